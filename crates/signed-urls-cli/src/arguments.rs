@@ -1,0 +1,101 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+/// Checks signed-urls policies, signs links and explains refusals
+#[derive(Parser)]
+#[command(name = "signed-urls", version)]
+#[command(
+    after_help = "Exit status: 0 passed; 1 refused, or a faulty policy for check; 2 anything else."
+)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show a policy's errors and warnings, as nginx -t gives them
+    Check {
+        /// The YAML or JSON policy
+        policy: PathBuf,
+    },
+    /// Print one signed URL a line; a cookie follows after a tab
+    Sign(Sign),
+    /// Judge a URL as the module would, and explain the verdict
+    Verify(Verify),
+    /// Print a new random secret
+    Keygen,
+    /// Print the JSON Schema of a policy, for editors
+    Schema,
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder, for packaging
+    #[command(hide = true)]
+    Manual { directory: PathBuf },
+}
+
+#[derive(Args)]
+pub struct Sign {
+    /// The YAML or JSON policy
+    #[arg(long, value_name = "POLICY")]
+    pub config: PathBuf,
+    /// How long the link lasts: seconds, or a duration such as 15m or 7d
+    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = seconds, conflicts_with = "expires")]
+    pub ttl: u64,
+    /// When the link expires
+    #[arg(long, value_name = "UNIX")]
+    pub expires: Option<u64>,
+    /// The key to sign with, if not the first
+    #[arg(long, value_name = "NAME")]
+    pub key: Option<String>,
+    /// Cover all that starts with this, where the algorithm can
+    #[arg(long, value_name = "URL")]
+    pub prefix: Option<String>,
+    /// Bind the link to this address
+    #[arg(long, value_name = "IP")]
+    pub client_ip: Option<IpAddr>,
+    /// The PEM private key, for cloudfront
+    #[arg(long, value_name = "FILE")]
+    pub private_key: Option<PathBuf>,
+    /// The URLs; without any, they are read from standard input, one a line
+    #[arg(value_name = "URL")]
+    pub urls: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub struct Verify {
+    /// The YAML or JSON policy
+    #[arg(long, value_name = "POLICY")]
+    pub config: PathBuf,
+    /// Judge at this time
+    #[arg(long, value_name = "UNIX")]
+    pub now: Option<u64>,
+    /// A Cookie header; may be repeated
+    #[arg(long, value_name = "HEADER")]
+    pub cookie: Vec<String>,
+    /// The client's address
+    #[arg(long, value_name = "IP")]
+    pub client_ip: Option<IpAddr>,
+    /// The client's ISO country code
+    #[arg(long, value_name = "CC")]
+    pub country: Option<String>,
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+    /// The whole URL, or its path and query
+    pub url: OsString,
+}
+
+fn seconds(typed: &str) -> Result<u64, String> {
+    let seconds =
+        typed.parse().or_else(|_| humantime::parse_duration(typed).map(|span| span.as_secs()));
+    seconds
+        .ok()
+        .filter(|&seconds| seconds > 0)
+        .ok_or_else(|| "give a second or more, as in 90, 15m, 2h or 7d".into())
+}

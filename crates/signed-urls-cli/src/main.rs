@@ -1,0 +1,113 @@
+//! The `signed-urls` command.
+
+#![forbid(unsafe_code)]
+
+mod arguments;
+mod sign;
+
+use std::error::Error;
+use std::io::{self, ErrorKind, Write};
+use std::path::Path;
+use std::process::ExitCode;
+use std::time::SystemTime;
+
+use clap::{CommandFactory, Parser};
+use signed_urls::{Diagnostic, Policy, UrlRequest};
+
+use self::arguments::{Arguments, Command, Verify};
+
+type Outcome = Result<ExitCode, Box<dyn Error>>;
+
+const REFUSED: u8 = 1;
+const TROUBLE: u8 = 2;
+
+fn main() -> ExitCode {
+    run(Arguments::parse().command).unwrap_or_else(|error| {
+        // A reader that has had enough, such as `head`, needs no message.
+        if error
+            .downcast_ref::<io::Error>()
+            .is_none_or(|error| error.kind() != ErrorKind::BrokenPipe)
+        {
+            error.to_string().lines().for_each(|line| eprintln!("error: {line}"));
+        }
+        ExitCode::from(TROUBLE)
+    })
+}
+
+fn run(command: Command) -> Outcome {
+    let mut text = Vec::new();
+    match command {
+        Command::Check { policy } => return check(&policy),
+        Command::Sign(arguments) => return sign::run(&arguments),
+        Command::Verify(arguments) => return verify(&arguments),
+        Command::Keygen => writeln!(text, "{}", keygen()?)?,
+        Command::Schema => writeln!(text, "{}", signed_urls::schema())?,
+        Command::Completions { shell } => {
+            clap_complete::generate(shell, &mut Arguments::command(), "signed-urls", &mut text)
+        }
+        Command::Manual { directory } => clap_mangen::generate_to(Arguments::command(), directory)?,
+    }
+    io::stdout().write_all(&text)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn check(path: &Path) -> Outcome {
+    let loaded = Policy::load(path);
+    // A file that cannot be read is not a faulty policy.
+    if let Err(error) = &loaded
+        && error.is_unreadable()
+    {
+        return Err(error.clone().into());
+    }
+    let diagnostics = loaded.as_ref().map_or_else(|error| error.diagnostics(), Policy::warnings);
+    diagnostics.iter().try_for_each(report)?;
+    let errors = diagnostics.iter().filter(|diagnostic| diagnostic.is_error()).count();
+    let count =
+        |count: usize, what: &str| format!("{count} {what}{}", if count == 1 { "" } else { "s" });
+    let summary = match (errors, diagnostics.len() - errors) {
+        (0, 0) => "ok".into(),
+        (0, warnings) => format!("ok, with {}", count(warnings, "warning")),
+        (errors, _) => count(errors, "error"),
+    };
+    writeln!(io::stdout(), "{}: {summary}", path.display())?;
+    Ok(if loaded.is_ok() { ExitCode::SUCCESS } else { ExitCode::from(REFUSED) })
+}
+
+fn report(diagnostic: &Diagnostic) -> io::Result<()> {
+    let mut out = io::stderr().lock();
+    writeln!(out, "{}: {diagnostic}", if diagnostic.is_error() { "error" } else { "warning" })?;
+    diagnostic.source_line().map_or(Ok(()), |(number, text)| writeln!(out, "{number:>6} | {text}"))
+}
+
+fn verify(arguments: &Verify) -> Outcome {
+    let url = arguments.url.as_encoded_bytes().trim_ascii();
+    if !url.starts_with(b"/") && !url.windows(3).take(8).any(|three| three == b"://") {
+        return Err("a URL must start with http://, https:// or /".into());
+    }
+    let mut request = UrlRequest::new(url)
+        .with_client_ip(arguments.client_ip)
+        .with_country(arguments.country.as_deref().unwrap_or_default());
+    for header in &arguments.cookie {
+        let label = header.split_once(':').filter(|(name, _)| name.eq_ignore_ascii_case("cookie"));
+        request = request.with_cookie(label.map_or(header.as_str(), |(_, value)| value));
+    }
+
+    let explanation =
+        signed_urls::explain(&arguments.config, &request, arguments.now.unwrap_or_else(now))?;
+    match arguments.json {
+        true => writeln!(io::stdout(), "{}", explanation.to_json())?,
+        false => write!(io::stdout(), "{explanation}")?,
+    }
+    Ok(if explanation.status().passes() { ExitCode::SUCCESS } else { ExitCode::from(REFUSED) })
+}
+
+/// 256 random bits in hex, which every algorithm takes: it is also base64, and short enough.
+fn keygen() -> Result<String, Box<dyn Error>> {
+    let mut key = [0; 32];
+    getrandom::fill(&mut key).map_err(|error| format!("no random bytes: {error}"))?;
+    Ok(const_hex::encode(key))
+}
+
+fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs())
+}

@@ -1,0 +1,115 @@
+//! `signed-urls sign`.
+
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::process::ExitCode;
+
+use signed_urls::{Policy, Signing};
+
+use crate::arguments::Sign;
+use crate::{Outcome, TROUBLE, now};
+
+/// Far more than any server takes, and a bound on memory when the input has no line ends.
+const LONGEST_LINE: usize = 1 << 20;
+
+pub fn run(arguments: &Sign) -> Outcome {
+    let mut signer = Signer {
+        policy: Policy::load(&arguments.config)?,
+        signing: signing(arguments)?,
+        ttl: arguments.expires.is_none().then_some(arguments.ttl),
+        out: BufWriter::new(io::stdout().lock()),
+        several: arguments.urls.len() != 1,
+        failed: false,
+    };
+    if arguments.expires.is_some_and(|expires| expires < now()) {
+        eprintln!("warning: --expires is in the past");
+    }
+    for (number, url) in (1..).zip(&arguments.urls) {
+        signer.sign("URL", number, url.as_encoded_bytes())?;
+    }
+    if arguments.urls.is_empty() {
+        signer.sign_lines(&mut BufReader::new(io::stdin()))?;
+    }
+    signer.out.flush()?;
+    Ok(if signer.failed { ExitCode::from(TROUBLE) } else { ExitCode::SUCCESS })
+}
+
+fn signing(arguments: &Sign) -> Result<Signing, String> {
+    let mut signing = Signing::until(arguments.expires.unwrap_or_default());
+    if let Some(name) = &arguments.key {
+        signing = signing.with_key(name);
+    }
+    if let Some(prefix) = &arguments.prefix {
+        signing = signing.with_prefix(prefix);
+    }
+    if let Some(address) = arguments.client_ip {
+        signing = signing.with_client_ip(address);
+    }
+    if let Some(path) = &arguments.private_key {
+        let pem = std::fs::read(path).map_err(|error| format!("{}: {error}", path.display()))?;
+        signing = signing
+            .with_private_key(&pem)
+            .map_err(|error| format!("{}: {error}", path.display()))?;
+    }
+    Ok(signing)
+}
+
+struct Signer<W> {
+    policy: Policy,
+    signing: Signing,
+    /// Counted from each URL's turn, so that a long-running signer's links are all fresh.
+    ttl: Option<u64>,
+    out: W,
+    several: bool,
+    failed: bool,
+}
+
+impl<W: Write> Signer<W> {
+    fn sign_lines(&mut self, input: &mut BufReader<impl Read>) -> io::Result<()> {
+        let mut line = Vec::new();
+        for number in 1.. {
+            // A program that writes one URL and waits gets its answer.
+            if input.buffer().is_empty() {
+                self.out.flush()?;
+            }
+            line.clear();
+            match input.take(LONGEST_LINE as u64).read_until(b'\n', &mut line)? {
+                0 => break,
+                LONGEST_LINE => {
+                    return Err(io::Error::other(format!("line {number} is longer than 1 MiB")));
+                }
+                _ if line.contains(&0) => {
+                    return Err(io::Error::other("the input is not UTF-8 text; UTF-16, perhaps"));
+                }
+                _ => {}
+            }
+            match line.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&line).trim_ascii() {
+                [] => writeln!(self.out)?,
+                url => self.sign("line", number, url)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Among several, a URL that cannot be signed leaves an empty line, so the rest keep their places.
+    fn sign(&mut self, unit: &str, number: u64, url: &[u8]) -> io::Result<()> {
+        let now = now();
+        if let Some(ttl) = self.ttl {
+            self.signing.set_expires(now.saturating_add(ttl));
+        }
+        match self.policy.sign(url, &self.signing, now) {
+            Ok(signed) => match signed.cookie() {
+                Some(cookie) => writeln!(self.out, "{}\t{cookie}", signed.url()),
+                None => writeln!(self.out, "{}", signed.url()),
+            },
+            Err(error) => {
+                self.failed = true;
+                let place = if self.several { format!("{unit} {number}: ") } else { String::new() };
+                eprintln!(
+                    "error: {place}cannot sign {}: {error}",
+                    String::from_utf8_lossy(url).escape_debug()
+                );
+                if self.several { writeln!(self.out) } else { Ok(()) }
+            }
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! Akamai's EdgeAuth: `[ip=I~][st=S~]exp=E[~acl=A][~id=…][~data=…]~hmac=H`, in a parameter or a cookie.
+
+use percent_encoding::AsciiSet;
+use zeroize::Zeroizing;
+
+use super::SIGN_FIELD;
+use super::prelude::*;
+use crate::attempt::OUTSIDE;
+use crate::signature::{Part, SecretBytes};
+use crate::tools::sign::cannot;
+use crate::wire::bytes::{Buffer, split_at};
+use crate::wire::encoding::RESERVED;
+use crate::wire::glob::{Escapes, Glob};
+use crate::wire::url::directory;
+
+pub static SPEC: Spec = Spec {
+    name: "akamai",
+    keys: SECRETS,
+    options: &[HASH, SIGN_FIELD, SALT, ESCAPE_EARLY],
+    sessions: Sessions::Optional,
+    load,
+};
+
+const HASH: Opt = Opt::new("hash", Kind::Choice(&["sha256", "sha1", "md5"]), "Default: sha256.");
+const SALT: Opt = Opt::new("salt", Kind::Secret, "Text that is signed, and not sent.");
+const ESCAPE_EARLY: Opt = Opt::new(
+    "escapeEarly",
+    Kind::Flag,
+    "The signer percent-encodes the path before signing. Default: false.",
+);
+
+/// What Akamai's Python SDK escapes, and how it writes a space; then the same for the Node one.
+const PYTHON: Escaping = (RESERVED, b"+");
+const NODE: Escaping = (&RESERVED.add(b'~').remove(b'!').remove(b'(').remove(b')'), b"%20");
+type Escaping = (&'static AsciiSet, &'static [u8]);
+
+struct Akamai {
+    keys: Keys<Mac>,
+    name: [Name; 1],
+    hash: Hash,
+    /// With its `~salt=`; empty if there is none.
+    salt: SecretBytes,
+    escape_early: bool,
+}
+
+#[derive(Default)]
+struct Token<'a> {
+    /// All before `~hmac=`.
+    signed: &'a [u8],
+    ip: Option<&'a [u8]>,
+    start: Option<&'a [u8]>,
+    expiry: Option<&'a [u8]>,
+    acl: Option<&'a [u8]>,
+    hmac: &'a [u8],
+}
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    let hash = section.choice(&HASH).and_then(Hash::named).unwrap_or(Hash::Sha256);
+    let salt = section.text(&SALT).map(|salt| [b"~salt=", salt.as_bytes()].concat());
+    Some(Box::new(Akamai {
+        hash,
+        name: [section.name(&SIGN_FIELD, "__token__")],
+        salt: Zeroizing::new(salt.unwrap_or_default().into()),
+        escape_early: section.flag(&ESCAPE_EARLY).unwrap_or(false),
+        keys: section.secrets(|secret| match const_hex::decode(secret).map(Zeroizing::new) {
+            Ok(key) if !key.is_empty() => Mac::new(hash, &key),
+            _ => Err("must be the key's bytes in hex"),
+        })?,
+    }))
+}
+
+impl Algorithm for Akamai {
+    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
+        let tokens = match attempt.params(&self.name) {
+            Err(NO_TOKEN) => attempt.cookies(&self.name).into_iter().flatten().collect(),
+            found => found?.into_iter().flatten().collect::<crate::wire::cookies::Values>(),
+        };
+        attempt.any(tokens, |attempt, sent| {
+            // Escapes may be the signer's, and signed, or may have been added on the way.
+            let decoded = Some(attempt.decode(sent)).filter(|decoded| decoded.len() != sent.len());
+            let mut parsed = [Some(sent), decoded].into_iter().flatten().flat_map(parse).peekable();
+            match parsed.peek() {
+                Some(_) => attempt.any(parsed, |attempt, token| self.check(attempt, &token)),
+                None => parse(sent).map(drop),
+            }
+        })
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        let ([name], key) = (&self.name, order.key(&self.keys)?);
+        let mut token =
+            order.client_ip().map(|address| format!("ip={address}~")).unwrap_or_default();
+        token += &format!("exp={}", order.expires);
+        let mut url = Some(order.path.as_bytes());
+        if let Some(prefix) = order.prefix()? {
+            if prefix.contains(['*', '!', '&']) {
+                return cannot("an ACL cannot hold a plain *, ! or &");
+            }
+            (token, url) = (format!("{token}~acl={prefix}*"), None);
+        }
+        let url = url
+            .map(|path| if self.escape_early { escape(order.request, path, PYTHON) } else { path });
+        let hmac = key.material.sign(&self.message(token.as_bytes(), url));
+        Ok(order.with_params(format_args!("{name}={token}~hmac={}", hmac.hex())))
+    }
+}
+
+impl Akamai {
+    fn check<'a>(&'a self, attempt: &mut Attempt<'a>, token: &Token<'a>) -> Outcome {
+        let expires = time::seconds(token.expiry.unwrap_or_default())?;
+        let start = token.start.map(time::seconds).transpose()?;
+        let hmac = Signature::from_hex(attempt.request, token.hmac, self.hash)?;
+        let verify = |attempt: &mut Attempt<'a>, url| {
+            self.keys.verify(attempt, &self.message(token.signed, url), &hmac)
+        };
+        match token.acl {
+            Some(_) => verify(attempt, None)?,
+            None if !self.escape_early => attempt.any(attempt.url.spellings().map(Some), verify)?,
+            None => attempt.any(attempt.url.spellings(), |attempt, path| {
+                let sdks_differ = path.iter().any(|b| b" ~!()".contains(b));
+                attempt.any(
+                    [PYTHON, NODE].into_iter().take(1 + usize::from(sdks_differ)),
+                    |attempt, sdk| {
+                        attempt.spend(0)?;
+                        verify(attempt, Some(escape(attempt.request, path, sdk)))
+                    },
+                )
+            })?,
+        }
+
+        attempt.valid_through(expires)?;
+        start.map_or(Ok(()), |start| attempt.valid_from(start))?;
+        token.acl.map_or(Ok(()), |acl| check_acl(attempt, acl))?;
+        token.ip.map_or(Ok(()), |ip| attempt.client_in(attempt.decode(ip)))
+    }
+
+    fn message<'m>(&'m self, token: &'m [u8], url: Option<&'m [u8]>) -> [Part<'m>; 4] {
+        let salt = if self.salt.is_empty() { Text(b"") } else { Part::Hidden(&self.salt) };
+        [Text(token), Text(url.map_or(b"", |_| b"~url=")), Text(url.unwrap_or_default()), salt]
+    }
+}
+
+/// A `~` starts a field only before a field's name, since paths and data may hold one too.
+fn parse(text: &[u8]) -> Outcome<Token<'_>> {
+    const FIELDS: [&[u8]; 9] =
+        [b"ip=", b"st=", b"exp=", b"acl=", b"id=", b"data=", b"hmac=", b"url=", b"salt="];
+    let field_at =
+        |at: usize| FIELDS.iter().position(|name| split_at(text, at).1.starts_with(name));
+    let mut values = [None; FIELDS.len()];
+    let mut start = 0;
+    let mut last_start = 0;
+    for end in
+        memchr::memchr_iter(b'~', text).filter(|&at| field_at(at + 1).is_some()).chain([text.len()])
+    {
+        let field = text.get(start..end).unwrap_or_default();
+        let known = FIELDS
+            .iter()
+            .zip(&mut values)
+            .find_map(|(name, slot)| Some((field.strip_prefix(*name)?, slot)));
+        let (value, slot) =
+            known.ok_or(malformed("the token does not start with one of its fields"))?;
+        if slot.replace(value).is_some() {
+            return Err(malformed("a field of the token is given twice"));
+        }
+        (last_start, start) = (start, end + 1);
+    }
+    match values {
+        // With these inside, a token for one URL could be passed off as one with an ACL.
+        [.., Some(_), _] | [.., Some(_)] => Err(malformed("the token holds url or salt")),
+        [ip, start, expiry, acl, _, _, Some(hmac), ..]
+            if split_at(text, last_start).1.starts_with(b"hmac=") =>
+        {
+            Ok(Token {
+                signed: split_at(text, last_start.saturating_sub(1)).0,
+                ip,
+                start,
+                expiry,
+                acl,
+                hmac,
+            })
+        }
+        _ => Err(malformed("the token does not end with its hmac")),
+    }
+}
+
+/// Akamai holds its patterns against the path as sent, and they may be encoded or not.
+fn check_acl(attempt: &mut Attempt, acl: &[u8]) -> Outcome {
+    let (request, path) = (attempt.request, attempt.url.path);
+    let readings = |pattern| {
+        [Escapes::Literal, Escapes::Decoded].map(|escapes| Glob::compile(request, pattern, escapes))
+    };
+    let mut matching = acl
+        .split(|&b| b == b'!')
+        .flat_map(readings)
+        .flatten()
+        .filter(|glob| glob.matches(path))
+        .peekable();
+    matching.peek().ok_or(OUTSIDE)?;
+    attempt.proof.partial = !matching.any(|glob| glob.is_literal() || glob.covers(directory(path)));
+    Ok(())
+}
+
+fn escape<'a>(request: &'a dyn Request, path: &[u8], (set, space): Escaping) -> &'a [u8] {
+    let mut escaped = Buffer::new(request, path.len() * 3);
+    for run in percent_encoding::percent_encode(path, set) {
+        match *run.as_bytes() {
+            [b'%', b'2', b'0'] => escaped.push(space),
+            [b'%', high, low] => {
+                escaped.push(&[b'%', high.to_ascii_lowercase(), low.to_ascii_lowercase()])
+            }
+            ref plain => escaped.push(plain),
+        }
+    }
+    escaped.finish()
+}

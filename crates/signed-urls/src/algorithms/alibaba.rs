@@ -1,0 +1,390 @@
+//! Alibaba's types A, B, C and F: a hex digest of a filled-in format, in the query or the path.
+
+use arrayvec::ArrayVec;
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
+
+use super::prelude::*;
+use super::{PathShape, SIGN_FIELD, TIME_FIELD};
+use crate::load::options::LONGEST;
+use crate::signature::Part;
+use crate::tools::sign::cannot;
+use crate::wire::bytes::{concat, split_at, split_once};
+use crate::wire::encoding::{RESERVED, percent_decode, percent_encode};
+use crate::wire::query::{pairs, value_of};
+use crate::wire::url::spellings;
+
+pub static SPEC: Spec = Spec {
+    name: "alibaba",
+    keys: SECRETS,
+    options: &[
+        TYPE,
+        TTL,
+        HASH,
+        SIGN_FIELD,
+        TIME_FIELD,
+        PATH_FORMAT,
+        TIME_FORMAT,
+        UTC_OFFSET,
+        FORMAT,
+    ],
+    sessions: Sessions::Optional,
+    load,
+};
+
+const TYPE: Opt = Opt::new(
+    "type",
+    Kind::Choice(&["a", "b", "c1", "c2", "f1", "f2", "c", "f", "auto"]),
+    "The link's form. Default: auto, which tells by the link.",
+);
+const TTL: Opt = Opt::new(
+    "ttl",
+    Kind::Number(0, LONGEST),
+    "Seconds that a link lasts after its time. Default: 1800.",
+);
+const HASH: Opt =
+    Opt::new("hash", Kind::Choice(&["md5", "sha1", "sha256", "sha384", "sha512"]), "Default: md5.");
+const PATH_FORMAT: Opt = Opt::new(
+    "pathFormat",
+    Kind::Choice(&["TS/SIG", "SIG/TS"]),
+    "The order of a path token's segments.",
+);
+const TIME_FORMAT: Opt = Opt::new(
+    "timeFormat",
+    Kind::Choice(&["decimal", "hex", "yyyyMMddHHmm"]),
+    "How the time is written.",
+);
+const UTC_OFFSET: Opt = Opt::new(
+    "utcOffset",
+    Kind::Number(-12, 14),
+    "Hours that the signer's clock is ahead of UTC. Default: 8 for type b with a date, else 0.",
+);
+// Masked like a secret, since people do paste the key in for [S].
+const FORMAT: Opt = Opt::new(
+    "signatureFormat",
+    Kind::Secret,
+    "The signed string, of [S] [T] [P] [Q] [E] [R] [I] and literal text.",
+);
+
+const MOST_PIECES: usize = 24;
+
+struct Alibaba {
+    keys: Keys<KeyedHash>,
+    /// Those in the query come first, and the first signs.
+    forms: Box<[Form]>,
+    format: Option<Box<str>>,
+    hash: Hash,
+    ttl: i64,
+}
+
+struct Form {
+    place: Place,
+    clock: Clock,
+    format: &'static str,
+    utc_offset: i64,
+}
+
+enum Place {
+    /// `T-R-I-digest`
+    OneParam([Name; 1]),
+    TwoParams([Name; 2]),
+    Path {
+        time_first: bool,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Clock {
+    Decimal,
+    Hex,
+    Date,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Token<'a> {
+    digest: &'a [u8],
+    time: &'a [u8],
+    nonce: &'a [u8],
+    user: &'a [u8],
+}
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    let kind = section.choice(&TYPE).unwrap_or("auto");
+    let kinds: &[&str] = match kind {
+        "auto" => &["a", "c2", "f2", "b", "c1"],
+        "c" => &["c2", "c1"],
+        "f" => &["f2", "f1"],
+        _ => &[kind],
+    };
+    let forms: Box<[Form]> = kinds.iter().map(|kind| read_form(section, kind)).collect();
+    let has = |place: fn(&Place) -> bool| forms.iter().any(|form| place(&form.place));
+    for (option, used) in [
+        (&SIGN_FIELD, has(|place| !matches!(place, Place::Path { .. }))),
+        (&TIME_FIELD, has(|place| matches!(place, Place::TwoParams(_)))),
+        (&PATH_FORMAT, has(|place| matches!(place, Place::Path { .. }))),
+    ] {
+        if !used {
+            section.ignore(option, format_args!("with type {kind}"));
+        }
+    }
+
+    let format =
+        section.text(&FORMAT).inspect(|format| check_format(section, format)).map(Into::into);
+    let hash = section.choice(&HASH).and_then(Hash::named).unwrap_or(Hash::Md5);
+    let ttl = section.number(&TTL).unwrap_or(1800);
+    let keys = section.secrets(|secret| {
+        match secret.iter().filter(|b| b.leading_ones() != 1).count() {
+            6..=128 => Ok(KeyedHash::new(hash, secret)),
+            _ => Err("must have from 6 to 128 characters"),
+        }
+    })?;
+    Some(Box::new(Alibaba { keys, forms, format, hash, ttl }))
+}
+
+fn read_form(section: &Section, kind: &str) -> Form {
+    let two_params =
+        |sign, time| Place::TwoParams(section.names((&SIGN_FIELD, sign), (&TIME_FIELD, time)));
+    let path = |default| Place::Path {
+        time_first: section.choice(&PATH_FORMAT).unwrap_or(default) == "TS/SIG",
+    };
+    let (place, clock, format) = match kind {
+        "a" => (
+            Place::OneParam([section.name(&SIGN_FIELD, "auth_key")]),
+            Clock::Decimal,
+            "[P]-[T]-[R]-[I]-[S]",
+        ),
+        "b" => (path("TS/SIG"), Clock::Date, "[S][T][P]"),
+        "c2" => (two_params("KEY1", "KEY2"), Clock::Hex, "[S][P][T]"),
+        "f2" => (two_params("sign", "time"), Clock::Hex, "[S][P][T]"),
+        _ => (path("SIG/TS"), Clock::Hex, "[S][P][T]"),
+    };
+    let clock = section.choice(&TIME_FORMAT).map_or(clock, |name| match name {
+        "decimal" => Clock::Decimal,
+        "hex" => Clock::Hex,
+        _ => Clock::Date,
+    });
+    let hours = section.number(&UTC_OFFSET).unwrap_or(if kind == "b" && clock == Clock::Date {
+        8
+    } else {
+        0
+    });
+    Form { place, clock, format, utc_offset: hours * 3600 }
+}
+
+fn check_format(section: &Section, format: &str) {
+    if !format.contains("[S]") {
+        section.error(&FORMAT, "must hold [S], or anyone could sign");
+    }
+    if pieces(format).count() > MOST_PIECES {
+        section.error(
+            &FORMAT,
+            format_args!("may have at most {MOST_PIECES} variables and runs of text"),
+        );
+    }
+    if !format.contains("[T]") {
+        section.warn(&FORMAT, "has no [T], so a client can change a link's time");
+    }
+    if !["[P]", "[Q]", "[E]"].iter().any(|path| format.contains(path)) {
+        section.warn(&FORMAT, "has no [P], [Q] or [E], so one link opens every path");
+    }
+}
+
+impl Algorithm for Alibaba {
+    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
+        attempt.any(&self.forms, |attempt, form| {
+            let (token, unsigned) = self.find(attempt, form)?;
+            let time = form.clock.read(token.time)?;
+            let digest = Signature::from_hex(attempt.request, token.digest, self.hash)?;
+            let path = split_at(attempt.url.path, unsigned).1;
+            attempt.any(spellings(path, attempt.decode(path)), |attempt, spelling| {
+                let query = || attempt.other_params();
+                let message = self.message(attempt.request, form, token, [spelling, path], query);
+                self.keys.verify(attempt, &message, &digest)
+            })?;
+            attempt.valid_through(u64::try_from(time + self.ttl - form.utc_offset).unwrap_or(0))
+        })
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        let Some(form) = self.forms.first() else { return cannot("it has no type") };
+        let to_token_time = |unix: u64| unix.cast_signed() - self.ttl + form.utc_offset;
+        let mut time = to_token_time(order.expires);
+        // A date has no seconds. The link ends early, unless that would be at once.
+        if form.clock == Clock::Date
+            && order.now <= order.expires
+            && time - time % 60 <= to_token_time(order.now)
+        {
+            time += 59;
+        }
+        let Some(time) = form.clock.write(time) else {
+            return cannot("its timeFormat cannot hold that time");
+        };
+        let token = Token { time: time.as_bytes(), nonce: b"0", user: b"0", digest: b"" };
+        let message = self.message(order.request, form, token, [order.path.as_bytes(); 2], || {
+            order.query.as_bytes()
+        });
+        let digest = order.key(&self.keys)?.material.sign(&message).hex();
+        Ok(match &form.place {
+            Place::OneParam([name]) => {
+                order.with_params(format_args!("{name}={time}-0-0-{digest}"))
+            }
+            Place::TwoParams([sign, time_name]) => {
+                order.with_params(format_args!("{sign}={digest}&{time_name}={time}"))
+            }
+            Place::Path { time_first: true } => {
+                order.with_segments(format_args!("{time}/{digest}"))
+            }
+            Place::Path { time_first: false } => {
+                order.with_segments(format_args!("{digest}/{time}"))
+            }
+        })
+    }
+
+    fn path_shape(&self) -> Option<PathShape> {
+        let in_path = self.forms.iter().any(|form| matches!(form.place, Place::Path { .. }));
+        in_path.then_some(PathShape { segments: 2, after_rule_path: true })
+    }
+
+    fn is_path_token(&self, request: &dyn Request, segments: &[u8], query: &[u8]) -> bool {
+        let in_query = |form: &Form| match &form.place {
+            Place::OneParam([name]) | Place::TwoParams([name, _]) => {
+                pairs(query).any(|pair| value_of(pair, name).is_some())
+            }
+            Place::Path { .. } => false,
+        };
+        self.forms.iter().any(|form| self.path_token(request, form, segments).is_some())
+            && !self.forms.iter().any(in_query)
+    }
+
+    fn zone_option(&self) -> Option<&'static Opt> {
+        self.forms
+            .iter()
+            .any(|form| form.clock == Clock::Date || form.utc_offset != 0)
+            .then_some(&UTC_OFFSET)
+    }
+}
+
+impl Alibaba {
+    /// The token of this form, and how many bytes at the start of the path it does not sign.
+    fn find<'a>(&self, attempt: &mut Attempt<'a>, form: &'a Form) -> Outcome<(Token<'a>, usize)> {
+        match &form.place {
+            Place::OneParam(name) => {
+                let [value] = attempt.decoded_params(name)?;
+                let fields: ArrayVec<_, 5> = value.splitn(5, |&b| b == b'-').collect();
+                match *fields.as_slice() {
+                    [time, nonce, user, digest] => Ok((Token { digest, time, nonce, user }, 0)),
+                    _ => Err(malformed("the token is not time-nonce-user-digest")),
+                }
+            }
+            Place::TwoParams(names) => {
+                let [digest, time] = attempt.decoded_params(names)?;
+                Ok((Token { digest, time, ..Token::default() }, 0))
+            }
+            Place::Path { .. } => {
+                let segments = attempt.path_token.ok_or(NO_TOKEN)?;
+                Ok((
+                    self.path_token(attempt.request, form, segments.text).ok_or(NO_TOKEN)?,
+                    segments.at,
+                ))
+            }
+        }
+    }
+
+    fn path_token<'a>(
+        &self,
+        request: &'a dyn Request,
+        form: &Form,
+        segments: &'a [u8],
+    ) -> Option<Token<'a>> {
+        let Place::Path { time_first } = form.place else { return None };
+        let (first, second) = split_once(segments, b'/')?;
+        let (time, digest) = if time_first { (first, second) } else { (second, first) };
+        let (time, digest) = (percent_decode(request, time), percent_decode(request, digest));
+        let shaped =
+            digest.len() == self.hash.size() * 2 && digest.iter().all(u8::is_ascii_hexdigit);
+        (shaped && form.clock.fits(time)).then_some(Token { digest, time, ..Token::default() })
+    }
+
+    /// `paths` are the spelling for `[P]`, and the path as sent for `[Q]`.
+    fn message<'m>(
+        &'m self,
+        request: &'m dyn Request,
+        form: &Form,
+        token: Token<'m>,
+        [path, sent]: [&'m [u8]; 2],
+        query: impl Fn() -> &'m [u8],
+    ) -> ArrayVec<Part<'m>, MOST_PIECES> {
+        let target = || match query() {
+            [] => sent,
+            query => concat(request, &[sent, b"?", query]),
+        };
+        let fill = |piece: &'m [u8]| match piece {
+            b"[S]" => Secret,
+            b"[T]" => Text(token.time),
+            b"[P]" => Text(path),
+            b"[Q]" => Text(target()),
+            b"[E]" => Text(percent_encode(request, target(), RESERVED)),
+            b"[R]" => Text(token.nonce),
+            b"[I]" => Text(token.user),
+            literal => Text(literal),
+        };
+        pieces(self.format.as_deref().unwrap_or(form.format)).take(MOST_PIECES).map(fill).collect()
+    }
+}
+
+/// Splits a format into its variables and the runs of text between them.
+fn pieces(format: &str) -> impl Iterator<Item = &[u8]> {
+    let mut rest = format.as_bytes();
+    std::iter::from_fn(move || {
+        let is_variable = |three: &[u8]| {
+            matches!(three, [b'[', b'S' | b'T' | b'P' | b'Q' | b'E' | b'R' | b'I', b']'])
+        };
+        let next = rest.windows(3).position(is_variable).unwrap_or(rest.len());
+        let piece;
+        (piece, rest) = split_at(rest, if next == 0 { 3 } else { next });
+        (!piece.is_empty()).then_some(piece)
+    })
+}
+
+impl Clock {
+    /// Each has one length, since the time touches the path in the signed string.
+    fn fits(self, text: &[u8]) -> bool {
+        match self {
+            Self::Decimal => text.len() == 10 && text.iter().all(u8::is_ascii_digit),
+            Self::Hex => text.len() == 8 && text.iter().all(u8::is_ascii_hexdigit),
+            Self::Date => text.len() == 12 && text.iter().all(u8::is_ascii_digit),
+        }
+    }
+
+    fn read(self, text: &[u8]) -> Outcome<i64> {
+        let text_if_it_fits = std::str::from_utf8(text).ok().filter(|_| self.fits(text));
+        match self {
+            Self::Decimal => time::ten_digits(text).map(u64::cast_signed),
+            Self::Hex => text_if_it_fits
+                .and_then(|hex| i64::from_str_radix(hex, 16).ok())
+                .ok_or(malformed("the time is not 8 hex digits")),
+            Self::Date => text_if_it_fits
+                .and_then(read_date)
+                .ok_or(malformed("the time is not a date as yyyyMMddHHmm")),
+        }
+    }
+
+    fn write(self, time: i64) -> Option<String> {
+        let text = match self {
+            Self::Decimal => time.to_string(),
+            Self::Hex => format!("{time:08X}"),
+            Self::Date => {
+                jiff::Timestamp::from_second(time).ok()?.strftime("%Y%m%d%H%M").to_string()
+            }
+        };
+        self.fits(text.as_bytes()).then_some(text)
+    }
+}
+
+fn read_date(text: &str) -> Option<i64> {
+    let two = |at: usize| text.get(at..at + 2)?.parse().ok();
+    let date =
+        DateTime::new(text.get(..4)?.parse().ok()?, two(4)?, two(6)?, two(8)?, two(10)?, 0, 0)
+            .ok()?;
+    Some(Offset::UTC.to_timestamp(date).ok()?.as_second())
+}

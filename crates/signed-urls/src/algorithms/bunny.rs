@@ -1,0 +1,264 @@
+//! Bunny's advanced tokens: `token=H&…&expires=E`, in the query or as `/bcdn_token=H&…/` in front
+//! of the path. H signs SCOPE + E + IP + PARAMS, by SHA-256 after the secret or by HMAC-SHA256.
+
+use std::net::IpAddr;
+
+use arrayvec::ArrayVec;
+use ipnet::IpNet;
+
+use super::prelude::*;
+use super::{BIND_CLIENT_IP, PathShape};
+use crate::attempt::{REPEATED, TokenParams};
+use crate::wire::bytes::Buffer;
+use crate::wire::encoding::{percent_decode, query_value};
+use crate::wire::query::{is_named, name_and_value, pairs, value_of};
+
+pub static SPEC: Spec = Spec {
+    name: "bunny",
+    keys: SECRETS,
+    options: &[BIND_CLIENT_IP],
+    sessions: Sessions::Optional,
+    load,
+};
+
+const IN_PATH: &[u8] = b"bcdn_token=";
+const MOST_PARAMS: usize = 256;
+
+struct Bunny {
+    hash_keys: Keys<KeyedHash>,
+    mac_keys: Keys<Mac>,
+    names: [Name; 4],
+    bound: bool,
+}
+
+/// Decoded names and values, sorted by name. The number keeps repeats in the order sent.
+struct Params<'a>(ArrayVec<(&'a [u8], usize, &'a [u8]), MOST_PARAMS>);
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    Some(Box::new(Bunny {
+        bound: section.flag(&BIND_CLIENT_IP).unwrap_or(false),
+        names: names(["token", "expires", "limit", "token_*"]),
+        hash_keys: section.secrets(|secret| Ok(KeyedHash::new(Hash::Sha256, secret)))?,
+        mac_keys: section.secrets(Mac::sha256)?,
+    }))
+}
+
+impl Algorithm for Bunny {
+    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
+        let query = attempt.url.query;
+        let in_path =
+            attempt.path_token.filter(|token| token.at == 0 && token.text.starts_with(IN_PATH));
+        let in_path = in_path.and_then(|token| token.text.strip_prefix(b"bcdn_"));
+        if in_path.is_none() && !pairs(query).any(|pair| value_of(pair, "token").is_some()) {
+            return Err(NO_TOKEN);
+        }
+        attempt.params = Some(TokenParams { names: &self.names, alone: false });
+        let mut params = Params(ArrayVec::new());
+        params.read(
+            attempt.request,
+            pairs(in_path.unwrap_or_default()).chain(pairs(query)),
+            &self.names,
+        )?;
+
+        let expiry = params.get("expires").unwrap_or_default();
+        let expires = time::ten_digits(expiry)?;
+        let prefix = params.get("token_path");
+        let rate = params
+            .get("limit")
+            .map(|limit| time::digits(limit).ok_or(malformed("limit is not a number")))
+            .transpose()?;
+        let countries = ["token_countries", "token_countries_blocked"].map(|name| params.get(name));
+        if prefix.is_some_and(|prefix| !prefix.starts_with(b"/")) {
+            return Err(malformed("token_path does not start with /"));
+        }
+        if countries
+            .iter()
+            .flatten()
+            .any(|codes| !codes.iter().all(|b| b.is_ascii_alphanumeric() || b", ".contains(b)))
+        {
+            return Err(malformed("the countries are not codes between commas"));
+        }
+        if params.get("token_referer").is_some() {
+            return Err(malformed("token_referer is a limit that is not checked here"));
+        }
+
+        let ignores = params.get("token_ignore_params") == Some(b"true");
+        // Beside `token_ignore_params`, some of Bunny's SDKs sign the countries and some do not.
+        let variants = 1 + usize::from(ignores && countries != [None, None]);
+        attempt.any([false, true].into_iter().take(variants), |attempt, with_countries| {
+            let signed = params.join(attempt.request, |name| match name {
+                b"token" | b"expires" => false,
+                b"token_countries" | b"token_countries_blocked" => !ignores || with_countries,
+                _ => !ignores || matches!(name, b"token_ignore_params" | b"token_path"),
+            })?;
+            let scopes = attempt.url.spellings().take(if prefix.is_some() { 1 } else { 2 });
+            attempt.any(scopes, |attempt, path| {
+                self.check_hash(
+                    attempt,
+                    params.get("token").unwrap_or_default(),
+                    [prefix.unwrap_or(path), expiry, signed],
+                )
+            })
+        })?;
+
+        attempt.valid_through(expires)?;
+        prefix.map_or(Ok(()), |prefix| attempt.under_path(prefix))?;
+        attempt.proof.rate =
+            rate.filter(|&rate| rate > 0).map(|rate| u32::try_from(rate).unwrap_or(u32::MAX));
+        let [allowed, blocked] = countries.map(|codes| codes.filter(|codes| !codes.is_empty()));
+        attempt.country_in(allowed, blocked)
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        let (request, expiry) = (order.request, order.expires.to_string());
+        let prefix = order.prefix()?.map(|prefix| percent_decode(request, prefix.as_bytes()));
+        let added =
+            prefix.map(|prefix| format!("&token_path={}", query_value(prefix))).unwrap_or_default();
+        let mut params = Params(ArrayVec::new());
+        params.read(
+            request,
+            pairs(added.as_bytes()).chain(pairs(order.query.as_bytes())),
+            &self.names,
+        )?;
+        let signed = params.join(request, |_| true)?;
+        let network = order.bound_ip(self.bound)?.and_then(|address| networks(address).next());
+        let address = network.map(octets).unwrap_or_default();
+        let message = [
+            Text(prefix.unwrap_or(order.path.as_bytes())),
+            Text(expiry.as_bytes()),
+            Text(&address),
+            Text(signed),
+        ];
+        let mac = order.key(&self.mac_keys)?.material.sign(&message).base64_url_unpadded();
+        let flags = if self.bound { "1-" } else { "" };
+        Ok(order.with_params(format_args!("token=HS256-{flags}{mac}{added}&expires={expiry}")))
+    }
+
+    fn path_shape(&self) -> Option<PathShape> {
+        Some(PathShape { segments: 1, after_rule_path: false })
+    }
+
+    fn is_path_token(&self, _: &dyn Request, segment: &[u8], _: &[u8]) -> bool {
+        segment.starts_with(IN_PATH)
+    }
+}
+
+impl Bunny {
+    fn check_hash<'a>(
+        &'a self,
+        attempt: &mut Attempt<'a>,
+        token: &[u8],
+        [scope, expiry, params]: [&[u8]; 3],
+    ) -> Outcome {
+        let request = attempt.request;
+        let read = |text| Signature::from_base64(request, text, Hash::Sha256);
+        // A digest may itself start with one of the marks, so the length decides.
+        let marked = |mark: &[u8]| {
+            token
+                .strip_prefix(mark)
+                .filter(|digest| digest.len() >= 43)
+                .and_then(|digest| read(digest).ok())
+        };
+        let (mac, has_address) = match (marked(b"HS256-1-"), marked(b"HS256-")) {
+            (Some(mac), _) => (mac, true),
+            (None, Some(mac)) => (mac, false),
+            (None, None) => {
+                let (hash, client) = (read(token)?, attempt.bind_client_text(self.bound)?);
+                let message =
+                    [Secret, Text(scope), Text(expiry), Text(client.as_bytes()), Text(params)];
+                return self.hash_keys.verify(attempt, &message, &hash);
+            }
+        };
+        if has_address != self.bound {
+            return Err(malformed("the token and the policy's bindClientIp disagree"));
+        }
+        if !self.bound {
+            return self.mac_keys.verify(attempt, &[Text(scope), Text(expiry), Text(params)], &mac);
+        }
+        let address = attempt.bind_client()?;
+        attempt.any(networks(address), |attempt, network| {
+            attempt.proof.network = Some(network);
+            self.mac_keys.verify(
+                attempt,
+                &[Text(scope), Text(expiry), Text(&octets(network)), Text(params)],
+                &mac,
+            )
+        })
+    }
+}
+
+impl<'a> Params<'a> {
+    fn read(
+        &mut self,
+        request: &'a dyn Request,
+        pairs: impl Iterator<Item = &'a [u8]>,
+        own: &[Name],
+    ) -> Outcome {
+        for (index, pair) in pairs.filter(|pair| !pair.is_empty()).enumerate() {
+            let (sent_name, value) = name_and_value(pair);
+            let name = percent_decode(request, sent_name);
+            if is_named(name, own) && name != sent_name {
+                return Err(malformed("the name of a token parameter is percent-encoded"));
+            }
+            let param = (name, index, percent_decode(request, value));
+            self.0
+                .try_push(param)
+                .map_err(|_| malformed("the link has more than 256 parameters"))?;
+        }
+        self.0.sort_unstable();
+        let repeated =
+            self.0.iter().zip(self.0.iter().skip(1)).any(|(a, b)| a.0 == b.0 && is_named(a.0, own));
+        if repeated { Err(REPEATED) } else { Ok(()) }
+    }
+
+    fn get(&self, name: &str) -> Option<&'a [u8]> {
+        self.0.iter().find(|param| param.0 == name.as_bytes()).map(|param| param.2)
+    }
+
+    /// PARAMS. It is refused if other parameters could join to the same text, since a client could
+    /// then hide a limit, or move digits between the path, the time and the first name.
+    fn join(
+        &self,
+        request: &'a dyn Request,
+        is_signed: impl Fn(&[u8]) -> bool,
+    ) -> Outcome<&'a [u8]> {
+        let signed = self.0.iter().filter(|param| is_signed(param.0));
+        let mut joined = Buffer::new(
+            request,
+            signed.clone().map(|(name, _, value)| name.len() + value.len() + 2).sum(),
+        );
+        for (name, _, value) in signed {
+            let hides = |b: &u8| b.is_ascii_control() || *b == b'&';
+            if name.iter().chain(*value).any(hides) || name.contains(&b'=') {
+                return Err(malformed("a signed parameter holds a control byte, & or ="));
+            }
+            if !joined.is_empty() {
+                joined.push(b"&");
+            } else if name.first().is_some_and(u8::is_ascii_digit) {
+                return Err(malformed("the first signed parameter's name starts with a digit"));
+            }
+            [name, b"=".as_slice(), value].iter().for_each(|part| joined.push(part));
+        }
+        Ok(joined.finish())
+    }
+}
+
+/// What an HMAC token may have been made for: the address or its /24, or an IPv6 /64.
+fn networks(address: IpAddr) -> impl Iterator<Item = IpNet> {
+    let lengths: &[u8] = match address {
+        IpAddr::V4(v4) if v4.octets()[3] == 0 => &[24],
+        IpAddr::V4(_) => &[32, 24],
+        IpAddr::V6(_) => &[64],
+    };
+    lengths
+        .iter()
+        .flat_map(move |&length| IpNet::new(address, length))
+        .map(|network| network.trunc())
+}
+
+fn octets(network: IpNet) -> ArrayVec<u8, 16> {
+    match network.addr() {
+        IpAddr::V4(address) => address.octets().into_iter().collect(),
+        IpAddr::V6(address) => address.octets().into(),
+    }
+}

@@ -1,0 +1,50 @@
+//! `?token=H&expires=E`, where H = base64url(MD5(secret + PATH + E + the address, if bound)).
+
+use super::BIND_CLIENT_IP;
+use super::prelude::*;
+use crate::signature::Part;
+
+pub static SPEC: Spec = Spec {
+    name: "bunny-basic",
+    keys: SECRETS,
+    options: &[BIND_CLIENT_IP],
+    sessions: Sessions::Optional,
+    load,
+};
+
+struct BunnyBasic {
+    keys: Keys<KeyedHash>,
+    names: [Name; 2],
+    bound: bool,
+}
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    let bound = section.flag(&BIND_CLIENT_IP).unwrap_or(false);
+    let keys = section.secrets(|secret| Ok(KeyedHash::new(Hash::Md5, secret)))?;
+    Some(Box::new(BunnyBasic { keys, names: names(["token", "expires"]), bound }))
+}
+
+impl Algorithm for BunnyBasic {
+    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
+        let [hash, expiry] = attempt.decoded_params(&self.names)?;
+        let expires = time::ten_digits(expiry)?;
+        let hash = Signature::from_base64(attempt.request, hash, Hash::Md5)?;
+        let client = attempt.bind_client_text(self.bound)?;
+        self.keys.verify_path(attempt, |path| message(path, expiry, &client), &hash)?;
+        attempt.valid_through(expires)
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        let (expiry, client) = (order.expires.to_string(), order.bound_ip_text(self.bound)?);
+        let hash = order.key(&self.keys)?.material.sign(&message(
+            order.path.as_bytes(),
+            expiry.as_bytes(),
+            &client,
+        ));
+        Ok(order.with_params(format_args!("token={}&expires={expiry}", hash.base64_url_unpadded())))
+    }
+}
+
+fn message<'m>(path: &'m [u8], expiry: &'m [u8], client: &'m str) -> [Part<'m>; 4] {
+    [Secret, Text(path), Text(expiry), Text(client.as_bytes())]
+}

@@ -1,0 +1,250 @@
+//! H = base64url(MD5(E + SCOPE + secret)), in the query, the path or cookies.
+
+use md5::{Digest, Md5};
+
+use super::prelude::*;
+use super::{BIND_CLIENT_IP, PathShape};
+use crate::keys::BAD_SIGNATURE;
+use crate::signature::Part;
+use crate::tools::sign::cannot;
+use crate::wire::bytes::{split_at, split_once};
+use crate::wire::encoding::percent_decode;
+use crate::wire::url::directory;
+
+pub static SPEC: Spec = Spec {
+    name: "cdn77",
+    keys: SECRETS,
+    options: &[TYPE, PARAM_NAME, TOKEN_COOKIE, EXPIRY_COOKIE, BIND_CLIENT_IP],
+    sessions: Sessions::Optional,
+    load,
+};
+
+const TYPE: Opt = Opt::new(
+    "type",
+    Kind::Choice(&["QUERY", "PATH", "COOKIE"]),
+    "Where the token is: QUERY, PATH or COOKIE.",
+)
+.required();
+const PARAM_NAME: Opt = Opt::new("queryParamName", Kind::Name, "For QUERY. Default: secure.");
+const TOKEN_COOKIE: Opt = Opt::new("cookieTokenField", Kind::Name, "For COOKIE. Default: token.");
+const EXPIRY_COOKIE: Opt =
+    Opt::new("cookieExpiryField", Kind::Name, "For COOKIE. Default: expiry.");
+
+/// How far from the root a directory token may be, unless it is for the file's own directory.
+const DEEPEST_ANCESTOR: usize = 32;
+
+struct Cdn77 {
+    keys: Keys<KeyedHash>,
+    place: Place,
+    bound: bool,
+}
+
+enum Place {
+    Query([Name; 1]),
+    Path,
+    Cookies([Name; 2]),
+}
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    let kind = section.choice(&TYPE);
+    for (option, owner) in
+        [(&PARAM_NAME, "QUERY"), (&TOKEN_COOKIE, "COOKIE"), (&EXPIRY_COOKIE, "COOKIE")]
+    {
+        if let Some(kind) = kind.filter(|&kind| kind != owner) {
+            section.ignore(option, format_args!("with type {kind}; it is for type {owner}"));
+        }
+    }
+    let place = kind.map(|kind| match kind {
+        "QUERY" => Place::Query([section.name(&PARAM_NAME, "secure")]),
+        "COOKIE" => {
+            Place::Cookies(section.names((&TOKEN_COOKIE, "token"), (&EXPIRY_COOKIE, "expiry")))
+        }
+        _ => Place::Path,
+    });
+    let bound = section.flag(&BIND_CLIENT_IP).unwrap_or(false);
+    let keys = section.secrets(|secret| Ok(KeyedHash::new(Hash::Md5, secret)))?;
+    Some(Box::new(Cdn77 { keys, place: place?, bound }))
+}
+
+impl Algorithm for Cdn77 {
+    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
+        match &self.place {
+            Place::Query(name) => {
+                let [token] = attempt.decoded_params(name)?;
+                let (hash, expiry) = split_token(token);
+                let hash = Signature::from_base64(attempt.request, hash, Hash::Md5)?;
+                self.check(attempt, expiry, |attempt, expiry, client| match client {
+                    [] => self.keys.verify_path(
+                        attempt,
+                        |path| [Text(expiry), Text(path), Secret],
+                        &hash,
+                    ),
+                    _ => {
+                        self.keys.verify_path(attempt, |path| message(expiry, path, client), &hash)
+                    }
+                })
+            }
+            Place::Path => {
+                let token = attempt.path_token.filter(|token| token.at == 0);
+                let (hash, expiry) = token
+                    .and_then(|token| path_token(attempt.request, token.text))
+                    .ok_or(NO_TOKEN)?;
+                let hash = Signature::from_base64(attempt.request, hash, Hash::Md5)?;
+                self.check(attempt, expiry, |attempt, expiry, client| {
+                    self.directories(attempt, expiry, client, &[hash])
+                })
+            }
+            Place::Cookies(names) => {
+                let [tokens, expiries] = attempt.cookies(names);
+                let read = |token| Signature::from_base64(attempt.request, token, Hash::Md5);
+                let hashes: arrayvec::ArrayVec<_, 8> =
+                    tokens.iter().copied().flat_map(read).collect();
+                if hashes.is_empty() {
+                    return tokens.first().copied().map_or(Err(NO_TOKEN), read).map(drop);
+                }
+                // Any token may go with any expiry, or with none.
+                attempt.any(expiries.into_iter().map(Some).chain([None]), |attempt, expiry| {
+                    self.check(
+                        attempt,
+                        expiry.map(|text| attempt.decode(text)),
+                        |attempt, expiry, client| {
+                            self.directories(attempt, expiry, client, &hashes)
+                        },
+                    )
+                })
+            }
+        }
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        let (key, expiry) = (order.key(&self.keys)?, order.expires.to_string());
+        let client = order.bound_ip_text(self.bound)?;
+        let hash = |scope: &[u8]| {
+            key.material.sign(&message(expiry.as_bytes(), scope, client.as_bytes())).base64_url()
+        };
+        Ok(match &self.place {
+            Place::Query([name]) => {
+                order.with_params(format_args!("{name}={},{expiry}", hash(order.path.as_bytes())))
+            }
+            Place::Path => {
+                let scope = asked_directory(order)?
+                    .unwrap_or(without_last_slash(directory(order.path.as_bytes())));
+                order.with_segments(format_args!("{},{expiry}", hash(scope)))
+            }
+            Place::Cookies([token_name, expiry_name]) => {
+                let scope = asked_directory(order)?.unwrap_or(order.path.as_bytes());
+                order.with_cookie(format!("{token_name}={}; {expiry_name}={expiry}", hash(scope)))
+            }
+        })
+    }
+
+    fn path_shape(&self) -> Option<PathShape> {
+        matches!(self.place, Place::Path)
+            .then_some(PathShape { segments: 1, after_rule_path: false })
+    }
+
+    fn is_path_token(&self, request: &dyn Request, segment: &[u8], _: &[u8]) -> bool {
+        path_token(request, segment).is_some()
+    }
+}
+
+impl Cdn77 {
+    /// Runs `signed` with the expiry and the client's address as text, then checks the time.
+    #[inline]
+    fn check<'a>(
+        &self,
+        attempt: &mut Attempt<'a>,
+        expiry: Option<&'a [u8]>,
+        signed: impl FnOnce(&mut Attempt<'a>, &[u8], &[u8]) -> Outcome,
+    ) -> Outcome {
+        let expires = expiry.map(time::ten_digits).transpose()?;
+        let client = attempt.bind_client_text(self.bound)?;
+        signed(attempt, expiry.unwrap_or_default(), client.as_bytes())?;
+        expires.map_or(Ok(()), |expires| attempt.valid_through(expires))
+    }
+
+    /// Looks for one of `hashes` among the request's scopes. Each scope is the start of the next,
+    /// so one running hash serves them all, and a deep path costs its length, not its square.
+    fn directories<'a>(
+        &'a self,
+        attempt: &mut Attempt<'a>,
+        expiry: &[u8],
+        client: &[u8],
+        hashes: &[Signature],
+    ) -> Outcome {
+        let top_level = directory(attempt.url.served) == b"/";
+        for path in attempt.url.spellings() {
+            let own = directory(path).len().saturating_sub(1);
+            // `/` is for top-level files alone, however the client spells a deeper path.
+            let ancestors = memchr::memchr_iter(b'/', path)
+                .skip(1)
+                .take(DEEPEST_ANCESTOR)
+                .filter(|&end| end < own);
+            let ends = ancestors.chain([own]).filter(|&end| end > 1);
+            let file = matches!(self.place, Place::Cookies(_)).then_some(path.len());
+            let (mut running, mut hashed) = (Md5::new_with_prefix(expiry), 0);
+            for end in top_level.then_some(1).into_iter().chain(ends).chain(file) {
+                let scope = split_at(path, end).0;
+                let whole = message(expiry, scope, client);
+                attempt.note(&whole);
+                attempt.spend(end - hashed + 128)?;
+                running.update(split_at(scope, hashed).1);
+                hashed = end;
+                let [_, _, rest @ ..] = &whole;
+                let signed = |key: &KeyedHash| {
+                    hashes.contains(&Signature::of(running.clone(), rest, &key.secret))
+                };
+                if self.keys.find(attempt, signed).is_ok() {
+                    return Ok(());
+                }
+            }
+        }
+        Err(BAD_SIGNATURE)
+    }
+}
+
+fn message<'m>(expiry: &'m [u8], scope: &'m [u8], client: &'m [u8]) -> [Part<'m>; 5] {
+    [
+        Text(expiry),
+        Text(scope),
+        Text(client),
+        Text(if client.is_empty() { b"" } else { b" " }),
+        Secret,
+    ]
+}
+
+/// `H,E`, or `H` alone for a link that never expires.
+#[inline]
+fn split_token(token: &[u8]) -> (&[u8], Option<&[u8]>) {
+    match token.split_at_checked(24) {
+        Some((hash, [b',', expiry @ ..])) => (hash, Some(expiry)),
+        _ => split_once(token, b',').map_or((token, None), |(hash, expiry)| (hash, Some(expiry))),
+    }
+}
+
+fn path_token<'a>(
+    request: &'a dyn Request,
+    segment: &'a [u8],
+) -> Option<(&'a [u8], Option<&'a [u8]>)> {
+    let (hash, expiry) = split_token(percent_decode(request, segment));
+    let digits = hash.strip_suffix(b"==").unwrap_or(hash);
+    let shaped = digits.len() == 22
+        && digits.iter().all(|b| b.is_ascii_alphanumeric() || b"-_+/".contains(b));
+    // 22 bare letters are more likely a folder's name, unless they decode.
+    let marked = expiry.is_some()
+        || digits != hash
+        || Signature::from_base64(request, hash, Hash::Md5).is_ok();
+    (shaped && marked && !segment.contains(&b'/')).then_some((hash, expiry))
+}
+
+fn asked_directory<'a>(order: &Order<'a>) -> SignResult<Option<&'a [u8]>> {
+    let Some(prefix) = order.prefix()? else { return Ok(None) };
+    if !prefix.ends_with('/') && order.path.as_bytes().get(prefix.len()) != Some(&b'/') {
+        return cannot("its prefix must be a directory");
+    }
+    Ok(Some(without_last_slash(prefix.as_bytes())))
+}
+
+fn without_last_slash(directory: &[u8]) -> &[u8] {
+    directory.strip_suffix(b"/").filter(|rest| !rest.is_empty()).unwrap_or(directory)
+}

@@ -1,0 +1,48 @@
+//! `?mac=M&expiry=E`, where M = base64(HMAC-SHA256(secret, PATH + "@" + E)).
+
+use super::prelude::*;
+use crate::wire::encoding::query_value;
+
+pub static SPEC: Spec = Spec {
+    name: "cloudflare",
+    keys: SECRETS,
+    options: &[TOKEN_NAME, EXPIRY_NAME],
+    sessions: Sessions::Optional,
+    load,
+};
+
+const TOKEN_NAME: Opt = Opt::new("queryParamTokenName", Kind::Name, "Default: mac.");
+const EXPIRY_NAME: Opt = Opt::new("queryParamExpiryName", Kind::Name, "Default: expiry.");
+
+struct Cloudflare {
+    keys: Keys<Mac>,
+    names: [Name; 2],
+}
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    let names = section.names((&TOKEN_NAME, "mac"), (&EXPIRY_NAME, "expiry"));
+    Some(Box::new(Cloudflare { keys: section.secrets(Mac::sha256)?, names }))
+}
+
+impl Algorithm for Cloudflare {
+    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
+        let [mac, expiry] = attempt.decoded_params(&self.names)?;
+        // Cloudflare's Workers sample writes milliseconds.
+        let expires = match time::digits(expiry) {
+            Some(milliseconds) if expiry.len() == 13 => milliseconds / 1000,
+            _ => time::seconds(expiry)?,
+        };
+        let mac = Signature::from_base64(attempt.request, mac, Hash::Sha256)?;
+        self.keys.verify_path(attempt, |path| [Text(path), Text(b"@"), Text(expiry)], &mac)?;
+        attempt.valid_through(expires)
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        let ([mac_name, expiry_name], expiry) = (&self.names, order.expires);
+        let mac = order.key(&self.keys)?.sign(&format!("{}@{expiry}", order.path));
+        Ok(order.with_params(format_args!(
+            "{mac_name}={}&{expiry_name}={expiry}",
+            query_value(mac.base64())
+        )))
+    }
+}

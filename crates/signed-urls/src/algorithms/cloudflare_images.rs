@@ -1,0 +1,124 @@
+//! `/ACCOUNT/IMAGE/VARIANT?exp=E&sig=S`, where S is the hex HMAC-SHA256 of one of two messages.
+
+use super::prelude::*;
+use crate::keys::BAD_SIGNATURE;
+use crate::wire::bytes::split_at;
+use crate::wire::query::without;
+
+pub static SPEC: Spec = Spec {
+    name: "cloudflare-images",
+    keys: SECRETS,
+    options: &[MESSAGE, ACCOUNT_HASH, VARIANTS],
+    sessions: Sessions::Optional,
+    load,
+};
+
+const MESSAGE: Opt = Opt::new(
+    "message",
+    Kind::Choice(&["url", "fields", "auto"]),
+    "What is signed: the URL, or image, variant and expiry. Default: auto, which takes both.",
+);
+const ACCOUNT_HASH: Opt = Opt::new("accountHash", Kind::Text, "The only account that is served.");
+const VARIANTS: Opt = Opt::new("variants", Kind::List, "The only variants that are served.");
+
+struct CloudflareImages {
+    keys: Keys<Mac>,
+    names: [Name; 2],
+    takes_url: bool,
+    takes_fields: bool,
+    account: Option<Box<str>>,
+    variants: Option<Vec<Box<str>>>,
+}
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    let message = section.choice(&MESSAGE).unwrap_or("auto");
+    Some(Box::new(CloudflareImages {
+        names: names(["sig", "exp"]),
+        takes_url: message != "fields",
+        takes_fields: message != "url",
+        account: section.text(&ACCOUNT_HASH).map(Into::into),
+        variants: section.full_list(&VARIANTS, |variant| Ok(variant.into())),
+        keys: section.secrets(Mac::sha256)?,
+    }))
+}
+
+impl Algorithm for CloudflareImages {
+    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
+        let [signature, expiry] = attempt.decoded_params(&self.names)?;
+        let expires = time::seconds(expiry)?;
+        let signature = Signature::from_hex(attempt.request, signature, Hash::Sha256)?;
+        let [account, _, variant] = last_segments(attempt.url.served);
+        if variant.iter().any(|b| b"=,".contains(b)) {
+            return Err(malformed("flexible variants cannot be signed"));
+        }
+
+        self.verify_url(attempt, &signature)
+            .or_else(|_| self.verify_fields(attempt, expiry, &signature))?;
+        attempt.valid_through(expires)?;
+
+        if self.account.as_ref().is_some_and(|only| only.as_bytes() != account) {
+            return Err(Status::OutOfScope.because("the account is not the policy's accountHash"));
+        }
+        if self
+            .variants
+            .as_ref()
+            .is_some_and(|only| !only.iter().any(|name| name.as_bytes() == variant))
+        {
+            return Err(
+                Status::OutOfScope.because("the variant is not among the policy's variants")
+            );
+        }
+        Ok(())
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        let expiry = order.expires;
+        let [_, image, variant] = last_segments(order.path.as_bytes()).map(String::from_utf8_lossy);
+        let message = match self.takes_url {
+            true => format!("{}exp={expiry}", order.open_target()),
+            false => format!("{image}{variant}{expiry}"),
+        };
+        Ok(order.with_params(format_args!(
+            "exp={expiry}&sig={}",
+            order.key(&self.keys)?.sign(&message).hex()
+        )))
+    }
+}
+
+impl CloudflareImages {
+    fn verify_url<'a>(&'a self, attempt: &mut Attempt<'a>, signature: &Signature) -> Outcome {
+        if !self.takes_url {
+            return Err(BAD_SIGNATURE);
+        }
+        let [sig, _] = &self.names;
+        let query = without(attempt.request, attempt.url.query, std::slice::from_ref(sig));
+        self.keys.verify(attempt, &[Text(attempt.url.path), Text(b"?"), Text(query)], signature)
+    }
+
+    /// This message names no folder, so the link is held close to the rule's `path`.
+    fn verify_fields<'a>(
+        &'a self,
+        attempt: &mut Attempt<'a>,
+        expiry: &[u8],
+        signature: &Signature,
+    ) -> Outcome {
+        let below = split_at(attempt.url.served, attempt.rule_path.len()).1;
+        let depth = below.split(|&b| b == b'/').filter(|segment| !segment.is_empty()).count();
+        if !self.takes_fields || depth > 3 || time::ten_digits(expiry).is_err() {
+            return Err(BAD_SIGNATURE);
+        }
+        attempt.any(attempt.url.spellings(), |attempt, path| match last_segments(path) {
+            [_, [], _] | [_, _, []] => Err(BAD_SIGNATURE),
+            [_, image, variant] => {
+                self.keys.verify(attempt, &[Text(image), Text(variant), Text(expiry)], signature)
+            }
+        })
+    }
+}
+
+/// Account, image and variant; empty where the path is too short.
+fn last_segments(path: &[u8]) -> [&[u8]; 3] {
+    let mut backwards = path.rsplit(|&b| b == b'/');
+    let [variant, image, account] = std::array::from_fn(|_| backwards.next().unwrap_or_default());
+    [account, image, variant]
+}

@@ -1,0 +1,61 @@
+//! `verify=T-M`, last in the query, where M = base64(HMAC-SHA256(secret, all before it + T)) and
+//! T is the time of issue.
+
+use super::SIGN_FIELD;
+use super::prelude::*;
+use crate::load::options::LONGEST;
+use crate::wire::bytes::split_once;
+use crate::wire::encoding::query_value;
+use crate::wire::query::split_run;
+
+pub static SPEC: Spec = Spec {
+    name: "cloudflare-waf",
+    keys: SECRETS,
+    options: &[TTL, SIGN_FIELD],
+    sessions: Sessions::Optional,
+    load,
+};
+
+const TTL: Opt =
+    Opt::new("ttl", Kind::Number(1, LONGEST), "Seconds that a link lasts after its time of issue.")
+        .required();
+
+struct CloudflareWaf {
+    keys: Keys<Mac>,
+    name: [Name; 1],
+    ttl: u64,
+}
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    let (name, ttl) = ([section.name(&SIGN_FIELD, "verify")], section.number(&TTL));
+    Some(Box::new(CloudflareWaf { keys: section.secrets(Mac::sha256)?, name, ttl: ttl? }))
+}
+
+impl Algorithm for CloudflareWaf {
+    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
+        let ([token], [name]) = (attempt.params(&self.name)?, &self.name);
+        let (Some([before, _, []]), Some(token)) =
+            (split_run(attempt.url.query, &[(name, token)]), token)
+        else {
+            return Err(malformed("the token is empty, or not last in the query"));
+        };
+        let (issue, mac) = split_once(attempt.decode(token), b'-')
+            .ok_or(malformed("the token is not time-signature"))?;
+        let issued = time::ten_digits(issue)?;
+        let mac = Signature::from_base64(attempt.request, mac, Hash::Sha256)?;
+        let (mark, query): (&[u8], _) =
+            before.strip_suffix(b"&").map_or((b"", before), |query| (b"?", query));
+        self.keys.verify(
+            attempt,
+            &[Text(attempt.url.path), Text(mark), Text(query), Text(issue)],
+            &mac,
+        )?;
+        attempt.valid_before(issued + self.ttl)
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        let ([name], issued) = (&self.name, order.expires.saturating_sub(self.ttl));
+        let mac = order.key(&self.keys)?.sign(&format!("{}{issued}", order.target()));
+        Ok(order.with_params(format_args!("{name}={issued}-{}", query_value(mac.base64()))))
+    }
+}

@@ -1,0 +1,419 @@
+//! Amazon CloudFront: canned and custom policies, in the query or in cookies, signed with RSA or
+//! P-256. The policy's `Resource` and conditions are checked on every request; only the
+//! signature's verdict is remembered.
+
+use std::fmt;
+
+use arrayvec::ArrayVec;
+use base64::Engine;
+use base64::alphabet::Alphabet;
+use base64::engine::GeneralPurpose;
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{Error, MapAccess, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+
+use super::prelude::*;
+use crate::attempt::{OUTSIDE, REPEATED, TokenParams};
+use crate::keys::BAD_SIGNATURE;
+use crate::load::keys::KEY_NAME;
+use crate::public_key::PublicKey;
+use crate::tools::sign::cannot;
+use crate::wire::bytes::{Buffer, concat, split_around, split_at};
+use crate::wire::cookies::{MOST_OF_A_NAME, Values};
+use crate::wire::encoding::base64_engine;
+use crate::wire::glob::{Escapes, Glob};
+use crate::wire::origin::Origin;
+use crate::wire::query;
+use crate::wire::url::directory;
+
+pub static SPEC: Spec =
+    Spec { name: "cloudfront", keys: &[KEYS], options: &[], sessions: Sessions::Optional, load };
+
+const KEYS: Opt = Opt::new(
+    "keys",
+    Kind::Keys(&[KEY_NAME.required(), PUBLIC_KEY, PUBLIC_KEY_FILE]),
+    "Write keys: [{name: the Key-Pair-Id, publicKeyFile: ...}].",
+)
+.required();
+const PUBLIC_KEY: Opt = Opt::new("publicKey", Kind::Secret, "An RSA or P-256 public key in PEM.");
+const PUBLIC_KEY_FILE: Opt =
+    Opt::new("publicKeyFile", Kind::Text, "A file that holds it, relative to the policy.");
+
+const FIELDS: [&str; 5] = ["Signature", "Key-Pair-Id", "Expires", "Policy", "Hash-Algorithm"];
+/// The standard alphabet with `-` for `+` and `~` for `/`. Its padding is `_`.
+static BASE64: GeneralPurpose =
+    match Alphabet::new("ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-~") {
+        Ok(alphabet) => base64_engine(&alphabet),
+        Err(_) => panic!("the alphabet is a constant, checked at compile time"),
+    };
+/// A public-key check, in bytes hashed: a pile of forged cookies gets four of them.
+const VERIFY_COST: usize = 22_000;
+/// Stands for a `Resource`'s `\?`. JSON allows this byte in a string, and no URL has it.
+const QUERY_MARK: u8 = 0x7F;
+
+struct CloudFront {
+    keys: Keys<std::sync::Arc<PublicKey>>,
+    params: [Name; 5],
+    cookies: [Name; 5],
+}
+
+/// The values of [`FIELDS`], as sent.
+type Token<'a> = [Option<&'a [u8]>; 5];
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    let keys = section.keys(&KEYS, |key| {
+        let option = key.one_of(&[&PUBLIC_KEY, &PUBLIC_KEY_FILE])?;
+        let text = key.text(option)?;
+        let parsed = key.loader.once(text, || {
+            let parse = |pem: &[u8]| {
+                PublicKey::from_pem(pem).map(std::sync::Arc::new).map_err(String::from)
+            };
+            if option.name == PUBLIC_KEY.name {
+                parse(text.as_bytes())
+            } else {
+                parse(&key.loader.file(text)?)
+            }
+        });
+        parsed.map_err(|cause| key.error(option, cause)).ok()
+    })?;
+    let cookies = FIELDS.map(|field| format!("CloudFront-{field}").into());
+    Some(Box::new(CloudFront { keys, params: names(FIELDS), cookies }))
+}
+
+impl Algorithm for CloudFront {
+    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
+        let found = query::find(attempt.url.query, &self.params);
+        match found.values {
+            [None, None, None, None, None] => attempt
+                .any(sets(attempt.cookies(&self.cookies)), |attempt, token| {
+                    self.check(attempt, token)
+                }),
+            [None, ..] => {
+                Err(Status::Missing
+                    .because("the query has CloudFront parameters, and no Signature"))
+            }
+            token => {
+                attempt.params = Some(TokenParams { names: &self.params, alone: !found.others });
+                if found.repeated { Err(REPEATED) } else { self.check(attempt, token) }
+            }
+        }
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        let (origin, private) = (order.origin()?, order.private_key()?);
+        let (prefix, address) = (order.prefix()?, order.client_ip());
+        let custom = prefix.is_some() || address.is_some();
+        let resource = match (prefix, order.query) {
+            _ if !custom => format!("{origin}{}", order.target()),
+            (Some(prefix), _) => format!("{origin}{}*", prefix.replace('*', "%2A")),
+            (None, "") => format!("{origin}{}", order.path.replace('*', "%2A")),
+            (None, query) if query.contains(['*', '?']) => {
+                return cannot("a custom policy cannot hold a plain * or ? in a query");
+            }
+            (None, query) => format!(r"{origin}{}\\?{query}", order.path.replace('*', "%2A")),
+        };
+        let source = address.map(|address| {
+            format!(r#","IpAddress":{{"AWS:SourceIp":"{}"}}"#, ipnet::IpNet::from(address))
+        });
+        let policy = statement(
+            order.request,
+            resource.as_bytes(),
+            order.expires.to_string().as_bytes(),
+            &source.unwrap_or_default(),
+        );
+
+        let signature = private.sign(policy)?;
+        let fits = |public: &PublicKey| public.with(Hash::Sha256).verify(policy, &signature);
+        let key = match order.key_is_chosen() {
+            true => Some(order.key(&self.keys)?).filter(|key| fits(&key.material)),
+            false => self.keys.0.iter().find(|key| fits(&key.material)),
+        };
+        let Some(key) = key else {
+            return cannot("the private key does not belong to its public key");
+        };
+        let encode = |bytes: &[u8]| BASE64.encode(bytes).replace('=', "_");
+        let terms = if custom {
+            format!("Policy={}", encode(policy))
+        } else {
+            format!("Expires={}", order.expires)
+        };
+        Ok(order.with_params(format_args!(
+            "{terms}&Signature={}&Key-Pair-Id={}&Hash-Algorithm=SHA256",
+            encode(&signature),
+            key.name()
+        )))
+    }
+}
+
+impl CloudFront {
+    fn check<'a>(&'a self, attempt: &mut Attempt<'a>, token: Token<'a>) -> Outcome {
+        let [signature, key_name, expiry, policy, hash] =
+            token.map(|value| value.map(|text| attempt.decode(text)));
+        let (Some(signature), Some(key_name)) = (signature, key_name) else {
+            return Err(malformed("the token has no Key-Pair-Id"));
+        };
+        let hash = match hash {
+            None | Some(b"SHA1") => Hash::Sha1,
+            Some(b"SHA256") => Hash::Sha256,
+            Some(_) => return Err(malformed("Hash-Algorithm is not SHA256")),
+        };
+        let key = self.keys.named(key_name)?;
+        let (verifier, origin) = (key.material.with(hash), attempt.origin()?);
+        let verify = |attempt: &mut Attempt<'a>, message: &[u8]| {
+            attempt.note(&[Text(message)]);
+            if !verifier.remembers(message, signature) {
+                let bytes = decode(attempt.request, signature)?;
+                attempt.spend(VERIFY_COST)?;
+                if !verifier.verify(message, bytes) {
+                    return Err(BAD_SIGNATURE);
+                }
+                verifier.remember(message, signature);
+            }
+            attempt.proof.key = key.name.as_deref();
+            Ok(())
+        };
+
+        match (expiry, policy) {
+            (Some(expiry), None) => {
+                let expires = time::seconds(expiry)?;
+                let query = attempt.other_params();
+                let url = concat(
+                    attempt.request,
+                    &[
+                        origin.text,
+                        attempt.url.path,
+                        if query.is_empty() { b"" } else { b"?" },
+                        query,
+                    ],
+                );
+                verify(
+                    attempt,
+                    statement(attempt.request, escape_json(attempt.request, url), expiry, ""),
+                )?;
+                attempt.valid_before(expires)
+            }
+            (None, Some(policy)) => {
+                let policy = decode(attempt.request, policy)?;
+                verify(attempt, policy)?;
+                check_policy(attempt, &origin, policy)
+            }
+            _ => Err(malformed("the token needs one of Expires and Policy")),
+        }
+    }
+}
+
+/// A browser sends the cookies of each `Path` together, so the nth of each name belong together.
+/// Where a name has fewer, its last serves.
+fn sets<'a>(
+    [signatures, key_names, expiries, policies, hashes]: [Values<'a>; 5],
+) -> impl Iterator<Item = Token<'a>> {
+    let mut terms: ArrayVec<_, { 2 * MOST_OF_A_NAME }> =
+        expiries.iter().map(|&expiry| (Some(expiry), None)).collect();
+    terms.extend(policies.iter().map(|&policy| (None, Some(policy))));
+    terms.sort_unstable_by_key(|(expiry, policy)| expiry.or(*policy).map(<[u8]>::as_ptr));
+    let count = if signatures.is_empty() {
+        0
+    } else {
+        signatures.len().max(terms.len()).max(key_names.len())
+    };
+    // A set signed over SHA-1 has no cookie for the hash, so with fewer of those either may be meant.
+    let unsure = !hashes.is_empty() && hashes.len() < signatures.len();
+    (0..count).flat_map(move |index| {
+        let nth = |values: &Values<'a>| values.get(index).or(values.last()).copied();
+        let (expiry, policy) = terms.get(index).or(terms.last()).copied().unwrap_or_default();
+        let set = |hash| [nth(&signatures), nth(&key_names), expiry, policy, hash];
+        [set(nth(&hashes)), set(None)].into_iter().take(1 + usize::from(unsure))
+    })
+}
+
+fn decode<'a>(request: &'a dyn Request, text: &[u8]) -> Outcome<&'a [u8]> {
+    let digits = text.strip_suffix(b"__").or_else(|| text.strip_suffix(b"_")).unwrap_or(text);
+    let bytes = request.scratch(base64::decoded_len_estimate(digits.len()));
+    match BASE64.decode_slice(digits, bytes) {
+        Ok(len) if !digits.ends_with(b"=") => Ok(split_at(bytes, len).0),
+        _ => Err(malformed("Signature or Policy is not in CloudFront's base64")),
+    }
+}
+
+fn statement<'a>(
+    request: &'a dyn Request,
+    resource: &[u8],
+    expiry: &[u8],
+    more_conditions: &str,
+) -> &'a [u8] {
+    let middle = br#"","Condition":{"DateLessThan":{"AWS:EpochTime":"#;
+    concat(
+        request,
+        &[
+            br#"{"Statement":[{"Resource":""#,
+            resource,
+            middle,
+            expiry,
+            b"}",
+            more_conditions.as_bytes(),
+            b"}}]}",
+        ],
+    )
+}
+
+fn escape_json<'a>(request: &'a dyn Request, url: &'a [u8]) -> &'a [u8] {
+    if memchr::memchr2(b'"', b'\\', url).is_none() {
+        return url;
+    }
+    let mut escaped = Buffer::new(request, url.len() * 2);
+    for &byte in url {
+        escaped.push(split_at(&[b'\\', byte], usize::from(!matches!(byte, b'"' | b'\\'))).1);
+    }
+    escaped.finish()
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct CustomPolicy<'p> {
+    #[serde(borrow, deserialize_with = "only_statement")]
+    statement: Statement<'p>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase", deny_unknown_fields)]
+struct Statement<'p> {
+    #[serde(borrow)]
+    resource: Option<&'p str>,
+    condition: Condition<'p>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase", deny_unknown_fields)]
+struct Condition<'p> {
+    date_less_than: EpochTime,
+    date_greater_than: Option<EpochTime>,
+    #[serde(borrow)]
+    ip_address: Option<SourceIp<'p>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct EpochTime {
+    #[serde(rename = "AWS:EpochTime")]
+    seconds: u64,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SourceIp<'p> {
+    #[serde(rename = "AWS:SourceIp")]
+    network: &'p str,
+}
+
+/// One statement, in an array or bare. An untagged enum would do, but allocates.
+fn only_statement<'p, D: Deserializer<'p>>(deserializer: D) -> Result<Statement<'p>, D::Error> {
+    struct One;
+    impl<'p> Visitor<'p> for One {
+        type Value = Statement<'p>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("one statement")
+        }
+
+        fn visit_seq<A: SeqAccess<'p>>(self, mut statements: A) -> Result<Self::Value, A::Error> {
+            statements.next_element()?.ok_or_else(|| A::Error::invalid_length(0, &self))
+        }
+
+        fn visit_map<A: MapAccess<'p>>(self, fields: A) -> Result<Self::Value, A::Error> {
+            Statement::deserialize(MapAccessDeserializer::new(fields))
+        }
+    }
+    deserializer.deserialize_any(One)
+}
+
+fn check_policy<'a>(attempt: &mut Attempt<'a>, origin: &Origin, json: &'a [u8]) -> Outcome {
+    let text = std::str::from_utf8(unescape(attempt.request, json)).ok();
+    let policy: Option<CustomPolicy> = text.and_then(|text| serde_json::from_str(text).ok());
+    let Statement { resource, condition } =
+        policy.ok_or(malformed("the Policy is not one statement with known conditions"))?.statement;
+    if condition.date_less_than.seconds > time::LATEST {
+        return Err(time::MILLISECONDS);
+    }
+    attempt.valid_before(condition.date_less_than.seconds)?;
+    condition.date_greater_than.map_or(Ok(()), |start| attempt.valid_from(start.seconds))?;
+    resource.map_or(Ok(()), |resource| {
+        check_resource(attempt, origin, resource.as_bytes()).ok_or(OUTSIDE)
+    })?;
+    condition.ip_address.map_or(Ok(()), |source| attempt.client_in(source.network.as_bytes()))
+}
+
+/// Undoes the escapes that JSON writers put in a URL, so that its string can be borrowed: PHP's
+/// `\/`, Go's `\u0026`, and `\?` with its backslash doubled or, as AWS's guide has it, not.
+fn unescape<'a>(request: &'a dyn Request, json: &'a [u8]) -> &'a [u8] {
+    if memchr::memchr(b'\\', json).is_none() {
+        return json;
+    }
+    let (mut plain, mut rest) = (Buffer::new(request, json.len()), json);
+    loop {
+        rest = match rest {
+            [] => return plain.finish(),
+            [b'\\', b'\\', b'?', after @ ..] | [b'\\', b'?', after @ ..] => {
+                (plain.push(&[QUERY_MARK]), after).1
+            }
+            [b'\\', b'/', after @ ..] => (plain.push(b"/"), after).1,
+            [b'\\', b'u', a, b, c, d, after @ ..] => {
+                let code =
+                    const_hex::decode_to_array([*a, *b, *c, *d]).ok().map(u16::from_be_bytes);
+                // What is left escaped makes the policy malformed.
+                match code
+                    .and_then(|code| char::from_u32(code.into()))
+                    .filter(|c| !c.is_control() && !matches!(c, '"' | '\\'))
+                {
+                    Some(character) => plain.push(character.encode_utf8(&mut [0; 4]).as_bytes()),
+                    None => plain.push(&[b'\\', b'u', *a, *b, *c, *d]),
+                }
+                after
+            }
+            [byte, after @ ..] => (plain.push(&[*byte]), after).1,
+        };
+    }
+}
+
+/// Each wildcard stays within its part: scheme, host, path or query.
+fn check_resource(attempt: &mut Attempt, origin: &Origin, resource: &[u8]) -> Option<()> {
+    let (request, url, query) = (attempt.request, attempt.url, attempt.other_params());
+    let matches = |pattern: &[u8], text: &[u8]| {
+        pattern == text
+            || Glob::compile(request, pattern, Escapes::Literal)
+                .is_some_and(|glob| glob.matches(text))
+    };
+    let slash = memchr::memchr(b'/', resource).unwrap_or(resource.len());
+    let (scheme, rest) = match split_at(resource, slash) {
+        ([scheme @ .., b':'], [b'/', b'/', rest @ ..]) => (scheme, rest),
+        _ => (b"*".as_slice(), Some(resource).filter(|resource| resource.starts_with(b"*"))?),
+    };
+    let (host, rest) =
+        split_at(rest, memchr::memchr2(b'/', QUERY_MARK, rest).unwrap_or(rest.len()));
+    let at_host = origin.is_at(host)
+        || matches(host, origin.authority)
+        || matches(host, origin.shortest(origin.authority));
+    (matches(scheme, origin.scheme) && at_host).then_some(())?;
+
+    let mut fits = |(path, wanted_query): (&[u8], Option<&[u8]>)| {
+        let path = if !path.is_empty() {
+            path
+        } else if host.ends_with(b"*") {
+            b"*"
+        } else {
+            b"/"
+        };
+        let glob = Glob::compile(request, path, Escapes::Decoded)
+            .filter(|glob| glob.matches(url.served))?;
+        attempt.proof.partial = !glob.is_literal() && !glob.covers(directory(url.served));
+        wanted_query
+            .map_or(path.ends_with(b"*") || query.is_empty(), |wanted| matches(wanted, query))
+            .then_some(())
+    };
+    let split = |at| split_around(rest, at).map(|(path, query)| (path, Some(query)));
+    match memchr::memchr(QUERY_MARK, rest) {
+        Some(at) => fits(split(at)?),
+        // AWS's SDKs write a bare `?`, which may be a wildcard or the start of the query.
+        None => fits((rest, None))
+            .or_else(|| memchr::memchr_iter(b'?', rest).filter_map(split).find_map(fits)),
+    }
+}

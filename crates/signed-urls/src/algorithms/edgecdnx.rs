@@ -1,0 +1,116 @@
+//! EdgeCDN-X: `[EX-UrlPrefix=X&]EX-Expires=E&EX-KeyName=K[&EX-Client-IP=A]&EX-Sign=S`, where S is
+//! the hex HMAC-SHA256 of the URL before it. A prefix link starts a session; `session` has the cookie.
+
+use super::BIND_CLIENT_IP;
+use super::prelude::*;
+use crate::load::keys::NAMED_KEYS;
+use crate::tools::sign::cannot;
+use crate::wire::bytes::{offset, split_at};
+use crate::wire::encoding::{RESERVED, base64_decode, base64_url, percent_encode, query_value};
+use crate::wire::query::split_run;
+
+pub static SPEC: Spec = Spec {
+    name: "edgecdnx",
+    keys: &[NAMED_KEYS],
+    options: &[BIND_CLIENT_IP],
+    sessions: Sessions::Native,
+    load,
+};
+
+const SIGN: &str = "EX-Sign";
+const PREFIX: &str = "EX-UrlPrefix";
+const EXPIRES: &str = "EX-Expires";
+const KEY_NAME: &str = "EX-KeyName";
+const CLIENT_IP: &str = "EX-Client-IP";
+
+struct EdgeCdnX {
+    keys: Keys<Mac>,
+    names: [Name; 5],
+    bound: bool,
+}
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    let bound = section.flag(&BIND_CLIENT_IP).unwrap_or(false);
+    let names = names([SIGN, PREFIX, EXPIRES, KEY_NAME, CLIENT_IP]);
+    Some(Box::new(EdgeCdnX { keys: section.named_secrets(Mac::sha256)?, names, bound }))
+}
+
+impl Algorithm for EdgeCdnX {
+    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
+        let query = attempt.url.query;
+        let [sign, prefix, expiry, key_name, client] = attempt.params(&self.names)?;
+        let run = [
+            (PREFIX, prefix),
+            (EXPIRES, expiry),
+            (KEY_NAME, key_name),
+            (CLIENT_IP, client),
+            (SIGN, sign),
+        ];
+        let (Some([before, _, []]), Some(sign), Some(expiry), Some(key_name)) =
+            (split_run(query, &run), sign, expiry, key_name)
+        else {
+            return Err(malformed("the EX- parameters are not complete, in order and last"));
+        };
+        if prefix.is_some() && !before.is_empty() {
+            return Err(malformed("a prefix link takes no other parameters"));
+        }
+        if self.bound && client.is_none() {
+            return Err(malformed("the link has no EX-Client-IP"));
+        }
+        let expires = time::seconds(attempt.decode(expiry))?;
+        let signature = Signature::from_hex(attempt.request, sign, Hash::Sha256)?;
+        let key = self.keys.named(attempt.decode(key_name))?;
+        let origin = attempt.origin()?;
+
+        let signed = split_at(query, offset(query, sign) - SIGN.len() - "&=".len()).0;
+        let check = |attempt: &mut Attempt<'a>, [a, b, c]: [&[u8]; 3]| {
+            let message =
+                [Text(origin.text), Text(attempt.url.path), Text(b"?"), Text(a), Text(b), Text(c)];
+            key.verify(attempt, &message, &signature)
+        };
+        let as_sent = check(attempt, [signed, b"", b""]);
+        if let (Err(_), Some(prefix)) = (as_sent, prefix) {
+            // X's padding may be signed as `=` and sent as `%3D`, or the other way round.
+            let (name, rest) = split_at(signed, offset(query, prefix));
+            let encoded = percent_encode(attempt.request, attempt.decode(prefix), RESERVED);
+            let respelt = [
+                [attempt.decode(signed), b"", b""],
+                [name, encoded, split_at(rest, prefix.len()).1],
+            ];
+            let differs = |parts: &[&[u8]; 3]| {
+                parts.iter().map(|part| part.len()).sum::<usize>() != signed.len()
+            };
+            if attempt.any(respelt.into_iter().filter(differs), check).is_err() {
+                return as_sent;
+            }
+        } else {
+            as_sent?;
+        }
+
+        attempt.valid_through(expires)?;
+        if let Some(prefix) = prefix {
+            let prefix = base64_decode(attempt.request, prefix)
+                .ok_or(malformed("EX-UrlPrefix is not base64"))?;
+            attempt.under_url(&origin, prefix)?;
+            attempt.proof.session_prefix = Some(prefix);
+        }
+        client.map_or(Ok(()), |client| attempt.client_in(attempt.decode(client)))
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        let (key, origin) = (order.key(&self.keys)?, order.origin()?);
+        let mut token = match order.prefix()? {
+            Some(_) if !order.query.is_empty() => {
+                return cannot("a prefix link takes no other parameters");
+            }
+            Some(prefix) => format!("{PREFIX}={}&", base64_url(format!("{origin}{prefix}"))),
+            None => String::new(),
+        };
+        token += &format!("{EXPIRES}={}&{KEY_NAME}={}", order.expires, key.name());
+        if let Some(address) = order.bound_ip(self.bound)? {
+            token += &format!("&{CLIENT_IP}={}", query_value(address.to_string()));
+        }
+        let signature = key.sign(&format!("{origin}{}{token}", order.open_target()));
+        Ok(order.with_params(format_args!("{token}&{SIGN}={}", signature.hex())))
+    }
+}

@@ -1,0 +1,44 @@
+//! `allow` and `deny`, which look at nothing.
+
+use super::prelude::*;
+use crate::policy::Protection;
+use crate::verdict::Refusal;
+
+pub static ALLOW: Spec = Spec {
+    name: "allow",
+    keys: &[],
+    options: &[],
+    sessions: Sessions::Never,
+    load: |_| Some(Box::new(OPEN)),
+};
+pub static DENY: Spec = Spec {
+    name: "deny",
+    keys: &[],
+    options: &[],
+    sessions: Sessions::Never,
+    load: |_| Some(Box::new(DENIED)),
+};
+
+/// `allow` vouches for no token either: its `open` passes without being `valid`.
+const OPEN: Fixed = Fixed(Status::Open.because(""));
+const DENIED: Fixed = Fixed(Status::Denied.because("the rule denies every request"));
+
+struct Fixed(Refusal);
+
+impl Algorithm for Fixed {
+    fn verify<'a>(&'a self, _: &mut Attempt<'a>) -> Outcome {
+        Err(self.0)
+    }
+}
+
+/// What applies where no rule does.
+pub fn open() -> Protection {
+    Protection {
+        spec: &ALLOW,
+        algorithm: Box::new(OPEN),
+        session: None,
+        leeway: 0,
+        rewrite_path: true,
+        source: 0,
+    }
+}

@@ -1,0 +1,126 @@
+//! Passes clients by their address, as a fallback for crawlers. User-Agent is no evidence.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use super::prelude::*;
+use crate::attempt::parse_network;
+use crate::load::{Loader, text};
+use crate::verdict::Refusal;
+
+pub static SPEC: Spec = Spec {
+    name: "searchbots",
+    keys: &[],
+    options: &[RANGES, RANGE_FILES],
+    sessions: Sessions::Optional,
+    load,
+};
+
+const RANGES: Opt = Opt::new("ranges", Kind::List, "Addresses or CIDRs.");
+const RANGE_FILES: Opt = Opt::new(
+    "rangeFiles",
+    Kind::List,
+    "Files with one CIDR a line, or in the JSON that Google, Bing and Apple publish.",
+);
+
+/// An address is no token, so a visitor without a link is still told `missing` by the chain.
+const NOT_LISTED: Refusal = Refusal {
+    found_token: false,
+    ..Status::WrongClient.because("the client's address is in none of the ranges")
+};
+
+/// One set for `ranges` and one for each file, which rules share.
+struct SearchBots(Vec<Arc<Ranges>>);
+
+/// First and last addresses, sorted and without overlap.
+struct Ranges(Box<[(IpAddr, IpAddr)]>);
+
+#[derive(Deserialize)]
+struct Published {
+    prefixes: Vec<Prefix>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Prefix {
+    ipv4_prefix: Option<String>,
+    ipv6_prefix: Option<String>,
+}
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    if !section.has(&RANGES) && !section.has(&RANGE_FILES) {
+        return section.fail(&RANGES, "searchbots needs ranges or rangeFiles");
+    }
+    let read = |name| section.loader.once(name, || read_file(section.loader, name));
+    let mut sets = section.full_list(&RANGE_FILES, read).unwrap_or_default();
+    let listed = section.full_list(&RANGES, |range| network(range).ok_or(NOT_A_RANGE.into()));
+    sets.extend(listed.map(Ranges::new));
+    Some(Box::new(SearchBots(sets)))
+}
+
+const NOT_A_RANGE: &str = "not an address or a CIDR, such as 192.0.2.0/24";
+
+fn network(text: &str) -> Option<IpNet> {
+    parse_network(text.trim().as_bytes())
+}
+
+fn read_file(loader: &Loader, name: &str) -> Result<Arc<Ranges>, String> {
+    let path = loader.resolve(name);
+    let path = path.display();
+    let text =
+        text::decode(&loader.file(name)?).map_err(|fault| format!("{path}: {}", fault.message))?;
+    let networks: Result<Vec<IpNet>, String> = if text.trim_start().starts_with('{') {
+        let published: Published = serde_json::from_str(&text).map_err(|error| {
+            format!("{path}:{}: not JSON with a list of \"prefixes\"", error.line())
+        })?;
+        let ranges = published
+            .prefixes
+            .iter()
+            .flat_map(|prefix| prefix.ipv4_prefix.iter().chain(&prefix.ipv6_prefix));
+        (1..)
+            .zip(ranges)
+            .map(|(at, range)| {
+                network(range).ok_or_else(|| format!("{path}: prefix {at}: {NOT_A_RANGE}"))
+            })
+            .collect()
+    } else {
+        let lines =
+            (1..).zip(text.lines().map(|line| line.split('#').next().unwrap_or_default().trim()));
+        let ranges = lines.filter(|(_, line)| !line.is_empty());
+        ranges
+            .map(|(at, range)| network(range).ok_or_else(|| format!("{path}:{at}: {NOT_A_RANGE}")))
+            .collect()
+    };
+    match networks? {
+        networks if networks.is_empty() => Err(format!("{path} is empty: it lists no range")),
+        networks => Ok(Ranges::new(networks)),
+    }
+}
+
+impl Ranges {
+    fn new(networks: Vec<IpNet>) -> Arc<Self> {
+        let mut spans: Vec<_> =
+            networks.iter().map(|network| (network.network(), network.broadcast())).collect();
+        // CIDRs overlap only by nesting, and this order puts the outer one first.
+        spans.sort_by_key(|&(first, last)| (first, std::cmp::Reverse(last)));
+        spans.dedup_by(|inner, outer| inner.1 <= outer.1);
+        Arc::new(Self(spans.into()))
+    }
+
+    fn contains(&self, address: IpAddr) -> bool {
+        let next = self.0.partition_point(|&(_, last)| last < address);
+        self.0.get(next).is_some_and(|&(first, _)| first <= address)
+    }
+}
+
+impl Algorithm for SearchBots {
+    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
+        match attempt.bind_client() {
+            Ok(address) if self.0.iter().any(|ranges| ranges.contains(address)) => Ok(()),
+            _ => Err(NOT_LISTED),
+        }
+    }
+}

@@ -1,0 +1,307 @@
+//! One protection's look at one request: the steps that all algorithms share.
+
+use std::cell::RefCell;
+use std::fmt::Write;
+use std::net::IpAddr;
+
+use arrayvec::ArrayString;
+use ipnet::IpNet;
+
+use crate::request::Request;
+use crate::signature::Part;
+use crate::verdict::{Answer, NO_TOKEN, Outcome, Refusal, Status, malformed};
+use crate::wire::cookies::{self, Values};
+use crate::wire::encoding::percent_decode;
+use crate::wire::origin::Origin;
+use crate::wire::query::{self, Name};
+use crate::wire::url::{Url, directory, merge_slashes};
+
+pub const REPEATED: Refusal = malformed("a token parameter is given twice");
+pub const OUTSIDE: Refusal = Status::OutOfScope.because("the token is for other paths");
+pub const OTHER_HOST: Refusal =
+    Status::OutOfScope.because("the token is for another host or scheme");
+const EXPIRED: Refusal = Status::Expired.because("the token's time is over");
+const NO_ADDRESS: Refusal = Status::BadSignature.because("the client has no IP address to check");
+
+/// Bytes that a protection may hash with each key, for a target of up to 8 KiB. One token in all
+/// its spellings always fits; eight cookies, each against a path of that length, do not.
+const WORK: usize = 12 * 8192;
+
+/// Path segments that hold a token.
+#[derive(Clone, Copy)]
+pub struct PathToken<'a> {
+    /// The segments as sent, without the slashes around them.
+    pub text: &'a [u8],
+    /// Where they stood in [`Url::path`]: 0 for a leading token.
+    pub at: usize,
+}
+
+/// What a token has been shown to say.
+#[derive(Clone, Copy, Default)]
+pub struct Proof<'a> {
+    pub key: Option<&'a str>,
+    pub expires: Option<u64>,
+    /// The limits that a session inherits.
+    pub network: Option<IpNet>,
+    pub countries: Option<&'a [u8]>,
+    pub blocked_countries: Option<&'a [u8]>,
+    /// Kilobytes a second.
+    pub rate: Option<u32>,
+    /// The token covers some of the request's directory, by a pattern or prefix. The client chose
+    /// the file name, so it must not earn a session for the rest.
+    pub partial: bool,
+    /// A URL prefix for which the link asks for a session.
+    pub session_prefix: Option<&'a [u8]>,
+}
+
+/// The query parameters that hold a token.
+#[derive(Clone, Copy)]
+pub struct TokenParams<'a> {
+    pub names: &'a [Name],
+    /// The query holds nothing else.
+    pub alone: bool,
+}
+
+pub struct Attempt<'a> {
+    pub request: &'a dyn Request,
+    /// Without any path token.
+    pub url: Url<'a>,
+    /// The path token, whichever protection of the rule it belongs to.
+    pub path_token: Option<PathToken<'a>>,
+    /// The rule's `path`, decoded.
+    pub rule_path: &'a [u8],
+    pub now: u64,
+    pub leeway: u64,
+    pub sees_cookies: bool,
+    /// Collects the signed strings, masked, for an explanation.
+    pub trace: Option<&'a RefCell<Vec<String>>>,
+    pub work: usize,
+    pub params: Option<TokenParams<'a>>,
+    pub proof: Proof<'a>,
+    pub answer: Option<Answer<'a>>,
+}
+
+impl<'a> Attempt<'a> {
+    /// The values of a token's query parameters, as sent. The first of `names` holds the
+    /// signature: without it there is no token, and the others are the application's.
+    #[inline]
+    pub fn params<const N: usize>(
+        &mut self,
+        names: &'a [Name; N],
+    ) -> Outcome<[Option<&'a [u8]>; N]> {
+        let found = query::find(self.url.query, names);
+        if !matches!(found.values.first(), Some(Some(_))) {
+            return Err(NO_TOKEN);
+        }
+        self.params = Some(TokenParams { names, alone: !found.others });
+        if found.repeated { Err(REPEATED) } else { Ok(found.values) }
+    }
+
+    /// Like [`Attempt::params`], percent-decoded, and empty where absent.
+    #[inline]
+    pub fn decoded_params<const N: usize>(
+        &mut self,
+        names: &'a [Name; N],
+    ) -> Outcome<[&'a [u8]; N]> {
+        Ok(self.params(names)?.map(|value| self.decode(value.unwrap_or_default())))
+    }
+
+    /// The query without the parameters that [`Attempt::params`] found.
+    pub fn other_params(&self) -> &'a [u8] {
+        self.params.map_or(self.url.query, |token| token.remove_from(self.request, self.url.query))
+    }
+
+    pub fn cookies<const N: usize>(&self, names: &[Name; N]) -> [Values<'a>; N] {
+        cookies::find(if self.sees_cookies { self.request.cookies() } else { b"" }, names)
+    }
+
+    #[inline]
+    pub fn decode(&self, text: &'a [u8]) -> &'a [u8] {
+        percent_decode(self.request, text)
+    }
+
+    /// Passes if any candidate does. Otherwise the refusal is the first of those that got furthest.
+    pub fn any<T>(
+        &mut self,
+        candidates: impl IntoIterator<Item = T>,
+        mut check: impl FnMut(&mut Self, T) -> Outcome,
+    ) -> Outcome {
+        let progress = |Refusal { status, found_token, .. }| {
+            (status.is_signed(), found_token, status != Status::Malformed)
+        };
+        let start = self.proof;
+        let mut best = (NO_TOKEN, start);
+        for candidate in candidates {
+            let Err(refusal) = check(self, candidate) else { return Ok(()) };
+            if progress(refusal) > progress(best.0) {
+                best = (refusal, self.proof);
+            }
+            self.proof = start;
+        }
+        self.proof = best.1;
+        Err(best.0)
+    }
+
+    /// Passes if the link or any cookie of this `name` does. The refusal is the link's, if the
+    /// request has one.
+    pub fn link_or_cookies(
+        &mut self,
+        link: Outcome,
+        name: &[Name; 1],
+        check: impl FnMut(&mut Self, &'a [u8]) -> Outcome,
+    ) -> Outcome {
+        let Err(refusal) = link else { return link };
+        let ([cookies], link_proof) = (self.cookies(name), std::mem::take(&mut self.proof));
+        match self.any(cookies, check) {
+            Err(_) if refusal.found_token => {
+                self.proof = link_proof;
+                link
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Accounts for hashing `message` with each key.
+    #[inline]
+    pub fn about_to_hash(&mut self, message: &[Part]) -> Outcome {
+        self.note(message);
+        let len = |part: &Part| if let Part::Text(text) = part { text.len() } else { 0 };
+        self.spend(message.iter().map(len).sum())
+    }
+
+    /// Accounts for work, in bytes hashed. This is what bounds the cost of a pile of cookies.
+    #[inline]
+    pub fn spend(&mut self, bytes: usize) -> Outcome {
+        self.work += bytes;
+        if self.work > WORK && self.work > 12 * self.request.target().len() {
+            return Err(Status::BadSignature.because("too many tokens to try them all"));
+        }
+        Ok(())
+    }
+
+    /// Records a signed string for the explanation, if one is wanted.
+    #[inline]
+    pub fn note(&self, message: &[Part]) {
+        #[cold]
+        fn masked(message: &[Part]) -> String {
+            let text = |part: &Part| match part {
+                Part::Text(text) => String::from_utf8_lossy(text).into_owned(),
+                Part::Secret | Part::Hidden(_) => "<secret>".into(),
+            };
+            message.iter().map(text).collect()
+        }
+        if let Some(trace) = self.trace {
+            trace.borrow_mut().push(masked(message));
+        }
+    }
+
+    /// The token holds up to and in the second `expiry`.
+    #[inline]
+    pub fn valid_through(&mut self, expiry: u64) -> Outcome {
+        self.proof.expires = Some(expiry);
+        if self.now > expiry.saturating_add(self.leeway) { Err(EXPIRED) } else { Ok(()) }
+    }
+
+    /// The token holds before the second `expiry`.
+    pub fn valid_before(&mut self, expiry: u64) -> Outcome {
+        self.proof.expires = Some(expiry);
+        if self.now >= expiry.saturating_add(self.leeway) { Err(EXPIRED) } else { Ok(()) }
+    }
+
+    pub fn valid_from(&self, start: u64) -> Outcome {
+        if self.now.saturating_add(self.leeway) < start {
+            return Err(Status::NotYetValid.because("the token's time has not begun"));
+        }
+        Ok(())
+    }
+
+    pub fn origin(&self) -> Outcome<Origin<'a>> {
+        Origin::parse(self.request.base_url())
+            .ok_or(malformed("the public URL is not scheme://host; see signed_urls_base_url"))
+    }
+
+    /// The request must fall under `prefix`, an absolute URL that is still percent-encoded.
+    pub fn under_url(&mut self, origin: &Origin, prefix: &'a [u8]) -> Outcome {
+        self.under_path(self.decode(origin.path_of(prefix).ok_or(OTHER_HOST)?))
+    }
+
+    /// The request must fall under `prefix`, a decoded path.
+    pub fn under_path(&mut self, prefix: &'a [u8]) -> Outcome {
+        let served = self.url.served;
+        let prefix =
+            if served.starts_with(prefix) { prefix } else { merge_slashes(self.request, prefix) };
+        self.proof.partial = prefix.len() > directory(served).len() && prefix != served;
+        if served.starts_with(prefix) { Ok(()) } else { Err(OUTSIDE) }
+    }
+
+    pub fn client_ip(&self) -> Option<IpAddr> {
+        self.request.client_ip().map(|address| address.to_canonical())
+    }
+
+    /// The client's address, for a signed string that binds the token to it.
+    pub fn bind_client(&mut self) -> Outcome<IpAddr> {
+        let address = self.client_ip().ok_or(NO_ADDRESS)?;
+        self.proof.network = Some(address.into());
+        Ok(address)
+    }
+
+    /// [`Attempt::bind_client`] as text if `wanted`, else nothing.
+    pub fn bind_client_text(&mut self, wanted: bool) -> Outcome<ArrayString<46>> {
+        let mut text = ArrayString::new();
+        if wanted {
+            write!(text, "{}", self.bind_client()?).map_err(|_| NO_ADDRESS)?;
+        }
+        Ok(text)
+    }
+
+    /// The client must be at `network`: an address or a CIDR, as text.
+    pub fn client_in(&mut self, network: &[u8]) -> Outcome {
+        let network = parse_network(network).ok_or(malformed("the token's address is not one"))?;
+        self.proof.network = Some(network);
+        if self.client_ip().is_some_and(|address| network.contains(&address)) {
+            Ok(())
+        } else {
+            Err(Status::WrongClient.because("the token is for another address"))
+        }
+    }
+
+    /// The client's country must be among `allowed` and not among `blocked`: comma-separated codes.
+    pub fn country_in(&mut self, allowed: Option<&'a [u8]>, blocked: Option<&'a [u8]>) -> Outcome {
+        if allowed.is_none() && blocked.is_none() {
+            return Ok(());
+        }
+        (self.proof.countries, self.proof.blocked_countries) = (allowed, blocked);
+        let country = self.request.country().trim_ascii();
+        let listed = |codes: &[u8]| {
+            codes.split(|&b| b == b',').any(|code| code.trim_ascii().eq_ignore_ascii_case(country))
+        };
+        // Geolocation modules say "-" or "--" for an address that they do not know.
+        if country.len() != 2 || !country.iter().all(u8::is_ascii_alphabetic) {
+            Err(Status::WrongClient
+                .because("the client's country is unknown; see signed_urls_country"))
+        } else if allowed.is_none_or(listed) && !blocked.is_some_and(listed) {
+            Ok(())
+        } else {
+            Err(Status::WrongClient.because("the token is for other countries"))
+        }
+    }
+}
+
+impl TokenParams<'_> {
+    #[inline]
+    pub fn remove_from<'a>(&self, request: &'a dyn Request, query: &'a [u8]) -> &'a [u8] {
+        if self.alone { b"" } else { query::without(request, query, self.names) }
+    }
+}
+
+/// Reads an address or a CIDR. IPv4-mapped IPv6 counts as IPv4.
+pub fn parse_network(text: &[u8]) -> Option<IpNet> {
+    let text = std::str::from_utf8(text).ok()?;
+    let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok()?;
+    match (network, network.addr().to_canonical()) {
+        (IpNet::V6(_), mapped @ IpAddr::V4(_)) if network.prefix_len() >= 96 => {
+            IpNet::new(mapped, network.prefix_len() - 96).ok()
+        }
+        _ => Some(network),
+    }
+}

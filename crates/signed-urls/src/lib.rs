@@ -1,0 +1,49 @@
+//! Verifies and makes the signed URLs and cookies of many CDNs, from one YAML or JSON policy.
+//!
+//! A [`Policy`] is loaded once. [`Policy::judge`] is then a function of the policy, the request
+//! and the time: this crate knows no server and reads no clock.
+//!
+//! ```
+//! use signed_urls::{Policy, Signing, Status, UrlRequest};
+//!
+//! let text = "default: { algorithm: cloudflare, secret: an-example-secret }";
+//! let policy = Policy::parse(text.as_bytes(), "policy.yaml")?;
+//! let link = policy.sign("/video.mp4", &Signing::until(1_900_000_000), 1_800_000_000)?;
+//!
+//! let request = UrlRequest::new(link.url());
+//! assert_eq!(policy.judge(&request, 1_900_000_000).status(), Status::Valid);
+//! assert_eq!(policy.judge(&request, 1_900_000_001).status(), Status::Expired);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Items hidden from these docs serve the nginx module, and may change in any release.
+
+#![forbid(unsafe_code)]
+
+mod algorithms;
+mod attempt;
+mod keys;
+mod load;
+mod policy;
+mod public_key;
+mod request;
+mod session;
+mod signature;
+mod tools;
+mod verdict;
+mod wire;
+
+pub use load::diagnostic::{Diagnostic, LoadError};
+pub use policy::Policy;
+#[doc(hidden)]
+pub use policy::route::Removal;
+pub use request::{Request, UrlRequest};
+pub use tools::explain::{Explanation, explain};
+pub use tools::schema::schema;
+pub use tools::sign::{SignError, Signed, Signing};
+pub use verdict::{Answer, Status, Verdict};
+
+#[doc(hidden)]
+pub fn is_base_url(text: &[u8]) -> bool {
+    wire::origin::Origin::parse(text).is_some()
+}

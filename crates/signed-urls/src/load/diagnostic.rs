@@ -1,0 +1,133 @@
+//! What is wrong with a policy, and where.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::path::Path;
+
+use super::excerpt::excerpt;
+
+/// More findings of one kind than this are left out.
+const MOST: usize = 500;
+
+/// An error or a warning. It shows as `FILE:LINE: cause`, and never holds a secret.
+#[derive(Clone, Debug)]
+pub struct Diagnostic {
+    is_error: bool,
+    place: String,
+    message: String,
+    source: Option<(u32, String)>,
+}
+
+impl Diagnostic {
+    /// False for a warning.
+    pub fn is_error(&self) -> bool {
+        self.is_error
+    }
+
+    /// The line's number and its text, with whatever could be a secret masked.
+    pub fn source_line(&self) -> Option<(u32, &str)> {
+        self.source.as_ref().map(|(number, text)| (*number, text.as_str()))
+    }
+}
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.place, self.message)
+    }
+}
+
+/// A policy that cannot be used.
+#[derive(Clone, Debug)]
+pub struct LoadError {
+    pub(crate) diagnostics: Vec<Diagnostic>,
+    pub(crate) unreadable: bool,
+}
+
+impl LoadError {
+    /// Every error and warning, in the order of their lines.
+    pub fn diagnostics(&self) -> &[Diagnostic] {
+        &self.diagnostics
+    }
+
+    /// True when the policy's own file could not be read, so nothing is known of its text.
+    pub fn is_unreadable(&self) -> bool {
+        self.unreadable
+    }
+}
+
+impl fmt::Display for LoadError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let errors = self.diagnostics.iter().filter(|one| one.is_error).map(ToString::to_string);
+        f.write_str(&errors.collect::<Vec<_>>().join("\n"))
+    }
+}
+
+impl std::error::Error for LoadError {}
+
+/// An error that ends the reading. Line 0 stands for the whole file.
+pub struct Fault {
+    pub line: u32,
+    pub message: String,
+}
+
+impl Fault {
+    pub fn new(line: usize, message: impl Into<String>) -> Self {
+        Self { line: u32::try_from(line).unwrap_or(u32::MAX), message: message.into() }
+    }
+
+    pub fn into_error(self, file: &Path, source: &str) -> LoadError {
+        let mut findings = Findings::default();
+        findings.add(true, self.line, self.message);
+        LoadError { diagnostics: findings.finish(file, source), unreadable: false }
+    }
+}
+
+/// A set, because a fault under an anchor is met once for each alias.
+#[derive(Default)]
+pub struct Findings {
+    errors: BTreeSet<(u32, String)>,
+    warnings: BTreeSet<(u32, String)>,
+    overflowed: bool,
+}
+
+impl Findings {
+    pub fn add(&mut self, is_error: bool, line: u32, message: String) {
+        let set = if is_error { &mut self.errors } else { &mut self.warnings };
+        if set.len() < MOST {
+            set.insert((line, message));
+        } else {
+            self.overflowed = true;
+        }
+    }
+
+    pub fn has_errors(&self) -> bool {
+        !self.errors.is_empty()
+    }
+
+    pub fn finish(self, file: &Path, source: &str) -> Vec<Diagnostic> {
+        let errors = self.errors.into_iter().map(|(line, message)| (line, true, message));
+        let warnings = self.warnings.into_iter().map(|(line, message)| (line, false, message));
+        let mut all: Vec<_> = errors.chain(warnings).collect();
+        all.sort_by_key(|(line, ..)| *line);
+        if self.overflowed {
+            all.push((0, false, format!("only the first {MOST} errors and warnings are shown")));
+        }
+
+        let mut lines = (1..).zip(source.lines()).peekable();
+        let describe = |(line, is_error, message): (u32, bool, String)| {
+            while lines.next_if(|(number, _)| *number < line).is_some() {}
+            let text = lines.peek().filter(|(number, _)| *number == line);
+            let place = match line {
+                0 => file.display().to_string(),
+                _ => format!("{}:{line}", file.display()),
+            };
+            Diagnostic {
+                is_error,
+                place,
+                message,
+                source: text.map(|(_, text)| (line, excerpt(text))),
+            }
+        };
+        all.into_iter().map(describe).collect()
+    }
+}

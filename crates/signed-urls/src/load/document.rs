@@ -1,0 +1,164 @@
+//! The tree that YAML and JSON both become. Every scalar stays text, as typed, with its line.
+
+use zeroize::Zeroizing;
+
+use super::diagnostic::Fault;
+use super::text::LARGEST;
+
+const DEEPEST: usize = 64;
+/// More values than a real policy of [`LARGEST`] bytes holds.
+const MOST_NODES: usize = 4 << 20;
+
+pub type NodeId = u32;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Shape {
+    Null,
+    Text,
+    List,
+    Map,
+}
+
+#[derive(Clone, Copy)]
+pub enum Value<'d> {
+    Null,
+    Text(&'d str),
+    List(&'d [NodeId]),
+    /// Each key with its value.
+    Map(&'d [[NodeId; 2]]),
+}
+
+/// `start..end` is in the document's text for a scalar, else in its children.
+struct Node {
+    shape: Shape,
+    line: u32,
+    start: u32,
+    end: u32,
+}
+
+/// An alias is one more reference to a node, so it takes no memory.
+pub struct Document {
+    nodes: Vec<Node>,
+    children: Vec<NodeId>,
+    text: Zeroizing<String>,
+    pub root: NodeId,
+}
+
+impl Document {
+    pub fn value(&self, id: NodeId) -> Value<'_> {
+        let Some(node) = self.nodes.get(id as usize) else { return Value::Null };
+        let range = node.start as usize..node.end as usize;
+        match node.shape {
+            Shape::Null => Value::Null,
+            Shape::Text => Value::Text(self.text.get(range).unwrap_or_default()),
+            Shape::List => Value::List(self.children.get(range).unwrap_or_default()),
+            Shape::Map => Value::Map(self.children.get(range).unwrap_or_default().as_chunks().0),
+        }
+    }
+
+    pub fn line(&self, id: NodeId) -> u32 {
+        self.nodes.get(id as usize).map_or(0, |node| node.line)
+    }
+}
+
+/// A finished node, and how large it is with its aliases expanded.
+#[derive(Clone, Copy, Default)]
+pub struct Built {
+    id: NodeId,
+    nodes: usize,
+    bytes: usize,
+    depth: usize,
+}
+
+struct Open {
+    shape: Shape,
+    line: usize,
+    first_child: usize,
+    size: Built,
+}
+
+/// Takes a parser's events, and enforces the limits on size.
+pub struct Builder {
+    document: Document,
+    open: Vec<Open>,
+    pending: Vec<NodeId>,
+    total: Built,
+}
+
+impl Builder {
+    pub fn new(source: &str) -> Self {
+        let text = Zeroizing::new(String::with_capacity(source.len()));
+        let document =
+            Document { nodes: Vec::new(), children: Vec::new(), text, root: NodeId::MAX };
+        Self { document, open: Vec::new(), pending: Vec::new(), total: Built::default() }
+    }
+
+    /// Adds a scalar; none is null.
+    pub fn scalar(&mut self, line: usize, text: Option<&str>) -> Result<Built, Fault> {
+        let start = self.document.text.len();
+        self.document.text.push_str(text.unwrap_or_default());
+        let end = self.document.text.len();
+        let id =
+            self.node(if text.is_some() { Shape::Text } else { Shape::Null }, line, start, end);
+        self.repeat(line, Built { id, nodes: 1, bytes: end - start, depth: 0 })
+    }
+
+    /// Adds a finished node, as an alias does.
+    pub fn repeat(&mut self, line: usize, node: Built) -> Result<Built, Fault> {
+        self.count(line, node)?;
+        self.attach(node);
+        Ok(node)
+    }
+
+    pub fn open(&mut self, line: usize, shape: Shape) -> Result<(), Fault> {
+        let size = Built { nodes: 1, depth: 1, ..Built::default() };
+        self.count(line, size)?;
+        self.open.push(Open { shape, line, first_child: self.pending.len(), size });
+        Ok(())
+    }
+
+    pub fn close(&mut self) -> Built {
+        let Some(open) = self.open.pop() else { return Built::default() };
+        let start = self.document.children.len();
+        self.document.children.extend(self.pending.drain(open.first_child..));
+        let id = self.node(open.shape, open.line, start, self.document.children.len());
+        let built = Built { id, ..open.size };
+        self.attach(built);
+        built
+    }
+
+    pub fn finish(mut self) -> Document {
+        self.document.root = self.pending.first().copied().unwrap_or(NodeId::MAX);
+        self.document
+    }
+
+    fn count(&mut self, line: usize, node: Built) -> Result<(), Fault> {
+        self.total.nodes += node.nodes;
+        self.total.bytes += node.bytes;
+        if self.total.bytes > LARGEST || self.total.nodes > MOST_NODES {
+            let message =
+                "the policy is larger than 32 MiB or 4 million values, with its aliases expanded";
+            return Err(Fault::new(line, message));
+        }
+        if self.open.len() + node.depth > DEEPEST {
+            return Err(Fault::new(line, format!("the policy is nested more than {DEEPEST} deep")));
+        }
+        Ok(())
+    }
+
+    fn attach(&mut self, node: Built) {
+        self.pending.push(node.id);
+        if let Some(Open { size, .. }) = self.open.last_mut() {
+            size.nodes += node.nodes;
+            size.bytes += node.bytes;
+            size.depth = size.depth.max(node.depth + 1);
+        }
+    }
+
+    // The limits keep every one of these numbers far below 2^32.
+    fn node(&mut self, shape: Shape, line: usize, start: usize, end: usize) -> NodeId {
+        let node = Node { shape, line: line as u32, start: start as u32, end: end as u32 };
+        self.document.nodes.push(node);
+        self.document.nodes.len() as NodeId - 1
+    }
+}

@@ -1,0 +1,106 @@
+//! Shows a line of a policy without its secrets.
+//!
+//! The line may not parse, and a secret may stand under a misspelt key or under none. So nothing
+//! is shown but keys, and the values of keys that are known to be harmless.
+
+use super::layout::known_options;
+use super::options::{Kind, is_word};
+
+const MASK: &str = "********";
+const WIDTH: usize = 160;
+
+pub fn excerpt(line: &str) -> String {
+    let line: String = line.chars().take(WIDTH * 4).collect();
+    let mut rest = line.trim_start_matches([' ', '\t', '-', '{', '[']);
+    let mut shown = line.strip_suffix(rest).unwrap_or_default().to_owned();
+    while !rest.is_empty() {
+        let (label, harmless) = match key(rest) {
+            Some((name, label)) => (label, is_harmless(name) == Some(true)),
+            None => ("", false),
+        };
+        let (value, gap, next) = until_known_key(rest.strip_prefix(label).unwrap_or_default());
+        // A second key, or a comment, may be a secret that lost its place.
+        let plain = value.split(" #").next().unwrap_or_default();
+        let stray_key = plain.replace("://", "").contains(": ")
+            || plain.contains("\":")
+            || plain.contains("secret");
+        shown.push_str(label);
+        shown.push_str(match harmless && !stray_key {
+            true => plain,
+            false if value.trim_matches([' ', '{', '[']).is_empty() => value,
+            false => MASK,
+        });
+        shown.push_str(gap);
+        rest = next;
+    }
+    let cut = if shown.chars().count() > WIDTH { "..." } else { "" };
+    let printable = |c: char| if c.is_control() && c != '\t' { '?' } else { c };
+    shown.trim_end().chars().take(WIDTH).map(printable).chain(cut.chars()).collect()
+}
+
+/// None for a key that no policy has.
+fn is_harmless(name: &str) -> Option<bool> {
+    let mut options = known_options().filter(|option| option.name == name).peekable();
+    options.peek()?;
+    Some(options.all(|option| {
+        !matches!(option.kind, Kind::Secret | Kind::Keys(_) | Kind::Section(_) | Kind::Protection)
+    }))
+}
+
+/// If `text` starts with a key: its name, and all of it up to the value.
+fn key(text: &str) -> Option<(&str, &str)> {
+    let (quoted, value) = text.split_once(':')?;
+    let name = quoted.trim_end().trim_matches(['"', '\'']);
+    let spaced = value.is_empty() || value.starts_with([' ', '\t']) || name != quoted;
+    let label = text.strip_suffix(value.trim_start())?;
+    (is_word(name) && (spaced || is_harmless(name).is_some())).then_some((name, label))
+}
+
+/// Splits `text` into a value, the punctuation after it, and the next known key outside quotes.
+fn until_known_key(text: &str) -> (&str, &str, &str) {
+    let (mut quote, mut escaped) = (None, false);
+    for (at, c) in text.char_indices() {
+        match (quote, c) {
+            (Some('"'), _) if escaped || c == '\\' => escaped = !escaped,
+            (Some(open), _) => quote = Some(open).filter(|&open| open != c),
+            (None, '"' | '\'') => quote = Some(c),
+            (None, ',' | '{') => {
+                let (value, tail) = text.split_at(at);
+                let next = tail.trim_start_matches([',', '{', ' ']);
+                if key(next).is_some_and(|(name, _)| is_harmless(name).is_some()) {
+                    return (value, tail.strip_suffix(next).unwrap_or_default(), next);
+                }
+            }
+            _ => {}
+        }
+    }
+    (text, "", "")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::excerpt;
+
+    #[test]
+    fn shows_only_what_is_known_to_be_harmless() {
+        for (line, shown) in [
+            ("    denyCode: 200", "    denyCode: 200"),
+            ("  - path: https://example.com/a # hunter2", "  - path: https://example.com/a"),
+            ("  secret: hunter2", "  secret: ********"),
+            ("  secert: hunter2", "  secert: ********"),
+            ("  secret:hunter2", "  secret:********"),
+            ("  secret hunter2", "  ********"),
+            ("  hunter2", "  ********"),
+            ("  keys: [hunter2]", "  keys: ********"),
+            ("  salt: hunter2", "  salt: ********"),
+            ("{algorithm: x, secert: hunter2}", "{algorithm: ********"),
+            ("{secret: 'a, path: hunter2', ttl: x}", "{secret: ********, ttl: x}"),
+            (
+                r#"{"default":{"secret":"a\",\"ttl\":2","ttl":-1}}"#,
+                r#"{"default":{"secret":********,"ttl":-1}}"#,
+            ),
+        ] {
+            assert_eq!(excerpt(line), shown);
+        }
+    }
+}

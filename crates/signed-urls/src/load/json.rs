@@ -1,0 +1,90 @@
+//! JSON to a document. A YAML parser could read most JSON, but not its surrogate pairs, and not
+//! without holding every token of the outermost `{}` at once.
+
+use std::fmt;
+
+use serde::Deserializer as _;
+use serde::de::{Error, MapAccess, SeqAccess, Visitor};
+use serde_json::value::RawValue;
+use zeroize::Zeroizing;
+
+use super::diagnostic::Fault;
+use super::document::{Builder, Document, Shape};
+use crate::wire::bytes::offset;
+
+pub fn parse(source: &str) -> Result<Document, Fault> {
+    let root = serde_json::from_str(source).map_err(|error| syntax_error(error.line(), &error))?;
+    let mut reader = Reader { source, builder: Builder::new(source), at: 0, line: 1, fault: None };
+    reader.value(root)?;
+    Ok(reader.builder.finish())
+}
+
+/// Walks the values as slices of the source, which gives their lines and their text as typed.
+struct Reader<'s> {
+    source: &'s str,
+    builder: Builder,
+    at: usize,
+    line: usize,
+    fault: Option<Fault>,
+}
+
+impl<'s> Reader<'s> {
+    fn value(&mut self, raw: &'s RawValue) -> Result<(), Fault> {
+        let text = raw.get();
+        let at = offset(self.source.as_bytes(), text.as_bytes());
+        self.line += self.source.get(self.at..at).unwrap_or_default().matches('\n').count();
+        self.at = at;
+        let line = self.line;
+        match text.as_bytes().first() {
+            Some(&open @ (b'{' | b'[')) => {
+                self.builder.open(line, if open == b'{' { Shape::Map } else { Shape::List })?;
+                let walked = serde_json::Deserializer::from_str(text).deserialize_any(&mut *self);
+                walked.map_err(|error| {
+                    self.fault.take().unwrap_or_else(|| syntax_error(line, &error))
+                })?;
+                self.builder.close()
+            }
+            Some(b'"') => {
+                let string =
+                    serde_json::from_str(text).map_err(|error| syntax_error(line, &error))?;
+                self.builder.scalar(line, Some(&Zeroizing::<String>::new(string)))?
+            }
+            _ => self.builder.scalar(line, Some(text).filter(|&text| text != "null"))?,
+        };
+        Ok(())
+    }
+
+    fn child<E: Error>(&mut self, raw: &'s RawValue) -> Result<(), E> {
+        self.fault = self.value(raw).err();
+        if self.fault.is_some() { Err(E::custom("see the fault")) } else { Ok(()) }
+    }
+}
+
+impl<'s> Visitor<'s> for &mut Reader<'s> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object or an array")
+    }
+
+    fn visit_seq<A: SeqAccess<'s>>(self, mut items: A) -> Result<(), A::Error> {
+        while let Some(item) = items.next_element()? {
+            self.child(item)?;
+        }
+        Ok(())
+    }
+
+    fn visit_map<A: MapAccess<'s>>(self, mut entries: A) -> Result<(), A::Error> {
+        while let Some((key, value)) = entries.next_entry()? {
+            self.child(key)?;
+            self.child(value)?;
+        }
+        Ok(())
+    }
+}
+
+fn syntax_error(line: usize, error: &serde_json::Error) -> Fault {
+    let message = error.to_string();
+    let cause = message.split(" at line ").next().unwrap_or_default();
+    Fault::new(line, format!("not valid JSON: {cause}"))
+}

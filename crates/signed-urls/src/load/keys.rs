@@ -1,0 +1,133 @@
+//! Reads `secret`, `secretFile` and `keys`.
+
+use zeroize::Zeroizing;
+
+use super::options::{Kind, Opt};
+use super::section::{Section, WIRE_NAME, is_wire_name};
+use super::text;
+use crate::keys::{Key, Keys};
+use crate::signature::SecretBytes;
+
+const MOST_KEYS: usize = 16;
+const LONGEST_SECRET: usize = 4096;
+
+pub const SECRET: Opt = Opt::new("secret", Kind::Secret, "The key, as typed.");
+pub const SECRET_FILE: Opt =
+    Opt::new("secretFile", Kind::Text, "A file that holds the key, relative to the policy.");
+pub const KEY_NAME: Opt =
+    Opt::new("name", Kind::Text, "The name by which tokens and logs know the key.");
+pub const KEYS: Opt = Opt::new(
+    "keys",
+    Kind::Keys(&[KEY_NAME, SECRET, SECRET_FILE]),
+    "Several keys, for rotation. The first signs.",
+);
+/// For algorithms whose tokens name their key.
+pub const NAMED_KEYS: Opt = Opt::new(
+    "keys",
+    Kind::Keys(&[KEY_NAME.required(), SECRET, SECRET_FILE]),
+    "Tokens name their key, so write keys: [{name: ..., secret: ...}].",
+)
+.required();
+
+/// Makes key material of a secret, or says what the secret must be.
+pub trait Prepare<M>: Fn(&[u8]) -> Result<M, &'static str> {}
+impl<M, F: Fn(&[u8]) -> Result<M, &'static str>> Prepare<M> for F {}
+
+impl Section<'_> {
+    /// The keys under `secret`, `secretFile` or `keys`.
+    pub fn secrets<M>(&self, prepare: impl Prepare<M>) -> Option<Keys<M>> {
+        if self.one_of(&[&SECRET, &SECRET_FILE, &KEYS])?.name == KEYS.name {
+            return self.keys(&KEYS, |key| key.secret(&prepare));
+        }
+        Some(Keys([Key { name: None, material: self.secret(&prepare)? }].into()))
+    }
+
+    /// The keys under [`NAMED_KEYS`].
+    pub fn named_secrets<M>(&self, prepare: impl Prepare<M>) -> Option<Keys<M>> {
+        self.keys(&NAMED_KEYS, |key| key.secret(&prepare))
+    }
+
+    /// The keys under `option`, each read from its own mapping by `read`.
+    pub fn keys<M>(&self, option: &Opt, read: impl Fn(&Self) -> Option<M>) -> Option<Keys<M>> {
+        let Kind::Keys(options) = option.kind else { return None };
+        let items = self.items(option)?;
+        if !(1..=MOST_KEYS).contains(&items.len()) {
+            return self.fail(option, format_args!("must list from 1 to {MOST_KEYS} keys"));
+        }
+        let mut keys: Vec<Key<M>> = Vec::with_capacity(items.len());
+        for key in items.iter().filter_map(|&item| Self::open(self.loader, item, "each of keys")) {
+            key.allow(&[options], None);
+            let name = key.text(&KEY_NAME);
+            if name.is_some_and(|name| !is_wire_name(name)) {
+                key.error(&KEY_NAME, WIRE_NAME);
+            } else if name.is_some() && keys.iter().any(|other| other.name.as_deref() == name) {
+                key.error(&KEY_NAME, "another key has this name");
+            }
+            keys.extend(read(&key).map(|material| Key { name: name.map(Into::into), material }));
+        }
+        (keys.len() == items.len()).then(|| Keys(keys.into()))
+    }
+
+    /// The only one of `options` that is written.
+    pub fn one_of<'o>(&self, options: &[&'o Opt]) -> Option<&'o Opt> {
+        let names = || options.iter().map(|option| option.name).collect::<Vec<_>>().join(", ");
+        let mut written = options.iter().copied().filter(|option| self.has(option));
+        match (written.next(), written.next()) {
+            (Some(only), None) => Some(only),
+            (Some(_), Some(second)) => {
+                self.fail(second, format_args!("give only one of {}", names()))
+            }
+            _ => self
+                .fail(options.first()?, format_args!("a key is required: give one of {}", names())),
+        }
+    }
+
+    fn secret<M>(&self, prepare: &impl Prepare<M>) -> Option<M> {
+        let option = self.one_of(&[&SECRET, &SECRET_FILE])?;
+        let typed = self.text(option)?;
+        let secret: SecretBytes = if option.name == SECRET.name {
+            if typed.starts_with(['“', '‘', '„']) {
+                self.warn(option, "starts with a typographic quote, which counts as part of it");
+            } else if typed.starts_with("${") || typed.starts_with("{{") {
+                self.warn(
+                    option,
+                    "looks like a template that was not filled in; it is used as typed",
+                );
+            }
+            Zeroizing::new(typed.as_bytes().into())
+        } else {
+            self.secret_file(typed).map_err(|cause| self.error(option, cause)).ok()?
+        };
+        if secret.len() > LONGEST_SECRET {
+            return self
+                .fail(option, format_args!("the secret is longer than {LONGEST_SECRET} bytes"));
+        }
+        if secret.trim_ascii().len() != secret.len() && secret.is_ascii() {
+            self.warn(
+                option,
+                "the secret starts or ends with white space, which counts as part of it",
+            );
+        }
+        let secret = self.loader.tweak.secret.map_or(secret.clone(), |edit| edit(&secret));
+        let material = prepare(&secret)
+            .map_err(|cause| self.error(option, format_args!("the secret {cause}")));
+        self.loader.secrets.borrow_mut().push((self.line_of(option), secret));
+        material.ok()
+    }
+
+    fn secret_file(&self, name: &str) -> Result<SecretBytes, String> {
+        let bytes = self.loader.file(name)?;
+        // Without a byte-order mark the file may be binary, and is taken as it is.
+        let decoded =
+            text::has_byte_order_mark(&bytes).then(|| text::decode(&bytes).ok()).flatten();
+        let bytes = decoded.as_ref().map_or(bytes.as_slice(), |text| text.as_bytes());
+        match bytes {
+            b"" | b"\n" | b"\r\n" => {
+                Err(format!("{} is empty", self.loader.resolve(name).display()))
+            }
+            [secret @ .., b'\r', b'\n'] | [secret @ .., b'\n'] | secret => {
+                Ok(Zeroizing::new(secret.into()))
+            }
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! Reads the top of a policy, in either layout, and its rules.
+
+use rustc_hash::FxHashMap;
+
+use super::Loader;
+use super::document::{NodeId, Value};
+use super::options::{Kind, Opt};
+use super::protection::{ALGORITHM, COMMON, NAME, read_chain};
+use super::section::Section;
+use super::selector::{EXTENSIONS, PATH, PATH_FILTER, read_selector};
+use crate::algorithms::{self, ALGORITHMS};
+use crate::policy::selector::Selector;
+use crate::policy::{Policy, Rule};
+
+const MOST_RULES: usize = 100_000;
+
+pub const LISTED: Opt = Opt::new(
+    "algorithms",
+    Kind::Rules,
+    "Rules in order: the first whose path matches decides, and no match means open.",
+);
+pub const DEFAULT: Opt =
+    Opt::new("default", Kind::Protection, "The protection when no exception matches.");
+pub const EXCEPTIONS: Opt =
+    Opt::new("exceptions", Kind::Rules, "Rules in order: the first match decides.");
+pub const SCHEMA: Opt = Opt::new("$schema", Kind::Text, "Where editors find this schema.");
+const TOP: &[Opt] = &[LISTED, DEFAULT, EXCEPTIONS, SCHEMA];
+
+/// How a layout writes its rules.
+pub struct Layout {
+    /// The keys that may name the algorithm.
+    pub naming: &'static [Opt],
+    pub selector: &'static [Opt],
+}
+
+pub const LISTED_RULES: Layout =
+    Layout { naming: &[NAME, ALGORITHM], selector: &[PATH.required(), PATH_FILTER, EXTENSIONS] };
+pub const EXCEPTION_RULES: Layout =
+    Layout { naming: &[ALGORITHM], selector: &[PATH, PATH_FILTER, EXTENSIONS] };
+
+/// Every option that stands anywhere in a policy, some more than once.
+pub fn known_options() -> impl Iterator<Item = &'static Opt> {
+    fn inner(option: &'static Opt) -> impl Iterator<Item = &'static Opt> {
+        let nested =
+            if let Kind::Section(nested) | Kind::Keys(nested) = option.kind { nested } else { &[] };
+        std::iter::once(option).chain(nested)
+    }
+    let general = [TOP, LISTED_RULES.naming, LISTED_RULES.selector, COMMON];
+    let special = ALGORITHMS.iter().flat_map(|spec| [spec.keys, spec.options]);
+    general.into_iter().chain(special).flatten().flat_map(inner).flat_map(inner)
+}
+
+pub fn read_policy(loader: &Loader) -> Option<Policy> {
+    const EXPECTED: &str = "it needs \"default\" or \"algorithms\"";
+    if matches!(loader.document.value(loader.document.root), Value::Null | Value::Map([])) {
+        loader.error(1, format!("the policy is empty; {EXPECTED}"));
+        return None;
+    }
+    let top = Section::open(loader, loader.document.root, "the policy")?;
+    top.allow(&[TOP], None);
+
+    let (default, list, layout) = if top.has(&LISTED) {
+        if top.has(&DEFAULT) || top.has(&EXCEPTIONS) {
+            return top.fail(
+                &LISTED,
+                "a policy has this, or \"default\" and \"exceptions\"; not both layouts",
+            );
+        }
+        (None, &LISTED, &LISTED_RULES)
+    } else {
+        if !top.has(&DEFAULT) {
+            top.error(
+                &DEFAULT,
+                "is required; write default: {algorithm: deny} to refuse what no rule covers",
+            );
+        }
+        (
+            top.node(&DEFAULT).and_then(|node| read_default(loader, node)),
+            &EXCEPTIONS,
+            &EXCEPTION_RULES,
+        )
+    };
+
+    let rules = match top.node(list).map(|node| loader.document.value(node)) {
+        None | Some(Value::Null) => &[],
+        Some(_) => top.items(list)?,
+    };
+    if rules.len() > MOST_RULES {
+        return top.fail(list, "a policy has at most 100,000 rules");
+    }
+    if rules.is_empty() && top.has(&LISTED) {
+        top.warn(&LISTED, "lists no rule, so everything is open");
+    }
+
+    // A faulty default is reported, so what stands in for it is never used.
+    let mut policy = Policy::new(default.unwrap_or_else(open_default));
+    let mut shared = SharedSecrets::default();
+    shared.check(loader, &policy.default);
+    for &node in rules {
+        let Some(rule) = read_rule(loader, node, layout) else { continue };
+        if let Some(earlier) = policy.hiding(&rule.selector) {
+            let message = format!(
+                "this rule is never used: the rule on line {} matches all it does",
+                earlier.line
+            );
+            loader.warn(rule.line, message);
+        }
+        shared.check(loader, &rule);
+        policy.push(rule);
+    }
+    Some(policy)
+}
+
+pub fn open_default() -> Rule {
+    let chain = [algorithms::open()].into();
+    Rule {
+        label: DEFAULT.name.into(),
+        line: 0,
+        selector: Selector::default(),
+        chain,
+        deny_code: 403,
+    }
+}
+
+fn read_default(loader: &Loader, node: NodeId) -> Option<Rule> {
+    let section = Section::open(loader, node, DEFAULT.name)?;
+    let (chain, deny_code) = read_chain(&section, &[ALGORITHM], &[], &|| Selector::default().id())?;
+    Some(Rule { line: section.line(), chain, deny_code, ..open_default() })
+}
+
+fn read_rule(loader: &Loader, node: NodeId, layout: &Layout) -> Option<Rule> {
+    let section = Section::open(loader, node, "each rule")?;
+    let selector = read_selector(&section);
+    let id = || selector.as_ref().map(Selector::id).unwrap_or_default();
+    let (chain, deny_code) = read_chain(&section, layout.naming, layout.selector, &id)?;
+    let label = section.text(&PATH).unwrap_or("/").into();
+    Some(Rule { label, line: section.line(), selector: selector?, chain, deny_code })
+}
+
+/// A token that stands after its rule's `path` does not sign that path, so it also works under
+/// any other such rule with the same secret. Holds the first rule seen with each secret.
+#[derive(Default)]
+struct SharedSecrets(FxHashMap<[u8; 32], (Box<[u8]>, u32)>);
+
+impl SharedSecrets {
+    fn check(&mut self, loader: &Loader, rule: &Rule) {
+        use sha2::{Digest, Sha256};
+        let secrets = loader.secrets.borrow();
+        for (_, secret) in
+            loader.unsigned_rule_paths.take().into_iter().filter_map(|at| secrets.get(at))
+        {
+            let first = self.0.entry(Sha256::digest(secret).into());
+            let (directory, line) = first.or_insert_with(|| (rule.directory().into(), rule.line));
+            if **directory != *rule.directory() {
+                let message = format!(
+                    "this rule shares a secret with the rule on line {line}, and a token after a rule's path \
+                     does not sign that path: a link for one opens the same file name under the other"
+                );
+                loader.warn(rule.line, message);
+            }
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! Options as data. The loader, the JSON Schema and the explanations all read these tables.
+
+pub struct Opt {
+    pub name: &'static str,
+    pub kind: Kind,
+    pub required: bool,
+    pub about: &'static str,
+}
+
+pub enum Kind {
+    Text,
+    /// Text that no message may show.
+    Secret,
+    /// The name of a query parameter or a cookie.
+    Name,
+    Flag,
+    /// Lowest and highest.
+    Number(i64, i64),
+    /// One of these, in any letter case.
+    Choice(&'static [&'static str]),
+    /// Texts, or one text.
+    List,
+    /// A list of keys, each with these options.
+    Keys(&'static [Opt]),
+    Section(&'static [Opt]),
+    Algorithm,
+    Protection,
+    Rules,
+}
+
+/// Ten years: the longest span of time that an option takes.
+pub const LONGEST: i64 = 315_360_000;
+
+impl Opt {
+    pub const fn new(name: &'static str, kind: Kind, about: &'static str) -> Self {
+        Self { name, kind, required: false, about }
+    }
+
+    pub const fn required(self) -> Self {
+        Self { required: true, ..self }
+    }
+}
+
+/// True for text that is short and plain enough to be a misspelt key or choice. Anything else
+/// may hold a secret that lost its place, and is never quoted.
+pub fn is_word(text: &str) -> bool {
+    let plain = |b: u8| b.is_ascii_alphanumeric() || b"-_$".contains(&b);
+    (1..=24).contains(&text.len())
+        && text.bytes().all(plain)
+        && text.bytes().filter(u8::is_ascii_digit).count() <= 3
+}
+
+/// `; did you mean "…"?` with the candidate nearest to `typed`, if one is near.
+pub fn suggestion<'c>(typed: &str, candidates: impl Iterator<Item = &'c str>) -> Option<String> {
+    let fold = |text: &str| text.to_lowercase().replace(['-', '_'], "");
+    let typed = Some(typed).filter(|typed| typed.len() < 64).map(fold)?;
+    let scored = candidates.map(|name| (strsim::jaro_winkler(&typed, &fold(name)), name));
+    let (score, nearest) = scored.max_by(|a, b| a.0.total_cmp(&b.0))?;
+    (score > 0.82).then(|| format!("; did you mean \"{nearest}\"?"))
+}

@@ -1,0 +1,132 @@
+//! Reads a protection, and the chain of fallbacks behind it.
+
+use super::document::Value;
+use super::options::{Kind, Opt, is_word, suggestion};
+use super::section::Section;
+use crate::algorithms::{ALGORITHMS, Spec};
+use crate::policy::Protection;
+use crate::session::options::{SESSION, read_session};
+
+const LONGEST_CHAIN: usize = 8;
+
+pub const ALGORITHM: Opt = Opt::new("algorithm", Kind::Algorithm, "The kind of token to ask for.");
+/// What the `algorithms` layout calls it.
+pub const NAME: Opt = Opt::new("name", Kind::Algorithm, "The algorithm.");
+const FALLBACK: Opt =
+    Opt::new("fallback", Kind::Protection, "A whole protection, tried when this one refuses.");
+const DENY_CODE: Opt =
+    Opt::new("denyCode", Kind::Number(400, 499), "The HTTP status of a refusal. Default: 403.");
+const REWRITE_PATH: Opt =
+    Opt::new("rewritePath", Kind::Flag, "Removes the token from the URL. Default: true.");
+const LEEWAY: Opt = Opt::new(
+    "leeway",
+    Kind::Number(0, 86_400),
+    "Seconds of clock difference forgiven. Default: 0.",
+);
+
+/// What every protection takes beside its algorithm's options.
+pub const COMMON: &[Opt] = &[FALLBACK, DENY_CODE, REWRITE_PATH, LEEWAY, SESSION];
+
+/// A rule's protections, and its `denyCode`.
+pub type Chain = (Box<[Protection]>, u16);
+
+/// `naming` holds the keys that may name the algorithm; `beside`, the rule's own options.
+pub fn read_chain(
+    rule: &Section,
+    naming: &[Opt],
+    beside: &[Opt],
+    rule_id: &dyn Fn() -> String,
+) -> Option<Chain> {
+    let mut chain = Vec::new();
+    let mut deny_code = 403;
+    let mut fallback: Option<Section> = None;
+    loop {
+        let section = fallback.as_ref().unwrap_or(rule);
+        let spec = algorithm(section, naming);
+        let beside = if chain.is_empty() { beside } else { &[] };
+        match spec {
+            Some(spec) => {
+                section.allow(&[naming, beside, COMMON, spec.keys, spec.options], Some(spec.name))
+            }
+            None => section.allow_any_known(),
+        }
+        deny_code = read_deny_code(section).unwrap_or(deny_code);
+        chain.push(spec.and_then(|spec| read_protection(section, spec, rule_id)));
+
+        let document = section.loader.document;
+        let next =
+            section.node(&FALLBACK).filter(|&node| !matches!(document.value(node), Value::Null));
+        let Some(next) = next else { break };
+        if chain.len() == LONGEST_CHAIN {
+            return section
+                .fail(&FALLBACK, format_args!("a chain has at most {LONGEST_CHAIN} protections"));
+        }
+        if spec.is_some_and(|spec| spec.name == "allow") {
+            section.ignore(&FALLBACK, "after allow, which refuses nothing");
+        }
+        fallback = Some(Section::open(rule.loader, next, FALLBACK.name)?);
+    }
+    Some((chain.into_iter().collect::<Option<_>>()?, deny_code))
+}
+
+pub fn read_protection(
+    section: &Section,
+    spec: &'static Spec,
+    rule_id: &dyn Fn() -> String,
+) -> Option<Protection> {
+    let leeway = section.number(&LEEWAY).unwrap_or(0);
+    let rewrite_path = section.flag(&REWRITE_PATH).unwrap_or(true);
+    let first_secret = section.loader.secrets.borrow().len();
+    let algorithm = (spec.load)(section);
+    if algorithm
+        .as_ref()
+        .and_then(|one| one.path_shape())
+        .is_some_and(|shape| shape.after_rule_path)
+    {
+        section
+            .loader
+            .unsigned_rule_paths
+            .borrow_mut()
+            .extend(first_secret..section.loader.secrets.borrow().len());
+    }
+    let session = read_session(section, spec, rule_id).map(Box::new);
+    Some(Protection {
+        spec,
+        algorithm: algorithm?,
+        session,
+        leeway,
+        rewrite_path,
+        source: section.node,
+    })
+}
+
+fn algorithm(section: &Section, naming: &[Opt]) -> Option<&'static Spec> {
+    let names = || ALGORITHMS.iter().map(|spec| spec.name);
+    let list = || names().collect::<Vec<_>>().join(", ");
+    if !naming.iter().any(|option| section.has(option)) {
+        return section.fail(naming.first()?, format_args!("is required: one of {}", list()));
+    }
+    let option = section.one_of(&naming.iter().collect::<Vec<_>>())?;
+    let typed = section.text(option)?.trim();
+    ALGORITHMS.iter().copied().find(|spec| spec.name.eq_ignore_ascii_case(typed)).or_else(|| {
+        let quoted = if is_word(typed) { format!(" \"{typed}\"") } else { String::new() };
+        let advice =
+            suggestion(typed, names()).unwrap_or_else(|| format!("; there are {}", list()));
+        section.fail(option, format_args!("unknown algorithm{quoted}{advice}"))
+    })
+}
+
+fn read_deny_code(section: &Section) -> Option<u16> {
+    let code = section.number(&DENY_CODE)?;
+    match code {
+        408 | 444 | 499 => {
+            section.warn(&DENY_CODE, format_args!("nginx answers {code} by closing the connection"))
+        }
+        494.. => section.warn(
+            &DENY_CODE,
+            format_args!("nginx keeps {code} for its own use, and sends another status"),
+        ),
+        _ => {}
+    }
+    Some(code)
+}

@@ -1,0 +1,79 @@
+//! Reads `path`, `pathFilter` and `extensions`.
+
+use super::options::{Kind, Opt};
+use super::section::Section;
+use crate::policy::index::LONGEST_EXTENSION;
+use crate::policy::selector::Selector;
+use crate::request::UrlRequest;
+use crate::wire::encoding::percent_decode;
+use crate::wire::glob::{Escapes, Glob};
+use crate::wire::url::{Url, directory, has_dot_segment, merge_slashes, split_origin};
+
+pub const PATH: Opt =
+    Opt::new("path", Kind::Text, "The rule covers the paths that start with this.");
+pub const PATH_FILTER: Opt = Opt::new(
+    "pathFilter",
+    Kind::List,
+    "Patterns for all that follows path: * is any run, ? is one character.",
+);
+pub const EXTENSIONS: Opt =
+    Opt::new("extensions", Kind::List, "File extensions, such as mp4; * is any.");
+
+pub fn read_selector(section: &Section) -> Option<Selector> {
+    let memory = UrlRequest::default();
+    let path = match section.text(&PATH) {
+        Some(typed) => read_path(&memory, typed).map_err(|cause| section.error(&PATH, cause)).ok(),
+        None => (!section.has(&PATH)).then(|| b"/".as_slice().into()),
+    };
+    let filters = section.full_list(&PATH_FILTER, |typed| {
+        let glob = Glob::compile(&memory, typed.as_bytes(), Escapes::Decoded);
+        Ok(merge_slashes(&memory, glob.ok_or("holds a control character")?.compiled()).into())
+    });
+    let extensions = section.full_list(&EXTENSIONS, read_extension);
+    Some(Selector {
+        path: path?,
+        filters: unless_any(filters, |compiled| Glob::from_compiled(compiled).matches_anything()),
+        extensions: unless_any(extensions, |extension| extension == b"*"),
+    })
+}
+
+/// An extension in lower case, without its dot.
+pub fn read_extension(typed: &str) -> Result<Box<[u8]>, String> {
+    let extension = typed.trim().strip_prefix('.').unwrap_or(typed.trim());
+    let odd = extension.contains(['.', '/', '*', '?', ',', ';', '|'])
+        || extension.contains(char::is_whitespace);
+    if extension != "*" && (odd || !(1..=LONGEST_EXTENSION).contains(&extension.len())) {
+        return Err("each entry is what follows a file's last dot, as in [mp4, gz]".into());
+    }
+    Ok(extension.to_ascii_lowercase().into_bytes().into())
+}
+
+/// A path that could match nothing is an error: the rule would protect nothing.
+fn read_path(memory: &UrlRequest, typed: &str) -> Result<Box<[u8]>, &'static str> {
+    let path = Url::decoded(memory, percent_decode(memory, typed.as_bytes())).0.served;
+    if split_origin(typed.as_bytes()).is_some() {
+        Err("is a full URL; give only its path, such as /video")
+    } else if typed.contains('*') {
+        Err("is a plain prefix and cannot hold *; put patterns in pathFilter")
+    } else if typed.contains('?') {
+        Err("cannot hold a query; write %3F for a ? in a name")
+    } else if typed.contains('\\') {
+        Err("holds a backslash; separate folders with /, and write %5C for one in a name")
+    } else if typed.trim() != typed || path.iter().any(u8::is_ascii_control) {
+        Err("holds a control character, or white space at one end")
+    } else if typed.starts_with(['“', '‘', '„']) {
+        Err("starts with a typographic quote; use a plain one")
+    } else if has_dot_segment(directory(path)) {
+        Err("has a . or .. segment, which no served path has")
+    } else {
+        Ok(path.into())
+    }
+}
+
+/// A sorted list, or an empty one if an entry stands for any.
+fn unless_any(list: Option<Vec<Box<[u8]>>>, is_any: impl Fn(&[u8]) -> bool) -> Box<[Box<[u8]>]> {
+    let mut list = list.filter(|list| !list.iter().any(|entry| is_any(entry))).unwrap_or_default();
+    list.sort();
+    list.dedup();
+    list.into()
+}

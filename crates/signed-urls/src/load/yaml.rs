@@ -1,0 +1,101 @@
+//! YAML to a document. It is read as events, since deserializing would lose the lines and turn
+//! the secret `0012345` into a number.
+
+use std::borrow::Cow;
+
+use rustc_hash::FxHashMap;
+use saphyr_parser::{Event, Parser, ScalarStyle, ScanError, Tag};
+use zeroize::Zeroize;
+
+use super::diagnostic::Fault;
+use super::document::{Builder, Document, Shape};
+
+pub fn parse(source: &str) -> Result<Document, Fault> {
+    let mut builder = Builder::new(source);
+    let mut anchors = FxHashMap::default();
+    let mut open_anchors = Vec::new();
+    let mut documents = 0;
+    for event in Parser::new_from_str(source) {
+        let (event, span) = event.map_err(|error| syntax_error(&error, source))?;
+        let line = span.start.line();
+        let (anchor, built) = match event {
+            Event::DocumentStart(_) => {
+                documents += 1;
+                continue;
+            }
+            // An empty document after a final `---` loses nothing.
+            Event::Scalar(text, ScalarStyle::Plain, ..) if documents > 1 && is_null(&text) => {
+                continue;
+            }
+            Event::Scalar(..) | Event::SequenceStart(..) | Event::MappingStart(..)
+                if documents > 1 =>
+            {
+                return Err(Fault::new(
+                    line,
+                    "a second YAML document starts here; a policy is one",
+                ));
+            }
+            Event::Scalar(text, style, anchor, tag) => {
+                refuse_tag(tag.as_deref(), line)?;
+                let null = style == ScalarStyle::Plain && is_null(&text);
+                let built = builder.scalar(line, (!null).then_some(&text));
+                if let Cow::Owned(mut copy) = text {
+                    copy.zeroize();
+                }
+                (anchor, built?)
+            }
+            Event::SequenceStart(anchor, ref tag) | Event::MappingStart(anchor, ref tag) => {
+                refuse_tag(tag.as_deref(), line)?;
+                let is_map = matches!(event, Event::MappingStart(..));
+                builder.open(line, if is_map { Shape::Map } else { Shape::List })?;
+                open_anchors.push(anchor);
+                continue;
+            }
+            Event::SequenceEnd | Event::MappingEnd => {
+                (open_anchors.pop().unwrap_or(0), builder.close())
+            }
+            Event::Alias(anchor) => {
+                let inside = || Fault::new(line, "this alias stands inside its own anchor");
+                (0, builder.repeat(line, *anchors.get(&anchor).ok_or_else(inside)?)?)
+            }
+            _ => continue,
+        };
+        if anchor != 0 {
+            anchors.insert(anchor, built);
+        }
+    }
+    Ok(builder.finish())
+}
+
+fn is_null(plain: &str) -> bool {
+    matches!(plain, "" | "~" | "null" | "Null" | "NULL")
+}
+
+/// `secret: !env KEY` must not make `KEY` the secret.
+fn refuse_tag(tag: Option<&Tag>, line: usize) -> Result<(), Fault> {
+    let plain = ["str", "int", "bool", "map", "seq", "merge"];
+    match tag {
+        Some(tag) if !(tag.is_yaml_core_schema() && plain.contains(&tag.suffix.as_str())) => {
+            Err(Fault::new(line, "YAML tags are not supported; quote a value that starts with !"))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn syntax_error(error: &ScanError, source: &str) -> Fault {
+    let line = error.marker().line().min(source.lines().count());
+    let text = source.lines().nth(line.saturating_sub(1)).unwrap_or_default();
+    let indent = text.strip_suffix(text.trim_start()).unwrap_or_default();
+    let hint = if indent.contains('\t') {
+        "; indent with spaces, not tabs"
+    } else if text.contains('\u{A0}') {
+        "; this line has a no-break space"
+    } else if [": *", "[*", "- *", ", *"].iter().any(|alias| text.contains(alias)) {
+        "; quote a value that starts with *"
+    } else {
+        ""
+    };
+    // One of the parser's messages quotes a character, which could be a secret's.
+    let info = error.info().split(": `").next().unwrap_or_default();
+    Fault::new(line, format!("not valid YAML: {info}{hint}"))
+}

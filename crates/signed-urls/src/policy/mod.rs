@@ -1,0 +1,105 @@
+//! A checked policy, and how it judges a request.
+
+pub mod index;
+mod judge;
+pub mod route;
+pub mod selector;
+mod trie;
+
+use std::fmt;
+
+use self::index::Index;
+use self::route::TokenPlaces;
+use self::selector::Selector;
+use crate::algorithms::{Algorithm, Spec};
+use crate::load::diagnostic::Diagnostic;
+use crate::load::document::NodeId;
+use crate::request::Request;
+use crate::session::Session;
+
+/// Rules that say which token each path needs. Its secrets are wiped when it is dropped.
+pub struct Policy {
+    pub(crate) rules: Vec<Rule>,
+    pub(crate) default: Rule,
+    pub(crate) warnings: Vec<Diagnostic>,
+    index: Index,
+    token_places: TokenPlaces,
+}
+
+pub(crate) struct Rule {
+    /// Its `path` as written, or `default`.
+    pub label: Box<str>,
+    pub line: u32,
+    pub selector: Selector,
+    /// A protection and its fallbacks: at least one.
+    pub chain: Box<[Protection]>,
+    pub deny_code: u16,
+}
+
+pub(crate) struct Protection {
+    pub spec: &'static Spec,
+    pub algorithm: Box<dyn Algorithm>,
+    pub session: Option<Box<Session>>,
+    pub leeway: u32,
+    pub rewrite_path: bool,
+    /// Where it stands in the document, for explanations.
+    pub source: NodeId,
+}
+
+impl Policy {
+    pub(crate) fn new(default: Rule) -> Self {
+        let mut token_places = TokenPlaces::default();
+        token_places.add(&default);
+        Self {
+            rules: Vec::new(),
+            default,
+            warnings: Vec::new(),
+            index: Index::default(),
+            token_places,
+        }
+    }
+
+    /// Adds a rule after the others.
+    pub(crate) fn push(&mut self, rule: Rule) {
+        self.index.add(self.rules.len(), &rule.selector);
+        self.token_places.add(&rule);
+        self.rules.push(rule);
+    }
+
+    /// A rule that already matches all that `selector` would.
+    pub(crate) fn hiding(&self, selector: &Selector) -> Option<&Rule> {
+        let covers = |number| {
+            self.rules.get(number).is_some_and(|rule: &Rule| rule.selector.covers(selector))
+        };
+        self.rules.get(self.index.hiding(selector, covers)?)
+    }
+
+    /// The first rule that matches `served`.
+    #[inline]
+    pub(crate) fn rule_for(&self, request: &dyn Request, served: &[u8]) -> &Rule {
+        let matches = |number| {
+            self.rules
+                .get(number)
+                .is_some_and(|rule: &Rule| rule.selector.filter_matches(request, served))
+        };
+        let first = self.index.first(served, matches);
+        first.and_then(|number| self.rules.get(number)).unwrap_or(&self.default)
+    }
+
+    /// What looked like a mistake when the policy was loaded, though it could be used.
+    pub fn warnings(&self) -> &[Diagnostic] {
+        &self.warnings
+    }
+
+    #[doc(hidden)]
+    pub fn has_sessions(&self) -> bool {
+        let mut protections = self.rules.iter().chain([&self.default]).flat_map(|rule| &rule.chain);
+        protections.any(|protection| protection.session.is_some())
+    }
+}
+
+impl fmt::Debug for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Policy").field("rules", &self.rules.len()).finish_non_exhaustive()
+    }
+}

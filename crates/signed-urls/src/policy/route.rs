@@ -1,0 +1,180 @@
+//! From a target to its rule, by way of any token in the path.
+
+use super::trie::Trie;
+use super::{Policy, Protection, Rule};
+use crate::attempt::PathToken;
+use crate::request::Request;
+use crate::verdict::Refusal;
+use crate::wire::bytes::{concat, split_at};
+use crate::wire::url::{Url, merge_slashes, sent_len};
+
+/// The most segments that a path token has.
+const MOST_SEGMENTS: usize = 2;
+
+/// Where some rule expects a token: under each directory, how many segments long it may be.
+#[derive(Default)]
+pub struct TokenPlaces(Option<Trie<[bool; MOST_SEGMENTS]>>);
+
+/// A request, and the rule that it falls under.
+#[derive(Clone, Copy)]
+pub struct Route<'a> {
+    pub rule: &'a Rule,
+    /// The whole target.
+    pub sent: Url<'a>,
+    /// The target without the claimed token.
+    pub url: Url<'a>,
+    pub claim: Option<Claim<'a>>,
+    /// Why no rule may pass the request.
+    pub fault: Option<&'static Refusal>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Claim<'a> {
+    pub token: PathToken<'a>,
+    /// False under `rewritePath: false`.
+    pub removed: bool,
+}
+
+/// A path that a server must replace before it chooses a location.
+#[derive(Clone, Copy)]
+pub struct Removal<'a> {
+    /// The path with the token, decoded and with its slashes merged.
+    before: &'a [u8],
+    /// Without the token, as sent.
+    pub path: &'a [u8],
+    /// Without the token, decoded.
+    pub decoded: &'a [u8],
+    /// Without the token, decoded and with its slashes merged.
+    pub served: &'a [u8],
+}
+
+impl Removal<'_> {
+    /// True when `path`, already decoded, is still the client's, with the token in it.
+    pub fn applies_to(&self, request: &dyn Request, path: &[u8]) -> bool {
+        path == self.before || merge_slashes(request, path) == self.before
+    }
+}
+
+impl TokenPlaces {
+    pub fn add(&mut self, rule: &Rule) {
+        let mut expect = |directory: &[u8], segments: usize| {
+            let lengths = self.0.get_or_insert_default().entry(&[directory, b"/"].concat());
+            lengths.iter_mut().skip(segments - 1).take(1).for_each(|expected| *expected = true);
+        };
+        for protection in &rule.chain {
+            if let Some(shape) = protection.algorithm.path_shape() {
+                expect(b"", shape.segments);
+                if shape.after_rule_path {
+                    expect(rule.directory(), shape.segments);
+                }
+            }
+            if protection.session.as_ref().is_some_and(|session| session.travels_in_path()) {
+                expect(b"", 1);
+            }
+        }
+    }
+}
+
+impl Policy {
+    /// Finds the rule for `url` as it stands, with no regard for path tokens.
+    #[inline]
+    pub(crate) fn route_as_is<'a>(
+        &'a self,
+        request: &'a dyn Request,
+        (url, fault): (Url<'a>, Option<&'static Refusal>),
+    ) -> Route<'a> {
+        Route { rule: self.rule_for(request, url.served), sent: url, url, claim: None, fault }
+    }
+
+    /// Finds the rule for the client's target. Path tokens are tried first.
+    #[inline]
+    pub(crate) fn route<'a>(&'a self, request: &'a dyn Request) -> Route<'a> {
+        let (sent, fault) = Url::parse(request, request.target());
+        // A path with dot segments keeps its token: without it, it could climb above the root.
+        if self.has_path_tokens()
+            && fault.is_none()
+            && let Some(claimed) = self.claim(request, &sent)
+        {
+            return claimed;
+        }
+        self.route_as_is(request, (sent, fault))
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn has_path_tokens(&self) -> bool {
+        self.token_places.0.is_some()
+    }
+
+    #[doc(hidden)]
+    pub fn removal<'a>(&'a self, request: &'a dyn Request) -> Option<Removal<'a>> {
+        let (sent, None) = Url::parse(request, request.target()) else { return None };
+        let Route { url, claim, .. } = self.claim(request, &sent)?;
+        let Url { path, decoded, served, .. } = url;
+        claim?.removed.then_some(Removal { before: sent.served, path, decoded, served })
+    }
+
+    /// A rule claims a token if it is the first match for the path without that token.
+    fn claim<'a>(&'a self, request: &'a dyn Request, sent: &Url<'a>) -> Option<Route<'a>> {
+        let mut claimed = None;
+        self.token_places.0.as_ref()?.prefixes(sent.served, |lengths, len| {
+            let directory = split_at(sent.served, len - 1).0;
+            for (segments, _) in (1..).zip(lengths).filter(|(_, expected)| **expected) {
+                if claimed.is_none() {
+                    claimed = self.claim_at(request, sent, directory, segments);
+                }
+            }
+        });
+        claimed
+    }
+
+    fn claim_at<'a>(
+        &'a self,
+        request: &'a dyn Request,
+        sent: &Url<'a>,
+        directory: &[u8],
+        segments: usize,
+    ) -> Option<Route<'a>> {
+        let (head, [b'/', rest @ ..]) = split_at(sent.path, sent_len(sent.path, directory)) else {
+            return None;
+        };
+        let (text, tail) = split_at(rest, memchr::memchr_iter(b'/', rest).nth(segments - 1)?);
+        let path = if head.is_empty() { tail } else { concat(request, &[head, tail]) };
+        let (url, None) = Url::new(request, path, sent.query) else { return None };
+        let rule = self.rule_for(request, url.served);
+        if !directory.is_empty() && directory != rule.directory() {
+            return None;
+        }
+        let token = PathToken { text, at: head.len() };
+        let removed =
+            rule.chain.iter().find_map(|one| one.claims(request, token, segments, sent.query))?;
+        Some(Route { rule, sent: *sent, url, claim: Some(Claim { token, removed }), fault: None })
+    }
+}
+
+impl Rule {
+    /// Its `path` without a final `/`.
+    pub fn directory(&self) -> &[u8] {
+        self.selector.path.strip_suffix(b"/").unwrap_or(&self.selector.path)
+    }
+}
+
+impl Protection {
+    /// If `token` is this protection's, whether it is to be removed.
+    fn claims(
+        &self,
+        request: &dyn Request,
+        token: PathToken,
+        segments: usize,
+        query: &[u8],
+    ) -> Option<bool> {
+        // A grant is no part of the application's URL, so `rewritePath` does not keep it.
+        if self.session.as_ref().is_some_and(|session| session.grant_in(token).is_some()) {
+            return Some(true);
+        }
+        let shape = self.algorithm.path_shape()?;
+        let fits = shape.segments == segments && (token.at == 0 || shape.after_rule_path);
+        (fits && self.algorithm.is_path_token(request, token.text, query))
+            .then_some(self.rewrite_path)
+    }
+}

@@ -1,0 +1,81 @@
+//! Which paths a rule is for: its `path`, `pathFilter` and `extensions`.
+
+use sha2::{Digest, Sha256};
+
+use crate::request::Request;
+use crate::wire::bytes::concat;
+use crate::wire::glob::Glob;
+
+#[derive(Default)]
+pub struct Selector {
+    /// Decoded, with its slashes merged.
+    pub path: Box<[u8]>,
+    /// Compiled patterns; none means any.
+    pub filters: Box<[Box<[u8]>]>,
+    /// In lower case; none means any.
+    pub extensions: Box<[Box<[u8]>]>,
+}
+
+impl Selector {
+    /// True when `pathFilter` matches `served`, which starts with `path`.
+    #[inline]
+    pub fn filter_matches(&self, request: &dyn Request, served: &[u8]) -> bool {
+        self.filters.is_empty() || {
+            let rest = served.get(self.path.len()..).unwrap_or_default();
+            let other = match rest.strip_prefix(b"/") {
+                Some(bare) => bare,
+                None if self.path.ends_with(b"/") => {
+                    served.get(self.path.len() - 1..).unwrap_or(rest)
+                }
+                None => concat(request, &[b"/", rest]),
+            };
+            self.globs().any(|glob| glob.matches(rest) || glob.matches(other))
+        }
+    }
+
+    /// Texts such that every matching path starts with one of them.
+    pub fn starts(&self) -> Vec<Vec<u8>> {
+        let mut starts = Vec::new();
+        for literal in self.globs().map(Glob::literal_start) {
+            let bare = literal.strip_prefix(b"/").unwrap_or(literal);
+            starts.push([&self.path, bare].concat());
+            if !bare.is_empty() && !self.path.ends_with(b"/") {
+                starts.push([&self.path, b"/".as_slice(), bare].concat());
+            }
+        }
+        if starts.is_empty() {
+            starts.push(self.path.to_vec());
+        }
+        starts
+    }
+
+    /// True when this plainly matches all that `other` does.
+    pub fn covers(&self, other: &Self) -> bool {
+        let includes = |wide: &[Box<[u8]>], narrow: &[Box<[u8]>]| {
+            wide.is_empty()
+                || !narrow.is_empty() && narrow.iter().all(|one| wide.binary_search(one).is_ok())
+        };
+        other.path.starts_with(&self.path)
+            && (self.filters.is_empty() || self.path == other.path)
+            && includes(&self.filters, &other.filters)
+            && includes(&self.extensions, &other.extensions)
+    }
+
+    /// Names the rule in session grants, wherever it stands in the policy. Grants that are out
+    /// hold this value, so it must never be computed another way.
+    pub fn id(&self) -> String {
+        let mut hasher = Sha256::new();
+        for list in [std::slice::from_ref(&self.path), &self.filters, &self.extensions] {
+            hasher.update((list.len() as u64).to_be_bytes());
+            for item in list {
+                hasher.update((item.len() as u64).to_be_bytes());
+                hasher.update(item);
+            }
+        }
+        const_hex::encode(hasher.finalize().get(..6).unwrap_or_default())
+    }
+
+    fn globs(&self) -> impl Iterator<Item = Glob<'_>> {
+        self.filters.iter().map(|compiled| Glob::from_compiled(compiled))
+    }
+}

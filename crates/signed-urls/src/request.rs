@@ -1,0 +1,102 @@
+//! What a verdict needs to know about a request.
+
+use std::net::IpAddr;
+
+use bumpalo::Bump;
+
+use crate::wire::url::{escape_for_wire, split_origin};
+
+/// A request, as a server or a test presents it. Only `target` is always asked for.
+pub trait Request {
+    /// The path and query, exactly as the client sent them.
+    fn target(&self) -> &[u8];
+
+    /// The public `scheme://host[:port]`.
+    fn base_url(&self) -> &[u8];
+
+    /// Every `Cookie` header, joined by `;`.
+    fn cookies(&self) -> &[u8];
+
+    /// The client's address, if it has one.
+    fn client_ip(&self) -> Option<IpAddr>;
+
+    /// The client's ISO country code; empty when unknown.
+    fn country(&self) -> &[u8];
+
+    /// `len` fresh bytes that live as long as the request. Verdicts use no other memory.
+    #[allow(clippy::mut_from_ref, reason = "an arena: each call returns other bytes")]
+    fn scratch(&self, len: usize) -> &mut [u8];
+}
+
+/// A [`Request`] made from a URL, for use outside a server.
+#[derive(Default)]
+pub struct UrlRequest {
+    base_url: Vec<u8>,
+    target: Vec<u8>,
+    cookies: Vec<u8>,
+    client_ip: Option<IpAddr>,
+    country: Vec<u8>,
+    arena: Bump,
+}
+
+impl UrlRequest {
+    /// The request that a browser makes for `url`: spaces and non-ASCII are percent-encoded, and
+    /// the fragment is dropped. A bare path will do for algorithms that do not sign the host.
+    pub fn new(url: impl AsRef<[u8]>) -> Self {
+        let url = url.as_ref().split(|&b| b == b'#').next().unwrap_or_default();
+        let (origin, rest) = split_origin(url).unwrap_or((b"", url));
+        let slash = if rest.starts_with(b"/") { "" } else { "/" };
+        Self::raw(origin.to_ascii_lowercase(), [slash, &escape_for_wire(rest)].concat())
+    }
+
+    /// A request with exactly these bytes.
+    pub fn raw(base_url: impl Into<Vec<u8>>, target: impl Into<Vec<u8>>) -> Self {
+        Self { base_url: base_url.into(), target: target.into(), ..Self::default() }
+    }
+
+    /// Adds a `Cookie` header.
+    #[must_use]
+    pub fn with_cookie(mut self, header: impl AsRef<[u8]>) -> Self {
+        self.cookies.extend(header.as_ref());
+        self.cookies.push(b';');
+        self
+    }
+
+    /// Sets the client's address.
+    #[must_use]
+    pub fn with_client_ip(self, client_ip: impl Into<Option<IpAddr>>) -> Self {
+        Self { client_ip: client_ip.into(), ..self }
+    }
+
+    /// Sets the client's ISO country code.
+    #[must_use]
+    pub fn with_country(self, country: impl AsRef<[u8]>) -> Self {
+        Self { country: country.as_ref().to_vec(), ..self }
+    }
+}
+
+impl Request for UrlRequest {
+    fn target(&self) -> &[u8] {
+        &self.target
+    }
+
+    fn base_url(&self) -> &[u8] {
+        &self.base_url
+    }
+
+    fn cookies(&self) -> &[u8] {
+        &self.cookies
+    }
+
+    fn client_ip(&self) -> Option<IpAddr> {
+        self.client_ip
+    }
+
+    fn country(&self) -> &[u8] {
+        &self.country
+    }
+
+    fn scratch(&self, len: usize) -> &mut [u8] {
+        self.arena.alloc_slice_fill_copy(len, 0)
+    }
+}

@@ -1,0 +1,149 @@
+//! Reads `session`.
+
+use super::Session;
+use super::cookie::Cookie;
+use crate::algorithms::{BIND_CLIENT_IP, Sessions, Spec};
+use crate::load::keys::{KEYS, SECRET, SECRET_FILE};
+use crate::load::options::{Kind, LONGEST, Opt};
+use crate::load::section::Section;
+use crate::load::selector::read_extension;
+use crate::signature::Mac;
+
+pub const SESSION: Opt = Opt::new(
+    "session",
+    Kind::Section(&[
+        SECRET,
+        SECRET_FILE,
+        KEYS,
+        ENTRIES,
+        CARRIER,
+        TTL,
+        RENEW_WITHIN,
+        MAX_LIFETIME,
+        COOKIE,
+    ]),
+    "Lets a link to a playlist also grant the playlist's directory.",
+);
+const ENTRIES: Opt =
+    Opt::new("entries", Kind::List, "Extensions whose links start a session. Default: m3u8, mpd.");
+const CARRIER: Opt = Opt::new(
+    "carrier",
+    Kind::Choice(&["cookie", "path"]),
+    "What carries the grant. Default: cookie.",
+);
+const TTL: Opt = Opt::new(
+    "ttl",
+    Kind::Number(1, LONGEST),
+    "Seconds that a grant lasts. Default: 3600; 21600 in the path.",
+);
+const RENEW_WITHIN: Opt = Opt::new(
+    "renewWithin",
+    Kind::Number(0, LONGEST),
+    "A cookie with fewer seconds left is renewed. Default: 1200.",
+);
+const MAX_LIFETIME: Opt = Opt::new(
+    "maxLifetime",
+    Kind::Number(1, LONGEST),
+    "Seconds after which a session ends, renewed or not. Default: 86400; none for an edgecdnx prefix.",
+);
+const COOKIE: Opt = Opt::new(
+    "cookie",
+    Kind::Section(&[NAME, DOMAIN, SAME_SITE, PARTITIONED]),
+    "The cookie's attributes.",
+);
+const NAME: Opt = Opt::new("name", Kind::Name, "Default: ex-sec-session.");
+const DOMAIN: Opt =
+    Opt::new("domain", Kind::Text, "The cookie's Domain. Default: this host alone.");
+const SAME_SITE: Opt = Opt::new(
+    "sameSite",
+    Kind::Choice(&["None", "Lax", "Strict"]),
+    "Default: None over https, else Lax.",
+);
+const PARTITIONED: Opt = Opt::new("partitioned", Kind::Flag, "Adds Partitioned. Default: false.");
+
+pub fn read_session(
+    protection: &Section,
+    spec: &Spec,
+    rule_id: &dyn Fn() -> String,
+) -> Option<Session> {
+    let native = spec.sessions == Sessions::Native;
+    if spec.sessions == Sessions::Never {
+        protection.ignore(&SESSION, format_args!("with {}, which has no links", spec.name));
+        return None;
+    }
+    let written = protection.section(&SESSION);
+    let section = written.as_ref();
+    if section.is_none() && !native {
+        return None;
+    }
+    let number = |option| section.and_then(|section| section.number(option));
+
+    let in_path = section.and_then(|section| section.choice(&CARRIER)) == Some("path");
+    if let Some(section) = section.filter(|_| in_path) {
+        section.ignore(&RENEW_WITHIN, "with carrier path, which cannot be renewed");
+        section.ignore(&COOKIE, "with carrier path");
+    }
+    let cookie = read_cookie(section.and_then(|section| section.section(&COOKIE)).as_ref());
+    let entries = section.map(|section| {
+        let listed = section.list(&ENTRIES, |typed| match typed {
+            "*" => Err("must name extensions; * would let every link open its directory".into()),
+            _ => read_extension(typed),
+        });
+        listed.unwrap_or_else(|| vec![b"m3u8".as_slice().into(), b"mpd".as_slice().into()])
+    });
+    let (ttl, renew_within, max_lifetime) =
+        (number(&TTL), number(&RENEW_WITHIN), number(&MAX_LIFETIME));
+
+    let keys = if native {
+        for option in [&SECRET, &SECRET_FILE, &KEYS] {
+            if let Some(section) = section.filter(|section| section.has(option)) {
+                section.error(
+                    option,
+                    format_args!("{} signs its session with the link's key", spec.name),
+                );
+            }
+        }
+        protection.named_secrets(Mac::sha256)
+    } else {
+        section?.secrets(Mac::sha256)
+    };
+    Some(Session {
+        keys: keys?,
+        native,
+        entries: entries.unwrap_or_default().into(),
+        cookie: (!in_path).then_some(cookie),
+        ttl: ttl.unwrap_or(if in_path { 21_600 } else { 3600 }),
+        renew_within: renew_within.unwrap_or(1200),
+        max_lifetime,
+        needs_address: protection.flag(&BIND_CLIENT_IP).unwrap_or(false),
+        rule_id: rule_id(),
+    })
+}
+
+fn read_cookie(section: Option<&Section>) -> Cookie {
+    const DEFAULT_NAME: &str = "ex-sec-session";
+    let Some(section) = section else {
+        return Cookie {
+            name: [DEFAULT_NAME.into()],
+            domain: None,
+            same_site: None,
+            partitioned: false,
+        };
+    };
+    let domain = section.text(&DOMAIN);
+    if domain.is_some_and(|domain| {
+        !domain.bytes().all(|b| b.is_ascii_alphanumeric() || b".-".contains(&b))
+    }) {
+        section.error(&DOMAIN, "must be a host name, such as example.com");
+    }
+    let name = section.name(&NAME, DEFAULT_NAME);
+    if name.starts_with("__Host-") {
+        section.error(&NAME, "browsers take a __Host- cookie only with Path=/; use __Secure-");
+    }
+    Cookie {
+        name: [name],
+        domain: domain.map(Into::into),
+        same_site: section.choice(&SAME_SITE),
+        partitioned: section.flag(&PARTITIONED).unwrap_or(false),
+    }
+}

@@ -1,0 +1,172 @@
+//! Says in words how a verdict came about.
+
+use std::cell::RefCell;
+use std::fmt;
+use std::path::Path;
+
+use super::mistakes::Detective;
+use crate::load::Source;
+use crate::load::diagnostic::LoadError;
+use crate::request::Request;
+use crate::verdict::{Answer, Status, Verdict};
+
+/// A verdict with its story. It shows as a report for people, whose wording may change.
+#[derive(Clone, Debug)]
+pub struct Explanation {
+    status: Status,
+    algorithm: Option<&'static str>,
+    rule: String,
+    key: Option<String>,
+    expires: Option<u64>,
+    uri: String,
+    reason: &'static str,
+    likely_cause: Option<String>,
+    lines: Vec<(&'static str, String)>,
+}
+
+/// Judges `request` by the policy in the file `policy`, and explains the verdict. When no
+/// signature holds, it tries the mistakes that signers usually make. That is slow, and tells of
+/// the policy's secrets: never answer a client with it.
+pub fn explain(
+    policy: impl AsRef<Path>,
+    request: &dyn Request,
+    now: u64,
+) -> Result<Explanation, LoadError> {
+    let source = Source::read(policy.as_ref())?;
+    let loader = source.loader();
+    let policy = source.policy(&loader)?;
+    let route = policy.route(request);
+    let verdict = route.judge(request, now, true);
+
+    let mut lines = vec![("status", outcome(verdict.status, verdict.reason))];
+    lines.push(match route.rule.line {
+        0 => ("rule", "none matches, so the path is open".into()),
+        line => ("rule", format!("{} (line {line})", verdict.rule)),
+    });
+    for protection in route.rule.chain.iter().filter(|_| route.fault.is_none()) {
+        let trace = RefCell::default();
+        let checked =
+            protection.check(&mut route.attempt(request, protection, now, true, Some(&trace)));
+        let (status, reason) =
+            checked.map_or_else(|why| (why.status, why.reason), |()| (Status::Valid, ""));
+        lines.push(("tried", format!("{}: {}", protection.spec.name, outcome(status, reason))));
+        lines.extend(
+            trace.take().into_iter().map(|signed| ("  signed", printable(signed.as_bytes()))),
+        );
+        if status.passes() {
+            break;
+        }
+    }
+    describe_grant(&verdict, now, &mut lines);
+
+    let secrets = loader.secrets.take();
+    let likely_cause =
+        Detective { source: &source, policy: &policy, secrets: &secrets, request, now }
+            .cause(&route, &verdict);
+    lines.extend(likely_cause.clone().map(|cause| ("likely cause", cause)));
+    Ok(Explanation {
+        status: verdict.status,
+        algorithm: verdict.algorithm,
+        rule: verdict.rule.into(),
+        key: verdict.key.map(Into::into),
+        expires: verdict.expires,
+        uri: String::from_utf8_lossy(verdict.uri).into_owned(),
+        reason: verdict.reason,
+        likely_cause,
+        lines,
+    })
+}
+
+impl Explanation {
+    /// Whether the request passes and, if not, why.
+    pub fn status(&self) -> Status {
+        self.status
+    }
+
+    /// One JSON object: `status`, `algorithm`, `rule`, `key`, `expires` and `uri` as the nginx
+    /// variables have them, and `reason` and `cause` in words. What is empty is null.
+    pub fn to_json(&self) -> String {
+        let object = serde_json::json!({
+            "status": self.status.as_str(),
+            "algorithm": self.algorithm,
+            "rule": self.rule,
+            "key": self.key,
+            "expires": self.expires,
+            "uri": self.uri,
+            "reason": Some(self.reason).filter(|reason| !reason.is_empty()),
+            "cause": self.likely_cause,
+        });
+        object.to_string()
+    }
+}
+
+impl fmt::Display for Explanation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.lines.iter().try_for_each(|(label, text)| writeln!(f, "{label:<13} {text}"))
+    }
+}
+
+fn describe_grant(verdict: &Verdict, now: u64, lines: &mut Vec<(&'static str, String)>) {
+    lines.extend(verdict.key.map(|key| ("key", key.into())));
+    match verdict.expires {
+        Some(expires) => lines.push(("expires", moment(expires, now))),
+        None if verdict.status == Status::Valid => lines.push(("expires", "never".into())),
+        None => {}
+    }
+    lines.push(("clean URL", printable(verdict.uri)));
+    lines.extend(verdict.rate.map(|rate| ("rate limit", format!("{rate} kB/s"))));
+    // The grant itself is left out: it would be a working credential.
+    match verdict.answer {
+        Some(Answer::SetCookie(header)) => {
+            let header = printable(header);
+            let (name, attributes) = (header.split('=').next(), header.split_once(';'));
+            let cookie =
+                format!("{}=...;{}", name.unwrap_or_default(), attributes.unwrap_or_default().1);
+            lines.push(("session", format!("the answer sets the cookie {cookie}")));
+        }
+        Some(Answer::Redirect(_)) => {
+            lines.push(("session", "the answer redirects to a path with a grant".into()))
+        }
+        None if !verdict.status.passes() => {
+            lines.push(("nginx answers", verdict.deny_code.to_string()))
+        }
+        None => {}
+    }
+}
+
+fn outcome(status: Status, reason: &str) -> String {
+    if reason.is_empty() { status.to_string() } else { format!("{status} ({reason})") }
+}
+
+/// Keeps a link's bytes from acting on a terminal.
+fn printable(bytes: &[u8]) -> String {
+    let shown =
+        |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
+    String::from_utf8_lossy(bytes).chars().map(shown).collect()
+}
+
+fn moment(time: u64, now: u64) -> String {
+    let stamp =
+        i64::try_from(time).ok().and_then(|second| jiff::Timestamp::from_second(second).ok());
+    let date = stamp.map(|stamp| stamp.strftime("%Y-%m-%d %H:%M:%S UTC").to_string());
+    let distance = match time.cmp(&now) {
+        std::cmp::Ordering::Less => format!("{} ago", span(now - time)),
+        std::cmp::Ordering::Equal => "in this second".into(),
+        std::cmp::Ordering::Greater => format!("in {}", span(time - now)),
+    };
+    format!("{} ({time}), {distance}", date.unwrap_or_default())
+}
+
+/// The two largest units of a span of time.
+fn span(mut seconds: u64) -> String {
+    let units =
+        [(31_536_000, "year"), (86_400, "day"), (3600, "hour"), (60, "minute"), (1, "second")];
+    let total = seconds;
+    let largest = units.into_iter().skip_while(|(size, _)| total < *size).take(2);
+    let words = largest.filter_map(|(size, unit)| {
+        let count = seconds / size;
+        seconds %= size;
+        (count > 0).then(|| format!("{count} {unit}{}", if count == 1 { "" } else { "s" }))
+    });
+    words.collect::<Vec<_>>().join(" ")
+}

@@ -1,0 +1,212 @@
+//! Finds the signer's mistake by making it too: the protection is read again with one thing
+//! changed, until the signature holds. The changes come from the option tables, so a new
+//! algorithm needs no line here.
+
+use zeroize::Zeroizing;
+
+use crate::algorithms::{ALGORITHMS, Spec};
+use crate::load::layout::open_default;
+use crate::load::options::Kind;
+use crate::load::protection::read_protection;
+use crate::load::section::Section;
+use crate::load::{Source, Tweak};
+use crate::policy::route::Route;
+use crate::policy::selector::Selector;
+use crate::policy::{Policy, Protection, Rule};
+use crate::request::{Request, UrlRequest};
+use crate::signature::SecretBytes;
+use crate::verdict::{Status, Verdict};
+use crate::wire::bytes::split_at;
+use crate::wire::origin::Origin;
+use crate::wire::time::MILLISECONDS;
+
+/// How many of the policy's other secrets are tried.
+const MOST_SECRETS: usize = 2000;
+
+pub struct Detective<'a> {
+    pub source: &'a Source<'a>,
+    pub policy: &'a Policy,
+    /// Every secret of the policy, with its line.
+    pub secrets: &'a [(u32, SecretBytes)],
+    pub request: &'a dyn Request,
+    pub now: u64,
+}
+
+/// A protection that the link may have been meant for.
+#[derive(Clone, Copy)]
+struct Suspect<'a> {
+    rule: &'a Rule,
+    protection: &'a Protection,
+}
+
+impl Detective<'_> {
+    pub fn cause(&self, route: &Route, verdict: &Verdict) -> Option<String> {
+        if verdict.status.passes() || route.fault.is_some() {
+            return None;
+        }
+        if verdict.reason == MILLISECONDS.reason {
+            return Some("the signer wrote milliseconds; divide its time by 1000".into());
+        }
+        // A path token of the wrong shape is taken for path, and so leads to another rule.
+        let served = route.sent.served;
+        let behind_token = memchr::memchr_iter(b'/', served).skip(1).take(2);
+        let others =
+            behind_token.map(|at| self.policy.rule_for(self.request, split_at(served, at).1));
+        let rules = std::iter::once(route.rule)
+            .chain(others.filter(|rule| !std::ptr::eq(*rule, route.rule)));
+        let mut suspects = rules
+            .flat_map(|rule| rule.chain.iter().map(move |protection| Suspect { rule, protection }))
+            .filter(|suspect| !suspect.protection.spec.keys.is_empty());
+
+        let found = match verdict.status {
+            Status::Expired => suspects.find_map(|suspect| self.time_zone(suspect)),
+            Status::OutOfScope => suspects
+                .find_map(|suspect| self.public_url(suspect, |status| status == Status::Valid)),
+            Status::NotYetValid | Status::WrongClient => None,
+            _ => suspects.find_map(|suspect| {
+                self.line_end(suspect)
+                    .or_else(|| self.public_url(suspect, Status::is_signed))
+                    .or_else(|| self.other_option(suspect, suspect.protection.spec))
+                    .or_else(|| self.other_secret(suspect))
+                    .or_else(|| self.other_algorithm(suspect))
+            }),
+        };
+        found.or_else(|| self.missing_input(verdict))
+    }
+
+    fn line_end(&self, suspect: Suspect) -> Option<String> {
+        let holds = |edit: &dyn Fn(&[u8]) -> Vec<u8>| {
+            let secret = |secret: &[u8]| Zeroizing::new(edit(secret).into());
+            self.signature_holds(suspect, Tweak { secret: Some(&secret), option: None })
+        };
+        if ["\n", "\r\n", "\r"].iter().any(|end| holds(&|secret| [secret, end.as_bytes()].concat()))
+        {
+            Some(
+                "the signer's secret ends with a line end; trim it where the signer reads it"
+                    .into(),
+            )
+        } else {
+            let cause = "the policy's secret has white space or a line end that the signer's lacks";
+            holds(&|secret| secret.trim_ascii().to_vec()).then(|| cause.into())
+        }
+    }
+
+    fn other_secret(&self, suspect: Suspect) -> Option<String> {
+        let mut seen = rustc_hash::FxHashSet::default();
+        let distinct = self.secrets.iter().filter(|(_, secret)| seen.insert(&**secret));
+        let (line, _) = distinct.take(MOST_SECRETS).find(|(_, other)| {
+            self.signature_holds(suspect, Tweak { secret: Some(&|_| other.clone()), option: None })
+        })?;
+        Some(format!(
+            "it was signed with another rule's key, or another key: the one on line {line}"
+        ))
+    }
+
+    /// Tries every value of each choice and flag of `spec`.
+    fn other_option(&self, suspect: Suspect, spec: &'static Spec) -> Option<String> {
+        spec.options.iter().find_map(|option| {
+            let values = match option.kind {
+                Kind::Choice(choices) => choices,
+                Kind::Flag => &["true", "false"],
+                _ => &[],
+            };
+            let value = values.iter().find(|value| {
+                let tweak = Tweak { option: Some((option.name, value)), secret: None };
+                self.status(suspect, spec, tweak, self.request).is_some_and(Status::is_signed)
+            })?;
+            let algorithm = match std::ptr::eq(spec, suspect.protection.spec) {
+                true => String::new(),
+                false => format!("algorithm: {} and ", spec.name),
+            };
+            Some(format!(
+                "the signature is right with {algorithm}{}: {value}; the policy says otherwise",
+                option.name
+            ))
+        })
+    }
+
+    fn other_algorithm(&self, suspect: Suspect) -> Option<String> {
+        ALGORITHMS.iter().filter(|spec| !spec.keys.is_empty()).find_map(|spec| {
+            match self.status(suspect, spec, Tweak::default(), self.request) {
+                Some(status) if status.is_signed() => Some(format!(
+                    "the signature is right with algorithm: {}; the policy says otherwise",
+                    spec.name
+                )),
+                _ => self.other_option(suspect, spec),
+            }
+        })
+    }
+
+    /// Tries the other scheme, and the host without its port.
+    fn public_url(&self, suspect: Suspect, fits: fn(Status) -> bool) -> Option<String> {
+        let origin = Origin::parse(self.request.base_url())?;
+        let other_scheme: &[u8] = if origin.is_https() { b"http" } else { b"https" };
+        let guesses = [
+            (other_scheme, origin.authority),
+            (origin.scheme, origin.host()),
+            (other_scheme, origin.host()),
+        ];
+        guesses.into_iter().map(|(scheme, host)| [scheme, b"://", host].concat()).find_map(|base| {
+            let moved = UrlRequest::raw(base.clone(), self.request.target())
+                .with_cookie(self.request.cookies())
+                .with_client_ip(self.request.client_ip())
+                .with_country(self.request.country());
+            self.status(suspect, suspect.protection.spec, Tweak::default(), &moved).filter(|&status| fits(status))?;
+            let (signed, asked) = (String::from_utf8_lossy(&base), String::from_utf8_lossy(origin.text));
+            Some(format!("it was signed for {signed}, not {asked}; behind a balancer, set signed_urls_base_url"))
+        })
+    }
+
+    /// A time written as a date depends on the signer's zone; Unix time does not.
+    fn time_zone(&self, suspect: Suspect) -> Option<String> {
+        let option = suspect.protection.algorithm.zone_option()?;
+        let hours = (-12..=14).rev().find(|hours: &i32| {
+            let tweak = Tweak { option: Some((option.name, &hours.to_string())), secret: None };
+            self.status(suspect, suspect.protection.spec, tweak, self.request)
+                == Some(Status::Valid)
+        })?;
+        Some(format!(
+            "if the link is new, the signer's time zone differs: it is valid with {}: {hours}",
+            option.name
+        ))
+    }
+
+    fn missing_input(&self, verdict: &Verdict) -> Option<String> {
+        let about = |word| verdict.reason.contains(word);
+        let advice = if about("address") && self.request.client_ip().is_none() {
+            "the token depends on the client's address; give --client-ip"
+        } else if about("country") && self.request.country().is_empty() {
+            "the token depends on the client's country; give --country"
+        } else if about("public URL") && self.request.base_url().is_empty() {
+            "the token depends on the host; give the whole URL"
+        } else if self.request.target().windows(5).any(|five| five == b"&amp;") {
+            "the URL still has HTML's &amp; in place of &"
+        } else {
+            return None;
+        };
+        Some(advice.into())
+    }
+
+    fn signature_holds(&self, suspect: Suspect, tweak: Tweak) -> bool {
+        self.status(suspect, suspect.protection.spec, tweak, self.request)
+            .is_some_and(Status::is_signed)
+    }
+
+    /// The status of `request` under the suspect alone, read as `spec` and with `tweak`.
+    fn status(
+        &self,
+        suspect: Suspect,
+        spec: &'static Spec,
+        tweak: Tweak,
+        request: &dyn Request,
+    ) -> Option<Status> {
+        let Suspect { rule, protection } = suspect;
+        let loader = self.source.loader().tweaked(tweak);
+        let section = Section::open(&loader, protection.source, "")?;
+        let chain = [read_protection(&section, spec, &|| rule.selector.id())?].into();
+        let selector = Selector { path: rule.selector.path.clone(), ..Selector::default() };
+        let mut alone = Policy::new(open_default());
+        alone.push(Rule { selector, chain, ..open_default() });
+        Some(alone.judge(request, self.now).status)
+    }
+}

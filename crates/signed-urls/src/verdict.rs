@@ -1,0 +1,216 @@
+//! The outcome of judging a request.
+
+use std::fmt;
+
+use crate::request::Request;
+use crate::wire::{query, url};
+
+/// Whether a request passes and, if not, why.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Status {
+    /// A token verified.
+    Valid,
+    /// No protection applies.
+    Open,
+    /// The rule is `deny`.
+    Denied,
+    /// The request has no token.
+    Missing,
+    /// The token, or the path, is not well formed.
+    Malformed,
+    /// No key makes this signature.
+    BadSignature,
+    /// The token names a key that the policy lacks.
+    UnknownKey,
+    /// The signature is right, and its time is over.
+    Expired,
+    /// The signature is right, and its time has not begun.
+    NotYetValid,
+    /// The signature is right, for other content.
+    OutOfScope,
+    /// The signature is right, for another address or country.
+    WrongClient,
+}
+
+impl Status {
+    /// The name that `$signed_urls_status` shows.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Valid => "valid",
+            Self::Open => "open",
+            Self::Denied => "denied",
+            Self::Missing => "missing",
+            Self::Malformed => "malformed",
+            Self::BadSignature => "bad_signature",
+            Self::UnknownKey => "unknown_key",
+            Self::Expired => "expired",
+            Self::NotYetValid => "not_yet_valid",
+            Self::OutOfScope => "out_of_scope",
+            Self::WrongClient => "wrong_client",
+        }
+    }
+
+    /// True for `Valid` and `Open`.
+    pub fn passes(self) -> bool {
+        matches!(self, Self::Valid | Self::Open)
+    }
+
+    /// True for what is only said once the signature holds.
+    pub(crate) fn is_signed(self) -> bool {
+        use Status::*;
+        matches!(self, Valid | Expired | NotYetValid | OutOfScope | WrongClient)
+    }
+
+    pub(crate) const fn because(self, reason: &'static str) -> Refusal {
+        let found_token = !matches!(self, Self::Open | Self::Denied | Self::Missing);
+        Refusal { status: self, found_token, reason }
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+/// Why a protection does not vouch for a request. The reason is fixed text, so it is safe to log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Refusal {
+    pub status: Status,
+    /// The protection found a token of its own.
+    pub found_token: bool,
+    pub reason: &'static str,
+}
+
+pub(crate) type Outcome<T = ()> = Result<T, Refusal>;
+
+pub(crate) const NO_TOKEN: Refusal = Status::Missing.because("the request has no token");
+
+pub(crate) const fn malformed(reason: &'static str) -> Refusal {
+    Status::Malformed.because(reason)
+}
+
+/// What a server adds to its answer to a valid request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Answer<'a> {
+    /// Serve the content with this `Set-Cookie` value.
+    SetCookie(&'a [u8]),
+    /// Answer 302 with this relative `Location`, and forbid caching.
+    Redirect(&'a [u8]),
+}
+
+/// The decision on one request.
+#[derive(Clone, Copy)]
+pub struct Verdict<'a> {
+    pub(crate) status: Status,
+    pub(crate) deny_code: u16,
+    pub(crate) reason: &'static str,
+    pub(crate) algorithm: Option<&'static str>,
+    pub(crate) rule: &'a str,
+    pub(crate) key: Option<&'a str>,
+    pub(crate) expires: Option<u64>,
+    pub(crate) uri: &'a [u8],
+    pub(crate) answer: Option<Answer<'a>>,
+    pub(crate) rate: Option<u32>,
+    pub(crate) forward: Forward<'a>,
+}
+
+impl<'a> Verdict<'a> {
+    /// Whether the request passes and, if not, why.
+    pub fn status(&self) -> Status {
+        self.status
+    }
+
+    /// The refusal in words, for people; empty when the request passes. The wording may change.
+    pub fn reason(&self) -> &'static str {
+        self.reason
+    }
+
+    /// The HTTP status for a refusal.
+    pub fn deny_code(&self) -> u16 {
+        self.deny_code
+    }
+
+    /// The algorithm that decided; none when the path itself was refused.
+    pub fn algorithm(&self) -> Option<&'static str> {
+        self.algorithm
+    }
+
+    /// The matching rule's `path`, or `default`.
+    pub fn rule(&self) -> &'a str {
+        self.rule
+    }
+
+    /// The name of the key that verified, if it has one.
+    pub fn key(&self) -> Option<&'a str> {
+        self.key
+    }
+
+    /// The Unix time at which the grant ends, if its signature is right and it has an end.
+    pub fn expires(&self) -> Option<u64> {
+        self.expires
+    }
+
+    /// The client's path and query without the token.
+    pub fn uri(&self) -> &'a [u8] {
+        self.uri
+    }
+
+    /// The cookie or redirect that starts or renews a session.
+    pub fn answer(&self) -> Option<Answer<'a>> {
+        self.answer
+    }
+
+    /// The most bytes a second that the token allows.
+    pub fn rate_limit(&self) -> Option<u64> {
+        self.rate.map(|kilobytes| u64::from(kilobytes) * 1000)
+    }
+
+    #[doc(hidden)]
+    pub fn forward(&self) -> &Forward<'a> {
+        &self.forward
+    }
+}
+
+/// Leaves out everything that could be replayed.
+impl fmt::Debug for Verdict<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Verdict")
+            .field("status", &self.status)
+            .field("reason", &self.reason)
+            .field("algorithm", &self.algorithm)
+            .field("rule", &self.rule)
+            .finish_non_exhaustive()
+    }
+}
+
+/// The URL that the server goes on with, which depends on the status and on `rewritePath`.
+#[derive(Clone, Copy)]
+pub struct Forward<'a> {
+    /// Path and query, still encoded.
+    pub target: &'a [u8],
+    /// The query in `target`.
+    pub query: &'a [u8],
+    pub(crate) sent_query: &'a [u8],
+    pub(crate) served: &'a [u8],
+}
+
+impl<'a> Forward<'a> {
+    /// What is left of `args`, a query that the server may have rewritten, without the token.
+    #[inline]
+    pub fn args(&self, request: &'a dyn Request, args: &'a [u8]) -> &'a [u8] {
+        if std::ptr::eq(args, self.sent_query) {
+            self.query
+        } else {
+            query::without_difference(request, args, self.sent_query, self.query)
+        }
+    }
+
+    /// True when `path`, already decoded, is the one that was judged.
+    #[inline]
+    pub fn serves(&self, request: &dyn Request, path: &[u8]) -> bool {
+        std::ptr::eq(path, self.served) || url::merge_slashes(request, path) == self.served
+    }
+}

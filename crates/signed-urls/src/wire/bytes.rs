@@ -1,0 +1,87 @@
+//! Slicing and joining byte strings without a panic or the heap.
+
+use crate::request::Request;
+
+/// Splits around the first `separator`.
+#[inline]
+pub fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
+    split_around(text, text.iter().position(|&b| b == separator)?)
+}
+
+/// Splits around the last `separator`.
+#[inline]
+pub fn rsplit_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
+    split_around(text, text.iter().rposition(|&b| b == separator)?)
+}
+
+/// What stands before and after the byte at `at`.
+#[inline]
+pub fn split_around(text: &[u8], at: usize) -> Option<(&[u8], &[u8])> {
+    Some((text.get(..at)?, text.get(at + 1..)?))
+}
+
+/// Splits at `at`, or at the end if that comes first.
+#[inline]
+pub fn split_at(text: &[u8], at: usize) -> (&[u8], &[u8]) {
+    text.split_at(at.min(text.len()))
+}
+
+/// Like `slice::split`, and quicker on long pieces.
+#[inline]
+pub fn split(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> + Clone {
+    let mut rest = Some(text);
+    std::iter::from_fn(move || {
+        let text = rest?;
+        let halves = memchr::memchr(separator, text).and_then(|at| split_around(text, at));
+        rest = halves.map(|(_, tail)| tail);
+        Some(halves.map_or(text, |(head, _)| head))
+    })
+}
+
+/// Where `part`, a slice of `whole`, starts in it.
+#[inline]
+pub fn offset(whole: &[u8], part: &[u8]) -> usize {
+    part.as_ptr().addr().wrapping_sub(whole.as_ptr().addr())
+}
+
+/// Joins `parts` in scratch memory.
+pub fn concat<'a>(request: &'a dyn Request, parts: &[&[u8]]) -> &'a [u8] {
+    let mut joined = Buffer::new(request, parts.iter().map(|part| part.len()).sum());
+    parts.iter().for_each(|part| joined.push(part));
+    joined.finish()
+}
+
+/// Scratch memory that is filled from the front.
+pub struct Buffer<'a> {
+    bytes: &'a mut [u8],
+    len: usize,
+}
+
+impl<'a> Buffer<'a> {
+    /// `capacity` must cover all that will be pushed.
+    #[inline]
+    pub fn new(request: &'a dyn Request, capacity: usize) -> Self {
+        Self { bytes: request.scratch(capacity), len: 0 }
+    }
+
+    /// Running out of room is a bug. It panics, which refuses the request, since a shortened
+    /// path or message could let one in.
+    #[inline]
+    pub fn push(&mut self, more: &[u8]) {
+        let Some(room) = self.bytes.get_mut(self.len..self.len + more.len()) else {
+            unreachable!("a scratch buffer was sized too small");
+        };
+        room.copy_from_slice(more);
+        self.len += more.len();
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    #[inline]
+    pub fn finish(self) -> &'a [u8] {
+        split_at(self.bytes, self.len).0
+    }
+}

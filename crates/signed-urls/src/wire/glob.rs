@@ -1,0 +1,170 @@
+//! Patterns in which `*` is any run and `?` is one character.
+
+use super::bytes::{Buffer, split_at};
+use super::encoding::escaped_byte;
+use crate::request::Request;
+
+// A compiled pattern marks its wildcards with bytes that no path holds, so that `%2A` and `%3F`
+// can be a plain `*` and `?`. NUL never reaches a pattern; `ANY_ONE` stands in a path only if
+// it is encoded, and such a path is simply matched by it like any other.
+const ANY_RUN: u8 = 0;
+const ANY_ONE: u8 = 1;
+
+/// Whether `%XX` in a pattern stands for the byte or for itself.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Escapes {
+    Decoded,
+    Literal,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Glob<'a>(&'a [u8]);
+
+impl<'a> Glob<'a> {
+    /// None if the pattern holds one of the two lowest control bytes.
+    pub fn compile(request: &'a dyn Request, pattern: &[u8], escapes: Escapes) -> Option<Self> {
+        let mut compiled = Buffer::new(request, pattern.len());
+        let mut rest = pattern;
+        while let Some(&first) = rest.first() {
+            let escaped = escaped_byte(rest).filter(|_| escapes == Escapes::Decoded);
+            compiled.push(&[match (escaped.unwrap_or(first), escaped) {
+                (ANY_RUN | ANY_ONE, _) => return None,
+                (b'*', None) => ANY_RUN,
+                (b'?', None) => ANY_ONE,
+                (byte, _) => byte,
+            }]);
+            rest = split_at(rest, if escaped.is_some() { 3 } else { 1 }).1;
+        }
+        Some(Self(compiled.finish()))
+    }
+
+    /// The compiled form, to keep and give to [`Glob::from_compiled`].
+    pub fn compiled(self) -> &'a [u8] {
+        self.0
+    }
+
+    pub fn from_compiled(compiled: &'a [u8]) -> Self {
+        Self(compiled)
+    }
+
+    /// What stands before the first wildcard.
+    pub fn literal_start(self) -> &'a [u8] {
+        split_at(self.0, self.0.iter().take_while(|&&b| b > ANY_ONE).count()).0
+    }
+
+    pub fn matches_anything(self) -> bool {
+        !self.0.is_empty() && self.0.iter().all(|&b| b == ANY_RUN)
+    }
+
+    /// True when the pattern names one text alone.
+    pub fn is_literal(self) -> bool {
+        self.literal_start().len() == self.0.len()
+    }
+
+    /// True when it matches every text that starts with `start`.
+    pub fn covers(self, start: &[u8]) -> bool {
+        self.0.last() == Some(&ANY_RUN) && self.matches(start)
+    }
+
+    /// Takes each piece between stars at its first place, so it never backtracks over a star.
+    pub fn matches(self, text: &[u8]) -> bool {
+        let mut pieces = self.0.split(|&b| b == ANY_RUN);
+        let Some(mut rest) = pieces.next().and_then(|first| strip_piece(text, first)) else {
+            return false;
+        };
+        let Some(last) = pieces.next_back() else { return rest.is_empty() };
+        for piece in pieces {
+            match after_piece(rest, piece) {
+                Some(after) => rest = after,
+                None => return false,
+            }
+        }
+        if !last.contains(&ANY_ONE) {
+            return rest.ends_with(last);
+        }
+        characters(rest)
+            .filter(|tail| tail.len() <= last.len() * 4)
+            .any(|tail| strip_piece(tail, last).is_some_and(<[u8]>::is_empty))
+    }
+}
+
+/// What follows `piece`, if `text` starts with it.
+fn strip_piece<'t>(text: &'t [u8], piece: &[u8]) -> Option<&'t [u8]> {
+    piece.iter().try_fold(text, |rest, &wanted| match wanted {
+        ANY_ONE => after_character(rest),
+        _ => rest.strip_prefix(&[wanted]),
+    })
+}
+
+/// What follows the first place of `piece` in `text`.
+fn after_piece<'t>(text: &'t [u8], piece: &[u8]) -> Option<&'t [u8]> {
+    if piece.contains(&ANY_ONE) {
+        characters(text).find_map(|tail| strip_piece(tail, piece))
+    } else {
+        text.get(memchr::memmem::find(text, piece)? + piece.len()..)
+    }
+}
+
+/// `text` from each of its characters on.
+fn characters(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::successors(Some(text), |tail| after_character(tail))
+}
+
+/// A character is a UTF-8 sequence, or else one byte.
+fn after_character(text: &[u8]) -> Option<&[u8]> {
+    let (first, rest) = text.split_first()?;
+    let more = (first.leading_ones() as usize).saturating_sub(1);
+    match rest.split_at_checked(more) {
+        Some((tail, after)) if more < 4 && tail.iter().all(|b| b.leading_ones() == 1) => {
+            Some(after)
+        }
+        _ => Some(rest),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::UrlRequest;
+
+    fn matches(pattern: &str, text: &str) -> bool {
+        let memory = UrlRequest::default();
+        Glob::compile(&memory, pattern.as_bytes(), Escapes::Decoded)
+            .unwrap()
+            .matches(text.as_bytes())
+    }
+
+    fn by_backtracking(pattern: &[char], text: &[char]) -> bool {
+        match pattern {
+            [] => text.is_empty(),
+            ['*', rest @ ..] => (0..=text.len()).any(|at| by_backtracking(rest, &text[at..])),
+            [first, rest @ ..] => {
+                text.first().is_some_and(|c| first == c || *first == '?')
+                    && by_backtracking(rest, &text[1..])
+            }
+        }
+    }
+
+    #[test]
+    fn an_encoded_wildcard_is_literal() {
+        assert!(matches("a%2Ab%3F", "a*b?"));
+        assert!(!matches("a%2Ab", "axb"));
+        assert!(!matches("a%3F", "ax"));
+        assert!(Glob::compile(&UrlRequest::default(), b"a%00", Escapes::Decoded).is_none());
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 5000, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn agrees_with_plain_backtracking(pattern in "[a中*?]{0,6}", text in "[ab中]{0,6}") {
+            let chars = |text: &str| text.chars().collect::<Vec<_>>();
+            prop_assert_eq!(matches(&pattern, &text), by_backtracking(&chars(&pattern), &chars(&text)));
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! The pieces that tokens are made of. Everything here works on bytes and allocates nothing but
+//! the request's scratch memory, except where it builds text for a signer.
+
+pub mod bytes;
+pub mod cookies;
+pub mod encoding;
+pub mod glob;
+pub mod origin;
+pub mod query;
+pub mod time;
+pub mod url;

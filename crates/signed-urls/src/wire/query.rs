@@ -1,0 +1,116 @@
+//! Finding a token's parameters in a query, and removing them.
+
+use super::bytes::{Buffer, offset, split, split_at, split_once};
+use crate::request::Request;
+
+/// A parameter's or cookie's name. A final `*` stands for any ending, when removing.
+pub type Name = Box<str>;
+
+pub fn names<const N: usize>(names: [&str; N]) -> [Name; N] {
+    names.map(Name::from)
+}
+
+/// The `name=value` pieces of a query, as sent.
+#[inline]
+pub fn pairs(query: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+    split(query, b'&')
+}
+
+/// A pair's name and value; the value is empty when there is no `=`.
+pub fn name_and_value(pair: &[u8]) -> (&[u8], &[u8]) {
+    split_once(pair, b'=').unwrap_or(split_at(pair, pair.len()))
+}
+
+/// The value of `pair`, if `name` is its name.
+#[inline]
+pub fn value_of<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
+    let (head, rest) = pair.split_at_checked(name.len())?;
+    let value = match rest {
+        [b'=', value @ ..] => value,
+        [] => rest,
+        _ => return None,
+    };
+    (head == name.as_bytes()).then_some(value)
+}
+
+/// What one pass over a query found.
+pub struct Found<'a, const N: usize> {
+    pub values: [Option<&'a [u8]>; N],
+    /// One of the names stands twice.
+    pub repeated: bool,
+    /// There are parameters of other names.
+    pub others: bool,
+}
+
+#[inline]
+pub fn find<'a, const N: usize>(query: &'a [u8], names: &[Name; N]) -> Found<'a, N> {
+    let mut found = Found { values: [None; N], repeated: false, others: false };
+    'pairs: for pair in pairs(query) {
+        for (name, slot) in names.iter().zip(&mut found.values) {
+            if let Some(value) = value_of(pair, name) {
+                found.repeated |= slot.replace(value).is_some();
+                continue 'pairs;
+            }
+        }
+        found.others = true;
+    }
+    found
+}
+
+/// Splits `query` around a run of parameters: what stands before it (with its `&`), the run, and
+/// what follows. `run` gives names with values found in `query`; absent ones are passed over.
+/// None unless they stand in that order with nothing between.
+pub fn split_run<'a>(query: &'a [u8], run: &[(&str, Option<&'a [u8]>)]) -> Option<[&'a [u8]; 3]> {
+    let mut span: Option<(usize, usize)> = None;
+    for &(name, value) in run {
+        let Some(value) = value else { continue };
+        let start = offset(query, value).checked_sub(name.len() + 1)?;
+        if value.is_empty() || span.is_some_and(|(_, end)| start != end + 1) {
+            return None;
+        }
+        span = Some((span.map_or(start, |(first, _)| first), offset(query, value) + value.len()));
+    }
+    let (start, end) = span?;
+    Some([query.get(..start)?, query.get(start..end)?, query.get(end..)?])
+}
+
+/// True when `pair` has one of `names`.
+pub fn is_named(pair: &[u8], names: &[Name]) -> bool {
+    names.iter().any(|name| match name.strip_suffix('*') {
+        Some(prefix) => pair.starts_with(prefix.as_bytes()),
+        None => value_of(pair, name).is_some(),
+    })
+}
+
+/// `query` without the parameters of these `names`. Every other byte stays.
+pub fn without<'a>(request: &'a dyn Request, query: &'a [u8], names: &[Name]) -> &'a [u8] {
+    retain(request, query, |pair| !is_named(pair, names))
+}
+
+/// `args` without the very pairs that `sent` lost to become `kept`. A parameter that the server
+/// added under a token's name stays.
+pub fn without_difference<'a>(
+    request: &'a dyn Request,
+    args: &'a [u8],
+    sent: &[u8],
+    kept: &[u8],
+) -> &'a [u8] {
+    let mut kept = pairs(kept).peekable();
+    // No token has so many parameters; the bound keeps a pile of repeats from costing its square.
+    let removed: arrayvec::ArrayVec<&[u8], 32> = pairs(sent)
+        .filter(|pair| kept.next_if_eq(pair).is_none() && !pair.is_empty())
+        .take(32)
+        .collect();
+    if removed.is_empty() { args } else { retain(request, args, |pair| !removed.contains(&pair)) }
+}
+
+fn retain<'a>(request: &'a dyn Request, query: &[u8], keep: impl Fn(&[u8]) -> bool) -> &'a [u8] {
+    let mut kept = Buffer::new(request, query.len());
+    for (index, pair) in pairs(query).filter(|pair| keep(pair)).enumerate() {
+        if index > 0 {
+            kept.push(b"&");
+        }
+        kept.push(pair);
+    }
+    kept.finish()
+}

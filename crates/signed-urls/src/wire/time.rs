@@ -1,0 +1,43 @@
+//! Times in tokens.
+
+use crate::verdict::{Outcome, Refusal, malformed};
+
+/// The last time that ten digits hold.
+pub const LATEST: u64 = 9_999_999_999;
+
+/// Unix seconds of at most ten digits.
+#[inline]
+pub fn seconds(text: &[u8]) -> Outcome<u64> {
+    digits(text).filter(|_| text.len() <= 10).ok_or_else(|| fault(text))
+}
+
+/// Unix seconds of exactly ten digits. Where the time touches another field in the signed
+/// string, any other length would let a client move digits between the two.
+#[inline]
+pub fn ten_digits(text: &[u8]) -> Outcome<u64> {
+    let ten = <&[u8; 10]>::try_from(text).ok();
+    ten.and_then(|ten| digits(ten)).ok_or_else(|| fault(text))
+}
+
+/// A number of up to 19 digits, and nothing else.
+#[inline]
+pub fn digits(text: &[u8]) -> Option<u64> {
+    if text.is_empty() || text.len() > 19 {
+        return None;
+    }
+    text.iter().try_fold(0, |number: u64, byte| {
+        let digit = byte.wrapping_sub(b'0');
+        (digit < 10).then(|| number * 10 + u64::from(digit))
+    })
+}
+
+pub const MILLISECONDS: Refusal = malformed("the time has 13 digits: milliseconds, not seconds");
+
+#[cold]
+fn fault(text: &[u8]) -> Refusal {
+    match (digits(text), text.len()) {
+        (_, 0) => malformed("the token has no time"),
+        (Some(_), 13) => MILLISECONDS,
+        _ => malformed("the time is not Unix seconds in ten digits"),
+    }
+}

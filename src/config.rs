@@ -1,0 +1,169 @@
+//! What the directives say, and how a block inherits it.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use nginx_sys::{
+    NGX_LOG_ALERT, NGX_LOG_CRIT, NGX_LOG_DEBUG, NGX_LOG_EMERG, NGX_LOG_ERR, NGX_LOG_INFO,
+    NGX_LOG_NOTICE, NGX_LOG_WARN,
+};
+use signed_urls::Policy;
+
+use crate::nginx::{ComplexValue, Directive};
+
+#[derive(Default)]
+pub struct MainConf {
+    /// By the file, and by the folder that the names in it are relative to.
+    policies: HashMap<(PathBuf, PathBuf), Rc<Policy>>,
+    /// Which of the optional handlers are needed: see `phases`.
+    pub server_has_path_tokens: bool,
+    pub some_location_satisfies_any: bool,
+    pub finishes_access: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    On,
+    Monitor,
+    Off,
+}
+
+#[derive(Default)]
+pub struct LocConf {
+    pub policy: Option<Rc<Policy>>,
+    mode: Option<Mode>,
+    /// Where this very location says `on` or `monitor`, for the error if it has no policy.
+    switched_on_at: Option<String>,
+    pub base_url: Option<ComplexValue>,
+    pub country: Option<ComplexValue>,
+    log_level: Option<u32>,
+    /// This is a `server` block's own configuration, which serves when no location matches.
+    pub is_server: bool,
+    /// Entering this location changes nothing. It is all that a request without a policy reads.
+    pub is_idle: bool,
+}
+
+/// The cause is either in the text or, if that is empty, already logged.
+pub type Outcome = Result<(), String>;
+
+impl MainConf {
+    pub fn has_policies(&self) -> bool {
+        !self.policies.is_empty()
+    }
+
+    pub fn has_sessions(&self) -> bool {
+        self.policies.values().any(|policy| policy.has_sessions())
+    }
+
+    /// Loads each file once, and logs its errors and warnings as `signed-urls check` words them.
+    fn policy(&mut self, directive: &Directive, path: &Path) -> Option<Rc<Policy>> {
+        let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.into());
+        let key = (real(path), real(path.parent().unwrap_or(path)));
+        if let Some(policy) = self.policies.get(&key) {
+            return Some(Rc::clone(policy));
+        }
+        let loaded = Policy::load(path);
+        for diagnostic in loaded.as_ref().map_or_else(|error| error.diagnostics(), Policy::warnings)
+        {
+            directive
+                .log(if diagnostic.is_error() { NGX_LOG_EMERG } else { NGX_LOG_WARN }, diagnostic);
+        }
+        Some(Rc::clone(self.policies.entry(key).or_insert(Rc::new(loaded.ok()?))))
+    }
+}
+
+impl LocConf {
+    pub fn mode(&self) -> Mode {
+        self.mode.unwrap_or(Mode::On)
+    }
+
+    /// The policy that this block checks requests against.
+    pub fn active_policy(&self) -> Option<&Policy> {
+        self.policy.as_deref().filter(|_| self.mode() != Mode::Off)
+    }
+
+    pub fn log_level(&self) -> u32 {
+        self.log_level.unwrap_or(NGX_LOG_ERR)
+    }
+
+    pub fn inherit(&mut self, parent: &Self, is_server: bool) -> Outcome {
+        // A block's own policy resets an inherited `off`, and keeps an inherited `monitor`.
+        let inherited = parent.mode.filter(|&mode| mode != Mode::Off || self.policy.is_none());
+        self.mode = self.mode.or(inherited);
+        self.policy = self.policy.take().or_else(|| parent.policy.clone());
+        self.base_url = self.base_url.or(parent.base_url);
+        self.country = self.country.or(parent.country);
+        self.log_level = self.log_level.or(parent.log_level);
+        self.is_server = is_server;
+        self.is_idle = !is_server && self.policy.is_none() && self.mode() != Mode::Off;
+        match &self.switched_on_at {
+            Some(place) if self.policy.is_none() => Err(format!(
+                "\"signed_urls\" is switched on in a location with no \"signed_urls_config\" in {place}"
+            )),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// `signed_urls_config FILE`
+pub fn set_policy(directive: &Directive, main: &mut MainConf, conf: &mut LocConf) -> Outcome {
+    set(&mut conf.policy, || main.policy(directive, &directive.path()?).ok_or_else(String::new))
+}
+
+/// `signed_urls on | monitor | off`
+pub fn set_mode(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> Outcome {
+    set(&mut conf.mode, || {
+        choose(directive, &[("on", Mode::On), ("monitor", Mode::Monitor), ("off", Mode::Off)])
+    })?;
+    conf.switched_on_at =
+        (directive.is_in_location() && conf.mode() != Mode::Off).then(|| directive.place());
+    Ok(())
+}
+
+/// `signed_urls_base_url VALUE`
+pub fn set_base_url(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> Outcome {
+    set(&mut conf.base_url, || match directive.value() {
+        value if value.contains(&b'$') || signed_urls::is_base_url(value) => directive.compile(),
+        _ => Err("must be scheme://host[:port], with no path".into()),
+    })
+}
+
+/// `signed_urls_country VALUE`
+pub fn set_country(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> Outcome {
+    set(&mut conf.country, || directive.compile())
+}
+
+/// `signed_urls_log_level LEVEL`
+pub fn set_log_level(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> Outcome {
+    let levels = [
+        ("debug", NGX_LOG_DEBUG),
+        ("info", NGX_LOG_INFO),
+        ("notice", NGX_LOG_NOTICE),
+        ("warn", NGX_LOG_WARN),
+        ("error", NGX_LOG_ERR),
+        ("crit", NGX_LOG_CRIT),
+        ("alert", NGX_LOG_ALERT),
+        ("emerg", NGX_LOG_EMERG),
+    ];
+    set(&mut conf.log_level, || choose(directive, &levels))
+}
+
+fn set<T>(slot: &mut Option<T>, value: impl FnOnce() -> Result<T, String>) -> Outcome {
+    if slot.is_some() {
+        return Err("is duplicate".into());
+    }
+    *slot = Some(value()?);
+    Ok(())
+}
+
+fn choose<T: Copy>(directive: &Directive, choices: &[(&str, T)]) -> Result<T, String> {
+    let chosen =
+        choices.iter().find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(directive.value()));
+    chosen.map(|&(_, value)| value).ok_or_else(|| {
+        format!(
+            "must be one of {}",
+            choices.iter().map(|&(name, _)| name).collect::<Vec<_>>().join(", ")
+        )
+    })
+}

@@ -1,0 +1,43 @@
+/*
+ * The bit fields that the module uses. bindgen works out their offsets by itself, and gets them
+ * wrong when a run of them starts in the middle of a word. A wrong bit here would fail silently,
+ * so the C compiler is asked instead.
+ */
+
+#include <ngx_config.h>
+#include <ngx_core.h>
+#include <ngx_http.h>
+
+
+int
+ngx_http_signed_urls_is_internal(ngx_http_request_t *r)
+{
+    return r->internal;
+}
+
+
+int
+ngx_http_signed_urls_is_named(ngx_http_core_loc_conf_t *clcf)
+{
+    return clcf->named;
+}
+
+
+void
+ngx_http_signed_urls_set_quoted_uri(ngx_http_request_t *r, int quoted)
+{
+    r->quoted_uri = quoted;
+}
+
+
+/* Returns whether it was set before. */
+
+int
+ngx_http_signed_urls_mark_limit_rate_set(ngx_http_request_t *r)
+{
+    int  was_set = r->limit_rate_set;
+
+    r->limit_rate_set = 1;
+
+    return was_set;
+}

@@ -1,0 +1,88 @@
+//! A directive, while nginx reads it.
+
+use std::ffi::OsStr;
+use std::fmt::Display;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::ptr::NonNull;
+
+use nginx_sys::{
+    NGX_HTTP_LOC_CONF, NGX_OK, ngx_conf_full_name, ngx_conf_t, ngx_http_compile_complex_value,
+    ngx_http_compile_complex_value_t, ngx_http_complex_value_t, ngx_int_t, ngx_pcalloc, ngx_str_t,
+};
+
+use super::{bytes, string};
+
+/// A value with variables, compiled into the configuration's pool.
+#[derive(Clone, Copy)]
+pub struct ComplexValue(pub(super) NonNull<ngx_http_complex_value_t>);
+
+pub struct Directive(*mut ngx_conf_t);
+
+impl Directive {
+    /// # Safety
+    ///
+    /// `cf` must be what nginx gave a directive's handler, and this must not outlive that call.
+    pub(super) unsafe fn new(cf: *mut ngx_conf_t) -> Self {
+        Self(cf)
+    }
+
+    pub fn name(&self) -> impl Display {
+        String::from_utf8_lossy(self.word(0))
+    }
+
+    pub fn value(&self) -> &[u8] {
+        self.word(1)
+    }
+
+    /// The value as a path, relative to the folder of nginx.conf.
+    pub fn path(&self) -> Result<PathBuf, String> {
+        let mut name = string(self.value());
+        // SAFETY: the cycle is the one being read. nginx points `name` at a copy in its pool.
+        unsafe {
+            if ngx_conf_full_name((*self.0).cycle, &raw mut name, 1) != NGX_OK as ngx_int_t {
+                return Err("ran out of memory".into());
+            }
+            Ok(OsStr::from_bytes(bytes(name)).into())
+        }
+    }
+
+    pub fn compile(&self) -> Result<ComplexValue, String> {
+        let mut value = string(self.value());
+        // SAFETY: all zeroes is how nginx itself starts both structures. The compiled value and
+        // the directive's words are in the configuration's pool, which outlives every request.
+        unsafe {
+            let compiled =
+                NonNull::new(ngx_pcalloc((*self.0).pool, size_of::<ngx_http_complex_value_t>()));
+            let compiled = compiled.ok_or("ran out of memory")?.cast();
+            let mut job: ngx_http_compile_complex_value_t = std::mem::zeroed();
+            (job.cf, job.value, job.complex_value) = (self.0, &raw mut value, compiled.as_ptr());
+            let done = ngx_http_compile_complex_value(&raw mut job) == NGX_OK as ngx_int_t;
+            done.then_some(ComplexValue(compiled)).ok_or_else(String::new)
+        }
+    }
+
+    pub fn is_in_location(&self) -> bool {
+        // SAFETY: see `new`.
+        unsafe { (*self.0).cmd_type & NGX_HTTP_LOC_CONF as usize != 0 }
+    }
+
+    /// `FILE:LINE`
+    pub fn place(&self) -> String {
+        // SAFETY: while a directive is read, so is its file.
+        let (name, line) =
+            unsafe { (bytes((*(*self.0).conf_file).file.name), (*(*self.0).conf_file).line) };
+        format!("{}:{line}", String::from_utf8_lossy(name))
+    }
+
+    pub fn log(&self, level: u32, message: impl Display) {
+        ngx::ngx_conf_log_error!(level, self.0, "{message}");
+    }
+
+    fn word(&self, index: usize) -> &[u8] {
+        // SAFETY: `args` holds the directive's words, whose bytes are in the configuration's pool.
+        unsafe {
+            (*(*self.0).args).as_slice::<ngx_str_t>().get(index).map_or(&[], |&word| bytes(word))
+        }
+    }
+}

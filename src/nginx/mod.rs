@@ -1,0 +1,39 @@
+//! The glue: nginx's callbacks, and safe wrappers around what they are given.
+//!
+//! nginx runs a worker on one thread, and calls one handler at a time. The wrappers never hold a
+//! reference to one of nginx's structures across a call into nginx, which may change them.
+
+mod directive;
+mod http;
+mod module;
+mod pool;
+#[cfg(feature = "probes")]
+pub mod probes;
+
+use nginx_sys::ngx_str_t;
+
+pub use self::directive::{ComplexValue, Directive};
+pub use self::http::{Http, Next};
+
+/// nginx's cached Unix time.
+pub fn now() -> u64 {
+    nginx_sys::ngx_time().try_into().unwrap_or(u64::MAX)
+}
+
+/// # Safety
+///
+/// The string's bytes must stay as they are for `'a`.
+#[inline]
+unsafe fn bytes<'a>(string: ngx_str_t) -> &'a [u8] {
+    if string.data.is_null() {
+        return &[];
+    }
+    // SAFETY: an ngx_str_t has `len` bytes at `data`, and the caller vouches for their life.
+    unsafe { std::slice::from_raw_parts(string.data, string.len) }
+}
+
+/// nginx has no constant strings in its types, but only reads those that it is given here.
+#[inline]
+const fn string(bytes: &[u8]) -> ngx_str_t {
+    ngx_str_t { len: bytes.len(), data: bytes.as_ptr().cast_mut() }
+}

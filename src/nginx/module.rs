@@ -1,0 +1,274 @@
+//! The module as nginx sees it: its tables, and the callbacks that lead into safe code.
+
+use std::ffi::{CStr, c_char, c_void};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr;
+
+use nginx_sys::*;
+use ngx::core::{NGX_CONF_ERROR, NGX_CONF_OK, Pool};
+use ngx::http::{HttpModule, HttpModuleLocationConf, HttpModuleMainConf, NgxHttpCoreModule};
+
+use super::{Directive, Http, Next, string};
+use crate::config::{self, LocConf, MainConf, Outcome};
+use crate::{phases, variables};
+
+#[cfg(feature = "export-modules")]
+ngx::ngx_modules!(ngx_http_signed_urls_module);
+
+#[used]
+#[unsafe(no_mangle)]
+#[allow(non_upper_case_globals, reason = "nginx finds it by this name")]
+pub static mut ngx_http_signed_urls_module: ngx_module_t = ngx_module_t {
+    ctx: (&raw const CONTEXT).cast_mut().cast(),
+    commands: (&raw mut COMMANDS).cast(),
+    type_: NGX_HTTP_MODULE as ngx_uint_t,
+    ..ngx_module_t::default()
+};
+
+static CONTEXT: ngx_http_module_t = ngx_http_module_t {
+    preconfiguration: Some(add_variables),
+    postconfiguration: Some(add_handlers),
+    create_main_conf: Some(Module::create_main_conf),
+    init_main_conf: None,
+    create_srv_conf: None,
+    merge_srv_conf: None,
+    create_loc_conf: Some(create_loc_conf),
+    merge_loc_conf: Some(merge_loc_conf),
+};
+
+type Setter = fn(&Directive, &mut MainConf, &mut LocConf) -> Outcome;
+
+static mut COMMANDS: [ngx_command_t; 6] = [
+    command(c"signed_urls_config", config::set_policy),
+    command(c"signed_urls", config::set_mode),
+    command(c"signed_urls_base_url", config::set_base_url),
+    command(c"signed_urls_country", config::set_country),
+    command(c"signed_urls_log_level", config::set_log_level),
+    ngx_command_t::empty(),
+];
+
+#[derive(Default)]
+pub struct Main {
+    pub conf: MainConf,
+    pub hooks: Hooks,
+}
+
+/// What the module needs of nginx's own, found once the configuration is read.
+#[derive(Default)]
+pub struct Hooks {
+    /// The indexes of two variables.
+    pub request_uri: usize,
+    pub scheme: usize,
+    /// The rewrite module's handler.
+    pub rewrite: ngx_http_handler_pt,
+}
+
+struct Module;
+
+impl HttpModule for Module {
+    fn module() -> &'static ngx_module_t {
+        // SAFETY: nginx writes to it only while it loads the module, before any callback.
+        unsafe { &*ptr::addr_of!(ngx_http_signed_urls_module) }
+    }
+}
+
+// SAFETY: `create_main_conf` makes this type.
+unsafe impl HttpModuleMainConf for Module {
+    type MainConf = Main;
+}
+
+/// nginx compares a directive's name as a C string.
+const fn command(name: &'static CStr, setter: Setter) -> ngx_command_t {
+    ngx_command_t {
+        name: string(name.to_bytes()),
+        type_: (NGX_HTTP_MAIN_CONF | NGX_HTTP_SRV_CONF | NGX_HTTP_LOC_CONF | NGX_CONF_TAKE1)
+            as ngx_uint_t,
+        set: Some(set_directive),
+        conf: NGX_HTTP_LOC_CONF_OFFSET,
+        offset: 0,
+        post: setter as *mut c_void,
+    }
+}
+
+unsafe extern "C" fn set_directive(
+    cf: *mut ngx_conf_t,
+    command: *mut ngx_command_t,
+    conf: *mut c_void,
+) -> *mut c_char {
+    // SAFETY: nginx passes one of COMMANDS, whose `post` is a Setter, and this block's LocConf.
+    let (directive, main, conf, setter) = unsafe {
+        let setter = std::mem::transmute::<*mut c_void, Setter>((*command).post);
+        (Directive::new(cf), Module::main_conf_mut(&*cf), &mut *conf.cast(), setter)
+    };
+    let Some(main) = main else { return NGX_CONF_ERROR };
+    let outcome = catch_unwind(AssertUnwindSafe(|| setter(&directive, &mut main.conf, conf)));
+    let Err(cause) = outcome.unwrap_or_else(|_| Err("panicked".into())) else { return NGX_CONF_OK };
+    if !cause.is_empty() {
+        directive.log(NGX_LOG_EMERG, format_args!("\"{}\" directive {cause}", directive.name()));
+    }
+    NGX_CONF_ERROR
+}
+
+unsafe extern "C" fn create_loc_conf(cf: *mut ngx_conf_t) -> *mut c_void {
+    // SAFETY: the pool is the configuration's. It drops the value, and with the last one the policy.
+    unsafe { Pool::from_ngx_pool((*cf).pool) }.allocate(LocConf::default()).cast()
+}
+
+unsafe extern "C" fn merge_loc_conf(
+    cf: *mut ngx_conf_t,
+    parent: *mut c_void,
+    child: *mut c_void,
+) -> *mut c_char {
+    // SAFETY: both are distinct values from `create_loc_conf`. While nginx merges, `cf` has the
+    // context of the child, whose core configuration is merged already.
+    let (cf, parent, conf, server) = unsafe {
+        let core =
+            (*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).srv_conf.add(ngx_http_core_module.ctx_index);
+        let server = (*(*core.read().cast::<ngx_http_core_srv_conf_t>()).ctx).loc_conf;
+        (
+            &*cf,
+            &*parent.cast(),
+            &mut *child.cast::<LocConf>(),
+            server.add(Module::module().ctx_index).read(),
+        )
+    };
+    let (Some(main), Some(core)) =
+        (Module::main_conf_mut(cf), NgxHttpCoreModule::location_conf(cf))
+    else {
+        return NGX_CONF_ERROR;
+    };
+    if let Err(cause) = conf.inherit(parent, server == child) {
+        ngx::ngx_log_error!(NGX_LOG_EMERG, cf.log, "{cause}");
+        return NGX_CONF_ERROR;
+    }
+    main.conf.server_has_path_tokens |=
+        conf.is_server && conf.active_policy().is_some_and(|policy| policy.has_path_tokens());
+    main.conf.some_location_satisfies_any |= core.satisfy == NGX_HTTP_SATISFY_ANY as usize;
+    NGX_CONF_OK
+}
+
+unsafe extern "C" fn add_variables(cf: *mut ngx_conf_t) -> ngx_int_t {
+    for (index, (name, _)) in variables::VARIABLES.iter().enumerate() {
+        let mut name = string(name.as_bytes());
+        // SAFETY: nginx copies the name, and returns a variable or null.
+        let added = unsafe {
+            ngx_http_add_variable(cf, &raw mut name, NGX_HTTP_VAR_NOCACHEABLE as usize).as_mut()
+        };
+        let Some(variable) = added else { return NGX_ERROR as ngx_int_t };
+        variable.get_handler = Some(get_variable);
+        variable.data = index;
+    }
+    NGX_OK as ngx_int_t
+}
+
+unsafe extern "C" fn get_variable(
+    r: *mut ngx_http_request_t,
+    out: *mut ngx_http_variable_value_t,
+    index: usize,
+) -> ngx_int_t {
+    // SAFETY: nginx calls this with a live request.
+    let http = unsafe { Http::new(r) };
+    let Ok(value) = catch_unwind(AssertUnwindSafe(|| variables::value(http, index))) else {
+        return NGX_ERROR as ngx_int_t;
+    };
+    // SAFETY: `out` is nginx's place for the value; all zeroes is a valid start.
+    let out = unsafe {
+        out.write_bytes(0, 1);
+        &mut *out
+    };
+    match value {
+        Some(value) => {
+            out.data = value.as_ptr().cast_mut();
+            out.set_len(value.len() as _);
+            out.set_valid(1);
+        }
+        None => out.set_not_found(1),
+    }
+    NGX_OK as ngx_int_t
+}
+
+unsafe extern "C" fn add_handlers(cf: *mut ngx_conf_t) -> ngx_int_t {
+    // SAFETY: nginx calls this at the end of the `http` block.
+    let (main, core) =
+        unsafe { (Module::main_conf_mut(&*cf), NgxHttpCoreModule::main_conf_mut(&*cf)) };
+    let (Some(Main { conf, hooks }), Some(core)) = (main, core) else {
+        return NGX_ERROR as ngx_int_t;
+    };
+    if !conf.has_policies() {
+        return NGX_OK as ngx_int_t;
+    }
+    let [_, server_rewrite, _, rewrite, _, _, access, ..] = &mut core.phases;
+    let [server_rewrite, rewrite, access] =
+        [server_rewrite, rewrite, access].map(|phase| &mut phase.handlers);
+    // The rewrite module comes before any third party's, and is the one in both of these phases.
+    let (first, other) = (
+        handlers(rewrite).first().copied().flatten(),
+        handlers(server_rewrite).first().copied().flatten(),
+    );
+    hooks.rewrite =
+        first.zip(other).filter(|&(a, b)| ptr::fn_addr_eq(a, b)).map(|(handler, _)| handler);
+    conf.finishes_access = conf.some_location_satisfies_any || conf.has_sessions();
+
+    // nginx runs a phase's handlers from the last added to the first.
+    let added = (!conf.server_has_path_tokens || push(server_rewrite, enter_server))
+        && push(rewrite, enter_location)
+        && push(access, start_access)
+        && (!conf.finishes_access || push(access, finish_access));
+    if added && conf.finishes_access {
+        handlers(access).rotate_right(1);
+    }
+
+    let indexes = ["request_uri", "scheme"].map(|name| {
+        let mut name = string(name.as_bytes());
+        // SAFETY: nginx copies the name.
+        usize::try_from(unsafe { ngx_http_get_variable_index(cf, &raw mut name) })
+    });
+    let (true, [Ok(request_uri), Ok(scheme)]) = (added, indexes) else {
+        return NGX_ERROR as ngx_int_t;
+    };
+    (hooks.request_uri, hooks.scheme) = (request_uri, scheme);
+    NGX_OK as ngx_int_t
+}
+
+fn handlers(phase: &mut ngx_array_t) -> &mut [ngx_http_handler_pt] {
+    // SAFETY: this is a phase's array, which holds handlers.
+    unsafe { phase.as_slice_mut() }
+}
+
+fn push(
+    phase: &mut ngx_array_t,
+    handler: unsafe extern "C" fn(*mut ngx_http_request_t) -> ngx_int_t,
+) -> bool {
+    // SAFETY: this is a phase's array, so nginx returns room for a handler, or null.
+    unsafe {
+        ptr::NonNull::new(ngx_array_push(phase))
+            .map(|slot| slot.cast().write(Some(handler)))
+            .is_some()
+    }
+}
+
+/// Makes each of `phases`' functions a handler at which a panic stops, as a 500.
+macro_rules! phase_handlers {
+    ($($name:ident),+) => {$(
+        unsafe extern "C" fn $name(r: *mut ngx_http_request_t) -> ngx_int_t {
+            // SAFETY: nginx calls a phase's handler with a live request.
+            let http = unsafe { Http::new(r) };
+            match catch_unwind(AssertUnwindSafe(|| phases::$name(http))).unwrap_or_else(|_| panicked(http)) {
+                Next::Decline => NGX_DECLINED as ngx_int_t,
+                Next::Allow => NGX_OK as ngx_int_t,
+                Next::Finish(status) => status as ngx_int_t,
+            }
+        }
+    )+};
+}
+
+phase_handlers!(enter_server, enter_location, start_access, finish_access);
+
+#[cold]
+fn panicked(http: Http) -> Next {
+    http.log(
+        NGX_LOG_CRIT,
+        format_args!("signed_urls: the check panicked, so the request is answered with 500"),
+    );
+    Next::Finish(500)
+}

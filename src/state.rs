@@ -1,0 +1,176 @@
+//! What the module remembers of a request, across internal redirects, and how it gets a verdict.
+
+use std::cell::Cell;
+use std::net::IpAddr;
+use std::ptr;
+
+use signed_urls::{Policy, Removal, Request, Status, Verdict};
+
+use crate::config::{LocConf, Mode};
+use crate::nginx::{ComplexValue, Http, now};
+
+pub struct State<'r> {
+    /// The main request.
+    pub http: Http<'r>,
+    /// What the client sent, which `$request_uri` may no longer be.
+    target: &'r [u8],
+    /// The last location with a policy, until one says `off`.
+    holder: Cell<Option<&'r LocConf>>,
+    /// The path token that has left `$uri`.
+    pub removal: Cell<Option<&'r Removal<'r>>>,
+    /// The last access phase's verdict, and whose it is.
+    settled: Cell<Option<(&'r Policy, &'r Verdict<'r>)>>,
+    provisional: Cell<Option<&'r Provisional<'r>>>,
+    cookies: Cell<Option<&'r [u8]>>,
+    /// The mode under which the settled refusal has been logged.
+    pub logged: Cell<Option<Mode>>,
+    /// A cookie or redirect has been added.
+    pub answered: Cell<bool>,
+    /// A verdict is in the making, so a directive's value cannot ask for one.
+    judging: Cell<bool>,
+}
+
+/// A verdict for variables, good while the request stays at one step.
+#[derive(Clone, Copy)]
+struct Provisional<'r> {
+    step: (*const LocConf, isize, *const u8),
+    verdict: &'r Verdict<'r>,
+}
+
+impl<'r> State<'r> {
+    pub fn new(http: Http<'r>) -> Self {
+        Self {
+            http,
+            target: http.request_uri(),
+            holder: Cell::new(None),
+            removal: Cell::new(None),
+            settled: Cell::new(None),
+            provisional: Cell::new(None),
+            cookies: Cell::new(None),
+            logged: Cell::new(None),
+            answered: Cell::new(false),
+            judging: Cell::new(false),
+        }
+    }
+
+    /// The request enters a location. One with no policy keeps the last, unless it says `off`.
+    pub fn enter(&self, conf: &'r LocConf) {
+        if conf.mode() == Mode::Off {
+            self.holder.set(None);
+        } else if conf.policy.is_some() {
+            self.holder.set(Some(conf));
+        }
+    }
+
+    /// The policy that applies now, and the location that it comes from.
+    #[inline]
+    pub fn policy(&self) -> Option<(&'r Policy, &'r LocConf)> {
+        let conf = self.http.conf();
+        let holder = if conf.policy.is_none() && conf.mode() != Mode::Off {
+            self.holder.get()?
+        } else {
+            conf
+        };
+        Some((holder.active_policy()?, holder))
+    }
+
+    /// The verdict of the last access phase.
+    pub fn settled(&self) -> Option<&'r Verdict<'r>> {
+        self.settled.get().map(|(_, verdict)| verdict)
+    }
+
+    /// The access phase's verdict, and whether it is a new one.
+    #[inline]
+    pub fn settle(&'r self, policy: &'r Policy) -> (&'r Verdict<'r>, bool) {
+        let earlier = self
+            .settled
+            .get()
+            .filter(|(judge, _)| ptr::eq(*judge, policy))
+            .map(|(_, verdict)| verdict);
+        let verdict = self.judge(policy, earlier);
+        let is_new = earlier.is_none_or(|earlier| !ptr::eq(earlier, verdict));
+        if is_new {
+            self.settled.set(Some((policy, verdict)));
+            self.logged.set(None);
+        }
+        (verdict, is_new)
+    }
+
+    /// The verdict that variables show: the settled one, unless another policy has yet to speak.
+    pub fn shown(&'r self) -> Option<&'r Verdict<'r>> {
+        let pending = |policy| self.settled.get().is_none_or(|(judge, _)| !ptr::eq(judge, policy));
+        let Some((policy, _)) = self.policy().filter(|&(policy, _)| pending(policy)) else {
+            return self.settled();
+        };
+        if self.judging.get() {
+            return None;
+        }
+        let step =
+            (ptr::from_ref(self.http.conf()), self.http.phase_step(), self.http.uri().as_ptr());
+        if let Some(known) = self.provisional.get().filter(|known| known.step == step) {
+            return Some(known.verdict);
+        }
+        // A `geo` or `map` value cached now, before realip, would reach the final verdict.
+        let verdict = self.http.without_caching_variables(|| self.judge(policy, None));
+        self.provisional.set(Some(self.http.keep(Provisional { step, verdict })));
+        Some(verdict)
+    }
+
+    /// `valid` and refusals last; `open` holds only for the path that it was given for.
+    #[inline]
+    fn judge(&'r self, policy: &'r Policy, earlier: Option<&'r Verdict<'r>>) -> &'r Verdict<'r> {
+        self.judging.set(true);
+        let mut verdict = earlier.unwrap_or_else(|| match self.removal.get() {
+            Some(removal) => self.http.keep(policy.judge_after(self, removal, now())),
+            None => self.http.keep(policy.judge(self, now())),
+        });
+        if verdict.status() == Status::Open && !verdict.forward().serves(self, self.http.uri()) {
+            verdict =
+                self.http.keep(policy.judge_changed_path(self, verdict, self.http.uri(), now()));
+        }
+        self.judging.set(false);
+        verdict
+    }
+
+    /// A directive's value in this location, or else in the one that the policy comes from.
+    fn value(&self, directive: fn(&LocConf) -> Option<ComplexValue>) -> Option<&'r [u8]> {
+        let value = directive(self.http.conf()).or_else(|| directive(self.holder.get()?))?;
+        Some(self.http.evaluate(value))
+    }
+}
+
+impl Request for State<'_> {
+    fn target(&self) -> &[u8] {
+        self.target
+    }
+
+    fn base_url(&self) -> &[u8] {
+        self.value(|conf| conf.base_url).unwrap_or_else(|| {
+            self.http.join([self.http.scheme(), b"://", self.http.authority()].into_iter())
+        })
+    }
+
+    fn cookies(&self) -> &[u8] {
+        let cookies = self.cookies.get().unwrap_or_else(|| {
+            let mut headers = self.http.headers(b"cookie");
+            match (headers.next(), headers.next()) {
+                (only, None) => only.unwrap_or_default(),
+                _ => self.http.join(self.http.headers(b"cookie").flat_map(|header| [header, b";"])),
+            }
+        });
+        self.cookies.set(Some(cookies));
+        cookies
+    }
+
+    fn client_ip(&self) -> Option<IpAddr> {
+        self.http.client_ip()
+    }
+
+    fn country(&self) -> &[u8] {
+        self.value(|conf| conf.country).unwrap_or_default()
+    }
+
+    fn scratch(&self, len: usize) -> &mut [u8] {
+        self.http.scratch(len)
+    }
+}
