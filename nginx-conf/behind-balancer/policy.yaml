@@ -1,0 +1,4 @@
+default:
+  algorithm: edgecdnx
+  keys: [{ name: k1, secretFile: secret }]
+  bindClientIp: true

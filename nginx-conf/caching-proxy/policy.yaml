@@ -1,0 +1,4 @@
+default:
+  algorithm: cdn77
+  type: PATH
+  secretFile: secret

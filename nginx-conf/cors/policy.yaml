@@ -1,0 +1,7 @@
+default:
+  algorithm: cloudflare
+  secretFile: secret
+  session:
+    secretFile: session-secret
+    # Browsers that block third-party cookies may still keep a partitioned one.
+    cookie: { partitioned: true }

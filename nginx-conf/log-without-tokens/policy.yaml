@@ -1,0 +1,3 @@
+default:
+  algorithm: cloudflare
+  secretFile: secret

@@ -1,0 +1,6 @@
+default:
+  algorithm: cloudflare
+  secretFile: secret
+  fallback:
+    algorithm: searchbots
+    rangeFiles: [googlebot.json]

@@ -1,0 +1,6 @@
+default:
+  algorithm: cloudflare
+  secretFile: secret
+exceptions:
+  - path: /public/
+    algorithm: allow
