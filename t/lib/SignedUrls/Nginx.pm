@@ -4,6 +4,7 @@ package SignedUrls::Nginx;
 #
 #   TEST_NGINX_BINARY    the nginx to run (dist/nginx if it is there, else the one on PATH)
 #   TEST_NGINX_MODULE    the module built for it (the one in dist/); empty if it is linked in
+#   TEST_NGINX_PROBES    the same module with the `probes` feature
 #   TEST_NGINX_VALGRIND  set to run nginx under memcheck
 #
 # In files, %%DIR%% is the folder, and %%PORT%% and %%PORT_name%% are free ports.
@@ -24,12 +25,15 @@ use Time::HiRes ();
 
 use SignedUrls::Http;
 
-our @EXPORT = qw($ROOT $COMMAND run slurp wait_for);
+our @EXPORT = qw($ROOT $TARGET $COMMAND run succeed slurp wait_for);
 
 our $ROOT    = abs_path(dirname(__FILE__) . '/../../..');
+our $TARGET  = $ENV{TEST_TARGET} // "$ROOT/target";
 our $COMMAND = "$ROOT/dist/signed-urls";
 
 $ENV{PATH} .= ':/usr/local/sbin:/usr/sbin';
+# Clients that the tests start must go straight to loopback.
+delete @ENV{ grep {/_proxy$/i} keys %ENV } unless $0 =~ m{/install/};
 
 my @running;
 
@@ -84,6 +88,23 @@ sub write {
 sub serve {
     my ($self, @paths) = @_;
     return $self->write(map { ("html$_" => $_) } @paths);
+}
+
+# A throwaway certificate, as tls.crt and tls.key.
+sub certificate {
+    my ($self) = @_;
+    succeed(qw(openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test),
+        '-keyout', "$self->{dir}/tls.key", '-out', "$self->{dir}/tls.crt");
+    return $self;
+}
+
+# A throwaway RSA or P-256 key, as NAME.key and NAME.pem.
+sub key_pair {
+    my ($self, $name, $kind) = @_;
+    my @kind = $kind eq 'RSA' ? qw(RSA -pkeyopt rsa_keygen_bits:2048) : qw(EC -pkeyopt ec_paramgen_curve:P-256);
+    succeed(qw(openssl genpkey -algorithm), @kind, '-out', "$self->{dir}/$name.key");
+    succeed(qw(openssl pkey -pubout -in), "$self->{dir}/$name.key", '-out', "$self->{dir}/$name.pem");
+    return $self;
 }
 
 # Writes nginx.conf around the inside of an http block, or around none. Responses show the
@@ -247,6 +268,14 @@ sub run {
     }
     waitpid $pid, 0;
     return { exit => $? & 127 ? 128 + ($? & 127) : $? >> 8, out => slurp("$out"), err => slurp("$err") };
+}
+
+# Like run, for a program that must not fail. Returns its output.
+sub succeed {
+    my (@command) = @_;
+    my $result = run(@command);
+    croak "@command failed with $result->{exit}:\n$result->{out}$result->{err}" if $result->{exit};
+    return $result->{out};
 }
 
 sub slurp {

@@ -16,7 +16,7 @@ use POSIX qw(strftime);
 
 our @EXPORT = qw(
     link_defaults base64 base64url unpadded escape
-    cloudflare cdn77_hash cdn77_query cdn77_path alibaba_b edgecdnx session_cookie cookie_of grant_of
+    cloudflare cdn77_hash cdn77_query cdn77_path alibaba_b akamai edgecdnx session_cookie cookie_of grant_of
 );
 
 sub link_defaults {
@@ -56,6 +56,14 @@ sub alibaba_b {
     my %link = link_defaults(@_);
     my ($time, $sent) = map { strftime '%Y%m%d%H%M', gmtime $_ - 1800 + 8 * 3600 } @link{qw(expires sent_expires)};
     return ($link{after} // '') . "/$sent/" . md5_hex("$link{secret}$time$link{path}") . $link{sent_path};
+}
+
+# Also takes acl, before (fields ahead of exp), after (fields behind acl), salt and hmac (a function).
+sub akamai {
+    my %link  = (before => '', after => '', hmac => \&hmac_sha256_hex, link_defaults(secret => 'aabbccdd', @_));
+    my $token = sub { "$link{before}exp=$_[0]" . ($link{acl} ? "~acl=$link{acl}" : '') . $link{after} };
+    my $text  = $token->($link{expires}) . ($link{acl} ? '' : "~url=$link{path}") . ($link{salt} ? "~salt=$link{salt}" : '');
+    return "$link{sent_path}?__token__=" . $token->($link{sent_expires}) . '~hmac=' . $link{hmac}->($text, pack 'H*', $link{secret});
 }
 
 # Also takes base, and optionally key, prefix (a URL), ip and query.
