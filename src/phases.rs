@@ -2,7 +2,7 @@
 
 use std::ptr;
 
-use signed_urls::{Answer, Policy, Request, Status, Verdict};
+use signed_urls::{Policy, Request, Status, Verdict};
 
 use crate::config::{LocConf, Mode};
 use crate::nginx::{Http, Next};
@@ -88,11 +88,7 @@ fn enforce<'r>(state: &'r State<'r>) -> Next {
                 http.cap_rate(rate);
             }
             // Under `satisfy any` our yes ends the phase, so there is no later chance.
-            if verdict.answer().is_some() && http.satisfies_any() {
-                answer(state, verdict, Next::Allow)
-            } else {
-                Next::Allow
-            }
+            if http.satisfies_any() { answer(state, verdict, Next::Allow) } else { Next::Allow }
         }
         _ if holder.mode() == Mode::On
             && http.satisfies_any()
@@ -140,18 +136,19 @@ fn refuse(state: &State, holder: &LocConf, verdict: &Verdict) -> Next {
 /// Starts or renews the session, once.
 fn answer<'r>(state: &State<'r>, verdict: &Verdict<'r>, otherwise: Next) -> Next {
     let http = state.http;
-    match verdict.answer().filter(|_| !state.answered.replace(true)) {
-        Some(Answer::SetCookie(cookie)) => http.add_header("Set-Cookie", "set-cookie", cookie),
-        // A 302 would turn any other method into GET, and lose its body.
-        Some(Answer::Redirect(location)) if http.is_get_or_head() => {
-            // As a plain header, which nginx does not make absolute.
-            http.add_header("Location", "location", location);
-            http.add_header("Cache-Control", "cache-control", b"no-store");
-            return Next::Finish(302);
-        }
-        _ => {}
+    let (cookie, redirect) = (verdict.set_cookie(), verdict.redirect());
+    if cookie.or(redirect).is_none() || state.answered.replace(true) {
+        return otherwise;
     }
-    otherwise
+    if let Some(cookie) = cookie {
+        http.add_header("Set-Cookie", "set-cookie", cookie);
+    }
+    // A 302 would turn any other method into GET, and lose its body.
+    let Some(location) = redirect.filter(|_| http.is_get_or_head()) else { return otherwise };
+    // As a plain header, which nginx does not make absolute.
+    http.add_header("Location", "location", location);
+    http.add_header("Cache-Control", "cache-control", b"no-store");
+    Next::Finish(302)
 }
 
 /// Takes the token out of `$uri`, unless something has rewritten that. `$request_uri` keeps it

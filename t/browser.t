@@ -43,7 +43,7 @@ sub plays {
     my $reports = $t->dir . '/reports.log';
     my $seen    = length slurp($reports);
     my $streams = join '&', map { 'stream=' . escape('https://cdn.example.com' . cloudflare(path => "/$_/main.m3u8")) } qw(one two);
-    browse($t, "$page/?$streams&$query", sub { length slurp($reports) > $seen }, example => '127.0.0.1:' . $t->port, %options);
+    browse($t, "$page/?$streams&$query", sub { length slurp($reports) > $seen }, %options);
     return substr(slurp($reports), $seen) =~ s/\n//r;
 }
 

@@ -112,6 +112,10 @@ my $token    = cloudflare(path => '/v/a/main.m3u8') =~ s/.*\?//r;
 my $redirect = $t->request("/v/a/main.m3u8?a=%2f&$token&b", port => 'path');
 is "$redirect->{code} $redirect->{'cache-control'}", '302 no-store', 'the redirect cannot be cached';
 like $redirect->{location}, qr{^/su-grant-[\w.-]+/v/a/main.m3u8\?a=%2f&b$}, 'is relative, and keeps the other parameters';
+is $redirect->{'set-cookie'}, undef, 'it sets no cookie';
+my $dash = cookie_of($t->request(cloudflare(path => '/v/a/main.mpd'), port => 'path'));
+$t->verdict_is([$_->[0], port => 'path', cookie => $dash], $_->[1], "but for DASH, whose players may ignore it: $_->[0]")
+    for ['/v/a/1.m4s', 'valid'], ['/v/b/1.m4s', 'out_of_scope'];
 is $t->body($redirect->{location}, port => 'path'), '/v/a/main.m3u8?a=%2f&b', 'it leads to the playlist';
 is $t->body("$redirect->{location}&$token", port => 'path'), '/v/a/main.m3u8?a=%2f&b', 'and a link beside the grant does not loop';
 like $t->request(cloudflare(path => $_), port => 'path', host => 'evil.example')->{location}, qr{^/su-grant-[\w.-]+/[\w%./-]+$}, "$_ cannot point it elsewhere"

@@ -78,7 +78,7 @@ pub struct Attempt<'a> {
     pub work: usize,
     pub params: Option<TokenParams<'a>>,
     pub proof: Proof<'a>,
-    pub answer: Option<Answer<'a>>,
+    pub answer: Answer<'a>,
 }
 
 impl<'a> Attempt<'a> {

@@ -41,7 +41,7 @@ pub use request::{Request, UrlRequest};
 pub use tools::explain::{Explanation, explain};
 pub use tools::schema::schema;
 pub use tools::sign::{SignError, Signed, Signing};
-pub use verdict::{Answer, Status, Verdict};
+pub use verdict::{Status, Verdict};
 
 #[doc(hidden)]
 pub fn is_base_url(text: &[u8]) -> bool {

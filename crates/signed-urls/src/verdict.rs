@@ -92,13 +92,10 @@ pub(crate) const fn malformed(reason: &'static str) -> Refusal {
 }
 
 /// What a server adds to its answer to a valid request.
-#[derive(Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Answer<'a> {
-    /// Serve the content with this `Set-Cookie` value.
-    SetCookie(&'a [u8]),
-    /// Answer 302 with this relative `Location`, and forbid caching.
-    Redirect(&'a [u8]),
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Answer<'a> {
+    pub cookie: Option<&'a [u8]>,
+    pub redirect: Option<&'a [u8]>,
 }
 
 /// The decision on one request.
@@ -112,7 +109,7 @@ pub struct Verdict<'a> {
     pub(crate) key: Option<&'a str>,
     pub(crate) expires: Option<u64>,
     pub(crate) uri: &'a [u8],
-    pub(crate) answer: Option<Answer<'a>>,
+    pub(crate) answer: Answer<'a>,
     pub(crate) rate: Option<u32>,
     pub(crate) forward: Forward<'a>,
 }
@@ -158,9 +155,15 @@ impl<'a> Verdict<'a> {
         self.uri
     }
 
-    /// The cookie or redirect that starts or renews a session.
-    pub fn answer(&self) -> Option<Answer<'a>> {
-        self.answer
+    /// The `Set-Cookie` value that starts or renews a session.
+    pub fn set_cookie(&self) -> Option<&'a [u8]> {
+        self.answer.cookie
+    }
+
+    /// The relative `Location` that starts a session in the path. It goes with a 302 that no
+    /// cache may keep.
+    pub fn redirect(&self) -> Option<&'a [u8]> {
+        self.answer.redirect
     }
 
     /// The most bytes a second that the token allows.

@@ -5,10 +5,8 @@ package SignedUrls::Media;
 use strict;
 use warnings;
 
-use Carp qw(croak);
 use Exporter qw(import);
 use File::Path qw(make_path);
-use POSIX ();
 
 use SignedUrls::Nginx;
 
@@ -38,34 +36,26 @@ sub make_dash {
 }
 
 sub frames_played {
-    my ($url, @options) = @_;
-    my $played = run(qw(timeout 100 ffmpeg -nostdin -v error), @options, '-i', $url, qw(-f framecrc -));
+    my ($url) = @_;
+    my $played = run(qw(timeout 100 ffmpeg -nostdin -v error -i), $url, qw(-f framecrc -));
     return scalar(() = $played->{out} =~ /^0,/mg);
 }
 
 # Keeps $url open in a new headless Chromium until $done holds. Names under .test and .example.com
-# lead to loopback, and no other name resolves.
+# lead to this nginx, and no other name resolves.
 sub browse {
     my ($t, $url, $done, %options) = @_;
     my $profile = 'profile-' . int rand 1e9;
     $t->write("$profile/Default/Preferences" => $options{block_cookies}
         ? '{"profile": {"default_content_setting_values": {"cookies": 2}}}'
         : '{"profile": {"cookie_controls_mode": 0}}');
-    my $pid = fork // croak "fork: $!";
-    if (!$pid) {
-        setpgrp;
-        open STDOUT, '>', $t->dir . "/$profile/output";
-        open STDERR, '>&', \*STDOUT;
-        exec qw(chromium --headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
+    my $browser = spawn(
+        qw(chromium --headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
             --disable-component-update --disable-sync --no-proxy-server --ignore-certificate-errors --remote-debugging-port=0),
-            ($> == 0 ? '--no-sandbox' : ()), '--user-data-dir=' . $t->dir . "/$profile",
-            '--host-resolver-rules=MAP *.test 127.0.0.1, MAP *.example.com ' . ($options{example} // '127.0.0.1') . ', MAP * ~NOTFOUND', $url
-            or POSIX::_exit(127);
-    }
-    my $finished = eval { wait_for('the page', $done); 1 };
-    kill KILL => -$pid;
-    waitpid $pid, 0;
-    croak $@ . slurp($t->dir . "/$profile/output") unless $finished;
+        ($> == 0 ? '--no-sandbox' : ()), '--user-data-dir=' . $t->dir . "/$profile",
+        '--host-resolver-rules=MAP *.test 127.0.0.1, MAP *.example.com 127.0.0.1:' . $t->port . ', MAP * ~NOTFOUND', $url);
+    wait_for('the page in Chromium', $done);
+    end($browser);
     return;
 }
 

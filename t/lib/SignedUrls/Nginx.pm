@@ -25,7 +25,7 @@ use Time::HiRes ();
 
 use SignedUrls::Http;
 
-our @EXPORT = qw($ROOT $TARGET $COMMAND run succeed slurp wait_for);
+our @EXPORT = qw($ROOT $TARGET $COMMAND run succeed spawn end slurp wait_for);
 
 our $ROOT    = abs_path(dirname(__FILE__) . '/../../..');
 our $TARGET  = $ENV{TEST_TARGET} // "$ROOT/target";
@@ -278,6 +278,31 @@ sub succeed {
     return $result->{out};
 }
 
+# Starts a program in a process group of its own. A leading hash may name a file for its output.
+my %spawned;
+
+sub spawn {
+    my (@command) = @_;
+    my $output = ref $command[0] ? shift(@command)->{output} : '/dev/null';
+    my $pid    = fork // croak "fork: $!";
+    if (!$pid) {
+        setpgrp;
+        open STDOUT, '>>', $output;
+        open STDERR, '>&', \*STDOUT;
+        exec { $command[0] } @command or POSIX::_exit(127);
+    }
+    $spawned{$pid} = $$;
+    return $pid;
+}
+
+# Ends what spawn started, with its children.
+sub end {
+    my ($pid) = @_;
+    kill KILL => -$pid, $pid;
+    waitpid $pid, 0;
+    return delete $spawned{$pid};
+}
+
 sub slurp {
     my ($path) = @_;
     open my $file, '<:raw', $path or return '';
@@ -295,9 +320,10 @@ sub wait_for {
     return;
 }
 
-# A test that dies must leave no nginx behind.
+# A test that dies must leave no process behind.
 END {
     local $?;
+    end($_) for grep { $spawned{$_} == $$ } keys %spawned;
     for my $nginx (grep { $_->{pid} && $_->{owner} == $$ } @running) {
         kill TERM => $nginx->{pid};
         waitpid $nginx->{pid}, 0;

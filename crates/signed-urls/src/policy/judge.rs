@@ -6,7 +6,7 @@ use super::route::{Removal, Route};
 use super::{Policy, Protection};
 use crate::attempt::{Attempt, Proof};
 use crate::request::Request;
-use crate::verdict::{Forward, Outcome, Refusal, Status, Verdict};
+use crate::verdict::{Answer, Forward, Outcome, Refusal, Status, Verdict};
 use crate::wire::bytes::{concat, split_at};
 use crate::wire::url::Url;
 
@@ -48,7 +48,7 @@ impl Policy {
         let later =
             self.route_as_is(request, Url::decoded(request, path)).judge(request, now, false);
         let forward = Forward { served: later.forward.served, ..earlier.forward };
-        Verdict { uri: earlier.uri, forward, answer: None, ..later }
+        Verdict { uri: earlier.uri, forward, answer: Answer::default(), ..later }
     }
 }
 
@@ -66,7 +66,7 @@ impl<'a> Route<'a> {
             key: None,
             expires: None,
             uri: b"",
-            answer: None,
+            answer: Answer::default(),
             rate: None,
             forward: Forward {
                 target: b"",
@@ -146,7 +146,7 @@ impl<'a> Route<'a> {
             work: 0,
             params: None,
             proof: Proof::default(),
-            answer: None,
+            answer: Answer::default(),
         }
     }
 

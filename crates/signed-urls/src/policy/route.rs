@@ -68,7 +68,7 @@ impl TokenPlaces {
                     expect(rule.directory(), shape.segments);
                 }
             }
-            if protection.session.as_ref().is_some_and(|session| session.travels_in_path()) {
+            if protection.session.as_ref().is_some_and(|session| session.in_path) {
                 expect(b"", 1);
             }
         }

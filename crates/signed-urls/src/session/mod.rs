@@ -29,8 +29,9 @@ pub struct Session {
     native: bool,
     /// Extensions whose links start a session.
     entries: Box<[Box<[u8]>]>,
-    /// None when the path carries the grant.
-    cookie: Option<Cookie>,
+    /// The carrier is a leading path segment.
+    pub in_path: bool,
+    cookie: Cookie,
     ttl: u64,
     renew_within: u64,
     max_lifetime: Option<u64>,
@@ -40,14 +41,10 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn travels_in_path(&self) -> bool {
-        self.cookie.is_none()
-    }
-
     /// The grant in a path token, if it holds one for this session.
     pub fn grant_in<'a>(&self, token: PathToken<'a>) -> Option<&'a [u8]> {
         let grant = token.text.strip_prefix(SEGMENT.as_bytes())?;
-        (self.travels_in_path() && token.at == 0 && !grant.contains(&b'/')).then_some(grant)
+        (self.in_path && token.at == 0 && !grant.contains(&b'/')).then_some(grant)
     }
 
     /// Passes the request if its grant or its `link` does, and starts or renews the session.
@@ -60,12 +57,13 @@ impl Session {
 
         // Even beside a valid link the cookie is renewed, to be there when the link ends.
         let link_proof = std::mem::take(&mut attempt.proof);
-        let granted = match &self.cookie {
-            Some(cookie) => {
-                let [values] = attempt.cookies(&cookie.name);
-                attempt.any(values, |attempt, value| self.redeem(attempt, value))
+        let redeem = |attempt: &mut Attempt<'a>, grant| self.redeem(attempt, grant);
+        let granted = match in_path {
+            Some(grant) => redeem(attempt, grant),
+            None => {
+                let [cookies] = attempt.cookies(&self.cookie.name);
+                attempt.any(cookies, redeem)
             }
-            None => attempt.any(in_path, |attempt, grant| self.redeem(attempt, grant)),
         };
         match (link, granted) {
             (Err(_), Ok(())) => granted,
@@ -164,7 +162,7 @@ impl Session {
         )?;
         attempt.proof.rate = grant.rate;
 
-        if self.cookie.is_some()
+        if !self.in_path
             && expires.saturating_sub(attempt.now) < self.renew_within
             && let Some(key) = self.signing_key(attempt.proof.key)
         {
@@ -205,23 +203,22 @@ impl Session {
     ) {
         let sealed = grant.seal(&key.material);
         let keep = |text: String| concat(attempt.request, &[text.as_bytes()]);
-        attempt.answer = Some(match &self.cookie {
-            Some(cookie) => {
-                let covered = attempt.decode(origin.path_of(prefix).unwrap_or_default());
-                let max_age = grant.expires.saturating_sub(attempt.now);
-                Answer::SetCookie(keep(cookie.header(attempt, &sealed, covered, max_age, origin)))
-            }
-            None => {
-                let query = attempt.other_params();
-                let rest =
-                    [attempt.url.path, if query.is_empty() { b"" } else { b"?" }, query].concat();
-                // It starts with our own segment, so no path can make it name another host.
-                Answer::Redirect(keep(format!(
-                    "/{SEGMENT}{}{}",
-                    sealed.replace('=', ""),
-                    escape_for_wire(&rest)
-                )))
-            }
+        // ffmpeg resolves a DASH manifest's segments against the URL that it was given, not the one
+        // that it was redirected to. It does keep a cookie.
+        let is_dash =
+            extension(attempt.url.served).is_some_and(|it| it.eq_ignore_ascii_case(b"mpd"));
+        let cookie = (!self.in_path || is_dash).then(|| {
+            let covered = attempt.decode(origin.path_of(prefix).unwrap_or_default());
+            let max_age = grant.expires.saturating_sub(attempt.now);
+            keep(self.cookie.header(attempt, &sealed, covered, max_age, origin))
         });
+        let redirect = self.in_path.then(|| {
+            let query = attempt.other_params();
+            let rest =
+                [attempt.url.path, if query.is_empty() { b"" } else { b"?" }, query].concat();
+            // It starts with our own segment, so no path can make it name another host.
+            keep(format!("/{SEGMENT}{}{}", sealed.replace('=', ""), escape_for_wire(&rest)))
+        });
+        attempt.answer = Answer { cookie, redirect };
     }
 }

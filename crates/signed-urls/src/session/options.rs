@@ -81,7 +81,6 @@ pub fn read_session(
     let in_path = section.and_then(|section| section.choice(&CARRIER)) == Some("path");
     if let Some(section) = section.filter(|_| in_path) {
         section.ignore(&RENEW_WITHIN, "with carrier path, which cannot be renewed");
-        section.ignore(&COOKIE, "with carrier path");
     }
     let cookie = read_cookie(section.and_then(|section| section.section(&COOKIE)).as_ref());
     let entries = section.map(|section| {
@@ -111,7 +110,8 @@ pub fn read_session(
         keys: keys?,
         native,
         entries: entries.unwrap_or_default().into(),
-        cookie: (!in_path).then_some(cookie),
+        in_path,
+        cookie,
         ttl: ttl.unwrap_or(if in_path { 21_600 } else { 3600 }),
         renew_within: renew_within.unwrap_or(1200),
         max_lifetime,

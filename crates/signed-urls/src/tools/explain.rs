@@ -8,7 +8,7 @@ use super::mistakes::Detective;
 use crate::load::Source;
 use crate::load::diagnostic::LoadError;
 use crate::request::Request;
-use crate::verdict::{Answer, Status, Verdict};
+use crate::verdict::{Status, Verdict};
 
 /// A verdict with its story. It shows as a report for people, whose wording may change.
 #[derive(Clone, Debug)]
@@ -116,21 +116,17 @@ fn describe_grant(verdict: &Verdict, now: u64, lines: &mut Vec<(&'static str, St
     lines.push(("clean URL", printable(verdict.uri)));
     lines.extend(verdict.rate.map(|rate| ("rate limit", format!("{rate} kB/s"))));
     // The grant itself is left out: it would be a working credential.
-    match verdict.answer {
-        Some(Answer::SetCookie(header)) => {
-            let header = printable(header);
-            let (name, attributes) = (header.split('=').next(), header.split_once(';'));
-            let cookie =
-                format!("{}=...;{}", name.unwrap_or_default(), attributes.unwrap_or_default().1);
-            lines.push(("session", format!("the answer sets the cookie {cookie}")));
-        }
-        Some(Answer::Redirect(_)) => {
-            lines.push(("session", "the answer redirects to a path with a grant".into()))
-        }
-        None if !verdict.status.passes() => {
-            lines.push(("nginx answers", verdict.deny_code.to_string()))
-        }
-        None => {}
+    if let Some(header) = verdict.set_cookie().map(printable) {
+        let (name, attributes) = (header.split('=').next(), header.split_once(';'));
+        let cookie =
+            format!("{}=...;{}", name.unwrap_or_default(), attributes.unwrap_or_default().1);
+        lines.push(("session", format!("the answer sets the cookie {cookie}")));
+    }
+    if verdict.redirect().is_some() {
+        lines.push(("session", "the answer redirects to a path with a grant".into()));
+    }
+    if !verdict.status.passes() {
+        lines.push(("nginx answers", verdict.deny_code.to_string()));
     }
 }
 
