@@ -44,7 +44,7 @@ need() {
 }
 
 need_compilers() {
-    command -v cargo >/dev/null || die "Rust 1.88 or later is needed: see https://rustup.rs"
+    command -v cargo >/dev/null || die "Rust 1.89 or later is needed: see https://rustup.rs"
     need build-essential libclang-dev libpcre2-dev libssl-dev zlib1g-dev
 }
 

@@ -165,7 +165,7 @@ fn remove_path_token<'r>(state: &'r State<'r>, policy: &'r Policy) -> bool {
             if http.merges_slashes() { removal.served } else { removal.decoded },
             removal.path.contains(&b'%'),
         );
-        state.removal.set(Some(http.keep(removal)));
+        state.removal.set(Some(http.keep(|| removal)));
     }
     untouched
 }

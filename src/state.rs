@@ -112,7 +112,7 @@ impl<'r> State<'r> {
         }
         // A `geo` or `map` value cached now, before realip, would reach the final verdict.
         let verdict = self.http.without_caching_variables(|| self.judge(policy, None));
-        self.provisional.set(Some(self.http.keep(Provisional { step, verdict })));
+        self.provisional.set(Some(self.http.keep(|| Provisional { step, verdict })));
         Some(verdict)
     }
 
@@ -121,12 +121,12 @@ impl<'r> State<'r> {
     fn judge(&'r self, policy: &'r Policy, earlier: Option<&'r Verdict<'r>>) -> &'r Verdict<'r> {
         self.judging.set(true);
         let mut verdict = earlier.unwrap_or_else(|| match self.removal.get() {
-            Some(removal) => self.http.keep(policy.judge_after(self, removal, now())),
-            None => self.http.keep(policy.judge(self, now())),
+            Some(removal) => self.http.keep(|| policy.judge_after(self, removal, now())),
+            None => self.http.keep(|| policy.judge(self, now())),
         });
         if verdict.status() == Status::Open && !verdict.forward().serves(self, self.http.uri()) {
             verdict =
-                self.http.keep(policy.judge_changed_path(self, verdict, self.http.uri(), now()));
+                self.http.keep(|| policy.judge_changed_path(self, verdict, self.http.uri(), now()));
         }
         self.judging.set(false);
         verdict

@@ -216,7 +216,7 @@ impl<'r> Http<'r> {
         unsafe { ngx_http_signed_urls_is_named(self.core_location()) != 0 }
     }
 
-    fn hooks(self) -> &'r Hooks {
+    pub(super) fn hooks(self) -> &'r Hooks {
         &self.module_main().hooks
     }
 

@@ -47,6 +47,9 @@ static mut COMMANDS: [ngx_command_t; 6] = [
     ngx_command_t::empty(),
 ];
 
+/// No variable in a configuration can have a space in its name.
+const STATE_VARIABLE: &str = "signed_urls state";
+
 #[derive(Default)]
 pub struct Main {
     pub conf: MainConf,
@@ -56,7 +59,8 @@ pub struct Main {
 /// What the module needs of nginx's own, found once the configuration is read.
 #[derive(Default)]
 pub struct Hooks {
-    /// The indexes of two variables.
+    /// The indexes of three variables.
+    pub state: usize,
     pub request_uri: usize,
     pub scheme: usize,
     /// The rewrite module's handler.
@@ -148,12 +152,12 @@ unsafe extern "C" fn merge_loc_conf(
 }
 
 unsafe extern "C" fn add_variables(cf: *mut ngx_conf_t) -> ngx_int_t {
-    for (index, (name, _)) in variables::VARIABLES.iter().enumerate() {
+    let public = variables::VARIABLES.iter().map(|&(name, _)| (name, NGX_HTTP_VAR_NOCACHEABLE));
+    for (index, (name, flags)) in public.chain([(STATE_VARIABLE, NGX_HTTP_VAR_NOHASH)]).enumerate()
+    {
         let mut name = string(name.as_bytes());
         // SAFETY: nginx copies the name, and returns a variable or null.
-        let added = unsafe {
-            ngx_http_add_variable(cf, &raw mut name, NGX_HTTP_VAR_NOCACHEABLE as usize).as_mut()
-        };
+        let added = unsafe { ngx_http_add_variable(cf, &raw mut name, flags as usize).as_mut() };
         let Some(variable) = added else { return NGX_ERROR as ngx_int_t };
         variable.get_handler = Some(get_variable);
         variable.data = index;
@@ -194,6 +198,13 @@ unsafe extern "C" fn add_handlers(cf: *mut ngx_conf_t) -> ngx_int_t {
     let (Some(Main { conf, hooks }), Some(core)) = (main, core) else {
         return NGX_ERROR as ngx_int_t;
     };
+    let indexes = [STATE_VARIABLE, "request_uri", "scheme"].map(|name| {
+        let mut name = string(name.as_bytes());
+        // SAFETY: nginx copies the name.
+        usize::try_from(unsafe { ngx_http_get_variable_index(cf, &raw mut name) })
+    });
+    let [Ok(state), Ok(request_uri), Ok(scheme)] = indexes else { return NGX_ERROR as ngx_int_t };
+    (hooks.state, hooks.request_uri, hooks.scheme) = (state, request_uri, scheme);
     if !conf.has_policies() {
         return NGX_OK as ngx_int_t;
     }
@@ -217,17 +228,7 @@ unsafe extern "C" fn add_handlers(cf: *mut ngx_conf_t) -> ngx_int_t {
     if added && conf.finishes_access {
         handlers(access).rotate_right(1);
     }
-
-    let indexes = ["request_uri", "scheme"].map(|name| {
-        let mut name = string(name.as_bytes());
-        // SAFETY: nginx copies the name.
-        usize::try_from(unsafe { ngx_http_get_variable_index(cf, &raw mut name) })
-    });
-    let (true, [Ok(request_uri), Ok(scheme)]) = (added, indexes) else {
-        return NGX_ERROR as ngx_int_t;
-    };
-    (hooks.request_uri, hooks.scheme) = (request_uri, scheme);
-    NGX_OK as ngx_int_t
+    if added { NGX_OK as ngx_int_t } else { NGX_ERROR as ngx_int_t }
 }
 
 fn handlers(phase: &mut ngx_array_t) -> &mut [ngx_http_handler_pt] {

@@ -1,62 +1,50 @@
 //! The request's memory, and the module's state in it.
 
-use std::ffi::c_void;
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 
-use nginx_sys::{ngx_palloc, ngx_pnalloc, ngx_pool_cleanup_add};
+use nginx_sys::{ngx_palloc, ngx_pnalloc};
 
 use super::Http;
 use crate::state::State;
 
-// The pool frees without dropping.
-const _: () =
-    assert!(!std::mem::needs_drop::<State>() && align_of::<State>() <= nginx_sys::NGX_ALIGNMENT);
-
 impl<'r> Http<'r> {
     /// The request's state, if it has one yet.
-    ///
-    /// An internal redirect wipes module contexts, so the state hangs on one of the pool's
-    /// cleanups instead, as realip's does.
     #[inline]
     pub fn existing_state(self) -> Option<&'r State<'r>> {
-        // SAFETY: the pool and its cleanups live as long as the request, and only `state` adds
-        // one with this handler.
-        unsafe {
-            let mut next = (*(*self.raw()).pool).cleanup;
-            while let Some(cleanup) = next.as_ref() {
-                if cleanup.handler.is_some_and(|handler| ptr::fn_addr_eq(handler, MARK)) {
-                    return cleanup.data.cast::<State>().as_ref();
-                }
-                next = cleanup.next;
-            }
-        }
-        None
+        // SAFETY: the slot starts as null, and only `state` writes to it.
+        unsafe { self.state_slot().read().as_ref() }
     }
 
     /// The request's state, made on first use.
     #[inline]
     pub fn state(self) -> &'r State<'r> {
+        let slot = self.state_slot();
         self.existing_state().unwrap_or_else(|| {
-            // SAFETY: nginx returns a cleanup whose `data` has the size asked for, aligned.
-            unsafe {
-                let cleanup =
-                    allocated(ngx_pool_cleanup_add((*self.raw()).pool, size_of::<State>()))
-                        .as_mut();
-                let state = cleanup.data.cast::<State>();
-                state.write(State::new(self.main()));
-                cleanup.handler = Some(MARK);
-                &*state
-            }
+            let state = self.keep(|| State::new(self.main()));
+            // SAFETY: the state lasts as long as the slot.
+            unsafe { slot.write(state) };
+            state
         })
     }
 
-    /// Moves `value` into the pool.
+    /// An internal redirect wipes module contexts and keeps variables, so the state hangs on the
+    /// value of one that no configuration can name, and that nginx therefore never touches.
     #[inline]
-    pub fn keep<T: Copy>(self, value: T) -> &'r T {
-        const { assert!(align_of::<T>() <= nginx_sys::NGX_ALIGNMENT) };
+    fn state_slot(self) -> *mut *const State<'r> {
+        // SAFETY: a request has one zeroed value for each indexed variable, and this is one.
+        unsafe { (&raw mut (*(*self.main().raw()).variables.add(self.hooks().state)).data).cast() }
+    }
+
+    /// Makes a value in the pool.
+    #[inline(always)]
+    pub fn keep<T>(self, make: impl FnOnce() -> T) -> &'r T {
+        // The pool frees without dropping.
+        const { assert!(!std::mem::needs_drop::<T>() && align_of::<T>() <= nginx_sys::NGX_ALIGNMENT) };
+        // SAFETY: the pool is the request's.
+        let slot = allocated(unsafe { ngx_palloc((*self.raw()).pool, size_of::<T>()) }).cast();
+        let value = make();
         // SAFETY: the memory is fresh, large enough and aligned, and lasts as long as the request.
         unsafe {
-            let slot = allocated(ngx_palloc((*self.raw()).pool, size_of::<T>())).cast();
             slot.write(value);
             slot.as_ref()
         }
@@ -76,6 +64,7 @@ impl<'r> Http<'r> {
         }
     }
 
+    #[inline]
     pub fn join<'p>(self, parts: impl Iterator<Item = &'p [u8]> + Clone) -> &'r [u8] {
         let joined = self.scratch(parts.clone().map(<[u8]>::len).sum());
         let mut rest = &mut *joined;
@@ -86,14 +75,6 @@ impl<'r> Http<'r> {
         }
         joined
     }
-}
-
-/// A static, so that the function has one address.
-static MARK: unsafe extern "C" fn(*mut c_void) = mark;
-
-/// Marks the cleanup that holds the state. Its body keeps a linker from merging it with another.
-unsafe extern "C" fn mark(_state: *mut c_void) {
-    std::hint::black_box(&raw const MARK);
 }
 
 /// Running out of memory unwinds to the handler's boundary, which answers 500.

@@ -9,19 +9,19 @@ use ipnet::IpNet;
 
 use crate::request::Request;
 use crate::signature::Part;
-use crate::verdict::{Answer, NO_TOKEN, Outcome, Refusal, Status, malformed};
+use crate::verdict::{Answer, Cause, NO_TOKEN, Outcome, Refusal, Status, malformed, refusal};
+use crate::wire::bytes::concat;
 use crate::wire::cookies::{self, Values};
 use crate::wire::encoding::percent_decode;
 use crate::wire::origin::Origin;
 use crate::wire::query::{self, Name};
 use crate::wire::url::{Url, directory, merge_slashes};
 
-pub const REPEATED: Refusal = malformed("a token parameter is given twice");
-pub const OUTSIDE: Refusal = Status::OutOfScope.because("the token is for other paths");
-pub const OTHER_HOST: Refusal =
-    Status::OutOfScope.because("the token is for another host or scheme");
-const EXPIRED: Refusal = Status::Expired.because("the token's time is over");
-const NO_ADDRESS: Refusal = Status::BadSignature.because("the client has no IP address to check");
+pub const REPEATED: Refusal = malformed!("a token parameter is given twice");
+pub const OUTSIDE: Refusal = refusal!(OutOfScope, "the token is for other paths");
+pub const OTHER_HOST: Refusal = refusal!(OutOfScope, "the token is for another host or scheme");
+const EXPIRED: Refusal = refusal!(Expired, "the token's time is over");
+const NO_ADDRESS: Refusal = refusal!(BadSignature, "the client has no IP address to check");
 
 /// Bytes that a protection may hash with each key, for a target of up to 8 KiB. One token in all
 /// its spellings always fits; eight cookies, each against a path of that length, do not.
@@ -84,11 +84,14 @@ pub struct Attempt<'a> {
 impl<'a> Attempt<'a> {
     /// The values of a token's query parameters, as sent. The first of `names` holds the
     /// signature: without it there is no token, and the others are the application's.
-    #[inline]
+    #[inline(always)]
     pub fn params<const N: usize>(
         &mut self,
         names: &'a [Name; N],
     ) -> Outcome<[Option<&'a [u8]>; N]> {
+        if self.url.query.is_empty() {
+            return Err(NO_TOKEN);
+        }
         let found = query::find(self.url.query, names);
         if !matches!(found.values.first(), Some(Some(_))) {
             return Err(NO_TOKEN);
@@ -98,12 +101,17 @@ impl<'a> Attempt<'a> {
     }
 
     /// Like [`Attempt::params`], percent-decoded, and empty where absent.
-    #[inline]
+    #[inline(always)]
     pub fn decoded_params<const N: usize>(
         &mut self,
         names: &'a [Name; N],
     ) -> Outcome<[&'a [u8]; N]> {
-        Ok(self.params(names)?.map(|value| self.decode(value.unwrap_or_default())))
+        let values = self.params(names)?;
+        let mut decoded = [b"".as_slice(); N];
+        for (slot, value) in decoded.iter_mut().zip(values) {
+            *slot = self.decode(value.unwrap_or_default());
+        }
+        Ok(decoded)
     }
 
     /// The query without the parameters that [`Attempt::params`] found.
@@ -111,6 +119,7 @@ impl<'a> Attempt<'a> {
         self.params.map_or(self.url.query, |token| token.remove_from(self.request, self.url.query))
     }
 
+    #[inline(always)]
     pub fn cookies<const N: usize>(&self, names: &[Name; N]) -> [Values<'a>; N] {
         cookies::find(if self.sees_cookies { self.request.cookies() } else { b"" }, names)
     }
@@ -126,7 +135,7 @@ impl<'a> Attempt<'a> {
         candidates: impl IntoIterator<Item = T>,
         mut check: impl FnMut(&mut Self, T) -> Outcome,
     ) -> Outcome {
-        let progress = |Refusal { status, found_token, .. }| {
+        let progress = |&Cause { status, found_token, .. }| {
             (status.is_signed(), found_token, status != Status::Malformed)
         };
         let start = self.proof;
@@ -174,7 +183,7 @@ impl<'a> Attempt<'a> {
     pub fn spend(&mut self, bytes: usize) -> Outcome {
         self.work += bytes;
         if self.work > WORK && self.work > 12 * self.request.target().len() {
-            return Err(Status::BadSignature.because("too many tokens to try them all"));
+            return Err(refusal!(BadSignature, "too many tokens to try them all"));
         }
         Ok(())
     }
@@ -210,14 +219,14 @@ impl<'a> Attempt<'a> {
 
     pub fn valid_from(&self, start: u64) -> Outcome {
         if self.now.saturating_add(self.leeway) < start {
-            return Err(Status::NotYetValid.because("the token's time has not begun"));
+            return Err(refusal!(NotYetValid, "the token's time has not begun"));
         }
         Ok(())
     }
 
     pub fn origin(&self) -> Outcome<Origin<'a>> {
         Origin::parse(self.request.base_url())
-            .ok_or(malformed("the public URL is not scheme://host; see signed_urls_base_url"))
+            .ok_or(malformed!("the public URL is not scheme://host; see signed_urls_base_url"))
     }
 
     /// The request must fall under `prefix`, an absolute URL that is still percent-encoded.
@@ -246,22 +255,23 @@ impl<'a> Attempt<'a> {
     }
 
     /// [`Attempt::bind_client`] as text if `wanted`, else nothing.
-    pub fn bind_client_text(&mut self, wanted: bool) -> Outcome<ArrayString<46>> {
-        let mut text = ArrayString::new();
+    #[inline]
+    pub fn bind_client_text(&mut self, wanted: bool) -> Outcome<&'a [u8]> {
         if wanted {
-            write!(text, "{}", self.bind_client()?).map_err(|_| NO_ADDRESS)?;
+            self.bind_client().map(|address| text_of(self.request, address))
+        } else {
+            Ok(b"")
         }
-        Ok(text)
     }
 
     /// The client must be at `network`: an address or a CIDR, as text.
     pub fn client_in(&mut self, network: &[u8]) -> Outcome {
-        let network = parse_network(network).ok_or(malformed("the token's address is not one"))?;
+        let network = parse_network(network).ok_or(malformed!("the token's address is not one"))?;
         self.proof.network = Some(network);
         if self.client_ip().is_some_and(|address| network.contains(&address)) {
             Ok(())
         } else {
-            Err(Status::WrongClient.because("the token is for another address"))
+            Err(refusal!(WrongClient, "the token is for another address"))
         }
     }
 
@@ -277,12 +287,11 @@ impl<'a> Attempt<'a> {
         };
         // Geolocation modules say "-" or "--" for an address that they do not know.
         if country.len() != 2 || !country.iter().all(u8::is_ascii_alphabetic) {
-            Err(Status::WrongClient
-                .because("the client's country is unknown; see signed_urls_country"))
+            Err(refusal!(WrongClient, "the client's country is unknown; see signed_urls_country"))
         } else if allowed.is_none_or(listed) && !blocked.is_some_and(listed) {
             Ok(())
         } else {
-            Err(Status::WrongClient.because("the token is for other countries"))
+            Err(refusal!(WrongClient, "the token is for other countries"))
         }
     }
 }
@@ -292,6 +301,13 @@ impl TokenParams<'_> {
     pub fn remove_from<'a>(&self, request: &'a dyn Request, query: &'a [u8]) -> &'a [u8] {
         if self.alone { b"" } else { query::without(request, query, self.names) }
     }
+}
+
+fn text_of(request: &dyn Request, address: IpAddr) -> &[u8] {
+    let mut text = ArrayString::<46>::new();
+    // The longest address has 45 characters.
+    let _ = write!(text, "{address}");
+    concat(request, &[text.as_bytes()])
 }
 
 /// Reads an address or a CIDR. IPv4-mapped IPv6 counts as IPv4.

@@ -2,10 +2,10 @@
 
 use crate::attempt::Attempt;
 use crate::signature::{Mac, Part, Signature, Signer};
-use crate::verdict::{Outcome, Refusal, Status};
+use crate::verdict::{Outcome, Refusal, refusal};
 
-pub const BAD_SIGNATURE: Refusal = Status::BadSignature.because("the signature does not match");
-const UNKNOWN_KEY: Refusal = Status::UnknownKey.because("the policy has no key of that name");
+pub const BAD_SIGNATURE: Refusal = refusal!(BadSignature, "the signature does not match");
+const UNKNOWN_KEY: Refusal = refusal!(UnknownKey, "the policy has no key of that name");
 
 pub struct Key<M> {
     pub name: Option<Box<str>>,
@@ -34,17 +34,21 @@ impl<M> Keys<M> {
     }
 
     /// Notes the first key for which `signed` holds.
-    #[inline]
+    #[inline(always)]
     pub fn find<'a>(&'a self, attempt: &mut Attempt<'a>, signed: impl Fn(&M) -> bool) -> Outcome {
-        let key = self.0.iter().find(|key| signed(&key.material)).ok_or(BAD_SIGNATURE)?;
-        attempt.proof.key = key.name.as_deref();
-        Ok(())
+        for key in &self.0 {
+            if signed(&key.material) {
+                attempt.proof.key = key.name.as_deref();
+                return Ok(());
+            }
+        }
+        Err(BAD_SIGNATURE)
     }
 }
 
 impl<M: Signer> Keys<M> {
     /// Checks `signature` with each key.
-    #[inline]
+    #[inline(always)]
     pub fn verify<'a>(
         &'a self,
         attempt: &mut Attempt<'a>,
@@ -52,11 +56,15 @@ impl<M: Signer> Keys<M> {
         signature: &Signature,
     ) -> Outcome {
         attempt.about_to_hash(message)?;
-        self.find(attempt, |key| key.sign(message) == *signature)
+        self.find(
+            attempt,
+            #[inline(always)]
+            |key| key.sign(message) == *signature,
+        )
     }
 
     /// Checks `signature` over the message that `message` makes of each spelling of the path.
-    #[inline]
+    #[inline(always)]
     pub fn verify_path<'a, 'm, const N: usize>(
         &'a self,
         attempt: &mut Attempt<'a>,
@@ -66,9 +74,10 @@ impl<M: Signer> Keys<M> {
     where
         'a: 'm,
     {
-        let mut spellings = attempt.url.spellings();
-        let signed = spellings.any(|path| self.verify(attempt, &message(path), signature).is_ok());
-        if signed { Ok(()) } else { Err(BAD_SIGNATURE) }
+        self.verify(attempt, &message(attempt.url.path), signature).or_else(|refusal| {
+            let other = attempt.url.spellings().nth(1).ok_or(refusal)?;
+            self.verify(attempt, &message(other), signature)
+        })
     }
 }
 
@@ -80,6 +89,7 @@ impl Key<Mac> {
 
 impl<M: Signer> Key<M> {
     /// Checks `signature` with this key.
+    #[inline]
     pub fn verify<'a>(
         &'a self,
         attempt: &mut Attempt<'a>,

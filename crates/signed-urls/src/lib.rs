@@ -20,6 +20,8 @@
 
 #![forbid(unsafe_code)]
 
+// `inline(always)` marks the path of the usual request, where `scripts/bench` shows that it pays.
+
 mod algorithms;
 mod attempt;
 mod keys;

@@ -1,7 +1,6 @@
 //! Hashes and MACs, and the signatures that they make.
 
-use base64::Engine;
-use base64::engine::general_purpose::{STANDARD, URL_SAFE, URL_SAFE_NO_PAD};
+use base64_simd::{STANDARD, URL_SAFE, URL_SAFE_NO_PAD};
 use hmac::{Hmac, KeyInit};
 use md5::Md5;
 use sha1::Sha1;
@@ -9,10 +8,9 @@ use sha2::digest::FixedOutput;
 use sha2::{Sha256, Sha384, Sha512};
 use zeroize::Zeroizing;
 
-use crate::request::Request;
 use crate::verdict::{Outcome, Refusal, malformed};
+use crate::wire::base64::EITHER;
 use crate::wire::bytes::split_at;
-use crate::wire::encoding::{base64_decode_into, percent_decode};
 
 /// Bytes that are wiped when dropped.
 pub type SecretBytes = Zeroizing<Box<[u8]>>;
@@ -25,6 +23,16 @@ pub enum Part<'a> {
     Secret,
     /// Text from the policy that explanations mask.
     Hidden(&'a [u8]),
+}
+
+impl<'a> Part<'a> {
+    #[inline]
+    fn bytes(self, secret: &'a [u8]) -> &'a [u8] {
+        match self {
+            Self::Text(text) | Self::Hidden(text) => text,
+            Self::Secret => secret,
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -68,20 +76,19 @@ pub struct Signature {
 }
 
 impl Signature {
-    /// Reads a whole digest of `hash` from base64.
-    #[inline]
-    pub fn from_base64(request: &dyn Request, text: &[u8], hash: Hash) -> Outcome<Self> {
-        let mut signature = Self { bytes: [0; 64], len: hash.size() };
-        match base64_decode_into(request, text, &mut signature.bytes) {
-            Some(len) if len == hash.size() => Ok(signature),
-            _ => Err(malformed("the signature is not base64 of the right length")),
+    /// Reads a whole digest of `hash` from base64 that is not percent-encoded.
+    #[inline(always)]
+    pub fn from_base64(text: &[u8], hash: Hash) -> Outcome<Self> {
+        let mut bytes = [0; 64];
+        match EITHER.decode_into(text, &mut bytes) {
+            Some(len) if len == hash.size() => Ok(Self { bytes, len }),
+            _ => Err(malformed!("the signature is not base64 of the right length")),
         }
     }
 
-    /// Reads a whole digest of `hash` from hex.
-    pub fn from_hex(request: &dyn Request, text: &[u8], hash: Hash) -> Outcome<Self> {
-        const NOT_HEX: Refusal = malformed("the signature is not hex of the right length");
-        let text = percent_decode(request, text);
+    /// Reads a whole digest of `hash` from hex that is not percent-encoded.
+    pub fn from_hex(text: &[u8], hash: Hash) -> Outcome<Self> {
+        const NOT_HEX: Refusal = malformed!("the signature is not hex of the right length");
         let mut signature = Self { bytes: [0; 64], len: hash.size() };
         let bytes = signature.bytes.get_mut(..hash.size()).ok_or(NOT_HEX)?;
         // The length is checked first because the decoder would skip a leading `0x`.
@@ -91,18 +98,16 @@ impl Signature {
         Ok(signature)
     }
 
-    /// Feeds `message` to `hasher`, which may have been started, and finishes it.
+    #[inline(always)]
+    fn of(mut hasher: impl FixedOutput, message: &[Part], secret: &[u8]) -> Self {
+        message.iter().for_each(|part| hasher.update(part.bytes(secret)));
+        Self::new(&hasher.finalize_fixed())
+    }
+
     #[inline]
-    pub fn of(mut hasher: impl FixedOutput, message: &[Part], secret: &[u8]) -> Self {
-        for part in message {
-            hasher.update(match part {
-                Part::Text(text) | Part::Hidden(text) => text,
-                Part::Secret => secret,
-            });
-        }
-        let digest = hasher.finalize_fixed();
+    fn new(digest: &[u8]) -> Self {
         let mut bytes = [0; 64];
-        bytes.iter_mut().zip(&digest).for_each(|(slot, byte)| *slot = *byte);
+        bytes.iter_mut().zip(digest).for_each(|(slot, byte)| *slot = *byte);
         Self { bytes, len: digest.len() }
     }
 
@@ -111,15 +116,15 @@ impl Signature {
     }
 
     pub fn base64(&self) -> String {
-        STANDARD.encode(self.as_bytes())
+        STANDARD.encode_to_string(self.as_bytes())
     }
 
     pub fn base64_url(&self) -> String {
-        URL_SAFE.encode(self.as_bytes())
+        URL_SAFE.encode_to_string(self.as_bytes())
     }
 
     pub fn base64_url_unpadded(&self) -> String {
-        URL_SAFE_NO_PAD.encode(self.as_bytes())
+        URL_SAFE_NO_PAD.encode_to_string(self.as_bytes())
     }
 
     fn as_bytes(&self) -> &[u8] {
@@ -150,18 +155,41 @@ impl KeyedHash {
     pub fn new(hash: Hash, secret: &[u8]) -> Self {
         Self { hash, secret: Zeroizing::new(secret.into()) }
     }
+
+    #[inline(never)]
+    fn sign_with<H: FixedOutput + Default>(&self, message: &[Part]) -> Signature {
+        Signature::of(H::default(), message, &self.secret)
+    }
 }
 
 impl Signer for KeyedHash {
-    #[inline]
+    #[inline(always)]
     fn sign(&self, message: &[Part]) -> Signature {
         match self.hash {
-            Hash::Md5 => Signature::of(Md5::default(), message, &self.secret),
-            Hash::Sha1 => Signature::of(Sha1::default(), message, &self.secret),
-            Hash::Sha256 => Signature::of(Sha256::default(), message, &self.secret),
-            Hash::Sha384 => Signature::of(Sha384::default(), message, &self.secret),
-            Hash::Sha512 => Signature::of(Sha512::default(), message, &self.secret),
+            Hash::Md5 => RunningMd5::default().finish(message, &self.secret),
+            Hash::Sha1 => self.sign_with::<Sha1>(message),
+            Hash::Sha256 => self.sign_with::<Sha256>(message),
+            Hash::Sha384 => self.sign_with::<Sha384>(message),
+            Hash::Sha512 => self.sign_with::<Sha512>(message),
         }
+    }
+}
+
+/// An MD5 that several signed strings with one start can share.
+#[derive(Clone, Default)]
+pub struct RunningMd5(plain_md5::Context);
+
+impl RunningMd5 {
+    pub fn update(&mut self, text: &[u8]) {
+        self.0.consume(text);
+    }
+
+    #[inline]
+    pub fn finish(mut self, rest: &[Part], secret: &[u8]) -> Signature {
+        for part in rest {
+            self.0.consume(part.bytes(secret));
+        }
+        Signature::new(&self.0.finalize().0)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::algorithms::Spec;
 use crate::request::Request;
 use crate::wire::{query, url};
 
@@ -61,11 +62,6 @@ impl Status {
         use Status::*;
         matches!(self, Valid | Expired | NotYetValid | OutOfScope | WrongClient)
     }
-
-    pub(crate) const fn because(self, reason: &'static str) -> Refusal {
-        let found_token = !matches!(self, Self::Open | Self::Denied | Self::Missing);
-        Refusal { status: self, found_token, reason }
-    }
 }
 
 impl fmt::Display for Status {
@@ -75,21 +71,42 @@ impl fmt::Display for Status {
 }
 
 /// Why a protection does not vouch for a request. The reason is fixed text, so it is safe to log.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Refusal {
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Cause {
     pub status: Status,
     /// The protection found a token of its own.
     pub found_token: bool,
     pub reason: &'static str,
 }
 
+/// A pointer, so that an outcome fits in a register.
+pub(crate) type Refusal = &'static Cause;
+
 pub(crate) type Outcome<T = ()> = Result<T, Refusal>;
 
-pub(crate) const NO_TOKEN: Refusal = Status::Missing.because("the request has no token");
+pub(crate) const NO_TOKEN: Refusal = refusal!(Missing, "the request has no token");
 
-pub(crate) const fn malformed(reason: &'static str) -> Refusal {
-    Status::Malformed.because(reason)
+/// A status, and its reason.
+macro_rules! refusal {
+    ($status:ident, $reason:literal) => {{
+        use $crate::verdict::{Cause, Status::*};
+        const {
+            &Cause {
+                status: $status,
+                found_token: !matches!($status, Open | Denied | Missing),
+                reason: $reason,
+            }
+        }
+    }};
 }
+
+macro_rules! malformed {
+    ($reason:literal) => {
+        $crate::verdict::refusal!(Malformed, $reason)
+    };
+}
+
+pub(crate) use {malformed, refusal};
 
 /// What a server adds to its answer to a valid request.
 #[derive(Clone, Copy, Default)]
@@ -101,10 +118,9 @@ pub(crate) struct Answer<'a> {
 /// The decision on one request.
 #[derive(Clone, Copy)]
 pub struct Verdict<'a> {
-    pub(crate) status: Status,
+    pub(crate) outcome: Refusal,
     pub(crate) deny_code: u16,
-    pub(crate) reason: &'static str,
-    pub(crate) algorithm: Option<&'static str>,
+    pub(crate) spec: Option<&'static Spec>,
     pub(crate) rule: &'a str,
     pub(crate) key: Option<&'a str>,
     pub(crate) expires: Option<u64>,
@@ -117,12 +133,12 @@ pub struct Verdict<'a> {
 impl<'a> Verdict<'a> {
     /// Whether the request passes and, if not, why.
     pub fn status(&self) -> Status {
-        self.status
+        self.outcome.status
     }
 
     /// The refusal in words, for people; empty when the request passes. The wording may change.
     pub fn reason(&self) -> &'static str {
-        self.reason
+        self.outcome.reason
     }
 
     /// The HTTP status for a refusal.
@@ -132,7 +148,7 @@ impl<'a> Verdict<'a> {
 
     /// The algorithm that decided; none when the path itself was refused.
     pub fn algorithm(&self) -> Option<&'static str> {
-        self.algorithm
+        self.spec.map(|spec| spec.name)
     }
 
     /// The matching rule's `path`, or `default`.
@@ -181,9 +197,9 @@ impl<'a> Verdict<'a> {
 impl fmt::Debug for Verdict<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Verdict")
-            .field("status", &self.status)
-            .field("reason", &self.reason)
-            .field("algorithm", &self.algorithm)
+            .field("status", &self.status())
+            .field("reason", &self.reason())
+            .field("algorithm", &self.algorithm())
             .field("rule", &self.rule)
             .finish_non_exhaustive()
     }

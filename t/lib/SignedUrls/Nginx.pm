@@ -37,6 +37,8 @@ delete @ENV{ grep {/_proxy$/i} keys %ENV } unless $0 =~ m{/install/};
 
 my @running;
 
+# Options: main (directives for the main context), module, expected (a pattern for alerts that are
+# no fault), wrapper (a command to run nginx under), and plain (no X- headers and no origin).
 sub new {
     my ($class, %options) = @_;
     my $self = bless {
@@ -51,6 +53,7 @@ sub new {
 }
 
 sub dir { return $_[0]{dir} }
+sub pid { return $_[0]{pid} }
 
 sub port {
     my ($self, $name) = @_;
@@ -115,6 +118,8 @@ sub configure {
     my $user = $> == 0 ? 'user root;' : '';
     my $temp = join ' ', map {"${_}_temp_path %%DIR%%/temp-$_;"} qw(client_body proxy fastcgi uwsgi scgi);
     my $show = join ' ', map {"add_header X-\u$_ \$signed_urls_$_ always;"} qw(status algorithm rule key expires uri);
+    $show .= ' server { listen 127.0.0.1:%%PORT_origin%%; signed_urls off; merge_slashes off; return 200 $request_uri; }';
+    $show = '' if $self->{plain};
     my $main = $self->{main} // '';
     $http = defined $http ? <<"END" : '';
 http {
@@ -122,7 +127,6 @@ http {
     access_log off;
     root %%DIR%%/html;
     $show
-    server { listen 127.0.0.1:%%PORT_origin%%; signed_urls off; merge_slashes off; return 200 \$request_uri; }
 $http
 }
 END
@@ -153,17 +157,17 @@ sub check {
 sub start {
     my ($self, $http) = @_;
     $self->configure($http) if @_ > 1;
-    my @valgrind = $ENV{TEST_NGINX_VALGRIND} ? (qw(valgrind -q --num-callers=40), "--log-file=$self->{dir}/valgrind.%p") : ();
+    $self->{wrapper} //= [qw(valgrind -q --num-callers=40), "--log-file=$self->{dir}/valgrind.%p"] if $ENV{TEST_NGINX_VALGRIND};
     $self->{pid} = fork // croak "fork: $!";
     if (!$self->{pid}) {
         open STDOUT, '>>', "$self->{dir}/error.log";
         open STDERR, '>&', \*STDOUT;
-        exec @valgrind, $self->command or POSIX::_exit(127);
+        exec @{ $self->{wrapper} // [] }, $self->command or POSIX::_exit(127);
     }
     push @running, $self;
     wait_for('nginx to start', sub {
         croak "nginx did not start:\n" . $self->log if waitpid($self->{pid}, WNOHANG) > 0 && delete $self->{pid};
-        $self->log =~ /start worker process \d+/;
+        ($self->{main} // '') =~ /master_process off/ ? -s "$self->{dir}/nginx.pid" : $self->log =~ /start worker process \d+/;
     });
     return $self;
 }
@@ -190,13 +194,18 @@ sub workers {
 
 sub log { return slurp("$_[0]{dir}/error.log") }
 
+sub quit {
+    my ($self) = @_;
+    kill QUIT => $self->{pid};
+    wait_for('nginx to stop', sub { waitpid($self->{pid}, WNOHANG) > 0 });
+    return delete $self->{pid};
+}
+
 # Stops nginx, and checks that nothing went wrong in it.
 sub stop {
     my ($self) = @_;
     local $Test::Builder::Level = $Test::Builder::Level + 1;
-    kill QUIT => $self->{pid};
-    wait_for('nginx to stop', sub { waitpid($self->{pid}, WNOHANG) > 0 });
-    delete $self->{pid};
+    $self->quit;
     my @alarms = grep { /\[(?:alert|crit)\]|panicked/ && !($self->{expected} && /$self->{expected}/) } split /\n/, $self->log;
     is "@alarms", '', 'the error log has no alert';
     if ($ENV{TEST_NGINX_VALGRIND}) {

@@ -109,7 +109,7 @@ impl Akamai {
     fn check<'a>(&'a self, attempt: &mut Attempt<'a>, token: &Token<'a>) -> Outcome {
         let expires = time::seconds(token.expiry.unwrap_or_default())?;
         let start = token.start.map(time::seconds).transpose()?;
-        let hmac = Signature::from_hex(attempt.request, token.hmac, self.hash)?;
+        let hmac = Signature::from_hex(attempt.decode(token.hmac), self.hash)?;
         let verify = |attempt: &mut Attempt<'a>, url| {
             self.keys.verify(attempt, &self.message(token.signed, url), &hmac)
         };
@@ -158,15 +158,15 @@ fn parse(text: &[u8]) -> Outcome<Token<'_>> {
             .zip(&mut values)
             .find_map(|(name, slot)| Some((field.strip_prefix(*name)?, slot)));
         let (value, slot) =
-            known.ok_or(malformed("the token does not start with one of its fields"))?;
+            known.ok_or(malformed!("the token does not start with one of its fields"))?;
         if slot.replace(value).is_some() {
-            return Err(malformed("a field of the token is given twice"));
+            return Err(malformed!("a field of the token is given twice"));
         }
         (last_start, start) = (start, end + 1);
     }
     match values {
         // With these inside, a token for one URL could be passed off as one with an ACL.
-        [.., Some(_), _] | [.., Some(_)] => Err(malformed("the token holds url or salt")),
+        [.., Some(_), _] | [.., Some(_)] => Err(malformed!("the token holds url or salt")),
         [ip, start, expiry, acl, _, _, Some(hmac), ..]
             if split_at(text, last_start).1.starts_with(b"hmac=") =>
         {
@@ -179,7 +179,7 @@ fn parse(text: &[u8]) -> Outcome<Token<'_>> {
                 hmac,
             })
         }
-        _ => Err(malformed("the token does not end with its hmac")),
+        _ => Err(malformed!("the token does not end with its hmac")),
     }
 }
 

@@ -194,7 +194,7 @@ impl Algorithm for Alibaba {
         attempt.any(&self.forms, |attempt, form| {
             let (token, unsigned) = self.find(attempt, form)?;
             let time = form.clock.read(token.time)?;
-            let digest = Signature::from_hex(attempt.request, token.digest, self.hash)?;
+            let digest = Signature::from_hex(token.digest, self.hash)?;
             let path = split_at(attempt.url.path, unsigned).1;
             attempt.any(spellings(path, attempt.decode(path)), |attempt, spelling| {
                 let query = || attempt.other_params();
@@ -242,7 +242,11 @@ impl Algorithm for Alibaba {
 
     fn path_shape(&self) -> Option<PathShape> {
         let in_path = self.forms.iter().any(|form| matches!(form.place, Place::Path { .. }));
-        in_path.then_some(PathShape { segments: 2, after_rule_path: true })
+        in_path.then_some(PathShape {
+            segments: 2,
+            shortest: self.hash.size() * 2,
+            after_rule_path: true,
+        })
     }
 
     fn is_path_token(&self, request: &dyn Request, segments: &[u8], query: &[u8]) -> bool {
@@ -273,7 +277,7 @@ impl Alibaba {
                 let fields: ArrayVec<_, 5> = value.splitn(5, |&b| b == b'-').collect();
                 match *fields.as_slice() {
                     [time, nonce, user, digest] => Ok((Token { digest, time, nonce, user }, 0)),
-                    _ => Err(malformed("the token is not time-nonce-user-digest")),
+                    _ => Err(malformed!("the token is not time-nonce-user-digest")),
                 }
             }
             Place::TwoParams(names) => {
@@ -362,10 +366,10 @@ impl Clock {
             Self::Decimal => time::ten_digits(text).map(u64::cast_signed),
             Self::Hex => text_if_it_fits
                 .and_then(|hex| i64::from_str_radix(hex, 16).ok())
-                .ok_or(malformed("the time is not 8 hex digits")),
+                .ok_or(malformed!("the time is not 8 hex digits")),
             Self::Date => text_if_it_fits
                 .and_then(read_date)
-                .ok_or(malformed("the time is not a date as yyyyMMddHHmm")),
+                .ok_or(malformed!("the time is not a date as yyyyMMddHHmm")),
         }
     }
 

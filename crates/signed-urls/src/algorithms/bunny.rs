@@ -65,21 +65,21 @@ impl Algorithm for Bunny {
         let prefix = params.get("token_path");
         let rate = params
             .get("limit")
-            .map(|limit| time::digits(limit).ok_or(malformed("limit is not a number")))
+            .map(|limit| time::digits(limit).ok_or(malformed!("limit is not a number")))
             .transpose()?;
         let countries = ["token_countries", "token_countries_blocked"].map(|name| params.get(name));
         if prefix.is_some_and(|prefix| !prefix.starts_with(b"/")) {
-            return Err(malformed("token_path does not start with /"));
+            return Err(malformed!("token_path does not start with /"));
         }
         if countries
             .iter()
             .flatten()
             .any(|codes| !codes.iter().all(|b| b.is_ascii_alphanumeric() || b", ".contains(b)))
         {
-            return Err(malformed("the countries are not codes between commas"));
+            return Err(malformed!("the countries are not codes between commas"));
         }
         if params.get("token_referer").is_some() {
-            return Err(malformed("token_referer is a limit that is not checked here"));
+            return Err(malformed!("token_referer is a limit that is not checked here"));
         }
 
         let ignores = params.get("token_ignore_params") == Some(b"true");
@@ -135,7 +135,7 @@ impl Algorithm for Bunny {
     }
 
     fn path_shape(&self) -> Option<PathShape> {
-        Some(PathShape { segments: 1, after_rule_path: false })
+        Some(PathShape { segments: 1, shortest: IN_PATH.len(), after_rule_path: false })
     }
 
     fn is_path_token(&self, _: &dyn Request, segment: &[u8], _: &[u8]) -> bool {
@@ -150,8 +150,7 @@ impl Bunny {
         token: &[u8],
         [scope, expiry, params]: [&[u8]; 3],
     ) -> Outcome {
-        let request = attempt.request;
-        let read = |text| Signature::from_base64(request, text, Hash::Sha256);
+        let read = |text| Signature::from_base64(text, Hash::Sha256);
         // A digest may itself start with one of the marks, so the length decides.
         let marked = |mark: &[u8]| {
             token
@@ -164,13 +163,12 @@ impl Bunny {
             (None, Some(mac)) => (mac, false),
             (None, None) => {
                 let (hash, client) = (read(token)?, attempt.bind_client_text(self.bound)?);
-                let message =
-                    [Secret, Text(scope), Text(expiry), Text(client.as_bytes()), Text(params)];
+                let message = [Secret, Text(scope), Text(expiry), Text(client), Text(params)];
                 return self.hash_keys.verify(attempt, &message, &hash);
             }
         };
         if has_address != self.bound {
-            return Err(malformed("the token and the policy's bindClientIp disagree"));
+            return Err(malformed!("the token and the policy's bindClientIp disagree"));
         }
         if !self.bound {
             return self.mac_keys.verify(attempt, &[Text(scope), Text(expiry), Text(params)], &mac);
@@ -198,12 +196,12 @@ impl<'a> Params<'a> {
             let (sent_name, value) = name_and_value(pair);
             let name = percent_decode(request, sent_name);
             if is_named(name, own) && name != sent_name {
-                return Err(malformed("the name of a token parameter is percent-encoded"));
+                return Err(malformed!("the name of a token parameter is percent-encoded"));
             }
             let param = (name, index, percent_decode(request, value));
             self.0
                 .try_push(param)
-                .map_err(|_| malformed("the link has more than 256 parameters"))?;
+                .map_err(|_| malformed!("the link has more than 256 parameters"))?;
         }
         self.0.sort_unstable();
         let repeated =
@@ -230,12 +228,12 @@ impl<'a> Params<'a> {
         for (name, _, value) in signed {
             let hides = |b: &u8| b.is_ascii_control() || *b == b'&';
             if name.iter().chain(*value).any(hides) || name.contains(&b'=') {
-                return Err(malformed("a signed parameter holds a control byte, & or ="));
+                return Err(malformed!("a signed parameter holds a control byte, & or ="));
             }
             if !joined.is_empty() {
                 joined.push(b"&");
             } else if name.first().is_some_and(u8::is_ascii_digit) {
-                return Err(malformed("the first signed parameter's name starts with a digit"));
+                return Err(malformed!("the first signed parameter's name starts with a digit"));
             }
             [name, b"=".as_slice(), value].iter().for_each(|part| joined.push(part));
         }

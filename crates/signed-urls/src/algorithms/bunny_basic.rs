@@ -28,9 +28,9 @@ impl Algorithm for BunnyBasic {
     fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
         let [hash, expiry] = attempt.decoded_params(&self.names)?;
         let expires = time::ten_digits(expiry)?;
-        let hash = Signature::from_base64(attempt.request, hash, Hash::Md5)?;
+        let hash = Signature::from_base64(hash, Hash::Md5)?;
         let client = attempt.bind_client_text(self.bound)?;
-        self.keys.verify_path(attempt, |path| message(path, expiry, &client), &hash)?;
+        self.keys.verify_path(attempt, |path| message(path, expiry, client), &hash)?;
         attempt.valid_through(expires)
     }
 
@@ -39,12 +39,12 @@ impl Algorithm for BunnyBasic {
         let hash = order.key(&self.keys)?.material.sign(&message(
             order.path.as_bytes(),
             expiry.as_bytes(),
-            &client,
+            client.as_bytes(),
         ));
         Ok(order.with_params(format_args!("token={}&expires={expiry}", hash.base64_url_unpadded())))
     }
 }
 
-fn message<'m>(path: &'m [u8], expiry: &'m [u8], client: &'m str) -> [Part<'m>; 4] {
-    [Secret, Text(path), Text(expiry), Text(client.as_bytes())]
+fn message<'m>(path: &'m [u8], expiry: &'m [u8], client: &'m [u8]) -> [Part<'m>; 4] {
+    [Secret, Text(path), Text(expiry), Text(client)]
 }

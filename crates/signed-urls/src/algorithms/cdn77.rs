@@ -1,13 +1,12 @@
 //! H = base64url(MD5(E + SCOPE + secret)), in the query, the path or cookies.
 
-use md5::{Digest, Md5};
-
 use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
 use crate::keys::BAD_SIGNATURE;
-use crate::signature::Part;
+use crate::signature::{Part, RunningMd5};
 use crate::tools::sign::cannot;
-use crate::wire::bytes::{split_at, split_once};
+use crate::wire::base64::EITHER;
+use crate::wire::bytes::{find, split_at, split_once};
 use crate::wire::encoding::percent_decode;
 use crate::wire::url::directory;
 
@@ -32,6 +31,9 @@ const EXPIRY_COOKIE: Opt =
 
 /// How far from the root a directory token may be, unless it is for the file's own directory.
 const DEEPEST_ANCESTOR: usize = 32;
+
+/// In a hash without its padding.
+const HASH_DIGITS: usize = 22;
 
 struct Cdn77 {
     keys: Keys<KeyedHash>,
@@ -72,7 +74,7 @@ impl Algorithm for Cdn77 {
             Place::Query(name) => {
                 let [token] = attempt.decoded_params(name)?;
                 let (hash, expiry) = split_token(token);
-                let hash = Signature::from_base64(attempt.request, hash, Hash::Md5)?;
+                let hash = Signature::from_base64(hash, Hash::Md5)?;
                 self.check(attempt, expiry, |attempt, expiry, client| match client {
                     [] => self.keys.verify_path(
                         attempt,
@@ -89,14 +91,14 @@ impl Algorithm for Cdn77 {
                 let (hash, expiry) = token
                     .and_then(|token| path_token(attempt.request, token.text))
                     .ok_or(NO_TOKEN)?;
-                let hash = Signature::from_base64(attempt.request, hash, Hash::Md5)?;
+                let hash = Signature::from_base64(hash, Hash::Md5)?;
                 self.check(attempt, expiry, |attempt, expiry, client| {
                     self.directories(attempt, expiry, client, &[hash])
                 })
             }
             Place::Cookies(names) => {
                 let [tokens, expiries] = attempt.cookies(names);
-                let read = |token| Signature::from_base64(attempt.request, token, Hash::Md5);
+                let read = |token| Signature::from_base64(attempt.decode(token), Hash::Md5);
                 let hashes: arrayvec::ArrayVec<_, 8> =
                     tokens.iter().copied().flat_map(read).collect();
                 if hashes.is_empty() {
@@ -139,8 +141,11 @@ impl Algorithm for Cdn77 {
     }
 
     fn path_shape(&self) -> Option<PathShape> {
-        matches!(self.place, Place::Path)
-            .then_some(PathShape { segments: 1, after_rule_path: false })
+        matches!(self.place, Place::Path).then_some(PathShape {
+            segments: 1,
+            shortest: HASH_DIGITS,
+            after_rule_path: false,
+        })
     }
 
     fn is_path_token(&self, request: &dyn Request, segment: &[u8], _: &[u8]) -> bool {
@@ -150,7 +155,7 @@ impl Algorithm for Cdn77 {
 
 impl Cdn77 {
     /// Runs `signed` with the expiry and the client's address as text, then checks the time.
-    #[inline]
+    #[inline(always)]
     fn check<'a>(
         &self,
         attempt: &mut Attempt<'a>,
@@ -159,7 +164,7 @@ impl Cdn77 {
     ) -> Outcome {
         let expires = expiry.map(time::ten_digits).transpose()?;
         let client = attempt.bind_client_text(self.bound)?;
-        signed(attempt, expiry.unwrap_or_default(), client.as_bytes())?;
+        signed(attempt, expiry.unwrap_or_default(), client)?;
         expires.map_or(Ok(()), |expires| attempt.valid_through(expires))
     }
 
@@ -173,6 +178,8 @@ impl Cdn77 {
         hashes: &[Signature],
     ) -> Outcome {
         let top_level = directory(attempt.url.served) == b"/";
+        let mut start = RunningMd5::default();
+        start.update(expiry);
         for path in attempt.url.spellings() {
             let own = directory(path).len().saturating_sub(1);
             // `/` is for top-level files alone, however the client spells a deeper path.
@@ -180,10 +187,18 @@ impl Cdn77 {
                 .skip(1)
                 .take(DEEPEST_ANCESTOR)
                 .filter(|&end| end < own);
-            let ends = ancestors.chain([own]).filter(|&end| end > 1);
             let file = matches!(self.place, Place::Cookies(_)).then_some(path.len());
-            let (mut running, mut hashed) = (Md5::new_with_prefix(expiry), 0);
-            for end in top_level.then_some(1).into_iter().chain(ends).chain(file) {
+            // The file's own directory goes first, as the likeliest.
+            let nearest =
+                if top_level && own <= 1 { Some(1) } else { Some(own).filter(|&end| end > 1) };
+            let root = (top_level && own > 1).then_some(1);
+            let ends =
+                nearest.into_iter().chain(file).chain(root).chain(ancestors.filter(|&end| end > 1));
+            let (mut running, mut hashed) = (start.clone(), 0);
+            for end in ends {
+                if end < hashed {
+                    (running, hashed) = (start.clone(), 0);
+                }
                 let scope = split_at(path, end).0;
                 let whole = message(expiry, scope, client);
                 attempt.note(&whole);
@@ -191,9 +206,8 @@ impl Cdn77 {
                 running.update(split_at(scope, hashed).1);
                 hashed = end;
                 let [_, _, rest @ ..] = &whole;
-                let signed = |key: &KeyedHash| {
-                    hashes.contains(&Signature::of(running.clone(), rest, &key.secret))
-                };
+                let signed =
+                    |key: &KeyedHash| hashes.contains(&running.clone().finish(rest, &key.secret));
                 if self.keys.find(attempt, signed).is_ok() {
                     return Ok(());
                 }
@@ -228,13 +242,11 @@ fn path_token<'a>(
 ) -> Option<(&'a [u8], Option<&'a [u8]>)> {
     let (hash, expiry) = split_token(percent_decode(request, segment));
     let digits = hash.strip_suffix(b"==").unwrap_or(hash);
-    let shaped = digits.len() == 22
-        && digits.iter().all(|b| b.is_ascii_alphanumeric() || b"-_+/".contains(b));
+    let shaped = digits.len() == HASH_DIGITS && digits.iter().all(|&b| EITHER.is_digit(b));
     // 22 bare letters are more likely a folder's name, unless they decode.
-    let marked = expiry.is_some()
-        || digits != hash
-        || Signature::from_base64(request, hash, Hash::Md5).is_ok();
-    (shaped && marked && !segment.contains(&b'/')).then_some((hash, expiry))
+    let marked =
+        expiry.is_some() || digits != hash || Signature::from_base64(hash, Hash::Md5).is_ok();
+    (shaped && marked && find(segment, b'/').is_none()).then_some((hash, expiry))
 }
 
 fn asked_directory<'a>(order: &Order<'a>) -> SignResult<Option<&'a [u8]>> {

@@ -28,11 +28,11 @@ impl Algorithm for Cloudflare {
     fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
         let [mac, expiry] = attempt.decoded_params(&self.names)?;
         // Cloudflare's Workers sample writes milliseconds.
-        let expires = match time::digits(expiry) {
-            Some(milliseconds) if expiry.len() == 13 => milliseconds / 1000,
+        let expires = match expiry.len() {
+            13 => time::digits(expiry).map_or_else(|| time::seconds(expiry), |ms| Ok(ms / 1000))?,
             _ => time::seconds(expiry)?,
         };
-        let mac = Signature::from_base64(attempt.request, mac, Hash::Sha256)?;
+        let mac = Signature::from_base64(mac, Hash::Sha256)?;
         self.keys.verify_path(attempt, |path| [Text(path), Text(b"@"), Text(expiry)], &mac)?;
         attempt.valid_through(expires)
     }

@@ -46,10 +46,10 @@ impl Algorithm for CloudflareImages {
     fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
         let [signature, expiry] = attempt.decoded_params(&self.names)?;
         let expires = time::seconds(expiry)?;
-        let signature = Signature::from_hex(attempt.request, signature, Hash::Sha256)?;
+        let signature = Signature::from_hex(signature, Hash::Sha256)?;
         let [account, _, variant] = last_segments(attempt.url.served);
         if variant.iter().any(|b| b"=,".contains(b)) {
-            return Err(malformed("flexible variants cannot be signed"));
+            return Err(malformed!("flexible variants cannot be signed"));
         }
 
         self.verify_url(attempt, &signature)
@@ -57,16 +57,14 @@ impl Algorithm for CloudflareImages {
         attempt.valid_through(expires)?;
 
         if self.account.as_ref().is_some_and(|only| only.as_bytes() != account) {
-            return Err(Status::OutOfScope.because("the account is not the policy's accountHash"));
+            return Err(refusal!(OutOfScope, "the account is not the policy's accountHash"));
         }
         if self
             .variants
             .as_ref()
             .is_some_and(|only| !only.iter().any(|name| name.as_bytes() == variant))
         {
-            return Err(
-                Status::OutOfScope.because("the variant is not among the policy's variants")
-            );
+            return Err(refusal!(OutOfScope, "the variant is not among the policy's variants"));
         }
         Ok(())
     }

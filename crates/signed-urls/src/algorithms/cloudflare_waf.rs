@@ -37,12 +37,12 @@ impl Algorithm for CloudflareWaf {
         let (Some([before, _, []]), Some(token)) =
             (split_run(attempt.url.query, &[(name, token)]), token)
         else {
-            return Err(malformed("the token is empty, or not last in the query"));
+            return Err(malformed!("the token is empty, or not last in the query"));
         };
         let (issue, mac) = split_once(attempt.decode(token), b'-')
-            .ok_or(malformed("the token is not time-signature"))?;
+            .ok_or(malformed!("the token is not time-signature"))?;
         let issued = time::ten_digits(issue)?;
-        let mac = Signature::from_base64(attempt.request, mac, Hash::Sha256)?;
+        let mac = Signature::from_base64(mac, Hash::Sha256)?;
         let (mark, query): (&[u8], _) =
             before.strip_suffix(b"&").map_or((b"", before), |query| (b"?", query));
         self.keys.verify(

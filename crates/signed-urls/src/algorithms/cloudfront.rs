@@ -5,9 +5,6 @@
 use std::fmt;
 
 use arrayvec::ArrayVec;
-use base64::Engine;
-use base64::alphabet::Alphabet;
-use base64::engine::GeneralPurpose;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{Error, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -18,9 +15,9 @@ use crate::keys::BAD_SIGNATURE;
 use crate::load::keys::KEY_NAME;
 use crate::public_key::PublicKey;
 use crate::tools::sign::cannot;
-use crate::wire::bytes::{Buffer, concat, split_around, split_at};
+use crate::wire::base64::{self, Alphabet};
+use crate::wire::bytes::{Buffer, concat, find, split_around, split_at};
 use crate::wire::cookies::{MOST_OF_A_NAME, Values};
-use crate::wire::encoding::base64_engine;
 use crate::wire::glob::{Escapes, Glob};
 use crate::wire::origin::Origin;
 use crate::wire::query;
@@ -40,12 +37,8 @@ const PUBLIC_KEY_FILE: Opt =
     Opt::new("publicKeyFile", Kind::Text, "A file that holds it, relative to the policy.");
 
 const FIELDS: [&str; 5] = ["Signature", "Key-Pair-Id", "Expires", "Policy", "Hash-Algorithm"];
-/// The standard alphabet with `-` for `+` and `~` for `/`. Its padding is `_`.
-static BASE64: GeneralPurpose =
-    match Alphabet::new("ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-~") {
-        Ok(alphabet) => base64_engine(&alphabet),
-        Err(_) => panic!("the alphabet is a constant, checked at compile time"),
-    };
+/// The standard alphabet with `-` for `+`, `~` for `/` and `_` for `=`. No other is taken.
+static BASE64: Alphabet = Alphabet::new(*b"--", *b"~~", b'_');
 /// A public-key check, in bytes hashed: a pile of forged cookies gets four of them.
 const VERIFY_COST: usize = 22_000;
 /// Stands for a `Resource`'s `\?`. JSON allows this byte in a string, and no URL has it.
@@ -89,8 +82,7 @@ impl Algorithm for CloudFront {
                     self.check(attempt, token)
                 }),
             [None, ..] => {
-                Err(Status::Missing
-                    .because("the query has CloudFront parameters, and no Signature"))
+                Err(refusal!(Missing, "the query has CloudFront parameters, and no Signature"))
             }
             token => {
                 attempt.params = Some(TokenParams { names: &self.params, alone: !found.others });
@@ -131,7 +123,7 @@ impl Algorithm for CloudFront {
         let Some(key) = key else {
             return cannot("the private key does not belong to its public key");
         };
-        let encode = |bytes: &[u8]| BASE64.encode(bytes).replace('=', "_");
+        let encode = |bytes: &[u8]| base64::encode_url(bytes).replace('_', "~").replace('=', "_");
         let terms = if custom {
             format!("Policy={}", encode(policy))
         } else {
@@ -150,12 +142,12 @@ impl CloudFront {
         let [signature, key_name, expiry, policy, hash] =
             token.map(|value| value.map(|text| attempt.decode(text)));
         let (Some(signature), Some(key_name)) = (signature, key_name) else {
-            return Err(malformed("the token has no Key-Pair-Id"));
+            return Err(malformed!("the token has no Key-Pair-Id"));
         };
         let hash = match hash {
             None | Some(b"SHA1") => Hash::Sha1,
             Some(b"SHA256") => Hash::Sha256,
-            Some(_) => return Err(malformed("Hash-Algorithm is not SHA256")),
+            Some(_) => return Err(malformed!("Hash-Algorithm is not SHA256")),
         };
         let key = self.keys.named(key_name)?;
         let (verifier, origin) = (key.material.with(hash), attempt.origin()?);
@@ -197,7 +189,7 @@ impl CloudFront {
                 verify(attempt, policy)?;
                 check_policy(attempt, &origin, policy)
             }
-            _ => Err(malformed("the token needs one of Expires and Policy")),
+            _ => Err(malformed!("the token needs one of Expires and Policy")),
         }
     }
 }
@@ -227,12 +219,9 @@ fn sets<'a>(
 }
 
 fn decode<'a>(request: &'a dyn Request, text: &[u8]) -> Outcome<&'a [u8]> {
-    let digits = text.strip_suffix(b"__").or_else(|| text.strip_suffix(b"_")).unwrap_or(text);
-    let bytes = request.scratch(base64::decoded_len_estimate(digits.len()));
-    match BASE64.decode_slice(digits, bytes) {
-        Ok(len) if !digits.ends_with(b"=") => Ok(split_at(bytes, len).0),
-        _ => Err(malformed("Signature or Policy is not in CloudFront's base64")),
-    }
+    BASE64
+        .decode(request, text)
+        .ok_or(malformed!("Signature or Policy is not in CloudFront's base64"))
 }
 
 fn statement<'a>(
@@ -329,8 +318,9 @@ fn only_statement<'p, D: Deserializer<'p>>(deserializer: D) -> Result<Statement<
 fn check_policy<'a>(attempt: &mut Attempt<'a>, origin: &Origin, json: &'a [u8]) -> Outcome {
     let text = std::str::from_utf8(unescape(attempt.request, json)).ok();
     let policy: Option<CustomPolicy> = text.and_then(|text| serde_json::from_str(text).ok());
-    let Statement { resource, condition } =
-        policy.ok_or(malformed("the Policy is not one statement with known conditions"))?.statement;
+    let Statement { resource, condition } = policy
+        .ok_or(malformed!("the Policy is not one statement with known conditions"))?
+        .statement;
     if condition.date_less_than.seconds > time::LATEST {
         return Err(time::MILLISECONDS);
     }
@@ -345,7 +335,7 @@ fn check_policy<'a>(attempt: &mut Attempt<'a>, origin: &Origin, json: &'a [u8]) 
 /// Undoes the escapes that JSON writers put in a URL, so that its string can be borrowed: PHP's
 /// `\/`, Go's `\u0026`, and `\?` with its backslash doubled or, as AWS's guide has it, not.
 fn unescape<'a>(request: &'a dyn Request, json: &'a [u8]) -> &'a [u8] {
-    if memchr::memchr(b'\\', json).is_none() {
+    if find(json, b'\\').is_none() {
         return json;
     }
     let (mut plain, mut rest) = (Buffer::new(request, json.len()), json);
@@ -382,7 +372,7 @@ fn check_resource(attempt: &mut Attempt, origin: &Origin, resource: &[u8]) -> Op
             || Glob::compile(request, pattern, Escapes::Literal)
                 .is_some_and(|glob| glob.matches(text))
     };
-    let slash = memchr::memchr(b'/', resource).unwrap_or(resource.len());
+    let slash = find(resource, b'/').unwrap_or(resource.len());
     let (scheme, rest) = match split_at(resource, slash) {
         ([scheme @ .., b':'], [b'/', b'/', rest @ ..]) => (scheme, rest),
         _ => (b"*".as_slice(), Some(resource).filter(|resource| resource.starts_with(b"*"))?),
@@ -410,7 +400,7 @@ fn check_resource(attempt: &mut Attempt, origin: &Origin, resource: &[u8]) -> Op
             .then_some(())
     };
     let split = |at| split_around(rest, at).map(|(path, query)| (path, Some(query)));
-    match memchr::memchr(QUERY_MARK, rest) {
+    match find(rest, QUERY_MARK) {
         Some(at) => fits(split(at)?),
         // AWS's SDKs write a bare `?`, which may be a wildcard or the start of the query.
         None => fits((rest, None))

@@ -5,8 +5,9 @@ use super::BIND_CLIENT_IP;
 use super::prelude::*;
 use crate::load::keys::NAMED_KEYS;
 use crate::tools::sign::cannot;
+use crate::wire::base64;
 use crate::wire::bytes::{offset, split_at};
-use crate::wire::encoding::{RESERVED, base64_decode, base64_url, percent_encode, query_value};
+use crate::wire::encoding::{RESERVED, percent_encode, query_value};
 use crate::wire::query::split_run;
 
 pub static SPEC: Spec = Spec {
@@ -49,16 +50,16 @@ impl Algorithm for EdgeCdnX {
         let (Some([before, _, []]), Some(sign), Some(expiry), Some(key_name)) =
             (split_run(query, &run), sign, expiry, key_name)
         else {
-            return Err(malformed("the EX- parameters are not complete, in order and last"));
+            return Err(malformed!("the EX- parameters are not complete, in order and last"));
         };
         if prefix.is_some() && !before.is_empty() {
-            return Err(malformed("a prefix link takes no other parameters"));
+            return Err(malformed!("a prefix link takes no other parameters"));
         }
         if self.bound && client.is_none() {
-            return Err(malformed("the link has no EX-Client-IP"));
+            return Err(malformed!("the link has no EX-Client-IP"));
         }
         let expires = time::seconds(attempt.decode(expiry))?;
-        let signature = Signature::from_hex(attempt.request, sign, Hash::Sha256)?;
+        let signature = Signature::from_hex(attempt.decode(sign), Hash::Sha256)?;
         let key = self.keys.named(attempt.decode(key_name))?;
         let origin = attempt.origin()?;
 
@@ -89,8 +90,8 @@ impl Algorithm for EdgeCdnX {
 
         attempt.valid_through(expires)?;
         if let Some(prefix) = prefix {
-            let prefix = base64_decode(attempt.request, prefix)
-                .ok_or(malformed("EX-UrlPrefix is not base64"))?;
+            let prefix = base64::decode(attempt.request, prefix)
+                .ok_or(malformed!("EX-UrlPrefix is not base64"))?;
             attempt.under_url(&origin, prefix)?;
             attempt.proof.session_prefix = Some(prefix);
         }
@@ -103,7 +104,9 @@ impl Algorithm for EdgeCdnX {
             Some(_) if !order.query.is_empty() => {
                 return cannot("a prefix link takes no other parameters");
             }
-            Some(prefix) => format!("{PREFIX}={}&", base64_url(format!("{origin}{prefix}"))),
+            Some(prefix) => {
+                format!("{PREFIX}={}&", base64::encode_url(format!("{origin}{prefix}")))
+            }
             None => String::new(),
         };
         token += &format!("{EXPIRES}={}&{KEY_NAME}={}", order.expires, key.name());

@@ -2,8 +2,8 @@
 
 use super::SIGN_FIELD;
 use super::prelude::*;
+use crate::wire::base64;
 use crate::wire::bytes::split_once;
-use crate::wire::encoding::base64_key;
 
 pub static SPEC: Spec = Spec {
     name: "fastly",
@@ -21,7 +21,7 @@ struct Fastly {
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let name = [section.name(&SIGN_FIELD, "token")];
     Some(Box::new(Fastly {
-        keys: section.secrets(|secret| Mac::new(Hash::Sha1, &base64_key(secret)?))?,
+        keys: section.secrets(|secret| Mac::new(Hash::Sha1, &base64::decode_key(secret)?))?,
         name,
     }))
 }
@@ -30,9 +30,9 @@ impl Algorithm for Fastly {
     fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
         let [token] = attempt.decoded_params(&self.name)?;
         let (expiry, mac) =
-            split_once(token, b'_').ok_or(malformed("the token is not expiry_signature"))?;
+            split_once(token, b'_').ok_or(malformed!("the token is not expiry_signature"))?;
         let expires = time::ten_digits(expiry)?;
-        let mac = Signature::from_hex(attempt.request, mac, Hash::Sha1)?;
+        let mac = Signature::from_hex(mac, Hash::Sha1)?;
         self.keys.verify(attempt, &[Text(attempt.url.path), Text(expiry)], &mac)?;
         attempt.valid_through(expires)
     }

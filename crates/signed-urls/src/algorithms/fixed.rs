@@ -20,8 +20,8 @@ pub static DENY: Spec = Spec {
 };
 
 /// `allow` vouches for no token either: its `open` passes without being `valid`.
-const OPEN: Fixed = Fixed(Status::Open.because(""));
-const DENIED: Fixed = Fixed(Status::Denied.because("the rule denies every request"));
+const OPEN: Fixed = Fixed(refusal!(Open, ""));
+const DENIED: Fixed = Fixed(refusal!(Denied, "the rule denies every request"));
 
 struct Fixed(Refusal);
 

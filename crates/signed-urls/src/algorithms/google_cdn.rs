@@ -6,8 +6,8 @@ use arrayvec::ArrayVec;
 use super::prelude::*;
 use crate::load::keys::NAMED_KEYS;
 use crate::signature::Part;
+use crate::wire::base64;
 use crate::wire::bytes::{offset, split_at};
-use crate::wire::encoding::{base64_decode, base64_key, base64_url};
 use crate::wire::query::{split_run, value_of};
 use crate::wire::url::spellings;
 
@@ -41,7 +41,7 @@ struct Token<'a> {
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     Some(Box::new(GoogleCdn {
-        keys: section.named_secrets(|secret| Mac::new(Hash::Sha1, &base64_key(secret)?))?,
+        keys: section.named_secrets(|secret| Mac::new(Hash::Sha1, &base64::decode_key(secret)?))?,
         names: names([SIGNATURE, PREFIX, EXPIRES, KEY_NAME]),
         cookie: names(["Cloud-CDN-Cookie"]),
     }))
@@ -61,7 +61,7 @@ impl Algorithm for GoogleCdn {
         let (url, token) = match order.prefix()? {
             Some(prefix) => (
                 String::new(),
-                format!("{PREFIX}={}&{fields}", base64_url(format!("{origin}{prefix}"))),
+                format!("{PREFIX}={}&{fields}", base64::encode_url(format!("{origin}{prefix}"))),
             ),
             None => (format!("{origin}{}", order.open_target()), fields),
         };
@@ -90,15 +90,15 @@ impl GoogleCdn {
                     signature,
                 })
             }
-            _ => {
-                Err(malformed("Expires, KeyName and Signature are not complete, in order and last"))
-            }
+            _ => Err(malformed!(
+                "Expires, KeyName and Signature are not complete, in order and last"
+            )),
         }
     }
 
     fn check<'a>(&'a self, attempt: &mut Attempt<'a>, token: &Token<'a>) -> Outcome {
         let expires = time::seconds(attempt.decode(token.expiry))?;
-        let signature = Signature::from_base64(attempt.request, token.signature, Hash::Sha1)?;
+        let signature = Signature::from_base64(attempt.decode(token.signature), Hash::Sha1)?;
         let key = self.keys.named(attempt.decode(token.key_name))?;
         let origin = attempt.origin()?;
         let signed =
@@ -116,7 +116,7 @@ impl GoogleCdn {
         attempt.valid_before(expires)?;
         attempt.under_url(
             &origin,
-            base64_decode(attempt.request, prefix).ok_or(malformed("URLPrefix is not base64"))?,
+            base64::decode(attempt.request, prefix).ok_or(malformed!("URLPrefix is not base64"))?,
         )
     }
 }
@@ -133,5 +133,5 @@ fn in_cookie(text: &[u8]) -> Outcome<Token<'_>> {
             signature: value_of(signature, SIGNATURE)?,
         })
     };
-    token().ok_or(malformed("the cookie is not URLPrefix:Expires:KeyName:Signature"))
+    token().ok_or(malformed!("the cookie is not URLPrefix:Expires:KeyName:Signature"))
 }

@@ -51,7 +51,7 @@ mod prelude {
     pub(super) use crate::signature::Part::{Secret, Text};
     pub(super) use crate::signature::{Hash, KeyedHash, Mac, Signature, Signer};
     pub(super) use crate::tools::sign::{Order, SignResult};
-    pub(super) use crate::verdict::{NO_TOKEN, Outcome, Status, malformed};
+    pub(super) use crate::verdict::{NO_TOKEN, Outcome, malformed, refusal};
     pub(super) use crate::wire::query::{Name, names};
     pub(super) use crate::wire::time;
 }
@@ -80,6 +80,8 @@ pub enum Sessions {
 #[derive(Clone, Copy)]
 pub struct PathShape {
     pub segments: usize,
+    /// No token has fewer bytes.
+    pub shortest: usize,
     /// It may also stand after the rule's `path`, which it then does not sign.
     pub after_rule_path: bool,
 }

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use super::prelude::*;
 use crate::attempt::parse_network;
 use crate::load::{Loader, text};
-use crate::verdict::Refusal;
+use crate::verdict::{Cause, Refusal};
 
 pub static SPEC: Spec = Spec {
     name: "searchbots",
@@ -27,9 +27,9 @@ const RANGE_FILES: Opt = Opt::new(
 );
 
 /// An address is no token, so a visitor without a link is still told `missing` by the chain.
-const NOT_LISTED: Refusal = Refusal {
+const NOT_LISTED: Refusal = &Cause {
     found_token: false,
-    ..Status::WrongClient.because("the client's address is in none of the ranges")
+    ..*refusal!(WrongClient, "the client's address is in none of the ranges")
 };
 
 /// One set for `ranges` and one for each file, which rules share.

@@ -53,7 +53,7 @@ struct Values<'m> {
     expiry: &'m [u8],
     uri: &'m [u8],
     query: &'m [u8],
-    client: &'m str,
+    client: &'m [u8],
 }
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
@@ -125,10 +125,9 @@ impl Algorithm for SecureLink {
                 None
             }
         };
-        let hash = Signature::from_base64(attempt.request, hash, Hash::Md5)?;
+        let hash = Signature::from_base64(hash, Hash::Md5)?;
         let client = attempt.bind_client_text(self.bound)?;
-        let values =
-            Values { expiry, uri: attempt.url.served, query: attempt.url.query, client: &client };
+        let values = Values { expiry, uri: attempt.url.served, query: attempt.url.query, client };
         let message = self.message(attempt.request, &values, || attempt.origin())?;
         self.keys.verify(attempt, &message, &hash)?;
         expires.map_or(Ok(()), |expires| attempt.valid_through(expires))
@@ -141,11 +140,11 @@ impl Algorithm for SecureLink {
             expiry: expiry.as_bytes(),
             uri: order.served,
             query: order.query.as_bytes(),
-            client: &client,
+            client: client.as_bytes(),
         };
         let origin = || {
             Origin::parse(order.request.base_url())
-                .ok_or(malformed("the template signs the host, so the URL must have one"))
+                .ok_or(malformed!("the template signs the host, so the URL must have one"))
         };
         let hash =
             order.key(&self.keys)?.material.sign(&self.message(order.request, &values, origin)?);
@@ -168,7 +167,7 @@ impl SecureLink {
                 Piece::Secret => Secret,
                 Piece::Expires => Text(values.expiry),
                 Piece::Uri => Text(values.uri),
-                Piece::RemoteAddr => Text(values.client.as_bytes()),
+                Piece::RemoteAddr => Text(values.client),
                 Piece::Host => Text(origin()?.lower_case_host(request)),
                 Piece::Arg(name) => Text(arg(values.query, name)?),
             });
@@ -186,6 +185,6 @@ fn arg<'q>(query: &'q [u8], name: &str) -> Outcome<&'q [u8]> {
     });
     match (values.next(), values.next()) {
         (value, None) => Ok(value.unwrap_or_default()),
-        _ => Err(malformed("a signed parameter is given twice")),
+        _ => Err(malformed!("a signed parameter is given twice")),
     }
 }

@@ -98,7 +98,8 @@ pub fn read_policy(loader: &Loader) -> Option<Policy> {
     shared.check(loader, &policy.default);
     for &node in rules {
         let Some(rule) = read_rule(loader, node, layout) else { continue };
-        if let Some(earlier) = policy.hiding(&rule.selector) {
+        // What stands in for a faulty value could hide any rule.
+        if let Some(earlier) = policy.hiding(&rule.selector).filter(|_| !loader.has_errors()) {
             let message = format!(
                 "this rule is never used: the rule on line {} matches all it does",
                 earlier.line
@@ -112,29 +113,30 @@ pub fn read_policy(loader: &Loader) -> Option<Policy> {
 }
 
 pub fn open_default() -> Rule {
-    let chain = [algorithms::open()].into();
     Rule {
         label: DEFAULT.name.into(),
         line: 0,
         selector: Selector::default(),
-        chain,
+        first: algorithms::open(),
+        fallbacks: Box::default(),
         deny_code: 403,
     }
 }
 
 fn read_default(loader: &Loader, node: NodeId) -> Option<Rule> {
     let section = Section::open(loader, node, DEFAULT.name)?;
-    let (chain, deny_code) = read_chain(&section, &[ALGORITHM], &[], &|| Selector::default().id())?;
-    Some(Rule { line: section.line(), chain, deny_code, ..open_default() })
+    let (first, fallbacks, deny_code) =
+        read_chain(&section, &[ALGORITHM], &[], &|| Selector::default().id())?;
+    Some(Rule { line: section.line(), first, fallbacks, deny_code, ..open_default() })
 }
 
 fn read_rule(loader: &Loader, node: NodeId, layout: &Layout) -> Option<Rule> {
     let section = Section::open(loader, node, "each rule")?;
     let selector = read_selector(&section);
     let id = || selector.as_ref().map(Selector::id).unwrap_or_default();
-    let (chain, deny_code) = read_chain(&section, layout.naming, layout.selector, &id)?;
+    let (first, fallbacks, deny_code) = read_chain(&section, layout.naming, layout.selector, &id)?;
     let label = section.text(&PATH).unwrap_or("/").into();
-    Some(Rule { label, line: section.line(), selector: selector?, chain, deny_code })
+    Some(Rule { label, line: section.line(), selector: selector?, first, fallbacks, deny_code })
 }
 
 /// A token that stands after its rule's `path` does not sign that path, so it also works under

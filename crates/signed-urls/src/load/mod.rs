@@ -130,6 +130,10 @@ impl<'l> Loader<'l> {
         self.findings.borrow_mut().add(true, line, message);
     }
 
+    pub fn has_errors(&self) -> bool {
+        self.findings.borrow().has_errors()
+    }
+
     pub fn warn(&self, line: u32, message: String) {
         self.findings.borrow_mut().add(false, line, message);
     }

@@ -27,8 +27,8 @@ const LEEWAY: Opt = Opt::new(
 /// What every protection takes beside its algorithm's options.
 pub const COMMON: &[Opt] = &[FALLBACK, DENY_CODE, REWRITE_PATH, LEEWAY, SESSION];
 
-/// A rule's protections, and its `denyCode`.
-pub type Chain = (Box<[Protection]>, u16);
+/// A rule's protection, its fallbacks and its `denyCode`.
+pub type Chain = (Protection, Box<[Protection]>, u16);
 
 /// `naming` holds the keys that may name the algorithm; `beside`, the rule's own options.
 pub fn read_chain(
@@ -66,7 +66,8 @@ pub fn read_chain(
         }
         fallback = Some(Section::open(rule.loader, next, FALLBACK.name)?);
     }
-    Some((chain.into_iter().collect::<Option<_>>()?, deny_code))
+    let mut chain = chain.into_iter();
+    Some((chain.next()??, chain.collect::<Option<_>>()?, deny_code))
 }
 
 pub fn read_protection(

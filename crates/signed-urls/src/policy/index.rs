@@ -5,6 +5,7 @@ use rustc_hash::FxHashMap;
 
 use super::selector::Selector;
 use super::trie::Trie;
+use crate::wire::bytes::split_at;
 use crate::wire::url::extension;
 
 /// The longest entry of `extensions`, in bytes.
@@ -46,41 +47,48 @@ impl Index {
     }
 
     /// The lowest rule whose `path` and `extensions` match `served`, and which `accepts` takes.
-    #[inline]
+    #[inline(always)]
     pub fn first(&self, served: &[u8], accepts: impl Fn(usize) -> bool) -> Option<usize> {
         let mut best = usize::MAX;
-        let mut consider = |list: &[usize]| {
-            let earlier = list.iter().copied().take_while(|&number| number < best);
-            best = earlier.into_iter().find(|&number| accepts(number)).unwrap_or(best);
-        };
-        let mut lower_case = None;
-        self.0.prefixes(served, |shelf, _| {
-            consider(&shelf.any_extension);
+        for (shelf, _) in self.0.prefixes(served) {
+            best = first_before(best, &shelf.any_extension, &accepts);
             if !shelf.by_extension.is_empty() {
-                let key = lower_case.get_or_insert_with(|| lower_case_extension(served));
-                consider(shelf.by_extension.get(key.as_slice()).map_or(&[], Vec::as_slice));
+                best = first_before(best, shelf.for_extension_of(served), &accepts);
             }
-        });
+        }
         (best != usize::MAX).then_some(best)
     }
 
     /// An earlier rule that leaves nothing for `selector`. It looks at the first few of each
     /// list only, which keeps loading linear.
     pub fn hiding(&self, selector: &Selector, covers: impl Fn(usize) -> bool) -> Option<usize> {
-        let mut hiding = None;
-        self.0.prefixes(selector.starts().first()?, |shelf, _| {
+        self.0.prefixes(selector.starts().first()?).find_map(|(shelf, _)| {
             let named = selector.extensions.first().and_then(|first| shelf.by_extension.get(first));
             let lists = [Some(&shelf.any_extension), named].into_iter().flatten();
-            let mut earlier = lists.flat_map(|list| list.iter().copied().take(32));
-            hiding = hiding.or_else(|| earlier.find(|&number| covers(number)));
-        });
-        hiding
+            lists.flat_map(|list| list.iter().copied().take(32)).find(|&number| covers(number))
+        })
     }
 }
 
-/// Empty when there is none, or none that a rule could name.
-fn lower_case_extension(served: &[u8]) -> ArrayVec<u8, LONGEST_EXTENSION> {
-    let mut key = ArrayVec::try_from(extension(served).unwrap_or_default()).unwrap_or_default();
-    key.make_ascii_lowercase();
-    key
+impl Shelf {
+    #[cold]
+    fn for_extension_of(&self, served: &[u8]) -> &[usize] {
+        // Only so much of the end can hold an extension that a rule names.
+        let end = split_at(served, served.len().saturating_sub(LONGEST_EXTENSION + 1)).1;
+        let mut key: ArrayVec<u8, LONGEST_EXTENSION> =
+            extension(end).unwrap_or_default().try_into().unwrap_or_default();
+        key.make_ascii_lowercase();
+        self.by_extension.get(key.as_slice()).map_or(&[], Vec::as_slice)
+    }
+}
+
+/// The first of `list` that `accepts` takes, if that is below `best`; else `best`.
+#[inline(always)]
+fn first_before(best: usize, list: &[usize], accepts: impl Fn(usize) -> bool) -> usize {
+    for &number in list {
+        if number >= best || accepts(number) {
+            return number.min(best);
+        }
+    }
+    best
 }

@@ -4,18 +4,24 @@ use std::cell::RefCell;
 
 use super::route::{Removal, Route};
 use super::{Policy, Protection};
+use crate::algorithms::Spec;
 use crate::attempt::{Attempt, Proof};
 use crate::request::Request;
-use crate::verdict::{Answer, Forward, Outcome, Refusal, Status, Verdict};
+use crate::verdict::{Answer, Forward, Outcome, Refusal, Status, Verdict, refusal};
 use crate::wire::bytes::{concat, split_at};
 use crate::wire::url::Url;
 
-const VALID: Refusal = Status::Valid.because("");
+const VALID: Refusal = refusal!(Valid, "");
 
 impl Policy {
     /// Judges `request` at the Unix time `now`.
+    #[inline]
     pub fn judge<'a>(&'a self, request: &'a dyn Request, now: u64) -> Verdict<'a> {
-        self.route(request).judge(request, now, true)
+        // Spelt out, so that the compiler makes a copy for the usual request with less in it.
+        match Url::parse_plain(request.target()).filter(|_| !self.has_path_tokens()) {
+            Some(url) => self.route_as_is(request, (url, None)).judge_inline(request, now, true),
+            None => self.route(request).judge(request, now, true),
+        }
     }
 
     /// Judges a request from which a policy, perhaps another, has taken a path token. Unless
@@ -52,77 +58,116 @@ impl Policy {
     }
 }
 
-impl<'a> Route<'a> {
-    pub fn judge(&self, request: &'a dyn Request, now: u64, sees_cookies: bool) -> Verdict<'a> {
-        let sent = self.sent.query;
-        // The query without every token found, and without those that `rewritePath` removes.
-        let (mut shown, mut forwarded) = (sent, sent);
-        let mut verdict = Verdict {
-            status: Status::Denied,
-            deny_code: self.rule.deny_code,
-            reason: "",
-            algorithm: None,
-            rule: &self.rule.label,
-            key: None,
-            expires: None,
-            uri: b"",
-            answer: Answer::default(),
-            rate: None,
-            forward: Forward {
-                target: b"",
-                query: sent,
-                sent_query: sent,
-                served: self.url.served,
-            },
-        };
+/// What the protections tried so far have found.
+#[derive(Clone, Copy)]
+struct Finding<'a> {
+    outcome: Refusal,
+    spec: Option<&'static Spec>,
+    key: Option<&'a str>,
+    expires: Option<u64>,
+    rate: Option<u32>,
+    answer: Answer<'a>,
+    /// The query without every token found, and without those that `rewritePath` removes.
+    queries: [&'a [u8]; 2],
+}
 
-        let mut any_token = false;
-        for protection in &self.rule.chain {
-            let mut attempt = self.attempt(request, protection, now, sees_cookies, None);
-            let Refusal { status, found_token, reason } =
-                protection.check(&mut attempt).err().unwrap_or(VALID);
-            if let Some(token) = attempt.params {
-                // What an earlier protection took for its token may be this link's own parameter.
-                if status == Status::Valid {
-                    (shown, forwarded) = (sent, sent);
-                }
-                let same = std::ptr::eq(shown, forwarded);
-                shown = token.remove_from(request, shown);
-                if protection.rewrite_path {
-                    forwarded = if same { shown } else { token.remove_from(request, forwarded) };
-                }
-            }
-            let first_token = found_token && !std::mem::replace(&mut any_token, true);
-            if status.passes() || first_token || verdict.algorithm.is_none() {
-                let signed = status.is_signed();
-                (verdict.status, verdict.reason) = (status, reason);
-                verdict.algorithm = Some(protection.spec.name);
-                verdict.key = attempt.proof.key.filter(|_| signed);
-                verdict.expires = attempt.proof.expires.filter(|_| signed);
-            }
-            if status.passes() {
-                if status == Status::Valid && self.fault.is_none() {
-                    (verdict.answer, verdict.rate) = (attempt.answer, attempt.proof.rate);
-                    verdict.forward.query = forwarded;
-                }
+impl<'a> Route<'a> {
+    #[inline(never)]
+    pub fn judge(&self, request: &'a dyn Request, now: u64, sees_cookies: bool) -> Verdict<'a> {
+        self.judge_inline(request, now, sees_cookies)
+    }
+
+    #[inline(always)]
+    fn judge_inline(self, request: &'a dyn Request, now: u64, sees_cookies: bool) -> Verdict<'a> {
+        let finding = self.ask(&self.rule.first, [self.sent.query; 2], request, now, sees_cookies);
+        if finding.outcome.status == Status::Valid && self.fault.is_none() {
+            self.verdict(finding, request)
+        } else {
+            self.without_valid_first(finding, request, now, sees_cookies)
+        }
+    }
+
+    #[inline(always)]
+    fn verdict(&self, finding: Finding<'a>, request: &'a dyn Request) -> Verdict<'a> {
+        let Finding { outcome, spec, key, expires, rate, answer, queries } = finding;
+        let ([shown, query], stays) = (queries, self.claim.is_some_and(|claim| !claim.removed));
+        let uri = self.target(request, self.url.path, shown);
+        let (path, served) = if stays {
+            (self.sent.path, self.sent.served)
+        } else {
+            (self.url.path, self.url.served)
+        };
+        let is_uri = !stays && std::ptr::eq(query, shown);
+        let target = if is_uri { uri } else { self.target(request, path, query) };
+        Verdict {
+            outcome,
+            deny_code: self.fault.map_or(self.rule.deny_code, |_| 403),
+            rule: &self.rule.label,
+            forward: Forward { target, query, sent_query: self.sent.query, served },
+            spec,
+            key,
+            expires,
+            uri,
+            answer,
+            rate,
+        }
+    }
+
+    /// Runs the fallbacks, and takes back what only a valid request may have.
+    #[cold]
+    fn without_valid_first(
+        self,
+        mut best: Finding<'a>,
+        request: &'a dyn Request,
+        now: u64,
+        sees_cookies: bool,
+    ) -> Verdict<'a> {
+        for protection in &self.rule.fallbacks {
+            if best.outcome.status.passes() {
                 break;
             }
+            let next = self.ask(protection, best.queries, request, now, sees_cookies);
+            let speaks = next.outcome.status.passes()
+                || next.outcome.found_token && !best.outcome.found_token;
+            best = if speaks { next } else { Finding { queries: next.queries, ..best } };
         }
-
         // The chain ran even so, to find the token that `uri` must leave out.
         if let Some(fault) = self.fault {
-            (verdict.status, verdict.reason, verdict.deny_code) = (fault.status, fault.reason, 403);
-            (verdict.algorithm, verdict.key, verdict.expires) = (None, None, None);
+            (best.outcome, best.spec) = (fault, None);
         }
-        let kept =
-            if self.claim.is_some_and(|claim| !claim.removed) { &self.sent } else { &self.url };
-        verdict.uri = self.target(request, self.url.path, shown);
-        verdict.forward.served = kept.served;
-        verdict.forward.target = match verdict.forward.query {
-            query if std::ptr::eq(query, shown) && std::ptr::eq(kept, &self.url) => verdict.uri,
-            query => self.target(request, kept.path, query),
-        };
-        verdict
+        if !best.outcome.status.is_signed() {
+            (best.key, best.expires) = (None, None);
+        }
+        if best.outcome.status != Status::Valid {
+            (best.rate, best.answer, best.queries[1]) = (None, Answer::default(), self.sent.query);
+        }
+        self.verdict(best, request)
+    }
+
+    #[inline(always)]
+    fn ask(
+        &self,
+        protection: &'a Protection,
+        mut queries: [&'a [u8]; 2],
+        request: &'a dyn Request,
+        now: u64,
+        sees_cookies: bool,
+    ) -> Finding<'a> {
+        let mut attempt = self.attempt(request, protection, now, sees_cookies, None);
+        let outcome = protection.check(&mut attempt).err().unwrap_or(VALID);
+        if let Some(token) = attempt.params {
+            // What an earlier protection took for its token may be this link's own parameter.
+            let [shown, forwarded] =
+                if outcome.status == Status::Valid { [self.sent.query; 2] } else { queries };
+            let clean = token.remove_from(request, shown);
+            queries = match protection.rewrite_path {
+                true if std::ptr::eq(shown, forwarded) => [clean, clean],
+                true => [clean, token.remove_from(request, forwarded)],
+                false => [clean, forwarded],
+            };
+        }
+        let Attempt { proof: Proof { key, expires, rate, .. }, answer, .. } = attempt;
+        Finding { outcome, spec: Some(protection.spec), key, expires, rate, answer, queries }
     }
 
     #[inline]
@@ -151,7 +196,7 @@ impl<'a> Route<'a> {
     }
 
     /// Joins a path and a query. The client's own target, if nothing left it, stays byte for byte.
-    #[inline]
+    #[inline(always)]
     fn target(&self, request: &'a dyn Request, path: &'a [u8], query: &'a [u8]) -> &'a [u8] {
         if std::ptr::eq(query, self.sent.query) {
             let whole = request.target();

@@ -31,8 +31,8 @@ pub(crate) struct Rule {
     pub label: Box<str>,
     pub line: u32,
     pub selector: Selector,
-    /// A protection and its fallbacks: at least one.
-    pub chain: Box<[Protection]>,
+    pub first: Protection,
+    pub fallbacks: Box<[Protection]>,
     pub deny_code: u16,
 }
 
@@ -75,7 +75,7 @@ impl Policy {
     }
 
     /// The first rule that matches `served`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn rule_for(&self, request: &dyn Request, served: &[u8]) -> &Rule {
         let matches = |number| {
             self.rules
@@ -93,8 +93,15 @@ impl Policy {
 
     #[doc(hidden)]
     pub fn has_sessions(&self) -> bool {
-        let mut protections = self.rules.iter().chain([&self.default]).flat_map(|rule| &rule.chain);
+        let mut protections = self.rules.iter().chain([&self.default]).flat_map(Rule::chain);
         protections.any(|protection| protection.session.is_some())
+    }
+}
+
+impl Rule {
+    /// Its protection, then the fallbacks.
+    pub fn chain(&self) -> impl Iterator<Item = &Protection> {
+        std::iter::once(&self.first).chain(&self.fallbacks)
     }
 }
 

@@ -2,18 +2,21 @@
 
 use super::trie::Trie;
 use super::{Policy, Protection, Rule};
+use crate::algorithms::PathShape;
 use crate::attempt::PathToken;
 use crate::request::Request;
+use crate::session;
 use crate::verdict::Refusal;
-use crate::wire::bytes::{concat, split_at};
-use crate::wire::url::{Url, merge_slashes, sent_len};
+use crate::wire::bytes::{concat, find, split_at};
+use crate::wire::url::{Url, merge_slashes};
 
 /// The most segments that a path token has.
 const MOST_SEGMENTS: usize = 2;
 
-/// Where some rule expects a token: under each directory, how many segments long it may be.
+/// Where some rule expects a token: under each directory and for each number of segments, the
+/// length of the shortest. Most folder names are shorter, and so cost no search for a rule.
 #[derive(Default)]
-pub struct TokenPlaces(Option<Trie<[bool; MOST_SEGMENTS]>>);
+pub struct TokenPlaces(Option<Trie<[Option<usize>; MOST_SEGMENTS]>>);
 
 /// A request, and the rule that it falls under.
 #[derive(Clone, Copy)]
@@ -25,7 +28,7 @@ pub struct Route<'a> {
     pub url: Url<'a>,
     pub claim: Option<Claim<'a>>,
     /// Why no rule may pass the request.
-    pub fault: Option<&'static Refusal>,
+    pub fault: Option<Refusal>,
 }
 
 #[derive(Clone, Copy)]
@@ -57,37 +60,40 @@ impl Removal<'_> {
 
 impl TokenPlaces {
     pub fn add(&mut self, rule: &Rule) {
-        let mut expect = |directory: &[u8], segments: usize| {
-            let lengths = self.0.get_or_insert_default().entry(&[directory, b"/"].concat());
-            lengths.iter_mut().skip(segments - 1).take(1).for_each(|expected| *expected = true);
-        };
-        for protection in &rule.chain {
-            if let Some(shape) = protection.algorithm.path_shape() {
-                expect(b"", shape.segments);
+        for protection in rule.chain() {
+            let grant = protection.session.as_ref().filter(|session| session.in_path);
+            for shape in
+                protection.algorithm.path_shape().into_iter().chain(grant.map(|_| session::SHAPE))
+            {
+                self.expect(b"", shape);
                 if shape.after_rule_path {
-                    expect(rule.directory(), shape.segments);
+                    self.expect(rule.directory(), shape);
                 }
             }
-            if protection.session.as_ref().is_some_and(|session| session.in_path) {
-                expect(b"", 1);
-            }
+        }
+    }
+
+    fn expect(&mut self, directory: &[u8], shape: PathShape) {
+        let lengths = self.0.get_or_insert_default().entry(&[directory, b"/"].concat());
+        if let Some(shortest) = lengths.get_mut(shape.segments - 1) {
+            *shortest = Some(shape.shortest.min(shortest.unwrap_or(usize::MAX)));
         }
     }
 }
 
 impl Policy {
     /// Finds the rule for `url` as it stands, with no regard for path tokens.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn route_as_is<'a>(
         &'a self,
         request: &'a dyn Request,
-        (url, fault): (Url<'a>, Option<&'static Refusal>),
+        (url, fault): (Url<'a>, Option<Refusal>),
     ) -> Route<'a> {
         Route { rule: self.rule_for(request, url.served), sent: url, url, claim: None, fault }
     }
 
     /// Finds the rule for the client's target. Path tokens are tried first.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn route<'a>(&'a self, request: &'a dyn Request) -> Route<'a> {
         let (sent, fault) = Url::parse(request, request.target());
         // A path with dot segments keeps its token: without it, it could climb above the root.
@@ -116,16 +122,12 @@ impl Policy {
 
     /// A rule claims a token if it is the first match for the path without that token.
     fn claim<'a>(&'a self, request: &'a dyn Request, sent: &Url<'a>) -> Option<Route<'a>> {
-        let mut claimed = None;
-        self.token_places.0.as_ref()?.prefixes(sent.served, |lengths, len| {
+        self.token_places.0.as_ref()?.prefixes(sent.served).find_map(|(lengths, len)| {
             let directory = split_at(sent.served, len - 1).0;
-            for (segments, _) in (1..).zip(lengths).filter(|(_, expected)| **expected) {
-                if claimed.is_none() {
-                    claimed = self.claim_at(request, sent, directory, segments);
-                }
-            }
-        });
-        claimed
+            (1..).zip(lengths).find_map(|(segments, shortest)| {
+                self.claim_at(request, sent, directory, segments, (*shortest)?)
+            })
+        })
     }
 
     fn claim_at<'a>(
@@ -134,11 +136,16 @@ impl Policy {
         sent: &Url<'a>,
         directory: &[u8],
         segments: usize,
+        shortest: usize,
     ) -> Option<Route<'a>> {
-        let (head, [b'/', rest @ ..]) = split_at(sent.path, sent_len(sent.path, directory)) else {
+        let (head, [b'/', rest @ ..]) = split_at(sent.path, sent.sent_len(directory)) else {
             return None;
         };
-        let (text, tail) = split_at(rest, memchr::memchr_iter(b'/', rest).nth(segments - 1)?);
+        let after_slash = |from: usize, _| Some(from + find(rest.get(from..)?, b'/')? + 1);
+        let (text, tail) = split_at(rest, (0..segments).try_fold(0, after_slash)? - 1);
+        if text.len() < shortest {
+            return None;
+        }
         let path = if head.is_empty() { tail } else { concat(request, &[head, tail]) };
         let (url, None) = Url::new(request, path, sent.query) else { return None };
         let rule = self.rule_for(request, url.served);
@@ -147,7 +154,7 @@ impl Policy {
         }
         let token = PathToken { text, at: head.len() };
         let removed =
-            rule.chain.iter().find_map(|one| one.claims(request, token, segments, sent.query))?;
+            rule.chain().find_map(|one| one.claims(request, token, segments, sent.query))?;
         Some(Route { rule, sent: *sent, url, claim: Some(Claim { token, removed }), fault: None })
     }
 }

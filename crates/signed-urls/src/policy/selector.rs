@@ -20,17 +20,18 @@ impl Selector {
     /// True when `pathFilter` matches `served`, which starts with `path`.
     #[inline]
     pub fn filter_matches(&self, request: &dyn Request, served: &[u8]) -> bool {
-        self.filters.is_empty() || {
-            let rest = served.get(self.path.len()..).unwrap_or_default();
-            let other = match rest.strip_prefix(b"/") {
-                Some(bare) => bare,
-                None if self.path.ends_with(b"/") => {
-                    served.get(self.path.len() - 1..).unwrap_or(rest)
-                }
-                None => concat(request, &[b"/", rest]),
-            };
-            self.globs().any(|glob| glob.matches(rest) || glob.matches(other))
-        }
+        self.filters.is_empty() || self.some_filter_matches(request, served)
+    }
+
+    #[cold]
+    fn some_filter_matches(&self, request: &dyn Request, served: &[u8]) -> bool {
+        let rest = served.get(self.path.len()..).unwrap_or_default();
+        let other = match rest.strip_prefix(b"/") {
+            Some(bare) => bare,
+            None if self.path.ends_with(b"/") => served.get(self.path.len() - 1..).unwrap_or(rest),
+            None => concat(request, &[b"/", rest]),
+        };
+        self.globs().any(|glob| glob.matches(rest) || glob.matches(other))
     }
 
     /// Texts such that every matching path starts with one of them.

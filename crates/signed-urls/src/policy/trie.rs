@@ -25,6 +25,9 @@ impl<T> Default for Trie<T> {
 impl<T: Default> Trie<T> {
     pub fn entry(&mut self, mut key: &[u8]) -> &mut T {
         let mut node = &mut self.root;
+        if node.value.is_none() && node.children.is_empty() {
+            node.label = key.into();
+        }
         loop {
             let shared = node.label.iter().zip(key).take_while(|(a, b)| a == b).count();
             node.fork_at(shared);
@@ -38,23 +41,25 @@ impl<T: Default> Trie<T> {
 }
 
 impl<T> Trie<T> {
-    /// Visits the value and length of each key that `text` starts with, shortest first.
-    #[inline]
-    pub fn prefixes<'a>(&'a self, text: &[u8], mut visit: impl FnMut(&'a T, usize)) {
-        let (mut node, mut rest) = (&self.root, text);
-        loop {
-            if !node.label.is_empty() {
-                let Some(after) = rest.strip_prefix(&*node.label) else { return };
-                rest = after;
-            }
-            if let Some(value) = &node.value {
-                visit(value, text.len() - rest.len());
-            }
-            let Some((byte, after)) = rest.split_first() else { return };
-            let index = usize::from(byte.wrapping_sub(node.lowest));
-            let Some(Some(child)) = node.children.get(index) else { return };
-            (node, rest) = (child, after);
-        }
+    /// The value and length of each key that `text` starts with, shortest first.
+    #[inline(always)]
+    pub fn prefixes<'a>(&'a self, text: &[u8]) -> impl Iterator<Item = (&'a T, usize)> {
+        let mut next = Some((&self.root, text));
+        std::iter::from_fn(
+            #[inline(always)]
+            move || loop {
+                let (node, rest) = next.take()?;
+                let rest =
+                    if node.label.is_empty() { rest } else { rest.strip_prefix(&*node.label)? };
+                next = rest.split_first().and_then(|(byte, after)| {
+                    let child = node.children.get(usize::from(byte.wrapping_sub(node.lowest)))?;
+                    Some((child.as_deref()?, after))
+                });
+                if let Some(value) = &node.value {
+                    return Some((value, text.len() - rest.len()));
+                }
+            },
+        )
     }
 }
 

@@ -4,7 +4,7 @@ use crate::attempt::Attempt;
 use crate::wire::bytes::split_at;
 use crate::wire::origin::Origin;
 use crate::wire::query::Name;
-use crate::wire::url::{directory, merge_slashes, sent_len};
+use crate::wire::url::{directory, merge_slashes};
 
 pub struct Cookie {
     pub name: [Name; 1],
@@ -46,8 +46,7 @@ impl Cookie {
 /// with: encoded its way, and with any path token, which relative URLs inherit.
 fn path(attempt: &Attempt, covered: &[u8]) -> String {
     let covered = directory(merge_slashes(attempt.request, covered));
-    let mut path =
-        split_at(attempt.url.path, sent_len(attempt.url.path, covered).max(1)).0.to_vec();
+    let mut path = split_at(attempt.url.path, attempt.url.sent_len(covered).max(1)).0.to_vec();
     if let Some(token) = attempt.path_token.filter(|token| token.at + 1 < path.len()) {
         path.splice(token.at..token.at, [b"/", token.text].concat());
     }

@@ -5,8 +5,9 @@ use serde::{Deserialize, Serialize};
 use crate::attempt::Attempt;
 use crate::signature::{Hash, Mac, Part::Text, Signature, Signer};
 use crate::verdict::{Outcome, Refusal, malformed};
-use crate::wire::bytes::split_around;
-use crate::wire::encoding::{base64_decode, base64_url};
+use crate::wire::base64;
+use crate::wire::bytes::{find, split_around};
+use crate::wire::time;
 
 /// The first five fields, in this order, are EdgeCDN-X's cookie. A field that this release does
 /// not know could be a limit, so it voids the grant.
@@ -39,18 +40,59 @@ pub struct Grant<'g> {
 impl<'g> Grant<'g> {
     pub fn seal(&self, key: &Mac) -> String {
         let json = serde_json::to_vec(self).unwrap_or_default();
-        format!("{}.{}", base64_url(&json), key.sign(&[Text(&json)]).base64_url())
+        format!("{}.{}", base64::encode_url(&json), key.sign(&[Text(&json)]).base64_url())
     }
 
     /// The grant, its JSON and its signature. Until that is checked, the grant serves only to
     /// pick the key.
-    pub fn unseal(attempt: &Attempt<'g>, sealed: &[u8]) -> Outcome<(Self, &'g [u8], Signature)> {
-        const BROKEN: Refusal = malformed("the session's grant is not well formed");
+    pub fn unseal(attempt: &Attempt<'g>, sealed: &'g [u8]) -> Outcome<(Self, &'g [u8], Signature)> {
+        const BROKEN: Refusal = malformed!("the session's grant is not well formed");
         let halves = memchr::memrchr(b'.', sealed).and_then(|dot| split_around(sealed, dot));
         let (body, mac) = halves.ok_or(BROKEN)?;
-        let signature = Signature::from_base64(attempt.request, mac, Hash::Sha256)?;
-        let json = base64_decode(attempt.request, body).ok_or(BROKEN)?;
+        let signature = Signature::from_base64(attempt.decode(mac), Hash::Sha256)?;
+        let json = base64::decode(attempt.request, body).ok_or(BROKEN)?;
         let text = std::str::from_utf8(json).map_err(|_| BROKEN)?;
-        Ok((serde_json::from_str(text).map_err(|_| BROKEN)?, json, signature))
+        let grant = Self::read_usual(text).or_else(|| serde_json::from_str(text).ok());
+        Ok((grant.ok_or(BROKEN)?, json, signature))
+    }
+
+    /// Reads the bytes that nearly every grant has, in a fifth of a JSON parser's instructions.
+    /// An escape stays as it is, and so matches no key, host or rule.
+    fn read_usual(json: &'g str) -> Option<Self> {
+        let mut rest = Fields(json);
+        let grant = Self {
+            key_name: rest.text(r#"{"keyName":""#)?,
+            expires: rest.time(r#","expires":"#)?,
+            service: rest.text(r#","service":""#)?,
+            url: rest.text(r#","url":""#)?,
+            ip: rest.text(r#","ip":""#),
+            issued: rest.time(r#","issued":"#),
+            rule: rest.text(r#","rule":""#),
+            countries: None,
+            blocked_countries: None,
+            rate: None,
+        };
+        (rest.0 == "}").then_some(grant)
+    }
+}
+
+/// What is left of a grant's JSON. A field that is not next leaves it as it is.
+struct Fields<'g>(&'g str);
+
+impl<'g> Fields<'g> {
+    #[inline(always)]
+    fn text(&mut self, start: &str) -> Option<&'g str> {
+        let rest = self.0.strip_prefix(start)?;
+        let (value, rest) = rest.split_at_checked(find(rest.as_bytes(), b'"')?)?;
+        self.0 = rest.get(1..)?;
+        Some(value)
+    }
+
+    #[inline(always)]
+    fn time(&mut self, start: &str) -> Option<u64> {
+        let (value, rest) = self.0.strip_prefix(start)?.split_at_checked(10)?;
+        let time = time::ten_digits(value.as_bytes()).ok()?;
+        self.0 = rest;
+        Some(time)
     }
 }

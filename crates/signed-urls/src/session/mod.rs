@@ -9,17 +9,21 @@ use percent_encoding::{AsciiSet, CONTROLS};
 
 use self::cookie::Cookie;
 use self::grant::Grant;
+use crate::algorithms::PathShape;
 use crate::attempt::{Attempt, OTHER_HOST, PathToken};
 use crate::keys::{Key, Keys};
 use crate::signature::{Mac, Part::Text};
-use crate::verdict::{Answer, Outcome, Status, malformed};
+use crate::verdict::{Answer, Outcome, malformed, refusal};
+use crate::wire::base64;
 use crate::wire::bytes::concat;
-use crate::wire::encoding::{base64_decode, base64_url, percent_encode};
+use crate::wire::encoding::percent_encode;
 use crate::wire::origin::Origin;
 use crate::wire::url::{directory, escape_for_wire, extension};
 
 /// How the segment that holds a grant starts.
 const SEGMENT: &str = "su-grant-";
+pub const SHAPE: PathShape =
+    PathShape { segments: 1, shortest: SEGMENT.len(), after_rule_path: false };
 /// `maxLifetime` where none is written, except for an `edgecdnx` prefix, which has none.
 const LIFETIME: u64 = 86_400;
 
@@ -112,7 +116,7 @@ impl Session {
             key_name: key.name(),
             expires: 0,
             service: text(origin.authority),
-            url: &base64_url(prefix),
+            url: &base64::encode_url(prefix),
             ip: address.as_deref(),
             issued: None,
             rule,
@@ -143,16 +147,16 @@ impl Session {
         if !origin.is_at(grant.service.as_bytes()) {
             return Err(OTHER_HOST);
         }
-        let prefix = base64_decode(attempt.request, grant.url.as_bytes());
-        let prefix = prefix.ok_or(malformed("the session's url is not base64"))?;
+        let prefix = base64::decode(attempt.request, grant.url.as_bytes());
+        let prefix = prefix.ok_or(malformed!("the session's url is not base64"))?;
         attempt.under_url(&origin, prefix)?;
         if grant.rule.map_or(!self.native, |rule| rule != self.rule_id) {
-            return Err(Status::OutOfScope.because("the session began under another rule"));
+            return Err(refusal!(OutOfScope, "the session began under another rule"));
         }
         match grant.ip {
             Some(network) => attempt.client_in(network.as_bytes())?,
             None if self.needs_address => {
-                return Err(Status::WrongClient.because("the session is bound to no address"));
+                return Err(refusal!(WrongClient, "the session is bound to no address"));
             }
             None => {}
         }

@@ -38,12 +38,12 @@ pub fn explain(
     let route = policy.route(request);
     let verdict = route.judge(request, now, true);
 
-    let mut lines = vec![("status", outcome(verdict.status, verdict.reason))];
+    let mut lines = vec![("status", outcome(verdict.status(), verdict.reason()))];
     lines.push(match route.rule.line {
         0 => ("rule", "none matches, so the path is open".into()),
         line => ("rule", format!("{} (line {line})", verdict.rule)),
     });
-    for protection in route.rule.chain.iter().filter(|_| route.fault.is_none()) {
+    for protection in route.rule.chain().filter(|_| route.fault.is_none()) {
         let trace = RefCell::default();
         let checked =
             protection.check(&mut route.attempt(request, protection, now, true, Some(&trace)));
@@ -65,13 +65,13 @@ pub fn explain(
             .cause(&route, &verdict);
     lines.extend(likely_cause.clone().map(|cause| ("likely cause", cause)));
     Ok(Explanation {
-        status: verdict.status,
-        algorithm: verdict.algorithm,
+        status: verdict.status(),
+        algorithm: verdict.algorithm(),
         rule: verdict.rule.into(),
         key: verdict.key.map(Into::into),
         expires: verdict.expires,
         uri: String::from_utf8_lossy(verdict.uri).into_owned(),
-        reason: verdict.reason,
+        reason: verdict.reason(),
         likely_cause,
         lines,
     })
@@ -110,7 +110,7 @@ fn describe_grant(verdict: &Verdict, now: u64, lines: &mut Vec<(&'static str, St
     lines.extend(verdict.key.map(|key| ("key", key.into())));
     match verdict.expires {
         Some(expires) => lines.push(("expires", moment(expires, now))),
-        None if verdict.status == Status::Valid => lines.push(("expires", "never".into())),
+        None if verdict.status() == Status::Valid => lines.push(("expires", "never".into())),
         None => {}
     }
     lines.push(("clean URL", printable(verdict.uri)));
@@ -125,7 +125,7 @@ fn describe_grant(verdict: &Verdict, now: u64, lines: &mut Vec<(&'static str, St
     if verdict.redirect().is_some() {
         lines.push(("session", "the answer redirects to a path with a grant".into()));
     }
-    if !verdict.status.passes() {
+    if !verdict.status().passes() {
         lines.push(("nginx answers", verdict.deny_code.to_string()));
     }
 }

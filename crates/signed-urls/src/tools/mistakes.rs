@@ -41,10 +41,10 @@ struct Suspect<'a> {
 
 impl Detective<'_> {
     pub fn cause(&self, route: &Route, verdict: &Verdict) -> Option<String> {
-        if verdict.status.passes() || route.fault.is_some() {
+        if verdict.status().passes() || route.fault.is_some() {
             return None;
         }
-        if verdict.reason == MILLISECONDS.reason {
+        if verdict.reason() == MILLISECONDS.reason {
             return Some("the signer wrote milliseconds; divide its time by 1000".into());
         }
         // A path token of the wrong shape is taken for path, and so leads to another rule.
@@ -55,10 +55,10 @@ impl Detective<'_> {
         let rules = std::iter::once(route.rule)
             .chain(others.filter(|rule| !std::ptr::eq(*rule, route.rule)));
         let mut suspects = rules
-            .flat_map(|rule| rule.chain.iter().map(move |protection| Suspect { rule, protection }))
+            .flat_map(|rule| rule.chain().map(move |protection| Suspect { rule, protection }))
             .filter(|suspect| !suspect.protection.spec.keys.is_empty());
 
-        let found = match verdict.status {
+        let found = match verdict.status() {
             Status::Expired => suspects.find_map(|suspect| self.time_zone(suspect)),
             Status::OutOfScope => suspects
                 .find_map(|suspect| self.public_url(suspect, |status| status == Status::Valid)),
@@ -172,7 +172,7 @@ impl Detective<'_> {
     }
 
     fn missing_input(&self, verdict: &Verdict) -> Option<String> {
-        let about = |word| verdict.reason.contains(word);
+        let about = |word| verdict.reason().contains(word);
         let advice = if about("address") && self.request.client_ip().is_none() {
             "the token depends on the client's address; give --client-ip"
         } else if about("country") && self.request.country().is_empty() {
@@ -203,10 +203,10 @@ impl Detective<'_> {
         let Suspect { rule, protection } = suspect;
         let loader = self.source.loader().tweaked(tweak);
         let section = Section::open(&loader, protection.source, "")?;
-        let chain = [read_protection(&section, spec, &|| rule.selector.id())?].into();
+        let first = read_protection(&section, spec, &|| rule.selector.id())?;
         let selector = Selector { path: rule.selector.path.clone(), ..Selector::default() };
         let mut alone = Policy::new(open_default());
-        alone.push(Rule { selector, chain, ..open_default() });
-        Some(alone.judge(request, self.now).status)
+        alone.push(Rule { selector, first, ..open_default() });
+        Some(alone.judge(request, self.now).status())
     }
 }

@@ -263,7 +263,7 @@ impl<'a> Order<'a> {
     /// Signs with the first protection of `rule` that can.
     fn fill(&self, rule: &Rule) -> SignResult {
         let mut first_error = None;
-        for protection in rule.chain.iter().filter(|protection| !protection.spec.keys.is_empty()) {
+        for protection in rule.chain().filter(|protection| !protection.spec.keys.is_empty()) {
             match self.fill_with(protection) {
                 Ok(signed) => return Ok(signed),
                 Err(error) => first_error.get_or_insert(format!(
@@ -273,7 +273,7 @@ impl<'a> Order<'a> {
             };
         }
         cannot(first_error.unwrap_or_else(|| {
-            let names: Vec<_> = rule.chain.iter().map(|protection| protection.spec.name).collect();
+            let names: Vec<_> = rule.chain().map(|protection| protection.spec.name).collect();
             format!(
                 "it falls under no signing rule: rule {} is {}",
                 rule.label,

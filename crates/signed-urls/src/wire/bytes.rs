@@ -1,11 +1,25 @@
 //! Slicing and joining byte strings without a panic or the heap.
 
+use wide::u8x16;
+
 use crate::request::Request;
+
+/// Where `byte` first stands. At the length of a URL, this is done before `memchr` has chosen
+/// its instructions.
+#[inline(always)]
+pub fn find(text: &[u8], byte: u8) -> Option<usize> {
+    let Some(last) = text.last_chunk() else { return text.iter().position(|&b| b == byte) };
+    let in_block = |block: &[u8; 16]| {
+        let hits = u8x16::new(*block).simd_eq(u8x16::splat(byte)).to_bitmask();
+        (hits != 0).then(|| offset(text, block) + hits.trailing_zeros() as usize)
+    };
+    text.as_chunks().0.iter().find_map(in_block).or_else(|| in_block(last))
+}
 
 /// Splits around the first `separator`.
 #[inline]
 pub fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
-    split_around(text, text.iter().position(|&b| b == separator)?)
+    split_around(text, find(text, separator)?)
 }
 
 /// Splits around the last `separator`.
@@ -32,7 +46,7 @@ pub fn split(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> + Clone 
     let mut rest = Some(text);
     std::iter::from_fn(move || {
         let text = rest?;
-        let halves = memchr::memchr(separator, text).and_then(|at| split_around(text, at));
+        let halves = split_once(text, separator);
         rest = halves.map(|(_, tail)| tail);
         Some(halves.map_or(text, |(head, _)| head))
     })

@@ -1,7 +1,19 @@
 //! The public `scheme://host[:port]`.
 
-use super::bytes::{rsplit_once, split_at, split_once};
+use super::bytes::{find, rsplit_once, split_at};
 use crate::request::Request;
+
+/// The bytes of a host and its port.
+#[expect(clippy::indexing_slicing, reason = "it runs at compile time")]
+static IN_HOST: [bool; 256] = {
+    let (mut table, mut byte) = ([false; 256], 0_u8);
+    while byte < 128 {
+        table[byte as usize] =
+            byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_' | b':' | b'[' | b']');
+        byte += 1;
+    }
+    table
+};
 
 #[derive(Clone, Copy)]
 pub struct Origin<'a> {
@@ -17,15 +29,12 @@ impl<'a> Origin<'a> {
     /// start of a signed path into it; and what passes goes into cookies.
     pub fn parse(text: &'a [u8]) -> Option<Self> {
         let text = text.strip_suffix(b"/").unwrap_or(text);
-        let (scheme, rest) = split_once(text, b':')?;
-        let authority = rest.strip_prefix(b"//")?;
-        let in_host = |b: &u8| {
-            b.is_ascii_alphanumeric() || matches!(b, b'.' | b'-' | b'_' | b':' | b'[' | b']')
-        };
-        let well_formed = !scheme.is_empty()
-            && scheme.iter().all(u8::is_ascii_alphabetic)
-            && !authority.is_empty()
-            && authority.iter().all(in_host);
+        let (scheme, rest) =
+            split_at(text, text.iter().take_while(|b| b.is_ascii_alphabetic()).count());
+        let authority = rest.strip_prefix(b"://")?;
+        let in_host = |&b: &u8| IN_HOST.get(usize::from(b)) == Some(&true);
+        let well_formed =
+            !scheme.is_empty() && !authority.is_empty() && authority.iter().all(in_host);
         well_formed.then_some(Self { text, scheme, authority })
     }
 
@@ -64,9 +73,12 @@ impl<'a> Origin<'a> {
 
     /// The path of `url`, if `url` is at this origin.
     pub fn path_of<'b>(&self, url: &'b [u8]) -> Option<&'b [u8]> {
+        if let Some(path @ [b'/', ..]) = url.strip_prefix(self.text) {
+            return Some(path);
+        }
         let (scheme, rest) = url.split_at_checked(self.scheme.len())?;
         let rest = rest.strip_prefix(b"://")?;
-        let (authority, path) = split_at(rest, memchr::memchr(b'/', rest).unwrap_or(rest.len()));
+        let (authority, path) = split_at(rest, find(rest, b'/').unwrap_or(rest.len()));
         (scheme.eq_ignore_ascii_case(self.scheme) && self.is_at(authority)).then_some(path)
     }
 }

@@ -42,7 +42,7 @@ pub struct Found<'a, const N: usize> {
     pub others: bool,
 }
 
-#[inline]
+#[inline(always)]
 pub fn find<'a, const N: usize>(query: &'a [u8], names: &[Name; N]) -> Found<'a, N> {
     let mut found = Found { values: [None; N], repeated: false, others: false };
     'pairs: for pair in pairs(query) {

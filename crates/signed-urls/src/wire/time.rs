@@ -6,38 +6,37 @@ use crate::verdict::{Outcome, Refusal, malformed};
 pub const LATEST: u64 = 9_999_999_999;
 
 /// Unix seconds of at most ten digits.
-#[inline]
+#[inline(always)]
 pub fn seconds(text: &[u8]) -> Outcome<u64> {
-    digits(text).filter(|_| text.len() <= 10).ok_or_else(|| fault(text))
+    if text.len() < 10 { digits(text).ok_or_else(|| fault(text)) } else { ten_digits(text) }
 }
 
 /// Unix seconds of exactly ten digits. Where the time touches another field in the signed
 /// string, any other length would let a client move digits between the two.
-#[inline]
+#[inline(always)]
 pub fn ten_digits(text: &[u8]) -> Outcome<u64> {
     let ten = <&[u8; 10]>::try_from(text).ok();
     ten.and_then(|ten| digits(ten)).ok_or_else(|| fault(text))
 }
 
 /// A number of up to 19 digits, and nothing else.
-#[inline]
+#[inline(always)]
 pub fn digits(text: &[u8]) -> Option<u64> {
     if text.is_empty() || text.len() > 19 {
         return None;
     }
-    text.iter().try_fold(0, |number: u64, byte| {
-        let digit = byte.wrapping_sub(b'0');
-        (digit < 10).then(|| number * 10 + u64::from(digit))
-    })
+    // Without a short circuit, so that the compiler tests them all at once.
+    let all_digits = text.iter().fold(true, |all, byte| all & byte.is_ascii_digit());
+    all_digits.then(|| text.iter().fold(0, |number, byte| number * 10 + u64::from(byte - b'0')))
 }
 
-pub const MILLISECONDS: Refusal = malformed("the time has 13 digits: milliseconds, not seconds");
+pub const MILLISECONDS: Refusal = malformed!("the time has 13 digits: milliseconds, not seconds");
 
 #[cold]
 fn fault(text: &[u8]) -> Refusal {
     match (digits(text), text.len()) {
-        (_, 0) => malformed("the token has no time"),
+        (_, 0) => malformed!("the token has no time"),
         (Some(_), 13) => MILLISECONDS,
-        _ => malformed("the time is not Unix seconds in ten digits"),
+        _ => malformed!("the time is not Unix seconds in ten digits"),
     }
 }

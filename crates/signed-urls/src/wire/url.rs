@@ -1,8 +1,9 @@
 //! A request's path and query, as sent and as served.
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+use wide::u8x16;
 
-use super::bytes::{Buffer, concat, rsplit_once, split_at};
+use super::bytes::{Buffer, concat, find, offset, rsplit_once, split_at};
 use super::encoding::{escaped_byte, percent_decode};
 use crate::request::Request;
 use crate::verdict::{Refusal, malformed};
@@ -20,52 +21,96 @@ pub struct Url<'a> {
     pub served: &'a [u8],
 }
 
-const FRAGMENT: Refusal = malformed("the URL has a raw #");
-const DOT_SEGMENT: Refusal = malformed("the path has a . or .. segment");
-const NOT_A_PATH: Refusal = malformed("the path has no leading /, a broken % escape or a NUL");
+const FRAGMENT: Refusal = malformed!("the URL has a raw #");
+const DOT_SEGMENT: Refusal = malformed!("the path has a . or .. segment");
+const NOT_A_PATH: Refusal = malformed!("the path has no leading /, a broken % escape or a NUL");
 
 impl<'a> Url<'a> {
+    /// The usual target: one with no fault, whose path is served as it was sent.
+    #[inline(always)]
+    pub fn parse_plain(target: &'a [u8]) -> Option<Self> {
+        let (path, query) = match split_at(target, plain_len(target)?) {
+            (path, [b'?', query @ ..]) if find(query, b'#').is_none() => (path, query),
+            (path, rest @ []) => (path, rest),
+            _ => return None,
+        };
+        Some(Self { path, query, decoded: path, served: path })
+    }
+
     /// Takes `target` apart, and says what is wrong with it if no rule may pass it.
-    #[inline]
-    pub fn parse(request: &'a dyn Request, target: &'a [u8]) -> (Self, Option<&'static Refusal>) {
-        let (path, query) = split_at(target, memchr::memchr(b'?', target).unwrap_or(target.len()));
+    #[inline(always)]
+    pub fn parse(request: &'a dyn Request, target: &'a [u8]) -> (Self, Option<Refusal>) {
+        Self::parse_plain(target)
+            .map_or_else(|| Self::parse_any(request, target), |url| (url, None))
+    }
+
+    fn parse_any(request: &'a dyn Request, target: &'a [u8]) -> (Self, Option<Refusal>) {
+        let (path, query) = split_at(target, find(target, b'?').unwrap_or(target.len()));
         let query = query.get(1..).unwrap_or(query);
         // `GET http://host?query` has an empty path.
         let path = if path.is_empty() { b"/" } else { path };
         let (url, fault) = Self::new(request, path, query);
-        (url, memchr::memchr(b'#', query).map_or(fault, |_| Some(&FRAGMENT)))
+        (url, find(query, b'#').map_or(fault, |_| Some(FRAGMENT)))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn new(
         request: &'a dyn Request,
         path: &'a [u8],
         query: &'a [u8],
-    ) -> (Self, Option<&'static Refusal>) {
-        if is_plain(path) {
-            return (Self { path, query, decoded: path, served: path }, None);
+    ) -> (Self, Option<Refusal>) {
+        let mut url = Self { path, query, decoded: path, served: path };
+        if plain_len(path) == Some(path.len()) {
+            return (url, None);
         }
+        let fault;
+        (url.decoded, url.served, fault) = Self::read_unusual(request, path);
+        (url, fault)
+    }
+
+    /// `decoded`, `served` and the fault.
+    #[inline(never)]
+    fn read_unusual(
+        request: &'a dyn Request,
+        path: &'a [u8],
+    ) -> (&'a [u8], &'a [u8], Option<Refusal>) {
         let (url, fault) = Self::decoded(request, percent_decode(request, path));
         let mut escapes = memchr::memchr_iter(b'%', path);
         let fault = if path.contains(&b'#') {
-            Some(&FRAGMENT)
+            Some(FRAGMENT)
         } else if !path.starts_with(b"/")
             || url.decoded.contains(&0)
             || escapes.any(|at| escaped_byte(split_at(path, at).1).is_none())
         {
-            Some(&NOT_A_PATH)
+            Some(NOT_A_PATH)
         } else {
             fault
         };
-        (Self { path, query, ..url }, fault)
+        (url.decoded, url.served, fault)
     }
 
     /// A URL with no query, from a path that is decoded already.
-    pub fn decoded(request: &'a dyn Request, path: &'a [u8]) -> (Self, Option<&'static Refusal>) {
+    pub fn decoded(request: &'a dyn Request, path: &'a [u8]) -> (Self, Option<Refusal>) {
         // `rewrite` can leave a path without its first slash.
         let path = if path.starts_with(b"/") { path } else { concat(request, &[b"/", path]) };
         let url = Self { path, query: b"", decoded: path, served: merge_slashes(request, path) };
-        (url, has_dot_segment(path).then_some(&DOT_SEGMENT))
+        (url, has_dot_segment(path).then_some(DOT_SEGMENT))
+    }
+
+    /// How many bytes of the path, as sent, are served as `start`.
+    pub fn sent_len(&self, start: &[u8]) -> usize {
+        if self.served.len() == self.path.len() {
+            return start.len();
+        }
+        let (mut len, mut served, mut before) = (0, 0, 0);
+        while served < start.len()
+            && let rest @ [first, ..] = split_at(self.path, len).1
+        {
+            let (byte, width) = escaped_byte(rest).map_or((*first, 1), |byte| (byte, 3));
+            served += usize::from([before, byte] != *b"//");
+            (len, before) = (len + width, byte);
+        }
+        len
     }
 
     /// The ways a signer may have spelt the path: as sent and, where that is another text that
@@ -83,24 +128,31 @@ pub fn spellings<'a>(sent: &'a [u8], decoded: &'a [u8]) -> impl Iterator<Item = 
     [sent, decoded].into_iter().take(1 + usize::from(both))
 }
 
-/// True for the usual path, which is served as it was sent.
-#[inline]
-fn is_plain(path: &[u8]) -> bool {
-    // Written without short circuits, so that the compiler tests a whole block at once.
-    fn odd(before: &[u8], bytes: &[u8]) -> bool {
-        before.iter().zip(bytes).fold(false, |odd, (&before, &b)| {
-            odd | (b == b'%') | (b == b'#') | (b == 0) | ((before == b'/') & ((b | 1) == b'/'))
-        })
-    }
-    let [b'/', rest @ ..] = path else { return false };
-    let before = split_at(path, rest.len()).0;
-    match (before.last_chunk::<16>(), rest.last_chunk::<16>()) {
-        (Some(last_before), Some(last)) => {
-            let mut blocks = before.as_chunks::<16>().0.iter().zip(rest.as_chunks::<16>().0);
-            !(odd(last_before, last) || blocks.any(|(before, block)| odd(before, block)))
+/// How far `target` is a path that needs no work: up to the first `?`, `%`, `#`, NUL, `//` or
+/// `/.`. None if it does not start with `/`.
+#[inline(always)]
+fn plain_len(target: &[u8]) -> Option<usize> {
+    let [b'/', rest @ ..] = target else { return None };
+    let before = split_at(target, rest.len()).0;
+    let (Some(last_before), Some(last)) = (before.last_chunk(), rest.last_chunk()) else {
+        let plain =
+            |pair: &(&u8, &u8)| !matches!(pair, (b'/', b'/' | b'.') | (_, b'?' | b'%' | b'#' | 0));
+        return Some(1 + before.iter().zip(rest).take_while(plain).count());
+    };
+    let in_block = |(before, bytes): (&[u8; 16], &[u8; 16])| {
+        let is = |block: &[u8; 16], byte| u8x16::new(*block).simd_eq(u8x16::splat(byte));
+        let after_slash = is(before, b'/') & (is(bytes, b'/') | is(bytes, b'.'));
+        let hits =
+            (after_slash | is(bytes, b'?') | is(bytes, b'%') | is(bytes, b'#') | is(bytes, 0))
+                .to_bitmask();
+        (hits != 0).then(|| offset(target, bytes) + hits.trailing_zeros() as usize)
+    };
+    for blocks in before.as_chunks().0.iter().zip(rest.as_chunks().0) {
+        if let found @ Some(_) = in_block(blocks) {
+            return found;
         }
-        _ => !odd(before, rest),
     }
+    in_block((last_before, last)).or(Some(target.len()))
 }
 
 pub fn has_dot_segment(path: &[u8]) -> bool {
@@ -120,19 +172,6 @@ pub fn merge_slashes<'a>(request: &'a dyn Request, path: &'a [u8]) -> &'a [u8] {
         before = byte;
     }
     merged.finish()
-}
-
-/// How many bytes of `path`, as sent, are served as `start`.
-pub fn sent_len(path: &[u8], start: &[u8]) -> usize {
-    let (mut len, mut served, mut before) = (0, 0, 0);
-    while served < start.len()
-        && let rest @ [first, ..] = split_at(path, len).1
-    {
-        let (byte, width) = escaped_byte(rest).map_or((*first, 1), |byte| (byte, 3));
-        served += usize::from([before, byte] != *b"//");
-        (len, before) = (len + width, byte);
-    }
-    len
 }
 
 /// `path` up to and with its last `/`.
@@ -158,7 +197,7 @@ pub fn escape_for_wire(typed: &[u8]) -> String {
     const UNSAFE: &AsciiSet =
         &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'\\').add(b'^');
     const IN_PATH: &AsciiSet = &UNSAFE.add(b'`').add(b'{').add(b'}');
-    let query = memchr::memchr(b'?', typed).unwrap_or(typed.len());
+    let query = find(typed, b'?').unwrap_or(typed.len());
     let mut escaped = String::with_capacity(typed.len());
     for (at, byte) in typed.chunks(1).enumerate() {
         if byte == b"%" && escaped_byte(split_at(typed, at).1).is_none() {

@@ -1,0 +1,133 @@
+package Cases;
+
+# What the benchmarks compare: for each check, an nginx that runs it, a good request and bad ones.
+
+use strict;
+use warnings;
+
+use Carp qw(croak);
+use Digest::SHA qw(hmac_sha1 hmac_sha256);
+use Exporter qw(import);
+
+use SignedUrls::Nginx;
+use SignedUrls::Sign;
+
+our @EXPORT = qw(@PEERS @OURS nginx_for proves_itself median thousands);
+
+my $PATH    = '/videos/2026/season-01/ep-02/seg-00042.ts';
+my $SECRET  = '00112233445566778899aabbccddeeff';
+my $MODULES = '/usr/lib/nginx/modules';
+# A fixed time gives the same signatures, with the same escapes, in every run.
+my $FAR_OFF = 2_100_000_000;
+my $BASE    = 'http://cdn.example.com';
+
+sub peer_link {
+    my ($hmac) = @_;
+    return sub { my ($t, $expires) = @_; ("$PATH?mac=" . unpadded($hmac->("$PATH\@$expires", $SECRET)) . "&expiry=$expires") };
+}
+
+# Each peer gets its cheapest form: no decoding, and no removal of the token.
+our @PEERS = (
+    {   name     => 'secure_link + if, CDN77 format',
+        location => qq(secure_link \$arg_secure; secure_link_md5 "\$secure_link_expires\${uri}$SECRET"; if (\$secure_link != 1) { return 403; }),
+        request  => sub { cdn77_query(path => $PATH, expires => $_[1], secret => $SECRET) },
+    },
+    {   name     => 'HMAC-SHA256 in njs',
+        main     => "load_module $MODULES/ngx_http_js_module.so;",
+        http     => 'js_import check.js; js_set $passes check.passes;',
+        location => 'if ($passes != 1) { return 403; }',
+        request  => peer_link(\&hmac_sha256),
+        files    => { 'check.js' => <<"END" },
+import crypto from "crypto";
+function passes(r) {
+    const expiry = r.variables.arg_expiry;
+    const mac = crypto.createHmac("sha256", "$SECRET").update(r.uri + "@" + expiry).digest("base64url");
+    return mac === r.variables.arg_mac && Number(expiry) >= Date.now() / 1000 ? "1" : "0";
+}
+export default { passes };
+END
+    },
+    {   name     => 'HMAC-SHA1 in Lua',
+        main     => "load_module $MODULES/ndk_http_module.so; load_module $MODULES/ngx_http_lua_module.so;",
+        http     => 'init_by_lua_block { encode = require("ngx.base64").encode_base64url }',
+        location => <<"END",
+access_by_lua_block {
+    local expiry = ngx.var.arg_expiry or ""
+    if encode(ngx.hmac_sha1("$SECRET", ngx.var.uri .. "@" .. expiry)) ~= ngx.var.arg_mac or (tonumber(expiry) or 0) < ngx.time() then
+        return ngx.exit(403)
+    end
+}
+END
+        request => peer_link(\&hmac_sha1),
+    },
+);
+
+# The request is the command's, unless the case brings its own.
+sub ours {
+    my ($name, $protection, %more) = @_;
+    my $keys = $protection =~ /keys:/ ? '' : ", keys: [{ name: k1, secret: $SECRET }]";
+    my $rule = "  - { path: /videos/, algorithm: $protection$keys }\n";
+    my $sign = sub {
+        my ($t, $expires) = @_;
+        my @flags = (@{ $more{flags} // [] }, $name =~ /cloudfront/ ? ('--private-key', $t->dir . '/rsa.key') : ());
+        my ($url, $cookie) = split /[\t\n]/, succeed($COMMAND, 'sign', '--config', $t->dir . '/policy.yaml', '--expires', $expires, @flags, "$BASE$PATH");
+        $url =~ s/^\Q$BASE//;
+        return $more{respell} ? $more{respell}->($url) : ($url, cookie => $cookie);
+    };
+    my $before = join '', map {"  - { path: $_, algorithm: $protection$keys }\n"} @{ $more{before} // [] };
+    my $policy = "default: { algorithm: deny }\nexceptions:\n$before$rule";
+    return { name => $name, module => 1, server => 'signed_urls_config policy.yaml;', files => { 'policy.yaml' => $policy }, request => $sign, %more };
+}
+
+sub in_cookies { return ($PATH, cookie => join '; ', map {"CloudFront-$_"} split /&/, $_[0] =~ s/.*\?//r) }
+
+my $CLOUDFRONT = 'cloudfront, keys: [{ name: k1, publicKeyFile: rsa.pem }]';
+our @OURS = (
+    {   name   => 'no policy in the location', module => 1, unchecked => 1, request => sub {$PATH},
+        http   => 'server { listen 127.0.0.1:%%PORT_other%%; signed_urls_config policy.yaml; }',
+        files  => { 'policy.yaml' => 'default: { algorithm: deny }' },
+    },
+    ours('cdn77 QUERY',               'cdn77, type: QUERY'),
+    ours('cdn77 QUERY, 10,000 rules', 'cdn77, type: QUERY', before => [map {"/videos/$_/"} grep { $_ != 2026 } 1 .. 10_000]),
+    ours('cdn77 PATH',                'cdn77, type: PATH'),
+    ours('cloudflare',                'cloudflare'),
+    ours('edgecdnx cookie',           'edgecdnx',
+        request => sub { ($PATH, cookie => session_cookie(prefix => "$BASE/videos/2026/season-01/ep-02/", expires => $_[1], secret => $SECRET)) }),
+    ours('cloudfront cookie, repeated', $CLOUDFRONT, flags => [qw(--prefix /videos/2026/season-01/ep-02/)], respell => \&in_cookies),
+    ours('cloudfront link, repeated',   $CLOUDFRONT),
+    (map { ours($_, $_) } qw(akamai alibaba bunny bunny-basic cloudflare-images edgecdnx fastly google-cdn)),
+    ours('cloudflare-waf', 'cloudflare-waf, ttl: 3600'),
+    ours('secure-link',    'secure-link, template: $secure_link_expires$uri$secret'),
+);
+
+# One process, so that it can be profiled or pinned. An empty case is a bare nginx.
+sub nginx_for {
+    my ($case, %options) = @_;
+    my %part = (main => '', http => '', server => '', location => '', %$case);
+    my $t    = SignedUrls::Nginx->new(plain => 1, main => "$part{main} master_process off;", $case->{module} ? () : (module => ''), %options);
+    $t->key_pair(rsa => 'RSA') if ($case->{name} // '') =~ /cloudfront/;
+    return $t->write(%{ $case->{files} // {} })->configure(<<"END");
+keepalive_requests 1000000000;
+$part{http}
+server { listen 127.0.0.1:%%PORT%%; $part{server} location / { $part{location} empty_gif; } }
+END
+}
+
+# Dies unless the running $t passes a good request and refuses bad ones. Returns the good one.
+sub proves_itself {
+    my ($case, $t) = @_;
+    my ($good, $expired) = map { [$case->{request}->($t, $_), host => 'cdn.example.com'] } $FAR_OFF, time - 100;
+    my @bad = $case->{unchecked} ? () : ($expired, [$good->[0] =~ s/ep-02/ep-03/r, @$good[1 .. $#$good]], [$PATH]);
+    croak "$case->{name} refuses a good request" if $t->request(@$good)->{code} != 200;
+    croak "$case->{name} passes a bad request" if grep { $t->request(@$_)->{code} != 403 } @bad;
+    return @$good;
+}
+
+sub median {
+    my (@values) = @_;
+    return (sort { $a <=> $b } @values)[$#values / 2];
+}
+
+sub thousands { return scalar reverse reverse(sprintf '%.0f', $_[0]) =~ s/(\d{3})(?=\d)/$1,/gr }
+
+1;

@@ -1,0 +1,66 @@
+#!/usr/bin/env perl
+
+# The user-space instructions that each check adds to a keep-alive request, by callgrind.
+# Arguments select cases by name. Profiles and the chart are left in target/bench/.
+
+use strict;
+use warnings;
+
+use FindBin;
+use lib $FindBin::Bin, "$FindBin::Bin/../t/lib";
+
+use File::Path qw(make_path);
+
+use Cases;
+use Chart;
+use SignedUrls::Nginx;
+
+my $REQUESTS = 2000;
+make_path("$TARGET/bench");
+
+# Two runs that differ only in the number of requests, so that starting and warming up cancel out.
+sub cost {
+    my ($case, @request) = @_;
+    my $profile = "$TARGET/bench/" . ($case->{name} // 'bare') =~ s/\W+/-/gr;
+    my $t       = nginx_for($case, wrapper => [qw(valgrind -q --tool=callgrind --toggle-collect=ngx_process_events_and_timers), "--callgrind-out-file=$profile"]);
+    my @totals;
+    for my $count (100, 100 + $REQUESTS) {
+        $t->start;
+        @request = proves_itself($case, $t) if $case->{name};
+        my $connection = $t->connect;
+        $connection->request(@request)->{code} == 200 or die "a request was refused\n" for 1 .. $count;
+        $t->quit;
+        push @totals, slurp($profile) =~ /^totals: (\d+)/m;
+    }
+    return (($totals[1] - $totals[0]) / $REQUESTS, @request);
+}
+
+my %adds;
+print "| Check | The same request, unchecked | The check adds |\n| --- | ---: | ---: |\n";
+for my $case (@PEERS, @OURS) {
+    next if @ARGV && !grep { index($case->{name}, $_) >= 0 } @ARGV;
+    my ($checked, @request) = cost($case);
+    my ($bare) = cost({}, @request);
+    $adds{ $case->{name} } = $checked - $bare;
+    printf "| %s | %s | %s |\n", $case->{name}, thousands($bare), thousands($checked - $bare);
+}
+
+print "\n| Ratio | Measured | Target |\n| --- | ---: | ---: |\n";
+for (
+    ['cdn77 QUERY',                 $PEERS[0]{name}, 0.75],
+    ['cloudflare',                  $PEERS[1]{name}, 0.20],
+    ['edgecdnx cookie',             'cloudflare',    2],
+    ['cloudfront cookie, repeated', 'cloudflare',    2],
+    ['cdn77 QUERY, 10,000 rules',   'cdn77 QUERY',   1.15],
+) {
+    my ($ours, $other, $target) = @$_;
+    printf "| %s / %s | %.2f | %.2f |\n", $ours, $other, $adds{$ours} / $adds{$other}, $target if $adds{$ours} && $adds{$other};
+}
+
+exit if @ARGV;
+write_chart("$TARGET/bench/instructions.svg", 'Instructions that the check adds to a request',
+    ['signed-urls: cdn77 (MD5)',              $adds{'cdn77 QUERY'},     'ours'],
+    ['secure_link (MD5)',                     $adds{ $PEERS[0]{name} }, 'peer'],
+    ['signed-urls: cloudflare (HMAC-SHA256)', $adds{cloudflare},        'ours'],
+    ['Lua (HMAC-SHA1)',                       $adds{ $PEERS[2]{name} }, 'peer'],
+    ['njs (HMAC-SHA256)',                     $adds{ $PEERS[1]{name} }, 'peer']);

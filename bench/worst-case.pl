@@ -1,0 +1,118 @@
+#!/usr/bin/env perl
+
+# The worker's CPU time for the costliest requests that fit nginx's default size limits.
+# Each protection has a session, and itself again as its fallback.
+
+use strict;
+use warnings;
+
+use FindBin;
+use lib $FindBin::Bin, "$FindBin::Bin/../t/lib";
+
+use Cases;
+use SignedUrls::Nginx;
+use SignedUrls::Sign;
+
+my $SECRET = 'aabbccdd';
+my $BASE   = 'http://cdn.example.com';
+my $TIME   = 2_100_000_000;
+my ($HEX, $B64) = (sub { 'a' x $_[0] }, sub { 'A' x $_[0] });
+
+my %PATHS = (
+    'a deep path'           => '/a' x 3700,
+    'a long encoded path'   => '/%61' . '~a' x 3700,
+    'a path of escapes'     => '/' . '%20' x 2450,
+    'a path of wide names'  => '/%61' . ('/' . 'b' x 230) x 32,
+    'a path for wildcards'  => '/' . 'a' x 7400,
+    'a path of raw bytes'   => '/%61 ' =~ s/ /"\xff" x 7400/er,
+);
+
+# A line of cookies is at most 8 KiB, and nginx has four such buffers, one of them for the target.
+sub pile {
+    my (@cookies) = @_;
+    my @lines = ('');
+    for my $cookie (@cookies) {
+        push @lines, '' if length "$lines[-1]$cookie" > 8000;
+        $lines[-1] .= "$cookie;";
+    }
+    return [map {"Cookie: $_"} grep {defined} @lines[0 .. 2]];
+}
+
+my @GRANTS = map { session_cookie(prefix => "$BASE/" . 'x' x 750, key => '', secret => "forged $_") } 1 .. 8;
+
+# For each protection: forged tokens as a query, a start of the path, and cookies.
+my @PROTECTIONS = (
+    ['akamai, escapeEarly: true', '', '', map {"__token__=exp=$TIME~id=%2$_~hmac=" . $HEX->(64)} 1 .. 8],
+    ['alibaba, hash: sha512, signatureFormat: "[E][S][P][T]"', join('&', "auth_key=$TIME-0-0-" . $HEX->(128), 'KEY1=' . $HEX->(128), 'KEY2=7d2b7500', 'sign=' . $HEX->(128), 'time=7d2b7500'), ''],
+    ['alibaba', '', '/203001010000/' . $HEX->(32)],
+    ['bunny, bindClientIp: true', 'token=HS256-1-' . $B64->(43) . "&expires=$TIME&token_ignore_params=true&token_countries=GB", ''],
+    ['bunny-basic', 'token=' . $B64->(22) . "&expires=$TIME", ''],
+    ['cdn77, type: QUERY', 'secure=' . $B64->(22) . ",$TIME", ''],
+    ['cdn77, type: PATH', '', '/' . $B64->(22) . ",$TIME"],
+    ['cdn77, type: COOKIE', '', '', map { ("token=$_" . $B64->(21), 'expiry=' . ($TIME + $_)) } 1 .. 8],
+    ['cloudflare', 'mac=' . $B64->(43) . "&expiry=$TIME", ''],
+    ['cloudflare-images', "exp=$TIME&sig=" . $HEX->(64), ''],
+    ['cloudflare-waf, ttl: 60', "verify=$TIME-" . $B64->(43), ''],
+    ['cloudfront RSA', '', '', map { map {"CloudFront-$_"} "Expires=$TIME", "Signature=B$_" . $B64->(340), 'Key-Pair-Id=k1' } 1 .. 8],
+    ['cloudfront EC', '', '', map { map {"CloudFront-$_"} "Expires=$TIME", 'Key-Pair-Id=k1',
+        'Signature=' . base64("\x30\x44" . ("\x02\x20" . chr(0x10 + $_) x 32) x 2) =~ tr{+=/}{\-_~}r } 1 .. 8],
+    ['edgecdnx', 'EX-UrlPrefix=YQ%3D=' . "&EX-Expires=$TIME&EX-KeyName=k1&EX-Sign=" . $HEX->(64), ''],
+    ['fastly', "token=${TIME}_" . $HEX->(40), ''],
+    ['google-cdn', "Expires=$TIME&KeyName=k1&Signature=" . $B64->(27), '', map {'Cloud-CDN-Cookie=URLPrefix=%41' . $B64->(1300) . ":Expires=$TIME:KeyName=k1:Signature=" . $B64->(27)} 1 .. 8],
+    ['secure-link, template: "$secure_link_expires$uri$arg_a$arg_b$secret"', 'md5=' . $B64->(22) . "&expires=$TIME", ''],
+);
+
+sub start {
+    my ($protection, $keys, $length) = @_;
+    my ($algorithm, $kind) = $protection =~ /^(cloudfront) (\w+)/ ? ($1, $2) : ($protection);
+    my $list = sub { '[' . join(', ', map {"{ name: k$_, $_[0] }"} 1 .. $keys) . ']' };
+    my $one  = "algorithm: $algorithm, keys: " . $list->($kind ? 'publicKeyFile: key.pem' : "secret: $SECRET");
+    $one .= ', session: { keys: ' . $list->("secret: $SECRET") . ' }' if $algorithm !~ /edgecdnx/;
+    my $chain = "{ $one" . ", fallback: { $one" x ($length - 1) . ' }' x $length;
+    my $t     = nginx_for({ module => 1, server => 'signed_urls_config policy.yaml; signed_urls_log_level debug;', files => { 'policy.yaml' => <<"END" } });
+default: $chain
+exceptions: [{ pathFilter: ["*a*a*a*a*a*a*a*a*b*c", "*aaaaaaa?b*", "*a?????????c"], algorithm: deny }]
+END
+    $t->key_pair(key => $kind) if $kind;
+    return $t->start;
+}
+
+# Microseconds, the median of five batches.
+sub cpu {
+    my ($t, $target, $headers) = @_;
+    my $connection = $t->connect;
+    my $used       = sub { (split ' ', slurp('/proc/' . $t->pid . '/schedstat'))[0] };
+    return median(map {
+        my $before = $used->();
+        for (1 .. 20) {
+            my $code = $connection->request($target, host => 'cdn.example.com', headers => $headers)->{code};
+            $code == 403 or $code == 200 or die "nginx answered $code: the request must be within its limits\n";
+        }
+        ($used->() - $before) / 20_000;
+    } 1 .. 5);
+}
+
+sub requests {
+    my (undef, $query, $start, @cookies) = @_;
+    my $forged = pile(@cookies, @GRANTS, ('a') x 9000);
+    return (map { [$_, "$start$PATHS{$_}?$query", $forged] } sort keys %PATHS),
+        ['a pile of parameters', "$start/a?" . 'a&' x 3700 . $query, $forged],
+        ['250 long parameters',  "$start/a?" . join('&', (map { '%61' x 8 . (999 - $_) } 1 .. 250), $query), $forged];
+}
+
+print "| Protection, with 2 keys and 1 fallback | Costliest request, with a pile of cookies | Microseconds |\n| --- | --- | ---: |\n";
+my @worst = (0);
+for my $protection (@PROTECTIONS) {
+    my $t = start($protection->[0], 2, 2);
+    my ($costliest) = sort { $b->[0] <=> $a->[0] } map { [cpu($t, @$_[1, 2]), @$_] } requests(@$protection);
+    $t->quit;
+    printf "| %s | %s | %.0f |\n", $protection->[0] =~ s/, (?!type).*//r, @$costliest[1, 0];
+    @worst = (@$costliest, $protection->[0]) if $costliest->[0] > $worst[0];
+}
+
+print "\n| Keys | Protections in the chain | Microseconds: $worst[4], $worst[1] |\n| ---: | ---: | ---: |\n";
+for ([2, 1], [2, 2], [2, 4], [2, 8], [4, 2], [8, 2], [16, 2]) {
+    my $t = start($worst[4], @$_);
+    printf "| %d | %d | %s |\n", @$_, thousands(cpu($t, @worst[2, 3]));
+    $t->quit;
+}

@@ -1,0 +1,138 @@
+//! What a faulty policy is told, word for word, and what is forgiven.
+
+mod common;
+
+use signed_urls::{Policy, Status};
+
+use self::common::*;
+
+/// Every error and warning, one a line, without the file's name.
+fn findings(text: impl AsRef<[u8]>) -> String {
+    let loaded = Policy::parse(text.as_ref(), "p");
+    let diagnostics = loaded.as_ref().map_or_else(|error| error.diagnostics(), Policy::warnings);
+    let line = |one: &signed_urls::Diagnostic| {
+        format!("{} {one}\n", if one.is_error() { "error" } else { "warning" })
+    };
+    diagnostics.iter().map(line).collect()
+}
+
+/// `findings.txt` holds policies, each followed by `=>` and what it is told, between blank lines.
+#[test]
+fn each_mistake_is_named() {
+    let mut differences = String::new();
+    for case in include_str!("findings.txt").split("\n\n") {
+        let (policy, wanted) = case.split_once("=>\n").unwrap();
+        if findings(policy).trim() != wanted.trim() {
+            differences += &format!("{policy}=>\n{}\n", findings(policy));
+        }
+    }
+    assert!(differences.is_empty(), "these are told something else:\n{differences}");
+}
+
+#[test]
+fn each_limit_has_its_message() {
+    let rules = |count| format!("algorithms: [{}]", "{name: deny, path: /a},".repeat(count));
+    let chain = |length| {
+        format!(
+            "default: {}null{}",
+            "{algorithm: deny, fallback: ".repeat(length),
+            "}".repeat(length)
+        )
+    };
+    let keys = |count| {
+        format!("default: {{algorithm: cloudflare, keys: [{}]}}", "{secret: a},".repeat(count))
+    };
+    for within in [rules(100_000), chain(8), keys(16)] {
+        assert!(Policy::parse(within.as_bytes(), "p").is_ok());
+    }
+    let bomb: String = (1..12)
+        .map(|at| format!("a{at}: &a{at} [{}]\n", format!("*a{},", at - 1).repeat(9)))
+        .collect();
+    for (text, message) in [
+        (rules(100_001), "p:1: algorithms: a policy has at most 100,000 rules"),
+        (chain(9), "p:1: fallback: a chain has at most 8 protections"),
+        (keys(17), "p:1: keys: must list from 1 to 16 keys"),
+        (" ".repeat((32 << 20) + 1), "p: the file is larger than 32 MiB"),
+        (
+            format!("a0: &a0 x\n{bomb}"),
+            "p:8: the policy is larger than 32 MiB or 4 million values, with its aliases expanded",
+        ),
+        (
+            format!("a: {}{}", "[".repeat(70), "]".repeat(70)),
+            "p:1: the policy is nested more than 64 deep",
+        ),
+    ] {
+        assert_eq!(findings(text), format!("error {message}\n"));
+    }
+}
+
+#[test]
+fn bytes_that_are_no_text_are_named() {
+    for (bytes, message) in [
+        (b"".as_slice(), "p:1: the policy is empty; it needs \"default\" or \"algorithms\""),
+        (b"default:\n  secret: caf\xe9\n", "p:2: this line is not UTF-8: save the file as UTF-8"),
+        (b"algorithms: []\n\0- more", "p:2: this line holds a NUL byte"),
+        (b"\xff\xfea", "p: the file is broken UTF-16: save it as UTF-8"),
+    ] {
+        assert_eq!(findings(bytes), format!("error {message}\n"));
+    }
+}
+
+#[test]
+fn a_policy_means_the_same_however_it_is_typed_or_saved() {
+    let plain = "algorithms:\n  - name: cdn77\n    type: QUERY\n    path: /my files\n    extensions: [mp4]\n    leeway: 5\n    secret: 0012345\n";
+    let link =
+        request_for(&sign(&policy(&plain.replace("0012345", "'0012345'")), "", "/my files/a.mp4"));
+    let texts = [
+        plain,
+        "algorithms: {name: CDN77, type: query, path: my%20files, extensions: .MP4, leeway: '5', rewritePath: 'TRUE', secret: 0012345}",
+        "---\nalgorithms:\n- &a {name: cdn77, type: QUERY, path: /x, leeway: 5, secret: 0012345}\n- {<<: *a, path: /my files}\n...\n",
+        "{\n\t\"algorithms\": [{\"name\": \"cdn77\", \"type\": \"QUERY\", \"path\": \"\\/my files\", \"leeway\": 5, \"secret\": \"0012345\"}]\n}",
+    ];
+    let wide =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+    for text in
+        texts.iter().flat_map(|text| ["\n", "\r\n", "\r"].map(|end| text.replace('\n', end)))
+    {
+        for text in [format!("\u{FEFF}{text}"), text] {
+            for bytes in [
+                text.clone().into_bytes(),
+                wide(&text, u16::to_le_bytes),
+                wide(&text, u16::to_be_bytes),
+            ] {
+                let policy = Policy::parse(&bytes, "p").unwrap();
+                assert!(policy.warnings().is_empty(), "{text}");
+                assert_eq!(status(&policy, &link, EXPIRES + 5), Status::Valid, "{text}");
+            }
+        }
+    }
+}
+
+#[test]
+fn no_message_shows_a_secret_wherever_it_has_slipped() {
+    const SECRET: &str = "Zq83hd7Kw91x";
+    for text in [
+        "default: {algorithm: cloudflare, secret: @, leeway: x}",
+        "default: {algorithm: cloudflare, secrte: @}",
+        "default: {algorithm: cloudflare, secret: a,@}",
+        "default: {algorithm: cloudflare, secret:@}",
+        "default: {algorithm: cloudflare, secret @}",
+        "default: {algorithm: cloudflare, secret: [@]}",
+        "default: {algorithm: cloudflare, keys: [@]}",
+        "default: {algorithm: cloudflare, secret: *@}",
+        "default: {algorithm: cloudflare, secret: !@ }",
+        "default: {algorithm: cloudflare, secret: \"@}",
+        "default: {algorithm: akamai, secret: @, salt: @}",
+        "default: {algorithm: alibaba, secret: @, signatureFormat: '@[P][T]'}",
+        "default: {algorithm: secure-link, secret: a, template: $uri @}",
+        "default:\n  algorithm: cloudflare\n  secret:\n@\n",
+        "{\"default\": {\"algorithm\": \"cloudflare\", \"secret\": \"@\" \"leeway\": 1}}",
+    ] {
+        let error = Policy::parse(text.replace('@', SECRET).as_bytes(), "p").unwrap_err();
+        assert!(!format!("{error} {error:?}").contains(&SECRET[2..8]), "{error:?}");
+    }
+    assert!(
+        !format!("{:?}", policy(&format!("default: {{algorithm: cloudflare, secret: {SECRET}}}")))
+            .contains(SECRET)
+    );
+}

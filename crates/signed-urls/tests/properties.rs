@@ -1,0 +1,150 @@
+//! What holds for every algorithm and any URL. The seed is fixed, so a failure repeats.
+
+#![allow(clippy::indexing_slicing, clippy::string_slice, reason = "a test may panic")]
+
+mod common;
+
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::RngSeed;
+use signed_urls::{Request, Status};
+
+use self::common::*;
+
+fn protection() -> impl Strategy<Value = &'static str> {
+    select(protections().collect::<Vec<_>>())
+}
+
+/// Two or three segments of any bytes that a file's name can have, encoded.
+fn path() -> impl Strategy<Value = String> {
+    let byte =
+        prop_oneof![3 => b'a'..=b'z', 1 => (1..=255_u8).prop_filter("", |b| !b"/=,".contains(b))];
+    let segment = prop::collection::vec(byte, 0..12)
+        .prop_map(|name| format!("/n{}", percent_encode(&name, NON_ALPHANUMERIC)));
+    prop::collection::vec(segment, 2..4).prop_map(|segments| segments.concat())
+}
+
+/// An application's parameters.
+const QUERY: &str = r"(\?q[a-z]{0,3}(=([a-z+.-]|%20|%2f){0,5})?(&&?r[a-z]{0,3}=?){0,2})?";
+
+/// A rule's `path`, `pathFilter` and `extensions`, over an alphabet in which they often meet.
+fn selector() -> impl Strategy<Value = [String; 3]> {
+    ("/([ab]{1,2}/?){0,2}", r"/?[ab*?]{1,3}(/[a*])?|\*|\*", r"x|y|\*|\*")
+        .prop_map(<[String; 3]>::from)
+}
+
+fn glob(pattern: &[u8], text: &[u8]) -> bool {
+    match pattern {
+        [] => text.is_empty(),
+        [b'*', rest @ ..] => (0..=text.len()).any(|at| glob(rest, &text[at..])),
+        [first, rest @ ..] => {
+            text.first().is_some_and(|b| b == first || *first == b'?') && glob(rest, &text[1..])
+        }
+    }
+}
+
+/// The manual's rule, word for word and with no index.
+fn selects([path, filter, extension]: &[String; 3], served: &str) -> bool {
+    let Some(rest) = served.strip_prefix(path) else { return false };
+    let bare = rest.strip_prefix('/').unwrap_or(rest);
+    let actual = served.rsplit('/').next().and_then(|name| name.rsplit_once('.'));
+    [bare.to_owned(), format!("/{bare}")]
+        .iter()
+        .any(|rest| glob(filter.as_bytes(), rest.as_bytes()))
+        && (extension == "*" || actual.is_some_and(|(_, it)| it.eq_ignore_ascii_case(extension)))
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 5000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn what_sign_makes_verifies_and_the_clean_url_keeps_every_other_byte(
+        protection in protection(), path in path(), query in QUERY,
+    ) {
+        let (policy, target) = (policy_for(protection), path + &query);
+        let request = request_for(&sign(&policy, protection, &target));
+        let verdict = policy.judge(&request, NOW);
+        prop_assert_eq!((verdict.status(), verdict.expires(), verdict.key()), (Status::Valid, Some(EXPIRES), Some("k1")));
+        prop_assert_eq!(String::from_utf8_lossy(verdict.uri()), target);
+    }
+
+    #[test]
+    fn no_change_to_a_signed_byte_verifies(
+        protection in protection(), path in "(/[a-z]{1,6}){2}", at: Index, byte in 0x21..0x7F_u8, edit in 0..3,
+    ) {
+        let policy = policy_for(protection);
+        let link = sign(&policy, protection, &path);
+        let sent = format!("{}\t{}", &link.url()[BASE.len()..], link.cookie().unwrap_or_default());
+        let (mut changed, at) = (sent.clone().into_bytes(), at.index(sent.len()));
+        prop_assume!(changed[at] != b'\t');
+        match edit {
+            0 => changed[at] = byte,
+            1 => changed.insert(at, byte),
+            _ => drop(changed.remove(at)),
+        }
+        let changed = String::from_utf8(changed).unwrap();
+        let (target, cookie) = changed.split_once('\t').unwrap();
+        let request = request(target, Some(cookie));
+        let verdict = policy.judge(&request, NOW);
+
+        // What may still verify is another spelling of the same token, for the same content.
+        let meaning = |text: &str| {
+            let decoded = percent_decode_str(text).decode_utf8_lossy().replace('+', "-").replace('/', "_");
+            let mut kept = decoded.replace(['=', '&', ';', ' ', '_'], "");
+            kept.make_ascii_lowercase();
+            kept
+        };
+        let in_granted_directory = protection.contains("PATH") && at >= sent.rfind('/').unwrap();
+        if verdict.status().passes() && !in_granted_directory {
+            prop_assert_eq!(verdict.expires(), Some(EXPIRES));
+            prop_assert!(meaning(&changed) == meaning(&sent), "{sent} became {changed}");
+            let served = String::from_utf8_lossy(verdict.uri()).replace("//", "/");
+            prop_assert_eq!(served.trim_end_matches(['?', '&']), path);
+        }
+    }
+
+    #[test]
+    fn the_rule_that_decides_is_the_first_for_the_path_served(
+        selectors in prop::collection::vec(selector(), 0..12),
+        spelling in r"(/{1,2}(a|b|%61|%62|%2Fa){1,2}){1,3}(\.x|\.Y|%2Ex|/)?",
+        token in "|/AAAAAAAAAAAAAAAAAAAAAA==,1900000000",
+    ) {
+        // A rule's denyCode tells which one it is.
+        let rule = |(number, [path, filter, extension]): (usize, &[String; 3])| format!(
+            "{{ path: '{path}', pathFilter: '{filter}', extensions: '{extension}', denyCode: {}, {} }}",
+            410 + number, with_key("cdn77, type: PATH"),
+        );
+        let rules: Vec<_> = selectors.iter().enumerate().map(rule).collect();
+        let policy = policy(&format!("default: {{ {} }}\nexceptions: [{}]", with_key("cdn77, type: PATH"), rules.join(",")));
+        let mut served = percent_decode_str(&spelling).decode_utf8().unwrap().into_owned();
+        while served.contains("//") {
+            served = served.replace("//", "/");
+        }
+        let first = selectors.iter().position(|selector| selects(selector, &served));
+        let request = request(token + &spelling, None);
+        prop_assert_eq!(usize::from(policy.judge(&request, NOW).deny_code()), first.map_or(403, |number| 410 + number));
+    }
+
+    #[test]
+    fn a_dot_segment_or_a_fragment_never_passes(
+        before in "(/[a-z]{0,20}){0,3}", odd in r"/(\.|%2e|%2E){1,2}(/[a-z]{0,20}|%2F|\?a)?|/[a-z?]{0,20}#[a-z]{0,20}",
+    ) {
+        let request = request(before + &odd, None);
+        prop_assert_eq!(status(&policy("default: { algorithm: allow }"), &request, NOW), Status::Malformed, "{:?}", request.target());
+    }
+}
+
+#[test]
+fn every_algorithm_is_in_the_list() {
+    let schema: serde_json::Value = serde_json::from_str(&signed_urls::schema()).unwrap();
+    let names = &schema["definitions"]["exceptionProtection"]["properties"]["algorithm"]["anyOf"]
+        [0]["enum"];
+    let mut absent =
+        names.as_array().unwrap().iter().map(|name| name.as_str().unwrap()).collect::<Vec<_>>();
+    absent
+        .retain(|name| !protections().any(|protection| protection.split(',').next() == Some(name)));
+    assert_eq!(absent, ["allow", "deny", "searchbots"]);
+}
