@@ -4,6 +4,7 @@
 //! reference to one of nginx's structures across a call into nginx, which may change them.
 
 mod directive;
+mod heap;
 mod http;
 mod module;
 mod pool;

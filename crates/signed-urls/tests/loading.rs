@@ -42,7 +42,8 @@ fn each_limit_has_its_message() {
     let keys = |count| {
         format!("default: {{algorithm: cloudflare, keys: [{}]}}", "{secret: a},".repeat(count))
     };
-    for within in [rules(100_000), chain(8), keys(16)] {
+    let commented_out = "# - {name: deny, path: /a}\n".repeat(100_000) + &rules(1);
+    for within in [rules(100_000), chain(8), keys(16), commented_out] {
         assert!(Policy::parse(within.as_bytes(), "p").is_ok());
     }
     let bomb: String = (1..12)
@@ -51,6 +52,11 @@ fn each_limit_has_its_message() {
     for (text, message) in [
         (rules(100_001), "p:1: algorithms: a policy has at most 100,000 rules"),
         (chain(9), "p:1: fallback: a chain has at most 8 protections"),
+        (
+            format!("[{}", "a #\n".repeat(300_000)),
+            "p:1: what follows is too long to read as one {...} or [...]; use JSON, or YAML's indented style",
+        ),
+        ("- &a b\n".repeat(200_001), "p:200001: a policy has at most 200,000 anchors"),
         (keys(17), "p:1: keys: must list from 1 to 16 keys"),
         (" ".repeat((32 << 20) + 1), "p: the file is larger than 32 MiB"),
         (

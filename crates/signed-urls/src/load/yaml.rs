@@ -2,6 +2,7 @@
 //! the secret `0012345` into a number.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 
 use rustc_hash::FxHashMap;
 use saphyr_parser::{Event, Parser, ScalarStyle, ScanError, Tag};
@@ -10,14 +11,41 @@ use zeroize::Zeroize;
 use super::diagnostic::Fault;
 use super::document::{Builder, Document, Shape};
 
+/// The parser holds every token of a `{…}` or `[…]` until it knows whether that is a key. This
+/// bounds them, by the punctuation that it may read without giving an event.
+const MOST_MARKS_AHEAD: usize = 200_000;
+const MOST_ANCHORS: usize = 200_000;
+
 pub fn parse(source: &str) -> Result<Document, Fault> {
     let mut builder = Builder::new(source);
     let mut anchors = FxHashMap::default();
     let mut open_anchors = Vec::new();
     let mut documents = 0;
-    for event in Parser::new_from_str(source) {
+    let (marks_ahead, mut line) = (Cell::new(0), 1);
+    let characters = source.split_inclusive('\n').flat_map(|text| {
+        let counts = !matches!(text.trim_start().as_bytes(), [] | [b'#', ..]);
+        text.chars().map(move |c| {
+            (
+                c,
+                counts
+                    && matches!(
+                        c,
+                        '\n' | ',' | ':' | '?' | '[' | '{' | '&' | '*' | '!' | '"' | '\''
+                    ),
+            )
+        })
+    });
+    let characters = characters.map_while(|(c, is_mark)| {
+        marks_ahead.set(marks_ahead.get() + usize::from(is_mark));
+        (marks_ahead.get() <= MOST_MARKS_AHEAD).then_some(c)
+    });
+    for event in Parser::new_from_iter(characters) {
+        if marks_ahead.replace(0) > MOST_MARKS_AHEAD {
+            let message = "what follows is too long to read as one {...} or [...]; use JSON, or YAML's indented style";
+            return Err(Fault::new(line, message));
+        }
         let (event, span) = event.map_err(|error| syntax_error(&error, source))?;
-        let line = span.start.line();
+        line = span.start.line();
         let (anchor, built) = match event {
             Event::DocumentStart(_) => {
                 documents += 1;
@@ -60,7 +88,9 @@ pub fn parse(source: &str) -> Result<Document, Fault> {
             }
             _ => continue,
         };
-        if anchor != 0 {
+        if anchor > MOST_ANCHORS {
+            return Err(Fault::new(line, "a policy has at most 200,000 anchors"));
+        } else if anchor != 0 {
             anchors.insert(anchor, built);
         }
     }

@@ -1,0 +1,75 @@
+#!/usr/bin/env perl
+
+# signed-urls check, keygen and completions.
+
+use strict;
+use warnings;
+
+use FindBin;
+use lib "$FindBin::Bin/lib";
+
+use Test::More;
+
+use SignedUrls::Nginx;
+
+my $t = SignedUrls::Nginx->new->write('faulty.yaml' => <<'END', 'warned.yaml' => <<'END', 'good.json' => '{"default": {"algorithm": "deny"}}');
+default: { algorithm: cloudflare, secret: hunter2-hunter2, leway: 5 }
+exceptions:
+  - path: /video/*
+    algorithm: alibaba
+    secret: short
+END
+algorithms:
+  - { name: allow, path: /a }
+  - { name: deny, path: /a/b }
+END
+
+sub check {
+    my $result = run($COMMAND, 'check', $t->dir . "/$_[0]");
+    return "$result->{err}$result->{out}exit $result->{exit}\n" =~ s{\Q${\ $t->dir}\E/}{}gr;
+}
+
+is check('good.json'),   "good.json: ok\nexit 0\n",                                                 'a good policy';
+is check('absent.yaml'), "error: absent.yaml: cannot be read: no such file or directory\nexit 2\n", 'no policy';
+is check('warned.yaml'), <<'END', 'a warning';
+warning: warned.yaml:3: this rule is never used: the rule on line 2 matches all it does
+     3 |   - { name: deny, path: /a/b }
+warned.yaml: ok, with 1 warning
+exit 0
+END
+is check('faulty.yaml'), <<'END', 'every error in one run, with its line and no secret';
+error: faulty.yaml:1: leway: unknown key; did you mean "leeway"?
+     1 | default: { algorithm: cloudflare, secret: ********
+error: faulty.yaml:3: path: is a plain prefix and cannot hold *; put patterns in pathFilter
+     3 |   - path: /video/*
+error: faulty.yaml:5: secret: the secret must have from 6 to 128 characters
+     5 |     secret: ********
+faulty.yaml: 3 errors
+exit 1
+END
+
+for my $file (qw(faulty.yaml warned.yaml)) {
+    my ($passed, $said) = $t->check("signed_urls_config $file;");
+    is_deeply [$said =~ m{\[(?:emerg|warn)\].*/(\Q$file\E.*) in \S+nginx.conf:\d+$}mg], [check($file) =~ /^(?:error|warning): (.*)/mg], "nginx -t has the same words for $file";
+    is !!$passed, $file eq 'warned.yaml', 'and the same outcome';
+}
+
+$t->write('bomb.yaml' => join "\n", 'a0: &a0 x', map { "a$_: &a$_ [" . join(',', ('*a' . ($_ - 1)) x 9) . ']' } 1 .. 30);
+$t->write('merges.yaml' => join "\n", 'a0: &a0 {a: b}', map { "a$_: &a$_ {<<: [" . join(',', ('*a' . ($_ - 1)) x 9) . ']}' } 1 .. 30);
+$t->write('dense.yaml' => 'a: [' . 'a,' x 16_000_000 . ']', 'dense.json' => '{"a": [' . '1,' x 16_000_000 . '1]}');
+$t->write('large.yaml' => '#' x 34_000_000, 'flow.yaml' => '[' . 'a,' x 16_000_000 . ']', 'keys.yaml' => 'a: [{' . 'a: b, ' x 5_000_000);
+symlink '/dev/zero', $t->dir . '/endless.yaml';
+for my $file (qw(bomb.yaml merges.yaml dense.yaml dense.json large.yaml endless.yaml flow.yaml keys.yaml)) {
+    my $result = run(qw(sh -c), 'ulimit -v 262144 && exec "$@"', 'sh', $COMMAND, 'check', $t->dir . "/$file");
+    like "exit $result->{exit} $result->{err}", qr/^exit 1 .*(?:larger than 32 MiB|too long to read)/, "$file is refused within 256 MiB";
+}
+
+my @keys = map { succeed($COMMAND, 'keygen') } 1, 2;
+like $keys[0], qr/^[0-9a-f]{64}\n\z/, 'keygen';
+isnt $keys[0], $keys[1], 'gives a new key each time';
+$t->write(key => $keys[0], 'all.yaml' => join "\n", 'algorithms:', map {"  - { name: $_, path: /$_/, keys: [{ name: k, secretFile: key }] }"} qw(akamai alibaba fastly google-cdn));
+is check('all.yaml'), "all.yaml: ok\nexit 0\n", 'which the fussiest algorithms take';
+
+like succeed($COMMAND, 'completions', $_), qr/private-key/, "completions for $_" for qw(bash zsh fish);
+is run($COMMAND, @$_)->{exit}, 2, "wrong use: @$_" for [], ['check'], ['sing'], [qw(completions cmd)];
+done_testing;
