@@ -74,7 +74,7 @@ my %checks = (
 );
 
 # The demo runs in .ci/run.
-is_deeply [sort 'demo', keys %checks], [map { basename($_) } glob "$ROOT/nginx-conf/*"], 'every recipe has a test';
+is_deeply [sort 'demo', keys %checks], [map { basename($_) } grep {-d} glob "$ROOT/nginx-conf/*"], 'every recipe has a test';
 for my $name (sort keys %checks) {
     subtest $name => sub {
         my $t = recipe($name)->serve(qw(/v/main.m3u8 /public/file /errors/expired.html /errors/refused.html));
