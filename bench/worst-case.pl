@@ -24,7 +24,7 @@ my %PATHS = (
     'a path of escapes'     => '/' . '%20' x 2450,
     'a path of wide names'  => '/%61' . ('/' . 'b' x 230) x 32,
     'a path for wildcards'  => '/' . 'a' x 7400,
-    'a path of raw bytes'   => '/%61 ' =~ s/ /"\xff" x 7400/er,
+    'a path of raw bytes'   => '/%61' . "\xff" x 7400,
 );
 
 # A line of cookies is at most 8 KiB, and nginx has four such buffers, one of them for the target.
@@ -43,7 +43,7 @@ my @GRANTS = map { session_cookie(prefix => "$BASE/" . 'x' x 750, key => '', sec
 # For each protection: forged tokens as a query, a start of the path, and cookies.
 my @PROTECTIONS = (
     ['akamai, escapeEarly: true', '', '', map {"__token__=exp=$TIME~id=%2$_~hmac=" . $HEX->(64)} 1 .. 8],
-    ['alibaba, hash: sha512, signatureFormat: "[E][S][P][T]"', join('&', "auth_key=$TIME-0-0-" . $HEX->(128), 'KEY1=' . $HEX->(128), 'KEY2=7d2b7500', 'sign=' . $HEX->(128), 'time=7d2b7500'), ''],
+    ['alibaba, hash: sha512, signatureFormat: "[S][E][T]"', join('&', "auth_key=$TIME-0-0-" . $HEX->(128), 'KEY1=' . $HEX->(128), 'KEY2=7d2b7500', 'sign=' . $HEX->(128), 'time=7d2b7500'), ''],
     ['alibaba', '', '/203001010000/' . $HEX->(32)],
     ['bunny, bindClientIp: true', 'token=HS256-1-' . $B64->(43) . "&expires=$TIME&token_ignore_params=true&token_countries=GB", ''],
     ['bunny-basic', 'token=' . $B64->(22) . "&expires=$TIME", ''],
@@ -77,42 +77,45 @@ END
     return $t->start;
 }
 
-# Microseconds, the median of five batches.
+# Microseconds a request, over a batch.
 sub cpu {
     my ($t, $target, $headers) = @_;
     my $connection = $t->connect;
     my $used       = sub { (split ' ', slurp('/proc/' . $t->pid . '/schedstat'))[0] };
-    return median(map {
-        my $before = $used->();
-        for (1 .. 20) {
-            my $code = $connection->request($target, host => 'cdn.example.com', headers => $headers)->{code};
-            $code == 403 or $code == 200 or die "nginx answered $code: the request must be within its limits\n";
-        }
-        ($used->() - $before) / 20_000;
-    } 1 .. 5);
+    my $before     = $used->();
+    for (1 .. 20) {
+        my $code = $connection->request($target, host => 'cdn.example.com', headers => $headers)->{code};
+        $code == 403 or die "nginx answered $code: the request must be forged, and within the limits\n";
+    }
+    return ($used->() - $before) / 20_000;
 }
 
 sub requests {
     my (undef, $query, $start, @cookies) = @_;
-    my $forged = pile(@cookies, @GRANTS, ('a') x 9000);
+    my $forged = pile(@cookies, @GRANTS, ('a=b') x 6000);
     return (map { [$_, "$start$PATHS{$_}?$query", $forged] } sort keys %PATHS),
         ['a pile of parameters', "$start/a?" . 'a&' x 3700 . $query, $forged],
         ['250 long parameters',  "$start/a?" . join('&', (map { '%61' x 8 . (999 - $_) } 1 .. 250), $query), $forged];
 }
 
-print "| Protection, with 2 keys and 1 fallback | Costliest request, with a pile of cookies | Microseconds |\n| --- | --- | ---: |\n";
-my @worst = (0);
-for my $protection (@PROTECTIONS) {
-    my $t = start($protection->[0], 2, 2);
-    my ($costliest) = sort { $b->[0] <=> $a->[0] } map { [cpu($t, @$_[1, 2]), @$_] } requests(@$protection);
-    $t->quit;
-    printf "| %s | %s | %.0f |\n", $protection->[0] =~ s/, (?!type).*//r, @$costliest[1, 0];
-    @worst = (@$costliest, $protection->[0]) if $costliest->[0] > $worst[0];
+# The machine's speed drifts, so each case is measured in several rounds, in turn with the others.
+sub measure {
+    my (@cases) = @_;
+    for (1 .. 9) {
+        push @{ $_->{times} }, cpu($_->{nginx}, @{ $_->{request} }[1, 2]) for @cases;
+    }
+    $_->{time} = median(@{ $_->{times} }) for @cases;
+    return @cases;
 }
 
-print "\n| Keys | Protections in the chain | Microseconds: $worst[4], $worst[1] |\n| ---: | ---: | ---: |\n";
-for ([2, 1], [2, 2], [2, 4], [2, 8], [4, 2], [8, 2], [16, 2]) {
-    my $t = start($worst[4], @$_);
-    printf "| %d | %d | %s |\n", @$_, thousands(cpu($t, @worst[2, 3]));
-    $t->quit;
-}
+my @costliest = measure(map {
+    my ($protection, $t) = ($_->[0], start($_->[0], 2, 2));
+    (sort { $b->{time} <=> $a->{time} } measure(map { { protection => $protection, nginx => $t, request => $_ } } requests(@$_)))[0];
+} @PROTECTIONS);
+print "| Protection | Costliest target | Microseconds |\n| --- | --- | ---: |\n";
+printf "| `%s` | %s | %.0f |\n", $_->{protection} =~ s/, template.*//r, $_->{request}[0], $_->{time} for @costliest;
+
+my ($worst) = sort { $b->{time} <=> $a->{time} } @costliest;
+print "\n| Keys | Protections in the chain | Microseconds for `$worst->{protection}` |\n| ---: | ---: | ---: |\n";
+printf "| %d | %d | %s |\n", @{ $_->{size} }, thousands($_->{time})
+    for measure(map { { size => $_, nginx => start($worst->{protection}, @$_), request => $worst->{request} } } [2, 1], [2, 2], [2, 4], [2, 8], [4, 2], [8, 2], [16, 2]);

@@ -67,6 +67,9 @@ $t->verdict_is(cdn77_path(path => '/my%20video/x/file', scope => $_), 'valid', "
 $t->verdict_is(cdn77_path(path => '/query/a/file'), 'missing', 'a path token is no token under a QUERY rule');
 
 $t->verdict_is(cookies(path => '/cookie/a/file', scope => '/cookie'), 'valid', 'a cookie for a directory');
+$t->serve('/cookie/b');
+$t->verdict_is(cookies(path => $_->[0], scope => '/cookie/b'), $_->[1], "the format cannot tell the directory /cookie/b from a file: $_->[0]")
+    for ['/cookie/b', 'valid'], ['/cookie/bc', 'bad_signature'], ['/cookie/', 'bad_signature'];
 my $good  = cookies(path => '/cookie/a/file')->[2];
 my $stale = cookies(path => '/cookie/a/file', expires => time - 9)->[2];
 $t->verdict_is(['/cookie/a/file', cookie => "$stale; a=b; $good"], 'valid', 'a stale pair ahead of a good one');

@@ -1,7 +1,6 @@
 /*
- * The bit fields that the module uses. bindgen works out their offsets by itself, and gets them
- * wrong when a run of them starts in the middle of a word. A wrong bit here would fail silently,
- * so the C compiler is asked instead.
+ * The bit fields that the module uses. Their layout is the C compiler's choice, which bindgen only
+ * imitates. A wrong bit here would fail silently, so the compiler itself is asked.
  */
 
 #include <ngx_config.h>

@@ -7,10 +7,12 @@ use warnings;
 
 use Carp qw(croak);
 use IO::Socket::INET;
+use Socket qw(IPPROTO_TCP TCP_NODELAY);
 
 sub new {
     my ($class, $port) = @_;
     my $socket = IO::Socket::INET->new(PeerAddr => "127.0.0.1:$port") or croak "connect: $!";
+    setsockopt $socket, IPPROTO_TCP, TCP_NODELAY, 1;
     return bless { socket => $socket, host => "127.0.0.1:$port" }, $class;
 }
 

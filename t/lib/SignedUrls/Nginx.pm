@@ -195,9 +195,9 @@ sub workers {
 sub log { return slurp("$_[0]{dir}/error.log") }
 
 sub quit {
-    my ($self) = @_;
-    kill QUIT => $self->{pid};
-    wait_for('nginx to stop', sub { waitpid($self->{pid}, WNOHANG) > 0 });
+    my ($self, $signal) = @_;
+    # Without a master, nginx can miss a signal that comes just before it waits for events.
+    wait_for('nginx to stop', sub { waitpid($self->{pid}, WNOHANG) > 0 or !kill $signal // 'QUIT', $self->{pid} });
     return delete $self->{pid};
 }
 
@@ -334,8 +334,7 @@ END {
     local $?;
     end($_) for grep { $spawned{$_} == $$ } keys %spawned;
     for my $nginx (grep { $_->{pid} && $_->{owner} == $$ } @running) {
-        kill TERM => $nginx->{pid};
-        waitpid $nginx->{pid}, 0;
+        $nginx->quit('TERM');
     }
 }
 

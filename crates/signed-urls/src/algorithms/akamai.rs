@@ -1,6 +1,6 @@
 //! Akamai's EdgeAuth: `[ip=I~][st=S~]exp=E[~acl=A][~id=…][~data=…]~hmac=H`, in a parameter or a cookie.
 
-use percent_encoding::AsciiSet;
+use arrayvec::ArrayVec;
 use zeroize::Zeroizing;
 
 use super::SIGN_FIELD;
@@ -8,8 +8,8 @@ use super::prelude::*;
 use crate::attempt::OUTSIDE;
 use crate::signature::{Part, SecretBytes};
 use crate::tools::sign::cannot;
-use crate::wire::bytes::{Buffer, split_at};
-use crate::wire::encoding::RESERVED;
+use crate::wire::bytes::split_at;
+use crate::wire::encoding::{is_unreserved, percent_encode_with};
 use crate::wire::glob::{Escapes, Glob};
 use crate::wire::url::directory;
 
@@ -29,10 +29,12 @@ const ESCAPE_EARLY: Opt = Opt::new(
     "The signer percent-encodes the path before signing. Default: false.",
 );
 
-/// What Akamai's Python SDK escapes, and how it writes a space; then the same for the Node one.
-const PYTHON: Escaping = (RESERVED, b"+");
-const NODE: Escaping = (&RESERVED.add(b'~').remove(b'!').remove(b'(').remove(b')'), b"%20");
-type Escaping = (&'static AsciiSet, &'static [u8]);
+/// Akamai's SDKs escape a path in two ways.
+#[derive(Clone, Copy)]
+enum Sdk {
+    Python,
+    Node,
+}
 
 struct Akamai {
     keys: Keys<Mac>,
@@ -75,12 +77,13 @@ impl Algorithm for Akamai {
             Err(NO_TOKEN) => attempt.cookies(&self.name).into_iter().flatten().collect(),
             found => found?.into_iter().flatten().collect::<crate::wire::cookies::Values>(),
         };
+        let urls = if tokens.is_empty() { ArrayVec::new() } else { self.urls(attempt) };
         attempt.any(tokens, |attempt, sent| {
             // Escapes may be the signer's, and signed, or may have been added on the way.
             let decoded = Some(attempt.decode(sent)).filter(|decoded| decoded.len() != sent.len());
             let mut parsed = [Some(sent), decoded].into_iter().flatten().flat_map(parse).peekable();
             match parsed.peek() {
-                Some(_) => attempt.any(parsed, |attempt, token| self.check(attempt, &token)),
+                Some(_) => attempt.any(parsed, |attempt, token| self.check(attempt, &token, &urls)),
                 None => parse(sent).map(drop),
             }
         })
@@ -98,15 +101,21 @@ impl Algorithm for Akamai {
             }
             (token, url) = (format!("{token}~acl={prefix}*"), None);
         }
-        let url = url
-            .map(|path| if self.escape_early { escape(order.request, path, PYTHON) } else { path });
+        let url = url.map(|path| {
+            if self.escape_early { escape(order.request, path, Sdk::Python) } else { path }
+        });
         let hmac = key.material.sign(&self.message(token.as_bytes(), url));
         Ok(order.with_params(format_args!("{name}={token}~hmac={}", hmac.hex())))
     }
 }
 
 impl Akamai {
-    fn check<'a>(&'a self, attempt: &mut Attempt<'a>, token: &Token<'a>) -> Outcome {
+    fn check<'a>(
+        &'a self,
+        attempt: &mut Attempt<'a>,
+        token: &Token<'a>,
+        urls: &[&'a [u8]],
+    ) -> Outcome {
         let expires = time::seconds(token.expiry.unwrap_or_default())?;
         let start = token.start.map(time::seconds).transpose()?;
         let hmac = Signature::from_hex(attempt.decode(token.hmac), self.hash)?;
@@ -115,23 +124,26 @@ impl Akamai {
         };
         match token.acl {
             Some(_) => verify(attempt, None)?,
-            None if !self.escape_early => attempt.any(attempt.url.spellings().map(Some), verify)?,
-            None => attempt.any(attempt.url.spellings(), |attempt, path| {
-                let sdks_differ = path.iter().any(|b| b" ~!()".contains(b));
-                attempt.any(
-                    [PYTHON, NODE].into_iter().take(1 + usize::from(sdks_differ)),
-                    |attempt, sdk| {
-                        attempt.spend(0)?;
-                        verify(attempt, Some(escape(attempt.request, path, sdk)))
-                    },
-                )
-            })?,
+            None => attempt.any(urls.iter().copied().map(Some), verify)?,
         }
 
         attempt.valid_through(expires)?;
         start.map_or(Ok(()), |start| attempt.valid_from(start))?;
         token.acl.map_or(Ok(()), |acl| check_acl(attempt, acl))?;
         token.ip.map_or(Ok(()), |ip| attempt.client_in(attempt.decode(ip)))
+    }
+
+    /// Each way that a signer may have written the path.
+    fn urls<'a>(&self, attempt: &Attempt<'a>) -> ArrayVec<&'a [u8], 4> {
+        if !self.escape_early {
+            return attempt.url.spellings().collect();
+        }
+        let escaped = |path: &'a [u8]| {
+            let sdks_differ = path.iter().any(|b| matches!(b, b' ' | b'~' | b'!' | b'(' | b')'));
+            let sdks = [Sdk::Python, Sdk::Node].into_iter().take(1 + usize::from(sdks_differ));
+            sdks.map(move |sdk| escape(attempt.request, path, sdk))
+        };
+        attempt.url.spellings().flat_map(escaped).collect()
     }
 
     fn message<'m>(&'m self, token: &'m [u8], url: Option<&'m [u8]>) -> [Part<'m>; 4] {
@@ -200,16 +212,11 @@ fn check_acl(attempt: &mut Attempt, acl: &[u8]) -> Outcome {
     Ok(())
 }
 
-fn escape<'a>(request: &'a dyn Request, path: &[u8], (set, space): Escaping) -> &'a [u8] {
-    let mut escaped = Buffer::new(request, path.len() * 3);
-    for run in percent_encoding::percent_encode(path, set) {
-        match *run.as_bytes() {
-            [b'%', b'2', b'0'] => escaped.push(space),
-            [b'%', high, low] => {
-                escaped.push(&[b'%', high.to_ascii_lowercase(), low.to_ascii_lowercase()])
-            }
-            ref plain => escaped.push(plain),
-        }
-    }
-    escaped.finish()
+fn escape<'a>(request: &'a dyn Request, path: &[u8], sdk: Sdk) -> &'a [u8] {
+    percent_encode_with(request, path, b"0123456789abcdef", |byte| match (sdk, byte) {
+        (Sdk::Python, b' ') => Some(b'+'),
+        (Sdk::Node, b'~') => None,
+        (Sdk::Node, b'!' | b'(' | b')') => Some(byte),
+        _ => is_unreserved(byte).then_some(byte),
+    })
 }

@@ -9,8 +9,9 @@ use super::{PathShape, SIGN_FIELD, TIME_FIELD};
 use crate::load::options::LONGEST;
 use crate::signature::Part;
 use crate::tools::sign::cannot;
+use crate::verdict::Status;
 use crate::wire::bytes::{concat, split_at, split_once};
-use crate::wire::encoding::{RESERVED, percent_decode, percent_encode};
+use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
 use crate::wire::query::{pairs, value_of};
 use crate::wire::url::spellings;
 
@@ -191,18 +192,18 @@ fn check_format(section: &Section, format: &str) {
 
 impl Algorithm for Alibaba {
     fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        attempt.any(&self.forms, |attempt, form| {
-            let (token, unsigned) = self.find(attempt, form)?;
-            let time = form.clock.read(token.time)?;
-            let digest = Signature::from_hex(token.digest, self.hash)?;
-            let path = split_at(attempt.url.path, unsigned).1;
-            attempt.any(spellings(path, attempt.decode(path)), |attempt, spelling| {
-                let query = || attempt.other_params();
-                let message = self.message(attempt.request, form, token, [spelling, path], query);
-                self.keys.verify(attempt, &message, &digest)
-            })?;
-            attempt.valid_through(u64::try_from(time + self.ttl - form.utc_offset).unwrap_or(0))
-        })
+        // The first form that is there and well formed decides. Two may share a parameter's name.
+        let mut refusal = NO_TOKEN;
+        for form in &self.forms {
+            match self.check(attempt, form) {
+                Err(NO_TOKEN) => {}
+                Err(fault) if fault.status == Status::Malformed => {
+                    refusal = if refusal.found_token { refusal } else { fault }
+                }
+                outcome => return outcome,
+            }
+        }
+        Err(refusal)
     }
 
     fn sign(&self, order: &Order) -> SignResult {
@@ -269,6 +270,21 @@ impl Algorithm for Alibaba {
 }
 
 impl Alibaba {
+    fn check<'a>(&'a self, attempt: &mut Attempt<'a>, form: &'a Form) -> Outcome {
+        let (token, unsigned) = self.find(attempt, form)?;
+        let time = form.clock.read(token.time)?;
+        let digest = Signature::from_hex(token.digest, self.hash)?;
+        let path = split_at(attempt.url.path, unsigned).1;
+        let has_spellings = self.format.as_ref().is_none_or(|format| format.contains("[P]"));
+        let decoded = if has_spellings { attempt.decode(path) } else { path };
+        attempt.any(spellings(path, decoded), |attempt, spelling| {
+            let query = || attempt.other_params();
+            let message = self.message(attempt.request, form, token, [spelling, path], query);
+            self.keys.verify(attempt, &message, &digest)
+        })?;
+        attempt.valid_through(u64::try_from(time + self.ttl - form.utc_offset).unwrap_or(0))
+    }
+
     /// The token of this form, and how many bytes at the start of the path it does not sign.
     fn find<'a>(&self, attempt: &mut Attempt<'a>, form: &'a Form) -> Outcome<(Token<'a>, usize)> {
         match &form.place {
@@ -327,7 +343,7 @@ impl Alibaba {
             b"[T]" => Text(token.time),
             b"[P]" => Text(path),
             b"[Q]" => Text(target()),
-            b"[E]" => Text(percent_encode(request, target(), RESERVED)),
+            b"[E]" => Text(percent_encode(request, target(), is_unreserved)),
             b"[R]" => Text(token.nonce),
             b"[I]" => Text(token.user),
             literal => Text(literal),

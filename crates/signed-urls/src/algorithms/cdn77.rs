@@ -202,7 +202,8 @@ impl Cdn77 {
                 let scope = split_at(path, end).0;
                 let whole = message(expiry, scope, client);
                 attempt.note(&whole);
-                attempt.spend(end - hashed + 128)?;
+                // MD5 has no instructions of its own, so it counts double.
+                attempt.spend(2 * (end - hashed + 128))?;
                 running.update(split_at(scope, hashed).1);
                 hashed = end;
                 let [_, _, rest @ ..] = &whole;

@@ -7,7 +7,7 @@ use crate::load::keys::NAMED_KEYS;
 use crate::tools::sign::cannot;
 use crate::wire::base64;
 use crate::wire::bytes::{offset, split_at};
-use crate::wire::encoding::{RESERVED, percent_encode, query_value};
+use crate::wire::encoding::{is_unreserved, percent_encode, query_value};
 use crate::wire::query::split_run;
 
 pub static SPEC: Spec = Spec {
@@ -73,7 +73,7 @@ impl Algorithm for EdgeCdnX {
         if let (Err(_), Some(prefix)) = (as_sent, prefix) {
             // X's padding may be signed as `=` and sent as `%3D`, or the other way round.
             let (name, rest) = split_at(signed, offset(query, prefix));
-            let encoded = percent_encode(attempt.request, attempt.decode(prefix), RESERVED);
+            let encoded = percent_encode(attempt.request, attempt.decode(prefix), is_unreserved);
             let respelt = [
                 [attempt.decode(signed), b"", b""],
                 [name, encoded, split_at(rest, prefix.len()).1],

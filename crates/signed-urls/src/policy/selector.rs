@@ -26,12 +26,15 @@ impl Selector {
     #[cold]
     fn some_filter_matches(&self, request: &dyn Request, served: &[u8]) -> bool {
         let rest = served.get(self.path.len()..).unwrap_or_default();
-        let other = match rest.strip_prefix(b"/") {
-            Some(bare) => bare,
-            None if self.path.ends_with(b"/") => served.get(self.path.len() - 1..).unwrap_or(rest),
-            None => concat(request, &[b"/", rest]),
+        let [slashed, bare] = match rest.strip_prefix(b"/") {
+            Some(bare) => [rest, bare],
+            None if self.path.ends_with(b"/") => {
+                [served.get(self.path.len() - 1..).unwrap_or(rest), rest]
+            }
+            None => [concat(request, &[b"/", rest]), rest],
         };
-        self.globs().any(|glob| glob.matches(rest) || glob.matches(other))
+        self.globs()
+            .any(|glob| glob.matches(slashed) || !glob.starts_with_star() && glob.matches(bare))
     }
 
     /// Texts such that every matching path starts with one of them.

@@ -5,8 +5,6 @@ mod cookie;
 mod grant;
 pub mod options;
 
-use percent_encoding::{AsciiSet, CONTROLS};
-
 use self::cookie::Cookie;
 use self::grant::Grant;
 use crate::algorithms::PathShape;
@@ -84,7 +82,7 @@ impl Session {
 
     /// Issues a grant, if this valid link is one that earns it.
     fn start<'a>(&'a self, attempt: &mut Attempt<'a>) -> bool {
-        const IN_URL: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'?').add(b'#');
+        let in_url = |byte: u8| byte.is_ascii_graphic() && !b"%?#".contains(&byte);
         let (proof, served) = (attempt.proof, attempt.url.served);
         let is_entry = extension(served).is_some_and(|found| {
             self.entries.iter().any(|entry| entry.eq_ignore_ascii_case(found))
@@ -101,7 +99,7 @@ impl Session {
         let (prefix, rule) = match proof.session_prefix {
             Some(prefix) => (prefix, None),
             None => {
-                let directory = percent_encode(attempt.request, directory(served), IN_URL);
+                let directory = percent_encode(attempt.request, directory(served), in_url);
                 (concat(attempt.request, &[origin.text, directory]), Some(self.rule_id.as_str()))
             }
         };

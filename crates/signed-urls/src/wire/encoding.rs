@@ -5,9 +5,11 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
 use super::bytes::{Buffer, find, split_at};
 use crate::request::Request;
 
-/// Everything but RFC 3986's unreserved characters.
-pub const RESERVED: &AsciiSet =
-    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// True for RFC 3986's unreserved characters.
+#[inline]
+pub fn is_unreserved(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~')
+}
 
 /// The byte that `text` starts with, if it starts with a `%XX` escape.
 pub fn escaped_byte(text: &[u8]) -> Option<u8> {
@@ -28,7 +30,9 @@ fn decode_escapes<'a>(request: &'a dyn Request, mut text: &[u8]) -> &'a [u8] {
     while let Some(at) = find(text, b'%') {
         let (plain, escape) = split_at(text, at);
         let (byte, width) = escaped_byte(escape).map_or((b'%', 1), |byte| (byte, 3));
-        decoded.push(plain);
+        if at > 0 {
+            decoded.push(plain);
+        }
         decoded.push(&[byte]);
         text = split_at(escape, width).1;
     }
@@ -36,18 +40,38 @@ fn decode_escapes<'a>(request: &'a dyn Request, mut text: &[u8]) -> &'a [u8] {
     decoded.finish()
 }
 
-/// Percent-encodes the bytes in `set`, in upper case.
+/// Writes each byte as `spell` says: as one byte, or else as an escape with these hex `digits`.
+/// The crate's encoder is too slow over a path that is all escapes: see `bench/worst-case.pl`.
+#[inline]
+pub fn percent_encode_with<'a>(
+    request: &'a dyn Request,
+    text: &[u8],
+    digits: &[u8; 16],
+    spell: impl Fn(u8) -> Option<u8>,
+) -> &'a [u8] {
+    let mut encoded = Buffer::new(request, text.len() * 3);
+    let digit = |value: u8| digits.get(usize::from(value)).copied().unwrap_or_default();
+    for &byte in text {
+        match spell(byte) {
+            Some(plain) => encoded.push(&[plain]),
+            None => encoded.push(&[b'%', digit(byte >> 4), digit(byte & 15)]),
+        }
+    }
+    encoded.finish()
+}
+
+/// Percent-encodes all but the bytes that `keeps` takes, in upper case.
 pub fn percent_encode<'a>(
     request: &'a dyn Request,
     text: &[u8],
-    set: &'static AsciiSet,
+    keeps: impl Fn(u8) -> bool,
 ) -> &'a [u8] {
-    let mut encoded = Buffer::new(request, text.len() * 3);
-    percent_encoding::percent_encode(text, set).for_each(|run| encoded.push(run.as_bytes()));
-    encoded.finish()
+    percent_encode_with(request, text, b"0123456789ABCDEF", |byte| keeps(byte).then_some(byte))
 }
 
 /// A value for a query that a signer writes.
 pub fn query_value(text: impl AsRef<[u8]>) -> String {
+    const RESERVED: &AsciiSet =
+        &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
     percent_encoding::percent_encode(text.as_ref(), RESERVED).to_string()
 }

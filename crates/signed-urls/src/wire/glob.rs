@@ -52,6 +52,11 @@ impl<'a> Glob<'a> {
         split_at(self.0, self.0.iter().take_while(|&&b| b > ANY_ONE).count()).0
     }
 
+    /// True when a text that it matches still does with more in front.
+    pub fn starts_with_star(self) -> bool {
+        self.0.first() == Some(&ANY_RUN)
+    }
+
     pub fn matches_anything(self) -> bool {
         !self.0.is_empty() && self.0.iter().all(|&b| b == ANY_RUN)
     }
@@ -82,7 +87,8 @@ impl<'a> Glob<'a> {
         if !last.contains(&ANY_ONE) {
             return rest.ends_with(last);
         }
-        characters(rest)
+        // A character has at most four bytes, and three more find where one starts.
+        characters(split_at(rest, rest.len().saturating_sub(last.len() * 4 + 3)).1)
             .filter(|tail| tail.len() <= last.len() * 4)
             .any(|tail| strip_piece(tail, last).is_some_and(<[u8]>::is_empty))
     }
@@ -90,10 +96,15 @@ impl<'a> Glob<'a> {
 
 /// What follows `piece`, if `text` starts with it.
 fn strip_piece<'t>(text: &'t [u8], piece: &[u8]) -> Option<&'t [u8]> {
-    piece.iter().try_fold(text, |rest, &wanted| match wanted {
-        ANY_ONE => after_character(rest),
-        _ => rest.strip_prefix(&[wanted]),
-    })
+    let mut rest = text;
+    for wanted in piece {
+        rest = match rest.split_first()? {
+            _ if *wanted == ANY_ONE => after_character(rest)?,
+            (byte, after) if byte == wanted => after,
+            _ => return None,
+        };
+    }
+    Some(rest)
 }
 
 /// What follows the first place of `piece` in `text`.
@@ -111,8 +122,12 @@ fn characters(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// A character is a UTF-8 sequence, or else one byte.
+#[inline]
 fn after_character(text: &[u8]) -> Option<&[u8]> {
     let (first, rest) = text.split_first()?;
+    if first.is_ascii() {
+        return Some(rest);
+    }
     let more = (first.leading_ones() as usize).saturating_sub(1);
     match rest.split_at_checked(more) {
         Some((tail, after)) if more < 4 && tail.iter().all(|b| b.leading_ones() == 1) => {
@@ -162,7 +177,7 @@ mod tests {
         })]
 
         #[test]
-        fn agrees_with_plain_backtracking(pattern in "[a中*?]{0,6}", text in "[ab中]{0,6}") {
+        fn agrees_with_plain_backtracking(pattern in "[a中*?]{0,6}", text in "[ab中🎬]{0,6}|[a中🎬]{20}") {
             let chars = |text: &str| text.chars().collect::<Vec<_>>();
             prop_assert_eq!(matches(&pattern, &text), by_backtracking(&chars(&pattern), &chars(&text)));
         }

@@ -1,0 +1,26 @@
+//! Any bytes as a policy: it loads and can be used, or it fails and says why.
+
+#![no_main]
+
+use libfuzzer_sys::fuzz_target;
+use signed_urls::{Policy, Signing, UrlRequest};
+
+fuzz_target!(|text: &[u8]| {
+    // The fuzzer must not open whatever file it thinks of. Escapes and UTF-16 could spell one too.
+    let narrow: Vec<u8> = text.iter().copied().filter(|&b| b != 0).collect();
+    let holds = |part: &[u8]| narrow.windows(part.len()).any(|window| window == part);
+    if holds(b"File")
+        || (holds(b"\\") && holds(b"F") || holds(b"\\x4") || holds(b"\\u004") || holds(b"\\U"))
+    {
+        return;
+    }
+    match Policy::parse(text, "policy") {
+        Ok(policy) => {
+            for url in ["http://h/", "http://h/a/b%20c/main.m3u8?x=1"] {
+                policy.judge(&UrlRequest::new(url), 1_800_000_000);
+                drop(policy.sign(url, &Signing::until(1_900_000_000), 1_800_000_000));
+            }
+        }
+        Err(error) => assert!(error.diagnostics().iter().any(|diagnostic| diagnostic.is_error())),
+    }
+});

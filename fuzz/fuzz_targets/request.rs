@@ -1,0 +1,100 @@
+//! Any request against every algorithm, with sessions and a fallback.
+//!
+//! Random bytes would never get past a signature, so the input is a list of edits to a request that
+//! is valid: a link, the grant that it earns, or a link for a prefix.
+
+#![no_main]
+
+#[path = "../../crates/signed-urls/tests/common/mod.rs"]
+mod common;
+
+use std::sync::LazyLock;
+
+use libfuzzer_sys::fuzz_target;
+use signed_urls::{Policy, Request, Signing, Status};
+
+use self::common::*;
+
+/// Each policy, with a target and a cookie that it passes, joined by a line end.
+static STARTS: LazyLock<Vec<(Policy, Vec<Vec<u8>>)>> = LazyLock::new(|| {
+    let both_carriers = |protection| ["cookie", "path"].map(|carrier| start(protection, carrier));
+    protections().flat_map(both_carriers).collect()
+});
+
+fn start(protection: &str, carrier: &str) -> (Policy, Vec<Vec<u8>>) {
+    let secret = if protection.starts_with("edgecdnx") { "" } else { ", secret: grants" };
+    let policy = policy(&format!(
+        "default: {{ algorithm: deny }}\nexceptions:
+  - {{ path: /v/a/private, algorithm: deny }}
+  - {{ pathFilter: ['o*/?/*', '*.o'], extensions: [css, o], algorithm: allow }}
+  - {{ path: /v, {}, session: {{ carrier: {carrier}{secret} }}, fallback: {{ {} }} }}",
+        with_key(protection),
+        with_key("alibaba, signField: other"),
+    ));
+    let link = sign(&policy, protection, "/v/a/main.m3u8?q=1");
+    let for_prefix =
+        Signing::until(EXPIRES).with_prefix("/v/a/").with_private_key(KEY_PAIR[0].as_bytes());
+    let for_prefix = policy.sign(format!("{BASE}/v/a/main.m3u8"), &for_prefix.unwrap(), NOW);
+
+    let mut requests = Vec::new();
+    for request in [Some(link), for_prefix.ok()].iter().flatten().map(request_for) {
+        let verdict = policy.judge(&request, NOW);
+        requests.push([request.target(), request.cookies()].join(&b'\n'));
+        requests.extend(verdict.redirect().map(<[u8]>::to_vec));
+        requests.extend(verdict.set_cookie().map(|cookie| [b"/v/a/1.ts\n", cookie].concat()));
+    }
+    (policy, requests)
+}
+
+/// The path that nginx serves, worked out with no help from the code under test.
+fn served(target: &[u8]) -> Vec<u8> {
+    let (mut rest, mut path) = (target.split(|&b| b == b'?').next().unwrap(), Vec::new());
+    while let [first, after @ ..] = rest {
+        let hex =
+            after.get(..2).and_then(|hex| u8::from_str_radix(str::from_utf8(hex).ok()?, 16).ok());
+        let escaped = hex.filter(|_| *first == b'%');
+        path.push(escaped.unwrap_or(*first));
+        rest = &after[escaped.map_or(0, |_| 2)..];
+    }
+    path.dedup_by(|a, b| [*a, *b] == *b"//");
+    path
+}
+
+fuzz_target!(|input: (u8, u8, Vec<(u16, u8, &[u8])>)| {
+    let (policy, requests) = &STARTS[usize::from(input.0) % STARTS.len()];
+    let mut text = requests[usize::from(input.1) % requests.len()].clone();
+    for (at, removed, added) in input.2 {
+        let at = usize::from(at) % (text.len() + 1);
+        text.splice(at..text.len().min(at + usize::from(removed)), added.iter().copied());
+    }
+    let mut halves = text.splitn(2, |&b| b == b'\n');
+    let request =
+        request(halves.next().unwrap(), None).with_cookie(halves.next().unwrap_or_default());
+    let verdict = policy.judge(&request, NOW);
+
+    for header in verdict.set_cookie().into_iter().chain(verdict.redirect()) {
+        assert!(
+            verdict.status() == Status::Valid && header.iter().all(|b| matches!(b, b' '..=b'~'))
+        );
+    }
+    assert!(verdict.redirect().is_none_or(|location| location.starts_with(b"/su-grant-")));
+    if let Some(removal) = policy.removal(&request) {
+        assert_eq!(removal.served, served(verdict.uri()));
+        assert_eq!(policy.judge_after(&request, &removal, NOW).status(), verdict.status());
+    }
+    let path = served(verdict.uri());
+    if verdict.status().passes() {
+        assert!(!path.split(|&b| b == b'/').any(|segment| matches!(segment, b"." | b"..")));
+        assert!(!path.starts_with(b"/v/a/private"));
+    }
+    if verdict.status() == Status::Valid {
+        // Two weaknesses of the formats, which docs/security.md lists.
+        let in_scope = match verdict.algorithm() {
+            Some("cloudflare-images") => path.starts_with(b"/v"),
+            Some("cdn77") if path == b"/v/a" => true,
+            _ => path.starts_with(b"/v/a/"),
+        };
+        assert!(in_scope, "{}", text.escape_ascii());
+        assert!(verdict.expires().is_some_and(|expires| expires <= NOW + 21_600));
+    }
+});

@@ -1,0 +1,25 @@
+#!/usr/bin/env perl
+
+# cargo install gives the command, from the last commit, with no nginx or libclang to use.
+
+use strict;
+use warnings;
+
+use FindBin;
+use lib "$FindBin::Bin/../lib";
+
+use File::Temp qw(tempdir);
+use Test::More;
+
+use SignedUrls::Nginx;
+
+my $root = tempdir(CLEANUP => 1);
+delete local @ENV{qw(NGINX_SOURCE_DIR NGINX_BUILD_DIR CARGO_TARGET_DIR)};
+local $ENV{LIBCLANG_PATH} = "$root/absent";
+
+my $result = run(qw(cargo install --locked --color never --root), $root, '--git', "file://$ROOT", 'signed-urls-cli');
+is $result->{exit}, 0, 'it installs' or diag $result->{err};
+like $result->{err},   qr/Compiling signed-urls-cli/,                  'from source';
+unlike $result->{err}, qr/Compiling (?:nginx|ngx|bindgen|clang-sys)/, 'and builds nothing that needs either';
+like succeed("$root/bin/signed-urls", 'keygen'), qr/^[0-9a-f]{64}$/, 'the command runs';
+done_testing;
