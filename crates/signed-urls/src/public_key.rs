@@ -38,6 +38,8 @@ impl Slot {
 pub struct PublicKey {
     sha1: Verifier,
     sha256: Verifier,
+    /// One check, in bytes hashed. A pile of forged cookies gets four, or two with a slower key.
+    pub cost: usize,
 }
 
 /// A public key with one hash.
@@ -57,14 +59,17 @@ impl PublicKey {
             let key = ParsedPublicKey::new(algorithm, pem.contents()).ok()?;
             Some(Verifier { id: NEXT_ID.fetch_add(1, Ordering::Relaxed), key })
         };
-        let both = |sha1, sha256| Some(Self { sha1: verifier(sha1)?, sha256: verifier(sha256)? });
+        let both = |cost, sha1, sha256| {
+            Some(Self { sha1: verifier(sha1)?, sha256: verifier(sha256)?, cost })
+        };
         let key = match aws_lc_rs::rsa::PublicKey::from_der(pem.contents()) {
             Ok(rsa) if !(256..=512).contains(&rsa.modulus_len()) => None,
-            Ok(_) => both(
+            Ok(rsa) => both(
+                if rsa.modulus_len() == 256 { 22_000 } else { 40_000 },
                 &aws::RSA_PKCS1_2048_8192_SHA1_FOR_LEGACY_USE_ONLY,
                 &aws::RSA_PKCS1_2048_8192_SHA256,
             ),
-            Err(_) => both(&aws::ECDSA_P256_SHA1_ASN1, &aws::ECDSA_P256_SHA256_ASN1),
+            Err(_) => both(40_000, &aws::ECDSA_P256_SHA1_ASN1, &aws::ECDSA_P256_SHA256_ASN1),
         };
         key.ok_or("must be an RSA public key of 2048 to 4096 bits, or a P-256 one")
     }

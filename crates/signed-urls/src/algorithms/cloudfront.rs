@@ -39,8 +39,6 @@ const PUBLIC_KEY_FILE: Opt =
 const FIELDS: [&str; 5] = ["Signature", "Key-Pair-Id", "Expires", "Policy", "Hash-Algorithm"];
 /// The standard alphabet with `-` for `+`, `~` for `/` and `_` for `=`. No other is taken.
 static BASE64: Alphabet = Alphabet::new(*b"--", *b"~~", b'_');
-/// A public-key check, in bytes hashed: a pile of forged cookies gets three of them.
-const VERIFY_COST: usize = 28_000;
 /// Stands for a `Resource`'s `\?`. JSON allows this byte in a string, and no URL has it.
 const QUERY_MARK: u8 = 0x7F;
 
@@ -155,7 +153,7 @@ impl CloudFront {
             attempt.note(&[Text(message)]);
             if !verifier.remembers(message, signature) {
                 let bytes = decode(attempt.request, signature)?;
-                attempt.spend(VERIFY_COST)?;
+                attempt.spend(key.material.cost)?;
                 if !verifier.verify(message, bytes) {
                     return Err(BAD_SIGNATURE);
                 }
