@@ -60,7 +60,10 @@ fn served(target: &[u8]) -> Vec<u8> {
     path
 }
 
-fuzz_target!(|input: (u8, u8, Vec<(u16, u8, &[u8])>)| {
+/// Where, how many bytes go, and what comes in their place.
+type Edit<'a> = (u16, u8, &'a [u8]);
+
+fuzz_target!(|input: (u8, u8, Vec<Edit>)| {
     let (policy, requests) = &STARTS[usize::from(input.0) % STARTS.len()];
     let mut text = requests[usize::from(input.1) % requests.len()].clone();
     for (at, removed, added) in input.2 {

@@ -135,7 +135,10 @@ fn no_message_shows_a_secret_wherever_it_has_slipped() {
         "{\"default\": {\"algorithm\": \"cloudflare\", \"secret\": \"@\" \"leeway\": 1}}",
     ] {
         let error = Policy::parse(text.replace('@', SECRET).as_bytes(), "p").unwrap_err();
-        assert!(!format!("{error} {error:?}").contains(&SECRET[2..8]), "{error:?}");
+        assert!(
+            !format!("{error} {error:?}").contains(SECRET.trim_start_matches('Z')),
+            "{error:?}"
+        );
     }
     assert!(
         !format!("{:?}", policy(&format!("default: {{algorithm: cloudflare, secret: {SECRET}}}")))

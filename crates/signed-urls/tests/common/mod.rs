@@ -1,6 +1,7 @@
 //! What the tests share.
 
-#![allow(dead_code, clippy::unwrap_used, reason = "each test file uses its own part")]
+#![allow(dead_code, reason = "each test file uses its own part")]
+#![allow(clippy::indexing_slicing, clippy::unwrap_used, reason = "a test may panic")]
 
 use std::sync::LazyLock;
 
