@@ -85,6 +85,19 @@ fn bytes_that_are_no_text_are_named() {
 }
 
 #[test]
+fn what_json_lacks_is_named() {
+    for (text, message) in [
+        ("// ours\n{}", "p.json:1: not valid JSON: it cannot have comments"),
+        (
+            "{\n\"default\": {},\n}",
+            "p.json:3: not valid JSON: key must be a string; is there a comma too many, a comment, or a quote missing?",
+        ),
+    ] {
+        assert_eq!(Policy::parse(text.as_bytes(), "p.json").unwrap_err().to_string(), message);
+    }
+}
+
+#[test]
 fn a_policy_means_the_same_however_it_is_typed_or_saved() {
     let plain = "algorithms:\n  - name: cdn77\n    type: QUERY\n    path: /my files\n    extensions: [mp4]\n    leeway: 5\n    secret: 0012345\n";
     let link =

@@ -86,5 +86,9 @@ impl<'s> Visitor<'s> for &mut Reader<'s> {
 fn syntax_error(line: usize, error: &serde_json::Error) -> Fault {
     let message = error.to_string();
     let cause = message.split(" at line ").next().unwrap_or_default();
-    Fault::new(line, format!("not valid JSON: {cause}"))
+    let hint = match cause {
+        "key must be a string" => "; is there a comma too many, a comment, or a quote missing?",
+        _ => "",
+    };
+    Fault::new(line, format!("not valid JSON: {cause}{hint}"))
 }

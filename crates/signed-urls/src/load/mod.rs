@@ -64,6 +64,9 @@ impl<'p> Source<'p> {
         let parsed = match text.trim_start().starts_with('{') {
             true if named_json => json::parse(&text),
             true => json::parse(&text).or_else(|_| yaml::parse(&text)),
+            false if named_json && text.trim_start().starts_with('/') => {
+                Err(Fault::new(1, "not valid JSON: it cannot have comments"))
+            }
             false => yaml::parse(&text),
         };
         let document = parsed.map_err(|fault| fault.into_error(path, &text))?;

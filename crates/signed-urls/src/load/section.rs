@@ -216,8 +216,12 @@ impl<'l> Section<'l> {
     fn merge(&mut self, map: NodeId, what: &str) -> bool {
         let document = self.loader.document;
         let Value::Map(pairs) = document.value(map) else {
-            self.loader
-                .error(document.line(map), format!("{what}: must be a mapping of keys to values"));
+            let hint = match document.value(map) {
+                Value::Text(text) if text.contains('\u{A0}') => "; this line has a no-break space",
+                _ => "",
+            };
+            let message = format!("{what}: must be a mapping of keys to values{hint}");
+            self.loader.error(document.line(map), message);
             return false;
         };
         let mut merged = Vec::new();

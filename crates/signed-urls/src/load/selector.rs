@@ -22,10 +22,14 @@ pub const EXTENSIONS: Opt =
 pub fn read_selector(section: &Section) -> Option<Selector> {
     let memory = UrlRequest::default();
     let path = match section.text(&PATH) {
-        Some(typed) => read_path(&memory, typed).map_err(|cause| section.error(&PATH, cause)).ok(),
+        Some(typed) => {
+            warn_if_decomposed(section, &PATH, typed);
+            read_path(&memory, typed).map_err(|cause| section.error(&PATH, cause)).ok()
+        }
         None => (!section.has(&PATH)).then(|| b"/".as_slice().into()),
     };
     let filters = section.full_list(&PATH_FILTER, |typed| {
+        warn_if_decomposed(section, &PATH_FILTER, typed);
         let glob = Glob::compile(&memory, typed.as_bytes(), Escapes::Decoded);
         Ok(merge_slashes(&memory, glob.ok_or("holds a control character")?.compiled()).into())
     });
@@ -67,6 +71,16 @@ fn read_path(memory: &UrlRequest, typed: &str) -> Result<Box<[u8]>, &'static str
         Err("has a . or .. segment, which no served path has")
     } else {
         Ok(path.into())
+    }
+}
+
+/// Text pasted from a Mac's file names can look the same as a URL's and have other bytes.
+fn warn_if_decomposed(section: &Section, option: &Opt, typed: &str) {
+    // Combining accents, Hangul's separate letters, and kana's voicing marks.
+    if typed.contains(
+        |c| matches!(c, '\u{300}'..='\u{36F}' | '\u{1100}'..='\u{11FF}' | '\u{3099}'..='\u{309A}'),
+    ) {
+        section.warn(option, "has a letter in decomposed form (NFD), which a URL with the usual form does not match; retype it, or percent-encode it if it is meant");
     }
 }
 
