@@ -98,7 +98,17 @@ our @OURS = (
     (map { ours($_, $_) } qw(akamai alibaba bunny bunny-basic cloudflare-images edgecdnx fastly google-cdn)),
     ours('cloudflare-waf', 'cloudflare-waf, ttl: 3600'),
     ours('secure-link',    'secure-link, template: $secure_link_expires$uri$secret'),
+    searchbots('searchbots, 1 range', 0),
+    searchbots('searchbots, 10,000 ranges', 9999),
 );
+
+# The client's address passes it, so no target is a bad one.
+sub searchbots {
+    my ($name, $others) = @_;
+    my $ranges = join "\n", '127.0.0.1', map { sprintf '10.%d.%d.0/25', $_ >> 8, $_ & 255 } 1 .. $others;
+    return { name => $name, module => 1, unchecked => 1, request => sub {$PATH}, server => 'signed_urls_config policy.yaml;',
+        files => { ranges => $ranges, 'policy.yaml' => 'default: { algorithm: searchbots, rangeFiles: ranges }' } };
+}
 
 # One process, so that it can be profiled or pinned. An empty case is a bare nginx.
 sub nginx_for {

@@ -105,6 +105,7 @@ build_dist() {
     need_compilers
     if command -v nginx >/dev/null; then
         build_module system "dist/$MODULE"
+        rm -f dist/nginx
     elif [ -n "${NGINX_SOURCE_DIR:-}" ]; then
         die "NGINX_SOURCE_DIR is set, but there is no nginx on PATH to build for"
     else

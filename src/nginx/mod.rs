@@ -26,7 +26,8 @@ pub fn now() -> u64 {
 /// The string's bytes must stay as they are for `'a`.
 #[inline]
 unsafe fn bytes<'a>(string: ngx_str_t) -> &'a [u8] {
-    if string.data.is_null() {
+    // nginx may leave an empty string's pointer null, or not set it at all.
+    if string.len == 0 {
         return &[];
     }
     // SAFETY: an ngx_str_t has `len` bytes at `data`, and the caller vouches for their life.
