@@ -1,6 +1,6 @@
 #!/usr/bin/env perl
 
-# cargo install gives the command, from the last commit, with no nginx or libclang to use.
+# cargo install gives the command, with no nginx or libclang to use.
 
 use strict;
 use warnings;
@@ -17,7 +17,18 @@ my $root = tempdir(CLEANUP => 1);
 delete local @ENV{qw(NGINX_SOURCE_DIR NGINX_BUILD_DIR CARGO_TARGET_DIR)};
 local $ENV{LIBCLANG_PATH} = "$root/absent";
 
-my $result = run(qw(cargo install --locked --color never --root), $root, '--git', "file://$ROOT", 'signed-urls-cli');
+# A repository of its own, so that this tests the working tree, in a shallow clone too.
+my $checkout = tempdir(CLEANUP => 1);
+succeed(qw(sh -ec), <<'END', 'sh', $ROOT, $checkout);
+cd "$1"
+git ls-files -z | xargs -0 cp --parents -t "$2"
+cd "$2"
+git init -q
+git add -A
+git -c user.name=test -c user.email=test@example.invalid -c commit.gpgsign=false commit -qm test
+END
+
+my $result = run(qw(cargo install --locked --color never --root), $root, '--git', "file://$checkout", 'signed-urls-cli');
 is $result->{exit}, 0, 'it installs' or diag $result->{err};
 like $result->{err},   qr/Compiling signed-urls-cli/,                  'from source';
 unlike $result->{err}, qr/Compiling (?:nginx|ngx|bindgen|clang-sys)/, 'and builds nothing that needs either';
