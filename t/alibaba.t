@@ -91,6 +91,11 @@ for my $type (qw(b c1)) {
     $t->verdict_is('/downloads/x' . $inner->(), 'missing', "$type: deeper down it is no token");
 }
 
+my $leading = alibaba(%{ $type{c1} }, %downloads);
+$t->serve('/downloads/downloads/a.mp4');
+is $t->body("/downloads$leading"), '/downloads/downloads/a.mp4', 'the format cannot tell in which of the two places a token was signed';
+$t->verdict_is("/downloads$leading" =~ s{/downloads/a.mp4$}{/a.mp4}r, 'bad_signature', 'but what follows it is signed in both');
+
 my $stored = '/downloads/' . 'a' x 32 . '/12345678/file';
 $t->serve($stored);
 is $t->body(alibaba(%{ $type{a} }, %downloads, path => $stored)), $stored, 'with a token in the query, the path holds none';

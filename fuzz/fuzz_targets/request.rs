@@ -91,9 +91,10 @@ fuzz_target!(|input: (u8, u8, Vec<Edit>)| {
         assert!(!path.starts_with(b"/v/a/private"));
     }
     if verdict.status() == Status::Valid {
-        // Two weaknesses of the formats, which docs/security.md lists.
+        // Three weaknesses of the formats, which docs/security.md lists.
         let in_scope = match verdict.algorithm() {
             Some("cloudflare-images") => path.starts_with(b"/v"),
+            Some("alibaba") if path.starts_with(b"/v/v/a/") => true,
             Some("cdn77") if path == b"/v/a" => true,
             _ => path.starts_with(b"/v/a/"),
         };
