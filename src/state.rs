@@ -14,6 +14,8 @@ pub struct State<'r> {
     pub http: Http<'r>,
     /// What the client sent, which `$request_uri` may no longer be.
     target: &'r [u8],
+    /// Likewise: an error page turns the method into GET.
+    method: &'r [u8],
     /// The last location with a policy, until one says `off`.
     holder: Cell<Option<&'r LocConf>>,
     /// The path token that has left `$uri`.
@@ -42,6 +44,7 @@ impl<'r> State<'r> {
         Self {
             http,
             target: http.request_uri(),
+            method: http.method(),
             holder: Cell::new(None),
             removal: Cell::new(None),
             settled: Cell::new(None),
@@ -152,10 +155,10 @@ impl Request for State<'_> {
 
     fn cookies(&self) -> &[u8] {
         let cookies = self.cookies.get().unwrap_or_else(|| {
-            let mut headers = self.http.headers(b"cookie");
+            let mut headers = self.http.header(b"cookie");
             match (headers.next(), headers.next()) {
                 (only, None) => only.unwrap_or_default(),
-                _ => self.http.join(self.http.headers(b"cookie").flat_map(|header| [header, b";"])),
+                _ => self.http.join(self.http.header(b"cookie").flat_map(|header| [header, b";"])),
             }
         });
         self.cookies.set(Some(cookies));
@@ -168,6 +171,14 @@ impl Request for State<'_> {
 
     fn country(&self) -> &[u8] {
         self.value(|conf| conf.country).unwrap_or_default()
+    }
+
+    fn method(&self) -> &[u8] {
+        self.method
+    }
+
+    fn for_each_header<'a>(&'a self, visit: &mut dyn FnMut(&'a [u8], &'a [u8])) {
+        self.http.headers().for_each(|(name, value)| visit(name, value));
     }
 
     fn scratch(&self, len: usize) -> &mut [u8] {

@@ -114,8 +114,19 @@ impl<'r> Http<'r> {
         }
     }
 
+    /// `$request_method`
+    pub fn method(self) -> &'r [u8] {
+        // SAFETY: see `new`.
+        unsafe { bytes((*self.0).method_name) }
+    }
+
     /// The values of a request header. nginx's own lists of cookies differ between versions.
-    pub fn headers(self, lower_case_name: &'static [u8]) -> impl Iterator<Item = &'r [u8]> + Clone {
+    pub fn header(self, name: &'static [u8]) -> impl Iterator<Item = &'r [u8]> + Clone {
+        self.headers().filter(|(sent, _)| sent.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+    }
+
+    /// The names and values of the request's headers.
+    pub fn headers(self) -> impl Iterator<Item = (&'r [u8], &'r [u8])> + Clone {
         // SAFETY: each part of the list holds `nelts` headers, and none is added during a verdict.
         unsafe {
             let parts = std::iter::successors(Some((*self.0).headers_in.headers.part), |part| {
@@ -126,8 +137,7 @@ impl<'r> Http<'r> {
                 .flat_map(|part| {
                     std::slice::from_raw_parts(part.elts.cast::<ngx_table_elt_t>(), part.nelts)
                 })
-                .filter(move |header| bytes(header.key).eq_ignore_ascii_case(lower_case_name))
-                .map(|header| bytes(header.value))
+                .map(|header| (bytes(header.key), bytes(header.value)))
         }
     }
 

@@ -84,11 +84,37 @@ pub struct Verify {
     /// The client's ISO country code
     #[arg(long, value_name = "CC")]
     pub country: Option<String>,
+    #[command(flatten)]
+    pub request: RequestFlags,
     /// Print one JSON object
     #[arg(long)]
     pub json: bool,
     /// The whole URL, or its path and query
     pub url: OsString,
+}
+
+/// What a request holds beside its URL.
+#[derive(Args)]
+pub struct RequestFlags {
+    /// The request's method [default: GET]
+    #[arg(long, value_name = "METHOD", value_parser = method)]
+    pub method: Option<String>,
+    /// A request header, as 'Name: value'; may be repeated
+    #[arg(long, value_name = "HEADER", value_parser = header)]
+    pub header: Vec<(String, String)>,
+}
+
+fn method(typed: &str) -> Result<String, &'static str> {
+    is_token(typed).then(|| typed.to_ascii_uppercase()).ok_or("give a method such as GET or PUT")
+}
+
+fn header(typed: &str) -> Result<(String, String), &'static str> {
+    let halves = typed.split_once(':').filter(|(name, _)| is_token(name));
+    halves.map(|(name, value)| (name.into(), value.into())).ok_or("write it as 'Name: value'")
+}
+
+fn is_token(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.~".contains(&b))
 }
 
 fn seconds(typed: &str) -> Result<u64, String> {

@@ -87,6 +87,12 @@ fn verify(arguments: &Verify) -> Outcome {
     let mut request = UrlRequest::new(url)
         .with_client_ip(arguments.client_ip)
         .with_country(arguments.country.as_deref().unwrap_or_default());
+    if let Some(method) = &arguments.request.method {
+        request = request.with_method(method);
+    }
+    for (name, value) in &arguments.request.header {
+        request = request.with_header(name, value);
+    }
     for header in &arguments.cookie {
         let label = header.split_once(':').filter(|(name, _)| name.eq_ignore_ascii_case("cookie"));
         request = request.with_cookie(label.map_or(header.as_str(), |(_, value)| value));

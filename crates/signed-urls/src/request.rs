@@ -23,6 +23,14 @@ pub trait Request {
     /// The client's ISO country code; empty when unknown.
     fn country(&self) -> &[u8];
 
+    /// The method, as the client sent it.
+    fn method(&self) -> &[u8] {
+        b"GET"
+    }
+
+    /// Calls `visit` with the name and the value of each header, in the order sent.
+    fn for_each_header<'a>(&'a self, _visit: &mut dyn FnMut(&'a [u8], &'a [u8])) {}
+
     /// `len` fresh bytes that live as long as the request. Verdicts use no other memory.
     #[allow(clippy::mut_from_ref, reason = "an arena: each call returns other bytes")]
     fn scratch(&self, len: usize) -> &mut [u8];
@@ -36,6 +44,8 @@ pub struct UrlRequest {
     cookies: Vec<u8>,
     client_ip: Option<IpAddr>,
     country: Vec<u8>,
+    method: Option<Vec<u8>>,
+    headers: Vec<(Vec<u8>, Vec<u8>)>,
     arena: Bump,
 }
 
@@ -52,6 +62,31 @@ impl UrlRequest {
     /// A request with exactly these bytes.
     pub fn raw(base_url: impl Into<Vec<u8>>, target: impl Into<Vec<u8>>) -> Self {
         Self { base_url: base_url.into(), target: target.into(), ..Self::default() }
+    }
+
+    /// `other`, at another URL.
+    pub(crate) fn moved(other: &dyn Request, base_url: &[u8], target: &[u8]) -> Self {
+        let mut moved = Self::raw(base_url, target)
+            .with_cookie(other.cookies())
+            .with_client_ip(other.client_ip())
+            .with_country(other.country())
+            .with_method(other.method());
+        other.for_each_header(&mut |name, value| moved.headers.push((name.into(), value.into())));
+        moved
+    }
+
+    /// Sets the method, which is GET otherwise.
+    #[must_use]
+    pub fn with_method(self, method: impl AsRef<[u8]>) -> Self {
+        Self { method: Some(method.as_ref().into()), ..self }
+    }
+
+    /// Adds a header.
+    #[must_use]
+    pub fn with_header(mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        let (name, value) = (name.as_ref(), value.as_ref().trim_ascii());
+        self.headers.push((name.into(), value.into()));
+        if name.eq_ignore_ascii_case(b"cookie") { self.with_cookie(value) } else { self }
     }
 
     /// Adds a `Cookie` header.
@@ -94,6 +129,14 @@ impl Request for UrlRequest {
 
     fn country(&self) -> &[u8] {
         &self.country
+    }
+
+    fn method(&self) -> &[u8] {
+        self.method.as_deref().unwrap_or(b"GET")
+    }
+
+    fn for_each_header<'a>(&'a self, visit: &mut dyn FnMut(&'a [u8], &'a [u8])) {
+        self.headers.iter().for_each(|(name, value)| visit(name, value));
     }
 
     fn scratch(&self, len: usize) -> &mut [u8] {

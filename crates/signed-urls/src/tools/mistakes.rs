@@ -147,10 +147,7 @@ impl Detective<'_> {
             (other_scheme, origin.host()),
         ];
         guesses.into_iter().map(|(scheme, host)| [scheme, b"://", host].concat()).find_map(|base| {
-            let moved = UrlRequest::raw(base.clone(), self.request.target())
-                .with_cookie(self.request.cookies())
-                .with_client_ip(self.request.client_ip())
-                .with_country(self.request.country());
+            let moved = UrlRequest::moved(self.request, &base, self.request.target());
             self.status(suspect, suspect.protection.spec, Tweak::default(), &moved).filter(|&status| fits(status))?;
             let (signed, asked) = (String::from_utf8_lossy(&base), String::from_utf8_lossy(origin.text));
             Some(format!("it was signed for {signed}, not {asked}; behind a balancer, set signed_urls_base_url"))

@@ -6,6 +6,7 @@ pub mod bytes;
 pub mod cookies;
 pub mod encoding;
 pub mod glob;
+pub mod headers;
 pub mod origin;
 pub mod query;
 pub mod time;
