@@ -6,7 +6,7 @@ TARGET=${CARGO_TARGET_DIR:-$ROOT/target}
 MODULE=ngx_http_signed_urls_module.so
 DEBIAN_SOURCE=/usr/share/nginx/src
 # Modules that the tests need beyond those that the `vendored` feature builds by default.
-VENDORED_MODULES="--with-http_auth_request_module --with-http_secure_link_module --with-http_slice_module"
+VENDORED_MODULES="--with-http_auth_request_module --with-http_dav_module --with-http_secure_link_module --with-http_slice_module"
 
 # An ordinary user's PATH lacks nginx on Debian.
 PATH=$PATH:/usr/local/sbin:/usr/sbin:$HOME/.cargo/bin

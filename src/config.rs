@@ -1,5 +1,6 @@
 //! What the directives say, and how a block inherits it.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
@@ -19,7 +20,8 @@ pub struct MainConf {
     /// Which of the optional handlers are needed: see `phases`.
     pub server_has_path_tokens: bool,
     pub some_location_satisfies_any: bool,
-    pub finishes_access: bool,
+    /// This worker has said that a subrequest is not judged.
+    pub warned_of_subrequest: Cell<bool>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -40,6 +42,8 @@ pub struct LocConf {
     log_level: Option<u32>,
     /// This is a `server` block's own configuration, which serves when no location matches.
     pub is_server: bool,
+    /// Checking is asked for by this location or one around it, not merely by the server.
+    pub has_own_policy: bool,
     /// Entering this location changes nothing. It is all that a request without a policy reads.
     pub is_idle: bool,
 }
@@ -52,8 +56,8 @@ impl MainConf {
         !self.policies.is_empty()
     }
 
-    pub fn has_sessions(&self) -> bool {
-        self.policies.values().any(|policy| policy.has_sessions())
+    pub fn has_answers(&self) -> bool {
+        self.policies.values().any(|policy| policy.has_answers())
     }
 
     /// Loads each file once, and logs its errors and warnings as `signed-urls check` words them.
@@ -88,6 +92,8 @@ impl LocConf {
     }
 
     pub fn inherit(&mut self, parent: &Self, is_server: bool) -> Outcome {
+        let asks = self.policy.is_some() || self.switched_on_at.is_some();
+        self.has_own_policy = !is_server && (asks || parent.has_own_policy);
         // A block's own policy resets an inherited `off`, and keeps an inherited `monitor`.
         let inherited = parent.mode.filter(|&mode| mode != Mode::Off || self.policy.is_none());
         self.mode = self.mode.or(inherited);

@@ -4,9 +4,11 @@
 
 #![deny(unsafe_code)]
 
+mod answer;
 mod config;
 #[allow(unsafe_code, reason = "the glue: see its own docs")]
 mod nginx;
 mod phases;
+mod refusal;
 mod state;
 mod variables;

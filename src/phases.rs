@@ -2,10 +2,12 @@
 
 use std::ptr;
 
+use nginx_sys::NGX_LOG_WARN;
 use signed_urls::{Policy, Request, Status, Verdict};
 
-use crate::config::{LocConf, Mode};
+use crate::config::Mode;
 use crate::nginx::{Http, Next};
+use crate::refusal;
 use crate::state::State;
 
 /// Server rewrite phase: a path token goes before `rewrite` or a location can see it.
@@ -28,44 +30,73 @@ pub fn enter_location(http: Http) -> Next {
     if conf.is_idle {
         return Next::Decline;
     }
-    if http.is_main() {
-        let state =
-            if conf.active_policy().is_some() { Some(http.state()) } else { http.existing_state() };
-        state.inspect(|state| state.enter(conf));
-        if let (Some(state), Some(policy)) = (state, conf.active_policy())
-            && policy.has_path_tokens()
-            // Choosing again after an internal redirect could lead into an `internal` location.
-            // A named location is not chosen by the path, so there it is enough to change that.
-            && (!http.is_internal() || http.is_in_named_location())
-            && remove_path_token(state, policy)
-            && !http.is_internal()
-        {
-            return http.choose_location_again();
-        }
+    if !http.is_main() {
+        warn_if_unjudged(http);
+    } else if let Some(state) = note_location(http)
+        && let Some(policy) = conf.active_policy()
+        && policy.has_path_tokens()
+        // Choosing again after an internal redirect could lead into an `internal` location.
+        // A named location is not chosen by the path, so there it is enough to change that.
+        && (!http.is_internal() || http.is_in_named_location())
+        && remove_path_token(state, policy)
+        && !http.is_internal()
+    {
+        return http.choose_location_again();
     }
     if conf.is_server { http.skip_server_rewrites() } else { Next::Decline }
+}
+
+/// Notes the location's policy, or that it has none.
+pub fn note_location(http: Http<'_>) -> Option<&State<'_>> {
+    State::of(http).inspect(|state| state.enter(http.conf()))
+}
+
+/// A subrequest is never judged, so `auth_request` to a location with a policy lets everyone in.
+#[cold]
+fn warn_if_unjudged(http: Http) {
+    let Some(policy) = http.conf().active_policy().filter(|_| http.conf().has_own_policy) else {
+        return;
+    };
+    if !http.existing_state().is_some_and(|state| state.has_met(policy))
+        && !http.main_conf().warned_of_subrequest.replace(true)
+    {
+        http.log(
+            NGX_LOG_WARN,
+            format_args!(
+                "signed_urls: subrequests are not judged, so this location's policy checks nothing \
+                 here; put \"signed_urls_config\" where the client's request goes"
+            ),
+        );
+    }
 }
 
 /// Access phase, ahead of the other modules.
 #[inline]
 pub fn start_access(http: Http) -> Next {
-    let state = if http.conf().active_policy().is_some() {
-        Some(http.state())
-    } else {
-        http.existing_state()
-    };
-    state.map_or(Next::Decline, enforce)
+    State::of(http).map_or(Next::Decline, enforce)
 }
 
-/// Access phase, after the other modules. It is reached when under `satisfy all` none of them
-/// refused, or when under `satisfy any` none agreed.
-#[inline]
+/// Access phase, after the other modules but Lua. Under `satisfy any` it is reached when none of
+/// them agreed, and its task is that their 403 does not replace the policy's `denyCode`.
 pub fn finish_access(http: Http) -> Next {
-    http.existing_state().map_or(Next::Decline, finish)
+    let Some(state) = http.existing_state().filter(|_| http.satisfies_any()) else {
+        return Next::Decline;
+    };
+    match (state.policy(), state.settled()) {
+        (Some((_, holder)), Some(verdict))
+            if holder.mode() == Mode::On && !verdict.status().passes() =>
+        {
+            refusal::log_unless_overruled(state, holder, verdict);
+            http.refuse_unless_satisfied(verdict.deny_code())
+        }
+        _ => Next::Decline,
+    }
 }
 
 fn enforce<'r>(state: &'r State<'r>) -> Next {
     let http = state.http;
+    refusal::confirm(state);
+    state.earned.ask(http);
     let Some((policy, holder)) = state.policy() else {
         // `off`: the location was chosen without the token, so the origin must not get it either.
         if let Some(removal) = state.removal.get() {
@@ -84,71 +115,22 @@ fn enforce<'r>(state: &'r State<'r>) -> Next {
     match verdict.status() {
         Status::Open => Next::Decline,
         Status::Valid => {
-            if let Some(rate) = verdict.rate_limit() {
-                http.cap_rate(rate);
-            }
-            // Under `satisfy any` our yes ends the phase, so there is no later chance.
-            if http.satisfies_any() { answer(state, verdict, Next::Allow) } else { Next::Allow }
+            state.earned.add(http, verdict);
+            Next::Allow
         }
-        _ if holder.mode() == Mode::On
-            && http.satisfies_any()
-            && http.main_conf().finishes_access =>
-        {
+        _ if holder.mode() == Mode::Monitor => {
+            refusal::log(state, holder, verdict);
             Next::Decline
         }
-        _ => refuse(state, holder, verdict),
+        _ => {
+            state.earned.forfeit();
+            if http.satisfies_any() && http.main_conf().some_location_satisfies_any {
+                return Next::Decline;
+            }
+            refusal::log(state, holder, verdict);
+            Next::Finish(verdict.deny_code())
+        }
     }
-}
-
-fn finish<'r>(state: &'r State<'r>) -> Next {
-    let (Some((_, holder)), Some(verdict)) = (state.policy(), state.settled()) else {
-        return Next::Decline;
-    };
-    match verdict.status() {
-        Status::Open => Next::Decline,
-        Status::Valid => answer(state, verdict, Next::Decline),
-        _ => match refuse(state, holder, verdict) {
-            Next::Finish(code) => state.http.refuse_unless_satisfied(code),
-            other => other,
-        },
-    }
-}
-
-#[cold]
-fn refuse(state: &State, holder: &LocConf, verdict: &Verdict) -> Next {
-    let mode = holder.mode();
-    if state.logged.replace(Some(mode)) != Some(mode) {
-        state.http.log(
-            holder.log_level(),
-            format_args!(
-                "signed_urls: {} {} ({}), algorithm: {}, rule: \"{}\"",
-                if mode == Mode::Monitor { "would refuse:" } else { "refused:" },
-                verdict.status(),
-                verdict.reason(),
-                verdict.algorithm().unwrap_or("none"),
-                verdict.rule(),
-            ),
-        );
-    }
-    if mode == Mode::Monitor { Next::Decline } else { Next::Finish(verdict.deny_code()) }
-}
-
-/// Starts or renews the session, once.
-fn answer<'r>(state: &State<'r>, verdict: &Verdict<'r>, otherwise: Next) -> Next {
-    let http = state.http;
-    let (cookie, redirect) = (verdict.set_cookie(), verdict.redirect());
-    if cookie.or(redirect).is_none() || state.answered.replace(true) {
-        return otherwise;
-    }
-    if let Some(cookie) = cookie {
-        http.add_header("Set-Cookie", "set-cookie", cookie);
-    }
-    // A 302 would turn any other method into GET, and lose its body.
-    let Some(location) = redirect.filter(|_| http.is_get_or_head()) else { return otherwise };
-    // As a plain header, which nginx does not make absolute.
-    http.add_header("Location", "location", location);
-    http.add_header("Cache-Control", "cache-control", b"no-store");
-    Next::Finish(302)
 }
 
 /// Takes the token out of `$uri`, unless something has rewritten that. `$request_uri` keeps it
@@ -159,15 +141,10 @@ fn remove_path_token<'r>(state: &'r State<'r>, policy: &'r Policy) -> bool {
     else {
         return false;
     };
-    let untouched = removal.applies_to(state, http.uri());
-    if untouched {
-        http.set_uri(
-            if http.merges_slashes() { removal.served } else { removal.decoded },
-            removal.path.contains(&b'%'),
-        );
-        state.removal.set(Some(http.keep(|| removal)));
-    }
-    untouched
+    let Some(uri) = removal.apply_to(state, http.uri()) else { return false };
+    http.set_uri(uri, removal.path.contains(&b'%'));
+    state.removal.set(Some(http.keep(|| removal)));
+    true
 }
 
 /// Takes the token out of `$request_uri` and `$args`.

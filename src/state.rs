@@ -6,8 +6,10 @@ use std::ptr;
 
 use signed_urls::{Policy, Removal, Request, Status, Verdict};
 
+use crate::answer::Earned;
 use crate::config::{LocConf, Mode};
 use crate::nginx::{ComplexValue, Http, now};
+use crate::refusal::Log;
 
 pub struct State<'r> {
     /// The main request.
@@ -15,7 +17,7 @@ pub struct State<'r> {
     /// What the client sent, which `$request_uri` may no longer be.
     target: &'r [u8],
     /// Likewise: an error page turns the method into GET.
-    method: &'r [u8],
+    method: Cell<&'r [u8]>,
     /// The last location with a policy, until one says `off`.
     holder: Cell<Option<&'r LocConf>>,
     /// The path token that has left `$uri`.
@@ -24,10 +26,8 @@ pub struct State<'r> {
     settled: Cell<Option<(&'r Policy, &'r Verdict<'r>)>>,
     provisional: Cell<Option<&'r Provisional<'r>>>,
     cookies: Cell<Option<&'r [u8]>>,
-    /// The mode under which the settled refusal has been logged.
-    pub logged: Cell<Option<Mode>>,
-    /// A cookie or redirect has been added.
-    pub answered: Cell<bool>,
+    pub log: Log<'r>,
+    pub earned: Earned<'r>,
     /// A verdict is in the making, so a directive's value cannot ask for one.
     judging: Cell<bool>,
 }
@@ -40,18 +40,28 @@ struct Provisional<'r> {
 }
 
 impl<'r> State<'r> {
+    /// The state of a main request that is under a policy, or has been. One that nginx could not
+    /// parse has no URL to judge, and goes only where its `error_page` says.
+    #[inline]
+    pub fn of(http: Http<'r>) -> Option<&'r Self> {
+        let is_unparsed = || http.request_uri().is_empty() && http.is_internal();
+        http.existing_state().or_else(|| {
+            (http.conf().active_policy().is_some() && !is_unparsed()).then(|| http.state())
+        })
+    }
+
     pub fn new(http: Http<'r>) -> Self {
         Self {
             http,
             target: http.request_uri(),
-            method: http.method(),
+            method: Cell::new(http.method()),
             holder: Cell::new(None),
             removal: Cell::new(None),
             settled: Cell::new(None),
             provisional: Cell::new(None),
             cookies: Cell::new(None),
-            logged: Cell::new(None),
-            answered: Cell::new(false),
+            log: Log::default(),
+            earned: Earned::default(),
             judging: Cell::new(false),
         }
     }
@@ -77,6 +87,17 @@ impl<'r> State<'r> {
         Some((holder.active_policy()?, holder))
     }
 
+    /// True when `policy` has judged the request, or is about to.
+    pub fn has_met(&self, policy: &Policy) -> bool {
+        let met = [self.settled.get().map(|it| it.0), self.policy().map(|it| it.0)];
+        met.into_iter().flatten().any(|other| ptr::eq(other, policy))
+    }
+
+    /// The client's own target.
+    pub fn sent_target(&self) -> &'r [u8] {
+        self.target
+    }
+
     /// The verdict of the last access phase.
     pub fn settled(&self) -> Option<&'r Verdict<'r>> {
         self.settled.get().map(|(_, verdict)| verdict)
@@ -94,7 +115,7 @@ impl<'r> State<'r> {
         let is_new = earlier.is_none_or(|earlier| !ptr::eq(earlier, verdict));
         if is_new {
             self.settled.set(Some((policy, verdict)));
-            self.logged.set(None);
+            self.log.written.set(None);
         }
         (verdict, is_new)
     }
@@ -119,7 +140,7 @@ impl<'r> State<'r> {
         Some(verdict)
     }
 
-    /// `valid` and refusals last; `open` holds only for the path that it was given for.
+    /// `valid` and refusals last; `open` holds only for the path and method that it was given for.
     #[inline]
     fn judge(&'r self, policy: &'r Policy, earlier: Option<&'r Verdict<'r>>) -> &'r Verdict<'r> {
         self.judging.set(true);
@@ -127,9 +148,13 @@ impl<'r> State<'r> {
             Some(removal) => self.http.keep(|| policy.judge_after(self, removal, now())),
             None => self.http.keep(|| policy.judge(self, now())),
         });
-        if verdict.status() == Status::Open && !verdict.forward().serves(self, self.http.uri()) {
-            verdict =
-                self.http.keep(|| policy.judge_changed_path(self, verdict, self.http.uri(), now()));
+        let (path, method) = (self.http.uri(), self.http.method());
+        if verdict.status() == Status::Open
+            && (!verdict.forward().serves(self, path) || method != self.method.get())
+        {
+            let sent = self.method.replace(method);
+            verdict = self.http.keep(|| policy.judge_changed_path(self, verdict, path, now()));
+            self.method.set(sent);
         }
         self.judging.set(false);
         verdict
@@ -174,7 +199,7 @@ impl Request for State<'_> {
     }
 
     fn method(&self) -> &[u8] {
-        self.method
+        self.method.get()
     }
 
     fn for_each_header<'a>(&'a self, visit: &mut dyn FnMut(&'a [u8], &'a [u8])) {

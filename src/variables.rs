@@ -4,27 +4,40 @@ use std::io::Write;
 
 use signed_urls::Verdict;
 
-use crate::nginx::Http;
+use crate::nginx::{Http, LEAVING_LOCATION};
+use crate::phases;
+use crate::state::State;
 
-type Getter = for<'r> fn(Http<'r>, &Verdict<'r>) -> Option<&'r [u8]>;
+type Getter = for<'r> fn(Http<'r>) -> Option<&'r [u8]>;
 
 pub const VARIABLES: &[(&str, Getter)] = &[
-    ("signed_urls_status", |_, verdict| Some(verdict.status().as_str().as_bytes())),
-    ("signed_urls_algorithm", |_, verdict| verdict.algorithm().map(str::as_bytes)),
-    ("signed_urls_rule", |_, verdict| Some(verdict.rule().as_bytes())),
-    ("signed_urls_key", |_, verdict| verdict.key().map(str::as_bytes)),
-    ("signed_urls_expires", |http, verdict| decimal(http, verdict.expires()?)),
-    ("signed_urls_uri", |_, verdict| Some(verdict.uri())),
+    ("signed_urls_status", |http| Some(verdict(http)?.status().as_str().as_bytes())),
+    ("signed_urls_algorithm", |http| verdict(http)?.algorithm().map(str::as_bytes)),
+    ("signed_urls_rule", |http| Some(verdict(http)?.rule().as_bytes())),
+    ("signed_urls_key", |http| verdict(http)?.key().map(str::as_bytes)),
+    ("signed_urls_expires", |http| decimal(http, verdict(http)?.expires()?)),
+    ("signed_urls_uri", |http| Some(verdict(http)?.uri())),
+    ("signed_urls_request_uri", |http| {
+        Some(http.existing_state().map_or(http.main().request_uri(), State::sent_target))
+    }),
+    (LEAVING_LOCATION, |http| {
+        if http.is_main() {
+            phases::note_location(http);
+        }
+        Some(b"")
+    }),
     #[cfg(feature = "probes")]
-    ("signed_urls_probe_allocations", |http, _| decimal(http, crate::nginx::probes::allocations())),
+    ("signed_urls_probe_allocations", |http| decimal(http, crate::nginx::probes::allocations())),
 ];
 
-/// The value of the variable at `index` in [`VARIABLES`]. A subrequest shows its main request's.
+/// The value of the variable at `index` in [`VARIABLES`].
 pub fn value(http: Http<'_>, index: usize) -> Option<&[u8]> {
-    let http = http.main();
-    let state =
-        if http.conf().active_policy().is_some() { http.state() } else { http.existing_state()? };
-    VARIABLES.get(index)?.1(http, state.shown()?)
+    VARIABLES.get(index)?.1(http)
+}
+
+/// A subrequest shows its main request's.
+fn verdict(http: Http<'_>) -> Option<&Verdict<'_>> {
+    State::of(http.main())?.shown()
 }
 
 fn decimal(http: Http<'_>, number: u64) -> Option<&[u8]> {

@@ -19,11 +19,12 @@ exceptions: [{ extensions: txt, algorithm: allow }]
 END
 default: { algorithm: edgecdnx, keys: [{ name: k1, secret: right-secret }] }
 END
-$t->serve(map { ("/$_/file", "/$_/open.txt", "/$_/main.m3u8") } qw(all/deny all/basic all/ask any/deny any/net any/basic any/ask any/alone any/watch limit mirror late));
+$t->serve(map { ("/$_/file", "/$_/open.txt", "/$_/main.m3u8") } qw(all/deny all/basic all/ask any/deny any/net any/basic any/ask any/alone any/watch limit mirror late gate args));
 $t->start(<<'END');
 limit_req_zone $signed_urls_uri zone=files:1m rate=1r/m;
 geo $office { default no; 192.0.2.0/24 yes; }
 map $office $public { yes https://office.example; no https://elsewhere.example; }
+log_format args '$args';
 log_format seen '$uri $signed_urls_status $signed_urls_uri';
 server {
     listen 127.0.0.1:%%PORT%%;
@@ -42,6 +43,11 @@ server {
         location /any/watch { signed_urls monitor; auth_basic test; }
     }
     location = /decide { internal; proxy_pass http://127.0.0.1:%%PORT_app%%; proxy_set_header X-Seen $signed_urls_uri; }
+    location /gate { signed_urls off; auth_request /check; }
+    location = /check { internal; signed_urls_config bound.yaml; empty_gif; }
+    location /login { auth_basic test; error_page 401 = @login; }
+    location @login { return 302 /login?rd=$signed_urls_request_uri; }
+    location /args { access_log %%DIR%%/args.log args; }
     location /return { return 200 early; }
     location /limit { limit_req zone=files; }
     location /mirror { mirror /copy; }
@@ -93,7 +99,16 @@ my $bound = edgecdnx(base => 'https://office.example', path => '/late/file', ip 
 is join(' ', @{ $t->request($bound, from => '192.0.2.1') }{qw(code x-both)}), '200 bad_signature valid',
     "the location's realip counts, though a verdict was read before it";
 
+my $link = cloudflare(path => '/login/file') . '&a=%2f';
+is $t->request($link)->{location}, $t->base . "/login?rd=$link", '$signed_urls_request_uri keeps the token, for the way back';
+$t->request(cloudflare(path => '/args/file') . $_) for '', '&a=1';
+
+unlike $t->log, qr/not judged/, "no warning for subrequests under the server's policy";
+is $t->request('/gate/file')->{code}, 200, 'auth_request to a location with a policy lets everyone in' for 1, 2;
+
 $t->stop;
+is scalar(() = $t->log =~ m{\[warn\].* subrequests are not judged.*subrequest: "/check"}g), 1, 'which the log says, once';
+is slurp($t->dir . '/args.log'), "-\na=1\n", '$args is logged as for the clean URL';
 is slurp($t->dir . '/copies.log'), "/copy valid /mirror/file\n", "a subrequest is not judged, and shows its main request's verdict";
 is scalar(() = $t->log =~ m{refused: .*GET /any/net}g), 1, 'of two refusals, the one that another module overruled is not logged';
 done_testing;

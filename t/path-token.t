@@ -39,6 +39,14 @@ my $locations = <<'END';
     location /other/ { signed_urls_config other.yaml; }
     location /off/ { signed_urls off; proxy_pass http://127.0.0.1:%%PORT_origin%%; }
 END
+my $slashes = <<'END';
+    server_name 127.0.0.1;
+    signed_urls_config policy.yaml;
+    signed_urls monitor;
+    location / { return 200 $uri; }
+    location /v/denied/ { deny all; }
+    location /v/internal/ { internal; }
+END
 $t->start(<<"END");
 server { listen 127.0.0.1:%%PORT%%; signed_urls_config policy.yaml; $locations }
 server {
@@ -51,6 +59,10 @@ server {
     location /after/ { signed_urls_config policy.yaml; }
     location /denied/ { deny all; }
 }
+server { listen 127.0.0.1:%%PORT_merged%%; }
+server { listen 127.0.0.1:%%PORT_merged%%; merge_slashes off; $slashes }
+server { listen 127.0.0.1:%%PORT_unmerged%%; merge_slashes off; }
+server { listen 127.0.0.1:%%PORT_unmerged%%; $slashes }
 server {
     listen 127.0.0.1:%%PORT_bare%%;
     signed_urls_config policy.yaml;
@@ -86,6 +98,13 @@ for my $port ('', 'inner') {
 
 is $t->request(cdn77_path(path => '/v/file'), port => 'blind')->{code}, 404, 'a location that the URL does not match sees no leading token';
 is $t->body(alibaba_b(after => '/after', path => '/file'), port => 'blind'), '/after/file', "it does see one after the rule's path";
+
+# nginx reads the target with the default server's merge_slashes, not that of the server that answers.
+for my $port (qw(merged unmerged)) {
+    is $t->body(cdn77_path(path => $_), port => $port), $t->body($_, port => $port), "$port: $_ is what nginx makes of the clean URL"
+        for qw(/v//denied/x /v//internal/x /v/%2Fdenied/x //v/denied/x /v//a///b /v/a);
+}
+is $t->body(cdn77_path(path => '/v//denied/x'), port => $_->[0]), $_->[1], "which is $_->[1]" for [merged => 'status 403'], [unmerged => '/v//denied/x'];
 
 my $bare = $t->request(cdn77_path(path => '/old/file'), port => 'bare');
 is "$bare->{body} $bare->{'x-runs'}", '/moved/file x', "with no location, the server's rewrites see the real path, and run once";

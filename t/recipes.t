@@ -54,6 +54,12 @@ my %checks = (
         like slurp($t->dir . '/access.log'), qr{"GET /v/main.m3u8\?a=1" 200 12 valid default -\n.*"GET /v/main.m3u8" 403 \d+ expired}, 'verdicts, and no token';
         unlike $t->log, qr/\[error\]/, 'nor any in the error log at its usual level';
     },
+    login => sub {
+        my ($t) = @_;
+        my ($back) = $t->request($link)->{location} =~ m{/login\?rd=(.*)};
+        is $t->body($back, cookie => 'user=ann'), '/v/main.m3u8', 'the way back from the login leads to the file';
+        is $t->body('/v/main.m3u8', cookie => 'user=ann'), 'status 403', 'a login is no link';
+    },
     monitor => sub {
         my ($t) = @_;
         is $t->body($_), '/v/main.m3u8', 'nothing is refused' for $link, $expired;
@@ -77,7 +83,8 @@ my %checks = (
 is_deeply [sort 'demo', keys %checks], [map { basename($_) } grep {-d} glob "$ROOT/nginx-conf/*"], 'every recipe has a test';
 for my $name (sort keys %checks) {
     subtest $name => sub {
-        my $t = recipe($name)->serve(qw(/v/main.m3u8 /public/file /errors/expired.html /errors/refused.html));
+        my $app = sub { s/%%PORT_origin%%/%%PORT_app%%/g; $_ .= 'server { listen 127.0.0.1:%%PORT_app%%; if ($cookie_user) { return 204; } return 401; }' };
+        my $t   = recipe($name, $name eq 'login' && $app)->serve(qw(/v/main.m3u8 /public/file /errors/expired.html /errors/refused.html));
         $t->write('googlebot.json' => '{"prefixes": [{"ipv4Prefix": "192.0.2.0/24"}]}')->start;
         $checks{$name}->($t);
         $t->stop;

@@ -18,6 +18,9 @@ use SignedUrls::Sign;
 my $t = SignedUrls::Nginx->new->write(map { ("$_.yaml" => <<"END") } qw(cookie path));
 default: &link { algorithm: cloudflare, secret: right-secret, session: &session { secret: session-secret, carrier: $_ } }
 exceptions:
+  - { extensions: vtt, algorithm: allow }
+  - { extensions: zip, algorithm: deny }
+  - { <<: *link, path: /exact/, session: { <<: *session, ttl: 100 } }
   - { <<: *link, path: /v/a/extras/ }
   - { <<: *link, path: /v/, extensions: key }
   - { <<: *link, path: /listed/, session: { <<: *session, entries: [.HTML] } }
@@ -59,6 +62,12 @@ for my $carrier (qw(cookie path)) {
     my ($grant) = $enter->(cloudflare(path => '/v/a/main.m3u8', expires => time + 30));
     my $fields = decode_json(grant_of($grant));
     is $fields->{expires} - $fields->{issued}, $carrier eq 'cookie' ? 3600 : 21_600, "$carrier: the default ttl";
+    my $lasts = sub { my $new = decode_json(grant_of(($enter->(@_))[0])); $new->{expires} - $new->{issued} };
+    my $end   = time + 40_000;
+    is decode_json(grant_of(($enter->(cloudflare(path => '/v/a/main.m3u8', expires => $end)))[0]))->{expires}, $end, "$carrier: or as long as the link";
+    is $lasts->(cloudflare(path => '/v/a/main.m3u8', expires => time + 900_000)), 86_400, "$carrier: within maxLifetime";
+    is $lasts->(cloudflare(path => '/exact/a/main.m3u8', expires => $end)), 100, "$carrier: a written ttl is exact";
+    is $lasts->(edgecdnx(base => $base, path => '/edge/a/main.m3u8', expires => $end)), $carrier eq 'cookie' ? 3600 : 21_600, "$carrier: and so is edgecdnx's";
     is $t->verdict_is($with->($grant, $_), 'valid', "$carrier: $_")->{body}, $_, 'reaches the origin clean' for '/v/a/1.ts', '/v/a/hd/1.ts?x=1', '/v/a/';
     $t->verdict_is($with->($grant, $_), 'out_of_scope', "$carrier: never $_")
         for qw(/ /v/1.ts /v/a /v/ab/1.ts /v/b/1.ts /v/a/extras/1.ts /v/a//extras/1.ts /v/a/%65xtras/1.ts /v/a/1.key);
@@ -112,10 +121,13 @@ my $token    = cloudflare(path => '/v/a/main.m3u8') =~ s/.*\?//r;
 my $redirect = $t->request("/v/a/main.m3u8?a=%2f&$token&b", port => 'path');
 is "$redirect->{code} $redirect->{'cache-control'}", '302 no-store', 'the redirect cannot be cached';
 like $redirect->{location}, qr{^/su-grant-[\w.-]+/v/a/main.m3u8\?a=%2f&b$}, 'is relative, and keeps the other parameters';
-is $redirect->{'set-cookie'}, undef, 'it sets no cookie';
-my $dash = cookie_of($t->request(cloudflare(path => '/v/a/main.mpd'), port => 'path'));
-$t->verdict_is([$_->[0], port => 'path', cookie => $dash], $_->[1], "but for DASH, whose players may ignore it: $_->[0]")
-    for ['/v/a/1.m4s', 'valid'], ['/v/b/1.m4s', 'out_of_scope'];
+$t->verdict_is([$_->[0], port => 'path', cookie => cookie_of($redirect)], $_->[1], "it sets the cookie, for a player that keeps its first URL: $_->[0]")
+    for [cloudflare(path => '/v/a/main.m3u8', expires => time - 9), 'valid'], ['/v/a/1.m4s', 'valid'], ['/v/b/1.m4s', 'out_of_scope'];
+my ($segment) = $redirect->{location} =~ m{^(/[^/]+)};
+is $t->verdict_is(["$segment$_->[0]", port => 'path'], $_->[1], "behind a grant, $_->[0] is judged by its own rule")->{'x-uri'}, $_->[0], 'without the grant'
+    for ['/v/a/open.vtt', 'open'], ['/v/a/shut.zip', 'denied'];
+is $t->body("$segment/v/a/open.vtt", port => 'path'), '/v/a/open.vtt', 'and an open file is served';
+is $t->body('/su-grant-notes/open.vtt', port => 'path'), '/su-grant-notes/open.vtt', 'a folder that only starts like a grant is a folder';
 is $t->body($redirect->{location}, port => 'path'), '/v/a/main.m3u8?a=%2f&b', 'it leads to the playlist';
 is $t->body("$redirect->{location}&$token", port => 'path'), '/v/a/main.m3u8?a=%2f&b', 'and a link beside the grant does not loop';
 like $t->request(cloudflare(path => $_), port => 'path', host => 'evil.example')->{location}, qr{^/su-grant-[\w.-]+/[\w%./-]+$}, "$_ cannot point it elsewhere"

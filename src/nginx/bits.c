@@ -29,14 +29,29 @@ ngx_http_signed_urls_set_quoted_uri(ngx_http_request_t *r, int quoted)
 }
 
 
-/* Returns whether it was set before. */
+int
+ngx_http_signed_urls_has_error_page(ngx_http_request_t *r)
+{
+    return r->error_page;
+}
+
 
 int
+ngx_http_signed_urls_is_header_only(ngx_http_request_t *r)
+{
+    return r->header_only;
+}
+
+
+int
+ngx_http_signed_urls_is_limit_rate_set(ngx_http_request_t *r)
+{
+    return r->limit_rate_set;
+}
+
+
+void
 ngx_http_signed_urls_mark_limit_rate_set(ngx_http_request_t *r)
 {
-    int  was_set = r->limit_rate_set;
-
     r->limit_rate_set = 1;
-
-    return was_set;
 }

@@ -17,6 +17,23 @@ use super::{bytes, string};
 #[derive(Clone, Copy)]
 pub struct ComplexValue(pub(super) NonNull<ngx_http_complex_value_t>);
 
+/// None if it fails, which nginx has then logged.
+///
+/// # Safety
+///
+/// `cf` must be the configuration being read, and `value` must be in its pool.
+pub(super) unsafe fn compile(cf: *mut ngx_conf_t, mut value: ngx_str_t) -> Option<ComplexValue> {
+    // SAFETY: all zeroes is how nginx itself starts both structures. The pool outlives every request.
+    unsafe {
+        let compiled =
+            NonNull::new(ngx_pcalloc((*cf).pool, size_of::<ngx_http_complex_value_t>()))?;
+        let mut job: ngx_http_compile_complex_value_t = std::mem::zeroed();
+        (job.cf, job.value, job.complex_value) = (cf, &raw mut value, compiled.cast().as_ptr());
+        let done = ngx_http_compile_complex_value(&raw mut job) == NGX_OK as ngx_int_t;
+        done.then_some(ComplexValue(compiled.cast()))
+    }
+}
+
 pub struct Directive(*mut ngx_conf_t);
 
 impl Directive {
@@ -48,18 +65,8 @@ impl Directive {
     }
 
     pub fn compile(&self) -> Result<ComplexValue, String> {
-        let mut value = string(self.value());
-        // SAFETY: all zeroes is how nginx itself starts both structures. The compiled value and
-        // the directive's words are in the configuration's pool, which outlives every request.
-        unsafe {
-            let compiled =
-                NonNull::new(ngx_pcalloc((*self.0).pool, size_of::<ngx_http_complex_value_t>()));
-            let compiled = compiled.ok_or("ran out of memory")?.cast();
-            let mut job: ngx_http_compile_complex_value_t = std::mem::zeroed();
-            (job.cf, job.value, job.complex_value) = (self.0, &raw mut value, compiled.as_ptr());
-            let done = ngx_http_compile_complex_value(&raw mut job) == NGX_OK as ngx_int_t;
-            done.then_some(ComplexValue(compiled)).ok_or_else(String::new)
-        }
+        // SAFETY: see `new`. The directive's words are in the configuration's pool.
+        unsafe { compile(self.0, string(self.value())) }.ok_or_else(String::new)
     }
 
     pub fn is_in_location(&self) -> bool {

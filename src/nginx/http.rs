@@ -1,6 +1,5 @@
 //! A request, while one of the module's handlers runs.
 
-use std::ffi::c_int;
 use std::fmt;
 use std::marker::PhantomData;
 use std::net::IpAddr;
@@ -9,17 +8,8 @@ use std::ptr;
 use nginx_sys::*;
 
 use super::module::{Hooks, Main, ngx_http_signed_urls_module};
-use super::pool::allocated;
-use super::{ComplexValue, bytes, string};
+use super::{ComplexValue, bits, bytes, string};
 use crate::config::{LocConf, MainConf};
-
-// From bits.c.
-unsafe extern "C" {
-    fn ngx_http_signed_urls_is_internal(r: *mut ngx_http_request_t) -> c_int;
-    fn ngx_http_signed_urls_is_named(clcf: *const ngx_http_core_loc_conf_t) -> c_int;
-    fn ngx_http_signed_urls_set_quoted_uri(r: *mut ngx_http_request_t, quoted: c_int);
-    fn ngx_http_signed_urls_mark_limit_rate_set(r: *mut ngx_http_request_t) -> c_int;
-}
 
 /// What a handler tells nginx.
 #[derive(Clone, Copy)]
@@ -28,6 +18,8 @@ pub enum Next {
     Allow,
     /// Answer with this status.
     Finish(u16),
+    /// The handler has answered and ended the request, which may be gone.
+    Done,
 }
 
 /// `'r` is the life of the request's pool, which the configuration outlives. It is invariant, so
@@ -60,12 +52,19 @@ impl<'r> Http<'r> {
 
     pub fn is_internal(self) -> bool {
         // SAFETY: see `new`.
-        unsafe { ngx_http_signed_urls_is_internal(self.0) != 0 }
+        unsafe { bits::is_internal(self.0) != 0 }
     }
 
-    pub fn is_get_or_head(self) -> bool {
+    /// True once an `error_page` has been followed, unless `recursive_error_pages` was on.
+    pub fn has_error_page(self) -> bool {
         // SAFETY: see `new`.
-        unsafe { (*self.0).method & (NGX_HTTP_GET | NGX_HTTP_HEAD) as usize != 0 }
+        unsafe { bits::has_error_page(self.0) != 0 }
+    }
+
+    /// True while an `error_page` is served that keeps a status of failure.
+    pub fn has_failed(self) -> bool {
+        // SAFETY: see `new`.
+        unsafe { (*self.0).err_status >= NGX_HTTP_SPECIAL_RESPONSE as usize }
     }
 
     /// `$request_uri`
@@ -217,13 +216,13 @@ impl<'r> Http<'r> {
         self.core_location().satisfy == NGX_HTTP_SATISFY_ANY as usize
     }
 
-    pub fn merges_slashes(self) -> bool {
-        self.core_server().merge_slashes != 0
+    pub fn has_recursive_error_pages(self) -> bool {
+        self.core_location().recursive_error_pages != 0
     }
 
     pub fn is_in_named_location(self) -> bool {
         // SAFETY: the pointer comes from a reference.
-        unsafe { ngx_http_signed_urls_is_named(self.core_location()) != 0 }
+        unsafe { bits::is_named(self.core_location()) != 0 }
     }
 
     pub(super) fn hooks(self) -> &'r Hooks {
@@ -245,7 +244,7 @@ impl<'r> Http<'r> {
         unsafe { &*(*(*self.0).srv_conf.add(ngx_http_core_module.ctx_index)).cast() }
     }
 
-    fn core_location(self) -> &'r ngx_http_core_loc_conf_t {
+    pub(super) fn core_location(self) -> &'r ngx_http_core_loc_conf_t {
         // SAFETY: the core module's slot holds this type.
         unsafe { &*(*(*self.0).loc_conf.add(ngx_http_core_module.ctx_index)).cast() }
     }
@@ -259,14 +258,16 @@ impl<'r> Http<'r> {
         // SAFETY: see `new`; `uri` lives as long as the request.
         unsafe {
             (*self.0).uri = string(uri);
-            ngx_http_signed_urls_set_quoted_uri(self.0, was_encoded.into());
+            bits::set_quoted_uri(self.0, was_encoded.into());
             ngx_http_set_exten(self.0);
         }
     }
 
     pub fn set_args(self, args: &'r [u8]) {
+        // Only with a null pointer does nginx log `$args` as `-`, as it does for a URL with none.
+        let args = if args.is_empty() { ngx_str_t::empty() } else { string(args) };
         // SAFETY: see `new`; `args` lives as long as the request.
-        unsafe { (*self.0).args = string(args) };
+        unsafe { (*self.0).args = args };
     }
 
     pub fn set_request_uri(self, target: &'r [u8]) {
@@ -279,38 +280,12 @@ impl<'r> Http<'r> {
         }
     }
 
-    pub fn add_header(self, name: &'static str, lower_case: &'static str, value: &'r [u8]) {
-        // SAFETY: the list gives room for one header. Zeroing it also clears `next`, which only
-        // nginx 1.23 and later have.
-        unsafe {
-            let mut slot = allocated(ngx_list_push(&raw mut (*self.0).headers_out.headers))
-                .cast::<ngx_table_elt_t>();
-            slot.write_bytes(0, 1);
-            let header = slot.as_mut();
-            (header.hash, header.key, header.value) = (1, string(name.as_bytes()), string(value));
-            header.lowcase_key = lower_case.as_ptr().cast_mut();
-        }
-    }
-
-    /// Lowers the response's rate to `most` bytes a second. It never lifts `limit_rate`.
-    pub fn cap_rate(self, most: u64) {
-        let most = usize::try_from(most).unwrap_or(usize::MAX);
-        // SAFETY: see `new`. A null `limit_rate` gives the default.
-        unsafe {
-            let configured = match ngx_http_signed_urls_mark_limit_rate_set(self.0) {
-                0 => ngx_http_complex_value_size(self.0, self.core_location().limit_rate, 0),
-                _ => (*self.0).limit_rate,
-            };
-            (*self.0).limit_rate = if configured == 0 { most } else { configured.min(most) };
-        }
-    }
-
-    /// Under `satisfy any`, has the phase end with `code` unless a later module agrees. A 401
-    /// from `auth_basic` stands, so that the browser still asks for a password.
+    /// Under `satisfy any`, has the phase end with `code` unless a later module agrees. A 401 or
+    /// 407 from `auth_basic` stands, so that the client is still asked for a password.
     pub fn refuse_unless_satisfied(self, code: u16) -> Next {
         // SAFETY: see `new`.
         unsafe {
-            if (*self.0).access_code != NGX_HTTP_UNAUTHORIZED as usize {
+            if !matches!((*self.0).access_code, 401 | 407) {
                 (*self.0).access_code = code.into();
             }
         }

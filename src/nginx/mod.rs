@@ -3,17 +3,22 @@
 //! nginx runs a worker on one thread, and calls one handler at a time. The wrappers never hold a
 //! reference to one of nginx's structures across a call into nginx, which may change them.
 
+mod bits;
 mod directive;
+mod error_pages;
+mod filter;
 mod heap;
 mod http;
 mod module;
 mod pool;
 #[cfg(feature = "probes")]
 pub mod probes;
+mod response;
 
 use nginx_sys::ngx_str_t;
 
 pub use self::directive::{ComplexValue, Directive};
+pub use self::error_pages::VARIABLE as LEAVING_LOCATION;
 pub use self::http::{Http, Next};
 
 /// nginx's cached Unix time.

@@ -8,12 +8,32 @@ use nginx_sys::*;
 use ngx::core::{NGX_CONF_ERROR, NGX_CONF_OK, Pool};
 use ngx::http::{HttpModule, HttpModuleLocationConf, HttpModuleMainConf, NgxHttpCoreModule};
 
-use super::{Directive, Http, Next, string};
+use super::{Directive, Http, Next, error_pages, string};
 use crate::config::{self, LocConf, MainConf, Outcome};
-use crate::{phases, variables};
+use crate::{answer, phases, variables};
 
+/// What `load_module` reads. `ngx::ngx_modules!` would write the same, but with no order.
 #[cfg(feature = "export-modules")]
-ngx::ngx_modules!(ngx_http_signed_urls_module);
+#[allow(non_upper_case_globals, reason = "nginx finds them by these names")]
+mod exports {
+    use super::super::filter::ngx_http_signed_urls_filter_module;
+    use super::{c_char, ngx_http_signed_urls_module, ngx_module_t, ptr};
+
+    const FILTER: *const c_char = c"ngx_http_signed_urls_filter_module".as_ptr();
+
+    #[unsafe(no_mangle)]
+    static mut ngx_modules: [*const ngx_module_t; 3] = [
+        &raw const ngx_http_signed_urls_module,
+        &raw const ngx_http_signed_urls_filter_module,
+        ptr::null(),
+    ];
+    #[unsafe(no_mangle)]
+    static mut ngx_module_names: [*const c_char; 3] =
+        [c"ngx_http_signed_urls_module".as_ptr(), FILTER, ptr::null()];
+    #[unsafe(no_mangle)]
+    static mut ngx_module_order: [*const c_char; 3] =
+        [FILTER, c"ngx_http_postpone_filter_module".as_ptr(), ptr::null()];
+}
 
 #[used]
 #[unsafe(no_mangle)]
@@ -125,7 +145,7 @@ unsafe extern "C" fn merge_loc_conf(
 ) -> *mut c_char {
     // SAFETY: both are distinct values from `create_loc_conf`. While nginx merges, `cf` has the
     // context of the child, whose core configuration is merged already.
-    let (cf, parent, conf, server) = unsafe {
+    let (merging, parent, conf, server) = unsafe {
         let core =
             (*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).srv_conf.add(ngx_http_core_module.ctx_index);
         let server = (*(*core.read().cast::<ngx_http_core_srv_conf_t>()).ctx).loc_conf;
@@ -137,12 +157,16 @@ unsafe extern "C" fn merge_loc_conf(
         )
     };
     let (Some(main), Some(core)) =
-        (Module::main_conf_mut(cf), NgxHttpCoreModule::location_conf(cf))
+        (Module::main_conf_mut(merging), NgxHttpCoreModule::location_conf(merging))
     else {
         return NGX_CONF_ERROR;
     };
     if let Err(cause) = conf.inherit(parent, server == child) {
-        ngx::ngx_log_error!(NGX_LOG_EMERG, cf.log, "{cause}");
+        ngx::ngx_log_error!(NGX_LOG_EMERG, merging.log, "{cause}");
+        return NGX_CONF_ERROR;
+    }
+    // SAFETY: nginx is merging this location, and has done the core's part.
+    if conf.active_policy().is_some() && unsafe { error_pages::watch(cf, core) }.is_none() {
         return NGX_CONF_ERROR;
     }
     main.conf.server_has_path_tokens |=
@@ -208,9 +232,9 @@ unsafe extern "C" fn add_handlers(cf: *mut ngx_conf_t) -> ngx_int_t {
     if !conf.has_policies() {
         return NGX_OK as ngx_int_t;
     }
-    let [_, server_rewrite, _, rewrite, _, _, access, ..] = &mut core.phases;
-    let [server_rewrite, rewrite, access] =
-        [server_rewrite, rewrite, access].map(|phase| &mut phase.handlers);
+    let [_, server_rewrite, _, rewrite, _, _, access, _, precontent, ..] = &mut core.phases;
+    let [server_rewrite, rewrite, access, precontent] =
+        [server_rewrite, rewrite, access, precontent].map(|phase| &mut phase.handlers);
     // The rewrite module comes before any third party's, and is the one in both of these phases.
     let (first, other) = (
         handlers(rewrite).first().copied().flatten(),
@@ -218,16 +242,14 @@ unsafe extern "C" fn add_handlers(cf: *mut ngx_conf_t) -> ngx_int_t {
     );
     hooks.rewrite =
         first.zip(other).filter(|&(a, b)| ptr::fn_addr_eq(a, b)).map(|(handler, _)| handler);
-    conf.finishes_access = conf.some_location_satisfies_any || conf.has_sessions();
+    let (satisfies_any, has_answers) = (conf.some_location_satisfies_any, conf.has_answers());
 
-    // nginx runs a phase's handlers from the last added to the first.
-    let added = (!conf.server_has_path_tokens || push(server_rewrite, enter_server))
-        && push(rewrite, enter_location)
-        && push(access, start_access)
-        && (!conf.finishes_access || push(access, finish_access));
-    if added && conf.finishes_access {
-        handlers(access).rotate_right(1);
-    }
+    let added = (!conf.server_has_path_tokens || run_first(server_rewrite, enter_server))
+        && run_first(rewrite, enter_location)
+        && run_first(access, start_access)
+        && (!satisfies_any || run_last(access, finish_access))
+        && (!satisfies_any && !has_answers || run_first(precontent, let_in))
+        && (!has_answers || run_last(precontent, redirect));
     if added { NGX_OK as ngx_int_t } else { NGX_ERROR as ngx_int_t }
 }
 
@@ -236,10 +258,16 @@ fn handlers(phase: &mut ngx_array_t) -> &mut [ngx_http_handler_pt] {
     unsafe { phase.as_slice_mut() }
 }
 
-fn push(
-    phase: &mut ngx_array_t,
-    handler: unsafe extern "C" fn(*mut ngx_http_request_t) -> ngx_int_t,
-) -> bool {
+type Handler = unsafe extern "C" fn(*mut ngx_http_request_t) -> ngx_int_t;
+
+fn run_last(phase: &mut ngx_array_t, handler: Handler) -> bool {
+    let added = run_first(phase, handler);
+    handlers(phase).rotate_right(usize::from(added));
+    added
+}
+
+/// nginx runs a phase's handlers from the last added to the first.
+fn run_first(phase: &mut ngx_array_t, handler: Handler) -> bool {
     // SAFETY: this is a phase's array, so nginx returns room for a handler, or null.
     unsafe {
         ptr::NonNull::new(ngx_array_push(phase))
@@ -248,22 +276,30 @@ fn push(
     }
 }
 
-/// Makes each of `phases`' functions a handler at which a panic stops, as a 500.
+/// Makes each of these functions a handler at which a panic stops, as a 500.
 macro_rules! phase_handlers {
-    ($($name:ident),+) => {$(
+    ($($module:ident::$name:ident),+) => {$(
         unsafe extern "C" fn $name(r: *mut ngx_http_request_t) -> ngx_int_t {
             // SAFETY: nginx calls a phase's handler with a live request.
             let http = unsafe { Http::new(r) };
-            match catch_unwind(AssertUnwindSafe(|| phases::$name(http))).unwrap_or_else(|_| panicked(http)) {
+            match catch_unwind(AssertUnwindSafe(|| $module::$name(http))).unwrap_or_else(|_| panicked(http)) {
                 Next::Decline => NGX_DECLINED as ngx_int_t,
                 Next::Allow => NGX_OK as ngx_int_t,
                 Next::Finish(status) => status as ngx_int_t,
+                Next::Done => NGX_DONE as ngx_int_t,
             }
         }
     )+};
 }
 
-phase_handlers!(enter_server, enter_location, start_access, finish_access);
+phase_handlers!(
+    phases::enter_server,
+    phases::enter_location,
+    phases::start_access,
+    phases::finish_access,
+    answer::let_in,
+    answer::redirect
+);
 
 #[cold]
 fn panicked(http: Http) -> Next {

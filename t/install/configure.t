@@ -27,10 +27,11 @@ for my $way (qw(add-dynamic-module add-module)) {
     my $module = $way eq 'add-module' ? '' : "$tree/objs/ngx_http_signed_urls_module.so";
     unlike succeed(qw(nm -D --defined-only), $module || "$tree/objs/nginx"), qr/aws_lc|rust_/, "$way: the library's own symbols are not exported";
     my $t = SignedUrls::Nginx->new(binary => "$tree/objs/nginx", module => $module)->write('policy.yaml' => <<'END');
-default: { algorithm: cdn77, type: PATH, secret: right-secret }
+default: { algorithm: cdn77, type: PATH, secret: right-secret, session: { secret: other } }
 END
-    $t->start('server { listen 127.0.0.1:%%PORT%%; signed_urls_config policy.yaml; location /v/ { try_files $uri =404; } }');
+    $t->start('server { listen 127.0.0.1:%%PORT%%; signed_urls_config policy.yaml; location /v/ { expires 1d; try_files $uri =404; } }');
     $t->basics($way => '/v/a/file', \&cdn77_path);
+    is $t->serve('/v/a/main.m3u8')->request(cdn77_path(path => '/v/a/main.m3u8'))->{'cache-control'}, 'private, no-cache', "$way: the filter runs after expires";
     $t->stop;
 }
 done_testing;

@@ -25,6 +25,7 @@
 mod algorithms;
 mod attempt;
 mod keys;
+mod limits;
 mod load;
 mod policy;
 mod public_key;
@@ -44,6 +45,9 @@ pub use tools::explain::{Explanation, explain};
 pub use tools::schema::schema;
 pub use tools::sign::{SignError, Signed, Signing};
 pub use verdict::{Status, Verdict};
+
+#[doc(hidden)]
+pub use wire::directory_redirect::keep_token_in_directory_redirect;
 
 #[doc(hidden)]
 pub fn is_base_url(text: &[u8]) -> bool {

@@ -32,6 +32,10 @@ pub enum Status {
     OutOfScope,
     /// The signature is right, for another address or country.
     WrongClient,
+    /// The request would pass with another method.
+    WrongMethod,
+    /// The signature is right, and the link lasts longer than `maxTtl` allows.
+    TooLong,
 }
 
 impl Status {
@@ -49,6 +53,8 @@ impl Status {
             Self::NotYetValid => "not_yet_valid",
             Self::OutOfScope => "out_of_scope",
             Self::WrongClient => "wrong_client",
+            Self::WrongMethod => "wrong_method",
+            Self::TooLong => "too_long",
         }
     }
 
@@ -60,7 +66,10 @@ impl Status {
     /// True for what is only said once the signature holds.
     pub(crate) fn is_signed(self) -> bool {
         use Status::*;
-        matches!(self, Valid | Expired | NotYetValid | OutOfScope | WrongClient)
+        matches!(
+            self,
+            Valid | Expired | NotYetValid | OutOfScope | WrongClient | WrongMethod | TooLong
+        )
     }
 }
 
@@ -85,6 +94,8 @@ pub(crate) type Refusal = &'static Cause;
 pub(crate) type Outcome<T = ()> = Result<T, Refusal>;
 
 pub(crate) const NO_TOKEN: Refusal = refusal!(Missing, "the request has no token");
+
+pub(crate) const PREFLIGHT: Refusal = &Cause { found_token: true, ..*refusal!(Open, "") };
 
 /// A status, and its reason.
 macro_rules! refusal {
@@ -113,6 +124,8 @@ pub(crate) use {malformed, refusal};
 pub(crate) struct Answer<'a> {
     pub cookie: Option<&'a [u8]>,
     pub redirect: Option<&'a [u8]>,
+    /// The grant is a new one, not a renewal.
+    pub starts_session: bool,
 }
 
 /// The decision on one request.
@@ -180,6 +193,19 @@ impl<'a> Verdict<'a> {
     /// cache may keep.
     pub fn redirect(&self) -> Option<&'a [u8]> {
         self.answer.redirect
+    }
+
+    /// The `Cache-Control` that the answer must have, in place of any other, if it starts a
+    /// session. A playlist that comes from a cache starts none.
+    pub fn cache_control(&self) -> Option<&'static str> {
+        let value = if self.answer.redirect.is_some() { "no-store" } else { "private, no-cache" };
+        self.answer.starts_session.then_some(value)
+    }
+
+    /// True for an `OPTIONS` request that is open although its content is not. It must be
+    /// answered with an empty 204.
+    pub fn is_preflight(&self) -> bool {
+        self.outcome == PREFLIGHT
     }
 
     /// The most bytes a second that the token allows.

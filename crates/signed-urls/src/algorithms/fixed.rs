@@ -1,6 +1,7 @@
 //! `allow` and `deny`, which look at nothing.
 
 use super::prelude::*;
+use crate::limits::Methods;
 use crate::policy::Protection;
 use crate::verdict::Refusal;
 
@@ -37,6 +38,8 @@ pub fn open() -> Protection {
         spec: &ALLOW,
         algorithm: Box::new(OPEN),
         session: None,
+        methods: Methods::ANY,
+        max_ttl: None,
         leeway: 0,
         rewrite_path: true,
         source: 0,

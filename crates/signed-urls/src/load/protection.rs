@@ -4,6 +4,7 @@ use super::document::Value;
 use super::options::{Kind, Opt, is_word, suggestion};
 use super::section::Section;
 use crate::algorithms::{ALGORITHMS, Spec};
+use crate::limits::{MAX_TTL, METHODS, Methods};
 use crate::policy::Protection;
 use crate::session::options::{SESSION, read_session};
 
@@ -25,7 +26,7 @@ const LEEWAY: Opt = Opt::new(
 );
 
 /// What every protection takes beside its algorithm's options.
-pub const COMMON: &[Opt] = &[FALLBACK, DENY_CODE, REWRITE_PATH, LEEWAY, SESSION];
+pub const COMMON: &[Opt] = &[FALLBACK, METHODS, MAX_TTL, DENY_CODE, REWRITE_PATH, LEEWAY, SESSION];
 
 /// A rule's protection, its fallbacks and its `denyCode`.
 pub type Chain = (Protection, Box<[Protection]>, u16);
@@ -61,7 +62,7 @@ pub fn read_chain(
             return section
                 .fail(&FALLBACK, format_args!("a chain has at most {LONGEST_CHAIN} protections"));
         }
-        if spec.is_some_and(|spec| spec.name == "allow") {
+        if spec.is_some_and(|spec| spec.name == "allow") && !section.has(&METHODS) {
             section.ignore(&FALLBACK, "after allow, which refuses nothing");
         }
         fallback = Some(Section::open(rule.loader, next, FALLBACK.name)?);
@@ -91,7 +92,17 @@ pub fn read_protection(
             .extend(first_secret..section.loader.secrets.borrow().len());
     }
     let session = read_session(section, spec, rule_id).map(Box::new);
+    let methods = Methods::read(section, algorithm.as_ref().and_then(|one| one.default_methods()));
+    let has_links = !spec.keys.is_empty();
+    if !has_links {
+        section.ignore(&MAX_TTL, format_args!("with {}, which has no links", spec.name));
+    }
+    if spec.name == "deny" {
+        section.ignore(&METHODS, "with deny, which refuses every method");
+    }
     Some(Protection {
+        methods,
+        max_ttl: section.number(&MAX_TTL).filter(|_| has_links),
         spec,
         algorithm: algorithm?,
         session,

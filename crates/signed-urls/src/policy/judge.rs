@@ -6,12 +6,18 @@ use super::route::{Removal, Route};
 use super::{Policy, Protection};
 use crate::algorithms::Spec;
 use crate::attempt::{Attempt, Proof};
+use crate::limits::check_ttl;
 use crate::request::Request;
-use crate::verdict::{Answer, Forward, Outcome, Refusal, Status, Verdict, refusal};
+use crate::verdict::{
+    Answer, Cause, Forward, Outcome, PREFLIGHT, Refusal, Status, Verdict, refusal,
+};
 use crate::wire::bytes::{concat, split_at};
 use crate::wire::url::Url;
 
 const VALID: Refusal = refusal!(Valid, "");
+const WRONG_METHOD: Refusal = refusal!(WrongMethod, "the method is not among the policy's methods");
+/// From an `allow`, whose fallback is there for the other methods, and so has the word.
+const NOT_OPEN: Refusal = &Cause { found_token: false, ..*WRONG_METHOD };
 
 impl Policy {
     /// Judges `request` at the Unix time `now`.
@@ -128,6 +134,7 @@ impl<'a> Route<'a> {
             }
             let next = self.ask(protection, best.queries, request, now, sees_cookies);
             let speaks = next.outcome.status.passes()
+                || best.outcome == NOT_OPEN
                 || next.outcome.found_token && !best.outcome.found_token;
             best = if speaks { next } else { Finding { queries: next.queries, ..best } };
         }
@@ -211,10 +218,22 @@ impl<'a> Route<'a> {
 impl Protection {
     #[inline]
     pub fn check<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        let link = self.algorithm.verify(attempt);
-        match &self.session {
+        let link = self.algorithm.verify(attempt).and_then(|()| match self.max_ttl {
+            Some(max_ttl) => check_ttl(attempt, max_ttl),
+            None => Ok(()),
+        });
+        let outcome = match &self.session {
             Some(session) => session.continue_or_start(attempt, link),
             None => link,
+        };
+        let method = attempt.request.method();
+        match (outcome.map_err(|cause| cause.status), self.methods.allow(method)) {
+            (Ok(()), false) => Err(WRONG_METHOD),
+            (Err(Status::Open), false) => Err(NOT_OPEN),
+            (Err(Status::Open), true) if method == b"OPTIONS" && !self.methods.allow(b"GET") => {
+                Err(PREFLIGHT)
+            }
+            _ => outcome,
         }
     }
 }

@@ -12,6 +12,7 @@ use self::index::Index;
 use self::route::TokenPlaces;
 use self::selector::Selector;
 use crate::algorithms::{Algorithm, Spec};
+use crate::limits::Methods;
 use crate::load::diagnostic::Diagnostic;
 use crate::load::document::NodeId;
 use crate::request::Request;
@@ -40,6 +41,8 @@ pub(crate) struct Protection {
     pub spec: &'static Spec,
     pub algorithm: Box<dyn Algorithm>,
     pub session: Option<Box<Session>>,
+    pub methods: Methods,
+    pub max_ttl: Option<u64>,
     pub leeway: u32,
     pub rewrite_path: bool,
     /// Where it stands in the document, for explanations.
@@ -91,10 +94,11 @@ impl Policy {
         &self.warnings
     }
 
+    /// True when a verdict may bring a grant, or be a preflight.
     #[doc(hidden)]
-    pub fn has_sessions(&self) -> bool {
+    pub fn has_answers(&self) -> bool {
         let mut protections = self.rules.iter().chain([&self.default]).flat_map(Rule::chain);
-        protections.any(|protection| protection.session.is_some())
+        protections.any(|one| one.session.is_some() || one.methods.allow_only_asking())
     }
 }
 

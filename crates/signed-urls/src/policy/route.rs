@@ -16,7 +16,11 @@ const MOST_SEGMENTS: usize = 2;
 /// Where some rule expects a token: under each directory and for each number of segments, the
 /// length of the shortest. Most folder names are shorter, and so cost no search for a rule.
 #[derive(Default)]
-pub struct TokenPlaces(Option<Trie<[Option<usize>; MOST_SEGMENTS]>>);
+pub struct TokenPlaces {
+    shortest: Option<Trie<[Option<usize>; MOST_SEGMENTS]>>,
+    /// Some session's carrier is the path.
+    has_grants: bool,
+}
 
 /// A request, and the rule that it falls under.
 #[derive(Clone, Copy)]
@@ -46,15 +50,21 @@ pub struct Removal<'a> {
     /// Without the token, as sent.
     pub path: &'a [u8],
     /// Without the token, decoded.
-    pub decoded: &'a [u8],
+    decoded: &'a [u8],
     /// Without the token, decoded and with its slashes merged.
     pub served: &'a [u8],
 }
 
-impl Removal<'_> {
-    /// True when `path`, already decoded, is still the client's, with the token in it.
-    pub fn applies_to(&self, request: &dyn Request, path: &[u8]) -> bool {
-        path == self.before || merge_slashes(request, path) == self.before
+impl<'a> Removal<'a> {
+    /// What becomes of `path`, the server's decoding of the target, unless that has been
+    /// rewritten. Its slashes are merged if the server has merged them: no setting tells that, since
+    /// nginx reads the target before it knows which `server` will answer.
+    pub fn apply_to(&self, request: &dyn Request, path: &[u8]) -> Option<&'a [u8]> {
+        if path == self.before {
+            Some(self.served)
+        } else {
+            (merge_slashes(request, path) == self.before).then_some(self.decoded)
+        }
     }
 }
 
@@ -62,6 +72,7 @@ impl TokenPlaces {
     pub fn add(&mut self, rule: &Rule) {
         for protection in rule.chain() {
             let grant = protection.session.as_ref().filter(|session| session.in_path);
+            self.has_grants |= grant.is_some();
             for shape in
                 protection.algorithm.path_shape().into_iter().chain(grant.map(|_| session::SHAPE))
             {
@@ -74,7 +85,7 @@ impl TokenPlaces {
     }
 
     fn expect(&mut self, directory: &[u8], shape: PathShape) {
-        let lengths = self.0.get_or_insert_default().entry(&[directory, b"/"].concat());
+        let lengths = self.shortest.get_or_insert_default().entry(&[directory, b"/"].concat());
         if let Some(shortest) = lengths.get_mut(shape.segments - 1) {
             *shortest = Some(shape.shortest.min(shortest.unwrap_or(usize::MAX)));
         }
@@ -109,7 +120,7 @@ impl Policy {
     #[doc(hidden)]
     #[inline]
     pub fn has_path_tokens(&self) -> bool {
-        self.token_places.0.is_some()
+        self.token_places.shortest.is_some()
     }
 
     #[doc(hidden)]
@@ -122,7 +133,7 @@ impl Policy {
 
     /// A rule claims a token if it is the first match for the path without that token.
     fn claim<'a>(&'a self, request: &'a dyn Request, sent: &Url<'a>) -> Option<Route<'a>> {
-        self.token_places.0.as_ref()?.prefixes(sent.served).find_map(|(lengths, len)| {
+        self.token_places.shortest.as_ref()?.prefixes(sent.served).find_map(|(lengths, len)| {
             let directory = split_at(sent.served, len - 1).0;
             (1..).zip(lengths).find_map(|(segments, shortest)| {
                 self.claim_at(request, sent, directory, segments, (*shortest)?)
@@ -153,8 +164,11 @@ impl Policy {
             return None;
         }
         let token = PathToken { text, at: head.len() };
-        let removed =
-            rule.chain().find_map(|one| one.claims(request, token, segments, sent.query))?;
+        // Relative URLs take a grant along to files under other rules, which may be open.
+        let strayed =
+            || (self.token_places.has_grants && session::is_any_grant(token)).then_some(true);
+        let claimed = rule.chain().find_map(|one| one.claims(request, token, segments, sent.query));
+        let removed = claimed.or_else(strayed)?;
         Some(Route { rule, sent: *sent, url, claim: Some(Claim { token, removed }), fault: None })
     }
 }

@@ -25,6 +25,15 @@ pub const SHAPE: PathShape =
 /// `maxLifetime` where none is written, except for an `edgecdnx` prefix, which has none.
 const LIFETIME: u64 = 86_400;
 
+/// The methods that players use. Some POST to the stream's own URLs, for a licence.
+const WATCHING: [&[u8]; 4] = [b"GET", b"HEAD", b"OPTIONS", b"POST"];
+
+/// True for a leading segment that looks like some session's grant, whose JSON starts with `{"`.
+pub fn is_any_grant(token: PathToken) -> bool {
+    let grant = token.text.strip_prefix(SEGMENT.as_bytes()).unwrap_or_default();
+    token.at == 0 && grant.starts_with(b"eyJ") && grant.contains(&b'.') && !grant.contains(&b'/')
+}
+
 pub struct Session {
     keys: Keys<Mac>,
     /// The keys are the link's own, and a prefix link's grant names no rule: `edgecdnx`.
@@ -35,6 +44,10 @@ pub struct Session {
     pub in_path: bool,
     cookie: Cookie,
     ttl: u64,
+    /// No `ttl` is written, so a new grant also lasts as long as its link.
+    outlasts_link: bool,
+    /// No `methods` is written, so a grant passes those of [`WATCHING`] alone.
+    only_watches: bool,
     renew_within: u64,
     max_lifetime: Option<u64>,
     /// The protection binds its links to an address, so a grant without one is void.
@@ -122,8 +135,10 @@ impl Session {
             blocked_countries: proof.blocked_countries.map(text),
             rate: proof.rate,
         };
-        let grant = self.extended(grant, attempt.now, attempt.now);
-        self.hand_out(attempt, &grant, key, &origin, prefix);
+        let link_end = if self.outlasts_link { proof.expires.unwrap_or(u64::MAX) } else { 0 };
+        let until = attempt.now.saturating_add(self.ttl).max(link_end);
+        self.hand_out(attempt, &self.lasting(grant, attempt.now, until), key, &origin, prefix);
+        attempt.answer.starts_session = true;
         true
     }
 
@@ -163,13 +178,23 @@ impl Session {
             grant.blocked_countries.map(str::as_bytes),
         )?;
         attempt.proof.rate = grant.rate;
+        // A grant that names no rule is EdgeCDN-X's cookie, which has no such limit.
+        if self.only_watches
+            && grant.rule.is_some()
+            && !WATCHING.contains(&attempt.request.method())
+        {
+            return Err(refusal!(
+                WrongMethod,
+                "a session is for watching, unless methods says more"
+            ));
+        }
 
         if !self.in_path
             && expires.saturating_sub(attempt.now) < self.renew_within
             && let Some(key) = self.signing_key(attempt.proof.key)
         {
-            let renewed =
-                self.extended(Grant { key_name: key.name(), ..grant }, issued, attempt.now);
+            let until = attempt.now.saturating_add(self.ttl);
+            let renewed = self.lasting(Grant { key_name: key.name(), ..grant }, issued, until);
             if renewed.expires > expires.max(attempt.now) {
                 self.hand_out(attempt, &renewed, key, &origin, prefix);
             }
@@ -188,11 +213,14 @@ impl Session {
         Some(issued.saturating_add(lifetime))
     }
 
-    /// `grant`, lasting from `now` for as long as it may.
-    fn extended<'g>(&self, grant: Grant<'g>, issued: u64, now: u64) -> Grant<'g> {
+    /// `grant`, ending at `until` or with its session's lifetime.
+    fn lasting<'g>(&self, grant: Grant<'g>, issued: u64, until: u64) -> Grant<'g> {
         let last = self.last_second(&grant, issued);
-        let expires = now.saturating_add(self.ttl).min(last.unwrap_or(u64::MAX));
-        Grant { expires, issued: last.map(|_| issued), ..grant }
+        Grant {
+            expires: until.min(last.unwrap_or(u64::MAX)),
+            issued: last.map(|_| issued),
+            ..grant
+        }
     }
 
     fn hand_out<'a>(
@@ -205,22 +233,20 @@ impl Session {
     ) {
         let sealed = grant.seal(&key.material);
         let keep = |text: String| concat(attempt.request, &[text.as_bytes()]);
-        // ffmpeg resolves a DASH manifest's segments against the URL that it was given, not the one
-        // that it was redirected to. It does keep a cookie.
-        let is_dash =
-            extension(attempt.url.served).is_some_and(|it| it.eq_ignore_ascii_case(b"mpd"));
-        let cookie = (!self.in_path || is_dash).then(|| {
-            let covered = attempt.decode(origin.path_of(prefix).unwrap_or_default());
-            let max_age = grant.expires.saturating_sub(attempt.now);
-            keep(self.cookie.header(attempt, &sealed, covered, max_age, origin))
-        });
-        let redirect = self.in_path.then(|| {
+        // Under `path` too: some players go back to the URL that they were given, to reload a live
+        // playlist or, as ffmpeg does for DASH, to resolve segments. They do keep a cookie.
+        let covered = attempt.decode(origin.path_of(prefix).unwrap_or_default());
+        let max_age = grant.expires.saturating_sub(attempt.now);
+        let cookie = Some(keep(self.cookie.header(attempt, &sealed, covered, max_age, origin)));
+        // A 302 would turn any other method into GET, and lose its body.
+        let redirects = self.in_path && matches!(attempt.request.method(), b"GET" | b"HEAD");
+        let redirect = redirects.then(|| {
             let query = attempt.other_params();
             let rest =
                 [attempt.url.path, if query.is_empty() { b"" } else { b"?" }, query].concat();
             // It starts with our own segment, so no path can make it name another host.
             keep(format!("/{SEGMENT}{}{}", sealed.replace('=', ""), escape_for_wire(&rest)))
         });
-        attempt.answer = Answer { cookie, redirect };
+        attempt.answer = Answer { cookie, redirect, starts_session: false };
     }
 }

@@ -3,6 +3,7 @@
 use super::Session;
 use super::cookie::Cookie;
 use crate::algorithms::{BIND_CLIENT_IP, Sessions, Spec};
+use crate::limits::METHODS;
 use crate::load::keys::{KEYS, SECRET, SECRET_FILE};
 use crate::load::options::{Kind, LONGEST, Opt};
 use crate::load::section::Section;
@@ -34,7 +35,7 @@ const CARRIER: Opt = Opt::new(
 const TTL: Opt = Opt::new(
     "ttl",
     Kind::Number(1, LONGEST),
-    "Seconds that a grant lasts. Default: 3600; 21600 in the path.",
+    "Seconds that a grant lasts. Default: 3600, or 21600 in the path, and at least as long as its link.",
 );
 const RENEW_WITHIN: Opt = Opt::new(
     "renewWithin",
@@ -113,6 +114,8 @@ pub fn read_session(
         in_path,
         cookie,
         ttl: ttl.unwrap_or(if in_path { 21_600 } else { 3600 }),
+        outlasts_link: ttl.is_none() && !native,
+        only_watches: !protection.has(&METHODS),
         renew_within: renew_within.unwrap_or(1200),
         max_lifetime,
         needs_address: protection.flag(&BIND_CLIENT_IP).unwrap_or(false),

@@ -1,0 +1,64 @@
+//! Limits that hold for a protection, whatever its algorithm: `methods` and `maxTtl`.
+
+use crate::attempt::Attempt;
+use crate::load::options::{Kind, LONGEST, Opt};
+use crate::load::section::Section;
+use crate::verdict::{Outcome, refusal};
+
+pub const METHODS: Opt =
+    Opt::new("methods", Kind::List, "The methods that pass; GET includes HEAD. Default: any.");
+pub const MAX_TTL: Opt = Opt::new(
+    "maxTtl",
+    Kind::Number(1, LONGEST),
+    "A link that ends more seconds than this from now, or never, is refused. Default: none.",
+);
+
+/// Those of HTTP and WebDAV, and PURGE. Another is more likely a slip of the hand.
+const KNOWN: &str = "GET HEAD POST PUT DELETE OPTIONS PATCH TRACE CONNECT QUERY PURGE \
+    MKCOL COPY MOVE PROPFIND PROPPATCH LOCK UNLOCK REPORT SEARCH";
+
+/// In upper case. None means any.
+pub struct Methods(Option<Box<[Box<str>]>>);
+
+impl Methods {
+    pub const ANY: Self = Self(None);
+
+    pub fn read(section: &Section, default: Option<&[&str]>) -> Self {
+        let written = section.full_list(&METHODS, |typed| {
+            let method = typed.trim().to_ascii_uppercase();
+            // nginx takes no other bytes in a method.
+            if method.is_empty()
+                || !method.bytes().all(|b| b.is_ascii_uppercase() || b"-_".contains(&b))
+            {
+                return Err("each entry is one method, as in [GET, PUT]".into());
+            }
+            if !KNOWN.split(' ').any(|known| known == method) {
+                section.warn(&METHODS, "has a method that HTTP lacks; is it misspelt?");
+            }
+            Ok(method.into())
+        });
+        let default = || Some(default?.iter().map(|&method| method.into()).collect());
+        Self(written.map(Into::into).or_else(default))
+    }
+
+    pub fn allow(&self, method: &[u8]) -> bool {
+        let is = |listed: &str| listed.as_bytes() == method || listed == "GET" && method == b"HEAD";
+        self.0.as_ref().is_none_or(|methods| methods.iter().any(|listed| is(listed)))
+    }
+
+    /// True when a browser may ask what it can do, and may not get the content.
+    pub fn allow_only_asking(&self) -> bool {
+        self.allow(b"OPTIONS") && !self.allow(b"GET")
+    }
+}
+
+/// The link that `attempt` has verified must end within `max_ttl` seconds.
+pub fn check_ttl(attempt: &Attempt, max_ttl: u64) -> Outcome {
+    match attempt.proof.expires {
+        None => Err(refusal!(TooLong, "the link never ends, and the policy has a maxTtl")),
+        Some(end) if end.saturating_sub(attempt.now) > max_ttl + attempt.leeway => {
+            Err(refusal!(TooLong, "the link lasts longer than the policy's maxTtl"))
+        }
+        Some(_) => Ok(()),
+    }
+}

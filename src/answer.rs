@@ -1,0 +1,136 @@
+//! What the module adds to an answer: a grant, a rate, or the whole of it.
+//!
+//! A verdict only says what the request has earned. It is handed over here, once nginx and the
+//! other modules have had their word.
+
+use std::cell::Cell;
+
+use signed_urls::{Request, Verdict, keep_token_in_directory_redirect};
+
+use crate::nginx::{Http, Next};
+use crate::refusal;
+use crate::state::State;
+
+/// What the request has earned so far, over all the locations that it has been through.
+#[derive(Default)]
+pub struct Earned<'r> {
+    access: Cell<Access>,
+    /// The first verdict with a grant.
+    grant: Cell<Option<&'r Verdict<'r>>>,
+    rate: Cell<Option<u64>>,
+}
+
+/// What the access modules have said.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Access {
+    #[default]
+    NotAsked,
+    /// An access phase has begun, and nginx has not gone past it. If it fails, and the location
+    /// has `recursive_error_pages`, nothing will show that an error page was followed.
+    Asking {
+        hides_error_page: bool,
+    },
+    Agreed,
+    /// For good: an error page that all agree to show must not bring the grant.
+    Refused,
+}
+
+impl<'r> Earned<'r> {
+    /// An access phase begins.
+    pub fn ask(&self, http: Http) {
+        let refused = match self.access.get() {
+            // Or a module has sent the request on, as Lua's `ngx.exec` does.
+            Access::Asking { hides_error_page } => hides_error_page || http.has_error_page(),
+            // The first location failed before it could ask, as it does under `limit_req`.
+            Access::NotAsked => http.has_failed(),
+            Access::Agreed => false,
+            Access::Refused => true,
+        };
+        let asking = Access::Asking { hides_error_page: http.has_recursive_error_pages() };
+        self.access.set(if refused { Access::Refused } else { asking });
+    }
+
+    /// Notes what a valid token brings.
+    pub fn add(&self, http: Http, verdict: &'r Verdict<'r>) {
+        if verdict.set_cookie().is_some() && self.grant.get().is_none() {
+            self.grant.set(Some(verdict));
+        }
+        if let Some(rate) = verdict.rate_limit() {
+            let rate = rate.min(self.rate.get().unwrap_or(rate));
+            self.rate.set(Some(rate));
+            // So that `$limit_rate` shows it. What counts is the last location's.
+            http.cap_rate(rate);
+        }
+    }
+
+    /// A policy refuses. An error page may lead to another, which starts afresh.
+    pub fn forfeit(&self) {
+        self.grant.set(None);
+        if self.access.get() != Access::Refused {
+            self.access.set(Access::NotAsked);
+        }
+    }
+
+    fn grant(&self) -> Option<&'r Verdict<'r>> {
+        self.grant.get().filter(|_| self.access.get() == Access::Agreed)
+    }
+}
+
+/// Precontent phase, first. Only here is it known that the access phase has let the request in:
+/// a module can end that phase early, or move itself behind all others, as Lua does.
+pub fn let_in(http: Http) -> Next {
+    let Some(state) = main_state(http) else { return Next::Decline };
+    refusal::overrule(state);
+    if matches!(state.earned.access.get(), Access::Asking { .. }) {
+        state.earned.access.set(Access::Agreed);
+    }
+    // Before `try_files`, which would tell whether the file exists.
+    if state.policy().is_some() && state.settled().is_some_and(Verdict::is_preflight) {
+        return if http.has_failed() { Next::Finish(403) } else { http.send_empty(204) };
+    }
+    Next::Decline
+}
+
+/// Precontent phase, last: `try_files` has chosen the location, and that has agreed as well.
+pub fn redirect(http: Http) -> Next {
+    match main_state(http).and_then(|state| state.earned.grant()?.redirect()) {
+        Some(location) if !http.has_failed() => {
+            // As a plain header, which nginx does not make absolute.
+            http.add_header("Location", location);
+            http.send_empty(302)
+        }
+        _ => Next::Decline,
+    }
+}
+
+/// The header filter.
+pub fn write_headers(http: Http) {
+    let Some(state) = main_state(http) else { return };
+    refusal::confirm(state);
+    if let Some(verdict) = state.earned.grant() {
+        if let Some(cookie) = verdict.set_cookie() {
+            http.add_header("Set-Cookie", cookie);
+        }
+        if let Some(value) = verdict.cache_control() {
+            http.set_header("Cache-Control", value.as_bytes());
+            http.remove_header("Expires");
+        }
+    }
+    if let Some(rate) = state.earned.rate.get() {
+        http.cap_rate(rate);
+        http.keep_rate();
+    }
+    if let Some(location) = http.moved_to().and_then(|moved| with_token(state, moved)) {
+        http.set_header("Location", location);
+    }
+}
+
+/// nginx makes its redirect for a directory of `$uri` and `$args`, which have lost the token.
+fn with_token<'r>(state: &'r State<'r>, location: &'r [u8]) -> Option<&'r [u8]> {
+    let clean = state.removal.get().map_or(state.http.request_uri(), |removal| removal.path);
+    (clean != state.target()).then(|| keep_token_in_directory_redirect(state, clean, location))?
+}
+
+fn main_state(http: Http<'_>) -> Option<&State<'_>> {
+    http.existing_state().filter(|_| http.is_main())
+}

@@ -1,0 +1,22 @@
+//! The functions of `bits.c`. Each takes a pointer that nginx has made.
+
+use std::ffi::c_int;
+
+use nginx_sys::{ngx_http_core_loc_conf_t, ngx_http_request_t};
+
+unsafe extern "C" {
+    #[link_name = "ngx_http_signed_urls_is_internal"]
+    pub fn is_internal(r: *mut ngx_http_request_t) -> c_int;
+    #[link_name = "ngx_http_signed_urls_is_named"]
+    pub fn is_named(clcf: *const ngx_http_core_loc_conf_t) -> c_int;
+    #[link_name = "ngx_http_signed_urls_set_quoted_uri"]
+    pub fn set_quoted_uri(r: *mut ngx_http_request_t, quoted: c_int);
+    #[link_name = "ngx_http_signed_urls_has_error_page"]
+    pub fn has_error_page(r: *mut ngx_http_request_t) -> c_int;
+    #[link_name = "ngx_http_signed_urls_is_header_only"]
+    pub fn is_header_only(r: *mut ngx_http_request_t) -> c_int;
+    #[link_name = "ngx_http_signed_urls_is_limit_rate_set"]
+    pub fn is_limit_rate_set(r: *mut ngx_http_request_t) -> c_int;
+    #[link_name = "ngx_http_signed_urls_mark_limit_rate_set"]
+    pub fn mark_limit_rate_set(r: *mut ngx_http_request_t);
+}

@@ -1,0 +1,115 @@
+//! The response's status, headers and rate.
+
+use std::iter::successors;
+
+use nginx_sys::*;
+
+use super::pool::allocated;
+use super::{Http, Next, bits, bytes, string};
+
+impl<'r> Http<'r> {
+    /// The `Location` of a 301 that nginx will make absolute.
+    pub fn moved_to(self) -> Option<&'r [u8]> {
+        // SAFETY: see `new`. `location` is null, or one of the response's headers.
+        unsafe {
+            let out = &(*self.raw()).headers_out;
+            let is_moved = out.status == NGX_HTTP_MOVED_PERMANENTLY as usize;
+            out.location.as_ref().filter(|_| is_moved).map(|header| bytes(header.value))
+        }
+    }
+
+    /// Adds a header, unless the response has this very one: after a faulty `Range`, nginx runs
+    /// its filters over the same headers again.
+    pub fn add_header(self, name: &'static str, value: &'r [u8]) {
+        // SAFETY: the pointers are to the response's headers, whose strings are the request's.
+        if self.response_headers(name).any(|header| unsafe { bytes((*header).value) } == value) {
+            return;
+        }
+        let lower_case = self.scratch(name.len());
+        lower_case.copy_from_slice(name.as_bytes());
+        lower_case.make_ascii_lowercase();
+        // SAFETY: the list gives room for one header. Zeroing it also clears `next`, which only
+        // nginx 1.23 and later have.
+        unsafe {
+            let mut slot = allocated(ngx_list_push(&raw mut (*self.raw()).headers_out.headers))
+                .cast::<ngx_table_elt_t>();
+            slot.write_bytes(0, 1);
+            let header = slot.as_mut();
+            (header.hash, header.key, header.value) = (1, string(name.as_bytes()), string(value));
+            header.lowcase_key = lower_case.as_mut_ptr();
+        }
+    }
+
+    /// Makes this the only header of its name. The first one that is there is reused, since
+    /// nginx's own fields point to it.
+    pub fn set_header(self, name: &'static str, value: &'r [u8]) {
+        let first = self.response_headers(name).next();
+        self.remove_header(name);
+        match first {
+            // SAFETY: it is one of the response's headers; `value` lives as long as the request.
+            Some(header) => unsafe { ((*header).hash, (*header).value) = (1, string(value)) },
+            None => self.add_header(name, value),
+        }
+    }
+
+    pub fn remove_header(self, name: &'static str) {
+        // SAFETY: the pointers are to the response's headers. nginx skips one whose hash is zero.
+        self.response_headers(name).for_each(|header| unsafe { (*header).hash = 0 });
+    }
+
+    /// Makes `$limit_rate` the lower of `most` and what this location would have.
+    pub fn cap_rate(self, most: u64) {
+        let (r, most) = (self.raw(), usize::try_from(most).unwrap_or(usize::MAX));
+        // SAFETY: see `new`. A null `limit_rate` gives the default.
+        unsafe {
+            let configured = match bits::is_limit_rate_set(r) {
+                0 => ngx_http_complex_value_size(r, self.core_location().limit_rate, 0),
+                _ => (*r).limit_rate,
+            };
+            (*r).limit_rate = if configured == 0 { most } else { configured.min(most) };
+        }
+    }
+
+    /// Has nginx send at `$limit_rate` as it is now, and not read the directive again.
+    pub fn keep_rate(self) {
+        // SAFETY: see `new`.
+        unsafe { bits::mark_limit_rate_set(self.raw()) };
+    }
+
+    /// Sends an answer with no body, and ends the request. Unlike a status that a handler
+    /// returns, it does not pass through `error_page` or `msie_refresh`.
+    pub fn send_empty(self, status: u16) -> Next {
+        let (r, ok) = (self.raw(), NGX_OK as ngx_int_t);
+        // SAFETY: see `new`. These are the steps of nginx's own content handlers.
+        unsafe {
+            let mut code = ngx_http_discard_request_body(r);
+            if code == ok {
+                (*r).err_status = 0;
+                (*r).headers_out.status = status.into();
+                (*r).headers_out.status_line = ngx_str_t::empty();
+                (*r).headers_out.content_length_n = 0;
+                code = ngx_http_send_header(r);
+                if code != NGX_ERROR as ngx_int_t && code <= ok && bits::is_header_only(r) == 0 {
+                    code = ngx_http_send_special(r, NGX_HTTP_LAST as ngx_uint_t);
+                }
+            }
+            ngx_http_finalize_request(r, code);
+        }
+        Next::Done
+    }
+
+    fn response_headers(self, name: &'static str) -> impl Iterator<Item = *mut ngx_table_elt_t> {
+        // SAFETY: each part of the list holds `nelts` headers, and they never move.
+        unsafe {
+            let first = (*self.raw()).headers_out.headers.part;
+            successors(Some(first), |part| part.next.as_ref().copied())
+                .flat_map(|part| {
+                    (0..part.nelts).map(move |at| part.elts.cast::<ngx_table_elt_t>().add(at))
+                })
+                .filter(move |&header| {
+                    (*header).hash != 0
+                        && bytes((*header).key).eq_ignore_ascii_case(name.as_bytes())
+                })
+        }
+    }
+}
