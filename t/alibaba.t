@@ -116,5 +116,8 @@ for (['/q/file', '[S][Q][T]'], ['/e/a%20b', '[S][E][T]']) {
     $t->verdict_is($link =~ s/x=1/x=2/r, 'bad_signature', 'which it signs');
 }
 
+is run($COMMAND, 'check', $t->write('ttl.yaml' => "default: { algorithm: alibaba, secret: right-secret, ttl: $_->[0] }")->dir . '/ttl.yaml')->{exit} ? 'refused' : 'taken',
+    $_->[1], "ttl: $_->[0]" for [630_720_000, 'taken'], [630_720_001, 'refused'];
+
 $t->stop;
 done_testing;

@@ -21,6 +21,8 @@ default: { algorithm: bunny, secret: right-secret, session: { secret: session-se
 exceptions:
   - { path: /basic/bound, algorithm: bunny-basic, secret: right-secret, bindClientIp: true }
   - { path: /basic, algorithm: bunny-basic, secret: right-secret }
+  - { path: /proxy/kept, algorithm: bunny, secret: right-secret, rewritePath: false }
+  - { path: /proxy/stream, algorithm: bunny, secret: right-secret, session: { secret: session-secret, carrier: path } }
   - { path: /bound, algorithm: bunny, secret: right-secret, bindClientIp: true }
 END
 server {
@@ -29,6 +31,10 @@ server {
     signed_urls_config policy.yaml;
     signed_urls_country $http_x_country;
     location /proxy { proxy_pass http://127.0.0.1:%%PORT_origin%%; }
+    location /bcdn_token { proxy_pass http://127.0.0.1:%%PORT_origin%%; }
+    location /proxy/rewritten { rewrite ^ /new?k=v break; proxy_pass http://127.0.0.1:%%PORT_origin%%; }
+    location /proxy/named { try_files /none @origin; }
+    location @origin { proxy_pass http://127.0.0.1:%%PORT_origin%%; }
     location /rate { add_header X-Rate $limit_rate; location /rate/slow { limit_rate 20000; } }
 }
 END
@@ -45,7 +51,7 @@ sub advanced {
     my $ip     = $link{hmac} && $link{ip} ? inet_pton($link{ip} =~ /:/ ? AF_INET6 : AF_INET, $link{ip}) : $link{ip};
     my $text   = ($params{token_path} // $link{path}) . $link{expires} . $ip . join '&', map {"$_=$params{$_}"} sort keys %params;
     my $hash   = $link{hmac} ? 'HS256-' . ($ip ? '1-' : '') . unpadded(hmac_sha256($text, $link{secret})) : unpadded(sha256($link{secret} . $text));
-    my $token  = join '&', "token=$hash", (map { "$_=" . escape($params{$_}) } reverse sort keys %params), "expires=$link{sent_expires}";
+    my $token  = join '&', "token=$hash", (map { escape($_) . '=' . escape($params{$_}) } reverse sort keys %params), "expires=$link{sent_expires}";
     return $link{in_path} ? "/bcdn_$token$link{sent_path}" : "$link{sent_path}?$token";
 }
 
@@ -96,6 +102,57 @@ is $t->request(advanced(path => $_->[0], params => { limit => $_->[1] }))->{'x-r
     for ['/rate/file', 500, 500_000], ['/rate/slow/file', 500, 20_000], ['/rate/slow/file', 5, 5000], ['/rate/file', 0, 0];
 $cookie = cookie_of($t->request(advanced(path => '/rate/main.m3u8', params => { limit => 70 })));
 is $t->request('/rate/file', cookie => $cookie)->{'x-rate'}, 70_000, 'a session keeps the limit';
+
+sub form { return advanced(@_) =~ s/(token=.*expires=)/$1 =~ s{%20}{+}gr/er }
+
+$t->serve('/v/a b/file', '/v/a+b/file', '/v/Tom & Jerry/file');
+for my $in_path (0, 1) {
+    my @form  = (hmac => 1, in_path => $in_path);
+    my @file  = (@form, path => '/v/a/file');
+    my @space = (@form, params => { token_path => '/v/a b/' });
+    my @plus  = (@form, params => { token_path => '/v/a+b/' });
+    my $amp   = advanced(@file, params => { a => 'x & y', limit => 5 });
+    $t->verdict_is($_->[0], $_->[1], "in_path $in_path: $_->[2]") for (
+        [form(@file, params => { 'a b' => 'c d+e', 'a!' => 1 }),    'valid',         '+ for a space, sorted as one'],
+        [form(@space, path => '/v/a%20b/file'),                     'valid',         '+ for a space in token_path'],
+        [form(@space, path => '/v/a+b/file'),                       'out_of_scope',  'which opens no folder with a plus'],
+        [advanced(@plus, path => '/v/a+b/file') =~ s/%2B/+/r,       'valid',         'a bare plus in token_path'],
+        [advanced(@plus, path => '/v/a%20b/file') =~ s/%2B/+/r,     'out_of_scope',  'which opens no folder with a space'],
+        [advanced(@file, params => { a => 'b c' }) =~ s/%20/%2B/r,  'bad_signature', 'an encoded plus is no space'],
+        [form(@file, params => { token_countries => 'GB, SI' }),    'wrong_client',  'countries hold with + for a space'],
+        [advanced(@form, path => '/v/Tom%20&%20Jerry/file', params => { token_path => '/v/Tom & Jerry/' }), 'valid', '& in token_path'],
+        [advanced(@file, params => { a => 'b=c & d' }),             'valid',         '= before & in a value'],
+        [$amp,                                                      'valid',         '& in a value, before a limit'],
+        [$amp =~ s/limit=5&a=[^&]*/a=x%20%26%20y%26limit%3D5/r,     'malformed',     'the limit cannot move into the value'],
+        [$amp =~ s/limit=5&a=[^&]*/a=x%20&%20y%26limit=5/r,         'malformed',     'nor into a name'],
+        [$amp =~ s/limit=5&a=[^&]*/a=x+%26+y%26limit%3D5/r,         'malformed',     'nor in a form'],
+    );
+}
+my ($standard) = grep {/token=[^&]*-/} map { form(path => '/v/a/file', params => { a => "b $_" }) } 1 .. 99;
+$t->verdict_is($standard =~ s/(token=[^&]*)-/$1+/r, 'valid', 'a plus in the digest stays one');
+
+my @carried = (in_path => 1, params => { w => 'a b', h => 2, limit => 900 });
+is $t->body($_->[0]), $_->[1], "the path form's parameters: $_->[2]" for (
+    [advanced(@carried, path => '/proxy'),                         '/proxy?w=a%20b&h=2',       'become the query'],
+    [advanced(@carried, path => '/proxy') =~ s/&h=2(.*)/$1?h=2/r,  '/proxy?h=2&w=a%20b',       'after the real one'],
+    [advanced(@carried, path => '/proxy/rewritten'),               '/new?k=v&w=a%20b&h=2',     'after what a rewrite adds'],
+    [advanced(@carried, path => '/proxy/named'),                   '/proxy/named?w=a%20b&h=2', 'once, in a named location'],
+    [advanced(in_path => 1, path => '/proxy', params => { token_ignore_params => 'true' }) =~ s/&/&x=1&/r, '/proxy', 'not if unsigned'],
+    [(advanced(@carried, path => '/proxy/kept')) x 2,              'stay put under rewritePath: false'],
+);
+$cookie = cookie_of($t->request(advanced(path => '/proxy/main.m3u8')));
+is $t->body(advanced(@carried, path => '/proxy/1.ts', secret => 'wrong'), cookie => $cookie), '/proxy/1.ts', 'nor from a forged token beside a grant';
+is $t->body($t->request(advanced(@carried, path => '/proxy/stream/main.m3u8'))->{location}), '/proxy/stream/main.m3u8?w=a%20b&h=2',
+    "a session's redirect keeps them";
+
+$t->serve('/basic/100% real', '/basic/50%', '/basic/a%20b');
+$t->verdict_is(basic(path => $_->[0], sent_path => $_->[1]), $_->[2], "signed as $_->[0], sent as $_->[1]") for (
+    ['/basic/100% real', '/basic/100%25%20real',   'valid'],
+    ['/basic/50%',       '/basic/50%25',           'valid'],
+    ['/basic/a%20b',     '/basic/a%2520b',         'bad_signature'],
+    ['/basic/a%20b',     '/basic/a%25%32%30b',     'bad_signature'],
+    ['/basic/1% a%20b',  '/basic/1%25%20a%2520b',  'bad_signature'],
+);
 
 $t->stop;
 done_testing;

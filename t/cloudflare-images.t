@@ -19,6 +19,7 @@ algorithms:
   - &images { name: cloudflare-images, path: /auto, secret: right-secret }
   - { <<: *images, path: /url, message: url }
   - { <<: *images, path: /fields, message: fields }
+  - { <<: *images, path: /ever, requireExpiry: false }
   - { <<: *images, path: /only, accountHash: acct, variants: [thumb, hero] }
 END
 server { listen 127.0.0.1:%%PORT%%; signed_urls_config policy.yaml; }
@@ -51,6 +52,22 @@ $t->serve('/only/acct/image/hero');
 $t->verdict_is(by_fields(path => '/only/acct/image/hero'),  'valid',        'the listed account and variant');
 $t->verdict_is(by_fields(path => '/only/other/image/hero'), 'out_of_scope', 'another account');
 $t->verdict_is(by_url(path => '/only/acct/image/original'), 'out_of_scope', 'another variant');
+
+sub endless { return $_[0] . ($_[0] =~ /\?/ ? '&' : '?') . 'sig=' . hmac_sha256_hex($_[1] // $_[0], 'right-secret') }
+
+my $image = '/ever/acct/image/thumb';
+$t->basics('requireExpiry: false' => $image, \&by_url);
+$t->verdict_is($_->[0], $_->[1], $_->[2]) for (
+    [endless($image),                                  'valid',         'no exp'],
+    [endless("$image?a=1"),                            'valid',         'no exp, and a query'],
+    [endless($image) . '&a=1',                         'bad_signature', 'which is signed'],
+    [endless('/auto/acct/image/thumb'),                'malformed',     'exp is required by default'],
+    [endless("$image?exp="),                           'malformed',     'an empty exp'],
+    [endless($image, 'imagethumb'),                    'bad_signature', 'fields always need exp'],
+    [by_url(path => $image) =~ s/exp=\d+&//r,          'bad_signature', 'exp cannot be dropped'],
+    [by_url(path => $image) =~ s/exp=/%65xp=/r,        'bad_signature', 'nor renamed'],
+    [by_fields(path => $image) =~ s/\?exp=(\d+)&/$1?/r, 'bad_signature', 'nor moved into the variant'],
+);
 
 $t->stop;
 done_testing;

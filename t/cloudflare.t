@@ -65,7 +65,7 @@ for ([' ', '%20'], ['+', '+'], ['+', '%2B'], ['%', '%25'], ['?', '%3F'], ['#', '
     my ($name, $sent) = map {"/data/a${_}b"} @$_;
     $t->serve($name);
     is $t->body(cloudflare(path => $sent)), $name, 'signed as sent: ' . escape($sent);
-    is $t->body(cloudflare(path => $name, sent_path => $sent)), $name =~ /%/ ? 'status 403' : $name, 'signed before encoding';
+    is $t->body(cloudflare(path => $name, sent_path => $sent)), $name, 'signed before encoding';
 }
 $t->serve('/data/a/b', '/data/a%20b');
 is $t->body(cloudflare(path => '/data/a%2Fb')), '/data/a/b', 'an encoded slash';

@@ -63,7 +63,7 @@ $t->verdict_is($_->[0], $_->[1], $_->[2]) for (
     ["$link&Hash-Algorithm=SHA256",                      'bad_signature', 'another hash than was used'],
     ["$link&Hash-Algorithm=MD5",                         'malformed',     'an unknown hash'],
     ["$link&Expires=1",                                  'malformed',     'a parameter twice'],
-    ["$link&Policy=e30_",                                'malformed',     'both kinds of policy'],
+    ["$link&Policy=e30_",                                'bad_signature', 'a Policy that was not signed'],
     [$link =~ s/__&/==&/r,                               'malformed',     'another base64'],
     [$link =~ s/=K1/=K3/r,                               'unknown_key',   'an unknown key'],
     [$link =~ s/=K1/=K2/r,                               'bad_signature', "another key's name"],
@@ -92,6 +92,16 @@ for (
     my ($resource, $target, $status) = @$_;
     $t->verdict_is(cloudfront(resource => $resource, path => $target), $status, "$resource and $target");
 }
+
+my ($past, $future) = (time - 600, time + 9000);
+my @custom = (resource => "$base/v/a/*");
+my $both   = $t->verdict_is(cloudfront(@custom, expires => $future) . "&Expires=$past", 'valid', 'beside a Policy, Expires ends nothing');
+is "@$both{qw(x-uri x-expires)}", "/v/a/file $future", 'and is removed';
+$t->verdict_is(cloudfront(@custom, expires => $past) . "&Expires=$future", 'expired', 'nor does it extend anything');
+$t->verdict_is(cloudfront(expires => $past) . '&Policy=' . encode(statement('*', $future)), 'bad_signature', 'an added Policy gains nothing');
+my ($live, $dead) = map { "CloudFront-Expires=$future; " . cloudfront(@custom, cookies => 1, expires => $_)->[2] } $future, $past;
+$t->verdict_is(['/v/a/file', cookie => $_->[0]], $_->[1], "cookies with both: $_->[2]")
+    for [$live, 'valid', 'live'], [$dead, 'expired', 'ended'], ["$live; $dead", 'valid', 'two sets'], ["$dead; $live", 'valid', 'two sets, turned'];
 
 my $soon = time + 600;
 my $any  = statement('*', $soon);

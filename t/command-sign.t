@@ -43,6 +43,16 @@ for my $index (0 .. $#protections) {
 is succeed(@sign, '--expires', $end, '/plain/a#t=5'), cloudflare(path => '/plain/a', expires => $end) . "#t=5\n", 'the same link as other code makes';
 is succeed(@sign, '--expires', $end, '--prefix', "$base/edge/", "$base/edge/a"),
     $base . edgecdnx(base => $base, path => '/edge/a', prefix => "$base/edge/", expires => $end) . "\n", '--prefix';
+is succeed(@sign, $_->[0]) =~ s/[?&]mac=.*\n//r, $_->[1], "$_->[0] is spelt as clients send it" for (
+    ['HTTP://CDN.test:80/plain/a',    'http://cdn.test/plain/a'],
+    ['https://cdn.test:0443/plain/a', 'https://cdn.test/plain/a'],
+    ['https://cdn.test:80/plain/a',   'https://cdn.test:80/plain/a'],
+    ['http://[::1]:/plain/a',         'http://[::1]/plain/a'],
+    ["/plain/a|%7e%2f+%2b?n=it's&%%34%31", '/plain/a%7C~%2F+%2B?n=it%27s&%2541'],
+);
+is succeed(@sign, '--expires', $end, '--prefix', 'http://[::1]:80/edge/%61|', 'http://[::1]/edge/a|b'),
+    'http://[::1]' . edgecdnx(base => 'http://[::1]', path => '/edge/a%7Cb', prefix => 'http://[::1]/edge/a%7C', expires => $end) . "\n", 'and so is a prefix';
+is run($COMMAND, 'verify', @sign[2, 3], cloudflare(path => "/plain/a|%7e'"))->{exit}, 0, "verify leaves another signer's spelling alone";
 is answer_to(qw(--key old /plain/a))->{'x-key'}, 'old', '--key';
 is answer_to('--private-key', $t->dir . '/curve.key', qw(--prefix /front/ --client-ip 127.0.0.1), "$base/front/a")->{'x-key'}, 'C', 'the private key picks the name';
 for ([[], 3600], [[qw(--ttl 15m)], 900], [[qw(--ttl 90)], 90], [['--ttl', '1d 2h'], 93_600]) {

@@ -1,6 +1,6 @@
 #!/usr/bin/env perl
 
-# Links made by the vendors' own SDKs, offline and with throwaway keys.
+# Links made by the vendors' own SDKs and other people's, offline and with throwaway keys.
 
 use strict;
 use warnings;
@@ -21,6 +21,8 @@ exceptions:
   - { <<: *akamai, path: /early/, escapeEarly: true }
   - { <<: *akamai, path: /sha1/, hash: sha1, salt: pepper }
   - { <<: *akamai, path: /md5/, hash: md5 }
+  - { <<: *akamai, path: /query/, signQuery: true }
+  - { <<: *akamai, path: /early-query/, signQuery: true, escapeEarly: true }
 END
 server {
     listen 127.0.0.1:%%PORT%%;
@@ -61,12 +63,26 @@ my @cloudfront = (
     ['valid',         '/v/a.mp4?w=1', resource => 'http*://*.example.com/v/*'],
     ['out_of_scope',  '/w/a.mp4',     resource => "$base/v/*"],
 );
+sub cloudfront_request {
+    my ($signed, $target, %order) = @_;
+    return $order{cookies} ? ($target, cookie => $signed) : $signed =~ s/^\Q$base//r;
+}
+
 for my $key (qw(RSA EC)) {
     for my $variant (['Python'], map { (['Node', @$_], ['Node', @$_, cookies => 1]) } [], [hash => 'SHA256']) {
         my ($sdk, @more) = @$variant;
-        check($sdk, cloudfront => sub { my ($signed, $target, %order) = @_; $order{cookies} ? ($target, cookie => $signed) : $signed =~ s/^\Q$base//r },
+        check($sdk, cloudfront => \&cloudfront_request,
             map { [@$_, url => "$base$_->[1]", keyName => $key, keyFile => $t->dir . "/$key.key", @more] } @cloudfront);
     }
+}
+
+# This package signs no link that has ended, and knows no start. Its URL is its resource.
+# It form-encodes a link's query after it has signed it, so the query must come in that form.
+for my $cookies (0, 1) {
+    my @cases = grep { !$_->[2] || $_->[2] eq 'ip' || $cookies && $_->[2] eq 'resource' } @cloudfront;
+    @cases = ((grep { $_->[1] !~ /\?.*%20/ } @cases), ['valid', '/v/a.mp4?r=a%3B+b'], ['out_of_scope', '/v/a.mp4?r=a%20b']) if !$cookies;
+    check(Node => 'aws-cloudfront-sign', \&cloudfront_request,
+        map { [@$_, url => "$base$_->[1]", keyName => 'RSA', keyFile => $t->dir . '/RSA.key', cookies => $cookies] } @cases);
 }
 
 my @odd    = ('a', 'a~b', "a!(b)*'", 'a%20b', 'a+b,c=d');
@@ -74,6 +90,9 @@ my @akamai = (
     (map { (['valid', "/plain/$_"], ['valid', "/early/$_", escapeEarly => 1]) } @odd),
     ['valid',         '/early/a%20b', path => '/early/a b', escapeEarly => 1],
     ['valid',         '/plain/a%20b', path => '/plain/a b'],
+    ['valid',         '/query/a?w=1&h=a%20b'],
+    ['valid',         '/early-query/a?w=1&h=a%20b', escapeEarly => 1],
+    ['bad_signature', '/query/a?w=2', path => '/query/a?w=1'],
     ['valid',         '/sha1/a',  hash    => 'sha1', salt => 'pepper'],
     ['valid',         '/md5/a',   hash    => 'md5'],
     ['valid',         '/plain/a', id      => 's1', data => 'a~b', start => time - 9, ip => '192.0.2.1'],
@@ -87,7 +106,7 @@ my @akamai = (
     ['out_of_scope',  '/plain/b/c', acl   => '/plain/a/*'],
 );
 for my $sdk (sort keys %sdks) {
-    for my $request (sub {"$_[1]?__token__=$_[0]"}, sub { ($_[1], cookie => "__token__=$_[0]") }) {
+    for my $request (sub { $_[1] . ($_[1] =~ /\?/ ? '&' : '?') . "__token__=$_[0]" }, sub { ($_[1], cookie => "__token__=$_[0]") }) {
         check($sdk, akamai => $request, map { [@$_[0, 1], path => $_->[1], key => 'aabbccdd', @$_[2 .. $#$_]] } @akamai);
     }
 }

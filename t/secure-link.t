@@ -97,5 +97,8 @@ is join(' ', both($_->[0])), $_->[1], "on purpose: $_->[2]" for (
     [$link =~ s/(md5=[^&]*)-/$1+/r,                                'refused valid', 'the other base64 alphabet'],
 );
 
+like run($COMMAND, 'check', $t->write('timeless.yaml' => 'default: { algorithm: secure-link, secret: a, template: $arg_e$uri$secret }')->dir . '/timeless.yaml')->{err},
+    qr/links never expire; .* timeField/, 'a time under another name: the warning names the option';
+
 $t->stop;
 done_testing;

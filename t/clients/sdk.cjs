@@ -2,6 +2,7 @@
 const { readFileSync } = require("node:fs");
 const { getSignedCookies, getSignedUrl } = require("@aws-sdk/cloudfront-signer");
 const EdgeAuth = require("akamai-edgeauth");
+const community = require("aws-cloudfront-sign");
 
 function cloudfront(order) {
   const date = (seconds) => seconds && new Date(seconds * 1000);
@@ -20,6 +21,17 @@ function cloudfront(order) {
   return Object.entries(getSignedCookies(input)).map((pair) => pair.join("=")).join("; ");
 }
 
+function awsCloudfrontSign(order) {
+  const options = {
+    keypairId: order.keyName,
+    privateKeyString: readFileSync(order.keyFile, "utf8"),
+    expireTime: order.expires * 1000,
+    ipRange: order.ip,
+  };
+  if (!order.cookies) return community.getSignedUrl(order.url, options);
+  return Object.entries(community.getSignedCookies(order.resource ?? order.url, options)).map((pair) => pair.join("=")).join("; ");
+}
+
 function akamai(order) {
   const auth = new EdgeAuth({
     key: order.key,
@@ -36,5 +48,5 @@ function akamai(order) {
 }
 
 for (const line of readFileSync(0, "utf8").trim().split("\n")) {
-  console.log({ cloudfront, akamai }[process.argv[2]](JSON.parse(line)));
+  console.log({ cloudfront, "aws-cloudfront-sign": awsCloudfrontSign, akamai }[process.argv[2]](JSON.parse(line)));
 }

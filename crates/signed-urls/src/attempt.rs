@@ -7,12 +7,14 @@ use std::net::IpAddr;
 use arrayvec::ArrayString;
 use ipnet::IpNet;
 
+use crate::keys::BAD_SIGNATURE;
 use crate::request::Request;
 use crate::signature::Part;
 use crate::verdict::{Answer, Cause, NO_TOKEN, Outcome, Refusal, Status, malformed, refusal};
 use crate::wire::bytes::concat;
 use crate::wire::cookies::{self, Values};
 use crate::wire::encoding::percent_decode;
+use crate::wire::headers;
 use crate::wire::origin::Origin;
 use crate::wire::query::{self, Name};
 use crate::wire::url::{Url, directory, merge_slashes};
@@ -76,7 +78,11 @@ pub struct Attempt<'a> {
     /// Collects the signed strings, masked, for an explanation.
     pub trace: Option<&'a RefCell<Vec<String>>>,
     pub work: usize,
+    /// The work spent on other spellings of the origin, which is counted apart.
+    pub respelling_work: usize,
     pub params: Option<TokenParams<'a>>,
+    /// The application's parameters that a valid path token held, and that join the query.
+    pub carried_params: &'a [u8],
     pub proof: Proof<'a>,
     pub answer: Answer<'a>,
 }
@@ -114,9 +120,20 @@ impl<'a> Attempt<'a> {
         Ok(decoded)
     }
 
-    /// The query without the parameters that [`Attempt::params`] found.
+    /// The application's query: all but the parameters that [`Attempt::params`] found.
     pub fn other_params(&self) -> &'a [u8] {
-        self.params.map_or(self.url.query, |token| token.remove_from(self.request, self.url.query))
+        let sent = self.url.query;
+        self.with_carried(self.params.map_or(sent, |token| token.remove_from(self.request, sent)))
+    }
+
+    #[inline(always)]
+    pub fn with_carried(&self, query: &'a [u8]) -> &'a [u8] {
+        query::join(self.request, query, self.carried_params)
+    }
+
+    /// The values of a header that holds a token. It is hidden whenever cookies are.
+    pub fn headers(&self, name: &str) -> Values<'a> {
+        if self.sees_cookies { headers::find(self.request, name) } else { Values::new() }
     }
 
     #[inline(always)]
@@ -229,9 +246,47 @@ impl<'a> Attempt<'a> {
             .ok_or(malformed!("the public URL is not scheme://host; see signed_urls_base_url"))
     }
 
+    /// Passes if `check` finds the signature right over `origin` as it was sent, or else over
+    /// another spelling of it.
+    #[inline]
+    pub fn signed_at(
+        &mut self,
+        origin: &Origin<'a>,
+        mut check: impl FnMut(&mut Self, &'a [u8]) -> Outcome,
+    ) -> Outcome {
+        match check(self, origin.text) {
+            Err(BAD_SIGNATURE) => self.signed_at_respelling(origin, &mut check),
+            outcome => outcome,
+        }
+    }
+
+    /// These guesses have an allowance of their own, or a stale token could use up that of the
+    /// good cookie behind it.
+    #[cold]
+    fn signed_at_respelling(
+        &mut self,
+        origin: &Origin<'a>,
+        check: &mut dyn FnMut(&mut Self, &'a [u8]) -> Outcome,
+    ) -> Outcome {
+        let noted = self.trace.map_or(0, |trace| trace.borrow().len());
+        std::mem::swap(&mut self.work, &mut self.respelling_work);
+        let decisive = origin.respellings(self.request).into_iter().find_map(|text| {
+            let outcome = check(self, text);
+            if let (Err(_), Some(trace)) = (outcome, self.trace) {
+                // A wrong guess explains nothing.
+                trace.borrow_mut().truncate(noted);
+            }
+            (outcome != Err(BAD_SIGNATURE)).then_some(outcome)
+        });
+        std::mem::swap(&mut self.work, &mut self.respelling_work);
+        if decisive == Some(Ok(())) { Ok(()) } else { Err(BAD_SIGNATURE) }
+    }
+
     /// The request must fall under `prefix`, an absolute URL that is still percent-encoded.
-    pub fn under_url(&mut self, origin: &Origin, prefix: &'a [u8]) -> Outcome {
-        self.under_path(self.decode(origin.path_of(prefix).ok_or(OTHER_HOST)?))
+    pub fn under_url(&mut self, origin: &Origin<'a>, prefix: &'a [u8]) -> Outcome {
+        let as_websocket = || origin.websocket(self.request)?.path_of(prefix);
+        let path = origin.path_of(prefix).or_else(as_websocket).ok_or(OTHER_HOST)?;
+        self.under_path(self.decode(path))
     }
 
     /// The request must fall under `prefix`, a decoded path.

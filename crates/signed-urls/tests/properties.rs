@@ -4,7 +4,7 @@
 
 mod common;
 
-use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
@@ -16,17 +16,19 @@ fn protection() -> impl Strategy<Value = &'static str> {
     select(protections().collect::<Vec<_>>())
 }
 
-/// Two or three segments of any bytes that a file's name can have, encoded.
+/// Two or three segments of any bytes that a file's name can have, encoded as `sign` leaves them.
 fn path() -> impl Strategy<Value = String> {
+    const RESERVED: &AsciiSet =
+        &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
     let byte =
         prop_oneof![3 => b'a'..=b'z', 1 => (1..=255_u8).prop_filter("", |b| !b"/=,".contains(b))];
     let segment = prop::collection::vec(byte, 0..12)
-        .prop_map(|name| format!("/n{}", percent_encode(&name, NON_ALPHANUMERIC)));
+        .prop_map(|name| format!("/n{}", percent_encode(&name, RESERVED)));
     prop::collection::vec(segment, 2..4).prop_map(|segments| segments.concat())
 }
 
 /// An application's parameters.
-const QUERY: &str = r"(\?q[a-z]{0,3}(=([a-z+.-]|%20|%2f){0,5})?(&&?r[a-z]{0,3}=?){0,2})?";
+const QUERY: &str = r"(\?q[a-z]{0,3}(=([a-z+.-]|%20|%2F){0,5})?(&&?r[a-z]{0,3}=?){0,2})?";
 
 /// A rule's `path`, `pathFilter` and `extensions`, over an alphabet in which they often meet.
 fn selector() -> impl Strategy<Value = [String; 3]> {

@@ -1,22 +1,25 @@
-//! Akamai's EdgeAuth: `[ip=I~][st=S~]exp=E[~acl=A][~id=…][~data=…]~hmac=H`, in a parameter or a cookie.
+//! Akamai's EdgeAuth: `[ip=I~][st=S~]exp=E[~acl=A][~id=…][~data=…]~hmac=H`, in a parameter, a cookie
+//! or a header.
 
 use arrayvec::ArrayVec;
 use zeroize::Zeroizing;
 
-use super::SIGN_FIELD;
 use super::prelude::*;
+use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::attempt::OUTSIDE;
 use crate::signature::{Part, SecretBytes};
 use crate::tools::sign::cannot;
 use crate::wire::bytes::split_at;
+use crate::wire::cookies::Values;
 use crate::wire::encoding::{is_unreserved, percent_encode_with};
 use crate::wire::glob::{Escapes, Glob};
+use crate::wire::query::after_path;
 use crate::wire::url::directory;
 
 pub static SPEC: Spec = Spec {
     name: "akamai",
     keys: SECRETS,
-    options: &[HASH, SIGN_FIELD, SALT, ESCAPE_EARLY],
+    options: &[HASH, SIGN_FIELD, SALT, ESCAPE_EARLY, SIGN_QUERY, FROM],
     sessions: Sessions::Optional,
     load,
 };
@@ -28,6 +31,18 @@ const ESCAPE_EARLY: Opt = Opt::new(
     Kind::Flag,
     "The signer percent-encodes the path before signing. Default: false.",
 );
+const FROM: Opt = Opt::new(
+    "from",
+    Kind::List,
+    "Where the token may be, in order: query, cookie, header. Default: [query, cookie].",
+);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Query,
+    Cookie,
+    Header,
+}
 
 /// Akamai's SDKs escape a path in two ways.
 #[derive(Clone, Copy)]
@@ -43,6 +58,8 @@ struct Akamai {
     /// With its `~salt=`; empty if there is none.
     salt: SecretBytes,
     escape_early: bool,
+    signs_query: bool,
+    places: Vec<Place>,
 }
 
 #[derive(Default)]
@@ -59,7 +76,16 @@ struct Token<'a> {
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let hash = section.choice(&HASH).and_then(Hash::named).unwrap_or(Hash::Sha256);
     let salt = section.text(&SALT).map(|salt| [b"~salt=", salt.as_bytes()].concat());
+    let places =
+        section.full_list(&FROM, |place| match place.trim().to_ascii_lowercase().as_str() {
+            "query" => Ok(Place::Query),
+            "cookie" => Ok(Place::Cookie),
+            "header" => Ok(Place::Header),
+            _ => Err("each must be one of query, cookie, header".into()),
+        });
     Some(Box::new(Akamai {
+        places: places.unwrap_or_else(|| vec![Place::Query, Place::Cookie]),
+        signs_query: section.flag(&SIGN_QUERY).unwrap_or(false),
         hash,
         name: [section.name(&SIGN_FIELD, "__token__")],
         salt: Zeroizing::new(salt.unwrap_or_default().into()),
@@ -73,10 +99,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
 impl Algorithm for Akamai {
     fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        let tokens = match attempt.params(&self.name) {
-            Err(NO_TOKEN) => attempt.cookies(&self.name).into_iter().flatten().collect(),
-            found => found?.into_iter().flatten().collect::<crate::wire::cookies::Values>(),
-        };
+        let tokens = self.tokens(attempt)?;
         let urls = if tokens.is_empty() { ArrayVec::new() } else { self.urls(attempt) };
         attempt.any(tokens, |attempt, sent| {
             // Escapes may be the signer's, and signed, or may have been added on the way.
@@ -94,7 +117,8 @@ impl Algorithm for Akamai {
         let mut token =
             order.client_ip().map(|address| format!("ip={address}~")).unwrap_or_default();
         token += &format!("exp={}", order.expires);
-        let mut url = Some(order.path.as_bytes());
+        let target = order.signed_target(self.signs_query);
+        let mut url = Some(target.as_bytes());
         if let Some(prefix) = order.prefix()? {
             if prefix.contains(['*', '!', '&']) {
                 return cannot("an ACL cannot hold a plain *, ! or &");
@@ -105,11 +129,35 @@ impl Algorithm for Akamai {
             if self.escape_early { escape(order.request, path, Sdk::Python) } else { path }
         });
         let hmac = key.material.sign(&self.message(token.as_bytes(), url));
-        Ok(order.with_params(format_args!("{name}={token}~hmac={}", hmac.hex())))
+        let token = format!("{name}={token}~hmac={}", hmac.hex());
+        if self.places.contains(&Place::Query) {
+            Ok(order.with_params(token))
+        } else if self.places.contains(&Place::Cookie) {
+            Ok(order.with_cookie(token))
+        } else {
+            cannot("a link cannot carry a header; add query or cookie to from")
+        }
     }
 }
 
 impl Akamai {
+    /// The tokens of the first place that has any.
+    fn tokens<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome<Values<'a>> {
+        // One in the query is removed even where another place decides.
+        let in_query = match self.places.contains(&Place::Query).then(|| attempt.params(&self.name))
+        {
+            None | Some(Err(NO_TOKEN)) => [None],
+            Some(found) => found?,
+        };
+        let [name] = &self.name;
+        let mut found = self.places.iter().map(|place| match place {
+            Place::Query => in_query.into_iter().flatten().collect(),
+            Place::Cookie => attempt.cookies(&self.name).into_iter().flatten().collect(),
+            Place::Header => attempt.headers(name),
+        });
+        Ok(found.find(|tokens| !tokens.is_empty()).unwrap_or_default())
+    }
+
     fn check<'a>(
         &'a self,
         attempt: &mut Attempt<'a>,
@@ -133,17 +181,22 @@ impl Akamai {
         token.ip.map_or(Ok(()), |ip| attempt.client_in(attempt.decode(ip)))
     }
 
-    /// Each way that a signer may have written the path.
+    /// Each way that a signer may have written the path, and the query if that is signed.
     fn urls<'a>(&self, attempt: &Attempt<'a>) -> ArrayVec<&'a [u8], 4> {
+        let query = if self.signs_query { attempt.other_params() } else { b"" };
+        // Decoded, the name `a%3Fb` would pass for the file `a` with the query `b`.
+        let paths =
+            attempt.url.spellings().filter(|path| !self.signs_query || !path.contains(&b'?'));
+        let urls = paths.map(|path| after_path(attempt.request, path, query));
         if !self.escape_early {
-            return attempt.url.spellings().collect();
+            return urls.collect();
         }
         let escaped = |path: &'a [u8]| {
             let sdks_differ = path.iter().any(|b| matches!(b, b' ' | b'~' | b'!' | b'(' | b')'));
             let sdks = [Sdk::Python, Sdk::Node].into_iter().take(1 + usize::from(sdks_differ));
             sdks.map(move |sdk| escape(attempt.request, path, sdk))
         };
-        attempt.url.spellings().flat_map(escaped).collect()
+        urls.flat_map(escaped).collect()
     }
 
     fn message<'m>(&'m self, token: &'m [u8], url: Option<&'m [u8]>) -> [Part<'m>; 4] {

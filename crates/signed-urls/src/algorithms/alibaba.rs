@@ -6,7 +6,6 @@ use jiff::tz::Offset;
 
 use super::prelude::*;
 use super::{PathShape, SIGN_FIELD, TIME_FIELD};
-use crate::load::options::LONGEST;
 use crate::signature::Part;
 use crate::tools::sign::cannot;
 use crate::verdict::Status;
@@ -40,7 +39,8 @@ const TYPE: Opt = Opt::new(
 );
 const TTL: Opt = Opt::new(
     "ttl",
-    Kind::Number(0, LONGEST),
+    // Twenty years, which is Tencent's limit.
+    Kind::Number(0, 630_720_000),
     "Seconds that a link lasts after its time. Default: 1800.",
 );
 const HASH: Opt =

@@ -10,8 +10,8 @@ use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
 use crate::attempt::{REPEATED, TokenParams};
 use crate::wire::bytes::Buffer;
-use crate::wire::encoding::{percent_decode, query_value};
-use crate::wire::query::{is_named, name_and_value, pairs, value_of};
+use crate::wire::encoding::{form_decode, percent_decode, query_value};
+use crate::wire::query::{is_named, name_and_value, pairs, value_of, without};
 
 pub static SPEC: Spec = Spec {
     name: "bunny",
@@ -34,6 +34,9 @@ struct Bunny {
 /// Decoded names and values, sorted by name. The number keeps repeats in the order sent.
 struct Params<'a>(ArrayVec<(&'a [u8], usize, &'a [u8]), MOST_PARAMS>);
 
+/// How a name or a value is decoded.
+type Decoder = for<'a> fn(&'a dyn Request, &'a [u8]) -> &'a [u8];
+
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     Some(Box::new(Bunny {
         bound: section.flag(&BIND_CLIENT_IP).unwrap_or(false),
@@ -53,13 +56,61 @@ impl Algorithm for Bunny {
             return Err(NO_TOKEN);
         }
         attempt.params = Some(TokenParams { names: &self.names, alone: false });
+        let in_path = in_path.unwrap_or_default();
+        let sent = pairs(in_path).chain(pairs(query));
+        // Some of Bunny's SDKs write a space as `+`, and others leave a plus as it is.
+        let has_plus =
+            sent.clone().any(|pair| pair.contains(&b'+') && value_of(pair, "token").is_none());
+        let decoders: [Decoder; 2] = [percent_decode, form_decode];
+        attempt.any(decoders.into_iter().take(1 + usize::from(has_plus)), |attempt, decode| {
+            let mut params = Params(ArrayVec::new());
+            params.read(attempt.request, sent.clone(), &self.names, decode)?;
+            self.check(attempt, &params)?;
+            if !in_path.is_empty() && !params.ignores_others() {
+                attempt.carried_params = without(attempt.request, in_path, &self.names);
+            }
+            Ok(())
+        })
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        let (request, expiry) = (order.request, order.expires.to_string());
+        let prefix = order.prefix()?.map(|prefix| percent_decode(request, prefix.as_bytes()));
+        let added =
+            prefix.map(|prefix| format!("&token_path={}", query_value(prefix))).unwrap_or_default();
         let mut params = Params(ArrayVec::new());
         params.read(
-            attempt.request,
-            pairs(in_path.unwrap_or_default()).chain(pairs(query)),
+            request,
+            pairs(added.as_bytes()).chain(pairs(order.query.as_bytes())),
             &self.names,
+            percent_decode,
         )?;
+        let signed = params.join(request, |_| true)?;
+        let network = order.bound_ip(self.bound)?.and_then(|address| networks(address).next());
+        let address = network.map(octets).unwrap_or_default();
+        let message = [
+            Text(prefix.unwrap_or(order.path.as_bytes())),
+            Text(expiry.as_bytes()),
+            Text(&address),
+            Text(signed),
+        ];
+        let mac = order.key(&self.mac_keys)?.material.sign(&message).base64_url_unpadded();
+        let flags = if self.bound { "1-" } else { "" };
+        Ok(order.with_params(format_args!("token=HS256-{flags}{mac}{added}&expires={expiry}")))
+    }
 
+    fn path_shape(&self) -> Option<PathShape> {
+        Some(PathShape { segments: 1, shortest: IN_PATH.len(), after_rule_path: false })
+    }
+
+    fn is_path_token(&self, _: &dyn Request, segment: &[u8], _: &[u8]) -> bool {
+        segment.starts_with(IN_PATH)
+    }
+}
+
+impl Bunny {
+    /// Checks one reading of the parameters, so that the limits are those that were signed.
+    fn check<'a>(&'a self, attempt: &mut Attempt<'a>, params: &Params<'a>) -> Outcome {
         let expiry = params.get("expires").unwrap_or_default();
         let expires = time::ten_digits(expiry)?;
         let prefix = params.get("token_path");
@@ -82,7 +133,7 @@ impl Algorithm for Bunny {
             return Err(malformed!("token_referer is a limit that is not checked here"));
         }
 
-        let ignores = params.get("token_ignore_params") == Some(b"true");
+        let ignores = params.ignores_others();
         // Beside `token_ignore_params`, some of Bunny's SDKs sign the countries and some do not.
         let variants = 1 + usize::from(ignores && countries != [None, None]);
         attempt.any([false, true].into_iter().take(variants), |attempt, with_countries| {
@@ -109,41 +160,6 @@ impl Algorithm for Bunny {
         attempt.country_in(allowed, blocked)
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
-        let (request, expiry) = (order.request, order.expires.to_string());
-        let prefix = order.prefix()?.map(|prefix| percent_decode(request, prefix.as_bytes()));
-        let added =
-            prefix.map(|prefix| format!("&token_path={}", query_value(prefix))).unwrap_or_default();
-        let mut params = Params(ArrayVec::new());
-        params.read(
-            request,
-            pairs(added.as_bytes()).chain(pairs(order.query.as_bytes())),
-            &self.names,
-        )?;
-        let signed = params.join(request, |_| true)?;
-        let network = order.bound_ip(self.bound)?.and_then(|address| networks(address).next());
-        let address = network.map(octets).unwrap_or_default();
-        let message = [
-            Text(prefix.unwrap_or(order.path.as_bytes())),
-            Text(expiry.as_bytes()),
-            Text(&address),
-            Text(signed),
-        ];
-        let mac = order.key(&self.mac_keys)?.material.sign(&message).base64_url_unpadded();
-        let flags = if self.bound { "1-" } else { "" };
-        Ok(order.with_params(format_args!("token=HS256-{flags}{mac}{added}&expires={expiry}")))
-    }
-
-    fn path_shape(&self) -> Option<PathShape> {
-        Some(PathShape { segments: 1, shortest: IN_PATH.len(), after_rule_path: false })
-    }
-
-    fn is_path_token(&self, _: &dyn Request, segment: &[u8], _: &[u8]) -> bool {
-        segment.starts_with(IN_PATH)
-    }
-}
-
-impl Bunny {
     fn check_hash<'a>(
         &'a self,
         attempt: &mut Attempt<'a>,
@@ -191,14 +207,17 @@ impl<'a> Params<'a> {
         request: &'a dyn Request,
         pairs: impl Iterator<Item = &'a [u8]>,
         own: &[Name],
+        decode: Decoder,
     ) -> Outcome {
         for (index, pair) in pairs.filter(|pair| !pair.is_empty()).enumerate() {
             let (sent_name, value) = name_and_value(pair);
-            let name = percent_decode(request, sent_name);
+            let name = decode(request, sent_name);
             if is_named(name, own) && name != sent_name {
                 return Err(malformed!("the name of a token parameter is percent-encoded"));
             }
-            let param = (name, index, percent_decode(request, value));
+            // In the digest, `+` is a digit of base64.
+            let decode = if name == b"token" { percent_decode } else { decode };
+            let param = (name, index, decode(request, value));
             self.0
                 .try_push(param)
                 .map_err(|_| malformed!("the link has more than 256 parameters"))?;
@@ -211,6 +230,10 @@ impl<'a> Params<'a> {
 
     fn get(&self, name: &str) -> Option<&'a [u8]> {
         self.0.iter().find(|param| param.0 == name.as_bytes()).map(|param| param.2)
+    }
+
+    fn ignores_others(&self) -> bool {
+        self.get("token_ignore_params") == Some(b"true")
     }
 
     /// PARAMS. It is refused if other parameters could join to the same text, since a client could
@@ -226,9 +249,13 @@ impl<'a> Params<'a> {
             signed.clone().map(|(name, _, value)| name.len() + value.len() + 2).sum(),
         );
         for (name, _, value) in signed {
-            let hides = |b: &u8| b.is_ascii_control() || *b == b'&';
-            if name.iter().chain(*value).any(hides) || name.contains(&b'=') {
-                return Err(malformed!("a signed parameter holds a control byte, & or ="));
+            if name.iter().chain(*value).any(u8::is_ascii_control) {
+                return Err(malformed!("a signed parameter holds a control byte"));
+            }
+            // Between two `&`, text with a `=` starts a parameter, and text without goes on a value.
+            let hides = value.iter().skip_while(|&&b| b != b'&').any(|&b| b == b'=');
+            if hides || name.iter().any(|b| b"&=".contains(b)) {
+                return Err(malformed!("a signed parameter's & or = could hide another"));
             }
             if !joined.is_empty() {
                 joined.push(b"&");

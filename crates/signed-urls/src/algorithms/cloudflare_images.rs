@@ -8,7 +8,7 @@ use crate::wire::query::without;
 pub static SPEC: Spec = Spec {
     name: "cloudflare-images",
     keys: SECRETS,
-    options: &[MESSAGE, ACCOUNT_HASH, VARIANTS],
+    options: &[MESSAGE, ACCOUNT_HASH, VARIANTS, REQUIRE_EXPIRY],
     sessions: Sessions::Optional,
     load,
 };
@@ -20,19 +20,29 @@ const MESSAGE: Opt = Opt::new(
 );
 const ACCOUNT_HASH: Opt = Opt::new("accountHash", Kind::Text, "The only account that is served.");
 const VARIANTS: Opt = Opt::new("variants", Kind::List, "The only variants that are served.");
+const REQUIRE_EXPIRY: Opt = Opt::new(
+    "requireExpiry",
+    Kind::Flag,
+    "With false, a url message without exp is taken, and never expires. Default: true.",
+);
 
 struct CloudflareImages {
     keys: Keys<Mac>,
     names: [Name; 2],
     takes_url: bool,
     takes_fields: bool,
+    requires_expiry: bool,
     account: Option<Box<str>>,
     variants: Option<Vec<Box<str>>>,
 }
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let message = section.choice(&MESSAGE).unwrap_or("auto");
+    if message == "fields" {
+        section.ignore(&REQUIRE_EXPIRY, "with message fields");
+    }
     Some(Box::new(CloudflareImages {
+        requires_expiry: section.flag(&REQUIRE_EXPIRY).unwrap_or(true) || message == "fields",
         names: names(["sig", "exp"]),
         takes_url: message != "fields",
         takes_fields: message != "url",
@@ -44,9 +54,12 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
 impl Algorithm for CloudflareImages {
     fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        let [signature, expiry] = attempt.decoded_params(&self.names)?;
-        let expires = time::seconds(expiry)?;
-        let signature = Signature::from_hex(signature, Hash::Sha256)?;
+        let [signature, sent_expiry] = attempt.params(&self.names)?;
+        let expiry = attempt.decode(sent_expiry.unwrap_or_default());
+        let has_end = self.requires_expiry || sent_expiry.is_some();
+        let expires = has_end.then(|| time::seconds(expiry)).transpose()?;
+        let signature =
+            Signature::from_hex(attempt.decode(signature.unwrap_or_default()), Hash::Sha256)?;
         let [account, _, variant] = last_segments(attempt.url.served);
         if variant.iter().any(|b| b"=,".contains(b)) {
             return Err(malformed!("flexible variants cannot be signed"));
@@ -54,7 +67,7 @@ impl Algorithm for CloudflareImages {
 
         self.verify_url(attempt, &signature)
             .or_else(|_| self.verify_fields(attempt, expiry, &signature))?;
-        attempt.valid_through(expires)?;
+        expires.map_or(Ok(()), |expires| attempt.valid_through(expires))?;
 
         if self.account.as_ref().is_some_and(|only| only.as_bytes() != account) {
             return Err(refusal!(OutOfScope, "the account is not the policy's accountHash"));
@@ -90,7 +103,8 @@ impl CloudflareImages {
         }
         let [sig, _] = &self.names;
         let query = without(attempt.request, attempt.url.query, std::slice::from_ref(sig));
-        self.keys.verify(attempt, &[Text(attempt.url.path), Text(b"?"), Text(query)], signature)
+        let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
+        self.keys.verify(attempt, &[Text(attempt.url.path), Text(mark), Text(query)], signature)
     }
 
     /// This message names no folder, so the link is held close to the rule's `path`.

@@ -1,8 +1,8 @@
 //! `verify=T-M`, last in the query, where M = base64(HMAC-SHA256(secret, all before it + T)) and
-//! T is the time of issue.
+//! T is the time of issue. Under `signQuery: false` the path alone comes before T.
 
-use super::SIGN_FIELD;
 use super::prelude::*;
+use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::load::options::LONGEST;
 use crate::wire::bytes::split_once;
 use crate::wire::encoding::query_value;
@@ -11,7 +11,7 @@ use crate::wire::query::split_run;
 pub static SPEC: Spec = Spec {
     name: "cloudflare-waf",
     keys: SECRETS,
-    options: &[TTL, SIGN_FIELD],
+    options: &[TTL, SIGN_FIELD, SIGN_QUERY],
     sessions: Sessions::Optional,
     load,
 };
@@ -24,22 +24,29 @@ struct CloudflareWaf {
     keys: Keys<Mac>,
     name: [Name; 1],
     ttl: u64,
+    signs_query: bool,
 }
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let (name, ttl) = ([section.name(&SIGN_FIELD, "verify")], section.number(&TTL));
-    Some(Box::new(CloudflareWaf { keys: section.secrets(Mac::sha256)?, name, ttl: ttl? }))
+    let signs_query = section.flag(&SIGN_QUERY).unwrap_or(true);
+    Some(Box::new(CloudflareWaf {
+        keys: section.secrets(Mac::sha256)?,
+        name,
+        ttl: ttl?,
+        signs_query,
+    }))
 }
 
 impl Algorithm for CloudflareWaf {
     fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
         let ([token], [name]) = (attempt.params(&self.name)?, &self.name);
-        let (Some([before, _, []]), Some(token)) =
-            (split_run(attempt.url.query, &[(name, token)]), token)
-        else {
-            return Err(malformed!("the token is empty, or not last in the query"));
+        let before = match split_run(attempt.url.query, &[(name, token)]) {
+            Some(_) if !self.signs_query => b"",
+            Some([before, _, []]) => before,
+            _ => return Err(malformed!("the token is empty, or not last in the query")),
         };
-        let (issue, mac) = split_once(attempt.decode(token), b'-')
+        let (issue, mac) = split_once(attempt.decode(token.unwrap_or_default()), b'-')
             .ok_or(malformed!("the token is not time-signature"))?;
         let issued = time::ten_digits(issue)?;
         let mac = Signature::from_base64(mac, Hash::Sha256)?;
@@ -55,7 +62,9 @@ impl Algorithm for CloudflareWaf {
 
     fn sign(&self, order: &Order) -> SignResult {
         let ([name], issued) = (&self.name, order.expires.saturating_sub(self.ttl));
-        let mac = order.key(&self.keys)?.sign(&format!("{}{issued}", order.target()));
+        let mac = order
+            .key(&self.keys)?
+            .sign(&format!("{}{issued}", order.signed_target(self.signs_query)));
         Ok(order.with_params(format_args!("{name}={issued}-{}", query_value(mac.base64()))))
     }
 }

@@ -16,7 +16,7 @@ use crate::load::keys::KEY_NAME;
 use crate::public_key::PublicKey;
 use crate::tools::sign::cannot;
 use crate::wire::base64::{self, Alphabet};
-use crate::wire::bytes::{Buffer, concat, find, split_around, split_at};
+use crate::wire::bytes::{Buffer, concat, find, lower_case, split_around, split_at};
 use crate::wire::cookies::{MOST_OF_A_NAME, Values};
 use crate::wire::glob::{Escapes, Glob};
 use crate::wire::origin::Origin;
@@ -166,28 +166,21 @@ impl CloudFront {
         match (expiry, policy) {
             (Some(expiry), None) => {
                 let expires = time::seconds(expiry)?;
-                let query = attempt.other_params();
-                let url = concat(
-                    attempt.request,
-                    &[
-                        origin.text,
-                        attempt.url.path,
-                        if query.is_empty() { b"" } else { b"?" },
-                        query,
-                    ],
-                );
-                verify(
-                    attempt,
-                    statement(attempt.request, escape_json(attempt.request, url), expiry, ""),
-                )?;
+                let (request, query) = (attempt.request, attempt.other_params());
+                let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
+                attempt.signed_at(&origin, |attempt, origin| {
+                    let url = concat(request, &[origin, attempt.url.path, mark, query]);
+                    verify(attempt, statement(request, escape_json(request, url), expiry, ""))
+                })?;
                 attempt.valid_before(expires)
             }
-            (None, Some(policy)) => {
+            // Some signers write `Expires` beside a policy. It is not signed, so it says nothing.
+            (_, Some(policy)) => {
                 let policy = decode(attempt.request, policy)?;
                 verify(attempt, policy)?;
                 check_policy(attempt, &origin, policy)
             }
-            _ => Err(malformed!("the token needs one of Expires and Policy")),
+            (None, None) => Err(malformed!("the token needs Expires or Policy")),
         }
     }
 }
@@ -208,8 +201,10 @@ fn sets<'a>(
     };
     // A set signed over SHA-1 has no cookie for the hash, so with fewer of those either may be meant.
     let unsure = !hashes.is_empty() && hashes.len() < signatures.len();
+    // Where every set has both `Expires` and `Policy`, two terms go with each signature.
+    let per_set = 1 + usize::from([expiries.len(), policies.len()] == [signatures.len(); 2]);
     (0..count).flat_map(move |index| {
-        let nth = |values: &Values<'a>| values.get(index).or(values.last()).copied();
+        let nth = |values: &Values<'a>| values.get(index / per_set).or(values.last()).copied();
         let (expiry, policy) = terms.get(index).or(terms.last()).copied().unwrap_or_default();
         let set = |hash| [nth(&signatures), nth(&key_names), expiry, policy, hash];
         [set(nth(&hashes)), set(None)].into_iter().take(1 + usize::from(unsure))
@@ -377,10 +372,18 @@ fn check_resource(attempt: &mut Attempt, origin: &Origin, resource: &[u8]) -> Op
     };
     let (host, rest) =
         split_at(rest, memchr::memchr2(b'/', QUERY_MARK, rest).unwrap_or(rest.len()));
+    let matches_respelt = || {
+        let (name, port) = origin.host_and_port(host);
+        port == origin.host_and_port(origin.authority).1
+            && matches(lower_case(request, name), origin.lower_case_host(request))
+    };
     let at_host = origin.is_at(host)
         || matches(host, origin.authority)
-        || matches(host, origin.shortest(origin.authority));
-    (matches(scheme, origin.scheme) && at_host).then_some(())?;
+        || matches(host, origin.shortest(origin.authority))
+        || matches_respelt();
+    let has_scheme = matches(scheme, origin.scheme)
+        || origin.websocket(request).is_some_and(|websocket| matches(scheme, websocket.scheme));
+    (has_scheme && at_host).then_some(())?;
 
     let mut fits = |(path, wanted_query): (&[u8], Option<&[u8]>)| {
         let path = if !path.is_empty() {

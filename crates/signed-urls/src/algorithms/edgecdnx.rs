@@ -64,13 +64,14 @@ impl Algorithm for EdgeCdnX {
         let origin = attempt.origin()?;
 
         let signed = split_at(query, offset(query, sign) - SIGN.len() - "&=".len()).0;
-        let check = |attempt: &mut Attempt<'a>, [a, b, c]: [&[u8]; 3]| {
-            let message =
-                [Text(origin.text), Text(attempt.url.path), Text(b"?"), Text(a), Text(b), Text(c)];
-            key.verify(attempt, &message, &signature)
-        };
-        let as_sent = check(attempt, [signed, b"", b""]);
-        if let (Err(_), Some(prefix)) = (as_sent, prefix) {
+        attempt.signed_at(&origin, |attempt, origin| {
+            let check = |attempt: &mut Attempt<'a>, [a, b, c]: [&[u8]; 3]| {
+                let message =
+                    [Text(origin), Text(attempt.url.path), Text(b"?"), Text(a), Text(b), Text(c)];
+                key.verify(attempt, &message, &signature)
+            };
+            let as_sent = check(attempt, [signed, b"", b""]);
+            let (Err(_), Some(prefix)) = (as_sent, prefix) else { return as_sent };
             // X's padding may be signed as `=` and sent as `%3D`, or the other way round.
             let (name, rest) = split_at(signed, offset(query, prefix));
             let encoded = percent_encode(attempt.request, attempt.decode(prefix), is_unreserved);
@@ -81,19 +82,16 @@ impl Algorithm for EdgeCdnX {
             let differs = |parts: &[&[u8]; 3]| {
                 parts.iter().map(|part| part.len()).sum::<usize>() != signed.len()
             };
-            if attempt.any(respelt.into_iter().filter(differs), check).is_err() {
-                return as_sent;
-            }
-        } else {
-            as_sent?;
-        }
+            attempt.any(respelt.into_iter().filter(differs), check).or(as_sent)
+        })?;
 
         attempt.valid_through(expires)?;
         if let Some(prefix) = prefix {
             let prefix = base64::decode(attempt.request, prefix)
                 .ok_or(malformed!("EX-UrlPrefix is not base64"))?;
             attempt.under_url(&origin, prefix)?;
-            attempt.proof.session_prefix = Some(prefix);
+            // A WebSocket's prefix covers no segments, so it has no use for a session.
+            attempt.proof.session_prefix = origin.path_of(prefix).map(|_| prefix);
         }
         client.map_or(Ok(()), |client| attempt.client_in(attempt.decode(client)))
     }

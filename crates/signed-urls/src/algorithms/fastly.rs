@@ -1,14 +1,15 @@
-//! `?token=E_H`, where H = hex HMAC-SHA1(key, PATH + E).
+//! `?token=E_H`, where H = hex HMAC-SHA1(key, PATH + E). With `signQuery`, the query follows PATH.
 
-use super::SIGN_FIELD;
 use super::prelude::*;
+use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::wire::base64;
 use crate::wire::bytes::split_once;
+use crate::wire::query::after_path;
 
 pub static SPEC: Spec = Spec {
     name: "fastly",
     keys: SECRETS,
-    options: &[SIGN_FIELD],
+    options: &[SIGN_FIELD, SIGN_QUERY],
     sessions: Sessions::Optional,
     load,
 };
@@ -16,11 +17,13 @@ pub static SPEC: Spec = Spec {
 struct Fastly {
     keys: Keys<Mac>,
     name: [Name; 1],
+    signs_query: bool,
 }
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let name = [section.name(&SIGN_FIELD, "token")];
     Some(Box::new(Fastly {
+        signs_query: section.flag(&SIGN_QUERY).unwrap_or(false),
         keys: section.secrets(|secret| Mac::new(Hash::Sha1, &base64::decode_key(secret)?))?,
         name,
     }))
@@ -33,13 +36,17 @@ impl Algorithm for Fastly {
             split_once(token, b'_').ok_or(malformed!("the token is not expiry_signature"))?;
         let expires = time::ten_digits(expiry)?;
         let mac = Signature::from_hex(mac, Hash::Sha1)?;
-        self.keys.verify(attempt, &[Text(attempt.url.path), Text(expiry)], &mac)?;
+        let query = if self.signs_query { attempt.other_params() } else { b"" };
+        let url = after_path(attempt.request, attempt.url.path, query);
+        self.keys.verify(attempt, &[Text(url), Text(expiry)], &mac)?;
         attempt.valid_through(expires)
     }
 
     fn sign(&self, order: &Order) -> SignResult {
         let ([name], expiry) = (&self.name, order.expires);
-        let mac = order.key(&self.keys)?.sign(&format!("{}{expiry}", order.path));
+        let mac = order
+            .key(&self.keys)?
+            .sign(&format!("{}{expiry}", order.signed_target(self.signs_query)));
         Ok(order.with_params(format_args!("{name}={expiry}_{}", mac.hex())))
     }
 }

@@ -5,7 +5,6 @@ use arrayvec::ArrayVec;
 
 use super::prelude::*;
 use crate::load::keys::NAMED_KEYS;
-use crate::signature::Part;
 use crate::wire::base64;
 use crate::wire::bytes::{offset, split_at};
 use crate::wire::query::{split_run, value_of};
@@ -104,9 +103,10 @@ impl GoogleCdn {
         let signed =
             split_at(token.text, offset(token.text, token.key_name) + token.key_name.len()).0;
         let Some(prefix) = token.prefix else {
-            let url: [Part; 4] =
-                [Text(origin.text), Text(attempt.url.path), Text(b"?"), Text(signed)];
-            key.verify(attempt, &url, &signature)?;
+            attempt.signed_at(&origin, |attempt, origin| {
+                let url = [Text(origin), Text(attempt.url.path), Text(b"?"), Text(signed)];
+                key.verify(attempt, &url, &signature)
+            })?;
             return attempt.valid_before(expires);
         };
         // The prefix's padding may have been encoded on the way.

@@ -120,6 +120,11 @@ pub const BIND_CLIENT_IP: Opt =
     Opt::new("bindClientIp", Kind::Flag, "Tokens hold for one client address. Default: false.");
 const SIGN_FIELD: Opt =
     Opt::new("signField", Kind::Name, "The name under which the token is sent.");
+const SIGN_QUERY: Opt = Opt::new(
+    "signQuery",
+    Kind::Flag,
+    "The query is signed after the path. Default: true for cloudflare-waf, else false.",
+);
 const TIME_FIELD: Opt = Opt::new("timeField", Kind::Name, "The parameter that holds the time.");
 
 /// The algorithms that take the option `key`, in words.

@@ -64,7 +64,14 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
         .ok()?;
     let expires = template.contains(&Piece::Expires);
     if !expires {
-        section.warn(&TEMPLATE, "has no $secure_link_expires, so links never expire");
+        let advice = match template.iter().any(|piece| matches!(piece, Piece::Arg(_))) {
+            true => "; if an $arg_ in it is the time, give that parameter's name as timeField",
+            false => "",
+        };
+        section.warn(
+            &TEMPLATE,
+            format_args!("has no $secure_link_expires, so links never expire{advice}"),
+        );
     }
     if !template.contains(&Piece::Uri) {
         section.warn(&TEMPLATE, "has no $uri, so one link opens every path");

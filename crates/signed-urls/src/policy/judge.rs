@@ -166,7 +166,7 @@ impl<'a> Route<'a> {
             // What an earlier protection took for its token may be this link's own parameter.
             let [shown, forwarded] =
                 if outcome.status == Status::Valid { [self.sent.query; 2] } else { queries };
-            let clean = token.remove_from(request, shown);
+            let clean = attempt.with_carried(token.remove_from(request, shown));
             queries = match protection.rewrite_path {
                 true if std::ptr::eq(shown, forwarded) => [clean, clean],
                 true => [clean, token.remove_from(request, forwarded)],
@@ -196,7 +196,9 @@ impl<'a> Route<'a> {
             sees_cookies,
             trace,
             work: 0,
+            respelling_work: 0,
             params: None,
+            carried_params: b"",
             proof: Proof::default(),
             answer: Answer::default(),
         }

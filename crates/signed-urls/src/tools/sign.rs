@@ -9,8 +9,9 @@ use crate::policy::{Policy, Protection, Rule};
 use crate::public_key::PrivateKey;
 use crate::request::{Request, UrlRequest};
 use crate::verdict::{Refusal, Status};
-use crate::wire::time::LATEST;
-use crate::wire::url::{Url, escape_for_wire, split_origin};
+use crate::wire::origin::Origin;
+use crate::wire::time::{LATEST, digits};
+use crate::wire::url::{Url, escape_for_wire, split_origin, stable_spelling};
 
 /// The first time that has ten digits, in 2001.
 const EARLIEST: u64 = 1_000_000_000;
@@ -44,7 +45,10 @@ impl Signing {
     /// Covers all that starts with this URL or path, where the algorithm can.
     #[must_use]
     pub fn with_prefix(self, prefix: &str) -> Self {
-        Self { prefix: Some(escape_for_wire(prefix.as_bytes())), ..self }
+        let (origin, path) = split_origin(prefix.as_bytes()).unwrap_or((b"", prefix.as_bytes()));
+        let prefix =
+            String::from_utf8_lossy(&stable_origin(origin)).into_owned() + &stable_spelling(path);
+        Self { prefix: Some(prefix), ..self }
     }
 
     /// Binds the link to this address, where the algorithm can.
@@ -109,8 +113,8 @@ pub(crate) fn cannot<T>(why: impl Into<String>) -> SignResult<T> {
 }
 
 impl Policy {
-    /// Signs `url`, absolute or a path, under the rule that it falls under. What a browser would
-    /// encode is encoded first.
+    /// Signs `url`, absolute or a path, under the rule that it falls under. It is first spelt so
+    /// that browsers and other clients send it unchanged.
     pub fn sign(
         &self,
         url: impl AsRef<[u8]>,
@@ -124,7 +128,9 @@ impl Policy {
         if !typed.starts_with(b"/") && split_origin(typed).is_none() {
             return cannot("a URL must start with http://, https:// or /");
         }
-        let request = UrlRequest::new(typed);
+        let sent = UrlRequest::new(typed);
+        let request =
+            UrlRequest::raw(stable_origin(sent.base_url()), stable_spelling(sent.target()));
         let route = self.route_as_is(&request, Url::parse(&request, request.target()));
         if let Some(fault) = route.fault {
             return cannot(fault.reason);
@@ -161,6 +167,19 @@ impl Policy {
     }
 }
 
+/// `typed` as clients send it: in lower case, with no zeros before its port, and no default port.
+fn stable_origin(typed: &[u8]) -> Vec<u8> {
+    let typed = typed.to_ascii_lowercase();
+    let Some(origin) = Origin::parse(&typed) else { return typed };
+    let port = origin.authority.get(origin.host().len() + 1..).unwrap_or_default();
+    let authority = match digits(port) {
+        Some(port) => [origin.host(), format!(":{port}").as_bytes()].concat(),
+        None if port.is_empty() => origin.host().to_vec(),
+        None => return typed,
+    };
+    [origin.scheme, b"://", origin.shortest(&authority)].concat()
+}
+
 /// One URL to sign, as an algorithm sees it. The texts are encoded for the wire.
 pub(crate) struct Order<'a> {
     pub request: &'a dyn Request,
@@ -195,6 +214,11 @@ impl<'a> Order<'a> {
     /// Path and query.
     pub fn target(&self) -> String {
         format!("{}{}{}", self.path, if self.query.is_empty() { "" } else { "?" }, self.query)
+    }
+
+    /// The path, and the query if the policy `signs_query`.
+    pub fn signed_target(&self, signs_query: bool) -> String {
+        if signs_query { self.target() } else { self.path.into() }
     }
 
     /// Path and query, ready for one more parameter.

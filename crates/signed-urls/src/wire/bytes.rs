@@ -65,6 +65,14 @@ pub fn concat<'a>(request: &'a dyn Request, parts: &[&[u8]]) -> &'a [u8] {
     joined.finish()
 }
 
+/// A copy in scratch memory, in lower case.
+pub fn lower_case<'a>(request: &'a dyn Request, text: &[u8]) -> &'a [u8] {
+    let copy = request.scratch(text.len());
+    copy.copy_from_slice(text);
+    copy.make_ascii_lowercase();
+    copy
+}
+
 /// Scratch memory that is filled from the front.
 pub struct Buffer<'a> {
     bytes: &'a mut [u8],

@@ -18,6 +18,20 @@ pub fn escaped_byte(text: &[u8]) -> Option<u8> {
     u8::try_from(digit(high)? << 4 | digit(low)?).ok()
 }
 
+/// True when decoding would change `text`.
+pub fn has_escape(text: &[u8]) -> bool {
+    memchr::memchr_iter(b'%', text).any(|at| escaped_byte(split_at(text, at).1).is_some())
+}
+
+/// Decodes `%XX` and reads `+` as a space, as in a form.
+pub fn form_decode<'a>(request: &'a dyn Request, text: &'a [u8]) -> &'a [u8] {
+    let spaced = request.scratch(text.len());
+    for (slot, &byte) in spaced.iter_mut().zip(text) {
+        *slot = if byte == b'+' { b' ' } else { byte };
+    }
+    percent_decode(request, spaced)
+}
+
 /// Decodes `%XX`. A `+` stays a plus, and a broken escape stays as it is.
 #[inline]
 pub fn percent_decode<'a>(request: &'a dyn Request, text: &'a [u8]) -> &'a [u8] {

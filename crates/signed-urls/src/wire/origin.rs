@@ -1,6 +1,9 @@
 //! The public `scheme://host[:port]`.
 
-use super::bytes::{find, rsplit_once, split_at};
+use arrayvec::ArrayVec;
+
+use super::bytes::{concat, find, lower_case, rsplit_once, split_at};
+use super::headers;
 use crate::request::Request;
 
 /// The bytes of a host and its port.
@@ -39,36 +42,75 @@ impl<'a> Origin<'a> {
     }
 
     pub fn is_https(&self) -> bool {
-        self.scheme.eq_ignore_ascii_case(b"https")
+        self.scheme.eq_ignore_ascii_case(b"https") || self.scheme.eq_ignore_ascii_case(b"wss")
     }
 
     /// The host alone.
     pub fn host(&self) -> &'a [u8] {
-        match rsplit_once(self.authority, b':') {
-            Some((host, port)) if !port.contains(&b']') => host,
-            _ => self.authority,
-        }
+        split_port(self.authority).0
     }
 
     /// The host as nginx's `$host` has it: in lower case, without a port or a final dot.
     pub fn lower_case_host(&self, request: &'a dyn Request) -> &'a [u8] {
-        let host = self.host().strip_suffix(b".").unwrap_or(self.host());
-        let copy = request.scratch(host.len());
-        copy.copy_from_slice(host);
-        copy.make_ascii_lowercase();
-        copy
+        lower_case(request, self.host_and_port(self.authority).0)
     }
 
     /// `authority` without the port that this scheme implies.
     pub fn shortest<'b>(&self, authority: &'b [u8]) -> &'b [u8] {
-        let port: &[u8] = if self.is_https() { b":443" } else { b":80" };
-        authority.strip_suffix(port).unwrap_or(authority)
+        authority.strip_suffix(self.default_port()).unwrap_or(authority)
+    }
+
+    /// The host of `authority` without a final dot, and its `:port` unless this scheme implies it.
+    pub fn host_and_port<'b>(&self, authority: &'b [u8]) -> (&'b [u8], &'b [u8]) {
+        let (host, port) = split_port(authority);
+        (
+            host.strip_suffix(b".").unwrap_or(host),
+            if port == self.default_port() { b"" } else { port },
+        )
     }
 
     /// True when `authority` names this host and port.
     pub fn is_at(&self, authority: &[u8]) -> bool {
-        authority == self.authority
-            || self.shortest(authority).eq_ignore_ascii_case(self.shortest(self.authority))
+        authority == self.authority || {
+            let [one, other] = [authority, self.authority].map(|it| self.host_and_port(it));
+            one.0.eq_ignore_ascii_case(other.0) && one.1 == other.1
+        }
+    }
+
+    /// This origin under `ws` or `wss`, if `request` opens a WebSocket.
+    pub fn websocket(&self, request: &'a dyn Request) -> Option<Self> {
+        let asks = |value: &&[u8]| value.eq_ignore_ascii_case(b"websocket");
+        if request.method() != b"GET" || !headers::find(request, "upgrade").iter().any(asks) {
+            return None;
+        }
+        let scheme: &[u8] = if self.is_https() { b"wss" } else { b"ws" };
+        Some(Self { text: concat(request, &[scheme, b"://", self.authority]), scheme, ..*self })
+    }
+
+    /// The other ways in which a signer may have written this origin, the likeliest first: in
+    /// lower case, with and without the default port and a final dot, and as a WebSocket's.
+    pub fn respellings(&self, request: &'a dyn Request) -> ArrayVec<&'a [u8], 9> {
+        let (host, port) = (self.lower_case_host(request), self.host_and_port(self.authority).1);
+        let full_port = if port.is_empty() { self.default_port() } else { port };
+        let is_address = host.ends_with(b"]") || !host.iter().any(u8::is_ascii_alphabetic);
+        let dot: &[u8] = if is_address { b"" } else { b"." };
+        let websocket = self.websocket(request);
+        let schemes = [websocket.map(|it| it.scheme), Some(lower_case(request, self.scheme))];
+
+        let mut texts: ArrayVec<_, 9> = websocket.iter().map(|it| it.text).collect();
+        for (dot, port) in [(&b""[..], port), (b"", full_port), (dot, port), (dot, full_port)] {
+            for scheme in schemes.iter().flatten() {
+                let text = concat(request, &[scheme, b"://", host, dot, port]);
+                if text != self.text && !texts.contains(&text) {
+                    texts.push(text);
+                }
+            }
+        }
+        texts
+    }
+
+    fn default_port(&self) -> &'static [u8] {
+        if self.is_https() { b":443" } else { b":80" }
     }
 
     /// The path of `url`, if `url` is at this origin.
@@ -80,5 +122,13 @@ impl<'a> Origin<'a> {
         let rest = rest.strip_prefix(b"://")?;
         let (authority, path) = split_at(rest, find(rest, b'/').unwrap_or(rest.len()));
         (scheme.eq_ignore_ascii_case(self.scheme) && self.is_at(authority)).then_some(path)
+    }
+}
+
+/// The host, and the port with its colon.
+fn split_port(authority: &[u8]) -> (&[u8], &[u8]) {
+    match rsplit_once(authority, b':') {
+        Some((host, port)) if !port.contains(&b']') => split_at(authority, host.len()),
+        _ => (authority, b""),
     }
 }

@@ -1,6 +1,6 @@
 //! Finding a token's parameters in a query, and removing them.
 
-use super::bytes::{Buffer, offset, split, split_at, split_once};
+use super::bytes::{Buffer, concat, offset, split, split_at, split_once};
 use crate::request::Request;
 
 /// A parameter's or cookie's name. A final `*` stands for any ending, when removing.
@@ -87,21 +87,46 @@ pub fn without<'a>(request: &'a dyn Request, query: &'a [u8], names: &[Name]) ->
     retain(request, query, |pair| !is_named(pair, names))
 }
 
-/// `args` without the very pairs that `sent` lost to become `kept`. A parameter that the server
-/// added under a token's name stays.
+/// Two queries as one.
+#[inline]
+pub fn join<'a>(request: &'a dyn Request, first: &'a [u8], second: &'a [u8]) -> &'a [u8] {
+    match (first, second) {
+        (only, []) | ([], only) => only,
+        _ => concat(request, &[first, b"&", second]),
+    }
+}
+
+/// `path`, and `query` after a `?` if there is one.
+pub fn after_path<'a>(request: &'a dyn Request, path: &'a [u8], query: &[u8]) -> &'a [u8] {
+    if query.is_empty() { path } else { concat(request, &[path, b"?", query]) }
+}
+
+/// `args` without the very pairs that `sent` lost to become `kept`, and with those that it gained
+/// at its end. A parameter that the server added under a token's name stays.
 pub fn without_difference<'a>(
     request: &'a dyn Request,
     args: &'a [u8],
     sent: &[u8],
-    kept: &[u8],
+    kept: &'a [u8],
 ) -> &'a [u8] {
-    let mut kept = pairs(kept).peekable();
+    let mut rest = pairs(kept).peekable();
     // No token has so many parameters; the bound keeps a pile of repeats from costing its square.
-    let removed: arrayvec::ArrayVec<&[u8], 32> = pairs(sent)
-        .filter(|pair| kept.next_if_eq(pair).is_none() && !pair.is_empty())
-        .take(32)
-        .collect();
-    if removed.is_empty() { args } else { retain(request, args, |pair| !removed.contains(&pair)) }
+    let mut removed = arrayvec::ArrayVec::<&[u8], 32>::new();
+    for pair in pairs(sent) {
+        if rest.next_if_eq(&pair).is_none() && !pair.is_empty() && !removed.is_full() {
+            removed.push(pair);
+        }
+    }
+    let gained = split_at(kept, rest.next().map_or(kept.len(), |pair| offset(kept, pair))).1;
+    let left = match removed.is_empty() {
+        true => args,
+        false => retain(request, args, |pair| !removed.contains(&pair)),
+    };
+    // An earlier policy may have added them already.
+    match left.strip_suffix(gained) {
+        Some([] | [.., b'&']) => left,
+        _ => join(request, left, gained),
+    }
 }
 
 fn retain<'a>(request: &'a dyn Request, query: &[u8], keep: impl Fn(&[u8]) -> bool) -> &'a [u8] {

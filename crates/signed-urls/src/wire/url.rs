@@ -1,10 +1,10 @@
 //! A request's path and query, as sent and as served.
 
-use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode, percent_encode_byte};
 use wide::u8x16;
 
 use super::bytes::{Buffer, concat, find, offset, rsplit_once, split_at};
-use super::encoding::{escaped_byte, percent_decode};
+use super::encoding::{escaped_byte, has_escape, is_unreserved, percent_decode};
 use crate::request::Request;
 use crate::verdict::{Refusal, malformed};
 
@@ -124,7 +124,7 @@ impl<'a> Url<'a> {
 /// See [`Url::spellings`].
 #[inline]
 pub fn spellings<'a>(sent: &'a [u8], decoded: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
-    let both = decoded.len() != sent.len() && !decoded.contains(&b'%');
+    let both = decoded.len() != sent.len() && !has_escape(decoded);
     [sent, decoded].into_iter().take(1 + usize::from(both))
 }
 
@@ -190,6 +190,25 @@ pub fn split_origin(url: &[u8]) -> Option<(&[u8], &[u8])> {
     let rest = rest.strip_prefix(b"://").filter(|_| !scheme.is_empty())?;
     let host_len = memchr::memchr2(b'/', b'?', rest).unwrap_or(rest.len());
     Some(split_at(url, url.len() - rest.len() + host_len))
+}
+
+/// The spelling of a path and query that clients all send as it is. Some encode `'`, `|` or `[`,
+/// put escapes in upper case, or decode those of unreserved characters.
+pub fn stable_spelling(typed: &[u8]) -> String {
+    let mut spelt = String::with_capacity(typed.len());
+    let mut rest = typed;
+    while let [first, ..] = *rest {
+        let escaped = escaped_byte(rest);
+        let byte = escaped.unwrap_or(first);
+        // A delimiter means something else than its escape, so each stays what it is.
+        if is_unreserved(byte) || escaped.is_none() && b"/?:@!$&()*+,;=".contains(&byte) {
+            spelt.push(byte.into());
+        } else {
+            spelt.push_str(percent_encode_byte(byte));
+        }
+        rest = split_at(rest, if escaped.is_some() { 3 } else { 1 }).1;
+    }
+    spelt
 }
 
 /// Percent-encodes what a browser would not send as it is, and leaves existing escapes alone.
