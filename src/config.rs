@@ -67,7 +67,7 @@ impl MainConf {
         if let Some(policy) = self.policies.get(&key) {
             return Some(Rc::clone(policy));
         }
-        let loaded = Policy::load(path);
+        let loaded = Policy::load_in(path, crate::nginx::environment::variable);
         for diagnostic in loaded.as_ref().map_or_else(|error| error.diagnostics(), Policy::warnings)
         {
             directive

@@ -32,26 +32,42 @@ sub check {
 is check('good.json'),   "good.json: ok\nexit 0\n",                                                 'a good policy';
 is check('absent.yaml'), "error: absent.yaml: cannot be read: no such file or directory\nexit 2\n", 'no policy';
 is check('warned.yaml'), <<'END', 'a warning';
-warning: warned.yaml:3: this rule is never used: the rule on line 2 matches all it does
+warning: warned.yaml:3: algorithms[1]: this rule is never used: the rule on line 2 (algorithms[0]) matches all it does
      3 |   - { name: deny, path: /a/b }
 warned.yaml: ok, with 1 warning
 exit 0
 END
 is check('faulty.yaml'), <<'END', 'every error in one run, with its line and no secret';
-error: faulty.yaml:1: leway: unknown key; did you mean "leeway"?
+error: faulty.yaml:1: default.leway: unknown key; did you mean "leeway"?
      1 | default: { algorithm: cloudflare, secret: ********
-error: faulty.yaml:3: path: is a plain prefix and cannot hold *; put patterns in pathFilter
+error: faulty.yaml:3: exceptions[0].path: is a plain prefix and cannot hold *; put patterns in pathFilter
      3 |   - path: /video/*
-error: faulty.yaml:5: secret: the secret must have from 6 to 128 characters
+error: faulty.yaml:5: exceptions[0].secret: the secret must have from 6 to 128 characters
      5 |     secret: ********
 faulty.yaml: 3 errors
 exit 1
 END
 
-for my $file (qw(faulty.yaml warned.yaml)) {
+$t->write('pasted.yaml' => <<'END');
+default: { algorithm: allow }
+exceptions:
+  - { extensions: [“mp4”], algorithm: deny }
+  - path: /private/, /paid/
+    algorithm: deny
+END
+is check('pasted.yaml'), <<'END', 'rules that would leave their files open';
+warning: pasted.yaml:3: exceptions[0].extensions[0]: has a typographic quote, which counts as part of it; use plain quotes
+     3 |   - { extensions: [“mp4”], algorithm: deny }
+warning: pasted.yaml:4: exceptions[1].path: looks like several paths, and is read as one; write a rule for each (if it is meant, percent-encode it)
+     4 |   - path: /private/, /paid/
+pasted.yaml: ok, with 2 warnings
+exit 0
+END
+
+for my $file (qw(faulty.yaml warned.yaml pasted.yaml)) {
     my ($passed, $said) = $t->check("signed_urls_config $file;");
     is_deeply [$said =~ m{\[(?:emerg|warn)\].*/(\Q$file\E.*) in \S+nginx.conf:\d+$}mg], [check($file) =~ /^(?:error|warning): (.*)/mg], "nginx -t has the same words for $file";
-    is !!$passed, $file eq 'warned.yaml', 'and the same outcome';
+    is !!$passed, $file ne 'faulty.yaml', 'and the same outcome';
 }
 
 $t->write('bomb.yaml' => join "\n", 'a0: &a0 x', map { "a$_: &a$_ [" . join(',', ('*a' . ($_ - 1)) x 9) . ']' } 1 .. 30);

@@ -15,7 +15,7 @@ use Test::More;
 use SignedUrls::Nginx;
 use SignedUrls::Sign;
 
-my $t = SignedUrls::Nginx->new->write('policy.yaml' => <<'END')->start('server { listen 127.0.0.1:%%PORT%%; signed_urls_config policy.yaml; }');
+my $t = SignedUrls::Nginx->new->write(quoted => qq("right-secret"\n), 'policy.yaml' => <<'END')->start('server { listen 127.0.0.1:%%PORT%%; signed_urls_config policy.yaml; }');
 default: { algorithm: deny }
 exceptions:
   - path: /chain/
@@ -26,6 +26,7 @@ exceptions:
   - { path: /typed/, algorithm: alibaba, type: a, secret: right-secret }
   - { path: /dated/, algorithm: alibaba, type: b, secret: right-secret }
   - { path: /query/, algorithm: cdn77, type: QUERY, secret: right-secret }
+  - { path: /quoted/, algorithm: cloudflare, secretFile: quoted }
 END
 my @verify = ($COMMAND, 'verify', '--config', $t->dir . '/policy.yaml');
 
@@ -54,7 +55,9 @@ for my $target (cloudflare(path => '/chain/a%20b') . '&x', alibaba_b(path => '/d
 is run(@verify, 'chain/a')->{exit}, 2, 'no URL';
 is run($COMMAND, qw(verify --config /absent /a))->{exit}, 2, 'no policy';
 
-my $now = time;
+my $now  = time;
+my $good = cloudflare(path => '/chain/a');
+my $edge = 'http://cdn.example' . edgecdnx(base => 'http://cdn.example', path => '/edge/a');
 for (
     [cloudflare(path => '/chain/a', secret => "right-secret\n"),             'secret ends with a line end'],
     [cdn77_query(path => '/query/a', secret => "right-secret\r\n"),          'secret ends with a line end'],
@@ -67,6 +70,18 @@ for (
     [cloudflare(path => '/query/a'),                                         'right with algorithm: cloudflare'],
     [alibaba_b(path => '/dated/a', expires => $now + 1800 - 8 * 3600),       'time zone differs: it is valid with utcOffset: 0'],
     [cloudflare(path => '/chain/a') =~ s/&/&amp;/r,                          '&amp;'],
+    (map { ["$good$_", 'ends with punctuation'] } '.', ')', ').', '>', '”'),
+    [cloudflare(path => '/chain/a', expires => $now - 9) . '.',              'ends with punctuation'],
+    [cloudflare(path => '/chain/a%20b') =~ s/%/%25/gr,                       'encoded once too often'],
+    ['/chain/' . escape($good =~ s{/chain/}{}r),                             'encoded once too often'],
+    [$good =~ s/&/\\u0026/r,                                                 '\u0026 in place of &'],
+    [$good =~ s/&/%0D%0A&/r,                                                 'broken over lines'],
+    ["$edge&utm_source=mail&utm_medium=a",                                   'tracking parameter'],
+    [$edge =~ s/\?/?fbclid=1&/r,                                             'tracking parameter'],
+    ["$good?utm_source=mail",                                                'tracking parameter'],
+    [$good =~ s/&/&amp;/r . '.',                                             "text around it, and the URL still has HTML's &amp;"],
+    [cloudflare(path => '/quoted/a'),                                        "the policy's secret has quotes"],
+    [cloudflare(path => '/chain/a', secret => "'right-secret'"),             "the signer's secret has quotes"],
 ) {
     my ($url, $cause) = @$_;
     my $said = run(@verify, $url)->{out};
@@ -75,6 +90,8 @@ for (
     isnt $t->request($url =~ s{^http://[^/]+}{}r)->{'x-status'}, 'valid', 'and the module forgives none of it';
 }
 is decode_json(run(@verify, '--json', cloudflare(path => '/chain/a', secret => 'unknown'))->{out})->{cause}, undef, 'no cause is made up';
+is decode_json(run(@verify, '--json', $_)->{out})->{cause}, undef, 'nor a repair that does not help'
+    for cloudflare(path => '/chain/a', secret => 'unknown') . '.', cloudflare(path => '/chain/a', expires => $now - 9) . '&utm_source=mail';
 
 $t->stop;
 done_testing;

@@ -28,7 +28,7 @@ sub refuses {
     return;
 }
 
-refuses 'signed_urls_config sub/other.yaml;', qr{\[emerg\].* \S+/sub/other\.yaml:1: denyCode: must be a whole number from 400 to 499 in \S+nginx\.conf:\d+}, 'a faulty policy';
+refuses 'signed_urls_config sub/other.yaml;', qr{\[emerg\].* \S+/sub/other\.yaml:1: default\.denyCode: must be a whole number from 400 to 499 in \S+nginx\.conf:\d+}, 'a faulty policy';
 refuses 'signed_urls_config absent.yaml;', qr{absent\.yaml: cannot be read: no such file}, 'a policy that is not there';
 refuses 'signed_urls_config policy.yaml; signed_urls_config policy.yaml;', qr/"signed_urls_config" directive is duplicate/, 'twice in a block';
 refuses 'signed_urls maybe;', qr/"signed_urls" directive must be one of on, monitor, off/, 'an unknown mode';

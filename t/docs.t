@@ -38,6 +38,7 @@ for my $file (@pages, glob "$ROOT/nginx-conf/*/policy.yaml") {
         like join('', @{ run($COMMAND, 'check', $t->dir . '/example.yaml') }{qw(err out)}), qr/^\S+: ok$/, 'and loads with no warning';
     }
 }
+is by_schema("default: { algorithm: deny, leeway: $_ }"), 'valid', "the schema takes the number $_" for '1800.0', '"1800.0"';
 is by_schema($_), 'invalid', "the schema refuses $_" for '{}', 'default: { algorithm: alow }', 'default: { algorithm: deny, denyCode: 200 }',
     'default: { algorithm: cloudflare, secret: a, ttl: 5 }', 'default: { algorithm: cdn77, secret: a }', 'algorithms: [{ name: deny }]',
     '{ algorithms: [], default: { algorithm: deny } }', 'default: { algorithm: deny, fallback: { algorithm: deny, path: /a } }';

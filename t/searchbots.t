@@ -26,7 +26,7 @@ my $http = 'server { listen 127.0.0.1:%%PORT%%; set_real_ip_from 127.0.0.1; sign
 for (['empty.txt', 'empty.txt is empty'], ['none.json', 'none.json is empty'], ['page.txt', 'page.txt:2: not an address'], ['absent.txt', 'absent.txt: no such file']) {
     my ($file, $message) = @$_;
     my ($passed, $said) = $t->write('policy.yaml' => "default: { algorithm: searchbots, rangeFiles: $file }")->check($http);
-    like $passed ? 'it passed' : $said, qr/policy.yaml:1: rangeFiles: .*\Q$message/, "nginx -t names $file";
+    like $passed ? 'it passed' : $said, qr/policy.yaml:1: default.rangeFiles: .*\Q$message/, "nginx -t names $file";
 }
 
 $t->write('policy.yaml' => <<'END')->start($http);

@@ -5,6 +5,7 @@
 
 mod bits;
 mod directive;
+pub mod environment;
 mod error_pages;
 mod filter;
 mod heap;

@@ -30,6 +30,150 @@ fn each_mistake_is_named() {
 }
 
 #[test]
+fn a_key_under_secret_env_is_not_taken_for_a_name() {
+    for key in ["DEADBEEFCAFE", "JBSWY3DPEHPK3PXP", "correct_horse", "A1B2C3_D4E5F6", "hunter2"] {
+        let said = findings(format!("default: {{algorithm: cloudflare, secretEnv: {key}}}"));
+        assert!(said.contains("not set") && !said.contains(key), "{said}");
+    }
+}
+
+#[test]
+fn a_whole_number_may_be_written_as_a_float() {
+    let with = |leeway| {
+        format!(
+            r#"{{"default": {{"algorithm": "cloudflare", "secret": "a", "leeway": {leeway}}}}}"#
+        )
+    };
+    for leeway in ["1800.0", "1800.00", "1.8e3", "1.8E+3", "\"1800.0\""] {
+        let policy = policy(&with(leeway));
+        let link = request_for(&sign(&policy, "", "/a"));
+        assert_eq!(status(&policy, &link, EXPIRES + 1800), Status::Valid, "{leeway}");
+        assert_eq!(status(&policy, &link, EXPIRES + 1801), Status::Expired, "{leeway}");
+    }
+    for leeway in ["1800.5", "1.800", "1e99", "-1.0", "\"NaN\"", "\"inf\""] {
+        assert!(
+            findings(with(leeway)).contains("default.leeway: must be a whole number"),
+            "{leeway}"
+        );
+    }
+}
+
+fn findings_for_rule(key: &str, value: &str) -> String {
+    let rule = serde_json::json!({ "algorithm": "deny", key: value });
+    findings(format!(r#"{{"default": {{"algorithm": "allow"}}, "exceptions": [{rule}]}}"#))
+}
+
+#[test]
+fn a_mistyped_rule_loads_with_a_warning() {
+    let cases: &[(&str, &str, &[&str])] = &[
+        ("path", "typographic quote", &["”/a/”", "«/a/»", "/a/”"]),
+        ("path", "stray quote", &["`/a/`", "'/a/'", "/a/\"", "'a/", "[\"/a/\"]"]),
+        (
+            "path",
+            "several paths",
+            &["/a/, /b/", "/a,/b", "/a /b", "/a/|/b/", "a/, b/", "/a/ and /b/", "/a/、/b/"],
+        ),
+        ("path", "semicolon", &["/a/;", "/a/,"]),
+        ("path", "no-break space, U+00A0", &["/my\u{A0}files/"]),
+        ("path", "invisible", &["/a/\u{200B}", "\u{FEFF}/a/", "/pri\u{AD}vate/", "/a\u{200D}/"]),
+        ("path", "host", &["cdn.example.com/a/", "//cdn.example/a/"]),
+        ("path", "regular expression", &["^/a/", "/(a|b)/", "/v[0-9]/", "/a/$"]),
+        ("path", "nginx location", &["~ ^/a/", "= /a"]),
+        ("path", "braces", &["/{a,b}/"]),
+        ("path", "placeholder", &["/users/{id}/", "/users/:id/", "${PREFIX}/", "/{{ prefix }}/"]),
+        ("pathFilter", "typographic quote", &["“*.mp4”", "“hd/*", "*.ts”"]),
+        ("pathFilter", "stray quote", &["`*.mp4`", "'*.mp4", "*.mp4\""]),
+        (
+            "pathFilter",
+            "several patterns",
+            &["*.mp4, *.ts", "*.mp4 *.ts", "*.mp4|*.ts", "*.mp4;*.ts", "hd/*,sd/*", "a.mp4, b.mp4"],
+        ),
+        ("pathFilter", "invisible", &["*.mp4\u{200E}"]),
+        ("pathFilter", "white space", &["*.mp4 ", "*.mp4\n"]),
+        ("pathFilter", "full URL", &["https://cdn.example.com/*", "*://*/a/*"]),
+        (
+            "pathFilter",
+            "regular expression",
+            &[r".*\.mp4", "^hd/", "*.mp4$", "*.(mp4|ts)", "*.mp[34]", "seg[0-9]*"],
+        ),
+        ("pathFilter", "backslash", &[r"hd\*"]),
+        ("pathFilter", "braces", &["*.{mp4,ts}"]),
+        ("pathFilter", "negate", &["!*.jpg"]),
+        ("pathFilter", "query", &["*.mp4?dl=1"]),
+        ("pathFilter", ".. segment", &["./hd/*"]),
+        ("pathFilter", "none of its files", &["hd/"]),
+        ("pathFilter", "put it in extensions", &[".mp4", "mp4"]),
+        ("extensions", "typographic quote", &["“mp4”", "‘mp4", "mp4’"]),
+        ("extensions", "stray quote", &["`mp4`", "'mp4'", "mp4\""]),
+        ("extensions", "invisible", &["mp4\u{200B}"]),
+        ("extensions", "full-width", &["ｍｐ４", "mp4，ts", "mp4、ts"]),
+        ("extensions", "not as a pattern", &["mp[34]", "{mp4}", "mp4$", "[mp4]"]),
+        ("extensions", "Cyrillic", &["m\u{440}4"]),
+    ];
+    for (key, cause, values) in cases {
+        for value in *values {
+            let said = findings_for_rule(key, value);
+            let is_placed = said.starts_with(&format!("warning p:1: exceptions[0].{key}: "));
+            assert!(
+                is_placed && said.contains(cause) && said.lines().count() == 1,
+                "{value}: {said}"
+            );
+        }
+    }
+}
+
+#[test]
+fn an_odd_name_gets_no_warning() {
+    let names = [
+        "/Smith, John/",
+        "/rock'n'roll/",
+        "/Tom’s films/",
+        "/the “best” of/",
+        "/'90s/",
+        "/C#/",
+        "/a+b (2020) [1080p]/",
+        "/[2019-2020]/",
+        "/{3F2504E0-4F89}/",
+        "/example.com/",
+        "/~user/",
+        "/$web/",
+        "/hls/,a.mp4,b.mp4,.urlset/",
+        "/w_100,h_50/",
+        "/a;v=1/",
+        "/Mr. Robot - S01/",
+        "/動画\u{3000}一覧/",
+        "/می\u{200C}خواهم/",
+        "/at 9.41\u{202F}AM/",
+        "/a%2C%20/b/",
+    ];
+    for name in names {
+        assert_eq!(findings_for_rule("path", name), "", "{name}");
+        assert_eq!(findings_for_rule("pathFilter", &format!("{name}*")), "", "{name}");
+    }
+    for filter in [
+        "*.*",
+        "index.*",
+        ".*",
+        "*/",
+        "/",
+        ".env",
+        "* - *.mp3",
+        "*, *",
+        "hd/* (1).mp4",
+        "**/*.ts",
+        "seg-???.ts",
+        "*/https://*",
+        "*“live”",
+        "*[hd].mkv",
+    ] {
+        assert_eq!(findings_for_rule("pathFilter", filter), "", "{filter}");
+    }
+    for extension in ["c++", "7z", "tar-gz", "bak~", "док", "mp4\u{A0}", "*"] {
+        assert_eq!(findings_for_rule("extensions", extension), "", "{extension}");
+    }
+}
+
+#[test]
 fn each_limit_has_its_message() {
     let rules = |count| format!("algorithms: [{}]", "{name: deny, path: /a},".repeat(count));
     let chain = |length| {
@@ -51,13 +195,16 @@ fn each_limit_has_its_message() {
         .collect();
     for (text, message) in [
         (rules(100_001), "p:1: algorithms: a policy has at most 100,000 rules"),
-        (chain(9), "p:1: fallback: a chain has at most 8 protections"),
+        (
+            chain(9),
+            &format!("p:1: default{}: a chain has at most 8 protections", ".fallback".repeat(8)),
+        ),
         (
             format!("[{}", "a #\n".repeat(300_000)),
             "p:1: what follows is too long to read as one {...} or [...]; use JSON, or YAML's indented style",
         ),
         ("- &a b\n".repeat(200_001), "p:200001: a policy has at most 200,000 anchors"),
-        (keys(17), "p:1: keys: must list from 1 to 16 keys"),
+        (keys(17), "p:1: default.keys: must list from 1 to 16 keys"),
         (" ".repeat((32 << 20) + 1), "p: the file is larger than 32 MiB"),
         (
             format!("a0: &a0 x\n{bomb}"),
@@ -106,7 +253,7 @@ fn a_policy_means_the_same_however_it_is_typed_or_saved() {
         plain,
         "algorithms: {name: CDN77, type: query, path: my%20files, extensions: .MP4, leeway: '5', rewritePath: 'TRUE', secret: 0012345}",
         "---\nalgorithms:\n- &a {name: cdn77, type: QUERY, path: /x, leeway: 5, secret: 0012345}\n- {<<: *a, path: /my files}\n...\n",
-        "{\n\t\"algorithms\": [{\"name\": \"cdn77\", \"type\": \"QUERY\", \"path\": \"\\/my files\", \"leeway\": 5, \"secret\": \"0012345\"}]\n}",
+        "{\n\t\"algorithms\": [{\"name\": \"cdn77\", \"type\": \"QUERY\", \"path\": \"\\/my files\", \"leeway\": 5.0, \"secret\": \"0012345\"}]\n}",
     ];
     let wide =
         |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
@@ -133,6 +280,10 @@ fn no_message_shows_a_secret_wherever_it_has_slipped() {
     for text in [
         "default: {algorithm: cloudflare, secret: @, leeway: x}",
         "default: {algorithm: cloudflare, secrte: @}",
+        "default: {algorithm: cloudflare, secretEnv: @}",
+        "default: {algorithm: cloudflare, secretEnv: KEY=@}",
+        "default: {algorithm: cloudflare, secretEnv: SK_LIVE_@}",
+        "{@: &a {algorithm: x}, default: *a}",
         "default: {algorithm: cloudflare, secret: a,@}",
         "default: {algorithm: cloudflare, secret:@}",
         "default: {algorithm: cloudflare, secret @}",

@@ -18,7 +18,7 @@ mod secure_link;
 
 pub use self::fixed::open;
 use self::prelude::*;
-use crate::load::keys::{KEYS, SECRET, SECRET_FILE};
+use crate::load::keys::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
 use crate::tools::sign::cannot;
 
 pub static ALGORITHMS: &[&Spec] = &[
@@ -114,7 +114,7 @@ pub trait Algorithm: Send + Sync {
     }
 }
 
-const SECRETS: &[Opt] = &[SECRET, SECRET_FILE, KEYS];
+const SECRETS: &[Opt] = &[SECRET, SECRET_FILE, SECRET_ENV, KEYS];
 
 pub const BIND_CLIENT_IP: Opt =
     Opt::new("bindClientIp", Kind::Flag, "Tokens hold for one client address. Default: false.");

@@ -9,7 +9,8 @@ use super::excerpt::excerpt;
 /// More findings of one kind than this are left out.
 const MOST: usize = 500;
 
-/// An error or a warning. It shows as `FILE:LINE: cause`, and never holds a secret.
+/// An error or a warning. It shows as `FILE:LINE: place: cause`, with a place such as
+/// `default.session.ttl` where the policy could be parsed. It never holds a secret.
 #[derive(Clone, Debug)]
 pub struct Diagnostic {
     is_error: bool,
@@ -68,11 +69,21 @@ impl std::error::Error for LoadError {}
 pub struct Fault {
     pub line: u32,
     pub message: String,
+    /// A parser gave up, and the true cause may stand on another line.
+    pub is_syntax: bool,
 }
 
 impl Fault {
     pub fn new(line: usize, message: impl Into<String>) -> Self {
-        Self { line: u32::try_from(line).unwrap_or(u32::MAX), message: message.into() }
+        Self {
+            line: u32::try_from(line).unwrap_or(u32::MAX),
+            message: message.into(),
+            is_syntax: false,
+        }
+    }
+
+    pub fn syntax(line: usize, message: String) -> Self {
+        Self { is_syntax: true, ..Self::new(line, message) }
     }
 
     pub fn into_error(self, file: &Path, source: &str) -> LoadError {

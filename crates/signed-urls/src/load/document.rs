@@ -1,8 +1,11 @@
 //! The tree that YAML and JSON both become. Every scalar stays text, as typed, with its line.
 
+use std::cell::OnceCell;
+
 use zeroize::Zeroizing;
 
 use super::diagnostic::Fault;
+use super::place::Places;
 use super::text::LARGEST;
 
 const DEEPEST: usize = 64;
@@ -36,12 +39,22 @@ struct Node {
     end: u32,
 }
 
+/// What a message is about: `key` in the mapping `node`, or with no key the node itself.
+#[derive(Clone, Copy)]
+pub struct Spot<'k> {
+    pub line: u32,
+    pub node: NodeId,
+    pub key: &'k str,
+}
+
 /// An alias is one more reference to a node, so it takes no memory.
 pub struct Document {
     nodes: Vec<Node>,
     children: Vec<NodeId>,
     text: Zeroizing<String>,
     pub root: NodeId,
+    /// Made for the first message, so a faultless policy does not pay for it.
+    places: OnceCell<Places>,
 }
 
 impl Document {
@@ -58,6 +71,20 @@ impl Document {
 
     pub fn line(&self, id: NodeId) -> u32 {
         self.nodes.get(id as usize).map_or(0, |node| node.line)
+    }
+
+    /// The way to a node, such as `exceptions[2].fallback`; empty for the root.
+    pub fn place(&self, id: NodeId) -> String {
+        self.places.get_or_init(|| Places::new(self)).name(self, id)
+    }
+
+    pub fn node_count(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// The node as a whole, for a message about it.
+    pub fn spot(&self, node: NodeId) -> Spot<'static> {
+        Spot { line: self.line(node), node, key: "" }
     }
 }
 
@@ -88,8 +115,13 @@ pub struct Builder {
 impl Builder {
     pub fn new(source: &str) -> Self {
         let text = Zeroizing::new(String::with_capacity(source.len()));
-        let document =
-            Document { nodes: Vec::new(), children: Vec::new(), text, root: NodeId::MAX };
+        let document = Document {
+            nodes: Vec::new(),
+            children: Vec::new(),
+            text,
+            root: NodeId::MAX,
+            places: OnceCell::new(),
+        };
         Self { document, open: Vec::new(), pending: Vec::new(), total: Built::default() }
     }
 

@@ -90,5 +90,5 @@ fn syntax_error(line: usize, error: &serde_json::Error) -> Fault {
         "key must be a string" => "; is there a comma too many, a comment, or a quote missing?",
         _ => "",
     };
-    Fault::new(line, format!("not valid JSON: {cause}{hint}"))
+    Fault::syntax(line, format!("not valid JSON: {cause}{hint}"))
 }

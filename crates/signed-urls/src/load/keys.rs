@@ -1,10 +1,10 @@
-//! Reads `secret`, `secretFile` and `keys`.
+//! Reads `secret`, `secretFile`, `secretEnv` and `keys`.
 
 use zeroize::Zeroizing;
 
 use super::options::{Kind, Opt};
 use super::section::{Section, WIRE_NAME, is_wire_name};
-use super::text;
+use super::{environment, text};
 use crate::keys::{Key, Keys};
 use crate::signature::SecretBytes;
 
@@ -14,17 +14,20 @@ const LONGEST_SECRET: usize = 4096;
 pub const SECRET: Opt = Opt::new("secret", Kind::Secret, "The key, as typed.");
 pub const SECRET_FILE: Opt =
     Opt::new("secretFile", Kind::Text, "A file that holds the key, relative to the policy.");
+/// Of the kind that is never shown, since the key itself may be pasted here.
+pub const SECRET_ENV: Opt =
+    Opt::new("secretEnv", Kind::Secret, "The name of an environment variable that holds the key.");
 pub const KEY_NAME: Opt =
     Opt::new("name", Kind::Text, "The name by which tokens and logs know the key.");
 pub const KEYS: Opt = Opt::new(
     "keys",
-    Kind::Keys(&[KEY_NAME, SECRET, SECRET_FILE]),
+    Kind::Keys(&[KEY_NAME, SECRET, SECRET_FILE, SECRET_ENV]),
     "Several keys, for rotation. The first signs.",
 );
 /// For algorithms whose tokens name their key.
 pub const NAMED_KEYS: Opt = Opt::new(
     "keys",
-    Kind::Keys(&[KEY_NAME.required(), SECRET, SECRET_FILE]),
+    Kind::Keys(&[KEY_NAME.required(), SECRET, SECRET_FILE, SECRET_ENV]),
     "Tokens name their key, so write keys: [{name: ..., secret: ...}].",
 )
 .required();
@@ -34,9 +37,9 @@ pub trait Prepare<M>: Fn(&[u8]) -> Result<M, &'static str> {}
 impl<M, F: Fn(&[u8]) -> Result<M, &'static str>> Prepare<M> for F {}
 
 impl Section<'_> {
-    /// The keys under `secret`, `secretFile` or `keys`.
+    /// The keys under `secret`, `secretFile`, `secretEnv` or `keys`.
     pub fn secrets<M>(&self, prepare: impl Prepare<M>) -> Option<Keys<M>> {
-        if self.one_of(&[&SECRET, &SECRET_FILE, &KEYS])?.name == KEYS.name {
+        if self.one_of(&[&SECRET, &SECRET_FILE, &SECRET_ENV, &KEYS])?.name == KEYS.name {
             return self.keys(&KEYS, |key| key.secret(&prepare));
         }
         Some(Keys([Key { name: None, material: self.secret(&prepare)? }].into()))
@@ -55,7 +58,7 @@ impl Section<'_> {
             return self.fail(option, format_args!("must list from 1 to {MOST_KEYS} keys"));
         }
         let mut keys: Vec<Key<M>> = Vec::with_capacity(items.len());
-        for key in items.iter().filter_map(|&item| Self::open(self.loader, item, "each of keys")) {
+        for key in items.iter().filter_map(|&item| Self::open(self.loader, item)) {
             key.allow(&[options], None);
             let name = key.text(&KEY_NAME);
             if name.is_some_and(|name| !is_wire_name(name)) {
@@ -77,13 +80,16 @@ impl Section<'_> {
             (Some(_), Some(second)) => {
                 self.fail(second, format_args!("give only one of {}", names()))
             }
-            _ => self
-                .fail(options.first()?, format_args!("a key is required: give one of {}", names())),
+            _ => {
+                let cause = format!("a key is required: give one of {}", names());
+                self.loader.error(self.loader.document.spot(self.node), cause);
+                None
+            }
         }
     }
 
     fn secret<M>(&self, prepare: &impl Prepare<M>) -> Option<M> {
-        let option = self.one_of(&[&SECRET, &SECRET_FILE])?;
+        let option = self.one_of(&[&SECRET, &SECRET_FILE, &SECRET_ENV])?;
         let typed = self.text(option)?;
         let secret: SecretBytes = if option.name == SECRET.name {
             if typed.starts_with(['“', '‘', '„']) {
@@ -95,6 +101,9 @@ impl Section<'_> {
                 );
             }
             Zeroizing::new(typed.as_bytes().into())
+        } else if option.name == SECRET_ENV.name {
+            let secret = environment::secret(self.loader.environment, typed);
+            secret.map_err(|cause| self.error(option, cause)).ok()?
         } else {
             self.secret_file(typed).map_err(|cause| self.error(option, cause)).ok()?
         };

@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use super::Loader;
-use super::document::{NodeId, Value};
+use super::document::{NodeId, Spot, Value};
 use super::options::{Kind, Opt};
 use super::protection::{ALGORITHM, COMMON, NAME, read_chain};
 use super::section::Section;
@@ -53,10 +53,11 @@ pub fn known_options() -> impl Iterator<Item = &'static Opt> {
 pub fn read_policy(loader: &Loader) -> Option<Policy> {
     const EXPECTED: &str = "it needs \"default\" or \"algorithms\"";
     if matches!(loader.document.value(loader.document.root), Value::Null | Value::Map([])) {
-        loader.error(1, format!("the policy is empty; {EXPECTED}"));
+        let spot = Spot { line: 1, node: loader.document.root, key: "" };
+        loader.error(spot, format!("the policy is empty; {EXPECTED}"));
         return None;
     }
-    let top = Section::open(loader, loader.document.root, "the policy")?;
+    let top = Section::open(loader, loader.document.root)?;
     top.allow(&[TOP], None);
 
     let (default, list, layout) = if top.has(&LISTED) {
@@ -101,10 +102,11 @@ pub fn read_policy(loader: &Loader) -> Option<Policy> {
         // What stands in for a faulty value could hide any rule.
         if let Some(earlier) = policy.hiding(&rule.selector).filter(|_| !loader.has_errors()) {
             let message = format!(
-                "this rule is never used: the rule on line {} matches all it does",
-                earlier.line
+                "this rule is never used: the rule on line {} ({}) matches all it does",
+                earlier.line,
+                loader.document.place(earlier.first.source)
             );
-            loader.warn(rule.line, message);
+            loader.warn(loader.document.spot(node), message);
         }
         shared.check(loader, &rule);
         policy.push(rule);
@@ -124,14 +126,14 @@ pub fn open_default() -> Rule {
 }
 
 fn read_default(loader: &Loader, node: NodeId) -> Option<Rule> {
-    let section = Section::open(loader, node, DEFAULT.name)?;
+    let section = Section::open(loader, node)?;
     let (first, fallbacks, deny_code) =
         read_chain(&section, &[ALGORITHM], &[], &|| Selector::default().id())?;
     Some(Rule { line: section.line(), first, fallbacks, deny_code, ..open_default() })
 }
 
 fn read_rule(loader: &Loader, node: NodeId, layout: &Layout) -> Option<Rule> {
-    let section = Section::open(loader, node, "each rule")?;
+    let section = Section::open(loader, node)?;
     let selector = read_selector(&section);
     let id = || selector.as_ref().map(Selector::id).unwrap_or_default();
     let (first, fallbacks, deny_code) = read_chain(&section, layout.naming, layout.selector, &id)?;
@@ -142,7 +144,7 @@ fn read_rule(loader: &Loader, node: NodeId, layout: &Layout) -> Option<Rule> {
 /// A token that stands after its rule's `path` does not sign that path, so it also works under
 /// any other such rule with the same secret. Holds the first rule seen with each secret.
 #[derive(Default)]
-struct SharedSecrets(FxHashMap<[u8; 32], (Box<[u8]>, u32)>);
+struct SharedSecrets(FxHashMap<[u8; 32], (Box<[u8]>, NodeId)>);
 
 impl SharedSecrets {
     fn check(&mut self, loader: &Loader, rule: &Rule) {
@@ -152,13 +154,15 @@ impl SharedSecrets {
             loader.unsigned_rule_paths.take().into_iter().filter_map(|at| secrets.get(at))
         {
             let first = self.0.entry(Sha256::digest(secret).into());
-            let (directory, line) = first.or_insert_with(|| (rule.directory().into(), rule.line));
+            let &mut (ref directory, other) =
+                first.or_insert_with(|| (rule.directory().into(), rule.first.source));
             if **directory != *rule.directory() {
+                let (line, place) = (loader.document.line(other), loader.document.place(other));
                 let message = format!(
-                    "this rule shares a secret with the rule on line {line}, and a token after a rule's path \
+                    "this rule shares a secret with the rule on line {line} ({place}), and a token after a rule's path \
                      does not sign that path: a link for one opens the same file name under the other"
                 );
-                loader.warn(rule.line, message);
+                loader.warn(loader.document.spot(rule.first.source), message);
             }
         }
     }

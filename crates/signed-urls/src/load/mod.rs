@@ -2,19 +2,24 @@
 
 pub mod diagnostic;
 pub mod document;
+pub mod environment;
 mod excerpt;
 mod json;
 pub mod keys;
 pub mod layout;
 pub mod options;
+mod pasted;
+mod place;
 pub mod protection;
 pub mod section;
 pub mod selector;
 pub mod text;
+mod typos;
 mod yaml;
 
 use std::any::{Any, TypeId};
 use std::cell::RefCell;
+use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
@@ -22,7 +27,8 @@ use rustc_hash::FxHashMap;
 use zeroize::Zeroizing;
 
 use self::diagnostic::{Fault, Findings, LoadError};
-use self::document::Document;
+use self::document::{Document, Spot};
+use self::environment::Environment;
 use crate::policy::Policy;
 use crate::signature::SecretBytes;
 
@@ -31,6 +37,13 @@ impl Policy {
     pub fn load(path: impl AsRef<Path>) -> Result<Self, LoadError> {
         let source = Source::read(path.as_ref())?;
         source.policy(&source.loader())
+    }
+
+    /// Like [`Policy::load`], with `secretEnv` read from `environment`.
+    #[doc(hidden)]
+    pub fn load_in(path: impl AsRef<Path>, environment: Environment) -> Result<Self, LoadError> {
+        let source = Source::read(path.as_ref())?;
+        source.policy(&Loader { environment, ..source.loader() })
     }
 
     /// Like [`Policy::load`], from bytes. `path` names the policy in messages, and the files that
@@ -69,7 +82,8 @@ impl<'p> Source<'p> {
             }
             false => yaml::parse(&text),
         };
-        let document = parsed.map_err(|fault| fault.into_error(path, &text))?;
+        let document =
+            parsed.map_err(|fault| pasted::blame(fault, &text).into_error(path, &text))?;
         Ok(Self { path, text, document })
     }
 
@@ -77,6 +91,7 @@ impl<'p> Source<'p> {
         Loader {
             document: &self.document,
             directory: self.path.parent().unwrap_or(Path::new("")),
+            environment: environment::of_process,
             tweak: Tweak::default(),
             secrets: RefCell::default(),
             unsigned_rule_paths: RefCell::default(),
@@ -115,6 +130,7 @@ type Shared = FxHashMap<(TypeId, String), Box<dyn Any>>;
 pub struct Loader<'l> {
     pub document: &'l Document,
     directory: &'l Path,
+    environment: Environment,
     pub tweak: Tweak<'l>,
     /// Every secret read so far, with its line.
     pub secrets: RefCell<Vec<(u32, SecretBytes)>>,
@@ -129,16 +145,22 @@ impl<'l> Loader<'l> {
         Self { tweak, ..self }
     }
 
-    pub fn error(&self, line: u32, message: String) {
-        self.findings.borrow_mut().add(true, line, message);
+    pub fn error(&self, spot: Spot, cause: impl Display) {
+        self.report(true, spot, cause);
     }
 
     pub fn has_errors(&self) -> bool {
         self.findings.borrow().has_errors()
     }
 
-    pub fn warn(&self, line: u32, message: String) {
-        self.findings.borrow_mut().add(false, line, message);
+    pub fn warn(&self, spot: Spot, cause: impl Display) {
+        self.report(false, spot, cause);
+    }
+
+    fn report(&self, is_error: bool, spot: Spot, cause: impl Display) {
+        let place = place::join(&self.document.place(spot.node), spot.key);
+        let colon = if place.is_empty() { "" } else { ": " };
+        self.findings.borrow_mut().add(is_error, spot.line, format!("{place}{colon}{cause}"));
     }
 
     pub fn resolve(&self, name: &str) -> PathBuf {

@@ -65,7 +65,7 @@ pub fn read_chain(
         if spec.is_some_and(|spec| spec.name == "allow") && !section.has(&METHODS) {
             section.ignore(&FALLBACK, "after allow, which refuses nothing");
         }
-        fallback = Some(Section::open(rule.loader, next, FALLBACK.name)?);
+        fallback = Some(Section::open(rule.loader, next)?);
     }
     let mut chain = chain.into_iter();
     Some((chain.next()??, chain.collect::<Option<_>>()?, deny_code))

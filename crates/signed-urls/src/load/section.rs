@@ -6,9 +6,10 @@
 use std::fmt::Display;
 
 use super::Loader;
-use super::document::{NodeId, Value};
+use super::document::{NodeId, Spot, Value};
 use super::layout::known_options;
 use super::options::{Kind, Opt, is_word, suggestion};
+use super::pasted;
 use crate::wire::query::Name;
 
 pub struct Section<'l> {
@@ -25,11 +26,16 @@ struct Entry<'l> {
     owner: NodeId,
 }
 
+impl<'l> Entry<'l> {
+    fn spot(&self) -> Spot<'l> {
+        Spot { line: self.line, node: self.owner, key: self.key }
+    }
+}
+
 impl<'l> Section<'l> {
-    /// `what` names the mapping in a message.
-    pub fn open(loader: &'l Loader<'l>, node: NodeId, what: &str) -> Option<Self> {
+    pub fn open(loader: &'l Loader<'l>, node: NodeId) -> Option<Self> {
         let mut section = Self { loader, node, entries: Vec::new() };
-        section.merge(node, what).then_some(section)
+        section.merge(node).then_some(section)
     }
 
     /// Reports every key that is not in `options`, or that stands twice. `owner` is the algorithm.
@@ -38,14 +44,13 @@ impl<'l> Section<'l> {
         let mut seen = rustc_hash::FxHashMap::default();
         for entry in &self.entries {
             if !names().any(|name| name == entry.key) {
-                self.loader.error(entry.line, self.unknown(entry, names(), owner));
+                self.refuse_key(entry, names(), owner);
             } else if let Some((first, other)) =
                 seen.insert((entry.key, entry.owner), (entry.line, entry.value))
                 && other != entry.value
             {
-                let message =
-                    format!("{}: this key is repeated; it also stands on line {first}", entry.key);
-                self.loader.error(entry.line, message);
+                let message = format!("this key is repeated; it also stands on line {first}");
+                self.loader.error(entry.spot(), message);
             }
         }
         for option in options.iter().copied().flatten() {
@@ -59,7 +64,7 @@ impl<'l> Section<'l> {
     pub fn allow_any_known(&self) {
         let names = || known_options().map(|option| option.name);
         for entry in self.entries.iter().filter(|entry| !names().any(|name| name == entry.key)) {
-            self.loader.error(entry.line, self.unknown(entry, names(), None));
+            self.refuse_key(entry, names(), None);
         }
     }
 
@@ -73,11 +78,12 @@ impl<'l> Section<'l> {
 
     /// The line of the option's key, or else of the mapping.
     pub fn line_of(&self, option: &Opt) -> u32 {
-        self.entry(option).map_or(self.line(), |entry| entry.line)
+        self.spot(option).line
     }
 
     pub fn error(&self, option: &Opt, cause: impl Display) {
-        self.loader.error(self.line_of(option), format!("{}: {cause}", option.name));
+        let hint = self.pasted_character(option).map(|name| format!(" (it holds {name})"));
+        self.loader.error(self.spot(option), format_args!("{cause}{}", hint.unwrap_or_default()));
     }
 
     /// Reports an error, for a getter to return.
@@ -87,7 +93,18 @@ impl<'l> Section<'l> {
     }
 
     pub fn warn(&self, option: &Opt, cause: impl Display) {
-        self.loader.warn(self.line_of(option), format!("{}: {cause}", option.name));
+        self.loader.warn(self.spot(option), cause);
+    }
+
+    /// Warns of each text under `option` for which `doubt` gives a cause.
+    pub fn warn_of_each(&self, option: &Opt, doubt: impl Fn(&str) -> Option<String>) {
+        for (position, &item) in self.items(option).unwrap_or_default().iter().enumerate() {
+            if let Value::Text(text) = self.loader.document.value(item)
+                && let Some(cause) = doubt(text)
+            {
+                self.report_item(false, option, (position, item), cause);
+            }
+        }
     }
 
     /// Warns if `option` is written although it does nothing `when`.
@@ -105,7 +122,7 @@ impl<'l> Section<'l> {
     pub fn text(&self, option: &Opt) -> Option<&'l str> {
         match self.loader.tweak.option {
             Some((name, value)) if name == option.name => Some(value),
-            _ => self.scalar(option, self.node(option)?),
+            _ => self.scalar(self.node(option)?).map_err(|cause| self.error(option, cause)).ok(),
         }
     }
 
@@ -119,8 +136,20 @@ impl<'l> Section<'l> {
 
     pub fn number<T: TryFrom<i64>>(&self, option: &Opt) -> Option<T> {
         let Kind::Number(lowest, highest) = option.kind else { return None };
-        match self.text(option)?.trim().parse() {
-            Ok(number) if (lowest..=highest).contains(&number) => T::try_from(number).ok(),
+        let typed = self.text(option)?.trim();
+        // JSON has one kind of number, and many programs write a whole one as 1800.0. Every
+        // option's range is far within what a float holds exactly.
+        let whole = typed.parse().ok().filter(|number: &f64| number.fract() == 0.0);
+        match whole.map(|number| number as i64) {
+            Some(number) if (lowest..=highest).contains(&number) => {
+                if typed.ends_with(".000") && (1..1000).contains(&number) {
+                    self.warn(
+                        option,
+                        format_args!("is read as {number}; write thousands with no dot"),
+                    );
+                }
+                T::try_from(number).ok()
+            }
             _ => {
                 self.fail(option, format_args!("must be a whole number from {lowest} to {highest}"))
             }
@@ -170,10 +199,9 @@ impl<'l> Section<'l> {
         option: &Opt,
         mut read: impl FnMut(&'l str) -> Result<T, String>,
     ) -> Option<Vec<T>> {
-        let items = self.items(option)?.iter().filter_map(|&item| {
-            let line = self.loader.document.line(item);
-            let report = |cause| self.loader.error(line, format!("{}: {cause}", option.name));
-            read(self.scalar(option, item)?).map_err(report).ok()
+        let items = self.items(option)?.iter().enumerate().filter_map(|(position, &item)| {
+            let report = |cause| self.report_item(true, option, (position, item), cause);
+            self.scalar(item).map_err(String::from).and_then(&mut read).map_err(report).ok()
         });
         Some(items.collect())
     }
@@ -192,7 +220,7 @@ impl<'l> Section<'l> {
 
     pub fn section(&self, option: &Opt) -> Option<Self> {
         let Kind::Section(options) = option.kind else { return None };
-        let section = Self::open(self.loader, self.node(option)?, option.name)?;
+        let section = Self::open(self.loader, self.node(option)?)?;
         section.allow(&[options], None);
         Some(section)
     }
@@ -201,27 +229,54 @@ impl<'l> Section<'l> {
         self.entries.iter().find(|entry| entry.key == option.name)
     }
 
-    fn scalar(&self, option: &Opt, node: NodeId) -> Option<&'l str> {
+    fn spot(&self, option: &Opt) -> Spot<'l> {
+        let absent = || Spot { line: self.line(), node: self.node, key: option.name };
+        self.entry(option).map_or_else(absent, Entry::spot)
+    }
+
+    fn report_item(
+        &self,
+        is_error: bool,
+        option: &Opt,
+        (position, item): (usize, NodeId),
+        cause: String,
+    ) {
+        let key = match self.node(option) == Some(item) {
+            true => option.name.into(),
+            false => format!("{}[{position}]", option.name),
+        };
+        let spot = Spot { line: self.loader.document.line(item), key: &key, ..self.spot(option) };
+        self.loader.report(is_error, spot, cause);
+    }
+
+    /// What makes a value look right and be wrong, for the options whose values are plain words.
+    fn pasted_character(&self, option: &Opt) -> Option<&'static str> {
+        use Kind::{Algorithm, Choice, Flag, Name, Number};
+        let plain = matches!(option.kind, Algorithm | Choice(_) | Flag | Name | Number(..));
+        pasted::odd_character(self.scalar(self.node(option).filter(|_| plain)?).ok()?)
+    }
+
+    fn scalar(&self, node: NodeId) -> Result<&'l str, &'static str> {
         match self.loader.document.value(node) {
-            Value::Text("") => self.fail(option, "is empty"),
-            Value::Text(text) => Some(text),
-            Value::Null => {
-                self.fail(option, "has no value; quote one that is null or starts with # or &")
-            }
-            _ => self.fail(option, "must be one value; quote one that starts with [ or {"),
+            Value::Text("") => Err("is empty"),
+            Value::Text(text) => Ok(text),
+            Value::Null => Err("has no value; quote one that is null or starts with # or &"),
+            _ => Err("must be one value; quote one that starts with [ or {"),
         }
     }
 
     /// Adds the entries of `map`, then those of its `<<`, so that the first of a key counts.
-    fn merge(&mut self, map: NodeId, what: &str) -> bool {
+    fn merge(&mut self, map: NodeId) -> bool {
         let document = self.loader.document;
         let Value::Map(pairs) = document.value(map) else {
             let hint = match document.value(map) {
-                Value::Text(text) if text.contains('\u{A0}') => "; this line has a no-break space",
-                _ => "",
+                Value::Text(text) => pasted::odd_character(text),
+                _ => None,
             };
-            let message = format!("{what}: must be a mapping of keys to values{hint}");
-            self.loader.error(document.line(map), message);
+            let hint = hint.map(|name| format!("; this line has {name}")).unwrap_or_default();
+            let subject = if map == document.root { "the policy " } else { "" };
+            let message = format!("{subject}must be a mapping of keys to values{hint}");
+            self.loader.error(document.spot(map), message);
             return false;
         };
         let mut merged = Vec::new();
@@ -231,39 +286,41 @@ impl<'l> Section<'l> {
                 (Value::Text("<<"), Value::List(maps)) => merged.extend(maps),
                 (Value::Text("<<"), _) => merged.push(value),
                 (Value::Text(key), _) => self.entries.push(Entry { key, line, value, owner: map }),
-                _ => self.loader.error(line, "a key must be a name".into()),
+                _ => self.loader.error(Spot { line, node: map, key: "" }, "a key must be a name"),
             }
         }
         for map in merged {
-            self.merge(map, "<<");
+            self.merge(map);
         }
         true
     }
 
-    fn unknown<'c>(
+    fn refuse_key<'c>(
         &self,
         entry: &Entry,
         names: impl Iterator<Item = &'c str>,
         owner: Option<&str>,
-    ) -> String {
+    ) {
         let key = entry.key;
         let elsewhere = known_options().any(|option| option.name == key);
         let near = suggestion(key, names);
         // `{secret: a,b}` makes a key of `b`.
         let has_value = !matches!(self.loader.document.value(entry.value), Value::Null);
-        if key.contains('\u{A0}') {
-            "a key holds a no-break space; use plain spaces".into()
-        } else if !is_word(key) || !(has_value || elsewhere || near.is_some()) {
+        let quotable = is_word(key) && (has_value || elsewhere || near.is_some());
+        let cause = if let Some(name) = pasted::odd_character(key) {
+            format!("a key holds {name}; retype it")
+        } else if !quotable {
             "unknown key; is a colon and a space missing, or a quote around a value?".into()
         } else if let (Some(owner), Some(others)) = (owner, crate::algorithms::taking(key)) {
-            format!("{key}: not an option of {owner}; it belongs to {others}")
+            format!("not an option of {owner}; it belongs to {others}")
         } else if key == "name" && owner.is_some() {
-            "name: unknown key; did you mean \"algorithm\"?".into()
+            "unknown key; did you mean \"algorithm\"?".into()
         } else if elsewhere && near.is_none() {
-            format!("{key}: this key does not belong here; check its indentation")
+            "this key does not belong here; check its indentation".into()
         } else {
-            format!("{key}: unknown key{}", near.unwrap_or_default())
-        }
+            format!("unknown key{}", near.unwrap_or_default())
+        };
+        self.loader.error(Spot { key: if quotable { key } else { "" }, ..entry.spot() }, cause);
     }
 }
 

@@ -2,6 +2,7 @@
 
 use super::options::{Kind, Opt};
 use super::section::Section;
+use super::typos;
 use crate::policy::index::LONGEST_EXTENSION;
 use crate::policy::selector::Selector;
 use crate::request::UrlRequest;
@@ -23,17 +24,28 @@ pub fn read_selector(section: &Section) -> Option<Selector> {
     let memory = UrlRequest::default();
     let path = match section.text(&PATH) {
         Some(typed) => {
-            warn_if_decomposed(section, &PATH, typed);
-            read_path(&memory, typed).map_err(|cause| section.error(&PATH, cause)).ok()
+            let path = read_path(&memory, typed).map_err(|cause| section.error(&PATH, cause)).ok();
+            if path.is_some() {
+                section.warn_of_each(&PATH, |typed| {
+                    decomposed(typed).or_else(|| typos::in_path(typed))
+                });
+            }
+            path
         }
         None => (!section.has(&PATH)).then(|| b"/".as_slice().into()),
     };
     let filters = section.full_list(&PATH_FILTER, |typed| {
-        warn_if_decomposed(section, &PATH_FILTER, typed);
         let glob = Glob::compile(&memory, typed.as_bytes(), Escapes::Decoded);
         Ok(merge_slashes(&memory, glob.ok_or("holds a control character")?.compiled()).into())
     });
     let extensions = section.full_list(&EXTENSIONS, read_extension);
+    let prefix = String::from_utf8_lossy(path.as_deref().unwrap_or_default());
+    section.warn_of_each(&PATH_FILTER, |typed| {
+        decomposed(typed).or_else(|| typos::in_filter(typed, &prefix))
+    });
+    section.warn_of_each(&EXTENSIONS, |typed| {
+        read_extension(typed).ok().and_then(|_| typos::in_extension(typed))
+    });
     Some(Selector {
         path: path?,
         filters: unless_any(filters, |compiled| Glob::from_compiled(compiled).matches_anything()),
@@ -75,13 +87,11 @@ fn read_path(memory: &UrlRequest, typed: &str) -> Result<Box<[u8]>, &'static str
 }
 
 /// Text pasted from a Mac's file names can look the same as a URL's and have other bytes.
-fn warn_if_decomposed(section: &Section, option: &Opt, typed: &str) {
+fn decomposed(typed: &str) -> Option<String> {
     // Combining accents, Hangul's separate letters, and kana's voicing marks.
-    if typed.contains(
+    typed.contains(
         |c| matches!(c, '\u{300}'..='\u{36F}' | '\u{1100}'..='\u{11FF}' | '\u{3099}'..='\u{309A}'),
-    ) {
-        section.warn(option, "has a letter in decomposed form (NFD), which a URL with the usual form does not match; retype it, or percent-encode it if it is meant");
-    }
+    ).then(|| "has a letter in decomposed form (NFD), which a URL with the usual form does not match; retype it, or percent-encode it if it is meant".into())
 }
 
 /// A sorted list, or an empty one if an entry stands for any.

@@ -118,8 +118,6 @@ fn syntax_error(error: &ScanError, source: &str) -> Fault {
     let indent = text.strip_suffix(text.trim_start()).unwrap_or_default();
     let hint = if indent.contains('\t') {
         "; indent with spaces, not tabs"
-    } else if text.contains('\u{A0}') {
-        "; this line has a no-break space"
     } else if [": *", "[*", "- *", ", *"].iter().any(|alias| text.contains(alias)) {
         "; quote a value that starts with *"
     } else {
@@ -127,5 +125,5 @@ fn syntax_error(error: &ScanError, source: &str) -> Fault {
     };
     // One of the parser's messages quotes a character, which could be a secret's.
     let info = error.info().split(": `").next().unwrap_or_default();
-    Fault::new(line, format!("not valid YAML: {info}{hint}"))
+    Fault::syntax(line, format!("not valid YAML: {info}{hint}"))
 }

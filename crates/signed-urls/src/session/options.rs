@@ -4,7 +4,7 @@ use super::Session;
 use super::cookie::Cookie;
 use crate::algorithms::{BIND_CLIENT_IP, Sessions, Spec};
 use crate::limits::METHODS;
-use crate::load::keys::{KEYS, SECRET, SECRET_FILE};
+use crate::load::keys::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
 use crate::load::options::{Kind, LONGEST, Opt};
 use crate::load::section::Section;
 use crate::load::selector::read_extension;
@@ -15,6 +15,7 @@ pub const SESSION: Opt = Opt::new(
     Kind::Section(&[
         SECRET,
         SECRET_FILE,
+        SECRET_ENV,
         KEYS,
         ENTRIES,
         CARRIER,
@@ -95,7 +96,7 @@ pub fn read_session(
         (number(&TTL), number(&RENEW_WITHIN), number(&MAX_LIFETIME));
 
     let keys = if native {
-        for option in [&SECRET, &SECRET_FILE, &KEYS] {
+        for option in [&SECRET, &SECRET_FILE, &SECRET_ENV, &KEYS] {
             if let Some(section) = section.filter(|section| section.has(option)) {
                 section.error(
                     option,

@@ -4,6 +4,7 @@
 
 use zeroize::Zeroizing;
 
+use super::repairs;
 use crate::algorithms::{ALGORITHMS, Spec};
 use crate::load::layout::open_default;
 use crate::load::options::Kind;
@@ -47,6 +48,9 @@ impl Detective<'_> {
         if verdict.reason() == MILLISECONDS.reason {
             return Some("the signer wrote milliseconds; divide its time by 1000".into());
         }
+        if let Some(cause) = self.damage(verdict.status()) {
+            return Some(cause);
+        }
         // A path token of the wrong shape is taken for path, and so leads to another rule.
         let served = route.sent.served;
         let behind_token = memchr::memchr_iter(b'/', served).skip(1).take(2);
@@ -65,6 +69,7 @@ impl Detective<'_> {
             Status::NotYetValid | Status::WrongClient => None,
             _ => suspects.find_map(|suspect| {
                 self.line_end(suspect)
+                    .or_else(|| self.quotes(suspect))
                     .or_else(|| self.public_url(suspect, Status::is_signed))
                     .or_else(|| self.other_option(suspect, suspect.protection.spec))
                     .or_else(|| self.other_secret(suspect))
@@ -74,11 +79,38 @@ impl Detective<'_> {
         found.or_else(|| self.missing_input(verdict))
     }
 
+    /// A repair counts when the link then passes, or at least gains a right signature.
+    fn damage(&self, before: Status) -> Option<String> {
+        repairs::damage(str::from_utf8(self.request.target()).ok()?, |target| {
+            let moved = UrlRequest::moved(self.request, self.request.base_url(), target.as_bytes());
+            let after = self.policy.judge(&moved, self.now).status();
+            after == Status::Valid || after.is_signed() && !before.is_signed()
+        })
+    }
+
+    /// A shell takes the quotes off a secret, and a file or Docker's `--env-file` does not.
+    fn quotes(&self, suspect: Suspect) -> Option<String> {
+        [("\"", "\""), ("'", "'"), ("`", "`"), ("“", "”"), ("‘", "’")].iter().find_map(|(open, close)| {
+            let (open, close) = (open.as_bytes(), close.as_bytes());
+            let unquoted = |secret: &[u8]| {
+                let inside = secret.trim_ascii().strip_prefix(open).and_then(|rest| rest.strip_suffix(close));
+                inside.unwrap_or(secret).to_vec()
+            };
+            if self.holds_with_secret(suspect, &unquoted) {
+                return Some("the policy's secret has quotes around it, which count as part of it; remove them".into());
+            }
+            let cause = "the signer's secret has quotes around it; remove them where the signer reads it";
+            self.holds_with_secret(suspect, &|secret| [open, secret, close].concat()).then(|| cause.into())
+        })
+    }
+
+    fn holds_with_secret(&self, suspect: Suspect, edit: &dyn Fn(&[u8]) -> Vec<u8>) -> bool {
+        let secret = |secret: &[u8]| Zeroizing::new(edit(secret).into());
+        self.signature_holds(suspect, Tweak { secret: Some(&secret), option: None })
+    }
+
     fn line_end(&self, suspect: Suspect) -> Option<String> {
-        let holds = |edit: &dyn Fn(&[u8]) -> Vec<u8>| {
-            let secret = |secret: &[u8]| Zeroizing::new(edit(secret).into());
-            self.signature_holds(suspect, Tweak { secret: Some(&secret), option: None })
-        };
+        let holds = |edit: &dyn Fn(&[u8]) -> Vec<u8>| self.holds_with_secret(suspect, edit);
         if ["\n", "\r\n", "\r"].iter().any(|end| holds(&|secret| [secret, end.as_bytes()].concat()))
         {
             Some(
@@ -199,7 +231,7 @@ impl Detective<'_> {
     ) -> Option<Status> {
         let Suspect { rule, protection } = suspect;
         let loader = self.source.loader().tweaked(tweak);
-        let section = Section::open(&loader, protection.source, "")?;
+        let section = Section::open(&loader, protection.source)?;
         let first = read_protection(&section, spec, &|| rule.selector.id())?;
         let selector = Selector { path: rule.selector.path.clone(), ..Selector::default() };
         let mut alone = Policy::new(open_default());

@@ -2,5 +2,6 @@
 
 pub mod explain;
 mod mistakes;
+mod repairs;
 pub mod schema;
 pub mod sign;

@@ -80,7 +80,7 @@ fn forms(kind: &Kind, inner: &str) -> Value {
         ]),
         Kind::Number(lowest, highest) => json!([
             { "type": "integer", "minimum": lowest, "maximum": highest },
-            { "type": "string", "pattern": "^[-+]?[0-9]+$" },
+            { "type": "string", "pattern": "^[-+]?[0-9]+([.]0*)?$" },
         ]),
         Kind::Choice(choices) => choice(choices),
         Kind::Algorithm => choice(&ALGORITHMS.iter().map(|spec| spec.name).collect::<Vec<_>>()),
