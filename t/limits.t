@@ -8,6 +8,7 @@ use warnings;
 use FindBin;
 use lib "$FindBin::Bin/lib";
 
+use Digest::SHA qw(hmac_sha1);
 use JSON::PP qw(decode_json);
 use Test::More;
 
@@ -22,6 +23,8 @@ exceptions:
   - { <<: *link, path: /watch/, session: *session }
   - { <<: *link, path: /wide/, methods: [GET, DELETE], session: *session }
   - { path: /edge/, algorithm: edgecdnx, keys: [{ name: k1, secret: right-secret }], session: {} }
+  - &google { path: /google/, algorithm: google-cdn, keys: [{ name: k1, secret: a2V5 }] }
+  - { <<: *google, path: /google-put/, methods: [PUT] }
   - { path: /public/, algorithm: allow, methods: [GET], fallback: *link }
   - { path: /form/, algorithm: allow, methods: [POST] }
   - { path: /cors/, algorithm: allow, methods: [OPTIONS], fallback: { <<: *link, methods: [GET] } }
@@ -39,7 +42,7 @@ server {
     location /both/ { proxy_pass http://127.0.0.1:%%PORT_origin%%; }
 }
 END
-$t->serve(map { ("/$_/a/file", "/$_/a/main.m3u8") } qw(any get put watch wide edge public form cors short eternal));
+$t->serve(map { ("/$_/a/file", "/$_/a/main.m3u8") } qw(any get put watch wide edge public google google-put form cors short eternal));
 
 sub outcome {
     my ($method, @request) = @_;
@@ -59,6 +62,11 @@ for (
 ) {
     my ($method, $rule, $wanted) = @$_;
     is outcome($method, cloudflare(path => "/$rule/a/file")), $wanted, "$method with a link under /$rule";
+}
+for ([qw(GET google), '200 valid'], [qw(OPTIONS google), '405 valid'], [qw(POST google), '403 wrong_method'], [qw(PUT google-put), '204 valid']) {
+    my ($method, $rule, $wanted) = @$_;
+    my $link = "/$rule/a/file?Expires=" . (time + 600) . '&KeyName=k1';
+    is outcome($method, "$link&Signature=" . base64url(hmac_sha1($t->base . $link, 'key'))), $wanted, "$method under /$rule: Google's methods are the default";
 }
 is slurp($t->dir . '/html/get/a/file'), '/get/a/file', 'the file of a download link is untouched';
 is outcome(DELETE => $_->[0]), "403 $_->[1]", "wrong_method is not said of a request that is $_->[1]"
@@ -105,6 +113,9 @@ $t->verdict_is(['/short/a/file', cookie => $cookie{short}], 'valid', 'a grant ha
 my @policy = ('--config', $t->dir . '/policy.yaml');
 is decode_json(run($COMMAND, 'verify', @policy, qw(--json --method), $_->[0], cloudflare(path => '/get/a/file'))->{out})->{status}, $_->[1], "verify --method $_->[0]"
     for [head => 'valid'], [DELETE => 'wrong_method'];
+is outcome(PUT => succeed($COMMAND, 'sign', @policy, qw(--method PUT), "/$_/a/file") =~ s/\n//r), '204 valid', "sign --method under /$_" for qw(put public);
+like run($COMMAND, 'sign', @policy, @$_[1 .. $#$_])->{err}, qr/\Q$_->[0]/, "sign says: $_->[0]"
+    for ['its methods leave out GET; give --method', '/put/a/file'], ["longer than the policy's maxTtl", qw(--ttl 1h /short/a/file)];
 
 $t->stop;
 done_testing;

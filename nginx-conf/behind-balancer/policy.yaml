@@ -2,3 +2,4 @@ default:
   algorithm: edgecdnx
   keys: [{ name: k1, secretFile: secret }]
   bindClientIp: true
+  methods: [GET]

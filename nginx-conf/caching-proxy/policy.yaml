@@ -2,3 +2,4 @@ default:
   algorithm: cdn77
   type: PATH
   secretFile: secret
+  methods: [GET]

@@ -5,15 +5,19 @@ exceptions:
   - path: /files/
     algorithm: cloudflare
     secretFile: secret
+    methods: [GET]
   - path: /stream/
     algorithm: cloudflare
     secretFile: secret
+    methods: [GET]
     session: { secretFile: session-secret }
   - path: /named/
     algorithm: edgecdnx
     keys: [{ name: current, secretFile: secret }]
+    methods: [GET]
   - path: /akamai/
     algorithm: akamai
     secretFile: secret
+    methods: [GET]
   - path: /private/
     algorithm: deny

@@ -1,3 +1,4 @@
 default:
   algorithm: cloudflare
   secretFile: secret
+  methods: [GET]

@@ -1,6 +1,8 @@
 default:
   algorithm: cloudflare
   secretFile: secret
+  methods: [GET]
   fallback:
     algorithm: searchbots
     rangeFiles: [googlebot.json]
+    methods: [GET]

@@ -62,6 +62,8 @@ pub struct Sign {
     /// The PEM private key, for cloudfront
     #[arg(long, value_name = "FILE")]
     pub private_key: Option<PathBuf>,
+    #[command(flatten)]
+    pub request: RequestFlags,
     /// The URLs; without any, they are read from standard input, one a line
     #[arg(value_name = "URL")]
     pub urls: Vec<OsString>,

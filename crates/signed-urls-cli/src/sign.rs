@@ -44,6 +44,12 @@ fn signing(arguments: &Sign) -> Result<Signing, String> {
     if let Some(address) = arguments.client_ip {
         signing = signing.with_client_ip(address);
     }
+    if let Some(method) = &arguments.request.method {
+        signing = signing.with_method(method);
+    }
+    for (name, value) in &arguments.request.header {
+        signing = signing.with_header(name, value);
+    }
     if let Some(path) = &arguments.private_key {
         let pem = std::fs::read(path).map_err(|error| format!("{}: {error}", path.display()))?;
         signing = signing

@@ -112,6 +112,10 @@ impl Algorithm for Akamai {
         })
     }
 
+    fn params(&self) -> Vec<Name> {
+        self.name.to_vec()
+    }
+
     fn sign(&self, order: &Order) -> SignResult {
         let ([name], key) = (&self.name, order.key(&self.keys)?);
         let mut token =

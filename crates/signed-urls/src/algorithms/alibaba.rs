@@ -206,6 +206,15 @@ impl Algorithm for Alibaba {
         Err(refusal)
     }
 
+    fn params(&self) -> Vec<Name> {
+        let names = |form: &Form| match &form.place {
+            Place::OneParam(name) => name.to_vec(),
+            Place::TwoParams(names) => names.to_vec(),
+            Place::Path { .. } => Vec::new(),
+        };
+        self.forms.iter().flat_map(names).collect()
+    }
+
     fn sign(&self, order: &Order) -> SignResult {
         let Some(form) = self.forms.first() else { return cannot("it has no type") };
         let to_token_time = |unix: u64| unix.cast_signed() - self.ttl + form.utc_offset;

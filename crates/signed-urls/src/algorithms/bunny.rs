@@ -73,6 +73,10 @@ impl Algorithm for Bunny {
         })
     }
 
+    fn params(&self) -> Vec<Name> {
+        self.names.to_vec()
+    }
+
     fn sign(&self, order: &Order) -> SignResult {
         let (request, expiry) = (order.request, order.expires.to_string());
         let prefix = order.prefix()?.map(|prefix| percent_decode(request, prefix.as_bytes()));

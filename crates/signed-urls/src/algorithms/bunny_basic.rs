@@ -34,6 +34,10 @@ impl Algorithm for BunnyBasic {
         attempt.valid_through(expires)
     }
 
+    fn params(&self) -> Vec<Name> {
+        self.names.to_vec()
+    }
+
     fn sign(&self, order: &Order) -> SignResult {
         let (expiry, client) = (order.expires.to_string(), order.bound_ip_text(self.bound)?);
         let hash = order.key(&self.keys)?.material.sign(&message(

@@ -118,6 +118,10 @@ impl Algorithm for Cdn77 {
         }
     }
 
+    fn params(&self) -> Vec<Name> {
+        if let Place::Query(name) = &self.place { name.to_vec() } else { Vec::new() }
+    }
+
     fn sign(&self, order: &Order) -> SignResult {
         let (key, expiry) = (order.key(&self.keys)?, order.expires.to_string());
         let client = order.bound_ip_text(self.bound)?;

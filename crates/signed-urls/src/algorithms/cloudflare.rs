@@ -37,6 +37,10 @@ impl Algorithm for Cloudflare {
         attempt.valid_through(expires)
     }
 
+    fn params(&self) -> Vec<Name> {
+        self.names.to_vec()
+    }
+
     fn sign(&self, order: &Order) -> SignResult {
         let ([mac_name, expiry_name], expiry) = (&self.names, order.expires);
         let mac = order.key(&self.keys)?.sign(&format!("{}@{expiry}", order.path));

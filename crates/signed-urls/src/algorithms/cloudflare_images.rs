@@ -82,6 +82,10 @@ impl Algorithm for CloudflareImages {
         Ok(())
     }
 
+    fn params(&self) -> Vec<Name> {
+        self.names.to_vec()
+    }
+
     fn sign(&self, order: &Order) -> SignResult {
         let expiry = order.expires;
         let [_, image, variant] = last_segments(order.path.as_bytes()).map(String::from_utf8_lossy);

@@ -60,6 +60,10 @@ impl Algorithm for CloudflareWaf {
         attempt.valid_before(issued + self.ttl)
     }
 
+    fn params(&self) -> Vec<Name> {
+        self.name.to_vec()
+    }
+
     fn sign(&self, order: &Order) -> SignResult {
         let ([name], issued) = (&self.name, order.expires.saturating_sub(self.ttl));
         let mac = order

@@ -89,6 +89,10 @@ impl Algorithm for CloudFront {
         }
     }
 
+    fn params(&self) -> Vec<Name> {
+        self.params.to_vec()
+    }
+
     fn sign(&self, order: &Order) -> SignResult {
         let (origin, private) = (order.origin()?, order.private_key()?);
         let (prefix, address) = (order.prefix()?, order.client_ip());

@@ -96,6 +96,10 @@ impl Algorithm for EdgeCdnX {
         client.map_or(Ok(()), |client| attempt.client_in(attempt.decode(client)))
     }
 
+    fn params(&self) -> Vec<Name> {
+        self.names.to_vec()
+    }
+
     fn sign(&self, order: &Order) -> SignResult {
         let (key, origin) = (order.key(&self.keys)?, order.origin()?);
         let mut token = match order.prefix()? {

@@ -42,6 +42,10 @@ impl Algorithm for Fastly {
         attempt.valid_through(expires)
     }
 
+    fn params(&self) -> Vec<Name> {
+        self.name.to_vec()
+    }
+
     fn sign(&self, order: &Order) -> SignResult {
         let ([name], expiry) = (&self.name, order.expires);
         let mac = order

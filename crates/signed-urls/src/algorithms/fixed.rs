@@ -38,6 +38,7 @@ pub fn open() -> Protection {
         spec: &ALLOW,
         algorithm: Box::new(OPEN),
         session: None,
+        params: Box::default(),
         methods: Methods::ANY,
         max_ttl: None,
         leeway: 0,

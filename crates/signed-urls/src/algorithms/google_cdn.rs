@@ -54,6 +54,14 @@ impl Algorithm for GoogleCdn {
         })
     }
 
+    fn params(&self) -> Vec<Name> {
+        self.names.to_vec()
+    }
+
+    fn default_methods(&self) -> Option<&'static [&'static str]> {
+        Some(&["GET", "OPTIONS", "TRACE"])
+    }
+
     fn sign(&self, order: &Order) -> SignResult {
         let (key, origin) = (order.key(&self.keys)?, order.origin()?);
         let fields = format!("{EXPIRES}={}&{KEY_NAME}={}", order.expires, key.name());

@@ -94,6 +94,11 @@ pub trait Algorithm: Send + Sync {
         cannot("it has no links")
     }
 
+    /// The query parameters that its tokens stand in.
+    fn params(&self) -> Vec<Name> {
+        Vec::new()
+    }
+
     /// The methods that the vendor lets through, if not all.
     fn default_methods(&self) -> Option<&'static [&'static str]> {
         None

@@ -140,6 +140,10 @@ impl Algorithm for SecureLink {
         expires.map_or(Ok(()), |expires| attempt.valid_through(expires))
     }
 
+    fn params(&self) -> Vec<Name> {
+        self.names.to_vec()
+    }
+
     fn sign(&self, order: &Order) -> SignResult {
         let ([hash_name, time_name], expiry) = (&self.names, order.expires.to_string());
         let client = order.bound_ip_text(self.bound)?;

@@ -12,6 +12,7 @@ use crate::verdict::{
     Answer, Cause, Forward, Outcome, PREFLIGHT, Refusal, Status, Verdict, refusal,
 };
 use crate::wire::bytes::{concat, split_at};
+use crate::wire::damaged;
 use crate::wire::url::Url;
 
 const VALID: Refusal = refusal!(Valid, "");
@@ -75,6 +76,8 @@ struct Finding<'a> {
     answer: Answer<'a>,
     /// The query without every token found, and without those that `rewritePath` removes.
     queries: [&'a [u8]; 2],
+    /// The request is valid, and has a token in its query.
+    is_link: bool,
 }
 
 impl<'a> Route<'a> {
@@ -95,15 +98,19 @@ impl<'a> Route<'a> {
 
     #[inline(always)]
     fn verdict(&self, finding: Finding<'a>, request: &'a dyn Request) -> Verdict<'a> {
-        let Finding { outcome, spec, key, expires, rate, answer, queries } = finding;
+        let Finding { outcome, spec, key, expires, rate, answer, queries, is_link } = finding;
         let ([shown, query], stays) = (queries, self.claim.is_some_and(|claim| !claim.removed));
-        let uri = self.target(request, self.url.path, shown);
+        let (shown_path, shown) = match is_link {
+            true => (self.url.path, shown),
+            false => self.without_damaged_tokens(request, shown, outcome.status),
+        };
+        let uri = self.target(request, shown_path, shown);
         let (path, served) = if stays {
             (self.sent.path, self.sent.served)
         } else {
             (self.url.path, self.url.served)
         };
-        let is_uri = !stays && std::ptr::eq(query, shown);
+        let is_uri = !stays && std::ptr::eq(query, shown) && shown_path.len() == path.len();
         let target = if is_uri { uri } else { self.target(request, path, query) };
         Verdict {
             outcome,
@@ -117,6 +124,26 @@ impl<'a> Route<'a> {
             answer,
             rate,
         }
+    }
+
+    /// The path and query to show. Those of a request that passes may be a cache's key, and so
+    /// lose only what no origin would read.
+    fn without_damaged_tokens(
+        &self,
+        request: &'a dyn Request,
+        mut query: &'a [u8],
+        status: Status,
+    ) -> (&'a [u8], &'a [u8]) {
+        let mut path = self.url.path;
+        for Protection { params, .. } in self.rule.chain() {
+            if status.passes() {
+                query = damaged::from_query(request, query, params, damaged::HTML);
+            } else {
+                query = damaged::from_query(request, query, params, damaged::ANY);
+                path = damaged::before_token(path, params, damaged::ANY).unwrap_or(path);
+            }
+        }
+        (path, query)
     }
 
     /// Runs the fallbacks, and takes back what only a valid request may have.
@@ -173,8 +200,18 @@ impl<'a> Route<'a> {
                 false => [clean, forwarded],
             };
         }
+        let is_link = outcome.status == Status::Valid && attempt.params.is_some();
         let Attempt { proof: Proof { key, expires, rate, .. }, answer, .. } = attempt;
-        Finding { outcome, spec: Some(protection.spec), key, expires, rate, answer, queries }
+        Finding {
+            outcome,
+            spec: Some(protection.spec),
+            key,
+            expires,
+            rate,
+            answer,
+            queries,
+            is_link,
+        }
     }
 
     #[inline]
@@ -209,7 +246,7 @@ impl<'a> Route<'a> {
     fn target(&self, request: &'a dyn Request, path: &'a [u8], query: &'a [u8]) -> &'a [u8] {
         if std::ptr::eq(query, self.sent.query) {
             let whole = request.target();
-            if std::ptr::eq(path, split_at(whole, path.len()).0) {
+            if std::ptr::eq(path, split_at(whole, self.sent.path.len()).0) {
                 return whole;
             }
         }

@@ -17,6 +17,7 @@ use crate::load::diagnostic::Diagnostic;
 use crate::load::document::NodeId;
 use crate::request::Request;
 use crate::session::Session;
+use crate::wire::query::Name;
 
 /// Rules that say which token each path needs. Its secrets are wiped when it is dropped.
 pub struct Policy {
@@ -41,6 +42,8 @@ pub(crate) struct Protection {
     pub spec: &'static Spec,
     pub algorithm: Box<dyn Algorithm>,
     pub session: Option<Box<Session>>,
+    /// The algorithm's query parameters.
+    pub params: Box<[Name]>,
     pub methods: Methods,
     pub max_ttl: Option<u64>,
     pub leeway: u32,

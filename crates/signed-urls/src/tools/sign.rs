@@ -23,12 +23,22 @@ pub struct Signing {
     prefix: Option<String>,
     client_ip: Option<IpAddr>,
     private_key: Option<PrivateKey>,
+    method: String,
+    headers: Vec<(String, String)>,
 }
 
 impl Signing {
     /// A link that expires at this Unix time.
     pub fn until(expires: u64) -> Self {
-        Self { expires, key: None, prefix: None, client_ip: None, private_key: None }
+        Self {
+            expires,
+            key: None,
+            prefix: None,
+            client_ip: None,
+            private_key: None,
+            method: "GET".into(),
+            headers: Vec::new(),
+        }
     }
 
     /// Moves the expiry, for a signer that runs for long.
@@ -55,6 +65,25 @@ impl Signing {
     #[must_use]
     pub fn with_client_ip(self, address: IpAddr) -> Self {
         Self { client_ip: Some(address.to_canonical()), ..self }
+    }
+
+    /// Makes the link for this method, not for GET.
+    #[must_use]
+    pub fn with_method(self, method: &str) -> Self {
+        Self { method: method.into(), ..self }
+    }
+
+    /// Adds a header that the link will be sent with.
+    #[must_use]
+    pub fn with_header(mut self, name: &str, value: &str) -> Self {
+        self.headers.push((name.into(), value.into()));
+        self
+    }
+
+    /// `request`, with all that the link's own request will have.
+    fn complete(&self, request: UrlRequest) -> UrlRequest {
+        let request = request.with_method(&self.method).with_client_ip(self.client_ip);
+        self.headers.iter().fold(request, |request, (name, value)| request.with_header(name, value))
     }
 
     /// Gives the PEM private key, for an algorithm whose policy holds only public ones.
@@ -131,6 +160,7 @@ impl Policy {
         let sent = UrlRequest::new(typed);
         let request =
             UrlRequest::raw(stable_origin(sent.base_url()), stable_spelling(sent.target()));
+        let request = signing.complete(request);
         let route = self.route_as_is(&request, Url::parse(&request, request.target()));
         if let Some(fault) = route.fault {
             return cannot(fault.reason);
@@ -150,7 +180,7 @@ impl Policy {
         };
         let mut signed = order.fill(route.rule)?;
 
-        let check = UrlRequest::new(&signed.url).with_client_ip(signing.client_ip);
+        let check = signing.complete(UrlRequest::new(&signed.url));
         let check = check.with_cookie(signed.cookie().unwrap_or_default());
         let verdict = self.judge(&check, now);
         if !matches!(verdict.status(), Status::Valid | Status::Expired) {
@@ -307,6 +337,9 @@ impl<'a> Order<'a> {
     }
 
     fn fill_with(&self, protection: &Protection) -> SignResult {
+        if !protection.methods.allow(self.request.method()) {
+            return cannot(format!("its methods leave out {}; give --method", self.signing.method));
+        }
         self.used_prefix.set(false);
         self.used_client_ip.set(false);
         let signed = protection.algorithm.sign(self)?;

@@ -4,6 +4,7 @@
 pub mod base64;
 pub mod bytes;
 pub mod cookies;
+pub mod damaged;
 pub mod directory_redirect;
 pub mod encoding;
 pub mod glob;

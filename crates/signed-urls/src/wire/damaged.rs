@@ -1,0 +1,52 @@
+//! Tokens that mail, JSON or a second encoding have glued to what stands before them. Such a link
+//! is refused, but whoever reads it in a log can mend it.
+
+use super::bytes::{Buffer, split_at};
+use super::query::{Name, pairs};
+use crate::request::Request;
+
+/// What is left of HTML's `&amp;` at the start of a parameter. No application means that.
+pub const HTML: &[&str] = &["amp;", "amp%3B"];
+/// All that an `&` or a `?` may have become.
+pub const ANY: &[&str] =
+    &["amp;", "amp%3B", "%26", "%2526", "\\u0026", "%5Cu0026", "%3F", "%253F", "?", ";"];
+
+/// `query`, with each parameter cut off where one of `names` follows one of `joints`.
+pub fn from_query<'a>(
+    request: &'a dyn Request,
+    query: &'a [u8],
+    names: &[Name],
+    joints: &[&str],
+) -> &'a [u8] {
+    if pairs(query).all(|pair| before_token(pair, names, joints).is_none()) {
+        return query;
+    }
+    let mut kept = Buffer::new(request, query.len());
+    for pair in pairs(query).map(|pair| before_token(pair, names, joints).unwrap_or(pair)) {
+        if !kept.is_empty() && !pair.is_empty() {
+            kept.push(b"&");
+        }
+        kept.push(pair);
+    }
+    kept.finish()
+}
+
+/// What stands in `text` before the first of `names` that follows one of `joints`.
+pub fn before_token<'a>(text: &'a [u8], names: &[Name], joints: &[&str]) -> Option<&'a [u8]> {
+    let without_joint = |text: &'a [u8]| {
+        joints.iter().find_map(|joint| {
+            let (head, end) = split_at(text, text.len().saturating_sub(joint.len()));
+            end.eq_ignore_ascii_case(joint.as_bytes()).then_some(head)
+        })
+    };
+    memchr::memchr2_iter(b'=', b'%', text).find_map(|at| {
+        let (head, [b'=', ..] | [_, b'3', b'D' | b'd', ..] | [_, b'2', b'5', b'3', b'D', ..]) =
+            split_at(text, at)
+        else {
+            return None;
+        };
+        let cut = names.iter().find_map(|name| without_joint(head.strip_suffix(name.as_bytes())?));
+        // The damage may have been done twice.
+        std::iter::successors(cut, |head| without_joint(head)).last()
+    })
+}
