@@ -23,28 +23,24 @@
 // `inline(always)` marks the path of the usual request, where `scripts/bench` shows that it pays.
 
 mod algorithms;
-mod attempt;
-mod keys;
-mod limits;
+mod crypto;
+mod document;
 mod load;
 mod policy;
-mod public_key;
-mod request;
 mod session;
-mod signature;
+mod token;
 mod tools;
-mod verdict;
 mod wire;
 
-pub use load::diagnostic::{Diagnostic, LoadError};
+pub use document::diagnostic::{Diagnostic, LoadError};
 pub use policy::Policy;
 #[doc(hidden)]
 pub use policy::route::Removal;
-pub use request::{Request, UrlRequest};
+pub use policy::verdict::{Status, Verdict};
 pub use tools::explain::{Explanation, explain};
 pub use tools::schema::schema;
 pub use tools::sign::{SignError, Signed, Signing};
-pub use verdict::{Status, Verdict};
+pub use wire::request::{Request, UrlRequest};
 
 #[doc(hidden)]
 pub use wire::directory_redirect::keep_token_in_directory_redirect;

@@ -6,8 +6,8 @@ use zeroize::Zeroizing;
 
 use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};
-use crate::attempt::OUTSIDE;
-use crate::signature::{Part, SecretBytes};
+use crate::crypto::signature::{Part, SecretBytes};
+use crate::token::attempt::OUTSIDE;
 use crate::tools::sign::cannot;
 use crate::wire::bytes::split_at;
 use crate::wire::cookies::Values;

@@ -6,9 +6,9 @@ use jiff::tz::Offset;
 
 use super::prelude::*;
 use super::{PathShape, SIGN_FIELD, TIME_FIELD};
-use crate::signature::Part;
+use crate::crypto::signature::Part;
+use crate::policy::verdict::Status;
 use crate::tools::sign::cannot;
-use crate::verdict::Status;
 use crate::wire::bytes::{concat, split_at, split_once};
 use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
 use crate::wire::query::{pairs, value_of};

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
-use crate::attempt::{REPEATED, TokenParams};
+use crate::token::attempt::{REPEATED, TokenParams};
 use crate::wire::bytes::Buffer;
 use crate::wire::encoding::{form_decode, percent_decode, query_value};
 use crate::wire::query::{is_named, name_and_value, pairs, value_of, without};

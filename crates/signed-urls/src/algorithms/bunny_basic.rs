@@ -2,7 +2,7 @@
 
 use super::BIND_CLIENT_IP;
 use super::prelude::*;
-use crate::signature::Part;
+use crate::crypto::signature::Part;
 
 pub static SPEC: Spec = Spec {
     name: "bunny-basic",

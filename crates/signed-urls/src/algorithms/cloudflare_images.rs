@@ -1,7 +1,7 @@
 //! `/ACCOUNT/IMAGE/VARIANT?exp=E&sig=S`, where S is the hex HMAC-SHA256 of one of two messages.
 
 use super::prelude::*;
-use crate::keys::BAD_SIGNATURE;
+use crate::token::keys::BAD_SIGNATURE;
 use crate::wire::bytes::split_at;
 use crate::wire::query::without;
 

@@ -3,7 +3,7 @@
 
 use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};
-use crate::load::options::LONGEST;
+use crate::document::options::LONGEST;
 use crate::wire::bytes::split_once;
 use crate::wire::encoding::query_value;
 use crate::wire::query::split_run;

@@ -10,10 +10,10 @@ use serde::de::{Error, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use super::prelude::*;
-use crate::attempt::{OUTSIDE, REPEATED, TokenParams};
-use crate::keys::BAD_SIGNATURE;
-use crate::load::keys::KEY_NAME;
-use crate::public_key::PublicKey;
+use crate::crypto::public_key::PublicKey;
+use crate::token::attempt::{OUTSIDE, REPEATED, TokenParams};
+use crate::token::keys::BAD_SIGNATURE;
+use crate::token::secrets::KEY_NAME;
 use crate::tools::sign::cannot;
 use crate::wire::base64::{self, Alphabet};
 use crate::wire::bytes::{Buffer, concat, find, lower_case, split_around, split_at};

@@ -3,7 +3,7 @@
 
 use super::BIND_CLIENT_IP;
 use super::prelude::*;
-use crate::load::keys::NAMED_KEYS;
+use crate::token::secrets::NAMED_KEYS;
 use crate::tools::sign::cannot;
 use crate::wire::base64;
 use crate::wire::bytes::{offset, split_at};

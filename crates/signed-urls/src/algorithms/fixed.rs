@@ -1,9 +1,9 @@
 //! `allow` and `deny`, which look at nothing.
 
 use super::prelude::*;
-use crate::limits::Methods;
 use crate::policy::Protection;
-use crate::verdict::Refusal;
+use crate::policy::limits::Methods;
+use crate::policy::verdict::Refusal;
 
 pub static ALLOW: Spec = Spec {
     name: "allow",

@@ -4,7 +4,7 @@
 use arrayvec::ArrayVec;
 
 use super::prelude::*;
-use crate::load::keys::NAMED_KEYS;
+use crate::token::secrets::NAMED_KEYS;
 use crate::wire::base64;
 use crate::wire::bytes::{offset, split_at};
 use crate::wire::query::{split_run, value_of};

@@ -18,7 +18,7 @@ mod secure_link;
 
 pub use self::fixed::open;
 use self::prelude::*;
-use crate::load::keys::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
+use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
 use crate::tools::sign::cannot;
 
 pub static ALGORITHMS: &[&Spec] = &[
@@ -43,16 +43,16 @@ pub static ALGORITHMS: &[&Spec] = &[
 /// What nearly every algorithm's file uses.
 mod prelude {
     pub(super) use super::{Algorithm, SECRETS, Sessions, Spec};
-    pub(super) use crate::attempt::Attempt;
-    pub(super) use crate::keys::Keys;
-    pub(super) use crate::load::options::{Kind, Opt};
-    pub(super) use crate::load::section::Section;
-    pub(super) use crate::request::Request;
-    pub(super) use crate::signature::Part::{Secret, Text};
-    pub(super) use crate::signature::{Hash, KeyedHash, Mac, Signature, Signer};
+    pub(super) use crate::crypto::signature::Part::{Secret, Text};
+    pub(super) use crate::crypto::signature::{Hash, KeyedHash, Mac, Signature, Signer};
+    pub(super) use crate::document::options::{Kind, Opt};
+    pub(super) use crate::document::section::Section;
+    pub(super) use crate::policy::verdict::{NO_TOKEN, Outcome, malformed, refusal};
+    pub(super) use crate::token::attempt::Attempt;
+    pub(super) use crate::token::keys::Keys;
     pub(super) use crate::tools::sign::{Order, SignResult};
-    pub(super) use crate::verdict::{NO_TOKEN, Outcome, malformed, refusal};
     pub(super) use crate::wire::query::{Name, names};
+    pub(super) use crate::wire::request::Request;
     pub(super) use crate::wire::time;
 }
 

@@ -7,9 +7,10 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::prelude::*;
-use crate::attempt::parse_network;
-use crate::load::{Loader, text};
-use crate::verdict::{Cause, Refusal};
+use crate::document::text;
+use crate::load::Loader;
+use crate::policy::verdict::{Cause, Refusal};
+use crate::token::attempt::parse_network;
 
 pub static SPEC: Spec = Spec {
     name: "searchbots",

@@ -4,8 +4,8 @@ use arrayvec::ArrayVec;
 
 use super::prelude::*;
 use super::{SIGN_FIELD, TIME_FIELD};
-use crate::attempt::TokenParams;
-use crate::signature::Part;
+use crate::crypto::signature::Part;
+use crate::token::attempt::TokenParams;
 use crate::wire::origin::Origin;
 use crate::wire::query::pairs;
 

@@ -3,12 +3,12 @@
 use rustc_hash::FxHashMap;
 
 use super::Loader;
-use super::document::{NodeId, Spot, Value};
-use super::options::{Kind, Opt};
 use super::protection::{ALGORITHM, COMMON, NAME, read_chain};
-use super::section::Section;
 use super::selector::{EXTENSIONS, PATH, PATH_FILTER, read_selector};
 use crate::algorithms::{self, ALGORITHMS};
+use crate::document::options::{Kind, Opt};
+use crate::document::section::Section;
+use crate::document::tree::{NodeId, Spot, Value};
 use crate::policy::selector::Selector;
 use crate::policy::{Policy, Rule};
 

@@ -1,21 +1,9 @@
 //! From a file to a checked [`Policy`]: text, then a document, then rules.
 
-pub mod diagnostic;
-pub mod document;
-pub mod environment;
-mod excerpt;
-mod json;
-pub mod keys;
 pub mod layout;
-pub mod options;
-mod pasted;
-mod place;
 pub mod protection;
-pub mod section;
 pub mod selector;
-pub mod text;
 mod typos;
-mod yaml;
 
 use std::any::{Any, TypeId};
 use std::cell::RefCell;
@@ -26,11 +14,12 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 use zeroize::Zeroizing;
 
-use self::diagnostic::{Fault, Findings, LoadError};
-use self::document::{Document, Spot};
-use self::environment::Environment;
+use crate::crypto::signature::SecretBytes;
+use crate::document::diagnostic::{Fault, Findings, LoadError};
+use crate::document::environment::Environment;
+use crate::document::tree::{Document, Spot};
+use crate::document::{environment, json, pasted, place, text, yaml};
 use crate::policy::Policy;
-use crate::signature::SecretBytes;
 
 impl Policy {
     /// Loads a YAML or JSON policy.
@@ -130,7 +119,7 @@ type Shared = FxHashMap<(TypeId, String), Box<dyn Any>>;
 pub struct Loader<'l> {
     pub document: &'l Document,
     directory: &'l Path,
-    environment: Environment,
+    pub environment: Environment,
     pub tweak: Tweak<'l>,
     /// Every secret read so far, with its line.
     pub secrets: RefCell<Vec<(u32, SecretBytes)>>,
@@ -157,7 +146,7 @@ impl<'l> Loader<'l> {
         self.report(false, spot, cause);
     }
 
-    fn report(&self, is_error: bool, spot: Spot, cause: impl Display) {
+    pub fn report(&self, is_error: bool, spot: Spot, cause: impl Display) {
         let place = place::join(&self.document.place(spot.node), spot.key);
         let colon = if place.is_empty() { "" } else { ": " };
         self.findings.borrow_mut().add(is_error, spot.line, format!("{place}{colon}{cause}"));

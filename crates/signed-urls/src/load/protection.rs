@@ -1,11 +1,11 @@
 //! Reads a protection, and the chain of fallbacks behind it.
 
-use super::document::Value;
-use super::options::{Kind, Opt, is_word, suggestion};
-use super::section::Section;
 use crate::algorithms::{ALGORITHMS, Spec};
-use crate::limits::{MAX_TTL, METHODS, Methods};
+use crate::document::options::{Kind, Opt, is_word, suggestion};
+use crate::document::section::Section;
+use crate::document::tree::Value;
 use crate::policy::Protection;
+use crate::policy::limits::{MAX_TTL, METHODS, Methods};
 use crate::session::options::{SESSION, read_session};
 
 const LONGEST_CHAIN: usize = 8;

@@ -1,13 +1,13 @@
 //! Reads `path`, `pathFilter` and `extensions`.
 
-use super::options::{Kind, Opt};
-use super::section::Section;
 use super::typos;
+use crate::document::options::{Kind, Opt};
+use crate::document::section::Section;
 use crate::policy::index::LONGEST_EXTENSION;
 use crate::policy::selector::Selector;
-use crate::request::UrlRequest;
 use crate::wire::encoding::percent_decode;
 use crate::wire::glob::{Escapes, Glob};
+use crate::wire::request::UrlRequest;
 use crate::wire::url::{Url, directory, has_dot_segment, merge_slashes, split_origin};
 
 pub const PATH: Opt =

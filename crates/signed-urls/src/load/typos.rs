@@ -3,7 +3,7 @@
 //! Such a rule matches nothing, and so leaves its files to a later rule. Yet a name may hold any
 //! character, so each test looks for the shape of a mistake, and not for a character alone.
 
-use super::pasted::{is_typographic_quote, unseen};
+use crate::document::pasted::{is_typographic_quote, unseen};
 use crate::wire::url::{has_dot_segment, split_origin};
 
 const SEPARATORS: [char; 7] = [',', ';', '|', ' ', '，', '、', '；'];

@@ -5,14 +5,14 @@ use std::cell::RefCell;
 use super::route::{Removal, Route};
 use super::{Policy, Protection};
 use crate::algorithms::Spec;
-use crate::attempt::{Attempt, Proof};
-use crate::limits::check_ttl;
-use crate::request::Request;
-use crate::verdict::{
+use crate::policy::limits::check_ttl;
+use crate::policy::verdict::{
     Answer, Cause, Forward, Outcome, PREFLIGHT, Refusal, Status, Verdict, refusal,
 };
+use crate::token::attempt::{Attempt, Proof};
 use crate::wire::bytes::{concat, split_at};
 use crate::wire::damaged;
+use crate::wire::request::Request;
 use crate::wire::url::Url;
 
 const VALID: Refusal = refusal!(Valid, "");

@@ -2,9 +2,11 @@
 
 pub mod index;
 mod judge;
+pub mod limits;
 pub mod route;
 pub mod selector;
 mod trie;
+pub mod verdict;
 
 use std::fmt;
 
@@ -12,12 +14,12 @@ use self::index::Index;
 use self::route::TokenPlaces;
 use self::selector::Selector;
 use crate::algorithms::{Algorithm, Spec};
-use crate::limits::Methods;
-use crate::load::diagnostic::Diagnostic;
-use crate::load::document::NodeId;
-use crate::request::Request;
+use crate::document::diagnostic::Diagnostic;
+use crate::document::tree::NodeId;
+use crate::policy::limits::Methods;
 use crate::session::Session;
 use crate::wire::query::Name;
+use crate::wire::request::Request;
 
 /// Rules that say which token each path needs. Its secrets are wiped when it is dropped.
 pub struct Policy {

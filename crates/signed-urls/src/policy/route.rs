@@ -3,11 +3,11 @@
 use super::trie::Trie;
 use super::{Policy, Protection, Rule};
 use crate::algorithms::PathShape;
-use crate::attempt::PathToken;
-use crate::request::Request;
+use crate::policy::verdict::Refusal;
 use crate::session;
-use crate::verdict::Refusal;
+use crate::token::attempt::PathToken;
 use crate::wire::bytes::{concat, find, split_at};
+use crate::wire::request::Request;
 use crate::wire::url::{Url, merge_slashes};
 
 /// The most segments that a path token has.

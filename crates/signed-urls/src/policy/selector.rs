@@ -2,9 +2,9 @@
 
 use sha2::{Digest, Sha256};
 
-use crate::request::Request;
 use crate::wire::bytes::concat;
 use crate::wire::glob::Glob;
+use crate::wire::request::Request;
 
 #[derive(Default)]
 pub struct Selector {

@@ -1,6 +1,6 @@
 //! The `Set-Cookie` that carries a grant.
 
-use crate::attempt::Attempt;
+use crate::token::attempt::Attempt;
 use crate::wire::bytes::split_at;
 use crate::wire::origin::Origin;
 use crate::wire::query::Name;

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::attempt::Attempt;
-use crate::signature::{Hash, Mac, Part::Text, Signature, Signer};
-use crate::verdict::{Outcome, Refusal, malformed};
+use crate::crypto::signature::{Hash, Mac, Part::Text, Signature, Signer};
+use crate::policy::verdict::{Outcome, Refusal, malformed};
+use crate::token::attempt::Attempt;
 use crate::wire::base64;
 use crate::wire::bytes::{find, split_around};
 use crate::wire::time;

@@ -3,12 +3,12 @@
 use super::Session;
 use super::cookie::Cookie;
 use crate::algorithms::{BIND_CLIENT_IP, Sessions, Spec};
-use crate::limits::METHODS;
-use crate::load::keys::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
-use crate::load::options::{Kind, LONGEST, Opt};
-use crate::load::section::Section;
+use crate::crypto::signature::Mac;
+use crate::document::options::{Kind, LONGEST, Opt};
+use crate::document::section::Section;
 use crate::load::selector::read_extension;
-use crate::signature::Mac;
+use crate::policy::limits::METHODS;
+use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
 
 pub const SESSION: Opt = Opt::new(
     "session",

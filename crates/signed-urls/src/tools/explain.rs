@@ -5,10 +5,10 @@ use std::fmt;
 use std::path::Path;
 
 use super::mistakes::Detective;
+use crate::document::diagnostic::LoadError;
 use crate::load::Source;
-use crate::load::diagnostic::LoadError;
-use crate::request::Request;
-use crate::verdict::{Status, Verdict};
+use crate::policy::verdict::{Status, Verdict};
+use crate::wire::request::Request;
 
 /// A verdict with its story. It shows as a report for people, whose wording may change.
 #[derive(Clone, Debug)]

@@ -6,19 +6,19 @@ use zeroize::Zeroizing;
 
 use super::repairs;
 use crate::algorithms::{ALGORITHMS, Spec};
+use crate::crypto::signature::SecretBytes;
+use crate::document::options::Kind;
+use crate::document::section::Section;
 use crate::load::layout::open_default;
-use crate::load::options::Kind;
 use crate::load::protection::read_protection;
-use crate::load::section::Section;
 use crate::load::{Source, Tweak};
 use crate::policy::route::Route;
 use crate::policy::selector::Selector;
+use crate::policy::verdict::{Status, Verdict};
 use crate::policy::{Policy, Protection, Rule};
-use crate::request::{Request, UrlRequest};
-use crate::signature::SecretBytes;
-use crate::verdict::{Status, Verdict};
 use crate::wire::bytes::split_at;
 use crate::wire::origin::Origin;
+use crate::wire::request::{Request, UrlRequest};
 use crate::wire::time::MILLISECONDS;
 
 /// How many of the policy's other secrets are tried.

@@ -3,10 +3,10 @@
 use serde_json::{Map, Value, json};
 
 use crate::algorithms::{ALGORITHMS, Spec};
+use crate::document::options::{Kind, Opt};
 use crate::load::layout::{
     DEFAULT, EXCEPTION_RULES, EXCEPTIONS, LISTED, LISTED_RULES, Layout, SCHEMA,
 };
-use crate::load::options::{Kind, Opt};
 use crate::load::protection::COMMON;
 
 /// A JSON Schema (draft 7) for editors. `check` is stricter: it also reads the files that a

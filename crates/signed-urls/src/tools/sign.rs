@@ -4,12 +4,12 @@ use std::cell::Cell;
 use std::fmt;
 use std::net::IpAddr;
 
-use crate::keys::{Key, Keys};
+use crate::crypto::public_key::PrivateKey;
+use crate::policy::verdict::{Refusal, Status};
 use crate::policy::{Policy, Protection, Rule};
-use crate::public_key::PrivateKey;
-use crate::request::{Request, UrlRequest};
-use crate::verdict::{Refusal, Status};
+use crate::token::keys::{Key, Keys};
 use crate::wire::origin::Origin;
+use crate::wire::request::{Request, UrlRequest};
 use crate::wire::time::{LATEST, digits};
 use crate::wire::url::{Url, escape_for_wire, split_origin, stable_spelling};
 

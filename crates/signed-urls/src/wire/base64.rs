@@ -7,7 +7,7 @@ use base64_simd::{Out, URL_SAFE, URL_SAFE_NO_PAD};
 use zeroize::Zeroizing;
 
 use super::encoding::percent_decode;
-use crate::request::Request;
+use crate::wire::request::Request;
 
 /// The standard alphabet and base64url at once.
 pub static EITHER: Alphabet = Alphabet::new(*b"+-", *b"/_", b'=');

@@ -2,7 +2,7 @@
 
 use super::bytes::concat;
 use super::url::Url;
-use crate::request::Request;
+use crate::wire::request::Request;
 
 /// If `location` only adds a `/` to the path of `clean`, the client's target without its token:
 /// the same redirect for the target as it was sent.

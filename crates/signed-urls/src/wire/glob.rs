@@ -2,7 +2,7 @@
 
 use super::bytes::{Buffer, split_at};
 use super::encoding::escaped_byte;
-use crate::request::Request;
+use crate::wire::request::Request;
 
 // A compiled pattern marks its wildcards with bytes that no path holds, so that `%2A` and `%3F`
 // can be a plain `*` and `?`. NUL never reaches a pattern; `ANY_ONE` stands in a path only if

@@ -11,5 +11,6 @@ pub mod glob;
 pub mod headers;
 pub mod origin;
 pub mod query;
+pub mod request;
 pub mod time;
 pub mod url;

@@ -1,6 +1,6 @@
 //! Times in tokens.
 
-use crate::verdict::{Outcome, Refusal, malformed};
+use crate::policy::verdict::{Outcome, Refusal, malformed};
 
 /// The last time that ten digits hold.
 pub const LATEST: u64 = 9_999_999_999;

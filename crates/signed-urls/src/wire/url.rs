@@ -5,8 +5,8 @@ use wide::u8x16;
 
 use super::bytes::{Buffer, concat, find, offset, rsplit_once, split_at};
 use super::encoding::{escaped_byte, has_escape, is_unreserved, percent_decode};
-use crate::request::Request;
-use crate::verdict::{Refusal, malformed};
+use crate::policy::verdict::{Refusal, malformed};
+use crate::wire::request::Request;
 
 /// A target taken apart.
 #[derive(Clone, Copy)]

@@ -3,8 +3,8 @@
 //! The line may not parse, and a secret may stand under a misspelt key or under none. So nothing
 //! is shown but keys, and the values of keys that are known to be harmless.
 
-use super::layout::known_options;
 use super::options::{Kind, is_word};
+use crate::load::layout::known_options;
 
 const MASK: &str = "********";
 const WIDTH: usize = 160;

@@ -1,8 +1,8 @@
 //! A protection's keys, and checking a signature against them.
 
-use crate::attempt::Attempt;
-use crate::signature::{Mac, Part, Signature, Signer};
-use crate::verdict::{Outcome, Refusal, refusal};
+use crate::crypto::signature::{Mac, Part, Signature, Signer};
+use crate::policy::verdict::{Outcome, Refusal, refusal};
+use crate::token::attempt::Attempt;
 
 pub const BAD_SIGNATURE: Refusal = refusal!(BadSignature, "the signature does not match");
 const UNKNOWN_KEY: Refusal = refusal!(UnknownKey, "the policy has no key of that name");

@@ -2,7 +2,7 @@
 
 use zeroize::Zeroizing;
 
-use crate::signature::SecretBytes;
+use crate::crypto::signature::SecretBytes;
 
 /// Gives a variable's value, if it is set.
 pub type Environment = fn(&str) -> Option<Vec<u8>>;

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::algorithms::Spec;
-use crate::request::Request;
+use crate::wire::request::Request;
 use crate::wire::{query, url};
 
 /// Whether a request passes and, if not, why.
@@ -100,7 +100,7 @@ pub(crate) const PREFLIGHT: Refusal = &Cause { found_token: true, ..*refusal!(Op
 /// A status, and its reason.
 macro_rules! refusal {
     ($status:ident, $reason:literal) => {{
-        use $crate::verdict::{Cause, Status::*};
+        use $crate::policy::verdict::{Cause, Status::*};
         const {
             &Cause {
                 status: $status,
@@ -113,7 +113,7 @@ macro_rules! refusal {
 
 macro_rules! malformed {
     ($reason:literal) => {
-        $crate::verdict::refusal!(Malformed, $reason)
+        $crate::policy::verdict::refusal!(Malformed, $reason)
     };
 }
 

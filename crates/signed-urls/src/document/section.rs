@@ -5,11 +5,11 @@
 
 use std::fmt::Display;
 
-use super::Loader;
-use super::document::{NodeId, Spot, Value};
-use super::layout::known_options;
 use super::options::{Kind, Opt, is_word, suggestion};
 use super::pasted;
+use super::tree::{NodeId, Spot, Value};
+use crate::load::Loader;
+use crate::load::layout::known_options;
 use crate::wire::query::Name;
 
 pub struct Section<'l> {

@@ -1,9 +1,9 @@
 //! Limits that hold for a protection, whatever its algorithm: `methods` and `maxTtl`.
 
-use crate::attempt::Attempt;
-use crate::load::options::{Kind, LONGEST, Opt};
-use crate::load::section::Section;
-use crate::verdict::{Outcome, refusal};
+use crate::document::options::{Kind, LONGEST, Opt};
+use crate::document::section::Section;
+use crate::policy::verdict::{Outcome, refusal};
+use crate::token::attempt::Attempt;
 
 pub const METHODS: Opt =
     Opt::new("methods", Kind::List, "The methods that pass; GET includes HEAD. Default: any.");

@@ -9,7 +9,7 @@ use saphyr_parser::{Event, Parser, ScalarStyle, ScanError, Tag};
 use zeroize::Zeroize;
 
 use super::diagnostic::Fault;
-use super::document::{Builder, Document, Shape};
+use super::tree::{Builder, Document, Shape};
 
 /// The parser holds every token of a `{…}` or `[…]` until it knows whether that is a key. This
 /// bounds them, by the punctuation that it may read without giving an event.

@@ -2,11 +2,11 @@
 
 use zeroize::Zeroizing;
 
-use super::options::{Kind, Opt};
-use super::section::{Section, WIRE_NAME, is_wire_name};
-use super::{environment, text};
-use crate::keys::{Key, Keys};
-use crate::signature::SecretBytes;
+use crate::crypto::signature::SecretBytes;
+use crate::document::options::{Kind, Opt};
+use crate::document::section::{Section, WIRE_NAME, is_wire_name};
+use crate::document::{environment, text};
+use crate::token::keys::{Key, Keys};
 
 const MOST_KEYS: usize = 16;
 const LONGEST_SECRET: usize = 4096;

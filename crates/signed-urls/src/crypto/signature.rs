@@ -8,7 +8,7 @@ use sha2::digest::FixedOutput;
 use sha2::{Sha256, Sha384, Sha512};
 use zeroize::Zeroizing;
 
-use crate::verdict::{Outcome, Refusal, malformed};
+use crate::policy::verdict::{Outcome, Refusal, malformed};
 use crate::wire::base64::EITHER;
 use crate::wire::bytes::split_at;
 

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 use zeroize::Zeroizing;
 
 use super::diagnostic::Fault;
-use super::document::{Builder, Document, Shape};
+use super::tree::{Builder, Document, Shape};
 use crate::wire::bytes::offset;
 
 pub fn parse(source: &str) -> Result<Document, Fault> {

@@ -12,7 +12,7 @@ use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, ParsedPublicKey, RsaKeyPair};
 use constant_time_eq::constant_time_eq;
 
-use crate::signature::Hash;
+use crate::crypto::signature::Hash;
 use crate::tools::sign::{SignError, SignResult, cannot};
 
 const SLOTS: usize = 512;

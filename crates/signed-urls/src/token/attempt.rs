@@ -7,16 +7,18 @@ use std::net::IpAddr;
 use arrayvec::ArrayString;
 use ipnet::IpNet;
 
-use crate::keys::BAD_SIGNATURE;
-use crate::request::Request;
-use crate::signature::Part;
-use crate::verdict::{Answer, Cause, NO_TOKEN, Outcome, Refusal, Status, malformed, refusal};
+use crate::crypto::signature::Part;
+use crate::policy::verdict::{
+    Answer, Cause, NO_TOKEN, Outcome, Refusal, Status, malformed, refusal,
+};
+use crate::token::keys::BAD_SIGNATURE;
 use crate::wire::bytes::concat;
 use crate::wire::cookies::{self, Values};
 use crate::wire::encoding::percent_decode;
 use crate::wire::headers;
 use crate::wire::origin::Origin;
 use crate::wire::query::{self, Name};
+use crate::wire::request::Request;
 use crate::wire::url::{Url, directory, merge_slashes};
 
 pub const REPEATED: Refusal = malformed!("a token parameter is given twice");

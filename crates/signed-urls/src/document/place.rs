@@ -1,7 +1,7 @@
 //! Names a node by the way to it, as in `exceptions[2].fallback.keys[1]`.
 
-use super::document::{Document, NodeId, Value};
 use super::options::is_word;
+use super::tree::{Document, NodeId, Value};
 
 /// For each node, its parent and its position there. A node that aliases repeat has the place
 /// where it is written, as it has that line, so its fault is reported once.
