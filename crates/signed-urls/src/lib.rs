@@ -36,11 +36,13 @@ pub use document::diagnostic::{Diagnostic, LoadError};
 pub use policy::Policy;
 #[doc(hidden)]
 pub use policy::route::Removal;
-pub use policy::verdict::{Status, Verdict};
+pub use policy::verdict::Verdict;
+pub use token::signing::{SignError, Signed, Signing};
 pub use tools::explain::{Explanation, explain};
 pub use tools::schema::schema;
-pub use tools::sign::{SignError, Signed, Signing};
-pub use wire::request::{Request, UrlRequest};
+pub use tools::url_request::UrlRequest;
+pub use wire::request::Request;
+pub use wire::status::Status;
 
 #[doc(hidden)]
 pub use wire::directory_redirect::keep_token_in_directory_redirect;

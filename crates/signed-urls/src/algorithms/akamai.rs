@@ -8,7 +8,7 @@ use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::crypto::signature::{Part, SecretBytes};
 use crate::token::attempt::OUTSIDE;
-use crate::tools::sign::cannot;
+use crate::token::signing::cannot;
 use crate::wire::bytes::split_at;
 use crate::wire::cookies::Values;
 use crate::wire::encoding::{is_unreserved, percent_encode_with};

@@ -7,11 +7,11 @@ use jiff::tz::Offset;
 use super::prelude::*;
 use super::{PathShape, SIGN_FIELD, TIME_FIELD};
 use crate::crypto::signature::Part;
-use crate::policy::verdict::Status;
-use crate::tools::sign::cannot;
+use crate::token::signing::cannot;
 use crate::wire::bytes::{concat, split_at, split_once};
 use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
 use crate::wire::query::{pairs, value_of};
+use crate::wire::status::Status;
 use crate::wire::url::spellings;
 
 pub static SPEC: Spec = Spec {

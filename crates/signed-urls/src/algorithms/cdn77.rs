@@ -4,7 +4,7 @@ use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
 use crate::crypto::signature::{Part, RunningMd5};
 use crate::token::keys::BAD_SIGNATURE;
-use crate::tools::sign::cannot;
+use crate::token::signing::cannot;
 use crate::wire::base64::EITHER;
 use crate::wire::bytes::{find, split_at, split_once};
 use crate::wire::encoding::percent_decode;

@@ -14,7 +14,7 @@ use crate::crypto::public_key::PublicKey;
 use crate::token::attempt::{OUTSIDE, REPEATED, TokenParams};
 use crate::token::keys::BAD_SIGNATURE;
 use crate::token::secrets::KEY_NAME;
-use crate::tools::sign::cannot;
+use crate::token::signing::cannot;
 use crate::wire::base64::{self, Alphabet};
 use crate::wire::bytes::{Buffer, concat, find, lower_case, split_around, split_at};
 use crate::wire::cookies::{MOST_OF_A_NAME, Values};
@@ -116,7 +116,7 @@ impl Algorithm for CloudFront {
             &source.unwrap_or_default(),
         );
 
-        let signature = private.sign(policy)?;
+        let signature = private.sign(policy).or_else(cannot)?;
         let fits = |public: &PublicKey| public.with(Hash::Sha256).verify(policy, &signature);
         let key = match order.key_is_chosen() {
             true => Some(order.key(&self.keys)?).filter(|key| fits(&key.material)),

@@ -4,7 +4,7 @@
 use super::BIND_CLIENT_IP;
 use super::prelude::*;
 use crate::token::secrets::NAMED_KEYS;
-use crate::tools::sign::cannot;
+use crate::token::signing::cannot;
 use crate::wire::base64;
 use crate::wire::bytes::{offset, split_at};
 use crate::wire::encoding::{is_unreserved, percent_encode, query_value};

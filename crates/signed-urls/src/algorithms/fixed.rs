@@ -1,9 +1,7 @@
 //! `allow` and `deny`, which look at nothing.
 
 use super::prelude::*;
-use crate::policy::Protection;
-use crate::policy::limits::Methods;
-use crate::policy::verdict::Refusal;
+use crate::wire::status::Why;
 
 pub static ALLOW: Spec = Spec {
     name: "allow",
@@ -24,7 +22,7 @@ pub static DENY: Spec = Spec {
 const OPEN: Fixed = Fixed(refusal!(Open, ""));
 const DENIED: Fixed = Fixed(refusal!(Denied, "the rule denies every request"));
 
-struct Fixed(Refusal);
+struct Fixed(Why);
 
 impl Algorithm for Fixed {
     fn verify<'a>(&'a self, _: &mut Attempt<'a>) -> Outcome {
@@ -32,17 +30,6 @@ impl Algorithm for Fixed {
     }
 }
 
-/// What applies where no rule does.
-pub fn open() -> Protection {
-    Protection {
-        spec: &ALLOW,
-        algorithm: Box::new(OPEN),
-        session: None,
-        params: Box::default(),
-        methods: Methods::ANY,
-        max_ttl: None,
-        leeway: 0,
-        rewrite_path: true,
-        source: 0,
-    }
+pub fn allow() -> Box<dyn Algorithm> {
+    Box::new(OPEN)
 }

@@ -7,10 +7,10 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::prelude::*;
+use crate::document::loader::Loader;
 use crate::document::text;
-use crate::load::Loader;
-use crate::policy::verdict::{Cause, Refusal};
-use crate::token::attempt::parse_network;
+use crate::wire::network::parse_network;
+use crate::wire::status::{Cause, Why};
 
 pub static SPEC: Spec = Spec {
     name: "searchbots",
@@ -28,7 +28,7 @@ const RANGE_FILES: Opt = Opt::new(
 );
 
 /// An address is no token, so a visitor without a link is still told `missing` by the chain.
-const NOT_LISTED: Refusal = &Cause {
+const NOT_LISTED: Why = &Cause {
     found_token: false,
     ..*refusal!(WrongClient, "the client's address is in none of the ranges")
 };

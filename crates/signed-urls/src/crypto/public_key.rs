@@ -8,12 +8,10 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use arrayvec::ArrayVec;
-use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, ParsedPublicKey, RsaKeyPair};
+use aws_lc_rs::signature::{self as aws, ParsedPublicKey};
 use constant_time_eq::constant_time_eq;
 
 use crate::crypto::signature::Hash;
-use crate::tools::sign::{SignError, SignResult, cannot};
 
 const SLOTS: usize = 512;
 /// Room for the text of a 4096-bit signature and a policy of over 800 bytes.
@@ -112,44 +110,4 @@ impl Verifier {
 fn with_slot<T>(message: &[u8], use_it: impl FnOnce(&mut Slot) -> T) -> Option<T> {
     let index = rustc_hash::FxBuildHasher.hash_one(message) as usize % SLOTS;
     MEMORY.try_lock().ok()?.get_mut(index).map(use_it)
-}
-
-/// A signer's key. It signs over SHA-256.
-pub enum PrivateKey {
-    Rsa(RsaKeyPair),
-    P256(EcdsaKeyPair),
-}
-
-impl PrivateKey {
-    pub fn from_pem(text: &[u8]) -> SignResult<Self> {
-        // `openssl ecparam -genkey` writes the curve's name in a block before the key.
-        let blocks = pem::parse_many(text).unwrap_or_default();
-        let key = blocks.iter().map(pem::Pem::contents).find_map(|der| {
-            let rsa = RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der));
-            let p256 = |_| {
-                EcdsaKeyPair::from_private_key_der(&aws::ECDSA_P256_SHA256_ASN1_SIGNING, der)
-                    .map(Self::P256)
-            };
-            rsa.map(Self::Rsa).or_else(p256).ok()
-        });
-        key.map_or_else(
-            || cannot("not an RSA or P-256 private key in PEM, without a passphrase"),
-            Ok,
-        )
-    }
-
-    pub fn sign(&self, message: &[u8]) -> SignResult<Vec<u8>> {
-        let random = SystemRandom::new();
-        let signed = match self {
-            Self::Rsa(key) => {
-                let mut signature = vec![0; key.public_modulus_len()];
-                key.sign(&aws::RSA_PKCS1_SHA256, &random, message, &mut signature)
-                    .map(|()| signature)
-            }
-            Self::P256(key) => {
-                key.sign(&random, message).map(|signature| signature.as_ref().to_vec())
-            }
-        };
-        signed.map_err(|_| SignError("the private key could not sign".into()))
-    }
 }

@@ -8,9 +8,9 @@ use sha2::digest::FixedOutput;
 use sha2::{Sha256, Sha384, Sha512};
 use zeroize::Zeroizing;
 
-use crate::policy::verdict::{Outcome, Refusal, malformed};
 use crate::wire::base64::EITHER;
 use crate::wire::bytes::split_at;
+use crate::wire::status::{Outcome, Why, malformed};
 
 /// Bytes that are wiped when dropped.
 pub type SecretBytes = Zeroizing<Box<[u8]>>;
@@ -88,7 +88,7 @@ impl Signature {
 
     /// Reads a whole digest of `hash` from hex that is not percent-encoded.
     pub fn from_hex(text: &[u8], hash: Hash) -> Outcome<Self> {
-        const NOT_HEX: Refusal = malformed!("the signature is not hex of the right length");
+        const NOT_HEX: Why = malformed!("the signature is not hex of the right length");
         let mut signature = Self { bytes: [0; 64], len: hash.size() };
         let bytes = signature.bytes.get_mut(..hash.size()).ok_or(NOT_HEX)?;
         // The length is checked first because the decoder would skip a leading `0x`.

@@ -5,6 +5,7 @@ use std::fmt;
 use std::path::Path;
 
 use super::excerpt::excerpt;
+use super::options::Vocabulary;
 
 /// More findings of one kind than this are left out.
 const MOST: usize = 500;
@@ -86,10 +87,10 @@ impl Fault {
         Self { is_syntax: true, ..Self::new(line, message) }
     }
 
-    pub fn into_error(self, file: &Path, source: &str) -> LoadError {
+    pub fn into_error(self, file: &Path, source: &str, vocabulary: Vocabulary) -> LoadError {
         let mut findings = Findings::default();
         findings.add(true, self.line, self.message);
-        LoadError { diagnostics: findings.finish(file, source), unreadable: false }
+        LoadError { diagnostics: findings.finish(file, source, vocabulary), unreadable: false }
     }
 }
 
@@ -115,7 +116,7 @@ impl Findings {
         !self.errors.is_empty()
     }
 
-    pub fn finish(self, file: &Path, source: &str) -> Vec<Diagnostic> {
+    pub fn finish(self, file: &Path, source: &str, vocabulary: Vocabulary) -> Vec<Diagnostic> {
         let errors = self.errors.into_iter().map(|(line, message)| (line, true, message));
         let warnings = self.warnings.into_iter().map(|(line, message)| (line, false, message));
         let mut all: Vec<_> = errors.chain(warnings).collect();
@@ -136,7 +137,7 @@ impl Findings {
                 is_error,
                 place,
                 message,
-                source: text.map(|(_, text)| (line, excerpt(text))),
+                source: text.map(|(_, text)| (line, excerpt(text, vocabulary))),
             }
         };
         all.into_iter().map(describe).collect()

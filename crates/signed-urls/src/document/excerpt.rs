@@ -3,22 +3,22 @@
 //! The line may not parse, and a secret may stand under a misspelt key or under none. So nothing
 //! is shown but keys, and the values of keys that are known to be harmless.
 
-use super::options::{Kind, is_word};
-use crate::load::layout::known_options;
+use super::options::{Kind, Vocabulary, is_word};
 
 const MASK: &str = "********";
 const WIDTH: usize = 160;
 
-pub fn excerpt(line: &str) -> String {
+pub fn excerpt(line: &str, vocabulary: Vocabulary) -> String {
     let line: String = line.chars().take(WIDTH * 4).collect();
     let mut rest = line.trim_start_matches([' ', '\t', '-', '{', '[']);
     let mut shown = line.strip_suffix(rest).unwrap_or_default().to_owned();
     while !rest.is_empty() {
-        let (label, harmless) = match key(rest) {
-            Some((name, label)) => (label, is_harmless(name) == Some(true)),
+        let (label, harmless) = match key(rest, vocabulary) {
+            Some((name, label)) => (label, is_harmless(name, vocabulary) == Some(true)),
             None => ("", false),
         };
-        let (value, gap, next) = until_known_key(rest.strip_prefix(label).unwrap_or_default());
+        let (value, gap, next) =
+            until_known_key(rest.strip_prefix(label).unwrap_or_default(), vocabulary);
         // A second key, or a comment, may be a secret that lost its place.
         let plain = value.split(" #").next().unwrap_or_default();
         let stray_key = plain.replace("://", "").contains(": ")
@@ -39,25 +39,25 @@ pub fn excerpt(line: &str) -> String {
 }
 
 /// None for a key that no policy has.
-fn is_harmless(name: &str) -> Option<bool> {
-    let mut options = known_options().filter(|option| option.name == name).peekable();
+fn is_harmless(name: &str, vocabulary: Vocabulary) -> Option<bool> {
+    let mut options = (vocabulary.options)().filter(|option| option.name == name).peekable();
     options.peek()?;
     Some(options.all(|option| {
-        !matches!(option.kind, Kind::Secret | Kind::Keys(_) | Kind::Section(_) | Kind::Protection)
+        !matches!(option.kind, Kind::Secret | Kind::Keys(_) | Kind::Section(_) | Kind::Tagged)
     }))
 }
 
 /// If `text` starts with a key: its name, and all of it up to the value.
-fn key(text: &str) -> Option<(&str, &str)> {
+fn key(text: &str, vocabulary: Vocabulary) -> Option<(&str, &str)> {
     let (quoted, value) = text.split_once(':')?;
     let name = quoted.trim_end().trim_matches(['"', '\'']);
     let spaced = value.is_empty() || value.starts_with([' ', '\t']) || name != quoted;
     let label = text.strip_suffix(value.trim_start())?;
-    (is_word(name) && (spaced || is_harmless(name).is_some())).then_some((name, label))
+    (is_word(name) && (spaced || is_harmless(name, vocabulary).is_some())).then_some((name, label))
 }
 
 /// Splits `text` into a value, the punctuation after it, and the next known key outside quotes.
-fn until_known_key(text: &str) -> (&str, &str, &str) {
+fn until_known_key(text: &str, vocabulary: Vocabulary) -> (&str, &str, &str) {
     let (mut quote, mut escaped) = (None, false);
     for (at, c) in text.char_indices() {
         match (quote, c) {
@@ -67,7 +67,9 @@ fn until_known_key(text: &str) -> (&str, &str, &str) {
             (None, ',' | '{') => {
                 let (value, tail) = text.split_at(at);
                 let next = tail.trim_start_matches([',', '{', ' ']);
-                if key(next).is_some_and(|(name, _)| is_harmless(name).is_some()) {
+                if key(next, vocabulary)
+                    .is_some_and(|(name, _)| is_harmless(name, vocabulary).is_some())
+                {
                     return (value, tail.strip_suffix(next).unwrap_or_default(), next);
                 }
             }
@@ -79,10 +81,23 @@ fn until_known_key(text: &str) -> (&str, &str, &str) {
 
 #[cfg(test)]
 mod tests {
-    use super::excerpt;
+    use super::*;
+    use crate::document::options::Opt;
+
+    const OPTIONS: &[Opt] = &[
+        Opt::new("algorithm", Kind::Tag, ""),
+        Opt::new("default", Kind::Tagged, ""),
+        Opt::new("denyCode", Kind::Number(400, 499), ""),
+        Opt::new("keys", Kind::Keys(&[]), ""),
+        Opt::new("path", Kind::Text, ""),
+        Opt::new("salt", Kind::Secret, ""),
+        Opt::new("secret", Kind::Secret, ""),
+        Opt::new("ttl", Kind::Number(0, 1), ""),
+    ];
 
     #[test]
     fn shows_only_what_is_known_to_be_harmless() {
+        let vocabulary = Vocabulary { options: || Box::new(OPTIONS.iter()), owners: |_| None };
         for (line, shown) in [
             ("    denyCode: 200", "    denyCode: 200"),
             ("  - path: https://example.com/a # hunter2", "  - path: https://example.com/a"),
@@ -100,7 +115,7 @@ mod tests {
                 r#"{"default":{"secret":********,"ttl":-1}}"#,
             ),
         ] {
-            assert_eq!(excerpt(line), shown);
+            assert_eq!(excerpt(line, vocabulary), shown);
         }
     }
 }

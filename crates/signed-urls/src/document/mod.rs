@@ -3,11 +3,13 @@
 pub mod diagnostic;
 pub mod environment;
 mod excerpt;
-pub mod json;
+mod json;
+pub mod loader;
 pub mod options;
 pub mod pasted;
-pub mod place;
+mod place;
 pub mod section;
+pub mod source;
 pub mod text;
 pub mod tree;
-pub mod yaml;
+mod yaml;

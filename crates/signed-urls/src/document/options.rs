@@ -23,9 +23,21 @@ pub enum Kind {
     /// A list of keys, each with these options.
     Keys(&'static [Opt]),
     Section(&'static [Opt]),
-    Algorithm,
-    Protection,
-    Rules,
+    /// A word that says which other options its mapping takes.
+    Tag,
+    /// A mapping with a [`Kind::Tag`].
+    Tagged,
+    /// A list of those.
+    TaggedList,
+}
+
+/// All the options that a kind of document has, for messages about one that is out of place.
+#[derive(Clone, Copy)]
+pub struct Vocabulary {
+    /// Some come more than once.
+    pub options: fn() -> Box<dyn Iterator<Item = &'static Opt>>,
+    /// In words, the owners of the option of this name, if only some mappings take it.
+    pub owners: fn(&str) -> Option<String>,
 }
 
 /// Ten years: the longest span of time that an option takes.

@@ -5,11 +5,10 @@
 
 use std::fmt::Display;
 
+use super::loader::Loader;
 use super::options::{Kind, Opt, is_word, suggestion};
 use super::pasted;
 use super::tree::{NodeId, Spot, Value};
-use crate::load::Loader;
-use crate::load::layout::known_options;
 use crate::wire::query::Name;
 
 pub struct Section<'l> {
@@ -62,7 +61,7 @@ impl<'l> Section<'l> {
 
     /// Reports the keys that no policy has, where the algorithm is not known.
     pub fn allow_any_known(&self) {
-        let names = || known_options().map(|option| option.name);
+        let names = || (self.loader.vocabulary.options)().map(|option| option.name);
         for entry in self.entries.iter().filter(|entry| !names().any(|name| name == entry.key)) {
             self.refuse_key(entry, names(), None);
         }
@@ -251,8 +250,8 @@ impl<'l> Section<'l> {
 
     /// What makes a value look right and be wrong, for the options whose values are plain words.
     fn pasted_character(&self, option: &Opt) -> Option<&'static str> {
-        use Kind::{Algorithm, Choice, Flag, Name, Number};
-        let plain = matches!(option.kind, Algorithm | Choice(_) | Flag | Name | Number(..));
+        use Kind::{Choice, Flag, Name, Number, Tag};
+        let plain = matches!(option.kind, Tag | Choice(_) | Flag | Name | Number(..));
         pasted::odd_character(self.scalar(self.node(option).filter(|_| plain)?).ok()?)
     }
 
@@ -302,7 +301,7 @@ impl<'l> Section<'l> {
         owner: Option<&str>,
     ) {
         let key = entry.key;
-        let elsewhere = known_options().any(|option| option.name == key);
+        let elsewhere = (self.loader.vocabulary.options)().any(|option| option.name == key);
         let near = suggestion(key, names);
         // `{secret: a,b}` makes a key of `b`.
         let has_value = !matches!(self.loader.document.value(entry.value), Value::Null);
@@ -311,7 +310,7 @@ impl<'l> Section<'l> {
             format!("a key holds {name}; retype it")
         } else if !quotable {
             "unknown key; is a colon and a space missing, or a quote around a value?".into()
-        } else if let (Some(owner), Some(others)) = (owner, crate::algorithms::taking(key)) {
+        } else if let (Some(owner), Some(others)) = (owner, (self.loader.vocabulary.owners)(key)) {
             format!("not an option of {owner}; it belongs to {others}")
         } else if key == "name" && owner.is_some() {
             "unknown key; did you mean \"algorithm\"?".into()

@@ -2,27 +2,28 @@
 
 use rustc_hash::FxHashMap;
 
-use super::Loader;
 use super::protection::{ALGORITHM, COMMON, NAME, read_chain};
 use super::selector::{EXTENSIONS, PATH, PATH_FILTER, read_selector};
 use crate::algorithms::{self, ALGORITHMS};
+use crate::document::loader::Loader;
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
 use crate::document::tree::{NodeId, Spot, Value};
+use crate::policy::limits::Methods;
 use crate::policy::selector::Selector;
-use crate::policy::{Policy, Rule};
+use crate::policy::{Policy, Protection, Rule};
 
 const MOST_RULES: usize = 100_000;
 
 pub const LISTED: Opt = Opt::new(
     "algorithms",
-    Kind::Rules,
+    Kind::TaggedList,
     "Rules in order: the first whose path matches decides, and no match means open.",
 );
 pub const DEFAULT: Opt =
-    Opt::new("default", Kind::Protection, "The protection when no exception matches.");
+    Opt::new("default", Kind::Tagged, "The protection when no exception matches.");
 pub const EXCEPTIONS: Opt =
-    Opt::new("exceptions", Kind::Rules, "Rules in order: the first match decides.");
+    Opt::new("exceptions", Kind::TaggedList, "Rules in order: the first match decides.");
 pub const SCHEMA: Opt = Opt::new("$schema", Kind::Text, "Where editors find this schema.");
 const TOP: &[Opt] = &[LISTED, DEFAULT, EXCEPTIONS, SCHEMA];
 
@@ -119,7 +120,18 @@ pub fn open_default() -> Rule {
         label: DEFAULT.name.into(),
         line: 0,
         selector: Selector::default(),
-        first: algorithms::open(),
+        first: Protection {
+            spec: &algorithms::ALLOW,
+            algorithm: algorithms::allow(),
+            session: None,
+            params: Box::default(),
+            methods: Methods::ANY,
+            max_ttl: None,
+            leeway: 0,
+            rewrite_path: true,
+            source: 0,
+            secrets: 0..0,
+        },
         fallbacks: Box::default(),
         deny_code: 403,
     }
@@ -150,9 +162,12 @@ impl SharedSecrets {
     fn check(&mut self, loader: &Loader, rule: &Rule) {
         use sha2::{Digest, Sha256};
         let secrets = loader.secrets.borrow();
-        for (_, secret) in
-            loader.unsigned_rule_paths.take().into_iter().filter_map(|at| secrets.get(at))
-        {
+        let skips_path = |one: &&Protection| {
+            one.algorithm.path_shape().is_some_and(|shape| shape.after_rule_path)
+        };
+        let used =
+            rule.chain().filter(skips_path).filter_map(|one| secrets.get(one.secrets.clone()));
+        for (_, secret) in used.flatten() {
             let first = self.0.entry(Sha256::digest(secret).into());
             let &mut (ref directory, other) =
                 first.or_insert_with(|| (rule.directory().into(), rule.first.source));

@@ -1,20 +1,21 @@
 //! Reads a protection, and the chain of fallbacks behind it.
 
-use crate::algorithms::{ALGORITHMS, Spec};
+use crate::algorithms::ALGORITHMS;
 use crate::document::options::{Kind, Opt, is_word, suggestion};
 use crate::document::section::Section;
 use crate::document::tree::Value;
 use crate::policy::Protection;
 use crate::policy::limits::{MAX_TTL, METHODS, Methods};
 use crate::session::options::{SESSION, read_session};
+use crate::token::algorithm::Spec;
 
 const LONGEST_CHAIN: usize = 8;
 
-pub const ALGORITHM: Opt = Opt::new("algorithm", Kind::Algorithm, "The kind of token to ask for.");
+pub const ALGORITHM: Opt = Opt::new("algorithm", Kind::Tag, "The kind of token to ask for.");
 /// What the `algorithms` layout calls it.
-pub const NAME: Opt = Opt::new("name", Kind::Algorithm, "The algorithm.");
+pub const NAME: Opt = Opt::new("name", Kind::Tag, "The algorithm.");
 const FALLBACK: Opt =
-    Opt::new("fallback", Kind::Protection, "A whole protection, tried when this one refuses.");
+    Opt::new("fallback", Kind::Tagged, "A whole protection, tried when this one refuses.");
 const DENY_CODE: Opt =
     Opt::new("denyCode", Kind::Number(400, 499), "The HTTP status of a refusal. Default: 403.");
 const REWRITE_PATH: Opt =
@@ -80,20 +81,10 @@ pub fn read_protection(
     let rewrite_path = section.flag(&REWRITE_PATH).unwrap_or(true);
     let first_secret = section.loader.secrets.borrow().len();
     let algorithm = (spec.load)(section);
-    if algorithm
-        .as_ref()
-        .and_then(|one| one.path_shape())
-        .is_some_and(|shape| shape.after_rule_path)
-    {
-        section
-            .loader
-            .unsigned_rule_paths
-            .borrow_mut()
-            .extend(first_secret..section.loader.secrets.borrow().len());
-    }
-    let session = read_session(section, spec, rule_id).map(Box::new);
+    let secrets = first_secret..section.loader.secrets.borrow().len();
+    let session = read_session(section, spec, section.has(&METHODS), rule_id).map(Box::new);
     let methods = Methods::read(section, algorithm.as_ref().and_then(|one| one.default_methods()));
-    let has_links = !spec.keys.is_empty();
+    let has_links = spec.has_links();
     if !has_links {
         section.ignore(&MAX_TTL, format_args!("with {}, which has no links", spec.name));
     }
@@ -110,6 +101,7 @@ pub fn read_protection(
         leeway,
         rewrite_path,
         source: section.node,
+        secrets,
     })
 }
 

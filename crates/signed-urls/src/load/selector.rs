@@ -3,11 +3,11 @@
 use super::typos;
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
-use crate::policy::index::LONGEST_EXTENSION;
 use crate::policy::selector::Selector;
 use crate::wire::encoding::percent_decode;
+use crate::wire::extension::read_extension;
 use crate::wire::glob::{Escapes, Glob};
-use crate::wire::request::UrlRequest;
+use crate::wire::request::Memory;
 use crate::wire::url::{Url, directory, has_dot_segment, merge_slashes, split_origin};
 
 pub const PATH: Opt =
@@ -21,7 +21,7 @@ pub const EXTENSIONS: Opt =
     Opt::new("extensions", Kind::List, "File extensions, such as mp4; * is any.");
 
 pub fn read_selector(section: &Section) -> Option<Selector> {
-    let memory = UrlRequest::default();
+    let memory = Memory::default();
     let path = match section.text(&PATH) {
         Some(typed) => {
             let path = read_path(&memory, typed).map_err(|cause| section.error(&PATH, cause)).ok();
@@ -53,19 +53,8 @@ pub fn read_selector(section: &Section) -> Option<Selector> {
     })
 }
 
-/// An extension in lower case, without its dot.
-pub fn read_extension(typed: &str) -> Result<Box<[u8]>, String> {
-    let extension = typed.trim().strip_prefix('.').unwrap_or(typed.trim());
-    let odd = extension.contains(['.', '/', '*', '?', ',', ';', '|'])
-        || extension.contains(char::is_whitespace);
-    if extension != "*" && (odd || !(1..=LONGEST_EXTENSION).contains(&extension.len())) {
-        return Err("each entry is what follows a file's last dot, as in [mp4, gz]".into());
-    }
-    Ok(extension.to_ascii_lowercase().into_bytes().into())
-}
-
 /// A path that could match nothing is an error: the rule would protect nothing.
-fn read_path(memory: &UrlRequest, typed: &str) -> Result<Box<[u8]>, &'static str> {
+fn read_path(memory: &Memory, typed: &str) -> Result<Box<[u8]>, &'static str> {
     let path = Url::decoded(memory, percent_decode(memory, typed.as_bytes())).0.served;
     if split_origin(typed.as_bytes()).is_some() {
         Err("is a full URL; give only its path, such as /video")

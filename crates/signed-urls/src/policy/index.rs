@@ -6,10 +6,7 @@ use rustc_hash::FxHashMap;
 use super::selector::Selector;
 use super::trie::Trie;
 use crate::wire::bytes::split_at;
-use crate::wire::url::extension;
-
-/// The longest entry of `extensions`, in bytes.
-pub const LONGEST_EXTENSION: usize = 32;
+use crate::wire::extension::{LONGEST_EXTENSION, extension};
 
 /// Rule numbers, filed under how their paths must start and end.
 #[derive(Default)]

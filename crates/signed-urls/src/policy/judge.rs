@@ -4,21 +4,21 @@ use std::cell::RefCell;
 
 use super::route::{Removal, Route};
 use super::{Policy, Protection};
-use crate::algorithms::Spec;
 use crate::policy::limits::check_ttl;
-use crate::policy::verdict::{
-    Answer, Cause, Forward, Outcome, PREFLIGHT, Refusal, Status, Verdict, refusal,
-};
+use crate::policy::verdict::{Forward, Verdict};
+use crate::token::algorithm::Spec;
+use crate::token::attempt::Answer;
 use crate::token::attempt::{Attempt, Proof};
 use crate::wire::bytes::{concat, split_at};
 use crate::wire::damaged;
 use crate::wire::request::Request;
+use crate::wire::status::{Cause, Outcome, PREFLIGHT, Status, Why, refusal};
 use crate::wire::url::Url;
 
-const VALID: Refusal = refusal!(Valid, "");
-const WRONG_METHOD: Refusal = refusal!(WrongMethod, "the method is not among the policy's methods");
+const VALID: Why = refusal!(Valid, "");
+const WRONG_METHOD: Why = refusal!(WrongMethod, "the method is not among the policy's methods");
 /// From an `allow`, whose fallback is there for the other methods, and so has the word.
-const NOT_OPEN: Refusal = &Cause { found_token: false, ..*WRONG_METHOD };
+const NOT_OPEN: Why = &Cause { found_token: false, ..*WRONG_METHOD };
 
 impl Policy {
     /// Judges `request` at the Unix time `now`.
@@ -68,7 +68,7 @@ impl Policy {
 /// What the protections tried so far have found.
 #[derive(Clone, Copy)]
 struct Finding<'a> {
-    outcome: Refusal,
+    outcome: Why,
     spec: Option<&'static Spec>,
     key: Option<&'a str>,
     expires: Option<u64>,

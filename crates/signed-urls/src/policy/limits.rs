@@ -2,8 +2,8 @@
 
 use crate::document::options::{Kind, LONGEST, Opt};
 use crate::document::section::Section;
-use crate::policy::verdict::{Outcome, refusal};
 use crate::token::attempt::Attempt;
+use crate::wire::status::{Outcome, refusal};
 
 pub const METHODS: Opt =
     Opt::new("methods", Kind::List, "The methods that pass; GET includes HEAD. Default: any.");

@@ -9,15 +9,16 @@ mod trie;
 pub mod verdict;
 
 use std::fmt;
+use std::ops::Range;
 
 use self::index::Index;
 use self::route::TokenPlaces;
 use self::selector::Selector;
-use crate::algorithms::{Algorithm, Spec};
 use crate::document::diagnostic::Diagnostic;
 use crate::document::tree::NodeId;
 use crate::policy::limits::Methods;
 use crate::session::Session;
+use crate::token::algorithm::{Algorithm, Spec};
 use crate::wire::query::Name;
 use crate::wire::request::Request;
 
@@ -52,6 +53,8 @@ pub(crate) struct Protection {
     pub rewrite_path: bool,
     /// Where it stands in the document, for explanations.
     pub source: NodeId,
+    /// Where its algorithm's secrets are among all that the loader has read.
+    pub secrets: Range<usize>,
 }
 
 impl Policy {

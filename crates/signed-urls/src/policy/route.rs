@@ -2,12 +2,12 @@
 
 use super::trie::Trie;
 use super::{Policy, Protection, Rule};
-use crate::algorithms::PathShape;
-use crate::policy::verdict::Refusal;
 use crate::session;
+use crate::token::algorithm::PathShape;
 use crate::token::attempt::PathToken;
 use crate::wire::bytes::{concat, find, split_at};
 use crate::wire::request::Request;
+use crate::wire::status::Why;
 use crate::wire::url::{Url, merge_slashes};
 
 /// The most segments that a path token has.
@@ -32,7 +32,7 @@ pub struct Route<'a> {
     pub url: Url<'a>,
     pub claim: Option<Claim<'a>>,
     /// Why no rule may pass the request.
-    pub fault: Option<Refusal>,
+    pub fault: Option<Why>,
 }
 
 #[derive(Clone, Copy)]
@@ -98,7 +98,7 @@ impl Policy {
     pub(crate) fn route_as_is<'a>(
         &'a self,
         request: &'a dyn Request,
-        (url, fault): (Url<'a>, Option<Refusal>),
+        (url, fault): (Url<'a>, Option<Why>),
     ) -> Route<'a> {
         Route { rule: self.rule_for(request, url.served), sent: url, url, claim: None, fault }
     }

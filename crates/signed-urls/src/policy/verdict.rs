@@ -2,136 +2,16 @@
 
 use std::fmt;
 
-use crate::algorithms::Spec;
+use crate::token::algorithm::Spec;
+use crate::token::attempt::Answer;
 use crate::wire::request::Request;
+use crate::wire::status::{PREFLIGHT, Status, Why};
 use crate::wire::{query, url};
-
-/// Whether a request passes and, if not, why.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Status {
-    /// A token verified.
-    Valid,
-    /// No protection applies.
-    Open,
-    /// The rule is `deny`.
-    Denied,
-    /// The request has no token.
-    Missing,
-    /// The token, or the path, is not well formed.
-    Malformed,
-    /// No key makes this signature.
-    BadSignature,
-    /// The token names a key that the policy lacks.
-    UnknownKey,
-    /// The signature is right, and its time is over.
-    Expired,
-    /// The signature is right, and its time has not begun.
-    NotYetValid,
-    /// The signature is right, for other content.
-    OutOfScope,
-    /// The signature is right, for another address or country.
-    WrongClient,
-    /// The request would pass with another method.
-    WrongMethod,
-    /// The signature is right, and the link lasts longer than `maxTtl` allows.
-    TooLong,
-}
-
-impl Status {
-    /// The name that `$signed_urls_status` shows.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Valid => "valid",
-            Self::Open => "open",
-            Self::Denied => "denied",
-            Self::Missing => "missing",
-            Self::Malformed => "malformed",
-            Self::BadSignature => "bad_signature",
-            Self::UnknownKey => "unknown_key",
-            Self::Expired => "expired",
-            Self::NotYetValid => "not_yet_valid",
-            Self::OutOfScope => "out_of_scope",
-            Self::WrongClient => "wrong_client",
-            Self::WrongMethod => "wrong_method",
-            Self::TooLong => "too_long",
-        }
-    }
-
-    /// True for `Valid` and `Open`.
-    pub fn passes(self) -> bool {
-        matches!(self, Self::Valid | Self::Open)
-    }
-
-    /// True for what is only said once the signature holds.
-    pub(crate) fn is_signed(self) -> bool {
-        use Status::*;
-        matches!(
-            self,
-            Valid | Expired | NotYetValid | OutOfScope | WrongClient | WrongMethod | TooLong
-        )
-    }
-}
-
-impl fmt::Display for Status {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.as_str())
-    }
-}
-
-/// Why a protection does not vouch for a request. The reason is fixed text, so it is safe to log.
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Cause {
-    pub status: Status,
-    /// The protection found a token of its own.
-    pub found_token: bool,
-    pub reason: &'static str,
-}
-
-/// A pointer, so that an outcome fits in a register.
-pub(crate) type Refusal = &'static Cause;
-
-pub(crate) type Outcome<T = ()> = Result<T, Refusal>;
-
-pub(crate) const NO_TOKEN: Refusal = refusal!(Missing, "the request has no token");
-
-pub(crate) const PREFLIGHT: Refusal = &Cause { found_token: true, ..*refusal!(Open, "") };
-
-/// A status, and its reason.
-macro_rules! refusal {
-    ($status:ident, $reason:literal) => {{
-        use $crate::policy::verdict::{Cause, Status::*};
-        const {
-            &Cause {
-                status: $status,
-                found_token: !matches!($status, Open | Denied | Missing),
-                reason: $reason,
-            }
-        }
-    }};
-}
-
-macro_rules! malformed {
-    ($reason:literal) => {
-        $crate::policy::verdict::refusal!(Malformed, $reason)
-    };
-}
-
-pub(crate) use {malformed, refusal};
-
-/// What a server adds to its answer to a valid request.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Answer<'a> {
-    pub cookie: Option<&'a [u8]>,
-    pub redirect: Option<&'a [u8]>,
-    /// The grant is a new one, not a renewal.
-    pub starts_session: bool,
-}
 
 /// The decision on one request.
 #[derive(Clone, Copy)]
 pub struct Verdict<'a> {
-    pub(crate) outcome: Refusal,
+    pub(crate) outcome: Why,
     pub(crate) deny_code: u16,
     pub(crate) spec: Option<&'static Spec>,
     pub(crate) rule: &'a str,

@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use crate::crypto::signature::{Hash, Mac, Part::Text, Signature, Signer};
-use crate::policy::verdict::{Outcome, Refusal, malformed};
 use crate::token::attempt::Attempt;
 use crate::wire::base64;
 use crate::wire::bytes::{find, split_around};
+use crate::wire::status::{Outcome, Why, malformed};
 use crate::wire::time;
 
 /// The first five fields, in this order, are EdgeCDN-X's cookie. A field that this release does
@@ -46,7 +46,7 @@ impl<'g> Grant<'g> {
     /// The grant, its JSON and its signature. Until that is checked, the grant serves only to
     /// pick the key.
     pub fn unseal(attempt: &Attempt<'g>, sealed: &'g [u8]) -> Outcome<(Self, &'g [u8], Signature)> {
-        const BROKEN: Refusal = malformed!("the session's grant is not well formed");
+        const BROKEN: Why = malformed!("the session's grant is not well formed");
         let halves = memchr::memrchr(b'.', sealed).and_then(|dot| split_around(sealed, dot));
         let (body, mac) = halves.ok_or(BROKEN)?;
         let signature = Signature::from_base64(attempt.decode(mac), Hash::Sha256)?;

@@ -7,16 +7,19 @@ pub mod options;
 
 use self::cookie::Cookie;
 use self::grant::Grant;
-use crate::algorithms::PathShape;
 use crate::crypto::signature::{Mac, Part::Text};
-use crate::policy::verdict::{Answer, Outcome, malformed, refusal};
+use crate::token::algorithm::PathShape;
+use crate::token::attempt::Answer;
 use crate::token::attempt::{Attempt, OTHER_HOST, PathToken};
 use crate::token::keys::{Key, Keys};
 use crate::wire::base64;
 use crate::wire::bytes::concat;
 use crate::wire::encoding::percent_encode;
+use crate::wire::extension::extension;
 use crate::wire::origin::Origin;
-use crate::wire::url::{directory, escape_for_wire, extension};
+use crate::wire::spelling::escape_for_wire;
+use crate::wire::status::{Outcome, malformed, refusal};
+use crate::wire::url::directory;
 
 /// How the segment that holds a grant starts.
 const SEGMENT: &str = "su-grant-";

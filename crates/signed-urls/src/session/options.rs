@@ -2,13 +2,12 @@
 
 use super::Session;
 use super::cookie::Cookie;
-use crate::algorithms::{BIND_CLIENT_IP, Sessions, Spec};
 use crate::crypto::signature::Mac;
 use crate::document::options::{Kind, LONGEST, Opt};
 use crate::document::section::Section;
-use crate::load::selector::read_extension;
-use crate::policy::limits::METHODS;
+use crate::token::algorithm::{BIND_CLIENT_IP, Sessions, Spec};
 use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
+use crate::wire::extension::read_extension;
 
 pub const SESSION: Opt = Opt::new(
     "session",
@@ -63,9 +62,11 @@ const SAME_SITE: Opt = Opt::new(
 );
 const PARTITIONED: Opt = Opt::new("partitioned", Kind::Flag, "Adds Partitioned. Default: false.");
 
+/// `lists_methods` says that the protection has its own `methods`, which then hold for grants too.
 pub fn read_session(
     protection: &Section,
     spec: &Spec,
+    lists_methods: bool,
     rule_id: &dyn Fn() -> String,
 ) -> Option<Session> {
     let native = spec.sessions == Sessions::Native;
@@ -116,7 +117,7 @@ pub fn read_session(
         cookie,
         ttl: ttl.unwrap_or(if in_path { 21_600 } else { 3600 }),
         outlasts_link: ttl.is_none() && !native,
-        only_watches: !protection.has(&METHODS),
+        only_watches: !lists_methods,
         renew_within: renew_within.unwrap_or(1200),
         max_lifetime,
         needs_address: protection.flag(&BIND_CLIENT_IP).unwrap_or(false),

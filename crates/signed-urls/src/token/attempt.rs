@@ -1,31 +1,27 @@
 //! One protection's look at one request: the steps that all algorithms share.
 
 use std::cell::RefCell;
-use std::fmt::Write;
 use std::net::IpAddr;
 
-use arrayvec::ArrayString;
 use ipnet::IpNet;
 
 use crate::crypto::signature::Part;
-use crate::policy::verdict::{
-    Answer, Cause, NO_TOKEN, Outcome, Refusal, Status, malformed, refusal,
-};
 use crate::token::keys::BAD_SIGNATURE;
-use crate::wire::bytes::concat;
 use crate::wire::cookies::{self, Values};
 use crate::wire::encoding::percent_decode;
 use crate::wire::headers;
+use crate::wire::network::{parse_network, text_of};
 use crate::wire::origin::Origin;
 use crate::wire::query::{self, Name};
 use crate::wire::request::Request;
+use crate::wire::status::{Cause, NO_TOKEN, Outcome, Status, Why, malformed, refusal};
 use crate::wire::url::{Url, directory, merge_slashes};
 
-pub const REPEATED: Refusal = malformed!("a token parameter is given twice");
-pub const OUTSIDE: Refusal = refusal!(OutOfScope, "the token is for other paths");
-pub const OTHER_HOST: Refusal = refusal!(OutOfScope, "the token is for another host or scheme");
-const EXPIRED: Refusal = refusal!(Expired, "the token's time is over");
-const NO_ADDRESS: Refusal = refusal!(BadSignature, "the client has no IP address to check");
+pub const REPEATED: Why = malformed!("a token parameter is given twice");
+pub const OUTSIDE: Why = refusal!(OutOfScope, "the token is for other paths");
+pub const OTHER_HOST: Why = refusal!(OutOfScope, "the token is for another host or scheme");
+const EXPIRED: Why = refusal!(Expired, "the token's time is over");
+const NO_ADDRESS: Why = refusal!(BadSignature, "the client has no IP address to check");
 
 /// Bytes that a protection may hash with each key, for a target of up to 8 KiB. One token in all
 /// its spellings always fits; eight cookies, each against a path of that length, do not.
@@ -56,6 +52,15 @@ pub struct Proof<'a> {
     pub partial: bool,
     /// A URL prefix for which the link asks for a session.
     pub session_prefix: Option<&'a [u8]>,
+}
+
+/// What a server adds to its answer to a valid request.
+#[derive(Clone, Copy, Default)]
+pub struct Answer<'a> {
+    pub cookie: Option<&'a [u8]>,
+    pub redirect: Option<&'a [u8]>,
+    /// The grant is a new one, not a renewal.
+    pub starts_session: bool,
 }
 
 /// The query parameters that hold a token.
@@ -357,24 +362,5 @@ impl TokenParams<'_> {
     #[inline]
     pub fn remove_from<'a>(&self, request: &'a dyn Request, query: &'a [u8]) -> &'a [u8] {
         if self.alone { b"" } else { query::without(request, query, self.names) }
-    }
-}
-
-fn text_of(request: &dyn Request, address: IpAddr) -> &[u8] {
-    let mut text = ArrayString::<46>::new();
-    // The longest address has 45 characters.
-    let _ = write!(text, "{address}");
-    concat(request, &[text.as_bytes()])
-}
-
-/// Reads an address or a CIDR. IPv4-mapped IPv6 counts as IPv4.
-pub fn parse_network(text: &[u8]) -> Option<IpNet> {
-    let text = std::str::from_utf8(text).ok()?;
-    let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok()?;
-    match (network, network.addr().to_canonical()) {
-        (IpNet::V6(_), mapped @ IpAddr::V4(_)) if network.prefix_len() >= 96 => {
-            IpNet::new(mapped, network.prefix_len() - 96).ok()
-        }
-        _ => Some(network),
     }
 }

@@ -1,11 +1,11 @@
 //! A protection's keys, and checking a signature against them.
 
 use crate::crypto::signature::{Mac, Part, Signature, Signer};
-use crate::policy::verdict::{Outcome, Refusal, refusal};
 use crate::token::attempt::Attempt;
+use crate::wire::status::{Outcome, Why, refusal};
 
-pub const BAD_SIGNATURE: Refusal = refusal!(BadSignature, "the signature does not match");
-const UNKNOWN_KEY: Refusal = refusal!(UnknownKey, "the policy has no key of that name");
+pub const BAD_SIGNATURE: Why = refusal!(BadSignature, "the signature does not match");
+const UNKNOWN_KEY: Why = refusal!(UnknownKey, "the policy has no key of that name");
 
 pub struct Key<M> {
     pub name: Option<Box<str>>,

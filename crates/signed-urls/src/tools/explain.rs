@@ -6,9 +6,11 @@ use std::path::Path;
 
 use super::mistakes::Detective;
 use crate::document::diagnostic::LoadError;
-use crate::load::Source;
-use crate::policy::verdict::{Status, Verdict};
+use crate::document::source::Source;
+use crate::load;
+use crate::policy::verdict::Verdict;
 use crate::wire::request::Request;
+use crate::wire::status::Status;
 
 /// A verdict with its story. It shows as a report for people, whose wording may change.
 #[derive(Clone, Debug)]
@@ -32,9 +34,9 @@ pub fn explain(
     request: &dyn Request,
     now: u64,
 ) -> Result<Explanation, LoadError> {
-    let source = Source::read(policy.as_ref())?;
+    let source = Source::read(policy.as_ref(), load::VOCABULARY)?;
     let loader = source.loader();
-    let policy = source.policy(&loader)?;
+    let policy = load::policy(&source, &loader)?;
     let route = policy.route(request);
     let verdict = route.judge(request, now, true);
 

@@ -5,20 +5,24 @@
 use zeroize::Zeroizing;
 
 use super::repairs;
-use crate::algorithms::{ALGORITHMS, Spec};
+use super::url_request::UrlRequest;
+use crate::algorithms::ALGORITHMS;
 use crate::crypto::signature::SecretBytes;
+use crate::document::loader::Tweak;
 use crate::document::options::Kind;
 use crate::document::section::Section;
+use crate::document::source::Source;
 use crate::load::layout::open_default;
 use crate::load::protection::read_protection;
-use crate::load::{Source, Tweak};
 use crate::policy::route::Route;
 use crate::policy::selector::Selector;
-use crate::policy::verdict::{Status, Verdict};
+use crate::policy::verdict::Verdict;
 use crate::policy::{Policy, Protection, Rule};
+use crate::token::algorithm::Spec;
 use crate::wire::bytes::split_at;
 use crate::wire::origin::Origin;
-use crate::wire::request::{Request, UrlRequest};
+use crate::wire::request::Request;
+use crate::wire::status::Status;
 use crate::wire::time::MILLISECONDS;
 
 /// How many of the policy's other secrets are tried.
@@ -60,7 +64,7 @@ impl Detective<'_> {
             .chain(others.filter(|rule| !std::ptr::eq(*rule, route.rule)));
         let mut suspects = rules
             .flat_map(|rule| rule.chain().map(move |protection| Suspect { rule, protection }))
-            .filter(|suspect| !suspect.protection.spec.keys.is_empty());
+            .filter(|suspect| suspect.protection.spec.has_links());
 
         let found = match verdict.status() {
             Status::Expired => suspects.find_map(|suspect| self.time_zone(suspect)),
@@ -158,7 +162,7 @@ impl Detective<'_> {
     }
 
     fn other_algorithm(&self, suspect: Suspect) -> Option<String> {
-        ALGORITHMS.iter().filter(|spec| !spec.keys.is_empty()).find_map(|spec| {
+        ALGORITHMS.iter().filter(|spec| spec.has_links()).find_map(|spec| {
             match self.status(suspect, spec, Tweak::default(), self.request) {
                 Some(status) if status.is_signed() => Some(format!(
                     "the signature is right with algorithm: {}; the policy says otherwise",

@@ -5,3 +5,4 @@ mod mistakes;
 mod repairs;
 pub mod schema;
 pub mod sign;
+pub mod url_request;

@@ -2,12 +2,13 @@
 
 use serde_json::{Map, Value, json};
 
-use crate::algorithms::{ALGORITHMS, Spec};
+use crate::algorithms::ALGORITHMS;
 use crate::document::options::{Kind, Opt};
 use crate::load::layout::{
     DEFAULT, EXCEPTION_RULES, EXCEPTIONS, LISTED, LISTED_RULES, Layout, SCHEMA,
 };
 use crate::load::protection::COMMON;
+use crate::token::algorithm::Spec;
 
 /// A JSON Schema (draft 7) for editors. `check` is stricter: it also reads the files that a
 /// policy names, and knows which options go together.
@@ -83,14 +84,14 @@ fn forms(kind: &Kind, inner: &str) -> Value {
             { "type": "string", "pattern": "^[-+]?[0-9]+([.]0*)?$" },
         ]),
         Kind::Choice(choices) => choice(choices),
-        Kind::Algorithm => choice(&ALGORITHMS.iter().map(|spec| spec.name).collect::<Vec<_>>()),
+        Kind::Tag => choice(&ALGORITHMS.iter().map(|spec| spec.name).collect::<Vec<_>>()),
         Kind::List => one_or_more(scalar),
         Kind::Keys(options) => one_or_more(object(&[options], inner)),
         Kind::Section(options) => json!([object(&[options], inner)]),
-        Kind::Protection => {
+        Kind::Tagged => {
             json!([{ "$ref": format!("#/definitions/{inner}Protection") }, { "type": "null" }])
         }
-        Kind::Rules => {
+        Kind::TaggedList => {
             let rule = json!({ "$ref": format!("#/definitions/{inner}Rule") });
             json!([{ "type": "array", "items": rule }, rule, { "type": "null" }])
         }

@@ -7,7 +7,7 @@ use base64_simd::{Out, URL_SAFE, URL_SAFE_NO_PAD};
 use zeroize::Zeroizing;
 
 use super::encoding::percent_decode;
-use crate::wire::request::Request;
+use super::request::Request;
 
 /// The standard alphabet and base64url at once.
 pub static EITHER: Alphabet = Alphabet::new(*b"+-", *b"/_", b'=');
@@ -126,7 +126,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::UrlRequest;
+    use crate::wire::request::Memory;
 
     proptest! {
         #![proptest_config(ProptestConfig {
@@ -135,7 +135,7 @@ mod tests {
 
         #[test]
         fn decodes_what_the_crate_encodes(bytes: Vec<u8>) {
-            let (memory, url) = (UrlRequest::default(), encode_url(&bytes));
+            let (memory, url) = (Memory::default(), encode_url(&bytes));
             let standard = base64::engine::general_purpose::STANDARD.encode(&bytes);
             for text in [&url, &standard, &url.replace('=', ""), &standard.replace('=', "%3D")] {
                 prop_assert_eq!(decode(&memory, text.as_bytes()), Some(bytes.as_slice()));
@@ -147,7 +147,7 @@ mod tests {
             let config = GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
             let theirs = GeneralPurpose::new(&base64::alphabet::URL_SAFE, config)
                 .decode(text.replace('+', "-").replace('/', "_"));
-            let memory = UrlRequest::default();
+            let memory = Memory::default();
             prop_assert_eq!(decode(&memory, text.as_bytes()), theirs.as_deref().ok());
         }
     }

@@ -2,7 +2,7 @@
 
 use wide::u8x16;
 
-use crate::wire::request::Request;
+use super::request::Request;
 
 /// Where `byte` first stands. At the length of a URL, this is done before `memchr` has chosen
 /// its instructions.

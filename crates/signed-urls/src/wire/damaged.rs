@@ -3,7 +3,7 @@
 
 use super::bytes::{Buffer, split_at};
 use super::query::{Name, pairs};
-use crate::wire::request::Request;
+use super::request::Request;
 
 /// What is left of HTML's `&amp;` at the start of a parameter. No application means that.
 pub const HTML: &[&str] = &["amp;", "amp%3B"];

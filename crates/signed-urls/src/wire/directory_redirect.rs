@@ -1,8 +1,8 @@
 //! The redirect by which a server adds a directory's last `/`.
 
 use super::bytes::concat;
+use super::request::Request;
 use super::url::Url;
-use crate::wire::request::Request;
 
 /// If `location` only adds a `/` to the path of `clean`, the client's target without its token:
 /// the same redirect for the target as it was sent.

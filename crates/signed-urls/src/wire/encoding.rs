@@ -3,7 +3,7 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
 
 use super::bytes::{Buffer, find, split_at};
-use crate::wire::request::Request;
+use super::request::Request;
 
 /// True for RFC 3986's unreserved characters.
 #[inline]

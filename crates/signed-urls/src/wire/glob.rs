@@ -2,7 +2,7 @@
 
 use super::bytes::{Buffer, split_at};
 use super::encoding::escaped_byte;
-use crate::wire::request::Request;
+use super::request::Request;
 
 // A compiled pattern marks its wildcards with bytes that no path holds, so that `%2A` and `%3F`
 // can be a plain `*` and `?`. NUL never reaches a pattern; `ANY_ONE` stands in a path only if
@@ -143,10 +143,10 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::UrlRequest;
+    use crate::wire::request::Memory;
 
     fn matches(pattern: &str, text: &str) -> bool {
-        let memory = UrlRequest::default();
+        let memory = Memory::default();
         Glob::compile(&memory, pattern.as_bytes(), Escapes::Decoded)
             .unwrap()
             .matches(text.as_bytes())
@@ -168,7 +168,7 @@ mod tests {
         assert!(matches("a%2Ab%3F", "a*b?"));
         assert!(!matches("a%2Ab", "axb"));
         assert!(!matches("a%3F", "ax"));
-        assert!(Glob::compile(&UrlRequest::default(), b"a%00", Escapes::Decoded).is_none());
+        assert!(Glob::compile(&Memory::default(), b"a%00", Escapes::Decoded).is_none());
     }
 
     proptest! {

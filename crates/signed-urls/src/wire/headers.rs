@@ -1,7 +1,7 @@
 //! Finding request headers by name.
 
 use super::cookies::Values;
-use crate::wire::request::Request;
+use super::request::Request;
 
 /// The first few values of the header `name`, in any letter case. Empty ones are left out.
 pub fn find<'a>(request: &'a dyn Request, name: &str) -> Values<'a> {

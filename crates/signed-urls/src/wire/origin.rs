@@ -4,7 +4,7 @@ use arrayvec::ArrayVec;
 
 use super::bytes::{concat, find, lower_case, rsplit_once, split_at};
 use super::headers;
-use crate::wire::request::Request;
+use super::request::Request;
 
 /// The bytes of a host and its port.
 #[expect(clippy::indexing_slicing, reason = "it runs at compile time")]

@@ -1,7 +1,7 @@
 //! Finding a token's parameters in a query, and removing them.
 
 use super::bytes::{Buffer, concat, offset, split, split_at, split_once};
-use crate::wire::request::Request;
+use super::request::Request;
 
 /// A parameter's or cookie's name. A final `*` stands for any ending, when removing.
 pub type Name = Box<str>;

@@ -1,6 +1,6 @@
 //! Times in tokens.
 
-use crate::policy::verdict::{Outcome, Refusal, malformed};
+use super::status::{Outcome, Why, malformed};
 
 /// The last time that ten digits hold.
 pub const LATEST: u64 = 9_999_999_999;
@@ -30,10 +30,10 @@ pub fn digits(text: &[u8]) -> Option<u64> {
     all_digits.then(|| text.iter().fold(0, |number, byte| number * 10 + u64::from(byte - b'0')))
 }
 
-pub const MILLISECONDS: Refusal = malformed!("the time has 13 digits: milliseconds, not seconds");
+pub const MILLISECONDS: Why = malformed!("the time has 13 digits: milliseconds, not seconds");
 
 #[cold]
-fn fault(text: &[u8]) -> Refusal {
+fn fault(text: &[u8]) -> Why {
     match (digits(text), text.len()) {
         (_, 0) => malformed!("the token has no time"),
         (Some(_), 13) => MILLISECONDS,

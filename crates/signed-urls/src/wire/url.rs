@@ -1,12 +1,11 @@
 //! A request's path and query, as sent and as served.
 
-use percent_encoding::{AsciiSet, CONTROLS, percent_encode, percent_encode_byte};
 use wide::u8x16;
 
-use super::bytes::{Buffer, concat, find, offset, rsplit_once, split_at};
-use super::encoding::{escaped_byte, has_escape, is_unreserved, percent_decode};
-use crate::policy::verdict::{Refusal, malformed};
-use crate::wire::request::Request;
+use super::bytes::{Buffer, concat, find, offset, split_at};
+use super::encoding::{escaped_byte, has_escape, percent_decode};
+use super::request::Request;
+use super::status::{Why, malformed};
 
 /// A target taken apart.
 #[derive(Clone, Copy)]
@@ -21,9 +20,9 @@ pub struct Url<'a> {
     pub served: &'a [u8],
 }
 
-const FRAGMENT: Refusal = malformed!("the URL has a raw #");
-const DOT_SEGMENT: Refusal = malformed!("the path has a . or .. segment");
-const NOT_A_PATH: Refusal = malformed!("the path has no leading /, a broken % escape or a NUL");
+const FRAGMENT: Why = malformed!("the URL has a raw #");
+const DOT_SEGMENT: Why = malformed!("the path has a . or .. segment");
+const NOT_A_PATH: Why = malformed!("the path has no leading /, a broken % escape or a NUL");
 
 impl<'a> Url<'a> {
     /// The usual target: one with no fault, whose path is served as it was sent.
@@ -39,12 +38,12 @@ impl<'a> Url<'a> {
 
     /// Takes `target` apart, and says what is wrong with it if no rule may pass it.
     #[inline(always)]
-    pub fn parse(request: &'a dyn Request, target: &'a [u8]) -> (Self, Option<Refusal>) {
+    pub fn parse(request: &'a dyn Request, target: &'a [u8]) -> (Self, Option<Why>) {
         Self::parse_plain(target)
             .map_or_else(|| Self::parse_any(request, target), |url| (url, None))
     }
 
-    fn parse_any(request: &'a dyn Request, target: &'a [u8]) -> (Self, Option<Refusal>) {
+    fn parse_any(request: &'a dyn Request, target: &'a [u8]) -> (Self, Option<Why>) {
         let (path, query) = split_at(target, find(target, b'?').unwrap_or(target.len()));
         let query = query.get(1..).unwrap_or(query);
         // `GET http://host?query` has an empty path.
@@ -54,11 +53,7 @@ impl<'a> Url<'a> {
     }
 
     #[inline(always)]
-    pub fn new(
-        request: &'a dyn Request,
-        path: &'a [u8],
-        query: &'a [u8],
-    ) -> (Self, Option<Refusal>) {
+    pub fn new(request: &'a dyn Request, path: &'a [u8], query: &'a [u8]) -> (Self, Option<Why>) {
         let mut url = Self { path, query, decoded: path, served: path };
         if plain_len(path) == Some(path.len()) {
             return (url, None);
@@ -70,10 +65,7 @@ impl<'a> Url<'a> {
 
     /// `decoded`, `served` and the fault.
     #[inline(never)]
-    fn read_unusual(
-        request: &'a dyn Request,
-        path: &'a [u8],
-    ) -> (&'a [u8], &'a [u8], Option<Refusal>) {
+    fn read_unusual(request: &'a dyn Request, path: &'a [u8]) -> (&'a [u8], &'a [u8], Option<Why>) {
         let (url, fault) = Self::decoded(request, percent_decode(request, path));
         let mut escapes = memchr::memchr_iter(b'%', path);
         let fault = if path.contains(&b'#') {
@@ -90,7 +82,7 @@ impl<'a> Url<'a> {
     }
 
     /// A URL with no query, from a path that is decoded already.
-    pub fn decoded(request: &'a dyn Request, path: &'a [u8]) -> (Self, Option<Refusal>) {
+    pub fn decoded(request: &'a dyn Request, path: &'a [u8]) -> (Self, Option<Why>) {
         // `rewrite` can leave a path without its first slash.
         let path = if path.starts_with(b"/") { path } else { concat(request, &[b"/", path]) };
         let url = Self { path, query: b"", decoded: path, served: merge_slashes(request, path) };
@@ -179,51 +171,10 @@ pub fn directory(path: &[u8]) -> &[u8] {
     split_at(path, memchr::memrchr(b'/', path).map_or(0, |at| at + 1)).0
 }
 
-/// What follows the last `.` of the last segment.
-pub fn extension(path: &[u8]) -> Option<&[u8]> {
-    rsplit_once(split_at(path, directory(path).len()).1, b'.').map(|(_, extension)| extension)
-}
-
 /// Splits an absolute URL into `scheme://host[:port]` and the rest.
 pub fn split_origin(url: &[u8]) -> Option<(&[u8], &[u8])> {
     let (scheme, rest) = split_at(url, url.iter().take_while(|b| b.is_ascii_alphabetic()).count());
     let rest = rest.strip_prefix(b"://").filter(|_| !scheme.is_empty())?;
     let host_len = memchr::memchr2(b'/', b'?', rest).unwrap_or(rest.len());
     Some(split_at(url, url.len() - rest.len() + host_len))
-}
-
-/// The spelling of a path and query that clients all send as it is. Some encode `'`, `|` or `[`,
-/// put escapes in upper case, or decode those of unreserved characters.
-pub fn stable_spelling(typed: &[u8]) -> String {
-    let mut spelt = String::with_capacity(typed.len());
-    let mut rest = typed;
-    while let [first, ..] = *rest {
-        let escaped = escaped_byte(rest);
-        let byte = escaped.unwrap_or(first);
-        // A delimiter means something else than its escape, so each stays what it is.
-        if is_unreserved(byte) || escaped.is_none() && b"/?:@!$&()*+,;=".contains(&byte) {
-            spelt.push(byte.into());
-        } else {
-            spelt.push_str(percent_encode_byte(byte));
-        }
-        rest = split_at(rest, if escaped.is_some() { 3 } else { 1 }).1;
-    }
-    spelt
-}
-
-/// Percent-encodes what a browser would not send as it is, and leaves existing escapes alone.
-pub fn escape_for_wire(typed: &[u8]) -> String {
-    const UNSAFE: &AsciiSet =
-        &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'\\').add(b'^');
-    const IN_PATH: &AsciiSet = &UNSAFE.add(b'`').add(b'{').add(b'}');
-    let query = find(typed, b'?').unwrap_or(typed.len());
-    let mut escaped = String::with_capacity(typed.len());
-    for (at, byte) in typed.chunks(1).enumerate() {
-        if byte == b"%" && escaped_byte(split_at(typed, at).1).is_none() {
-            escaped.push_str("%25");
-        } else {
-            escaped.extend(percent_encode(byte, if at < query { IN_PATH } else { UNSAFE }));
-        }
-    }
-    escaped
 }

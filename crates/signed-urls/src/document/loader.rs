@@ -1,0 +1,114 @@
+//! One reading of a document: its findings, and the files and secrets that it names.
+
+use std::any::{Any, TypeId};
+use std::cell::RefCell;
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+use zeroize::Zeroizing;
+
+use super::diagnostic::Findings;
+use super::environment::{self, Environment};
+use super::options::Vocabulary;
+use super::tree::{Document, Spot};
+use super::{place, text};
+use crate::crypto::signature::SecretBytes;
+
+pub type SecretEdit<'l> = &'l dyn Fn(&[u8]) -> SecretBytes;
+
+/// A change made while reading, by which an explanation tries what the signer may have used.
+#[derive(Clone, Copy, Default)]
+pub struct Tweak<'l> {
+    pub option: Option<(&'l str, &'l str)>,
+    pub secret: Option<SecretEdit<'l>>,
+}
+
+type Shared = FxHashMap<(TypeId, String), Box<dyn Any>>;
+
+/// The state of one reading of a document.
+pub struct Loader<'l> {
+    pub document: &'l Document,
+    pub vocabulary: Vocabulary,
+    directory: &'l Path,
+    pub environment: Environment,
+    pub tweak: Tweak<'l>,
+    /// Every secret read so far, with its line.
+    pub secrets: RefCell<Vec<(u32, SecretBytes)>>,
+    findings: RefCell<Findings>,
+    shared: RefCell<Shared>,
+}
+
+impl<'l> Loader<'l> {
+    /// The files that `document` names are relative to `directory`.
+    pub fn new(document: &'l Document, directory: &'l Path, vocabulary: Vocabulary) -> Self {
+        Self {
+            document,
+            vocabulary,
+            directory,
+            environment: environment::of_process,
+            tweak: Tweak::default(),
+            secrets: RefCell::default(),
+            findings: RefCell::default(),
+            shared: RefCell::default(),
+        }
+    }
+
+    pub fn take_findings(&self) -> Findings {
+        self.findings.take()
+    }
+
+    pub fn tweaked(self, tweak: Tweak<'l>) -> Self {
+        Self { tweak, ..self }
+    }
+
+    pub fn error(&self, spot: Spot, cause: impl Display) {
+        self.report(true, spot, cause);
+    }
+
+    pub fn has_errors(&self) -> bool {
+        self.findings.borrow().has_errors()
+    }
+
+    pub fn warn(&self, spot: Spot, cause: impl Display) {
+        self.report(false, spot, cause);
+    }
+
+    pub(super) fn report(&self, is_error: bool, spot: Spot, cause: impl Display) {
+        let place = place::join(&self.document.place(spot.node), spot.key);
+        let colon = if place.is_empty() { "" } else { ": " };
+        self.findings.borrow_mut().add(is_error, spot.line, format!("{place}{colon}{cause}"));
+    }
+
+    pub fn resolve(&self, name: &str) -> PathBuf {
+        self.directory.join(name)
+    }
+
+    /// The bytes of a file that the policy names, or a message that names it.
+    pub fn file(&self, name: &str) -> Result<Rc<Zeroizing<Vec<u8>>>, String> {
+        self.once(name, || {
+            let path = self.resolve(name);
+            match text::read(&path) {
+                Ok(bytes) if bytes.len() > text::LARGEST => {
+                    Err(format!("{}: {}", path.display(), text::TOO_LARGE))
+                }
+                Ok(bytes) => Ok(Rc::new(bytes)),
+                Err(error) => {
+                    Err(format!("cannot read {}: {}", path.display(), text::cause(&error)))
+                }
+            }
+        })
+    }
+
+    /// Makes one `T` for each `key`, however many rules ask for it.
+    pub fn once<T: Any + Clone>(&self, key: &str, make: impl FnOnce() -> T) -> T {
+        let key = (TypeId::of::<T>(), key.to_owned());
+        let known = self.shared.borrow().get(&key).and_then(|made| made.downcast_ref().cloned());
+        known.unwrap_or_else(|| {
+            let made = make();
+            self.shared.borrow_mut().insert(key, Box::new(made.clone()));
+            made
+        })
+    }
+}

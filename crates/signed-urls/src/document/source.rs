@@ -1,0 +1,64 @@
+//! A file that has been parsed as YAML or JSON, and not yet checked.
+
+use std::path::Path;
+
+use zeroize::Zeroizing;
+
+use super::diagnostic::{Diagnostic, Fault, LoadError};
+use super::loader::Loader;
+use super::options::Vocabulary;
+use super::tree::Document;
+use super::{json, pasted, text, yaml};
+
+pub struct Source<'p> {
+    path: &'p Path,
+    vocabulary: Vocabulary,
+    text: Zeroizing<String>,
+    document: Document,
+}
+
+impl<'p> Source<'p> {
+    pub fn read(path: &'p Path, vocabulary: Vocabulary) -> Result<Self, LoadError> {
+        let bytes = text::read(path).map_err(|error| {
+            let fault = Fault::new(0, format!("cannot be read: {}", text::cause(&error)));
+            LoadError { unreadable: true, ..fault.into_error(path, "", vocabulary) }
+        })?;
+        Self::parse(&bytes, path, vocabulary)
+    }
+
+    pub fn parse(bytes: &[u8], path: &'p Path, vocabulary: Vocabulary) -> Result<Self, LoadError> {
+        let text = text::decode(bytes).map_err(|fault| fault.into_error(path, "", vocabulary))?;
+        let named_json =
+            path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("json"));
+        let parsed = match text.trim_start().starts_with('{') {
+            true if named_json => json::parse(&text),
+            true => json::parse(&text).or_else(|_| yaml::parse(&text)),
+            false if named_json && text.trim_start().starts_with('/') => {
+                Err(Fault::new(1, "not valid JSON: it cannot have comments"))
+            }
+            false => yaml::parse(&text),
+        };
+        let document = parsed
+            .map_err(|fault| pasted::blame(fault, &text).into_error(path, &text, vocabulary))?;
+        Ok(Self { path, vocabulary, text, document })
+    }
+
+    pub fn loader(&self) -> Loader<'_> {
+        Loader::new(&self.document, self.path.parent().unwrap_or(Path::new("")), self.vocabulary)
+    }
+
+    /// What `loader` has read, with its warnings, unless it has found an error.
+    pub fn finish<T>(
+        &self,
+        loader: &Loader,
+        read: Option<T>,
+    ) -> Result<(T, Vec<Diagnostic>), LoadError> {
+        let findings = loader.take_findings();
+        let read = read.filter(|_| !findings.has_errors());
+        let diagnostics = findings.finish(self.path, &self.text, self.vocabulary);
+        match read {
+            Some(read) => Ok((read, diagnostics)),
+            None => Err(LoadError { diagnostics, unreadable: false }),
+        }
+    }
+}

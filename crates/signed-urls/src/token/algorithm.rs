@@ -1,0 +1,82 @@
+//! What an algorithm is.
+
+use super::attempt::Attempt;
+use super::order::Order;
+use super::signing::{SignResult, cannot};
+use crate::document::options::{Kind, Opt};
+use crate::document::section::Section;
+use crate::wire::query::Name;
+use crate::wire::request::Request;
+use crate::wire::status::Outcome;
+
+/// How an algorithm is written in a policy.
+pub struct Spec {
+    pub name: &'static str,
+    /// The options that give its keys; none if it signs nothing.
+    pub keys: &'static [Opt],
+    pub options: &'static [Opt],
+    pub sessions: Sessions,
+    /// Reads every option before it gives up, so that all errors are reported.
+    pub load: fn(&Section) -> Option<Box<dyn Algorithm>>,
+}
+
+impl Spec {
+    pub fn has_links(&self) -> bool {
+        !self.keys.is_empty()
+    }
+}
+
+#[derive(PartialEq)]
+pub enum Sessions {
+    Never,
+    /// When the policy asks for them.
+    Optional,
+    /// The vendor's format has a session cookie, signed with the link's key.
+    Native,
+}
+
+/// Where a token stands in the path.
+#[derive(Clone, Copy)]
+pub struct PathShape {
+    pub segments: usize,
+    /// No token has fewer bytes.
+    pub shortest: usize,
+    /// It may also stand after the rule's `path`, which it then does not sign.
+    pub after_rule_path: bool,
+}
+
+pub trait Algorithm: Send + Sync {
+    /// Finds the token, then checks its signature, time, scope and client, in that order.
+    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome;
+
+    fn sign(&self, _order: &Order) -> SignResult {
+        cannot("it has no links")
+    }
+
+    /// The query parameters that its tokens stand in.
+    fn params(&self) -> Vec<Name> {
+        Vec::new()
+    }
+
+    /// The methods that the vendor lets through, if not all.
+    fn default_methods(&self) -> Option<&'static [&'static str]> {
+        None
+    }
+
+    fn path_shape(&self) -> Option<PathShape> {
+        None
+    }
+
+    /// True when `segments` look like a token. Whether it verifies plays no part.
+    fn is_path_token(&self, _request: &dyn Request, _segments: &[u8], _query: &[u8]) -> bool {
+        false
+    }
+
+    /// The option that gives the signer's time zone, if its times depend on one.
+    fn zone_option(&self) -> Option<&'static Opt> {
+        None
+    }
+}
+
+pub const BIND_CLIENT_IP: Opt =
+    Opt::new("bindClientIp", Kind::Flag, "Tokens hold for one client address. Default: false.");

@@ -1,0 +1,128 @@
+//! What a signer asks for, and what it gets.
+
+use std::fmt;
+use std::net::IpAddr;
+
+use crate::crypto::private_key::PrivateKey;
+use crate::wire::spelling::{stable_origin, stable_spelling};
+use crate::wire::status::Why;
+use crate::wire::url::split_origin;
+
+/// What a link is to say.
+pub struct Signing {
+    pub(crate) expires: u64,
+    pub(crate) key: Option<String>,
+    pub(crate) prefix: Option<String>,
+    pub(crate) client_ip: Option<IpAddr>,
+    pub(crate) private_key: Option<PrivateKey>,
+    pub(crate) method: String,
+    pub(crate) headers: Vec<(String, String)>,
+}
+
+impl Signing {
+    /// A link that expires at this Unix time.
+    pub fn until(expires: u64) -> Self {
+        Self {
+            expires,
+            key: None,
+            prefix: None,
+            client_ip: None,
+            private_key: None,
+            method: "GET".into(),
+            headers: Vec::new(),
+        }
+    }
+
+    /// Moves the expiry, for a signer that runs for long.
+    pub fn set_expires(&mut self, expires: u64) {
+        self.expires = expires;
+    }
+
+    /// Signs with the key of this name, not with the first.
+    #[must_use]
+    pub fn with_key(self, name: &str) -> Self {
+        Self { key: Some(name.into()), ..self }
+    }
+
+    /// Covers all that starts with this URL or path, where the algorithm can.
+    #[must_use]
+    pub fn with_prefix(self, prefix: &str) -> Self {
+        let (origin, path) = split_origin(prefix.as_bytes()).unwrap_or((b"", prefix.as_bytes()));
+        let prefix =
+            String::from_utf8_lossy(&stable_origin(origin)).into_owned() + &stable_spelling(path);
+        Self { prefix: Some(prefix), ..self }
+    }
+
+    /// Binds the link to this address, where the algorithm can.
+    #[must_use]
+    pub fn with_client_ip(self, address: IpAddr) -> Self {
+        Self { client_ip: Some(address.to_canonical()), ..self }
+    }
+
+    /// Makes the link for this method, not for GET.
+    #[must_use]
+    pub fn with_method(self, method: &str) -> Self {
+        Self { method: method.into(), ..self }
+    }
+
+    /// Adds a header that the link will be sent with.
+    #[must_use]
+    pub fn with_header(mut self, name: &str, value: &str) -> Self {
+        self.headers.push((name.into(), value.into()));
+        self
+    }
+
+    /// Gives the PEM private key, for an algorithm whose policy holds only public ones.
+    pub fn with_private_key(self, pem: &[u8]) -> Result<Self, SignError> {
+        Ok(Self { private_key: Some(PrivateKey::from_pem(pem).or_else(cannot)?), ..self })
+    }
+}
+
+/// A signed link.
+#[derive(Clone, Debug)]
+pub struct Signed {
+    pub(crate) url: String,
+    pub(crate) cookie: Option<String>,
+}
+
+impl Signed {
+    /// The URL to hand out.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// The `Cookie` header that must go with it, for an algorithm whose token is a cookie.
+    pub fn cookie(&self) -> Option<&str> {
+        self.cookie.as_deref()
+    }
+}
+
+impl From<String> for Signed {
+    fn from(url: String) -> Self {
+        Self { url, cookie: None }
+    }
+}
+
+/// Why a URL cannot be signed.
+#[derive(Clone, Debug)]
+pub struct SignError(pub(crate) String);
+
+impl fmt::Display for SignError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for SignError {}
+
+impl From<Why> for SignError {
+    fn from(refusal: Why) -> Self {
+        Self(refusal.reason.into())
+    }
+}
+
+pub(crate) type SignResult<T = Signed> = Result<T, SignError>;
+
+pub(crate) fn cannot<T>(why: impl Into<String>) -> SignResult<T> {
+    Err(SignError(why.into()))
+}

@@ -1,0 +1,57 @@
+//! How a typed URL is written for the wire.
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode, percent_encode_byte};
+
+use super::bytes::{find, split_at};
+use super::encoding::{escaped_byte, is_unreserved};
+use super::origin::Origin;
+use super::time::digits;
+
+/// `typed` as clients send it: in lower case, with no zeros before its port, and no default port.
+pub fn stable_origin(typed: &[u8]) -> Vec<u8> {
+    let typed = typed.to_ascii_lowercase();
+    let Some(origin) = Origin::parse(&typed) else { return typed };
+    let port = origin.authority.get(origin.host().len() + 1..).unwrap_or_default();
+    let authority = match digits(port) {
+        Some(port) => [origin.host(), format!(":{port}").as_bytes()].concat(),
+        None if port.is_empty() => origin.host().to_vec(),
+        None => return typed,
+    };
+    [origin.scheme, b"://", origin.shortest(&authority)].concat()
+}
+
+/// The spelling of a path and query that clients all send as it is. Some encode `'`, `|` or `[`,
+/// put escapes in upper case, or decode those of unreserved characters.
+pub fn stable_spelling(typed: &[u8]) -> String {
+    let mut spelt = String::with_capacity(typed.len());
+    let mut rest = typed;
+    while let [first, ..] = *rest {
+        let escaped = escaped_byte(rest);
+        let byte = escaped.unwrap_or(first);
+        // A delimiter means something else than its escape, so each stays what it is.
+        if is_unreserved(byte) || escaped.is_none() && b"/?:@!$&()*+,;=".contains(&byte) {
+            spelt.push(byte.into());
+        } else {
+            spelt.push_str(percent_encode_byte(byte));
+        }
+        rest = split_at(rest, if escaped.is_some() { 3 } else { 1 }).1;
+    }
+    spelt
+}
+
+/// Percent-encodes what a browser would not send as it is, and leaves existing escapes alone.
+pub fn escape_for_wire(typed: &[u8]) -> String {
+    const UNSAFE: &AsciiSet =
+        &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'\\').add(b'^');
+    const IN_PATH: &AsciiSet = &UNSAFE.add(b'`').add(b'{').add(b'}');
+    let query = find(typed, b'?').unwrap_or(typed.len());
+    let mut escaped = String::with_capacity(typed.len());
+    for (at, byte) in typed.chunks(1).enumerate() {
+        if byte == b"%" && escaped_byte(split_at(typed, at).1).is_none() {
+            escaped.push_str("%25");
+        } else {
+            escaped.extend(percent_encode(byte, if at < query { IN_PATH } else { UNSAFE }));
+        }
+    }
+    escaped
+}

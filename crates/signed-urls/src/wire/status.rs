@@ -1,0 +1,116 @@
+//! Statuses, and the causes of refusals.
+
+use std::fmt;
+
+/// Whether a request passes and, if not, why.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Status {
+    /// A token verified.
+    Valid,
+    /// No protection applies.
+    Open,
+    /// The rule is `deny`.
+    Denied,
+    /// The request has no token.
+    Missing,
+    /// The token, or the path, is not well formed.
+    Malformed,
+    /// No key makes this signature.
+    BadSignature,
+    /// The token names a key that the policy lacks.
+    UnknownKey,
+    /// The signature is right, and its time is over.
+    Expired,
+    /// The signature is right, and its time has not begun.
+    NotYetValid,
+    /// The signature is right, for other content.
+    OutOfScope,
+    /// The signature is right, for another address or country.
+    WrongClient,
+    /// The request would pass with another method.
+    WrongMethod,
+    /// The signature is right, and the link lasts longer than `maxTtl` allows.
+    TooLong,
+}
+
+impl Status {
+    /// The name that `$signed_urls_status` shows.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Valid => "valid",
+            Self::Open => "open",
+            Self::Denied => "denied",
+            Self::Missing => "missing",
+            Self::Malformed => "malformed",
+            Self::BadSignature => "bad_signature",
+            Self::UnknownKey => "unknown_key",
+            Self::Expired => "expired",
+            Self::NotYetValid => "not_yet_valid",
+            Self::OutOfScope => "out_of_scope",
+            Self::WrongClient => "wrong_client",
+            Self::WrongMethod => "wrong_method",
+            Self::TooLong => "too_long",
+        }
+    }
+
+    /// True for `Valid` and `Open`.
+    pub fn passes(self) -> bool {
+        matches!(self, Self::Valid | Self::Open)
+    }
+
+    /// True for what is only said once the signature holds.
+    pub(crate) fn is_signed(self) -> bool {
+        use Status::*;
+        matches!(
+            self,
+            Valid | Expired | NotYetValid | OutOfScope | WrongClient | WrongMethod | TooLong
+        )
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+/// Why a protection does not vouch for a request. The reason is fixed text, so it is safe to log.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Cause {
+    pub status: Status,
+    /// The protection found a token of its own.
+    pub found_token: bool,
+    pub reason: &'static str,
+}
+
+/// A pointer, so that an outcome fits in a register.
+pub type Why = &'static Cause;
+
+pub type Outcome<T = ()> = Result<T, Why>;
+
+pub const NO_TOKEN: Why = refusal!(Missing, "the request has no token");
+
+pub const PREFLIGHT: Why = &Cause { found_token: true, ..*refusal!(Open, "") };
+
+/// A status, and its reason.
+macro_rules! refusal {
+    ($status:ident, $reason:literal) => {{
+        use $crate::wire::status::{Cause, Status::*};
+        const {
+            &Cause {
+                status: $status,
+                found_token: !matches!($status, Open | Denied | Missing),
+                reason: $reason,
+            }
+        }
+    }};
+}
+
+macro_rules! malformed {
+    ($reason:literal) => {
+        $crate::wire::status::refusal!(Malformed, $reason)
+    };
+}
+
+pub(crate) use {malformed, refusal};
