@@ -1,7 +1,5 @@
 //! The life of a request. A handler is installed only if the configuration needs it.
 
-use std::ptr;
-
 use nginx_sys::NGX_LOG_WARN;
 use signed_urls::{Policy, Request, Status, Verdict};
 
@@ -151,16 +149,14 @@ fn remove_path_token<'r>(state: &'r State<'r>, policy: &'r Policy) -> bool {
 #[inline]
 fn clean_url<'r>(state: &'r State<'r>, verdict: &Verdict<'r>) {
     let (http, forward) = (state.http, verdict.forward());
-    if ptr::eq(forward.target, state.target()) {
-        return;
-    }
+    let Some(target) = forward.target else { return };
     http.set_args(forward.args(state, http.args()));
-    http.set_request_uri(if ptr::eq(http.request_uri(), state.target()) {
-        forward.target
+    http.set_request_uri(if http.request_uri() == state.target() {
+        target
     } else {
         // Another policy has removed its token, which must not come back.
         let query = forward.args(state, split_target(http.request_uri()).1);
-        join_target(http, split_target(forward.target).0, query)
+        join_target(http, split_target(target).0, query)
     });
 }
 

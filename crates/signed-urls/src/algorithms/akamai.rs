@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::crypto::signature::{Part, SecretBytes};
-use crate::token::attempt::OUTSIDE;
+use crate::token::proof::OUTSIDE;
 use crate::token::signing::cannot;
 use crate::wire::bytes::split_at;
 use crate::wire::cookies::Values;
@@ -98,22 +98,23 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for Akamai {
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        let tokens = self.tokens(attempt)?;
-        let urls = if tokens.is_empty() { ArrayVec::new() } else { self.urls(attempt) };
-        attempt.any(tokens, |attempt, sent| {
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        let tokens = self.tokens(view)?;
+        let urls = if tokens.is_empty() { ArrayVec::new() } else { self.urls(view) };
+        any(tokens, |sent| {
             // Escapes may be the signer's, and signed, or may have been added on the way.
-            let decoded = Some(attempt.decode(sent)).filter(|decoded| decoded.len() != sent.len());
+            let decoded = Some(view.decode(sent)).filter(|decoded| decoded.len() != sent.len());
             let mut parsed = [Some(sent), decoded].into_iter().flatten().flat_map(parse).peekable();
             match parsed.peek() {
-                Some(_) => attempt.any(parsed, |attempt, token| self.check(attempt, &token, &urls)),
-                None => parse(sent).map(drop),
+                Some(_) => any(parsed, |token| self.check(view, &token, &urls)),
+                None => self.check(view, &parse(sent)?, &urls),
             }
         })
     }
 
-    fn params(&self) -> Vec<Name> {
-        self.name.to_vec()
+    /// One in the query is removed even where another place decides.
+    fn params(&self) -> &[Name] {
+        if self.places.contains(&Place::Query) { &self.name } else { &[] }
     }
 
     fn sign(&self, order: &Order) -> SignResult {
@@ -146,59 +147,48 @@ impl Algorithm for Akamai {
 
 impl Akamai {
     /// The tokens of the first place that has any.
-    fn tokens<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome<Values<'a>> {
-        // One in the query is removed even where another place decides.
-        let in_query = match self.places.contains(&Place::Query).then(|| attempt.params(&self.name))
-        {
+    fn tokens<'a>(&'a self, view: &View<'a>) -> Outcome<Values<'a>> {
+        let in_query = match self.places.contains(&Place::Query).then(|| view.params(&self.name)) {
             None | Some(Err(NO_TOKEN)) => [None],
             Some(found) => found?,
         };
         let [name] = &self.name;
         let mut found = self.places.iter().map(|place| match place {
             Place::Query => in_query.into_iter().flatten().collect(),
-            Place::Cookie => attempt.cookies(&self.name).into_iter().flatten().collect(),
-            Place::Header => attempt.headers(name),
+            Place::Cookie => view.cookies(&self.name).into_iter().flatten().collect(),
+            Place::Header => view.headers(name),
         });
         Ok(found.find(|tokens| !tokens.is_empty()).unwrap_or_default())
     }
 
-    fn check<'a>(
-        &'a self,
-        attempt: &mut Attempt<'a>,
-        token: &Token<'a>,
-        urls: &[&'a [u8]],
-    ) -> Outcome {
+    fn check<'a>(&'a self, view: &View<'a>, token: &Token<'a>, urls: &[&'a [u8]]) -> Checked<'a> {
         let expires = time::seconds(token.expiry.unwrap_or_default())?;
         let start = token.start.map(time::seconds).transpose()?;
-        let hmac = Signature::from_hex(attempt.decode(token.hmac), self.hash)?;
-        let verify = |attempt: &mut Attempt<'a>, url| {
-            self.keys.verify(attempt, &self.message(token.signed, url), &hmac)
+        let hmac = Signature::from_hex(view.decode(token.hmac), self.hash)?;
+        let verify = |url| self.keys.verify(view, &self.message(token.signed, url), &hmac);
+        let proof = match token.acl {
+            Some(_) => verify(None)?,
+            None => any(urls.iter().copied().map(Some), verify)?,
         };
-        match token.acl {
-            Some(_) => verify(attempt, None)?,
-            None => attempt.any(urls.iter().copied().map(Some), verify)?,
-        }
 
-        attempt.valid_through(expires)?;
-        start.map_or(Ok(()), |start| attempt.valid_from(start))?;
-        token.acl.map_or(Ok(()), |acl| check_acl(attempt, acl))?;
-        token.ip.map_or(Ok(()), |ip| attempt.client_in(attempt.decode(ip)))
+        let proof = proof.valid_through(view, expires)?.valid_from(view, start)?;
+        let proof = token.acl.map_or(Ok(proof), |acl| check_acl(proof, view, acl))?;
+        proof.client_in(view, token.ip.map(|ip| view.decode(ip)))
     }
 
     /// Each way that a signer may have written the path, and the query if that is signed.
-    fn urls<'a>(&self, attempt: &Attempt<'a>) -> ArrayVec<&'a [u8], 4> {
-        let query = if self.signs_query { attempt.other_params() } else { b"" };
+    fn urls<'a>(&self, view: &View<'a>) -> ArrayVec<&'a [u8], 4> {
+        let query = if self.signs_query { view.query_without(self.params_in(view)) } else { b"" };
         // Decoded, the name `a%3Fb` would pass for the file `a` with the query `b`.
-        let paths =
-            attempt.url.spellings().filter(|path| !self.signs_query || !path.contains(&b'?'));
-        let urls = paths.map(|path| after_path(attempt.request, path, query));
+        let paths = view.url.spellings().filter(|path| !self.signs_query || !path.contains(&b'?'));
+        let urls = paths.map(|path| after_path(view.request, path, query));
         if !self.escape_early {
             return urls.collect();
         }
         let escaped = |path: &'a [u8]| {
             let sdks_differ = path.iter().any(|b| matches!(b, b' ' | b'~' | b'!' | b'(' | b')'));
             let sdks = [Sdk::Python, Sdk::Node].into_iter().take(1 + usize::from(sdks_differ));
-            sdks.map(move |sdk| escape(attempt.request, path, sdk))
+            sdks.map(move |sdk| escape(view.request, path, sdk))
         };
         urls.flat_map(escaped).collect()
     }
@@ -253,8 +243,8 @@ fn parse(text: &[u8]) -> Outcome<Token<'_>> {
 }
 
 /// Akamai holds its patterns against the path as sent, and they may be encoded or not.
-fn check_acl(attempt: &mut Attempt, acl: &[u8]) -> Outcome {
-    let (request, path) = (attempt.request, attempt.url.path);
+fn check_acl<'a>(proof: Proof<'a>, view: &View, acl: &[u8]) -> Checked<'a> {
+    let (request, path) = (view.request, view.url.path);
     let readings = |pattern| {
         [Escapes::Literal, Escapes::Decoded].map(|escapes| Glob::compile(request, pattern, escapes))
     };
@@ -264,9 +254,8 @@ fn check_acl(attempt: &mut Attempt, acl: &[u8]) -> Outcome {
         .flatten()
         .filter(|glob| glob.matches(path))
         .peekable();
-    matching.peek().ok_or(OUTSIDE)?;
-    attempt.proof.partial = !matching.any(|glob| glob.is_literal() || glob.covers(directory(path)));
-    Ok(())
+    matching.peek().ok_or(proof.refuse(OUTSIDE))?;
+    Ok(proof.covering(matching.any(|glob| glob.is_literal() || glob.covers(directory(path)))))
 }
 
 fn escape<'a>(request: &'a dyn Request, path: &[u8], sdk: Sdk) -> &'a [u8] {

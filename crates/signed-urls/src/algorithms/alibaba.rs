@@ -10,8 +10,7 @@ use crate::crypto::signature::Part;
 use crate::token::signing::cannot;
 use crate::wire::bytes::{concat, split_at, split_once};
 use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
-use crate::wire::query::{pairs, value_of};
-use crate::wire::status::Status;
+use crate::wire::query;
 use crate::wire::url::spellings;
 
 pub static SPEC: Spec = Spec {
@@ -73,6 +72,8 @@ struct Alibaba {
     keys: Keys<KeyedHash>,
     /// Those in the query come first, and the first signs.
     forms: Box<[Form]>,
+    /// Those of every form.
+    params: Box<[Name]>,
     format: Option<Box<str>>,
     hash: Hash,
     ttl: i64,
@@ -109,6 +110,15 @@ struct Token<'a> {
     user: &'a [u8],
 }
 
+/// A token that is well formed.
+struct Found<'a> {
+    token: Token<'a>,
+    time: i64,
+    digest: Signature,
+    /// As much of the path, as sent, as it signs.
+    path: &'a [u8],
+}
+
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let kind = section.choice(&TYPE).unwrap_or("auto");
     let kinds: &[&str] = match kind {
@@ -139,7 +149,8 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
             _ => Err("must have from 6 to 128 characters"),
         }
     })?;
-    Some(Box::new(Alibaba { keys, forms, format, hash, ttl }))
+    let params = forms.iter().flat_map(Form::params).cloned().collect();
+    Some(Box::new(Alibaba { keys, forms, params, format, hash, ttl }))
 }
 
 fn read_form(section: &Section, kind: &str) -> Form {
@@ -191,28 +202,31 @@ fn check_format(section: &Section, format: &str) {
 }
 
 impl Algorithm for Alibaba {
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
         // The first form that is there and well formed decides. Two may share a parameter's name.
-        let mut refusal = NO_TOKEN;
+        let mut why = NO_TOKEN;
         for form in &self.forms {
-            match self.check(attempt, form) {
-                Err(NO_TOKEN) => {}
-                Err(fault) if fault.status == Status::Malformed => {
-                    refusal = if refusal.found_token { refusal } else { fault }
-                }
-                outcome => return outcome,
+            match self.read(view, form) {
+                Ok(found) => return self.check(view, form, &found),
+                Err(fault) if !why.found_token => why = fault,
+                Err(_) => {}
             }
         }
-        Err(refusal)
+        Err(why.into())
     }
 
-    fn params(&self) -> Vec<Name> {
-        let names = |form: &Form| match &form.place {
-            Place::OneParam(name) => name.to_vec(),
-            Place::TwoParams(names) => names.to_vec(),
-            Place::Path { .. } => Vec::new(),
-        };
-        self.forms.iter().flat_map(names).collect()
+    fn params(&self) -> &[Name] {
+        &self.params
+    }
+
+    fn params_in(&self, view: &View) -> &[Name] {
+        let mut present = self.forms.iter().filter(|form| form.is_in(view.url.query)).peekable();
+        while let Some(form) = present.next() {
+            if present.peek().is_none() || self.read(view, form).is_ok() {
+                return form.params();
+            }
+        }
+        &[]
     }
 
     fn sign(&self, order: &Order) -> SignResult {
@@ -260,14 +274,8 @@ impl Algorithm for Alibaba {
     }
 
     fn is_path_token(&self, request: &dyn Request, segments: &[u8], query: &[u8]) -> bool {
-        let in_query = |form: &Form| match &form.place {
-            Place::OneParam([name]) | Place::TwoParams([name, _]) => {
-                pairs(query).any(|pair| value_of(pair, name).is_some())
-            }
-            Place::Path { .. } => false,
-        };
         self.forms.iter().any(|form| self.path_token(request, form, segments).is_some())
-            && !self.forms.iter().any(in_query)
+            && !self.forms.iter().any(|form| form.is_in(query))
     }
 
     fn zone_option(&self) -> Option<&'static Opt> {
@@ -279,26 +287,30 @@ impl Algorithm for Alibaba {
 }
 
 impl Alibaba {
-    fn check<'a>(&'a self, attempt: &mut Attempt<'a>, form: &'a Form) -> Outcome {
-        let (token, unsigned) = self.find(attempt, form)?;
+    fn read<'a>(&self, view: &View<'a>, form: &Form) -> Outcome<Found<'a>> {
+        let (token, unsigned) = self.find(view, form)?;
         let time = form.clock.read(token.time)?;
         let digest = Signature::from_hex(token.digest, self.hash)?;
-        let path = split_at(attempt.url.path, unsigned).1;
+        Ok(Found { token, time, digest, path: split_at(view.url.path, unsigned).1 })
+    }
+
+    fn check<'a>(&'a self, view: &View<'a>, form: &Form, found: &Found<'a>) -> Checked<'a> {
+        let &Found { token, time, ref digest, path } = found;
         let has_spellings = self.format.as_ref().is_none_or(|format| format.contains("[P]"));
-        let decoded = if has_spellings { attempt.decode(path) } else { path };
-        attempt.any(spellings(path, decoded), |attempt, spelling| {
-            let query = || attempt.other_params();
-            let message = self.message(attempt.request, form, token, [spelling, path], query);
-            self.keys.verify(attempt, &message, &digest)
+        let decoded = if has_spellings { view.decode(path) } else { path };
+        let proof = any(spellings(path, decoded), |spelling| {
+            let query = || view.query_without(form.params());
+            let message = self.message(view.request, form, token, [spelling, path], query);
+            self.keys.verify(view, &message, digest)
         })?;
-        attempt.valid_through(u64::try_from(time + self.ttl - form.utc_offset).unwrap_or(0))
+        proof.valid_through(view, u64::try_from(time + self.ttl - form.utc_offset).unwrap_or(0))
     }
 
     /// The token of this form, and how many bytes at the start of the path it does not sign.
-    fn find<'a>(&self, attempt: &mut Attempt<'a>, form: &'a Form) -> Outcome<(Token<'a>, usize)> {
+    fn find<'a>(&self, view: &View<'a>, form: &Form) -> Outcome<(Token<'a>, usize)> {
         match &form.place {
             Place::OneParam(name) => {
-                let [value] = attempt.decoded_params(name)?;
+                let [value] = view.decoded_params(name)?;
                 let fields: ArrayVec<_, 5> = value.splitn(5, |&b| b == b'-').collect();
                 match *fields.as_slice() {
                     [time, nonce, user, digest] => Ok((Token { digest, time, nonce, user }, 0)),
@@ -306,13 +318,13 @@ impl Alibaba {
                 }
             }
             Place::TwoParams(names) => {
-                let [digest, time] = attempt.decoded_params(names)?;
+                let [digest, time] = view.decoded_params(names)?;
                 Ok((Token { digest, time, ..Token::default() }, 0))
             }
             Place::Path { .. } => {
-                let segments = attempt.path_token.ok_or(NO_TOKEN)?;
+                let segments = view.path_token.ok_or(NO_TOKEN)?;
                 Ok((
-                    self.path_token(attempt.request, form, segments.text).ok_or(NO_TOKEN)?,
+                    self.path_token(view.request, form, segments.text).ok_or(NO_TOKEN)?,
                     segments.at,
                 ))
             }
@@ -358,6 +370,20 @@ impl Alibaba {
             literal => Text(literal),
         };
         pieces(self.format.as_deref().unwrap_or(form.format)).take(MOST_PIECES).map(fill).collect()
+    }
+}
+
+impl Form {
+    fn params(&self) -> &[Name] {
+        match &self.place {
+            Place::OneParam(name) => name,
+            Place::TwoParams(names) => names,
+            Place::Path { .. } => &[],
+        }
+    }
+
+    fn is_in(&self, query: &[u8]) -> bool {
+        self.params().first().is_some_and(|signature| query::has(query, signature))
     }
 }
 

@@ -8,10 +8,10 @@ use ipnet::IpNet;
 
 use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
-use crate::token::attempt::{REPEATED, TokenParams};
+use crate::token::view::REPEATED;
 use crate::wire::bytes::Buffer;
 use crate::wire::encoding::{form_decode, percent_decode, query_value};
-use crate::wire::query::{is_named, name_and_value, pairs, value_of, without};
+use crate::wire::query::{has, is_named, name_and_value, pairs, value_of, without};
 
 pub static SPEC: Spec = Spec {
     name: "bunny",
@@ -47,34 +47,33 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for Bunny {
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        let query = attempt.url.query;
-        let in_path =
-            attempt.path_token.filter(|token| token.at == 0 && token.text.starts_with(IN_PATH));
-        let in_path = in_path.and_then(|token| token.text.strip_prefix(b"bcdn_"));
-        if in_path.is_none() && !pairs(query).any(|pair| value_of(pair, "token").is_some()) {
-            return Err(NO_TOKEN);
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        if self.params_in(view).is_empty() {
+            return Err(NO_TOKEN.into());
         }
-        attempt.params = Some(TokenParams { names: &self.names, alone: false });
-        let in_path = in_path.unwrap_or_default();
-        let sent = pairs(in_path).chain(pairs(query));
+        let in_path = in_path(view).unwrap_or_default();
+        let sent = pairs(in_path).chain(pairs(view.url.query));
         // Some of Bunny's SDKs write a space as `+`, and others leave a plus as it is.
         let has_plus =
             sent.clone().any(|pair| pair.contains(&b'+') && value_of(pair, "token").is_none());
         let decoders: [Decoder; 2] = [percent_decode, form_decode];
-        attempt.any(decoders.into_iter().take(1 + usize::from(has_plus)), |attempt, decode| {
+        any(decoders.into_iter().take(1 + usize::from(has_plus)), |decode| {
             let mut params = Params(ArrayVec::new());
-            params.read(attempt.request, sent.clone(), &self.names, decode)?;
-            self.check(attempt, &params)?;
+            params.read(view.request, sent.clone(), &self.names, decode)?;
+            let mut proof = self.check(view, &params)?;
             if !in_path.is_empty() && !params.ignores_others() {
-                attempt.carried_params = without(attempt.request, in_path, &self.names);
+                proof.carried_params = without(view.request, in_path, &self.names);
             }
-            Ok(())
+            Ok(proof)
         })
     }
 
-    fn params(&self) -> Vec<Name> {
-        self.names.to_vec()
+    fn params(&self) -> &[Name] {
+        &self.names
+    }
+
+    fn params_in(&self, view: &View) -> &[Name] {
+        if in_path(view).is_some() || has(view.url.query, "token") { &self.names } else { &[] }
     }
 
     fn sign(&self, order: &Order) -> SignResult {
@@ -114,7 +113,7 @@ impl Algorithm for Bunny {
 
 impl Bunny {
     /// Checks one reading of the parameters, so that the limits are those that were signed.
-    fn check<'a>(&'a self, attempt: &mut Attempt<'a>, params: &Params<'a>) -> Outcome {
+    fn check<'a>(&'a self, view: &View<'a>, params: &Params<'a>) -> Checked<'a> {
         let expiry = params.get("expires").unwrap_or_default();
         let expires = time::ten_digits(expiry)?;
         let prefix = params.get("token_path");
@@ -124,52 +123,54 @@ impl Bunny {
             .transpose()?;
         let countries = ["token_countries", "token_countries_blocked"].map(|name| params.get(name));
         if prefix.is_some_and(|prefix| !prefix.starts_with(b"/")) {
-            return Err(malformed!("token_path does not start with /"));
+            return Err(malformed!("token_path does not start with /").into());
         }
         if countries
             .iter()
             .flatten()
             .any(|codes| !codes.iter().all(|b| b.is_ascii_alphanumeric() || b", ".contains(b)))
         {
-            return Err(malformed!("the countries are not codes between commas"));
+            return Err(malformed!("the countries are not codes between commas").into());
         }
         if params.get("token_referer").is_some() {
-            return Err(malformed!("token_referer is a limit that is not checked here"));
+            return Err(malformed!("token_referer is a limit that is not checked here").into());
         }
 
         let ignores = params.ignores_others();
         // Beside `token_ignore_params`, some of Bunny's SDKs sign the countries and some do not.
         let variants = 1 + usize::from(ignores && countries != [None, None]);
-        attempt.any([false, true].into_iter().take(variants), |attempt, with_countries| {
-            let signed = params.join(attempt.request, |name| match name {
+        let proof = any([false, true].into_iter().take(variants), |with_countries| {
+            let signed = params.join(view.request, |name| match name {
                 b"token" | b"expires" => false,
                 b"token_countries" | b"token_countries_blocked" => !ignores || with_countries,
                 _ => !ignores || matches!(name, b"token_ignore_params" | b"token_path"),
             })?;
-            let scopes = attempt.url.spellings().take(if prefix.is_some() { 1 } else { 2 });
-            attempt.any(scopes, |attempt, path| {
+            let scopes = view.url.spellings().take(if prefix.is_some() { 1 } else { 2 });
+            any(scopes, |path| {
                 self.check_hash(
-                    attempt,
+                    view,
                     params.get("token").unwrap_or_default(),
                     [prefix.unwrap_or(path), expiry, signed],
                 )
             })
         })?;
 
-        attempt.valid_through(expires)?;
-        prefix.map_or(Ok(()), |prefix| attempt.under_path(prefix))?;
-        attempt.proof.rate =
+        let rate =
             rate.filter(|&rate| rate > 0).map(|rate| u32::try_from(rate).unwrap_or(u32::MAX));
         let [allowed, blocked] = countries.map(|codes| codes.filter(|codes| !codes.is_empty()));
-        attempt.country_in(allowed, blocked)
+        proof
+            .valid_through(view, expires)?
+            .under_path(view, prefix)?
+            .at_rate(rate)
+            .country_in(view, allowed, blocked)
     }
 
     fn check_hash<'a>(
         &'a self,
-        attempt: &mut Attempt<'a>,
+        view: &View<'a>,
         token: &[u8],
         [scope, expiry, params]: [&[u8]; 3],
-    ) -> Outcome {
+    ) -> Checked<'a> {
         let read = |text| Signature::from_base64(text, Hash::Sha256);
         // A digest may itself start with one of the marks, so the length decides.
         let marked = |mark: &[u8]| {
@@ -182,25 +183,20 @@ impl Bunny {
             (Some(mac), _) => (mac, true),
             (None, Some(mac)) => (mac, false),
             (None, None) => {
-                let (hash, client) = (read(token)?, attempt.bind_client_text(self.bound)?);
-                let message = [Secret, Text(scope), Text(expiry), Text(client), Text(params)];
-                return self.hash_keys.verify(attempt, &message, &hash);
+                let (hash, client) = (read(token)?, view.binding(self.bound)?);
+                let message = [Secret, Text(scope), Text(expiry), Text(client.text), Text(params)];
+                return Ok(self.hash_keys.verify(view, &message, &hash)?.bound_to(client.address));
             }
         };
         if has_address != self.bound {
-            return Err(malformed!("the token and the policy's bindClientIp disagree"));
+            return Err(malformed!("the token and the policy's bindClientIp disagree").into());
         }
         if !self.bound {
-            return self.mac_keys.verify(attempt, &[Text(scope), Text(expiry), Text(params)], &mac);
+            return self.mac_keys.verify(view, &[Text(scope), Text(expiry), Text(params)], &mac);
         }
-        let address = attempt.bind_client()?;
-        attempt.any(networks(address), |attempt, network| {
-            attempt.proof.network = Some(network);
-            self.mac_keys.verify(
-                attempt,
-                &[Text(scope), Text(expiry), Text(&octets(network)), Text(params)],
-                &mac,
-            )
+        any(networks(view.bound_ip()?), |network| {
+            let message = [Text(scope), Text(expiry), Text(&octets(network)), Text(params)];
+            Ok(self.mac_keys.verify(view, &message, &mac)?.bound_to(Some(network)))
         })
     }
 }
@@ -270,6 +266,12 @@ impl<'a> Params<'a> {
         }
         Ok(joined.finish())
     }
+}
+
+/// The parameters of a token that stands in the path.
+fn in_path<'a>(view: &View<'a>) -> Option<&'a [u8]> {
+    let token = view.path_token.filter(|token| token.at == 0 && token.text.starts_with(IN_PATH))?;
+    token.text.strip_prefix(b"bcdn_")
 }
 
 /// What an HMAC token may have been made for: the address or its /24, or an IPv6 /64.

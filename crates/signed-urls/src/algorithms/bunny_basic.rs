@@ -25,17 +25,18 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for BunnyBasic {
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        let [hash, expiry] = attempt.decoded_params(&self.names)?;
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        let [hash, expiry] = view.decoded_params(&self.names)?;
         let expires = time::ten_digits(expiry)?;
         let hash = Signature::from_base64(hash, Hash::Md5)?;
-        let client = attempt.bind_client_text(self.bound)?;
-        self.keys.verify_path(attempt, |path| message(path, expiry, client), &hash)?;
-        attempt.valid_through(expires)
+        let client = view.binding(self.bound)?;
+        let proof =
+            self.keys.verify_path(view, |path| message(path, expiry, client.text), &hash)?;
+        proof.bound_to(client.address).valid_through(view, expires)
     }
 
-    fn params(&self) -> Vec<Name> {
-        self.names.to_vec()
+    fn params(&self) -> &[Name] {
+        &self.names
     }
 
     fn sign(&self, order: &Order) -> SignResult {

@@ -69,57 +69,46 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for Cdn77 {
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
         match &self.place {
             Place::Query(name) => {
-                let [token] = attempt.decoded_params(name)?;
+                let [token] = view.decoded_params(name)?;
                 let (hash, expiry) = split_token(token);
                 let hash = Signature::from_base64(hash, Hash::Md5)?;
-                self.check(attempt, expiry, |attempt, expiry, client| match client {
-                    [] => self.keys.verify_path(
-                        attempt,
-                        |path| [Text(expiry), Text(path), Secret],
-                        &hash,
-                    ),
-                    _ => {
-                        self.keys.verify_path(attempt, |path| message(expiry, path, client), &hash)
-                    }
+                self.check(view, expiry, |expiry, client| {
+                    self.keys.verify_path(view, |path| message(expiry, path, client), &hash)
                 })
             }
             Place::Path => {
-                let token = attempt.path_token.filter(|token| token.at == 0);
-                let (hash, expiry) = token
-                    .and_then(|token| path_token(attempt.request, token.text))
-                    .ok_or(NO_TOKEN)?;
+                let token = view.path_token.filter(|token| token.at == 0);
+                let (hash, expiry) =
+                    token.and_then(|token| path_token(view.request, token.text)).ok_or(NO_TOKEN)?;
                 let hash = Signature::from_base64(hash, Hash::Md5)?;
-                self.check(attempt, expiry, |attempt, expiry, client| {
-                    self.directories(attempt, expiry, client, &[hash])
+                self.check(view, expiry, |expiry, client| {
+                    self.directories(view, expiry, client, &[hash])
                 })
             }
             Place::Cookies(names) => {
-                let [tokens, expiries] = attempt.cookies(names);
-                let read = |token| Signature::from_base64(attempt.decode(token), Hash::Md5);
+                let [tokens, expiries] = view.cookies(names);
+                let read = |token| Signature::from_base64(view.decode(token), Hash::Md5);
                 let hashes: arrayvec::ArrayVec<_, 8> =
                     tokens.iter().copied().flat_map(read).collect();
                 if hashes.is_empty() {
-                    return tokens.first().copied().map_or(Err(NO_TOKEN), read).map(drop);
+                    let fault = tokens.iter().find_map(|token| read(token).err());
+                    return Err(fault.unwrap_or(NO_TOKEN).into());
                 }
                 // Any token may go with any expiry, or with none.
-                attempt.any(expiries.into_iter().map(Some).chain([None]), |attempt, expiry| {
-                    self.check(
-                        attempt,
-                        expiry.map(|text| attempt.decode(text)),
-                        |attempt, expiry, client| {
-                            self.directories(attempt, expiry, client, &hashes)
-                        },
-                    )
+                any(expiries.into_iter().map(Some).chain([None]), |expiry| {
+                    self.check(view, expiry.map(|text| view.decode(text)), |expiry, client| {
+                        self.directories(view, expiry, client, &hashes)
+                    })
                 })
             }
         }
     }
 
-    fn params(&self) -> Vec<Name> {
-        if let Place::Query(name) = &self.place { name.to_vec() } else { Vec::new() }
+    fn params(&self) -> &[Name] {
+        if let Place::Query(name) = &self.place { name } else { &[] }
     }
 
     fn sign(&self, order: &Order) -> SignResult {
@@ -159,32 +148,32 @@ impl Algorithm for Cdn77 {
 
 impl Cdn77 {
     /// Runs `signed` with the expiry and the client's address as text, then checks the time.
-    #[inline(always)]
     fn check<'a>(
         &self,
-        attempt: &mut Attempt<'a>,
+        view: &View<'a>,
         expiry: Option<&'a [u8]>,
-        signed: impl FnOnce(&mut Attempt<'a>, &[u8], &[u8]) -> Outcome,
-    ) -> Outcome {
+        signed: impl FnOnce(&'a [u8], &'a [u8]) -> Checked<'a>,
+    ) -> Checked<'a> {
         let expires = expiry.map(time::ten_digits).transpose()?;
-        let client = attempt.bind_client_text(self.bound)?;
-        signed(attempt, expiry.unwrap_or_default(), client)?;
-        expires.map_or(Ok(()), |expires| attempt.valid_through(expires))
+        let client = view.binding(self.bound)?;
+        signed(expiry.unwrap_or_default(), client.text)?
+            .bound_to(client.address)
+            .valid_through(view, expires)
     }
 
     /// Looks for one of `hashes` among the request's scopes. Each scope is the start of the next,
     /// so one running hash serves them all, and a deep path costs its length, not its square.
     fn directories<'a>(
         &'a self,
-        attempt: &mut Attempt<'a>,
+        view: &View<'a>,
         expiry: &[u8],
         client: &[u8],
         hashes: &[Signature],
-    ) -> Outcome {
-        let top_level = directory(attempt.url.served) == b"/";
+    ) -> Checked<'a> {
+        let top_level = directory(view.url.served) == b"/";
         let mut start = RunningMd5::default();
         start.update(expiry);
-        for path in attempt.url.spellings() {
+        for path in view.url.spellings() {
             let own = directory(path).len().saturating_sub(1);
             // `/` is for top-level files alone, however the client spells a deeper path.
             let ancestors = memchr::memchr_iter(b'/', path)
@@ -205,20 +194,20 @@ impl Cdn77 {
                 }
                 let scope = split_at(path, end).0;
                 let whole = message(expiry, scope, client);
-                attempt.note(&whole);
+                view.meter.note(&whole);
                 // MD5 has no instructions of its own, so it counts double.
-                attempt.spend(2 * (end - hashed + 128))?;
+                view.meter.spend(2 * (end - hashed + 128))?;
                 running.update(split_at(scope, hashed).1);
                 hashed = end;
                 let [_, _, rest @ ..] = &whole;
                 let signed =
                     |key: &KeyedHash| hashes.contains(&running.clone().finish(rest, &key.secret));
-                if self.keys.find(attempt, signed).is_ok() {
-                    return Ok(());
+                if let Ok(proof) = self.keys.find(signed) {
+                    return Ok(proof);
                 }
             }
         }
-        Err(BAD_SIGNATURE)
+        Err(BAD_SIGNATURE.into())
     }
 }
 
@@ -233,12 +222,8 @@ fn message<'m>(expiry: &'m [u8], scope: &'m [u8], client: &'m [u8]) -> [Part<'m>
 }
 
 /// `H,E`, or `H` alone for a link that never expires.
-#[inline]
 fn split_token(token: &[u8]) -> (&[u8], Option<&[u8]>) {
-    match token.split_at_checked(24) {
-        Some((hash, [b',', expiry @ ..])) => (hash, Some(expiry)),
-        _ => split_once(token, b',').map_or((token, None), |(hash, expiry)| (hash, Some(expiry))),
-    }
+    split_once(token, b',').map_or((token, None), |(hash, expiry)| (hash, Some(expiry)))
 }
 
 fn path_token<'a>(

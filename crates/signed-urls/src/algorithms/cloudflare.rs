@@ -25,20 +25,21 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for Cloudflare {
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        let [mac, expiry] = attempt.decoded_params(&self.names)?;
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        let [mac, expiry] = view.decoded_params(&self.names)?;
         // Cloudflare's Workers sample writes milliseconds.
         let expires = match expiry.len() {
             13 => time::digits(expiry).map_or_else(|| time::seconds(expiry), |ms| Ok(ms / 1000))?,
             _ => time::seconds(expiry)?,
         };
         let mac = Signature::from_base64(mac, Hash::Sha256)?;
-        self.keys.verify_path(attempt, |path| [Text(path), Text(b"@"), Text(expiry)], &mac)?;
-        attempt.valid_through(expires)
+        self.keys
+            .verify_path(view, |path| [Text(path), Text(b"@"), Text(expiry)], &mac)?
+            .valid_through(view, expires)
     }
 
-    fn params(&self) -> Vec<Name> {
-        self.names.to_vec()
+    fn params(&self) -> &[Name] {
+        &self.names
     }
 
     fn sign(&self, order: &Order) -> SignResult {

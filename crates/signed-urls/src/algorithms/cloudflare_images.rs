@@ -3,7 +3,6 @@
 use super::prelude::*;
 use crate::token::keys::BAD_SIGNATURE;
 use crate::wire::bytes::split_at;
-use crate::wire::query::without;
 
 pub static SPEC: Spec = Spec {
     name: "cloudflare-images",
@@ -53,37 +52,35 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for CloudflareImages {
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        let [signature, sent_expiry] = attempt.params(&self.names)?;
-        let expiry = attempt.decode(sent_expiry.unwrap_or_default());
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        let [signature, sent_expiry] = view.params(&self.names)?;
+        let expiry = view.decode(sent_expiry.unwrap_or_default());
         let has_end = self.requires_expiry || sent_expiry.is_some();
         let expires = has_end.then(|| time::seconds(expiry)).transpose()?;
         let signature =
-            Signature::from_hex(attempt.decode(signature.unwrap_or_default()), Hash::Sha256)?;
-        let [account, _, variant] = last_segments(attempt.url.served);
+            Signature::from_hex(view.decode(signature.unwrap_or_default()), Hash::Sha256)?;
+        let [account, _, variant] = last_segments(view.url.served);
         if variant.iter().any(|b| b"=,".contains(b)) {
-            return Err(malformed!("flexible variants cannot be signed"));
+            return Err(malformed!("flexible variants cannot be signed").into());
         }
 
-        self.verify_url(attempt, &signature)
-            .or_else(|_| self.verify_fields(attempt, expiry, &signature))?;
-        expires.map_or(Ok(()), |expires| attempt.valid_through(expires))?;
-
-        if self.account.as_ref().is_some_and(|only| only.as_bytes() != account) {
-            return Err(refusal!(OutOfScope, "the account is not the policy's accountHash"));
-        }
-        if self
-            .variants
-            .as_ref()
-            .is_some_and(|only| !only.iter().any(|name| name.as_bytes() == variant))
-        {
-            return Err(refusal!(OutOfScope, "the variant is not among the policy's variants"));
-        }
-        Ok(())
+        let has_account = self.account.as_ref().is_none_or(|only| only.as_bytes() == account);
+        let has_variant = |only: &Vec<Box<str>>| only.iter().any(|name| name.as_bytes() == variant);
+        self.verify_url(view, &signature)
+            .or_else(|_| self.verify_fields(view, expiry, &signature))?
+            .valid_through(view, expires)?
+            .require(
+                has_account,
+                refusal!(OutOfScope, "the account is not the policy's accountHash"),
+            )?
+            .require(
+                self.variants.as_ref().is_none_or(has_variant),
+                refusal!(OutOfScope, "the variant is not among the policy's variants"),
+            )
     }
 
-    fn params(&self) -> Vec<Name> {
-        self.names.to_vec()
+    fn params(&self) -> &[Name] {
+        &self.names
     }
 
     fn sign(&self, order: &Order) -> SignResult {
@@ -101,32 +98,32 @@ impl Algorithm for CloudflareImages {
 }
 
 impl CloudflareImages {
-    fn verify_url<'a>(&'a self, attempt: &mut Attempt<'a>, signature: &Signature) -> Outcome {
+    fn verify_url<'a>(&'a self, view: &View<'a>, signature: &Signature) -> Checked<'a> {
         if !self.takes_url {
-            return Err(BAD_SIGNATURE);
+            return Err(BAD_SIGNATURE.into());
         }
         let [sig, _] = &self.names;
-        let query = without(attempt.request, attempt.url.query, std::slice::from_ref(sig));
+        let query = view.query_without(std::slice::from_ref(sig));
         let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
-        self.keys.verify(attempt, &[Text(attempt.url.path), Text(mark), Text(query)], signature)
+        self.keys.verify(view, &[Text(view.url.path), Text(mark), Text(query)], signature)
     }
 
     /// This message names no folder, so the link is held close to the rule's `path`.
     fn verify_fields<'a>(
         &'a self,
-        attempt: &mut Attempt<'a>,
+        view: &View<'a>,
         expiry: &[u8],
         signature: &Signature,
-    ) -> Outcome {
-        let below = split_at(attempt.url.served, attempt.rule_path.len()).1;
+    ) -> Checked<'a> {
+        let below = split_at(view.url.served, view.rule_path.len()).1;
         let depth = below.split(|&b| b == b'/').filter(|segment| !segment.is_empty()).count();
         if !self.takes_fields || depth > 3 || time::ten_digits(expiry).is_err() {
-            return Err(BAD_SIGNATURE);
+            return Err(BAD_SIGNATURE.into());
         }
-        attempt.any(attempt.url.spellings(), |attempt, path| match last_segments(path) {
-            [_, [], _] | [_, _, []] => Err(BAD_SIGNATURE),
+        any(view.url.spellings(), |path| match last_segments(path) {
+            [_, [], _] | [_, _, []] => Err(BAD_SIGNATURE.into()),
             [_, image, variant] => {
-                self.keys.verify(attempt, &[Text(image), Text(variant), Text(expiry)], signature)
+                self.keys.verify(view, &[Text(image), Text(variant), Text(expiry)], signature)
             }
         })
     }

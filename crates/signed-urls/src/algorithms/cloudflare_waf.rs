@@ -39,29 +39,26 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for CloudflareWaf {
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        let ([token], [name]) = (attempt.params(&self.name)?, &self.name);
-        let before = match split_run(attempt.url.query, &[(name, token)]) {
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        let ([token], [name]) = (view.params(&self.name)?, &self.name);
+        let before = match split_run(view.url.query, &[(name, token)]) {
             Some(_) if !self.signs_query => b"",
             Some([before, _, []]) => before,
-            _ => return Err(malformed!("the token is empty, or not last in the query")),
+            _ => return Err(malformed!("the token is empty, or not last in the query").into()),
         };
-        let (issue, mac) = split_once(attempt.decode(token.unwrap_or_default()), b'-')
+        let (issue, mac) = split_once(view.decode(token.unwrap_or_default()), b'-')
             .ok_or(malformed!("the token is not time-signature"))?;
         let issued = time::ten_digits(issue)?;
         let mac = Signature::from_base64(mac, Hash::Sha256)?;
         let (mark, query): (&[u8], _) =
             before.strip_suffix(b"&").map_or((b"", before), |query| (b"?", query));
-        self.keys.verify(
-            attempt,
-            &[Text(attempt.url.path), Text(mark), Text(query), Text(issue)],
-            &mac,
-        )?;
-        attempt.valid_before(issued + self.ttl)
+        self.keys
+            .verify(view, &[Text(view.url.path), Text(mark), Text(query), Text(issue)], &mac)?
+            .valid_before(view, issued + self.ttl)
     }
 
-    fn params(&self) -> Vec<Name> {
-        self.name.to_vec()
+    fn params(&self) -> &[Name] {
+        &self.name
     }
 
     fn sign(&self, order: &Order) -> SignResult {

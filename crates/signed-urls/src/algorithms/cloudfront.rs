@@ -11,10 +11,11 @@ use serde::{Deserialize, Deserializer};
 
 use super::prelude::*;
 use crate::crypto::public_key::PublicKey;
-use crate::token::attempt::{OUTSIDE, REPEATED, TokenParams};
 use crate::token::keys::BAD_SIGNATURE;
+use crate::token::proof::OUTSIDE;
 use crate::token::secrets::KEY_NAME;
 use crate::token::signing::cannot;
+use crate::token::view::REPEATED;
 use crate::wire::base64::{self, Alphabet};
 use crate::wire::bytes::{Buffer, concat, find, lower_case, split_around, split_at};
 use crate::wire::cookies::{MOST_OF_A_NAME, Values};
@@ -72,25 +73,23 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for CloudFront {
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        let found = query::find(attempt.url.query, &self.params);
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        let found = query::find(view.url.query, &self.params);
         match found.values {
-            [None, None, None, None, None] => attempt
-                .any(sets(attempt.cookies(&self.cookies)), |attempt, token| {
-                    self.check(attempt, token)
-                }),
+            [None, None, None, None, None] => {
+                any(sets(view.cookies(&self.cookies)), |token| self.check(view, token))
+            }
             [None, ..] => {
-                Err(refusal!(Missing, "the query has CloudFront parameters, and no Signature"))
+                Err(refusal!(Missing, "the query has CloudFront parameters, and no Signature")
+                    .into())
             }
-            token => {
-                attempt.params = Some(TokenParams { names: &self.params, alone: !found.others });
-                if found.repeated { Err(REPEATED) } else { self.check(attempt, token) }
-            }
+            _ if found.repeated => Err(REPEATED.into()),
+            token => self.check(view, token),
         }
     }
 
-    fn params(&self) -> Vec<Name> {
-        self.params.to_vec()
+    fn params(&self) -> &[Name] {
+        &self.params
     }
 
     fn sign(&self, order: &Order) -> SignResult {
@@ -140,51 +139,50 @@ impl Algorithm for CloudFront {
 }
 
 impl CloudFront {
-    fn check<'a>(&'a self, attempt: &mut Attempt<'a>, token: Token<'a>) -> Outcome {
+    fn check<'a>(&'a self, view: &View<'a>, token: Token<'a>) -> Checked<'a> {
         let [signature, key_name, expiry, policy, hash] =
-            token.map(|value| value.map(|text| attempt.decode(text)));
+            token.map(|value| value.map(|text| view.decode(text)));
         let (Some(signature), Some(key_name)) = (signature, key_name) else {
-            return Err(malformed!("the token has no Key-Pair-Id"));
+            return Err(malformed!("the token has no Key-Pair-Id").into());
         };
         let hash = match hash {
             None | Some(b"SHA1") => Hash::Sha1,
             Some(b"SHA256") => Hash::Sha256,
-            Some(_) => return Err(malformed!("Hash-Algorithm is not SHA256")),
+            Some(_) => return Err(malformed!("Hash-Algorithm is not SHA256").into()),
         };
         let key = self.keys.named(key_name)?;
-        let (verifier, origin) = (key.material.with(hash), attempt.origin()?);
-        let verify = |attempt: &mut Attempt<'a>, message: &[u8]| {
-            attempt.note(&[Text(message)]);
+        let (verifier, origin) = (key.material.with(hash), view.origin()?);
+        let verify = |message: &[u8]| -> Checked<'a> {
+            view.meter.note(&[Text(message)]);
             if !verifier.remembers(message, signature) {
-                let bytes = decode(attempt.request, signature)?;
-                attempt.spend(key.material.cost)?;
+                let bytes = decode(view.request, signature)?;
+                view.meter.spend(key.material.cost)?;
                 if !verifier.verify(message, bytes) {
-                    return Err(BAD_SIGNATURE);
+                    return Err(BAD_SIGNATURE.into());
                 }
                 verifier.remember(message, signature);
             }
-            attempt.proof.key = key.name.as_deref();
-            Ok(())
+            Ok(key.proof())
         };
+        let query = view.query_without(self.params_in(view));
 
         match (expiry, policy) {
             (Some(expiry), None) => {
                 let expires = time::seconds(expiry)?;
-                let (request, query) = (attempt.request, attempt.other_params());
-                let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
-                attempt.signed_at(&origin, |attempt, origin| {
-                    let url = concat(request, &[origin, attempt.url.path, mark, query]);
-                    verify(attempt, statement(request, escape_json(request, url), expiry, ""))
+                let (request, mark): (_, &[u8]) =
+                    (view.request, if query.is_empty() { b"" } else { b"?" });
+                let proof = view.signed_at(&origin, |origin| {
+                    let url = concat(request, &[origin, view.url.path, mark, query]);
+                    verify(statement(request, escape_json(request, url), expiry, ""))
                 })?;
-                attempt.valid_before(expires)
+                proof.valid_before(view, expires)
             }
             // Some signers write `Expires` beside a policy. It is not signed, so it says nothing.
             (_, Some(policy)) => {
-                let policy = decode(attempt.request, policy)?;
-                verify(attempt, policy)?;
-                check_policy(attempt, &origin, policy)
+                let policy = decode(view.request, policy)?;
+                check_policy(verify(policy)?, view, &origin, query, policy)
             }
-            (None, None) => Err(malformed!("the token needs Expires or Policy")),
+            (None, None) => Err(malformed!("the token needs Expires or Policy").into()),
         }
     }
 }
@@ -312,21 +310,30 @@ fn only_statement<'p, D: Deserializer<'p>>(deserializer: D) -> Result<Statement<
     deserializer.deserialize_any(One)
 }
 
-fn check_policy<'a>(attempt: &mut Attempt<'a>, origin: &Origin, json: &'a [u8]) -> Outcome {
-    let text = std::str::from_utf8(unescape(attempt.request, json)).ok();
+/// `query` is the request's, without the token.
+fn check_policy<'a>(
+    proof: Proof<'a>,
+    view: &View<'a>,
+    origin: &Origin,
+    query: &[u8],
+    json: &'a [u8],
+) -> Checked<'a> {
+    let text = std::str::from_utf8(unescape(view.request, json)).ok();
     let policy: Option<CustomPolicy> = text.and_then(|text| serde_json::from_str(text).ok());
     let Statement { resource, condition } = policy
         .ok_or(malformed!("the Policy is not one statement with known conditions"))?
         .statement;
     if condition.date_less_than.seconds > time::LATEST {
-        return Err(time::MILLISECONDS);
+        return Err(time::MILLISECONDS.into());
     }
-    attempt.valid_before(condition.date_less_than.seconds)?;
-    condition.date_greater_than.map_or(Ok(()), |start| attempt.valid_from(start.seconds))?;
-    resource.map_or(Ok(()), |resource| {
-        check_resource(attempt, origin, resource.as_bytes()).ok_or(OUTSIDE)
-    })?;
-    condition.ip_address.map_or(Ok(()), |source| attempt.client_in(source.network.as_bytes()))
+    let mut proof = proof
+        .valid_before(view, condition.date_less_than.seconds)?
+        .valid_from(view, condition.date_greater_than.map(|start| start.seconds))?;
+    if let Some(resource) = resource {
+        let is_whole = match_resource(view, origin, query, resource.as_bytes());
+        proof = proof.covering(is_whole.ok_or(proof.refuse(OUTSIDE))?);
+    }
+    proof.client_in(view, condition.ip_address.map(|source| source.network.as_bytes()))
 }
 
 /// Undoes the escapes that JSON writers put in a URL, so that its string can be borrowed: PHP's
@@ -361,9 +368,10 @@ fn unescape<'a>(request: &'a dyn Request, json: &'a [u8]) -> &'a [u8] {
     }
 }
 
-/// Each wildcard stays within its part: scheme, host, path or query.
-fn check_resource(attempt: &mut Attempt, origin: &Origin, resource: &[u8]) -> Option<()> {
-    let (request, url, query) = (attempt.request, attempt.url, attempt.other_params());
+/// If `resource` matches, whether it covers a whole directory or one file. Each wildcard stays
+/// within its part: scheme, host, path or query.
+fn match_resource(view: &View, origin: &Origin, query: &[u8], resource: &[u8]) -> Option<bool> {
+    let (request, url) = (view.request, view.url);
     let matches = |pattern: &[u8], text: &[u8]| {
         pattern == text
             || Glob::compile(request, pattern, Escapes::Literal)
@@ -389,7 +397,7 @@ fn check_resource(attempt: &mut Attempt, origin: &Origin, resource: &[u8]) -> Op
         || origin.websocket(request).is_some_and(|websocket| matches(scheme, websocket.scheme));
     (has_scheme && at_host).then_some(())?;
 
-    let mut fits = |(path, wanted_query): (&[u8], Option<&[u8]>)| {
+    let fits = |(path, wanted_query): (&[u8], Option<&[u8]>)| {
         let path = if !path.is_empty() {
             path
         } else if host.ends_with(b"*") {
@@ -399,10 +407,9 @@ fn check_resource(attempt: &mut Attempt, origin: &Origin, resource: &[u8]) -> Op
         };
         let glob = Glob::compile(request, path, Escapes::Decoded)
             .filter(|glob| glob.matches(url.served))?;
-        attempt.proof.partial = !glob.is_literal() && !glob.covers(directory(url.served));
         wanted_query
             .map_or(path.ends_with(b"*") || query.is_empty(), |wanted| matches(wanted, query))
-            .then_some(())
+            .then(|| glob.is_literal() || glob.covers(directory(url.served)))
     };
     let split = |at| split_around(rest, at).map(|(path, query)| (path, Some(query)));
     match find(rest, QUERY_MARK) {

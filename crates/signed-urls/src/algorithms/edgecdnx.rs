@@ -3,6 +3,7 @@
 
 use super::BIND_CLIENT_IP;
 use super::prelude::*;
+use crate::token::proof::Earns;
 use crate::token::secrets::NAMED_KEYS;
 use crate::token::signing::cannot;
 use crate::wire::base64;
@@ -37,9 +38,9 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for EdgeCdnX {
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        let query = attempt.url.query;
-        let [sign, prefix, expiry, key_name, client] = attempt.params(&self.names)?;
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        let query = view.url.query;
+        let [sign, prefix, expiry, key_name, client] = view.params(&self.names)?;
         let run = [
             (PREFIX, prefix),
             (EXPIRES, expiry),
@@ -50,54 +51,54 @@ impl Algorithm for EdgeCdnX {
         let (Some([before, _, []]), Some(sign), Some(expiry), Some(key_name)) =
             (split_run(query, &run), sign, expiry, key_name)
         else {
-            return Err(malformed!("the EX- parameters are not complete, in order and last"));
+            return Err(malformed!("the EX- parameters are not complete, in order and last").into());
         };
         if prefix.is_some() && !before.is_empty() {
-            return Err(malformed!("a prefix link takes no other parameters"));
+            return Err(malformed!("a prefix link takes no other parameters").into());
         }
         if self.bound && client.is_none() {
-            return Err(malformed!("the link has no EX-Client-IP"));
+            return Err(malformed!("the link has no EX-Client-IP").into());
         }
-        let expires = time::seconds(attempt.decode(expiry))?;
-        let signature = Signature::from_hex(attempt.decode(sign), Hash::Sha256)?;
-        let key = self.keys.named(attempt.decode(key_name))?;
-        let origin = attempt.origin()?;
+        let expires = time::seconds(view.decode(expiry))?;
+        let signature = Signature::from_hex(view.decode(sign), Hash::Sha256)?;
+        let key = self.keys.named(view.decode(key_name))?;
+        let origin = view.origin()?;
 
         let signed = split_at(query, offset(query, sign) - SIGN.len() - "&=".len()).0;
-        attempt.signed_at(&origin, |attempt, origin| {
-            let check = |attempt: &mut Attempt<'a>, [a, b, c]: [&[u8]; 3]| {
+        let proof = view.signed_at(&origin, |origin| {
+            let check = |[a, b, c]: [&[u8]; 3]| {
                 let message =
-                    [Text(origin), Text(attempt.url.path), Text(b"?"), Text(a), Text(b), Text(c)];
-                key.verify(attempt, &message, &signature)
+                    [Text(origin), Text(view.url.path), Text(b"?"), Text(a), Text(b), Text(c)];
+                key.verify(view, &message, &signature)
             };
-            let as_sent = check(attempt, [signed, b"", b""]);
+            let as_sent = check([signed, b"", b""]);
             let (Err(_), Some(prefix)) = (as_sent, prefix) else { return as_sent };
             // X's padding may be signed as `=` and sent as `%3D`, or the other way round.
             let (name, rest) = split_at(signed, offset(query, prefix));
-            let encoded = percent_encode(attempt.request, attempt.decode(prefix), is_unreserved);
-            let respelt = [
-                [attempt.decode(signed), b"", b""],
-                [name, encoded, split_at(rest, prefix.len()).1],
-            ];
+            let encoded = percent_encode(view.request, view.decode(prefix), is_unreserved);
+            let respelt =
+                [[view.decode(signed), b"", b""], [name, encoded, split_at(rest, prefix.len()).1]];
             let differs = |parts: &[&[u8]; 3]| {
                 parts.iter().map(|part| part.len()).sum::<usize>() != signed.len()
             };
-            attempt.any(respelt.into_iter().filter(differs), check).or(as_sent)
+            any(respelt.into_iter().filter(differs), check).or(as_sent)
         })?;
 
-        attempt.valid_through(expires)?;
+        let mut proof = proof.valid_through(view, expires)?;
         if let Some(prefix) = prefix {
-            let prefix = base64::decode(attempt.request, prefix)
+            let prefix = base64::decode(view.request, prefix)
                 .ok_or(malformed!("EX-UrlPrefix is not base64"))?;
-            attempt.under_url(&origin, prefix)?;
+            proof = proof.under_url(view, &origin, prefix)?;
             // A WebSocket's prefix covers no segments, so it has no use for a session.
-            attempt.proof.session_prefix = origin.path_of(prefix).map(|_| prefix);
+            if origin.path_of(prefix).is_some() {
+                proof.earns = Earns::Prefix(prefix);
+            }
         }
-        client.map_or(Ok(()), |client| attempt.client_in(attempt.decode(client)))
+        proof.client_in(view, client.map(|client| view.decode(client)))
     }
 
-    fn params(&self) -> Vec<Name> {
-        self.names.to_vec()
+    fn params(&self) -> &[Name] {
+        &self.names
     }
 
     fn sign(&self, order: &Order) -> SignResult {

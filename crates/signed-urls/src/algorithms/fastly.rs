@@ -30,20 +30,19 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for Fastly {
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        let [token] = attempt.decoded_params(&self.name)?;
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        let [token] = view.decoded_params(&self.name)?;
         let (expiry, mac) =
             split_once(token, b'_').ok_or(malformed!("the token is not expiry_signature"))?;
         let expires = time::ten_digits(expiry)?;
         let mac = Signature::from_hex(mac, Hash::Sha1)?;
-        let query = if self.signs_query { attempt.other_params() } else { b"" };
-        let url = after_path(attempt.request, attempt.url.path, query);
-        self.keys.verify(attempt, &[Text(url), Text(expiry)], &mac)?;
-        attempt.valid_through(expires)
+        let query = if self.signs_query { view.query_without(&self.name) } else { b"" };
+        let url = after_path(view.request, view.url.path, query);
+        self.keys.verify(view, &[Text(url), Text(expiry)], &mac)?.valid_through(view, expires)
     }
 
-    fn params(&self) -> Vec<Name> {
-        self.name.to_vec()
+    fn params(&self) -> &[Name] {
+        &self.name
     }
 
     fn sign(&self, order: &Order) -> SignResult {

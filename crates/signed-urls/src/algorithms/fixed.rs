@@ -1,35 +1,41 @@
 //! `allow` and `deny`, which look at nothing.
 
 use super::prelude::*;
-use crate::wire::status::Why;
 
 pub static ALLOW: Spec = Spec {
     name: "allow",
     keys: &[],
     options: &[],
     sessions: Sessions::Never,
-    load: |_| Some(Box::new(OPEN)),
+    load: |_| Some(allow()),
 };
 pub static DENY: Spec = Spec {
     name: "deny",
     keys: &[],
     options: &[],
     sessions: Sessions::Never,
-    load: |_| Some(Box::new(DENIED)),
+    load: |_| Some(Box::new(Deny)),
 };
 
-/// `allow` vouches for no token either: its `open` passes without being `valid`.
-const OPEN: Fixed = Fixed(refusal!(Open, ""));
-const DENIED: Fixed = Fixed(refusal!(Denied, "the rule denies every request"));
+struct Allow;
+struct Deny;
 
-struct Fixed(Why);
+pub fn allow() -> Box<dyn Algorithm> {
+    Box::new(Allow)
+}
 
-impl Algorithm for Fixed {
-    fn verify<'a>(&'a self, _: &mut Attempt<'a>) -> Outcome {
-        Err(self.0)
+impl Algorithm for Allow {
+    fn verify<'a>(&'a self, _: &View<'a>) -> Checked<'a> {
+        Ok(Proof::default())
+    }
+
+    fn vouches(&self) -> bool {
+        false
     }
 }
 
-pub fn allow() -> Box<dyn Algorithm> {
-    Box::new(OPEN)
+impl Algorithm for Deny {
+    fn verify<'a>(&'a self, _: &View<'a>) -> Checked<'a> {
+        Err(refusal!(Denied, "the rule denies every request").into())
+    }
 }

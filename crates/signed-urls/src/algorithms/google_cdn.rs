@@ -47,15 +47,18 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for GoogleCdn {
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        let link = self.in_query(attempt).and_then(|token| self.check(attempt, &token));
-        attempt.link_or_cookies(link, &self.cookie, |attempt, cookie| {
-            self.check(attempt, &in_cookie(attempt.decode(cookie))?)
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        let link =
+            self.in_query(view).map_err(Into::into).and_then(|token| self.check(view, &token));
+        link.or_else(|refusal| {
+            let [cookies] = view.cookies(&self.cookie);
+            any(cookies, |cookie| self.check(view, &in_cookie(view.decode(cookie))?))
+                .map_err(|other| refusal.or_if_found(other))
         })
     }
 
-    fn params(&self) -> Vec<Name> {
-        self.names.to_vec()
+    fn params(&self) -> &[Name] {
+        &self.names
     }
 
     fn default_methods(&self) -> Option<&'static [&'static str]> {
@@ -80,9 +83,9 @@ impl Algorithm for GoogleCdn {
 }
 
 impl GoogleCdn {
-    fn in_query<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome<Token<'a>> {
-        let query = attempt.url.query;
-        let [signature, prefix, expiry, key_name] = attempt.params(&self.names)?;
+    fn in_query<'a>(&'a self, view: &View<'a>) -> Outcome<Token<'a>> {
+        let query = view.url.query;
+        let [signature, prefix, expiry, key_name] = view.params(&self.names)?;
         let run =
             [(PREFIX, prefix), (EXPIRES, expiry), (KEY_NAME, key_name), (SIGNATURE, signature)];
         match (split_run(query, &run), expiry, key_name, signature) {
@@ -103,29 +106,27 @@ impl GoogleCdn {
         }
     }
 
-    fn check<'a>(&'a self, attempt: &mut Attempt<'a>, token: &Token<'a>) -> Outcome {
-        let expires = time::seconds(attempt.decode(token.expiry))?;
-        let signature = Signature::from_base64(attempt.decode(token.signature), Hash::Sha1)?;
-        let key = self.keys.named(attempt.decode(token.key_name))?;
-        let origin = attempt.origin()?;
+    fn check<'a>(&'a self, view: &View<'a>, token: &Token<'a>) -> Checked<'a> {
+        let expires = time::seconds(view.decode(token.expiry))?;
+        let signature = Signature::from_base64(view.decode(token.signature), Hash::Sha1)?;
+        let key = self.keys.named(view.decode(token.key_name))?;
+        let origin = view.origin()?;
         let signed =
             split_at(token.text, offset(token.text, token.key_name) + token.key_name.len()).0;
         let Some(prefix) = token.prefix else {
-            attempt.signed_at(&origin, |attempt, origin| {
-                let url = [Text(origin), Text(attempt.url.path), Text(b"?"), Text(signed)];
-                key.verify(attempt, &url, &signature)
+            let proof = view.signed_at(&origin, |origin| {
+                let url = [Text(origin), Text(view.url.path), Text(b"?"), Text(signed)];
+                key.verify(view, &url, &signature)
             })?;
-            return attempt.valid_before(expires);
+            return proof.valid_before(view, expires);
         };
         // The prefix's padding may have been encoded on the way.
-        attempt.any(spellings(signed, attempt.decode(signed)), |attempt, signed| {
-            key.verify(attempt, &[Text(signed)], &signature)
-        })?;
-        attempt.valid_before(expires)?;
-        attempt.under_url(
-            &origin,
-            base64::decode(attempt.request, prefix).ok_or(malformed!("URLPrefix is not base64"))?,
-        )
+        let readings = spellings(signed, view.decode(signed));
+        let proof = any(readings, |signed| key.verify(view, &[Text(signed)], &signature))?
+            .valid_before(view, expires)?;
+        let prefix =
+            base64::decode(view.request, prefix).ok_or(malformed!("URLPrefix is not base64"))?;
+        proof.under_url(view, &origin, prefix)
     }
 }
 

@@ -118,10 +118,9 @@ impl Ranges {
 }
 
 impl Algorithm for SearchBots {
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        match attempt.bind_client() {
-            Ok(address) if self.0.iter().any(|ranges| ranges.contains(address)) => Ok(()),
-            _ => Err(NOT_LISTED),
-        }
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        let is_listed = |address: &IpAddr| self.0.iter().any(|ranges| ranges.contains(*address));
+        let address = view.client_ip().filter(is_listed).ok_or(NOT_LISTED)?;
+        Ok(Proof::default().bound_to(Some(address)))
     }
 }

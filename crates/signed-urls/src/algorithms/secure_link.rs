@@ -5,7 +5,6 @@ use arrayvec::ArrayVec;
 use super::prelude::*;
 use super::{SIGN_FIELD, TIME_FIELD};
 use crate::crypto::signature::Part;
-use crate::token::attempt::TokenParams;
 use crate::wire::origin::Origin;
 use crate::wire::query::pairs;
 
@@ -121,27 +120,23 @@ fn parse(template: &str, time_field: &str) -> Result<Vec<Piece>, &'static str> {
 }
 
 impl Algorithm for SecureLink {
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome {
-        let [hash, expiry] = attempt.decoded_params(&self.names)?;
-        let expires = match (self.expires, self.time_touches) {
-            (true, true) => Some(time::ten_digits(expiry)?),
-            (true, false) => Some(time::seconds(expiry)?),
-            (false, _) => {
-                attempt.params =
-                    Some(TokenParams { names: std::slice::from_ref(&self.names[0]), alone: false });
-                None
-            }
-        };
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        let [hash, expiry] = view.decoded_params(&self.names)?;
+        let read_time = if self.time_touches { time::ten_digits } else { time::seconds };
+        let expires = self.expires.then(|| read_time(expiry)).transpose()?;
         let hash = Signature::from_base64(hash, Hash::Md5)?;
-        let client = attempt.bind_client_text(self.bound)?;
-        let values = Values { expiry, uri: attempt.url.served, query: attempt.url.query, client };
-        let message = self.message(attempt.request, &values, || attempt.origin())?;
-        self.keys.verify(attempt, &message, &hash)?;
-        expires.map_or(Ok(()), |expires| attempt.valid_through(expires))
+        let client = view.binding(self.bound)?;
+        let values =
+            Values { expiry, uri: view.url.served, query: view.url.query, client: client.text };
+        let message = self.message(view.request, &values, || view.origin())?;
+        self.keys
+            .verify(view, &message, &hash)?
+            .bound_to(client.address)
+            .valid_through(view, expires)
     }
 
-    fn params(&self) -> Vec<Name> {
-        self.names.to_vec()
+    fn params(&self) -> &[Name] {
+        if self.expires { &self.names } else { std::slice::from_ref(&self.names[0]) }
     }
 
     fn sign(&self, order: &Order) -> SignResult {

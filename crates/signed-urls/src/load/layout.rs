@@ -124,7 +124,6 @@ pub fn open_default() -> Rule {
             spec: &algorithms::ALLOW,
             algorithm: algorithms::allow(),
             session: None,
-            params: Box::default(),
             methods: Methods::ANY,
             max_ttl: None,
             leeway: 0,

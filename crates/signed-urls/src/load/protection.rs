@@ -92,7 +92,6 @@ pub fn read_protection(
         section.ignore(&METHODS, "with deny, which refuses every method");
     }
     Some(Protection {
-        params: algorithm.as_ref()?.params().into(),
         methods,
         max_ttl: section.number(&MAX_TTL).filter(|_| has_links),
         spec,

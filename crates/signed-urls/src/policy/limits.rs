@@ -2,8 +2,9 @@
 
 use crate::document::options::{Kind, LONGEST, Opt};
 use crate::document::section::Section;
-use crate::token::attempt::Attempt;
-use crate::wire::status::{Outcome, refusal};
+use crate::token::proof::{Checked, Proof};
+use crate::token::view::View;
+use crate::wire::status::refusal;
 
 pub const METHODS: Opt =
     Opt::new("methods", Kind::List, "The methods that pass; GET includes HEAD. Default: any.");
@@ -52,13 +53,16 @@ impl Methods {
     }
 }
 
-/// The link that `attempt` has verified must end within `max_ttl` seconds.
-pub fn check_ttl(attempt: &Attempt, max_ttl: u64) -> Outcome {
-    match attempt.proof.expires {
-        None => Err(refusal!(TooLong, "the link never ends, and the policy has a maxTtl")),
-        Some(end) if end.saturating_sub(attempt.now) > max_ttl + attempt.leeway => {
-            Err(refusal!(TooLong, "the link lasts longer than the policy's maxTtl"))
+/// A link must end within `max_ttl` seconds.
+pub fn check_ttl<'a>(proof: Proof<'a>, view: &View, max_ttl: Option<u64>) -> Checked<'a> {
+    match (max_ttl, proof.link.expires) {
+        (None, _) => Ok(proof),
+        (Some(_), None) => {
+            Err(proof.refuse(refusal!(TooLong, "the link never ends, and the policy has a maxTtl")))
         }
-        Some(_) => Ok(()),
+        (Some(max_ttl), Some(end)) => proof.require(
+            end.saturating_sub(view.now) <= max_ttl + view.leeway,
+            refusal!(TooLong, "the link lasts longer than the policy's maxTtl"),
+        ),
     }
 }

@@ -1,25 +1,22 @@
 //! A checked policy, and how it judges a request.
 
+mod clean;
 pub mod index;
 mod judge;
 pub mod limits;
+pub mod protection;
 pub mod route;
 pub mod selector;
 mod trie;
 pub mod verdict;
 
 use std::fmt;
-use std::ops::Range;
 
 use self::index::Index;
+pub(crate) use self::protection::Protection;
 use self::route::TokenPlaces;
 use self::selector::Selector;
 use crate::document::diagnostic::Diagnostic;
-use crate::document::tree::NodeId;
-use crate::policy::limits::Methods;
-use crate::session::Session;
-use crate::token::algorithm::{Algorithm, Spec};
-use crate::wire::query::Name;
 use crate::wire::request::Request;
 
 /// Rules that say which token each path needs. Its secrets are wiped when it is dropped.
@@ -39,22 +36,6 @@ pub(crate) struct Rule {
     pub first: Protection,
     pub fallbacks: Box<[Protection]>,
     pub deny_code: u16,
-}
-
-pub(crate) struct Protection {
-    pub spec: &'static Spec,
-    pub algorithm: Box<dyn Algorithm>,
-    pub session: Option<Box<Session>>,
-    /// The algorithm's query parameters.
-    pub params: Box<[Name]>,
-    pub methods: Methods,
-    pub max_ttl: Option<u64>,
-    pub leeway: u32,
-    pub rewrite_path: bool,
-    /// Where it stands in the document, for explanations.
-    pub source: NodeId,
-    /// Where its algorithm's secrets are among all that the loader has read.
-    pub secrets: Range<usize>,
 }
 
 impl Policy {

@@ -4,7 +4,7 @@ use super::trie::Trie;
 use super::{Policy, Protection, Rule};
 use crate::session;
 use crate::token::algorithm::PathShape;
-use crate::token::attempt::PathToken;
+use crate::token::view::PathToken;
 use crate::wire::bytes::{concat, find, split_at};
 use crate::wire::request::Request;
 use crate::wire::status::Why;
@@ -33,6 +33,8 @@ pub struct Route<'a> {
     pub claim: Option<Claim<'a>>,
     /// Why no rule may pass the request.
     pub fault: Option<Why>,
+    /// See [`View::has_tokens`](crate::token::view::View::has_tokens).
+    pub has_tokens: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -100,7 +102,14 @@ impl Policy {
         request: &'a dyn Request,
         (url, fault): (Url<'a>, Option<Why>),
     ) -> Route<'a> {
-        Route { rule: self.rule_for(request, url.served), sent: url, url, claim: None, fault }
+        Route {
+            rule: self.rule_for(request, url.served),
+            sent: url,
+            url,
+            claim: None,
+            fault,
+            has_tokens: true,
+        }
     }
 
     /// Finds the rule for the client's target. Path tokens are tried first.
@@ -169,7 +178,14 @@ impl Policy {
             || (self.token_places.has_grants && session::is_any_grant(token)).then_some(true);
         let claimed = rule.chain().find_map(|one| one.claims(request, token, segments, sent.query));
         let removed = claimed.or_else(strayed)?;
-        Some(Route { rule, sent: *sent, url, claim: Some(Claim { token, removed }), fault: None })
+        Some(Route {
+            rule,
+            sent: *sent,
+            url,
+            claim: Some(Claim { token, removed }),
+            fault: None,
+            has_tokens: true,
+        })
     }
 }
 

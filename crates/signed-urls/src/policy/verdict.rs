@@ -2,21 +2,21 @@
 
 use std::fmt;
 
-use crate::token::algorithm::Spec;
-use crate::token::attempt::Answer;
-use crate::wire::request::Request;
-use crate::wire::status::{PREFLIGHT, Status, Why};
-use crate::wire::{query, url};
+use super::clean::Forward;
+use crate::session::Answer;
+use crate::token::proof::Link;
+use crate::wire::status::Status;
 
 /// The decision on one request.
 #[derive(Clone, Copy)]
 pub struct Verdict<'a> {
-    pub(crate) outcome: Why,
+    pub(crate) status: Status,
+    pub(crate) reason: &'static str,
+    pub(crate) is_preflight: bool,
     pub(crate) deny_code: u16,
-    pub(crate) spec: Option<&'static Spec>,
+    pub(crate) algorithm: Option<&'static str>,
     pub(crate) rule: &'a str,
-    pub(crate) key: Option<&'a str>,
-    pub(crate) expires: Option<u64>,
+    pub(crate) link: Link<'a>,
     pub(crate) uri: &'a [u8],
     pub(crate) answer: Answer<'a>,
     pub(crate) rate: Option<u32>,
@@ -26,12 +26,12 @@ pub struct Verdict<'a> {
 impl<'a> Verdict<'a> {
     /// Whether the request passes and, if not, why.
     pub fn status(&self) -> Status {
-        self.outcome.status
+        self.status
     }
 
     /// The refusal in words, for people; empty when the request passes. The wording may change.
     pub fn reason(&self) -> &'static str {
-        self.outcome.reason
+        self.reason
     }
 
     /// The HTTP status for a refusal.
@@ -41,7 +41,7 @@ impl<'a> Verdict<'a> {
 
     /// The algorithm that decided; none when the path itself was refused.
     pub fn algorithm(&self) -> Option<&'static str> {
-        self.spec.map(|spec| spec.name)
+        self.algorithm
     }
 
     /// The matching rule's `path`, or `default`.
@@ -51,12 +51,12 @@ impl<'a> Verdict<'a> {
 
     /// The name of the key that verified, if it has one.
     pub fn key(&self) -> Option<&'a str> {
-        self.key
+        self.link.key
     }
 
     /// The Unix time at which the grant ends, if its signature is right and it has an end.
     pub fn expires(&self) -> Option<u64> {
-        self.expires
+        self.link.expires
     }
 
     /// The client's path and query without the token.
@@ -85,7 +85,7 @@ impl<'a> Verdict<'a> {
     /// True for an `OPTIONS` request that is open although its content is not. It must be
     /// answered with an empty 204.
     pub fn is_preflight(&self) -> bool {
-        self.outcome == PREFLIGHT
+        self.is_preflight
     }
 
     /// The most bytes a second that the token allows.
@@ -108,34 +108,5 @@ impl fmt::Debug for Verdict<'_> {
             .field("algorithm", &self.algorithm())
             .field("rule", &self.rule)
             .finish_non_exhaustive()
-    }
-}
-
-/// The URL that the server goes on with, which depends on the status and on `rewritePath`.
-#[derive(Clone, Copy)]
-pub struct Forward<'a> {
-    /// Path and query, still encoded.
-    pub target: &'a [u8],
-    /// The query in `target`.
-    pub query: &'a [u8],
-    pub(crate) sent_query: &'a [u8],
-    pub(crate) served: &'a [u8],
-}
-
-impl<'a> Forward<'a> {
-    /// What is left of `args`, a query that the server may have rewritten, without the token.
-    #[inline]
-    pub fn args(&self, request: &'a dyn Request, args: &'a [u8]) -> &'a [u8] {
-        if std::ptr::eq(args, self.sent_query) {
-            self.query
-        } else {
-            query::without_difference(request, args, self.sent_query, self.query)
-        }
-    }
-
-    /// True when `path`, already decoded, is the one that was judged.
-    #[inline]
-    pub fn serves(&self, request: &dyn Request, path: &[u8]) -> bool {
-        std::ptr::eq(path, self.served) || url::merge_slashes(request, path) == self.served
     }
 }

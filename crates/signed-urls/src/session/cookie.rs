@@ -1,7 +1,7 @@
 //! The `Set-Cookie` that carries a grant.
 
-use crate::token::attempt::Attempt;
-use crate::wire::bytes::split_at;
+use crate::token::view::View;
+use crate::wire::bytes::{concat, split_at};
 use crate::wire::origin::Origin;
 use crate::wire::query::Name;
 use crate::wire::url::{directory, merge_slashes};
@@ -14,18 +14,20 @@ pub struct Cookie {
 }
 
 impl Cookie {
-    /// `covered` is the decoded path prefix that the grant is for.
-    pub fn header(
+    /// The header for a grant that covers the URL `prefix` until `expires`.
+    pub fn header<'a>(
         &self,
-        attempt: &Attempt,
+        view: &View<'a>,
         value: &str,
-        covered: &[u8],
-        max_age: u64,
         origin: &Origin,
-    ) -> String {
+        prefix: &'a [u8],
+        expires: u64,
+    ) -> &'a [u8] {
+        let covered = view.decode(origin.path_of(prefix).unwrap_or_default());
+        let max_age = expires.saturating_sub(view.now);
         let [name] = &self.name;
         let same_site = self.same_site.unwrap_or(if origin.is_https() { "None" } else { "Lax" });
-        let mut header = format!("{name}={value}; Path={}", path(attempt, covered));
+        let mut header = format!("{name}={value}; Path={}", path(view, covered));
         if let Some(domain) = &self.domain {
             header += &format!("; Domain={domain}");
         }
@@ -38,16 +40,16 @@ impl Cookie {
         if self.partitioned {
             header += "; Partitioned";
         }
-        header
+        concat(view.request, &[header.as_bytes()])
     }
 }
 
 /// The directory of `covered` as this client spells it, since that is what it compares `Path`
 /// with: encoded its way, and with any path token, which relative URLs inherit.
-fn path(attempt: &Attempt, covered: &[u8]) -> String {
-    let covered = directory(merge_slashes(attempt.request, covered));
-    let mut path = split_at(attempt.url.path, attempt.url.sent_len(covered).max(1)).0.to_vec();
-    if let Some(token) = attempt.path_token.filter(|token| token.at + 1 < path.len()) {
+fn path(view: &View, covered: &[u8]) -> String {
+    let covered = directory(merge_slashes(view.request, covered));
+    let mut path = split_at(view.url.path, view.url.sent_len(covered).max(1)).0.to_vec();
+    if let Some(token) = view.path_token.filter(|token| token.at + 1 < path.len()) {
         path.splice(token.at..token.at, [b"/", token.text].concat());
     }
     // A byte that could end the attribute or the header widens `Path` instead; the grant's own

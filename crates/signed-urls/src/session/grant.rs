@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use crate::crypto::signature::{Hash, Mac, Part::Text, Signature, Signer};
-use crate::token::attempt::Attempt;
 use crate::wire::base64;
 use crate::wire::bytes::{find, split_around};
+use crate::wire::encoding::percent_decode;
+use crate::wire::request::Request;
 use crate::wire::status::{Outcome, Why, malformed};
 use crate::wire::time;
 
@@ -45,12 +46,15 @@ impl<'g> Grant<'g> {
 
     /// The grant, its JSON and its signature. Until that is checked, the grant serves only to
     /// pick the key.
-    pub fn unseal(attempt: &Attempt<'g>, sealed: &'g [u8]) -> Outcome<(Self, &'g [u8], Signature)> {
+    pub fn unseal(
+        request: &'g dyn Request,
+        sealed: &'g [u8],
+    ) -> Outcome<(Self, &'g [u8], Signature)> {
         const BROKEN: Why = malformed!("the session's grant is not well formed");
         let halves = memchr::memrchr(b'.', sealed).and_then(|dot| split_around(sealed, dot));
         let (body, mac) = halves.ok_or(BROKEN)?;
-        let signature = Signature::from_base64(attempt.decode(mac), Hash::Sha256)?;
-        let json = base64::decode(attempt.request, body).ok_or(BROKEN)?;
+        let signature = Signature::from_base64(percent_decode(request, mac), Hash::Sha256)?;
+        let json = base64::decode(request, body).ok_or(BROKEN)?;
         let text = std::str::from_utf8(json).map_err(|_| BROKEN)?;
         let grant = Self::read_usual(text).or_else(|| serde_json::from_str(text).ok());
         Ok((grant.ok_or(BROKEN)?, json, signature))

@@ -1,13 +1,13 @@
 //! What an algorithm is.
 
-use super::attempt::Attempt;
 use super::order::Order;
+use super::proof::Checked;
 use super::signing::{SignResult, cannot};
+use super::view::View;
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
-use crate::wire::query::Name;
+use crate::wire::query::{self, Name};
 use crate::wire::request::Request;
-use crate::wire::status::Outcome;
 
 /// How an algorithm is written in a policy.
 pub struct Spec {
@@ -47,15 +47,28 @@ pub struct PathShape {
 
 pub trait Algorithm: Send + Sync {
     /// Finds the token, then checks its signature, time, scope and client, in that order.
-    fn verify<'a>(&'a self, attempt: &mut Attempt<'a>) -> Outcome;
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a>;
 
     fn sign(&self, _order: &Order) -> SignResult {
         cannot("it has no links")
     }
 
-    /// The query parameters that its tokens stand in.
-    fn params(&self) -> Vec<Name> {
-        Vec::new()
+    /// The query parameters that its tokens stand in, the signature's first.
+    fn params(&self) -> &[Name] {
+        &[]
+    }
+
+    /// Those of them that are a token in this request, and so are no part of the clean URL.
+    fn params_in(&self, view: &View) -> &[Name] {
+        match self.params() {
+            all @ [signature, ..] if query::has(view.url.query, signature) => all,
+            _ => &[],
+        }
+    }
+
+    /// False if passing it proves nothing, so that the request is `open` and not `valid`.
+    fn vouches(&self) -> bool {
+        true
     }
 
     /// The methods that the vendor lets through, if not all.

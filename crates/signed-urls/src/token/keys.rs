@@ -1,7 +1,8 @@
 //! A protection's keys, and checking a signature against them.
 
+use super::proof::{Checked, Proof, any};
+use super::view::View;
 use crate::crypto::signature::{Mac, Part, Signature, Signer};
-use crate::token::attempt::Attempt;
 use crate::wire::status::{Outcome, Why, refusal};
 
 pub const BAD_SIGNATURE: Why = refusal!(BadSignature, "the signature does not match");
@@ -15,6 +16,11 @@ pub struct Key<M> {
 impl<M> Key<M> {
     pub fn name(&self) -> &str {
         self.name.as_deref().unwrap_or_default()
+    }
+
+    /// What a signature proves that this key has verified.
+    pub fn proof(&self) -> Proof<'_> {
+        Proof::signed_by(self.name.as_deref())
     }
 }
 
@@ -33,51 +39,27 @@ impl<M> Keys<M> {
         self.0.iter().find(is_named).ok_or(UNKNOWN_KEY)
     }
 
-    /// Notes the first key for which `signed` holds.
-    #[inline(always)]
-    pub fn find<'a>(&'a self, attempt: &mut Attempt<'a>, signed: impl Fn(&M) -> bool) -> Outcome {
-        for key in &self.0 {
-            if signed(&key.material) {
-                attempt.proof.key = key.name.as_deref();
-                return Ok(());
-            }
-        }
-        Err(BAD_SIGNATURE)
+    /// The proof of the first key for which `signed` holds.
+    pub fn find(&self, signed: impl Fn(&M) -> bool) -> Checked<'_> {
+        Ok(self.0.iter().find(|key| signed(&key.material)).ok_or(BAD_SIGNATURE)?.proof())
     }
 }
 
 impl<M: Signer> Keys<M> {
     /// Checks `signature` with each key.
-    #[inline(always)]
-    pub fn verify<'a>(
-        &'a self,
-        attempt: &mut Attempt<'a>,
-        message: &[Part],
-        signature: &Signature,
-    ) -> Outcome {
-        attempt.about_to_hash(message)?;
-        self.find(
-            attempt,
-            #[inline(always)]
-            |key| key.sign(message) == *signature,
-        )
+    pub fn verify(&self, view: &View, message: &[Part], signature: &Signature) -> Checked<'_> {
+        view.meter.about_to_hash(message)?;
+        self.find(|key| key.sign(message) == *signature)
     }
 
     /// Checks `signature` over the message that `message` makes of each spelling of the path.
-    #[inline(always)]
-    pub fn verify_path<'a, 'm, const N: usize>(
-        &'a self,
-        attempt: &mut Attempt<'a>,
+    pub fn verify_path<'m, const N: usize>(
+        &self,
+        view: &View<'m>,
         message: impl Fn(&'m [u8]) -> [Part<'m>; N],
         signature: &Signature,
-    ) -> Outcome
-    where
-        'a: 'm,
-    {
-        self.verify(attempt, &message(attempt.url.path), signature).or_else(|refusal| {
-            let other = attempt.url.spellings().nth(1).ok_or(refusal)?;
-            self.verify(attempt, &message(other), signature)
-        })
+    ) -> Checked<'_> {
+        any(view.url.spellings(), |path| self.verify(view, &message(path), signature))
     }
 }
 
@@ -89,18 +71,12 @@ impl Key<Mac> {
 
 impl<M: Signer> Key<M> {
     /// Checks `signature` with this key.
-    #[inline]
-    pub fn verify<'a>(
-        &'a self,
-        attempt: &mut Attempt<'a>,
-        message: &[Part],
-        signature: &Signature,
-    ) -> Outcome {
-        attempt.about_to_hash(message)?;
-        if self.material.sign(message) != *signature {
-            return Err(BAD_SIGNATURE);
+    pub fn verify(&self, view: &View, message: &[Part], signature: &Signature) -> Checked<'_> {
+        view.meter.about_to_hash(message)?;
+        if self.material.sign(message) == *signature {
+            Ok(self.proof())
+        } else {
+            Err(BAD_SIGNATURE.into())
         }
-        attempt.proof.key = self.name.as_deref();
-        Ok(())
     }
 }

@@ -1,8 +1,10 @@
-//! What an algorithm is, and what it is given.
+//! What an algorithm is, what it is given, and what it gives back.
 
 pub mod algorithm;
-pub mod attempt;
 pub mod keys;
+pub mod meter;
 pub mod order;
+pub mod proof;
 pub mod secrets;
 pub mod signing;
+pub mod view;

@@ -38,7 +38,7 @@ pub fn explain(
     let loader = source.loader();
     let policy = load::policy(&source, &loader)?;
     let route = policy.route(request);
-    let verdict = route.judge(request, now, true);
+    let verdict = route.judge(request, now);
 
     let mut lines = vec![("status", outcome(verdict.status(), verdict.reason()))];
     lines.push(match route.rule.line {
@@ -47,10 +47,9 @@ pub fn explain(
     });
     for protection in route.rule.chain().filter(|_| route.fault.is_none()) {
         let trace = RefCell::default();
-        let checked =
-            protection.check(&mut route.attempt(request, protection, now, true, Some(&trace)));
-        let (status, reason) =
-            checked.map_or_else(|why| (why.status, why.reason), |()| (Status::Valid, ""));
+        let view = route.view(request, protection, now, Some(&trace));
+        let decision = protection.decide(&view, protection.algorithm.params_in(&view));
+        let (status, reason) = (decision.status(), decision.reason());
         lines.push(("tried", format!("{}: {}", protection.spec.name, outcome(status, reason))));
         lines.extend(
             trace.take().into_iter().map(|signed| ("  signed", printable(signed.as_bytes()))),
@@ -70,8 +69,8 @@ pub fn explain(
         status: verdict.status(),
         algorithm: verdict.algorithm(),
         rule: verdict.rule.into(),
-        key: verdict.key.map(Into::into),
-        expires: verdict.expires,
+        key: verdict.key().map(Into::into),
+        expires: verdict.expires(),
         uri: String::from_utf8_lossy(verdict.uri).into_owned(),
         reason: verdict.reason(),
         likely_cause,
@@ -109,8 +108,8 @@ impl fmt::Display for Explanation {
 }
 
 fn describe_grant(verdict: &Verdict, now: u64, lines: &mut Vec<(&'static str, String)>) {
-    lines.extend(verdict.key.map(|key| ("key", key.into())));
-    match verdict.expires {
+    lines.extend(verdict.key().map(|key| ("key", key.into())));
+    match verdict.expires() {
         Some(expires) => lines.push(("expires", moment(expires, now))),
         None if verdict.status() == Status::Valid => lines.push(("expires", "never".into())),
         None => {}

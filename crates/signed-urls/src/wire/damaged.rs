@@ -11,15 +11,16 @@ pub const HTML: &[&str] = &["amp;", "amp%3B"];
 pub const ANY: &[&str] =
     &["amp;", "amp%3B", "%26", "%2526", "\\u0026", "%5Cu0026", "%3F", "%253F", "?", ";"];
 
-/// `query`, with each parameter cut off where one of `names` follows one of `joints`.
+/// `query`, with each parameter cut off where one of `names` follows one of `joints`. None if
+/// none does.
 pub fn from_query<'a>(
     request: &'a dyn Request,
     query: &'a [u8],
     names: &[Name],
     joints: &[&str],
-) -> &'a [u8] {
+) -> Option<&'a [u8]> {
     if pairs(query).all(|pair| before_token(pair, names, joints).is_none()) {
-        return query;
+        return None;
     }
     let mut kept = Buffer::new(request, query.len());
     for pair in pairs(query).map(|pair| before_token(pair, names, joints).unwrap_or(pair)) {
@@ -28,7 +29,7 @@ pub fn from_query<'a>(
         }
         kept.push(pair);
     }
-    kept.finish()
+    Some(kept.finish())
 }
 
 /// What stands in `text` before the first of `names` that follows one of `joints`.

@@ -38,23 +38,23 @@ pub struct Found<'a, const N: usize> {
     pub values: [Option<&'a [u8]>; N],
     /// One of the names stands twice.
     pub repeated: bool,
-    /// There are parameters of other names.
-    pub others: bool,
 }
 
-#[inline(always)]
 pub fn find<'a, const N: usize>(query: &'a [u8], names: &[Name; N]) -> Found<'a, N> {
-    let mut found = Found { values: [None; N], repeated: false, others: false };
-    'pairs: for pair in pairs(query) {
+    let mut found = Found { values: [None; N], repeated: false };
+    for pair in pairs(query) {
         for (name, slot) in names.iter().zip(&mut found.values) {
             if let Some(value) = value_of(pair, name) {
                 found.repeated |= slot.replace(value).is_some();
-                continue 'pairs;
+                break;
             }
         }
-        found.others = true;
     }
     found
+}
+
+pub fn has(query: &[u8], name: &str) -> bool {
+    pairs(query).any(|pair| value_of(pair, name).is_some())
 }
 
 /// Splits `query` around a run of parameters: what stands before it (with its `&`), the run, and

@@ -55,7 +55,7 @@ impl Status {
     }
 
     /// True for `Valid` and `Open`.
-    pub fn passes(self) -> bool {
+    pub const fn passes(self) -> bool {
         matches!(self, Self::Valid | Self::Open)
     }
 
@@ -84,23 +84,22 @@ pub struct Cause {
     pub reason: &'static str,
 }
 
-/// A pointer, so that an outcome fits in a register.
 pub type Why = &'static Cause;
 
+/// A step that comes before any signature has been checked.
 pub type Outcome<T = ()> = Result<T, Why>;
 
 pub const NO_TOKEN: Why = refusal!(Missing, "the request has no token");
-
-pub const PREFLIGHT: Why = &Cause { found_token: true, ..*refusal!(Open, "") };
 
 /// A status, and its reason.
 macro_rules! refusal {
     ($status:ident, $reason:literal) => {{
         use $crate::wire::status::{Cause, Status::*};
         const {
+            assert!(!$status.passes());
             &Cause {
                 status: $status,
-                found_token: !matches!($status, Open | Denied | Missing),
+                found_token: !matches!($status, Denied | Missing),
                 reason: $reason,
             }
         }

@@ -1,0 +1,128 @@
+//! Takes the token out of the URL: out of the one that is shown, and of the one that goes on.
+
+use super::protection::Decision;
+use super::route::Route;
+use crate::wire::query::{self, Name};
+use crate::wire::request::Request;
+use crate::wire::status::Status;
+use crate::wire::{damaged, url};
+
+/// What the protections tried so far leave of the query. None is the query as it was sent.
+pub struct Cleaning<'r, 'a> {
+    request: &'a dyn Request,
+    route: &'r Route<'a>,
+    /// Without every token found.
+    shown: Option<&'a [u8]>,
+    /// Without those that `rewritePath` removes.
+    forwarded: Option<&'a [u8]>,
+    /// A valid request has had its token in the query, so all else there is the application's.
+    is_link: bool,
+}
+
+/// The URL that the server goes on with, which depends on the status and on `rewritePath`.
+#[derive(Clone, Copy)]
+pub struct Forward<'a> {
+    /// Path and query, still encoded, unless they stay as the client sent them.
+    pub target: Option<&'a [u8]>,
+    query: &'a [u8],
+    sent_query: &'a [u8],
+    served: &'a [u8],
+}
+
+impl<'r, 'a> Cleaning<'r, 'a> {
+    pub fn new(request: &'a dyn Request, route: &'r Route<'a>) -> Self {
+        Self { request, route, shown: None, forwarded: None, is_link: false }
+    }
+
+    /// Removes the `params` of a protection that has made `decision`.
+    pub fn remove(&mut self, params: &[Name], rewrite_path: bool, decision: &Decision<'a>) {
+        if params.is_empty() {
+            return;
+        }
+        let mut carried: &[u8] = b"";
+        if let Decision::Valid(proof, _) = decision {
+            // What an earlier protection took for its token may be this link's own parameter.
+            (self.shown, self.forwarded, self.is_link) = (None, None, true);
+            carried = proof.carried_params;
+        }
+        let (request, sent) = (self.request, self.route.sent.query);
+        let clean = |query: Option<&'a [u8]>| {
+            Some(query::join(
+                request,
+                query::without(request, query.unwrap_or(sent), params),
+                carried,
+            ))
+        };
+        let shown = clean(self.shown);
+        if rewrite_path {
+            self.forwarded =
+                if self.forwarded == self.shown { shown } else { clean(self.forwarded) };
+        }
+        self.shown = shown;
+    }
+
+    /// The URL to show, and the one to go on with.
+    pub fn finish(&self, status: Status) -> (&'a [u8], Forward<'a>) {
+        let Route { sent, url, claim, .. } = self.route;
+        let kept = if claim.is_some_and(|claim| !claim.removed) { sent } else { url };
+        let query = self.forwarded.filter(|_| status == Status::Valid);
+        let target = self.target(kept.path, query);
+
+        let shown = match self.is_link && status == Status::Valid {
+            true => (url.path, self.shown),
+            false => self.without_damaged_tokens(status),
+        };
+        let uri = if shown == (kept.path, query) { target } else { self.target(shown.0, shown.1) };
+        let forward = Forward {
+            target,
+            query: query.unwrap_or(sent.query),
+            sent_query: sent.query,
+            served: kept.served,
+        };
+        (uri.unwrap_or_else(|| self.request.target()), forward)
+    }
+
+    /// The path and query to show. Those of a request that passes may be a cache's key, and so
+    /// lose only what no origin would read.
+    fn without_damaged_tokens(&self, status: Status) -> (&'a [u8], Option<&'a [u8]>) {
+        let (mut path, mut query) = (self.route.url.path, self.shown);
+        let joints = if status.passes() { damaged::HTML } else { damaged::ANY };
+        for params in self.route.rule.chain().map(|protection| protection.algorithm.params()) {
+            let before = query.unwrap_or(self.route.sent.query);
+            query = damaged::from_query(self.request, before, params, joints).or(query);
+            if !status.passes() {
+                path = damaged::before_token(path, params, joints).unwrap_or(path);
+            }
+        }
+        (path, query)
+    }
+
+    /// Joins a path and a query, unless they are the client's own. That target stays byte for byte.
+    fn target(&self, path: &'a [u8], query: Option<&'a [u8]>) -> Option<&'a [u8]> {
+        let is_as_sent = query.is_none()
+            && matches!(self.request.target().strip_prefix(path), Some([] | [b'?', ..]));
+        let query = query.unwrap_or(self.route.sent.query);
+        (!is_as_sent).then(|| query::after_path(self.request, path, query))
+    }
+}
+
+impl<'a> Forward<'a> {
+    /// What is left of `args`, a query that the server may have rewritten, without the token.
+    pub fn args(&self, request: &'a dyn Request, args: &'a [u8]) -> &'a [u8] {
+        if args == self.sent_query {
+            self.query
+        } else {
+            query::without_difference(request, args, self.sent_query, self.query)
+        }
+    }
+
+    /// True when `path`, already decoded, is the one that was judged.
+    pub fn serves(&self, request: &dyn Request, path: &[u8]) -> bool {
+        path == self.served || url::merge_slashes(request, path) == self.served
+    }
+
+    /// The same URL, now judged for the path `served`.
+    pub(super) fn serving(self, served: &'a [u8]) -> Self {
+        Self { served, ..self }
+    }
+}

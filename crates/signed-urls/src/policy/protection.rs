@@ -1,0 +1,78 @@
+//! One protection's decision: its algorithm, then its session, then the limits that hold for all.
+
+use std::ops::Range;
+
+use super::limits::{Methods, check_ttl};
+use crate::document::tree::NodeId;
+use crate::session::{Answer, Session};
+use crate::token::algorithm::{Algorithm, Spec};
+use crate::token::proof::{Proof, Refusal};
+use crate::token::view::View;
+use crate::wire::query::Name;
+use crate::wire::status::{Status, refusal};
+
+pub struct Protection {
+    pub spec: &'static Spec,
+    pub algorithm: Box<dyn Algorithm>,
+    pub session: Option<Box<Session>>,
+    pub methods: Methods,
+    pub max_ttl: Option<u64>,
+    pub leeway: u32,
+    pub rewrite_path: bool,
+    /// Where it stands in the document, for explanations.
+    pub source: NodeId,
+    /// Where its algorithm's secrets are among all that the loader has read.
+    pub secrets: Range<usize>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Decision<'a> {
+    Valid(Proof<'a>, Answer<'a>),
+    Open,
+    /// Open to the question that a browser asks first, and not to a request for the content.
+    Preflight,
+    Refused(Refusal<'a>),
+}
+
+impl Protection {
+    /// `params` are those of the algorithm's token in this request.
+    pub fn decide<'a>(&'a self, view: &View<'a>, params: &[Name]) -> Decision<'a> {
+        let link =
+            self.algorithm.verify(view).and_then(|proof| check_ttl(proof, view, self.max_ttl));
+        let passed = match &self.session {
+            Some(session) => session.continue_or_start(view, link, params),
+            None => link.map(|proof| (proof, Answer::default())),
+        };
+        let (proof, answer) = match passed {
+            Ok(passed) => passed,
+            Err(refusal) => return Decision::Refused(refusal),
+        };
+
+        let method = view.request.method();
+        if !self.methods.allow(method) {
+            let why = refusal!(WrongMethod, "the method is not among the policy's methods");
+            Decision::Refused(proof.refuse(why))
+        } else if self.algorithm.vouches() {
+            Decision::Valid(proof, answer)
+        } else if method == b"OPTIONS" && self.methods.allow_only_asking() {
+            Decision::Preflight
+        } else {
+            Decision::Open
+        }
+    }
+}
+
+impl Decision<'_> {
+    pub fn status(&self) -> Status {
+        match self {
+            Self::Valid(..) => Status::Valid,
+            Self::Open | Self::Preflight => Status::Open,
+            Self::Refused(refusal) => refusal.why.status,
+        }
+    }
+
+    /// Empty when the request passes.
+    pub fn reason(&self) -> &'static str {
+        if let Self::Refused(refusal) = self { refusal.why.reason } else { "" }
+    }
+}

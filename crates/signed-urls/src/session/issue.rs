@@ -1,0 +1,131 @@
+//! Starting and renewing a session.
+
+use super::grant::Grant;
+use super::{Answer, SEGMENT, Session};
+use crate::crypto::signature::Mac;
+use crate::token::keys::Key;
+use crate::token::proof::{Earns, Proof};
+use crate::token::view::View;
+use crate::wire::base64;
+use crate::wire::bytes::concat;
+use crate::wire::encoding::percent_encode;
+use crate::wire::extension::extension;
+use crate::wire::origin::Origin;
+use crate::wire::query::{self, Name};
+use crate::wire::spelling::escape_for_wire;
+use crate::wire::url::directory;
+
+/// `maxLifetime` where none is written, except for an `edgecdnx` prefix, which has none.
+const LIFETIME: u64 = 86_400;
+
+impl Session {
+    /// Issues a grant, if this valid link is one that earns it. `params` are those of its token.
+    pub(super) fn start<'a>(
+        &self,
+        view: &View<'a>,
+        proof: &Proof<'a>,
+        params: &[Name],
+    ) -> Option<Answer<'a>> {
+        let (request, served) = (view.request, view.url.served);
+        let asked_prefix = match proof.earns {
+            Earns::Prefix(prefix) => Some(prefix),
+            Earns::Directory if self.is_entry(served) && directory(served) != b"/" => None,
+            Earns::Directory | Earns::Nothing => return None,
+        };
+        let (origin, key) = (view.origin().ok()?, self.signing_key(proof.link.key)?);
+        let prefix = asked_prefix.unwrap_or_else(|| {
+            let in_url = |byte: u8| byte.is_ascii_graphic() && !b"%?#".contains(&byte);
+            concat(request, &[origin.text, percent_encode(request, directory(served), in_url)])
+        });
+
+        let limits = proof.limits;
+        let address =
+            limits.network.map(|network| match network.prefix_len() == network.max_prefix_len() {
+                true => network.addr().to_string(),
+                false => network.to_string(),
+            });
+        // These are all ASCII by now; a limit that was not would otherwise be lost.
+        let text = |bytes| std::str::from_utf8(bytes).unwrap_or("?");
+        let grant = Grant {
+            key_name: key.name(),
+            expires: 0,
+            service: text(origin.authority),
+            url: &base64::encode_url(prefix),
+            ip: address.as_deref(),
+            issued: None,
+            rule: asked_prefix.is_none().then_some(&self.rule_id),
+            countries: limits.countries.map(text),
+            blocked_countries: limits.blocked_countries.map(text),
+            rate: limits.rate,
+        };
+        let link_end = if self.outlasts_link { proof.link.expires.unwrap_or(u64::MAX) } else { 0 };
+        let grant = self.lasting(grant, view.now, view.now.saturating_add(self.ttl).max(link_end));
+        let sealed = grant.seal(&key.material);
+
+        // A 302 would turn any other method into GET, and lose its body.
+        let redirects = self.in_path && matches!(request.method(), b"GET" | b"HEAD");
+        let redirect = redirects.then(|| {
+            let query = query::join(request, view.query_without(params), proof.carried_params);
+            let rest = escape_for_wire(query::after_path(request, view.url.path, query));
+            // It starts with our own segment, so no path can make it name another host.
+            let location = format!("/{SEGMENT}{}{rest}", sealed.replace('=', ""));
+            concat(request, &[location.as_bytes()])
+        });
+        // Under `path` too: some players go back to the URL that they were given, to reload a live
+        // playlist or, as ffmpeg does for DASH, to resolve segments. They do keep a cookie.
+        let cookie = self.cookie.header(view, &sealed, &origin, prefix, grant.expires);
+        Some(Answer { cookie: Some(cookie), redirect, starts_session: true })
+    }
+
+    /// The cookie that replaces `grant`, which covers `prefix` and has proved `proof`, if it is time.
+    pub(super) fn renewal<'a>(
+        &self,
+        view: &View<'a>,
+        grant: Grant,
+        proof: &Proof,
+        origin: &Origin,
+        prefix: &'a [u8],
+    ) -> Option<&'a [u8]> {
+        let expires = proof.link.expires?;
+        if self.in_path || expires.saturating_sub(view.now) >= self.renew_within {
+            return None;
+        }
+        let (key, issued) = (self.signing_key(proof.link.key)?, self.began(&grant, view.now));
+        let until = view.now.saturating_add(self.ttl);
+        let renewed = self.lasting(Grant { key_name: key.name(), ..grant }, issued, until);
+        (renewed.expires > expires.max(view.now)).then(|| {
+            self.cookie.header(view, &renewed.seal(&key.material), origin, prefix, renewed.expires)
+        })
+    }
+
+    /// When the session began. A grant made without `maxLifetime` does not say.
+    pub(super) fn began(&self, grant: &Grant, now: u64) -> u64 {
+        grant.issued.unwrap_or(grant.expires.saturating_sub(self.ttl).min(now))
+    }
+
+    /// The end that no renewal passes, for a session that began at `issued`.
+    pub(super) fn last_second(&self, grant: &Grant, issued: u64) -> Option<u64> {
+        let lifetime = self.max_lifetime.or(grant.rule.map(|_| LIFETIME))?;
+        Some(issued.saturating_add(lifetime))
+    }
+
+    fn is_entry(&self, served: &[u8]) -> bool {
+        extension(served)
+            .is_some_and(|found| self.entries.iter().any(|entry| entry.eq_ignore_ascii_case(found)))
+    }
+
+    /// The first key, or for `edgecdnx` the one that just verified.
+    fn signing_key(&self, verified_by: Option<&str>) -> Option<&Key<Mac>> {
+        self.keys.pick(verified_by.filter(|_| self.native))
+    }
+
+    /// `grant`, ending at `until` or with its session's lifetime.
+    fn lasting<'g>(&self, grant: Grant<'g>, issued: u64, until: u64) -> Grant<'g> {
+        let last = self.last_second(&grant, issued);
+        Grant {
+            expires: until.min(last.unwrap_or(u64::MAX)),
+            issued: last.map(|_| issued),
+            ..grant
+        }
+    }
+}

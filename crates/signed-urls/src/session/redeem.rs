@@ -1,0 +1,59 @@
+//! Checking a grant that the client brings.
+
+use super::grant::Grant;
+use super::{Answer, Session};
+use crate::crypto::signature::Part::Text;
+use crate::token::proof::{Checked, OTHER_HOST, Proof};
+use crate::token::view::View;
+use crate::wire::base64;
+use crate::wire::status::{malformed, refusal};
+
+/// The methods that players use. Some POST to the stream's own URLs, for a licence.
+const WATCHING: [&[u8]; 4] = [b"GET", b"HEAD", b"OPTIONS", b"POST"];
+
+impl Session {
+    pub(super) fn redeem<'a>(
+        &'a self,
+        view: &View<'a>,
+        sealed: &'a [u8],
+    ) -> Checked<'a, (Proof<'a>, Answer<'a>)> {
+        let (grant, json, signature) = Grant::unseal(view.request, sealed)?;
+        let proof = match grant.key_name {
+            "" => self.keys.verify(view, &[Text(json)], &signature)?,
+            name => self.keys.named(name.as_bytes())?.verify(view, &[Text(json)], &signature)?,
+        };
+
+        let last_second = self.last_second(&grant, self.began(&grant, view.now));
+        let proof =
+            proof.valid_through(view, grant.expires.min(last_second.unwrap_or(u64::MAX)))?;
+
+        let origin = view.origin()?;
+        let proof = proof.require(origin.is_at(grant.service.as_bytes()), OTHER_HOST)?;
+        let prefix = base64::decode(view.request, grant.url.as_bytes())
+            .ok_or(malformed!("the session's url is not base64"))?;
+        let proof = proof.under_url(view, &origin, prefix)?.require(
+            grant.rule.map_or(self.native, |rule| rule == self.rule_id),
+            refusal!(OutOfScope, "the session began under another rule"),
+        )?;
+
+        let [address, allowed, blocked] = [grant.ip, grant.countries, grant.blocked_countries]
+            .map(|text| text.map(str::as_bytes));
+        // A grant that names no rule is EdgeCDN-X's cookie, which passes any method.
+        let only_watches = self.only_watches && grant.rule.is_some();
+        let proof = proof
+            .require(
+                address.is_some() || !self.needs_address,
+                refusal!(WrongClient, "the session is bound to no address"),
+            )?
+            .client_in(view, address)?
+            .country_in(view, allowed, blocked)?
+            .at_rate(grant.rate)
+            .require(
+                !only_watches || WATCHING.contains(&view.request.method()),
+                refusal!(WrongMethod, "a session is for watching, unless methods says more"),
+            )?;
+
+        let cookie = self.renewal(view, grant, &proof, &origin, prefix);
+        Ok((proof, Answer { cookie, ..Answer::default() }))
+    }
+}
