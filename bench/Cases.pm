@@ -12,7 +12,7 @@ use Exporter qw(import);
 use SignedUrls::Nginx;
 use SignedUrls::Sign;
 
-our @EXPORT = qw(@PEERS @OURS nginx_for proves_itself median thousands);
+our @EXPORT = qw($UNCHECKED @PEERS @OURS selected nginx_for proves_itself median thousands);
 
 my $PATH    = '/videos/2026/season-01/ep-02/seg-00042.ts';
 my $SECRET  = '00112233445566778899aabbccddeeff';
@@ -62,25 +62,51 @@ END
     },
 );
 
-# The request is the command's, unless the case brings its own.
+# A bare nginx, sent what secure_link is sent.
+our $UNCHECKED = { name => 'unchecked', unchecked => 1, request => $PEERS[0]{request} };
+
+sub rule {
+    my ($path, $protection) = @_;
+    my $keys = $protection =~ /keys:/ ? '' : ", keys: [{ name: k1, secret: $SECRET }]";
+    return "  - { path: $path, algorithm: $protection$keys }\n";
+}
+
+# The request is the command's, and the rule is alone, unless the case brings its own request or rules.
 sub ours {
     my ($name, $protection, %more) = @_;
-    my $keys = $protection =~ /keys:/ ? '' : ", keys: [{ name: k1, secret: $SECRET }]";
-    my $rule = "  - { path: /videos/, algorithm: $protection$keys }\n";
+    my $path = $more{path} // $PATH;
     my $sign = sub {
         my ($t, $expires) = @_;
         my @flags = (@{ $more{flags} // [] }, $name =~ /cloudfront/ ? ('--private-key', $t->dir . '/rsa.key') : ());
-        my ($url, $cookie) = split /[\t\n]/, succeed($COMMAND, 'sign', '--config', $t->dir . '/policy.yaml', '--expires', $expires, @flags, "$BASE$PATH");
+        my ($url, $cookie) = split /[\t\n]/, succeed($COMMAND, 'sign', '--config', $t->dir . '/policy.yaml', '--expires', $expires, @flags, "$BASE$path");
         $url =~ s/^\Q$BASE//;
         return $more{respell} ? $more{respell}->($url) : ($url, cookie => $cookie);
     };
-    my $before = join '', map {"  - { path: $_, algorithm: $protection$keys }\n"} @{ $more{before} // [] };
-    my $policy = "default: { algorithm: deny }\nexceptions:\n$before$rule";
+    my $rules  = $more{rules} // join '', map { rule($_, $protection) } @{ $more{before} // [] }, '/videos/';
+    my $policy = "default: { algorithm: deny }\nexceptions:\n$rules";
     return { name => $name, module => 1, server => 'signed_urls_config policy.yaml;', files => { 'policy.yaml' => $policy }, request => $sign, %more };
 }
 
 sub in_cookies { return ($PATH, cookie => join '; ', map {"CloudFront-$_"} split /&/, $_[0] =~ s/.*\?//r) }
 
+# The cookie that nginx sets for a link to the playlist beside $path.
+sub in_session {
+    my ($t, $expires, $path) = @_;
+    my $link = cloudflare(path => $path =~ s{[^/]+$}{main.m3u8}r, expires => $expires, secret => $SECRET);
+    return ($path, cookie => cookie_of($t->request($link, host => 'cdn.example.com')));
+}
+
+# Cases that share one policy, in which each has a folder with a name as long as /videos/.
+sub together {
+    my ($label, @cases) = @_;
+    my $rules = join '', map { rule("/video$_/", $cases[$_][1]) } 0 .. $#cases;
+    return map {
+        my ($name, @case) = @{ $cases[$_] };
+        ours("$label: $name", @case, rules => $rules, path => $PATH =~ s{/videos/}{/video$_/}r);
+    } 0 .. $#cases;
+}
+
+my @SESSION    = ('session cookie', "cloudflare, session: { secret: session-$SECRET }", request => \&in_session);
 my $CLOUDFRONT = 'cloudfront, keys: [{ name: k1, publicKeyFile: rsa.pem }]';
 our @OURS = (
     {   name   => 'no policy in the location', module => 1, unchecked => 1, request => sub {$PATH},
@@ -91,6 +117,7 @@ our @OURS = (
     ours('cdn77 QUERY, 10,000 rules', 'cdn77, type: QUERY', before => [map {"/videos/$_/"} grep { $_ != 2026 } 1 .. 10_000]),
     ours('cdn77 PATH',                'cdn77, type: PATH'),
     ours('cloudflare',                'cloudflare'),
+    ours(@SESSION),
     ours('edgecdnx cookie',           'edgecdnx',
         request => sub { ($PATH, cookie => session_cookie(prefix => "$BASE/videos/2026/season-01/ep-02/", expires => $_[1], secret => $SECRET)) }),
     ours('cloudfront cookie, repeated', $CLOUDFRONT, flags => [qw(--prefix /videos/2026/season-01/ep-02/)], respell => \&in_cookies),
@@ -100,7 +127,19 @@ our @OURS = (
     ours('secure-link',    'secure-link, template: $secure_link_expires$uri$secret'),
     searchbots('searchbots, 1 range', 0),
     searchbots('searchbots, 10,000 ranges', 9999),
+    together('six rules', ['cdn77 QUERY', 'cdn77, type: QUERY'], ['cloudflare', 'cloudflare'], ['cdn77 PATH', 'cdn77, type: PATH'],
+        ['akamai', 'akamai'], ['alibaba', 'alibaba'], \@SESSION),
 );
+
+# The cases with one of the words in their name, or all of them.
+sub selected {
+    my (@words) = @_;
+    my @cases = ($UNCHECKED, @PEERS, @OURS);
+    for my $word (@words) {
+        die "no case has \"$word\" in its name\n" if !grep { index($_->{name}, $word) >= 0 } @cases;
+    }
+    return grep { my $name = $_->{name}; !@words || grep { index($name, $_) >= 0 } @words } @cases;
+}
 
 # The client's address passes it, so no target is a bad one.
 sub searchbots {
@@ -126,8 +165,9 @@ END
 # Dies unless the running $t passes a good request and refuses bad ones. Returns the good one.
 sub proves_itself {
     my ($case, $t) = @_;
-    my ($good, $expired) = map { [$case->{request}->($t, $_), host => 'cdn.example.com'] } $FAR_OFF, time - 100;
-    my @bad = $case->{unchecked} ? () : ($expired, [$good->[0] =~ s/ep-02/ep-03/r, @$good[1 .. $#$good]], [$PATH]);
+    my $path = $case->{path} // $PATH;
+    my ($good, $expired) = map { [$case->{request}->($t, $_, $path), host => 'cdn.example.com'] } $FAR_OFF, time - 100;
+    my @bad = $case->{unchecked} ? () : ($expired, [$good->[0] =~ s/ep-02/ep-03/r, @$good[1 .. $#$good]], [$path]);
     croak "$case->{name} refuses a good request" if $t->request(@$good)->{code} != 200;
     croak "$case->{name} passes a bad request" if grep { $t->request(@$_)->{code} != 403 } @bad;
     return @$good;

@@ -16,7 +16,7 @@ use SignedUrls::Nginx;
 my ($ROUNDS, $SECONDS) = (21, 1);
 
 my $secure_link = $PEERS[0];
-my @cases = ({ name => 'no check', unchecked => 1, request => $secure_link->{request} }, @PEERS,
+my @cases = ($UNCHECKED, @PEERS,
     grep { $_->{name} =~ /^(?:cdn77 QUERY|cloudflare|edgecdnx cookie|cloudfront cookie, repeated)$/ } @OURS);
 for my $case (@cases) {
     my $t = nginx_for($case, wrapper => [qw(taskset -c 0)])->start;
