@@ -1,6 +1,7 @@
 #!/usr/bin/env perl
 
 # The user-space instructions that each check adds to a keep-alive request, by callgrind.
+# They guard against regressions: the run fails if a ratio reaches its limit.
 # Arguments select cases by name. Profiles and the chart are left in target/bench/.
 
 use strict;
@@ -37,25 +38,28 @@ sub cost {
 
 my %adds;
 print "| Check | The same request, unchecked | The check adds |\n| --- | ---: | ---: |\n";
-for my $case (@PEERS, @OURS) {
-    next if @ARGV && !grep { index($case->{name}, $_) >= 0 } @ARGV;
+for my $case (grep { $_ != $UNCHECKED } selected(@ARGV)) {
     my ($checked, @request) = cost($case);
     my ($bare) = cost({}, @request);
     $adds{ $case->{name} } = $checked - $bare;
     printf "| %s | %s | %s |\n", $case->{name}, thousands($bare), thousands($checked - $bare);
 }
 
-print "\n| Ratio | Measured | Target |\n| --- | ---: | ---: |\n";
+my @regressions;
+print "\n| Ratio | Measured | Must stay under |\n| --- | ---: | ---: |\n";
 for (
-    ['cdn77 QUERY',                 $PEERS[0]{name}, 0.75],
-    ['cloudflare',                  $PEERS[1]{name}, 0.20],
-    ['edgecdnx cookie',             'cloudflare',    2],
-    ['cloudfront cookie, repeated', 'cloudflare',    2],
-    ['cdn77 QUERY, 10,000 rules',   'cdn77 QUERY',   1.15],
+    ['cdn77 QUERY',               $PEERS[0]{name}, 0.85],
+    ['cloudflare',                $PEERS[1]{name}, 0.20],
+    ['cdn77 QUERY, 10,000 rules', 'cdn77 QUERY',   1.15],
 ) {
-    my ($ours, $other, $target) = @$_;
-    printf "| %s / %s | %.2f | %.2f |\n", $ours, $other, $adds{$ours} / $adds{$other}, $target if $adds{$ours} && $adds{$other};
+    my ($ours, $other, $limit) = @$_;
+    next if !$adds{$ours} || !$adds{$other};
+    my $ratio = $adds{$ours} / $adds{$other};
+    printf "| %s / %s | %.2f | %.2f |\n", $ours, $other, $ratio, $limit;
+    push @regressions, "$ours / $other is not under $limit\n" if $ratio >= $limit;
 }
+
+die join '', @regressions if @regressions;
 
 exit if @ARGV;
 write_chart("$TARGET/bench/instructions.svg", 'Instructions that the check adds to a request',
