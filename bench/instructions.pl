@@ -55,16 +55,15 @@ for (
     my ($ours, $other, $limit) = @$_;
     next if !$adds{$ours} || !$adds{$other};
     my $ratio = $adds{$ours} / $adds{$other};
-    printf "| %s / %s | %.2f | %.2f |\n", $ours, $other, $ratio, $limit;
+    printf "| %s / %s | %.3f | %.2f |\n", $ours, $other, $ratio, $limit;
     push @regressions, "$ours / $other is not under $limit\n" if $ratio >= $limit;
 }
 
-die join '', @regressions if @regressions;
-
-exit if @ARGV;
 write_chart("$TARGET/bench/instructions.svg", 'Instructions that the check adds to a request',
     ['signed-urls: cdn77 (MD5)',              $adds{'cdn77 QUERY'},     'ours'],
     ['secure_link (MD5)',                     $adds{ $PEERS[0]{name} }, 'peer'],
     ['signed-urls: cloudflare (HMAC-SHA256)', $adds{cloudflare},        'ours'],
     ['Lua (HMAC-SHA1)',                       $adds{ $PEERS[2]{name} }, 'peer'],
-    ['njs (HMAC-SHA256)',                     $adds{ $PEERS[1]{name} }, 'peer']);
+    ['njs (HMAC-SHA256)',                     $adds{ $PEERS[1]{name} }, 'peer']) if !@ARGV;
+
+die join '', @regressions if @regressions;
