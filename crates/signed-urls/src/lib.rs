@@ -20,8 +20,6 @@
 
 #![forbid(unsafe_code)]
 
-// `inline(always)` marks the path of the usual request, where `scripts/bench` shows that it pays.
-
 mod algorithms;
 mod crypto;
 mod document;

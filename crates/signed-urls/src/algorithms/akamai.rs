@@ -148,10 +148,7 @@ impl Algorithm for Akamai {
 impl Akamai {
     /// The tokens of the first place that has any.
     fn tokens<'a>(&'a self, view: &View<'a>) -> Outcome<Values<'a>> {
-        let in_query = match self.places.contains(&Place::Query).then(|| view.params(&self.name)) {
-            None | Some(Err(NO_TOKEN)) => [None],
-            Some(found) => found?,
-        };
+        let in_query = if view.params.has_token() { view.params.sent()? } else { [None] };
         let [name] = &self.name;
         let mut found = self.places.iter().map(|place| match place {
             Place::Query => in_query.into_iter().flatten().collect(),
@@ -178,7 +175,7 @@ impl Akamai {
 
     /// Each way that a signer may have written the path, and the query if that is signed.
     fn urls<'a>(&self, view: &View<'a>) -> ArrayVec<&'a [u8], 4> {
-        let query = if self.signs_query { view.query_without(self.params_in(view)) } else { b"" };
+        let query = if self.signs_query { view.params.rest } else { b"" };
         // Decoded, the name `a%3Fb` would pass for the file `a` with the query `b`.
         let paths = view.url.spellings().filter(|path| !self.signs_query || !path.contains(&b'?'));
         let urls = paths.map(|path| after_path(view.request, path, query));

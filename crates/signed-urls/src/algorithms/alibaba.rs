@@ -7,8 +7,9 @@ use jiff::tz::Offset;
 use super::prelude::*;
 use super::{PathShape, SIGN_FIELD, TIME_FIELD};
 use crate::crypto::signature::Part;
+use crate::token::params::Params;
 use crate::token::signing::cannot;
-use crate::wire::bytes::{concat, split_at, split_once};
+use crate::wire::bytes::{split_at, split_once};
 use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
 use crate::wire::query;
 use crate::wire::url::spellings;
@@ -110,15 +111,6 @@ struct Token<'a> {
     user: &'a [u8],
 }
 
-/// A token that is well formed.
-struct Found<'a> {
-    token: Token<'a>,
-    time: i64,
-    digest: Signature,
-    /// As much of the path, as sent, as it signs.
-    path: &'a [u8],
-}
-
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let kind = section.choice(&TYPE).unwrap_or("auto");
     let kinds: &[&str] = match kind {
@@ -203,26 +195,31 @@ fn check_format(section: &Section, format: &str) {
 
 impl Algorithm for Alibaba {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
-        // The first form that is there and well formed decides. Two may share a parameter's name.
-        let mut why = NO_TOKEN;
-        for form in &self.forms {
-            match self.read(view, form) {
-                Ok(found) => return self.check(view, form, &found),
-                Err(fault) if !why.found_token => why = fault,
-                Err(_) => {}
-            }
+        let (request, params) = (view.request, &view.params);
+        if let Some(form) =
+            self.forms.iter().find(|form| params.has_token() && form.params() == params.names)
+        {
+            return self.check(view, form, form.token_in(request, params)?, view.url.path);
         }
-        Err(why.into())
+        let segments = view.path_token.ok_or(NO_TOKEN)?;
+        let in_path = |form| Some((form, self.path_token(request, form, segments.text)?));
+        let (form, token) = self.forms.iter().find_map(in_path).ok_or(NO_TOKEN)?;
+        self.check(view, form, token, split_at(view.url.path, segments.at).1)
     }
 
     fn params(&self) -> &[Name] {
         &self.params
     }
 
-    fn params_in(&self, view: &View) -> &[Name] {
-        let mut present = self.forms.iter().filter(|form| form.is_in(view.url.query)).peekable();
+    /// The first form that is there and well formed decides. Two may share a parameter's name.
+    fn params_for(&self, request: &dyn Request, query: &[u8]) -> &[Name] {
+        let is_well_formed = |form: &Form| {
+            let token = form.token_in(request, &Params::find(request, query, form.params()));
+            token.and_then(|token| self.read(form, token)).is_ok()
+        };
+        let mut present = self.forms.iter().filter(|form| form.is_in(query)).peekable();
         while let Some(form) = present.next() {
-            if present.peek().is_none() || self.read(view, form).is_ok() {
+            if present.peek().is_none() || is_well_formed(form) {
                 return form.params();
             }
         }
@@ -244,9 +241,13 @@ impl Algorithm for Alibaba {
             return cannot("its timeFormat cannot hold that time");
         };
         let token = Token { time: time.as_bytes(), nonce: b"0", user: b"0", digest: b"" };
-        let message = self.message(order.request, form, token, [order.path.as_bytes(); 2], || {
-            order.query.as_bytes()
-        });
+        let message = self.message(
+            order.request,
+            form,
+            token,
+            [order.path.as_bytes(); 2],
+            order.query.as_bytes(),
+        );
         let digest = order.key(&self.keys)?.material.sign(&message).hex();
         Ok(match &form.place {
             Place::OneParam([name]) => {
@@ -287,48 +288,28 @@ impl Algorithm for Alibaba {
 }
 
 impl Alibaba {
-    fn read<'a>(&self, view: &View<'a>, form: &Form) -> Outcome<Found<'a>> {
-        let (token, unsigned) = self.find(view, form)?;
-        let time = form.clock.read(token.time)?;
-        let digest = Signature::from_hex(token.digest, self.hash)?;
-        Ok(Found { token, time, digest, path: split_at(view.url.path, unsigned).1 })
+    /// The token's time and digest.
+    fn read(&self, form: &Form, token: Token) -> Outcome<(i64, Signature)> {
+        Ok((form.clock.read(token.time)?, Signature::from_hex(token.digest, self.hash)?))
     }
 
-    fn check<'a>(&'a self, view: &View<'a>, form: &Form, found: &Found<'a>) -> Checked<'a> {
-        let &Found { token, time, ref digest, path } = found;
+    /// `path` is as much of the request's, as sent, as the token signs.
+    fn check<'a>(
+        &'a self,
+        view: &View<'a>,
+        form: &Form,
+        token: Token<'a>,
+        path: &'a [u8],
+    ) -> Checked<'a> {
+        let (time, digest) = self.read(form, token)?;
         let has_spellings = self.format.as_ref().is_none_or(|format| format.contains("[P]"));
         let decoded = if has_spellings { view.decode(path) } else { path };
         let proof = any(spellings(path, decoded), |spelling| {
-            let query = || view.query_without(form.params());
-            let message = self.message(view.request, form, token, [spelling, path], query);
-            self.keys.verify(view, &message, digest)
+            let message =
+                self.message(view.request, form, token, [spelling, path], view.params.rest);
+            self.keys.verify(view, &message, &digest)
         })?;
         proof.valid_through(view, u64::try_from(time + self.ttl - form.utc_offset).unwrap_or(0))
-    }
-
-    /// The token of this form, and how many bytes at the start of the path it does not sign.
-    fn find<'a>(&self, view: &View<'a>, form: &Form) -> Outcome<(Token<'a>, usize)> {
-        match &form.place {
-            Place::OneParam(name) => {
-                let [value] = view.decoded_params(name)?;
-                let fields: ArrayVec<_, 5> = value.splitn(5, |&b| b == b'-').collect();
-                match *fields.as_slice() {
-                    [time, nonce, user, digest] => Ok((Token { digest, time, nonce, user }, 0)),
-                    _ => Err(malformed!("the token is not time-nonce-user-digest")),
-                }
-            }
-            Place::TwoParams(names) => {
-                let [digest, time] = view.decoded_params(names)?;
-                Ok((Token { digest, time, ..Token::default() }, 0))
-            }
-            Place::Path { .. } => {
-                let segments = view.path_token.ok_or(NO_TOKEN)?;
-                Ok((
-                    self.path_token(view.request, form, segments.text).ok_or(NO_TOKEN)?,
-                    segments.at,
-                ))
-            }
-        }
     }
 
     fn path_token<'a>(
@@ -353,12 +334,9 @@ impl Alibaba {
         form: &Form,
         token: Token<'m>,
         [path, sent]: [&'m [u8]; 2],
-        query: impl Fn() -> &'m [u8],
+        query: &'m [u8],
     ) -> ArrayVec<Part<'m>, MOST_PIECES> {
-        let target = || match query() {
-            [] => sent,
-            query => concat(request, &[sent, b"?", query]),
-        };
+        let target = || query::after_path(request, sent, query);
         let fill = |piece: &'m [u8]| match piece {
             b"[S]" => Secret,
             b"[T]" => Text(token.time),
@@ -379,6 +357,19 @@ impl Form {
             Place::OneParam(name) => name,
             Place::TwoParams(names) => names,
             Place::Path { .. } => &[],
+        }
+    }
+
+    /// The token that `params`, which are this form's, hold.
+    fn token_in<'a>(&self, request: &'a dyn Request, params: &Params<'a>) -> Outcome<Token<'a>> {
+        let [first, second] = params.decoded(request)?;
+        if matches!(self.place, Place::TwoParams(_)) {
+            return Ok(Token { digest: first, time: second, ..Token::default() });
+        }
+        let fields: ArrayVec<_, 5> = first.splitn(5, |&b| b == b'-').collect();
+        match *fields.as_slice() {
+            [time, nonce, user, digest] => Ok(Token { digest, time, nonce, user }),
+            _ => Err(malformed!("the token is not time-nonce-user-digest")),
         }
     }
 

@@ -8,10 +8,10 @@ use ipnet::IpNet;
 
 use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
-use crate::token::view::REPEATED;
+use crate::token::params::REPEATED;
 use crate::wire::bytes::Buffer;
 use crate::wire::encoding::{form_decode, percent_decode, query_value};
-use crate::wire::query::{has, is_named, name_and_value, pairs, value_of, without};
+use crate::wire::query::{is_named, join, name_and_value, pairs, value_of, without};
 
 pub static SPEC: Spec = Spec {
     name: "bunny",
@@ -48,7 +48,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
 impl Algorithm for Bunny {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
-        if self.params_in(view).is_empty() {
+        if in_path(view).is_none() && !view.params.has_token() {
             return Err(NO_TOKEN.into());
         }
         let in_path = in_path(view).unwrap_or_default();
@@ -61,8 +61,12 @@ impl Algorithm for Bunny {
             let mut params = Params(ArrayVec::new());
             params.read(view.request, sent.clone(), &self.names, decode)?;
             let mut proof = self.check(view, &params)?;
-            if !in_path.is_empty() && !params.ignores_others() {
-                proof.carried_params = without(view.request, in_path, &self.names);
+            if !in_path.is_empty() {
+                // Some SDKs move the application's parameters into the token's segment.
+                let carried = if params.ignores_others() { b"" } else { in_path };
+                let [query, carried] =
+                    [view.url.query, carried].map(|text| without(view.request, text, &self.names));
+                proof.query = Some(join(view.request, query, carried));
             }
             Ok(proof)
         })
@@ -70,10 +74,6 @@ impl Algorithm for Bunny {
 
     fn params(&self) -> &[Name] {
         &self.names
-    }
-
-    fn params_in(&self, view: &View) -> &[Name] {
-        if in_path(view).is_some() || has(view.url.query, "token") { &self.names } else { &[] }
     }
 
     fn sign(&self, order: &Order) -> SignResult {

@@ -26,7 +26,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
 impl Algorithm for BunnyBasic {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
-        let [hash, expiry] = view.decoded_params(&self.names)?;
+        let [hash, expiry] = view.decoded_params()?;
         let expires = time::ten_digits(expiry)?;
         let hash = Signature::from_base64(hash, Hash::Md5)?;
         let client = view.binding(self.bound)?;

@@ -5,7 +5,7 @@ use super::{BIND_CLIENT_IP, PathShape};
 use crate::crypto::signature::{Part, RunningMd5};
 use crate::token::keys::BAD_SIGNATURE;
 use crate::token::signing::cannot;
-use crate::wire::base64::EITHER;
+use crate::wire::base64;
 use crate::wire::bytes::{find, split_at, split_once};
 use crate::wire::encoding::percent_decode;
 use crate::wire::url::directory;
@@ -71,8 +71,8 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 impl Algorithm for Cdn77 {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
         match &self.place {
-            Place::Query(name) => {
-                let [token] = view.decoded_params(name)?;
+            Place::Query(_) => {
+                let [token] = view.decoded_params()?;
                 let (hash, expiry) = split_token(token);
                 let hash = Signature::from_base64(hash, Hash::Md5)?;
                 self.check(view, expiry, |expiry, client| {
@@ -232,7 +232,7 @@ fn path_token<'a>(
 ) -> Option<(&'a [u8], Option<&'a [u8]>)> {
     let (hash, expiry) = split_token(percent_decode(request, segment));
     let digits = hash.strip_suffix(b"==").unwrap_or(hash);
-    let shaped = digits.len() == HASH_DIGITS && digits.iter().all(|&b| EITHER.is_digit(b));
+    let shaped = digits.len() == HASH_DIGITS && digits.iter().all(|&b| base64::is_digit(b));
     // 22 bare letters are more likely a folder's name, unless they decode.
     let marked =
         expiry.is_some() || digits != hash || Signature::from_base64(hash, Hash::Md5).is_ok();

@@ -26,7 +26,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
 impl Algorithm for Cloudflare {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
-        let [mac, expiry] = view.decoded_params(&self.names)?;
+        let [mac, expiry] = view.decoded_params()?;
         // Cloudflare's Workers sample writes milliseconds.
         let expires = match expiry.len() {
             13 => time::digits(expiry).map_or_else(|| time::seconds(expiry), |ms| Ok(ms / 1000))?,

@@ -3,6 +3,7 @@
 use super::prelude::*;
 use crate::token::keys::BAD_SIGNATURE;
 use crate::wire::bytes::split_at;
+use crate::wire::query::without;
 
 pub static SPEC: Spec = Spec {
     name: "cloudflare-images",
@@ -53,7 +54,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
 impl Algorithm for CloudflareImages {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
-        let [signature, sent_expiry] = view.params(&self.names)?;
+        let [signature, sent_expiry] = view.params.sent()?;
         let expiry = view.decode(sent_expiry.unwrap_or_default());
         let has_end = self.requires_expiry || sent_expiry.is_some();
         let expires = has_end.then(|| time::seconds(expiry)).transpose()?;
@@ -103,7 +104,7 @@ impl CloudflareImages {
             return Err(BAD_SIGNATURE.into());
         }
         let [sig, _] = &self.names;
-        let query = view.query_without(std::slice::from_ref(sig));
+        let query = without(view.request, view.url.query, std::slice::from_ref(sig));
         let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
         self.keys.verify(view, &[Text(view.url.path), Text(mark), Text(query)], signature)
     }

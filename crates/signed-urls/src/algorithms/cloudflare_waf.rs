@@ -40,7 +40,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
 impl Algorithm for CloudflareWaf {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
-        let ([token], [name]) = (view.params(&self.name)?, &self.name);
+        let ([token], [name]) = (view.params.sent()?, &self.name);
         let before = match split_run(view.url.query, &[(name, token)]) {
             Some(_) if !self.signs_query => b"",
             Some([before, _, []]) => before,

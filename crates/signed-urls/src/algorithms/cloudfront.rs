@@ -5,6 +5,9 @@
 use std::fmt;
 
 use arrayvec::ArrayVec;
+use base64::Engine;
+use base64::alphabet::{Alphabet, Symbol};
+use base64::engine::general_purpose::{GeneralPurpose, PAD_INDIFFERENT};
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{Error, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -15,13 +18,11 @@ use crate::token::keys::BAD_SIGNATURE;
 use crate::token::proof::OUTSIDE;
 use crate::token::secrets::KEY_NAME;
 use crate::token::signing::cannot;
-use crate::token::view::REPEATED;
-use crate::wire::base64::{self, Alphabet};
+use crate::wire::base64::decode_with;
 use crate::wire::bytes::{Buffer, concat, find, lower_case, split_around, split_at};
 use crate::wire::cookies::{MOST_OF_A_NAME, Values};
 use crate::wire::glob::{Escapes, Glob};
 use crate::wire::origin::Origin;
-use crate::wire::query;
 use crate::wire::url::directory;
 
 pub static SPEC: Spec =
@@ -39,7 +40,12 @@ const PUBLIC_KEY_FILE: Opt =
 
 const FIELDS: [&str; 5] = ["Signature", "Key-Pair-Id", "Expires", "Policy", "Hash-Algorithm"];
 /// The standard alphabet with `-` for `+`, `~` for `/` and `_` for `=`. No other is taken.
-static BASE64: Alphabet = Alphabet::new(*b"--", *b"~~", b'_');
+static BASE64: GeneralPurpose = {
+    const DIGITS: &str = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-~";
+    let Some(padding) = Symbol::new(b'_') else { unreachable!() };
+    let Ok(alphabet) = Alphabet::new_with_padding(DIGITS, padding) else { unreachable!() };
+    GeneralPurpose::new(&alphabet, PAD_INDIFFERENT)
+};
 /// Stands for a `Resource`'s `\?`. JSON allows this byte in a string, and no URL has it.
 const QUERY_MARK: u8 = 0x7F;
 
@@ -74,17 +80,12 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
 impl Algorithm for CloudFront {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
-        let found = query::find(view.url.query, &self.params);
-        match found.values {
-            [None, None, None, None, None] => {
-                any(sets(view.cookies(&self.cookies)), |token| self.check(view, token))
-            }
-            [None, ..] => {
-                Err(refusal!(Missing, "the query has CloudFront parameters, and no Signature")
-                    .into())
-            }
-            _ if found.repeated => Err(REPEATED.into()),
-            token => self.check(view, token),
+        if view.params.is_empty() {
+            any(sets(view.cookies(&self.cookies)), |token| self.check(view, token))
+        } else if view.params.has_token() {
+            self.check(view, view.params.sent()?)
+        } else {
+            Err(refusal!(Missing, "the query has CloudFront parameters, and no Signature").into())
         }
     }
 
@@ -124,15 +125,14 @@ impl Algorithm for CloudFront {
         let Some(key) = key else {
             return cannot("the private key does not belong to its public key");
         };
-        let encode = |bytes: &[u8]| base64::encode_url(bytes).replace('_', "~").replace('=', "_");
         let terms = if custom {
-            format!("Policy={}", encode(policy))
+            format!("Policy={}", BASE64.encode(policy))
         } else {
             format!("Expires={}", order.expires)
         };
         Ok(order.with_params(format_args!(
             "{terms}&Signature={}&Key-Pair-Id={}&Hash-Algorithm=SHA256",
-            encode(&signature),
+            BASE64.encode(&signature),
             key.name()
         )))
     }
@@ -164,7 +164,7 @@ impl CloudFront {
             }
             Ok(key.proof())
         };
-        let query = view.query_without(self.params_in(view));
+        let query = view.params.rest;
 
         match (expiry, policy) {
             (Some(expiry), None) => {
@@ -214,8 +214,7 @@ fn sets<'a>(
 }
 
 fn decode<'a>(request: &'a dyn Request, text: &[u8]) -> Outcome<&'a [u8]> {
-    BASE64
-        .decode(request, text)
+    decode_with(request, &BASE64, text)
         .ok_or(malformed!("Signature or Policy is not in CloudFront's base64"))
 }
 

@@ -40,7 +40,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 impl Algorithm for EdgeCdnX {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
         let query = view.url.query;
-        let [sign, prefix, expiry, key_name, client] = view.params(&self.names)?;
+        let [sign, prefix, expiry, key_name, client] = view.params.sent()?;
         let run = [
             (PREFIX, prefix),
             (EXPIRES, expiry),

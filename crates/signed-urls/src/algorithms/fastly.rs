@@ -31,12 +31,12 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
 impl Algorithm for Fastly {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
-        let [token] = view.decoded_params(&self.name)?;
+        let [token] = view.decoded_params()?;
         let (expiry, mac) =
             split_once(token, b'_').ok_or(malformed!("the token is not expiry_signature"))?;
         let expires = time::ten_digits(expiry)?;
         let mac = Signature::from_hex(mac, Hash::Sha1)?;
-        let query = if self.signs_query { view.query_without(&self.name) } else { b"" };
+        let query = if self.signs_query { view.params.rest } else { b"" };
         let url = after_path(view.request, view.url.path, query);
         self.keys.verify(view, &[Text(url), Text(expiry)], &mac)?.valid_through(view, expires)
     }

@@ -85,7 +85,7 @@ impl Algorithm for GoogleCdn {
 impl GoogleCdn {
     fn in_query<'a>(&'a self, view: &View<'a>) -> Outcome<Token<'a>> {
         let query = view.url.query;
-        let [signature, prefix, expiry, key_name] = view.params(&self.names)?;
+        let [signature, prefix, expiry, key_name] = view.params.sent()?;
         let run =
             [(PREFIX, prefix), (EXPIRES, expiry), (KEY_NAME, key_name), (SIGNATURE, signature)];
         match (split_run(query, &run), expiry, key_name, signature) {

@@ -121,7 +121,7 @@ fn parse(template: &str, time_field: &str) -> Result<Vec<Piece>, &'static str> {
 
 impl Algorithm for SecureLink {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
-        let [hash, expiry] = view.decoded_params(&self.names)?;
+        let [hash, expiry] = view.decoded_params()?;
         let read_time = if self.time_touches { time::ten_digits } else { time::seconds };
         let expires = self.expires.then(|| read_time(expiry)).transpose()?;
         let hash = Signature::from_base64(hash, Hash::Md5)?;

@@ -1,14 +1,15 @@
 //! Hashes and MACs, and the signatures that they make.
 
-use base64_simd::{STANDARD, URL_SAFE, URL_SAFE_NO_PAD};
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE, URL_SAFE_NO_PAD};
 use hmac::{Hmac, KeyInit};
 use md5::Md5;
 use sha1::Sha1;
-use sha2::digest::FixedOutput;
+use sha2::digest::{FixedOutput, Update};
 use sha2::{Sha256, Sha384, Sha512};
 use zeroize::Zeroizing;
 
-use crate::wire::base64::EITHER;
+use crate::wire::base64::decode_digest;
 use crate::wire::bytes::split_at;
 use crate::wire::status::{Outcome, Why, malformed};
 
@@ -26,7 +27,6 @@ pub enum Part<'a> {
 }
 
 impl<'a> Part<'a> {
-    #[inline]
     fn bytes(self, secret: &'a [u8]) -> &'a [u8] {
         match self {
             Self::Text(text) | Self::Hidden(text) => text,
@@ -80,7 +80,7 @@ impl Signature {
     #[inline(always)]
     pub fn from_base64(text: &[u8], hash: Hash) -> Outcome<Self> {
         let mut bytes = [0; 64];
-        match EITHER.decode_into(text, &mut bytes) {
+        match decode_digest(text, &mut bytes) {
             Some(len) if len == hash.size() => Ok(Self { bytes, len }),
             _ => Err(malformed!("the signature is not base64 of the right length")),
         }
@@ -100,11 +100,13 @@ impl Signature {
 
     #[inline(always)]
     fn of(mut hasher: impl FixedOutput, message: &[Part], secret: &[u8]) -> Self {
-        message.iter().for_each(|part| hasher.update(part.bytes(secret)));
+        for bytes in message.iter().map(|part| part.bytes(secret)).filter(|bytes| !bytes.is_empty())
+        {
+            hasher.update(bytes);
+        }
         Self::new(&hasher.finalize_fixed())
     }
 
-    #[inline]
     fn new(digest: &[u8]) -> Self {
         let mut bytes = [0; 64];
         bytes.iter_mut().zip(digest).for_each(|(slot, byte)| *slot = *byte);
@@ -116,15 +118,15 @@ impl Signature {
     }
 
     pub fn base64(&self) -> String {
-        STANDARD.encode_to_string(self.as_bytes())
+        STANDARD.encode(self.as_bytes())
     }
 
     pub fn base64_url(&self) -> String {
-        URL_SAFE.encode_to_string(self.as_bytes())
+        URL_SAFE.encode(self.as_bytes())
     }
 
     pub fn base64_url_unpadded(&self) -> String {
-        URL_SAFE_NO_PAD.encode_to_string(self.as_bytes())
+        URL_SAFE_NO_PAD.encode(self.as_bytes())
     }
 
     fn as_bytes(&self) -> &[u8] {
@@ -134,7 +136,6 @@ impl Signature {
 
 /// Takes the same time wherever the two differ.
 impl PartialEq for Signature {
-    #[inline]
     fn eq(&self, other: &Self) -> bool {
         self.len == other.len && constant_time_eq::constant_time_eq_n(&self.bytes, &other.bytes)
     }
@@ -156,17 +157,15 @@ impl KeyedHash {
         Self { hash, secret: Zeroizing::new(secret.into()) }
     }
 
-    #[inline(never)]
     fn sign_with<H: FixedOutput + Default>(&self, message: &[Part]) -> Signature {
         Signature::of(H::default(), message, &self.secret)
     }
 }
 
 impl Signer for KeyedHash {
-    #[inline(always)]
     fn sign(&self, message: &[Part]) -> Signature {
         match self.hash {
-            Hash::Md5 => RunningMd5::default().finish(message, &self.secret),
+            Hash::Md5 => self.sign_with::<Md5>(message),
             Hash::Sha1 => self.sign_with::<Sha1>(message),
             Hash::Sha256 => self.sign_with::<Sha256>(message),
             Hash::Sha384 => self.sign_with::<Sha384>(message),
@@ -177,19 +176,15 @@ impl Signer for KeyedHash {
 
 /// An MD5 that several signed strings with one start can share.
 #[derive(Clone, Default)]
-pub struct RunningMd5(plain_md5::Context);
+pub struct RunningMd5(Md5);
 
 impl RunningMd5 {
     pub fn update(&mut self, text: &[u8]) {
-        self.0.consume(text);
+        self.0.update(text);
     }
 
-    #[inline]
-    pub fn finish(mut self, rest: &[Part], secret: &[u8]) -> Signature {
-        for part in rest {
-            self.0.consume(part.bytes(secret));
-        }
-        Signature::new(&self.0.finalize().0)
+    pub fn finish(self, rest: &[Part], secret: &[u8]) -> Signature {
+        Signature::of(self.0, rest, secret)
     }
 }
 

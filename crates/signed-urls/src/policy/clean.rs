@@ -2,7 +2,8 @@
 
 use super::protection::Decision;
 use super::route::Route;
-use crate::wire::query::{self, Name};
+use crate::token::params::Params;
+use crate::wire::query;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 use crate::wire::{damaged, url};
@@ -35,30 +36,21 @@ impl<'r, 'a> Cleaning<'r, 'a> {
     }
 
     /// Removes the `params` of a protection that has made `decision`.
-    pub fn remove(&mut self, params: &[Name], rewrite_path: bool, decision: &Decision<'a>) {
-        if params.is_empty() {
-            return;
-        }
-        let mut carried: &[u8] = b"";
-        if let Decision::Valid(proof, _) = decision {
+    pub fn remove(&mut self, params: &Params<'a>, rewrite_path: bool, decision: &Decision<'a>) {
+        let found = params.has_token().then_some(params.rest);
+        if let Decision::Valid(proof, _) = decision
+            && let Some(query) = proof.query.or(found)
+        {
             // What an earlier protection took for its token may be this link's own parameter.
-            (self.shown, self.forwarded, self.is_link) = (None, None, true);
-            carried = proof.carried_params;
+            (self.shown, self.forwarded) = (Some(query), rewrite_path.then_some(query));
+            self.is_link = true;
+        } else if found.is_some() {
+            let clean = |left| query::without(self.request, left, params.names);
+            self.shown = self.shown.map(clean).or(found);
+            if rewrite_path {
+                self.forwarded = self.forwarded.map(clean).or(found);
+            }
         }
-        let (request, sent) = (self.request, self.route.sent.query);
-        let clean = |query: Option<&'a [u8]>| {
-            Some(query::join(
-                request,
-                query::without(request, query.unwrap_or(sent), params),
-                carried,
-            ))
-        };
-        let shown = clean(self.shown);
-        if rewrite_path {
-            self.forwarded =
-                if self.forwarded == self.shown { shown } else { clean(self.forwarded) };
-        }
-        self.shown = shown;
     }
 
     /// The URL to show, and the one to go on with.

@@ -44,7 +44,6 @@ impl Index {
     }
 
     /// The lowest rule whose `path` and `extensions` match `served`, and which `accepts` takes.
-    #[inline(always)]
     pub fn first(&self, served: &[u8], accepts: impl Fn(usize) -> bool) -> Option<usize> {
         let mut best = usize::MAX;
         for (shelf, _) in self.0.prefixes(served) {
@@ -80,7 +79,6 @@ impl Shelf {
 }
 
 /// The first of `list` that `accepts` takes, if that is below `best`; else `best`.
-#[inline(always)]
 fn first_before(best: usize, list: &[usize], accepts: impl Fn(usize) -> bool) -> usize {
     for &number in list {
         if number >= best || accepts(number) {

@@ -7,9 +7,11 @@ use super::verdict::Verdict;
 use super::{Policy, Protection};
 use crate::session::Answer;
 use crate::token::meter::{Meter, Trace};
-use crate::token::proof::Link;
+use crate::token::params::Params;
+use crate::token::proof::{Link, Refusal};
 use crate::token::view::View;
 use crate::wire::request::Request;
+use crate::wire::status::NO_TOKEN;
 use crate::wire::url::Url;
 
 impl Policy {
@@ -59,35 +61,35 @@ impl Policy {
 impl<'a> Route<'a> {
     pub fn judge(&self, request: &'a dyn Request, now: u64) -> Verdict<'a> {
         let mut cleaning = Cleaning::new(request, self);
-        let mut ask = |protection: &'a Protection| {
+        let mut refused: Option<(&Protection, Refusal)> = None;
+        for protection in self.rule.chain() {
             let view = self.view(request, protection, now, None);
-            let params = protection.algorithm.params_in(&view);
-            let decision = protection.decide(&view, params);
-            cleaning.remove(params, protection.rewrite_path, &decision);
-            decision
-        };
-
-        let (mut speaker, mut decision) = (&self.rule.first, ask(&self.rule.first));
-        for fallback in &self.rule.fallbacks {
-            let Decision::Refused(refusal) = decision else { break };
-            let next = ask(fallback);
-            let takes_over = match next {
-                // An `allow` refuses only the methods that its fallback is there for.
-                Decision::Refused(other) if speaker.algorithm.vouches() => {
-                    other.why.found_token && !refusal.why.found_token
+            let decision = protection.decide(&view);
+            cleaning.remove(&view.params, protection.rewrite_path, &decision);
+            match decision {
+                Decision::Refused(refusal) if speaks_over(&refusal, refused) => {
+                    refused = Some((protection, refusal))
                 }
-                _ => true,
-            };
-            if takes_over {
-                (speaker, decision) = (fallback, next);
+                Decision::Refused(_) => {}
+                _ if self.fault.is_some() => break,
+                _ => return self.verdict(Some(protection), &decision, &cleaning),
             }
         }
-        // The chain has run even so, to find the token that `uri` must leave out.
-        if let Some(fault) = self.fault {
-            decision = Decision::Refused(fault.into());
-        }
+        // With a fault the chain has run only to find the token that `uri` must leave out.
+        let (speaker, refusal) = match (self.fault, refused) {
+            (None, Some((speaker, refusal))) => (Some(speaker), refusal),
+            (fault, _) => (None, fault.unwrap_or(NO_TOKEN).into()),
+        };
+        self.verdict(speaker, &Decision::Refused(refusal), &cleaning)
+    }
 
-        let (link, rate, answer) = match decision {
+    fn verdict(
+        &self,
+        speaker: Option<&Protection>,
+        decision: &Decision<'a>,
+        cleaning: &Cleaning<'_, 'a>,
+    ) -> Verdict<'a> {
+        let (link, rate, answer) = match *decision {
             Decision::Valid(proof, answer) => (proof.link, proof.limits.rate, answer),
             Decision::Refused(refusal) => (refusal.link, None, Answer::default()),
             Decision::Open | Decision::Preflight => (Link::default(), None, Answer::default()),
@@ -98,7 +100,7 @@ impl<'a> Route<'a> {
             reason: decision.reason(),
             is_preflight: matches!(decision, Decision::Preflight),
             deny_code: self.fault.map_or(self.rule.deny_code, |_| 403),
-            algorithm: self.fault.is_none().then_some(speaker.spec.name),
+            algorithm: speaker.map(|protection| protection.spec.name),
             rule: &self.rule.label,
             link,
             rate,
@@ -109,16 +111,19 @@ impl<'a> Route<'a> {
     }
 
     /// The request as `protection` is to see it.
+    #[inline(always)]
     pub fn view(
         &self,
         request: &'a dyn Request,
-        protection: &Protection,
+        protection: &'a Protection,
         now: u64,
         trace: Option<&'a Trace>,
     ) -> View<'a> {
+        let names = protection.algorithm.params_for(request, self.url.query);
         View {
             request,
             url: self.url,
+            params: Params::find(request, self.url.query, names),
             path_token: self.claim.map(|claim| claim.token),
             rule_path: &self.rule.selector.path,
             now,
@@ -127,4 +132,12 @@ impl<'a> Route<'a> {
             meter: Meter::new(request.target(), trace),
         }
     }
+}
+
+/// When all refuse, the first that found a token of its own has the word, or else the first.
+fn speaks_over(refusal: &Refusal, earlier: Option<(&Protection, Refusal)>) -> bool {
+    earlier.is_none_or(|(speaker, first)| {
+        // An `allow` refuses only the methods that its fallback is there for.
+        !speaker.algorithm.vouches() || refusal.why.found_token && !first.why.found_token
+    })
 }

@@ -67,7 +67,6 @@ impl Policy {
     }
 
     /// The first rule that matches `served`.
-    #[inline(always)]
     pub(crate) fn rule_for(&self, request: &dyn Request, served: &[u8]) -> &Rule {
         let matches = |number| {
             self.rules

@@ -8,7 +8,6 @@ use crate::session::{Answer, Session};
 use crate::token::algorithm::{Algorithm, Spec};
 use crate::token::proof::{Proof, Refusal};
 use crate::token::view::View;
-use crate::wire::query::Name;
 use crate::wire::status::{Status, refusal};
 
 pub struct Protection {
@@ -35,12 +34,12 @@ pub enum Decision<'a> {
 }
 
 impl Protection {
-    /// `params` are those of the algorithm's token in this request.
-    pub fn decide<'a>(&'a self, view: &View<'a>, params: &[Name]) -> Decision<'a> {
+    #[inline(always)]
+    pub fn decide<'a>(&'a self, view: &View<'a>) -> Decision<'a> {
         let link =
             self.algorithm.verify(view).and_then(|proof| check_ttl(proof, view, self.max_ttl));
         let passed = match &self.session {
-            Some(session) => session.continue_or_start(view, link, params),
+            Some(session) => session.continue_or_start(view, link),
             None => link.map(|proof| (proof, Answer::default())),
         };
         let (proof, answer) = match passed {

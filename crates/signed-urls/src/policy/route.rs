@@ -96,7 +96,6 @@ impl TokenPlaces {
 
 impl Policy {
     /// Finds the rule for `url` as it stands, with no regard for path tokens.
-    #[inline(always)]
     pub(crate) fn route_as_is<'a>(
         &'a self,
         request: &'a dyn Request,
@@ -113,7 +112,6 @@ impl Policy {
     }
 
     /// Finds the rule for the client's target. Path tokens are tried first.
-    #[inline(never)]
     pub(crate) fn route<'a>(&'a self, request: &'a dyn Request) -> Route<'a> {
         let (sent, fault) = Url::parse(request, request.target());
         // A path with dot segments keeps its token: without it, it could climb above the root.
@@ -127,7 +125,6 @@ impl Policy {
     }
 
     #[doc(hidden)]
-    #[inline]
     pub fn has_path_tokens(&self) -> bool {
         self.token_places.shortest.is_some()
     }

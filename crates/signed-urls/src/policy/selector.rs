@@ -18,7 +18,6 @@ pub struct Selector {
 
 impl Selector {
     /// True when `pathFilter` matches `served`, which starts with `path`.
-    #[inline]
     pub fn filter_matches(&self, request: &dyn Request, served: &[u8]) -> bool {
         self.filters.is_empty() || self.some_filter_matches(request, served)
     }

@@ -42,12 +42,10 @@ impl<T: Default> Trie<T> {
 
 impl<T> Trie<T> {
     /// The value and length of each key that `text` starts with, shortest first.
-    #[inline(always)]
     pub fn prefixes<'a>(&'a self, text: &[u8]) -> impl Iterator<Item = (&'a T, usize)> {
         let mut next = Some((&self.root, text));
-        std::iter::from_fn(
-            #[inline(always)]
-            move || loop {
+        std::iter::from_fn(move || {
+            loop {
                 let (node, rest) = next.take()?;
                 let rest =
                     if node.label.is_empty() { rest } else { rest.strip_prefix(&*node.label)? };
@@ -58,8 +56,8 @@ impl<T> Trie<T> {
                 if let Some(value) = &node.value {
                     return Some((value, text.len() - rest.len()));
                 }
-            },
-        )
+            }
+        })
     }
 }
 

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::crypto::signature::{Hash, Mac, Part::Text, Signature, Signer};
 use crate::wire::base64;
-use crate::wire::bytes::{find, split_around};
+use crate::wire::bytes::{find, rsplit_once};
 use crate::wire::encoding::percent_decode;
 use crate::wire::request::Request;
 use crate::wire::status::{Outcome, Why, malformed};
@@ -51,8 +51,7 @@ impl<'g> Grant<'g> {
         sealed: &'g [u8],
     ) -> Outcome<(Self, &'g [u8], Signature)> {
         const BROKEN: Why = malformed!("the session's grant is not well formed");
-        let halves = memchr::memrchr(b'.', sealed).and_then(|dot| split_around(sealed, dot));
-        let (body, mac) = halves.ok_or(BROKEN)?;
+        let (body, mac) = rsplit_once(sealed, b'.').ok_or(BROKEN)?;
         let signature = Signature::from_base64(percent_decode(request, mac), Hash::Sha256)?;
         let json = base64::decode(request, body).ok_or(BROKEN)?;
         let text = std::str::from_utf8(json).map_err(|_| BROKEN)?;
@@ -60,8 +59,9 @@ impl<'g> Grant<'g> {
         Ok((grant.ok_or(BROKEN)?, json, signature))
     }
 
-    /// Reads the bytes that nearly every grant has, in a fifth of a JSON parser's instructions.
-    /// An escape stays as it is, and so matches no key, host or rule.
+    /// Reads the bytes that nearly every grant has, and leaves the rest to serde_json, with which
+    /// a request takes 3% longer (`scripts/bench cpu-time cookie`). An escape stays as it is, and
+    /// so matches no key, host or rule.
     fn read_usual(json: &'g str) -> Option<Self> {
         let mut rest = Fields(json);
         let grant = Self {
@@ -84,7 +84,6 @@ impl<'g> Grant<'g> {
 struct Fields<'g>(&'g str);
 
 impl<'g> Fields<'g> {
-    #[inline(always)]
     fn text(&mut self, start: &str) -> Option<&'g str> {
         let rest = self.0.strip_prefix(start)?;
         let (value, rest) = rest.split_at_checked(find(rest.as_bytes(), b'"')?)?;
@@ -92,7 +91,6 @@ impl<'g> Fields<'g> {
         Some(value)
     }
 
-    #[inline(always)]
     fn time(&mut self, start: &str) -> Option<u64> {
         let (value, rest) = self.0.strip_prefix(start)?.split_at_checked(10)?;
         let time = time::ten_digits(value.as_bytes()).ok()?;

@@ -11,7 +11,7 @@ use crate::wire::bytes::concat;
 use crate::wire::encoding::percent_encode;
 use crate::wire::extension::extension;
 use crate::wire::origin::Origin;
-use crate::wire::query::{self, Name};
+use crate::wire::query;
 use crate::wire::spelling::escape_for_wire;
 use crate::wire::url::directory;
 
@@ -19,13 +19,8 @@ use crate::wire::url::directory;
 const LIFETIME: u64 = 86_400;
 
 impl Session {
-    /// Issues a grant, if this valid link is one that earns it. `params` are those of its token.
-    pub(super) fn start<'a>(
-        &self,
-        view: &View<'a>,
-        proof: &Proof<'a>,
-        params: &[Name],
-    ) -> Option<Answer<'a>> {
+    /// Issues a grant, if this valid link is one that earns it.
+    pub(super) fn start<'a>(&self, view: &View<'a>, proof: &Proof<'a>) -> Option<Answer<'a>> {
         let (request, served) = (view.request, view.url.served);
         let asked_prefix = match proof.earns {
             Earns::Prefix(prefix) => Some(prefix),
@@ -65,7 +60,7 @@ impl Session {
         // A 302 would turn any other method into GET, and lose its body.
         let redirects = self.in_path && matches!(request.method(), b"GET" | b"HEAD");
         let redirect = redirects.then(|| {
-            let query = query::join(request, view.query_without(params), proof.carried_params);
+            let query = proof.query.unwrap_or(view.params.rest);
             let rest = escape_for_wire(query::after_path(request, view.url.path, query));
             // It starts with our own segment, so no path can make it name another host.
             let location = format!("/{SEGMENT}{}{rest}", sealed.replace('=', ""));

@@ -13,7 +13,6 @@ use crate::token::algorithm::PathShape;
 use crate::token::keys::Keys;
 use crate::token::proof::{Checked, Proof, any};
 use crate::token::view::{PathToken, View};
-use crate::wire::query::Name;
 
 /// How the segment that holds a grant starts.
 const SEGMENT: &str = "su-grant-";
@@ -64,17 +63,15 @@ impl Session {
     }
 
     /// Passes the request if its grant or its `link` does, and starts or renews the session.
-    /// `params` are those of the link's token.
     pub fn continue_or_start<'a>(
         &'a self,
         view: &View<'a>,
         link: Checked<'a>,
-        params: &[Name],
     ) -> Checked<'a, (Proof<'a>, Answer<'a>)> {
         // A grant in the path goes first, or a link beside it would redirect without end.
         let in_path = view.path_token.and_then(|token| self.grant_in(token));
         if let (None, Ok(proof)) = (in_path, link)
-            && let Some(answer) = self.start(view, &proof, params)
+            && let Some(answer) = self.start(view, &proof)
         {
             return Ok((proof, answer));
         }
@@ -90,7 +87,7 @@ impl Session {
             // Even beside a valid link the cookie is renewed, to be there when the link ends.
             (Ok(proof), Ok((_, renewal))) => Ok((proof, renewal)),
             (Ok(proof), Err(_)) => {
-                let replacement = in_path.and_then(|_| self.start(view, &proof, params));
+                let replacement = in_path.and_then(|_| self.start(view, &proof));
                 Ok((proof, replacement.unwrap_or_default()))
             }
             (Err(refusal), granted) => granted.map_err(|other| refusal.or_if_found(other)),

@@ -6,7 +6,7 @@ use super::signing::{SignResult, cannot};
 use super::view::View;
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
-use crate::wire::query::{self, Name};
+use crate::wire::query::Name;
 use crate::wire::request::Request;
 
 /// How an algorithm is written in a policy.
@@ -58,12 +58,9 @@ pub trait Algorithm: Send + Sync {
         &[]
     }
 
-    /// Those of them that are a token in this request, and so are no part of the clean URL.
-    fn params_in(&self, view: &View) -> &[Name] {
-        match self.params() {
-            all @ [signature, ..] if query::has(view.url.query, signature) => all,
-            _ => &[],
-        }
+    /// Those of them to look for in `query`, for an algorithm that has several forms.
+    fn params_for(&self, _request: &dyn Request, _query: &[u8]) -> &[Name] {
+        self.params()
     }
 
     /// False if passing it proves nothing, so that the request is `open` and not `valid`.

@@ -47,12 +47,14 @@ impl<M> Keys<M> {
 
 impl<M: Signer> Keys<M> {
     /// Checks `signature` with each key.
+    #[inline(always)]
     pub fn verify(&self, view: &View, message: &[Part], signature: &Signature) -> Checked<'_> {
         view.meter.about_to_hash(message)?;
         self.find(|key| key.sign(message) == *signature)
     }
 
     /// Checks `signature` over the message that `message` makes of each spelling of the path.
+    #[inline(always)]
     pub fn verify_path<'m, const N: usize>(
         &self,
         view: &View<'m>,

@@ -4,6 +4,7 @@ pub mod algorithm;
 pub mod keys;
 pub mod meter;
 pub mod order;
+pub mod params;
 pub mod proof;
 pub mod secrets;
 pub mod signing;

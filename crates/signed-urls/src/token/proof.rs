@@ -20,8 +20,8 @@ pub struct Proof<'a> {
     pub link: Link<'a>,
     pub limits: Limits<'a>,
     pub earns: Earns<'a>,
-    /// The application's parameters that a path token held, and that join the query.
-    pub carried_params: &'a [u8],
+    /// The application's query, where that is not just what the token leaves of the client's.
+    pub query: Option<&'a [u8]>,
 }
 
 /// What is known of a link once its signature is right, whether it passes or not.
@@ -68,6 +68,7 @@ impl From<Why> for Refusal<'_> {
 }
 
 /// Passes if any candidate does. Otherwise the refusal is the first of those that got furthest.
+#[inline(always)]
 pub fn any<'a, C, T>(
     candidates: impl IntoIterator<Item = C>,
     mut check: impl FnMut(C) -> Checked<'a, T>,

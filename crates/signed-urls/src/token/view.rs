@@ -4,24 +4,25 @@ use std::net::IpAddr;
 
 use super::keys::BAD_SIGNATURE;
 use super::meter::Meter;
+use super::params::Params;
 use super::proof::Checked;
 use crate::wire::cookies::{self, Values};
 use crate::wire::encoding::percent_decode;
 use crate::wire::headers;
 use crate::wire::network::text_of;
 use crate::wire::origin::Origin;
-use crate::wire::query::{self, Name};
+use crate::wire::query::Name;
 use crate::wire::request::Request;
-use crate::wire::status::{NO_TOKEN, Outcome, Why, malformed, refusal};
+use crate::wire::status::{Outcome, malformed, refusal};
 use crate::wire::url::Url;
-
-pub const REPEATED: Why = malformed!("a token parameter is given twice");
 
 pub struct View<'a> {
     /// Its method, its public URL and its memory. Tokens come from the methods below.
     pub request: &'a dyn Request,
     /// Without any path token.
     pub url: Url<'a>,
+    /// The algorithm's own parameters in its query.
+    pub params: Params<'a>,
     /// The path token, whichever protection of the rule it belongs to.
     pub path_token: Option<PathToken<'a>>,
     /// The rule's `path`, decoded.
@@ -50,25 +51,9 @@ pub struct Binding<'a> {
 }
 
 impl<'a> View<'a> {
-    /// The values of a token's query parameters, as sent. The first of `names` holds the
-    /// signature: without it there is no token, and the others are the application's.
-    pub fn params<const N: usize>(&self, names: &[Name; N]) -> Outcome<[Option<&'a [u8]>; N]> {
-        let found = query::find(self.url.query, names);
-        match found.values.first() {
-            Some(Some(_)) if found.repeated => Err(REPEATED),
-            Some(Some(_)) => Ok(found.values),
-            _ => Err(NO_TOKEN),
-        }
-    }
-
-    /// Like [`View::params`], percent-decoded, and empty where absent.
-    pub fn decoded_params<const N: usize>(&self, names: &[Name; N]) -> Outcome<[&'a [u8]; N]> {
-        Ok(self.params(names)?.map(|value| self.decode(value.unwrap_or_default())))
-    }
-
-    /// The query without the parameters of these `names`.
-    pub fn query_without(&self, names: &[Name]) -> &'a [u8] {
-        query::without(self.request, self.url.query, names)
+    /// The token's query parameters, percent-decoded, and empty where absent.
+    pub fn decoded_params<const N: usize>(&self) -> Outcome<[&'a [u8]; N]> {
+        self.params.decoded(self.request)
     }
 
     pub fn cookies<const N: usize>(&self, names: &[Name; N]) -> [Values<'a>; N] {

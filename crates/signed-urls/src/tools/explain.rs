@@ -48,7 +48,7 @@ pub fn explain(
     for protection in route.rule.chain().filter(|_| route.fault.is_none()) {
         let trace = RefCell::default();
         let view = route.view(request, protection, now, Some(&trace));
-        let decision = protection.decide(&view, protection.algorithm.params_in(&view));
+        let decision = protection.decide(&view);
         let (status, reason) = (decision.status(), decision.reason());
         lines.push(("tried", format!("{}: {}", protection.spec.name, outcome(status, reason))));
         lines.extend(

@@ -61,7 +61,7 @@ impl Detective<'_> {
         let others =
             behind_token.map(|at| self.policy.rule_for(self.request, split_at(served, at).1));
         let rules = std::iter::once(route.rule)
-            .chain(others.filter(|rule| !std::ptr::eq(*rule, route.rule)));
+            .chain(others.filter(|rule| rule.first.source != route.rule.first.source));
         let mut suspects = rules
             .flat_map(|rule| rule.chain().map(move |protection| Suspect { rule, protection }))
             .filter(|suspect| suspect.protection.spec.has_links());
@@ -150,7 +150,7 @@ impl Detective<'_> {
                 let tweak = Tweak { option: Some((option.name, value)), secret: None };
                 self.status(suspect, spec, tweak, self.request).is_some_and(Status::is_signed)
             })?;
-            let algorithm = match std::ptr::eq(spec, suspect.protection.spec) {
+            let algorithm = match spec.name == suspect.protection.spec.name {
                 true => String::new(),
                 false => format!("algorithm: {} and ", spec.name),
             };

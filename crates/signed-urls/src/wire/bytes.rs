@@ -1,47 +1,33 @@
 //! Slicing and joining byte strings without a panic or the heap.
 
-use wide::u8x16;
-
 use super::request::Request;
 
-/// Where `byte` first stands. At the length of a URL, this is done before `memchr` has chosen
-/// its instructions.
-#[inline(always)]
+/// Where `byte` first stands.
 pub fn find(text: &[u8], byte: u8) -> Option<usize> {
-    let Some(last) = text.last_chunk() else { return text.iter().position(|&b| b == byte) };
-    let in_block = |block: &[u8; 16]| {
-        let hits = u8x16::new(*block).simd_eq(u8x16::splat(byte)).to_bitmask();
-        (hits != 0).then(|| offset(text, block) + hits.trailing_zeros() as usize)
-    };
-    text.as_chunks().0.iter().find_map(in_block).or_else(|| in_block(last))
+    memchr::memchr(byte, text)
 }
 
 /// Splits around the first `separator`.
-#[inline]
 pub fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
     split_around(text, find(text, separator)?)
 }
 
 /// Splits around the last `separator`.
-#[inline]
 pub fn rsplit_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
-    split_around(text, text.iter().rposition(|&b| b == separator)?)
+    split_around(text, memchr::memrchr(separator, text)?)
 }
 
 /// What stands before and after the byte at `at`.
-#[inline]
 pub fn split_around(text: &[u8], at: usize) -> Option<(&[u8], &[u8])> {
     Some((text.get(..at)?, text.get(at + 1..)?))
 }
 
 /// Splits at `at`, or at the end if that comes first.
-#[inline]
 pub fn split_at(text: &[u8], at: usize) -> (&[u8], &[u8]) {
     text.split_at(at.min(text.len()))
 }
 
 /// Like `slice::split`, and quicker on long pieces.
-#[inline]
 pub fn split(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> + Clone {
     let mut rest = Some(text);
     std::iter::from_fn(move || {
@@ -53,7 +39,6 @@ pub fn split(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> + Clone 
 }
 
 /// Where `part`, a slice of `whole`, starts in it.
-#[inline]
 pub fn offset(whole: &[u8], part: &[u8]) -> usize {
     part.as_ptr().addr().wrapping_sub(whole.as_ptr().addr())
 }
@@ -81,14 +66,12 @@ pub struct Buffer<'a> {
 
 impl<'a> Buffer<'a> {
     /// `capacity` must cover all that will be pushed.
-    #[inline]
     pub fn new(request: &'a dyn Request, capacity: usize) -> Self {
         Self { bytes: request.scratch(capacity), len: 0 }
     }
 
     /// Running out of room is a bug. It panics, which refuses the request, since a shortened
     /// path or message could let one in.
-    #[inline]
     pub fn push(&mut self, more: &[u8]) {
         let Some(room) = self.bytes.get_mut(self.len..self.len + more.len()) else {
             unreachable!("a scratch buffer was sized too small");
@@ -97,12 +80,10 @@ impl<'a> Buffer<'a> {
         self.len += more.len();
     }
 
-    #[inline]
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
 
-    #[inline]
     pub fn finish(self) -> &'a [u8] {
         split_at(self.bytes, self.len).0
     }

@@ -14,7 +14,6 @@ const MOST: usize = 1024;
 pub type Values<'a> = ArrayVec<&'a [u8], MOST_OF_A_NAME>;
 
 /// The values of each of `names`, in the order sent. Empty ones, which a logout leaves, are not.
-#[inline(always)]
 pub fn find<'a, const N: usize>(header: &'a [u8], names: &[Name; N]) -> [Values<'a>; N] {
     let mut found = [const { Values::new_const() }; N];
     for cookie in

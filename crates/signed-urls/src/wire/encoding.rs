@@ -6,7 +6,6 @@ use super::bytes::{Buffer, find, split_at};
 use super::request::Request;
 
 /// True for RFC 3986's unreserved characters.
-#[inline]
 pub fn is_unreserved(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~')
 }
@@ -33,12 +32,10 @@ pub fn form_decode<'a>(request: &'a dyn Request, text: &'a [u8]) -> &'a [u8] {
 }
 
 /// Decodes `%XX`. A `+` stays a plus, and a broken escape stays as it is.
-#[inline]
 pub fn percent_decode<'a>(request: &'a dyn Request, text: &'a [u8]) -> &'a [u8] {
     find(text, b'%').map_or(text, |_| decode_escapes(request, text))
 }
 
-#[inline(never)]
 fn decode_escapes<'a>(request: &'a dyn Request, mut text: &[u8]) -> &'a [u8] {
     let mut decoded = Buffer::new(request, text.len());
     while let Some(at) = find(text, b'%') {
@@ -56,7 +53,6 @@ fn decode_escapes<'a>(request: &'a dyn Request, mut text: &[u8]) -> &'a [u8] {
 
 /// Writes each byte as `spell` says: as one byte, or else as an escape with these hex `digits`.
 /// The crate's encoder is too slow over a path that is all escapes: see `bench/worst-case.pl`.
-#[inline]
 pub fn percent_encode_with<'a>(
     request: &'a dyn Request,
     text: &[u8],

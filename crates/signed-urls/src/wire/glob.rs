@@ -122,7 +122,6 @@ fn characters(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// A character is a UTF-8 sequence, or else one byte.
-#[inline]
 fn after_character(text: &[u8]) -> Option<&[u8]> {
     let (first, rest) = text.split_first()?;
     if first.is_ascii() {

@@ -11,7 +11,6 @@ pub fn names<const N: usize>(names: [&str; N]) -> [Name; N] {
 }
 
 /// The `name=value` pieces of a query, as sent.
-#[inline]
 pub fn pairs(query: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     split(query, b'&')
 }
@@ -22,7 +21,6 @@ pub fn name_and_value(pair: &[u8]) -> (&[u8], &[u8]) {
 }
 
 /// The value of `pair`, if `name` is its name.
-#[inline]
 pub fn value_of<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
     let (head, rest) = pair.split_at_checked(name.len())?;
     let value = match rest {
@@ -31,26 +29,6 @@ pub fn value_of<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
         _ => return None,
     };
     (head == name.as_bytes()).then_some(value)
-}
-
-/// What one pass over a query found.
-pub struct Found<'a, const N: usize> {
-    pub values: [Option<&'a [u8]>; N],
-    /// One of the names stands twice.
-    pub repeated: bool,
-}
-
-pub fn find<'a, const N: usize>(query: &'a [u8], names: &[Name; N]) -> Found<'a, N> {
-    let mut found = Found { values: [None; N], repeated: false };
-    for pair in pairs(query) {
-        for (name, slot) in names.iter().zip(&mut found.values) {
-            if let Some(value) = value_of(pair, name) {
-                found.repeated |= slot.replace(value).is_some();
-                break;
-            }
-        }
-    }
-    found
 }
 
 pub fn has(query: &[u8], name: &str) -> bool {
@@ -88,7 +66,6 @@ pub fn without<'a>(request: &'a dyn Request, query: &'a [u8], names: &[Name]) ->
 }
 
 /// Two queries as one.
-#[inline]
 pub fn join<'a>(request: &'a dyn Request, first: &'a [u8], second: &'a [u8]) -> &'a [u8] {
     match (first, second) {
         (only, []) | ([], only) => only,

@@ -6,21 +6,18 @@ use super::status::{Outcome, Why, malformed};
 pub const LATEST: u64 = 9_999_999_999;
 
 /// Unix seconds of at most ten digits.
-#[inline(always)]
 pub fn seconds(text: &[u8]) -> Outcome<u64> {
     if text.len() < 10 { digits(text).ok_or_else(|| fault(text)) } else { ten_digits(text) }
 }
 
 /// Unix seconds of exactly ten digits. Where the time touches another field in the signed
 /// string, any other length would let a client move digits between the two.
-#[inline(always)]
 pub fn ten_digits(text: &[u8]) -> Outcome<u64> {
     let ten = <&[u8; 10]>::try_from(text).ok();
     ten.and_then(|ten| digits(ten)).ok_or_else(|| fault(text))
 }
 
 /// A number of up to 19 digits, and nothing else.
-#[inline(always)]
 pub fn digits(text: &[u8]) -> Option<u64> {
     if text.is_empty() || text.len() > 19 {
         return None;

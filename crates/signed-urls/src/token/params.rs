@@ -1,0 +1,68 @@
+//! An algorithm's parameters in a query. They are found once, for its check and for the clean URL.
+
+use crate::wire::encoding::percent_decode;
+use crate::wire::query::{Name, pairs, value_of, without};
+use crate::wire::request::Request;
+use crate::wire::status::{NO_TOKEN, Outcome, Why, malformed};
+
+pub const REPEATED: Why = malformed!("a token parameter is given twice");
+
+/// How many of the names have their values kept.
+const MOST: usize = 6;
+
+pub struct Params<'a> {
+    /// The first holds the signature: without it there is no token, and the others are the
+    /// application's.
+    pub names: &'a [Name],
+    /// The query without the token.
+    pub rest: &'a [u8],
+    values: [Option<&'a [u8]>; MOST],
+    repeated: bool,
+}
+
+impl<'a> Params<'a> {
+    #[inline(always)]
+    pub fn find(request: &'a dyn Request, query: &'a [u8], names: &'a [Name]) -> Self {
+        let mut found = Self { names, rest: query, values: [None; MOST], repeated: false };
+        if names.is_empty() || query.is_empty() {
+            return found;
+        }
+        let mut has_others = false;
+        for pair in pairs(query) {
+            let mut slots = names.iter().zip(&mut found.values);
+            match slots.find_map(|(name, slot)| Some((value_of(pair, name)?, slot))) {
+                Some((value, slot)) => found.repeated |= slot.replace(value).is_some(),
+                None => has_others = true,
+            }
+        }
+        if found.has_token() {
+            found.rest = if has_others { without(request, query, names) } else { b"" };
+        }
+        found
+    }
+
+    pub fn has_token(&self) -> bool {
+        self.values[0].is_some()
+    }
+
+    /// True when the query has none of the names.
+    pub fn is_empty(&self) -> bool {
+        self.values.iter().all(Option::is_none)
+    }
+
+    /// The values of the first `N` names, as sent.
+    pub fn sent<const N: usize>(&self) -> Outcome<[Option<&'a [u8]>; N]> {
+        const { assert!(N <= MOST) };
+        match self.values.first_chunk().filter(|_| self.has_token()) {
+            None => Err(NO_TOKEN),
+            Some(_) if self.repeated => Err(REPEATED),
+            Some(values) => Ok(*values),
+        }
+    }
+
+    /// Like [`Params::sent`], percent-decoded, and empty where absent.
+    #[inline(always)]
+    pub fn decoded<const N: usize>(&self, request: &'a dyn Request) -> Outcome<[&'a [u8]; N]> {
+        Ok(self.sent()?.map(|value| percent_decode(request, value.unwrap_or_default())))
+    }
+}
