@@ -7,9 +7,7 @@ use std::ptr;
 
 use nginx_sys::*;
 
-use super::module::{Hooks, Main, ngx_http_signed_urls_module};
-use super::{ComplexValue, bits, bytes, string};
-use crate::config::{LocConf, MainConf};
+use super::{ComplexValue, bits, bytes};
 
 /// What a handler tells nginx.
 #[derive(Clone, Copy)]
@@ -197,127 +195,5 @@ impl<'r> Http<'r> {
         // SAFETY: see `new`.
         let log = unsafe { (*(*self.0).connection).log };
         ngx::ngx_log_error!(level, log, "{message}");
-    }
-}
-
-/// Reading the configuration, which does not change once nginx serves.
-impl<'r> Http<'r> {
-    #[inline]
-    pub fn conf(self) -> &'r LocConf {
-        // SAFETY: the module's slot holds what `create_loc_conf` made.
-        unsafe { &*(*(*self.0).loc_conf.add(ngx_http_signed_urls_module.ctx_index)).cast() }
-    }
-
-    pub fn main_conf(self) -> &'r MainConf {
-        &self.module_main().conf
-    }
-
-    pub fn satisfies_any(self) -> bool {
-        self.core_location().satisfy == NGX_HTTP_SATISFY_ANY as usize
-    }
-
-    pub fn has_recursive_error_pages(self) -> bool {
-        self.core_location().recursive_error_pages != 0
-    }
-
-    pub fn is_in_named_location(self) -> bool {
-        // SAFETY: the pointer comes from a reference.
-        unsafe { bits::is_named(self.core_location()) != 0 }
-    }
-
-    pub(super) fn hooks(self) -> &'r Hooks {
-        &self.module_main().hooks
-    }
-
-    fn module_main(self) -> &'r Main {
-        // SAFETY: the module's slot holds what `create_main_conf` made.
-        unsafe { &*(*(*self.0).main_conf.add(ngx_http_signed_urls_module.ctx_index)).cast() }
-    }
-
-    fn core_main(self) -> &'r ngx_http_core_main_conf_t {
-        // SAFETY: the core module's slot holds this type.
-        unsafe { &*(*(*self.0).main_conf.add(ngx_http_core_module.ctx_index)).cast() }
-    }
-
-    fn core_server(self) -> &'r ngx_http_core_srv_conf_t {
-        // SAFETY: the core module's slot holds this type.
-        unsafe { &*(*(*self.0).srv_conf.add(ngx_http_core_module.ctx_index)).cast() }
-    }
-
-    pub(super) fn core_location(self) -> &'r ngx_http_core_loc_conf_t {
-        // SAFETY: the core module's slot holds this type.
-        unsafe { &*(*(*self.0).loc_conf.add(ngx_http_core_module.ctx_index)).cast() }
-    }
-}
-
-/// Changing the request.
-impl<'r> Http<'r> {
-    /// `was_encoded` decides whether `proxy_pass` encodes the path again, as it would have for
-    /// the clean URL.
-    pub fn set_uri(self, uri: &'r [u8], was_encoded: bool) {
-        // SAFETY: see `new`; `uri` lives as long as the request.
-        unsafe {
-            (*self.0).uri = string(uri);
-            bits::set_quoted_uri(self.0, was_encoded.into());
-            ngx_http_set_exten(self.0);
-        }
-    }
-
-    pub fn set_args(self, args: &'r [u8]) {
-        // Only with a null pointer does nginx log `$args` as `-`, as it does for a URL with none.
-        let args = if args.is_empty() { ngx_str_t::empty() } else { string(args) };
-        // SAFETY: see `new`; `args` lives as long as the request.
-        unsafe { (*self.0).args = args };
-    }
-
-    pub fn set_request_uri(self, target: &'r [u8]) {
-        // SAFETY: `target` lives as long as the request. The index is this cycle's, and all
-        // zeroes is a variable that has not been read.
-        unsafe {
-            (*self.0).unparsed_uri = string(target);
-            // nginx caches `$request_uri` once it is read.
-            (*self.0).variables.add(self.hooks().request_uri).write_bytes(0, 1);
-        }
-    }
-
-    /// Under `satisfy any`, has the phase end with `code` unless a later module agrees. A 401 or
-    /// 407 from `auth_basic` stands, so that the client is still asked for a password.
-    pub fn refuse_unless_satisfied(self, code: u16) -> Next {
-        // SAFETY: see `new`.
-        unsafe {
-            if !matches!((*self.0).access_code, 401 | 407) {
-                (*self.0).access_code = code.into();
-            }
-        }
-        Next::Decline
-    }
-
-    /// From the rewrite phase, goes back to the choice of a location, as `rewrite … last` does
-    /// but without making the request internal.
-    pub fn choose_location_again(self) -> Next {
-        // That step is the one before the rewrite phase, and declining moves on by one.
-        let before = self.core_main().phase_engine.location_rewrite_index.cast_signed() - 2;
-        // SAFETY: see `new`. The search starts from the server's own configuration.
-        unsafe {
-            ((*self.0).loc_conf, (*self.0).phase_handler) =
-                ((*self.core_server().ctx).loc_conf, before)
-        };
-        Next::Decline
-    }
-
-    /// When no location matches, nginx's rewrite handler avoids running the server's rules twice
-    /// by seeing that it is first in its phase. Ours now is, so it must step over that one.
-    pub fn skip_server_rewrites(self) -> Next {
-        let (engine, step) = (&self.core_main().phase_engine, self.phase_step());
-        // SAFETY: the list of handlers goes on past the rewrite phase.
-        unsafe {
-            let next = (*engine.handlers.offset(step + 1)).handler;
-            let is_rewrite =
-                next.zip(self.hooks().rewrite).is_some_and(|(a, b)| ptr::fn_addr_eq(a, b));
-            if is_rewrite && step.cast_unsigned() == engine.location_rewrite_index {
-                (*self.0).phase_handler += 1;
-            }
-        }
-        Next::Decline
     }
 }

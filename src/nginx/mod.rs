@@ -8,6 +8,7 @@ mod directive;
 pub mod environment;
 mod error_pages;
 mod filter;
+mod handlers;
 mod heap;
 mod http;
 mod module;
@@ -15,6 +16,9 @@ mod pool;
 #[cfg(feature = "probes")]
 pub mod probes;
 mod response;
+mod settings;
+mod steering;
+mod variables;
 
 use nginx_sys::ngx_str_t;
 

@@ -8,9 +8,9 @@ use nginx_sys::*;
 use ngx::core::{NGX_CONF_ERROR, NGX_CONF_OK, Pool};
 use ngx::http::{HttpModule, HttpModuleLocationConf, HttpModuleMainConf, NgxHttpCoreModule};
 
-use super::{Directive, Http, Next, error_pages, string};
+use super::variables::STATE_VARIABLE;
+use super::{Directive, error_pages, handlers, string, variables};
 use crate::config::{self, LocConf, MainConf, Outcome};
-use crate::{answer, phases, variables};
 
 /// What `load_module` reads. `ngx::ngx_modules!` would write the same, but with no order.
 #[cfg(feature = "export-modules")]
@@ -46,8 +46,8 @@ pub static mut ngx_http_signed_urls_module: ngx_module_t = ngx_module_t {
 };
 
 static CONTEXT: ngx_http_module_t = ngx_http_module_t {
-    preconfiguration: Some(add_variables),
-    postconfiguration: Some(add_handlers),
+    preconfiguration: Some(variables::add),
+    postconfiguration: Some(finish_configuration),
     create_main_conf: Some(Module::create_main_conf),
     init_main_conf: None,
     create_srv_conf: None,
@@ -66,9 +66,6 @@ static mut COMMANDS: [ngx_command_t; 6] = [
     command(c"signed_urls_log_level", config::set_log_level),
     ngx_command_t::empty(),
 ];
-
-/// No variable in a configuration can have a space in its name.
-const STATE_VARIABLE: &str = "signed_urls state";
 
 #[derive(Default)]
 pub struct Main {
@@ -175,47 +172,7 @@ unsafe extern "C" fn merge_loc_conf(
     NGX_CONF_OK
 }
 
-unsafe extern "C" fn add_variables(cf: *mut ngx_conf_t) -> ngx_int_t {
-    let public = variables::VARIABLES.iter().map(|&(name, _)| (name, NGX_HTTP_VAR_NOCACHEABLE));
-    for (index, (name, flags)) in public.chain([(STATE_VARIABLE, NGX_HTTP_VAR_NOHASH)]).enumerate()
-    {
-        let mut name = string(name.as_bytes());
-        // SAFETY: nginx copies the name, and returns a variable or null.
-        let added = unsafe { ngx_http_add_variable(cf, &raw mut name, flags as usize).as_mut() };
-        let Some(variable) = added else { return NGX_ERROR as ngx_int_t };
-        variable.get_handler = Some(get_variable);
-        variable.data = index;
-    }
-    NGX_OK as ngx_int_t
-}
-
-unsafe extern "C" fn get_variable(
-    r: *mut ngx_http_request_t,
-    out: *mut ngx_http_variable_value_t,
-    index: usize,
-) -> ngx_int_t {
-    // SAFETY: nginx calls this with a live request.
-    let http = unsafe { Http::new(r) };
-    let Ok(value) = catch_unwind(AssertUnwindSafe(|| variables::value(http, index))) else {
-        return NGX_ERROR as ngx_int_t;
-    };
-    // SAFETY: `out` is nginx's place for the value; all zeroes is a valid start.
-    let out = unsafe {
-        out.write_bytes(0, 1);
-        &mut *out
-    };
-    match value {
-        Some(value) => {
-            out.data = value.as_ptr().cast_mut();
-            out.set_len(value.len() as _);
-            out.set_valid(1);
-        }
-        None => out.set_not_found(1),
-    }
-    NGX_OK as ngx_int_t
-}
-
-unsafe extern "C" fn add_handlers(cf: *mut ngx_conf_t) -> ngx_int_t {
+unsafe extern "C" fn finish_configuration(cf: *mut ngx_conf_t) -> ngx_int_t {
     // SAFETY: nginx calls this at the end of the `http` block.
     let (main, core) =
         unsafe { (Module::main_conf_mut(&*cf), NgxHttpCoreModule::main_conf_mut(&*cf)) };
@@ -232,80 +189,6 @@ unsafe extern "C" fn add_handlers(cf: *mut ngx_conf_t) -> ngx_int_t {
     if !conf.has_policies() {
         return NGX_OK as ngx_int_t;
     }
-    let [_, server_rewrite, _, rewrite, _, _, access, _, precontent, ..] = &mut core.phases;
-    let [server_rewrite, rewrite, access, precontent] =
-        [server_rewrite, rewrite, access, precontent].map(|phase| &mut phase.handlers);
-    // The rewrite module comes before any third party's, and is the one in both of these phases.
-    let (first, other) = (
-        handlers(rewrite).first().copied().flatten(),
-        handlers(server_rewrite).first().copied().flatten(),
-    );
-    hooks.rewrite =
-        first.zip(other).filter(|&(a, b)| ptr::fn_addr_eq(a, b)).map(|(handler, _)| handler);
-    let (satisfies_any, has_answers) = (conf.some_location_satisfies_any, conf.has_answers());
-
-    let added = (!conf.server_has_path_tokens || run_first(server_rewrite, enter_server))
-        && run_first(rewrite, enter_location)
-        && run_first(access, start_access)
-        && (!satisfies_any || run_last(access, finish_access))
-        && (!satisfies_any && !has_answers || run_first(precontent, let_in))
-        && (!has_answers || run_last(precontent, redirect));
+    let added = handlers::add(core, conf, hooks);
     if added { NGX_OK as ngx_int_t } else { NGX_ERROR as ngx_int_t }
-}
-
-fn handlers(phase: &mut ngx_array_t) -> &mut [ngx_http_handler_pt] {
-    // SAFETY: this is a phase's array, which holds handlers.
-    unsafe { phase.as_slice_mut() }
-}
-
-type Handler = unsafe extern "C" fn(*mut ngx_http_request_t) -> ngx_int_t;
-
-fn run_last(phase: &mut ngx_array_t, handler: Handler) -> bool {
-    let added = run_first(phase, handler);
-    handlers(phase).rotate_right(usize::from(added));
-    added
-}
-
-/// nginx runs a phase's handlers from the last added to the first.
-fn run_first(phase: &mut ngx_array_t, handler: Handler) -> bool {
-    // SAFETY: this is a phase's array, so nginx returns room for a handler, or null.
-    unsafe {
-        ptr::NonNull::new(ngx_array_push(phase))
-            .map(|slot| slot.cast().write(Some(handler)))
-            .is_some()
-    }
-}
-
-/// Makes each of these functions a handler at which a panic stops, as a 500.
-macro_rules! phase_handlers {
-    ($($module:ident::$name:ident),+) => {$(
-        unsafe extern "C" fn $name(r: *mut ngx_http_request_t) -> ngx_int_t {
-            // SAFETY: nginx calls a phase's handler with a live request.
-            let http = unsafe { Http::new(r) };
-            match catch_unwind(AssertUnwindSafe(|| $module::$name(http))).unwrap_or_else(|_| panicked(http)) {
-                Next::Decline => NGX_DECLINED as ngx_int_t,
-                Next::Allow => NGX_OK as ngx_int_t,
-                Next::Finish(status) => status as ngx_int_t,
-                Next::Done => NGX_DONE as ngx_int_t,
-            }
-        }
-    )+};
-}
-
-phase_handlers!(
-    phases::enter_server,
-    phases::enter_location,
-    phases::start_access,
-    phases::finish_access,
-    answer::let_in,
-    answer::redirect
-);
-
-#[cold]
-fn panicked(http: Http) -> Next {
-    http.log(
-        NGX_LOG_CRIT,
-        format_args!("signed_urls: the check panicked, so the request is answered with 500"),
-    );
-    Next::Finish(500)
 }

@@ -1,0 +1,90 @@
+//! Putting the module's handlers into nginx's phases.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr;
+
+use nginx_sys::*;
+
+use super::module::Hooks;
+use super::{Http, Next};
+use crate::config::MainConf;
+use crate::{answer, phases};
+
+/// Adds those that the configuration needs. False if nginx has no memory for them.
+pub fn add(core: &mut ngx_http_core_main_conf_t, conf: &MainConf, hooks: &mut Hooks) -> bool {
+    let [_, server_rewrite, _, rewrite, _, _, access, _, precontent, ..] = &mut core.phases;
+    let [server_rewrite, rewrite, access, precontent] =
+        [server_rewrite, rewrite, access, precontent].map(|phase| &mut phase.handlers);
+    // The rewrite module comes before any third party's, and is the one in both of these phases.
+    let (first, other) = (
+        handlers(rewrite).first().copied().flatten(),
+        handlers(server_rewrite).first().copied().flatten(),
+    );
+    hooks.rewrite =
+        first.zip(other).filter(|&(a, b)| ptr::fn_addr_eq(a, b)).map(|(handler, _)| handler);
+    let (satisfies_any, has_answers) = (conf.some_location_satisfies_any, conf.has_answers());
+
+    (!conf.server_has_path_tokens || run_first(server_rewrite, enter_server))
+        && run_first(rewrite, enter_location)
+        && run_first(access, start_access)
+        && (!satisfies_any || run_last(access, finish_access))
+        && (!satisfies_any && !has_answers || run_first(precontent, let_in))
+        && (!has_answers || run_last(precontent, redirect))
+}
+
+fn handlers(phase: &mut ngx_array_t) -> &mut [ngx_http_handler_pt] {
+    // SAFETY: this is a phase's array, which holds handlers.
+    unsafe { phase.as_slice_mut() }
+}
+
+type Handler = unsafe extern "C" fn(*mut ngx_http_request_t) -> ngx_int_t;
+
+fn run_last(phase: &mut ngx_array_t, handler: Handler) -> bool {
+    let added = run_first(phase, handler);
+    handlers(phase).rotate_right(usize::from(added));
+    added
+}
+
+/// nginx runs a phase's handlers from the last added to the first.
+fn run_first(phase: &mut ngx_array_t, handler: Handler) -> bool {
+    // SAFETY: this is a phase's array, so nginx returns room for a handler, or null.
+    unsafe {
+        ptr::NonNull::new(ngx_array_push(phase))
+            .map(|slot| slot.cast().write(Some(handler)))
+            .is_some()
+    }
+}
+
+/// Makes each of these functions a handler at which a panic stops, as a 500.
+macro_rules! phase_handlers {
+    ($($module:ident::$name:ident),+) => {$(
+        unsafe extern "C" fn $name(r: *mut ngx_http_request_t) -> ngx_int_t {
+            // SAFETY: nginx calls a phase's handler with a live request.
+            let http = unsafe { Http::new(r) };
+            match catch_unwind(AssertUnwindSafe(|| $module::$name(http))).unwrap_or_else(|_| panicked(http)) {
+                Next::Decline => NGX_DECLINED as ngx_int_t,
+                Next::Allow => NGX_OK as ngx_int_t,
+                Next::Finish(status) => status as ngx_int_t,
+                Next::Done => NGX_DONE as ngx_int_t,
+            }
+        }
+    )+};
+}
+
+phase_handlers!(
+    phases::enter_server,
+    phases::enter_location,
+    phases::start_access,
+    phases::finish_access,
+    answer::let_in,
+    answer::redirect
+);
+
+#[cold]
+fn panicked(http: Http) -> Next {
+    http.log(
+        NGX_LOG_CRIT,
+        format_args!("signed_urls: the check panicked, so the request is answered with 500"),
+    );
+    Next::Finish(500)
+}
