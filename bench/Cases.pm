@@ -124,6 +124,7 @@ our @OURS = (
     ours('cloudfront link, repeated',   $CLOUDFRONT),
     (map { ours($_, $_) } qw(akamai alibaba bunny bunny-basic cloudflare-images edgecdnx fastly google-cdn)),
     ours('cloudflare-waf', 'cloudflare-waf, ttl: 3600'),
+    ours('custom',         'custom, hash: hmac-sha256, template: $uri|$arg_e, signature: $arg_st, expires: $arg_e'),
     ours('secure-link',    'secure-link, template: $secure_link_expires$uri$secret'),
     searchbots('searchbots, 1 range', 0),
     searchbots('searchbots, 10,000 ranges', 9999),

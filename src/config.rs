@@ -1,7 +1,7 @@
 //! What the directives say, and how a block inherits it.
 
 use std::cell::Cell;
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
@@ -9,14 +9,16 @@ use nginx_sys::{
     NGX_LOG_ALERT, NGX_LOG_CRIT, NGX_LOG_DEBUG, NGX_LOG_EMERG, NGX_LOG_ERR, NGX_LOG_INFO,
     NGX_LOG_NOTICE, NGX_LOG_WARN,
 };
-use signed_urls::Policy;
+use signed_urls::{NamedVariable, Policy};
 
-use crate::nginx::{ComplexValue, Directive};
+use crate::nginx::{ComplexValue, Directive, Known, Variable};
 
 #[derive(Default)]
 pub struct MainConf {
     /// By the file, and by the folder that the names in it are relative to.
-    policies: HashMap<(PathBuf, PathBuf), Rc<Policy>>,
+    policies: BTreeMap<(PathBuf, PathBuf), Rc<Policy>>,
+    /// Those of nginx's that some policy reads.
+    pub variables: BTreeMap<Box<str>, Variable>,
     /// Which of the optional handlers are needed: see `phases`.
     pub server_has_path_tokens: bool,
     pub some_location_satisfies_any: bool,
@@ -58,6 +60,34 @@ impl MainConf {
 
     pub fn has_answers(&self) -> bool {
         self.policies.values().any(|policy| policy.has_answers())
+    }
+
+    /// Finds the variables that the policies name. None, with the cause logged, if one is unknown.
+    pub fn find_variables(&mut self, known: &Known) -> Option<()> {
+        for ((path, _), policy) in &self.policies {
+            for NamedVariable { name, is_servers, line, place } in policy.variables() {
+                let place = format_args!("{}:{line}: {place}", path.display());
+                match (is_servers, known.has(name)) {
+                    (true, true) => drop(self.variables.insert(name.clone(), known.index(name)?)),
+                    (true, false) => {
+                        known.log(
+                            NGX_LOG_EMERG,
+                            format_args!("{place}: nginx knows no variable ${name}"),
+                        );
+                        return None;
+                    }
+                    (false, true) => known.log(
+                        NGX_LOG_WARN,
+                        format_args!(
+                            "{place}: ${name} is the policy's own variable here, not the one that \
+                             nginx.conf defines; to use that one, rename it"
+                        ),
+                    ),
+                    (false, false) => {}
+                }
+            }
+        }
+        Some(())
     }
 
     /// Loads each file once, and logs its errors and warnings as `signed-urls check` words them.

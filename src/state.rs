@@ -30,6 +30,10 @@ pub struct State<'r> {
     pub earned: Earned<'r>,
     /// A verdict is in the making, so a directive's value cannot ask for one.
     judging: Cell<bool>,
+    /// How often one has been asked for all the same.
+    asked_while_judging: Cell<u32>,
+    /// A variable of a policy has done so. nginx may have kept what came of that, so this lasts.
+    has_looped: Cell<bool>,
 }
 
 /// A verdict for variables, good while the request stays at one step.
@@ -63,6 +67,8 @@ impl<'r> State<'r> {
             log: Log::default(),
             earned: Earned::default(),
             judging: Cell::new(false),
+            asked_while_judging: Cell::new(0),
+            has_looped: Cell::new(false),
         }
     }
 
@@ -122,6 +128,9 @@ impl<'r> State<'r> {
 
     /// The verdict that variables show: the settled one, unless another policy has yet to speak.
     pub fn shown(&'r self) -> Option<&'r Verdict<'r>> {
+        if self.judging.get() {
+            self.asked_while_judging.set(self.asked_while_judging.get().wrapping_add(1));
+        }
         let pending = |policy| self.settled.get().is_none_or(|(judge, _)| !ptr::eq(judge, policy));
         let Some((policy, _)) = self.policy().filter(|&(policy, _)| pending(policy)) else {
             return self.settled();
@@ -204,6 +213,13 @@ impl Request for State<'_> {
 
     fn for_each_header<'a>(&'a self, visit: &mut dyn FnMut(&'a [u8], &'a [u8])) {
         self.http.headers().for_each(|(name, value)| visit(name, value));
+    }
+
+    fn variable(&self, name: &str) -> Option<&[u8]> {
+        let asked = self.asked_while_judging.get();
+        let value = self.http.variable(*self.http.main_conf().variables.get(name)?);
+        self.has_looped.set(self.has_looped.get() || self.asked_while_judging.get() != asked);
+        value.filter(|_| !self.has_looped.get())
     }
 
     fn scratch(&self, len: usize) -> &mut [u8] {

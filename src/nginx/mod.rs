@@ -25,6 +25,7 @@ use nginx_sys::ngx_str_t;
 pub use self::directive::{ComplexValue, Directive};
 pub use self::error_pages::VARIABLE as LEAVING_LOCATION;
 pub use self::http::{Http, Next};
+pub use self::variables::{Known, Variable};
 
 /// nginx's cached Unix time.
 pub fn now() -> u64 {

@@ -9,7 +9,7 @@ use ngx::core::{NGX_CONF_ERROR, NGX_CONF_OK, Pool};
 use ngx::http::{HttpModule, HttpModuleLocationConf, HttpModuleMainConf, NgxHttpCoreModule};
 
 use super::variables::STATE_VARIABLE;
-use super::{Directive, error_pages, handlers, string, variables};
+use super::{Directive, Known, error_pages, handlers, string, variables};
 use crate::config::{self, LocConf, MainConf, Outcome};
 
 /// What `load_module` reads. `ngx::ngx_modules!` would write the same, but with no order.
@@ -174,21 +174,15 @@ unsafe extern "C" fn merge_loc_conf(
 
 unsafe extern "C" fn finish_configuration(cf: *mut ngx_conf_t) -> ngx_int_t {
     // SAFETY: nginx calls this at the end of the `http` block.
-    let (main, core) =
-        unsafe { (Module::main_conf_mut(&*cf), NgxHttpCoreModule::main_conf_mut(&*cf)) };
-    let (Some(Main { conf, hooks }), Some(core)) = (main, core) else {
-        return NGX_ERROR as ngx_int_t;
+    let (main, known) = unsafe { (Module::main_conf_mut(&*cf), Known::new(cf)) };
+    let finish = |Main { conf, hooks }: &mut Main| {
+        let index = |name| Some(known.index(name)?.0);
+        (hooks.state, hooks.request_uri, hooks.scheme) =
+            (index(STATE_VARIABLE)?, index("request_uri")?, index("scheme")?);
+        conf.find_variables(&known)?;
+        // SAFETY: as above. No call into nginx changes the core's configuration from here on.
+        let core = NgxHttpCoreModule::main_conf_mut(unsafe { &*cf })?;
+        (!conf.has_policies() || handlers::add(core, conf, hooks)).then_some(())
     };
-    let indexes = [STATE_VARIABLE, "request_uri", "scheme"].map(|name| {
-        let mut name = string(name.as_bytes());
-        // SAFETY: nginx copies the name.
-        usize::try_from(unsafe { ngx_http_get_variable_index(cf, &raw mut name) })
-    });
-    let [Ok(state), Ok(request_uri), Ok(scheme)] = indexes else { return NGX_ERROR as ngx_int_t };
-    (hooks.state, hooks.request_uri, hooks.scheme) = (state, request_uri, scheme);
-    if !conf.has_policies() {
-        return NGX_OK as ngx_int_t;
-    }
-    let added = handlers::add(core, conf, hooks);
-    if added { NGX_OK as ngx_int_t } else { NGX_ERROR as ngx_int_t }
+    main.and_then(finish).map_or(NGX_ERROR as ngx_int_t, |()| NGX_OK as ngx_int_t)
 }

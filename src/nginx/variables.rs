@@ -1,10 +1,12 @@
-//! nginx's variables: adding the module's own.
+//! nginx's variables: adding the module's own, and reading the others.
 
+use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use nginx_sys::*;
+use ngx::http::{HttpModuleMainConf, NgxHttpCoreModule};
 
-use super::{Http, string};
+use super::{Http, bytes, string};
 use crate::variables;
 
 /// No variable in a configuration can have a space in its name.
@@ -48,4 +50,55 @@ unsafe extern "C" fn get_variable(
         None => out.set_not_found(1),
     }
     NGX_OK as ngx_int_t
+}
+
+/// Where a request keeps the value of one variable.
+#[derive(Clone, Copy)]
+pub struct Variable(pub(super) usize);
+
+/// The variables of a configuration, once all of its `http` block has been read.
+pub struct Known(*mut ngx_conf_t);
+
+impl Known {
+    /// # Safety
+    ///
+    /// `cf` must be what nginx gave `postconfiguration`, and this must not outlive that call.
+    pub(super) unsafe fn new(cf: *mut ngx_conf_t) -> Self {
+        Self(cf)
+    }
+
+    /// True when a module or nginx.conf defines `name`, which is in lower case.
+    pub fn has(&self, name: &str) -> bool {
+        // SAFETY: see `new`. nginx keeps both lists until every module has had this call.
+        unsafe {
+            NgxHttpCoreModule::main_conf(&*self.0).is_some_and(|core| {
+                let whole = (*core.variables_keys).keys.as_slice::<ngx_hash_key_t>();
+                let starts = core.prefix_variables.as_slice::<ngx_http_variable_t>();
+                whole.iter().any(|known| bytes(known.key) == name.as_bytes())
+                    || starts.iter().any(|known| name.as_bytes().starts_with(bytes(known.name)))
+            })
+        }
+    }
+
+    /// Has each request keep a place for `name`. None if nginx has no memory.
+    pub fn index(&self, name: &str) -> Option<Variable> {
+        let mut name = string(name.as_bytes());
+        // SAFETY: see `new`; nginx copies the name.
+        unsafe { ngx_http_get_variable_index(self.0, &raw mut name) }.try_into().ok().map(Variable)
+    }
+
+    pub fn log(&self, level: u32, message: impl Display) {
+        // SAFETY: see `new`.
+        let log = unsafe { (*self.0).log };
+        ngx::ngx_log_error!(level, log, "{message}");
+    }
+}
+
+impl<'r> Http<'r> {
+    /// A variable's value, which is empty if it is not set. None if its module fails.
+    pub fn variable(self, variable: Variable) -> Option<&'r [u8]> {
+        // SAFETY: the index is this cycle's, and the value's bytes last as long as the request.
+        let value = unsafe { ngx_http_get_flushed_variable(self.raw(), variable.0).as_ref() }?;
+        Some(if value.not_found() == 0 { value.as_bytes() } else { b"" })
+    }
 }

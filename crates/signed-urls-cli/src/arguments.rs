@@ -104,6 +104,9 @@ pub struct RequestFlags {
     /// A request header, as 'Name: value'; may be repeated
     #[arg(long, value_name = "HEADER", value_parser = header)]
     pub header: Vec<(String, String)>,
+    /// The value of one of nginx's variables that the policy names; may be repeated
+    #[arg(long = "var", value_name = "NAME=VALUE", value_parser = variable)]
+    pub variables: Vec<(String, String)>,
 }
 
 fn method(typed: &str) -> Result<String, &'static str> {
@@ -113,6 +116,11 @@ fn method(typed: &str) -> Result<String, &'static str> {
 fn header(typed: &str) -> Result<(String, String), &'static str> {
     let halves = typed.split_once(':').filter(|(name, _)| is_token(name));
     halves.map(|(name, value)| (name.into(), value.into())).ok_or("write it as 'Name: value'")
+}
+
+fn variable(typed: &str) -> Result<(String, String), &'static str> {
+    let halves = typed.trim_start_matches('$').split_once('=').filter(|(name, _)| is_token(name));
+    halves.map(|(name, value)| (name.into(), value.into())).ok_or("write it as NAME=VALUE")
 }
 
 fn is_token(text: &str) -> bool {

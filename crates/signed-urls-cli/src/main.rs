@@ -93,6 +93,9 @@ fn verify(arguments: &Verify) -> Outcome {
     for (name, value) in &arguments.request.header {
         request = request.with_header(name, value);
     }
+    for (name, value) in &arguments.request.variables {
+        request = request.with_variable(name, value);
+    }
     for header in &arguments.cookie {
         let label = header.split_once(':').filter(|(name, _)| name.eq_ignore_ascii_case("cookie"));
         request = request.with_cookie(label.map_or(header.as_str(), |(_, value)| value));

@@ -50,6 +50,9 @@ fn signing(arguments: &Sign) -> Result<Signing, String> {
     for (name, value) in &arguments.request.header {
         signing = signing.with_header(name, value);
     }
+    for (name, value) in &arguments.request.variables {
+        signing = signing.with_variable(name, value);
+    }
     if let Some(path) = &arguments.private_key {
         let pem = std::fs::read(path).map_err(|error| format!("{}: {error}", path.display()))?;
         signing = signing

@@ -31,6 +31,8 @@ mod tools;
 mod wire;
 
 pub use document::diagnostic::{Diagnostic, LoadError};
+#[doc(hidden)]
+pub use document::loader::NamedVariable;
 pub use policy::Policy;
 #[doc(hidden)]
 pub use policy::route::Removal;

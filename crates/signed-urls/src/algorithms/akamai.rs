@@ -8,6 +8,7 @@ use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::crypto::signature::{Part, SecretBytes};
 use crate::token::proof::OUTSIDE;
+use crate::token::secrets::decode_hex_key;
 use crate::token::signing::cannot;
 use crate::wire::bytes::split_at;
 use crate::wire::cookies::Values;
@@ -90,10 +91,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
         name: [section.name(&SIGN_FIELD, "__token__")],
         salt: Zeroizing::new(salt.unwrap_or_default().into()),
         escape_early: section.flag(&ESCAPE_EARLY).unwrap_or(false),
-        keys: section.secrets(|secret| match const_hex::decode(secret).map(Zeroizing::new) {
-            Ok(key) if !key.is_empty() => Mac::new(hash, &key),
-            _ => Err("must be the key's bytes in hex"),
-        })?,
+        keys: section.secrets(|secret| Mac::new(hash, &decode_hex_key(secret)?))?,
     }))
 }
 

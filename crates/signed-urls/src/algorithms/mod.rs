@@ -9,6 +9,7 @@ mod cloudflare;
 mod cloudflare_images;
 mod cloudflare_waf;
 mod cloudfront;
+mod custom;
 mod edgecdnx;
 mod fastly;
 mod fixed;
@@ -33,6 +34,7 @@ pub static ALGORITHMS: &[&Spec] = &[
     &cloudflare_images::SPEC,
     &cloudflare_waf::SPEC,
     &cloudfront::SPEC,
+    &custom::options::SPEC,
     &edgecdnx::SPEC,
     &fastly::SPEC,
     &google_cdn::SPEC,

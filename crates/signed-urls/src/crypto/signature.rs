@@ -129,7 +129,7 @@ impl Signature {
         URL_SAFE_NO_PAD.encode(self.as_bytes())
     }
 
-    fn as_bytes(&self) -> &[u8] {
+    pub fn as_bytes(&self) -> &[u8] {
         split_at(&self.bytes, self.len).0
     }
 }
@@ -193,6 +193,8 @@ pub enum Mac {
     Md5(Box<Hmac<Md5>>),
     Sha1(Box<Hmac<Sha1>>),
     Sha256(Box<Hmac<Sha256>>),
+    Sha384(Box<Hmac<Sha384>>),
+    Sha512(Box<Hmac<Sha512>>),
 }
 
 impl Mac {
@@ -201,7 +203,8 @@ impl Mac {
             Hash::Md5 => Hmac::new_from_slice(key).map(Box::new).map(Self::Md5),
             Hash::Sha1 => Hmac::new_from_slice(key).map(Box::new).map(Self::Sha1),
             Hash::Sha256 => Hmac::new_from_slice(key).map(Box::new).map(Self::Sha256),
-            Hash::Sha384 | Hash::Sha512 => return Err("cannot be used with this hash"),
+            Hash::Sha384 => Hmac::new_from_slice(key).map(Box::new).map(Self::Sha384),
+            Hash::Sha512 => Hmac::new_from_slice(key).map(Box::new).map(Self::Sha512),
         };
         mac.map_err(|_| "cannot be an HMAC key")
     }
@@ -209,14 +212,21 @@ impl Mac {
     pub fn sha256(key: &[u8]) -> Result<Self, &'static str> {
         Self::new(Hash::Sha256, key)
     }
+
+    /// Signs a message that may hold the `secret` as well.
+    pub fn sign_holding(&self, message: &[Part], secret: &[u8]) -> Signature {
+        match self {
+            Self::Md5(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
+            Self::Sha1(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
+            Self::Sha256(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
+            Self::Sha384(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
+            Self::Sha512(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
+        }
+    }
 }
 
 impl Signer for Mac {
     fn sign(&self, message: &[Part]) -> Signature {
-        match self {
-            Self::Md5(keyed) => Signature::of(Hmac::clone(keyed), message, b""),
-            Self::Sha1(keyed) => Signature::of(Hmac::clone(keyed), message, b""),
-            Self::Sha256(keyed) => Signature::of(Hmac::clone(keyed), message, b""),
-        }
+        self.sign_holding(message, b"")
     }
 }

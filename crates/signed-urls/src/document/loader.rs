@@ -27,6 +27,18 @@ pub struct Tweak<'l> {
 
 type Shared = FxHashMap<(TypeId, String), Box<dyn Any>>;
 
+/// A variable that a document names, whose meaning depends on the server's configuration.
+pub struct NamedVariable {
+    /// In lower case.
+    pub name: Box<str>,
+    /// It is asked of the server. Otherwise it is ours, and hides any of the server's by its name.
+    pub is_servers: bool,
+    /// The line where it first stands.
+    pub line: u32,
+    /// The option that it first stands in.
+    pub place: String,
+}
+
 /// The state of one reading of a document.
 pub struct Loader<'l> {
     pub document: &'l Document,
@@ -36,6 +48,8 @@ pub struct Loader<'l> {
     pub tweak: Tweak<'l>,
     /// Every secret read so far, with its line.
     pub secrets: RefCell<Vec<(u32, SecretBytes)>>,
+    /// Each of them once.
+    pub variables: RefCell<Vec<NamedVariable>>,
     findings: RefCell<Findings>,
     shared: RefCell<Shared>,
 }
@@ -50,6 +64,7 @@ impl<'l> Loader<'l> {
             environment: environment::of_process,
             tweak: Tweak::default(),
             secrets: RefCell::default(),
+            variables: RefCell::default(),
             findings: RefCell::default(),
             shared: RefCell::default(),
         }
@@ -79,6 +94,14 @@ impl<'l> Loader<'l> {
         let place = place::join(&self.document.place(spot.node), spot.key);
         let colon = if place.is_empty() { "" } else { ": " };
         self.findings.borrow_mut().add(is_error, spot.line, format!("{place}{colon}{cause}"));
+    }
+
+    pub(super) fn note_variable(&self, spot: Spot, name: &str, is_servers: bool) {
+        let mut variables = self.variables.borrow_mut();
+        if !variables.iter().any(|known| *known.name == *name && known.is_servers == is_servers) {
+            let place = place::join(&self.document.place(spot.node), spot.key);
+            variables.push(NamedVariable { name: name.into(), is_servers, line: spot.line, place });
+        }
     }
 
     pub fn resolve(&self, name: &str) -> PathBuf {

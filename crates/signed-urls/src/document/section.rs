@@ -75,6 +75,11 @@ impl<'l> Section<'l> {
         self.entry(option).is_some()
     }
 
+    /// For an option of a higher floor.
+    pub fn has_key(&self, key: &str) -> bool {
+        self.entries.iter().any(|entry| entry.key == key)
+    }
+
     /// The line of the option's key, or else of the mapping.
     pub fn line_of(&self, option: &Opt) -> u32 {
         self.spot(option).line
@@ -111,6 +116,11 @@ impl<'l> Section<'l> {
         if self.has(option) {
             self.warn(option, format_args!("has no effect {when}"));
         }
+    }
+
+    /// Notes a variable that `option` names: see [`NamedVariable`](super::loader::NamedVariable).
+    pub fn note_variable(&self, option: &Opt, name: &str, is_servers: bool) {
+        self.loader.note_variable(self.spot(option), name, is_servers);
     }
 
     pub fn node(&self, option: &Opt) -> Option<NodeId> {

@@ -45,5 +45,6 @@ impl Policy {
 pub fn policy(source: &Source, loader: &Loader) -> Result<Policy, LoadError> {
     let (mut policy, warnings) = source.finish(loader, layout::read_policy(loader))?;
     policy.warnings = warnings;
+    policy.variables = loader.variables.take();
     Ok(policy)
 }

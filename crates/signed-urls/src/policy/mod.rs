@@ -17,6 +17,7 @@ pub(crate) use self::protection::Protection;
 use self::route::TokenPlaces;
 use self::selector::Selector;
 use crate::document::diagnostic::Diagnostic;
+use crate::document::loader::NamedVariable;
 use crate::wire::request::Request;
 
 /// Rules that say which token each path needs. Its secrets are wiped when it is dropped.
@@ -24,6 +25,7 @@ pub struct Policy {
     pub(crate) rules: Vec<Rule>,
     pub(crate) default: Rule,
     pub(crate) warnings: Vec<Diagnostic>,
+    pub(crate) variables: Vec<NamedVariable>,
     index: Index,
     token_places: TokenPlaces,
 }
@@ -46,6 +48,7 @@ impl Policy {
             rules: Vec::new(),
             default,
             warnings: Vec::new(),
+            variables: Vec::new(),
             index: Index::default(),
             token_places,
         }
@@ -80,6 +83,11 @@ impl Policy {
     /// What looked like a mistake when the policy was loaded, though it could be used.
     pub fn warnings(&self) -> &[Diagnostic] {
         &self.warnings
+    }
+
+    #[doc(hidden)]
+    pub fn variables(&self) -> &[NamedVariable] {
+        &self.variables
     }
 
     /// True when a verdict may bring a grant, or be a preflight.

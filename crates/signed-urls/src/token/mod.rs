@@ -8,4 +8,5 @@ pub mod params;
 pub mod proof;
 pub mod secrets;
 pub mod signing;
+pub mod template;
 pub mod view;

@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use super::keys::{Key, Keys};
 use super::signing::{SignError, SignResult, Signed, Signing, cannot};
 use crate::crypto::private_key::PrivateKey;
+use crate::wire::query::{after_path, join};
 use crate::wire::request::Request;
 use crate::wire::url::{Url, split_origin};
 
@@ -16,7 +17,6 @@ pub struct Order<'a> {
     origin: &'a str,
     pub path: &'a str,
     pub query: &'a str,
-    pub served: &'a [u8],
     pub expires: u64,
     pub now: u64,
     signing: &'a Signing,
@@ -39,7 +39,6 @@ impl<'a> Order<'a> {
             origin: text(request.base_url())?,
             path: text(url.path)?,
             query: text(url.query)?,
-            served: url.served,
             expires: signing.expires,
             now,
             signing,
@@ -74,7 +73,14 @@ impl<'a> Order<'a> {
 
     /// The link as it is, and a cookie.
     pub fn with_cookie(&self, cookie: String) -> Signed {
-        Signed { url: format!("{}{}", self.origin, self.target()), cookie: Some(cookie) }
+        Signed { cookie: Some(cookie), ..self.url_with(self.path, "").into() }
+    }
+
+    /// The link at `path`, with any `params` added to its query.
+    pub fn url_with(&self, path: &str, params: &str) -> String {
+        let query = join(self.request, self.query.as_bytes(), params.as_bytes());
+        let target = after_path(self.request, path.as_bytes(), query);
+        format!("{}{}", self.origin, String::from_utf8_lossy(target))
     }
 
     /// Path and query.

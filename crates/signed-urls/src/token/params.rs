@@ -50,14 +50,20 @@ impl<'a> Params<'a> {
         self.values.iter().all(Option::is_none)
     }
 
+    /// The value of each name, as sent.
+    pub fn values(&self) -> impl Iterator<Item = Option<&'a [u8]>> {
+        self.values.iter().copied()
+    }
+
+    pub fn require_once(&self) -> Outcome {
+        if self.repeated { Err(REPEATED) } else { Ok(()) }
+    }
+
     /// The values of the first `N` names, as sent.
     pub fn sent<const N: usize>(&self) -> Outcome<[Option<&'a [u8]>; N]> {
         const { assert!(N <= MOST) };
-        match self.values.first_chunk().filter(|_| self.has_token()) {
-            None => Err(NO_TOKEN),
-            Some(_) if self.repeated => Err(REPEATED),
-            Some(values) => Ok(*values),
-        }
+        let values = self.values.first_chunk().filter(|_| self.has_token()).ok_or(NO_TOKEN)?;
+        self.require_once().map(|()| *values)
     }
 
     /// Like [`Params::sent`], percent-decoded, and empty where absent.

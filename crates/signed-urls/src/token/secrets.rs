@@ -7,6 +7,7 @@ use crate::document::options::{Kind, Opt};
 use crate::document::section::{Section, WIRE_NAME, is_wire_name};
 use crate::document::{environment, text};
 use crate::token::keys::{Key, Keys};
+use crate::wire::base64;
 
 const MOST_KEYS: usize = 16;
 const LONGEST_SECRET: usize = 4096;
@@ -32,6 +33,21 @@ pub const NAMED_KEYS: Opt = Opt::new(
 )
 .required();
 
+pub const SECRET_ENCODING: Opt = Opt::new(
+    "secretEncoding",
+    Kind::Choice(&["text", "hex", "base64"]),
+    "How the key's bytes are written. Default: text.",
+);
+
+/// Gives the bytes that a secret stands for, or says what it must be.
+pub type Decode = fn(&[u8]) -> Result<Zeroizing<Vec<u8>>, &'static str>;
+
+/// The bytes of a key that the policy writes in hex.
+pub fn decode_hex_key(secret: &[u8]) -> Result<Zeroizing<Vec<u8>>, &'static str> {
+    let key = const_hex::decode(secret).ok().map(Zeroizing::new);
+    key.filter(|key| !key.is_empty()).ok_or("must be the key's bytes in hex")
+}
+
 /// Makes key material of a secret, or says what the secret must be.
 pub trait Prepare<M>: Fn(&[u8]) -> Result<M, &'static str> {}
 impl<M, F: Fn(&[u8]) -> Result<M, &'static str>> Prepare<M> for F {}
@@ -43,6 +59,15 @@ impl Section<'_> {
             return self.keys(&KEYS, |key| key.secret(&prepare));
         }
         Some(Keys([Key { name: None, material: self.secret(&prepare)? }].into()))
+    }
+
+    /// What [`SECRET_ENCODING`] asks for.
+    pub fn secret_encoding(&self) -> Decode {
+        match self.choice(&SECRET_ENCODING) {
+            Some("hex") => decode_hex_key,
+            Some("base64") => base64::decode_key,
+            _ => |secret| Ok(Zeroizing::new(secret.into())),
+        }
     }
 
     /// The keys under [`NAMED_KEYS`].
@@ -88,7 +113,8 @@ impl Section<'_> {
         }
     }
 
-    fn secret<M>(&self, prepare: &impl Prepare<M>) -> Option<M> {
+    /// The key under `secret`, `secretFile` or `secretEnv`.
+    pub fn secret<M>(&self, prepare: &impl Prepare<M>) -> Option<M> {
         let option = self.one_of(&[&SECRET, &SECRET_FILE, &SECRET_ENV])?;
         let typed = self.text(option)?;
         let secret: SecretBytes = if option.name == SECRET.name {

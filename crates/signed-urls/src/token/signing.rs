@@ -17,6 +17,7 @@ pub struct Signing {
     pub(crate) private_key: Option<PrivateKey>,
     pub(crate) method: String,
     pub(crate) headers: Vec<(String, String)>,
+    pub(crate) variables: Vec<(String, String)>,
 }
 
 impl Signing {
@@ -30,6 +31,7 @@ impl Signing {
             private_key: None,
             method: "GET".into(),
             headers: Vec::new(),
+            variables: Vec::new(),
         }
     }
 
@@ -72,6 +74,13 @@ impl Signing {
         self
     }
 
+    /// Gives the value that one of nginx's variables will have.
+    #[must_use]
+    pub fn with_variable(mut self, name: &str, value: &str) -> Self {
+        self.variables.push((name.into(), value.into()));
+        self
+    }
+
     /// Gives the PEM private key, for an algorithm whose policy holds only public ones.
     pub fn with_private_key(self, pem: &[u8]) -> Result<Self, SignError> {
         Ok(Self { private_key: Some(PrivateKey::from_pem(pem).or_else(cannot)?), ..self })
@@ -83,6 +92,8 @@ impl Signing {
 pub struct Signed {
     pub(crate) url: String,
     pub(crate) cookie: Option<String>,
+    /// What nginx.conf will take out of the URL.
+    pub(crate) variables: Vec<(String, String)>,
 }
 
 impl Signed {
@@ -99,7 +110,7 @@ impl Signed {
 
 impl From<String> for Signed {
     fn from(url: String) -> Self {
-        Self { url, cookie: None }
+        Self { url, cookie: None, variables: Vec::new() }
     }
 }
 

@@ -5,7 +5,7 @@
 use zeroize::Zeroizing;
 
 use super::repairs;
-use super::url_request::UrlRequest;
+use super::url_request::{UrlRequest, advice_on_variables};
 use crate::algorithms::ALGORITHMS;
 use crate::crypto::signature::SecretBytes;
 use crate::document::loader::Tweak;
@@ -19,6 +19,7 @@ use crate::policy::selector::Selector;
 use crate::policy::verdict::Verdict;
 use crate::policy::{Policy, Protection, Rule};
 use crate::token::algorithm::Spec;
+use crate::token::template::UNREADABLE;
 use crate::wire::bytes::split_at;
 use crate::wire::origin::Origin;
 use crate::wire::request::Request;
@@ -51,6 +52,9 @@ impl Detective<'_> {
         }
         if verdict.reason() == MILLISECONDS.reason {
             return Some("the signer wrote milliseconds; divide its time by 1000".into());
+        }
+        if verdict.reason() == UNREADABLE.reason {
+            return Some(advice_on_variables(self.policy, self.request));
         }
         if let Some(cause) = self.damage(verdict.status()) {
             return Some(cause);
@@ -86,7 +90,7 @@ impl Detective<'_> {
     /// A repair counts when the link then passes, or at least gains a right signature.
     fn damage(&self, before: Status) -> Option<String> {
         repairs::damage(str::from_utf8(self.request.target()).ok()?, |target| {
-            let moved = UrlRequest::moved(self.request, self.request.base_url(), target.as_bytes());
+            let moved = self.moved(self.request.base_url(), target.as_bytes());
             let after = self.policy.judge(&moved, self.now).status();
             after == Status::Valid || after.is_signed() && !before.is_signed()
         })
@@ -183,7 +187,7 @@ impl Detective<'_> {
             (other_scheme, origin.host()),
         ];
         guesses.into_iter().map(|(scheme, host)| [scheme, b"://", host].concat()).find_map(|base| {
-            let moved = UrlRequest::moved(self.request, &base, self.request.target());
+            let moved = self.moved(&base, self.request.target());
             self.status(suspect, suspect.protection.spec, Tweak::default(), &moved).filter(|&status| fits(status))?;
             let (signed, asked) = (String::from_utf8_lossy(&base), String::from_utf8_lossy(origin.text));
             Some(format!("it was signed for {signed}, not {asked}; behind a balancer, set signed_urls_base_url"))
@@ -218,6 +222,10 @@ impl Detective<'_> {
             return None;
         };
         Some(advice.into())
+    }
+
+    fn moved(&self, base_url: &[u8], target: &[u8]) -> UrlRequest {
+        UrlRequest::moved(self.request, &self.policy.variables, base_url, target)
     }
 
     fn signature_holds(&self, suspect: Suspect, tweak: Tweak) -> bool {

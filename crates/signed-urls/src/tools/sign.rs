@@ -42,6 +42,8 @@ impl Policy {
 
         let check = complete(signing, UrlRequest::new(&signed.url));
         let check = check.with_cookie(signed.cookie().unwrap_or_default());
+        let check = (signed.variables.iter())
+            .fold(check, |it, (name, value)| it.with_variable(name, value));
         let verdict = self.judge(&check, now);
         if !matches!(verdict.status(), Status::Valid | Status::Expired) {
             return cannot(format!(
@@ -60,7 +62,9 @@ impl Policy {
 /// `request`, with all that the link's own request will have.
 fn complete(signing: &Signing, request: UrlRequest) -> UrlRequest {
     let request = request.with_method(&signing.method).with_client_ip(signing.client_ip);
-    signing.headers.iter().fold(request, |request, (name, value)| request.with_header(name, value))
+    let (headers, variables) = (signing.headers.iter(), signing.variables.iter());
+    let request = headers.fold(request, |request, (name, value)| request.with_header(name, value));
+    variables.fold(request, |request, (name, value)| request.with_variable(name, value))
 }
 
 /// Signs with the first protection of `rule` that can.

@@ -2,9 +2,15 @@
 
 use std::net::IpAddr;
 
+use crate::document::loader::NamedVariable;
+use crate::policy::Policy;
+use crate::wire::bytes::split;
+use crate::wire::headers;
+use crate::wire::origin::Origin;
+use crate::wire::query::name_and_value;
 use crate::wire::request::{Memory, Request};
 use crate::wire::spelling::escape_for_wire;
-use crate::wire::url::split_origin;
+use crate::wire::url::{Url, split_origin};
 
 /// A [`Request`] made from a URL, for use outside a server.
 #[derive(Default)]
@@ -16,6 +22,7 @@ pub struct UrlRequest {
     country: Vec<u8>,
     method: Option<Vec<u8>>,
     headers: Vec<(Vec<u8>, Vec<u8>)>,
+    variables: Vec<(String, Vec<u8>)>,
     memory: Memory,
 }
 
@@ -34,14 +41,24 @@ impl UrlRequest {
         Self { base_url: base_url.into(), target: target.into(), ..Self::default() }
     }
 
-    /// `other`, at another URL.
-    pub(crate) fn moved(other: &dyn Request, base_url: &[u8], target: &[u8]) -> Self {
+    /// `other`, at another URL. Of its variables, those in `named` are kept.
+    pub(crate) fn moved(
+        other: &dyn Request,
+        named: &[NamedVariable],
+        base_url: &[u8],
+        target: &[u8],
+    ) -> Self {
         let mut moved = Self::raw(base_url, target)
             .with_cookie(other.cookies())
             .with_client_ip(other.client_ip())
             .with_country(other.country())
             .with_method(other.method());
         other.for_each_header(&mut |name, value| moved.headers.push((name.into(), value.into())));
+        for NamedVariable { name, .. } in named {
+            moved
+                .variables
+                .extend(other.variable(name).map(|value| (name.to_string(), value.into())));
+        }
         moved
     }
 
@@ -57,6 +74,14 @@ impl UrlRequest {
         let (name, value) = (name.as_ref(), value.as_ref().trim_ascii());
         self.headers.push((name.into(), value.into()));
         if name.eq_ignore_ascii_case(b"cookie") { self.with_cookie(value) } else { self }
+    }
+
+    /// Sets one of nginx's variables. Those that follow from the request alone need none:
+    /// `$http_NAME`, `$cookie_NAME`, `$request_method`, `$scheme`, `$is_args` and `$document_uri`.
+    #[must_use]
+    pub fn with_variable(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
+        self.variables.push((name.to_ascii_lowercase(), value.as_ref().into()));
+        self
     }
 
     /// Adds a `Cookie` header.
@@ -78,6 +103,42 @@ impl UrlRequest {
     pub fn with_country(self, country: impl AsRef<[u8]>) -> Self {
         Self { country: country.as_ref().to_vec(), ..self }
     }
+
+    /// What nginx would make of this request, with no `rewrite`.
+    fn implied_variable(&self, name: &str) -> Option<&[u8]> {
+        let origin = || Origin::parse(&self.base_url);
+        let url = || Url::parse(self, &self.target).0;
+        match name.split_once('_').unwrap_or((name, "")) {
+            ("http", header) => {
+                let header = header.replace('_', "-");
+                let sent = headers::find(self, &header).first().copied();
+                let host = || Some(origin().filter(|_| header == "host")?.authority);
+                Some(sent.or_else(host).unwrap_or_default())
+            }
+            ("cookie", cookie) => {
+                let mut pairs =
+                    split(&self.cookies, b';').map(<[u8]>::trim_ascii).map(name_and_value);
+                let found = pairs.find(|(sent, _)| sent.eq_ignore_ascii_case(cookie.as_bytes()));
+                Some(found.unwrap_or_default().1)
+            }
+            ("request", "method") => Some(self.method()),
+            ("scheme", "") => Some(origin()?.scheme),
+            ("is", "args") => Some(if url().query.is_empty() { b"" } else { b"?" }),
+            ("document", "uri") => Some(url().served),
+            _ => None,
+        }
+    }
+}
+
+/// Says which of `policy`'s variables `request` lacks.
+pub fn advice_on_variables(policy: &Policy, request: &dyn Request) -> String {
+    let asked = policy.variables.iter().filter(|variable| variable.is_servers);
+    let lacking = asked.filter(|variable| request.variable(&variable.name).is_none());
+    let flags: Vec<_> = lacking.map(|variable| format!("--var {}=VALUE", variable.name)).collect();
+    format!(
+        "only nginx knows some of the policy's variables; give those of this rule: {}",
+        flags.join(" ")
+    )
 }
 
 impl Request for UrlRequest {
@@ -107,6 +168,11 @@ impl Request for UrlRequest {
 
     fn for_each_header<'a>(&'a self, visit: &mut dyn FnMut(&'a [u8], &'a [u8])) {
         self.headers.iter().for_each(|(name, value)| visit(name, value));
+    }
+
+    fn variable(&self, name: &str) -> Option<&[u8]> {
+        let given = self.variables.iter().rfind(|(given, _)| given == name);
+        given.map(|(_, value)| value.as_slice()).or_else(|| self.implied_variable(name))
     }
 
     fn scratch(&self, len: usize) -> &mut [u8] {

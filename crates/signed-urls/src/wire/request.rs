@@ -29,6 +29,12 @@ pub trait Request {
     /// Calls `visit` with the name and the value of each header, in the order sent.
     fn for_each_header<'a>(&'a self, _visit: &mut dyn FnMut(&'a [u8], &'a [u8])) {}
 
+    /// The value of one of the server's variables, whose name is in lower case. One that is not
+    /// set is empty. None, for one that cannot be read, refuses the request.
+    fn variable(&self, _name: &str) -> Option<&[u8]> {
+        None
+    }
+
     /// `len` fresh bytes that live as long as the request. Verdicts use no other memory.
     #[allow(clippy::mut_from_ref, reason = "an arena: each call returns other bytes")]
     fn scratch(&self, len: usize) -> &mut [u8];

@@ -1,0 +1,254 @@
+//! Links of the user's own making: a hash or an HMAC over a template of nginx's variables.
+
+pub mod options;
+mod sign;
+
+use std::net::IpAddr;
+
+use arrayvec::ArrayVec;
+
+use crate::algorithms::prelude::*;
+use crate::crypto::signature::{Part, SecretBytes};
+use crate::token::keys::BAD_SIGNATURE;
+use crate::token::template::{Facts, Variable};
+use crate::wire::bytes::split_once;
+use crate::wire::query::without;
+use crate::wire::time::Format;
+use crate::wire::url::Url;
+
+const MOST_PIECES: usize = 24;
+
+/// How far ahead a time of issue may lie, where digits could have been moved into it.
+const MOST_AHEAD: u64 = 86_400;
+
+pub struct Custom {
+    keys: Keys<Hasher>,
+    hash: Hash,
+    template: Vec<Piece>,
+    salt: SecretBytes,
+    token: Token,
+    /// The parameters among the token's variables, the signature's first.
+    names: Vec<Name>,
+    format: Format,
+    requires_expiry: bool,
+    /// A digit could move between the time and what stands beside it.
+    time_touches: bool,
+    signs: Signs,
+    write: fn(&Signature) -> String,
+}
+
+/// Where the parts of a token stand.
+pub struct Token {
+    pub signature: Variable,
+    pub time: Time,
+}
+
+#[derive(PartialEq)]
+pub enum Time {
+    /// After a comma in the signature's variable, if the template signs one.
+    Behind,
+    /// In this variable, if the template signs one.
+    ByDefault(Variable),
+    Expires(Variable),
+    Issued(Variable, Ttl),
+    Never,
+}
+
+#[derive(PartialEq)]
+pub enum Ttl {
+    Fixed(u64),
+    In(Variable),
+}
+
+#[derive(PartialEq)]
+enum Piece {
+    Literal(Box<str>),
+    Secret,
+    Salt,
+    /// The expiry or the time of issue: the very text that is checked.
+    Time,
+    Ttl,
+    Variable(Variable),
+}
+
+/// Which of the facts that have more than one spelling are in the template.
+struct Signs {
+    uri: bool,
+    client: bool,
+    base_url: bool,
+    query: bool,
+}
+
+/// A token's times, as text. Each is empty where absent.
+#[derive(Clone, Copy)]
+struct Times<'a> {
+    time: &'a [u8],
+    ttl: &'a [u8],
+}
+
+/// With an HMAC too, the template may hold the secret.
+struct Hasher {
+    plain: KeyedHash,
+    mac: Option<Mac>,
+}
+
+impl Signer for Hasher {
+    fn sign(&self, message: &[Part]) -> Signature {
+        match &self.mac {
+            Some(mac) => mac.sign_holding(message, &self.plain.secret),
+            None => self.plain.sign(message),
+        }
+    }
+}
+
+impl Algorithm for Custom {
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        let mut facts = Facts::of(view);
+        let (signature, times) = self.find(view, &facts)?;
+        let (issued, expires) = self.read_times(times)?;
+        let signature = match signature.len() == self.hash.size() * 2 {
+            true => Signature::from_hex(signature, self.hash)?,
+            false => Signature::from_base64(signature, self.hash)?,
+        };
+        let client = self.signs.client.then(|| view.bound_ip()).transpose()?;
+        if self.signs.query {
+            facts.query = self.without_signature(view.request, facts.query);
+        }
+
+        let check =
+            |facts: Facts<'a>| self.keys.verify(view, &self.message(&facts, times)?, &signature);
+        let check = |facts: Facts<'a>| match self.signs.base_url {
+            true => view
+                .signed_at(&view.origin()?, |text| check(Facts { base_url: Some(text), ..facts })),
+            false => check(facts),
+        };
+        let proof = check(facts).or_else(|refusal| {
+            let others =
+                (refusal.why == BAD_SIGNATURE).then(|| self.respellings(&view.url, facts, client));
+            let guess = |facts| view.meter.guessing(|| check(facts)).ok();
+            others.into_iter().flatten().find_map(guess).ok_or(refusal)
+        })?;
+        let earliest =
+            issued.filter(|_| self.time_touches).map(|time| time.saturating_sub(MOST_AHEAD));
+        proof.bound_to(client).valid_from(view, earliest)?.valid_through(view, expires)
+    }
+
+    fn params(&self) -> &[Name] {
+        &self.names
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        self.link_for(order)
+    }
+}
+
+impl Token {
+    fn time(&self) -> Option<&Variable> {
+        match &self.time {
+            Time::ByDefault(time) | Time::Expires(time) | Time::Issued(time, _) => Some(time),
+            Time::Behind | Time::Never => None,
+        }
+    }
+
+    fn ttl(&self) -> Option<&Variable> {
+        if let Time::Issued(_, Ttl::In(ttl)) = &self.time { Some(ttl) } else { None }
+    }
+
+    fn variables(&self) -> impl Iterator<Item = &Variable> {
+        [Some(&self.signature), self.time(), self.ttl()].into_iter().flatten()
+    }
+}
+
+impl Custom {
+    /// The token's signature and its times, percent-decoded.
+    fn find<'a>(&self, view: &View<'a>, facts: &Facts<'a>) -> Outcome<(&'a [u8], Times<'a>)> {
+        let mut params = view.params.values();
+        let mut value = |variable: Option<&Variable>| match variable {
+            Some(Variable::Arg(_)) => Ok(view.decode(params.next().flatten().unwrap_or_default())),
+            Some(other) if view.has_tokens => other.value(facts).map(|value| view.decode(value)),
+            _ => Ok(&b""[..]),
+        };
+        let signature = value(Some(&self.token.signature))?;
+        // `$hash,$expires` of a `map` that does not match is a lone comma.
+        if matches!(signature, b"" | b",") {
+            return Err(NO_TOKEN);
+        }
+        view.params.require_once()?;
+        let (signature, time) = match self.token.time {
+            Time::Behind => split_once(signature, b',').unwrap_or((signature, b"")),
+            Time::Never if signature.contains(&b',') => {
+                return Err(malformed!(
+                    "the signature has a time after it, and the template signs none"
+                ));
+            }
+            _ => (signature, value(self.token.time())?),
+        };
+        Ok((signature, Times { time, ttl: value(self.token.ttl())? }))
+    }
+
+    /// When the link was issued, if it says, and when it ends.
+    fn read_times(&self, Times { time, ttl }: Times) -> Outcome<(Option<u64>, Option<u64>)> {
+        let read = || self.format.read(time, self.time_touches);
+        let ttl = match self.token.time {
+            Time::Never => return Ok((None, None)),
+            Time::Issued(_, Ttl::Fixed(seconds)) => seconds,
+            Time::Issued(_, Ttl::In(_)) if ttl.is_empty() => 0,
+            Time::Issued(_, Ttl::In(_)) => time::seconds(ttl)
+                .map_err(|_| malformed!("the token's ttl is not a number of seconds"))?,
+            _ if time.is_empty() && !self.requires_expiry => return Ok((None, None)),
+            _ => return Ok((None, Some(read()?))),
+        };
+        match ttl {
+            0 if self.requires_expiry => {
+                Err(malformed!("the token has no ttl, so it would never end; see requireExpiry"))
+            }
+            0 if time.is_empty() => Ok((None, None)),
+            0 => Ok((Some(read()?), None)),
+            _ => read().map(|issued| (Some(issued), Some(issued + ttl))),
+        }
+    }
+
+    fn without_signature<'a>(&self, request: &'a dyn Request, query: &'a [u8]) -> &'a [u8] {
+        match &self.token.signature {
+            Variable::Arg(name) => without(request, query, std::slice::from_ref(name)),
+            _ => query,
+        }
+    }
+
+    /// What nginx's own variables hold under `merge_slashes off`, and on a socket for both kinds of address.
+    fn respellings<'a>(
+        &self,
+        url: &Url<'a>,
+        facts: Facts<'a>,
+        client: Option<IpAddr>,
+    ) -> ArrayVec<Facts<'a>, 3> {
+        let mut others = ArrayVec::new();
+        let unmerged = (self.signs.uri && url.decoded != url.served)
+            .then_some(Facts { uri: url.decoded, ..facts });
+        others.extend(unmerged);
+        if let Some(IpAddr::V4(address)) = client {
+            let mapped = |facts| Facts { client: Some(address.to_ipv6_mapped().into()), ..facts };
+            others.extend([Some(facts), unmerged].into_iter().flatten().map(mapped));
+        }
+        others
+    }
+
+    fn message<'m>(
+        &'m self,
+        facts: &Facts<'m>,
+        times: Times<'m>,
+    ) -> Outcome<ArrayVec<Part<'m>, MOST_PIECES>> {
+        let mut message = ArrayVec::new();
+        for piece in self.template.iter().take(MOST_PIECES) {
+            message.push(match piece {
+                Piece::Literal(text) => Text(text.as_bytes()),
+                Piece::Secret => Secret,
+                Piece::Salt => Part::Hidden(&self.salt),
+                Piece::Time => Text(times.time),
+                Piece::Ttl => Text(times.ttl),
+                Piece::Variable(variable) => Text(variable.value(facts)?),
+            });
+        }
+        Ok(message)
+    }
+}

@@ -1,0 +1,323 @@
+//! Reads the options of `custom`, and of `secure-link`.
+
+use zeroize::Zeroizing;
+
+use super::{Custom, Hasher, MOST_PIECES, Piece, Signs, Time, Token, Ttl};
+use crate::algorithms::prelude::*;
+use crate::document::options::LONGEST;
+use crate::token::secrets::SECRET_ENCODING;
+use crate::token::template::{Run, Variable, runs};
+use crate::wire::time::Format;
+
+pub static SPEC: Spec = Spec {
+    name: "custom",
+    keys: SECRETS,
+    options: &[
+        TEMPLATE,
+        HASH,
+        SIGNATURE.required(),
+        EXPIRES,
+        ISSUED,
+        TTL,
+        TIME_FORMAT,
+        REQUIRE_EXPIRY,
+        SECRET_ENCODING,
+        SALT,
+        ENCODING,
+    ],
+    sessions: Sessions::Optional,
+    load,
+};
+
+// Masked like a secret, since in nginx's own configuration it holds the key.
+pub const TEMPLATE: Opt = Opt::new(
+    "template",
+    Kind::Secret,
+    "What is signed, in nginx's variables, with $secret in place of the key.",
+)
+.required();
+const HASH: Opt = Opt::new("hash", Kind::Choice(HASHES), "How the template is signed.").required();
+pub const SIGNATURE: Opt = Opt::new(
+    "signature",
+    Kind::Text,
+    "The variable that holds the signature, such as $arg_sig. What follows a comma is the expiry.",
+);
+pub const EXPIRES: Opt = Opt::new("expires", Kind::Text, "The variable that holds the expiry.");
+pub const ISSUED: Opt =
+    Opt::new("issued", Kind::Text, "The variable that holds the time of issue, beside a ttl.");
+pub const TTL: Opt =
+    Opt::new("ttl", Kind::Text, "How long a link lasts once issued: seconds, or a variable.");
+pub const TIME_FORMAT: Opt =
+    Opt::new("timeFormat", Kind::Choice(Format::NAMES), "Default: decimal.");
+pub const REQUIRE_EXPIRY: Opt =
+    Opt::new("requireExpiry", Kind::Flag, "Refuses a link that leaves its end out. Default: true.");
+pub const SALT: Opt =
+    Opt::new("salt", Kind::Secret, "The template's $salt, written as the key is.");
+pub const ENCODING: Opt = Opt::new(
+    "encoding",
+    Kind::Choice(&["base64url", "base64", "hex"]),
+    "How sign writes the signature. Default: base64url.",
+);
+
+pub const HASHES: &[&str] = &[
+    "md5",
+    "sha1",
+    "sha256",
+    "sha384",
+    "sha512",
+    "hmac-md5",
+    "hmac-sha1",
+    "hmac-sha256",
+    "hmac-sha384",
+    "hmac-sha512",
+];
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    let (hash, token) = (section.choice(&HASH), Token::read(section, None, None));
+    Custom::read(section, hash.unwrap_or("hmac-sha256"), token).filter(|_| hash.is_some())
+}
+
+impl Token {
+    /// `signature` and `time` are for where the policy names no variables.
+    pub fn read(
+        section: &Section,
+        signature: Option<Variable>,
+        time: Option<Time>,
+    ) -> Option<Self> {
+        let written = variables(section, &SIGNATURE);
+        let (signature, after_comma) = match written.as_deref() {
+            Some([signature]) => (Some(signature.clone()), None),
+            Some([signature, expires]) => (Some(signature.clone()), Some(expires.clone())),
+            Some(_) => {
+                return section.fail(&SIGNATURE, "has a third part; write it as issued and ttl");
+            }
+            None => (signature.filter(|_| !section.has(&SIGNATURE)), None),
+        };
+        let one = |option| match <[Variable; 1]>::try_from(variables(section, option)?) {
+            Ok([only]) => Some(only),
+            Err(_) => section.fail(option, "must be one variable"),
+        };
+        let ttl = || match section.text(&TTL)?.trim() {
+            variable if variable.starts_with('$') => one(&TTL).map(Ttl::In),
+            number => match number.parse() {
+                Ok(seconds) if (1..=LONGEST.unsigned_abs()).contains(&seconds) => {
+                    Some(Ttl::Fixed(seconds))
+                }
+                _ => section
+                    .fail(&TTL, format_args!("must be a variable, or from 1 to {LONGEST} seconds")),
+            },
+        };
+        let time = match (after_comma, [&EXPIRES, &ISSUED, &TTL].map(|option| section.has(option)))
+        {
+            (None, [false, false, false]) => time.unwrap_or(Time::Behind),
+            (Some(expires), [false, false, false]) => Time::Expires(expires),
+            (None, [true, false, false]) => Time::Expires(one(&EXPIRES)?),
+            (None, [false, true, true]) => Time::Issued(one(&ISSUED)?, ttl()?),
+            (Some(_), _) => {
+                return section.fail(
+                    &SIGNATURE,
+                    "has the expiry after its comma, so give no expires, issued or ttl",
+                );
+            }
+            (None, [true, ..]) => {
+                return section.fail(&EXPIRES, "give either this, or issued and ttl");
+            }
+            (None, [_, true, _]) => return section.fail(&ISSUED, "needs a ttl beside it"),
+            (None, _) => {
+                return section
+                    .fail(&TTL, "counts from the time of issue, so it needs issued beside it");
+            }
+        };
+        let token = Self { signature: signature?, time };
+        let parts: Vec<_> = token.variables().collect();
+        match parts
+            .iter()
+            .enumerate()
+            .any(|(at, one)| parts.iter().take(at).any(|other| one.is(other)))
+        {
+            true => {
+                section.fail(&SIGNATURE, "the signature and each time need a variable of their own")
+            }
+            false => Some(token),
+        }
+    }
+}
+
+/// The variables under `option`, which commas join.
+fn variables(section: &Section, option: &Opt) -> Option<Vec<Variable>> {
+    let read = |part: &str| match runs(part.trim()).as_deref() {
+        Ok(&[Run::Name(name)]) => section.variable(option, name),
+        _ => section.fail(
+            option,
+            "must be a variable, such as $arg_token; join several with set in nginx.conf",
+        ),
+    };
+    section.text(option)?.split(',').map(read).collect()
+}
+
+impl Custom {
+    /// `hash` is one of [`HASHES`].
+    pub fn read(section: &Section, hash: &str, token: Option<Token>) -> Option<Box<dyn Algorithm>> {
+        let is_hmac = hash.starts_with("hmac-");
+        let (hash, decode) =
+            (Hash::named(hash.trim_start_matches("hmac-"))?, section.secret_encoding());
+        let keys = section.secrets(|secret| {
+            let key = decode(secret)?;
+            let mac = is_hmac.then(|| Mac::new(hash, &key)).transpose()?;
+            Ok(Hasher { plain: KeyedHash::new(hash, &key), mac })
+        });
+        let salt = section.text(&SALT).and_then(|salt| {
+            decode(salt.as_bytes()).map_err(|cause| section.error(&SALT, cause)).ok()
+        });
+        let format =
+            section.choice(&TIME_FORMAT).and_then(Format::named).unwrap_or(Format::Decimal);
+        let requires_expiry = section.flag(&REQUIRE_EXPIRY).unwrap_or(true);
+        let write = match section.choice(&ENCODING) {
+            Some("hex") => Signature::hex,
+            Some("base64") => Signature::base64,
+            _ => Signature::base64_url_unpadded,
+        };
+
+        let mut token = token?;
+        let template = read_template(section, &token, is_hmac)?;
+        let has = |variables: &[Variable]| {
+            template
+                .iter()
+                .any(|piece| matches!(piece, Piece::Variable(it) if variables.contains(it)))
+        };
+        let signs = Signs {
+            uri: has(&[Variable::Uri, Variable::Directory]),
+            client: has(&[Variable::RemoteAddr, Variable::BinaryRemoteAddr]),
+            base_url: has(&[Variable::BaseUrl]),
+            query: has(&[Variable::RequestUri, Variable::Args]),
+        };
+        let is_signed = template.contains(&Piece::Time);
+        if !is_signed
+            && (token.time == Time::Behind
+                || matches!(token.time, Time::ByDefault(_)) && !signs.query)
+        {
+            token.time = Time::Never;
+        }
+        let names = token.variables().filter_map(|variable| match variable {
+            Variable::Arg(name) => Some(name.clone()),
+            _ => None,
+        });
+        let fences = |piece: &Piece| matches!(piece, Piece::Literal(text) if !text.contains(|c| format.has_digit(c)));
+        let time_touches = template.iter().zip(template.iter().skip(1)).any(|pair| match pair {
+            (Piece::Time, other) | (other, Piece::Time) => !fences(other),
+            _ => false,
+        });
+        check_what_is_signed(section, &template, &token, &signs);
+        Some(Box::new(Self {
+            keys: keys?,
+            names: names.collect(),
+            salt: Zeroizing::new(salt.as_deref().map_or(&[][..], Vec::as_slice).into()),
+            hash,
+            template,
+            token,
+            format,
+            requires_expiry,
+            time_touches,
+            signs,
+            write,
+        }))
+    }
+}
+
+fn read_template(section: &Section, token: &Token, is_hmac: bool) -> Option<Vec<Piece>> {
+    let fail = |cause| section.fail(&TEMPLATE, cause);
+    let runs =
+        runs(section.text(&TEMPLATE)?).map_err(|cause| section.error(&TEMPLATE, cause)).ok()?;
+    let holds = |wanted: &str| {
+        runs.iter().any(|run| matches!(run, Run::Name(name) if name.eq_ignore_ascii_case(wanted)))
+    };
+    // First, since until it is there, the name of a variable may run on into the key.
+    if !is_hmac && !holds("secret") {
+        return fail("must hold $secret, with the key itself under secret");
+    } else if runs.len() > MOST_PIECES {
+        return fail("may have at most 24 variables and runs of text");
+    } else if holds("salt") && !section.has(&SALT) {
+        return fail("holds $salt, so give salt");
+    } else if holds("secure_link_expires") && matches!(token.time, Time::Issued(..)) {
+        return fail(
+            "with issued, a link has no $secure_link_expires; sign the variable of issued",
+        );
+    } else if !holds("salt") {
+        section.ignore(&SALT, "unless the template holds $salt");
+    }
+    let piece = |run: &Run| match *run {
+        Run::Text(text) => Some(Piece::Literal(text.into())),
+        Run::Name(name) => match name.to_ascii_lowercase().as_str() {
+            "secure_link_expires" => Some(Piece::Time),
+            own @ ("secret" | "salt") => {
+                section.note_variable(&TEMPLATE, own, false);
+                Some(if own == "salt" { Piece::Salt } else { Piece::Secret })
+            }
+            _ => match section.variable(&TEMPLATE, name)? {
+                it if it.is(&token.signature) => {
+                    section.fail(&TEMPLATE, "holds the signature, which cannot sign itself")
+                }
+                it if token.time().is_some_and(|time| it.is(time)) => Some(Piece::Time),
+                it if token.ttl().is_some_and(|ttl| it.is(ttl)) => Some(Piece::Ttl),
+                it => Some(Piece::Variable(it)),
+            },
+        },
+    };
+    runs.iter().map(piece).collect()
+}
+
+/// Reports what a client could change in a link, and what a session's grant could not carry.
+fn check_what_is_signed(section: &Section, template: &[Piece], token: &Token, signs: &Signs) {
+    let has = |is_wanted: &dyn Fn(&Variable) -> bool| {
+        template.iter().any(|piece| matches!(piece, Piece::Variable(it) if is_wanted(it)))
+    };
+    let has_opaque = has(&Variable::is_opaque);
+    let has_path = signs.uri || has(&|it| matches!(it, Variable::Path | Variable::RequestUri));
+
+    for (piece, variable) in [(Piece::Time, token.time()), (Piece::Ttl, token.ttl())] {
+        let Some(variable) = variable else { continue };
+        if template.contains(&piece) || signs.query && matches!(variable, Variable::Arg(_)) {
+            continue;
+        }
+        // One of nginx.conf's variables may be made of another, or of the URL.
+        if has_opaque || variable.is_opaque() {
+            section.warn(&TEMPLATE, "does not hold the link's time by name; unless one of its variables includes it, a client can extend a link");
+        } else {
+            section
+                .error(&TEMPLATE, "does not sign the link's time, so a client could extend a link");
+        }
+    }
+    if token.time == Time::Never {
+        let option = if section.has(&SIGNATURE) {
+            "that variable as expires"
+        } else {
+            "that parameter's name as timeField"
+        };
+        let advice = match has(&|it| matches!(it, Variable::Arg(_))) {
+            true => format!("; if an $arg_ in it is the time, give {option}"),
+            false => String::new(),
+        };
+        if section.flag(&REQUIRE_EXPIRY) != Some(false) {
+            section.warn(
+                &TEMPLATE,
+                format_args!("has no $secure_link_expires, so links never expire{advice}"),
+            );
+        }
+    }
+    if !has_path && !has_opaque {
+        section.warn(&TEMPLATE, "has no $uri, so one link opens every path");
+    }
+    if section.has_key("session") {
+        if has(&Variable::is_header) {
+            section.error(
+                &TEMPLATE,
+                "binds a link to a header or cookie, which a session's grant cannot carry",
+            );
+        } else if has_opaque {
+            section.warn(
+                &TEMPLATE,
+                "holds a variable of nginx's, which a session's grant will not be bound to",
+            );
+        }
+    }
+}

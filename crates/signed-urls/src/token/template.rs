@@ -1,0 +1,256 @@
+//! Text with nginx's `$variables` in it.
+//!
+//! Some variables are worked out here, from what the client sent, so that they mean the same to
+//! the command and under any `rewrite`. The rest are asked of the server.
+
+use std::net::IpAddr;
+
+use super::view::View;
+use crate::document::options::Opt;
+use crate::document::section::Section;
+use crate::wire::bytes::concat;
+use crate::wire::network::text_of;
+use crate::wire::origin::Origin;
+use crate::wire::query::{Name, after_path, pairs};
+use crate::wire::request::Request;
+use crate::wire::status::{Outcome, Why, malformed, refusal};
+use crate::wire::url::directory;
+
+pub const UNREADABLE: Why =
+    malformed!("a variable of the policy cannot be read, or leads back to the verdict");
+
+/// A piece of a template as it is written.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Run<'t> {
+    Text(&'t str),
+    /// Of `$name` or `${name}`.
+    Name(&'t str),
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Variable {
+    Uri,
+    Directory,
+    Path,
+    RequestUri,
+    Args,
+    Host,
+    BaseUrl,
+    RemoteAddr,
+    BinaryRemoteAddr,
+    /// The name is as it was written.
+    Arg(Name),
+    /// One of the server's, in lower case.
+    Server(Name),
+}
+
+/// What the variables are worked out from. A verifier may try other spellings of each.
+#[derive(Clone, Copy)]
+pub struct Facts<'a> {
+    pub request: &'a dyn Request,
+    /// As sent.
+    pub path: &'a [u8],
+    /// Decoded.
+    pub uri: &'a [u8],
+    /// Without a signature's own parameter.
+    pub query: &'a [u8],
+    /// None for the request's.
+    pub base_url: Option<&'a [u8]>,
+    /// None for the request's, with IPv4-mapped IPv6 as IPv4.
+    pub client: Option<IpAddr>,
+}
+
+/// An option's value that may hold variables.
+pub struct Template(Box<[Piece]>);
+
+enum Piece {
+    Literal(Box<str>),
+    Variable(Variable),
+}
+
+/// Splits `template` as nginx would. No run is empty.
+pub fn runs(template: &str) -> Result<Vec<Run<'_>>, &'static str> {
+    let is_in_name = |b: &u8| b.is_ascii_alphanumeric() || *b == b'_';
+    let text = |text| Some(Run::Text(text)).filter(|_| !str::is_empty(text));
+    let mut pieces = template.split('$');
+    let mut runs = Vec::from_iter(pieces.next().and_then(text));
+    for piece in pieces {
+        let (name, rest) = match piece.strip_prefix('{') {
+            Some(braced) => braced.split_once('}').ok_or("a ${ has no }")?,
+            None => piece.split_at(piece.bytes().take_while(is_in_name).count()),
+        };
+        // In braces, a parameter's name may hold any character.
+        let is_arg = name.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("arg_"));
+        if name.is_empty() || !is_arg && !name.as_bytes().iter().all(is_in_name) {
+            return Err("a $ must have a variable's name after it");
+        }
+        runs.push(Run::Name(name));
+        runs.extend(text(rest));
+    }
+    Ok(runs)
+}
+
+impl Section<'_> {
+    /// The variable `name`, which stands in `option`.
+    pub fn variable(&self, option: &Opt, name: &str) -> Option<Variable> {
+        let lower_case = name.to_ascii_lowercase();
+        let ours = |variable| {
+            self.note_variable(option, &lower_case, false);
+            variable
+        };
+        Some(match lower_case.as_str() {
+            "uri" => Variable::Uri,
+            "request_uri" => Variable::RequestUri,
+            "args" | "query_string" => Variable::Args,
+            "host" => Variable::Host,
+            "remote_addr" => Variable::RemoteAddr,
+            "binary_remote_addr" => Variable::BinaryRemoteAddr,
+            "path" => ours(Variable::Path),
+            "directory" => ours(Variable::Directory),
+            "base_url" => ours(Variable::BaseUrl),
+            "arg_" => return self.fail(option, "$arg_ needs a parameter's name"),
+            arg if arg.starts_with("arg_") => Variable::Arg(name.get(4..)?.into()),
+            own if own.starts_with("signed_urls_") => {
+                return self.fail(option, "this module's own variables depend on the verdict");
+            }
+            numbered if numbered.starts_with(|c: char| c.is_ascii_digit()) => {
+                let cause = "the next regular expression overwrites a numbered capture; \
+                    give it a name, as in (?<file>.+)";
+                return self.fail(option, cause);
+            }
+            _ => {
+                self.note_variable(option, &lower_case, true);
+                Variable::Server(lower_case.into())
+            }
+        })
+    }
+
+    /// Reads `text`, which stands in `option`.
+    pub fn template(&self, option: &Opt, text: &str) -> Option<Template> {
+        let runs = runs(text).map_err(|cause| self.error(option, cause)).ok()?;
+        let pieces = runs.into_iter().map(|run| match run {
+            Run::Text(text) => Some(Piece::Literal(text.into())),
+            Run::Name(name) => self.variable(option, name).map(Piece::Variable),
+        });
+        pieces.collect::<Option<_>>().map(Template)
+    }
+}
+
+impl Template {
+    /// The text, with each variable filled in.
+    pub fn fill<'a>(&'a self, facts: &Facts<'a>) -> Outcome<&'a [u8]> {
+        self.0.iter().try_fold(&b""[..], |before, piece| {
+            let text = match piece {
+                Piece::Literal(text) => text.as_bytes(),
+                Piece::Variable(variable) => variable.value(facts)?,
+            };
+            Ok(if before.is_empty() { text } else { concat(facts.request, &[before, text]) })
+        })
+    }
+}
+
+impl<'a> Facts<'a> {
+    pub fn of(view: &View<'a>) -> Self {
+        Self {
+            request: view.request,
+            path: view.url.path,
+            uri: view.url.served,
+            query: view.url.query,
+            base_url: None,
+            client: None,
+        }
+    }
+
+    fn origin(&self) -> Outcome<Origin<'a>> {
+        Origin::parse(self.base_url.unwrap_or_else(|| self.request.base_url()))
+            .ok_or(malformed!("the public URL is not scheme://host; see signed_urls_base_url"))
+    }
+
+    fn client(&self) -> Outcome<IpAddr> {
+        let sent = || Some(self.request.client_ip()?.to_canonical());
+        let unknown = refusal!(BadSignature, "the client has no IP address to check");
+        self.client.or_else(sent).ok_or(unknown)
+    }
+}
+
+impl Variable {
+    pub fn value<'a>(&self, facts: &Facts<'a>) -> Outcome<&'a [u8]> {
+        let request = facts.request;
+        Ok(match self {
+            Self::Uri => facts.uri,
+            Self::Directory => directory(facts.uri),
+            Self::Path => facts.path,
+            Self::RequestUri => after_path(request, facts.path, facts.query),
+            Self::Args => facts.query,
+            Self::Host => facts.origin()?.lower_case_host(request),
+            Self::BaseUrl => facts.origin()?.text,
+            Self::RemoteAddr => text_of(request, facts.client()?),
+            Self::BinaryRemoteAddr => match facts.client()? {
+                IpAddr::V4(address) => concat(request, &[&address.octets()]),
+                IpAddr::V6(address) => concat(request, &[&address.octets()]),
+            },
+            Self::Arg(name) => arg(facts.query, name)?,
+            Self::Server(name) => request.variable(name).ok_or(UNREADABLE)?,
+        })
+    }
+
+    /// True for two names of one value.
+    pub fn is(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Arg(one), Self::Arg(other)) => one.eq_ignore_ascii_case(other),
+            _ => self == other,
+        }
+    }
+
+    /// True for a header or a cookie, which nginx takes from the request as it is.
+    pub fn is_header(&self) -> bool {
+        matches!(self, Self::Server(name) if name.starts_with("http_") || name.starts_with("cookie_"))
+    }
+
+    /// True when only nginx.conf says what it holds.
+    pub fn is_opaque(&self) -> bool {
+        let is_known = |name: &str| ["request_method", "scheme", "is_args"].contains(&name);
+        matches!(self, Self::Server(name) if !is_known(name) && !self.is_header())
+    }
+}
+
+/// `$arg_NAME` as nginx reads it: undecoded, its name in any case. Where there are two, nginx
+/// signs the first and an origin may read the second.
+fn arg<'q>(query: &'q [u8], name: &str) -> Outcome<&'q [u8]> {
+    let mut values = pairs(query).filter_map(|pair| {
+        let (head, rest) = pair.split_at_checked(name.len())?;
+        rest.strip_prefix(b"=").filter(|_| head.eq_ignore_ascii_case(name.as_bytes()))
+    });
+    match (values.next(), values.next()) {
+        (value, None) => Ok(value.unwrap_or_default()),
+        _ => Err(malformed!("a signed parameter is given twice")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Run::{Name, Text};
+    use super::*;
+
+    #[test]
+    fn a_name_ends_where_nginx_ends_it() {
+        assert_eq!(
+            runs("a$uri|${arg_e}x$b_2 é").unwrap(),
+            [Text("a"), Name("uri"), Text("|"), Name("arg_e"), Text("x"), Name("b_2"), Text(" é")]
+        );
+    }
+
+    #[test]
+    fn a_dollar_needs_a_name() {
+        for broken in ["$", "a$ b", "$$uri", "${}", "${a b}", "${uri"] {
+            assert!(runs(broken).is_err(), "{broken}");
+        }
+    }
+
+    #[test]
+    fn an_argument_is_found_in_any_case_and_only_once() {
+        assert_eq!(arg(b"xid=1&ID=a%20b&id", "id"), Ok(&b"a%20b"[..]));
+        assert_eq!(arg(b"other=1", "id"), Ok(&b""[..]));
+        assert!(arg(b"id=1&Id=2", "id").is_err());
+    }
+}
