@@ -1,15 +1,14 @@
-//! Reads one mapping of a policy against a table of options.
-//!
-//! A getter reports what is wrong and returns `None`, so that one run finds every error. A policy
-//! with an error is never used, whatever stood in for the faulty value.
+//! Opens one mapping of a policy, and judges its keys against a table of options.
+
+mod values;
 
 use std::fmt::Display;
 
+pub use self::values::{WIRE_NAME, is_wire_name};
 use super::loader::Loader;
 use super::options::{Kind, Opt, is_word, suggestion};
 use super::pasted;
 use super::tree::{NodeId, Spot, Value};
-use crate::wire::query::Name;
 
 pub struct Section<'l> {
     pub loader: &'l Loader<'l>,
@@ -100,17 +99,6 @@ impl<'l> Section<'l> {
         self.loader.warn(self.spot(option), cause);
     }
 
-    /// Warns of each text under `option` for which `doubt` gives a cause.
-    pub fn warn_of_each(&self, option: &Opt, doubt: impl Fn(&str) -> Option<String>) {
-        for (position, &item) in self.items(option).unwrap_or_default().iter().enumerate() {
-            if let Value::Text(text) = self.loader.document.value(item)
-                && let Some(cause) = doubt(text)
-            {
-                self.report_item(false, option, (position, item), cause);
-            }
-        }
-    }
-
     /// Warns if `option` is written although it does nothing `when`.
     pub fn ignore(&self, option: &Opt, when: impl Display) {
         if self.has(option) {
@@ -127,113 +115,6 @@ impl<'l> Section<'l> {
         self.entry(option).map(|entry| entry.value)
     }
 
-    /// Text that is not empty.
-    pub fn text(&self, option: &Opt) -> Option<&'l str> {
-        match self.loader.tweak.option {
-            Some((name, value)) if name == option.name => Some(value),
-            _ => self.scalar(self.node(option)?).map_err(|cause| self.error(option, cause)).ok(),
-        }
-    }
-
-    pub fn flag(&self, option: &Opt) -> Option<bool> {
-        match self.text(option)?.trim().to_ascii_lowercase().as_str() {
-            "true" | "yes" | "on" => Some(true),
-            "false" | "no" | "off" => Some(false),
-            _ => self.fail(option, "must be true or false"),
-        }
-    }
-
-    pub fn number<T: TryFrom<i64>>(&self, option: &Opt) -> Option<T> {
-        let Kind::Number(lowest, highest) = option.kind else { return None };
-        let typed = self.text(option)?.trim();
-        // JSON has one kind of number, and many programs write a whole one as 1800.0. Every
-        // option's range is far within what a float holds exactly.
-        let whole = typed.parse().ok().filter(|number: &f64| number.fract() == 0.0);
-        match whole.map(|number| number as i64) {
-            Some(number) if (lowest..=highest).contains(&number) => {
-                if typed.ends_with(".000") && (1..1000).contains(&number) {
-                    self.warn(
-                        option,
-                        format_args!("is read as {number}; write thousands with no dot"),
-                    );
-                }
-                T::try_from(number).ok()
-            }
-            _ => {
-                self.fail(option, format_args!("must be a whole number from {lowest} to {highest}"))
-            }
-        }
-    }
-
-    /// The choice as the option's table spells it.
-    pub fn choice(&self, option: &Opt) -> Option<&'static str> {
-        let Kind::Choice(choices) = option.kind else { return None };
-        let typed = self.text(option)?.trim();
-        let found = choices.iter().copied().find(|choice| choice.eq_ignore_ascii_case(typed));
-        found.or_else(|| self.fail(option, format_args!("must be one of {}", choices.join(", "))))
-    }
-
-    /// The name of a parameter or a cookie.
-    pub fn name(&self, option: &Opt, default: &str) -> Name {
-        let name = self.text(option).unwrap_or(default);
-        if !is_wire_name(name) {
-            self.error(option, WIRE_NAME);
-        }
-        name.into()
-    }
-
-    /// The names of a token's signature and of its time.
-    pub fn names(&self, signature: (&Opt, &str), time: (&Opt, &str)) -> [Name; 2] {
-        let names = [self.name(signature.0, signature.1), self.name(time.0, time.1)];
-        if names[0] == names[1] {
-            let (one, other) =
-                if self.has(time.0) { (time.0, signature.0) } else { (signature.0, time.0) };
-            self.error(one, format_args!("must differ from {}", other.name));
-        }
-        names
-    }
-
-    /// The items of a list, of which a single value is the only one.
-    pub fn items(&self, option: &Opt) -> Option<&[NodeId]> {
-        let entry = self.entry(option)?;
-        Some(match self.loader.document.value(entry.value) {
-            Value::List(items) => items,
-            _ => std::slice::from_ref(&entry.value),
-        })
-    }
-
-    /// A list of texts, each made into a `T` by `read`, which gives the cause if it cannot.
-    pub fn list<T>(
-        &self,
-        option: &Opt,
-        mut read: impl FnMut(&'l str) -> Result<T, String>,
-    ) -> Option<Vec<T>> {
-        let items = self.items(option)?.iter().enumerate().filter_map(|(position, &item)| {
-            let report = |cause| self.report_item(true, option, (position, item), cause);
-            self.scalar(item).map_err(String::from).and_then(&mut read).map_err(report).ok()
-        });
-        Some(items.collect())
-    }
-
-    /// Like [`Section::list`], for an option whose list may not be empty.
-    pub fn full_list<T>(
-        &self,
-        option: &Opt,
-        read: impl FnMut(&'l str) -> Result<T, String>,
-    ) -> Option<Vec<T>> {
-        if self.items(option)?.is_empty() {
-            self.error(option, "the list is empty, so nothing would match");
-        }
-        self.list(option, read)
-    }
-
-    pub fn section(&self, option: &Opt) -> Option<Self> {
-        let Kind::Section(options) = option.kind else { return None };
-        let section = Self::open(self.loader, self.node(option)?)?;
-        section.allow(&[options], None);
-        Some(section)
-    }
-
     fn entry(&self, option: &Opt) -> Option<&Entry<'l>> {
         self.entries.iter().find(|entry| entry.key == option.name)
     }
@@ -241,21 +122,6 @@ impl<'l> Section<'l> {
     fn spot(&self, option: &Opt) -> Spot<'l> {
         let absent = || Spot { line: self.line(), node: self.node, key: option.name };
         self.entry(option).map_or_else(absent, Entry::spot)
-    }
-
-    fn report_item(
-        &self,
-        is_error: bool,
-        option: &Opt,
-        (position, item): (usize, NodeId),
-        cause: String,
-    ) {
-        let key = match self.node(option) == Some(item) {
-            true => option.name.into(),
-            false => format!("{}[{position}]", option.name),
-        };
-        let spot = Spot { line: self.loader.document.line(item), key: &key, ..self.spot(option) };
-        self.loader.report(is_error, spot, cause);
     }
 
     /// What makes a value look right and be wrong, for the options whose values are plain words.
@@ -331,11 +197,4 @@ impl<'l> Section<'l> {
         };
         self.loader.error(Spot { key: if quotable { key } else { "" }, ..entry.spot() }, cause);
     }
-}
-
-pub const WIRE_NAME: &str = "may hold only letters, digits and - . _ ~";
-
-/// True for a name that needs no escaping in a query, a cookie or JSON.
-pub fn is_wire_name(name: &str) -> bool {
-    name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._~".contains(&b))
 }
