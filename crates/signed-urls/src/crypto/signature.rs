@@ -230,3 +230,154 @@ impl Signer for Mac {
         self.sign_holding(message, b"")
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Part::{Hidden, Secret, Text};
+    use super::*;
+
+    /// Of "abc", from RFC 1321.
+    const MD5: &str = "900150983cd24fb0d6963f7d28e17f72";
+
+    fn digest(name: &str, message: &[u8]) -> Signature {
+        KeyedHash::new(Hash::named(name).unwrap(), b"unused").sign(&[Text(message)])
+    }
+
+    fn mac(name: &str, key: &[u8], message: &[u8]) -> String {
+        let hash = Hash::named(name).unwrap();
+        let signature = Mac::new(hash, key).unwrap().sign(&[Text(message)]);
+        assert_eq!(signature.as_bytes().len(), hash.size());
+        signature.hex()
+    }
+
+    #[test]
+    fn md5_gives_the_values_of_rfc_1321() {
+        assert_eq!(digest("md5", b"").hex(), "d41d8cd98f00b204e9800998ecf8427e");
+        assert_eq!(digest("md5", b"abc").hex(), MD5);
+        assert_eq!(
+            digest("md5", &b"1234567890".repeat(8)).hex(),
+            "57edf4a22be3c955ac49da2e2107b67a"
+        );
+    }
+
+    #[test]
+    fn each_sha_gives_the_value_of_fips_180() {
+        assert_eq!(
+            ["sha1", "sha256", "sha384", "sha512"].map(|name| digest(name, b"abc").hex()),
+            [
+                "a9993e364706816aba3e25717850c26c9cd0d89d",
+                "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad",
+                "cb00753f45a35e8bb5a03d699ac65007272c32ab0eded1631a8b605a43ff5bed\
+         8086072ba1e7cc2358baeca134c825a7",
+                "ddaf35a193617abacc417349ae20413112e6fa4e89a97ea20a9eeee64b55d39a\
+         2192992a274fc1a836ba3c23a3feebbd454d4423643ce80e2a9ac94fa54ca49f",
+            ]
+        );
+    }
+
+    #[test]
+    fn each_hmac_gives_case_2_of_rfc_2202_and_4231() {
+        let of = |name| mac(name, b"Jefe", b"what do ya want for nothing?");
+        assert_eq!(
+            ["md5", "sha1", "sha256", "sha384", "sha512"].map(of),
+            [
+                "750c783e6ab0b503eaa86e310a5db738",
+                "effcdf6ae5eb2fa2d27416d5f184df9c259a7c79",
+                "5bdcc146bf60754e6a042426089575c75a003f089d2739839dec58b964ec3843",
+                "af45d2e376484031617f78d2b58a6b1b9c7ef464f5a01b47e42ec3736322445e\
+         8e2240ca5e69e2c78b3239ecfab21649",
+                "164b7a7bfcf819e2e395fbe73b56e0a387bd64222e831fd610270cd7ea250554\
+         9758bf75c05a994a6d034f65f8f0e6fdcaeab1a34d4a6b4b636e070a38bce737",
+            ]
+        );
+    }
+
+    #[test]
+    fn a_key_longer_than_a_block_gives_case_6() {
+        let of = |name, len| {
+            mac(name, &vec![0xAA; len], b"Test Using Larger Than Block-Size Key - Hash Key First")
+        };
+        assert_eq!(of("md5", 80), "6b1ab7fe4bd7bf8f0b62e6ce61b9d0cd");
+        assert_eq!(of("sha1", 80), "aa4ae5e15272d00e95705637ce8a3b55ed402112");
+        assert_eq!(
+            of("sha256", 131),
+            "60e431591ee0b67f0d8a26aacbf5b77f8e0bc6213728c5140546040f0ee37f54"
+        );
+    }
+
+    #[test]
+    fn parts_are_hashed_as_one_string_with_the_secret_in_its_place() {
+        let parts = [Text(b"a"), Text(b""), Secret, Hidden(b"c")];
+        assert_eq!(KeyedHash::new(Hash::Md5, b"b").sign(&parts).hex(), MD5);
+
+        let mut start = RunningMd5::default();
+        start.update(b"a");
+        assert_eq!(start.finish(&[Secret, Text(b"c")], b"b").hex(), MD5);
+
+        let key = Mac::new(Hash::Md5, b"Jefe").unwrap();
+        let held = key.sign_holding(&[Text(b"what do ya want for "), Secret], b"nothing?");
+        assert_eq!(held.hex(), "750c783e6ab0b503eaa86e310a5db738");
+    }
+
+    #[test]
+    fn hex_must_be_a_whole_digest_and_nothing_else() {
+        let read =
+            |text: &str| Signature::from_hex(text.as_bytes(), Hash::Md5).ok().map(|it| it.hex());
+        assert_eq!(read(&MD5.to_uppercase()).unwrap(), MD5);
+        let short = MD5.strip_suffix("72").unwrap();
+        for text in [
+            "",
+            short,
+            &format!("{MD5}00"),
+            &format!("0x{MD5}"),
+            &format!("0x{short}"),
+            &format!("{short}7g"),
+        ] {
+            assert_eq!(read(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn base64_must_be_a_whole_digest_with_no_spare_bits() {
+        let read =
+            |text: &str| Signature::from_base64(text.as_bytes(), Hash::Md5).ok().map(|it| it.hex());
+        for text in ["kAFQmDzST7DWlj99KOF/cg==", "kAFQmDzST7DWlj99KOF_cg"] {
+            assert_eq!(read(text).unwrap(), MD5);
+        }
+        for text in [
+            "",
+            "kAFQmDzST7DWlj99KOF_",
+            "kAFQmDzST7DWlj99KOF_cgA",
+            "kAFQmDzST7DWlj99KOF_ch",
+            &"A".repeat(88),
+            &"A".repeat(92),
+        ] {
+            assert_eq!(read(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn the_longest_digest_is_read_from_padded_base64() {
+        let longest = digest("sha512", b"abc");
+        assert!(Signature::from_base64(longest.base64().as_bytes(), Hash::Sha512) == Ok(longest));
+    }
+
+    #[test]
+    fn each_base64_has_its_alphabet_and_padding() {
+        let it = digest("md5", b"abc");
+        assert_eq!(
+            [it.base64(), it.base64_url(), it.base64_url_unpadded()],
+            ["kAFQmDzST7DWlj99KOF/cg==", "kAFQmDzST7DWlj99KOF_cg==", "kAFQmDzST7DWlj99KOF_cg"]
+        );
+    }
+
+    #[test]
+    fn signatures_differ_by_any_byte_and_by_length() {
+        for at in 0..64 {
+            let mut bytes = [0; 64];
+            bytes[at] = 1;
+            assert!(Signature::new(&bytes) != Signature::new(&[0; 64]), "{at}");
+        }
+        assert!(Signature::new(&[0; 16]) != Signature::new(&[0; 20]));
+    }
+}

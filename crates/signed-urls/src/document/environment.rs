@@ -40,3 +40,40 @@ fn is_plainly_a_name(name: &str) -> bool {
         name.contains('_') || ["KEY", "SECRET", "TOKEN"].iter().any(|word| name.contains(word));
     has_words && name.len() <= 64 && name.split('_').all(is_word)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_is_taken_byte_for_byte() {
+        let value = secret(|name| (name == "_key1").then(|| b" \xFF\n".to_vec()), "_key1");
+        assert_eq!(**value.unwrap(), *b" \xFF\n");
+    }
+
+    #[test]
+    fn unset_and_empty_are_told_apart() {
+        let fault = |environment| secret(environment, "CDN77_KEY_2026").unwrap_err();
+        assert_eq!(fault(|_| None), "the environment variable CDN77_KEY_2026 is not set");
+        assert_eq!(fault(|_| Some(Vec::new())), "the environment variable CDN77_KEY_2026 is empty");
+    }
+
+    #[test]
+    fn a_name_that_could_be_a_key_is_not_shown() {
+        for name in ["hunter2", "HUNTER", "my_key", "A1B2_C3D4", "KEY_QWERTYUIOPASDFGHJ"] {
+            let fault = secret(|_| None, name).unwrap_err();
+            assert!(
+                fault.starts_with("that environment variable is not set") && !fault.contains(name),
+                "{fault}"
+            );
+        }
+    }
+
+    #[test]
+    fn what_is_no_name_is_not_looked_up() {
+        for name in ["$KEY", "${KEY}", "1KEY", "KEY=a"] {
+            let fault = secret(|_| Some(vec![1]), name).unwrap_err();
+            assert!(fault.starts_with("must be a variable's name"), "{name}");
+        }
+    }
+}

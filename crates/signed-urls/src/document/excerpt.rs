@@ -94,10 +94,11 @@ mod tests {
         Opt::new("secret", Kind::Secret, ""),
         Opt::new("ttl", Kind::Number(0, 1), ""),
     ];
+    const VOCABULARY: Vocabulary =
+        Vocabulary { options: || Box::new(OPTIONS.iter()), owners: |_| None };
 
     #[test]
     fn shows_only_what_is_known_to_be_harmless() {
-        let vocabulary = Vocabulary { options: || Box::new(OPTIONS.iter()), owners: |_| None };
         for (line, shown) in [
             ("    denyCode: 200", "    denyCode: 200"),
             ("  - path: https://example.com/a # hunter2", "  - path: https://example.com/a"),
@@ -115,7 +116,19 @@ mod tests {
                 r#"{"default":{"secret":********,"ttl":-1}}"#,
             ),
         ] {
-            assert_eq!(excerpt(line, vocabulary), shown);
+            assert_eq!(excerpt(line, VOCABULARY), shown);
         }
+    }
+
+    #[test]
+    fn a_control_character_cannot_reach_the_terminal() {
+        assert_eq!(excerpt("\tpath: /a\x1B[2J", VOCABULARY), "\tpath: /a?[2J");
+    }
+
+    #[test]
+    fn a_line_is_cut_after_160_characters() {
+        let line = |len| format!("path: {}", "é".repeat(len));
+        assert_eq!(excerpt(&line(154), VOCABULARY), line(154));
+        assert_eq!(excerpt(&line(155), VOCABULARY), line(154) + "...");
     }
 }

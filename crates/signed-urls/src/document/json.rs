@@ -92,3 +92,41 @@ fn syntax_error(line: usize, error: &serde_json::Error) -> Fault {
     };
     Fault::syntax(line, format!("not valid JSON: {cause}{hint}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::document::tree::tests::outline;
+
+    #[test]
+    fn scalars_stay_as_typed() {
+        assert_eq!(
+            outline(parse(r#"[1.50, 1e3, 123456789012345678901, true, "null", null]"#)),
+            "['1.50'@1, '1e3'@1, '123456789012345678901'@1, 'true'@1, 'null'@1, null]"
+        );
+    }
+
+    #[test]
+    fn escapes_and_surrogate_pairs_are_decoded() {
+        assert_eq!(outline(parse(r#"{"\u0061": "\/\ud83c\udfac"}"#)), "{'a'@1: '/🎬'@1}");
+    }
+
+    #[test]
+    fn a_repeated_key_is_kept_and_each_value_has_its_line() {
+        let source = "\n{\"a\": [\n1,\n\n{}],\n\"a\":\n2}";
+        assert_eq!(outline(parse(source)), "{'a'@2: ['1'@3, {}], 'a'@6: '2'@7}");
+    }
+
+    #[test]
+    fn a_fault_has_its_line_and_quotes_nothing() {
+        assert_eq!(outline(parse("{\n\"a\": hunter2}")), "2: not valid JSON: expected value");
+        assert_eq!(outline(parse("{}\n{}")), "2: not valid JSON: trailing characters");
+        assert!(outline(parse("[[\n\n\"\\ud83c\"]]")).starts_with("3: not valid JSON: "));
+    }
+
+    #[test]
+    fn deep_nesting_is_refused_before_the_stack_runs_out() {
+        let source = "[".repeat(10_000) + &"]".repeat(10_000);
+        assert_eq!(outline(parse(&source)), "1: the policy is nested more than 64 deep");
+    }
+}

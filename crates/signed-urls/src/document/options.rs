@@ -70,3 +70,22 @@ pub fn suggestion<'c>(typed: &str, candidates: impl Iterator<Item = &'c str>) ->
     let (score, nearest) = scored.max_by(|a, b| a.0.total_cmp(&b.0))?;
     (score > 0.82).then(|| format!("; did you mean \"{nearest}\"?"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_could_be_a_secret_is_no_word() {
+        assert_eq!(["sha256", "$schema", "deny_code", &"a".repeat(24)].map(is_word), [true; 4]);
+        assert_eq!(["", "a1b2c3d4", "a b", "YQ==", "é", &"a".repeat(25)].map(is_word), [false; 6]);
+    }
+
+    #[test]
+    fn the_nearest_name_is_suggested_if_it_is_near() {
+        let near = |typed| suggestion(typed, ["secretFile", "secret", "ttl"].into_iter());
+        assert_eq!(near("secert").unwrap(), "; did you mean \"secret\"?");
+        assert_eq!(near("SECRET_FILE").unwrap(), "; did you mean \"secretFile\"?");
+        assert_eq!(near("path"), None);
+    }
+}

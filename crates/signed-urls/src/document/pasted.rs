@@ -70,3 +70,49 @@ fn before_value(line: &str) -> &str {
     };
     line.strip_suffix(value).unwrap_or_default()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn blamed(line: usize, source: &str) -> String {
+        let fault = blame(Fault::syntax(line, "bad".into()), source);
+        format!("{}: {}", fault.line, fault.message)
+    }
+
+    #[test]
+    fn look_alikes_are_named_and_letters_are_not() {
+        assert_eq!(
+            ["a\u{A0}", "a\u{200B}", "“a”", "a：", "é中 '\"`"].map(odd_character),
+            [
+                Some("a no-break space"),
+                Some("an invisible character"),
+                Some("a typographic quote"),
+                Some("a full-width colon"),
+                None
+            ]
+        );
+    }
+
+    #[test]
+    fn an_earlier_line_is_blamed_for_its_indentation_key_or_colon() {
+        for line in ["\u{A0}b: 1", "b\u{A0}: 1", "- b:\u{A0}1"] {
+            assert_eq!(
+                blamed(3, &format!("a:\n{line}\nc")),
+                "2: this line has a no-break space; retype it"
+            );
+        }
+        assert!(blamed(2, "```yaml\na: 1").starts_with("1: this line is a Markdown code fence"));
+    }
+
+    #[test]
+    fn a_value_a_comment_or_a_later_line_is_not_blamed() {
+        assert_eq!(blamed(3, "a: “b”\n# “c”\nd\n\u{A0}e: 1"), "3: bad");
+        assert_eq!(blamed(1, "a: “b”"), "1: bad; this line has a typographic quote");
+    }
+
+    #[test]
+    fn a_fault_that_is_not_of_syntax_stays() {
+        assert_eq!(blame(Fault::new(2, "too deep"), "```\na").message, "too deep");
+    }
+}

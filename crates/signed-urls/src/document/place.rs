@@ -49,3 +49,30 @@ pub fn join(outer: &str, key: &str) -> String {
     let dot = if outer.is_empty() || key.is_empty() { "" } else { "." };
     format!("{outer}{dot}{key}")
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::document::yaml;
+
+    /// The places of the nodes that start on `line`, the innermost first.
+    fn places(source: &str, line: u32) -> Vec<String> {
+        let document = yaml::parse(source).ok().unwrap();
+        let nodes = (0..).take(document.node_count()).filter(|&node| document.line(node) == line);
+        nodes.map(|node| document.place(node)).filter(|place| !place.is_empty()).collect()
+    }
+
+    #[test]
+    fn keys_are_joined_by_dots_and_items_count_from_zero() {
+        assert_eq!(places("a:\n- x\n- b: [c]", 3), ["a[1].b[0]", "a[1].b", "a[1]"]);
+    }
+
+    #[test]
+    fn a_key_that_could_be_a_secret_is_not_shown() {
+        assert_eq!(places("k3y/Zm9v+1234: {<<: x}", 1), ["?.<<", "?"]);
+    }
+
+    #[test]
+    fn a_repeated_node_has_the_place_where_it_is_written() {
+        assert_eq!(places("a: [&x y]\nb: *x", 1), ["a[0]", "a"]);
+    }
+}

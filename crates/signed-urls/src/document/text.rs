@@ -80,3 +80,42 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Zeroizing<String>, Fa
     }
     Ok(text)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn decoded(bytes: &[u8]) -> Result<String, String> {
+        let text = decode(bytes).map_err(|fault| format!("{}: {}", fault.line, fault.message))?;
+        Ok(text.to_string())
+    }
+
+    #[test]
+    fn every_line_end_becomes_one_newline() {
+        assert_eq!(decoded(b"\xEF\xBB\xBFa\r\nb\rc\r\r\nd\n\r").unwrap(), "a\nb\nc\n\nd\n\n");
+    }
+
+    #[test]
+    fn utf_16_is_read_in_either_order_with_or_without_a_mark() {
+        for text in ["a: é🎬", "\u{FEFF}a: é🎬"] {
+            for order in [u16::to_le_bytes, u16::to_be_bytes] {
+                let bytes: Vec<u8> = text.encode_utf16().flat_map(order).collect();
+                assert_eq!(decoded(&bytes).unwrap(), "a: é🎬");
+            }
+        }
+    }
+
+    #[test]
+    fn what_is_not_text_is_refused_with_its_line() {
+        for (bytes, fault) in [
+            (&b"a: 1\nb: \xE9\n"[..], "2: this line is not UTF-8: save the file as UTF-8"),
+            (b"a: 1\n\n\0b: 2", "3: this line holds a NUL byte"),
+            (b"\xFF\xFE\0\0a\0\0\0", "0: the file is UTF-32 or binary: save it as UTF-8"),
+            (b"\xFF\xFEa\0b", "0: the file is broken UTF-16: save it as UTF-8"),
+            (b"\xFF\xFE\x3C\xD8", "0: the file is broken UTF-16: save it as UTF-8"),
+            (&vec![b' '; (32 << 20) + 1], "0: the file is larger than 32 MiB"),
+        ] {
+            assert_eq!(decoded(bytes).unwrap_err(), fault);
+        }
+    }
+}

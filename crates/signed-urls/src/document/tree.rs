@@ -194,3 +194,79 @@ impl Builder {
         self.document.nodes.len() as NodeId - 1
     }
 }
+
+#[cfg(test)]
+pub(super) mod tests {
+    use super::*;
+
+    /// A tree on one line, with `@` and the line after each scalar; or else the fault.
+    pub fn outline(parsed: Result<Document, Fault>) -> String {
+        fn show(document: &Document, node: NodeId) -> String {
+            let child = |&node: &NodeId| show(document, node);
+            match document.value(node) {
+                Value::Null => "null".into(),
+                Value::Text(text) => format!("'{text}'@{}", document.line(node)),
+                Value::List(items) => {
+                    format!("[{}]", items.iter().map(child).collect::<Vec<_>>().join(", "))
+                }
+                Value::Map(pairs) => {
+                    let pair =
+                        |[key, value]: &[NodeId; 2]| format!("{}: {}", child(key), child(value));
+                    format!("{{{}}}", pairs.iter().map(pair).collect::<Vec<_>>().join(", "))
+                }
+            }
+        }
+        match parsed {
+            Ok(document) => show(&document, document.root),
+            Err(fault) => format!("{}: {}", fault.line, fault.message),
+        }
+    }
+
+    fn open(builder: &mut Builder, depth: usize) {
+        (0..depth).for_each(|_| assert!(builder.open(1, Shape::List).is_ok()));
+    }
+
+    #[test]
+    fn an_empty_document_is_null() {
+        assert_eq!(outline(Ok(Builder::new("").finish())), "null");
+    }
+
+    #[test]
+    fn nesting_ends_at_64() {
+        let mut builder = Builder::new("");
+        open(&mut builder, 64);
+        let fault = builder.open(7, Shape::Map).unwrap_err();
+        assert_eq!(outline(Err(fault)), "7: the policy is nested more than 64 deep");
+    }
+
+    #[test]
+    fn an_alias_brings_the_depth_of_its_anchor() {
+        let mut builder = Builder::new("");
+        open(&mut builder, 2);
+        builder.close();
+        let two_deep = builder.close();
+        open(&mut builder, 62);
+        assert!(builder.repeat(1, two_deep).is_ok());
+        open(&mut builder, 1);
+        assert!(builder.repeat(1, two_deep).is_err());
+    }
+
+    #[test]
+    fn an_alias_counts_as_its_bytes_and_takes_no_node() {
+        let mut builder = Builder::new("");
+        open(&mut builder, 1);
+        assert!(builder.scalar(1, Some(&"a".repeat(1 << 20))).is_ok());
+        let mebibyte = builder.close();
+        assert_eq!((0..40).take_while(|_| builder.repeat(1, mebibyte).is_ok()).count(), 31);
+        assert_eq!(builder.finish().node_count(), 2);
+    }
+
+    #[test]
+    fn an_alias_counts_as_its_values_even_if_they_are_empty() {
+        let mut builder = Builder::new("");
+        open(&mut builder, 1);
+        (0..1023).for_each(|_| assert!(builder.scalar(1, None).is_ok()));
+        let list = builder.close();
+        assert_eq!((0..5000).take_while(|_| builder.repeat(1, list).is_ok()).count(), 4095);
+    }
+}

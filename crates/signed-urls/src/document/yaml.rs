@@ -127,3 +127,57 @@ fn syntax_error(error: &ScanError, source: &str) -> Fault {
     let info = error.info().split(": `").next().unwrap_or_default();
     Fault::syntax(line, format!("not valid YAML: {info}{hint}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::document::tree::tests::outline;
+
+    #[test]
+    fn scalars_stay_as_typed() {
+        assert_eq!(
+            outline(parse("[0012345, 0x1F, 1e3, no, 'null', '', null, ~]")),
+            "['0012345'@1, '0x1F'@1, '1e3'@1, 'no'@1, 'null'@1, ''@1, null, null]"
+        );
+    }
+
+    #[test]
+    fn an_alias_is_its_anchor_with_that_line() {
+        assert_eq!(outline(parse("a: &x [1]\n\nb: *x")), "{'a'@1: ['1'@1], 'b'@3: ['1'@1]}");
+        assert_eq!(outline(parse("a: &x\n- *x")), "2: this alias stands inside its own anchor");
+    }
+
+    #[test]
+    fn a_tag_that_would_change_a_value_is_refused() {
+        assert_eq!(outline(parse("!!str 1")), "'1'@1");
+        for source in ["a: !env KEY", "a: !!binary YQ==", "a: !str b", "a: !include [b]"] {
+            assert_eq!(
+                outline(parse(source)),
+                "1: YAML tags are not supported; quote a value that starts with !"
+            );
+        }
+    }
+
+    #[test]
+    fn a_second_document_is_refused_unless_it_is_empty() {
+        assert_eq!(outline(parse("---\na: 1\n---\n")), "{'a'@2: '1'@2}");
+        assert_eq!(
+            outline(parse("a: 1\n---\nb: 2")),
+            "3: a second YAML document starts here; a policy is one"
+        );
+    }
+
+    #[test]
+    fn a_syntax_error_hints_at_tabs_and_stars_and_quotes_nothing() {
+        let fault = |source| outline(parse(source));
+        assert!(fault("a:\n\tb: 1").ends_with("; indent with spaces, not tabs"));
+        assert!(fault("a: *.ts").ends_with("; quote a value that starts with *"));
+        assert_eq!(fault("a: @hunter2"), "1: not valid YAML: unexpected character");
+    }
+
+    #[test]
+    fn a_flow_too_long_to_hold_is_refused_and_not_cut_short() {
+        let source = format!("[{}]", "a,".repeat(200_001));
+        assert!(outline(parse(&source)).starts_with("1: what follows is too long"));
+    }
+}

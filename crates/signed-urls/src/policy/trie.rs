@@ -99,3 +99,61 @@ impl<T> Node<T> {
         &mut self.children[index]
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn trie_of(keys: &[impl AsRef<[u8]>]) -> Trie<Vec<usize>> {
+        let mut trie = Trie::<Vec<usize>>::default();
+        keys.iter().enumerate().for_each(|(number, key)| trie.entry(key.as_ref()).push(number));
+        trie
+    }
+
+    /// The number and length of each key that is found.
+    fn found(trie: &Trie<Vec<usize>>, text: &[u8]) -> Vec<(usize, usize)> {
+        trie.prefixes(text)
+            .flat_map(|(numbers, len)| numbers.iter().map(move |&number| (number, len)))
+            .collect()
+    }
+
+    #[test]
+    fn prefixes_come_shortest_first_and_a_fork_is_none() {
+        let trie = trie_of(&["/a/bc", "/a/bd", "/a", "", "/a"]);
+        assert_eq!(found(&trie, b"/a/bcd"), [(3, 0), (2, 2), (4, 2), (0, 5)]);
+        assert_eq!(trie.prefixes(b"/a/b").count(), 2);
+        assert_eq!(found(&Trie::default(), b""), []);
+    }
+
+    #[test]
+    fn a_long_chain_is_dropped_on_a_small_stack() {
+        let mut trie = Trie::<()>::default();
+        let mut node = &mut trie.root;
+        for _ in 0..100_000 {
+            node = node.slot(b'a').insert(Box::new(Node::new(b"")));
+        }
+        let thread = std::thread::Builder::new().stack_size(64 << 10).spawn(|| drop(trie));
+        assert!(thread.unwrap().join().is_ok());
+    }
+
+    fn key() -> impl Strategy<Value = Vec<u8>> {
+        prop::collection::vec(prop::sample::select(&[0, b'a', 255][..]), 0..5)
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 2000, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn agrees_with_trying_every_key(keys in prop::collection::vec(key(), 0..12), text in key()) {
+            let starts = keys.iter().enumerate().filter(|(_, key)| text.starts_with(key));
+            let mut wanted: Vec<_> = starts.map(|(number, key)| (number, key.len())).collect();
+            wanted.sort_by_key(|&(_, len)| len);
+            prop_assert_eq!(found(&trie_of(&keys), &text), wanted);
+        }
+    }
+}

@@ -98,3 +98,89 @@ impl<'g> Fields<'g> {
         Some(time)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::wire::testing::{Fake, text};
+
+    const SHORTEST: &str = r#"{"keyName":"","expires":1800003600,"service":"a","url":"Lw=="}"#;
+    const LONGEST: &str = concat!(
+        r#"{"keyName":"k","expires":1800003600,"service":"a:1","url":"Lw==","#,
+        r#""ip":"::1","issued":1800000000,"rule":"e1"}"#
+    );
+
+    /// What each of the two readers makes of `json`, written out again.
+    fn both(json: &str) -> [Option<String>; 2] {
+        [Grant::read_usual(json), serde_json::from_str(json).ok()]
+            .map(|grant| serde_json::to_string(&grant?).ok())
+    }
+
+    fn unseal(json: &str) -> Option<String> {
+        let sealed = format!("{}.{}", base64::encode_url(json), "A".repeat(43));
+        let request = Fake::default();
+        let (grant, signed, _) = Grant::unseal(&request, sealed.as_bytes()).ok()?;
+        assert_eq!(text(signed), json);
+        serde_json::to_string(&grant).ok()
+    }
+
+    #[test]
+    fn the_grants_that_we_write_take_the_short_way() {
+        for json in [SHORTEST, LONGEST] {
+            assert_eq!(both(json), [Some(json.into()), Some(json.into())]);
+        }
+    }
+
+    #[test]
+    fn a_limit_that_the_short_way_lacks_is_not_lost() {
+        for limit in [r#","countries":"GB"}"#, r#","blockedCountries":"US"}"#, r#","rate":5}"#] {
+            let json = LONGEST.replace('}', limit);
+            assert_eq!(unseal(&json), Some(json));
+        }
+    }
+
+    #[test]
+    fn an_unknown_or_repeated_field_voids_a_grant() {
+        for end in [r#","newLimit":1}"#, r#","expires":1900000000}"#, "}}"] {
+            assert_eq!(unseal(&SHORTEST.replace('}', end)), None, "{end}");
+        }
+    }
+
+    /// An escape, a control character or a leading zero, which only `read_usual` takes.
+    fn is_lax(json: &str) -> bool {
+        json.contains(['\\', '\n']) || json.contains("\":0")
+    }
+
+    /// A usual grant with a few runs of its bytes replaced.
+    fn nearly_usual() -> impl Strategy<Value = String> {
+        let piece =
+            r#"[a09é"\\,:{} \n.e-]{0,2}|,"(ip|rule|url|x)":"b"|,"(issued|rate)":1700000000"#;
+        let edits = prop::collection::vec((any::<prop::sample::Index>(), 0..3_usize, piece), 1..3);
+        (prop::sample::select(&[SHORTEST, LONGEST][..]), edits).prop_map(|(json, edits)| {
+            let mut json: Vec<char> = json.chars().collect();
+            for (at, len, piece) in edits {
+                let at = at.index(json.len() + 1);
+                json.splice(at..json.len().min(at + len), piece.chars());
+            }
+            json.into_iter().collect()
+        })
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 20_000, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn the_short_way_declines_or_agrees_with_serde_json(json in nearly_usual()) {
+            match both(&json) {
+                [None, _] => {}
+                [Some(_), None] => prop_assert!(is_lax(&json)),
+                [ours, theirs] => prop_assert_eq!(ours, theirs),
+            }
+        }
+    }
+}

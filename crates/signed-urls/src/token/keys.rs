@@ -82,3 +82,77 @@ impl<M: Signer> Key<M> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::crypto::signature::Part::{Secret, Text};
+    use crate::crypto::signature::{Hash, KeyedHash};
+    use crate::token::view::tests::view_of;
+    use crate::wire::testing::Fake;
+
+    fn keys() -> Keys<KeyedHash> {
+        let key = |(name, secret): (Option<&str>, &[u8; 1])| Key {
+            name: name.map(Into::into),
+            material: KeyedHash::new(Hash::Md5, secret),
+        };
+        Keys([(Some("new"), b"1"), (None, b"2"), (Some("old"), b"3")].map(key).into())
+    }
+
+    fn md5(message: &str) -> Signature {
+        KeyedHash::new(Hash::Md5, b"").sign(&[Text(message.as_bytes())])
+    }
+
+    fn key_name(checked: Checked<'_>) -> Outcome<Option<&str>> {
+        checked.map(|proof| proof.link.key).map_err(|refusal| refusal.why)
+    }
+
+    #[test]
+    fn the_first_key_signs_unless_another_is_named() {
+        let keys = keys();
+        let picked = [None, Some("old"), Some("gone")].map(|name| keys.pick(name).map(Key::name));
+        assert_eq!(picked, [Some("new"), Some("old"), None]);
+    }
+
+    #[test]
+    fn a_token_must_name_its_key_exactly() {
+        for name in ["", "OLD", "ol", "older"] {
+            assert_eq!(keys().named(name.as_bytes()).err(), Some(UNKNOWN_KEY), "{name}");
+        }
+    }
+
+    #[test]
+    fn any_key_verifies_but_a_named_one_stands_alone() {
+        let (keys, request) = (keys(), Fake::default());
+        let view = view_of(&request);
+        let by_any = |signed| key_name(keys.verify(&view, &[Secret], &md5(signed)));
+        assert_eq!(["2", "3", "4"].map(by_any), [Ok(None), Ok(Some("old")), Err(BAD_SIGNATURE)]);
+        let by_old =
+            |signed| key_name(keys.named(b"old").unwrap().verify(&view, &[Secret], &md5(signed)));
+        assert_eq!(["3", "1"].map(by_old), [Ok(Some("old")), Err(BAD_SIGNATURE)]);
+    }
+
+    #[test]
+    fn a_path_is_signed_as_sent_or_decoded() {
+        let (keys, request) = (keys(), Fake::get("/a%20b"));
+        let view = view_of(&request);
+        let passes =
+            |signed| keys.verify_path(&view, |path| [Secret, Text(path)], &md5(signed)).is_ok();
+        assert_eq!(["1/a%20b", "1/a b", "1/a+b"].map(passes), [true, true, false]);
+    }
+
+    #[test]
+    fn nothing_verifies_once_the_meter_has_run_out() {
+        let (keys, request) = (keys(), Fake::default());
+        let (view, message) = (view_of(&request), [Secret, Text(b"a")]);
+        let passes = || {
+            [
+                keys.verify(&view, &message, &md5("1a")).is_ok(),
+                keys.0[0].verify(&view, &message, &md5("1a")).is_ok(),
+            ]
+        };
+        assert_eq!(passes(), [true; 2]);
+        assert!(view.meter.spend(usize::MAX).is_err());
+        assert_eq!(passes(), [false; 2]);
+    }
+}

@@ -69,3 +69,50 @@ fn masked(message: &[Part]) -> String {
     };
     message.iter().map(text).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::crypto::signature::Part::{Hidden, Secret, Text};
+
+    #[test]
+    fn the_allowance_is_twelve_times_the_target_or_8_kib() {
+        for (len, allowance) in [(1, 98_304), (10_000, 120_000)] {
+            let meter = Meter::new(&vec![b'a'; len], None);
+            assert!(meter.spend(allowance - 2).is_ok());
+            assert!(
+                meter.about_to_hash(&[Text(b"a"), Secret, Hidden(b"salt"), Text(b"b")]).is_ok()
+            );
+            assert_eq!(meter.spend(1).unwrap_err().reason, "too many tokens to try them all");
+        }
+    }
+
+    #[test]
+    fn after_too_much_nothing_is_left() {
+        let meter = Meter::new(b"", None);
+        assert!(meter.spend(98_305).is_err() && meter.spend(1).is_err());
+    }
+
+    #[test]
+    fn all_guesses_share_one_allowance_of_their_own() {
+        let meter = Meter::new(b"", None);
+        assert!(meter.guessing(|| meter.spend(98_304)).is_ok());
+        assert!(meter.guessing(|| meter.spend(1)).is_err());
+        assert!(meter.spend(98_304).is_ok());
+    }
+
+    #[test]
+    fn a_trace_holds_no_secret_and_no_wrong_guess() {
+        let trace = Trace::default();
+        let meter = Meter::new(b"", Some(&trace));
+        meter.note(&[Secret, Text(b"/a"), Hidden(b"salt")]);
+        for (guess, outcome) in [("wrong", Err(())), ("right", Ok(()))] {
+            let guessed = meter.guessing(|| {
+                meter.note(&[Text(guess.as_bytes())]);
+                outcome
+            });
+            assert_eq!(guessed, outcome);
+        }
+        assert_eq!(trace.take(), ["<secret>/a<secret>", "right"]);
+    }
+}

@@ -113,3 +113,86 @@ impl<'a> View<'a> {
         Ok(Binding { address: Some(address), text: text_of(self.request, address) })
     }
 }
+
+#[cfg(test)]
+pub(super) mod tests {
+    use std::cell::RefCell;
+
+    use super::*;
+    use crate::token::proof::Proof;
+    use crate::wire::query::names;
+    use crate::wire::status::{Status, Why};
+    use crate::wire::testing::{Fake, text, texts};
+
+    /// At the time 1000, with no leeway.
+    pub fn view_of(request: &Fake) -> View<'_> {
+        let url = Url::parse(request, request.target()).0;
+        View {
+            request,
+            url,
+            params: Params::find(request, url.query, &[]),
+            path_token: None,
+            rule_path: b"",
+            now: 1000,
+            leeway: 0,
+            has_tokens: true,
+            meter: Meter::new(request.target(), None),
+        }
+    }
+
+    /// The outcome at `https://a`, and the spellings that were tried.
+    fn signed_at(check: impl Fn(&str) -> Outcome) -> (Option<Why>, String) {
+        let request = Fake { base_url: "https://a", ..Fake::default() };
+        let (view, tried) = (view_of(&request), RefCell::new(Vec::new()));
+        let checked = view.signed_at(&view.origin().unwrap(), |origin| {
+            tried.borrow_mut().push(text(origin));
+            Ok(check(text(origin)).map(|()| Proof::default())?)
+        });
+        (checked.err().map(|refusal| refusal.why), tried.take().join(" "))
+    }
+
+    #[test]
+    fn a_changed_path_has_no_cookie_and_no_header() {
+        let request = Fake { cookies: "t=1", headers: &[("t", "2")], ..Fake::default() };
+        let tokens = |has_tokens| {
+            let view = View { has_tokens, ..view_of(&request) };
+            texts(view.cookies(&names(["t"])).into_iter().flatten().chain(view.headers("t")))
+        };
+        assert_eq!((tokens(true), tokens(false)), (vec!["1", "2"], vec![]));
+    }
+
+    #[test]
+    fn a_public_url_with_a_path_is_malformed() {
+        let request = Fake { base_url: "https://a/b", ..Fake::default() };
+        assert_eq!(view_of(&request).origin().err().unwrap().status, Status::Malformed);
+    }
+
+    #[test]
+    fn a_wrong_signature_is_tried_over_other_spellings_of_the_origin() {
+        let outcome =
+            signed_at(|origin| if origin == "https://a:443" { Ok(()) } else { Err(BAD_SIGNATURE) });
+        assert_eq!(outcome, (None, "https://a https://a:443".into()));
+    }
+
+    #[test]
+    fn any_other_refusal_ends_the_guessing_and_the_first_is_told() {
+        const OTHER: Why = malformed!("other");
+        assert_eq!(signed_at(|_| Err(OTHER)), (Some(OTHER), "https://a".into()));
+        let outcome =
+            signed_at(|origin| Err(if origin == "https://a" { BAD_SIGNATURE } else { OTHER }));
+        assert_eq!(outcome, (Some(BAD_SIGNATURE), "https://a https://a:443".into()));
+    }
+
+    #[test]
+    fn a_mapped_address_is_signed_as_ipv4() {
+        let request = Fake { client_ip: Some("::ffff:192.0.2.1"), ..Fake::default() };
+        let signed = |bound| text(view_of(&request).binding(bound).unwrap().text);
+        assert_eq!([true, false].map(signed), ["192.0.2.1", ""]);
+    }
+
+    #[test]
+    fn a_client_with_no_address_is_not_taken_for_unbound() {
+        let request = Fake::default();
+        assert_eq!(view_of(&request).binding(true).err().unwrap().status, Status::BadSignature);
+    }
+}

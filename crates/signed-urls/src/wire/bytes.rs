@@ -88,3 +88,43 @@ impl<'a> Buffer<'a> {
         split_at(self.bytes, self.len).0
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::testing::{Fake, text, texts};
+
+    #[test]
+    fn splitting_keeps_empty_pieces() {
+        assert_eq!(texts(split(b"&a&&b&", b'&')), ["", "a", "", "b", ""]);
+        assert_eq!(texts(split(b"", b'&')), [""]);
+    }
+
+    #[test]
+    fn a_separator_at_either_end_leaves_an_empty_half() {
+        let halves = |(a, b)| (text(a), text(b));
+        assert_eq!(split_once(b".a.", b'.').map(halves), Some(("", "a.")));
+        assert_eq!(rsplit_once(b".a.", b'.').map(halves), Some((".a", "")));
+        assert_eq!(split_once(b"a", b'.'), None);
+    }
+
+    #[test]
+    fn a_place_past_the_end_does_not_panic() {
+        assert_eq!(split_at(b"ab", 3), (&b"ab"[..], &b""[..]));
+        assert_eq!(split_around(b"ab", 2), None);
+    }
+
+    #[test]
+    fn a_buffer_gives_only_what_was_pushed() {
+        let request = Fake::default();
+        let mut buffer = Buffer::new(&request, 4);
+        buffer.push(b"ab");
+        assert_eq!(text(buffer.finish()), "ab");
+    }
+
+    #[test]
+    #[should_panic = "sized too small"]
+    fn a_full_buffer_panics_and_never_shortens() {
+        Buffer::new(&Fake::default(), 1).push(b"ab");
+    }
+}

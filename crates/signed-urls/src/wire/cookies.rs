@@ -31,3 +31,37 @@ pub fn find<'a, const N: usize>(header: &'a [u8], names: &[Name; N]) -> [Values<
     }
     found
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::query::names;
+    use crate::wire::testing::texts;
+
+    fn values(header: &str) -> Vec<&str> {
+        let [values] = find(header.as_bytes(), &names(["a"]));
+        texts(values)
+    }
+
+    #[test]
+    fn each_name_gets_its_own_values_in_order() {
+        let [a, b] = find(b"b=1;a=2; \taa=3; A=4; x=a=5;; a=6== ", &names(["a", "b"]));
+        assert_eq!((texts(a), texts(b)), (vec!["2", "6=="], vec!["1"]));
+    }
+
+    #[test]
+    fn only_a_pair_of_quotes_is_dropped() {
+        assert_eq!(values(r#"a="1"; a="2; a=""#), ["1", "\"2", "\""]);
+    }
+
+    #[test]
+    fn empty_values_take_none_of_the_eight_places() {
+        let header = r#"a=; a; a=""; a=1; a=2; a=3; a=4; a=5; a=6; a=7; a=8; a=9"#;
+        assert_eq!(values(header), ["1", "2", "3", "4", "5", "6", "7", "8"]);
+    }
+
+    #[test]
+    fn the_search_ends_after_1024_cookies() {
+        assert_eq!(values(&("x=1;".repeat(1023) + "a=last;a=beyond")), ["last"]);
+    }
+}

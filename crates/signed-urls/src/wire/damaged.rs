@@ -51,3 +51,43 @@ pub fn before_token<'a>(text: &'a [u8], names: &[Name], joints: &[&str]) -> Opti
         std::iter::successors(cut, |head| without_joint(head)).last()
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::query::names;
+    use crate::wire::testing::{Fake, text};
+
+    fn cut(query: &str, joints: &[&str]) -> Option<String> {
+        let request = Fake::default();
+        from_query(&request, query.as_bytes(), &names(["sig"]), joints)
+            .map(|left| text(left).into())
+    }
+
+    #[test]
+    fn a_glued_token_is_cut_off_with_its_joint() {
+        for query in [
+            "a=1?sig=x",
+            "a=1;sig=x",
+            r"a=1\u0026sig=x",
+            "a=1%26sig%3Dx",
+            "a=1%3fsig%3dx",
+            "a=1%2526sig%253Dx",
+        ] {
+            assert_eq!(cut(query, ANY).as_deref(), Some("a=1"), "{query}");
+        }
+    }
+
+    #[test]
+    fn damage_done_twice_goes_whole_and_leaves_no_empty_pair() {
+        assert_eq!(cut("a=1&amp;amp;sig=x&b=2", HTML).as_deref(), Some("a=1&b=2"));
+    }
+
+    #[test]
+    fn a_name_needs_a_joint_before_it_and_an_equals_sign_after() {
+        for query in ["sig=x", "a=1&xsig=x", "a=1;sigs=x", "a=1;sig", "a=1;sig%20"] {
+            assert_eq!(cut(query, ANY), None, "{query}");
+        }
+        assert_eq!(cut("next=/a%3Fsig%3Dx", HTML), None);
+    }
+}

@@ -22,3 +22,34 @@ pub fn keep_token_in_directory_redirect<'a>(
     (stays_here && to.served.strip_suffix(b"/") == Some(clean.served))
         .then(|| concat(request, &[sent.path, b"/", mark, sent.query]))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::testing::{Fake, text};
+
+    fn redirect(sent: &'static str, clean: &str, location: &str) -> Option<String> {
+        let request = Fake::get(sent);
+        keep_token_in_directory_redirect(&request, clean.as_bytes(), location.as_bytes())
+            .map(|to| text(to).into())
+    }
+
+    #[test]
+    fn the_slash_is_added_to_the_target_as_sent() {
+        assert_eq!(redirect("/%61?x&t=1", "/%61?x", "/a/?x").unwrap(), "/%61/?x&t=1");
+        assert_eq!(redirect("/token/a", "/a", "/a/").unwrap(), "/token/a/");
+    }
+
+    #[test]
+    fn no_other_redirect_gets_the_token() {
+        for location in ["/a", "/b/", "/a/b/", "https://example.com/a/", "/b/../a/"] {
+            assert_eq!(redirect("/a?t=1", "/a", location), None, "{location}");
+        }
+    }
+
+    #[test]
+    fn a_target_that_a_browser_would_take_for_a_host_is_not_echoed() {
+        assert_eq!(redirect("//a?t=1", "//a", "/a/"), None);
+        assert_eq!(redirect("/\\a?t=1", "/\\a", "/%5Ca/"), None);
+    }
+}

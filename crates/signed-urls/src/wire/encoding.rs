@@ -85,3 +85,59 @@ pub fn query_value(text: impl AsRef<[u8]>) -> String {
         &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
     percent_encoding::percent_encode(text.as_ref(), RESERVED).to_string()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::testing::{Fake, text};
+
+    #[test]
+    fn an_escape_is_two_hex_digits_in_either_case() {
+        assert_eq!(
+            [b"%00", b"%aF", b"%Ff"].map(|it| escaped_byte(it)),
+            [Some(0), Some(0xAF), Some(0xFF)]
+        );
+        for broken in ["", "%", "%4", "%4g", "%g4", "%+4", "% 4", "a%41", "%é"] {
+            assert_eq!(escaped_byte(broken.as_bytes()), None, "{broken}");
+        }
+        assert!(has_escape(b"%%41") && !has_escape(b"100%4"));
+    }
+
+    #[test]
+    fn decoding_is_done_once_and_spares_plus_and_broken_escapes() {
+        let request = Fake::default();
+        for (sent, decoded) in [
+            ("%41b%43d", "AbCd"),
+            ("%2541", "%41"),
+            ("a+b", "a+b"),
+            ("%%41%4", "%A%4"),
+            ("%c3%A9", "é"),
+        ] {
+            assert_eq!(text(percent_decode(&request, sent.as_bytes())), decoded);
+        }
+    }
+
+    #[test]
+    fn in_a_form_only_a_raw_plus_is_a_space() {
+        assert_eq!(text(form_decode(&Fake::default(), b"a+b%2Bc%20")), "a b+c ");
+    }
+
+    #[test]
+    fn encoding_uses_the_digits_and_spelling_asked_for() {
+        let request = Fake::default();
+        assert_eq!(text(percent_encode(&request, b"\0\xAF/", is_unreserved)), "%00%AF%2F");
+        let spell = |byte| (byte == b' ').then_some(b'+');
+        assert_eq!(text(percent_encode_with(&request, b"/ ", b"0123456789abcdef", spell)), "%2f+");
+    }
+
+    #[test]
+    fn a_query_value_keeps_just_the_unreserved_characters() {
+        let kept: Vec<u8> = (0..=255).filter(|&byte| is_unreserved(byte)).collect();
+        assert_eq!(
+            text(&kept),
+            "-.0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ_abcdefghijklmnopqrstuvwxyz~"
+        );
+        assert_eq!(query_value(&kept), text(&kept));
+        assert_eq!(query_value("+ &=%*é"), "%2B%20%26%3D%25%2A%C3%A9");
+    }
+}

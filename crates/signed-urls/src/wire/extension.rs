@@ -21,3 +21,30 @@ pub fn read_extension(typed: &str) -> Result<Box<[u8]>, String> {
     }
     Ok(extension.to_ascii_lowercase().into_bytes().into())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::testing::text;
+
+    #[test]
+    fn only_the_last_dot_of_the_last_segment_counts() {
+        let of = |path: &'static str| extension(path.as_bytes()).map(text);
+        assert_eq!(["/a.tar.GZ", "/.ts", "/a."].map(of), [Some("GZ"), Some("ts"), Some("")]);
+        assert_eq!(["/a.ts/b", "/a.ts/", ""].map(of), [None; 3]);
+    }
+
+    #[test]
+    fn a_typed_extension_loses_its_dot_and_its_case() {
+        assert_eq!(text(&read_extension(" .MP4 ").unwrap()), "mp4");
+        assert_eq!(text(&read_extension("*").unwrap()), "*");
+        assert!(read_extension(&"a".repeat(32)).is_ok());
+    }
+
+    #[test]
+    fn an_extension_that_no_file_would_have_is_an_error() {
+        for typed in ["", ".", "tar.gz", "*.mp4", "mp4,ts", "mp4 ts", "mp4|ts", &"a".repeat(33)] {
+            assert!(read_extension(typed).is_err(), "{typed}");
+        }
+    }
+}

@@ -170,6 +170,35 @@ mod tests {
         assert!(Glob::compile(&Memory::default(), b"a%00", Escapes::Decoded).is_none());
     }
 
+    #[test]
+    fn under_literal_escapes_a_percent_sign_is_itself() {
+        let memory = Memory::default();
+        let glob = Glob::compile(&memory, b"%2A", Escapes::Literal).unwrap();
+        assert!(glob.matches(b"%2A") && !glob.matches(b"*"));
+    }
+
+    #[test]
+    fn the_two_ends_of_a_pattern_do_not_share_a_character() {
+        assert!(matches("/a*a/", "/aa/") && !matches("/a*a/", "/a/"));
+    }
+
+    #[test]
+    fn a_byte_that_is_not_utf_8_is_one_character() {
+        let memory = Memory::default();
+        let glob = Glob::compile(&memory, b"?/?", Escapes::Decoded).unwrap();
+        assert!(glob.matches(b"\xE4/\xFF"));
+    }
+
+    #[test]
+    fn only_a_final_star_covers_a_directory() {
+        let memory = Memory::default();
+        let covers = |pattern: &str| {
+            Glob::compile(&memory, pattern.as_bytes(), Escapes::Decoded).unwrap().covers(b"/a/")
+        };
+        assert_eq!(["*", "/a/*", "/?/*"].map(covers), [true; 3]);
+        assert_eq!(["/a/", "*/", "/a/b*", "/a/*.ts"].map(covers), [false; 4]);
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig {
             cases: 5000, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default()

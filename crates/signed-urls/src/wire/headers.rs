@@ -13,3 +13,20 @@ pub fn find<'a>(request: &'a dyn Request, name: &str) -> Values<'a> {
     });
     found
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::testing::{Fake, texts};
+
+    #[test]
+    fn a_name_matches_whole_in_any_case_and_empty_values_are_left_out() {
+        let headers = &[("X-A", "1"), ("x-a", ""), ("x-ab", "2"), ("x_a", "3"), ("x-a", "4")];
+        assert_eq!(texts(find(&Fake { headers, ..Fake::default() }, "x-A")), ["1", "4"]);
+    }
+
+    #[test]
+    fn a_pile_is_cut_at_eight() {
+        assert_eq!(find(&Fake { headers: &[("a", "1"); 9], ..Fake::default() }, "a").len(), 8);
+    }
+}

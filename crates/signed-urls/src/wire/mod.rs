@@ -16,5 +16,7 @@ pub mod query;
 pub mod request;
 pub mod spelling;
 pub mod status;
+#[cfg(test)]
+pub mod testing;
 pub mod time;
 pub mod url;

@@ -27,3 +27,42 @@ pub fn parse_network(text: &[u8]) -> Option<IpNet> {
         _ => Some(network),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::testing::{Fake, text};
+
+    fn parse(text: &str) -> Option<String> {
+        parse_network(text.as_bytes()).map(|network| network.to_string())
+    }
+
+    #[test]
+    fn an_address_is_a_network_of_one() {
+        assert_eq!(parse("192.0.2.1").unwrap(), "192.0.2.1/32");
+        assert_eq!(parse("2001:DB8::1").unwrap(), "2001:db8::1/128");
+    }
+
+    #[test]
+    fn mapped_ipv6_is_ipv4_unless_the_network_is_wider() {
+        assert_eq!(parse("::ffff:192.0.2.1").unwrap(), "192.0.2.1/32");
+        assert_eq!(parse("::ffff:192.0.2.0/120").unwrap(), "192.0.2.0/24");
+        assert_eq!(parse("::ffff:0.0.0.0/96").unwrap(), "0.0.0.0/0");
+        assert_eq!(parse("::ffff:0.0.0.0/95").unwrap(), "::ffff:0.0.0.0/95");
+    }
+
+    #[test]
+    fn nearly_an_address_is_none() {
+        for text in
+            ["", "192.0.2", "192.0.2.1/", "192.0.2.1/33", "192.0.2.1:80", " 192.0.2.1", "[::1]"]
+        {
+            assert_eq!(parse(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn the_longest_address_is_written_whole() {
+        let longest = "ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff";
+        assert_eq!(text(text_of(&Fake::default(), longest.parse().unwrap())), longest);
+    }
+}

@@ -132,3 +132,92 @@ fn split_port(authority: &[u8]) -> (&[u8], &[u8]) {
         _ => (authority, b""),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::testing::{Fake, text, texts};
+
+    const UPGRADE: &[(&str, &str)] = &[("Upgrade", "WebSocket")];
+
+    fn origin(text: &str) -> Origin<'_> {
+        Origin::parse(text.as_bytes()).unwrap()
+    }
+
+    #[test]
+    fn nothing_but_a_host_and_port_may_follow_the_scheme() {
+        assert_eq!(text(origin("https://a_b-c.d:1/").text), "https://a_b-c.d:1");
+        for bad in [
+            "a",
+            "://a",
+            "http://",
+            "http://a/b",
+            "http://a//",
+            "http://u@a",
+            "http://a;b",
+            "http://a\n",
+            "http://a%2F",
+            "http://é",
+        ] {
+            assert!(Origin::parse(bad.as_bytes()).is_none(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn the_colons_of_ipv6_are_no_port() {
+        let hosts =
+            ["http://[::1]", "http://[::1]:80", "http://a:80"].map(|it| text(origin(it).host()));
+        assert_eq!(hosts, ["[::1]", "[::1]", "a"]);
+    }
+
+    #[test]
+    fn case_a_final_dot_and_the_schemes_own_port_make_no_other_host() {
+        let is_at = |authority: &str| origin("https://a.b").is_at(authority.as_bytes());
+        assert_eq!(["A.b", "a.b.", "a.b.:443"].map(is_at), [true; 3]);
+        assert_eq!(["a.b:80", "a.b:4430", "a.b..", "a.bc", ""].map(is_at), [false; 5]);
+    }
+
+    #[test]
+    fn a_url_that_only_starts_like_the_origin_is_elsewhere() {
+        let path = |url: &'static str| origin("http://a.b").path_of(url.as_bytes()).map(text);
+        assert_eq!(
+            ["http://a.b/c", "HTTP://A.B:80/c", "http://a.b"].map(path),
+            [Some("/c"), Some("/c"), Some("")]
+        );
+        assert_eq!(
+            ["http://a.b.c/", "http://a.b:81/", "http://a.b@c/", "https://a.b/", "/c"].map(path),
+            [None; 5]
+        );
+    }
+
+    #[test]
+    fn only_a_get_with_upgrade_opens_a_websocket() {
+        let socket = |method, headers| {
+            let request = Fake { method, headers, ..Fake::default() };
+            origin("https://a").websocket(&request).map(|it| text(it.text).to_owned())
+        };
+        assert_eq!(socket(None, UPGRADE).as_deref(), Some("wss://a"));
+        assert_eq!(socket(Some("POST"), UPGRADE), None);
+        assert_eq!(socket(None, &[("Upgrade", "h2c")]), None);
+    }
+
+    #[test]
+    fn respellings_keep_the_host_and_the_port() {
+        let request = Fake::default();
+        let others = |it| texts(origin(it).respellings(&request));
+        assert_eq!(
+            others("https://A"),
+            ["https://a", "https://a:443", "https://a.", "https://a.:443"]
+        );
+        assert_eq!(others("https://a:80"), ["https://a.:80"]);
+        assert_eq!(others("http://192.0.2.1"), ["http://192.0.2.1:80"]);
+        assert_eq!(others("http://[::a]:80"), ["http://[::a]"]);
+    }
+
+    #[test]
+    fn the_most_respellings_fit() {
+        let request = Fake { headers: UPGRADE, ..Fake::default() };
+        let others = texts(origin("http://A").respellings(&request));
+        assert_eq!((others.len(), others[0]), (9, "ws://A"));
+    }
+}

@@ -116,3 +116,71 @@ fn retain<'a>(request: &'a dyn Request, query: &[u8], keep: impl Fn(&[u8]) -> bo
     }
     kept.finish()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::testing::{Fake, text};
+
+    #[test]
+    fn a_name_matches_whole_and_as_sent() {
+        let value = |pair: &'static str| value_of(pair.as_bytes(), "sig").map(text);
+        assert_eq!(["sig=a=b", "sig=", "sig"].map(value), [Some("a=b"), Some(""), Some("")]);
+        assert_eq!(["sigs=a", "xsig=a", "Sig=a", "%73ig=a", "si", ""].map(value), [None; 6]);
+        assert!(has(b"a&sig", "sig") && !has(b"a=sig;sig=1", "sig"));
+    }
+
+    #[test]
+    fn removing_names_leaves_every_other_byte() {
+        let (request, names) = (Fake::default(), names(["t", "x-*"]));
+        for (query, left) in [
+            ("t=1", ""),
+            ("a=%2f+&t=1&b&t", "a=%2f+&b"),
+            ("&a&&t=1&", "&a&&"),
+            ("tt=1&x-a=2&x-&x=3", "tt=1&x=3"),
+        ] {
+            assert_eq!(text(without(&request, query.as_bytes(), &names)), left);
+        }
+    }
+
+    #[test]
+    fn a_run_stands_in_order_with_nothing_between() {
+        let run = |query: &'static str| {
+            let value = |name| pairs(query.as_bytes()).find_map(|pair| value_of(pair, name));
+            let run = ["a", "b", "c"].map(|name| (name, value(name)));
+            split_run(query.as_bytes(), &run).map(|parts| parts.map(text))
+        };
+        assert_eq!(run("x&a=1&b=2&c=3&y"), Some(["x&", "a=1&b=2&c=3", "&y"]));
+        assert_eq!(run("a=1&c=3"), Some(["", "a=1&c=3", ""]));
+        assert_eq!(["b=2&a=1", "a=1&x&b=2", "a=1&&b=2", "a=&b=2", "a", "x"].map(run), [None; 6]);
+    }
+
+    #[test]
+    fn an_empty_query_brings_no_separator() {
+        let request = Fake::default();
+        let joined = [("a", "b"), ("a", ""), ("", "b")]
+            .map(|(a, b)| text(join(&request, a.as_bytes(), b.as_bytes())));
+        assert_eq!(joined, ["a&b", "a", "b"]);
+        assert_eq!(text(after_path(&request, b"/p", b"")), "/p");
+        assert_eq!(text(after_path(&request, b"/p", b"a")), "/p?a");
+    }
+
+    #[test]
+    fn rewritten_args_lose_only_the_clients_own_token() {
+        let request = Fake::default();
+        let args = without_difference(&request, b"t=server&a=1&t=client", b"a=1&t=client", b"a=1");
+        assert_eq!(text(args), "t=server&a=1");
+    }
+
+    #[test]
+    fn rewritten_args_gain_what_the_token_held_once() {
+        let request = Fake::default();
+        let gain = |args: &'static str| {
+            text(without_difference(&request, args.as_bytes(), b"a&t=1", b"a&id=7"))
+        };
+        assert_eq!(
+            ["x&a&t=1", "x&a&id=7", "uid=7"].map(gain),
+            ["x&a&id=7", "x&a&id=7", "uid=7&id=7"]
+        );
+    }
+}

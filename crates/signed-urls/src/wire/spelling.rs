@@ -55,3 +55,40 @@ pub fn escape_for_wire(typed: &[u8]) -> String {
     }
     escaped
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stable_origin_has_lower_case_and_no_needless_port() {
+        for (typed, sent) in [
+            ("HTTPS://A.B:0443", "https://a.b"),
+            ("http://a:443", "http://a:443"),
+            ("http://a:08080", "http://a:8080"),
+            ("http://a:", "http://a"),
+            ("http://[::80]", "http://[::80]"),
+            ("http://a:x", "http://a:x"),
+        ] {
+            assert_eq!(String::from_utf8(stable_origin(typed.as_bytes())).unwrap(), sent);
+        }
+    }
+
+    #[test]
+    fn a_delimiter_and_its_escape_each_stay_what_they_are() {
+        assert_eq!(stable_spelling(b"/%2f?%3f&%26=%3d+%2b"), "/%2F?%3F&%26=%3D+%2B");
+    }
+
+    #[test]
+    fn what_clients_disagree_on_gets_one_spelling() {
+        assert_eq!(stable_spelling("%7e%41'|[é %2541%".as_bytes()), "~A%27%7C%5B%C3%A9%20%2541%25");
+    }
+
+    #[test]
+    fn a_browser_keeps_escapes_and_encodes_braces_only_in_the_path() {
+        assert_eq!(
+            escape_for_wire("/{é} %2f%?{`}\"\n".as_bytes()),
+            "/%7B%C3%A9%7D%20%2f%25?{`}%22%0A"
+        );
+    }
+}

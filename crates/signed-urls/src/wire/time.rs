@@ -101,3 +101,74 @@ fn fault(text: &[u8]) -> Why {
         _ => malformed!("the time is not Unix seconds in ten digits"),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(format: Format, text: &str, touches: bool) -> Option<u64> {
+        format.read(text.as_bytes(), touches).ok()
+    }
+
+    #[test]
+    fn a_number_is_up_to_19_digits_and_nothing_else() {
+        assert_eq!(digits(b"007"), Some(7));
+        assert_eq!(digits(b"9999999999999999999"), Some(9_999_999_999_999_999_999));
+        for text in ["", "+1", "-1", " 1", "1 ", "1.0", "1e3", "/", ":", "18446744073709551616"] {
+            assert_eq!(digits(text.as_bytes()), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_wrong_time_is_told_from_milliseconds_and_from_none() {
+        let reason = |text: &str| seconds(text.as_bytes()).unwrap_err().reason;
+        assert_eq!(reason(""), "the token has no time");
+        assert_eq!(reason("1893456000000"), "the time has 13 digits: milliseconds, not seconds");
+        assert_eq!(reason("01893456000"), "the time is not Unix seconds in ten digits");
+    }
+
+    #[test]
+    fn a_time_that_touches_another_field_has_its_full_length() {
+        for (format, short, full, long) in [
+            (Format::Decimal, "16", "0000000016", "00000000016"),
+            (Format::Hex, "10", "00000010", "000000010"),
+            (Format::Milliseconds, "16999", "0000000016999", "00000000016999"),
+        ] {
+            let all = |touches| ["", short, full, long].map(|text| read(format, text, touches));
+            assert_eq!(all(false), [None, Some(16), Some(16), None], "{full}");
+            assert_eq!(all(true), [None, None, Some(16), None], "{full}");
+        }
+    }
+
+    #[test]
+    fn hex_takes_either_case_and_no_prefix() {
+        let times = ["FfFfFfFf", "0x10", "+10", "10000000000000001"]
+            .map(|text| read(Format::Hex, text, false));
+        assert_eq!(times, [Some(4_294_967_295), None, None, None]);
+        assert!(Format::Hex.has_digit('F') && !Format::Decimal.has_digit('F'));
+    }
+
+    #[test]
+    fn iso_8601_needs_a_zone_and_a_time_that_ten_digits_hold() {
+        for (text, time) in [
+            ("2030-01-01T00:00:00Z", Some(1_893_456_000)),
+            ("2030-01-01T05:30:00.999999999+05:30", Some(1_893_456_000)),
+            ("2286-11-20T17:46:39Z", Some(9_999_999_999)),
+            ("2286-11-20T17:46:40Z", None),
+            ("1969-12-31T23:59:59Z", None),
+            ("2030-01-01T00:00:00", None),
+            ("2030-02-30T00:00:00Z", None),
+        ] {
+            assert_eq!(read(Format::Iso8601, text, false), time, "{text}");
+        }
+    }
+
+    #[test]
+    fn each_name_writes_its_own_format() {
+        let write = |name| Format::named(name).unwrap().write(1_893_456_000);
+        assert_eq!(
+            ["decimal", "hex", "milliseconds", "iso8601"].map(write),
+            ["1893456000", "70dbd880", "1893456000000", "2030-01-01T00:00:00+00:00"]
+        );
+    }
+}

@@ -129,3 +129,96 @@ pub fn split_origin(url: &[u8]) -> Option<(&[u8], &[u8])> {
     let host_len = memchr::memchr2(b'/', b'?', rest).unwrap_or(rest.len());
     Some(split_at(url, url.len() - rest.len() + host_len))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::testing::{Fake, text, texts};
+
+    fn parse<'a>(request: &'a Fake, target: &'a str) -> (Url<'a>, Option<Why>) {
+        Url::parse(request, target.as_bytes())
+    }
+
+    #[test]
+    fn a_path_is_decoded_once_and_then_its_slashes_are_merged() {
+        let request = Fake::default();
+        for (target, parts) in [
+            ("/a/b?c?d=%2F//", ["/a/b", "c?d=%2F//", "/a/b", "/a/b"]),
+            ("/a/%2F/b+%3Fc", ["/a/%2F/b+%3Fc", "", "/a///b+?c", "/a/b+?c"]),
+            ("//a", ["//a", "", "//a", "/a"]),
+            ("/%252e%252e/a", ["/%252e%252e/a", "", "/%2e%2e/a", "/%2e%2e/a"]),
+            ("/.a/.../b.", ["/.a/.../b.", "", "/.a/.../b.", "/.a/.../b."]),
+            ("?a", ["/", "a", "/", "/"]),
+        ] {
+            let (url, fault) = parse(&request, target);
+            assert_eq!(
+                ([url.path, url.query, url.decoded, url.served].map(text), fault),
+                (parts, None)
+            );
+        }
+    }
+
+    #[test]
+    fn a_dot_segment_is_a_fault_in_any_spelling() {
+        for target in
+            ["/.", "/a/..", "/a/./b", "/a/%2e%2E/b", "/a/.%2e/b", "/a%2f..%2fb", "/a/..?b"]
+        {
+            assert_eq!(parse(&Fake::default(), target).1, Some(DOT_SEGMENT), "{target}");
+        }
+    }
+
+    #[test]
+    fn a_broken_escape_a_nul_or_no_first_slash_is_a_fault() {
+        for target in ["/a%", "/a%4", "/a%4g", "/%41%", "/a%00", "/a\0", "a", "%2Fa"] {
+            assert_eq!(parse(&Fake::default(), target).1, Some(NOT_A_PATH), "{target}");
+        }
+    }
+
+    #[test]
+    fn only_a_raw_hash_is_a_fragment() {
+        let faults = ["/a#b", "/a?b#", "/a%23?%23"].map(|target| parse(&Fake::default(), target).1);
+        assert_eq!(faults, [Some(FRAGMENT), Some(FRAGMENT), None]);
+    }
+
+    #[test]
+    fn a_rewritten_path_gets_its_first_slash_and_no_second_decoding() {
+        let request = Fake::default();
+        let (url, fault) = Url::decoded(&request, b"a//%41");
+        assert_eq!((text(url.served), fault), ("/a/%41", None));
+        assert_eq!(Url::decoded(&request, b"../a").1, Some(DOT_SEGMENT));
+    }
+
+    #[test]
+    fn sent_len_counts_escapes_and_merged_slashes() {
+        let request = Fake::default();
+        let url = parse(&request, "//%61/%2Fb/c").0;
+        let lengths = ["", "/a", "/a/b", "/a/b/c"].map(|start| url.sent_len(start.as_bytes()));
+        assert_eq!(lengths, [0, 5, 10, 12]);
+    }
+
+    #[test]
+    fn a_decoded_spelling_is_not_tried_if_it_is_another_paths_encoding() {
+        let request = Fake::default();
+        let spellings = |target| texts(parse(&request, target).0.spellings());
+        assert_eq!(spellings("/a"), ["/a"]);
+        assert_eq!(spellings("/a%20b"), ["/a%20b", "/a b"]);
+        assert_eq!(spellings("/100%25"), ["/100%25", "/100%"]);
+        assert_eq!(spellings("/a%2520b"), ["/a%2520b"]);
+    }
+
+    #[test]
+    fn a_directory_ends_with_the_last_slash() {
+        let directories = ["/a/b", "/a/", "/", "a"].map(|path| text(directory(path.as_bytes())));
+        assert_eq!(directories, ["/a/", "/a/", "/", ""]);
+    }
+
+    #[test]
+    fn an_origin_ends_at_the_path_or_the_query() {
+        let split =
+            |url: &'static str| split_origin(url.as_bytes()).map(|(a, b)| (text(a), text(b)));
+        assert_eq!(split("https://a:1/b"), Some(("https://a:1", "/b")));
+        assert_eq!(split("https://a?b/c"), Some(("https://a", "?b/c")));
+        assert_eq!(split("https://a"), Some(("https://a", "")));
+        assert_eq!(["://a", "//a", "/b?c=https://a"].map(split), [None; 3]);
+    }
+}

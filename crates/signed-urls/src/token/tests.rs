@@ -1,0 +1,139 @@
+//! Tests of `params` and `proof`.
+
+use super::params::{Params, REPEATED};
+use super::proof::{Checked, Earns, Proof, any};
+use super::view::View;
+use super::view::tests::view_of;
+use crate::wire::query::names;
+use crate::wire::status::Status::{self, *};
+use crate::wire::status::{NO_TOKEN, Why, malformed, refusal};
+use crate::wire::testing::{Fake, text};
+
+fn signed<'a>() -> Proof<'a> {
+    Proof::signed_by(Some("k"))
+}
+
+fn status(checked: Checked) -> Status {
+    checked.map_or_else(|refusal| refusal.why.status, |_| Valid)
+}
+
+#[test]
+fn params_come_in_the_order_of_their_names_and_leave_the_rest() {
+    let (request, names) = (Fake::default(), names(["sig", "exp", "ip"]));
+    let params = Params::find(&request, b"a=%41&exp=&sig=%2B+&b", &names);
+    assert_eq!(params.sent().unwrap().map(|value| value.map(text)), [Some("%2B+"), Some(""), None]);
+    assert_eq!(params.decoded(&request).unwrap().map(text), ["++", "", ""]);
+    assert_eq!(text(params.rest), "a=%41&b");
+}
+
+#[test]
+fn without_the_signature_the_other_names_are_the_applications() {
+    let (request, names) = (Fake::default(), names(["sig", "exp"]));
+    let params = Params::find(&request, b"exp=1&exp=2", &names);
+    assert_eq!((params.sent::<2>(), text(params.rest)), (Err(NO_TOKEN), "exp=1&exp=2"));
+}
+
+#[test]
+fn a_repeated_param_is_refused_and_still_removed() {
+    let (request, names) = (Fake::default(), names(["sig", "exp"]));
+    for query in ["sig=1&sig=1", "exp&sig=1&exp=2"] {
+        let params = Params::find(&request, query.as_bytes(), &names);
+        assert_eq!((params.sent::<1>(), text(params.rest)), (Err(REPEATED), ""), "{query}");
+    }
+}
+
+#[test]
+fn the_last_second_counts_through_and_not_before() {
+    let request = Fake::default();
+    let view = view_of(&request);
+    assert_eq!([999, 1000].map(|end| status(signed().valid_through(&view, end))), [Expired, Valid]);
+    assert_eq!([1000, 1001].map(|end| status(signed().valid_before(&view, end))), [Expired, Valid]);
+    assert_eq!(
+        [1000, 1001].map(|start| status(signed().valid_from(&view, Some(start)))),
+        [Valid, NotYetValid]
+    );
+}
+
+#[test]
+fn leeway_widens_both_ends_and_does_not_wrap() {
+    let request = Fake::default();
+    let view = View { leeway: 10, ..view_of(&request) };
+    assert_eq!(
+        [989, 990, u64::MAX].map(|end| status(signed().valid_through(&view, end))),
+        [Expired, Valid, Valid]
+    );
+    assert_eq!(
+        [990, 991, u64::MAX].map(|end| status(signed().valid_before(&view, end))),
+        [Expired, Valid, Valid]
+    );
+    assert_eq!(
+        [1010, 1011].map(|start| status(signed().valid_from(&view, Some(start)))),
+        [Valid, NotYetValid]
+    );
+}
+
+#[test]
+fn an_expired_link_still_tells_its_key_and_end() {
+    let request = Fake::default();
+    let link = signed().valid_through(&view_of(&request), 5).err().unwrap().link;
+    assert_eq!((link.key, link.expires), (Some("k"), Some(5)));
+}
+
+#[test]
+fn a_prefix_is_held_against_the_served_path_at_this_origin() {
+    let request = Fake { base_url: "https://a", ..Fake::get("/%62//c%20d/e") };
+    let view = view_of(&request);
+    let under = |prefix: &'static str| {
+        status(signed().under_url(&view, &view.origin().unwrap(), prefix.as_bytes()))
+    };
+    assert_eq!(["https://a/b/c%20d/", "https://A:443//b/"].map(under), [Valid; 2]);
+    assert_eq!(
+        ["https://a/B/", "https://a/b/c%20d/e/", "http://a/b/", "https://ab/"].map(under),
+        [OutOfScope; 4]
+    );
+}
+
+#[test]
+fn a_prefix_that_ends_within_a_file_name_earns_no_session() {
+    let request = Fake::get("/a/one.m3u8");
+    let earns = |prefix: &'static str| {
+        let proof = signed().under_path(&view_of(&request), Some(prefix.as_bytes())).ok().unwrap();
+        matches!(proof.earns, Earns::Directory)
+    };
+    assert_eq!(["/a", "/a/", "/a/o", "/a/one.m3u8"].map(earns), [true, true, false, true]);
+}
+
+#[test]
+fn a_bound_link_needs_a_client_inside_its_network() {
+    let from = |client_ip, network: &str| {
+        let request = Fake { client_ip, ..Fake::default() };
+        status(signed().client_in(&view_of(&request), Some(network.as_bytes())))
+    };
+    let clients = [Some("192.0.2.255"), Some("::ffff:192.0.2.0"), Some("192.0.3.0"), None];
+    assert_eq!(
+        clients.map(|client| from(client, "192.0.2.0/24")),
+        [Valid, Valid, WrongClient, WrongClient]
+    );
+    assert_eq!(from(Some("192.0.2.1"), ""), Malformed);
+}
+
+#[test]
+fn a_blocked_or_unknown_country_never_passes() {
+    let passes = |country, allowed: Option<&'static str>| {
+        let request = Fake { country, ..Fake::default() };
+        signed().country_in(&view_of(&request), allowed.map(str::as_bytes), Some(b"US")).is_ok()
+    };
+    assert_eq!(["GB", "FR", "us"].map(|it| passes(it, Some("US, gb"))), [true, false, false]);
+    assert_eq!(["FR", "", "--", "FRA"].map(|it| passes(it, None)), [true, false, false, false]);
+}
+
+#[test]
+fn of_several_refusals_the_first_that_got_furthest_is_told() {
+    let told = |all: &[Why]| any(all, |&why| Checked::<()>::Err(why.into())).err().unwrap().why;
+    let rising = [NO_TOKEN, malformed!("a"), refusal!(BadSignature, "b"), refusal!(Expired, "c")];
+    for pair in rising.windows(2) {
+        assert_eq!([told(pair), told(&[pair[1], pair[0]])], [pair[1]; 2]);
+    }
+    assert_eq!(told(&[rising[3], refusal!(OutOfScope, "d")]), rising[3]);
+    assert_eq!(told(&[]), NO_TOKEN);
+}
