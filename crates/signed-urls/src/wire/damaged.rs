@@ -41,8 +41,10 @@ pub fn before_token<'a>(text: &'a [u8], names: &[Name], joints: &[&str]) -> Opti
         })
     };
     memchr::memchr2_iter(b'=', b'%', text).find_map(|at| {
-        let (head, [b'=', ..] | [_, b'3', b'D' | b'd', ..] | [_, b'2', b'5', b'3', b'D', ..]) =
-            split_at(text, at)
+        let (
+            head,
+            [b'=', ..] | [_, b'3', b'D' | b'd', ..] | [_, b'2', b'5', b'3', b'D' | b'd', ..],
+        ) = split_at(text, at)
         else {
             return None;
         };
@@ -73,6 +75,7 @@ mod tests {
             "a=1%26sig%3Dx",
             "a=1%3fsig%3dx",
             "a=1%2526sig%253Dx",
+            "a=1%253fsig%253dx",
         ] {
             assert_eq!(cut(query, ANY).as_deref(), Some("a=1"), "{query}");
         }
