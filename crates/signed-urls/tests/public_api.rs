@@ -53,7 +53,7 @@ impl Request for Served {
 }
 
 fn policy() -> Policy {
-    Policy::parse(POLICY.as_bytes(), "policy.yaml").unwrap()
+    Policy::parse(POLICY.as_bytes(), "policy.yaml").unwrap_or_else(|error| panic!("{error}"))
 }
 
 /// The compiler checks these.
