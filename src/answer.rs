@@ -7,9 +7,9 @@ use std::cell::Cell;
 
 use signed_urls::{Request, Verdict, keep_token_in_directory_redirect};
 
-use crate::nginx::{Http, Next};
-use crate::refusal;
+use crate::nginx::{Chain, Http, Next, Step};
 use crate::state::State;
+use crate::{playlist, refusal};
 
 /// What the request has earned so far, over all the locations that it has been through.
 #[derive(Default)]
@@ -71,8 +71,13 @@ impl<'r> Earned<'r> {
         }
     }
 
+    /// True when every access module has let the request in.
+    pub fn is_agreed(&self) -> bool {
+        self.access.get() == Access::Agreed
+    }
+
     fn grant(&self) -> Option<&'r Verdict<'r>> {
-        self.grant.get().filter(|_| self.access.get() == Access::Agreed)
+        self.grant.get().filter(|_| self.is_agreed())
     }
 }
 
@@ -104,8 +109,8 @@ pub fn redirect(http: Http) -> Next {
 }
 
 /// The header filter.
-pub fn write_headers(http: Http) {
-    let Some(state) = main_state(http) else { return };
+pub fn write_headers(http: Http) -> Step {
+    let Some(state) = main_state(http) else { return Step::Pass };
     refusal::confirm(state);
     if let Some(verdict) = state.earned.grant() {
         if let Some(cookie) = verdict.set_cookie() {
@@ -123,6 +128,13 @@ pub fn write_headers(http: Http) {
     if let Some(location) = http.moved_to().and_then(|moved| with_token(state, moved)) {
         http.set_header("Location", location);
     }
+    playlist::hold(state)
+}
+
+/// The body filter.
+pub fn write_body(http: Http<'_>, chain: Chain) -> Step<'_> {
+    let held = main_state(http).filter(|state| state.playlist.is_held());
+    held.map_or(Step::Pass, |state| playlist::collect(state, chain))
 }
 
 /// nginx makes its redirect for a directory of `$uri` and `$args`, which have lost the token.

@@ -9,6 +9,7 @@ mod config;
 #[allow(unsafe_code, reason = "the glue: see its own docs")]
 mod nginx;
 mod phases;
+mod playlist;
 mod refusal;
 mod state;
 mod variables;

@@ -114,6 +114,9 @@ fn enforce<'r>(state: &'r State<'r>) -> Next {
         Status::Open => Next::Decline,
         Status::Valid => {
             state.earned.add(http, verdict);
+            if verdict.is_playlist() {
+                state.playlist.expect(http, policy, verdict);
+            }
             Next::Allow
         }
         _ if holder.mode() == Mode::Monitor => {
@@ -122,6 +125,7 @@ fn enforce<'r>(state: &'r State<'r>) -> Next {
         }
         _ => {
             state.earned.forfeit();
+            state.playlist.forget();
             if http.satisfies_any() && http.main_conf().some_location_satisfies_any {
                 return Next::Decline;
             }

@@ -9,6 +9,7 @@ use signed_urls::{Policy, Removal, Request, Status, Verdict};
 use crate::answer::Earned;
 use crate::config::{LocConf, Mode};
 use crate::nginx::{ComplexValue, Http, now};
+use crate::playlist::Playlist;
 use crate::refusal::Log;
 
 pub struct State<'r> {
@@ -28,6 +29,7 @@ pub struct State<'r> {
     cookies: Cell<Option<&'r [u8]>>,
     pub log: Log<'r>,
     pub earned: Earned<'r>,
+    pub playlist: Playlist<'r>,
     /// A verdict is in the making, so a directive's value cannot ask for one.
     judging: Cell<bool>,
     /// How often one has been asked for all the same.
@@ -66,6 +68,7 @@ impl<'r> State<'r> {
             cookies: Cell::new(None),
             log: Log::default(),
             earned: Earned::default(),
+            playlist: Playlist::default(),
             judging: Cell::new(false),
             asked_while_judging: Cell::new(0),
             has_looped: Cell::new(false),

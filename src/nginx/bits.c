@@ -55,3 +55,71 @@ ngx_http_signed_urls_mark_limit_rate_set(ngx_http_request_t *r)
 {
     r->limit_rate_set = 1;
 }
+
+
+/* Returns the header that was there. nginx has the field only with gzip, and remembers what it said. */
+
+ngx_table_elt_t *
+ngx_http_signed_urls_swap_accept_encoding(ngx_http_request_t *r, ngx_table_elt_t *header)
+{
+    ngx_table_elt_t  *before = NULL;
+
+#if (NGX_HTTP_GZIP || NGX_HTTP_HEADERS)
+    before = r->headers_in.accept_encoding;
+    r->headers_in.accept_encoding = header;
+#endif
+
+#if (NGX_HTTP_GZIP)
+    r->gzip_tested = 0;
+    r->gzip_ok = 0;
+#endif
+
+    return before;
+}
+
+
+void
+ngx_http_signed_urls_need_in_memory(ngx_http_request_t *r)
+{
+    r->main_filter_need_in_memory = 1;
+}
+
+
+void
+ngx_http_signed_urls_forget_content(ngx_http_request_t *r)
+{
+    ngx_http_clear_content_length(r);
+    ngx_http_clear_accept_ranges(r);
+    ngx_http_clear_last_modified(r);
+    ngx_http_clear_etag(r);
+}
+
+
+int
+ngx_http_signed_urls_is_in_memory(ngx_buf_t *b)
+{
+    return ngx_buf_in_memory(b);
+}
+
+
+off_t
+ngx_http_signed_urls_buffer_size(ngx_buf_t *b)
+{
+    return ngx_buf_size(b);
+}
+
+
+int
+ngx_http_signed_urls_is_last_buffer(ngx_buf_t *b)
+{
+    return b->last_buf;
+}
+
+
+void
+ngx_http_signed_urls_mark_last_buffer(ngx_buf_t *b)
+{
+    b->memory = b->last != b->pos;
+    b->last_buf = 1;
+    b->last_in_chain = 1;
+}

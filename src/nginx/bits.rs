@@ -2,7 +2,7 @@
 
 use std::ffi::c_int;
 
-use nginx_sys::{ngx_http_core_loc_conf_t, ngx_http_request_t};
+use nginx_sys::{ngx_buf_t, ngx_http_core_loc_conf_t, ngx_http_request_t, ngx_table_elt_t, off_t};
 
 unsafe extern "C" {
     #[link_name = "ngx_http_signed_urls_is_internal"]
@@ -19,4 +19,21 @@ unsafe extern "C" {
     pub fn is_limit_rate_set(r: *mut ngx_http_request_t) -> c_int;
     #[link_name = "ngx_http_signed_urls_mark_limit_rate_set"]
     pub fn mark_limit_rate_set(r: *mut ngx_http_request_t);
+    #[link_name = "ngx_http_signed_urls_swap_accept_encoding"]
+    pub fn swap_accept_encoding(
+        r: *mut ngx_http_request_t,
+        header: *mut ngx_table_elt_t,
+    ) -> *mut ngx_table_elt_t;
+    #[link_name = "ngx_http_signed_urls_need_in_memory"]
+    pub fn need_in_memory(r: *mut ngx_http_request_t);
+    #[link_name = "ngx_http_signed_urls_forget_content"]
+    pub fn forget_content(r: *mut ngx_http_request_t);
+    #[link_name = "ngx_http_signed_urls_is_in_memory"]
+    pub fn is_in_memory(b: *mut ngx_buf_t) -> c_int;
+    #[link_name = "ngx_http_signed_urls_buffer_size"]
+    pub fn buffer_size(b: *mut ngx_buf_t) -> off_t;
+    #[link_name = "ngx_http_signed_urls_is_last_buffer"]
+    pub fn is_last_buffer(b: *mut ngx_buf_t) -> c_int;
+    #[link_name = "ngx_http_signed_urls_mark_last_buffer"]
+    pub fn mark_last_buffer(b: *mut ngx_buf_t);
 }

@@ -1,15 +1,16 @@
-//! A second nginx module, which holds the header filter.
+//! A second nginx module, which holds the filters.
 //!
 //! A module's place in nginx's list sets the order of its filters and of its handlers alike. The
-//! handlers must run first, so their module stays last. The filter must see what `expires`,
-//! `add_header` and the origin have written, so this module stands just before the postpone
+//! handlers must run first, so their module stays last. The filters must see what `expires`,
+//! `add_header`, `sub_filter` and the origin have written, and the slices of a body in their order,
+//! so this module stands just before the postpone
 //! filter, and runs just after it and before gzip. `module.rs` and `config` put it there.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use nginx_sys::*;
 
-use super::Http;
+use super::{Chain, Http, bits};
 use crate::answer;
 
 #[used]
@@ -23,7 +24,7 @@ pub static mut ngx_http_signed_urls_filter_module: ngx_module_t = ngx_module_t {
 
 static CONTEXT: ngx_http_module_t = ngx_http_module_t {
     preconfiguration: None,
-    postconfiguration: Some(add_filter),
+    postconfiguration: Some(add_filters),
     create_main_conf: None,
     init_main_conf: None,
     create_srv_conf: None,
@@ -32,27 +33,74 @@ static CONTEXT: ngx_http_module_t = ngx_http_module_t {
     merge_loc_conf: None,
 };
 
-static mut NEXT_FILTER: ngx_http_output_header_filter_pt = None;
+/// What a filter tells nginx.
+pub enum Step<'r> {
+    /// What the filter was given goes on.
+    Pass,
+    /// Nothing goes on for now, not even the header.
+    Hold,
+    /// The header that was held goes on, and then this as the whole body.
+    Send(&'r [u8]),
+    /// From the header filter: an error page goes out in place of this answer.
+    AnswerWith(u16),
+    /// The request ends with no answer.
+    Fail,
+}
+
+static mut NEXT_FILTERS: (ngx_http_output_header_filter_pt, ngx_http_output_body_filter_pt) =
+    (None, None);
 
 /// Even with no policy: the chain is global, so it stays as a reload left it that then failed.
-unsafe extern "C" fn add_filter(_: *mut ngx_conf_t) -> ngx_int_t {
+unsafe extern "C" fn add_filters(_: *mut ngx_conf_t) -> ngx_int_t {
     // SAFETY: nginx builds the chain anew with each configuration, on its one thread.
     unsafe {
-        NEXT_FILTER = ngx_http_top_header_filter;
-        ngx_http_top_header_filter = Some(filter);
+        NEXT_FILTERS = (ngx_http_top_header_filter, ngx_http_top_body_filter);
+        ngx_http_top_header_filter = Some(header_filter);
+        ngx_http_top_body_filter = Some(body_filter);
     }
     NGX_OK as ngx_int_t
 }
 
-unsafe extern "C" fn filter(r: *mut ngx_http_request_t) -> ngx_int_t {
-    // SAFETY: nginx calls a filter with a live request, and only `add_filter` writes the static.
-    let (http, next) = unsafe { (Http::new(r), NEXT_FILTER) };
-    match (catch_unwind(AssertUnwindSafe(|| answer::write_headers(http))), next) {
-        // SAFETY: it is the rest of nginx's chain.
-        (Ok(()), Some(next)) => unsafe { next(r) },
-        _ => {
-            http.log(NGX_LOG_CRIT, format_args!("signed_urls: the header filter panicked"));
-            NGX_ERROR as ngx_int_t
+unsafe extern "C" fn header_filter(r: *mut ngx_http_request_t) -> ngx_int_t {
+    // SAFETY: nginx calls a filter with a live request, and only `add_filters` writes the static.
+    // What it holds is the rest of nginx's chain.
+    unsafe {
+        let http = Http::new(r);
+        match (guarded(http, || answer::write_headers(http)), NEXT_FILTERS.0) {
+            (Some(Step::Pass), Some(next)) => next(r),
+            (Some(Step::Hold), _) => NGX_OK as ngx_int_t,
+            (Some(Step::AnswerWith(status)), _) => {
+                ngx_http_filter_finalize_request(r, std::ptr::null_mut(), status as ngx_int_t)
+            }
+            _ => NGX_ERROR as ngx_int_t,
         }
     }
+}
+
+unsafe extern "C" fn body_filter(r: *mut ngx_http_request_t, chain: *mut ngx_chain_t) -> ngx_int_t {
+    const ERROR: ngx_int_t = NGX_ERROR as ngx_int_t;
+    // SAFETY: as in `header_filter`. The filters that follow copy the links of a chain.
+    unsafe {
+        let http = Http::new(r);
+        let (Some(next_header), Some(next_body)) = NEXT_FILTERS else { return ERROR };
+        match guarded(http, || answer::write_body(http, Chain::new(chain))) {
+            Some(Step::Pass) => next_body(r, chain),
+            Some(Step::Hold) => NGX_OK as ngx_int_t,
+            Some(Step::Send(body)) => {
+                let Some(mut last) = guarded(http, || http.last_buffer(body)) else { return ERROR };
+                match next_header(r) {
+                    code if code == ERROR || code > NGX_OK as ngx_int_t => ERROR,
+                    code if bits::is_header_only(r) != 0 => code,
+                    _ => next_body(r, &raw mut last),
+                }
+            }
+            _ => ERROR,
+        }
+    }
+}
+
+/// A panic stops here.
+fn guarded<T>(http: Http, work: impl FnOnce() -> T) -> Option<T> {
+    let outcome = catch_unwind(AssertUnwindSafe(work));
+    outcome.map_err(|_| http.log(NGX_LOG_CRIT, format_args!("signed_urls: a filter panicked"))).ok()
 }

@@ -4,6 +4,8 @@
 //! reference to one of nginx's structures across a call into nginx, which may change them.
 
 mod bits;
+mod body;
+mod conditions;
 mod directive;
 pub mod environment;
 mod error_pages;
@@ -22,8 +24,11 @@ mod variables;
 
 use nginx_sys::ngx_str_t;
 
+pub use self::body::Chain;
+pub use self::conditions::Kept;
 pub use self::directive::{ComplexValue, Directive};
 pub use self::error_pages::VARIABLE as LEAVING_LOCATION;
+pub use self::filter::Step;
 pub use self::http::{Http, Next};
 pub use self::variables::{Known, Variable};
 

@@ -3,6 +3,7 @@
 use std::ptr::NonNull;
 
 use nginx_sys::{ngx_palloc, ngx_pnalloc};
+use ngx::core::Pool;
 
 use super::Http;
 use crate::state::State;
@@ -48,6 +49,13 @@ impl<'r> Http<'r> {
             slot.write(value);
             slot.as_ref()
         }
+    }
+
+    /// Moves a value into the pool, which drops it with the request.
+    pub fn keep_owned<T: 'static>(self, value: T) -> &'r T {
+        const { assert!(align_of::<T>() <= nginx_sys::NGX_ALIGNMENT) };
+        // SAFETY: the pool is the request's, and the value lasts until that is destroyed.
+        unsafe { allocated(Pool::from_ngx_pool((*self.raw()).pool).allocate(value)).as_ref() }
     }
 
     /// Fresh zeroed bytes.

@@ -8,6 +8,39 @@ use super::pool::allocated;
 use super::{Http, Next, bits, bytes, string};
 
 impl<'r> Http<'r> {
+    pub fn status(self) -> usize {
+        // SAFETY: see `new`.
+        unsafe { (*self.raw()).headers_out.status }
+    }
+
+    pub fn content_length(self) -> Option<usize> {
+        // SAFETY: see `new`.
+        unsafe { (*self.raw()).headers_out.content_length_n }.try_into().ok()
+    }
+
+    /// True when the body is compressed. Only some of nginx's versions and builds have a field for that.
+    pub fn is_encoded(self) -> bool {
+        // SAFETY: the pointers are to the response's headers, whose strings are the request's.
+        let mut values = self
+            .response_headers("Content-Encoding")
+            .map(|header| unsafe { bytes((*header).value) });
+        values.any(|value| !value.is_empty() && !value.eq_ignore_ascii_case(b"identity"))
+    }
+
+    /// The body is another than the file or the origin's: it has this length, and no validators.
+    pub fn replace_content(self, len: Option<usize>) {
+        // SAFETY: see `new`.
+        unsafe {
+            bits::forget_content(self.raw());
+            (*self.raw()).headers_out.content_length_n =
+                len.and_then(|len| len.try_into().ok()).unwrap_or(-1);
+        }
+        // `add_header` and a second header of the origin's are in the list alone.
+        ["ETag", "Last-Modified", "Accept-Ranges"]
+            .into_iter()
+            .for_each(|name| self.remove_header(name));
+    }
+
     /// The `Location` of a 301 that nginx will make absolute.
     pub fn moved_to(self) -> Option<&'r [u8]> {
         // SAFETY: see `new`. `location` is null, or one of the response's headers.

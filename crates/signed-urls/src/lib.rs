@@ -37,6 +37,8 @@ pub use policy::Policy;
 #[doc(hidden)]
 pub use policy::route::Removal;
 pub use policy::verdict::Verdict;
+#[doc(hidden)]
+pub use session::playlist::{LARGEST as LARGEST_PLAYLIST, NotRewritten, Rewritten};
 pub use token::signing::{SignError, Signed, Signing};
 pub use tools::explain::{Explanation, explain};
 pub use tools::schema::schema;

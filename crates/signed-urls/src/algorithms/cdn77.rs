@@ -4,6 +4,7 @@ use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
 use crate::crypto::signature::{Part, RunningMd5};
 use crate::token::keys::BAD_SIGNATURE;
+use crate::token::link::Seal;
 use crate::token::signing::cannot;
 use crate::wire::base64;
 use crate::wire::bytes::{find, split_at, split_once};
@@ -200,10 +201,11 @@ impl Cdn77 {
                 running.update(split_at(scope, hashed).1);
                 hashed = end;
                 let [_, _, rest @ ..] = &whole;
-                let signed =
-                    |key: &KeyedHash| hashes.contains(&running.clone().finish(rest, &key.secret));
-                if let Ok(proof) = self.keys.find(signed) {
-                    return Ok(proof);
+                for key in &self.keys.0 {
+                    let expected = running.clone().finish(rest, &key.material.secret);
+                    if hashes.contains(&expected) {
+                        return Ok(key.proof(Seal::of(&expected)));
+                    }
                 }
             }
         }

@@ -15,6 +15,7 @@ use serde::{Deserialize, Deserializer};
 use super::prelude::*;
 use crate::crypto::public_key::PublicKey;
 use crate::token::keys::BAD_SIGNATURE;
+use crate::token::link::Seal;
 use crate::token::proof::OUTSIDE;
 use crate::token::secrets::KEY_NAME;
 use crate::token::signing::cannot;
@@ -152,7 +153,7 @@ impl CloudFront {
         };
         let key = self.keys.named(key_name)?;
         let (verifier, origin) = (key.material.with(hash), view.origin()?);
-        let verify = |message: &[u8]| -> Checked<'a> {
+        let verify = |message: &'a [u8]| -> Checked<'a> {
             view.meter.note(&[Text(message)]);
             if !verifier.remembers(message, signature) {
                 let bytes = decode(view.request, signature)?;
@@ -162,7 +163,7 @@ impl CloudFront {
                 }
                 verifier.remember(message, signature);
             }
-            Ok(key.proof())
+            Ok(key.proof(Seal::Signed(message)))
         };
         let query = view.params.rest;
 

@@ -3,7 +3,7 @@
 use super::protection::Decision;
 use super::route::Route;
 use crate::token::params::Params;
-use crate::wire::query;
+use crate::wire::query::{self, Name};
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 use crate::wire::{damaged, url};
@@ -53,6 +53,17 @@ impl<'r, 'a> Cleaning<'r, 'a> {
         }
     }
 
+    /// Removes a playlist's grant, which is no part of the application's URL, and so goes whatever
+    /// `rewritePath` says.
+    pub fn remove_grant(&mut self, names: &[Name]) {
+        for query in [&mut self.shown, &mut self.forwarded] {
+            let before = query.unwrap_or(self.route.sent.query);
+            if names.iter().any(|name| query::has(before, name)) {
+                *query = Some(query::without(self.request, before, names));
+            }
+        }
+    }
+
     /// The URL to show, and the one to go on with.
     pub fn finish(&self, status: Status) -> (&'a [u8], Forward<'a>) {
         let Route { sent, url, claim, .. } = self.route;
@@ -79,7 +90,9 @@ impl<'r, 'a> Cleaning<'r, 'a> {
     fn without_damaged_tokens(&self, status: Status) -> (&'a [u8], Option<&'a [u8]>) {
         let (mut path, mut query) = (self.route.url.path, self.shown);
         let joints = if status.passes() { damaged::HTML } else { damaged::ANY };
-        for params in self.route.rule.chain().map(|protection| protection.algorithm.params()) {
+        let chain = self.route.rule.chain();
+        let all_params = chain.flat_map(|one| [one.algorithm.params(), one.grant_params()]);
+        for params in all_params.filter(|params| !params.is_empty()) {
             let before = query.unwrap_or(self.route.sent.query);
             query = damaged::from_query(self.request, before, params, joints).or(query);
             if !status.passes() {

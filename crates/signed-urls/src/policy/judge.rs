@@ -6,9 +6,10 @@ use super::route::{Removal, Route};
 use super::verdict::Verdict;
 use super::{Policy, Protection};
 use crate::session::Answer;
+use crate::token::link::Link;
 use crate::token::meter::{Meter, Trace};
 use crate::token::params::Params;
-use crate::token::proof::{Link, Refusal};
+use crate::token::proof::Refusal;
 use crate::token::view::View;
 use crate::wire::request::Request;
 use crate::wire::status::NO_TOKEN;
@@ -72,7 +73,7 @@ impl<'a> Route<'a> {
                 }
                 Decision::Refused(_) => {}
                 _ if self.fault.is_some() => break,
-                _ => return self.verdict(Some(protection), &decision, &cleaning),
+                _ => return self.verdict(Some(protection), &decision, cleaning),
             }
         }
         // With a fault the chain has run only to find the token that `uri` must leave out.
@@ -80,15 +81,18 @@ impl<'a> Route<'a> {
             (None, Some((speaker, refusal))) => (Some(speaker), refusal),
             (fault, _) => (None, fault.unwrap_or(NO_TOKEN).into()),
         };
-        self.verdict(speaker, &Decision::Refused(refusal), &cleaning)
+        self.verdict(speaker, &Decision::Refused(refusal), cleaning)
     }
 
     fn verdict(
         &self,
         speaker: Option<&Protection>,
         decision: &Decision<'a>,
-        cleaning: &Cleaning<'_, 'a>,
+        mut cleaning: Cleaning<'_, 'a>,
     ) -> Verdict<'a> {
+        for protection in self.rule.chain().filter(|one| !one.grant_params().is_empty()) {
+            cleaning.remove_grant(protection.grant_params());
+        }
         let (link, rate, answer) = match *decision {
             Decision::Valid(proof, answer) => (proof.link, proof.limits.rate, answer),
             Decision::Refused(refusal) => (refusal.link, None, Answer::default()),

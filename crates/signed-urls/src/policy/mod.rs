@@ -16,9 +16,11 @@ use self::index::Index;
 pub(crate) use self::protection::Protection;
 use self::route::TokenPlaces;
 use self::selector::Selector;
+use self::verdict::Verdict;
 use crate::document::diagnostic::Diagnostic;
 use crate::document::loader::NamedVariable;
-use crate::wire::request::Request;
+use crate::session::playlist::{NotRewritten, Rewritten};
+use crate::wire::request::{Memory, Request};
 
 /// Rules that say which token each path needs. Its secrets are wiped when it is dropped.
 pub struct Policy {
@@ -83,6 +85,19 @@ impl Policy {
     /// What looked like a mistake when the policy was loaded, though it could be used.
     pub fn warnings(&self) -> &[Diagnostic] {
         &self.warnings
+    }
+
+    /// Gives grants to the URLs in `body`, the answer to a request on which this policy gave `verdict`.
+    #[doc(hidden)]
+    pub fn rewrite_playlist(
+        &self,
+        verdict: &Verdict,
+        body: &[u8],
+    ) -> Result<Rewritten, NotRewritten> {
+        let mint = verdict.answer.playlist.ok_or(NotRewritten::NoPlaylist)?;
+        let rule_for = |served: &[u8]| self.rule_for(&Memory::default(), served);
+        let own = rule_for(mint.base);
+        mint.rewrite(body, &|served| std::ptr::eq(rule_for(served), own))
     }
 
     #[doc(hidden)]

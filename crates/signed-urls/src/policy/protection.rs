@@ -8,6 +8,7 @@ use crate::session::{Answer, Session};
 use crate::token::algorithm::{Algorithm, Spec};
 use crate::token::proof::{Proof, Refusal};
 use crate::token::view::View;
+use crate::wire::query::Name;
 use crate::wire::status::{Status, refusal};
 
 pub struct Protection {
@@ -34,12 +35,17 @@ pub enum Decision<'a> {
 }
 
 impl Protection {
+    /// The query parameters of its session's grants.
+    pub fn grant_params(&self) -> &[Name] {
+        self.session.as_deref().map_or(&[], Session::params)
+    }
+
     #[inline(always)]
     pub fn decide<'a>(&'a self, view: &View<'a>) -> Decision<'a> {
         let link =
             self.algorithm.verify(view).and_then(|proof| check_ttl(proof, view, self.max_ttl));
         let passed = match &self.session {
-            Some(session) => session.continue_or_start(view, link),
+            Some(session) => session.continue_or_start(view, link, &*self.algorithm),
             None => link.map(|proof| (proof, Answer::default())),
         };
         let (proof, answer) = match passed {

@@ -2,7 +2,7 @@
 
 use super::trie::Trie;
 use super::{Policy, Protection, Rule};
-use crate::session;
+use crate::session::{self, Carrier};
 use crate::token::algorithm::PathShape;
 use crate::token::view::PathToken;
 use crate::wire::bytes::{concat, find, split_at};
@@ -73,7 +73,8 @@ impl<'a> Removal<'a> {
 impl TokenPlaces {
     pub fn add(&mut self, rule: &Rule) {
         for protection in rule.chain() {
-            let grant = protection.session.as_ref().filter(|session| session.in_path);
+            let grant =
+                protection.session.as_ref().filter(|session| session.carrier == Carrier::Path);
             self.has_grants |= grant.is_some();
             for shape in
                 protection.algorithm.path_shape().into_iter().chain(grant.map(|_| session::SHAPE))

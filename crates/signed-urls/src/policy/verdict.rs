@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::clean::Forward;
 use crate::session::Answer;
-use crate::token::proof::Link;
+use crate::token::link::Link;
 use crate::wire::status::Status;
 
 /// The decision on one request.
@@ -91,6 +91,12 @@ impl<'a> Verdict<'a> {
     /// The most bytes a second that the token allows.
     pub fn rate_limit(&self) -> Option<u64> {
         self.rate.map(|kilobytes| u64::from(kilobytes) * 1000)
+    }
+
+    /// True when the answer is a playlist, which `Policy::rewrite_playlist` must see.
+    #[doc(hidden)]
+    pub fn is_playlist(&self) -> bool {
+        self.answer.playlist.is_some()
     }
 
     #[doc(hidden)]

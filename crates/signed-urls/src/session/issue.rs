@@ -1,37 +1,40 @@
 //! Starting and renewing a session.
 
 use super::grant::Grant;
-use super::{Answer, SEGMENT, Session};
+use super::scope::Scope;
+use super::{Answer, Carrier, SEGMENT, Session};
 use crate::crypto::signature::Mac;
+use crate::token::algorithm::Algorithm;
 use crate::token::keys::Key;
-use crate::token::proof::{Earns, Proof};
+use crate::token::proof::Proof;
 use crate::token::view::View;
 use crate::wire::base64;
 use crate::wire::bytes::concat;
 use crate::wire::encoding::percent_encode;
-use crate::wire::extension::extension;
 use crate::wire::origin::Origin;
 use crate::wire::query;
 use crate::wire::spelling::escape_for_wire;
-use crate::wire::url::directory;
 
 /// `maxLifetime` where none is written, except for an `edgecdnx` prefix, which has none.
 const LIFETIME: u64 = 86_400;
 
 impl Session {
     /// Issues a grant, if this valid link is one that earns it.
-    pub(super) fn start<'a>(&self, view: &View<'a>, proof: &Proof<'a>) -> Option<Answer<'a>> {
-        let (request, served) = (view.request, view.url.served);
-        let asked_prefix = match proof.earns {
-            Earns::Prefix(prefix) => Some(prefix),
-            Earns::Directory if self.is_entry(served) && directory(served) != b"/" => None,
-            Earns::Directory | Earns::Nothing => return None,
-        };
+    pub(super) fn start<'a>(
+        &self,
+        view: &View<'a>,
+        proof: &Proof<'a>,
+        algorithm: &'a dyn Algorithm,
+    ) -> Option<Answer<'a>> {
+        let (request, scope) = (view.request, self.scope(view, proof, algorithm).ok()?);
         let (origin, key) = (view.origin().ok()?, self.signing_key(proof.link.key)?);
-        let prefix = asked_prefix.unwrap_or_else(|| {
-            let in_url = |byte: u8| byte.is_ascii_graphic() && !b"%?#".contains(&byte);
-            concat(request, &[origin.text, percent_encode(request, directory(served), in_url)])
-        });
+        let prefix = match scope {
+            Scope::Asked(prefix) => prefix,
+            Scope::Directory(directory) => {
+                let in_url = |byte: u8| byte.is_ascii_graphic() && !b"%?#".contains(&byte);
+                concat(request, &[origin.text, percent_encode(request, directory, in_url)])
+            }
+        };
 
         let limits = proof.limits;
         let address =
@@ -48,7 +51,7 @@ impl Session {
             url: &base64::encode_url(prefix),
             ip: address.as_deref(),
             issued: None,
-            rule: asked_prefix.is_none().then_some(&self.rule_id),
+            rule: matches!(scope, Scope::Directory(_)).then_some(&self.rule_id),
             countries: limits.countries.map(text),
             blocked_countries: limits.blocked_countries.map(text),
             rate: limits.rate,
@@ -58,7 +61,8 @@ impl Session {
         let sealed = grant.seal(&key.material);
 
         // A 302 would turn any other method into GET, and lose its body.
-        let redirects = self.in_path && matches!(request.method(), b"GET" | b"HEAD");
+        let redirects =
+            self.carrier == Carrier::Path && matches!(request.method(), b"GET" | b"HEAD");
         let redirect = redirects.then(|| {
             let query = proof.query.unwrap_or(view.params.rest);
             let rest = escape_for_wire(query::after_path(request, view.url.path, query));
@@ -69,7 +73,7 @@ impl Session {
         // Under `path` too: some players go back to the URL that they were given, to reload a live
         // playlist or, as ffmpeg does for DASH, to resolve segments. They do keep a cookie.
         let cookie = self.cookie.header(view, &sealed, &origin, prefix, grant.expires);
-        Some(Answer { cookie: Some(cookie), redirect, starts_session: true })
+        Some(Answer { cookie: Some(cookie), redirect, starts_session: true, ..Answer::default() })
     }
 
     /// The cookie that replaces `grant`, which covers `prefix` and has proved `proof`, if it is time.
@@ -82,7 +86,7 @@ impl Session {
         prefix: &'a [u8],
     ) -> Option<&'a [u8]> {
         let expires = proof.link.expires?;
-        if self.in_path || expires.saturating_sub(view.now) >= self.renew_within {
+        if self.carrier == Carrier::Path || expires.saturating_sub(view.now) >= self.renew_within {
             return None;
         }
         let (key, issued) = (self.signing_key(proof.link.key)?, self.began(&grant, view.now));
@@ -104,13 +108,8 @@ impl Session {
         Some(issued.saturating_add(lifetime))
     }
 
-    fn is_entry(&self, served: &[u8]) -> bool {
-        extension(served)
-            .is_some_and(|found| self.entries.iter().any(|entry| entry.eq_ignore_ascii_case(found)))
-    }
-
     /// The first key, or for `edgecdnx` the one that just verified.
-    fn signing_key(&self, verified_by: Option<&str>) -> Option<&Key<Mac>> {
+    pub(super) fn signing_key(&self, verified_by: Option<&str>) -> Option<&Key<Mac>> {
         self.keys.pick(verified_by.filter(|_| self.native))
     }
 

@@ -1,23 +1,37 @@
-//! Sessions: a valid link earns a grant for more than its own file, which a cookie or a leading
-//! path segment then carries.
+//! Sessions: a valid link earns grants for more than its own file. A cookie or a leading path
+//! segment carries one for a directory; a playlist carries one for each URL in it.
 
 mod cookie;
 mod grant;
+mod in_playlist;
 mod issue;
 pub mod options;
+pub mod playlist;
 mod redeem;
+mod scope;
+mod subject;
+mod url_grant;
 
 use self::cookie::Cookie;
+use self::playlist::Mint;
 use crate::crypto::signature::Mac;
-use crate::token::algorithm::PathShape;
+use crate::token::algorithm::{Algorithm, PathShape};
 use crate::token::keys::Keys;
-use crate::token::proof::{Checked, Proof, any};
+use crate::token::proof::{Checked, Earns, Proof, any};
 use crate::token::view::{PathToken, View};
+use crate::wire::query::Name;
 
 /// How the segment that holds a grant starts.
 const SEGMENT: &str = "su-grant-";
 pub const SHAPE: PathShape =
     PathShape { segments: 1, shortest: SEGMENT.len(), after_rule_path: false };
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Carrier {
+    Cookie,
+    Path,
+    Playlist,
+}
 
 pub struct Session {
     keys: Keys<Mac>,
@@ -25,8 +39,13 @@ pub struct Session {
     native: bool,
     /// Extensions whose links start a session.
     entries: Box<[Box<[u8]>]>,
-    /// The carrier is a leading path segment.
-    pub in_path: bool,
+    /// Compiled patterns for the names of other such files.
+    entry_names: Box<[Box<[u8]>]>,
+    /// How many levels above its playlist's directory a grant starts.
+    parents: u8,
+    pub carrier: Carrier,
+    /// The parameter that holds a playlist's grant.
+    parameter: [Name; 1],
     cookie: Cookie,
     ttl: u64,
     /// No `ttl` is written, so a new grant also lasts as long as its link.
@@ -47,6 +66,8 @@ pub struct Answer<'a> {
     pub redirect: Option<&'a [u8]>,
     /// The grant is a new one, not a renewal.
     pub starts_session: bool,
+    /// The answer is a playlist, whose URLs are to get grants.
+    pub playlist: Option<Mint<'a>>,
 }
 
 /// True for a leading segment that looks like some session's grant, whose JSON starts with `{"`.
@@ -59,19 +80,49 @@ impl Session {
     /// The grant in a path token, if it holds one for this session.
     pub fn grant_in<'a>(&self, token: PathToken<'a>) -> Option<&'a [u8]> {
         let grant = token.text.strip_prefix(SEGMENT.as_bytes())?;
-        (self.in_path && token.at == 0 && !grant.contains(&b'/')).then_some(grant)
+        (self.carrier == Carrier::Path && token.at == 0 && !grant.contains(&b'/')).then_some(grant)
+    }
+
+    /// The query parameters that its grants stand in.
+    pub fn params(&self) -> &[Name] {
+        if self.carrier == Carrier::Playlist { &self.parameter } else { &[] }
     }
 
     /// Passes the request if its grant or its `link` does, and starts or renews the session.
+    /// `algorithm` has checked the link.
     pub fn continue_or_start<'a>(
         &'a self,
         view: &View<'a>,
         link: Checked<'a>,
+        algorithm: &'a dyn Algorithm,
+    ) -> Checked<'a, (Proof<'a>, Answer<'a>)> {
+        match (self.carrier, link) {
+            // EdgeCDN-X's cookie is its vendor's, and goes on whatever the carrier.
+            (Carrier::Playlist, Ok(Proof { earns: Earns::Prefix(_), .. })) => {
+                let (proof, cookie) = self.by_directory(view, link, algorithm)?;
+                let playlist = self.by_playlist(view, link)?.1.playlist;
+                Ok((proof, Answer { playlist, ..cookie }))
+            }
+            (Carrier::Playlist, _) => {
+                self.by_playlist(view, link).or_else(|refusal| match self.native {
+                    true => self.by_directory(view, Err(refusal), algorithm),
+                    false => Err(refusal),
+                })
+            }
+            _ => self.by_directory(view, link, algorithm),
+        }
+    }
+
+    fn by_directory<'a>(
+        &'a self,
+        view: &View<'a>,
+        link: Checked<'a>,
+        algorithm: &'a dyn Algorithm,
     ) -> Checked<'a, (Proof<'a>, Answer<'a>)> {
         // A grant in the path goes first, or a link beside it would redirect without end.
         let in_path = view.path_token.and_then(|token| self.grant_in(token));
         if let (None, Ok(proof)) = (in_path, link)
-            && let Some(answer) = self.start(view, &proof)
+            && let Some(answer) = self.start(view, &proof, algorithm)
         {
             return Ok((proof, answer));
         }
@@ -87,7 +138,7 @@ impl Session {
             // Even beside a valid link the cookie is renewed, to be there when the link ends.
             (Ok(proof), Ok((_, renewal))) => Ok((proof, renewal)),
             (Ok(proof), Err(_)) => {
-                let replacement = in_path.and_then(|_| self.start(view, &proof));
+                let replacement = in_path.and_then(|_| self.start(view, &proof, algorithm));
                 Ok((proof, replacement.unwrap_or_default()))
             }
             (Err(refusal), granted) => granted.map_err(|other| refusal.or_if_found(other)),

@@ -1,13 +1,16 @@
 //! Reads `session`.
 
-use super::Session;
 use super::cookie::Cookie;
+use super::subject::PARAMETER;
+use super::{Carrier, Session};
 use crate::crypto::signature::Mac;
 use crate::document::options::{Kind, LONGEST, Opt};
 use crate::document::section::Section;
 use crate::token::algorithm::{BIND_CLIENT_IP, Sessions, Spec};
 use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
 use crate::wire::extension::read_extension;
+use crate::wire::glob::{Escapes, Glob};
+use crate::wire::request::Memory;
 
 pub const SESSION: Opt = Opt::new(
     "session",
@@ -17,25 +20,37 @@ pub const SESSION: Opt = Opt::new(
         SECRET_ENV,
         KEYS,
         ENTRIES,
+        ENTRY_NAMES,
         CARRIER,
+        PARENTS,
         TTL,
         RENEW_WITHIN,
         MAX_LIFETIME,
         COOKIE,
     ]),
-    "Lets a link to a playlist also grant the playlist's directory.",
+    "Lets a link to a playlist play its stream.",
 );
 const ENTRIES: Opt =
     Opt::new("entries", Kind::List, "Extensions whose links start a session. Default: m3u8, mpd.");
+const ENTRY_NAMES: Opt = Opt::new(
+    "entryNames",
+    Kind::List,
+    "Patterns for the names of other files whose links start a session, such as Manifest.",
+);
+const PARENTS: Opt = Opt::new(
+    "parents",
+    Kind::Number(0, 16),
+    "How many levels above the playlist's directory a cookie or path grant starts. Default: 0.",
+);
 const CARRIER: Opt = Opt::new(
     "carrier",
-    Kind::Choice(&["cookie", "path"]),
+    Kind::Choice(&["cookie", "path", "playlist"]),
     "What carries the grant. Default: cookie.",
 );
 const TTL: Opt = Opt::new(
     "ttl",
     Kind::Number(1, LONGEST),
-    "Seconds that a grant lasts. Default: 3600, or 21600 in the path, and at least as long as its link.",
+    "Seconds that a grant lasts. Default: 3600, or 21600 in the path, and at least as long as its link. In a playlist: seconds after the link ends, by default 21600.",
 );
 const RENEW_WITHIN: Opt = Opt::new(
     "renewWithin",
@@ -81,10 +96,7 @@ pub fn read_session(
     }
     let number = |option| section.and_then(|section| section.number(option));
 
-    let in_path = section.and_then(|section| section.choice(&CARRIER)) == Some("path");
-    if let Some(section) = section.filter(|_| in_path) {
-        section.ignore(&RENEW_WITHIN, "with carrier path, which cannot be renewed");
-    }
+    let carrier = section.map_or(Carrier::Cookie, |section| read_carrier(section, native));
     let cookie = read_cookie(section.and_then(|section| section.section(&COOKIE)).as_ref());
     let entries = section.map(|section| {
         let listed = section.list(&ENTRIES, |typed| match typed {
@@ -93,6 +105,8 @@ pub fn read_session(
         });
         listed.unwrap_or_else(|| vec![b"m3u8".as_slice().into(), b"mpd".as_slice().into()])
     });
+    let entry_names = section.and_then(|section| section.list(&ENTRY_NAMES, read_entry_name));
+    let parents = section.and_then(|section| section.number(&PARENTS));
     let (ttl, renew_within, max_lifetime) =
         (number(&TTL), number(&RENEW_WITHIN), number(&MAX_LIFETIME));
 
@@ -113,9 +127,12 @@ pub fn read_session(
         keys: keys?,
         native,
         entries: entries.unwrap_or_default().into(),
-        in_path,
+        entry_names: entry_names.unwrap_or_default().into(),
+        parents: parents.unwrap_or(0),
+        carrier,
+        parameter: [PARAMETER.into()],
         cookie,
-        ttl: ttl.unwrap_or(if in_path { 21_600 } else { 3600 }),
+        ttl: ttl.unwrap_or(if carrier == Carrier::Cookie { 3600 } else { 21_600 }),
         outlasts_link: ttl.is_none() && !native,
         only_watches: !lists_methods,
         renew_within: renew_within.unwrap_or(1200),
@@ -123,6 +140,43 @@ pub fn read_session(
         needs_address: protection.flag(&BIND_CLIENT_IP).unwrap_or(false),
         rule_id: rule_id(),
     })
+}
+
+fn read_carrier(section: &Section, native: bool) -> Carrier {
+    match section.choice(&CARRIER) {
+        Some("path") => {
+            section.ignore(&RENEW_WITHIN, "with carrier path, which cannot be renewed");
+            Carrier::Path
+        }
+        Some("playlist") => {
+            for option in [&MAX_LIFETIME, &RENEW_WITHIN].into_iter().filter(|it| section.has(it)) {
+                section.error(
+                    option,
+                    "with carrier playlist, all grants end ttl seconds after the link; give ttl",
+                );
+            }
+            section.ignore(&PARENTS, "with carrier playlist, which covers what the playlist names");
+            if !native {
+                section.ignore(&COOKIE, "with carrier playlist, which sets no cookie");
+            }
+            Carrier::Playlist
+        }
+        _ => Carrier::Cookie,
+    }
+}
+
+fn read_entry_name(typed: &str) -> Result<Box<[u8]>, String> {
+    let memory = Memory::default();
+    match Glob::compile(&memory, typed.trim().as_bytes(), Escapes::Decoded) {
+        None => Err("holds a control character".into()),
+        Some(glob) if glob.matches_anything() => {
+            Err("must name files; * would let every link start a session".into())
+        }
+        Some(glob) if glob.compiled().contains(&b'/') => {
+            Err("is for the last segment of a path, so it holds no /".into())
+        }
+        Some(glob) => Ok(glob.compiled().into()),
+    }
 }
 
 fn read_cookie(section: Option<&Section>) -> Cookie {

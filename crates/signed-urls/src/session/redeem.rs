@@ -3,9 +3,10 @@
 use super::grant::Grant;
 use super::{Answer, Session};
 use crate::crypto::signature::Part::Text;
-use crate::token::proof::{Checked, OTHER_HOST, Proof};
+use crate::token::proof::{Checked, Limits, OTHER_HOST, Proof};
 use crate::token::view::View;
 use crate::wire::base64;
+use crate::wire::network::parse_network;
 use crate::wire::status::{malformed, refusal};
 
 /// The methods that players use. Some POST to the stream's own URLs, for a licence.
@@ -36,24 +37,42 @@ impl Session {
             refusal!(OutOfScope, "the session began under another rule"),
         )?;
 
-        let [address, allowed, blocked] = [grant.ip, grant.countries, grant.blocked_countries]
-            .map(|text| text.map(str::as_bytes));
+        let network = grant.ip.map(|text| parse_network(text.as_bytes()));
+        let limits = Limits {
+            network: network
+                .map(|it| it.ok_or(malformed!("the token's address is not one")))
+                .transpose()?,
+            countries: grant.countries.map(str::as_bytes),
+            blocked_countries: grant.blocked_countries.map(str::as_bytes),
+            rate: grant.rate,
+        };
         // A grant that names no rule is EdgeCDN-X's cookie, which passes any method.
-        let only_watches = self.only_watches && grant.rule.is_some();
-        let proof = proof
-            .require(
-                address.is_some() || !self.needs_address,
-                refusal!(WrongClient, "the session is bound to no address"),
-            )?
-            .client_in(view, address)?
-            .country_in(view, allowed, blocked)?
-            .at_rate(grant.rate)
-            .require(
-                !only_watches || WATCHING.contains(&view.request.method()),
-                refusal!(WrongMethod, "a session is for watching, unless methods says more"),
-            )?;
+        let proof =
+            self.within_limits(view, proof, &limits, self.only_watches && grant.rule.is_some())?;
 
         let cookie = self.renewal(view, grant, &proof, &origin, prefix);
         Ok((proof, Answer { cookie, ..Answer::default() }))
+    }
+
+    /// Holds a request to the limits that its grant has from the link.
+    pub(super) fn within_limits<'a>(
+        &self,
+        view: &View<'a>,
+        proof: Proof<'a>,
+        limits: &Limits<'a>,
+        only_watches: bool,
+    ) -> Checked<'a> {
+        proof
+            .require(
+                limits.network.is_some() || !self.needs_address,
+                refusal!(WrongClient, "the session is bound to no address"),
+            )?
+            .client_within(view, limits.network)?
+            .country_in(view, limits.countries, limits.blocked_countries)?
+            .at_rate(limits.rate)
+            .require(
+                !only_watches || WATCHING.contains(&view.request.method()),
+                refusal!(WrongMethod, "a session is for watching, unless methods says more"),
+            )
     }
 }

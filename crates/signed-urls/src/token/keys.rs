@@ -1,5 +1,6 @@
 //! A protection's keys, and checking a signature against them.
 
+use super::link::Seal;
 use super::proof::{Checked, Proof, any};
 use super::view::View;
 use crate::crypto::signature::{Mac, Part, Signature, Signer};
@@ -19,8 +20,8 @@ impl<M> Key<M> {
     }
 
     /// What a signature proves that this key has verified.
-    pub fn proof(&self) -> Proof<'_> {
-        Proof::signed_by(self.name.as_deref())
+    pub fn proof<'a>(&'a self, seal: Seal<'a>) -> Proof<'a> {
+        Proof::signed_by(self.name.as_deref(), seal)
     }
 }
 
@@ -40,8 +41,8 @@ impl<M> Keys<M> {
     }
 
     /// The proof of the first key for which `signed` holds.
-    pub fn find(&self, signed: impl Fn(&M) -> bool) -> Checked<'_> {
-        Ok(self.0.iter().find(|key| signed(&key.material)).ok_or(BAD_SIGNATURE)?.proof())
+    pub fn find<'a>(&'a self, seal: Seal<'a>, signed: impl Fn(&M) -> bool) -> Checked<'a> {
+        Ok(self.0.iter().find(|key| signed(&key.material)).ok_or(BAD_SIGNATURE)?.proof(seal))
     }
 }
 
@@ -50,7 +51,7 @@ impl<M: Signer> Keys<M> {
     #[inline(always)]
     pub fn verify(&self, view: &View, message: &[Part], signature: &Signature) -> Checked<'_> {
         view.meter.about_to_hash(message)?;
-        self.find(|key| key.sign(message) == *signature)
+        self.find(Seal::of(signature), |key| key.sign(message) == *signature)
     }
 
     /// Checks `signature` over the message that `message` makes of each spelling of the path.
@@ -76,7 +77,7 @@ impl<M: Signer> Key<M> {
     pub fn verify(&self, view: &View, message: &[Part], signature: &Signature) -> Checked<'_> {
         view.meter.about_to_hash(message)?;
         if self.material.sign(message) == *signature {
-            Ok(self.proof())
+            Ok(self.proof(Seal::of(signature)))
         } else {
             Err(BAD_SIGNATURE.into())
         }

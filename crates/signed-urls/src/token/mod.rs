@@ -2,6 +2,7 @@
 
 pub mod algorithm;
 pub mod keys;
+pub mod link;
 pub mod meter;
 pub mod order;
 pub mod params;
@@ -9,4 +10,6 @@ pub mod proof;
 pub mod secrets;
 pub mod signing;
 pub mod template;
+#[cfg(test)]
+mod tests;
 pub mod view;

@@ -3,6 +3,7 @@
 
 use ipnet::IpNet;
 
+use super::link::{Link, Seal};
 use super::view::View;
 use crate::wire::network::parse_network;
 use crate::wire::origin::Origin;
@@ -22,13 +23,6 @@ pub struct Proof<'a> {
     pub earns: Earns<'a>,
     /// The application's query, where that is not just what the token leaves of the client's.
     pub query: Option<&'a [u8]>,
-}
-
-/// What is known of a link once its signature is right, whether it passes or not.
-#[derive(Clone, Copy, Default)]
-pub struct Link<'a> {
-    pub key: Option<&'a str>,
-    pub expires: Option<u64>,
 }
 
 /// The limits that a session inherits.
@@ -96,8 +90,8 @@ impl<'a> Refusal<'a> {
 /// A limit that is `None` is one that the token does not have.
 impl<'a> Proof<'a> {
     /// The signature is right under the key of this name.
-    pub fn signed_by(key: Option<&'a str>) -> Self {
-        Self { link: Link { key, expires: None }, ..Self::default() }
+    pub fn signed_by(key: Option<&'a str>, seal: Seal<'a>) -> Self {
+        Self { link: Link { key, seal, ..Link::default() }, ..Self::default() }
     }
 
     pub fn refuse(&self, why: Why) -> Refusal<'a> {
@@ -159,6 +153,11 @@ impl<'a> Proof<'a> {
     pub fn client_in(self, view: &View, network: Option<&[u8]>) -> Checked<'a> {
         let Some(network) = network else { return Ok(self) };
         let network = parse_network(network).ok_or(malformed!("the token's address is not one"))?;
+        self.client_within(view, Some(network))
+    }
+
+    pub fn client_within(self, view: &View, network: Option<IpNet>) -> Checked<'a> {
+        let Some(network) = network else { return Ok(self) };
         self.bound_to(Some(network)).require(
             view.client_ip().is_some_and(|address| network.contains(&address)),
             refusal!(WrongClient, "the token is for another address"),

@@ -10,7 +10,7 @@ use crate::wire::status::{NO_TOKEN, Why, malformed, refusal};
 use crate::wire::testing::{Fake, text};
 
 fn signed<'a>() -> Proof<'a> {
-    Proof::signed_by(Some("k"))
+    Proof::signed_by(Some("k"), super::link::Seal::None)
 }
 
 fn status(checked: Checked) -> Status {

@@ -51,6 +51,16 @@ pub struct Binding<'a> {
 }
 
 impl<'a> View<'a> {
+    /// The same request, as if it were for `url`, with a new allowance of work.
+    pub fn again(&self, url: Url<'a>) -> Self {
+        Self {
+            url,
+            params: Params::find(self.request, url.query, self.params.names),
+            meter: Meter::new(self.request.target(), None),
+            ..*self
+        }
+    }
+
     /// The token's query parameters, percent-decoded, and empty where absent.
     pub fn decoded_params<const N: usize>(&self) -> Outcome<[&'a [u8]; N]> {
         self.params.decoded(self.request)

@@ -8,7 +8,11 @@ use super::mistakes::Detective;
 use crate::document::diagnostic::LoadError;
 use crate::document::source::Source;
 use crate::load;
+use crate::policy::Protection;
+use crate::policy::protection::Decision;
 use crate::policy::verdict::Verdict;
+use crate::token::view::View;
+use crate::wire::extension::extension;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 
@@ -45,6 +49,7 @@ pub fn explain(
         0 => ("rule", "none matches, so the path is open".into()),
         line => ("rule", format!("{} (line {line})", verdict.rule)),
     });
+    let mut session = None;
     for protection in route.rule.chain().filter(|_| route.fault.is_none()) {
         let trace = RefCell::default();
         let view = route.view(request, protection, now, Some(&trace));
@@ -55,10 +60,11 @@ pub fn explain(
             trace.take().into_iter().map(|signed| ("  signed", printable(signed.as_bytes()))),
         );
         if status.passes() {
+            session = describe_session(protection, &view, &decision);
             break;
         }
     }
-    describe_grant(&verdict, now, &mut lines);
+    describe_grant(&verdict, now, session, &mut lines);
 
     let secrets = loader.secrets.take();
     let likely_cause =
@@ -107,7 +113,35 @@ impl fmt::Display for Explanation {
     }
 }
 
-fn describe_grant(verdict: &Verdict, now: u64, lines: &mut Vec<(&'static str, String)>) {
+/// Whether a request that passes starts a session.
+fn describe_session<'a>(
+    protection: &'a Protection,
+    view: &View<'a>,
+    decision: &Decision,
+) -> Option<String> {
+    let Decision::Valid(_, answer) = decision else { return None };
+    let is_playlist = matches!(extension(view.url.served), Some(b"m3u8" | b"mpd"));
+    let view = &view.again(view.url);
+    Some(match (&protection.session, protection.algorithm.verify(view)) {
+        (Some(session), Ok(proof)) => session.describe(view, &proof, &*protection.algorithm),
+        (Some(_), Err(_)) if answer.playlist.is_some() => {
+            "it passes by a grant, as a playlist whose URLs get their own".into()
+        }
+        (Some(_), Err(_)) => "it passes by a grant".into(),
+        (None, _) if is_playlist => {
+            "the link starts none, so the stream will stop at the playlist; give the rule a session"
+                .into()
+        }
+        (None, _) => return None,
+    })
+}
+
+fn describe_grant(
+    verdict: &Verdict,
+    now: u64,
+    session: Option<String>,
+    lines: &mut Vec<(&'static str, String)>,
+) {
     lines.extend(verdict.key().map(|key| ("key", key.into())));
     match verdict.expires() {
         Some(expires) => lines.push(("expires", moment(expires, now))),
@@ -116,6 +150,7 @@ fn describe_grant(verdict: &Verdict, now: u64, lines: &mut Vec<(&'static str, St
     }
     lines.push(("clean URL", printable(verdict.uri)));
     lines.extend(verdict.rate.map(|rate| ("rate limit", format!("{rate} kB/s"))));
+    lines.extend(session.map(|words| ("session", printable(words.as_bytes()))));
     // The grant itself is left out: it would be a working credential.
     if let Some(header) = verdict.set_cookie().map(printable) {
         let (name, attributes) = (header.split('=').next(), header.split_once(';'));

@@ -44,6 +44,13 @@ pub trait Request {
 #[derive(Default)]
 pub struct Memory(Bump);
 
+impl Memory {
+    /// Frees all that has been taken.
+    pub fn reset(&mut self) {
+        self.0.reset();
+    }
+}
+
 impl Request for Memory {
     fn target(&self) -> &[u8] {
         b""

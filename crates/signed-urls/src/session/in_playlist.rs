@@ -1,0 +1,109 @@
+//! Sessions whose carrier is the playlist: starting one, and checking the grant that a URL has.
+
+use super::playlist::Mint;
+use super::subject::{host, subject};
+use super::url_grant::{Context, MOST_TAGS, Terms, read_group};
+use super::{Answer, Session};
+use crate::crypto::signature::Part::Text;
+use crate::token::link::Seal;
+use crate::token::params::Params;
+use crate::token::proof::{Checked, Proof};
+use crate::token::view::View;
+use crate::wire::base64;
+use crate::wire::bytes::{concat, split_at};
+use crate::wire::query::without;
+use crate::wire::status::{Why, malformed, refusal};
+
+const DAY: u64 = 86_400;
+const BROKEN: Why = malformed!("the playlist's grant is not well formed");
+const FOR_ANOTHER: Why = refusal!(BadSignature, "the playlist's grant is not for this URL");
+
+impl Session {
+    /// Passes the request if the grant in its query or its `link` does.
+    pub(super) fn by_playlist<'a>(
+        &'a self,
+        view: &View<'a>,
+        link: Checked<'a>,
+    ) -> Checked<'a, (Proof<'a>, Answer<'a>)> {
+        // The grant goes first, since only it knows whether its URL is a playlist.
+        let granted = self.redeem_url(view).map(|(proof, terms)| (proof, Some(terms)));
+        let (proof, terms) = match (granted, link) {
+            (Ok(granted), _) => granted,
+            (Err(_), Ok(proof)) => (proof, self.terms_for(view, &proof)),
+            (Err(other), Err(refusal)) => return Err(refusal.or_if_found(other)),
+        };
+        let is_fetched = || matches!(view.request.method(), b"GET" | b"HEAD");
+        let terms = terms.filter(|terms| terms.is_playlist && is_fetched());
+        let playlist = terms.and_then(|terms| self.mint(view, &proof, terms));
+        Ok((proof, Answer { playlist, ..Answer::default() }))
+    }
+
+    /// The terms of the session that a valid link starts, if it is an entry. They do not depend on
+    /// the hour, so that a live playlist keeps its URLs.
+    pub(super) fn terms_for<'a>(&self, view: &View, proof: &Proof<'a>) -> Option<Terms<'a>> {
+        let link = self.is_entry(view.url.served).then(|| proof.link.seal.id())??;
+        let link_end = proof.link.expires.unwrap_or((view.now / DAY + 1) * DAY);
+        let expires = link_end.saturating_add(self.ttl);
+        Some(Terms {
+            is_playlist: true,
+            expires,
+            link,
+            viewer: proof.link.viewer,
+            limits: proof.limits,
+        })
+    }
+
+    fn mint<'a>(&'a self, view: &View<'a>, proof: &Proof, terms: Terms) -> Option<Mint<'a>> {
+        Some(Mint {
+            key: &self.signing_key(proof.link.key)?.material,
+            rule_id: &self.rule_id,
+            terms: concat(view.request, &[&terms.write()?]),
+            host: host(view.request, &view.origin().ok()?),
+            base: view.url.served,
+        })
+    }
+
+    fn redeem_url<'a>(&'a self, view: &View<'a>) -> Checked<'a, (Proof<'a>, Terms<'a>)> {
+        let request = view.request;
+        let params = Params::find(request, view.url.query, &self.parameter);
+        let [sent] = params.sent()?;
+        let grant = base64::decode(request, sent.unwrap_or_default()).ok_or(BROKEN)?;
+        let mut groups = grant;
+        let terms = Terms::read(&mut groups).ok_or(BROKEN)?;
+        let context = Context {
+            terms: split_at(grant, grant.len() - groups.len()).0,
+            rule_id: &self.rule_id,
+            host: host(request, &view.origin()?),
+        };
+        let subject = subject(request, view.url.served, params.rest).ok_or(FOR_ANOTHER)?;
+
+        let mut tags_seen = 0;
+        let mut proof = loop {
+            let (shape, tags) = read_group(&mut groups).ok_or(BROKEN)?;
+            tags_seen += tags.len();
+            if tags.is_empty() || tags_seen > MOST_TAGS {
+                return Err(BROKEN.into());
+            }
+            view.meter.spend(context.terms.len() + subject.len())?;
+            if let Some(masked) = shape.mask(request, subject) {
+                view.meter.note(&[Text(context.host), Text(masked)]);
+                if let Ok(proof) =
+                    self.keys.find(Seal::Id(terms.link), |key| context.verifies(key, masked, tags))
+                {
+                    break proof;
+                }
+            }
+            if groups.is_empty() {
+                return Err(FOR_ANOTHER.into());
+            }
+        };
+
+        proof.link.viewer = terms.viewer;
+        proof.query = Some(match view.params.has_token() {
+            true => without(request, params.rest, view.params.names),
+            false => params.rest,
+        });
+        let proof = proof.valid_through(view, terms.expires)?;
+        Ok((self.within_limits(view, proof, &terms.limits, self.only_watches)?, terms))
+    }
+}

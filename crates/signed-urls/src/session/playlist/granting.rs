@@ -1,0 +1,153 @@
+//! Makes the grant for one URL of a playlist.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+use super::reference::Place;
+use super::{Mint, NotRewritten, Obstacle, Obstacles};
+use crate::session::subject::{PARAMETER, subject};
+use crate::session::url_grant::{Context, MOST_TAGS, Shape, Tag, Terms, write_groups};
+use crate::wire::bytes::split_once;
+use crate::wire::query;
+use crate::wire::request::Memory;
+use crate::wire::url::Url;
+
+/// Bytes of URLs and grants that one playlist may cost. Variables, bases and templates multiply
+/// them, so the playlist's own size is no bound.
+const WORK: usize = 128 << 20;
+/// What the shortest URL counts as.
+const WORK_A_URL: usize = 64;
+/// nginx takes no longer request line by default.
+pub const LONGEST_URL: usize = 8192;
+
+#[derive(Clone, Copy)]
+pub enum Role {
+    Media,
+    /// Its own answer is rewritten too.
+    Playlist,
+}
+
+/// A URL is given as each of the targets that it may stand for, and then finished.
+pub struct Granter<'g> {
+    mint: &'g Mint<'g>,
+    is_under_rule: &'g dyn Fn(&[u8]) -> bool,
+    /// By [`Role`].
+    terms: [Vec<u8>; 2],
+    work_left: usize,
+    memory: Memory,
+    tags: Vec<(Shape, Tag)>,
+    grant: (Vec<u8>, String),
+    pub obstacles: Obstacles,
+}
+
+impl<'g> Granter<'g> {
+    pub fn new(mint: &'g Mint, is_under_rule: &'g dyn Fn(&[u8]) -> bool) -> Option<Self> {
+        let terms = Terms::read(&mut { mint.terms })?;
+        let write = |is_playlist| Terms { is_playlist, ..terms }.write();
+        Some(Self {
+            mint,
+            is_under_rule,
+            terms: [write(false)?, write(true)?],
+            work_left: WORK,
+            memory: Memory::default(),
+            tags: Vec::new(),
+            grant: Default::default(),
+            obstacles: Obstacles::default(),
+        })
+    }
+
+    /// Where the playlist itself is.
+    pub fn own_place(&self) -> Place {
+        Place::of(self.mint.base)
+    }
+
+    pub fn spend(&mut self, bytes: usize) -> Result<(), NotRewritten> {
+        self.work_left =
+            self.work_left.checked_sub(bytes + WORK_A_URL).ok_or(NotRewritten::TooLarge)?;
+        Ok(())
+    }
+
+    pub fn follow(&mut self, base: &Place, reference: &[u8]) -> Result<Place, NotRewritten> {
+        self.spend(base.path().map_or(0, <[u8]>::len) + reference.len())?;
+        Ok(base.follow(reference, self.mint.host))
+    }
+
+    /// Has the next grant cover `reference`. For a template, that has a 0 for each number, and
+    /// `with_ones` a 1.
+    pub fn cover(
+        &mut self,
+        role: Role,
+        base: &Place,
+        reference: &[u8],
+        with_ones: Option<&[u8]>,
+    ) -> Result<(), NotRewritten> {
+        let place = self.follow(base, reference)?;
+        let other =
+            with_ones.map(|ones| self.follow(base, ones).map(|place| (place, ones))).transpose()?;
+        let Some(path) = place.path() else { return Ok(()) };
+        match self.tag(role, (path, reference), other.as_ref()) {
+            Ok(tag) => self.tags.push(tag),
+            Err(obstacle) => self.obstacles.add(obstacle, path),
+        }
+        self.memory.reset();
+        Ok(())
+    }
+
+    /// The grant for all that has been covered since the last. `url` is for the log.
+    pub fn finish(&mut self, role: Role, url: &[u8]) -> Result<Option<&str>, NotRewritten> {
+        self.tags.sort_unstable();
+        self.tags.dedup();
+        if self.tags.len() > MOST_TAGS {
+            self.obstacles.add(Obstacle::TooManyForms, url);
+            self.tags.clear();
+        }
+        if self.tags.is_empty() {
+            return Ok(None);
+        }
+        self.spend(self.terms(role).len())?;
+        let (mut bytes, mut text) = std::mem::take(&mut self.grant);
+        bytes.clear();
+        bytes.extend(self.terms(role));
+        write_groups(&mut bytes, &self.tags);
+        self.tags.clear();
+        text.clear();
+        URL_SAFE_NO_PAD.encode_string(&bytes, &mut text);
+        self.grant = (bytes, text);
+        Ok(Some(&self.grant.1))
+    }
+
+    fn tag(
+        &self,
+        role: Role,
+        (path, reference): (&[u8], &[u8]),
+        with_ones: Option<&(Place, &[u8])>,
+    ) -> Result<(Shape, Tag), Obstacle> {
+        let unknown = Obstacle::UnknownSyntax;
+        let (served, subject) = self.subject(path, reference).ok_or(unknown)?;
+        if !(self.is_under_rule)(served) {
+            return Err(Obstacle::OtherRule);
+        }
+        let shape = with_ones.map_or(Some(Shape::default()), |(place, reference)| {
+            Shape::between(subject, self.subject(place.path()?, reference)?.1)
+        });
+        let shape = shape.ok_or(unknown)?;
+        let Mint { key, rule_id, host, .. } = *self.mint;
+        let masked = shape.mask(&self.memory, subject).ok_or(unknown)?;
+        Ok((shape, Context { terms: self.terms(role), rule_id, host }.tag(key, masked)))
+    }
+
+    /// The path that a request for `reference`, which leads to `path`, is served, and its subject.
+    fn subject<'a>(&'a self, path: &'a [u8], reference: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
+        let query = split_once(reference, b'?').unwrap_or_default().1;
+        let (url, None) = Url::new(&self.memory, path, query) else { return None };
+        let is_sendable = path.len() + query.len() <= LONGEST_URL
+            && !reference.iter().any(u8::is_ascii_control)
+            && !query::has(query, PARAMETER);
+        is_sendable.then(|| Some((url.served, subject(&self.memory, url.served, query)?)))?
+    }
+
+    fn terms(&self, role: Role) -> &[u8] {
+        let [media, playlist] = &self.terms;
+        if matches!(role, Role::Media) { media } else { playlist }
+    }
+}

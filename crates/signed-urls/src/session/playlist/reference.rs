@@ -1,0 +1,146 @@
+//! Where a URL in a playlist leads, as a player works that out (RFC 3986, section 5).
+
+use crate::session::subject::host;
+use crate::wire::bytes::{split, split_at, split_once};
+use crate::wire::encoding::percent_encode;
+use crate::wire::origin::Origin;
+use crate::wire::request::Memory;
+use crate::wire::url::directory;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Place {
+    /// On the playlist's host, at this path. It is still percent-encoded.
+    Here(Vec<u8>),
+    Elsewhere,
+}
+
+impl Place {
+    /// The place of a path that is decoded.
+    pub fn of(served: &[u8]) -> Self {
+        Self::Here(
+            percent_encode(&Memory::default(), served, |byte| !b"%?#\\".contains(&byte)).into(),
+        )
+    }
+
+    /// Where `reference`, which has no fragment, leads from here on the host `our_host`.
+    pub fn follow(&self, reference: &[u8], our_host: &[u8]) -> Self {
+        let path = split_once(reference, b'?').map_or(reference, |(path, _)| path);
+        // Browsers take a backslash for a slash, and some packagers count on that.
+        let path: Vec<u8> =
+            path.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect();
+        let (scheme, rest) = split_scheme(&path);
+        match (scheme, rest, self) {
+            (_, [b'/', b'/', rest @ ..], _) => {
+                let (authority, path) =
+                    split_at(rest, rest.iter().take_while(|&&b| b != b'/').count());
+                match is_ours(scheme, authority, our_host) {
+                    true => Self::Here(join(b"/", path.get(1..).unwrap_or_default())),
+                    false => Self::Elsewhere,
+                }
+            }
+            (Some(_), ..) | (.., Self::Elsewhere) => Self::Elsewhere,
+            (None, [], Self::Here(_)) => self.clone(),
+            (None, [b'/', rest @ ..], Self::Here(_)) => Self::Here(join(b"/", rest)),
+            (None, _, Self::Here(base)) => Self::Here(join(directory(base), rest)),
+        }
+    }
+
+    pub fn path(&self) -> Option<&[u8]> {
+        if let Self::Here(path) = self { Some(path) } else { None }
+    }
+}
+
+fn split_scheme(url: &[u8]) -> (Option<&[u8]>, &[u8]) {
+    let is_in_scheme = |byte: &&u8| byte.is_ascii_alphanumeric() || b"+-.".contains(byte);
+    match split_at(url, url.iter().take_while(is_in_scheme).count()) {
+        (scheme @ [first, ..], [b':', rest @ ..]) if first.is_ascii_alphabetic() => {
+            (Some(scheme), rest)
+        }
+        _ => (None, url),
+    }
+}
+
+/// Either scheme counts: behind a balancer, nginx may not know which the client used.
+fn is_ours(scheme: Option<&[u8]>, authority: &[u8], our_host: &[u8]) -> bool {
+    [b"http".as_slice(), b"https"].into_iter().any(|known| {
+        let text = [known, b"://", authority].concat();
+        scheme.is_none_or(|scheme| scheme.eq_ignore_ascii_case(known))
+            && Origin::parse(&text)
+                .is_some_and(|origin| host(&Memory::default(), &origin) == our_host)
+    })
+}
+
+/// `relative` below `start`, which ends with a `/`, with its dot segments resolved.
+fn join(start: &[u8], relative: &[u8]) -> Vec<u8> {
+    let mut path = Vec::with_capacity(start.len() + relative.len() + 1);
+    path.extend(start);
+    let mut ends_in_name = false;
+    for segment in split(relative, b'/') {
+        let is = |spellings: &[&str]| {
+            spellings.iter().any(|it| segment.eq_ignore_ascii_case(it.as_bytes()))
+        };
+        ends_in_name = false;
+        if is(&["..", ".%2e", "%2e.", "%2e%2e"]) {
+            path.truncate(directory(split_at(&path, path.len() - 1).0).len().max(1));
+        } else if !is(&[".", "%2e"]) {
+            path.extend(segment);
+            path.push(b'/');
+            ends_in_name = true;
+        }
+    }
+    path.truncate(path.len() - usize::from(ends_in_name));
+    path
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn follow(base: &Place, reference: &str) -> String {
+        let place = base.follow(reference.as_bytes(), b"cdn.test");
+        place.path().map_or("elsewhere".into(), |path| String::from_utf8_lossy(path).into())
+    }
+
+    #[test]
+    fn a_reference_leads_where_a_browser_would_go() {
+        for (reference, path) in [
+            ("g", "/b/c/g"),
+            ("./g/", "/b/c/g/"),
+            ("?y", "/b/c/d%3F"),
+            ("/g?x/../y", "/g"),
+            (".", "/b/c/"),
+            ("..", "/b/"),
+            ("../../../g", "/g"),
+            ("%2E%2e/g", "/b/g"),
+            ("g//../h", "/b/c/g/h"),
+            ("..g/g.", "/b/c/..g/g."),
+            ("..\\g", "/b/g"),
+            ("1:2.ts", "/b/c/1:2.ts"),
+            ("//cdn.test", "/"),
+            ("HTTP://CDN.test.:80/g/../h", "/h"),
+            ("https://cdn.test:443/g", "/g"),
+        ] {
+            assert_eq!(follow(&Place::of(b"/b/c/d?"), reference), path, "{reference}");
+        }
+    }
+
+    #[test]
+    fn only_our_own_host_is_here() {
+        for reference in [
+            "data:text/plain,g",
+            "skd://cdn.test/g",
+            "urn:a:b",
+            "http:g",
+            "//other.test/g",
+            "\\\\other.test/g",
+            "https://cdn.test:80/g",
+            "https://cdn.test.other.test/g",
+            "https://cdn.test@other.test/g",
+            "https://other.test?//cdn.test/g",
+        ] {
+            assert_eq!(follow(&Place::of(b"/b/c"), reference), "elsewhere", "{reference}");
+        }
+        assert_eq!(follow(&Place::Elsewhere, "/g"), "elsewhere");
+        assert_eq!(follow(&Place::Elsewhere, "https://cdn.test/g"), "/g");
+    }
+}

@@ -1,0 +1,101 @@
+//! Which links start a session, and what its cookie or path grant then covers.
+
+use super::{Carrier, Session};
+use crate::token::algorithm::Algorithm;
+use crate::token::proof::{Earns, Proof};
+use crate::token::view::View;
+use crate::wire::bytes::{concat, split_at};
+use crate::wire::extension::extension;
+use crate::wire::glob::Glob;
+use crate::wire::url::{Url, directory};
+
+const NO_ENTRY: &str = "the file is not among the session's entries or entryNames";
+
+pub enum Scope<'a> {
+    /// A decoded path.
+    Directory(&'a [u8]),
+    /// A URL prefix that the link asks for.
+    Asked(&'a [u8]),
+}
+
+impl Session {
+    /// What the session of a valid link covers, or why it starts none.
+    pub(super) fn scope<'a>(
+        &self,
+        view: &View<'a>,
+        proof: &Proof<'a>,
+        algorithm: &'a dyn Algorithm,
+    ) -> Result<Scope<'a>, &'static str> {
+        match proof.earns {
+            Earns::Prefix(prefix) => Ok(Scope::Asked(prefix)),
+            _ if !self.is_entry(view.url.served) => Err(NO_ENTRY),
+            Earns::Nothing => Err("the link covers only a part of the playlist's directory"),
+            Earns::Directory if directory(view.url.served) == b"/" => Err(
+                "the playlist is at the top level, and a grant never covers /; see carrier: playlist",
+            ),
+            Earns::Directory => Ok(Scope::Directory(self.with_parents(view, algorithm))),
+        }
+    }
+
+    /// In words, the session that a valid link starts.
+    pub fn describe<'a>(
+        &self,
+        view: &View<'a>,
+        proof: &Proof<'a>,
+        algorithm: &'a dyn Algorithm,
+    ) -> String {
+        let scope = match (self.carrier, self.scope(view, proof, algorithm)) {
+            (Carrier::Playlist, Ok(Scope::Directory(_)) | Err(_))
+                if self.is_entry(view.url.served) =>
+            {
+                return "the link starts one, which covers what the playlist names".into();
+            }
+            (_, Ok(Scope::Directory(path) | Scope::Asked(path))) => path,
+            (_, Err(why)) => return format!("the link starts none: {why}"),
+        };
+        format!("the link starts one, which covers {}", String::from_utf8_lossy(scope))
+    }
+
+    pub(super) fn is_entry(&self, served: &[u8]) -> bool {
+        let is_listed = |found| self.entries.iter().any(|entry| entry.eq_ignore_ascii_case(found));
+        let has_name = |pattern| {
+            Glob::from_compiled(pattern).matches(split_at(served, directory(served).len()).1)
+        };
+        extension(served).is_some_and(is_listed)
+            || self.entry_names.iter().any(|pattern| has_name(pattern))
+    }
+
+    /// The playlist's directory, or the one that `parents` leads to.
+    ///
+    /// With a token for a whole directory, the client chose the playlist's name, and could have
+    /// chosen a shallow one to climb higher. So such a token climbs no higher than it reaches.
+    fn with_parents<'a>(&self, view: &View<'a>, algorithm: &'a dyn Algorithm) -> &'a [u8] {
+        let own = directory(view.url.served);
+        if self.parents == 0 {
+            return own;
+        }
+        let reaches = |directory| opens_all_in(view, algorithm, directory);
+        // One that seems to reach everywhere may take its path from a variable of nginx's.
+        let (is_for_one_file, is_blind) = (!reaches(own), reaches(b"/%01/"));
+        let parent = |path: &&'a [u8]| Some(directory(path.strip_suffix(b"/")?));
+        let above = std::iter::successors(parent(&own), parent).take(self.parents.into());
+        let allowed = above.take_while(|&path| {
+            path != b"/"
+                && path.starts_with(view.rule_path)
+                && (is_for_one_file || !is_blind && reaches(path))
+        });
+        allowed.last().unwrap_or(own)
+    }
+}
+
+/// True when the request's token would also open a file in `directory` that no signer has named.
+fn opens_all_in<'a>(view: &View<'a>, algorithm: &'a dyn Algorithm, directory: &[u8]) -> bool {
+    let request = view.request;
+    // The directory keeps the client's spelling, which is what some formats sign.
+    let path = match view.url.served.starts_with(directory) {
+        true => concat(request, &[split_at(view.url.path, view.url.sent_len(directory)).0, b"%01"]),
+        false => concat(request, &[directory, b"%01"]),
+    };
+    let other = view.again(Url::new(request, path, view.url.query).0);
+    algorithm.verify(&other).is_ok_and(|proof| !matches!(proof.earns, Earns::Nothing))
+}

@@ -1,0 +1,95 @@
+//! What a playlist's grant is for: a path and a query, in one spelling whatever the player's.
+
+use arrayvec::ArrayVec;
+
+use crate::wire::bytes::{Buffer, concat, lower_case};
+use crate::wire::encoding::{form_decode, is_unreserved, percent_encode};
+use crate::wire::origin::Origin;
+use crate::wire::query::{name_and_value, pairs};
+use crate::wire::request::Request;
+
+/// The parameter that holds the grant.
+pub const PARAMETER: &str = "su-grant";
+
+const MOST_PAIRS: usize = 64;
+
+/// The decoded path, and then each pair of the query: `\0&name=value`. Players encode a query
+/// again and may sort it, so the pairs are respelt and sorted by name. None if they are too many.
+pub fn subject<'a>(
+    request: &'a dyn Request,
+    served: &'a [u8],
+    query: &'a [u8],
+) -> Option<&'a [u8]> {
+    let respell = |text| percent_encode(request, form_decode(request, text), is_unreserved);
+    let mut own = ArrayVec::<_, MOST_PAIRS>::new();
+    for (place, pair) in pairs(query).filter(|pair| !is_players(pair)).enumerate() {
+        let (name, value) = name_and_value(pair);
+        own.try_push((respell(name), place, respell(value))).ok()?;
+    }
+    if own.is_empty() {
+        return Some(served);
+    }
+    // Pairs of one name keep their order, since an origin reads the first or the last.
+    own.sort_unstable();
+    let len: usize = own.iter().map(|(name, _, value)| name.len() + value.len() + 3).sum();
+    let mut subject = Buffer::new(request, served.len() + len);
+    subject.push(served);
+    for &(name, _, value) in &own {
+        [b"\0&", name, b"=", value].iter().for_each(|part| subject.push(part));
+    }
+    Some(subject.finish())
+}
+
+/// The host that a grant is for.
+pub fn host<'a>(request: &'a dyn Request, origin: &Origin<'a>) -> &'a [u8] {
+    match origin.host_and_port(origin.authority) {
+        (host, b"") if !host.iter().any(u8::is_ascii_uppercase) => host,
+        (host, port) => concat(request, &[lower_case(request, host), port]),
+    }
+}
+
+/// True for what a player may add. Some origins split a query at `;` too.
+fn is_players(pair: &[u8]) -> bool {
+    let name = name_and_value(pair).0;
+    let is_known = name.starts_with(b"_HLS_") || name.starts_with(b"_DASH_") || name == b"CMCD";
+    pair.is_empty() || is_known && !pair.contains(&b';')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::request::Memory;
+
+    fn of(query: &str) -> Option<String> {
+        let memory = Memory::default();
+        Some(subject(&memory, b"/a b", query.as_bytes())?.escape_ascii().to_string())
+    }
+
+    #[test]
+    fn a_player_may_respell_sort_and_add_its_own() {
+        assert_eq!(of("b=x%20y&a&c=~,").unwrap(), r"/a b\x00&a=\x00&b=x%20y\x00&c=~%2C");
+        assert_eq!(
+            of("_HLS_msn=4&a=&CMCD=d%3D4&b=x+y&&c=%7E%2c&_DASH_pathway=z"),
+            of("b=x%20y&a&c=~,")
+        );
+        assert_eq!(of("_HLS_part=1").unwrap(), "/a b");
+    }
+
+    #[test]
+    fn what_an_origin_would_read_differently_is_another_subject() {
+        for (one, other) in [
+            ("a=1&a=2", "a=2&a=1"),
+            ("a=1&b=2", "a=1%26b=2"),
+            ("a=+", "a=%2B"),
+            ("", "CMCD=x;id=2"),
+            ("", "cmcd=x"),
+        ] {
+            assert_ne!(of(one), of(other), "{one} and {other}");
+        }
+    }
+
+    #[test]
+    fn a_pile_of_pairs_has_none() {
+        assert!(of(&"a=1&".repeat(64)).is_some() && of(&"a=1&".repeat(65)).is_none());
+    }
+}

@@ -1,0 +1,226 @@
+//! The grant that a playlist gives one of its URLs, in the parameter `su-grant`.
+//!
+//! It is unpadded base64url of the session's [`Terms`], and then of groups. A group is a shape,
+//! which says where a template's numbers stand, and a tag for each [subject](super::subject) of
+//! that shape. A plain URL has one group, with no numbers and one tag. docs/streaming.md gives the
+//! bytes.
+
+use std::net::IpAddr;
+
+use arrayvec::ArrayVec;
+use constant_time_eq::constant_time_eq_n;
+use ipnet::IpNet;
+
+use crate::crypto::signature::{Mac, Part::Text, Signer};
+use crate::token::link::LinkId;
+use crate::token::proof::Limits;
+use crate::wire::bytes::{Buffer, split_at};
+use crate::wire::request::Request;
+
+const VERSION: u8 = 1;
+/// The last time that five bytes hold.
+const LATEST: u64 = (1 << 40) - 1;
+
+/// The kinds of field that [`Terms`] may have.
+const END: u8 = 0;
+const NETWORK: u8 = 1;
+const COUNTRIES: u8 = 2;
+const BLOCKED_COUNTRIES: u8 = 3;
+const RATE: u8 = 4;
+const VIEWER: u8 = 5;
+
+/// So many tags make a grant of about 4 KiB, which is half of the request line that nginx takes.
+pub const MOST_TAGS: usize = 255;
+pub const MOST_NUMBERS: usize = 8;
+
+/// The start of an HMAC-SHA256, as long as IPsec's.
+pub type Tag = [u8; 12];
+
+/// What all grants of a session say.
+#[derive(Clone, Copy)]
+pub struct Terms<'a> {
+    /// The URL was named as a playlist, so its answer is rewritten.
+    pub is_playlist: bool,
+    pub expires: u64,
+    pub link: LinkId,
+    pub viewer: Option<&'a [u8]>,
+    pub limits: Limits<'a>,
+}
+
+/// Where the numbers stand in a subject.
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Shape(ArrayVec<Number, MOST_NUMBERS>);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Number {
+    /// The bytes between the number before and this one.
+    after: u16,
+    /// How many digits follow that are no part of it.
+    fixed_digits: u8,
+}
+
+/// What a tag is bound to, beside its subject.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    /// As bytes. Their end is marked.
+    pub terms: &'a [u8],
+    /// Of a fixed length.
+    pub rule_id: &'a str,
+    /// In lower case, with any port but the default. It holds no `/`, with which a subject starts.
+    pub host: &'a [u8],
+}
+
+impl<'a> Terms<'a> {
+    /// None if a field is too long.
+    pub fn write(&self) -> Option<Vec<u8>> {
+        let mut bytes = vec![VERSION, self.is_playlist.into()];
+        bytes.extend(self.expires.min(LATEST).to_be_bytes().last_chunk::<5>()?);
+        bytes.extend(self.link.0);
+        let network = self.limits.network.map(|network| match network.addr() {
+            IpAddr::V4(address) => [&[network.prefix_len()][..], &address.octets()].concat(),
+            IpAddr::V6(address) => [&[network.prefix_len()][..], &address.octets()].concat(),
+        });
+        let rate = self.limits.rate.map(u32::to_be_bytes);
+        for (kind, value) in [
+            (NETWORK, network.as_deref()),
+            (COUNTRIES, self.limits.countries),
+            (BLOCKED_COUNTRIES, self.limits.blocked_countries),
+            (RATE, rate.as_ref().map(<[u8; 4]>::as_slice)),
+            (VIEWER, self.viewer),
+        ] {
+            if let Some(value) = value {
+                bytes.push(kind);
+                bytes.extend(u16::try_from(value.len()).ok()?.to_be_bytes());
+                bytes.extend(value);
+            }
+        }
+        bytes.push(END);
+        Some(bytes)
+    }
+
+    /// Takes the terms off the start of `grant`. A field that this release does not know could be
+    /// a limit, so it voids them.
+    pub fn read(grant: &mut &'a [u8]) -> Option<Self> {
+        let [VERSION, is_playlist @ (0 | 1), a, b, c, d, e] = take(grant)? else { return None };
+        let mut terms = Self {
+            is_playlist: is_playlist == 1,
+            expires: u64::from_be_bytes([0, 0, 0, a, b, c, d, e]),
+            link: LinkId(take(grant)?),
+            viewer: None,
+            limits: Limits::default(),
+        };
+        loop {
+            let [kind] = take(grant)?;
+            if kind == END {
+                return Some(terms);
+            }
+            let len = u16::from_be_bytes(take(grant)?);
+            let value = grant.split_off(..len.into())?;
+            match kind {
+                NETWORK => terms.limits.network = Some(read_network(value)?),
+                COUNTRIES => terms.limits.countries = Some(value),
+                BLOCKED_COUNTRIES => terms.limits.blocked_countries = Some(value),
+                RATE => terms.limits.rate = Some(u32::from_be_bytes(value.try_into().ok()?)),
+                VIEWER => terms.viewer = Some(value),
+                _ => return None,
+            }
+        }
+    }
+}
+
+impl Shape {
+    /// The shape of a template, from two of its subjects: with each number as 0, and as 1. None
+    /// if a number changes more than its own digit.
+    pub fn between(zeros: &[u8], ones: &[u8]) -> Option<Self> {
+        let mut shape = Self::default();
+        let mut start = 0;
+        let differences = (0..).zip(zeros.iter().zip(ones)).filter(|(_, (zero, one))| zero != one);
+        for (at, pair) in differences {
+            if pair != (&b'0', &b'1') {
+                return None;
+            }
+            let fixed_digits = leading_digits(split_at(zeros, at + 1).1).try_into().ok()?;
+            match shape.0.last_mut() {
+                // With only digits between them, two numbers are one.
+                Some(last) if at < start + usize::from(last.fixed_digits) => {
+                    last.fixed_digits = fixed_digits
+                }
+                _ => {
+                    let after = (at - start).try_into().ok()?;
+                    shape.0.try_push(Number { after, fixed_digits }).ok()?;
+                }
+            }
+            start = at + 1;
+        }
+        (zeros.len() == ones.len()).then_some(shape)
+    }
+
+    /// `subject` with a mark for each number. None unless it has digits there.
+    pub fn mask<'a>(&self, request: &'a dyn Request, mut subject: &'a [u8]) -> Option<&'a [u8]> {
+        if self.0.is_empty() {
+            return Some(subject);
+        }
+        let mut masked = Buffer::new(request, subject.len() + self.0.len());
+        for number in &self.0 {
+            masked.push(subject.split_off(..number.after.into())?);
+            let len = leading_digits(subject).checked_sub(number.fixed_digits.into())?;
+            subject.split_off(..len).filter(|digits| !digits.is_empty())?;
+            masked.push(b"\0#");
+        }
+        masked.push(subject);
+        Some(masked.finish())
+    }
+}
+
+impl Context<'_> {
+    pub fn tag(&self, key: &Mac, masked: &[u8]) -> Tag {
+        let message = [self.terms, self.rule_id.as_bytes(), self.host, masked].map(Text);
+        key.sign(&message).as_bytes().first_chunk().copied().unwrap_or_default()
+    }
+
+    /// True when one of `tags` is right. It takes as long whichever that is.
+    pub fn verifies(&self, key: &Mac, masked: &[u8], tags: &[Tag]) -> bool {
+        let expected = self.tag(key, masked);
+        tags.iter().fold(false, |found, tag| found | constant_time_eq_n(tag, &expected))
+    }
+}
+
+/// Adds the groups for `tags`, which are sorted and at most [`MOST_TAGS`].
+pub fn write_groups(grant: &mut Vec<u8>, tags: &[(Shape, Tag)]) {
+    for group in tags.chunk_by(|one, other| one.0 == other.0) {
+        let Some((Shape(numbers), _)) = group.first() else { continue };
+        grant.push(numbers.len() as u8);
+        for number in numbers {
+            grant.extend(number.after.to_be_bytes());
+            grant.push(number.fixed_digits);
+        }
+        grant.push(group.len() as u8);
+        grant.extend(group.iter().flat_map(|(_, tag)| tag));
+    }
+}
+
+/// Takes a group off the start of `groups`.
+pub fn read_group<'a>(groups: &mut &'a [u8]) -> Option<(Shape, &'a [Tag])> {
+    let mut shape = Shape::default();
+    for _ in 0..take::<1>(groups)?[0] {
+        let [high, low, fixed_digits] = take(groups)?;
+        shape.0.try_push(Number { after: u16::from_be_bytes([high, low]), fixed_digits }).ok()?;
+    }
+    let count = usize::from(take::<1>(groups)?[0]);
+    Some((shape, groups.split_off(..count * size_of::<Tag>())?.as_chunks().0))
+}
+
+fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
+    bytes.split_off(..N)?.try_into().ok()
+}
+
+fn read_network(bytes: &[u8]) -> Option<IpNet> {
+    let (&prefix_len, address) = bytes.split_first()?;
+    let v4 = <[u8; 4]>::try_from(address).map(IpAddr::from);
+    let address = v4.or_else(|_| <[u8; 16]>::try_from(address).map(IpAddr::from)).ok()?;
+    IpNet::new(address, prefix_len).ok()
+}
+
+fn leading_digits(text: &[u8]) -> usize {
+    text.iter().take_while(|byte| byte.is_ascii_digit()).count()
+}

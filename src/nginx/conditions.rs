@@ -1,0 +1,84 @@
+//! Hiding the request headers that would make an answer partial, empty or compressed.
+
+use std::ptr::{self, NonNull};
+
+use nginx_sys::*;
+
+use super::pool::allocated;
+use super::{Http, bits, bytes};
+
+/// The request's `Accept-Encoding`, while it is hidden.
+#[derive(Clone, Copy)]
+pub struct Kept(NonNull<ngx_table_elt_t>);
+
+fn is_condition(name: &[u8]) -> bool {
+    name.eq_ignore_ascii_case(b"range")
+        || name.eq_ignore_ascii_case(b"accept-encoding")
+        || name.get(..3).is_some_and(|start| start.eq_ignore_ascii_case(b"if-"))
+}
+
+impl Http<'_> {
+    /// Hides `Range`, `If-*` and `Accept-Encoding` from nginx's own modules and from upstream.
+    pub fn hide_conditions(self) -> Option<Kept> {
+        if self.headers().any(|(name, _)| is_condition(name)) {
+            self.unlist_conditions();
+        }
+        // SAFETY: see `Http::new`. Each of these is null when the client has not sent its header.
+        unsafe {
+            let sent = &raw mut (*self.raw()).headers_in;
+            ((*sent).range, (*sent).if_range) = (ptr::null_mut(), ptr::null_mut());
+            ((*sent).if_match, (*sent).if_none_match) = (ptr::null_mut(), ptr::null_mut());
+            ((*sent).if_modified_since, (*sent).if_unmodified_since) =
+                (ptr::null_mut(), ptr::null_mut());
+            NonNull::new(bits::swap_accept_encoding(self.raw(), ptr::null_mut())).map(Kept)
+        }
+    }
+
+    /// Lets the filters that compress see `Accept-Encoding` again.
+    pub fn restore_encodings(self, kept: Kept) {
+        // SAFETY: see `Http::new`. The header has stayed where it was, in the request's pool.
+        unsafe { bits::swap_accept_encoding(self.raw(), kept.0.as_ptr()) };
+    }
+
+    /// Upstream modules send all that is in the list. Other fields point to its headers, so none
+    /// may move: the list gets new parts, which leave the conditions out.
+    fn unlist_conditions(self) {
+        // SAFETY: each part of the list holds `nelts` headers, and the new ones are in the request's
+        // pool. nginx's loops allow for no empty part but an only one, and there is none. The last
+        // part is made to look full, so that a header added later gets a part of its own.
+        unsafe {
+            let list = &raw mut (*self.raw()).headers_in.headers;
+            let first = (*list).part;
+            (*list).part = ngx_list_part_t { nelts: 0, next: ptr::null_mut(), ..first };
+            (*list).last = &raw mut (*list).part;
+            for part in std::iter::successors(Some(first), |part| part.next.as_ref().copied()) {
+                let headers = part.elts.cast::<ngx_table_elt_t>();
+                let mut start = 0;
+                for end in (0..=part.nelts)
+                    .filter(|&at| at == part.nelts || is_condition(bytes((*headers.add(at)).key)))
+                {
+                    if end > start {
+                        if (*(*list).last).nelts > 0 {
+                            let next = allocated(ngx_palloc(
+                                (*self.raw()).pool,
+                                size_of::<ngx_list_part_t>(),
+                            ))
+                            .cast()
+                            .as_ptr();
+                            (*(*list).last).next = next;
+                            (*list).last = next;
+                        }
+                        let run = ngx_list_part_t {
+                            elts: headers.add(start).cast(),
+                            nelts: end - start,
+                            next: ptr::null_mut(),
+                        };
+                        (*list).last.write(run);
+                        (*list).nalloc = run.nelts;
+                    }
+                    start = end + 1;
+                }
+            }
+        }
+    }
+}
