@@ -9,6 +9,7 @@ use FindBin;
 use lib "$FindBin::Bin/lib";
 
 use Digest::MD5 qw(md5);
+use MIME::Base64 qw(decode_base64url);
 use Test::More;
 
 use SignedUrls::Nginx;
@@ -93,6 +94,9 @@ is join(' ', both($_->[0])), $_->[1], "on purpose: $_->[2]" for (
     [$link =~ s{/file}{/x/../file}r,                               'valid refused', 'a dot segment'],
     [$link =~ s/(md5=.{21})(.)/$1 . chr 1 + ord $2/er,             'valid refused', "spare bits in the hash's last character"],
     [secure_link(path => '/plain/file', expires => '1' . time),    'valid refused', 'a time of eleven digits'],
+    [$link =~ s/(md5=[^&]*)/$1=x/r,                                'valid refused', 'a character after the padding'],
+    [$link =~ s/md5=\K([^&]*)/unpack 'H*', decode_base64url($1)/er, 'refused valid', 'a hash in hex'],
+    [secure_link(path => '/plain//file'),                          'refused valid', 'slashes that were signed unmerged'],
     [$link =~ s/(md5=[^&]*)/$1%3D%3D/r,                            'refused valid', 'a percent-encoded hash'],
     [$link =~ s/(md5=[^&]*)-/$1+/r,                                'refused valid', 'the other base64 alphabet'],
 );

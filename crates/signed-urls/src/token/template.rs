@@ -34,6 +34,7 @@ pub enum Variable {
     Path,
     RequestUri,
     Args,
+    IsArgs,
     Host,
     BaseUrl,
     RemoteAddr,
@@ -102,6 +103,7 @@ impl Section<'_> {
             "uri" => Variable::Uri,
             "request_uri" => Variable::RequestUri,
             "args" | "query_string" => Variable::Args,
+            "is_args" => Variable::IsArgs,
             "host" => Variable::Host,
             "remote_addr" => Variable::RemoteAddr,
             "binary_remote_addr" => Variable::BinaryRemoteAddr,
@@ -182,6 +184,8 @@ impl Variable {
             Self::Path => facts.path,
             Self::RequestUri => after_path(request, facts.path, facts.query),
             Self::Args => facts.query,
+            Self::IsArgs if facts.query.is_empty() => b"",
+            Self::IsArgs => b"?",
             Self::Host => facts.origin()?.lower_case_host(request),
             Self::BaseUrl => facts.origin()?.text,
             Self::RemoteAddr => text_of(request, facts.client()?),
@@ -209,14 +213,14 @@ impl Variable {
 
     /// True when only nginx.conf says what it holds.
     pub fn is_opaque(&self) -> bool {
-        let is_known = |name: &str| ["request_method", "scheme", "is_args"].contains(&name);
+        let is_known = |name: &str| ["request_method", "scheme"].contains(&name);
         matches!(self, Self::Server(name) if !is_known(name) && !self.is_header())
     }
 }
 
 /// `$arg_NAME` as nginx reads it: undecoded, its name in any case. Where there are two, nginx
 /// signs the first and an origin may read the second.
-fn arg<'q>(query: &'q [u8], name: &str) -> Outcome<&'q [u8]> {
+pub fn arg<'q>(query: &'q [u8], name: &str) -> Outcome<&'q [u8]> {
     let mut values = pairs(query).filter_map(|pair| {
         let (head, rest) = pair.split_at_checked(name.len())?;
         rest.strip_prefix(b"=").filter(|_| head.eq_ignore_ascii_case(name.as_bytes()))

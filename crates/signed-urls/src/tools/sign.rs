@@ -33,7 +33,7 @@ impl Policy {
         let sent = UrlRequest::new(typed);
         let request =
             UrlRequest::raw(stable_origin(sent.base_url()), stable_spelling(sent.target()));
-        let request = complete(signing, request);
+        let request = complete(signing, request).partial();
         let route = self.route_as_is(&request, Url::parse(&request, request.target()));
         if let Some(fault) = route.fault {
             return cannot(fault.reason);

@@ -23,6 +23,8 @@ pub struct UrlRequest {
     method: Option<Vec<u8>>,
     headers: Vec<(Vec<u8>, Vec<u8>)>,
     variables: Vec<(String, Vec<u8>)>,
+    /// A header or cookie that was not given is unknown, and not empty.
+    is_partial: bool,
     memory: Memory,
 }
 
@@ -77,7 +79,7 @@ impl UrlRequest {
     }
 
     /// Sets one of nginx's variables. Those that follow from the request alone need none:
-    /// `$http_NAME`, `$cookie_NAME`, `$request_method`, `$scheme`, `$is_args` and `$document_uri`.
+    /// `$http_NAME`, `$cookie_NAME`, `$request_method`, `$scheme` and `$document_uri`.
     #[must_use]
     pub fn with_variable(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
         self.variables.push((name.to_ascii_lowercase(), value.as_ref().into()));
@@ -104,27 +106,32 @@ impl UrlRequest {
         Self { country: country.as_ref().to_vec(), ..self }
     }
 
+    /// For a link that is yet to be signed, where a header left out is more likely forgotten.
+    pub(crate) fn partial(self) -> Self {
+        Self { is_partial: true, ..self }
+    }
+
     /// What nginx would make of this request, with no `rewrite`.
     fn implied_variable(&self, name: &str) -> Option<&[u8]> {
         let origin = || Origin::parse(&self.base_url);
-        let url = || Url::parse(self, &self.target).0;
+        let absent = (!self.is_partial).then_some(&b""[..]);
         match name.split_once('_').unwrap_or((name, "")) {
             ("http", header) => {
                 let header = header.replace('_', "-");
                 let sent = headers::find(self, &header).first().copied();
                 let host = || Some(origin().filter(|_| header == "host")?.authority);
-                Some(sent.or_else(host).unwrap_or_default())
+                let cookies = || self.cookies.strip_suffix(b";").filter(|_| header == "cookie");
+                sent.or_else(host).or_else(cookies).or(absent)
             }
             ("cookie", cookie) => {
                 let mut pairs =
                     split(&self.cookies, b';').map(<[u8]>::trim_ascii).map(name_and_value);
                 let found = pairs.find(|(sent, _)| sent.eq_ignore_ascii_case(cookie.as_bytes()));
-                Some(found.unwrap_or_default().1)
+                found.map(|(_, value)| value).or(absent)
             }
             ("request", "method") => Some(self.method()),
             ("scheme", "") => Some(origin()?.scheme),
-            ("is", "args") => Some(if url().query.is_empty() { b"" } else { b"?" }),
-            ("document", "uri") => Some(url().served),
+            ("document", "uri") => Some(Url::parse(self, &self.target).0.served),
             _ => None,
         }
     }

@@ -1,6 +1,7 @@
 //! Links of the user's own making: a hash or an HMAC over a template of nginx's variables.
 
 pub mod options;
+mod review;
 mod sign;
 
 use std::net::IpAddr;
@@ -10,7 +11,7 @@ use arrayvec::ArrayVec;
 use crate::algorithms::prelude::*;
 use crate::crypto::signature::{Part, SecretBytes};
 use crate::token::keys::BAD_SIGNATURE;
-use crate::token::template::{Facts, Variable};
+use crate::token::template::{Facts, Variable, arg};
 use crate::wire::bytes::split_once;
 use crate::wire::query::without;
 use crate::wire::time::Format;
@@ -71,12 +72,15 @@ enum Piece {
     Variable(Variable),
 }
 
-/// Which of the facts that have more than one spelling are in the template.
+/// What the template holds, of the things that need more work.
 struct Signs {
     uri: bool,
     client: bool,
     base_url: bool,
     query: bool,
+    header: bool,
+    /// A variable that only nginx.conf can explain.
+    opaque: bool,
 }
 
 /// A token's times, as text. Each is empty where absent.
@@ -115,8 +119,15 @@ impl Algorithm for Custom {
             facts.query = self.without_signature(view.request, facts.query);
         }
 
-        let check =
-            |facts: Facts<'a>| self.keys.verify(view, &self.message(&facts, times)?, &signature);
+        let check = |facts: Facts<'a>| {
+            let message = self.message(&facts, times)?;
+            if self.signs.header {
+                // The meter passes over what is hidden, and this much of it is the client's.
+                let len = |part: &Part| if let Part::Hidden(text) = part { text.len() } else { 0 };
+                view.meter.spend(message.iter().map(len).sum())?;
+            }
+            self.keys.verify(view, &message, &signature)
+        };
         let check = |facts: Facts<'a>| match self.signs.base_url {
             true => view
                 .signed_at(&view.origin()?, |text| check(Facts { base_url: Some(text), ..facts })),
@@ -139,6 +150,12 @@ impl Algorithm for Custom {
 
     fn sign(&self, order: &Order) -> SignResult {
         self.link_for(order)
+    }
+}
+
+impl Piece {
+    fn variable(&self) -> Option<&Variable> {
+        if let Self::Variable(variable) = self { Some(variable) } else { None }
     }
 }
 
@@ -174,6 +191,9 @@ impl Custom {
             return Err(NO_TOKEN);
         }
         view.params.require_once()?;
+        if self.signs.opaque {
+            self.require_one_reading(view)?;
+        }
         let (signature, time) = match self.token.time {
             Time::Behind => split_once(signature, b',').unwrap_or((signature, b"")),
             Time::Never if signature.contains(&b',') => {
@@ -184,6 +204,17 @@ impl Custom {
             _ => (signature, value(self.token.time())?),
         };
         Ok((signature, Times { time, ttl: value(self.token.ttl())? }))
+    }
+
+    /// A `map` or `set` reads `$arg_e` from `E=` too. With `?E=1&e=2`, it would sign one time
+    /// while another is checked.
+    fn require_one_reading(&self, view: &View) -> Outcome {
+        for (name, ours) in self.names.iter().zip(view.params.values()) {
+            if arg(view.url.query, name)? != ours.unwrap_or_default() {
+                return Err(malformed!("a token parameter is given in another letter case"));
+            }
+        }
+        Ok(())
     }
 
     /// When the link was issued, if it says, and when it ends.
@@ -246,6 +277,9 @@ impl Custom {
                 Piece::Salt => Part::Hidden(&self.salt),
                 Piece::Time => Text(times.time),
                 Piece::Ttl => Text(times.ttl),
+                Piece::Variable(header) if self.signs.header && header.is_header() => {
+                    Part::Hidden(header.value(facts)?)
+                }
                 Piece::Variable(variable) => Text(variable.value(facts)?),
             });
         }

@@ -2,9 +2,11 @@
 
 use zeroize::Zeroizing;
 
+use super::review::review;
 use super::{Custom, Hasher, MOST_PIECES, Piece, Signs, Time, Token, Ttl};
 use crate::algorithms::prelude::*;
 use crate::document::options::LONGEST;
+use crate::document::section::{WIRE_NAME, is_wire_name};
 use crate::token::secrets::SECRET_ENCODING;
 use crate::token::template::{Run, Variable, runs};
 use crate::wire::time::Format;
@@ -146,13 +148,23 @@ impl Token {
 /// The variables under `option`, which commas join.
 fn variables(section: &Section, option: &Opt) -> Option<Vec<Variable>> {
     let read = |part: &str| match runs(part.trim()).as_deref() {
-        Ok(&[Run::Name(name)]) => section.variable(option, name),
+        Ok(&[Run::Name(name)]) if is_templates_own(name) => {
+            section.fail(option, "$secret, $salt and $secure_link_expires are for the template")
+        }
+        Ok(&[Run::Name(name)]) => match section.variable(option, name)? {
+            Variable::Arg(name) if !is_wire_name(&name) => section.fail(option, WIRE_NAME),
+            variable => Some(variable),
+        },
         _ => section.fail(
             option,
             "must be a variable, such as $arg_token; join several with set in nginx.conf",
         ),
     };
     section.text(option)?.split(',').map(read).collect()
+}
+
+fn is_templates_own(name: &str) -> bool {
+    ["secret", "salt", "secure_link_expires"].iter().any(|own| name.eq_ignore_ascii_case(own))
 }
 
 impl Custom {
@@ -181,15 +193,15 @@ impl Custom {
         let mut token = token?;
         let template = read_template(section, &token, is_hmac)?;
         let has = |variables: &[Variable]| {
-            template
-                .iter()
-                .any(|piece| matches!(piece, Piece::Variable(it) if variables.contains(it)))
+            template.iter().filter_map(Piece::variable).any(|it| variables.contains(it))
         };
         let signs = Signs {
             uri: has(&[Variable::Uri, Variable::Directory]),
             client: has(&[Variable::RemoteAddr, Variable::BinaryRemoteAddr]),
             base_url: has(&[Variable::BaseUrl]),
             query: has(&[Variable::RequestUri, Variable::Args]),
+            header: template.iter().filter_map(Piece::variable).any(Variable::is_header),
+            opaque: template.iter().filter_map(Piece::variable).any(Variable::is_opaque),
         };
         let is_signed = template.contains(&Piece::Time);
         if !is_signed
@@ -203,11 +215,13 @@ impl Custom {
             _ => None,
         });
         let fences = |piece: &Piece| matches!(piece, Piece::Literal(text) if !text.contains(|c| format.has_digit(c)));
-        let time_touches = template.iter().zip(template.iter().skip(1)).any(|pair| match pair {
+        let touches = template.iter().zip(template.iter().skip(1)).any(|pair| match pair {
             (Piece::Time, other) | (other, Piece::Time) => !fences(other),
             _ => false,
         });
-        check_what_is_signed(section, &template, &token, &signs);
+        // Inside another variable, the time may stand beside anything.
+        let time_touches = touches || !is_signed && !signs.query;
+        review(section, &template, &token, &signs, requires_expiry);
         Some(Box::new(Self {
             keys: keys?,
             names: names.collect(),
@@ -264,60 +278,4 @@ fn read_template(section: &Section, token: &Token, is_hmac: bool) -> Option<Vec<
         },
     };
     runs.iter().map(piece).collect()
-}
-
-/// Reports what a client could change in a link, and what a session's grant could not carry.
-fn check_what_is_signed(section: &Section, template: &[Piece], token: &Token, signs: &Signs) {
-    let has = |is_wanted: &dyn Fn(&Variable) -> bool| {
-        template.iter().any(|piece| matches!(piece, Piece::Variable(it) if is_wanted(it)))
-    };
-    let has_opaque = has(&Variable::is_opaque);
-    let has_path = signs.uri || has(&|it| matches!(it, Variable::Path | Variable::RequestUri));
-
-    for (piece, variable) in [(Piece::Time, token.time()), (Piece::Ttl, token.ttl())] {
-        let Some(variable) = variable else { continue };
-        if template.contains(&piece) || signs.query && matches!(variable, Variable::Arg(_)) {
-            continue;
-        }
-        // One of nginx.conf's variables may be made of another, or of the URL.
-        if has_opaque || variable.is_opaque() {
-            section.warn(&TEMPLATE, "does not hold the link's time by name; unless one of its variables includes it, a client can extend a link");
-        } else {
-            section
-                .error(&TEMPLATE, "does not sign the link's time, so a client could extend a link");
-        }
-    }
-    if token.time == Time::Never {
-        let option = if section.has(&SIGNATURE) {
-            "that variable as expires"
-        } else {
-            "that parameter's name as timeField"
-        };
-        let advice = match has(&|it| matches!(it, Variable::Arg(_))) {
-            true => format!("; if an $arg_ in it is the time, give {option}"),
-            false => String::new(),
-        };
-        if section.flag(&REQUIRE_EXPIRY) != Some(false) {
-            section.warn(
-                &TEMPLATE,
-                format_args!("has no $secure_link_expires, so links never expire{advice}"),
-            );
-        }
-    }
-    if !has_path && !has_opaque {
-        section.warn(&TEMPLATE, "has no $uri, so one link opens every path");
-    }
-    if section.has_key("session") {
-        if has(&Variable::is_header) {
-            section.error(
-                &TEMPLATE,
-                "binds a link to a header or cookie, which a session's grant cannot carry",
-            );
-        } else if has_opaque {
-            section.warn(
-                &TEMPLATE,
-                "holds a variable of nginx's, which a session's grant will not be bound to",
-            );
-        }
-    }
 }

@@ -5,15 +5,27 @@ use crate::algorithms::prelude::*;
 use crate::token::signing::{Signed, cannot};
 use crate::token::template::{Facts, Variable};
 use crate::wire::encoding::query_value;
-use crate::wire::query::join;
+use crate::wire::query::{after_path, join};
 use crate::wire::url::Url;
 
 impl Custom {
     pub(super) fn link_for(&self, order: &Order) -> SignResult {
-        let (time, ttl) = match self.token.time {
-            Time::Never => (None, None),
-            Time::Issued(_, Ttl::Fixed(ttl)) => (Some(order.expires.saturating_sub(ttl)), None),
-            Time::Issued(_, Ttl::In(_)) => {
+        let request = order.request;
+        // A ttl that nginx.conf sets is no part of the link.
+        let given_ttl = match self.token.ttl() {
+            Some(Variable::Server(name)) => request.variable(name),
+            _ => None,
+        };
+        let (time, ttl) = match (&self.token.time, given_ttl) {
+            (Time::Never, _) => (None, None),
+            (_, Some(ttl)) => match time::seconds(ttl) {
+                Ok(ttl) => (Some(order.expires.saturating_sub(ttl)), Some(ttl)),
+                Err(_) => return cannot("the variable of its ttl must be a number of seconds"),
+            },
+            (Time::Issued(_, Ttl::Fixed(ttl)), _) => {
+                (Some(order.expires.saturating_sub(*ttl)), None)
+            }
+            (Time::Issued(_, Ttl::In(_)), _) => {
                 let issued = order.now.min(order.expires - 1);
                 (Some(issued), Some(order.expires - issued))
             }
@@ -22,29 +34,21 @@ impl Custom {
         let time = time.map(|time| self.format.write(time)).unwrap_or_default();
         let ttl = ttl.map(|ttl| ttl.to_string()).unwrap_or_default();
         let mut link = Draft::new(order);
-        for (variable, text) in [(self.token.time(), &time), (self.token.ttl(), &ttl)] {
+        let ttl_variable = self.token.ttl().filter(|_| given_ttl.is_none());
+        for (variable, text) in [(self.token.time(), &time), (ttl_variable, &ttl)] {
             variable.map_or(Ok(()), |variable| link.put(variable, text))?;
         }
 
-        let request = order.request;
+        self.require_variables(order)?;
         let (url, _) = Url::new(request, link.path.as_bytes(), b"");
         let facts = Facts {
             request,
             path: url.path,
             uri: url.served,
-            query: join(request, order.query.as_bytes(), link.params.as_bytes()),
+            query: join(request, link.query.as_bytes(), link.params.as_bytes()),
             base_url: None,
             client: order.bound_ip(self.signs.client)?,
         };
-        for piece in &self.template {
-            match piece {
-                Piece::Variable(Variable::Host | Variable::BaseUrl) => drop(order.origin()?),
-                Piece::Variable(Variable::Server(name)) if request.variable(name).is_none() => {
-                    return cannot(format!("only nginx knows ${name}; give --var {name}=VALUE"));
-                }
-                _ => {}
-            }
-        }
         let message = self.message(&facts, Times { time: time.as_bytes(), ttl: ttl.as_bytes() })?;
         let signature = (self.write)(&order.key(&self.keys)?.material.sign(&message));
         drop(message);
@@ -55,13 +59,29 @@ impl Custom {
             Time::Behind => link.put(&self.token.signature, &format!("{signature},{time}"))?,
             _ => link.put(&self.token.signature, &signature)?,
         }
-        Ok(link.finish(order))
+        Ok(link.finish(request))
+    }
+
+    /// Names the first of the template's variables that `order` lacks.
+    fn require_variables(&self, order: &Order) -> SignResult<()> {
+        for variable in self.template.iter().filter_map(Piece::variable) {
+            match variable {
+                Variable::Host | Variable::BaseUrl => drop(order.origin()?),
+                Variable::Server(name) if order.request.variable(name).is_none() => {
+                    let header = if variable.is_header() { "--header, or " } else { "" };
+                    return cannot(format!("it signs ${name}; give {header}--var {name}=VALUE"));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
     }
 }
 
 /// A link while the parts of its token are put into it.
 struct Draft {
     path: String,
+    query: String,
     params: String,
     is_prepending: bool,
     rest: Signed,
@@ -71,15 +91,18 @@ impl Draft {
     fn new(order: &Order) -> Self {
         Self {
             path: order.path.into(),
+            query: order.query.into(),
             params: String::new(),
             is_prepending: false,
             rest: String::new().into(),
         }
     }
 
-    /// Makes `variable` hold `text`. One that nginx.conf takes from the path stands there by name.
+    /// Makes `variable` hold `text`. One that nginx.conf takes from the URL stands there by name.
     fn put(&mut self, variable: &Variable, text: &str) -> SignResult<()> {
+        // nginx's own modules read a time's `:` and `+`, and the comma before it, only bare.
         let encoded = query_value(text).replace("%2C", ",").replace("%3A", ":");
+        let encoded = if text.contains(':') { encoded.replace("%2B", "+") } else { encoded };
         match variable {
             Variable::Arg(name) => {
                 let mut params = [std::mem::take(&mut self.params), format!("{name}={encoded}")];
@@ -92,23 +115,30 @@ impl Draft {
                     self.rest.cookie.take().map(|before| before + "; ").unwrap_or_default();
                 self.rest.cookie = Some(format!("{before}{cookie}={text}"));
             }
-            Variable::Server(name)
-                if variable.is_opaque() && self.path.contains(&format!("${name}")) =>
-            {
-                self.path = self.path.replacen(&format!("${name}"), &encoded, 1);
+            Variable::Server(name) if variable.is_opaque() => {
+                if !fill(&mut self.path, name, &encoded) && !fill(&mut self.query, name, &encoded) {
+                    return cannot(format!(
+                        "only nginx.conf says where ${name} stands; write ${name} at that place in the URL"
+                    ));
+                }
                 self.rest.variables.push((name.to_string(), text.into()));
             }
-            Variable::Server(name) if variable.is_opaque() => {
-                return cannot(format!(
-                    "only nginx.conf says where ${name} stands; write ${name} at that place in the URL's path"
-                ));
-            }
-            _ => return cannot("its token stands in neither the query, a cookie nor the path"),
+            _ => return cannot("its token stands in neither a parameter, a cookie nor the path"),
         }
         Ok(())
     }
 
-    fn finish(self, order: &Order) -> Signed {
-        Signed { url: order.url_with(&self.path, &self.params), ..self.rest }
+    fn finish(self, request: &dyn Request) -> Signed {
+        let query = join(request, self.query.as_bytes(), self.params.as_bytes());
+        let url = [request.base_url(), after_path(request, self.path.as_bytes(), query)].concat();
+        Signed { url: String::from_utf8_lossy(&url).into(), ..self.rest }
     }
+}
+
+/// Writes `value` in place of `$name`, which is in lower case. False if `text` has none.
+fn fill(text: &mut String, name: &str, value: &str) -> bool {
+    let (lower_case, written) = (text.to_ascii_lowercase(), format!("${name}"));
+    let runs_on = |end| matches!(lower_case.as_bytes().get(end), Some(b'_' | b'a'..=b'z' | b'0'..=b'9'));
+    let mut places = lower_case.match_indices(&written).map(|(at, _)| at..at + written.len());
+    places.find(|place| !runs_on(place.end)).map(|place| text.replace_range(place, value)).is_some()
 }

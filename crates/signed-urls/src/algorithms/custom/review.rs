@@ -1,0 +1,76 @@
+//! Reports what a client could change in a link, and what a session's grant could not carry.
+
+use super::options::{SIGNATURE, TEMPLATE};
+use super::{Piece, Signs, Time, Token};
+use crate::document::section::Section;
+use crate::token::template::Variable;
+
+pub(super) fn review(
+    section: &Section,
+    template: &[Piece],
+    token: &Token,
+    signs: &Signs,
+    requires_expiry: bool,
+) {
+    let has = |is_wanted: fn(&Variable) -> bool| {
+        template.iter().filter_map(Piece::variable).any(is_wanted)
+    };
+    let warn = |cause: &str| section.warn(&TEMPLATE, cause);
+
+    let times = [(Piece::Time, token.time()), (Piece::Ttl, token.ttl())];
+    let unsigned: Vec<_> = (times.iter().filter(|(piece, _)| !template.contains(piece)))
+        .filter_map(|&(_, variable)| variable)
+        .filter(|variable| !(signs.query && matches!(variable, Variable::Arg(_))))
+        .collect();
+    // One of nginx.conf's variables may be made of another, or of the URL.
+    if !signs.opaque && unsigned.iter().any(|variable| !variable.is_opaque()) {
+        section.error(&TEMPLATE, "does not sign the link's time, so a client could extend a link");
+    } else if !unsigned.is_empty() {
+        warn(
+            "does not hold the link's time by name; unless one of its variables includes it, \
+             a client can extend a link",
+        );
+    }
+
+    if lies_open(template, &Piece::Ttl) || !requires_expiry && lies_open(template, &Piece::Time) {
+        warn(
+            "has a ttl or an optional time right beside another variable, so a client can move \
+             digits between them; have the signer put a | there",
+        );
+    }
+    if token.time == Time::Never && requires_expiry {
+        let advice = match (has(|it| matches!(it, Variable::Arg(_))), section.has(&SIGNATURE)) {
+            (true, true) => "; if an $arg_ in it is the time, give that variable as expires",
+            (true, false) => {
+                "; if an $arg_ in it is the time, give that parameter's name as timeField"
+            }
+            (false, _) => "",
+        };
+        warn(&format!("has no $secure_link_expires, so links never expire{advice}"));
+    }
+    if !signs.opaque && !has(is_path) {
+        warn("has no $uri, so one link opens every path");
+    }
+
+    if section.has_key("session") && signs.header {
+        section.error(
+            &TEMPLATE,
+            "binds a link to a header or cookie, which a session's grant cannot carry",
+        );
+    } else if section.has_key("session") && has(|it| matches!(it, Variable::Server(_))) {
+        warn("holds a variable of nginx's, which a session's grant will not be bound to");
+    }
+}
+
+fn is_path(variable: &Variable) -> bool {
+    matches!(variable, Variable::Uri | Variable::Directory | Variable::Path | Variable::RequestUri)
+}
+
+/// True when a variable could take digits from `number`, or give it some. A path starts with `/`.
+fn lies_open(template: &[Piece], number: &Piece) -> bool {
+    template.windows(2).any(|pair| match pair {
+        [Piece::Variable(before), piece] => piece == number && *before != Variable::Directory,
+        [piece, Piece::Variable(after)] => piece == number && !is_path(after),
+        _ => false,
+    })
+}

@@ -1,0 +1,16 @@
+<?php
+// Signs with Laravel's own URL generator: php laravel.php KEY absolute|relative EXPIRES FILE [NAME=VALUE...]
+
+require_once 'Illuminate/Routing/autoload.php';
+
+use Illuminate\Http\Request;
+use Illuminate\Routing\{Route, RouteCollection, UrlGenerator};
+
+[, $key, $kind, $expires, $file] = $argv;
+parse_str(implode('&', array_slice($argv, 5)), $parameters);
+
+$routes = new RouteCollection();
+$routes->add(new Route(['GET'], 'files/{file}', ['as' => 'file']));
+$urls = new UrlGenerator($routes, Request::create('https://cdn.example.com/'));
+$urls->setKeyResolver(fn () => $key);
+echo $urls->signedRoute('file', ['file' => $file] + $parameters, $expires ? new DateTime("@$expires") : null, $kind === 'absolute');
