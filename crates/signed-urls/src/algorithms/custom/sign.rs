@@ -138,7 +138,8 @@ impl Draft {
 /// Writes `value` in place of `$name`, which is in lower case. False if `text` has none.
 fn fill(text: &mut String, name: &str, value: &str) -> bool {
     let (lower_case, written) = (text.to_ascii_lowercase(), format!("${name}"));
-    let runs_on = |end| matches!(lower_case.as_bytes().get(end), Some(b'_' | b'a'..=b'z' | b'0'..=b'9'));
+    let runs_on =
+        |end| matches!(lower_case.as_bytes().get(end), Some(b'_' | b'a'..=b'z' | b'0'..=b'9'));
     let mut places = lower_case.match_indices(&written).map(|(at, _)| at..at + written.len());
     places.find(|place| !runs_on(place.end)).map(|place| text.replace_range(place, value)).is_some()
 }
