@@ -126,6 +126,16 @@ $t->verdict_is([$_->[0], cookie => $_->[1], from => $_->[2]], $_->[3], "a rememb
     ['/v/a/file', $cookies =~ s/(Signature=)(.)/$1 . ($2 eq 'A' ? 'B' : 'A')/er, '192.0.2.1', 'bad_signature', 'and the signature'],
     ['/v/a/file', "$stale; $cookies",              '192.0.2.1',    'valid',         'behind a stale set'],
 );
+my @twins = map { cloudfront(cookies => 1, key => 'K2', secret => 'curve', policy => $any) } 1, 2;
+isnt $twins[0][2], $twins[1][2], 'two viewers have one policy, and P-256 signatures of their own';
+$t->verdict_is($_, 'valid', 'each passes') for @twins;
+# Two forged sets use up the public-key checks of a request, so only the memory can pass the third.
+my $forged = join '; ', map { cloudfront(cookies => 1, key => 'K2', secret => 'curve', expires => $soon + $_, sent_expires => $soon)->[2] } 1, 2;
+$t->verdict_is(['/v/a/file', cookie => "$forged; $_->[2]"], 'valid', 'and each is remembered') for @twins;
+$t->verdict_is(['/v/a/file', cookie => "$forged; " . $twins[0][2] =~ s/(Signature=)M/$1%4D/r], 'valid', 'in another spelling too');
+$t->verdict_is(['/v/a/file', cookie => "$forged; " . cloudfront(cookies => 1, key => 'K2', secret => 'curve', policy => $any)->[2]],
+    'bad_signature', 'which a third is not');
+
 my $brief = cloudfront(cookies => 1, expires => time + 3);
 $t->verdict_is($brief, 'valid', 'a brief cookie');
 wait_for('it to expire', sub { $t->request(@$brief)->{code} != 200 });

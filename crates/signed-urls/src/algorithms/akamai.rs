@@ -7,11 +7,11 @@ use zeroize::Zeroizing;
 use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::crypto::signature::{Part, SecretBytes};
+use crate::token::places::{FROM, Place, Places};
 use crate::token::proof::OUTSIDE;
 use crate::token::secrets::decode_hex_key;
 use crate::token::signing::cannot;
 use crate::wire::bytes::split_at;
-use crate::wire::cookies::Values;
 use crate::wire::encoding::{is_unreserved, percent_encode_with};
 use crate::wire::glob::{Escapes, Glob};
 use crate::wire::query::after_path;
@@ -32,18 +32,6 @@ const ESCAPE_EARLY: Opt = Opt::new(
     Kind::Flag,
     "The signer percent-encodes the path before signing. Default: false.",
 );
-const FROM: Opt = Opt::new(
-    "from",
-    Kind::List,
-    "Where the token may be, in order: query, cookie, header. Default: [query, cookie].",
-);
-
-#[derive(Clone, Copy, PartialEq)]
-enum Place {
-    Query,
-    Cookie,
-    Header,
-}
 
 /// Akamai's SDKs escape a path in two ways.
 #[derive(Clone, Copy)]
@@ -54,13 +42,12 @@ enum Sdk {
 
 struct Akamai {
     keys: Keys<Mac>,
-    name: [Name; 1],
     hash: Hash,
     /// With its `~salt=`; empty if there is none.
     salt: SecretBytes,
     escape_early: bool,
     signs_query: bool,
-    places: Vec<Place>,
+    places: Places,
 }
 
 #[derive(Default)]
@@ -77,18 +64,11 @@ struct Token<'a> {
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let hash = section.choice(&HASH).and_then(Hash::named).unwrap_or(Hash::Sha256);
     let salt = section.text(&SALT).map(|salt| [b"~salt=", salt.as_bytes()].concat());
-    let places =
-        section.full_list(&FROM, |place| match place.trim().to_ascii_lowercase().as_str() {
-            "query" => Ok(Place::Query),
-            "cookie" => Ok(Place::Cookie),
-            "header" => Ok(Place::Header),
-            _ => Err("each must be one of query, cookie, header".into()),
-        });
+    let name = section.name(&SIGN_FIELD, "__token__");
     Some(Box::new(Akamai {
-        places: places.unwrap_or_else(|| vec![Place::Query, Place::Cookie]),
+        places: Places::read(section, name, &[Place::Query, Place::Cookie]),
         signs_query: section.flag(&SIGN_QUERY).unwrap_or(false),
         hash,
-        name: [section.name(&SIGN_FIELD, "__token__")],
         salt: Zeroizing::new(salt.unwrap_or_default().into()),
         escape_early: section.flag(&ESCAPE_EARLY).unwrap_or(false),
         keys: section.secrets(|secret| Mac::new(hash, &decode_hex_key(secret)?))?,
@@ -97,7 +77,9 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
 impl Algorithm for Akamai {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
-        let tokens = self.tokens(view)?;
+        // The first place that has any tokens decides.
+        let places = self.places.tokens(view, || view.headers(self.places.name()))?;
+        let tokens = places.map(|(_, tokens)| tokens).find(|it| !it.is_empty()).unwrap_or_default();
         let urls = if tokens.is_empty() { ArrayVec::new() } else { self.urls(view) };
         any(tokens, |sent| {
             // Escapes may be the signer's, and signed, or may have been added on the way.
@@ -110,13 +92,12 @@ impl Algorithm for Akamai {
         })
     }
 
-    /// One in the query is removed even where another place decides.
     fn params(&self) -> &[Name] {
-        if self.places.contains(&Place::Query) { &self.name } else { &[] }
+        self.places.params()
     }
 
     fn sign(&self, order: &Order) -> SignResult {
-        let ([name], key) = (&self.name, order.key(&self.keys)?);
+        let key = order.key(&self.keys)?;
         let mut token =
             order.client_ip().map(|address| format!("ip={address}~")).unwrap_or_default();
         token += &format!("exp={}", order.expires);
@@ -132,30 +113,11 @@ impl Algorithm for Akamai {
             if self.escape_early { escape(order.request, path, Sdk::Python) } else { path }
         });
         let hmac = key.material.sign(&self.message(token.as_bytes(), url));
-        let token = format!("{name}={token}~hmac={}", hmac.hex());
-        if self.places.contains(&Place::Query) {
-            Ok(order.with_params(token))
-        } else if self.places.contains(&Place::Cookie) {
-            Ok(order.with_cookie(token))
-        } else {
-            cannot("a link cannot carry a header; add query or cookie to from")
-        }
+        self.places.link(order, &format!("{token}~hmac={}", hmac.hex()))
     }
 }
 
 impl Akamai {
-    /// The tokens of the first place that has any.
-    fn tokens<'a>(&'a self, view: &View<'a>) -> Outcome<Values<'a>> {
-        let in_query = if view.params.has_token() { view.params.sent()? } else { [None] };
-        let [name] = &self.name;
-        let mut found = self.places.iter().map(|place| match place {
-            Place::Query => in_query.into_iter().flatten().collect(),
-            Place::Cookie => view.cookies(&self.name).into_iter().flatten().collect(),
-            Place::Header => view.headers(name),
-        });
-        Ok(found.find(|tokens| !tokens.is_empty()).unwrap_or_default())
-    }
-
     fn check<'a>(&'a self, view: &View<'a>, token: &Token<'a>, urls: &[&'a [u8]]) -> Checked<'a> {
         let expires = time::seconds(token.expiry.unwrap_or_default())?;
         let start = token.start.map(time::seconds).transpose()?;

@@ -13,9 +13,10 @@ use serde::de::{Error, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use super::prelude::*;
-use crate::crypto::public_key::PublicKey;
+use crate::crypto::public_key::{PublicKey, Scheme, Verifier};
 use crate::token::keys::BAD_SIGNATURE;
 use crate::token::proof::OUTSIDE;
+use crate::token::public_keys::{PUBLIC_KEY, PUBLIC_KEY_FILE};
 use crate::token::secrets::KEY_NAME;
 use crate::token::signing::cannot;
 use crate::wire::base64::decode_with;
@@ -34,9 +35,6 @@ const KEYS: Opt = Opt::new(
     "Write keys: [{name: the Key-Pair-Id, publicKeyFile: ...}].",
 )
 .required();
-const PUBLIC_KEY: Opt = Opt::new("publicKey", Kind::Secret, "An RSA or P-256 public key in PEM.");
-const PUBLIC_KEY_FILE: Opt =
-    Opt::new("publicKeyFile", Kind::Text, "A file that holds it, relative to the policy.");
 
 const FIELDS: [&str; 5] = ["Signature", "Key-Pair-Id", "Expires", "Policy", "Hash-Algorithm"];
 /// The standard alphabet with `-` for `+`, `~` for `/` and `_` for `=`. No other is taken.
@@ -60,19 +58,10 @@ type Token<'a> = [Option<&'a [u8]>; 5];
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let keys = section.keys(&KEYS, |key| {
-        let option = key.one_of(&[&PUBLIC_KEY, &PUBLIC_KEY_FILE])?;
-        let text = key.text(option)?;
-        let parsed = key.loader.once(text, || {
-            let parse = |pem: &[u8]| {
-                PublicKey::from_pem(pem).map(std::sync::Arc::new).map_err(String::from)
-            };
-            if option.name == PUBLIC_KEY.name {
-                parse(text.as_bytes())
-            } else {
-                parse(&key.loader.file(text)?)
-            }
-        });
-        parsed.map_err(|cause| key.error(option, cause)).ok()
+        key.public_key(|public| {
+            let cause = "must be an RSA public key of 2048 to 4096 bits, or a P-256 one";
+            verifier(public, Hash::Sha256).map(drop).ok_or(cause)
+        })
     })?;
     let cookies = FIELDS.map(|field| format!("CloudFront-{field}").into());
     Some(Box::new(CloudFront { keys, params: names(FIELDS), cookies }))
@@ -116,13 +105,14 @@ impl Algorithm for CloudFront {
             &source.unwrap_or_default(),
         );
 
-        let signature = private.sign(policy).or_else(cannot)?;
-        let fits = |public: &PublicKey| public.with(Hash::Sha256).verify(policy, &signature);
-        let key = match order.key_is_chosen() {
-            true => Some(order.key(&self.keys)?).filter(|key| fits(&key.material)),
-            false => self.keys.0.iter().find(|key| fits(&key.material)),
+        let keys = match order.key_is_chosen() {
+            true => std::slice::from_ref(order.key(&self.keys)?),
+            false => &self.keys.0,
         };
-        let Some(key) = key else {
+        let signed = keys.iter().find_map(|key| {
+            Some((key, private.sign_for(verifier(&key.material, Hash::Sha256)?, policy)?))
+        });
+        let Some((key, signature)) = signed else {
             return cannot("the private key does not belong to its public key");
         };
         let terms = if custom {
@@ -151,16 +141,16 @@ impl CloudFront {
             Some(_) => return Err(malformed!("Hash-Algorithm is not SHA256").into()),
         };
         let key = self.keys.named(key_name)?;
-        let (verifier, origin) = (key.material.with(hash), view.origin()?);
+        let (verifier, origin) =
+            (verifier(&key.material, hash).ok_or(BAD_SIGNATURE)?, view.origin()?);
+        let signature = decode(view.request, signature)?;
         let verify = |message: &[u8]| -> Checked<'a> {
             view.meter.note(&[Text(message)]);
             if !verifier.remembers(message, signature) {
-                let bytes = decode(view.request, signature)?;
-                view.meter.spend(key.material.cost)?;
-                if !verifier.verify(message, bytes) {
+                view.meter.spend(verifier.cost)?;
+                if !verifier.verify(message, signature) {
                     return Err(BAD_SIGNATURE.into());
                 }
-                verifier.remember(message, signature);
             }
             Ok(key.proof())
         };
@@ -185,6 +175,10 @@ impl CloudFront {
             (None, None) => Err(malformed!("the token needs Expires or Policy").into()),
         }
     }
+}
+
+fn verifier(key: &PublicKey, hash: Hash) -> Option<&Verifier> {
+    key.with(Scheme::Pkcs1(hash)).or_else(|| key.with(Scheme::P256Der(hash)))
 }
 
 /// A browser sends the cookies of each `Path` together, so the nth of each name belong together.

@@ -14,6 +14,7 @@ mod edgecdnx;
 mod fastly;
 mod fixed;
 mod google_cdn;
+mod jwt;
 mod searchbots;
 mod secure_link;
 
@@ -38,6 +39,7 @@ pub static ALGORITHMS: &[&Spec] = &[
     &edgecdnx::SPEC,
     &fastly::SPEC,
     &google_cdn::SPEC,
+    &jwt::SPEC,
     &searchbots::SPEC,
     &secure_link::SPEC,
 ];

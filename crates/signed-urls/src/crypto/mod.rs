@@ -1,5 +1,7 @@
 //! Digests, MACs and public keys.
 
+pub mod jwk;
+mod memory;
 pub mod private_key;
 pub mod public_key;
 pub mod signature;

@@ -1,12 +1,15 @@
 //! The key of a signer whose links are checked with a public key.
 
 use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, RsaKeyPair};
+use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, Ed25519KeyPair, RsaEncoding, RsaKeyPair};
 
-/// A signer's key. It signs over SHA-256.
+use super::public_key::{Scheme, Verifier};
+use super::signature::Hash::{Sha256, Sha384, Sha512};
+
 pub enum PrivateKey {
     Rsa(RsaKeyPair),
-    P256(EcdsaKeyPair),
+    Ecdsa(EcdsaKeyPair),
+    Ed25519(Ed25519KeyPair),
 }
 
 impl PrivateKey {
@@ -14,28 +17,49 @@ impl PrivateKey {
         // `openssl ecparam -genkey` writes the curve's name in a block before the key.
         let blocks = pem::parse_many(text).unwrap_or_default();
         let key = blocks.iter().map(pem::Pem::contents).find_map(|der| {
-            let rsa = RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der));
-            let p256 = |_| {
-                EcdsaKeyPair::from_private_key_der(&aws::ECDSA_P256_SHA256_ASN1_SIGNING, der)
-                    .map(Self::P256)
-            };
-            rsa.map(Self::Rsa).or_else(p256).ok()
+            let on_curve = |curve| EcdsaKeyPair::from_private_key_der(curve, der).map(Self::Ecdsa);
+            (RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der)).map(Self::Rsa))
+                .or_else(|_| on_curve(&aws::ECDSA_P256_SHA256_FIXED_SIGNING))
+                .or_else(|_| on_curve(&aws::ECDSA_P384_SHA384_FIXED_SIGNING))
+                .or_else(|_| Ed25519KeyPair::from_pkcs8(der).map(Self::Ed25519))
+                .ok()
         });
-        key.ok_or("not an RSA or P-256 private key in PEM, without a passphrase")
+        key.ok_or("not an RSA, P-256, P-384 or Ed25519 private key in PEM, without a passphrase")
     }
 
-    pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, &'static str> {
-        let random = SystemRandom::new();
-        let signed = match self {
-            Self::Rsa(key) => {
-                let mut signature = vec![0; key.public_modulus_len()];
-                key.sign(&aws::RSA_PKCS1_SHA256, &random, message, &mut signature)
-                    .map(|()| signature)
-            }
-            Self::P256(key) => {
-                key.sign(&random, message).map(|signature| signature.as_ref().to_vec())
-            }
-        };
-        signed.map_err(|_| "the private key could not sign")
+    /// A signature that `verifier` takes, if that is this key's public half.
+    pub fn sign_for(&self, verifier: &Verifier, message: &[u8]) -> Option<Vec<u8>> {
+        self.sign(verifier.scheme, message).filter(|signature| verifier.verify(message, signature))
     }
+
+    fn sign(&self, scheme: Scheme, message: &[u8]) -> Option<Vec<u8>> {
+        let random = SystemRandom::new();
+        let signature = match (self, scheme) {
+            (Self::Rsa(key), _) => {
+                let mut signature = vec![0; key.public_modulus_len()];
+                key.sign(rsa_encoding(scheme)?, &random, message, &mut signature).ok()?;
+                return Some(signature);
+            }
+            (Self::Ecdsa(key), Scheme::P256Der(Sha256)) => {
+                let key = key.with_algorithm(&aws::ECDSA_P256_SHA256_ASN1_SIGNING).ok()?;
+                key.sign(&random, message)
+            }
+            (Self::Ecdsa(key), Scheme::P256 | Scheme::P384) => key.sign(&random, message),
+            (Self::Ed25519(key), Scheme::Ed25519) => key.try_sign(message),
+            _ => return None,
+        };
+        Some(signature.ok()?.as_ref().to_vec())
+    }
+}
+
+fn rsa_encoding(scheme: Scheme) -> Option<&'static dyn RsaEncoding> {
+    Some(match scheme {
+        Scheme::Pkcs1(Sha256) => &aws::RSA_PKCS1_SHA256,
+        Scheme::Pkcs1(Sha384) => &aws::RSA_PKCS1_SHA384,
+        Scheme::Pkcs1(Sha512) => &aws::RSA_PKCS1_SHA512,
+        Scheme::Pss(Sha256) => &aws::RSA_PSS_SHA256,
+        Scheme::Pss(Sha384) => &aws::RSA_PSS_SHA384,
+        Scheme::Pss(Sha512) => &aws::RSA_PSS_SHA512,
+        _ => return None,
+    })
 }

@@ -1,48 +1,51 @@
-//! RSA and P-256 keys, and a memory of the signatures that they have verified.
+//! RSA, P-256, P-384 and Ed25519 public keys.
 //!
 //! aws-lc-rs does the mathematics. Its symbols carry their own prefix and are not exported, so
 //! it cannot clash with the OpenSSL in nginx.
 
-use std::hash::BuildHasher;
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering};
+use aws_lc_rs::signature::{self as aws, ParsedPublicKey, VerificationAlgorithm};
 
-use arrayvec::ArrayVec;
-use aws_lc_rs::signature::{self as aws, ParsedPublicKey};
-use constant_time_eq::constant_time_eq;
+use super::memory::Identity;
+use super::signature::Hash::{self, Sha1, Sha256, Sha384, Sha512};
 
-use crate::crypto::signature::Hash;
-
-const SLOTS: usize = 512;
-/// Room for the text of a 4096-bit signature and a policy of over 800 bytes.
-const SLOT_BYTES: usize = 1536;
-
-/// The process's last verified signatures. A key's id is never used again, so loading a policy
-/// forgets all that was verified under the one before.
-static MEMORY: Mutex<[Slot; SLOTS]> = Mutex::new([const { Slot::EMPTY }; SLOTS]);
-static NEXT_ID: AtomicU64 = AtomicU64::new(1);
-
-struct Slot {
-    /// The verifier's id, and where the message ends in `bytes`.
-    label: (u64, usize),
-    /// The message, then the signature as it was sent.
-    bytes: ArrayVec<u8, SLOT_BYTES>,
+/// How a signature is made and written.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Scheme {
+    Pkcs1(Hash),
+    Pss(Hash),
+    /// In DER, as OpenSSL writes it.
+    P256Der(Hash),
+    /// Over SHA-256, as two numbers of full length.
+    P256,
+    /// Over SHA-384, likewise.
+    P384,
+    Ed25519,
 }
 
-impl Slot {
-    const EMPTY: Self = Self { label: (0, 0), bytes: ArrayVec::new_const() };
-}
+const SCHEMES: [(Scheme, &dyn VerificationAlgorithm); 12] = [
+    (Scheme::Pkcs1(Sha1), &aws::RSA_PKCS1_2048_8192_SHA1_FOR_LEGACY_USE_ONLY),
+    (Scheme::Pkcs1(Sha256), &aws::RSA_PKCS1_2048_8192_SHA256),
+    (Scheme::Pkcs1(Sha384), &aws::RSA_PKCS1_2048_8192_SHA384),
+    (Scheme::Pkcs1(Sha512), &aws::RSA_PKCS1_2048_8192_SHA512),
+    (Scheme::Pss(Sha256), &aws::RSA_PSS_2048_8192_SHA256),
+    (Scheme::Pss(Sha384), &aws::RSA_PSS_2048_8192_SHA384),
+    (Scheme::Pss(Sha512), &aws::RSA_PSS_2048_8192_SHA512),
+    (Scheme::P256Der(Sha1), &aws::ECDSA_P256_SHA1_ASN1),
+    (Scheme::P256Der(Sha256), &aws::ECDSA_P256_SHA256_ASN1),
+    (Scheme::P256, &aws::ECDSA_P256_SHA256_FIXED),
+    (Scheme::P384, &aws::ECDSA_P384_SHA384_FIXED),
+    (Scheme::Ed25519, &aws::ED25519),
+];
 
-pub struct PublicKey {
-    sha1: Verifier,
-    sha256: Verifier,
+/// A key with each scheme that its type allows. One of another type or size has none.
+pub struct PublicKey(Box<[Verifier]>);
+
+/// A public key with one scheme.
+pub struct Verifier {
+    pub scheme: Scheme,
     /// One check, in bytes hashed. A pile of forged cookies gets four, or two with a slower key.
     pub cost: usize,
-}
-
-/// A public key with one hash.
-pub struct Verifier {
-    id: u64,
+    identity: Identity,
     key: ParsedPublicKey,
 }
 
@@ -53,61 +56,89 @@ impl PublicKey {
         if pem.tag().contains("PRIVATE") {
             return Err("is a private key; give its public half, from openssl pkey -pubout");
         }
-        let verifier = |algorithm: &'static dyn aws::VerificationAlgorithm| {
-            let key = ParsedPublicKey::new(algorithm, pem.contents()).ok()?;
-            Some(Verifier { id: NEXT_ID.fetch_add(1, Ordering::Relaxed), key })
-        };
-        let both = |cost, sha1, sha256| {
-            Some(Self { sha1: verifier(sha1)?, sha256: verifier(sha256)?, cost })
-        };
-        let key = match aws_lc_rs::rsa::PublicKey::from_der(pem.contents()) {
-            Ok(rsa) if !(256..=512).contains(&rsa.modulus_len()) => None,
-            Ok(rsa) => both(
-                if rsa.modulus_len() == 256 { 22_000 } else { 40_000 },
-                &aws::RSA_PKCS1_2048_8192_SHA1_FOR_LEGACY_USE_ONLY,
-                &aws::RSA_PKCS1_2048_8192_SHA256,
-            ),
-            Err(_) => both(40_000, &aws::ECDSA_P256_SHA1_ASN1, &aws::ECDSA_P256_SHA256_ASN1),
-        };
-        key.ok_or("must be an RSA public key of 2048 to 4096 bits, or a P-256 one")
+        if pem.tag() == "CERTIFICATE" {
+            return Err("is a certificate; give its key, from openssl x509 -pubkey -noout");
+        }
+        Self::from_bytes(pem.contents())
     }
 
-    pub fn with(&self, hash: Hash) -> &Verifier {
-        if hash == Hash::Sha256 { &self.sha256 } else { &self.sha1 }
+    /// Reads DER, or a curve's bare point.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, &'static str> {
+        let cost = match aws_lc_rs::rsa::PublicKey::from_der(bytes).map(|rsa| rsa.modulus_len()) {
+            Ok(256) => 22_000,
+            Ok(257..=512) | Err(_) => 40_000,
+            Ok(_) => return Ok(Self([].into())),
+        };
+        let verifiers = SCHEMES.into_iter().filter_map(|(scheme, algorithm)| {
+            let key = ParsedPublicKey::new(algorithm, bytes).ok()?;
+            Some(Identity::new().map(|identity| Verifier { scheme, cost, identity, key }))
+        });
+        verifiers.collect::<Result<_, _>>().map(Self)
+    }
+
+    pub fn is_usable(&self) -> bool {
+        !self.0.is_empty()
+    }
+
+    pub fn with(&self, scheme: Scheme) -> Option<&Verifier> {
+        self.0.iter().find(|verifier| verifier.scheme == scheme)
     }
 }
 
 impl Verifier {
+    /// True when [`Verifier::verify`] has passed exactly these bytes, and that is still known.
+    pub fn remembers(&self, message: &[u8], signature: &[u8]) -> bool {
+        self.identity.mark(message, signature).is_remembered()
+    }
+
+    /// Does the mathematics, and remembers a signature that holds.
+    ///
+    /// Without the private key, nobody can make more than one other signature out of a right
+    /// one: ECDSA's twin, with `s` negated. So a viewer fills at most two places.
     pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
-        self.key.verify_sig(message, signature).is_ok()
-    }
-
-    /// True when [`Verifier::remember`] was told of exactly these bytes, and still holds them.
-    pub fn remembers(&self, message: &[u8], sent_signature: &[u8]) -> bool {
-        let holds = |slot: &mut Slot| {
-            slot.label == (self.id, message.len())
-                && slot
-                    .bytes
-                    .strip_prefix(message)
-                    .is_some_and(|known| constant_time_eq(known, sent_signature))
-        };
-        with_slot(message, holds).unwrap_or(false)
-    }
-
-    /// Notes a signature that has verified, in place of whichever had its slot.
-    pub fn remember(&self, message: &[u8], sent_signature: &[u8]) {
-        with_slot(message, |slot| {
-            slot.bytes.clear();
-            let fits = [message, sent_signature]
-                .iter()
-                .all(|part| slot.bytes.try_extend_from_slice(part).is_ok());
-            slot.label = if fits { (self.id, message.len()) } else { Slot::EMPTY.label };
-        });
+        let holds = self.key.verify_sig(message, signature).is_ok();
+        if holds {
+            self.identity.mark(message, signature).remember();
+        }
+        holds
     }
 }
 
-/// Never waits: if another thread has the memory, the caller does without.
-fn with_slot<T>(message: &[u8], use_it: impl FnOnce(&mut Slot) -> T) -> Option<T> {
-    let index = rustc_hash::FxBuildHasher.hash_one(message) as usize % SLOTS;
-    MEMORY.try_lock().ok()?.get_mut(index).map(use_it)
+#[cfg(test)]
+mod tests {
+    use aws_lc_rs::rand::SystemRandom;
+    use aws_lc_rs::signature::{EcdsaKeyPair, KeyPair};
+
+    use super::*;
+
+    /// One test, since two threads would keep each other from the memory.
+    #[test]
+    fn only_the_very_signature_that_has_verified_is_remembered() {
+        let pair = EcdsaKeyPair::generate(&aws::ECDSA_P256_SHA256_ASN1_SIGNING).unwrap();
+        let load = || PublicKey::from_bytes(pair.public_key().as_ref()).unwrap();
+        let sign = || pair.sign(&SystemRandom::new(), b"message").unwrap().as_ref().to_vec();
+        let (key, signature, second) = (load(), sign(), sign());
+        let verifier = key.with(Scheme::P256Der(Sha256)).unwrap();
+
+        assert!(!verifier.remembers(b"message", &signature));
+        assert!(verifier.verify(b"message", &signature) && verifier.verify(b"message", &second));
+        // Two viewers may have one policy, each with a signature of their own.
+        assert!(verifier.remembers(b"message", &signature));
+        assert!(verifier.remembers(b"message", &second));
+        assert!(!key.with(Scheme::P256Der(Sha1)).unwrap().remembers(b"message", &signature));
+        assert!(!load().with(verifier.scheme).unwrap().remembers(b"message", &signature));
+        assert!(!verifier.verify(b"forged", &signature));
+        assert!(!verifier.remembers(b"forged", &signature));
+
+        // Lax DER would give one signature endless spellings.
+        let (len, r_len) = (signature[1], signature[3]);
+        for respelt in [
+            [&signature[..], &[0]].concat(),
+            [&[0x30, 0x81], &signature[1..]].concat(),
+            [&[0x30, len + 1, 2, r_len + 1, 0], &signature[4..]].concat(),
+        ] {
+            assert!(!verifier.verify(b"message", &respelt));
+            assert!(!verifier.remembers(b"message", &respelt));
+        }
+    }
 }

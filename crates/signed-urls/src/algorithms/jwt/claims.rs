@@ -1,0 +1,235 @@
+//! What a token's payload must say: its times, its paths, and the policy's `claims`.
+
+use super::json::{Members, Value};
+use crate::algorithms::prelude::*;
+use crate::document::tree;
+use crate::token::proof::{Earns, OUTSIDE};
+use crate::token::signing::cannot;
+use crate::token::template::{Facts, Run, Template, Variable, runs};
+use crate::wire::encoding::percent_decode;
+use crate::wire::url::{Url, merge_slashes};
+
+pub const PATH_CLAIM: Opt = Opt::new(
+    "pathClaim",
+    Kind::Text,
+    "The claim that says what a token opens, or false for all under the rule. Default: path.",
+);
+/// A section without a table, since any name may stand in it.
+pub const CLAIMS: Opt = Opt::new(
+    "claims",
+    Kind::Section(&[]),
+    "Claims that must be equal to a value, or hold it. A value may hold variables.",
+);
+
+/// Read of every token.
+const ALWAYS_READ: [&str; 3] = ["exp", "nbf", "aud"];
+const MOST_CLAIMS: usize = 16;
+
+pub type Claims<'a> = Members<'a, { ALWAYS_READ.len() + 1 + MOST_CLAIMS }>;
+
+pub struct Rules {
+    path_claim: Option<Name>,
+    required: Vec<Required>,
+    /// Of all the claims that are read.
+    names: Vec<Name>,
+    /// A claim holds the client's address.
+    binds_client: bool,
+}
+
+struct Required {
+    name: Name,
+    value: Template,
+    /// Each with its name as written.
+    variables: Vec<(Name, Variable)>,
+}
+
+impl Rules {
+    pub fn read(section: &Section) -> Option<Self> {
+        let typed = section.text(&PATH_CLAIM).unwrap_or("path");
+        let path_claim = match typed.to_ascii_lowercase().as_str() {
+            "false" | "no" | "off" => None,
+            "true" | "yes" | "on" => section.fail(&PATH_CLAIM, "must be a claim's name, or false"),
+            _ if ALWAYS_READ.contains(&typed) => {
+                section.fail(&PATH_CLAIM, "exp, nbf and aud have a meaning of their own")
+            }
+            _ => Some(Name::from(typed)),
+        };
+        let required = read_required(section, path_claim.as_deref())?;
+        let variables = || required.iter().flat_map(|claim| &claim.variables);
+
+        if section.has_key("session")
+            && let Some((name, _)) = variables().find(|(_, variable)| !lasts_in_a_grant(variable))
+        {
+            let cause = "so it would open more than the token does; remove session, or let pathClaim say what a token opens";
+            let cause = format_args!("a session's grant cannot be held to ${name}, {cause}");
+            return section.fail(&CLAIMS, cause);
+        }
+        let binds_client = variables().any(|(_, variable)| *variable == Variable::RemoteAddr);
+        let others = path_claim.iter().chain(required.iter().map(|claim| &claim.name)).cloned();
+        let names = names(ALWAYS_READ).into_iter().chain(others).collect();
+        Some(Self { path_claim, required, names, binds_client })
+    }
+
+    pub fn claims_in<'a>(
+        &'a self,
+        request: &'a dyn Request,
+        json: &'a [u8],
+    ) -> Outcome<Claims<'a>> {
+        Members::read(request, json, &self.names)
+    }
+
+    pub fn check<'a>(
+        &'a self,
+        proof: Proof<'a>,
+        view: &View<'a>,
+        claims: &Claims<'a>,
+    ) -> Checked<'a> {
+        let (start, end) = times(claims).map_err(|why| proof.refuse(why))?;
+        let mut proof = proof.valid_before(view, end)?.valid_from(view, start)?;
+        if let Some(name) = &self.path_claim {
+            let why = refusal!(
+                OutOfScope,
+                "the token has no claim that says what it opens; see pathClaim"
+            );
+            proof = check_paths(proof, view, claims.get(name).ok_or(proof.refuse(why))?)?;
+        }
+        if claims.get("aud").is_some() && !self.required.iter().any(|claim| &*claim.name == "aud") {
+            let why = refusal!(OutOfScope, "the token has an aud, and claims names no audience");
+            return Err(proof.refuse(why));
+        }
+        for claim in &self.required {
+            let facts = Facts { query: view.params.rest, ..Facts::of(view) };
+            let wanted = claim.value.fill(&facts).map_err(|why| proof.refuse(why))?;
+            let mut holds = false;
+            if let Some(value) = claims.get(&claim.name) {
+                value.for_each_text(view.request, |text| holds |= text == wanted);
+            }
+            // A variable is empty wherever nothing has set it.
+            if !holds || wanted.is_empty() {
+                let why =
+                    refusal!(OutOfScope, "a claim is missing, or is not what claims asks for");
+                return Err(proof.refuse(why));
+            }
+        }
+        Ok(if self.binds_client { proof.bound_to(view.client_ip()) } else { proof })
+    }
+
+    /// The JSON of a token that passes [`Rules::check`].
+    pub fn payload_for(&self, order: &Order) -> SignResult<String> {
+        let request = order.request;
+        let (url, _) = Url::new(request, order.path.as_bytes(), order.query.as_bytes());
+        let mut payload = serde_json::Map::new();
+        payload.insert("exp".into(), order.expires.into());
+        let mut put = |name: &str, text: &[u8]| {
+            let text = str::from_utf8(text)
+                .or_else(|_| cannot(format!("the claim {name} can hold only UTF-8")));
+            text.map(|text| drop(payload.insert(name.into(), text.into())))
+        };
+        match (&self.path_claim, order.prefix()?) {
+            (None, None) => {}
+            (None, Some(_)) => return cannot("with pathClaim: false, a token has no prefix"),
+            (Some(name), Some(prefix)) => {
+                put(name, &[percent_decode(request, prefix.as_bytes()), b"*"].concat())?
+            }
+            (Some(_), None) if url.served.ends_with(b"*") => {
+                return cannot(
+                    "a final * would make the path a prefix; give --prefix if that is meant",
+                );
+            }
+            (Some(name), None) => put(name, url.served)?,
+        }
+
+        let client = order.bound_ip(self.binds_client)?;
+        let (path, uri, query) = (url.path, url.served, url.query);
+        let facts = Facts { request, path, uri, query, base_url: None, client };
+        for claim in &self.required {
+            for (_, variable) in &claim.variables {
+                match variable {
+                    Variable::Host | Variable::BaseUrl => drop(order.origin()?),
+                    Variable::Server(name) if request.variable(name).is_none() => {
+                        return cannot(format!(
+                            "only nginx knows ${name}; give --var {name}=VALUE"
+                        ));
+                    }
+                    _ => {}
+                }
+            }
+            put(&claim.name, claim.value.fill(&facts)?)?;
+        }
+        Ok(serde_json::Value::from(payload).to_string())
+    }
+}
+
+/// A grant is itself held to the host and the client, and a token for one playlist earns its
+/// directory as any link does. Under another variable the client would choose what it earns.
+fn lasts_in_a_grant(variable: &Variable) -> bool {
+    use Variable::{BaseUrl, Host, Path, RemoteAddr, Uri};
+    matches!(variable, Host | BaseUrl | RemoteAddr | Uri | Path)
+}
+
+fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Required>> {
+    let Some(node) = section.node(&CLAIMS) else { return Some(Vec::new()) };
+    let document = section.loader.document;
+    let pairs = match document.value(node) {
+        tree::Value::Map(pairs) if pairs.len() <= MOST_CLAIMS => pairs,
+        tree::Value::Map(_) => {
+            return section.fail(&CLAIMS, format_args!("has more than {MOST_CLAIMS} claims"));
+        }
+        _ => return section.fail(&CLAIMS, "must be a mapping, such as { iss: shop, aud: cdn }"),
+    };
+    let mut seen = Vec::new();
+    let mut read = |&[name, value]: &[tree::NodeId; 2]| {
+        let (name, text) = match (document.value(name), document.value(value)) {
+            (tree::Value::Text("<<"), _) => return section.fail(&CLAIMS, "<< cannot stand here"),
+            (tree::Value::Text(name), tree::Value::Text(text)) if !text.is_empty() => (name, text),
+            _ => {
+                return section.fail(&CLAIMS, "each claim must have one value, which is not empty");
+            }
+        };
+        if matches!(name, "exp" | "nbf") || Some(name) == path_claim {
+            return section
+                .fail(&CLAIMS, "exp, nbf and the claim of pathClaim are checked already");
+        } else if seen.contains(&name) {
+            return section.fail(&CLAIMS, "a claim is repeated");
+        }
+        seen.push(name);
+        let value = section.template(&CLAIMS, text)?;
+        let variables = runs(text).ok()?.into_iter().filter_map(|run| match run {
+            Run::Name(name) => Some((name.into(), section.variable(&CLAIMS, name)?)),
+            Run::Text(_) => None,
+        });
+        Some(Required { name: name.into(), value, variables: variables.collect() })
+    };
+    // All are read before any fault counts, so that each is reported.
+    pairs.iter().map(&mut read).collect::<Vec<_>>().into_iter().collect()
+}
+
+/// `nbf` and `exp`. The clock has whole seconds, so a second counts if any of it lies between.
+fn times(claims: &Claims) -> Outcome<(Option<u64>, u64)> {
+    let read = |value: Value, round: fn(f64) -> f64| {
+        let time = value.number().ok_or(malformed!("the token's exp or nbf is not a number"))?;
+        // The cast stops at 0 and at the highest number.
+        match round(time) as u64 {
+            seconds @ ..=time::LATEST => Ok(seconds),
+            1_000_000_000_000..10_000_000_000_000 => Err(time::MILLISECONDS),
+            _ => Err(malformed!("the token's exp or nbf has more than ten digits")),
+        }
+    };
+    let end = read(claims.get("exp").ok_or(malformed!("the token has no exp"))?, f64::ceil)?;
+    Ok((claims.get("nbf").map(|start| read(start, f64::floor)).transpose()?, end))
+}
+
+/// Of the `paths` that cover the request, one that earns a session is preferred.
+fn check_paths<'a>(proof: Proof<'a>, view: &View<'a>, paths: Value<'a>) -> Checked<'a> {
+    let (request, served) = (view.request, view.url.served);
+    let mut is_whole = None;
+    paths.for_each_text(request, |path| {
+        let covers = match path.strip_suffix(b"*") {
+            Some(prefix) => (proof.under_path(view, Some(prefix)).ok())
+                .map(|proof| matches!(proof.earns, Earns::Directory)),
+            None => (path == served || merge_slashes(request, path) == served).then_some(true),
+        };
+        is_whole = is_whole.max(covers);
+    });
+    Ok(proof.covering(is_whole.ok_or(proof.refuse(OUTSIDE))?))
+}

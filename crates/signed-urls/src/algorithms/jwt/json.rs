@@ -1,0 +1,253 @@
+//! Finds members of a JSON object without the heap. serde_json takes to the heap for an escape
+//! in a string, and to skip a nested value; tokens have both.
+
+use crate::wire::bytes::{Buffer, split_at, split_once};
+use crate::wire::query::Name;
+use crate::wire::request::Request;
+use crate::wire::status::{Outcome, malformed};
+
+const DEEPEST: usize = 32;
+
+/// The top-level members that have one of at most `N` names.
+pub struct Members<'a, const N: usize> {
+    request: &'a dyn Request,
+    names: &'a [Name],
+    values: [Option<Value<'a>>; N],
+}
+
+/// Well-formed JSON, as it is written.
+#[derive(Clone, Copy)]
+pub struct Value<'a>(&'a [u8]);
+
+impl<'a, const N: usize> Members<'a, N> {
+    /// All of `json` must be well formed. Parsers differ on which of two members of one name
+    /// counts, so none of `names` may stand twice.
+    pub fn read(request: &'a dyn Request, json: &'a [u8], names: &'a [Name]) -> Outcome<Self> {
+        let mut members = Self { request, names, values: [None; N] };
+        let mut repeated = false;
+        let rest = object(json.trim_json(), DEEPEST, |name, value| {
+            let index = name.text(request).and_then(|name| position(names, name));
+            if let Some(slot) = index.and_then(|index| members.values.get_mut(index)) {
+                repeated |= slot.replace(value).is_some();
+            }
+        });
+        if !rest.is_some_and(|rest| rest.trim_json().is_empty()) || str::from_utf8(json).is_err() {
+            Err(malformed!("the token's header or payload is not a JSON object in UTF-8"))
+        } else if repeated {
+            Err(malformed!("a member of the token is given twice"))
+        } else {
+            Ok(members)
+        }
+    }
+
+    /// `name` is one of those that [`Members::read`] was given.
+    pub fn get(&self, name: &str) -> Option<Value<'a>> {
+        *self.values.get(position(self.names, name.as_bytes())?)?
+    }
+
+    /// The member `name` as [text](Value::text).
+    pub fn text(&self, name: &str) -> Option<&'a [u8]> {
+        self.get(name)?.text(self.request)
+    }
+}
+
+impl<'a> Value<'a> {
+    /// A string without its escapes; a number, `true` or `false` as written. None for any other
+    /// value, and for a string with half a surrogate pair, which is no text.
+    pub fn text(self, request: &'a dyn Request) -> Option<&'a [u8]> {
+        match self.0 {
+            [b'"', inside @ .., b'"'] if inside.contains(&b'\\') => unescape(request, inside),
+            [b'"', inside @ .., b'"'] => Some(inside),
+            [b'{' | b'[' | b'n', ..] => None,
+            plain => Some(plain),
+        }
+    }
+
+    /// Visits the value's text, or that of each item if it is a list.
+    pub fn for_each_text(self, request: &'a dyn Request, mut visit: impl FnMut(&'a [u8])) {
+        let mut visit = |value: Self| value.text(request).into_iter().for_each(&mut visit);
+        if array(self.0, DEEPEST, &mut visit).is_none() {
+            visit(self);
+        }
+    }
+
+    pub fn number(self) -> Option<f64> {
+        str::from_utf8(self.0).ok()?.parse().ok()
+    }
+}
+
+fn position(names: &[Name], name: &[u8]) -> Option<usize> {
+    names.iter().position(|known| known.as_bytes() == name)
+}
+
+trait TrimJson {
+    /// Without the white space at its start. `trim_ascii_start` would take a form feed too.
+    fn trim_json(&self) -> &Self;
+}
+
+impl TrimJson for [u8] {
+    fn trim_json(&self) -> &Self {
+        let mut text = self;
+        while let [b' ' | b'\t' | b'\n' | b'\r', rest @ ..] = text {
+            text = rest;
+        }
+        text
+    }
+}
+
+// Each of these reads what `text` starts with, and gives what follows it.
+
+fn value(text: &[u8], depth: usize) -> Option<(Value<'_>, &[u8])> {
+    let rest = match text.first()? {
+        b'"' => string(text)?,
+        b'{' => object(text, depth.checked_sub(1)?, |_, _| {})?,
+        b'[' => array(text, depth.checked_sub(1)?, |_| {})?,
+        b't' => text.strip_prefix(b"true")?,
+        b'f' => text.strip_prefix(b"false")?,
+        b'n' => text.strip_prefix(b"null")?,
+        _ => number(text)?,
+    };
+    Some(ending_at(text, rest))
+}
+
+fn object<'a>(
+    text: &'a [u8],
+    depth: usize,
+    mut visit: impl FnMut(Value<'a>, Value<'a>),
+) -> Option<&'a [u8]> {
+    sequence(text.strip_prefix(b"{")?, b'}', |text| {
+        let (name, rest) = ending_at(text, string(text)?);
+        let (value, rest) = value(rest.trim_json().strip_prefix(b":")?.trim_json(), depth)?;
+        visit(name, value);
+        Some(rest)
+    })
+}
+
+fn array<'a>(text: &'a [u8], depth: usize, mut visit: impl FnMut(Value<'a>)) -> Option<&'a [u8]> {
+    sequence(text.strip_prefix(b"[")?, b']', |text| {
+        let (item, rest) = value(text, depth)?;
+        visit(item);
+        Some(rest)
+    })
+}
+
+/// Items with commas between, up to `close`.
+fn sequence<'a>(
+    mut text: &'a [u8],
+    close: u8,
+    mut item: impl FnMut(&'a [u8]) -> Option<&'a [u8]>,
+) -> Option<&'a [u8]> {
+    if let Some(rest) = text.trim_json().strip_prefix(&[close]) {
+        return Some(rest);
+    }
+    loop {
+        match item(text.trim_json())?.trim_json() {
+            [b',', rest @ ..] => text = rest,
+            rest => return rest.strip_prefix(&[close]),
+        }
+    }
+}
+
+fn string(text: &[u8]) -> Option<&[u8]> {
+    let mut text = text.strip_prefix(b"\"")?;
+    loop {
+        let at = text.iter().position(|&byte| matches!(byte, b'"' | b'\\' | ..b' '))?;
+        text = match text.get(at..)? {
+            [b'"', rest @ ..] => return Some(rest),
+            [b'\\', rest @ ..] => escape(rest)?.1,
+            _ => return None,
+        };
+    }
+}
+
+fn number(text: &[u8]) -> Option<&[u8]> {
+    fn digits(text: &[u8]) -> Option<&[u8]> {
+        let count = text.iter().take_while(|byte| byte.is_ascii_digit()).count();
+        text.get(count..).filter(|_| count > 0)
+    }
+    let text = text.strip_prefix(b"-").unwrap_or(text);
+    let text = text.strip_prefix(b"0").or_else(|| digits(text))?;
+    match text.strip_prefix(b".").map_or(Some(text), digits)? {
+        [b'e' | b'E', b'+' | b'-', rest @ ..] | [b'e' | b'E', rest @ ..] => digits(rest),
+        rest => Some(rest),
+    }
+}
+
+/// The UTF-16 unit of an escape, from after its backslash.
+fn escape(text: &[u8]) -> Option<(u16, &[u8])> {
+    let (&letter, rest) = text.split_first()?;
+    let byte = match letter {
+        b'"' | b'\\' | b'/' => letter,
+        b'b' => 8,
+        b'f' => 12,
+        b'n' => b'\n',
+        b'r' => b'\r',
+        b't' => b'\t',
+        b'u' => {
+            let (digits, rest) = rest.split_first_chunk::<4>()?;
+            let add = |unit: u32, &digit| Some(unit << 4 | char::from(digit).to_digit(16)?);
+            return Some((digits.iter().try_fold(0, add)?.try_into().ok()?, rest));
+        }
+        _ => return None,
+    };
+    Some((byte.into(), rest))
+}
+
+fn ending_at<'a>(text: &'a [u8], rest: &'a [u8]) -> (Value<'a>, &'a [u8]) {
+    (Value(split_at(text, text.len() - rest.len()).0), rest)
+}
+
+/// No character is longer than its escape.
+fn unescape<'a>(request: &'a dyn Request, mut text: &[u8]) -> Option<&'a [u8]> {
+    let mut plain = Buffer::new(request, text.len());
+    while let Some((before, escaped)) = split_once(text, b'\\') {
+        let (unit, mut rest) = escape(escaped)?;
+        let mut second = None;
+        if (0xD800..0xDC00).contains(&unit) {
+            let (unit, after) = escape(rest.strip_prefix(b"\\")?)?;
+            (second, rest) = (Some(unit), after);
+        }
+        let character = char::decode_utf16([unit].into_iter().chain(second)).next()?.ok()?;
+        plain.push(before);
+        plain.push(character.encode_utf8(&mut [0; 4]).as_bytes());
+        text = rest;
+    }
+    plain.push(text);
+    Some(plain.finish())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+    use serde_json::value::RawValue;
+
+    use super::*;
+    use crate::wire::query::names;
+    use crate::wire::request::Memory;
+
+    const PIECES: &str = r#"([\[\]{},: \t\x0C"]|"a":|"[a\n]?"|\[\]|\{\}|true|null|nul|-?[01]{1,2}(\.1?)?([eE][+-]?1?)?){1,6}"#;
+    const STRING: &str = r#"([aé/"\x01\x7F]|\\["\\/bfnrtx]|\\u(00e9|0000|20AC|d83d|DE00|0x41|12)|\\ud83d\\ude00){0,5}"#;
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 30_000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn takes_what_serde_json_takes(pieces in PIECES, around in 0..3_usize) {
+            let (open, close) = [("", ""), (r#"{"a":"#, "}"), (r#" {"a":[{"b":"#, "}]} ")][around];
+            let json = format!("{open}{pieces}{close}");
+            let theirs = serde_json::from_str::<&RawValue>(&json).is_ok_and(|raw| raw.get().starts_with('{'));
+            prop_assert_eq!(Members::<0>::read(&Memory::default(), json.as_bytes(), &[]).is_ok(), theirs);
+        }
+
+        #[test]
+        fn reads_a_string_as_serde_json_does(inside in STRING) {
+            let (memory, names, json) = (Memory::default(), names(["a"]), format!(r#"{{"\u0061":"{inside}"}}"#));
+            let ours = Members::<1>::read(&memory, json.as_bytes(), &names).ok().and_then(|it| it.text("a"));
+            let theirs = serde_json::from_str::<String>(&format!(r#""{inside}""#)).ok();
+            prop_assert_eq!(ours, theirs.as_deref().map(str::as_bytes));
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! JSON Web Tokens: a JWS in compact form (RFC 7515, 7519), checked as RFC 8725 advises.
+
+mod claims;
+mod json;
+mod keys;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+use self::claims::{CLAIMS, PATH_CLAIM, Rules};
+use self::json::Members;
+use self::keys::{ALG, Alg, KEY_OPTIONS, KeyRing};
+use super::SIGN_FIELD;
+use super::prelude::*;
+use crate::token::places::{FROM, Place, Places};
+use crate::token::secrets::SECRET_ENCODING;
+use crate::wire::base64::decode;
+use crate::wire::bytes::{rsplit_once, split_once};
+use crate::wire::cookies::Values;
+use crate::wire::status::Why;
+
+pub static SPEC: Spec = Spec {
+    name: "jwt",
+    keys: KEY_OPTIONS,
+    options: &[ALG, SECRET_ENCODING, SIGN_FIELD, FROM, PATH_CLAIM, CLAIMS],
+    sessions: Sessions::Optional,
+    load,
+};
+
+const LONGEST_TOKEN: usize = 8192;
+const NOT_A_JWS: Why = malformed!("the token is not three parts of base64 with dots between");
+
+struct Jwt {
+    keys: KeyRing,
+    places: Places,
+    rules: Rules,
+    /// What is read of a header. `jku`, `jwk` and `x5u` are not: only the policy gives keys.
+    header_names: [Name; 3],
+}
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    let places = Places::read(section, section.name(&SIGN_FIELD, "token"), &[Place::Query]);
+    let (keys, rules) = (KeyRing::read(section), Rules::read(section));
+    let header_names = names(["alg", "kid", "crit"]);
+    Some(Box::new(Jwt { keys: keys?, places, rules: rules?, header_names }))
+}
+
+impl Algorithm for Jwt {
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        any(self.places.tokens(view, || bearers(view))?, |(place, tokens)| {
+            any(tokens, |sent| {
+                self.check(view, if place == Place::Header { sent } else { view.decode(sent) })
+            })
+        })
+    }
+
+    fn params(&self) -> &[Name] {
+        self.places.params()
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        let payload = URL_SAFE_NO_PAD.encode(self.rules.payload_for(order)?);
+        let (signed, signature) = self.keys.sign(order, |alg, kid| {
+            let mut header = serde_json::json!({ "alg": alg, "typ": "JWT" });
+            if let (Some(members), Some(kid)) = (header.as_object_mut(), kid) {
+                members.insert("kid".into(), kid.into());
+            }
+            format!("{}.{payload}", URL_SAFE_NO_PAD.encode(header.to_string()))
+        })?;
+        self.places.link(order, &format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)))
+    }
+}
+
+impl Jwt {
+    fn check<'a>(&'a self, view: &View<'a>, token: &'a [u8]) -> Checked<'a> {
+        if token.len() > LONGEST_TOKEN {
+            return Err(malformed!("the token is longer than 8 KiB").into());
+        }
+        let (signed, signature) = rsplit_once(token, b'.').ok_or(NOT_A_JWS)?;
+        let parts = split_once(signed, b'.').filter(|(_, payload)| !payload.contains(&b'.'));
+        let (header, payload) = parts.ok_or(NOT_A_JWS)?;
+        view.meter.about_to_hash(&[Text(signed)])?;
+        let (alg, kid) = self.read_header(view.request, header)?;
+        let proof = self.keys.verify(view, alg, kid, signed, signature)?;
+
+        // The signature holds over `signed`. Only from here on is the payload read.
+        let payload = decode(view.request, payload).ok_or(NOT_A_JWS);
+        let claims = payload.and_then(|json| self.rules.claims_in(view.request, json));
+        self.rules.check(proof, view, &claims.map_err(|why| proof.refuse(why))?)
+    }
+
+    /// Its `alg` and its `kid`.
+    fn read_header<'a>(
+        &'a self,
+        request: &'a dyn Request,
+        header: &'a [u8],
+    ) -> Outcome<(Alg, Option<&'a [u8]>)> {
+        let json = decode(request, header).ok_or(NOT_A_JWS)?;
+        let header = Members::<3>::read(request, json, &self.header_names)?;
+        if header.get("crit").is_some() {
+            return Err(malformed!("the token's crit asks for an extension, and none is known"));
+        }
+        let alg = header.text("alg").and_then(Alg::named);
+        let alg = alg.ok_or(malformed!("the token's alg is none, missing or not supported"))?;
+        Ok((alg, header.text("kid")))
+    }
+}
+
+/// The tokens of `Authorization: Bearer`. A header of another scheme is for someone else.
+fn bearers<'a>(view: &View<'a>) -> Values<'a> {
+    let token = |header: &'a [u8]| {
+        let (scheme, token) = split_once(header, b' ')?;
+        scheme.eq_ignore_ascii_case(b"Bearer").then(|| token.trim_ascii())
+    };
+    view.headers("Authorization").into_iter().filter_map(token).collect()
+}

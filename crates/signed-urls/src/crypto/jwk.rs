@@ -1,0 +1,97 @@
+//! Reads the public keys of a JWK set (RFC 7517).
+
+use std::sync::Arc;
+
+use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::rsa::PublicKeyComponents;
+use serde_json::Value;
+
+use super::public_key::PublicKey;
+use crate::wire::base64::decode_key;
+
+/// A token's key is found by going through them all.
+const MOST_KEYS: usize = 256;
+
+#[derive(Default)]
+pub struct JwkSet {
+    pub keys: Vec<Jwk>,
+    /// Where keys stand that are for signatures and of a known type, yet cannot be used.
+    pub faulty: Vec<usize>,
+}
+
+pub struct Jwk {
+    pub kid: Option<Box<str>>,
+    pub alg: Option<Box<str>>,
+    pub key: Arc<PublicKey>,
+}
+
+impl JwkSet {
+    /// Passes over keys of other uses and types. An error quotes nothing, since the file may be
+    /// a secret that was named by mistake.
+    pub fn parse(json: &str) -> Result<Self, String> {
+        let document: Value = serde_json::from_str(json)
+            .map_err(|error| format!("is not JSON, from line {}", error.line()))?;
+        let listed = document.get("keys").and_then(Value::as_array);
+        let listed = listed.ok_or(r#"is not a JWK set, which looks like {"keys": [...]}"#)?;
+        if listed.len() > MOST_KEYS {
+            return Err(format!("has more than {MOST_KEYS} keys"));
+        }
+        let mut set = Self::default();
+        for (position, jwk) in listed.iter().enumerate().filter(|(_, jwk)| verifies(jwk)) {
+            if jwk.get("d").is_some() {
+                return Err(format!("keys[{position}] is a private key; give its public half"));
+            }
+            let bytes = match (text(jwk, "kty"), text(jwk, "crv")) {
+                (Some("RSA"), _) => rsa(jwk),
+                (Some("EC"), Some("P-256")) => point(jwk, 32),
+                (Some("EC"), Some("P-384")) => point(jwk, 48),
+                (Some("OKP"), Some("Ed25519")) => bytes(jwk, "x").filter(|x| x.len() == 32),
+                _ => continue,
+            };
+            let key = bytes.map(|bytes| PublicKey::from_bytes(&bytes)).transpose()?;
+            match key.filter(PublicKey::is_usable) {
+                Some(key) => set.keys.push(Jwk {
+                    kid: text(jwk, "kid").map(Into::into),
+                    alg: text(jwk, "alg").map(Into::into),
+                    key: Arc::new(key),
+                }),
+                None => set.faulty.push(position),
+            }
+        }
+        Ok(set)
+    }
+}
+
+fn verifies(jwk: &Value) -> bool {
+    let operations = jwk.get("key_ops").and_then(Value::as_array);
+    text(jwk, "use").is_none_or(|purpose| purpose == "sig")
+        && operations.is_none_or(|all| all.iter().any(|operation| operation == "verify"))
+}
+
+fn text<'j>(jwk: &'j Value, name: &str) -> Option<&'j str> {
+    jwk.get(name)?.as_str().filter(|text| !text.is_empty())
+}
+
+fn bytes(jwk: &Value, name: &str) -> Option<Vec<u8>> {
+    Some(decode_key(text(jwk, name)?.as_bytes()).ok()?.to_vec())
+}
+
+/// Without leading zeros, which some writers add and others drop.
+fn number(jwk: &Value, name: &str) -> Option<Vec<u8>> {
+    Some(bytes(jwk, name)?.into_iter().skip_while(|&byte| byte == 0).collect())
+}
+
+fn rsa(jwk: &Value) -> Option<Vec<u8>> {
+    let key = PublicKeyComponents { n: number(jwk, "n")?, e: number(jwk, "e")? };
+    Some(key.as_der().ok()?.as_ref().to_vec())
+}
+
+/// SEC 1's uncompressed form, with coordinates of `size` bytes.
+fn point(jwk: &Value, size: usize) -> Option<Vec<u8>> {
+    let mut point = vec![4];
+    for coordinate in [number(jwk, "x")?, number(jwk, "y")?] {
+        point.extend(std::iter::repeat_n(0, size.checked_sub(coordinate.len())?));
+        point.extend(coordinate);
+    }
+    Some(point)
+}

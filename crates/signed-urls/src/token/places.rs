@@ -1,0 +1,86 @@
+//! The option `from`: where a token may be.
+
+use super::order::Order;
+use super::signing::{SignResult, cannot};
+use super::view::View;
+use crate::document::options::{Kind, Opt};
+use crate::document::section::Section;
+use crate::wire::cookies::Values;
+use crate::wire::query::Name;
+use crate::wire::status::Outcome;
+
+pub const FROM: Opt = Opt::new(
+    "from",
+    Kind::List,
+    "Where the token may be, in order: query, cookie, header. Default: [query, cookie] for akamai, [query] for jwt.",
+);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Place {
+    Query,
+    Cookie,
+    Header,
+}
+
+pub struct Places {
+    order: Vec<Place>,
+    /// Of the parameter and of the cookie.
+    name: [Name; 1],
+}
+
+impl Places {
+    pub fn read(section: &Section, name: Name, default: &[Place]) -> Self {
+        let written =
+            section.full_list(&FROM, |place| match place.trim().to_ascii_lowercase().as_str() {
+                "query" => Ok(Place::Query),
+                "cookie" => Ok(Place::Cookie),
+                "header" => Ok(Place::Header),
+                _ => Err("each must be one of query, cookie, header".into()),
+            });
+        let mut order = Vec::new();
+        for &place in written.as_deref().unwrap_or(default) {
+            if !order.contains(&place) {
+                order.push(place);
+            }
+        }
+        Self { order, name: [name] }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name[0]
+    }
+
+    /// A token in the query is removed even where another place decides.
+    pub fn params(&self) -> &[Name] {
+        if self.order.contains(&Place::Query) { &self.name } else { &[] }
+    }
+
+    /// Each place with its tokens, as sent. `in_headers` finds those of the headers.
+    pub fn tokens<'a>(
+        &self,
+        view: &View<'a>,
+        in_headers: impl Fn() -> Values<'a>,
+    ) -> Outcome<impl Iterator<Item = (Place, Values<'a>)>> {
+        let [in_query] = if view.params.has_token() { view.params.sent()? } else { [None] };
+        Ok(self.order.iter().map(move |&place| {
+            let tokens = match place {
+                Place::Query => in_query.into_iter().collect(),
+                Place::Cookie => view.cookies(&self.name).into_iter().flatten().collect(),
+                Place::Header => in_headers(),
+            };
+            (place, tokens)
+        }))
+    }
+
+    /// The link that carries `token`.
+    pub fn link(&self, order: &Order, token: &str) -> SignResult {
+        let pair = format!("{}={token}", self.name());
+        if self.order.contains(&Place::Query) {
+            Ok(order.with_params(pair))
+        } else if self.order.contains(&Place::Cookie) {
+            Ok(order.with_cookie(pair))
+        } else {
+            cannot("a link cannot carry a header; add query or cookie to from")
+        }
+    }
+}

@@ -1,0 +1,33 @@
+//! Reads `publicKey` and `publicKeyFile`.
+
+use std::sync::Arc;
+
+use crate::crypto::public_key::PublicKey;
+use crate::document::options::{Kind, Opt};
+use crate::document::section::Section;
+
+pub const PUBLIC_KEY: Opt = Opt::new("publicKey", Kind::Secret, "A public key in PEM.");
+pub const PUBLIC_KEY_FILE: Opt =
+    Opt::new("publicKeyFile", Kind::Text, "A file that holds it, relative to the policy.");
+
+impl Section<'_> {
+    /// The key under either option. `check` says what it must be, if it is not that.
+    pub fn public_key(
+        &self,
+        check: impl FnOnce(&PublicKey) -> Result<(), &'static str>,
+    ) -> Option<Arc<PublicKey>> {
+        let option = self.one_of(&[&PUBLIC_KEY, &PUBLIC_KEY_FILE])?;
+        let text = self.text(option)?;
+        let parsed = self.loader.once(text, || {
+            let parse = |pem: &[u8]| PublicKey::from_pem(pem).map(Arc::new).map_err(String::from);
+            if option.name == PUBLIC_KEY.name {
+                parse(text.as_bytes())
+            } else {
+                parse(&self.loader.file(text)?)
+            }
+        });
+        let key = parsed.map_err(|cause| self.error(option, cause)).ok()?;
+        check(&key).map_err(|cause| self.error(option, cause)).ok()?;
+        Some(key)
+    }
+}
