@@ -9,7 +9,7 @@ use self::common::*;
 #[test]
 fn a_token_ends_in_the_second_that_its_vendor_says() {
     for protection in protections() {
-        let ends_before = ["cloudflare-waf", "cloudfront", "google-cdn"]
+        let ends_before = ["cloudflare-waf", "cloudfront", "google-cdn", "jwt"]
             .iter()
             .any(|name| protection.starts_with(name));
         for leeway in [0, 30] {

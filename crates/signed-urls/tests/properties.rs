@@ -66,6 +66,9 @@ proptest! {
     fn what_sign_makes_verifies_and_the_clean_url_keeps_every_other_byte(
         protection in protection(), path in path(), query in QUERY,
     ) {
+        // A claim is UTF-8, and its final `*` makes a prefix.
+        let fits_a_claim = percent_decode_str(&path).decode_utf8().is_ok_and(|path| !path.ends_with('*'));
+        prop_assume!(fits_a_claim || !protection.starts_with("jwt"));
         let (policy, target) = (policy_for(protection), path + &query);
         let request = request_for(&sign(&policy, protection, &target));
         let verdict = policy.judge(&request, NOW);

@@ -22,6 +22,7 @@ pub enum Kind {
     List,
     /// A list of keys, each with these options.
     Keys(&'static [Opt]),
+    /// A mapping with these options; with none, one of any names to texts.
     Section(&'static [Opt]),
     /// A word that says which other options its mapping takes.
     Tag,

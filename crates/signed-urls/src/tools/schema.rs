@@ -87,6 +87,7 @@ fn forms(kind: &Kind, inner: &str) -> Value {
         Kind::Tag => choice(&ALGORITHMS.iter().map(|spec| spec.name).collect::<Vec<_>>()),
         Kind::List => one_or_more(scalar),
         Kind::Keys(options) => one_or_more(object(&[options], inner)),
+        Kind::Section([]) => json!([{ "type": "object", "additionalProperties": scalar }]),
         Kind::Section(options) => json!([object(&[options], inner)]),
         Kind::Tagged => {
             json!([{ "$ref": format!("#/definitions/{inner}Protection") }, { "type": "null" }])
