@@ -8,6 +8,7 @@ use warnings;
 use Carp qw(croak);
 use Digest::SHA qw(hmac_sha1 hmac_sha256);
 use Exporter qw(import);
+use List::Util qw(min);
 
 use SignedUrls::Nginx;
 use SignedUrls::Sign;
@@ -72,11 +73,13 @@ sub rule {
 }
 
 # The request is the command's, and the rule is alone, unless the case brings its own request or rules.
+# "longest" is the most seconds that its links can last.
 sub ours {
     my ($name, $protection, %more) = @_;
     my $path = $more{path} // $PATH;
     my $sign = sub {
         my ($t, $expires) = @_;
+        $expires = min($expires, time + $more{longest}) if $more{longest};
         my @flags = (@{ $more{flags} // [] }, $name =~ /cloudfront/ ? ('--private-key', $t->dir . '/rsa.key') : ());
         my ($url, $cookie) = split /[\t\n]/, succeed($COMMAND, 'sign', '--config', $t->dir . '/policy.yaml', '--expires', $expires, @flags, "$BASE$path");
         $url =~ s/^\Q$BASE//;
@@ -122,7 +125,8 @@ our @OURS = (
         request => sub { ($PATH, cookie => session_cookie(prefix => "$BASE/videos/2026/season-01/ep-02/", expires => $_[1], secret => $SECRET)) }),
     ours('cloudfront cookie, repeated', $CLOUDFRONT, flags => [qw(--prefix /videos/2026/season-01/ep-02/)], respell => \&in_cookies),
     ours('cloudfront link, repeated',   $CLOUDFRONT),
-    (map { ours($_, $_) } qw(akamai alibaba bunny bunny-basic cloudflare-images edgecdnx fastly google-cdn)),
+    (map { ours($_, $_) } qw(akamai alibaba bunny bunny-basic cloudflare-images edgecdnx fastly google-cdn protectserve)),
+    ours('s3',             's3', longest => 604_800),
     ours('cloudflare-waf', 'cloudflare-waf, ttl: 3600'),
     ours('custom',         'custom, hash: hmac-sha256, template: $uri|$arg_e, signature: $arg_st, expires: $arg_e'),
     ours('secure-link',    'secure-link, template: $secure_link_expires$uri$secret'),

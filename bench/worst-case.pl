@@ -56,9 +56,13 @@ my @PROTECTIONS = (
     ['cloudfront RSA', '', '', map { map {"CloudFront-$_"} "Expires=$TIME", "Signature=B$_" . $B64->(340), 'Key-Pair-Id=k1' } 1 .. 8],
     ['cloudfront EC', '', '', map { map {"CloudFront-$_"} "Expires=$TIME", 'Key-Pair-Id=k1',
         'Signature=' . base64("\x30\x44" . ("\x02\x20" . chr(0x10 + $_) x 32) x 2) =~ tr{+=/}{\-_~}r } 1 .. 8],
+    ['custom, hash: hmac-sha512, signature: $arg_st, expires: $arg_e, template: "$base_url$request_uri$uri$remote_addr"', "e=$TIME&st=" . $HEX->(128), ''],
     ['edgecdnx', 'EX-UrlPrefix=YQ%3D=' . "&EX-Expires=$TIME&EX-KeyName=k1&EX-Sign=" . $HEX->(64), ''],
     ['fastly', "token=${TIME}_" . $HEX->(40), ''],
     ['google-cdn', "Expires=$TIME&KeyName=k1&Signature=" . $B64->(27), '', map {'Cloud-CDN-Cookie=URLPrefix=%41' . $B64->(1300) . ":Expires=$TIME:KeyName=k1:Signature=" . $B64->(27)} 1 .. 8],
+    ['protectserve', '', '/badurl=' . base64("$BASE/" . 'x' x 120) . ";dirmatch=true;expiretime=$TIME/" . $HEX->(64)],
+    ['s3', 'X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential=k1/20300101/r/s3/aws4_request&X-Amz-Date=20300101T000000Z&X-Amz-Expires=60'
+        . '&X-Amz-SignedHeaders=cookie;host&X-Amz-Signature=' . $HEX->(64), ''],
     ['secure-link, template: "$secure_link_expires$uri$arg_a$arg_b$secret"', 'md5=' . $B64->(22) . "&expires=$TIME", ''],
 );
 

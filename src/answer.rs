@@ -1,4 +1,4 @@
-//! What the module adds to an answer: a grant, a rate, or the whole of it.
+//! What the module adds to an answer: a grant, a rate, headers, or the whole of it.
 //!
 //! A verdict only says what the request has earned. It is handed over here, once nginx and the
 //! other modules have had their word.
@@ -18,6 +18,8 @@ pub struct Earned<'r> {
     /// The first verdict with a grant.
     grant: Cell<Option<&'r Verdict<'r>>>,
     rate: Cell<Option<u64>>,
+    /// The first verdict whose link sets headers.
+    headers: Cell<Option<&'r Verdict<'r>>>,
 }
 
 /// What the access modules have said.
@@ -55,6 +57,9 @@ impl<'r> Earned<'r> {
         if verdict.set_cookie().is_some() && self.grant.get().is_none() {
             self.grant.set(Some(verdict));
         }
+        if verdict.response_headers().next().is_some() && self.headers.get().is_none() {
+            self.headers.set(Some(verdict));
+        }
         if let Some(rate) = verdict.rate_limit() {
             let rate = rate.min(self.rate.get().unwrap_or(rate));
             self.rate.set(Some(rate));
@@ -66,6 +71,7 @@ impl<'r> Earned<'r> {
     /// A policy refuses. An error page may lead to another, which starts afresh.
     pub fn forfeit(&self) {
         self.grant.set(None);
+        self.headers.set(None);
         if self.access.get() != Access::Refused {
             self.access.set(Access::NotAsked);
         }
@@ -107,6 +113,10 @@ pub fn redirect(http: Http) -> Next {
 pub fn write_headers(http: Http) {
     let Some(state) = main_state(http) else { return };
     refusal::confirm(state);
+    // First, so that a grant's `Cache-Control` has the last word.
+    if let Some(verdict) = state.earned.headers.get() {
+        write_signed_headers(http, verdict, state.earned.access.get() == Access::Agreed);
+    }
     if let Some(verdict) = state.earned.grant() {
         if let Some(cookie) = verdict.set_cookie() {
             http.add_header("Set-Cookie", cookie);
@@ -122,6 +132,23 @@ pub fn write_headers(http: Http) {
     }
     if let Some(location) = http.moved_to().and_then(|moved| with_token(state, moved)) {
         http.set_header("Location", location);
+    }
+}
+
+fn write_signed_headers<'r>(http: Http<'r>, verdict: &Verdict<'r>, was_let_in: bool) {
+    let is_content = was_let_in && matches!(http.status(), 200 | 206);
+    for (name, value) in verdict.response_headers() {
+        match name {
+            // After a faulty `Range`, nginx sends a 416 with the headers of the 200.
+            _ if !is_content => http.withdraw_header(name, value),
+            "Content-Type" => http.set_content_type(value),
+            "Cache-Control" => {
+                http.set_header(name, value);
+                // It would tell of another lifetime. A signed one comes after this.
+                http.remove_header("Expires");
+            }
+            _ => http.set_header(name, value),
+        }
     }
 }
 

@@ -85,7 +85,7 @@ pub fn finish_access(http: Http) -> Next {
             if holder.mode() == Mode::On && !verdict.status().passes() =>
         {
             refusal::log_unless_overruled(state, holder, verdict);
-            http.refuse_unless_satisfied(verdict.deny_code())
+            http.refuse_unless_satisfied(refusal::prepare(state, verdict))
         }
         _ => Next::Decline,
     }
@@ -126,7 +126,7 @@ fn enforce<'r>(state: &'r State<'r>) -> Next {
                 return Next::Decline;
             }
             refusal::log(state, holder, verdict);
-            Next::Finish(verdict.deny_code())
+            Next::Finish(refusal::prepare(state, verdict))
         }
     }
 }

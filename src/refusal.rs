@@ -1,4 +1,4 @@
-//! The one log line for each refusal.
+//! The one log line for each refusal, and the redirect that some links ask for.
 
 use std::cell::Cell;
 
@@ -13,6 +13,17 @@ pub struct Log<'r> {
     pub written: Cell<Option<Mode>>,
     /// A refusal under `satisfy any`, which a later module may yet overrule.
     pending: Cell<Option<(&'r LocConf, &'r Verdict<'r>)>>,
+    /// The `Location` that a refusal has set, which must go if the answer is another.
+    redirect: Cell<Option<&'r [u8]>>,
+}
+
+/// The status to refuse with.
+#[cold]
+pub fn prepare<'r>(state: &State<'r>, verdict: &Verdict<'r>) -> u16 {
+    let Some(url) = verdict.refusal_redirect() else { return verdict.deny_code() };
+    state.http.set_location(url);
+    state.log.redirect.set(Some(url));
+    302
 }
 
 /// `holder` is the location that the policy comes from.
@@ -38,7 +49,7 @@ pub fn log(state: &State, holder: &LocConf, verdict: &Verdict) {
 pub fn log_unless_overruled<'r>(state: &State<'r>, holder: &'r LocConf, verdict: &'r Verdict<'r>) {
     match verdict.deny_code() {
         // nginx answers these by closing the connection, so there is no later chance.
-        408 | 444 | 499 => log(state, holder, verdict),
+        408 | 444 | 499 if verdict.refusal_redirect().is_none() => log(state, holder, verdict),
         _ => state.log.pending.set(Some((holder, verdict))),
     }
 }
@@ -46,11 +57,25 @@ pub fn log_unless_overruled<'r>(state: &State<'r>, holder: &'r LocConf, verdict:
 /// The request has been let in.
 pub fn overrule(state: &State) {
     state.log.pending.set(None);
+    settle_redirect(state);
 }
 
 /// The request is being answered, or led to an error page.
 pub fn confirm(state: &State) {
     if let Some((holder, verdict)) = state.log.pending.take() {
         log(state, holder, verdict);
+    }
+    settle_redirect(state);
+}
+
+fn settle_redirect(state: &State) {
+    let (http, Some(url)) = (state.http, state.log.redirect.get()) else { return };
+    if http.is_redirecting_to(url) {
+        // The same link may pass later, or for another client.
+        http.set_header("Cache-Control", b"no-store");
+        http.remove_header("Expires");
+    } else {
+        http.withdraw_header("Location", url);
+        state.log.redirect.set(None);
     }
 }

@@ -24,7 +24,7 @@ my %rules  = (
     date                => 'alibaba, type: b',
     'cloudflare-waf'    => 'cloudflare-waf, ttl: 7200',
     'secure-link'       => 'secure-link, template: $secure_link_expires$uri$host $secret',
-    map { $_ => $_ } qw(akamai alibaba bunny cloudflare cloudflare-images edgecdnx fastly google-cdn),
+    map { $_ => $_ } qw(akamai alibaba bunny cloudflare cloudflare-images edgecdnx fastly google-cdn protectserve s3),
 );
 $t->write('policy.yaml' => join "\n", 'default: { algorithm: allow }', 'exceptions:',
     '  - { path: /cloudfront/, algorithm: cloudfront, keys: [{ name: k1, publicKeyFile: rsa.pem }] }',
@@ -61,7 +61,8 @@ my %flags = (bound => [qw(--client-ip 127.0.0.1)], cloudfront => ['--private-key
 for my $rule (sort 'cloudfront', keys %rules) {
     is allocations(valid => signed($_, @{ $flags{$rule} // [] })), 0, "no allocation for $_" for "/$rule/a/b.ts", "/$rule/a//b%20c.ts?x=1";
 }
-is allocations(valid => signed("/$_/a/b.ts", '--prefix', "/$_/a/", @{ $flags{$_} // [] })), 0, "nor for a prefix under $_" for qw(akamai bunny cloudfront google-cdn);
+is allocations(valid => signed("/$_/a/b.ts", '--prefix', "/$_/a/", @{ $flags{$_} // [] })), 0, "nor for a prefix under $_" for qw(akamai bunny cloudfront google-cdn protectserve);
+is allocations(valid => signed('/s3/a.ts?response-content-type=a%2Fb', '--header', 'X-Amz-A: b'), headers => ['X-Amz-A: b']), 0, 'nor for signed headers, in and out';
 is allocations(open => '/other'), 0, 'nor for an open path';
 my @entry = signed('/edgecdnx/a/b.ts', qw(--prefix /edgecdnx/a/));
 is allocations(valid => '/edgecdnx/a/c.ts', cookie => cookie_of($t->request(@entry))), 0, 'nor for a session cookie';

@@ -13,6 +13,7 @@ use Test::More;
 
 use SignedUrls::Recipe;
 use SignedUrls::Nginx;
+use SignedUrls::S3;
 use SignedUrls::Sign;
 
 my $link    = cloudflare(path => '/v/main.m3u8');
@@ -28,6 +29,16 @@ my %checks = (
         is join(' ', @{ $t->request(cdn77_path(path => '/v/x', expires => time + $_->[0])) }{qw(body x-cache cache-control)}), "/v/x $_->[1] private", $_->[1]
             for [100, 'MISS'], [200, 'HIT'];
         is $t->body('/v/x'), 'status 403', 'the warm cache needs a link';
+    },
+    's3-cache' => sub {
+        my ($t) = @_;
+        my $key = 'a b+c//d';
+        my ($plain, $named, $forged, $upload) = map { presign($_->[0], { endpoint => $t->base, Key => $key, @$_[1 .. $#$_] }) }
+            ['boto3'], [js => ResponseContentDisposition => 'attachment'], [js => secret => 'wrong-secret'], [js => method => 'PUT'];
+        is join(' ', grep {defined} @{ $t->request(@{ $_->[0] }) }{qw(body cache-control x-cache content-disposition)}), "/media/a%20b%2Bc//d private $_->[1]", $_->[1]
+            for [$named, 'MISS attachment'], [$plain, 'HIT'];
+        is $t->body(@$_), 'status 403', 'the warm cache needs a link to read' for $forged, $upload, [$plain->[0] =~ s/\?.*//r];
+        is $t->body($plain->[0] =~ s/%2B/+/r), 'status 403', 'a bare + does not reach the bucket';
     },
     'behind-balancer' => sub {
         my ($t) = @_;

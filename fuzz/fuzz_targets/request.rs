@@ -31,7 +31,7 @@ fn start(protection: &str, carrier: &str) -> (Policy, Vec<Vec<u8>>) {
         with_key(protection),
         with_key("alibaba, signField: other"),
     ));
-    let link = sign(&policy, protection, "/v/a/main.m3u8?q=1");
+    let link = sign(&policy, protection, "/v/a/main.m3u8?q=1&response-content-type=a%2Fb");
     let for_prefix =
         Signing::until(EXPIRES).with_prefix("/v/a/").with_private_key(KEY_PAIR[0].as_bytes());
     let for_prefix = policy.sign(format!("{BASE}/v/a/main.m3u8"), &for_prefix.unwrap(), NOW);
@@ -81,6 +81,10 @@ fuzz_target!(|input: (u8, u8, Vec<Edit>)| {
         );
     }
     assert!(verdict.redirect().is_none_or(|location| location.starts_with(b"/su-grant-")));
+    for (_, value) in verdict.response_headers() {
+        assert!(verdict.status() == Status::Valid && value == b"a/b");
+    }
+    assert!(verdict.refusal_redirect().is_none(), "no link here signs a badurl");
     if let Some(removal) = policy.removal(&request) {
         assert_eq!(removal.served, served(verdict.uri()));
         assert_eq!(policy.judge_after(&request, &removal, NOW).status(), verdict.status());

@@ -18,6 +18,56 @@ impl<'r> Http<'r> {
         }
     }
 
+    pub fn status(self) -> usize {
+        // SAFETY: see `new`.
+        unsafe { (*self.raw()).headers_out.status }
+    }
+
+    /// Sets the `Location` for a 302 that a handler is about to return.
+    pub fn set_location(self, url: &'r [u8]) {
+        self.set_header("Location", url);
+        let header = self.response_headers("Location").next().unwrap_or_default();
+        // SAFETY: see `new`. It is one of the response's headers, which `msie_refresh` reads here.
+        unsafe { (*self.raw()).headers_out.location = header };
+    }
+
+    /// True when nginx is answering with its own 302 to `url`.
+    pub fn is_redirecting_to(self, url: &[u8]) -> bool {
+        // SAFETY: see `new`. `location` is null, or one of the response's headers.
+        unsafe {
+            let location = (*self.raw()).headers_out.location.as_ref();
+            (*self.raw()).err_status == NGX_HTTP_MOVED_TEMPORARILY as usize
+                && location.is_some_and(|header| bytes(header.value) == url)
+        }
+    }
+
+    /// Takes back a header that the module has set, unless another value has replaced it.
+    pub fn withdraw_header(self, name: &'static str, value: &[u8]) {
+        // SAFETY: the pointers are to the response's headers. HTTP/2 sends `location` whatever
+        // its hash is.
+        unsafe {
+            let location = &raw mut (*self.raw()).headers_out.location;
+            for header in self.response_headers(name).filter(|&it| bytes((*it).value) == value) {
+                (*header).hash = 0;
+                if *location == header {
+                    *location = std::ptr::null_mut();
+                }
+            }
+        }
+    }
+
+    /// nginx keeps the type apart from the other headers, and would add its `charset` to it.
+    pub fn set_content_type(self, value: &'r [u8]) {
+        self.remove_header("Content-Type");
+        let media_type = value.split(|&b| b == b';').next().unwrap_or_default().trim_ascii_end();
+        // SAFETY: see `new`. With no lower-case copy, `gzip_types` makes one of the new type.
+        unsafe {
+            let out = &mut (*self.raw()).headers_out;
+            (out.content_type, out.content_type_len) = (string(value), media_type.len());
+            (out.content_type_lowcase, out.charset) = (std::ptr::null_mut(), ngx_str_t::empty());
+        }
+    }
+
     /// Adds a header, unless the response has this very one: after a faulty `Range`, nginx runs
     /// its filters over the same headers again.
     pub fn add_header(self, name: &'static str, value: &'r [u8]) {

@@ -141,6 +141,20 @@ impl Algorithm for Akamai {
             cannot("a link cannot carry a header; add query or cookie to from")
         }
     }
+
+    fn may_sign(&self, _: &str) -> bool {
+        self.signs_query
+    }
+
+    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
+        // A token with an ACL signs no URL. Any of the tokens may be the one that passed.
+        let has_acl = |&sent: &&'a [u8]| {
+            [sent, view.decode(sent)].into_iter().flat_map(parse).any(|token| token.acl.is_some())
+        };
+        let is_signed =
+            self.signs_query && self.tokens(view).is_ok_and(|all| !all.iter().any(has_acl));
+        if is_signed { view.params.rest } else { b"" }
+    }
 }
 
 impl Akamai {

@@ -285,6 +285,14 @@ impl Algorithm for Alibaba {
             .any(|form| form.clock == Clock::Date || form.utc_offset != 0)
             .then_some(&UTC_OFFSET)
     }
+
+    fn may_sign(&self, _: &str) -> bool {
+        self.format.as_ref().is_some_and(|format| format.contains("[Q]") || format.contains("[E]"))
+    }
+
+    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
+        if self.may_sign("") { view.params.rest } else { b"" }
+    }
 }
 
 impl Alibaba {

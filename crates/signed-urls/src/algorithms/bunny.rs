@@ -10,7 +10,7 @@ use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
 use crate::token::params::REPEATED;
 use crate::wire::bytes::Buffer;
-use crate::wire::encoding::{form_decode, percent_decode, query_value};
+use crate::wire::encoding::{form_decode, percent_decode, percent_encode, query_value};
 use crate::wire::query::{is_named, join, name_and_value, pairs, value_of, without};
 
 pub static SPEC: Spec = Spec {
@@ -108,6 +108,24 @@ impl Algorithm for Bunny {
 
     fn is_path_token(&self, _: &dyn Request, segment: &[u8], _: &[u8]) -> bool {
         segment.starts_with(IN_PATH)
+    }
+
+    fn may_sign(&self, _: &str) -> bool {
+        true
+    }
+
+    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
+        let request = view.request;
+        let sent = join(request, in_path(view).unwrap_or_default(), view.url.query);
+        let mut params = Params(ArrayVec::new());
+        if params.read(request, pairs(sent), &self.names, percent_decode).is_err()
+            || params.ignores_others()
+        {
+            return b"";
+        }
+        // A `+` that was signed as a plus must not be read as a space.
+        let has_plus = sent.contains(&b'+') && self.check(view, &params).is_ok();
+        if has_plus { percent_encode(request, sent, |byte| byte != b'+') } else { sent }
     }
 }
 

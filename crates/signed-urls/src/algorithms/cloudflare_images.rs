@@ -96,6 +96,18 @@ impl Algorithm for CloudflareImages {
             order.key(&self.keys)?.sign(&message).hex()
         )))
     }
+
+    fn may_sign(&self, _: &str) -> bool {
+        self.takes_url
+    }
+
+    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
+        let is_over_url = || {
+            let [signature] = view.decoded_params()?;
+            self.verify_url(view, &Signature::from_hex(signature, Hash::Sha256)?)
+        };
+        if !self.takes_fields || is_over_url().is_ok() { view.params.rest } else { b"" }
+    }
 }
 
 impl CloudflareImages {

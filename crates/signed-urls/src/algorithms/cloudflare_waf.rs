@@ -68,4 +68,12 @@ impl Algorithm for CloudflareWaf {
             .sign(&format!("{}{issued}", order.signed_target(self.signs_query)));
         Ok(order.with_params(format_args!("{name}={issued}-{}", query_value(mac.base64()))))
     }
+
+    fn may_sign(&self, _: &str) -> bool {
+        self.signs_query
+    }
+
+    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
+        if self.signs_query { view.params.rest } else { b"" }
+    }
 }

@@ -136,6 +136,28 @@ impl Algorithm for CloudFront {
             key.name()
         )))
     }
+
+    fn may_sign(&self, _: &str) -> bool {
+        true
+    }
+
+    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
+        // A canned policy signs the query. A custom one does if its `Resource` spells it out.
+        let spells_query = |policy: &'a [u8]| {
+            let json = unescape(view.request, decode(view.request, view.decode(policy)).ok()?);
+            let policy: CustomPolicy = serde_json::from_slice(json).ok()?;
+            let resource = policy.statement.resource?.as_bytes();
+            let mark = find(resource, QUERY_MARK).or_else(|| find(resource, b'?'))?;
+            Some(split_around(resource, mark)?.1 == view.params.rest)
+        };
+        // Among cookies, any policy may be the one that passed.
+        let [.., mut policies, _] = view.cookies(&self.cookies);
+        if let Ok([.., policy, _]) = view.params.sent::<5>() {
+            policies = policy.into_iter().collect();
+        }
+        let is_signed = policies.into_iter().all(|policy| spells_query(policy) == Some(true));
+        if is_signed { view.params.rest } else { b"" }
+    }
 }
 
 impl CloudFront {

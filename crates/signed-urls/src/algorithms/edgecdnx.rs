@@ -119,4 +119,12 @@ impl Algorithm for EdgeCdnX {
         let signature = key.sign(&format!("{origin}{}{token}", order.open_target()));
         Ok(order.with_params(format_args!("{token}&{SIGN}={}", signature.hex())))
     }
+
+    fn may_sign(&self, _: &str) -> bool {
+        true
+    }
+
+    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
+        view.params.rest
+    }
 }

@@ -52,4 +52,12 @@ impl Algorithm for Fastly {
             .sign(&format!("{}{expiry}", order.signed_target(self.signs_query)));
         Ok(order.with_params(format_args!("{name}={expiry}_{}", mac.hex())))
     }
+
+    fn may_sign(&self, _: &str) -> bool {
+        self.signs_query
+    }
+
+    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
+        if self.signs_query { view.params.rest } else { b"" }
+    }
 }

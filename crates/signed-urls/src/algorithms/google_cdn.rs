@@ -80,6 +80,19 @@ impl Algorithm for GoogleCdn {
             key.sign(&(url + &token)).base64_url()
         )))
     }
+
+    fn may_sign(&self, _: &str) -> bool {
+        true
+    }
+
+    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
+        // Beside a cookie, the request may have passed although its link did not.
+        let [cookies] = view.cookies(&self.cookie);
+        let is_signed = self.in_query(view).is_ok_and(|token| {
+            token.prefix.is_none() && (cookies.is_empty() || self.check(view, &token).is_ok())
+        });
+        if is_signed { view.params.rest } else { b"" }
+    }
 }
 
 impl GoogleCdn {

@@ -14,11 +14,14 @@ mod edgecdnx;
 mod fastly;
 mod fixed;
 mod google_cdn;
+mod protectserve;
+mod s3;
 mod searchbots;
 mod secure_link;
 
 pub use self::fixed::{ALLOW, allow};
 use self::prelude::*;
+pub use self::s3::{ABSENT_HEADER, VERSION_2};
 use crate::token::algorithm::{BIND_CLIENT_IP, PathShape};
 use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
 
@@ -38,6 +41,8 @@ pub static ALGORITHMS: &[&Spec] = &[
     &edgecdnx::SPEC,
     &fastly::SPEC,
     &google_cdn::SPEC,
+    &protectserve::SPEC,
+    &s3::SPEC,
     &searchbots::SPEC,
     &secure_link::SPEC,
 ];

@@ -124,6 +124,7 @@ pub fn open_default() -> Rule {
             spec: &algorithms::ALLOW,
             algorithm: algorithms::allow(),
             session: None,
+            response_headers: None,
             methods: Methods::ANY,
             max_ttl: None,
             leeway: 0,

@@ -6,6 +6,7 @@ use crate::document::section::Section;
 use crate::document::tree::Value;
 use crate::policy::Protection;
 use crate::policy::limits::{MAX_TTL, METHODS, Methods};
+use crate::policy::response_headers::{RESPONSE_HEADERS, ResponseHeaders};
 use crate::session::options::{SESSION, read_session};
 use crate::token::algorithm::Spec;
 
@@ -27,7 +28,8 @@ const LEEWAY: Opt = Opt::new(
 );
 
 /// What every protection takes beside its algorithm's options.
-pub const COMMON: &[Opt] = &[FALLBACK, METHODS, MAX_TTL, DENY_CODE, REWRITE_PATH, LEEWAY, SESSION];
+pub const COMMON: &[Opt] =
+    &[FALLBACK, METHODS, MAX_TTL, DENY_CODE, REWRITE_PATH, LEEWAY, SESSION, RESPONSE_HEADERS];
 
 /// A rule's protection, its fallbacks and its `denyCode`.
 pub type Chain = (Protection, Box<[Protection]>, u16);
@@ -94,6 +96,7 @@ pub fn read_protection(
     Some(Protection {
         methods,
         max_ttl: section.number(&MAX_TTL).filter(|_| has_links),
+        response_headers: ResponseHeaders::read(section, algorithm.as_deref(), spec.name == "s3"),
         spec,
         algorithm: algorithm?,
         session,

@@ -104,6 +104,7 @@ impl<'a> Route<'a> {
             rule: &self.rule.label,
             link,
             rate,
+            headers: if let Decision::Valid(proof, _) = decision { proof.headers } else { b"" },
             answer,
             uri,
             forward,

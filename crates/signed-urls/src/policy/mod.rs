@@ -5,6 +5,7 @@ pub mod index;
 mod judge;
 pub mod limits;
 pub mod protection;
+pub mod response_headers;
 pub mod route;
 pub mod selector;
 mod trie;
@@ -55,7 +56,11 @@ impl Policy {
     }
 
     /// Adds a rule after the others.
-    pub(crate) fn push(&mut self, rule: Rule) {
+    pub(crate) fn push(&mut self, mut rule: Rule) {
+        let directory = rule.directory().to_vec();
+        for protection in std::iter::once(&mut rule.first).chain(&mut rule.fallbacks) {
+            protection.algorithm.place_under(&directory);
+        }
         self.index.add(self.rules.len(), &rule.selector);
         self.token_places.add(&rule);
         self.rules.push(rule);
@@ -90,11 +95,15 @@ impl Policy {
         &self.variables
     }
 
-    /// True when a verdict may bring a grant, or be a preflight.
+    /// True when a verdict may bring a grant or headers, or be a preflight.
     #[doc(hidden)]
     pub fn has_answers(&self) -> bool {
         let mut protections = self.rules.iter().chain([&self.default]).flat_map(Rule::chain);
-        protections.any(|one| one.session.is_some() || one.methods.allow_only_asking())
+        protections.any(|one| {
+            one.session.is_some()
+                || one.response_headers.is_some()
+                || one.methods.allow_only_asking()
+        })
     }
 }
 

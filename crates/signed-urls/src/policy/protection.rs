@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::limits::{Methods, check_ttl};
+use super::response_headers::ResponseHeaders;
 use crate::document::tree::NodeId;
 use crate::session::{Answer, Session};
 use crate::token::algorithm::{Algorithm, Spec};
@@ -18,6 +19,7 @@ pub struct Protection {
     pub max_ttl: Option<u64>,
     pub leeway: u32,
     pub rewrite_path: bool,
+    pub response_headers: Option<Box<ResponseHeaders>>,
     /// Where it stands in the document, for explanations.
     pub source: NodeId,
     /// Where its algorithm's secrets are among all that the loader has read.
@@ -38,6 +40,10 @@ impl Protection {
     pub fn decide<'a>(&'a self, view: &View<'a>) -> Decision<'a> {
         let link =
             self.algorithm.verify(view).and_then(|proof| check_ttl(proof, view, self.max_ttl));
+        let link = match (&self.response_headers, link) {
+            (Some(headers), Ok(proof)) => headers.take(&*self.algorithm, view, proof),
+            (_, link) => link,
+        };
         let passed = match &self.session {
             Some(session) => session.continue_or_start(view, link),
             None => link.map(|proof| (proof, Answer::default())),

@@ -10,14 +10,14 @@ use crate::wire::request::Request;
 use crate::wire::status::Why;
 use crate::wire::url::{Url, merge_slashes};
 
-/// The most segments that a path token has.
-const MOST_SEGMENTS: usize = 2;
+/// The numbers of segments that a path token may have, in the order tried.
+const SEGMENTS: [usize; 3] = [1, 2, PathShape::UP_TO_HASH];
 
 /// Where some rule expects a token: under each directory and for each number of segments, the
 /// length of the shortest. Most folder names are shorter, and so cost no search for a rule.
 #[derive(Default)]
 pub struct TokenPlaces {
-    shortest: Option<Trie<[Option<usize>; MOST_SEGMENTS]>>,
+    shortest: Option<Trie<[Option<usize>; SEGMENTS.len()]>>,
     /// Some session's carrier is the path.
     has_grants: bool,
 }
@@ -78,7 +78,9 @@ impl TokenPlaces {
             for shape in
                 protection.algorithm.path_shape().into_iter().chain(grant.map(|_| session::SHAPE))
             {
-                self.expect(b"", shape);
+                if shape.segments != PathShape::UP_TO_HASH {
+                    self.expect(b"", shape);
+                }
                 if shape.after_rule_path {
                     self.expect(rule.directory(), shape);
                 }
@@ -88,7 +90,9 @@ impl TokenPlaces {
 
     fn expect(&mut self, directory: &[u8], shape: PathShape) {
         let lengths = self.shortest.get_or_insert_default().entry(&[directory, b"/"].concat());
-        if let Some(shortest) = lengths.get_mut(shape.segments - 1) {
+        if let Some((shortest, _)) =
+            lengths.iter_mut().zip(SEGMENTS).find(|it| it.1 == shape.segments)
+        {
             *shortest = Some(shape.shortest.min(shortest.unwrap_or(usize::MAX)));
         }
     }
@@ -141,7 +145,7 @@ impl Policy {
     fn claim<'a>(&'a self, request: &'a dyn Request, sent: &Url<'a>) -> Option<Route<'a>> {
         self.token_places.shortest.as_ref()?.prefixes(sent.served).find_map(|(lengths, len)| {
             let directory = split_at(sent.served, len - 1).0;
-            (1..).zip(lengths).find_map(|(segments, shortest)| {
+            SEGMENTS.iter().zip(lengths).find_map(|(&segments, shortest)| {
                 self.claim_at(request, sent, directory, segments, (*shortest)?)
             })
         })
@@ -159,14 +163,20 @@ impl Policy {
             return None;
         };
         let after_slash = |from: usize, _| Some(from + find(rest.get(from..)?, b'/')? + 1);
-        let (text, tail) = split_at(rest, (0..segments).try_fold(0, after_slash)? - 1);
+        let is_up_to_hash = segments == PathShape::UP_TO_HASH;
+        let end = if is_up_to_hash {
+            end_of_hash(rest)?
+        } else {
+            (0..segments).try_fold(0, after_slash)? - 1
+        };
+        let (text, tail) = split_at(rest, end);
         if text.len() < shortest {
             return None;
         }
         let path = if head.is_empty() { tail } else { concat(request, &[head, tail]) };
         let (url, None) = Url::new(request, path, sent.query) else { return None };
         let rule = self.rule_for(request, url.served);
-        if !directory.is_empty() && directory != rule.directory() {
+        if (is_up_to_hash || !directory.is_empty()) && directory != rule.directory() {
             return None;
         }
         let token = PathToken { text, at: head.len() };
@@ -184,6 +194,16 @@ impl Policy {
             has_tokens: true,
         })
     }
+}
+
+/// Where the first segment of 64 hex digits ends in `path`, if a `/` follows it.
+#[cold]
+fn end_of_hash(path: &[u8]) -> Option<usize> {
+    let mut start = 0;
+    memchr::memchr_iter(b'/', path).find(|&end| {
+        let segment = path.get(std::mem::replace(&mut start, end + 1)..end).unwrap_or_default();
+        segment.len() == 64 && segment.iter().all(u8::is_ascii_hexdigit)
+    })
 }
 
 impl Rule {

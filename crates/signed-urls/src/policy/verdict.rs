@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::clean::Forward;
+use super::response_headers;
 use crate::session::Answer;
 use crate::token::proof::Link;
 use crate::wire::status::Status;
@@ -20,6 +21,7 @@ pub struct Verdict<'a> {
     pub(crate) uri: &'a [u8],
     pub(crate) answer: Answer<'a>,
     pub(crate) rate: Option<u32>,
+    pub(crate) headers: &'a [u8],
     pub(crate) forward: Forward<'a>,
 }
 
@@ -80,6 +82,18 @@ impl<'a> Verdict<'a> {
     pub fn cache_control(&self) -> Option<&'static str> {
         let value = if self.answer.redirect.is_some() { "no-store" } else { "private, no-cache" };
         self.answer.starts_session.then_some(value)
+    }
+
+    /// The headers that a valid link sets on a 200 or a 206, in place of any others of their
+    /// names. No value holds a control byte.
+    pub fn response_headers(&self) -> impl Iterator<Item = (&'static str, &'a [u8])> + use<'a> {
+        response_headers::unpack(self.headers)
+    }
+
+    /// The absolute `Location` for a refused link whose signature is right, if it names one. It
+    /// goes with a 302 that no cache may keep, in place of [`Verdict::deny_code`].
+    pub fn refusal_redirect(&self) -> Option<&'a [u8]> {
+        self.link.on_refusal.filter(|_| !self.status.passes())
     }
 
     /// True for an `OPTIONS` request that is open although its content is not. It must be

@@ -38,11 +38,18 @@ pub enum Sessions {
 /// Where a token stands in the path.
 #[derive(Clone, Copy)]
 pub struct PathShape {
+    /// 1, 2 or [`PathShape::UP_TO_HASH`].
     pub segments: usize,
     /// No token has fewer bytes.
     pub shortest: usize,
     /// It may also stand after the rule's `path`, which it then does not sign.
     pub after_rule_path: bool,
+}
+
+impl PathShape {
+    /// Any number of segments, and then the first one of 64 hex digits. Such a token stands after
+    /// the rule's `path`, and nowhere else.
+    pub const UP_TO_HASH: usize = usize::MAX;
 }
 
 pub trait Algorithm: Send + Sync {
@@ -80,6 +87,21 @@ pub trait Algorithm: Send + Sync {
     /// True when `segments` look like a token. Whether it verifies plays no part.
     fn is_path_token(&self, _request: &dyn Request, _segments: &[u8], _query: &[u8]) -> bool {
         false
+    }
+
+    /// Tells it its rule's `path`, decoded and without a final `/`, unless that is the default's.
+    fn place_under(&mut self, _directory: &[u8]) {}
+
+    /// False when no link can sign the query parameter `name`. It is known at load.
+    fn may_sign(&self, _name: &str) -> bool {
+        false
+    }
+
+    /// The parameters that the link signs, as a query for
+    /// [`signed_value`](super::params::signed_value). Ask only once [`Algorithm::verify`] has
+    /// passed this very view: a request that a grant lets in has none.
+    fn signed_query<'a>(&'a self, _view: &View<'a>) -> &'a [u8] {
+        b""
     }
 
     /// The option that gives the signer's time zone, if its times depend on one.

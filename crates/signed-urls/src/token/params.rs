@@ -1,7 +1,7 @@
 //! An algorithm's parameters in a query. They are found once, for its check and for the clean URL.
 
-use crate::wire::encoding::percent_decode;
-use crate::wire::query::{Name, pairs, value_of, without};
+use crate::wire::encoding::{form_decode, percent_decode};
+use crate::wire::query::{Name, name_and_value, pairs, value_of, without};
 use crate::wire::request::Request;
 use crate::wire::status::{NO_TOKEN, Outcome, Why, malformed};
 
@@ -70,5 +70,21 @@ impl<'a> Params<'a> {
     #[inline(always)]
     pub fn decoded<const N: usize>(&self, request: &'a dyn Request) -> Outcome<[&'a [u8]; N]> {
         Ok(self.sent()?.map(|value| percent_decode(request, value.unwrap_or_default())))
+    }
+}
+
+/// The value of `name` in what [`signed_query`](super::algorithm::Algorithm::signed_query) gave,
+/// decoded as a form's. Some formats sign names decoded, or repeats in any order, so a client
+/// could otherwise hide a parameter or choose between two.
+pub fn signed_value<'a>(
+    request: &'a dyn Request,
+    signed_query: &'a [u8],
+    name: &str,
+) -> Outcome<Option<&'a [u8]>> {
+    let params = pairs(signed_query).map(name_and_value);
+    let mut named = params.filter(|(sent, _)| percent_decode(request, sent) == name.as_bytes());
+    match (named.next(), named.next()) {
+        (only, None) => Ok(only.map(|(_, value)| form_decode(request, value))),
+        _ => Err(malformed!("a signed parameter is given twice")),
     }
 }

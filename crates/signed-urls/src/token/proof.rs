@@ -22,6 +22,8 @@ pub struct Proof<'a> {
     pub earns: Earns<'a>,
     /// The application's query, where that is not just what the token leaves of the client's.
     pub query: Option<&'a [u8]>,
+    /// The values of the headers that the link sets on the answer, a line for each.
+    pub headers: &'a [u8],
 }
 
 /// What is known of a link once its signature is right, whether it passes or not.
@@ -29,6 +31,8 @@ pub struct Proof<'a> {
 pub struct Link<'a> {
     pub key: Option<&'a str>,
     pub expires: Option<u64>,
+    /// The URL to which the link sends a client that is refused.
+    pub on_refusal: Option<&'a [u8]>,
 }
 
 /// The limits that a session inherits.
@@ -97,7 +101,7 @@ impl<'a> Refusal<'a> {
 impl<'a> Proof<'a> {
     /// The signature is right under the key of this name.
     pub fn signed_by(key: Option<&'a str>) -> Self {
-        Self { link: Link { key, expires: None }, ..Self::default() }
+        Self { link: Link { key, ..Link::default() }, ..Self::default() }
     }
 
     pub fn refuse(&self, why: Why) -> Refusal<'a> {

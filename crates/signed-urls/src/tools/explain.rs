@@ -126,7 +126,12 @@ fn describe_grant(verdict: &Verdict, now: u64, lines: &mut Vec<(&'static str, St
     if verdict.redirect().is_some() {
         lines.push(("session", "the answer redirects to a path with a grant".into()));
     }
-    if !verdict.status().passes() {
+    for (name, value) in verdict.response_headers() {
+        lines.push(("header", format!("{name}: {}", printable(value))));
+    }
+    if let Some(location) = verdict.refusal_redirect() {
+        lines.push(("nginx answers", format!("302, to {}", printable(location))));
+    } else if !verdict.status().passes() {
         lines.push(("nginx answers", verdict.deny_code.to_string()));
     }
 }

@@ -6,7 +6,7 @@ use zeroize::Zeroizing;
 
 use super::repairs;
 use super::url_request::{UrlRequest, advice_on_variables};
-use crate::algorithms::ALGORITHMS;
+use crate::algorithms::{ABSENT_HEADER, ALGORITHMS, VERSION_2};
 use crate::crypto::signature::SecretBytes;
 use crate::document::loader::Tweak;
 use crate::document::options::Kind;
@@ -53,6 +53,15 @@ impl Detective<'_> {
         if verdict.reason() == MILLISECONDS.reason {
             return Some("the signer wrote milliseconds; divide its time by 1000".into());
         }
+        if verdict.reason() == VERSION_2.reason {
+            let advice = "switch the SDK to Version 4: in boto3, give the client \
+                config=Config(signature_version=\"s3v4\"); in version 2 of the JavaScript SDK, \
+                signatureVersion: \"v4\"";
+            return Some(advice.into());
+        }
+        if verdict.reason() == ABSENT_HEADER.reason {
+            return Some("the client must send each of X-Amz-SignedHeaders; give --header".into());
+        }
         if verdict.reason() == UNREADABLE.reason {
             return Some(advice_on_variables(self.policy, self.request));
         }
@@ -79,6 +88,7 @@ impl Detective<'_> {
                 self.line_end(suspect)
                     .or_else(|| self.quotes(suspect))
                     .or_else(|| self.public_url(suspect, Status::is_signed))
+                    .or_else(|| self.other_method(suspect))
                     .or_else(|| self.other_option(suspect, suspect.protection.spec))
                     .or_else(|| self.other_secret(suspect))
                     .or_else(|| self.other_algorithm(suspect))
@@ -140,6 +150,19 @@ impl Detective<'_> {
         Some(format!(
             "it was signed with another rule's key, or another key: the one on line {line}"
         ))
+    }
+
+    fn other_method(&self, suspect: Suspect) -> Option<String> {
+        let holds = |request: &dyn Request| {
+            self.status(suspect, suspect.protection.spec, Tweak::default(), request)
+                .is_some_and(Status::is_signed)
+        };
+        let with =
+            |method| self.moved(self.request.base_url(), self.request.target()).with_method(method);
+        let method =
+            ["GET", "HEAD", "PUT", "POST", "DELETE"].into_iter().find(|&it| holds(&with(it)))?;
+        (!holds(self.request))
+            .then(|| format!("it was signed for {method}, and is no link for another method"))
     }
 
     /// Tries every value of each choice and flag of `spec`.

@@ -1,0 +1,176 @@
+//! CacheFly's ProtectServe: `RULES/HASH/FILE` after the rule's `path`, where HASH is the hex
+//! HMAC-SHA256 of RULES + FILE.
+//!
+//! Nothing stands between the two, so each value has one strict form: a looser one would let a
+//! client move bytes from the file's name into the last rule.
+
+use std::net::IpAddr;
+
+use ::base64::engine::general_purpose::STANDARD;
+
+use super::PathShape;
+use super::prelude::*;
+use crate::token::keys::BAD_SIGNATURE;
+use crate::token::signing::cannot;
+use crate::wire::base64::decode_with;
+use crate::wire::bytes::{rsplit_once, split, split_at, split_once};
+use crate::wire::encoding::percent_decode;
+use crate::wire::origin::Origin;
+use crate::wire::url::{Url, directory, spellings, split_origin};
+
+pub static SPEC: Spec =
+    Spec { name: "protectserve", keys: SECRETS, options: &[], sessions: Sessions::Optional, load };
+
+/// How far below the rule's `path` a signed directory may be, unless it is the file's own.
+const DEEPEST_ANCESTOR: usize = 32;
+
+struct ProtectServe {
+    keys: Keys<Mac>,
+    /// The rule's `path`, decoded and without a final `/`.
+    directory: Box<[u8]>,
+}
+
+struct Rules<'a> {
+    expires: u64,
+    ip: Option<&'a [u8]>,
+    is_for_directory: bool,
+    bad_url: Option<&'a [u8]>,
+}
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    Some(Box::new(ProtectServe { keys: section.secrets(Mac::sha256)?, directory: Box::default() }))
+}
+
+impl Algorithm for ProtectServe {
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        let token = view.path_token.filter(|token| token.at == view.url.sent_len(&self.directory));
+        let token = token.ok_or(NO_TOKEN)?;
+        let (signed, hash) = split_token(view.request, token.text).ok_or(NO_TOKEN)?;
+        let hash = Signature::from_hex(hash, Hash::Sha256)?;
+        let rules = read_rules(view.request, signed)?;
+        let sent = split_at(view.url.path, token.at + 1).1;
+        let decoded = view.decode(sent);
+        check_file(decoded)?;
+
+        let verify = |scope| self.keys.verify(view, &[Text(signed), Text(scope)], &hash);
+        let mut proof = any(spellings(sent, decoded), |file| match rules.is_for_directory {
+            true => any(directories(file), verify).map_err(|_| BAD_SIGNATURE.into()),
+            false => verify(file),
+        })?;
+        proof.link.on_refusal = rules.bad_url;
+        proof.valid_through(view, rules.expires)?.client_in(view, rules.ip)
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        let at = Url::new(order.request, order.path.as_bytes(), b"").0.sent_len(&self.directory);
+        let Some((head, file)) = (order.path.split_at_checked(at))
+            .and_then(|(head, tail)| Some((head, tail.strip_prefix('/')?)))
+        else {
+            return cannot(
+                "the token stands after the rule's path, so that must be a whole folder",
+            );
+        };
+        check_file(percent_decode(order.request, file.as_bytes()))?;
+        let mut rules = order.client_ip().map(|ip| format!("ip={ip};")).unwrap_or_default();
+        let mut scope = file;
+        if let Some(prefix) = order.prefix()? {
+            let below = prefix.get(at + 1..).filter(|below| below.ends_with('/'));
+            let Some(below) = below else {
+                return cannot(
+                    "its prefix must be a folder below the rule's path, with its last /",
+                );
+            };
+            (rules, scope) = (rules + "dirmatch=true;", below);
+        }
+        // Last, since it has a fixed length and no link can do without it.
+        rules += &format!("expiretime={}", order.expires);
+        let hash = order.key(&self.keys)?.sign(&format!("{rules}{scope}")).hex();
+        Ok(order.url_with(&format!("{head}/{rules}/{hash}/{file}"), "").into())
+    }
+
+    fn path_shape(&self) -> Option<PathShape> {
+        Some(PathShape { segments: PathShape::UP_TO_HASH, shortest: 64, after_rule_path: true })
+    }
+
+    fn is_path_token(&self, request: &dyn Request, segments: &[u8], _: &[u8]) -> bool {
+        split_token(request, segments).is_some()
+    }
+
+    fn place_under(&mut self, directory: &[u8]) {
+        self.directory = directory.into();
+    }
+}
+
+/// RULES, decoded, and HASH, if the first starts as a rule does.
+fn split_token<'a>(request: &'a dyn Request, text: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
+    let (rules, hash) = rsplit_once(text, b'/')?;
+    let rules = percent_decode(request, rules);
+    let (name, _) = split_once(rules, b'=')?;
+    (!name.is_empty() && name.iter().all(u8::is_ascii_alphabetic)).then_some((rules, hash))
+}
+
+fn read_rules<'a>(request: &'a dyn Request, text: &'a [u8]) -> Outcome<Rules<'a>> {
+    const NAMES: [&[u8]; 5] = [b"expiretime", b"ip", b"dirmatch", b"badurl", b"sp"];
+    let mut values = [None; NAMES.len()];
+    let mut last: &[u8] = b"";
+    for rule in split(text, b';') {
+        let (name, value) = split_once(rule, b'=').ok_or(malformed!("a rule is not name=value"))?;
+        let slot = NAMES.iter().zip(&mut values).find(|(known, _)| **known == name);
+        let (_, slot) =
+            slot.ok_or(malformed!("a rule is not expiretime, ip, dirmatch, badurl or sp"))?;
+        if slot.replace(value).is_some() {
+            return Err(malformed!("a rule is given twice"));
+        }
+        last = name;
+    }
+    let [expiry, ip, dirmatch, bad_url, sp] = values;
+    let is_address = |ip| str::from_utf8(ip).is_ok_and(|ip| ip.parse::<IpAddr>().is_ok());
+    if !ip.is_none_or(is_address) {
+        return Err(malformed!("ip is not an address"));
+    }
+    if dirmatch.is_some_and(|value| value != b"true") {
+        return Err(malformed!("dirmatch is not true"));
+    }
+    // Or `sp=1` for the folder `123/` would pass as `sp=11` for `23/`.
+    if sp.is_some_and(|sp| time::digits(sp).is_none() || last == b"sp" && sp.len() > 1) {
+        return Err(malformed!("sp is not digits, or is the last rule and has more than one"));
+    }
+    let read_url = |text| {
+        (decode_with(request, &STANDARD, text).filter(|url| is_web_url(url)))
+            .ok_or(malformed!("badurl is not padded base64 of an http or https URL"))
+    };
+    Ok(Rules {
+        expires: time::ten_digits(expiry.unwrap_or_default())?,
+        ip,
+        is_for_directory: dirmatch.is_some(),
+        bad_url: bad_url.map(read_url).transpose()?,
+    })
+}
+
+/// It goes into a `Location` header as it is.
+fn is_web_url(url: &[u8]) -> bool {
+    let before_fragment = split_once(url, b'#').map_or(url, |(head, _)| head);
+    let origin = split_origin(before_fragment).and_then(|(origin, _)| Origin::parse(origin));
+    let is_web = |scheme: &[u8]| {
+        scheme.eq_ignore_ascii_case(b"http") || scheme.eq_ignore_ascii_case(b"https")
+    };
+    origin.is_some_and(|origin| is_web(origin.scheme)) && url.iter().all(u8::is_ascii_graphic)
+}
+
+/// These are what is left when a whole name has moved into the rules, or a rule out of them.
+fn check_file(decoded: &[u8]) -> Outcome {
+    match decoded {
+        [] | [b'/' | b';', ..] => {
+            Err(malformed!("the path after the hash is empty, or starts with / or ;"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The directories above `file`, each with its last `/`. Its own goes first, as the likeliest.
+fn directories(file: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let own = directory(file);
+    let above = memchr::memchr_iter(b'/', own).take(DEEPEST_ANCESTOR);
+    let above = above.map(|at| split_at(own, at + 1).0).filter(|it| it.len() < own.len());
+    Some(own).filter(|own| !own.is_empty()).into_iter().chain(above)
+}

@@ -1,0 +1,216 @@
+//! Amazon S3's presigned URLs: AWS Signature Version 4 in the query.
+
+mod canonical;
+mod day_keys;
+
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
+
+pub use self::canonical::ABSENT_HEADER;
+use self::canonical::Canonical;
+use super::prelude::*;
+use crate::crypto::signature::Part;
+use crate::document::section::{WIRE_NAME, is_wire_name};
+use crate::token::keys::BAD_SIGNATURE;
+use crate::token::secrets::NAMED_KEYS;
+use crate::token::signing::cannot;
+use crate::wire::bytes::{split_at, split_once};
+use crate::wire::encoding::{percent_decode, query_value};
+use crate::wire::query::{has, join};
+use crate::wire::status::Why;
+
+pub static SPEC: Spec = Spec {
+    name: "s3",
+    keys: &[NAMED_KEYS],
+    options: &[REGION],
+    sessions: Sessions::Optional,
+    load,
+};
+
+const REGION: Opt =
+    Opt::new("region", Kind::Name, "The only region that links may name. Default: any.");
+
+pub const VERSION_2: Why = malformed!("the link has AWS Signature Version 2, not 4");
+
+const SIGNATURE: &str = "X-Amz-Signature";
+const SCHEME: &str = "AWS4-HMAC-SHA256";
+const SCOPE_END: &str = "/s3/aws4_request";
+const WEEK: u64 = 604_800;
+/// How far S3 lets a signer's clock be ahead.
+const MOST_AHEAD: u64 = 900;
+
+struct S3 {
+    keys: Keys<day_keys::Secret>,
+    region: Option<Box<str>>,
+    names: [Name; 10],
+    /// Such a link never passes, but it may open the bucket itself, so it is kept out of logs.
+    version_2_names: [Name; 4],
+    sha256: KeyedHash,
+}
+
+/// `KEY/DAY/REGION/s3/aws4_request`
+struct Credential<'a> {
+    key_name: &'a [u8],
+    /// `DAY/REGION`
+    label: &'a [u8],
+    day: &'a [u8],
+    region: &'a [u8],
+}
+
+fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
+    let region = section.text(&REGION);
+    if region.is_some_and(|region| !is_wire_name(region)) {
+        section.error(&REGION, WIRE_NAME);
+    }
+    Some(Box::new(S3 {
+        keys: section.named_secrets(day_keys::Secret::new)?,
+        region: region.map(Into::into),
+        names: names([
+            SIGNATURE,
+            "X-Amz-Algorithm",
+            "X-Amz-Credential",
+            "X-Amz-Date",
+            "X-Amz-Expires",
+            "X-Amz-SignedHeaders",
+            "X-Amz-*",
+            "x-amz-*",
+            "x-id",
+            "response-*",
+        ]),
+        version_2_names: names(["AWSAccessKeyId", "Signature", "Expires", "x-amz-*"]),
+        sha256: KeyedHash::new(Hash::Sha256, b""),
+    }))
+}
+
+impl Algorithm for S3 {
+    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        if view.params.names.len() == self.version_2_names.len() {
+            return Err(VERSION_2.into());
+        }
+        let [signature, scheme, credential, date, lifetime, headers] = view.decoded_params()?;
+        if scheme != SCHEME.as_bytes() {
+            return Err(malformed!("X-Amz-Algorithm is not AWS4-HMAC-SHA256").into());
+        }
+        let issued =
+            read_date(date).ok_or(malformed!("X-Amz-Date is not a date as 20300101T000000Z"))?;
+        let lifetime = time::digits(lifetime).filter(|seconds| (1..=WEEK).contains(seconds));
+        let lifetime = lifetime.ok_or(malformed!("X-Amz-Expires is not from 1 to 604800"))?;
+        let Credential { key_name, label, day, region } = read_credential(credential)
+            .ok_or(malformed!("X-Amz-Credential is not KEY/DAY/REGION/s3/aws4_request"))?;
+        if day != split_at(date, 8).0 {
+            return Err(malformed!("X-Amz-Credential and X-Amz-Date name different days").into());
+        }
+        let signature = Signature::from_hex(signature, Hash::Sha256)?;
+        let (key, origin) = (self.keys.named(key_name)?, view.origin()?);
+        let canonical =
+            Canonical::new(view.request, view.url.decoded, view.url.query, headers, &self.names)?;
+
+        let known = key.material.recall(label);
+        let is_new = known.is_none();
+        let day_key = known.unwrap_or_else(|| key.material.derive(day, region));
+        let proof = view.signed_at(&origin, |origin| {
+            let request = canonical.at(host_of(origin));
+            view.meter.about_to_hash(&request)?;
+            match day_key.made(&signature, &message(date, label, &self.digest(&request))) {
+                true => Ok(key.proof()),
+                false => Err(BAD_SIGNATURE.into()),
+            }
+        })?;
+        let proof = proof
+            .valid_through(view, issued + lifetime)?
+            .valid_from(view, Some(issued.saturating_sub(MOST_AHEAD)))?
+            .require(
+                self.region.as_ref().is_none_or(|only| only.as_bytes() == region),
+                refusal!(OutOfScope, "the link is for another region than the policy's"),
+            )?;
+        // Only now, so that no forged or old link can push out a key that is in use.
+        if is_new {
+            key.material.remember(label, day_key);
+        }
+        Ok(proof)
+    }
+
+    fn params(&self) -> &[Name] {
+        &self.names
+    }
+
+    fn params_for(&self, _: &dyn Request, query: &[u8]) -> &[Name] {
+        let is_version_2 = has(query, "AWSAccessKeyId") && !has(query, SIGNATURE);
+        if is_version_2 { &self.version_2_names } else { &self.names }
+    }
+
+    fn sign(&self, order: &Order) -> SignResult {
+        let (request, key, origin) = (order.request, order.key(&self.keys)?, order.origin()?);
+        let issued = order.now.min(order.expires - 1);
+        let lifetime = order.expires - issued;
+        if lifetime > WEEK {
+            return cannot("its links last 7 days at most");
+        }
+        let time = jiff::Timestamp::from_second(issued.cast_signed()).unwrap_or_default();
+        let [day, date] = ["%Y%m%d", "%Y%m%dT%H%M%SZ"].map(|form| time.strftime(form).to_string());
+        let region = self.region.as_deref().unwrap_or("us-east-1");
+        let label = format!("{day}/{region}");
+        let mut headers = std::collections::BTreeSet::from([b"host".to_vec()]);
+        request.for_each_header(&mut |name, _| headers.extend([name.to_ascii_lowercase()]));
+        let headers = Vec::from_iter(headers).join(&b';');
+
+        let token = format!(
+            "X-Amz-Algorithm={SCHEME}&X-Amz-Credential={}&X-Amz-Date={date}\
+                &X-Amz-Expires={lifetime}&X-Amz-SignedHeaders={}",
+            query_value(format!("{}/{label}{SCOPE_END}", key.name())),
+            query_value(&headers),
+        );
+        let path = percent_decode(request, order.path.as_bytes());
+        let query = join(request, order.query.as_bytes(), token.as_bytes());
+        let canonical = Canonical::new(request, path, query, &headers, &self.names)?;
+        let digest = self.digest(&canonical.at(host_of(origin.as_bytes())));
+        let day_key = key.material.derive(day.as_bytes(), region.as_bytes());
+        let signature = day_key.sign(&message(date.as_bytes(), label.as_bytes(), &digest));
+        Ok(order.with_params(format_args!("{token}&{SIGNATURE}={}", const_hex::encode(signature))))
+    }
+
+    fn may_sign(&self, _: &str) -> bool {
+        true
+    }
+
+    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
+        view.url.query
+    }
+}
+
+impl S3 {
+    /// The canonical request's SHA-256, in hex.
+    fn digest(&self, request: &[Part]) -> [u8; 64] {
+        let mut hex = [0; 64];
+        let Ok(()) = const_hex::encode_to_slice(self.sha256.sign(request).as_bytes(), &mut hex)
+        else {
+            unreachable!("a SHA-256 has 64 hex digits")
+        };
+        hex
+    }
+}
+
+/// What AWS calls the string to sign.
+fn message<'m>(date: &'m [u8], label: &'m [u8], digest: &'m [u8]) -> [&'m [u8]; 8] {
+    [SCHEME.as_bytes(), b"\n", date, b"\n", label, SCOPE_END.as_bytes(), b"\n", digest]
+}
+
+/// What follows `scheme://`.
+fn host_of(origin: &[u8]) -> &[u8] {
+    split_once(origin, b'/').and_then(|(_, rest)| rest.get(1..)).unwrap_or_default()
+}
+
+fn read_credential(text: &[u8]) -> Option<Credential<'_>> {
+    let (key_name, label) = split_once(text.strip_suffix(SCOPE_END.as_bytes())?, b'/')?;
+    let (day, region) = split_once(label, b'/')?;
+    let is_region = region.len() <= 64 && region.iter().all(|b| b.is_ascii_graphic() && *b != b'/');
+    is_region.then_some(Credential { key_name, label, day, region })
+}
+
+fn read_date(text: &[u8]) -> Option<u64> {
+    let [_, _, _, _, _, _, _, _, b'T', _, _, _, _, _, _, b'Z'] = text else { return None };
+    let two = |at: usize| time::digits(text.get(at..at + 2)?)?.try_into().ok();
+    let year = time::digits(text.get(..4)?)?.try_into().ok()?;
+    let date = DateTime::new(year, two(4)?, two(6)?, two(9)?, two(11)?, two(13)?, 0).ok()?;
+    Offset::UTC.to_timestamp(date).ok()?.as_second().try_into().ok()
+}

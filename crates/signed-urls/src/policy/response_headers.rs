@@ -1,0 +1,77 @@
+//! `responseHeaders`: signed parameters that set headers of the answer, such as a download's name.
+
+use crate::document::options::{Kind, Opt};
+use crate::document::section::Section;
+use crate::token::algorithm::Algorithm;
+use crate::token::params::signed_value;
+use crate::token::proof::{Checked, Proof};
+use crate::token::view::View;
+use crate::wire::bytes::{Buffer, split};
+use crate::wire::query::{Name, pairs, without};
+use crate::wire::status::malformed;
+
+pub const RESPONSE_HEADERS: Opt = Opt::new(
+    "responseHeaders",
+    Kind::Flag,
+    "Signed response-content-disposition and the like set those headers. Default: true for s3, else false.",
+);
+
+const HEADERS: [&str; 5] =
+    ["Content-Disposition", "Content-Type", "Content-Language", "Cache-Control", "Expires"];
+
+/// The parameter for each of [`HEADERS`].
+pub struct ResponseHeaders([Name; 5]);
+
+impl ResponseHeaders {
+    /// None when the option is off.
+    pub fn read(
+        section: &Section,
+        algorithm: Option<&dyn Algorithm>,
+        default: bool,
+    ) -> Option<Box<Self>> {
+        let algorithm =
+            section.flag(&RESPONSE_HEADERS).unwrap_or(default).then_some(algorithm)??;
+        let names: [Name; 5] =
+            HEADERS.map(|header| format!("response-{}", header.to_ascii_lowercase()).into());
+        if !names.iter().any(|name| algorithm.may_sign(name)) {
+            section.ignore(&RESPONSE_HEADERS, "where links sign no response- parameter");
+            return None;
+        }
+        Some(Box::new(Self(names)))
+    }
+
+    /// Moves the parameters that the link signs from the application's query into `proof`. An
+    /// origin never sees them, so no cache keeps one link's headers for another.
+    pub fn take<'a>(
+        &self,
+        algorithm: &'a dyn Algorithm,
+        view: &View<'a>,
+        mut proof: Proof<'a>,
+    ) -> Checked<'a> {
+        let (request, signed) = (view.request, algorithm.signed_query(view));
+        // Most links have no such name, in any spelling.
+        if !pairs(signed).any(|pair| matches!(pair, [b'r' | b'%', ..])) {
+            return Ok(proof);
+        }
+        let mut lines = Buffer::new(request, signed.len() + HEADERS.len());
+        for name in &self.0 {
+            let value = signed_value(request, signed, name).map_err(|why| proof.refuse(why))?;
+            if let Some(value) = value {
+                if value.iter().any(u8::is_ascii_control) {
+                    let why = malformed!("a response- parameter holds a control byte");
+                    return Err(proof.refuse(why));
+                }
+                lines.push(value.trim_ascii());
+                let query = proof.query.unwrap_or(view.params.rest);
+                proof.query = Some(without(request, query, std::slice::from_ref(name)));
+            }
+            lines.push(b"\n");
+        }
+        Ok(Proof { headers: lines.finish(), ..proof })
+    }
+}
+
+/// The names and values in [`Proof::headers`]. An empty value sets nothing.
+pub fn unpack(lines: &[u8]) -> impl Iterator<Item = (&'static str, &[u8])> {
+    HEADERS.into_iter().zip(split(lines, b'\n')).filter(|(_, value)| !value.is_empty())
+}

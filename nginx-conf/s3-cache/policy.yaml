@@ -1,0 +1,4 @@
+default:
+  algorithm: s3
+  keys: [{ name: AKIDEXAMPLE, secretFile: secret }]
+  methods: [GET]
