@@ -19,10 +19,11 @@ $t->serve(map {"/$_/file"} qw(any monitor page login))->write(users => "ann:{PLA
 default: &protect { algorithm: protectserve, secret: right-secret }
 exceptions:
   - { <<: *protect, path: /Protected, methods: [GET], session: { secret: other }, fallback: { algorithm: cdn77, type: PATH, secret: right-secret } }
-  - { path: /open/, algorithm: allow }
+  - { <<: *protect, path: /bare }
 END
 server {
     listen 127.0.0.1:%%PORT%%;
+    listen 127.0.0.1:%%PORT_h2%% http2;
     signed_urls_config policy.yaml;
     set_real_ip_from 127.0.0.1;
     msie_refresh on;
@@ -90,6 +91,8 @@ is answer(protectserve(path => '/page/file', @old)), "302 $sorry", 'it goes befo
 is answer(protectserve(path => '/monitor/file', @old)), 200, 'none under monitor';
 is answer(protectserve(path => '/any/file', @old)), "302 $sorry", 'satisfy any: when no module agrees';
 is answer(protectserve(path => '/any/file', @old), from => '192.0.2.9'), 200, 'not when one does';
+my @curl = (qw(curl -q --silent --include --http2-prior-knowledge --header), 'X-Real-IP: 192.0.2.9');
+like succeed(@curl, $t->base('h2') . protectserve(path => '/any/file', @old)), qr{\AHTTP/2 200(?!.*location)}si, 'over HTTP/2 either';
 is answer(protectserve(path => '/login/file', @old)), 401, 'nor in place of asking for a password';
 like $t->request(protectserve(path => "/$_/file", @old), headers => ['User-Agent: Mozilla/4.0 (compatible; MSIE 6.0; Windows)'])->{body}, qr/Refresh.*sorry/, "msie_refresh under /$_" for qw(any v);
 
@@ -98,7 +101,7 @@ like run($COMMAND, 'verify', @config, protected('top', @old))->{out}, qr/^nginx 
 my $signed = succeed($COMMAND, 'sign', @config, qw(--prefix /Protected/a/ --client-ip 127.0.0.1 /Protected/a/b/file)) =~ s/\n//r;
 $t->verdict_is($signed =~ s{a/b/file}{$_->[0]}r, $_->[1], "sign --prefix, for $_->[0]") for ['a/file', 'valid'], ['ab/file', 'bad_signature'];
 like run($COMMAND, 'sign', @config, @$_[1 .. $#$_])->{err}, qr/$_->[0]/, "sign: $_->[0]"
-    for ['must be a whole folder', '/ProtectedToo/a'], ['must be a folder below', qw(--prefix /Protected/ /Protected/top)];
+    for ['must be a whole folder', '/barely/a'], ['must be a folder below', qw(--prefix /bare/ /bare/top)];
 
 $t->stop;
 done_testing;

@@ -23,7 +23,7 @@ default: &s3
   session: { secret: session-secret }
   fallback: { algorithm: cloudflare, secret: right-secret }
 exceptions:
-  - { <<: *s3, path: /pinned/, region: eu-west-1, methods: [GET] }
+  - { <<: *s3, path: /pinned/, region: eu-west-1, methods: [GET], fallback: null }
   - { <<: *s3, path: /quiet/, responseHeaders: false }
 END
 server {
@@ -167,7 +167,7 @@ like explained($put), qr/^likely cause +it was signed for PUT/m, 'and which meth
 my @sign = ($COMMAND, 'sign', '--config', $t->dir . '/policy.yaml');
 my $own  = succeed(@sign, qw(--method PUT --header), 'Content-Type: text/csv', $t->base . '/origin/a') =~ s{^http://[^/]+|\n}{}gr;
 $t->verdict_is([$own, method => 'PUT', headers => ["Content-Type: $_->[0]"]], $_->[1], "sign --header, sent with $_->[0]") for ['text/csv', 'valid'], ['text/html', 'bad_signature'];
-like run(@sign, qw(--ttl 8d), $t->base . '/a')->{err}, qr/7 days at most/, 'sign knows the longest life';
+like run(@sign, qw(--ttl 8d), $t->base . '/pinned/a')->{err}, qr/7 days at most/, 'sign knows the longest life';
 
 $t->stop;
 done_testing;
