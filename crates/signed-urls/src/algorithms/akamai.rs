@@ -12,6 +12,7 @@ use crate::token::proof::OUTSIDE;
 use crate::token::secrets::decode_hex_key;
 use crate::token::signing::cannot;
 use crate::wire::bytes::split_at;
+use crate::wire::cookies::Values;
 use crate::wire::encoding::{is_unreserved, percent_encode_with};
 use crate::wire::glob::{Escapes, Glob};
 use crate::wire::query::after_path;
@@ -77,9 +78,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
 impl Algorithm for Akamai {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
-        // The first place that has any tokens decides.
-        let places = self.places.tokens(view, || view.headers(self.places.name()))?;
-        let tokens = places.map(|(_, tokens)| tokens).find(|it| !it.is_empty()).unwrap_or_default();
+        let tokens = self.tokens(view)?;
         let urls = if tokens.is_empty() { ArrayVec::new() } else { self.urls(view) };
         any(tokens, |sent| {
             // Escapes may be the signer's, and signed, or may have been added on the way.
@@ -115,9 +114,29 @@ impl Algorithm for Akamai {
         let hmac = key.material.sign(&self.message(token.as_bytes(), url));
         self.places.link(order, &format!("{token}~hmac={}", hmac.hex()))
     }
+
+    fn may_sign(&self, _: &str) -> bool {
+        self.signs_query
+    }
+
+    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
+        // A token with an ACL signs no URL. Any of the tokens may be the one that passed.
+        let has_acl = |&sent: &&'a [u8]| {
+            [sent, view.decode(sent)].into_iter().flat_map(parse).any(|token| token.acl.is_some())
+        };
+        let is_signed =
+            self.signs_query && self.tokens(view).is_ok_and(|all| !all.iter().any(has_acl));
+        if is_signed { view.params.rest } else { b"" }
+    }
 }
 
 impl Akamai {
+    /// The first place that has any tokens decides.
+    fn tokens<'a>(&'a self, view: &View<'a>) -> Outcome<Values<'a>> {
+        let places = self.places.tokens(view, || view.headers(self.places.name()))?;
+        Ok(places.map(|(_, tokens)| tokens).find(|it| !it.is_empty()).unwrap_or_default())
+    }
+
     fn check<'a>(&'a self, view: &View<'a>, token: &Token<'a>, urls: &[&'a [u8]]) -> Checked<'a> {
         let expires = time::seconds(token.expiry.unwrap_or_default())?;
         let start = token.start.map(time::seconds).transpose()?;

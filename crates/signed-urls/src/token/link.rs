@@ -13,6 +13,8 @@ pub struct Link<'a> {
     pub key: Option<&'a str>,
     pub expires: Option<u64>,
     pub seal: Seal<'a>,
+    /// The URL to which the link sends a client that is refused.
+    pub on_refusal: Option<&'a [u8]>,
     pub viewer: Option<&'a [u8]>,
 }
 

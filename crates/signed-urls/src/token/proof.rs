@@ -23,6 +23,8 @@ pub struct Proof<'a> {
     pub earns: Earns<'a>,
     /// The application's query, where that is not just what the token leaves of the client's.
     pub query: Option<&'a [u8]>,
+    /// The values of the headers that the link sets on the answer, a line for each.
+    pub headers: &'a [u8],
 }
 
 /// The limits that a session inherits.

@@ -12,8 +12,8 @@ use crate::algorithms::prelude::*;
 use crate::crypto::signature::{Part, SecretBytes};
 use crate::token::keys::BAD_SIGNATURE;
 use crate::token::template::{Facts, Variable, arg};
-use crate::wire::bytes::split_once;
-use crate::wire::query::without;
+use crate::wire::bytes::{concat, split_once};
+use crate::wire::query::{join, without};
 use crate::wire::time::Format;
 use crate::wire::url::Url;
 
@@ -150,6 +150,25 @@ impl Algorithm for Custom {
 
     fn sign(&self, order: &Order) -> SignResult {
         self.link_for(order)
+    }
+
+    fn may_sign(&self, name: &str) -> bool {
+        self.signs.query || self.template.contains(&Piece::Variable(Variable::Arg(name.into())))
+    }
+
+    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
+        if self.signs.query {
+            return view.params.rest;
+        }
+        // Built anew, since `$arg_NAME` finds its name in any letter case and in no other spelling.
+        let (request, facts) = (view.request, Facts::of(view));
+        let pairs = self.template.iter().enumerate().filter_map(|(at, piece)| {
+            let Piece::Variable(variable @ Variable::Arg(name)) = piece else { return None };
+            let is_first = !self.template.iter().take(at).any(|earlier| earlier == piece);
+            let value = variable.value(&facts).ok().filter(|_| is_first)?;
+            Some(concat(request, &[name.as_bytes(), b"=", value]))
+        });
+        pairs.fold(b"", |query, pair| join(request, query, pair))
     }
 }
 

@@ -12,6 +12,7 @@ use crate::crypto::jwk::JwkSet;
 use crate::crypto::public_key::{PublicKey, Scheme, Verifier};
 use crate::document::text;
 use crate::token::keys::{BAD_SIGNATURE, Key};
+use crate::token::link::Seal;
 use crate::token::public_keys::{PUBLIC_KEY, PUBLIC_KEY_FILE};
 use crate::token::secrets::{Decode, KEY_NAME, SECRET, SECRET_ENV, SECRET_FILE};
 use crate::token::signing::cannot;
@@ -121,21 +122,24 @@ impl KeyRing {
         view: &View<'a>,
         alg: Alg,
         kid: Option<&[u8]>,
-        signed: &[u8],
+        signed: &'a [u8],
         signature: &'a [u8],
     ) -> Checked<'a> {
         let keys = self.meant_by(kid)?;
-        let signer = match alg {
+        let (signer, seal) = match alg {
             Alg::Hmac(hash) => {
                 let mut macs =
                     keys.filter_map(|key| Some((key, key.material.mac(hash)?))).peekable();
                 macs.peek().ok_or(OTHER_ALG)?;
                 let signature = Signature::from_base64(signature, hash)?;
-                macs.find(|(_, mac)| mac.sign(&[Text(signed)]) == signature).map(|(key, _)| key)
+                let signer = macs.find(|(_, mac)| mac.sign(&[Text(signed)]) == signature);
+                (signer.map(|(key, _)| key), Seal::of(&signature))
             }
-            Alg::Public(scheme) => public_signer(view, keys, scheme, signed, signature)?,
+            Alg::Public(scheme) => {
+                (public_signer(view, keys, scheme, signed, signature)?, Seal::Signed(signed))
+            }
         };
-        Ok(signer.ok_or(BAD_SIGNATURE)?.proof())
+        Ok(signer.ok_or(BAD_SIGNATURE)?.proof(seal))
     }
 
     /// Signs what `message` makes of a key's `alg` and `kid`, and gives that with its signature.
