@@ -7,6 +7,7 @@ use std::cell::Cell;
 
 use signed_urls::{Request, Verdict, keep_token_in_directory_redirect};
 
+use crate::config::Mode;
 use crate::nginx::{Chain, Http, Next, Step};
 use crate::state::State;
 use crate::{playlist, refusal};
@@ -94,6 +95,16 @@ pub fn let_in(http: Http) -> Next {
     refusal::overrule(state);
     if matches!(state.earned.access.get(), Access::Asking { .. }) {
         state.earned.access.set(Access::Agreed);
+    }
+    if let Some((_, holder)) = state.policy().filter(|_| state.earned.is_agreed())
+        && let Err(verdict) = state.take_place()
+    {
+        state.earned.forfeit();
+        state.playlist.forget();
+        refusal::log(state, holder, verdict);
+        if holder.mode() == Mode::On {
+            return Next::Finish(refusal::prepare(state, verdict));
+        }
     }
     // Before `try_files`, which would tell whether the file exists.
     if state.policy().is_some() && state.settled().is_some_and(Verdict::is_preflight) {

@@ -11,7 +11,12 @@ use nginx_sys::{
 };
 use signed_urls::{NamedVariable, Policy};
 
-use crate::nginx::{ComplexValue, Directive, Known, Variable};
+use crate::lists::List;
+use crate::metrics;
+use crate::nginx::{ComplexValue, Directive, Known, Variable, Zone, environment, process};
+
+const DEFAULT_ZONE_SIZE: usize = 16 << 20;
+const SMALLEST_ZONE: usize = 32 << 10;
 
 #[derive(Default)]
 pub struct MainConf {
@@ -19,9 +24,16 @@ pub struct MainConf {
     policies: BTreeMap<(PathBuf, PathBuf), Rc<Policy>>,
     /// Those of nginx's that some policy reads.
     pub variables: BTreeMap<Box<str>, Variable>,
+    /// Each file of revocations once.
+    pub lists: Vec<List>,
+    /// `signed_urls_zone`
+    zone_size: Option<usize>,
+    pub places: Option<Zone>,
+    pub counters: Option<Zone>,
     /// Which of the optional handlers are needed: see `phases`.
     pub server_has_path_tokens: bool,
     pub some_location_satisfies_any: bool,
+    pub has_metrics: bool,
     /// This worker has said that a subrequest is not judged.
     pub warned_of_subrequest: Cell<bool>,
 }
@@ -97,13 +109,45 @@ impl MainConf {
         if let Some(policy) = self.policies.get(&key) {
             return Some(Rc::clone(policy));
         }
-        let loaded = Policy::load_in(path, crate::nginx::environment::variable);
+        let loaded = Policy::load_in(path, Some(environment::variable));
         for diagnostic in loaded.as_ref().map_or_else(|error| error.diagnostics(), Policy::warnings)
         {
             directive
                 .log(if diagnostic.is_error() { NGX_LOG_EMERG } else { NGX_LOG_WARN }, diagnostic);
         }
-        Some(Rc::clone(self.policies.entry(key).or_insert(Rc::new(loaded.ok()?))))
+        let policy = loaded.ok()?;
+        if let Some(file) = policy.revocations_file().filter(|_| !process::only_signals()) {
+            policy.set_revocations(self.list(directive, file)?.table().clone());
+        }
+        Some(Rc::clone(self.policies.entry(key).or_insert(Rc::new(policy))))
+    }
+
+    fn list(&mut self, directive: &Directive, file: &Path) -> Option<&List> {
+        if !self.lists.iter().any(|list| list.path() == file) {
+            let fail = |cause| {
+                directive.log(
+                    NGX_LOG_EMERG,
+                    format_args!("cannot read the revocations in {}: {cause}", file.display()),
+                )
+            };
+            let (list, warnings) = List::read(file).map_err(fail).ok()?;
+            warnings.iter().for_each(|warning| directive.log(NGX_LOG_WARN, warning));
+            self.lists.push(list);
+        }
+        self.lists.iter().find(|list| list.path() == file)
+    }
+
+    /// Has `add` make the zones that are needed. The counters have their own, so that a new size
+    /// of the other does not set them back.
+    pub fn add_zones(&mut self, add: impl Fn(&'static str, usize) -> Option<Zone>) -> Option<()> {
+        if self.policies.values().any(|policy| policy.has_max_clients()) {
+            self.places = Some(add("signed_urls", self.zone_size.unwrap_or(DEFAULT_ZONE_SIZE))?);
+        }
+        // Making a zone is also when the workers' access to the lists is checked.
+        if self.has_metrics || !self.lists.is_empty() {
+            self.counters = Some(add("signed_urls_metrics", metrics::ZONE_SIZE)?);
+        }
+        Some(())
     }
 }
 
@@ -183,6 +227,21 @@ pub fn set_log_level(directive: &Directive, _: &mut MainConf, conf: &mut LocConf
         ("emerg", NGX_LOG_EMERG),
     ];
     set(&mut conf.log_level, || choose(directive, &levels))
+}
+
+/// `signed_urls_zone SIZE`
+pub fn set_zone(directive: &Directive, main: &mut MainConf, _: &mut LocConf) -> Outcome {
+    let size = || directive.size().filter(|&size| size >= SMALLEST_ZONE);
+    set(&mut main.zone_size, || {
+        size().ok_or_else(|| "must be a size of 32k or more, such as 16m".into())
+    })
+}
+
+/// `signed_urls_metrics`
+pub fn set_metrics(directive: &Directive, main: &mut MainConf, _: &mut LocConf) -> Outcome {
+    directive.serve_metrics();
+    main.has_metrics = true;
+    Ok(())
 }
 
 fn set<T>(slot: &mut Option<T>, value: impl FnOnce() -> Result<T, String>) -> Outcome {

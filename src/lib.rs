@@ -6,9 +6,12 @@
 
 mod answer;
 mod config;
+mod lists;
+mod metrics;
 #[allow(unsafe_code, reason = "the glue: see its own docs")]
 mod nginx;
 mod phases;
+mod places;
 mod playlist;
 mod refusal;
 mod state;

@@ -106,7 +106,7 @@ fn enforce<'r>(state: &'r State<'r>) -> Next {
     #[cfg(feature = "probes")]
     crate::nginx::probes::panic_if_asked(state.target());
 
-    let (verdict, is_new) = state.settle(policy);
+    let (verdict, is_new) = state.settle(policy, holder.mode());
     if is_new {
         clean_url(state, verdict);
     }

@@ -4,11 +4,12 @@ use std::cell::Cell;
 use std::net::IpAddr;
 use std::ptr;
 
-use signed_urls::{Policy, Removal, Request, Status, Verdict};
+use signed_urls::{Place, Policy, Removal, Request, Status, Verdict};
 
 use crate::answer::Earned;
 use crate::config::{LocConf, Mode};
 use crate::nginx::{ComplexValue, Http, now};
+use crate::places;
 use crate::playlist::Playlist;
 use crate::refusal::Log;
 
@@ -25,6 +26,8 @@ pub struct State<'r> {
     pub removal: Cell<Option<&'r Removal<'r>>>,
     /// The last access phase's verdict, and whose it is.
     settled: Cell<Option<(&'r Policy, &'r Verdict<'r>)>>,
+    /// The mode under which that was enforced.
+    mode: Cell<Mode>,
     provisional: Cell<Option<&'r Provisional<'r>>>,
     cookies: Cell<Option<&'r [u8]>>,
     pub log: Log<'r>,
@@ -64,6 +67,7 @@ impl<'r> State<'r> {
             holder: Cell::new(None),
             removal: Cell::new(None),
             settled: Cell::new(None),
+            mode: Cell::new(Mode::On),
             provisional: Cell::new(None),
             cookies: Cell::new(None),
             log: Log::default(),
@@ -112,9 +116,30 @@ impl<'r> State<'r> {
         self.settled.get().map(|(_, verdict)| verdict)
     }
 
+    /// That verdict, and the mode under which it was enforced.
+    pub fn enforced(&self) -> Option<(&'r Verdict<'r>, Mode)> {
+        Some((self.settled()?, self.mode.get()))
+    }
+
+    /// Takes the place that the settled verdict asks for. If another client has been quicker, this
+    /// gives the refusal that replaces that verdict.
+    pub fn take_place(&self) -> Result<(), &'r Verdict<'r>> {
+        let Some((policy, verdict)) = self.settled.get() else { return Ok(()) };
+        if verdict
+            .place(self)
+            .is_none_or(|place| places::take(self.http.main_conf(), &place, now()))
+        {
+            return Ok(());
+        }
+        let refusal = self.http.keep(|| verdict.without_place());
+        self.settled.set(Some((policy, refusal)));
+        Err(refusal)
+    }
+
     /// The access phase's verdict, and whether it is a new one.
     #[inline]
-    pub fn settle(&'r self, policy: &'r Policy) -> (&'r Verdict<'r>, bool) {
+    pub fn settle(&'r self, policy: &'r Policy, mode: Mode) -> (&'r Verdict<'r>, bool) {
+        self.mode.set(mode);
         let earlier = self
             .settled
             .get()
@@ -164,6 +189,7 @@ impl<'r> State<'r> {
         if verdict.status() == Status::Open
             && (!verdict.forward().serves(self, path) || method != self.method.get())
         {
+            // For this verdict alone, the request has the method that nginx now gives it.
             let sent = self.method.replace(method);
             verdict = self.http.keep(|| policy.judge_changed_path(self, verdict, path, now()));
             self.method.set(sent);
@@ -223,6 +249,10 @@ impl Request for State<'_> {
         let value = self.http.variable(*self.http.main_conf().variables.get(name)?);
         self.has_looped.set(self.has_looped.get() || self.asked_while_judging.get() != asked);
         value.filter(|_| !self.has_looped.get())
+    }
+
+    fn has_room_for(&self, place: &Place) -> bool {
+        places::has_room(self.http.main_conf(), place, now())
     }
 
     fn scratch(&self, len: usize) -> &mut [u8] {

@@ -1,6 +1,7 @@
 //! The `$signed_urls_*` variables.
 
-use std::io::Write;
+use std::fmt::Display;
+use std::io::{Cursor, Write};
 
 use signed_urls::Verdict;
 
@@ -15,7 +16,9 @@ pub const VARIABLES: &[(&str, Getter)] = &[
     ("signed_urls_algorithm", |http| verdict(http)?.algorithm().map(str::as_bytes)),
     ("signed_urls_rule", |http| Some(verdict(http)?.rule().as_bytes())),
     ("signed_urls_key", |http| verdict(http)?.key().map(str::as_bytes)),
-    ("signed_urls_expires", |http| decimal(http, verdict(http)?.expires()?)),
+    ("signed_urls_expires", |http| text(http, verdict(http)?.expires()?)),
+    ("signed_urls_link", |http| text(http, verdict(http)?.link()?)),
+    ("signed_urls_viewer", |http| Some(collect(http, verdict(http)?.viewer()?))),
     ("signed_urls_uri", |http| Some(verdict(http)?.uri())),
     ("signed_urls_request_uri", |http| {
         Some(http.existing_state().map_or(http.main().request_uri(), State::sent_target))
@@ -27,7 +30,7 @@ pub const VARIABLES: &[(&str, Getter)] = &[
         Some(b"")
     }),
     #[cfg(feature = "probes")]
-    ("signed_urls_probe_allocations", |http| decimal(http, crate::nginx::probes::allocations())),
+    ("signed_urls_probe_allocations", |http| text(http, crate::nginx::probes::allocations())),
 ];
 
 /// The value of the variable at `index` in [`VARIABLES`].
@@ -40,8 +43,16 @@ fn verdict(http: Http<'_>) -> Option<&Verdict<'_>> {
     State::of(http.main())?.shown()
 }
 
-fn decimal(http: Http<'_>, number: u64) -> Option<&[u8]> {
-    let digits = http.scratch(number.checked_ilog10().unwrap_or(0) as usize + 1);
-    write!(&mut *digits, "{number}").ok()?;
-    Some(digits)
+/// For a number or an id, which are short.
+fn text(http: Http<'_>, value: impl Display) -> Option<&[u8]> {
+    let mut room = Cursor::new(http.scratch(24));
+    write!(room, "{value}").ok()?;
+    let len = room.position() as usize;
+    room.into_inner().get(..len)
+}
+
+fn collect(http: Http<'_>, bytes: impl Iterator<Item = u8> + Clone) -> &[u8] {
+    let room = http.scratch(bytes.clone().count());
+    room.iter_mut().zip(bytes).for_each(|(slot, byte)| *slot = byte);
+    room
 }

@@ -15,6 +15,13 @@ ngx_http_signed_urls_is_internal(ngx_http_request_t *r)
 }
 
 
+void
+ngx_http_signed_urls_let_worker_exit(ngx_event_t *timer)
+{
+    timer->cancelable = 1;
+}
+
+
 int
 ngx_http_signed_urls_is_named(ngx_http_core_loc_conf_t *clcf)
 {

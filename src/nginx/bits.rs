@@ -7,6 +7,8 @@ use nginx_sys::{ngx_buf_t, ngx_http_core_loc_conf_t, ngx_http_request_t, ngx_tab
 unsafe extern "C" {
     #[link_name = "ngx_http_signed_urls_is_internal"]
     pub fn is_internal(r: *mut ngx_http_request_t) -> c_int;
+    #[link_name = "ngx_http_signed_urls_let_worker_exit"]
+    pub fn let_worker_exit(timer: *mut nginx_sys::ngx_event_t);
     #[link_name = "ngx_http_signed_urls_is_named"]
     pub fn is_named(clcf: *const ngx_http_core_loc_conf_t) -> c_int;
     #[link_name = "ngx_http_signed_urls_set_quoted_uri"]

@@ -10,6 +10,7 @@ use nginx_sys::{
     NGX_HTTP_LOC_CONF, NGX_OK, ngx_conf_full_name, ngx_conf_t, ngx_http_compile_complex_value,
     ngx_http_compile_complex_value_t, ngx_http_complex_value_t, ngx_int_t, ngx_pcalloc, ngx_str_t,
 };
+use ngx::http::{HttpModuleLocationConf, NgxHttpCoreModule};
 
 use super::{bytes, string};
 
@@ -67,6 +68,19 @@ impl Directive {
     pub fn compile(&self) -> Result<ComplexValue, String> {
         // SAFETY: see `new`. The directive's words are in the configuration's pool.
         unsafe { compile(self.0, string(self.value())) }.ok_or_else(String::new)
+    }
+
+    /// The value as a size, such as `10m`.
+    pub fn size(&self) -> Option<usize> {
+        // SAFETY: nginx only reads the string.
+        unsafe { nginx_sys::ngx_parse_size(&mut string(self.value())) }.try_into().ok()
+    }
+
+    /// Has this location answer with the metrics.
+    pub fn serve_metrics(&self) {
+        // SAFETY: see `new`.
+        let core = NgxHttpCoreModule::location_conf_mut(unsafe { &*self.0 });
+        core.into_iter().for_each(|core| core.handler = Some(super::handlers::serve));
     }
 
     pub fn is_in_location(&self) -> bool {

@@ -3,12 +3,11 @@
 use std::ffi::{CStr, OsString};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
-use nginx_sys::{NGX_PROCESS_SIGNALLER, ngx_argc, ngx_os_argv, ngx_process};
+use nginx_sys::{ngx_argc, ngx_os_argv};
 
 /// The value of the variable `name`, as the running nginx has it.
 pub fn variable(name: &str) -> Option<Vec<u8>> {
-    // SAFETY: nginx sets this before it reads a configuration, on its only thread.
-    if unsafe { ngx_process } == NGX_PROCESS_SIGNALLER as usize {
+    if super::process::only_signals() {
         return Some(stand_in(name));
     }
     // A library that calls `setenv` before nginx starts moves the whole environment elsewhere.

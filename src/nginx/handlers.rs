@@ -8,11 +8,11 @@ use nginx_sys::*;
 use super::module::Hooks;
 use super::{Http, Next};
 use crate::config::MainConf;
-use crate::{answer, phases};
+use crate::{answer, metrics, phases};
 
 /// Adds those that the configuration needs. False if nginx has no memory for them.
 pub fn add(core: &mut ngx_http_core_main_conf_t, conf: &MainConf, hooks: &mut Hooks) -> bool {
-    let [_, server_rewrite, _, rewrite, _, _, access, _, precontent, ..] = &mut core.phases;
+    let [_, server_rewrite, _, rewrite, _, _, access, _, precontent, _, log] = &mut core.phases;
     let [server_rewrite, rewrite, access, precontent] =
         [server_rewrite, rewrite, access, precontent].map(|phase| &mut phase.handlers);
     // The rewrite module comes before any third party's, and is the one in both of these phases.
@@ -30,6 +30,7 @@ pub fn add(core: &mut ngx_http_core_main_conf_t, conf: &MainConf, hooks: &mut Ho
         && (!satisfies_any || run_last(access, finish_access))
         && (!satisfies_any && !has_answers || run_first(precontent, let_in))
         && (!has_answers || run_last(precontent, redirect))
+        && (!conf.has_metrics || run_first(&mut log.handlers, count))
 }
 
 fn handlers(phase: &mut ngx_array_t) -> &mut [ngx_http_handler_pt] {
@@ -58,7 +59,7 @@ fn run_first(phase: &mut ngx_array_t, handler: Handler) -> bool {
 /// Makes each of these functions a handler at which a panic stops, as a 500.
 macro_rules! phase_handlers {
     ($($module:ident::$name:ident),+) => {$(
-        unsafe extern "C" fn $name(r: *mut ngx_http_request_t) -> ngx_int_t {
+        pub(super) unsafe extern "C" fn $name(r: *mut ngx_http_request_t) -> ngx_int_t {
             // SAFETY: nginx calls a phase's handler with a live request.
             let http = unsafe { Http::new(r) };
             match catch_unwind(AssertUnwindSafe(|| $module::$name(http))).unwrap_or_else(|_| panicked(http)) {
@@ -66,6 +67,7 @@ macro_rules! phase_handlers {
                 Next::Allow => NGX_OK as ngx_int_t,
                 Next::Finish(status) => status as ngx_int_t,
                 Next::Done => NGX_DONE as ngx_int_t,
+                Next::Sent(code) => code,
             }
         }
     )+};
@@ -77,7 +79,9 @@ phase_handlers!(
     phases::start_access,
     phases::finish_access,
     answer::let_in,
-    answer::redirect
+    answer::redirect,
+    metrics::count,
+    metrics::serve
 );
 
 #[cold]

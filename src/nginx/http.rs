@@ -18,6 +18,8 @@ pub enum Next {
     Finish(u16),
     /// The handler has answered and ended the request, which may be gone.
     Done,
+    /// A content handler has answered, with this outcome.
+    Sent(ngx_int_t),
 }
 
 /// `'r` is the life of the request's pool, which the configuration outlives. It is invariant, so

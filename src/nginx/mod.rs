@@ -17,8 +17,10 @@ mod module;
 mod pool;
 #[cfg(feature = "probes")]
 pub mod probes;
+pub mod process;
 mod response;
 mod settings;
+mod shared;
 mod steering;
 mod variables;
 
@@ -30,6 +32,7 @@ pub use self::directive::{ComplexValue, Directive};
 pub use self::error_pages::VARIABLE as LEAVING_LOCATION;
 pub use self::filter::Step;
 pub use self::http::{Http, Next};
+pub use self::shared::{Mapping, Zone};
 pub use self::variables::{Known, Variable};
 
 /// nginx's cached Unix time.

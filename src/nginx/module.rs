@@ -8,8 +8,9 @@ use nginx_sys::*;
 use ngx::core::{NGX_CONF_ERROR, NGX_CONF_OK, Pool};
 use ngx::http::{HttpModule, HttpModuleLocationConf, HttpModuleMainConf, NgxHttpCoreModule};
 
+use super::process::{self, WorkersUser};
 use super::variables::STATE_VARIABLE;
-use super::{Directive, Known, error_pages, handlers, string, variables};
+use super::{Directive, Known, Zone, error_pages, handlers, string, variables};
 use crate::config::{self, LocConf, MainConf, Outcome};
 
 /// What `load_module` reads. `ngx::ngx_modules!` would write the same, but with no order.
@@ -42,6 +43,7 @@ pub static mut ngx_http_signed_urls_module: ngx_module_t = ngx_module_t {
     ctx: (&raw const CONTEXT).cast_mut().cast(),
     commands: (&raw mut COMMANDS).cast(),
     type_: NGX_HTTP_MODULE as ngx_uint_t,
+    init_process: Some(process::start_timer),
     ..ngx_module_t::default()
 };
 
@@ -58,12 +60,14 @@ static CONTEXT: ngx_http_module_t = ngx_http_module_t {
 
 type Setter = fn(&Directive, &mut MainConf, &mut LocConf) -> Outcome;
 
-static mut COMMANDS: [ngx_command_t; 6] = [
+static mut COMMANDS: [ngx_command_t; 8] = [
     command(c"signed_urls_config", config::set_policy),
     command(c"signed_urls", config::set_mode),
     command(c"signed_urls_base_url", config::set_base_url),
     command(c"signed_urls_country", config::set_country),
     command(c"signed_urls_log_level", config::set_log_level),
+    only(NGX_HTTP_MAIN_CONF | NGX_CONF_TAKE1, command(c"signed_urls_zone", config::set_zone)),
+    only(NGX_HTTP_LOC_CONF | NGX_CONF_NOARGS, command(c"signed_urls_metrics", config::set_metrics)),
     ngx_command_t::empty(),
 ];
 
@@ -108,6 +112,23 @@ const fn command(name: &'static CStr, setter: Setter) -> ngx_command_t {
         conf: NGX_HTTP_LOC_CONF_OFFSET,
         offset: 0,
         post: setter as *mut c_void,
+    }
+}
+
+/// `command`, in other places or with other arguments.
+const fn only(usage: u32, command: ngx_command_t) -> ngx_command_t {
+    ngx_command_t { type_: usage as ngx_uint_t, ..command }
+}
+
+/// # Safety
+///
+/// `cycle` must be one whose configuration has been read, and outlive the result.
+pub(super) unsafe fn main_of<'c>(cycle: *const ngx_cycle_t) -> Option<&'c Main> {
+    // SAFETY: without an `http` block, its slot is null.
+    unsafe {
+        let http =
+            (*cycle).conf_ctx.add(ngx_http_module.index).read().cast::<ngx_http_conf_ctx_t>();
+        http.as_ref()?.main_conf.add(Module::module().ctx_index).read().cast::<Main>().as_ref()
     }
 }
 
@@ -175,14 +196,35 @@ unsafe extern "C" fn merge_loc_conf(
 unsafe extern "C" fn finish_configuration(cf: *mut ngx_conf_t) -> ngx_int_t {
     // SAFETY: nginx calls this at the end of the `http` block.
     let (main, known) = unsafe { (Module::main_conf_mut(&*cf), Known::new(cf)) };
-    let finish = |Main { conf, hooks }: &mut Main| {
+    let finish = |main: &mut Main| {
+        // SAFETY: as above.
+        let zone = |name, size| unsafe { Zone::add(cf, name, size) };
+        let Main { conf, hooks } = main;
         let index = |name| Some(known.index(name)?.0);
         (hooks.state, hooks.request_uri, hooks.scheme) =
             (index(STATE_VARIABLE)?, index("request_uri")?, index("scheme")?);
         conf.find_variables(&known)?;
+        conf.add_zones(zone)?;
         // SAFETY: as above. No call into nginx changes the core's configuration from here on.
         let core = NgxHttpCoreModule::main_conf_mut(unsafe { &*cf })?;
         (!conf.has_policies() || handlers::add(core, conf, hooks)).then_some(())
     };
     main.and_then(finish).map_or(NGX_ERROR as ngx_int_t, |()| NGX_OK as ngx_int_t)
+}
+
+/// What can only be checked once all of nginx.conf has been read.
+///
+/// # Safety
+///
+/// `cycle` must be the one being made, with its configuration read.
+pub(super) unsafe fn check_last(cycle: *const ngx_cycle_t) -> ngx_int_t {
+    // SAFETY: the caller vouches for it. The old cycle's log is the one that reaches the terminal.
+    let (main, user, log) =
+        unsafe { (main_of(cycle), WorkersUser::of(cycle), (*(*cycle).old_cycle).log) };
+    let mut lists = main.iter().flat_map(|main| &main.conf.lists);
+    let Err(cause) = lists.try_for_each(|list| list.check_access(user)) else {
+        return NGX_OK as ngx_int_t;
+    };
+    ngx::ngx_log_error!(NGX_LOG_EMERG, log, "signed_urls: {cause}");
+    NGX_ERROR as ngx_int_t
 }

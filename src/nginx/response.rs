@@ -157,23 +157,40 @@ impl<'r> Http<'r> {
     /// Sends an answer with no body, and ends the request. Unlike a status that a handler
     /// returns, it does not pass through `error_page` or `msie_refresh`.
     pub fn send_empty(self, status: u16) -> Next {
+        // SAFETY: see `new`.
+        unsafe {
+            (*self.raw()).err_status = 0;
+            ngx_http_finalize_request(self.raw(), self.send_whole(status, b""));
+        }
+        Next::Done
+    }
+
+    /// Sends a content handler's answer.
+    pub fn send(self, status: u16, body: &'r [u8]) -> Next {
+        Next::Sent(self.send_whole(status, body))
+    }
+
+    fn send_whole(self, status: u16, body: &'r [u8]) -> ngx_int_t {
         let (r, ok) = (self.raw(), NGX_OK as ngx_int_t);
         // SAFETY: see `new`. These are the steps of nginx's own content handlers.
         unsafe {
-            let mut code = ngx_http_discard_request_body(r);
-            if code == ok {
-                (*r).err_status = 0;
-                (*r).headers_out.status = status.into();
-                (*r).headers_out.status_line = ngx_str_t::empty();
-                (*r).headers_out.content_length_n = 0;
-                code = ngx_http_send_header(r);
-                if code != NGX_ERROR as ngx_int_t && code <= ok && bits::is_header_only(r) == 0 {
-                    code = ngx_http_send_special(r, NGX_HTTP_LAST as ngx_uint_t);
-                }
+            let code = ngx_http_discard_request_body(r);
+            if code != ok {
+                return code;
             }
-            ngx_http_finalize_request(r, code);
+            (*r).headers_out.status = status.into();
+            (*r).headers_out.status_line = ngx_str_t::empty();
+            (*r).headers_out.content_length_n = body.len() as off_t;
+            match ngx_http_send_header(r) {
+                code if code == NGX_ERROR as ngx_int_t
+                    || code > ok
+                    || bits::is_header_only(r) != 0 =>
+                {
+                    code
+                }
+                _ => ngx_http_output_filter(r, &mut self.last_buffer(body)),
+            }
         }
-        Next::Done
     }
 
     fn response_headers(self, name: &'static str) -> impl Iterator<Item = *mut ngx_table_elt_t> {

@@ -3,6 +3,7 @@
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::process::ExitCode;
 
+use signed_urls::revocation::Revocations;
 use signed_urls::{Policy, Signing};
 
 use crate::arguments::Sign;
@@ -12,8 +13,11 @@ use crate::{Outcome, TROUBLE, now};
 const LONGEST_LINE: usize = 1 << 20;
 
 pub fn run(arguments: &Sign) -> Outcome {
+    // A signer has no use for the list, which may be long, or on another machine.
+    let policy = Policy::load_in(&arguments.config, None)?;
+    policy.set_revocations(Revocations::none().into());
     let mut signer = Signer {
-        policy: Policy::load(&arguments.config)?,
+        policy,
         signing: signing(arguments)?,
         ttl: arguments.expires.is_none().then_some(arguments.ttl),
         out: BufWriter::new(io::stdout().lock()),

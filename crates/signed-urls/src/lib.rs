@@ -25,6 +25,8 @@ mod crypto;
 mod document;
 mod load;
 mod policy;
+#[doc(hidden)]
+pub mod revocation;
 mod session;
 mod token;
 mod tools;
@@ -43,6 +45,8 @@ pub use token::signing::{SignError, Signed, Signing};
 pub use tools::explain::{Explanation, explain};
 pub use tools::schema::schema;
 pub use tools::url_request::UrlRequest;
+#[doc(hidden)]
+pub use wire::request::Place;
 pub use wire::request::Request;
 pub use wire::status::Status;
 
@@ -52,4 +56,9 @@ pub use wire::directory_redirect::keep_token_in_directory_redirect;
 #[doc(hidden)]
 pub fn is_base_url(text: &[u8]) -> bool {
     wire::origin::Origin::parse(text).is_some()
+}
+
+#[doc(hidden)]
+pub fn algorithm_names() -> impl Iterator<Item = &'static str> {
+    algorithms::ALGORITHMS.iter().map(|spec| spec.name)
 }

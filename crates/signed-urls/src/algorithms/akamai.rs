@@ -49,6 +49,8 @@ struct Akamai {
     escape_early: bool,
     signs_query: bool,
     places: Places,
+    /// Which of [`Token::own`] is the viewer.
+    viewer: Option<usize>,
 }
 
 #[derive(Default)]
@@ -59,6 +61,8 @@ struct Token<'a> {
     start: Option<&'a [u8]>,
     expiry: Option<&'a [u8]>,
     acl: Option<&'a [u8]>,
+    /// `id` and `data`, which are the application's.
+    own: [Option<&'a [u8]>; 2],
     hmac: &'a [u8],
 }
 
@@ -69,6 +73,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     Some(Box::new(Akamai {
         places: Places::read(section, name, &[Place::Query, Place::Cookie]),
         signs_query: section.flag(&SIGN_QUERY).unwrap_or(false),
+        viewer: ["id", "data"].iter().position(|&field| section.text(&VIEWER) == Some(field)),
         hash,
         salt: Zeroizing::new(salt.unwrap_or_default().into()),
         escape_early: section.flag(&ESCAPE_EARLY).unwrap_or(false),
@@ -115,6 +120,10 @@ impl Algorithm for Akamai {
         self.places.link(order, &format!("{token}~hmac={}", hmac.hex()))
     }
 
+    fn reads_viewer(&self) -> bool {
+        self.viewer.is_some()
+    }
+
     fn may_sign(&self, _: &str) -> bool {
         self.signs_query
     }
@@ -147,7 +156,8 @@ impl Akamai {
             None => any(urls.iter().copied().map(Some), verify)?,
         };
 
-        let proof = proof.valid_through(view, expires)?.valid_from(view, start)?;
+        let viewer = self.viewer.and_then(|at| *token.own.get(at)?).map(|name| view.decode(name));
+        let proof = proof.made_for(viewer).valid_through(view, expires)?.valid_from(view, start)?;
         let proof = token.acl.map_or(Ok(proof), |acl| check_acl(proof, view, acl))?;
         proof.client_in(view, token.ip.map(|ip| view.decode(ip)))
     }
@@ -202,7 +212,7 @@ fn parse(text: &[u8]) -> Outcome<Token<'_>> {
     match values {
         // With these inside, a token for one URL could be passed off as one with an ACL.
         [.., Some(_), _] | [.., Some(_)] => Err(malformed!("the token holds url or salt")),
-        [ip, start, expiry, acl, _, _, Some(hmac), ..]
+        [ip, start, expiry, acl, id, data, Some(hmac), ..]
             if split_at(text, last_start).1.starts_with(b"hmac=") =>
         {
             Ok(Token {
@@ -211,6 +221,7 @@ fn parse(text: &[u8]) -> Outcome<Token<'_>> {
                 start,
                 expiry,
                 acl,
+                own: [id, data],
                 hmac,
             })
         }

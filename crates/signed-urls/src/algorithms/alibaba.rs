@@ -78,6 +78,8 @@ struct Alibaba {
     format: Option<Box<str>>,
     hash: Hash,
     ttl: i64,
+    /// `viewer: uid`, and some form signs that.
+    reads_viewer: bool,
 }
 
 struct Form {
@@ -131,7 +133,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
         }
     }
 
-    let format =
+    let format: Option<Box<str>> =
         section.text(&FORMAT).inspect(|format| check_format(section, format)).map(Into::into);
     let hash = section.choice(&HASH).and_then(Hash::named).unwrap_or(Hash::Md5);
     let ttl = section.number(&TTL).unwrap_or(1800);
@@ -142,7 +144,9 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
         }
     })?;
     let params = forms.iter().flat_map(Form::params).cloned().collect();
-    Some(Box::new(Alibaba { keys, forms, params, format, hash, ttl }))
+    let signs_user = forms.iter().any(|form| form.signs_user(format.as_deref()));
+    let reads_viewer = section.text(&VIEWER) == Some("uid") && signs_user;
+    Some(Box::new(Alibaba { keys, forms, params, format, hash, ttl, reads_viewer }))
 }
 
 fn read_form(section: &Section, kind: &str) -> Form {
@@ -286,6 +290,10 @@ impl Algorithm for Alibaba {
             .then_some(&UTC_OFFSET)
     }
 
+    fn reads_viewer(&self) -> bool {
+        self.reads_viewer
+    }
+
     fn may_sign(&self, _: &str) -> bool {
         self.format.as_ref().is_some_and(|format| format.contains("[Q]") || format.contains("[E]"))
     }
@@ -317,6 +325,8 @@ impl Alibaba {
                 self.message(view.request, form, token, [spelling, path], view.params.rest);
             self.keys.verify(view, &message, &digest)
         })?;
+        let is_viewer = self.reads_viewer && form.signs_user(self.format.as_deref());
+        let proof = proof.made_for(is_viewer.then_some(token.user));
         proof.valid_through(view, u64::try_from(time + self.ttl - form.utc_offset).unwrap_or(0))
     }
 
@@ -360,6 +370,11 @@ impl Alibaba {
 }
 
 impl Form {
+    /// `format` is the policy's own, if it has one.
+    fn signs_user(&self, format: Option<&str>) -> bool {
+        matches!(self.place, Place::OneParam(_)) && format.unwrap_or(self.format).contains("[I]")
+    }
+
     fn params(&self) -> &[Name] {
         match &self.place {
             Place::OneParam(name) => name,

@@ -58,6 +58,7 @@ mod prelude {
     pub(super) use crate::document::section::Section;
     pub(super) use crate::token::algorithm::{Algorithm, Sessions, Spec};
     pub(super) use crate::token::keys::Keys;
+    pub(super) use crate::token::link::VIEWER;
     pub(super) use crate::token::order::Order;
     pub(super) use crate::token::proof::{Checked, Proof, any};
     pub(super) use crate::token::signing::SignResult;

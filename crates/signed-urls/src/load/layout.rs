@@ -1,7 +1,10 @@
 //! Reads the top of a policy, in either layout, and its rules.
 
+use std::sync::OnceLock;
+
 use rustc_hash::FxHashMap;
 
+use super::Lists;
 use super::protection::{ALGORITHM, COMMON, NAME, read_chain};
 use super::selector::{EXTENSIONS, PATH, PATH_FILTER, read_selector};
 use crate::algorithms::{self, ALGORITHMS};
@@ -9,9 +12,11 @@ use crate::document::loader::Loader;
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
 use crate::document::tree::{NodeId, Spot, Value};
+use crate::policy::leaks::{List, REVOCATIONS};
 use crate::policy::limits::Methods;
 use crate::policy::selector::Selector;
 use crate::policy::{Policy, Protection, Rule};
+use crate::revocation::Revocations;
 
 const MOST_RULES: usize = 100_000;
 
@@ -25,7 +30,7 @@ pub const DEFAULT: Opt =
 pub const EXCEPTIONS: Opt =
     Opt::new("exceptions", Kind::TaggedList, "Rules in order: the first match decides.");
 pub const SCHEMA: Opt = Opt::new("$schema", Kind::Text, "Where editors find this schema.");
-const TOP: &[Opt] = &[LISTED, DEFAULT, EXCEPTIONS, SCHEMA];
+const TOP: &[Opt] = &[LISTED, DEFAULT, EXCEPTIONS, REVOCATIONS, SCHEMA];
 
 /// How a layout writes its rules.
 pub struct Layout {
@@ -51,7 +56,7 @@ pub fn known_options() -> impl Iterator<Item = &'static Opt> {
     general.into_iter().chain(special).flatten().flat_map(inner).flat_map(inner)
 }
 
-pub fn read_policy(loader: &Loader) -> Option<Policy> {
+pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
     const EXPECTED: &str = "it needs \"default\" or \"algorithms\"";
     if matches!(loader.document.value(loader.document.root), Value::Null | Value::Map([])) {
         let spot = Spot { line: 1, node: loader.document.root, key: "" };
@@ -112,7 +117,23 @@ pub fn read_policy(loader: &Loader) -> Option<Policy> {
         shared.check(loader, &rule);
         policy.push(rule);
     }
+    policy.watch_for_leaks(read_list(&top, lists));
     Some(policy)
+}
+
+fn read_list(top: &Section, lists: Lists) -> Option<List> {
+    // Workers may run in another folder.
+    let path = top.loader.resolve(top.text(&REVOCATIONS)?);
+    let list = List { path: std::path::absolute(&path).unwrap_or(path), table: OnceLock::new() };
+    if lists == Lists::Read {
+        let fail = |cause| {
+            top.error(&REVOCATIONS, format_args!("cannot read {}: {cause}", list.path.display()))
+        };
+        let (table, report) = Revocations::read(&list.path).map_err(fail).ok()?;
+        report.warnings(&list.path).into_iter().for_each(|warning| top.warn(&REVOCATIONS, warning));
+        list.table.get_or_init(|| table.into());
+    }
+    Some(list)
 }
 
 pub fn open_default() -> Rule {
@@ -129,6 +150,7 @@ pub fn open_default() -> Rule {
             max_ttl: None,
             leeway: 0,
             rewrite_path: true,
+            leaks: None,
             source: 0,
             secrets: 0..0,
         },

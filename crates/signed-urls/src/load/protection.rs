@@ -5,10 +5,12 @@ use crate::document::options::{Kind, Opt, is_word, suggestion};
 use crate::document::section::Section;
 use crate::document::tree::Value;
 use crate::policy::Protection;
+use crate::policy::leaks::{Leaks, MAX_CLIENTS};
 use crate::policy::limits::{MAX_TTL, METHODS, Methods};
 use crate::policy::response_headers::{RESPONSE_HEADERS, ResponseHeaders};
 use crate::session::options::{SESSION, read_session};
 use crate::token::algorithm::Spec;
+use crate::token::link::VIEWER;
 
 const LONGEST_CHAIN: usize = 8;
 
@@ -28,8 +30,18 @@ const LEEWAY: Opt = Opt::new(
 );
 
 /// What every protection takes beside its algorithm's options.
-pub const COMMON: &[Opt] =
-    &[FALLBACK, METHODS, MAX_TTL, DENY_CODE, REWRITE_PATH, LEEWAY, SESSION, RESPONSE_HEADERS];
+pub const COMMON: &[Opt] = &[
+    FALLBACK,
+    METHODS,
+    MAX_TTL,
+    MAX_CLIENTS,
+    VIEWER,
+    DENY_CODE,
+    REWRITE_PATH,
+    LEEWAY,
+    SESSION,
+    RESPONSE_HEADERS,
+];
 
 /// A rule's protection, its fallbacks and its `denyCode`.
 pub type Chain = (Protection, Box<[Protection]>, u16);
@@ -88,7 +100,9 @@ pub fn read_protection(
     let methods = Methods::read(section, algorithm.as_ref().and_then(|one| one.default_methods()));
     let has_links = spec.has_links();
     if !has_links {
-        section.ignore(&MAX_TTL, format_args!("with {}, which has no links", spec.name));
+        for option in [&MAX_TTL, &MAX_CLIENTS, &VIEWER] {
+            section.ignore(option, format_args!("with {}, which has no links", spec.name));
+        }
     }
     if spec.name == "deny" {
         section.ignore(&METHODS, "with deny, which refuses every method");
@@ -97,6 +111,7 @@ pub fn read_protection(
         methods,
         max_ttl: section.number(&MAX_TTL).filter(|_| has_links),
         response_headers: ResponseHeaders::read(section, algorithm.as_deref(), spec.name == "s3"),
+        leaks: has_links.then(|| Leaks::read(section, algorithm.as_deref())).flatten(),
         spec,
         algorithm: algorithm?,
         session,

@@ -68,6 +68,10 @@ impl<'a> Route<'a> {
             let decision = protection.decide(&view);
             cleaning.remove(&view.params, protection.rewrite_path, &decision);
             match decision {
+                Decision::Refused(refusal) if refusal.why.status.is_final() => {
+                    refused = Some((protection, refusal));
+                    break;
+                }
                 Decision::Refused(refusal) if speaks_over(&refusal, refused) => {
                     refused = Some((protection, refusal))
                 }
@@ -86,7 +90,7 @@ impl<'a> Route<'a> {
 
     fn verdict(
         &self,
-        speaker: Option<&Protection>,
+        speaker: Option<&'a Protection>,
         decision: &Decision<'a>,
         mut cleaning: Cleaning<'_, 'a>,
     ) -> Verdict<'a> {
@@ -104,7 +108,7 @@ impl<'a> Route<'a> {
             reason: decision.reason(),
             is_preflight: matches!(decision, Decision::Preflight),
             deny_code: self.fault.map_or(self.rule.deny_code, |_| 403),
-            algorithm: speaker.map(|protection| protection.spec.name),
+            protection: speaker,
             rule: &self.rule.label,
             link,
             rate,

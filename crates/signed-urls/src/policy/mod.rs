@@ -3,6 +3,7 @@
 mod clean;
 pub mod index;
 mod judge;
+pub mod leaks;
 pub mod limits;
 pub mod protection;
 pub mod response_headers;
@@ -12,6 +13,7 @@ mod trie;
 pub mod verdict;
 
 use std::fmt;
+use std::sync::Arc;
 
 use self::index::Index;
 pub(crate) use self::protection::Protection;
@@ -29,6 +31,7 @@ pub struct Policy {
     pub(crate) default: Rule,
     pub(crate) warnings: Vec<Diagnostic>,
     pub(crate) variables: Vec<NamedVariable>,
+    list: Option<Arc<leaks::List>>,
     index: Index,
     token_places: TokenPlaces,
 }
@@ -52,6 +55,7 @@ impl Policy {
             default,
             warnings: Vec::new(),
             variables: Vec::new(),
+            list: None,
             index: Index::default(),
             token_places,
         }
@@ -110,15 +114,19 @@ impl Policy {
         &self.variables
     }
 
-    /// True when a verdict may bring a grant or headers, or be a preflight.
+    /// True when a verdict may bring a grant, signed headers or a place, or be a preflight.
     #[doc(hidden)]
     pub fn has_answers(&self) -> bool {
-        let mut protections = self.rules.iter().chain([&self.default]).flat_map(Rule::chain);
-        protections.any(|one| {
+        self.protections().any(|one| {
             one.session.is_some()
                 || one.response_headers.is_some()
+                || one.max_clients().is_some()
                 || one.methods.allow_only_asking()
         })
+    }
+
+    fn protections(&self) -> impl Iterator<Item = &Protection> {
+        self.rules.iter().chain([&self.default]).flat_map(Rule::chain)
     }
 }
 

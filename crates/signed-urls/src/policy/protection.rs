@@ -2,12 +2,13 @@
 
 use std::ops::Range;
 
+use super::leaks::Leaks;
 use super::limits::{Methods, check_ttl};
 use super::response_headers::ResponseHeaders;
 use crate::document::tree::NodeId;
 use crate::session::{Answer, Session};
 use crate::token::algorithm::{Algorithm, Spec};
-use crate::token::proof::{Proof, Refusal};
+use crate::token::proof::{Checked, Proof, Refusal};
 use crate::token::view::View;
 use crate::wire::query::Name;
 use crate::wire::status::{Status, refusal};
@@ -21,6 +22,7 @@ pub struct Protection {
     pub leeway: u32,
     pub rewrite_path: bool,
     pub response_headers: Option<Box<ResponseHeaders>>,
+    pub leaks: Option<Box<Leaks>>,
     /// Where it stands in the document, for explanations.
     pub source: NodeId,
     /// Where its algorithm's secrets are among all that the loader has read.
@@ -28,6 +30,7 @@ pub struct Protection {
 }
 
 #[derive(Clone, Copy)]
+#[expect(clippy::large_enum_variant, reason = "a request that passes must not use the heap")]
 pub enum Decision<'a> {
     Valid(Proof<'a>, Answer<'a>),
     Open,
@@ -44,12 +47,7 @@ impl Protection {
 
     #[inline(always)]
     pub fn decide<'a>(&'a self, view: &View<'a>) -> Decision<'a> {
-        let link =
-            self.algorithm.verify(view).and_then(|proof| check_ttl(proof, view, self.max_ttl));
-        let link = match (&self.response_headers, link) {
-            (Some(headers), Ok(proof)) => headers.take(&*self.algorithm, view, proof),
-            (_, link) => link,
-        };
+        let link = self.check_link(view);
         let passed = match &self.session {
             Some(session) => session.continue_or_start(view, link, &*self.algorithm),
             None => link.map(|proof| (proof, Answer::default())),
@@ -59,6 +57,10 @@ impl Protection {
             Err(refusal) => return Decision::Refused(refusal),
         };
 
+        let leak = self.leaks.as_ref().map(|leaks| self.check_for_leak(leaks, view, &proof.link));
+        if let Some(Err(why)) = leak {
+            return Decision::Refused(proof.refuse(why));
+        }
         let method = view.request.method();
         if !self.methods.allow(method) {
             let why = refusal!(WrongMethod, "the method is not among the policy's methods");
@@ -69,6 +71,19 @@ impl Protection {
             Decision::Preflight
         } else {
             Decision::Open
+        }
+    }
+
+    /// The link alone, with no regard for sessions.
+    fn check_link<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+        let mut proof = self.algorithm.verify(view)?;
+        if let Some(leaks) = &self.leaks {
+            proof = leaks.find_viewer(&*self.algorithm, view, proof)?;
+        }
+        proof = check_ttl(proof, view, self.max_ttl)?;
+        match &self.response_headers {
+            Some(headers) => headers.take(&*self.algorithm, view, proof),
+            None => Ok(proof),
         }
     }
 }

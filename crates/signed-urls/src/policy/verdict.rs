@@ -3,9 +3,9 @@
 use std::fmt;
 
 use super::clean::Forward;
-use super::response_headers;
+use super::{Protection, response_headers};
 use crate::session::Answer;
-use crate::token::link::Link;
+use crate::token::link::{Link, Viewer};
 use crate::wire::status::Status;
 
 /// The decision on one request.
@@ -15,7 +15,8 @@ pub struct Verdict<'a> {
     pub(crate) reason: &'static str,
     pub(crate) is_preflight: bool,
     pub(crate) deny_code: u16,
-    pub(crate) algorithm: Option<&'static str>,
+    /// The one that decided.
+    pub(crate) protection: Option<&'a Protection>,
     pub(crate) rule: &'a str,
     pub(crate) link: Link<'a>,
     pub(crate) uri: &'a [u8],
@@ -43,7 +44,7 @@ impl<'a> Verdict<'a> {
 
     /// The algorithm that decided; none when the path itself was refused.
     pub fn algorithm(&self) -> Option<&'static str> {
-        self.algorithm
+        self.protection.map(|protection| protection.spec.name)
     }
 
     /// The matching rule's `path`, or `default`.
@@ -59,6 +60,18 @@ impl<'a> Verdict<'a> {
     /// The Unix time at which the grant ends, if its signature is right and it has an end.
     pub fn expires(&self) -> Option<u64> {
         self.link.expires
+    }
+
+    /// The id of the link, or of the one that began the session, once its signature is right. It
+    /// opens nothing.
+    pub fn link(&self) -> Option<impl fmt::Display + use<>> {
+        self.link.seal.id()
+    }
+
+    /// The bytes of what the protection's `viewer` names. A control character is percent-encoded,
+    /// and so is a `%` that looks like an escape.
+    pub fn viewer(&self) -> Option<impl Iterator<Item = u8> + Clone + use<'a>> {
+        self.link.viewer.map(Viewer::shown)
     }
 
     /// The client's path and query without the token.

@@ -36,6 +36,16 @@ pub struct Grant<'g> {
     pub blocked_countries: Option<&'g str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate: Option<u32>,
+    /// The id of the link that began the session. These three are only written for a policy that
+    /// follows its links.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub link: Option<&'g str>,
+    /// When that link ends, if it does.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub link_expires: Option<u64>,
+    /// Percent-encoded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub viewer: Option<&'g str>,
 }
 
 impl<'g> Grant<'g> {
@@ -75,6 +85,9 @@ impl<'g> Grant<'g> {
             countries: None,
             blocked_countries: None,
             rate: None,
+            link: rest.text(r#","link":""#),
+            link_expires: rest.time(r#","linkExpires":"#),
+            viewer: rest.text(r#","viewer":""#),
         };
         (rest.0 == "}").then_some(grant)
     }

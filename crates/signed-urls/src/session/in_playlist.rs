@@ -1,11 +1,13 @@
 //! Sessions whose carrier is the playlist: starting one, and checking the grant that a URL has.
 
+use std::num::NonZeroU64;
+
 use super::playlist::Mint;
 use super::subject::{host, subject};
 use super::url_grant::{Context, MOST_TAGS, Terms, read_group};
 use super::{Answer, Session};
 use crate::crypto::signature::Part::Text;
-use crate::token::link::Seal;
+use crate::token::link::{Seal, Viewer};
 use crate::token::params::Params;
 use crate::token::proof::{Checked, Proof};
 use crate::token::view::View;
@@ -46,9 +48,10 @@ impl Session {
         let expires = link_end.saturating_add(self.ttl);
         Some(Terms {
             is_playlist: true,
+            is_endless: proof.link.expires.is_none(),
             expires,
             link,
-            viewer: proof.link.viewer,
+            viewer: proof.link.viewer.map(Viewer::name),
             limits: proof.limits,
         })
     }
@@ -77,6 +80,9 @@ impl Session {
         };
         let subject = subject(request, view.url.served, params.rest).ok_or(FOR_ANOTHER)?;
 
+        let link_end = NonZeroU64::new(terms.expires.saturating_sub(self.ttl));
+        let seal =
+            Seal::Session { id: terms.link, link_end: link_end.filter(|_| !terms.is_endless) };
         let mut tags_seen = 0;
         let mut proof = loop {
             let (shape, tags) = read_group(&mut groups).ok_or(BROKEN)?;
@@ -87,9 +93,7 @@ impl Session {
             view.meter.spend(context.terms.len() + subject.len())?;
             if let Some(masked) = shape.mask(request, subject) {
                 view.meter.note(&[Text(context.host), Text(masked)]);
-                if let Ok(proof) =
-                    self.keys.find(Seal::Id(terms.link), |key| context.verifies(key, masked, tags))
-                {
+                if let Ok(proof) = self.keys.find(seal, |key| context.verifies(key, masked, tags)) {
                     break proof;
                 }
             }
@@ -98,12 +102,11 @@ impl Session {
             }
         };
 
-        proof.link.viewer = terms.viewer;
         proof.query = Some(match view.params.has_token() {
             true => without(request, params.rest, view.params.names),
             false => params.rest,
         });
-        let proof = proof.valid_through(view, terms.expires)?;
+        let proof = proof.made_for(terms.viewer).valid_through(view, terms.expires)?;
         Ok((self.within_limits(view, proof, &terms.limits, self.only_watches)?, terms))
     }
 }

@@ -6,6 +6,7 @@ use super::{Answer, Carrier, SEGMENT, Session};
 use crate::crypto::signature::Mac;
 use crate::token::algorithm::Algorithm;
 use crate::token::keys::Key;
+use crate::token::link::Viewer;
 use crate::token::proof::Proof;
 use crate::token::view::View;
 use crate::wire::base64;
@@ -44,6 +45,9 @@ impl Session {
             });
         // These are all ASCII by now; a limit that was not would otherwise be lost.
         let text = |bytes| std::str::from_utf8(bytes).unwrap_or("?");
+        let link = Some(proof.link).filter(|_| self.follows_links);
+        let id = link.and_then(|link| link.seal.id()).map(|id| id.to_string());
+        let viewer = link.and_then(|link| link.viewer).map(Viewer::as_word);
         let grant = Grant {
             key_name: key.name(),
             expires: 0,
@@ -55,6 +59,9 @@ impl Session {
             countries: limits.countries.map(text),
             blocked_countries: limits.blocked_countries.map(text),
             rate: limits.rate,
+            link: id.as_deref(),
+            link_expires: link.and_then(|link| link.expires),
+            viewer: viewer.as_deref(),
         };
         let link_end = if self.outlasts_link { proof.link.expires.unwrap_or(u64::MAX) } else { 0 };
         let grant = self.lasting(grant, view.now, view.now.saturating_add(self.ttl).max(link_end));
@@ -86,7 +93,12 @@ impl Session {
         prefix: &'a [u8],
     ) -> Option<&'a [u8]> {
         let expires = proof.link.expires?;
-        if self.carrier == Carrier::Path || expires.saturating_sub(view.now) >= self.renew_within {
+        // A grant that does not name its link could not be revoked with it.
+        let is_untraced = self.follows_links && grant.link.is_none();
+        if self.carrier == Carrier::Path
+            || is_untraced
+            || expires.saturating_sub(view.now) >= self.renew_within
+        {
             return None;
         }
         let (key, issued) = (self.signing_key(proof.link.key)?, self.began(&grant, view.now));
@@ -95,6 +107,15 @@ impl Session {
         (renewed.expires > expires.max(view.now)).then(|| {
             self.cookie.header(view, &renewed.seal(&key.material), origin, prefix, renewed.expires)
         })
+    }
+
+    /// For how long after its link's end a session can hold. None if it can be renewed without end.
+    pub fn longest(&self) -> Option<u64> {
+        match self.carrier {
+            Carrier::Playlist if !self.native => Some(self.ttl),
+            Carrier::Path => Some(self.ttl),
+            _ => self.max_lifetime.or((!self.native).then_some(LIFETIME)),
+        }
     }
 
     /// When the session began. A grant made without `maxLifetime` does not say.

@@ -57,6 +57,8 @@ pub struct Session {
     /// The protection binds its links to an address, so a grant without one is void.
     needs_address: bool,
     rule_id: String,
+    /// The policy has revocations, viewers or `maxClients`, so a grant names its link.
+    pub follows_links: bool,
 }
 
 /// What a server adds to its answer to a valid request.

@@ -139,6 +139,7 @@ pub fn read_session(
         max_lifetime,
         needs_address: protection.flag(&BIND_CLIENT_IP).unwrap_or(false),
         rule_id: rule_id(),
+        follows_links: false,
     })
 }
 

@@ -1,8 +1,11 @@
 //! Checking a grant that the client brings.
 
+use std::num::NonZeroU64;
+
 use super::grant::Grant;
 use super::{Answer, Session};
 use crate::crypto::signature::Part::Text;
+use crate::token::link::{LinkId, Seal};
 use crate::token::proof::{Checked, Limits, OTHER_HOST, Proof};
 use crate::token::view::View;
 use crate::wire::base64;
@@ -19,10 +22,18 @@ impl Session {
         sealed: &'a [u8],
     ) -> Checked<'a, (Proof<'a>, Answer<'a>)> {
         let (grant, json, signature) = Grant::unseal(view.request, sealed)?;
-        let proof = match grant.key_name {
+        let mut proof = match grant.key_name {
             "" => self.keys.verify(view, &[Text(json)], &signature)?,
             name => self.keys.named(name.as_bytes())?.verify(view, &[Text(json)], &signature)?,
         };
+
+        if let Some(id) = grant.link {
+            let id = LinkId::parse(id.as_bytes())
+                .map_err(|_| malformed!("the session's link is not an id"))?;
+            proof.link.seal =
+                Seal::Session { id, link_end: grant.link_expires.and_then(NonZeroU64::new) };
+        }
+        let proof = proof.made_for(grant.viewer.map(|name| view.decode(name.as_bytes())));
 
         let last_second = self.last_second(&grant, self.began(&grant, view.now));
         let proof =

@@ -41,6 +41,8 @@ pub type Tag = [u8; 12];
 pub struct Terms<'a> {
     /// The URL was named as a playlist, so its answer is rewritten.
     pub is_playlist: bool,
+    /// The link has no end, and so outlasts the session.
+    pub is_endless: bool,
     pub expires: u64,
     pub link: LinkId,
     pub viewer: Option<&'a [u8]>,
@@ -73,7 +75,7 @@ pub struct Context<'a> {
 impl<'a> Terms<'a> {
     /// None if a field is too long.
     pub fn write(&self) -> Option<Vec<u8>> {
-        let mut bytes = vec![VERSION, self.is_playlist.into()];
+        let mut bytes = vec![VERSION, u8::from(self.is_playlist) | u8::from(self.is_endless) << 1];
         bytes.extend(self.expires.min(LATEST).to_be_bytes().last_chunk::<5>()?);
         bytes.extend(self.link.0);
         let network = self.limits.network.map(|network| match network.addr() {
@@ -101,9 +103,10 @@ impl<'a> Terms<'a> {
     /// Takes the terms off the start of `grant`. A field that this release does not know could be
     /// a limit, so it voids them.
     pub fn read(grant: &mut &'a [u8]) -> Option<Self> {
-        let [VERSION, is_playlist @ (0 | 1), a, b, c, d, e] = take(grant)? else { return None };
+        let [VERSION, flags @ 0..4, a, b, c, d, e] = take(grant)? else { return None };
         let mut terms = Self {
-            is_playlist: is_playlist == 1,
+            is_playlist: flags & 1 != 0,
+            is_endless: flags & 2 != 0,
             expires: u64::from_be_bytes([0, 0, 0, a, b, c, d, e]),
             link: LinkId(take(grant)?),
             viewer: None,

@@ -104,6 +104,11 @@ pub trait Algorithm: Send + Sync {
         b""
     }
 
+    /// True when the policy's `viewer` is a field of the token, which [`Algorithm::verify`] reads.
+    fn reads_viewer(&self) -> bool {
+        false
+    }
+
     /// The option that gives the signer's time zone, if its times depend on one.
     fn zone_option(&self) -> Option<&'static Opt> {
         None

@@ -1,11 +1,22 @@
 //! Which link a token is, and whom it was made for.
 
 use std::fmt;
-use std::str::FromStr;
+use std::num::NonZeroU64;
 
+use arrayvec::ArrayVec;
+use percent_encoding::{AsciiSet, CONTROLS};
 use sha2::{Digest, Sha256};
 
 use crate::crypto::signature::Signature;
+use crate::document::options::{Kind, Opt};
+use crate::wire::bytes::split_at;
+use crate::wire::encoding::escaped_byte;
+
+pub const VIEWER: Opt = Opt::new(
+    "viewer",
+    Kind::Text,
+    "The signed field that says whom a link is for: a claim, a parameter, or a template's variable.",
+);
 
 /// What is known of a link once its signature is right, whether it passes or not.
 #[derive(Clone, Copy, Default)]
@@ -15,7 +26,7 @@ pub struct Link<'a> {
     pub seal: Seal<'a>,
     /// The URL to which the link sends a client that is refused.
     pub on_refusal: Option<&'a [u8]>,
-    pub viewer: Option<&'a [u8]>,
+    pub viewer: Option<Viewer<'a>>,
 }
 
 /// What all spellings of a token have in common. Most requests need no id, so it is not yet hashed.
@@ -27,8 +38,8 @@ pub enum Seal<'a> {
     Digest([u8; 16]),
     /// The bytes that a public key vouched for. Their signature may have many forms.
     Signed(&'a [u8]),
-    /// A grant names the link that began its session.
-    Id(LinkId),
+    /// A grant names the link that began its session, and says when that ends.
+    Session { id: LinkId, link_end: Option<NonZeroU64> },
 }
 
 /// Names a link and opens nothing. It is written as 24 hex digits.
@@ -36,6 +47,10 @@ pub enum Seal<'a> {
 /// Revocation lists and grants hold ids, so one must never be computed another way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct LinkId(pub(crate) [u8; 12]);
+
+/// Whom a link was made for: any bytes, decoded.
+#[derive(Clone, Copy)]
+pub struct Viewer<'a>(&'a [u8]);
 
 impl Seal<'_> {
     pub fn of(signature: &Signature) -> Self {
@@ -47,12 +62,18 @@ impl Seal<'_> {
             Self::None => None,
             Self::Digest(start) => Some(LinkId::of("digest ", start)),
             Self::Signed(bytes) => Some(LinkId::of("signed ", bytes)),
-            Self::Id(id) => Some(*id),
+            Self::Session { id, .. } => Some(*id),
         }
     }
 }
 
 impl LinkId {
+    pub(crate) fn parse(text: &[u8]) -> Result<Self, &'static str> {
+        // The length is checked first because the decoder would skip a leading `0x`.
+        let bytes = Some(text).filter(|text| text.len() == 24).map(const_hex::decode_to_array);
+        bytes.and_then(Result::ok).map(Self).ok_or("a link's id is 24 hex digits")
+    }
+
     /// The start of the SHA-256 of `kind` and `bytes`.
     pub(crate) fn of(kind: &str, bytes: &[u8]) -> Self {
         let digest = Sha256::new().chain_update(kind).chain_update(bytes).finalize();
@@ -66,12 +87,39 @@ impl fmt::Display for LinkId {
     }
 }
 
-impl FromStr for LinkId {
-    type Err = &'static str;
+impl<'a> Viewer<'a> {
+    /// A longer name is cut off, so that a grant can carry it.
+    const LONGEST: usize = 255;
 
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        // The length is checked first because the decoder would skip a leading `0x`.
-        let bytes = Some(text).filter(|text| text.len() == 24).map(const_hex::decode_to_array);
-        bytes.and_then(Result::ok).map(Self).ok_or("a link's id is 24 hex digits")
+    /// None for an empty name.
+    pub fn new(name: &'a [u8]) -> Option<Self> {
+        (!name.is_empty()).then(|| Self(split_at(name, Self::LONGEST).0))
+    }
+
+    pub fn name(self) -> &'a [u8] {
+        self.0
+    }
+
+    /// What stands for it in a table of revocations. Some formats sign a `+` and a space alike, so
+    /// a client could choose between them.
+    pub fn key(self) -> LinkId {
+        let plain = |&byte: &u8| if byte == b'+' { b' ' } else { byte };
+        LinkId::of("viewer ", &self.0.iter().map(plain).collect::<ArrayVec<_, 255>>())
+    }
+
+    /// Its bytes for a log or a header. Only a control character is percent-encoded, and a `%` that
+    /// looks like an escape, so that the list takes them as they are.
+    pub fn shown(self) -> impl Iterator<Item = u8> + Clone {
+        self.0.iter().enumerate().flat_map(move |(at, &byte)| {
+            let is_odd = byte.is_ascii_control() || escaped_byte(split_at(self.0, at).1).is_some();
+            let escape = percent_encoding::percent_encode_byte(byte).bytes();
+            escape.take(if is_odd { 3 } else { 0 }).chain((!is_odd).then_some(byte))
+        })
+    }
+
+    /// As one word of plain ASCII, for the list and for a grant's JSON.
+    pub fn as_word(self) -> String {
+        const ODD: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'%').add(b'\\');
+        percent_encoding::percent_encode(self.0, ODD).to_string()
     }
 }

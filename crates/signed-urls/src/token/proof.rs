@@ -3,7 +3,7 @@
 
 use ipnet::IpNet;
 
-use super::link::{Link, Seal};
+use super::link::{Link, Seal, Viewer};
 use super::view::View;
 use crate::wire::network::parse_network;
 use crate::wire::origin::Origin;
@@ -191,6 +191,12 @@ impl<'a> Proof<'a> {
             allowed.is_none_or(listed) && !blocked.is_some_and(listed),
             refusal!(WrongClient, "the token is for other countries"),
         )
+    }
+
+    /// The signed string held this name of its viewer.
+    pub fn made_for(mut self, viewer: Option<&'a [u8]>) -> Self {
+        self.link.viewer = viewer.and_then(Viewer::new);
+        self
     }
 
     /// The answer may be sent at so many kilobytes a second.

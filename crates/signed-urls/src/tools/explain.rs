@@ -7,7 +7,7 @@ use std::path::Path;
 use super::mistakes::Detective;
 use crate::document::diagnostic::LoadError;
 use crate::document::source::Source;
-use crate::load;
+use crate::load::{self, Lists};
 use crate::policy::Protection;
 use crate::policy::protection::Decision;
 use crate::policy::verdict::Verdict;
@@ -24,6 +24,8 @@ pub struct Explanation {
     rule: String,
     key: Option<String>,
     expires: Option<u64>,
+    link: Option<String>,
+    viewer: Option<String>,
     uri: String,
     reason: &'static str,
     likely_cause: Option<String>,
@@ -40,7 +42,7 @@ pub fn explain(
 ) -> Result<Explanation, LoadError> {
     let source = Source::read(policy.as_ref(), load::VOCABULARY)?;
     let loader = source.loader();
-    let policy = load::policy(&source, &loader)?;
+    let policy = load::policy(&source, &loader, Lists::Read)?;
     let route = policy.route(request);
     let verdict = route.judge(request, now);
 
@@ -62,6 +64,8 @@ pub fn explain(
         if status.passes() {
             session = describe_session(protection, &view, &decision);
             break;
+        } else if status.is_final() {
+            break;
         }
     }
     describe_grant(&verdict, now, session, &mut lines);
@@ -77,6 +81,8 @@ pub fn explain(
         rule: verdict.rule.into(),
         key: verdict.key().map(Into::into),
         expires: verdict.expires(),
+        link: verdict.link().map(|id| id.to_string()),
+        viewer: viewer(&verdict),
         uri: String::from_utf8_lossy(verdict.uri).into_owned(),
         reason: verdict.reason(),
         likely_cause,
@@ -90,8 +96,8 @@ impl Explanation {
         self.status
     }
 
-    /// One JSON object: `status`, `algorithm`, `rule`, `key`, `expires` and `uri` as the nginx
-    /// variables have them, and `reason` and `cause` in words. What is empty is null.
+    /// One JSON object: `status`, `algorithm`, `rule`, `key`, `expires`, `link`, `viewer` and `uri`
+    /// as the nginx variables have them, and `reason` and `cause` in words. What is empty is null.
     pub fn to_json(&self) -> String {
         let object = serde_json::json!({
             "status": self.status.as_str(),
@@ -99,6 +105,8 @@ impl Explanation {
             "rule": self.rule,
             "key": self.key,
             "expires": self.expires,
+            "link": self.link,
+            "viewer": self.viewer,
             "uri": self.uri,
             "reason": Some(self.reason).filter(|reason| !reason.is_empty()),
             "cause": self.likely_cause,
@@ -143,6 +151,8 @@ fn describe_grant(
     lines: &mut Vec<(&'static str, String)>,
 ) {
     lines.extend(verdict.key().map(|key| ("key", key.into())));
+    lines.extend(verdict.link().map(|id| ("link", id.to_string())));
+    lines.extend(viewer(verdict).map(|name| ("viewer", printable(name.as_bytes()))));
     match verdict.expires() {
         Some(expires) => lines.push(("expires", moment(expires, now))),
         None if verdict.status() == Status::Valid => lines.push(("expires", "never".into())),
@@ -169,6 +179,10 @@ fn describe_grant(
     } else if !verdict.status().passes() {
         lines.push(("nginx answers", verdict.deny_code.to_string()));
     }
+}
+
+fn viewer(verdict: &Verdict) -> Option<String> {
+    Some(String::from_utf8_lossy(&verdict.viewer()?.collect::<Vec<_>>()).into_owned())
 }
 
 fn outcome(status: Status, reason: &str) -> String {

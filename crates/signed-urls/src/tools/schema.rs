@@ -8,6 +8,7 @@ use crate::load::layout::{
     DEFAULT, EXCEPTION_RULES, EXCEPTIONS, LISTED, LISTED_RULES, Layout, SCHEMA,
 };
 use crate::load::protection::COMMON;
+use crate::policy::leaks::REVOCATIONS;
 use crate::token::algorithm::Spec;
 
 /// A JSON Schema (draft 7) for editors. `check` is stricter: it also reads the files that a
@@ -17,8 +18,8 @@ pub fn schema() -> String {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "signed-urls policy",
         "if": { "required": [LISTED.name] },
-        "then": object(&[&[LISTED, SCHEMA]], "listed"),
-        "else": object(&[&[DEFAULT.required(), EXCEPTIONS, SCHEMA]], "exception"),
+        "then": object(&[&[LISTED, REVOCATIONS, SCHEMA]], "listed"),
+        "else": object(&[&[DEFAULT.required(), EXCEPTIONS, REVOCATIONS, SCHEMA]], "exception"),
         "definitions": {
             "listedRule": protection(&LISTED_RULES, LISTED_RULES.selector, "listed"),
             "listedProtection": protection(&LISTED_RULES, &[], "listed"),

@@ -35,9 +35,28 @@ pub trait Request {
         None
     }
 
+    /// False when other clients hold all of a link's places. Only a server that keeps them knows.
+    #[doc(hidden)]
+    fn has_room_for(&self, _place: &Place) -> bool {
+        true
+    }
+
     /// `len` fresh bytes that live as long as the request. Verdicts use no other memory.
     #[allow(clippy::mut_from_ref, reason = "an arena: each call returns other bytes")]
     fn scratch(&self, len: usize) -> &mut [u8];
+}
+
+/// One client's use of a link under `maxClients`.
+#[derive(Clone, Copy)]
+pub struct Place {
+    /// The link's id.
+    pub link: [u8; 12],
+    /// An IPv4 address or an IPv6 /64, as a number.
+    pub client: u64,
+    /// How many clients the link may have.
+    pub most: u16,
+    /// The last second in which the link, or a session of it, can be used.
+    pub until: u64,
 }
 
 /// A request with nothing in it, for its scratch memory.

@@ -32,9 +32,36 @@ pub enum Status {
     WrongMethod,
     /// The signature is right, and the link lasts longer than `maxTtl` allows.
     TooLong,
+    /// The link or its viewer is in the policy's `revocations`.
+    Revoked,
+    /// The link is in use at as many other addresses as `maxClients` allows.
+    TooManyClients,
 }
 
 impl Status {
+    /// In their order.
+    #[doc(hidden)]
+    pub const ALL: [Self; 15] = {
+        use Status::*;
+        [
+            Valid,
+            Open,
+            Denied,
+            Missing,
+            Malformed,
+            BadSignature,
+            UnknownKey,
+            Expired,
+            NotYetValid,
+            OutOfScope,
+            WrongClient,
+            WrongMethod,
+            TooLong,
+            Revoked,
+            TooManyClients,
+        ]
+    };
+
     /// The name that `$signed_urls_status` shows.
     pub fn as_str(self) -> &'static str {
         match self {
@@ -51,6 +78,8 @@ impl Status {
             Self::WrongClient => "wrong_client",
             Self::WrongMethod => "wrong_method",
             Self::TooLong => "too_long",
+            Self::Revoked => "revoked",
+            Self::TooManyClients => "too_many_clients",
         }
     }
 
@@ -59,13 +88,15 @@ impl Status {
         matches!(self, Self::Valid | Self::Open)
     }
 
+    /// True for a refusal after which no `fallback` is tried.
+    pub(crate) fn is_final(self) -> bool {
+        matches!(self, Self::Revoked | Self::TooManyClients)
+    }
+
     /// True for what is only said once the signature holds.
     pub(crate) fn is_signed(self) -> bool {
         use Status::*;
-        matches!(
-            self,
-            Valid | Expired | NotYetValid | OutOfScope | WrongClient | WrongMethod | TooLong
-        )
+        !matches!(self, Open | Denied | Missing | Malformed | BadSignature | UnknownKey)
     }
 }
 

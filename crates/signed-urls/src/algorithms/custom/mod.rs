@@ -36,6 +36,8 @@ pub struct Custom {
     time_touches: bool,
     signs: Signs,
     write: fn(&Signature) -> String,
+    /// One of the template's variables.
+    viewer: Option<Variable>,
 }
 
 /// Where the parts of a token stand.
@@ -141,6 +143,8 @@ impl Algorithm for Custom {
         })?;
         let earliest =
             issued.filter(|_| self.time_touches).map(|time| time.saturating_sub(MOST_AHEAD));
+        let viewer = self.viewer.as_ref().map(|variable| variable.value(&facts)).transpose()?;
+        let proof = proof.made_for(viewer);
         proof.bound_to(client).valid_from(view, earliest)?.valid_through(view, expires)
     }
 
@@ -150,6 +154,10 @@ impl Algorithm for Custom {
 
     fn sign(&self, order: &Order) -> SignResult {
         self.link_for(order)
+    }
+
+    fn reads_viewer(&self) -> bool {
+        self.viewer.is_some()
     }
 
     fn may_sign(&self, name: &str) -> bool {

@@ -221,6 +221,16 @@ impl Custom {
         });
         // Inside another variable, the time may stand beside anything.
         let time_touches = touches || !is_signed && !signs.query;
+        // A parameter is found as under any other algorithm.
+        let viewer = match section.text(&VIEWER).map(runs) {
+            Some(Ok(runs)) => match *runs {
+                [Run::Name(name)] => section.variable(&VIEWER, name),
+                _ => None,
+            },
+            _ => None,
+        };
+        let viewer =
+            viewer.filter(|it| !matches!(it, Variable::Arg(_)) && has(std::slice::from_ref(it)));
         review(section, &template, &token, &signs, requires_expiry);
         Some(Box::new(Self {
             keys: keys?,
@@ -234,6 +244,7 @@ impl Custom {
             time_touches,
             signs,
             write,
+            viewer,
         }))
     }
 }

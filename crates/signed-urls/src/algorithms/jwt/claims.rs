@@ -25,11 +25,12 @@ pub const CLAIMS: Opt = Opt::new(
 const ALWAYS_READ: [&str; 3] = ["exp", "nbf", "aud"];
 const MOST_CLAIMS: usize = 16;
 
-pub type Claims<'a> = Members<'a, { ALWAYS_READ.len() + 1 + MOST_CLAIMS }>;
+pub type Claims<'a> = Members<'a, { ALWAYS_READ.len() + 2 + MOST_CLAIMS }>;
 
 pub struct Rules {
     path_claim: Option<Name>,
     required: Vec<Required>,
+    pub viewer: Option<Name>,
     /// Of all the claims that are read.
     names: Vec<Name>,
     /// A claim holds the client's address.
@@ -65,9 +66,14 @@ impl Rules {
             return section.fail(&CLAIMS, cause);
         }
         let binds_client = variables().any(|(_, variable)| *variable == Variable::RemoteAddr);
-        let others = path_claim.iter().chain(required.iter().map(|claim| &claim.name)).cloned();
+        let viewer = section.text(&VIEWER).filter(|name| !name.starts_with('$')).map(Name::from);
+        let others = path_claim
+            .iter()
+            .chain(&viewer)
+            .chain(required.iter().map(|claim| &claim.name))
+            .cloned();
         let names = names(ALWAYS_READ).into_iter().chain(others).collect();
-        Some(Self { path_claim, required, names, binds_client })
+        Some(Self { path_claim, required, viewer, names, binds_client })
     }
 
     pub fn claims_in<'a>(
@@ -84,6 +90,7 @@ impl Rules {
         view: &View<'a>,
         claims: &Claims<'a>,
     ) -> Checked<'a> {
+        let proof = proof.made_for(self.viewer.as_ref().and_then(|name| claims.text(name)));
         let (start, end) = times(claims).map_err(|why| proof.refuse(why))?;
         let mut proof = proof.valid_before(view, end)?.valid_from(view, start)?;
         if let Some(name) = &self.path_claim {

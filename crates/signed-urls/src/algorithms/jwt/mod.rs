@@ -58,6 +58,10 @@ impl Algorithm for Jwt {
         self.places.params()
     }
 
+    fn reads_viewer(&self) -> bool {
+        self.rules.viewer.is_some()
+    }
+
     fn sign(&self, order: &Order) -> SignResult {
         let payload = URL_SAFE_NO_PAD.encode(self.rules.payload_for(order)?);
         let (signed, signature) = self.keys.sign(order, |alg, kid| {

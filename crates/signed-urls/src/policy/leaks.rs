@@ -1,0 +1,197 @@
+//! What stops a leaked link, whatever its algorithm and carrier: the list of revocations, `viewer`
+//! and `maxClients`.
+
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use super::verdict::Verdict;
+use super::{Policy, Protection};
+use crate::document::options::{Kind, Opt};
+use crate::document::section::Section;
+use crate::revocation::{Entry, Revocations, Target};
+use crate::session::Answer;
+use crate::token::algorithm::Algorithm;
+use crate::token::link::{Link, Seal, VIEWER};
+use crate::token::params::signed_value;
+use crate::token::proof::{Checked, Proof};
+use crate::token::view::View;
+use crate::wire::query::Name;
+use crate::wire::request::{Place, Request};
+use crate::wire::status::{Outcome, Why, refusal};
+
+pub const REVOCATIONS: Opt = Opt::new(
+    "revocations",
+    Kind::Text,
+    "A file of revoked links and viewers, relative to the policy.",
+);
+pub const MAX_CLIENTS: Opt = Opt::new(
+    "maxClients",
+    Kind::Number(1, 256),
+    "How many client addresses may use one link. Default: any number.",
+);
+
+const TOO_MANY_CLIENTS: Why =
+    refusal!(TooManyClients, "the link is in use at as many addresses as maxClients allows");
+
+/// A policy's `revocations`.
+pub struct List {
+    pub path: PathBuf,
+    /// A server gives it a table that it keeps up to date.
+    pub table: OnceLock<Arc<Revocations>>,
+}
+
+/// What a protection does about leaks. Most do nothing, and have none of this.
+#[derive(Default)]
+pub struct Leaks {
+    /// The signed parameter that names the viewer, unless the algorithm reads that from its token.
+    viewer_param: Option<Name>,
+    max_clients: Option<u16>,
+    list: Option<Arc<List>>,
+}
+
+impl Leaks {
+    pub fn read(section: &Section, algorithm: Option<&dyn Algorithm>) -> Option<Box<Self>> {
+        let (viewer, max_clients) = (section.text(&VIEWER), section.number(&MAX_CLIENTS));
+        let viewer_param = viewer.zip(algorithm.filter(|it| !it.reads_viewer())).and_then(|(name, algorithm)| {
+            let name = name.strip_prefix("$arg_").unwrap_or(name);
+            if name.starts_with('$') || !algorithm.may_sign(name) {
+                let cause = "is not signed, so a client could choose it; name a claim of jwt, id or data \
+                    of akamai, uid of alibaba, a signed parameter, or a variable of the template";
+                return section.fail(&VIEWER, cause);
+            }
+            Some(name.into())
+        });
+        (viewer.is_some() || max_clients.is_some())
+            .then(|| Box::new(Self { viewer_param, max_clients, list: None }))
+    }
+
+    /// Notes whom a valid link is for, if a parameter says that.
+    pub fn find_viewer<'a>(
+        &self,
+        algorithm: &'a dyn Algorithm,
+        view: &View<'a>,
+        proof: Proof<'a>,
+    ) -> Checked<'a> {
+        let Some(name) = &self.viewer_param else { return Ok(proof) };
+        let viewer = signed_value(view.request, algorithm.signed_query(view), name);
+        Ok(proof.made_for(viewer.map_err(|why| proof.refuse(why))?))
+    }
+}
+
+impl Policy {
+    /// Has every protection that has links heed `list`, if there is one, and the sessions of those
+    /// that watch for leaks name their links.
+    pub(crate) fn watch_for_leaks(&mut self, list: Option<List>) {
+        self.list = list.map(Arc::new);
+        for rule in self.rules.iter_mut().chain([&mut self.default]) {
+            for protection in std::iter::once(&mut rule.first).chain(&mut rule.fallbacks) {
+                if self.list.is_some() && protection.spec.has_links() {
+                    protection.leaks.get_or_insert_default().list = self.list.clone();
+                }
+                if let Some(session) = &mut protection.session {
+                    session.follows_links = protection.leaks.is_some();
+                }
+            }
+        }
+    }
+
+    /// The file that `revocations` names.
+    #[doc(hidden)]
+    pub fn revocations_file(&self) -> Option<&Path> {
+        Some(&self.list.as_ref()?.path)
+    }
+
+    /// Gives a policy from [`Policy::load_in`] its revocations. Until then it refuses every link.
+    #[doc(hidden)]
+    pub fn set_revocations(&self, table: Arc<Revocations>) {
+        self.list.iter().for_each(|list| drop(list.table.set(Arc::clone(&table))));
+    }
+
+    #[doc(hidden)]
+    pub fn has_max_clients(&self) -> bool {
+        self.protections().any(|protection| protection.max_clients().is_some())
+    }
+}
+
+impl Protection {
+    /// Refuses a link that is revoked, or is other clients'.
+    pub(super) fn check_for_leak(&self, leaks: &Leaks, view: &View, link: &Link) -> Outcome {
+        if let Some(list) = &leaks.list {
+            let table = list
+                .table
+                .get()
+                .ok_or(refusal!(Revoked, "the list of revocations has not been read"))?;
+            if table.holds(link, view.now) {
+                return Err(refusal!(
+                    Revoked,
+                    "the link or its viewer is in the list of revocations"
+                ));
+            }
+        }
+        match self.place(view.request, link)? {
+            Some(place) if !view.request.has_room_for(&place) => Err(TOO_MANY_CLIENTS),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn max_clients(&self) -> Option<u16> {
+        self.leaks.as_ref()?.max_clients
+    }
+
+    fn place(&self, request: &dyn Request, link: &Link) -> Outcome<Option<Place>> {
+        let Some((most, id)) = self.max_clients().and_then(|most| Some((most, link.seal.id()?)))
+        else {
+            return Ok(None);
+        };
+        let client = match request.client_ip().map(|address| address.to_canonical()) {
+            Some(IpAddr::V4(address)) => address.to_bits().into(),
+            // Inverted, or the networks in ::/32, where ::1 is, would be taken for IPv4 addresses.
+            Some(IpAddr::V6(address)) => !(address.to_bits() >> 64) as u64,
+            None => return Err(refusal!(TooManyClients, "the client has no IP address to count")),
+        };
+        Ok(Some(Place { link: id.0, client, most, until: self.last_use(link).unwrap_or(u64::MAX) }))
+    }
+
+    /// The last second in which `link`, or a session of it, can hold. None if there is none.
+    fn last_use(&self, link: &Link) -> Option<u64> {
+        let leeway = u64::from(self.leeway);
+        let own = link.expires?.saturating_add(leeway);
+        let link_end = match link.seal {
+            Seal::Session { link_end, .. } => link_end?.get().saturating_add(leeway),
+            _ => own,
+        };
+        let sessions = self.session.as_ref().map_or(Some(0), |session| session.longest())?;
+        Some(own.max(link_end.saturating_add(sessions).saturating_add(if sessions > 0 {
+            leeway
+        } else {
+            0
+        })))
+    }
+}
+
+impl Verdict<'_> {
+    /// The place that a valid request is to take under `maxClients`, once the server has let it in.
+    #[doc(hidden)]
+    pub fn place(&self, request: &dyn Request) -> Option<Place> {
+        let takes_one = self.status.passes() && request.method() != b"HEAD";
+        self.protection.filter(|_| takes_one)?.place(request, &self.link).ok()?
+    }
+
+    /// The verdict for a request whose place another has taken meanwhile.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn without_place(&self) -> Self {
+        let (status, reason) = (TOO_MANY_CLIENTS.status, TOO_MANY_CLIENTS.reason);
+        Self { status, reason, answer: Answer::default(), rate: None, headers: b"", ..*self }
+    }
+
+    /// The entry that revokes its link for as long as that, or a session of it, could hold.
+    #[doc(hidden)]
+    pub fn revocation(&self) -> Option<Entry> {
+        Some(Entry {
+            target: Target::Link(self.link.seal.id()?),
+            until: self.protection?.last_use(&self.link),
+        })
+    }
+}

@@ -1,0 +1,208 @@
+//! Reads the list's file, a piece at a time, however people have saved it.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::path::Path;
+
+use xxhash_rust::xxh3::Xxh3;
+
+use super::entry::Entry;
+use crate::document::text;
+use crate::wire::bytes::split_at;
+
+pub const MOST_LINES: usize = 12_000_000;
+const MOST_BYTES: u64 = 1 << 30;
+pub const TOO_LARGE: &str = "the list has more than 12,000,000 lines, or more than 1 GiB";
+
+const LONGEST_LINE: usize = 4096;
+const PIECE: usize = 256 << 10;
+const MOST_FAULTS: usize = 20;
+
+/// How much of a file has been read, and what that was.
+#[derive(Clone, Default)]
+pub struct Progress {
+    len: u64,
+    checksum: Xxh3,
+    /// How many line feeds it had.
+    lines: usize,
+    /// Its last line had no end, so it may have been only the start of one.
+    is_open: bool,
+}
+
+/// The faulty lines that a reading has met.
+#[derive(Default)]
+pub struct Report {
+    first: Vec<(usize, &'static str)>,
+    count: usize,
+}
+
+/// An open list, of a size that can be taken.
+pub struct List(File);
+
+/// Calls `visit` with each entry of the list at `path`. The error is its cause, in words.
+pub fn read_entries(path: &Path, mut visit: impl FnMut(Entry)) -> Result<Report, String> {
+    let (mut list, mut report) = (List::open(path)?, Report::default());
+    list.read_on(&mut Progress::default(), &mut report, |entry| {
+        visit(entry);
+        Ok(())
+    })?;
+    Ok(report)
+}
+
+impl List {
+    pub fn open(path: &Path) -> Result<Self, String> {
+        // Opening a named pipe would wait for its writer.
+        let about = path.metadata().map_err(cannot_read)?;
+        if !about.is_file() {
+            Err("it is not a file".into())
+        } else if about.len() > MOST_BYTES {
+            Err(TOO_LARGE.into())
+        } else {
+            File::open(path).map(Self).map_err(cannot_read)
+        }
+    }
+
+    /// True when the file has only grown, by whole lines, since `progress` was made.
+    pub fn continues(&mut self, progress: &Progress) -> Result<bool, String> {
+        let (mut checksum, mut len) = (Xxh3::new(), 0);
+        self.pieces(0, progress.len, |piece| {
+            checksum.update(piece);
+            len += piece.len() as u64;
+            Ok(())
+        })?;
+        let mut ends_line = true;
+        if progress.is_open {
+            self.pieces(len, 2, |piece| {
+                ends_line = matches!(piece, [b'\r' | b'\n', ..] | [0, b'\r' | b'\n']);
+                Ok(())
+            })?;
+        }
+        Ok(ends_line && len == progress.len && checksum.digest() == progress.checksum.digest())
+    }
+
+    /// About how many lines follow `progress`. It takes far less time than reading them.
+    pub fn count_on(&mut self, progress: &Progress) -> Result<usize, String> {
+        let (mut feeds, mut returns) = (0, 0);
+        self.pieces(progress.len, MOST_BYTES, |piece| {
+            feeds += memchr::memchr_iter(b'\n', piece).count();
+            returns += memchr::memchr_iter(b'\r', piece).count();
+            if progress.lines + feeds.max(returns) > MOST_LINES {
+                Err(TOO_LARGE.into())
+            } else {
+                Ok(())
+            }
+        })?;
+        Ok(feeds.max(returns) + 1)
+    }
+
+    /// Gives `visit` each entry that follows `progress`, and moves that to the file's end.
+    pub fn read_on(
+        &mut self,
+        progress: &mut Progress,
+        report: &mut Report,
+        mut visit: impl FnMut(Entry) -> Result<(), String>,
+    ) -> Result<(), String> {
+        let mut after = progress.clone();
+        let mut take = |line: &[u8], number| match parse(line) {
+            Ok(entry) => entry.map_or(Ok(()), &mut visit),
+            Err(cause) => {
+                report.add(number, cause);
+                Ok(())
+            }
+        };
+        // The start of a line that the next piece goes on with.
+        let mut begun = Vec::new();
+        let keep = |begun: &mut Vec<u8>, more: &[u8]| {
+            begun.extend(more.iter().take((LONGEST_LINE + 1).saturating_sub(begun.len())));
+        };
+        self.pieces(progress.len, MOST_BYTES, |mut piece| {
+            after.checksum.update(piece);
+            after.len += piece.len() as u64;
+            while let Some(at) = memchr::memchr2(b'\n', b'\r', piece) {
+                let line = piece.split_off(..at).unwrap_or_default();
+                if begun.is_empty() {
+                    take(line, after.lines + 1)?;
+                } else {
+                    keep(&mut begun, line);
+                    take(&std::mem::take(&mut begun), after.lines + 1)?;
+                }
+                after.lines += usize::from(piece.split_off_first() == Some(&b'\n'));
+            }
+            keep(&mut begun, piece);
+            Ok(())
+        })?;
+        take(&begun, after.lines + 1)?;
+        if after.len > progress.len {
+            after.is_open = begun.iter().any(|&byte| byte != 0);
+        }
+        *progress = after;
+        Ok(())
+    }
+
+    /// Gives `visit` up to `most` bytes from `start` on.
+    fn pieces(
+        &mut self,
+        start: u64,
+        most: u64,
+        mut visit: impl FnMut(&[u8]) -> Result<(), String>,
+    ) -> Result<(), String> {
+        self.0.seek(SeekFrom::Start(start)).map_err(cannot_read)?;
+        let (mut rest, mut buffer) = ((&self.0).take(most), vec![0; PIECE]);
+        loop {
+            match rest.read(&mut buffer) {
+                Ok(0) => return Ok(()),
+                Ok(len) => visit(buffer.get(..len).unwrap_or_default())?,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(cannot_read(error)),
+            }
+        }
+    }
+}
+
+impl Report {
+    /// A warning for each of the first few, with its line's number.
+    pub fn warnings(&self, path: &Path) -> Vec<String> {
+        let path = path.display();
+        let warning = |(line, cause): &(usize, &str)| {
+            format!("{path}:{line}: this line revokes nothing: {cause}")
+        };
+        let more = self.count - self.first.len();
+        let rest = (more > 0).then(|| format!("{path}: {more} more lines are faulty"));
+        self.first.iter().map(warning).chain(rest).collect()
+    }
+
+    fn add(&mut self, line: usize, cause: &'static str) {
+        self.count += 1;
+        if self.first.len() < MOST_FAULTS {
+            self.first.push((line, cause));
+        }
+    }
+}
+
+/// Each line is taken by itself, since `>>` adds UTF-16 to a file in UTF-8, or the other way round.
+fn parse(line: &[u8]) -> Result<Option<Entry>, &'static str> {
+    let marks: [&[u8]; 3] = [b"\xEF\xBB\xBF", b"\xFF\xFE", b"\xFE\xFF"];
+    let line = split_at(line, line.iter().take_while(|&&byte| byte == 0).count()).1;
+    let line = marks.iter().find_map(|mark| line.strip_prefix(*mark)).unwrap_or(line);
+    let narrow: Vec<u8>;
+    let (text, is_readable) = if memchr::memchr(0, line).is_some() {
+        // In UTF-16, every other byte of an ASCII character is zero.
+        narrow = line.iter().copied().filter(|&byte| byte != 0).collect();
+        let meant = line.split(|&byte| byte == b'#').next().unwrap_or_default();
+        (narrow.as_slice(), meant.is_ascii() && !meant.windows(2).any(|pair| !pair.contains(&0)))
+    } else {
+        (line, true)
+    };
+    match Entry::parse(text) {
+        Ok(None) => Ok(None),
+        _ if line.len() > LONGEST_LINE => Err("it is longer than 4096 bytes"),
+        _ if !is_readable => {
+            Err("in UTF-16, all but ASCII must be percent-encoded; or save the file as UTF-8")
+        }
+        entry => entry,
+    }
+}
+
+fn cannot_read(error: io::Error) -> String {
+    text::cause(&error)
+}

@@ -1,0 +1,12 @@
+//! The list of revoked links and viewers: its lines, the table that requests look into, and
+//! keeping the one true to the other.
+
+mod entry;
+mod file;
+mod follow;
+mod table;
+
+pub use self::entry::{Entry, Target};
+pub use self::file::{Report, read_entries};
+pub use self::follow::Follower;
+pub use self::table::{Revocations, Words, zero};

@@ -1,0 +1,197 @@
+//! Counters that all workers share, and their page in Prometheus's text format.
+//!
+//! No label comes from a request: algorithms and statuses are ours, and keys are the policy's.
+
+use std::fmt::{self, Write};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use signed_urls::{Status, algorithm_names};
+
+use crate::config::{MainConf, Mode};
+use crate::nginx::{Http, Next, Zone};
+
+/// Room for the layout below, and for nginx's own use of a zone.
+pub const ZONE_SIZE: usize = 1 << 20;
+
+/// The zone holds the [`Event`]s, the requests by algorithm, mode and status, and then the keys.
+const REQUESTS: usize = 8;
+const KEYS: usize = 2048;
+const MOST_KEYS: usize = 4096;
+const MODES: [(Mode, &str); 2] = [(Mode::On, "on"), (Mode::Monitor, "monitor")];
+
+/// A key's uses, which are zero in a free slot, and its name, padded with zeroes.
+type KeySlot = [AtomicU64; 1 + NAME_WORDS];
+const NAME_WORDS: usize = 15;
+
+#[derive(Clone, Copy)]
+pub enum Event {
+    ListFailure,
+    Eviction,
+}
+
+pub fn note(main: &MainConf, event: Event) {
+    main.counters.iter().for_each(|zone| add_one(zone, event as usize));
+}
+
+/// Log phase: counts a client's request by its last verdict.
+pub fn count(http: Http) -> Next {
+    let state = http.existing_state().filter(|_| http.is_main());
+    if let Some(((verdict, mode), zone)) =
+        state.and_then(|it| it.enforced()).zip(http.main_conf().counters)
+    {
+        let algorithm = algorithm_names().position(|name| Some(name) == verdict.algorithm());
+        add_one(&zone, request_counter(algorithm, mode, verdict.status()));
+        if let Some(name) = verdict.key().filter(|_| verdict.status() == Status::Valid) {
+            count_key(&zone, name);
+        }
+    }
+    Next::Decline
+}
+
+/// The content of a location with `signed_urls_metrics`.
+pub fn serve(http: Http) -> Next {
+    let (main, mut page) = (http.main_conf(), String::new());
+    match main.counters {
+        _ if !matches!(http.method(), b"GET" | b"HEAD") => Next::Finish(405),
+        Some(zone) if write_page(&mut page, main, &zone).is_ok() => {
+            http.set_content_type(b"text/plain; version=0.0.4; charset=utf-8");
+            http.send(200, http.keep_owned(page).as_bytes())
+        }
+        _ => Next::Finish(500),
+    }
+}
+
+fn write_page(page: &mut String, main: &MainConf, zone: &Zone) -> fmt::Result {
+    let value = |at: usize| zone.words().get(at).map_or(0, |word| word.load(Relaxed));
+    let name = describe(page, "requests_total", "counter", "Requests, by their last verdict.")?;
+    for (at, algorithm) in
+        algorithm_names().enumerate().map(|(at, it)| (Some(at), it)).chain([(None, "none")])
+    {
+        for (mode, mode_name) in MODES {
+            let counts =
+                Status::ALL.map(|status| (status, value(request_counter(at, mode, status))));
+            // With zeroes beside the first count, a rate sees the first refusal of each kind too.
+            for (status, count) in
+                counts.iter().filter(|_| counts.iter().any(|&(_, count)| count > 0))
+            {
+                writeln!(
+                    page,
+                    r#"{name}{{algorithm="{algorithm}",status="{status}",mode="{mode_name}"}} {count}"#
+                )?;
+            }
+        }
+    }
+
+    let name = describe(
+        page,
+        "key_uses_total",
+        "counter",
+        "Valid requests, by the named key that verified them.",
+    )?;
+    let used = key_slots(zone.words()).iter().filter(|[uses, ..]| uses.load(Acquire) > 0);
+    let mut keys: Vec<_> = used.map(|[uses, key @ ..]| (label(key), uses.load(Relaxed))).collect();
+    keys.sort_unstable();
+    keys.iter().try_for_each(|(key, uses)| writeln!(page, r#"{name}{{key="{key}"}} {uses}"#))?;
+
+    let tables = || main.lists.iter().map(|list| list.table());
+    let mut single = |name, kind, about, value: u64| {
+        let name = describe(page, name, kind, about)?;
+        writeln!(page, "{name} {value}")
+    };
+    single(
+        "revocations",
+        "gauge",
+        "Links and viewers that are listed as revoked.",
+        tables().map(|it| it.count()).sum(),
+    )?;
+    if let Some(time) = tables().map(|table| table.read_at().load(Relaxed)).min() {
+        let about =
+            "When the list in force was last found true to its file; of several, the earliest.";
+        single("revocations_read_timestamp_seconds", "gauge", about, time)?;
+    }
+    let about = "Times that a list could not be read, so that the last one stayed in force.";
+    single(
+        "revocations_read_failures_total",
+        "counter",
+        about,
+        value(Event::ListFailure as usize),
+    )?;
+    let about = "Places under maxClients that were given up early, for want of room.";
+    single("zone_evictions_total", "counter", about, value(Event::Eviction as usize))
+}
+
+/// Starts a metric, and gives its full name.
+fn describe(page: &mut String, name: &str, kind: &str, about: &str) -> Result<String, fmt::Error> {
+    let name = format!("signed_urls_{name}");
+    writeln!(page, "# HELP {name} {about}\n# TYPE {name} {kind}")?;
+    Ok(name)
+}
+
+/// `algorithm` is its place among all, or None where the path itself was refused.
+fn request_counter(algorithm: Option<usize>, mode: Mode, status: Status) -> usize {
+    let row = algorithm.map_or(0, |at| at + 1) * MODES.len() + usize::from(mode == Mode::Monitor);
+    REQUESTS + row * Status::ALL.len() + status as usize
+}
+
+fn add_one(zone: &Zone, at: usize) {
+    if let Some(word) = zone.words().get(at) {
+        word.fetch_add(1, Relaxed);
+    }
+}
+
+/// A name that is too long is cut off, and one that finds no slot is not counted.
+fn count_key(zone: &Zone, name: &str) {
+    let mut padded = [0; NAME_WORDS * 8];
+    padded.iter_mut().zip(name.bytes()).for_each(|(slot, byte)| *slot = byte);
+    let name = || padded.as_chunks().0.iter().map(|&bytes| u64::from_ne_bytes(bytes));
+    let hash = name().fold(0_u64, |hash, word| {
+        (hash ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(26)
+    });
+
+    let slots = key_slots(zone.words());
+    let (before, after) = slots.split_at((hash as usize % MOST_KEYS).min(slots.len()));
+    let find = || {
+        let is_named = |key: &[AtomicU64]| key.iter().map(|word| word.load(Relaxed)).eq(name());
+        after
+            .iter()
+            .chain(before)
+            .take(64)
+            .find(|[uses, key @ ..]| uses.load(Acquire) == 0 || is_named(key))
+    };
+    let count = |[uses, ..]: &KeySlot| {
+        uses.fetch_add(1, Release);
+    };
+    match find() {
+        Some(slot @ [uses, key @ ..])
+            if uses.load(Acquire) > 0 && key.iter().map(|it| it.load(Relaxed)).eq(name()) =>
+        {
+            count(slot)
+        }
+        Some(_) => zone.locked(|_| {
+            if let Some(slot @ [_, key @ ..]) = find() {
+                key.iter().zip(name()).for_each(|(word, value)| word.store(value, Relaxed));
+                count(slot);
+            }
+        }),
+        None => {}
+    }
+}
+
+fn key_slots(words: &[AtomicU64]) -> &[KeySlot] {
+    let slots = words.get(KEYS..).unwrap_or_default().as_chunks().0;
+    slots.get(..MOST_KEYS).unwrap_or(slots)
+}
+
+/// A key's name as a label's value. Names are plain already; this keeps them so.
+fn label(name: &[AtomicU64]) -> String {
+    let bytes =
+        name.iter().flat_map(|word| word.load(Relaxed).to_ne_bytes()).take_while(|&byte| byte != 0);
+    bytes
+        .map(
+            |byte| {
+                if byte.is_ascii_graphic() && !b"\"\\".contains(&byte) { byte.into() } else { '_' }
+            },
+        )
+        .collect()
+}

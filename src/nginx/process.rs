@@ -1,0 +1,120 @@
+//! nginx's processes: which one this is, its user, a timer and a thread.
+
+use std::fmt::Display;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::thread::{Builder, JoinHandle};
+use std::{io, mem, ptr};
+
+use nginx_sys::*;
+
+use super::bits;
+use super::module::main_of;
+
+const TICK: ngx_msec_t = 100;
+
+/// Not in a configuration's pool: under `master_process off` it outlasts a reload. A debug build
+/// logs a timer by the connection that it points to.
+// SAFETY: all zeroes is how nginx itself starts both.
+static mut TIMER: (ngx_event_t, ngx_connection_t) = unsafe { mem::zeroed() };
+
+/// The user that workers will run as.
+#[derive(Clone, Copy)]
+pub struct WorkersUser(*const ngx_core_conf_t);
+
+/// True under `nginx -s`, which reads the configuration only to find the pid file.
+pub fn only_signals() -> bool {
+    // SAFETY: nginx sets this before it reads a configuration, on its only thread.
+    unsafe { ngx_process == NGX_PROCESS_SIGNALLER as usize }
+}
+
+/// True while the worker `pid` runs. All workers have one user, so another's process is none.
+pub fn is_running(pid: u64) -> bool {
+    // SAFETY: signal 0 is not sent.
+    pid.try_into().is_ok_and(|pid| pid > 0 && unsafe { libc::kill(pid, 0) } == 0)
+}
+
+/// Writes to the main error log.
+pub fn log(level: u32, message: impl Display) {
+    // SAFETY: a worker has a cycle, which only its main thread uses.
+    let log = unsafe { (*ngx_cycle).log };
+    ngx::ngx_log_error!(level, log, "{message}");
+}
+
+/// Starts a thread that leaves all signals to nginx's own. It must not call into nginx.
+pub fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
+    // SAFETY: both sets are written before they are read. A new thread takes its parent's mask.
+    unsafe {
+        let (mut all, mut before) = (mem::zeroed(), mem::zeroed());
+        libc::sigfillset(&raw mut all);
+        libc::pthread_sigmask(libc::SIG_BLOCK, &raw const all, &raw mut before);
+        let thread = Builder::new().name("signed-urls".into()).spawn(work);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const before, ptr::null_mut());
+        thread
+    }
+}
+
+impl WorkersUser {
+    /// # Safety
+    ///
+    /// `cycle` must be the one being read, and this must not outlive it.
+    pub(super) unsafe fn of(cycle: *const ngx_cycle_t) -> Self {
+        // SAFETY: the core module's configuration is made first.
+        Self(unsafe { (*cycle).conf_ctx.add(ngx_core_module.index).read().cast() })
+    }
+
+    /// Runs `work` with this user's rights, if workers will have others than this process.
+    pub fn run<T>(self, work: impl FnOnce() -> T) -> io::Result<T> {
+        let check = |code| if code == 0 { Ok(()) } else { Err(io::Error::last_os_error()) };
+        // SAFETY: nginx has finished the core's configuration. Only the effective ids change, so
+        // root can take its own back, and the master has one thread.
+        unsafe {
+            let ngx_core_conf_t { master, user, group, username, .. } = *self.0;
+            if master == 0 || libc::geteuid() != 0 || user == 0 {
+                return Ok(work());
+            }
+            let mut groups = vec![0; libc::getgroups(0, ptr::null_mut()).max(0) as usize];
+            let (count, own_group) =
+                (libc::getgroups(groups.len() as _, groups.as_mut_ptr()), libc::getegid());
+            // A worker, too, goes on without its other groups if it cannot have them.
+            libc::initgroups(username, group as _);
+            let outcome = check(libc::setegid(group))
+                .and_then(|()| check(libc::seteuid(user)))
+                .map(|()| work());
+            check(libc::seteuid(0))?;
+            check(libc::setegid(own_group))?;
+            libc::setgroups(count.max(0) as _, groups.as_ptr());
+            outcome
+        }
+    }
+}
+
+/// nginx's `init_process`.
+pub(super) unsafe extern "C" fn start_timer(cycle: *mut ngx_cycle_t) -> ngx_int_t {
+    // SAFETY: nginx calls this once in each process, on its main thread, when timers work.
+    unsafe {
+        // A single process is not told of its reloads, any of which may bring a list.
+        let has_lists = || main_of(cycle).is_some_and(|main| !main.conf.lists.is_empty());
+        if ngx_process == NGX_PROCESS_SINGLE as usize
+            || ngx_process == NGX_PROCESS_WORKER as usize && has_lists()
+        {
+            TIMER.0.data = (&raw mut TIMER.1).cast();
+            TIMER.0.handler = Some(tick);
+            bits::let_worker_exit(&raw mut TIMER.0);
+            tick(&raw mut TIMER.0);
+        }
+    }
+    NGX_OK as ngx_int_t
+}
+
+unsafe extern "C" fn tick(timer: *mut ngx_event_t) {
+    // SAFETY: `timer` is the static, and is not set. The cycle is the one that serves.
+    unsafe {
+        if let Some(main) = main_of(ngx_cycle)
+            && catch_unwind(AssertUnwindSafe(|| crate::lists::tend(&main.conf))).is_err()
+        {
+            log(NGX_LOG_CRIT, "signed_urls: tending the revocations panicked");
+        }
+        (*timer).log = (*ngx_cycle).log;
+        ngx_add_timer(timer, TICK);
+    }
+}

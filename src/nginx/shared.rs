@@ -1,0 +1,137 @@
+//! Memory that all workers share, as plain atomic words. It holds no pointers, so a worker that
+//! dies while it writes can spoil nothing but the value that it was writing.
+
+use std::io;
+use std::ptr::{self, NonNull};
+use std::sync::atomic::AtomicU64;
+
+use nginx_sys::*;
+use signed_urls::revocation::Words;
+
+use super::module::{check_last, ngx_http_signed_urls_module};
+use super::string;
+
+/// One of nginx's zones. It lasts through reloads while its size stays, and the master frees its
+/// lock if the holder dies.
+#[derive(Clone, Copy)]
+pub struct Zone(NonNull<ngx_shm_zone_t>);
+
+/// Memory that this process and those it forks share. A page costs nothing until it is touched.
+pub struct Mapping(NonNull<[AtomicU64]>);
+
+impl Zone {
+    /// None if nginx has logged why not.
+    ///
+    /// # Safety
+    ///
+    /// `cf` must be the configuration being read.
+    pub(super) unsafe fn add(cf: *mut ngx_conf_t, name: &'static str, size: usize) -> Option<Self> {
+        let (mut name, tag) =
+            (string(name.as_bytes()), (&raw mut ngx_http_signed_urls_module).cast());
+        // SAFETY: nginx returns a zone that lasts as long as the configuration, or null.
+        unsafe {
+            let mut zone = NonNull::new(ngx_shared_memory_add(cf, &raw mut name, size, tag))?;
+            zone.as_mut().init = Some(init_zone);
+            zone.as_mut().data = (*cf).cycle.cast();
+            Some(Self(zone))
+        }
+    }
+
+    pub fn words(&self) -> &[AtomicU64] {
+        // SAFETY: requests come only after `init_zone`, which has made the first word the count of
+        // those behind it. All access to them is atomic.
+        unsafe {
+            let first = (*self.pool()).data.cast::<u64>();
+            std::slice::from_raw_parts(first.add(1).cast(), first.read() as usize)
+        }
+    }
+
+    /// Runs `work` while no other worker does.
+    pub fn locked<T>(&self, work: impl FnOnce(&[AtomicU64]) -> T) -> T {
+        struct Held(*mut ngx_shmtx_t);
+        impl Drop for Held {
+            fn drop(&mut self) {
+                // SAFETY: this process holds it.
+                unsafe { ngx_shmtx_unlock(self.0) };
+            }
+        }
+        // SAFETY: nginx has made the mutex with the zone.
+        let _held = unsafe {
+            let mutex = &raw mut (*self.pool()).mutex;
+            ngx_shmtx_lock(mutex);
+            Held(mutex)
+        };
+        work(self.words())
+    }
+
+    fn pool(&self) -> *mut ngx_slab_pool_t {
+        // SAFETY: the zone is this configuration's, and starts with its pool.
+        unsafe { self.0.as_ref().shm.addr.cast() }
+    }
+}
+
+/// Takes all of a new zone. This is also the last step of loading that can fail without ending the
+/// master, and the first at which the workers' user is known.
+unsafe extern "C" fn init_zone(zone: *mut ngx_shm_zone_t, _: *mut std::ffi::c_void) -> ngx_int_t {
+    // SAFETY: nginx has mapped the zone, whose pages are zeroes, and made its pool. `data` is the
+    // cycle, whose configuration has been read.
+    unsafe {
+        let pool = (*zone).shm.addr.cast::<ngx_slab_pool_t>();
+        if (*pool).data.is_null() {
+            let size = (*pool).pfree * ngx_pagesize;
+            let Some(first) = NonNull::new(ngx_slab_alloc(pool, size)) else {
+                return NGX_ERROR as ngx_int_t;
+            };
+            first.cast::<u64>().write((size / size_of::<u64>() - 1) as u64);
+            (*pool).data = first.as_ptr();
+        }
+        check_last((*zone).data.cast())
+    }
+}
+
+impl Mapping {
+    pub fn new(words: usize) -> io::Result<Self> {
+        #[cfg(target_os = "linux")]
+        let lazy = libc::MAP_NORESERVE;
+        #[cfg(not(target_os = "linux"))]
+        let lazy = 0;
+        let (access, kind) =
+            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANON | lazy);
+        // SAFETY: the system chooses the place.
+        let start =
+            unsafe { libc::mmap(ptr::null_mut(), words * size_of::<u64>(), access, kind, -1, 0) };
+        let start = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED);
+        Ok(Self(NonNull::slice_from_raw_parts(start.ok_or_else(io::Error::last_os_error)?, words)))
+    }
+}
+
+impl Words for Mapping {
+    fn words(&self) -> &[AtomicU64] {
+        // SAFETY: it is mapped until this is dropped, and all access to it is atomic.
+        unsafe { self.0.as_ref() }
+    }
+
+    #[cfg(target_os = "linux")]
+    fn clear(&self, range: std::ops::Range<usize>) {
+        let words = self.words().get(range).unwrap_or_default();
+        // SAFETY: these are whole pages of the mapping. They read as zeroes afterwards.
+        if unsafe {
+            libc::madvise(words.as_ptr().cast_mut().cast(), size_of_val(words), libc::MADV_REMOVE)
+        } != 0
+        {
+            signed_urls::revocation::zero(words);
+        }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: nothing borrows it any more. Other processes keep their own view.
+        unsafe { libc::munmap(self.0.as_ptr().cast(), self.0.len() * size_of::<u64>()) };
+    }
+}
+
+// SAFETY: it owns the mapping, and gives out only atomics.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
