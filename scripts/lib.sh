@@ -5,8 +5,10 @@ ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 TARGET=${CARGO_TARGET_DIR:-$ROOT/target}
 MODULE=ngx_http_signed_urls_module.so
 DEBIAN_SOURCE=/usr/share/nginx/src
-# Modules that the tests need beyond those that the `vendored` feature builds by default.
-VENDORED_MODULES="--with-http_auth_request_module --with-http_dav_module --with-http_secure_link_module --with-http_slice_module"
+# What the tests need of the vendored nginx and the memcheck one, beyond realip, ssl and v2.
+VENDORED_MODULES="--with-file-aio --with-threads --with-http_addition_module --with-http_auth_request_module"
+VENDORED_MODULES+=" --with-http_dav_module --with-http_gunzip_module --with-http_gzip_static_module"
+VENDORED_MODULES+=" --with-http_secure_link_module --with-http_slice_module --with-http_sub_module"
 
 # An ordinary user's PATH lacks nginx on Debian.
 PATH=$PATH:/usr/local/sbin:/usr/sbin:$HOME/.cargo/bin

@@ -13,6 +13,19 @@ use crate::state::State;
 
 const TOO_LARGE: &str = "it is over 16 MiB, or names too many URLs";
 
+/// What a cache in front obeys before `Cache-Control`, and what describes the original's bytes.
+const STALE_HEADERS: [&str; 9] = [
+    "Expires",
+    "X-Accel-Expires",
+    "CDN-Cache-Control",
+    "Surrogate-Control",
+    "Content-Length",
+    "Content-MD5",
+    "Digest",
+    "Content-Digest",
+    "Repr-Digest",
+];
+
 #[derive(Default)]
 pub struct Playlist<'r> {
     /// The first verdict that asked for one, and whose it is.
@@ -28,10 +41,10 @@ pub struct Playlist<'r> {
 impl<'r> Playlist<'r> {
     /// Access phase: the answer must come whole and plain, whatever the client asks for.
     pub fn expect(&self, http: Http<'r>, policy: &'r Policy, verdict: &'r Verdict<'r>) {
-        if self.wanted.get().is_none() {
-            self.wanted.set(Some((policy, verdict)));
-            self.encodings.set(self.encodings.get().or(http.hide_conditions()));
-        }
+        self.wanted.set(self.wanted.get().or(Some((policy, verdict))));
+        // In each location, since an error page may have brought `Accept-Encoding` back.
+        let hidden = http.hide_conditions();
+        self.encodings.set(self.encodings.get().or(hidden));
     }
 
     /// A policy has refused.
@@ -68,7 +81,7 @@ pub fn hold<'r>(state: &'r State<'r>) -> Step<'r> {
     if let Some(cause) = fault {
         playlist.forget();
         playlist.let_go(http);
-        give_up(state, cause);
+        log_failure(http, cause);
         return Step::AnswerWith(502);
     }
     if http.method() == b"HEAD" {
@@ -76,8 +89,9 @@ pub fn hold<'r>(state: &'r State<'r>) -> Step<'r> {
         playlist.let_go(http);
         return Step::Pass;
     }
-    playlist.held.set(Some(http.keep_owned(RefCell::default())));
-    http.need_body_in_memory();
+    let body = Vec::with_capacity(http.content_length().unwrap_or_default());
+    playlist.held.set(Some(http.keep_owned(RefCell::new(body))));
+    http.need_whole_body();
     Step::Hold
 }
 
@@ -124,15 +138,15 @@ pub fn collect<'r>(state: &'r State<'r>, chain: Chain) -> Step<'r> {
 fn describe(http: Http, len: Option<usize>) {
     http.replace_content(len);
     http.set_header("Cache-Control", b"private, no-cache");
-    ["Expires", "Content-MD5", "Content-Digest", "Repr-Digest"]
-        .into_iter()
-        .for_each(|name| http.remove_header(name));
+    STALE_HEADERS.into_iter().for_each(|name| http.remove_header(name));
 }
 
 fn give_up<'r>(state: &State<'r>, cause: &str) -> Step<'r> {
-    state
-        .http
-        .log(NGX_LOG_ERR, format_args!("signed_urls: playlist: it is not sent, since {cause}"));
+    log_failure(state.http, cause);
     state.playlist.has_failed.set(true);
     Step::Fail
+}
+
+fn log_failure(http: Http, cause: &str) {
+    http.log(NGX_LOG_ERR, format_args!("signed_urls: playlist: it is not sent, since {cause}"));
 }

@@ -79,9 +79,17 @@ ngx_http_signed_urls_swap_accept_encoding(ngx_http_request_t *r, ngx_table_elt_t
 
 
 void
-ngx_http_signed_urls_need_in_memory(ngx_http_request_t *r)
+ngx_http_signed_urls_need_whole_body(ngx_http_request_t *r)
 {
     r->main_filter_need_in_memory = 1;
+    r->allow_ranges = 0;
+}
+
+
+void
+ngx_http_signed_urls_end_keepalive(ngx_http_request_t *r)
+{
+    r->keepalive = 0;
 }
 
 

@@ -24,8 +24,10 @@ unsafe extern "C" {
         r: *mut ngx_http_request_t,
         header: *mut ngx_table_elt_t,
     ) -> *mut ngx_table_elt_t;
-    #[link_name = "ngx_http_signed_urls_need_in_memory"]
-    pub fn need_in_memory(r: *mut ngx_http_request_t);
+    #[link_name = "ngx_http_signed_urls_need_whole_body"]
+    pub fn need_whole_body(r: *mut ngx_http_request_t);
+    #[link_name = "ngx_http_signed_urls_end_keepalive"]
+    pub fn end_keepalive(r: *mut ngx_http_request_t);
     #[link_name = "ngx_http_signed_urls_forget_content"]
     pub fn forget_content(r: *mut ngx_http_request_t);
     #[link_name = "ngx_http_signed_urls_is_in_memory"]

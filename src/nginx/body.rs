@@ -41,10 +41,11 @@ impl Chain {
 }
 
 impl<'r> Http<'r> {
-    /// Has nginx read files before the body filters see them, for subrequests too.
-    pub fn need_body_in_memory(self) {
+    /// Has nginx read files before the body filters see them, for subrequests too. It then
+    /// serves no range, not even for a `Range` that another module has set.
+    pub fn need_whole_body(self) {
         // SAFETY: see `Http::new`.
-        unsafe { bits::need_in_memory(self.raw()) };
+        unsafe { bits::need_whole_body(self.raw()) };
     }
 
     /// `body` as all that is left of the answer.

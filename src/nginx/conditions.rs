@@ -17,11 +17,17 @@ fn is_condition(name: &[u8]) -> bool {
         || name.get(..3).is_some_and(|start| start.eq_ignore_ascii_case(b"if-"))
 }
 
+/// `name` is in lower case, as nginx keeps it.
+fn is_condition_variable(name: &[u8]) -> bool {
+    matches!(name, b"http_range" | b"http_accept_encoding") || name.starts_with(b"http_if_")
+}
+
 impl Http<'_> {
     /// Hides `Range`, `If-*` and `Accept-Encoding` from nginx's own modules and from upstream.
     pub fn hide_conditions(self) -> Option<Kept> {
         if self.headers().any(|(name, _)| is_condition(name)) {
             self.unlist_conditions();
+            self.forget_condition_variables();
         }
         // SAFETY: see `Http::new`. Each of these is null when the client has not sent its header.
         unsafe {
@@ -38,6 +44,19 @@ impl Http<'_> {
     pub fn restore_encodings(self, kept: Kept) {
         // SAFETY: see `Http::new`. The header has stayed where it was, in the request's pool.
         unsafe { bits::swap_accept_encoding(self.raw(), kept.0.as_ptr()) };
+    }
+
+    /// nginx keeps the value of an `$http_range` that `if` or `set` has read, and
+    /// `proxy_set_header Range $http_range` would send it.
+    fn forget_condition_variables(self) {
+        // SAFETY: the array holds the indexed variables, and a request has a value for each. All
+        // zeroes is one that has not been read.
+        unsafe {
+            let variables = self.core_main().variables.as_slice::<ngx_http_variable_t>();
+            for variable in variables.iter().filter(|it| is_condition_variable(bytes(it.name))) {
+                (*self.raw()).variables.add(variable.index).write_bytes(0, 1);
+            }
+        }
     }
 
     /// Upstream modules send all that is in the list. Other fields point to its headers, so none
@@ -78,6 +97,11 @@ impl Http<'_> {
                     }
                     start = end + 1;
                 }
+            }
+            if (*list).part.nelts == 0 {
+                // The next header must not land on one that is hidden.
+                let room = ngx_palloc((*self.raw()).pool, size_of::<ngx_table_elt_t>());
+                ((*list).part.elts, (*list).nalloc) = (allocated(room).as_ptr(), 1);
             }
         }
     }

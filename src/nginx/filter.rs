@@ -3,8 +3,8 @@
 //! A module's place in nginx's list sets the order of its filters and of its handlers alike. The
 //! handlers must run first, so their module stays last. The filters must see what `expires`,
 //! `add_header`, `sub_filter` and the origin have written, and the slices of a body in their order,
-//! so this module stands just before the postpone
-//! filter, and runs just after it and before gzip. `module.rs` and `config` put it there.
+//! so this module stands just before the postpone filter, and runs just after it and before gzip.
+//! `module.rs` and `config` put it there.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -70,6 +70,8 @@ unsafe extern "C" fn header_filter(r: *mut ngx_http_request_t) -> ngx_int_t {
             (Some(Step::Pass), Some(next)) => next(r),
             (Some(Step::Hold), _) => NGX_OK as ngx_int_t,
             (Some(Step::AnswerWith(status)), _) => {
+                // nginx closes the connection after such a page, so the page should say so.
+                bits::end_keepalive(r);
                 ngx_http_filter_finalize_request(r, std::ptr::null_mut(), status as ngx_int_t)
             }
             _ => NGX_ERROR as ngx_int_t,
@@ -87,16 +89,25 @@ unsafe extern "C" fn body_filter(r: *mut ngx_http_request_t, chain: *mut ngx_cha
             Some(Step::Pass) => next_body(r, chain),
             Some(Step::Hold) => NGX_OK as ngx_int_t,
             Some(Step::Send(body)) => {
-                let Some(mut last) = guarded(http, || http.last_buffer(body)) else { return ERROR };
+                let Some(mut last) = guarded(http, || http.last_buffer(body)) else {
+                    return fail(http);
+                };
                 match next_header(r) {
-                    code if code == ERROR || code > NGX_OK as ngx_int_t => ERROR,
+                    code if code == ERROR || code > NGX_OK as ngx_int_t => fail(http),
                     code if bits::is_header_only(r) != 0 => code,
                     _ => next_body(r, &raw mut last),
                 }
             }
-            _ => ERROR,
+            _ => fail(http),
         }
     }
+}
+
+/// nginx drops the connection. The status is for the access log, which would say 200.
+fn fail(http: Http) -> ngx_int_t {
+    // SAFETY: see `Http::new`.
+    unsafe { (*http.raw()).headers_out.status = NGX_HTTP_BAD_GATEWAY as ngx_uint_t };
+    NGX_ERROR as ngx_int_t
 }
 
 /// A panic stops here.
