@@ -99,6 +99,15 @@ sub in_session {
     return ($path, cookie => cookie_of($t->request($link, host => 'cdn.example.com')));
 }
 
+# $path with the grant that the playlist beside it gives it. An expired link gives none.
+sub in_playlist {
+    my ($t, $expires, $path) = @_;
+    my $playlist = $path =~ s{[^/]+$}{main.m3u8}r;
+    $t->write("html$playlist" => "#EXTM3U\n#EXTINF:4,\n$path\n");
+    my $body = $t->body(cloudflare(path => $playlist, expires => $expires, secret => $SECRET), host => 'cdn.example.com');
+    return $body =~ m{^(/.*)}m ? $1 : $path;
+}
+
 # Cases that share one policy, in which each has a folder with a name as long as /videos/.
 sub together {
     my ($label, @cases) = @_;
@@ -121,6 +130,8 @@ our @OURS = (
     ours('cdn77 PATH',                'cdn77, type: PATH'),
     ours('cloudflare',                'cloudflare'),
     ours(@SESSION),
+    ours('playlist grant', "cloudflare, session: { secret: session-$SECRET, carrier: playlist }", request => \&in_playlist,
+        server => 'signed_urls_config policy.yaml; location = ' . $PATH =~ s{[^/]+$}{main.m3u8}r . ' { }'),
     ours('edgecdnx cookie',           'edgecdnx',
         request => sub { ($PATH, cookie => session_cookie(prefix => "$BASE/videos/2026/season-01/ep-02/", expires => $_[1], secret => $SECRET)) }),
     ours('cloudfront cookie, repeated', $CLOUDFRONT, flags => [qw(--prefix /videos/2026/season-01/ep-02/)], respell => \&in_cookies),

@@ -1,9 +1,8 @@
-//! What the module adds to an answer: a grant, a rate, headers, or the whole of it.
+//! The life of a request after the access phase, and what the module adds to its answer:
+//! a grant, a rate, headers, or the whole of it.
 //!
 //! A verdict only says what the request has earned. It is handed over here, once nginx and the
 //! other modules have had their word.
-
-use std::cell::Cell;
 
 use signed_urls::{Request, Verdict, keep_token_in_directory_redirect};
 
@@ -12,95 +11,16 @@ use crate::nginx::{Chain, Http, Next, Step};
 use crate::state::State;
 use crate::{playlist, refusal};
 
-/// What the request has earned so far, over all the locations that it has been through.
-#[derive(Default)]
-pub struct Earned<'r> {
-    access: Cell<Access>,
-    /// The first verdict with a grant.
-    grant: Cell<Option<&'r Verdict<'r>>>,
-    rate: Cell<Option<u64>>,
-    /// The first verdict whose link sets headers.
-    headers: Cell<Option<&'r Verdict<'r>>>,
-}
-
-/// What the access modules have said.
-#[derive(Clone, Copy, Default, PartialEq)]
-enum Access {
-    #[default]
-    NotAsked,
-    /// An access phase has begun, and nginx has not gone past it. If it fails, and the location
-    /// has `recursive_error_pages`, nothing will show that an error page was followed.
-    Asking {
-        hides_error_page: bool,
-    },
-    Agreed,
-    /// For good: an error page that all agree to show must not bring the grant.
-    Refused,
-}
-
-impl<'r> Earned<'r> {
-    /// An access phase begins.
-    pub fn ask(&self, http: Http) {
-        let refused = match self.access.get() {
-            // Or a module has sent the request on, as Lua's `ngx.exec` does.
-            Access::Asking { hides_error_page } => hides_error_page || http.has_error_page(),
-            // The first location failed before it could ask, as it does under `limit_req`.
-            Access::NotAsked => http.has_failed(),
-            Access::Agreed => false,
-            Access::Refused => true,
-        };
-        let asking = Access::Asking { hides_error_page: http.has_recursive_error_pages() };
-        self.access.set(if refused { Access::Refused } else { asking });
-    }
-
-    /// Notes what a valid token brings.
-    pub fn add(&self, http: Http, verdict: &'r Verdict<'r>) {
-        if verdict.set_cookie().is_some() && self.grant.get().is_none() {
-            self.grant.set(Some(verdict));
-        }
-        if verdict.response_headers().next().is_some() && self.headers.get().is_none() {
-            self.headers.set(Some(verdict));
-        }
-        if let Some(rate) = verdict.rate_limit() {
-            let rate = rate.min(self.rate.get().unwrap_or(rate));
-            self.rate.set(Some(rate));
-            // So that `$limit_rate` shows it. What counts is the last location's.
-            http.cap_rate(rate);
-        }
-    }
-
-    /// A policy refuses. An error page may lead to another, which starts afresh.
-    pub fn forfeit(&self) {
-        self.grant.set(None);
-        self.headers.set(None);
-        if self.access.get() != Access::Refused {
-            self.access.set(Access::NotAsked);
-        }
-    }
-
-    /// True when every access module has let the request in.
-    pub fn is_agreed(&self) -> bool {
-        self.access.get() == Access::Agreed
-    }
-
-    fn grant(&self) -> Option<&'r Verdict<'r>> {
-        self.grant.get().filter(|_| self.is_agreed())
-    }
-}
-
 /// Precontent phase, first. Only here is it known that the access phase has let the request in:
 /// a module can end that phase early, or move itself behind all others, as Lua does.
 pub fn let_in(http: Http) -> Next {
     let Some(state) = main_state(http) else { return Next::Decline };
     refusal::overrule(state);
-    if matches!(state.earned.access.get(), Access::Asking { .. }) {
-        state.earned.access.set(Access::Agreed);
-    }
+    state.earned.agree();
     if let Some((_, holder)) = state.policy().filter(|_| state.earned.is_agreed())
         && let Err(verdict) = state.take_place()
     {
-        state.earned.forfeit();
-        state.playlist.forget();
+        state.forfeit();
         refusal::log(state, holder, verdict);
         if holder.mode() == Mode::On {
             return Next::Finish(refusal::prepare(state, verdict));
@@ -131,7 +51,7 @@ pub fn write_headers(http: Http) -> Step {
     refusal::confirm(state);
     // First, so that a grant's `Cache-Control` has the last word.
     if let Some(verdict) = state.earned.headers.get() {
-        write_signed_headers(http, verdict, state.earned.access.get() == Access::Agreed);
+        write_signed_headers(http, verdict, state.earned.is_agreed());
     }
     if let Some(verdict) = state.earned.grant() {
         if let Some(cookie) = verdict.set_cookie() {

@@ -6,6 +6,7 @@
 
 mod answer;
 mod config;
+mod earned;
 mod lists;
 mod metrics;
 #[allow(unsafe_code, reason = "the glue: see its own docs")]

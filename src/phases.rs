@@ -1,4 +1,5 @@
-//! The life of a request. A handler is installed only if the configuration needs it.
+//! The life of a request up to its verdict, in the order of nginx's phases. `answer` goes on from
+//! there. A handler is installed only if the configuration needs it.
 
 use nginx_sys::NGX_LOG_WARN;
 use signed_urls::{Policy, Request, Status, Verdict};
@@ -31,68 +32,24 @@ pub fn enter_location(http: Http) -> Next {
     if !http.is_main() {
         warn_if_unjudged(http);
     } else if let Some(state) = note_location(http)
-        && let Some(policy) = conf.active_policy()
-        && policy.has_path_tokens()
+        && let Some(policy) = conf.active_policy().filter(|policy| policy.has_path_tokens())
+    {
         // Choosing again after an internal redirect could lead into an `internal` location.
         // A named location is not chosen by the path, so there it is enough to change that.
-        && (!http.is_internal() || http.is_in_named_location())
-        && remove_path_token(state, policy)
-        && !http.is_internal()
-    {
-        return http.choose_location_again();
+        if http.is_in_named_location() {
+            remove_path_token(state, policy);
+        } else if !http.is_internal() && remove_path_token(state, policy) {
+            return http.choose_location_again();
+        }
     }
     if conf.is_server { http.skip_server_rewrites() } else { Next::Decline }
-}
-
-/// Notes the location's policy, or that it has none.
-pub fn note_location(http: Http<'_>) -> Option<&State<'_>> {
-    State::of(http).inspect(|state| state.enter(http.conf()))
-}
-
-/// A subrequest is never judged, so `auth_request` to a location with a policy lets everyone in.
-#[cold]
-fn warn_if_unjudged(http: Http) {
-    let Some(policy) = http.conf().active_policy().filter(|_| http.conf().has_own_policy) else {
-        return;
-    };
-    if !http.existing_state().is_some_and(|state| state.has_met(policy))
-        && !http.main_conf().warned_of_subrequest.replace(true)
-    {
-        http.log(
-            NGX_LOG_WARN,
-            format_args!(
-                "signed_urls: subrequests are not judged, so this location's policy checks nothing \
-                 here; put \"signed_urls_config\" where the client's request goes"
-            ),
-        );
-    }
 }
 
 /// Access phase, ahead of the other modules.
 #[inline]
 pub fn start_access(http: Http) -> Next {
-    State::of(http).map_or(Next::Decline, enforce)
-}
-
-/// Access phase, after the other modules but Lua. Under `satisfy any` it is reached when none of
-/// them agreed, and its task is that their 403 does not replace the policy's `denyCode`.
-pub fn finish_access(http: Http) -> Next {
-    let Some(state) = http.existing_state().filter(|_| http.satisfies_any()) else {
-        return Next::Decline;
-    };
-    match (state.policy(), state.settled()) {
-        (Some((_, holder)), Some(verdict))
-            if holder.mode() == Mode::On && !verdict.status().passes() =>
-        {
-            refusal::log_unless_overruled(state, holder, verdict);
-            http.refuse_unless_satisfied(refusal::prepare(state, verdict))
-        }
-        _ => Next::Decline,
-    }
-}
-
-fn enforce<'r>(state: &'r State<'r>) -> Next {
-    let http = state.http;
+    let Some(state) = State::of(http) else { return Next::Decline };
+    // If an earlier location's access phase is still open, it has ended in an error page.
     refusal::confirm(state);
     state.earned.ask(http);
     let Some((policy, holder)) = state.policy() else {
@@ -124,14 +81,54 @@ fn enforce<'r>(state: &'r State<'r>) -> Next {
             Next::Decline
         }
         _ => {
-            state.earned.forfeit();
-            state.playlist.forget();
+            state.forfeit();
             if http.satisfies_any() && http.main_conf().some_location_satisfies_any {
                 return Next::Decline;
             }
             refusal::log(state, holder, verdict);
             Next::Finish(refusal::prepare(state, verdict))
         }
+    }
+}
+
+/// Access phase, after the other modules but Lua. Under `satisfy any` it is reached when none of
+/// them agreed, and its task is that their 403 does not replace the policy's `denyCode`.
+pub fn finish_access(http: Http) -> Next {
+    let Some(state) = http.existing_state().filter(|_| http.satisfies_any()) else {
+        return Next::Decline;
+    };
+    match (state.policy(), state.settled()) {
+        (Some((_, holder)), Some(verdict))
+            if holder.mode() == Mode::On && !verdict.status().passes() =>
+        {
+            refusal::log_unless_overruled(state, holder, verdict);
+            http.refuse_unless_satisfied(refusal::prepare(state, verdict))
+        }
+        _ => Next::Decline,
+    }
+}
+
+/// Notes the location's policy, or that it has none.
+pub fn note_location(http: Http<'_>) -> Option<&State<'_>> {
+    State::of(http).inspect(|state| state.enter(http.conf()))
+}
+
+/// A subrequest is never judged, so `auth_request` to a location with a policy lets everyone in.
+#[cold]
+fn warn_if_unjudged(http: Http) {
+    let Some(policy) = http.conf().active_policy().filter(|_| http.conf().has_own_policy) else {
+        return;
+    };
+    if !http.existing_state().is_some_and(|state| state.has_met(policy))
+        && !http.main_conf().warned_of_subrequest.replace(true)
+    {
+        http.log(
+            NGX_LOG_WARN,
+            format_args!(
+                "signed_urls: subrequests are not judged, so this location's policy checks nothing \
+                 here; put \"signed_urls_config\" where the client's request goes"
+            ),
+        );
     }
 }
 

@@ -6,8 +6,8 @@ use std::ptr;
 
 use signed_urls::{Place, Policy, Removal, Request, Status, Verdict};
 
-use crate::answer::Earned;
 use crate::config::{LocConf, Mode};
+use crate::earned::Earned;
 use crate::nginx::{ComplexValue, Http, now};
 use crate::places;
 use crate::playlist::Playlist;
@@ -104,6 +104,12 @@ impl<'r> State<'r> {
     pub fn has_met(&self, policy: &Policy) -> bool {
         let met = [self.settled.get().map(|it| it.0), self.policy().map(|it| it.0)];
         met.into_iter().flatten().any(|other| ptr::eq(other, policy))
+    }
+
+    /// A policy refuses, so nothing that the request has earned goes out.
+    pub fn forfeit(&self) {
+        self.earned.forfeit();
+        self.playlist.forget();
     }
 
     /// The client's own target.

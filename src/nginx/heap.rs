@@ -1,7 +1,7 @@
 //! The module's heap, which wipes what it frees.
 //!
 //! The core wipes the secrets that it holds, but a parser leaves copies of its own behind. A
-//! passing request never comes here, so this costs time only while a policy loads.
+//! passing request comes here only for a new grant or a playlist.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 
