@@ -13,18 +13,38 @@ use List::Util qw(min);
 use SignedUrls::Nginx;
 use SignedUrls::Sign;
 
-our @EXPORT = qw($UNCHECKED @PEERS @OURS selected nginx_for proves_itself median thousands);
+our @EXPORT = qw($BASE $FAR_OFF $UNCHECKED @PEERS @OURS selected nginx_for proves_itself median thousands);
 
 my $PATH    = '/videos/2026/season-01/ep-02/seg-00042.ts';
 my $SECRET  = '00112233445566778899aabbccddeeff';
 my $MODULES = '/usr/lib/nginx/modules';
 # A fixed time gives the same signatures, with the same escapes, in every run.
-my $FAR_OFF = 2_100_000_000;
-my $BASE    = 'http://cdn.example.com';
+our $FAR_OFF = 2_100_000_000;
+our $BASE    = 'http://cdn.example.com';
 
 sub peer_link {
     my ($hmac) = @_;
     return sub { my ($t, $expires) = @_; ("$PATH?mac=" . unpadded($hmac->("$PATH\@$expires", $SECRET)) . "&expiry=$expires") };
+}
+
+# $check is the body of a function of r, which returns "1" for a request that passes.
+sub in_njs {
+    my ($name, $request, $check) = @_;
+    return {
+        name     => $name,
+        main     => "load_module $MODULES/ngx_http_js_module.so;",
+        http     => 'js_import check.js; js_set $passes check.passes;',
+        location => 'if ($passes != 1) { return 403; }',
+        request  => $request,
+        files    => { 'check.js' => qq(import crypto from "crypto";\nfunction passes(r) {\n$check}\nexport default { passes };\n) },
+    };
+}
+
+# The link that our own case of $algorithm is sent.
+sub signed_by {
+    my ($algorithm, $t, $expires) = @_;
+    $t->write('signer.yaml' => "default: { algorithm: $algorithm, keys: [{ name: k1, secret: $SECRET }] }");
+    return succeed($COMMAND, 'sign', '--config', $t->dir . '/signer.yaml', '--expires', $expires, "$BASE$PATH") =~ s/^\Q$BASE\E|\n//gr;
 }
 
 # Each peer gets its cheapest form: no decoding, and no removal of the token.
@@ -33,21 +53,11 @@ our @PEERS = (
         location => qq(secure_link \$arg_secure; secure_link_md5 "\$secure_link_expires\${uri}$SECRET"; if (\$secure_link != 1) { return 403; }),
         request  => sub { cdn77_query(path => $PATH, expires => $_[1], secret => $SECRET) },
     },
-    {   name     => 'HMAC-SHA256 in njs',
-        main     => "load_module $MODULES/ngx_http_js_module.so;",
-        http     => 'js_import check.js; js_set $passes check.passes;',
-        location => 'if ($passes != 1) { return 403; }',
-        request  => peer_link(\&hmac_sha256),
-        files    => { 'check.js' => <<"END" },
-import crypto from "crypto";
-function passes(r) {
+    in_njs('HMAC-SHA256 in njs', peer_link(\&hmac_sha256), <<"END"),
     const expiry = r.variables.arg_expiry;
     const mac = crypto.createHmac("sha256", "$SECRET").update(r.uri + "@" + expiry).digest("base64url");
     return mac === r.variables.arg_mac && Number(expiry) >= Date.now() / 1000 ? "1" : "0";
-}
-export default { passes };
 END
-    },
     {   name     => 'HMAC-SHA1 in Lua',
         main     => "load_module $MODULES/ndk_http_module.so; load_module $MODULES/ngx_http_lua_module.so;",
         http     => 'init_by_lua_block { encode = require("ngx.base64").encode_base64url }',
@@ -61,6 +71,23 @@ access_by_lua_block {
 END
         request => peer_link(\&hmac_sha1),
     },
+    in_njs('jwt HS256 in njs', sub { signed_by('jwt', @_) }, <<"END"),
+    const parts = (r.variables.arg_token || "").split(".");
+    const read = (part) => JSON.parse(Buffer.from(part, "base64url").toString());
+    if (crypto.createHmac("sha256", "$SECRET").update(parts[0] + "." + parts[1]).digest("base64url") !== parts[2]) return "0";
+    const claims = read(parts[1]);
+    return read(parts[0]).alg === "HS256" && claims.exp > Date.now() / 1000 && claims.path === r.uri ? "1" : "0";
+END
+    in_njs('s3 in njs', sub { signed_by('s3', $_[0], min($_[1], time + 604_800)) }, <<"END"),
+    const hmac = (key, text) => crypto.createHmac("sha256", key).update(text).digest();
+    const scope = (r.args["X-Amz-Credential"] || "").split("/").slice(1), date = r.args["X-Amz-Date"] || "";
+    const query = (r.variables.args || "").split("&").filter((pair) => !pair.startsWith("X-Amz-Signature=")).sort().join("&");
+    const request = [r.method, r.uri, query, "host:" + r.headersIn.Host, "", "host", "UNSIGNED-PAYLOAD"].join("\\n");
+    const text = ["AWS4-HMAC-SHA256", date, scope.join("/"), crypto.createHash("sha256").update(request).digest("hex")].join("\\n");
+    const issued = Date.parse(date.replace(/(....)(..)(..T..)(..)/, "\$1-\$2-\$3:\$4:")) / 1000;
+    const isRight = hmac(scope.reduce(hmac, "AWS4$SECRET"), text).toString("hex") === r.args["X-Amz-Signature"];
+    return isRight && issued + Number(r.args["X-Amz-Expires"]) >= Date.now() / 1000 ? "1" : "0";
+END
 );
 
 # A bare nginx, sent what secure_link is sent.
@@ -86,7 +113,7 @@ sub ours {
         return $more{respell} ? $more{respell}->($url) : ($url, cookie => $cookie);
     };
     my $rules  = $more{rules} // join '', map { rule($_, $protection) } @{ $more{before} // [] }, '/videos/';
-    my $policy = "default: { algorithm: deny }\nexceptions:\n$rules";
+    my $policy = ($more{top} // '') . "default: { algorithm: deny }\nexceptions:\n$rules";
     return { name => $name, module => 1, server => 'signed_urls_config policy.yaml;', files => { 'policy.yaml' => $policy }, request => $sign, %more };
 }
 
@@ -106,6 +133,11 @@ sub in_playlist {
     $t->write("html$playlist" => "#EXTM3U\n#EXTINF:4,\n$path\n");
     my $body = $t->body(cloudflare(path => $playlist, expires => $expires, secret => $SECRET), host => 'cdn.example.com');
     return $body =~ m{^(/.*)}m ? $1 : $path;
+}
+
+sub revoke_a_million {
+    my ($t) = @_;
+    return $t->write(revoked => join '', map { sprintf "link %024x $FAR_OFF\n", $_ } 1 .. 1_000_000);
 }
 
 # Cases that share one policy, in which each has a folder with a name as long as /videos/.
@@ -129,6 +161,8 @@ our @OURS = (
     ours('cdn77 QUERY, 10,000 rules', 'cdn77, type: QUERY', before => [map {"/videos/$_/"} grep { $_ != 2026 } 1 .. 10_000]),
     ours('cdn77 PATH',                'cdn77, type: PATH'),
     ours('cloudflare',                'cloudflare'),
+    ours('cloudflare, a million revocations and metrics', 'cloudflare', top => "revocations: revoked\n", prepare => \&revoke_a_million,
+        server => 'signed_urls_config policy.yaml; location = /metrics { signed_urls_metrics; }'),
     ours(@SESSION),
     ours('playlist grant', "cloudflare, session: { secret: session-$SECRET, carrier: playlist }", request => \&in_playlist,
         server => 'signed_urls_config policy.yaml; location = ' . $PATH =~ s{[^/]+$}{main.m3u8}r . ' { }'),
@@ -136,7 +170,7 @@ our @OURS = (
         request => sub { ($PATH, cookie => session_cookie(prefix => "$BASE/videos/2026/season-01/ep-02/", expires => $_[1], secret => $SECRET)) }),
     ours('cloudfront cookie, repeated', $CLOUDFRONT, flags => [qw(--prefix /videos/2026/season-01/ep-02/)], respell => \&in_cookies),
     ours('cloudfront link, repeated',   $CLOUDFRONT),
-    (map { ours($_, $_) } qw(akamai alibaba bunny bunny-basic cloudflare-images edgecdnx fastly google-cdn protectserve)),
+    (map { ours($_, $_) } qw(akamai alibaba bunny bunny-basic cloudflare-images edgecdnx fastly google-cdn jwt protectserve)),
     ours('s3',             's3', longest => 604_800),
     ours('cloudflare-waf', 'cloudflare-waf, ttl: 3600'),
     ours('custom',         'custom, hash: hmac-sha256, template: $uri|$arg_e, signature: $arg_st, expires: $arg_e'),
@@ -171,6 +205,7 @@ sub nginx_for {
     my %part = (main => '', http => '', server => '', location => '', %$case);
     my $t    = SignedUrls::Nginx->new(plain => 1, main => "$part{main} master_process off;", $case->{module} ? () : (module => ''), %options);
     $t->key_pair(rsa => 'RSA') if ($case->{name} // '') =~ /cloudfront/;
+    $case->{prepare}->($t) if $case->{prepare};
     return $t->write(%{ $case->{files} // {} })->configure(<<"END");
 keepalive_requests 1000000000;
 $part{http}

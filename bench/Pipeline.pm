@@ -1,6 +1,6 @@
 package Pipeline;
 
-# A client that repeats one request in pipelined batches, and reads what they cost the worker.
+# A client that repeats one request, or draws from many, in pipelined batches, and reads what they cost the worker.
 
 use strict;
 use warnings;
@@ -19,11 +19,11 @@ my $PATIENCE = 10;
 
 # $t is a running nginx without a master. The request takes host and cookie.
 sub new {
-    my ($class, $name, $t, $target, %request) = @_;
+    my ($class, $name, $t, @request) = @_;
     my $socket = IO::Socket::INET->new('127.0.0.1:' . $t->port) or croak "$name: $!";
     $socket->setsockopt(IPPROTO_TCP, TCP_NODELAY, 1) or croak "$name: $!";
-    my $text = "GET $target HTTP/1.1\r\nHost: $request{host}\r\n" . ($request{cookie} ? "Cookie: $request{cookie}\r\n" : '') . "\r\n";
-    my $self = bless { name => $name, pid => $t->pid, socket => $socket, select => IO::Select->new($socket), batch => $text x $BATCH }, $class;
+    my $text = text_of(@request);
+    my $self = bless { name => $name, pid => $t->pid, socket => $socket, select => IO::Select->new($socket), texts => [$text] }, $class;
 
     # Every answer is as long as the first, so a batch's answers need no parsing to find their end.
     $self->write_all($text);
@@ -33,6 +33,19 @@ sub new {
         $size = $+[0] + $1 if $answer =~ /^Content-Length: (\d+).*?\r\n\r\n/ms;
     }
     $self->{batch_answers} = $size * $BATCH;
+    return $self;
+}
+
+sub text_of {
+    my ($target, %request) = @_;
+    return "GET $target HTTP/1.1\r\nHost: $request{host}\r\n" . ($request{cookie} ? "Cookie: $request{cookie}\r\n" : '') . "\r\n";
+}
+
+# Sends each of these texts once, in whole batches. From then on, requests are drawn from them.
+sub draw_from {
+    my ($self, $texts) = @_;
+    $self->exchange(@$texts[$_ * $BATCH .. ($_ + 1) * $BATCH - 1]) for 0 .. @$texts / $BATCH - 1;
+    $self->{texts} = $texts;
     return $self;
 }
 
@@ -47,8 +60,9 @@ sub microseconds {
 }
 
 sub exchange {
-    my ($self) = @_;
-    $self->write_all($self->{batch});
+    my ($self, @texts) = @_;
+    @texts = map { $self->{texts}[rand @{ $self->{texts} }] } 1 .. $BATCH if !@texts;
+    $self->write_all(join '', @texts);
     my $answers = '';
     $answers .= $self->read_at_least($self->{batch_answers} - length $answers) while length $answers < $self->{batch_answers};
     my $passed = () = $answers =~ m{HTTP/1\.1 200 }g;
