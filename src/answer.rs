@@ -97,7 +97,7 @@ fn write_signed_headers<'r>(http: Http<'r>, verdict: &Verdict<'r>, was_let_in: b
 
 /// nginx makes its redirect for a directory of `$uri` and `$args`, which have lost the token.
 fn with_token<'r>(state: &'r State<'r>, location: &'r [u8]) -> Option<&'r [u8]> {
-    let clean = state.removal.get().map_or(state.http.request_uri(), |removal| removal.path);
+    let clean = state.removal().map_or(state.http.request_uri(), |removal| removal.path);
     (clean != state.target()).then(|| keep_token_in_directory_redirect(state, clean, location))?
 }
 

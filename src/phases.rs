@@ -2,7 +2,7 @@
 //! there. A handler is installed only if the configuration needs it.
 
 use nginx_sys::NGX_LOG_WARN;
-use signed_urls::{Policy, Request, Status, Verdict};
+use signed_urls::{Policy, Request, Route, Status, Verdict};
 
 use crate::config::Mode;
 use crate::nginx::{Http, Next};
@@ -54,7 +54,7 @@ pub fn start_access(http: Http) -> Next {
     state.earned.ask(http);
     let Some((policy, holder)) = state.policy() else {
         // `off`: the location was chosen without the token, so the origin must not get it either.
-        if let Some(removal) = state.removal.get() {
+        if let Some(removal) = state.removal() {
             let query = split_target(http.request_uri()).1;
             http.set_request_uri(join_target(http, removal.path, query));
         }
@@ -136,13 +136,11 @@ fn warn_if_unjudged(http: Http) {
 /// until the access phase, for the sake of `return 301 https://$host$request_uri`.
 fn remove_path_token<'r>(state: &'r State<'r>, policy: &'r Policy) -> bool {
     let http = state.http;
-    let Some(removal) = state.removal.get().is_none().then(|| policy.removal(state)).flatten()
-    else {
-        return false;
-    };
+    let route = state.removed.get().is_none().then(|| state.route(policy));
+    let Some(removal) = route.and_then(Route::removal) else { return false };
     let Some(uri) = removal.apply_to(state, http.uri()) else { return false };
     http.set_uri(uri, removal.path.contains(&b'%'));
-    state.removal.set(Some(http.keep(|| removal)));
+    state.removed.set(route);
     true
 }
 

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::net::IpAddr;
 use std::ptr;
 
-use signed_urls::{Place, Policy, Removal, Request, Status, Verdict};
+use signed_urls::{Place, Policy, Removal, Request, Route, Status, Verdict};
 
 use crate::config::{LocConf, Mode};
 use crate::earned::Earned;
@@ -22,8 +22,10 @@ pub struct State<'r> {
     method: Cell<&'r [u8]>,
     /// The last location with a policy, until one says `off`.
     holder: Cell<Option<&'r LocConf>>,
-    /// The path token that has left `$uri`.
-    pub removal: Cell<Option<&'r Removal<'r>>>,
+    /// What the last policy that looked for a path token has found, which its verdict starts from.
+    route: Cell<Option<(&'r Policy, &'r Route<'r>)>>,
+    /// The route whose path token has left `$uri`.
+    pub removed: Cell<Option<&'r Route<'r>>>,
     /// The last access phase's verdict, and whose it is.
     settled: Cell<Option<(&'r Policy, &'r Verdict<'r>)>>,
     /// The mode under which that was enforced.
@@ -65,7 +67,8 @@ impl<'r> State<'r> {
             target: http.request_uri(),
             method: Cell::new(http.method()),
             holder: Cell::new(None),
-            removal: Cell::new(None),
+            route: Cell::new(None),
+            removed: Cell::new(None),
             settled: Cell::new(None),
             mode: Cell::new(Mode::On),
             provisional: Cell::new(None),
@@ -104,6 +107,24 @@ impl<'r> State<'r> {
     pub fn has_met(&self, policy: &Policy) -> bool {
         let met = [self.settled.get().map(|it| it.0), self.policy().map(|it| it.0)];
         met.into_iter().flatten().any(|other| ptr::eq(other, policy))
+    }
+
+    /// Where `policy` leads the client's target. That depends on nothing else, so it is found once.
+    pub fn route(&'r self, policy: &'r Policy) -> &'r Route<'r> {
+        self.known_route(policy).unwrap_or_else(|| {
+            let route = self.http.keep(|| policy.route(self));
+            self.route.set(Some((policy, route)));
+            route
+        })
+    }
+
+    /// The change that has taken a path token out of `$uri`.
+    pub fn removal(&self) -> Option<Removal<'r>> {
+        self.removed.get()?.removal()
+    }
+
+    fn known_route(&self, policy: &Policy) -> Option<&'r Route<'r>> {
+        self.route.get().filter(|(router, _)| ptr::eq(*router, policy)).map(|(_, route)| route)
     }
 
     /// A policy refuses, so nothing that the request has earned goes out.
@@ -187,10 +208,13 @@ impl<'r> State<'r> {
     #[inline]
     fn judge(&'r self, policy: &'r Policy, earlier: Option<&'r Verdict<'r>>) -> &'r Verdict<'r> {
         self.judging.set(true);
-        let mut verdict = earlier.unwrap_or_else(|| match self.removal.get() {
-            Some(removal) => self.http.keep(|| policy.judge_after(self, removal, now())),
-            None => self.http.keep(|| policy.judge(self, now())),
-        });
+        // Once a token has been removed no other policy looks for one, so a known route is its own.
+        let first = || match (self.known_route(policy), self.removal()) {
+            (Some(route), _) => route.judge(self, now()),
+            (None, Some(removal)) => policy.judge_after(self, &removal, now()),
+            (None, None) => policy.judge(self, now()),
+        };
+        let mut verdict = earlier.unwrap_or_else(|| self.http.keep(first));
         let (path, method) = (self.http.uri(), self.http.method());
         if verdict.status() == Status::Open
             && (!verdict.forward().serves(self, path) || method != self.method.get())

@@ -85,7 +85,7 @@ fuzz_target!(|input: (u8, u8, Vec<Edit>)| {
         assert!(verdict.status() == Status::Valid && value == b"a/b");
     }
     assert!(verdict.refusal_redirect().is_none(), "no link here signs a badurl");
-    if let Some(removal) = policy.removal(&request) {
+    if let Some(removal) = policy.route(&request).removal() {
         assert_eq!(removal.served, served(verdict.uri()));
         assert_eq!(policy.judge_after(&request, &removal, NOW).status(), verdict.status());
     }

@@ -37,7 +37,7 @@ pub use document::diagnostic::{Diagnostic, LoadError};
 pub use document::loader::NamedVariable;
 pub use policy::Policy;
 #[doc(hidden)]
-pub use policy::route::Removal;
+pub use policy::route::{Removal, Route};
 pub use policy::verdict::Verdict;
 #[doc(hidden)]
 pub use session::playlist::{LARGEST as LARGEST_PLAYLIST, NotRewritten, Rewritten};

@@ -60,6 +60,7 @@ impl Policy {
 }
 
 impl<'a> Route<'a> {
+    /// Judges the request whose route this is.
     pub fn judge(&self, request: &'a dyn Request, now: u64) -> Verdict<'a> {
         let mut cleaning = Cleaning::new(request, self);
         let mut refused: Option<(&Protection, Refusal)> = None;
@@ -121,7 +122,7 @@ impl<'a> Route<'a> {
 
     /// The request as `protection` is to see it.
     #[inline(always)]
-    pub fn view(
+    pub(crate) fn view(
         &self,
         request: &'a dyn Request,
         protection: &'a Protection,

@@ -25,16 +25,16 @@ pub struct TokenPlaces {
 /// A request, and the rule that it falls under.
 #[derive(Clone, Copy)]
 pub struct Route<'a> {
-    pub rule: &'a Rule,
+    pub(crate) rule: &'a Rule,
     /// The whole target.
-    pub sent: Url<'a>,
+    pub(crate) sent: Url<'a>,
     /// The target without the claimed token.
-    pub url: Url<'a>,
-    pub claim: Option<Claim<'a>>,
+    pub(crate) url: Url<'a>,
+    pub(crate) claim: Option<Claim<'a>>,
     /// Why no rule may pass the request.
-    pub fault: Option<Why>,
+    pub(crate) fault: Option<Why>,
     /// See [`View::has_tokens`](crate::token::view::View::has_tokens).
-    pub has_tokens: bool,
+    pub(crate) has_tokens: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -55,6 +55,14 @@ pub struct Removal<'a> {
     decoded: &'a [u8],
     /// Without the token, decoded and with its slashes merged.
     pub served: &'a [u8],
+}
+
+impl<'a> Route<'a> {
+    /// The change of path that takes its token out, if it has one that is to go.
+    pub fn removal(&self) -> Option<Removal<'a>> {
+        let Url { path, decoded, served, .. } = self.url;
+        self.claim?.removed.then_some(Removal { before: self.sent.served, path, decoded, served })
+    }
 }
 
 impl<'a> Removal<'a> {
@@ -117,7 +125,8 @@ impl Policy {
     }
 
     /// Finds the rule for the client's target. Path tokens are tried first.
-    pub(crate) fn route<'a>(&'a self, request: &'a dyn Request) -> Route<'a> {
+    #[doc(hidden)]
+    pub fn route<'a>(&'a self, request: &'a dyn Request) -> Route<'a> {
         let (sent, fault) = Url::parse(request, request.target());
         // A path with dot segments keeps its token: without it, it could climb above the root.
         if self.has_path_tokens()
@@ -132,14 +141,6 @@ impl Policy {
     #[doc(hidden)]
     pub fn has_path_tokens(&self) -> bool {
         self.token_places.shortest.is_some()
-    }
-
-    #[doc(hidden)]
-    pub fn removal<'a>(&'a self, request: &'a dyn Request) -> Option<Removal<'a>> {
-        let (sent, None) = Url::parse(request, request.target()) else { return None };
-        let Route { url, claim, .. } = self.claim(request, &sent)?;
-        let Url { path, decoded, served, .. } = url;
-        claim?.removed.then_some(Removal { before: sent.served, path, decoded, served })
     }
 
     /// A rule claims a token if it is the first match for the path without that token.
