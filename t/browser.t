@@ -1,6 +1,6 @@
 #!/usr/bin/env perl
 
-# hls.js in Chromium plays from a page on another site, through the CORS recipe.
+# What the carriers cookie and path need of a player in Chromium, through the CORS recipe.
 
 use strict;
 use warnings;
@@ -8,7 +8,7 @@ use warnings;
 use FindBin;
 use lib "$FindBin::Bin/lib";
 
-use File::Copy qw(copy);
+use File::Path qw(make_path);
 use Test::More;
 
 use SignedUrls::Media;
@@ -20,41 +20,46 @@ use SignedUrls::Sign;
 my $t = recipe(cors => sub {
     s/(listen \S+);/$1 ssl; server_name cdn.example.com;/;
     s{(https://www.example.com \S+)}{$1 https://player.test:%%PORT%% \$http_origin;};
-    $_ .= <<'END';
-ssl_certificate tls.crt;
-ssl_certificate_key tls.key;
-log_format report $args;
-server {
-    listen 127.0.0.1:%%PORT%% ssl;
-    server_name www.example.com player.test;
-    root %%DIR%%/page;
-    types { text/html html; text/javascript js; }
-    location = /report { access_log %%DIR%%/reports.log report; return 204; }
-}
-END
+    $_ .= $PLAYER_SITES;
 });
-$t->certificate->write('page/index.html' => '<body><script src="hls.js"></script><script type="module" src="player.js"></script>');
-copy($_, $t->dir . '/page') or die "$_: $!" for "$ROOT/t/clients/player.js", "$TARGET/clients/node_modules/hls.js/dist/hls.js";
-make_hls($t, "/$_") for qw(one two);
+# The recipe's own /channels/ has a partitioned cookie.
+$t->certificate->write('policy.yaml' => slurp($t->dir . '/policy.yaml') . <<'END');
+  - { path: /plain/, algorithm: cloudflare, secretFile: secret, session: { secretFile: session-secret } }
+  - { path: /path/, algorithm: cloudflare, secretFile: secret, session: { secretFile: session-secret, carrier: path } }
+END
+make_hls($t, '/media');
+make_dash($t, '/media');
 $t->start;
 
-sub plays {
-    my ($page, $query, %options) = @_;
-    my $reports = $t->dir . '/reports.log';
-    my $seen    = length slurp($reports);
-    my $streams = join '&', map { 'stream=' . escape('https://cdn.example.com' . cloudflare(path => "/$_/main.m3u8")) } qw(one two);
-    browse($t, "$page/?$streams&$query", sub { length slurp($reports) > $seen }, %options);
-    return substr(slurp($reports), $seen) =~ s/\n//r;
+my %entries = (hlsjs => 'main.m3u8', shaka => 'main.mpd', dashjs => 'main.mpd');
+my ($played, $refused) = qw(played-4s failed-403);
+
+# A case is a rule, whether the player sends credentials, and the outcome. Every player plays each,
+# all at once. Each has a directory of its own, and so a cookie of its own.
+sub outcomes_are {
+    my ($site, $cookies, $title, @cases) = @_;
+    my (@plays, %expected);
+    for my $case (@cases) {
+        my ($rule, $credentials, $outcome) = @$case;
+        make_path($t->dir . "/html/$rule");
+        for my $player (sort keys %entries) {
+            my $name = "$rule/$player-" . ($credentials ? 'with' : 'without') . '-credentials';
+            symlink '../media', $t->dir . "/html/$name";
+            my $link = 'https://cdn.example.com' . cloudflare(path => "/$name/$entries{$player}");
+            push @plays, { name => $name, player => $player, url => $link, credentials => $credentials };
+            $expected{$name} = $outcome;
+        }
+    }
+    my $outcomes = play_in_browser($t, $site, $cookies, \@plays);
+    is $outcomes->{$_}, $expected{$_}, "$title: $_: $expected{$_}" for sort keys %expected;
+    return;
 }
 
 my $other_site = 'https://player.test:' . $t->port;
-my $both       = 'played-4s,played-4s';
-is plays('https://www.example.com', 'credentials'), $both, 'cookie: two streams at once, from another origin';
-is plays($other_site, 'credentials'), $both, 'cookie: from another site';
-is plays($other_site, 'credentials', block_cookies => 1), 'failed-403,failed-403', 'cookie: nothing plays when cookies are blocked';
-
-$t->write('policy.yaml' => slurp($t->dir . '/policy.yaml') =~ s/cookie: .*/carrier: path/r)->reload;
-is plays($other_site, '', block_cookies => 1), $both, 'path: both play when cookies are blocked';
+outcomes_are('https://www.example.com', 'first-party', 'another origin of the same site', [plain => 1, $played], [plain => 0, $refused]);
+outcomes_are($other_site, 'allowed',     'another site',                         [plain => 1, $played]);
+outcomes_are($other_site, 'first-party', 'another site, no third-party cookies', [plain => 1, $refused], [channels => 1, $played]);
+outcomes_are($other_site, 'blocked',     'another site, no cookies',             [channels => 1, $refused], [path => 0, $played]);
 
 $t->stop;
 done_testing;

@@ -19,13 +19,17 @@ default: &link { algorithm: cloudflare, secret: right-secret }
 exceptions:
   - { <<: *link, path: /cookie/, session: { secret: session-secret } }
   - { <<: *link, path: /path/, session: { secret: session-secret, carrier: path } }
+  - { <<: *link, path: /cookie-up/, session: { secret: session-secret, parents: 1 } }
+  - { <<: *link, path: /path-up/, session: { secret: session-secret, carrier: path, parents: 1 } }
+  - { <<: *link, path: /named/, session: { secret: session-secret, carrier: playlist, entryNames: [Manifest] } }
   - { <<: *link, path: /live/, session: { secret: session-secret, ttl: 6, renewWithin: 5, maxLifetime: 12 } }
   - { path: /edge/, algorithm: edgecdnx, keys: [{ name: k1, secret: right-secret }] }
   - { path: /front/, algorithm: alibaba, type: b, secret: right-secret, session: { secret: session-secret } }
 END
 make_hls($t, '/media/hls');
 make_dash($t, '/media/dash');
-symlink 'media', $t->dir . "/html/$_" for qw(cookie path edge front);
+symlink 'media', $t->dir . "/html/$_" for qw(cookie path cookie-up path-up named edge front);
+symlink 'main.mpd', $t->dir . '/html/media/dash/Manifest';
 $t->start(<<'END');
 log_format seen '$msec $status $signed_urls_status $signed_urls_expires $signed_urls_uri';
 server {
@@ -45,11 +49,14 @@ is frames_played($base . cloudflare(path => '/media/hls/main.m3u8')), 0, 'withou
 for my $carrier (qw(cookie path)) {
     is frames_played($base . cloudflare(path => "/$carrier/$_")), $FRAMES, "$carrier: $_" for qw(hls/main.m3u8 dash/main.mpd);
     is join(' ', map { $_->{status} } requests(qr{^/$carrier/hls/keys/aes})), 'valid', 'the AES key was checked too';
+    is frames_played($base . cloudflare(path => "/$carrier-up/hls/low/variant.m3u8")), $FRAMES, "$carrier: with parents, a playlist whose key is in ../keys/";
 }
+is frames_played($base . cloudflare(path => '/named/dash/Manifest')), $FRAMES, 'playlist: a manifest with no extension, by entryNames';
 is frames_played($base . alibaba_b(path => '/front/hls/main.m3u8')), $FRAMES, 'a link with its token in the path';
 is frames_played($base . edgecdnx(base => $base, path => '/edge/hls/main.m3u8', prefix => "$base/edge/hls/")), $FRAMES, 'an EdgeCDN-X prefix link';
 is join(' ', map { $_->{uri} } grep { $_->{status} ne 'valid' } requests(qr{^/(?!media)})), '', 'nothing was refused on the way';
 $t->verdict_is("/$_/hls/low/variant0.ts", 'missing', "$_: a segment without its grant") for qw(cookie path edge);
+is frames_played($base . cloudflare(path => "/$_/hls/low/variant.m3u8")), 0, "$_: without parents, ../keys/ is out of reach" for qw(cookie path);
 
 # A live stream: the playlist moves on with the clock, and the player keeps reloading its first URL.
 mkdir $t->dir . '/html/live';

@@ -10,7 +10,7 @@ exceptions:
     algorithm: cloudflare
     secretFile: secret
     methods: [GET]
-    session: { secretFile: session-secret }
+    session: { secretFile: session-secret, carrier: playlist }
   - path: /named/
     algorithm: edgecdnx
     keys: [{ name: current, secretFile: secret }]

@@ -6,11 +6,13 @@ use strict;
 use warnings;
 
 use Exporter qw(import);
+use File::Copy qw(copy);
 use File::Path qw(make_path);
+use JSON::PP qw(encode_json);
 
 use SignedUrls::Nginx;
 
-our @EXPORT = qw($FRAMES make_hls make_dash frames_played browse);
+our @EXPORT = qw($FRAMES make_hls make_dash play_in_ffmpeg frames_played $PLAYER_SITES play_in_browser);
 
 # Each stream has four segments of one second.
 our $FRAMES = 40;
@@ -35,20 +37,66 @@ sub make_dash {
     return;
 }
 
-sub frames_played {
-    my ($url) = @_;
-    my $played = run(qw(timeout 100 ffmpeg -nostdin -v error -i), $url, qw(-f framecrc -));
-    return scalar(() = $played->{out} =~ /^0,/mg);
+# Starts ffmpeg on $url. Returns a function that waits for it, and says how many frames it decoded.
+# It stops at the clip's last frame, since it does not notice that a live DASH stream has ended.
+sub play_in_ffmpeg {
+    my ($url, @options) = @_;
+    open my $output, '-|', qw(timeout -s KILL 100 ffmpeg -nostdin -v quiet -threads 1), @options, '-i', $url,
+        qw(-map 0:v -map 0:a? -frames:v), $FRAMES, qw(-f framecrc -) or die "ffmpeg: $!\n";
+    return sub {
+        my $frames = grep {/^0,/} <$output>;
+        close $output;
+        return $frames;
+    };
 }
+
+sub frames_played { return play_in_ffmpeg(@_)->() }
+
+# For an http block: the page of t/clients/player.js, on the streams' own site and on another.
+our $PLAYER_SITES = <<'END';
+ssl_certificate tls.crt;
+ssl_certificate_key tls.key;
+log_format report $args;
+server {
+    listen 127.0.0.1:%%PORT%% ssl;
+    server_name www.example.com player.test;
+    root %%DIR%%/page;
+    types { text/html html; text/javascript js; }
+    location = /report { access_log %%DIR%%/reports.log report; return 204; }
+}
+END
+
+my %SCRIPTS = (
+    hlsjs  => 'hls.js/dist/hls.min.js',
+    shaka  => 'shaka-player/dist/shaka-player.compiled.js',
+    dashjs => 'dashjs/dist/modern/umd/dash.all.min.js',
+);
+
+# Has the page at $site play all of @$plays at once, and returns how each ended, by its name.
+# $cookies is 'allowed', 'first-party' or 'blocked'.
+sub play_in_browser {
+    my ($t, $site, $cookies, $plays) = @_;
+    $t->write('reports.log' => '', 'page/plays.json' => encode_json($plays), 'page/index.html' => join '', '<meta charset="utf-8"><body>',
+        (map {qq(<script src="$_.js"></script>)} sort keys %SCRIPTS), '<script type="module" src="player.js"></script>');
+    copy("$TARGET/clients/node_modules/$SCRIPTS{$_}", $t->dir . "/page/$_.js") or die "$SCRIPTS{$_}: $!\n" for keys %SCRIPTS;
+    copy("$ROOT/t/clients/player.js", $t->dir . '/page') or die "player.js: $!\n";
+    my %outcomes;
+    browse($t, "$site/", $cookies, sub { %outcomes = slurp($t->dir . '/reports.log') =~ /^(.*?)=(.*)\n/mg; keys %outcomes == @$plays });
+    return \%outcomes;
+}
+
+my %COOKIE_SETTINGS = (
+    allowed       => { cookie_controls_mode => 0 },
+    'first-party' => { cookie_controls_mode => 1 },
+    blocked       => { default_content_setting_values => { cookies => 2 } },
+);
 
 # Keeps $url open in a new headless Chromium until $done holds. Names under .test and .example.com
 # lead to this nginx, and no other name resolves.
 sub browse {
-    my ($t, $url, $done, %options) = @_;
+    my ($t, $url, $cookies, $done) = @_;
     my $profile = 'profile-' . int rand 1e9;
-    $t->write("$profile/Default/Preferences" => $options{block_cookies}
-        ? '{"profile": {"default_content_setting_values": {"cookies": 2}}}'
-        : '{"profile": {"cookie_controls_mode": 0}}');
+    $t->write("$profile/Default/Preferences" => encode_json({ profile => $COOKIE_SETTINGS{$cookies} }));
     my $browser = spawn(
         qw(chromium --headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
             --disable-component-update --disable-sync --no-proxy-server --ignore-certificate-errors --remote-debugging-port=0),
