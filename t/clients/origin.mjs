@@ -27,11 +27,13 @@ function lowLatencyHls(viewer, query) {
   return [
     "#EXTM3U",
     "#EXT-X-VERSION:9",
+    "#EXT-X-PLAYLIST-TYPE:EVENT",
     "#EXT-X-TARGETDURATION:1",
     "#EXT-X-SERVER-CONTROL:CAN-BLOCK-RELOAD=YES,PART-HOLD-BACK=1.5",
     "#EXT-X-PART-INF:PART-TARGET=0.5",
     "#EXT-X-MEDIA-SEQUENCE:0",
     '#EXT-X-MAP:URI="../parts/init-0.mp4"',
+    `#EXT-X-PROGRAM-DATE-TIME:${new Date(viewer.since - 2500).toISOString()}`,
     ...upTo(count).flatMap((number) => [
       `#EXT-X-PART:DURATION=0.5,INDEPENDENT=YES,${part(number)}`,
       ...(number % 2 ? ["#EXTINF:1.0,", `../parts/whole-${(number - 1) / 2}.m4s`] : []),

@@ -24,8 +24,7 @@ const players = {
     player.addEventListener("error", ({ detail }) => failWith(detail));
     player.configure({
       cmcd: { enabled: Boolean(cmcd) },
-      // Prefetching would ask for a segment that has only parts so far, and no URL.
-      streaming: { lowLatencyMode: true, segmentPrefetchLimit: 0 },
+      streaming: { lowLatencyMode: true },
       manifest: { dash: { clockSyncUri: "" } },
     });
     if (credentials) {

@@ -65,7 +65,11 @@ sub media_playlist {
         (map { "#EXTINF:1.0,\n" . $segment =~ s/%d/$_/r . "\n" } $first .. $first + 3), "#EXT-X-ENDLIST\n";
 }
 
-sub variant { return qq(#EXT-X-STREAM-INF:BANDWIDTH=50000,CODECS="$VIDEO,$AUDIO",RESOLUTION=64x48) . ($_[1] // '') . "\n$_[0]\n" }
+# Unless told that there are no captions, Shaka Player looks for them even in a segment that has no URL yet.
+sub variant {
+    my ($url, $more) = @_;
+    return qq(#EXT-X-STREAM-INF:BANDWIDTH=50000,CODECS="$VIDEO,$AUDIO",RESOLUTION=64x48,CLOSED-CAPTIONS=NONE) . ($more // '') . "\n$url\n";
+}
 
 sub hls_layouts {
     my ($t) = @_;
