@@ -30,10 +30,11 @@ impl Session {
         let (proof, terms) = match (granted, link) {
             (Ok(granted), _) => granted,
             (Err(_), Ok(proof)) => (proof, self.terms_for(view, &proof)),
+            // Beside a grant that was right for it, what looks like a link is the URL's own query.
+            (Err(refusal), Err(_)) if refusal.why.status.is_signed() => return Err(refusal),
             (Err(other), Err(refusal)) => return Err(refusal.or_if_found(other)),
         };
-        let is_fetched = || matches!(view.request.method(), b"GET" | b"HEAD");
-        let terms = terms.filter(|terms| terms.is_playlist && is_fetched());
+        let terms = terms.filter(|terms| terms.is_playlist && is_fetched(view));
         let playlist = terms.and_then(|terms| self.mint(view, &proof, terms));
         Ok((proof, Answer { playlist, ..Answer::default() }))
     }
@@ -106,4 +107,9 @@ impl Session {
         let proof = proof.valid_through(view, terms.expires)?;
         Ok((self.within_limits(view, proof, &terms.limits, self.only_watches)?, terms))
     }
+}
+
+/// Only the answer to such a request is the playlist itself.
+pub(super) fn is_fetched(view: &View) -> bool {
+    matches!(view.request.method(), b"GET" | b"HEAD")
 }

@@ -1,5 +1,6 @@
 //! Which links start a session, and what its cookie or path grant then covers.
 
+use super::in_playlist::is_fetched;
 use super::{Carrier, Session};
 use crate::token::algorithm::Algorithm;
 use crate::token::proof::{Earns, Proof};
@@ -44,16 +45,18 @@ impl Session {
         proof: &Proof<'a>,
         algorithm: &'a dyn Algorithm,
     ) -> String {
-        let scope = match (self.carrier, self.scope(view, proof, algorithm)) {
-            (Carrier::Playlist, Ok(Scope::Directory(_)) | Err(_))
-                if self.is_entry(view.url.served) =>
-            {
-                return "the link starts one, which covers what the playlist names".into();
-            }
-            (_, Ok(Scope::Directory(path) | Scope::Asked(path))) => path,
-            (_, Err(why)) => return format!("the link starts none: {why}"),
+        let in_playlist = self.carrier == Carrier::Playlist && self.is_entry(view.url.served);
+        let covered = match self.scope(view, proof, algorithm) {
+            Ok(Scope::Asked(prefix)) => Ok(prefix),
+            _ if in_playlist && is_fetched(view) => Ok(b"what the playlist names".as_slice()),
+            _ if in_playlist => Err("only the answer to a GET or HEAD is rewritten"),
+            Ok(Scope::Directory(path)) => Ok(path),
+            Err(why) => Err(why),
         };
-        format!("the link starts one, which covers {}", String::from_utf8_lossy(scope))
+        match covered.map(String::from_utf8_lossy) {
+            Ok(covered) => format!("the link starts one, which covers {covered}"),
+            Err(why) => format!("the link starts none: {why}"),
+        }
     }
 
     pub(super) fn is_entry(&self, served: &[u8]) -> bool {

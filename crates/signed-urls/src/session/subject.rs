@@ -1,4 +1,5 @@
 //! What a playlist's grant is for: a path and a query, in one spelling whatever the player's.
+//! Grants that are out depend on it, as docs/formats.md has it.
 
 use arrayvec::ArrayVec;
 

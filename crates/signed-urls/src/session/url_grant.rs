@@ -2,7 +2,7 @@
 //!
 //! It is unpadded base64url of the session's [`Terms`], and then of groups. A group is a shape,
 //! which says where a template's numbers stand, and a tag for each [subject](super::subject) of
-//! that shape. A plain URL has one group, with no numbers and one tag. docs/streaming.md gives the
+//! that shape. A plain URL has one group, with no numbers and one tag. docs/formats.md gives the
 //! bytes.
 
 use std::net::IpAddr;
@@ -223,4 +223,51 @@ fn read_network(bytes: &[u8]) -> Option<IpNet> {
 
 fn leading_digits(text: &[u8]) -> usize {
     text.iter().take_while(|byte| byte.is_ascii_digit()).count()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::request::Memory;
+
+    /// Which of `subjects` fit `template`, in which `$` is a number.
+    fn fitting(template: &str, subjects: &str) -> String {
+        let [zeros, ones] = ["0", "1"].map(|digit| template.replace('$', digit));
+        let shape = Shape::between(zeros.as_bytes(), ones.as_bytes()).unwrap();
+        let memory = Memory::default();
+        let mask = |subject: &str| shape.mask(&memory, subject.as_bytes()).map(<[u8]>::to_vec);
+        subjects.split(' ').filter(|it| mask(it) == mask(&zeros)).collect::<Vec<_>>().join(" ")
+    }
+
+    #[test]
+    fn a_number_is_one_digit_or_more_and_its_neighbours_stay() {
+        assert_eq!(fitting("/$.ts", "/7.ts /007.ts /.ts /7a.ts /-7.ts /7.ts2"), "/7.ts /007.ts");
+        assert_eq!(fitting("/1$20", "/1520 /120 /2520 /1521 /12020"), "/1520 /12020");
+        assert_eq!(fitting("/$_$/a", "/1_23/a /1_/a /123/a /1_2/b"), "/1_23/a");
+        assert_eq!(fitting("/$$5-$", "/125-3 /126-3"), "/125-3");
+    }
+
+    #[test]
+    fn a_number_may_change_nothing_but_its_digit() {
+        assert!(Shape::between(b"/a0", b"/b1").is_none() && Shape::between(b"/0", b"/1a").is_none());
+        let fits = |count| Shape::between(&b"/0".repeat(count), &b"/1".repeat(count)).is_some();
+        assert!(fits(MOST_NUMBERS) && !fits(MOST_NUMBERS + 1));
+    }
+
+    #[test]
+    fn terms_that_are_cut_short_or_of_a_later_release_are_void() {
+        let limits = Limits { rate: Some(5), ..Limits::default() };
+        let link = LinkId([7; 12]);
+        let terms = Terms { is_playlist: true, expires: u64::MAX, link, viewer: None, limits };
+        let bytes = terms.write().unwrap();
+        let read = |mut bytes: &[u8]| Terms::read(&mut bytes).map(|it| (it.expires, it.limits.rate));
+        assert_eq!(read(&bytes), Some((LATEST, Some(5))));
+        assert!((0..bytes.len()).all(|len| read(&bytes[..len]).is_none()));
+        // The version, the flags and the field's kind.
+        for (at, byte) in [(0, 2), (1, 2), (19, 6)] {
+            let mut later = bytes.clone();
+            later[at] = byte;
+            assert_eq!(read(&later), None, "{at}");
+        }
+    }
 }

@@ -3,6 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
+use super::budget::Budget;
 use super::reference::Place;
 use super::{Mint, NotRewritten, Obstacle, Obstacles};
 use crate::session::subject::{PARAMETER, subject};
@@ -12,11 +13,6 @@ use crate::wire::query;
 use crate::wire::request::Memory;
 use crate::wire::url::Url;
 
-/// Bytes of URLs and grants that one playlist may cost. Variables, bases and templates multiply
-/// them, so the playlist's own size is no bound.
-const WORK: usize = 128 << 20;
-/// What the shortest URL counts as.
-const WORK_A_URL: usize = 64;
 /// nginx takes no longer request line by default.
 pub const LONGEST_URL: usize = 8192;
 
@@ -33,10 +29,10 @@ pub struct Granter<'g> {
     is_under_rule: &'g dyn Fn(&[u8]) -> bool,
     /// By [`Role`].
     terms: [Vec<u8>; 2],
-    work_left: usize,
     memory: Memory,
     tags: Vec<(Shape, Tag)>,
     grant: (Vec<u8>, String),
+    pub budget: Budget,
     pub obstacles: Obstacles,
 }
 
@@ -48,10 +44,10 @@ impl<'g> Granter<'g> {
             mint,
             is_under_rule,
             terms: [write(false)?, write(true)?],
-            work_left: WORK,
             memory: Memory::default(),
             tags: Vec::new(),
             grant: Default::default(),
+            budget: Budget::full(),
             obstacles: Obstacles::default(),
         })
     }
@@ -61,15 +57,10 @@ impl<'g> Granter<'g> {
         Place::of(self.mint.base)
     }
 
-    pub fn spend(&mut self, bytes: usize) -> Result<(), NotRewritten> {
-        self.work_left =
-            self.work_left.checked_sub(bytes + WORK_A_URL).ok_or(NotRewritten::TooLarge)?;
-        Ok(())
-    }
-
     pub fn follow(&mut self, base: &Place, reference: &[u8]) -> Result<Place, NotRewritten> {
-        self.spend(base.path().map_or(0, <[u8]>::len) + reference.len())?;
-        Ok(base.follow(reference, self.mint.host))
+        self.budget.spend(base.path().map_or(0, <[u8]>::len) + reference.len())?;
+        self.memory.reset();
+        Ok(base.follow(&self.memory, reference, self.mint.host))
     }
 
     /// Has the next grant cover `reference`. For a template, that has a 0 for each number, and
@@ -85,11 +76,11 @@ impl<'g> Granter<'g> {
         let other =
             with_ones.map(|ones| self.follow(base, ones).map(|place| (place, ones))).transpose()?;
         let Some(path) = place.path() else { return Ok(()) };
+        self.budget.spend(self.terms(role).len())?;
         match self.tag(role, (path, reference), other.as_ref()) {
             Ok(tag) => self.tags.push(tag),
             Err(obstacle) => self.obstacles.add(obstacle, path),
         }
-        self.memory.reset();
         Ok(())
     }
 
@@ -104,7 +95,6 @@ impl<'g> Granter<'g> {
         if self.tags.is_empty() {
             return Ok(None);
         }
-        self.spend(self.terms(role).len())?;
         let (mut bytes, mut text) = std::mem::take(&mut self.grant);
         bytes.clear();
         bytes.extend(self.terms(role));
@@ -122,28 +112,42 @@ impl<'g> Granter<'g> {
         (path, reference): (&[u8], &[u8]),
         with_ones: Option<&(Place, &[u8])>,
     ) -> Result<(Shape, Tag), Obstacle> {
-        let unknown = Obstacle::UnknownSyntax;
-        let (served, subject) = self.subject(path, reference).ok_or(unknown)?;
+        let unknown = Obstacle::UnknownTemplate;
+        let (served, subject) = self.subject(path, reference)?;
         if !(self.is_under_rule)(served) {
             return Err(Obstacle::OtherRule);
         }
-        let shape = with_ones.map_or(Some(Shape::default()), |(place, reference)| {
-            Shape::between(subject, self.subject(place.path()?, reference)?.1)
-        });
-        let shape = shape.ok_or(unknown)?;
+        let shape = match with_ones {
+            Some((place, reference)) => {
+                let ones = self.subject(place.path().ok_or(unknown)?, reference)?.1;
+                Shape::between(subject, ones).ok_or(unknown)?
+            }
+            None => Shape::default(),
+        };
         let Mint { key, rule_id, host, .. } = *self.mint;
         let masked = shape.mask(&self.memory, subject).ok_or(unknown)?;
         Ok((shape, Context { terms: self.terms(role), rule_id, host }.tag(key, masked)))
     }
 
     /// The path that a request for `reference`, which leads to `path`, is served, and its subject.
-    fn subject<'a>(&'a self, path: &'a [u8], reference: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
+    fn subject<'a>(
+        &'a self,
+        path: &'a [u8],
+        reference: &'a [u8],
+    ) -> Result<(&'a [u8], &'a [u8]), Obstacle> {
         let query = split_once(reference, b'?').unwrap_or_default().1;
-        let (url, None) = Url::new(&self.memory, path, query) else { return None };
-        let is_sendable = path.len() + query.len() <= LONGEST_URL
-            && !reference.iter().any(u8::is_ascii_control)
-            && !query::has(query, PARAMETER);
-        is_sendable.then(|| Some((url.served, subject(&self.memory, url.served, query)?)))?
+        if path.len() + query.len() > LONGEST_URL {
+            return Err(Obstacle::TooLong);
+        }
+        if query::has(query, PARAMETER) {
+            return Err(Obstacle::HasGrant);
+        }
+        // Browsers drop tabs and line ends, so with one the URL could lead anywhere.
+        let has_control = [path, reference].iter().any(|text| text.iter().any(u8::is_ascii_control));
+        let ((url, None), false) = (Url::new(&self.memory, path, query), has_control) else {
+            return Err(Obstacle::Malformed);
+        };
+        Ok((url.served, subject(&self.memory, url.served, query).ok_or(Obstacle::TooLong)?))
     }
 
     fn terms(&self, role: Role) -> &[u8] {

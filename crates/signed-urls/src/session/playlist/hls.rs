@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
+use super::budget::Budget;
 use super::granting::{Granter, LONGEST_URL, Role};
 use super::reference::Place;
 use super::{NotRewritten, Obstacle, Output};
@@ -25,22 +26,24 @@ const ATTRIBUTES: &[(&str, &str, Role)] = &[
     ("#EXT-X-SESSION-KEY", "URI", Role::Media),
 ];
 
-/// What `EXT-X-DEFINE` has declared. A value that comes from outside the playlist is None.
+/// What `EXT-X-DEFINE` has declared: each value, or why a URL with it gets no grant.
 #[derive(Default)]
-struct Variables<'p>(HashMap<&'p [u8], Option<&'p [u8]>>);
+struct Variables<'p>(HashMap<&'p [u8], Filled<'p>>);
+
+/// A text with its variables replaced.
+type Filled<'t> = Result<Cow<'t, [u8]>, Obstacle>;
 
 pub fn rewrite(granter: &mut Granter, output: &mut Output) -> Result<(), NotRewritten> {
     let (base, mut variables) = (granter.own_place(), Variables::default());
     let mut next_role = Role::Media;
-    for line in output.original.split(|byte| matches!(byte, b'\n' | b'\r')).map(<[u8]>::trim_ascii)
-    {
+    for line in lines(output.original) {
         if line.first().is_some_and(|&first| first != b'#') {
             add_grant(granter, output, &base, &variables, line, next_role)?;
             next_role = Role::Media;
         } else if line.starts_with(b"#EXT-X-") {
             match split_once(line, b':').unwrap_or((line, b"")) {
                 (b"#EXT-X-STREAM-INF", _) => next_role = Role::Playlist,
-                (b"#EXT-X-DEFINE", list) => variables.define(list),
+                (b"#EXT-X-DEFINE", list) => variables.define(list, &mut granter.budget)?,
                 (tag, list) => {
                     for (url, role) in urls_of(tag, list) {
                         add_grant(granter, output, &base, &variables, url, role)?;
@@ -50,6 +53,16 @@ pub fn rewrite(granter: &mut Granter, output: &mut Output) -> Result<(), NotRewr
         }
     }
     Ok(())
+}
+
+/// Without white space around them. A lone CR ends a line too, as it does for players.
+fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut start = 0;
+    memchr::memchr2_iter(b'\n', b'\r', text).chain([text.len()]).map(move |end| {
+        let line = text.get(start..end).unwrap_or_default();
+        start = end + 1;
+        line.trim_ascii()
+    })
 }
 
 /// `written` is a slice of the original.
@@ -62,7 +75,7 @@ fn add_grant(
     role: Role,
 ) -> Result<(), NotRewritten> {
     let written = split_at(written, find(written, b'#').unwrap_or(written.len())).0;
-    match variables.substitute(written) {
+    match variables.substitute(written, &mut granter.budget)? {
         Ok(url) if url.is_empty() => {}
         Ok(url) => {
             granter.cover(role, base, &url, None)?;
@@ -71,19 +84,16 @@ fn add_grant(
                 output.add_grant(offset(output.original, written) + written.len(), joint, grant);
             }
         }
-        Err(obstacle) => {
-            granter.spend(if obstacle == Obstacle::UnknownSyntax { LONGEST_URL } else { 0 })?;
-            granter.obstacles.add(obstacle, written);
-        }
+        Err(obstacle) => granter.obstacles.add(obstacle, written),
     }
     Ok(())
 }
 
 fn urls_of<'p>(tag: &'p [u8], list: &'p [u8]) -> impl Iterator<Item = (&'p [u8], Role)> {
+    let known = ATTRIBUTES.iter().filter(move |known| known.0.as_bytes() == tag);
+    let list = if known.clone().next().is_some() { list } else { b"" };
     attributes(list).filter_map(move |(name, value)| {
-        let known =
-            ATTRIBUTES.iter().find(|known| (known.0.as_bytes(), known.1.as_bytes()) == (tag, name));
-        Some((value.trim_ascii(), known?.2))
+        Some((value.trim_ascii(), known.clone().find(|known| known.1.as_bytes() == name)?.2))
     })
 }
 
@@ -101,40 +111,177 @@ fn attributes(mut list: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
 }
 
 impl<'p> Variables<'p> {
-    fn define(&mut self, list: &'p [u8]) {
+    fn define(&mut self, list: &'p [u8], budget: &mut Budget) -> Result<(), NotRewritten> {
         let get =
             |wanted: &str| Some(attributes(list).find(|(name, _)| *name == wanted.as_bytes())?.1);
-        let own = get("NAME").map(|name| (name, Some(get("VALUE").unwrap_or_default())));
-        if let Some((name, value)) =
-            own.or_else(|| Some((get("IMPORT").or(get("QUERYPARAM"))?, None)))
-        {
-            self.0.entry(name).or_insert(value);
+        let (name, value) = match (get("NAME"), get("IMPORT").or(get("QUERYPARAM"))) {
+            // A value is a quoted string like any other, so it may use earlier variables.
+            (Some(name), _) => (name, self.substitute(get("VALUE").unwrap_or_default(), budget)?),
+            (None, Some(name)) => (name, Err(Obstacle::ImportedVariable)),
+            (None, None) => return Ok(()),
+        };
+        // A grant has to stand before the fragment, and cannot go into a variable.
+        let has_fragment = value.as_ref().is_ok_and(|value| value.contains(&b'#'));
+        let value = if has_fragment { Err(Obstacle::FragmentInVariable) } else { value };
+        self.0.entry(name).or_insert(value);
+        budget.spend(size_of::<(&[u8], Filled)>() * 2)
+    }
+
+    fn substitute<'t>(
+        &self,
+        text: &'t [u8],
+        budget: &mut Budget,
+    ) -> Result<Filled<'t>, NotRewritten> {
+        if self.0.is_empty() || !text.contains(&b'{') {
+            return Ok(Ok(text.into()));
+        }
+        let mut filled = Vec::new();
+        let outcome = self.fill(text, &mut filled);
+        budget.spend(filled.len())?;
+        Ok(outcome.map(|()| filled.into()))
+    }
+
+    /// Writes `text` with each `{$name}` replaced. One that is not declared is plain text.
+    fn fill(&self, mut text: &[u8], filled: &mut Vec<u8>) -> Result<(), Obstacle> {
+        while let Some((before, rest)) = split_once(text, b'{') {
+            filled.extend(before);
+            let is_in_name = |byte: &&u8| byte.is_ascii_alphanumeric() || b"$-_".contains(byte);
+            let declared = match split_at(rest, rest.iter().take_while(is_in_name).count()) {
+                ([b'$', name @ ..], [b'}', after @ ..]) => self.0.get(name).zip(Some(after)),
+                _ => None,
+            };
+            let value;
+            (value, text) = match declared {
+                Some((Ok(value), after)) => (&**value, after),
+                Some((Err(obstacle), _)) => return Err(*obstacle),
+                None => (b"{".as_slice(), rest),
+            };
+            if filled.len() + value.len() > LONGEST_URL {
+                return Err(Obstacle::TooLong);
+            }
+            filled.extend(value);
+        }
+        filled.extend(text);
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::session::playlist::NotRewritten;
+    use crate::session::playlist::testing::{check, rewrite, try_rewrite};
+
+    /// See [`check`].
+    fn check_lines(lines: &str, opened: &[&str]) -> Vec<String> {
+        check(&format!("#EXTM3U\n{lines}"), opened)
+    }
+
+    #[test]
+    fn a_variant_is_a_playlist_whatever_its_name_and_a_segment_never() {
+        let lines = "#EXT-X-STREAM-INF:BANDWIDTH=1\n# note\n\nlow?<P>\n#EXTINF:4,\nb.m3u8?<M>";
+        check_lines(lines, &["/v/a/low", "/v/a/b.m3u8"]);
+    }
+
+    #[test]
+    fn each_attribute_that_holds_a_url_gets_its_grant() {
+        for line in [
+            r#"#EXT-X-KEY:METHOD=AES-128,URI="x?<M>",IV=0x1"#,
+            r#"#EXT-X-SESSION-KEY:METHOD=AES-128, URI="x?<M>""#,
+            r#"#EXT-X-MAP:URI="x?<M>",BYTERANGE="9@0""#,
+            r#"#EXT-X-MAP:URI=x?<M>,BYTERANGE="9@0""#,
+            r#"#EXT-X-MEDIA:TYPE=AUDIO,NAME="a,URI=",URI="x?<P>""#,
+            r#"#EXT-X-I-FRAME-STREAM-INF:CODECS="a,b",URI="x?<P>""#,
+            r#"#EXT-X-IMAGE-STREAM-INF:URI="x?<P>""#,
+            r#"#EXT-X-PART:DURATION=1,URI="x?<M>""#,
+            r#"#EXT-X-PRELOAD-HINT:TYPE=PART,URI="x?<M>""#,
+            r#"#EXT-X-SESSION-DATA:DATA-ID="d",URI="x?<M>""#,
+            r#"#EXT-X-CONTENT-STEERING:SERVER-URI="x?<M>""#,
+            r#"#EXT-X-DATERANGE:ID="1",X-ASSET-URI="x?<P>""#,
+            r#"#EXT-X-DATERANGE:ID="1",X-ASSET-LIST="x?<M>""#,
+        ] {
+            check_lines(line, &["/v/a/x"]);
         }
     }
 
-    /// `url` with each `{$name}` replaced. One that is not declared is plain text.
-    fn substitute<'u>(&self, mut url: &'u [u8]) -> Result<Cow<'u, [u8]>, Obstacle> {
-        if self.0.is_empty() {
-            return Ok(url.into());
+    #[test]
+    fn what_is_no_url_of_ours_stays_in_silence() {
+        let lines = r#"#EXT-X-RENDITION-REPORT:URI="../b/main.m3u8",LAST-MSN=1
+# URI="x"
+#EXTINF:4,URI="x"
+#EXT-X-KEY:METHOD=NONE,X-URI="x",KEYFORMAT="URI=x"
+#EXT-X-KEY:URI="skd://cdn.test/v/k"
+#EXT-X-KEY:URI="data:text/plain;base64,AA=="
+#EXT-X-MAP:URI=""
+#EXT-X-MAP:URI="unended
+//other.test/v/1.ts"#;
+        assert_eq!(check_lines(lines, &[]), [""; 0]);
+    }
+
+    #[test]
+    fn every_other_byte_stays() {
+        check(
+            "\u{FEFF}\r\n#EXTM3U\r\n 1.ts?<M> \t\r\n2.ts?b=%2f&a&<M>#t=1?\r\u{E9}.ts?&<M>",
+            &["/v/a/1.ts", "/v/a/2.ts?a&b=/", "/v/a/%C3%A9.ts"],
+        );
+        let latin = try_rewrite(b"#EXTM3U\n#EXTINF:4,\xE9\n1.ts").unwrap().bytes;
+        assert!(latin.starts_with(b"#EXTM3U\n#EXTINF:4,\xE9\n1.ts?su-grant="));
+    }
+
+    #[test]
+    fn variables_are_replaced_once_and_may_use_earlier_ones() {
+        let lines = r#"#EXT-X-DEFINE:NAME="dir",VALUE="/v/b"
+#EXT-X-DEFINE:VALUE="{$dir}/{$late}?id=7",NAME="all"
+#EXT-X-DEFINE:NAME="late",VALUE="z"
+#EXT-X-DEFINE:NAME="host",VALUE="//other.test"
+#EXT-X-MAP:URI="{$dir}/{$late}{x}?<M>"
+{$all}&<M>
+{$host}/v/1.ts"#;
+        check_lines(lines, &["/v/b/z{x}", "/v/b/{$late}?id=7"]);
+    }
+
+    #[test]
+    fn a_url_that_cannot_have_a_grant_is_noted_without_its_query() {
+        let lines = format!(
+            r#"#EXT-X-DEFINE:IMPORT="i"
+#EXT-X-DEFINE:QUERYPARAM="q"
+#EXT-X-DEFINE:NAME="via",VALUE="{{$q}}"
+#EXT-X-DEFINE:NAME="hash",VALUE="a#b"
+{{$i}}.ts
+1.ts?t={{$via}}
+{{$hash}}
+/other/"1".ts?secret=1
+100%.ts
+a%2F..%2Fb
+/{}/other.test/
+2.ts?su-grant=x
+3.ts?{}"#,
+            '\t',
+            "a&".repeat(65)
+        );
+        let rewritten = rewrite(&format!("#EXTM3U\n{lines}"));
+        assert!(rewritten.bytes.ends_with(lines.as_bytes()));
+        assert_eq!(
+            rewritten.notes,
+            [
+                r#"no grant for "/other/\"1\".ts": it falls under another rule"#,
+                r#"no grant for "{$i}.ts" and 1 more: it uses a variable from IMPORT or QUERYPARAM"#,
+                r#"no grant for "{$hash}": one of its variables holds a #"#,
+                r#"no grant for "/v/a/100%.ts" and 2 more: it has a control character, a broken % escape or a hidden .."#,
+                r#"no grant for "/v/a/2.ts": it has a su-grant parameter already"#,
+                r#"no grant for "/v/a/3.ts": it has over 8192 bytes or 64 parameters"#,
+            ]
+        );
+    }
+
+    #[test]
+    fn variables_cannot_multiply_the_work_without_end() {
+        let start = format!(
+            "#EXTM3U\n#EXT-X-DEFINE:IMPORT=\"i\"\n#EXT-X-DEFINE:NAME=\"a\",VALUE=\"{}\"\n",
+            "a".repeat(8000)
+        );
+        for line in ["{$a}{$i}\n", "{$a}{$a}\n", "#EXT-X-DEFINE:NAME=b,VALUE={$a}\n"] {
+            let body = start.clone() + &line.repeat(20_000);
+            assert_eq!(try_rewrite(body.as_bytes()).err(), Some(NotRewritten::TooLarge), "{line}");
         }
-        let mut filled = Vec::new();
-        while let Some((before, rest)) = split_once(url, b'{') {
-            filled.extend(before);
-            let is_in_name = |byte: &&u8| byte.is_ascii_alphanumeric() || b"$-_".contains(byte);
-            let (value, after) = match split_at(rest, rest.iter().take_while(is_in_name).count()) {
-                ([b'$', name @ ..], [b'}', after @ ..]) if self.0.contains_key(name) => {
-                    (self.0.get(name).copied().flatten().ok_or(Obstacle::ImportedVariable)?, after)
-                }
-                _ => (b"{".as_slice(), rest),
-            };
-            // A grant has to stand before the fragment, and cannot go into a variable.
-            if filled.len() + value.len() > LONGEST_URL || value.contains(&b'#') {
-                return Err(Obstacle::UnknownSyntax);
-            }
-            filled.extend(value);
-            url = after;
-        }
-        filled.extend(url);
-        Ok(filled.into())
     }
 }

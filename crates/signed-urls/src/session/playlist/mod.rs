@@ -2,11 +2,13 @@
 //!
 //! `hls` and `dash` find the URLs, `reference` says where each leads, and `granting` signs them.
 
+mod budget;
 mod dash;
 mod granting;
 mod hls;
 mod reference;
-mod xml;
+#[cfg(test)]
+mod testing;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -53,7 +55,12 @@ pub enum NotRewritten {
 enum Obstacle {
     OtherRule,
     ImportedVariable,
-    UnknownSyntax,
+    FragmentInVariable,
+    Entity,
+    UnknownTemplate,
+    Malformed,
+    HasGrant,
+    TooLong,
     TooManyForms,
 }
 
@@ -72,8 +79,7 @@ impl Mint<'_> {
             return Err(NotRewritten::TooLarge);
         }
         let text = body.strip_prefix(BYTE_ORDER_MARK).unwrap_or(body);
-        let mut output =
-            Output { original: text, copied: 0, bytes: Vec::with_capacity(body.len() * 2) };
+        let mut output = Output { original: text, copied: 0, bytes: Vec::new() };
         output.bytes.extend(body.strip_suffix(text).unwrap_or_default());
         let mut granter = Granter::new(self, is_under_rule).ok_or(NotRewritten::NoPlaylist)?;
         match text.trim_ascii_start() {
@@ -118,10 +124,8 @@ impl Obstacles {
     /// A query may hold another service's token, so it is left out.
     fn add(&mut self, obstacle: Obstacle, url: &[u8]) {
         let path = || {
-            url.iter()
-                .take_while(|&&byte| byte != b'?')
-                .take(200)
-                .flat_map(|byte| byte.escape_ascii())
+            let path = url.iter().take_while(|&&byte| byte != b'?').take(200);
+            path.flat_map(|byte| byte.escape_ascii())
         };
         self.0.entry(obstacle).or_insert_with(|| (0, path().map(char::from).collect())).0 += 1;
     }
@@ -140,8 +144,59 @@ impl fmt::Display for Obstacle {
         f.write_str(match self {
             Self::OtherRule => "it falls under another rule",
             Self::ImportedVariable => "it uses a variable from IMPORT or QUERYPARAM",
-            Self::UnknownSyntax => "its escapes, entities or template cannot be worked out",
+            Self::FragmentInVariable => "one of its variables holds a #",
+            Self::Entity => "it uses an entity that XML itself does not define",
+            Self::UnknownTemplate => "its template cannot be worked out for a Representation",
+            Self::Malformed => "it has a control character, a broken % escape or a hidden ..",
+            Self::HasGrant => "it has a su-grant parameter already",
+            Self::TooLong => "it has over 8192 bytes or 64 parameters",
             Self::TooManyForms => "its template stands for more than 255 URLs",
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::testing::{rewrite, try_rewrite};
+    use super::*;
+
+    #[test]
+    fn only_hls_and_well_formed_dash_are_playlists() {
+        for body in [
+            "",
+            "1.ts\n#EXTM3U",
+            "WEBVTT\n\n/v/a/1.ts",
+            "<!-- MPD -->",
+            "<html><MPD><Location>a</Location></MPD></html>",
+            "<MPD><Location>a</Location>",
+            "<MPD><Location>a</Period></MPD>",
+        ] {
+            assert_eq!(try_rewrite(body.as_bytes()).err(), Some(NotRewritten::NoPlaylist), "{body}");
+        }
+    }
+
+    #[test]
+    fn the_largest_is_16_mib() {
+        let mut body = b"#EXTM3U".to_vec();
+        body.resize(16 << 20, b' ');
+        assert!(try_rewrite(&body).unwrap().bytes == body);
+        body.push(b' ');
+        assert_eq!(try_rewrite(&body).err(), Some(NotRewritten::TooLarge));
+    }
+
+    #[test]
+    fn a_hundred_thousand_long_urls_fit() {
+        let url = "a".repeat(120);
+        let list = format!("<SegmentURL media='{url}'/>\n").repeat(100_000);
+        let heirs = "<Representation/>".repeat(50);
+        let period = "<Period><AdaptationSet><Representation><BaseURL>a</BaseURL></Representation>\
+                      </AdaptationSet></Period>";
+        for (body, count) in [
+            (format!("#EXTM3U\n{}", format!("{url}\n").repeat(100_000)), 100_000),
+            (format!("<MPD><Period>{list}<AdaptationSet>{heirs}</AdaptationSet></Period></MPD>"), 100_000),
+            (format!("<MPD>{}</MPD>", period.repeat(40_000)), 40_000),
+        ] {
+            assert_eq!(memchr::memmem::find_iter(&rewrite(&body).bytes, "su-grant").count(), count);
+        }
     }
 }

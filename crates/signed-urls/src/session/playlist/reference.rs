@@ -1,10 +1,10 @@
 //! Where a URL in a playlist leads, as a player works that out (RFC 3986, section 5).
 
 use crate::session::subject::host;
-use crate::wire::bytes::{split, split_at, split_once};
+use crate::wire::bytes::{concat, split, split_at, split_once};
 use crate::wire::encoding::percent_encode;
 use crate::wire::origin::Origin;
-use crate::wire::request::Memory;
+use crate::wire::request::{Memory, Request};
 use crate::wire::url::directory;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -17,23 +17,24 @@ pub enum Place {
 impl Place {
     /// The place of a path that is decoded.
     pub fn of(served: &[u8]) -> Self {
-        Self::Here(
-            percent_encode(&Memory::default(), served, |byte| !b"%?#\\".contains(&byte)).into(),
-        )
+        let is_plain = |byte: u8| !byte.is_ascii_control() && !b"%?#\\".contains(&byte);
+        Self::Here(percent_encode(&Memory::default(), served, is_plain).into())
     }
 
     /// Where `reference`, which has no fragment, leads from here on the host `our_host`.
-    pub fn follow(&self, reference: &[u8], our_host: &[u8]) -> Self {
+    pub fn follow(&self, memory: &Memory, reference: &[u8], our_host: &[u8]) -> Self {
         let path = split_once(reference, b'?').map_or(reference, |(path, _)| path);
         // Browsers take a backslash for a slash, and some packagers count on that.
-        let path: Vec<u8> =
-            path.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect();
-        let (scheme, rest) = split_scheme(&path);
+        let slashed = memory.scratch(path.len());
+        for (slot, &byte) in slashed.iter_mut().zip(path) {
+            *slot = if byte == b'\\' { b'/' } else { byte };
+        }
+        let (scheme, rest) = split_scheme(slashed);
         match (scheme, rest, self) {
             (_, [b'/', b'/', rest @ ..], _) => {
                 let (authority, path) =
                     split_at(rest, rest.iter().take_while(|&&b| b != b'/').count());
-                match is_ours(scheme, authority, our_host) {
+                match is_ours(memory, scheme, authority, our_host) {
                     true => Self::Here(join(b"/", path.get(1..).unwrap_or_default())),
                     false => Self::Elsewhere,
                 }
@@ -61,12 +62,11 @@ fn split_scheme(url: &[u8]) -> (Option<&[u8]>, &[u8]) {
 }
 
 /// Either scheme counts: behind a balancer, nginx may not know which the client used.
-fn is_ours(scheme: Option<&[u8]>, authority: &[u8], our_host: &[u8]) -> bool {
+fn is_ours(memory: &Memory, scheme: Option<&[u8]>, authority: &[u8], our_host: &[u8]) -> bool {
     [b"http".as_slice(), b"https"].into_iter().any(|known| {
-        let text = [known, b"://", authority].concat();
         scheme.is_none_or(|scheme| scheme.eq_ignore_ascii_case(known))
-            && Origin::parse(&text)
-                .is_some_and(|origin| host(&Memory::default(), &origin) == our_host)
+            && Origin::parse(concat(memory, &[known, b"://", authority]))
+                .is_some_and(|origin| host(memory, &origin) == our_host)
     })
 }
 
@@ -97,7 +97,7 @@ mod tests {
     use super::*;
 
     fn follow(base: &Place, reference: &str) -> String {
-        let place = base.follow(reference.as_bytes(), b"cdn.test");
+        let place = base.follow(&Memory::default(), reference.as_bytes(), b"cdn.test");
         place.path().map_or("elsewhere".into(), |path| String::from_utf8_lossy(path).into())
     }
 

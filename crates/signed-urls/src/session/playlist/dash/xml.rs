@@ -8,13 +8,17 @@ use quick_xml::Reader;
 use quick_xml::escape::unescape;
 use quick_xml::events::{BytesStart, Event};
 
+use crate::session::playlist::NotRewritten;
 use crate::wire::bytes::offset;
+
+/// A manifest has about ten elements inside each other.
+const DEEPEST: usize = 256;
 
 /// What a reader is told, in the document's order.
 pub enum Item<'i> {
     Start(&'i Element<'i>),
-    /// The element that was started last is over. It spanned these bytes, and had this text.
-    End(Range<usize>, &'i [Piece]),
+    /// The element that was started last is over. `text` is what followed its last child.
+    End { name: &'i str, span: Range<usize>, text: &'i [Piece] },
 }
 
 pub struct Element<'i> {
@@ -23,62 +27,74 @@ pub struct Element<'i> {
 }
 
 /// A run of text in the document.
-#[derive(Clone)]
 pub struct Piece {
     span: Range<usize>,
     is_cdata: bool,
 }
 
 /// A URL in an attribute or an element's text.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Site {
     /// Unescaped, without white space around it and without its fragment.
     pub url: String,
     /// Where that ends in the document.
     pub end: usize,
-    pub is_cdata: bool,
+    is_cdata: bool,
 }
 
 /// `bytes` as text of the same length. What is not UTF-8, such as a title in Latin-1, becomes a
 /// control character, which no URL with a grant may hold.
 pub fn as_text(bytes: &[u8]) -> Cow<'_, str> {
     str::from_utf8(bytes).map(Cow::from).unwrap_or_else(|_| {
-        let mend = |chunk: std::str::Utf8Chunk| {
-            chunk.valid().to_owned() + &"\x1A".repeat(chunk.invalid().len())
-        };
-        bytes.utf8_chunks().map(mend).collect()
+        let mut text = String::with_capacity(bytes.len());
+        for chunk in bytes.utf8_chunks() {
+            text += chunk.valid();
+            text.extend(chunk.invalid().iter().map(|_| '\x1A'));
+        }
+        text.into()
     })
 }
 
-/// Tells `visit` of each item. None if it gives up, or if `document` is not well formed.
-pub fn read(document: &str, mut visit: impl FnMut(Item) -> Option<()>) -> Option<()> {
+/// Tells `visit` of each item. A `document` that is not well formed is no playlist.
+pub fn read(
+    document: &str,
+    mut visit: impl FnMut(Item) -> Result<(), NotRewritten>,
+) -> Result<(), NotRewritten> {
     let mut reader = Reader::from_str(document);
     reader.config_mut().allow_dangling_amp = true;
-    let (mut starts, mut text) = (Vec::new(), Vec::new());
+    let (mut starts, mut text) = (Vec::new(), Vec::<Piece>::new());
     loop {
         let start = reader.buffer_position() as usize;
-        let event = reader.read_event().ok()?;
+        let event = reader.read_event().map_err(|_| NotRewritten::NoPlaylist)?;
         let end = reader.buffer_position() as usize;
         match event {
+            Event::Start(_) if starts.len() == DEEPEST => return Err(NotRewritten::TooLarge),
             Event::Start(tag) => {
                 visit(Item::Start(&Element { tag, document }))?;
                 starts.push(start);
                 text.clear();
             }
             Event::Empty(tag) => {
-                visit(Item::Start(&Element { tag, document }))?;
-                visit(Item::End(start..end, &[]))?;
-            }
-            Event::End(_) => {
-                visit(Item::End(starts.pop()?..end, &text))?;
+                let element = Element { tag, document };
+                visit(Item::Start(&element))?;
+                visit(Item::End { name: element.name(), span: start..end, text: &[] })?;
                 text.clear();
             }
-            Event::Text(_) | Event::GeneralRef(_) => {
-                text.push(Piece { span: start..end, is_cdata: false })
+            Event::End(tag) => {
+                let span = starts.pop().ok_or(NotRewritten::NoPlaylist)?..end;
+                visit(Item::End { name: tag.local_name().into_inner(), span, text: &text })?;
+                text.clear();
             }
-            Event::CData(_) => text
-                .push(Piece { span: start + "<![CDATA[".len()..end - "]]>".len(), is_cdata: true }),
-            Event::Eof => return starts.is_empty().then_some(()),
+            Event::Text(_) | Event::GeneralRef(_) => match text.last_mut() {
+                Some(last) if last.span.end == start => last.span.end = end,
+                _ => text.push(Piece { span: start..end, is_cdata: false }),
+            },
+            Event::CData(_) => {
+                let span = start + "<![CDATA[".len()..end - "]]>".len();
+                text.push(Piece { span, is_cdata: true });
+            }
+            Event::Eof if starts.is_empty() => return Ok(()),
+            Event::Eof => return Err(NotRewritten::NoPlaylist),
             _ => {}
         }
     }
@@ -129,29 +145,53 @@ impl Site {
     /// The URL that `pieces` make. None if it has an entity that XML does not define.
     pub fn of(document: &str, pieces: &[Piece]) -> Option<Self> {
         let mut site = Self::default();
+        // The length of the URL without the white space that has come last.
+        let mut len = 0;
         'pieces: for piece in pieces {
             let mut rest = piece.as_written(document);
+            site.url.reserve(rest.len());
             while let Some(first) = rest.chars().next() {
                 let (character, width) = match first {
                     '&' if !piece.is_cdata => entity(rest)?,
                     _ => (first, first.len_utf8()),
                 };
-                rest = rest.get(width..)?;
                 if character == '#' {
+                    // White space before a fragment is the URL's own.
+                    len = site.url.len();
+                    (site.end, site.is_cdata) = (piece.span.end - rest.len(), piece.is_cdata);
                     break 'pieces;
                 }
-                site.url.push(character);
+                rest = rest.get(width..)?;
+                if len > 0 || !character.is_ascii_whitespace() {
+                    site.url.push(character);
+                }
                 if !character.is_ascii_whitespace() {
+                    len = site.url.len();
                     (site.end, site.is_cdata) = (piece.span.end - rest.len(), piece.is_cdata);
                 }
             }
         }
-        Some(Self { url: site.url.trim_ascii().into(), ..site })
+        site.url.truncate(len);
+        Some(site)
+    }
+
+    /// What stands between it and one more parameter.
+    pub fn joint(&self) -> &'static str {
+        match (self.url.contains('?'), self.is_cdata) {
+            (false, _) => "?",
+            (true, true) => "&",
+            (true, false) => "&amp;",
+        }
     }
 }
 
-/// The character that `text` starts with a reference to, and the reference's length.
+/// The character that the `&` at the start of `text` stands for, and how many bytes say so. One
+/// that starts no reference is itself, as it is to the players that take such a manifest.
 fn entity(text: &str) -> Option<(char, usize)> {
-    let len = text.bytes().take(16).position(|byte| byte == b';')? + 1;
-    Some((unescape(text.get(..len)?).ok()?.chars().next()?, len))
+    let is_in_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"#_-.:".contains(byte);
+    let len = text.bytes().skip(1).take_while(|byte| is_in_name(byte) || !byte.is_ascii()).count();
+    match text.get(..len + "&;".len()).filter(|reference| reference.ends_with(';')) {
+        Some(reference) => Some((unescape(reference).ok()?.chars().next()?, reference.len())),
+        None => Some(('&', 1)),
+    }
 }

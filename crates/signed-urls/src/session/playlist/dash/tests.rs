@@ -1,0 +1,174 @@
+use crate::session::playlist::NotRewritten;
+use crate::session::playlist::testing::{check, rewrite, try_rewrite};
+
+fn in_set(inside: &str) -> String {
+    format!("<MPD><Period><AdaptationSet>{inside}</AdaptationSet></Period></MPD>")
+}
+
+fn in_representation(inside: &str) -> String {
+    in_set(&format!("<Representation id='r' bandwidth='5'>{inside}</Representation>"))
+}
+
+#[test]
+fn each_attribute_that_names_segments_gets_its_grant() {
+    let template = r#"<SegmentTemplate media="$Number%03d$-$SubNumber$?<M>" index='$Time$.i?<M>'
+        initialization = "$RepresentationID$$$?<M>" bitstreamSwitching="$Bandwidth%02d$?<M>"/>"#;
+    check(&in_representation(template), &["/v/a/012-3", "/v/a/9000.i", "/v/a/r$", "/v/a/05"]);
+    let list = r#"<SegmentList><Initialization sourceURL="a?<M>"/>
+        <RepresentationIndex sourceURL="b?<M>"/><BitstreamSwitching sourceURL="c?<M>"/>
+        <SegmentURL index="d?<M>" media="$Number$?<M>"/></SegmentList>"#;
+    check(&in_representation(list), &["/v/a/a", "/v/a/b", "/v/a/c", "/v/a/d", "/v/a/$Number$"]);
+}
+
+#[test]
+fn a_template_is_for_those_that_inherit_it() {
+    let manifest = r#"<MPD><Period>
+        <SegmentTemplate media="p/$RepresentationID$/$Number$?<M>" initialization="$RepresentationID$?<M>"/>
+        <AdaptationSet>
+          <Representation id="a"><SegmentTemplate timescale="1"/></Representation>
+          <Representation id="long"/>
+          <Representation id="own"><SegmentTemplate media="o?n=$Time$&amp;<M>"/></Representation>
+        </AdaptationSet>
+        <AdaptationSet><Representation id="b"/><SegmentTemplate media="s$Number$?<M>"/></AdaptationSet>
+        <AdaptationSet><SegmentTemplate media="nobody"/></AdaptationSet>
+      </Period><Period><AdaptationSet><Representation id="later"/></AdaptationSet></Period></MPD>"#;
+    let all = "/v/a/a /v/a/long /v/a/own /v/a/b";
+    check(manifest, &["/v/a/p/a/1 /v/a/p/long/22", all, "/v/a/o?n=33", "/v/a/s4"]);
+}
+
+#[test]
+fn bases_multiply_and_only_local_ones_count() {
+    let manifest = r#"<MPD><BaseURL>../x/</BaseURL><BaseURL>https://cdn.test/v/y/?q</BaseURL>
+        <BaseURL>https://other.test/v/</BaseURL><BaseURL>/elsewhere/</BaseURL>
+        <Period><AdaptationSet><SegmentTemplate media="$Number$?<M>"/>
+          <Representation><BaseURL>1/</BaseURL><BaseURL>2/file</BaseURL></Representation>
+          <Representation><BaseURL>//cdn.test/v/z/</BaseURL></Representation>
+        </AdaptationSet></Period></MPD>"#;
+    let notes = check(manifest, &["/v/x/1/5 /v/x/2/5 /v/y/1/5 /v/y/2/5 /v/z/5"]);
+    assert_eq!(notes, [r#"no grant for "/elsewhere/1/0" and 1 more: it falls under another rule"#]);
+}
+
+#[test]
+fn a_base_gets_a_grant_where_it_is_fetched() {
+    for beside in [
+        "",
+        "<SegmentBase indexRange='0-9'><Initialization range='0-4'/></SegmentBase>",
+        "<SegmentList><SegmentURL mediaRange='0-9'/></SegmentList>",
+    ] {
+        check(&in_representation(&format!("<BaseURL>f?<M></BaseURL>{beside}")), &["/v/a/f"]);
+    }
+    let only_the_start = "<BaseURL>f?<M></BaseURL><SegmentList><Initialization range='0-4'/>
+        <SegmentURL media='1?<M>'/></SegmentList>";
+    check(&in_representation(only_the_start), &["/v/a/f", "/v/a/1"]);
+    let past_an_empty_one = "<BaseURL>f?<M></BaseURL><Representation><BaseURL/></Representation>";
+    check(&in_set(past_an_empty_one), &["/v/a/f"]);
+    let under_a_template = "<SegmentTemplate media='t?<M>'/>
+        <Representation><BaseURL>f?<M></BaseURL><SegmentBase indexRange='0-9'/></Representation>";
+    check(&in_set(under_a_template), &["/v/a/t", "/v/a/f"]);
+}
+
+#[test]
+fn a_directory_gets_none_in_any_spelling() {
+    for base in ["d/", "d/?q=1", ".", "..", "d\\", "https://cdn.test"] {
+        let manifest = in_representation(&format!("<BaseURL>{base}</BaseURL>"));
+        assert_eq!(check(&manifest, &[]), [""; 0]);
+    }
+}
+
+#[test]
+fn the_manifests_own_urls() {
+    let manifest = r#"<MPD><BaseURL>b/</BaseURL><Location>next?<P></Location>
+        <ContentSteering>/v/steer?<M></ContentSteering>
+        <Period xlink:href="ad?<M>"/><Period x:href="urn:mpeg:dash:resolve-to-zero:2013"/>
+        <UTCTiming value="t?<M> //other.test/t /v/u?<M>" schemeIdUri="urn:mpeg:dash:utc:http-iso:2014"/>
+        <UTCTiming schemeIdUri="urn:mpeg:dash:utc:direct:2014" value="2026-01-01"/>
+        <UTCTiming schemeIdUri="urn:mpeg:dash:utc:ntp:2014" value="time.test"/></MPD>"#;
+    check(manifest, &["/v/a/next", "/v/steer", "/v/a/ad", "/v/a/t /v/a/b/t", "/v/u"]);
+}
+
+#[test]
+fn only_a_local_patch_location_goes() {
+    let foreign = "<PatchLocation>//other.test/p</PatchLocation>";
+    let manifest = format!("<MPD> <PatchLocation x:href='a'>p</PatchLocation>\n{foreign}</MPD>");
+    assert_eq!(rewrite(&manifest).bytes, format!("<MPD> \n{foreign}</MPD>").as_bytes());
+}
+
+#[test]
+fn comments_and_messages_name_nothing() {
+    let manifest = r#"<MPD><!-- <Location>a</Location> --><Period>
+        <EventStream x:href="e?<M>"><Event><Event/><a x:href="b"/><SegmentURL media="c"/></Event>
+          <Event><![CDATA[<BaseURL>d</BaseURL>]]></Event></EventStream>
+        <Label><Location>f</Location></Label>
+        <AdaptationSet x:href="g?<M>"><Representation/></AdaptationSet></Period></MPD>"#;
+    check(manifest, &["/v/a/e", "/v/a/g"]);
+}
+
+#[test]
+fn a_grant_is_written_as_its_place_needs() {
+    for (text, target) in [
+        ("\r\n  f?<M>\r\n", "/v/a/f"),
+        ("f?a=1&amp;b=&#x32;&amp;<M>", "/v/a/f?a=1&b=2"),
+        ("f?a=1&b=2&amp;<M>", "/v/a/f?a=1&b=2"),
+        (" <![CDATA[f?a=&amp;&<M> ]]> ", "/v/a/f?a=&amp;"),
+        ("<![CDATA[f?a]]>=1&amp;<M>", "/v/a/f?a=1"),
+        ("f<!-- g -->h?<M><!-- i -->", "/v/a/fh"),
+        ("f?<M>#t=1?", "/v/a/f"),
+        ("f ?<M>&#35;t", "/v/a/f%20"),
+        ("&#000000000000000233;&apos;?<M>", "/v/a/%C3%A9'"),
+    ] {
+        check(&in_representation(&format!("<BaseURL>{text}</BaseURL>")), &[target]);
+    }
+}
+
+#[test]
+fn a_bom_a_doctype_and_prefixes_are_passed_over() {
+    let manifest = "\u{FEFF}<?xml version='1.0'?>\r\n<!DOCTYPE d:MPD [<!ENTITY e '>'>]>\r\n\
+        <d:MPD xmlns:d='urn:mpeg:dash:schema:mpd:2011'><d:Period><d:AdaptationSet>\r\n\
+        <d:Representation id='a&amp;b'><d:BaseURL>d/</d:BaseURL>\
+        <d:SegmentTemplate media='$RepresentationID$?<M>'/></d:Representation>\
+        </d:AdaptationSet></d:Period></d:MPD>\r\n";
+    check(manifest, &["/v/a/d/a&b"]);
+}
+
+#[test]
+fn latin_1_stays_and_costs_only_the_urls_that_hold_it() {
+    let body = b"<MPD><Title>\xE9\xE9</Title><Location>\xE9</Location><Location>a</Location></MPD>";
+    let rewritten = try_rewrite(body).unwrap();
+    let (start, end) = body.split_at(body.len() - "</Location></MPD>".len());
+    let added = rewritten.bytes.strip_prefix(start).and_then(|rest| rest.strip_suffix(end));
+    assert!(added.unwrap().starts_with(b"?su-grant=") && rewritten.notes.len() == 1);
+}
+
+#[test]
+fn nothing_is_granted_below_a_base_that_cannot_be_read() {
+    for (base, why) in [("&host;/", "an entity"), ("/v/&#9;/", "a control character")] {
+        let inside = format!("<BaseURL>{base}</BaseURL><SegmentTemplate media='1'/>");
+        let manifest = format!("<!DOCTYPE MPD [<!ENTITY host '//a'>]>{}", in_representation(&inside));
+        assert!(check(&manifest, &[])[0].contains(why));
+    }
+}
+
+#[test]
+fn a_template_for_too_many_gets_a_note() {
+    let manifest = |count, grant| {
+        let heirs: String = (0..count).map(|id| format!("<Representation id='{id}'/>")).collect();
+        in_set(&format!("<SegmentTemplate media='$RepresentationID${grant}'/>{heirs}"))
+    };
+    let all: Vec<_> = (0..255).map(|id| format!("/v/a/{id}")).collect();
+    check(&manifest(255, "?<M>"), &[&all.join(" ")]);
+    assert!(check(&manifest(256, ""), &[])[0].ends_with("more than 255 URLs"));
+}
+
+#[test]
+fn a_small_manifest_cannot_take_much_time_or_memory() {
+    let bases: String = (0..200).map(|at| format!("<BaseURL>{at}/</BaseURL>")).collect();
+    let clock = "<UTCTiming schemeIdUri='urn:mpeg:dash:utc:http-iso:2014'";
+    for manifest in [
+        format!("<MPD>{bases}<Period>{bases}<AdaptationSet>{bases}</AdaptationSet></Period></MPD>"),
+        format!("<MPD>{}</MPD>", "<Period/>".repeat(400_000)),
+        format!("<MPD>{clock} value='{}'/></MPD>", "a ".repeat(1_500_000)),
+        format!("<MPD>{}", "<a>".repeat(300)),
+    ] {
+        assert_eq!(try_rewrite(manifest.as_bytes()).err(), Some(NotRewritten::TooLarge));
+    }
+}

@@ -1,0 +1,68 @@
+//! Rewrites playlists at `cdn.test/v/a/main`, under a rule for `/v/`.
+
+use super::{Mint, NotRewritten, Rewritten};
+use crate::crypto::signature::Mac;
+use crate::session::subject::subject;
+use crate::session::url_grant::{Context, Terms, read_group};
+use crate::token::link::LinkId;
+use crate::wire::base64;
+use crate::wire::request::Memory;
+use crate::wire::url::Url;
+
+const RULE: &str = "0123456789ab";
+const HOST: &[u8] = b"cdn.test";
+
+pub fn try_rewrite(body: &[u8]) -> Result<Rewritten, NotRewritten> {
+    let (link, limits) = (LinkId([7; 12]), Default::default());
+    let terms = Terms { is_playlist: true, expires: 1000, link, viewer: None, limits };
+    let (key, terms) = (&Mac::sha256(b"secret").unwrap(), &terms.write().unwrap());
+    let mint = Mint { key, rule_id: RULE, terms, host: HOST, base: b"/v/a/main" };
+    mint.rewrite(body, &|served| served.starts_with(b"/v/"))
+}
+
+pub fn rewrite(body: &str) -> Rewritten {
+    try_rewrite(body.as_bytes()).unwrap()
+}
+
+/// `expected` is a rewritten playlist, with `<M>` for a grant to media and `<P>` for one to a
+/// playlist. For each of these, `opened` lists all the targets that it is for, with spaces between.
+/// Returns the notes.
+pub fn check(expected: &str, opened: &[&str]) -> Vec<String> {
+    let mut original = expected.replace("<P>", "<M>");
+    for joint in ["&amp;", "&", "?"] {
+        original = original.replace(&format!("{joint}<M>"), "");
+    }
+    let Rewritten { bytes, notes } = rewrite(&original);
+    let text = String::from_utf8(bytes).unwrap();
+    let mut pieces = text.split("su-grant=");
+    let (mut shown, mut opened) = (pieces.next().unwrap().to_owned(), opened.iter());
+    for piece in pieces {
+        let rest = piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || "-_".contains(c));
+        let targets = opened.next().unwrap_or_else(|| panic!("a grant too many in {text}"));
+        let is_playlist = check_grant(piece.strip_suffix(rest).unwrap(), targets);
+        shown.extend([if is_playlist { "<P>" } else { "<M>" }, rest]);
+    }
+    assert_eq!((shown.as_str(), opened.next()), (expected, None));
+    notes
+}
+
+/// Checks that `grant` has a tag for each of `targets` and no more. True if it is a playlist's.
+fn check_grant(grant: &str, targets: &str) -> bool {
+    let memory = Memory::default();
+    let mut rest = base64::decode(&memory, grant.as_bytes()).unwrap();
+    let terms = Terms::read(&mut rest).unwrap();
+    let context = Context { terms: &terms.write().unwrap(), rule_id: RULE, host: HOST };
+    let groups: Vec<_> = std::iter::from_fn(|| read_group(&mut rest)).collect();
+    for target in targets.split(' ') {
+        let url = Url::parse(&memory, target.as_bytes()).0;
+        let subject = subject(&memory, url.served, url.query).unwrap();
+        let opens = groups.iter().any(|(shape, tags)| {
+            let masked = shape.mask(&memory, subject);
+            masked.is_some_and(|masked| context.verifies(&Mac::sha256(b"secret").unwrap(), masked, tags))
+        });
+        assert!(opens, "{target}");
+    }
+    let count: usize = groups.iter().map(|(_, tags)| tags.len()).sum();
+    assert_eq!(count, targets.split(' ').count(), "{targets}");
+    terms.is_playlist
+}

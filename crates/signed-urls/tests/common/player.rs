@@ -1,0 +1,133 @@
+//! What a player makes of a rewritten playlist, worked out with no help from the code under test.
+//! The playlists' property tests and their fuzz target share it.
+
+#![allow(dead_code, reason = "each uses its own part")]
+#![allow(clippy::indexing_slicing, clippy::string_slice, clippy::unwrap_used, reason = "a test")]
+
+use std::sync::LazyLock;
+
+use signed_urls::{Policy, Status};
+
+use crate::common::*;
+
+pub const OWN_PATH: &str = "/v/a/main.m3u8";
+
+/// The rule `/v/` has a hole at `/v/x/`. Every rule has the same keys.
+static POLICY: LazyLock<Policy> = LazyLock::new(|| {
+    policy(
+        "default: &all { algorithm: cloudflare, secret: a, session: { secret: b, carrier: playlist } }
+exceptions: [{ <<: *all, path: /v/x/ }, { <<: *all, path: /v/ }]",
+    )
+});
+
+/// The answer to a link to [`OWN_PATH`].
+pub fn rewrite(body: &[u8]) -> Option<Vec<u8>> {
+    let request = request_for(&sign(&POLICY, "cloudflare", OWN_PATH));
+    Some(POLICY.rewrite_playlist(&POLICY.judge(&request, NOW), body).ok()?.bytes)
+}
+
+/// None if `target` is refused with `grant`, or else whether its answer is rewritten.
+pub fn open(target: &str, grant: &str) -> Option<bool> {
+    let joint = if target.contains('?') { '&' } else { '?' };
+    let request = request(format!("{target}{joint}su-grant={grant}"), None);
+    let verdict = POLICY.judge(&request, NOW);
+    (verdict.status() == Status::Valid).then(|| verdict.is_playlist())
+}
+
+/// A grant, and what else was put in with it.
+pub struct Added {
+    /// Its place in the original.
+    pub at: usize,
+    pub joint: &'static str,
+    pub grant: String,
+}
+
+/// `rewritten` without its grants, and those.
+pub fn take_grants(mut rewritten: &[u8]) -> (Vec<u8>, Vec<Added>) {
+    let (mut original, mut added) = (Vec::new(), Vec::new());
+    while let Some((&first, after_first)) = rewritten.split_first() {
+        let after =
+            |joint: &str| rewritten.strip_prefix(joint.as_bytes())?.strip_prefix(b"su-grant=");
+        let found = ["?", "&", "&amp;"].into_iter().find_map(|joint| Some((joint, after(joint)?)));
+        rewritten = if let Some((joint, rest)) = found {
+            let is_in_grant = |b: &&u8| b.is_ascii_alphanumeric() || b"-_".contains(b);
+            let grant: String = rest.iter().take_while(is_in_grant).map(|&b| b as char).collect();
+            let rest = &rest[grant.len()..];
+            added.push(Added { at: original.len(), joint, grant });
+            rest
+        } else {
+            original.push(first);
+            after_first
+        };
+    }
+    (original, added)
+}
+
+/// The target that a browser asks our host for, if it does. `base` is such a target too.
+pub fn resolve(base: Option<&str>, url: &str) -> Option<String> {
+    let (path, query) = url.split_at(url.find('?').unwrap_or(url.len()));
+    let path = path.replace('\\', "/");
+    let is_in_scheme = |c: char| c.is_ascii_alphanumeric() || "+-.".contains(c);
+    let (ports, path): (&[&str], &str) = match path.split_once(':') {
+        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (&[":80"], rest),
+        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => (&[":443"], rest),
+        Some((scheme, _))
+            if scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+                && scheme.chars().all(is_in_scheme) =>
+        {
+            return None;
+        }
+        _ => (&[":80", ":443"], &path),
+    };
+    let whole = if let Some(rest) = path.strip_prefix("//") {
+        let (host, path) = rest.split_once('/').unwrap_or((rest, ""));
+        let host = ports.iter().find_map(|port| host.strip_suffix(port)).unwrap_or(host);
+        let host = host.strip_suffix('.').unwrap_or(host);
+        host.eq_ignore_ascii_case("cdn.example.com").then(|| format!("/{path}"))?
+    } else {
+        let base = base.filter(|_| ports.len() == 2)?.split('?').next().unwrap();
+        match path.bytes().next() {
+            None => base.into(),
+            Some(b'/') => path.into(),
+            Some(_) => format!("{}/{path}", base.rsplit_once('/').unwrap().0),
+        }
+    };
+    let (mut segments, mut is_directory) = (Vec::new(), false);
+    for segment in whole.split('/').skip(1) {
+        let dots = segment.to_ascii_lowercase().replace("%2e", ".");
+        is_directory = dots == "." || dots == "..";
+        if !is_directory {
+            segments.push(segment);
+        } else if dots == ".." {
+            segments.pop();
+        }
+    }
+    segments.extend(is_directory.then_some(""));
+    Some(format!("/{}{query}", segments.join("/")))
+}
+
+/// What must hold for any bytes at all.
+pub fn check_any(body: &[u8]) {
+    let Some(rewritten) = rewrite(body) else { return };
+    let has = |text: &str| body.windows(text.len()).any(|window| window == text.as_bytes());
+    if has("su-grant") {
+        return;
+    }
+    let (left, added) = take_grants(&rewritten);
+    if has("PatchLocation") {
+        let mut bytes = body.iter();
+        return assert!(left.iter().all(|kept| bytes.any(|byte| byte == kept)));
+    }
+    assert_eq!(left.escape_ascii().to_string(), body.escape_ascii().to_string());
+
+    let is_plain_hls = body.starts_with(b"#EXTM3U") && !has("#EXT-X-DEFINE");
+    for Added { at, grant, .. } in added.iter().filter(|_| is_plain_hls) {
+        let line = body[..*at].rsplit(|b| b"\r\n".contains(b)).next().unwrap();
+        let Ok(url) = str::from_utf8(line.trim_ascii_start()) else { continue };
+        if !url.starts_with('#') {
+            let target = resolve(Some(OWN_PATH), url).unwrap();
+            assert!(open(&target, grant).is_some(), "{url}");
+            assert_eq!(open(&format!("/v{target}"), grant), None, "{url}");
+        }
+    }
+}

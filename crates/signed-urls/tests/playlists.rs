@@ -1,0 +1,304 @@
+//! Over generated HLS and DASH: take the grants out and the original is back, and each grant opens
+//! what its URL stands for and nothing else. The seed is fixed, so a failure repeats.
+
+#![allow(clippy::indexing_slicing, clippy::string_slice, clippy::unwrap_used, reason = "a test")]
+
+mod common;
+#[path = "common/player.rs"]
+mod player;
+
+use std::collections::BTreeSet;
+
+use percent_encoding::percent_decode_str;
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::RngSeed;
+
+use self::player::*;
+
+/// Stands in a target for a number of the player's choice.
+const NUMBER: char = 'N';
+const START: &str = concat!(
+    r"(|||\./|\.\./|\.\./\.\./|%2E%2e/x/|\.\.\\b/|/v/|/v/x/|/w/|//cdn\.example\.com/v/",
+    r"|https://CDN\.example\.com:443/v/b/\.\./|http://cdn\.example\.com/v/|https://other\.test/v/)",
+    r"([ab]//?)?",
+);
+const NAME: &str = r"[fg]([12é,]|%20|%66){0,2}(\.ts)?";
+const QUERY: &str = r"(\?p=[1a]?(&q=(%2F|\+))?)?";
+const TEMPLATE: &str = concat!(
+    r"t(1?\$(Number|Time|SubNumber|Number%03d)\$2?_|\$(RepresentationID|Bandwidth|Bandwidth%04d|)\$",
+    r"[_/]t){1,3}(\?p=\$(Number|RepresentationID)\$)?",
+);
+const PATCH: &str = "<PatchLocation ttl='9'>patch.mpp</PatchLocation>";
+
+fn text(parts: &[&str]) -> BoxedStrategy<String> {
+    prop::string::string_regex(&parts.concat()).unwrap().boxed()
+}
+
+fn url() -> BoxedStrategy<String> {
+    text(&[START, NAME, QUERY])
+}
+
+/// A playlist as it is written, and what a player would fetch by each URL in it.
+#[derive(Default)]
+struct Playlist {
+    text: String,
+    urls: Vec<Named>,
+}
+
+struct Named {
+    end: usize,
+    joint: &'static str,
+    targets: Vec<String>,
+    is_playlist: bool,
+}
+
+impl Playlist {
+    /// Writes `url` with each `&` as `and`, and returns its number.
+    fn write(&mut self, [before, url, after]: [&str; 3], and: &'static str) -> usize {
+        self.text.extend([before, &url.replace('&', and)]);
+        let joint = if url.contains('?') { and } else { "?" };
+        self.urls.push(Named { end: self.text.len(), joint, targets: vec![], is_playlist: false });
+        self.text += after;
+        self.urls.len() - 1
+    }
+
+    /// A player fetches `target` by the URL `number`. Only one under the same rule gets a grant.
+    fn fetch(&mut self, number: usize, target: Option<String>) {
+        let is_ours = |served: String| served.starts_with("/v/") && !served.starts_with("/v/x/");
+        self.urls[number].targets.extend(target.filter(|target| is_ours(served(target))));
+    }
+
+    fn check(&self) {
+        let (left, added) = take_grants(&rewrite(self.text.as_bytes()).unwrap());
+        let patch = self.text.find(PATCH).unwrap_or(usize::MAX);
+        assert_eq!(String::from_utf8(left).unwrap(), self.text.replace(PATCH, ""));
+
+        let granted: Vec<_> = self.urls.iter().filter(|url| !url.targets.is_empty()).collect();
+        let place = |url: &Named| url.end - if url.end > patch { PATCH.len() } else { 0 };
+        assert_eq!(
+            added.iter().map(|added| (added.at, added.joint)).collect::<Vec<_>>(),
+            granted.iter().map(|url| (place(url), url.joint)).collect::<Vec<_>>(),
+            "{}",
+            self.text
+        );
+
+        let named = granted.iter().flat_map(|url| &url.targets);
+        let tried: BTreeSet<_> = named.flat_map(|target| near(target)).collect();
+        let tried: Vec<_> = tried.iter().map(|target| (target, served(target))).collect();
+        for (url, Added { grant, .. }) in granted.iter().zip(&added) {
+            let patterns: Vec<_> = url.targets.iter().map(|target| served(target)).collect();
+            for (target, served) in &tried {
+                let is_named = patterns.iter().any(|it| fits(it.as_bytes(), served.as_bytes()));
+                let expected = is_named.then_some(url.is_playlist);
+                assert_eq!(open(target, grant), expected, "{target} at {}: {}", url.end, self.text);
+            }
+        }
+    }
+}
+
+/// `target` with its numbers filled in, and some that are almost that.
+fn near(target: &str) -> Vec<String> {
+    let mut all = ["7", "00123", "", "7a"].map(|number| target.replace(NUMBER, number)).to_vec();
+    let (path, query) = all[0].split_at(all[0].find('?').unwrap_or(all[0].len()));
+    let more = [format!("{path}1{query}"), format!("/v{path}{query}"), path.into()];
+    all.extend(more.into_iter().chain([all[0].replace("2_", "3_"), format!("{}&z", all[0])]));
+    all
+}
+
+/// Decoded, with its slashes merged.
+fn served(target: &str) -> String {
+    let mut decoded: Vec<_> = percent_decode_str(target).decode_utf8().unwrap().chars().collect();
+    decoded.dedup_by(|one, other| [*one, *other] == ['/'; 2]);
+    decoded.into_iter().collect()
+}
+
+fn fits(pattern: &[u8], text: &[u8]) -> bool {
+    match pattern {
+        [] => text.is_empty(),
+        [first, rest @ ..] if char::from(*first) == NUMBER => {
+            let digits = text.iter().take_while(|byte| byte.is_ascii_digit()).count();
+            (1..=digits).any(|len| fits(rest, &text[len..]))
+        }
+        [first, rest @ ..] => text.first() == Some(first) && fits(rest, &text[1..]),
+    }
+}
+
+/// What stands around a URL, and whether that is a playlist. None is for one that gets no grant.
+const LINES: &[(&str, &str, Option<bool>)] = &[
+    ("#EXTINF:4,\n", "", Some(false)),
+    (" ", "#t=1 \t", Some(false)),
+    ("#EXT-X-STREAM-INF:BANDWIDTH=1\n#\n", " ", Some(true)),
+    ("#EXT-X-MEDIA:NAME=\"a,URI=\",URI=\"", "\",DEFAULT=YES", Some(true)),
+    ("#EXT-X-KEY:METHOD=AES-128,URI=\"", "#f\"", Some(false)),
+    ("#EXT-X-PART:URI=\"", "\"", Some(false)),
+    ("#EXT-X-DATERANGE:X-ASSET-URI=\"", "\"", Some(true)),
+    ("#EXT-X-RENDITION-REPORT:URI=\"", "\"", None),
+    ("# ", "", None),
+];
+
+fn hls() -> impl Strategy<Value = Playlist> {
+    let lines = vec((select(LINES), url(), select(&["\n", "\r\n", "\n\n"][..]), 0..4), 1..8);
+    (select(&["", "\u{FEFF}"][..]), lines).prop_map(|(mark, lines)| {
+        let mut playlist = Playlist { text: format!("{mark}#EXTM3U"), urls: Vec::new() };
+        for (at, ((before, after, is_playlist), url, end, way)) in lines.into_iter().enumerate() {
+            playlist.text += end;
+            let mut written = url.clone();
+            if way == 0 {
+                let (value, query) = url.split_at(url.find('?').unwrap_or(url.len()));
+                playlist.text += &format!("#EXT-X-DEFINE:NAME=\"v{at}\",VALUE=\"{value}\"{end}");
+                written = format!("{{$v{at}}}{query}");
+            }
+            let number = playlist.write([before, &written, after], "&");
+            playlist.urls[number].is_playlist = is_playlist == Some(true);
+            playlist.fetch(number, is_playlist.and(resolve(Some(OWN_PATH), &url)));
+        }
+        playlist
+    })
+}
+
+/// The MPD, a period, an adaptation set or a representation.
+#[derive(Clone, Debug)]
+struct Level {
+    /// Each says whether it is in CDATA.
+    bases: Vec<(String, bool)>,
+    /// A template's `media` and `initialization`, and a `SegmentURL`.
+    segments: [Option<String>; 3],
+    id: String,
+    bandwidth: u32,
+    below: Vec<Level>,
+}
+
+/// What a level takes from those above it. The numbers are those of URLs.
+#[derive(Clone)]
+struct Inherited {
+    /// Where each base leads, and which URL is that base.
+    bases: Vec<(Option<String>, Option<usize>)>,
+    segments: [Option<(String, usize)>; 3],
+}
+
+fn level(depth: usize) -> BoxedStrategy<Level> {
+    let base = prop_oneof![text(&[START, "d/", QUERY]), url()];
+    let bases = prop_oneof![Just(vec![]), vec((base, any::<bool>()), 1..3)];
+    let sometimes = |url| prop::option::weighted(0.25, url);
+    let segments = [text(&[START, TEMPLATE]), text(&[START, TEMPLATE]), url()].map(sometimes);
+    let below = if depth == 3 { Just(vec![]).boxed() } else { vec(level(depth + 1), 1..3).boxed() };
+    (bases, segments, "r[12a]{0,2}", 1..20_000_u32, below)
+        .prop_map(|(bases, segments, id, bandwidth, below)| Level {
+            bases,
+            segments,
+            id,
+            bandwidth,
+            below,
+        })
+        .boxed()
+}
+
+impl Level {
+    fn write(&self, playlist: &mut Playlist, depth: usize, mut from: Inherited) {
+        let name = ["MPD", "Period", "AdaptationSet", "Representation"][depth];
+        playlist.text += &format!("\r\n<{name} id='{}' bandwidth='{}'>", self.id, self.bandwidth);
+        let mut bases = Vec::new();
+        for (url, is_cdata) in &self.bases {
+            let number = match is_cdata {
+                true => playlist.write(["<BaseURL> <![CDATA[", url, "]]></BaseURL>"], "&"),
+                false => playlist.write(["<BaseURL>\n", url, "\n</BaseURL>"], "&amp;"),
+            };
+            let below = |(above, _): &(Option<String>, _)| resolve(above.as_deref(), url);
+            bases.extend(from.bases.iter().map(|above| (below(above), Some(number))));
+        }
+        from.bases = if bases.is_empty() { from.bases } else { bases };
+
+        let around = [
+            ["<SegmentTemplate media=\"", "\"/>"],
+            ["<p:SegmentTemplate initialization='", "#f'/>"],
+            ["<SegmentList><SegmentURL media='", "'/></SegmentList>"],
+        ];
+        for (kind, [before, after]) in around.into_iter().enumerate() {
+            let Some(url) = &self.segments[kind] else { continue };
+            let number = playlist.write([before, url, after], "&amp;");
+            from.segments[kind] = Some((url.clone(), number));
+        }
+        self.below.iter().for_each(|level| level.write(playlist, depth + 1, from.clone()));
+        if depth == 3 {
+            self.play(playlist, &from);
+        }
+        if depth > 0 {
+            playlist.text += &format!("</{name}>");
+        }
+    }
+
+    fn play(&self, playlist: &mut Playlist, from: &Inherited) {
+        for (base, base_number) in &from.bases {
+            for (url, number) in from.segments.iter().flatten() {
+                playlist.fetch(*number, resolve(base.as_deref(), &self.expand(url)));
+            }
+            if let ([None, _, None], Some(number)) = (&from.segments, base_number) {
+                let is_file = |base: &String| !base.split('?').next().unwrap().ends_with('/');
+                playlist.fetch(*number, base.clone().filter(is_file));
+            }
+        }
+    }
+
+    fn expand(&self, template: &str) -> String {
+        let expand = |(at, piece): (usize, &str)| match piece {
+            _ if at % 2 == 0 => piece.into(),
+            "" => "$".into(),
+            "RepresentationID" => self.id.clone(),
+            "Bandwidth" => self.bandwidth.to_string(),
+            "Bandwidth%04d" => format!("{:04}", self.bandwidth),
+            _ => NUMBER.to_string(),
+        };
+        template.split('$').enumerate().map(expand).collect()
+    }
+}
+
+fn dash() -> impl Strategy<Value = Playlist> {
+    (level(0), url(), select(&["", PATCH][..])).prop_map(|(top, location, patch)| {
+        let mut playlist = Playlist { text: "<?xml version='1.0'?>".into(), urls: Vec::new() };
+        let own = Inherited { bases: vec![(Some(OWN_PATH.into()), None)], segments: [None, None, None] };
+        top.write(&mut playlist, 0, own);
+        playlist.text += patch;
+        let number = playlist.write(["<Location>", &location, "</Location></MPD>"], "&amp;");
+        playlist.urls[number].is_playlist = true;
+        playlist.fetch(number, resolve(Some(OWN_PATH), &location));
+        playlist
+    })
+}
+
+impl std::fmt::Debug for Playlist {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.text.fmt(f)
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 500, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn hls_opens_what_it_names(playlist in hls()) {
+        playlist.check();
+    }
+
+    #[test]
+    fn dash_opens_what_it_names(playlist in dash()) {
+        playlist.check();
+    }
+
+    /// The fuzz target's oracle.
+    #[test]
+    fn a_damaged_playlist_keeps_its_bytes(
+        playlist in prop_oneof![hls(), dash()],
+        edits in vec((any::<Index>(), 0..3_usize, r#"[<>&;#?$%"'/\\:. \r\n\té]{0,3}"#), 1..4),
+    ) {
+        let mut body = playlist.text.into_bytes();
+        for (at, len, added) in edits {
+            let at = at.index(body.len());
+            body.splice(at..body.len().min(at + len), added.bytes());
+        }
+        check_any(&body);
+    }
+}
