@@ -257,7 +257,8 @@ impl Level {
 fn dash() -> impl Strategy<Value = Playlist> {
     (level(0), url(), select(&["", PATCH][..])).prop_map(|(top, location, patch)| {
         let mut playlist = Playlist { text: "<?xml version='1.0'?>".into(), urls: Vec::new() };
-        let own = Inherited { bases: vec![(Some(OWN_PATH.into()), None)], segments: [None, None, None] };
+        let own =
+            Inherited { bases: vec![(Some(OWN_PATH.into()), None)], segments: [None, None, None] };
         top.write(&mut playlist, 0, own);
         playlist.text += patch;
         let number = playlist.write(["<Location>", &location, "</Location></MPD>"], "&amp;");

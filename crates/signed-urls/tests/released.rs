@@ -42,11 +42,13 @@ const GRANTS: &[(&str, &str)] = &[
 ];
 
 /// The link that began the session of these grants. It ends six hours before them.
-const LINK: &str = "/p/a/main.m3u8?mac=O8MNJcF1Lps4aO9FPj7m3hk7eTProL9ggkBDb2uaHLI%3D&expiry=1799982000";
+const LINK: &str =
+    "/p/a/main.m3u8?mac=O8MNJcF1Lps4aO9FPj7m3hk7eTProL9ggkBDb2uaHLI%3D&expiry=1799982000";
 const PLAIN: &str = "AQAAa0ngEFfb9Vh93qtEnVmb_wAAAbO6kQvv19UAAKZUTw";
 const WITH_QUERY: &str = "AQAAa0ngEFfb9Vh93qtEnVmb_wAAAdlPp3KvGtoQ080VfQ";
 /// For `$RepresentationID$/$Number$.m4s`, with the ids `lo`, `hi` and `top`.
-const TEMPLATE: &str = "AQAAa0ngEFfb9Vh93qtEnVmb_wABAAgAAoTX__GLfyaJJzWYVJCqcXYjs-rGNSfMlgEACQAB9bTPqIp2-VGxWX47";
+const TEMPLATE: &str =
+    "AQAAa0ngEFfb9Vh93qtEnVmb_wABAAgAAoTX__GLfyaJJzWYVJCqcXYjs-rGNSfMlgEACQAB9bTPqIp2-VGxWX47";
 /// A variant's, with a network, both lists of countries, a rate and a viewer.
 const LIMITED_PLAYLIST: &str = "AQEAa0ngEFfb9Vh93qtEnVmb_wEABRjAAAIAAgAFR0IsRlIDAAJVUwQABAAAAfQFAAh2aWV3ZXIgNwAAAX6ELyTAO19FgRLOpQ";
 const LIMITED: &str = "AQAAa0ngEFfb9Vh93qtEnVmb_wEABRjAAAIAAgAFR0IsRlIDAAJVUwQABAAAAfQFAAh2aWV3ZXIgNwAAAbeXsF3y7jq9DDDMuw";
@@ -90,7 +92,8 @@ fn grants_in_playlists_still_verify() {
 #[test]
 fn playlists_still_get_the_same_grants() {
     let policy = policy(POLICY);
-    let mpd = "<MPD><Period><AdaptationSet><SegmentTemplate media='$RepresentationID$/$Number$.m4s'/>
+    let mpd =
+        "<MPD><Period><AdaptationSet><SegmentTemplate media='$RepresentationID$/$Number$.m4s'/>
         <Representation id='lo'/><Representation id='hi'/><Representation id='top'/>
         </AdaptationSet></Period></MPD>";
     for (target, body, grant) in [

@@ -249,7 +249,9 @@ mod tests {
 
     #[test]
     fn a_number_may_change_nothing_but_its_digit() {
-        assert!(Shape::between(b"/a0", b"/b1").is_none() && Shape::between(b"/0", b"/1a").is_none());
+        assert!(
+            Shape::between(b"/a0", b"/b1").is_none() && Shape::between(b"/0", b"/1a").is_none()
+        );
         let fits = |count| Shape::between(&b"/0".repeat(count), &b"/1".repeat(count)).is_some();
         assert!(fits(MOST_NUMBERS) && !fits(MOST_NUMBERS + 1));
     }
@@ -260,7 +262,8 @@ mod tests {
         let link = LinkId([7; 12]);
         let terms = Terms { is_playlist: true, expires: u64::MAX, link, viewer: None, limits };
         let bytes = terms.write().unwrap();
-        let read = |mut bytes: &[u8]| Terms::read(&mut bytes).map(|it| (it.expires, it.limits.rate));
+        let read =
+            |mut bytes: &[u8]| Terms::read(&mut bytes).map(|it| (it.expires, it.limits.rate));
         assert_eq!(read(&bytes), Some((LATEST, Some(5))));
         assert!((0..bytes.len()).all(|len| read(&bytes[..len]).is_none()));
         // The version, the flags and the field's kind.

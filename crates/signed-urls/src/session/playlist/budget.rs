@@ -4,7 +4,7 @@
 
 use super::NotRewritten;
 
-/// Bytes that may be copied, hashed or kept. That is enough for some 500,000 segments.
+/// Bytes that may be copied, hashed or kept. That is enough for 250,000 segments or more.
 const ALL: usize = 128 << 20;
 /// What the smallest step counts as.
 const STEP: usize = 64;

@@ -143,7 +143,8 @@ impl<'g> Granter<'g> {
             return Err(Obstacle::HasGrant);
         }
         // Browsers drop tabs and line ends, so with one the URL could lead anywhere.
-        let has_control = [path, reference].iter().any(|text| text.iter().any(u8::is_ascii_control));
+        let has_control =
+            [path, reference].iter().any(|text| text.iter().any(u8::is_ascii_control));
         let ((url, None), false) = (Url::new(&self.memory, path, query), has_control) else {
             return Err(Obstacle::Malformed);
         };

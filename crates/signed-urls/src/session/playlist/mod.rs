@@ -171,7 +171,11 @@ mod tests {
             "<MPD><Location>a</Location>",
             "<MPD><Location>a</Period></MPD>",
         ] {
-            assert_eq!(try_rewrite(body.as_bytes()).err(), Some(NotRewritten::NoPlaylist), "{body}");
+            assert_eq!(
+                try_rewrite(body.as_bytes()).err(),
+                Some(NotRewritten::NoPlaylist),
+                "{body}"
+            );
         }
     }
 
@@ -193,7 +197,10 @@ mod tests {
                       </AdaptationSet></Period>";
         for (body, count) in [
             (format!("#EXTM3U\n{}", format!("{url}\n").repeat(100_000)), 100_000),
-            (format!("<MPD><Period>{list}<AdaptationSet>{heirs}</AdaptationSet></Period></MPD>"), 100_000),
+            (
+                format!("<MPD><Period>{list}<AdaptationSet>{heirs}</AdaptationSet></Period></MPD>"),
+                100_000,
+            ),
             (format!("<MPD>{}</MPD>", period.repeat(40_000)), 40_000),
         ] {
             assert_eq!(memchr::memmem::find_iter(&rewrite(&body).bytes, "su-grant").count(), count);

@@ -37,7 +37,8 @@ pub fn check(expected: &str, opened: &[&str]) -> Vec<String> {
     let mut pieces = text.split("su-grant=");
     let (mut shown, mut opened) = (pieces.next().unwrap().to_owned(), opened.iter());
     for piece in pieces {
-        let rest = piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || "-_".contains(c));
+        let rest =
+            piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || "-_".contains(c));
         let targets = opened.next().unwrap_or_else(|| panic!("a grant too many in {text}"));
         let is_playlist = check_grant(piece.strip_suffix(rest).unwrap(), targets);
         shown.extend([if is_playlist { "<P>" } else { "<M>" }, rest]);
@@ -58,7 +59,9 @@ fn check_grant(grant: &str, targets: &str) -> bool {
         let subject = subject(&memory, url.served, url.query).unwrap();
         let opens = groups.iter().any(|(shape, tags)| {
             let masked = shape.mask(&memory, subject);
-            masked.is_some_and(|masked| context.verifies(&Mac::sha256(b"secret").unwrap(), masked, tags))
+            masked.is_some_and(|masked| {
+                context.verifies(&Mac::sha256(b"secret").unwrap(), masked, tags)
+            })
         });
         assert!(opens, "{target}");
     }

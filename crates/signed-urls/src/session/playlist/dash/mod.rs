@@ -9,11 +9,11 @@ mod xml;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use super::granting::{Granter, LONGEST_URL, Role};
 use self::mpd::{Kind, Manifest, Other, Representation};
-use super::reference::Place;
 use self::template::expand;
 use self::xml::Site;
+use super::granting::{Granter, Role};
+use super::reference::Place;
 use super::{NotRewritten, Output};
 
 enum Edit<'m> {
@@ -134,19 +134,21 @@ impl<'m> Editor<'_, '_, 'm> {
     ) -> Result<(), NotRewritten> {
         for site in sites {
             for &(level, representation) in heirs {
-                self.granter.budget.spend(site.url.len())?;
-                match ['0', '1'].map(|digit| expand(&site.url, representation, digit)) {
-                    [Ok(zeros), Ok(ones)] => {
-                        for base in self.bases.at(Some(level)) {
-                            let ones = Some(ones.as_bytes());
-                            self.granter.cover(Role::Media, base, zeros.as_bytes(), ones)?;
-                        }
-                    }
-                    [Err(obstacle), _] | [_, Err(obstacle)] => {
-                        let id = representation.id.as_ref().map_or(0, String::len);
-                        self.granter.budget.spend(LONGEST_URL.min(id * site.url.len()))?;
-                        self.granter.obstacles.add(obstacle, site.url.as_bytes());
-                    }
+                let [mut zeros, mut ones] = [String::new(), String::new()];
+                let expanded = expand(&site.url, representation, '0', &mut zeros)
+                    .and_then(|()| expand(&site.url, representation, '1', &mut ones));
+                self.granter.budget.spend(site.url.len() + zeros.len())?;
+                if let Err(obstacle) = expanded {
+                    self.granter.obstacles.add(obstacle, site.url.as_bytes());
+                    continue;
+                }
+                for base in self.bases.at(Some(level)) {
+                    self.granter.cover(
+                        Role::Media,
+                        base,
+                        zeros.as_bytes(),
+                        Some(ones.as_bytes()),
+                    )?;
                 }
             }
             self.finish(Role::Media, site)?;
@@ -159,7 +161,8 @@ impl<'m> Editor<'_, '_, 'm> {
         sites: &'m [Site],
         heirs: &[(usize, &Representation)],
     ) -> Result<(), NotRewritten> {
-        let bases: BTreeSet<_> = heirs.iter().flat_map(|&(at, _)| self.bases.at(Some(at))).collect();
+        let bases: BTreeSet<_> =
+            heirs.iter().flat_map(|&(at, _)| self.bases.at(Some(at))).collect();
         sites.iter().try_for_each(|site| self.grant(Role::Media, site, bases.iter().copied()))
     }
 

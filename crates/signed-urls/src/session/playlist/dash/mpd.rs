@@ -5,8 +5,8 @@
 
 use std::ops::Range;
 
-use crate::session::playlist::budget::Budget;
 use super::xml::{self, Element, Item, Piece, Site};
+use crate::session::playlist::budget::Budget;
 use crate::session::playlist::{NotRewritten, Obstacle, Obstacles};
 
 /// By their depth.
@@ -139,7 +139,8 @@ impl Reader<'_> {
         self.budget.spend(LEVEL_COST)?;
         let value = |name| element.attribute(name)?.unescaped(self.document);
         let representation = (element.name() == "Representation").then(|| Representation {
-            id: value("id"),
+            // With one of these it would start a query or a fragment, and take the grant's place.
+            id: value("id").filter(|id| !id.contains(['?', '#'])),
             bandwidth: value("bandwidth").and_then(|text| text.trim().parse().ok()),
         });
         let parent = self.open.last().copied();

@@ -143,9 +143,17 @@ fn latin_1_stays_and_costs_only_the_urls_that_hold_it() {
 fn nothing_is_granted_below_a_base_that_cannot_be_read() {
     for (base, why) in [("&host;/", "an entity"), ("/v/&#9;/", "a control character")] {
         let inside = format!("<BaseURL>{base}</BaseURL><SegmentTemplate media='1'/>");
-        let manifest = format!("<!DOCTYPE MPD [<!ENTITY host '//a'>]>{}", in_representation(&inside));
+        let manifest =
+            format!("<!DOCTYPE MPD [<!ENTITY host '//a'>]>{}", in_representation(&inside));
         assert!(check(&manifest, &[])[0].contains(why));
     }
+}
+
+#[test]
+fn a_representation_without_a_usable_value_costs_only_its_own_segments() {
+    let inside = "<SegmentTemplate media='$RepresentationID$?<M>'/><Representation/>
+        <Representation id='a?b'/><Representation id='a#b'/><Representation id='c'/>";
+    assert!(check(&in_set(inside), &["/v/a/c"])[0].contains("and 2 more: its template"));
 }
 
 #[test]
@@ -163,7 +171,9 @@ fn a_template_for_too_many_gets_a_note() {
 fn a_small_manifest_cannot_take_much_time_or_memory() {
     let bases: String = (0..200).map(|at| format!("<BaseURL>{at}/</BaseURL>")).collect();
     let clock = "<UTCTiming schemeIdUri='urn:mpeg:dash:utc:http-iso:2014'";
+    let padded = format!("<SegmentTemplate media='{}'/>", "$Bandwidth%0255d$".repeat(33));
     for manifest in [
+        in_set(&(padded.repeat(20) + &"<Representation bandwidth='1'/>".repeat(1000))),
         format!("<MPD>{bases}<Period>{bases}<AdaptationSet>{bases}</AdaptationSet></Period></MPD>"),
         format!("<MPD>{}</MPD>", "<Period/>".repeat(400_000)),
         format!("<MPD>{clock} value='{}'/></MPD>", "a ".repeat(1_500_000)),

@@ -18,7 +18,11 @@ const DEEPEST: usize = 256;
 pub enum Item<'i> {
     Start(&'i Element<'i>),
     /// The element that was started last is over. `text` is what followed its last child.
-    End { name: &'i str, span: Range<usize>, text: &'i [Piece] },
+    End {
+        name: &'i str,
+        span: Range<usize>,
+        text: &'i [Piece],
+    },
 }
 
 pub struct Element<'i> {
