@@ -1,0 +1,81 @@
+//! Expands the `$…$` identifiers of a DASH `SegmentTemplate`.
+
+use super::mpd::Representation;
+use crate::session::playlist::Obstacle;
+use crate::session::playlist::granting::LONGEST_URL;
+
+/// Writes to `url` what `template` is for `representation`, with `digit` for each number of the
+/// player's choice.
+pub fn expand(
+    template: &str,
+    representation: &Representation,
+    digit: char,
+    url: &mut String,
+) -> Result<(), Obstacle> {
+    let unknown = Obstacle::UnknownTemplate;
+    let mut pieces = template.split('$');
+    url.push_str(pieces.next().unwrap_or_default());
+    while let Some(identifier) = pieces.next() {
+        match name_and_width(identifier).ok_or(unknown)? {
+            ("", _) => url.push('$'),
+            ("Number" | "SubNumber" | "Time", _) => url.push(digit),
+            ("Bandwidth", width) => {
+                let digits = representation.bandwidth.ok_or(unknown)?.to_string();
+                url.push_str(&"0".repeat(width.saturating_sub(digits.len())));
+                url.push_str(&digits);
+            }
+            ("RepresentationID", _) => match representation.id.as_deref().ok_or(unknown)? {
+                id if id.len() > LONGEST_URL => return Err(Obstacle::TooLong),
+                id => url.push_str(id),
+            },
+            _ => return Err(unknown),
+        }
+        url.push_str(pieces.next().ok_or(unknown)?);
+        if url.len() > LONGEST_URL {
+            return Err(Obstacle::TooLong);
+        }
+    }
+    Ok(())
+}
+
+/// Takes `Number%05d` apart.
+fn name_and_width(identifier: &str) -> Option<(&str, usize)> {
+    let Some((name, format)) = identifier.split_once('%') else { return Some((identifier, 0)) };
+    let width = match format.strip_suffix('d').filter(|_| !name.is_empty())? {
+        "" => 0,
+        digits => digits.parse::<u8>().ok()?,
+    };
+    Some((name, width.into()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn of(template: &str, id: &str) -> Option<String> {
+        let mut url = String::new();
+        let representation = Representation { id: Some(id.into()), bandwidth: Some(800) };
+        expand(template, &representation, '0', &mut url).ok().map(|()| url)
+    }
+
+    #[test]
+    fn values_are_the_manifests_and_numbers_one_digit() {
+        for (template, url) in [
+            ("$RepresentationID$/$Bandwidth$-$Number$.m4s", "v/800-0.m4s"),
+            ("$Bandwidth%06d$-$Bandwidth%02d$-$Bandwidth%d$", "000800-800-800"),
+            ("$Time%012d$_$SubNumber$", "0_0"),
+            ("a$$b$$$Number$%20", "a$b$0%20"),
+        ] {
+            assert_eq!(of(template, "v").as_deref(), Some(url));
+        }
+    }
+
+    #[test]
+    fn what_players_would_not_agree_on_is_not_guessed() {
+        for template in ["$Number", "a$", "$Name$", "$number$", "$Number%x$", "$%d$", "$Time%999d$"]
+        {
+            assert_eq!(of(template, "v"), None, "{template}");
+        }
+        assert_eq!(of("$RepresentationID$$RepresentationID$", &"a".repeat(5000)), None);
+    }
+}
