@@ -171,6 +171,7 @@ my @days = (int time / 86_400);
 my ($eternal) = named_by('/ever/main.m3u8?secure=' . cdn77_hash('/ever/main.m3u8', expires => '', secret => 'right-secret'));
 push @days, int time / 86_400;
 ok + (grep { end_of($eternal) == ($_ + 1) * 86_400 + 21_600 } @days), 'a link with no expiry counts as ending with the UTC day';
+is unpack('x C', MIME::Base64::decode_base64url($eternal =~ /su-grant=([\w-]+)/)) & 2, 2, 'and its grants say so';
 
 # The link's limits hold two playlists down.
 for my $directory (qw(bound bunny)) {

@@ -263,14 +263,21 @@ mod tests {
     fn terms_that_are_cut_short_or_of_a_later_release_are_void() {
         let limits = Limits { rate: Some(5), ..Limits::default() };
         let link = LinkId([7; 12]);
-        let terms = Terms { is_playlist: true, expires: u64::MAX, link, viewer: None, limits };
+        let terms = Terms {
+            is_playlist: true,
+            is_endless: false,
+            expires: u64::MAX,
+            link,
+            viewer: None,
+            limits,
+        };
         let bytes = terms.write().unwrap();
         let read =
             |mut bytes: &[u8]| Terms::read(&mut bytes).map(|it| (it.expires, it.limits.rate));
         assert_eq!(read(&bytes), Some((LATEST, Some(5))));
         assert!((0..bytes.len()).all(|len| read(&bytes[..len]).is_none()));
         // The version, the flags and the field's kind.
-        for (at, byte) in [(0, 2), (1, 2), (19, 6)] {
+        for (at, byte) in [(0, 2), (1, 4), (19, 6)] {
             let mut later = bytes.clone();
             later[at] = byte;
             assert_eq!(read(&later), None, "{at}");

@@ -14,7 +14,8 @@ const HOST: &[u8] = b"cdn.test";
 
 pub fn try_rewrite(body: &[u8]) -> Result<Rewritten, NotRewritten> {
     let (link, limits) = (LinkId([7; 12]), Default::default());
-    let terms = Terms { is_playlist: true, expires: 1000, link, viewer: None, limits };
+    let terms =
+        Terms { is_playlist: true, is_endless: false, expires: 1000, link, viewer: None, limits };
     let (key, terms) = (&Mac::sha256(b"secret").unwrap(), &terms.write().unwrap());
     let mint = Mint { key, rule_id: RULE, terms, host: HOST, base: b"/v/a/main" };
     mint.rewrite(body, &|served| served.starts_with(b"/v/"))
