@@ -17,7 +17,8 @@ pub fn let_in(http: Http) -> Next {
     let Some(state) = main_state(http) else { return Next::Decline };
     refusal::overrule(state);
     state.earned.agree();
-    if let Some((_, holder)) = state.policy().filter(|_| state.earned.is_agreed())
+    if state.settled().is_some_and(Verdict::counts_clients)
+        && let Some((_, holder)) = state.policy().filter(|_| state.earned.is_agreed())
         && let Err(verdict) = state.take_place()
     {
         state.forfeit();
@@ -27,7 +28,7 @@ pub fn let_in(http: Http) -> Next {
         }
     }
     // Before `try_files`, which would tell whether the file exists.
-    if state.policy().is_some() && state.settled().is_some_and(Verdict::is_preflight) {
+    if state.settled().is_some_and(Verdict::is_preflight) && state.policy().is_some() {
         return if http.has_failed() { Next::Finish(403) } else { http.send_empty(204) };
     }
     Next::Decline
@@ -72,10 +73,14 @@ pub fn write_headers(http: Http) -> Step {
     playlist::hold(state)
 }
 
+/// True when the body filter has work to do.
+pub fn is_held(http: Http) -> bool {
+    main_state(http).is_some_and(|state| state.playlist.is_held())
+}
+
 /// The body filter.
 pub fn write_body(http: Http<'_>, chain: Chain) -> Step<'_> {
-    let held = main_state(http).filter(|state| state.playlist.is_held());
-    held.map_or(Step::Pass, |state| playlist::collect(state, chain))
+    main_state(http).map_or(Step::Pass, |state| playlist::collect(state, chain))
 }
 
 fn write_signed_headers<'r>(http: Http<'r>, verdict: &Verdict<'r>, was_let_in: bool) {

@@ -74,6 +74,10 @@ impl MainConf {
         self.policies.values().any(|policy| policy.has_answers())
     }
 
+    pub fn has_redirects(&self) -> bool {
+        self.policies.values().any(|policy| policy.has_redirects())
+    }
+
     /// Finds the variables that the policies name. None, with the cause logged, if one is unknown.
     pub fn find_variables(&mut self, known: &Known) -> Option<()> {
         for ((path, _), policy) in &self.policies {

@@ -80,6 +80,20 @@ unsafe extern "C" fn header_filter(r: *mut ngx_http_request_t) -> ngx_int_t {
 }
 
 unsafe extern "C" fn body_filter(r: *mut ngx_http_request_t, chain: *mut ngx_chain_t) -> ngx_int_t {
+    // SAFETY: as in `header_filter`.
+    unsafe {
+        match NEXT_FILTERS.1 {
+            Some(next) if !answer::is_held(Http::new(r)) => next(r, chain),
+            _ => filter_held_body(r, chain),
+        }
+    }
+}
+
+#[cold]
+unsafe extern "C" fn filter_held_body(
+    r: *mut ngx_http_request_t,
+    chain: *mut ngx_chain_t,
+) -> ngx_int_t {
     const ERROR: ngx_int_t = NGX_ERROR as ngx_int_t;
     // SAFETY: as in `header_filter`. The filters that follow copy the links of a chain.
     unsafe {

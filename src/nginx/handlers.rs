@@ -29,7 +29,7 @@ pub fn add(core: &mut ngx_http_core_main_conf_t, conf: &MainConf, hooks: &mut Ho
         && run_first(access, start_access)
         && (!satisfies_any || run_last(access, finish_access))
         && (!satisfies_any && !has_answers || run_first(precontent, let_in))
-        && (!has_answers || run_last(precontent, redirect))
+        && (!conf.has_redirects() || run_last(precontent, redirect))
         && (!conf.has_metrics || run_first(&mut log.handlers, count))
 }
 

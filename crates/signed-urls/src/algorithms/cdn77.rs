@@ -234,7 +234,7 @@ fn path_token<'a>(
 ) -> Option<(&'a [u8], Option<&'a [u8]>)> {
     let (hash, expiry) = split_token(percent_decode(request, segment));
     let digits = hash.strip_suffix(b"==").unwrap_or(hash);
-    let shaped = digits.len() == HASH_DIGITS && digits.iter().all(|&b| base64::is_digit(b));
+    let shaped = digits.len() == HASH_DIGITS && base64::DIGITS.holds_all(digits);
     // 22 bare letters are more likely a folder's name, unless they decode.
     let marked =
         expiry.is_some() || digits != hash || Signature::from_base64(hash, Hash::Md5).is_ok();

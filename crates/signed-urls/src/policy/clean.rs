@@ -1,9 +1,9 @@
 //! Takes the token out of the URL: out of the one that is shown, and of the one that goes on.
 
-use super::protection::Decision;
+use super::protection::{Decision, Protection};
 use super::route::Route;
 use crate::token::params::Params;
-use crate::wire::query::{self, Name};
+use crate::wire::query;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 use crate::wire::{damaged, url};
@@ -38,7 +38,7 @@ impl<'r, 'a> Cleaning<'r, 'a> {
     /// Removes the `params` of a protection that has made `decision`.
     pub fn remove(&mut self, params: &Params<'a>, rewrite_path: bool, decision: &Decision<'a>) {
         let found = params.has_token().then_some(params.rest);
-        if let Decision::Valid(proof, _) = decision
+        if let Some(proof) = decision.proof()
             && let Some(query) = proof.query.or(found)
         {
             // What an earlier protection took for its token may be this link's own parameter.
@@ -55,7 +55,9 @@ impl<'r, 'a> Cleaning<'r, 'a> {
 
     /// Removes a playlist's grant, which is no part of the application's URL, and so goes whatever
     /// `rewritePath` says.
-    pub fn remove_grant(&mut self, names: &[Name]) {
+    fn remove_grant(&mut self) {
+        let mut all_names = self.route.rule.chain().map(Protection::grant_params);
+        let Some(names) = all_names.find(|names| !names.is_empty()) else { return };
         for query in [&mut self.shown, &mut self.forwarded] {
             let before = query.unwrap_or(self.route.sent.query);
             if names.iter().any(|name| query::has(before, name)) {
@@ -65,13 +67,17 @@ impl<'r, 'a> Cleaning<'r, 'a> {
     }
 
     /// The URL to show, and the one to go on with.
-    pub fn finish(&self, status: Status) -> (&'a [u8], Forward<'a>) {
+    pub fn finish(&mut self, status: Status) -> (&'a [u8], Forward<'a>) {
         let Route { sent, url, claim, .. } = self.route;
+        let is_left = |query: Option<&[u8]>| !query.unwrap_or(sent.query).is_empty();
+        if is_left(self.shown) || is_left(self.forwarded) {
+            self.remove_grant();
+        }
         let kept = if claim.is_some_and(|claim| !claim.removed) { sent } else { url };
         let query = self.forwarded.filter(|_| status == Status::Valid);
         let target = self.target(kept.path, query);
 
-        let shown = match self.is_link && status == Status::Valid {
+        let shown = match status.passes() && (self.is_link || !is_left(self.shown)) {
             true => (url.path, self.shown),
             false => self.without_damaged_tokens(status),
         };

@@ -6,7 +6,6 @@ use super::route::{Removal, Route};
 use super::verdict::Verdict;
 use super::{Policy, Protection};
 use crate::session::Answer;
-use crate::token::link::Link;
 use crate::token::meter::{Meter, Trace};
 use crate::token::params::Params;
 use crate::token::proof::Refusal;
@@ -68,17 +67,17 @@ impl<'a> Route<'a> {
             let view = self.view(request, protection, now, None);
             let decision = protection.decide(&view);
             cleaning.remove(&view.params, protection.rewrite_path, &decision);
-            match decision {
-                Decision::Refused(refusal) if refusal.why.status.is_final() => {
+            match decision.checked {
+                Err(refusal) if refusal.why.status.is_final() => {
                     refused = Some((protection, refusal));
                     break;
                 }
-                Decision::Refused(refusal) if speaks_over(&refusal, refused) => {
+                Err(refusal) if speaks_over(&refusal, &refused) => {
                     refused = Some((protection, refusal))
                 }
-                Decision::Refused(_) => {}
-                _ if self.fault.is_some() => break,
-                _ => return self.verdict(Some(protection), &decision, cleaning),
+                Err(_) => {}
+                Ok(_) if self.fault.is_some() => break,
+                Ok(_) => return self.verdict(Some(protection), &decision, &mut cleaning),
             }
         }
         // With a fault the chain has run only to find the token that `uri` must leave out.
@@ -86,35 +85,28 @@ impl<'a> Route<'a> {
             (None, Some((speaker, refusal))) => (Some(speaker), refusal),
             (fault, _) => (None, fault.unwrap_or(NO_TOKEN).into()),
         };
-        self.verdict(speaker, &Decision::Refused(refusal), cleaning)
+        self.verdict(speaker, &Decision::of(Err(refusal)), &mut cleaning)
     }
 
     fn verdict(
         &self,
         speaker: Option<&'a Protection>,
         decision: &Decision<'a>,
-        mut cleaning: Cleaning<'_, 'a>,
+        cleaning: &mut Cleaning<'_, 'a>,
     ) -> Verdict<'a> {
-        for protection in self.rule.chain().filter(|one| !one.grant_params().is_empty()) {
-            cleaning.remove_grant(protection.grant_params());
-        }
-        let (link, rate, answer) = match *decision {
-            Decision::Valid(proof, answer) => (proof.link, proof.limits.rate, answer),
-            Decision::Refused(refusal) => (refusal.link, None, Answer::default()),
-            Decision::Open | Decision::Preflight => (Link::default(), None, Answer::default()),
-        };
-        let (uri, forward) = cleaning.finish(decision.status());
+        let (status, proof) = (decision.status(), decision.proof());
+        let (uri, forward) = cleaning.finish(status);
         Verdict {
-            status: decision.status(),
+            status,
             reason: decision.reason(),
-            is_preflight: matches!(decision, Decision::Preflight),
+            is_preflight: decision.is_preflight,
             deny_code: self.fault.map_or(self.rule.deny_code, |_| 403),
             protection: speaker,
             rule: &self.rule.label,
-            link,
-            rate,
-            headers: if let Decision::Valid(proof, _) = decision { proof.headers } else { b"" },
-            answer,
+            link: decision.checked.as_ref().map_or_else(|refusal| refusal.link, |proof| proof.link),
+            rate: proof.and_then(|proof| proof.limits.rate),
+            headers: proof.map_or(b"", |proof| proof.headers),
+            answer: decision.answer,
             uri,
             forward,
         }
@@ -145,8 +137,8 @@ impl<'a> Route<'a> {
 }
 
 /// When all refuse, the first that found a token of its own has the word, or else the first.
-fn speaks_over(refusal: &Refusal, earlier: Option<(&Protection, Refusal)>) -> bool {
-    earlier.is_none_or(|(speaker, first)| {
+fn speaks_over(refusal: &Refusal, earlier: &Option<(&Protection, Refusal)>) -> bool {
+    earlier.as_ref().is_none_or(|(speaker, first)| {
         // An `allow` refuses only the methods that its fallback is there for.
         !speaker.algorithm.vouches() || refusal.why.found_token && !first.why.found_token
     })

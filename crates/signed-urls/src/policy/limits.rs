@@ -42,6 +42,10 @@ impl Methods {
         Self(written.map(Into::into).or_else(default))
     }
 
+    pub fn allow_all(&self) -> bool {
+        self.0.is_none()
+    }
+
     pub fn allow(&self, method: &[u8]) -> bool {
         let is = |listed: &str| listed.as_bytes() == method || listed == "GET" && method == b"HEAD";
         self.0.as_ref().is_none_or(|methods| methods.iter().any(|listed| is(listed)))

@@ -125,6 +125,12 @@ impl Policy {
         })
     }
 
+    /// True when a verdict may bring a redirect that starts a session.
+    #[doc(hidden)]
+    pub fn has_redirects(&self) -> bool {
+        self.token_places.has_grants
+    }
+
     fn protections(&self) -> impl Iterator<Item = &Protection> {
         self.rules.iter().chain([&self.default]).flat_map(Rule::chain)
     }

@@ -8,10 +8,11 @@ use super::response_headers::ResponseHeaders;
 use crate::document::tree::NodeId;
 use crate::session::{Answer, Session};
 use crate::token::algorithm::{Algorithm, Spec};
-use crate::token::proof::{Checked, Proof, Refusal};
+use crate::token::link::Link;
+use crate::token::proof::{Checked, Proof};
 use crate::token::view::View;
 use crate::wire::query::Name;
-use crate::wire::status::{Status, refusal};
+use crate::wire::status::{Outcome, Status, refusal};
 
 pub struct Protection {
     pub spec: &'static Spec,
@@ -29,14 +30,14 @@ pub struct Protection {
     pub secrets: Range<usize>,
 }
 
-#[derive(Clone, Copy)]
-#[expect(clippy::large_enum_variant, reason = "a request that passes must not use the heap")]
-pub enum Decision<'a> {
-    Valid(Proof<'a>, Answer<'a>),
-    Open,
+/// A proof is large, so each step changes this where it stands.
+pub struct Decision<'a> {
+    pub checked: Checked<'a>,
+    pub answer: Answer<'a>,
+    /// The status, if `checked` is a proof.
+    passes_as: Status,
     /// Open to the question that a browser asks first, and not to a request for the content.
-    Preflight,
-    Refused(Refusal<'a>),
+    pub is_preflight: bool,
 }
 
 impl Protection {
@@ -47,36 +48,30 @@ impl Protection {
 
     #[inline(always)]
     pub fn decide<'a>(&'a self, view: &View<'a>) -> Decision<'a> {
-        let link = self.check_link(view);
-        let passed = match &self.session {
-            Some(session) => session.continue_or_start(view, link, &*self.algorithm),
-            None => link.map(|proof| (proof, Answer::default())),
-        };
-        let (proof, answer) = match passed {
-            Ok(passed) => passed,
-            Err(refusal) => return Decision::Refused(refusal),
-        };
-
-        let leak = self.leaks.as_ref().map(|leaks| self.check_for_leak(leaks, view, &proof.link));
-        if let Some(Err(why)) = leak {
-            return Decision::Refused(proof.refuse(why));
+        let mut decision = Decision::of(self.algorithm.verify(view));
+        if self.max_ttl.is_some() || self.leaks.is_some() || self.response_headers.is_some() {
+            decision.checked = decision.checked.and_then(|proof| self.check_link(view, proof));
         }
-        let method = view.request.method();
-        if !self.methods.allow(method) {
-            let why = refusal!(WrongMethod, "the method is not among the policy's methods");
-            Decision::Refused(proof.refuse(why))
-        } else if self.algorithm.vouches() {
-            Decision::Valid(proof, answer)
-        } else if method == b"OPTIONS" && self.methods.allow_only_asking() {
-            Decision::Preflight
-        } else {
-            Decision::Open
+        if let Some(session) = &self.session {
+            decision.answer =
+                session.continue_or_start(view, &mut decision.checked, &*self.algorithm);
         }
+        if let Ok(proof) = &decision.checked {
+            match self.check_request(view, &proof.link) {
+                Err(why) => decision = Decision::of(Err(proof.refuse(why))),
+                Ok(()) if self.algorithm.vouches() => {}
+                Ok(()) => {
+                    decision.passes_as = Status::Open;
+                    decision.is_preflight =
+                        view.request.method() == b"OPTIONS" && self.methods.allow_only_asking();
+                }
+            }
+        }
+        decision
     }
 
-    /// The link alone, with no regard for sessions.
-    fn check_link<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
-        let mut proof = self.algorithm.verify(view)?;
+    /// What the policy asks of a link, and not of a grant.
+    fn check_link<'a>(&'a self, view: &View<'a>, mut proof: Proof<'a>) -> Checked<'a> {
         if let Some(leaks) = &self.leaks {
             proof = leaks.find_viewer(&*self.algorithm, view, proof)?;
         }
@@ -86,19 +81,35 @@ impl Protection {
             None => Ok(proof),
         }
     }
+
+    /// What it asks of every request.
+    fn check_request(&self, view: &View, link: &Link) -> Outcome {
+        if let Some(leaks) = &self.leaks {
+            self.check_for_leak(leaks, view, link)?;
+        }
+        match self.methods.allow_all() || self.methods.allow(view.request.method()) {
+            true => Ok(()),
+            false => Err(refusal!(WrongMethod, "the method is not among the policy's methods")),
+        }
+    }
 }
 
-impl Decision<'_> {
+impl<'a> Decision<'a> {
+    pub fn of(checked: Checked<'a>) -> Self {
+        Self { checked, answer: Answer::default(), passes_as: Status::Valid, is_preflight: false }
+    }
+
+    /// The proof of a token, which an open request has not.
+    pub fn proof(&self) -> Option<&Proof<'a>> {
+        self.checked.as_ref().ok().filter(|_| self.passes_as == Status::Valid)
+    }
+
     pub fn status(&self) -> Status {
-        match self {
-            Self::Valid(..) => Status::Valid,
-            Self::Open | Self::Preflight => Status::Open,
-            Self::Refused(refusal) => refusal.why.status,
-        }
+        self.checked.as_ref().map_or_else(|refusal| refusal.why.status, |_| self.passes_as)
     }
 
     /// Empty when the request passes.
     pub fn reason(&self) -> &'static str {
-        if let Self::Refused(refusal) = self { refusal.why.reason } else { "" }
+        self.checked.as_ref().map_or_else(|refusal| refusal.why.reason, |_| "")
     }
 }

@@ -73,5 +73,6 @@ impl ResponseHeaders {
 
 /// The names and values in [`Proof::headers`]. An empty value sets nothing.
 pub fn unpack(lines: &[u8]) -> impl Iterator<Item = (&'static str, &[u8])> {
-    HEADERS.into_iter().zip(split(lines, b'\n')).filter(|(_, value)| !value.is_empty())
+    let names = if lines.is_empty() { &[][..] } else { &HEADERS };
+    names.iter().copied().zip(split(lines, b'\n')).filter(|(_, value)| !value.is_empty())
 }

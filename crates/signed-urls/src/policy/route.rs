@@ -19,7 +19,7 @@ const SEGMENTS: [usize; 3] = [1, 2, PathShape::UP_TO_HASH];
 pub struct TokenPlaces {
     shortest: Option<Trie<[Option<usize>; SEGMENTS.len()]>>,
     /// Some session's carrier is the path.
-    has_grants: bool,
+    pub has_grants: bool,
 }
 
 /// A request, and the rule that it falls under.

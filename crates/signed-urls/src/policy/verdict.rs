@@ -120,6 +120,12 @@ impl<'a> Verdict<'a> {
         self.rate.map(|kilobytes| u64::from(kilobytes) * 1000)
     }
 
+    /// True under `maxClients`.
+    #[doc(hidden)]
+    pub fn counts_clients(&self) -> bool {
+        self.protection.is_some_and(|protection| protection.max_clients().is_some())
+    }
+
     /// True when the answer is a playlist, which `Policy::rewrite_playlist` must see.
     #[doc(hidden)]
     pub fn is_playlist(&self) -> bool {

@@ -2,10 +2,10 @@
 
 use std::num::NonZeroU64;
 
+use super::Session;
 use super::playlist::Mint;
 use super::subject::{host, subject};
 use super::url_grant::{Context, MOST_TAGS, Terms, read_group};
-use super::{Answer, Session};
 use crate::crypto::signature::Part::Text;
 use crate::token::link::{Seal, Viewer};
 use crate::token::params::Params;
@@ -21,24 +21,32 @@ const BROKEN: Why = malformed!("the playlist's grant is not well formed");
 const FOR_ANOTHER: Why = refusal!(BadSignature, "the playlist's grant is not for this URL");
 
 impl Session {
-    /// Passes the request if the grant in its query or its `link` does.
+    /// Passes the request if the grant in its query does, or else its link, which is `checked`.
+    /// The answer is to be rewritten if this gives the means.
     pub(super) fn by_playlist<'a>(
         &'a self,
         view: &View<'a>,
-        link: Checked<'a>,
-    ) -> Checked<'a, (Proof<'a>, Answer<'a>)> {
+        checked: &mut Checked<'a>,
+    ) -> Option<Mint<'a>> {
         // The grant goes first, since only it knows whether its URL is a playlist.
-        let granted = self.redeem_url(view).map(|(proof, terms)| (proof, Some(terms)));
-        let (proof, terms) = match (granted, link) {
-            (Ok(granted), _) => granted,
-            (Err(_), Ok(proof)) => (proof, self.terms_for(view, &proof)),
-            // Beside a grant that was right for it, what looks like a link is the URL's own query.
-            (Err(refusal), Err(_)) if refusal.why.status.is_signed() => return Err(refusal),
-            (Err(other), Err(refusal)) => return Err(refusal.or_if_found(other)),
+        let terms = match (self.redeem_url(view), &*checked) {
+            (Ok((proof, terms)), _) => {
+                *checked = Ok(proof);
+                terms
+            }
+            (Err(_), Ok(proof)) => self.terms_for(view, proof)?,
+            (Err(other), Err(refusal)) => {
+                // Beside a grant that was right for it, what looks like a link is the URL's own query.
+                *checked = Err(if other.why.status.is_signed() {
+                    other
+                } else {
+                    refusal.or_if_found(other)
+                });
+                return None;
+            }
         };
-        let terms = terms.filter(|terms| terms.is_playlist && is_fetched(view));
-        let playlist = terms.and_then(|terms| self.mint(view, &proof, terms));
-        Ok((proof, Answer { playlist, ..Answer::default() }))
+        let proof = checked.as_ref().ok().filter(|_| terms.is_playlist && is_fetched(view))?;
+        self.mint(view, proof, terms)
     }
 
     /// The terms of the session that a valid link starts, if it is an entry. They do not depend on

@@ -6,7 +6,7 @@ use super::{Answer, Carrier, SEGMENT, Session};
 use crate::crypto::signature::Mac;
 use crate::token::algorithm::Algorithm;
 use crate::token::keys::Key;
-use crate::token::link::Viewer;
+use crate::token::link::{Link, Viewer};
 use crate::token::proof::Proof;
 use crate::token::view::View;
 use crate::wire::base64;
@@ -83,28 +83,24 @@ impl Session {
         Some(Answer { cookie: Some(cookie), redirect, starts_session: true, ..Answer::default() })
     }
 
-    /// The cookie that replaces `grant`, which covers `prefix` and has proved `proof`, if it is time.
+    /// The cookie that replaces `grant`, which covers `prefix` and is about to end.
+    #[cold]
     pub(super) fn renewal<'a>(
         &self,
         view: &View<'a>,
-        grant: Grant,
-        proof: &Proof,
+        grant: &Grant,
+        link: Link,
         origin: &Origin,
         prefix: &'a [u8],
     ) -> Option<&'a [u8]> {
-        let expires = proof.link.expires?;
         // A grant that does not name its link could not be revoked with it.
-        let is_untraced = self.follows_links && grant.link.is_none();
-        if self.carrier == Carrier::Path
-            || is_untraced
-            || expires.saturating_sub(view.now) >= self.renew_within
-        {
+        if self.carrier == Carrier::Path || self.follows_links && grant.link.is_none() {
             return None;
         }
-        let (key, issued) = (self.signing_key(proof.link.key)?, self.began(&grant, view.now));
+        let (key, issued) = (self.signing_key(link.key)?, self.began(grant, view.now));
         let until = view.now.saturating_add(self.ttl);
-        let renewed = self.lasting(Grant { key_name: key.name(), ..grant }, issued, until);
-        (renewed.expires > expires.max(view.now)).then(|| {
+        let renewed = self.lasting(Grant { key_name: key.name(), ..*grant }, issued, until);
+        (renewed.expires > link.expires?.max(view.now)).then(|| {
             self.cookie.header(view, &renewed.seal(&key.material), origin, prefix, renewed.expires)
         })
     }

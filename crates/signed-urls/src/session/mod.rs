@@ -19,6 +19,7 @@ use crate::token::algorithm::{Algorithm, PathShape};
 use crate::token::keys::Keys;
 use crate::token::proof::{Checked, Earns, Proof, any};
 use crate::token::view::{PathToken, View};
+use crate::wire::cookies::Values;
 use crate::wire::query::Name;
 
 /// How the segment that holds a grant starts.
@@ -90,60 +91,61 @@ impl Session {
         if self.carrier == Carrier::Playlist { &self.parameter } else { &[] }
     }
 
-    /// Passes the request if its grant or its `link` does, and starts or renews the session.
-    /// `algorithm` has checked the link.
+    /// `checked` is what `algorithm` has made of the link. If a grant has the word instead, it
+    /// becomes what is made of that. The answer starts or renews the session.
     pub fn continue_or_start<'a>(
         &'a self,
         view: &View<'a>,
-        link: Checked<'a>,
+        checked: &mut Checked<'a>,
         algorithm: &'a dyn Algorithm,
-    ) -> Checked<'a, (Proof<'a>, Answer<'a>)> {
-        match (self.carrier, link) {
-            // EdgeCDN-X's cookie is its vendor's, and goes on whatever the carrier.
-            (Carrier::Playlist, Ok(Proof { earns: Earns::Prefix(_), .. })) => {
-                let (proof, cookie) = self.by_directory(view, link, algorithm)?;
-                let playlist = self.by_playlist(view, link)?.1.playlist;
-                Ok((proof, Answer { playlist, ..cookie }))
-            }
-            (Carrier::Playlist, _) => {
-                self.by_playlist(view, link).or_else(|refusal| match self.native {
-                    true => self.by_directory(view, Err(refusal), algorithm),
-                    false => Err(refusal),
-                })
-            }
-            _ => self.by_directory(view, link, algorithm),
+    ) -> Answer<'a> {
+        if self.carrier != Carrier::Playlist {
+            return self.by_directory(view, checked, algorithm);
+        }
+        // EdgeCDN-X's cookie is its vendor's, and goes on whatever the carrier.
+        let asks_for_cookie = matches!(checked, Ok(Proof { earns: Earns::Prefix(_), .. }));
+        let answer = if asks_for_cookie {
+            self.by_directory(view, checked, algorithm)
+        } else {
+            Answer::default()
+        };
+        let playlist = self.by_playlist(view, checked);
+        match checked {
+            Err(_) if self.native => self.by_directory(view, checked, algorithm),
+            _ => Answer { playlist, ..answer },
         }
     }
 
     fn by_directory<'a>(
         &'a self,
         view: &View<'a>,
-        link: Checked<'a>,
+        checked: &mut Checked<'a>,
         algorithm: &'a dyn Algorithm,
-    ) -> Checked<'a, (Proof<'a>, Answer<'a>)> {
+    ) -> Answer<'a> {
         // A grant in the path goes first, or a link beside it would redirect without end.
         let in_path = view.path_token.and_then(|token| self.grant_in(token));
-        if let (None, Ok(proof)) = (in_path, link)
-            && let Some(answer) = self.start(view, &proof, algorithm)
+        if let (None, Ok(proof)) = (in_path, &*checked)
+            && let Some(answer) = self.start(view, proof, algorithm)
         {
-            return Ok((proof, answer));
+            return answer;
         }
 
-        let granted = match in_path {
-            Some(grant) => self.redeem(view, grant),
-            None => {
-                let [cookies] = view.cookies(&self.cookie.name);
-                any(cookies, |grant| self.redeem(view, grant))
-            }
+        let grants = match in_path {
+            Some(grant) => Values::from_iter([grant]),
+            None => view.cookies(&self.cookie.name).into_iter().next().unwrap_or_default(),
         };
-        match (link, granted) {
+        let mut renewal = None;
+        match (any(grants, |grant| self.redeem(view, grant, &mut renewal)), &*checked) {
             // Even beside a valid link the cookie is renewed, to be there when the link ends.
-            (Ok(proof), Ok((_, renewal))) => Ok((proof, renewal)),
-            (Ok(proof), Err(_)) => {
-                let replacement = in_path.and_then(|_| self.start(view, &proof, algorithm));
-                Ok((proof, replacement.unwrap_or_default()))
+            (Ok(_), Ok(_)) => {}
+            (Err(_), Ok(proof)) => {
+                return in_path
+                    .and_then(|_| self.start(view, proof, algorithm))
+                    .unwrap_or_default();
             }
-            (Err(refusal), granted) => granted.map_err(|other| refusal.or_if_found(other)),
+            (Ok(granted), Err(_)) => *checked = Ok(granted),
+            (Err(other), Err(refusal)) => *checked = Err(refusal.or_if_found(other)),
         }
+        Answer { cookie: renewal, ..Answer::default() }
     }
 }

@@ -2,8 +2,8 @@
 
 use std::num::NonZeroU64;
 
+use super::Session;
 use super::grant::Grant;
-use super::{Answer, Session};
 use crate::crypto::signature::Part::Text;
 use crate::token::link::{LinkId, Seal};
 use crate::token::proof::{Checked, Limits, OTHER_HOST, Proof};
@@ -16,11 +16,13 @@ use crate::wire::status::{malformed, refusal};
 const WATCHING: [&[u8]; 4] = [b"GET", b"HEAD", b"OPTIONS", b"POST"];
 
 impl Session {
+    /// If the grant holds and it is time, `renewal` becomes the cookie that replaces it.
     pub(super) fn redeem<'a>(
         &'a self,
         view: &View<'a>,
         sealed: &'a [u8],
-    ) -> Checked<'a, (Proof<'a>, Answer<'a>)> {
+        renewal: &mut Option<&'a [u8]>,
+    ) -> Checked<'a> {
         let (grant, json, signature) = Grant::unseal(view.request, sealed)?;
         let mut proof = match grant.key_name {
             "" => self.keys.verify(view, &[Text(json)], &signature)?,
@@ -61,11 +63,14 @@ impl Session {
         let proof =
             self.within_limits(view, proof, &limits, self.only_watches && grant.rule.is_some())?;
 
-        let cookie = self.renewal(view, grant, &proof, &origin, prefix);
-        Ok((proof, Answer { cookie, ..Answer::default() }))
+        if proof.link.expires.is_some_and(|end| end.saturating_sub(view.now) < self.renew_within) {
+            *renewal = self.renewal(view, &grant, proof.link, &origin, prefix);
+        }
+        Ok(proof)
     }
 
     /// Holds a request to the limits that its grant has from the link.
+    #[inline]
     pub(super) fn within_limits<'a>(
         &self,
         view: &View<'a>,

@@ -7,7 +7,7 @@ use super::link::{Link, Seal, Viewer};
 use super::view::View;
 use crate::wire::network::parse_network;
 use crate::wire::origin::Origin;
-use crate::wire::status::{NO_TOKEN, Status, Why, malformed, refusal};
+use crate::wire::status::{NO_TOKEN, Outcome, Status, Why, malformed, refusal};
 use crate::wire::url::{directory, merge_slashes};
 
 pub const OUTSIDE: Why = refusal!(OutOfScope, "the token is for other paths");
@@ -125,19 +125,23 @@ impl<'a> Proof<'a> {
     }
 
     /// The request must fall under `prefix`, an absolute URL that is still percent-encoded.
+    #[inline]
     pub fn under_url(self, view: &View<'a>, origin: &Origin<'a>, prefix: &'a [u8]) -> Checked<'a> {
         let as_websocket = || origin.websocket(view.request)?.path_of(prefix);
-        let path = origin.path_of(prefix).or_else(as_websocket).ok_or(self.refuse(OTHER_HOST))?;
-        self.under_path(view, Some(view.decode(path)))
+        match origin.path_of(prefix).or_else(as_websocket) {
+            Some(path) => self.under_path(view, Some(view.decode(path))),
+            None => Err(self.refuse(OTHER_HOST)),
+        }
     }
 
     /// The request must fall under `prefix`, a decoded path.
+    #[inline]
     pub fn under_path(self, view: &View<'a>, prefix: Option<&'a [u8]>) -> Checked<'a> {
-        let (Some(prefix), served) = (prefix, view.url.served) else { return Ok(self) };
-        let prefix =
-            if served.starts_with(prefix) { prefix } else { merge_slashes(view.request, prefix) };
-        let is_whole = prefix.len() <= directory(served).len() || prefix == served;
-        self.covering(is_whole).require(served.starts_with(prefix), OUTSIDE)
+        match prefix.map(|prefix| covers_whole(view, prefix)) {
+            None => Ok(self),
+            Some(Some(is_whole)) => Ok(self.covering(is_whole)),
+            Some(None) => Err(self.refuse(OUTSIDE)),
+        }
     }
 
     /// Notes whether the token's scope is a whole directory or one file, and no part of either.
@@ -158,6 +162,7 @@ impl<'a> Proof<'a> {
         self.client_within(view, Some(network))
     }
 
+    #[inline]
     pub fn client_within(self, view: &View, network: Option<IpNet>) -> Checked<'a> {
         let Some(network) = network else { return Ok(self) };
         self.bound_to(Some(network)).require(
@@ -167,6 +172,7 @@ impl<'a> Proof<'a> {
     }
 
     /// The client's country must be among `allowed` and not among `blocked`: comma-separated codes.
+    #[inline]
     pub fn country_in(
         mut self,
         view: &View,
@@ -177,20 +183,7 @@ impl<'a> Proof<'a> {
             return Ok(self);
         }
         (self.limits.countries, self.limits.blocked_countries) = (allowed, blocked);
-        let country = view.request.country().trim_ascii();
-        let listed = |codes: &[u8]| {
-            codes.split(|&b| b == b',').any(|code| code.trim_ascii().eq_ignore_ascii_case(country))
-        };
-        // Geolocation modules say "-" or "--" for an address that they do not know.
-        let is_known = country.len() == 2 && country.iter().all(u8::is_ascii_alphabetic);
-        self.require(
-            is_known,
-            refusal!(WrongClient, "the client's country is unknown; see signed_urls_country"),
-        )?
-        .require(
-            allowed.is_none_or(listed) && !blocked.is_some_and(listed),
-            refusal!(WrongClient, "the token is for other countries"),
-        )
+        check_country(view, allowed, blocked).map(|()| self).map_err(|why| self.refuse(why))
     }
 
     /// The signed string held this name of its viewer.
@@ -203,5 +196,30 @@ impl<'a> Proof<'a> {
     pub fn at_rate(mut self, rate: Option<u32>) -> Self {
         self.limits.rate = rate;
         self
+    }
+}
+
+/// None unless the request falls under `prefix`. Otherwise, whether that covers all of a directory
+/// or of a file's name.
+fn covers_whole<'a>(view: &View<'a>, prefix: &'a [u8]) -> Option<bool> {
+    let served = view.url.served;
+    let rest = served
+        .strip_prefix(prefix)
+        .or_else(|| served.strip_prefix(merge_slashes(view.request, prefix)))?;
+    Some(rest.is_empty() || served.len() - rest.len() <= directory(served).len())
+}
+
+fn check_country(view: &View, allowed: Option<&[u8]>, blocked: Option<&[u8]>) -> Outcome {
+    let country = view.request.country().trim_ascii();
+    let listed = |codes: &[u8]| {
+        codes.split(|&b| b == b',').any(|code| code.trim_ascii().eq_ignore_ascii_case(country))
+    };
+    // Geolocation modules say "-" or "--" for an address that they do not know.
+    if country.len() != 2 || !country.iter().all(u8::is_ascii_alphabetic) {
+        Err(refusal!(WrongClient, "the client's country is unknown; see signed_urls_country"))
+    } else if allowed.is_none_or(listed) && !blocked.is_some_and(listed) {
+        Ok(())
+    } else {
+        Err(refusal!(WrongClient, "the token is for other countries"))
     }
 }

@@ -127,7 +127,7 @@ fn describe_session<'a>(
     view: &View<'a>,
     decision: &Decision,
 ) -> Option<String> {
-    let Decision::Valid(_, answer) = decision else { return None };
+    let answer = decision.proof().map(|_| decision.answer)?;
     let is_playlist = matches!(extension(view.url.served), Some(b"m3u8" | b"mpd"));
     let view = &view.again(view.url);
     Some(match (&protection.session, protection.algorithm.verify(view)) {

@@ -5,6 +5,7 @@ use base64::engine::general_purpose::{URL_SAFE, URL_SAFE_PAD_INDIFFERENT};
 use base64::{Engine, engine};
 use zeroize::Zeroizing;
 
+use super::bytes::ByteSet;
 use super::encoding::percent_decode;
 use super::request::Request;
 
@@ -20,10 +21,8 @@ pub fn encode_url(bytes: impl AsRef<[u8]>) -> String {
     URL_SAFE.encode(bytes)
 }
 
-/// True for a digit of either alphabet.
-pub fn is_digit(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || b"-_+/".contains(&byte)
-}
+/// The digits of both alphabets.
+pub static DIGITS: ByteSet = ByteSet::alphanumeric_and(b"-_+/");
 
 /// Decodes `text`, which may be percent-encoded too.
 pub fn decode<'a>(request: &'a dyn Request, text: &'a [u8]) -> Option<&'a [u8]> {

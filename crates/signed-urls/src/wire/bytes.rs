@@ -2,8 +2,37 @@
 
 use super::request::Request;
 
-/// Where `byte` first stands.
+/// A set of bytes, which is tested with no branch.
+pub struct ByteSet([bool; 256]);
+
+impl ByteSet {
+    /// Letters, digits and `others`.
+    #[expect(clippy::indexing_slicing, reason = "it runs at compile time")]
+    pub const fn alphanumeric_and(mut others: &[u8]) -> Self {
+        let (mut set, mut byte) = ([false; 256], 0_u8);
+        while byte < 128 {
+            set[byte as usize] = byte.is_ascii_alphanumeric();
+            byte += 1;
+        }
+        while let [first, rest @ ..] = others {
+            (set[*first as usize], others) = (true, rest);
+        }
+        Self(set)
+    }
+
+    pub fn holds_all(&self, text: &[u8]) -> bool {
+        text.iter().all(|&byte| self.0.get(usize::from(byte)) == Some(&true))
+    }
+}
+
+/// Where `byte` first stands. One copy of this stays in the processor's cache; many would not.
+#[inline(never)]
 pub fn find(text: &[u8], byte: u8) -> Option<usize> {
+    // Most texts are short, and for those it costs more to choose the widest search than to run it.
+    #[cfg(target_arch = "x86_64")]
+    if let Some(searcher) = memchr::arch::x86_64::sse2::memchr::One::new(byte) {
+        return searcher.find(text);
+    }
     memchr::memchr(byte, text)
 }
 

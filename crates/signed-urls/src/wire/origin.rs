@@ -2,21 +2,12 @@
 
 use arrayvec::ArrayVec;
 
-use super::bytes::{concat, find, lower_case, rsplit_once, split_at};
+use super::bytes::{ByteSet, concat, find, lower_case, rsplit_once, split_at};
 use super::headers;
 use super::request::Request;
 
 /// The bytes of a host and its port.
-#[expect(clippy::indexing_slicing, reason = "it runs at compile time")]
-static IN_HOST: [bool; 256] = {
-    let (mut table, mut byte) = ([false; 256], 0_u8);
-    while byte < 128 {
-        table[byte as usize] =
-            byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_' | b':' | b'[' | b']');
-        byte += 1;
-    }
-    table
-};
+static IN_HOST: ByteSet = ByteSet::alphanumeric_and(b".-_:[]");
 
 #[derive(Clone, Copy)]
 pub struct Origin<'a> {
@@ -35,9 +26,8 @@ impl<'a> Origin<'a> {
         let (scheme, rest) =
             split_at(text, text.iter().take_while(|b| b.is_ascii_alphabetic()).count());
         let authority = rest.strip_prefix(b"://")?;
-        let in_host = |&b: &u8| IN_HOST.get(usize::from(b)) == Some(&true);
         let well_formed =
-            !scheme.is_empty() && !authority.is_empty() && authority.iter().all(in_host);
+            !scheme.is_empty() && !authority.is_empty() && IN_HOST.holds_all(authority);
         well_formed.then_some(Self { text, scheme, authority })
     }
 
