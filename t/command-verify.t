@@ -27,6 +27,7 @@ exceptions:
   - { path: /dated/, algorithm: alibaba, type: b, secret: right-secret }
   - { path: /query/, algorithm: cdn77, type: QUERY, secret: right-secret }
   - { path: /quoted/, algorithm: cloudflare, secretFile: quoted }
+  - { path: /limited/, algorithm: cloudflare, secret: right-secret, methods: [PUT] }
 END
 my @verify = ($COMMAND, 'verify', '--config', $t->dir . '/policy.yaml');
 
@@ -68,6 +69,9 @@ for (
     [alibaba_b(path => '/typed/a'),                                          'right with type: b'],
     [cdn77_path(path => '/query/a'),                                         'right with type: PATH'],
     [cloudflare(path => '/query/a'),                                         'right with algorithm: cloudflare'],
+    [cloudflare(path => '/chain/a') =~ s/mac=/sig=/r,                        'right with queryParamTokenName: sig;'],
+    [cloudflare(path => '/chain/a') =~ s/mac=/sig=/r =~ s/expiry=/e=/r,      'right with queryParamTokenName: sig and queryParamExpiryName: e;'],
+    ['/query/a?h=' . sha256_hex("right-secret|/query/a|1900000000") . '&e=1900000000', 'algorithm: custom and hash: sha256 and template: $secret|$uri|$arg_e'],
     [alibaba_b(path => '/dated/a', expires => $now + 1800 - 8 * 3600),       'time zone differs: it is valid with utcOffset: 0'],
     [cloudflare(path => '/chain/a') =~ s/&/&amp;/r,                          '&amp;'],
     (map { ["$good$_", 'ends with punctuation'] } '.', ')', ').', '>', '”'),
@@ -90,6 +94,7 @@ for (
     isnt $t->request($url =~ s{^http://[^/]+}{}r)->{'x-status'}, 'valid', 'and the module forgives none of it';
 }
 is decode_json(run(@verify, '--json', cloudflare(path => '/chain/a', secret => 'unknown'))->{out})->{cause}, undef, 'no cause is made up';
+is decode_json(run(@verify, '--json', cloudflare(path => '/limited/a'))->{out})->{cause}, undef, 'nor for a signature that is right';
 is decode_json(run(@verify, '--json', $_)->{out})->{cause}, undef, 'nor a repair that does not help'
     for cloudflare(path => '/chain/a', secret => 'unknown') . '.', cloudflare(path => '/chain/a', expires => $now - 9) . '&utm_source=mail';
 

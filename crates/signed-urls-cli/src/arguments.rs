@@ -24,6 +24,8 @@ pub enum Command {
         /// The YAML or JSON policy
         policy: PathBuf,
     },
+    /// Work out the policy from one link and its key
+    Detect(crate::detect::Detect),
     /// Print one signed URL a line; a cookie follows after a tab
     Sign(Sign),
     /// Judge a URL as the module would, and explain the verdict
@@ -59,7 +61,7 @@ pub struct Sign {
     /// Bind the link to this address
     #[arg(long, value_name = "IP")]
     pub client_ip: Option<IpAddr>,
-    /// The PEM private key, for cloudfront
+    /// The PEM private key, for cloudfront and jwt
     #[arg(long, value_name = "FILE")]
     pub private_key: Option<PathBuf>,
     #[command(flatten)]

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod arguments;
+mod detect;
 mod sign;
 
 use std::error::Error;
@@ -38,6 +39,7 @@ fn run(command: Command) -> Outcome {
     let mut text = Vec::new();
     match command {
         Command::Check { policy } => return check(&policy),
+        Command::Detect(arguments) => return detect::run(&arguments),
         Command::Sign(arguments) => return sign::run(&arguments),
         Command::Verify(arguments) => return verify(&arguments),
         Command::Keygen => writeln!(text, "{}", keygen()?)?,

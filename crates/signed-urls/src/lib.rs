@@ -40,6 +40,8 @@ pub use policy::verdict::Verdict;
 #[doc(hidden)]
 pub use session::playlist::{LARGEST as LARGEST_PLAYLIST, NotRewritten, Rewritten};
 pub use token::signing::{SignError, Signed, Signing};
+#[doc(hidden)]
+pub use tools::detect::{Detection, KeySource, detect};
 pub use tools::explain::{Explanation, explain};
 pub use tools::schema::schema;
 pub use tools::url_request::UrlRequest;

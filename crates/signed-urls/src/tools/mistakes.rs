@@ -1,15 +1,14 @@
 //! Finds the signer's mistake by making it too: the protection is read again with one thing
-//! changed, until the signature holds. The changes come from the option tables, so a new
-//! algorithm needs no line here.
+//! changed, until the signature holds. Other options and algorithms are `detect`'s to propose.
 
 use zeroize::Zeroizing;
 
+use super::detect::{self, Key, Link, Search};
 use super::repairs;
 use super::url_request::{UrlRequest, advice_on_variables};
-use crate::algorithms::{ABSENT_HEADER, ALGORITHMS, VERSION_2};
+use crate::algorithms::{ABSENT_HEADER, VERSION_2};
 use crate::crypto::signature::SecretBytes;
 use crate::document::loader::Tweak;
-use crate::document::options::Kind;
 use crate::document::section::Section;
 use crate::document::source::Source;
 use crate::load::layout::open_default;
@@ -18,7 +17,6 @@ use crate::policy::route::Route;
 use crate::policy::selector::Selector;
 use crate::policy::verdict::Verdict;
 use crate::policy::{Policy, Protection, Rule};
-use crate::token::algorithm::Spec;
 use crate::token::template::UNREADABLE;
 use crate::wire::bytes::split_at;
 use crate::wire::origin::Origin;
@@ -28,6 +26,8 @@ use crate::wire::time::MILLISECONDS;
 
 /// How many of the policy's other secrets are tried.
 const MOST_SECRETS: usize = 2000;
+/// How many of the rule's own secrets get a search for another policy.
+const MOST_SEARCHES: usize = 4;
 
 pub struct Detective<'a> {
     pub source: &'a Source<'a>,
@@ -83,18 +83,25 @@ impl Detective<'_> {
             Status::Expired => suspects.find_map(|suspect| self.time_zone(suspect)),
             Status::OutOfScope => suspects
                 .find_map(|suspect| self.public_url(suspect, |status| status == Status::Valid)),
-            Status::NotYetValid | Status::WrongClient => None,
-            _ => suspects.find_map(|suspect| {
-                self.line_end(suspect)
-                    .or_else(|| self.quotes(suspect))
-                    .or_else(|| self.public_url(suspect, Status::is_signed))
-                    .or_else(|| self.other_method(suspect))
-                    .or_else(|| self.other_option(suspect, suspect.protection.spec))
-                    .or_else(|| self.other_secret(suspect))
-                    .or_else(|| self.other_algorithm(suspect))
-            }),
+            status if status.is_signed() => None,
+            _ => self.signers_mistake(&suspects.collect::<Vec<_>>()),
         };
         found.or_else(|| self.missing_input(verdict))
+    }
+
+    fn signers_mistake(&self, suspects: &[Suspect]) -> Option<String> {
+        let asked = self.policy.variables.iter().filter(|variable| variable.is_servers);
+        let names: Vec<_> = asked.map(|variable| &*variable.name).collect();
+        let link = Link::read(self.request, &names).ok();
+        let small = suspects.iter().find_map(|&suspect| {
+            self.line_end(suspect)
+                .or_else(|| self.quotes(suspect))
+                .or_else(|| self.public_url(suspect, Status::is_signed))
+                .or_else(|| self.other_method(suspect))
+                .or_else(|| self.one_change(suspect, link.as_ref()?))
+                .or_else(|| self.other_secret(suspect))
+        });
+        small.or_else(|| self.other_policy(suspects, link.as_ref()?))
     }
 
     /// A repair counts when the link then passes, or at least gains a right signature.
@@ -154,7 +161,7 @@ impl Detective<'_> {
 
     fn other_method(&self, suspect: Suspect) -> Option<String> {
         let holds = |request: &dyn Request| {
-            self.status(suspect, suspect.protection.spec, Tweak::default(), request)
+            self.status(suspect, Tweak::default(), request)
                 .is_some_and(Status::is_signed)
         };
         let with =
@@ -165,38 +172,33 @@ impl Detective<'_> {
             .then(|| format!("it was signed for {method}, and is no link for another method"))
     }
 
-    /// Tries every value of each choice and flag of `spec`.
-    fn other_option(&self, suspect: Suspect, spec: &'static Spec) -> Option<String> {
-        spec.options.iter().find_map(|option| {
-            let values = match option.kind {
-                Kind::Choice(choices) => choices,
-                Kind::Flag => &["true", "false"],
-                _ => &[],
-            };
-            let value = values.iter().find(|value| {
-                let tweak = Tweak { option: Some((option.name, value)), secret: None };
-                self.status(suspect, spec, tweak, self.request).is_some_and(Status::is_signed)
-            })?;
-            let algorithm = match spec.name == suspect.protection.spec.name {
-                true => String::new(),
-                false => format!("algorithm: {} and ", spec.name),
-            };
-            Some(format!(
-                "the signature is right with {algorithm}{}: {value}; the policy says otherwise",
-                option.name
-            ))
-        })
+    /// Tries each change that `detect` would, on the protection as it is written, so that its
+    /// salt, template and public keys stay.
+    fn one_change(&self, suspect: Suspect, link: &Link) -> Option<String> {
+        let mut changes = detect::changes(suspect.protection.spec, link).into_iter();
+        let (name, value) = changes.find(|(name, value)| {
+            self.signature_holds(suspect, Tweak { option: Some((name, value)), secret: None })
+        })?;
+        Some(format!("the signature is right with {name}: {value}; the policy says otherwise"))
     }
 
-    fn other_algorithm(&self, suspect: Suspect) -> Option<String> {
-        ALGORITHMS.iter().filter(|spec| spec.has_links()).find_map(|spec| {
-            match self.status(suspect, spec, Tweak::default(), self.request) {
-                Some(status) if status.is_signed() => Some(format!(
-                    "the signature is right with algorithm: {}; the policy says otherwise",
-                    spec.name
-                )),
-                _ => self.other_option(suspect, spec),
-            }
+    /// Runs `detect`'s search with the suspects' secrets.
+    fn other_policy(&self, suspects: &[Suspect], link: &Link) -> Option<String> {
+        let secrets = suspects.iter().flat_map(|Suspect { protection, .. }| {
+            let own = self.secrets.get(protection.secrets.clone()).unwrap_or_default();
+            own.iter().map(|(_, secret)| (protection.spec, secret))
+        });
+        let mut seen = rustc_hash::FxHashSet::default();
+        let distinct = secrets.filter(|(_, secret)| seen.insert(&***secret));
+        distinct.take(MOST_SEARCHES).find_map(|(spec, secret)| {
+            let search = Search { link, key: &Key::held(secret), now: self.now };
+            let draft = search.run(detect::FEW_BLOCKS).ok()?;
+            let lines = match draft.http_lines.is_empty() && draft.server_lines.is_empty() {
+                true => "",
+                false => ", and signed-urls detect prints the nginx lines for that",
+            };
+            let settings = draft.describe(spec);
+            Some(format!("the signature is right with {settings}; the policy says otherwise{lines}"))
         })
     }
 
@@ -211,7 +213,7 @@ impl Detective<'_> {
         ];
         guesses.into_iter().map(|(scheme, host)| [scheme, b"://", host].concat()).find_map(|base| {
             let moved = self.moved(&base, self.request.target());
-            self.status(suspect, suspect.protection.spec, Tweak::default(), &moved).filter(|&status| fits(status))?;
+            self.status(suspect, Tweak::default(), &moved).filter(|&status| fits(status))?;
             let (signed, asked) = (String::from_utf8_lossy(&base), String::from_utf8_lossy(origin.text));
             Some(format!("it was signed for {signed}, not {asked}; behind a balancer, set signed_urls_base_url"))
         })
@@ -222,7 +224,7 @@ impl Detective<'_> {
         let option = suspect.protection.algorithm.zone_option()?;
         let hours = (-12..=14).rev().find(|hours: &i32| {
             let tweak = Tweak { option: Some((option.name, &hours.to_string())), secret: None };
-            self.status(suspect, suspect.protection.spec, tweak, self.request)
+            self.status(suspect, tweak, self.request)
                 == Some(Status::Valid)
         })?;
         Some(format!(
@@ -252,22 +254,21 @@ impl Detective<'_> {
     }
 
     fn signature_holds(&self, suspect: Suspect, tweak: Tweak) -> bool {
-        self.status(suspect, suspect.protection.spec, tweak, self.request)
+        self.status(suspect, tweak, self.request)
             .is_some_and(Status::is_signed)
     }
 
-    /// The status of `request` under the suspect alone, read as `spec` and with `tweak`.
+    /// The status of `request` under the suspect alone, read with `tweak`.
     fn status(
         &self,
         suspect: Suspect,
-        spec: &'static Spec,
         tweak: Tweak,
         request: &dyn Request,
     ) -> Option<Status> {
         let Suspect { rule, protection } = suspect;
         let loader = self.source.loader().tweaked(tweak);
         let section = Section::open(&loader, protection.source)?;
-        let first = read_protection(&section, spec, &|| rule.selector.id())?;
+        let first = read_protection(&section, protection.spec, &|| rule.selector.id())?;
         let selector = Selector { path: rule.selector.path.clone(), ..Selector::default() };
         let mut alone = Policy::new(open_default());
         alone.push(Rule { selector, first, ..open_default() });

@@ -1,5 +1,6 @@
 //! What the command does with a policy, and a server never does.
 
+pub mod detect;
 pub mod explain;
 mod mistakes;
 mod repairs;

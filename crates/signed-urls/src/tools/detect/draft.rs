@@ -1,0 +1,159 @@
+//! A policy in the making, and its text.
+
+use std::fmt::Write;
+
+use super::key::Key;
+use super::link::Link;
+use crate::token::algorithm::Spec;
+
+/// What the nginx lines call the policy.
+pub const FILE: &str = "policy.yaml";
+const WIDTH: usize = 96;
+
+#[derive(Clone)]
+pub struct Draft {
+    pub spec: &'static Spec,
+    /// The rule's `path`, where the token stands behind it.
+    pub path: Option<String>,
+    pub key_name: Option<String>,
+    /// Each value is YAML.
+    pub options: Vec<(&'static str, String)>,
+    /// Comments, each above the option that it names, or else at the top.
+    pub notes: Vec<(&'static str, String)>,
+    /// What the nginx lines make of the link.
+    pub variables: Vec<(&'static str, Vec<u8>)>,
+    pub http_lines: Vec<String>,
+    pub server_lines: Vec<String>,
+}
+
+impl Draft {
+    pub fn new(spec: &'static Spec) -> Self {
+        Self {
+            spec,
+            path: None,
+            key_name: None,
+            options: Vec::new(),
+            notes: Vec::new(),
+            variables: Vec::new(),
+            http_lines: Vec::new(),
+            server_lines: Vec::new(),
+        }
+    }
+
+    pub fn get(&self, option: &str) -> Option<&str> {
+        self.options.iter().find(|(name, _)| *name == option).map(|(_, value)| value.as_str())
+    }
+
+    pub fn set(&mut self, option: &'static str, text: &str) {
+        self.options.retain(|(name, _)| *name != option);
+        self.options.push((option, scalar(text)));
+    }
+
+    pub fn with(&self, option: &'static str, text: &str) -> Self {
+        let mut changed = self.clone();
+        changed.set(option, text);
+        changed
+    }
+
+    /// Text from the link must have been through [`scalar`].
+    pub fn note(&mut self, option: &'static str, text: impl Into<String>) {
+        self.notes.push((option, text.into()));
+    }
+
+    /// Its settings in words, for someone whose policy has the algorithm `present`.
+    pub fn describe(&self, present: &Spec) -> String {
+        let is_plain = self.options.is_empty() && self.path.is_none();
+        let mut words = Vec::new();
+        if self.spec.name != present.name {
+            words.push(format!("algorithm: {}", self.spec.name));
+        } else if is_plain && self.key_name.is_none() {
+            words.push(format!("the default options of {}", present.name));
+        }
+        words.extend(self.path.iter().map(|path| format!("path: {}", scalar(path))));
+        words.extend(self.options.iter().map(|(name, value)| format!("{name}: {value}")));
+        words.extend(self.key_name.iter().map(|name| format!("a key named {name}")));
+        words.join(" and ")
+    }
+
+    pub fn policy(&self, key: &Key, link: &Link) -> String {
+        let mut entries = Vec::from_iter(self.path.iter().map(|path| ("path", scalar(path))));
+        entries.push(("algorithm", self.spec.name.into()));
+        entries.extend(self.options.iter().cloned());
+        entries.push(match &self.key_name {
+            Some(name) => {
+                let indent = if self.path.is_some() { "      " } else { "    " };
+                let (name, Key { option, value, .. }) = (scalar(name), key);
+                ("keys", format!("\n{indent}- name: {name}\n{indent}  {option}: {value}"))
+            }
+            None => (key.option, key.value.clone()),
+        });
+        let method = String::from_utf8_lossy(link.request.method());
+        let method = if method == "HEAD" { "GET".into() } else { scalar(&method) };
+        entries.push(("methods", format!("[{method}]")));
+
+        let mut text = String::new();
+        let is_placed = |option: &str| entries.iter().any(|(name, _)| *name == option);
+        for (_, note) in self.notes.iter().filter(|(option, _)| !is_placed(option)) {
+            comment(&mut text, "", note);
+        }
+        let (top, mut lead, indent) = match self.path {
+            Some(_) => ("default:\n  algorithm: deny\nexceptions:\n", "  - ", "    "),
+            None => ("default:\n", "  ", "  "),
+        };
+        text.push_str(top);
+        for (name, value) in &entries {
+            for (_, note) in self.notes.iter().filter(|(option, _)| option == name) {
+                comment(&mut text, indent, note);
+            }
+            let space = if value.starts_with('\n') { "" } else { " " };
+            let _ = writeln!(text, "{}{name}:{space}{value}", std::mem::replace(&mut lead, indent));
+        }
+        text
+    }
+
+    pub fn nginx(&self) -> String {
+        let mut text = format!("# In nginx.conf's http block, with the policy beside it as {FILE}:\n");
+        text.extend(self.http_lines.iter().map(|line| format!("{line}\n")));
+        let _ = writeln!(text, "server {{\n    signed_urls_config {FILE};");
+        text.extend(self.server_lines.iter().map(|line| format!("    {line}\n")));
+        text + "}\n"
+    }
+}
+
+fn comment(text: &mut String, indent: &str, note: &str) {
+    let mut line = String::new();
+    for word in note.split_whitespace() {
+        if !line.is_empty() && indent.len() + line.len() + word.len() > WIDTH {
+            let _ = writeln!(text, "{indent}#{}", std::mem::take(&mut line));
+        }
+        line.push(' ');
+        line.extend(word.chars().filter(|c| !c.is_control()));
+    }
+    let _ = writeln!(text, "{indent}#{line}");
+}
+
+/// `text` as one YAML value on one line, with nothing in it that acts on a terminal.
+pub fn scalar(text: &str) -> String {
+    let is_plain = text.starts_with(|c: char| c.is_ascii_alphanumeric() || "$/_".contains(c))
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || "$/_-.|@ ".contains(c))
+        && !text.ends_with(' ')
+        && !text.eq_ignore_ascii_case("null");
+    if is_plain {
+        return text.into();
+    }
+    let escaped = text.chars().map(|c| match c {
+        '"' | '\\' => format!("\\{c}"),
+        '\n' => "\\n".into(),
+        ' '..='~' => c.into(),
+        _ if c.is_alphanumeric() => c.into(),
+        '\0'..='\u{FFFF}' => format!("\\u{:04X}", u32::from(c)),
+        _ => format!("\\U{:08X}", u32::from(c)),
+    });
+    format!("\"{}\"", escaped.collect::<String>())
+}
+
+/// The start of a name from the link, for a comment or a message.
+pub fn shown(name: &str) -> String {
+    let start: String = name.chars().take(40).collect();
+    scalar(&start) + if start.len() < name.len() { "..." } else { "" }
+}

@@ -1,0 +1,111 @@
+//! The key that a link is tried with, and how a policy names it.
+
+use std::path::Path;
+
+use zeroize::Zeroizing;
+
+use super::draft::{FILE, scalar};
+use crate::crypto::signature::SecretBytes;
+use crate::document::source::Source;
+use crate::document::text;
+use crate::load;
+use crate::token::public_keys::PUBLIC_KEY_FILE;
+use crate::token::secrets::{SECRET, SECRET_ENV, SECRET_FILE};
+use crate::wire::bytes::split_once;
+
+/// Where a key is kept.
+#[derive(Clone, Copy)]
+pub enum KeySource<'a> {
+    /// A file that holds a secret.
+    SecretFile(&'a Path),
+    /// The name of an environment variable that holds one.
+    SecretEnv(&'a str),
+    /// A file that holds a public key in PEM, or a JWK set.
+    PublicKeyFile(&'a Path),
+}
+
+pub struct Key {
+    pub(super) option: &'static str,
+    /// In YAML.
+    pub(super) value: String,
+    /// As a policy reads it. None for a public key.
+    pub(super) secret: Option<SecretBytes>,
+}
+
+impl Key {
+    /// A secret that no policy could name. What is found with it can be described, not printed.
+    pub fn held(secret: &[u8]) -> Self {
+        let secret = Some(Zeroizing::new(secret.into()));
+        Self { option: SECRET.name, value: "stand-in".into(), secret }
+    }
+
+    /// Reads the key by loading a policy that names it, so that it means what it will to nginx.
+    pub(super) fn read(source: KeySource) -> Result<Self, String> {
+        let (algorithm, option, value) = match source {
+            KeySource::SecretEnv(name) => ("cloudflare", SECRET_ENV.name, name.into()),
+            KeySource::SecretFile(path) => ("cloudflare", SECRET_FILE.name, lasting_name(path)?),
+            KeySource::PublicKeyFile(path) => {
+                let name = lasting_name(path)?;
+                let content = text::read(path).ok().and_then(|bytes| text::decode(&bytes).ok());
+                let is_set = content.is_some_and(|text| text.trim_start().starts_with('{'));
+                ("jwt", if is_set { "jwksFile" } else { PUBLIC_KEY_FILE.name }, name)
+            }
+        };
+        let value = scalar(&value);
+        let policy = format!("default:\n  algorithm: {algorithm}\n  {option}: {value}\n");
+        let cause = |error: crate::document::diagnostic::LoadError| {
+            let message = error.to_string();
+            let place = format!("default.{option}: ");
+            format!("the key: {}", message.split_once(&place).map_or(&*message, |(_, rest)| rest))
+        };
+        let source =
+            Source::parse(policy.as_bytes(), Path::new(FILE), load::VOCABULARY).map_err(cause)?;
+        let loader = source.loader();
+        load::policy(&source, &loader).map_err(cause)?;
+        let secret = loader.secrets.take().pop().map(|(_, secret)| secret);
+        if secret.as_ref().is_some_and(|secret| secret.trim_ascii().starts_with(b"-----BEGIN ")) {
+            return Err("the secret is a key in PEM; give its public half as --public-key".into());
+        }
+        Ok(Self { option, value, secret })
+    }
+
+    pub(super) fn stand_in(&self) -> Option<&SecretBytes> {
+        self.secret.as_ref().filter(|_| self.option == SECRET.name)
+    }
+
+    /// What the signer may have made of the same text, each with what to do about it.
+    pub(super) fn variants(&self) -> Vec<(Self, &'static str)> {
+        let Some(secret) = &self.secret else { return Vec::new() };
+        let trimmed = secret.trim_ascii();
+        let is_name = |name: &[u8]| {
+            let name = name.strip_prefix(b"export ").unwrap_or(name);
+            name.iter().all(|&b| b.is_ascii_uppercase() || b.is_ascii_digit() || b == b'_')
+        };
+        let assigned = split_once(trimmed, b'=').filter(|(name, _)| is_name(name));
+        let bare = match assigned.map_or(trimmed, |(_, value)| value) {
+            [b'"', inside @ .., b'"'] | [b'\'', inside @ .., b'\''] | inside => inside,
+        };
+        let mut variants = Vec::new();
+        if bare.len() < secret.len() && !bare.is_empty() {
+            let advice = "your key has white space, quotes or a NAME= around it that the \
+                signer's lacks. Remove that";
+            variants.push((Self::held(bare), advice));
+        }
+        let advice = "the signer's key ends with a line end. Trim it where the signer reads it, \
+            or end your key's file with an empty line";
+        variants.push((Self::held(&Zeroizing::new([secret, &b"\n"[..]].concat())), advice));
+        variants
+    }
+}
+
+/// The name by which a policy finds the file, wherever it is saved. No message shows the name,
+/// since the key itself may have been typed in its place.
+fn lasting_name(path: &Path) -> Result<String, String> {
+    let cannot = |error| format!("cannot read the key's file: {}", text::cause(&error));
+    let absolute = std::path::absolute(path).map_err(cannot)?;
+    let is_descriptor = absolute.starts_with("/dev/fd") || absolute == Path::new("/dev/stdin");
+    if is_descriptor || !path.metadata().map_err(cannot)?.is_file() {
+        return Err("the key must be in a regular file, which the policy can name".into());
+    }
+    absolute.into_os_string().into_string().map_err(|_| "the key's path is not UTF-8".into())
+}

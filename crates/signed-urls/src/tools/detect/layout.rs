@@ -1,0 +1,449 @@
+//! Where the token of a home-made link stands, what it may sign, and the nginx lines that take
+//! such a link apart.
+
+use super::draft::Draft;
+use super::link::{Digest, Field, Joined, Link, Place, Time, Token, is_time_of_issue, lies_ahead};
+use super::vendors::GUESSED_TTL;
+use crate::algorithms::ALGORITHMS;
+use crate::wire::bytes::{rsplit_once, split_at};
+use crate::wire::encoding::percent_decode;
+use crate::wire::origin::Origin;
+use crate::wire::query::{after_path, without};
+use crate::wire::time::Format;
+use crate::wire::url::{directory, merge_slashes};
+
+const MOST_SIGNATURES: usize = 3;
+const MOST_TIMES: usize = 2;
+const MOST_PARAMETERS: usize = 5;
+const MOST_EXTRAS: usize = 10;
+
+/// One reading of a link.
+pub struct Layout<'a> {
+    link: &'a Link<'a>,
+    field: &'a Field<'a>,
+    token: Token<'a>,
+    time: Option<(&'a Field<'a>, Time<'a>)>,
+    ttl: Option<&'a Field<'a>>,
+    /// How many times less likely it is than the likeliest.
+    pub odds: u64,
+}
+
+/// A part of a template.
+#[derive(Clone)]
+pub struct Piece {
+    /// It ends with a variable.
+    pub text: String,
+    pub value: Vec<u8>,
+    pub odds: u64,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    /// It holds every parameter but the signature.
+    WholeQuery,
+    Parameter,
+    Other,
+}
+
+/// A path that holds a token.
+struct Split<'a> {
+    head: Vec<u8>,
+    token: Vec<&'a Field<'a>>,
+    /// Without its first `/`.
+    file: Vec<u8>,
+    is_token_last: bool,
+}
+
+pub fn layouts<'a>(link: &'a Link<'a>) -> Vec<Layout<'a>> {
+    let is_reachable = |field: &Field| field.segment().is_some() || field.variable().is_some();
+    let tokens = link.fields.iter().filter(|field| is_reachable(field));
+    let tokens = tokens.filter_map(|field| Some((field, field.token()?)));
+    let mut layouts = Vec::new();
+    for (field, token) in tokens.take(MOST_SIGNATURES) {
+        let is_beside = |other: &&Field| {
+            field.segment().zip(other.segment()).is_some_and(|(at, other)| at.abs_diff(other) == 1)
+        };
+        let beside = link.segments().filter(is_beside);
+        let beside = beside.filter_map(|other| Some((other, Time::read(&other.text)?)));
+        let own = token.joined.map(|joined| (field, joined.time));
+        let times = match own {
+            Some(own) => vec![own],
+            None => beside.chain(link.times()).filter(|(it, _)| is_reachable(it)).collect(),
+        };
+        let layout = |time, ttl, odds| Layout { link, field, token, time, ttl, odds };
+        let ttl = link.fields.iter().find(|it| it.is_ttl() && it.variable().is_some());
+        for (rank, &time) in (1..).zip(times.iter().take(MOST_TIMES)) {
+            let ttl = ttl.filter(|_| !time.0.names_an_end());
+            layouts.extend(ttl.map(|ttl| layout(Some(time), Some(ttl), rank)));
+            layouts.push(layout(Some(time), None, rank * if ttl.is_some() { 4 } else { 1 }));
+        }
+        if own.is_none() {
+            layouts.push(layout(None, None, if times.is_empty() { 1 } else { 16 }));
+        }
+    }
+    layouts.retain(|layout| layout.split().is_none_or(|split| !split.file.is_empty()));
+    layouts
+}
+
+impl<'a> Layout<'a> {
+    pub fn digest(&self) -> Digest<'a> {
+        self.token.digest
+    }
+
+    /// The time and the ttl. One that is a [`Kind::Parameter`] is signed with the query, too.
+    pub fn times(&self) -> Vec<Piece> {
+        let kind = |field: &Field| match field.place {
+            Place::Query if self.token.joined.is_none() => Kind::Parameter,
+            _ => Kind::Other,
+        };
+        let time = self.time.map(|(field, time)| Piece {
+            kind: kind(field),
+            ..Piece::new(&self.time_variable(), time.text.as_bytes(), 1)
+        });
+        let ttl = self.ttl.and_then(|field| {
+            Some(Piece { kind: kind(field), ..Piece::new(&field.variable()?, field.text.as_bytes(), 1) })
+        });
+        time.into_iter().chain(ttl).collect()
+    }
+
+    /// The ways to say which file a link is for. A template has at most one.
+    pub fn resources(&self) -> Vec<Piece> {
+        let Link { request, url, .. } = *self.link;
+        let variables = self.variables();
+        let known = |name: &str| match name {
+            "uri" => Some(url.served.to_vec()),
+            "path" => Some(url.path.to_vec()),
+            "directory" => Some(directory(url.served).to_vec()),
+            "request_uri" => Some(after_path(request, url.path, self.query()?).to_vec()),
+            "base_url" => Some(self.origin()?.text.to_vec()),
+            "host" => Some(self.origin()?.lower_case_host(request).to_vec()),
+            _ => variables.iter().find(|(known, _)| *known == name).map(|(_, value)| value.clone()),
+        };
+        let forms: &[(&str, u64)] = match self.split() {
+            None => &[
+                ("$uri", 1),
+                ("$path", 1),
+                ("$request_uri", 1),
+                ("$directory", 2),
+                ("$base_url$uri", 2),
+                ("$base_url$path", 2),
+                ("$base_url$request_uri", 2),
+                ("$host$uri", 4),
+                ("$host$path", 4),
+                ("$host$request_uri", 4),
+                ("$link_file", 6),
+                ("$link_parent", 6),
+                ("$link_name", 8),
+            ],
+            Some(_) => &[
+                ("$link_head/$link_file", 1),
+                ("/$link_file", 1),
+                ("$link_head/$link_sent", 2),
+                ("/$link_sent", 2),
+                ("$link_file", 2),
+                ("$link_sent", 2),
+                ("$link_head/$link_folder", 3),
+                ("/$link_folder", 3),
+                ("$base_url$link_head/$link_file", 4),
+                ("$base_url/$link_file", 4),
+                ("$link_parent", 6),
+                ("$link_name", 8),
+            ],
+        };
+        let mut pieces: Vec<Piece> = Vec::new();
+        for &(text, odds) in forms {
+            let fill = |run: &str| {
+                let name = run.trim_end_matches('/');
+                Some([known(name)?, split_at(run.as_bytes(), name.len()).1.into()].concat())
+            };
+            let mut runs = text.split('$');
+            let start = runs.next().map(|start| start.as_bytes().to_vec());
+            let value: Option<Vec<_>> = std::iter::once(start).chain(runs.map(fill)).collect();
+            let Some(value) = value.map(|runs| runs.concat()) else { continue };
+            if !value.is_empty() && pieces.iter().all(|earlier| earlier.value != value) {
+                let kind = if text.ends_with("request_uri") { Kind::WholeQuery } else { Kind::Other };
+                pieces.push(Piece { kind, ..Piece::new(text, &value, odds) });
+            }
+        }
+        pieces
+    }
+
+    /// What else a link may sign. What the user took the trouble to give is likelier.
+    pub fn extras(&self) -> Vec<Piece> {
+        let request = self.link.request;
+        let of = |place, odds, kind| {
+            let fields = self.link.in_place(place).filter(|field| self.is_free(field));
+            fields.filter_map(move |field| {
+                Some(Piece { kind, ..Piece::new(&field.variable()?, field.sent, odds) })
+            })
+        };
+        let client = request.client_ip().map(|address| address.to_canonical().to_string());
+        let mut pieces = Vec::from_iter(client.map(|it| Piece::new("$remote_addr", it.as_bytes(), 1)));
+        pieces.extend(of(Place::Variable, 1, Kind::Other).take(2));
+        pieces.extend(of(Place::Header, 1, Kind::Other).take(2));
+        pieces.extend(of(Place::Query, 1, Kind::Parameter).take(MOST_PARAMETERS));
+        pieces.push(Piece::new("$request_method", request.method(), 2));
+        let origin = self.origin();
+        pieces.extend(origin.map(|it| Piece::new("$host", it.lower_case_host(request), 3)));
+        let query = self.query().filter(|query| !query.is_empty());
+        pieces.extend(query.map(|it| Piece { kind: Kind::WholeQuery, ..Piece::new("$args", it, 3) }));
+        pieces.extend(of(Place::Cookie, 2, Kind::Other).take(2));
+        pieces.extend(origin.map(|it| Piece::new("$base_url", it.text, 8)));
+        pieces.retain(|piece| !piece.value.is_empty());
+        pieces.truncate(MOST_EXTRAS);
+        pieces
+    }
+
+    /// The policy and the nginx lines for `template`.
+    pub fn draft(&self, template: &str, is_hmac: bool, now: u64) -> Option<Draft> {
+        let Digest { hash_name, is_hex, text, .. } = self.digest();
+        let is_secure_link = !is_hmac && hash_name == "md5";
+        let name = if is_secure_link { "secure-link" } else { "custom" };
+        let mut draft = Draft::new(ALGORITHMS.iter().find(|spec| spec.name == name)?);
+        if !is_secure_link {
+            draft.set("hash", &format!("{}{hash_name}", if is_hmac { "hmac-" } else { "" }));
+        }
+        draft.set("template", template);
+        draft.set("signature", &self.signature_variable());
+        self.set_times(&mut draft, now);
+        let names = (draft.get("signature"), draft.get("expires"));
+        if is_secure_link && names == (Some("$arg_md5"), Some("$arg_expires")) {
+            draft.options.retain(|(name, _)| !["signature", "expires"].contains(name));
+            draft.set("template", &template.replace("$arg_expires", "$secure_link_expires"));
+        }
+        if is_hex {
+            draft.set("encoding", "hex");
+        } else if text.contains(['+', '/', '=']) && !text.contains(['-', '_']) {
+            draft.set("encoding", "base64");
+        }
+        self.write_lines(&mut draft, template);
+        draft.variables = self.variables();
+        Some(draft)
+    }
+
+    fn set_times(&self, draft: &mut Draft, now: u64) {
+        let Some((field, time)) = self.time else {
+            draft.set("requireExpiry", "false");
+            return;
+        };
+        let variable = self.time_variable();
+        if let Some(ttl) = self.ttl.and_then(Field::variable) {
+            draft.set("issued", &variable);
+            draft.set("ttl", &ttl);
+        } else if self.is_native_pair() {
+            // The policy finds the expiry behind the comma by itself.
+        } else if is_time_of_issue(field, time.seconds, now) {
+            draft.set("issued", &variable);
+            draft.set("ttl", GUESSED_TTL);
+            let note = "The link's time looks like its time of issue. If it is its end, write \
+                expires here, and remove ttl.";
+            draft.note("issued", note);
+        } else {
+            draft.set("expires", &variable);
+            if !lies_ahead(time.seconds, now) && !field.names_an_end() {
+                let note = "The link's time is past, and is taken for its end. If it is its time \
+                    of issue, write issued here, and add a ttl in seconds.";
+                draft.note("expires", note);
+            }
+        }
+        if time.format != Format::Decimal {
+            draft.set("timeFormat", time.format_name);
+        }
+    }
+
+    /// True for `HASH,EXPIRY` in a field that has a variable.
+    fn is_native_pair(&self) -> bool {
+        let is_comma = |joined: Joined| joined.separator == ',' && !joined.is_time_first;
+        self.token.joined.is_some_and(is_comma) && self.field.segment().is_none() && self.ttl.is_none()
+    }
+
+    fn signature_variable(&self) -> String {
+        let is_whole = self.token.joined.is_none() || self.is_native_pair();
+        self.field.variable().filter(|_| is_whole).unwrap_or_else(|| "$link_hash".into())
+    }
+
+    fn time_variable(&self) -> String {
+        let own = self.time.filter(|_| self.token.joined.is_none());
+        match own.and_then(|(field, _)| field.variable()) {
+            Some(variable) => variable,
+            None if self.is_native_pair() => "$secure_link_expires".into(),
+            None => "$link_time".into(),
+        }
+    }
+
+    fn origin(&self) -> Option<Origin<'a>> {
+        Origin::parse(self.link.request.base_url())
+    }
+
+    /// False for the token's own fields. Where no time is checked, none may be signed as a mere
+    /// parameter: that would pass for a link that never ends.
+    fn is_free(&self, field: &Field) -> bool {
+        let own = [Some(self.field), self.time.map(|(field, _)| field), self.ttl];
+        !own.into_iter().flatten().any(|it| it.place == field.place && it.name == field.name)
+            && (self.time.is_some() || Time::read(&field.text).is_none())
+    }
+
+    /// What `$args` holds, if a template can use it.
+    fn query(&self) -> Option<&'a [u8]> {
+        let Link { request, url, .. } = *self.link;
+        let mut parameters = self.link.in_place(Place::Query);
+        if self.time.is_none() && parameters.any(|field| Time::read(&field.text).is_some()) {
+            return None;
+        }
+        match self.field.place {
+            Place::Query if self.signature_variable() == "$link_hash" => None,
+            Place::Query => Some(without(request, url.query, &[self.field.name.as_str().into()])),
+            _ => Some(url.query),
+        }
+    }
+
+    fn split(&self) -> Option<Split<'a>> {
+        let at = self.field.segment()?;
+        let time = self.time.and_then(|(field, _)| field.segment()).unwrap_or(at);
+        let segments: Vec<_> = self.link.segments().collect();
+        let (before, rest) = segments.split_at_checked(at.min(time))?;
+        let (token, after) = rest.split_at_checked(at.abs_diff(time) + 1)?;
+        let join = |fields: &[&Field]| {
+            fields.iter().flat_map(|field| [b"/", field.sent].concat()).collect::<Vec<_>>()
+        };
+        let is_token_last = after.is_empty();
+        let (head, file) = if is_token_last { (&[][..], before) } else { (before, after) };
+        let file = split_at(&join(file), 1).1.to_vec();
+        Some(Split { head: join(head), token: token.to_vec(), file, is_token_last })
+    }
+
+    fn served(&self, sent: &[u8]) -> Vec<u8> {
+        let request = self.link.request;
+        merge_slashes(request, percent_decode(request, sent)).to_vec()
+    }
+
+    /// Every variable that [`Layout::write_lines`] may define, with its value for this link.
+    fn variables(&self) -> Vec<(&'static str, Vec<u8>)> {
+        let mut variables = vec![("link_hash", self.digest().text.into())];
+        variables.extend(self.time.map(|(_, time)| ("link_time", time.text.into())));
+        let (head, file) = match self.split() {
+            Some(Split { head, file, .. }) => {
+                let served = (self.served(&head), self.served(&file));
+                variables.extend([("link_folder", directory(&served.1).into()), ("link_sent", file)]);
+                served
+            }
+            None => (Vec::new(), split_at(self.link.url.served, 1).1.into()),
+        };
+        let uri = [&head[..], b"/", &file].concat();
+        let (parent, name) = rsplit_once(&uri, b'/').unwrap_or_default();
+        variables.extend([("link_parent", parent.into()), ("link_name", name.into())]);
+        variables.push(("link_file", file));
+        variables.extend((!head.is_empty()).then_some(("link_head", head)));
+        variables
+    }
+
+    fn write_lines(&self, draft: &mut Draft, template: &str) {
+        let mut map = |source: &str, name: &str, pattern: &str| {
+            draft.http_lines.push(format!("map {source} ${name} {{ \"~{pattern}\" $1; }}"));
+        };
+        let split = self.split();
+        for (name, pattern) in [
+            ("link_parent", "(?s)^(.*)/"),
+            ("link_name", "/([^/]+)\\z"),
+            ("link_file", "(?s)^/(.+)"),
+        ] {
+            if template.contains(name) && (name != "link_file" || split.is_none()) {
+                map("$uri", name, pattern);
+            }
+        }
+        let Some(Split { head, token, is_token_last, .. }) = split else {
+            if self.signature_variable() == "$link_hash" {
+                // nginx has no variable for a parameter with a `-` or a `.` in its name.
+                let (source, start, end) = match self.field.variable().filter(|it| !it.contains('{')) {
+                    Some(variable) => (variable, "^".into(), "$"),
+                    None => {
+                        let name = literal(self.field.name.as_bytes());
+                        ("$args".into(), format!("(?:^|&){name}="), "(?:&|$)")
+                    }
+                };
+                for (name, opens) in [("link_hash", ["(", "(?:"]), ("link_time", ["(?:", "("])] {
+                    map(&source, name, &format!("{start}{}{end}", self.pattern(self.field, opens, true)));
+                }
+            }
+            return;
+        };
+
+        let token = |opens, is_sent| {
+            let segments = token.iter().map(|field| self.pattern(field, opens, is_sent));
+            segments.collect::<Vec<_>>().join("/")
+        };
+        if template.contains("link_sent") {
+            // As strict as the location, or an encoded `/` could make the two see other files.
+            let token = token(["(?:"; 2], true);
+            let pattern = match is_token_last {
+                true => format!("^/([^?]+)/{token}(?:\\?|$)"),
+                false => format!("^{}/{token}/([^?]+)", literal(&head)),
+            };
+            map("$request_uri", "link_sent", &pattern);
+        }
+        let token = token(["(?<link_hash>", "(?<link_time>"], false);
+        let file = match template.contains("link_folder") {
+            true => "(?<link_file>(?<link_folder>(?:.*/)?)[^/]+)",
+            false => "(?<link_file>.+)",
+        };
+        // A start that is signed may be any; one that is not must be this one.
+        let is_signed = template.contains("link_head") && !template.contains("link_sent");
+        let (start, variable) = match head.is_empty() {
+            true => (String::new(), ""),
+            false if is_signed => ("(?<link_head>/.+?)".into(), "$link_head"),
+            false => (format!("(?<link_head>{})", literal(&self.served(&head))), "$link_head"),
+        };
+        let pattern = match is_token_last {
+            true => format!("^/{file}/{token}$"),
+            false => format!("^{start}/{token}/{file}$"),
+        };
+        draft.server_lines.extend([
+            format!("location ~ \"{pattern}\" {{"),
+            "    # Serves the path without its token. Add your root or proxy_pass.".into(),
+            format!("    rewrite ^ {variable}/$link_file break;"),
+            "}".into(),
+        ]);
+    }
+
+    /// A regular expression for one of the token's fields. `opens` start the groups of the hash
+    /// and of the time. A field that `is_sent` may be percent-encoded.
+    fn pattern(&self, field: &Field, [hash, time]: [&str; 2], is_sent: bool) -> String {
+        let digest = self.digest();
+        let len = digest.text.trim_end_matches('=').len();
+        let hash = match (digest.is_hex, is_sent) {
+            (true, _) => format!("{hash}[0-9A-Fa-f]{{{len}}})"),
+            (false, false) => format!("{hash}[\\w+/-]{{{len}}}=*)"),
+            (false, true) => format!("{hash}(?:[\\w+/-]|%2[BbFf]){{{len}}}(?:=|%3[Dd])*)"),
+        };
+        let time = match self.time.map(|(_, time)| time.format) {
+            Some(Format::Hex) => format!("{time}[0-9A-Fa-f]{{8}})"),
+            Some(Format::Iso8601) if is_sent => format!("{time}(?:[\\dTZ:.+-]|%3[Aa]|%2[Bb])+)"),
+            Some(Format::Iso8601) => format!("{time}[\\dTZ:.+-]+)"),
+            _ => format!("{time}\\d+)"),
+        };
+        let Some(Joined { separator, is_time_first, .. }) = self.token.joined else {
+            return if field.place == self.field.place { hash } else { time };
+        };
+        let separator = match is_sent && ",:~|".contains(separator) {
+            true => format!("(?:[{separator}]|(?i:%{:X}))", u32::from(separator)),
+            false => format!("[{separator}]"),
+        };
+        if is_time_first { time + &separator + &hash } else { hash + &separator + &time }
+    }
+}
+
+impl Piece {
+    fn new(text: &str, value: &[u8], odds: u64) -> Self {
+        Self { text: text.into(), value: value.into(), odds, kind: Kind::Other }
+    }
+}
+
+/// A regular expression for just `text`, that means nothing else to nginx's parser either.
+fn literal(text: &[u8]) -> String {
+    let spell = |&byte: &u8| match byte.is_ascii_alphanumeric() || b"/_-".contains(&byte) {
+        true => char::from(byte).to_string(),
+        false => format!("\\x{byte:02X}"),
+    };
+    text.iter().map(spell).collect()
+}

@@ -1,0 +1,271 @@
+//! Takes a link apart into fields, and tells which of them look like a signature or a time.
+
+use super::draft::shown;
+use crate::crypto::signature::{Hash, Signature};
+use crate::document::section::is_wire_name;
+use crate::tools::url_request::UrlRequest;
+use crate::wire::base64;
+use crate::wire::bytes::split;
+use crate::wire::encoding::percent_decode;
+use crate::wire::query::{name_and_value, pairs};
+use crate::wire::request::Request;
+use crate::wire::time::Format;
+use crate::wire::url::Url;
+
+/// With its cookies and headers. nginx takes a quarter of this in one line, by default.
+const LONGEST: usize = 32 << 10;
+/// MD5 in base64.
+const SHORTEST_SIGNATURE: usize = 22;
+/// In 2001. A smaller number is no time.
+const EARLIEST: u64 = 1_000_000_000;
+/// A link that is tried within so many seconds was most likely made for the purpose.
+const FRESH: u64 = 600;
+/// How far a signer's clock may be ahead.
+const SKEW: u64 = 5;
+
+pub struct Link<'a> {
+    pub(super) request: &'a dyn Request,
+    pub(super) url: Url<'a>,
+    pub(super) fields: Vec<Field<'a>>,
+    /// In bytes, with its cookies and headers.
+    pub(super) len: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Place {
+    Query,
+    Cookie,
+    Header,
+    Variable,
+    /// Counted from 0.
+    Segment(usize),
+}
+
+pub struct Field<'a> {
+    pub place: Place,
+    pub name: String,
+    pub sent: &'a [u8],
+    /// Percent-decoded.
+    pub text: String,
+}
+
+#[derive(Clone, Copy)]
+pub struct Digest<'a> {
+    pub text: &'a str,
+    pub signature: Signature,
+    pub hash: Hash,
+    pub hash_name: &'static str,
+    pub is_hex: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct Time<'a> {
+    pub text: &'a str,
+    pub seconds: u64,
+    pub format: Format,
+    pub format_name: &'static str,
+}
+
+/// A field that holds a signature, and perhaps a time.
+#[derive(Clone, Copy)]
+pub struct Token<'a> {
+    pub digest: Digest<'a>,
+    pub joined: Option<Joined<'a>>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Joined<'a> {
+    pub time: Time<'a>,
+    pub separator: char,
+    pub is_time_first: bool,
+}
+
+impl<'a> Link<'a> {
+    /// `variables` names those of the server's that `request` has a value for.
+    pub fn read(request: &'a dyn Request, variables: &[&str]) -> Result<Self, String> {
+        let (url, fault) = Url::parse(request, request.target());
+        if let Some(fault) = fault {
+            return Err(format!("no policy passes this URL: {}", fault.reason));
+        }
+        let mut fields = Vec::new();
+        let mut add = |place, (name, sent): (&[u8], &'a [u8])| {
+            let text = String::from_utf8_lossy(percent_decode(request, sent)).into();
+            fields.push(Field { place, name: String::from_utf8_lossy(name).into(), sent, text });
+        };
+        for pair in pairs(url.query).filter(|pair| !pair.is_empty()) {
+            add(Place::Query, name_and_value(pair));
+        }
+        for cookie in split(request.cookies(), b';').map(<[u8]>::trim_ascii) {
+            if !cookie.is_empty() {
+                add(Place::Cookie, name_and_value(cookie));
+            }
+        }
+        request.for_each_header(&mut |name, value| {
+            if !name.eq_ignore_ascii_case(b"cookie") {
+                add(Place::Header, (name, value));
+            }
+        });
+        for name in variables.iter().map(|name| name.to_ascii_lowercase()) {
+            if let Some(value) = request.variable(&name) {
+                add(Place::Variable, (name.as_bytes(), value));
+            }
+        }
+        for (number, segment) in split(url.path, b'/').skip(1).enumerate() {
+            add(Place::Segment(number), (b"", segment));
+        }
+        let len = request.base_url().len()
+            + fields.iter().map(|field| field.name.len() + field.sent.len() + 1).sum::<usize>();
+        if len > LONGEST {
+            return Err("the link is longer than 32 KiB, with its cookies and headers".into());
+        }
+        Ok(Self { request, url, fields, len })
+    }
+
+    /// The request, with the `variables` that a draft's nginx lines would give it.
+    pub(super) fn request_with(&self, variables: &[(&str, Vec<u8>)]) -> UrlRequest {
+        self.request_at(self.request.base_url(), variables)
+    }
+
+    pub(super) fn request_at(&self, base_url: &[u8], variables: &[(&str, Vec<u8>)]) -> UrlRequest {
+        let moved = UrlRequest::moved(self.request, &[], base_url, self.request.target());
+        let given = self.in_place(Place::Variable).map(|field| (field.name.as_str(), field.sent));
+        let made = variables.iter().map(|(name, value)| (*name, value.as_slice()));
+        given.chain(made).fold(moved, |request, (name, value)| request.with_variable(name, value))
+    }
+
+    pub(super) fn in_place(&self, place: Place) -> impl Iterator<Item = &Field<'a>> {
+        self.fields.iter().filter(move |field| field.place == place)
+    }
+
+    pub(super) fn segments(&self) -> impl Iterator<Item = &Field<'a>> {
+        self.fields.iter().filter(|field| field.segment().is_some())
+    }
+
+    /// The fields outside the path that hold a time and nothing else, the likeliest expiry first.
+    pub(super) fn times(&self) -> Vec<(&Field<'a>, Time<'_>)> {
+        let named = self.fields.iter().filter(|field| field.segment().is_none());
+        let mut times: Vec<_> = named.filter_map(|it| Some((it, Time::read(&it.text)?))).collect();
+        times.sort_by_key(|(field, time)| (!field.names_an_end(), u64::MAX - time.seconds));
+        times
+    }
+
+    /// The header and the payload of each field that is a JWT.
+    pub(super) fn jwts(&self) -> impl Iterator<Item = (&Field<'a>, [serde_json::Value; 2])> {
+        self.fields.iter().filter_map(|field| {
+            let mut parts = field.text.rsplit(' ').next()?.split('.');
+            let mut json = || {
+                let bytes = base64::decode(self.request, parts.next()?.as_bytes())?;
+                serde_json::from_slice(bytes).ok().filter(serde_json::Value::is_object)
+            };
+            Some((field, [json()?, json()?]))
+        })
+    }
+}
+
+impl Field<'_> {
+    pub fn segment(&self) -> Option<usize> {
+        if let Place::Segment(number) = self.place { Some(number) } else { None }
+    }
+
+    /// How a template names it, if one can.
+    pub fn variable(&self) -> Option<String> {
+        let name = &self.name;
+        let variable = match self.place {
+            Place::Query => format!("arg_{name}"),
+            Place::Cookie => format!("cookie_{name}"),
+            Place::Header => format!("http_{}", name.to_ascii_lowercase().replace('-', "_")),
+            Place::Variable => name.clone(),
+            Place::Segment(_) => return None,
+        };
+        match variable.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_') {
+            _ if name.is_empty() || !is_wire_name(name) => None,
+            true => Some(format!("${variable}")),
+            false => (self.place == Place::Query).then(|| format!("${{{variable}}}")),
+        }
+    }
+
+    /// True if it is long enough, in one piece, to hold a signature of any algorithm's.
+    pub fn may_hold_signature(&self) -> bool {
+        let mut runs = self.text.as_bytes().split(|&b| !base64::is_digit(b) && b != b'~');
+        runs.any(|run| run.len() >= SHORTEST_SIGNATURE)
+    }
+
+    pub fn token(&self) -> Option<Token<'_>> {
+        let text = self.text.as_str();
+        let joined = |separator, is_time_first| {
+            let (time, digest) = match is_time_first {
+                true => text.split_once(separator)?,
+                false => text.rsplit_once(separator).map(|(digest, time)| (time, digest))?,
+            };
+            let joined = Joined { time: Time::read(time)?, separator, is_time_first };
+            Some(Token { digest: Digest::read(digest)?, joined: Some(joined) })
+        };
+        let with_time = ",-_.:~|".chars().find_map(|it| joined(it, false).or(joined(it, true)));
+        with_time.or_else(|| Some(Token { digest: Digest::read(text)?, joined: None }))
+    }
+
+    pub fn names_an_end(&self) -> bool {
+        let name = self.name.to_ascii_lowercase();
+        name == "e" || ["exp", "end", "until", "valid", "dead"].iter().any(|it| name.contains(it))
+    }
+
+    pub fn names_a_start(&self) -> bool {
+        let name = self.name.to_ascii_lowercase();
+        ["ts", "iat"].contains(&name.as_str())
+            || ["issue", "stamp", "creat", "start"].iter().any(|it| name.contains(it))
+    }
+
+    /// True for a number of seconds, under a name that says so.
+    pub fn is_ttl(&self) -> bool {
+        let name = self.name.to_ascii_lowercase();
+        let is_named = ["ttl", "dur", "life", "max"].iter().any(|it| name.contains(it));
+        (is_named || self.names_an_end())
+            && self.text.parse().is_ok_and(|seconds: u32| (1..100_000_000).contains(&seconds))
+    }
+
+    pub fn describe(&self) -> String {
+        let name = shown(&self.name);
+        match self.place {
+            Place::Query => format!("the parameter {name}"),
+            Place::Cookie => format!("the cookie {name}"),
+            Place::Header => format!("the header {name}"),
+            Place::Variable => format!("the variable {name}"),
+            Place::Segment(number) => format!("segment {} of the path", number + 1),
+        }
+    }
+}
+
+impl<'a> Digest<'a> {
+    fn read(text: &'a str) -> Option<Self> {
+        let read = |is_hex: bool| {
+            ["md5", "sha1", "sha256", "sha384", "sha512"].into_iter().find_map(|hash_name| {
+                let hash = Hash::named(hash_name)?;
+                let decode = if is_hex { Signature::from_hex } else { Signature::from_base64 };
+                let signature = decode(text.as_bytes(), hash).ok()?;
+                Some(Self { text, signature, hash, hash_name, is_hex })
+            })
+        };
+        read(true).or_else(|| read(false))
+    }
+}
+
+impl<'a> Time<'a> {
+    pub fn read(text: &'a str) -> Option<Self> {
+        Format::NAMES.iter().find_map(|&format_name| {
+            let format = Format::named(format_name)?;
+            let seconds = format.read(text.as_bytes(), true).ok().filter(|&it| it >= EARLIEST)?;
+            Some(Self { text, seconds, format, format_name })
+        })
+    }
+}
+
+/// No link is issued in the future.
+pub fn lies_ahead(time: u64, now: u64) -> bool {
+    time > now.saturating_add(SKEW)
+}
+
+/// Whether `time`, in `field`, is more likely the time of issue than the expiry.
+pub fn is_time_of_issue(field: &Field, time: u64, now: u64) -> bool {
+    let is_fresh = now.saturating_sub(time) < FRESH;
+    !lies_ahead(time, now) && !field.names_an_end() && (field.names_a_start() || is_fresh)
+}

@@ -1,0 +1,84 @@
+//! Says what a link looks like and what was tried, when no policy fits it.
+
+use super::link::{Field, Time};
+use super::{Misses, Search};
+use crate::wire::status::Status;
+
+const MOST_FIELDS: usize = 12;
+
+/// It shows no value from the link, which could be a working credential.
+pub(super) fn report(search: &Search, misses: &Misses) -> String {
+    let link = search.link;
+    let mut lines = vec!["No policy fits this link and this key.".to_string()];
+    let mut section = |title: &str, items: Vec<String>| {
+        lines.push(format!("\n{title}"));
+        lines.extend(items.iter().map(|item| format!("  {item}")));
+    };
+
+    let jwts = link.jwts().map(|(field, _)| field).take(MOST_FIELDS).collect::<Vec<_>>();
+    let shapes = link.fields.iter().filter_map(|field| {
+        let is_jwt = jwts.iter().any(|it| it.place == field.place && it.name == field.name);
+        let shape = if is_jwt { "a JSON Web Token".into() } else { shape(field)? };
+        Some(format!("{} holds {shape}", field.describe()))
+    });
+    let mut looks: Vec<_> = shapes.take(MOST_FIELDS).collect();
+    let has_token = link.fields.iter().any(Field::may_hold_signature);
+    if !has_token {
+        looks.push("nothing in it is long enough for a signature; a shortened one never passes".into());
+    }
+    let is_shaped = |status| status == Status::BadSignature;
+    let has_shape = misses.near.iter().any(|(_, trial)| is_shaped(trial.status));
+    let near = misses.near.iter().filter(|(name, trial)| match jwts.is_empty() {
+        true => is_shaped(trial.status) || !has_shape,
+        false => *name == "jwt",
+    });
+    looks.extend(near.map(|(name, it)| format!("as {name}, it is {} ({})", it.status, it.reason)));
+    section("The link:", looks);
+
+    let mut tried = vec![format!("{} settings of the vendors' algorithms", misses.policies)];
+    if misses.templates > 0 {
+        let pieces = "the key, the time, the path, the query and the rest of the request";
+        tried.push(format!("{} templates, of {pieces}", misses.templates));
+    }
+    section("Tried:", tried);
+
+    let request = link.request;
+    let is_secret = search.key.secret.is_some();
+    let has_escapes = [&b"&amp;"[..], b"%5Cu0026"]
+        .iter()
+        .any(|escape| memchr::memmem::find(request.target(), escape).is_some());
+    let advice = [
+        (has_escapes, "The URL still has HTML's or JSON's escape in place of &."),
+        (!has_token, "Put the URL in single quotes, or the shell cuts it at the first &."),
+        (has_token, "Check that this is the key that signed the link."),
+        (request.cookies().is_empty(), "If the token or a signed value is a cookie, give --cookie."),
+        (has_token && request.base_url().is_empty(), "If the host is signed, give the whole URL."),
+        (
+            has_token && request.client_ip().is_none(),
+            "If the link is bound to an address, give --client-ip.",
+        ),
+        (has_token, "If it signs a method or a header, give --method or --header."),
+        (has_token && is_secret, "For cloudfront, or a jwt with a key pair, give --public-key."),
+        (has_token && !is_secret, "A public key serves only cloudfront and jwt."),
+        (
+            has_token && is_secret,
+            "A salt or other fixed text cannot be guessed. Give it as --var salt_text=TEXT, or \
+             write the policy yourself: see docs/algorithms/.",
+        ),
+    ];
+    let advice = advice.into_iter().filter(|(applies, _)| *applies);
+    section("Next:", advice.map(|(_, text)| text.into()).collect());
+    lines.join("\n") + "\n"
+}
+
+fn shape(field: &Field) -> Option<String> {
+    if let Some(token) = field.token() {
+        let encoding = if token.digest.is_hex { "hex" } else { "base64" };
+        let time = if token.joined.is_some() { ", and a time" } else { "" };
+        let (size, hash) = (token.digest.hash.size(), token.digest.hash_name);
+        return Some(format!("{size} bytes in {encoding}, as {hash} makes{time}"));
+    }
+    let time = Time::read(&field.text).map(|time| format!("a time ({})", time.format_name));
+    let len = field.text.chars().count();
+    time.or_else(|| field.may_hold_signature().then(|| format!("{len} characters, perhaps a token")))
+}

@@ -1,0 +1,275 @@
+//! Finishes a draft whose signature holds: adds what the link's own content says, and comments
+//! on what one link cannot show.
+
+use std::net::IpAddr;
+
+use serde_json::Value;
+
+use super::draft::{Draft, scalar, shown};
+use super::link::{Field, Place, lies_ahead};
+use super::vendors::{GUESSED_TTL, has_template};
+use super::{Detection, Search};
+use crate::document::options::Kind;
+use crate::document::section::is_wire_name;
+use crate::policy::Policy;
+use crate::token::algorithm::{BIND_CLIENT_IP, Sessions};
+use crate::token::secrets::SECRET_ENV;
+use crate::tools::url_request::UrlRequest;
+use crate::wire::extension::extension;
+use crate::wire::origin::Origin;
+use crate::wire::status::Status;
+
+/// Alibaba's.
+const DEFAULT_TTL: u64 = 1800;
+const MOST_CLAIMS: usize = 16;
+
+pub(super) fn write_up(search: &Search, mut draft: Draft) -> Result<Detection, String> {
+    let broken = || "the policy that was found no longer holds; has the key changed?".to_string();
+    match draft.spec.name {
+        "alibaba" => alibaba(search, &mut draft),
+        "jwt" => jwt(search, &mut draft),
+        "s3" => s3(search, &mut draft),
+        _ => {}
+    }
+    let policy = search.load(&draft.policy(search.key, search.link)).ok_or_else(broken)?;
+    scope(search, &mut draft);
+    verdict(search, &policy, &mut draft);
+    bindings(search, &policy, &mut draft);
+    open_questions(search, &mut draft);
+    surroundings(search, &mut draft);
+    // Once more, since it is this very text that the user gets.
+    let policy = search.holds(&draft).then(|| draft.policy(search.key, search.link));
+    Ok(Detection::Found { policy: policy.ok_or_else(broken)?, nginx: draft.nginx() })
+}
+
+fn alibaba(search: &Search, draft: &mut Draft) {
+    let time = search.trial(draft).and_then(|trial| trial.expires?.checked_sub(DEFAULT_TTL));
+    let is_its_name = |field: &&Field| draft.get("timeField") == Some(&field.name);
+    let names_an_end = search.link.fields.iter().find(is_its_name).is_some_and(Field::names_an_end);
+    if names_an_end || time.is_some_and(|time| lies_ahead(time, search.now)) {
+        draft.set("ttl", "0");
+        let note = "The link's time is taken for its end. If links last beyond it, give the seconds.";
+        draft.note("ttl", note);
+    } else {
+        draft.set("ttl", &DEFAULT_TTL.to_string());
+        let note = "A guess: the seconds that a link lasts after its time, or 0 if that is its end.";
+        draft.note("ttl", note);
+    }
+    let by_type = if draft.get("type") == Some("b") { "yyyyMMddHHmm" } else { "" };
+    if draft.get("timeFormat").unwrap_or(by_type) == "yyyyMMddHHmm" {
+        let hours = if by_type.is_empty() { 0 } else { 8 };
+        draft.set("utcOffset", &hours.to_string());
+        draft.note("utcOffset", "A guess: the hours that the signer's clock is ahead of UTC.");
+    }
+}
+
+fn s3(search: &Search, draft: &mut Draft) {
+    let credential = search.link.fields.iter().find(|field| field.name == "X-Amz-Credential");
+    let region = credential.and_then(|field| field.text.split('/').nth(2));
+    if let Some(region) = region.filter(|region| is_wire_name(region)) {
+        draft.set("region", region);
+        draft.note("region", "This link's. Remove the line if your links name several regions.");
+    }
+}
+
+fn jwt(search: &Search, draft: &mut Draft) {
+    let link = search.link;
+    let is_the_token = |field: &Field| match draft.get("from") {
+        Some("header") => field.name.eq_ignore_ascii_case("authorization"),
+        from => {
+            field.place == if from == Some("cookie") { Place::Cookie } else { Place::Query }
+                && scalar(&field.name) == draft.get("signField").unwrap_or("token")
+        }
+    };
+    let token = link.jwts().find(|(field, _)| is_the_token(field));
+    let Some((_, [header, Value::Object(payload)])) = token else { return };
+    if let Some(alg) = header.get("alg").and_then(Value::as_str) {
+        let pinned = draft.with("alg", if alg == "Ed25519" { "EdDSA" } else { alg });
+        if search.holds(&pinned) {
+            *draft = pinned;
+        }
+    }
+
+    let host = Origin::parse(link.request.base_url()).map(|it| it.lower_case_host(link.request));
+    let client = link.request.client_ip().map(|address| address.to_canonical().to_string());
+    let secret = search.key.secret.as_deref();
+    let shows_secret =
+        |text: &str| secret.is_some_and(|it| memchr::memmem::find(text.as_bytes(), it).is_some());
+    let required = |(name, value): (&String, &Value)| {
+        let text = value.get(0).unwrap_or(value).as_str()?;
+        let wanted = match name.as_str() {
+            // A `$` would be read as a variable.
+            "iss" | "aud" if text.is_empty() || text.contains('$') || shows_secret(text) => None,
+            "iss" | "aud" => Some(text),
+            "path" | "exp" | "nbf" => None,
+            _ if !is_wire_name(name) => None,
+            _ if host == Some(text.as_bytes()) => Some("$host"),
+            _ => (client.as_deref() == Some(text)).then_some("$remote_addr"),
+        };
+        Some((name.clone(), format!("{}: {}", scalar(name), scalar(wanted?))))
+    };
+    let claims = payload.iter().filter_map(required).take(MOST_CLAIMS);
+    let (mut checked, pairs): (Vec<_>, Vec<_>) = claims.unzip();
+    if !pairs.is_empty() {
+        draft.options.push(("claims", format!("{{ {} }}", pairs.join(", "))));
+        draft.note("claims", "From this token. Remove any that your other tokens do not share.");
+    }
+
+    if !payload.contains_key("path") {
+        let is_path = |value: &Value| {
+            value.get(0).unwrap_or(value).as_str().is_some_and(|text| text.starts_with(['/', '*']))
+        };
+        let names = payload.iter().filter(|(_, value)| is_path(value)).map(|(name, _)| name);
+        let names: Vec<_> = names.take(MOST_CLAIMS).collect();
+        let trial = |name: &str| search.trial(&draft.with("pathClaim", name));
+        let passes = |name: &&&String| trial(name).is_some_and(|it| it.status == Status::Valid);
+        // A claim that names another file still limits the token, and is not to be dropped.
+        let loads = || names.iter().find(|name| trial(name).is_some());
+        let name = names.iter().find(passes).or_else(loads).map(|name| name.to_string());
+        draft.set("pathClaim", name.as_deref().unwrap_or("false"));
+        if name.is_none() {
+            draft.note("pathClaim", "The token names no path, so any token opens EVERY file here.");
+        }
+        checked.extend(name);
+    }
+    let is_checked = |name: &&String| {
+        ["exp", "nbf", "iat", "jti", "path"].contains(&name.as_str()) || checked.contains(name)
+    };
+    let others = payload.keys().filter(|name| !is_checked(name) && !shows_secret(name));
+    let others: Vec<_> = others.take(MOST_CLAIMS).map(|name| shown(name)).collect();
+    if !others.is_empty() {
+        let note = format!("These claims are not checked: {}. See claims.", others.join(", "));
+        draft.note("algorithm", note);
+    }
+}
+
+fn scope(search: &Search, draft: &mut Draft) {
+    let about = format!(
+        "Worked out from one link. Review the comments, and see docs/algorithms/{}.md.",
+        draft.spec.name
+    );
+    draft.notes.insert(0, ("", about));
+    let note = match draft.path {
+        Some(_) => "The token stands after the rule's path. All else is refused: add rules for it.",
+        None => {
+            "Every path needs a link. To guard only some, move this under exceptions, with a path."
+        }
+    };
+    draft.note("", note);
+    let is_playlist = matches!(extension(search.link.url.served), Some(b"m3u8" | b"mpd"));
+    if is_playlist && draft.spec.sessions == Sessions::Optional {
+        let note = "This is a playlist. Unless the token covers its segments too, add the line \
+            below. signed-urls keygen makes its secret. See docs/streaming.md.";
+        draft.note("methods", note);
+        draft.note("methods", "session: { secretFile: session-secret }");
+    }
+}
+
+fn verdict(search: &Search, policy: &Policy, draft: &mut Draft) {
+    let trial = search.judge(policy, &search.link.request_with(&draft.variables));
+    if trial.status != Status::Valid {
+        let (status, reason) = (trial.status, trial.reason);
+        draft.note("", format!("The signature is right, but this request is {status}: {reason}."));
+    } else if trial.expires.is_none() {
+        draft.note("", "The link signs no time that this policy can check, so it NEVER expires.");
+    } else if trial.expires.is_some_and(|end| end < search.now) {
+        draft.note("", "The link has expired under this policy.");
+    }
+    for warning in policy.warnings() {
+        // Its line number is of the text without these comments.
+        let warning = warning.to_string();
+        let cause = warning.split_once(": ").map_or(warning.as_str(), |(_, cause)| cause);
+        draft.note("", format!("nginx will warn: {cause}."));
+    }
+}
+
+/// Finds what the link is bound to by changing it.
+fn bindings(search: &Search, policy: &Policy, draft: &mut Draft) {
+    let link = search.link;
+    let request = || link.request_with(&draft.variables);
+    let status = search.judge(policy, &request()).status;
+    let matters = |changed: UrlRequest| search.judge(policy, &changed).status != status;
+    let signs_host = matters(link.request_at(b"https://other.invalid", &draft.variables));
+    let signs_client = matters(request().with_client_ip(IpAddr::from([0, 0, 0, 1])));
+
+    let base_url = String::from_utf8_lossy(link.request.base_url());
+    if signs_host && base_url.chars().all(|c| c.is_ascii_alphanumeric() || ":/.-_[]".contains(c)) {
+        let lines = [
+            "# Links sign the host. Leave this out if nginx sees that scheme and host itself.".into(),
+            format!("signed_urls_base_url {base_url};"),
+        ];
+        draft.server_lines.splice(0..0, lines);
+    }
+    let can_bind = draft.spec.options.iter().any(|option| option.name == BIND_CLIENT_IP.name);
+    if signs_client || status == Status::WrongClient && link.request.client_ip().is_none() {
+        let note = "The link is bound to its client. Behind a balancer, set up nginx's realip.";
+        draft.note("", note);
+    } else if can_bind {
+        let note = "This link is bound to no address. Links that are need bindClientIp: true.";
+        draft.note("", note);
+    }
+}
+
+/// The settings that make no difference to this link, and would to another.
+fn open_questions(search: &Search, draft: &mut Draft) {
+    if draft.get("ttl") == Some(GUESSED_TTL) {
+        draft.note("ttl", "A guess: the seconds that a link lasts once it is issued.");
+    }
+    let flags = draft.spec.options.iter().filter(|option| matches!(option.kind, Kind::Flag));
+    for flag in flags.map(|option| option.name).filter(|&name| name != "requireExpiry") {
+        if ["true", "false"].iter().all(|value| search.holds(&draft.with(flag, value))) {
+            let note = format!("This link passes with {flag} on or off. Check what your signer does.");
+            draft.note("", note);
+        }
+    }
+    let Some(template) = draft.get("template").filter(|_| has_template(draft.spec)) else { return };
+    let has = |names: &[&str]| names.iter().any(|name| template.contains(name));
+    let url = search.link.url;
+    let mut notes = Vec::new();
+    if has(&["$uri", "${uri}", "link_file"]) && url.path == url.decoded {
+        notes.push(
+            "This link does not show if the path is signed decoded, as here, or as sent. To find \
+             out, run detect on a link with a space in its file name.",
+        );
+    }
+    if has(&["link_name"]) {
+        notes.push("Only the file's name is signed, so a link opens that name in every folder.");
+    } else if has(&["directory", "link_folder", "link_parent"]) {
+        notes.push("Only the folder is signed, so a link opens every file in it.");
+    }
+    let settings: String = draft.options.iter().map(|(_, value)| format!("{value} ")).collect();
+    let is_unsigned = |field: &&Field| {
+        let is_default = draft.get("signature").is_none() && ["md5", "expires"].contains(&&*field.name);
+        let mut names = settings.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+        let name = format!("arg_{}", field.name);
+        let is_named = names.any(|it| it == name) || settings.contains(&format!("{{{name}}}"));
+        !is_default && !is_named && field.token().is_none() && !has(&["$args", "request_uri"])
+    };
+    let unsigned = search.link.in_place(Place::Query).filter(is_unsigned).take(8);
+    let unsigned: Vec<_> = unsigned.map(|field| shown(&field.name)).collect();
+    notes.into_iter().for_each(|note| draft.note("template", note));
+    if !unsigned.is_empty() {
+        let note = format!("Not signed, so a client can change them: {}.", unsigned.join(", "));
+        draft.note("template", note);
+    }
+}
+
+/// What the policy needs of nginx.
+fn surroundings(search: &Search, draft: &mut Draft) {
+    if search.key.option == SECRET_ENV.name {
+        let note = "nginx must be started with this variable set. Or else name a secretFile.";
+        draft.note(if draft.key_name.is_some() { "keys" } else { SECRET_ENV.name }, note);
+    }
+    let is_read = |field: &Field| {
+        let named = field.variable().unwrap_or_default();
+        !named.is_empty() && draft.options.iter().any(|(_, value)| value.contains(&named))
+    };
+    let has_odd_header = search.link.in_place(Place::Header).any(|header| {
+        let is_token = draft.get("from") == Some("header") && header.may_hold_signature();
+        header.name.contains('_') && (is_token || is_read(header))
+    });
+    let own = search.link.in_place(Place::Variable).filter(|field| is_read(field));
+    let own: Vec<_> = own.filter_map(Field::variable).collect();
+    draft.http_lines.extend(has_odd_header.then(|| "underscores_in_headers on;".into()));
+    draft.server_lines.extend(own.iter().map(|name| format!("# Your own lines must set {name}.")));
+}

@@ -1,0 +1,219 @@
+//! Searches for the template of a home-made link, by hashing what each would sign.
+//!
+//! Templates come in batches: one set of pieces in every order, with one family of separators.
+//! A batch's turn is its cost times the odds against it, so the bound cuts off the unlikeliest.
+
+use zeroize::Zeroizing;
+
+use super::draft::Draft;
+use super::layout::{Kind, Layout, Piece, layouts};
+use super::{Misses, Search};
+use crate::crypto::signature::{KeyedHash, Mac, Part, Signer};
+use crate::token::secrets::{SECRET_ENCODING, decode_hex_key};
+use crate::wire::base64;
+
+const USUAL: &[&str] = &["", " ", "|", ":", "-", ",", "@", "\n"];
+const RARE: &[&str] = &["_", ".", "/", "&", ";", "#", "+", "~", "=", "?", "\t", "\r\n", "||", "::"];
+const MOST_PIECES: usize = 7;
+const MOST_EXTRAS: u32 = 4;
+/// The odds against a link that opens every path.
+const NO_RESOURCE: u64 = 8;
+
+/// A way to sign: the key's bytes, and whether they key an HMAC or stand in the template.
+struct Method<'a> {
+    encoding: Option<&'static str>,
+    key: &'a [u8],
+    is_hmac: bool,
+    odds: u64,
+}
+
+/// What stands before each piece, and after the last.
+type Gaps = Vec<&'static str>;
+
+struct Family {
+    gaps: Vec<Gaps>,
+    odds: u64,
+}
+
+struct Batch<'a> {
+    layout: &'a Layout<'a>,
+    pieces: &'a [&'a Piece],
+    method: &'a Method<'a>,
+    family: &'a Family,
+    /// In blocks hashed.
+    cost: u64,
+    turn: u64,
+}
+
+pub(super) fn find(search: &Search, mut blocks: u64, misses: &mut Misses) -> Option<Draft> {
+    let secret = search.key.secret.as_deref()?;
+    let (hex, base64) = (decode_hex_key(secret).ok(), base64::decode_key(secret).ok());
+    let keys = [
+        (None, Some(&secret[..]), 1),
+        (Some("hex"), hex.as_ref().map(|key| key.as_slice()), 2),
+        (Some("base64"), base64.as_ref().map(|key| key.as_slice()), 4),
+    ];
+    let mut methods = Vec::new();
+    for (encoding, key, odds) in keys {
+        let Some(key) = key else { continue };
+        methods.push(Method { encoding, key, is_hmac: true, odds });
+        // Few put raw bytes into a string.
+        methods.push(Method { encoding, key, is_hmac: false, odds: odds * odds });
+    }
+
+    let layouts = layouts(search.link);
+    let pieces: Vec<_> = layouts.iter().map(|it| [it.resources(), it.times(), it.extras()]).collect();
+    let sets: Vec<_> = pieces.iter().map(sets).collect();
+    let families: Vec<_> = (0..=MOST_PIECES).map(families).collect();
+    let mut batches = Vec::new();
+    for (layout, sets) in layouts.iter().zip(&sets) {
+        for ((pieces, odds), method) in sets.iter().flat_map(|set| methods.iter().map(move |it| (set, it))) {
+            let count = pieces.len() + usize::from(!method.is_hmac);
+            let len = pieces.iter().map(|piece| piece.value.len() + 1).sum::<usize>();
+            // An HMAC hashes twice, and a plain hash takes in the key. Each is padded.
+            let len = len + if method.is_hmac { 64 } else { method.key.len() } + 9;
+            let each = (1..=count as u64).product::<u64>() * len.div_ceil(64) as u64;
+            for family in families.get(count).into_iter().flatten() {
+                let cost = each * family.gaps.len() as u64;
+                let turn = cost * odds * layout.odds * method.odds * family.odds;
+                if (1..=blocks).contains(&cost) && turn / 16 <= blocks {
+                    batches.push(Batch { layout, pieces, method, family, cost, turn });
+                }
+            }
+        }
+    }
+    batches.sort_by_key(|batch| batch.turn);
+    batches.iter().find_map(|batch| {
+        blocks = blocks.checked_sub(batch.cost)?;
+        batch.run(search, misses)
+    })
+}
+
+/// Each choice of pieces, with the odds against it.
+fn sets([resources, times, extras]: &[Vec<Piece>; 3]) -> Vec<(Vec<&Piece>, u64)> {
+    let mut sets = Vec::new();
+    for resource in resources.iter().map(Some).chain([None]) {
+        for mask in (0..1_u32 << extras.len()).filter(|mask| mask.count_ones() <= MOST_EXTRAS) {
+            let chosen = extras.iter().enumerate().filter(|(at, _)| mask >> at & 1 == 1);
+            let set: Vec<_> = resource.into_iter().chain(chosen.map(|(_, piece)| piece)).collect();
+            let count = |kind| set.iter().filter(|piece| piece.kind == kind).count();
+            let has_query = count(Kind::WholeQuery) > 0;
+            if has_query && count(Kind::WholeQuery) + count(Kind::Parameter) > 1 {
+                continue;
+            }
+            let odds = set.iter().map(|piece| piece.odds).product::<u64>()
+                * if resource.is_some() { 1 } else { NO_RESOURCE };
+            if has_query && times.iter().any(|time| time.kind == Kind::Parameter) {
+                let outside = times.iter().filter(|time| time.kind != Kind::Parameter);
+                sets.push((set.iter().copied().chain(outside).collect(), odds));
+            }
+            sets.push((set.into_iter().chain(times).collect::<Vec<_>>(), odds));
+        }
+    }
+    sets.retain(|(set, _)| !set.is_empty());
+    sets
+}
+
+/// The ways to join `count` pieces.
+fn families(count: usize) -> Vec<Family> {
+    let gaps = |start, between: &dyn Fn(usize) -> &'static str, end| {
+        std::iter::once(start).chain((1..count).map(between)).chain([end]).collect::<Gaps>()
+    };
+    let even = |separators: &[&'static str]| {
+        separators.iter().map(|&it| gaps("", &|_| it, "")).collect::<Vec<_>>()
+    };
+    // One gap differs from the rest, as in nginx's "$secure_link_expires$uri secret".
+    let uneven = |ones: &[&'static str], others: &[&'static str]| {
+        let mut all = Vec::new();
+        for (&one, &other) in ones.iter().flat_map(|one| others.iter().map(move |it| (one, it))) {
+            for odd in (1..count).filter(|_| count > 2 && one != other) {
+                all.push(gaps("", &|at| if at == odd { one } else { other }, ""));
+                all.push(gaps("", &|at| if at == odd { other } else { one }, ""));
+            }
+        }
+        all
+    };
+    // `echo` ends a line, and some signers start or end with their separator.
+    let ends = USUAL.iter().chain(&["/"]).flat_map(|&it| {
+        [("", "\n"), ("", it), (it, ""), ("/", "")].map(|(start, end)| gaps(start, &|_| it, end))
+    });
+    let marks = USUAL.get(2..).unwrap_or_default();
+    let mut seen = rustc_hash::FxHashSet::default();
+    let all = [
+        (even(USUAL), 1),
+        (uneven(&[""], &[" "]), 1),
+        (even(RARE), 4),
+        (uneven(&[""], marks), 4),
+        (ends.collect(), 8),
+        (uneven(USUAL, USUAL), 16),
+        (uneven(&[""], RARE), 16),
+    ];
+    let family = |(mut gaps, odds): (Vec<Gaps>, u64)| {
+        gaps.retain(|gaps| seen.insert(gaps.clone()));
+        Family { gaps, odds }
+    };
+    all.into_iter().map(family).collect()
+}
+
+impl Batch<'_> {
+    fn run(&self, search: &Search, misses: &mut Misses) -> Option<Draft> {
+        let (digest, Method { key, is_hmac, encoding, .. }) = (self.layout.digest(), self.method);
+        let signer: Box<dyn Signer> = match is_hmac {
+            true => Box::new(Mac::new(digest.hash, key).ok()?),
+            false => Box::new(KeyedHash::new(digest.hash, b"")),
+        };
+        let pieces = self.pieces.iter().map(|piece| (piece.text.as_str(), piece.value.as_slice()));
+        let mut pieces: Vec<_> = pieces.chain((!is_hmac).then_some(("$secret", *key))).collect();
+        // Large enough never to move, which would leave a copy of the key.
+        let room = pieces.iter().map(|(_, value)| value.len() + 4).sum();
+        let mut message = Zeroizing::new(Vec::with_capacity(room));
+        find_order(&mut pieces, 0, &mut |pieces| {
+            self.family.gaps.iter().find_map(|gaps| {
+                message.clear();
+                for (gap, (_, value)) in gaps.iter().zip(pieces) {
+                    message.extend_from_slice(gap.as_bytes());
+                    message.extend_from_slice(value);
+                }
+                message.extend_from_slice(gaps.last()?.as_bytes());
+                misses.templates += 1;
+                if signer.sign(&[Part::Text(&message)]).as_bytes() != digest.signature.as_bytes() {
+                    return None;
+                }
+                let mut draft = self.layout.draft(&template(pieces, gaps), *is_hmac, search.now)?;
+                encoding.iter().for_each(|encoding| draft.set(SECRET_ENCODING.name, encoding));
+                search.holds(&draft).then_some(draft)
+            })
+        })
+    }
+}
+
+/// Tries each order of the `items` from `start` on.
+fn find_order<T, R>(
+    items: &mut [T],
+    start: usize,
+    attempt: &mut impl FnMut(&[T]) -> Option<R>,
+) -> Option<R> {
+    if start + 1 >= items.len() {
+        return attempt(items);
+    }
+    (start..items.len()).find_map(|next| {
+        items.swap(start, next);
+        let found = find_order(items, start + 1, attempt);
+        items.swap(start, next);
+        found
+    })
+}
+
+fn template(pieces: &[(&str, &[u8])], gaps: &[&str]) -> String {
+    let mut template = gaps.first().copied().unwrap_or_default().to_string();
+    for ((piece, _), gap) in pieces.iter().zip(gaps.iter().skip(1)) {
+        template += &match piece.rsplit_once('$') {
+            // The name would run on into the separator.
+            Some((start, name)) if gap.starts_with('_') && !name.ends_with('}') => {
+                format!("{start}${{{name}}}{gap}")
+            }
+            _ => format!("{piece}{gap}"),
+        };
+    }
+    template
+}

@@ -1,0 +1,186 @@
+//! Tries the algorithms that have a fixed format. What to try comes from their option tables and
+//! from the link, so a new algorithm needs no line here.
+
+use super::draft::Draft;
+use super::link::{Field, Link, Place};
+use super::{Misses, Search, Trial};
+use crate::algorithms::ALGORITHMS;
+use crate::crypto::signature::Hash;
+use crate::document::options::{Kind, Opt};
+use crate::document::section::is_wire_name;
+use crate::token::algorithm::Spec;
+use crate::wire::base64;
+use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
+use crate::wire::status::Status;
+
+/// How many policies are loaded for a short link. Each further KiB counts as one more of each.
+const MOST_POLICIES: usize = 6000;
+/// For each option that names a field, and for the key.
+const MOST_NAMES: usize = 3;
+const MOST_RULE_PATHS: usize = 6;
+/// For a `ttl` that a policy must have, and that no link shows.
+pub const GUESSED_TTL: &str = "3600";
+
+/// Of the drafts under which the signature is right, one with the fewest options.
+pub(super) fn find(search: &Search, misses: &mut Misses) -> Option<Draft> {
+    let link = search.link;
+    let takes_key = |spec: &Spec| {
+        let inner = |option: &Opt| if let Kind::Keys(inner) = option.kind { inner } else { &[] };
+        let mut options = spec.keys.iter().chain(spec.keys.iter().flat_map(inner));
+        options.any(|option| option.name == search.key.option)
+    };
+    let fixed = ALGORITHMS.iter().filter(|spec| takes_key(spec) && !has_template(spec));
+    let drafts: Vec<_> = fixed.flat_map(|spec| drafts(spec, link)).collect();
+    let paths = rule_paths(link);
+    let paths = std::iter::once(None).chain(paths.iter().map(Some));
+    let mut placed: Vec<_> =
+        paths.flat_map(|path| drafts.iter().map(move |draft| (draft, path))).collect();
+    placed.sort_by_key(|(draft, path)| draft.options.len() + usize::from(path.is_some()));
+
+    let has_time = !link.times().is_empty();
+    placed.into_iter().take(MOST_POLICIES / (1 + link.len / 1024)).find_map(|(draft, path)| {
+        let draft = Draft { path: path.cloned(), ..draft.clone() };
+        misses.policies += 1;
+        let trial = search.trial(&draft)?;
+        if !trial.status.is_signed() {
+            note_miss(misses, &draft, trial, link);
+            return None;
+        }
+        // A format that only signs the link's time, as one more parameter, would never end it.
+        let ignores_time = has_time && trial.status == Status::Valid && trial.expires.is_none();
+        (!ignores_time).then_some(draft)
+    })
+}
+
+/// Each value of each option of `spec` that the link may have been signed with.
+pub fn changes(spec: &'static Spec, link: &Link) -> Vec<(&'static str, String)> {
+    let of = |option: &'static Opt| values(option, link).into_iter().map(|it| (option.name, it));
+    spec.options.iter().flat_map(of).collect()
+}
+
+pub(super) fn has_template(spec: &Spec) -> bool {
+    spec.options.iter().any(|option| option.name == "template")
+}
+
+fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
+    let mut drafts = match spec.keys.iter().any(|option| option.required) {
+        true => (key_names(link).into_iter())
+            .map(|name| Draft { key_name: Some(name), ..Draft::new(spec) })
+            .collect(),
+        false => vec![Draft::new(spec)],
+    };
+    // These only narrow what passes, so they are read from the link once its signature holds.
+    for option in spec.options.iter().filter(|option| !["alg", "region"].contains(&option.name)) {
+        let values = match option.kind {
+            Kind::Number(..) if option.required => vec![GUESSED_TTL.into()],
+            _ => values(option, link),
+        };
+        let set = drafts.iter().flat_map(|draft| values.iter().map(|it| draft.with(option.name, it)));
+        let set: Vec<_> = set.collect();
+        // `auto` would pass other forms than the link's, and sign in another.
+        if option.required || matches!(option.kind, Kind::Choice(all) if all.contains(&"auto")) {
+            drafts.clear();
+        }
+        drafts.extend(set);
+    }
+    drafts
+}
+
+fn values(option: &Opt, link: &Link) -> Vec<String> {
+    let is_for_time = option.name.starts_with("time") || option.name.contains("Expiry");
+    match option.kind {
+        Kind::Choice(choices) => {
+            let fits = |choice: &&&str| match Hash::named(choice) {
+                Some(hash) => link.fields.iter().any(|field| has_length_of(field, hash)),
+                None => **choice != "auto",
+            };
+            choices.iter().filter(fits).map(|&choice| choice.into()).collect()
+        }
+        Kind::Flag => vec!["true".into(), "false".into()],
+        Kind::Name if is_for_time => {
+            // Alibaba's date, in 12 digits, is no format of a template's.
+            let is_date = |it: &&Field| it.text.len() == 12 && it.text.parse::<u64>().is_ok();
+            let times = link.times().into_iter().map(|(field, _)| field);
+            names(times.chain(link.fields.iter().filter(is_date)))
+        }
+        Kind::Name => {
+            let mut fields: Vec<_> =
+                link.fields.iter().filter(|field| field.may_hold_signature()).collect();
+            fields.sort_by_cached_key(|field| field.token().is_none());
+            names(link.jwts().map(|(field, _)| field).chain(fields))
+        }
+        Kind::List if option.name == "from" => {
+            let places = [(Place::Query, "query"), (Place::Cookie, "cookie"), (Place::Header, "header")];
+            let used = places.into_iter().filter(|&(place, _)| link.in_place(place).count() > 0);
+            used.map(|(_, name)| name.into()).collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+fn has_length_of(field: &Field, hash: Hash) -> bool {
+    field.text.split(|c: char| !c.is_ascii_hexdigit()).any(|run| run.len() == hash.size() * 2)
+        || field.token().is_some_and(|token| token.digest.hash == hash)
+}
+
+fn names<'f>(fields: impl Iterator<Item = &'f Field<'f>>) -> Vec<String> {
+    first_few(fields.map(|field| field.name.clone()))
+}
+
+fn first_few(names: impl Iterator<Item = String>) -> Vec<String> {
+    let mut seen = rustc_hash::FxHashSet::default();
+    let names = names.filter(|name| !name.is_empty() && is_wire_name(name));
+    names.filter(|name| seen.insert(name.clone())).take(MOST_NAMES).collect()
+}
+
+/// What follows a word for a key's name: in a field, or in the JSON that a cookie starts with.
+fn key_names(link: &Link) -> Vec<String> {
+    let texts = link.fields.iter().flat_map(|field| {
+        let start = field.text.split('.').next().filter(|_| field.place == Place::Cookie);
+        let json = start.and_then(|start| base64::decode(link.request, start.as_bytes()));
+        let json = json.map(|json| String::from_utf8_lossy(json).into_owned());
+        std::iter::once(format!("{}={}", field.name, field.text)).chain(json)
+    });
+    first_few(texts.filter_map(|text| {
+        let words = ["KeyName=", "Key-Pair-Id=", "Credential=", "AccessKeyId=", "\"keyName\":\""];
+        let (_, rest) = words.iter().find_map(|word| text.split_once(word))?;
+        Some(rest.bytes().take_while(|&b| is_unreserved(b)).map(char::from).collect())
+    }))
+}
+
+/// The folders that a token in the path may stand behind.
+fn rule_paths(link: &Link) -> Vec<String> {
+    let is_hex = |field: &&Field| field.token().is_some_and(|token| token.digest.is_hex);
+    let last = link.segments().filter(is_hex).last().and_then(Field::segment).unwrap_or(0);
+    let mut path = String::from("/");
+    let folders = link.segments().take(last).map(|segment| {
+        let name = percent_decode(link.request, segment.sent);
+        path += &String::from_utf8_lossy(percent_encode(link.request, name, is_unreserved));
+        path.push('/');
+        path.clone()
+    });
+    folders.take(MOST_RULE_PATHS).collect()
+}
+
+/// Keeps, for each algorithm, the refusal that came closest.
+fn note_miss(misses: &mut Misses, draft: &Draft, trial: Trial, link: &Link) {
+    let name = draft.spec.name;
+    // Any algorithm finds a token in a field that it is pointed at.
+    let is_renamed = (draft.spec.options.iter())
+        .any(|option| matches!(option.kind, Kind::Name) && draft.get(option.name).is_some());
+    let is_jwt = || name == "jwt" && link.jwts().next().is_some();
+    let is_bound = draft.get("bindClientIp").is_some() && link.request.client_ip().is_none();
+    if trial.status == Status::Missing || is_bound || is_renamed && !is_jwt() {
+        return;
+    }
+    match misses.near.iter_mut().find(|(known, _)| *known == name) {
+        None => misses.near.push((name, trial)),
+        // A JWT is found malformed after its signature has held, too.
+        Some((_, earlier)) if earlier.status == Status::Malformed && name != "jwt" => {
+            if trial.status == Status::BadSignature {
+                *earlier = trial;
+            }
+        }
+        Some(_) => {}
+    }
+}
