@@ -73,7 +73,7 @@ sub format_is {
     my $old  = $link->('/videos/one/my%20film.mp4', $now - 86_400);
     my $new  = $link->('/videos/two/%C3%A9%20b.ts', $now + 600);
     my $moved = $link->('/videos/two/b.ts', $now + 600);
-    s{/two/b\.ts}{/six/c.ts} for ref $moved ? $moved->[0] : $moved;
+    s{/two/(.*)b\.ts}{/six/$1c.ts} for ref $moved ? $moved->[0] : $moved;
     return learn($expected =~ s/\s+/ /gr, $expected, \@flags, $old, expired => $old, valid => $new, bad_signature => $moved, missing => '/videos/a.ts');
 }
 

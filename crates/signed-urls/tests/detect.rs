@@ -20,7 +20,8 @@ fn detected(protection: &str, link: &Signed, now: u64) -> Detection {
     let [_, public] = &*KEY_PAIR;
     std::fs::write(&file, if is_public { public } else { "00112233445566778899aabbccddeeff\n" })
         .unwrap();
-    let key = if is_public { KeySource::PublicKeyFile(&file) } else { KeySource::SecretFile(&file) };
+    let key =
+        if is_public { KeySource::PublicKeyFile(&file) } else { KeySource::SecretFile(&file) };
     detect(&request_for(link), &[], key, now).unwrap()
 }
 
@@ -51,7 +52,8 @@ fn round_trip(now: u64) {
             }
             assert_eq!(status(&found, &request, EXPIRES + 86_400), Status::Expired, "{about}");
 
-            let moved = link.url().replace(BASE, "").replacen("/b", "/z", 1).replacen("/c", "/z", 1);
+            let moved =
+                link.url().replace(BASE, "").replacen("/b", "/z", 1).replacen("/c", "/z", 1);
             let moved = common::request(moved, link.cookie());
             assert_eq!(status(&found, &moved, NOW), status(&original, &moved, NOW), "{about}");
         }

@@ -161,8 +161,7 @@ impl Detective<'_> {
 
     fn other_method(&self, suspect: Suspect) -> Option<String> {
         let holds = |request: &dyn Request| {
-            self.status(suspect, Tweak::default(), request)
-                .is_some_and(Status::is_signed)
+            self.status(suspect, Tweak::default(), request).is_some_and(Status::is_signed)
         };
         let with =
             |method| self.moved(self.request.base_url(), self.request.target()).with_method(method);
@@ -198,7 +197,9 @@ impl Detective<'_> {
                 false => ", and signed-urls detect prints the nginx lines for that",
             };
             let settings = draft.describe(spec);
-            Some(format!("the signature is right with {settings}; the policy says otherwise{lines}"))
+            Some(format!(
+                "the signature is right with {settings}; the policy says otherwise{lines}"
+            ))
         })
     }
 
@@ -224,8 +225,7 @@ impl Detective<'_> {
         let option = suspect.protection.algorithm.zone_option()?;
         let hours = (-12..=14).rev().find(|hours: &i32| {
             let tweak = Tweak { option: Some((option.name, &hours.to_string())), secret: None };
-            self.status(suspect, tweak, self.request)
-                == Some(Status::Valid)
+            self.status(suspect, tweak, self.request) == Some(Status::Valid)
         })?;
         Some(format!(
             "if the link is new, the signer's time zone differs: it is valid with {}: {hours}",
@@ -254,17 +254,11 @@ impl Detective<'_> {
     }
 
     fn signature_holds(&self, suspect: Suspect, tweak: Tweak) -> bool {
-        self.status(suspect, tweak, self.request)
-            .is_some_and(Status::is_signed)
+        self.status(suspect, tweak, self.request).is_some_and(Status::is_signed)
     }
 
     /// The status of `request` under the suspect alone, read with `tweak`.
-    fn status(
-        &self,
-        suspect: Suspect,
-        tweak: Tweak,
-        request: &dyn Request,
-    ) -> Option<Status> {
+    fn status(&self, suspect: Suspect, tweak: Tweak, request: &dyn Request) -> Option<Status> {
         let Suspect { rule, protection } = suspect;
         let loader = self.source.loader().tweaked(tweak);
         let section = Section::open(&loader, protection.source)?;

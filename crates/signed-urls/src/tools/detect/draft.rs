@@ -112,7 +112,8 @@ impl Draft {
     }
 
     pub fn nginx(&self) -> String {
-        let mut text = format!("# In nginx.conf's http block, with the policy beside it as {FILE}:\n");
+        let mut text =
+            format!("# In nginx.conf's http block, with the policy beside it as {FILE}:\n");
         text.extend(self.http_lines.iter().map(|line| format!("{line}\n")));
         let _ = writeln!(text, "server {{\n    signed_urls_config {FILE};");
         text.extend(self.server_lines.iter().map(|line| format!("    {line}\n")));

@@ -61,15 +61,15 @@ pub fn layouts<'a>(link: &'a Link<'a>) -> Vec<Layout<'a>> {
     let tokens = tokens.filter_map(|field| Some((field, field.token()?)));
     let mut layouts = Vec::new();
     for (field, token) in tokens.take(MOST_SIGNATURES) {
-        let is_beside = |other: &&Field| {
-            field.segment().zip(other.segment()).is_some_and(|(at, other)| at.abs_diff(other) == 1)
-        };
-        let beside = link.segments().filter(is_beside);
-        let beside = beside.filter_map(|other| Some((other, Time::read(&other.text)?)));
+        let beside = link.times_beside(field);
+        // In the path, a time that is not checked would be signed as a part of the file's name.
+        let may_lack_time = token.joined.is_none() && beside.is_empty();
         let own = token.joined.map(|joined| (field, joined.time));
         let times = match own {
             Some(own) => vec![own],
-            None => beside.chain(link.times()).filter(|(it, _)| is_reachable(it)).collect(),
+            None => {
+                beside.into_iter().chain(link.times()).filter(|(it, _)| is_reachable(it)).collect()
+            }
         };
         let layout = |time, ttl, odds| Layout { link, field, token, time, ttl, odds };
         let ttl = link.fields.iter().find(|it| it.is_ttl() && it.variable().is_some());
@@ -78,7 +78,7 @@ pub fn layouts<'a>(link: &'a Link<'a>) -> Vec<Layout<'a>> {
             layouts.extend(ttl.map(|ttl| layout(Some(time), Some(ttl), rank)));
             layouts.push(layout(Some(time), None, rank * if ttl.is_some() { 4 } else { 1 }));
         }
-        if own.is_none() {
+        if may_lack_time {
             layouts.push(layout(None, None, if times.is_empty() { 1 } else { 16 }));
         }
     }
@@ -102,7 +102,10 @@ impl<'a> Layout<'a> {
             ..Piece::new(&self.time_variable(), time.text.as_bytes(), 1)
         });
         let ttl = self.ttl.and_then(|field| {
-            Some(Piece { kind: kind(field), ..Piece::new(&field.variable()?, field.text.as_bytes(), 1) })
+            Some(Piece {
+                kind: kind(field),
+                ..Piece::new(&field.variable()?, field.text.as_bytes(), 1)
+            })
         });
         time.into_iter().chain(ttl).collect()
     }
@@ -162,7 +165,8 @@ impl<'a> Layout<'a> {
             let value: Option<Vec<_>> = std::iter::once(start).chain(runs.map(fill)).collect();
             let Some(value) = value.map(|runs| runs.concat()) else { continue };
             if !value.is_empty() && pieces.iter().all(|earlier| earlier.value != value) {
-                let kind = if text.ends_with("request_uri") { Kind::WholeQuery } else { Kind::Other };
+                let kind =
+                    if text.ends_with("request_uri") { Kind::WholeQuery } else { Kind::Other };
                 pieces.push(Piece { kind, ..Piece::new(text, &value, odds) });
             }
         }
@@ -179,7 +183,8 @@ impl<'a> Layout<'a> {
             })
         };
         let client = request.client_ip().map(|address| address.to_canonical().to_string());
-        let mut pieces = Vec::from_iter(client.map(|it| Piece::new("$remote_addr", it.as_bytes(), 1)));
+        let mut pieces =
+            Vec::from_iter(client.map(|it| Piece::new("$remote_addr", it.as_bytes(), 1)));
         pieces.extend(of(Place::Variable, 1, Kind::Other).take(2));
         pieces.extend(of(Place::Header, 1, Kind::Other).take(2));
         pieces.extend(of(Place::Query, 1, Kind::Parameter).take(MOST_PARAMETERS));
@@ -187,7 +192,8 @@ impl<'a> Layout<'a> {
         let origin = self.origin();
         pieces.extend(origin.map(|it| Piece::new("$host", it.lower_case_host(request), 3)));
         let query = self.query().filter(|query| !query.is_empty());
-        pieces.extend(query.map(|it| Piece { kind: Kind::WholeQuery, ..Piece::new("$args", it, 3) }));
+        pieces
+            .extend(query.map(|it| Piece { kind: Kind::WholeQuery, ..Piece::new("$args", it, 3) }));
         pieces.extend(of(Place::Cookie, 2, Kind::Other).take(2));
         pieces.extend(origin.map(|it| Piece::new("$base_url", it.text, 8)));
         pieces.retain(|piece| !piece.value.is_empty());
@@ -255,7 +261,9 @@ impl<'a> Layout<'a> {
     /// True for `HASH,EXPIRY` in a field that has a variable.
     fn is_native_pair(&self) -> bool {
         let is_comma = |joined: Joined| joined.separator == ',' && !joined.is_time_first;
-        self.token.joined.is_some_and(is_comma) && self.field.segment().is_none() && self.ttl.is_none()
+        self.token.joined.is_some_and(is_comma)
+            && self.field.segment().is_none()
+            && self.ttl.is_none()
     }
 
     fn signature_variable(&self) -> String {
@@ -325,7 +333,8 @@ impl<'a> Layout<'a> {
         let (head, file) = match self.split() {
             Some(Split { head, file, .. }) => {
                 let served = (self.served(&head), self.served(&file));
-                variables.extend([("link_folder", directory(&served.1).into()), ("link_sent", file)]);
+                variables
+                    .extend([("link_folder", directory(&served.1).into()), ("link_sent", file)]);
                 served
             }
             None => (Vec::new(), split_at(self.link.url.served, 1).1.into()),
@@ -355,15 +364,20 @@ impl<'a> Layout<'a> {
         let Some(Split { head, token, is_token_last, .. }) = split else {
             if self.signature_variable() == "$link_hash" {
                 // nginx has no variable for a parameter with a `-` or a `.` in its name.
-                let (source, start, end) = match self.field.variable().filter(|it| !it.contains('{')) {
-                    Some(variable) => (variable, "^".into(), "$"),
-                    None => {
-                        let name = literal(self.field.name.as_bytes());
-                        ("$args".into(), format!("(?:^|&){name}="), "(?:&|$)")
-                    }
-                };
+                let (source, start, end) =
+                    match self.field.variable().filter(|it| !it.contains('{')) {
+                        Some(variable) => (variable, "^".into(), "$"),
+                        None => {
+                            let name = literal(self.field.name.as_bytes());
+                            ("$args".into(), format!("(?:^|&){name}="), "(?:&|$)")
+                        }
+                    };
                 for (name, opens) in [("link_hash", ["(", "(?:"]), ("link_time", ["(?:", "("])] {
-                    map(&source, name, &format!("{start}{}{end}", self.pattern(self.field, opens, true)));
+                    map(
+                        &source,
+                        name,
+                        &format!("{start}{}{end}", self.pattern(self.field, opens, true)),
+                    );
                 }
             }
             return;

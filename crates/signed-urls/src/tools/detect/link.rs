@@ -149,6 +149,19 @@ impl<'a> Link<'a> {
         times
     }
 
+    /// The segments next to `field` that hold a time.
+    pub(super) fn times_beside(&self, field: &Field) -> Vec<(&Field<'a>, Time<'_>)> {
+        let Some(at) = field.segment() else { return Vec::new() };
+        let beside =
+            self.segments().filter(|it| it.segment().is_some_and(|it| it.abs_diff(at) == 1));
+        beside.filter_map(|it| Some((it, Time::read(&it.text)?))).collect()
+    }
+
+    pub(super) fn has_time(&self) -> bool {
+        let mut tokens = self.segments().filter(|field| field.token().is_some());
+        !self.times().is_empty() || tokens.any(|token| !self.times_beside(token).is_empty())
+    }
+
     /// The header and the payload of each field that is a JWT.
     pub(super) fn jwts(&self) -> impl Iterator<Item = (&Field<'a>, [serde_json::Value; 2])> {
         self.fields.iter().filter_map(|field| {

@@ -24,7 +24,9 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
     let mut looks: Vec<_> = shapes.take(MOST_FIELDS).collect();
     let has_token = link.fields.iter().any(Field::may_hold_signature);
     if !has_token {
-        looks.push("nothing in it is long enough for a signature; a shortened one never passes".into());
+        looks.push(
+            "nothing in it is long enough for a signature; a shortened one never passes".into(),
+        );
     }
     let is_shaped = |status| status == Status::BadSignature;
     let has_shape = misses.near.iter().any(|(_, trial)| is_shaped(trial.status));
@@ -51,7 +53,10 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
         (has_escapes, "The URL still has HTML's or JSON's escape in place of &."),
         (!has_token, "Put the URL in single quotes, or the shell cuts it at the first &."),
         (has_token, "Check that this is the key that signed the link."),
-        (request.cookies().is_empty(), "If the token or a signed value is a cookie, give --cookie."),
+        (
+            request.cookies().is_empty(),
+            "If the token or a signed value is a cookie, give --cookie.",
+        ),
         (has_token && request.base_url().is_empty(), "If the host is signed, give the whole URL."),
         (
             has_token && request.client_ip().is_none(),
@@ -80,5 +85,7 @@ fn shape(field: &Field) -> Option<String> {
     }
     let time = Time::read(&field.text).map(|time| format!("a time ({})", time.format_name));
     let len = field.text.chars().count();
-    time.or_else(|| field.may_hold_signature().then(|| format!("{len} characters, perhaps a token")))
+    time.or_else(|| {
+        field.may_hold_signature().then(|| format!("{len} characters, perhaps a token"))
+    })
 }

@@ -48,11 +48,13 @@ fn alibaba(search: &Search, draft: &mut Draft) {
     let names_an_end = search.link.fields.iter().find(is_its_name).is_some_and(Field::names_an_end);
     if names_an_end || time.is_some_and(|time| lies_ahead(time, search.now)) {
         draft.set("ttl", "0");
-        let note = "The link's time is taken for its end. If links last beyond it, give the seconds.";
+        let note =
+            "The link's time is taken for its end. If links last beyond it, give the seconds.";
         draft.note("ttl", note);
     } else {
         draft.set("ttl", &DEFAULT_TTL.to_string());
-        let note = "A guess: the seconds that a link lasts after its time, or 0 if that is its end.";
+        let note =
+            "A guess: the seconds that a link lasts after its time, or 0 if that is its end.";
         draft.note("ttl", note);
     }
     let by_type = if draft.get("type") == Some("b") { "yyyyMMddHHmm" } else { "" };
@@ -195,7 +197,8 @@ fn bindings(search: &Search, policy: &Policy, draft: &mut Draft) {
     let base_url = String::from_utf8_lossy(link.request.base_url());
     if signs_host && base_url.chars().all(|c| c.is_ascii_alphanumeric() || ":/.-_[]".contains(c)) {
         let lines = [
-            "# Links sign the host. Leave this out if nginx sees that scheme and host itself.".into(),
+            "# Links sign the host. Leave this out if nginx sees that scheme and host itself."
+                .into(),
             format!("signed_urls_base_url {base_url};"),
         ];
         draft.server_lines.splice(0..0, lines);
@@ -218,7 +221,8 @@ fn open_questions(search: &Search, draft: &mut Draft) {
     let flags = draft.spec.options.iter().filter(|option| matches!(option.kind, Kind::Flag));
     for flag in flags.map(|option| option.name).filter(|&name| name != "requireExpiry") {
         if ["true", "false"].iter().all(|value| search.holds(&draft.with(flag, value))) {
-            let note = format!("This link passes with {flag} on or off. Check what your signer does.");
+            let note =
+                format!("This link passes with {flag} on or off. Check what your signer does.");
             draft.note("", note);
         }
     }
@@ -239,7 +243,8 @@ fn open_questions(search: &Search, draft: &mut Draft) {
     }
     let settings: String = draft.options.iter().map(|(_, value)| format!("{value} ")).collect();
     let is_unsigned = |field: &&Field| {
-        let is_default = draft.get("signature").is_none() && ["md5", "expires"].contains(&&*field.name);
+        let is_default =
+            draft.get("signature").is_none() && ["md5", "expires"].contains(&&*field.name);
         let mut names = settings.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
         let name = format!("arg_{}", field.name);
         let is_named = names.any(|it| it == name) || settings.contains(&format!("{{{name}}}"));

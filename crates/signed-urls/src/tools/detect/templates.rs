@@ -62,12 +62,15 @@ pub(super) fn find(search: &Search, mut blocks: u64, misses: &mut Misses) -> Opt
     }
 
     let layouts = layouts(search.link);
-    let pieces: Vec<_> = layouts.iter().map(|it| [it.resources(), it.times(), it.extras()]).collect();
+    let pieces: Vec<_> =
+        layouts.iter().map(|it| [it.resources(), it.times(), it.extras()]).collect();
     let sets: Vec<_> = pieces.iter().map(sets).collect();
     let families: Vec<_> = (0..=MOST_PIECES).map(families).collect();
     let mut batches = Vec::new();
     for (layout, sets) in layouts.iter().zip(&sets) {
-        for ((pieces, odds), method) in sets.iter().flat_map(|set| methods.iter().map(move |it| (set, it))) {
+        for ((pieces, odds), method) in
+            sets.iter().flat_map(|set| methods.iter().map(move |it| (set, it)))
+        {
             let count = pieces.len() + usize::from(!method.is_hmac);
             let len = pieces.iter().map(|piece| piece.value.len() + 1).sum::<usize>();
             // An HMAC hashes twice, and a plain hash takes in the key. Each is padded.

@@ -1,5 +1,5 @@
 //! Tries the algorithms that have a fixed format. What to try comes from their option tables and
-//! from the link, so a new algorithm needs no line here.
+//! from the link, so an algorithm with the usual kinds of option needs no line here.
 
 use super::draft::Draft;
 use super::link::{Field, Link, Place};
@@ -18,6 +18,10 @@ const MOST_POLICIES: usize = 6000;
 /// For each option that names a field, and for the key.
 const MOST_NAMES: usize = 3;
 const MOST_RULE_PATHS: usize = 6;
+const FORMAT: &str = "signatureFormat";
+/// Those of Alibaba's that no template can stand in for.
+const FORMATS: [&str; 6] =
+    ["[S][E][T]", "[S][T][E]", "[E][S][T]", "[E][T][S]", "[T][S][E]", "[T][E][S]"];
 /// For a `ttl` that a policy must have, and that no link shows.
 pub const GUESSED_TTL: &str = "3600";
 
@@ -35,9 +39,11 @@ pub(super) fn find(search: &Search, misses: &mut Misses) -> Option<Draft> {
     let paths = std::iter::once(None).chain(paths.iter().map(Some));
     let mut placed: Vec<_> =
         paths.flat_map(|path| drafts.iter().map(move |draft| (draft, path))).collect();
-    placed.sort_by_key(|(draft, path)| draft.options.len() + usize::from(path.is_some()));
+    placed.sort_by_key(|(draft, path)| {
+        (draft.get(FORMAT).is_some(), draft.options.len() + usize::from(path.is_some()))
+    });
 
-    let has_time = !link.times().is_empty();
+    let has_time = link.has_time();
     placed.into_iter().take(MOST_POLICIES / (1 + link.len / 1024)).find_map(|(draft, path)| {
         let draft = Draft { path: path.cloned(), ..draft.clone() };
         misses.policies += 1;
@@ -75,7 +81,8 @@ fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
             Kind::Number(..) if option.required => vec![GUESSED_TTL.into()],
             _ => values(option, link),
         };
-        let set = drafts.iter().flat_map(|draft| values.iter().map(|it| draft.with(option.name, it)));
+        let set =
+            drafts.iter().flat_map(|draft| values.iter().map(|it| draft.with(option.name, it)));
         let set: Vec<_> = set.collect();
         // `auto` would pass other forms than the link's, and sign in another.
         if option.required || matches!(option.kind, Kind::Choice(all) if all.contains(&"auto")) {
@@ -110,10 +117,12 @@ fn values(option: &Opt, link: &Link) -> Vec<String> {
             names(link.jwts().map(|(field, _)| field).chain(fields))
         }
         Kind::List if option.name == "from" => {
-            let places = [(Place::Query, "query"), (Place::Cookie, "cookie"), (Place::Header, "header")];
+            let places =
+                [(Place::Query, "query"), (Place::Cookie, "cookie"), (Place::Header, "header")];
             let used = places.into_iter().filter(|&(place, _)| link.in_place(place).count() > 0);
             used.map(|(_, name)| name.into()).collect()
         }
+        _ if option.name == FORMAT => FORMATS.map(Into::into).into(),
         _ => Vec::new(),
     }
 }
