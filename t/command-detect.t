@@ -240,6 +240,8 @@ fails(detect($good, '--public-key', "$dir/rsa.pem"), 1, 'only cloudfront and jwt
 fails(detect('/a.mp4?w=1'), 1, 'nothing in it is long enough', 'no token');
 fails(detect($good =~ s/&/&amp;/r), 1, "HTML's", 'a link from a page');
 fails(detect(cdn77_query(path => '/a', secret => $K, ip => '192.0.2.1')), 1, 'give --client-ip', 'an address that was not given');
+my ($version2) = presign(boto3 => { endpoint => $base, secret => $K, version => 's3' });
+fails(detect($version2->[0]), 1, 'as s3, it is malformed .*Version 2', "S3's older links");
 my $unending = sdk('pyjwt.py', undef, alg => 'HS256', key => "$dir/hs.key", claims => { path => '/a' });
 fails(detect("/a?t=$unending"), 1, 'as jwt, it is malformed \(the token has no exp', 'a JWT with no end');
 

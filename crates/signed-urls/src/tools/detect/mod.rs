@@ -26,7 +26,7 @@ use crate::wire::request::Request;
 use crate::wire::status::Status;
 
 /// The bound on a whole search for a template, in blocks of 64 bytes hashed.
-const BLOCKS: u64 = 6_000_000;
+const BLOCKS: u64 = 4_000_000;
 /// The bound where the key is itself a guess.
 pub const FEW_BLOCKS: u64 = 300_000;
 

@@ -29,9 +29,11 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
         );
     }
     let is_shaped = |status| status == Status::BadSignature;
-    let has_shape = misses.near.iter().any(|(_, trial)| is_shaped(trial.status));
+    // A name such as `token` makes many algorithms complain, which then says nothing.
+    let is_telling =
+        misses.near.len() <= 2 && !misses.near.iter().any(|(_, trial)| is_shaped(trial.status));
     let near = misses.near.iter().filter(|(name, trial)| match jwts.is_empty() {
-        true => is_shaped(trial.status) || !has_shape,
+        true => is_shaped(trial.status) || is_telling,
         false => *name == "jwt",
     });
     looks.extend(near.map(|(name, it)| format!("as {name}, it is {} ({})", it.status, it.reason)));

@@ -68,6 +68,8 @@ pub(super) fn find(search: &Search, mut blocks: u64, misses: &mut Misses) -> Opt
     let families: Vec<_> = (0..=MOST_PIECES).map(families).collect();
     let mut batches = Vec::new();
     for (layout, sets) in layouts.iter().zip(&sets) {
+        // SHA-384 and SHA-512 work on blocks of twice the size, and few processors help them.
+        let weight = if layout.digest().hash.size() > 32 { 2 } else { 1 };
         for ((pieces, odds), method) in
             sets.iter().flat_map(|set| methods.iter().map(move |it| (set, it)))
         {
@@ -75,7 +77,7 @@ pub(super) fn find(search: &Search, mut blocks: u64, misses: &mut Misses) -> Opt
             let len = pieces.iter().map(|piece| piece.value.len() + 1).sum::<usize>();
             // An HMAC hashes twice, and a plain hash takes in the key. Each is padded.
             let len = len + if method.is_hmac { 64 } else { method.key.len() } + 9;
-            let each = (1..=count as u64).product::<u64>() * len.div_ceil(64) as u64;
+            let each = (1..=count as u64).product::<u64>() * len.div_ceil(64) as u64 * weight;
             for family in families.get(count).into_iter().flatten() {
                 let cost = each * family.gaps.len() as u64;
                 let turn = cost * odds * layout.odds * method.odds * family.odds;
