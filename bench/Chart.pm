@@ -9,8 +9,6 @@ use Carp qw(croak);
 use Exporter qw(import);
 use List::Util qw(max);
 
-use Cases;
-
 our @EXPORT = qw(write_chart);
 
 # Each bar is a label, a value, and "ours" or "peer".
@@ -23,7 +21,7 @@ sub write_chart {
         my $width = int $value * $scale;
         $y += 30;
         sprintf qq(<text x="290" y="%d" text-anchor="end">%s</text><rect x="300" y="%d" width="%d" height="20" fill="%s"/><text x="%d" y="%d">%s</text>\n),
-            $y + 15, $label, $y, $width, $kind eq 'ours' ? '#0969da' : '#8c959f', $width + 308, $y + 15, thousands($value);
+            $y + 15, $label, $y, $width, $kind eq 'ours' ? '#0969da' : '#8c959f', $width + 308, $y + 15, sprintf('%.2f', $value);
     } @bars;
     my $height = $y + 40;
     open my $file, '>', $path or croak "$path: $!";

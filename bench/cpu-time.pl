@@ -5,6 +5,7 @@
 #   cpu-time.pl [--against OTHER.so] [CASE...]
 #
 # Each CASE selects the cases with that in their name. --against runs ours on a second build too.
+# A whole run leaves a chart in target/bench/.
 
 use strict;
 use warnings;
@@ -13,9 +14,11 @@ use FindBin;
 use lib $FindBin::Bin, "$FindBin::Bin/../t/lib";
 
 use File::Copy qw(copy);
+use File::Path qw(make_path);
 use List::Util qw(shuffle);
 
 use Cases;
+use Chart;
 use Pipeline;
 use SignedUrls::Nginx;
 
@@ -92,3 +95,23 @@ for my $row (@rows) {
     my @against = @builds == 1 ? () : $other ? ratio($this, $other) : ('', '');
     printf "| %s | %.2f | %s |\n", $this->{case}{name}, median(@{ $this->{times} }), join ' | ', ratio($this, $yardstick), @against;
 }
+
+exit if @ARGV;
+my %worker = map { $_->[0]{case}{name} => $_->[0] } @rows;
+make_path("$TARGET/bench");
+write_chart("$TARGET/bench/cpu-time.svg", "nginx's CPU time for a whole request, with secure_link as 1", map {
+    my ($label, $name) = @$_;
+    [$label, (split ' ', ratio($worker{$name}, $yardstick))[0], $worker{$name}{build} ? 'ours' : 'peer'];
+} (
+    ['no check',                              $UNCHECKED->{name}],
+    ['secure_link (MD5)',                     $secure_link->{name}],
+    ['signed-urls: cdn77 (MD5)',              'cdn77 QUERY'],
+    ['signed-urls: cloudflare (HMAC-SHA256)', 'cloudflare'],
+    ["signed-urls: a playlist's grant",       'playlist grant'],
+    ["signed-urls: a session's cookie",       'session cookie'],
+    ['signed-urls: jwt (HS256)',              'jwt'],
+    ['signed-urls: s3',                       's3'],
+    ['njs: HMAC-SHA256',                      'HMAC-SHA256 in njs'],
+    ['njs: jwt (HS256)',                      'jwt HS256 in njs'],
+    ['njs: s3',                               's3 in njs'],
+));

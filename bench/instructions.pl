@@ -2,7 +2,7 @@
 
 # The user-space instructions that each check adds to a keep-alive request, by callgrind.
 # They guard against regressions: the run fails if a ratio reaches its limit.
-# Arguments select cases by name. Profiles and the chart are left in target/bench/.
+# Arguments select cases by name. Profiles are left in target/bench/.
 
 use strict;
 use warnings;
@@ -13,7 +13,6 @@ use lib $FindBin::Bin, "$FindBin::Bin/../t/lib";
 use File::Path qw(make_path);
 
 use Cases;
-use Chart;
 use SignedUrls::Nginx;
 
 my $REQUESTS = 2000;
@@ -58,12 +57,5 @@ for (
     printf "| %s / %s | %.3f | %.2f |\n", $ours, $other, $ratio, $limit;
     push @regressions, "$ours / $other is not under $limit\n" if $ratio >= $limit;
 }
-
-write_chart("$TARGET/bench/instructions.svg", 'Instructions that the check adds to a request',
-    ['signed-urls: cdn77 (MD5)',              $adds{'cdn77 QUERY'},     'ours'],
-    ['secure_link (MD5)',                     $adds{ $PEERS[0]{name} }, 'peer'],
-    ['signed-urls: cloudflare (HMAC-SHA256)', $adds{cloudflare},        'ours'],
-    ['Lua (HMAC-SHA1)',                       $adds{ $PEERS[2]{name} }, 'peer'],
-    ['njs (HMAC-SHA256)',                     $adds{ $PEERS[1]{name} }, 'peer']) if !@ARGV;
 
 die join '', @regressions if @regressions;

@@ -13,7 +13,7 @@ use Cases;
 use SignedUrls::Nginx;
 use SignedUrls::Sign;
 
-my $SECRET = 'aabbccdd';
+my $SECRET = 'aabbccdd' x 4;
 my $BASE   = 'http://cdn.example.com';
 my $TIME   = 2_100_000_000;
 my ($HEX, $B64) = (sub { 'a' x $_[0] }, sub { 'A' x $_[0] });
@@ -40,6 +40,11 @@ sub pile {
 
 my @GRANTS = map { session_cookie(prefix => "$BASE/" . 'x' x 750, key => '', secret => "forged $_") } 1 .. 8;
 
+sub forged_jwt {
+    my ($alg, $signature, $number) = @_;
+    return 'token=' . unpadded(qq({"alg":"$alg","x":[) . '[],' x 300 . "$number]}") . '.' . $B64->(1000) . ".$signature";
+}
+
 # For each protection: forged tokens as a query, a start of the path, and cookies.
 my @PROTECTIONS = (
     ['akamai, escapeEarly: true', '', '', map {"__token__=exp=$TIME~id=%2$_~hmac=" . $HEX->(64)} 1 .. 8],
@@ -60,6 +65,8 @@ my @PROTECTIONS = (
     ['edgecdnx', 'EX-UrlPrefix=YQ%3D=' . "&EX-Expires=$TIME&EX-KeyName=k1&EX-Sign=" . $HEX->(64), ''],
     ['fastly', "token=${TIME}_" . $HEX->(40), ''],
     ['google-cdn', "Expires=$TIME&KeyName=k1&Signature=" . $B64->(27), '', map {'Cloud-CDN-Cookie=URLPrefix=%41' . $B64->(1300) . ":Expires=$TIME:KeyName=k1:Signature=" . $B64->(27)} 1 .. 8],
+    ['jwt, from: [query, cookie]', '', '', map { forged_jwt(HS512 => $B64->(86), $_) } 1 .. 8],
+    ['jwt EC', '', '', map { forged_jwt(ES256 => unpadded(chr(0x10 + $_) x 64), $_) } 1 .. 8],
     ['protectserve', '', '/badurl=' . base64("$BASE/" . 'x' x 120) . ";dirmatch=true;expiretime=$TIME/" . $HEX->(64)],
     ['s3', 'X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential=k1/20300101/r/s3/aws4_request&X-Amz-Date=20300101T000000Z&X-Amz-Expires=60'
         . '&X-Amz-SignedHeaders=cookie;host&X-Amz-Signature=' . $HEX->(64), ''],
@@ -68,7 +75,8 @@ my @PROTECTIONS = (
 
 sub start {
     my ($protection, $keys, $length) = @_;
-    my ($algorithm, $kind) = $protection =~ /^(cloudfront) (\w+)/ ? ($1, $2) : ($protection);
+    my ($algorithm, $kind) = $protection =~ /^(cloudfront|jwt) (\w+)/ ? ($1, $2) : ($protection);
+    $algorithm .= ', from: cookie' if $protection eq 'jwt EC';
     my $list = sub { '[' . join(', ', map {"{ name: k$_, $_[0] }"} 1 .. $keys) . ']' };
     my $one  = "algorithm: $algorithm, keys: " . $list->($kind ? 'publicKeyFile: key.pem' : "secret: $SECRET");
     $one .= ', session: { keys: ' . $list->("secret: $SECRET") . ' }' if $algorithm !~ /edgecdnx/;

@@ -39,6 +39,7 @@ tried         cloudflare: missing (the request has no token)
 tried         cdn77: expired (the token's time is over)
   signed      1900000000/chain/a<secret>
 key           blue
+link          f6ec433222902d405b1a373d
 expires       2030-03-17 17:46:40 UTC (1900000000), 1 hour 2 minutes ago
 clean URL     /chain/a?x=1
 nginx answers 403

@@ -199,7 +199,8 @@ impl Field<'_> {
 
     /// True if it is long enough, in one piece, to hold a signature of any algorithm's.
     pub fn may_hold_signature(&self) -> bool {
-        let mut runs = self.text.as_bytes().split(|&b| !base64::is_digit(b) && b != b'~');
+        let mut runs =
+            self.text.as_bytes().split(|&b| !base64::DIGITS.holds_all(&[b]) && b != b'~');
         runs.any(|run| run.len() >= SHORTEST_SIGNATURE)
     }
 

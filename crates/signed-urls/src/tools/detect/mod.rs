@@ -101,7 +101,7 @@ impl Search<'_> {
             Source::parse(text.as_bytes(), Path::new(draft::FILE), load::VOCABULARY).ok()?;
         let stand_in = self.key.stand_in().map(|secret| move |_: &[u8]| secret.clone());
         let tweak = Tweak { secret: stand_in.as_ref().map(|edit| edit as _), option: None };
-        load::policy(&source, &source.loader().tweaked(tweak)).ok()
+        load::policy(&source, &source.loader().tweaked(tweak), load::Lists::Leave).ok()
     }
 
     fn judge(&self, policy: &Policy, request: &dyn Request) -> Trial {
