@@ -1,5 +1,6 @@
 //! The request's memory, and the module's state in it.
 
+use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 
 use nginx_sys::{ngx_palloc, ngx_pnalloc};
@@ -42,13 +43,9 @@ impl<'r> Http<'r> {
         // The pool frees without dropping.
         const { assert!(!std::mem::needs_drop::<T>() && align_of::<T>() <= nginx_sys::NGX_ALIGNMENT) };
         // SAFETY: the pool is the request's.
-        let slot = allocated(unsafe { ngx_palloc((*self.raw()).pool, size_of::<T>()) }).cast();
-        let value = make();
+        let slot = allocated(unsafe { ngx_palloc((*self.raw()).pool, size_of::<T>()) });
         // SAFETY: the memory is fresh, large enough and aligned, and lasts as long as the request.
-        unsafe {
-            slot.write(value);
-            slot.as_ref()
-        }
+        unsafe { slot.cast::<MaybeUninit<T>>().as_mut() }.write(make())
     }
 
     /// Moves a value into the pool, which drops it with the request.

@@ -25,14 +25,8 @@ impl ByteSet {
     }
 }
 
-/// Where `byte` first stands. One copy of this stays in the processor's cache; many would not.
-#[inline(never)]
+/// Where `byte` first stands.
 pub fn find(text: &[u8], byte: u8) -> Option<usize> {
-    // Most texts are short, and for those it costs more to choose the widest search than to run it.
-    #[cfg(target_arch = "x86_64")]
-    if let Some(searcher) = memchr::arch::x86_64::sse2::memchr::One::new(byte) {
-        return searcher.find(text);
-    }
     memchr::memchr(byte, text)
 }
 
