@@ -6,6 +6,9 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
+use crate::client::ClientFlags;
+use crate::revocations;
+
 /// Checks signed-urls policies, signs links and explains refusals
 #[derive(Parser)]
 #[command(name = "signed-urls", version)]
@@ -28,6 +31,10 @@ pub enum Command {
     Sign(Sign),
     /// Judge a URL as the module would, and explain the verdict
     Verify(Verify),
+    /// Add links or a viewer to the policy's list of revocations
+    Revoke(revocations::Revoke),
+    /// Follow the revocations in Redis, and keep the policy's list up to date
+    Sync(revocations::Follow),
     /// Print a new random secret
     Keygen,
     /// Print the JSON Schema of a policy, for editors
@@ -77,17 +84,8 @@ pub struct Verify {
     /// Judge at this time
     #[arg(long, value_name = "UNIX")]
     pub now: Option<u64>,
-    /// A Cookie header; may be repeated
-    #[arg(long, value_name = "HEADER")]
-    pub cookie: Vec<String>,
-    /// The client's address
-    #[arg(long, value_name = "IP")]
-    pub client_ip: Option<IpAddr>,
-    /// The client's ISO country code
-    #[arg(long, value_name = "CC")]
-    pub country: Option<String>,
     #[command(flatten)]
-    pub request: RequestFlags,
+    pub client: ClientFlags,
     /// Print one JSON object
     #[arg(long)]
     pub json: bool,

@@ -3,6 +3,8 @@
 #![forbid(unsafe_code)]
 
 mod arguments;
+mod client;
+mod revocations;
 mod sign;
 
 use std::error::Error;
@@ -12,7 +14,7 @@ use std::process::ExitCode;
 use std::time::SystemTime;
 
 use clap::{CommandFactory, Parser};
-use signed_urls::{Diagnostic, Policy, UrlRequest};
+use signed_urls::{Diagnostic, Policy};
 
 use self::arguments::{Arguments, Command, Verify};
 
@@ -40,6 +42,8 @@ fn run(command: Command) -> Outcome {
         Command::Check { policy } => return check(&policy),
         Command::Sign(arguments) => return sign::run(&arguments),
         Command::Verify(arguments) => return verify(&arguments),
+        Command::Revoke(arguments) => return revocations::revoke(&arguments),
+        Command::Sync(arguments) => return revocations::sync(&arguments),
         Command::Keygen => writeln!(text, "{}", keygen()?)?,
         Command::Schema => writeln!(text, "{}", signed_urls::schema())?,
         Command::Completions { shell } => {
@@ -80,27 +84,7 @@ fn report(diagnostic: &Diagnostic) -> io::Result<()> {
 }
 
 fn verify(arguments: &Verify) -> Outcome {
-    let url = arguments.url.as_encoded_bytes().trim_ascii();
-    if !url.starts_with(b"/") && !url.windows(3).take(8).any(|three| three == b"://") {
-        return Err("a URL must start with http://, https:// or /".into());
-    }
-    let mut request = UrlRequest::new(url)
-        .with_client_ip(arguments.client_ip)
-        .with_country(arguments.country.as_deref().unwrap_or_default());
-    if let Some(method) = &arguments.request.method {
-        request = request.with_method(method);
-    }
-    for (name, value) in &arguments.request.header {
-        request = request.with_header(name, value);
-    }
-    for (name, value) in &arguments.request.variables {
-        request = request.with_variable(name, value);
-    }
-    for header in &arguments.cookie {
-        let label = header.split_once(':').filter(|(name, _)| name.eq_ignore_ascii_case("cookie"));
-        request = request.with_cookie(label.map_or(header.as_str(), |(_, value)| value));
-    }
-
+    let request = arguments.client.request_for(&arguments.url)?;
     let explanation =
         signed_urls::explain(&arguments.config, &request, arguments.now.unwrap_or_else(now))?;
     match arguments.json {

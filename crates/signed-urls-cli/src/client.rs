@@ -1,0 +1,52 @@
+//! The request that a client would make, from a URL and flags.
+
+use std::ffi::OsStr;
+use std::net::IpAddr;
+
+use clap::Args;
+use signed_urls::UrlRequest;
+
+use crate::arguments::RequestFlags;
+
+/// All that a verdict may depend on, beside the URL and the time.
+#[derive(Args)]
+pub struct ClientFlags {
+    /// A Cookie header; may be repeated
+    #[arg(long, value_name = "HEADER")]
+    pub cookie: Vec<String>,
+    /// The client's address
+    #[arg(long, value_name = "IP")]
+    pub client_ip: Option<IpAddr>,
+    /// The client's ISO country code
+    #[arg(long, value_name = "CC")]
+    pub country: Option<String>,
+    #[command(flatten)]
+    pub request: RequestFlags,
+}
+
+impl ClientFlags {
+    pub fn request_for(&self, url: &OsStr) -> Result<UrlRequest, &'static str> {
+        let url = url.as_encoded_bytes().trim_ascii();
+        if !url.starts_with(b"/") && !url.windows(3).take(8).any(|three| three == b"://") {
+            return Err("a URL must start with http://, https:// or /");
+        }
+        let mut request = UrlRequest::new(url)
+            .with_client_ip(self.client_ip)
+            .with_country(self.country.as_deref().unwrap_or_default());
+        if let Some(method) = &self.request.method {
+            request = request.with_method(method);
+        }
+        for (name, value) in &self.request.header {
+            request = request.with_header(name, value);
+        }
+        for (name, value) in &self.request.variables {
+            request = request.with_variable(name, value);
+        }
+        for header in &self.cookie {
+            let label =
+                header.split_once(':').filter(|(name, _)| name.eq_ignore_ascii_case("cookie"));
+            request = request.with_cookie(label.map_or(header.as_str(), |(_, value)| value));
+        }
+        Ok(request)
+    }
+}

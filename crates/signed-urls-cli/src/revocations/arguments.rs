@@ -1,0 +1,43 @@
+//! The command lines of `revoke` and `sync`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{ArgGroup, Args};
+
+use crate::client::ClientFlags;
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("what").args(["urls", "link", "viewer"]).required(true).multiple(true))]
+pub struct Revoke {
+    /// The YAML or JSON policy
+    #[arg(long, value_name = "POLICY")]
+    pub config: PathBuf,
+    /// Add to the stream in this Redis too [default: $SIGNED_URLS_REDIS]
+    #[arg(long, value_name = "URL")]
+    pub redis: Option<String>,
+    /// A link's id, as $signed_urls_link gives it; may be repeated
+    #[arg(long, value_name = "ID")]
+    pub link: Vec<OsString>,
+    /// A viewer, as $signed_urls_viewer gives it; may be repeated
+    #[arg(long, value_name = "ID")]
+    pub viewer: Vec<OsString>,
+    /// The last second of the revocation [default: for a URL, as long as it or a session of it can hold; else for good]
+    #[arg(long, value_name = "UNIX")]
+    pub until: Option<u64>,
+    #[command(flatten)]
+    pub client: ClientFlags,
+    /// The links, or URLs from their sessions
+    #[arg(value_name = "URL")]
+    pub urls: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub struct Follow {
+    /// The YAML or JSON policy
+    #[arg(long, value_name = "POLICY")]
+    pub config: PathBuf,
+    /// A redis://, rediss:// or unix:// URL [default: $SIGNED_URLS_REDIS]
+    #[arg(long, value_name = "URL")]
+    pub redis: Option<String>,
+}

@@ -1,0 +1,186 @@
+//! Writes the list's file, so that a reader never finds half a line in it.
+
+use std::fs::{self, File, Metadata, TryLockError};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant, SystemTime};
+
+use signed_urls::revocation::Entry;
+
+use super::ownership::{adopt, copy_access, identity, sync_directory};
+use super::spelling::Spelling;
+
+/// The module refuses a larger list.
+const MOST_LINES: usize = 12_000_000;
+const MOST_BYTES: u64 = 1 << 30;
+const FULL: &str = "the list would have more than 12,000,000 lines, or more than 1 GiB";
+
+/// The kernel shows a write to readers a page at a time, and a kill or a full disk stops it between
+/// two. No line is written across that border, since half of one may name another viewer or time.
+const PAGE: usize = 4096;
+const LOCK_PATIENCE: Duration = Duration::from_secs(30);
+
+/// The list's file, under the lock that all writers take.
+pub struct List {
+    file: File,
+    /// Past any symbolic links.
+    path: PathBuf,
+}
+
+/// What changes when a file does.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Stamp {
+    len: u64,
+    modified: Option<SystemTime>,
+    identity: (u64, u64),
+}
+
+impl Stamp {
+    pub fn of(about: &Metadata) -> Self {
+        Self { len: about.len(), modified: about.modified().ok(), identity: identity(about) }
+    }
+
+    /// True if the file is `more` bytes longer than it was `before`.
+    pub fn has_grown_by(self, more: u64, before: Self) -> bool {
+        self.len == before.len + more
+    }
+}
+
+impl List {
+    /// Opens or creates the list, and waits for its lock. That is an `flock` on the file itself, so
+    /// whoever may write the list can take it, and it ends with its holder.
+    pub fn lock(path: &Path) -> io::Result<Self> {
+        let deadline = Instant::now() + LOCK_PATIENCE;
+        loop {
+            let list = Self::open(path)?;
+            match list.file.try_lock() {
+                // The last holder may have renamed another file over this one.
+                Ok(()) if list.is_in_place()? => return Ok(list),
+                Err(TryLockError::Error(error)) => return Err(error),
+                _ if Instant::now() > deadline => {
+                    return Err(io::Error::other(
+                        "another process has held its lock for 30 seconds",
+                    ));
+                }
+                _ => std::thread::sleep(Duration::from_millis(5)),
+            }
+        }
+    }
+
+    pub fn stamp(&self) -> io::Result<Stamp> {
+        Ok(Stamp::of(&self.file.metadata()?))
+    }
+
+    /// As the module counts them.
+    pub fn count_lines(&self) -> io::Result<usize> {
+        let (mut feeds, mut returns, mut at) = (0, 0, 0);
+        while at < MOST_BYTES {
+            let piece = self.read(at, 1 << 18)?;
+            if piece.is_empty() {
+                break;
+            }
+            feeds += memchr::memchr_iter(b'\n', &piece).count();
+            returns += memchr::memchr_iter(b'\r', &piece).count();
+            at += piece.len() as u64;
+        }
+        Ok(feeds.max(returns))
+    }
+
+    /// Adds `entries` to a list of so many `lines`, and returns how many bytes and lines that took.
+    /// After an error, some of them may be in it.
+    pub fn append(&self, entries: &[Entry], lines: usize) -> io::Result<(u64, usize)> {
+        let len = self.file.metadata()?.len();
+        let spelling = Spelling::of(&self.read(0, PAGE as u64)?);
+        let mut text = spelling.ending(&self.read(len.saturating_sub(4), 4)?);
+        // Where a line ends in `text`.
+        let mut ends = Vec::from_iter((!text.is_empty()).then_some(text.len()));
+        for entry in entries {
+            let line = spelling.line(&entry.to_string());
+            let room = PAGE - (len as usize + text.len()) % PAGE;
+            for line in (line.len() > room).then(|| spelling.filler(room)).into_iter().chain([line])
+            {
+                text.extend(line);
+                ends.push(text.len());
+            }
+        }
+        if lines + ends.len() > MOST_LINES || len + text.len() as u64 > MOST_BYTES {
+            return Err(io::Error::other(FULL));
+        }
+        // Only once: past a limit on the size of files, a second write would end the process.
+        let written = (&self.file).write(&text)?;
+        if written < text.len() {
+            let whole = ends.iter().copied().rfind(|&end| end <= written).unwrap_or(0);
+            let end = (&self.file).stream_position()?;
+            self.file.set_len(end - (written - whole) as u64)?;
+            self.file.sync_data()?;
+            return Err(io::Error::other("the disk is full, or the file may grow no larger"));
+        }
+        self.file.sync_data()?;
+        if !self.is_in_place()? {
+            return Err(io::Error::other("another program replaced it meanwhile"));
+        }
+        Ok((text.len() as u64, ends.len()))
+    }
+
+    /// Drops the entries that ended before `now`, by renaming a new file over the list. False if
+    /// there are none.
+    pub fn prune(self, now: u64) -> io::Result<bool> {
+        let stamp = self.stamp()?;
+        if stamp.len > MOST_BYTES {
+            return Err(io::Error::other("it is larger than 1 GiB"));
+        }
+        let old = self.read(0, stamp.len)?;
+        let Some(text) = Spelling::of(old.get(..PAGE).unwrap_or(&old)).prune(&old, now) else {
+            return Ok(false);
+        };
+        let name = self.path.file_name().unwrap_or_default().display();
+        let draft = self.path.with_file_name(format!(".{name}.signed-urls-new"));
+        // A writer that was killed may have left one.
+        let _ = fs::remove_file(&draft);
+        let replaced = File::create_new(&draft).and_then(|mut new| {
+            copy_access(&self.file, &new)?;
+            new.write_all(&text)?;
+            new.sync_all()?;
+            // An editor or `>>` takes no lock.
+            if Stamp::of(&self.path.metadata()?) != stamp {
+                return Err(io::Error::other("another program changed it meanwhile"));
+            }
+            fs::rename(&draft, &self.path)
+        });
+        replaced.inspect_err(|_| drop(fs::remove_file(&draft)))?;
+        sync_directory(self.directory())?;
+        Ok(true)
+    }
+
+    fn open(path: &Path) -> io::Result<Self> {
+        let is_new = match path.metadata() {
+            Ok(about) if about.is_file() => false,
+            Ok(_) => return Err(io::Error::other("it is not a file")),
+            Err(error) if error.kind() == ErrorKind::NotFound => true,
+            Err(error) => return Err(error),
+        };
+        let file = File::options().read(true).append(true).create(is_new).open(path)?;
+        let list = Self { file, path: path.canonicalize()? };
+        if is_new {
+            adopt(&list.file, list.directory())?;
+            sync_directory(list.directory())?;
+        }
+        Ok(list)
+    }
+
+    fn is_in_place(&self) -> io::Result<bool> {
+        let ours = identity(&self.file.metadata()?);
+        Ok(self.path.metadata().is_ok_and(|about| identity(&about) == ours))
+    }
+
+    fn directory(&self) -> &Path {
+        self.path.parent().unwrap_or(&self.path)
+    }
+
+    fn read(&self, start: u64, most: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(most as usize);
+        (&self.file).seek(SeekFrom::Start(start))?;
+        (&self.file).take(most).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+}

@@ -1,0 +1,77 @@
+//! Which file is which, and who may read it.
+
+pub use self::system::{adopt, copy_access, identity, sync_directory};
+
+#[cfg(unix)]
+mod system {
+    use std::fs::{File, Metadata, Permissions};
+    use std::io;
+    use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+    use std::path::Path;
+
+    use xattr::FileExt;
+
+    /// The workers may owe their access to it.
+    const ACL: &str = "system.posix_acl_access";
+
+    /// Its device and inode.
+    pub fn identity(about: &Metadata) -> (u64, u64) {
+        (about.dev(), about.ino())
+    }
+
+    /// Makes a new list readable by nginx's workers whatever the umask, and gives it to the owner
+    /// of its directory, who may be the user of `sync`.
+    pub fn adopt(file: &File, directory: &Path) -> io::Result<()> {
+        file.set_permissions(Permissions::from_mode(0o644))?;
+        let about = directory.metadata()?;
+        // Only root can, and only a file of root's would shut that owner out.
+        let _ = fchown(file, Some(about.uid()), Some(about.gid()));
+        Ok(())
+    }
+
+    /// Gives `new` the owner, mode, ACL and labels of `old`.
+    pub fn copy_access(old: &File, new: &File) -> io::Result<()> {
+        let about = old.metadata()?;
+        fchown(new, Some(about.uid()), Some(about.gid()))?;
+        // It may have one from its directory.
+        let _ = new.remove_xattr(ACL);
+        for name in old.list_xattr().into_iter().flatten() {
+            let copied = old
+                .get_xattr(&name)
+                .and_then(|value| new.set_xattr(&name, &value.unwrap_or_default()));
+            if name == ACL {
+                copied?;
+            }
+        }
+        new.set_permissions(about.permissions())
+    }
+
+    /// Makes a new name outlast a power cut.
+    pub fn sync_directory(directory: &Path) -> io::Result<()> {
+        File::open(directory)?.sync_all()
+    }
+}
+
+/// nginx runs the module on Unix only, but the command builds anywhere.
+#[cfg(not(unix))]
+mod system {
+    use std::fs::{File, Metadata};
+    use std::io;
+    use std::path::Path;
+
+    pub fn identity(_: &Metadata) -> (u64, u64) {
+        (0, 0)
+    }
+
+    pub fn adopt(_: &File, _: &Path) -> io::Result<()> {
+        Ok(())
+    }
+
+    pub fn copy_access(old: &File, new: &File) -> io::Result<()> {
+        new.set_permissions(old.metadata()?.permissions())
+    }
+
+    pub fn sync_directory(_: &Path) -> io::Result<()> {
+        Ok(())
+    }
+}

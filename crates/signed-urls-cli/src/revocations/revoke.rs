@@ -1,0 +1,97 @@
+//! `signed-urls revoke`.
+
+use std::collections::HashSet;
+use std::ffi::OsStr;
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use signed_urls::Policy;
+use signed_urls::revocation::{Entry, Target};
+
+use super::arguments::Revoke;
+use super::list::List;
+use super::stream::Server;
+use super::{Secrets, load};
+use crate::{Outcome, now};
+
+pub fn run(arguments: &Revoke) -> Outcome {
+    let server = Server::named(arguments.redis.as_deref())?;
+    let secrets = if arguments.urls.is_empty() { Secrets::Unused } else { Secrets::Needed };
+    let (policy, path) = load(&arguments.config, secrets)?;
+    let entries = entries(arguments, &policy)?;
+
+    // Each is tried whatever becomes of the other. The file is first, so that this machine does
+    // not wait for Redis, and its `sync` finds the entries there.
+    let mut outcomes = vec![(path.display().to_string(), append(&path, &entries))];
+    if let Some(server) = server {
+        let added = server.connect().and_then(|mut stream| stream.add(&entries));
+        outcomes.push((server.to_string(), added));
+    }
+    let (mut said, mut failures) = (String::new(), Vec::new());
+    for (place, outcome) in outcomes {
+        match outcome {
+            Ok(()) => said.extend(entries.iter().map(|entry| format!("{place}: {entry}\n"))),
+            Err(cause) => failures.push(format!("cannot add to {place}: {cause}")),
+        }
+    }
+    let printed = io::stdout().write_all(said.as_bytes());
+    if !failures.is_empty() {
+        return Err(failures.join("\n").into());
+    }
+    printed?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn append(path: &Path, entries: &[Entry]) -> Result<(), String> {
+    let appended = List::lock(path).and_then(|list| list.append(entries, list.count_lines()?));
+    appended.map(drop).map_err(|error| error.to_string())
+}
+
+/// All entries, each once; or else all faults.
+fn entries(arguments: &Revoke, policy: &Policy) -> Result<Vec<Entry>, String> {
+    if arguments.until.is_some_and(|until| until < now()) {
+        return Err("--until is in the past; give a time in Unix seconds, not a duration".into());
+    }
+    let (mut entries, mut faults, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
+    // An argument is named by its place, since a link is a secret while it holds.
+    let mut take = |name: String, found: Result<Entry, String>| match found {
+        Ok(entry) => entries.extend(seen.insert(entry.to_string()).then_some(entry)),
+        Err(cause) => faults.push(format!("{name}: {cause}")),
+    };
+    for (number, url) in (1..).zip(&arguments.urls) {
+        let name = format!("URL {number}");
+        let found = entry_for_url(arguments, policy, url, &name);
+        take(name, found);
+    }
+    for (kind, ids) in [("link", &arguments.link), ("viewer", &arguments.viewer)] {
+        for (number, id) in (1..).zip(ids) {
+            let target = Target::parse(kind.as_bytes(), id.as_encoded_bytes());
+            let found = target.map(|target| Entry { target, until: arguments.until });
+            take(format!("--{kind} {number}"), found.map_err(String::from));
+        }
+    }
+    if faults.is_empty() { Ok(entries) } else { Err(faults.join("\n") + "\nnothing was revoked") }
+}
+
+fn entry_for_url(
+    arguments: &Revoke,
+    policy: &Policy,
+    url: &OsStr,
+    name: &str,
+) -> Result<Entry, String> {
+    let (request, now) = (arguments.client.request_for(url)?, now());
+    let verdict = policy.judge(&request, now);
+    let entry = verdict.revocation().ok_or_else(|| {
+        let (status, reason) = (verdict.status().as_str(), verdict.reason());
+        let reason = if reason.is_empty() { String::new() } else { format!(" ({reason})") };
+        format!("found no link's id in it: it is {status}{reason}; signed-urls verify says more")
+    })?;
+    let last_use = entry.until.unwrap_or(u64::MAX);
+    if last_use < now {
+        eprintln!("warning: {name}: the link and its sessions are over already");
+    } else if arguments.until.is_some_and(|until| until < last_use) {
+        eprintln!("warning: {name}: the link, or a session of it, can hold again after --until");
+    }
+    Ok(Entry { until: arguments.until.or(entry.until), ..entry })
+}
