@@ -32,7 +32,7 @@ my $enabled = '/etc/nginx/modules-enabled/50-mod-http-signed-urls.conf';
 ok -l $enabled, 'installing enables the module';
 is run(@as_root, qw(nginx -t))->{exit}, 0, "the system's configuration still passes";
 my ($unit) = $contents =~ m{\.(/\S+/signed-urls-sync\.service)$}m;
-is_deeply run(qw(systemd-analyze verify), $unit), { exit => 0, out => '', err => '' }, 'the unit for sync is sound';
+is_deeply run(qw(systemd-analyze verify --man=no), $unit), { exit => 0, out => '', err => '' }, 'the unit for sync is sound';
 is run(qw(systemctl is-enabled signed-urls-sync))->{out}, "disabled\n", 'and disabled';
 
 # In a mount namespace of its own, an empty folder lies over the checkout and over what was built.
