@@ -6,11 +6,14 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use signed_urls::revocation::{Entry, Target, read_entries};
+use xxhash_rust::xxh3::Xxh3;
 
 use super::list::{List, Stamp};
+use super::spelling::LONGEST_LINE;
 use crate::now;
 
 const FOR_GOOD: u64 = u64::MAX;
+const FEW_BYTES: u64 = 1 << 20;
 /// How long an editor may have the file away while it saves.
 const SAVING: Duration = Duration::from_millis(300);
 
@@ -21,6 +24,8 @@ pub struct Ledger {
     lines: usize,
     /// The file of which those are true. None if it must be read.
     stamp: Option<Stamp>,
+    /// Of its bytes.
+    checksum: Xxh3,
     /// The first time that is over for any line.
     soonest: u64,
     /// It is not pruned before this.
@@ -36,6 +41,7 @@ impl Ledger {
             listed,
             lines: 0,
             stamp: None,
+            checksum: Xxh3::new(),
             soonest: FOR_GOOD,
             rests_until,
             has_lost: false,
@@ -62,13 +68,13 @@ impl Ledger {
             .collect();
         let count = new.len();
         if count > 0 {
-            let before = self.stamp;
             let (bytes, lines) = list.append(&new, self.lines)?;
             self.lines += lines;
             new.into_iter().for_each(|entry| self.note(entry));
+            let (before, after) = (self.stamp.take().map_or(0, |it| it.len), list.stamp()?);
+            list.pieces(before..after.len, |piece| self.checksum.update(piece))?;
             // `>>` takes no lock, and may have added more.
-            self.stamp = Some(list.stamp()?)
-                .filter(|after| before.is_some_and(|it| after.has_grown_by(bytes, it)));
+            self.stamp = (after.len == before + bytes).then_some(after);
         }
         Ok(count)
     }
@@ -126,14 +132,43 @@ impl Ledger {
         }
         let stamp = list.stamp()?;
         if self.stamp != Some(stamp) {
-            self.stamp = None;
-            self.read(&list)?;
+            let before = self.stamp.take().map_or(0, |it| it.len);
+            if !self.read_on(&list, before, stamp.len)? {
+                self.read(&list, stamp.len)?;
+            }
             self.stamp = Some(stamp);
         }
         Ok(list)
     }
 
-    fn read(&mut self, list: &List) -> io::Result<()> {
+    /// Reads just the new lines, if a few plain ones have been appended and nothing else has changed.
+    /// Reading a long list again after each `revoke` would hold up the stream.
+    fn read_on(&mut self, list: &List, before: u64, len: u64) -> io::Result<bool> {
+        if before == 0 || !(before..before + FEW_BYTES).contains(&len) {
+            return Ok(false);
+        }
+        let tail = list.read(before - 1, len - before + 1)?;
+        let [b'\n', added @ ..] = tail.as_slice() else { return Ok(false) };
+        let lines = || added.split_inclusive(|&byte| byte == b'\n');
+        let is_plain = |line: &[u8]| {
+            let text = line.strip_suffix(b"\r\n").or(line.strip_suffix(b"\n"));
+            line.len() <= LONGEST_LINE
+                && text.is_some_and(|it| it.iter().all(|byte| matches!(byte, b' '..=b'~')))
+        };
+        let mut checksum = Xxh3::new();
+        list.pieces(0..before, |piece| checksum.update(piece))?;
+        if checksum.digest() != self.checksum.digest() || !lines().all(is_plain) {
+            return Ok(false);
+        }
+        self.checksum.update(added);
+        self.lines += lines().count();
+        lines().filter_map(|line| Entry::parse(line).ok()?).for_each(|entry| self.note(entry));
+        Ok(true)
+    }
+
+    fn read(&mut self, list: &List, len: u64) -> io::Result<()> {
+        self.checksum.reset();
+        list.pieces(0..len, |piece| self.checksum.update(piece))?;
         self.lines = list.count_lines()?;
         let fresh = HashMap::with_capacity(self.listed.len());
         let before = std::mem::replace(&mut self.listed, fresh);

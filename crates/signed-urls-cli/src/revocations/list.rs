@@ -2,6 +2,7 @@
 
 use std::fs::{self, File, Metadata, TryLockError};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -30,7 +31,7 @@ pub struct List {
 /// What changes when a file does.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Stamp {
-    len: u64,
+    pub len: u64,
     modified: Option<SystemTime>,
     identity: (u64, u64),
 }
@@ -38,11 +39,6 @@ pub struct Stamp {
 impl Stamp {
     pub fn of(about: &Metadata) -> Self {
         Self { len: about.len(), modified: about.modified().ok(), identity: identity(about) }
-    }
-
-    /// True if the file is `more` bytes longer than it was `before`.
-    pub fn has_grown_by(self, more: u64, before: Self) -> bool {
-        self.len == before.len + more
     }
 }
 
@@ -73,17 +69,25 @@ impl List {
 
     /// As the module counts them.
     pub fn count_lines(&self) -> io::Result<usize> {
-        let (mut feeds, mut returns, mut at) = (0, 0, 0);
-        while at < MOST_BYTES {
-            let piece = self.read(at, 1 << 18)?;
-            if piece.is_empty() {
-                break;
-            }
-            feeds += memchr::memchr_iter(b'\n', &piece).count();
-            returns += memchr::memchr_iter(b'\r', &piece).count();
-            at += piece.len() as u64;
-        }
+        let (mut feeds, mut returns) = (0, 0);
+        self.pieces(0..MOST_BYTES, |piece| {
+            feeds += memchr::memchr_iter(b'\n', piece).count();
+            returns += memchr::memchr_iter(b'\r', piece).count();
+        })?;
         Ok(feeds.max(returns))
+    }
+
+    /// Gives `visit` what the file has of `range`.
+    pub fn pieces(&self, mut range: Range<u64>, mut visit: impl FnMut(&[u8])) -> io::Result<()> {
+        loop {
+            let left = range.end.min(MOST_BYTES).saturating_sub(range.start);
+            let piece = self.read(range.start, left.min(1 << 18))?;
+            if piece.is_empty() {
+                return Ok(());
+            }
+            visit(&piece);
+            range.start += piece.len() as u64;
+        }
     }
 
     /// Adds `entries` to a list of so many `lines`, and returns how many bytes and lines that took.
@@ -177,7 +181,7 @@ impl List {
         self.path.parent().unwrap_or(&self.path)
     }
 
-    fn read(&self, start: u64, most: u64) -> io::Result<Vec<u8>> {
+    pub fn read(&self, start: u64, most: u64) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(most as usize);
         (&self.file).seek(SeekFrom::Start(start))?;
         (&self.file).take(most).read_to_end(&mut bytes)?;

@@ -3,7 +3,7 @@
 use signed_urls::revocation::Entry;
 
 /// The module takes no longer line.
-const LONGEST_LINE: usize = 4096;
+pub const LONGEST_LINE: usize = 4096;
 const MARKS: [&[u8]; 3] = [b"\xEF\xBB\xBF", b"\xFF\xFE", b"\xFE\xFF"];
 
 /// A file's encoding and line end.
