@@ -16,7 +16,6 @@ use crate::metrics;
 use crate::nginx::{ComplexValue, Directive, Known, Variable, Zone, environment, process};
 
 const DEFAULT_ZONE_SIZE: usize = 16 << 20;
-const SMALLEST_ZONE: usize = 32 << 10;
 
 #[derive(Default)]
 pub struct MainConf {
@@ -54,6 +53,7 @@ pub struct LocConf {
     pub base_url: Option<ComplexValue>,
     pub country: Option<ComplexValue>,
     log_level: Option<u32>,
+    serves_metrics: bool,
     /// This is a `server` block's own configuration, which serves when no location matches.
     pub is_server: bool,
     /// Checking is asked for by this location or one around it, not merely by the server.
@@ -231,14 +231,19 @@ pub fn set_log_level(directive: &Directive, _: &mut MainConf, conf: &mut LocConf
 
 /// `signed_urls_zone SIZE`
 pub fn set_zone(directive: &Directive, main: &mut MainConf, _: &mut LocConf) -> Outcome {
-    let size = || directive.size().filter(|&size| size >= SMALLEST_ZONE);
+    let size = || directive.size().filter(|&size| size >= Zone::smallest());
     set(&mut main.zone_size, || {
-        size().ok_or_else(|| "must be a size of 32k or more, such as 16m".into())
+        size().ok_or_else(|| {
+            format!("must be a size of {}k or more, such as 16m", Zone::smallest() >> 10)
+        })
     })
 }
 
 /// `signed_urls_metrics`
-pub fn set_metrics(directive: &Directive, main: &mut MainConf, _: &mut LocConf) -> Outcome {
+pub fn set_metrics(directive: &Directive, main: &mut MainConf, conf: &mut LocConf) -> Outcome {
+    if std::mem::replace(&mut conf.serves_metrics, true) {
+        return Err("is duplicate".into());
+    }
     directive.serve_metrics();
     main.has_metrics = true;
     Ok(())

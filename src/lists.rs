@@ -3,11 +3,12 @@
 //! One worker then follows the file, on a thread, so that no request waits while it is read. The
 //! table names that worker; when it is gone, another takes over.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::fs::File;
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -21,14 +22,21 @@ use crate::nginx::{Mapping, process};
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
 
+/// In place of the reader's pid, once it has stopped. Workers can come back much later, as they do
+/// when a binary upgrade is taken back, and by then the pid may be another process's.
+const LEFT: u64 = u64::MAX;
+
 pub struct List {
     /// As the master left it.
     follower: Follower,
     /// In the worker that follows the file.
     thread: RefCell<Option<Thread>>,
+    /// This worker has said that it cannot start one.
+    lacks_thread: Cell<bool>,
 }
 
 struct Thread {
+    table: Arc<Revocations>,
     news: Receiver<Result<Report, String>>,
     /// It ends when the sender goes.
     running: Option<(Sender<()>, JoinHandle<()>)>,
@@ -41,7 +49,8 @@ impl List {
             .map_err(|error| format!("no memory for its table: {error}"))?;
         let table = Arc::new(Revocations::in_memory(Box::new(memory)));
         let (follower, report) = Follower::start(path.into(), table)?;
-        Ok((Self { follower, thread: RefCell::default() }, report.warnings(path)))
+        let list = Self { follower, thread: RefCell::default(), lacks_thread: Cell::new(false) };
+        Ok((list, report.warnings(path)))
     }
 
     pub fn path(&self) -> &Path {
@@ -73,23 +82,16 @@ impl List {
         if last != 0 {
             follower.forget();
         }
-
-        let ((tell, news), (keep_going, going)) = (mpsc::channel(), mpsc::channel::<()>());
-        let follow = move || {
-            while tell.send(follower.look(Instant::now())).is_ok()
-                && going.recv_timeout(BETWEEN_LOOKS) == Err(RecvTimeoutError::Timeout)
-            {}
-        };
-        match process::spawn(follow) {
-            Ok(thread) => Some(Thread { news, running: Some((keep_going, thread)) }),
-            Err(error) => {
-                process::log(
-                    NGX_LOG_ALERT,
-                    format_args!("signed_urls: no thread to read the revocations: {error}"),
-                );
-                None
-            }
+        let thread = Thread::start(follower);
+        if let Err(error) = &thread
+            && !self.lacks_thread.replace(true)
+        {
+            process::log(
+                NGX_LOG_ALERT,
+                format_args!("signed_urls: no thread to read the revocations: {error}"),
+            );
         }
+        thread.ok()
     }
 }
 
@@ -101,6 +103,8 @@ pub fn tend(main: &MainConf) {
             tell(main, list.path(), news);
         }
         if thread.as_ref().is_none_or(Thread::has_ended) {
+            // First, since one that goes gives the table up.
+            *thread = None;
             *thread = list.take_over();
         }
     }
@@ -114,15 +118,34 @@ fn tell(main: &MainConf, path: &Path, news: Result<Report, String>) {
         Err(cause) => {
             metrics::note(main, Event::ListFailure);
             let path = path.display();
-            let message = format_args!(
-                "signed_urls: cannot read {path}: {cause}; the last list stays in force"
+            process::log(
+                NGX_LOG_ERR,
+                format_args!(
+                    "signed_urls: cannot read {path}: {cause}; the last list stays in force"
+                ),
             );
-            process::log(NGX_LOG_ERR, message);
         }
     }
 }
 
 impl Thread {
+    /// This worker must be the table's reader. After an error it no longer is.
+    fn start(mut follower: Follower) -> io::Result<Self> {
+        let ((tell, news), (keep_going, going)) = (mpsc::channel(), mpsc::channel::<()>());
+        let mut thread = Self { table: Arc::clone(follower.table()), news, running: None };
+        let follow = move || loop {
+            match follower.look(Instant::now()) {
+                Ok(report) if report.is_empty() => {}
+                news => drop(tell.send(news)),
+            }
+            if going.recv_timeout(BETWEEN_LOOKS) != Err(RecvTimeoutError::Timeout) {
+                break;
+            }
+        };
+        thread.running = Some((keep_going, process::spawn(follow)?));
+        Ok(thread)
+    }
+
     /// Only a panic ends it early.
     fn has_ended(&self) -> bool {
         self.running.as_ref().is_none_or(|(_, thread)| thread.is_finished())
@@ -136,5 +159,6 @@ impl Drop for Thread {
             drop(keep_going);
             drop(thread.join());
         }
+        self.table.reader().store(LEFT, Release);
     }
 }

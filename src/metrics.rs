@@ -72,9 +72,10 @@ fn write_page(page: &mut String, main: &MainConf, zone: &Zone) -> fmt::Result {
             let counts =
                 Status::ALL.map(|status| (status, value(request_counter(at, mode, status))));
             // With zeroes beside the first count, a rate sees the first refusal of each kind too.
-            for (status, count) in
-                counts.iter().filter(|_| counts.iter().any(|&(_, count)| count > 0))
-            {
+            if counts.iter().all(|&(_, count)| count == 0) {
+                continue;
+            }
+            for (status, count) in counts {
                 writeln!(
                     page,
                     r#"{name}{{algorithm="{algorithm}",status="{status}",mode="{mode_name}"}} {count}"#
@@ -151,30 +152,23 @@ fn count_key(zone: &Zone, name: &str) {
 
     let slots = key_slots(zone.words());
     let (before, after) = slots.split_at((hash as usize % MOST_KEYS).min(slots.len()));
-    let find = || {
-        let is_named = |key: &[AtomicU64]| key.iter().map(|word| word.load(Relaxed)).eq(name());
-        after
-            .iter()
-            .chain(before)
-            .take(64)
-            .find(|[uses, key @ ..]| uses.load(Acquire) == 0 || is_named(key))
-    };
+    let is_named = |key: &[AtomicU64]| key.iter().map(|word| word.load(Relaxed)).eq(name());
+    let is_free = |[uses, ..]: &KeySlot| uses.load(Acquire) == 0;
+    let near = || after.iter().chain(before).take(64);
+    let known = || near().take_while(|slot| !is_free(slot)).find(|[_, key @ ..]| is_named(key));
     let count = |[uses, ..]: &KeySlot| {
         uses.fetch_add(1, Release);
     };
-    match find() {
-        Some(slot @ [uses, key @ ..])
-            if uses.load(Acquire) > 0 && key.iter().map(|it| it.load(Relaxed)).eq(name()) =>
-        {
-            count(slot)
-        }
-        Some(_) => zone.locked(|_| {
-            if let Some(slot @ [_, key @ ..]) = find() {
+    if let Some(slot) = known() {
+        count(slot);
+    } else if near().any(is_free) {
+        zone.locked(|_| {
+            // The name comes first: the worker may die here, and the slot is then still free.
+            if let Some(slot @ [_, key @ ..]) = known().or_else(|| near().find(|it| is_free(it))) {
                 key.iter().zip(name()).for_each(|(word, value)| word.store(value, Relaxed));
                 count(slot);
             }
-        }),
-        None => {}
+        });
     }
 }
 

@@ -2,9 +2,11 @@
 //!
 //! A link's first place, its second and so on each have a slot in the zone, near where the id and
 //! that number say. No slot refers to another, so any can go when room is needed.
+//!
+//! Only a writer takes the zone's lock, so a client that has its place never waits for a worker.
 
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use signed_urls::Place;
 
@@ -28,8 +30,9 @@ enum Found<'z> {
 
 /// True when the client holds a place, or could take one.
 pub fn has_room(main: &MainConf, place: &Place, now: u64) -> bool {
-    main.places
-        .is_some_and(|zone| zone.locked(|words| !matches!(find(words, place, now), Found::Full)))
+    let has_room = |words: &[AtomicU64]| !matches!(find(words, place, now), Found::Full);
+    // A slot that is being written can look like another client's, so a refusal needs the lock.
+    main.places.is_some_and(|zone| has_room(zone.words()) || zone.locked(has_room))
 }
 
 /// Takes a place, unless the client has one. False if there is none left.
@@ -55,14 +58,16 @@ pub fn take(main: &MainConf, place: &Place, now: u64) -> bool {
         }
         Found::Full => false,
     };
-    main.places.is_some_and(|zone| zone.locked(taken))
+    let has_it =
+        |words| matches!(find(words, place, now), Found::Own(slot) if is_held(slot, until));
+    main.places.as_ref().is_some_and(|zone| has_it(zone.words()) || zone.locked(taken))
 }
 
 fn find<'z>(words: &'z [AtomicU64], place: &Place, now: u64) -> Found<'z> {
     let (slots, mut free) = (words.as_chunks().0, None);
     for number in 0..place.most {
         let key = key(place, number);
-        let is_ours = |slot: &&Slot| [slot[0].load(Relaxed), slot[1].load(Relaxed)] == key;
+        let is_ours = |slot: &&Slot| [slot[0].load(Acquire), slot[1].load(Acquire)] == key;
         let used = near(slots, key).take_while(|slot| slot[3].load(Relaxed) != 0);
         match used.filter(is_ours).find(|slot| is_held(slot, now)) {
             Some(slot) if slot[2].load(Relaxed) == place.client => return Found::Own(slot),
@@ -93,5 +98,5 @@ fn near(slots: &[Slot], key: [u64; 2]) -> impl Iterator<Item = &Slot> {
 }
 
 fn is_held(slot: &Slot, now: u64) -> bool {
-    now <= slot[3].load(Relaxed) & u64::from(u32::MAX)
+    now <= slot[3].load(Acquire) & u64::from(u32::MAX)
 }

@@ -8,9 +8,12 @@ use warnings;
 use FindBin;
 use lib "$FindBin::Bin/lib";
 
+use Digest::SHA qw(sha256);
 use File::Basename qw(basename dirname);
+use JSON::PP qw(encode_json);
 use Test::More;
 
+use SignedUrls::Leaks;
 use SignedUrls::Recipe;
 use SignedUrls::Nginx;
 use SignedUrls::S3;
@@ -65,6 +68,59 @@ my %checks = (
         like slurp($t->dir . '/access.log'), qr{"GET /v/main.m3u8\?a=1" 200 12 valid default -\n.*"GET /v/main.m3u8" 403 \d+ expired}, 'verdicts, and no token';
         unlike $t->log, qr/\[error\]/, 'nor any in the error log at its usual level';
     },
+    'link-log' => sub {
+        my ($t) = @_;
+        local $JWT_SECRET = 'right-secret';
+        my ($shared, $own) = map { jwt('/v/main.m3u8', sub => $_) } qq(J\xC3\xBCrgen "J"), 'ann';
+        succeed(qw(curl -s --interface), $_->[0], $t->base . $_->[1]) for ['127.0.0.1', $shared], ['127.0.0.2', $shared], (['127.0.0.1', $own]) x 3, ['127.0.0.1', '/v/main.m3u8'];
+        wait_for('the log', sub { slurp($t->dir . '/links.log') =~ tr/\n// == 6 });
+        my $log = slurp($t->dir . '/links.log');
+        my ($id) = $log =~ m{^127\.0\.0\.1 ([0-9a-f]{24}) \S+ 200 12 valid "J\xC3\xBCrgen \\"J\\"" "/v/main.m3u8"$}m;
+        unlike $log, qr/token/, 'no token';
+        my ($command) = slurp("$ROOT/nginx-conf/link-log/nginx.conf") =~ /^#\s+(awk .*)/m;
+        like succeed(qw(sh -c), 'cd ' . $t->dir . " && $command"), qr/\A\s*2 $id\n\s*1 \w{24}\n\z/, 'its command finds the shared link';
+    },
+    'limit-by-link' => sub {
+        my ($t) = @_;
+        truncate $t->write('html/big' => '')->dir . '/html/big', 2**30;
+        my ($big, $other) = map { cloudflare(path => '/big', expires => time + $_) } 600, 900;
+        my @held = map { $t->connect } 1, 2;
+        print { $_->{socket} } "GET $big HTTP/1.0\r\n\r\n" for @held;
+        like readline($_->{socket}), qr/ 200 /, 'a download begins' for @held;
+        is join(' ', map { $t->request($_, method => 'HEAD')->{code} } $big, $big =~ s/%3D//r, $other), '429 429 200', 'a third waits, in any spelling; another link does not';
+        @held = ();
+        wait_for('the downloads to end', sub { $t->request($big, method => 'HEAD')->{code} == 200 });
+    },
+    'one-time-download' => sub {
+        my ($t) = @_;
+        my $end = time + 600;
+        my ($first, $second) = map { "/public/file?order=$_&expires=$end&token=" . unpadded(sha256("right-secret/public/file${end}order=$_")) } 1001, 1002;
+        my $fetch = sub { succeed(qw(curl -s -o /dev/null -w %{http_code} --interface), "127.0.0.$_[0]", $t->base . $_[1], @_[2 .. $#_]) };
+        is join(' ', $fetch->(2, $first, '-I'), $fetch->(1, $first), $fetch->(2, $first), $fetch->(1, $first, qw(-r 5-)), $fetch->(2, $second)),
+            '200 200 410 206 200', 'a HEAD, the buyer, a stranger, the buyer resuming, and another order';
+    },
+    metrics => sub {
+        my ($t) = @_;
+        send_to_log($t, $link);
+        is metrics($t, port => 'metrics')->{'key_uses_total{key="2026-12"}'}, 1, 'a request is counted';
+        is $t->body('/metrics'), 'status 403', 'the public port has no metrics';
+        like succeed(qw(promtool check rules),  $t->dir . '/alerts.yml'),     qr/SUCCESS: 4 rules/, 'promtool takes the rules';
+        like succeed(qw(promtool check config), $t->dir . '/prometheus.yml'), qr/SUCCESS/,          'and the configuration';
+        my ($page, $rules) = ($t->body('/metrics', port => 'metrics'), slurp($t->dir . '/alerts.yml'));
+        is join(' ', grep { $page !~ /^$_\b/m } $rules =~ /(signed_urls_\w+_(?:total|seconds))/g), '', 'they name real metrics';
+
+        # Half an hour of health, and then each fault.
+        my %series = (
+            'requests_total{mode="on",status="valid"}'            => '0+600x60',
+            'requests_total{mode="on",status="too_many_clients"}' => '0+6x30 200+600x29',
+            revocations_read_timestamp_seconds                    => '0+60x30 1800+0x29',
+            zone_evictions_total                                  => '0+0x30 1+1x29',
+        );
+        my @firing = map { { expr => 'count(ALERTS{alertstate="firing"}) or vector(0)', eval_time => $_->[0], exp_samples => [{ labels => '{}', value => $_->[1] }] } } ['30m', 0], ['55m', 4];
+        my @input  = map { { series => "signed_urls_$_", values => $series{$_} } } keys %series;
+        $t->write('test.yml' => encode_json({ rule_files => ['alerts.yml'], tests => [{ interval => '1m', input_series => \@input, promql_expr_test => \@firing }] }));
+        like succeed(qw(promtool test rules), $t->dir . '/test.yml'), qr/SUCCESS/, 'and fire only on a fault';
+    },
     login => sub {
         my ($t) = @_;
         my ($back) = $t->request($link)->{location} =~ m{/login\?rd=(.*)};
@@ -95,7 +151,7 @@ is_deeply [sort 'demo', keys %checks], [map { basename($_) } grep {-d} glob "$RO
 for my $name (sort keys %checks) {
     subtest $name => sub {
         my $app = sub { s/%%PORT_origin%%/%%PORT_app%%/g; $_ .= 'server { listen 127.0.0.1:%%PORT_app%%; if ($cookie_user) { return 204; } return 401; }' };
-        my $t   = recipe($name, $name eq 'login' && $app)->serve(qw(/v/main.m3u8 /public/file /errors/expired.html /errors/refused.html));
+        my $t   = recipe($name, { login => $app, metrics => sub {s/:9145/:%%PORT_metrics%%/} }->{$name})->serve(qw(/v/main.m3u8 /public/file /errors/expired.html /errors/refused.html));
         $t->write('googlebot.json' => '{"prefixes": [{"ipv4Prefix": "192.0.2.0/24"}]}')->start;
         $checks{$name}->($t);
         $t->stop;

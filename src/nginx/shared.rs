@@ -20,6 +20,12 @@ pub struct Zone(NonNull<ngx_shm_zone_t>);
 pub struct Mapping(NonNull<[AtomicU64]>);
 
 impl Zone {
+    /// The least that nginx's own modules take: its allocator needs pages for itself.
+    pub fn smallest() -> usize {
+        // SAFETY: nginx sets this once, before it reads a configuration.
+        8 * unsafe { ngx_pagesize }
+    }
+
     /// None if nginx has logged why not.
     ///
     /// # Safety
@@ -100,8 +106,15 @@ impl Mapping {
         // SAFETY: the system chooses the place.
         let start =
             unsafe { libc::mmap(ptr::null_mut(), words * size_of::<u64>(), access, kind, -1, 0) };
-        let start = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED);
-        Ok(Self(NonNull::slice_from_raw_parts(start.ok_or_else(io::Error::last_os_error)?, words)))
+        let start = NonNull::new(start.cast::<AtomicU64>()).filter(|_| start != libc::MAP_FAILED);
+        let start = start.ok_or_else(io::Error::last_os_error)?;
+        // A core dump would touch every page.
+        // SAFETY: this is the new mapping, whose content the advice leaves alone.
+        #[cfg(target_os = "linux")]
+        unsafe {
+            libc::madvise(start.as_ptr().cast(), words * size_of::<u64>(), libc::MADV_DONTDUMP)
+        };
+        Ok(Self(NonNull::slice_from_raw_parts(start, words)))
     }
 }
 

@@ -31,6 +31,8 @@ pub const MAX_CLIENTS: Opt = Opt::new(
     "How many client addresses may use one link. Default: any number.",
 );
 
+const UNSIGNED: &str = "is not signed, so a client could choose it; name a claim of jwt, id or data \
+    of akamai, uid of alibaba, a signed parameter, or a variable of the template";
 const TOO_MANY_CLIENTS: Why =
     refusal!(TooManyClients, "the link is in use at as many addresses as maxClients allows");
 
@@ -53,15 +55,14 @@ pub struct Leaks {
 impl Leaks {
     pub fn read(section: &Section, algorithm: Option<&dyn Algorithm>) -> Option<Box<Self>> {
         let (viewer, max_clients) = (section.text(&VIEWER), section.number(&MAX_CLIENTS));
-        let viewer_param = viewer.zip(algorithm.filter(|it| !it.reads_viewer())).and_then(|(name, algorithm)| {
-            let name = name.strip_prefix("$arg_").unwrap_or(name);
-            if name.starts_with('$') || !algorithm.may_sign(name) {
-                let cause = "is not signed, so a client could choose it; name a claim of jwt, id or data \
-                    of akamai, uid of alibaba, a signed parameter, or a variable of the template";
-                return section.fail(&VIEWER, cause);
+        let viewer_param = match (viewer, algorithm) {
+            (Some(name), Some(algorithm)) if !algorithm.reads_viewer() => {
+                let name = name.strip_prefix("$arg_").unwrap_or(name);
+                let is_signed = !name.starts_with('$') && algorithm.may_sign(name);
+                if is_signed { Some(name.into()) } else { section.fail(&VIEWER, UNSIGNED) }
             }
-            Some(name.into())
-        });
+            _ => None,
+        };
         (viewer.is_some() || max_clients.is_some())
             .then(|| Box::new(Self { viewer_param, max_clients, list: None }))
     }
@@ -161,12 +162,8 @@ impl Protection {
             Seal::Session { link_end, .. } => link_end?.get().saturating_add(leeway),
             _ => own,
         };
-        let sessions = self.session.as_ref().map_or(Some(0), |session| session.longest())?;
-        Some(own.max(link_end.saturating_add(sessions).saturating_add(if sessions > 0 {
-            leeway
-        } else {
-            0
-        })))
+        let Some(session) = &self.session else { return Some(own) };
+        Some(own.max(link_end.saturating_add(session.longest()?).saturating_add(leeway)))
     }
 }
 

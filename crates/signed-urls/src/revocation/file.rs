@@ -23,10 +23,17 @@ const MOST_FAULTS: usize = 20;
 pub struct Progress {
     len: u64,
     checksum: Xxh3,
-    /// How many line feeds it had.
-    lines: usize,
+    /// How many line feeds it had, and how many carriage returns.
+    ends: [usize; 2],
     /// Its last line had no end, so it may have been only the start of one.
     is_open: bool,
+}
+
+impl Progress {
+    /// How many lines have ended, whether with LF, CRLF or CR.
+    fn lines(&self) -> usize {
+        self.ends[0].max(self.ends[1])
+    }
 }
 
 /// The faulty lines that a reading has met.
@@ -82,16 +89,13 @@ impl List {
 
     /// About how many lines follow `progress`. It takes far less time than reading them.
     pub fn count_on(&mut self, progress: &Progress) -> Result<usize, String> {
-        let (mut feeds, mut returns) = (0, 0);
+        let mut after = progress.clone();
         self.pieces(progress.len, MOST_BYTES, |piece| {
-            feeds += memchr::memchr_iter(b'\n', piece).count();
-            returns += memchr::memchr_iter(b'\r', piece).count();
-            if progress.lines + feeds.max(returns) > MOST_LINES {
-                Err(TOO_LARGE.into())
-            } else {
-                Ok(())
-            }
+            after.ends[0] += memchr::memchr_iter(b'\n', piece).count();
+            after.ends[1] += memchr::memchr_iter(b'\r', piece).count();
+            if after.lines() > MOST_LINES { Err(TOO_LARGE.into()) } else { Ok(()) }
         })?;
+        let (feeds, returns) = (after.ends[0] - progress.ends[0], after.ends[1] - progress.ends[1]);
         Ok(feeds.max(returns) + 1)
     }
 
@@ -121,17 +125,20 @@ impl List {
             while let Some(at) = memchr::memchr2(b'\n', b'\r', piece) {
                 let line = piece.split_off(..at).unwrap_or_default();
                 if begun.is_empty() {
-                    take(line, after.lines + 1)?;
+                    take(line, after.lines() + 1)?;
                 } else {
                     keep(&mut begun, line);
-                    take(&std::mem::take(&mut begun), after.lines + 1)?;
+                    take(&std::mem::take(&mut begun), after.lines() + 1)?;
                 }
-                after.lines += usize::from(piece.split_off_first() == Some(&b'\n'));
+                match piece.split_off_first() {
+                    Some(b'\n') => after.ends[0] += 1,
+                    _ => after.ends[1] += 1,
+                }
             }
             keep(&mut begun, piece);
             Ok(())
         })?;
-        take(&begun, after.lines + 1)?;
+        take(&begun, after.lines() + 1)?;
         if after.len > progress.len {
             after.is_open = begun.iter().any(|&byte| byte != 0);
         }
@@ -160,6 +167,11 @@ impl List {
 }
 
 impl Report {
+    /// True when no line was faulty.
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
     /// A warning for each of the first few, with its line's number.
     pub fn warnings(&self, path: &Path) -> Vec<String> {
         let path = path.display();
@@ -189,12 +201,13 @@ fn parse(line: &[u8]) -> Result<Option<Entry>, &'static str> {
         // In UTF-16, every other byte of an ASCII character is zero.
         narrow = line.iter().copied().filter(|&byte| byte != 0).collect();
         let meant = line.split(|&byte| byte == b'#').next().unwrap_or_default();
-        (narrow.as_slice(), meant.is_ascii() && !meant.windows(2).any(|pair| !pair.contains(&0)))
+        let alternates = meant.windows(2).all(|pair| matches!(pair, [0, 1..=255] | [1..=255, 0]));
+        (narrow.as_slice(), meant.is_ascii() && alternates)
     } else {
         (line, true)
     };
     match Entry::parse(text) {
-        Ok(None) => Ok(None),
+        Ok(None) if line.len() <= LONGEST_LINE || text.contains(&b'#') => Ok(None),
         _ if line.len() > LONGEST_LINE => Err("it is longer than 4096 bytes"),
         _ if !is_readable => {
             Err("in UTF-16, all but ASCII must be percent-encoded; or save the file as UTF-8")
@@ -205,4 +218,105 @@ fn parse(line: &[u8]) -> Result<Option<Entry>, &'static str> {
 
 fn cannot_read(error: io::Error) -> String {
     text::cause(&error)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::testing::{Scratch, lines};
+    use super::*;
+
+    const TEXT: &str = "viewer ann 5\n# caf\u{E9}\n\nnonsense\nviewer b%C3%B6";
+
+    /// The entries, and the numbers of the faulty lines.
+    fn read(bytes: impl AsRef<[u8]>) -> (Vec<String>, Vec<usize>) {
+        let (file, mut entries) = (Scratch::with(bytes.as_ref()), Vec::new());
+        let report = read_entries(&file.path, |entry| entries.push(entry.to_string())).unwrap();
+        (entries, report.first.iter().map(|fault| fault.0).collect())
+    }
+
+    fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
+        text.encode_utf16().flat_map(order).collect()
+    }
+
+    #[test]
+    fn every_encoding_and_line_end_reads_alike() {
+        let wanted = (vec!["viewer ann 5".to_owned(), "viewer b%C3%B6".into()], vec![4]);
+        for end in ["\n", "\r\n", "\r", " \t\n "] {
+            for (mark, last) in [("", ""), ("", end), ("\u{FEFF}", ""), ("\u{FEFF}", end)] {
+                let text = format!("{mark}{}{last}", TEXT.replace('\n', end));
+                assert_eq!(read(&text), wanted, "{text:?}");
+                assert_eq!(read(utf16(&text, u16::to_le_bytes)), wanted, "LE {text:?}");
+                assert_eq!(read(utf16(&text, u16::to_be_bytes)), wanted, "BE {text:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn one_file_may_mix_encodings() {
+        let wide = utf16("\u{FEFF}viewer b\r\n", u16::to_le_bytes);
+        let (entries, faults) = read([b"viewer a\n", &wide[..], b"viewer c\n"].concat());
+        assert_eq!((entries.join(","), faults), ("viewer a,viewer b,viewer c".into(), vec![]));
+    }
+
+    #[test]
+    fn a_wide_character_is_not_taken_for_another() {
+        for name in ["b\u{F6}", "\u{4E00}", "a\u{100}b", "\u{4E2D}"] {
+            for order in [u16::to_le_bytes, u16::to_be_bytes] {
+                assert_eq!(
+                    read(utf16(&format!("viewer {name}\n"), order)),
+                    (vec![], vec![1]),
+                    "{name}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn a_line_may_cross_pieces_and_a_long_one_costs_no_other() {
+        let (many, long) = (lines(0..20_000), "x".repeat(3 * PIECE));
+        let blank = " ".repeat(3 * PIECE);
+        let (entries, faults) = read(format!("viewer {long}\n#{long}\n{blank}viewer a\n{many}"));
+        assert_eq!((entries.join("\n") + "\n", faults), (many, vec![1, 3]));
+    }
+
+    #[test]
+    fn only_the_first_faults_are_told_one_by_one() {
+        let file = Scratch::with(&"secret\n".repeat(25));
+        let warnings = read_entries(&file.path, drop).unwrap().warnings(Path::new("list"));
+        assert_eq!(
+            warnings[0],
+            "list:1: this line revokes nothing: an entry starts with link or viewer"
+        );
+        assert_eq!(warnings[20..], ["list: 5 more lines are faulty"]);
+    }
+
+    #[test]
+    fn a_file_continues_only_by_whole_lines() {
+        for (before, after, continues) in [
+            ("viewer a\n", "viewer a\nviewer b", true),
+            ("viewer a", "viewer a", true),
+            ("viewer a", "viewer a\r\nviewer b", true),
+            ("viewer a", "viewer ab", false),
+            ("viewer a\n", "viewer b\n", false),
+            ("viewer a\n", "viewer a", false),
+        ] {
+            let (file, mut progress) = (Scratch::with(before), Progress::default());
+            let mut list = List::open(&file.path).unwrap();
+            list.read_on(&mut progress, &mut Report::default(), |_| Ok(())).unwrap();
+            file.write(after);
+            assert_eq!(list.continues(&progress), Ok(continues), "{before:?} to {after:?}");
+        }
+    }
+
+    #[test]
+    fn a_list_past_a_limit_is_refused() {
+        let file = Scratch::with(&"\n".repeat(MOST_LINES));
+        let count = || List::open(&file.path)?.count_on(&Progress::default());
+        assert_eq!(count(), Ok(MOST_LINES + 1));
+        file.append("\n");
+        assert_eq!(count(), Err(TOO_LARGE.into()));
+        file.write("");
+        File::options().write(true).open(&file.path).unwrap().set_len(MOST_BYTES + 1).unwrap();
+        assert_eq!(count(), Err(TOO_LARGE.into()));
+    }
 }

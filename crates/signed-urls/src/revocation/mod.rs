@@ -5,6 +5,8 @@ mod entry;
 mod file;
 mod follow;
 mod table;
+#[cfg(test)]
+mod testing;
 
 pub use self::entry::{Entry, Target};
 pub use self::file::{Report, read_entries};

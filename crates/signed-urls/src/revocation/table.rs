@@ -81,7 +81,7 @@ impl Revocations {
 
     /// How many links and viewers are listed.
     pub fn count(&self) -> u64 {
-        self.half(self.word(GENERATION).load(Acquire)).entries.load(Relaxed)
+        self.live().len() as u64
     }
 
     /// When the table was last found true to its file, in Unix seconds.
@@ -131,14 +131,17 @@ impl Revocations {
         progress: &mut Progress,
         report: &mut Report,
     ) -> Result<(), String> {
-        let (live, more) =
-            (self.half(self.word(GENERATION).load(Acquire)), list.count_on(progress)?);
-        let entries = live.entries.load(Relaxed) as usize + more;
-        if entries > live.room() {
-            self.replace(entries, |half| live.copy_to(half).map(|()| true))?;
-        }
-        let live = self.half(self.word(GENERATION).load(Acquire));
-        list.read_on(progress, report, |entry| live.add(entry.target.key(), entry.until))
+        let (mut live, mut lines) = (self.live(), list.count_on(progress)?);
+        list.read_on(progress, report, |entry| {
+            // It grows only when it must: a file that is read again is mostly in it already.
+            let (key, can_grow) = (entry.target.key(), 2 * live.slots.len() < self.half_len);
+            if live.len() >= live.room() && can_grow && live.until(key).is_none() {
+                self.replace(live.len() + lines, |half| live.copy_to(half).map(|()| true))?;
+                live = self.live();
+            }
+            lines = lines.saturating_sub(1);
+            live.add(key, entry.until)
+        })
     }
 
     /// Has `fill` write the idle half, which is sized for `entries`, and makes it live if that says so.
@@ -152,6 +155,8 @@ impl Revocations {
         self.clear(next);
         self.word(SLOTS + side(next))
             .store((half_len(entries).min(self.half_len) / 2) as u64, Relaxed);
+        // Whenever the writer dies, the size covers all that it has written.
+        fence(Release);
         let filled = fill(self.half(next));
         if filled == Ok(true) {
             self.word(GENERATION).store(next, Release);
@@ -164,8 +169,8 @@ impl Revocations {
         // A reader that sees any of this also sees that the half is no longer live.
         fence(Release);
         let start = PAGE + side(generation) * self.half_len;
-        self.memory.clear(start..start + self.half_len);
-        self.word(SLOTS + side(generation)).store(0, Relaxed);
+        self.memory.clear(start..start + 2 * self.half(generation).slots.len());
+        self.word(SLOTS + side(generation)).store(0, Release);
         self.word(ENTRIES + side(generation)).store(0, Relaxed);
     }
 
@@ -174,6 +179,17 @@ impl Revocations {
         let memory: Box<[_]> =
             std::iter::repeat_with(AtomicU64::default).take(PAGE + half_len).collect();
         Self { memory: Box::new(memory), half_len }
+    }
+
+    /// A table with both halves, each for `entries`.
+    #[cfg(test)]
+    pub(super) fn for_tests(entries: usize) -> Self {
+        Self { half_len: half_len(entries), ..Self::on_heap(2 * half_len(entries)) }
+    }
+
+    /// Only for the writer, or for a figure that may be out of date.
+    fn live(&self) -> Half<'_> {
+        self.half(self.word(GENERATION).load(Acquire))
     }
 
     fn half(&self, generation: u64) -> Half<'_> {
@@ -189,6 +205,10 @@ impl Revocations {
 }
 
 impl<'t> Half<'t> {
+    fn len(self) -> usize {
+        self.entries.load(Relaxed) as usize
+    }
+
     /// How many entries it takes. With more, a search for what is not there would grow long.
     fn room(self) -> usize {
         self.slots.len() / 5 * 4
@@ -259,4 +279,104 @@ fn split(key: LinkId) -> (u64, u32) {
     let [head @ .., a, b, c, d] = key.0;
     let head = u64::from_be_bytes(head);
     (if head == 0 { u64::MAX } else { head }, u32::from_be_bytes([a, b, c, d]))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::panic::{AssertUnwindSafe, catch_unwind};
+    use std::sync::atomic::AtomicBool;
+
+    use super::super::testing::{Scratch, id, lines, link, listed};
+    use super::*;
+
+    fn fill(table: &Revocations, numbers: Range<u64>) {
+        let add = |half: Half| numbers.clone().try_for_each(|number| half.add(id(number), None));
+        assert_eq!(table.replace(numbers.clone().count(), |it| add(it).map(|()| true)), Ok(true));
+    }
+
+    fn read(text: &str) -> Revocations {
+        Revocations::read(&Scratch::with(text).path).unwrap().0
+    }
+
+    #[test]
+    fn an_entry_holds_through_its_last_second_and_the_later_of_two_wins() {
+        let [a, b, c, d] = [1, 2, 3, 4].map(id);
+        let table = read(&format!(
+            "link {a} 50\nlink {a} 40\nlink {b} 40\nlink {b} 50\nlink {c}\nlink {c} 9\nlink {d} 5000000000"
+        ));
+        let at = |now| [1, 2, 3, 4, 5].map(|number| table.holds(&link(number), now));
+        assert_eq!(at(50), [true, true, true, true, false]);
+        assert_eq!(at(51), [false, false, true, true, false]);
+        assert_eq!((at(4_999_999_999), table.count()), (at(51), 4));
+    }
+
+    #[test]
+    fn a_viewer_is_not_a_link_nor_another_viewer() {
+        let table = read(&format!("viewer ann%20lee\nviewer {}", id(1)));
+        let holds =
+            |name: &str| table.holds(&Link { viewer: Viewer::new(name.as_bytes()), ..link(1) }, 0);
+        assert_eq!(["ann lee", "ann+lee"].map(holds), [true; 2]);
+        assert_eq!(["Ann lee", "ann", "ann%20lee", ""].map(holds), [false; 4]);
+    }
+
+    #[test]
+    fn ids_that_are_no_hashes_are_told_apart() {
+        let table = read(&lines(0..20_000));
+        assert_eq!(listed(&table, 0..40_000), Vec::from_iter(0..20_000));
+        assert_eq!(listed(&Revocations::none(), 0..9), [0; 0]);
+    }
+
+    #[test]
+    fn it_grows_for_new_entries_and_not_for_those_that_it_has() {
+        let table = Revocations::for_tests(50_000);
+        let add = |numbers| {
+            let file = Scratch::with(&lines(numbers));
+            let mut list = List::open(&file.path).unwrap();
+            table.read_on(&mut list, &mut Progress::default(), &mut Report::default()).unwrap();
+            table.live().slots.len()
+        };
+        let first = add(0..10_000);
+        assert_eq!(add(0..10_001), first);
+        assert!(add(10_000..40_000) > first);
+        assert_eq!((listed(&table, 0..50_000), table.count()), ((0..40_000).collect(), 40_000));
+    }
+
+    #[test]
+    fn a_full_table_refuses_an_entry_and_loses_none() {
+        let (table, file) = (Revocations::for_tests(0), Scratch::with(&lines(0..5000)));
+        let mut list = List::open(&file.path).unwrap();
+        let outcome = table.read_on(&mut list, &mut Progress::default(), &mut Report::default());
+        assert!(outcome.is_err() && table.count() > 3000);
+        assert_eq!(listed(&table, 0..5000), Vec::from_iter(0..table.count()));
+    }
+
+    #[test]
+    fn a_writer_that_dies_or_gives_up_leaves_no_trace() {
+        let table = Revocations::for_tests(20_000);
+        fill(&table, 0..10);
+        let spoil = |half: Half| (100..10_000).try_for_each(|number| half.add(id(number), None));
+        assert_eq!(table.replace(10_000, |half| spoil(half).map(|()| false)), Ok(false));
+        let dies = || table.replace(10_000, |half| panic!("killed after {:?}", spoil(half)));
+        assert!(catch_unwind(AssertUnwindSafe(dies)).is_err());
+        assert_eq!(listed(&table, 0..10_000), Vec::from_iter(0..10));
+        for numbers in [5..15, 0..3, 10_000..20_000] {
+            fill(&table, numbers.clone());
+            assert_eq!(listed(&table, 0..20_000), Vec::from_iter(numbers));
+        }
+    }
+
+    #[test]
+    fn a_reader_never_sees_a_table_in_the_making() {
+        let (table, is_done) = (Revocations::for_tests(5000), AtomicBool::new(false));
+        fill(&table, 0..1);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                (0..1000).for_each(|round| fill(&table, 0..1 + round % 3 * 2000));
+                is_done.store(true, Relaxed);
+            });
+            while !is_done.load(Relaxed) {
+                assert!(table.holds(&link(0), 0) && !table.holds(&link(9999), 0));
+            }
+        });
+    }
 }

@@ -104,11 +104,14 @@ impl<'a> Viewer<'a> {
     /// a client could choose between them.
     pub fn key(self) -> LinkId {
         let plain = |&byte: &u8| if byte == b'+' { b' ' } else { byte };
-        LinkId::of("viewer ", &self.0.iter().map(plain).collect::<ArrayVec<_, 255>>())
+        LinkId::of(
+            "viewer ",
+            &self.0.iter().map(plain).collect::<ArrayVec<_, { Viewer::LONGEST }>>(),
+        )
     }
 
     /// Its bytes for a log or a header. Only a control character is percent-encoded, and a `%` that
-    /// looks like an escape, so that the list takes them as they are.
+    /// looks like an escape, so that decoding them gives the name.
     pub fn shown(self) -> impl Iterator<Item = u8> + Clone {
         self.0.iter().enumerate().flat_map(move |(at, &byte)| {
             let is_odd = byte.is_ascii_control() || escaped_byte(split_at(self.0, at).1).is_some();
@@ -121,5 +124,61 @@ impl<'a> Viewer<'a> {
     pub fn as_word(self) -> String {
         const ODD: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'%').add(b'\\');
         percent_encoding::percent_encode(self.0, ODD).to_string()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn viewer(name: &[u8]) -> Viewer<'_> {
+        Viewer::new(name).unwrap()
+    }
+
+    #[test]
+    fn an_id_is_24_hex_digits_and_reads_back() {
+        // printf 'signed a' | sha256sum
+        let id = Seal::Signed(b"a").id().unwrap();
+        assert_eq!(id.to_string(), "e41260e11dc388ea06954b57");
+        assert_eq!(LinkId::parse(id.to_string().to_uppercase().as_bytes()), Ok(id));
+        for text in ["", "0x00112233445566778899aabb", "0x112233445566778899aabb", &"g".repeat(24)]
+        {
+            assert!(LinkId::parse(text.as_bytes()).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn the_same_bytes_in_another_role_have_another_id() {
+        let bytes = [b'a'; 16];
+        let (digest, signed) = (Seal::Digest(bytes).id(), Seal::Signed(&bytes).id());
+        let named = Some(viewer(&bytes).key());
+        assert!(digest != signed && digest != named && signed != named);
+        assert_eq!(Seal::None.id(), None);
+    }
+
+    #[test]
+    fn a_viewer_has_from_1_to_255_bytes() {
+        assert!(Viewer::new(b"").is_none());
+        assert_eq!(viewer(&[b'a'; 300]).key(), viewer(&[b'a'; 255]).key());
+        assert_ne!(viewer(&[b'a'; 254]).key(), viewer(&[b'a'; 255]).key());
+    }
+
+    #[test]
+    fn a_viewer_is_shown_on_one_line_and_decodes_to_itself() {
+        let shown = |name: &[u8]| viewer(name).shown().collect::<Vec<_>>();
+        assert_eq!(
+            shown("a b\r\n\0\x7F 5% %41 \u{E9}".as_bytes()),
+            "a b%0D%0A%00%7F 5% %2541 \u{E9}".as_bytes()
+        );
+        for name in (0..=255).flat_map(|byte| [[b'%', byte, b'1'], [b'%', b'4', byte]]) {
+            assert!(percent_encoding::percent_decode(&shown(&name)).eq(name), "{name:?}");
+        }
+    }
+
+    #[test]
+    fn a_viewer_as_a_word_needs_no_escape_in_json() {
+        let word = viewer(&Vec::from_iter(1..=255)).as_word();
+        assert_eq!(serde_json::to_string(&word).unwrap(), format!("\"{word}\""));
+        assert!(word.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'#'));
     }
 }

@@ -1,0 +1,109 @@
+#!/usr/bin/env perl
+
+# What a long list of revocations costs, with 8 workers. The arguments may give other sizes.
+
+use strict;
+use warnings;
+
+use FindBin;
+use lib $FindBin::Bin, "$FindBin::Bin/../t/lib";
+
+use Carp qw(croak);
+use File::Copy qw(copy);
+use List::Util qw(max sum);
+use POSIX ();
+use Time::HiRes qw(sleep time);
+
+use Cases;
+use SignedUrls::Leaks;
+use SignedUrls::Nginx;
+
+my ($WORKERS, $ROUNDS) = (8, 5);
+
+sub start {
+    my ($entries) = @_;
+    my $t = SignedUrls::Nginx->new(main => "worker_processes $WORKERS;", plain => 1);
+    $t->write('policy.yaml' => "{ revocations: revoked, default: { algorithm: jwt, secret: $JWT_SECRET, viewer: sub } }");
+    for my $batch (0 .. $entries / 10_000) {
+        my @numbers = grep { $_ < $entries } $batch * 10_000 .. $batch * 10_000 + 9999;
+        append($t, first => join '', '', map { sprintf "link %08x%08x%08x 2100000000\n", rand 2**32, rand 2**32, $_ } @numbers);
+    }
+    copy($t->dir . '/first', $t->dir . '/revoked') or croak "copy: $!";
+    # nginx would wait to see whether a new file is whole.
+    utime 0, 0, $t->dir . '/revoked';
+    $t->configure('keepalive_requests 1000000000; server { listen 127.0.0.1:%%PORT%% reuseport; signed_urls_config policy.yaml; signed_urls_log_level debug; location / { empty_gif; } }');
+    my $load = median(map { seconds(sub { succeed($t->command, '-t') }) } 1 .. 3);
+    $t->start;
+    wait_for('all workers', sub { $t->workers == $WORKERS });
+    return ($t, $load);
+}
+
+sub seconds { my ($work) = @_; my $start = time; $work->(); return time - $start }
+
+# The proportional set size of all processes, in which a shared page counts once.
+sub mib { my (@pids) = @_; return sum(map { slurp("/proc/$_/smaps_rollup") =~ /^Pss:\s+(\d+)/m } @pids) / 1024 }
+
+# Runs $work, and gives the largest figure that $sample makes meanwhile, in another process.
+sub largest_during {
+    my ($t, $sample, $work) = @_;
+    my $pid = open(my $result, '-|') // croak "fork: $!";
+    if (!$pid) {
+        my ($largest, $parent) = (0, getppid);
+        $largest = max($largest, $sample->()) until -e $t->dir . '/done' || getppid != $parent;
+        syswrite STDOUT, $largest;
+        POSIX::_exit(0);
+    }
+    $work->();
+    $t->write(done => '');
+    my $largest = readline $result;
+    close $result or croak 'the sampler failed';
+    unlink $t->dir . '/done';
+    return $largest;
+}
+
+# The seconds until an appended line holds, and until a renamed file does.
+sub change {
+    my ($t, $name) = @_;
+    my $until = sub {
+        my $link = jwt('/a', sub => $_[0]);
+        seconds(sub { wait_for("$_[0] to be revoked", sub { $t->request($link)->{code} == 403 }) });
+    };
+    copy($t->dir . '/first', $t->dir . '/next') or croak "copy: $!";
+    append($t, next => "viewer renamed-$name\n");
+    sleep rand 0.1;
+    append($t, revoked => "viewer appended-$name\n");
+    my $appended = $until->("appended-$name");
+    sleep rand 0.1;
+    # Freeing the old file's pages is the renamer's work, and no part of the wait.
+    link $t->dir . '/revoked', $t->dir . '/old';
+    rename $t->dir . '/next', $t->dir . '/revoked';
+    my $renamed = $until->("renamed-$name");
+    unlink $t->dir . '/old';
+    return [$appended, $renamed];
+}
+
+print "| Entries | `nginx -t`, s | All of nginx, MiB | At its peak, MiB | An appended line holds, s | A renamed file holds, s | Longest request, ms |\n";
+print '|', ' ---: |' x 7, "\n";
+for my $entries (@ARGV ? @ARGV : (0, 100_000, 1_000_000, 10_000_000)) {
+    my ($t, $load) = start($entries);
+    my @pids = ($t->pid, $t->workers);
+
+    # So many connections reach every worker.
+    my ($link, @connections) = (jwt('/a', sub => 'other'), map { $t->connect } 1 .. 8 * $WORKERS);
+    my $request = sub {
+        push @connections, shift @connections;
+        sleep 0.0002;
+        seconds(sub { $connections[0]->request($link)->{code} == 200 or croak 'a good link was refused' });
+    };
+    $request->() for @connections;
+    my ($settled, @times) = mib(@pids);
+    my $wait = largest_during($t, $request, sub { @times = map { change($t, $_) } 1 .. $ROUNDS });
+
+    # Apart from the times, since reading a process's memory map holds that process up.
+    my $peak = largest_during($t, sub { mib(@pids) }, sub { change($t, "peak-$_") for 1, 2 });
+    printf "| %s | %.2f | %.1f | %.1f | %.2f | %.2f | %.1f |\n", thousands($entries), $load, $settled, $peak,
+        max(map { $_->[0] } @times), max(map { $_->[1] } @times), $wait * 1000;
+    $t->quit;
+    unlink map { $t->dir . "/$_" } qw(first revoked);
+}
+print "\nThe times until a change holds are the longest of $ROUNDS.\n";

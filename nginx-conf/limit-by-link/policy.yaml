@@ -1,0 +1,4 @@
+default:
+  algorithm: cloudflare
+  secretFile: secret
+  methods: [GET]

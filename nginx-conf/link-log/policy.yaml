@@ -1,0 +1,5 @@
+default:
+  algorithm: jwt
+  secretFile: secret
+  methods: [GET]
+  viewer: sub

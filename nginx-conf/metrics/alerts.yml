@@ -1,0 +1,26 @@
+groups:
+  - name: signed-urls
+    rules:
+      - alert: SignedUrlsRefusingMany
+        expr: >
+          sum by (instance) (rate(signed_urls_requests_total{mode="on", status!~"valid|open"}[5m]))
+          / sum by (instance) (rate(signed_urls_requests_total{mode="on"}[5m])) > 0.2
+        for: 10m
+        annotations:
+          summary: Over a fifth of requests are refused. Check the signer's key and clock.
+
+      - alert: SignedUrlsLinkShared
+        expr: sum by (instance) (rate(signed_urls_requests_total{status="too_many_clients"}[5m])) > 1
+        for: 10m
+        annotations:
+          summary: Links are in use at too many addresses. Look for their ids in the access log.
+
+      - alert: SignedUrlsRevocationsStale
+        expr: time() - signed_urls_revocations_read_timestamp_seconds > 300
+        annotations:
+          summary: nginx cannot read the revocations, so new ones do not hold. See its error log.
+
+      - alert: SignedUrlsZoneFull
+        expr: increase(signed_urls_zone_evictions_total[15m]) > 0
+        annotations:
+          summary: Places under maxClients are given up early. Raise signed_urls_zone.
