@@ -2,14 +2,13 @@
 
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Args;
-use signed_urls::{Detection, KeySource, UrlRequest};
+use signed_urls::{Detection, KeySource};
 
-use crate::arguments::RequestFlags;
+use crate::client::ClientFlags;
 use crate::{Outcome, REFUSED, now};
 
 const SECRET_VARIABLE: &str = "SIGNED_URLS_SECRET";
@@ -23,14 +22,8 @@ pub struct Detect {
     /// The PEM public key or the JWK set, for cloudfront and jwt
     #[arg(long, value_name = "FILE")]
     public_key: Option<PathBuf>,
-    /// A Cookie header; may be repeated
-    #[arg(long, value_name = "HEADER")]
-    cookie: Vec<String>,
-    /// The address that the link was made for
-    #[arg(long, value_name = "IP")]
-    client_ip: Option<IpAddr>,
     #[command(flatten)]
-    request: RequestFlags,
+    client: ClientFlags,
     /// One whole link that your application made; it may have expired
     url: OsString,
 }
@@ -45,9 +38,14 @@ pub fn run(arguments: &Detect) -> Outcome {
             return Err(format!("give the link's key, in {ways}").into());
         }
     };
-    let variables = arguments.request.variables.iter().map(|(name, _)| name.as_str());
+    let variables = arguments.client.request.variables.iter().map(|(name, _)| name.as_str());
     let variables: Vec<_> = variables.collect();
-    match signed_urls::detect(&request(arguments)?, &variables, key, now())? {
+    match signed_urls::detect(
+        &arguments.client.request_for(&arguments.url)?,
+        &variables,
+        key,
+        now(),
+    )? {
         Detection::Found { policy, nginx } => {
             io::stdout().write_all(policy.as_bytes())?;
             io::stderr().write_all(nginx.as_bytes())?;
@@ -58,26 +56,4 @@ pub fn run(arguments: &Detect) -> Outcome {
             Ok(ExitCode::from(REFUSED))
         }
     }
-}
-
-fn request(arguments: &Detect) -> Result<UrlRequest, &'static str> {
-    let url = arguments.url.as_encoded_bytes().trim_ascii();
-    if !url.starts_with(b"/") && !url.windows(3).take(8).any(|three| three == b"://") {
-        return Err("a URL must start with http://, https:// or /");
-    }
-    let mut request = UrlRequest::new(url).with_client_ip(arguments.client_ip);
-    if let Some(method) = &arguments.request.method {
-        request = request.with_method(method);
-    }
-    for (name, value) in &arguments.request.header {
-        request = request.with_header(name, value);
-    }
-    for (name, value) in &arguments.request.variables {
-        request = request.with_variable(name, value);
-    }
-    for header in &arguments.cookie {
-        let label = header.split_once(':').filter(|(name, _)| name.eq_ignore_ascii_case("cookie"));
-        request = request.with_cookie(label.map_or(header.as_str(), |(_, value)| value));
-    }
-    Ok(request)
 }

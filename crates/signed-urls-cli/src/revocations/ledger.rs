@@ -5,11 +5,10 @@ use std::io;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use signed_urls::revocation::{Entry, Target, read_entries};
+use signed_urls::revocation::{Entry, LONGEST_LINE, Target, read_entries};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::list::{List, Stamp};
-use super::spelling::LONGEST_LINE;
 use crate::now;
 
 const FOR_GOOD: u64 = u64::MAX;

@@ -6,14 +6,11 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
-use signed_urls::revocation::Entry;
+use signed_urls::revocation::{Entry, MOST_BYTES, MOST_LINES};
 
 use super::ownership::{adopt, copy_access, identity, sync_directory};
 use super::spelling::Spelling;
 
-/// The module refuses a larger list.
-const MOST_LINES: usize = 12_000_000;
-const MOST_BYTES: u64 = 1 << 30;
 const FULL: &str = "the list would have more than 12,000,000 lines, or more than 1 GiB";
 
 /// The kernel shows a write to readers a page at a time, and a kill or a full disk stops it between

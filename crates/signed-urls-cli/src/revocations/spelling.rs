@@ -1,9 +1,7 @@
 //! How a list's file is saved, so that what is added fits what is there.
 
-use signed_urls::revocation::Entry;
+use signed_urls::revocation::{Entry, LONGEST_LINE};
 
-/// The module takes no longer line.
-pub const LONGEST_LINE: usize = 4096;
 const MARKS: [&[u8]; 3] = [b"\xEF\xBB\xBF", b"\xFF\xFE", b"\xFE\xFF"];
 
 /// A file's encoding and line end.

@@ -10,11 +10,14 @@ use super::entry::Entry;
 use crate::document::text;
 use crate::wire::bytes::split_at;
 
+/// A list with more lines is refused.
 pub const MOST_LINES: usize = 12_000_000;
-const MOST_BYTES: u64 = 1 << 30;
+/// So is one with more bytes.
+pub const MOST_BYTES: u64 = 1 << 30;
 pub const TOO_LARGE: &str = "the list has more than 12,000,000 lines, or more than 1 GiB";
 
-const LONGEST_LINE: usize = 4096;
+/// A longer line is faulty.
+pub const LONGEST_LINE: usize = 4096;
 const PIECE: usize = 256 << 10;
 const MOST_FAULTS: usize = 20;
 

@@ -9,6 +9,6 @@ mod table;
 mod testing;
 
 pub use self::entry::{Entry, Target};
-pub use self::file::{Report, read_entries};
+pub use self::file::{LONGEST_LINE, MOST_BYTES, MOST_LINES, Report, read_entries};
 pub use self::follow::Follower;
 pub use self::table::{Revocations, Words, zero};
