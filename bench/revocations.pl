@@ -66,7 +66,7 @@ sub change {
     my ($t, $name) = @_;
     my $until = sub {
         my $link = jwt('/a', sub => $_[0]);
-        seconds(sub { wait_for("$_[0] to be revoked", sub { $t->request($link)->{code} == 403 }) });
+        seconds(sub { wait_for('the change to hold', sub { $t->request($link)->{code} == 403 }) });
     };
     copy($t->dir . '/first', $t->dir . '/next') or croak "copy: $!";
     append($t, next => "viewer renamed-$name\n");

@@ -70,7 +70,7 @@ my %checks = (
     },
     'link-log' => sub {
         my ($t) = @_;
-        local $JWT_SECRET = 'right-secret';
+        local $SignedUrls::Leaks::JWT_SECRET = 'right-secret';
         my ($shared, $own) = map { jwt('/v/main.m3u8', sub => $_) } qq(J\xC3\xBCrgen "J"), 'ann';
         succeed(qw(curl -s --interface), $_->[0], $t->base . $_->[1]) for ['127.0.0.1', $shared], ['127.0.0.2', $shared], (['127.0.0.1', $own]) x 3, ['127.0.0.1', '/v/main.m3u8'];
         wait_for('the log', sub { slurp($t->dir . '/links.log') =~ tr/\n// == 6 });

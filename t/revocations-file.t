@@ -40,6 +40,7 @@ sub logs { my ($t, $pattern, $name) = @_; wait_for($name, sub { $t->log =~ $patt
 
 my $t    = nginx(main => 'worker_processes 2;', expected => 'exited on signal 9')->start($SERVER);
 my $list = $t->dir . '/revoked';
+wait_for('both workers', sub { $t->workers == 2 });
 
 subtest 'each way to change it' => sub {
     my @workers = $t->workers;

@@ -222,8 +222,8 @@ fn cannot_read(error: io::Error) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::super::testing::{Scratch, lines};
     use super::*;
+    use crate::revocation::testing::{Scratch, lines};
 
     const TEXT: &str = "viewer ann 5\n# caf\u{E9}\n\nnonsense\nviewer b%C3%B6";
 

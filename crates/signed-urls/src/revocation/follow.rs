@@ -227,8 +227,8 @@ fn identity(_: &Metadata) -> (u64, u64, i64, i64) {
 mod tests {
     use std::fs;
 
-    use super::super::testing::{Scratch, id, lines, listed};
     use super::*;
+    use crate::revocation::testing::{Scratch, id, lines, listed};
 
     /// A follower of a list, on a clock that moves a tenth of a second with each look.
     struct Watch {
@@ -338,7 +338,7 @@ mod tests {
         assert_eq!(watch.after(20), [1]);
         watch.file.write(&"\n".repeat(12_000_001));
         assert_eq!((watch.after(12), watch.follower.table().read_at().load(Relaxed)), (vec![1], 7));
-        assert_eq!(watch.news, ["no such file or directory", super::super::file::TOO_LARGE]);
+        assert_eq!(watch.news, ["no such file or directory", crate::revocation::file::TOO_LARGE]);
         watch.file.write(&lines([2]));
         assert_eq!((watch.after(6), watch.news.len()), (vec![2], 2));
         assert!(watch.follower.table().read_at().load(Relaxed) > 7);

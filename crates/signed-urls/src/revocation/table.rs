@@ -286,8 +286,8 @@ mod tests {
     use std::panic::{AssertUnwindSafe, catch_unwind};
     use std::sync::atomic::AtomicBool;
 
-    use super::super::testing::{Scratch, id, lines, link, listed};
     use super::*;
+    use crate::revocation::testing::{Scratch, id, lines, link, listed};
 
     fn fill(table: &Revocations, numbers: Range<u64>) {
         let add = |half: Half| numbers.clone().try_for_each(|number| half.add(id(number), None));
