@@ -18,7 +18,7 @@ my @pages = glob "$ROOT/{README.md,docs/*.md,docs/algorithms/*.md,nginx-conf/REA
 my $t     = SignedUrls::Nginx->new->key_pair(public => 'RSA');
 local $ENV{URL_SECRET}      = succeed($COMMAND, 'keygen') =~ s/\n//r;
 local $ENV{URL_PRIVATE_KEY} = $t->dir . '/public.key';
-$t->write((map { ($_ => "$ENV{URL_SECRET}\n") } qw(secret old-secret session-secret)), 'googlebot.json' => '192.0.2.0/24');
+$t->write((map { ($_ => "$ENV{URL_SECRET}\n") } qw(secret old-secret session-secret)), 'revoked.txt' => '', 'googlebot.json' => '192.0.2.0/24');
 symlink "$TARGET/clients/node_modules", $t->dir . '/node_modules';
 
 sub blocks { return slurp($_[0]) =~ /^```$_[1]\n(.*?)^```$/msg }

@@ -225,3 +225,28 @@ fn a_malleated_ecdsa_signature_is_the_same_link() {
         Some(identity(&policy, &sent).unwrap())
     );
 }
+
+/// A link whose query is signed may come in cookies, beside others of the client's own making.
+#[test]
+fn a_decoy_token_does_not_hide_the_viewer() {
+    let hmac = "0".repeat(64);
+    for (protection, decoy) in [
+        (
+            "akamai, signQuery: true, from: cookie",
+            format!("__token__=exp={EXPIRES}~acl=/*~hmac={hmac}"),
+        ),
+        ("cloudfront", "CloudFront-Policy=e30_".into()),
+        ("google-cdn", "Cloud-CDN-Cookie=x".into()),
+    ] {
+        let policy = policy_with_viewer(protection);
+        let mut sent = as_sent(&sign(&policy, protection, TARGET));
+        if let ("cloudfront", Some((target, token))) = (protection, sent.split_once("&Expires")) {
+            let cookies = token.trim_end().replace('&', "; CloudFront-");
+            sent = format!("{target}\tCloudFront-Expires{cookies}");
+        }
+        for sent in [format!("{sent}; {decoy}"), sent] {
+            let viewer = identity(&policy, &sent).unwrap().1;
+            assert_eq!(viewer.as_deref(), Some(&b"ann lee"[..]), "{protection}: {sent}");
+        }
+    }
+}

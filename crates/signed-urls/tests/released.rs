@@ -152,7 +152,7 @@ fn links_keep_their_ids() {
 
 #[test]
 fn a_grant_keeps_its_link_and_viewer() {
-    let (policy, link) = (policy(POLICY_WITH_VIEWERS), request(LINKS[2].0, None));
+    let (policy, link) = (policy(POLICY_WITH_VIEWERS), request(LINK_IDS[2].0, None));
     assert!(policy.judge(&link, NOW).set_cookie().unwrap().starts_with(TRACED_GRANT.as_bytes()));
 
     let segment = request("/jwt/a/1.ts", Some(TRACED_GRANT));

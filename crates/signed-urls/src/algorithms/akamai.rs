@@ -129,13 +129,7 @@ impl Algorithm for Akamai {
     }
 
     fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        // A token with an ACL signs no URL. Any of the tokens may be the one that passed.
-        let has_acl = |&sent: &&'a [u8]| {
-            [sent, view.decode(sent)].into_iter().flat_map(parse).any(|token| token.acl.is_some())
-        };
-        let is_signed =
-            self.signs_query && self.tokens(view).is_ok_and(|all| !all.iter().any(has_acl));
-        if is_signed { view.params.rest } else { b"" }
+        if self.signs_query { view.params.rest } else { b"" }
     }
 }
 
@@ -152,7 +146,7 @@ impl Akamai {
         let hmac = Signature::from_hex(view.decode(token.hmac), self.hash)?;
         let verify = |url| self.keys.verify(view, &self.message(token.signed, url), &hmac);
         let proof = match token.acl {
-            Some(_) => verify(None)?,
+            Some(_) => Proof { leaves_query: true, ..verify(None)? },
             None => any(urls.iter().copied().map(Some), verify)?,
         };
 

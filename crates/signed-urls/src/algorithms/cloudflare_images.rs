@@ -68,7 +68,10 @@ impl Algorithm for CloudflareImages {
         let has_account = self.account.as_ref().is_none_or(|only| only.as_bytes() == account);
         let has_variant = |only: &Vec<Box<str>>| only.iter().any(|name| name.as_bytes() == variant);
         self.verify_url(view, &signature)
-            .or_else(|_| self.verify_fields(view, expiry, &signature))?
+            .or_else(|_| {
+                self.verify_fields(view, expiry, &signature)
+                    .map(|proof| Proof { leaves_query: true, ..proof })
+            })?
             .valid_through(view, expires)?
             .require(
                 has_account,
@@ -102,11 +105,7 @@ impl Algorithm for CloudflareImages {
     }
 
     fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        let is_over_url = || {
-            let [signature] = view.decoded_params()?;
-            self.verify_url(view, &Signature::from_hex(signature, Hash::Sha256)?)
-        };
-        if !self.takes_fields || is_over_url().is_ok() { view.params.rest } else { b"" }
+        view.params.rest
     }
 }
 

@@ -133,21 +133,7 @@ impl Algorithm for CloudFront {
     }
 
     fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        // A canned policy signs the query. A custom one does if its `Resource` spells it out.
-        let spells_query = |policy: &'a [u8]| {
-            let json = unescape(view.request, decode(view.request, view.decode(policy)).ok()?);
-            let policy: CustomPolicy = serde_json::from_slice(json).ok()?;
-            let resource = policy.statement.resource?.as_bytes();
-            let mark = find(resource, QUERY_MARK).or_else(|| find(resource, b'?'))?;
-            Some(split_around(resource, mark)?.1 == view.params.rest)
-        };
-        // Among cookies, any policy may be the one that passed.
-        let [.., mut policies, _] = view.cookies(&self.cookies);
-        if let Ok([.., policy, _]) = view.params.sent::<5>() {
-            policies = policy.into_iter().collect();
-        }
-        let is_signed = policies.into_iter().all(|policy| spells_query(policy) == Some(true));
-        if is_signed { view.params.rest } else { b"" }
+        view.params.rest
     }
 }
 
@@ -345,6 +331,12 @@ fn check_policy<'a>(
     let mut proof = proof
         .valid_before(view, condition.date_less_than.seconds)?
         .valid_from(view, condition.date_greater_than.map(|start| start.seconds))?;
+    // A canned policy signs the query. A custom one does if its `Resource` spells it out.
+    let spelt = resource.map(str::as_bytes).and_then(|resource| {
+        let mark = find(resource, QUERY_MARK).or_else(|| find(resource, b'?'))?;
+        Some(split_around(resource, mark)?.1)
+    });
+    proof.leaves_query = spelt != Some(query);
     if let Some(resource) = resource {
         let is_whole = match_resource(view, origin, query, resource.as_bytes());
         proof = proof.covering(is_whole.ok_or(proof.refuse(OUTSIDE))?);

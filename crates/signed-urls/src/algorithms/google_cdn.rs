@@ -86,12 +86,7 @@ impl Algorithm for GoogleCdn {
     }
 
     fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        // Beside a cookie, the request may have passed although its link did not.
-        let [cookies] = view.cookies(&self.cookie);
-        let is_signed = self.in_query(view).is_ok_and(|token| {
-            token.prefix.is_none() && (cookies.is_empty() || self.check(view, &token).is_ok())
-        });
-        if is_signed { view.params.rest } else { b"" }
+        view.params.rest
     }
 }
 
@@ -139,7 +134,7 @@ impl GoogleCdn {
             .valid_before(view, expires)?;
         let prefix =
             base64::decode(view.request, prefix).ok_or(malformed!("URLPrefix is not base64"))?;
-        proof.under_url(view, &origin, prefix)
+        Proof { leaves_query: true, ..proof }.under_url(view, &origin, prefix)
     }
 }
 

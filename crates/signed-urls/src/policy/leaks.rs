@@ -74,7 +74,9 @@ impl Leaks {
         view: &View<'a>,
         proof: Proof<'a>,
     ) -> Checked<'a> {
-        let Some(name) = &self.viewer_param else { return Ok(proof) };
+        let Some(name) = self.viewer_param.as_ref().filter(|_| !proof.leaves_query) else {
+            return Ok(proof);
+        };
         let viewer = signed_value(view.request, algorithm.signed_query(view), name);
         Ok(proof.made_for(viewer.map_err(|why| proof.refuse(why))?))
     }

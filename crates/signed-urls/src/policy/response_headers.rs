@@ -50,7 +50,7 @@ impl ResponseHeaders {
     ) -> Checked<'a> {
         let (request, signed) = (view.request, algorithm.signed_query(view));
         // Most links have no such name, in any spelling.
-        if !pairs(signed).any(|pair| matches!(pair, [b'r' | b'%', ..])) {
+        if proof.leaves_query || !pairs(signed).any(|pair| matches!(pair, [b'r' | b'%', ..])) {
             return Ok(proof);
         }
         let mut lines = Buffer::new(request, signed.len() + HEADERS.len());

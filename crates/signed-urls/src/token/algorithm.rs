@@ -99,7 +99,8 @@ pub trait Algorithm: Send + Sync {
 
     /// The parameters that the link signs, as a query for
     /// [`signed_value`](super::params::signed_value). Ask only once [`Algorithm::verify`] has
-    /// passed this very view: a request that a grant lets in has none.
+    /// passed this very view with a proof that has no `leaves_query`. A request that a grant lets
+    /// in has none.
     fn signed_query<'a>(&'a self, _view: &View<'a>) -> &'a [u8] {
         b""
     }

@@ -25,6 +25,9 @@ pub struct Proof<'a> {
     pub query: Option<&'a [u8]>,
     /// The values of the headers that the link sets on the answer, a line for each.
     pub headers: &'a [u8],
+    /// This token signs no parameter, though others of its algorithm do. Only the one that passed
+    /// can say: a client may send more beside it.
+    pub leaves_query: bool,
 }
 
 /// The limits that a session inherits.
