@@ -26,22 +26,30 @@ sub name   { return $_[0] =~ s{^\Q$ROOT\E/}{}r }
 
 my $schema = succeed($COMMAND, 'schema');
 
+# "valid" or "invalid" for each policy. Checking the schema itself takes seconds, so they go together.
 sub by_schema {
-    my ($policy) = @_;
-    $t->write('example.yaml' => $policy);
-    return succeed({ input => $schema }, "$TARGET/venv/bin/python", "$ROOT/t/clients/schema.py", $t->dir . '/example.yaml') =~ s/\n//r;
+    my (@policies) = @_;
+    $t->write(map { ("example-$_.yaml" => $policies[$_]) } 0 .. $#policies);
+    my @files = map { $t->dir . "/example-$_.yaml" } 0 .. $#policies;
+    return split /\n/, succeed({ input => $schema }, "$TARGET/venv/bin/python", "$ROOT/t/clients/schema.py", @files);
 }
 
-for my $file (@pages, glob "$ROOT/nginx-conf/*/policy.yaml") {
-    for my $policy ($file =~ /md$/ ? blocks($file, 'yaml') : slurp($file)) {
-        is by_schema($policy), 'valid', name($file) . ': the policy fits the schema';
-        like join('', @{ run($COMMAND, 'check', $t->dir . '/example.yaml') }{qw(err out)}), qr/^\S+: ok$/, 'and loads with no warning';
-    }
+my @examples = map {
+    my $file = $_;
+    map { [name($file), $_] } $file =~ /md$/ ? blocks($file, 'yaml') : slurp($file);
+} @pages, glob "$ROOT/nginx-conf/*/policy.yaml";
+my @fits = by_schema(map { $_->[1] } @examples);
+for my $index (0 .. $#examples) {
+    is $fits[$index], 'valid', "$examples[$index][0]: the policy fits the schema";
+    like join('', @{ run($COMMAND, 'check', $t->dir . "/example-$index.yaml") }{qw(err out)}), qr/^\S+: ok$/, 'and loads with no warning';
 }
-is by_schema("default: { algorithm: deny, leeway: $_ }"), 'valid', "the schema takes the number $_" for '1800.0', '"1800.0"';
-is by_schema($_), 'invalid', "the schema refuses $_" for '{}', 'default: { algorithm: alow }', 'default: { algorithm: deny, denyCode: 200 }',
+my @good = map {"default: { algorithm: deny, leeway: $_ }"} '1800.0', '"1800.0"';
+my @bad  = ('{}', 'default: { algorithm: alow }', 'default: { algorithm: deny, denyCode: 200 }',
     'default: { algorithm: cloudflare, secret: a, ttl: 5 }', 'default: { algorithm: cdn77, secret: a }', 'algorithms: [{ name: deny }]',
-    '{ algorithms: [], default: { algorithm: deny } }', 'default: { algorithm: deny, fallback: { algorithm: deny, path: /a } }';
+    '{ algorithms: [], default: { algorithm: deny } }', 'default: { algorithm: deny, fallback: { algorithm: deny, path: /a } }');
+@fits = by_schema(@good, @bad);
+is shift @fits, 'valid',   "the schema takes $_"   for @good;
+is shift @fits, 'invalid', "the schema refuses $_" for @bad;
 
 my $definition = decode_json($schema)->{definitions}{exceptionProtection};
 my @algorithms = @{ $definition->{properties}{algorithm}{anyOf}[0]{enum} };

@@ -43,6 +43,8 @@ for my $index (0 .. $#protections) {
     my @flags = ('--private-key', $t->dir . '/curve.key', $protections[$index] =~ /bindClientIp/ ? qw(--client-ip 127.0.0.1) : ());
     # That message reaches no deeper than one folder.
     @urls = map { s{/$index/n\K([^?]*)(?=/file$)}{$1 =~ s{/|%2f}{}gir}er } @urls if $protections[$index] =~ /fields/;
+    # A claim holds only UTF-8.
+    @urls = map { s/(?:\xff|%ff)(?=\/file$)//r } @urls if $protections[$index] =~ /^jwt/;
     push @links, split /\n/, succeed($COMMAND, 'sign', '--config', $t->dir . '/policy.yaml', @flags, @urls);
     next if $protections[$index] !~ /^(?:akamai|bunny|cloudfront|edgecdnx|google-cdn)$/;
     push @links, map { succeed($COMMAND, 'sign', '--config', $t->dir . '/policy.yaml', @flags, '--prefix', $_, "${_}file") =~ s/\n//r }

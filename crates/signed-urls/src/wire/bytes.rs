@@ -2,7 +2,7 @@
 
 use super::request::Request;
 
-/// A set of bytes, which is tested with no branch.
+/// A set of bytes, as a table.
 pub struct ByteSet([bool; 256]);
 
 impl ByteSet {
@@ -21,7 +21,13 @@ impl ByteSet {
     }
 
     pub fn holds_all(&self, text: &[u8]) -> bool {
-        text.iter().all(|&byte| self.0.get(usize::from(byte)) == Some(&true))
+        self.skip(text).is_empty()
+    }
+
+    /// `text` from its first byte on that is not in the set.
+    pub fn skip<'t>(&self, text: &'t [u8]) -> &'t [u8] {
+        let holds = |&&byte: &&u8| self.0.get(usize::from(byte)) == Some(&true);
+        split_at(text, text.iter().take_while(holds).count()).1
     }
 }
 

@@ -6,10 +6,12 @@ use arrayvec::ArrayVec;
 
 use crate::algorithms::prelude::*;
 use crate::crypto::signature::Part;
-use crate::wire::bytes::{Buffer, split, split_at};
+use crate::wire::bytes::{Buffer, ByteSet, split, split_at};
 use crate::wire::encoding::{escaped_byte, form_decode, is_unreserved, percent_encode};
 use crate::wire::query::{is_named, name_and_value, pairs};
 use crate::wire::status::Why;
+
+static UNRESERVED: ByteSet = ByteSet::alphanumeric_and(b"-._~");
 
 const MOST_PARAMS: usize = 256;
 /// Of signed names, and of lines that have one.
@@ -104,11 +106,10 @@ fn sorted_query<'a>(request: &'a dyn Request, query: &'a [u8], own: &[Name]) -> 
 fn respelt<'a>(request: &'a dyn Request, text: &'a [u8]) -> &'a [u8] {
     let mut rest = text;
     loop {
-        rest = match rest {
+        rest = match UNRESERVED.skip(rest) {
             [] => return text,
-            [byte, after @ ..] if is_unreserved(*byte) => after,
-            [b'%', ..=b'F', ..=b'F', after @ ..]
-                if escaped_byte(rest).is_some_and(|byte| !is_unreserved(byte)) =>
+            escape @ [b'%', ..=b'F', ..=b'F', after @ ..]
+                if escaped_byte(escape).is_some_and(|byte| !is_unreserved(byte)) =>
             {
                 after
             }
