@@ -126,6 +126,9 @@ for my $t (@fleet) {
     $t->verdict_is($links[6], 'valid', 'XDEL first, and it is taken back');
 }
 
+# Once this is there, sync has seen that edit too.
+$redis->add('*', kind => 'viewer', id => 'after-the-edit');
+gets($far, 'viewer after-the-edit');
 my @listed = sort { $a cmp $b } grep { !/longer $end/ } entries($far);
 unlink $far->dir . '/list';
 gets($far, 'viewer empty');
