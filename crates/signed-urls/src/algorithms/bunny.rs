@@ -140,13 +140,11 @@ impl Bunny {
             .map(|limit| time::digits(limit).ok_or(malformed!("limit is not a number")))
             .transpose()?;
         let countries = ["token_countries", "token_countries_blocked"].map(|name| params.get(name));
+        let lists = countries.map(Option::unwrap_or_default);
         if prefix.is_some_and(|prefix| !prefix.starts_with(b"/")) {
             return Err(malformed!("token_path does not start with /").into());
         }
-        if countries
-            .iter()
-            .flatten()
-            .any(|codes| !codes.iter().all(|b| b.is_ascii_alphanumeric() || b", ".contains(b)))
+        if !lists.iter().copied().flatten().all(|b| b.is_ascii_alphanumeric() || b", ".contains(b))
         {
             return Err(malformed!("the countries are not codes between commas").into());
         }
@@ -175,7 +173,7 @@ impl Bunny {
 
         let rate =
             rate.filter(|&rate| rate > 0).map(|rate| u32::try_from(rate).unwrap_or(u32::MAX));
-        let [allowed, blocked] = countries.map(|codes| codes.filter(|codes| !codes.is_empty()));
+        let [allowed, blocked] = lists.map(|codes| (!codes.is_empty()).then_some(codes));
         proof
             .valid_through(view, expires)?
             .under_path(view, prefix)?
