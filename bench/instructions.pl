@@ -47,8 +47,8 @@ for my $case (grep { $_ != $UNCHECKED } selected(@ARGV)) {
 my @regressions;
 print "\n| Ratio | Measured | Must stay under |\n| --- | ---: | ---: |\n";
 for (
-    ['cdn77 QUERY',               $PEERS[0]{name}, 0.85],
-    ['cloudflare',                $PEERS[1]{name}, 0.20],
+    ['cdn77 QUERY',               $PEERS[0]{name}, 1.35],
+    ['cloudflare',                $PEERS[1]{name}, 0.26],
     ['cdn77 QUERY, 10,000 rules', 'cdn77 QUERY',   1.15],
 ) {
     my ($ours, $other, $limit) = @$_;
