@@ -6,6 +6,7 @@ package SignedUrls::Nginx;
 #   TEST_NGINX_MODULE    the module built for it (the one in dist/); empty if it is linked in
 #   TEST_NGINX_PROBES    the same module with the `probes` feature
 #   TEST_NGINX_VALGRIND  set to run nginx under memcheck
+#   TEST_COMMAND         the signed-urls command (the one in dist/)
 #
 # In files, %%DIR%% is the folder, and %%PORT%% and %%PORT_name%% are free ports.
 
@@ -29,7 +30,7 @@ our @EXPORT = qw($ROOT $TARGET $COMMAND run succeed spawn end slurp wait_for);
 
 our $ROOT    = abs_path(dirname(__FILE__) . '/../../..');
 our $TARGET  = $ENV{TEST_TARGET} // "$ROOT/target";
-our $COMMAND = "$ROOT/dist/signed-urls";
+our $COMMAND = $ENV{TEST_COMMAND} // "$ROOT/dist/signed-urls";
 
 $ENV{PATH} .= ':/usr/local/sbin:/usr/sbin';
 # Clients that the tests start must go straight to loopback.

@@ -1,0 +1,4 @@
+default:
+  algorithm: cloudflare
+  secretEnv: URL_SECRET
+  methods: [GET]
