@@ -4,7 +4,6 @@
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 TARGET=${CARGO_TARGET_DIR:-$ROOT/target}
 MODULE=ngx_http_signed_urls_module.so
-DEBIAN_SOURCE=/usr/share/nginx/src
 # What the tests need of the vendored nginx and the memcheck one, beyond realip, ssl and v2.
 VENDORED_MODULES="--with-file-aio --with-threads --with-http_addition_module --with-http_auth_request_module"
 VENDORED_MODULES+=" --with-http_dav_module --with-http_gunzip_module --with-http_gzip_static_module"
@@ -12,9 +11,17 @@ VENDORED_MODULES+=" --with-http_secure_link_module --with-http_slice_module --wi
 
 # An ordinary user's PATH lacks nginx on Debian.
 PATH=$PATH:/usr/local/sbin:/usr/sbin:$HOME/.cargo/bin
+# These may be relative to where the script was started.
+[[ ${NGINX_SOURCE_DIR:-/} == /* ]] || NGINX_SOURCE_DIR=$PWD/$NGINX_SOURCE_DIR
+[[ ${NGINX_BUILD_DIR:-/} == /* ]] || NGINX_BUILD_DIR=$PWD/$NGINX_BUILD_DIR
 cd "$ROOT" || exit
 mkdir -p "$TARGET"
 TARGET=$(cd "$TARGET" && pwd)
+
+# shellcheck source=scripts/nginx-source.sh
+. scripts/nginx-source.sh
+# shellcheck source=scripts/nginx-fetch.sh
+. scripts/nginx-fetch.sh
 
 say() { printf '==> %s\n' "$*" >&2; }
 
@@ -46,45 +53,31 @@ need() {
 }
 
 need_compilers() {
-    command -v cargo >/dev/null || die "Rust 1.89 or later is needed: see https://rustup.rs"
+    scripts/check-rust || exit
     need build-essential libclang-dev libpcre2-dev libssl-dev zlib1g-dev
-}
-
-# True when the nginx on PATH is Debian's or Ubuntu's, whose headers are in nginx-dev.
-nginx_is_debians() {
-    [ "$(readlink -f "$(command -v nginx)")" = /usr/sbin/nginx ] &&
-        dpkg-query -W -f '${Provides}' nginx 2>/dev/null | grep -q nginx-abi-
-}
-
-# Points NGINX_SOURCE_DIR at a configured tree that matches the nginx on PATH.
-use_system_nginx() {
-    NGINX=$(command -v nginx)
-    if [ -z "${NGINX_SOURCE_DIR:-}" ]; then
-        nginx_is_debians || die "$NGINX ($(nginx -v 2>&1)) is not from Debian or Ubuntu." \
-            "Set NGINX_SOURCE_DIR to that version's source tree: see docs/install.md"
-        need nginx-dev
-        NGINX_SOURCE_DIR=$TARGET/nginx-dev-$(dpkg-query -W -f '${Version}' nginx-dev | tr -c 'A-Za-z0-9.' -)
-        if [ ! -f "$NGINX_SOURCE_DIR/objs/Makefile" ]; then
-            rm -rf "$NGINX_SOURCE_DIR"
-            cp -r "$DEBIAN_SOURCE" "$NGINX_SOURCE_DIR"
-            # shellcheck source=/dev/null
-            . "$DEBIAN_SOURCE/conf_flags"
-            configure_nginx "$NGINX_SOURCE_DIR" "${NGX_CONF_FLAGS[@]}"
-        fi
-    elif [ ! -f "${NGINX_BUILD_DIR:-$NGINX_SOURCE_DIR/objs}/Makefile" ]; then
-        configure_nginx "$NGINX_SOURCE_DIR" --with-compat
+    command -v cc >/dev/null || die "there is no C compiler, cc, on PATH: see docs/install.md"
+    # For musl, Rust links statically. It then makes no shared library, and bindgen cannot load libclang.
+    local dynamic='-C target-feature=-crt-static'
+    if [[ $("${RUSTC:-rustc}" -vV) == *'host: '*-musl* && ${RUSTFLAGS:-} != *"$dynamic"* ]]; then
+        export RUSTFLAGS="${RUSTFLAGS:+$RUSTFLAGS }$dynamic"
     fi
-    export NGINX_SOURCE_DIR
 }
 
-# configure_nginx TREE FLAG...
-configure_nginx() {
-    local tree=$1 configure=./configure
-    shift
-    [ -f "$tree/configure" ] || configure=auto/configure
-    say "configuring nginx in $tree"
-    (cd "$tree" && sh "$configure" "$@") >"$TARGET/configure.log" 2>&1 ||
-        die "nginx's configure failed; see $TARGET/configure.log"
+# check_loads FILE: has NGINX load this module, and touches nothing of that nginx's own.
+check_loads() {
+    local prefix said loaded=true
+    # Not in /tmp, where code may not be allowed to run.
+    prefix=$(mktemp -d "$TARGET/load.XXXXXX")
+    cp "$1" "$prefix/$MODULE"
+    {
+        echo "load_module $MODULE; pid nginx.pid; error_log stderr; events {}"
+        # As root, nginx looks up its workers' user, who may not exist here.
+        [ "$(id -u)" != 0 ] || echo "user $(id -un) $(id -gn);"
+    } >"$prefix/nginx.conf"
+    said=$("$NGINX" -t -q -p "$prefix/" -c "$prefix/nginx.conf" -e stderr 2>&1) || loaded=false
+    rm -rf "$prefix"
+    $loaded || die "$NGINX does not load the module that was built: see docs/install.md#when-nginx-refuses-the-module" \
+        $'\n'"$said"
 }
 
 # build_module system|vendored FILE [FEATURE]: builds the module to FILE, and sets NGINX to the nginx it is for.
@@ -99,24 +92,26 @@ build_module() {
         objs=$(sed -n 's/.*"DEP_NGINX_BUILD_DIR","\([^"]*\)".*/\1/p' "$TARGET/vendored.json")
         NGINX=$objs/nginx
     fi
+    check_loads "$TARGET/release/lib$MODULE"
     install -D -m 644 "$TARGET/release/lib$MODULE" "$2"
 }
 
 # Fills dist/ for the nginx on PATH, or for the vendored one when there is none, and sets NGINX.
+# dist/ is left alone until everything is built.
 build_dist() {
+    local kind=system
     need_compilers
-    if command -v nginx >/dev/null; then
-        build_module system "dist/$MODULE"
-        rm -f dist/nginx
-    elif [ -n "${NGINX_SOURCE_DIR:-}" ]; then
-        die "NGINX_SOURCE_DIR is set, but there is no nginx on PATH to build for"
-    else
+    if ! command -v nginx >/dev/null; then
+        [ -z "${NGINX_SOURCE_DIR:-}" ] || die "NGINX_SOURCE_DIR is set, but there is no nginx on PATH to build for"
         say "no nginx on PATH: building the vendored one"
-        build_module vendored "dist/$MODULE"
-        install -m 755 "$NGINX" dist/nginx
+        kind=vendored
     fi
+    build_module "$kind" "$TARGET/staged/$MODULE"
     cargo build --release --locked --package signed-urls-cli
+
+    install -D -m 644 "$TARGET/staged/$MODULE" "dist/$MODULE"
     install -m 755 "$TARGET/release/signed-urls" dist/signed-urls
+    if [ "$kind" = vendored ]; then install -m 755 "$NGINX" dist/nginx; else rm -f dist/nginx; fi
 }
 
 # Prints the folder of the nginx source that the `vendored` feature builds.

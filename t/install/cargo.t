@@ -28,9 +28,11 @@ git add -A
 git -c user.name=test -c user.email=test@example.invalid -c commit.gpgsign=false commit -qm test
 END
 
-my $result = run(qw(cargo install --locked --color never --root), $root, '--git', "file://$checkout", 'signed-urls-cli');
+# The dependencies are compiled already. --verbose lists those too, as Fresh.
+my $result = run(qw(cargo install --locked --verbose --color never --root), $root, '--target-dir', $TARGET, '--git', "file://$checkout", 'signed-urls-cli');
 is $result->{exit}, 0, 'it installs' or diag $result->{err};
-like $result->{err},   qr/Compiling signed-urls-cli/,                  'from source';
-unlike $result->{err}, qr/Compiling (?:nginx|ngx|bindgen|clang-sys)/, 'and builds nothing that needs either';
+like $result->{err},   qr/Compiling signed-urls-cli/,                           'from source';
+like $result->{err},   qr/(?:Compiling|Fresh) aws-lc-sys/,                      'with its dependencies listed';
+unlike $result->{err}, qr/(?:Compiling|Fresh) (?:nginx|ngx|bindgen|clang-sys)/, 'and none of them needs either';
 like succeed("$root/bin/signed-urls", 'keygen'), qr/^[0-9a-f]{64}$/, 'the command runs';
 done_testing;
