@@ -17,7 +17,7 @@ download() {
     if command -v curl >/dev/null; then
         curl --fail --silent --show-error --location --connect-timeout 30 --speed-time 60 --output "$2" "$1"
     else
-        wget -q -T 60 -O "$2" "$1"
+        wget -q -O "$2" "$1"
     fi
 }
 
