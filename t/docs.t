@@ -14,7 +14,7 @@ use Test::More;
 
 use SignedUrls::Nginx;
 
-my @pages = glob "$ROOT/{README.md,docs/*.md,docs/algorithms/*.md,nginx-conf/README.md}";
+my @pages = glob "$ROOT/{*.md,docs/*.md,docs/algorithms/*.md,nginx-conf/README.md}";
 my $t     = SignedUrls::Nginx->new->key_pair(public => 'RSA');
 local $ENV{URL_SECRET}      = succeed($COMMAND, 'keygen') =~ s/\n//r;
 local $ENV{URL_PRIVATE_KEY} = $t->dir . '/public.key';
