@@ -2,10 +2,10 @@ default:
   algorithm: cloudflare
   secretFile: secret
   methods: [GET]
-  # The player needs no setting, and the browser no cookie.
+  # nginx signs each URL in the playlist, so the player needs no setting and the browser no cookie.
   session: { secretFile: session-secret, carrier: playlist }
 exceptions:
-  # With a cookie instead. The player must then send credentials.
+  # The other way: the playlist sets a cookie. The player must be told to send it: see docs/streaming.md.
   - path: /channels/
     algorithm: cloudflare
     secretFile: secret

@@ -18,9 +18,9 @@ groups:
       - alert: SignedUrlsRevocationsStale
         expr: time() - signed_urls_revocations_read_timestamp_seconds > 300
         annotations:
-          summary: nginx cannot read the revocations, so new ones do not hold. See its error log.
+          summary: nginx cannot read the revocations, so new ones have no effect. See its error log.
 
       - alert: SignedUrlsZoneFull
         expr: increase(signed_urls_zone_evictions_total[15m]) > 0
         annotations:
-          summary: Places under maxClients are given up early. Raise signed_urls_zone.
+          summary: maxClients is out of memory, and forgets addresses early. Raise signed_urls_zone.
