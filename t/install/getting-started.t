@@ -29,6 +29,9 @@ for my $name ('日本語 🎬.txt', q{it's (1) [a]*!~.txt}, 'a+b&c=d#e?f;g@h.txt
 is type_in('mkdir /srv/media/public && echo free >/srv/media/public/a && curl -s http://localhost:8080/public/a'), "free\n", '/public/ needs no link';
 
 # The README takes the secret and the file to protect as given.
-my @skipped = follow('README.md', skip => qr{^scripts/|^signed-urls detect}, saved => sub { reload() });
-is scalar @skipped, 2, "only the README's scripts and its outline of detect are left out";
+my (undef, $detect, @others) = follow('README.md', skip => qr{^scripts/|^signed-urls detect}, saved => sub { reload() });
+is "@others", '', "only the README's scripts are left out, and detect, which needs a real link";
+type_in('sudo cat /etc/nginx/secret >secret');
+like type_in($detect =~ s/'https:.*'/"\$link"/r), qr/signed_urls_config/, 'given one, it prints the lines for nginx.conf';
+like type_in('cat policy.yaml'), qr/algorithm: cloudflare$/m, 'and the policy';
 done_testing;
