@@ -125,7 +125,7 @@ fn warn_if_unjudged(http: Http) {
         http.log(
             NGX_LOG_WARN,
             format_args!(
-                "signed_urls: subrequests are not judged, so this location's policy checks nothing \
+                "signed_urls: subrequests are not checked, so this location's policy does nothing \
                  here; put \"signed_urls_config\" where the client's request goes"
             ),
         );

@@ -103,11 +103,11 @@ my $link = cloudflare(path => '/login/file') . '&a=%2f';
 is $t->request($link)->{location}, $t->base . "/login?rd=$link", '$signed_urls_request_uri keeps the token, for the way back';
 $t->request(cloudflare(path => '/args/file') . $_) for '', '&a=1';
 
-unlike $t->log, qr/not judged/, "no warning for subrequests under the server's policy";
+unlike $t->log, qr/not checked/, "no warning for subrequests under the server's policy";
 is $t->request('/gate/file')->{code}, 200, 'auth_request to a location with a policy lets everyone in' for 1, 2;
 
 $t->stop;
-is scalar(() = $t->log =~ m{\[warn\].* subrequests are not judged.*subrequest: "/check"}g), 1, 'which the log says, once';
+is scalar(() = $t->log =~ m{\[warn\].* subrequests are not checked.*subrequest: "/check"}g), 1, 'which the log says, once';
 is slurp($t->dir . '/args.log'), "-\na=1\n", '$args is logged as for the clean URL';
 is slurp($t->dir . '/copies.log'), "/copy valid /mirror/file\n", "a subrequest is not judged, and shows its main request's verdict";
 is scalar(() = $t->log =~ m{refused: .*GET /any/net}g), 1, 'of two refusals, the one that another module overruled is not logged';

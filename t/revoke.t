@@ -60,7 +60,7 @@ becomes_revoked($bound, 'which holds');
 my $old = revoke(cloudflare(path => '/a', expires => 1_000_000_000));
 like "$old->{exit} $old->{out}$old->{err}", qr/^0 .* 1000000007\nwarning: URL 1: .* over already/, 'an expired link';
 like revoke('--until', $end + 900, $one)->{out}, qr/ ${\ ($end + 900)}\n/, '--until comes before what a URL says';
-like revoke('--until', $end - 300, $one)->{err}, qr/^warning: URL 1: .* can hold again/, 'with a warning if it is too soon';
+like revoke('--until', $end - 300, $one)->{err}, qr/^warning: URL 1: .* will work again/, 'with a warning if it is too soon';
 
 # Starts a session, and returns the request for a segment.
 sub watch {

@@ -31,7 +31,7 @@ pub enum Command {
     Detect(crate::detect::Detect),
     /// Print one signed URL a line; a cookie follows after a tab
     Sign(Sign),
-    /// Judge a URL as the module would, and explain the verdict
+    /// Say whether nginx would accept a URL, and if not, why
     Verify(Verify),
     /// Add links or a viewer to the policy's list of revocations
     Revoke(revocations::Revoke),
@@ -62,7 +62,7 @@ pub struct Sign {
     /// The key to sign with, if not the first
     #[arg(long, value_name = "NAME")]
     pub key: Option<String>,
-    /// Cover all that starts with this, where the algorithm can
+    /// Make the token good for every URL that starts with this, if the algorithm can
     #[arg(long, value_name = "URL")]
     pub prefix: Option<String>,
     /// Bind the link to this address
@@ -83,7 +83,7 @@ pub struct Verify {
     /// The YAML or JSON policy
     #[arg(long, value_name = "POLICY")]
     pub config: PathBuf,
-    /// Judge at this time
+    /// Check the link as if it were this time
     #[arg(long, value_name = "UNIX")]
     pub now: Option<u64>,
     #[command(flatten)]
@@ -104,7 +104,7 @@ pub struct RequestFlags {
     /// A request header, as 'Name: value'; may be repeated
     #[arg(long, value_name = "HEADER", value_parser = header)]
     pub header: Vec<(String, String)>,
-    /// The value of one of nginx's variables that the policy names; may be repeated
+    /// The value of an nginx variable that the policy uses; may be repeated
     #[arg(long = "var", value_name = "NAME=VALUE", value_parser = variable)]
     pub variables: Vec<(String, String)>,
 }

@@ -197,7 +197,7 @@ fn each_limit_has_its_message() {
         (rules(100_001), "p:1: algorithms: a policy has at most 100,000 rules"),
         (
             chain(9),
-            &format!("p:1: default{}: a chain has at most 8 protections", ".fallback".repeat(8)),
+            &format!("p:1: default{}: a rule has at most 7 fallbacks", ".fallback".repeat(8)),
         ),
         (
             format!("[{}", "a #\n".repeat(300_000)),

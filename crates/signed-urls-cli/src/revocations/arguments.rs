@@ -13,7 +13,7 @@ pub struct Revoke {
     /// The YAML or JSON policy
     #[arg(long, value_name = "POLICY")]
     pub config: PathBuf,
-    /// Add to the stream in this Redis too [default: $SIGNED_URLS_REDIS]
+    /// Also send the revocation to other machines, through this Redis [default: $SIGNED_URLS_REDIS]
     #[arg(long, value_name = "URL")]
     pub redis: Option<String>,
     /// A link's id, as $signed_urls_link gives it; may be repeated
@@ -22,12 +22,12 @@ pub struct Revoke {
     /// A viewer, as $signed_urls_viewer gives it; may be repeated
     #[arg(long, value_name = "ID")]
     pub viewer: Vec<OsString>,
-    /// The last second of the revocation [default: for a URL, as long as it or a session of it can hold; else for good]
+    /// The last second of the revocation [default: for a URL, as long as the link or its stream could be used; else forever]
     #[arg(long, value_name = "UNIX")]
     pub until: Option<u64>,
     #[command(flatten)]
     pub client: ClientFlags,
-    /// The links, or URLs from their sessions
+    /// The links, or segment URLs from their streams
     #[arg(value_name = "URL")]
     pub urls: Vec<OsString>,
 }

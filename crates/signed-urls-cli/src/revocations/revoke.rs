@@ -91,7 +91,7 @@ fn entry_for_url(
     if last_use < now {
         eprintln!("warning: {name}: the link and its sessions are over already");
     } else if arguments.until.is_some_and(|until| until < last_use) {
-        eprintln!("warning: {name}: the link, or a session of it, can hold again after --until");
+        eprintln!("warning: {name}: the link, or its stream, will work again after --until");
     }
     Ok(Entry { until: arguments.until.or(entry.until), ..entry })
 }

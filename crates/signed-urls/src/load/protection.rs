@@ -74,8 +74,8 @@ pub fn read_chain(
             section.node(&FALLBACK).filter(|&node| !matches!(document.value(node), Value::Null));
         let Some(next) = next else { break };
         if chain.len() == LONGEST_CHAIN {
-            return section
-                .fail(&FALLBACK, format_args!("a chain has at most {LONGEST_CHAIN} protections"));
+            let most = LONGEST_CHAIN - 1;
+            return section.fail(&FALLBACK, format_args!("a rule has at most {most} fallbacks"));
         }
         if spec.is_some_and(|spec| spec.name == "allow") && !section.has(&METHODS) {
             section.ignore(&FALLBACK, "after allow, which refuses nothing");
