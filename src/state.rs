@@ -248,10 +248,10 @@ impl Request for State<'_> {
 
     fn cookies(&self) -> &[u8] {
         let cookies = self.cookies.get().unwrap_or_else(|| {
-            let mut headers = self.http.header(b"cookie");
-            match (headers.next(), headers.next()) {
-                (only, None) => only.unwrap_or_default(),
-                _ => self.http.join(self.http.header(b"cookie").flat_map(|header| [header, b";"])),
+            let headers = || self.http.header(b"cookie");
+            match headers().fold((0, &b""[..]), |(count, _), header| (count + 1, header)) {
+                (0 | 1, only) => only,
+                _ => self.http.join(headers().flat_map(|header| [header, b";"])),
             }
         });
         self.cookies.set(Some(cookies));

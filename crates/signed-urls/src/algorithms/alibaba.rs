@@ -9,7 +9,7 @@ use super::{PathShape, SIGN_FIELD, TIME_FIELD};
 use crate::crypto::signature::Part;
 use crate::token::params::Params;
 use crate::token::signing::cannot;
-use crate::wire::bytes::{split_at, split_once};
+use crate::wire::bytes::{split, split_at, split_once};
 use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
 use crate::wire::query;
 use crate::wire::url::spellings;
@@ -75,7 +75,6 @@ struct Alibaba {
     forms: Box<[Form]>,
     /// Those of every form.
     params: Box<[Name]>,
-    format: Option<Box<str>>,
     hash: Hash,
     ttl: i64,
     /// `viewer: uid`, and some form signs that.
@@ -85,8 +84,16 @@ struct Alibaba {
 struct Form {
     place: Place,
     clock: Clock,
-    format: &'static str,
+    format: Box<[Piece]>,
     utc_offset: i64,
+}
+
+/// A part of a format.
+#[derive(PartialEq)]
+enum Piece {
+    /// The letter between the brackets.
+    Variable(u8),
+    Literal(Box<[u8]>),
 }
 
 enum Place {
@@ -121,7 +128,8 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
         "f" => &["f2", "f1"],
         _ => &[kind],
     };
-    let forms: Box<[Form]> = kinds.iter().map(|kind| read_form(section, kind)).collect();
+    let format = section.text(&FORMAT).inspect(|format| check_format(section, format));
+    let forms: Box<[Form]> = kinds.iter().map(|kind| read_form(section, kind, format)).collect();
     let has = |place: fn(&Place) -> bool| forms.iter().any(|form| place(&form.place));
     for (option, used) in [
         (&SIGN_FIELD, has(|place| !matches!(place, Place::Path { .. }))),
@@ -133,8 +141,6 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
         }
     }
 
-    let format: Option<Box<str>> =
-        section.text(&FORMAT).inspect(|format| check_format(section, format)).map(Into::into);
     let hash = section.choice(&HASH).and_then(Hash::named).unwrap_or(Hash::Md5);
     let ttl = section.number(&TTL).unwrap_or(1800);
     let keys = section.secrets(|secret| {
@@ -144,12 +150,11 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
         }
     })?;
     let params = forms.iter().flat_map(Form::params).cloned().collect();
-    let signs_user = forms.iter().any(|form| form.signs_user(format.as_deref()));
-    let reads_viewer = section.text(&VIEWER) == Some("uid") && signs_user;
-    Some(Box::new(Alibaba { keys, forms, params, format, hash, ttl, reads_viewer }))
+    let reads_viewer = section.text(&VIEWER) == Some("uid") && forms.iter().any(Form::signs_user);
+    Some(Box::new(Alibaba { keys, forms, params, hash, ttl, reads_viewer }))
 }
 
-fn read_form(section: &Section, kind: &str) -> Form {
+fn read_form(section: &Section, kind: &str, own_format: Option<&str>) -> Form {
     let two_params =
         |sign, time| Place::TwoParams(section.names((&SIGN_FIELD, sign), (&TIME_FIELD, time)));
     let path = |default| Place::Path {
@@ -176,6 +181,7 @@ fn read_form(section: &Section, kind: &str) -> Form {
     } else {
         0
     });
+    let format = pieces(own_format.unwrap_or(format)).take(MOST_PIECES).collect();
     Form { place, clock, format, utc_offset: hours * 3600 }
 }
 
@@ -245,13 +251,8 @@ impl Algorithm for Alibaba {
             return cannot("its timeFormat cannot hold that time");
         };
         let token = Token { time: time.as_bytes(), nonce: b"0", user: b"0", digest: b"" };
-        let message = self.message(
-            order.request,
-            form,
-            token,
-            [order.path.as_bytes(); 2],
-            order.query.as_bytes(),
-        );
+        let message =
+            form.message(order.request, token, [order.path.as_bytes(); 2], order.query.as_bytes());
         let digest = order.key(&self.keys)?.material.sign(&message).hex();
         Ok(match &form.place {
             Place::OneParam([name]) => {
@@ -295,7 +296,7 @@ impl Algorithm for Alibaba {
     }
 
     fn may_sign(&self, _: &str) -> bool {
-        self.format.as_ref().is_some_and(|format| format.contains("[Q]") || format.contains("[E]"))
+        self.forms.iter().any(|form| form.signs(b'Q') || form.signs(b'E'))
     }
 
     fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
@@ -318,14 +319,12 @@ impl Alibaba {
         path: &'a [u8],
     ) -> Checked<'a> {
         let (time, digest) = self.read(form, token)?;
-        let has_spellings = self.format.as_ref().is_none_or(|format| format.contains("[P]"));
-        let decoded = if has_spellings { view.decode(path) } else { path };
+        let decoded = if form.signs(b'P') { view.decode(path) } else { path };
         let proof = any(spellings(path, decoded), |spelling| {
-            let message =
-                self.message(view.request, form, token, [spelling, path], view.params.rest);
+            let message = form.message(view.request, token, [spelling, path], view.params.rest);
             self.keys.verify(view, &message, &digest)
         })?;
-        let is_viewer = self.reads_viewer && form.signs_user(self.format.as_deref());
+        let is_viewer = self.reads_viewer && form.signs_user();
         let proof = proof.made_for(is_viewer.then_some(token.user));
         proof.valid_through(view, u64::try_from(time + self.ttl - form.utc_offset).unwrap_or(0))
     }
@@ -344,35 +343,37 @@ impl Alibaba {
             digest.len() == self.hash.size() * 2 && digest.iter().all(u8::is_ascii_hexdigit);
         (shaped && form.clock.fits(time)).then_some(Token { digest, time, ..Token::default() })
     }
+}
+
+impl Form {
+    fn signs(&self, variable: u8) -> bool {
+        self.format.contains(&Piece::Variable(variable))
+    }
+
+    fn signs_user(&self) -> bool {
+        matches!(self.place, Place::OneParam(_)) && self.signs(b'I')
+    }
 
     /// `paths` are the spelling for `[P]`, and the path as sent for `[Q]`.
     fn message<'m>(
         &'m self,
         request: &'m dyn Request,
-        form: &Form,
         token: Token<'m>,
         [path, sent]: [&'m [u8]; 2],
         query: &'m [u8],
     ) -> ArrayVec<Part<'m>, MOST_PIECES> {
         let target = || query::after_path(request, sent, query);
-        let fill = |piece: &'m [u8]| match piece {
-            b"[S]" => Secret,
-            b"[T]" => Text(token.time),
-            b"[P]" => Text(path),
-            b"[Q]" => Text(target()),
-            b"[E]" => Text(percent_encode(request, target(), is_unreserved)),
-            b"[R]" => Text(token.nonce),
-            b"[I]" => Text(token.user),
-            literal => Text(literal),
+        let fill = |piece: &'m Piece| match piece {
+            Piece::Variable(b'T') => Text(token.time),
+            Piece::Variable(b'P') => Text(path),
+            Piece::Variable(b'Q') => Text(target()),
+            Piece::Variable(b'E') => Text(percent_encode(request, target(), is_unreserved)),
+            Piece::Variable(b'R') => Text(token.nonce),
+            Piece::Variable(b'I') => Text(token.user),
+            Piece::Variable(_) => Secret,
+            Piece::Literal(text) => Text(text),
         };
-        pieces(self.format.as_deref().unwrap_or(form.format)).take(MOST_PIECES).map(fill).collect()
-    }
-}
-
-impl Form {
-    /// `format` is the policy's own, if it has one.
-    fn signs_user(&self, format: Option<&str>) -> bool {
-        matches!(self.place, Place::OneParam(_)) && format.unwrap_or(self.format).contains("[I]")
+        self.format.iter().map(fill).collect()
     }
 
     fn params(&self) -> &[Name] {
@@ -389,9 +390,11 @@ impl Form {
         if matches!(self.place, Place::TwoParams(_)) {
             return Ok(Token { digest: first, time: second, ..Token::default() });
         }
-        let fields: ArrayVec<_, 5> = first.splitn(5, |&b| b == b'-').collect();
-        match *fields.as_slice() {
-            [time, nonce, user, digest] => Ok(Token { digest, time, nonce, user }),
+        let mut fields = split(first, b'-');
+        match std::array::from_fn(|_| fields.next()) {
+            [Some(time), Some(nonce), Some(user), Some(digest), None] => {
+                Ok(Token { digest, time, nonce, user })
+            }
             _ => Err(malformed!("the token is not time-nonce-user-digest")),
         }
     }
@@ -402,7 +405,7 @@ impl Form {
 }
 
 /// Splits a format into its variables and the runs of text between them.
-fn pieces(format: &str) -> impl Iterator<Item = &[u8]> {
+fn pieces(format: &str) -> impl Iterator<Item = Piece> {
     let mut rest = format.as_bytes();
     std::iter::from_fn(move || {
         let is_variable = |three: &[u8]| {
@@ -411,7 +414,11 @@ fn pieces(format: &str) -> impl Iterator<Item = &[u8]> {
         let next = rest.windows(3).position(is_variable).unwrap_or(rest.len());
         let piece;
         (piece, rest) = split_at(rest, if next == 0 { 3 } else { next });
-        (!piece.is_empty()).then_some(piece)
+        match piece {
+            [] => None,
+            [_, letter, _] if next == 0 => Some(Piece::Variable(*letter)),
+            text => Some(Piece::Literal(text.into())),
+        }
     })
 }
 
@@ -426,13 +433,13 @@ impl Clock {
     }
 
     fn read(self, text: &[u8]) -> Outcome<i64> {
-        let text_if_it_fits = std::str::from_utf8(text).ok().filter(|_| self.fits(text));
+        let text_if_it_fits = || std::str::from_utf8(text).ok().filter(|_| self.fits(text));
         match self {
             Self::Decimal => time::ten_digits(text).map(u64::cast_signed),
-            Self::Hex => text_if_it_fits
+            Self::Hex => text_if_it_fits()
                 .and_then(|hex| i64::from_str_radix(hex, 16).ok())
                 .ok_or(malformed!("the time is not 8 hex digits")),
-            Self::Date => text_if_it_fits
+            Self::Date => text_if_it_fits()
                 .and_then(read_date)
                 .ok_or(malformed!("the time is not a date as yyyyMMddHHmm")),
         }

@@ -3,6 +3,7 @@
 use super::protection::{Decision, Protection};
 use super::route::Route;
 use crate::token::params::Params;
+use crate::wire::bytes::is_same;
 use crate::wire::query;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
@@ -77,11 +78,13 @@ impl<'r, 'a> Cleaning<'r, 'a> {
         let query = self.forwarded.filter(|_| status == Status::Valid);
         let target = self.target(kept.path, query);
 
-        let shown = match status.passes() && (self.is_link || !is_left(self.shown)) {
+        let (path, shown) = match status.passes() && (self.is_link || !is_left(self.shown)) {
             true => (url.path, self.shown),
             false => self.without_damaged_tokens(status),
         };
-        let uri = if shown == (kept.path, query) { target } else { self.target(shown.0, shown.1) };
+        let is_forwarded = is_same(path, kept.path)
+            && shown.zip(query).map_or(shown == query, |(one, other)| is_same(one, other));
+        let uri = if is_forwarded { target } else { self.target(path, shown) };
         let forward = Forward {
             target,
             query: query.unwrap_or(sent.query),
@@ -120,7 +123,7 @@ impl<'r, 'a> Cleaning<'r, 'a> {
 impl<'a> Forward<'a> {
     /// What is left of `args`, a query that the server may have rewritten, without the token.
     pub fn args(&self, request: &'a dyn Request, args: &'a [u8]) -> &'a [u8] {
-        if args == self.sent_query {
+        if is_same(args, self.sent_query) {
             self.query
         } else {
             query::without_difference(request, args, self.sent_query, self.query)

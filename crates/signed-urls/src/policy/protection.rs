@@ -30,7 +30,6 @@ pub struct Protection {
     pub secrets: Range<usize>,
 }
 
-/// A proof is large, so each step changes this where it stands.
 pub struct Decision<'a> {
     pub checked: Checked<'a>,
     pub answer: Answer<'a>,
@@ -48,26 +47,22 @@ impl Protection {
 
     #[inline(always)]
     pub fn decide<'a>(&'a self, view: &View<'a>) -> Decision<'a> {
-        let mut decision = Decision::of(self.algorithm.verify(view));
+        let mut checked = self.algorithm.verify(view);
         if self.max_ttl.is_some() || self.leaks.is_some() || self.response_headers.is_some() {
-            decision.checked = decision.checked.and_then(|proof| self.check_link(view, proof));
+            checked = checked.and_then(|proof| self.check_link(view, proof));
         }
-        if let Some(session) = &self.session {
-            decision.answer =
-                session.continue_or_start(view, &mut decision.checked, &*self.algorithm);
+        let answer = (self.session.as_ref()).map_or_else(Answer::default, |session| {
+            session.continue_or_start(view, &mut checked, &*self.algorithm)
+        });
+        let Ok(proof) = &checked else { return Decision::of(checked) };
+        if let Err(why) = self.check_request(view, &proof.link) {
+            return Decision::of(Err(proof.refuse(why)));
         }
-        if let Ok(proof) = &decision.checked {
-            match self.check_request(view, &proof.link) {
-                Err(why) => decision = Decision::of(Err(proof.refuse(why))),
-                Ok(()) if self.algorithm.vouches() => {}
-                Ok(()) => {
-                    decision.passes_as = Status::Open;
-                    decision.is_preflight =
-                        view.request.method() == b"OPTIONS" && self.methods.allow_only_asking();
-                }
-            }
-        }
-        decision
+        let is_open = !self.algorithm.vouches();
+        let is_preflight =
+            is_open && view.request.method() == b"OPTIONS" && self.methods.allow_only_asking();
+        let passes_as = if is_open { Status::Open } else { Status::Valid };
+        Decision { checked, answer, passes_as, is_preflight }
     }
 
     /// What the policy asks of a link, and not of a grant.

@@ -116,7 +116,9 @@ impl Session {
             false => params.rest,
         });
         let proof = proof.made_for(terms.viewer).valid_through(view, terms.expires)?;
-        Ok((self.within_limits(view, proof, &terms.limits, self.only_watches)?, terms))
+        self.check_limits(view, &terms.limits, self.only_watches)
+            .map_err(|why| proof.refuse(why))?;
+        Ok((Proof { limits: terms.limits, ..proof }, terms))
     }
 }
 

@@ -130,12 +130,12 @@ impl Session {
             return answer;
         }
 
-        let grants = match in_path {
-            Some(grant) => Values::from_iter([grant]),
-            None => view.cookies(&self.cookie.name).into_iter().next().unwrap_or_default(),
+        let [grants] = match in_path {
+            Some(grant) => [Values::from_iter([grant])],
+            None => view.cookies(&self.cookie.name),
         };
         let mut renewal = None;
-        match (any(grants, |grant| self.redeem(view, grant, &mut renewal)), &*checked) {
+        match (any(&grants, |grant| self.redeem(view, grant, &mut renewal)), &*checked) {
             // Even beside a valid link the cookie is renewed, to be there when the link ends.
             (Ok(_), Ok(_)) => {}
             (Err(_), Ok(proof)) => {

@@ -6,11 +6,11 @@ use super::Session;
 use super::grant::Grant;
 use crate::crypto::signature::Part::Text;
 use crate::token::link::{LinkId, Seal};
-use crate::token::proof::{Checked, Limits, OTHER_HOST, Proof};
+use crate::token::proof::{Checked, Limits, OTHER_HOST, Proof, check_url};
 use crate::token::view::View;
 use crate::wire::base64;
 use crate::wire::network::parse_network;
-use crate::wire::status::{malformed, refusal};
+use crate::wire::status::{Outcome, malformed, refusal};
 
 /// The methods that players use. Some POST to the stream's own URLs, for a licence.
 const WATCHING: [&[u8]; 4] = [b"GET", b"HEAD", b"OPTIONS", b"POST"];
@@ -41,14 +41,17 @@ impl Session {
         let proof =
             proof.valid_through(view, grant.expires.min(last_second.unwrap_or(u64::MAX)))?;
 
+        let refuse = |why| proof.refuse(why);
         let origin = view.origin()?;
-        let proof = proof.require(origin.is_at(grant.service.as_bytes()), OTHER_HOST)?;
+        if !origin.is_at(grant.service.as_bytes()) {
+            return Err(refuse(OTHER_HOST));
+        }
         let prefix = base64::decode(view.request, grant.url.as_bytes())
             .ok_or(malformed!("the session's url is not base64"))?;
-        let proof = proof.under_url(view, &origin, prefix)?.require(
-            grant.rule.map_or(self.native, |rule| rule == self.rule_id),
-            refusal!(OutOfScope, "the session began under another rule"),
-        )?;
+        check_url(view, &origin, prefix).map_err(refuse)?;
+        if !grant.rule.map_or(self.native, |rule| rule == self.rule_id) {
+            return Err(refuse(refusal!(OutOfScope, "the session began under another rule")));
+        }
 
         let network = grant.ip.map(|text| parse_network(text.as_bytes()));
         let limits = Limits {
@@ -60,35 +63,26 @@ impl Session {
             rate: grant.rate,
         };
         // A grant that names no rule is EdgeCDN-X's cookie, which passes any method.
-        let proof =
-            self.within_limits(view, proof, &limits, self.only_watches && grant.rule.is_some())?;
+        let only_watches = self.only_watches && grant.rule.is_some();
+        self.check_limits(view, &limits, only_watches).map_err(refuse)?;
 
         if proof.link.expires.is_some_and(|end| end.saturating_sub(view.now) < self.renew_within) {
             *renewal = self.renewal(view, &grant, proof.link, &origin, prefix);
         }
-        Ok(proof)
+        Ok(Proof { limits, ..proof })
     }
 
     /// Holds a request to the limits that its grant has from the link.
-    #[inline]
-    pub(super) fn within_limits<'a>(
-        &self,
-        view: &View<'a>,
-        proof: Proof<'a>,
-        limits: &Limits<'a>,
-        only_watches: bool,
-    ) -> Checked<'a> {
-        proof
-            .require(
-                limits.network.is_some() || !self.needs_address,
-                refusal!(WrongClient, "the session is bound to no address"),
-            )?
-            .client_within(view, limits.network)?
-            .country_in(view, limits.countries, limits.blocked_countries)?
-            .at_rate(limits.rate)
-            .require(
-                !only_watches || WATCHING.contains(&view.request.method()),
-                refusal!(WrongMethod, "a session is for watching, unless methods says more"),
-            )
+    pub(super) fn check_limits(&self, view: &View, limits: &Limits, only_watches: bool) -> Outcome {
+        if self.needs_address && limits.network.is_none() {
+            return Err(refusal!(WrongClient, "the session is bound to no address"));
+        }
+        limits.check(view)?;
+        match !only_watches || WATCHING.contains(&view.request.method()) {
+            true => Ok(()),
+            false => {
+                Err(refusal!(WrongMethod, "a session is for watching, unless methods says more"))
+            }
+        }
     }
 }

@@ -8,7 +8,7 @@ use super::view::View;
 use crate::wire::network::parse_network;
 use crate::wire::origin::Origin;
 use crate::wire::status::{NO_TOKEN, Outcome, Status, Why, malformed, refusal};
-use crate::wire::url::{directory, merge_slashes};
+use crate::wire::url::merge_slashes;
 
 pub const OUTSIDE: Why = refusal!(OutOfScope, "the token is for other paths");
 pub const OTHER_HOST: Why = refusal!(OutOfScope, "the token is for another host or scheme");
@@ -128,23 +128,14 @@ impl<'a> Proof<'a> {
     }
 
     /// The request must fall under `prefix`, an absolute URL that is still percent-encoded.
-    #[inline]
     pub fn under_url(self, view: &View<'a>, origin: &Origin<'a>, prefix: &'a [u8]) -> Checked<'a> {
-        let as_websocket = || origin.websocket(view.request)?.path_of(prefix);
-        match origin.path_of(prefix).or_else(as_websocket) {
-            Some(path) => self.under_path(view, Some(view.decode(path))),
-            None => Err(self.refuse(OTHER_HOST)),
-        }
+        Ok(self.covering(check_url(view, origin, prefix).map_err(|why| self.refuse(why))?))
     }
 
     /// The request must fall under `prefix`, a decoded path.
-    #[inline]
     pub fn under_path(self, view: &View<'a>, prefix: Option<&'a [u8]>) -> Checked<'a> {
-        match prefix.map(|prefix| covers_whole(view, prefix)) {
-            None => Ok(self),
-            Some(Some(is_whole)) => Ok(self.covering(is_whole)),
-            Some(None) => Err(self.refuse(OUTSIDE)),
-        }
+        let Some(prefix) = prefix else { return Ok(self) };
+        Ok(self.covering(check_path(view, prefix).map_err(|why| self.refuse(why))?))
     }
 
     /// Notes whether the token's scope is a whole directory or one file, and no part of either.
@@ -162,31 +153,20 @@ impl<'a> Proof<'a> {
     pub fn client_in(self, view: &View, network: Option<&[u8]>) -> Checked<'a> {
         let Some(network) = network else { return Ok(self) };
         let network = parse_network(network).ok_or(malformed!("the token's address is not one"))?;
-        self.client_within(view, Some(network))
-    }
-
-    #[inline]
-    pub fn client_within(self, view: &View, network: Option<IpNet>) -> Checked<'a> {
-        let Some(network) = network else { return Ok(self) };
-        self.bound_to(Some(network)).require(
-            view.client_ip().is_some_and(|address| network.contains(&address)),
-            refusal!(WrongClient, "the token is for another address"),
-        )
+        check_network(view, network).map_err(|why| self.refuse(why))?;
+        Ok(self.bound_to(Some(network)))
     }
 
     /// The client's country must be among `allowed` and not among `blocked`: comma-separated codes.
-    #[inline]
     pub fn country_in(
         mut self,
         view: &View,
         allowed: Option<&'a [u8]>,
         blocked: Option<&'a [u8]>,
     ) -> Checked<'a> {
-        if allowed.is_none() && blocked.is_none() {
-            return Ok(self);
-        }
         (self.limits.countries, self.limits.blocked_countries) = (allowed, blocked);
-        check_country(view, allowed, blocked).map(|()| self).map_err(|why| self.refuse(why))
+        check_country(view, allowed, blocked).map_err(|why| self.refuse(why))?;
+        Ok(self)
     }
 
     /// The signed string held this name of its viewer.
@@ -202,17 +182,40 @@ impl<'a> Proof<'a> {
     }
 }
 
-/// None unless the request falls under `prefix`. Otherwise, whether that covers all of a directory
-/// or of a file's name.
-fn covers_whole<'a>(view: &View<'a>, prefix: &'a [u8]) -> Option<bool> {
+impl Limits<'_> {
+    /// The client must be within them.
+    pub fn check(&self, view: &View) -> Outcome {
+        self.network.map_or(Ok(()), |network| check_network(view, network))?;
+        check_country(view, self.countries, self.blocked_countries)
+    }
+}
+
+/// Like [`check_path`], for an absolute URL that is still percent-encoded.
+pub fn check_url<'a>(view: &View<'a>, origin: &Origin<'a>, prefix: &'a [u8]) -> Outcome<bool> {
+    let as_websocket = || origin.websocket(view.request)?.path_of(prefix);
+    check_path(view, view.decode(origin.path_of(prefix).or_else(as_websocket).ok_or(OTHER_HOST)?))
+}
+
+/// The request must fall under `prefix`. True when that covers all of a directory or of a file's
+/// name.
+pub fn check_path<'a>(view: &View<'a>, prefix: &'a [u8]) -> Outcome<bool> {
     let served = view.url.served;
-    let rest = served
-        .strip_prefix(prefix)
-        .or_else(|| served.strip_prefix(merge_slashes(view.request, prefix)))?;
-    Some(rest.is_empty() || served.len() - rest.len() <= directory(served).len())
+    let merged = || served.strip_prefix(merge_slashes(view.request, prefix));
+    let rest = served.strip_prefix(prefix).or_else(merged).ok_or(OUTSIDE)?;
+    Ok(rest.is_empty() || prefix.ends_with(b"/") || rest.contains(&b'/'))
+}
+
+fn check_network(view: &View, network: IpNet) -> Outcome {
+    match view.client_ip() {
+        Some(address) if network.contains(&address) => Ok(()),
+        _ => Err(refusal!(WrongClient, "the token is for another address")),
+    }
 }
 
 fn check_country(view: &View, allowed: Option<&[u8]>, blocked: Option<&[u8]>) -> Outcome {
+    if allowed.is_none() && blocked.is_none() {
+        return Ok(());
+    }
     let country = view.request.country().trim_ascii();
     let listed = |codes: &[u8]| {
         codes.split(|&b| b == b',').any(|code| code.trim_ascii().eq_ignore_ascii_case(country))

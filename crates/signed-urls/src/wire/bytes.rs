@@ -1,5 +1,7 @@
 //! Slicing and joining byte strings without a panic or the heap.
 
+use wide::u8x16;
+
 use super::request::Request;
 
 /// A set of bytes, as a table.
@@ -21,19 +23,36 @@ impl ByteSet {
     }
 
     pub fn holds_all(&self, text: &[u8]) -> bool {
-        self.skip(text).is_empty()
+        text.iter().fold(true, |all, &byte| all & self.holds(byte))
     }
 
     /// `text` from its first byte on that is not in the set.
     pub fn skip<'t>(&self, text: &'t [u8]) -> &'t [u8] {
-        let holds = |&&byte: &&u8| self.0.get(usize::from(byte)) == Some(&true);
-        split_at(text, text.iter().take_while(holds).count()).1
+        split_at(text, text.iter().take_while(|&&byte| self.holds(byte)).count()).1
+    }
+
+    pub fn holds(&self, byte: u8) -> bool {
+        self.0.get(usize::from(byte)) == Some(&true)
     }
 }
 
-/// Where `byte` first stands.
+/// Where `byte` first stands. A request has dozens of short texts to search, and `memchr` takes
+/// longer to choose its method than this takes to finish. With it, `s3` costs 3% more.
 pub fn find(text: &[u8], byte: u8) -> Option<usize> {
-    memchr::memchr(byte, text)
+    let Some(last) = text.last_chunk() else { return text.iter().position(|&b| b == byte) };
+    let find_in = |block: &[u8; 16], start: usize| {
+        let places = u8x16::new(*block).simd_eq(u8x16::splat(byte)).to_bitmask();
+        (places != 0).then(|| start + places.trailing_zeros() as usize)
+    };
+    let mut blocks = text.as_chunks().0.iter().enumerate();
+    blocks
+        .find_map(|(at, block)| find_in(block, at * 16))
+        .or_else(|| find_in(last, text.len() - 16))
+}
+
+/// Like `==`, and at once for a text that was handed on unchanged.
+pub fn is_same(one: &[u8], other: &[u8]) -> bool {
+    std::ptr::eq(one, other) || one == other
 }
 
 /// Splits around the first `separator`.
@@ -122,6 +141,18 @@ impl<'a> Buffer<'a> {
 mod tests {
     use super::*;
     use crate::wire::testing::{Fake, text, texts};
+
+    #[test]
+    fn the_first_of_a_byte_is_found_at_any_place_in_any_length() {
+        for len in 0..70 {
+            let mut text = vec![0xff; len];
+            assert_eq!(find(&text, 0x80), None);
+            for at in (0..len).rev() {
+                text[at] = 0x80;
+                assert_eq!(find(&text, 0x80), Some(at), "{len}");
+            }
+        }
+    }
 
     #[test]
     fn splitting_keeps_empty_pieces() {

@@ -3,7 +3,7 @@
 use super::json::{Members, Value};
 use crate::algorithms::prelude::*;
 use crate::document::tree;
-use crate::token::proof::{Earns, OUTSIDE};
+use crate::token::proof::{OUTSIDE, check_path};
 use crate::token::signing::cannot;
 use crate::token::template::{Facts, Run, Template, Variable, runs};
 use crate::wire::encoding::percent_decode;
@@ -214,9 +214,8 @@ fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Requ
 /// `nbf` and `exp`. The clock has whole seconds, so a second counts if any of it lies between.
 fn times(claims: &Claims) -> Outcome<(Option<u64>, u64)> {
     let read = |value: Value, round: fn(f64) -> f64| {
-        let time = value.number().ok_or(malformed!("the token's exp or nbf is not a number"))?;
-        // The cast stops at 0 and at the highest number.
-        match round(time) as u64 {
+        let time = value.whole_number(round);
+        match time.ok_or(malformed!("the token's exp or nbf is not a number"))? {
             seconds @ ..=time::LATEST => Ok(seconds),
             1_000_000_000_000..10_000_000_000_000 => Err(time::MILLISECONDS),
             _ => Err(malformed!("the token's exp or nbf has more than ten digits")),
@@ -232,8 +231,7 @@ fn check_paths<'a>(proof: Proof<'a>, view: &View<'a>, paths: Value<'a>) -> Check
     let mut is_whole = None;
     paths.for_each_text(request, |path| {
         let covers = match path.strip_suffix(b"*") {
-            Some(prefix) => (proof.under_path(view, Some(prefix)).ok())
-                .map(|proof| matches!(proof.earns, Earns::Directory)),
+            Some(prefix) => check_path(view, prefix).ok(),
             None => (path == served || merge_slashes(request, path) == served).then_some(true),
         };
         is_whole = is_whole.max(covers);

@@ -1,10 +1,11 @@
 //! Finds members of a JSON object without the heap. serde_json takes to the heap for an escape
 //! in a string, and to skip a nested value; tokens have both.
 
-use crate::wire::bytes::{Buffer, split_at, split_once};
+use crate::wire::bytes::{Buffer, find, split_at, split_once};
 use crate::wire::query::Name;
 use crate::wire::request::Request;
 use crate::wire::status::{Outcome, malformed};
+use crate::wire::time;
 
 const DEEPEST: usize = 32;
 
@@ -31,7 +32,8 @@ impl<'a, const N: usize> Members<'a, N> {
                 repeated |= slot.replace(value).is_some();
             }
         });
-        if !rest.is_some_and(|rest| rest.trim_json().is_empty()) || str::from_utf8(json).is_err() {
+        let is_utf8 = json.is_ascii() || str::from_utf8(json).is_ok();
+        if !rest.is_some_and(|rest| rest.trim_json().is_empty()) || !is_utf8 {
             Err(malformed!("the token's header or payload is not a JSON object in UTF-8"))
         } else if repeated {
             Err(malformed!("a member of the token is given twice"))
@@ -56,7 +58,7 @@ impl<'a> Value<'a> {
     /// value, and for a string with half a surrogate pair, which is no text.
     pub fn text(self, request: &'a dyn Request) -> Option<&'a [u8]> {
         match self.0 {
-            [b'"', inside @ .., b'"'] if inside.contains(&b'\\') => unescape(request, inside),
+            [b'"', inside @ .., b'"'] if find(inside, b'\\').is_some() => unescape(request, inside),
             [b'"', inside @ .., b'"'] => Some(inside),
             [b'{' | b'[' | b'n', ..] => None,
             plain => Some(plain),
@@ -71,8 +73,10 @@ impl<'a> Value<'a> {
         }
     }
 
-    pub fn number(self) -> Option<f64> {
-        str::from_utf8(self.0).ok()?.parse().ok()
+    /// A number as a whole one, by `round`. It stops at 0 and at the highest.
+    pub fn whole_number(self, round: fn(f64) -> f64) -> Option<u64> {
+        let from_float = || Some(round(str::from_utf8(self.0).ok()?.parse().ok()?) as u64);
+        time::digits(self.0).or_else(from_float)
     }
 }
 

@@ -1,6 +1,7 @@
 //! JSON Web Tokens: a JWS in compact form (RFC 7515, 7519), checked as RFC 8725 advises.
 
 mod claims;
+mod header;
 mod json;
 mod keys;
 
@@ -8,14 +9,14 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use self::claims::{CLAIMS, PATH_CLAIM, Rules};
-use self::json::Members;
-use self::keys::{ALG, Alg, KEY_OPTIONS, KeyRing};
+use self::header::Headers;
+use self::keys::{ALG, KEY_OPTIONS, KeyRing};
 use super::SIGN_FIELD;
 use super::prelude::*;
 use crate::token::places::{FROM, Place, Places};
 use crate::token::secrets::SECRET_ENCODING;
 use crate::wire::base64::decode;
-use crate::wire::bytes::{rsplit_once, split_once};
+use crate::wire::bytes::{find, split_at, split_once};
 use crate::wire::cookies::Values;
 use crate::wire::status::Why;
 
@@ -34,15 +35,13 @@ struct Jwt {
     keys: KeyRing,
     places: Places,
     rules: Rules,
-    /// What is read of a header. `jku`, `jwk` and `x5u` are not: only the policy gives keys.
-    header_names: [Name; 3],
+    headers: Headers,
 }
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let places = Places::read(section, section.name(&SIGN_FIELD, "token"), &[Place::Query]);
     let (keys, rules) = (KeyRing::read(section), Rules::read(section));
-    let header_names = names(["alg", "kid", "crit"]);
-    Some(Box::new(Jwt { keys: keys?, places, rules: rules?, header_names }))
+    Some(Box::new(Jwt { keys: keys?, places, rules: rules?, headers: Headers::new() }))
 }
 
 impl Algorithm for Jwt {
@@ -80,33 +79,22 @@ impl Jwt {
         if token.len() > LONGEST_TOKEN {
             return Err(malformed!("the token is longer than 8 KiB").into());
         }
-        let (signed, signature) = rsplit_once(token, b'.').ok_or(NOT_A_JWS)?;
-        let parts = split_once(signed, b'.').filter(|(_, payload)| !payload.contains(&b'.'));
-        let (header, payload) = parts.ok_or(NOT_A_JWS)?;
+        let (sent_header, rest) = split_once(token, b'.').ok_or(NOT_A_JWS)?;
+        let parts = split_once(rest, b'.').filter(|(_, signature)| find(signature, b'.').is_none());
+        let (payload, signature) = parts.ok_or(NOT_A_JWS)?;
+        let signed = split_at(token, sent_header.len() + 1 + payload.len()).0;
         view.meter.about_to_hash(&[Text(signed)])?;
-        let (alg, kid) = self.read_header(view.request, header)?;
-        let proof = self.keys.verify(view, alg, kid, signed, signature)?;
+        let known = self.headers.recall(sent_header);
+        let header = known.map_or_else(|| self.headers.read(view.request, sent_header), Ok)?;
+        let proof = self.keys.verify(view, header.alg, header.kid, signed, signature)?;
+        if known.is_none() {
+            self.headers.remember(sent_header, header);
+        }
 
         // The signature holds over `signed`. Only from here on is the payload read.
         let payload = decode(view.request, payload).ok_or(NOT_A_JWS);
         let claims = payload.and_then(|json| self.rules.claims_in(view.request, json));
         self.rules.check(proof, view, &claims.map_err(|why| proof.refuse(why))?)
-    }
-
-    /// Its `alg` and its `kid`.
-    fn read_header<'a>(
-        &'a self,
-        request: &'a dyn Request,
-        header: &'a [u8],
-    ) -> Outcome<(Alg, Option<&'a [u8]>)> {
-        let json = decode(request, header).ok_or(NOT_A_JWS)?;
-        let header = Members::<3>::read(request, json, &self.header_names)?;
-        if header.get("crit").is_some() {
-            return Err(malformed!("the token's crit asks for an extension, and none is known"));
-        }
-        let alg = header.text("alg").and_then(Alg::named);
-        let alg = alg.ok_or(malformed!("the token's alg is none, missing or not supported"))?;
-        Ok((alg, header.text("kid")))
     }
 }
 

@@ -12,6 +12,8 @@ use crate::wire::query::{is_named, name_and_value, pairs};
 use crate::wire::status::Why;
 
 static UNRESERVED: ByteSet = ByteSet::alphanumeric_and(b"-._~");
+/// For S3, unlike AWS's other services, slashes are not merged and escapes not doubled.
+static IN_PATH: ByteSet = ByteSet::alphanumeric_and(b"-._~/");
 
 const MOST_PARAMS: usize = 256;
 /// Of signed names, and of lines that have one.
@@ -39,12 +41,10 @@ impl<'a> Canonical<'a> {
         signed_headers: &'a [u8],
         own: &[Name],
     ) -> Outcome<Self> {
-        // For S3, unlike AWS's other services, slashes are not merged and escapes not doubled.
-        let stays = |byte| is_unreserved(byte) || byte == b'/';
-        let is_plain = path.iter().all(|&byte| stays(byte));
+        let encoded = || percent_encode(request, path, |byte| IN_PATH.holds(byte));
         Ok(Self {
             method: request.method(),
-            path: if is_plain { path } else { percent_encode(request, path, stays) },
+            path: if IN_PATH.holds_all(path) { path } else { encoded() },
             query: sorted_query(request, query, own)?,
             headers: header_lines(request, signed_headers)?,
             signed_headers,
