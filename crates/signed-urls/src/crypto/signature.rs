@@ -9,7 +9,7 @@ use sha2::digest::{FixedOutput, Update};
 use sha2::{Sha256, Sha384, Sha512};
 use zeroize::Zeroizing;
 
-use crate::wire::base64::decode_into;
+use crate::wire::base64::decode_digest;
 use crate::wire::bytes::split_at;
 use crate::wire::status::{Outcome, Why, malformed};
 
@@ -79,10 +79,9 @@ impl Signature {
     /// Reads a whole digest of `hash` from base64 that is not percent-encoded.
     #[inline(always)]
     pub fn from_base64(text: &[u8], hash: Hash) -> Outcome<Self> {
-        // 64 bytes take 22 groups of three.
-        let mut room = [0; 66];
-        match (decode_into(text, &mut room), room) {
-            (Some(len), [bytes @ .., _, _]) if len == hash.size() => Ok(Self { bytes, len }),
+        let mut bytes = [0; 64];
+        match decode_digest(text, &mut bytes) {
+            Some(len) if len == hash.size() => Ok(Self { bytes, len }),
             _ => Err(malformed!("the signature is not base64 of the right length")),
         }
     }

@@ -1,16 +1,20 @@
 //! Base64, as leniently as tokens need it: in either alphabet, padded or not. Spare bits must be
 //! zero, so that no two texts of one alphabet give the same bytes.
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE;
+use base64::engine::general_purpose::{URL_SAFE, URL_SAFE_PAD_INDIFFERENT};
+use base64::{Engine, engine};
 use zeroize::Zeroizing;
 
 use super::bytes::ByteSet;
 use super::encoding::percent_decode;
 use super::request::Request;
 
-/// What each digit of either alphabet is worth. Any other byte has -1.
-static VALUES: [i8; 256] = values();
+/// For grants, which are long enough for SIMD to pay.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+static LONG: std::sync::LazyLock<engine::Simd> =
+    std::sync::LazyLock::new(|| engine::Simd::url_safe(engine::general_purpose::PAD_INDIFFERENT));
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+static LONG: &engine::GeneralPurpose = &URL_SAFE_PAD_INDIFFERENT;
 
 /// Padded base64url.
 pub fn encode_url(bytes: impl AsRef<[u8]>) -> String {
@@ -22,10 +26,10 @@ pub static DIGITS: ByteSet = ByteSet::alphanumeric_and(b"-_+/");
 
 /// Decodes `text`, which may be percent-encoded too.
 pub fn decode<'a>(request: &'a dyn Request, text: &'a [u8]) -> Option<&'a [u8]> {
-    let bytes = request.scratch(room_for(text));
-    let len =
-        decode_into(text, bytes).or_else(|| decode_into(percent_decode(request, text), bytes))?;
-    bytes.get(..len)
+    decode_with(request, &*LONG, text).or_else(|| {
+        let text = percent_decode(request, text);
+        decode_with(request, &*LONG, as_url_safe(text, request.scratch(text.len()))?)
+    })
 }
 
 /// Decodes exactly what `engine` takes.
@@ -39,68 +43,30 @@ pub fn decode_with<'a>(
     bytes.get(..len)
 }
 
+/// Decodes up to 64 bytes into `bytes`, and says how many there were.
+pub fn decode_digest(text: &[u8], bytes: &mut [u8; 64]) -> Option<usize> {
+    URL_SAFE_PAD_INDIFFERENT.decode_slice(as_url_safe(text, &mut [0; 88])?, bytes).ok()
+}
+
 /// The bytes of a key that the policy writes in base64.
 pub fn decode_key(secret: &[u8]) -> Result<Zeroizing<Vec<u8>>, &'static str> {
-    let mut key = Zeroizing::new(vec![0; room_for(secret)]);
-    let len = decode_into(secret, &mut key).filter(|&len| len > 0);
-    key.truncate(len.ok_or("must be the key's bytes in base64")?);
-    Ok(key)
+    let mut room = Zeroizing::new(vec![0; secret.len()]);
+    let key =
+        as_url_safe(secret, &mut room).and_then(|text| URL_SAFE_PAD_INDIFFERENT.decode(text).ok());
+    key.map(Zeroizing::new).filter(|key| !key.is_empty()).ok_or("must be the key's bytes in base64")
 }
 
-/// Decodes `text`, and says how many bytes it held. `room` needs 3 bytes for each group of up to 4
-/// digits, and those that are left over become zero.
-///
-/// The crate knows one alphabet at a time, and is built for long texts. With it, a session's cookie
-/// costs 2% more.
-pub fn decode_into(text: &[u8], room: &mut [u8]) -> Option<usize> {
-    let digits = match text {
-        [digits @ .., b'=', b'='] if digits.len() % 4 == 2 => digits,
-        [digits @ .., b'='] if digits.len() % 4 >= 2 => digits,
-        _ => text,
-    };
-    let (groups, rest) = digits.as_chunks();
-    let (slots, after) = room.as_chunks_mut().0.split_at_mut_checked(groups.len())?;
-    for (slot, group) in slots.iter_mut().zip(groups) {
-        *slot = decode_group(group)?;
-    }
-    // `A` is worth nothing.
-    let (last, len) = match *rest {
-        [] => return Some(groups.len() * 3),
-        [a, b] => (decode_group(&[a, b, b'A', b'A'])?, 1),
-        [a, b, c] => (decode_group(&[a, b, c, b'A'])?, 2),
-        _ => return None,
-    };
-    *after.first_mut()? = last;
-    let spare_bits = last.get(len)?;
-    (*spare_bits == 0).then_some(groups.len() * 3 + len)
-}
-
-fn room_for(text: &[u8]) -> usize {
-    text.len().div_ceil(4) * 3
-}
-
-fn decode_group(digits: &[u8; 4]) -> Option<[u8; 3]> {
-    let value = |&digit: &u8| VALUES.get(usize::from(digit)).map_or(-1, |&value| i32::from(value));
-    let bits = digits.iter().map(value).fold(0, |bits, value| bits << 6 | value);
-    let [_, bytes @ ..] = u32::try_from(bits).ok()?.to_be_bytes();
-    Some(bytes)
-}
-
-#[expect(clippy::indexing_slicing, reason = "it runs at compile time")]
-const fn values() -> [i8; 256] {
-    let (mut values, mut byte) = ([-1; 256], 0_u8);
-    while byte < 128 {
-        values[byte as usize] = match byte {
-            b'A'..=b'Z' => (byte - b'A') as i8,
-            b'a'..=b'z' => (byte - b'a') as i8 + 26,
-            b'0'..=b'9' => (byte - b'0') as i8 + 52,
-            b'+' | b'-' => 62,
-            b'/' | b'_' => 63,
-            _ => -1,
+/// A copy of `text` in `room`, if it fits, with base64url's two digits for the standard ones.
+fn as_url_safe<'r>(text: &[u8], room: &'r mut [u8]) -> Option<&'r [u8]> {
+    let copy = room.get_mut(..text.len())?;
+    for (slot, &byte) in copy.iter_mut().zip(text) {
+        *slot = match byte {
+            b'+' => b'-',
+            b'/' => b'_',
+            _ => byte,
         };
-        byte += 1;
     }
-    values
+    Some(copy)
 }
 
 #[cfg(test)]
