@@ -13,7 +13,7 @@ use List::Util qw(min);
 use SignedUrls::Nginx;
 use SignedUrls::Sign;
 
-our @EXPORT = qw($BASE $FAR_OFF $UNCHECKED @PEERS @OURS selected nginx_for proves_itself median thousands);
+our @EXPORT = qw($BASE $FAR_OFF $UNCHECKED @UNCHECKED @PEERS @OURS selected nginx_for proves_itself median thousands);
 
 my $PATH    = '/videos/2026/season-01/ep-02/seg-00042.ts';
 my $SECRET  = '00112233445566778899aabbccddeeff';
@@ -93,6 +93,15 @@ END
 # A bare nginx, sent what secure_link is sent.
 our $UNCHECKED = { name => 'unchecked', unchecked => 1, request => $PEERS[0]{request} };
 
+# And one that is sent the longer requests of other checks.
+our @UNCHECKED = ($UNCHECKED, map { { name => "unchecked, $_->[0]", unchecked => 1, request => $_->[1] } }
+        ['with a cookie', \&in_edgecdnx_cookie], ["with jwt's link", $PEERS[3]{request}], ["with s3's link", $PEERS[4]{request}]);
+
+sub in_edgecdnx_cookie {
+    my ($t, $expires) = @_;
+    return ($PATH, cookie => session_cookie(prefix => "$BASE/videos/2026/season-01/ep-02/", expires => $expires, secret => $SECRET));
+}
+
 sub rule {
     my ($path, $protection) = @_;
     my $keys = $protection =~ /keys:/ ? '' : ", keys: [{ name: k1, secret: $SECRET }]";
@@ -166,8 +175,7 @@ our @OURS = (
     ours(@SESSION),
     ours('playlist grant', "cloudflare, session: { secret: session-$SECRET, carrier: playlist }", request => \&in_playlist,
         server => 'signed_urls_config policy.yaml; location = ' . $PATH =~ s{[^/]+$}{main.m3u8}r . ' { }'),
-    ours('edgecdnx cookie',           'edgecdnx',
-        request => sub { ($PATH, cookie => session_cookie(prefix => "$BASE/videos/2026/season-01/ep-02/", expires => $_[1], secret => $SECRET)) }),
+    ours('edgecdnx cookie',           'edgecdnx', request => \&in_edgecdnx_cookie),
     ours('cloudfront cookie, repeated', $CLOUDFRONT, flags => [qw(--prefix /videos/2026/season-01/ep-02/)], respell => \&in_cookies),
     ours('cloudfront link, repeated',   $CLOUDFRONT),
     (map { ours($_, $_) } qw(akamai alibaba bunny bunny-basic cloudflare-images edgecdnx fastly google-cdn jwt protectserve)),
@@ -184,7 +192,7 @@ our @OURS = (
 # The cases with one of the words in their name, or all of them.
 sub selected {
     my (@words) = @_;
-    my @cases = ($UNCHECKED, @PEERS, @OURS);
+    my @cases = (@UNCHECKED, @PEERS, @OURS);
     for my $word (@words) {
         die "no case has \"$word\" in its name\n" if !grep { index($_->{name}, $word) >= 0 } @cases;
     }

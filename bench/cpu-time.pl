@@ -72,7 +72,7 @@ my %wanted      = map { $_->{name} => 1 } $secure_link, selected(@ARGV);
 my @rows        = map {
     my $case = $_;
     [map { worker($case, $_) } $case->{module} ? @builds : undef];
-} grep { $wanted{ $_->{name} } } $UNCHECKED, @PEERS, @OURS;
+} grep { $wanted{ $_->{name} } } @UNCHECKED, @PEERS, @OURS;
 my @workers = map {@$_} @rows;
 my ($yardstick) = grep { $_->{case} == $secure_link } @workers;
 

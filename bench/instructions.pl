@@ -37,7 +37,7 @@ sub cost {
 
 my %adds;
 print "| Check | The same request, unchecked | The check adds |\n| --- | ---: | ---: |\n";
-for my $case (grep { $_ != $UNCHECKED } selected(@ARGV)) {
+for my $case (grep { $_->{name} !~ /^unchecked/ } selected(@ARGV)) {
     my ($checked, @request) = cost($case);
     my ($bare) = cost({}, @request);
     $adds{ $case->{name} } = $checked - $bare;

@@ -98,6 +98,7 @@ my %policies = (
     set      => 'jwksFile: set.json',
     many     => 'jwksFile: many.json, from: cookie',
     named    => 'keys: [{ name: new, secretFile: hs.key }, { name: old, secret: ' . 'o' x 32 . ' }, { name: pub, publicKeyFile: rsa.pem }]',
+    repeats  => 'keys: [{ name: new, secretFile: hs.key }, { name: old, secret: ' . 'o' x 32 . ' }]',
     nameless => 'from: [query, cookie], keys: [' . join(',', map {"{ publicKeyFile: $_.pem }"} qw(b c d p256)) . ']',
     encoded  => 'secretEncoding: base64, secret: ' . base64($secret),
     places   => 'secretFile: hs.key, from: [header, cookie, query], signField: jwt',
@@ -166,6 +167,26 @@ subtest 'kid' => sub {
         is "$response->{'x-status'} " . ($response->{'x-key'} // ''), $_->[4], "@$_[0 .. 2] " . escape($_->[3] // 'none');
     }
     unlike $t->log =~ s/token=\S+//gr, qr/telltale/, "a token's kid is not logged";
+};
+
+subtest 'a header that was seen before' => sub {
+    # More of them than a worker keeps, and one that is too long to keep.
+    my %secret_of = (new => $secret, old => 'o' x 32);
+    for my $round (1, 2) {
+        for my $extra (q("x":") . 'x' x 200 . '"', map {qq("n":$_)} 1 .. 3) {
+            for my $kids ([qw(new old)], [qw(old new)]) {
+                my ($kid, $other) = @$kids;
+                my $ask = sub {
+                    my ($key, $more) = @_;
+                    my $token    = raw(qq({"exp":$soon,"path":"/v/*"}), qq({"alg":"HS256","kid":"$kid",$extra$more}), $secret_of{$key});
+                    my $response = $t->request(@{ at(repeats => $token) });
+                    return "$response->{'x-status'} " . ($response->{'x-key'} // '');
+                };
+                is_deeply [map { $ask->(@$_) } [$other, ''], [$kid, ''], [$other, ''], [$kid, ',"crit":["x"]']],
+                    ['bad_signature ', "valid $kid", 'bad_signature ', 'malformed '], "round $round, $kid, " . substr $extra, 0, 8;
+            }
+        }
+    }
 };
 
 subtest 'the mistakes of RFC 8725' => sub {
