@@ -1,8 +1,8 @@
 # The official nginx image, with the module loaded and signed-urls on PATH. See docs/containers.md.
 #
-#   docker build --build-arg NGINX_VERSION=1.30.0 --tag nginx-signed-urls .
+#   docker build --build-arg NGINX_VERSION=1.30 --tag nginx-signed-urls .
 
-ARG NGINX_VERSION=1.30.0
+ARG NGINX_VERSION=1.30
 ARG NGINX_IMAGE=docker.io/library/nginx:${NGINX_VERSION}
 ARG RUST_IMAGE=docker.io/library/rust:1.95-slim
 
