@@ -42,7 +42,7 @@ sub make_dash {
 sub play_in_ffmpeg {
     my ($url, @options) = @_;
     open my $output, '-|', qw(timeout -s KILL 100 ffmpeg -nostdin -v quiet -threads 1), @options, '-i', $url,
-        qw(-map 0:v -map 0:a? -frames:v), $FRAMES, qw(-f framecrc -) or die "ffmpeg: $!\n";
+        qw(-map 0:v -map 0:a? -map 0:s? -c:s copy -frames:v), $FRAMES, qw(-f framecrc -) or die "ffmpeg: $!\n";
     return sub {
         my $frames = grep {/^0,/} <$output>;
         close $output;
