@@ -4,10 +4,11 @@ use super::protection::{Decision, Protection};
 use super::route::Route;
 use crate::token::params::Params;
 use crate::wire::bytes::is_same;
+use crate::wire::damaged::{self, Damage};
 use crate::wire::query;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
-use crate::wire::{damaged, url};
+use crate::wire::url;
 
 /// What the protections tried so far leave of the query. None is the query as it was sent.
 pub struct Cleaning<'r, 'a> {
@@ -98,14 +99,14 @@ impl<'r, 'a> Cleaning<'r, 'a> {
     /// lose only what no origin would read.
     fn without_damaged_tokens(&self, status: Status) -> (&'a [u8], Option<&'a [u8]>) {
         let (mut path, mut query) = (self.route.url.path, self.shown);
-        let joints = if status.passes() { damaged::HTML } else { damaged::ANY };
+        let damage = if status.passes() { Damage::Html } else { Damage::Any };
         let chain = self.route.rule.chain();
         let all_params = chain.flat_map(|one| [one.algorithm.params(), one.grant_params()]);
         for params in all_params.filter(|params| !params.is_empty()) {
             let before = query.unwrap_or(self.route.sent.query);
-            query = damaged::from_query(self.request, before, params, joints).or(query);
+            query = damaged::from_query(self.request, before, params, damage).or(query);
             if !status.passes() {
-                path = damaged::before_token(path, params, joints).unwrap_or(path);
+                path = damaged::before_token(path, params, damage).unwrap_or(path);
             }
         }
         (path, query)

@@ -5,25 +5,39 @@ use super::bytes::{Buffer, split_at};
 use super::query::{Name, pairs};
 use super::request::Request;
 
-/// What is left of HTML's `&amp;` at the start of a parameter. No application means that.
-pub const HTML: &[&str] = &["amp;", "amp%3B"];
-/// All that an `&` or a `?` may have become.
-pub const ANY: &[&str] =
-    &["amp;", "amp%3B", "%26", "%2526", "\\u0026", "%5Cu0026", "%3F", "%253F", "?", ";"];
+/// How much damage is looked for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Damage {
+    /// What is left of HTML's `&amp;` at the start of a parameter. No application means that.
+    Html,
+    Any,
+}
 
-/// `query`, with each parameter cut off where one of `names` follows one of `joints`. None if
-/// none does.
+impl Damage {
+    /// What an `&` or a `?` may have become.
+    fn joints(self) -> &'static [&'static str] {
+        match self {
+            Self::Html => &["amp;", "amp%3B"],
+            Self::Any => &[
+                "amp;", "amp%3B", "%26", "%2526", "\\u0026", "%5Cu0026", "%3F", "%253F", "?", ";",
+                "&",
+            ],
+        }
+    }
+}
+
+/// `query`, with each parameter cut off where one of `names` is damaged. None if none is.
 pub fn from_query<'a>(
     request: &'a dyn Request,
     query: &'a [u8],
     names: &[Name],
-    joints: &[&str],
+    damage: Damage,
 ) -> Option<&'a [u8]> {
-    if pairs(query).all(|pair| before_token(pair, names, joints).is_none()) {
+    if pairs(query).all(|pair| before_token(pair, names, damage).is_none()) {
         return None;
     }
     let mut kept = Buffer::new(request, query.len());
-    for pair in pairs(query).map(|pair| before_token(pair, names, joints).unwrap_or(pair)) {
+    for pair in pairs(query).map(|pair| before_token(pair, names, damage).unwrap_or(pair)) {
         if !kept.is_empty() && !pair.is_empty() {
             kept.push(b"&");
         }
@@ -32,23 +46,26 @@ pub fn from_query<'a>(
     Some(kept.finish())
 }
 
-/// What stands in `text` before the first of `names` that follows one of `joints`.
-pub fn before_token<'a>(text: &'a [u8], names: &[Name], joints: &[&str]) -> Option<&'a [u8]> {
+/// What stands in `text` before the first of `names` that follows a joint, or that starts `text`
+/// and has its `=` encoded.
+pub fn before_token<'a>(text: &'a [u8], names: &[Name], damage: Damage) -> Option<&'a [u8]> {
     let without_joint = |text: &'a [u8]| {
-        joints.iter().find_map(|joint| {
+        damage.joints().iter().find_map(|joint| {
             let (head, end) = split_at(text, text.len().saturating_sub(joint.len()));
             end.eq_ignore_ascii_case(joint.as_bytes()).then_some(head)
         })
     };
     memchr::memchr2_iter(b'=', b'%', text).find_map(|at| {
-        let (
-            head,
-            [b'=', ..] | [_, b'3', b'D' | b'd', ..] | [_, b'2', b'5', b'3', b'D' | b'd', ..],
-        ) = split_at(text, at)
-        else {
-            return None;
+        let (head, rest) = split_at(text, at);
+        let is_encoded = match rest {
+            [b'=', ..] => false,
+            [_, b'3', b'D' | b'd', ..] | [_, b'2', b'5', b'3', b'D' | b'd', ..] => true,
+            _ => return None,
         };
-        let cut = names.iter().find_map(|name| without_joint(head.strip_suffix(name.as_bytes())?));
+        let cut = names.iter().find_map(|name| match head.strip_suffix(name.as_bytes())? {
+            nothing @ [] if is_encoded && damage == Damage::Any => Some(nothing),
+            before => without_joint(before),
+        });
         // The damage may have been done twice.
         std::iter::successors(cut, |head| without_joint(head)).last()
     })
@@ -60,9 +77,9 @@ mod tests {
     use crate::wire::query::names;
     use crate::wire::testing::{Fake, text};
 
-    fn cut(query: &str, joints: &[&str]) -> Option<String> {
+    fn cut(query: &str, damage: Damage) -> Option<String> {
         let request = Fake::default();
-        from_query(&request, query.as_bytes(), &names(["sig"]), joints)
+        from_query(&request, query.as_bytes(), &names(["sig"]), damage)
             .map(|left| text(left).into())
     }
 
@@ -77,20 +94,20 @@ mod tests {
             "a=1%2526sig%253Dx",
             "a=1%253fsig%253dx",
         ] {
-            assert_eq!(cut(query, ANY).as_deref(), Some("a=1"), "{query}");
+            assert_eq!(cut(query, Damage::Any).as_deref(), Some("a=1"), "{query}");
         }
     }
 
     #[test]
     fn damage_done_twice_goes_whole_and_leaves_no_empty_pair() {
-        assert_eq!(cut("a=1&amp;amp;sig=x&b=2", HTML).as_deref(), Some("a=1&b=2"));
+        assert_eq!(cut("a=1&amp;amp;sig=x&b=2", Damage::Html).as_deref(), Some("a=1&b=2"));
     }
 
     #[test]
     fn a_name_needs_a_joint_before_it_and_an_equals_sign_after() {
         for query in ["sig=x", "a=1&xsig=x", "a=1;sigs=x", "a=1;sig", "a=1;sig%20"] {
-            assert_eq!(cut(query, ANY), None, "{query}");
+            assert_eq!(cut(query, Damage::Any), None, "{query}");
         }
-        assert_eq!(cut("next=/a%3Fsig%3Dx", HTML), None);
+        assert_eq!(cut("next=/a%3Fsig%3Dx", Damage::Html), None);
     }
 }
