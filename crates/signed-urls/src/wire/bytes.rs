@@ -1,7 +1,5 @@
 //! Slicing and joining byte strings without a panic or the heap.
 
-use wide::u8x16;
-
 use super::request::Request;
 
 /// A set of bytes, as a table.
@@ -36,18 +34,9 @@ impl ByteSet {
     }
 }
 
-/// Where `byte` first stands. A request has dozens of short texts to search, and `memchr` takes
-/// longer to choose its method than this takes to finish. With it, `s3` costs 3% more.
+/// Where `byte` first stands.
 pub fn find(text: &[u8], byte: u8) -> Option<usize> {
-    let Some(last) = text.last_chunk() else { return text.iter().position(|&b| b == byte) };
-    let find_in = |block: &[u8; 16], start: usize| {
-        let places = u8x16::new(*block).simd_eq(u8x16::splat(byte)).to_bitmask();
-        (places != 0).then(|| start + places.trailing_zeros() as usize)
-    };
-    let mut blocks = text.as_chunks().0.iter().enumerate();
-    blocks
-        .find_map(|(at, block)| find_in(block, at * 16))
-        .or_else(|| find_in(last, text.len() - 16))
+    memchr::memchr(byte, text)
 }
 
 /// Like `==`, and at once for a text that was handed on unchanged.
@@ -141,18 +130,6 @@ impl<'a> Buffer<'a> {
 mod tests {
     use super::*;
     use crate::wire::testing::{Fake, text, texts};
-
-    #[test]
-    fn the_first_of_a_byte_is_found_at_any_place_in_any_length() {
-        for len in 0..70 {
-            let mut text = vec![0xff; len];
-            assert_eq!(find(&text, 0x80), None);
-            for at in (0..len).rev() {
-                text[at] = 0x80;
-                assert_eq!(find(&text, 0x80), Some(at), "{len}");
-            }
-        }
-    }
 
     #[test]
     fn splitting_keeps_empty_pieces() {
