@@ -128,6 +128,6 @@ print "| Protection | Costliest target | Microseconds |\n| --- | --- | ---: |\n"
 printf "| `%s` | %s | %.0f |\n", $_->{protection} =~ s/, template.*//r, $_->{request}[0], $_->{time} for @costliest;
 
 my ($worst) = sort { $b->{time} <=> $a->{time} } @costliest;
-print "\n| Keys | Protections in the chain | Microseconds for `$worst->{protection}` |\n| ---: | ---: | ---: |\n";
+printf "\n| Keys | The protection and its fallbacks | Microseconds for `%s` |\n| ---: | ---: | ---: |\n", $worst->{protection} =~ s/,.*//r;
 printf "| %d | %d | %s |\n", @{ $_->{size} }, thousands($_->{time})
     for measure(map { { size => $_, nginx => start($worst->{protection}, @$_), request => $worst->{request} } } [2, 1], [2, 2], [2, 4], [2, 8], [4, 2], [8, 2], [16, 2]);
