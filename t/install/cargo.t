@@ -28,8 +28,11 @@ git add -A
 git -c user.name=test -c user.email=test@example.invalid -c commit.gpgsign=false commit -qm test
 END
 
-# The dependencies are compiled already. --verbose lists those too, as Fresh.
-my $result = run(qw(cargo install --locked --verbose --color never --root), $root, '--target-dir', $TARGET, '--git', "file://$checkout", 'signed-urls-cli');
+# The dependencies are compiled already, and --verbose lists them as Fresh. cargo would take our own crates for fresh too.
+my $target = tempdir(CLEANUP => 1);
+succeed(qw(cp -a), "$TARGET/release", $target);
+succeed(qw(cargo clean --release --package signed-urls --package signed-urls-cli --manifest-path), "$ROOT/Cargo.toml", '--target-dir', $target);
+my $result = run(qw(cargo install --locked --verbose --color never --root), $root, '--target-dir', $target, '--git', "file://$checkout", 'signed-urls-cli');
 is $result->{exit}, 0, 'it installs' or diag $result->{err};
 like $result->{err},   qr/Compiling signed-urls-cli/,                           'from source';
 like $result->{err},   qr/(?:Compiling|Fresh) aws-lc-sys/,                      'with its dependencies listed';
