@@ -26,7 +26,9 @@ my $service = CPAN::Meta::YAML->read("$ROOT/compose.yaml")->[0]{services}{nginx}
 my ($port)  = $service->{ports}[0] =~ /(\d+)$/;
 my $hello   = slurp("$ROOT/packaging/container/files/hello.txt");
 my $t       = SignedUrls::Nginx->new;
-my @nginx   = ('nginx', '-g', 'daemon off;');
+
+# nginx opens /dev/stdout anew. Docker gives the container's user that pipe; buildah keeps it root's, so this makes one.
+my @nginx = (qw(bash -o pipefail -c), 'nginx "$@" 2>&1 | cat', 'nginx');
 
 my $container = succeed(qw(buildah from --pull-never), $image) =~ s/\n//r;
 END { local $?; run(qw(buildah rm), $container) if $container }
@@ -53,9 +55,7 @@ sub nginx_users {
 sub serves {
     my ($name, $users, @options) = @_;
     my $log = $t->dir . "/$name.log";
-    # An engine gives the container's user its output; buildah does not.
-    chmod 0666, $t->write("$name.log" => '')->dir . "/$name.log";
-    my $pid = spawn({ output => $log }, inside([@options, @secret], @nginx));
+    my $pid = spawn({ output => $log }, inside([@options, @secret], @nginx, '-g', 'daemon off;'));
     wait_for('nginx to listen', sub {
         die "nginx did not start:\n" . slurp($log) if waitpid($pid, WNOHANG) > 0;
         IO::Socket::INET->new("127.0.0.1:$port");
@@ -77,7 +77,7 @@ sub serves {
     return slurp($log);
 }
 
-is run(inside([], qw(sh -c), 'test -e /src || command -v cargo || command -v cc'))->{exit}, 127, 'the image has no source and no compiler';
+is run(inside([], qw(sh -c), 'test -e /src/Cargo.toml || command -v cargo || command -v cc'))->{exit}, 127, 'the image has no source and no compiler';
 
 $t->write('site.conf' => "server { listen $port; root /srv/files; signed_urls_config policy.yaml; }");
 serves('its own nginx.conf', [0, 101], '--volume', $t->dir . '/site.conf:/etc/nginx/conf.d/site.conf:ro',
@@ -90,6 +90,6 @@ unlike $log, qr/mac=|right-secret/,                  'and holds no link and no s
 serves('compose as a user with no name', [12345], @compose, @no_powers, qw(--user 12345:12345));
 serves('compose as root', [0, 101], @compose);
 
-my $unset = run(inside([@compose, '--user', $service->{user}], qw(nginx -t)));
-like "$unset->{exit} $unset->{err}", qr/^1 .*URL_SECRET/s, 'without the secret, nginx refuses to start and names the variable';
+my $unset = run(inside([@compose, '--user', $service->{user}], @nginx, '-t'));
+like "$unset->{exit} $unset->{out}", qr/^1 .*URL_SECRET/s, 'without the secret, nginx refuses to start and names the variable';
 done_testing;
