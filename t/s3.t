@@ -26,7 +26,6 @@ exceptions:
   - { <<: *s3, path: /pinned/, region: eu-west-1, methods: [GET], fallback: null }
   - { <<: *s3, path: /quiet/, responseHeaders: false }
 END
-server_names_hash_bucket_size 64;    # on arm64, the default is too small for the bucket's host
 server {
     listen 127.0.0.1:%%PORT%%;
     signed_urls_config policy.yaml;

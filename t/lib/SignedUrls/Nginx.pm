@@ -126,6 +126,7 @@ sub configure {
 http {
     $temp
     access_log off;
+    server_names_hash_bucket_size 64;    # the default on x86-64; on arm64 it is too small for some hosts
     root %%DIR%%/html;
     $show
 $http
