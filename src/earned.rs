@@ -58,8 +58,9 @@ impl<'r> Earned<'r> {
         if let Some(rate) = verdict.rate_limit() {
             let rate = rate.min(self.rate.get().unwrap_or(rate));
             self.rate.set(Some(rate));
-            // So that `$limit_rate` shows it. What counts is the last location's.
-            http.cap_rate(rate);
+            // This is only for `$limit_rate` to show. The header filter sets the rate that counts,
+            // and a `map` in `limit_rate` may depend on the response, so it must not be cached now.
+            http.without_caching_variables(|| http.cap_rate(rate));
         }
     }
 

@@ -16,6 +16,7 @@ use SignedUrls::Sign;
 
 my $t = SignedUrls::Nginx->new->write('policy.yaml' => 'default: { algorithm: bunny, secret: right-secret }')->start(<<'END');
 log_format rate '$limit_rate';
+map $sent_http_content_type $rate_of_type { image/gif 30k; default 0; }
 server {
     listen 127.0.0.1:%%PORT%%;
     signed_urls_config policy.yaml;
@@ -26,6 +27,7 @@ server {
     location @free { empty_gif; }
     location /to-set { try_files /absent @set; }
     location @set { set $limit_rate 900k; empty_gif; }
+    location /by-type { limit_rate $rate_of_type; empty_gif; }
     location /accel { proxy_pass http://127.0.0.1:%%PORT_app%%; }
     location /unbuffered { proxy_buffering off; proxy_pass http://127.0.0.1:%%PORT_app%%; }
 }
@@ -37,6 +39,7 @@ for (
     ['/to-slow',    'limit=20',          20_000,  "the token's is lower"],
     ['/from-slow',  'limit=20',          20_000,  "an earlier location's does not count"],
     ['/to-set',     'limit=20',          20_000,  '$limit_rate does not lift it'],
+    ['/by-type',    'limit=200',         30_720,  'a map in limit_rate can depend on the response'],
     ['/accel',      'limit=200&r=off',   200_000, 'nor does X-Accel-Limit-Rate'],
     ['/accel',      'limit=200&r=70000', 70_000,  'which may lower it'],
     ['/unbuffered', 'limit=200',         0,       'nginx has no rates without buffering'],

@@ -1,11 +1,68 @@
 /*
  * The bit fields that the module uses. Their layout is the C compiler's choice, which bindgen only
- * imitates. A wrong bit here would fail silently, so the compiler itself is asked.
+ * imitates. A wrong bit here would fail silently, so the compiler itself is asked. Fields that
+ * depend on nginx's version or build options are used here too.
  */
 
 #include <ngx_config.h>
 #include <ngx_core.h>
 #include <ngx_http.h>
+
+
+typedef struct {
+    ngx_uint_t   ncaptures;
+    int         *captures;
+    u_char      *captures_data;
+    ngx_uint_t   realloc_captures;
+} ngx_http_signed_urls_captures_t;
+
+
+/*
+ * A match overwrites the array of captures in place, so the request gets a copy until it is
+ * restored. Setting realloc_captures would not do: the new array is empty, and a map may read $1.
+ */
+
+ngx_int_t
+ngx_http_signed_urls_save_captures(ngx_http_request_t *r, ngx_http_signed_urls_captures_t *saved)
+{
+#if (NGX_PCRE)
+    int                        *copy;
+    ngx_http_core_main_conf_t  *cmcf;
+
+    saved->ncaptures = r->ncaptures;
+    saved->captures = r->captures;
+    saved->captures_data = r->captures_data;
+    saved->realloc_captures = r->realloc_captures;
+
+    if (r->captures) {
+        cmcf = ngx_http_get_module_main_conf(r, ngx_http_core_module);
+
+        copy = ngx_palloc(r->pool, cmcf->ncaptures * sizeof(int));
+        if (copy == NULL) {
+            return NGX_ERROR;
+        }
+
+        ngx_memcpy(copy, r->captures, r->ncaptures * sizeof(int));
+        r->captures = copy;
+        r->realloc_captures = 0;
+    }
+#endif
+
+    return NGX_OK;
+}
+
+
+void
+ngx_http_signed_urls_restore_captures(ngx_http_request_t *r,
+    const ngx_http_signed_urls_captures_t *saved)
+{
+#if (NGX_PCRE)
+    r->ncaptures = saved->ncaptures;
+    r->captures = saved->captures;
+    r->captures_data = saved->captures_data;
+    r->realloc_captures = saved->realloc_captures;
+#endif
+}
 
 
 int

@@ -2,9 +2,22 @@
 
 use std::ffi::c_int;
 
-use nginx_sys::{ngx_buf_t, ngx_http_core_loc_conf_t, ngx_http_request_t, ngx_table_elt_t, off_t};
+use nginx_sys::*;
+
+/// A request's numbered captures, as `ngx_http_signed_urls_captures_t` declares them.
+#[repr(C)]
+pub struct Captures {
+    ncaptures: ngx_uint_t,
+    captures: *mut c_int,
+    captures_data: *mut u_char,
+    realloc_captures: ngx_uint_t,
+}
 
 unsafe extern "C" {
+    #[link_name = "ngx_http_signed_urls_save_captures"]
+    pub fn save_captures(r: *mut ngx_http_request_t, saved: *mut Captures) -> ngx_int_t;
+    #[link_name = "ngx_http_signed_urls_restore_captures"]
+    pub fn restore_captures(r: *mut ngx_http_request_t, saved: *const Captures);
     #[link_name = "ngx_http_signed_urls_is_internal"]
     pub fn is_internal(r: *mut ngx_http_request_t) -> c_int;
     #[link_name = "ngx_http_signed_urls_let_worker_exit"]

@@ -3,11 +3,10 @@
 use std::fmt;
 use std::marker::PhantomData;
 use std::net::IpAddr;
-use std::ptr;
 
 use nginx_sys::*;
 
-use super::{ComplexValue, bits, bytes};
+use super::{bits, bytes};
 
 /// What a handler tells nginx.
 #[derive(Clone, Copy)]
@@ -161,30 +160,6 @@ impl<'r> Http<'r> {
                 _ => None,
             }
         }
-    }
-
-    pub fn evaluate(self, value: ComplexValue) -> &'r [u8] {
-        let mut result = ngx_str_t::empty();
-        // SAFETY: the value was compiled for this configuration, and the result is in a pool.
-        unsafe {
-            let code = ngx_http_complex_value(self.0, value.0.as_ptr(), &raw mut result);
-            assert!(code == NGX_OK as ngx_int_t, "nginx could not evaluate a directive's value");
-            bytes(result)
-        }
-    }
-
-    /// Runs `work`, then forgets the values of the variables that it read.
-    pub fn without_caching_variables<T>(self, work: impl FnOnce() -> T) -> T {
-        let size = self.core_main().variables.nelts * size_of::<ngx_http_variable_value_t>();
-        let saved = self.scratch(size).as_mut_ptr();
-        // SAFETY: a request has one value for each indexed variable, in an array that never moves.
-        let values = unsafe { (*self.0).variables.cast::<u8>() };
-        // SAFETY: both have `size` bytes, and `saved` is fresh.
-        unsafe { ptr::copy_nonoverlapping(values, saved, size) };
-        let result = work();
-        // SAFETY: as above.
-        unsafe { ptr::copy_nonoverlapping(saved, values, size) };
-        result
     }
 
     /// Which handler of the phases is running.

@@ -9,6 +9,7 @@ mod conditions;
 mod directive;
 pub mod environment;
 mod error_pages;
+mod evaluation;
 mod filter;
 mod handlers;
 mod heap;

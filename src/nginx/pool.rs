@@ -69,6 +69,23 @@ impl<'r> Http<'r> {
         }
     }
 
+    /// Copies `items` into the pool.
+    pub(super) fn collect<T: Copy>(self, items: impl Iterator<Item = T> + Clone) -> &'r [T] {
+        const { assert!(align_of::<T>() <= nginx_sys::NGX_ALIGNMENT) };
+        let capacity = items.clone().count();
+        // SAFETY: the memory is fresh and aligned, has room for `capacity` items, and lasts as long
+        // as the request. The slice covers only the items that were written.
+        unsafe {
+            let start = allocated(ngx_palloc((*self.raw()).pool, capacity * size_of::<T>())).cast();
+            let mut len = 0;
+            for item in items.take(capacity) {
+                start.add(len).write(item);
+                len += 1;
+            }
+            std::slice::from_raw_parts(start.as_ptr(), len)
+        }
+    }
+
     #[inline]
     pub fn join<'p>(self, parts: impl Iterator<Item = &'p [u8]> + Clone) -> &'r [u8] {
         let joined = self.scratch(parts.clone().map(<[u8]>::len).sum());

@@ -138,10 +138,10 @@ impl<'r> Http<'r> {
     /// Makes `$limit_rate` the lower of `most` and what this location would have.
     pub fn cap_rate(self, most: u64) {
         let (r, most) = (self.raw(), usize::try_from(most).unwrap_or(usize::MAX));
-        // SAFETY: see `new`. A null `limit_rate` gives the default.
+        // SAFETY: see `new`.
         unsafe {
             let configured = match bits::is_limit_rate_set(r) {
-                0 => ngx_http_complex_value_size(r, self.core_location().limit_rate, 0),
+                0 => self.configured_limit_rate(),
                 _ => (*r).limit_rate,
             };
             (*r).limit_rate = if configured == 0 { most } else { configured.min(most) };

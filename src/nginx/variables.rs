@@ -93,12 +93,3 @@ impl Known {
         ngx::ngx_log_error!(level, log, "{message}");
     }
 }
-
-impl<'r> Http<'r> {
-    /// A variable's value, which is empty if it is not set. None if its module fails.
-    pub fn variable(self, variable: Variable) -> Option<&'r [u8]> {
-        // SAFETY: the index is this cycle's, and the value's bytes last as long as the request.
-        let value = unsafe { ngx_http_get_flushed_variable(self.raw(), variable.0).as_ref() }?;
-        Some(if value.not_found() == 0 { value.as_bytes() } else { b"" })
-    }
-}

@@ -1,0 +1,95 @@
+//! Evaluates nginx's variables without changing what the rest of the configuration sees.
+//!
+//! A variable can come from a `map` with regular expressions. When one of those matches, nginx
+//! overwrites the request's `$1` to `$9`, and every named capture of the same name. A client could
+//! then choose the file in `location ~ ^/dl/(.+) { alias /www/$1; }`. So every evaluation that the
+//! module starts goes through [`Http::preserving_captures`].
+
+use std::mem::MaybeUninit;
+use std::slice;
+
+use nginx_sys::*;
+
+use super::{ComplexValue, Http, Variable, bits, bytes};
+
+impl<'r> Http<'r> {
+    /// A variable's value, which is empty if it is not set. None if its module fails.
+    pub fn variable(self, variable: Variable) -> Option<&'r [u8]> {
+        // SAFETY: the index is this cycle's. The value is copied before anything is restored.
+        let value = self.preserving_captures(|| unsafe {
+            ngx_http_get_flushed_variable(self.raw(), variable.0).as_ref().copied()
+        })?;
+        let value = match value.not_found() {
+            0 => ngx_str_t { len: value.len() as usize, data: value.data },
+            _ => ngx_str_t::empty(),
+        };
+        // SAFETY: a variable's bytes last as long as the request.
+        Some(unsafe { bytes(value) })
+    }
+
+    /// The value of a directive that may contain variables.
+    pub fn evaluate(self, value: ComplexValue) -> &'r [u8] {
+        let mut result = ngx_str_t::empty();
+        // SAFETY: the value was compiled for this configuration.
+        let code = self.preserving_captures(|| unsafe {
+            ngx_http_complex_value(self.raw(), value.0.as_ptr(), &raw mut result)
+        });
+        assert!(code == NGX_OK as ngx_int_t, "nginx could not evaluate a directive's value");
+        // SAFETY: the result is in the request's pool, or in the configuration's.
+        unsafe { bytes(result) }
+    }
+
+    /// The location's `limit_rate`, in bytes a second. Zero means no limit.
+    pub(super) fn configured_limit_rate(self) -> usize {
+        // SAFETY: the value belongs to the request's location. If it is null, nginx returns the default.
+        self.preserving_captures(|| unsafe {
+            ngx_http_complex_value_size(self.raw(), self.core_location().limit_rate, 0)
+        })
+    }
+
+    /// Runs `work`, and then resets all variables to the state that they had before. This is for
+    /// an evaluation that comes too early, whose results nginx must not cache.
+    pub fn without_caching_variables<T>(self, work: impl FnOnce() -> T) -> T {
+        let count = self.core_main().variables.nelts;
+        // SAFETY: a request has one value for each indexed variable, in an array that never moves.
+        let values = || unsafe { slice::from_raw_parts_mut((*self.raw()).variables, count) };
+        let saved = self.collect(values().iter().copied());
+        let result = work();
+        values().copy_from_slice(saved);
+        result
+    }
+
+    /// Runs `evaluate`, and then restores the numbered captures, and the named captures that had a
+    /// value.
+    ///
+    /// A named capture that had no value keeps the one that `evaluate` gave it. nginx caches a
+    /// `map`'s result and never matches it again, so that is the only time that the `map` can set it.
+    fn preserving_captures<T>(self, evaluate: impl FnOnce() -> T) -> T {
+        if self.core_main().ncaptures == 0 {
+            // No regular expression in the configuration has a capture.
+            return evaluate();
+        }
+        let r = self.raw();
+        // SAFETY: the array holds the indexed variables, and does not change once nginx serves.
+        let variables = unsafe { self.core_main().variables.as_slice::<ngx_http_variable_t>() };
+        // nginx does not mark named captures. They are among the variables that it calls changeable.
+        let changeable =
+            variables.iter().filter(|it| it.flags & NGX_HTTP_VAR_CHANGEABLE as usize != 0);
+        // SAFETY: a request has one value for each indexed variable.
+        let values =
+            changeable.map(|it| (it.index, unsafe { (*r).variables.add(it.index).read() }));
+        let named = self.collect(values.filter(|(_, value)| value.valid() != 0));
+
+        let mut numbered = MaybeUninit::<bits::Captures>::uninit();
+        // SAFETY: see `Http::new`. The function fills `numbered`, unless it fails.
+        let code = unsafe { bits::save_captures(r, numbered.as_mut_ptr()) };
+        assert!(code == NGX_OK as ngx_int_t, "nginx ran out of memory");
+        let result = evaluate();
+        // SAFETY: both were saved from this request, whose pool still holds what they point to.
+        unsafe {
+            bits::restore_captures(r, numbered.as_ptr());
+            named.iter().for_each(|&(index, value)| (*r).variables.add(index).write(value));
+        }
+        result
+    }
+}
