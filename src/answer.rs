@@ -9,12 +9,12 @@ use signed_urls::{Request, Verdict, keep_token_in_directory_redirect};
 use crate::config::Mode;
 use crate::nginx::{Chain, Http, Next, Step};
 use crate::state::State;
-use crate::{playlist, refusal};
+use crate::{bypass, playlist, refusal};
 
 /// Precontent phase, first. Only here is it known that the access phase has let the request in:
 /// a module can end that phase early, or move itself behind all others, as Lua does.
 pub fn let_in(http: Http) -> Next {
-    let Some(state) = main_state(http) else { return Next::Decline };
+    let Some(state) = unanswered_state(http) else { return Next::Decline };
     refusal::overrule(state);
     state.earned.agree();
     if state.settled().is_some_and(Verdict::counts_clients)
@@ -29,18 +29,18 @@ pub fn let_in(http: Http) -> Next {
     }
     // Before `try_files`, which would tell whether the file exists.
     if state.settled().is_some_and(Verdict::is_preflight) && state.policy().is_some() {
-        return if http.has_failed() { Next::Finish(403) } else { http.send_empty(204) };
+        return if http.has_failed() { Next::Finish(403) } else { Next::SendEmpty(204) };
     }
     Next::Decline
 }
 
 /// Precontent phase, last: `try_files` has chosen the location, and that has agreed as well.
 pub fn redirect(http: Http) -> Next {
-    match main_state(http).and_then(|state| state.earned.grant()?.redirect()) {
+    match unanswered_state(http).and_then(|state| state.earned.grant()?.redirect()) {
         Some(location) if !http.has_failed() => {
             // As a plain header, which nginx does not make absolute.
             http.add_header("Location", location);
-            http.send_empty(302)
+            Next::SendEmpty(302)
         }
         _ => Next::Decline,
     }
@@ -48,7 +48,11 @@ pub fn redirect(http: Http) -> Next {
 
 /// The header filter.
 pub fn write_headers(http: Http) -> Step {
-    let Some(state) = main_state(http) else { return Step::Pass };
+    let state = main_state(http);
+    if state.map_or(!http.conf().is_idle, State::is_unchecked) {
+        bypass::warn_if_returned_early(http);
+    }
+    let Some(state) = state else { return Step::Pass };
     refusal::confirm(state);
     // First, so that a grant's `Cache-Control` has the last word.
     if let Some(verdict) = state.earned.headers.get() {
@@ -83,8 +87,14 @@ pub fn write_body(http: Http<'_>, chain: Chain) -> Step<'_> {
     main_state(http).map_or(Step::Pass, |state| playlist::collect(state, chain))
 }
 
+/// The request ends, after the header filter has held its response back.
+pub fn end_request(http: Http) {
+    main_state(http).into_iter().for_each(playlist::report_if_incomplete);
+}
+
 fn write_signed_headers<'r>(http: Http<'r>, verdict: &Verdict<'r>, was_let_in: bool) {
-    let is_content = was_let_in && matches!(http.status(), 200 | 206);
+    // A cache replaces the headers that it has stored with those of a 304.
+    let is_content = was_let_in && matches!(http.status(), 200 | 206 | 304);
     for (name, value) in verdict.response_headers() {
         match name {
             // After a faulty `Range`, nginx sends a 416 with the headers of the 200.
@@ -108,4 +118,9 @@ fn with_token<'r>(state: &'r State<'r>, location: &'r [u8]) -> Option<&'r [u8]> 
 
 fn main_state(http: Http<'_>) -> Option<&State<'_>> {
     http.existing_state().filter(|_| http.is_main())
+}
+
+/// Like [`main_state`], but None in a `post_action`, when the client already has its response.
+fn unanswered_state(http: Http<'_>) -> Option<&State<'_>> {
+    main_state(http).filter(|_| !http.is_post_action())
 }

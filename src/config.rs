@@ -17,6 +17,10 @@ use crate::nginx::{ComplexValue, Directive, Known, Variable, Zone, environment, 
 
 const DEFAULT_ZONE_SIZE: usize = 16 << 20;
 
+// All zones share one namespace. `zone=NAME:SIZE` cannot give a user's zone a name with a colon.
+const CLIENTS_ZONE: &str = "signed_urls:clients";
+const METRICS_ZONE: &str = "signed_urls:metrics";
+
 #[derive(Default)]
 pub struct MainConf {
     /// By the file, and by the folder that the names in it are relative to.
@@ -35,6 +39,8 @@ pub struct MainConf {
     pub has_metrics: bool,
     /// This worker has said that a subrequest is not judged.
     pub warned_of_subrequest: Cell<bool>,
+    /// This worker has said that `return` answers before the check.
+    pub warned_of_return: Cell<bool>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -145,11 +151,11 @@ impl MainConf {
     /// of the other does not set them back.
     pub fn add_zones(&mut self, add: impl Fn(&'static str, usize) -> Option<Zone>) -> Option<()> {
         if self.policies.values().any(|policy| policy.has_max_clients()) {
-            self.places = Some(add("signed_urls", self.zone_size.unwrap_or(DEFAULT_ZONE_SIZE))?);
+            self.places = Some(add(CLIENTS_ZONE, self.zone_size.unwrap_or(DEFAULT_ZONE_SIZE))?);
         }
         // Making a zone is also when the workers' access to the lists is checked.
         if self.has_metrics || !self.lists.is_empty() {
-            self.counters = Some(add("signed_urls_metrics", metrics::ZONE_SIZE)?);
+            self.counters = Some(add(METRICS_ZONE, metrics::ZONE_SIZE)?);
         }
         Some(())
     }

@@ -5,6 +5,7 @@
 #![deny(unsafe_code)]
 
 mod answer;
+mod bypass;
 mod config;
 mod earned;
 mod lists;

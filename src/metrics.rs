@@ -6,7 +6,7 @@ use std::fmt::{self, Write};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use signed_urls::{Status, algorithm_names};
+use signed_urls::{ALGORITHM_COUNT, Status, algorithm_names};
 
 use crate::config::{MainConf, Mode};
 use crate::nginx::{Http, Next, Zone};
@@ -16,13 +16,19 @@ pub const ZONE_SIZE: usize = 1 << 20;
 
 /// The zone holds the [`Event`]s, the requests by algorithm, mode and status, and then the keys.
 const REQUESTS: usize = 8;
-const KEYS: usize = 2048;
+const KEYS: usize = REQUESTS + (ALGORITHM_COUNT + 1) * MODES.len() * Status::ALL.len();
 const MOST_KEYS: usize = 4096;
 const MODES: [(Mode, &str); 2] = [(Mode::On, "on"), (Mode::Monitor, "monitor")];
 
 /// A key's uses, which are zero in a free slot, and its name, padded with zeroes.
 type KeySlot = [AtomicU64; 1 + NAME_WORDS];
 const NAME_WORDS: usize = 15;
+
+// nginx's allocator keeps up to three pages of a zone for itself, and a page has up to 64 KiB.
+const _: () = assert!(
+    KEYS * size_of::<u64>() + MOST_KEYS * size_of::<KeySlot>() <= ZONE_SIZE - 3 * (64 << 10)
+);
+const _: () = assert!((Event::Eviction as usize) < REQUESTS);
 
 #[derive(Clone, Copy)]
 pub enum Event {
@@ -38,12 +44,12 @@ pub fn note(main: &MainConf, event: Event) {
 pub fn count(http: Http) -> Next {
     let state = http.existing_state().filter(|_| http.is_main());
     if let Some(((verdict, mode), zone)) =
-        state.and_then(|it| it.enforced()).zip(http.main_conf().counters)
+        state.and_then(|it| it.enforced()).zip(http.main_conf().counters.as_ref())
     {
         let algorithm = algorithm_names().position(|name| Some(name) == verdict.algorithm());
-        add_one(&zone, request_counter(algorithm, mode, verdict.status()));
+        add_one(zone, request_counter(algorithm, mode, verdict.status()));
         if let Some(name) = verdict.key().filter(|_| verdict.status() == Status::Valid) {
-            count_key(&zone, name);
+            count_key(zone, name);
         }
     }
     Next::Decline
@@ -52,11 +58,11 @@ pub fn count(http: Http) -> Next {
 /// The content of a location with `signed_urls_metrics`.
 pub fn serve(http: Http) -> Next {
     let (main, mut page) = (http.main_conf(), String::new());
-    match main.counters {
+    match &main.counters {
         _ if !matches!(http.method(), b"GET" | b"HEAD") => Next::Finish(405),
-        Some(zone) if write_page(&mut page, main, &zone).is_ok() => {
+        Some(zone) if write_page(&mut page, main, zone).is_ok() => {
             http.set_content_type(b"text/plain; version=0.0.4; charset=utf-8");
-            http.send(200, http.keep_owned(page).as_bytes())
+            Next::SendContent(http.keep_owned(page).as_bytes())
         }
         _ => Next::Finish(500),
     }

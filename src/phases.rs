@@ -1,13 +1,12 @@
 //! The life of a request up to its verdict, in the order of nginx's phases. `answer` goes on from
 //! there. A handler is installed only if the configuration needs it.
 
-use nginx_sys::NGX_LOG_WARN;
 use signed_urls::{Policy, Request, Route, Status, Verdict};
 
 use crate::config::Mode;
 use crate::nginx::{Http, Next};
-use crate::refusal;
 use crate::state::State;
+use crate::{bypass, refusal};
 
 /// Server rewrite phase: a path token goes before `rewrite` or a location can see it.
 #[inline]
@@ -30,7 +29,7 @@ pub fn enter_location(http: Http) -> Next {
         return Next::Decline;
     }
     if !http.is_main() {
-        warn_if_unjudged(http);
+        bypass::warn_if_subrequest(http);
     } else if let Some(state) = note_location(http)
         && let Some(policy) = conf.active_policy().filter(|policy| policy.has_path_tokens())
     {
@@ -111,25 +110,6 @@ pub fn finish_access(http: Http) -> Next {
 /// Notes the location's policy, or that it has none.
 pub fn note_location(http: Http<'_>) -> Option<&State<'_>> {
     State::of(http).inspect(|state| state.enter(http.conf()))
-}
-
-/// A subrequest is never judged, so `auth_request` to a location with a policy lets everyone in.
-#[cold]
-fn warn_if_unjudged(http: Http) {
-    let Some(policy) = http.conf().active_policy().filter(|_| http.conf().has_own_policy) else {
-        return;
-    };
-    if !http.existing_state().is_some_and(|state| state.has_met(policy))
-        && !http.main_conf().warned_of_subrequest.replace(true)
-    {
-        http.log(
-            NGX_LOG_WARN,
-            format_args!(
-                "signed_urls: subrequests are not checked, so this location's policy does nothing \
-                 here; put \"signed_urls_config\" where the client's request goes"
-            ),
-        );
-    }
 }
 
 /// Takes the token out of `$uri`, unless something has rewritten that. `$request_uri` keeps it

@@ -32,7 +32,7 @@ enum Found<'z> {
 pub fn has_room(main: &MainConf, place: &Place, now: u64) -> bool {
     let has_room = |words: &[AtomicU64]| !matches!(find(words, place, now), Found::Full);
     // A slot that is being written can look like another client's, so a refusal needs the lock.
-    main.places.is_some_and(|zone| has_room(zone.words()) || zone.locked(has_room))
+    main.places.as_ref().is_some_and(|zone| has_room(zone.words()) || zone.locked(has_room))
 }
 
 /// Takes a place, unless the client has one. False if there is none left.

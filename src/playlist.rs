@@ -12,6 +12,7 @@ use crate::nginx::{Chain, Http, Kept, Step};
 use crate::state::State;
 
 const TOO_LARGE: &str = "it is over 16 MiB, or names too many URLs";
+const INCOMPLETE: &str = "it ends before its Content-Length";
 
 /// What a cache in front obeys before `Cache-Control`, and what describes the original's bytes.
 const STALE_HEADERS: [&str; 9] = [
@@ -110,7 +111,7 @@ pub fn collect<'r>(state: &'r State<'r>, chain: Chain) -> Step<'r> {
         Some(_) if body.len() > LARGEST_PLAYLIST => return give_up(state, TOO_LARGE),
         Some(is_last) if !is_last => return Step::Hold,
         Some(_) if http.content_length().is_some_and(|len| body.len() < len) => {
-            return give_up(state, "it ends before its Content-Length");
+            return give_up(state, INCOMPLETE);
         }
         Some(_) => {}
     }
@@ -132,6 +133,16 @@ pub fn collect<'r>(state: &'r State<'r>, chain: Chain) -> Step<'r> {
     };
     playlist.let_go(http);
     Step::Send(http.keep_owned(bytes))
+}
+
+/// The request is ending. If its playlist is still held back, the rest of it never came.
+pub fn report_if_incomplete(state: &State) {
+    let (http, playlist) = (state.http, &state.playlist);
+    // nginx has set a status of its own if the client has left or timed out.
+    if playlist.is_held() && !playlist.has_failed.get() && http.status() < 400 {
+        log_failure(http, INCOMPLETE);
+        http.set_logged_status(502);
+    }
 }
 
 /// Makes the headers those of this viewer's playlist, which no cache may share or revalidate.

@@ -109,6 +109,14 @@ impl<'r> State<'r> {
         met.into_iter().flatten().any(|other| ptr::eq(other, policy))
     }
 
+    /// True when a policy applies that no access phase has checked the request against.
+    #[inline]
+    pub fn is_unchecked(&self) -> bool {
+        self.policy().is_some_and(|(policy, _)| {
+            self.settled.get().is_none_or(|(checked, _)| !ptr::eq(checked, policy))
+        })
+    }
+
     /// Where `policy` leads the client's target. That depends on nothing else, so it is found once.
     pub fn route(&'r self, policy: &'r Policy) -> &'r Route<'r> {
         self.known_route(policy).unwrap_or_else(|| {
@@ -186,8 +194,7 @@ impl<'r> State<'r> {
         if self.judging.get() {
             self.asked_while_judging.set(self.asked_while_judging.get().wrapping_add(1));
         }
-        let pending = |policy| self.settled.get().is_none_or(|(judge, _)| !ptr::eq(judge, policy));
-        let Some((policy, _)) = self.policy().filter(|&(policy, _)| pending(policy)) else {
+        let Some((policy, _)) = self.policy().filter(|_| self.is_unchecked()) else {
             return self.settled();
         };
         if self.judging.get() {

@@ -116,7 +116,7 @@ sub fails {
 }
 
 for my $host (sort keys %ways) {
-    fails $host, $_, 0, 'upstream prematurely closed' for qw(short unfinished);
+    fails $host, $_, 0, 'upstream prematurely closed.*\n.*it ends before its Content-Length' for qw(short unfinished);
     fails $host, 'partial',   502, 'it is a part of the file';
     fails $host, $_,          502, 'it is compressed' for qw(zipped brotli);
     fails $host, 'announced', 502, 'it is over 16 MiB';
@@ -134,8 +134,8 @@ like slurp($t->dir . '/access.log'), qr{^grown /v/largest.m3u8 502$}m, 'the acce
 is_rewritten $t, 'file', curl($t, 'file', link_to('largest')), $largest, '16 MiB is not too much';
 like $t->body(link_to('identity'), host => 'buffered'), qr/su-grant/, '"identity" is no compression';
 
-my $refused = $t->request(link_to('zipped'), host => 'buffered');
-is "$refused->{code} $refused->{connection}", '502 close', 'the 502 says that the connection ends';
+my $connection = $t->connect;
+is join(' ', map { $connection->request(link_to($_), host => 'buffered')->{code} } qw(zipped whole)), '502 200', 'the connection is kept after a 502';
 is $t->request(link_to('zipped'), host => 'buffered', method => 'HEAD')->{code}, 502, 'HEAD agrees';
 is join(' ', @{ $t->request(link_to('zipped'), host => 'page') }{qw(code body)}), '502 sorry', 'an error_page is shown';
 for my $host (qw(spare upstream)) {
@@ -157,6 +157,11 @@ sub logged {
     wait_for("$pattern in the access log", sub { ($status) = slurp($t->dir . '/access.log') =~ /^$pattern (\d+)$/m });
     return $status;
 }
+
+for my $host (sort keys %ways) {
+    is logged("$host /v/$_.m3u8"), 502, "$host, $_: an upstream that breaks off is logged as 502" for qw(short unfinished);
+}
+is logged('hasty /v/stalled.m3u8'), 502, 'and so is one that times out';
 
 for my $host (qw(buffered unbuffered)) {
     unlink $t->dir . '/stalled';

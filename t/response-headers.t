@@ -126,7 +126,9 @@ is headers(fastly('/v/a.html?response-cache-control=no-store'), qw(cache-control
 is headers(fastly('/v/a.html?response-expires=0&response-cache-control=no-cache'), qw(cache-control expires)), 'no-cache | 0', 'both of its headers';
 is headers(fastly('/v/a.html?response-content-type='), 'content-type'), 'text/html; charset=utf-8', 'an empty value sets nothing';
 is headers([$csv, headers => [$_->[0]]], qw(code content-disposition)), $_->[1], $_->[0]
-    for ['Range: bytes=0-1', "206 | $SET"], ['Range: bytes=900-', '416 | -'], ['If-None-Match: *', '304 | -'];
+    for ['Range: bytes=0-1', "206 | $SET"], ['Range: bytes=900-', '416 | -'], ['If-None-Match: *', "304 | $SET"];
+is headers([fastly('/v/a.html?response-cache-control=no-cache'), headers => ['If-None-Match: *']], qw(code cache-control expires)), '304 | no-cache | -',
+    "a 304 has the link's lifetime, and not that of expires";
 is headers(fastly("/v/absent?$NAME"), qw(code content-disposition)), '404 | -', 'not on a 404';
 is headers(fastly("/login/a?$NAME"), qw(code body content-disposition)), '200 | /sorry.html | -', "nor on the page for another module's refusal";
 $t->verdict_is(fastly("/v/a.html?$_"), 'malformed', $_) for "$NAME&$NAME", map {"$NAME%${_}Set-Cookie:a"} qw(0D%0A 0A 00 09 7F);

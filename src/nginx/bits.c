@@ -7,6 +7,7 @@
 #include <ngx_config.h>
 #include <ngx_core.h>
 #include <ngx_http.h>
+#include <nginx.h>
 
 
 typedef struct {
@@ -69,6 +70,13 @@ int
 ngx_http_signed_urls_is_internal(ngx_http_request_t *r)
 {
     return r->internal;
+}
+
+
+int
+ngx_http_signed_urls_is_post_action(ngx_http_request_t *r)
+{
+    return r->post_action;
 }
 
 
@@ -150,10 +158,57 @@ ngx_http_signed_urls_need_whole_body(ngx_http_request_t *r)
 }
 
 
+/*
+ * Drops a response whose header has not been sent, so that an error page can take its place.
+ * With "cacheable" set, nginx would store that error in place of the upstream's good response.
+ */
+
 void
-ngx_http_signed_urls_end_keepalive(ngx_http_request_t *r)
+ngx_http_signed_urls_discard_response(ngx_http_request_t *r)
 {
-    r->keepalive = 0;
+    ngx_http_clean_header(r);
+    ngx_memzero(r->ctx, sizeof(void *) * ngx_http_max_module);
+
+    if (r->upstream) {
+        r->upstream->cacheable = 0;
+    }
+}
+
+
+/* headers_out.cache_control is an array before nginx 1.23, and a linked list from then on. */
+
+void
+ngx_http_signed_urls_clear_cache_control(ngx_http_request_t *r)
+{
+    ngx_memzero(&r->headers_out.cache_control, sizeof(r->headers_out.cache_control));
+}
+
+
+ngx_int_t
+ngx_http_signed_urls_add_cache_control(ngx_http_request_t *r, ngx_table_elt_t *header)
+{
+    ngx_table_elt_t  **slot;
+
+#if (nginx_version >= 1023000)
+    for (slot = &r->headers_out.cache_control; *slot; slot = &(*slot)->next) { /* void */ }
+
+    header->next = NULL;
+#else
+    ngx_array_t  *headers = &r->headers_out.cache_control;
+
+    if (headers->elts == NULL && ngx_array_init(headers, r->pool, 1, sizeof(*slot)) != NGX_OK) {
+        return NGX_ERROR;
+    }
+
+    slot = ngx_array_push(headers);
+    if (slot == NULL) {
+        return NGX_ERROR;
+    }
+#endif
+
+    *slot = header;
+
+    return NGX_OK;
 }
 
 
@@ -188,10 +243,13 @@ ngx_http_signed_urls_is_last_buffer(ngx_buf_t *b)
 }
 
 
+/* Only the main request may end the response. A subrequest ends just its own part of it. */
+
 void
-ngx_http_signed_urls_mark_last_buffer(ngx_buf_t *b)
+ngx_http_signed_urls_mark_last_buffer(ngx_http_request_t *r, ngx_buf_t *b)
 {
     b->memory = b->last != b->pos;
-    b->last_buf = 1;
+    b->last_buf = r == r->main;
     b->last_in_chain = 1;
+    b->sync = !b->last_buf && !b->memory;
 }

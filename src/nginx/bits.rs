@@ -20,6 +20,8 @@ unsafe extern "C" {
     pub fn restore_captures(r: *mut ngx_http_request_t, saved: *const Captures);
     #[link_name = "ngx_http_signed_urls_is_internal"]
     pub fn is_internal(r: *mut ngx_http_request_t) -> c_int;
+    #[link_name = "ngx_http_signed_urls_is_post_action"]
+    pub fn is_post_action(r: *mut ngx_http_request_t) -> c_int;
     #[link_name = "ngx_http_signed_urls_let_worker_exit"]
     pub fn let_worker_exit(timer: *mut nginx_sys::ngx_event_t);
     #[link_name = "ngx_http_signed_urls_is_named"]
@@ -41,8 +43,13 @@ unsafe extern "C" {
     ) -> *mut ngx_table_elt_t;
     #[link_name = "ngx_http_signed_urls_need_whole_body"]
     pub fn need_whole_body(r: *mut ngx_http_request_t);
-    #[link_name = "ngx_http_signed_urls_end_keepalive"]
-    pub fn end_keepalive(r: *mut ngx_http_request_t);
+    #[link_name = "ngx_http_signed_urls_discard_response"]
+    pub fn discard_response(r: *mut ngx_http_request_t);
+    #[link_name = "ngx_http_signed_urls_clear_cache_control"]
+    pub fn clear_cache_control(r: *mut ngx_http_request_t);
+    #[link_name = "ngx_http_signed_urls_add_cache_control"]
+    pub fn add_cache_control(r: *mut ngx_http_request_t, header: *mut ngx_table_elt_t)
+    -> ngx_int_t;
     #[link_name = "ngx_http_signed_urls_forget_content"]
     pub fn forget_content(r: *mut ngx_http_request_t);
     #[link_name = "ngx_http_signed_urls_is_in_memory"]
@@ -52,5 +59,5 @@ unsafe extern "C" {
     #[link_name = "ngx_http_signed_urls_is_last_buffer"]
     pub fn is_last_buffer(b: *mut ngx_buf_t) -> c_int;
     #[link_name = "ngx_http_signed_urls_mark_last_buffer"]
-    pub fn mark_last_buffer(b: *mut ngx_buf_t);
+    pub fn mark_last_buffer(r: *mut ngx_http_request_t, b: *mut ngx_buf_t);
 }

@@ -4,7 +4,6 @@ use std::ptr;
 
 use nginx_sys::*;
 
-use super::pool::allocated;
 use super::{Http, bits};
 
 /// The buffers that a body filter has been given.
@@ -48,21 +47,22 @@ impl<'r> Http<'r> {
         unsafe { bits::need_whole_body(self.raw()) };
     }
 
-    /// `body` as all that is left of the answer.
-    pub(super) fn last_buffer(self, body: &'r [u8]) -> ngx_chain_t {
+    /// A chain with `body` as the rest of this request's response. None if nginx has no memory.
+    pub(super) fn last_buffer(self, body: &'r [u8]) -> Option<ngx_chain_t> {
         // SAFETY: the pool is the request's, and all zeroes is an empty buffer. `body` lives as
         // long as the request, and is marked as memory that nginx may only read.
         unsafe {
-            let buf = allocated(ngx_pcalloc((*self.raw()).pool, size_of::<ngx_buf_t>()))
-                .cast::<ngx_buf_t>()
-                .as_ptr();
+            let buf = ngx_pcalloc((*self.raw()).pool, size_of::<ngx_buf_t>()).cast::<ngx_buf_t>();
+            if buf.is_null() {
+                return None;
+            }
             if !body.is_empty() {
                 let range = body.as_ptr_range();
                 ((*buf).pos, (*buf).last) = (range.start.cast_mut(), range.end.cast_mut());
                 ((*buf).start, (*buf).end) = ((*buf).pos, (*buf).last);
             }
-            bits::mark_last_buffer(buf);
-            ngx_chain_t { buf, next: ptr::null_mut() }
+            bits::mark_last_buffer(self.raw(), buf);
+            Some(ngx_chain_t { buf, next: ptr::null_mut() })
         }
     }
 }

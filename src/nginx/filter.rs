@@ -6,11 +6,12 @@
 //! so this module stands just before the postpone filter, and runs just after it and before gzip.
 //! `module.rs` and `config` put it there.
 
+use std::ffi::c_void;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use nginx_sys::*;
 
-use super::{Chain, Http, bits};
+use super::{Chain, Http, bits, unloading};
 use crate::answer;
 
 #[used]
@@ -23,7 +24,7 @@ pub static mut ngx_http_signed_urls_filter_module: ngx_module_t = ngx_module_t {
 };
 
 static CONTEXT: ngx_http_module_t = ngx_http_module_t {
-    preconfiguration: None,
+    preconfiguration: Some(unloading::add_configuration),
     postconfiguration: Some(add_filters),
     create_main_conf: None,
     init_main_conf: None,
@@ -50,6 +51,12 @@ pub enum Step<'r> {
 static mut NEXT_FILTERS: (ngx_http_output_header_filter_pt, ngx_http_output_body_filter_pt) =
     (None, None);
 
+/// True once this process has put the filters into nginx's chain.
+pub(super) fn were_installed() -> bool {
+    // SAFETY: only `add_filters` writes the static, on nginx's one thread.
+    unsafe { NEXT_FILTERS }.0.is_some()
+}
+
 /// Even with no policy: the chain is global, so it stays as a reload left it that then failed.
 unsafe extern "C" fn add_filters(_: *mut ngx_conf_t) -> ngx_int_t {
     // SAFETY: nginx builds the chain anew with each configuration, on its one thread.
@@ -65,17 +72,42 @@ unsafe extern "C" fn header_filter(r: *mut ngx_http_request_t) -> ngx_int_t {
     // SAFETY: nginx calls a filter with a live request, and only `add_filters` writes the static.
     // What it holds is the rest of nginx's chain.
     unsafe {
+        let Some(next) = NEXT_FILTERS.0 else { return NGX_ERROR as ngx_int_t };
+        if !unloading::is_configured() {
+            return next(r);
+        }
         let http = Http::new(r);
-        match (guarded(http, || answer::write_headers(http)), NEXT_FILTERS.0) {
-            (Some(Step::Pass), Some(next)) => next(r),
-            (Some(Step::Hold), _) => NGX_OK as ngx_int_t,
-            (Some(Step::AnswerWith(status)), _) => {
-                // nginx closes the connection after such a page, so the page should say so.
-                bits::end_keepalive(r);
-                ngx_http_filter_finalize_request(r, std::ptr::null_mut(), status as ngx_int_t)
+        match guarded(http, || answer::write_headers(http)) {
+            Some(Step::Pass) => next(r),
+            Some(Step::Hold) => hold_header(r),
+            // The caller finalizes the request with this status, as it does for the range filter's
+            // 416. `ngx_http_filter_finalize_request` would run the error page right here, while
+            // the upstream module goes on using a cache entry that the page has freed.
+            Some(Step::AnswerWith(status)) => {
+                bits::discard_response(r);
+                status as ngx_int_t
             }
             _ => NGX_ERROR as ngx_int_t,
         }
+    }
+}
+
+/// An upstream that breaks off ends the request without a last buffer, so the body filter cannot
+/// tell. nginx runs a request's cleanups however it ends, and before it writes the access log.
+unsafe fn hold_header(r: *mut ngx_http_request_t) -> ngx_int_t {
+    unsafe extern "C" fn end_request(r: *mut c_void) {
+        // SAFETY: this is the request that the cleanup was added to, which is not freed yet.
+        let http = unsafe { Http::new(r.cast()) };
+        guarded(http, || answer::end_request(http));
+    }
+    // SAFETY: the caller passes a live request. nginx returns a cleanup in its pool, or null.
+    match unsafe { ngx_http_cleanup_add(r, 0).as_mut() } {
+        Some(cleanup) => {
+            cleanup.handler = Some(end_request);
+            cleanup.data = r.cast();
+            NGX_OK as ngx_int_t
+        }
+        None => NGX_ERROR as ngx_int_t,
     }
 }
 
@@ -83,7 +115,9 @@ unsafe extern "C" fn body_filter(r: *mut ngx_http_request_t, chain: *mut ngx_cha
     // SAFETY: as in `header_filter`.
     unsafe {
         match NEXT_FILTERS.1 {
-            Some(next) if !answer::is_held(Http::new(r)) => next(r, chain),
+            Some(next) if !unloading::is_configured() || !answer::is_held(Http::new(r)) => {
+                next(r, chain)
+            }
             _ => filter_held_body(r, chain),
         }
     }
@@ -103,7 +137,7 @@ unsafe extern "C" fn filter_held_body(
             Some(Step::Pass) => next_body(r, chain),
             Some(Step::Hold) => NGX_OK as ngx_int_t,
             Some(Step::Send(body)) => {
-                let Some(mut last) = guarded(http, || http.last_buffer(body)) else {
+                let Some(mut last) = http.last_buffer(body) else {
                     return fail(http);
                 };
                 match next_header(r) {
@@ -119,8 +153,7 @@ unsafe extern "C" fn filter_held_body(
 
 /// nginx drops the connection. The status is for the access log, which would say 200.
 fn fail(http: Http) -> ngx_int_t {
-    // SAFETY: see `Http::new`.
-    unsafe { (*http.raw()).headers_out.status = NGX_HTTP_BAD_GATEWAY as ngx_uint_t };
+    http.set_logged_status(502);
     NGX_ERROR as ngx_int_t
 }
 

@@ -62,13 +62,9 @@ macro_rules! phase_handlers {
         pub(super) unsafe extern "C" fn $name(r: *mut ngx_http_request_t) -> ngx_int_t {
             // SAFETY: nginx calls a phase's handler with a live request.
             let http = unsafe { Http::new(r) };
-            match catch_unwind(AssertUnwindSafe(|| $module::$name(http))).unwrap_or_else(|_| panicked(http)) {
-                Next::Decline => NGX_DECLINED as ngx_int_t,
-                Next::Allow => NGX_OK as ngx_int_t,
-                Next::Finish(status) => status as ngx_int_t,
-                Next::Done => NGX_DONE as ngx_int_t,
-                Next::Sent(code) => code,
-            }
+            let next = catch_unwind(AssertUnwindSafe(|| $module::$name(http))).unwrap_or_else(|_| panicked(http));
+            // SAFETY: the handler has returned, and nothing here uses the request again.
+            unsafe { next.apply(http) }
         }
     )+};
 }

@@ -8,19 +8,6 @@ use nginx_sys::*;
 
 use super::{bits, bytes};
 
-/// What a handler tells nginx.
-#[derive(Clone, Copy)]
-pub enum Next {
-    Decline,
-    Allow,
-    /// Answer with this status.
-    Finish(u16),
-    /// The handler has answered and ended the request, which may be gone.
-    Done,
-    /// A content handler has answered, with this outcome.
-    Sent(ngx_int_t),
-}
-
 /// `'r` is the life of the request's pool, which the configuration outlives. It is invariant, so
 /// that nothing shorter-lived can be stored in the request.
 #[derive(Clone, Copy)]
@@ -64,6 +51,12 @@ impl<'r> Http<'r> {
     pub fn has_failed(self) -> bool {
         // SAFETY: see `new`.
         unsafe { (*self.0).err_status >= NGX_HTTP_SPECIAL_RESPONSE as usize }
+    }
+
+    /// True once the client has its response, and `post_action` has sent the request on.
+    pub fn is_post_action(self) -> bool {
+        // SAFETY: see `new`.
+        unsafe { bits::is_post_action(self.0) != 0 }
     }
 
     /// `$request_uri`

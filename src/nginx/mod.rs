@@ -19,10 +19,12 @@ mod pool;
 #[cfg(feature = "probes")]
 pub mod probes;
 pub mod process;
+mod responder;
 mod response;
 mod settings;
 mod shared;
 mod steering;
+mod unloading;
 mod variables;
 
 use nginx_sys::ngx_str_t;
@@ -32,7 +34,8 @@ pub use self::conditions::Kept;
 pub use self::directive::{ComplexValue, Directive};
 pub use self::error_pages::VARIABLE as LEAVING_LOCATION;
 pub use self::filter::Step;
-pub use self::http::{Http, Next};
+pub use self::http::Http;
+pub use self::responder::Next;
 pub use self::shared::{Mapping, Zone};
 pub use self::variables::{Known, Variable};
 

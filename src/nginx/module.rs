@@ -10,7 +10,7 @@ use ngx::http::{HttpModule, HttpModuleLocationConf, HttpModuleMainConf, NgxHttpC
 
 use super::process::{self, WorkersUser};
 use super::variables::STATE_VARIABLE;
-use super::{Directive, Known, Zone, error_pages, handlers, string, variables};
+use super::{Directive, Known, Zone, error_pages, handlers, string, unloading, variables};
 use crate::config::{self, LocConf, MainConf, Outcome};
 
 /// What `load_module` reads. `ngx::ngx_modules!` would write the same, but with no order.
@@ -124,6 +124,9 @@ const fn only(usage: u32, command: ngx_command_t) -> ngx_command_t {
 ///
 /// `cycle` must be one whose configuration has been read, and outlive the result.
 pub(super) unsafe fn main_of<'c>(cycle: *const ngx_cycle_t) -> Option<&'c Main> {
+    if !unloading::is_configured() {
+        return None;
+    }
     // SAFETY: without an `http` block, its slot is null.
     unsafe {
         let http =

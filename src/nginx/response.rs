@@ -5,12 +5,18 @@ use std::iter::successors;
 use nginx_sys::*;
 
 use super::pool::allocated;
-use super::{Http, Next, bits, bytes, string};
+use super::{Http, bits, bytes, string};
 
 impl<'r> Http<'r> {
     pub fn status(self) -> usize {
         // SAFETY: see `new`.
         unsafe { (*self.raw()).headers_out.status }
+    }
+
+    /// Sets the status that the access log shows, for a request that ends with no response.
+    pub fn set_logged_status(self, status: u16) {
+        // SAFETY: see `new`.
+        unsafe { (*self.raw()).headers_out.status = status.into() };
     }
 
     pub fn content_length(self) -> Option<usize> {
@@ -82,6 +88,7 @@ impl<'r> Http<'r> {
                 }
             }
         }
+        self.update_header_field(name);
     }
 
     /// nginx keeps the type apart from the other headers, and would add its `charset` to it.
@@ -116,23 +123,27 @@ impl<'r> Http<'r> {
             (header.hash, header.key, header.value) = (1, string(name.as_bytes()), string(value));
             header.lowcase_key = lower_case.as_mut_ptr();
         }
+        self.update_header_field(name);
     }
 
     /// Makes this the only header of its name. The first one that is there is reused, since
     /// nginx's own fields point to it.
     pub fn set_header(self, name: &'static str, value: &'r [u8]) {
-        let first = self.response_headers(name).next();
-        self.remove_header(name);
-        match first {
-            // SAFETY: it is one of the response's headers; `value` lives as long as the request.
-            Some(header) => unsafe { ((*header).hash, (*header).value) = (1, string(value)) },
-            None => self.add_header(name, value),
+        let mut headers = self.response_headers(name);
+        let Some(first) = headers.next() else { return self.add_header(name, value) };
+        // SAFETY: the pointers are to the response's headers, and `value` lives as long as the
+        // request. nginx skips a header whose hash is zero.
+        unsafe {
+            (*first).value = string(value);
+            headers.for_each(|header| (*header).hash = 0);
         }
+        self.update_header_field(name);
     }
 
     pub fn remove_header(self, name: &'static str) {
         // SAFETY: the pointers are to the response's headers. nginx skips one whose hash is zero.
         self.response_headers(name).for_each(|header| unsafe { (*header).hash = 0 });
+        self.update_header_field(name);
     }
 
     /// Makes `$limit_rate` the lower of `most` and what this location would have.
@@ -154,41 +165,25 @@ impl<'r> Http<'r> {
         unsafe { bits::mark_limit_rate_set(self.raw()) };
     }
 
-    /// Sends an answer with no body, and ends the request. Unlike a status that a handler
-    /// returns, it does not pass through `error_page` or `msie_refresh`.
-    pub fn send_empty(self, status: u16) -> Next {
-        // SAFETY: see `new`.
+    /// nginx keeps fields that point to `Cache-Control` and `Expires`, which `gzip_proxied` and
+    /// `$sent_http_cache_control` read in place of the list. This brings them up to date.
+    fn update_header_field(self, name: &'static str) {
+        let r = self.raw();
+        // SAFETY: see `new`. The pointers are to the response's headers.
         unsafe {
-            (*self.raw()).err_status = 0;
-            ngx_http_finalize_request(self.raw(), self.send_whole(status, b""));
-        }
-        Next::Done
-    }
-
-    /// Sends a content handler's answer.
-    pub fn send(self, status: u16, body: &'r [u8]) -> Next {
-        Next::Sent(self.send_whole(status, body))
-    }
-
-    fn send_whole(self, status: u16, body: &'r [u8]) -> ngx_int_t {
-        let (r, ok) = (self.raw(), NGX_OK as ngx_int_t);
-        // SAFETY: see `new`. These are the steps of nginx's own content handlers.
-        unsafe {
-            let code = ngx_http_discard_request_body(r);
-            if code != ok {
-                return code;
-            }
-            (*r).headers_out.status = status.into();
-            (*r).headers_out.status_line = ngx_str_t::empty();
-            (*r).headers_out.content_length_n = body.len() as off_t;
-            match ngx_http_send_header(r) {
-                code if code == NGX_ERROR as ngx_int_t
-                    || code > ok
-                    || bits::is_header_only(r) != 0 =>
-                {
-                    code
+            match name {
+                "Expires" => {
+                    (*r).headers_out.expires =
+                        self.response_headers(name).next().unwrap_or_default()
                 }
-                _ => ngx_http_output_filter(r, &mut self.last_buffer(body)),
+                "Cache-Control" => {
+                    bits::clear_cache_control(r);
+                    for header in self.response_headers(name) {
+                        let code = bits::add_cache_control(r, header);
+                        assert!(code == NGX_OK as ngx_int_t, "nginx ran out of memory");
+                    }
+                }
+                _ => {}
             }
         }
     }

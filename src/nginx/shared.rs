@@ -12,8 +12,7 @@ use super::module::{check_last, ngx_http_signed_urls_module};
 use super::string;
 
 /// One of nginx's zones. It lasts through reloads while its size stays, and the master frees its
-/// lock if the holder dies.
-#[derive(Clone, Copy)]
+/// lock if the holder dies. It is not `Clone`, so that it cannot outlive its configuration.
 pub struct Zone(NonNull<ngx_shm_zone_t>);
 
 /// Memory that this process and those it forks share. A page costs nothing until it is touched.
@@ -30,7 +29,7 @@ impl Zone {
     ///
     /// # Safety
     ///
-    /// `cf` must be the configuration being read.
+    /// `cf` must be the configuration being read, and the result must not outlive it.
     pub(super) unsafe fn add(cf: *mut ngx_conf_t, name: &'static str, size: usize) -> Option<Self> {
         let (mut name, tag) =
             (string(name.as_bytes()), (&raw mut ngx_http_signed_urls_module).cast());
@@ -43,11 +42,14 @@ impl Zone {
         }
     }
 
+    /// The zone's memory. It is empty until nginx has initialized the zone, which it does after
+    /// reading the configuration and before it serves a request.
     pub fn words(&self) -> &[AtomicU64] {
-        // SAFETY: requests come only after `init_zone`, which has made the first word the count of
-        // those behind it. All access to them is atomic.
+        let Some(pool) = self.initialized_pool() else { return &[] };
+        // SAFETY: `init_zone` has made the first word the count of those behind it. All access to
+        // them is atomic.
         unsafe {
-            let first = (*self.pool()).data.cast::<u64>();
+            let first = (*pool.as_ptr()).data.cast::<u64>();
             std::slice::from_raw_parts(first.add(1).cast(), first.read() as usize)
         }
     }
@@ -61,18 +63,21 @@ impl Zone {
                 unsafe { ngx_shmtx_unlock(self.0) };
             }
         }
-        // SAFETY: nginx has made the mutex with the zone.
-        let _held = unsafe {
-            let mutex = &raw mut (*self.pool()).mutex;
+        // SAFETY: nginx has made the mutex with the pool.
+        let _held = self.initialized_pool().map(|pool| unsafe {
+            let mutex = &raw mut (*pool.as_ptr()).mutex;
             ngx_shmtx_lock(mutex);
             Held(mutex)
-        };
+        });
         work(self.words())
     }
 
-    fn pool(&self) -> *mut ngx_slab_pool_t {
-        // SAFETY: the zone is this configuration's, and starts with its pool.
-        unsafe { self.0.as_ref().shm.addr.cast() }
+    fn initialized_pool(&self) -> Option<NonNull<ngx_slab_pool_t>> {
+        // SAFETY: the zone is this configuration's. Once it is mapped, it starts with its pool.
+        unsafe {
+            let pool = NonNull::new(self.0.as_ref().shm.addr.cast::<ngx_slab_pool_t>())?;
+            (!(*pool.as_ptr()).data.is_null()).then_some(pool)
+        }
     }
 }
 

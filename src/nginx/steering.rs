@@ -37,7 +37,7 @@ impl<'r> Http<'r> {
 
     /// Under `satisfy any`, has the phase end with `code` unless a later module agrees. A 401 or
     /// 407 from `auth_basic` stands, so that the client is still asked for a password.
-    pub fn refuse_unless_satisfied(self, code: u16) -> Next {
+    pub fn refuse_unless_satisfied(self, code: u16) -> Next<'r> {
         // SAFETY: see `Http::new`.
         unsafe {
             if !matches!((*self.raw()).access_code, 401 | 407) {
@@ -49,7 +49,7 @@ impl<'r> Http<'r> {
 
     /// From the rewrite phase, goes back to the choice of a location, as `rewrite … last` does
     /// but without making the request internal.
-    pub fn choose_location_again(self) -> Next {
+    pub fn choose_location_again(self) -> Next<'r> {
         // That step is the one before the rewrite phase, and declining moves on by one.
         let before = self.core_main().phase_engine.location_rewrite_index.cast_signed() - 2;
         // SAFETY: see `Http::new`. The search starts from the server's own configuration.
@@ -62,7 +62,7 @@ impl<'r> Http<'r> {
 
     /// When no location matches, nginx's rewrite handler avoids running the server's rules twice
     /// by seeing that it is first in its phase. Ours now is, so it must step over that one.
-    pub fn skip_server_rewrites(self) -> Next {
+    pub fn skip_server_rewrites(self) -> Next<'r> {
         let (engine, step) = (&self.core_main().phase_engine, self.phase_step());
         // SAFETY: the list of handlers goes on past the rewrite phase.
         unsafe {

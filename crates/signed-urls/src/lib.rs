@@ -61,6 +61,9 @@ pub fn is_base_url(text: &[u8]) -> bool {
 }
 
 #[doc(hidden)]
+pub const ALGORITHM_COUNT: usize = algorithms::ALGORITHMS.len();
+
+#[doc(hidden)]
 pub fn algorithm_names() -> impl Iterator<Item = &'static str> {
     algorithms::ALGORITHMS.iter().map(|spec| spec.name)
 }

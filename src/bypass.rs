@@ -1,0 +1,54 @@
+//! Warnings about configurations in which a policy looks enforced and is not. Each worker logs each
+//! of them once.
+
+use nginx_sys::NGX_LOG_WARN;
+use signed_urls::Status;
+
+use crate::config::Mode;
+use crate::nginx::Http;
+use crate::state::State;
+
+/// A subrequest is never checked, so `auth_request` to a location with a policy lets everyone in.
+#[cold]
+pub fn warn_if_subrequest(http: Http) {
+    let Some(policy) = http.conf().active_policy().filter(|_| http.conf().has_own_policy) else {
+        return;
+    };
+    if !http.existing_state().is_some_and(|state| state.has_met(policy))
+        && !http.main_conf().warned_of_subrequest.replace(true)
+    {
+        http.log(
+            NGX_LOG_WARN,
+            format_args!(
+                "signed_urls: subrequests are not checked, so this location's policy does nothing \
+                 here; put \"signed_urls_config\" where the client's request goes"
+            ),
+        );
+    }
+}
+
+/// Called by the header filter for a response that has not passed through the access phase.
+/// `return` answers in the rewrite phase, so `return 204` in a protected location lets everyone in.
+pub fn warn_if_returned_early(http: Http) {
+    let warned = &http.main_conf().warned_of_return;
+    // Answering a CORS preflight with `return 204` is right, since a preflight has no cookie.
+    let is_success = matches!(http.status(), 200..300) && http.method() != b"OPTIONS";
+    if !is_success || !http.is_main() || warned.get() {
+        return;
+    }
+    let Some(state) = State::of(http) else { return };
+    let is_enforced = state.policy().is_some_and(|(_, conf)| conf.mode() == Mode::On);
+    // Nothing is bypassed on a path that needs no link, such as that of a health check.
+    if is_enforced && state.shown().is_some_and(|verdict| verdict.status() != Status::Open) {
+        warned.set(true);
+        http.log(
+            NGX_LOG_WARN,
+            format_args!(
+                "signed_urls: this request was answered with {} and no check, because \"return\" \
+                 runs before the access phase; move it to a named location behind \"try_files\", \
+                 or add \"signed_urls off\" if the location is public",
+                http.status()
+            ),
+        );
+    }
+}
