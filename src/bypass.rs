@@ -3,10 +3,10 @@
 
 use nginx_sys::NGX_LOG_WARN;
 use signed_urls::Status;
+use signed_urls::lifecycle::Mode;
 
-use crate::config::Mode;
+use crate::context::Context;
 use crate::nginx::Http;
-use crate::state::State;
 
 /// A subrequest is never checked, so `auth_request` to a location with a policy lets everyone in.
 #[cold]
@@ -14,7 +14,7 @@ pub fn warn_if_subrequest(http: Http) {
     let Some(policy) = http.conf().active_policy().filter(|_| http.conf().has_own_policy) else {
         return;
     };
-    if !http.existing_state().is_some_and(|state| state.has_met(policy))
+    if !http.existing_context().is_some_and(|context| context.has_met(policy))
         && !http.main_conf().warned_of_subrequest.replace(true)
     {
         http.log(
@@ -36,10 +36,12 @@ pub fn warn_if_returned_early(http: Http) {
     if !is_success || !http.is_main() || warned.get() {
         return;
     }
-    let Some(state) = State::of(http) else { return };
-    let is_enforced = state.policy().is_some_and(|(_, conf)| conf.mode() == Mode::On);
+    let Some(context) = Context::of(http) else { return };
+    let is_enforced = context.unchecked_mode() == Some(Mode::On);
     // Nothing is bypassed on a path that needs no link, such as that of a health check.
-    if is_enforced && state.shown().is_some_and(|verdict| verdict.status() != Status::Open) {
+    if is_enforced
+        && context.shown_verdict().is_some_and(|verdict| verdict.status() != Status::Open)
+    {
         warned.set(true);
         http.log(
             NGX_LOG_WARN,

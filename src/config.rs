@@ -3,12 +3,12 @@
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
 
 use nginx_sys::{
     NGX_LOG_ALERT, NGX_LOG_CRIT, NGX_LOG_DEBUG, NGX_LOG_EMERG, NGX_LOG_ERR, NGX_LOG_INFO,
     NGX_LOG_NOTICE, NGX_LOG_WARN,
 };
+use signed_urls::lifecycle::{Location, Mode, PolicyId};
 use signed_urls::{NamedVariable, Policy};
 
 use crate::lists::List;
@@ -23,8 +23,10 @@ const METRICS_ZONE: &str = "signed_urls:metrics";
 
 #[derive(Default)]
 pub struct MainConf {
-    /// By the file, and by the folder that the names in it are relative to.
-    policies: BTreeMap<(PathBuf, PathBuf), Rc<Policy>>,
+    /// A [`PolicyId`] is an index into this.
+    policies: Vec<Policy>,
+    /// The policies by their file, and by the directory that the names in that file are relative to.
+    policy_ids: BTreeMap<(PathBuf, PathBuf), PolicyId>,
     /// Those of nginx's that some policy reads.
     pub variables: BTreeMap<Box<str>, Variable>,
     /// Each file of revocations once.
@@ -43,16 +45,9 @@ pub struct MainConf {
     pub warned_of_return: Cell<bool>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Mode {
-    On,
-    Monitor,
-    Off,
-}
-
 #[derive(Default)]
 pub struct LocConf {
-    pub policy: Option<Rc<Policy>>,
+    policy: Option<PolicyId>,
     mode: Option<Mode>,
     /// Where this very location says `on` or `monitor`, for the error if it has no policy.
     switched_on_at: Option<String>,
@@ -64,6 +59,8 @@ pub struct LocConf {
     pub is_server: bool,
     /// Checking is asked for by this location or one around it, not merely by the server.
     pub has_own_policy: bool,
+    /// Its policy is not switched off, and some of its tokens stand in the path.
+    pub has_path_tokens: bool,
     /// Entering this location changes nothing. It is all that a request without a policy reads.
     pub is_idle: bool,
 }
@@ -72,22 +69,29 @@ pub struct LocConf {
 pub type Outcome = Result<(), String>;
 
 impl MainConf {
+    #[inline]
+    pub fn policy(&self, id: PolicyId) -> &Policy {
+        self.policies.get(id.0).unwrap_or_else(|| unreachable!("only `load_policy` makes an id"))
+    }
+
     pub fn has_policies(&self) -> bool {
         !self.policies.is_empty()
     }
 
     pub fn has_answers(&self) -> bool {
-        self.policies.values().any(|policy| policy.has_answers())
+        self.policies.iter().any(|policy| policy.has_answers())
     }
 
     pub fn has_redirects(&self) -> bool {
-        self.policies.values().any(|policy| policy.has_redirects())
+        self.policies.iter().any(|policy| policy.has_redirects())
     }
 
     /// Finds the variables that the policies name. None, with the cause logged, if one is unknown.
     pub fn find_variables(&mut self, known: &Known) -> Option<()> {
-        for ((path, _), policy) in &self.policies {
-            for NamedVariable { name, is_servers, line, place } in policy.variables() {
+        for ((path, _), id) in &self.policy_ids {
+            for NamedVariable { name, is_servers, line, place } in
+                self.policies.get(id.0)?.variables()
+            {
                 let place = format_args!("{}:{line}: {place}", path.display());
                 match (is_servers, known.has(name)) {
                     (true, true) => drop(self.variables.insert(name.clone(), known.index(name)?)),
@@ -113,11 +117,11 @@ impl MainConf {
     }
 
     /// Loads each file once, and logs its errors and warnings as `signed-urls check` words them.
-    fn policy(&mut self, directive: &Directive, path: &Path) -> Option<Rc<Policy>> {
+    fn load_policy(&mut self, directive: &Directive, path: &Path) -> Option<PolicyId> {
         let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.into());
         let key = (real(path), real(path.parent().unwrap_or(path)));
-        if let Some(policy) = self.policies.get(&key) {
-            return Some(Rc::clone(policy));
+        if let Some(&id) = self.policy_ids.get(&key) {
+            return Some(id);
         }
         let loaded = Policy::load_in(path, Some(environment::variable));
         for diagnostic in loaded.as_ref().map_or_else(|error| error.diagnostics(), Policy::warnings)
@@ -129,7 +133,10 @@ impl MainConf {
         if let Some(file) = policy.revocations_file().filter(|_| !process::only_signals()) {
             policy.set_revocations(self.list(directive, file)?.table().clone());
         }
-        Some(Rc::clone(self.policies.entry(key).or_insert(Rc::new(policy))))
+        let id = PolicyId(self.policies.len());
+        self.policies.push(policy);
+        self.policy_ids.insert(key, id);
+        Some(id)
     }
 
     fn list(&mut self, directive: &Directive, file: &Path) -> Option<&List> {
@@ -150,7 +157,7 @@ impl MainConf {
     /// Has `add` make the zones that are needed. The counters have their own, so that a new size
     /// of the other does not set them back.
     pub fn add_zones(&mut self, add: impl Fn(&'static str, usize) -> Option<Zone>) -> Option<()> {
-        if self.policies.values().any(|policy| policy.has_max_clients()) {
+        if self.policies.iter().any(|policy| policy.has_max_clients()) {
             self.places = Some(add(CLIENTS_ZONE, self.zone_size.unwrap_or(DEFAULT_ZONE_SIZE))?);
         }
         // Making a zone is also when the workers' access to the lists is checked.
@@ -161,14 +168,22 @@ impl MainConf {
     }
 }
 
-impl LocConf {
-    pub fn mode(&self) -> Mode {
-        self.mode.unwrap_or(Mode::On)
+impl Location for LocConf {
+    #[inline]
+    fn policy(&self) -> Option<PolicyId> {
+        self.policy
     }
 
+    #[inline]
+    fn mode(&self) -> Mode {
+        self.mode.unwrap_or(Mode::On)
+    }
+}
+
+impl LocConf {
     /// The policy that this block checks requests against.
-    pub fn active_policy(&self) -> Option<&Policy> {
-        self.policy.as_deref().filter(|_| self.mode() != Mode::Off)
+    pub fn active_policy(&self) -> Option<PolicyId> {
+        self.policy.filter(|_| self.mode() != Mode::Off)
     }
 
     pub fn log_level(&self) -> u32 {
@@ -181,7 +196,7 @@ impl LocConf {
         // A block's own policy resets an inherited `off`, and keeps an inherited `monitor`.
         let inherited = parent.mode.filter(|&mode| mode != Mode::Off || self.policy.is_none());
         self.mode = self.mode.or(inherited);
-        self.policy = self.policy.take().or_else(|| parent.policy.clone());
+        self.policy = self.policy.or(parent.policy);
         self.base_url = self.base_url.or(parent.base_url);
         self.country = self.country.or(parent.country);
         self.log_level = self.log_level.or(parent.log_level);
@@ -198,7 +213,9 @@ impl LocConf {
 
 /// `signed_urls_config FILE`
 pub fn set_policy(directive: &Directive, main: &mut MainConf, conf: &mut LocConf) -> Outcome {
-    set(&mut conf.policy, || main.policy(directive, &directive.path()?).ok_or_else(String::new))
+    set(&mut conf.policy, || {
+        main.load_policy(directive, &directive.path()?).ok_or_else(String::new)
+    })
 }
 
 /// `signed_urls on | monitor | off`

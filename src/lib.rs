@@ -1,20 +1,21 @@
-//! The nginx module. It asks the `signed-urls` crate for a verdict, and applies it.
+//! The nginx module. It turns nginx's phases and filters into events for the engine's state machine,
+//! and applies the effects that come back.
 //!
 //! `nginx` holds every `unsafe` block; the rest is plain Rust on top of it.
 
 #![deny(unsafe_code)]
 
-mod answer;
 mod bypass;
 mod config;
-mod earned;
+mod context;
+mod debug;
+mod effects;
+mod filters;
 mod lists;
 mod metrics;
 #[allow(unsafe_code, reason = "the glue: see its own docs")]
 mod nginx;
 mod phases;
 mod places;
-mod playlist;
-mod refusal;
-mod state;
+mod server;
 mod variables;

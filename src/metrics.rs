@@ -6,9 +6,11 @@ use std::fmt::{self, Write};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use signed_urls::lifecycle::Mode;
 use signed_urls::{ALGORITHM_COUNT, Status, algorithm_names};
 
-use crate::config::{MainConf, Mode};
+use crate::config::MainConf;
+use crate::context::Context;
 use crate::nginx::{Http, Next, Zone};
 
 /// Room for the layout below, and for nginx's own use of a zone.
@@ -42,10 +44,8 @@ pub fn note(main: &MainConf, event: Event) {
 
 /// Log phase: counts a client's request by its last verdict.
 pub fn count(http: Http) -> Next {
-    let state = http.existing_state().filter(|_| http.is_main());
-    if let Some(((verdict, mode), zone)) =
-        state.and_then(|it| it.enforced()).zip(http.main_conf().counters.as_ref())
-    {
+    let checked = Context::of_main(http).and_then(Context::checked_verdict);
+    if let Some(((verdict, mode), zone)) = checked.zip(http.main_conf().counters.as_ref()) {
         let algorithm = algorithm_names().position(|name| Some(name) == verdict.algorithm());
         add_one(zone, request_counter(algorithm, mode, verdict.status()));
         if let Some(name) = verdict.key().filter(|_| verdict.status() == Status::Valid) {

@@ -5,9 +5,8 @@ use std::io::{Cursor, Write};
 
 use signed_urls::Verdict;
 
+use crate::context::Context;
 use crate::nginx::{Http, LEAVING_LOCATION};
-use crate::phases;
-use crate::state::State;
 
 type Getter = for<'r> fn(Http<'r>) -> Option<&'r [u8]>;
 
@@ -21,11 +20,14 @@ pub const VARIABLES: &[(&str, Getter)] = &[
     ("signed_urls_viewer", |http| Some(collect(http, verdict(http)?.viewer()?))),
     ("signed_urls_uri", |http| Some(verdict(http)?.uri())),
     ("signed_urls_request_uri", |http| {
-        Some(http.existing_state().map_or(http.main().request_uri(), State::sent_target))
+        Some(
+            http.existing_context()
+                .map_or(http.main().request_uri(), |context| context.sent_target),
+        )
     }),
     (LEAVING_LOCATION, |http| {
         if http.is_main() {
-            phases::note_location(http);
+            Context::of(http).inspect(|context| context.remember_location());
         }
         Some(b"")
     }),
@@ -40,7 +42,7 @@ pub fn value(http: Http<'_>, index: usize) -> Option<&[u8]> {
 
 /// A subrequest shows its main request's.
 fn verdict(http: Http<'_>) -> Option<&Verdict<'_>> {
-    State::of(http.main())?.shown()
+    Context::of(http.main())?.shown_verdict()
 }
 
 /// For a number or an id, which are short.

@@ -9,7 +9,7 @@ use super::{Http, bits, bytes};
 
 /// The request's `Accept-Encoding`, while it is hidden.
 #[derive(Clone, Copy)]
-pub struct Kept(NonNull<ngx_table_elt_t>);
+pub struct HiddenHeader(NonNull<ngx_table_elt_t>);
 
 fn is_condition(name: &[u8]) -> bool {
     name.eq_ignore_ascii_case(b"range")
@@ -24,7 +24,7 @@ fn is_condition_variable(name: &[u8]) -> bool {
 
 impl Http<'_> {
     /// Hides `Range`, `If-*` and `Accept-Encoding` from nginx's own modules and from upstream.
-    pub fn hide_conditions(self) -> Option<Kept> {
+    pub fn hide_conditions(self) -> Option<HiddenHeader> {
         if self.headers().any(|(name, _)| is_condition(name)) {
             self.unlist_conditions();
             self.forget_condition_variables();
@@ -36,14 +36,14 @@ impl Http<'_> {
             ((*sent).if_match, (*sent).if_none_match) = (ptr::null_mut(), ptr::null_mut());
             ((*sent).if_modified_since, (*sent).if_unmodified_since) =
                 (ptr::null_mut(), ptr::null_mut());
-            NonNull::new(bits::swap_accept_encoding(self.raw(), ptr::null_mut())).map(Kept)
+            NonNull::new(bits::swap_accept_encoding(self.raw(), ptr::null_mut())).map(HiddenHeader)
         }
     }
 
     /// Lets the filters that compress see `Accept-Encoding` again.
-    pub fn restore_encodings(self, kept: Kept) {
+    pub fn restore_accept_encoding(self, header: HiddenHeader) {
         // SAFETY: see `Http::new`. The header has stayed where it was, in the request's pool.
-        unsafe { bits::swap_accept_encoding(self.raw(), kept.0.as_ptr()) };
+        unsafe { bits::swap_accept_encoding(self.raw(), header.0.as_ptr()) };
     }
 
     /// nginx keeps the value of an `$http_range` that `if` or `set` has read, and

@@ -12,7 +12,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use nginx_sys::*;
 
 use super::{Chain, Http, bits, unloading};
-use crate::answer;
+use crate::filters;
 
 #[used]
 #[unsafe(no_mangle)]
@@ -77,7 +77,7 @@ unsafe extern "C" fn header_filter(r: *mut ngx_http_request_t) -> ngx_int_t {
             return next(r);
         }
         let http = Http::new(r);
-        match guarded(http, || answer::write_headers(http)) {
+        match guarded(http, || filters::filter_headers(http)) {
             Some(Step::Pass) => next(r),
             Some(Step::Hold) => hold_header(r),
             // The caller finalizes the request with this status, as it does for the range filter's
@@ -98,7 +98,7 @@ unsafe fn hold_header(r: *mut ngx_http_request_t) -> ngx_int_t {
     unsafe extern "C" fn end_request(r: *mut c_void) {
         // SAFETY: this is the request that the cleanup was added to, which is not freed yet.
         let http = unsafe { Http::new(r.cast()) };
-        guarded(http, || answer::end_request(http));
+        guarded(http, || filters::end_request(http));
     }
     // SAFETY: the caller passes a live request. nginx returns a cleanup in its pool, or null.
     match unsafe { ngx_http_cleanup_add(r, 0).as_mut() } {
@@ -115,7 +115,7 @@ unsafe extern "C" fn body_filter(r: *mut ngx_http_request_t, chain: *mut ngx_cha
     // SAFETY: as in `header_filter`.
     unsafe {
         match NEXT_FILTERS.1 {
-            Some(next) if !unloading::is_configured() || !answer::is_held(Http::new(r)) => {
+            Some(next) if !unloading::is_configured() || !filters::is_buffering(Http::new(r)) => {
                 next(r, chain)
             }
             _ => filter_held_body(r, chain),
@@ -133,7 +133,7 @@ unsafe extern "C" fn filter_held_body(
     unsafe {
         let http = Http::new(r);
         let (Some(next_header), Some(next_body)) = NEXT_FILTERS else { return ERROR };
-        match guarded(http, || answer::write_body(http, Chain::new(chain))) {
+        match guarded(http, || filters::filter_body(http, Chain::new(chain))) {
             Some(Step::Pass) => next_body(r, chain),
             Some(Step::Hold) => NGX_OK as ngx_int_t,
             Some(Step::Send(body)) => {

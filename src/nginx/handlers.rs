@@ -8,7 +8,7 @@ use nginx_sys::*;
 use super::module::Hooks;
 use super::{Http, Next};
 use crate::config::MainConf;
-use crate::{answer, metrics, phases};
+use crate::{metrics, phases};
 
 /// Adds those that the configuration needs. False if nginx has no memory for them.
 pub fn add(core: &mut ngx_http_core_main_conf_t, conf: &MainConf, hooks: &mut Hooks) -> bool {
@@ -28,8 +28,8 @@ pub fn add(core: &mut ngx_http_core_main_conf_t, conf: &MainConf, hooks: &mut Ho
         && run_first(rewrite, enter_location)
         && run_first(access, start_access)
         && (!satisfies_any || run_last(access, finish_access))
-        && (!satisfies_any && !has_answers || run_first(precontent, let_in))
-        && (!conf.has_redirects() || run_last(precontent, redirect))
+        && (!satisfies_any && !has_answers || run_first(precontent, admit))
+        && (!conf.has_redirects() || run_last(precontent, start_content))
         && (!conf.has_metrics || run_first(&mut log.handlers, count))
 }
 
@@ -74,8 +74,8 @@ phase_handlers!(
     phases::enter_location,
     phases::start_access,
     phases::finish_access,
-    answer::let_in,
-    answer::redirect,
+    phases::admit,
+    phases::start_content,
     metrics::count,
     metrics::serve
 );

@@ -161,6 +161,13 @@ impl<'r> Http<'r> {
         unsafe { (*self.0).phase_handler }
     }
 
+    /// True when the error log of this connection is at level `debug`.
+    #[inline]
+    pub fn has_debug_log(self) -> bool {
+        // SAFETY: see `new`.
+        unsafe { (*(*(*self.0).connection).log).log_level & NGX_LOG_DEBUG_HTTP as usize != 0 }
+    }
+
     pub fn log(self, level: u32, message: fmt::Arguments) {
         // SAFETY: see `new`.
         let log = unsafe { (*(*self.0).connection).log };

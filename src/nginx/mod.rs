@@ -30,7 +30,7 @@ mod variables;
 use nginx_sys::ngx_str_t;
 
 pub use self::body::Chain;
-pub use self::conditions::Kept;
+pub use self::conditions::HiddenHeader;
 pub use self::directive::{ComplexValue, Directive};
 pub use self::error_pages::VARIABLE as LEAVING_LOCATION;
 pub use self::filter::Step;

@@ -190,8 +190,9 @@ unsafe extern "C" fn merge_loc_conf(
     if conf.active_policy().is_some() && unsafe { error_pages::watch(cf, core) }.is_none() {
         return NGX_CONF_ERROR;
     }
-    main.conf.server_has_path_tokens |=
-        conf.is_server && conf.active_policy().is_some_and(|policy| policy.has_path_tokens());
+    conf.has_path_tokens =
+        conf.active_policy().is_some_and(|id| main.conf.policy(id).has_path_tokens());
+    main.conf.server_has_path_tokens |= conf.is_server && conf.has_path_tokens;
     main.conf.some_location_satisfies_any |= core.satisfy == NGX_HTTP_SATISFY_ANY as usize;
     NGX_CONF_OK
 }

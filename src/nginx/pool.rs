@@ -1,4 +1,4 @@
-//! The request's memory, and the module's state in it.
+//! The request's memory, and the module's context in it.
 
 use std::mem::MaybeUninit;
 use std::ptr::NonNull;
@@ -7,32 +7,32 @@ use nginx_sys::{ngx_palloc, ngx_pnalloc};
 use ngx::core::Pool;
 
 use super::Http;
-use crate::state::State;
+use crate::context::Context;
 
 impl<'r> Http<'r> {
-    /// The request's state, if it has one yet.
+    /// The request's context, if it has one yet.
     #[inline]
-    pub fn existing_state(self) -> Option<&'r State<'r>> {
-        // SAFETY: the slot starts as null, and only `state` writes to it.
-        unsafe { self.state_slot().read().as_ref() }
+    pub fn existing_context(self) -> Option<&'r Context<'r>> {
+        // SAFETY: the slot starts as null, and only `context` writes to it.
+        unsafe { self.context_slot().read().as_ref() }
     }
 
-    /// The request's state, made on first use.
+    /// The request's context, made on first use.
     #[inline]
-    pub fn state(self) -> &'r State<'r> {
-        let slot = self.state_slot();
-        self.existing_state().unwrap_or_else(|| {
-            let state = self.keep(|| State::new(self.main()));
-            // SAFETY: the state lasts as long as the slot.
-            unsafe { slot.write(state) };
-            state
+    pub fn context(self) -> &'r Context<'r> {
+        let slot = self.context_slot();
+        self.existing_context().unwrap_or_else(|| {
+            let context = self.keep(|| Context::new(self.main()));
+            // SAFETY: the context lasts as long as the slot.
+            unsafe { slot.write(context) };
+            context
         })
     }
 
-    /// An internal redirect wipes module contexts and keeps variables, so the state hangs on the
+    /// An internal redirect wipes module contexts and keeps variables, so the context hangs on the
     /// value of one that no configuration can name, and that nginx therefore never touches.
     #[inline]
-    fn state_slot(self) -> *mut *const State<'r> {
+    fn context_slot(self) -> *mut *const Context<'r> {
         // SAFETY: a request has one zeroed value for each indexed variable, and this is one.
         unsafe { (&raw mut (*(*self.main().raw()).variables.add(self.hooks().state)).data).cast() }
     }

@@ -7,6 +7,18 @@ use nginx_sys::*;
 use super::pool::allocated;
 use super::{Http, bits, bytes, string};
 
+/// The headers that describe the bytes of a body.
+const CONTENT_HEADERS: [&str; 8] = [
+    "ETag",
+    "Last-Modified",
+    "Accept-Ranges",
+    "Content-Length",
+    "Content-MD5",
+    "Digest",
+    "Content-Digest",
+    "Repr-Digest",
+];
+
 impl<'r> Http<'r> {
     pub fn status(self) -> usize {
         // SAFETY: see `new`.
@@ -41,10 +53,8 @@ impl<'r> Http<'r> {
             (*self.raw()).headers_out.content_length_n =
                 len.and_then(|len| len.try_into().ok()).unwrap_or(-1);
         }
-        // `add_header` and a second header of the origin's are in the list alone.
-        ["ETag", "Last-Modified", "Accept-Ranges"]
-            .into_iter()
-            .for_each(|name| self.remove_header(name));
+        // nginx's own fields do not cover `add_header`, or a header that the upstream has repeated.
+        CONTENT_HEADERS.into_iter().for_each(|name| self.remove_header(name));
     }
 
     /// The `Location` of a 301 that nginx will make absolute.

@@ -23,6 +23,8 @@
 mod algorithms;
 mod crypto;
 mod document;
+#[doc(hidden)]
+pub mod lifecycle;
 mod load;
 mod policy;
 #[doc(hidden)]
@@ -36,8 +38,6 @@ pub use document::diagnostic::{Diagnostic, LoadError};
 #[doc(hidden)]
 pub use document::loader::NamedVariable;
 pub use policy::Policy;
-#[doc(hidden)]
-pub use policy::route::{Removal, Route};
 pub use policy::verdict::Verdict;
 #[doc(hidden)]
 pub use session::playlist::{LARGEST as LARGEST_PLAYLIST, NotRewritten, Rewritten};
@@ -51,9 +51,6 @@ pub use tools::url_request::UrlRequest;
 pub use wire::request::Place;
 pub use wire::request::Request;
 pub use wire::status::Status;
-
-#[doc(hidden)]
-pub use wire::directory_redirect::keep_token_in_directory_redirect;
 
 #[doc(hidden)]
 pub fn is_base_url(text: &[u8]) -> bool {

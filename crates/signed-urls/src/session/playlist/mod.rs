@@ -41,6 +41,13 @@ pub struct Rewritten {
     pub notes: Vec<String>,
 }
 
+/// Leaves out the bytes, which hold grants.
+impl fmt::Debug for Rewritten {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Rewritten").field("len", &self.bytes.len()).finish_non_exhaustive()
+    }
+}
+
 /// Why a body is not rewritten.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum NotRewritten {

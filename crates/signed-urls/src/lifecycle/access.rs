@@ -1,0 +1,346 @@
+//! The events of the access phase: checking the request, and admitting or refusing it.
+
+use super::{Check, Effect, Effects, InForce, Lifecycle, Location, Mode, Pending, Server, State};
+use crate::policy::verdict::Verdict;
+use crate::wire::bytes::split_once;
+use crate::wire::query::after_path;
+use crate::wire::request::Request;
+use crate::wire::status::Status;
+
+/// What the policy says in an access phase.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// It leaves the decision to the other access modules.
+    Decline,
+    /// The request has a valid token.
+    Allow,
+    /// It refuses the request with this HTTP status.
+    Refuse(u16),
+}
+
+/// What the server does with a request that the access modules have let in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    /// It goes on to make the response.
+    Continue,
+    /// It refuses the request with this HTTP status, which an error page may handle.
+    Refuse(u16),
+    /// It sends a response with this HTTP status and no body, which no error page may replace.
+    Respond(u16),
+}
+
+impl<'a, L: Location + 'a> Lifecycle<'a, L> {
+    /// An access phase begins, and no other access module has run yet.
+    #[inline]
+    pub fn on_access(
+        &mut self,
+        server: &impl Server<'a, Location = L>,
+        effects: &mut Effects<'a, L>,
+    ) -> Access {
+        // If an earlier location's access phase is still open, it has ended in an error page.
+        self.confirm_refusal(server, effects);
+        self.state = self.state_in_access_phase(server);
+        let Some(in_force) = self.in_force(server) else {
+            self.hide_path_token_from_upstream(server, effects);
+            return Access::Decline;
+        };
+        let (verdict, location) = (self.check(server, effects, &in_force), in_force.location);
+        match verdict.status() {
+            Status::Open => Access::Decline,
+            Status::Valid => {
+                self.add_pending(effects, &in_force, verdict);
+                Access::Allow
+            }
+            _ if location.mode() == Mode::Monitor => {
+                self.log_refusal(effects, location, verdict);
+                Access::Decline
+            }
+            _ => {
+                self.discard_pending();
+                if server.satisfies_any() {
+                    return Access::Decline;
+                }
+                self.log_refusal(effects, location, verdict);
+                Access::Refuse(self.refusal_status(effects, verdict))
+            }
+        }
+    }
+
+    /// Under `satisfy any`, none of the access modules so far has allowed the request. This gives the
+    /// status that the policy refuses it with, which stands unless a still later module allows it.
+    pub fn on_access_declined(
+        &mut self,
+        server: &impl Server<'a, Location = L>,
+        effects: &mut Effects<'a, L>,
+    ) -> Option<u16> {
+        let ((_, location), Check { verdict, .. }) =
+            (self.policy_for(server.location())?, self.check?);
+        if location.mode() != Mode::On || verdict.status().passes() {
+            return None;
+        }
+        match verdict.deny_code() {
+            // nginx answers these by closing the connection, so no later event could log the refusal.
+            408 | 444 | 499 if verdict.refusal_redirect().is_none() => {
+                self.log_refusal(effects, location, verdict);
+            }
+            _ => self.unconfirmed_refusal = Some((location, verdict)),
+        }
+        Some(self.refusal_status(effects, verdict))
+    }
+
+    /// The access phase has let the request in. The server reports this before it looks for a file,
+    /// so that the response to a preflight does not reveal whether the file exists.
+    pub fn on_admitted(
+        &mut self,
+        server: &impl Server<'a, Location = L>,
+        effects: &mut Effects<'a, L>,
+    ) -> Admission {
+        self.unconfirmed_refusal = None;
+        self.confirm_refusal(server, effects);
+        if matches!(self.state, State::Checking { .. }) {
+            self.state = State::Admitted;
+        }
+        let (Some((_, location)), Some(check)) = (self.policy_for(server.location()), self.check)
+        else {
+            return Admission::Continue;
+        };
+        if self.state == State::Admitted
+            && let Some(verdict) = self.take_client_slot(server, location, check.verdict)
+        {
+            self.check = Some(Check { verdict, ..check });
+            self.discard_pending();
+            self.log_refusal(effects, location, verdict);
+            if location.mode() == Mode::On {
+                return Admission::Refuse(self.refusal_status(effects, verdict));
+            }
+        }
+        match check.verdict.is_preflight() {
+            false => Admission::Continue,
+            true if server.has_error_status() => Admission::Refuse(403),
+            true => Admission::Respond(204),
+        }
+    }
+
+    /// The verdict that the policy in force would give now. Nothing is recorded, so this is for
+    /// showing a verdict before the access phase.
+    pub fn preview(&mut self, server: &impl Server<'a, Location = L>) -> Option<&'a Verdict<'a>> {
+        let in_force = self.in_force(server)?;
+        let request = server.request(Some(in_force.location), self.method);
+        Some(self.judge(server, request, &in_force, None))
+    }
+
+    /// Logs a refusal that was waiting for the other access modules. A refusal's redirect stays only
+    /// if it is still the response.
+    #[inline]
+    pub(super) fn confirm_refusal(
+        &mut self,
+        server: &impl Server<'a>,
+        effects: &mut Effects<'a, L>,
+    ) {
+        if let Some((location, verdict)) = self.unconfirmed_refusal.take() {
+            self.log_refusal(effects, location, verdict);
+        }
+        let Some(url) = self.refusal_redirect else { return };
+        if server.is_redirecting_to(url) {
+            // The same link may pass later, or for another client.
+            effects.set_cache_control(b"no-store");
+        } else {
+            effects.push(Effect::WithdrawHeader("Location", url));
+            self.refusal_redirect = None;
+        }
+    }
+
+    /// The server does not say when another module refuses a request. It shows in the next access
+    /// phase, which is then that of an error page.
+    #[inline]
+    fn state_in_access_phase(&self, server: &impl Server<'a>) -> State {
+        let is_rejected = match self.state {
+            // The first location failed before its access phase, as it does under `limit_req`.
+            State::Routing => server.has_error_status(),
+            // Without an error page, a module has sent the request on, as Lua's `ngx.exec` does.
+            State::Checking { has_recursive_error_pages } => {
+                has_recursive_error_pages || server.has_followed_error_page()
+            }
+            State::Admitted => false,
+            // In the last two, the access phase is that of a `post_action`.
+            State::Rejected | State::Buffering | State::Aborted => return self.state,
+        };
+        if is_rejected {
+            State::Rejected
+        } else {
+            State::Checking { has_recursive_error_pages: server.has_recursive_error_pages() }
+        }
+    }
+
+    /// Gives the verdict of this access phase and records it. A new verdict removes its token.
+    #[inline]
+    fn check(
+        &mut self,
+        server: &impl Server<'a, Location = L>,
+        effects: &mut Effects<'a, L>,
+        in_force: &InForce<'a, L>,
+    ) -> &'a Verdict<'a> {
+        let mode = in_force.location.mode();
+        let earlier = self.check.filter(|check| check.policy == in_force.id);
+        let request = server.request(Some(in_force.location), self.method);
+        if let Some(check) = earlier.filter(|it| self.still_applies(server, request, it.verdict)) {
+            self.check = Some(Check { mode, ..check });
+            return check.verdict;
+        }
+        let verdict = self.judge(server, request, in_force, earlier.map(|check| check.verdict));
+        self.check = Some(Check { policy: in_force.id, verdict, mode, logged: None });
+        remove_token(server, request, effects, verdict);
+        verdict
+    }
+
+    /// Judges the client's request, unless there is an `earlier` verdict on it. If that leaves the
+    /// request open and the server has changed it since, this judges the changed request.
+    #[inline]
+    fn judge(
+        &self,
+        server: &impl Server<'a, Location = L>,
+        request: &'a dyn Request,
+        in_force: &InForce<'a, L>,
+        earlier: Option<&'a Verdict<'a>>,
+    ) -> &'a Verdict<'a> {
+        let (policy, now) = (in_force.policy, server.now());
+        let verdict = earlier.unwrap_or_else(|| {
+            // Once a path token has been removed, no other policy looks for one.
+            server.alloc(|| match (self.known_route(in_force.id), self.path_token_removal()) {
+                (Some(route), _) => route.judge(request, now),
+                (None, Some(removal)) => policy.judge_after(request, &removal, now),
+                (None, None) => policy.judge(request, now),
+            })
+        });
+        if self.still_applies(server, request, verdict) {
+            return verdict;
+        }
+        let changed = server.request(Some(in_force.location), server.method());
+        server.alloc(|| policy.judge_changed_path(changed, verdict, server.path(), now))
+    }
+
+    /// A valid token and a refusal last through rewrites and internal redirects. `open` applies only
+    /// to the path and method that it was given for, or a public path could lead to a protected one.
+    #[inline]
+    fn still_applies(
+        &self,
+        server: &impl Server<'a>,
+        request: &dyn Request,
+        verdict: &Verdict,
+    ) -> bool {
+        verdict.status() != Status::Open
+            || verdict.forward().serves(request, server.path()) && server.method() == self.method
+    }
+
+    /// The location was chosen by the path without its token, so the upstream must get that path
+    /// too, even where nothing is checked.
+    fn hide_path_token_from_upstream(
+        &self,
+        server: &impl Server<'a, Location = L>,
+        effects: &mut Effects<'a, L>,
+    ) {
+        if let Some(removal) = self.path_token_removal() {
+            let (request, query) = (server.request(None, self.method), split(server.target()).1);
+            effects.push(Effect::SetTarget(after_path(request, removal.path, query)));
+        }
+    }
+
+    /// Records what a valid token asks for in the response.
+    #[inline]
+    fn add_pending(
+        &mut self,
+        effects: &mut Effects<'a, L>,
+        in_force: &InForce<'a, L>,
+        verdict: &'a Verdict<'a>,
+    ) {
+        let pending = &mut self.pending;
+        if verdict.set_cookie().is_some() {
+            pending.grant.get_or_insert(verdict);
+        }
+        if verdict.response_headers().next().is_some() {
+            pending.headers.get_or_insert(verdict);
+        }
+        if let Some(rate) = verdict.rate_limit() {
+            let lowest = pending.rate.map_or(rate, |earlier| earlier.min(rate));
+            pending.rate = Some(lowest);
+            effects.push(Effect::AnnounceRate(lowest));
+        }
+        if verdict.is_playlist() {
+            pending.playlist.get_or_insert((in_force.policy, verdict));
+            // This is repeated in each location, since an error page brings `Accept-Encoding` back.
+            effects.push(Effect::RequestWholeBody);
+            self.has_requested_whole_body = true;
+        }
+    }
+
+    /// A policy refuses the request, so the response gets nothing from an earlier valid token. A
+    /// rate limit stays, since it gives the client nothing.
+    fn discard_pending(&mut self) {
+        self.pending = Pending { rate: self.pending.rate, ..Pending::default() };
+        if matches!(self.state, State::Checking { .. } | State::Admitted) {
+            self.state = State::Routing;
+        }
+    }
+
+    /// Takes the slot that `verdict` needs under `maxClients`. If other clients have taken the last
+    /// one since the check, this returns the refusal that replaces the verdict.
+    fn take_client_slot(
+        &self,
+        server: &impl Server<'a, Location = L>,
+        location: &'a L,
+        verdict: &'a Verdict<'a>,
+    ) -> Option<&'a Verdict<'a>> {
+        if !verdict.counts_clients() {
+            return None;
+        }
+        let slot = verdict.place(server.request(Some(location), self.method))?;
+        (!server.take_client_slot(&slot)).then(|| server.alloc(|| verdict.without_place()))
+    }
+
+    /// The status to refuse with. It is 302 for a link that names a page for its refusals.
+    #[cold]
+    fn refusal_status(&mut self, effects: &mut Effects<'a, L>, verdict: &Verdict<'a>) -> u16 {
+        let Some(url) = verdict.refusal_redirect() else { return verdict.deny_code() };
+        effects.push(Effect::Redirect(url));
+        self.refusal_redirect = Some(url);
+        302
+    }
+
+    /// Logs the current refusal, unless it has been logged under this location's mode already.
+    #[cold]
+    fn log_refusal(
+        &mut self,
+        effects: &mut Effects<'a, L>,
+        location: &'a L,
+        verdict: &'a Verdict<'a>,
+    ) {
+        let mode = location.mode();
+        if self.check.as_mut().is_some_and(|check| check.logged.replace(mode) != Some(mode)) {
+            effects.push(Effect::LogRefusal { location, verdict });
+        }
+    }
+}
+
+/// Removes the token of `verdict` from the server's query and target.
+#[inline]
+fn remove_token<'a, S: Server<'a>>(
+    server: &S,
+    request: &'a dyn Request,
+    effects: &mut Effects<'a, S::Location>,
+    verdict: &Verdict<'a>,
+) {
+    let forward = verdict.forward();
+    let Some(target) = forward.target else { return };
+    effects.push(Effect::SetQuery(forward.args(request, server.query())));
+    effects.push(Effect::SetTarget(if server.target() == request.target() {
+        target
+    } else {
+        // Another policy has removed its own token from the target, and that must not come back.
+        after_path(request, split(target).0, forward.args(request, split(server.target()).1))
+    }));
+}
+
+/// The path and the query of a target.
+fn split(target: &[u8]) -> (&[u8], &[u8]) {
+    split_once(target, b'?').unwrap_or((target, b""))
+}

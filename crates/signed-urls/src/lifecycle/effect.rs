@@ -1,0 +1,111 @@
+//! The changes that the state machine asks the server to make.
+
+use std::fmt;
+
+use arrayvec::ArrayVec;
+
+use super::playlist::PlaylistError;
+use crate::policy::verdict::Verdict;
+
+/// The response's headers are the event with the most effects. All of them at once would be 21.
+const MAX_EFFECTS: usize = 24;
+
+/// One change to a request or its response. `L` is the server's configuration for a location.
+pub enum Effect<'a, L> {
+    /// Replaces the decoded path.
+    SetPath {
+        /// The path without its token.
+        path: &'a [u8],
+        /// The client percent-encoded some of it, so a proxy must encode it again.
+        was_encoded: bool,
+    },
+    /// Replaces the query.
+    SetQuery(&'a [u8]),
+    /// Replaces the path and query that an upstream gets.
+    SetTarget(&'a [u8]),
+    /// Hides the request's `Range`, `If-*` and `Accept-Encoding`, so that the whole body comes,
+    /// uncompressed.
+    RequestWholeBody,
+    /// Brings back `Accept-Encoding`, so that the server can compress the response.
+    RestoreAcceptEncoding,
+
+    /// Sets the `Location` for the 302 with which the request is about to be refused.
+    Redirect(&'a [u8]),
+    /// Adds a response header, unless the response has it with this value already.
+    AddHeader(&'static str, &'a [u8]),
+    /// Sets a response header, in place of all others of its name.
+    SetHeader(&'static str, &'a [u8]),
+    /// Removes all response headers of this name.
+    RemoveHeader(&'static str),
+    /// Removes a response header if it still has this value, which an earlier effect gave it.
+    WithdrawHeader(&'static str, &'a [u8]),
+    /// The body is not the file's or the upstream's. This removes the headers that describe that one,
+    /// and sets the new length if it is known.
+    ReplaceContent(Option<usize>),
+
+    /// Shows a token's rate limit in the server's variables, in bytes a second. It is not enforced yet.
+    AnnounceRate(u64),
+    /// Limits the response to this many bytes a second, or to the server's own limit if that is lower.
+    LimitRate(u64),
+
+    /// Logs a refusal.
+    LogRefusal {
+        /// The location that names the policy, which gives the mode and the log level.
+        location: &'a L,
+        /// The refusal.
+        verdict: &'a Verdict<'a>,
+    },
+    /// Logs why a playlist is not sent.
+    LogPlaylistError(PlaylistError),
+}
+
+/// The effects of one event, in the order in which they must be applied.
+pub struct Effects<'a, L>(ArrayVec<Effect<'a, L>, MAX_EFFECTS>);
+
+impl<'a, L> Effects<'a, L> {
+    /// The effects, in order.
+    pub fn as_slice(&self) -> &[Effect<'a, L>] {
+        &self.0
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, effect: Effect<'a, L>) {
+        self.0.push(effect);
+    }
+
+    /// Sets `Cache-Control`, and removes an `Expires` that would contradict it.
+    pub(super) fn set_cache_control(&mut self, value: &'a [u8]) {
+        self.push(Effect::SetHeader("Cache-Control", value));
+        self.push(Effect::RemoveHeader("Expires"));
+    }
+}
+
+impl<L> Default for Effects<'_, L> {
+    #[inline]
+    fn default() -> Self {
+        Self(ArrayVec::new())
+    }
+}
+
+/// Describes the effect for a debug log. It leaves out URLs and header values, which may hold a token.
+impl<L> fmt::Display for Effect<'_, L> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::SetPath { .. } => f.write_str("set path"),
+            Self::SetQuery(_) => f.write_str("set query"),
+            Self::SetTarget(_) => f.write_str("set target"),
+            Self::RequestWholeBody => f.write_str("request whole body"),
+            Self::RestoreAcceptEncoding => f.write_str("restore Accept-Encoding"),
+            Self::Redirect(_) => f.write_str("redirect"),
+            Self::AddHeader(name, _) => write!(f, "add {name}"),
+            Self::SetHeader(name, _) => write!(f, "set {name}"),
+            Self::RemoveHeader(name) => write!(f, "remove {name}"),
+            Self::WithdrawHeader(name, _) => write!(f, "withdraw {name}"),
+            Self::ReplaceContent(_) => f.write_str("replace content"),
+            Self::AnnounceRate(rate) => write!(f, "announce rate {rate}"),
+            Self::LimitRate(rate) => write!(f, "limit rate {rate}"),
+            Self::LogRefusal { verdict, .. } => write!(f, "log refusal {}", verdict.status()),
+            Self::LogPlaylistError(error) => write!(f, "log playlist error {error:?}"),
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! The life of one request in a server, as a state machine.
+//!
+//! The server creates a [`Lifecycle`] when a request first meets a policy, and keeps it through
+//! internal redirects. It reports each event by calling one of the `on_` methods. The method reads
+//! what it needs through the [`Server`] trait, appends [`Effect`]s for the server to apply, and
+//! returns what the server is to do next. It changes nothing in the server itself.
+//!
+//! | Event | When the server reports it |
+//! | --- | --- |
+//! | [`on_server_entered`](Lifecycle::on_server_entered) | Before it chooses a location. |
+//! | [`on_location_entered`](Lifecycle::on_location_entered) | In each location, before `rewrite` and `return`. |
+//! | [`on_access`](Lifecycle::on_access) | First in each access phase. |
+//! | [`on_access_declined`](Lifecycle::on_access_declined) | Last in an access phase under `satisfy any`. |
+//! | [`on_admitted`](Lifecycle::on_admitted) | When every access module has let the request in. |
+//! | [`on_content`](Lifecycle::on_content) | When the location that makes the response is final. |
+//! | [`on_response_headers`](Lifecycle::on_response_headers) | Before the response's headers are sent. |
+//! | [`on_body`](Lifecycle::on_body) | For each part of a body that is being buffered. |
+//! | [`on_done`](Lifecycle::on_done) | When a request whose body was buffered ends. |
+//!
+//! ```text
+//!                      the policy refuses
+//!              ┌─────────────────────────────┐
+//!              ▼           access            │     admitted
+//!   start ─▶ Routing ───────────────────▶ Checking ─────────▶ Admitted ◀─────────┐
+//!              │                           │   ▲               │    │            │
+//!              │ access, in an error page  │   └───────────────┘    │ headers of │ the whole
+//!              ▼                           │   access, after an     ▼ a playlist │ body
+//!           Rejected ◀─────────────────────┘   internal redirect  Buffering ─────┘
+//!                     access, in an error page                      │ a faulty or
+//!                                                                   ▼ incomplete body
+//!                                                                 Aborted
+//! ```
+
+mod access;
+mod effect;
+mod playlist;
+mod response;
+mod routing;
+mod server;
+#[cfg(test)]
+mod tests;
+
+pub use self::access::{Access, Admission};
+pub use self::effect::{Effect, Effects};
+pub use self::playlist::{Body, BodyAction, PlaylistError};
+pub use self::response::{ResponseAction, ResponseHead};
+pub use self::routing::Routing;
+pub use self::server::{Location, Mode, PolicyId, Server};
+use crate::policy::Policy;
+use crate::policy::route::Route;
+use crate::policy::verdict::Verdict;
+
+/// Where a request is in its life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// The server is choosing a location. No access phase has begun, or the policy has refused the
+    /// request in the last one. After such a refusal, an error page with another policy starts afresh.
+    Routing,
+    /// An access phase has begun, and other modules may still refuse the request.
+    Checking {
+        /// The location has `recursive_error_pages`. If it follows an error page, nginx leaves no
+        /// sign of that, so any internal redirect from here must be taken for a refusal.
+        has_recursive_error_pages: bool,
+    },
+    /// Every access module has let the request in, so the response gets what its link provides.
+    Admitted,
+    /// Another module has refused the request. This state is final: an error page that everyone may
+    /// see must not carry the link's grant.
+    Rejected,
+    /// The response is a playlist, which is held back until all of it has arrived.
+    Buffering,
+    /// The playlist cannot be sent, and the request ends with no response.
+    Aborted,
+}
+
+/// What the engine remembers of one request. `L` is the server's configuration for a location.
+///
+/// It owns no heap memory. Whatever it keeps is in the request's memory, which lives for `'a`.
+pub struct Lifecycle<'a, L> {
+    state: State,
+    /// The method that the client sent. An error page changes the server's to GET.
+    method: &'a [u8],
+    pinned: Option<&'a PinnedPolicy<'a>>,
+    /// The last location with a policy that the request has entered, unless a later one said `off`.
+    policy_location: Option<&'a L>,
+    /// The result of the last search for a path token, and the policy that made it.
+    route: Option<(PolicyId, &'a Route<'a>)>,
+    /// The route whose token has been removed from the server's path.
+    removed_token: Option<&'a Route<'a>>,
+    check: Option<Check<'a>>,
+    pending: Pending<'a>,
+    /// The server has hidden `Accept-Encoding`, which it must get back whatever the response is.
+    has_requested_whole_body: bool,
+    /// A refusal under `satisfy any`. It is logged once no other module has overruled it.
+    unconfirmed_refusal: Option<(&'a L, &'a Verdict<'a>)>,
+    /// The `Location` that a refusal has set. It is removed if the response turns out to be another.
+    refusal_redirect: Option<&'a [u8]>,
+}
+
+/// The version of a policy that a request met first, and keeps. These form a linked list.
+#[derive(Clone, Copy)]
+struct PinnedPolicy<'a> {
+    id: PolicyId,
+    policy: &'a Policy,
+    next: Option<&'a PinnedPolicy<'a>>,
+}
+
+/// The policy that applies to a request at present.
+struct InForce<'a, L> {
+    id: PolicyId,
+    policy: &'a Policy,
+    /// The location that names the policy. The request may have moved on to one that names none.
+    location: &'a L,
+}
+
+/// The result of the last access phase.
+#[derive(Clone, Copy)]
+struct Check<'a> {
+    policy: PolicyId,
+    verdict: &'a Verdict<'a>,
+    mode: Mode,
+    /// The mode under which this refusal was logged, so that an error page does not log it again.
+    logged: Option<Mode>,
+}
+
+/// What valid tokens have asked for in the response, over all the locations that the request has
+/// passed through. For each item but the rate, the first verdict that asked for it is kept.
+#[derive(Default)]
+struct Pending<'a> {
+    grant: Option<&'a Verdict<'a>>,
+    headers: Option<&'a Verdict<'a>>,
+    playlist: Option<(&'a Policy, &'a Verdict<'a>)>,
+    /// The lowest of the tokens' limits, in bytes a second.
+    rate: Option<u64>,
+}
+
+impl<'a, L: Location> Lifecycle<'a, L> {
+    /// Starts the life of a request that the client sent with `method`.
+    pub fn new(method: &'a [u8]) -> Self {
+        Self {
+            state: State::Routing,
+            method,
+            pinned: None,
+            policy_location: None,
+            route: None,
+            removed_token: None,
+            check: None,
+            pending: Pending::default(),
+            has_requested_whole_body: false,
+            unconfirmed_refusal: None,
+            refusal_redirect: None,
+        }
+    }
+
+    /// Where the request is in its life.
+    pub fn state(&self) -> State {
+        self.state
+    }
+
+    /// The verdict of the last access phase, and the mode under which it was applied.
+    pub fn verdict(&self) -> Option<(&'a Verdict<'a>, Mode)> {
+        self.check.map(|check| (check.verdict, check.mode))
+    }
+
+    /// The mode of the policy that applies in the location `current`, if there is such a policy and
+    /// no access phase has checked the request against it yet.
+    #[inline]
+    pub fn unchecked_mode(&self, current: &'a L) -> Option<Mode> {
+        let (id, location) = self.policy_for(current)?;
+        self.check.is_none_or(|check| check.policy != id).then(|| location.mode())
+    }
+
+    /// True when the policy `id` has checked the request, or applies in the location `current`.
+    pub fn has_met(&self, id: PolicyId, current: &'a L) -> bool {
+        self.check.is_some_and(|check| check.policy == id)
+            || self.policy_for(current).is_some_and(|(applying, _)| applying == id)
+    }
+
+    /// The policy that applies in the location `current`, and the location that names it.
+    #[inline]
+    fn policy_for(&self, current: &'a L) -> Option<(PolicyId, &'a L)> {
+        match (current.mode(), current.policy()) {
+            (Mode::Off, _) => None,
+            (_, Some(id)) => Some((id, current)),
+            (_, None) => self.policy_location.and_then(|last| Some((last.policy()?, last))),
+        }
+    }
+
+    #[inline]
+    fn in_force(&mut self, server: &impl Server<'a, Location = L>) -> Option<InForce<'a, L>> {
+        let (id, location) = self.policy_for(server.location())?;
+        Some(InForce { id, policy: self.pin(server, id), location })
+    }
+
+    /// The version of the policy `id` that this request uses, whatever has been loaded since.
+    #[inline]
+    fn pin(&mut self, server: &impl Server<'a>, id: PolicyId) -> &'a Policy {
+        let mut all = std::iter::successors(self.pinned, |pinned| pinned.next);
+        if let Some(pinned) = all.find(|pinned| pinned.id == id) {
+            return pinned.policy;
+        }
+        let policy = server.current_policy(id);
+        self.pinned = Some(server.alloc(|| PinnedPolicy { id, policy, next: self.pinned }));
+        policy
+    }
+}

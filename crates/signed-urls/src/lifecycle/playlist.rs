@@ -1,0 +1,166 @@
+//! The events of a playlist's response, which is buffered so that its URLs can get their grants.
+//!
+//! The access phase decides whether a response is a playlist. The body's content never does.
+
+use std::fmt;
+
+use super::{Effect, Effects, Lifecycle, Location, ResponseAction, ResponseHead, Server, State};
+use crate::session::playlist::{LARGEST, NotRewritten, Rewritten};
+
+/// The headers that a cache in front obeys before `Cache-Control`.
+const CACHE_OVERRIDES: [&str; 3] = ["X-Accel-Expires", "CDN-Cache-Control", "Surrogate-Control"];
+
+/// The part of a buffered body that has arrived.
+pub struct Body<'b> {
+    /// All of its bytes so far. None if the server cannot read some of them.
+    pub bytes: Option<&'b [u8]>,
+    /// True when no more will come.
+    pub is_complete: bool,
+    /// The `Content-Length` that the response announced.
+    pub content_length: Option<usize>,
+}
+
+/// What the server does with a buffered body.
+#[derive(Debug)]
+pub enum BodyAction {
+    /// It waits for more of the body.
+    Wait,
+    /// It sends the headers, and this in place of the body.
+    SendRewritten(Rewritten),
+    /// It sends the headers and the body, which is neither HLS nor well-formed DASH.
+    SendUnchanged,
+    /// It closes the connection, since it is too late for an error page.
+    Abort,
+}
+
+/// Why a playlist is not sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PlaylistError {
+    /// The response is a 206.
+    Partial,
+    /// The response has a `Content-Encoding`.
+    Compressed,
+    /// The playlist, or the work of rewriting it, is over the limit.
+    TooLarge,
+    /// The body ended early.
+    Incomplete,
+    /// The body is not in memory.
+    Unreadable,
+}
+
+impl<'a, L: Location + 'a> Lifecycle<'a, L> {
+    /// More of a buffered body has arrived.
+    pub fn on_body(&mut self, effects: &mut Effects<'a, L>, body: &Body) -> BodyAction {
+        let (State::Buffering, Some((policy, verdict))) = (self.state, self.pending.playlist)
+        else {
+            return BodyAction::Abort;
+        };
+        let bytes = match body.bytes {
+            None => return self.abort(effects, PlaylistError::Unreadable),
+            Some(bytes) if bytes.len() > LARGEST => {
+                return self.abort(effects, PlaylistError::TooLarge);
+            }
+            Some(_) if !body.is_complete => return BodyAction::Wait,
+            Some(bytes) if body.content_length.is_some_and(|len| bytes.len() < len) => {
+                return self.abort(effects, PlaylistError::Incomplete);
+            }
+            Some(bytes) => bytes,
+        };
+        let action = match policy.rewrite_playlist(verdict, bytes) {
+            Ok(rewritten) => {
+                describe_playlist(effects, Some(rewritten.bytes.len()));
+                BodyAction::SendRewritten(rewritten)
+            }
+            Err(NotRewritten::NoPlaylist) => BodyAction::SendUnchanged,
+            Err(NotRewritten::TooLarge) => return self.abort(effects, PlaylistError::TooLarge),
+        };
+        effects.push(Effect::RestoreAcceptEncoding);
+        self.state = State::Admitted;
+        action
+    }
+
+    /// A request whose body was buffered has ended with `status`. This gives the status that the
+    /// access log is to show instead, if the rest of the body never came.
+    pub fn on_done(&mut self, effects: &mut Effects<'a, L>, status: usize) -> Option<u16> {
+        // The server has set an error status of its own if the client has left or timed out.
+        (self.state == State::Buffering && status < 400).then(|| {
+            self.abort(effects, PlaylistError::Incomplete);
+            502
+        })
+    }
+
+    /// Decides from its headers whether a response is buffered as a playlist.
+    #[inline]
+    pub(super) fn start_playlist(
+        &mut self,
+        server: &impl Server<'a>,
+        effects: &mut Effects<'a, L>,
+        head: &impl ResponseHead<'a>,
+    ) -> ResponseAction {
+        if !self.has_requested_whole_body {
+            return ResponseAction::Send;
+        }
+        let is_playlist = self.pending.playlist.is_some()
+            && self.state == State::Admitted
+            && matches!(head.status(), 200 | 203 | 206);
+        let action = match is_playlist.then(|| check_head(head)) {
+            None => ResponseAction::Send,
+            Some(Err(error)) => {
+                self.pending.playlist = None;
+                effects.push(Effect::LogPlaylistError(error));
+                ResponseAction::Replace(502)
+            }
+            Some(Ok(())) if server.method() == b"HEAD" => {
+                describe_playlist(effects, None);
+                ResponseAction::Send
+            }
+            Some(Ok(())) => {
+                self.state = State::Buffering;
+                return ResponseAction::Buffer;
+            }
+        };
+        effects.push(Effect::RestoreAcceptEncoding);
+        action
+    }
+
+    fn abort(&mut self, effects: &mut Effects<'a, L>, error: PlaylistError) -> BodyAction {
+        effects.push(Effect::LogPlaylistError(error));
+        self.state = State::Aborted;
+        BodyAction::Abort
+    }
+}
+
+/// Finds what the headers already show to be wrong with a playlist.
+fn check_head<'a>(head: &impl ResponseHead<'a>) -> Result<(), PlaylistError> {
+    if head.status() == 206 {
+        Err(PlaylistError::Partial)
+    } else if head.is_compressed() {
+        Err(PlaylistError::Compressed)
+    } else if head.content_length().is_some_and(|len| len > LARGEST) {
+        Err(PlaylistError::TooLarge)
+    } else {
+        Ok(())
+    }
+}
+
+/// Gives the response the headers of one viewer's playlist, which no cache may share or revalidate.
+fn describe_playlist<L>(effects: &mut Effects<L>, len: Option<usize>) {
+    effects.push(Effect::ReplaceContent(len));
+    effects.set_cache_control(b"private, no-cache");
+    CACHE_OVERRIDES.into_iter().for_each(|name| effects.push(Effect::RemoveHeader(name)));
+}
+
+/// The cause as the error log gives it, after "it is not sent, since".
+impl fmt::Display for PlaylistError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Partial => "it is a part of the file; does the configuration send its own Range?",
+            Self::Compressed => {
+                "it is compressed; ask the origin for it without Accept-Encoding, or use gunzip"
+            }
+            Self::TooLarge => "it is over 16 MiB, or names too many URLs",
+            Self::Incomplete => "it ends before its Content-Length",
+            Self::Unreadable => "another module has left its bytes in a file",
+        })
+    }
+}

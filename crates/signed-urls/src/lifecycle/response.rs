@@ -1,0 +1,119 @@
+//! The events in which a response gets what its link provides: a grant, headers and a rate limit.
+
+use super::{Admission, Effect, Effects, Lifecycle, Location, Server, State};
+use crate::policy::verdict::Verdict;
+use crate::wire::directory_redirect::keep_token_in_directory_redirect;
+
+/// The status and headers of a response that is about to be sent.
+pub trait ResponseHead<'a> {
+    /// The HTTP status.
+    fn status(&self) -> usize;
+
+    /// The length of the body, if it is known.
+    fn content_length(&self) -> Option<usize>;
+
+    /// True when the body has a `Content-Encoding`.
+    fn is_compressed(&self) -> bool;
+
+    /// The `Location` of a 301 that the server itself has made.
+    fn moved_to(&self) -> Option<&'a [u8]>;
+}
+
+/// What the server does with a response whose headers are ready.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ResponseAction {
+    /// It sends the response.
+    Send,
+    /// It holds the headers back, collects the body, and reports it with [`Lifecycle::on_body`].
+    Buffer,
+    /// It drops the response, and answers with the error page for this status.
+    Replace(u16),
+}
+
+impl<'a, L: Location + 'a> Lifecycle<'a, L> {
+    /// The location that makes the response is final, and has admitted the request too. A session
+    /// whose carrier is the path starts here, with a redirect.
+    pub fn on_content(
+        &mut self,
+        server: &impl Server<'a>,
+        effects: &mut Effects<'a, L>,
+    ) -> Admission {
+        match self.grant().and_then(Verdict::redirect) {
+            Some(url) if !server.has_error_status() => {
+                // This is a plain header, because nginx would make an `Effect::Redirect` absolute.
+                effects.push(Effect::AddHeader("Location", url));
+                Admission::Respond(302)
+            }
+            _ => Admission::Continue,
+        }
+    }
+
+    /// The response's headers are ready. This can happen twice, if an error page replaces the response.
+    #[inline]
+    pub fn on_response_headers(
+        &mut self,
+        server: &impl Server<'a, Location = L>,
+        effects: &mut Effects<'a, L>,
+        head: &impl ResponseHead<'a>,
+    ) -> ResponseAction {
+        self.confirm_refusal(server, effects);
+        // The signed headers come first, so that a grant's `Cache-Control` replaces a signed one.
+        if let Some(verdict) = self.pending.headers {
+            self.set_signed_headers(effects, verdict, head.status());
+        }
+        if let Some(verdict) = self.grant() {
+            if let Some(cookie) = verdict.set_cookie() {
+                effects.push(Effect::AddHeader("Set-Cookie", cookie));
+            }
+            if let Some(value) = verdict.cache_control() {
+                effects.set_cache_control(value.as_bytes());
+            }
+        }
+        if let Some(rate) = self.pending.rate {
+            effects.push(Effect::LimitRate(rate));
+        }
+        if let Some(url) = head.moved_to().and_then(|url| self.restore_token(server, url)) {
+            effects.push(Effect::SetHeader("Location", url));
+        }
+        self.start_playlist(server, effects, head)
+    }
+
+    /// The verdict that starts or renews a session, once every access module has agreed.
+    #[inline]
+    fn grant(&self) -> Option<&'a Verdict<'a>> {
+        self.pending.grant.filter(|_| self.state == State::Admitted)
+    }
+
+    fn set_signed_headers(
+        &self,
+        effects: &mut Effects<'a, L>,
+        verdict: &Verdict<'a>,
+        status: usize,
+    ) {
+        // A 304 counts, because a cache replaces the headers that it has stored with those of a 304.
+        let is_content = self.state == State::Admitted && matches!(status, 200 | 206 | 304);
+        for (name, value) in verdict.response_headers() {
+            match name {
+                // After a faulty `Range`, nginx sends a 416 with the headers of the 200.
+                _ if !is_content => effects.push(Effect::WithdrawHeader(name, value)),
+                // A signed `Expires` comes later in the list, so this does not remove it.
+                "Cache-Control" => effects.set_cache_control(value),
+                _ => effects.push(Effect::SetHeader(name, value)),
+            }
+        }
+    }
+
+    /// The server builds its redirect from `/dir` to `/dir/` out of a path and a query that have
+    /// lost the token. If `url` is such a redirect, this gives the same one with the token.
+    #[cold]
+    fn restore_token(
+        &self,
+        server: &impl Server<'a, Location = L>,
+        url: &'a [u8],
+    ) -> Option<&'a [u8]> {
+        let request = server.request(None, self.method);
+        let clean = self.path_token_removal().map_or(server.target(), |removal| removal.path);
+        (clean != request.target())
+            .then(|| keep_token_in_directory_redirect(request, clean, url))?
+    }
+}

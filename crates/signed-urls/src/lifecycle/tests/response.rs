@@ -1,0 +1,144 @@
+//! Grants, signed headers, rate limits and playlists in the response.
+
+use super::*;
+
+const PLAYLIST: &[u8] = b"#EXTM3U\n#EXTINF:4,\n1.ts\n";
+
+fn admitted(policy: &str, link: &str) -> Exchange {
+    let mut exchange = Exchange::get(&[policy], link);
+    assert_eq!(exchange.access(FIRST), Access::Allow);
+    assert_eq!(exchange.admit(), Admission::Continue);
+    exchange
+}
+
+fn admitted_playlist() -> Exchange {
+    admitted(&with_session("playlist"), &link("/v/main.m3u8", ""))
+}
+
+fn buffering() -> Exchange {
+    let mut exchange = admitted_playlist();
+    assert_eq!(exchange.respond(200), ResponseAction::Buffer);
+    exchange
+}
+
+fn send_body(exchange: &mut Exchange, bytes: &[u8], is_complete: bool) -> BodyAction {
+    let body = Body { bytes: Some(bytes), is_complete, content_length: Some(PLAYLIST.len()) };
+    exchange.event(|request, _, effects| request.on_body(effects, &body))
+}
+
+fn end(exchange: &mut Exchange, status: usize) -> Option<u16> {
+    exchange.event(|request, _, effects| request.on_done(effects, status))
+}
+
+#[test]
+fn a_response_that_starts_a_session_sets_a_cookie_and_is_private() {
+    let mut exchange = admitted(&with_session("cookie"), &link("/v/main.m3u8", ""));
+    assert_eq!(exchange.event(Lifecycle::on_content), Admission::Continue);
+    assert_eq!(exchange.respond(200), ResponseAction::Send);
+    assert!(exchange.header("Set-Cookie").unwrap().starts_with("ex-sec-session="));
+    assert_eq!(exchange.header("Cache-Control"), Some("private, no-cache"));
+}
+
+#[test]
+fn a_session_in_the_path_starts_with_a_redirect() {
+    let mut exchange = admitted(&with_session("path"), &link("/v/main.m3u8", ""));
+    assert_eq!(exchange.event(Lifecycle::on_content), Admission::Respond(302));
+    exchange.respond(302);
+    assert!(exchange.header("Location").unwrap().starts_with("/su-grant-"));
+    assert_eq!(exchange.header("Cache-Control"), Some("no-store"));
+}
+
+#[test]
+fn signed_headers_are_withdrawn_when_an_error_replaces_the_response() {
+    let link = link("/a", "response-content-language=de");
+    let mut exchange = admitted(&bunny("responseHeaders: true"), &link);
+    for (status, header) in [(200, Some("de")), (416, None), (304, Some("de"))] {
+        exchange.respond(status);
+        assert_eq!(exchange.header("Content-Language"), header, "{status}");
+    }
+}
+
+#[test]
+fn a_links_rate_is_announced_in_the_access_phase_and_enforced_on_the_response() {
+    let mut exchange = Exchange::get(&[&bunny("")], &link("/a", "limit=20"));
+    exchange.access(FIRST);
+    assert!(exchange.effects.contains(&"announce rate 20000".into()));
+    exchange.respond(200);
+    assert_eq!(exchange.effects, ["limit rate 20000"]);
+}
+
+#[test]
+fn the_redirect_to_a_directory_gets_the_token_back() {
+    let link = link("/dir", "");
+    let mut exchange = admitted(&bunny(""), &link);
+    exchange.respond_with(&Head { status: 301, moved_to: Some("/dir/"), ..Head::default() });
+    assert_eq!(exchange.header("Location").unwrap(), link.replace("/dir?", "/dir/?"));
+}
+
+#[test]
+fn a_playlist_is_sent_with_grants_once_it_is_complete() {
+    let mut exchange = buffering();
+    assert!(matches!(send_body(&mut exchange, &PLAYLIST[..5], false), BodyAction::Wait));
+    let BodyAction::SendRewritten(rewritten) = send_body(&mut exchange, PLAYLIST, true) else {
+        panic!("the playlist was not rewritten");
+    };
+    assert!(str::from_utf8(&rewritten.bytes).unwrap().contains("1.ts?su-grant="));
+    assert_eq!(exchange.header("Cache-Control"), Some("private, no-cache"));
+    assert_eq!(end(&mut exchange, 200), None);
+}
+
+#[test]
+fn a_response_that_is_no_playlist_is_sent_unchanged() {
+    let mut exchange = admitted_playlist();
+    assert_eq!(exchange.respond(404), ResponseAction::Send);
+    assert_eq!(exchange.effects, ["restore Accept-Encoding"]);
+
+    let text = [b'x'; PLAYLIST.len()];
+    assert!(matches!(send_body(&mut buffering(), &text, true), BodyAction::SendUnchanged));
+}
+
+#[test]
+fn a_playlist_whose_headers_show_a_fault_is_replaced_by_a_502() {
+    let ok = || Head { status: 200, ..Head::default() };
+    for (head, error) in [
+        (Head { status: 206, ..ok() }, "Partial"),
+        (Head { is_compressed: true, ..ok() }, "Compressed"),
+        (Head { content_length: Some((16 << 20) + 1), ..ok() }, "TooLarge"),
+    ] {
+        let mut exchange = admitted_playlist();
+        assert_eq!(exchange.respond_with(&head), ResponseAction::Replace(502));
+        assert_eq!(exchange.effects[0], format!("log playlist error {error}"));
+    }
+}
+
+#[test]
+fn a_playlist_that_ends_early_is_aborted_and_logged_once() {
+    let mut exchange = buffering();
+    assert!(matches!(send_body(&mut exchange, &PLAYLIST[..9], true), BodyAction::Abort));
+    assert_eq!(exchange.effects, ["log playlist error Incomplete"]);
+    assert!(matches!(send_body(&mut exchange, PLAYLIST, true), BodyAction::Abort));
+    assert_eq!(end(&mut exchange, 502), None);
+    assert!(exchange.effects.is_empty());
+}
+
+#[test]
+fn a_playlist_that_never_arrives_is_logged_as_502_unless_the_client_has_left() {
+    assert_eq!(end(&mut buffering(), 200), Some(502));
+    assert_eq!(end(&mut buffering(), 499), None);
+}
+
+#[test]
+fn the_response_with_the_most_effects_fits() {
+    let names =
+        ["cache-control", "content-disposition", "content-language", "content-type", "expires"];
+    let params = names.map(|name| format!("&response-{name}=a")).concat();
+    let policy =
+        bunny("responseHeaders: true, session: { secret: another-test-secret, carrier: playlist }");
+    let mut exchange =
+        Exchange::new("HEAD", &[&policy], &link("/v/main.m3u8", &format!("limit=20{params}")));
+    exchange.access(FIRST);
+    exchange.admit();
+    assert_eq!(exchange.respond(200), ResponseAction::Send);
+    assert_eq!(exchange.header("Content-Language"), Some("a"));
+    assert_eq!(exchange.header("Cache-Control"), Some("private, no-cache"));
+}

@@ -1,0 +1,59 @@
+//! Applies the engine's effects to a request in nginx.
+
+use nginx_sys::NGX_LOG_ERR;
+use signed_urls::Verdict;
+use signed_urls::lifecycle::{Effect, Location, Mode};
+
+use crate::config::LocConf;
+use crate::context::Context;
+use crate::nginx::Http;
+
+#[inline]
+pub fn apply<'r>(context: &Context<'r>, effect: &Effect<'r, LocConf>) {
+    let http = context.http;
+    match *effect {
+        Effect::SetPath { path, was_encoded } => http.set_uri(path, was_encoded),
+        Effect::SetQuery(query) => http.set_args(query),
+        Effect::SetTarget(target) => http.set_request_uri(target),
+        Effect::RequestWholeBody => {
+            let hidden = http.hide_conditions();
+            context.accept_encoding.set(context.accept_encoding.get().or(hidden));
+        }
+        Effect::RestoreAcceptEncoding => {
+            if let Some(header) = context.accept_encoding.take() {
+                http.restore_accept_encoding(header);
+            }
+        }
+        Effect::Redirect(url) => http.set_location(url),
+        Effect::AddHeader(name, value) => http.add_header(name, value),
+        Effect::SetHeader("Content-Type", value) => http.set_content_type(value),
+        Effect::SetHeader(name, value) => http.set_header(name, value),
+        Effect::RemoveHeader(name) => http.remove_header(name),
+        Effect::WithdrawHeader(name, value) => http.withdraw_header(name, value),
+        Effect::ReplaceContent(len) => http.replace_content(len),
+        // A `map` in `limit_rate` may depend on the response, so nginx must not cache it yet.
+        Effect::AnnounceRate(rate) => http.without_caching_variables(|| http.cap_rate(rate)),
+        Effect::LimitRate(rate) => {
+            http.cap_rate(rate);
+            http.keep_rate();
+        }
+        Effect::LogRefusal { location, verdict } => log_refusal(http, location, verdict),
+        Effect::LogPlaylistError(error) => http
+            .log(NGX_LOG_ERR, format_args!("signed_urls: playlist: it is not sent, since {error}")),
+    }
+}
+
+#[cold]
+fn log_refusal(http: Http, location: &LocConf, verdict: &Verdict) {
+    http.log(
+        location.log_level(),
+        format_args!(
+            "signed_urls: {} {} ({}), algorithm: {}, rule: \"{}\"",
+            if location.mode() == Mode::Monitor { "would refuse:" } else { "refused:" },
+            verdict.status(),
+            verdict.reason(),
+            verdict.algorithm().unwrap_or("none"),
+            verdict.rule(),
+        ),
+    );
+}

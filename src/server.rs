@@ -1,0 +1,176 @@
+//! How the engine reads a request and its response in nginx.
+
+use std::cell::OnceCell;
+use std::net::IpAddr;
+
+use signed_urls::lifecycle::{PolicyId, ResponseHead, Server};
+use signed_urls::{Place, Policy, Request};
+
+use crate::config::LocConf;
+use crate::context::Context;
+use crate::nginx::{ComplexValue, Http, now};
+use crate::places;
+
+/// The request as the client sent it, for one check.
+struct ClientRequest<'r> {
+    context: &'r Context<'r>,
+    policy_location: Option<&'r LocConf>,
+    method: &'r [u8],
+    cookies: OnceCell<&'r [u8]>,
+}
+
+impl<'r> Server<'r> for &'r Context<'r> {
+    type Location = LocConf;
+
+    #[inline]
+    fn location(&self) -> &'r LocConf {
+        self.http.conf()
+    }
+
+    #[inline]
+    fn current_policy(&self, id: PolicyId) -> &'r Policy {
+        self.http.main_conf().policy(id)
+    }
+
+    #[inline]
+    fn request(&self, policy_location: Option<&'r LocConf>, method: &'r [u8]) -> &'r dyn Request {
+        let cookies = OnceCell::new();
+        self.http.keep(|| ClientRequest { context: self, policy_location, method, cookies })
+    }
+
+    fn method(&self) -> &'r [u8] {
+        self.http.method()
+    }
+
+    fn path(&self) -> &'r [u8] {
+        self.http.uri()
+    }
+
+    fn query(&self) -> &'r [u8] {
+        self.http.args()
+    }
+
+    fn target(&self) -> &'r [u8] {
+        self.http.request_uri()
+    }
+
+    fn is_internal(&self) -> bool {
+        self.http.is_internal()
+    }
+
+    fn is_in_named_location(&self) -> bool {
+        self.http.is_in_named_location()
+    }
+
+    fn satisfies_any(&self) -> bool {
+        // Without the handler that this flag installs, nothing would refuse the request later.
+        self.http.satisfies_any() && self.http.main_conf().some_location_satisfies_any
+    }
+
+    fn has_recursive_error_pages(&self) -> bool {
+        self.http.has_recursive_error_pages()
+    }
+
+    fn has_followed_error_page(&self) -> bool {
+        self.http.has_error_page()
+    }
+
+    fn has_error_status(&self) -> bool {
+        self.http.has_failed()
+    }
+
+    fn is_redirecting_to(&self, url: &[u8]) -> bool {
+        self.http.is_redirecting_to(url)
+    }
+
+    fn now(&self) -> u64 {
+        now()
+    }
+
+    fn take_client_slot(&self, slot: &Place) -> bool {
+        places::take(self.http.main_conf(), slot, now())
+    }
+
+    #[inline(always)]
+    fn alloc<T: Copy + 'r>(&self, make: impl FnOnce() -> T) -> &'r T {
+        self.http.keep(make)
+    }
+}
+
+impl<'r> ResponseHead<'r> for Http<'r> {
+    fn status(&self) -> usize {
+        Http::status(*self)
+    }
+
+    fn content_length(&self) -> Option<usize> {
+        Http::content_length(*self)
+    }
+
+    fn is_compressed(&self) -> bool {
+        self.is_encoded()
+    }
+
+    fn moved_to(&self) -> Option<&'r [u8]> {
+        Http::moved_to(*self)
+    }
+}
+
+impl<'r> ClientRequest<'r> {
+    /// A directive's value in the current location, or else in the one that names the policy.
+    fn setting(&self, directive: fn(&LocConf) -> Option<ComplexValue>) -> Option<&'r [u8]> {
+        let http = self.context.http;
+        let value = directive(http.conf()).or_else(|| directive(self.policy_location?))?;
+        Some(http.evaluate(value))
+    }
+}
+
+impl Request for ClientRequest<'_> {
+    fn target(&self) -> &[u8] {
+        self.context.sent_target
+    }
+
+    fn base_url(&self) -> &[u8] {
+        let http = self.context.http;
+        self.setting(|conf| conf.base_url)
+            .unwrap_or_else(|| http.join([http.scheme(), b"://", http.authority()].into_iter()))
+    }
+
+    fn cookies(&self) -> &[u8] {
+        let http = self.context.http;
+        self.cookies.get_or_init(|| {
+            let headers = || http.header(b"cookie");
+            match headers().fold((0, &b""[..]), |(count, _), header| (count + 1, header)) {
+                (0 | 1, only) => only,
+                _ => http.join(headers().flat_map(|header| [header, b";"])),
+            }
+        })
+    }
+
+    fn client_ip(&self) -> Option<IpAddr> {
+        self.context.http.client_ip()
+    }
+
+    fn country(&self) -> &[u8] {
+        self.setting(|conf| conf.country).unwrap_or_default()
+    }
+
+    fn method(&self) -> &[u8] {
+        self.method
+    }
+
+    fn for_each_header<'a>(&'a self, visit: &mut dyn FnMut(&'a [u8], &'a [u8])) {
+        self.context.http.headers().for_each(|(name, value)| visit(name, value));
+    }
+
+    fn variable(&self, name: &str) -> Option<&[u8]> {
+        self.context.policy_variable(name)
+    }
+
+    fn has_room_for(&self, place: &Place) -> bool {
+        places::has_room(self.context.http.main_conf(), place, now())
+    }
+
+    fn scratch(&self, len: usize) -> &mut [u8] {
+        self.context.http.scratch(len)
+    }
+}
