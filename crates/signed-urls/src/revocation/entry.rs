@@ -1,9 +1,19 @@
 //! One line of the list: `link ID [UNTIL]` or `viewer ID [UNTIL]`.
 
 use std::fmt;
+use std::ops::RangeInclusive;
+
+use percent_encoding::{AsciiSet, utf8_percent_encode};
 
 use crate::token::link::{LinkId, Viewer};
 use crate::wire::time::digits;
+
+/// Between a viewer's id and a time, these may have been meant as a separator.
+const SEPARATORS: &[u8] = b",;:|=";
+/// Pairs that people put around an id. Double quotes make a line faulty.
+const QUOTES: [(u8, u8); 3] = [(b'\'', b'\''), (b'`', b'`'), (b'<', b'>')];
+/// The years 2020 to 2039. The range is narrow because many ids end in a long number of their own.
+const LIKELY_TIMES: RangeInclusive<u64> = 1_577_836_800..=2_208_988_799;
 
 /// Something that is revoked, and for how long.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,10 +33,24 @@ pub enum Target {
     Viewer(Vec<u8>),
 }
 
+/// Why a line that is accepted probably does not do what its writer meant.
+pub type Warning = &'static str;
+
 impl Entry {
+    /// A smaller `until` would be before September 2001, so it is a duration or a date such as
+    /// 20270101, and not an entry that has expired.
+    pub const MIN_UNTIL: u64 = 1_000_000_000;
+
     /// Reads a line without its end. None for a blank one or a comment. The cause of a fault never
     /// quotes the line, which may be a pasted link.
     pub fn parse(line: &[u8]) -> Result<Option<Self>, &'static str> {
+        Ok(Self::parse_with_warning(line)?.map(|(entry, _)| entry))
+    }
+
+    /// Like [`Entry::parse`], and also reports a likely mistake. The entry takes effect regardless.
+    pub fn parse_with_warning(
+        line: &[u8],
+    ) -> Result<Option<(Self, Option<Warning>)>, &'static str> {
         let words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
         let mut words = words.take_while(|word| !word.starts_with(b"#"));
         let Some(kind) = words.next() else { return Ok(None) };
@@ -39,12 +63,21 @@ impl Entry {
             digits(word)
                 .ok_or("the time must be Unix seconds; write a space in a viewer's id as %20")
         });
-        match words.next() {
-            None => Ok(Some(Self { target, until: until.transpose()? })),
-            Some(_) => {
-                Err("there are more than three words; write a space in a viewer's id as %20")
-            }
+        if words.next().is_some() {
+            return Err("there are more than three words; write a space in a viewer's id as %20");
         }
+        let entry = Self { target, until: until.transpose()? };
+        let warning = entry.check_until().err().or_else(|| entry.target.warning(id));
+        Ok(Some((entry, warning)))
+    }
+
+    /// Fails if `until` is too small to have been meant as a Unix time.
+    pub fn check_until(&self) -> Result<(), Warning> {
+        if self.until.is_some_and(|until| until < Self::MIN_UNTIL) {
+            return Err("the time must be Unix seconds, such as 1900000000, not a duration or a \
+                date; leave it out to revoke for good");
+        }
+        Ok(())
     }
 }
 
@@ -67,11 +100,31 @@ impl Target {
         if matches!(self, Self::Link(_)) { "link" } else { "viewer" }
     }
 
-    /// The id as one word, which [`Target::parse`] reads back.
+    /// Reports a likely mistake in `id`, the text that this target was parsed from.
+    pub fn warning(&self, id: &[u8]) -> Option<Warning> {
+        if matches!(self, Self::Viewer(_)) { viewer_warning(id) } else { None }
+    }
+
+    /// The id as one word, which [`Target::parse`] reads back and which draws no warning.
     pub fn id(&self) -> String {
         match self {
             Self::Link(id) => id.to_string(),
-            Self::Viewer(name) => Viewer::new(name).map(Viewer::as_word).unwrap_or_default(),
+            Self::Viewer(name) => {
+                const PUNCTUATION: &AsciiSet = &AsciiSet::EMPTY
+                    .add(b',')
+                    .add(b';')
+                    .add(b':')
+                    .add(b'|')
+                    .add(b'=')
+                    .add(b'\'')
+                    .add(b'`')
+                    .add(b'<');
+                let word = Viewer::new(name).map(Viewer::as_word).unwrap_or_default();
+                match viewer_warning(word.as_bytes()) {
+                    Some(_) => utf8_percent_encode(&word, PUNCTUATION).to_string(),
+                    None => word,
+                }
+            }
         }
     }
 
@@ -98,6 +151,32 @@ fn check_pasted(id: &[u8]) -> Result<(), &'static str> {
         Err(r"the viewer's id has an escape of nginx's log; write \xC3 as %C3, or a plain \ as %5C")
     } else {
         Ok(())
+    }
+}
+
+/// Finds punctuation that was probably not meant as part of a viewer's id. It could be, so this is
+/// only a warning. Percent-encoded punctuation is taken to be deliberate.
+fn viewer_warning(id: &[u8]) -> Option<Warning> {
+    let is_separator = |byte: &u8| SEPARATORS.contains(byte);
+    let last_field = id.rsplit(is_separator).next().filter(|field| field.len() < id.len());
+    let ends_in_time = last_field.and_then(digits).is_some_and(|it| LIKELY_TIMES.contains(&it));
+    // Commas are usual in an LDAP name, such as `cn=ann,dc=example`, and `=` pads base64.
+    let is_list = id.iter().any(|byte| b",;".contains(byte)) && !id.contains(&b'=');
+    let has_stray_separator = id.first().is_some_and(is_separator)
+        || id.last().is_some_and(|byte| is_separator(byte) && *byte != b'=');
+    if ends_in_time || is_list || has_stray_separator {
+        Some(
+            "the viewer's id seems to include a separator, but only a space separates the words of \
+            a line; if the character belongs to the id, write ',' as %2C, ';' as %3B, ':' as %3A, \
+            '|' as %7C and '=' as %3D",
+        )
+    } else if matches!(id, [first, .., last] if QUOTES.contains(&(*first, *last))) {
+        Some(
+            "the viewer's id seems to include quotes or brackets; remove them, or if they belong \
+            to the id, write ' as %27, ` as %60 and < as %3C",
+        )
+    } else {
+        None
     }
 }
 
@@ -148,6 +227,66 @@ mod tests {
             (r"viewer Jos\xC3\xA9", "%C3"),
         ] {
             assert!(read(line).unwrap_err().contains(cause), "{line}");
+        }
+    }
+
+    fn warning(line: &str) -> Option<Warning> {
+        Entry::parse_with_warning(line.as_bytes()).unwrap().unwrap().1
+    }
+
+    #[test]
+    fn a_duration_or_a_date_draws_a_warning_and_an_expired_time_does_not() {
+        for target in ["viewer u1".to_owned(), format!("link {ID}")] {
+            for until in ["0", "86400", "315360000", "20270101"] {
+                let line = format!("{target} {until}");
+                assert!(warning(&line).unwrap().contains("not a duration or a date"), "{line}");
+            }
+            assert_eq!(warning(&format!("{target} 1500000000")), None);
+        }
+    }
+
+    #[test]
+    fn stray_punctuation_draws_a_warning_and_stays_in_the_id() {
+        for id in [
+            "u1,1900000000",
+            "u1;1900000000",
+            "u1:1900000000",
+            "u1|1900000000",
+            "u1=1900000000",
+            "u1,until=1900000000",
+            "u1,86400",
+            "u1,2027-01-01",
+            "u1,u2",
+            "u1,",
+            "u1:",
+            "=u1",
+            "'u1'",
+            "`u1`",
+            "<u1>",
+        ] {
+            let line = format!("viewer {id}");
+            assert!(warning(&line).is_some(), "{line}");
+            let entry = Entry::parse(line.as_bytes()).unwrap().unwrap();
+            assert_eq!(entry.target, Target::Viewer(id.into()));
+            let written = entry.to_string();
+            assert_eq!(Entry::parse_with_warning(written.as_bytes()), Ok(Some((entry, None))));
+        }
+    }
+
+    #[test]
+    fn usual_ids_draw_no_warning_and_are_written_unchanged() {
+        for id in [
+            "1900000000",
+            "user-1900000000",
+            "tenant:42",
+            "tg:5123456789",
+            "google-oauth2|103547991597142817347",
+            "cn=ann,dc=example",
+            "YW5uMQ==",
+            "o'brien@example.com",
+        ] {
+            let line = format!("viewer {id}");
+            assert_eq!((warning(&line), read(&line)), (None, Ok(Some(line))));
         }
     }
 

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::entry::Entry;
+use super::entry::{Entry, Warning};
 use crate::document::text;
 use crate::wire::bytes::split_at;
 
@@ -42,7 +42,8 @@ impl Progress {
 /// The faulty lines that a reading has met.
 #[derive(Default)]
 pub struct Report {
-    first: Vec<(usize, &'static str)>,
+    /// Each line's number, what becomes of the line, and why.
+    first: Vec<(usize, &'static str, &'static str)>,
     count: usize,
 }
 
@@ -111,9 +112,15 @@ impl List {
     ) -> Result<(), String> {
         let mut after = progress.clone();
         let mut take = |line: &[u8], number| match parse(line) {
-            Ok(entry) => entry.map_or(Ok(()), &mut visit),
+            Ok(None) => Ok(()),
+            Ok(Some((entry, warning))) => {
+                if let Some(cause) = warning {
+                    report.add(number, "probably revokes nobody", cause);
+                }
+                visit(entry)
+            }
             Err(cause) => {
-                report.add(number, cause);
+                report.add(number, "revokes nothing", cause);
                 Ok(())
             }
         };
@@ -178,24 +185,24 @@ impl Report {
     /// A warning for each of the first few, with its line's number.
     pub fn warnings(&self, path: &Path) -> Vec<String> {
         let path = path.display();
-        let warning = |(line, cause): &(usize, &str)| {
-            format!("{path}:{line}: this line revokes nothing: {cause}")
+        let warning = |(line, effect, cause): &(usize, &str, &str)| {
+            format!("{path}:{line}: this line {effect}: {cause}")
         };
         let more = self.count - self.first.len();
         let rest = (more > 0).then(|| format!("{path}: {more} more lines are faulty"));
         self.first.iter().map(warning).chain(rest).collect()
     }
 
-    fn add(&mut self, line: usize, cause: &'static str) {
+    fn add(&mut self, line: usize, effect: &'static str, cause: &'static str) {
         self.count += 1;
         if self.first.len() < MOST_FAULTS {
-            self.first.push((line, cause));
+            self.first.push((line, effect, cause));
         }
     }
 }
 
 /// Each line is taken by itself, since `>>` adds UTF-16 to a file in UTF-8, or the other way round.
-fn parse(line: &[u8]) -> Result<Option<Entry>, &'static str> {
+fn parse(line: &[u8]) -> Result<Option<(Entry, Option<Warning>)>, &'static str> {
     let marks: [&[u8]; 3] = [b"\xEF\xBB\xBF", b"\xFF\xFE", b"\xFE\xFF"];
     let line = split_at(line, line.iter().take_while(|&&byte| byte == 0).count()).1;
     let line = marks.iter().find_map(|mark| line.strip_prefix(*mark)).unwrap_or(line);
@@ -209,7 +216,7 @@ fn parse(line: &[u8]) -> Result<Option<Entry>, &'static str> {
     } else {
         (line, true)
     };
-    match Entry::parse(text) {
+    match Entry::parse_with_warning(text) {
         Ok(None) if line.len() <= LONGEST_LINE || text.contains(&b'#') => Ok(None),
         _ if line.len() > LONGEST_LINE => Err("it is longer than 4096 bytes"),
         _ if !is_readable => {
@@ -228,7 +235,7 @@ mod tests {
     use super::*;
     use crate::revocation::testing::{Scratch, lines};
 
-    const TEXT: &str = "viewer ann 5\n# caf\u{E9}\n\nnonsense\nviewer b%C3%B6";
+    const TEXT: &str = "viewer ann 1900000000\n# caf\u{E9}\n\nnonsense\nviewer b%C3%B6";
 
     /// The entries, and the numbers of the faulty lines.
     fn read(bytes: impl AsRef<[u8]>) -> (Vec<String>, Vec<usize>) {
@@ -243,7 +250,7 @@ mod tests {
 
     #[test]
     fn every_encoding_and_line_end_reads_alike() {
-        let wanted = (vec!["viewer ann 5".to_owned(), "viewer b%C3%B6".into()], vec![4]);
+        let wanted = (vec!["viewer ann 1900000000".to_owned(), "viewer b%C3%B6".into()], vec![4]);
         for end in ["\n", "\r\n", "\r", " \t\n "] {
             for (mark, last) in [("", ""), ("", end), ("\u{FEFF}", ""), ("\u{FEFF}", end)] {
                 let text = format!("{mark}{}{last}", TEXT.replace('\n', end));
