@@ -108,6 +108,7 @@ for (
     [['--link', 'abc'],                                  qr/--link 1: a link's id is 24 hex digits/],
     [['--viewer', ''],                                   qr/--viewer 1: the viewer's id is missing/],
     [['--until', 3600],                                  qr/--until is in the past/],
+    [['--until', 20_270_101],                            qr/--until is in the past; .* not a duration or a date/],
     [['--redis', 'http://127.0.0.1'],                    qr/--redis must be redis:/],
 ) {
     my $result = revoke($spared, @{ $_->[0] });
@@ -124,7 +125,7 @@ my @revoke = ($COMMAND, 'revoke', '--config', "$dir/lists/policy.yaml");
 like run($COMMAND, 'revoke', '--config', "$dir/none.yaml", qw(--viewer a))->{err}, qr/names no list; add "revocations: FILE"/, 'a policy with no list';
 like run(@revoke, $one)->{err}, qr/NOT_SET_KEY is not set/, "a URL needs the policy's secret";
 succeed(qw(sh -c), 'umask 077; exec "$@"', 'sh', @revoke, qw(--viewer a));
-is sprintf('%o %s', (stat $list)[2] & oct 777, slurp($list)), "644 viewer a\n", 'an id does not; a missing list is created, for all to read';
+is sprintf('%o %s', (stat $list)[2] & oct 777, slurp($list) =~ s/^#.*\n//mgr), "644 viewer a\n", 'an id does not; a missing list is created, for all to read';
 
 sub after_revoking {
     $t->write('lists/list' => $_[0]);
@@ -143,7 +144,7 @@ symlink 'real', $list;
 succeed(@revoke, qw(--viewer a));
 chmod 0640, "$dir/lists/real";
 succeed(@revoke, qw(--viewer b));
-is sprintf('%s %o %s', readlink $list, (stat $list)[2] & oct 777, slurp($list)), "real 640 viewer a\nviewer b\n", 'a symbolic link and a mode stay';
+is sprintf('%s %o %s', readlink $list, (stat $list)[2] & oct 777, slurp($list) =~ s/^#.*\n//mgr), "real 640 viewer a\nviewer b\n", 'a symbolic link and a mode stay';
 unlink $list;
 mkdir $list;
 like run(@revoke, qw(--viewer a))->{err}, qr/cannot add to \Q$list\E: it is not a file/, 'a directory';

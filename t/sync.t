@@ -14,35 +14,9 @@ use Test::More;
 use SignedUrls::Nginx;
 use SignedUrls::Redis;
 use SignedUrls::Sign;
+use SignedUrls::Sync;
 
-delete $ENV{SIGNED_URLS_REDIS};
 my $STREAM = 'signed-urls:revocations';
-
-sub machine {
-    return SignedUrls::Nginx->new->write(list => $_[0] // '', 'policy.yaml' => "revocations: list\ndefault: { algorithm: cloudflare, secret: right-secret }");
-}
-sub list    { return slurp($_[0]->dir . '/list') }
-sub said    { return slurp($_[0]->dir . '/sync.log') }
-sub entries { return list($_[0]) =~ /^(\S.*)$/mg }
-sub command { return ($COMMAND, $_[1], '--config', $_[0]->dir . '/policy.yaml') }
-
-sub start_sync {
-    my ($t, $url, @wrapper) = @_;
-    unlink $t->dir . '/sync.log';
-    return $t->{sync} = spawn({ output => $t->dir . '/sync.log' }, @wrapper, command($t, 'sync'), '--redis', $url);
-}
-
-sub says {
-    my ($t, $pattern, $name) = @_;
-    wait_for($name, sub { said($t) =~ $pattern });
-    return pass $name;
-}
-
-sub gets {
-    my ($t, $line, $name) = @_;
-    wait_for($name // $line, sub { list($t) =~ /^\Q$line\E$/m });
-    return $name && pass $name;
-}
 
 # A server that has stopped answering. The timeout runs while the other tests do.
 my ($frozen, $patient) = (SignedUrls::Redis->new->start, machine());
@@ -98,8 +72,9 @@ for ([3, '1-1', '1-2', 'lower ids'], [4, '1-1', '1-2', 'the same ids'], [5, '1-1
     holds_on_both($number, "a new stream with $name");
 }
 
-my @faulty = map { $redis->add('*', @$_) } [other => 1], [kind => 'link', id => $links[6]], [kind => 'viewer'], [kind => 'viewer', id => 'x', until => 'soon'];
-$redis->add('*', kind => 'viewer', @$_) for [id => "a b\nlink $ids[6]"], [id => 'v' x 9000], [id => 'over', until => 5], [id => 'longer', until => $end],
+my @faulty = map { $redis->add('*', @$_) } [other => 1], [kind => 'link', id => $links[6]], [kind => 'viewer'], [kind => 'viewer', id => 'x', until => 'soon'],
+    map { [kind => 'viewer', id => 'x', until => $_] } 86_400, 20_270_101;
+$redis->add('*', kind => 'viewer', @$_) for [id => "a b\nlink $ids[6]"], [id => 'v' x 9000], [id => 'over', until => 1_500_000_000], [id => 'longer', until => $end],
     [id => 'longer', until => $end - 1], [id => 'longer', until => $end + 1], [id => 'empty', until => ''];
 gets($_, 'viewer empty') for @fleet;
 is_deeply [(entries($far))[-5 .. -1]], ["viewer a%20b%0Alink%20$ids[6]", 'viewer ' . 'v' x 255, "viewer longer $end", 'viewer longer ' . ($end + 1), 'viewer empty'],
@@ -134,14 +109,19 @@ unlink $far->dir . '/list';
 gets($far, 'viewer empty');
 is_deeply [sort { $a cmp $b } entries($far)], \@listed, 'a deleted list comes back, with what Redis has lost';
 
-# Entries keep ending, so that sync replaces the file while the others write it.
+# Long-expired entries keep coming, so that sync replaces the file while the others write it. sync
+# drops nothing in its first ten minutes, so its clock runs fast here.
+end($near->{sync});
+start_sync($near, $redis->url, fake_clock('FAKETIME=+0 x1000'));
+local $ENV{OLD_LINK} = cloudflare(path => '/a', expires => 1_500_000_000);
 my @writers = map {
-    spawn(qw(sh -c), 'for n in $(seq 25); do "$@" --viewer "$0-$n"; "$@" --viewer "brief-$0-$n" --until $(($(date +%s) + 1)); sleep 0.1; done; "$@" --viewer "$0-done"',
+    spawn(qw(sh -c), 'for n in $(seq 25); do "$@" --viewer "$0-$n"; "$@" "$OLD_LINK"; sleep 0.1; done; "$@" --viewer "$0-done"',
         $_, command($near, 'revoke'), $_ eq 'local' ? () : ('--redis', $redis->url))
 } qw(local shared);
 $redis->add_viewers('bulk', 5000);
 gets($near, "viewer $_-done") for qw(local shared);
 gets($far, 'viewer shared-done');
+says($near, qr/^dropped/m, 'sync has replaced the file');
 is_deeply [list($near) =~ /^viewer $_-(\d+)$/mg], [1 .. ($_ eq 'bulk' ? 5000 : 25)], "revoke and sync at once: all of $_, once" for qw(local shared bulk);
 holds_on_both($_, 'and the old ones still hold') for 0, 5;
 end($_->{sync}) for @fleet;
@@ -156,12 +136,12 @@ for (1 .. 3) {
     my $deadline = time + 120;
     1 while -s $killed->dir . '/list' == $size && said($killed) !~ /up to date/ && time < $deadline;
     end($killed->{sync});
-    my @numbers = map { /^viewer many-(\d+)$/ ? $1 : $_ } entries($killed);
-    ok "@numbers" eq "@{[ 1 .. @numbers ]}" && list($killed) =~ /[\n ]\z/, 'killed while it writes, it leaves whole lines';
+    my %unwritten = map { ("viewer many-$_" => 1) } 1 .. 60_000;
+    ok !(grep { !delete $unwritten{$_} } entries($killed)) && list($killed) =~ /[\n ]\z/, 'killed while it writes, it leaves whole lines';
 }
 start_sync($killed, $redis->url);
-gets($killed, 'viewer many-60000');
-ok join(' ', entries($killed)) eq join(' ', map {"viewer many-$_"} 1 .. 60_000), 'and then adds the rest';
+wait_for('sync to catch up', sub { said($killed) =~ /up to date/ });
+ok join(' ', sort { $a cmp $b } entries($killed)) eq join(' ', sort { $a cmp $b } map {"viewer many-$_"} 1 .. 60_000), 'and then adds the rest';
 end($killed->{sync});
 
 $redis->call('DEL', $STREAM);
@@ -178,15 +158,15 @@ end($full->{sync});
 $redis->stop;
 
 for my $encoding (qw(UTF-8 UTF-16LE UTF-16BE)) {
-    my $kept = "# \x{4e0a} why\r\n\r\nviewer a\r\nnonsense 5\r\nviewer b 5 # a note\r\nviewer c $end\r\n";
-    my $t    = machine()->write(real => encode($encoding, "\x{FEFF}viewer gone 5\r\n${kept}link $ids[0] 6\r\nviewer gone 7"));
+    my $kept = "# \x{4e0a} why\r\n\r\nviewer a\r\nnonsense 5\r\nviewer b 1500000000 # a note\r\nviewer c $end\r\nviewer mistake 86400\r\n";
+    my $t    = machine()->write(real => encode($encoding, "\x{FEFF}viewer gone 1500000005\r\n${kept}link $ids[0] 1500000006\r\nviewer gone 1500000007"));
     my $real = $t->dir . '/real';
     unlink $t->dir . '/list';
     symlink 'real', $t->dir . '/list';
     chmod 0640, $real;
     chown 1, 2, $real if $> == 0;
     my @access = (stat $real)[2, 4, 5];
-    start_sync($t, $redis->url);
+    start_sync($t, $redis->url, fake_clock('FAKETIME=+0 x5000'));
     says($t, qr/^dropped/m, "$encoding: what is over is dropped, with Redis down too");
     is slurp($real), encode($encoding, "\x{FEFF}$kept"), "$encoding: every other byte stays";
     is_deeply [readlink($t->dir . '/list'), (stat $real)[2, 4, 5]], ['real', @access], "$encoding: and the link, mode and owner";
@@ -201,6 +181,7 @@ succeed(@new_key, qw(-subj /CN=redis -addext subjectAltName=IP:127.0.0.1 -addext
     '-CA', "$dir/ca.crt", '-CAkey', "$dir/ca.key", '-keyout', "$dir/tls.key", '-out', "$dir/tls.crt");
 my $guarded = SignedUrls::Redis->new(password => 'hush/hush@1',
     flags => ['--tls-port', $tls, '--tls-cert-file', "$dir/tls.crt", '--tls-key-file', "$dir/tls.key", qw(--tls-auth-clients no)])->start;
+# This is the ACL that 0.2.0 documented. t/sync-backlog.t has today's.
 $guarded->call(qw(ACL SETUSER edge on >hush-edge), "~$STREAM", qw(+xread +xrange +xadd));
 my ($password, $host) = (escape('hush/hush@1'), '127.0.0.1:' . $guarded->port);
 local $ENV{SSL_CERT_FILE} = "$dir/ca.crt";

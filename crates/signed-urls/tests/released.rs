@@ -189,6 +189,11 @@ fn lists_keep_their_meaning() {
             [false, false, true, true],
         ),
         ("viewer ann", [false, true, false, false]),
+        (
+            "# Created by signed-urls. nginx adds this list to the one in force until its next reload.\n\
+            # id: 00112233445566778899aabbccddeeff\nviewer ann\n",
+            [false, true, false, false],
+        ),
         ("viewer b%C3%B6%20lee 1800000000\nviewer Ann\n", [false, false, true, true]),
     ] {
         assert_eq!(revoked(list), wanted, "{list}");

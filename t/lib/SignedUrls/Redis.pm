@@ -53,10 +53,11 @@ sub add {
     return $self->call('XADD', $STREAM, $id, @fields);
 }
 
-# Adds the viewers NAME-1 to NAME-COUNT, at once.
+# Adds the viewers NAME-1 to NAME-COUNT, at once. In their ids in the stream, %d is that number.
 sub add_viewers {
-    my ($self, $name, $count) = @_;
-    return $self->call('EVAL', "for n = 1, $count do redis.call('XADD', KEYS[1], '*', 'kind', 'viewer', 'id', '$name-' .. n) end", 1, $STREAM);
+    my ($self, $name, $count, $id) = @_;
+    return $self->call('EVAL', "for n = 1, $count do redis.call('XADD', KEYS[1], string.format(ARGV[1], n), 'kind', 'viewer', 'id', '$name-' .. n) end",
+        1, $STREAM, $id // '*');
 }
 
 # The fields of all entries.

@@ -1,5 +1,6 @@
 //! Writes the list's file, so that a reader never finds half a line in it.
 
+use std::borrow::Borrow;
 use std::fs::{self, File, Metadata, TryLockError};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
@@ -8,6 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use signed_urls::revocation::{Entry, MOST_BYTES, MOST_LINES};
 
+use super::creation::{MAX_HEADER_LEN, creation_id, new_header};
 use super::ownership::{adopt, copy_access, identity, sync_directory};
 use super::spelling::Spelling;
 
@@ -17,12 +19,16 @@ const FULL: &str = "the list would have more than 12,000,000 lines, or more than
 /// two. No line is written across that border, since half of one may name another viewer or time.
 const PAGE: usize = 4096;
 const LOCK_PATIENCE: Duration = Duration::from_secs(30);
+/// As many symbolic links as Linux follows.
+const MAX_SYMLINKS: usize = 40;
 
 /// The list's file, under the lock that all writers take.
 pub struct List {
     file: File,
     /// Past any symbolic links.
     path: PathBuf,
+    /// The file was missing, and this process created it.
+    pub is_new: bool,
 }
 
 /// What changes when a file does.
@@ -40,24 +46,34 @@ impl Stamp {
 }
 
 impl List {
-    /// Opens or creates the list, and waits for its lock. That is an `flock` on the file itself, so
-    /// whoever may write the list can take it, and it ends with its holder.
-    pub fn lock(path: &Path) -> io::Result<Self> {
+    /// Opens the list, and waits for its lock. That is an `flock` on the file itself, so whoever may
+    /// write the list can take it, and it ends with its holder. A missing list is created with
+    /// `initial_entries` in it.
+    pub fn lock(
+        path: &Path,
+        initial_entries: impl Iterator<Item = Entry> + Clone,
+    ) -> io::Result<Self> {
         let deadline = Instant::now() + LOCK_PATIENCE;
         loop {
-            let list = Self::open(path)?;
-            match list.file.try_lock() {
-                // The last holder may have renamed another file over this one.
-                Ok(()) if list.is_in_place()? => return Ok(list),
-                Err(TryLockError::Error(error)) => return Err(error),
-                _ if Instant::now() > deadline => {
-                    return Err(io::Error::other(
-                        "another process has held its lock for 30 seconds",
-                    ));
+            let list = match Self::open(path) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    Self::create(path, initial_entries.clone())?
                 }
-                _ => std::thread::sleep(Duration::from_millis(5)),
+                opened => opened?.try_lock()?,
+            };
+            if let Some(list) = list {
+                return Ok(list);
             }
+            if Instant::now() > deadline {
+                return Err(io::Error::other("another process has held its lock for 30 seconds"));
+            }
+            std::thread::sleep(Duration::from_millis(5));
         }
+    }
+
+    /// The id in its header, if a command created it.
+    pub fn creation_id(&self) -> io::Result<Option<String>> {
+        Ok(creation_id(&self.read(0, MAX_HEADER_LEN)?))
     }
 
     pub fn stamp(&self) -> io::Result<Stamp> {
@@ -89,14 +105,18 @@ impl List {
 
     /// Adds `entries` to a list of so many `lines`, and returns how many bytes and lines that took.
     /// After an error, some of them may be in it.
-    pub fn append(&self, entries: &[Entry], lines: usize) -> io::Result<(u64, usize)> {
+    pub fn append(
+        &self,
+        entries: impl IntoIterator<Item: Borrow<Entry>>,
+        lines: usize,
+    ) -> io::Result<(u64, usize)> {
         let len = self.file.metadata()?.len();
         let spelling = Spelling::of(&self.read(0, PAGE as u64)?);
         let mut text = spelling.ending(&self.read(len.saturating_sub(4), 4)?);
         // Where a line ends in `text`.
         let mut ends = Vec::from_iter((!text.is_empty()).then_some(text.len()));
         for entry in entries {
-            let line = spelling.line(&entry.to_string());
+            let line = spelling.line(&entry.borrow().to_string());
             let room = PAGE - (len as usize + text.len()) % PAGE;
             for line in (line.len() > room).then(|| spelling.filler(room)).into_iter().chain([line])
             {
@@ -123,15 +143,15 @@ impl List {
         Ok((text.len() as u64, ends.len()))
     }
 
-    /// Drops the entries that ended before `now`, by renaming a new file over the list. False if
+    /// Drops the entries that ended before `cutoff`, by renaming a new file over the list. False if
     /// there are none.
-    pub fn prune(self, now: u64) -> io::Result<bool> {
+    pub fn prune(self, cutoff: u64) -> io::Result<bool> {
         let stamp = self.stamp()?;
         if stamp.len > MOST_BYTES {
             return Err(io::Error::other("it is larger than 1 GiB"));
         }
         let old = self.read(0, stamp.len)?;
-        let Some(text) = Spelling::of(old.get(..PAGE).unwrap_or(&old)).prune(&old, now) else {
+        let Some(text) = Spelling::of(old.get(..PAGE).unwrap_or(&old)).prune(&old, cutoff) else {
             return Ok(false);
         };
         let name = self.path.file_name().unwrap_or_default().display();
@@ -154,22 +174,53 @@ impl List {
     }
 
     fn open(path: &Path) -> io::Result<Self> {
-        let is_new = match path.metadata() {
-            Ok(about) if about.is_file() => false,
-            Ok(_) => return Err(io::Error::other("it is not a file")),
-            Err(error) if error.kind() == ErrorKind::NotFound => true,
-            Err(error) => return Err(error),
-        };
-        let file = File::options().read(true).append(true).create(is_new).open(path)?;
-        let list = Self { file, path: path.canonicalize()? };
-        if is_new {
-            adopt(&list.file, list.directory())?;
-            sync_directory(list.directory())?;
+        if !path.metadata()?.is_file() {
+            return Err(io::Error::other("it is not a file"));
         }
-        Ok(list)
+        let file = File::options().read(true).append(true).open(path)?;
+        Ok(Self { file, path: path.canonicalize()?, is_new: false })
     }
 
-    fn is_in_place(&self) -> io::Result<bool> {
+    /// None if another process has the lock, or has renamed another file over this one.
+    fn try_lock(self) -> io::Result<Option<Self>> {
+        match self.file.try_lock() {
+            Ok(()) => Ok(self.is_in_place()?.then_some(self)),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    }
+
+    /// Creates the list, already locked. None if another process has created one first.
+    ///
+    /// The file gets its name last, with its content, mode and owner in place, because nginx would
+    /// take an empty file for a list that revokes nothing.
+    fn create(path: &Path, entries: impl Iterator<Item = Entry>) -> io::Result<Option<Self>> {
+        let path = follow_symlinks(path);
+        let directory = path.parent().unwrap_or(&path).canonicalize()?;
+        let (file, draft) = tempfile::Builder::new()
+            .prefix(".signed-urls-new-")
+            .append(true)
+            .tempfile_in(&directory)
+            // The crate's message would name the temporary file, which differs at every retry.
+            .map_err(|error| io::Error::from(error.kind()))?
+            .into_parts();
+        let mut list = Self { file, path: draft.to_path_buf(), is_new: true };
+        list.file.lock()?;
+        let header = new_header()?;
+        list.file.write_all(header.as_bytes())?;
+        list.append(entries, header.lines().count())?;
+        adopt(&list.file, &directory)?;
+        list.file.sync_all()?;
+        list.path = directory.join(path.file_name().unwrap_or_default());
+        match draft.persist_noclobber(&list.path) {
+            Ok(()) => sync_directory(&directory).map(|()| Some(list)),
+            Err(failure) if failure.error.kind() == ErrorKind::AlreadyExists => Ok(None),
+            Err(failure) => Err(failure.error),
+        }
+    }
+
+    /// False if the file has been deleted or replaced since it was opened.
+    pub fn is_in_place(&self) -> io::Result<bool> {
         let ours = identity(&self.file.metadata()?);
         Ok(self.path.metadata().is_ok_and(|about| identity(&about) == ours))
     }
@@ -184,4 +235,15 @@ impl List {
         (&self.file).take(most).read_to_end(&mut bytes)?;
         Ok(bytes)
     }
+}
+
+/// Where `path` leads. Unlike `canonicalize`, this works when the last link's target is missing.
+fn follow_symlinks(path: &Path) -> PathBuf {
+    let mut path = path.to_owned();
+    for _ in 0..MAX_SYMLINKS {
+        let Ok(target) = path.read_link() else { break };
+        path.pop();
+        path.push(target);
+    }
+    path
 }

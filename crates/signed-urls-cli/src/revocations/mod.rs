@@ -1,9 +1,12 @@
 //! The commands that write a policy's list of revocations.
 
 mod arguments;
+mod clock;
+mod creation;
 mod ledger;
 mod list;
 mod ownership;
+mod reader;
 mod revoke;
 mod spelling;
 mod stream;

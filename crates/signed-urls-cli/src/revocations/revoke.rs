@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::io::{self, Write};
+use std::iter;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -10,6 +11,7 @@ use signed_urls::Policy;
 use signed_urls::revocation::{Entry, Target};
 
 use super::arguments::Revoke;
+use super::creation::created_warning;
 use super::list::List;
 use super::stream::Server;
 use super::{Secrets, load};
@@ -44,14 +46,24 @@ pub fn run(arguments: &Revoke) -> Outcome {
 }
 
 fn append(path: &Path, entries: &[Entry]) -> Result<(), String> {
-    let appended = List::lock(path).and_then(|list| list.append(entries, list.count_lines()?));
+    let appended = List::lock(path, iter::empty()).and_then(|list| {
+        if list.is_new {
+            // A closed standard error must not keep the entries from being written.
+            let _ = writeln!(io::stderr(), "{}", created_warning(path));
+        }
+        list.append(entries, list.count_lines()?)
+    });
     appended.map(drop).map_err(|error| error.to_string())
 }
 
 /// All entries, each once; or else all faults.
 fn entries(arguments: &Revoke, policy: &Policy) -> Result<Vec<Entry>, String> {
-    if arguments.until.is_some_and(|until| until < now()) {
-        return Err("--until is in the past; give a time in Unix seconds, not a duration".into());
+    let now = now();
+    if arguments.until.is_some_and(|until| until < now.max(Entry::MIN_UNTIL)) {
+        return Err(format!(
+            "--until is in the past; give a time in Unix seconds, not a duration or a date \
+            (this machine's clock reads {now})"
+        ));
     }
     let (mut entries, mut faults, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
     // An argument is named by its place, since a link is a secret while it holds.
@@ -67,6 +79,11 @@ fn entries(arguments: &Revoke, policy: &Policy) -> Result<Vec<Entry>, String> {
     for (kind, ids) in [("link", &arguments.link), ("viewer", &arguments.viewer)] {
         for (number, id) in (1..).zip(ids) {
             let target = Target::parse(kind.as_bytes(), id.as_encoded_bytes());
+            if let Some(warning) =
+                target.as_ref().ok().and_then(|it| it.warning(id.as_encoded_bytes()))
+            {
+                eprintln!("warning: --{kind} {number}: {warning}");
+            }
             let found = target.map(|target| Entry { target, until: arguments.until });
             take(format!("--{kind} {number}"), found.map_err(String::from));
         }
@@ -93,5 +110,7 @@ fn entry_for_url(
     } else if arguments.until.is_some_and(|until| until < last_use) {
         eprintln!("warning: {name}: the link, or its stream, will work again after --until");
     }
-    Ok(Entry { until: arguments.until.or(entry.until), ..entry })
+    // The list would warn of a smaller time, which has passed just the same.
+    let until = arguments.until.or(entry.until).map(|until| until.max(Entry::MIN_UNTIL));
+    Ok(Entry { until, ..entry })
 }

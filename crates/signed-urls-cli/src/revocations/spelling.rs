@@ -56,9 +56,10 @@ impl Spelling {
         self.line(&" ".repeat(characters.saturating_sub(self.line_end.len()).max(1)))
     }
 
-    /// `file` without the entries that ended before `now`, and without fillers. All other bytes
-    /// stay, and so does an entry with a comment. None if no entry goes.
-    pub fn prune(self, mut file: &[u8], now: u64) -> Option<Vec<u8>> {
+    /// `file` without the entries that ended before `cutoff`, and without fillers. All other bytes
+    /// stay. So does an entry with a comment, and one whose time is a mistake that someone has yet
+    /// to correct. None if no entry goes.
+    pub fn prune(self, mut file: &[u8], cutoff: u64) -> Option<Vec<u8>> {
         let mark = MARKS.iter().find(|mark| file.starts_with(mark)).map_or(0, |mark| mark.len());
         let mut kept = file.split_off(..mark)?.to_vec();
         let (mut text, mut has_dropped) = (Vec::new(), false);
@@ -67,7 +68,9 @@ impl Spelling {
             text.extend(line.iter().filter(|&&byte| byte != 0));
             let is_plain =
                 line.len() <= LONGEST_LINE && (text.is_ascii() || text.len() == line.len());
-            let is_over = |entry: Entry| entry.until.is_some_and(|until| until < now);
+            let is_over = |entry: Entry| {
+                entry.check_until().is_ok() && entry.until.is_some_and(|until| until < cutoff)
+            };
             if is_plain
                 && !text.contains(&b'#')
                 && Entry::parse(&text).is_ok_and(|it| it.is_some_and(is_over))

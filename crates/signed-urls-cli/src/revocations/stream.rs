@@ -2,6 +2,7 @@
 
 use std::env::VarError;
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use redis::{Client, Connection, RedisError, Value};
@@ -9,26 +10,32 @@ use signed_urls::revocation::{Entry, Target};
 
 const KEY: &str = "signed-urls:revocations";
 const VARIABLE: &str = "SIGNED_URLS_REDIS";
-const BATCH: usize = 10_000;
+/// The most items that one command reads.
+pub const BATCH: usize = 10_000;
 /// How long the server holds back an empty answer, in milliseconds.
 const BLOCK: u64 = 250;
 /// A server that is silent for so long is taken to be gone.
 const TIMEOUT: Duration = Duration::from_secs(5);
+const NOT_A_STREAM: &str = "its answer is not a stream";
 
 /// Where the stream is. It shows without its password.
 pub struct Server(Client);
 
-/// A connection, and how far it has read.
+/// A connection to the stream. It sends only XADD, XREAD and XRANGE, because operators' ACLs allow
+/// nothing else.
 pub struct Stream<'s> {
     server: &'s Server,
     connection: Connection,
-    last: Option<Item>,
 }
+
+/// An item's id, `MILLISECONDS-SEQUENCE`, as one number. The milliseconds are the upper 64 bits.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Id(pub u128);
 
 /// An entry of the stream, as any application may have written it.
 #[derive(Clone, PartialEq)]
 pub struct Item {
-    pub id: String,
+    pub id: Id,
     /// Names and values, by turns.
     fields: Vec<Vec<u8>>,
 }
@@ -65,7 +72,7 @@ impl Server {
             Ok(connection)
         });
         let connection = connected.map_err(|error| self.cause(&error))?;
-        Ok(Stream { server: self, connection, last: None })
+        Ok(Stream { server: self, connection })
     }
 
     fn cause(&self, error: &RedisError) -> String {
@@ -98,38 +105,49 @@ impl Stream<'_> {
         commands.exec(&mut self.connection).map_err(|error| self.server.cause(&error))
     }
 
-    /// The items after the last that it gave. It waits a moment if there are none.
-    pub fn next_items(&mut self) -> Result<Vec<Item>, String> {
-        let after = self.last.as_ref().map_or("0", |last| &last.id);
+    /// A batch of the items after `id`. With `should_wait`, it waits a moment if there are none.
+    pub fn read_after(&mut self, id: Id, should_wait: bool) -> Result<Vec<Item>, String> {
         let mut read = redis::cmd("XREAD");
-        read.arg(("COUNT", BATCH, "BLOCK", BLOCK, "STREAMS", KEY, after));
+        read.arg(("COUNT", BATCH, should_wait.then_some(("BLOCK", BLOCK))));
+        read.arg(("STREAMS", KEY, id.to_string()));
         let answer = read.query(&mut self.connection).map_err(|error| self.server.cause(&error))?;
         let items = match answer {
             Value::Nil => Some(Vec::new()),
             Value::Map(mut streams) => streams.pop().and_then(|(_, list)| items(list)),
             streams => array(streams).and_then(|mut it| array(it.pop()?)?.pop()).and_then(items),
         };
-        let items = items.ok_or("its answer is not a stream")?;
-        if self.has_lost_its_place()? {
-            self.rewind();
-        } else if let Some(last) = items.last() {
-            self.last = Some(last.clone());
+        Ok(items.ok_or(NOT_A_STREAM)?)
+    }
+
+    /// The first `count` items of each range of ids, in one round trip.
+    pub fn read_ranges(
+        &mut self,
+        ranges: impl IntoIterator<Item = RangeInclusive<u128>>,
+        count: usize,
+    ) -> Result<Vec<Item>, String> {
+        let mut commands = redis::pipe();
+        for range in ranges {
+            let (first, last) = (Id(*range.start()).to_string(), Id(*range.end()).to_string());
+            commands.cmd("XRANGE").arg((KEY, first, last, "COUNT", count));
         }
-        Ok(items)
+        let answers: Vec<Value> =
+            commands.query(&mut self.connection).map_err(|error| self.server.cause(&error))?;
+        let lists: Option<Vec<_>> = answers.into_iter().map(items).collect();
+        Ok(lists.ok_or(NOT_A_STREAM)?.into_iter().flatten().collect())
     }
+}
 
-    /// Has it give all items again.
-    pub fn rewind(&mut self) {
-        self.last = None;
+impl Id {
+    fn parse(text: &[u8]) -> Option<Self> {
+        let (milliseconds, sequence) = str::from_utf8(text).ok()?.split_once('-')?;
+        let half = |text: &str| text.parse::<u64>().ok().map(u128::from);
+        Some(Self(half(milliseconds)? << 64 | half(sequence)?))
     }
+}
 
-    /// A stream without the last item that was read may be a new one, with lower ids.
-    fn has_lost_its_place(&mut self) -> Result<bool, String> {
-        let Some(last) = &self.last else { return Ok(false) };
-        let answer =
-            redis::cmd("XRANGE").arg(&[KEY, &last.id, &last.id]).query(&mut self.connection);
-        let found = items(answer.map_err(|error| self.server.cause(&error))?);
-        Ok(found.is_none_or(|found| found.first() != Some(last)))
+impl fmt::Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.0 >> 64, self.0 as u64)
     }
 }
 
@@ -147,7 +165,14 @@ impl Item {
             [] => None,
             text => Some(seconds(text).ok_or("until must be whole Unix seconds")?),
         };
-        Ok(Entry { target, until })
+        let entry = Entry { target, until };
+        entry.check_until()?;
+        Ok(entry)
+    }
+
+    /// Reports a likely mistake in the id of `entry`, which is this item's.
+    pub fn warning(&self, entry: &Entry) -> Option<&'static str> {
+        entry.target.warning(self.field("id"))
     }
 
     fn field(&self, name: &str) -> &[u8] {
@@ -159,7 +184,7 @@ impl Item {
 fn items(list: Value) -> Option<Vec<Item>> {
     let item = |pair| {
         let [id, fields] = array(pair)?.try_into().ok()?;
-        let id = String::from_utf8(bytes(id)?).ok()?;
+        let id = Id::parse(&bytes(id)?)?;
         Some(Item { id, fields: array(fields)?.into_iter().map(bytes).collect::<Option<_>>()? })
     };
     array(list)?.into_iter().map(item).collect()

@@ -4,15 +4,18 @@
 use std::fmt;
 use std::io::{self, Write};
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use signed_urls::revocation::Entry;
 
 use super::arguments::Follow;
-use super::ledger::Ledger;
-use super::stream::{Item, Server, Stream};
+use super::clock::{Clock, Time};
+use super::creation::created_warning;
+use super::ledger::{Event, Ledger};
+use super::reader::Reader;
+use super::stream::{Item, Server};
 use super::{Secrets, load};
-use crate::Outcome;
+use crate::{Outcome, now};
 
 /// Between two tries of what has failed.
 const PAUSE: Duration = Duration::from_millis(500);
@@ -26,13 +29,17 @@ pub fn run(arguments: &Follow) -> Outcome {
     let mut keeper = Keeper {
         server: &server,
         ledger: Ledger::new(path),
+        clock: Clock::default(),
+        started: Instant::now(),
         reading: Trouble::default(),
         writing: Trouble::default(),
         pruning: Trouble::default(),
     };
     loop {
-        // Each connection reads the stream from its start, since it may be another one by now.
-        let cause = server.connect().map_or_else(|cause| cause, |stream| keeper.follow(stream));
+        keeper.refresh();
+        let cause = server
+            .connect()
+            .map_or_else(|cause| cause, |stream| keeper.follow(Reader::new(stream)));
         keeper.reading.begin(format!("cannot read {server}: {cause}; the list stays as it is"));
         keeper.prune();
         sleep(PAUSE);
@@ -42,6 +49,8 @@ pub fn run(arguments: &Follow) -> Outcome {
 struct Keeper<'s> {
     server: &'s Server,
     ledger: Ledger,
+    clock: Clock,
+    started: Instant,
     reading: Trouble,
     writing: Trouble,
     pruning: Trouble,
@@ -53,20 +62,19 @@ struct Trouble(Option<String>);
 
 impl Keeper<'_> {
     /// Follows the stream until the connection fails, and returns the cause.
-    fn follow(&mut self, mut stream: Stream) -> String {
+    fn follow(&mut self, mut reader: Reader) -> String {
         let (mut faults, mut is_behind) = (0, true);
         loop {
-            let items = match stream.next_items() {
+            let items = match reader.next_items() {
                 Ok(items) => items,
                 Err(cause) => return cause,
             };
             self.reading.end();
             self.write(&entries(&items, &mut faults));
-            if self.ledger.take_loss() {
-                say("warning: entries have left the list; those that are in the stream come back");
-                stream.rewind();
+            if self.report_events() {
+                reader.rewind();
                 is_behind = true;
-            } else if items.is_empty() {
+            } else if reader.is_up_to_date() {
                 if std::mem::take(&mut faults) > MOST_FAULTS {
                     say("warning: more entries of the stream are faulty");
                 }
@@ -85,7 +93,8 @@ impl Keeper<'_> {
     /// Tries until it works, since Redis may lose the entries meanwhile.
     fn write(&mut self, entries: &[Entry]) {
         loop {
-            let added = self.ledger.add(entries);
+            let time = self.time();
+            let added = self.ledger.add(entries, time);
             let path = self.ledger.path.display();
             match added {
                 Ok(count) => {
@@ -101,8 +110,48 @@ impl Keeper<'_> {
         }
     }
 
+    /// Looks after the list while there is no connection. The next one reads the whole stream anyway.
+    fn refresh(&mut self) {
+        let time = self.time();
+        match self.ledger.refresh(time) {
+            Ok(()) => drop(self.writing.end()),
+            Err(error) => {
+                self.writing.begin(format!("cannot add to {}: {error}", self.ledger.path.display()))
+            }
+        }
+        self.report_events();
+    }
+
+    /// Logs what the ledger has noticed. True if the stream must be read again.
+    fn report_events(&mut self) -> bool {
+        let mut must_reread = false;
+        for event in self.ledger.take_events() {
+            must_reread |= matches!(event, Event::EntriesRemoved | Event::ClockWentBack);
+            match event {
+                Event::Created => say(created_warning(&self.ledger.path)),
+                Event::Restored(count) => say(format_args!(
+                    "warning: {} went missing and was created again; restored {count} of its \
+                    entries, all that sync knew of; append any others before nginx's next reload",
+                    self.ledger.path.display()
+                )),
+                Event::EntriesRemoved => say(
+                    "warning: entries have left the list; those that are in the stream come back",
+                ),
+                Event::ClockWentBack => say(
+                    "warning: the clock has gone back; entries of the stream that seemed expired come back",
+                ),
+            }
+        }
+        must_reread
+    }
+
+    fn time(&mut self) -> Time {
+        self.clock.observe(now(), self.started.elapsed())
+    }
+
     fn prune(&mut self) {
-        let Some(pruned) = self.ledger.prune() else { return };
+        let time = self.time();
+        let Some(pruned) = self.ledger.prune(time) else { return };
         let path = self.ledger.path.display();
         match pruned {
             Ok(false) => {}
@@ -132,17 +181,18 @@ impl Trouble {
 }
 
 fn entries(items: &[Item], faults: &mut usize) -> Vec<Entry> {
+    let mut warn = |item: &Item, effect: &str, cause: &str| {
+        *faults += 1;
+        if *faults <= MOST_FAULTS {
+            say(format_args!("warning: the stream's entry {} {effect}: {cause}", item.id));
+        }
+    };
     let entry = |item: &Item| {
-        let warn = |cause: &&str| {
-            *faults += 1;
-            if *faults <= MOST_FAULTS {
-                say(format_args!(
-                    "warning: the stream's entry {} revokes nothing: {cause}",
-                    item.id.escape_debug()
-                ));
-            }
-        };
-        item.entry().inspect_err(warn).ok()
+        let entry = item.entry().inspect_err(|cause| warn(item, "revokes nothing", cause)).ok()?;
+        if let Some(cause) = item.warning(&entry) {
+            warn(item, "probably revokes nobody", cause);
+        }
+        Some(entry)
     };
     items.iter().filter_map(entry).collect()
 }

@@ -1,0 +1,97 @@
+//! The time by which `sync` decides that an entry has expired.
+//!
+//! Dropping an entry cannot be undone, and the system clock can be ahead for a while: after a boot,
+//! or when a virtual machine resumes. So a step forward is believed only once it has lasted, as
+//! measured by the monotonic clock. A step back is believed at once.
+
+use std::time::Duration;
+
+/// The system clock must be ahead for longer than this to be believed.
+const SETTLING_TIME: Duration = Duration::from_secs(10 * 60);
+
+/// Compares the system clock with the monotonic one.
+#[derive(Default)]
+pub struct Clock {
+    /// Each reading of the system clock implies a Unix time at which the process started. These are
+    /// the earliest such times of the current period and of the one before it.
+    earliest_start: Option<u64>,
+    previous_earliest_start: Option<u64>,
+    /// The uptime at which the current period began. A period lasts at least `SETTLING_TIME`.
+    period_start: Duration,
+}
+
+/// A reading of the [`Clock`].
+#[derive(Clone, Copy)]
+pub struct Time {
+    /// The Unix time, without any recent step forward.
+    pub now: u64,
+    /// For how long the process has run.
+    pub uptime: Duration,
+    /// False just after the start, when there is no earlier reading to check the clock against.
+    pub is_settled: bool,
+}
+
+impl Clock {
+    /// Takes a reading of the system clock, in Unix seconds, and of the monotonic clock.
+    pub fn observe(&mut self, system_time: u64, uptime: Duration) -> Time {
+        if uptime.saturating_sub(self.period_start) >= SETTLING_TIME {
+            self.previous_earliest_start = self.earliest_start.take();
+            self.period_start = uptime;
+        }
+        let start = system_time.saturating_sub(uptime.as_secs());
+        let start = *self.earliest_start.insert(self.earliest_start.unwrap_or(start).min(start));
+        let start = self.previous_earliest_start.unwrap_or(start).min(start);
+        Time {
+            now: system_time.min(start + uptime.as_secs()),
+            uptime,
+            is_settled: self.previous_earliest_start.is_some(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const START: u64 = 1_800_000_000;
+    const YEAR: u64 = 365 * 86_400;
+
+    /// The readings of one hour, a second apart. `error` gives how far ahead the system clock is.
+    fn readings(error: impl Fn(u64) -> u64) -> Vec<Time> {
+        let mut clock = Clock::default();
+        let read =
+            |second| clock.observe(START + second + error(second), Duration::from_secs(second));
+        (0..3600).map(read).collect()
+    }
+
+    #[test]
+    fn a_settled_reading_is_never_ahead_wherever_a_short_error_falls() {
+        for first in [0, 1, 300, 598, 599, 600, 601, 1199, 1200] {
+            for len in [3, 599] {
+                let error = |second| if (first..first + len).contains(&second) { YEAR } else { 0 };
+                let settled = readings(error).into_iter().filter(|time| time.is_settled);
+                let errors = settled.map(|time| time.now - START - time.uptime.as_secs());
+                assert_eq!(Vec::from_iter(errors), [0; 3000], "{len} seconds from {first}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_step_back_is_believed_at_once() {
+        let times = readings(|second| if second < 3 { YEAR } else { 0 });
+        assert_eq!(times[3].now, START + 3);
+    }
+
+    #[test]
+    fn a_step_forward_is_believed_once_it_has_lasted() {
+        let times = readings(|second| if second < 3 { 0 } else { YEAR });
+        assert_eq!(times[1200].now, START + 1200 + YEAR);
+    }
+
+    #[test]
+    fn a_long_gap_between_readings_does_not_confirm_a_step() {
+        let mut clock = Clock::default();
+        clock.observe(START, Duration::ZERO);
+        assert_eq!(clock.observe(START + YEAR, Duration::from_secs(9000)).now, START + 9000);
+    }
+}
