@@ -281,8 +281,8 @@ impl Request for State<'_> {
         value.filter(|_| !self.has_looped.get())
     }
 
-    fn has_room_for(&self, place: &Place) -> bool {
-        places::has_room(self.http.main_conf(), place, now())
+    fn has_room_for(&self, place: Option<&Place>) -> bool {
+        place.is_some_and(|place| places::has_room(self.http.main_conf(), place, now()))
     }
 
     fn scratch(&self, len: usize) -> &mut [u8] {

@@ -60,6 +60,11 @@ is from(cloudflare(path => '/b'),       2, 1),             'valid no',          
 is from(cloudflare(path => '/three/a'), 1, 1, 2, 3, 4, 2), 'valid valid valid valid no valid', 'maxClients: 3';
 is from(cloudflare(path => '/c'), qw(2001:db8:0:1::1 2001:db8:0:1:ffff::2 2001:db8:0:2::1)), 'valid valid no', 'IPv6 counts by its /64';
 is from(cloudflare(path => '/d'), qw(::1 0.0.0.0)), 'valid no', 'which is never taken for an IPv4 address';
+is from(cloudflare(path => '/nat64'), qw(64:ff9b::192.0.2.1 64:ff9b::192.0.2.2 1)), 'valid no valid', 'behind NAT64 the IPv4 address counts';
+is from(cloudflare(path => '/local-nat64'), qw(64:ff9b:1::192.0.2.1 64:ff9b:1::192.0.2.2)), 'valid no', 'and under its local prefix the whole address';
+is from(cloudflare(path => '/teredo'), qw(2001:0:c633:6401:0:1:3fff:fdfe 2001:0:c633:6401:0:1:3fff:fdfd 1)), 'valid no valid', "Teredo counts by its client's IPv4 address";
+is from(cloudflare(path => '/6to4'), qw(2002:c000:201:1::1 2002:c000:201:2::1 2002:c000:202::1)), 'valid valid no', 'and so does 6to4';
+is from(cloudflare(path => '/posing'), 1, '2001:db8::192.0.2.1'), 'valid no', 'no other address can pose as an IPv4 one';
 is from(cloudflare(path => '/chain/a'), 1, 2) . ' ' . from('/chain/a', 2), 'valid no open', 'no fallback is tried';
 like succeed(qw(curl -si --unix-socket), $t->dir . '/socket', 'http://localhost' . cloudflare(path => '/e')), qr/X-Status: too_many_clients/, 'a client with no address is refused';
 

@@ -146,7 +146,22 @@ my %checks = (
     },
 );
 
-# The demo runs in .ci/run.
+# Each rule of the recipe's policy that has links gives one to sign, which verify then accepts.
+sub signs_and_verifies {
+    my ($t, $name) = @_;
+    my $policy = $t->dir . '/policy.yaml';
+    my $text   = slurp($policy);
+    my @client = $text =~ /bindClientIp/ ? qw(--client-ip 192.0.2.1) : ();
+    my @paths  = (($text =~ /^default:\s+algorithm: allow/m ? () : '/'), $text =~ /- path: (\S+)\s+algorithm: (?!allow|deny)/g);
+    ok scalar @paths, "$name has a rule with links";
+    for my $path (@paths) {
+        my $url = succeed($COMMAND, 'sign', '--config', $policy, @client, "https://cdn.example.com${path}v/main.m3u8") =~ s/\s+\z//r;
+        like succeed($COMMAND, 'verify', '--config', $policy, @client, $url), qr/^status +valid$/m, "sign and verify under $path";
+    }
+    return;
+}
+
+# The demo's nginx runs in .ci/run.
 is_deeply [sort 'demo', keys %checks], [map { basename($_) } grep {-d} glob "$ROOT/nginx-conf/*"], 'every recipe has a test';
 for my $name (sort keys %checks) {
     subtest $name => sub {
@@ -155,6 +170,11 @@ for my $name (sort keys %checks) {
         $t->write('googlebot.json' => '{"prefixes": [{"ipv4Prefix": "192.0.2.0/24"}]}')->start;
         $checks{$name}->($t);
         $t->stop;
+        signs_and_verifies($t, $name);
     };
 }
+subtest demo => sub {
+    my $t = SignedUrls::Nginx->new->write('policy.yaml' => slurp("$ROOT/nginx-conf/demo/policy.yaml"), secret => 'aabbccdd' x 4, 'session-secret' => 'ddccbbaa' x 4);
+    signs_and_verifies($t, 'demo');
+};
 done_testing;

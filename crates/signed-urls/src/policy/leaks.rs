@@ -1,10 +1,10 @@
 //! What stops a leaked link, whatever its algorithm and carrier: the list of revocations, `viewer`
 //! and `maxClients`.
 
-use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
+use super::client_key::client_key;
 use super::verdict::Verdict;
 use super::{Policy, Protection};
 use crate::document::options::{Kind, Opt};
@@ -132,8 +132,10 @@ impl Protection {
                 ));
             }
         }
-        match self.place(view.request, link)? {
-            Some(place) if !view.request.has_room_for(&place) => Err(TOO_MANY_CLIENTS),
+        match self.place(view.request, link) {
+            Ok(Some(place)) if !view.request.has_room_for(Some(&place)) => Err(TOO_MANY_CLIENTS),
+            // `sign` and `verify` count nobody, so they need no address.
+            Err(no_address) if !view.request.has_room_for(None) => Err(no_address),
             _ => Ok(()),
         }
     }
@@ -147,12 +149,10 @@ impl Protection {
         else {
             return Ok(None);
         };
-        let client = match request.client_ip().map(|address| address.to_canonical()) {
-            Some(IpAddr::V4(address)) => address.to_bits().into(),
-            // Inverted, or the networks in ::/32, where ::1 is, would be taken for IPv4 addresses.
-            Some(IpAddr::V6(address)) => !(address.to_bits() >> 64) as u64,
-            None => return Err(refusal!(TooManyClients, "the client has no IP address to count")),
-        };
+        let client = request
+            .client_ip()
+            .map(client_key)
+            .ok_or(refusal!(TooManyClients, "the client has no IP address to count"))?;
         Ok(Some(Place { link: id.0, client, most, until: self.last_use(link).unwrap_or(u64::MAX) }))
     }
 

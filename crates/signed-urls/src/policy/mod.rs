@@ -1,6 +1,7 @@
 //! A checked policy, and how it judges a request.
 
 mod clean;
+mod client_key;
 pub mod index;
 mod judge;
 pub mod leaks;

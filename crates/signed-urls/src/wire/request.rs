@@ -36,8 +36,9 @@ pub trait Request {
     }
 
     /// False when other clients hold all of a link's places. Only a server that keeps them knows.
+    /// `place` is None for a client with no IP address, which such a server cannot count.
     #[doc(hidden)]
-    fn has_room_for(&self, _place: &Place) -> bool {
+    fn has_room_for(&self, _place: Option<&Place>) -> bool {
         true
     }
 
@@ -51,7 +52,7 @@ pub trait Request {
 pub struct Place {
     /// The link's id.
     pub link: [u8; 12],
-    /// An IPv4 address or an IPv6 /64, as a number.
+    /// A number that stands for the client's address or network.
     pub client: u64,
     /// How many clients the link may have.
     pub most: u16,
