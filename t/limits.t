@@ -70,7 +70,8 @@ for ([qw(GET google), '200 valid'], [qw(OPTIONS google), '405 valid'], [qw(POST 
 }
 is slurp($t->dir . '/html/get/a/file'), '/get/a/file', 'the file of a download link is untouched';
 is outcome(DELETE => $_->[0]), "403 $_->[1]", "wrong_method is not said of a request that is $_->[1]"
-    for ['/get/a/file', 'missing'], [cloudflare(path => '/get/a/file', expires => time - 9), 'expired'], [cloudflare(path => '/get/a/file', secret => 'x'), 'bad_signature'];
+    for ['/get/a/file', 'missing'], [cloudflare(path => '/get/a/file', secret => 'x'), 'bad_signature'];
+is outcome(DELETE => cloudflare(path => '/get/a/file', expires => time - 9)), '403 wrong_method', 'but it is of an old link, since expired hides no other fault';
 is $t->request(cloudflare(path => '/get/a/main.m3u8'), method => 'POST')->{'set-cookie'}, undef, 'a wrong method starts no session';
 
 my %cookie = map { $_ => cookie_of($t->request(cloudflare(path => "/$_/a/main.m3u8"))) } qw(get watch wide short);

@@ -50,11 +50,13 @@ impl Algorithm for GoogleCdn {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
         let link =
             self.in_query(view).map_err(Into::into).and_then(|token| self.check(view, &token));
-        link.or_else(|refusal| {
-            let [cookies] = view.cookies(&self.cookie);
-            any(cookies, |cookie| self.check(view, &in_cookie(view.decode(cookie))?))
-                .map_err(|other| refusal.or_if_found(other))
-        })
+        if link.as_ref().is_ok_and(Proof::is_current) {
+            return link;
+        }
+        let [cookies] = view.cookies(&self.cookie);
+        let cookie = any(cookies, |cookie| self.check(view, &in_cookie(view.decode(cookie))?));
+        let has_no_link = link.is_err_and(|refusal| !refusal.why.found_token);
+        if has_no_link || cookie.as_ref().is_ok_and(Proof::is_current) { cookie } else { link }
     }
 
     fn params(&self) -> &[Name] {

@@ -68,7 +68,7 @@ impl<'a> Route<'a> {
             let decision = protection.decide(&view);
             cleaning.remove(&view.params, protection.rewrite_path, &decision);
             match decision.checked {
-                Err(refusal) if refusal.why.status.is_final() => {
+                Err(refusal) if refusal.is_final => {
                     refused = Some((protection, refusal));
                     break;
                 }
@@ -139,7 +139,15 @@ impl<'a> Route<'a> {
 /// When all refuse, the first that found a token of its own has the word, or else the first.
 fn speaks_over(refusal: &Refusal, earlier: &Option<(&Protection, Refusal)>) -> bool {
     earlier.as_ref().is_none_or(|(speaker, first)| {
+        // Two protections may accept the same signature, and differ in their methods or claims.
+        let first_status = first.why.status;
+        let only_time_is_wrong = refusal.why.status.is_about_time()
+            && first_status.is_signed()
+            && !first_status.is_about_time()
+            && !first_status.is_final();
         // An `allow` refuses only the methods that its fallback is there for.
-        !speaker.algorithm.vouches() || refusal.why.found_token && !first.why.found_token
+        !speaker.algorithm.vouches()
+            || refusal.why.found_token && !first.why.found_token
+            || only_time_is_wrong
     })
 }

@@ -119,13 +119,16 @@ impl Policy {
 
 impl Protection {
     /// Refuses a link that is revoked, or is other clients'.
-    pub(super) fn check_for_leak(&self, leaks: &Leaks, view: &View, link: &Link) -> Outcome {
+    pub(super) fn check_for_leak(&self, leaks: &Leaks, view: &View, proof: &Proof) -> Outcome {
+        let link = &proof.link;
         if let Some(list) = &leaks.list {
             let table = list
                 .table
                 .get()
                 .ok_or(refusal!(Revoked, "the list of revocations has not been read"))?;
-            if table.holds(link, view.now) {
+            // `revoke URL` writes an entry that ends with its link. A link that was revoked in its
+            // last second must not turn into `expired`, which a site may take as leave to renew it.
+            if table.holds(link, view.now.min(proof.validity.last_second)) {
                 return Err(refusal!(
                     Revoked,
                     "the link or its viewer is in the list of revocations"

@@ -57,16 +57,19 @@ impl Methods {
     }
 }
 
-/// A link must end within `max_ttl` seconds.
+/// A link must end within `max_ttl` seconds from now, or from its start if that is later.
 pub fn check_ttl<'a>(proof: Proof<'a>, view: &View, max_ttl: Option<u64>) -> Checked<'a> {
     match (max_ttl, proof.link.expires) {
         (None, _) => Ok(proof),
         (Some(_), None) => {
             Err(proof.refuse(refusal!(TooLong, "the link never ends, and the policy has a maxTtl")))
         }
-        (Some(max_ttl), Some(end)) => proof.require(
-            end.saturating_sub(view.now) <= max_ttl + view.leeway,
-            refusal!(TooLong, "the link lasts longer than the policy's maxTtl"),
-        ),
+        (Some(max_ttl), Some(end)) => {
+            let start = view.now.max(proof.validity.first_second);
+            proof.require(
+                end.saturating_sub(start) <= max_ttl + view.leeway,
+                refusal!(TooLong, "the link lasts longer than the policy's maxTtl"),
+            )
+        }
     }
 }

@@ -8,7 +8,6 @@ use super::response_headers::ResponseHeaders;
 use crate::document::tree::NodeId;
 use crate::session::{Answer, Session};
 use crate::token::algorithm::{Algorithm, Spec};
-use crate::token::link::Link;
 use crate::token::proof::{Checked, Proof};
 use crate::token::view::View;
 use crate::wire::query::Name;
@@ -51,11 +50,19 @@ impl Protection {
         if self.max_ttl.is_some() || self.leaks.is_some() || self.response_headers.is_some() {
             checked = checked.and_then(|proof| self.check_link(view, proof));
         }
+        // The session must see an expired link as refused, so that it starts nothing.
+        if let Ok(proof) = &checked
+            && !proof.is_current()
+            && let Err(why) = self.check_request(view, proof)
+        {
+            checked = Err(proof.refuse(why));
+        }
         let answer = (self.session.as_ref()).map_or_else(Answer::default, |session| {
-            session.continue_or_start(view, &mut checked, &*self.algorithm)
+            let final_check = |grant: &Proof| self.check_request(view, grant);
+            session.continue_or_start(view, &mut checked, &*self.algorithm, &final_check)
         });
         let Ok(proof) = &checked else { return Decision::of(checked) };
-        if let Err(why) = self.check_request(view, &proof.link) {
+        if let Err(why) = self.check_request(view, proof) {
             return Decision::of(Err(proof.refuse(why)));
         }
         let is_open = !self.algorithm.vouches();
@@ -77,15 +84,16 @@ impl Protection {
         }
     }
 
-    /// What it asks of every request.
-    fn check_request(&self, view: &View, link: &Link) -> Outcome {
+    /// What it asks of every link and grant. Time comes last, so that `expired` and
+    /// `not_yet_valid` hide no other fault.
+    fn check_request(&self, view: &View, proof: &Proof) -> Outcome {
         if let Some(leaks) = &self.leaks {
-            self.check_for_leak(leaks, view, link)?;
+            self.check_for_leak(leaks, view, proof)?;
         }
-        match self.methods.allow_all() || self.methods.allow(view.request.method()) {
-            true => Ok(()),
-            false => Err(refusal!(WrongMethod, "the method is not among the policy's methods")),
+        if !self.methods.allow_all() && !self.methods.allow(view.request.method()) {
+            return Err(refusal!(WrongMethod, "the method is not among the policy's methods"));
         }
+        proof.validity.check(view.now)
     }
 }
 

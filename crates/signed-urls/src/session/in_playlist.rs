@@ -2,10 +2,10 @@
 
 use std::num::NonZeroU64;
 
-use super::Session;
 use super::playlist::Mint;
 use super::subject::{host, subject};
 use super::url_grant::{Context, MOST_TAGS, Terms, read_group};
+use super::{FinalCheck, Session};
 use crate::crypto::signature::Part::Text;
 use crate::token::link::{Seal, Viewer};
 use crate::token::params::Params;
@@ -27,9 +27,10 @@ impl Session {
         &'a self,
         view: &View<'a>,
         checked: &mut Checked<'a>,
+        final_check: FinalCheck,
     ) -> Option<Mint<'a>> {
         // The grant goes first, since only it knows whether its URL is a playlist.
-        let terms = match (self.redeem_url(view), &*checked) {
+        let terms = match (self.redeem_url(view, final_check), &*checked) {
             (Ok((proof, terms)), _) => {
                 *checked = Ok(proof);
                 terms
@@ -75,7 +76,11 @@ impl Session {
         })
     }
 
-    fn redeem_url<'a>(&'a self, view: &View<'a>) -> Checked<'a, (Proof<'a>, Terms<'a>)> {
+    fn redeem_url<'a>(
+        &'a self,
+        view: &View<'a>,
+        final_check: FinalCheck,
+    ) -> Checked<'a, (Proof<'a>, Terms<'a>)> {
         let request = view.request;
         let params = Params::find(request, view.url.query, &self.parameter);
         let [sent] = params.sent()?;
@@ -118,6 +123,9 @@ impl Session {
         let proof = proof.made_for(terms.viewer).valid_through(view, terms.expires)?;
         self.check_limits(view, &terms.limits, self.only_watches)
             .map_err(|why| proof.refuse(why))?;
+        if !proof.is_current() {
+            final_check(&proof).map_err(|why| proof.refuse(why))?;
+        }
         Ok((Proof { limits: terms.limits, ..proof }, terms))
     }
 }

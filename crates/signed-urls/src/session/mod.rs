@@ -21,6 +21,7 @@ use crate::token::proof::{Checked, Earns, Proof, any};
 use crate::token::view::{PathToken, View};
 use crate::wire::cookies::Values;
 use crate::wire::query::Name;
+use crate::wire::status::Outcome;
 
 /// How the segment that holds a grant starts.
 const SEGMENT: &str = "su-grant-";
@@ -73,6 +74,11 @@ pub struct Answer<'a> {
     pub playlist: Option<Mint<'a>>,
 }
 
+/// The protection's own checks of a grant: revocation, `maxClients`, the method, and then time. The
+/// protection runs them on whatever passes, so a session needs them only to refuse a grant that has
+/// expired, and to choose among several.
+pub type FinalCheck<'c> = &'c dyn Fn(&Proof) -> Outcome;
+
 /// True for a leading segment that looks like some session's grant, whose JSON starts with `{"`.
 pub fn is_any_grant(token: PathToken) -> bool {
     let grant = token.text.strip_prefix(SEGMENT.as_bytes()).unwrap_or_default();
@@ -98,20 +104,21 @@ impl Session {
         view: &View<'a>,
         checked: &mut Checked<'a>,
         algorithm: &'a dyn Algorithm,
+        final_check: FinalCheck,
     ) -> Answer<'a> {
         if self.carrier != Carrier::Playlist {
-            return self.by_directory(view, checked, algorithm);
+            return self.by_directory(view, checked, algorithm, final_check);
         }
         // EdgeCDN-X's cookie is its vendor's, and goes on whatever the carrier.
         let asks_for_cookie = matches!(checked, Ok(Proof { earns: Earns::Prefix(_), .. }));
         let answer = if asks_for_cookie {
-            self.by_directory(view, checked, algorithm)
+            self.by_directory(view, checked, algorithm, final_check)
         } else {
             Answer::default()
         };
-        let playlist = self.by_playlist(view, checked);
+        let playlist = self.by_playlist(view, checked, final_check);
         match checked {
-            Err(_) if self.native => self.by_directory(view, checked, algorithm),
+            Err(_) if self.native => self.by_directory(view, checked, algorithm, final_check),
             _ => Answer { playlist, ..answer },
         }
     }
@@ -121,6 +128,7 @@ impl Session {
         view: &View<'a>,
         checked: &mut Checked<'a>,
         algorithm: &'a dyn Algorithm,
+        final_check: FinalCheck,
     ) -> Answer<'a> {
         // A grant in the path goes first, or a link beside it would redirect without end.
         let in_path = view.path_token.and_then(|token| self.grant_in(token));
@@ -135,7 +143,12 @@ impl Session {
             None => view.cookies(&self.cookie.name),
         };
         let mut renewal = None;
-        match (any(&grants, |grant| self.redeem(view, grant, &mut renewal)), &*checked) {
+        // A revoked cookie must not stand in the way of a good one behind it.
+        let check = |grant: &Proof| match grant.is_current() && grants.len() == 1 {
+            true => Ok(()),
+            false => final_check(grant),
+        };
+        match (any(&grants, |grant| self.redeem(view, grant, &check, &mut renewal)), &*checked) {
             // Even beside a valid link the cookie is renewed, to be there when the link ends.
             (Ok(_), Ok(_)) => {}
             (Err(_), Ok(proof)) => {

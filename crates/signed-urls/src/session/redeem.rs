@@ -2,8 +2,8 @@
 
 use std::num::NonZeroU64;
 
-use super::Session;
 use super::grant::Grant;
+use super::{FinalCheck, Session};
 use crate::crypto::signature::Part::Text;
 use crate::token::link::{LinkId, Seal};
 use crate::token::proof::{Checked, Limits, OTHER_HOST, Proof, check_url};
@@ -21,6 +21,7 @@ impl Session {
         &'a self,
         view: &View<'a>,
         sealed: &'a [u8],
+        final_check: FinalCheck,
         renewal: &mut Option<&'a [u8]>,
     ) -> Checked<'a> {
         let (grant, json, signature) = Grant::unseal(view.request, sealed)?;
@@ -65,6 +66,7 @@ impl Session {
         // A grant that names no rule is EdgeCDN-X's cookie, which passes any method.
         let only_watches = self.only_watches && grant.rule.is_some();
         self.check_limits(view, &limits, only_watches).map_err(refuse)?;
+        final_check(&proof).map_err(refuse)?;
 
         if proof.link.expires.is_some_and(|end| end.saturating_sub(view.now) < self.renew_within) {
             *renewal = self.renewal(view, &grant, proof.link, &origin, prefix);

@@ -38,13 +38,16 @@ impl Session {
         }
     }
 
-    /// In words, the session that a valid link starts.
+    /// In words, the session that the link of a passing request starts.
     pub fn describe<'a>(
         &self,
         view: &View<'a>,
         proof: &Proof<'a>,
         algorithm: &'a dyn Algorithm,
     ) -> String {
+        if !proof.is_current() {
+            return "it passes by a grant".into();
+        }
         let in_playlist = self.carrier == Carrier::Playlist && self.is_entry(view.url.served);
         let covered = match self.scope(view, proof, algorithm) {
             Ok(Scope::Asked(prefix)) => Ok(prefix),
@@ -100,5 +103,7 @@ fn opens_all_in<'a>(view: &View<'a>, algorithm: &'a dyn Algorithm, directory: &[
         false => concat(request, &[directory, b"%01"]),
     };
     let other = view.again(Url::new(request, path, view.url.query).0);
-    algorithm.verify(&other).is_ok_and(|proof| !matches!(proof.earns, Earns::Nothing))
+    algorithm
+        .verify(&other)
+        .is_ok_and(|proof| proof.is_current() && !matches!(proof.earns, Earns::Nothing))
 }

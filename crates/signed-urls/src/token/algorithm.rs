@@ -53,7 +53,8 @@ impl PathShape {
 }
 
 pub trait Algorithm: Send + Sync {
-    /// Finds the token, then checks its signature, time, scope and client, in that order.
+    /// Finds the token, then checks its signature, scope and client, and records its period. An
+    /// expired token gives a proof too, which the protection refuses after its own checks.
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a>;
 
     fn sign(&self, _order: &Order) -> SignResult {

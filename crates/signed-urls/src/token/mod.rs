@@ -14,4 +14,5 @@ pub mod signing;
 pub mod template;
 #[cfg(test)]
 mod tests;
+pub mod validity;
 pub mod view;

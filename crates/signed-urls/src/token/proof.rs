@@ -1,9 +1,10 @@
 //! What a token proves. A right signature makes a [`Proof`], which each further check hands on or
-//! turns into a [`Refusal`].
+//! turns into a [`Refusal`]. The checks of time only record their result: see [`Validity`].
 
 use ipnet::IpNet;
 
 use super::link::{Link, Seal, Viewer};
+use super::validity::Validity;
 use super::view::View;
 use crate::wire::network::parse_network;
 use crate::wire::origin::Origin;
@@ -12,13 +13,14 @@ use crate::wire::url::merge_slashes;
 
 pub const OUTSIDE: Why = refusal!(OutOfScope, "the token is for other paths");
 pub const OTHER_HOST: Why = refusal!(OutOfScope, "the token is for another host or scheme");
-const EXPIRED: Why = refusal!(Expired, "the token's time is over");
 
 pub type Checked<'a, T = Proof<'a>> = Result<T, Refusal<'a>>;
 
 #[derive(Clone, Copy, Default)]
 pub struct Proof<'a> {
     pub link: Link<'a>,
+    /// A proof that is not current opens nothing.
+    pub validity: Validity,
     pub limits: Limits<'a>,
     pub earns: Earns<'a>,
     /// The application's query, where that is not just what the token leaves of the client's.
@@ -58,37 +60,54 @@ pub struct Refusal<'a> {
     pub why: Why,
     /// Empty unless the signature is right.
     pub link: Link<'a>,
+    /// No `fallback` is tried after it. An expired link never stands in the way of a fallback,
+    /// whatever else is wrong with it.
+    pub is_final: bool,
 }
 
 impl From<Why> for Refusal<'_> {
     fn from(why: Why) -> Self {
-        Self { why, link: Link::default() }
+        Self { why, link: Link::default(), is_final: false }
     }
 }
 
-/// Passes if any candidate does. Otherwise the refusal is the first of those that got furthest.
+/// The first candidate's proof that is current, or else the first proof, or else the first of the
+/// refusals that got furthest.
 #[inline(always)]
-pub fn any<'a, C, T>(
+pub fn any<'a, C>(
     candidates: impl IntoIterator<Item = C>,
-    mut check: impl FnMut(C) -> Checked<'a, T>,
-) -> Checked<'a, T> {
-    let progress =
-        |why: Why| (why.status.is_signed(), why.found_token, why.status != Status::Malformed);
-    let mut best = Refusal::from(NO_TOKEN);
+    mut check: impl FnMut(C) -> Checked<'a>,
+) -> Checked<'a> {
+    let mut best = Err(Refusal::from(NO_TOKEN));
     for candidate in candidates {
-        match check(candidate) {
-            Ok(passed) => return Ok(passed),
-            Err(refusal) if progress(refusal.why) > progress(best.why) => best = refusal,
-            Err(_) => {}
+        match (check(candidate), &best) {
+            (Ok(proof), _) if proof.is_current() => return Ok(proof),
+            (Ok(proof), Err(_)) => best = Ok(proof),
+            (Err(refusal), Err(earlier)) if refusal.progress() > earlier.progress() => {
+                best = Err(refusal)
+            }
+            _ => {}
         }
     }
-    Err(best)
+    best
 }
 
 impl<'a> Refusal<'a> {
-    /// Of two refusals, the first that found a token, or else the first.
+    /// Of two refusals, one that is final, or else the first that found a token, or else the first.
     pub fn or_if_found(self, other: Self) -> Self {
-        if other.why.found_token && !self.why.found_token { other } else { self }
+        if other.is_final || other.why.found_token && !self.why.found_token { other } else { self }
+    }
+
+    /// How far the token got through the checks. A greater value is further.
+    fn progress(&self) -> [bool; 5] {
+        let status = self.why.status;
+        [
+            self.is_final,
+            status.is_about_time(),
+            status.is_signed(),
+            self.why.found_token,
+            status != Status::Malformed,
+        ]
     }
 }
 
@@ -100,31 +119,42 @@ impl<'a> Proof<'a> {
     }
 
     pub fn refuse(&self, why: Why) -> Refusal<'a> {
-        Refusal { why, link: self.link }
+        Refusal { why, link: self.link, is_final: why.status.is_final() && self.is_current() }
+    }
+
+    /// False when the token has expired, or is not yet valid.
+    pub fn is_current(&self) -> bool {
+        self.validity.is_current
     }
 
     pub fn require(self, holds: bool, why: Why) -> Checked<'a> {
         if holds { Ok(self) } else { Err(self.refuse(why)) }
     }
 
-    /// The token holds up to and in the second `expiry`.
+    /// Records that the token is valid up to and in the second `expiry`. It never refuses.
     pub fn valid_through(mut self, view: &View, expiry: impl Into<Option<u64>>) -> Checked<'a> {
         self.link.expires = expiry.into();
-        let holds = |expiry: u64| view.now <= expiry.saturating_add(view.leeway);
-        self.require(self.link.expires.is_none_or(holds), EXPIRED)
+        let last = self.link.expires.unwrap_or(u64::MAX).saturating_add(view.leeway);
+        self.validity.last_second = last;
+        self.validity.is_current &= view.now <= last;
+        Ok(self)
     }
 
-    /// The token holds before the second `expiry`.
+    /// Records that the token is valid before the second `expiry`. It never refuses.
     pub fn valid_before(mut self, view: &View, expiry: u64) -> Checked<'a> {
         self.link.expires = Some(expiry);
-        self.require(view.now < expiry.saturating_add(view.leeway), EXPIRED)
+        let end = expiry.saturating_add(view.leeway);
+        self.validity.last_second = end.saturating_sub(1);
+        self.validity.is_current &= view.now < end;
+        Ok(self)
     }
 
-    pub fn valid_from(self, view: &View, start: Option<u64>) -> Checked<'a> {
-        self.require(
-            start.is_none_or(|start| start <= view.now.saturating_add(view.leeway)),
-            refusal!(NotYetValid, "the token's time has not begun"),
-        )
+    /// Records that the token is valid from the second `start`. It never refuses.
+    pub fn valid_from(mut self, view: &View, start: Option<u64>) -> Checked<'a> {
+        let first = start.unwrap_or(0).saturating_sub(view.leeway);
+        self.validity.first_second = first;
+        self.validity.is_current &= first <= view.now;
+        Ok(self)
     }
 
     /// The request must fall under `prefix`, an absolute URL that is still percent-encoded.
@@ -152,7 +182,8 @@ impl<'a> Proof<'a> {
     /// The client must be at `network`: an address or a CIDR, as text.
     pub fn client_in(self, view: &View, network: Option<&[u8]>) -> Checked<'a> {
         let Some(network) = network else { return Ok(self) };
-        let network = parse_network(network).ok_or(malformed!("the token's address is not one"))?;
+        let network = parse_network(network)
+            .ok_or_else(|| self.refuse(malformed!("the token's address is not one")))?;
         check_network(view, network).map_err(|why| self.refuse(why))?;
         Ok(self.bound_to(Some(network)))
     }

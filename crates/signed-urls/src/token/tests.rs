@@ -14,7 +14,8 @@ fn signed<'a>() -> Proof<'a> {
 }
 
 fn status(checked: Checked) -> Status {
-    checked.map_or_else(|refusal| refusal.why.status, |_| Valid)
+    let outcome = checked.map_err(|refusal| refusal.why).and_then(|it| it.validity.check(1000));
+    outcome.map_or_else(|why| why.status, |()| Valid)
 }
 
 #[test]
@@ -73,10 +74,23 @@ fn leeway_widens_both_ends_and_does_not_wrap() {
 }
 
 #[test]
-fn an_expired_link_still_tells_its_key_and_end() {
+fn a_token_that_ends_before_it_begins_has_not_expired() {
     let request = Fake::default();
-    let link = signed().valid_through(&view_of(&request), 5).err().unwrap().link;
-    assert_eq!((link.key, link.expires), (Some("k"), Some(5)));
+    let view = view_of(&request);
+    let from = |start| {
+        status(signed().valid_through(&view, 500).and_then(|it| it.valid_from(&view, Some(start))))
+    };
+    assert_eq!([500, 501, 2000].map(from), [Expired, NotYetValid, NotYetValid]);
+}
+
+#[test]
+fn of_several_proofs_a_current_one_is_chosen_or_else_the_first() {
+    let request = Fake::default();
+    let view = view_of(&request);
+    let chosen = |ends: [u64; 2]| {
+        any(ends, |end| signed().valid_through(&view, end)).ok().unwrap().link.expires.unwrap()
+    };
+    assert_eq!([[5, 2000], [2000, 5], [5, 6]].map(chosen), [2000, 2000, 5]);
 }
 
 #[test]
@@ -129,7 +143,7 @@ fn a_blocked_or_unknown_country_never_passes() {
 
 #[test]
 fn of_several_refusals_the_first_that_got_furthest_is_told() {
-    let told = |all: &[Why]| any(all, |&why| Checked::<()>::Err(why.into())).err().unwrap().why;
+    let told = |all: &[Why]| any(all, |&why| Err(why.into())).err().unwrap().why;
     let rising = [NO_TOKEN, malformed!("a"), refusal!(BadSignature, "b"), refusal!(Expired, "c")];
     for pair in rising.windows(2) {
         assert_eq!([told(pair), told(&[pair[1], pair[0]])], [pair[1]; 2]);

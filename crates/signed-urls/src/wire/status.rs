@@ -20,15 +20,15 @@ pub enum Status {
     BadSignature,
     /// The token names a key that the policy lacks.
     UnknownKey,
-    /// The signature is right, and its time is over.
+    /// The token's time is over, and nothing else is wrong with it.
     Expired,
-    /// The signature is right, and its time has not begun.
+    /// The token's time has not begun, and nothing else is wrong with it.
     NotYetValid,
     /// The signature is right, for other content.
     OutOfScope,
     /// The signature is right, for another address or country.
     WrongClient,
-    /// The request would pass with another method.
+    /// The method is not allowed.
     WrongMethod,
     /// The signature is right, and the link lasts longer than `maxTtl` allows.
     TooLong,
@@ -91,6 +91,11 @@ impl Status {
     /// True for a refusal after which no `fallback` is tried.
     pub(crate) fn is_final(self) -> bool {
         matches!(self, Self::Revoked | Self::TooManyClients)
+    }
+
+    /// True for the refusals that come after every other check has passed.
+    pub(crate) fn is_about_time(self) -> bool {
+        matches!(self, Self::Expired | Self::NotYetValid)
     }
 
     /// True for what is only said once the signature holds.
