@@ -86,13 +86,21 @@ fuzz_target!(|input: (u8, u8, Vec<Edit>)| {
     }
     assert!(verdict.refusal_redirect().is_none(), "no link here signs a badurl");
     if let Some(removal) = policy.route(&request).removal() {
-        assert_eq!(removal.served, served(verdict.uri()));
+        // The URL that is shown also loses a second token, which needs a long segment or a `=`.
+        let is_short = |segment: &[u8]| segment.len() < 22;
+        let has_equals_sign = removal.served.iter().any(|b| b"=%".contains(b));
+        if removal.path.split(|&b| b == b'/').all(is_short) && !has_equals_sign {
+            assert_eq!(removal.served, served(verdict.uri()));
+        }
         assert_eq!(policy.judge_after(&request, &removal, NOW).status(), verdict.status());
     }
     let path = served(verdict.uri());
     if verdict.status().passes() {
         assert!(!path.split(|&b| b == b'/').any(|segment| matches!(segment, b"." | b"..")));
         assert!(!path.starts_with(b"/v/a/private"));
+    }
+    if policy.judge(&request, NOW + 1_000_000).status() == Status::Expired {
+        assert!(matches!(verdict.status(), Status::Valid | Status::Expired));
     }
     if verdict.status() == Status::Valid {
         // Three weaknesses of the formats, which docs/security.md lists.

@@ -7,6 +7,7 @@ use jiff::tz::Offset;
 use super::prelude::*;
 use super::{PathShape, SIGN_FIELD, TIME_FIELD};
 use crate::crypto::signature::Part;
+use crate::token::algorithm::{Extent, PathSegment};
 use crate::token::params::Params;
 use crate::token::signing::cannot;
 use crate::wire::bytes::{split, split_at, split_once};
@@ -221,6 +222,10 @@ impl Algorithm for Alibaba {
         &self.params
     }
 
+    fn for_each_param_set(&self, visit: &mut dyn FnMut(&[Name])) {
+        self.forms.iter().for_each(|form| visit(form.params()));
+    }
+
     /// The first form that is there and well formed decides. Two may share a parameter's name.
     fn params_for(&self, request: &dyn Request, query: &[u8]) -> &[Name] {
         let is_well_formed = |form: &Form| {
@@ -276,6 +281,7 @@ impl Algorithm for Alibaba {
             segments: 2,
             shortest: self.hash.size() * 2,
             after_rule_path: true,
+            matcher: match_segment,
         })
     }
 
@@ -401,6 +407,25 @@ impl Form {
 
     fn is_in(&self, query: &[u8]) -> bool {
         self.params().first().is_some_and(|signature| query::has(query, signature))
+    }
+}
+
+/// A hex digest next to a time.
+fn match_segment(segment: &PathSegment) -> Option<Extent> {
+    let is_digest = matches!(segment.text.len(), 32 | 40 | 64 | 96 | 128)
+        && segment.text.iter().all(u8::is_ascii_hexdigit);
+    // Read as hex, a folder such as 20300101 would be a time before 1996.
+    let is_time = |text: &[u8]| {
+        Clock::Decimal.fits(text)
+            || Clock::Date.fits(text)
+            || Clock::Hex.fits(text) && text.first() >= Some(&b'3')
+    };
+    if !is_digest {
+        None
+    } else if is_time(segment.previous) {
+        Some(Extent::WithPrevious)
+    } else {
+        segment.next.is_some_and(is_time).then_some(Extent::WithNext)
     }
 }
 

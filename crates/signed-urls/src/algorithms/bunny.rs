@@ -8,6 +8,7 @@ use ipnet::IpNet;
 
 use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
+use crate::token::algorithm::Extent;
 use crate::token::params::REPEATED;
 use crate::wire::bytes::Buffer;
 use crate::wire::encoding::{form_decode, percent_decode, percent_encode, query_value};
@@ -103,7 +104,12 @@ impl Algorithm for Bunny {
     }
 
     fn path_shape(&self) -> Option<PathShape> {
-        Some(PathShape { segments: 1, shortest: IN_PATH.len(), after_rule_path: false })
+        Some(PathShape {
+            segments: 1,
+            shortest: IN_PATH.len(),
+            after_rule_path: false,
+            matcher: |segment| segment.text.starts_with(IN_PATH).then_some(Extent::Alone),
+        })
     }
 
     fn is_path_token(&self, _: &dyn Request, segment: &[u8], _: &[u8]) -> bool {

@@ -3,6 +3,7 @@
 use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
 use crate::crypto::signature::{Part, RunningMd5};
+use crate::token::algorithm::{Extent, PathSegment};
 use crate::token::keys::BAD_SIGNATURE;
 use crate::token::link::Seal;
 use crate::token::signing::cannot;
@@ -139,6 +140,7 @@ impl Algorithm for Cdn77 {
             segments: 1,
             shortest: HASH_DIGITS,
             after_rule_path: false,
+            matcher: match_segment,
         })
     }
 
@@ -232,13 +234,25 @@ fn path_token<'a>(
     request: &'a dyn Request,
     segment: &'a [u8],
 ) -> Option<(&'a [u8], Option<&'a [u8]>)> {
-    let (hash, expiry) = split_token(percent_decode(request, segment));
+    read_segment(percent_decode(request, segment)).filter(|_| find(segment, b'/').is_none())
+}
+
+fn match_segment(segment: &PathSegment) -> Option<Extent> {
+    let (hash, expiry) = read_segment(segment.text)?;
+    // A bare hash with no file after it is more likely a file's name.
+    let is_bare = hash.len() == HASH_DIGITS && expiry.is_none();
+    (!is_bare || segment.next.is_some()).then_some(Extent::Alone)
+}
+
+/// The hash and the expiry, if the decoded `segment` has the shape of a token.
+fn read_segment(segment: &[u8]) -> Option<(&[u8], Option<&[u8]>)> {
+    let (hash, expiry) = split_token(segment);
     let digits = hash.strip_suffix(b"==").unwrap_or(hash);
     let shaped = digits.len() == HASH_DIGITS && base64::DIGITS.holds_all(digits);
     // 22 bare letters are more likely a folder's name, unless they decode.
-    let marked =
-        expiry.is_some() || digits != hash || Signature::from_base64(hash, Hash::Md5).is_ok();
-    (shaped && marked && find(segment, b'/').is_none()).then_some((hash, expiry))
+    let is_marked =
+        || expiry.is_some() || digits != hash || Signature::from_base64(hash, Hash::Md5).is_ok();
+    (shaped && is_marked()).then_some((hash, expiry))
 }
 
 fn asked_directory<'a>(order: &Order<'a>) -> SignResult<Option<&'a [u8]>> {

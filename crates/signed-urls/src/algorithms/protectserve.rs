@@ -10,6 +10,7 @@ use ::base64::engine::general_purpose::STANDARD;
 
 use super::PathShape;
 use super::prelude::*;
+use crate::token::algorithm::{Extent, PathSegment};
 use crate::token::keys::BAD_SIGNATURE;
 use crate::token::signing::cannot;
 use crate::wire::base64::decode_with;
@@ -89,7 +90,12 @@ impl Algorithm for ProtectServe {
     }
 
     fn path_shape(&self) -> Option<PathShape> {
-        Some(PathShape { segments: PathShape::UP_TO_HASH, shortest: 64, after_rule_path: true })
+        Some(PathShape {
+            segments: PathShape::UP_TO_HASH,
+            shortest: 64,
+            after_rule_path: true,
+            matcher: match_segment,
+        })
     }
 
     fn is_path_token(&self, request: &dyn Request, segments: &[u8], _: &[u8]) -> bool {
@@ -99,6 +105,15 @@ impl Algorithm for ProtectServe {
     fn place_under(&mut self, directory: &[u8]) {
         self.directory = directory.into();
     }
+}
+
+/// A hash after rules. A `badurl` may hold slashes, so the rules may start several segments earlier.
+fn match_segment(segment: &PathSegment) -> Option<Extent> {
+    const MAX_RULES_LEN: usize = 2048;
+    let rules = split_at(segment.before, segment.before.len().saturating_sub(MAX_RULES_LEN)).1;
+    let is_hash = segment.text.len() == 64 && segment.text.iter().all(u8::is_ascii_hexdigit);
+    (is_hash && memchr::memmem::find(rules, b"expiretime").is_some())
+        .then_some(Extent::WithPrevious)
 }
 
 /// RULES, decoded, and HASH, if the first starts as a rule does.

@@ -20,6 +20,8 @@ pub struct Cleaning<'r, 'a> {
     forwarded: Option<&'a [u8]>,
     /// A valid request has had its token in the query, so all else there is the application's.
     is_link: bool,
+    /// A parameter with a token's name has no right signature, so it may be the application's.
+    has_unverified_token: bool,
 }
 
 /// The URL that the server goes on with, which depends on the status and on `rewritePath`.
@@ -34,7 +36,14 @@ pub struct Forward<'a> {
 
 impl<'r, 'a> Cleaning<'r, 'a> {
     pub fn new(request: &'a dyn Request, route: &'r Route<'a>) -> Self {
-        Self { request, route, shown: None, forwarded: None, is_link: false }
+        Self {
+            request,
+            route,
+            shown: None,
+            forwarded: None,
+            is_link: false,
+            has_unverified_token: false,
+        }
     }
 
     /// Removes the `params` of a protection that has made `decision`.
@@ -47,6 +56,7 @@ impl<'r, 'a> Cleaning<'r, 'a> {
             (self.shown, self.forwarded) = (Some(query), rewrite_path.then_some(query));
             self.is_link = true;
         } else if found.is_some() {
+            self.has_unverified_token |= !decision.status().is_signed();
             let clean = |left| query::without(self.request, left, params.names);
             self.shown = self.shown.map(clean).or(found);
             if rewrite_path {
@@ -69,7 +79,7 @@ impl<'r, 'a> Cleaning<'r, 'a> {
     }
 
     /// The URL to show, and the one to go on with.
-    pub fn finish(&mut self, status: Status) -> (&'a [u8], Forward<'a>) {
+    pub fn finish(&mut self, status: Status, is_preflight: bool) -> (&'a [u8], Forward<'a>) {
         let Route { sent, url, claim, .. } = self.route;
         let is_left = |query: Option<&[u8]>| !query.unwrap_or(sent.query).is_empty();
         if is_left(self.shown) || is_left(self.forwarded) {
@@ -79,10 +89,7 @@ impl<'r, 'a> Cleaning<'r, 'a> {
         let query = self.forwarded.filter(|_| status == Status::Valid);
         let target = self.target(kept.path, query);
 
-        let (path, shown) = match status.passes() && (self.is_link || !is_left(self.shown)) {
-            true => (url.path, self.shown),
-            false => self.without_damaged_tokens(status),
-        };
+        let (path, shown) = self.shown_url(status, is_preflight);
         let is_forwarded = is_same(path, kept.path)
             && shown.zip(query).map_or(shown == query, |(one, other)| is_same(one, other));
         let uri = if is_forwarded { target } else { self.target(path, shown) };
@@ -95,17 +102,47 @@ impl<'r, 'a> Cleaning<'r, 'a> {
         (uri.unwrap_or_else(|| self.request.target()), forward)
     }
 
-    /// The path and query to show. Those of a request that passes may be a cache's key, and so
-    /// lose only what no origin would read.
-    fn without_damaged_tokens(&self, status: Status) -> (&'a [u8], Option<&'a [u8]>) {
-        let (mut path, mut query) = (self.route.url.path, self.shown);
-        let damage = if status.passes() { Damage::Html } else { Damage::Any };
+    /// The path and query to show, with no token of any protection in the policy.
+    ///
+    /// Those of a request that passes may be a cache's key, and a site may sign those of an expired
+    /// link again. They must go on naming the same resource, so what only looks like a token is
+    /// redacted there, and not removed.
+    fn shown_url(&self, status: Status, is_preflight: bool) -> (&'a [u8], Option<&'a [u8]>) {
+        let (request, known) = (self.request, self.route.known_tokens);
+        let (mut path, mut query) =
+            (self.route.url.path, self.shown.unwrap_or(self.route.sent.query));
+        if is_preflight || !status.passes() && !status.is_about_time() {
+            (path, query) = self.without_damaged_tokens(path, query, Damage::Any);
+            if is_preflight || !request.may_be_served_if_refused() {
+                path = known.remove_from_path(request, path);
+                query = known.remove_from_query(request, query);
+            }
+        } else if !self.is_link {
+            // An open request reaches the origin with its whole query.
+            if status == Status::Open && self.has_unverified_token {
+                query = self.route.sent.query;
+            }
+            if !query.is_empty() {
+                (path, query) = self.without_damaged_tokens(path, query, Damage::Html);
+            }
+        }
+        let query = known.redact_query(request, query);
+        let is_as_sent = self.shown.is_none() && is_same(query, self.route.sent.query);
+        (known.redact_path(request, path), (!is_as_sent).then_some(query))
+    }
+
+    /// Cuts off the rule's own tokens where they are glued to something else.
+    fn without_damaged_tokens(
+        &self,
+        mut path: &'a [u8],
+        mut query: &'a [u8],
+        damage: Damage,
+    ) -> (&'a [u8], &'a [u8]) {
         let chain = self.route.rule.chain();
         let all_params = chain.flat_map(|one| [one.algorithm.params(), one.grant_params()]);
         for params in all_params.filter(|params| !params.is_empty()) {
-            let before = query.unwrap_or(self.route.sent.query);
-            query = damaged::from_query(self.request, before, params, damage).or(query);
-            if !status.passes() {
+            query = damaged::from_query(self.request, query, params, damage).unwrap_or(query);
+            if damage == Damage::Any {
                 path = damaged::before_token(path, params, damage).unwrap_or(path);
             }
         }

@@ -95,7 +95,7 @@ impl<'a> Route<'a> {
         cleaning: &mut Cleaning<'_, 'a>,
     ) -> Verdict<'a> {
         let (status, proof) = (decision.status(), decision.proof());
-        let (uri, forward) = cleaning.finish(status);
+        let (uri, forward) = cleaning.finish(status, decision.is_preflight);
         Verdict {
             status,
             reason: decision.reason(),

@@ -4,6 +4,7 @@ mod clean;
 mod client_key;
 pub mod index;
 mod judge;
+mod known_tokens;
 pub mod leaks;
 pub mod limits;
 pub mod protection;
@@ -17,6 +18,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use self::index::Index;
+use self::known_tokens::KnownTokens;
 pub(crate) use self::protection::Protection;
 use self::route::TokenPlaces;
 use self::selector::Selector;
@@ -35,6 +37,7 @@ pub struct Policy {
     list: Option<Arc<leaks::List>>,
     index: Index,
     token_places: TokenPlaces,
+    known_tokens: KnownTokens,
 }
 
 pub(crate) struct Rule {
@@ -51,6 +54,8 @@ impl Policy {
     pub(crate) fn new(default: Rule) -> Self {
         let mut token_places = TokenPlaces::default();
         token_places.add(&default);
+        let mut known_tokens = KnownTokens::default();
+        known_tokens.add(&default);
         Self {
             rules: Vec::new(),
             default,
@@ -59,6 +64,7 @@ impl Policy {
             list: None,
             index: Index::default(),
             token_places,
+            known_tokens,
         }
     }
 
@@ -70,6 +76,7 @@ impl Policy {
         }
         self.index.add(self.rules.len(), &rule.selector);
         self.token_places.add(&rule);
+        self.known_tokens.add(&rule);
         self.rules.push(rule);
     }
 

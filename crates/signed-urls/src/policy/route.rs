@@ -1,5 +1,6 @@
 //! From a target to its rule, by way of any token in the path.
 
+use super::known_tokens::KnownTokens;
 use super::trie::Trie;
 use super::{Policy, Protection, Rule};
 use crate::session::{self, Carrier};
@@ -35,6 +36,7 @@ pub struct Route<'a> {
     pub(crate) fault: Option<Why>,
     /// See [`View::has_tokens`](crate::token::view::View::has_tokens).
     pub(crate) has_tokens: bool,
+    pub(super) known_tokens: &'a KnownTokens,
 }
 
 #[derive(Clone, Copy)]
@@ -121,6 +123,7 @@ impl Policy {
             claim: None,
             fault,
             has_tokens: true,
+            known_tokens: &self.known_tokens,
         }
     }
 
@@ -194,6 +197,7 @@ impl Policy {
             claim: Some(Claim { token, removed }),
             fault: None,
             has_tokens: true,
+            known_tokens: &self.known_tokens,
         })
     }
 }

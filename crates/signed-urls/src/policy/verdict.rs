@@ -74,7 +74,8 @@ impl<'a> Verdict<'a> {
         self.link.viewer.map(Viewer::shown)
     }
 
-    /// The client's path and query without the token.
+    /// The client's path and query without the token. Any other token of the policy is removed
+    /// too, or has its signature replaced with `redacted-` and a digest.
     pub fn uri(&self) -> &'a [u8] {
         self.uri
     }

@@ -15,7 +15,7 @@ mod url_grant;
 use self::cookie::Cookie;
 use self::playlist::Mint;
 use crate::crypto::signature::Mac;
-use crate::token::algorithm::{Algorithm, PathShape};
+use crate::token::algorithm::{Algorithm, Extent, PathShape};
 use crate::token::keys::Keys;
 use crate::token::proof::{Checked, Earns, Proof, any};
 use crate::token::view::{PathToken, View};
@@ -25,8 +25,14 @@ use crate::wire::status::Outcome;
 
 /// How the segment that holds a grant starts.
 const SEGMENT: &str = "su-grant-";
-pub const SHAPE: PathShape =
-    PathShape { segments: 1, shortest: SEGMENT.len(), after_rule_path: false };
+pub const SHAPE: PathShape = PathShape {
+    segments: 1,
+    shortest: SEGMENT.len(),
+    after_rule_path: false,
+    matcher: |segment| {
+        is_any_grant(PathToken { text: segment.text, at: 0 }).then_some(Extent::Alone)
+    },
+};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Carrier {

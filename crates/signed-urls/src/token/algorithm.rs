@@ -44,6 +44,28 @@ pub struct PathShape {
     pub shortest: usize,
     /// It may also stand after the rule's `path`, which it then does not sign.
     pub after_rule_path: bool,
+    pub matcher: SegmentMatcher,
+}
+
+/// Says whether a segment holds the signature of a path token, in any form of the algorithm and at
+/// any place in a URL. It serves only to keep tokens out of logs.
+pub type SegmentMatcher = fn(&PathSegment) -> Option<Extent>;
+
+/// A segment of a path, and what stands around it.
+pub struct PathSegment<'a> {
+    /// Decoded. The other fields are as sent.
+    pub text: &'a [u8],
+    /// All of the path before it.
+    pub before: &'a [u8],
+    pub previous: &'a [u8],
+    pub next: Option<&'a [u8]>,
+}
+
+/// Which segments make up a token, beside the one with its signature.
+pub enum Extent {
+    Alone,
+    WithPrevious,
+    WithNext,
 }
 
 impl PathShape {
@@ -66,7 +88,12 @@ pub trait Algorithm: Send + Sync {
         &[]
     }
 
-    /// Those of them to look for in `query`, for an algorithm that has several forms.
+    /// Calls `visit` with the parameters of each form that it has, the signature's first.
+    fn for_each_param_set(&self, visit: &mut dyn FnMut(&[Name])) {
+        visit(self.params());
+    }
+
+    /// The parameters to look for in `query`, for an algorithm that has several forms.
     fn params_for(&self, _request: &dyn Request, _query: &[u8]) -> &[Name] {
         self.params()
     }

@@ -42,6 +42,13 @@ pub trait Request {
         true
     }
 
+    /// True when the server may serve the request even if it is refused, as under `monitor`. The URL
+    /// that is shown must then remain a safe cache key.
+    #[doc(hidden)]
+    fn may_be_served_if_refused(&self) -> bool {
+        false
+    }
+
     /// `len` fresh bytes that live as long as the request. Verdicts use no other memory.
     #[allow(clippy::mut_from_ref, reason = "an arena: each call returns other bytes")]
     fn scratch(&self, len: usize) -> &mut [u8];

@@ -1,0 +1,188 @@
+//! Finds signatures anywhere in a URL, however often it has been percent-encoded, and hides them.
+//!
+//! A signature is replaced with its digest. The URL then opens nothing, and two URLs that differed
+//! still do, so it remains a safe cache key even if the value was the application's own.
+
+use arrayvec::ArrayVec;
+use sha2::{Digest, Sha256};
+
+use super::bytes::{Buffer, offset, split_at};
+use super::encoding::{escaped_byte, is_unreserved};
+use super::request::Request;
+
+/// An MD5 in base64. No algorithm takes a shorter signature.
+pub const MIN_SIGNATURE_LEN: usize = 22;
+/// Only so much of a parameter's name is compared.
+pub const MAX_NAME_LEN: usize = 64;
+
+/// How a replacement starts. 32 hex digits follow.
+pub const MARKER: &[u8] = b"redacted-";
+const REPLACEMENT_LEN: usize = MARKER.len() + 32;
+
+// A replacement that a client sends is as long as a signature, and so is replaced in its turn.
+// Otherwise the client could reach another URL's cache entry with it.
+const _: () = assert!(REPLACEMENT_LEN >= MIN_SIGNATURE_LEN);
+// `redact` relies on this for the size of its buffer.
+const _: () = assert!(REPLACEMENT_LEN <= 2 * MIN_SIGNATURE_LEN);
+
+/// One byte of a text, with all of its percent-encoding undone.
+struct Decoded {
+    byte: u8,
+    /// How many times it was encoded.
+    depth: usize,
+    /// How many bytes of the text it takes.
+    len: usize,
+}
+
+/// `text` with each of `signatures` replaced. They are slices of it, in order, of at least
+/// [`MIN_SIGNATURE_LEN`] bytes. With none, this is `text` itself.
+pub fn redact<'a>(
+    request: &'a dyn Request,
+    text: &'a [u8],
+    signatures: impl Iterator<Item = &'a [u8]>,
+) -> &'a [u8] {
+    let (mut redacted, mut copied) = (None, 0);
+    for signature in signatures {
+        let buffer = redacted.get_or_insert_with(|| Buffer::new(request, 2 * text.len()));
+        let start = offset(text, signature);
+        let digest = Sha256::digest(signature).first_chunk().copied().unwrap_or_default();
+        buffer.push(text.get(copied..start).unwrap_or_default());
+        buffer.push(MARKER);
+        buffer.push(const_hex::Buffer::<16>::new().format(&digest).as_bytes());
+        copied = start + signature.len();
+    }
+    redacted.map_or(text, |mut buffer| {
+        buffer.push(split_at(text, copied).1);
+        buffer.finish()
+    })
+}
+
+/// In `text`, a path or one `name=value` of a query, the values that are long enough to be a
+/// signature and whose name `is_signature` accepts. They may be nested in another value.
+pub fn signature_values(
+    text: &[u8],
+    is_signature: impl Fn(&[u8]) -> bool,
+) -> impl Iterator<Item = &[u8]> {
+    let mut rest = text;
+    std::iter::from_fn(move || {
+        let mut name = ArrayVec::<u8, MAX_NAME_LEN>::new();
+        let mut is_nested = rest.len() != text.len();
+        while rest.len() > MIN_SIGNATURE_LEN {
+            let next = decode_first(rest)?;
+            rest = split_at(rest, next.len).1;
+            if is_unreserved(next.byte) {
+                name.extend((!name.is_full()).then_some(next.byte));
+                continue;
+            }
+            // JSON writes `&` as `\u0026`.
+            if next.byte == b'=' && is_signature(name.strip_prefix(b"u0026").unwrap_or(&name)) {
+                // CMCD, and JSON, put a nested URL in quotes.
+                let is_end = |it: &Decoded| {
+                    it.depth <= next.depth && (it.byte == b'&' || is_nested && it.byte == b'"')
+                };
+                let (value, after) = split_before(rest, is_end);
+                if value.len() >= MIN_SIGNATURE_LEN {
+                    rest = after;
+                    return Some(value);
+                }
+            }
+            name.clear();
+            is_nested = true;
+        }
+        None
+    })
+}
+
+/// The path segments of any URLs in `text`, whose slashes may be encoded. Text that is no URL comes
+/// in pieces too.
+pub fn nested_segments(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut rest = Some(text);
+    std::iter::from_fn(move || {
+        let (segment, after) = split_before(rest?, |it| matches!(it.byte, b'/' | b'?' | b'"'));
+        rest = decode_first(after).map(|separator| split_at(after, separator.len).1);
+        Some(segment)
+    })
+}
+
+/// `text` with all of its percent-encoding undone.
+pub fn decode_fully<'a>(request: &'a dyn Request, mut text: &'a [u8]) -> &'a [u8] {
+    if !text.contains(&b'%') {
+        return text;
+    }
+    let mut decoded = Buffer::new(request, text.len());
+    while let Some(next) = decode_first(text) {
+        decoded.push(&[next.byte]);
+        text = split_at(text, next.len).1;
+    }
+    decoded.finish()
+}
+
+fn split_before(text: &[u8], is_end: impl Fn(&Decoded) -> bool) -> (&[u8], &[u8]) {
+    let mut len = 0;
+    while let Some(next) = decode_first(split_at(text, len).1).filter(|next| !is_end(next)) {
+        len += next.len;
+    }
+    split_at(text, len)
+}
+
+/// Each further encoding of `%3D` only adds a `25`, as in `%253D`.
+fn decode_first(text: &[u8]) -> Option<Decoded> {
+    let mut first = Decoded { byte: *text.first()?, depth: 0, len: 1 };
+    while first.byte == b'%'
+        && let [high, low, ..] = *split_at(text, first.len).1
+        && let Some(byte) = escaped_byte(&[b'%', high, low])
+    {
+        first = Decoded { byte, depth: first.depth + 1, len: first.len + 2 };
+    }
+    Some(first)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::testing::{Fake, text, texts};
+
+    const SIGNATURE: &str = "0123456789abcdefghijkl";
+
+    /// The values of `sig` in `pattern`, in which `#` stands for a signature.
+    fn found(pattern: &str) -> String {
+        let pair = pattern.replace('#', SIGNATURE);
+        let values = signature_values(pair.as_bytes(), |name| name == b"sig");
+        texts(values).join(" ").replace(SIGNATURE, "#")
+    }
+
+    #[test]
+    fn a_value_is_found_at_any_depth_and_ends_where_its_url_does() {
+        for pattern in [
+            "sig=#",
+            "a=1;sig=#",
+            r"a=1\u0026sig=#",
+            r#"CMCD=nor="7.ts?sig=#",ot=v"#,
+            "CMCD=nor%3D%227.ts%3Fsig%3D#%22%2Cot%3Dv",
+            "CMCD=nor%3D%227.ts%253Fsig%253D#%2526a%253D1%22",
+            "next=%25253F%73ig%25253d#",
+        ] {
+            assert_eq!(found(pattern), "#", "{pattern}");
+        }
+        assert_eq!(found("a=%3Fsig%3D#%26sig%3D#"), "# #");
+        assert_eq!(found("sig=a%26b\"#"), "a%26b\"#");
+    }
+
+    #[test]
+    fn another_name_or_a_short_value_is_no_signature() {
+        for pattern in ["xsig=#", "sigs=#", "a=sig#", "sig=123456789012345678901", "a=?sig=1&b=#"] {
+            assert_eq!(found(pattern), "", "{pattern}");
+        }
+    }
+
+    #[test]
+    fn a_replacement_is_the_start_of_a_sha256() {
+        let request = Fake::default();
+        let whole = SIGNATURE.as_bytes();
+        // printf 0123456789abcdefghijkl | sha256sum
+        assert_eq!(
+            text(redact(&request, whole, [whole].into_iter())),
+            "redacted-26594ba2c73ebc172047f2305663bc2c"
+        );
+    }
+}
