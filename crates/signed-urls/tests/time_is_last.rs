@@ -1,6 +1,11 @@
 //! `expired` means that time is the only thing wrong, for every algorithm and every kind of grant.
 
-#![allow(clippy::string_slice, clippy::unwrap_used, reason = "a test may panic")]
+#![allow(
+    clippy::indexing_slicing,
+    clippy::string_slice,
+    clippy::unwrap_used,
+    reason = "a test may panic"
+)]
 
 mod common;
 
