@@ -150,7 +150,7 @@ refused_for(changed($good, $_->[0]), malformed => $_->[1]) for (
     [sub {s/Date=\d{4}/Date=2001/},                            'different days'],
     [sub {s/%2Fs3%2F/%2Fsqs%2F/},                              'X-Amz-Credential'],
     [sub {s/Headers=host/Headers=range/},                      'lacks host'],
-    [sub {s/Headers=host/Headers=host;accept/},                'sorted names'],
+    [sub {s/Headers=host/Headers=host;Range/},                 'in lower case'],
     [sub {s/Headers=host/join ';', 'Headers=host', 'ia' .. 'lz'/e}, 'up to 64'],
     [sub {s/(Signature=\w{62})../$1/},                         'not hex'],
     [sub {s/$/&X-Amz-Expires=600/},                            'given twice'],

@@ -7,7 +7,10 @@ use arrayvec::ArrayVec;
 use crate::algorithms::prelude::*;
 use crate::crypto::signature::Part;
 use crate::wire::bytes::{Buffer, ByteSet, split, split_at};
-use crate::wire::encoding::{escaped_byte, form_decode, is_unreserved, percent_encode};
+use crate::wire::encoding::{
+    escaped_byte, form_decode, is_unreserved, percent_decode, percent_encode,
+};
+use crate::wire::headers;
 use crate::wire::query::{is_named, name_and_value, pairs};
 use crate::wire::status::Why;
 
@@ -21,8 +24,19 @@ const MOST_HEADERS: usize = 64;
 
 pub const ABSENT_HEADER: Why =
     refusal!(BadSignature, "a header that the link signs is not in the request");
+const TOO_MANY_HEADERS: Why = malformed!("the request has more than 64 signed headers");
 
-/// All of it but the host, which has several spellings.
+/// What a presigned URL normally signs in place of the hash of the body.
+pub const UNSIGNED_PAYLOAD: &[u8] = b"UNSIGNED-PAYLOAD";
+const CONTENT_SHA256: &str = "x-amz-content-sha256";
+
+/// A query parameter's name and value, in their canonical encoding.
+type Param<'a> = (&'a [u8], &'a [u8]);
+/// The position of a header's name among the signed names, a number that keeps repeats in order,
+/// and the header's value.
+type HeaderValue<'a> = (usize, usize, &'a [u8]);
+
+/// All of it but the host, which has several spellings, and the hash of the body.
 pub struct Canonical<'a> {
     method: &'a [u8],
     path: &'a [u8],
@@ -42,38 +56,45 @@ impl<'a> Canonical<'a> {
         own: &[Name],
     ) -> Outcome<Self> {
         let encoded = || percent_encode(request, path, |byte| IN_PATH.holds(byte));
+        let mut params = ArrayVec::new();
+        read_params(request, query, own, &mut params)?;
+        let mut names = ArrayVec::new();
+        let signed_headers = read_header_names(request, signed_headers, &mut names)?;
         Ok(Self {
             method: request.method(),
             path: if IN_PATH.holds_all(path) { path } else { encoded() },
-            query: sorted_query(request, query, own)?,
-            headers: header_lines(request, signed_headers)?,
+            query: join_params(request, &params),
+            headers: header_lines(request, &names, &params)?,
             signed_headers,
         })
     }
 
-    pub fn at(&self, host: &'a [u8]) -> [Part<'a>; 11] {
+    pub fn at(&self, host: &'a [u8], payload: &'a [u8]) -> [Part<'a>; 12] {
         let (before, after) = self.headers;
         let (method, path, query, names) =
             (self.method, self.path, self.query, self.signed_headers);
-        [
-            method,
-            b"\n",
-            path,
-            b"\n",
-            query,
-            b"\n",
-            before,
-            host,
-            after,
-            names,
-            b"\nUNSIGNED-PAYLOAD",
-        ]
-        .map(Text)
+        [method, b"\n", path, b"\n", query, b"\n", before, host, after, names, b"\n", payload]
+            .map(Text)
     }
 }
 
-fn sorted_query<'a>(request: &'a dyn Request, query: &'a [u8], own: &[Name]) -> Outcome<&'a [u8]> {
-    let mut params = ArrayVec::<_, MOST_PARAMS>::new();
+/// The hash of the body that the query or a header declares, if one does.
+#[cold]
+pub fn declared_payload<'a>(request: &'a dyn Request, query: &'a [u8]) -> Option<&'a [u8]> {
+    let in_query = pairs(query).map(name_and_value).find_map(|(name, value)| {
+        name.eq_ignore_ascii_case(CONTENT_SHA256.as_bytes()).then_some(value)
+    });
+    let declared = in_query.or_else(|| headers::find(request, CONTENT_SHA256).first().copied());
+    declared.filter(|&payload| payload != UNSIGNED_PAYLOAD)
+}
+
+/// Fills `params` with the signed parameters, sorted.
+fn read_params<'a>(
+    request: &'a dyn Request,
+    query: &'a [u8],
+    own: &[Name],
+    params: &mut ArrayVec<Param<'a>, MOST_PARAMS>,
+) -> Outcome {
     for pair in pairs(query).filter(|pair| !pair.is_empty()) {
         let (sent_name, value) = name_and_value(pair);
         if sent_name == super::SIGNATURE.as_bytes() {
@@ -89,9 +110,13 @@ fn sorted_query<'a>(request: &'a dyn Request, query: &'a [u8], own: &[Name]) -> 
             .map_err(|_| malformed!("the link has more than 256 parameters"))?;
     }
     params.sort_unstable();
+    Ok(())
+}
+
+fn join_params<'a>(request: &'a dyn Request, params: &[Param]) -> &'a [u8] {
     let len = params.iter().map(|(name, value)| name.len() + value.len() + 2).sum();
     let mut sorted = Buffer::new(request, len);
-    for (name, value) in &params {
+    for (name, value) in params {
         if !sorted.is_empty() {
             sorted.push(b"&");
         }
@@ -99,7 +124,7 @@ fn sorted_query<'a>(request: &'a dyn Request, query: &'a [u8], own: &[Name]) -> 
         sorted.push(b"=");
         sorted.push(value);
     }
-    Ok(sorted.finish())
+    sorted.finish()
 }
 
 /// A name or a value with all but unreserved bytes escaped, in upper case. S3 reads `+` as a space.
@@ -118,38 +143,69 @@ fn respelt<'a>(request: &'a dyn Request, text: &'a [u8]) -> &'a [u8] {
     }
 }
 
-/// A line for each signed header and an empty one, split where the host's value belongs.
-fn header_lines<'a>(request: &'a dyn Request, signed: &[u8]) -> Outcome<(&'a [u8], &'a [u8])> {
-    let names: ArrayVec<_, { MOST_HEADERS + 1 }> =
-        split(signed, b';').take(MOST_HEADERS + 1).collect();
+/// Fills `names` from `X-Amz-SignedHeaders`, sorted, and returns the list in that order. AWS's PHP
+/// SDK leaves the list unsorted in the query, and sorts it everywhere else in what it signs.
+fn read_header_names<'a>(
+    request: &'a dyn Request,
+    list: &'a [u8],
+    names: &mut ArrayVec<&'a [u8], MOST_HEADERS>,
+) -> Outcome<&'a [u8]> {
+    const INVALID: Why =
+        malformed!("X-Amz-SignedHeaders is not up to 64 different names in lower case");
     let in_name =
         |byte: &u8| byte.is_ascii_graphic() && !byte.is_ascii_uppercase() && *byte != b':';
-    if names.is_full() || !names.is_sorted_by(|a, b| a < b) || !signed.iter().all(in_name) {
-        return Err(malformed!("X-Amz-SignedHeaders is not up to 64 sorted names in lower case"));
+    if !list.iter().all(in_name) {
+        return Err(INVALID);
     }
+    split(list, b';').try_for_each(|name| names.try_push(name)).map_err(|_| INVALID)?;
+    if names.is_sorted_by(|a, b| a < b) {
+        return Ok(list);
+    }
+    names.sort_unstable();
+    if !names.is_sorted_by(|a, b| a < b) {
+        return Err(INVALID);
+    }
+    let mut sorted = Buffer::new(request, list.len());
+    for (index, name) in names.iter().enumerate() {
+        if index > 0 {
+            sorted.push(b";");
+        }
+        sorted.push(name);
+    }
+    Ok(sorted.finish())
+}
+
+/// A line for each signed header and an empty one, split where the host's value belongs.
+fn header_lines<'a>(
+    request: &'a dyn Request,
+    names: &[&[u8]],
+    params: &[Param<'a>],
+) -> Outcome<(&'a [u8], &'a [u8])> {
     let host = names.iter().position(|&name| name == b"host");
     let host = host.ok_or(malformed!("X-Amz-SignedHeaders lacks host"))?;
 
-    // Each with its name's place, and a number that keeps repeats in the order sent.
-    let mut values = ArrayVec::<(usize, usize, &[u8]), MOST_HEADERS>::new();
+    let mut values = ArrayVec::<HeaderValue, MOST_HEADERS>::new();
     let mut fault = None;
     request.for_each_header(&mut |sent, value| {
         match names.binary_search_by(|name| compare(name, sent)) {
             Ok(at) if at == host => {}
             Ok(at) if !values.is_full() => values.push((at, values.len(), value)),
-            Ok(_) => fault = Some(malformed!("the request has more than 64 signed headers")),
+            Ok(_) => fault = Some(TOO_MANY_HEADERS),
             // `x-amz-copy-source` would turn an upload into a copy.
-            Err(_) if split_at(sent, 6).0.eq_ignore_ascii_case(b"x-amz-") => {
+            Err(_) if is_amz(sent) => {
                 fault = Some(malformed!("the request has an x-amz- header that is not signed"))
             }
             Err(_) => {}
         }
     });
     fault.map_or(Ok(()), Err)?;
+    if names.iter().any(|name| is_amz(name)) {
+        add_values_from_query(request, names, params, &mut values)?;
+    }
     values.sort_unstable();
 
     let len: usize = values.iter().map(|(.., value)| value.len() + 1).sum();
-    let room = len + signed.len() + 2 * names.len() + 1;
+    let room = len + names.iter().map(|name| name.len() + 2).sum::<usize>() + 1;
     let [mut before, mut after] = [room; 2].map(|room| Buffer::new(request, room));
     let mut values = values.chunk_by(|a, b| a.0 == b.0);
     for (at, name) in names.iter().enumerate() {
@@ -164,6 +220,32 @@ fn header_lines<'a>(request: &'a dyn Request, signed: &[u8]) -> Outcome<(&'a [u8
     }
     after.push(b"\n");
     Ok((before.finish(), after.finish()))
+}
+
+/// AWS's PHP SDK and version 2 of its JavaScript SDK sign an `x-amz-` header, and copy it into the
+/// query so that the client need not send it. A header that the client does send is never replaced,
+/// so the signature fails if its value is not the signed one.
+fn add_values_from_query<'a>(
+    request: &'a dyn Request,
+    names: &[&[u8]],
+    params: &[Param<'a>],
+    values: &mut ArrayVec<HeaderValue<'a>, MOST_HEADERS>,
+) -> Outcome {
+    let sent = values.len();
+    for &(name, value) in params.iter().filter(|(name, _)| is_amz(name)) {
+        let name = percent_decode(request, name);
+        if let Ok(at) = names.binary_search_by(|signed| compare(signed, name))
+            && !values.iter().take(sent).any(|header| header.0 == at)
+        {
+            let value = (at, values.len(), percent_decode(request, value));
+            values.try_push(value).map_err(|_| TOO_MANY_HEADERS)?;
+        }
+    }
+    Ok(())
+}
+
+fn is_amz(name: &[u8]) -> bool {
+    split_at(name, 6).0.eq_ignore_ascii_case(b"x-amz-")
 }
 
 fn compare(lower_case: &[u8], sent: &[u8]) -> Ordering {

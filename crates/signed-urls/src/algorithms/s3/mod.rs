@@ -7,7 +7,7 @@ use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
 pub use self::canonical::ABSENT_HEADER;
-use self::canonical::Canonical;
+use self::canonical::{Canonical, UNSIGNED_PAYLOAD, declared_payload};
 use super::prelude::*;
 use crate::crypto::signature::Part;
 use crate::document::section::{WIRE_NAME, is_wire_name};
@@ -32,6 +32,11 @@ const REGION: Opt =
     Opt::new("region", Kind::Name, "The only region that links may name. Default: any.");
 
 pub const VERSION_2: Why = malformed!("the link has AWS Signature Version 2, not 4");
+/// The module decides before the body arrives, so it cannot keep the promise of such a link.
+const SIGNED_BODY: Why = malformed!(
+    "the link signs the body's hash in X-Amz-Content-Sha256, which is not supported; \
+    presign it without a body"
+);
 
 const SIGNATURE: &str = "X-Amz-Signature";
 const SCHEME: &str = "AWS4-HMAC-SHA256";
@@ -109,23 +114,33 @@ impl Algorithm for S3 {
         let known = key.material.recall(label);
         let is_new = known.is_none();
         let day_key = known.unwrap_or_else(|| key.material.derive(day, region));
-        let proof = view.signed_at(&origin, |origin| {
-            let request = canonical.at(host_of(origin));
-            view.meter.about_to_hash(&request)?;
-            match day_key.made(&signature, &message(date, label, &self.digest(&request))) {
-                true => Ok(key.proof(Seal::of(&signature))),
-                false => Err(BAD_SIGNATURE.into()),
-            }
+        let check_signature = |payload| {
+            view.signed_at(&origin, |origin| {
+                let request = canonical.at(host_of(origin), payload);
+                view.meter.about_to_hash(&request)?;
+                match day_key.made(&signature, &message(date, label, &self.digest(&request))) {
+                    true => Ok(key.proof(Seal::of(&signature))),
+                    false => Err(BAD_SIGNATURE.into()),
+                }
+            })
+        };
+        let mut proof = check_signature(UNSIGNED_PAYLOAD).map_err(|refusal| {
+            let payload = declared_payload(view.request, view.url.query);
+            let signs_body = payload.is_some_and(|payload| check_signature(payload).is_ok());
+            if signs_body { SIGNED_BODY.into() } else { refusal }
         })?;
+        // The expiry is checked last, and is reported whichever check refuses the link.
+        let (start, expires) = (issued.saturating_sub(MOST_AHEAD), issued + lifetime);
+        proof.link.expires = Some(expires);
         let proof = proof
-            .valid_through(view, issued + lifetime)?
-            .valid_from(view, Some(issued.saturating_sub(MOST_AHEAD)))?
+            .valid_from(view, Some(start))?
             .require(
                 self.region.as_ref().is_none_or(|only| only.as_bytes() == region),
                 refusal!(OutOfScope, "the link is for another region than the policy's"),
-            )?;
-        // Only now, so that no forged or old link can push out a key that is in use.
-        if is_new {
+            )?
+            .valid_through(view, expires)?;
+        // Only for a current link, so that no forged or old one can push out a key that is in use.
+        if is_new && start <= view.now + view.leeway && view.now <= expires + view.leeway {
             key.material.remember(label, day_key);
         }
         Ok(proof)
@@ -164,7 +179,7 @@ impl Algorithm for S3 {
         let path = percent_decode(request, order.path.as_bytes());
         let query = join(request, order.query.as_bytes(), token.as_bytes());
         let canonical = Canonical::new(request, path, query, &headers, &self.names)?;
-        let digest = self.digest(&canonical.at(host_of(origin.as_bytes())));
+        let digest = self.digest(&canonical.at(host_of(origin.as_bytes()), UNSIGNED_PAYLOAD));
         let day_key = key.material.derive(day.as_bytes(), region.as_bytes());
         let signature = day_key.sign(&message(date.as_bytes(), label.as_bytes(), &digest));
         Ok(order.with_params(format_args!("{token}&{SIGNATURE}={}", const_hex::encode(signature))))
