@@ -64,7 +64,26 @@ pasted.yaml: ok, with 2 warnings
 exit 0
 END
 
-for my $file (qw(faulty.yaml warned.yaml pasted.yaml)) {
+$t->write(unset => "null\n", 'session-key' => "a-good-session-secret\n", 'weak.yaml' => <<'END');
+default: { algorithm: cloudflare, secretFile: unset, fallback: { algorithm: allow } }
+exceptions:
+  - { path: /a/, algorithm: cloudflare, keys: [{ secretEnv: URL_SECRET }, { secret: abc123 }] }
+  - { path: /b/, algorithm: cloudflare, secret: /etc/nginx/url-key, session: { secret: session-key } }
+  - { path: /c/, algorithm: cloudflare, secretFile: session-key, fallback: { algorithm: allow, methods: [OPTIONS] } }
+END
+local $ENV{URL_SECRET} = '<no value>';
+is_deeply [check('weak.yaml') =~ /^(?:warning: weak.yaml:\d+: |weak.yaml: |exit )(.*?)(?:, (?:or|so|and)|$)/mg], [
+    'default.fallback: allow with no methods lets in every request that the rule would otherwise refuse',
+    'default.secretFile: the secret looks like a placeholder',
+    'exceptions[0].keys[0].secretEnv: the secret looks like a placeholder',
+    'exceptions[0].keys[1].secret: the secret is under 8 bytes',
+    "exceptions[1].secret: the secret looks like a file's path",
+    "exceptions[1].session.secret: the secret looks like a file's path",
+    'ok, with 6 warnings', 0,
+], 'secrets that anyone can guess, and a fallback that needs none';
+unlike check('weak.yaml'), qr/null|no value|abc123|url-key|session-key/, 'none of those secrets is shown';
+
+for my $file (qw(faulty.yaml warned.yaml pasted.yaml weak.yaml)) {
     my ($passed, $said) = $t->check("signed_urls_config $file;");
     is_deeply [$said =~ m{\[(?:emerg|warn)\].*/(\Q$file\E.*) in \S+nginx.conf:\d+$}mg], [check($file) =~ /^(?:error|warning): (.*)/mg], "nginx -t has the same words for $file";
     is !!$passed, $file ne 'faulty.yaml', 'and the same outcome';

@@ -184,7 +184,10 @@ fn each_limit_has_its_message() {
         )
     };
     let keys = |count| {
-        format!("default: {{algorithm: cloudflare, keys: [{}]}}", "{secret: a},".repeat(count))
+        format!(
+            "default: {{algorithm: cloudflare, keys: [{}]}}",
+            "{secret: secret-a},".repeat(count)
+        )
     };
     let commented_out = "# - {name: deny, path: /a}\n".repeat(100_000) + &rules(1);
     for within in [rules(100_000), chain(8), keys(16), commented_out] {
@@ -246,14 +249,17 @@ fn what_json_lacks_is_named() {
 
 #[test]
 fn a_policy_means_the_same_however_it_is_typed_or_saved() {
-    let plain = "algorithms:\n  - name: cdn77\n    type: QUERY\n    path: /my files\n    extensions: [mp4]\n    leeway: 5\n    secret: 0012345\n";
-    let link =
-        request_for(&sign(&policy(&plain.replace("0012345", "'0012345'")), "", "/my files/a.mp4"));
+    let plain = "algorithms:\n  - name: cdn77\n    type: QUERY\n    path: /my files\n    extensions: [mp4]\n    leeway: 5\n    secret: 00123456\n";
+    let link = request_for(&sign(
+        &policy(&plain.replace("00123456", "'00123456'")),
+        "",
+        "/my files/a.mp4",
+    ));
     let texts = [
         plain,
-        "algorithms: {name: CDN77, type: query, path: my%20files, extensions: .MP4, leeway: '5', rewritePath: 'TRUE', secret: 0012345}",
-        "---\nalgorithms:\n- &a {name: cdn77, type: QUERY, path: /x, leeway: 5, secret: 0012345}\n- {<<: *a, path: /my files}\n...\n",
-        "{\n\t\"algorithms\": [{\"name\": \"cdn77\", \"type\": \"QUERY\", \"path\": \"\\/my files\", \"leeway\": 5.0, \"secret\": \"0012345\"}]\n}",
+        "algorithms: {name: CDN77, type: query, path: my%20files, extensions: .MP4, leeway: '5', rewritePath: 'TRUE', secret: 00123456}",
+        "---\nalgorithms:\n- &a {name: cdn77, type: QUERY, path: /x, leeway: 5, secret: 00123456}\n- {<<: *a, path: /my files}\n...\n",
+        "{\n\t\"algorithms\": [{\"name\": \"cdn77\", \"type\": \"QUERY\", \"path\": \"\\/my files\", \"leeway\": 5.0, \"secret\": \"00123456\"}]\n}",
     ];
     let wide =
         |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();

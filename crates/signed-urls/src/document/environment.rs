@@ -31,7 +31,7 @@ pub fn secret(environment: Environment, name: &str) -> Result<SecretBytes, Strin
 }
 
 /// True for short words in capitals, as in `CDN77_KEY_2026`, which no generated key looks like.
-fn is_plainly_a_name(name: &str) -> bool {
+pub fn is_plainly_a_name(name: &str) -> bool {
     let is_word = |word: &str| {
         let letters = word.trim_end_matches(|c: char| c.is_ascii_digit());
         word.len() <= 16 && letters.bytes().all(|b| b.is_ascii_uppercase())

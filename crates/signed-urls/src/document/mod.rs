@@ -12,4 +12,5 @@ pub mod section;
 pub mod source;
 pub mod text;
 pub mod tree;
+pub mod weak_secret;
 mod yaml;

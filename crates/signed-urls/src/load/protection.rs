@@ -14,6 +14,9 @@ use crate::token::link::VIEWER;
 
 const LONGEST_CHAIN: usize = 8;
 
+const OPEN_FALLBACK: &str = "allow with no methods lets in every request that the rule would \
+    otherwise refuse, so no link is needed; to try a policy out, use \"signed_urls monitor\"";
+
 pub const ALGORITHM: Opt = Opt::new("algorithm", Kind::Tag, "The kind of token to ask for.");
 /// What the `algorithms` layout calls it.
 pub const NAME: Opt = Opt::new("name", Kind::Tag, "The algorithm.");
@@ -66,6 +69,10 @@ pub fn read_chain(
             }
             None => section.allow_any_known(),
         }
+        let allows_all = spec.is_some_and(|spec| spec.name == "allow") && !section.has(&METHODS);
+        if allows_all && !chain.is_empty() {
+            section.loader.warn(section.loader.document.spot(section.node), OPEN_FALLBACK);
+        }
         deny_code = read_deny_code(section).unwrap_or(deny_code);
         chain.push(spec.and_then(|spec| read_protection(section, spec, rule_id)));
 
@@ -77,7 +84,7 @@ pub fn read_chain(
             let most = LONGEST_CHAIN - 1;
             return section.fail(&FALLBACK, format_args!("a rule has at most {most} fallbacks"));
         }
-        if spec.is_some_and(|spec| spec.name == "allow") && !section.has(&METHODS) {
+        if allows_all {
             section.ignore(&FALLBACK, "after allow, which refuses nothing");
         }
         fallback = Some(Section::open(rule.loader, next)?);

@@ -5,6 +5,7 @@ use zeroize::Zeroizing;
 use crate::crypto::signature::SecretBytes;
 use crate::document::options::{Kind, Opt};
 use crate::document::section::{Section, WIRE_NAME, is_wire_name};
+use crate::document::weak_secret::{Weakness, names_a_file};
 use crate::document::{environment, text};
 use crate::token::keys::{Key, Keys};
 use crate::wire::base64;
@@ -120,11 +121,6 @@ impl Section<'_> {
         let secret: SecretBytes = if option.name == SECRET.name {
             if typed.starts_with(['“', '‘', '„']) {
                 self.warn(option, "starts with a typographic quote, which counts as part of it");
-            } else if typed.starts_with("${") || typed.starts_with("{{") {
-                self.warn(
-                    option,
-                    "looks like a template that was not filled in; it is used as typed",
-                );
             }
             Zeroizing::new(typed.as_bytes().into())
         } else if option.name == SECRET_ENV.name {
@@ -143,9 +139,18 @@ impl Section<'_> {
                 "the secret starts or ends with white space, which counts as part of it",
             );
         }
+        // A tweaked reading only tries out a signer's mistake, and its warnings are never shown.
+        let is_file_name = option.name == SECRET.name
+            && self.loader.tweak.secret.is_none()
+            && names_a_file(self.loader, typed);
+        let weakness = if is_file_name { Some(Weakness::Path) } else { Weakness::of(&secret) };
         let secret = self.loader.tweak.secret.map_or(secret.clone(), |edit| edit(&secret));
         let material = prepare(&secret)
             .map_err(|cause| self.error(option, format_args!("the secret {cause}")));
+        // If the algorithm has refused the secret, its error says more than "too short" would.
+        if let Some(weakness) = weakness.filter(|&it| it != Weakness::Short || material.is_ok()) {
+            self.warn(option, weakness.message());
+        }
         self.loader.secrets.borrow_mut().push((self.line_of(option), secret));
         material.ok()
     }
