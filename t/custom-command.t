@@ -16,7 +16,7 @@ use SignedUrls::Page;
 my $t = SignedUrls::Nginx->new->serve('/files/a.mp4');
 
 # Each case is a level, a message and the options that differ from these.
-my %usual  = (algorithm => 'custom', hash => 'hmac-sha256', secret => 'hunter2', template => '$uri|$arg_e', signature => '$arg_s', expires => '$arg_e');
+my %usual  = (algorithm => 'custom', hash => 'hmac-sha256', secret => 'hunter2a', template => '$uri|$arg_e', signature => '$arg_s', expires => '$arg_e');
 my @issued = (expires => undef, issued => '$arg_t', ttl => '$arg_e', template => '$uri|$arg_t|$arg_e');
 my @link   = (algorithm => 'secure-link', hash => undef, template => '$uri|$arg_e|$secret');
 my $session = \'{ secret: hunter2b }';
