@@ -1,7 +1,8 @@
 #!/usr/bin/env perl
 
 # The worker's CPU time for the costliest requests that fit nginx's default size limits.
-# Each protection has a session, and itself again as its fallback.
+# Each protection has a session, and itself again as its fallback. An argument is a pattern that
+# selects protections.
 
 use strict;
 use warnings;
@@ -67,6 +68,8 @@ my @PROTECTIONS = (
     ['google-cdn', "Expires=$TIME&KeyName=k1&Signature=" . $B64->(27), '', map {'Cloud-CDN-Cookie=URLPrefix=%41' . $B64->(1300) . ":Expires=$TIME:KeyName=k1:Signature=" . $B64->(27)} 1 .. 8],
     ['jwt, from: [query, cookie]', '', '', map { forged_jwt(HS512 => $B64->(86), $_) } 1 .. 8],
     ['jwt EC', '', '', map { forged_jwt(ES256 => unpadded(chr(0x10 + $_) x 64), $_) } 1 .. 8],
+    ['jwt P-384', '', '', map { forged_jwt(ES384 => unpadded(chr(0x10 + $_) x 96), $_) } 1 .. 8],
+    ['jwt P-521', '', '', map { forged_jwt(ES512 => unpadded(join '', ("\1" . chr(0x10 + $_) x 65) x 2), $_) } 1 .. 8],
     ['protectserve', '', '/badurl=' . base64("$BASE/" . 'x' x 120) . ";dirmatch=true;expiretime=$TIME/" . $HEX->(64)],
     ['s3', 'X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential=k1/20300101/r/s3/aws4_request&X-Amz-Date=20300101T000000Z&X-Amz-Expires=60'
         . '&X-Amz-SignedHeaders=cookie;host&X-Amz-Signature=' . $HEX->(64), ''],
@@ -75,8 +78,8 @@ my @PROTECTIONS = (
 
 sub start {
     my ($protection, $keys, $length) = @_;
-    my ($algorithm, $kind) = $protection =~ /^(cloudfront|jwt) (\w+)/ ? ($1, $2) : ($protection);
-    $algorithm .= ', from: cookie' if $protection eq 'jwt EC';
+    my ($algorithm, $kind) = $protection =~ /^(cloudfront|jwt) ([\w-]+)/ ? ($1, $2) : ($protection);
+    $algorithm .= ', from: cookie' if $protection =~ /^jwt /;
     my $list = sub { '[' . join(', ', map {"{ name: k$_, $_[0] }"} 1 .. $keys) . ']' };
     my $one  = "algorithm: $algorithm, keys: " . $list->($kind ? 'publicKeyFile: key.pem' : "secret: $SECRET");
     $one .= ', session: { keys: ' . $list->("secret: $SECRET") . ' }' if $algorithm !~ /edgecdnx/;
@@ -85,7 +88,12 @@ sub start {
 default: $chain
 exceptions: [{ pathFilter: ["*a*a*a*a*a*a*a*a*b*c", "*aaaaaaa?b*", "*a?????????c"], algorithm: deny }]
 END
-    $t->key_pair(key => $kind) if $kind;
+    if ($kind && $kind =~ /^P-/) {
+        my $private = succeed(qw(openssl genpkey -algorithm EC -pkeyopt), "ec_paramgen_curve:$kind");
+        $t->write('key.pem' => succeed({ input => $private }, qw(openssl pkey -pubout)));
+    } elsif ($kind) {
+        $t->key_pair(key => $kind);
+    }
     return $t->start;
 }
 
@@ -123,11 +131,17 @@ sub measure {
 my @costliest = measure(map {
     my ($protection, $t) = ($_->[0], start($_->[0], 2, 2));
     (sort { $b->{time} <=> $a->{time} } measure(map { { protection => $protection, nginx => $t, request => $_ } } requests(@$_)))[0];
-} @PROTECTIONS);
+} grep { $_->[0] =~ ($ARGV[0] // '.') } @PROTECTIONS);
 print "| Protection | Costliest target | Microseconds |\n| --- | --- | ---: |\n";
 printf "| `%s` | %s | %.0f |\n", $_->{protection} =~ s/, template.*//r, $_->{request}[0], $_->{time} for @costliest;
 
-my ($worst) = sort { $b->{time} <=> $a->{time} } @costliest;
-printf "\n| Keys | The protection and its fallbacks | Microseconds for `%s` |\n| ---: | ---: | ---: |\n", $worst->{protection} =~ s/,.*//r;
-printf "| %d | %d | %s |\n", @{ $_->{size} }, thousands($_->{time})
-    for measure(map { { size => $_, nginx => start($worst->{protection}, @$_), request => $worst->{request} } } [2, 1], [2, 2], [2, 4], [2, 8], [4, 2], [8, 2], [16, 2]);
+# A JWT without a kid is tried with at most four public keys, so its cost stops growing there.
+my @by_cost = sort { $b->{time} <=> $a->{time} } @costliest;
+my ($jwt)   = grep { $_->{protection} =~ /^jwt / } @by_cost;
+my ($other) = grep { $_->{protection} !~ /^jwt / } @by_cost;
+for (grep { $_->[0] } [$other, [8, 2], [16, 2]], [$jwt, [1, 1], [4, 8]]) {
+    my ($worst, @sizes) = @$_;
+    printf "\n| Keys | The protection and its fallbacks | Microseconds for `%s` |\n| ---: | ---: | ---: |\n", $worst->{protection} =~ s/,.*//r;
+    printf "| %d | %d | %s |\n", @{ $_->{size} }, thousands($_->{time})
+        for measure(map { { size => $_, nginx => start($worst->{protection}, @$_), request => $worst->{request} } } [2, 1], [2, 2], [2, 4], [2, 8], [4, 2], @sizes);
+}

@@ -23,7 +23,7 @@ my $dir    = $t->dir;
 my $secret = 'right-secret-' x 5;
 my $soon   = time + 3600;
 $t->key_pair($_ => 'EC') for qw(p256 b c d e);
-for ([p384 => qw(EC -pkeyopt ec_paramgen_curve:P-384)], [ed => 'ED25519'], [weak => qw(RSA -pkeyopt rsa_keygen_bits:1024)]) {
+for ((map { ["p$_" => qw(EC -pkeyopt), "ec_paramgen_curve:P-$_"] } 384, 521), [ed => 'ED25519'], [weak => qw(RSA -pkeyopt rsa_keygen_bits:1024)]) {
     my ($name, @kind) = @$_;
     succeed(qw(openssl genpkey -algorithm), @kind, '-out', "$dir/$name.key");
     succeed(qw(openssl pkey -pubout -in), "$dir/$name.key", '-out', "$dir/$name.pem");
@@ -32,7 +32,7 @@ $t->write('hs.key' => $secret, 'hs.pem' => $secret);
 
 local $ENV{NODE_PATH} = "$TARGET/clients/node_modules";
 my %libraries = (PyJWT => ["$TARGET/venv/bin/python", "$ROOT/t/clients/pyjwt.py"], jose => ['node', "$ROOT/t/clients/jose.cjs"]);
-my %key_for   = ((map { ("HS$_" => 'hs', "RS$_" => 'rsa', "PS$_" => 'rsa') } 256, 384, 512), ES256 => 'p256', ES384 => 'p384', EdDSA => 'ed');
+my %key_for   = ((map { ("HS$_" => 'hs', "RS$_" => 'rsa', "PS$_" => 'rsa') } 256, 384, 512), ES256 => 'p256', ES384 => 'p384', ES512 => 'p521', EdDSA => 'ed');
 my @algs      = sort keys %key_for;
 
 sub ask {
@@ -65,8 +65,8 @@ sub at {
 }
 
 my %jwk;
-@jwk{qw(rsa other weak p256 b p384 ed)} = map { decode_json($_) } ask(PyJWT => map { { key => "$dir/$_->[0].pem", alg => $_->[1] } }
-        [rsa => 'RS256'], [other => 'RS256'], [weak => 'RS256'], [p256 => 'ES256'], [b => 'ES256'], [p384 => 'ES384'], [ed => 'EdDSA']);
+@jwk{qw(rsa other weak p256 b p384 p521 ed)} = map { decode_json($_) } ask(PyJWT => map { { key => "$dir/$_->[0].pem", alg => $_->[1] } }
+        [rsa => 'RS256'], [other => 'RS256'], [weak => 'RS256'], [p256 => 'ES256'], [b => 'ES256'], [p384 => 'ES384'], [p521 => 'ES512'], [ed => 'EdDSA']);
 
 sub jwk {
     my ($name, %members) = @_;
@@ -83,17 +83,19 @@ $t->write('many.json' => jwks(map { jwk('b', kid => "k$_") } 1 .. 256), 'set.jso
     jwk('other', kid => 'wrap', key_ops => ['wrapKey']),
     jwk('p256',  kid => 'twin', alg     => 'ES256'),
     jwk('p384',  kid => 'twin'),
+    jwk('p521',  kid => 'twin'),
     jwk('ed',    kid => $odd_kid),
     { kty => 'oct', kid => 'oct', k => unpadded($secret) },
     { kty => 'OKP', crv => 'X25519', x => $jwk{ed}{x} },
-    { kty => 'EC',  crv => 'P-521' },
+    { kty => 'EC',  crv => 'secp256k1' },
     { kty => 'AKP', alg => 'ML-DSA-44' },
 ));
 
 my $session  = 'session: { secret: session-secret }';
 my %policies = (
     hs => 'secretFile: hs.key',
-    (map { ($_ => "publicKeyFile: $_.pem") } qw(rsa p256 p384 ed)),
+    (map { ($_ => "publicKeyFile: $_.pem") } qw(rsa p256 p384 p521 ed)),
+    costly   => 'publicKeyFile: p521.pem, from: cookie',
     (map { ("only-\L$_" => "alg: $_, " . (/HS/ ? 'secretFile' : 'publicKeyFile') . ": $key_for{$_}.pem") } @algs),
     set      => 'jwksFile: set.json',
     many     => 'jwksFile: many.json, from: cookie',
@@ -132,11 +134,21 @@ for my $library (sort keys %libraries) {
         $t->verdict_is(at($host, "$header." . unpadded(qq({"exp":$soon,"path":"*"})) . ".$signature"), 'bad_signature', 'another payload');
         $t->verdict_is(at($host, "$header.$payload." . $signature =~ s/^(.)/$1 eq 'A' ? 'B' : 'A'/er, $path), 'bad_signature', 'another signature');
         is join(' ', grep { $t->request(@{ at("only-\L$_", $token, $path) })->{code} == 200 } @algs), $alg, 'only its own alg lets it in';
-        is join(' ', grep { $t->request(@{ at($_, $token, $path) })->{code} == 200 } qw(hs rsa p256 p384 ed)), $host, 'and only its own key';
+        is join(' ', grep { $t->request(@{ at($_, $token, $path) })->{code} == 200 } qw(hs rsa p256 p384 p521 ed)), $host, 'and only its own key';
     }
 }
 $t->verdict_is(at(ed => ask(jose => order(alg => 'Ed25519', key => 'ed'))), 'valid', "EdDSA's newer name");
 $t->verdict_is(at(encoded => hs()), 'valid', 'a secret in base64');
+
+subtest 'a request gets one P-521 check' => sub {
+    my ($token, $other) = ask(PyJWT => map { order(alg => 'ES512', jti => $_) } 1, 2);
+    my $forged = $token =~ s/[^.]+$//r . $other =~ s/.*\.//r;
+    $t->verdict_is(at(costly => undef, '/v/a', cookie => "token=$forged; token=$token"), 'bad_signature', 'a forged token uses it up');
+    $t->verdict_is(at(costly => undef, '/v/a', cookie => "token=$token"),                'valid',         'one token fits');
+    $t->verdict_is(at(costly => undef, '/v/a', cookie => "token=$forged; token=$token"), 'valid',         'and needs no check after that');
+    my $large = pyjwt(alg => 'ES512', padding => 'x' x 5800);
+    $t->verdict_is(at(p521 => $large), 'valid', 'a token of ' . length($large) . ' bytes fits too');
+};
 
 subtest 'kid' => sub {
     my @cases = (
@@ -147,6 +159,7 @@ subtest 'kid' => sub {
         [set      => ES256 => p256  => 'twin',   'valid twin'],
         [set      => ES384 => p384  => 'twin',   'valid twin'],
         [set      => ES384 => p384  => undef,    'valid twin'],
+        [set      => ES512 => p521  => 'twin',   'valid twin'],
         [set      => EdDSA => ed    => $odd_kid, 'valid caf%C3%A9%20%221%22%0D%0AX-Injected:%201'],
         [set      => HS256 => hs    => 'oct',    'unknown_key '],
         [set      => RS256 => other => undef,    'bad_signature '],
@@ -334,6 +347,7 @@ subtest 'sign and verify' => sub {
         (map { ["only-\L$_", $_, $key_for{$_}, undef, { path => "/v/caf\x{e9}" }] } @algs),
         [rsa    => RS256 => rsa  => undef,    { path => '/v/c*' }, qw(--prefix /v/c)],
         [set    => RS256 => rsa  => $cognito, { path => "/v/caf\x{e9}*" }, qw(--prefix /v/caf%C3%A9)],
+        [set    => ES512 => p521 => 'twin',   { path => '/*' }, qw(--prefix /)],
         [set    => EdDSA => ed   => $odd_kid, { path => '/*' }, qw(--prefix /)],
         [set    => RS256 => rsa  => 'entra',  { path => '/*' }, qw(--prefix / --key entra)],
         [named  => HS256 => hs   => 'new',    { path => '/*' }, qw(--prefix /)],
@@ -377,6 +391,7 @@ subtest 'loading' => sub {
         'weak.json'    => jwks($jwk{weak}, $jwk{rsa}),
         'curve.json'   => jwks($jwk{rsa},  jwk('p256', y => $jwk{b}{y})),
         'huge.json'    => jwks(($jwk{ed}) x 257),
+        'mixed.json'   => jwks(($jwk{ed}) x 4, $jwk{p521}),
         'same.json'    => jwks((jwk('ed', kid => 'a')) x 5),
     );
     my $key = 'secretFile: hs.key';
@@ -384,7 +399,8 @@ subtest 'loading' => sub {
         ['from: query',                          qr/^error.*a key is required.*jwksFile/],
         ["$key, jwksFile: set.json",             qr/^error.*give only one of/],
         ['keys: [{ secret: a, publicKey: b }]',  qr/^error.*give only one of/],
-        ['secret: hunter2',                      qr/^warning.*under 32 bytes/],
+        ['secret: hunter2-hunter2',              qr/^warning.*under 32 bytes/],
+        ['secret: hunter2',                      qr/^warning.*under 8 bytes(?s:.*)with 1 warning/],
         ['secretFile: rsa.pem',                  qr/^error.*give a public key as publicKeyFile/],
         ['secretFile: one.json',                 qr/^error.*give a public key as publicKeyFile/],
         ["$key, secretEncoding: hex",            qr/^error.*in hex/],
@@ -396,6 +412,7 @@ subtest 'loading' => sub {
         ['publicKeyFile: weak.pem',              qr/^error.*2048 to 4096 bits/],
         ['keys: [' . '{ publicKeyFile: b.pem },' x 5 . ']', qr/^error.*more than 4 public keys/],
         ['jwksFile: same.json',                  qr/^error.*more than 4 public keys/],
+        ['jwksFile: mixed.json',                 qr/^\S+: ok$/],
         ['jwksFile: absent.json',                qr/^error.*cannot read/],
         ['jwksFile: hs.key',                     qr/^error.*is not JSON/],
         ['jwksFile: one.json',                   qr/^error.*is not a JWK set/],

@@ -45,6 +45,7 @@ impl JwkSet {
                 (Some("RSA"), _) => rsa(jwk),
                 (Some("EC"), Some("P-256")) => point(jwk, 32),
                 (Some("EC"), Some("P-384")) => point(jwk, 48),
+                (Some("EC"), Some("P-521")) => point(jwk, 66),
                 (Some("OKP"), Some("Ed25519")) => bytes(jwk, "x").filter(|x| x.len() == 32),
                 _ => continue,
             };

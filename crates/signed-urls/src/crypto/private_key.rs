@@ -3,6 +3,7 @@
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, Ed25519KeyPair, RsaEncoding, RsaKeyPair};
 
+use super::pem_blocks::{ESCAPED_LINE_BREAKS, key_blocks};
 use super::public_key::{Scheme, Verifier};
 use super::signature::Hash::{Sha256, Sha384, Sha512};
 
@@ -14,17 +15,22 @@ pub enum PrivateKey {
 
 impl PrivateKey {
     pub fn from_pem(text: &[u8]) -> Result<Self, &'static str> {
-        // `openssl ecparam -genkey` writes the curve's name in a block before the key.
-        let blocks = pem::parse_many(text).unwrap_or_default();
-        let key = blocks.iter().map(pem::Pem::contents).find_map(|der| {
+        let key = key_blocks(text).flatten().find_map(|block| {
+            let der = block.contents();
             let on_curve = |curve| EcdsaKeyPair::from_private_key_der(curve, der).map(Self::Ecdsa);
             (RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der)).map(Self::Rsa))
                 .or_else(|_| on_curve(&aws::ECDSA_P256_SHA256_FIXED_SIGNING))
                 .or_else(|_| on_curve(&aws::ECDSA_P384_SHA384_FIXED_SIGNING))
+                .or_else(|_| on_curve(&aws::ECDSA_P521_SHA512_FIXED_SIGNING))
                 .or_else(|_| Ed25519KeyPair::from_pkcs8(der).map(Self::Ed25519))
                 .ok()
         });
-        key.ok_or("not an RSA, P-256, P-384 or Ed25519 private key in PEM, without a passphrase")
+        key.ok_or_else(|| {
+            if key_blocks(text).any(|block| block.err() == Some(ESCAPED_LINE_BREAKS)) {
+                return ESCAPED_LINE_BREAKS;
+            }
+            "not an RSA, P-256, P-384, P-521 or Ed25519 private key in PEM, without a passphrase"
+        })
     }
 
     /// A signature that `verifier` takes, if that is this key's public half.
@@ -44,7 +50,9 @@ impl PrivateKey {
                 let key = key.with_algorithm(&aws::ECDSA_P256_SHA256_ASN1_SIGNING).ok()?;
                 key.sign(&random, message)
             }
-            (Self::Ecdsa(key), Scheme::P256 | Scheme::P384) => key.sign(&random, message),
+            (Self::Ecdsa(key), Scheme::P256 | Scheme::P384 | Scheme::P521) => {
+                key.sign(&random, message)
+            }
             (Self::Ed25519(key), Scheme::Ed25519) => key.try_sign(message),
             _ => return None,
         };

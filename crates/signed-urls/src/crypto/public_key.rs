@@ -1,4 +1,4 @@
-//! RSA, P-256, P-384 and Ed25519 public keys.
+//! RSA, P-256, P-384, P-521 and Ed25519 public keys.
 //!
 //! aws-lc-rs does the mathematics. Its symbols carry their own prefix and are not exported, so
 //! it cannot clash with the OpenSSL in nginx.
@@ -6,6 +6,7 @@
 use aws_lc_rs::signature::{self as aws, ParsedPublicKey, VerificationAlgorithm};
 
 use super::memory::Identity;
+use super::pem_blocks::key_blocks;
 use super::signature::Hash::{self, Sha1, Sha256, Sha384, Sha512};
 
 /// How a signature is made and written.
@@ -19,10 +20,12 @@ pub enum Scheme {
     P256,
     /// Over SHA-384, likewise.
     P384,
+    /// Over SHA-512, likewise.
+    P521,
     Ed25519,
 }
 
-const SCHEMES: [(Scheme, &dyn VerificationAlgorithm); 12] = [
+const SCHEMES: [(Scheme, &dyn VerificationAlgorithm); 13] = [
     (Scheme::Pkcs1(Sha1), &aws::RSA_PKCS1_2048_8192_SHA1_FOR_LEGACY_USE_ONLY),
     (Scheme::Pkcs1(Sha256), &aws::RSA_PKCS1_2048_8192_SHA256),
     (Scheme::Pkcs1(Sha384), &aws::RSA_PKCS1_2048_8192_SHA384),
@@ -34,8 +37,14 @@ const SCHEMES: [(Scheme, &dyn VerificationAlgorithm); 12] = [
     (Scheme::P256Der(Sha256), &aws::ECDSA_P256_SHA256_ASN1),
     (Scheme::P256, &aws::ECDSA_P256_SHA256_FIXED),
     (Scheme::P384, &aws::ECDSA_P384_SHA384_FIXED),
+    (Scheme::P521, &aws::ECDSA_P521_SHA512_FIXED),
     (Scheme::Ed25519, &aws::ED25519),
 ];
+
+/// The most that checking one token may be charged, so that one token always fits in a request's
+/// work budget. A P-521 check is charged all of it: it takes five times as long as one with
+/// P-256, and less than the two with P-384 that a request may have.
+pub const MAX_COST: usize = 80_000;
 
 /// A key with each scheme that its type allows. One of another type or size has none.
 pub struct PublicKey(Box<[Verifier]>);
@@ -43,23 +52,28 @@ pub struct PublicKey(Box<[Verifier]>);
 /// A public key with one scheme.
 pub struct Verifier {
     pub scheme: Scheme,
-    /// One check, in bytes hashed. A pile of forged cookies gets four, or two with a slower key.
+    /// One check, in bytes hashed. A pile of forged cookies gets four with RSA-2048, one with
+    /// P-521, and two with any other key.
     pub cost: usize,
     identity: Identity,
     key: ParsedPublicKey,
 }
 
 impl PublicKey {
+    /// Reads the first key in `text`.
     pub fn from_pem(text: &[u8]) -> Result<Self, &'static str> {
-        let pem = pem::parse(text)
-            .map_err(|_| "is not PEM; it starts with -----BEGIN PUBLIC KEY-----")?;
-        if pem.tag().contains("PRIVATE") {
-            return Err("is a private key; give its public half, from openssl pkey -pubout");
+        let mut cause = "is not PEM; it starts with -----BEGIN PUBLIC KEY-----";
+        for block in key_blocks(text) {
+            let block = block?;
+            if block.tag().contains("PRIVATE") {
+                return Err("is a private key; give its public half, from openssl pkey -pubout");
+            }
+            if block.tag() != "CERTIFICATE" {
+                return Self::from_bytes(block.contents());
+            }
+            cause = "is a certificate; give its key, from openssl x509 -pubkey -noout";
         }
-        if pem.tag() == "CERTIFICATE" {
-            return Err("is a certificate; give its key, from openssl x509 -pubkey -noout");
-        }
-        Self::from_bytes(pem.contents())
+        Err(cause)
     }
 
     /// Reads DER, or a curve's bare point.
@@ -71,6 +85,7 @@ impl PublicKey {
         };
         let verifiers = SCHEMES.into_iter().filter_map(|(scheme, algorithm)| {
             let key = ParsedPublicKey::new(algorithm, bytes).ok()?;
+            let cost = if scheme == Scheme::P521 { MAX_COST } else { cost };
             Some(Identity::new().map(|identity| Verifier { scheme, cost, identity, key }))
         });
         verifiers.collect::<Result<_, _>>().map(Self)

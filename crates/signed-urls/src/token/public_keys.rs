@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::crypto::public_key::PublicKey;
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
+use crate::document::text::decode;
 
 pub const PUBLIC_KEY: Opt = Opt::new("publicKey", Kind::Secret, "A public key in PEM.");
 pub const PUBLIC_KEY_FILE: Opt =
@@ -23,7 +24,10 @@ impl Section<'_> {
             if option.name == PUBLIC_KEY.name {
                 parse(text.as_bytes())
             } else {
-                parse(&self.loader.file(text)?)
+                let bytes = self.loader.file(text)?;
+                // Windows PowerShell saves a command's output as UTF-16.
+                let decoded = decode(&bytes).ok();
+                parse(decoded.as_ref().map_or(bytes.as_slice(), |text| text.as_bytes()))
             }
         });
         let key = parsed.map_err(|cause| self.error(option, cause)).ok()?;

@@ -9,8 +9,9 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::algorithms::prelude::*;
 use crate::crypto::jwk::JwkSet;
-use crate::crypto::public_key::{PublicKey, Scheme, Verifier};
+use crate::crypto::public_key::{MAX_COST, PublicKey, Scheme, Verifier};
 use crate::document::text;
+use crate::document::weak_secret::Weakness;
 use crate::token::keys::{BAD_SIGNATURE, Key};
 use crate::token::link::Seal;
 use crate::token::public_keys::{PUBLIC_KEY, PUBLIC_KEY_FILE};
@@ -34,12 +35,12 @@ const KEYS: Opt = Opt::new(
     "Several keys, for rotation. A name is the key's kid. The first signs.",
 );
 
-const NAMES: [&str; 12] = [
+const NAMES: [&str; 13] = [
     "HS256", "HS384", "HS512", "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256",
-    "ES384", "EdDSA",
+    "ES384", "ES512", "EdDSA",
 ];
 /// In the order of [`NAMES`].
-const ALGS: [Alg; 12] = [
+const ALGS: [Alg; 13] = [
     Alg::Hmac(Hash::Sha256),
     Alg::Hmac(Hash::Sha384),
     Alg::Hmac(Hash::Sha512),
@@ -51,13 +52,12 @@ const ALGS: [Alg; 12] = [
     Alg::Public(Scheme::Pss(Hash::Sha512)),
     Alg::Public(Scheme::P256),
     Alg::Public(Scheme::P384),
+    Alg::Public(Scheme::P521),
     Alg::Public(Scheme::Ed25519),
 ];
 
 /// How many public keys one token is tried with.
 const MOST_TRIED: usize = 4;
-/// What those tries cost the meter at most, so that one token always fits.
-const HIGHEST_COST: usize = 80_000;
 /// RFC 7518's least for HS256.
 const SHORTEST_SECRET: usize = 32;
 /// What a `kid` may not bring into a header, a log or a label.
@@ -107,10 +107,17 @@ impl KeyRing {
         };
 
         let public = || keys.0.iter().filter(|key| matches!(key.material.means, Means::Public(_)));
-        if public().any(|key| public().filter(|other| other.name == key.name).count() > MOST_TRIED)
-        {
-            let cause =
-                format!("more than {MOST_TRIED} public keys have no name or kid, or the same one");
+        // A token is tried only with the keys that suit its alg, so only those count together.
+        let is_ambiguous = |key: &Key<Material>| {
+            let namesakes = || public().filter(|other| other.name == key.name);
+            let suiting = |alg| namesakes().filter(|other| other.material.takes(alg)).count();
+            namesakes().count() > MOST_TRIED
+                && ALGS.into_iter().any(|alg| suiting(alg) > MOST_TRIED)
+        };
+        if public().any(is_ambiguous) {
+            let cause = format!(
+                "more than {MOST_TRIED} public keys of one type have no name or kid, or the same one"
+            );
             return section.fail(option, cause);
         }
         Some(Self(keys))
@@ -210,7 +217,7 @@ fn public_signer<'a>(
     let mut signer = tried.iter().find(|(_, verifier)| verifier.remembers(signed, signature));
     if signer.is_none() {
         let cost: usize = tried.iter().map(|(_, verifier)| verifier.cost).sum();
-        view.meter.spend(cost.min(HIGHEST_COST))?;
+        view.meter.spend(cost.min(MAX_COST))?;
         signer = tried.iter().find(|(_, verifier)| verifier.verify(signed, signature));
     }
     Ok(signer.map(|&(key, _)| key))
@@ -221,13 +228,13 @@ impl Material {
         let option =
             key.one_of(&[&SECRET, &SECRET_FILE, &SECRET_ENV, &PUBLIC_KEY, &PUBLIC_KEY_FILE])?;
         let means = if key.has(&PUBLIC_KEY) || key.has(&PUBLIC_KEY_FILE) {
-            let cause =
-                "must be an RSA public key of 2048 to 4096 bits, or a P-256, P-384 or Ed25519 one";
+            let cause = "must be an RSA public key of 2048 to 4096 bits, or a P-256, P-384, P-521 or Ed25519 one";
             Means::Public(key.public_key(|public| public.is_usable().then_some(()).ok_or(cause))?)
         } else {
             key.secret(&|secret: &[u8]| {
+                let has_warning = Weakness::of(secret).is_some();
                 let secret = decode(secret)?;
-                if secret.len() < SHORTEST_SECRET {
+                if secret.len() < SHORTEST_SECRET && !has_warning {
                     let cause = "one token lets anyone search for it; signed-urls keygen makes one";
                     key.warn(
                         option,
@@ -308,8 +315,7 @@ fn read_set(section: &Section, pinned: Option<Alg>) -> Option<Keys<Material>> {
     });
     let keys: Box<[_]> = keys.collect();
     if keys.is_empty() {
-        let wanted =
-            if pinned.is_some() { "the policy's alg" } else { "RS, PS, ES256, ES384 or EdDSA" };
+        let wanted = if pinned.is_some() { "the policy's alg" } else { "RS, PS, ES or EdDSA" };
         return section.fail(&JWKS_FILE, format_args!("has no key that can check {wanted}"));
     }
     Some(Keys(keys))
