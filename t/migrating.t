@@ -20,10 +20,10 @@ use SignedUrls::Sign;
 
 my @files = map { ("/film/$_", "/other/$_") } 'a.mp4', 'b1', 'seg-2.ts', 'my film.mp4', "\xe4\xb8\xad+100%.mp4";
 
-# An nginx with one side of a heading's diff. The application hands over the link in X-Link, or else echoes its target.
+# An nginx with one side of a heading's diff, or with "both". The application hands over the link in X-Link, or else echoes its target.
 sub start {
     my ($heading, $side, %form) = @_;
-    my $other = $side eq 'before' ? '+' : '-';
+    my $other = { before => '+', after => '-', both => 'neither' }->{$side};
     my $lines = example('migrating.md', $heading, 'diff') =~ s/^\Q$other\E.*\n//mgr =~ s/^.//mgr;
     my $policy = example('migrating.md', $form{policy} // $heading, 'yaml');
     $form{edit}->() for $form{edit} ? ($lines, $policy) : ();
@@ -56,7 +56,7 @@ my $bound = sub {
 };
 my @forms = (
     ['Token in the query'],
-    ['Change over safely', policy => 'Token in the query'],
+    ['Change over safely'],
     ['One value',          sends  => sub {"/files$_{sent}?token=$_{hash},$_{end}"}],
     ['Token in the path',  sends  => sub {"/s/$_{hash}/$_{end}$_{sent}"}, signs => sub {"$_{end}$_{file} $_{secret}"}],
     ['Token after the file name', sends => sub {"/files$_{sent}/$_{hash}/$_{end}"}],
@@ -76,7 +76,7 @@ my @forms = (
 );
 my %tested = map { $_->[0] => 1 } @forms;
 is_deeply [grep { !$tested{$_} } map { /\A(.*)\n(?s:.*)^```diff/m } split /^#+ /m, slurp("$ROOT/docs/migrating.md")],
-    ['From secure_link_hmac'], "the page has no other form for nginx's module";
+    ['Error pages', 'Playlists that copy the token', 'From secure_link_hmac'], "the page has no other form for nginx's module";
 
 my @damages = (
     (sub { }) x 9,
@@ -121,7 +121,7 @@ for (@forms) {
 
 my $end = time + 600;
 my $link = "/files/film/a.mp4?md5=" . unpadded(md5("$end/files/film/a.mp4 my-secret")) . "&expires=$end";
-my $t    = start('Change over safely', 'after', policy => 'Token in the query');
+my $t    = start('Change over safely', 'after');
 is $t->body("$link&md5=x"), '/files/film/a.mp4', 'monitor serves what only the old module lets in';
 like $t->log, qr/would refuse: malformed \(a token parameter is given twice/, 'and logs why';
 $t->stop;
@@ -142,6 +142,39 @@ $t = start('One value', 'after', edit => sub {s/(?=  secretFile)/  requireExpiry
 $t->verdict_is('/files/film/b1?token=' . unpadded(md5('/files/film/b1 my-secret')), 'valid', 'one value with no time, where that is allowed');
 $t->verdict_is($link =~ s/md5=([^&]*).*/token=$1/r, 'bad_signature', 'a time cannot be cut off');
 $t->stop;
+
+# What a player gets when it asks for the playlist, and then for the segment that the playlist names.
+sub play {
+    my ($side, $edit) = @_;
+    my $site = start('Playlists that copy the token', $side, edit => $edit);
+    $site->write('html/files/film/main.m3u8' => "#EXTM3U\n#EXTINF:4,\nseg-2.ts\n");
+    my ($segment) = $site->body('/files/film/main.m3u8?md5=' . unpadded(md5("$end/files/film/ my-secret")) . "&expires=$end") =~ /^(seg.*)/m;
+    my $body = $site->body("/files/film/$segment");
+    $site->stop;
+    return $body;
+}
+my $monitor = sub {s/(?=signed_urls_config)/signed_urls monitor; /};
+like example('migrating.md', 'Change over safely', 'yaml'), qr/^  rewritePath: false$/m, 'step 4 keeps the token for everyone';
+is play('before'),         '/files/film/seg-2.ts', 'sub_filter copies the token into a playlist';
+is play(both => $monitor), '/files/film/seg-2.ts', 'also in step 4';
+is play('after'),          '/files/film/seg-2.ts', 'and after step 6';
+is play(both => sub { $monitor->(); s/.*rewritePath.*// }), 'status 403', 'but not without rewritePath: false';
+
+# The status and first line of the answers to a good link, an expired one and none.
+sub error_pages {
+    my ($side, $edit) = @_;
+    my $site    = start('Error pages', $side, policy => 'Change over safely', edit => $edit)->serve('/expired.html');
+    my $past    = time - 5000;
+    my $expired = '/files/film/a.mp4?md5=' . unpadded(md5("$past/files/film/a.mp4 my-secret")) . "&expires=$past";
+    my @answers = map { "$_->{code} " . $_->{body} =~ s/\r?\n.*//sr } map { $site->request($_) } $link, $expired, '/files/none';
+    $site->stop;
+    return \@answers;
+}
+my $pages = ['200 /files/film/a.mp4', '410 /expired.html', '200 /files/none'];
+is_deeply error_pages('before'),         $pages, 'error_page 410 and error_page 403 = @login';
+is_deeply error_pages(both => $monitor), $pages, 'are reached in step 4';
+is_deeply error_pages('after'),          $pages, 'and after step 6';
+is_deeply error_pages(after => sub {s/signed_urls off;//g}), [$pages->[0], ('403 <html>') x 2], 'but not without signed_urls off';
 
 sub hmac_link {
     my ($issued, $ttl, $secret) = @_;
