@@ -22,6 +22,9 @@ exceptions:
   - { path: /plain/, algorithm: cloudflare, keys: [{ name: new, secret: right-secret }, { name: old, secret: old-secret }] }
   - { path: /front/, algorithm: cloudfront, keys: &public [{ name: R, publicKeyFile: rsa.pem }, { name: C, publicKeyFile: curve.pem }] }
   - { path: /edge/, algorithm: edgecdnx, keys: [{ name: k1, secret: right-secret }] }
+  - { path: /upload/, algorithm: cloudflare, secret: right-secret, methods: [PUT] }
+  - { path: /s3/, algorithm: s3, keys: [{ name: k1, secret: right-secret }], methods: [GET, PUT] }
+  - { path: /own/, algorithm: secure-link, template: $request_method|$uri|$secure_link_expires|$http_x_a|$document_uri|$secret, secret: right-secret }
   - { path: /bound/, algorithm: bunny-basic, secret: right-secret, bindClientIp: true }
 END
 $t->start('server { listen 127.0.0.1:%%PORT%%; signed_urls_config policy.yaml; location / { proxy_pass http://127.0.0.1:%%PORT_origin%%; } }');
@@ -82,6 +85,24 @@ for (
     my $result = run(@sign, @arguments);
     like "exit $result->{exit} [$result->{out}] $result->{err}", qr/^exit 2 \[\] error: .*\Q$message/, $message;
 }
+
+# Each case is the flags that get a warning, and the arguments.
+my @request = ('--method', 'PUT', '--header', 'X-A: 1', '--header', 'X-B: 1', '--var', 'document_uri=/b');
+for (
+    ['--method --header X-A --header X-B --var document_uri', @request, '/plain/a', '/plain/b'],
+    ['--header X-B',       @request, '/own/a'],
+    ['--var document_uri', @request, "$base/s3/a"],
+    ['',                   '--header', 'X-A:', '/own/a'],
+    ['',                   qw(--method PUT /upload/a)],
+    ['--private-key',      '--private-key', $t->dir . '/rsa.key', '/plain/a'],
+    ['',                   '--private-key', $t->dir . '/rsa.key', "$base/front/a"],
+) {
+    my ($flags, @arguments) = @$_;
+    my $result = run(@sign, @arguments);
+    is join(' ', "exit $result->{exit}", $result->{err} =~ /^warning: rule .*?(--(?:header|var) [\w-]+|--[\w-]+)/mg), join(' ', 'exit 0', $flags || ()),
+        'warnings for ' . $arguments[-1] =~ s/^\Q$base//r . ": '$flags'";
+}
+is succeed(@sign, '--expires', $end, @request, '/plain/a'), cloudflare(path => '/plain/a', expires => $end) . "\n", 'a warning leaves the link as it is';
 
 my $lines = run({ input => "\xef\xbb\xbf/plain/a\r\n/other\n\n/plain/b" }, @sign);
 like "$lines->{out}$lines->{err}exit $lines->{exit}", qr{^/plain/a\?\S+\n\n\n/plain/b\?\S+\nerror: line 2: .*\nexit 2\z}, 'standard input: each line keeps its place';

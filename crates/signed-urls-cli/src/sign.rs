@@ -1,5 +1,6 @@
 //! `signed-urls sign`.
 
+use std::collections::HashSet;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::process::ExitCode;
 
@@ -23,6 +24,7 @@ pub fn run(arguments: &Sign) -> Outcome {
         out: BufWriter::new(io::stdout().lock()),
         several: arguments.urls.len() != 1,
         failed: false,
+        warned: HashSet::new(),
     };
     if arguments.expires.is_some_and(|expires| expires < now()) {
         eprintln!("warning: --expires is in the past");
@@ -74,6 +76,8 @@ struct Signer<W> {
     out: W,
     several: bool,
     failed: bool,
+    /// The warnings printed so far. They name a rule and a flag, and no URL, so there are few.
+    warned: HashSet<String>,
 }
 
 impl<W: Write> Signer<W> {
@@ -110,10 +114,17 @@ impl<W: Write> Signer<W> {
             self.signing.set_expires(now.saturating_add(ttl));
         }
         match self.policy.sign(url, &self.signing, now) {
-            Ok(signed) => match signed.cookie() {
-                Some(cookie) => writeln!(self.out, "{}\t{cookie}", signed.url()),
-                None => writeln!(self.out, "{}", signed.url()),
-            },
+            Ok(signed) => {
+                for warning in signed.warnings() {
+                    if self.warned.insert(warning.clone()) {
+                        eprintln!("warning: {warning}");
+                    }
+                }
+                match signed.cookie() {
+                    Some(cookie) => writeln!(self.out, "{}\t{cookie}", signed.url()),
+                    None => writeln!(self.out, "{}", signed.url()),
+                }
+            }
             Err(error) => {
                 self.failed = true;
                 let place = if self.several { format!("{unit} {number}: ") } else { String::new() };

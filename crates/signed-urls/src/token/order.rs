@@ -12,6 +12,7 @@ use crate::wire::request::Request;
 use crate::wire::url::{Url, split_origin};
 
 /// The texts are encoded for the wire.
+#[derive(Clone)]
 pub struct Order<'a> {
     pub request: &'a dyn Request,
     origin: &'a str,
@@ -20,6 +21,7 @@ pub struct Order<'a> {
     pub expires: u64,
     pub now: u64,
     signing: &'a Signing,
+    private_key: Option<&'a PrivateKey>,
     // A wish that the algorithm never looked at would be dropped silently.
     used_prefix: Cell<bool>,
     used_client_ip: Cell<bool>,
@@ -42,6 +44,7 @@ impl<'a> Order<'a> {
             expires: signing.expires,
             now,
             signing,
+            private_key: signing.private_key.as_ref(),
             used_prefix: Cell::new(false),
             used_client_ip: Cell::new(false),
         })
@@ -119,7 +122,12 @@ impl<'a> Order<'a> {
 
     pub fn private_key(&self) -> SignResult<&'a PrivateKey> {
         let missing = || SignError("the policy holds only public keys; give --private-key".into());
-        self.signing.private_key.as_ref().ok_or_else(missing)
+        self.private_key.ok_or_else(missing)
+    }
+
+    /// The same order without its private key, if it has one.
+    pub fn without_private_key(&self) -> Option<Self> {
+        self.private_key.map(|_| Self { private_key: None, ..self.clone() })
     }
 
     /// The path of the prefix that was asked for.

@@ -8,6 +8,10 @@ use crate::wire::spelling::{stable_origin, stable_spelling};
 use crate::wire::status::Why;
 use crate::wire::url::split_origin;
 
+/// The latest expiry in the formats that take more than ten digits. It is past the year 9999, and
+/// below any time since 2001 in milliseconds.
+pub(crate) const MAX_EXPIRY: u64 = 999_999_999_999;
+
 /// What a link is to say.
 pub struct Signing {
     pub(crate) expires: u64,
@@ -15,7 +19,8 @@ pub struct Signing {
     pub(crate) prefix: Option<String>,
     pub(crate) client_ip: Option<IpAddr>,
     pub(crate) private_key: Option<PrivateKey>,
-    pub(crate) method: String,
+    /// None for GET, when no method was asked for.
+    pub(crate) method: Option<String>,
     pub(crate) headers: Vec<(String, String)>,
     pub(crate) variables: Vec<(String, String)>,
 }
@@ -29,7 +34,7 @@ impl Signing {
             prefix: None,
             client_ip: None,
             private_key: None,
-            method: "GET".into(),
+            method: None,
             headers: Vec::new(),
             variables: Vec::new(),
         }
@@ -64,7 +69,7 @@ impl Signing {
     /// Makes the link for this method, not for GET.
     #[must_use]
     pub fn with_method(self, method: &str) -> Self {
-        Self { method: method.into(), ..self }
+        Self { method: Some(method.into()), ..self }
     }
 
     /// Adds a header that the link will be sent with.
@@ -94,6 +99,7 @@ pub struct Signed {
     pub(crate) cookie: Option<String>,
     /// What nginx.conf will take out of the URL.
     pub(crate) variables: Vec<(String, String)>,
+    pub(crate) warnings: Vec<String>,
 }
 
 impl Signed {
@@ -106,11 +112,17 @@ impl Signed {
     pub fn cookie(&self) -> Option<&str> {
         self.cookie.as_deref()
     }
+
+    /// One message for each of the command's flags that the link is not bound by.
+    #[doc(hidden)]
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
 }
 
 impl From<String> for Signed {
     fn from(url: String) -> Self {
-        Self { url, cookie: None, variables: Vec::new() }
+        Self { url, cookie: None, variables: Vec::new(), warnings: Vec::new() }
     }
 }
 

@@ -3,6 +3,7 @@
 pub mod detect;
 pub mod explain;
 mod mistakes;
+mod probe;
 mod repairs;
 pub mod schema;
 pub mod sign;

@@ -1,9 +1,10 @@
 //! Makes links that a policy accepts.
 
+use super::probe::Probe;
 use super::url_request::UrlRequest;
 use crate::policy::{Policy, Protection, Rule};
 use crate::token::order::Order;
-use crate::token::signing::{SignError, SignResult, Signed, Signing, cannot};
+use crate::token::signing::{MAX_EXPIRY, SignError, SignResult, Signed, Signing, cannot};
 use crate::wire::bytes::split_once;
 use crate::wire::request::Request;
 use crate::wire::spelling::{escape_for_wire, stable_origin, stable_spelling};
@@ -13,6 +14,7 @@ use crate::wire::url::{Url, split_origin};
 
 /// The first time that has ten digits, in 2001.
 const EARLIEST: u64 = 1_000_000_000;
+const TEN_DIGITS: &str = "the expiry must be Unix seconds of ten digits";
 
 impl Policy {
     /// Signs `url`, absolute or a path, under the rule that it falls under. It is first spelt so
@@ -24,8 +26,8 @@ impl Policy {
         now: u64,
     ) -> Result<Signed, SignError> {
         let typed = url.as_ref();
-        if !(EARLIEST..=LATEST).contains(&signing.expires) {
-            return cannot("the expiry must be Unix seconds of ten digits");
+        if !(EARLIEST..=MAX_EXPIRY).contains(&signing.expires) {
+            return cannot(TEN_DIGITS);
         }
         if !typed.starts_with(b"/") && split_origin(typed).is_none() {
             return cannot("a URL must start with http://, https:// or /");
@@ -33,18 +35,21 @@ impl Policy {
         let sent = UrlRequest::new(typed);
         let request =
             UrlRequest::raw(stable_origin(sent.base_url()), stable_spelling(sent.target()));
-        let request = complete(signing, request).partial();
+        let probe = Probe::of(signing);
+        let request = probe.complete(request).partial();
         let route = self.route_as_is(&request, Url::parse(&request, request.target()));
         if let Some(fault) = route.fault {
             return cannot(fault.reason);
         }
-        let mut signed = sign_under(route.rule, &Order::new(&request, &route.url, signing, now)?)?;
+        let order = Order::new(&request, &route.url, signing, now)?;
+        let (protection, mut signed) = sign_under(route.rule, &order)?;
 
-        let check = complete(signing, UrlRequest::new(&signed.url));
-        let check = check.with_cookie(signed.cookie().unwrap_or_default());
-        let check = (signed.variables.iter())
-            .fold(check, |it, (name, value)| it.with_variable(name, value));
+        let check = probe.request_for(&signed);
         let verdict = self.judge(&check, now);
+        // Only some formats can write a time of more than ten digits and read it back.
+        if signing.expires > LATEST && verdict.expires() != Some(signing.expires) {
+            return cannot(format!("{TEN_DIGITS}, under this rule"));
+        }
         if !matches!(verdict.status(), Status::Valid | Status::Expired) {
             return cannot(format!(
                 "the link would be refused as {}: {}",
@@ -52,6 +57,15 @@ impl Policy {
                 verdict.reason()
             ));
         }
+
+        let mut warnings = probe.unsigned_flags(self, &signed, now);
+        let keyless = order.without_private_key().and_then(|it| sign_with(protection, &it).ok());
+        if keyless.is_some_and(|keyless| keyless.url == signed.url) {
+            warnings.push("it signs with its secret, so --private-key is not used".into());
+        }
+        let place = |text| format!("rule {} ({}): {text}", route.rule.label, protection.spec.name);
+        signed.warnings = warnings.into_iter().map(place).collect();
+
         if let Some((_, fragment)) = split_once(typed, b'#') {
             signed.url = format!("{}#{}", signed.url, escape_for_wire(fragment));
         }
@@ -59,20 +73,12 @@ impl Policy {
     }
 }
 
-/// `request`, with all that the link's own request will have.
-fn complete(signing: &Signing, request: UrlRequest) -> UrlRequest {
-    let request = request.with_method(&signing.method).with_client_ip(signing.client_ip);
-    let (headers, variables) = (signing.headers.iter(), signing.variables.iter());
-    let request = headers.fold(request, |request, (name, value)| request.with_header(name, value));
-    variables.fold(request, |request, (name, value)| request.with_variable(name, value))
-}
-
 /// Signs with the first protection of `rule` that can.
-fn sign_under(rule: &Rule, order: &Order) -> SignResult {
+fn sign_under<'r>(rule: &'r Rule, order: &Order) -> SignResult<(&'r Protection, Signed)> {
     let mut first_error = None;
     for protection in rule.chain().filter(|protection| protection.spec.has_links()) {
         match sign_with(protection, order) {
-            Ok(signed) => return Ok(signed),
+            Ok(signed) => return Ok((protection, signed)),
             Err(error) => first_error
                 .get_or_insert(format!("rule {} ({}): {error}", rule.label, protection.spec.name)),
         };

@@ -1,0 +1,93 @@
+//! Builds the request that a new link will arrive in, and finds what the link does not sign by
+//! changing one part of that request at a time.
+
+use std::net::IpAddr;
+
+use super::url_request::UrlRequest;
+use crate::policy::Policy;
+use crate::token::signing::{Signed, Signing};
+use crate::wire::status::Status;
+
+/// The methods that a link is tried with. HEAD is left out, since `methods` counts it as GET.
+const METHODS: [&str; 6] = ["GET", "PUT", "POST", "DELETE", "PATCH", "OPTIONS"];
+
+type Pairs<'a> = &'a [(String, String)];
+
+/// What a request has beside its URL.
+#[derive(Clone, Copy)]
+pub struct Probe<'a> {
+    method: Option<&'a str>,
+    client_ip: Option<IpAddr>,
+    headers: Pairs<'a>,
+    variables: Pairs<'a>,
+}
+
+impl<'a> Probe<'a> {
+    /// The request that `signing` describes.
+    pub fn of(signing: &'a Signing) -> Self {
+        Self {
+            method: signing.method.as_deref(),
+            client_ip: signing.client_ip,
+            headers: &signing.headers,
+            variables: &signing.variables,
+        }
+    }
+
+    /// `request`, with this method, address, headers and variables.
+    pub fn complete(self, request: UrlRequest) -> UrlRequest {
+        let mut request = request.with_client_ip(self.client_ip);
+        if let Some(method) = self.method {
+            request = request.with_method(method);
+        }
+        let request =
+            (self.headers.iter()).fold(request, |it, (name, value)| it.with_header(name, value));
+        self.variables.iter().fold(request, |it, (name, value)| it.with_variable(name, value))
+    }
+
+    /// The request for `link`, with its cookie and the variables that nginx.conf takes from it.
+    pub fn request_for(self, link: &Signed) -> UrlRequest {
+        let request = self.complete(UrlRequest::new(&link.url));
+        let request = request.with_cookie(link.cookie().unwrap_or_default());
+        link.variables.iter().fold(request, |it, (name, value)| it.with_variable(name, value))
+    }
+
+    /// A warning for the method, and for each header and variable, that `link` also passes without.
+    pub fn unsigned_flags(self, policy: &Policy, link: &Signed, now: u64) -> Vec<String> {
+        let passes = |probe: Probe| {
+            let status = policy.judge(&probe.request_for(link), now).status();
+            matches!(status, Status::Valid | Status::Expired)
+        };
+        let mut warnings = Vec::new();
+        if let Some(method) = self.method {
+            let mut others = METHODS.into_iter().filter(|other| *other != method);
+            if let Some(other) = others.find(|&it| passes(Probe { method: Some(it), ..self })) {
+                warnings.push(format!(
+                    "it does not sign --method, so the link also works for {other}; \
+                     only the rule's methods can limit that"
+                ));
+            }
+        }
+        for name in ignored(self.headers, |headers| passes(Probe { headers, ..self })) {
+            warnings
+                .push(format!("it does not sign --header {name}, so the link works without it"));
+        }
+        for name in ignored(self.variables, |variables| passes(Probe { variables, ..self })) {
+            warnings
+                .push(format!("it does not sign --var {name}, so the link works with any value"));
+        }
+        warnings
+    }
+}
+
+/// The names in `pairs` with which a link `passes` both when they are left out and when their
+/// values are changed. Leaving one out is not enough: an absent header is signed as an empty one.
+fn ignored(pairs: Pairs<'_>, passes: impl Fn(Pairs) -> bool) -> impl Iterator<Item = &String> {
+    pairs.iter().map(|(name, _)| name).filter(move |name| {
+        let mut changed = pairs.to_vec();
+        changed.retain(|(other, _)| !other.eq_ignore_ascii_case(name));
+        passes(&changed) && {
+            changed.push((name.to_string(), "another value".into()));
+            passes(&changed)
+        }
+    })
+}
