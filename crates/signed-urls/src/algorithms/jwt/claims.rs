@@ -4,9 +4,10 @@ use super::json::{Members, Value};
 use crate::algorithms::prelude::*;
 use crate::document::tree;
 use crate::token::proof::{OUTSIDE, check_path};
-use crate::token::signing::cannot;
+use crate::token::signing::{MAX_EXPIRY, cannot};
 use crate::token::template::{Facts, Run, Template, Variable, runs};
 use crate::wire::encoding::percent_decode;
+use crate::wire::status::Why;
 use crate::wire::url::{Url, merge_slashes};
 
 pub const PATH_CLAIM: Opt = Opt::new(
@@ -213,16 +214,16 @@ fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Requ
 
 /// `nbf` and `exp`. The clock has whole seconds, so a second counts if any of it lies between.
 fn times(claims: &Claims) -> Outcome<(Option<u64>, u64)> {
-    let read = |value: Value, round: fn(f64) -> f64| {
-        let time = value.whole_number(round);
-        match time.ok_or(malformed!("the token's exp or nbf is not a number"))? {
-            seconds @ ..=time::LATEST => Ok(seconds),
-            1_000_000_000_000..10_000_000_000_000 => Err(time::MILLISECONDS),
-            _ => Err(malformed!("the token's exp or nbf has more than ten digits")),
-        }
+    const BAD_EXP: Why = malformed!("the token's exp is not a number of Unix seconds");
+    const BAD_NBF: Why = malformed!("the token's nbf is not a number of Unix seconds");
+    let read = |value: Value, round: fn(f64) -> f64, why| match value.whole_number(round) {
+        Some(seconds @ ..=MAX_EXPIRY) => Ok(seconds),
+        Some(1_000_000_000_000..10_000_000_000_000) => Err(time::MILLISECONDS),
+        _ => Err(why),
     };
-    let end = read(claims.get("exp").ok_or(malformed!("the token has no exp"))?, f64::ceil)?;
-    Ok((claims.get("nbf").map(|start| read(start, f64::floor)).transpose()?, end))
+    let end = claims.get("exp").ok_or(malformed!("the token has no exp"))?;
+    let end = read(end, f64::ceil, BAD_EXP)?;
+    Ok((claims.get("nbf").map(|start| read(start, f64::floor, BAD_NBF)).transpose()?, end))
 }
 
 /// Of the `paths` that cover the request, one that earns a session is preferred.
