@@ -31,7 +31,7 @@ $t->start(join "\n", "signed_urls_base_url $base;", example('algorithms/custom.m
 sub check {
     my ($port, $link, $status, $name) = @_;
     local $Test::Builder::Level = $Test::Builder::Level + 1;
-    return $t->verdict_is([$link =~ s/^\Q$base//r, port => $port], $status, "$port: $name");
+    return $t->verdict_is([$link =~ s{^\Q$base\E/?}{/}r, port => $port], $status, "$port: $name");
 }
 
 sub laravel { return succeed('php', "$ROOT/t/clients/laravel.php", $keys{laravel}, @_) }
@@ -46,7 +46,14 @@ for ([laravel => 'absolute'], [relative => 'relative']) {
     check($port, $link =~ s/$end/$end + 1/er,   'bad_signature', 'a later time');
     check($port, $link =~ s/film/file/r,        'bad_signature', 'another file');
     check($port, laravel($kind, time - 60, 'a'), 'expired',      'expired');
+    check($port, laravel($kind, 253_402_300_799, 'a'), 'valid',  'the year 9999');
+
+    my $root = laravel($kind, $end, '/', 'a=1');
+    check($port, $root,                      'valid',         'the root route');
+    check($port, $root =~ s/a=1/a=2/r,       'bad_signature', 'the root route with another parameter');
+    check($port, $root =~ s{/?\?}{/files?}r, 'bad_signature', "the root route's link for another path");
 }
+check(permanent => laravel('absolute', 0, '/'), 'valid', 'the root route with no end');
 my $endless = laravel('absolute', 0, 'a');
 check(laravel   => $endless,                                              'malformed',     'a link with no end');
 check(permanent => $endless,                                              'valid',         'a link with no end');

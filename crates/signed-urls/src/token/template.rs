@@ -9,6 +9,7 @@ use super::view::View;
 use crate::document::options::Opt;
 use crate::document::section::Section;
 use crate::wire::bytes::concat;
+use crate::wire::encoding::form_decode;
 use crate::wire::network::text_of;
 use crate::wire::origin::Origin;
 use crate::wire::query::{Name, after_path, pairs};
@@ -18,6 +19,10 @@ use crate::wire::url::directory;
 
 pub const UNREADABLE: Why =
     malformed!("a variable of the policy cannot be read, or leads back to the verdict");
+
+/// The start of `${decoded:arg_NAME}`. No variable of nginx's can have a colon in its name, so this
+/// hides none that nginx.conf defines.
+const DECODED: &str = "decoded:";
 
 /// A piece of a template as it is written.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -41,6 +46,8 @@ pub enum Variable {
     BinaryRemoteAddr,
     /// The name is as it was written.
     Arg(Name),
+    /// The same parameter, decoded as a form's value is.
+    DecodedArg(Name),
     /// One of the server's, in lower case.
     Server(Name),
 }
@@ -81,14 +88,22 @@ pub fn runs(template: &str) -> Result<Vec<Run<'_>>, &'static str> {
             None => piece.split_at(piece.bytes().take_while(is_in_name).count()),
         };
         // In braces, a parameter's name may hold any character.
-        let is_arg = name.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("arg_"));
-        if name.is_empty() || !is_arg && !name.as_bytes().iter().all(is_in_name) {
+        let decoded = strip_prefix_in_any_case(name, DECODED);
+        let is_arg = strip_prefix_in_any_case(decoded.unwrap_or(name), "arg_").is_some();
+        if decoded.is_some() && !is_arg {
+            return Err("only a query parameter can be decoded, as in ${decoded:arg_user}");
+        } else if name.is_empty() || !is_arg && !name.as_bytes().iter().all(is_in_name) {
             return Err("a $ must have a variable's name after it");
         }
         runs.push(Run::Name(name));
         runs.extend(text(rest));
     }
     Ok(runs)
+}
+
+fn strip_prefix_in_any_case<'t>(text: &'t str, prefix: &str) -> Option<&'t str> {
+    let (start, rest) = text.split_at_checked(prefix.len())?;
+    start.eq_ignore_ascii_case(prefix).then_some(rest)
 }
 
 impl Section<'_> {
@@ -110,7 +125,10 @@ impl Section<'_> {
             "path" => ours(Variable::Path),
             "directory" => ours(Variable::Directory),
             "base_url" => ours(Variable::BaseUrl),
-            "arg_" => return self.fail(option, "$arg_ needs a parameter's name"),
+            "arg_" | "decoded:arg_" => return self.fail(option, "$arg_ needs a parameter's name"),
+            arg if arg.starts_with("decoded:arg_") => {
+                Variable::DecodedArg(name.get(DECODED.len() + 4..)?.into())
+            }
             arg if arg.starts_with("arg_") => Variable::Arg(name.get(4..)?.into()),
             own if own.starts_with("signed_urls_") => {
                 return self.fail(option, "this module's own variables depend on the verdict");
@@ -194,14 +212,23 @@ impl Variable {
                 IpAddr::V6(address) => concat(request, &[&address.octets()]),
             },
             Self::Arg(name) => arg(facts.query, name)?,
+            Self::DecodedArg(name) => decoded_arg(request, facts.query, name)?,
             Self::Server(name) => request.variable(name).ok_or(UNREADABLE)?,
         })
     }
 
-    /// True for two names of one value.
+    /// The name of the query parameter that it reads, decoded or not.
+    pub fn parameter(&self) -> Option<&Name> {
+        match self {
+            Self::Arg(name) | Self::DecodedArg(name) => Some(name),
+            _ => None,
+        }
+    }
+
+    /// True for two names of one value, whether or not either decodes it.
     pub fn is(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Arg(one), Self::Arg(other)) => one.eq_ignore_ascii_case(other),
+        match (self.parameter(), other.parameter()) {
+            (Some(one), Some(other)) => one.eq_ignore_ascii_case(other),
             _ => self == other,
         }
     }
@@ -231,6 +258,18 @@ pub fn arg<'q>(query: &'q [u8], name: &str) -> Outcome<&'q [u8]> {
     }
 }
 
+/// `${decoded:arg_NAME}`: the value that an application reads, so `+` is a space.
+///
+/// Control characters are refused. A client cannot send one in a raw parameter either, and the
+/// padding that a length-extension attack on a plain hash needs always contains NUL bytes.
+fn decoded_arg<'a>(request: &'a dyn Request, query: &'a [u8], name: &str) -> Outcome<&'a [u8]> {
+    let value = form_decode(request, arg(query, name)?);
+    if value.iter().any(u8::is_ascii_control) {
+        return Err(malformed!("a decoded parameter contains a control character"));
+    }
+    Ok(value)
+}
+
 #[cfg(test)]
 mod tests {
     use super::Run::{Name, Text};
@@ -246,7 +285,7 @@ mod tests {
 
     #[test]
     fn a_dollar_needs_a_name() {
-        for broken in ["$", "a$ b", "$$uri", "${}", "${a b}", "${uri"] {
+        for broken in ["$", "a$ b", "$$uri", "${}", "${a b}", "${uri", "${decoded:uri}"] {
             assert!(runs(broken).is_err(), "{broken}");
         }
     }

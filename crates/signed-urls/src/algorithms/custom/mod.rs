@@ -11,6 +11,7 @@ use arrayvec::ArrayVec;
 use crate::algorithms::prelude::*;
 use crate::crypto::signature::{Part, SecretBytes};
 use crate::token::keys::BAD_SIGNATURE;
+use crate::token::signing::MAX_EXPIRY;
 use crate::token::template::{Facts, Variable, arg};
 use crate::wire::bytes::{concat, split_once};
 use crate::wire::query::{join, without};
@@ -80,6 +81,8 @@ struct Signs {
     client: bool,
     base_url: bool,
     query: bool,
+    /// The template ends with `$base_url$request_uri`.
+    whole_url: bool,
     header: bool,
     /// A variable that only nginx.conf can explain.
     opaque: bool,
@@ -161,7 +164,7 @@ impl Algorithm for Custom {
     }
 
     fn may_sign(&self, name: &str) -> bool {
-        self.signs.query || self.template.contains(&Piece::Variable(Variable::Arg(name.into())))
+        self.signs.query || self.parameters().any(|signed| **signed == *name)
     }
 
     fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
@@ -169,11 +172,10 @@ impl Algorithm for Custom {
             return view.params.rest;
         }
         // Built anew, since `$arg_NAME` finds its name in any letter case and in no other spelling.
-        let (request, facts) = (view.request, Facts::of(view));
-        let pairs = self.template.iter().enumerate().filter_map(|(at, piece)| {
-            let Piece::Variable(variable @ Variable::Arg(name)) = piece else { return None };
-            let is_first = !self.template.iter().take(at).any(|earlier| earlier == piece);
-            let value = variable.value(&facts).ok().filter(|_| is_first)?;
+        let request = view.request;
+        let pairs = self.parameters().enumerate().filter_map(|(at, name)| {
+            let is_first = !self.parameters().take(at).any(|earlier| earlier == name);
+            let value = arg(view.url.query, name).ok().filter(|_| is_first)?;
             Some(concat(request, &[name.as_bytes(), b"=", value]))
         });
         pairs.fold(b"", |query, pair| join(request, query, pair))
@@ -204,6 +206,11 @@ impl Token {
 }
 
 impl Custom {
+    /// The names of the query parameters in the template, apart from the token's own.
+    fn parameters(&self) -> impl Iterator<Item = &Name> {
+        self.template.iter().filter_map(|piece| piece.variable()?.parameter())
+    }
+
     /// The token's signature and its times, percent-decoded.
     fn find<'a>(&self, view: &View<'a>, facts: &Facts<'a>) -> Outcome<(&'a [u8], Times<'a>)> {
         let mut params = view.params.values();
@@ -254,7 +261,7 @@ impl Custom {
             Time::Issued(_, Ttl::In(_)) => time::seconds(ttl)
                 .map_err(|_| malformed!("the token's ttl is not a number of seconds"))?,
             _ if time.is_empty() && !self.requires_expiry => return Ok((None, None)),
-            _ => return Ok((None, Some(read()?))),
+            _ => return Ok((None, Some(self.read_expiry(time)?))),
         };
         match ttl {
             0 if self.requires_expiry => {
@@ -266,6 +273,16 @@ impl Custom {
         }
     }
 
+    /// An expiry may be as late as the year 9999, which applications write for "never", unless a
+    /// client could have moved digits into it.
+    fn read_expiry(&self, text: &[u8]) -> Outcome<u64> {
+        self.format.read(text, self.time_touches).or_else(|why| {
+            let may_be_longer = self.format == Format::Decimal && !self.time_touches;
+            let is_distant = |time: &u64| (time::LATEST..=MAX_EXPIRY).contains(time);
+            time::digits(text).filter(|time| may_be_longer && is_distant(time)).ok_or(why)
+        })
+    }
+
     fn without_signature<'a>(&self, request: &'a dyn Request, query: &'a [u8]) -> &'a [u8] {
         match &self.token.signature {
             Variable::Arg(name) => without(request, query, std::slice::from_ref(name)),
@@ -273,7 +290,8 @@ impl Custom {
         }
     }
 
-    /// What nginx's own variables hold under `merge_slashes off`, and on a socket for both kinds of address.
+    /// What nginx's own variables hold under `merge_slashes off`, and on a socket for both kinds of
+    /// address; and the root's URL as Laravel signs it.
     fn respellings<'a>(
         &self,
         url: &Url<'a>,
@@ -281,12 +299,18 @@ impl Custom {
         client: Option<IpAddr>,
     ) -> ArrayVec<Facts<'a>, 3> {
         let mut others = ArrayVec::new();
-        let unmerged = (self.signs.uri && url.decoded != url.served)
-            .then_some(Facts { uri: url.decoded, ..facts });
-        others.extend(unmerged);
+        let other_path = if self.signs.whole_url && url.path == b"/" {
+            // Laravel signs `https://host?expires=…`, which every client sends with the path `/`
+            // (RFC 9110, section 4.2.3). No other request has that URL.
+            Some(Facts { path: b"", ..facts })
+        } else {
+            (self.signs.uri && url.decoded != url.served)
+                .then_some(Facts { uri: url.decoded, ..facts })
+        };
+        others.extend(other_path);
         if let Some(IpAddr::V4(address)) = client {
             let mapped = |facts| Facts { client: Some(address.to_ipv6_mapped().into()), ..facts };
-            others.extend([Some(facts), unmerged].into_iter().flatten().map(mapped));
+            others.extend([Some(facts), other_path].into_iter().flatten().map(mapped));
         }
         others
     }
@@ -297,7 +321,7 @@ impl Custom {
         times: Times<'m>,
     ) -> Outcome<ArrayVec<Part<'m>, MOST_PIECES>> {
         let mut message = ArrayVec::new();
-        for piece in self.template.iter().take(MOST_PIECES) {
+        for (at, piece) in self.template.iter().enumerate().take(MOST_PIECES) {
             message.push(match piece {
                 Piece::Literal(text) => Text(text.as_bytes()),
                 Piece::Secret => Secret,
@@ -307,9 +331,29 @@ impl Custom {
                 Piece::Variable(header) if self.signs.header && header.is_header() => {
                     Part::Hidden(header.value(facts)?)
                 }
+                Piece::Variable(variable @ Variable::DecodedArg(_)) => {
+                    Text(self.require_no_separator(at, variable.value(facts)?)?)
+                }
                 Piece::Variable(variable) => Text(variable.value(facts)?),
             });
         }
         Ok(message)
+    }
+
+    /// Refuses the decoded `value` of the template's piece `at` if it contains the text that
+    /// separates it from another variable. Otherwise a signature for the values `a|b` and `c` would
+    /// also fit `a` and `b|c`.
+    fn require_no_separator<'v>(&self, at: usize, value: &'v [u8]) -> Outcome<&'v [u8]> {
+        let before = self.template.get(..at).unwrap_or_default();
+        let after = self.template.get(at + 1..).unwrap_or_default();
+        for (neighbor, side) in [(before.last(), before), (after.first(), after)] {
+            if let Some(Piece::Literal(separator)) = neighbor
+                && side.iter().any(|piece| piece.variable().is_some())
+                && memchr::memmem::find(value, separator.as_bytes()).is_some()
+            {
+                return Err(malformed!("a decoded parameter contains the template's separator"));
+            }
+        }
+        Ok(value)
     }
 }

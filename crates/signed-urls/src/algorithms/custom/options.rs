@@ -152,7 +152,11 @@ fn variables(section: &Section, option: &Opt) -> Option<Vec<Variable>> {
             section.fail(option, "$secret, $salt and $secure_link_expires are for the template")
         }
         Ok(&[Run::Name(name)]) => match section.variable(option, name)? {
-            Variable::Arg(name) if !is_wire_name(&name) => section.fail(option, WIRE_NAME),
+            // The parts of a token are percent-decoded in any case.
+            Variable::Arg(name) | Variable::DecodedArg(name) => match is_wire_name(&name) {
+                true => Some(Variable::Arg(name)),
+                false => section.fail(option, WIRE_NAME),
+            },
             variable => Some(variable),
         },
         _ => section.fail(
@@ -200,6 +204,8 @@ impl Custom {
             client: has(&[Variable::RemoteAddr, Variable::BinaryRemoteAddr]),
             base_url: has(&[Variable::BaseUrl]),
             query: has(&[Variable::RequestUri, Variable::Args]),
+            whole_url: template
+                .ends_with(&[Variable::BaseUrl, Variable::RequestUri].map(Piece::Variable)),
             header: template.iter().filter_map(Piece::variable).any(Variable::is_header),
             opaque: template.iter().filter_map(Piece::variable).any(Variable::is_opaque),
         };

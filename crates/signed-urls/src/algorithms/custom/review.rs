@@ -39,7 +39,7 @@ pub(super) fn review(
         );
     }
     if token.time == Time::Never && requires_expiry {
-        let advice = match (has(|it| matches!(it, Variable::Arg(_))), section.has(&SIGNATURE)) {
+        let advice = match (has(|it| it.parameter().is_some()), section.has(&SIGNATURE)) {
             (true, true) => "; if an $arg_ in it is the time, give that variable as expires",
             (true, false) => {
                 "; if an $arg_ in it is the time, give that parameter's name as timeField"
