@@ -19,6 +19,7 @@ use Test::More;
 use SignedUrls::Nginx;
 use SignedUrls::S3;
 use SignedUrls::Sign;
+use SignedUrls::Wrappers;
 
 delete $ENV{SIGNED_URLS_SECRET};
 local $ENV{NODE_PATH} = "$TARGET/clients/node_modules";
@@ -120,6 +121,8 @@ format_is('$uri:$arg_e|$secret',           sub { "$P?e=$E&s=" . sha256_hex("$U:$
 format_is('$arg_e$uri$secret\n',           sub { "$P?e=$E&s=" . sha256_hex("$E$U$K\n") });
 format_is('$base_url$path $arg_e',         sub { "$P?e=$E&s=" . hmac_sha384_hex("$base$P $E", $K) });
 format_is('$arg_user|$uri|$arg_q|$arg_e',  sub { "$P?user=7&q=hd&e=$E&s=" . hmac_sha256_hex("7|$U|hd|$E", $K) });
+format_is('$uri|${decoded:arg_user}|$arg_e', sub { "$P?user=a+b%40c&e=$E&s=" . hmac_sha256_hex("$U|a b\@c|$E", $K) });
+format_is('$uri|$arg_user|$arg_e',         sub { "$P?user=a%40c&e=$E&s=" . hmac_sha256_hex("$U|a%40c|$E", $K) });
 format_is('$uri|$args',                    sub { "$P?user=7&e=$E&s=" . hmac_sha256_hex("$U|user=7&e=$E", $K) });
 format_is("template: \$request_uri\n",     sub { "$P?until=$E&sig=" . hmac_sha256_hex("$P?until=$E", $K) });
 format_is('$uri|${arg_x-end}',             sub { "$P?x-end=$E&x-sig=" . hmac_sha256_hex("$U|$E", $K) });
@@ -198,6 +201,8 @@ learn('a claim for another file', 'pathClaim: file', [], ('/v/a?token=' . jwt('p
 
 my $laravel = succeed('php', "$ROOT/t/clients/laravel.php", $K, 'absolute', $now + 600, 'my film.mp4', 'a=1');
 like join('', @{ detect($laravel) }{qw(out err)}), qr{template: \$base_url\$request_uri\n.*signed_urls_base_url https://cdn.example.com;}s, 'Laravel';
+my $root = succeed('php', "$ROOT/t/clients/laravel.php", $K, 'absolute', $now + 600, '/');
+learn("Laravel's root route", 'template: $base_url$request_uri', [], $root, map { (valid => s{^https://[^/?]+/?}{/}r) } $root, $laravel);
 outside('Thumbor', 'template: $link_sent', succeed("$TARGET/venv/bin/python", "$ROOT/t/clients/images.py", 'thumbor', $K, '00', 'pics.test/my%20cat.png') =~ s/\n//r);
 
 # Text from a link stays text.
@@ -213,6 +218,13 @@ for my $found (
     unlike "$found->{out}$found->{err}", qr/[\0-\t\x0b-\x1f\x7f]|\xc2\x85|\xe2\x80\xa8/, 'with no control character';
 }
 unlike detect('/v/a?token=' . jwt('pyjwt.py', HS256 => 'hs', iss => $K))->{out}, qr/iss: "?5/, 'a claim that holds the secret is left out';
+
+# Links that were damaged on their way.
+my $whole = "/a%20b?e=1900000000&s=" . hmac_sha256_hex('/a b|1900000000', $K);
+for (['Safe Links', safe_links("$base$whole")], ['URL Defense', proofpoint_v3("$base$whole")], ['brackets', "<$base$whole>."], ['&amp;', $whole =~ s/&/&amp;/r]) {
+    my ($damage, $link) = @$_;
+    like learn($damage, 'template: $uri|$arg_e', [], $link, valid => $whole)->{out} =~ s/\n#//gr, qr/repaired first.*\Q$damage/, "$damage: a comment says so";
+}
 
 # Keys as people save them.
 my $good = cloudflare(path => '/a', secret => $K);
@@ -238,7 +250,7 @@ fails(detect(cloudflare(path => '/a', secret => "$K\n")), 1, "the signer's key e
 fails(detect($good, '--secret-file', "$dir/wrong"), 1, 'mac holds 32 bytes in base64.*as cloudflare, it is bad_signature.*\d+ templates', 'wrong key');
 fails(detect($good, '--public-key', "$dir/rsa.pem"), 1, 'only cloudfront and jwt', 'wrong kind of key');
 fails(detect('/a.mp4?w=1'), 1, 'nothing in it is long enough', 'no token');
-fails(detect($good =~ s/&/&amp;/r), 1, "HTML's", 'a link from a page');
+fails(detect('<' . safe_links("$base$good") . '>', '--secret-file', "$dir/wrong"), 1, 'mac holds 32 bytes', 'the report is on the link inside a wrapper');
 fails(detect(cdn77_query(path => '/a', secret => $K, ip => '192.0.2.1')), 1, 'give --client-ip', 'an address that was not given');
 my ($version2) = presign(boto3 => { endpoint => $base, secret => $K, version => 's3' });
 fails(detect($version2->[0]), 1, 'as s3, it is malformed .*Version 2', "S3's older links");

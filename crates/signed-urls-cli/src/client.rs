@@ -26,11 +26,8 @@ pub struct ClientFlags {
 
 impl ClientFlags {
     pub fn request_for(&self, url: &OsStr) -> Result<UrlRequest, &'static str> {
-        let url = url.as_encoded_bytes().trim_ascii();
-        if !url.starts_with(b"/") && !url.windows(3).take(8).any(|three| three == b"://") {
-            return Err("a URL must start with http://, https:// or /");
-        }
-        let mut request = UrlRequest::new(url)
+        let mut request = UrlRequest::pasted(url.as_encoded_bytes())
+            .ok_or("a URL must start with http://, https:// or /")?
             .with_client_ip(self.client_ip)
             .with_country(self.country.as_deref().unwrap_or_default());
         if let Some(method) = &self.request.method {

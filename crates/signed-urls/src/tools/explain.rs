@@ -71,9 +71,9 @@ pub fn explain(
     describe_grant(&verdict, now, session, &mut lines);
 
     let secrets = loader.secrets.take();
-    let likely_cause =
-        Detective { source: &source, policy: &policy, secrets: &secrets, request, now }
-            .cause(&route, &verdict);
+    let detective = Detective { source: &source, policy: &policy, secrets: &secrets, request, now };
+    // A cause may quote the link, or a claim of its token.
+    let likely_cause = detective.cause(&route, &verdict).map(|cause| printable(cause.as_bytes()));
     lines.extend(likely_cause.clone().map(|cause| ("likely cause", cause)));
     Ok(Explanation {
         status: verdict.status(),
@@ -137,7 +137,7 @@ fn describe_session<'a>(
         }
         (Some(_), Err(_)) => "it passes by a grant".into(),
         (None, _) if is_playlist => {
-            "the link starts none, so the stream will stop at the playlist; give the rule a session"
+            "the link starts none; unless its token covers the segments too, give the rule a session"
                 .into()
         }
         (None, _) => return None,
@@ -191,21 +191,28 @@ fn outcome(status: Status, reason: &str) -> String {
 
 /// Keeps a link's bytes from acting on a terminal.
 fn printable(bytes: &[u8]) -> String {
-    let shown =
-        |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
+    // These are invisible, end a line, or change the direction of the text after them.
+    let is_formatting = |c| matches!(c, '\u{61C}' | '\u{200B}'..='\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2060}'..='\u{2069}' | '\u{FEFF}');
+    let shown = |c: char| match c.is_control() || is_formatting(c) {
+        true => c.escape_default().to_string(),
+        false => c.to_string(),
+    };
     String::from_utf8_lossy(bytes).chars().map(shown).collect()
 }
 
 fn moment(time: u64, now: u64) -> String {
-    let stamp =
-        i64::try_from(time).ok().and_then(|second| jiff::Timestamp::from_second(second).ok());
-    let date = stamp.map(|stamp| stamp.strftime("%Y-%m-%d %H:%M:%S UTC").to_string());
+    // jiff's `Timestamp` ends a day before the year 9999 does, and its `DateTime` does not.
+    let since_epoch = jiff::SignedDuration::from_secs(time.try_into().unwrap_or(i64::MAX));
+    let date = match jiff::civil::date(1970, 1, 1).at(0, 0, 0, 0).checked_add(since_epoch) {
+        Ok(date) => date.strftime("%Y-%m-%d %H:%M:%S UTC").to_string(),
+        Err(_) => "after the year 9999".into(),
+    };
     let distance = match time.cmp(&now) {
         std::cmp::Ordering::Less => format!("{} ago", span(now - time)),
         std::cmp::Ordering::Equal => "in this second".into(),
         std::cmp::Ordering::Greater => format!("in {}", span(time - now)),
     };
-    format!("{} ({time}), {distance}", date.unwrap_or_default())
+    format!("{date} ({time}), {distance}")
 }
 
 /// The two largest units of a span of time.

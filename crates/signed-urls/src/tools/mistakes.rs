@@ -1,10 +1,13 @@
 //! Finds the signer's mistake by making it too: the protection is read again with one thing
 //! changed, until the signature holds. Other options and algorithms are `detect`'s to propose.
+//!
+//! A change explains a link only if the link fails without it: see [`Evidence`].
 
 use zeroize::Zeroizing;
 
 use super::detect::{self, Key, Link, Search};
-use super::repairs;
+use super::evidence::{Evidence, signed_texts};
+use super::repairs::{self, Candidate};
 use super::url_request::{UrlRequest, advice_on_variables};
 use crate::algorithms::{ABSENT_HEADER, VERSION_2};
 use crate::crypto::signature::SecretBytes;
@@ -29,6 +32,7 @@ const MOST_SECRETS: usize = 2000;
 /// How many of the rule's own secrets get a search for another policy.
 const MOST_SEARCHES: usize = 4;
 
+#[derive(Clone, Copy)]
 pub struct Detective<'a> {
     pub source: &'a Source<'a>,
     pub policy: &'a Policy,
@@ -43,50 +47,95 @@ pub struct Detective<'a> {
 struct Suspect<'a> {
     rule: &'a Rule,
     protection: &'a Protection,
+    /// What it makes of the request with nothing changed.
+    unchanged: Evidence,
 }
 
 impl Detective<'_> {
     pub fn cause(&self, route: &Route, verdict: &Verdict) -> Option<String> {
-        if verdict.status().passes() || route.fault.is_some() {
+        // An open request goes on: the URL of a wrapper is seldom under a rule.
+        if verdict.status() == Status::Valid {
             return None;
         }
-        if verdict.reason() == MILLISECONDS.reason {
-            return Some("the signer wrote milliseconds; divide its time by 1000".into());
-        }
-        if verdict.reason() == VERSION_2.reason {
+        (self.damage(route))
+            .or_else(|| self.stated_by_reason(route, verdict))
+            .or_else(|| self.shown_by_trial(route, verdict))
+            .or_else(|| self.inside_wrapper(route))
+            .or_else(|| self.missing_input(verdict))
+    }
+
+    /// The causes that the refusal's own reason proves.
+    fn stated_by_reason(&self, route: &Route, verdict: &Verdict) -> Option<String> {
+        let (status, reason) = (verdict.status(), verdict.reason());
+        let speaker = verdict.protection.filter(|_| !status.passes())?;
+        if let Some(claims) = self.failed_claims(route, speaker, (status, reason)) {
+            Some(claims)
+        } else if reason == MILLISECONDS.reason {
+            // A CloudFront policy gets this reason for any time that is too late, once it is verified.
+            let has_13_digits =
+                |text: &String| text.split(|c: char| !c.is_ascii_digit()).any(|it| it.len() == 13);
+            let texts = signed_texts(route, speaker, self.request, self.now);
+            let is_verified = speaker.spec.name == "cloudfront" && !texts.is_empty();
+            (!is_verified || texts.iter().any(has_13_digits))
+                .then(|| "the signer wrote milliseconds; divide its time by 1000".into())
+        } else if reason == VERSION_2.reason {
             let advice = "switch the SDK to Version 4: in boto3, give the client \
                 config=Config(signature_version=\"s3v4\"); in version 2 of the JavaScript SDK, \
                 signatureVersion: \"v4\"";
-            return Some(advice.into());
+            Some(advice.into())
+        } else if reason == ABSENT_HEADER.reason {
+            Some("the client must send each of X-Amz-SignedHeaders; give --header".into())
+        } else {
+            (reason == UNREADABLE.reason).then(|| advice_on_variables(self.policy, self.request))
         }
-        if verdict.reason() == ABSENT_HEADER.reason {
-            return Some("the client must send each of X-Amz-SignedHeaders; give --header".into());
+    }
+
+    /// The causes that are found by changing one thing, and checking the request again.
+    fn shown_by_trial(&self, route: &Route, verdict: &Verdict) -> Option<String> {
+        let status = verdict.status();
+        if status.passes() || route.fault.is_some() {
+            return None;
         }
-        if verdict.reason() == UNREADABLE.reason {
-            return Some(advice_on_variables(self.policy, self.request));
-        }
-        if let Some(cause) = self.damage(verdict.status()) {
+        let evidence = Evidence::of_rule(route, self.request, self.now);
+        if !evidence.has_link
+            && let Some(cause) = self.grant_of_other_rule(route)
+        {
             return Some(cause);
         }
+        let suspects = self.suspects(route);
+        match status {
+            Status::Expired => suspects.iter().find_map(|&suspect| self.time_zone(suspect)),
+            Status::OutOfScope => suspects.iter().find_map(|&suspect| self.public_url(suspect)),
+            _ if status.is_signed() && verdict.protection.is_some_and(|it| it.spec.has_links()) => {
+                None
+            }
+            // The signature is right, so the signer has made no mistake in it.
+            _ if evidence.is_link_signed && verdict.link().is_some() => None,
+            _ if evidence.is_link_signed => self.link_of_fallback(route),
+            _ => (self.cut_short(route))
+                .or_else(|| self.signers_mistake(&suspects))
+                .or_else(|| self.link_of_other_rule(route))
+                .or_else(|| self.incomplete_token(route)),
+        }
+    }
+
+    fn suspects<'a>(&'a self, route: &Route<'a>) -> Vec<Suspect<'a>> {
         // A path token of the wrong shape is taken for path, and so leads to another rule.
         let served = route.sent.served;
         let behind_token = memchr::memchr_iter(b'/', served).skip(1).take(2);
         let others =
             behind_token.map(|at| self.policy.rule_for(self.request, split_at(served, at).1));
         let rules = std::iter::once(route.rule)
-            .chain(others.filter(|rule| rule.first.source != route.rule.first.source));
-        let mut suspects = rules
-            .flat_map(|rule| rule.chain().map(move |protection| Suspect { rule, protection }))
-            .filter(|suspect| suspect.protection.spec.has_links());
-
-        let found = match verdict.status() {
-            Status::Expired => suspects.find_map(|suspect| self.time_zone(suspect)),
-            Status::OutOfScope => suspects
-                .find_map(|suspect| self.public_url(suspect, |status| status == Status::Valid)),
-            status if status.is_signed() => None,
-            _ => self.signers_mistake(&suspects.collect::<Vec<_>>()),
-        };
-        found.or_else(|| self.missing_input(verdict))
+            .chain(others.filter(|rule| !std::ptr::eq(*rule, route.rule)));
+        let mut suspects = Vec::new();
+        for rule in rules {
+            for protection in rule.chain().filter(|protection| protection.spec.has_links()) {
+                let suspect = Suspect { rule, protection, unchanged: Evidence::default() };
+                let unchanged = self.trial(suspect, Tweak::default(), self.request);
+                suspects.push(Suspect { unchanged, ..suspect });
+            }
+        }
+        suspects
     }
 
     fn signers_mistake(&self, suspects: &[Suspect]) -> Option<String> {
@@ -96,7 +145,7 @@ impl Detective<'_> {
         let small = suspects.iter().find_map(|&suspect| {
             self.line_end(suspect)
                 .or_else(|| self.quotes(suspect))
-                .or_else(|| self.public_url(suspect, Status::is_signed))
+                .or_else(|| self.public_url(suspect))
                 .or_else(|| self.other_method(suspect))
                 .or_else(|| self.one_change(suspect, link.as_ref()?))
                 .or_else(|| self.other_secret(suspect))
@@ -105,12 +154,40 @@ impl Detective<'_> {
     }
 
     /// A repair counts when the link then passes, or at least gains a right signature.
-    fn damage(&self, before: Status) -> Option<String> {
-        repairs::damage(str::from_utf8(self.request.target()).ok()?, |target| {
-            let moved = self.moved(self.request.base_url(), target.as_bytes());
-            let after = self.policy.judge(&moved, self.now).status();
-            after == Status::Valid || after.is_signed() && !before.is_signed()
+    fn damage(&self, route: &Route) -> Option<String> {
+        let before = Evidence::of_rule(route, self.request, self.now);
+        repairs::candidates(self.request).iter().find_map(|candidate| {
+            let request = self.repaired(candidate);
+            let route = self.policy.route(&request);
+            Evidence::of_rule(&route, &request, self.now).improves_on(before).then(|| {
+                let verdict = route.judge(&request, self.now);
+                match (candidate.cause(), verdict.status(), verdict.reason()) {
+                    (cause, status, _) if status.passes() => cause,
+                    (cause, status, reason) => {
+                        format!("{cause}; without that, it is {status} ({reason})")
+                    }
+                }
+            })
         })
+    }
+
+    /// The cause for a wrapped link that has a fault of its own as well.
+    fn inside_wrapper(&self, outer: &Route) -> Option<String> {
+        let candidate = repairs::innermost(self.request)?;
+        let request = self.repaired(&candidate);
+        let route = self.policy.route(&request);
+        // A URL with a token of its own is no wrapper, whatever link its parameters hold.
+        let has_link = |route, request| Evidence::of_rule(route, request, self.now).has_link;
+        if has_link(outer, self.request) || !has_link(&route, &request) {
+            return None;
+        }
+        let inner = Detective { request: &request, ..*self };
+        let cause = inner.shown_by_trial(&route, &route.judge(&request, self.now))?;
+        Some(format!("{}, and {cause}", candidate.cause()))
+    }
+
+    fn repaired(&self, candidate: &Candidate) -> UrlRequest {
+        self.moved(candidate.request.base_url(), candidate.request.target())
     }
 
     /// A shell takes the quotes off a secret, and a file or Docker's `--env-file` does not.
@@ -160,15 +237,11 @@ impl Detective<'_> {
     }
 
     fn other_method(&self, suspect: Suspect) -> Option<String> {
-        let holds = |request: &dyn Request| {
-            self.status(suspect, Tweak::default(), request).is_some_and(Status::is_signed)
-        };
-        let with =
-            |method| self.moved(self.request.base_url(), self.request.target()).with_method(method);
-        let method =
-            ["GET", "HEAD", "PUT", "POST", "DELETE"].into_iter().find(|&it| holds(&with(it)))?;
-        (!holds(self.request))
-            .then(|| format!("it was signed for {method}, and is no link for another method"))
+        let method = ["GET", "HEAD", "PUT", "POST", "DELETE"].into_iter().find(|method| {
+            let request = self.moved(self.request.base_url(), self.request.target());
+            self.explains(suspect, Tweak::default(), &request.with_method(method))
+        })?;
+        Some(format!("it was signed for {method}, and is no link for another method"))
     }
 
     /// Tries each change that `detect` would, on the protection as it is written, so that its
@@ -183,20 +256,23 @@ impl Detective<'_> {
 
     /// Runs `detect`'s search with the suspects' secrets.
     fn other_policy(&self, suspects: &[Suspect], link: &Link) -> Option<String> {
-        let secrets = suspects.iter().flat_map(|Suspect { protection, .. }| {
-            let own = self.secrets.get(protection.secrets.clone()).unwrap_or_default();
-            own.iter().map(|(_, secret)| (protection.spec, secret))
+        let secrets = suspects.iter().flat_map(|suspect| {
+            let own = self.secrets.get(suspect.protection.secrets.clone()).unwrap_or_default();
+            own.iter().map(move |(_, secret)| (suspect, secret))
         });
         let mut seen = rustc_hash::FxHashSet::default();
         let distinct = secrets.filter(|(_, secret)| seen.insert(&***secret));
-        distinct.take(MOST_SEARCHES).find_map(|(spec, secret)| {
+        distinct.take(MOST_SEARCHES).find_map(|(suspect, secret)| {
             let search = Search { link, key: &Key::held(secret), now: self.now };
             let draft = search.run(detect::FEW_BLOCKS).ok()?;
+            if !self.is_under(suspect.rule, &search.signed_path(&draft)?) {
+                return None;
+            }
             let lines = match draft.http_lines.is_empty() && draft.server_lines.is_empty() {
                 true => "",
                 false => ", and signed-urls detect prints the nginx lines for that",
             };
-            let settings = draft.describe(spec);
+            let settings = draft.describe(suspect.protection.spec);
             Some(format!(
                 "the signature is right with {settings}; the policy says otherwise{lines}"
             ))
@@ -204,7 +280,7 @@ impl Detective<'_> {
     }
 
     /// Tries the other scheme, and the host without its port.
-    fn public_url(&self, suspect: Suspect, fits: fn(Status) -> bool) -> Option<String> {
+    fn public_url(&self, suspect: Suspect) -> Option<String> {
         let origin = Origin::parse(self.request.base_url())?;
         let other_scheme: &[u8] = if origin.is_https() { b"http" } else { b"https" };
         let guesses = [
@@ -214,7 +290,7 @@ impl Detective<'_> {
         ];
         guesses.into_iter().map(|(scheme, host)| [scheme, b"://", host].concat()).find_map(|base| {
             let moved = self.moved(&base, self.request.target());
-            self.status(suspect, Tweak::default(), &moved).filter(|&status| fits(status))?;
+            self.explains(suspect, Tweak::default(), &moved).then_some(())?;
             let (signed, asked) = (String::from_utf8_lossy(&base), String::from_utf8_lossy(origin.text));
             Some(format!("it was signed for {signed}, not {asked}; behind a balancer, set signed_urls_base_url"))
         })
@@ -225,7 +301,7 @@ impl Detective<'_> {
         let option = suspect.protection.algorithm.zone_option()?;
         let hours = (-12..=14).rev().find(|hours: &i32| {
             let tweak = Tweak { option: Some((option.name, &hours.to_string())), secret: None };
-            self.status(suspect, tweak, self.request) == Some(Status::Valid)
+            !suspect.unchanged.is_valid && self.trial(suspect, tweak, self.request).is_valid
         })?;
         Some(format!(
             "if the link is new, the signer's time zone differs: it is valid with {}: {hours}",
@@ -233,39 +309,54 @@ impl Detective<'_> {
         ))
     }
 
+    /// The flag to give, when the refusal is for something that the command was not told.
     fn missing_input(&self, verdict: &Verdict) -> Option<String> {
-        let about = |word| verdict.reason().contains(word);
-        let advice = if about("address") && self.request.client_ip().is_none() {
+        let says = |words| verdict.reason().contains(words);
+        let needs_address = says("no IP address") || says("for another address");
+        let advice = if needs_address && self.request.client_ip().is_none() {
             "the token depends on the client's address; give --client-ip"
-        } else if about("country") && self.request.country().is_empty() {
+        } else if says("country is unknown") && self.request.country().is_empty() {
             "the token depends on the client's country; give --country"
-        } else if about("public URL") && self.request.base_url().is_empty() {
+        } else if says("public URL") && self.request.base_url().is_empty() {
             "the token depends on the host; give the whole URL"
-        } else if self.request.target().windows(5).any(|five| five == b"&amp;") {
-            "the URL still has HTML's &amp; in place of &"
         } else {
             return None;
         };
         Some(advice.into())
     }
 
-    fn moved(&self, base_url: &[u8], target: &[u8]) -> UrlRequest {
+    pub(super) fn moved(&self, base_url: &[u8], target: &[u8]) -> UrlRequest {
         UrlRequest::moved(self.request, &self.policy.variables, base_url, target)
     }
 
     fn signature_holds(&self, suspect: Suspect, tweak: Tweak) -> bool {
-        self.status(suspect, tweak, self.request).is_some_and(Status::is_signed)
+        self.explains(suspect, tweak, self.request)
     }
 
-    /// The status of `request` under the suspect alone, read with `tweak`.
-    fn status(&self, suspect: Suspect, tweak: Tweak, request: &dyn Request) -> Option<Status> {
-        let Suspect { rule, protection } = suspect;
+    fn explains(&self, suspect: Suspect, tweak: Tweak, request: &dyn Request) -> bool {
+        self.trial(suspect, tweak, request).improves_on(suspect.unchanged)
+    }
+
+    /// What the suspect, read with `tweak`, makes of `request`. That is nothing unless the path,
+    /// without any token that the suspect takes out of it, falls under the suspect's rule.
+    fn trial(&self, suspect: Suspect, tweak: Tweak, request: &dyn Request) -> Evidence {
+        let Suspect { rule, protection, .. } = suspect;
         let loader = self.source.loader().tweaked(tweak);
-        let section = Section::open(&loader, protection.source)?;
-        let first = read_protection(&section, protection.spec, &|| rule.selector.id())?;
+        let read = |section| read_protection(&section, protection.spec, &|| rule.selector.id());
+        let Some(first) = Section::open(&loader, protection.source).and_then(read) else {
+            return Evidence::default();
+        };
         let selector = Selector { path: rule.selector.path.clone(), ..Selector::default() };
         let mut alone = Policy::new(open_default());
         alone.push(Rule { selector, first, ..open_default() });
-        Some(alone.judge(request, self.now).status())
+        let route = alone.route(request);
+        match self.is_under(rule, route.url.served) {
+            true => Evidence::of_rule(&route, request, self.now),
+            false => Evidence::default(),
+        }
+    }
+
+    fn is_under(&self, rule: &Rule, served: &[u8]) -> bool {
+        std::ptr::eq(self.policy.rule_for(self.request, served), rule)
     }
 }

@@ -1,63 +1,125 @@
-//! What befalls a link between its signer and its reader, and how to undo each.
+//! What happens to a link between its signer and its reader, and how to undo each. `verify` and
+//! `detect` both try the URLs that come of it.
 
+use super::url_request::UrlRequest;
+use super::wrappers;
 use crate::wire::encoding::escaped_byte;
+use crate::wire::request::Request;
 
-/// Takes a target as a browser would send it, so `\` is `%5C`.
+/// How many repairs are combined.
+const MAX_REPAIRS: usize = 4;
+const MAX_CANDIDATES: usize = 256;
+
+/// Takes a URL as a browser would send it, so `\` is `%5C`.
 type Repair = fn(&str) -> String;
 
 const REPAIRS: &[(Repair, &str)] = &[
-    (without_punctuation, "the URL ends with punctuation from the text around it"),
-    (|target| target.replace("&amp;", "&"), "the URL still has HTML's &amp; in place of &"),
+    (without_punctuation, PUNCTUATION),
+    // The marks before the last may be the link's own.
+    (|url| without_last_mark(url).unwrap_or(url).into(), PUNCTUATION),
+    (|url| url.replace("&amp;", "&"), "the URL still has HTML's &amp; in place of &"),
     (without_json_escapes, "the URL still has JSON's escapes, such as \\u0026 in place of &"),
-    (|target| target.replace("%25", "%"), ENCODED_TWICE),
+    (|url| url.replace("%25", "%"), ENCODED_TWICE),
     (decoded_once, ENCODED_TWICE),
     (without_tracking, "a tracking parameter, such as utm_source, was added after signing"),
-    (|target| target.replace("%0D", "").replace("%0A", ""), "the URL was broken over lines"),
+    (|url| url.replace("%0D", "").replace("%0A", ""), "the URL was broken over lines"),
 ];
 
+const PUNCTUATION: &str = "the URL ends with punctuation from the text around it";
 const ENCODED_TWICE: &str = "the URL was percent-encoded once too often";
+const BRACKETS: &str =
+    "the link is inside brackets, quotes or other punctuation from the text around it";
 
-/// The cause whose repair makes a target that `holds`, or else two that do so together.
-pub fn damage(target: &str, holds: impl Fn(&str) -> bool) -> Option<String> {
-    let once = repaired(target);
-    let alone = once.iter().find(|(target, _)| holds(target)).map(|&(_, cause)| cause.into());
-    alone.or_else(|| {
-        once.iter().find_map(|(target, first)| {
-            let (_, second) = repaired(target).into_iter().find(|(target, _)| holds(target))?;
-            Some(if *first == second { second.into() } else { format!("{first}, and {second}") })
-        })
-    })
+/// What a link may have been before it was damaged.
+pub struct Candidate {
+    /// It has only a URL.
+    pub request: UrlRequest,
+    causes: Vec<&'static str>,
 }
 
-fn repaired(target: &str) -> Vec<(String, &'static str)> {
-    let all = REPAIRS.iter().map(|&(repair, cause)| (repair(target), cause));
-    all.filter(|(repaired, _)| repaired != target).collect()
-}
-
-fn without_punctuation(mut target: &str) -> String {
-    // The escapes are > " ` ” ’ and 。
-    let marks = [
-        ".",
-        ",",
-        ";",
-        ":",
-        "!",
-        "?",
-        ")",
-        "]",
-        "'",
-        "*",
-        "%3E",
-        "%22",
-        "%60",
-        "%E2%80%9D",
-        "%E2%80%99",
-        "%E3%80%82",
-    ];
-    while let Some(shorter) = marks.iter().find_map(|mark| target.strip_suffix(mark)) {
-        target = shorter;
+/// Every URL that repairs make of the request's, those that need the fewest first.
+pub fn candidates(request: &dyn Request) -> Vec<Candidate> {
+    let mut all = vec![Candidate::unrepaired(request)];
+    let mut next = 0;
+    while let Some(earlier) = all.get(next).filter(|it| it.causes.len() < MAX_REPAIRS) {
+        for candidate in earlier.unwrapped().into_iter().chain(earlier.mended()) {
+            if all.len() < MAX_CANDIDATES && !all.iter().any(|it| it.has_url_of(&candidate)) {
+                all.push(candidate);
+            }
+        }
+        next += 1;
     }
-    target.into()
+    all.split_off(1)
+}
+
+/// The link inside all of the request's brackets and wrappers, if it has any.
+pub fn innermost(request: &dyn Request) -> Option<Candidate> {
+    let inner = |outer: &Candidate| outer.unwrapped().into_iter().next();
+    std::iter::successors(inner(&Candidate::unrepaired(request)), inner).take(MAX_REPAIRS).last()
+}
+
+impl Candidate {
+    /// The damage that was undone, in words.
+    pub fn cause(&self) -> String {
+        let mut causes = self.causes.clone();
+        causes.dedup();
+        causes.join(", and ")
+    }
+
+    /// True when no further repair applies.
+    pub fn is_clean(&self) -> bool {
+        self.unwrapped().is_empty() && self.mended().is_empty()
+    }
+
+    fn unrepaired(request: &dyn Request) -> Self {
+        Self { request: UrlRequest::raw(request.base_url(), request.target()), causes: Vec::new() }
+    }
+
+    fn url(&self) -> String {
+        String::from_utf8_lossy(&[self.request.base_url(), self.request.target()].concat()).into()
+    }
+
+    fn has_url_of(&self, other: &Self) -> bool {
+        let (one, other) = (&self.request, &other.request);
+        (one.base_url(), one.target()) == (other.base_url(), other.target())
+    }
+
+    /// The next step, unless `url` is no URL or is this one's.
+    fn step(&self, url: &str, cause: &'static str) -> Option<Self> {
+        let causes = [&self.causes[..], &[cause]].concat();
+        let next = Self { request: UrlRequest::pasted(url.as_bytes())?, causes };
+        (url != self.url() && !next.has_url_of(self)).then_some(next)
+    }
+
+    fn unwrapped(&self) -> Vec<Self> {
+        let url = self.url();
+        match wrappers::inside_brackets(&url) {
+            Some(link) => Vec::from_iter(self.step(link, BRACKETS)),
+            None => (wrappers::wrapped_links(&url).iter())
+                .filter_map(|link| self.step(link, wrappers::describe(&url)))
+                .collect(),
+        }
+    }
+
+    fn mended(&self) -> Vec<Self> {
+        let url = self.url();
+        if wrappers::inside_brackets(&url).is_some() {
+            return Vec::new();
+        }
+        REPAIRS.iter().filter_map(|&(repair, cause)| self.step(&repair(&url), cause)).collect()
+    }
+}
+
+fn without_punctuation(url: &str) -> String {
+    std::iter::successors(Some(url), |url| without_last_mark(url)).last().unwrap_or(url).into()
+}
+
+fn without_last_mark(url: &str) -> Option<&str> {
+    // These are > &gt; " ` } ” ’ » and 。
+    let longer =
+        ["%3E", "&gt;", "%22", "%60", "%7D", "%E2%80%9D", "%E2%80%99", "%C2%BB", "%E3%80%82"];
+    (longer.iter().find_map(|mark| url.strip_suffix(mark)))
+        .or_else(|| url.strip_suffix(|mark| ".,;:!?)]}'`*".contains(mark)))
 }
 
 fn without_json_escapes(target: &str) -> String {
@@ -66,8 +128,14 @@ fn without_json_escapes(target: &str) -> String {
     escapes.iter().fold(target.into(), |target, (escape, plain)| target.replace(escape, plain))
 }
 
-/// For a link that was encoded whole, its `?`, `&` and `=` too.
+/// For a link that was encoded whole, its `?`, `&` and `=` too. Any other link is left alone: if its
+/// signature fits it decoded, the signer signs decoded values, and nothing has happened to the link.
 fn decoded_once(target: &str) -> String {
+    let upper_case = target.to_ascii_uppercase();
+    let has = |escape| upper_case.contains(escape);
+    if !(has("%3F") && !target.contains('?') || has("%26") && has("%3D")) {
+        return target.into();
+    }
     let mut decoded = String::new();
     let mut rest = target.chars();
     loop {

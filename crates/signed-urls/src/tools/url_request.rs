@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use super::wrappers::inside_brackets;
 use crate::document::loader::NamedVariable;
 use crate::policy::Policy;
 use crate::wire::bytes::split;
@@ -36,6 +37,20 @@ impl UrlRequest {
         let (origin, rest) = split_origin(url).unwrap_or((b"", url));
         let slash = if rest.starts_with(b"/") { "" } else { "/" };
         Self::raw(origin.to_ascii_lowercase(), [slash, &escape_for_wire(rest)].concat())
+    }
+
+    /// The request for `text` from a command line. None if it is no URL. A link in brackets or quotes
+    /// is kept as it is, so that it is refused as malformed and an explanation can say why.
+    #[doc(hidden)]
+    pub fn pasted(text: &[u8]) -> Option<Self> {
+        let is_url = |text: &[u8]| {
+            text.starts_with(b"/") || text.windows(3).take(8).any(|three| three == b"://")
+        };
+        let text = text.trim_ascii();
+        match inside_brackets(&String::from_utf8_lossy(text)) {
+            Some(link) if is_url(link.as_bytes()) => Some(Self::raw("", text)),
+            _ => is_url(text).then(|| Self::new(text)),
+        }
     }
 
     /// A request with exactly these bytes.

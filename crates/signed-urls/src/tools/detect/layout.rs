@@ -6,7 +6,7 @@ use super::link::{Digest, Field, Joined, Link, Place, Time, Token, is_time_of_is
 use super::vendors::GUESSED_TTL;
 use crate::algorithms::ALGORITHMS;
 use crate::wire::bytes::{rsplit_once, split_at};
-use crate::wire::encoding::percent_decode;
+use crate::wire::encoding::{form_decode, percent_decode};
 use crate::wire::origin::Origin;
 use crate::wire::query::{after_path, without};
 use crate::wire::time::Format;
@@ -36,6 +36,8 @@ pub struct Piece {
     pub value: Vec<u8>,
     pub odds: u64,
     pub kind: Kind,
+    /// The same parameter decoded, where that makes a difference.
+    pub decoded: Option<Box<Piece>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -170,6 +172,12 @@ impl<'a> Layout<'a> {
                 pieces.push(Piece { kind, ..Piece::new(text, &value, odds) });
             }
         }
+        // Laravel signs the root's URL without its `/`.
+        if let (b"/", Some(origin), Some(query)) = (url.path, self.origin(), self.query()) {
+            let value = [origin.text, after_path(request, b"", query)].concat();
+            let piece = Piece::new("$base_url$request_uri", &value, 2);
+            pieces.push(Piece { kind: Kind::WholeQuery, ..piece });
+        }
         pieces
     }
 
@@ -198,6 +206,15 @@ impl<'a> Layout<'a> {
         pieces.extend(origin.map(|it| Piece::new("$base_url", it.text, 8)));
         pieces.retain(|piece| !piece.value.is_empty());
         pieces.truncate(MOST_EXTRAS);
+        for field in self.link.in_place(Place::Query) {
+            let decoded = form_decode(request, field.sent);
+            let variable = field.variable();
+            let raw = pieces.iter_mut().find(|piece| Some(&piece.text) == variable.as_ref());
+            if let Some(raw) = raw.filter(|raw| raw.value == field.sent && raw.value != decoded) {
+                let text = format!("${{decoded:arg_{}}}", field.name);
+                raw.decoded = Some(Box::new(Piece { text, value: decoded.into(), ..raw.clone() }));
+            }
+        }
         pieces
     }
 
@@ -449,7 +466,7 @@ impl<'a> Layout<'a> {
 
 impl Piece {
     fn new(text: &str, value: &[u8], odds: u64) -> Self {
-        Self { text: text.into(), value: value.into(), odds, kind: Kind::Other }
+        Self { text: text.into(), value: value.into(), odds, kind: Kind::Other, decoded: None }
     }
 }
 

@@ -16,8 +16,11 @@ use std::path::Path;
 
 use self::draft::Draft;
 pub use self::key::{Key, KeySource};
+use self::link::Field;
 pub use self::link::Link;
 pub use self::vendors::changes;
+use super::repairs::{self, Candidate};
+use super::url_request::UrlRequest;
 use crate::document::loader::Tweak;
 use crate::document::source::Source;
 use crate::load;
@@ -29,6 +32,8 @@ use crate::wire::status::Status;
 const BLOCKS: u64 = 4_000_000;
 /// The bound where the key is itself a guess.
 pub const FEW_BLOCKS: u64 = 300_000;
+/// How many repairs of a link get a search, beside the one that leaves no damage.
+const MAX_REPAIRED: usize = 6;
 
 /// What [`detect`] has found.
 pub enum Detection {
@@ -51,17 +56,69 @@ pub fn detect(
     key: KeySource,
     now: u64,
 ) -> Result<Detection, String> {
-    let (link, key) = (Link::read(request, variables)?, Key::read(key)?);
-    let search = Search { link: &link, key: &key, now };
-    let misses = match search.run(BLOCKS) {
-        Ok(draft) => return review::write_up(&search, draft),
-        Err(misses) => misses,
-    };
+    let (as_given, key) = (Link::read(request, variables), Key::read(key)?);
+    let mut failed = None;
+    if let Ok(link) = &as_given {
+        let search = Search { link, key: &key, now };
+        match search.run(BLOCKS) {
+            Ok(draft) => return review::write_up(&search, draft),
+            Err(misses) => failed = Some((search, misses)),
+        }
+    }
+
+    let candidates = repairs::candidates(request);
+    let cleanest = candidates.iter().position(Candidate::is_clean);
+    let mut searches = 0;
+    for (at, candidate) in candidates.iter().enumerate() {
+        let repaired = with_url_of(candidate, request, variables);
+        let Ok(link) = Link::read(&repaired, variables) else { continue };
+        let blocks = match Some(at) == cleanest {
+            true => BLOCKS,
+            false
+                if searches < MAX_REPAIRED && link.fields.iter().any(Field::may_hold_signature) =>
+            {
+                searches += 1;
+                FEW_BLOCKS
+            }
+            false => continue,
+        };
+        let search = Search { link: &link, key: &key, now };
+        if let Ok(mut draft) = search.run(blocks) {
+            let cause = candidate.cause();
+            draft.note(
+                "",
+                format!("The link had to be repaired first, which nginx will not do: {cause}."),
+            );
+            return review::write_up(&search, draft);
+        }
+    }
+
+    // What a wrapper's own URL looks like is of no use in the report.
+    let has_token = |link: &Link| link.fields.iter().any(|field| field.token().is_some());
+    let inner = repairs::innermost(request).filter(|_| !as_given.as_ref().is_ok_and(has_token));
+    let inner = inner.map(|candidate| with_url_of(&candidate, request, variables));
+    let inner = inner.as_ref().and_then(|inner| Link::read(inner, variables).ok());
+    if let Some(link) = &inner {
+        let search = Search { link, key: &key, now };
+        failed = search.run(FEW_BLOCKS).err().map(|misses| (search, misses)).or(failed);
+    }
+    let Some((search, misses)) = failed else { return Err(as_given.err().unwrap_or_default()) };
     let by_variant = key.variants().into_iter().find_map(|(key, advice)| {
         let draft = Search { key: &key, ..search }.run(FEW_BLOCKS).ok()?;
         Some(format!("The link is {}, but {advice}, and run this again.\n", draft.spec.name))
     });
     Ok(Detection::NoMatch(by_variant.unwrap_or_else(|| no_match::report(&search, &misses))))
+}
+
+/// `request` with its `variables`, at the candidate's URL.
+fn with_url_of(candidate: &Candidate, request: &dyn Request, variables: &[&str]) -> UrlRequest {
+    let (base_url, target) = (candidate.request.base_url(), candidate.request.target());
+    variables.iter().fold(UrlRequest::moved(request, &[], base_url, target), |moved, name| {
+        match request.variable(&name.to_ascii_lowercase()) {
+            Some(value) => moved.with_variable(name, value),
+            None => moved,
+        }
+    })
 }
 
 #[derive(Clone, Copy)]
@@ -112,6 +169,17 @@ impl Search<'_> {
             verdict = policy.judge(request, end.saturating_sub(1));
         }
         Trial { status: verdict.status(), reason: verdict.reason(), expires: verdict.expires() }
+    }
+
+    /// The decoded path of the link without any token that `draft` finds in it.
+    pub fn signed_path(&self, draft: &Draft) -> Option<Vec<u8>> {
+        let variable = |name| draft.variables.iter().find(|(known, _)| *known == name);
+        if let Some((_, file)) = variable("link_file") {
+            let head = variable("link_head").map_or(&[][..], |(_, head)| head);
+            return Some([head, b"/", file].concat());
+        }
+        let policy = self.load(&draft.policy(self.key, self.link))?;
+        Some(policy.route(self.link.request).url.served.to_vec())
     }
 
     /// None if the draft does not load.

@@ -48,13 +48,12 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
 
     let request = link.request;
     let is_secret = search.key.secret.is_some();
-    let has_escapes = [&b"&amp;"[..], b"%5Cu0026"]
-        .iter()
-        .any(|escape| memchr::memmem::find(request.target(), escape).is_some());
     let advice = [
-        (has_escapes, "The URL still has HTML's or JSON's escape in place of &."),
         (!has_token, "Put the URL in single quotes, or the shell cuts it at the first &."),
-        (has_token, "Check that this is the key that signed the link."),
+        (
+            has_token,
+            "Check that this is the key that signed the link, and that the link was not cut short.",
+        ),
         (
             request.cookies().is_empty(),
             "If the token or a signed value is a cookie, give --cookie.",

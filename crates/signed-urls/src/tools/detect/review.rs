@@ -236,6 +236,24 @@ fn open_questions(search: &Search, draft: &mut Draft) {
              out, run detect on a link with a space in its file name.",
         );
     }
+    let is_plain_and_signed = |field: &Field| {
+        let is_token = ["signature", "expires", "issued", "ttl"]
+            .iter()
+            .any(|option| draft.get(option).is_some_and(|it| reads_parameter(it, &field.name)));
+        let is_plain = !field.sent.iter().any(|byte| b"%+".contains(byte));
+        is_plain && !is_token && reads_parameter(template, &field.name)
+    };
+    if has(&["${decoded:"]) {
+        notes.push(
+            "A link is refused if a decoded parameter contains a control character, or the \
+            separator between it and another variable.",
+        );
+    } else if search.link.in_place(Place::Query).any(is_plain_and_signed) {
+        notes.push(
+            "This link does not show if parameters are signed as sent, as here, or decoded. To \
+            find out, run detect on a link with a space or an @ in their values.",
+        );
+    }
     if has(&["link_name"]) {
         notes.push("Only the file's name is signed, so a link opens that name in every folder.");
     } else if has(&["directory", "link_folder", "link_parent"]) {
@@ -245,9 +263,7 @@ fn open_questions(search: &Search, draft: &mut Draft) {
     let is_unsigned = |field: &&Field| {
         let is_default =
             draft.get("signature").is_none() && ["md5", "expires"].contains(&&*field.name);
-        let mut names = settings.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
-        let name = format!("arg_{}", field.name);
-        let is_named = names.any(|it| it == name) || settings.contains(&format!("{{{name}}}"));
+        let is_named = reads_parameter(&settings, &field.name);
         !is_default && !is_named && field.token().is_none() && !has(&["$args", "request_uri"])
     };
     let unsigned = search.link.in_place(Place::Query).filter(is_unsigned).take(8);
@@ -257,6 +273,13 @@ fn open_questions(search: &Search, draft: &mut Draft) {
         let note = format!("Not signed, so a client can change them: {}.", unsigned.join(", "));
         draft.note("template", note);
     }
+}
+
+/// True if `text` has a variable for the query parameter `name`.
+fn reads_parameter(text: &str, name: &str) -> bool {
+    let variable = format!("arg_{name}");
+    let mut words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+    words.any(|word| word == variable) || text.contains(&format!("{variable}}}"))
 }
 
 /// What the policy needs of nginx.

@@ -116,6 +116,13 @@ fn sets([resources, times, extras]: &[Vec<Piece>; 3]) -> Vec<(Vec<&Piece>, u64)>
         }
     }
     sets.retain(|(set, _)| !set.is_empty());
+    // A signer takes all of its parameters either before it encodes them, or after.
+    let encoded = sets.iter().filter(|(set, _)| set.iter().any(|piece| piece.decoded.is_some()));
+    let decoded = encoded.map(|(set, odds)| {
+        (set.iter().map(|&piece| piece.decoded.as_deref().unwrap_or(piece)).collect(), *odds)
+    });
+    let decoded: Vec<_> = decoded.collect();
+    sets.extend(decoded);
     sets
 }
 

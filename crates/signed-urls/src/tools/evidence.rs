@@ -1,0 +1,75 @@
+//! Which of a request's signatures are right. A cause is named only if undoing it makes one right
+//! that was wrong before.
+
+use std::cell::RefCell;
+
+use crate::policy::Protection;
+use crate::policy::route::Route;
+use crate::token::proof::Checked;
+use crate::wire::request::Request;
+use crate::wire::status::Status;
+
+/// A link and a session's grant count apart. Otherwise a change that only hides a bad link would
+/// get the credit for the signature of an old cookie beside it.
+#[derive(Clone, Copy, Default)]
+pub struct Evidence {
+    pub has_link: bool,
+    pub is_link_signed: bool,
+    /// The grant is not looked at when the link's signature is right.
+    pub is_grant_signed: bool,
+    pub is_valid: bool,
+}
+
+impl Evidence {
+    /// What one protection makes of the request.
+    pub fn of(route: &Route, protection: &Protection, request: &dyn Request, now: u64) -> Self {
+        if route.fault.is_some() || !protection.spec.has_links() {
+            return Self::default();
+        }
+        let link = protection.algorithm.verify(&route.view(request, protection, now, None));
+        let decision = protection.decide(&route.view(request, protection, now, None));
+        Self {
+            has_link: link.as_ref().err().is_none_or(|refusal| refusal.why.found_token),
+            is_link_signed: is_signed(&link),
+            is_grant_signed: is_signed(&decision.checked) && !is_signed(&link),
+            is_valid: decision.status() == Status::Valid,
+        }
+    }
+
+    /// What the protections of the route's rule make of the request, taken together.
+    pub fn of_rule(route: &Route, request: &dyn Request, now: u64) -> Self {
+        let is_valid = route.judge(request, now).status() == Status::Valid;
+        let each = route.rule.chain().map(|protection| Self::of(route, protection, request, now));
+        each.fold(Self { is_valid, ..Self::default() }, |all, one| Self {
+            has_link: all.has_link || one.has_link,
+            is_link_signed: all.is_link_signed || one.is_link_signed,
+            is_grant_signed: all.is_grant_signed || one.is_grant_signed,
+            is_valid,
+        })
+    }
+
+    /// True when the change that led from `before` to this explains a refusal.
+    pub fn improves_on(self, before: Self) -> bool {
+        self.is_valid && !before.is_valid
+            || self.is_link_signed && !before.is_link_signed
+            || self.is_grant_signed && !before.is_grant_signed && !before.has_link
+    }
+}
+
+fn is_signed(checked: &Checked) -> bool {
+    // A JWT can be found malformed after its signature has been verified.
+    (checked.as_ref().err())
+        .is_none_or(|refusal| refusal.why.status.is_signed() || refusal.link.seal.id().is_some())
+}
+
+/// The texts that `protection` checks the request's signatures against, with `<secret>` for secrets.
+pub fn signed_texts(
+    route: &Route,
+    protection: &Protection,
+    request: &dyn Request,
+    now: u64,
+) -> Vec<String> {
+    let trace = RefCell::default();
+    protection.decide(&route.view(request, protection, now, Some(&trace)));
+    trace.take()
+}

@@ -1,0 +1,83 @@
+//! Finds the protection that a token is right for, when it is not the one that refused it.
+
+use super::evidence::{Evidence, signed_texts};
+use super::mistakes::Detective;
+use crate::policy::route::Route;
+use crate::policy::{Protection, Rule};
+use crate::wire::status::Status;
+
+/// How many of the policy's rules are tried.
+const MAX_RULES: usize = 2000;
+
+impl Detective<'_> {
+    /// The cause, if the request has a grant that another rule issued.
+    pub(super) fn grant_of_other_rule(&self, route: &Route) -> Option<String> {
+        let has_issued = |route: &Route| route.rule.chain().any(|it| self.has_issued(route, it));
+        if has_issued(route) {
+            return None;
+        }
+        let issuer = self.under_other_rules(route).find(has_issued)?.rule;
+        Some(format!(
+            "the grant was issued under {}, but this path falls under {}; \
+             a grant works only under its own rule",
+            name(issuer),
+            name(route.rule)
+        ))
+    }
+
+    /// The cause, if another rule would accept the link as it is.
+    pub(super) fn link_of_other_rule(&self, route: &Route) -> Option<String> {
+        let other = self.under_other_rules(route).find(|other| {
+            let evidence = Evidence::of_rule(other, self.request, self.now);
+            evidence.is_valid && evidence.is_link_signed
+        })?;
+        Some(format!(
+            "the link would be valid under {}, but this path falls under {}",
+            name(other.rule),
+            name(route.rule)
+        ))
+    }
+
+    /// The cause, if the signature is right for one of the rule's protections, and the verdict is
+    /// that of an earlier one which looks for its token in the same place.
+    pub(super) fn link_of_fallback(&self, route: &Route) -> Option<String> {
+        route.rule.fallbacks.iter().find_map(|protection| {
+            let evidence = Evidence::of(route, protection, self.request, self.now);
+            let decision = protection.decide(&route.view(self.request, protection, self.now, None));
+            let (status, reason) = (decision.status(), decision.reason());
+            (evidence.is_link_signed && status != Status::Valid).then(|| {
+                let name = protection.spec.name;
+                format!("the signature is right for the fallback {name}, where it is {status} ({reason})")
+            })
+        })
+    }
+
+    fn under_other_rules<'a>(&'a self, route: &Route<'a>) -> impl Iterator<Item = Route<'a>> {
+        let route = *route;
+        let rules = std::iter::once(&self.policy.default).chain(&self.policy.rules).take(MAX_RULES);
+        let others = rules.filter(move |rule| !std::ptr::eq(*rule, route.rule));
+        others.map(move |rule| Route { rule, ..route })
+    }
+
+    /// Rules may share a session's key, so a right signature is not enough. A grant in a cookie or in
+    /// the path names its rule, and one from a playlist signs it.
+    fn has_issued(&self, route: &Route, protection: &Protection) -> bool {
+        let (request, now) = (self.request, self.now);
+        if protection.session.is_none()
+            || !Evidence::of(route, protection, request, now).is_grant_signed
+        {
+            return false;
+        }
+        let rule_in = |text: &String| {
+            let grant: serde_json::Value = serde_json::from_str(text).ok()?;
+            Some(grant.get("rule")?.as_str()?.to_string())
+        };
+        let named: Vec<_> =
+            signed_texts(route, protection, request, now).iter().filter_map(rule_in).collect();
+        named.is_empty() || named.contains(&route.rule.selector.id())
+    }
+}
+
+fn name(rule: &Rule) -> String {
+    format!("rule {} (line {})", rule.label, rule.line)
+}

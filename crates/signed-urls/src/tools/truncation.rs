@@ -1,0 +1,259 @@
+//! Finds out whether a link was cut short inside its token.
+//!
+//! If only the end of the signature or the last digits of the time are lost, the rest can be worked
+//! out, and that proves it. If more is lost, all that can be shown is that the token is refused for
+//! lack of an ending.
+
+use super::evidence::{Evidence, signed_texts};
+use super::mistakes::Detective;
+use super::url_request::UrlRequest;
+use crate::crypto::signature::{Hash, KeyedHash, Mac, Part, Signer};
+use crate::document::section::Section;
+use crate::policy::Protection;
+use crate::policy::route::Route;
+use crate::token::secrets::{KEY_NAME, KEYS, decode_hex_key};
+use crate::token::signing::Signing;
+use crate::wire::base64;
+use crate::wire::encoding::percent_decode;
+use crate::wire::query::{Name, has, is_named, name_and_value, pairs};
+use crate::wire::status::Status;
+use crate::wire::time;
+
+/// SHA-512 in hex.
+const MAX_DIGEST_LEN: usize = 128;
+/// MD5 in base64.
+const MIN_DIGEST_LEN: usize = 22;
+/// So many characters of a signature do not match by chance.
+const MIN_MATCH: usize = 8;
+/// Every value of so many lost digits of a time is tried.
+const MAX_LOST_DIGITS: usize = 4;
+const TIME_DIGITS: usize = 10;
+
+/// A link whose query ends inside a token of `protection`.
+struct Stump<'a> {
+    detective: &'a Detective<'a>,
+    route: &'a Route<'a>,
+    protection: &'a Protection,
+    /// The parameters of the token.
+    names: Vec<Name>,
+    /// Without any percent escape that was cut in half.
+    target: &'a [u8],
+}
+
+impl Detective<'_> {
+    /// The cause, if some ending makes the link's signature right.
+    pub(super) fn cut_short(&self, route: &Route) -> Option<String> {
+        let before = Evidence::of_rule(route, self.request, self.now);
+        let ending = self.stumps(route).find_map(|stump| stump.lost_ending(before))?;
+        Some(match ending.len() {
+            0 => "the URL ends with half of a percent escape, as when a link is cut short".into(),
+            1 => "the link was cut short: with one more character, its signature is right".into(),
+            len => format!(
+                "the link was cut short: with {len} more characters, its signature is right"
+            ),
+        })
+    }
+
+    /// The cause, if the link is refused because its token has no end.
+    pub(super) fn incomplete_token(&self, route: &Route) -> Option<String> {
+        let cause = "the URL ends before its token is complete, as when a link is cut short; \
+            the signature cannot be checked without the rest";
+        self.stumps(route).any(|stump| stump.is_incomplete()).then(|| cause.into())
+    }
+
+    fn stumps<'a>(&'a self, route: &'a Route<'a>) -> impl Iterator<Item = Stump<'a>> {
+        // A `%` that starts no escape has been encoded by now, as a browser would.
+        let target = match self.request.target() {
+            [start @ .., b'%', b'2', b'5'] | [start @ .., b'%', b'2', b'5', _] => start,
+            whole => whole,
+        };
+        let query = route.url.query;
+        route.rule.chain().filter_map(move |protection| {
+            let own = protection.algorithm.params_for(self.request, query);
+            let names = [own, protection.grant_params()].concat();
+            let last = pairs(query).last()?;
+            let starts_a_name = names.iter().any(|name| name.as_bytes().starts_with(last));
+            let is_in_token = is_named(last, &names)
+                || starts_a_name && pairs(query).any(|pair| is_named(pair, &names));
+            is_in_token.then_some(Stump { detective: self, route, protection, names, target })
+        })
+    }
+}
+
+impl Stump<'_> {
+    /// The ending with which the signature is right.
+    fn lost_ending(&self, before: Evidence) -> Option<String> {
+        let Detective { policy, now, .. } = *self.detective;
+        let counts = match self.lost_digits() {
+            Some(count) => count..=count.min(MAX_LOST_DIGITS),
+            // A ttl has no fixed length.
+            None => 1..=2,
+        };
+        let digits = counts.flat_map(|count| {
+            (0..10_usize.pow(count as u32)).map(move |number| format!("{number:0count$}"))
+        });
+        let padding = ["", "="].map(String::from);
+        let likeliest = padding.into_iter().chain(self.digest_endings());
+        likeliest.chain(self.key_name_endings()).chain(digits).find(|ending| {
+            let request = self.with(ending);
+            Evidence::of(&policy.route(&request), self.protection, &request, now)
+                .improves_on(before)
+        })
+    }
+
+    /// The rest of each digest of the signed text whose start the link ends with.
+    fn digest_endings(&self) -> Vec<String> {
+        let Detective { policy, request, secrets, now, .. } = *self.detective;
+        // A protection says what it would sign only once the signature has the right length.
+        let texts = (0..=MAX_DIGEST_LEN).find_map(|len| {
+            let padded = self.with(&"A".repeat(len));
+            let texts = signed_texts(&policy.route(&padded), self.protection, &padded, now);
+            (!texts.is_empty()).then_some(texts)
+        });
+        let sent = String::from_utf8_lossy(percent_decode(request, self.target));
+        let (in_base64, in_hex) = (sent.replace('+', "-").replace('/', "_"), sent.to_lowercase());
+        let rest = |sent: &str, digest: String| {
+            let mut splits = (MIN_MATCH..digest.len()).filter_map(|at| digest.split_at_checked(at));
+            splits.find(|(start, _)| sent.ends_with(start)).map(|(_, rest)| rest.to_string())
+        };
+
+        let secrets = secrets.get(self.protection.secrets.clone()).unwrap_or_default();
+        let keys = secrets.iter().flat_map(|(_, secret)| {
+            let as_text = Ok(secret.to_vec().into());
+            [as_text, decode_hex_key(secret), base64::decode_key(secret)].into_iter().flatten()
+        });
+        let mut endings = Vec::new();
+        for key in keys {
+            for text in texts.iter().flatten() {
+                let parts =
+                    text.split("<secret>").flat_map(|it| [Part::Secret, Part::Text(it.as_bytes())]);
+                let message: Vec<_> = parts.skip(1).collect();
+                for hash in [Hash::Md5, Hash::Sha1, Hash::Sha256, Hash::Sha384, Hash::Sha512] {
+                    let mac = Mac::new(hash, &key).map(|mac| mac.sign_holding(&message, &key));
+                    for digest in mac.into_iter().chain([KeyedHash::new(hash, &key).sign(&message)])
+                    {
+                        endings.extend(rest(&in_hex, digest.hex()));
+                        endings.extend(rest(&in_base64, digest.base64_url_unpadded()));
+                    }
+                }
+            }
+        }
+        endings
+    }
+
+    /// The rest of each key's name that starts with the last parameter's value. CloudFront's links
+    /// end with that name.
+    fn key_name_endings(&self) -> Vec<String> {
+        let sent = pairs(self.route.url.query).last().map(|pair| name_and_value(pair).1);
+        let sent = String::from_utf8_lossy(sent.unwrap_or_default());
+        let loader = self.detective.source.loader();
+        let section = Section::open(&loader, self.protection.source);
+        let keys = section.as_ref().and_then(|section| section.items(&KEYS)).unwrap_or_default();
+        let rest = |&key| {
+            let key = Section::open(&loader, key)?;
+            Some(key.text(&KEY_NAME)?.strip_prefix(&*sent)?.to_string())
+        };
+        keys.iter().filter_map(rest).collect()
+    }
+
+    /// How many digits are lacking, if the link ends with a time that has too few.
+    fn lost_digits(&self) -> Option<usize> {
+        let len = self.target.iter().rev().take_while(|byte| byte.is_ascii_digit()).count();
+        // The digits are read as a time if too many of them are refused as one.
+        let too_many = "0".repeat(14);
+        let not_a_time = time::seconds(too_many.as_bytes()).err()?.reason;
+        let is_time = self.outcome(&too_many).1 == not_a_time;
+        ((1..TIME_DIGITS).contains(&len) && is_time).then(|| TIME_DIGITS - len)
+    }
+
+    fn is_incomplete(&self) -> bool {
+        if self.protection.spec.name == "jwt" && self.is_incomplete_jwt() {
+            return true;
+        }
+        let is_other_signature = |pair: &[u8]| {
+            !is_named(pair, &self.names) && name_and_value(pair).1.len() >= MIN_DIGEST_LEN
+        };
+        let Detective { request, now, .. } = *self.detective;
+        let view = self.route.view(request, self.protection, now, None);
+        match self.protection.decide(&view).status() {
+            // Where every value of the lost digits was tried, none has explained the signature.
+            Status::BadSignature => self.lost_digits().is_some_and(|count| count > MAX_LOST_DIGITS),
+            // The signature may be there under another name.
+            Status::Missing if pairs(self.route.url.query).any(is_other_signature) => false,
+            // More characters make any base64 well formed, so a JWT goes by its parts alone.
+            Status::Malformed if self.protection.spec.name == "jwt" => false,
+            Status::Missing | Status::Malformed => self.made_up_endings().iter().any(|ending| {
+                !matches!(self.outcome(ending).0, Status::Missing | Status::Malformed)
+            }),
+            _ => false,
+        }
+    }
+
+    /// True for a JWT that lacks a part, or whose signature is too short for its `alg`.
+    fn is_incomplete_jwt(&self) -> bool {
+        let token = pairs(self.route.url.query).last().map(|pair| name_and_value(pair).1);
+        let parts: Vec<_> = token.unwrap_or_default().split(|&byte| byte == b'.').collect();
+        match *parts {
+            [header] | [header, _] => header.starts_with(b"eyJ"),
+            [header, _, signature] => {
+                let json = base64::decode(self.detective.request, header).unwrap_or_default();
+                let header: serde_json::Value = serde_json::from_slice(json).unwrap_or_default();
+                let min_bytes: usize = match header.get("alg").and_then(|alg| alg.as_str()) {
+                    Some("HS256") => 32,
+                    Some("HS384") => 48,
+                    Some("HS512" | "ES256" | "EdDSA" | "Ed25519") => 64,
+                    Some("ES384") => 96,
+                    Some("ES512") => 132,
+                    Some("RS256" | "RS384" | "RS512" | "PS256" | "PS384" | "PS512") => 256,
+                    _ => 0,
+                };
+                signature.len() < (min_bytes * 4).div_ceil(3)
+            }
+            _ => false,
+        }
+    }
+
+    /// Endings that have the right form and no meaning: filler, a parameter that the link lacks, and
+    /// the ends of a new link.
+    fn made_up_endings(&self) -> Vec<String> {
+        let query = self.route.url.query;
+        let mut endings: Vec<_> = (1..=MAX_DIGEST_LEN).map(|len| "A".repeat(len)).collect();
+        let absent = self.names.iter().filter(|name| !has(query, name));
+        let absent = absent.map(|name| format!("AAA&{name}={}", time::LATEST));
+        // A token that is as long as a new one has some other fault.
+        let token = pairs(query).filter(|pair| is_named(pair, &self.names));
+        let len = token.map(|pair| pair.len() + 1).sum::<usize>();
+        let model = self.new_query().filter(|model| len <= model.len());
+        for text in absent.chain(model).chain([time::LATEST.to_string()]) {
+            endings.extend((0..text.len()).filter_map(|at| text.get(at..)).map(String::from));
+        }
+        endings
+    }
+
+    /// The query of a new link for the same path, if the policy can sign one.
+    fn new_query(&self) -> Option<String> {
+        let Detective { policy, request, now, .. } = *self.detective;
+        let url = [request.base_url(), self.route.url.path].concat();
+        let signing = || {
+            Signing::until(now.saturating_add(3600))
+                .with_method(&String::from_utf8_lossy(request.method()))
+        };
+        let bound = || policy.sign(&url, &signing().with_client_ip(request.client_ip()?), now).ok();
+        let link = policy.sign(&url, &signing(), now).ok().or_else(bound)?;
+        Some(link.url().split_once('?')?.1.into())
+    }
+
+    fn with(&self, ending: &str) -> UrlRequest {
+        let target = [self.target, ending.as_bytes()].concat();
+        self.detective.moved(self.detective.request.base_url(), &target)
+    }
+
+    /// The protection's status and reason for the link with `ending`.
+    fn outcome(&self, ending: &str) -> (Status, &'static str) {
+        let Detective { policy, now, .. } = *self.detective;
+        let request = self.with(ending);
+        let view = policy.route(&request).view(&request, self.protection, now, None);
+        let decision = self.protection.decide(&view);
+        (decision.status(), decision.reason())
+    }
+}
