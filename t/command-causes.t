@@ -111,6 +111,7 @@ subtest 'cut short' => sub {
     is cause(substr $forged, 0, -2),           'none', 'no digits explain a forged link';
     is cause($link =~ s/mac=..../mac=/r),      'none', 'a short signature that is not at the end';
     is cause($links{jwt} =~ s/.$/B/r),         'none', 'a JWT of full length whose last character is wrong';
+    is cause($links{cloudfront} =~ s/Signature=/Signature=!/r), 'none', 'a fault before the end';
     is cause("$base/video/a?w=1"),             'none', 'a URL that never had a token';
 };
 

@@ -92,7 +92,7 @@ for (
     ['--method --header X-A --header X-B --var document_uri', @request, '/plain/a', '/plain/b'],
     ['--header X-B',       @request, '/own/a'],
     ['--var document_uri', @request, "$base/s3/a"],
-    ['',                   '--header', 'X-A:', '/own/a'],
+    ['',                   '--var', 'http_x_a=', '/own/a'],
     ['',                   qw(--method PUT /upload/a)],
     ['--private-key',      '--private-key', $t->dir . '/rsa.key', '/plain/a'],
     ['',                   '--private-key', $t->dir . '/rsa.key', "$base/front/a"],

@@ -103,13 +103,10 @@ impl Stump<'_> {
 
     /// The rest of each digest of the signed text whose start the link ends with.
     fn digest_endings(&self) -> Vec<String> {
-        let Detective { policy, request, secrets, now, .. } = *self.detective;
+        let Detective { request, secrets, .. } = *self.detective;
         // A protection says what it would sign only once the signature has the right length.
-        let texts = (0..=MAX_DIGEST_LEN).find_map(|len| {
-            let padded = self.with(&"A".repeat(len));
-            let texts = signed_texts(&policy.route(&padded), self.protection, &padded, now);
-            (!texts.is_empty()).then_some(texts)
-        });
+        let mut padded = (0..=MAX_DIGEST_LEN).map(|len| self.signed_texts(&"A".repeat(len)));
+        let texts = padded.find(|texts| !texts.is_empty());
         let sent = String::from_utf8_lossy(percent_decode(request, self.target));
         let (in_base64, in_hex) = (sent.replace('+', "-").replace('/', "_"), sent.to_lowercase());
         let rest = |sent: &str, digest: String| {
@@ -146,14 +143,16 @@ impl Stump<'_> {
     fn key_name_endings(&self) -> Vec<String> {
         let sent = pairs(self.route.url.query).last().map(|pair| name_and_value(pair).1);
         let sent = String::from_utf8_lossy(sent.unwrap_or_default());
+        let names = self.key_names();
+        names.iter().filter_map(|name| name.strip_prefix(&*sent)).map(String::from).collect()
+    }
+
+    fn key_names(&self) -> Vec<String> {
         let loader = self.detective.source.loader();
         let section = Section::open(&loader, self.protection.source);
         let keys = section.as_ref().and_then(|section| section.items(&KEYS)).unwrap_or_default();
-        let rest = |&key| {
-            let key = Section::open(&loader, key)?;
-            Some(key.text(&KEY_NAME)?.strip_prefix(&*sent)?.to_string())
-        };
-        keys.iter().filter_map(rest).collect()
+        let name = |&key| Some(Section::open(&loader, key)?.text(&KEY_NAME)?.to_string());
+        keys.iter().filter_map(name).collect()
     }
 
     /// How many digits are lacking, if the link ends with a time that has too few.
@@ -162,7 +161,7 @@ impl Stump<'_> {
         // The digits are read as a time if too many of them are refused as one.
         let too_many = "0".repeat(14);
         let not_a_time = time::seconds(too_many.as_bytes()).err()?.reason;
-        let is_time = self.outcome(&too_many).1 == not_a_time;
+        let is_time = self.reason(&too_many) == not_a_time;
         ((1..TIME_DIGITS).contains(&len) && is_time).then(|| TIME_DIGITS - len)
     }
 
@@ -182,9 +181,11 @@ impl Stump<'_> {
             Status::Missing if pairs(self.route.url.query).any(is_other_signature) => false,
             // More characters make any base64 well formed, so a JWT goes by its parts alone.
             Status::Malformed if self.protection.spec.name == "jwt" => false,
-            Status::Missing | Status::Malformed => self.made_up_endings().iter().any(|ending| {
-                !matches!(self.outcome(ending).0, Status::Missing | Status::Malformed)
-            }),
+            // An ending counts if the token gets as far as its signature with it, and not without.
+            Status::Missing | Status::Malformed => {
+                let is_checked = |ending: &str| !self.signed_texts(ending).is_empty();
+                !is_checked("") && self.made_up_endings().iter().any(|ending| is_checked(ending))
+            }
             _ => false,
         }
     }
@@ -219,7 +220,10 @@ impl Stump<'_> {
         let query = self.route.url.query;
         let mut endings: Vec<_> = (1..=MAX_DIGEST_LEN).map(|len| "A".repeat(len)).collect();
         let absent = self.names.iter().filter(|name| !has(query, name));
-        let absent = absent.map(|name| format!("AAA&{name}={}", time::LATEST));
+        let values = [Some(time::LATEST.to_string()), self.key_names().into_iter().next()];
+        let absent = absent.flat_map(|name| {
+            values.iter().flatten().map(move |value| format!("AAA&{name}={value}"))
+        });
         // A token that is as long as a new one has some other fault.
         let token = pairs(query).filter(|pair| is_named(pair, &self.names));
         let len = token.map(|pair| pair.len() + 1).sum::<usize>();
@@ -248,12 +252,18 @@ impl Stump<'_> {
         self.detective.moved(self.detective.request.base_url(), &target)
     }
 
-    /// The protection's status and reason for the link with `ending`.
-    fn outcome(&self, ending: &str) -> (Status, &'static str) {
+    /// What the protection checks the signature against, for the link with `ending`.
+    fn signed_texts(&self, ending: &str) -> Vec<String> {
+        let Detective { policy, now, .. } = *self.detective;
+        let request = self.with(ending);
+        signed_texts(&policy.route(&request), self.protection, &request, now)
+    }
+
+    /// Why the protection refuses the link with `ending`.
+    fn reason(&self, ending: &str) -> &'static str {
         let Detective { policy, now, .. } = *self.detective;
         let request = self.with(ending);
         let view = policy.route(&request).view(&request, self.protection, now, None);
-        let decision = self.protection.decide(&view);
-        (decision.status(), decision.reason())
+        self.protection.decide(&view).reason()
     }
 }
