@@ -56,7 +56,11 @@ impl Detective<'_> {
         let route = *route;
         let rules = std::iter::once(&self.policy.default).chain(&self.policy.rules).take(MAX_RULES);
         let others = rules.filter(move |rule| !std::ptr::eq(*rule, route.rule));
-        others.map(move |rule| Route { rule, ..route })
+        others.map(move |rule| {
+            let mut other = route;
+            other.rule = rule;
+            other
+        })
     }
 
     /// Rules may share a session's key, so a right signature is not enough. A grant in a cookie or in
