@@ -292,6 +292,11 @@ impl Request for State<'_> {
         place.is_some_and(|place| places::has_room(self.http.main_conf(), place, now()))
     }
 
+    fn may_be_served_if_refused(&self) -> bool {
+        self.http.satisfies_any()
+            || self.policy().is_some_and(|(_, conf)| conf.mode() == Mode::Monitor)
+    }
+
     fn scratch(&self, len: usize) -> &mut [u8] {
         self.http.scratch(len)
     }

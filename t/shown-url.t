@@ -34,6 +34,8 @@ server {
     proxy_cache_valid 1h;
     location / { proxy_pass http://127.0.0.1:%%PORT_origin%%; }
     location = /hls/main.m3u8 { }
+    location /monitor/ { signed_urls monitor; proxy_pass http://127.0.0.1:%%PORT_origin%%; }
+    location /office/  { satisfy any; allow 127.0.0.1; proxy_pass http://127.0.0.1:%%PORT_origin%%; }
 }
 END
 
@@ -63,7 +65,7 @@ is shown("$location?CMCD=$nested"), 'valid /dash/a/main.mpd?CMCD=' . $nested =~ 
 # The origin answers with the target that it got, so a shared cache entry shows as another's body.
 my $link = cloudflare(path => '/docs/a');
 for my $query (map { ("token=$_", "expires=$_") } 1, 2, 'a' x 40, 'b' x 40, redacted('a' x 40)) {
-    is $t->body("$_?$query"),    "$_?$query",      "$_?$query has a cache entry of its own" for qw(/open/a /either/a);
+    is $t->body("$_?$query"),    "$_?$query",      "$_?$query has a cache entry of its own" for qw(/open/a /either/a /monitor/a /office/a);
     is $t->body("$link&$query"), "/docs/a?$query", 'also beside a link of another format';
 }
 is shown('/open/a?token=1&expires=2'), 'open /open/a?token=1&expires=2', 'a value that is too short for a signature is shown';

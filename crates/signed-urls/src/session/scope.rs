@@ -38,16 +38,13 @@ impl Session {
         }
     }
 
-    /// In words, the session that the link of a passing request starts.
+    /// In words, the session that a valid link starts.
     pub fn describe<'a>(
         &self,
         view: &View<'a>,
         proof: &Proof<'a>,
         algorithm: &'a dyn Algorithm,
     ) -> String {
-        if !proof.is_current() {
-            return "it passes by a grant".into();
-        }
         let in_playlist = self.carrier == Carrier::Playlist && self.is_entry(view.url.served);
         let covered = match self.scope(view, proof, algorithm) {
             Ok(Scope::Asked(prefix)) => Ok(prefix),

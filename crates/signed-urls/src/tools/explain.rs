@@ -64,7 +64,7 @@ pub fn explain(
         if status.passes() {
             session = describe_session(protection, &view, &decision);
             break;
-        } else if status.is_final() {
+        } else if decision.checked.is_err_and(|refusal| refusal.is_final) {
             break;
         }
     }
@@ -131,11 +131,13 @@ fn describe_session<'a>(
     let is_playlist = matches!(extension(view.url.served), Some(b"m3u8" | b"mpd"));
     let view = &view.again(view.url);
     Some(match (&protection.session, protection.algorithm.verify(view)) {
-        (Some(session), Ok(proof)) => session.describe(view, &proof, &*protection.algorithm),
-        (Some(_), Err(_)) if answer.playlist.is_some() => {
+        (Some(session), Ok(proof)) if proof.is_current() => {
+            session.describe(view, &proof, &*protection.algorithm)
+        }
+        (Some(_), _) if answer.playlist.is_some() => {
             "it passes by a grant, as a playlist whose URLs get their own".into()
         }
-        (Some(_), Err(_)) => "it passes by a grant".into(),
+        (Some(_), _) => "it passes by a grant".into(),
         (None, _) if is_playlist => {
             "the link starts none; unless its token covers the segments too, give the rule a session"
                 .into()

@@ -140,7 +140,7 @@ impl Algorithm for S3 {
             )?
             .valid_through(view, expires)?;
         // Only for a current link, so that no forged or old one can push out a key that is in use.
-        if is_new && start <= view.now + view.leeway && view.now <= expires + view.leeway {
+        if is_new && proof.is_current() {
             key.material.remember(label, day_key);
         }
         Ok(proof)
@@ -148,6 +148,12 @@ impl Algorithm for S3 {
 
     fn params(&self) -> &[Name] {
         &self.names
+    }
+
+    fn for_each_param_set(&self, visit: &mut dyn FnMut(&[Name])) {
+        visit(&self.names);
+        // In Version 2 the signature is the second name.
+        visit(self.version_2_names.get(1..).unwrap_or_default());
     }
 
     fn params_for(&self, _: &dyn Request, query: &[u8]) -> &[Name] {
