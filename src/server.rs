@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::net::IpAddr;
 
-use signed_urls::lifecycle::{PolicyId, ResponseHead, Server};
+use signed_urls::lifecycle::{Location, Mode, PolicyId, ResponseHead, Server};
 use signed_urls::{Place, Policy, Request};
 
 use crate::config::LocConf;
@@ -166,8 +166,13 @@ impl Request for ClientRequest<'_> {
         self.context.policy_variable(name)
     }
 
-    fn has_room_for(&self, place: &Place) -> bool {
-        places::has_room(self.context.http.main_conf(), place, now())
+    fn has_room_for(&self, place: Option<&Place>) -> bool {
+        place.is_some_and(|place| places::has_room(self.context.http.main_conf(), place, now()))
+    }
+
+    fn may_be_served_if_refused(&self) -> bool {
+        self.context.http.satisfies_any()
+            || self.policy_location.is_some_and(|conf| conf.mode() == Mode::Monitor)
     }
 
     fn scratch(&self, len: usize) -> &mut [u8] {

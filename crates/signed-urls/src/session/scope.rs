@@ -100,5 +100,7 @@ fn opens_all_in<'a>(view: &View<'a>, algorithm: &'a dyn Algorithm, directory: &[
         false => concat(request, &[directory, b"%01"]),
     };
     let other = view.again(Url::new(request, path, view.url.query).0);
-    algorithm.verify(&other).is_ok_and(|proof| !matches!(proof.earns, Earns::Nothing))
+    algorithm
+        .verify(&other)
+        .is_ok_and(|proof| proof.is_current() && !matches!(proof.earns, Earns::Nothing))
 }
