@@ -196,3 +196,94 @@ fn the_schema_is_json() {
     let text: String = schema();
     assert!(serde_json::from_str::<serde_json::Value>(&text).unwrap()["$schema"].is_string());
 }
+
+/// A server's own request, with the methods that 0.2.0 added to the trait.
+struct Upload(Served);
+
+impl Request for Upload {
+    fn target(&self) -> &[u8] {
+        self.0.target()
+    }
+
+    fn base_url(&self) -> &[u8] {
+        self.0.base_url()
+    }
+
+    fn cookies(&self) -> &[u8] {
+        self.0.cookies()
+    }
+
+    fn client_ip(&self) -> Option<IpAddr> {
+        self.0.client_ip()
+    }
+
+    fn country(&self) -> &[u8] {
+        self.0.country()
+    }
+
+    fn method(&self) -> &[u8] {
+        b"PUT"
+    }
+
+    fn for_each_header<'a>(&'a self, visit: &mut dyn FnMut(&'a [u8], &'a [u8])) {
+        visit(b"X-User", b"ann");
+    }
+
+    fn variable(&self, name: &str) -> Option<&[u8]> {
+        (name == "user").then_some(b"ann")
+    }
+
+    fn scratch(&self, len: usize) -> &mut [u8] {
+        self.0.scratch(len)
+    }
+}
+
+#[test]
+fn a_link_is_signed_for_a_method_and_a_variable_and_names_its_viewer() {
+    let text = "default: { algorithm: custom, hash: hmac-sha256, secret: an-example-secret, \
+        template: $uri|$user|$arg_e, signature: $arg_s, expires: $arg_e, viewer: $user, methods: [PUT] }";
+    let policy = Policy::parse(text.as_bytes(), "policy.yaml").unwrap();
+    let signing = Signing::until(END)
+        .with_method("PUT")
+        .with_header("X-User", "ann")
+        .with_variable("user", "ann");
+    let link = policy.sign("/a.mp4", &signing, NOW).unwrap();
+
+    let upload = Upload(Served(link.url().into()));
+    let verdict = policy.judge(&upload, NOW);
+    assert_eq!(verdict.status(), Status::Valid);
+    assert_eq!(verdict.link().unwrap().to_string().len(), 24);
+    assert_eq!(verdict.viewer().unwrap().clone().collect::<Vec<u8>>(), b"ann");
+
+    let typed =
+        UrlRequest::new(link.url()).with_header("X-User", "ann").with_variable("user", "ann");
+    assert_eq!(policy.judge(&typed, NOW).status(), Status::WrongMethod);
+    assert_eq!(policy.judge(&typed.with_method("PUT"), NOW).status(), Status::Valid);
+}
+
+#[test]
+fn a_verdict_says_what_the_response_needs() {
+    let text = "default: { algorithm: bunny, secret: an-example-secret, responseHeaders: true, \
+        session: { secret: another-example-secret } }";
+    let policy = Policy::parse(text.as_bytes(), "policy.yaml").unwrap();
+    let url = "https://example.com/tv/main.m3u8?response-content-language=de";
+    let request = UrlRequest::new(policy.sign(url, &Signing::until(END), NOW).unwrap().url());
+    let verdict = policy.judge(&request, NOW);
+    let headers: Vec<(&'static str, &[u8])> = verdict.response_headers().collect();
+    assert_eq!(headers, [("Content-Language", &b"de"[..])]);
+    assert_eq!(verdict.cache_control(), Some::<&'static str>("private, no-cache"));
+    assert_eq!(verdict.refusal_redirect(), None::<&[u8]>);
+    assert!(!verdict.is_preflight());
+}
+
+#[test]
+fn the_statuses_of_0_2_0_keep_their_names() {
+    for (status, name) in [
+        (Status::WrongMethod, "wrong_method"),
+        (Status::TooLong, "too_long"),
+        (Status::Revoked, "revoked"),
+        (Status::TooManyClients, "too_many_clients"),
+    ] {
+        assert_eq!((status.as_str(), status.passes()), (name, false));
+    }
+}
