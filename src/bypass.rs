@@ -2,8 +2,8 @@
 //! of them once.
 
 use nginx_sys::NGX_LOG_WARN;
-use signed_urls::Status;
-use signed_urls::lifecycle::Mode;
+use signed_urls_engine::Status;
+use signed_urls_engine::lifecycle::Mode;
 
 use crate::context::Context;
 use crate::nginx::Http;

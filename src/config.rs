@@ -8,8 +8,8 @@ use nginx_sys::{
     NGX_LOG_ALERT, NGX_LOG_CRIT, NGX_LOG_DEBUG, NGX_LOG_EMERG, NGX_LOG_ERR, NGX_LOG_INFO,
     NGX_LOG_NOTICE, NGX_LOG_WARN,
 };
-use signed_urls::lifecycle::{Location, Mode, PolicyId};
-use signed_urls::{NamedVariable, Policy};
+use signed_urls_engine::lifecycle::{Location, Mode, PolicyId};
+use signed_urls_engine::{NamedVariable, Policy};
 
 use crate::lists::List;
 use crate::metrics;
@@ -231,7 +231,9 @@ pub fn set_mode(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> 
 /// `signed_urls_base_url VALUE`
 pub fn set_base_url(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> Outcome {
     set(&mut conf.base_url, || match directive.value() {
-        value if value.contains(&b'$') || signed_urls::is_base_url(value) => directive.compile(),
+        value if value.contains(&b'$') || signed_urls_engine::is_base_url(value) => {
+            directive.compile()
+        }
         _ => Err("must be scheme://host[:port], with no path".into()),
     })
 }

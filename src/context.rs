@@ -4,8 +4,8 @@
 use std::cell::{Cell, RefCell};
 use std::ptr;
 
-use signed_urls::Verdict;
-use signed_urls::lifecycle::{Effects, Lifecycle, Mode, PolicyId};
+use signed_urls_engine::Verdict;
+use signed_urls_engine::lifecycle::{Effects, Lifecycle, Mode, PolicyId};
 
 use crate::config::LocConf;
 use crate::nginx::{HiddenHeader, Http};

@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 
 use nginx_sys::NGX_LOG_DEBUG;
-use signed_urls::lifecycle::{Effects, Lifecycle};
+use signed_urls_engine::lifecycle::{Effects, Lifecycle};
 
 use crate::config::LocConf;
 use crate::nginx::Http;

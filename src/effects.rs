@@ -1,8 +1,8 @@
 //! Applies the engine's effects to a request in nginx.
 
 use nginx_sys::NGX_LOG_ERR;
-use signed_urls::Verdict;
-use signed_urls::lifecycle::{Effect, Location, Mode};
+use signed_urls_engine::Verdict;
+use signed_urls_engine::lifecycle::{Effect, Location, Mode};
 
 use crate::config::LocConf;
 use crate::context::Context;

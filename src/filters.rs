@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 
 use nginx_sys::{NGX_LOG_INFO, NGX_LOG_WARN};
-use signed_urls::lifecycle::{Body, BodyAction, ResponseAction};
+use signed_urls_engine::lifecycle::{Body, BodyAction, ResponseAction};
 
 use crate::bypass;
 use crate::context::Context;

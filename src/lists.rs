@@ -14,7 +14,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use nginx_sys::{NGX_LOG_ALERT, NGX_LOG_ERR, NGX_LOG_WARN};
-use signed_urls::revocation::{Follower, Report, Revocations};
+use signed_urls_engine::revocation::{Follower, Report, Revocations};
 
 use crate::config::MainConf;
 use crate::metrics::{self, Event};

@@ -6,8 +6,8 @@ use std::fmt::{self, Write};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use signed_urls::lifecycle::Mode;
-use signed_urls::{ALGORITHM_COUNT, Status, algorithm_names};
+use signed_urls_engine::lifecycle::Mode;
+use signed_urls_engine::{ALGORITHM_COUNT, ALL_STATUSES, Status, algorithm_names};
 
 use crate::config::MainConf;
 use crate::context::Context;
@@ -18,7 +18,7 @@ pub const ZONE_SIZE: usize = 1 << 20;
 
 /// The zone holds the [`Event`]s, the requests by algorithm, mode and status, and then the keys.
 const REQUESTS: usize = 8;
-const KEYS: usize = REQUESTS + (ALGORITHM_COUNT + 1) * MODES.len() * Status::ALL.len();
+const KEYS: usize = REQUESTS + (ALGORITHM_COUNT + 1) * MODES.len() * ALL_STATUSES.len();
 const MOST_KEYS: usize = 4096;
 const MODES: [(Mode, &str); 2] = [(Mode::On, "on"), (Mode::Monitor, "monitor")];
 
@@ -76,7 +76,7 @@ fn write_page(page: &mut String, main: &MainConf, zone: &Zone) -> fmt::Result {
     {
         for (mode, mode_name) in MODES {
             let counts =
-                Status::ALL.map(|status| (status, value(request_counter(at, mode, status))));
+                ALL_STATUSES.map(|status| (status, value(request_counter(at, mode, status))));
             // With zeroes beside the first count, a rate sees the first refusal of each kind too.
             if counts.iter().all(|&(_, count)| count == 0) {
                 continue;
@@ -138,7 +138,7 @@ fn describe(page: &mut String, name: &str, kind: &str, about: &str) -> Result<St
 /// `algorithm` is its place among all, or None where the path itself was refused.
 fn request_counter(algorithm: Option<usize>, mode: Mode, status: Status) -> usize {
     let row = algorithm.map_or(0, |at| at + 1) * MODES.len() + usize::from(mode == Mode::Monitor);
-    REQUESTS + row * Status::ALL.len() + status as usize
+    REQUESTS + row * ALL_STATUSES.len() + status as usize
 }
 
 fn add_one(zone: &Zone, at: usize) {

@@ -1,7 +1,7 @@
 //! Turns nginx's phases into the engine's events. A handler is installed only if the configuration
 //! needs it.
 
-use signed_urls::lifecycle::{Access, Admission, Routing};
+use signed_urls_engine::lifecycle::{Access, Admission, Routing};
 
 use crate::bypass;
 use crate::context::Context;

@@ -8,7 +8,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use signed_urls::Place;
+use signed_urls_engine::Place;
 
 use crate::config::MainConf;
 use crate::metrics::{self, Event};

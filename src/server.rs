@@ -3,8 +3,8 @@
 use std::cell::OnceCell;
 use std::net::IpAddr;
 
-use signed_urls::lifecycle::{Location, Mode, PolicyId, ResponseHead, Server};
-use signed_urls::{Place, Policy, Request};
+use signed_urls_engine::lifecycle::{Location, Mode, PolicyId, ResponseHead, Server};
+use signed_urls_engine::{Place, Policy, Request};
 
 use crate::config::LocConf;
 use crate::context::Context;

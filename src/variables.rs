@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::io::{Cursor, Write};
 
-use signed_urls::Verdict;
+use signed_urls_engine::Verdict;
 
 use crate::context::Context;
 use crate::nginx::{Http, LEAVING_LOCATION};

@@ -3,7 +3,8 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use signed_urls::{Policy, Signing, UrlRequest};
+use signed_urls_engine::tools::{UrlRequest};
+use signed_urls_engine::{Policy, Signing};
 
 fuzz_target!(|text: &[u8]| {
     // The fuzzer must not open whatever file it thinks of. Escapes and UTF-16 could spell one too.

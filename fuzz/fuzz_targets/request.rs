@@ -11,7 +11,7 @@ mod common;
 use std::sync::LazyLock;
 
 use libfuzzer_sys::fuzz_target;
-use signed_urls::{Policy, Request, Signing, Status};
+use signed_urls_engine::{Policy, Request, Signing, Status};
 
 use self::common::*;
 

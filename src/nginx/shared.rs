@@ -6,7 +6,7 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
 
 use nginx_sys::*;
-use signed_urls::revocation::Words;
+use signed_urls_engine::revocation::Words;
 
 use super::module::{check_last, ngx_http_signed_urls_module};
 use super::string;
@@ -137,7 +137,7 @@ impl Words for Mapping {
             libc::madvise(words.as_ptr().cast_mut().cast(), size_of_val(words), libc::MADV_REMOVE)
         } != 0
         {
-            signed_urls::revocation::zero(words);
+            signed_urls_engine::revocation::zero(words);
         }
     }
 }

@@ -31,7 +31,7 @@ END
 # The dependencies are compiled already, and --verbose lists them as Fresh. cargo would take our own crates for fresh too.
 my $target = tempdir(CLEANUP => 1);
 succeed(qw(cp -a), "$TARGET/release", $target);
-succeed(qw(cargo clean --release --package signed-urls --package signed-urls-cli --manifest-path), "$ROOT/Cargo.toml", '--target-dir', $target);
+succeed(qw(cargo clean --release --package signed-urls-engine --package signed-urls-cli --manifest-path), "$ROOT/Cargo.toml", '--target-dir', $target);
 my $result = run(qw(cargo install --locked --verbose --color never --root), $root, '--target-dir', $target, '--git', "file://$checkout", 'signed-urls-cli');
 is $result->{exit}, 0, 'it installs' or diag $result->{err};
 like $result->{err},   qr/Compiling signed-urls-cli/,                           'from source';

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::net::IpAddr;
 
 use clap::Args;
-use signed_urls::UrlRequest;
+use signed_urls_engine::tools::{UrlRequest, request_from_argument};
 
 use crate::arguments::RequestFlags;
 
@@ -26,7 +26,7 @@ pub struct ClientFlags {
 
 impl ClientFlags {
     pub fn request_for(&self, url: &OsStr) -> Result<UrlRequest, &'static str> {
-        let mut request = UrlRequest::pasted(url.as_encoded_bytes())
+        let mut request = request_from_argument(url.as_encoded_bytes())
             .ok_or("a URL must start with http://, https:// or /")?
             .with_client_ip(self.client_ip)
             .with_country(self.country.as_deref().unwrap_or_default());

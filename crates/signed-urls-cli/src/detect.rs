@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Args;
-use signed_urls::{Detection, KeySource};
+use signed_urls_engine::tools::{Detection, KeySource};
 
 use crate::client::ClientFlags;
 use crate::{Outcome, REFUSED, now};
@@ -40,7 +40,7 @@ pub fn run(arguments: &Detect) -> Outcome {
     };
     let variables = arguments.client.request.variables.iter().map(|(name, _)| name.as_str());
     let variables: Vec<_> = variables.collect();
-    match signed_urls::detect(
+    match signed_urls_engine::tools::detect(
         &arguments.client.request_for(&arguments.url)?,
         &variables,
         key,

@@ -15,7 +15,7 @@ use std::process::ExitCode;
 use std::time::SystemTime;
 
 use clap::{CommandFactory, Parser};
-use signed_urls::{Diagnostic, Policy};
+use signed_urls_engine::{Diagnostic, Policy};
 
 use self::arguments::{Arguments, Command, Verify};
 
@@ -47,7 +47,7 @@ fn run(command: Command) -> Outcome {
         Command::Revoke(arguments) => return revocations::revoke(&arguments),
         Command::Sync(arguments) => return revocations::sync(&arguments),
         Command::Keygen => writeln!(text, "{}", keygen()?)?,
-        Command::Schema => writeln!(text, "{}", signed_urls::schema())?,
+        Command::Schema => writeln!(text, "{}", signed_urls_engine::tools::schema())?,
         Command::Completions { shell } => {
             clap_complete::generate(shell, &mut Arguments::command(), "signed-urls", &mut text)
         }
@@ -87,8 +87,11 @@ fn report(diagnostic: &Diagnostic) -> io::Result<()> {
 
 fn verify(arguments: &Verify) -> Outcome {
     let request = arguments.client.request_for(&arguments.url)?;
-    let explanation =
-        signed_urls::explain(&arguments.config, &request, arguments.now.unwrap_or_else(now))?;
+    let explanation = signed_urls_engine::tools::explain(
+        &arguments.config,
+        &request,
+        arguments.now.unwrap_or_else(now),
+    )?;
     match arguments.json {
         true => writeln!(io::stdout(), "{}", explanation.to_json())?,
         false => write!(io::stdout(), "{explanation}")?,

@@ -4,8 +4,9 @@ use std::collections::HashSet;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::process::ExitCode;
 
-use signed_urls::revocation::Revocations;
-use signed_urls::{Policy, Signing};
+use signed_urls_engine::revocation::Revocations;
+use signed_urls_engine::tools::signing_warnings;
+use signed_urls_engine::{Policy, Signing};
 
 use crate::arguments::Sign;
 use crate::{Outcome, TROUBLE, now};
@@ -115,7 +116,7 @@ impl<W: Write> Signer<W> {
         }
         match self.policy.sign(url, &self.signing, now) {
             Ok(signed) => {
-                for warning in signed.warnings() {
+                for warning in signing_warnings(&signed) {
                     if self.warned.insert(warning.clone()) {
                         eprintln!("warning: {warning}");
                     }

@@ -7,7 +7,8 @@ mod common;
 use std::path::PathBuf;
 
 use common::*;
-use signed_urls::{Detection, KeySource, Signed, Status, detect};
+use signed_urls_engine::tools::{Detection, KeySource, detect};
+use signed_urls_engine::{Signed, Status};
 
 /// With a space and a parameter, which show how the path is spelt and whether the query is signed.
 const SAMPLE: &str = "/account/my%20film/a.mp4?w=1";

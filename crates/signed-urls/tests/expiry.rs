@@ -2,7 +2,7 @@
 
 mod common;
 
-use signed_urls::Status::{Expired, Valid};
+use signed_urls_engine::Status::{Expired, Valid};
 
 use self::common::*;
 

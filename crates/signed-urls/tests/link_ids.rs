@@ -12,7 +12,7 @@ use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
-use signed_urls::{Policy, Signed, Signing, Status};
+use signed_urls_engine::{Policy, Signed, Signing, Status};
 
 use self::common::*;
 

@@ -2,7 +2,7 @@
 
 mod common;
 
-use signed_urls::{Policy, Status};
+use signed_urls_engine::{Policy, Status};
 
 use self::common::*;
 
@@ -10,7 +10,7 @@ use self::common::*;
 fn findings(text: impl AsRef<[u8]>) -> String {
     let loaded = Policy::parse(text.as_ref(), "p");
     let diagnostics = loaded.as_ref().map_or_else(|error| error.diagnostics(), Policy::warnings);
-    let line = |one: &signed_urls::Diagnostic| {
+    let line = |one: &signed_urls_engine::Diagnostic| {
         format!("{} {one}\n", if one.is_error() { "error" } else { "warning" })
     };
     diagnostics.iter().map(line).collect()

@@ -8,7 +8,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_e
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
-use signed_urls::{Request, Status};
+use signed_urls_engine::{Request, Status};
 
 use self::common::*;
 
@@ -144,7 +144,8 @@ proptest! {
 
 #[test]
 fn every_algorithm_is_in_the_list() {
-    let schema: serde_json::Value = serde_json::from_str(&signed_urls::schema()).unwrap();
+    let schema: serde_json::Value =
+        serde_json::from_str(&signed_urls_engine::tools::schema()).unwrap();
     let names = &schema["definitions"]["exceptionProtection"]["properties"]["algorithm"]["anyOf"]
         [0]["enum"];
     let mut absent =

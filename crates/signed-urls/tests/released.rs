@@ -4,7 +4,7 @@
 
 mod common;
 
-use signed_urls::{Policy, Status};
+use signed_urls_engine::{Policy, Status};
 
 use self::common::*;
 

@@ -8,7 +8,8 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use signed_urls::{Policy, Request, Status, UrlRequest};
+use signed_urls_engine::tools::UrlRequest;
+use signed_urls_engine::{Policy, Request, Status};
 
 use self::common::*;
 

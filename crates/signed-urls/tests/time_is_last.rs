@@ -14,7 +14,8 @@ use std::path::PathBuf;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
-use signed_urls::{Policy, Request, Signed, Signing, Status, UrlRequest};
+use signed_urls_engine::tools::UrlRequest;
+use signed_urls_engine::{Policy, Request, Signed, Signing, Status};
 
 use self::common::*;
 

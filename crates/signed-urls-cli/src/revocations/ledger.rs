@@ -6,7 +6,7 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use signed_urls::revocation::{Entry, LONGEST_LINE, Target, read_entries};
+use signed_urls_engine::revocation::{Entry, LONGEST_LINE, Target, read_entries};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::clock::Time;

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
-use signed_urls::revocation::{Entry, MOST_BYTES, MOST_LINES};
+use signed_urls_engine::revocation::{Entry, MOST_BYTES, MOST_LINES};
 
 use super::creation::{MAX_HEADER_LEN, creation_id, new_header};
 use super::ownership::{adopt, copy_access, identity, sync_directory};

@@ -15,8 +15,8 @@ mod sync;
 use std::error::Error;
 use std::path::{Path, PathBuf};
 
-use signed_urls::Policy;
-use signed_urls::revocation::Revocations;
+use signed_urls_engine::Policy;
+use signed_urls_engine::revocation::Revocations;
 
 pub use self::arguments::{Follow, Revoke};
 pub use self::revoke::run as revoke;

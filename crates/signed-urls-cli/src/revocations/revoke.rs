@@ -7,8 +7,8 @@ use std::iter;
 use std::path::Path;
 use std::process::ExitCode;
 
-use signed_urls::Policy;
-use signed_urls::revocation::{Entry, Target};
+use signed_urls_engine::Policy;
+use signed_urls_engine::revocation::{Entry, Target};
 
 use super::arguments::Revoke;
 use super::creation::created_warning;

@@ -1,6 +1,6 @@
 //! How a list's file is saved, so that what is added fits what is there.
 
-use signed_urls::revocation::{Entry, LONGEST_LINE};
+use signed_urls_engine::revocation::{Entry, LONGEST_LINE};
 
 const MARKS: [&[u8]; 3] = [b"\xEF\xBB\xBF", b"\xFF\xFE", b"\xFE\xFF"];
 

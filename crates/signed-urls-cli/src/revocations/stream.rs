@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use redis::{Client, Connection, RedisError, Value};
-use signed_urls::revocation::{Entry, Target};
+use signed_urls_engine::revocation::{Entry, Target};
 
 const KEY: &str = "signed-urls:revocations";
 const VARIABLE: &str = "SIGNED_URLS_REDIS";

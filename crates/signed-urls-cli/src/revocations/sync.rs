@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use signed_urls::revocation::Entry;
+use signed_urls_engine::revocation::Entry;
 
 use super::arguments::Follow;
 use super::clock::{Clock, Time};

@@ -49,6 +49,14 @@ pub static ALGORITHMS: &[&Spec] = &[
     &secure_link::SPEC,
 ];
 
+/// How many algorithms there are.
+pub const ALGORITHM_COUNT: usize = ALGORITHMS.len();
+
+/// The name of each algorithm, in an order that is the same for the life of the process.
+pub fn algorithm_names() -> impl Iterator<Item = &'static str> {
+    ALGORITHMS.iter().map(|spec| spec.name)
+}
+
 /// What nearly every algorithm's file uses.
 mod prelude {
     pub(super) use super::SECRETS;

@@ -34,7 +34,6 @@ impl Policy {
 
     /// Like [`Policy::load`], but it leaves the list to [`Policy::set_revocations`]. `secretEnv`
     /// is read from `environment`, if that is given.
-    #[doc(hidden)]
     pub fn load_in(
         path: impl AsRef<Path>,
         environment: Option<Environment>,

@@ -22,8 +22,7 @@ impl Policy {
 
     /// Judges a request from which a policy, perhaps another, has taken a path token. Unless
     /// this one would take the same, it sees the path that will be served, and no token.
-    #[doc(hidden)]
-    pub fn judge_after<'a>(
+    pub(crate) fn judge_after<'a>(
         &'a self,
         request: &'a dyn Request,
         removal: &Removal<'a>,
@@ -39,8 +38,7 @@ impl Policy {
 
     /// Judges `path`, which is decoded and not what `earlier` was given for, as a request with
     /// no token. The client's URL stays as `earlier` has it.
-    #[doc(hidden)]
-    pub fn judge_changed_path<'a>(
+    pub(crate) fn judge_changed_path<'a>(
         &'a self,
         request: &'a dyn Request,
         earlier: &Verdict<'a>,

@@ -100,18 +100,16 @@ impl Policy {
     }
 
     /// The file that `revocations` names.
-    #[doc(hidden)]
     pub fn revocations_file(&self) -> Option<&Path> {
         Some(&self.list.as_ref()?.path)
     }
 
     /// Gives a policy from [`Policy::load_in`] its revocations. Until then it refuses every link.
-    #[doc(hidden)]
     pub fn set_revocations(&self, table: Arc<Revocations>) {
         self.list.iter().for_each(|list| drop(list.table.set(Arc::clone(&table))));
     }
 
-    #[doc(hidden)]
+    /// True when some protection has `maxClients`, so that the server needs a client store.
     pub fn has_max_clients(&self) -> bool {
         self.protections().any(|protection| protection.max_clients().is_some())
     }
@@ -174,14 +172,12 @@ impl Protection {
 
 impl Verdict<'_> {
     /// The place that a valid request is to take under `maxClients`, once the server has let it in.
-    #[doc(hidden)]
     pub fn place(&self, request: &dyn Request) -> Option<Place> {
         let takes_one = self.status.passes() && request.method() != b"HEAD";
         self.protection.filter(|_| takes_one)?.place(request, &self.link).ok()?
     }
 
     /// The verdict for a request whose place another has taken meanwhile.
-    #[doc(hidden)]
     #[must_use]
     pub fn without_place(&self) -> Self {
         let (status, reason) = (TOO_MANY_CLIENTS.status, TOO_MANY_CLIENTS.reason);
@@ -189,7 +185,6 @@ impl Verdict<'_> {
     }
 
     /// The entry that revokes its link for as long as that, or a session of it, could hold.
-    #[doc(hidden)]
     pub fn revocation(&self) -> Option<Entry> {
         Some(Entry {
             target: Target::Link(self.link.seal.id()?),

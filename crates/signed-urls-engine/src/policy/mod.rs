@@ -105,7 +105,6 @@ impl Policy {
     }
 
     /// Gives grants to the URLs in `body`, the answer to a request on which this policy gave `verdict`.
-    #[doc(hidden)]
     pub fn rewrite_playlist(
         &self,
         verdict: &Verdict,
@@ -117,13 +116,12 @@ impl Policy {
         mint.rewrite(body, &|served| std::ptr::eq(rule_for(served), own))
     }
 
-    #[doc(hidden)]
+    /// The variables that its templates and claims name.
     pub fn variables(&self) -> &[NamedVariable] {
         &self.variables
     }
 
     /// True when a verdict may bring a grant, signed headers or a place, or be a preflight.
-    #[doc(hidden)]
     pub fn has_answers(&self) -> bool {
         self.protections().any(|one| {
             one.session.is_some()
@@ -134,7 +132,6 @@ impl Policy {
     }
 
     /// True when a verdict may bring a redirect that starts a session.
-    #[doc(hidden)]
     pub fn has_redirects(&self) -> bool {
         self.token_places.has_grants
     }

@@ -128,8 +128,7 @@ impl Policy {
     }
 
     /// Finds the rule for the client's target. Path tokens are tried first.
-    #[doc(hidden)]
-    pub fn route<'a>(&'a self, request: &'a dyn Request) -> Route<'a> {
+    pub(crate) fn route<'a>(&'a self, request: &'a dyn Request) -> Route<'a> {
         let (sent, fault) = Url::parse(request, request.target());
         // A path with dot segments keeps its token: without it, it could climb above the root.
         if self.has_path_tokens()
@@ -141,7 +140,7 @@ impl Policy {
         self.route_as_is(request, (sent, fault))
     }
 
-    #[doc(hidden)]
+    /// True when some rule expects a token in the path.
     pub fn has_path_tokens(&self) -> bool {
         self.token_places.shortest.is_some()
     }

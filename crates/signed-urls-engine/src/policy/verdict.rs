@@ -122,19 +122,16 @@ impl<'a> Verdict<'a> {
     }
 
     /// True under `maxClients`.
-    #[doc(hidden)]
-    pub fn counts_clients(&self) -> bool {
+    pub(crate) fn counts_clients(&self) -> bool {
         self.protection.is_some_and(|protection| protection.max_clients().is_some())
     }
 
     /// True when the answer is a playlist, which `Policy::rewrite_playlist` must see.
-    #[doc(hidden)]
-    pub fn is_playlist(&self) -> bool {
+    pub(crate) fn is_playlist(&self) -> bool {
         self.answer.playlist.is_some()
     }
 
-    #[doc(hidden)]
-    pub fn forward(&self) -> &Forward<'a> {
+    pub(crate) fn forward(&self) -> &Forward<'a> {
         &self.forward
     }
 }

@@ -112,12 +112,6 @@ impl Signed {
     pub fn cookie(&self) -> Option<&str> {
         self.cookie.as_deref()
     }
-
-    /// One message for each of the command's flags that the link is not bound by.
-    #[doc(hidden)]
-    pub fn warnings(&self) -> &[String] {
-        &self.warnings
-    }
 }
 
 impl From<String> for Signed {

@@ -1,15 +1,21 @@
 //! What the command does with a policy, and a server never does.
 
-pub mod detect;
+mod detect;
 mod evidence;
-pub mod explain;
+mod explain;
 mod jwt_claims;
 mod mistakes;
 mod other_rules;
 mod probe;
 mod repairs;
-pub mod schema;
-pub mod sign;
+mod schema;
+mod sign;
 mod truncation;
-pub mod url_request;
+mod url_request;
 mod wrappers;
+
+pub use self::detect::{Detection, KeySource, detect};
+pub use self::explain::{Explanation, explain};
+pub use self::schema::schema;
+pub use self::sign::signing_warnings;
+pub use self::url_request::{UrlRequest, request_from_argument};

@@ -87,7 +87,7 @@ impl Candidate {
     /// The next step, unless `url` is no URL or is this one's.
     fn step(&self, url: &str, cause: &'static str) -> Option<Self> {
         let causes = [&self.causes[..], &[cause]].concat();
-        let next = Self { request: UrlRequest::pasted(url.as_bytes())?, causes };
+        let next = Self { request: super::request_from_argument(url.as_bytes())?, causes };
         (url != self.url() && !next.has_url_of(self)).then_some(next)
     }
 

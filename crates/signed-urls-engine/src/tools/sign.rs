@@ -73,6 +73,11 @@ impl Policy {
     }
 }
 
+/// One message for each of the command's flags that `link` is not bound by.
+pub fn signing_warnings(link: &Signed) -> &[String] {
+    &link.warnings
+}
+
 /// Signs with the first protection of `rule` that can.
 fn sign_under<'r>(rule: &'r Rule, order: &Order) -> SignResult<(&'r Protection, Signed)> {
     let mut first_error = None;

@@ -39,20 +39,6 @@ impl UrlRequest {
         Self::raw(origin.to_ascii_lowercase(), [slash, &escape_for_wire(rest)].concat())
     }
 
-    /// The request for `text` from a command line. None if it is no URL. A link in brackets or quotes
-    /// is kept as it is, so that it is refused as malformed and an explanation can say why.
-    #[doc(hidden)]
-    pub fn pasted(text: &[u8]) -> Option<Self> {
-        let is_url = |text: &[u8]| {
-            text.starts_with(b"/") || text.windows(3).take(8).any(|three| three == b"://")
-        };
-        let text = text.trim_ascii();
-        match inside_brackets(&String::from_utf8_lossy(text)) {
-            Some(link) if is_url(link.as_bytes()) => Some(Self::raw("", text)),
-            _ => is_url(text).then(|| Self::new(text)),
-        }
-    }
-
     /// A request with exactly these bytes.
     pub fn raw(base_url: impl Into<Vec<u8>>, target: impl Into<Vec<u8>>) -> Self {
         Self { base_url: base_url.into(), target: target.into(), ..Self::default() }
@@ -161,6 +147,19 @@ pub fn advice_on_variables(policy: &Policy, request: &dyn Request) -> String {
         "only nginx knows some of the policy's variables; give those of this rule: {}",
         flags.join(" ")
     )
+}
+
+/// The request for `text` from a command line. None if it is no URL. A link in brackets or quotes
+/// is kept as it is, so that it is refused as malformed and an explanation can say why.
+pub fn request_from_argument(text: &[u8]) -> Option<UrlRequest> {
+    let is_url = |text: &[u8]| {
+        text.starts_with(b"/") || text.windows(3).take(8).any(|three| three == b"://")
+    };
+    let text = text.trim_ascii();
+    match inside_brackets(&String::from_utf8_lossy(text)) {
+        Some(link) if is_url(link.as_bytes()) => Some(UrlRequest::raw("", text)),
+        _ => is_url(text).then(|| UrlRequest::new(text)),
+    }
 }
 
 impl Request for UrlRequest {

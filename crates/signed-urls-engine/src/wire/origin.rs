@@ -123,6 +123,11 @@ fn split_port(authority: &[u8]) -> (&[u8], &[u8]) {
     }
 }
 
+/// True when `text` is `scheme://host[:port]`, with no path.
+pub fn is_base_url(text: &[u8]) -> bool {
+    Origin::parse(text).is_some()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

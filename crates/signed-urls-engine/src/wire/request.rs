@@ -37,14 +37,12 @@ pub trait Request {
 
     /// False when other clients hold all of a link's places. Only a server that keeps them knows.
     /// `place` is None for a client with no IP address, which such a server cannot count.
-    #[doc(hidden)]
     fn has_room_for(&self, _place: Option<&Place>) -> bool {
         true
     }
 
     /// True when the server may serve the request even if it is refused, as under `monitor`. The URL
     /// that is shown must then remain a safe cache key.
-    #[doc(hidden)]
     fn may_be_served_if_refused(&self) -> bool {
         false
     }

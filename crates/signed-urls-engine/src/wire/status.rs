@@ -38,30 +38,29 @@ pub enum Status {
     TooManyClients,
 }
 
-impl Status {
-    /// In their order.
-    #[doc(hidden)]
-    pub const ALL: [Self; 15] = {
-        use Status::*;
-        [
-            Valid,
-            Open,
-            Denied,
-            Missing,
-            Malformed,
-            BadSignature,
-            UnknownKey,
-            Expired,
-            NotYetValid,
-            OutOfScope,
-            WrongClient,
-            WrongMethod,
-            TooLong,
-            Revoked,
-            TooManyClients,
-        ]
-    };
+/// Every status, in the order of its discriminant.
+pub const ALL_STATUSES: [Status; 15] = {
+    use Status::*;
+    [
+        Valid,
+        Open,
+        Denied,
+        Missing,
+        Malformed,
+        BadSignature,
+        UnknownKey,
+        Expired,
+        NotYetValid,
+        OutOfScope,
+        WrongClient,
+        WrongMethod,
+        TooLong,
+        Revoked,
+        TooManyClients,
+    ]
+};
 
+impl Status {
     /// The name that `$signed_urls_status` shows.
     pub fn as_str(self) -> &'static str {
         match self {

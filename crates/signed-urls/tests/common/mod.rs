@@ -7,7 +7,8 @@ use std::sync::LazyLock;
 
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1_SIGNING, EcdsaKeyPair, KeyPair};
-use signed_urls::{Policy, Request, Signed, Signing, Status, UrlRequest};
+use signed_urls_engine::tools::UrlRequest;
+use signed_urls_engine::{Policy, Request, Signed, Signing, Status};
 
 pub const NOW: u64 = 1_800_000_000;
 /// On a whole minute, which is all that a date can hold.

@@ -6,7 +6,7 @@
 
 use std::sync::LazyLock;
 
-use signed_urls::{Policy, Status};
+use signed_urls_engine::{Policy, Status};
 
 use crate::common::*;
 
