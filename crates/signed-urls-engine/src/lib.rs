@@ -39,5 +39,6 @@ pub use policy::verdict::Verdict;
 pub use session::playlist::{NotRewritten, Rewritten};
 pub use token::signing::{SignError, Signed, Signing};
 pub use wire::origin::is_base_url;
+pub use wire::reason::{FormatReason, Reason};
 pub use wire::request::{Place, Request};
 pub use wire::status::{ALL_STATUSES, Status};

@@ -8,7 +8,6 @@ use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::crypto::signature::{Part, SecretBytes};
 use crate::token::places::{FROM, Place, Places};
-use crate::token::proof::OUTSIDE;
 use crate::token::secrets::decode_hex_key;
 use crate::token::signing::cannot;
 use crate::wire::bytes::split_at;
@@ -235,7 +234,7 @@ fn check_acl<'a>(proof: Proof<'a>, view: &View, acl: &[u8]) -> Checked<'a> {
         .flatten()
         .filter(|glob| glob.matches(path))
         .peekable();
-    matching.peek().ok_or(proof.refuse(OUTSIDE))?;
+    matching.peek().ok_or(proof.refuse(Reason::OtherPath))?;
     Ok(proof.covering(matching.any(|glob| glob.is_literal() || glob.covers(directory(path)))))
 }
 

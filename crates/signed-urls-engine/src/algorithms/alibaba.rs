@@ -212,9 +212,9 @@ impl Algorithm for Alibaba {
         {
             return self.check(view, form, form.token_in(request, params)?, view.url.path);
         }
-        let segments = view.path_token.ok_or(NO_TOKEN)?;
+        let segments = view.path_token.ok_or(Reason::NoToken)?;
         let in_path = |form| Some((form, self.path_token(request, form, segments.text)?));
-        let (form, token) = self.forms.iter().find_map(in_path).ok_or(NO_TOKEN)?;
+        let (form, token) = self.forms.iter().find_map(in_path).ok_or(Reason::NoToken)?;
         self.check(view, form, token, split_at(view.url.path, segments.at).1)
     }
 

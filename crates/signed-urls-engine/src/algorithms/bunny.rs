@@ -9,7 +9,6 @@ use ipnet::IpNet;
 use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
 use crate::token::algorithm::Extent;
-use crate::token::params::REPEATED;
 use crate::wire::bytes::Buffer;
 use crate::wire::encoding::{form_decode, percent_decode, percent_encode, query_value};
 use crate::wire::query::{is_named, join, name_and_value, pairs, value_of, without};
@@ -50,7 +49,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 impl Algorithm for Bunny {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
         if in_path(view).is_none() && !view.params.has_token() {
-            return Err(NO_TOKEN.into());
+            return Err(Reason::NoToken.into());
         }
         let in_path = in_path(view).unwrap_or_default();
         let sent = pairs(in_path).chain(pairs(view.url.query));
@@ -247,7 +246,7 @@ impl<'a> Params<'a> {
         self.0.sort_unstable();
         let repeated =
             self.0.iter().zip(self.0.iter().skip(1)).any(|(a, b)| a.0 == b.0 && is_named(a.0, own));
-        if repeated { Err(REPEATED) } else { Ok(()) }
+        if repeated { Err(Reason::RepeatedTokenParam) } else { Ok(()) }
     }
 
     fn get(&self, name: &str) -> Option<&'a [u8]> {

@@ -4,7 +4,6 @@ use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
 use crate::crypto::signature::{Part, RunningMd5};
 use crate::token::algorithm::{Extent, PathSegment};
-use crate::token::keys::BAD_SIGNATURE;
 use crate::token::link::Seal;
 use crate::token::signing::cannot;
 use crate::wire::base64;
@@ -83,8 +82,9 @@ impl Algorithm for Cdn77 {
             }
             Place::Path => {
                 let token = view.path_token.filter(|token| token.at == 0);
-                let (hash, expiry) =
-                    token.and_then(|token| path_token(view.request, token.text)).ok_or(NO_TOKEN)?;
+                let (hash, expiry) = token
+                    .and_then(|token| path_token(view.request, token.text))
+                    .ok_or(Reason::NoToken)?;
                 let hash = Signature::from_base64(hash, Hash::Md5)?;
                 self.check(view, expiry, |expiry, client| {
                     self.directories(view, expiry, client, &[hash])
@@ -97,7 +97,7 @@ impl Algorithm for Cdn77 {
                     tokens.iter().copied().flat_map(read).collect();
                 if hashes.is_empty() {
                     let fault = tokens.iter().find_map(|token| read(token).err());
-                    return Err(fault.unwrap_or(NO_TOKEN).into());
+                    return Err(fault.unwrap_or(Reason::NoToken).into());
                 }
                 // Any token may go with any expiry, or with none.
                 any(expiries.into_iter().map(Some).chain([None]), |expiry| {
@@ -211,7 +211,7 @@ impl Cdn77 {
                 }
             }
         }
-        Err(BAD_SIGNATURE.into())
+        Err(Reason::BadSignature.into())
     }
 }
 

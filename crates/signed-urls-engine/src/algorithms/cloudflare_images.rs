@@ -1,7 +1,6 @@
 //! `/ACCOUNT/IMAGE/VARIANT?exp=E&sig=S`, where S is the hex HMAC-SHA256 of one of two messages.
 
 use super::prelude::*;
-use crate::token::keys::BAD_SIGNATURE;
 use crate::wire::bytes::split_at;
 use crate::wire::query::without;
 
@@ -112,7 +111,7 @@ impl Algorithm for CloudflareImages {
 impl CloudflareImages {
     fn verify_url<'a>(&'a self, view: &View<'a>, signature: &Signature) -> Checked<'a> {
         if !self.takes_url {
-            return Err(BAD_SIGNATURE.into());
+            return Err(Reason::BadSignature.into());
         }
         let [sig, _] = &self.names;
         let query = without(view.request, view.url.query, std::slice::from_ref(sig));
@@ -130,10 +129,10 @@ impl CloudflareImages {
         let below = split_at(view.url.served, view.rule_path.len()).1;
         let depth = below.split(|&b| b == b'/').filter(|segment| !segment.is_empty()).count();
         if !self.takes_fields || depth > 3 || time::ten_digits(expiry).is_err() {
-            return Err(BAD_SIGNATURE.into());
+            return Err(Reason::BadSignature.into());
         }
         any(view.url.spellings(), |path| match last_segments(path) {
-            [_, [], _] | [_, _, []] => Err(BAD_SIGNATURE.into()),
+            [_, [], _] | [_, _, []] => Err(Reason::BadSignature.into()),
             [_, image, variant] => {
                 self.keys.verify(view, &[Text(image), Text(variant), Text(expiry)], signature)
             }

@@ -14,9 +14,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::prelude::*;
 use crate::crypto::public_key::{PublicKey, Scheme, Verifier};
-use crate::token::keys::BAD_SIGNATURE;
 use crate::token::link::Seal;
-use crate::token::proof::OUTSIDE;
 use crate::token::public_keys::{PUBLIC_KEY, PUBLIC_KEY_FILE};
 use crate::token::secrets::KEY_NAME;
 use crate::token::signing::cannot;
@@ -151,14 +149,14 @@ impl CloudFront {
         };
         let key = self.keys.named(key_name)?;
         let (verifier, origin) =
-            (verifier(&key.material, hash).ok_or(BAD_SIGNATURE)?, view.origin()?);
+            (verifier(&key.material, hash).ok_or(Reason::BadSignature)?, view.origin()?);
         let signature = decode(view.request, signature)?;
         let verify = |message: &'a [u8]| -> Checked<'a> {
             view.meter.note(&[Text(message)]);
             if !verifier.remembers(message, signature) {
                 view.meter.spend(verifier.cost)?;
                 if !verifier.verify(message, signature) {
-                    return Err(BAD_SIGNATURE.into());
+                    return Err(Reason::BadSignature.into());
                 }
             }
             Ok(key.proof(Seal::Signed(message)))
@@ -326,7 +324,7 @@ fn check_policy<'a>(
         .ok_or(malformed!("the Policy is not one statement with known conditions"))?
         .statement;
     if condition.date_less_than.seconds > time::LATEST {
-        return Err(time::MILLISECONDS.into());
+        return Err(Reason::TimeInMilliseconds.into());
     }
     let mut proof = proof
         .valid_before(view, condition.date_less_than.seconds)?
@@ -339,7 +337,7 @@ fn check_policy<'a>(
     proof.leaves_query = spelt != Some(query);
     if let Some(resource) = resource {
         let is_whole = match_resource(view, origin, query, resource.as_bytes());
-        proof = proof.covering(is_whole.ok_or(proof.refuse(OUTSIDE))?);
+        proof = proof.covering(is_whole.ok_or(proof.refuse(Reason::OtherPath))?);
     }
     proof.client_in(view, condition.ip_address.map(|source| source.network.as_bytes()))
 }

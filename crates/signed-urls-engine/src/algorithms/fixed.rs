@@ -36,6 +36,6 @@ impl Algorithm for Allow {
 
 impl Algorithm for Deny {
     fn verify<'a>(&'a self, _: &View<'a>) -> Checked<'a> {
-        Err(refusal!(Denied, "the rule denies every request").into())
+        Err(Reason::DeniedByRule.into())
     }
 }

@@ -55,7 +55,7 @@ impl Algorithm for GoogleCdn {
         }
         let [cookies] = view.cookies(&self.cookie);
         let cookie = any(cookies, |cookie| self.check(view, &in_cookie(view.decode(cookie))?));
-        let has_no_link = link.is_err_and(|refusal| !refusal.why.found_token);
+        let has_no_link = link.is_err_and(|refusal| !refusal.reason.found_token());
         if has_no_link || cookie.as_ref().is_ok_and(Proof::is_current) { cookie } else { link }
     }
 

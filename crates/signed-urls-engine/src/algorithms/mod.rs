@@ -22,7 +22,7 @@ mod secure_link;
 
 pub use self::fixed::{ALLOW, allow};
 use self::prelude::*;
-pub use self::s3::{ABSENT_HEADER, VERSION_2};
+pub use self::s3::VERSION_2;
 use crate::token::algorithm::{BIND_CLIENT_IP, PathShape};
 use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
 
@@ -72,8 +72,8 @@ mod prelude {
     pub(super) use crate::token::signing::SignResult;
     pub(super) use crate::token::view::View;
     pub(super) use crate::wire::query::{Name, names};
+    pub(super) use crate::wire::reason::{Outcome, Reason, malformed, refusal};
     pub(super) use crate::wire::request::Request;
-    pub(super) use crate::wire::status::{NO_TOKEN, Outcome, malformed, refusal};
     pub(super) use crate::wire::time;
 }
 

@@ -11,7 +11,6 @@ use ::base64::engine::general_purpose::STANDARD;
 use super::PathShape;
 use super::prelude::*;
 use crate::token::algorithm::{Extent, PathSegment};
-use crate::token::keys::BAD_SIGNATURE;
 use crate::token::signing::cannot;
 use crate::wire::base64::decode_with;
 use crate::wire::bytes::{rsplit_once, split, split_at, split_once};
@@ -45,8 +44,8 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 impl Algorithm for ProtectServe {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
         let token = view.path_token.filter(|token| token.at == view.url.sent_len(&self.directory));
-        let token = token.ok_or(NO_TOKEN)?;
-        let (signed, hash) = split_token(view.request, token.text).ok_or(NO_TOKEN)?;
+        let token = token.ok_or(Reason::NoToken)?;
+        let (signed, hash) = split_token(view.request, token.text).ok_or(Reason::NoToken)?;
         let hash = Signature::from_hex(hash, Hash::Sha256)?;
         let rules = read_rules(view.request, signed)?;
         let sent = split_at(view.url.path, token.at + 1).1;
@@ -55,7 +54,7 @@ impl Algorithm for ProtectServe {
 
         let verify = |scope| self.keys.verify(view, &[Text(signed), Text(scope)], &hash);
         let mut proof = any(spellings(sent, decoded), |file| match rules.is_for_directory {
-            true => any(directories(file), verify).map_err(|_| BAD_SIGNATURE.into()),
+            true => any(directories(file), verify).map_err(|_| Reason::BadSignature.into()),
             false => verify(file),
         })?;
         proof.link.on_refusal = rules.bad_url;

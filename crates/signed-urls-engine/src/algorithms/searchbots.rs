@@ -10,7 +10,6 @@ use super::prelude::*;
 use crate::document::loader::Loader;
 use crate::document::text;
 use crate::wire::network::parse_network;
-use crate::wire::status::{Cause, Why};
 
 pub static SPEC: Spec = Spec {
     name: "searchbots",
@@ -26,12 +25,6 @@ const RANGE_FILES: Opt = Opt::new(
     Kind::List,
     "Files with one CIDR a line, or in the JSON that Google, Bing and Apple publish.",
 );
-
-/// An address is no token, so a visitor without a link is still told `missing` by the chain.
-const NOT_LISTED: Why = &Cause {
-    found_token: false,
-    ..*refusal!(WrongClient, "the client's address is in none of the ranges")
-};
 
 /// One set for `ranges` and one for each file, which rules share.
 struct SearchBots(Vec<Arc<Ranges>>);
@@ -120,7 +113,7 @@ impl Ranges {
 impl Algorithm for SearchBots {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
         let is_listed = |address: &IpAddr| self.0.iter().any(|ranges| ranges.contains(*address));
-        let address = view.client_ip().filter(is_listed).ok_or(NOT_LISTED)?;
+        let address = view.client_ip().filter(is_listed).ok_or(Reason::AddressNotListed)?;
         Ok(Proof::default().bound_to(Some(address)))
     }
 }

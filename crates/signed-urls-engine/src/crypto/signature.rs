@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 
 use crate::wire::base64::decode_digest;
 use crate::wire::bytes::split_at;
-use crate::wire::status::{Outcome, Why, malformed};
+use crate::wire::reason::{Outcome, Reason};
 
 /// Bytes that are wiped when dropped.
 pub type SecretBytes = Zeroizing<Box<[u8]>>;
@@ -82,18 +82,17 @@ impl Signature {
         let mut bytes = [0; 64];
         match decode_digest(text, &mut bytes) {
             Some(len) if len == hash.size() => Ok(Self { bytes, len }),
-            _ => Err(malformed!("the signature is not base64 of the right length")),
+            _ => Err(Reason::SignatureNotBase64),
         }
     }
 
     /// Reads a whole digest of `hash` from hex that is not percent-encoded.
     pub fn from_hex(text: &[u8], hash: Hash) -> Outcome<Self> {
-        const NOT_HEX: Why = malformed!("the signature is not hex of the right length");
         let mut signature = Self { bytes: [0; 64], len: hash.size() };
-        let bytes = signature.bytes.get_mut(..hash.size()).ok_or(NOT_HEX)?;
+        let bytes = signature.bytes.get_mut(..hash.size()).ok_or(Reason::SignatureNotHex)?;
         // The length is checked first because the decoder would skip a leading `0x`.
         if text.len() != bytes.len() * 2 || const_hex::decode_to_slice(text, bytes).is_err() {
-            return Err(NOT_HEX);
+            return Err(Reason::SignatureNotHex);
         }
         Ok(signature)
     }

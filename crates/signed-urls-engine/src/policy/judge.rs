@@ -10,8 +10,8 @@ use crate::token::meter::{Meter, Trace};
 use crate::token::params::Params;
 use crate::token::proof::Refusal;
 use crate::token::view::View;
+use crate::wire::reason::Reason;
 use crate::wire::request::Request;
-use crate::wire::status::NO_TOKEN;
 use crate::wire::url::Url;
 
 impl Policy {
@@ -81,7 +81,7 @@ impl<'a> Route<'a> {
         // With a fault the chain has run only to find the token that `uri` must leave out.
         let (speaker, refusal) = match (self.fault, refused) {
             (None, Some((speaker, refusal))) => (Some(speaker), refusal),
-            (fault, _) => (None, fault.unwrap_or(NO_TOKEN).into()),
+            (fault, _) => (None, fault.unwrap_or(Reason::NoToken).into()),
         };
         self.verdict(speaker, &Decision::of(Err(refusal)), &mut cleaning)
     }
@@ -96,7 +96,7 @@ impl<'a> Route<'a> {
         let (uri, forward) = cleaning.finish(status, decision.is_preflight);
         Verdict {
             status,
-            reason: decision.reason(),
+            refusal: decision.refusal(),
             is_preflight: decision.is_preflight,
             deny_code: self.fault.map_or(self.rule.deny_code, |_| 403),
             protection: speaker,
@@ -138,14 +138,14 @@ impl<'a> Route<'a> {
 fn speaks_over(refusal: &Refusal, earlier: &Option<(&Protection, Refusal)>) -> bool {
     earlier.as_ref().is_none_or(|(speaker, first)| {
         // Two protections may accept the same signature, and differ in their methods or claims.
-        let first_status = first.why.status;
-        let only_time_is_wrong = refusal.why.status.is_about_time()
+        let first_status = first.reason.status();
+        let only_time_is_wrong = refusal.reason.status().is_about_time()
             && first_status.is_signed()
             && !first_status.is_about_time()
             && !first_status.is_final();
         // An `allow` refuses only the methods that its fallback is there for.
         !speaker.algorithm.vouches()
-            || refusal.why.found_token && !first.why.found_token
+            || refusal.reason.found_token() && !first.reason.found_token()
             || only_time_is_wrong
     })
 }

@@ -17,8 +17,9 @@ use crate::token::params::signed_value;
 use crate::token::proof::{Checked, Proof};
 use crate::token::view::View;
 use crate::wire::query::Name;
+use crate::wire::reason::{Outcome, Reason};
 use crate::wire::request::{Place, Request};
-use crate::wire::status::{Outcome, Why, refusal};
+use crate::wire::status::Status;
 
 pub const REVOCATIONS: Opt = Opt::new(
     "revocations",
@@ -33,8 +34,6 @@ pub const MAX_CLIENTS: Opt = Opt::new(
 
 const UNSIGNED: &str = "is not signed, so a client could choose it; name a claim of jwt, id or data \
     of akamai, uid of alibaba, a signed parameter, or a variable of the template";
-const TOO_MANY_CLIENTS: Why =
-    refusal!(TooManyClients, "the link is in use at as many addresses as maxClients allows");
 
 /// A policy's `revocations`.
 pub struct List {
@@ -78,7 +77,7 @@ impl Leaks {
             return Ok(proof);
         };
         let viewer = signed_value(view.request, algorithm.signed_query(view), name);
-        Ok(proof.made_for(viewer.map_err(|why| proof.refuse(why))?))
+        Ok(proof.made_for(viewer.map_err(|reason| proof.refuse(reason))?))
     }
 }
 
@@ -120,21 +119,17 @@ impl Protection {
     pub(super) fn check_for_leak(&self, leaks: &Leaks, view: &View, proof: &Proof) -> Outcome {
         let link = &proof.link;
         if let Some(list) = &leaks.list {
-            let table = list
-                .table
-                .get()
-                .ok_or(refusal!(Revoked, "the list of revocations has not been read"))?;
+            let table = list.table.get().ok_or(Reason::RevocationsNotRead)?;
             // `revoke URL` writes an entry that ends with its link. A link that was revoked in its
             // last second must not turn into `expired`, which a site may take as leave to renew it.
             if table.holds(link, view.now.min(proof.validity.last_second)) {
-                return Err(refusal!(
-                    Revoked,
-                    "the link or its viewer is in the list of revocations"
-                ));
+                return Err(Reason::Revoked);
             }
         }
         match self.place(view.request, link) {
-            Ok(Some(place)) if !view.request.has_room_for(Some(&place)) => Err(TOO_MANY_CLIENTS),
+            Ok(Some(place)) if !view.request.has_room_for(Some(&place)) => {
+                Err(Reason::TooManyClients)
+            }
             // `sign` and `verify` count nobody, so they need no address.
             Err(no_address) if !view.request.has_room_for(None) => Err(no_address),
             _ => Ok(()),
@@ -150,10 +145,7 @@ impl Protection {
         else {
             return Ok(None);
         };
-        let client = request
-            .client_ip()
-            .map(client_key)
-            .ok_or(refusal!(TooManyClients, "the client has no IP address to count"))?;
+        let client = request.client_ip().map(client_key).ok_or(Reason::NoAddressToCount)?;
         Ok(Some(Place { link: id.0, client, most, until: self.last_use(link).unwrap_or(u64::MAX) }))
     }
 
@@ -180,8 +172,8 @@ impl Verdict<'_> {
     /// The verdict for a request whose place another has taken meanwhile.
     #[must_use]
     pub fn without_place(&self) -> Self {
-        let (status, reason) = (TOO_MANY_CLIENTS.status, TOO_MANY_CLIENTS.reason);
-        Self { status, reason, answer: Answer::default(), rate: None, headers: b"", ..*self }
+        let (status, refusal) = (Status::TooManyClients, Some(Reason::TooManyClients));
+        Self { status, refusal, answer: Answer::default(), rate: None, headers: b"", ..*self }
     }
 
     /// The entry that revokes its link for as long as that, or a session of it, could hold.

@@ -4,7 +4,7 @@ use crate::document::options::{Kind, LONGEST, Opt};
 use crate::document::section::Section;
 use crate::token::proof::{Checked, Proof};
 use crate::token::view::View;
-use crate::wire::status::refusal;
+use crate::wire::reason::Reason;
 
 pub const METHODS: Opt =
     Opt::new("methods", Kind::List, "The methods that pass; GET includes HEAD. Default: any.");
@@ -61,14 +61,12 @@ impl Methods {
 pub fn check_ttl<'a>(proof: Proof<'a>, view: &View, max_ttl: Option<u64>) -> Checked<'a> {
     match (max_ttl, proof.link.expires) {
         (None, _) => Ok(proof),
-        (Some(_), None) => {
-            Err(proof.refuse(refusal!(TooLong, "the link never ends, and the policy has a maxTtl")))
-        }
+        (Some(_), None) => Err(proof.refuse(Reason::NoExpiry)),
         (Some(max_ttl), Some(end)) => {
             let start = view.now.max(proof.validity.first_second);
             proof.require(
                 end.saturating_sub(start) <= max_ttl + view.leeway,
-                refusal!(TooLong, "the link lasts longer than the policy's maxTtl"),
+                Reason::LongerThanMaxTtl,
             )
         }
     }

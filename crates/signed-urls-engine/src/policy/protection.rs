@@ -11,7 +11,9 @@ use crate::token::algorithm::{Algorithm, Spec};
 use crate::token::proof::{Checked, Proof};
 use crate::token::view::View;
 use crate::wire::query::Name;
-use crate::wire::status::{Outcome, Status, refusal};
+use crate::wire::reason::Outcome;
+use crate::wire::reason::Reason;
+use crate::wire::status::Status;
 
 pub struct Protection {
     pub spec: &'static Spec,
@@ -53,17 +55,17 @@ impl Protection {
         // The session must see an expired link as refused, so that it starts nothing.
         if let Ok(proof) = &checked
             && !proof.is_current()
-            && let Err(why) = self.check_request(view, proof)
+            && let Err(reason) = self.check_request(view, proof)
         {
-            checked = Err(proof.refuse(why));
+            checked = Err(proof.refuse(reason));
         }
         let answer = (self.session.as_ref()).map_or_else(Answer::default, |session| {
             let final_check = |grant: &Proof| self.check_request(view, grant);
             session.continue_or_start(view, &mut checked, &*self.algorithm, &final_check)
         });
         let Ok(proof) = &checked else { return Decision::of(checked) };
-        if let Err(why) = self.check_request(view, proof) {
-            return Decision::of(Err(proof.refuse(why)));
+        if let Err(reason) = self.check_request(view, proof) {
+            return Decision::of(Err(proof.refuse(reason)));
         }
         let is_open = !self.algorithm.vouches();
         let is_preflight =
@@ -91,7 +93,7 @@ impl Protection {
             self.check_for_leak(leaks, view, proof)?;
         }
         if !self.methods.allow_all() && !self.methods.allow(view.request.method()) {
-            return Err(refusal!(WrongMethod, "the method is not among the policy's methods"));
+            return Err(Reason::MethodNotAllowed);
         }
         proof.validity.check(view.now)
     }
@@ -108,11 +110,16 @@ impl<'a> Decision<'a> {
     }
 
     pub fn status(&self) -> Status {
-        self.checked.as_ref().map_or_else(|refusal| refusal.why.status, |_| self.passes_as)
+        self.checked.as_ref().map_or_else(|refusal| refusal.reason.status(), |_| self.passes_as)
     }
 
-    /// Empty when the request passes.
+    /// Why the request is refused. None when it passes.
+    pub fn refusal(&self) -> Option<Reason> {
+        self.checked.as_ref().err().map(|refusal| refusal.reason)
+    }
+
+    /// The refusal in words, which is empty when the request passes.
     pub fn reason(&self) -> &'static str {
-        self.checked.as_ref().map_or_else(|refusal| refusal.why.reason, |_| "")
+        self.refusal().map_or("", Reason::text)
     }
 }

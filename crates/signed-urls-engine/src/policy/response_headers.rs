@@ -8,7 +8,7 @@ use crate::token::proof::{Checked, Proof};
 use crate::token::view::View;
 use crate::wire::bytes::{Buffer, split};
 use crate::wire::query::{Name, pairs, without};
-use crate::wire::status::malformed;
+use crate::wire::reason::Reason;
 
 pub const RESPONSE_HEADERS: Opt = Opt::new(
     "responseHeaders",
@@ -55,11 +55,12 @@ impl ResponseHeaders {
         }
         let mut lines = Buffer::new(request, signed.len() + HEADERS.len());
         for name in &self.0 {
-            let value = signed_value(request, signed, name).map_err(|why| proof.refuse(why))?;
+            let value =
+                signed_value(request, signed, name).map_err(|reason| proof.refuse(reason))?;
             if let Some(value) = value {
                 if value.iter().any(u8::is_ascii_control) {
-                    let why = malformed!("a response- parameter holds a control byte");
-                    return Err(proof.refuse(why));
+                    let reason = Reason::ControlByteInResponseParam;
+                    return Err(proof.refuse(reason));
                 }
                 lines.push(value.trim_ascii());
                 let query = proof.query.unwrap_or(view.params.rest);

@@ -7,8 +7,8 @@ use crate::session::{self, Carrier};
 use crate::token::algorithm::PathShape;
 use crate::token::view::PathToken;
 use crate::wire::bytes::{concat, find, split_at};
+use crate::wire::reason::Reason;
 use crate::wire::request::Request;
-use crate::wire::status::Why;
 use crate::wire::url::{Url, merge_slashes};
 
 /// The numbers of segments that a path token may have, in the order tried.
@@ -33,7 +33,7 @@ pub struct Route<'a> {
     pub(crate) url: Url<'a>,
     pub(crate) claim: Option<Claim<'a>>,
     /// Why no rule may pass the request.
-    pub(crate) fault: Option<Why>,
+    pub(crate) fault: Option<Reason>,
     /// See [`View::has_tokens`](crate::token::view::View::has_tokens).
     pub(crate) has_tokens: bool,
     pub(super) known_tokens: &'a KnownTokens,
@@ -114,7 +114,7 @@ impl Policy {
     pub(crate) fn route_as_is<'a>(
         &'a self,
         request: &'a dyn Request,
-        (url, fault): (Url<'a>, Option<Why>),
+        (url, fault): (Url<'a>, Option<Reason>),
     ) -> Route<'a> {
         Route {
             rule: self.rule_for(request, url.served),

@@ -6,13 +6,15 @@ use super::clean::Forward;
 use super::{Protection, response_headers};
 use crate::session::Answer;
 use crate::token::link::{Link, Viewer};
+use crate::wire::reason::Reason;
 use crate::wire::status::Status;
 
 /// The decision on one request.
 #[derive(Clone, Copy)]
 pub struct Verdict<'a> {
     pub(crate) status: Status,
-    pub(crate) reason: &'static str,
+    /// None when the request passes.
+    pub(crate) refusal: Option<Reason>,
     pub(crate) is_preflight: bool,
     pub(crate) deny_code: u16,
     /// The one that decided.
@@ -34,7 +36,12 @@ impl<'a> Verdict<'a> {
 
     /// The refusal in words, for people; empty when the request passes. The wording may change.
     pub fn reason(&self) -> &'static str {
-        self.reason
+        self.refusal.map_or("", Reason::text)
+    }
+
+    /// Why the request is refused. None when it passes.
+    pub fn refusal(&self) -> Option<Reason> {
+        self.refusal
     }
 
     /// The HTTP status for a refusal.

@@ -6,8 +6,8 @@ use crate::crypto::signature::{Hash, Mac, Part::Text, Signature, Signer};
 use crate::wire::base64;
 use crate::wire::bytes::{find, rsplit_once};
 use crate::wire::encoding::percent_decode;
+use crate::wire::reason::{Outcome, Reason};
 use crate::wire::request::Request;
-use crate::wire::status::{Outcome, Why, malformed};
 use crate::wire::time;
 
 /// The first five fields, in this order, are EdgeCDN-X's cookie. A field that this release does
@@ -60,13 +60,12 @@ impl<'g> Grant<'g> {
         request: &'g dyn Request,
         sealed: &'g [u8],
     ) -> Outcome<(Self, &'g [u8], Signature)> {
-        const BROKEN: Why = malformed!("the session's grant is not well formed");
-        let (body, mac) = rsplit_once(sealed, b'.').ok_or(BROKEN)?;
+        let (body, mac) = rsplit_once(sealed, b'.').ok_or(Reason::InvalidGrant)?;
         let signature = Signature::from_base64(percent_decode(request, mac), Hash::Sha256)?;
-        let json = base64::decode(request, body).ok_or(BROKEN)?;
-        let text = std::str::from_utf8(json).map_err(|_| BROKEN)?;
+        let json = base64::decode(request, body).ok_or(Reason::InvalidGrant)?;
+        let text = std::str::from_utf8(json).map_err(|_| Reason::InvalidGrant)?;
         let grant = Self::read_usual(text).or_else(|| serde_json::from_str(text).ok());
-        Ok((grant.ok_or(BROKEN)?, json, signature))
+        Ok((grant.ok_or(Reason::InvalidGrant)?, json, signature))
     }
 
     /// Reads the bytes that nearly every grant has, and leaves the rest to serde_json, with which

@@ -14,11 +14,9 @@ use crate::token::view::View;
 use crate::wire::base64;
 use crate::wire::bytes::{concat, split_at};
 use crate::wire::query::without;
-use crate::wire::status::{Why, malformed, refusal};
+use crate::wire::reason::Reason;
 
 const DAY: u64 = 86_400;
-const BROKEN: Why = malformed!("the playlist's grant is not well formed");
-const FOR_ANOTHER: Why = refusal!(BadSignature, "the playlist's grant is not for this URL");
 
 impl Session {
     /// Passes the request if the grant in its query does, or else its link, which is `checked`.
@@ -38,7 +36,7 @@ impl Session {
             (Err(_), Ok(proof)) => self.terms_for(view, proof)?,
             (Err(other), Err(refusal)) => {
                 // Beside a grant that was right for it, what looks like a link is the URL's own query.
-                *checked = Err(if other.why.status.is_signed() {
+                *checked = Err(if other.reason.status().is_signed() {
                     other
                 } else {
                     refusal.or_if_found(other)
@@ -84,25 +82,27 @@ impl Session {
         let request = view.request;
         let params = Params::find(request, view.url.query, &self.parameter);
         let [sent] = params.sent()?;
-        let grant = base64::decode(request, sent.unwrap_or_default()).ok_or(BROKEN)?;
+        let grant = base64::decode(request, sent.unwrap_or_default())
+            .ok_or(Reason::InvalidPlaylistGrant)?;
         let mut groups = grant;
-        let terms = Terms::read(&mut groups).ok_or(BROKEN)?;
+        let terms = Terms::read(&mut groups).ok_or(Reason::InvalidPlaylistGrant)?;
         let context = Context {
             terms: split_at(grant, grant.len() - groups.len()).0,
             rule_id: &self.rule_id,
             host: host(request, &view.origin()?),
         };
-        let subject = subject(request, view.url.served, params.rest).ok_or(FOR_ANOTHER)?;
+        let subject = subject(request, view.url.served, params.rest)
+            .ok_or(Reason::PlaylistGrantForOtherUrl)?;
 
         let link_end = NonZeroU64::new(terms.expires.saturating_sub(self.ttl));
         let seal =
             Seal::Session { id: terms.link, link_end: link_end.filter(|_| !terms.is_endless) };
         let mut tags_seen = 0;
         let mut proof = loop {
-            let (shape, tags) = read_group(&mut groups).ok_or(BROKEN)?;
+            let (shape, tags) = read_group(&mut groups).ok_or(Reason::InvalidPlaylistGrant)?;
             tags_seen += tags.len();
             if tags.is_empty() || tags_seen > MOST_TAGS {
-                return Err(BROKEN.into());
+                return Err(Reason::InvalidPlaylistGrant.into());
             }
             view.meter.spend(context.terms.len() + subject.len())?;
             if let Some(masked) = shape.mask(request, subject) {
@@ -112,7 +112,7 @@ impl Session {
                 }
             }
             if groups.is_empty() {
-                return Err(FOR_ANOTHER.into());
+                return Err(Reason::PlaylistGrantForOtherUrl.into());
             }
         };
 
@@ -122,9 +122,9 @@ impl Session {
         });
         let proof = proof.made_for(terms.viewer).valid_through(view, terms.expires)?;
         self.check_limits(view, &terms.limits, self.only_watches)
-            .map_err(|why| proof.refuse(why))?;
+            .map_err(|reason| proof.refuse(reason))?;
         if !proof.is_current() {
-            final_check(&proof).map_err(|why| proof.refuse(why))?;
+            final_check(&proof).map_err(|reason| proof.refuse(reason))?;
         }
         Ok((Proof { limits: terms.limits, ..proof }, terms))
     }

@@ -21,7 +21,7 @@ use crate::token::proof::{Checked, Earns, Proof, any};
 use crate::token::view::{PathToken, View};
 use crate::wire::cookies::Values;
 use crate::wire::query::Name;
-use crate::wire::status::Outcome;
+use crate::wire::reason::Outcome;
 
 /// How the segment that holds a grant starts.
 const SEGMENT: &str = "su-grant-";

@@ -6,11 +6,12 @@ use super::grant::Grant;
 use super::{FinalCheck, Session};
 use crate::crypto::signature::Part::Text;
 use crate::token::link::{LinkId, Seal};
-use crate::token::proof::{Checked, Limits, OTHER_HOST, Proof, check_url};
+use crate::token::proof::{Checked, Limits, Proof, check_url};
 use crate::token::view::View;
 use crate::wire::base64;
 use crate::wire::network::parse_network;
-use crate::wire::status::{Outcome, malformed, refusal};
+use crate::wire::reason::Outcome;
+use crate::wire::reason::Reason;
 
 /// The methods that players use. Some POST to the stream's own URLs, for a licence.
 const WATCHING: [&[u8]; 4] = [b"GET", b"HEAD", b"OPTIONS", b"POST"];
@@ -31,8 +32,7 @@ impl Session {
         };
 
         if let Some(id) = grant.link {
-            let id = LinkId::parse(id.as_bytes())
-                .map_err(|_| malformed!("the session's link is not an id"))?;
+            let id = LinkId::parse(id.as_bytes()).map_err(|_| Reason::InvalidGrantLink)?;
             proof.link.seal =
                 Seal::Session { id, link_end: grant.link_expires.and_then(NonZeroU64::new) };
         }
@@ -42,23 +42,21 @@ impl Session {
         let proof =
             proof.valid_through(view, grant.expires.min(last_second.unwrap_or(u64::MAX)))?;
 
-        let refuse = |why| proof.refuse(why);
+        let refuse = |reason| proof.refuse(reason);
         let origin = view.origin()?;
         if !origin.is_at(grant.service.as_bytes()) {
-            return Err(refuse(OTHER_HOST));
+            return Err(refuse(Reason::OtherHost));
         }
-        let prefix = base64::decode(view.request, grant.url.as_bytes())
-            .ok_or(malformed!("the session's url is not base64"))?;
+        let prefix =
+            base64::decode(view.request, grant.url.as_bytes()).ok_or(Reason::InvalidGrantUrl)?;
         check_url(view, &origin, prefix).map_err(refuse)?;
         if !grant.rule.map_or(self.native, |rule| rule == self.rule_id) {
-            return Err(refuse(refusal!(OutOfScope, "the session began under another rule")));
+            return Err(refuse(Reason::GrantOfOtherRule));
         }
 
         let network = grant.ip.map(|text| parse_network(text.as_bytes()));
         let limits = Limits {
-            network: network
-                .map(|it| it.ok_or(malformed!("the token's address is not one")))
-                .transpose()?,
+            network: network.map(|it| it.ok_or(Reason::InvalidAddress)).transpose()?,
             countries: grant.countries.map(str::as_bytes),
             blocked_countries: grant.blocked_countries.map(str::as_bytes),
             rate: grant.rate,
@@ -77,14 +75,12 @@ impl Session {
     /// Holds a request to the limits that its grant has from the link.
     pub(super) fn check_limits(&self, view: &View, limits: &Limits, only_watches: bool) -> Outcome {
         if self.needs_address && limits.network.is_none() {
-            return Err(refusal!(WrongClient, "the session is bound to no address"));
+            return Err(Reason::GrantWithoutAddress);
         }
         limits.check(view)?;
         match !only_watches || WATCHING.contains(&view.request.method()) {
             true => Ok(()),
-            false => {
-                Err(refusal!(WrongMethod, "a session is for watching, unless methods says more"))
-            }
+            false => Err(Reason::MethodNotForGrant),
         }
     }
 }

@@ -51,11 +51,11 @@ impl Session {
             _ if in_playlist && is_fetched(view) => Ok(b"what the playlist names".as_slice()),
             _ if in_playlist => Err("only the answer to a GET or HEAD is rewritten"),
             Ok(Scope::Directory(path)) => Ok(path),
-            Err(why) => Err(why),
+            Err(reason) => Err(reason),
         };
         match covered.map(String::from_utf8_lossy) {
             Ok(covered) => format!("the link starts one, which covers {covered}"),
-            Err(why) => format!("the link starts none: {why}"),
+            Err(reason) => format!("the link starts none: {reason}"),
         }
     }
 

@@ -4,10 +4,7 @@ use super::link::Seal;
 use super::proof::{Checked, Proof, any};
 use super::view::View;
 use crate::crypto::signature::{Mac, Part, Signature, Signer};
-use crate::wire::status::{Outcome, Why, refusal};
-
-pub const BAD_SIGNATURE: Why = refusal!(BadSignature, "the signature does not match");
-const UNKNOWN_KEY: Why = refusal!(UnknownKey, "the policy has no key of that name");
+use crate::wire::reason::{Outcome, Reason};
 
 pub struct Key<M> {
     pub name: Option<Box<str>>,
@@ -37,12 +34,12 @@ impl<M> Keys<M> {
     /// The key that a token names. It is checked with that key alone.
     pub fn named(&self, name: &[u8]) -> Outcome<&Key<M>> {
         let is_named = |key: &&Key<M>| key.name.as_deref().map(str::as_bytes) == Some(name);
-        self.0.iter().find(is_named).ok_or(UNKNOWN_KEY)
+        self.0.iter().find(is_named).ok_or(Reason::UnknownKey)
     }
 
     /// The proof of the first key for which `signed` holds.
     pub fn find<'a>(&'a self, seal: Seal<'a>, signed: impl Fn(&M) -> bool) -> Checked<'a> {
-        Ok(self.0.iter().find(|key| signed(&key.material)).ok_or(BAD_SIGNATURE)?.proof(seal))
+        Ok(self.0.iter().find(|key| signed(&key.material)).ok_or(Reason::BadSignature)?.proof(seal))
     }
 }
 
@@ -79,7 +76,7 @@ impl<M: Signer> Key<M> {
         if self.material.sign(message) == *signature {
             Ok(self.proof(Seal::of(signature)))
         } else {
-            Err(BAD_SIGNATURE.into())
+            Err(Reason::BadSignature.into())
         }
     }
 }
@@ -105,7 +102,7 @@ mod tests {
     }
 
     fn key_name(checked: Checked<'_>) -> Outcome<Option<&str>> {
-        checked.map(|proof| proof.link.key).map_err(|refusal| refusal.why)
+        checked.map(|proof| proof.link.key).map_err(|refusal| refusal.reason)
     }
 
     #[test]
@@ -118,7 +115,7 @@ mod tests {
     #[test]
     fn a_token_must_name_its_key_exactly() {
         for name in ["", "OLD", "ol", "older"] {
-            assert_eq!(keys().named(name.as_bytes()).err(), Some(UNKNOWN_KEY), "{name}");
+            assert_eq!(keys().named(name.as_bytes()).err(), Some(Reason::UnknownKey), "{name}");
         }
     }
 
@@ -127,10 +124,13 @@ mod tests {
         let (keys, request) = (keys(), Fake::default());
         let view = view_of(&request);
         let by_any = |signed| key_name(keys.verify(&view, &[Secret], &md5(signed)));
-        assert_eq!(["2", "3", "4"].map(by_any), [Ok(None), Ok(Some("old")), Err(BAD_SIGNATURE)]);
+        assert_eq!(
+            ["2", "3", "4"].map(by_any),
+            [Ok(None), Ok(Some("old")), Err(Reason::BadSignature)]
+        );
         let by_old =
             |signed| key_name(keys.named(b"old").unwrap().verify(&view, &[Secret], &md5(signed)));
-        assert_eq!(["3", "1"].map(by_old), [Ok(Some("old")), Err(BAD_SIGNATURE)]);
+        assert_eq!(["3", "1"].map(by_old), [Ok(Some("old")), Err(Reason::BadSignature)]);
     }
 
     #[test]

@@ -3,7 +3,8 @@
 use std::cell::{Cell, RefCell};
 
 use crate::crypto::signature::Part;
-use crate::wire::status::{Outcome, refusal};
+use crate::wire::reason::Outcome;
+use crate::wire::reason::Reason;
 
 /// Bytes that a protection may hash with each key, for each byte of the target. One token in all
 /// its spellings always fits; eight cookies, each against a path of 8 KiB, do not.
@@ -37,7 +38,7 @@ impl<'a> Meter<'a> {
     pub fn spend(&self, bytes: usize) -> Outcome {
         let left = self.left.get().checked_sub(bytes);
         self.left.set(left.unwrap_or(0));
-        left.map(drop).ok_or(refusal!(BadSignature, "too many tokens to try them all"))
+        left.map(drop).ok_or(Reason::TooManyTokens)
     }
 
     /// Records a signed string, if an explanation is wanted.
@@ -83,7 +84,7 @@ mod tests {
             assert!(
                 meter.about_to_hash(&[Text(b"a"), Secret, Hidden(b"salt"), Text(b"b")]).is_ok()
             );
-            assert_eq!(meter.spend(1).unwrap_err().reason, "too many tokens to try them all");
+            assert_eq!(meter.spend(1).unwrap_err().text(), "too many tokens to try them all");
         }
     }
 

@@ -2,10 +2,8 @@
 
 use crate::wire::encoding::{form_decode, percent_decode};
 use crate::wire::query::{Name, name_and_value, pairs, value_of, without};
+use crate::wire::reason::{Outcome, Reason};
 use crate::wire::request::Request;
-use crate::wire::status::{NO_TOKEN, Outcome, Why, malformed};
-
-pub const REPEATED: Why = malformed!("a token parameter is given twice");
 
 /// How many of the names have their values kept.
 const MOST: usize = 6;
@@ -56,13 +54,14 @@ impl<'a> Params<'a> {
     }
 
     pub fn require_once(&self) -> Outcome {
-        if self.repeated { Err(REPEATED) } else { Ok(()) }
+        if self.repeated { Err(Reason::RepeatedTokenParam) } else { Ok(()) }
     }
 
     /// The values of the first `N` names, as sent.
     pub fn sent<const N: usize>(&self) -> Outcome<[Option<&'a [u8]>; N]> {
         const { assert!(N <= MOST) };
-        let values = self.values.first_chunk().filter(|_| self.has_token()).ok_or(NO_TOKEN)?;
+        let values =
+            self.values.first_chunk().filter(|_| self.has_token()).ok_or(Reason::NoToken)?;
         self.require_once().map(|()| *values)
     }
 
@@ -85,6 +84,6 @@ pub fn signed_value<'a>(
     let mut named = params.filter(|(sent, _)| percent_decode(request, sent) == name.as_bytes());
     match (named.next(), named.next()) {
         (only, None) => Ok(only.map(|(_, value)| form_decode(request, value))),
-        _ => Err(malformed!("a signed parameter is given twice")),
+        _ => Err(Reason::RepeatedSignedParam),
     }
 }

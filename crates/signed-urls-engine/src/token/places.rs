@@ -7,7 +7,7 @@ use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
 use crate::wire::cookies::Values;
 use crate::wire::query::Name;
-use crate::wire::status::Outcome;
+use crate::wire::reason::Outcome;
 
 pub const FROM: Opt = Opt::new(
     "from",

@@ -8,11 +8,9 @@ use super::validity::Validity;
 use super::view::View;
 use crate::wire::network::parse_network;
 use crate::wire::origin::Origin;
-use crate::wire::status::{NO_TOKEN, Outcome, Status, Why, malformed, refusal};
+use crate::wire::reason::{Outcome, Reason};
+use crate::wire::status::Status;
 use crate::wire::url::merge_slashes;
-
-pub const OUTSIDE: Why = refusal!(OutOfScope, "the token is for other paths");
-pub const OTHER_HOST: Why = refusal!(OutOfScope, "the token is for another host or scheme");
 
 pub type Checked<'a, T = Proof<'a>> = Result<T, Refusal<'a>>;
 
@@ -57,7 +55,7 @@ pub enum Earns<'a> {
 
 #[derive(Clone, Copy)]
 pub struct Refusal<'a> {
-    pub why: Why,
+    pub reason: Reason,
     /// Empty unless the signature is right.
     pub link: Link<'a>,
     /// No `fallback` is tried after it. An expired link never stands in the way of a fallback,
@@ -65,9 +63,9 @@ pub struct Refusal<'a> {
     pub is_final: bool,
 }
 
-impl From<Why> for Refusal<'_> {
-    fn from(why: Why) -> Self {
-        Self { why, link: Link::default(), is_final: false }
+impl From<Reason> for Refusal<'_> {
+    fn from(reason: Reason) -> Self {
+        Self { reason, link: Link::default(), is_final: false }
     }
 }
 
@@ -78,7 +76,7 @@ pub fn any<'a, C>(
     candidates: impl IntoIterator<Item = C>,
     mut check: impl FnMut(C) -> Checked<'a>,
 ) -> Checked<'a> {
-    let mut best = Err(Refusal::from(NO_TOKEN));
+    let mut best = Err(Refusal::from(Reason::NoToken));
     for candidate in candidates {
         match (check(candidate), &best) {
             (Ok(proof), _) if proof.is_current() => return Ok(proof),
@@ -95,17 +93,21 @@ pub fn any<'a, C>(
 impl<'a> Refusal<'a> {
     /// Of two refusals, one that is final, or else the first that found a token, or else the first.
     pub fn or_if_found(self, other: Self) -> Self {
-        if other.is_final || other.why.found_token && !self.why.found_token { other } else { self }
+        if other.is_final || other.reason.found_token() && !self.reason.found_token() {
+            other
+        } else {
+            self
+        }
     }
 
     /// How far the token got through the checks. A greater value is further.
     fn progress(&self) -> [bool; 5] {
-        let status = self.why.status;
+        let status = self.reason.status();
         [
             self.is_final,
             status.is_about_time(),
             status.is_signed(),
-            self.why.found_token,
+            self.reason.found_token(),
             status != Status::Malformed,
         ]
     }
@@ -118,8 +120,12 @@ impl<'a> Proof<'a> {
         Self { link: Link { key, seal, ..Link::default() }, ..Self::default() }
     }
 
-    pub fn refuse(&self, why: Why) -> Refusal<'a> {
-        Refusal { why, link: self.link, is_final: why.status.is_final() && self.is_current() }
+    pub fn refuse(&self, reason: Reason) -> Refusal<'a> {
+        Refusal {
+            reason,
+            link: self.link,
+            is_final: reason.status().is_final() && self.is_current(),
+        }
     }
 
     /// False when the token has expired, or is not yet valid.
@@ -127,8 +133,8 @@ impl<'a> Proof<'a> {
         self.validity.is_current
     }
 
-    pub fn require(self, holds: bool, why: Why) -> Checked<'a> {
-        if holds { Ok(self) } else { Err(self.refuse(why)) }
+    pub fn require(self, holds: bool, reason: Reason) -> Checked<'a> {
+        if holds { Ok(self) } else { Err(self.refuse(reason)) }
     }
 
     /// Records that the token is valid up to and in the second `expiry`. It never refuses.
@@ -159,13 +165,13 @@ impl<'a> Proof<'a> {
 
     /// The request must fall under `prefix`, an absolute URL that is still percent-encoded.
     pub fn under_url(self, view: &View<'a>, origin: &Origin<'a>, prefix: &'a [u8]) -> Checked<'a> {
-        Ok(self.covering(check_url(view, origin, prefix).map_err(|why| self.refuse(why))?))
+        Ok(self.covering(check_url(view, origin, prefix).map_err(|reason| self.refuse(reason))?))
     }
 
     /// The request must fall under `prefix`, a decoded path.
     pub fn under_path(self, view: &View<'a>, prefix: Option<&'a [u8]>) -> Checked<'a> {
         let Some(prefix) = prefix else { return Ok(self) };
-        Ok(self.covering(check_path(view, prefix).map_err(|why| self.refuse(why))?))
+        Ok(self.covering(check_path(view, prefix).map_err(|reason| self.refuse(reason))?))
     }
 
     /// Notes whether the token's scope is a whole directory or one file, and no part of either.
@@ -182,9 +188,8 @@ impl<'a> Proof<'a> {
     /// The client must be at `network`: an address or a CIDR, as text.
     pub fn client_in(self, view: &View, network: Option<&[u8]>) -> Checked<'a> {
         let Some(network) = network else { return Ok(self) };
-        let network = parse_network(network)
-            .ok_or_else(|| self.refuse(malformed!("the token's address is not one")))?;
-        check_network(view, network).map_err(|why| self.refuse(why))?;
+        let network = parse_network(network).ok_or_else(|| self.refuse(Reason::InvalidAddress))?;
+        check_network(view, network).map_err(|reason| self.refuse(reason))?;
         Ok(self.bound_to(Some(network)))
     }
 
@@ -196,7 +201,7 @@ impl<'a> Proof<'a> {
         blocked: Option<&'a [u8]>,
     ) -> Checked<'a> {
         (self.limits.countries, self.limits.blocked_countries) = (allowed, blocked);
-        check_country(view, allowed, blocked).map_err(|why| self.refuse(why))?;
+        check_country(view, allowed, blocked).map_err(|reason| self.refuse(reason))?;
         Ok(self)
     }
 
@@ -224,7 +229,10 @@ impl Limits<'_> {
 /// Like [`check_path`], for an absolute URL that is still percent-encoded.
 pub fn check_url<'a>(view: &View<'a>, origin: &Origin<'a>, prefix: &'a [u8]) -> Outcome<bool> {
     let as_websocket = || origin.websocket(view.request)?.path_of(prefix);
-    check_path(view, view.decode(origin.path_of(prefix).or_else(as_websocket).ok_or(OTHER_HOST)?))
+    check_path(
+        view,
+        view.decode(origin.path_of(prefix).or_else(as_websocket).ok_or(Reason::OtherHost)?),
+    )
 }
 
 /// The request must fall under `prefix`. True when that covers all of a directory or of a file's
@@ -232,14 +240,14 @@ pub fn check_url<'a>(view: &View<'a>, origin: &Origin<'a>, prefix: &'a [u8]) -> 
 pub fn check_path<'a>(view: &View<'a>, prefix: &'a [u8]) -> Outcome<bool> {
     let served = view.url.served;
     let merged = || served.strip_prefix(merge_slashes(view.request, prefix));
-    let rest = served.strip_prefix(prefix).or_else(merged).ok_or(OUTSIDE)?;
+    let rest = served.strip_prefix(prefix).or_else(merged).ok_or(Reason::OtherPath)?;
     Ok(rest.is_empty() || prefix.ends_with(b"/") || rest.contains(&b'/'))
 }
 
 fn check_network(view: &View, network: IpNet) -> Outcome {
     match view.client_ip() {
         Some(address) if network.contains(&address) => Ok(()),
-        _ => Err(refusal!(WrongClient, "the token is for another address")),
+        _ => Err(Reason::OtherAddress),
     }
 }
 
@@ -253,10 +261,10 @@ fn check_country(view: &View, allowed: Option<&[u8]>, blocked: Option<&[u8]>) ->
     };
     // Geolocation modules say "-" or "--" for an address that they do not know.
     if country.len() != 2 || !country.iter().all(u8::is_ascii_alphabetic) {
-        Err(refusal!(WrongClient, "the client's country is unknown; see signed_urls_country"))
+        Err(Reason::UnknownCountry)
     } else if allowed.is_none_or(listed) && !blocked.is_some_and(listed) {
         Ok(())
     } else {
-        Err(refusal!(WrongClient, "the token is for other countries"))
+        Err(Reason::OtherCountry)
     }
 }

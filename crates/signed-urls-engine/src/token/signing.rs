@@ -4,8 +4,8 @@ use std::fmt;
 use std::net::IpAddr;
 
 use crate::crypto::private_key::PrivateKey;
+use crate::wire::reason::Reason;
 use crate::wire::spelling::{stable_origin, stable_spelling};
-use crate::wire::status::Why;
 use crate::wire::url::split_origin;
 
 /// The latest expiry in the formats that take more than ten digits. It is past the year 9999, and
@@ -132,14 +132,14 @@ impl fmt::Display for SignError {
 
 impl std::error::Error for SignError {}
 
-impl From<Why> for SignError {
-    fn from(refusal: Why) -> Self {
-        Self(refusal.reason.into())
+impl From<Reason> for SignError {
+    fn from(refusal: Reason) -> Self {
+        Self(refusal.text().into())
     }
 }
 
 pub(crate) type SignResult<T = Signed> = Result<T, SignError>;
 
-pub(crate) fn cannot<T>(why: impl Into<String>) -> SignResult<T> {
-    Err(SignError(why.into()))
+pub(crate) fn cannot<T>(reason: impl Into<String>) -> SignResult<T> {
+    Err(SignError(reason.into()))
 }

@@ -13,12 +13,9 @@ use crate::wire::encoding::form_decode;
 use crate::wire::network::text_of;
 use crate::wire::origin::Origin;
 use crate::wire::query::{Name, after_path, pairs};
+use crate::wire::reason::{Outcome, Reason};
 use crate::wire::request::Request;
-use crate::wire::status::{Outcome, Why, malformed, refusal};
 use crate::wire::url::directory;
-
-pub const UNREADABLE: Why =
-    malformed!("a variable of the policy cannot be read, or leads back to the verdict");
 
 /// The start of `${decoded:arg_NAME}`. No variable of nginx's can have a colon in its name, so this
 /// hides none that nginx.conf defines.
@@ -183,12 +180,12 @@ impl<'a> Facts<'a> {
 
     fn origin(&self) -> Outcome<Origin<'a>> {
         Origin::parse(self.base_url.unwrap_or_else(|| self.request.base_url()))
-            .ok_or(malformed!("the public URL is not scheme://host; see signed_urls_base_url"))
+            .ok_or(Reason::InvalidBaseUrl)
     }
 
     fn client(&self) -> Outcome<IpAddr> {
         let sent = || Some(self.request.client_ip()?.to_canonical());
-        let unknown = refusal!(BadSignature, "the client has no IP address to check");
+        let unknown = Reason::NoAddressToSign;
         self.client.or_else(sent).ok_or(unknown)
     }
 }
@@ -213,7 +210,7 @@ impl Variable {
             },
             Self::Arg(name) => arg(facts.query, name)?,
             Self::DecodedArg(name) => decoded_arg(request, facts.query, name)?,
-            Self::Server(name) => request.variable(name).ok_or(UNREADABLE)?,
+            Self::Server(name) => request.variable(name).ok_or(Reason::UnreadableVariable)?,
         })
     }
 
@@ -254,7 +251,7 @@ pub fn arg<'q>(query: &'q [u8], name: &str) -> Outcome<&'q [u8]> {
     });
     match (values.next(), values.next()) {
         (value, None) => Ok(value.unwrap_or_default()),
-        _ => Err(malformed!("a signed parameter is given twice")),
+        _ => Err(Reason::RepeatedSignedParam),
     }
 }
 
@@ -265,7 +262,7 @@ pub fn arg<'q>(query: &'q [u8], name: &str) -> Outcome<&'q [u8]> {
 fn decoded_arg<'a>(request: &'a dyn Request, query: &'a [u8], name: &str) -> Outcome<&'a [u8]> {
     let value = form_decode(request, arg(query, name)?);
     if value.iter().any(u8::is_ascii_control) {
-        return Err(malformed!("a decoded parameter contains a control character"));
+        return Err(Reason::ControlCharacterInParam);
     }
     Ok(value)
 }

@@ -1,12 +1,12 @@
 //! Tests of `params` and `proof`.
 
-use super::params::{Params, REPEATED};
+use super::params::Params;
 use super::proof::{Checked, Earns, Proof, any};
 use super::view::View;
 use super::view::tests::view_of;
 use crate::wire::query::names;
+use crate::wire::reason::{Reason, malformed, refusal};
 use crate::wire::status::Status::{self, *};
-use crate::wire::status::{NO_TOKEN, Why, malformed, refusal};
 use crate::wire::testing::{Fake, text};
 
 fn signed<'a>() -> Proof<'a> {
@@ -14,8 +14,8 @@ fn signed<'a>() -> Proof<'a> {
 }
 
 fn status(checked: Checked) -> Status {
-    let outcome = checked.map_err(|refusal| refusal.why).and_then(|it| it.validity.check(1000));
-    outcome.map_or_else(|why| why.status, |()| Valid)
+    let outcome = checked.map_err(|refusal| refusal.reason).and_then(|it| it.validity.check(1000));
+    outcome.map_or_else(|reason| reason.status(), |()| Valid)
 }
 
 #[test]
@@ -31,7 +31,7 @@ fn params_come_in_the_order_of_their_names_and_leave_the_rest() {
 fn without_the_signature_the_other_names_are_the_applications() {
     let (request, names) = (Fake::default(), names(["sig", "exp"]));
     let params = Params::find(&request, b"exp=1&exp=2", &names);
-    assert_eq!((params.sent::<2>(), text(params.rest)), (Err(NO_TOKEN), "exp=1&exp=2"));
+    assert_eq!((params.sent::<2>(), text(params.rest)), (Err(Reason::NoToken), "exp=1&exp=2"));
 }
 
 #[test]
@@ -39,7 +39,11 @@ fn a_repeated_param_is_refused_and_still_removed() {
     let (request, names) = (Fake::default(), names(["sig", "exp"]));
     for query in ["sig=1&sig=1", "exp&sig=1&exp=2"] {
         let params = Params::find(&request, query.as_bytes(), &names);
-        assert_eq!((params.sent::<1>(), text(params.rest)), (Err(REPEATED), ""), "{query}");
+        assert_eq!(
+            (params.sent::<1>(), text(params.rest)),
+            (Err(Reason::RepeatedTokenParam), ""),
+            "{query}"
+        );
     }
 }
 
@@ -143,11 +147,12 @@ fn a_blocked_or_unknown_country_never_passes() {
 
 #[test]
 fn of_several_refusals_the_first_that_got_furthest_is_told() {
-    let told = |all: &[Why]| any(all, |&why| Err(why.into())).err().unwrap().why;
-    let rising = [NO_TOKEN, malformed!("a"), refusal!(BadSignature, "b"), refusal!(Expired, "c")];
+    let told = |all: &[Reason]| any(all, |&reason| Err(reason.into())).err().unwrap().reason;
+    let rising =
+        [Reason::NoToken, malformed!("a"), refusal!(BadSignature, "b"), refusal!(Expired, "c")];
     for pair in rising.windows(2) {
         assert_eq!([told(pair), told(&[pair[1], pair[0]])], [pair[1]; 2]);
     }
     assert_eq!(told(&[rising[3], refusal!(OutOfScope, "d")]), rising[3]);
-    assert_eq!(told(&[]), NO_TOKEN);
+    assert_eq!(told(&[]), Reason::NoToken);
 }

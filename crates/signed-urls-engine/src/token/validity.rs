@@ -3,7 +3,8 @@
 //! A token outside its period is not refused at once. `expired` and `not_yet_valid` promise that
 //! time is the only thing wrong, so the protection reports them after every other check.
 
-use crate::wire::status::{Outcome, refusal};
+use crate::wire::reason::Outcome;
+use crate::wire::reason::Reason;
 
 /// Both ends are inclusive, and include the protection's leeway.
 #[derive(Clone, Copy)]
@@ -27,11 +28,11 @@ impl Validity {
             Ok(())
         } else if self.first_second > self.last_second {
             // It has never been valid, so it must not look like a link that can be renewed.
-            Err(refusal!(NotYetValid, "the token's time ends before it begins"))
+            Err(Reason::EndsBeforeStart)
         } else if now < self.first_second {
-            Err(refusal!(NotYetValid, "the token's time has not begun"))
+            Err(Reason::NotYetValid)
         } else {
-            Err(refusal!(Expired, "the token's time is over"))
+            Err(Reason::Expired)
         }
     }
 }

@@ -2,7 +2,6 @@
 
 use std::net::IpAddr;
 
-use super::keys::BAD_SIGNATURE;
 use super::meter::Meter;
 use super::params::Params;
 use super::proof::Checked;
@@ -12,8 +11,8 @@ use crate::wire::headers;
 use crate::wire::network::text_of;
 use crate::wire::origin::Origin;
 use crate::wire::query::Name;
+use crate::wire::reason::{Outcome, Reason};
 use crate::wire::request::Request;
-use crate::wire::status::{Outcome, malformed, refusal};
 use crate::wire::url::Url;
 
 pub struct View<'a> {
@@ -80,8 +79,7 @@ impl<'a> View<'a> {
     }
 
     pub fn origin(&self) -> Outcome<Origin<'a>> {
-        Origin::parse(self.request.base_url())
-            .ok_or(malformed!("the public URL is not scheme://host; see signed_urls_base_url"))
+        Origin::parse(self.request.base_url()).ok_or(Reason::InvalidBaseUrl)
     }
 
     /// Passes if `check` finds the signature right over `origin` as it was sent, or else over
@@ -92,11 +90,11 @@ impl<'a> View<'a> {
         check: impl Fn(&'a [u8]) -> Checked<'a>,
     ) -> Checked<'a> {
         check(origin.text).or_else(|refusal| {
-            if refusal.why == BAD_SIGNATURE {
+            if refusal.reason == Reason::BadSignature {
                 for text in origin.respellings(self.request) {
                     match self.meter.guessing(|| check(text)) {
                         Ok(proof) => return Ok(proof),
-                        Err(other) if other.why != BAD_SIGNATURE => break,
+                        Err(other) if other.reason != Reason::BadSignature => break,
                         Err(_) => {}
                     }
                 }
@@ -111,7 +109,7 @@ impl<'a> View<'a> {
 
     /// The client's address, for a token that is bound to it.
     pub fn bound_ip(&self) -> Outcome<IpAddr> {
-        self.client_ip().ok_or(refusal!(BadSignature, "the client has no IP address to check"))
+        self.client_ip().ok_or(Reason::NoAddressToSign)
     }
 
     /// What stands for the client in the signed string of a token that is `bound`, or is not.
@@ -131,7 +129,8 @@ pub(super) mod tests {
     use super::*;
     use crate::token::proof::Proof;
     use crate::wire::query::names;
-    use crate::wire::status::{Status, Why};
+    use crate::wire::reason::Reason;
+    use crate::wire::status::Status;
     use crate::wire::testing::{Fake, text, texts};
 
     /// At the time 1000, with no leeway.
@@ -151,14 +150,14 @@ pub(super) mod tests {
     }
 
     /// The outcome at `https://a`, and the spellings that were tried.
-    fn signed_at(check: impl Fn(&str) -> Outcome) -> (Option<Why>, String) {
+    fn signed_at(check: impl Fn(&str) -> Outcome) -> (Option<Reason>, String) {
         let request = Fake { base_url: "https://a", ..Fake::default() };
         let (view, tried) = (view_of(&request), RefCell::new(Vec::new()));
         let checked = view.signed_at(&view.origin().unwrap(), |origin| {
             tried.borrow_mut().push(text(origin));
             Ok(check(text(origin)).map(|()| Proof::default())?)
         });
-        (checked.err().map(|refusal| refusal.why), tried.take().join(" "))
+        (checked.err().map(|refusal| refusal.reason), tried.take().join(" "))
     }
 
     #[test]
@@ -174,23 +173,26 @@ pub(super) mod tests {
     #[test]
     fn a_public_url_with_a_path_is_malformed() {
         let request = Fake { base_url: "https://a/b", ..Fake::default() };
-        assert_eq!(view_of(&request).origin().err().unwrap().status, Status::Malformed);
+        assert_eq!(view_of(&request).origin().err().unwrap().status(), Status::Malformed);
     }
 
     #[test]
     fn a_wrong_signature_is_tried_over_other_spellings_of_the_origin() {
         let outcome =
-            signed_at(|origin| if origin == "https://a:443" { Ok(()) } else { Err(BAD_SIGNATURE) });
+            signed_at(
+                |origin| if origin == "https://a:443" { Ok(()) } else { Err(Reason::BadSignature) },
+            );
         assert_eq!(outcome, (None, "https://a https://a:443".into()));
     }
 
     #[test]
     fn any_other_refusal_ends_the_guessing_and_the_first_is_told() {
-        const OTHER: Why = malformed!("other");
+        const OTHER: Reason = Reason::InvalidPath;
         assert_eq!(signed_at(|_| Err(OTHER)), (Some(OTHER), "https://a".into()));
-        let outcome =
-            signed_at(|origin| Err(if origin == "https://a" { BAD_SIGNATURE } else { OTHER }));
-        assert_eq!(outcome, (Some(BAD_SIGNATURE), "https://a https://a:443".into()));
+        let outcome = signed_at(|origin| {
+            Err(if origin == "https://a" { Reason::BadSignature } else { OTHER })
+        });
+        assert_eq!(outcome, (Some(Reason::BadSignature), "https://a https://a:443".into()));
     }
 
     #[test]
@@ -203,6 +205,6 @@ pub(super) mod tests {
     #[test]
     fn a_client_with_no_address_is_not_taken_for_unbound() {
         let request = Fake::default();
-        assert_eq!(view_of(&request).binding(true).err().unwrap().status, Status::BadSignature);
+        assert_eq!(view_of(&request).binding(true).err().unwrap().status(), Status::BadSignature);
     }
 }

@@ -29,7 +29,7 @@ impl Evidence {
         let link = protection.algorithm.verify(&route.view(request, protection, now, None));
         let decision = protection.decide(&route.view(request, protection, now, None));
         Self {
-            has_link: link.as_ref().err().is_none_or(|refusal| refusal.why.found_token),
+            has_link: link.as_ref().err().is_none_or(|refusal| refusal.reason.found_token()),
             is_link_signed: is_signed(&link),
             is_grant_signed: is_signed(&decision.checked) && !is_signed(&link),
             is_valid: decision.status() == Status::Valid,
@@ -58,8 +58,9 @@ impl Evidence {
 
 fn is_signed(checked: &Checked) -> bool {
     // A JWT can be found malformed after its signature has been verified.
-    (checked.as_ref().err())
-        .is_none_or(|refusal| refusal.why.status.is_signed() || refusal.link.seal.id().is_some())
+    (checked.as_ref().err()).is_none_or(|refusal| {
+        refusal.reason.status().is_signed() || refusal.link.seal.id().is_some()
+    })
 }
 
 /// The texts that `protection` checks the request's signatures against, with `<secret>` for secrets.

@@ -12,12 +12,11 @@ use crate::document::section::Section;
 use crate::document::tree::Value;
 use crate::policy::Protection;
 use crate::policy::route::Route;
-use crate::token::proof::OUTSIDE;
 use crate::token::template::{Facts, Run, runs};
 use crate::wire::base64;
 use crate::wire::bytes::concat;
+use crate::wire::reason::Reason;
 use crate::wire::status::Status;
-use crate::wire::time::MILLISECONDS;
 
 /// How many characters of a value are shown.
 const MAX_SHOWN: usize = 100;
@@ -39,7 +38,7 @@ impl Detective<'_> {
         let section = Section::open(&loader, protection.source)?;
 
         let mut faults = Vec::new();
-        if reason == MILLISECONDS.reason {
+        if reason == Reason::TimeInMilliseconds.text() {
             let is_in_milliseconds = |name: &&str| {
                 let time = payload.get(*name).and_then(|time| time.get().parse().ok());
                 time.is_some_and(|time: f64| (1e12..1e13).contains(&time))
@@ -52,8 +51,8 @@ impl Detective<'_> {
         } else if status == Status::OutOfScope {
             let view = route.view(self.request, protection, self.now, None);
             // The reason may be that of a session's grant beside the token.
-            protection.algorithm.verify(&view).err().filter(|it| it.why.reason == reason)?;
-            if reason == OUTSIDE.reason || reason.contains(path_option.name) {
+            protection.algorithm.verify(&view).err().filter(|it| it.reason.text() == reason)?;
+            if reason == Reason::OtherPath.text() || reason.contains(path_option.name) {
                 let name = section.text(path_option).unwrap_or("path");
                 let path = quoted(route.url.served);
                 faults.push(format!("{}, and it must cover {path}", claim(&payload, name)));

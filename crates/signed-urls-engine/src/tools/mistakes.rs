@@ -9,7 +9,7 @@ use super::detect::{self, Key, Link, Search};
 use super::evidence::{Evidence, signed_texts};
 use super::repairs::{self, Candidate};
 use super::url_request::{UrlRequest, advice_on_variables};
-use crate::algorithms::{ABSENT_HEADER, VERSION_2};
+use crate::algorithms::VERSION_2;
 use crate::crypto::signature::SecretBytes;
 use crate::document::loader::Tweak;
 use crate::document::section::Section;
@@ -20,12 +20,11 @@ use crate::policy::route::Route;
 use crate::policy::selector::Selector;
 use crate::policy::verdict::Verdict;
 use crate::policy::{Policy, Protection, Rule};
-use crate::token::template::UNREADABLE;
 use crate::wire::bytes::split_at;
 use crate::wire::origin::Origin;
+use crate::wire::reason::Reason;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
-use crate::wire::time::MILLISECONDS;
 
 /// How many of the policy's other secrets are tried.
 const MOST_SECRETS: usize = 2000;
@@ -70,7 +69,7 @@ impl Detective<'_> {
         let speaker = verdict.protection.filter(|_| !status.passes())?;
         if let Some(claims) = self.failed_claims(route, speaker, (status, reason)) {
             Some(claims)
-        } else if reason == MILLISECONDS.reason {
+        } else if reason == Reason::TimeInMilliseconds.text() {
             // A CloudFront policy gets this reason for any time that is too late, once it is verified.
             let has_13_digits =
                 |text: &String| text.split(|c: char| !c.is_ascii_digit()).any(|it| it.len() == 13);
@@ -78,15 +77,16 @@ impl Detective<'_> {
             let is_verified = speaker.spec.name == "cloudfront" && !texts.is_empty();
             (!is_verified || texts.iter().any(has_13_digits))
                 .then(|| "the signer wrote milliseconds; divide its time by 1000".into())
-        } else if reason == VERSION_2.reason {
+        } else if reason == VERSION_2.text() {
             let advice = "switch the SDK to Version 4: in boto3, give the client \
                 config=Config(signature_version=\"s3v4\"); in version 2 of the JavaScript SDK, \
                 signatureVersion: \"v4\"";
             Some(advice.into())
-        } else if reason == ABSENT_HEADER.reason {
+        } else if reason == Reason::SignedHeaderMissing.text() {
             Some("the client must send each of X-Amz-SignedHeaders; give --header".into())
         } else {
-            (reason == UNREADABLE.reason).then(|| advice_on_variables(self.policy, self.request))
+            (reason == Reason::UnreadableVariable.text())
+                .then(|| advice_on_variables(self.policy, self.request))
         }
     }
 

@@ -39,7 +39,7 @@ impl Policy {
         let request = probe.complete(request).partial();
         let route = self.route_as_is(&request, Url::parse(&request, request.target()));
         if let Some(fault) = route.fault {
-            return cannot(fault.reason);
+            return cannot(fault.text());
         }
         let order = Order::new(&request, &route.url, signing, now)?;
         let (protection, mut signed) = sign_under(route.rule, &order)?;

@@ -160,7 +160,7 @@ impl Stump<'_> {
         let len = self.target.iter().rev().take_while(|byte| byte.is_ascii_digit()).count();
         // The digits are read as a time if too many of them are refused as one.
         let too_many = "0".repeat(14);
-        let not_a_time = time::seconds(too_many.as_bytes()).err()?.reason;
+        let not_a_time = time::seconds(too_many.as_bytes()).err()?.text();
         let is_time = self.reason(&too_many) == not_a_time;
         ((1..TIME_DIGITS).contains(&len) && is_time).then(|| TIME_DIGITS - len)
     }

@@ -13,6 +13,7 @@ pub mod headers;
 pub mod network;
 pub mod origin;
 pub mod query;
+pub mod reason;
 pub mod redact;
 pub mod request;
 pub mod spelling;

@@ -1,6 +1,6 @@
 //! Times in tokens.
 
-use super::status::{Outcome, Why, malformed};
+use super::reason::{Outcome, Reason};
 
 /// The last time that ten digits hold.
 pub const LATEST: u64 = 9_999_999_999;
@@ -30,12 +30,11 @@ impl Format {
             Self::Decimal => seconds(text),
             _ if text.is_empty() => Err(fault(text)),
             Self::Milliseconds => (digits(text).filter(|_| fits(13)).map(|time| time / 1000))
-                .ok_or(malformed!("the time is not Unix milliseconds in 13 digits")),
+                .ok_or(Reason::TimeNotMilliseconds),
             Self::Hex => {
                 let add =
                     |time: u64, &byte| Some(time << 4 | u64::from(char::from(byte).to_digit(16)?));
-                (text.iter().try_fold(0, add).filter(|_| fits(8)))
-                    .ok_or(malformed!("the time is not Unix seconds in eight hex digits"))
+                (text.iter().try_fold(0, add).filter(|_| fits(8))).ok_or(Reason::TimeNotHex)
             }
             Self::Iso8601 => {
                 // The longest has nanoseconds and an offset.
@@ -44,9 +43,7 @@ impl Format {
                 (time
                     .and_then(|time| time.as_second().try_into().ok())
                     .filter(|&time| time <= LATEST))
-                .ok_or(malformed!(
-                    "the time is not ISO 8601 with a zone, as in 2030-01-01T00:00:00Z"
-                ))
+                .ok_or(Reason::TimeNotIso8601)
             }
         }
     }
@@ -91,14 +88,12 @@ pub fn digits(text: &[u8]) -> Option<u64> {
     all_digits.then(|| text.iter().fold(0, |number, byte| number * 10 + u64::from(byte - b'0')))
 }
 
-pub const MILLISECONDS: Why = malformed!("the time has 13 digits: milliseconds, not seconds");
-
 #[cold]
-fn fault(text: &[u8]) -> Why {
+fn fault(text: &[u8]) -> Reason {
     match (digits(text), text.len()) {
-        (_, 0) => malformed!("the token has no time"),
-        (Some(_), 13) => MILLISECONDS,
-        _ => malformed!("the time is not Unix seconds in ten digits"),
+        (_, 0) => Reason::NoTime,
+        (Some(_), 13) => Reason::TimeInMilliseconds,
+        _ => Reason::TimeNotSeconds,
     }
 }
 
@@ -121,7 +116,7 @@ mod tests {
 
     #[test]
     fn a_wrong_time_is_told_from_milliseconds_and_from_none() {
-        let reason = |text: &str| seconds(text.as_bytes()).unwrap_err().reason;
+        let reason = |text: &str| seconds(text.as_bytes()).unwrap_err().text();
         assert_eq!(reason(""), "the token has no time");
         assert_eq!(reason("1893456000000"), "the time has 13 digits: milliseconds, not seconds");
         assert_eq!(reason("01893456000"), "the time is not Unix seconds in ten digits");

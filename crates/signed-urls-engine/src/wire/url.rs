@@ -2,8 +2,8 @@
 
 use super::bytes::{Buffer, concat, find, split_at, split_once};
 use super::encoding::{escaped_byte, has_escape, percent_decode};
+use super::reason::Reason;
 use super::request::Request;
-use super::status::{Why, malformed};
 
 /// A target taken apart.
 #[derive(Clone, Copy)]
@@ -18,33 +18,33 @@ pub struct Url<'a> {
     pub served: &'a [u8],
 }
 
-const FRAGMENT: Why = malformed!("the URL has a raw #");
-const DOT_SEGMENT: Why = malformed!("the path has a . or .. segment");
-const NOT_A_PATH: Why = malformed!("the path has no leading /, a broken % escape or a NUL");
-
 impl<'a> Url<'a> {
     /// Takes `target` apart, and says what is wrong with it if no rule may pass it.
     #[inline(always)]
-    pub fn parse(request: &'a dyn Request, target: &'a [u8]) -> (Self, Option<Why>) {
+    pub fn parse(request: &'a dyn Request, target: &'a [u8]) -> (Self, Option<Reason>) {
         let (path, query) = split_once(target, b'?').unwrap_or((target, b""));
         // `GET http://host?query` has an empty path.
         let (url, fault) = Self::new(request, if path.is_empty() { b"/" } else { path }, query);
-        (url, find(query, b'#').map_or(fault, |_| Some(FRAGMENT)))
+        (url, find(query, b'#').map_or(fault, |_| Some(Reason::FragmentInUrl)))
     }
 
-    pub fn new(request: &'a dyn Request, path: &'a [u8], query: &'a [u8]) -> (Self, Option<Why>) {
+    pub fn new(
+        request: &'a dyn Request,
+        path: &'a [u8],
+        query: &'a [u8],
+    ) -> (Self, Option<Reason>) {
         if is_plain(path) {
             return (Self { path, query, decoded: path, served: path }, None);
         }
         let (url, fault) = Self::decoded(request, percent_decode(request, path));
         let mut escapes = memchr::memchr_iter(b'%', path);
         let fault = if path.contains(&b'#') {
-            Some(FRAGMENT)
+            Some(Reason::FragmentInUrl)
         } else if !path.starts_with(b"/")
             || url.decoded.contains(&0)
             || escapes.any(|at| escaped_byte(split_at(path, at).1).is_none())
         {
-            Some(NOT_A_PATH)
+            Some(Reason::InvalidPath)
         } else {
             fault
         };
@@ -52,11 +52,11 @@ impl<'a> Url<'a> {
     }
 
     /// A URL with no query, from a path that is decoded already.
-    pub fn decoded(request: &'a dyn Request, path: &'a [u8]) -> (Self, Option<Why>) {
+    pub fn decoded(request: &'a dyn Request, path: &'a [u8]) -> (Self, Option<Reason>) {
         // `rewrite` can leave a path without its first slash.
         let path = if path.starts_with(b"/") { path } else { concat(request, &[b"/", path]) };
         let url = Self { path, query: b"", decoded: path, served: merge_slashes(request, path) };
-        (url, has_dot_segment(path).then_some(DOT_SEGMENT))
+        (url, has_dot_segment(path).then_some(Reason::DotSegment))
     }
 
     /// How many bytes of the path, as sent, are served as `start`.
@@ -135,7 +135,7 @@ mod tests {
     use super::*;
     use crate::wire::testing::{Fake, text, texts};
 
-    fn parse<'a>(request: &'a Fake, target: &'a str) -> (Url<'a>, Option<Why>) {
+    fn parse<'a>(request: &'a Fake, target: &'a str) -> (Url<'a>, Option<Reason>) {
         Url::parse(request, target.as_bytes())
     }
 
@@ -163,21 +163,21 @@ mod tests {
         for target in
             ["/.", "/a/..", "/a/./b", "/a/%2e%2E/b", "/a/.%2e/b", "/a%2f..%2fb", "/a/..?b"]
         {
-            assert_eq!(parse(&Fake::default(), target).1, Some(DOT_SEGMENT), "{target}");
+            assert_eq!(parse(&Fake::default(), target).1, Some(Reason::DotSegment), "{target}");
         }
     }
 
     #[test]
     fn a_broken_escape_a_nul_or_no_first_slash_is_a_fault() {
         for target in ["/a%", "/a%4", "/a%4g", "/%41%", "/a%00", "/a\0", "a", "%2Fa"] {
-            assert_eq!(parse(&Fake::default(), target).1, Some(NOT_A_PATH), "{target}");
+            assert_eq!(parse(&Fake::default(), target).1, Some(Reason::InvalidPath), "{target}");
         }
     }
 
     #[test]
     fn only_a_raw_hash_is_a_fragment() {
         let faults = ["/a#b", "/a?b#", "/a%23?%23"].map(|target| parse(&Fake::default(), target).1);
-        assert_eq!(faults, [Some(FRAGMENT), Some(FRAGMENT), None]);
+        assert_eq!(faults, [Some(Reason::FragmentInUrl), Some(Reason::FragmentInUrl), None]);
     }
 
     #[test]
@@ -185,7 +185,7 @@ mod tests {
         let request = Fake::default();
         let (url, fault) = Url::decoded(&request, b"a//%41");
         assert_eq!((text(url.served), fault), ("/a/%41", None));
-        assert_eq!(Url::decoded(&request, b"../a").1, Some(DOT_SEGMENT));
+        assert_eq!(Url::decoded(&request, b"../a").1, Some(Reason::DotSegment));
     }
 
     #[test]

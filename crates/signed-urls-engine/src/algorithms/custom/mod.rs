@@ -10,7 +10,6 @@ use arrayvec::ArrayVec;
 
 use crate::algorithms::prelude::*;
 use crate::crypto::signature::{Part, SecretBytes};
-use crate::token::keys::BAD_SIGNATURE;
 use crate::token::signing::MAX_EXPIRY;
 use crate::token::template::{Facts, Variable, arg};
 use crate::wire::bytes::{concat, split_once};
@@ -139,8 +138,8 @@ impl Algorithm for Custom {
             false => check(facts),
         };
         let proof = check(facts).or_else(|refusal| {
-            let others =
-                (refusal.why == BAD_SIGNATURE).then(|| self.respellings(&view.url, facts, client));
+            let others = (refusal.reason == Reason::BadSignature)
+                .then(|| self.respellings(&view.url, facts, client));
             let guess = |facts| view.meter.guessing(|| check(facts)).ok();
             others.into_iter().flatten().find_map(guess).ok_or(refusal)
         })?;
@@ -222,7 +221,7 @@ impl Custom {
         let signature = value(Some(&self.token.signature))?;
         // `$hash,$expires` of a `map` that does not match is a lone comma.
         if matches!(signature, b"" | b",") {
-            return Err(NO_TOKEN);
+            return Err(Reason::NoToken);
         }
         view.params.require_once()?;
         if self.signs.opaque {
@@ -276,10 +275,10 @@ impl Custom {
     /// An expiry may be as late as the year 9999, which applications write for "never", unless a
     /// client could have moved digits into it.
     fn read_expiry(&self, text: &[u8]) -> Outcome<u64> {
-        self.format.read(text, self.time_touches).or_else(|why| {
+        self.format.read(text, self.time_touches).or_else(|reason| {
             let may_be_longer = self.format == Format::Decimal && !self.time_touches;
             let is_distant = |time: &u64| (time::LATEST..=MAX_EXPIRY).contains(time);
-            time::digits(text).filter(|time| may_be_longer && is_distant(time)).ok_or(why)
+            time::digits(text).filter(|time| may_be_longer && is_distant(time)).ok_or(reason)
         })
     }
 

@@ -3,11 +3,10 @@
 use super::json::{Members, Value};
 use crate::algorithms::prelude::*;
 use crate::document::tree;
-use crate::token::proof::{OUTSIDE, check_path};
+use crate::token::proof::check_path;
 use crate::token::signing::{MAX_EXPIRY, cannot};
 use crate::token::template::{Facts, Run, Template, Variable, runs};
 use crate::wire::encoding::percent_decode;
-use crate::wire::status::Why;
 use crate::wire::url::{Url, merge_slashes};
 
 pub const PATH_CLAIM: Opt = Opt::new(
@@ -92,31 +91,28 @@ impl Rules {
         claims: &Claims<'a>,
     ) -> Checked<'a> {
         let proof = proof.made_for(self.viewer.as_ref().and_then(|name| claims.text(name)));
-        let (start, end) = times(claims).map_err(|why| proof.refuse(why))?;
+        let (start, end) = times(claims).map_err(|reason| proof.refuse(reason))?;
         let mut proof = proof.valid_before(view, end)?.valid_from(view, start)?;
         if let Some(name) = &self.path_claim {
-            let why = refusal!(
-                OutOfScope,
-                "the token has no claim that says what it opens; see pathClaim"
-            );
-            proof = check_paths(proof, view, claims.get(name).ok_or(proof.refuse(why))?)?;
+            let reason = Reason::NoPathClaim;
+            proof = check_paths(proof, view, claims.get(name).ok_or(proof.refuse(reason))?)?;
         }
         if claims.get("aud").is_some() && !self.required.iter().any(|claim| &*claim.name == "aud") {
-            let why = refusal!(OutOfScope, "the token has an aud, and claims names no audience");
-            return Err(proof.refuse(why));
+            let reason = refusal!(OutOfScope, "the token has an aud, and claims names no audience");
+            return Err(proof.refuse(reason));
         }
         for claim in &self.required {
             let facts = Facts { query: view.params.rest, ..Facts::of(view) };
-            let wanted = claim.value.fill(&facts).map_err(|why| proof.refuse(why))?;
+            let wanted = claim.value.fill(&facts).map_err(|reason| proof.refuse(reason))?;
             let mut holds = false;
             if let Some(value) = claims.get(&claim.name) {
                 value.for_each_text(view.request, |text| holds |= text == wanted);
             }
             // A variable is empty wherever nothing has set it.
             if !holds || wanted.is_empty() {
-                let why =
+                let reason =
                     refusal!(OutOfScope, "a claim is missing, or is not what claims asks for");
-                return Err(proof.refuse(why));
+                return Err(proof.refuse(reason));
             }
         }
         Ok(if self.binds_client { proof.bound_to(view.client_ip()) } else { proof })
@@ -214,12 +210,12 @@ fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Requ
 
 /// `nbf` and `exp`. The clock has whole seconds, so a second counts if any of it lies between.
 fn times(claims: &Claims) -> Outcome<(Option<u64>, u64)> {
-    const BAD_EXP: Why = malformed!("the token's exp is not a number of Unix seconds");
-    const BAD_NBF: Why = malformed!("the token's nbf is not a number of Unix seconds");
-    let read = |value: Value, round: fn(f64) -> f64, why| match value.whole_number(round) {
+    const BAD_EXP: Reason = malformed!("the token's exp is not a number of Unix seconds");
+    const BAD_NBF: Reason = malformed!("the token's nbf is not a number of Unix seconds");
+    let read = |value: Value, round: fn(f64) -> f64, reason| match value.whole_number(round) {
         Some(seconds @ ..=MAX_EXPIRY) => Ok(seconds),
-        Some(1_000_000_000_000..10_000_000_000_000) => Err(time::MILLISECONDS),
-        _ => Err(why),
+        Some(1_000_000_000_000..10_000_000_000_000) => Err(Reason::TimeInMilliseconds),
+        _ => Err(reason),
     };
     let end = claims.get("exp").ok_or(malformed!("the token has no exp"))?;
     let end = read(end, f64::ceil, BAD_EXP)?;
@@ -237,5 +233,5 @@ fn check_paths<'a>(proof: Proof<'a>, view: &View<'a>, paths: Value<'a>) -> Check
         };
         is_whole = is_whole.max(covers);
     });
-    Ok(proof.covering(is_whole.ok_or(proof.refuse(OUTSIDE))?))
+    Ok(proof.covering(is_whole.ok_or(proof.refuse(Reason::OtherPath))?))
 }

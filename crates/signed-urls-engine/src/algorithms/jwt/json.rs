@@ -3,8 +3,8 @@
 
 use crate::wire::bytes::{Buffer, find, split_at, split_once};
 use crate::wire::query::Name;
+use crate::wire::reason::{Outcome, malformed};
 use crate::wire::request::Request;
-use crate::wire::status::{Outcome, malformed};
 use crate::wire::time;
 
 const DEEPEST: usize = 32;

@@ -12,13 +12,12 @@ use crate::crypto::jwk::JwkSet;
 use crate::crypto::public_key::{MAX_COST, PublicKey, Scheme, Verifier};
 use crate::document::text;
 use crate::document::weak_secret::Weakness;
-use crate::token::keys::{BAD_SIGNATURE, Key};
+use crate::token::keys::Key;
 use crate::token::link::Seal;
 use crate::token::public_keys::{PUBLIC_KEY, PUBLIC_KEY_FILE};
 use crate::token::secrets::{Decode, KEY_NAME, SECRET, SECRET_ENV, SECRET_FILE};
 use crate::token::signing::cannot;
 use crate::wire::base64;
-use crate::wire::status::Why;
 
 pub const KEY_OPTIONS: &[Opt] =
     &[SECRET, SECRET_FILE, SECRET_ENV, PUBLIC_KEY, PUBLIC_KEY_FILE, JWKS_FILE, KEYS];
@@ -63,7 +62,7 @@ const SHORTEST_SECRET: usize = 32;
 /// What a `kid` may not bring into a header, a log or a label.
 const UNSAFE_IN_NAMES: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'\\').add(b'%');
 
-const OTHER_ALG: Why = refusal!(BadSignature, "the token's alg is not one that the key takes");
+const OTHER_ALG: Reason = refusal!(BadSignature, "the token's alg is not one that the key takes");
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Alg {
@@ -146,7 +145,7 @@ impl KeyRing {
                 (public_signer(view, keys, scheme, signed, signature)?, Seal::Signed(signed))
             }
         };
-        Ok(signer.ok_or(BAD_SIGNATURE)?.proof(seal))
+        Ok(signer.ok_or(Reason::BadSignature)?.proof(seal))
     }
 
     /// Signs what `message` makes of a key's `alg` and `kid`, and gives that with its signature.
@@ -208,8 +207,8 @@ fn public_signer<'a>(
 ) -> Outcome<Option<&'a Key<Material>>> {
     let mut tried = ArrayVec::<_, MOST_TRIED>::new();
     for pair in keys.filter_map(|key| Some((key, key.material.verifier(scheme)?))) {
-        let why = refusal!(UnknownKey, "the token has no kid, and too many keys suit its alg");
-        tried.try_push(pair).map_err(|_| why)?;
+        let reason = refusal!(UnknownKey, "the token has no kid, and too many keys suit its alg");
+        tried.try_push(pair).map_err(|_| reason)?;
     }
     tried.first().ok_or(OTHER_ALG)?;
     let signature =

@@ -18,7 +18,6 @@ use crate::token::secrets::SECRET_ENCODING;
 use crate::wire::base64::decode;
 use crate::wire::bytes::{find, split_at, split_once};
 use crate::wire::cookies::Values;
-use crate::wire::status::Why;
 
 pub static SPEC: Spec = Spec {
     name: "jwt",
@@ -29,7 +28,7 @@ pub static SPEC: Spec = Spec {
 };
 
 const LONGEST_TOKEN: usize = 8192;
-const NOT_A_JWS: Why = malformed!("the token is not three parts of base64 with dots between");
+const NOT_A_JWS: Reason = malformed!("the token is not three parts of base64 with dots between");
 
 struct Jwt {
     keys: KeyRing,
@@ -94,7 +93,7 @@ impl Jwt {
         // The signature holds over `signed`. Only from here on is the payload read.
         let payload = decode(view.request, payload).ok_or(NOT_A_JWS);
         let claims = payload.and_then(|json| self.rules.claims_in(view.request, json));
-        self.rules.check(proof, view, &claims.map_err(|why| proof.refuse(why))?)
+        self.rules.check(proof, view, &claims.map_err(|reason| proof.refuse(reason))?)
     }
 }
 

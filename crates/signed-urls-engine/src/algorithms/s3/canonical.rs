@@ -12,7 +12,6 @@ use crate::wire::encoding::{
 };
 use crate::wire::headers;
 use crate::wire::query::{is_named, name_and_value, pairs};
-use crate::wire::status::Why;
 
 static UNRESERVED: ByteSet = ByteSet::alphanumeric_and(b"-._~");
 /// For S3, unlike AWS's other services, slashes are not merged and escapes not doubled.
@@ -22,9 +21,7 @@ const MOST_PARAMS: usize = 256;
 /// Of signed names, and of lines that have one.
 const MOST_HEADERS: usize = 64;
 
-pub const ABSENT_HEADER: Why =
-    refusal!(BadSignature, "a header that the link signs is not in the request");
-const TOO_MANY_HEADERS: Why = malformed!("the request has more than 64 signed headers");
+const TOO_MANY_HEADERS: Reason = malformed!("the request has more than 64 signed headers");
 
 /// What a presigned URL normally signs in place of the hash of the body.
 pub const UNSIGNED_PAYLOAD: &[u8] = b"UNSIGNED-PAYLOAD";
@@ -150,7 +147,7 @@ fn read_header_names<'a>(
     list: &'a [u8],
     names: &mut ArrayVec<&'a [u8], MOST_HEADERS>,
 ) -> Outcome<&'a [u8]> {
-    const INVALID: Why =
+    const INVALID: Reason =
         malformed!("X-Amz-SignedHeaders is not up to 64 different names in lower case");
     let in_name =
         |byte: &u8| byte.is_ascii_graphic() && !byte.is_ascii_uppercase() && *byte != b':';
@@ -214,7 +211,10 @@ fn header_lines<'a>(
         lines.push(b":");
         if at != host {
             let own = values.next().filter(|own| own.first().is_some_and(|it| it.0 == at));
-            push_values(lines, own.ok_or(ABSENT_HEADER)?.iter().map(|&(.., value)| value));
+            push_values(
+                lines,
+                own.ok_or(Reason::SignedHeaderMissing)?.iter().map(|&(.., value)| value),
+            );
         }
         if at < host { &mut before } else { &mut after }.push(b"\n");
     }

@@ -6,19 +6,16 @@ mod day_keys;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
-pub use self::canonical::ABSENT_HEADER;
 use self::canonical::{Canonical, UNSIGNED_PAYLOAD, declared_payload};
 use super::prelude::*;
 use crate::crypto::signature::Part;
 use crate::document::section::{WIRE_NAME, is_wire_name};
-use crate::token::keys::BAD_SIGNATURE;
 use crate::token::link::Seal;
 use crate::token::secrets::NAMED_KEYS;
 use crate::token::signing::cannot;
 use crate::wire::bytes::{split_at, split_once};
 use crate::wire::encoding::{percent_decode, query_value};
 use crate::wire::query::{has, join};
-use crate::wire::status::Why;
 
 pub static SPEC: Spec = Spec {
     name: "s3",
@@ -31,9 +28,9 @@ pub static SPEC: Spec = Spec {
 const REGION: Opt =
     Opt::new("region", Kind::Name, "The only region that links may name. Default: any.");
 
-pub const VERSION_2: Why = malformed!("the link has AWS Signature Version 2, not 4");
+pub const VERSION_2: Reason = malformed!("the link has AWS Signature Version 2, not 4");
 /// The module decides before the body arrives, so it cannot keep the promise of such a link.
-const SIGNED_BODY: Why = malformed!(
+const SIGNED_BODY: Reason = malformed!(
     "the link signs the body's hash in X-Amz-Content-Sha256, which is not supported; \
     presign it without a body"
 );
@@ -120,7 +117,7 @@ impl Algorithm for S3 {
                 view.meter.about_to_hash(&request)?;
                 match day_key.made(&signature, &message(date, label, &self.digest(&request))) {
                     true => Ok(key.proof(Seal::of(&signature))),
-                    false => Err(BAD_SIGNATURE.into()),
+                    false => Err(Reason::BadSignature.into()),
                 }
             })
         };

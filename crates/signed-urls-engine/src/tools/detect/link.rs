@@ -85,7 +85,7 @@ impl<'a> Link<'a> {
     pub fn read(request: &'a dyn Request, variables: &[&str]) -> Result<Self, String> {
         let (url, fault) = Url::parse(request, request.target());
         if let Some(fault) = fault {
-            return Err(format!("no policy passes this URL: {}", fault.reason));
+            return Err(format!("no policy passes this URL: {}", fault.text()));
         }
         let mut fields = Vec::new();
         let mut add = |place, (name, sent): (&[u8], &'a [u8])| {

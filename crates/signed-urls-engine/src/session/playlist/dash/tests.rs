@@ -141,11 +141,11 @@ fn latin_1_stays_and_costs_only_the_urls_that_hold_it() {
 
 #[test]
 fn nothing_is_granted_below_a_base_that_cannot_be_read() {
-    for (base, why) in [("&host;/", "an entity"), ("/v/&#9;/", "a control character")] {
+    for (base, reason) in [("&host;/", "an entity"), ("/v/&#9;/", "a control character")] {
         let inside = format!("<BaseURL>{base}</BaseURL><SegmentTemplate media='1'/>");
         let manifest =
             format!("<!DOCTYPE MPD [<!ENTITY host '//a'>]>{}", in_representation(&inside));
-        assert!(check(&manifest, &[])[0].contains(why));
+        assert!(check(&manifest, &[])[0].contains(reason));
     }
 }
 
