@@ -13,6 +13,7 @@ mod filter;
 mod handlers;
 mod heap;
 mod http;
+mod mapping;
 mod module;
 mod pool;
 #[cfg(feature = "probes")]
@@ -32,7 +33,8 @@ pub use self::directive::{ComplexValue, Directive};
 pub use self::error_pages::VARIABLE as LEAVING_LOCATION;
 pub use self::filter::Step;
 pub use self::http::{Http, Next};
-pub use self::shared::{Mapping, Zone};
+pub use self::mapping::Mapping;
+pub use self::shared::Zone;
 pub use self::variables::{Known, Variable};
 
 /// nginx's cached Unix time.
