@@ -11,7 +11,7 @@ use nginx_sys::{
 };
 use signed_urls::{NamedVariable, Policy};
 
-use crate::lists::List;
+use crate::lists::{List, Lists};
 use crate::metrics;
 use crate::nginx::{ComplexValue, Directive, Known, Variable, Zone, environment, process};
 
@@ -24,7 +24,7 @@ pub struct MainConf {
     /// Those of nginx's that some policy reads.
     pub variables: BTreeMap<Box<str>, Variable>,
     /// Each file of revocations once.
-    pub lists: Vec<List>,
+    pub lists: Lists,
     /// `signed_urls_zone`
     zone_size: Option<usize>,
     pub places: Option<Zone>,
@@ -121,7 +121,7 @@ impl MainConf {
         }
         let policy = loaded.ok()?;
         if let Some(file) = policy.revocations_file().filter(|_| !process::only_signals()) {
-            policy.set_revocations(self.list(directive, file)?.table().clone());
+            policy.set_revocations(self.list(directive, file)?.revocations());
         }
         Some(Rc::clone(self.policies.entry(key).or_insert(Rc::new(policy))))
     }
@@ -134,9 +134,8 @@ impl MainConf {
                     format_args!("cannot read the revocations in {}: {cause}", file.display()),
                 )
             };
-            let (list, warnings) = List::read(file).map_err(fail).ok()?;
+            let warnings = self.lists.add(file).map_err(fail).ok()?;
             warnings.iter().for_each(|warning| directive.log(NGX_LOG_WARN, warning));
-            self.lists.push(list);
         }
         self.lists.iter().find(|list| list.path() == file)
     }

@@ -28,16 +28,6 @@ END
 sub nginx   { my (@options) = @_; return SignedUrls::Nginx->new(@options)->write('policy.yaml' => $POLICY, revoked => "viewer ann\n") }
 sub link_of { return jwt('/a', sub => $_[0]) }
 
-# Waits until just these viewers are revoked.
-sub revoked_are {
-    my ($t, $wanted, $name) = @_;
-    my $revoked;
-    wait_for("$name", sub { ($revoked = join ' ', grep { status($t, link_of($_)) eq 'revoked' } qw(ann bob cat dan)) eq $wanted });
-    return is $revoked, $wanted, $name;
-}
-
-sub logs { my ($t, $pattern, $name) = @_; wait_for($name, sub { $t->log =~ $pattern }); return like $t->log, $pattern, $name }
-
 my $t    = nginx(main => 'worker_processes 2;', expected => 'exited on signal 9')->start($SERVER);
 my $list = $t->dir . '/revoked';
 wait_for('both workers', sub { $t->workers == 2 });
@@ -193,9 +183,14 @@ subtest 'a binary upgrade that is taken back' => sub {
     $signal->(WINCH => $old, 1);
     rename_over($daemon, revoked => "viewer bob\n");
     revoked_are($daemon, 'bob', 'the new binary follows the file');
-    $signal->(HUP  => $old, 2);
-    $signal->(QUIT => $new, 1);
-    revoked_are($daemon, 'bob', 'and the old one catches up');
+    # With no worker left, these requests wait in the backlog and are the old binary's first.
+    $signal->(WINCH => $new, 0);
+    my %waiting = map { $_ => $daemon->connect } qw(ann bob);
+    print { $waiting{$_}{socket} } 'GET ', link_of($_), " HTTP/1.1\r\nHost: a\r\n\r\n" for keys %waiting;
+    $signal->(HUP => $old, 1);
+    is $waiting{bob}->read_response('GET')->{'x-status'}, 'revoked', 'the old one knows a new entry from its first request';
+    is $waiting{ann}->read_response('GET')->{'x-status'}, 'valid',   'and a removed one';
+    kill QUIT => $new;
     wait_for('the old master to be back', sub { $master->() eq $old });
     $signal->(QUIT => $old, 0);
     wait_for('nginx to stop', sub { !$master->() });

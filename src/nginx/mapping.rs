@@ -1,60 +1,71 @@
-//! Shared memory outside nginx's zones.
+//! Memory outside nginx's zones, which this process shares with those that it forks.
+//!
+//! A page costs nothing until it is touched. Sizes and offsets are counted in words.
 
+use std::fs::File;
 use std::io;
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
 
-use signed_urls::revocation::Words;
+const WORD: usize = size_of::<u64>();
 
-/// Memory that this process and those it forks share. A page costs nothing until it is touched.
+/// Shared memory that is mapped into this process.
 pub struct Mapping(NonNull<[AtomicU64]>);
 
+/// A sparse file in memory. It takes address space only where it is mapped, and it never shrinks.
+pub struct MemoryFile(File);
+
 impl Mapping {
-    pub fn new(words: usize) -> io::Result<Self> {
+    /// Maps new memory, which starts as zeroes.
+    pub fn anonymous(words: usize) -> io::Result<Self> {
         #[cfg(target_os = "linux")]
         let lazy = libc::MAP_NORESERVE;
         #[cfg(not(target_os = "linux"))]
         let lazy = 0;
-        let (access, kind) =
-            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANON | lazy);
-        // SAFETY: the system chooses the place.
+        Self::new(words, libc::MAP_ANON | lazy, -1, 0)
+    }
+
+    /// Gives the pages of `range` back to the system, if it can take them.
+    #[cfg_attr(not(target_os = "linux"), allow(unused_variables, reason = "only Linux can"))]
+    pub fn discard(&self, range: Range<usize>) {
+        #[cfg(target_os = "linux")]
+        if let Some(words) = self.as_ref().get(range) {
+            let start = words.as_ptr().cast_mut().cast();
+            // SAFETY: these pages stay mapped, and read as zeroes afterwards.
+            unsafe { libc::madvise(start, size_of_val(words), libc::MADV_REMOVE) };
+        }
+    }
+
+    fn new(words: usize, flags: i32, file: RawFd, offset: libc::off_t) -> io::Result<Self> {
+        let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | flags);
+        // SAFETY: the system chooses the address.
         let start =
-            unsafe { libc::mmap(ptr::null_mut(), words * size_of::<u64>(), access, kind, -1, 0) };
+            unsafe { libc::mmap(ptr::null_mut(), words * WORD, access, flags, file, offset) };
         let start = NonNull::new(start.cast::<AtomicU64>()).filter(|_| start != libc::MAP_FAILED);
         let start = start.ok_or_else(io::Error::last_os_error)?;
         // A core dump would touch every page.
         // SAFETY: this is the new mapping, whose content the advice leaves alone.
         #[cfg(target_os = "linux")]
         unsafe {
-            libc::madvise(start.as_ptr().cast(), words * size_of::<u64>(), libc::MADV_DONTDUMP)
+            libc::madvise(start.as_ptr().cast(), words * WORD, libc::MADV_DONTDUMP)
         };
         Ok(Self(NonNull::slice_from_raw_parts(start, words)))
     }
 }
 
-impl Words for Mapping {
-    fn words(&self) -> &[AtomicU64] {
+impl AsRef<[AtomicU64]> for Mapping {
+    fn as_ref(&self) -> &[AtomicU64] {
         // SAFETY: it is mapped until this is dropped, and all access to it is atomic.
         unsafe { self.0.as_ref() }
-    }
-
-    #[cfg(target_os = "linux")]
-    fn clear(&self, range: std::ops::Range<usize>) {
-        let words = self.words().get(range).unwrap_or_default();
-        // SAFETY: these are whole pages of the mapping. They read as zeroes afterwards.
-        if unsafe {
-            libc::madvise(words.as_ptr().cast_mut().cast(), size_of_val(words), libc::MADV_REMOVE)
-        } != 0
-        {
-            signed_urls::revocation::zero(words);
-        }
     }
 }
 
 impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: nothing borrows it any more. Other processes keep their own view.
-        unsafe { libc::munmap(self.0.as_ptr().cast(), self.0.len() * size_of::<u64>()) };
+        unsafe { libc::munmap(self.0.as_ptr().cast(), self.0.len() * WORD) };
     }
 }
 
@@ -62,3 +73,72 @@ impl Drop for Mapping {
 unsafe impl Send for Mapping {}
 // SAFETY: as above.
 unsafe impl Sync for Mapping {}
+
+impl MemoryFile {
+    /// Creates an empty file, which a new binary does not inherit.
+    #[cfg(target_os = "linux")]
+    pub fn new() -> io::Result<Self> {
+        use std::os::fd::FromRawFd;
+        // SAFETY: the name is a C string, and nothing else owns the new descriptor. glibc has had a
+        // wrapper for this call only since 2.27.
+        unsafe {
+            match libc::syscall(libc::SYS_memfd_create, c"signed-urls".as_ptr(), libc::MFD_CLOEXEC)
+            {
+                -1 => Err(io::Error::last_os_error()),
+                descriptor => Ok(Self(File::from_raw_fd(descriptor as RawFd))),
+            }
+        }
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    pub fn new() -> io::Result<Self> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Makes the file longer by `words`, and returns the offset of the new part.
+    pub fn extend(&self, words: u64) -> io::Result<u64> {
+        let start = self.0.metadata()?.len();
+        let end = start + words * WORD as u64;
+        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+        // SAFETY: the call writes only to `limit`.
+        unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &raw mut limit) };
+        // The limit applies to files in memory too, and exceeding it would kill the process.
+        let is_allowed = limit.rlim_cur == libc::RLIM_INFINITY
+            || u128::from(end) <= limit.rlim_cur.try_into().unwrap_or(0);
+        if !is_allowed || libc::off_t::try_from(end).is_err() {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        self.0.set_len(end)?;
+        Ok(start / WORD as u64)
+    }
+
+    /// Maps a part of the file, which must start on a page.
+    pub fn map(&self, offset: u64, words: usize) -> io::Result<Mapping> {
+        // Touching a page past the end of the file would raise SIGBUS.
+        if (offset + words as u64) * WORD as u64 > self.0.metadata()?.len() {
+            return Err(io::ErrorKind::InvalidInput.into());
+        }
+        Mapping::new(words, 0, self.0.as_raw_fd(), (offset * WORD as u64) as libc::off_t)
+    }
+
+    /// Gives the pages of a part of the file back to the system.
+    #[cfg_attr(not(target_os = "linux"), allow(unused_variables, reason = "only Linux has one"))]
+    pub fn discard(&self, offset: u64, words: usize) {
+        // SAFETY: the file keeps its size, so mappings of this part read as zeroes afterwards.
+        #[cfg(target_os = "linux")]
+        unsafe {
+            libc::fallocate(
+                self.0.as_raw_fd(),
+                libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE,
+                (offset * WORD as u64) as libc::off_t,
+                (words * WORD) as libc::off_t,
+            )
+        };
+    }
+}
+
+impl AsFd for MemoryFile {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

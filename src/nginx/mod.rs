@@ -23,6 +23,7 @@ mod response;
 mod settings;
 mod shared;
 mod steering;
+pub mod thread;
 mod variables;
 
 use nginx_sys::ngx_str_t;
@@ -33,7 +34,7 @@ pub use self::directive::{ComplexValue, Directive};
 pub use self::error_pages::VARIABLE as LEAVING_LOCATION;
 pub use self::filter::Step;
 pub use self::http::{Http, Next};
-pub use self::mapping::Mapping;
+pub use self::mapping::{Mapping, MemoryFile};
 pub use self::shared::Zone;
 pub use self::variables::{Known, Variable};
 

@@ -1,8 +1,7 @@
-//! nginx's processes: which one this is, its user, a timer and a thread.
+//! nginx's processes: which one this is, its user, a clock and a timer.
 
 use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::thread::{Builder, JoinHandle};
 use std::{io, mem, ptr};
 
 use nginx_sys::*;
@@ -27,10 +26,29 @@ pub fn only_signals() -> bool {
     unsafe { ngx_process == NGX_PROCESS_SIGNALLER as usize }
 }
 
-/// True while the worker `pid` runs. All workers have one user, so another's process is none.
-pub fn is_running(pid: u64) -> bool {
+/// True if no process has this id. A stopped process has not exited.
+pub fn has_exited(pid: u32) -> bool {
     // SAFETY: signal 0 is not sent.
-    pid.try_into().is_ok_and(|pid| pid > 0 && unsafe { libc::kill(pid, 0) } == 0)
+    let has_failed = pid.try_into().is_ok_and(|pid| pid > 0 && unsafe { libc::kill(pid, 0) } != 0);
+    has_failed && io::Error::last_os_error().raw_os_error() == Some(libc::ESRCH)
+}
+
+/// Milliseconds on a clock that all processes share, and that nobody can set. Unlike nginx's cached
+/// time, any thread may read it, and it is right at once when a stopped process continues.
+#[inline]
+pub fn monotonic_ms() -> u64 {
+    // The coarse clock never takes a system call.
+    #[cfg(target_os = "linux")]
+    let clock = libc::CLOCK_MONOTONIC_COARSE;
+    #[cfg(not(target_os = "linux"))]
+    let clock = libc::CLOCK_MONOTONIC;
+    // SAFETY: all zeroes is a valid time, and the call writes only to it.
+    let time = unsafe {
+        let mut time: libc::timespec = mem::zeroed();
+        libc::clock_gettime(clock, &raw mut time);
+        time
+    };
+    time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
 }
 
 /// Writes to the main error log.
@@ -38,19 +56,6 @@ pub fn log(level: u32, message: impl Display) {
     // SAFETY: a worker has a cycle, which only its main thread uses.
     let log = unsafe { (*ngx_cycle).log };
     ngx::ngx_log_error!(level, log, "{message}");
-}
-
-/// Starts a thread that leaves all signals to nginx's own. It must not call into nginx.
-pub fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
-    // SAFETY: both sets are written before they are read. A new thread takes its parent's mask.
-    unsafe {
-        let (mut all, mut before) = (mem::zeroed(), mem::zeroed());
-        libc::sigfillset(&raw mut all);
-        libc::pthread_sigmask(libc::SIG_BLOCK, &raw const all, &raw mut before);
-        let thread = Builder::new().name("signed-urls".into()).spawn(work);
-        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const before, ptr::null_mut());
-        thread
-    }
 }
 
 impl WorkersUser {

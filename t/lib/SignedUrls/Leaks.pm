@@ -14,7 +14,8 @@ use Test::More;
 use SignedUrls::Nginx;
 use SignedUrls::Sign;
 
-our @EXPORT = qw($SHOW $JWT_SECRET jwt status id_of append rename_over becomes send_to_log metrics kill_workers);
+our @EXPORT = qw($SHOW $JWT_SECRET jwt status id_of append rename_over becomes send_to_log metrics kill_workers
+    revoked_are logs watcher_of pause resume limit);
 
 # For a server block. An add_header there hides those of the http block.
 our $SHOW       = join ' ', map {"add_header X-\u$_ \$signed_urls_$_ always;"} qw(status link viewer);
@@ -80,5 +81,48 @@ sub kill_workers {
     });
     return;
 }
+
+# Waits until just these of the viewers ann, bob, cat and dan are revoked.
+sub revoked_are {
+    my ($t, $wanted, $name) = @_;
+    local $Test::Builder::Level = $Test::Builder::Level + 1;
+    my $revoked;
+    wait_for("$name", sub { ($revoked = join ' ', grep { status($t, jwt('/a', sub => $_)) eq 'revoked' } qw(ann bob cat dan)) eq $wanted });
+    return is $revoked, $wanted, $name;
+}
+
+# Waits until the error log matches.
+sub logs {
+    my ($t, $pattern, $name) = @_;
+    local $Test::Builder::Level = $Test::Builder::Level + 1;
+    wait_for($name, sub { $t->log =~ $pattern });
+    return like $t->log, $pattern, $name;
+}
+
+# The worker that watches the lists. It is the one that warns of a faulty line appended to $list.
+sub watcher_of {
+    my ($t, $list) = @_;
+    my $line = 1 + slurp($t->dir . "/$list") =~ tr/\n//;
+    my ($seen, $pid) = length $t->log;
+    append($t, $list => "faulty\n");
+    wait_for('a warning', sub { ($pid) = substr($t->log, $seen) =~ /(\d+)#\d+: \S+ \S+\Q$list\E:$line: this line revokes nothing/ });
+    return $pid;
+}
+
+# Stops a worker with SIGSTOP. A test that dies continues it, so that nginx can exit.
+my %paused;
+END { kill CONT => keys %paused }
+
+sub pause {
+    my ($pid) = @_;
+    $paused{$pid} = kill STOP => $pid;
+    wait_for("$pid to stop", sub { !grep { slurp($_) !~ /^State:\s+T/m } glob "/proc/$pid/task/*/status" });
+    return;
+}
+
+sub resume { my ($pid) = @_; delete $paused{$pid}; return kill CONT => $pid }
+
+# Sets a soft resource limit of a running process, by the name that prlimit gives it.
+sub limit { my ($pid, $resource, $value) = @_; return succeed('prlimit', "--pid=$pid", "--$resource=$value:") }
 
 1;

@@ -7,6 +7,8 @@ use std::path::Path;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::entry::Entry;
+use super::host::{Host, Standalone, check_interrupt};
+use super::marker::{CreationId, MAX_MARKER_LEN};
 use crate::document::text;
 use crate::wire::bytes::split_at;
 
@@ -22,17 +24,34 @@ const PIECE: usize = 256 << 10;
 const MOST_FAULTS: usize = 20;
 
 /// How much of a file has been read, and what that was.
-#[derive(Clone, Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Progress {
     len: u64,
-    checksum: Xxh3,
+    checksum: u64,
     /// How many line feeds it had, and how many carriage returns.
     ends: [usize; 2],
     /// Its last line had no end, so it may have been only the start of one.
     is_open: bool,
 }
 
+/// A position from which reading can go on. The default is the start of the file.
+#[derive(Default)]
+pub struct Cursor {
+    progress: Progress,
+    hasher: Xxh3,
+}
+
 impl Progress {
+    pub const WORDS: usize = 5;
+
+    pub fn to_words(self) -> [u64; Self::WORDS] {
+        [self.len, self.checksum, self.ends[0] as u64, self.ends[1] as u64, self.is_open.into()]
+    }
+
+    pub fn from_words([len, checksum, feeds, returns, is_open]: [u64; Self::WORDS]) -> Self {
+        Self { len, checksum, ends: [feeds as usize, returns as usize], is_open: is_open != 0 }
+    }
+
     /// How many lines have ended, whether with LF, CRLF or CR.
     fn lines(&self) -> usize {
         self.ends[0].max(self.ends[1])
@@ -47,20 +66,28 @@ pub struct Report {
 }
 
 /// An open list, of a size that can be taken.
-pub struct List(File);
+pub struct List<'h> {
+    file: File,
+    host: &'h dyn Host,
+    /// A short file gets a short buffer.
+    buffer_len: usize,
+    /// Where the last count of lines ended. Entries are read only so far, since a table is sized
+    /// by that count.
+    counted_len: u64,
+}
 
 /// Calls `visit` with each entry of the list at `path`. The error is its cause, in words.
 pub fn read_entries(path: &Path, mut visit: impl FnMut(Entry)) -> Result<Report, String> {
-    let (mut list, mut report) = (List::open(path)?, Report::default());
-    list.read_on(&mut Progress::default(), &mut report, |entry| {
+    let (mut list, mut report) = (List::open(path, &Standalone)?, Report::default());
+    list.read_from(Cursor::default(), &mut report, |entry| {
         visit(entry);
         Ok(())
     })?;
     Ok(report)
 }
 
-impl List {
-    pub fn open(path: &Path) -> Result<Self, String> {
+impl<'h> List<'h> {
+    pub fn open(path: &Path, host: &'h dyn Host) -> Result<Self, String> {
         // Opening a named pipe would wait for its writer.
         let about = path.metadata().map_err(cannot_read)?;
         if !about.is_file() {
@@ -68,15 +95,27 @@ impl List {
         } else if about.len() > MOST_BYTES {
             Err(TOO_LARGE.into())
         } else {
-            File::open(path).map(Self).map_err(cannot_read)
+            let file = host.open(path).map_err(cannot_read)?;
+            let buffer_len = (about.len() as usize).clamp(LONGEST_LINE, PIECE);
+            Ok(Self { file, host, buffer_len, counted_len: MOST_BYTES })
         }
     }
 
-    /// True when the file has only grown, by whole lines, since `progress` was made.
-    pub fn continues(&mut self, progress: &Progress) -> Result<bool, String> {
-        let (mut checksum, mut len) = (Xxh3::new(), 0);
+    /// The id of the file, if a command created it.
+    pub fn creation(&mut self) -> Result<Option<CreationId>, String> {
+        let mut start = Vec::new();
+        self.pieces(0, MAX_MARKER_LEN, |piece| {
+            start.extend(piece);
+            Ok(())
+        })?;
+        Ok(CreationId::parse(&start))
+    }
+
+    /// Returns a cursor at `progress`, if the file has only grown since, and by whole lines.
+    pub fn resume(&mut self, progress: Progress) -> Result<Option<Cursor>, String> {
+        let (mut hasher, mut len) = (Xxh3::new(), 0);
         self.pieces(0, progress.len, |piece| {
-            checksum.update(piece);
+            hasher.update(piece);
             len += piece.len() as u64;
             Ok(())
         })?;
@@ -87,29 +126,33 @@ impl List {
                 Ok(())
             })?;
         }
-        Ok(ends_line && len == progress.len && checksum.digest() == progress.checksum.digest())
+        let is_same = len == progress.len && (len == 0 || hasher.digest() == progress.checksum);
+        Ok((ends_line && is_same).then_some(Cursor { progress, hasher }))
     }
 
-    /// About how many lines follow `progress`. It takes far less time than reading them.
-    pub fn count_on(&mut self, progress: &Progress) -> Result<usize, String> {
-        let mut after = progress.clone();
-        self.pieces(progress.len, MOST_BYTES, |piece| {
+    /// About how many lines follow `cursor`. It takes far less time than reading them.
+    pub fn count_lines(&mut self, cursor: &Cursor) -> Result<usize, String> {
+        let (before, mut after) = (cursor.progress, cursor.progress);
+        self.pieces(before.len, MOST_BYTES, |piece| {
+            after.len += piece.len() as u64;
             after.ends[0] += memchr::memchr_iter(b'\n', piece).count();
             after.ends[1] += memchr::memchr_iter(b'\r', piece).count();
             if after.lines() > MOST_LINES { Err(TOO_LARGE.into()) } else { Ok(()) }
         })?;
-        let (feeds, returns) = (after.ends[0] - progress.ends[0], after.ends[1] - progress.ends[1]);
+        self.counted_len = after.len;
+        let (feeds, returns) = (after.ends[0] - before.ends[0], after.ends[1] - before.ends[1]);
         Ok(feeds.max(returns) + 1)
     }
 
-    /// Gives `visit` each entry that follows `progress`, and moves that to the file's end.
-    pub fn read_on(
+    /// Gives `visit` each entry that follows `cursor`, and returns how far it has read.
+    pub fn read_from(
         &mut self,
-        progress: &mut Progress,
+        cursor: Cursor,
         report: &mut Report,
         mut visit: impl FnMut(Entry) -> Result<(), String>,
-    ) -> Result<(), String> {
-        let mut after = progress.clone();
+    ) -> Result<Progress, String> {
+        let Cursor { progress, mut hasher } = cursor;
+        let mut after = progress;
         let mut take = |line: &[u8], number| match parse(line) {
             Ok(entry) => entry.map_or(Ok(()), &mut visit),
             Err(cause) => {
@@ -122,8 +165,8 @@ impl List {
         let keep = |begun: &mut Vec<u8>, more: &[u8]| {
             begun.extend(more.iter().take((LONGEST_LINE + 1).saturating_sub(begun.len())));
         };
-        self.pieces(progress.len, MOST_BYTES, |mut piece| {
-            after.checksum.update(piece);
+        self.pieces(progress.len, self.counted_len.saturating_sub(progress.len), |mut piece| {
+            hasher.update(piece);
             after.len += piece.len() as u64;
             while let Some(at) = memchr::memchr2(b'\n', b'\r', piece) {
                 let line = piece.split_off(..at).unwrap_or_default();
@@ -145,8 +188,7 @@ impl List {
         if after.len > progress.len {
             after.is_open = begun.iter().any(|&byte| byte != 0);
         }
-        *progress = after;
-        Ok(())
+        Ok(Progress { checksum: hasher.digest(), ..after })
     }
 
     /// Gives `visit` up to `most` bytes from `start` on.
@@ -156,9 +198,10 @@ impl List {
         most: u64,
         mut visit: impl FnMut(&[u8]) -> Result<(), String>,
     ) -> Result<(), String> {
-        self.0.seek(SeekFrom::Start(start)).map_err(cannot_read)?;
-        let (mut rest, mut buffer) = ((&self.0).take(most), vec![0; PIECE]);
+        self.file.seek(SeekFrom::Start(start)).map_err(cannot_read)?;
+        let (mut rest, mut buffer) = ((&self.file).take(most), vec![0; self.buffer_len]);
         loop {
+            check_interrupt(self.host)?;
             match rest.read(&mut buffer) {
                 Ok(0) => return Ok(()),
                 Ok(len) => visit(buffer.get(..len).unwrap_or_default())?,
@@ -303,18 +346,19 @@ mod tests {
             ("viewer a\n", "viewer b\n", false),
             ("viewer a\n", "viewer a", false),
         ] {
-            let (file, mut progress) = (Scratch::with(before), Progress::default());
-            let mut list = List::open(&file.path).unwrap();
-            list.read_on(&mut progress, &mut Report::default(), |_| Ok(())).unwrap();
+            let file = Scratch::with(before);
+            let mut list = List::open(&file.path, &Standalone).unwrap();
+            let progress = list.read_from(Cursor::default(), &mut Report::default(), |_| Ok(()));
             file.write(after);
-            assert_eq!(list.continues(&progress), Ok(continues), "{before:?} to {after:?}");
+            let cursor = list.resume(Progress::from_words(progress.unwrap().to_words())).unwrap();
+            assert_eq!(cursor.is_some(), continues, "{before:?} to {after:?}");
         }
     }
 
     #[test]
     fn a_list_past_a_limit_is_refused() {
         let file = Scratch::with(&"\n".repeat(MOST_LINES));
-        let count = || List::open(&file.path)?.count_on(&Progress::default());
+        let count = || List::open(&file.path, &Standalone)?.count_lines(&Cursor::default());
         assert_eq!(count(), Ok(MOST_LINES + 1));
         file.append("\n");
         assert_eq!(count(), Err(TOO_LARGE.into()));

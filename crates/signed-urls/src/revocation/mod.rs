@@ -1,14 +1,25 @@
 //! The list of revoked links and viewers: its lines, the table that requests look into, and
-//! keeping the one true to the other.
+//! keeping that table up to date with the file.
 
 mod entry;
 mod file;
 mod follow;
+mod host;
+mod lookup;
+mod marker;
+mod shared;
+mod stamp;
 mod table;
 #[cfg(test)]
 mod testing;
+mod update;
+mod writer;
 
 pub use self::entry::{Entry, Target};
 pub use self::file::{LONGEST_LINE, MOST_BYTES, MOST_LINES, Report, read_entries};
 pub use self::follow::Follower;
-pub use self::table::{Revocations, Words, zero};
+pub use self::host::{Event, Host};
+pub use self::lookup::{Lookup, Query, Revocations};
+pub use self::marker::CREATED_MARKER;
+pub use self::shared::{CONTROL_WORDS, MAX_REGIONS, Memory, SharedTable};
+pub use self::table::{MAX_LIST_WORDS, MAX_TABLE_WORDS};

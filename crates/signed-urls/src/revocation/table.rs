@@ -1,262 +1,269 @@
-//! The table that requests look into. It is made of plain words, so that processes can share it.
+//! The layout of one table. It is made of plain words, so that processes can share it.
 //!
-//! Readers take no lock. There is one writer at a time, which may die at any moment: it adds to the
-//! live half an entry at a time, or fills the other half and then makes that the live one.
+//! A table has a header and two hash sets. One has the entries that are listed in the file. The
+//! other, usually empty, has those retained from before a command created the file anew.
+//!
+//! Readers take no lock. There is one writer, which may die or be stopped at any instruction.
 
-use std::ops::Range;
-use std::path::Path;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, fence};
+use std::num::NonZeroU64;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-use super::file::{List, MOST_LINES, Progress, Report, TOO_LARGE};
-use crate::token::link::{Link, LinkId, Viewer};
+use super::entry::Entry;
+use super::file::{MOST_LINES, Progress, TOO_LARGE};
+use super::host::{Host, check_interrupt};
+use super::lookup::Query;
+use super::marker::CreationId;
+use crate::token::link::LinkId;
 
-/// Where the words before the halves stand. Each half has its own count of slots and of entries.
-const GENERATION: usize = 0;
-const SLOTS: usize = 1;
-const ENTRIES: usize = 3;
-const READ_AT: usize = 5;
-const READER: usize = 6;
-/// With this many words to a page of up to 64 KiB, each half starts on one.
-const PAGE: usize = 8192;
+/// The positions of the header's words.
+const LISTED_BUCKETS: usize = 0;
+const RETAINED_BUCKETS: usize = 1;
+const LISTED_LEN: usize = 2;
+const RETAINED_LEN: usize = 3;
+/// The number of ids that are in both sets.
+const OVERLAP: usize = 4;
+const CREATION: usize = 5;
+const HAS_EXTRA: usize = 6;
+const HAS_PROGRESS: usize = 7;
+const PROGRESS: usize = 8;
+pub(super) const HEADER_WORDS: usize = 16;
 
-/// Memory for a table. It starts as zeroes.
-pub trait Words: Send + Sync {
-    /// All of it.
-    fn words(&self) -> &[AtomicU64];
+/// The table of an empty list fills 4 KiB.
+const MIN_BUCKETS: usize = (512 - HEADER_WORDS) / 2;
+const MAX_BUCKETS: usize = buckets_for(MOST_LINES);
 
-    /// Makes `range`, which is whole pages, zeroes again, and gives its memory back if it can.
-    fn clear(&self, range: Range<usize>) {
-        zero(self.words().get(range).unwrap_or_default());
-    }
-}
+/// The size of the table for the longest list.
+pub const MAX_LIST_WORDS: usize = HEADER_WORDS + 2 * MAX_BUCKETS;
+/// The size of the largest table, which also retains as many entries.
+pub const MAX_TABLE_WORDS: usize = HEADER_WORDS + 4 * MAX_BUCKETS;
 
-/// Writes zeroes over the words that are not.
-pub fn zero(words: &[AtomicU64]) {
-    words.iter().filter(|word| word.load(Relaxed) != 0).for_each(|word| word.store(0, Relaxed));
-}
+/// How many buckets are copied or cleared between two calls to the host.
+pub(super) const BUCKETS_PER_STEP: usize = 16 << 10;
 
-impl Words for Box<[AtomicU64]> {
-    fn words(&self) -> &[AtomicU64] {
-        self
-    }
-}
-
-/// The links and viewers that are revoked.
-pub struct Revocations {
-    memory: Box<dyn Words>,
-    /// The words that each half may take.
-    half_len: usize,
-}
-
-/// An open-addressed table, whose slots are an id's first eight bytes, and then its last four and
-/// its time. A slot's first word is zero while it is free.
+/// The number of buckets in each set.
 #[derive(Clone, Copy)]
-pub(super) struct Half<'t> {
-    slots: &'t [[AtomicU64; 2]],
-    entries: &'t AtomicU64,
+pub(super) struct Layout {
+    listed: usize,
+    retained: usize,
 }
 
-impl Revocations {
-    /// The words that [`Revocations::in_memory`] needs. Only those that entries use are touched.
-    pub const WORDS: usize = PAGE + 2 * half_len(MOST_LINES);
+/// A view of a table's words.
+#[derive(Clone, Copy)]
+pub(super) struct Table<'t> {
+    header: &'t [AtomicU64; HEADER_WORDS],
+    listed: Set<'t>,
+    retained: Set<'t>,
+}
 
-    /// An empty table, in [`Revocations::WORDS`] words.
-    pub fn in_memory(memory: Box<dyn Words>) -> Self {
-        Self { memory, half_len: half_len(MOST_LINES) }
-    }
+/// How a table relates to its file. It is stored in the table, so that another process can take
+/// over without parsing the file again.
+#[derive(Clone, Copy, Default)]
+pub(super) struct FileState {
+    /// The start of the file whose entries are all in the table, if that is known.
+    pub progress: Option<Progress>,
+    /// Whether the table may also list entries that are not in that part of the file.
+    pub has_extra: bool,
+    /// The id of the file, if a command created it.
+    pub creation: Option<CreationId>,
+}
 
-    /// A table that revokes nothing, and never will.
-    pub fn none() -> Self {
-        Self::on_heap(0)
-    }
+/// An open-addressed hash set. A bucket has an id's first eight bytes, and then its last four and
+/// its time. The first word is zero while the bucket is free.
+#[derive(Clone, Copy)]
+struct Set<'t> {
+    buckets: &'t [[AtomicU64; 2]],
+    len: &'t AtomicU64,
+}
 
-    /// A table of what the list at `path` says now.
-    pub fn read(path: &Path) -> Result<(Self, Report), String> {
-        let (mut list, mut report) = (List::open(path)?, Report::default());
-        let table = Self::on_heap(half_len(list.count_on(&Progress::default())?));
-        table.read_afresh(&mut list, &mut report, |_, _| Ok(true))?;
-        Ok((table, report))
-    }
+/// An id, as a bucket stores it.
+type Key = (u64, u32);
 
-    /// How many links and viewers are listed.
-    pub fn count(&self) -> u64 {
-        self.live().len() as u64
-    }
-
-    /// When the table was last found true to its file, in Unix seconds.
-    pub fn read_at(&self) -> &AtomicU64 {
-        self.word(READ_AT)
-    }
-
-    /// For processes to agree on who writes.
-    pub fn reader(&self) -> &AtomicU64 {
-        self.word(READER)
-    }
-
-    pub(crate) fn holds(&self, link: &Link, now: u64) -> bool {
-        let keys = [link.seal.id(), link.viewer.map(Viewer::key)];
-        loop {
-            let generation = self.word(GENERATION).load(Acquire);
-            let half = self.half(generation);
-            let found =
-                keys.iter().flatten().any(|&key| half.until(key).is_some_and(|until| now <= until));
-            // The half may have been cleared meanwhile, but only after the other became live.
-            fence(Acquire);
-            if self.word(GENERATION).load(Relaxed) == generation {
-                return found;
-            }
+impl Layout {
+    /// Leaves room for a quarter more listed entries.
+    pub fn for_entries(listed: usize, retained: usize) -> Self {
+        let buckets = |entries: usize| buckets_for(entries.min(MOST_LINES));
+        Self {
+            listed: buckets(listed),
+            retained: if retained == 0 { 0 } else { buckets(retained) },
         }
     }
 
-    /// Replaces all entries with those of `list`, if `is_sound` then agrees.
-    pub(super) fn read_afresh(
-        &self,
-        list: &mut List,
-        report: &mut Report,
-        is_sound: impl FnOnce(&mut List, &Progress) -> Result<bool, String>,
-    ) -> Result<Option<Progress>, String> {
-        let mut progress = Progress::default();
-        let replaced = self.replace(list.count_on(&progress)?, |half| {
-            list.read_on(&mut progress, report, |entry| half.add(entry.target.key(), entry.until))?;
-            is_sound(list, &progress)
-        })?;
-        Ok(replaced.then_some(progress))
+    pub fn words(self) -> usize {
+        HEADER_WORDS + 2 * (self.listed + self.retained)
     }
 
-    /// Adds the entries that follow `progress` in `list`.
-    pub(super) fn read_on(
-        &self,
-        list: &mut List,
-        progress: &mut Progress,
-        report: &mut Report,
-    ) -> Result<(), String> {
-        let (mut live, mut lines) = (self.live(), list.count_on(progress)?);
-        list.read_on(progress, report, |entry| {
-            // It grows only when it must: a file that is read again is mostly in it already.
-            let (key, can_grow) = (entry.target.key(), 2 * live.slots.len() < self.half_len);
-            if live.len() >= live.room() && can_grow && live.until(key).is_none() {
-                self.replace(live.len() + lines, |half| live.copy_to(half).map(|()| true))?;
-                live = self.live();
-            }
-            lines = lines.saturating_sub(1);
-            live.add(key, entry.until)
+    /// Makes an empty table of `words`, which must be zeroes.
+    pub fn initialize(self, words: &[AtomicU64]) -> Table<'_> {
+        let header = Table::new(words).header;
+        header[LISTED_BUCKETS].store(self.listed as u64, Relaxed);
+        header[RETAINED_BUCKETS].store(self.retained as u64, Relaxed);
+        Table::new(words)
+    }
+}
+
+impl<'t> Table<'t> {
+    /// The words may have any content, since a reader can race with the reuse of their memory.
+    pub fn new(words: &'t [AtomicU64]) -> Self {
+        let (header, rest) = words
+            .split_first_chunk::<HEADER_WORDS>()
+            .unwrap_or_else(|| unreachable!("every layout has a header"));
+        let mut rest = rest.as_chunks().0;
+        let mut set = |buckets: &AtomicU64, len| Set {
+            buckets: rest.split_off(..buckets.load(Relaxed) as usize).unwrap_or_default(),
+            len,
+        };
+        Self {
+            header,
+            listed: set(&header[LISTED_BUCKETS], &header[LISTED_LEN]),
+            retained: set(&header[RETAINED_BUCKETS], &header[RETAINED_LEN]),
+        }
+    }
+
+    pub fn contains(self, query: &Query) -> bool {
+        query.keys.iter().flatten().any(|&id| {
+            let is_in = |set: Set| set.until(key_of(id)).is_some_and(|until| query.now <= until);
+            is_in(self.listed) || is_in(self.retained)
         })
     }
 
-    /// Has `fill` write the idle half, which is sized for `entries`, and makes it live if that says so.
-    fn replace(
-        &self,
-        entries: usize,
-        fill: impl FnOnce(Half) -> Result<bool, String>,
-    ) -> Result<bool, String> {
-        let next = self.word(GENERATION).load(Acquire) + 1;
-        // A writer may have died in it.
-        self.clear(next);
-        self.word(SLOTS + side(next))
-            .store((half_len(entries).min(self.half_len) / 2) as u64, Relaxed);
-        // Whenever the writer dies, the size covers all that it has written.
-        fence(Release);
-        let filled = fill(self.half(next));
-        if filled == Ok(true) {
-            self.word(GENERATION).store(next, Release);
+    /// The number of different ids.
+    pub fn count(self) -> usize {
+        let overlap = self.header[OVERLAP].load(Relaxed) as usize;
+        self.listed.len().saturating_add(self.retained.len()).saturating_sub(overlap)
+    }
+
+    pub fn listed_len(self) -> usize {
+        self.listed.len()
+    }
+
+    pub fn retained_len(self) -> usize {
+        self.retained.len()
+    }
+
+    /// True if `entry` should go into a larger table. A fuller one would make lookups slow.
+    pub fn must_grow_for(self, entry: &Entry) -> bool {
+        let buckets = self.listed.buckets.len();
+        self.listed.len() >= buckets / 5 * 4
+            && buckets < MAX_BUCKETS
+            && self.listed.until(key_of(entry.target.key())).is_none()
+    }
+
+    /// Lists an entry. A time after 2106 counts as for good.
+    pub fn insert(self, entry: &Entry) -> Result<(), String> {
+        let until = entry.until.and_then(|until| until.try_into().ok()).unwrap_or(u32::MAX);
+        self.insert_key(key_of(entry.target.key()), until)
+    }
+
+    /// Fills this empty table with the entries and the state of `other`.
+    pub fn copy_from(self, other: Table, host: &dyn Host) -> Result<(), String> {
+        // The state comes first, so that it claims no entry that the copy has missed.
+        self.set_state(other.state());
+        self.copy_retained_from(other, host)?;
+        other.listed.for_each(host, |key, until| self.insert_key(key, until))
+    }
+
+    /// Retains in this empty table what `other` retains.
+    pub fn copy_retained_from(self, other: Table, host: &dyn Host) -> Result<(), String> {
+        other.retained.for_each(host, |key, until| self.retained.insert(key, until).map(drop))
+    }
+
+    /// Retains in this empty table all that `other` revokes.
+    pub fn retain_all_of(self, other: Table, host: &dyn Host) -> Result<(), String> {
+        self.copy_retained_from(other, host)?;
+        other.listed.for_each(host, |key, until| self.retained.insert(key, until).map(drop))
+    }
+
+    pub fn state(self) -> FileState {
+        let has_extra = self.header[HAS_EXTRA].load(SeqCst) != 0;
+        let mut progress = [0; Progress::WORDS];
+        for (value, word) in progress.iter_mut().zip(&self.header[PROGRESS..]) {
+            *value = word.load(Acquire);
         }
-        self.clear(if filled == Ok(true) { next + 1 } else { next });
-        filled
+        let has_progress = self.header[HAS_PROGRESS].load(Acquire) != 0;
+        FileState {
+            progress: has_progress.then(|| Progress::from_words(progress)),
+            has_extra,
+            creation: NonZeroU64::new(self.header[CREATION].load(Acquire)).map(CreationId),
+        }
     }
 
-    fn clear(&self, generation: u64) {
-        // A reader that sees any of this also sees that the half is no longer live.
-        fence(Release);
-        let start = PAGE + side(generation) * self.half_len;
-        self.memory.clear(start..start + 2 * self.half(generation).slots.len());
-        self.word(SLOTS + side(generation)).store(0, Release);
-        self.word(ENTRIES + side(generation)).store(0, Relaxed);
+    /// A writer that dies in here leaves `has_extra` set, so its successor rebuilds the table.
+    pub fn set_state(self, state: FileState) {
+        self.header[HAS_EXTRA].store(1, SeqCst);
+        self.header[CREATION].store(state.creation.map_or(0, |id| id.0.get()), Release);
+        self.header[HAS_PROGRESS].store(state.progress.is_some().into(), Release);
+        let progress = state.progress.unwrap_or_default().to_words();
+        for (value, word) in progress.into_iter().zip(&self.header[PROGRESS..]) {
+            word.store(value, Release);
+        }
+        self.header[HAS_EXTRA].store(state.has_extra.into(), SeqCst);
     }
 
-    /// It has only the half that is filled first.
-    fn on_heap(half_len: usize) -> Self {
-        let memory: Box<[_]> =
-            std::iter::repeat_with(AtomicU64::default).take(PAGE + half_len).collect();
-        Self { memory: Box::new(memory), half_len }
-    }
-
-    /// A table with both halves, each for `entries`.
-    #[cfg(test)]
-    pub(super) fn for_tests(entries: usize) -> Self {
-        Self { half_len: half_len(entries), ..Self::on_heap(2 * half_len(entries)) }
-    }
-
-    /// Only for the writer, or for a figure that may be out of date.
-    fn live(&self) -> Half<'_> {
-        self.half(self.word(GENERATION).load(Acquire))
-    }
-
-    fn half(&self, generation: u64) -> Half<'_> {
-        let start = PAGE + side(generation) * self.half_len;
-        let len = 2 * self.word(SLOTS + side(generation)).load(Relaxed) as usize;
-        let slots = self.memory.words().get(start..start + len).unwrap_or_default().as_chunks().0;
-        Half { slots, entries: self.word(ENTRIES + side(generation)) }
-    }
-
-    fn word(&self, at: usize) -> &AtomicU64 {
-        self.memory.words().get(at).unwrap_or_else(|| unreachable!("a table has its first page"))
+    fn insert_key(self, key: Key, until: u32) -> Result<(), String> {
+        if self.listed.insert(key, until)? && self.retained.until(key).is_some() {
+            self.header[OVERLAP].fetch_add(1, Relaxed);
+        }
+        Ok(())
     }
 }
 
-impl<'t> Half<'t> {
+impl<'t> Set<'t> {
     fn len(self) -> usize {
-        self.entries.load(Relaxed) as usize
+        self.len.load(Relaxed) as usize
     }
 
-    /// How many entries it takes. With more, a search for what is not there would grow long.
-    fn room(self) -> usize {
-        self.slots.len() / 5 * 4
-    }
-
-    fn until(self, key: LinkId) -> Option<u64> {
-        let [head, rest] = self.slot_for(split(key))?;
+    fn until(self, key: Key) -> Option<u64> {
+        let [head, rest] = self.bucket_for(key)?;
         let until = (head.load(Acquire) != 0).then(|| rest.load(Relaxed))?;
-        // A free slot may have been taken since it was found.
-        let is_ours = (head.load(Relaxed), (until >> 32) as u32) == split(key);
+        // A free bucket may have been taken since it was found.
+        let is_ours = (head.load(Relaxed), (until >> 32) as u32) == key;
         is_ours.then_some(if until as u32 == u32::MAX { u64::MAX } else { (until as u32).into() })
     }
 
-    /// A time after 2106 counts as for good.
-    fn add(self, key: LinkId, until: Option<u64>) -> Result<(), String> {
-        self.put(split(key), until.and_then(|until| until.try_into().ok()).unwrap_or(u32::MAX))
-    }
-
-    fn copy_to(self, other: Half) -> Result<(), String> {
-        let slots = self.slots.iter().map(|[head, rest]| (head.load(Relaxed), rest.load(Relaxed)));
-        let mut used = slots.filter(|&(head, _)| head != 0);
-        used.try_for_each(|(head, rest)| other.put((head, (rest >> 32) as u32), rest as u32))
-    }
-
-    fn put(self, key: (u64, u32), until: u32) -> Result<(), String> {
-        let [head, rest] = self.slot_for(key).ok_or(TOO_LARGE)?;
+    /// Returns true if the key is new.
+    fn insert(self, key: Key, until: u32) -> Result<bool, String> {
+        let [head, rest] = self.bucket_for(key).ok_or(TOO_LARGE)?;
         let value = u64::from(key.1) << 32 | u64::from(until);
         if head.load(Relaxed) != 0 {
             // Of two entries for one id, the later time wins.
             rest.store(rest.load(Relaxed).max(value), Relaxed);
-            return Ok(());
+            return Ok(false);
         }
-        let entries = self.entries.load(Relaxed);
-        if entries as usize >= self.slots.len() / 16 * 15 {
-            return Err("it grew while it was read".into());
+        if self.len() >= self.buckets.len() / 16 * 15 {
+            let is_largest = self.buckets.len() >= MAX_BUCKETS;
+            return Err(if is_largest { TOO_LARGE } else { "it grew while it was read" }.into());
         }
         rest.store(value, Relaxed);
         head.store(key.0, Release);
-        self.entries.store(entries + 1, Relaxed);
+        self.len.store(self.len() as u64 + 1, Relaxed);
+        Ok(true)
+    }
+
+    fn for_each(
+        self,
+        host: &dyn Host,
+        mut visit: impl FnMut(Key, u32) -> Result<(), String>,
+    ) -> Result<(), String> {
+        for step in self.buckets.chunks(BUCKETS_PER_STEP) {
+            check_interrupt(host)?;
+            let buckets = step.iter().map(|[head, rest]| (head.load(Acquire), rest.load(Relaxed)));
+            for (head, rest) in buckets.filter(|&(head, _)| head != 0) {
+                visit((head, (rest >> 32) as u32), rest as u32)?;
+            }
+        }
         Ok(())
     }
 
-    /// The slot that holds `key`, or else the free one where it belongs.
-    fn slot_for(self, key: (u64, u32)) -> Option<&'t [AtomicU64; 2]> {
-        // A list may hold ids that are no hashes, such as 1, 2, 3.
+    /// The bucket that contains `key`, or else the free one where it belongs.
+    fn bucket_for(self, key: Key) -> Option<&'t [AtomicU64; 2]> {
+        if self.buckets.is_empty() {
+            return None;
+        }
+        // A list may contain ids that are not hashes, such as 1, 2, 3.
         let mixed = xxhash_rust::xxh3::xxh3_64_with_seed(&key.0.to_le_bytes(), key.1.into());
-        let start = ((u128::from(mixed) * self.slots.len() as u128) >> 64) as usize;
-        let (before, after) = self.slots.split_at_checked(start)?;
+        let start = ((u128::from(mixed) * self.buckets.len() as u128) >> 64) as usize;
+        let (before, after) = self.buckets.split_at_checked(start)?;
         after.iter().chain(before).find(|[head, rest]| match head.load(Acquire) {
             0 => true,
             head => (head, (rest.load(Relaxed) >> 32) as u32) == key,
@@ -264,119 +271,49 @@ impl<'t> Half<'t> {
     }
 }
 
-/// The first half is the one that is filled first.
-fn side(generation: u64) -> usize {
-    generation.is_multiple_of(2).into()
+const fn buckets_for(entries: usize) -> usize {
+    entries / 5 * 8 + MIN_BUCKETS
 }
 
-/// The words for `entries`, and for a quarter more to be added.
-const fn half_len(entries: usize) -> usize {
-    (entries / 5 * 16 + PAGE).next_multiple_of(PAGE)
-}
-
-/// Zero marks a free slot, so the ids that start with it go with those that start with the most.
-fn split(key: LinkId) -> (u64, u32) {
-    let [head @ .., a, b, c, d] = key.0;
+/// Zero marks a free bucket, so ids that start with zero are stored as if with `u64::MAX`.
+fn key_of(id: LinkId) -> Key {
+    let [head @ .., a, b, c, d] = id.0;
     let head = u64::from_be_bytes(head);
     (if head == 0 { u64::MAX } else { head }, u32::from_be_bytes([a, b, c, d]))
 }
 
 #[cfg(test)]
 mod tests {
-    use std::panic::{AssertUnwindSafe, catch_unwind};
-    use std::sync::atomic::AtomicBool;
-
     use super::*;
-    use crate::revocation::testing::{Scratch, id, lines, link, listed};
-
-    fn fill(table: &Revocations, numbers: Range<u64>) {
-        let add = |half: Half| numbers.clone().try_for_each(|number| half.add(id(number), None));
-        assert_eq!(table.replace(numbers.clone().count(), |it| add(it).map(|()| true)), Ok(true));
-    }
-
-    fn read(text: &str) -> Revocations {
-        Revocations::read(&Scratch::with(text).path).unwrap().0
-    }
-
-    #[test]
-    fn an_entry_holds_through_its_last_second_and_the_later_of_two_wins() {
-        let [a, b, c, d] = [1, 2, 3, 4].map(id);
-        let table = read(&format!(
-            "link {a} 50\nlink {a} 40\nlink {b} 40\nlink {b} 50\nlink {c}\nlink {c} 9\nlink {d} 5000000000"
-        ));
-        let at = |now| [1, 2, 3, 4, 5].map(|number| table.holds(&link(number), now));
-        assert_eq!(at(50), [true, true, true, true, false]);
-        assert_eq!(at(51), [false, false, true, true, false]);
-        assert_eq!((at(4_999_999_999), table.count()), (at(51), 4));
-    }
-
-    #[test]
-    fn a_viewer_is_not_a_link_nor_another_viewer() {
-        let table = read(&format!("viewer ann%20lee\nviewer {}", id(1)));
-        let holds =
-            |name: &str| table.holds(&Link { viewer: Viewer::new(name.as_bytes()), ..link(1) }, 0);
-        assert_eq!(["ann lee", "ann+lee"].map(holds), [true; 2]);
-        assert_eq!(["Ann lee", "ann", "ann%20lee", ""].map(holds), [false; 4]);
-    }
-
-    #[test]
-    fn ids_that_are_no_hashes_are_told_apart() {
-        let table = read(&lines(0..20_000));
-        assert_eq!(listed(&table, 0..40_000), Vec::from_iter(0..20_000));
-        assert_eq!(listed(&Revocations::none(), 0..9), [0; 0]);
-    }
-
-    #[test]
-    fn it_grows_for_new_entries_and_not_for_those_that_it_has() {
-        let table = Revocations::for_tests(50_000);
-        let add = |numbers| {
-            let file = Scratch::with(&lines(numbers));
-            let mut list = List::open(&file.path).unwrap();
-            table.read_on(&mut list, &mut Progress::default(), &mut Report::default()).unwrap();
-            table.live().slots.len()
-        };
-        let first = add(0..10_000);
-        assert_eq!(add(0..10_001), first);
-        assert!(add(10_000..40_000) > first);
-        assert_eq!((listed(&table, 0..50_000), table.count()), ((0..40_000).collect(), 40_000));
-    }
+    use crate::revocation::host::Standalone;
+    use crate::revocation::testing::{entry, query, zeroes};
 
     #[test]
     fn a_full_table_refuses_an_entry_and_loses_none() {
-        let (table, file) = (Revocations::for_tests(0), Scratch::with(&lines(0..5000)));
-        let mut list = List::open(&file.path).unwrap();
-        let outcome = table.read_on(&mut list, &mut Progress::default(), &mut Report::default());
-        assert!(outcome.is_err() && table.count() > 3000);
-        assert_eq!(listed(&table, 0..5000), Vec::from_iter(0..table.count()));
+        let layout = Layout::for_entries(0, 0);
+        let words = zeroes(layout.words());
+        let table = layout.initialize(&words);
+        assert!((0..1000).try_for_each(|number| table.insert(&entry(number))).is_err());
+        assert!(table.count() > 200);
+        let revoked = (0..1000).filter(|&number| table.contains(&query(number)));
+        assert_eq!(Vec::from_iter(revoked), Vec::from_iter(0..table.count() as u64));
     }
 
     #[test]
-    fn a_writer_that_dies_or_gives_up_leaves_no_trace() {
-        let table = Revocations::for_tests(20_000);
-        fill(&table, 0..10);
-        let spoil = |half: Half| (100..10_000).try_for_each(|number| half.add(id(number), None));
-        assert_eq!(table.replace(10_000, |half| spoil(half).map(|()| false)), Ok(false));
-        let dies = || table.replace(10_000, |half| panic!("killed after {:?}", spoil(half)));
-        assert!(catch_unwind(AssertUnwindSafe(dies)).is_err());
-        assert_eq!(listed(&table, 0..10_000), Vec::from_iter(0..10));
-        for numbers in [5..15, 0..3, 10_000..20_000] {
-            fill(&table, numbers.clone());
-            assert_eq!(listed(&table, 0..20_000), Vec::from_iter(numbers));
+    fn an_id_that_is_retained_and_listed_counts_once_and_has_the_later_time() {
+        let layout = Layout::for_entries(2, 2);
+        let (old, new) = (zeroes(layout.words()), zeroes(layout.words()));
+        let (old, new) = (layout.initialize(&old), layout.initialize(&new));
+        let until = |number, time| Entry { until: Some(time), ..entry(number) };
+        for entry in [until(1, 50), until(2, 10)] {
+            old.insert(&entry).unwrap();
         }
-    }
-
-    #[test]
-    fn a_reader_never_sees_a_table_in_the_making() {
-        let (table, is_done) = (Revocations::for_tests(5000), AtomicBool::new(false));
-        fill(&table, 0..1);
-        std::thread::scope(|scope| {
-            scope.spawn(|| {
-                (0..1000).for_each(|round| fill(&table, 0..1 + round % 3 * 2000));
-                is_done.store(true, Relaxed);
-            });
-            while !is_done.load(Relaxed) {
-                assert!(table.holds(&link(0), 0) && !table.holds(&link(9999), 0));
-            }
-        });
+        new.retain_all_of(old, &Standalone).unwrap();
+        for entry in [until(1, 10), until(2, 50), until(3, 10)] {
+            new.insert(&entry).unwrap();
+        }
+        assert_eq!(new.count(), 3);
+        let at_50 = [1, 2, 3].map(|number| new.contains(&Query { now: 50, ..query(number) }));
+        assert_eq!(at_50, [true, true, false]);
     }
 }

@@ -1,12 +1,16 @@
 //! Lists for the tests of this floor. A link goes by a number.
 
-use std::io::Write;
+use std::cell::{Cell, RefCell};
+use std::io::{self, Write};
 use std::ops::Range;
-use std::path::PathBuf;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::{env, fs, process};
 
-use super::Revocations;
+use super::{
+    CONTROL_WORDS, CREATED_MARKER, Entry, Event, Host, Memory, Query, SharedTable, Target,
+};
 use crate::token::link::{Link, LinkId, Seal};
 
 /// A file that goes when this does.
@@ -51,7 +55,119 @@ pub fn lines(numbers: impl IntoIterator<Item = u64>) -> String {
     numbers.into_iter().fold(String::new(), |text, it| text + &format!("link {}\n", id(it)))
 }
 
+/// A list as a command creates it.
+pub fn marked(creation: u128, numbers: impl IntoIterator<Item = u64>) -> String {
+    format!("{CREATED_MARKER}\n# id: {creation:032x}\n{}", lines(numbers))
+}
+
+pub fn entry(number: u64) -> Entry {
+    Entry { target: Target::Link(id(number)), until: None }
+}
+
+pub fn query(number: u64) -> Query {
+    Query { keys: [Some(id(number)), None], now: 0 }
+}
+
 /// Those of `numbers` that are revoked.
-pub fn listed(table: &Revocations, numbers: Range<u64>) -> Vec<u64> {
-    numbers.filter(|&number| table.holds(&link(number), 0)).collect()
+pub fn listed(table: &SharedTable<TestMemory>, numbers: Range<u64>) -> Vec<u64> {
+    numbers.filter(|&number| table.contains(&query(number)).unwrap()).collect()
+}
+
+pub fn zeroes(len: usize) -> Arc<[AtomicU64]> {
+    std::iter::repeat_with(AtomicU64::default).take(len).collect()
+}
+
+/// Four small regions on the heap.
+pub struct TestMemory {
+    control: [AtomicU64; CONTROL_WORDS],
+    regions: [Arc<[AtomicU64]>; 4],
+    /// The id of the one process that has exited.
+    pub exited: AtomicU32,
+    /// While this is set, nothing can be mapped.
+    pub is_exhausted: AtomicBool,
+}
+
+pub struct TestMapping(Arc<[AtomicU64]>, usize);
+
+pub fn shared() -> Arc<SharedTable<TestMemory>> {
+    Arc::new(SharedTable::new(TestMemory {
+        control: Default::default(),
+        regions: std::array::from_fn(|_| zeroes(20_000)),
+        exited: AtomicU32::new(0),
+        is_exhausted: AtomicBool::new(false),
+    }))
+}
+
+impl Memory for TestMemory {
+    type Mapping = TestMapping;
+
+    fn control(&self) -> &[AtomicU64; CONTROL_WORDS] {
+        &self.control
+    }
+
+    fn regions(&self) -> usize {
+        self.regions.len()
+    }
+
+    fn map(&self, region: usize, words: usize) -> io::Result<TestMapping> {
+        if self.is_exhausted.load(Ordering::Relaxed) || words > self.regions[region].len() {
+            return Err(io::ErrorKind::OutOfMemory.into());
+        }
+        Ok(TestMapping(Arc::clone(&self.regions[region]), words))
+    }
+
+    /// It leaves garbage, so that a test notices anything that still relies on the content.
+    fn discard(&self, region: usize) {
+        self.regions[region].iter().for_each(|word| word.store(7, Ordering::Relaxed));
+    }
+
+    fn has_exited(&self, process_id: u32) -> bool {
+        self.exited.load(Ordering::Relaxed) == process_id
+    }
+}
+
+impl AsRef<[AtomicU64]> for TestMapping {
+    fn as_ref(&self) -> &[AtomicU64] {
+        &self.0[..self.1]
+    }
+}
+
+/// A host that plays one process, and records its events.
+pub struct Process {
+    id: u32,
+    on_pause: Cell<Option<Box<dyn FnOnce()>>>,
+    pub log: RefCell<Vec<String>>,
+}
+
+impl Process {
+    pub fn new(id: u32) -> Self {
+        Self { id, on_pause: Cell::default(), log: RefCell::default() }
+    }
+
+    /// Runs `meanwhile` once, as if the process had been stopped in the middle of its next work.
+    pub fn on_pause(self, meanwhile: impl FnOnce() + 'static) -> Self {
+        self.on_pause.set(Some(Box::new(meanwhile)));
+        self
+    }
+}
+
+impl Host for Process {
+    fn process_id(&self) -> u32 {
+        self.id
+    }
+
+    fn should_continue(&self) -> bool {
+        if let Some(meanwhile) = self.on_pause.take() {
+            meanwhile();
+        }
+        true
+    }
+
+    fn report(&self, event: Event) {
+        self.log.borrow_mut().extend(match event {
+            Event::FaultyLines(report) => report.warnings(Path::new("list")),
+            Event::Failure(cause) => vec![cause],
+            Event::Recreated { retained } => vec![format!("{retained} retained")],
+        });
+    }
 }

@@ -1,0 +1,108 @@
+//! What a policy asks about a link: whether it is revoked.
+
+use std::path::Path;
+use std::sync::atomic::AtomicU64;
+
+use super::file::{Cursor, List, Report};
+use super::host::Standalone;
+use super::table::{Layout, Table};
+use crate::token::link::{Link, LinkId, Viewer};
+
+/// The links and viewers that are revoked.
+pub struct Revocations(Box<dyn Lookup>);
+
+/// A link and its viewer to look up, at a given time.
+pub struct Query {
+    pub(super) keys: [Option<LinkId>; 2],
+    pub(super) now: u64,
+}
+
+/// Where revocations are looked up.
+pub trait Lookup: Send + Sync {
+    /// True if the link or its viewer is revoked, or if that cannot be determined.
+    fn is_revoked(&self, query: &Query) -> bool;
+}
+
+/// A table on the heap, which does not change once it is filled.
+struct Snapshot(Box<[AtomicU64]>);
+
+impl Revocations {
+    /// Revocations that a server keeps up to date.
+    pub fn new(lookup: impl Lookup + 'static) -> Self {
+        Self(Box::new(lookup))
+    }
+
+    /// A table that revokes nothing, and never will.
+    pub fn none() -> Self {
+        Self::new(Snapshot::with_capacity(0))
+    }
+
+    /// A table of what the list at `path` says now.
+    pub fn read(path: &Path) -> Result<(Self, Report), String> {
+        let (mut list, mut report) = (List::open(path, &Standalone)?, Report::default());
+        let snapshot = Snapshot::with_capacity(list.count_lines(&Cursor::default())?);
+        let table = Table::new(&snapshot.0);
+        list.read_from(Cursor::default(), &mut report, |entry| table.insert(&entry))?;
+        Ok((Self::new(snapshot), report))
+    }
+
+    pub(crate) fn holds(&self, link: &Link, now: u64) -> bool {
+        self.0.is_revoked(&Query { keys: [link.seal.id(), link.viewer.map(Viewer::key)], now })
+    }
+}
+
+impl Snapshot {
+    fn with_capacity(entries: usize) -> Self {
+        let layout = Layout::for_entries(entries, 0);
+        let words: Box<[_]> =
+            std::iter::repeat_with(AtomicU64::default).take(layout.words()).collect();
+        layout.initialize(&words);
+        Self(words)
+    }
+}
+
+impl Lookup for Snapshot {
+    fn is_revoked(&self, query: &Query) -> bool {
+        Table::new(&self.0).contains(query)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::revocation::testing::{Scratch, id, lines, link};
+
+    fn read(text: &str) -> Revocations {
+        Revocations::read(&Scratch::with(text).path).unwrap().0
+    }
+
+    #[test]
+    fn an_entry_holds_through_its_last_second_and_the_later_of_two_wins() {
+        let [a, b, c, d] = [1, 2, 3, 4].map(id);
+        let table = read(&format!(
+            "link {a} 50\nlink {a} 40\nlink {b} 40\nlink {b} 50\nlink {c}\nlink {c} 9\nlink {d} 5000000000"
+        ));
+        let at = |now| [1, 2, 3, 4, 5].map(|number| table.holds(&link(number), now));
+        assert_eq!(at(50), [true, true, true, true, false]);
+        assert_eq!(at(51), [false, false, true, true, false]);
+        assert_eq!(at(4_999_999_999), at(51));
+    }
+
+    #[test]
+    fn a_viewer_is_not_a_link_nor_another_viewer() {
+        let table = read(&format!("viewer ann%20lee\nviewer {}", id(1)));
+        let holds =
+            |name: &str| table.holds(&Link { viewer: Viewer::new(name.as_bytes()), ..link(1) }, 0);
+        assert_eq!(["ann lee", "ann+lee"].map(holds), [true; 2]);
+        assert_eq!(["Ann lee", "ann", "ann%20lee", ""].map(holds), [false; 4]);
+    }
+
+    #[test]
+    fn ids_that_are_no_hashes_are_told_apart() {
+        let revoked = |table: Revocations| {
+            Vec::from_iter((0..40_000).filter(|&number| table.holds(&link(number), 0)))
+        };
+        assert_eq!(revoked(read(&lines(0..20_000))), Vec::from_iter(0..20_000));
+        assert_eq!(revoked(Revocations::none()), [0; 0]);
+    }
+}

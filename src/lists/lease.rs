@@ -1,0 +1,121 @@
+//! Elects the worker that watches the lists, and tells the others whether it is up to date.
+//!
+//! The lease only decides who does the work. A table stays correct even if two workers both think
+//! that they hold it: see `revocation/writer.rs` in the core.
+
+use std::io;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+use crate::nginx::{Mapping, process};
+
+/// Another worker takes the lease when its holder has not renewed it for this long.
+const TIMEOUT_MS: u64 = 750;
+/// The tables may be out of date when nobody has watched them for this long. A takeover is quicker.
+pub const STALE_AFTER_MS: u64 = 1000;
+
+/// The heartbeat is the time of the last renewal, above the holder's process id, which is zero
+/// while the lease is vacant.
+const PID_BITS: u32 = 24;
+
+pub struct Lease(Mapping);
+
+struct Words<'l> {
+    heartbeat: &'l AtomicU64,
+    /// The holder's process id, once it has read every list.
+    caught_up: &'l AtomicU64,
+    /// The last time at which the tables were known to be current.
+    fresh_at: &'l AtomicU64,
+}
+
+/// How an attempt to hold the lease ended.
+#[derive(PartialEq)]
+pub enum Renewal {
+    /// This worker has been watching all along.
+    Continued,
+    /// This worker is new to the lease or was paused, so it has to check every list.
+    Started,
+    Refused,
+}
+
+impl Lease {
+    pub fn new() -> io::Result<Self> {
+        Mapping::anonymous(3).map(Self)
+    }
+
+    /// Renews the lease, or takes it if it is vacant or its holder is dead or silent.
+    pub fn acquire(&self, pid: u32) -> Renewal {
+        self.beat(pid, |holder, age| holder == 0 || age > TIMEOUT_MS || process::has_exited(holder))
+    }
+
+    /// Renews the lease if this worker holds it.
+    pub fn renew(&self, pid: u32) -> Renewal {
+        self.beat(pid, |_, _| false)
+    }
+
+    pub fn release(&self, pid: u32) {
+        let vacate = |heartbeat| (holder(heartbeat) == pid).then_some(0);
+        let _ = self.words().heartbeat.fetch_update(SeqCst, SeqCst, vacate);
+    }
+
+    /// Records that the holder had read every list at `time`.
+    pub fn set_caught_up(&self, pid: u32, time: u64) {
+        self.words().fresh_at.fetch_max(time, SeqCst);
+        self.words().caught_up.store(pid.into(), SeqCst);
+    }
+
+    /// A value that keeps changing while some worker is watching.
+    pub fn heartbeat(&self) -> u64 {
+        self.words().heartbeat.load(SeqCst)
+    }
+
+    pub fn fresh_at(&self) -> u64 {
+        self.words().fresh_at.load(SeqCst)
+    }
+
+    /// False after a gap in watching, until every list has been read again.
+    pub fn is_fresh(&self) -> bool {
+        process::monotonic_ms().saturating_sub(self.fresh_at()) <= STALE_AFTER_MS
+    }
+
+    /// Like [`Self::is_fresh`], but also false after the shortest gap between two holders.
+    pub fn has_caught_up(&self) -> bool {
+        let holder = holder(self.heartbeat());
+        holder != 0
+            && self.words().caught_up.load(SeqCst) == u64::from(holder)
+            && self.is_fresh()
+            && !process::has_exited(holder)
+    }
+
+    fn beat(&self, pid: u32, may_take: impl Fn(u32, u64) -> bool) -> Renewal {
+        let (words, now) = (self.words(), process::monotonic_ms());
+        let age = |heartbeat: u64| now.saturating_sub(heartbeat >> PID_BITS);
+        let update = |old| {
+            (holder(old) == pid || may_take(holder(old), age(old)))
+                .then_some(now << PID_BITS | u64::from(pid))
+        };
+        let Ok(old) = words.heartbeat.fetch_update(SeqCst, SeqCst, update) else {
+            return Renewal::Refused;
+        };
+        // A heartbeat keeps the tables fresh, but only catching up makes stale ones fresh again.
+        if now.saturating_sub(self.fresh_at()) <= STALE_AFTER_MS {
+            words.fresh_at.fetch_max(now, SeqCst);
+        }
+        if holder(old) == pid && age(old) <= STALE_AFTER_MS {
+            return Renewal::Continued;
+        }
+        words.caught_up.store(0, SeqCst);
+        Renewal::Started
+    }
+
+    fn words(&self) -> Words<'_> {
+        let [heartbeat, caught_up, fresh_at] = self.0.as_ref() else {
+            unreachable!("the mapping has three words")
+        };
+        Words { heartbeat, caught_up, fresh_at }
+    }
+}
+
+fn holder(heartbeat: u64) -> u32 {
+    (heartbeat % (1 << PID_BITS)) as u32
+}

@@ -1,0 +1,105 @@
+//! The shared memory in which a list's tables live.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use signed_urls::revocation::{
+    CONTROL_WORDS, MAX_LIST_WORDS, MAX_REGIONS, MAX_TABLE_WORDS, Memory,
+};
+
+use crate::nginx::{Mapping, MemoryFile, process};
+
+/// Regions start on a page, which may be as large as 64 KiB.
+const PAGE_WORDS: usize = 8192;
+const FILE_REGION_WORDS: usize = MAX_TABLE_WORDS.next_multiple_of(PAGE_WORDS);
+const ANONYMOUS_REGION_WORDS: usize = MAX_LIST_WORDS.next_multiple_of(PAGE_WORDS);
+/// One for the live table, one for its replacement, and one for a stopped worker to keep.
+const ANONYMOUS_REGIONS: usize = 3;
+
+pub struct ListMemory {
+    control: Mapping,
+    regions: Regions,
+}
+
+enum Regions {
+    /// A part of the file that all lists share.
+    File { file: Arc<MemoryFile>, offset: u64 },
+    /// Without such a file, the master has to reserve address space for the longest list.
+    Anonymous(Arc<Mapping>),
+}
+
+pub enum TableMapping {
+    File(Mapping),
+    Anonymous(Arc<Mapping>, Range<usize>),
+}
+
+impl ListMemory {
+    pub fn new(file: Option<&Arc<MemoryFile>>) -> io::Result<Self> {
+        let in_file = file.and_then(|file| {
+            let offset = file.extend(MAX_REGIONS as u64 * FILE_REGION_WORDS as u64).ok()?;
+            Some(Regions::File { file: Arc::clone(file), offset })
+        });
+        let regions = match in_file {
+            Some(regions) => regions,
+            None => {
+                let words = ANONYMOUS_REGIONS * ANONYMOUS_REGION_WORDS;
+                Regions::Anonymous(Mapping::anonymous(words)?.into())
+            }
+        };
+        Ok(Self { control: Mapping::anonymous(CONTROL_WORDS)?, regions })
+    }
+}
+
+impl Memory for ListMemory {
+    type Mapping = TableMapping;
+
+    fn control(&self) -> &[AtomicU64; CONTROL_WORDS] {
+        self.control.as_ref().first_chunk().unwrap_or_else(|| unreachable!("it has this size"))
+    }
+
+    fn regions(&self) -> usize {
+        match self.regions {
+            Regions::File { .. } => MAX_REGIONS,
+            Regions::Anonymous(_) => ANONYMOUS_REGIONS,
+        }
+    }
+
+    fn map(&self, region: usize, words: usize) -> io::Result<TableMapping> {
+        match &self.regions {
+            Regions::File { file, offset } if words <= FILE_REGION_WORDS => file
+                .map(offset + (region * FILE_REGION_WORDS) as u64, words)
+                .map(TableMapping::File),
+            Regions::Anonymous(all) if words <= ANONYMOUS_REGION_WORDS => {
+                let start = region * ANONYMOUS_REGION_WORDS;
+                Ok(TableMapping::Anonymous(Arc::clone(all), start..start + words))
+            }
+            _ => Err(io::ErrorKind::OutOfMemory.into()),
+        }
+    }
+
+    fn discard(&self, region: usize) {
+        match &self.regions {
+            Regions::File { file, offset } => {
+                file.discard(offset + (region * FILE_REGION_WORDS) as u64, FILE_REGION_WORDS);
+            }
+            Regions::Anonymous(all) => {
+                all.discard(region * ANONYMOUS_REGION_WORDS..(region + 1) * ANONYMOUS_REGION_WORDS);
+            }
+        }
+    }
+
+    fn has_exited(&self, process_id: u32) -> bool {
+        process::has_exited(process_id)
+    }
+}
+
+impl AsRef<[AtomicU64]> for TableMapping {
+    fn as_ref(&self) -> &[AtomicU64] {
+        match self {
+            Self::File(mapping) => mapping.as_ref(),
+            Self::Anonymous(all, range) => (**all).as_ref().get(range.clone()).unwrap_or_default(),
+        }
+    }
+}

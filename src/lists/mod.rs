@@ -1,0 +1,144 @@
+//! The revocation lists. Each has a table that all workers share, which the master fills.
+//!
+//! One worker then watches all the files, on a thread, so that no request waits while one is read.
+//! Another takes over when that worker dies or is stopped.
+
+mod lease;
+mod log;
+mod memory;
+mod supervisor;
+mod watcher;
+
+use std::fs::File;
+use std::ops::Deref;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use signed_urls::revocation::{Follower, Lookup, Query, Revocations, SharedTable};
+
+use self::log::Message;
+use self::memory::ListMemory;
+use self::supervisor::Supervisor;
+use crate::config::MainConf;
+use crate::nginx::process;
+
+/// The lists of one configuration.
+#[derive(Default)]
+pub struct Lists {
+    lists: Vec<List>,
+    /// It is made with the first list.
+    supervisor: Option<Arc<Supervisor>>,
+}
+
+pub struct List {
+    path: PathBuf,
+    table: Arc<SharedTable<ListMemory>>,
+    revocations: Arc<Revocations>,
+}
+
+/// How requests look into a list's table.
+struct Reader {
+    index: usize,
+    table: Arc<SharedTable<ListMemory>>,
+    supervisor: Arc<Supervisor>,
+    /// Whether the last lookup failed, which has then been logged.
+    has_failed: AtomicBool,
+}
+
+impl Lists {
+    /// Reads the file into a new table, and returns the warnings about its lines.
+    pub fn add(&mut self, path: &Path) -> Result<Vec<String>, String> {
+        let no_memory = |error| format!("no memory for its table: {error}");
+        let supervisor = match &mut self.supervisor {
+            Some(supervisor) => supervisor,
+            none => none.insert(Supervisor::new().map_err(no_memory)?.into()),
+        };
+        let memory = ListMemory::new(supervisor.memory_file.as_ref()).map_err(no_memory)?;
+        let table = Arc::new(SharedTable::new(memory));
+        let follower = Follower::new(path.into(), Arc::clone(&table));
+        let report = follower.load()?;
+        supervisor.watcher.add(follower);
+        let revocations = Arc::new(Revocations::new(Reader {
+            index: self.lists.len(),
+            table: Arc::clone(&table),
+            supervisor: Arc::clone(supervisor),
+            has_failed: AtomicBool::new(false),
+        }));
+        self.lists.push(List { path: path.into(), table, revocations });
+        Ok(report.warnings(path))
+    }
+}
+
+impl Deref for Lists {
+    type Target = [List];
+
+    fn deref(&self) -> &[List] {
+        &self.lists
+    }
+}
+
+impl<'l> IntoIterator for &'l Lists {
+    type Item = &'l List;
+    type IntoIter = std::slice::Iter<'l, List>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.lists.iter()
+    }
+}
+
+impl Drop for Lists {
+    fn drop(&mut self) {
+        if let Some(supervisor) = &self.supervisor {
+            supervisor.stop();
+        }
+    }
+}
+
+impl List {
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn table(&self) -> &SharedTable<ListMemory> {
+        &self.table
+    }
+
+    /// The list as a policy takes it.
+    pub fn revocations(&self) -> Arc<Revocations> {
+        Arc::clone(&self.revocations)
+    }
+
+    /// The master may be root, and read what its workers cannot.
+    pub fn check_access(&self, user: process::WorkersUser) -> Result<(), String> {
+        let opened = user.run(|| File::open(self.path())).and_then(|opened| opened);
+        let path = self.path().display();
+        opened.map(drop).map_err(|error| {
+            format!("the workers' user cannot read the revocations in {path}: {error}")
+        })
+    }
+}
+
+impl Lookup for Reader {
+    fn is_revoked(&self, query: &Query) -> bool {
+        self.supervisor.catch_up_after_pause();
+        let result = self.table.contains(query);
+        let had_failed = self.has_failed.load(Relaxed);
+        self.has_failed.store(result.is_err(), Relaxed);
+        result.unwrap_or_else(|error| {
+            if !had_failed {
+                self.supervisor.watcher.log.push(Message::CannotMap(self.index, error));
+            }
+            true
+        })
+    }
+}
+
+/// Each worker does this when it starts, and then ten times a second.
+pub fn tend(main: &MainConf) {
+    if let Some(supervisor) = &main.lists.supervisor {
+        supervisor.tick();
+        supervisor.watcher.log.flush(main);
+    }
+}

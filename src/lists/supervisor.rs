@@ -1,0 +1,185 @@
+//! Runs the watcher in one worker. All of this happens on nginx's own thread.
+//!
+//! Every worker has one thread, which polls the lists or stands by for the lease. The supervisor
+//! starts it, replaces it if it is blocked, and polls in its place if it cannot be started.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use super::lease::{Lease, STALE_AFTER_MS};
+use super::log::Message;
+use super::watcher::{Poller, ROUND_MS, Watcher};
+use crate::nginx::thread::{self, Descriptors};
+use crate::nginx::{MemoryFile, process};
+
+/// A thread counts as blocked when it has made no progress in this many ticks of the timer.
+const BLOCKED_AFTER_TICKS: u32 = 15;
+/// Each list on a file system that does not answer ties up one thread.
+const MAX_THREADS: usize = 8;
+/// How long to wait before another attempt to start a thread.
+const SPAWN_RETRY_MS: u64 = 5000;
+
+/// Waiting for the watcher is counted in steps, so that time spent stopped is not included. It
+/// ends after ten seconds, or after one second without a heartbeat.
+const WAIT_STEP: Duration = Duration::from_millis(2);
+const MAX_WAIT_STEPS: u32 = 5000;
+const MAX_SILENT_STEPS: u32 = 500;
+
+pub struct Supervisor {
+    pub watcher: Arc<Watcher>,
+    /// The file that has the tables of all lists, if the system offers one.
+    pub memory_file: Option<Arc<MemoryFile>>,
+    /// When this worker was last seen running, or zero before it has started.
+    running_at: AtomicU64,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Only the last one goes on. The others end when their blocked call returns.
+    threads: Vec<PollingThread>,
+    /// Polls from the timer while there is no thread.
+    fallback: Option<Poller>,
+    next_spawn_at: u64,
+    /// The watcher's last activity, and for how many ticks that has been the same.
+    activity: (Option<(usize, u64)>, u32),
+    /// The lease's `fresh_at` when waiting last failed. No request waits for the same gap again.
+    gave_up_at: Option<u64>,
+}
+
+struct PollingThread {
+    handle: JoinHandle<()>,
+    should_exit: Arc<AtomicBool>,
+}
+
+impl Supervisor {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
+            watcher: Watcher::new()?.into(),
+            memory_file: MemoryFile::new().ok().map(Arc::new),
+            running_at: AtomicU64::new(0),
+            state: Mutex::default(),
+        })
+    }
+
+    /// Runs when the worker starts, before it accepts connections, and then ten times a second.
+    pub fn tick(&self) {
+        self.catch_up_after_pause();
+        let mut state = self.state();
+        self.replace_blocked_thread(&mut state);
+        self.keep_polling(&mut state);
+        self.running_at.store(process::monotonic_ms(), Relaxed);
+    }
+
+    /// If this worker is new or was stopped, and no other has been watching meanwhile, waits for
+    /// the tables to be brought up to date. Requests check too, since nginx runs timers last.
+    #[inline]
+    pub fn catch_up_after_pause(&self) {
+        let running_at = self.running_at.load(Relaxed);
+        if running_at == 0 || process::monotonic_ms() > running_at + STALE_AFTER_MS {
+            self.wait_until(if running_at == 0 { Lease::has_caught_up } else { Lease::is_fresh });
+        }
+    }
+
+    /// Ends the threads. nginx unloads the module's code right after its configuration.
+    pub fn stop(&self) {
+        self.watcher.stop();
+        let State { threads, .. } = std::mem::take(&mut *self.state());
+        threads.iter().for_each(PollingThread::ask_to_exit);
+        threads.into_iter().for_each(|thread| drop(thread.handle.join()));
+        self.watcher.release();
+    }
+
+    #[cold]
+    fn wait_until(&self, is_ready: fn(&Lease) -> bool) {
+        let (lease, mut state) = (&self.watcher.lease, self.state());
+        let (mut heartbeat, mut steps, mut silent_steps) = (lease.heartbeat(), 0, 0);
+        while state.gave_up_at != Some(lease.fresh_at()) {
+            self.keep_polling(&mut state);
+            if is_ready(lease) {
+                break;
+            }
+            std::thread::sleep(WAIT_STEP);
+            let is_silent = std::mem::replace(&mut heartbeat, lease.heartbeat()) == heartbeat;
+            (steps, silent_steps) = (steps + 1, if is_silent { silent_steps + 1 } else { 0 });
+            if steps >= MAX_WAIT_STEPS || silent_steps >= MAX_SILENT_STEPS {
+                state.gave_up_at = Some(lease.fresh_at());
+                self.watcher.log.push(Message::NotCaughtUp);
+                break;
+            }
+        }
+        self.running_at.store(process::monotonic_ms(), Relaxed);
+    }
+
+    /// Starts a thread if none is polling. Failing that, polls once.
+    fn keep_polling(&self, state: &mut State) {
+        for finished in state.threads.extract_if(.., |thread| thread.handle.is_finished()) {
+            drop(finished.handle.join());
+        }
+        let is_polling = state.threads.last().is_some_and(|it| !it.should_exit.load(Relaxed));
+        if !is_polling && process::monotonic_ms() >= state.next_spawn_at {
+            match self.spawn() {
+                Ok(thread) => {
+                    state.threads.push(thread);
+                    state.fallback = None;
+                }
+                Err(error) => {
+                    state.next_spawn_at = process::monotonic_ms() + SPAWN_RETRY_MS;
+                    if state.fallback.is_none() {
+                        self.watcher.log.push(Message::NoThread(error));
+                        let watcher = Arc::clone(&self.watcher);
+                        state.fallback = Some(Poller::new(watcher, Descriptors::SharedWithNginx));
+                    }
+                }
+            }
+        }
+        if let Some(poller) = &state.fallback {
+            poller.run_round();
+        }
+    }
+
+    fn replace_blocked_thread(&self, state: &mut State) {
+        let (activity, (last, ticks)) = (self.watcher.activity(), state.activity);
+        state.activity = (activity, if activity == last { ticks.saturating_add(1) } else { 0 });
+        if let (Some((list, _)), BLOCKED_AFTER_TICKS) = state.activity {
+            self.watcher.log.push(Message::Blocked(list));
+            // Without a new thread, the blocked one has to stay: the timer must not block too.
+            if state.threads.len() < MAX_THREADS
+                && let Ok(thread) = self.spawn()
+            {
+                state.threads.iter().for_each(PollingThread::ask_to_exit);
+                state.threads.push(thread);
+            }
+        }
+    }
+
+    fn spawn(&self) -> io::Result<PollingThread> {
+        let (watcher, should_exit) = (Arc::clone(&self.watcher), Arc::new(AtomicBool::new(false)));
+        let is_done = Arc::clone(&should_exit);
+        let keep = self.memory_file.as_deref().map(AsFd::as_fd);
+        let handle = thread::spawn(keep, move |descriptors| {
+            let poller = Poller::new(watcher, descriptors);
+            while !is_done.load(Relaxed) {
+                poller.run_round();
+                std::thread::park_timeout(Duration::from_millis(ROUND_MS));
+            }
+        })?;
+        Ok(PollingThread { handle, should_exit })
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl PollingThread {
+    fn ask_to_exit(&self) {
+        self.should_exit.store(true, Relaxed);
+        self.handle.thread().unpark();
+    }
+}
