@@ -1,6 +1,7 @@
 #!/usr/bin/env perl
 
 # What a long list of revocations costs, with 8 workers. The arguments may give other sizes.
+# Then what many empty lists cost while nginx is idle.
 
 use strict;
 use warnings;
@@ -107,3 +108,22 @@ for my $entries (@ARGV ? @ARGV : (0, 100_000, 1_000_000, 10_000_000)) {
     unlink map { $t->dir . "/$_" } qw(first revoked);
 }
 print "\nThe times until a change holds are the longest of $ROUNDS.\n";
+
+print "\n| Empty lists | Address space of a process, MiB | CPU when idle, % of a core |\n", '|', ' ---: |' x 3, "\n";
+for my $lists (1, 200, 2000) {
+    my $t = SignedUrls::Nginx->new(main => "worker_processes $WORKERS;", plain => 1);
+    $t->write("$_.yaml" => "{ revocations: list-$_, default: { algorithm: jwt, secret: $JWT_SECRET } }", "list-$_" => '') for 1 .. $lists;
+    utime 0, 0, glob $t->dir . '/list-*';
+    $t->start(join "\n", 'server { listen 127.0.0.1:%%PORT%%;', (map {"location /$_/ { signed_urls_config $_.yaml; }"} 1 .. $lists), '}');
+    wait_for('all workers', sub { $t->workers == $WORKERS });
+    sleep 1;
+    my @pids = ($t->pid, $t->workers);
+
+    # The first field of schedstat is a thread's CPU time in nanoseconds.
+    my $cpu     = sub { sum(map { slurp($_) =~ /^(\d+)/ } map { glob "/proc/$_/task/*/schedstat" } @pids) / 1e9 };
+    my $before  = $cpu->();
+    my $elapsed = seconds(sub { sleep 10 });
+    my $largest = max(map { slurp("/proc/$_/status") =~ /^VmSize:\s+(\d+)/m } @pids);
+    printf "| %s | %.0f | %.2f |\n", thousands($lists), $largest / 1024, 100 * ($cpu->() - $before) / $elapsed;
+    $t->quit;
+}

@@ -45,6 +45,7 @@ sub follows_without_descriptors {
     my $kept   = $t->connect;
     my $status = sub { $kept->request(link_of($_[0]))->{'x-status'} };
     is $status->('bob'), 'valid', 'a link works';
+    limit($t->workers, nofile => 50);
     my @idle = map { $t->connect } 1 .. 60;
     logs($t, qr/accept4?\(\) failed \(24:/, 'the worker has no descriptor left');
     append($t, revoked => "viewer bob\n");
@@ -60,18 +61,17 @@ sub follows_without_descriptors {
     return;
 }
 
-my $FEW_DESCRIPTORS = 'worker_rlimit_nofile 50;';
-my $NO_DESCRIPTOR   = 'Too many open files';
+my $NO_DESCRIPTOR = 'Too many open files';
 
 subtest 'no descriptor left' => sub {
-    my $t = start(main => $FEW_DESCRIPTORS, expected => $NO_DESCRIPTOR);
+    my $t = start(expected => $NO_DESCRIPTOR);
     follows_without_descriptors($t);
     $t->stop;
 };
 
 subtest 'no thread, and no descriptor either' => sub {
     # A process limit does not bind root, but a stack of this size fails for every user.
-    my $t = start(main => "$FEW_DESCRIPTORS env RUST_MIN_STACK=" . (1 << 60) . ';', expected => "$NO_DESCRIPTOR|no thread");
+    my $t = start(main => 'env RUST_MIN_STACK=' . (1 << 60) . ';', expected => "$NO_DESCRIPTOR|no thread");
     logs($t, qr/\[alert\].*no thread to read the revocations: .*reads them between requests/, 'the log says so');
     follows_without_descriptors($t);
     $t->stop;

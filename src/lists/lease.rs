@@ -11,6 +11,9 @@ use crate::nginx::{Mapping, process};
 
 /// Another worker takes the lease when its holder has not renewed it for this long.
 const TIMEOUT_MS: u64 = 750;
+/// On an overloaded machine, workers could keep taking the lease from each other and never finish
+/// a read. So the timeout doubles with each further takeover, up to this many times.
+const MAX_DOUBLINGS: u64 = 4;
 /// The tables may be out of date when nobody has watched them for this long. A takeover is quicker.
 pub const STALE_AFTER_MS: u64 = 1000;
 
@@ -26,6 +29,8 @@ struct Words<'l> {
     caught_up: &'l AtomicU64,
     /// The last time at which the tables were known to be current.
     fresh_at: &'l AtomicU64,
+    /// How often the lease has changed hands since a holder last caught up.
+    takeovers: &'l AtomicU64,
 }
 
 /// How an attempt to hold the lease ended.
@@ -40,12 +45,23 @@ pub enum Renewal {
 
 impl Lease {
     pub fn new() -> io::Result<Self> {
-        Mapping::anonymous(3).map(Self)
+        Mapping::anonymous(4).map(Self)
     }
 
     /// Renews the lease, or takes it if it is vacant or its holder is dead or silent.
     pub fn acquire(&self, pid: u32) -> Renewal {
-        self.beat(pid, |holder, age| holder == 0 || age > TIMEOUT_MS || process::has_exited(holder))
+        let timeout = self.timeout_ms();
+        self.beat(pid, |holder, age| holder == 0 || age >= timeout || process::has_exited(holder))
+    }
+
+    pub fn is_held_by(&self, pid: u32) -> bool {
+        holder(self.heartbeat()) == pid
+    }
+
+    /// How long a worker that stands by can sleep before the lease may need a new holder.
+    pub fn expires_in_ms(&self) -> u64 {
+        let expires_at = (self.heartbeat() >> PID_BITS) + self.timeout_ms();
+        expires_at.saturating_sub(process::monotonic_ms()).min(TIMEOUT_MS)
     }
 
     /// Renews the lease if this worker holds it.
@@ -62,6 +78,7 @@ impl Lease {
     pub fn set_caught_up(&self, pid: u32, time: u64) {
         self.words().fresh_at.fetch_max(time, SeqCst);
         self.words().caught_up.store(pid.into(), SeqCst);
+        self.words().takeovers.store(0, SeqCst);
     }
 
     /// A value that keeps changing while some worker is watching.
@@ -105,14 +122,19 @@ impl Lease {
             return Renewal::Continued;
         }
         words.caught_up.store(0, SeqCst);
+        words.takeovers.fetch_add((holder(old) != pid).into(), SeqCst);
         Renewal::Started
     }
 
+    fn timeout_ms(&self) -> u64 {
+        TIMEOUT_MS << self.words().takeovers.load(SeqCst).saturating_sub(1).min(MAX_DOUBLINGS)
+    }
+
     fn words(&self) -> Words<'_> {
-        let [heartbeat, caught_up, fresh_at] = self.0.as_ref() else {
-            unreachable!("the mapping has three words")
+        let [heartbeat, caught_up, fresh_at, takeovers] = self.0.as_ref() else {
+            unreachable!("the mapping has four words")
         };
-        Words { heartbeat, caught_up, fresh_at }
+        Words { heartbeat, caught_up, fresh_at, takeovers }
     }
 }
 

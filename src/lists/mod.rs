@@ -135,10 +135,11 @@ impl Lookup for Reader {
     }
 }
 
-/// Each worker does this when it starts, and then ten times a second.
-pub fn tend(main: &MainConf) {
-    if let Some(supervisor) = &main.lists.supervisor {
-        supervisor.tick();
-        supervisor.watcher.log.flush(main);
-    }
+/// Each worker does this when it starts, and then from its timer. Returns the milliseconds until
+/// the next time, if there are lists.
+pub fn tend(main: &MainConf) -> Option<u64> {
+    let supervisor = main.lists.supervisor.as_ref()?;
+    let interval = supervisor.tick();
+    supervisor.watcher.log.flush(main);
+    Some(interval)
 }

@@ -17,6 +17,8 @@ use super::watcher::{Poller, ROUND_MS, Watcher};
 use crate::nginx::thread::{self, Descriptors};
 use crate::nginx::{MemoryFile, process};
 
+/// The timer's interval in a worker that only stands by. Otherwise it is [`ROUND_MS`].
+const STANDBY_TICK_MS: u64 = 500;
 /// A thread counts as blocked when it has made no progress in this many ticks of the timer.
 const BLOCKED_AFTER_TICKS: u32 = 15;
 /// Each list on a file system that does not answer ties up one thread.
@@ -67,13 +69,18 @@ impl Supervisor {
         })
     }
 
-    /// Runs when the worker starts, before it accepts connections, and then ten times a second.
-    pub fn tick(&self) {
+    /// Runs when the worker starts, before it accepts connections, and then from its timer.
+    /// Returns the milliseconds until the next tick.
+    pub fn tick(&self) -> u64 {
         self.catch_up_after_pause();
         let mut state = self.state();
         self.replace_blocked_thread(&mut state);
         self.keep_polling(&mut state);
         self.running_at.store(process::monotonic_ms(), Relaxed);
+        let is_active = state.fallback.is_some()
+            || self.watcher.activity().is_some()
+            || self.watcher.lease.is_held_by(std::process::id());
+        if is_active { ROUND_MS } else { STANDBY_TICK_MS }
     }
 
     /// If this worker is new or was stopped, and no other has been watching meanwhile, waits for
@@ -103,6 +110,10 @@ impl Supervisor {
             self.keep_polling(&mut state);
             if is_ready(lease) {
                 break;
+            }
+            // A thread that stands by would otherwise sleep on, although the lease may be vacant.
+            if !lease.is_held_by(std::process::id()) {
+                state.threads.iter().for_each(|thread| thread.handle.thread().unpark());
             }
             std::thread::sleep(WAIT_STEP);
             let is_silent = std::mem::replace(&mut heartbeat, lease.heartbeat()) == heartbeat;
@@ -166,7 +177,7 @@ impl Supervisor {
             let poller = Poller::new(watcher, descriptors);
             while !is_done.load(Relaxed) {
                 poller.run_round();
-                std::thread::park_timeout(Duration::from_millis(ROUND_MS));
+                std::thread::park_timeout(poller.pause());
             }
         })?;
         Ok(PollingThread { handle, should_exit })

@@ -8,7 +8,7 @@ use std::path::Path;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use signed_urls::revocation::{Event, Follower, Host};
 
@@ -148,6 +148,12 @@ impl Poller {
         if !self.has_lease.get() {
             watcher.release_tables();
         }
+    }
+
+    /// How long to sleep before the next round.
+    pub fn pause(&self) -> Duration {
+        let standby = if self.has_lease.get() { 0 } else { self.watcher.lease.expires_in_ms() };
+        Duration::from_millis(standby.max(ROUND_MS))
     }
 
     /// Returns the epoch of this round, if every list that is not in use has caught up in it.

@@ -103,9 +103,7 @@ impl MemoryFile {
         // SAFETY: the call writes only to `limit`.
         unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &raw mut limit) };
         // The limit applies to files in memory too, and exceeding it would kill the process.
-        let is_allowed = limit.rlim_cur == libc::RLIM_INFINITY
-            || u128::from(end) <= limit.rlim_cur.try_into().unwrap_or(0);
-        if !is_allowed || libc::off_t::try_from(end).is_err() {
+        if libc::off_t::try_from(end).is_err() || end as libc::rlim_t > limit.rlim_cur {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
         self.0.set_len(end)?;

@@ -9,7 +9,8 @@ use nginx_sys::*;
 use super::bits;
 use super::module::main_of;
 
-const TICK: ngx_msec_t = 100;
+/// The timer's interval, unless the lists ask for another.
+const TICK_MS: u64 = 100;
 
 /// Not in a configuration's pool: under `master_process off` it outlasts a reload. A debug build
 /// logs a timer by the connection that it points to.
@@ -114,12 +115,12 @@ pub(super) unsafe extern "C" fn start_timer(cycle: *mut ngx_cycle_t) -> ngx_int_
 unsafe extern "C" fn tick(timer: *mut ngx_event_t) {
     // SAFETY: `timer` is the static, and is not set. The cycle is the one that serves.
     unsafe {
-        if let Some(main) = main_of(ngx_cycle)
-            && catch_unwind(AssertUnwindSafe(|| crate::lists::tend(&main.conf))).is_err()
-        {
+        let main = main_of(ngx_cycle);
+        let interval = catch_unwind(AssertUnwindSafe(|| crate::lists::tend(&main?.conf)));
+        if interval.is_err() {
             log(NGX_LOG_CRIT, "signed_urls: tending the revocations panicked");
         }
         (*timer).log = (*ngx_cycle).log;
-        ngx_add_timer(timer, TICK);
+        ngx_add_timer(timer, interval.ok().flatten().unwrap_or(TICK_MS) as ngx_msec_t);
     }
 }

@@ -20,7 +20,8 @@ pub const TOO_LARGE: &str = "the list has more than 12,000,000 lines, or more th
 
 /// A longer line is faulty.
 pub const LONGEST_LINE: usize = 4096;
-const PIECE: usize = 256 << 10;
+/// The host is called between two pieces, so parsing one must be quick even on a slow machine.
+const PIECE: usize = 32 << 10;
 const MOST_FAULTS: usize = 20;
 
 /// How much of a file has been read, and what that was.

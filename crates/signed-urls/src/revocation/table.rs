@@ -39,7 +39,7 @@ pub const MAX_LIST_WORDS: usize = HEADER_WORDS + 2 * MAX_BUCKETS;
 pub const MAX_TABLE_WORDS: usize = HEADER_WORDS + 4 * MAX_BUCKETS;
 
 /// How many buckets are copied or cleared between two calls to the host.
-pub(super) const BUCKETS_PER_STEP: usize = 16 << 10;
+pub(super) const BUCKETS_PER_STEP: usize = 4096;
 
 /// The number of buckets in each set.
 #[derive(Clone, Copy)]
