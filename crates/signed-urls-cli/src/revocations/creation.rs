@@ -6,8 +6,8 @@
 use std::io;
 use std::path::Path;
 
-const CREATED_MARKER: &str =
-    "# Created by signed-urls. nginx adds this list to the one in force until its next reload.";
+use signed_urls::revocation::CREATED_MARKER;
+
 const ID_PREFIX: &str = "# id: ";
 
 /// The header is within this many bytes of the start of the file.

@@ -1,0 +1,143 @@
+//! Elects the worker that watches the lists, and tells the others whether it is up to date.
+//!
+//! The lease only decides who does the work. A table stays correct even if two workers both think
+//! that they hold it: see `revocation/writer.rs` in the core.
+
+use std::io;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+use crate::nginx::{Mapping, process};
+
+/// Another worker takes the lease when its holder has not renewed it for this long.
+const TIMEOUT_MS: u64 = 750;
+/// On an overloaded machine, workers could keep taking the lease from each other and never finish
+/// a read. So the timeout doubles with each further takeover, up to this many times.
+const MAX_DOUBLINGS: u64 = 4;
+/// The tables may be out of date when nobody has watched them for this long. A takeover is quicker.
+pub const STALE_AFTER_MS: u64 = 1000;
+
+/// The heartbeat is the time of the last renewal, above the holder's process id, which is zero
+/// while the lease is vacant.
+const PID_BITS: u32 = 24;
+
+pub struct Lease(Mapping);
+
+struct Words<'l> {
+    heartbeat: &'l AtomicU64,
+    /// The holder's process id, once it has read every list.
+    caught_up: &'l AtomicU64,
+    /// The last time at which the tables were known to be current.
+    fresh_at: &'l AtomicU64,
+    /// How often the lease has changed hands since a holder last caught up.
+    takeovers: &'l AtomicU64,
+}
+
+/// How an attempt to hold the lease ended.
+#[derive(PartialEq)]
+pub enum Renewal {
+    /// This worker has been watching all along.
+    Continued,
+    /// This worker is new to the lease or was paused, so it has to check every list.
+    Started,
+    Refused,
+}
+
+impl Lease {
+    pub fn new() -> io::Result<Self> {
+        Mapping::anonymous(4).map(Self)
+    }
+
+    /// Renews the lease, or takes it if it is vacant or its holder is dead or silent.
+    pub fn acquire(&self, pid: u32) -> Renewal {
+        let timeout = self.timeout_ms();
+        self.beat(pid, |holder, age| holder == 0 || age >= timeout || process::has_exited(holder))
+    }
+
+    pub fn is_held_by(&self, pid: u32) -> bool {
+        holder(self.heartbeat()) == pid
+    }
+
+    /// How long a worker that stands by can sleep before the lease may need a new holder.
+    pub fn expires_in_ms(&self) -> u64 {
+        let expires_at = (self.heartbeat() >> PID_BITS) + self.timeout_ms();
+        expires_at.saturating_sub(process::monotonic_ms()).min(TIMEOUT_MS)
+    }
+
+    /// Renews the lease if this worker holds it.
+    pub fn renew(&self, pid: u32) -> Renewal {
+        self.beat(pid, |_, _| false)
+    }
+
+    pub fn release(&self, pid: u32) {
+        let vacate = |heartbeat| (holder(heartbeat) == pid).then_some(0);
+        let _ = self.words().heartbeat.fetch_update(SeqCst, SeqCst, vacate);
+    }
+
+    /// Records that the holder had read every list at `time`.
+    pub fn set_caught_up(&self, pid: u32, time: u64) {
+        self.words().fresh_at.fetch_max(time, SeqCst);
+        self.words().caught_up.store(pid.into(), SeqCst);
+        self.words().takeovers.store(0, SeqCst);
+    }
+
+    /// A value that keeps changing while some worker is watching.
+    pub fn heartbeat(&self) -> u64 {
+        self.words().heartbeat.load(SeqCst)
+    }
+
+    pub fn fresh_at(&self) -> u64 {
+        self.words().fresh_at.load(SeqCst)
+    }
+
+    /// False after a gap in watching, until every list has been read again.
+    pub fn is_fresh(&self) -> bool {
+        process::monotonic_ms().saturating_sub(self.fresh_at()) <= STALE_AFTER_MS
+    }
+
+    /// Like [`Self::is_fresh`], but also false after the shortest gap between two holders.
+    pub fn has_caught_up(&self) -> bool {
+        let holder = holder(self.heartbeat());
+        holder != 0
+            && self.words().caught_up.load(SeqCst) == u64::from(holder)
+            && self.is_fresh()
+            && !process::has_exited(holder)
+    }
+
+    fn beat(&self, pid: u32, may_take: impl Fn(u32, u64) -> bool) -> Renewal {
+        let (words, now) = (self.words(), process::monotonic_ms());
+        let age = |heartbeat: u64| now.saturating_sub(heartbeat >> PID_BITS);
+        let update = |old| {
+            (holder(old) == pid || may_take(holder(old), age(old)))
+                .then_some(now << PID_BITS | u64::from(pid))
+        };
+        let Ok(old) = words.heartbeat.fetch_update(SeqCst, SeqCst, update) else {
+            return Renewal::Refused;
+        };
+        // A heartbeat keeps the tables fresh, but only catching up makes stale ones fresh again.
+        if now.saturating_sub(self.fresh_at()) <= STALE_AFTER_MS {
+            words.fresh_at.fetch_max(now, SeqCst);
+        }
+        if holder(old) == pid && age(old) <= STALE_AFTER_MS {
+            return Renewal::Continued;
+        }
+        words.caught_up.store(0, SeqCst);
+        words.takeovers.fetch_add((holder(old) != pid).into(), SeqCst);
+        Renewal::Started
+    }
+
+    fn timeout_ms(&self) -> u64 {
+        TIMEOUT_MS << self.words().takeovers.load(SeqCst).saturating_sub(1).min(MAX_DOUBLINGS)
+    }
+
+    fn words(&self) -> Words<'_> {
+        let [heartbeat, caught_up, fresh_at, takeovers] = self.0.as_ref() else {
+            unreachable!("the mapping has four words")
+        };
+        Words { heartbeat, caught_up, fresh_at, takeovers }
+    }
+}
+
+fn holder(heartbeat: u64) -> u32 {
+    (heartbeat % (1 << PID_BITS)) as u32
+}
