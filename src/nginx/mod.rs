@@ -14,6 +14,7 @@ mod filter;
 mod handlers;
 mod heap;
 mod http;
+mod mapping;
 mod module;
 mod pool;
 #[cfg(feature = "probes")]
@@ -24,6 +25,7 @@ mod response;
 mod settings;
 mod shared;
 mod steering;
+pub mod thread;
 mod unloading;
 mod variables;
 
@@ -35,8 +37,9 @@ pub use self::directive::{ComplexValue, Directive};
 pub use self::error_pages::VARIABLE as LEAVING_LOCATION;
 pub use self::filter::Step;
 pub use self::http::Http;
+pub use self::mapping::{Mapping, MemoryFile};
 pub use self::responder::Next;
-pub use self::shared::{Mapping, Zone};
+pub use self::shared::Zone;
 pub use self::variables::{Known, Variable};
 
 /// nginx's cached Unix time.
