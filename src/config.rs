@@ -33,7 +33,7 @@ pub struct MainConf {
     pub lists: Lists,
     /// `signed_urls_zone`
     zone_size: Option<usize>,
-    pub places: Option<Zone>,
+    pub client_slots: Option<Zone>,
     pub counters: Option<Zone>,
     /// Which of the optional handlers are needed: see `phases`.
     pub server_has_path_tokens: bool,
@@ -157,7 +157,8 @@ impl MainConf {
     /// of the other does not set them back.
     pub fn add_zones(&mut self, add: impl Fn(&'static str, usize) -> Option<Zone>) -> Option<()> {
         if self.policies.iter().any(|policy| policy.has_max_clients()) {
-            self.places = Some(add(CLIENTS_ZONE, self.zone_size.unwrap_or(DEFAULT_ZONE_SIZE))?);
+            self.client_slots =
+                Some(add(CLIENTS_ZONE, self.zone_size.unwrap_or(DEFAULT_ZONE_SIZE))?);
         }
         // Making a zone is also when the workers' access to the lists is checked.
         if self.has_metrics || !self.lists.is_empty() {

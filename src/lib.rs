@@ -6,6 +6,7 @@
 #![deny(unsafe_code)]
 
 mod bypass;
+mod client_slots;
 mod config;
 mod context;
 mod debug;
@@ -16,6 +17,5 @@ mod metrics;
 #[allow(unsafe_code, reason = "the glue: see its own docs")]
 mod nginx;
 mod phases;
-mod places;
 mod server;
 mod variables;

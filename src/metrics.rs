@@ -19,7 +19,7 @@ pub const ZONE_SIZE: usize = 1 << 20;
 /// The zone holds the [`Event`]s, the requests by algorithm, mode and status, and then the keys.
 const REQUESTS: usize = 8;
 const KEYS: usize = REQUESTS + (ALGORITHM_COUNT + 1) * MODES.len() * ALL_STATUSES.len();
-const MOST_KEYS: usize = 4096;
+const MAX_KEYS: usize = 4096;
 const MODES: [(Mode, &str); 2] = [(Mode::On, "on"), (Mode::Monitor, "monitor")];
 
 /// A key's uses, which are zero in a free slot, and its name, padded with zeroes.
@@ -28,7 +28,7 @@ const NAME_WORDS: usize = 15;
 
 // nginx's allocator keeps up to three pages of a zone for itself, and a page has up to 64 KiB.
 const _: () = assert!(
-    KEYS * size_of::<u64>() + MOST_KEYS * size_of::<KeySlot>() <= ZONE_SIZE - 3 * (64 << 10)
+    KEYS * size_of::<u64>() + MAX_KEYS * size_of::<KeySlot>() <= ZONE_SIZE - 3 * (64 << 10)
 );
 const _: () = assert!((Event::Eviction as usize) < REQUESTS);
 
@@ -157,7 +157,7 @@ fn count_key(zone: &Zone, name: &str) {
     });
 
     let slots = key_slots(zone.words());
-    let (before, after) = slots.split_at((hash as usize % MOST_KEYS).min(slots.len()));
+    let (before, after) = slots.split_at((hash as usize % MAX_KEYS).min(slots.len()));
     let is_named = |key: &[AtomicU64]| key.iter().map(|word| word.load(Relaxed)).eq(name());
     let is_free = |[uses, ..]: &KeySlot| uses.load(Acquire) == 0;
     let near = || after.iter().chain(before).take(64);
@@ -180,7 +180,7 @@ fn count_key(zone: &Zone, name: &str) {
 
 fn key_slots(words: &[AtomicU64]) -> &[KeySlot] {
     let slots = words.get(KEYS..).unwrap_or_default().as_chunks().0;
-    slots.get(..MOST_KEYS).unwrap_or(slots)
+    slots.get(..MAX_KEYS).unwrap_or(slots)
 }
 
 /// A key's name as a label's value. Names are plain already; this keeps them so.

@@ -4,12 +4,12 @@ use std::cell::OnceCell;
 use std::net::IpAddr;
 
 use signed_urls_engine::lifecycle::{Location, Mode, PolicyId, ResponseHead, Server};
-use signed_urls_engine::{Place, Policy, Request};
+use signed_urls_engine::{ClientSlot, Policy, Request};
 
+use crate::client_slots;
 use crate::config::LocConf;
 use crate::context::Context;
 use crate::nginx::{ComplexValue, Http, now};
-use crate::places;
 
 /// The request as the client sent it, for one check.
 struct ClientRequest<'r> {
@@ -87,8 +87,8 @@ impl<'r> Server<'r> for &'r Context<'r> {
         now()
     }
 
-    fn take_client_slot(&self, slot: &Place) -> bool {
-        places::take(self.http.main_conf(), slot, now())
+    fn take_client_slot(&self, slot: &ClientSlot) -> bool {
+        client_slots::take(self.http.main_conf(), slot, now())
     }
 
     #[inline(always)]
@@ -166,8 +166,10 @@ impl Request for ClientRequest<'_> {
         self.context.policy_variable(name)
     }
 
-    fn has_room_for(&self, place: Option<&Place>) -> bool {
-        place.is_some_and(|place| places::has_room(self.context.http.main_conf(), place, now()))
+    fn has_room_for(&self, place: Option<&ClientSlot>) -> bool {
+        place.is_some_and(|place| {
+            client_slots::has_room(self.context.http.main_conf(), place, now())
+        })
     }
 
     fn may_be_served_if_refused(&self) -> bool {

@@ -3,7 +3,7 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use signed_urls_engine::tools::{UrlRequest};
+use signed_urls_engine::tools::UrlRequest;
 use signed_urls_engine::{Policy, Signing};
 
 fuzz_target!(|text: &[u8]| {

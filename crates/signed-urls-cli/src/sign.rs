@@ -12,7 +12,7 @@ use crate::arguments::Sign;
 use crate::{Outcome, TROUBLE, now};
 
 /// Far more than any server takes, and a bound on memory when the input has no line ends.
-const LONGEST_LINE: usize = 1 << 20;
+const MAX_LINE_LEN: usize = 1 << 20;
 
 pub fn run(arguments: &Sign) -> Outcome {
     // A signer has no use for the list, which may be long, or on another machine.
@@ -90,9 +90,9 @@ impl<W: Write> Signer<W> {
                 self.out.flush()?;
             }
             line.clear();
-            match input.take(LONGEST_LINE as u64).read_until(b'\n', &mut line)? {
+            match input.take(MAX_LINE_LEN as u64).read_until(b'\n', &mut line)? {
                 0 => break,
-                LONGEST_LINE => {
+                MAX_LINE_LEN => {
                     return Err(io::Error::other(format!("line {number} is longer than 1 MiB")));
                 }
                 _ if line.contains(&0) => {

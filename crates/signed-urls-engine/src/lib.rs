@@ -40,5 +40,5 @@ pub use session::playlist::{NotRewritten, Rewritten};
 pub use token::signing::{SignError, Signed, Signing};
 pub use wire::origin::is_base_url;
 pub use wire::reason::{FormatReason, Reason};
-pub use wire::request::{Place, Request};
+pub use wire::request::{ClientSlot, Request};
 pub use wire::status::{ALL_STATUSES, Status};

@@ -6,7 +6,7 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use signed_urls_engine::revocation::{Entry, LONGEST_LINE, Target, read_entries};
+use signed_urls_engine::revocation::{Entry, MAX_LINE_LEN, Target, read_entries};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::clock::Time;
@@ -191,7 +191,7 @@ impl Ledger {
         let lines = || added.split_inclusive(|&byte| byte == b'\n');
         let is_plain = |line: &[u8]| {
             let text = line.strip_suffix(b"\r\n").or(line.strip_suffix(b"\n"));
-            line.len() <= LONGEST_LINE
+            line.len() <= MAX_LINE_LEN
                 && text.is_some_and(|it| it.iter().all(|byte| matches!(byte, b' '..=b'~')))
         };
         let mut checksum = Xxh3::new();

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
-use signed_urls_engine::revocation::{Entry, MOST_BYTES, MOST_LINES};
+use signed_urls_engine::revocation::{Entry, MAX_BYTES, MAX_LINES};
 
 use super::creation::{MAX_HEADER_LEN, creation_id, new_header};
 use super::ownership::{adopt, copy_access, identity, sync_directory};
@@ -83,7 +83,7 @@ impl List {
     /// As the module counts them.
     pub fn count_lines(&self) -> io::Result<usize> {
         let (mut feeds, mut returns) = (0, 0);
-        self.pieces(0..MOST_BYTES, |piece| {
+        self.pieces(0..MAX_BYTES, |piece| {
             feeds += memchr::memchr_iter(b'\n', piece).count();
             returns += memchr::memchr_iter(b'\r', piece).count();
         })?;
@@ -93,7 +93,7 @@ impl List {
     /// Gives `visit` what the file has of `range`.
     pub fn pieces(&self, mut range: Range<u64>, mut visit: impl FnMut(&[u8])) -> io::Result<()> {
         loop {
-            let left = range.end.min(MOST_BYTES).saturating_sub(range.start);
+            let left = range.end.min(MAX_BYTES).saturating_sub(range.start);
             let piece = self.read(range.start, left.min(1 << 18))?;
             if piece.is_empty() {
                 return Ok(());
@@ -124,7 +124,7 @@ impl List {
                 ends.push(text.len());
             }
         }
-        if lines + ends.len() > MOST_LINES || len + text.len() as u64 > MOST_BYTES {
+        if lines + ends.len() > MAX_LINES || len + text.len() as u64 > MAX_BYTES {
             return Err(io::Error::other(FULL));
         }
         // Only once: past a limit on the size of files, a second write would end the process.
@@ -147,7 +147,7 @@ impl List {
     /// there are none.
     pub fn prune(self, cutoff: u64) -> io::Result<bool> {
         let stamp = self.stamp()?;
-        if stamp.len > MOST_BYTES {
+        if stamp.len > MAX_BYTES {
             return Err(io::Error::other("it is larger than 1 GiB"));
         }
         let old = self.read(0, stamp.len)?;

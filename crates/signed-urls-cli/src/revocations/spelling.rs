@@ -1,6 +1,6 @@
 //! How a list's file is saved, so that what is added fits what is there.
 
-use signed_urls_engine::revocation::{Entry, LONGEST_LINE};
+use signed_urls_engine::revocation::{Entry, MAX_LINE_LEN};
 
 const MARKS: [&[u8]; 3] = [b"\xEF\xBB\xBF", b"\xFF\xFE", b"\xFE\xFF"];
 
@@ -67,7 +67,7 @@ impl Spelling {
             text.clear();
             text.extend(line.iter().filter(|&&byte| byte != 0));
             let is_plain =
-                line.len() <= LONGEST_LINE && (text.is_ascii() || text.len() == line.len());
+                line.len() <= MAX_LINE_LEN && (text.is_ascii() || text.len() == line.len());
             let is_over = |entry: Entry| {
                 entry.check_until().is_ok() && entry.until.is_some_and(|until| until < cutoff)
             };

@@ -20,7 +20,7 @@ use crate::{Outcome, now};
 /// Between two tries of what has failed.
 const PAUSE: Duration = Duration::from_millis(500);
 /// So many faulty items are named, of those that are read without a pause.
-const MOST_FAULTS: usize = 20;
+const MAX_FAULTS: usize = 20;
 
 pub fn run(arguments: &Follow) -> Outcome {
     let server = Server::named(arguments.redis.as_deref())?;
@@ -75,7 +75,7 @@ impl Keeper<'_> {
                 reader.rewind();
                 is_behind = true;
             } else if reader.is_up_to_date() {
-                if std::mem::take(&mut faults) > MOST_FAULTS {
+                if std::mem::take(&mut faults) > MAX_FAULTS {
                     say("warning: more entries of the stream are faulty");
                 }
                 if std::mem::take(&mut is_behind) {
@@ -183,7 +183,7 @@ impl Trouble {
 fn entries(items: &[Item], faults: &mut usize) -> Vec<Entry> {
     let mut warn = |item: &Item, effect: &str, cause: &str| {
         *faults += 1;
-        if *faults <= MOST_FAULTS {
+        if *faults <= MAX_FAULTS {
             say(format_args!("warning: the stream's entry {} {effect}: {cause}", item.id));
         }
     };

@@ -7,9 +7,9 @@ use zeroize::Zeroizing;
 use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::crypto::signature::{Part, SecretBytes};
-use crate::token::places::{FROM, Place, Places};
 use crate::token::secrets::decode_hex_key;
 use crate::token::signing::cannot;
+use crate::token::sources::{FROM, TokenSource, TokenSources};
 use crate::wire::bytes::split_at;
 use crate::wire::cookies::Values;
 use crate::wire::encoding::{is_unreserved, percent_encode_with};
@@ -47,7 +47,7 @@ struct Akamai {
     salt: SecretBytes,
     escape_early: bool,
     signs_query: bool,
-    places: Places,
+    sources: TokenSources,
     /// Which of [`Token::own`] is the viewer.
     viewer: Option<usize>,
 }
@@ -70,7 +70,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let salt = section.text(&SALT).map(|salt| [b"~salt=", salt.as_bytes()].concat());
     let name = section.name(&SIGN_FIELD, "__token__");
     Some(Box::new(Akamai {
-        places: Places::read(section, name, &[Place::Query, Place::Cookie]),
+        sources: TokenSources::read(section, name, &[TokenSource::Query, TokenSource::Cookie]),
         signs_query: section.flag(&SIGN_QUERY).unwrap_or(false),
         viewer: ["id", "data"].iter().position(|&field| section.text(&VIEWER) == Some(field)),
         hash,
@@ -96,10 +96,10 @@ impl Algorithm for Akamai {
     }
 
     fn params(&self) -> &[Name] {
-        self.places.params()
+        self.sources.params()
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let key = order.key(&self.keys)?;
         let mut token =
             order.client_ip().map(|address| format!("ip={address}~")).unwrap_or_default();
@@ -116,7 +116,7 @@ impl Algorithm for Akamai {
             if self.escape_early { escape(order.request, path, Sdk::Python) } else { path }
         });
         let hmac = key.material.sign(&self.message(token.as_bytes(), url));
-        self.places.link(order, &format!("{token}~hmac={}", hmac.hex()))
+        self.sources.link(order, &format!("{token}~hmac={}", hmac.hex()))
     }
 
     fn reads_viewer(&self) -> bool {
@@ -135,8 +135,8 @@ impl Algorithm for Akamai {
 impl Akamai {
     /// The first place that has any tokens decides.
     fn tokens<'a>(&'a self, view: &View<'a>) -> Outcome<Values<'a>> {
-        let places = self.places.tokens(view, || view.headers(self.places.name()))?;
-        Ok(places.map(|(_, tokens)| tokens).find(|it| !it.is_empty()).unwrap_or_default())
+        let sources = self.sources.tokens(view, || view.headers(self.sources.name()))?;
+        Ok(sources.map(|(_, tokens)| tokens).find(|it| !it.is_empty()).unwrap_or_default())
     }
 
     fn check<'a>(&'a self, view: &View<'a>, token: &Token<'a>, urls: &[&'a [u8]]) -> Checked<'a> {
@@ -144,15 +144,16 @@ impl Akamai {
         let start = token.start.map(time::seconds).transpose()?;
         let hmac = Signature::from_hex(view.decode(token.hmac), self.hash)?;
         let verify = |url| self.keys.verify(view, &self.message(token.signed, url), &hmac);
-        let proof = match token.acl {
-            Some(_) => Proof { leaves_query: true, ..verify(None)? },
+        let claims = match token.acl {
+            Some(_) => Claims { leaves_query: true, ..verify(None)? },
             None => any(urls.iter().copied().map(Some), verify)?,
         };
 
         let viewer = self.viewer.and_then(|at| *token.own.get(at)?).map(|name| view.decode(name));
-        let proof = proof.made_for(viewer).valid_through(view, expires)?.valid_from(view, start)?;
-        let proof = token.acl.map_or(Ok(proof), |acl| check_acl(proof, view, acl))?;
-        proof.client_in(view, token.ip.map(|ip| view.decode(ip)))
+        let claims =
+            claims.made_for(viewer).valid_through(view, expires)?.valid_from(view, start)?;
+        let claims = token.acl.map_or(Ok(claims), |acl| check_acl(claims, view, acl))?;
+        claims.client_in(view, token.ip.map(|ip| view.decode(ip)))
     }
 
     /// Each way that a signer may have written the path, and the query if that is signed.
@@ -223,7 +224,7 @@ fn parse(text: &[u8]) -> Outcome<Token<'_>> {
 }
 
 /// Akamai holds its patterns against the path as sent, and they may be encoded or not.
-fn check_acl<'a>(proof: Proof<'a>, view: &View, acl: &[u8]) -> Checked<'a> {
+fn check_acl<'a>(claims: Claims<'a>, view: &View, acl: &[u8]) -> Checked<'a> {
     let (request, path) = (view.request, view.url.path);
     let readings = |pattern| {
         [Escapes::Literal, Escapes::Decoded].map(|escapes| Glob::compile(request, pattern, escapes))
@@ -234,8 +235,8 @@ fn check_acl<'a>(proof: Proof<'a>, view: &View, acl: &[u8]) -> Checked<'a> {
         .flatten()
         .filter(|glob| glob.matches(path))
         .peekable();
-    matching.peek().ok_or(proof.refuse(Reason::OtherPath))?;
-    Ok(proof.covering(matching.any(|glob| glob.is_literal() || glob.covers(directory(path)))))
+    matching.peek().ok_or(claims.refuse(Reason::OtherPath))?;
+    Ok(claims.covering(matching.any(|glob| glob.is_literal() || glob.covers(directory(path)))))
 }
 
 fn escape<'a>(request: &'a dyn Request, path: &[u8], sdk: Sdk) -> &'a [u8] {

@@ -68,7 +68,7 @@ const FORMAT: Opt = Opt::new(
     "The signed string, of [S] [T] [P] [Q] [E] [R] [I] and literal text.",
 );
 
-const MOST_PIECES: usize = 24;
+const MAX_PIECES: usize = 24;
 
 struct Alibaba {
     keys: Keys<KeyedHash>,
@@ -83,7 +83,7 @@ struct Alibaba {
 }
 
 struct Form {
-    place: Place,
+    place: TokenPosition,
     clock: Clock,
     format: Box<[Piece]>,
     utc_offset: i64,
@@ -97,7 +97,7 @@ enum Piece {
     Literal(Box<[u8]>),
 }
 
-enum Place {
+enum TokenPosition {
     /// `T-R-I-digest`
     OneParam([Name; 1]),
     TwoParams([Name; 2]),
@@ -131,11 +131,11 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     };
     let format = section.text(&FORMAT).inspect(|format| check_format(section, format));
     let forms: Box<[Form]> = kinds.iter().map(|kind| read_form(section, kind, format)).collect();
-    let has = |place: fn(&Place) -> bool| forms.iter().any(|form| place(&form.place));
+    let has = |place: fn(&TokenPosition) -> bool| forms.iter().any(|form| place(&form.place));
     for (option, used) in [
-        (&SIGN_FIELD, has(|place| !matches!(place, Place::Path { .. }))),
-        (&TIME_FIELD, has(|place| matches!(place, Place::TwoParams(_)))),
-        (&PATH_FORMAT, has(|place| matches!(place, Place::Path { .. }))),
+        (&SIGN_FIELD, has(|place| !matches!(place, TokenPosition::Path { .. }))),
+        (&TIME_FIELD, has(|place| matches!(place, TokenPosition::TwoParams(_)))),
+        (&PATH_FORMAT, has(|place| matches!(place, TokenPosition::Path { .. }))),
     ] {
         if !used {
             section.ignore(option, format_args!("with type {kind}"));
@@ -156,14 +156,15 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 fn read_form(section: &Section, kind: &str, own_format: Option<&str>) -> Form {
-    let two_params =
-        |sign, time| Place::TwoParams(section.names((&SIGN_FIELD, sign), (&TIME_FIELD, time)));
-    let path = |default| Place::Path {
+    let two_params = |sign, time| {
+        TokenPosition::TwoParams(section.names((&SIGN_FIELD, sign), (&TIME_FIELD, time)))
+    };
+    let path = |default| TokenPosition::Path {
         time_first: section.choice(&PATH_FORMAT).unwrap_or(default) == "TS/SIG",
     };
     let (place, clock, format) = match kind {
         "a" => (
-            Place::OneParam([section.name(&SIGN_FIELD, "auth_key")]),
+            TokenPosition::OneParam([section.name(&SIGN_FIELD, "auth_key")]),
             Clock::Decimal,
             "[P]-[T]-[R]-[I]-[S]",
         ),
@@ -182,7 +183,7 @@ fn read_form(section: &Section, kind: &str, own_format: Option<&str>) -> Form {
     } else {
         0
     });
-    let format = pieces(own_format.unwrap_or(format)).take(MOST_PIECES).collect();
+    let format = pieces(own_format.unwrap_or(format)).take(MAX_PIECES).collect();
     Form { place, clock, format, utc_offset: hours * 3600 }
 }
 
@@ -190,10 +191,10 @@ fn check_format(section: &Section, format: &str) {
     if !format.contains("[S]") {
         section.error(&FORMAT, "must hold [S], or anyone could sign");
     }
-    if pieces(format).count() > MOST_PIECES {
+    if pieces(format).count() > MAX_PIECES {
         section.error(
             &FORMAT,
-            format_args!("may have at most {MOST_PIECES} variables and runs of text"),
+            format_args!("may have at most {MAX_PIECES} variables and runs of text"),
         );
     }
     if !format.contains("[T]") {
@@ -241,7 +242,7 @@ impl Algorithm for Alibaba {
         &[]
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let Some(form) = self.forms.first() else { return cannot("it has no type") };
         let to_token_time = |unix: u64| unix.cast_signed() - self.ttl + form.utc_offset;
         let mut time = to_token_time(order.expires);
@@ -260,23 +261,24 @@ impl Algorithm for Alibaba {
             form.message(order.request, token, [order.path.as_bytes(); 2], order.query.as_bytes());
         let digest = order.key(&self.keys)?.material.sign(&message).hex();
         Ok(match &form.place {
-            Place::OneParam([name]) => {
+            TokenPosition::OneParam([name]) => {
                 order.with_params(format_args!("{name}={time}-0-0-{digest}"))
             }
-            Place::TwoParams([sign, time_name]) => {
+            TokenPosition::TwoParams([sign, time_name]) => {
                 order.with_params(format_args!("{sign}={digest}&{time_name}={time}"))
             }
-            Place::Path { time_first: true } => {
+            TokenPosition::Path { time_first: true } => {
                 order.with_segments(format_args!("{time}/{digest}"))
             }
-            Place::Path { time_first: false } => {
+            TokenPosition::Path { time_first: false } => {
                 order.with_segments(format_args!("{digest}/{time}"))
             }
         })
     }
 
     fn path_shape(&self) -> Option<PathShape> {
-        let in_path = self.forms.iter().any(|form| matches!(form.place, Place::Path { .. }));
+        let in_path =
+            self.forms.iter().any(|form| matches!(form.place, TokenPosition::Path { .. }));
         in_path.then_some(PathShape {
             segments: 2,
             shortest: self.hash.size() * 2,
@@ -326,13 +328,13 @@ impl Alibaba {
     ) -> Checked<'a> {
         let (time, digest) = self.read(form, token)?;
         let decoded = if form.signs(b'P') { view.decode(path) } else { path };
-        let proof = any(spellings(path, decoded), |spelling| {
+        let claims = any(spellings(path, decoded), |spelling| {
             let message = form.message(view.request, token, [spelling, path], view.params.rest);
             self.keys.verify(view, &message, &digest)
         })?;
         let is_viewer = self.reads_viewer && form.signs_user();
-        let proof = proof.made_for(is_viewer.then_some(token.user));
-        proof.valid_through(view, u64::try_from(time + self.ttl - form.utc_offset).unwrap_or(0))
+        let claims = claims.made_for(is_viewer.then_some(token.user));
+        claims.valid_through(view, u64::try_from(time + self.ttl - form.utc_offset).unwrap_or(0))
     }
 
     fn path_token<'a>(
@@ -341,7 +343,7 @@ impl Alibaba {
         form: &Form,
         segments: &'a [u8],
     ) -> Option<Token<'a>> {
-        let Place::Path { time_first } = form.place else { return None };
+        let TokenPosition::Path { time_first } = form.place else { return None };
         let (first, second) = split_once(segments, b'/')?;
         let (time, digest) = if time_first { (first, second) } else { (second, first) };
         let (time, digest) = (percent_decode(request, time), percent_decode(request, digest));
@@ -357,7 +359,7 @@ impl Form {
     }
 
     fn signs_user(&self) -> bool {
-        matches!(self.place, Place::OneParam(_)) && self.signs(b'I')
+        matches!(self.place, TokenPosition::OneParam(_)) && self.signs(b'I')
     }
 
     /// `paths` are the spelling for `[P]`, and the path as sent for `[Q]`.
@@ -367,7 +369,7 @@ impl Form {
         token: Token<'m>,
         [path, sent]: [&'m [u8]; 2],
         query: &'m [u8],
-    ) -> ArrayVec<Part<'m>, MOST_PIECES> {
+    ) -> ArrayVec<Part<'m>, MAX_PIECES> {
         let target = || query::after_path(request, sent, query);
         let fill = |piece: &'m Piece| match piece {
             Piece::Variable(b'T') => Text(token.time),
@@ -384,16 +386,16 @@ impl Form {
 
     fn params(&self) -> &[Name] {
         match &self.place {
-            Place::OneParam(name) => name,
-            Place::TwoParams(names) => names,
-            Place::Path { .. } => &[],
+            TokenPosition::OneParam(name) => name,
+            TokenPosition::TwoParams(names) => names,
+            TokenPosition::Path { .. } => &[],
         }
     }
 
     /// The token that `params`, which are this form's, hold.
     fn token_in<'a>(&self, request: &'a dyn Request, params: &Params<'a>) -> Outcome<Token<'a>> {
         let [first, second] = params.decoded(request)?;
-        if matches!(self.place, Place::TwoParams(_)) {
+        if matches!(self.place, TokenPosition::TwoParams(_)) {
             return Ok(Token { digest: first, time: second, ..Token::default() });
         }
         let mut fields = split(first, b'-');

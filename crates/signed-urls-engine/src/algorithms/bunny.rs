@@ -22,7 +22,7 @@ pub static SPEC: Spec = Spec {
 };
 
 const IN_PATH: &[u8] = b"bcdn_token=";
-const MOST_PARAMS: usize = 256;
+const MAX_PARAMS: usize = 256;
 
 struct Bunny {
     hash_keys: Keys<KeyedHash>,
@@ -32,10 +32,13 @@ struct Bunny {
 }
 
 /// Decoded names and values, sorted by name. The number keeps repeats in the order sent.
-struct Params<'a>(ArrayVec<(&'a [u8], usize, &'a [u8]), MOST_PARAMS>);
+struct Params<'a>(ArrayVec<(&'a [u8], usize, &'a [u8]), MAX_PARAMS>);
 
 /// How a name or a value is decoded.
 type Decoder = for<'a> fn(&'a dyn Request, &'a [u8]) -> &'a [u8];
+
+const AS_URL: Decoder = |request, text| percent_decode(request, text);
+const AS_FORM: Decoder = |request, text| form_decode(request, text);
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     Some(Box::new(Bunny {
@@ -56,19 +59,19 @@ impl Algorithm for Bunny {
         // Some of Bunny's SDKs write a space as `+`, and others leave a plus as it is.
         let has_plus =
             sent.clone().any(|pair| pair.contains(&b'+') && value_of(pair, "token").is_none());
-        let decoders: [Decoder; 2] = [percent_decode, form_decode];
+        let decoders: [Decoder; 2] = [AS_URL, AS_FORM];
         any(decoders.into_iter().take(1 + usize::from(has_plus)), |decode| {
             let mut params = Params(ArrayVec::new());
             params.read(view.request, sent.clone(), &self.names, decode)?;
-            let mut proof = self.check(view, &params)?;
+            let mut claims = self.check(view, &params)?;
             if !in_path.is_empty() {
                 // Some SDKs move the application's parameters into the token's segment.
                 let carried = if params.ignores_others() { b"" } else { in_path };
                 let [query, carried] =
                     [view.url.query, carried].map(|text| without(view.request, text, &self.names));
-                proof.query = Some(join(view.request, query, carried));
+                claims.query = Some(join(view.request, query, carried));
             }
-            Ok(proof)
+            Ok(claims)
         })
     }
 
@@ -76,7 +79,7 @@ impl Algorithm for Bunny {
         &self.names
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let (request, expiry) = (order.request, order.expires.to_string());
         let prefix = order.prefix()?.map(|prefix| percent_decode(request, prefix.as_bytes()));
         let added =
@@ -86,7 +89,7 @@ impl Algorithm for Bunny {
             request,
             pairs(added.as_bytes()).chain(pairs(order.query.as_bytes())),
             &self.names,
-            percent_decode,
+            AS_URL,
         )?;
         let signed = params.join(request, |_| true)?;
         let network = order.bound_ip(self.bound)?.and_then(|address| networks(address).next());
@@ -123,7 +126,7 @@ impl Algorithm for Bunny {
         let request = view.request;
         let sent = join(request, in_path(view).unwrap_or_default(), view.url.query);
         let mut params = Params(ArrayVec::new());
-        if params.read(request, pairs(sent), &self.names, percent_decode).is_err()
+        if params.read(request, pairs(sent), &self.names, AS_URL).is_err()
             || params.ignores_others()
         {
             return b"";
@@ -160,7 +163,7 @@ impl Bunny {
         let ignores = params.ignores_others();
         // Beside `token_ignore_params`, some of Bunny's SDKs sign the countries and some do not.
         let variants = 1 + usize::from(ignores && countries != [None, None]);
-        let proof = any([false, true].into_iter().take(variants), |with_countries| {
+        let claims = any([false, true].into_iter().take(variants), |with_countries| {
             let signed = params.join(view.request, |name| match name {
                 b"token" | b"expires" => false,
                 b"token_countries" | b"token_countries_blocked" => !ignores || with_countries,
@@ -179,7 +182,7 @@ impl Bunny {
         let rate =
             rate.filter(|&rate| rate > 0).map(|rate| u32::try_from(rate).unwrap_or(u32::MAX));
         let [allowed, blocked] = lists.map(|codes| (!codes.is_empty()).then_some(codes));
-        proof
+        claims
             .valid_through(view, expires)?
             .under_path(view, prefix)?
             .at_rate(rate)
@@ -237,7 +240,7 @@ impl<'a> Params<'a> {
                 return Err(malformed!("the name of a token parameter is percent-encoded"));
             }
             // In the digest, `+` is a digit of base64.
-            let decode = if name == b"token" { percent_decode } else { decode };
+            let decode = if name == b"token" { AS_URL } else { decode };
             let param = (name, index, decode(request, value));
             self.0
                 .try_push(param)

@@ -30,16 +30,16 @@ impl Algorithm for BunnyBasic {
         let expires = time::ten_digits(expiry)?;
         let hash = Signature::from_base64(hash, Hash::Md5)?;
         let client = view.binding(self.bound)?;
-        let proof =
+        let claims =
             self.keys.verify_path(view, |path| message(path, expiry, client.text), &hash)?;
-        proof.bound_to(client.address).valid_through(view, expires)
+        claims.bound_to(client.address).valid_through(view, expires)
     }
 
     fn params(&self) -> &[Name] {
         &self.names
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let (expiry, client) = (order.expires.to_string(), order.bound_ip_text(self.bound)?);
         let hash = order.key(&self.keys)?.material.sign(&message(
             order.path.as_bytes(),

@@ -4,7 +4,7 @@ use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
 use crate::crypto::signature::{Part, RunningMd5};
 use crate::token::algorithm::{Extent, PathSegment};
-use crate::token::link::Seal;
+use crate::token::link::Fingerprint;
 use crate::token::signing::cannot;
 use crate::wire::base64;
 use crate::wire::bytes::{find, split_at, split_once};
@@ -38,11 +38,11 @@ const HASH_DIGITS: usize = 22;
 
 struct Cdn77 {
     keys: Keys<KeyedHash>,
-    place: Place,
+    place: TokenPosition,
     bound: bool,
 }
 
-enum Place {
+enum TokenPosition {
     Query([Name; 1]),
     Path,
     Cookies([Name; 2]),
@@ -58,11 +58,11 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
         }
     }
     let place = kind.map(|kind| match kind {
-        "QUERY" => Place::Query([section.name(&PARAM_NAME, "secure")]),
-        "COOKIE" => {
-            Place::Cookies(section.names((&TOKEN_COOKIE, "token"), (&EXPIRY_COOKIE, "expiry")))
-        }
-        _ => Place::Path,
+        "QUERY" => TokenPosition::Query([section.name(&PARAM_NAME, "secure")]),
+        "COOKIE" => TokenPosition::Cookies(
+            section.names((&TOKEN_COOKIE, "token"), (&EXPIRY_COOKIE, "expiry")),
+        ),
+        _ => TokenPosition::Path,
     });
     let bound = section.flag(&BIND_CLIENT_IP).unwrap_or(false);
     let keys = section.secrets(|secret| Ok(KeyedHash::new(Hash::Md5, secret)))?;
@@ -72,7 +72,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 impl Algorithm for Cdn77 {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
         match &self.place {
-            Place::Query(_) => {
+            TokenPosition::Query(_) => {
                 let [token] = view.decoded_params()?;
                 let (hash, expiry) = split_token(token);
                 let hash = Signature::from_base64(hash, Hash::Md5)?;
@@ -80,7 +80,7 @@ impl Algorithm for Cdn77 {
                     self.keys.verify_path(view, |path| message(expiry, path, client), &hash)
                 })
             }
-            Place::Path => {
+            TokenPosition::Path => {
                 let token = view.path_token.filter(|token| token.at == 0);
                 let (hash, expiry) = token
                     .and_then(|token| path_token(view.request, token.text))
@@ -90,7 +90,7 @@ impl Algorithm for Cdn77 {
                     self.directories(view, expiry, client, &[hash])
                 })
             }
-            Place::Cookies(names) => {
+            TokenPosition::Cookies(names) => {
                 let [tokens, expiries] = view.cookies(names);
                 let read = |token| Signature::from_base64(view.decode(token), Hash::Md5);
                 let hashes: arrayvec::ArrayVec<_, 8> =
@@ -110,25 +110,25 @@ impl Algorithm for Cdn77 {
     }
 
     fn params(&self) -> &[Name] {
-        if let Place::Query(name) = &self.place { name } else { &[] }
+        if let TokenPosition::Query(name) = &self.place { name } else { &[] }
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let (key, expiry) = (order.key(&self.keys)?, order.expires.to_string());
         let client = order.bound_ip_text(self.bound)?;
         let hash = |scope: &[u8]| {
             key.material.sign(&message(expiry.as_bytes(), scope, client.as_bytes())).base64_url()
         };
         Ok(match &self.place {
-            Place::Query([name]) => {
+            TokenPosition::Query([name]) => {
                 order.with_params(format_args!("{name}={},{expiry}", hash(order.path.as_bytes())))
             }
-            Place::Path => {
+            TokenPosition::Path => {
                 let scope = asked_directory(order)?
                     .unwrap_or(without_last_slash(directory(order.path.as_bytes())));
                 order.with_segments(format_args!("{},{expiry}", hash(scope)))
             }
-            Place::Cookies([token_name, expiry_name]) => {
+            TokenPosition::Cookies([token_name, expiry_name]) => {
                 let scope = asked_directory(order)?.unwrap_or(order.path.as_bytes());
                 order.with_cookie(format!("{token_name}={}; {expiry_name}={expiry}", hash(scope)))
             }
@@ -136,7 +136,7 @@ impl Algorithm for Cdn77 {
     }
 
     fn path_shape(&self) -> Option<PathShape> {
-        matches!(self.place, Place::Path).then_some(PathShape {
+        matches!(self.place, TokenPosition::Path).then_some(PathShape {
             segments: 1,
             shortest: HASH_DIGITS,
             after_rule_path: false,
@@ -183,7 +183,7 @@ impl Cdn77 {
                 .skip(1)
                 .take(DEEPEST_ANCESTOR)
                 .filter(|&end| end < own);
-            let file = matches!(self.place, Place::Cookies(_)).then_some(path.len());
+            let file = matches!(self.place, TokenPosition::Cookies(_)).then_some(path.len());
             // The file's own directory goes first, as the likeliest.
             let nearest =
                 if top_level && own <= 1 { Some(1) } else { Some(own).filter(|&end| end > 1) };
@@ -197,16 +197,16 @@ impl Cdn77 {
                 }
                 let scope = split_at(path, end).0;
                 let whole = message(expiry, scope, client);
-                view.meter.note(&whole);
+                view.budget.note(&whole);
                 // MD5 has no instructions of its own, so it counts double.
-                view.meter.spend(2 * (end - hashed + 128))?;
+                view.budget.spend(2 * (end - hashed + 128))?;
                 running.update(split_at(scope, hashed).1);
                 hashed = end;
                 let [_, _, rest @ ..] = &whole;
                 for key in &self.keys.0 {
                     let expected = running.clone().finish(rest, &key.material.secret);
                     if hashes.contains(&expected) {
-                        return Ok(key.proof(Seal::of(&expected)));
+                        return Ok(key.claims(Fingerprint::of(&expected)));
                     }
                 }
             }
@@ -248,14 +248,14 @@ fn match_segment(segment: &PathSegment) -> Option<Extent> {
 fn read_segment(segment: &[u8]) -> Option<(&[u8], Option<&[u8]>)> {
     let (hash, expiry) = split_token(segment);
     let digits = hash.strip_suffix(b"==").unwrap_or(hash);
-    let shaped = digits.len() == HASH_DIGITS && base64::DIGITS.holds_all(digits);
+    let shaped = digits.len() == HASH_DIGITS && base64::DIGITS.contains_all(digits);
     // 22 bare letters are more likely a folder's name, unless they decode.
     let is_marked =
         || expiry.is_some() || digits != hash || Signature::from_base64(hash, Hash::Md5).is_ok();
     (shaped && is_marked()).then_some((hash, expiry))
 }
 
-fn asked_directory<'a>(order: &Order<'a>) -> SignResult<Option<&'a [u8]>> {
+fn asked_directory<'a>(order: &SigningRequest<'a>) -> SignResult<Option<&'a [u8]>> {
     let Some(prefix) = order.prefix()? else { return Ok(None) };
     if !prefix.ends_with('/') && order.path.as_bytes().get(prefix.len()) != Some(&b'/') {
         return cannot("its prefix must be a directory");

@@ -42,7 +42,7 @@ impl Algorithm for Cloudflare {
         &self.names
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let ([mac_name, expiry_name], expiry) = (&self.names, order.expires);
         let mac = order.key(&self.keys)?.sign(&format!("{}@{expiry}", order.path));
         Ok(order.with_params(format_args!(

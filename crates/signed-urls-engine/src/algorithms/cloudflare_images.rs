@@ -69,7 +69,7 @@ impl Algorithm for CloudflareImages {
         self.verify_url(view, &signature)
             .or_else(|_| {
                 self.verify_fields(view, expiry, &signature)
-                    .map(|proof| Proof { leaves_query: true, ..proof })
+                    .map(|claims| Claims { leaves_query: true, ..claims })
             })?
             .valid_through(view, expires)?
             .require(
@@ -86,7 +86,7 @@ impl Algorithm for CloudflareImages {
         &self.names
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let expiry = order.expires;
         let [_, image, variant] = last_segments(order.path.as_bytes()).map(String::from_utf8_lossy);
         let message = match self.takes_url {

@@ -3,7 +3,7 @@
 
 use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};
-use crate::document::options::LONGEST;
+use crate::document::options::MAX_SECONDS;
 use crate::wire::bytes::split_once;
 use crate::wire::encoding::query_value;
 use crate::wire::query::split_run;
@@ -16,9 +16,12 @@ pub static SPEC: Spec = Spec {
     load,
 };
 
-const TTL: Opt =
-    Opt::new("ttl", Kind::Number(1, LONGEST), "Seconds that a link lasts after its time of issue.")
-        .required();
+const TTL: Opt = Opt::new(
+    "ttl",
+    Kind::Number(1, MAX_SECONDS),
+    "Seconds that a link lasts after its time of issue.",
+)
+.required();
 
 struct CloudflareWaf {
     keys: Keys<Mac>,
@@ -61,7 +64,7 @@ impl Algorithm for CloudflareWaf {
         &self.name
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let ([name], issued) = (&self.name, order.expires.saturating_sub(self.ttl));
         let mac = order
             .key(&self.keys)?

@@ -14,13 +14,13 @@ use serde::{Deserialize, Deserializer};
 
 use super::prelude::*;
 use crate::crypto::public_key::{PublicKey, Scheme, Verifier};
-use crate::token::link::Seal;
+use crate::token::link::Fingerprint;
 use crate::token::public_keys::{PUBLIC_KEY, PUBLIC_KEY_FILE};
 use crate::token::secrets::KEY_NAME;
 use crate::token::signing::cannot;
 use crate::wire::base64::decode_with;
 use crate::wire::bytes::{Buffer, concat, find, lower_case, split_around, split_at};
-use crate::wire::cookies::{MOST_OF_A_NAME, Values};
+use crate::wire::cookies::{MAX_VALUES_PER_NAME, Values};
 use crate::wire::glob::{Escapes, Glob};
 use crate::wire::origin::Origin;
 use crate::wire::url::directory;
@@ -81,7 +81,7 @@ impl Algorithm for CloudFront {
         &self.params
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let (origin, private) = (order.origin()?, order.private_key()?);
         let (prefix, address) = (order.prefix()?, order.client_ip());
         let custom = prefix.is_some() || address.is_some();
@@ -152,14 +152,14 @@ impl CloudFront {
             (verifier(&key.material, hash).ok_or(Reason::BadSignature)?, view.origin()?);
         let signature = decode(view.request, signature)?;
         let verify = |message: &'a [u8]| -> Checked<'a> {
-            view.meter.note(&[Text(message)]);
+            view.budget.note(&[Text(message)]);
             if !verifier.remembers(message, signature) {
-                view.meter.spend(verifier.cost)?;
+                view.budget.spend(verifier.cost)?;
                 if !verifier.verify(message, signature) {
                     return Err(Reason::BadSignature.into());
                 }
             }
-            Ok(key.proof(Seal::Signed(message)))
+            Ok(key.claims(Fingerprint::Signed(message)))
         };
         let query = view.params.rest;
 
@@ -168,11 +168,11 @@ impl CloudFront {
                 let expires = time::seconds(expiry)?;
                 let (request, mark): (_, &[u8]) =
                     (view.request, if query.is_empty() { b"" } else { b"?" });
-                let proof = view.signed_at(&origin, |origin| {
+                let claims = view.signed_at(&origin, |origin| {
                     let url = concat(request, &[origin, view.url.path, mark, query]);
                     verify(statement(request, escape_json(request, url), expiry, ""))
                 })?;
-                proof.valid_before(view, expires)
+                claims.valid_before(view, expires)
             }
             // Some signers write `Expires` beside a policy. It is not signed, so it says nothing.
             (_, Some(policy)) => {
@@ -193,7 +193,7 @@ fn verifier(key: &PublicKey, hash: Hash) -> Option<&Verifier> {
 fn sets<'a>(
     [signatures, key_names, expiries, policies, hashes]: [Values<'a>; 5],
 ) -> impl Iterator<Item = Token<'a>> {
-    let mut terms: ArrayVec<_, { 2 * MOST_OF_A_NAME }> =
+    let mut terms: ArrayVec<_, { 2 * MAX_VALUES_PER_NAME }> =
         expiries.iter().map(|&expiry| (Some(expiry), None)).collect();
     terms.extend(policies.iter().map(|&policy| (None, Some(policy))));
     terms.sort_unstable_by_key(|(expiry, policy)| expiry.or(*policy).map(<[u8]>::as_ptr));
@@ -312,7 +312,7 @@ fn only_statement<'p, D: Deserializer<'p>>(deserializer: D) -> Result<Statement<
 
 /// `query` is the request's, without the token.
 fn check_policy<'a>(
-    proof: Proof<'a>,
+    claims: Claims<'a>,
     view: &View<'a>,
     origin: &Origin,
     query: &[u8],
@@ -326,7 +326,7 @@ fn check_policy<'a>(
     if condition.date_less_than.seconds > time::LATEST {
         return Err(Reason::TimeInMilliseconds.into());
     }
-    let mut proof = proof
+    let mut claims = claims
         .valid_before(view, condition.date_less_than.seconds)?
         .valid_from(view, condition.date_greater_than.map(|start| start.seconds))?;
     // A canned policy signs the query. A custom one does if its `Resource` spells it out.
@@ -334,12 +334,12 @@ fn check_policy<'a>(
         let mark = find(resource, QUERY_MARK).or_else(|| find(resource, b'?'))?;
         Some(split_around(resource, mark)?.1)
     });
-    proof.leaves_query = spelt != Some(query);
+    claims.leaves_query = spelt != Some(query);
     if let Some(resource) = resource {
         let is_whole = match_resource(view, origin, query, resource.as_bytes());
-        proof = proof.covering(is_whole.ok_or(proof.refuse(Reason::OtherPath))?);
+        claims = claims.covering(is_whole.ok_or(claims.refuse(Reason::OtherPath))?);
     }
-    proof.client_in(view, condition.ip_address.map(|source| source.network.as_bytes()))
+    claims.client_in(view, condition.ip_address.map(|source| source.network.as_bytes()))
 }
 
 /// Undoes the escapes that JSON writers put in a URL, so that its string can be borrowed: PHP's

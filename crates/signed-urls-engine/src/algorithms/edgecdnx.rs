@@ -3,7 +3,7 @@
 
 use super::BIND_CLIENT_IP;
 use super::prelude::*;
-use crate::token::proof::Earns;
+use crate::token::claims::SessionScope;
 use crate::token::secrets::NAMED_KEYS;
 use crate::token::signing::cannot;
 use crate::wire::base64;
@@ -65,7 +65,7 @@ impl Algorithm for EdgeCdnX {
         let origin = view.origin()?;
 
         let signed = split_at(query, offset(query, sign) - SIGN.len() - "&=".len()).0;
-        let proof = view.signed_at(&origin, |origin| {
+        let claims = view.signed_at(&origin, |origin| {
             let check = |[a, b, c]: [&[u8]; 3]| {
                 let message =
                     [Text(origin), Text(view.url.path), Text(b"?"), Text(a), Text(b), Text(c)];
@@ -84,24 +84,24 @@ impl Algorithm for EdgeCdnX {
             any(respelt.into_iter().filter(differs), check).or(as_sent)
         })?;
 
-        let mut proof = proof.valid_through(view, expires)?;
+        let mut claims = claims.valid_through(view, expires)?;
         if let Some(prefix) = prefix {
             let prefix = base64::decode(view.request, prefix)
                 .ok_or(malformed!("EX-UrlPrefix is not base64"))?;
-            proof = proof.under_url(view, &origin, prefix)?;
+            claims = claims.under_url(view, &origin, prefix)?;
             // A WebSocket's prefix covers no segments, so it has no use for a session.
             if origin.path_of(prefix).is_some() {
-                proof.earns = Earns::Prefix(prefix);
+                claims.session_scope = SessionScope::Prefix(prefix);
             }
         }
-        proof.client_in(view, client.map(|client| view.decode(client)))
+        claims.client_in(view, client.map(|client| view.decode(client)))
     }
 
     fn params(&self) -> &[Name] {
         &self.names
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let (key, origin) = (order.key(&self.keys)?, order.origin()?);
         let mut token = match order.prefix()? {
             Some(_) if !order.query.is_empty() => {

@@ -45,7 +45,7 @@ impl Algorithm for Fastly {
         &self.name
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let ([name], expiry) = (&self.name, order.expires);
         let mac = order
             .key(&self.keys)?

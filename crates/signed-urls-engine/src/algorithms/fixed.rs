@@ -26,10 +26,10 @@ pub fn allow() -> Box<dyn Algorithm> {
 
 impl Algorithm for Allow {
     fn verify<'a>(&'a self, _: &View<'a>) -> Checked<'a> {
-        Ok(Proof::default())
+        Ok(Claims::default())
     }
 
-    fn vouches(&self) -> bool {
+    fn authenticates(&self) -> bool {
         false
     }
 }

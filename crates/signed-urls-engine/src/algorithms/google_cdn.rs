@@ -50,13 +50,13 @@ impl Algorithm for GoogleCdn {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
         let link =
             self.in_query(view).map_err(Into::into).and_then(|token| self.check(view, &token));
-        if link.as_ref().is_ok_and(Proof::is_current) {
+        if link.as_ref().is_ok_and(Claims::is_current) {
             return link;
         }
         let [cookies] = view.cookies(&self.cookie);
         let cookie = any(cookies, |cookie| self.check(view, &in_cookie(view.decode(cookie))?));
         let has_no_link = link.is_err_and(|refusal| !refusal.reason.found_token());
-        if has_no_link || cookie.as_ref().is_ok_and(Proof::is_current) { cookie } else { link }
+        if has_no_link || cookie.as_ref().is_ok_and(Claims::is_current) { cookie } else { link }
     }
 
     fn params(&self) -> &[Name] {
@@ -67,7 +67,7 @@ impl Algorithm for GoogleCdn {
         Some(&["GET", "OPTIONS", "TRACE"])
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let (key, origin) = (order.key(&self.keys)?, order.origin()?);
         let fields = format!("{EXPIRES}={}&{KEY_NAME}={}", order.expires, key.name());
         let (url, token) = match order.prefix()? {
@@ -124,19 +124,19 @@ impl GoogleCdn {
         let signed =
             split_at(token.text, offset(token.text, token.key_name) + token.key_name.len()).0;
         let Some(prefix) = token.prefix else {
-            let proof = view.signed_at(&origin, |origin| {
+            let claims = view.signed_at(&origin, |origin| {
                 let url = [Text(origin), Text(view.url.path), Text(b"?"), Text(signed)];
                 key.verify(view, &url, &signature)
             })?;
-            return proof.valid_before(view, expires);
+            return claims.valid_before(view, expires);
         };
         // The prefix's padding may have been encoded on the way.
         let readings = spellings(signed, view.decode(signed));
-        let proof = any(readings, |signed| key.verify(view, &[Text(signed)], &signature))?
+        let claims = any(readings, |signed| key.verify(view, &[Text(signed)], &signature))?
             .valid_before(view, expires)?;
         let prefix =
             base64::decode(view.request, prefix).ok_or(malformed!("URLPrefix is not base64"))?;
-        Proof { leaves_query: true, ..proof }.under_url(view, &origin, prefix)
+        Claims { leaves_query: true, ..claims }.under_url(view, &origin, prefix)
     }
 }
 

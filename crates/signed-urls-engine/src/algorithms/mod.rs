@@ -65,11 +65,11 @@ mod prelude {
     pub(super) use crate::document::options::{Kind, Opt};
     pub(super) use crate::document::section::Section;
     pub(super) use crate::token::algorithm::{Algorithm, Sessions, Spec};
+    pub(super) use crate::token::claims::{Checked, Claims, any};
     pub(super) use crate::token::keys::Keys;
     pub(super) use crate::token::link::VIEWER;
-    pub(super) use crate::token::order::Order;
-    pub(super) use crate::token::proof::{Checked, Proof, any};
     pub(super) use crate::token::signing::SignResult;
+    pub(super) use crate::token::signing_request::SigningRequest;
     pub(super) use crate::token::view::View;
     pub(super) use crate::wire::query::{Name, names};
     pub(super) use crate::wire::reason::{Outcome, Reason, malformed, refusal};

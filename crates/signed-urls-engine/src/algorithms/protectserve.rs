@@ -53,15 +53,15 @@ impl Algorithm for ProtectServe {
         check_file(decoded)?;
 
         let verify = |scope| self.keys.verify(view, &[Text(signed), Text(scope)], &hash);
-        let mut proof = any(spellings(sent, decoded), |file| match rules.is_for_directory {
+        let mut claims = any(spellings(sent, decoded), |file| match rules.is_for_directory {
             true => any(directories(file), verify).map_err(|_| Reason::BadSignature.into()),
             false => verify(file),
         })?;
-        proof.link.on_refusal = rules.bad_url;
-        proof.valid_through(view, rules.expires)?.client_in(view, rules.ip)
+        claims.link.on_refusal = rules.bad_url;
+        claims.valid_through(view, rules.expires)?.client_in(view, rules.ip)
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let at = Url::new(order.request, order.path.as_bytes(), b"").0.sent_len(&self.directory);
         let Some((head, file)) = (order.path.split_at_checked(at))
             .and_then(|(head, tail)| Some((head, tail.strip_prefix('/')?)))
@@ -101,7 +101,7 @@ impl Algorithm for ProtectServe {
         split_token(request, segments).is_some()
     }
 
-    fn place_under(&mut self, directory: &[u8]) {
+    fn set_rule_directory(&mut self, directory: &[u8]) {
         self.directory = directory.into();
     }
 }

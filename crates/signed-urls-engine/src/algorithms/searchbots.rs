@@ -114,6 +114,6 @@ impl Algorithm for SearchBots {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
         let is_listed = |address: &IpAddr| self.0.iter().any(|ranges| ranges.contains(*address));
         let address = view.client_ip().filter(is_listed).ok_or(Reason::AddressNotListed)?;
-        Ok(Proof::default().bound_to(Some(address)))
+        Ok(Claims::default().bound_to(Some(address)))
     }
 }

@@ -10,7 +10,7 @@ use super::public_key::PublicKey;
 use crate::wire::base64::decode_key;
 
 /// A token's key is found by going through them all.
-const MOST_KEYS: usize = 256;
+const MAX_KEYS: usize = 256;
 
 #[derive(Default)]
 pub struct JwkSet {
@@ -33,8 +33,8 @@ impl JwkSet {
             .map_err(|error| format!("is not JSON, from line {}", error.line()))?;
         let listed = document.get("keys").and_then(Value::as_array);
         let listed = listed.ok_or(r#"is not a JWK set, which looks like {"keys": [...]}"#)?;
-        if listed.len() > MOST_KEYS {
-            return Err(format!("has more than {MOST_KEYS} keys"));
+        if listed.len() > MAX_KEYS {
+            return Err(format!("has more than {MAX_KEYS} keys"));
         }
         let mut set = Self::default();
         for (position, jwk) in listed.iter().enumerate().filter(|(_, jwk)| verifies(jwk)) {

@@ -1,8 +1,8 @@
 //! Digests, MACs and public keys.
 
 pub mod jwk;
-mod memory;
 mod pem_blocks;
 pub mod private_key;
 pub mod public_key;
 pub mod signature;
+mod signature_cache;

@@ -5,9 +5,9 @@
 
 use aws_lc_rs::signature::{self as aws, ParsedPublicKey, VerificationAlgorithm};
 
-use super::memory::Identity;
 use super::pem_blocks::key_blocks;
 use super::signature::Hash::{self, Sha1, Sha256, Sha384, Sha512};
+use super::signature_cache::Identity;
 
 /// How a signature is made and written.
 #[derive(Clone, Copy, PartialEq)]

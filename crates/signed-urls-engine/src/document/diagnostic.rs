@@ -8,7 +8,7 @@ use super::excerpt::excerpt;
 use super::options::Vocabulary;
 
 /// More findings of one kind than this are left out.
-const MOST: usize = 500;
+const MAX_FINDINGS: usize = 500;
 
 /// An error or a warning. It shows as `FILE:LINE: place: cause`, with a place such as
 /// `default.session.ttl` where the policy could be parsed. It never holds a secret.
@@ -105,7 +105,7 @@ pub struct Findings {
 impl Findings {
     pub fn add(&mut self, is_error: bool, line: u32, message: String) {
         let set = if is_error { &mut self.errors } else { &mut self.warnings };
-        if set.len() < MOST {
+        if set.len() < MAX_FINDINGS {
             set.insert((line, message));
         } else {
             self.overflowed = true;
@@ -122,7 +122,11 @@ impl Findings {
         let mut all: Vec<_> = errors.chain(warnings).collect();
         all.sort_by_key(|(line, ..)| *line);
         if self.overflowed {
-            all.push((0, false, format!("only the first {MOST} errors and warnings are shown")));
+            all.push((
+                0,
+                false,
+                format!("only the first {MAX_FINDINGS} errors and warnings are shown"),
+            ));
         }
 
         let mut lines = (1..).zip(source.lines()).peekable();

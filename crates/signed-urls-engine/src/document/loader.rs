@@ -13,7 +13,7 @@ use super::diagnostic::Findings;
 use super::environment::{self, Environment};
 use super::options::Vocabulary;
 use super::tree::{Document, Spot};
-use super::{place, text};
+use super::{position, text};
 use crate::crypto::signature::SecretBytes;
 
 pub type SecretEdit<'l> = &'l dyn Fn(&[u8]) -> SecretBytes;
@@ -91,7 +91,7 @@ impl<'l> Loader<'l> {
     }
 
     pub(super) fn report(&self, is_error: bool, spot: Spot, cause: impl Display) {
-        let place = place::join(&self.document.place(spot.node), spot.key);
+        let place = position::join(&self.document.place(spot.node), spot.key);
         let colon = if place.is_empty() { "" } else { ": " };
         self.findings.borrow_mut().add(is_error, spot.line, format!("{place}{colon}{cause}"));
     }
@@ -99,7 +99,7 @@ impl<'l> Loader<'l> {
     pub(super) fn note_variable(&self, spot: Spot, name: &str, is_servers: bool) {
         let mut variables = self.variables.borrow_mut();
         if !variables.iter().any(|known| *known.name == *name && known.is_servers == is_servers) {
-            let place = place::join(&self.document.place(spot.node), spot.key);
+            let place = position::join(&self.document.place(spot.node), spot.key);
             variables.push(NamedVariable { name: name.into(), is_servers, line: spot.line, place });
         }
     }
@@ -113,7 +113,7 @@ impl<'l> Loader<'l> {
         self.once(name, || {
             let path = self.resolve(name);
             match text::read(&path) {
-                Ok(bytes) if bytes.len() > text::LARGEST => {
+                Ok(bytes) if bytes.len() > text::MAX_FILE_SIZE => {
                     Err(format!("{}: {}", path.display(), text::TOO_LARGE))
                 }
                 Ok(bytes) => Ok(Rc::new(bytes)),

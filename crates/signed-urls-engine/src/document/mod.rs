@@ -7,7 +7,7 @@ mod json;
 pub mod loader;
 pub mod options;
 pub mod pasted;
-mod place;
+mod position;
 pub mod section;
 pub mod source;
 pub mod text;

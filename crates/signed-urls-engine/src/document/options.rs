@@ -42,7 +42,7 @@ pub struct Vocabulary {
 }
 
 /// Ten years: the longest span of time that an option takes.
-pub const LONGEST: i64 = 315_360_000;
+pub const MAX_SECONDS: i64 = 315_360_000;
 
 impl Opt {
     pub const fn new(name: &'static str, kind: Kind, about: &'static str) -> Self {

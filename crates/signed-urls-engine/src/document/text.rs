@@ -9,13 +9,13 @@ use zeroize::Zeroizing;
 use super::diagnostic::Fault;
 
 /// The most bytes in a policy, before and after expanding its aliases.
-pub const LARGEST: usize = 32 << 20;
+pub const MAX_FILE_SIZE: usize = 32 << 20;
 pub const TOO_LARGE: &str = "the file is larger than 32 MiB";
 
-/// Reads at most one byte more than [`LARGEST`].
+/// Reads at most one byte more than [`MAX_FILE_SIZE`].
 pub fn read(path: &Path) -> io::Result<Zeroizing<Vec<u8>>> {
     let file = File::open(path)?;
-    let most = LARGEST as u64 + 1;
+    let most = MAX_FILE_SIZE as u64 + 1;
     // Sized up front, so that growing leaves no unwiped copy behind.
     let size = usize::try_from(file.metadata()?.len().min(most)).unwrap_or_default();
     let mut bytes = Zeroizing::new(Vec::with_capacity(size + 1));
@@ -34,7 +34,7 @@ pub fn has_byte_order_mark(bytes: &[u8]) -> bool {
 
 /// Decodes UTF-8 or UTF-16. The result has no byte-order mark, and `\n` for every line end.
 pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, Fault> {
-    if bytes.len() > LARGEST {
+    if bytes.len() > MAX_FILE_SIZE {
         return Err(Fault::new(0, TOO_LARGE));
     }
     let wide = match bytes {

@@ -5,12 +5,12 @@ use std::cell::OnceCell;
 use zeroize::Zeroizing;
 
 use super::diagnostic::Fault;
-use super::place::Places;
-use super::text::LARGEST;
+use super::position::Positions;
+use super::text::MAX_FILE_SIZE;
 
 const DEEPEST: usize = 64;
-/// More values than a real policy of [`LARGEST`] bytes holds.
-const MOST_NODES: usize = 4 << 20;
+/// More values than a real policy of [`MAX_FILE_SIZE`] bytes holds.
+const MAX_NODES: usize = 4 << 20;
 
 pub type NodeId = u32;
 
@@ -54,7 +54,7 @@ pub struct Document {
     text: Zeroizing<String>,
     pub root: NodeId,
     /// Made for the first message, so a faultless policy does not pay for it.
-    places: OnceCell<Places>,
+    places: OnceCell<Positions>,
 }
 
 impl Document {
@@ -75,7 +75,7 @@ impl Document {
 
     /// The way to a node, such as `exceptions[2].fallback`; empty for the root.
     pub fn place(&self, id: NodeId) -> String {
-        self.places.get_or_init(|| Places::new(self)).name(self, id)
+        self.places.get_or_init(|| Positions::new(self)).name(self, id)
     }
 
     pub fn node_count(&self) -> usize {
@@ -167,7 +167,7 @@ impl Builder {
     fn count(&mut self, line: usize, node: Built) -> Result<(), Fault> {
         self.total.nodes += node.nodes;
         self.total.bytes += node.bytes;
-        if self.total.bytes > LARGEST || self.total.nodes > MOST_NODES {
+        if self.total.bytes > MAX_FILE_SIZE || self.total.nodes > MAX_NODES {
             let message =
                 "the policy is larger than 32 MiB or 4 million values, with its aliases expanded";
             return Err(Fault::new(line, message));

@@ -13,8 +13,8 @@ use super::tree::{Builder, Document, Shape};
 
 /// The parser holds every token of a `{…}` or `[…]` until it knows whether that is a key. This
 /// bounds them, by the punctuation that it may read without giving an event.
-const MOST_MARKS_AHEAD: usize = 200_000;
-const MOST_ANCHORS: usize = 200_000;
+const MAX_MARKS_AHEAD: usize = 200_000;
+const MAX_ANCHORS: usize = 200_000;
 
 pub fn parse(source: &str) -> Result<Document, Fault> {
     let mut builder = Builder::new(source);
@@ -37,10 +37,10 @@ pub fn parse(source: &str) -> Result<Document, Fault> {
     });
     let characters = characters.map_while(|(c, is_mark)| {
         marks_ahead.set(marks_ahead.get() + usize::from(is_mark));
-        (marks_ahead.get() <= MOST_MARKS_AHEAD).then_some(c)
+        (marks_ahead.get() <= MAX_MARKS_AHEAD).then_some(c)
     });
     for event in Parser::new_from_iter(characters) {
-        if marks_ahead.replace(0) > MOST_MARKS_AHEAD {
+        if marks_ahead.replace(0) > MAX_MARKS_AHEAD {
             let message = "what follows is too long to read as one {...} or [...]; use JSON, or YAML's indented style";
             return Err(Fault::new(line, message));
         }
@@ -88,7 +88,7 @@ pub fn parse(source: &str) -> Result<Document, Fault> {
             }
             _ => continue,
         };
-        if anchor > MOST_ANCHORS {
+        if anchor > MAX_ANCHORS {
             return Err(Fault::new(line, "a policy has at most 200,000 anchors"));
         } else if anchor != 0 {
             anchors.insert(anchor, built);

@@ -293,8 +293,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         if !verdict.counts_clients() {
             return None;
         }
-        let slot = verdict.place(server.request(Some(location), self.method))?;
-        (!server.take_client_slot(&slot)).then(|| server.alloc(|| verdict.without_place()))
+        let slot = verdict.client_slot(server.request(Some(location), self.method))?;
+        (!server.take_client_slot(&slot)).then(|| server.alloc(|| verdict.without_client_slot()))
     }
 
     /// The status to refuse with. It is 302 for a link that names a page for its refusals.

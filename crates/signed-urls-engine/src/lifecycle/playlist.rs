@@ -5,7 +5,7 @@
 use std::fmt;
 
 use super::{Effect, Effects, Lifecycle, Location, ResponseAction, ResponseHead, Server, State};
-use crate::session::playlist::{LARGEST, NotRewritten, Rewritten};
+use crate::session::playlist::{MAX_PLAYLIST_SIZE, NotRewritten, Rewritten};
 
 /// The headers that a cache in front obeys before `Cache-Control`.
 const CACHE_OVERRIDES: [&str; 3] = ["X-Accel-Expires", "CDN-Cache-Control", "Surrogate-Control"];
@@ -57,7 +57,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         };
         let bytes = match body.bytes {
             None => return self.abort(effects, PlaylistError::Unreadable),
-            Some(bytes) if bytes.len() > LARGEST => {
+            Some(bytes) if bytes.len() > MAX_PLAYLIST_SIZE => {
                 return self.abort(effects, PlaylistError::TooLarge);
             }
             Some(_) if !body.is_complete => return BodyAction::Wait,
@@ -136,7 +136,7 @@ fn check_head<'a>(head: &impl ResponseHead<'a>) -> Result<(), PlaylistError> {
         Err(PlaylistError::Partial)
     } else if head.is_compressed() {
         Err(PlaylistError::Compressed)
-    } else if head.content_length().is_some_and(|len| len > LARGEST) {
+    } else if head.content_length().is_some_and(|len| len > MAX_PLAYLIST_SIZE) {
         Err(PlaylistError::TooLarge)
     } else {
         Ok(())

@@ -2,7 +2,7 @@
 
 use super::{Effect, Effects, Lifecycle, Location, Mode, PolicyId, Server};
 use crate::policy::Policy;
-use crate::policy::route::{Removal, Route};
+use crate::policy::route::{PathTokenRemoval, Route};
 
 /// What the server does after a location has been entered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,7 +59,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
     }
 
     /// The change that has removed a token from the server's path, if there has been one.
-    pub(super) fn path_token_removal(&self) -> Option<Removal<'a>> {
+    pub(super) fn path_token_removal(&self) -> Option<PathTokenRemoval<'a>> {
         self.removed_token?.removal()
     }
 

@@ -1,7 +1,7 @@
 //! What the state machine needs to know from the server that it runs in.
 
 use crate::policy::Policy;
-use crate::wire::request::{Place, Request};
+use crate::wire::request::{ClientSlot, Request};
 
 /// Identifies a policy among those of a server. It stays the same when a new version is loaded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,7 +85,7 @@ pub trait Server<'a> {
 
     /// Gives the client one of a link's slots under `maxClients`, unless it has one already. False
     /// if other clients have them all.
-    fn take_client_slot(&self, slot: &Place) -> bool;
+    fn take_client_slot(&self, slot: &ClientSlot) -> bool;
 
     /// Makes a value in the request's memory.
     fn alloc<T: Copy + 'a>(&self, make: impl FnOnce() -> T) -> &'a T;

@@ -18,7 +18,7 @@ use crate::policy::selector::Selector;
 use crate::policy::{Policy, Protection, Rule};
 use crate::revocation::Revocations;
 
-const MOST_RULES: usize = 100_000;
+const MAX_RULES: usize = 100_000;
 
 pub const LISTED: Opt = Opt::new(
     "algorithms",
@@ -92,7 +92,7 @@ pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
         None | Some(Value::Null) => &[],
         Some(_) => top.items(list)?,
     };
-    if rules.len() > MOST_RULES {
+    if rules.len() > MAX_RULES {
         return top.fail(list, "a policy has at most 100,000 rules");
     }
     if rules.is_empty() && top.has(&LISTED) {

@@ -5,14 +5,14 @@ use crate::document::options::{Kind, Opt, is_word, suggestion};
 use crate::document::section::Section;
 use crate::document::tree::Value;
 use crate::policy::Protection;
-use crate::policy::leaks::{Leaks, MAX_CLIENTS};
+use crate::policy::leaks::{LeakControls, MAX_CLIENTS};
 use crate::policy::limits::{MAX_TTL, METHODS, Methods};
 use crate::policy::response_headers::{RESPONSE_HEADERS, ResponseHeaders};
 use crate::session::options::{SESSION, read_session};
 use crate::token::algorithm::Spec;
 use crate::token::link::VIEWER;
 
-const LONGEST_CHAIN: usize = 8;
+const MAX_CHAIN_LEN: usize = 8;
 
 const OPEN_FALLBACK: &str = "allow with no methods lets in every request that the rule would \
     otherwise refuse, so no link is needed; to try a policy out, use \"signed_urls monitor\"";
@@ -80,8 +80,8 @@ pub fn read_chain(
         let next =
             section.node(&FALLBACK).filter(|&node| !matches!(document.value(node), Value::Null));
         let Some(next) = next else { break };
-        if chain.len() == LONGEST_CHAIN {
-            let most = LONGEST_CHAIN - 1;
+        if chain.len() == MAX_CHAIN_LEN {
+            let most = MAX_CHAIN_LEN - 1;
             return section.fail(&FALLBACK, format_args!("a rule has at most {most} fallbacks"));
         }
         if allows_all {
@@ -118,7 +118,7 @@ pub fn read_protection(
         methods,
         max_ttl: section.number(&MAX_TTL).filter(|_| has_links),
         response_headers: ResponseHeaders::read(section, algorithm.as_deref(), spec.name == "s3"),
-        leaks: has_links.then(|| Leaks::read(section, algorithm.as_deref())).flatten(),
+        leaks: has_links.then(|| LeakControls::read(section, algorithm.as_deref())).flatten(),
         spec,
         algorithm: algorithm?,
         session,

@@ -4,10 +4,10 @@ use super::typos;
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
 use crate::policy::selector::Selector;
+use crate::wire::arena::HeapArena;
 use crate::wire::encoding::percent_decode;
 use crate::wire::extension::read_extension;
 use crate::wire::glob::{Escapes, Glob};
-use crate::wire::request::Memory;
 use crate::wire::url::{Url, directory, has_dot_segment, merge_slashes, split_origin};
 
 pub const PATH: Opt =
@@ -21,10 +21,10 @@ pub const EXTENSIONS: Opt =
     Opt::new("extensions", Kind::List, "File extensions, such as mp4; * is any.");
 
 pub fn read_selector(section: &Section) -> Option<Selector> {
-    let memory = Memory::default();
+    let arena = HeapArena::default();
     let path = match section.text(&PATH) {
         Some(typed) => {
-            let path = read_path(&memory, typed).map_err(|cause| section.error(&PATH, cause)).ok();
+            let path = read_path(&arena, typed).map_err(|cause| section.error(&PATH, cause)).ok();
             if path.is_some() {
                 section.warn_of_each(&PATH, |typed| {
                     decomposed(typed).or_else(|| typos::in_path(typed))
@@ -35,8 +35,8 @@ pub fn read_selector(section: &Section) -> Option<Selector> {
         None => (!section.has(&PATH)).then(|| b"/".as_slice().into()),
     };
     let filters = section.full_list(&PATH_FILTER, |typed| {
-        let glob = Glob::compile(&memory, typed.as_bytes(), Escapes::Decoded);
-        Ok(merge_slashes(&memory, glob.ok_or("holds a control character")?.compiled()).into())
+        let glob = Glob::compile(&arena, typed.as_bytes(), Escapes::Decoded);
+        Ok(merge_slashes(&arena, glob.ok_or("holds a control character")?.compiled()).into())
     });
     let extensions = section.full_list(&EXTENSIONS, read_extension);
     let prefix = String::from_utf8_lossy(path.as_deref().unwrap_or_default());
@@ -54,8 +54,8 @@ pub fn read_selector(section: &Section) -> Option<Selector> {
 }
 
 /// A path that could match nothing is an error: the rule would protect nothing.
-fn read_path(memory: &Memory, typed: &str) -> Result<Box<[u8]>, &'static str> {
-    let path = Url::decoded(memory, percent_decode(memory, typed.as_bytes())).0.served;
+fn read_path(arena: &HeapArena, typed: &str) -> Result<Box<[u8]>, &'static str> {
+    let path = Url::decoded(arena, percent_decode(arena, typed.as_bytes())).0.served;
     if split_origin(typed.as_bytes()).is_some() {
         Err("is a full URL; give only its path, such as /video")
     } else if typed.contains('*') {

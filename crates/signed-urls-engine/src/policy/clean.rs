@@ -11,7 +11,7 @@ use crate::wire::status::Status;
 use crate::wire::url;
 
 /// What the protections tried so far leave of the query. None is the query as it was sent.
-pub struct Cleaning<'r, 'a> {
+pub struct UrlCleaner<'r, 'a> {
     request: &'a dyn Request,
     route: &'r Route<'a>,
     /// Without every token found.
@@ -26,7 +26,7 @@ pub struct Cleaning<'r, 'a> {
 
 /// The URL that the server goes on with, which depends on the status and on `rewritePath`.
 #[derive(Clone, Copy)]
-pub struct Forward<'a> {
+pub struct ForwardedUrl<'a> {
     /// Path and query, still encoded, unless they stay as the client sent them.
     pub target: Option<&'a [u8]>,
     query: &'a [u8],
@@ -34,7 +34,7 @@ pub struct Forward<'a> {
     served: &'a [u8],
 }
 
-impl<'r, 'a> Cleaning<'r, 'a> {
+impl<'r, 'a> UrlCleaner<'r, 'a> {
     pub fn new(request: &'a dyn Request, route: &'r Route<'a>) -> Self {
         Self {
             request,
@@ -49,8 +49,8 @@ impl<'r, 'a> Cleaning<'r, 'a> {
     /// Removes the `params` of a protection that has made `decision`.
     pub fn remove(&mut self, params: &Params<'a>, rewrite_path: bool, decision: &Decision<'a>) {
         let found = params.has_token().then_some(params.rest);
-        if let Some(proof) = decision.proof()
-            && let Some(query) = proof.query.or(found)
+        if let Some(claims) = decision.claims()
+            && let Some(query) = claims.query.or(found)
         {
             // What an earlier protection took for its token may be this link's own parameter.
             (self.shown, self.forwarded) = (Some(query), rewrite_path.then_some(query));
@@ -79,13 +79,14 @@ impl<'r, 'a> Cleaning<'r, 'a> {
     }
 
     /// The URL to show, and the one to go on with.
-    pub fn finish(&mut self, status: Status, is_preflight: bool) -> (&'a [u8], Forward<'a>) {
-        let Route { sent, url, claim, .. } = self.route;
+    pub fn finish(&mut self, status: Status, is_preflight: bool) -> (&'a [u8], ForwardedUrl<'a>) {
+        let Route { sent, url, path_token, .. } = self.route;
         let is_left = |query: Option<&[u8]>| !query.unwrap_or(sent.query).is_empty();
         if is_left(self.shown) || is_left(self.forwarded) {
             self.remove_grant();
         }
-        let kept = if claim.is_some_and(|claim| !claim.removed) { sent } else { url };
+        let kept =
+            if path_token.is_some_and(|path_token| !path_token.removed) { sent } else { url };
         let query = self.forwarded.filter(|_| status == Status::Valid);
         let target = self.target(kept.path, query);
 
@@ -93,7 +94,7 @@ impl<'r, 'a> Cleaning<'r, 'a> {
         let is_forwarded = is_same(path, kept.path)
             && shown.zip(query).map_or(shown == query, |(one, other)| is_same(one, other));
         let uri = if is_forwarded { target } else { self.target(path, shown) };
-        let forward = Forward {
+        let forward = ForwardedUrl {
             target,
             query: query.unwrap_or(sent.query),
             sent_query: sent.query,
@@ -158,7 +159,7 @@ impl<'r, 'a> Cleaning<'r, 'a> {
     }
 }
 
-impl<'a> Forward<'a> {
+impl<'a> ForwardedUrl<'a> {
     /// What is left of `args`, a query that the server may have rewritten, without the token.
     pub fn args(&self, request: &'a dyn Request, args: &'a [u8]) -> &'a [u8] {
         if is_same(args, self.sent_query) {

@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 use super::selector::Selector;
 use super::trie::Trie;
 use crate::wire::bytes::split_at;
-use crate::wire::extension::{LONGEST_EXTENSION, extension};
+use crate::wire::extension::{MAX_EXTENSION_LEN, extension};
 
 /// Rule numbers, filed under how their paths must start and end.
 #[derive(Default)]
@@ -70,8 +70,8 @@ impl Shelf {
     #[cold]
     fn for_extension_of(&self, served: &[u8]) -> &[usize] {
         // Only so much of the end can hold an extension that a rule names.
-        let end = split_at(served, served.len().saturating_sub(LONGEST_EXTENSION + 1)).1;
-        let mut key: ArrayVec<u8, LONGEST_EXTENSION> =
+        let end = split_at(served, served.len().saturating_sub(MAX_EXTENSION_LEN + 1)).1;
+        let mut key: ArrayVec<u8, MAX_EXTENSION_LEN> =
             extension(end).unwrap_or_default().try_into().unwrap_or_default();
         key.make_ascii_lowercase();
         self.by_extension.get(key.as_slice()).map_or(&[], Vec::as_slice)

@@ -1,14 +1,14 @@
 //! Runs a rule's chain of protections and writes up the verdict.
 
-use super::clean::Cleaning;
+use super::clean::UrlCleaner;
 use super::protection::Decision;
-use super::route::{Removal, Route};
+use super::route::{PathTokenRemoval, Route};
 use super::verdict::Verdict;
 use super::{Policy, Protection};
-use crate::session::Answer;
-use crate::token::meter::{Meter, Trace};
+use crate::session::SessionResponse;
+use crate::token::budget::{Trace, WorkBudget};
+use crate::token::claims::Refusal;
 use crate::token::params::Params;
-use crate::token::proof::Refusal;
 use crate::token::view::View;
 use crate::wire::reason::Reason;
 use crate::wire::request::Request;
@@ -25,14 +25,14 @@ impl Policy {
     pub(crate) fn judge_after<'a>(
         &'a self,
         request: &'a dyn Request,
-        removal: &Removal<'a>,
+        removal: &PathTokenRemoval<'a>,
         now: u64,
     ) -> Verdict<'a> {
         let mut route = self.route(request);
         if route.url.path != removal.path {
             route = self.route_as_is(request, Url::new(request, removal.path, route.sent.query));
         }
-        route.claim.iter_mut().for_each(|claim| claim.removed = true);
+        route.path_token.iter_mut().for_each(|path_token| path_token.removed = true);
         route.judge(request, now)
     }
 
@@ -50,7 +50,7 @@ impl Policy {
         Verdict {
             uri: earlier.uri,
             forward: earlier.forward.serving(route.url.served),
-            answer: Answer::default(),
+            session_response: SessionResponse::default(),
             ..later
         }
     }
@@ -59,52 +59,55 @@ impl Policy {
 impl<'a> Route<'a> {
     /// Judges the request whose route this is.
     pub fn judge(&self, request: &'a dyn Request, now: u64) -> Verdict<'a> {
-        let mut cleaning = Cleaning::new(request, self);
+        let mut cleaner = UrlCleaner::new(request, self);
         let mut refused: Option<(&Protection, Refusal)> = None;
         for protection in self.rule.chain() {
             let view = self.view(request, protection, now, None);
             let decision = protection.decide(&view);
-            cleaning.remove(&view.params, protection.rewrite_path, &decision);
+            cleaner.remove(&view.params, protection.rewrite_path, &decision);
             match decision.checked {
                 Err(refusal) if refusal.is_final => {
                     refused = Some((protection, refusal));
                     break;
                 }
-                Err(refusal) if speaks_over(&refusal, &refused) => {
+                Err(refusal) if takes_precedence(&refusal, &refused) => {
                     refused = Some((protection, refusal))
                 }
                 Err(_) => {}
                 Ok(_) if self.fault.is_some() => break,
-                Ok(_) => return self.verdict(Some(protection), &decision, &mut cleaning),
+                Ok(_) => return self.verdict(Some(protection), &decision, &mut cleaner),
             }
         }
         // With a fault the chain has run only to find the token that `uri` must leave out.
-        let (speaker, refusal) = match (self.fault, refused) {
-            (None, Some((speaker, refusal))) => (Some(speaker), refusal),
+        let (deciding, refusal) = match (self.fault, refused) {
+            (None, Some((deciding, refusal))) => (Some(deciding), refusal),
             (fault, _) => (None, fault.unwrap_or(Reason::NoToken).into()),
         };
-        self.verdict(speaker, &Decision::of(Err(refusal)), &mut cleaning)
+        self.verdict(deciding, &Decision::of(Err(refusal)), &mut cleaner)
     }
 
     fn verdict(
         &self,
-        speaker: Option<&'a Protection>,
+        deciding: Option<&'a Protection>,
         decision: &Decision<'a>,
-        cleaning: &mut Cleaning<'_, 'a>,
+        cleaner: &mut UrlCleaner<'_, 'a>,
     ) -> Verdict<'a> {
-        let (status, proof) = (decision.status(), decision.proof());
-        let (uri, forward) = cleaning.finish(status, decision.is_preflight);
+        let (status, claims) = (decision.status(), decision.claims());
+        let (uri, forward) = cleaner.finish(status, decision.is_preflight);
         Verdict {
             status,
             refusal: decision.refusal(),
             is_preflight: decision.is_preflight,
             deny_code: self.fault.map_or(self.rule.deny_code, |_| 403),
-            protection: speaker,
+            protection: deciding,
             rule: &self.rule.label,
-            link: decision.checked.as_ref().map_or_else(|refusal| refusal.link, |proof| proof.link),
-            rate: proof.and_then(|proof| proof.limits.rate),
-            headers: proof.map_or(b"", |proof| proof.headers),
-            answer: decision.answer,
+            link: decision
+                .checked
+                .as_ref()
+                .map_or_else(|refusal| refusal.link, |claims| claims.link),
+            rate: claims.and_then(|claims| claims.limits.rate),
+            headers: claims.map_or(b"", |claims| claims.headers),
+            session_response: decision.session_response,
             uri,
             forward,
         }
@@ -124,19 +127,19 @@ impl<'a> Route<'a> {
             request,
             url: self.url,
             params: Params::find(request, self.url.query, names),
-            path_token: self.claim.map(|claim| claim.token),
+            path_token: self.path_token.map(|path_token| path_token.token),
             rule_path: &self.rule.selector.path,
             now,
             leeway: protection.leeway.into(),
             has_tokens: self.has_tokens,
-            meter: Meter::new(request.target(), trace),
+            budget: WorkBudget::new(request.target(), trace),
         }
     }
 }
 
 /// When all refuse, the first that found a token of its own has the word, or else the first.
-fn speaks_over(refusal: &Refusal, earlier: &Option<(&Protection, Refusal)>) -> bool {
-    earlier.as_ref().is_none_or(|(speaker, first)| {
+fn takes_precedence(refusal: &Refusal, earlier: &Option<(&Protection, Refusal)>) -> bool {
+    earlier.as_ref().is_none_or(|(deciding, first)| {
         // Two protections may accept the same signature, and differ in their methods or claims.
         let first_status = first.reason.status();
         let only_time_is_wrong = refusal.reason.status().is_about_time()
@@ -144,7 +147,7 @@ fn speaks_over(refusal: &Refusal, earlier: &Option<(&Protection, Refusal)>) -> b
             && !first_status.is_about_time()
             && !first_status.is_final();
         // An `allow` refuses only the methods that its fallback is there for.
-        !speaker.algorithm.vouches()
+        !deciding.algorithm.authenticates()
             || refusal.reason.found_token() && !first.reason.found_token()
             || only_time_is_wrong
     })

@@ -10,15 +10,15 @@ use super::{Policy, Protection};
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
 use crate::revocation::{Entry, Revocations, Target};
-use crate::session::Answer;
+use crate::session::SessionResponse;
 use crate::token::algorithm::Algorithm;
-use crate::token::link::{Link, Seal, VIEWER};
+use crate::token::claims::{Checked, Claims};
+use crate::token::link::{Fingerprint, Link, VIEWER};
 use crate::token::params::signed_value;
-use crate::token::proof::{Checked, Proof};
 use crate::token::view::View;
 use crate::wire::query::Name;
 use crate::wire::reason::{Outcome, Reason};
-use crate::wire::request::{Place, Request};
+use crate::wire::request::{ClientSlot, Request};
 use crate::wire::status::Status;
 
 pub const REVOCATIONS: Opt = Opt::new(
@@ -44,14 +44,14 @@ pub struct List {
 
 /// What a protection does about leaks. Most do nothing, and have none of this.
 #[derive(Default)]
-pub struct Leaks {
+pub struct LeakControls {
     /// The signed parameter that names the viewer, unless the algorithm reads that from its token.
     viewer_param: Option<Name>,
     max_clients: Option<u16>,
     list: Option<Arc<List>>,
 }
 
-impl Leaks {
+impl LeakControls {
     pub fn read(section: &Section, algorithm: Option<&dyn Algorithm>) -> Option<Box<Self>> {
         let (viewer, max_clients) = (section.text(&VIEWER), section.number(&MAX_CLIENTS));
         let viewer_param = match (viewer, algorithm) {
@@ -71,13 +71,13 @@ impl Leaks {
         &self,
         algorithm: &'a dyn Algorithm,
         view: &View<'a>,
-        proof: Proof<'a>,
+        claims: Claims<'a>,
     ) -> Checked<'a> {
-        let Some(name) = self.viewer_param.as_ref().filter(|_| !proof.leaves_query) else {
-            return Ok(proof);
+        let Some(name) = self.viewer_param.as_ref().filter(|_| !claims.leaves_query) else {
+            return Ok(claims);
         };
         let viewer = signed_value(view.request, algorithm.signed_query(view), name);
-        Ok(proof.made_for(viewer.map_err(|reason| proof.refuse(reason))?))
+        Ok(claims.made_for(viewer.map_err(|reason| claims.refuse(reason))?))
     }
 }
 
@@ -116,18 +116,23 @@ impl Policy {
 
 impl Protection {
     /// Refuses a link that is revoked, or is other clients'.
-    pub(super) fn check_for_leak(&self, leaks: &Leaks, view: &View, proof: &Proof) -> Outcome {
-        let link = &proof.link;
+    pub(super) fn check_for_leak(
+        &self,
+        leaks: &LeakControls,
+        view: &View,
+        claims: &Claims,
+    ) -> Outcome {
+        let link = &claims.link;
         if let Some(list) = &leaks.list {
             let table = list.table.get().ok_or(Reason::RevocationsNotRead)?;
             // `revoke URL` writes an entry that ends with its link. A link that was revoked in its
             // last second must not turn into `expired`, which a site may take as leave to renew it.
-            if table.holds(link, view.now.min(proof.validity.last_second)) {
+            if table.contains(link, view.now.min(claims.validity.last_second)) {
                 return Err(Reason::Revoked);
             }
         }
-        match self.place(view.request, link) {
-            Ok(Some(place)) if !view.request.has_room_for(Some(&place)) => {
+        match self.client_slot(view.request, link) {
+            Ok(Some(client_slot)) if !view.request.has_room_for(Some(&client_slot)) => {
                 Err(Reason::TooManyClients)
             }
             // `sign` and `verify` count nobody, so they need no address.
@@ -140,21 +145,27 @@ impl Protection {
         self.leaks.as_ref()?.max_clients
     }
 
-    fn place(&self, request: &dyn Request, link: &Link) -> Outcome<Option<Place>> {
-        let Some((most, id)) = self.max_clients().and_then(|most| Some((most, link.seal.id()?)))
+    fn client_slot(&self, request: &dyn Request, link: &Link) -> Outcome<Option<ClientSlot>> {
+        let Some((max_clients, id)) =
+            self.max_clients().and_then(|max_clients| Some((max_clients, link.fingerprint.id()?)))
         else {
             return Ok(None);
         };
         let client = request.client_ip().map(client_key).ok_or(Reason::NoAddressToCount)?;
-        Ok(Some(Place { link: id.0, client, most, until: self.last_use(link).unwrap_or(u64::MAX) }))
+        Ok(Some(ClientSlot {
+            link: id.0,
+            client,
+            max_clients,
+            until: self.last_use(link).unwrap_or(u64::MAX),
+        }))
     }
 
     /// The last second in which `link`, or a session of it, can hold. None if there is none.
     fn last_use(&self, link: &Link) -> Option<u64> {
         let leeway = u64::from(self.leeway);
         let own = link.expires?.saturating_add(leeway);
-        let link_end = match link.seal {
-            Seal::Session { link_end, .. } => link_end?.get().saturating_add(leeway),
+        let link_end = match link.fingerprint {
+            Fingerprint::Session { link_end, .. } => link_end?.get().saturating_add(leeway),
             _ => own,
         };
         let Some(session) = &self.session else { return Some(own) };
@@ -164,22 +175,29 @@ impl Protection {
 
 impl Verdict<'_> {
     /// The place that a valid request is to take under `maxClients`, once the server has let it in.
-    pub fn place(&self, request: &dyn Request) -> Option<Place> {
+    pub fn client_slot(&self, request: &dyn Request) -> Option<ClientSlot> {
         let takes_one = self.status.passes() && request.method() != b"HEAD";
-        self.protection.filter(|_| takes_one)?.place(request, &self.link).ok()?
+        self.protection.filter(|_| takes_one)?.client_slot(request, &self.link).ok()?
     }
 
     /// The verdict for a request whose place another has taken meanwhile.
     #[must_use]
-    pub fn without_place(&self) -> Self {
+    pub fn without_client_slot(&self) -> Self {
         let (status, refusal) = (Status::TooManyClients, Some(Reason::TooManyClients));
-        Self { status, refusal, answer: Answer::default(), rate: None, headers: b"", ..*self }
+        Self {
+            status,
+            refusal,
+            session_response: SessionResponse::default(),
+            rate: None,
+            headers: b"",
+            ..*self
+        }
     }
 
     /// The entry that revokes its link for as long as that, or a session of it, could hold.
     pub fn revocation(&self) -> Option<Entry> {
         Some(Entry {
-            target: Target::Link(self.link.seal.id()?),
+            target: Target::Link(self.link.fingerprint.id()?),
             until: self.protection?.last_use(&self.link),
         })
     }

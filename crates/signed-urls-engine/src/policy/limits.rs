@@ -1,8 +1,8 @@
 //! Limits that hold for a protection, whatever its algorithm: `methods` and `maxTtl`.
 
-use crate::document::options::{Kind, LONGEST, Opt};
+use crate::document::options::{Kind, MAX_SECONDS, Opt};
 use crate::document::section::Section;
-use crate::token::proof::{Checked, Proof};
+use crate::token::claims::{Checked, Claims};
 use crate::token::view::View;
 use crate::wire::reason::Reason;
 
@@ -10,7 +10,7 @@ pub const METHODS: Opt =
     Opt::new("methods", Kind::List, "The methods that pass; GET includes HEAD. Default: any.");
 pub const MAX_TTL: Opt = Opt::new(
     "maxTtl",
-    Kind::Number(1, LONGEST),
+    Kind::Number(1, MAX_SECONDS),
     "A link that ends more seconds than this from now, or never, is refused. Default: none.",
 );
 
@@ -58,13 +58,13 @@ impl Methods {
 }
 
 /// A link must end within `max_ttl` seconds from now, or from its start if that is later.
-pub fn check_ttl<'a>(proof: Proof<'a>, view: &View, max_ttl: Option<u64>) -> Checked<'a> {
-    match (max_ttl, proof.link.expires) {
-        (None, _) => Ok(proof),
-        (Some(_), None) => Err(proof.refuse(Reason::NoExpiry)),
+pub fn check_ttl<'a>(claims: Claims<'a>, view: &View, max_ttl: Option<u64>) -> Checked<'a> {
+    match (max_ttl, claims.link.expires) {
+        (None, _) => Ok(claims),
+        (Some(_), None) => Err(claims.refuse(Reason::NoExpiry)),
         (Some(max_ttl), Some(end)) => {
-            let start = view.now.max(proof.validity.first_second);
-            proof.require(
+            let start = view.now.max(claims.validity.first_second);
+            claims.require(
                 end.saturating_sub(start) <= max_ttl + view.leeway,
                 Reason::LongerThanMaxTtl,
             )

@@ -20,13 +20,13 @@ use std::sync::Arc;
 use self::index::Index;
 use self::known_tokens::KnownTokens;
 pub(crate) use self::protection::Protection;
-use self::route::TokenPlaces;
+use self::route::PathTokenIndex;
 use self::selector::Selector;
 use self::verdict::Verdict;
 use crate::document::diagnostic::Diagnostic;
 use crate::document::loader::NamedVariable;
 use crate::session::playlist::{NotRewritten, Rewritten};
-use crate::wire::request::{Memory, Request};
+use crate::wire::arena::{Arena, HeapArena};
 
 /// Rules that say which token each path needs. Its secrets are wiped when it is dropped.
 pub struct Policy {
@@ -36,7 +36,7 @@ pub struct Policy {
     pub(crate) variables: Vec<NamedVariable>,
     list: Option<Arc<leaks::List>>,
     index: Index,
-    token_places: TokenPlaces,
+    path_token_index: PathTokenIndex,
     known_tokens: KnownTokens,
 }
 
@@ -52,8 +52,8 @@ pub(crate) struct Rule {
 
 impl Policy {
     pub(crate) fn new(default: Rule) -> Self {
-        let mut token_places = TokenPlaces::default();
-        token_places.add(&default);
+        let mut path_token_index = PathTokenIndex::default();
+        path_token_index.add(&default);
         let mut known_tokens = KnownTokens::default();
         known_tokens.add(&default);
         Self {
@@ -63,7 +63,7 @@ impl Policy {
             variables: Vec::new(),
             list: None,
             index: Index::default(),
-            token_places,
+            path_token_index,
             known_tokens,
         }
     }
@@ -72,10 +72,10 @@ impl Policy {
     pub(crate) fn push(&mut self, mut rule: Rule) {
         let directory = rule.directory().to_vec();
         for protection in std::iter::once(&mut rule.first).chain(&mut rule.fallbacks) {
-            protection.algorithm.place_under(&directory);
+            protection.algorithm.set_rule_directory(&directory);
         }
         self.index.add(self.rules.len(), &rule.selector);
-        self.token_places.add(&rule);
+        self.path_token_index.add(&rule);
         self.known_tokens.add(&rule);
         self.rules.push(rule);
     }
@@ -89,11 +89,11 @@ impl Policy {
     }
 
     /// The first rule that matches `served`.
-    pub(crate) fn rule_for(&self, request: &dyn Request, served: &[u8]) -> &Rule {
+    pub(crate) fn rule_for(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> &Rule {
         let matches = |number| {
             self.rules
                 .get(number)
-                .is_some_and(|rule: &Rule| rule.selector.filter_matches(request, served))
+                .is_some_and(|rule: &Rule| rule.selector.filter_matches(arena, served))
         };
         let first = self.index.first(served, matches);
         first.and_then(|number| self.rules.get(number)).unwrap_or(&self.default)
@@ -110,10 +110,10 @@ impl Policy {
         verdict: &Verdict,
         body: &[u8],
     ) -> Result<Rewritten, NotRewritten> {
-        let mint = verdict.answer.playlist.ok_or(NotRewritten::NoPlaylist)?;
-        let rule_for = |served: &[u8]| self.rule_for(&Memory::default(), served);
-        let own = rule_for(mint.base);
-        mint.rewrite(body, &|served| std::ptr::eq(rule_for(served), own))
+        let issuer = verdict.session_response.playlist.ok_or(NotRewritten::NoPlaylist)?;
+        let rule_for = |served: &[u8]| self.rule_for(&HeapArena::default(), served);
+        let own = rule_for(issuer.base);
+        issuer.rewrite(body, &|served| std::ptr::eq(rule_for(served), own))
     }
 
     /// The variables that its templates and claims name.
@@ -133,7 +133,7 @@ impl Policy {
 
     /// True when a verdict may bring a redirect that starts a session.
     pub fn has_redirects(&self) -> bool {
-        self.token_places.has_grants
+        self.path_token_index.has_grants
     }
 
     fn protections(&self) -> impl Iterator<Item = &Protection> {

@@ -3,8 +3,8 @@
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
 use crate::token::algorithm::Algorithm;
+use crate::token::claims::{Checked, Claims};
 use crate::token::params::signed_value;
-use crate::token::proof::{Checked, Proof};
 use crate::token::view::View;
 use crate::wire::bytes::{Buffer, split};
 use crate::wire::query::{Name, pairs, without};
@@ -46,33 +46,33 @@ impl ResponseHeaders {
         &self,
         algorithm: &'a dyn Algorithm,
         view: &View<'a>,
-        mut proof: Proof<'a>,
+        mut claims: Claims<'a>,
     ) -> Checked<'a> {
         let (request, signed) = (view.request, algorithm.signed_query(view));
         // Most links have no such name, in any spelling.
-        if proof.leaves_query || !pairs(signed).any(|pair| matches!(pair, [b'r' | b'%', ..])) {
-            return Ok(proof);
+        if claims.leaves_query || !pairs(signed).any(|pair| matches!(pair, [b'r' | b'%', ..])) {
+            return Ok(claims);
         }
         let mut lines = Buffer::new(request, signed.len() + HEADERS.len());
         for name in &self.0 {
             let value =
-                signed_value(request, signed, name).map_err(|reason| proof.refuse(reason))?;
+                signed_value(request, signed, name).map_err(|reason| claims.refuse(reason))?;
             if let Some(value) = value {
                 if value.iter().any(u8::is_ascii_control) {
                     let reason = Reason::ControlByteInResponseParam;
-                    return Err(proof.refuse(reason));
+                    return Err(claims.refuse(reason));
                 }
                 lines.push(value.trim_ascii());
-                let query = proof.query.unwrap_or(view.params.rest);
-                proof.query = Some(without(request, query, std::slice::from_ref(name)));
+                let query = claims.query.unwrap_or(view.params.rest);
+                claims.query = Some(without(request, query, std::slice::from_ref(name)));
             }
             lines.push(b"\n");
         }
-        Ok(Proof { headers: lines.finish(), ..proof })
+        Ok(Claims { headers: lines.finish(), ..claims })
     }
 }
 
-/// The names and values in [`Proof::headers`]. An empty value sets nothing.
+/// The names and values in [`Claims::headers`]. An empty value sets nothing.
 pub fn unpack(lines: &[u8]) -> impl Iterator<Item = (&'static str, &[u8])> {
     let names = if lines.is_empty() { &[][..] } else { &HEADERS };
     names.iter().copied().zip(split(lines, b'\n')).filter(|(_, value)| !value.is_empty())

@@ -17,7 +17,7 @@ const SEGMENTS: [usize; 3] = [1, 2, PathShape::UP_TO_HASH];
 /// Where some rule expects a token: under each directory and for each number of segments, the
 /// length of the shortest. Most folder names are shorter, and so cost no search for a rule.
 #[derive(Default)]
-pub struct TokenPlaces {
+pub struct PathTokenIndex {
     shortest: Option<Trie<[Option<usize>; SEGMENTS.len()]>>,
     /// Some session's carrier is the path.
     pub has_grants: bool,
@@ -31,7 +31,7 @@ pub struct Route<'a> {
     pub(crate) sent: Url<'a>,
     /// The target without the claimed token.
     pub(crate) url: Url<'a>,
-    pub(crate) claim: Option<Claim<'a>>,
+    pub(crate) path_token: Option<PathTokenMatch<'a>>,
     /// Why no rule may pass the request.
     pub(crate) fault: Option<Reason>,
     /// See [`View::has_tokens`](crate::token::view::View::has_tokens).
@@ -40,7 +40,7 @@ pub struct Route<'a> {
 }
 
 #[derive(Clone, Copy)]
-pub struct Claim<'a> {
+pub struct PathTokenMatch<'a> {
     pub token: PathToken<'a>,
     /// False under `rewritePath: false`.
     pub removed: bool,
@@ -48,7 +48,7 @@ pub struct Claim<'a> {
 
 /// A path that a server must replace before it chooses a location.
 #[derive(Clone, Copy)]
-pub struct Removal<'a> {
+pub struct PathTokenRemoval<'a> {
     /// The path with the token, decoded and with its slashes merged.
     before: &'a [u8],
     /// Without the token, as sent.
@@ -61,13 +61,18 @@ pub struct Removal<'a> {
 
 impl<'a> Route<'a> {
     /// The change of path that takes its token out, if it has one that is to go.
-    pub fn removal(&self) -> Option<Removal<'a>> {
+    pub fn removal(&self) -> Option<PathTokenRemoval<'a>> {
         let Url { path, decoded, served, .. } = self.url;
-        self.claim?.removed.then_some(Removal { before: self.sent.served, path, decoded, served })
+        self.path_token?.removed.then_some(PathTokenRemoval {
+            before: self.sent.served,
+            path,
+            decoded,
+            served,
+        })
     }
 }
 
-impl<'a> Removal<'a> {
+impl<'a> PathTokenRemoval<'a> {
     /// What becomes of `path`, the server's decoding of the target, unless that has been
     /// rewritten. Its slashes are merged if the server has merged them: no setting tells that, since
     /// nginx reads the target before it knows which `server` will answer.
@@ -80,7 +85,7 @@ impl<'a> Removal<'a> {
     }
 }
 
-impl TokenPlaces {
+impl PathTokenIndex {
     pub fn add(&mut self, rule: &Rule) {
         for protection in rule.chain() {
             let grant =
@@ -120,7 +125,7 @@ impl Policy {
             rule: self.rule_for(request, url.served),
             sent: url,
             url,
-            claim: None,
+            path_token: None,
             fault,
             has_tokens: true,
             known_tokens: &self.known_tokens,
@@ -133,29 +138,29 @@ impl Policy {
         // A path with dot segments keeps its token: without it, it could climb above the root.
         if self.has_path_tokens()
             && fault.is_none()
-            && let Some(claimed) = self.claim(request, &sent)
+            && let Some(matched) = self.match_token(request, &sent)
         {
-            return claimed;
+            return matched;
         }
         self.route_as_is(request, (sent, fault))
     }
 
     /// True when some rule expects a token in the path.
     pub fn has_path_tokens(&self) -> bool {
-        self.token_places.shortest.is_some()
+        self.path_token_index.shortest.is_some()
     }
 
     /// A rule claims a token if it is the first match for the path without that token.
-    fn claim<'a>(&'a self, request: &'a dyn Request, sent: &Url<'a>) -> Option<Route<'a>> {
-        self.token_places.shortest.as_ref()?.prefixes(sent.served).find_map(|(lengths, len)| {
+    fn match_token<'a>(&'a self, request: &'a dyn Request, sent: &Url<'a>) -> Option<Route<'a>> {
+        self.path_token_index.shortest.as_ref()?.prefixes(sent.served).find_map(|(lengths, len)| {
             let directory = split_at(sent.served, len - 1).0;
             SEGMENTS.iter().zip(lengths).find_map(|(&segments, shortest)| {
-                self.claim_at(request, sent, directory, segments, (*shortest)?)
+                self.match_token_at(request, sent, directory, segments, (*shortest)?)
             })
         })
     }
 
-    fn claim_at<'a>(
+    fn match_token_at<'a>(
         &'a self,
         request: &'a dyn Request,
         sent: &Url<'a>,
@@ -186,14 +191,16 @@ impl Policy {
         let token = PathToken { text, at: head.len() };
         // Relative URLs take a grant along to files under other rules, which may be open.
         let strayed =
-            || (self.token_places.has_grants && session::is_any_grant(token)).then_some(true);
-        let claimed = rule.chain().find_map(|one| one.claims(request, token, segments, sent.query));
-        let removed = claimed.or_else(strayed)?;
+            || (self.path_token_index.has_grants && session::is_any_grant(token)).then_some(true);
+        let matched = rule
+            .chain()
+            .find_map(|one| one.accepts_path_token(request, token, segments, sent.query));
+        let removed = matched.or_else(strayed)?;
         Some(Route {
             rule,
             sent: *sent,
             url,
-            claim: Some(Claim { token, removed }),
+            path_token: Some(PathTokenMatch { token, removed }),
             fault: None,
             has_tokens: true,
             known_tokens: &self.known_tokens,
@@ -220,7 +227,7 @@ impl Rule {
 
 impl Protection {
     /// If `token` is this protection's, whether it is to be removed.
-    fn claims(
+    fn accepts_path_token(
         &self,
         request: &dyn Request,
         token: PathToken,

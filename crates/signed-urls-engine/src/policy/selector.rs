@@ -2,9 +2,9 @@
 
 use sha2::{Digest, Sha256};
 
+use crate::wire::arena::Arena;
 use crate::wire::bytes::concat;
 use crate::wire::glob::Glob;
-use crate::wire::request::Request;
 
 #[derive(Default)]
 pub struct Selector {
@@ -18,19 +18,19 @@ pub struct Selector {
 
 impl Selector {
     /// True when `pathFilter` matches `served`, which starts with `path`.
-    pub fn filter_matches(&self, request: &dyn Request, served: &[u8]) -> bool {
-        self.filters.is_empty() || self.some_filter_matches(request, served)
+    pub fn filter_matches(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> bool {
+        self.filters.is_empty() || self.some_filter_matches(arena, served)
     }
 
     #[cold]
-    fn some_filter_matches(&self, request: &dyn Request, served: &[u8]) -> bool {
+    fn some_filter_matches(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> bool {
         let rest = served.get(self.path.len()..).unwrap_or_default();
         let [slashed, bare] = match rest.strip_prefix(b"/") {
             Some(bare) => [rest, bare],
             None if self.path.ends_with(b"/") => {
                 [served.get(self.path.len() - 1..).unwrap_or(rest), rest]
             }
-            None => [concat(request, &[b"/", rest]), rest],
+            None => [concat(arena, &[b"/", rest]), rest],
         };
         self.globs()
             .any(|glob| glob.matches(slashed) || !glob.starts_with_star() && glob.matches(bare))

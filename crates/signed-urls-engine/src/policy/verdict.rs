@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use super::clean::Forward;
+use super::clean::ForwardedUrl;
 use super::{Protection, response_headers};
-use crate::session::Answer;
+use crate::session::SessionResponse;
 use crate::token::link::{Link, Viewer};
 use crate::wire::reason::Reason;
 use crate::wire::status::Status;
@@ -22,10 +22,10 @@ pub struct Verdict<'a> {
     pub(crate) rule: &'a str,
     pub(crate) link: Link<'a>,
     pub(crate) uri: &'a [u8],
-    pub(crate) answer: Answer<'a>,
+    pub(crate) session_response: SessionResponse<'a>,
     pub(crate) rate: Option<u32>,
     pub(crate) headers: &'a [u8],
-    pub(crate) forward: Forward<'a>,
+    pub(crate) forward: ForwardedUrl<'a>,
 }
 
 impl<'a> Verdict<'a> {
@@ -72,7 +72,7 @@ impl<'a> Verdict<'a> {
     /// The id of the link, or of the one that began the session, once its signature is right. It
     /// opens nothing.
     pub fn link(&self) -> Option<impl fmt::Display + use<>> {
-        self.link.seal.id()
+        self.link.fingerprint.id()
     }
 
     /// The bytes of what the protection's `viewer` names. A control character is percent-encoded,
@@ -89,20 +89,21 @@ impl<'a> Verdict<'a> {
 
     /// The `Set-Cookie` value that starts or renews a session.
     pub fn set_cookie(&self) -> Option<&'a [u8]> {
-        self.answer.cookie
+        self.session_response.cookie
     }
 
     /// The relative `Location` that starts a session in the path. It goes with a 302 that no
     /// cache may keep.
     pub fn redirect(&self) -> Option<&'a [u8]> {
-        self.answer.redirect
+        self.session_response.redirect
     }
 
     /// The `Cache-Control` that the answer must have, in place of any other, if it starts a
     /// session. A playlist that comes from a cache starts none.
     pub fn cache_control(&self) -> Option<&'static str> {
-        let value = if self.answer.redirect.is_some() { "no-store" } else { "private, no-cache" };
-        self.answer.starts_session.then_some(value)
+        let value =
+            if self.session_response.redirect.is_some() { "no-store" } else { "private, no-cache" };
+        self.session_response.starts_session.then_some(value)
     }
 
     /// The headers that a valid link sets on a 200 or a 206, in place of any others of their
@@ -134,11 +135,11 @@ impl<'a> Verdict<'a> {
     }
 
     /// True when the answer is a playlist, which `Policy::rewrite_playlist` must see.
-    pub(crate) fn is_playlist(&self) -> bool {
-        self.answer.playlist.is_some()
+    pub fn is_playlist(&self) -> bool {
+        self.session_response.playlist.is_some()
     }
 
-    pub(crate) fn forward(&self) -> &Forward<'a> {
+    pub(crate) fn forward(&self) -> &ForwardedUrl<'a> {
         &self.forward
     }
 }

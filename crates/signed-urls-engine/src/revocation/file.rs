@@ -13,16 +13,16 @@ use crate::document::text;
 use crate::wire::bytes::split_at;
 
 /// A list with more lines is refused.
-pub const MOST_LINES: usize = 12_000_000;
+pub const MAX_LINES: usize = 12_000_000;
 /// So is one with more bytes.
-pub const MOST_BYTES: u64 = 1 << 30;
+pub const MAX_BYTES: u64 = 1 << 30;
 pub const TOO_LARGE: &str = "the list has more than 12,000,000 lines, or more than 1 GiB";
 
 /// A longer line is faulty.
-pub const LONGEST_LINE: usize = 4096;
+pub const MAX_LINE_LEN: usize = 4096;
 /// The host is called between two pieces, so parsing one must be quick even on a slow machine.
 const PIECE: usize = 32 << 10;
-const MOST_FAULTS: usize = 20;
+const MAX_FAULTS: usize = 20;
 
 /// How much of a file has been read, and what that was.
 #[derive(Clone, Copy, Default)]
@@ -94,12 +94,12 @@ impl<'h> List<'h> {
         let about = path.metadata().map_err(cannot_read)?;
         if !about.is_file() {
             Err("it is not a file".into())
-        } else if about.len() > MOST_BYTES {
+        } else if about.len() > MAX_BYTES {
             Err(TOO_LARGE.into())
         } else {
             let file = host.open(path).map_err(cannot_read)?;
-            let buffer_len = (about.len() as usize).clamp(LONGEST_LINE, PIECE);
-            Ok(Self { file, host, buffer_len, counted_len: MOST_BYTES })
+            let buffer_len = (about.len() as usize).clamp(MAX_LINE_LEN, PIECE);
+            Ok(Self { file, host, buffer_len, counted_len: MAX_BYTES })
         }
     }
 
@@ -135,11 +135,11 @@ impl<'h> List<'h> {
     /// About how many lines follow `cursor`. It takes far less time than reading them.
     pub fn count_lines(&mut self, cursor: &Cursor) -> Result<usize, String> {
         let (before, mut after) = (cursor.progress, cursor.progress);
-        self.pieces(before.len, MOST_BYTES, |piece| {
+        self.pieces(before.len, MAX_BYTES, |piece| {
             after.len += piece.len() as u64;
             after.ends[0] += memchr::memchr_iter(b'\n', piece).count();
             after.ends[1] += memchr::memchr_iter(b'\r', piece).count();
-            if after.lines() > MOST_LINES { Err(TOO_LARGE.into()) } else { Ok(()) }
+            if after.lines() > MAX_LINES { Err(TOO_LARGE.into()) } else { Ok(()) }
         })?;
         self.counted_len = after.len;
         let (feeds, returns) = (after.ends[0] - before.ends[0], after.ends[1] - before.ends[1]);
@@ -171,7 +171,7 @@ impl<'h> List<'h> {
         // The start of a line that the next piece goes on with.
         let mut begun = Vec::new();
         let keep = |begun: &mut Vec<u8>, more: &[u8]| {
-            begun.extend(more.iter().take((LONGEST_LINE + 1).saturating_sub(begun.len())));
+            begun.extend(more.iter().take((MAX_LINE_LEN + 1).saturating_sub(begun.len())));
         };
         self.pieces(progress.len, self.counted_len.saturating_sub(progress.len), |mut piece| {
             hasher.update(piece);
@@ -239,7 +239,7 @@ impl Report {
 
     fn add(&mut self, line: usize, effect: &'static str, cause: &'static str) {
         self.count += 1;
-        if self.first.len() < MOST_FAULTS {
+        if self.first.len() < MAX_FAULTS {
             self.first.push((line, effect, cause));
         }
     }
@@ -261,8 +261,8 @@ fn parse(line: &[u8]) -> Result<Option<(Entry, Option<Warning>)>, &'static str> 
         (line, true)
     };
     match Entry::parse_with_warning(text) {
-        Ok(None) if line.len() <= LONGEST_LINE || text.contains(&b'#') => Ok(None),
-        _ if line.len() > LONGEST_LINE => Err("it is longer than 4096 bytes"),
+        Ok(None) if line.len() <= MAX_LINE_LEN || text.contains(&b'#') => Ok(None),
+        _ if line.len() > MAX_LINE_LEN => Err("it is longer than 4096 bytes"),
         _ if !is_readable => {
             Err("in UTF-16, all but ASCII must be percent-encoded; or save the file as UTF-8")
         }
@@ -365,13 +365,13 @@ mod tests {
 
     #[test]
     fn a_list_past_a_limit_is_refused() {
-        let file = Scratch::with(&"\n".repeat(MOST_LINES));
+        let file = Scratch::with(&"\n".repeat(MAX_LINES));
         let count = || List::open(&file.path, &Standalone)?.count_lines(&Cursor::default());
-        assert_eq!(count(), Ok(MOST_LINES + 1));
+        assert_eq!(count(), Ok(MAX_LINES + 1));
         file.append("\n");
         assert_eq!(count(), Err(TOO_LARGE.into()));
         file.write("");
-        File::options().write(true).open(&file.path).unwrap().set_len(MOST_BYTES + 1).unwrap();
+        File::options().write(true).open(&file.path).unwrap().set_len(MAX_BYTES + 1).unwrap();
         assert_eq!(count(), Err(TOO_LARGE.into()));
     }
 }

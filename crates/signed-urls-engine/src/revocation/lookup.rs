@@ -46,8 +46,9 @@ impl Revocations {
         Ok((Self::new(snapshot), report))
     }
 
-    pub(crate) fn holds(&self, link: &Link, now: u64) -> bool {
-        self.0.is_revoked(&Query { keys: [link.seal.id(), link.viewer.map(Viewer::key)], now })
+    pub(crate) fn contains(&self, link: &Link, now: u64) -> bool {
+        self.0
+            .is_revoked(&Query { keys: [link.fingerprint.id(), link.viewer.map(Viewer::key)], now })
     }
 }
 
@@ -82,7 +83,7 @@ mod tests {
         let table = read(&format!(
             "link {a} 50\nlink {a} 40\nlink {b} 40\nlink {b} 50\nlink {c}\nlink {c} 9\nlink {d} 5000000000"
         ));
-        let at = |now| [1, 2, 3, 4, 5].map(|number| table.holds(&link(number), now));
+        let at = |now| [1, 2, 3, 4, 5].map(|number| table.contains(&link(number), now));
         assert_eq!(at(50), [true, true, true, true, false]);
         assert_eq!(at(51), [false, false, true, true, false]);
         assert_eq!(at(4_999_999_999), at(51));
@@ -91,16 +92,17 @@ mod tests {
     #[test]
     fn a_viewer_is_not_a_link_nor_another_viewer() {
         let table = read(&format!("viewer ann%20lee\nviewer {}", id(1)));
-        let holds =
-            |name: &str| table.holds(&Link { viewer: Viewer::new(name.as_bytes()), ..link(1) }, 0);
-        assert_eq!(["ann lee", "ann+lee"].map(holds), [true; 2]);
-        assert_eq!(["Ann lee", "ann", "ann%20lee", ""].map(holds), [false; 4]);
+        let contains = |name: &str| {
+            table.contains(&Link { viewer: Viewer::new(name.as_bytes()), ..link(1) }, 0)
+        };
+        assert_eq!(["ann lee", "ann+lee"].map(contains), [true; 2]);
+        assert_eq!(["Ann lee", "ann", "ann%20lee", ""].map(contains), [false; 4]);
     }
 
     #[test]
     fn ids_that_are_no_hashes_are_told_apart() {
         let revoked = |table: Revocations| {
-            Vec::from_iter((0..40_000).filter(|&number| table.holds(&link(number), 0)))
+            Vec::from_iter((0..40_000).filter(|&number| table.contains(&link(number), 0)))
         };
         assert_eq!(revoked(read(&lines(0..20_000))), Vec::from_iter(0..20_000));
         assert_eq!(revoked(Revocations::none()), [0; 0]);

@@ -16,7 +16,7 @@ mod update;
 mod writer;
 
 pub use self::entry::{Entry, Target};
-pub use self::file::{LONGEST_LINE, MOST_BYTES, MOST_LINES, Report, read_entries};
+pub use self::file::{MAX_BYTES, MAX_LINE_LEN, MAX_LINES, Report, read_entries};
 pub use self::follow::Follower;
 pub use self::host::{Event, Host};
 pub use self::lookup::{Lookup, Query, Revocations};

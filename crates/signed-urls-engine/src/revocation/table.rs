@@ -10,7 +10,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use super::entry::Entry;
-use super::file::{MOST_LINES, Progress, TOO_LARGE};
+use super::file::{MAX_LINES, Progress, TOO_LARGE};
 use super::host::{Host, check_interrupt};
 use super::lookup::Query;
 use super::marker::CreationId;
@@ -31,7 +31,7 @@ pub(super) const HEADER_WORDS: usize = 16;
 
 /// The table of an empty list fills 4 KiB.
 const MIN_BUCKETS: usize = (512 - HEADER_WORDS) / 2;
-const MAX_BUCKETS: usize = buckets_for(MOST_LINES);
+const MAX_BUCKETS: usize = buckets_for(MAX_LINES);
 
 /// The size of the table for the longest list.
 pub const MAX_LIST_WORDS: usize = HEADER_WORDS + 2 * MAX_BUCKETS;
@@ -82,7 +82,7 @@ type Key = (u64, u32);
 impl Layout {
     /// Leaves room for a quarter more listed entries.
     pub fn for_entries(listed: usize, retained: usize) -> Self {
-        let buckets = |entries: usize| buckets_for(entries.min(MOST_LINES));
+        let buckets = |entries: usize| buckets_for(entries.min(MAX_LINES));
         Self {
             listed: buckets(listed),
             retained: if retained == 0 { 0 } else { buckets(retained) },

@@ -11,7 +11,7 @@ use std::{env, fs, process};
 use super::{
     CONTROL_WORDS, CREATED_MARKER, Entry, Event, Host, Memory, Query, SharedTable, Target,
 };
-use crate::token::link::{Link, LinkId, Seal};
+use crate::token::link::{Fingerprint, Link, LinkId};
 
 /// A file that goes when this does.
 pub struct Scratch {
@@ -48,7 +48,7 @@ pub fn id(number: u64) -> LinkId {
 }
 
 pub fn link(number: u64) -> Link<'static> {
-    Link { seal: Seal::Session { id: id(number), link_end: None }, ..Link::default() }
+    Link { fingerprint: Fingerprint::Session { id: id(number), link_end: None }, ..Link::default() }
 }
 
 pub fn lines(numbers: impl IntoIterator<Item = u64>) -> String {

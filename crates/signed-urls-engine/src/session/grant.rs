@@ -49,18 +49,18 @@ pub struct Grant<'g> {
 }
 
 impl<'g> Grant<'g> {
-    pub fn seal(&self, key: &Mac) -> String {
+    pub fn sign(&self, key: &Mac) -> String {
         let json = serde_json::to_vec(self).unwrap_or_default();
         format!("{}.{}", base64::encode_url(&json), key.sign(&[Text(&json)]).base64_url())
     }
 
     /// The grant, its JSON and its signature. Until that is checked, the grant serves only to
     /// pick the key.
-    pub fn unseal(
+    pub fn parse_signed(
         request: &'g dyn Request,
-        sealed: &'g [u8],
+        signed: &'g [u8],
     ) -> Outcome<(Self, &'g [u8], Signature)> {
-        let (body, mac) = rsplit_once(sealed, b'.').ok_or(Reason::InvalidGrant)?;
+        let (body, mac) = rsplit_once(signed, b'.').ok_or(Reason::InvalidGrant)?;
         let signature = Signature::from_base64(percent_decode(request, mac), Hash::Sha256)?;
         let json = base64::decode(request, body).ok_or(Reason::InvalidGrant)?;
         let text = std::str::from_utf8(json).map_err(|_| Reason::InvalidGrant)?;
@@ -119,8 +119,9 @@ mod tests {
     use super::*;
     use crate::wire::testing::{Fake, text};
 
-    const SHORTEST: &str = r#"{"keyName":"","expires":1800003600,"service":"a","url":"Lw=="}"#;
-    const LONGEST: &str = concat!(
+    const WITH_FEWEST_FIELDS: &str =
+        r#"{"keyName":"","expires":1800003600,"service":"a","url":"Lw=="}"#;
+    const WITH_ALL_FIELDS: &str = concat!(
         r#"{"keyName":"k","expires":1800003600,"service":"a:1","url":"Lw==","#,
         r#""ip":"::1","issued":1800000000,"rule":"e1"}"#
     );
@@ -131,17 +132,17 @@ mod tests {
             .map(|grant| serde_json::to_string(&grant?).ok())
     }
 
-    fn unseal(json: &str) -> Option<String> {
-        let sealed = format!("{}.{}", base64::encode_url(json), "A".repeat(43));
+    fn parse_signed(json: &str) -> Option<String> {
+        let signed = format!("{}.{}", base64::encode_url(json), "A".repeat(43));
         let request = Fake::default();
-        let (grant, signed, _) = Grant::unseal(&request, sealed.as_bytes()).ok()?;
+        let (grant, signed, _) = Grant::parse_signed(&request, signed.as_bytes()).ok()?;
         assert_eq!(text(signed), json);
         serde_json::to_string(&grant).ok()
     }
 
     #[test]
     fn the_grants_that_we_write_take_the_short_way() {
-        for json in [SHORTEST, LONGEST] {
+        for json in [WITH_FEWEST_FIELDS, WITH_ALL_FIELDS] {
             assert_eq!(both(json), [Some(json.into()), Some(json.into())]);
         }
     }
@@ -149,15 +150,15 @@ mod tests {
     #[test]
     fn a_limit_that_the_short_way_lacks_is_not_lost() {
         for limit in [r#","countries":"GB"}"#, r#","blockedCountries":"US"}"#, r#","rate":5}"#] {
-            let json = LONGEST.replace('}', limit);
-            assert_eq!(unseal(&json), Some(json));
+            let json = WITH_ALL_FIELDS.replace('}', limit);
+            assert_eq!(parse_signed(&json), Some(json));
         }
     }
 
     #[test]
     fn an_unknown_or_repeated_field_voids_a_grant() {
         for end in [r#","newLimit":1}"#, r#","expires":1900000000}"#, "}}"] {
-            assert_eq!(unseal(&SHORTEST.replace('}', end)), None, "{end}");
+            assert_eq!(parse_signed(&WITH_FEWEST_FIELDS.replace('}', end)), None, "{end}");
         }
     }
 
@@ -171,14 +172,16 @@ mod tests {
         let piece =
             r#"[a09é"\\,:{} \n.e-]{0,2}|,"(ip|rule|url|x)":"b"|,"(issued|rate)":1700000000"#;
         let edits = prop::collection::vec((any::<prop::sample::Index>(), 0..3_usize, piece), 1..3);
-        (prop::sample::select(&[SHORTEST, LONGEST][..]), edits).prop_map(|(json, edits)| {
-            let mut json: Vec<char> = json.chars().collect();
-            for (at, len, piece) in edits {
-                let at = at.index(json.len() + 1);
-                json.splice(at..json.len().min(at + len), piece.chars());
-            }
-            json.into_iter().collect()
-        })
+        (prop::sample::select(&[WITH_FEWEST_FIELDS, WITH_ALL_FIELDS][..]), edits).prop_map(
+            |(json, edits)| {
+                let mut json: Vec<char> = json.chars().collect();
+                for (at, len, piece) in edits {
+                    let at = at.index(json.len() + 1);
+                    json.splice(at..json.len().min(at + len), piece.chars());
+                }
+                json.into_iter().collect()
+            },
+        )
     }
 
     proptest! {

@@ -2,14 +2,14 @@
 
 use std::num::NonZeroU64;
 
-use super::playlist::Mint;
+use super::playlist::GrantIssuer;
 use super::subject::{host, subject};
-use super::url_grant::{Context, MOST_TAGS, Terms, read_group};
+use super::url_grant::{Context, GrantHeader, MAX_TAGS, read_group};
 use super::{FinalCheck, Session};
 use crate::crypto::signature::Part::Text;
-use crate::token::link::{Seal, Viewer};
+use crate::token::claims::{Checked, Claims};
+use crate::token::link::{Fingerprint, Viewer};
 use crate::token::params::Params;
-use crate::token::proof::{Checked, Proof};
 use crate::token::view::View;
 use crate::wire::base64;
 use crate::wire::bytes::{concat, split_at};
@@ -26,14 +26,14 @@ impl Session {
         view: &View<'a>,
         checked: &mut Checked<'a>,
         final_check: FinalCheck,
-    ) -> Option<Mint<'a>> {
+    ) -> Option<GrantIssuer<'a>> {
         // The grant goes first, since only it knows whether its URL is a playlist.
         let terms = match (self.redeem_url(view, final_check), &*checked) {
-            (Ok((proof, terms)), _) => {
-                *checked = Ok(proof);
+            (Ok((claims, terms)), _) => {
+                *checked = Ok(claims);
                 terms
             }
-            (Err(_), Ok(proof)) => self.terms_for(view, proof)?,
+            (Err(_), Ok(claims)) => self.terms_for(view, claims)?,
             (Err(other), Err(refusal)) => {
                 // Beside a grant that was right for it, what looks like a link is the URL's own query.
                 *checked = Err(if other.reason.status().is_signed() {
@@ -44,29 +44,38 @@ impl Session {
                 return None;
             }
         };
-        let proof = checked.as_ref().ok().filter(|_| terms.is_playlist && is_fetched(view))?;
-        self.mint(view, proof, terms)
+        let claims = checked.as_ref().ok().filter(|_| terms.is_playlist && is_fetched(view))?;
+        self.grant_issuer(view, claims, terms)
     }
 
     /// The terms of the session that a valid link starts, if it is an entry. They do not depend on
     /// the hour, so that a live playlist keeps its URLs.
-    pub(super) fn terms_for<'a>(&self, view: &View, proof: &Proof<'a>) -> Option<Terms<'a>> {
-        let link = self.is_entry(view.url.served).then(|| proof.link.seal.id())??;
-        let link_end = proof.link.expires.unwrap_or((view.now / DAY + 1) * DAY);
+    pub(super) fn terms_for<'a>(
+        &self,
+        view: &View,
+        claims: &Claims<'a>,
+    ) -> Option<GrantHeader<'a>> {
+        let link = self.is_entry(view.url.served).then(|| claims.link.fingerprint.id())??;
+        let link_end = claims.link.expires.unwrap_or((view.now / DAY + 1) * DAY);
         let expires = link_end.saturating_add(self.ttl);
-        Some(Terms {
+        Some(GrantHeader {
             is_playlist: true,
-            is_endless: proof.link.expires.is_none(),
+            is_endless: claims.link.expires.is_none(),
             expires,
             link,
-            viewer: proof.link.viewer.map(Viewer::name),
-            limits: proof.limits,
+            viewer: claims.link.viewer.map(Viewer::name),
+            limits: claims.limits,
         })
     }
 
-    fn mint<'a>(&'a self, view: &View<'a>, proof: &Proof, terms: Terms) -> Option<Mint<'a>> {
-        Some(Mint {
-            key: &self.signing_key(proof.link.key)?.material,
+    fn grant_issuer<'a>(
+        &'a self,
+        view: &View<'a>,
+        claims: &Claims,
+        terms: GrantHeader,
+    ) -> Option<GrantIssuer<'a>> {
+        Some(GrantIssuer {
+            key: &self.signing_key(claims.link.key)?.material,
             rule_id: &self.rule_id,
             terms: concat(view.request, &[&terms.write()?]),
             host: host(view.request, &view.origin().ok()?),
@@ -78,14 +87,14 @@ impl Session {
         &'a self,
         view: &View<'a>,
         final_check: FinalCheck,
-    ) -> Checked<'a, (Proof<'a>, Terms<'a>)> {
+    ) -> Checked<'a, (Claims<'a>, GrantHeader<'a>)> {
         let request = view.request;
         let params = Params::find(request, view.url.query, &self.parameter);
         let [sent] = params.sent()?;
         let grant = base64::decode(request, sent.unwrap_or_default())
             .ok_or(Reason::InvalidPlaylistGrant)?;
         let mut groups = grant;
-        let terms = Terms::read(&mut groups).ok_or(Reason::InvalidPlaylistGrant)?;
+        let terms = GrantHeader::read(&mut groups).ok_or(Reason::InvalidPlaylistGrant)?;
         let context = Context {
             terms: split_at(grant, grant.len() - groups.len()).0,
             rule_id: &self.rule_id,
@@ -95,20 +104,24 @@ impl Session {
             .ok_or(Reason::PlaylistGrantForOtherUrl)?;
 
         let link_end = NonZeroU64::new(terms.expires.saturating_sub(self.ttl));
-        let seal =
-            Seal::Session { id: terms.link, link_end: link_end.filter(|_| !terms.is_endless) };
+        let fingerprint = Fingerprint::Session {
+            id: terms.link,
+            link_end: link_end.filter(|_| !terms.is_endless),
+        };
         let mut tags_seen = 0;
-        let mut proof = loop {
+        let mut claims = loop {
             let (shape, tags) = read_group(&mut groups).ok_or(Reason::InvalidPlaylistGrant)?;
             tags_seen += tags.len();
-            if tags.is_empty() || tags_seen > MOST_TAGS {
+            if tags.is_empty() || tags_seen > MAX_TAGS {
                 return Err(Reason::InvalidPlaylistGrant.into());
             }
-            view.meter.spend(context.terms.len() + subject.len())?;
+            view.budget.spend(context.terms.len() + subject.len())?;
             if let Some(masked) = shape.mask(request, subject) {
-                view.meter.note(&[Text(context.host), Text(masked)]);
-                if let Ok(proof) = self.keys.find(seal, |key| context.verifies(key, masked, tags)) {
-                    break proof;
+                view.budget.note(&[Text(context.host), Text(masked)]);
+                if let Ok(claims) =
+                    self.keys.find(fingerprint, |key| context.verifies(key, masked, tags))
+                {
+                    break claims;
                 }
             }
             if groups.is_empty() {
@@ -116,17 +129,17 @@ impl Session {
             }
         };
 
-        proof.query = Some(match view.params.has_token() {
+        claims.query = Some(match view.params.has_token() {
             true => without(request, params.rest, view.params.names),
             false => params.rest,
         });
-        let proof = proof.made_for(terms.viewer).valid_through(view, terms.expires)?;
+        let claims = claims.made_for(terms.viewer).valid_through(view, terms.expires)?;
         self.check_limits(view, &terms.limits, self.only_watches)
-            .map_err(|reason| proof.refuse(reason))?;
-        if !proof.is_current() {
-            final_check(&proof).map_err(|reason| proof.refuse(reason))?;
+            .map_err(|reason| claims.refuse(reason))?;
+        if !claims.is_current() {
+            final_check(&claims).map_err(|reason| claims.refuse(reason))?;
         }
-        Ok((Proof { limits: terms.limits, ..proof }, terms))
+        Ok((Claims { limits: terms.limits, ..claims }, terms))
     }
 }
 

@@ -2,12 +2,12 @@
 
 use super::grant::Grant;
 use super::scope::Scope;
-use super::{Answer, Carrier, SEGMENT, Session};
+use super::{Carrier, SEGMENT, Session, SessionResponse};
 use crate::crypto::signature::Mac;
 use crate::token::algorithm::Algorithm;
+use crate::token::claims::Claims;
 use crate::token::keys::Key;
 use crate::token::link::{Link, Viewer};
-use crate::token::proof::Proof;
 use crate::token::view::View;
 use crate::wire::base64;
 use crate::wire::bytes::concat;
@@ -24,11 +24,11 @@ impl Session {
     pub(super) fn start<'a>(
         &self,
         view: &View<'a>,
-        proof: &Proof<'a>,
+        claims: &Claims<'a>,
         algorithm: &'a dyn Algorithm,
-    ) -> Option<Answer<'a>> {
-        let (request, scope) = (view.request, self.scope(view, proof, algorithm).ok()?);
-        let (origin, key) = (view.origin().ok()?, self.signing_key(proof.link.key)?);
+    ) -> Option<SessionResponse<'a>> {
+        let (request, scope) = (view.request, self.scope(view, claims, algorithm).ok()?);
+        let (origin, key) = (view.origin().ok()?, self.signing_key(claims.link.key)?);
         let prefix = match scope {
             Scope::Asked(prefix) => prefix,
             Scope::Directory(directory) => {
@@ -37,7 +37,7 @@ impl Session {
             }
         };
 
-        let limits = proof.limits;
+        let limits = claims.limits;
         let address =
             limits.network.map(|network| match network.prefix_len() == network.max_prefix_len() {
                 true => network.addr().to_string(),
@@ -45,8 +45,8 @@ impl Session {
             });
         // These are all ASCII by now; a limit that was not would otherwise be lost.
         let text = |bytes| std::str::from_utf8(bytes).unwrap_or("?");
-        let link = Some(proof.link).filter(|_| self.follows_links);
-        let id = link.and_then(|link| link.seal.id()).map(|id| id.to_string());
+        let link = Some(claims.link).filter(|_| self.follows_links);
+        let id = link.and_then(|link| link.fingerprint.id()).map(|id| id.to_string());
         let viewer = link.and_then(|link| link.viewer).map(Viewer::as_word);
         let grant = Grant {
             key_name: key.name(),
@@ -63,24 +63,29 @@ impl Session {
             link_expires: link.and_then(|link| link.expires),
             viewer: viewer.as_deref(),
         };
-        let link_end = if self.outlasts_link { proof.link.expires.unwrap_or(u64::MAX) } else { 0 };
+        let link_end = if self.outlasts_link { claims.link.expires.unwrap_or(u64::MAX) } else { 0 };
         let grant = self.lasting(grant, view.now, view.now.saturating_add(self.ttl).max(link_end));
-        let sealed = grant.seal(&key.material);
+        let signed = grant.sign(&key.material);
 
         // A 302 would turn any other method into GET, and lose its body.
         let redirects =
             self.carrier == Carrier::Path && matches!(request.method(), b"GET" | b"HEAD");
         let redirect = redirects.then(|| {
-            let query = proof.query.unwrap_or(view.params.rest);
+            let query = claims.query.unwrap_or(view.params.rest);
             let rest = escape_for_wire(query::after_path(request, view.url.path, query));
             // It starts with our own segment, so no path can make it name another host.
-            let location = format!("/{SEGMENT}{}{rest}", sealed.replace('=', ""));
+            let location = format!("/{SEGMENT}{}{rest}", signed.replace('=', ""));
             concat(request, &[location.as_bytes()])
         });
         // Under `path` too: some players go back to the URL that they were given, to reload a live
         // playlist or, as ffmpeg does for DASH, to resolve segments. They do keep a cookie.
-        let cookie = self.cookie.header(view, &sealed, &origin, prefix, grant.expires);
-        Some(Answer { cookie: Some(cookie), redirect, starts_session: true, ..Answer::default() })
+        let cookie = self.cookie.header(view, &signed, &origin, prefix, grant.expires);
+        Some(SessionResponse {
+            cookie: Some(cookie),
+            redirect,
+            starts_session: true,
+            ..SessionResponse::default()
+        })
     }
 
     /// The cookie that replaces `grant`, which covers `prefix` and is about to end.
@@ -101,7 +106,7 @@ impl Session {
         let until = view.now.saturating_add(self.ttl);
         let renewed = self.lasting(Grant { key_name: key.name(), ..*grant }, issued, until);
         (renewed.expires > link.expires?.max(view.now)).then(|| {
-            self.cookie.header(view, &renewed.seal(&key.material), origin, prefix, renewed.expires)
+            self.cookie.header(view, &renewed.sign(&key.material), origin, prefix, renewed.expires)
         })
     }
 

@@ -13,11 +13,11 @@ mod subject;
 mod url_grant;
 
 use self::cookie::Cookie;
-use self::playlist::Mint;
+use self::playlist::GrantIssuer;
 use crate::crypto::signature::Mac;
 use crate::token::algorithm::{Algorithm, Extent, PathShape};
+use crate::token::claims::{Checked, Claims, SessionScope, any};
 use crate::token::keys::Keys;
-use crate::token::proof::{Checked, Earns, Proof, any};
 use crate::token::view::{PathToken, View};
 use crate::wire::cookies::Values;
 use crate::wire::query::Name;
@@ -71,19 +71,19 @@ pub struct Session {
 
 /// What a server adds to its answer to a valid request.
 #[derive(Clone, Copy, Default)]
-pub struct Answer<'a> {
+pub struct SessionResponse<'a> {
     pub cookie: Option<&'a [u8]>,
     pub redirect: Option<&'a [u8]>,
     /// The grant is a new one, not a renewal.
     pub starts_session: bool,
     /// The answer is a playlist, whose URLs are to get grants.
-    pub playlist: Option<Mint<'a>>,
+    pub playlist: Option<GrantIssuer<'a>>,
 }
 
 /// The protection's own checks of a grant: revocation, `maxClients`, the method, and then time. The
 /// protection runs them on whatever passes, so a session needs them only to refuse a grant that has
 /// expired, and to choose among several.
-pub type FinalCheck<'c> = &'c dyn Fn(&Proof) -> Outcome;
+pub type FinalCheck<'c> = &'c dyn Fn(&Claims) -> Outcome;
 
 /// True for a leading segment that looks like some session's grant, whose JSON starts with `{"`.
 pub fn is_any_grant(token: PathToken) -> bool {
@@ -111,21 +111,22 @@ impl Session {
         checked: &mut Checked<'a>,
         algorithm: &'a dyn Algorithm,
         final_check: FinalCheck,
-    ) -> Answer<'a> {
+    ) -> SessionResponse<'a> {
         if self.carrier != Carrier::Playlist {
             return self.by_directory(view, checked, algorithm, final_check);
         }
         // EdgeCDN-X's cookie is its vendor's, and goes on whatever the carrier.
-        let asks_for_cookie = matches!(checked, Ok(Proof { earns: Earns::Prefix(_), .. }));
-        let answer = if asks_for_cookie {
+        let asks_for_cookie =
+            matches!(checked, Ok(Claims { session_scope: SessionScope::Prefix(_), .. }));
+        let response = if asks_for_cookie {
             self.by_directory(view, checked, algorithm, final_check)
         } else {
-            Answer::default()
+            SessionResponse::default()
         };
         let playlist = self.by_playlist(view, checked, final_check);
         match checked {
             Err(_) if self.native => self.by_directory(view, checked, algorithm, final_check),
-            _ => Answer { playlist, ..answer },
+            _ => SessionResponse { playlist, ..response },
         }
     }
 
@@ -135,13 +136,13 @@ impl Session {
         checked: &mut Checked<'a>,
         algorithm: &'a dyn Algorithm,
         final_check: FinalCheck,
-    ) -> Answer<'a> {
+    ) -> SessionResponse<'a> {
         // A grant in the path goes first, or a link beside it would redirect without end.
         let in_path = view.path_token.and_then(|token| self.grant_in(token));
-        if let (None, Ok(proof)) = (in_path, &*checked)
-            && let Some(answer) = self.start(view, proof, algorithm)
+        if let (None, Ok(claims)) = (in_path, &*checked)
+            && let Some(response) = self.start(view, claims, algorithm)
         {
-            return answer;
+            return response;
         }
 
         let [grants] = match in_path {
@@ -150,21 +151,21 @@ impl Session {
         };
         let mut renewal = None;
         // A revoked cookie must not stand in the way of a good one behind it.
-        let check = |grant: &Proof| match grant.is_current() && grants.len() == 1 {
+        let check = |grant: &Claims| match grant.is_current() && grants.len() == 1 {
             true => Ok(()),
             false => final_check(grant),
         };
         match (any(&grants, |grant| self.redeem(view, grant, &check, &mut renewal)), &*checked) {
             // Even beside a valid link the cookie is renewed, to be there when the link ends.
             (Ok(_), Ok(_)) => {}
-            (Err(_), Ok(proof)) => {
+            (Err(_), Ok(claims)) => {
                 return in_path
-                    .and_then(|_| self.start(view, proof, algorithm))
+                    .and_then(|_| self.start(view, claims, algorithm))
                     .unwrap_or_default();
             }
             (Ok(granted), Err(_)) => *checked = Ok(granted),
             (Err(other), Err(refusal)) => *checked = Err(refusal.or_if_found(other)),
         }
-        Answer { cookie: renewal, ..Answer::default() }
+        SessionResponse { cookie: renewal, ..SessionResponse::default() }
     }
 }

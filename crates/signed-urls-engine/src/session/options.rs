@@ -4,13 +4,13 @@ use super::cookie::Cookie;
 use super::subject::PARAMETER;
 use super::{Carrier, Session};
 use crate::crypto::signature::Mac;
-use crate::document::options::{Kind, LONGEST, Opt};
+use crate::document::options::{Kind, MAX_SECONDS, Opt};
 use crate::document::section::Section;
 use crate::token::algorithm::{BIND_CLIENT_IP, Sessions, Spec};
 use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
+use crate::wire::arena::HeapArena;
 use crate::wire::extension::read_extension;
 use crate::wire::glob::{Escapes, Glob};
-use crate::wire::request::Memory;
 
 pub const SESSION: Opt = Opt::new(
     "session",
@@ -49,17 +49,17 @@ const CARRIER: Opt = Opt::new(
 );
 const TTL: Opt = Opt::new(
     "ttl",
-    Kind::Number(1, LONGEST),
+    Kind::Number(1, MAX_SECONDS),
     "Seconds that a grant lasts. Default: 3600, or 21600 in the path, and at least as long as its link. In a playlist: seconds after the link ends, by default 21600.",
 );
 const RENEW_WITHIN: Opt = Opt::new(
     "renewWithin",
-    Kind::Number(0, LONGEST),
+    Kind::Number(0, MAX_SECONDS),
     "A cookie with fewer seconds left is renewed. Default: 1200.",
 );
 const MAX_LIFETIME: Opt = Opt::new(
     "maxLifetime",
-    Kind::Number(1, LONGEST),
+    Kind::Number(1, MAX_SECONDS),
     "Seconds after which a session ends, renewed or not. Default: 86400; none for an edgecdnx prefix.",
 );
 const COOKIE: Opt = Opt::new(
@@ -167,8 +167,8 @@ fn read_carrier(section: &Section, native: bool) -> Carrier {
 }
 
 fn read_entry_name(typed: &str) -> Result<Box<[u8]>, String> {
-    let memory = Memory::default();
-    match Glob::compile(&memory, typed.trim().as_bytes(), Escapes::Decoded) {
+    let arena = HeapArena::default();
+    match Glob::compile(&arena, typed.trim().as_bytes(), Escapes::Decoded) {
         None => Err("holds a control character".into()),
         Some(glob) if glob.matches_anything() => {
             Err("must name files; * would let every link start a session".into())

@@ -5,8 +5,8 @@ use std::num::NonZeroU64;
 use super::grant::Grant;
 use super::{FinalCheck, Session};
 use crate::crypto::signature::Part::Text;
-use crate::token::link::{LinkId, Seal};
-use crate::token::proof::{Checked, Limits, Proof, check_url};
+use crate::token::claims::{Checked, Claims, Limits, check_url};
+use crate::token::link::{Fingerprint, LinkId};
 use crate::token::view::View;
 use crate::wire::base64;
 use crate::wire::network::parse_network;
@@ -21,28 +21,28 @@ impl Session {
     pub(super) fn redeem<'a>(
         &'a self,
         view: &View<'a>,
-        sealed: &'a [u8],
+        signed: &'a [u8],
         final_check: FinalCheck,
         renewal: &mut Option<&'a [u8]>,
     ) -> Checked<'a> {
-        let (grant, json, signature) = Grant::unseal(view.request, sealed)?;
-        let mut proof = match grant.key_name {
+        let (grant, json, signature) = Grant::parse_signed(view.request, signed)?;
+        let mut claims = match grant.key_name {
             "" => self.keys.verify(view, &[Text(json)], &signature)?,
             name => self.keys.named(name.as_bytes())?.verify(view, &[Text(json)], &signature)?,
         };
 
         if let Some(id) = grant.link {
             let id = LinkId::parse(id.as_bytes()).map_err(|_| Reason::InvalidGrantLink)?;
-            proof.link.seal =
-                Seal::Session { id, link_end: grant.link_expires.and_then(NonZeroU64::new) };
+            claims.link.fingerprint =
+                Fingerprint::Session { id, link_end: grant.link_expires.and_then(NonZeroU64::new) };
         }
-        let proof = proof.made_for(grant.viewer.map(|name| view.decode(name.as_bytes())));
+        let claims = claims.made_for(grant.viewer.map(|name| view.decode(name.as_bytes())));
 
         let last_second = self.last_second(&grant, self.began(&grant, view.now));
-        let proof =
-            proof.valid_through(view, grant.expires.min(last_second.unwrap_or(u64::MAX)))?;
+        let claims =
+            claims.valid_through(view, grant.expires.min(last_second.unwrap_or(u64::MAX)))?;
 
-        let refuse = |reason| proof.refuse(reason);
+        let refuse = |reason| claims.refuse(reason);
         let origin = view.origin()?;
         if !origin.is_at(grant.service.as_bytes()) {
             return Err(refuse(Reason::OtherHost));
@@ -64,12 +64,12 @@ impl Session {
         // A grant that names no rule is EdgeCDN-X's cookie, which passes any method.
         let only_watches = self.only_watches && grant.rule.is_some();
         self.check_limits(view, &limits, only_watches).map_err(refuse)?;
-        final_check(&proof).map_err(refuse)?;
+        final_check(&claims).map_err(refuse)?;
 
-        if proof.link.expires.is_some_and(|end| end.saturating_sub(view.now) < self.renew_within) {
-            *renewal = self.renewal(view, &grant, proof.link, &origin, prefix);
+        if claims.link.expires.is_some_and(|end| end.saturating_sub(view.now) < self.renew_within) {
+            *renewal = self.renewal(view, &grant, claims.link, &origin, prefix);
         }
-        Ok(Proof { limits, ..proof })
+        Ok(Claims { limits, ..claims })
     }
 
     /// Holds a request to the limits that its grant has from the link.

@@ -3,7 +3,7 @@
 use super::in_playlist::is_fetched;
 use super::{Carrier, Session};
 use crate::token::algorithm::Algorithm;
-use crate::token::proof::{Earns, Proof};
+use crate::token::claims::{Claims, SessionScope};
 use crate::token::view::View;
 use crate::wire::bytes::{concat, split_at};
 use crate::wire::extension::extension;
@@ -24,17 +24,17 @@ impl Session {
     pub(super) fn scope<'a>(
         &self,
         view: &View<'a>,
-        proof: &Proof<'a>,
+        claims: &Claims<'a>,
         algorithm: &'a dyn Algorithm,
     ) -> Result<Scope<'a>, &'static str> {
-        match proof.earns {
-            Earns::Prefix(prefix) => Ok(Scope::Asked(prefix)),
+        match claims.session_scope {
+            SessionScope::Prefix(prefix) => Ok(Scope::Asked(prefix)),
             _ if !self.is_entry(view.url.served) => Err(NO_ENTRY),
-            Earns::Nothing => Err("the link covers only a part of the playlist's directory"),
-            Earns::Directory if directory(view.url.served) == b"/" => Err(
+            SessionScope::Nothing => Err("the link covers only a part of the playlist's directory"),
+            SessionScope::Directory if directory(view.url.served) == b"/" => Err(
                 "the playlist is at the top level, and a grant never covers /; see carrier: playlist",
             ),
-            Earns::Directory => Ok(Scope::Directory(self.with_parents(view, algorithm))),
+            SessionScope::Directory => Ok(Scope::Directory(self.with_parents(view, algorithm))),
         }
     }
 
@@ -42,11 +42,11 @@ impl Session {
     pub fn describe<'a>(
         &self,
         view: &View<'a>,
-        proof: &Proof<'a>,
+        claims: &Claims<'a>,
         algorithm: &'a dyn Algorithm,
     ) -> String {
         let in_playlist = self.carrier == Carrier::Playlist && self.is_entry(view.url.served);
-        let covered = match self.scope(view, proof, algorithm) {
+        let covered = match self.scope(view, claims, algorithm) {
             Ok(Scope::Asked(prefix)) => Ok(prefix),
             _ if in_playlist && is_fetched(view) => Ok(b"what the playlist names".as_slice()),
             _ if in_playlist => Err("only the answer to a GET or HEAD is rewritten"),
@@ -100,7 +100,7 @@ fn opens_all_in<'a>(view: &View<'a>, algorithm: &'a dyn Algorithm, directory: &[
         false => concat(request, &[directory, b"%01"]),
     };
     let other = view.again(Url::new(request, path, view.url.query).0);
-    algorithm
-        .verify(&other)
-        .is_ok_and(|proof| proof.is_current() && !matches!(proof.earns, Earns::Nothing))
+    algorithm.verify(&other).is_ok_and(|claims| {
+        claims.is_current() && !matches!(claims.session_scope, SessionScope::Nothing)
+    })
 }

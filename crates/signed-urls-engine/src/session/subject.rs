@@ -3,26 +3,26 @@
 
 use arrayvec::ArrayVec;
 
+use crate::wire::arena::Arena;
 use crate::wire::bytes::{Buffer, concat, lower_case};
 use crate::wire::encoding::{form_decode, is_unreserved, percent_encode};
 use crate::wire::origin::Origin;
 use crate::wire::query::{name_and_value, pairs};
-use crate::wire::request::Request;
 
 /// The parameter that holds the grant.
 pub const PARAMETER: &str = "su-grant";
 
-const MOST_PAIRS: usize = 64;
+const MAX_PAIRS: usize = 64;
 
 /// The decoded path, and then each pair of the query: `\0&name=value`. Players encode a query
 /// again and may sort it, so the pairs are respelt and sorted by name. None if they are too many.
 pub fn subject<'a>(
-    request: &'a dyn Request,
+    arena: &'a (impl Arena + ?Sized),
     served: &'a [u8],
     query: &'a [u8],
 ) -> Option<&'a [u8]> {
-    let respell = |text| percent_encode(request, form_decode(request, text), is_unreserved);
-    let mut own = ArrayVec::<_, MOST_PAIRS>::new();
+    let respell = |text| percent_encode(arena, form_decode(arena, text), is_unreserved);
+    let mut own = ArrayVec::<_, MAX_PAIRS>::new();
     for (place, pair) in pairs(query).filter(|pair| !is_players(pair)).enumerate() {
         let (name, value) = name_and_value(pair);
         own.try_push((respell(name), place, respell(value))).ok()?;
@@ -33,7 +33,7 @@ pub fn subject<'a>(
     // Pairs of one name keep their order, since an origin reads the first or the last.
     own.sort_unstable();
     let len: usize = own.iter().map(|(name, _, value)| name.len() + value.len() + 3).sum();
-    let mut subject = Buffer::new(request, served.len() + len);
+    let mut subject = Buffer::new(arena, served.len() + len);
     subject.push(served);
     for &(name, _, value) in &own {
         [b"\0&", name, b"=", value].iter().for_each(|part| subject.push(part));
@@ -42,10 +42,10 @@ pub fn subject<'a>(
 }
 
 /// The host that a grant is for.
-pub fn host<'a>(request: &'a dyn Request, origin: &Origin<'a>) -> &'a [u8] {
+pub fn host<'a>(arena: &'a (impl Arena + ?Sized), origin: &Origin<'a>) -> &'a [u8] {
     match origin.host_and_port(origin.authority) {
         (host, b"") if !host.iter().any(u8::is_ascii_uppercase) => host,
-        (host, port) => concat(request, &[lower_case(request, host), port]),
+        (host, port) => concat(arena, &[lower_case(arena, host), port]),
     }
 }
 
@@ -59,11 +59,11 @@ fn is_players(pair: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::request::Memory;
+    use crate::wire::arena::HeapArena;
 
     fn of(query: &str) -> Option<String> {
-        let memory = Memory::default();
-        Some(subject(&memory, b"/a b", query.as_bytes())?.escape_ascii().to_string())
+        let arena = HeapArena::default();
+        Some(subject(&arena, b"/a b", query.as_bytes())?.escape_ascii().to_string())
     }
 
     #[test]

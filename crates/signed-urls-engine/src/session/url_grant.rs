@@ -1,6 +1,6 @@
 //! The grant that a playlist gives one of its URLs, in the parameter `su-grant`.
 //!
-//! It is unpadded base64url of the session's [`Terms`], and then of groups. A group is a shape,
+//! It is unpadded base64url of the session's [`GrantHeader`], and then of groups. A group is a shape,
 //! which says where a template's numbers stand, and a tag for each [subject](super::subject) of
 //! that shape. A plain URL has one group, with no numbers and one tag. docs/formats.md gives the
 //! bytes.
@@ -12,16 +12,16 @@ use constant_time_eq::constant_time_eq_n;
 use ipnet::IpNet;
 
 use crate::crypto::signature::{Mac, Part::Text, Signer};
+use crate::token::claims::Limits;
 use crate::token::link::LinkId;
-use crate::token::proof::Limits;
+use crate::wire::arena::Arena;
 use crate::wire::bytes::{Buffer, split_at};
-use crate::wire::request::Request;
 
 const VERSION: u8 = 1;
 /// The last time that five bytes hold.
 const LATEST: u64 = (1 << 40) - 1;
 
-/// The kinds of field that [`Terms`] may have.
+/// The kinds of field that [`GrantHeader`] may have.
 const END: u8 = 0;
 const NETWORK: u8 = 1;
 const COUNTRIES: u8 = 2;
@@ -30,15 +30,15 @@ const RATE: u8 = 4;
 const VIEWER: u8 = 5;
 
 /// So many tags make a grant of about 4 KiB, which is half of the request line that nginx takes.
-pub const MOST_TAGS: usize = 255;
-pub const MOST_NUMBERS: usize = 8;
+pub const MAX_TAGS: usize = 255;
+pub const MAX_NUMBERS: usize = 8;
 
 /// The start of an HMAC-SHA256, as long as IPsec's.
 pub type Tag = [u8; 12];
 
 /// What all grants of a session say.
 #[derive(Clone, Copy)]
-pub struct Terms<'a> {
+pub struct GrantHeader<'a> {
     /// The URL was named as a playlist, so its answer is rewritten.
     pub is_playlist: bool,
     /// The link has no end, and so outlasts the session.
@@ -51,7 +51,7 @@ pub struct Terms<'a> {
 
 /// Where the numbers stand in a subject.
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Shape(ArrayVec<Number, MOST_NUMBERS>);
+pub struct Shape(ArrayVec<Number, MAX_NUMBERS>);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Number {
@@ -72,7 +72,7 @@ pub struct Context<'a> {
     pub host: &'a [u8],
 }
 
-impl<'a> Terms<'a> {
+impl<'a> GrantHeader<'a> {
     /// None if a field is too long.
     pub fn write(&self) -> Option<Vec<u8>> {
         let mut bytes = vec![VERSION, u8::from(self.is_playlist) | u8::from(self.is_endless) << 1];
@@ -159,11 +159,15 @@ impl Shape {
     }
 
     /// `subject` with a mark for each number. None unless it has digits there.
-    pub fn mask<'a>(&self, request: &'a dyn Request, mut subject: &'a [u8]) -> Option<&'a [u8]> {
+    pub fn mask<'a>(
+        &self,
+        arena: &'a (impl Arena + ?Sized),
+        mut subject: &'a [u8],
+    ) -> Option<&'a [u8]> {
         if self.0.is_empty() {
             return Some(subject);
         }
-        let mut masked = Buffer::new(request, subject.len() + self.0.len());
+        let mut masked = Buffer::new(arena, subject.len() + self.0.len());
         for number in &self.0 {
             masked.push(subject.split_off(..number.after.into())?);
             let len = leading_digits(subject).checked_sub(number.fixed_digits.into())?;
@@ -188,7 +192,7 @@ impl Context<'_> {
     }
 }
 
-/// Adds the groups for `tags`, which are sorted and at most [`MOST_TAGS`].
+/// Adds the groups for `tags`, which are sorted and at most [`MAX_TAGS`].
 pub fn write_groups(grant: &mut Vec<u8>, tags: &[(Shape, Tag)]) {
     for group in tags.chunk_by(|one, other| one.0 == other.0) {
         let Some((Shape(numbers), _)) = group.first() else { continue };
@@ -231,14 +235,14 @@ fn leading_digits(text: &[u8]) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::request::Memory;
+    use crate::wire::arena::HeapArena;
 
     /// Which of `subjects` fit `template`, in which `$` is a number.
     fn fitting(template: &str, subjects: &str) -> String {
         let [zeros, ones] = ["0", "1"].map(|digit| template.replace('$', digit));
         let shape = Shape::between(zeros.as_bytes(), ones.as_bytes()).unwrap();
-        let memory = Memory::default();
-        let mask = |subject: &str| shape.mask(&memory, subject.as_bytes()).map(<[u8]>::to_vec);
+        let arena = HeapArena::default();
+        let mask = |subject: &str| shape.mask(&arena, subject.as_bytes()).map(<[u8]>::to_vec);
         subjects.split(' ').filter(|it| mask(it) == mask(&zeros)).collect::<Vec<_>>().join(" ")
     }
 
@@ -256,14 +260,14 @@ mod tests {
             Shape::between(b"/a0", b"/b1").is_none() && Shape::between(b"/0", b"/1a").is_none()
         );
         let fits = |count| Shape::between(&b"/0".repeat(count), &b"/1".repeat(count)).is_some();
-        assert!(fits(MOST_NUMBERS) && !fits(MOST_NUMBERS + 1));
+        assert!(fits(MAX_NUMBERS) && !fits(MAX_NUMBERS + 1));
     }
 
     #[test]
     fn terms_that_are_cut_short_or_of_a_later_release_are_void() {
         let limits = Limits { rate: Some(5), ..Limits::default() };
         let link = LinkId([7; 12]);
-        let terms = Terms {
+        let terms = GrantHeader {
             is_playlist: true,
             is_endless: false,
             expires: u64::MAX,
@@ -273,7 +277,7 @@ mod tests {
         };
         let bytes = terms.write().unwrap();
         let read =
-            |mut bytes: &[u8]| Terms::read(&mut bytes).map(|it| (it.expires, it.limits.rate));
+            |mut bytes: &[u8]| GrantHeader::read(&mut bytes).map(|it| (it.expires, it.limits.rate));
         assert_eq!(read(&bytes), Some((LATEST, Some(5))));
         assert!((0..bytes.len()).all(|len| read(&bytes[..len]).is_none()));
         // The version, the flags and the field's kind.

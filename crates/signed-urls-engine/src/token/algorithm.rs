@@ -1,8 +1,8 @@
 //! What an algorithm is.
 
-use super::order::Order;
-use super::proof::Checked;
+use super::claims::Checked;
 use super::signing::{SignResult, cannot};
+use super::signing_request::SigningRequest;
 use super::view::View;
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
@@ -79,7 +79,7 @@ pub trait Algorithm: Send + Sync {
     /// expired token gives a proof too, which the protection refuses after its own checks.
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a>;
 
-    fn sign(&self, _order: &Order) -> SignResult {
+    fn sign(&self, _order: &SigningRequest) -> SignResult {
         cannot("it has no links")
     }
 
@@ -99,7 +99,7 @@ pub trait Algorithm: Send + Sync {
     }
 
     /// False if passing it proves nothing, so that the request is `open` and not `valid`.
-    fn vouches(&self) -> bool {
+    fn authenticates(&self) -> bool {
         true
     }
 
@@ -118,7 +118,7 @@ pub trait Algorithm: Send + Sync {
     }
 
     /// Tells it its rule's `path`, decoded and without a final `/`, unless that is the default's.
-    fn place_under(&mut self, _directory: &[u8]) {}
+    fn set_rule_directory(&mut self, _directory: &[u8]) {}
 
     /// False when no link can sign the query parameter `name`. It is known at load.
     fn may_sign(&self, _name: &str) -> bool {

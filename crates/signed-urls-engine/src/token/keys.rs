@@ -1,7 +1,7 @@
 //! A protection's keys, and checking a signature against them.
 
-use super::link::Seal;
-use super::proof::{Checked, Proof, any};
+use super::claims::{Checked, Claims, any};
+use super::link::Fingerprint;
 use super::view::View;
 use crate::crypto::signature::{Mac, Part, Signature, Signer};
 use crate::wire::reason::{Outcome, Reason};
@@ -17,8 +17,8 @@ impl<M> Key<M> {
     }
 
     /// What a signature proves that this key has verified.
-    pub fn proof<'a>(&'a self, seal: Seal<'a>) -> Proof<'a> {
-        Proof::signed_by(self.name.as_deref(), seal)
+    pub fn claims<'a>(&'a self, fingerprint: Fingerprint<'a>) -> Claims<'a> {
+        Claims::signed_by(self.name.as_deref(), fingerprint)
     }
 }
 
@@ -38,8 +38,17 @@ impl<M> Keys<M> {
     }
 
     /// The proof of the first key for which `signed` holds.
-    pub fn find<'a>(&'a self, seal: Seal<'a>, signed: impl Fn(&M) -> bool) -> Checked<'a> {
-        Ok(self.0.iter().find(|key| signed(&key.material)).ok_or(Reason::BadSignature)?.proof(seal))
+    pub fn find<'a>(
+        &'a self,
+        fingerprint: Fingerprint<'a>,
+        signed: impl Fn(&M) -> bool,
+    ) -> Checked<'a> {
+        Ok(self
+            .0
+            .iter()
+            .find(|key| signed(&key.material))
+            .ok_or(Reason::BadSignature)?
+            .claims(fingerprint))
     }
 }
 
@@ -47,8 +56,8 @@ impl<M: Signer> Keys<M> {
     /// Checks `signature` with each key.
     #[inline(always)]
     pub fn verify(&self, view: &View, message: &[Part], signature: &Signature) -> Checked<'_> {
-        view.meter.about_to_hash(message)?;
-        self.find(Seal::of(signature), |key| key.sign(message) == *signature)
+        view.budget.about_to_hash(message)?;
+        self.find(Fingerprint::of(signature), |key| key.sign(message) == *signature)
     }
 
     /// Checks `signature` over the message that `message` makes of each spelling of the path.
@@ -72,9 +81,9 @@ impl Key<Mac> {
 impl<M: Signer> Key<M> {
     /// Checks `signature` with this key.
     pub fn verify(&self, view: &View, message: &[Part], signature: &Signature) -> Checked<'_> {
-        view.meter.about_to_hash(message)?;
+        view.budget.about_to_hash(message)?;
         if self.material.sign(message) == *signature {
-            Ok(self.proof(Seal::of(signature)))
+            Ok(self.claims(Fingerprint::of(signature)))
         } else {
             Err(Reason::BadSignature.into())
         }
@@ -102,7 +111,7 @@ mod tests {
     }
 
     fn key_name(checked: Checked<'_>) -> Outcome<Option<&str>> {
-        checked.map(|proof| proof.link.key).map_err(|refusal| refusal.reason)
+        checked.map(|claims| claims.link.key).map_err(|refusal| refusal.reason)
     }
 
     #[test]
@@ -153,7 +162,7 @@ mod tests {
             ]
         };
         assert_eq!(passes(), [true; 2]);
-        assert!(view.meter.spend(usize::MAX).is_err());
+        assert!(view.budget.spend(usize::MAX).is_err());
         assert_eq!(passes(), [false; 2]);
     }
 }

@@ -23,7 +23,7 @@ pub const VIEWER: Opt = Opt::new(
 pub struct Link<'a> {
     pub key: Option<&'a str>,
     pub expires: Option<u64>,
-    pub seal: Seal<'a>,
+    pub fingerprint: Fingerprint<'a>,
     /// The URL to which the link sends a client that is refused.
     pub on_refusal: Option<&'a [u8]>,
     pub viewer: Option<Viewer<'a>>,
@@ -31,7 +31,7 @@ pub struct Link<'a> {
 
 /// What all spellings of a token have in common. Most requests need no id, so it is not yet hashed.
 #[derive(Clone, Copy, Default)]
-pub enum Seal<'a> {
+pub enum Fingerprint<'a> {
     #[default]
     None,
     /// The start of the digest that verified.
@@ -52,7 +52,7 @@ pub struct LinkId(pub(crate) [u8; 12]);
 #[derive(Clone, Copy)]
 pub struct Viewer<'a>(&'a [u8]);
 
-impl Seal<'_> {
+impl Fingerprint<'_> {
     pub fn of(signature: &Signature) -> Self {
         signature.as_bytes().first_chunk().map_or(Self::None, |&start| Self::Digest(start))
     }
@@ -89,11 +89,11 @@ impl fmt::Display for LinkId {
 
 impl<'a> Viewer<'a> {
     /// A longer name is cut off, so that a grant can carry it.
-    const LONGEST: usize = 255;
+    const MAX_LEN: usize = 255;
 
     /// None for an empty name.
     pub fn new(name: &'a [u8]) -> Option<Self> {
-        (!name.is_empty()).then(|| Self(split_at(name, Self::LONGEST).0))
+        (!name.is_empty()).then(|| Self(split_at(name, Self::MAX_LEN).0))
     }
 
     pub fn name(self) -> &'a [u8] {
@@ -106,7 +106,7 @@ impl<'a> Viewer<'a> {
         let plain = |&byte: &u8| if byte == b'+' { b' ' } else { byte };
         LinkId::of(
             "viewer ",
-            &self.0.iter().map(plain).collect::<ArrayVec<_, { Viewer::LONGEST }>>(),
+            &self.0.iter().map(plain).collect::<ArrayVec<_, { Viewer::MAX_LEN }>>(),
         )
     }
 
@@ -138,7 +138,7 @@ mod tests {
     #[test]
     fn an_id_is_24_hex_digits_and_reads_back() {
         // printf 'signed a' | sha256sum
-        let id = Seal::Signed(b"a").id().unwrap();
+        let id = Fingerprint::Signed(b"a").id().unwrap();
         assert_eq!(id.to_string(), "e41260e11dc388ea06954b57");
         assert_eq!(LinkId::parse(id.to_string().to_uppercase().as_bytes()), Ok(id));
         for text in ["", "0x00112233445566778899aabb", "0x112233445566778899aabb", &"g".repeat(24)]
@@ -150,10 +150,10 @@ mod tests {
     #[test]
     fn the_same_bytes_in_another_role_have_another_id() {
         let bytes = [b'a'; 16];
-        let (digest, signed) = (Seal::Digest(bytes).id(), Seal::Signed(&bytes).id());
+        let (digest, signed) = (Fingerprint::Digest(bytes).id(), Fingerprint::Signed(&bytes).id());
         let named = Some(viewer(&bytes).key());
         assert!(digest != signed && digest != named && signed != named);
-        assert_eq!(Seal::None.id(), None);
+        assert_eq!(Fingerprint::None.id(), None);
     }
 
     #[test]

@@ -1,16 +1,16 @@
 //! What an algorithm is, what it is given, and what it gives back.
 
 pub mod algorithm;
+pub mod budget;
+pub mod claims;
 pub mod keys;
 pub mod link;
-pub mod meter;
-pub mod order;
 pub mod params;
-pub mod places;
-pub mod proof;
 pub mod public_keys;
 pub mod secrets;
 pub mod signing;
+pub mod signing_request;
+pub mod sources;
 pub mod template;
 #[cfg(test)]
 mod tests;

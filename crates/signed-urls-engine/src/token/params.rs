@@ -6,7 +6,7 @@ use crate::wire::reason::{Outcome, Reason};
 use crate::wire::request::Request;
 
 /// How many of the names have their values kept.
-const MOST: usize = 6;
+const MAX_NAMES: usize = 6;
 
 pub struct Params<'a> {
     /// The first holds the signature: without it there is no token, and the others are the
@@ -14,14 +14,14 @@ pub struct Params<'a> {
     pub names: &'a [Name],
     /// The query without the token.
     pub rest: &'a [u8],
-    values: [Option<&'a [u8]>; MOST],
+    values: [Option<&'a [u8]>; MAX_NAMES],
     repeated: bool,
 }
 
 impl<'a> Params<'a> {
     #[inline(always)]
     pub fn find(request: &'a dyn Request, query: &'a [u8], names: &'a [Name]) -> Self {
-        let mut found = Self { names, rest: query, values: [None; MOST], repeated: false };
+        let mut found = Self { names, rest: query, values: [None; MAX_NAMES], repeated: false };
         if names.is_empty() || query.is_empty() {
             return found;
         }
@@ -59,7 +59,7 @@ impl<'a> Params<'a> {
 
     /// The values of the first `N` names, as sent.
     pub fn sent<const N: usize>(&self) -> Outcome<[Option<&'a [u8]>; N]> {
-        const { assert!(N <= MOST) };
+        const { assert!(N <= MAX_NAMES) };
         let values =
             self.values.first_chunk().filter(|_| self.has_token()).ok_or(Reason::NoToken)?;
         self.require_once().map(|()| *values)

@@ -10,8 +10,8 @@ use crate::document::{environment, text};
 use crate::token::keys::{Key, Keys};
 use crate::wire::base64;
 
-const MOST_KEYS: usize = 16;
-const LONGEST_SECRET: usize = 4096;
+const MAX_KEYS: usize = 16;
+const MAX_SECRET_LEN: usize = 4096;
 
 pub const SECRET: Opt = Opt::new("secret", Kind::Secret, "The key, as typed.");
 pub const SECRET_FILE: Opt =
@@ -80,8 +80,8 @@ impl Section<'_> {
     pub fn keys<M>(&self, option: &Opt, read: impl Fn(&Self) -> Option<M>) -> Option<Keys<M>> {
         let Kind::Keys(options) = option.kind else { return None };
         let items = self.items(option)?;
-        if !(1..=MOST_KEYS).contains(&items.len()) {
-            return self.fail(option, format_args!("must list from 1 to {MOST_KEYS} keys"));
+        if !(1..=MAX_KEYS).contains(&items.len()) {
+            return self.fail(option, format_args!("must list from 1 to {MAX_KEYS} keys"));
         }
         let mut keys: Vec<Key<M>> = Vec::with_capacity(items.len());
         for key in items.iter().filter_map(|&item| Self::open(self.loader, item)) {
@@ -129,9 +129,9 @@ impl Section<'_> {
         } else {
             self.secret_file(typed).map_err(|cause| self.error(option, cause)).ok()?
         };
-        if secret.len() > LONGEST_SECRET {
+        if secret.len() > MAX_SECRET_LEN {
             return self
-                .fail(option, format_args!("the secret is longer than {LONGEST_SECRET} bytes"));
+                .fail(option, format_args!("the secret is longer than {MAX_SECRET_LEN} bytes"));
         }
         if secret.trim_ascii().len() != secret.len() && secret.is_ascii() {
             self.warn(

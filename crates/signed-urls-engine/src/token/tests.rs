@@ -1,7 +1,7 @@
 //! Tests of `params` and `proof`.
 
+use super::claims::{Checked, Claims, SessionScope, any};
 use super::params::Params;
-use super::proof::{Checked, Earns, Proof, any};
 use super::view::View;
 use super::view::tests::view_of;
 use crate::wire::query::names;
@@ -9,8 +9,8 @@ use crate::wire::reason::{Reason, malformed, refusal};
 use crate::wire::status::Status::{self, *};
 use crate::wire::testing::{Fake, text};
 
-fn signed<'a>() -> Proof<'a> {
-    Proof::signed_by(Some("k"), super::link::Seal::None)
+fn signed<'a>() -> Claims<'a> {
+    Claims::signed_by(Some("k"), super::link::Fingerprint::None)
 }
 
 fn status(checked: Checked) -> Status {
@@ -114,11 +114,11 @@ fn a_prefix_is_held_against_the_served_path_at_this_origin() {
 #[test]
 fn a_prefix_that_ends_within_a_file_name_earns_no_session() {
     let request = Fake::get("/a/one.m3u8");
-    let earns = |prefix: &'static str| {
-        let proof = signed().under_path(&view_of(&request), Some(prefix.as_bytes())).ok().unwrap();
-        matches!(proof.earns, Earns::Directory)
+    let session_scope = |prefix: &'static str| {
+        let claims = signed().under_path(&view_of(&request), Some(prefix.as_bytes())).ok().unwrap();
+        matches!(claims.session_scope, SessionScope::Directory)
     };
-    assert_eq!(["/a", "/a/", "/a/o", "/a/one.m3u8"].map(earns), [true, true, false, true]);
+    assert_eq!(["/a", "/a/", "/a/o", "/a/one.m3u8"].map(session_scope), [true, true, false, true]);
 }
 
 #[test]

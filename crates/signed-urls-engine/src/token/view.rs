@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
-use super::meter::Meter;
+use super::budget::WorkBudget;
+use super::claims::Checked;
 use super::params::Params;
-use super::proof::Checked;
 use crate::wire::cookies::{self, Values};
 use crate::wire::encoding::percent_decode;
 use crate::wire::headers;
@@ -30,7 +30,7 @@ pub struct View<'a> {
     pub leeway: u64,
     /// False for a path that the server has changed, which no token of the client's is for.
     pub has_tokens: bool,
-    pub meter: Meter<'a>,
+    pub budget: WorkBudget<'a>,
 }
 
 /// Path segments that hold a token.
@@ -55,7 +55,7 @@ impl<'a> View<'a> {
         Self {
             url,
             params: Params::find(self.request, url.query, self.params.names),
-            meter: Meter::new(self.request.target(), None),
+            budget: WorkBudget::new(self.request.target(), None),
             ..*self
         }
     }
@@ -92,8 +92,8 @@ impl<'a> View<'a> {
         check(origin.text).or_else(|refusal| {
             if refusal.reason == Reason::BadSignature {
                 for text in origin.respellings(self.request) {
-                    match self.meter.guessing(|| check(text)) {
-                        Ok(proof) => return Ok(proof),
+                    match self.budget.guessing(|| check(text)) {
+                        Ok(claims) => return Ok(claims),
                         Err(other) if other.reason != Reason::BadSignature => break,
                         Err(_) => {}
                     }
@@ -127,7 +127,7 @@ pub(super) mod tests {
     use std::cell::RefCell;
 
     use super::*;
-    use crate::token::proof::Proof;
+    use crate::token::claims::Claims;
     use crate::wire::query::names;
     use crate::wire::reason::Reason;
     use crate::wire::status::Status;
@@ -145,7 +145,7 @@ pub(super) mod tests {
             now: 1000,
             leeway: 0,
             has_tokens: true,
-            meter: Meter::new(request.target(), None),
+            budget: WorkBudget::new(request.target(), None),
         }
     }
 
@@ -155,7 +155,7 @@ pub(super) mod tests {
         let (view, tried) = (view_of(&request), RefCell::new(Vec::new()));
         let checked = view.signed_at(&view.origin().unwrap(), |origin| {
             tried.borrow_mut().push(text(origin));
-            Ok(check(text(origin)).map(|()| Proof::default())?)
+            Ok(check(text(origin)).map(|()| Claims::default())?)
         });
         (checked.err().map(|refusal| refusal.reason), tried.take().join(" "))
     }

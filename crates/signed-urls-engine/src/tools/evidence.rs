@@ -5,7 +5,7 @@ use std::cell::RefCell;
 
 use crate::policy::Protection;
 use crate::policy::route::Route;
-use crate::token::proof::Checked;
+use crate::token::claims::Checked;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 
@@ -59,7 +59,7 @@ impl Evidence {
 fn is_signed(checked: &Checked) -> bool {
     // A JWT can be found malformed after its signature has been verified.
     (checked.as_ref().err()).is_none_or(|refusal| {
-        refusal.reason.status().is_signed() || refusal.link.seal.id().is_some()
+        refusal.reason.status().is_signed() || refusal.link.fingerprint.id().is_some()
     })
 }
 

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::fmt;
 use std::path::Path;
 
-use super::mistakes::Detective;
+use super::mistakes::Diagnosis;
 use crate::document::diagnostic::LoadError;
 use crate::document::source::Source;
 use crate::load::{self, Lists};
@@ -71,7 +71,7 @@ pub fn explain(
     describe_grant(&verdict, now, session, &mut lines);
 
     let secrets = loader.secrets.take();
-    let detective = Detective { source: &source, policy: &policy, secrets: &secrets, request, now };
+    let detective = Diagnosis { source: &source, policy: &policy, secrets: &secrets, request, now };
     // A cause may quote the link, or a claim of its token.
     let likely_cause = detective.cause(&route, &verdict).map(|cause| printable(cause.as_bytes()));
     lines.extend(likely_cause.clone().map(|cause| ("likely cause", cause)));
@@ -127,14 +127,14 @@ fn describe_session<'a>(
     view: &View<'a>,
     decision: &Decision,
 ) -> Option<String> {
-    let answer = decision.proof().map(|_| decision.answer)?;
+    let session_response = decision.claims().map(|_| decision.session_response)?;
     let is_playlist = matches!(extension(view.url.served), Some(b"m3u8" | b"mpd"));
     let view = &view.again(view.url);
     Some(match (&protection.session, protection.algorithm.verify(view)) {
-        (Some(session), Ok(proof)) if proof.is_current() => {
-            session.describe(view, &proof, &*protection.algorithm)
+        (Some(session), Ok(claims)) if claims.is_current() => {
+            session.describe(view, &claims, &*protection.algorithm)
         }
-        (Some(_), _) if answer.playlist.is_some() => {
+        (Some(_), _) if session_response.playlist.is_some() => {
             "it passes by a grant, as a playlist whose URLs get their own".into()
         }
         (Some(_), _) => "it passes by a grant".into(),

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use serde_json::value::RawValue;
 
 use super::evidence::signed_texts;
-use super::mistakes::Detective;
+use super::mistakes::Diagnosis;
 use crate::document::options::Opt;
 use crate::document::section::Section;
 use crate::document::tree::Value;
@@ -23,7 +23,7 @@ const MAX_SHOWN: usize = 100;
 
 type Payload<'a> = BTreeMap<String, &'a RawValue>;
 
-impl Detective<'_> {
+impl Diagnosis<'_> {
     /// The claims that made `protection` refuse the request for `reason`, if it is `jwt`.
     pub(super) fn failed_claims(
         &self,

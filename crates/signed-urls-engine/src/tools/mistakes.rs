@@ -27,12 +27,12 @@ use crate::wire::request::Request;
 use crate::wire::status::Status;
 
 /// How many of the policy's other secrets are tried.
-const MOST_SECRETS: usize = 2000;
+const MAX_SECRETS: usize = 2000;
 /// How many of the rule's own secrets get a search for another policy.
-const MOST_SEARCHES: usize = 4;
+const MAX_SEARCHES: usize = 4;
 
 #[derive(Clone, Copy)]
-pub struct Detective<'a> {
+pub struct Diagnosis<'a> {
     pub source: &'a Source<'a>,
     pub policy: &'a Policy,
     /// Every secret of the policy, with its line.
@@ -50,7 +50,7 @@ struct Suspect<'a> {
     unchanged: Evidence,
 }
 
-impl Detective<'_> {
+impl Diagnosis<'_> {
     pub fn cause(&self, route: &Route, verdict: &Verdict) -> Option<String> {
         // An open request goes on: the URL of a wrapper is seldom under a rule.
         if verdict.status() == Status::Valid {
@@ -66,15 +66,15 @@ impl Detective<'_> {
     /// The causes that the refusal's own reason proves.
     fn stated_by_reason(&self, route: &Route, verdict: &Verdict) -> Option<String> {
         let (status, reason) = (verdict.status(), verdict.reason());
-        let speaker = verdict.protection.filter(|_| !status.passes())?;
-        if let Some(claims) = self.failed_claims(route, speaker, (status, reason)) {
+        let deciding = verdict.protection.filter(|_| !status.passes())?;
+        if let Some(claims) = self.failed_claims(route, deciding, (status, reason)) {
             Some(claims)
         } else if reason == Reason::TimeInMilliseconds.text() {
             // A CloudFront policy gets this reason for any time that is too late, once it is verified.
             let has_13_digits =
                 |text: &String| text.split(|c: char| !c.is_ascii_digit()).any(|it| it.len() == 13);
-            let texts = signed_texts(route, speaker, self.request, self.now);
-            let is_verified = speaker.spec.name == "cloudfront" && !texts.is_empty();
+            let texts = signed_texts(route, deciding, self.request, self.now);
+            let is_verified = deciding.spec.name == "cloudfront" && !texts.is_empty();
             (!is_verified || texts.iter().any(has_13_digits))
                 .then(|| "the signer wrote milliseconds; divide its time by 1000".into())
         } else if reason == VERSION_2.text() {
@@ -181,7 +181,7 @@ impl Detective<'_> {
         if has_link(outer, self.request) || !has_link(&route, &request) {
             return None;
         }
-        let inner = Detective { request: &request, ..*self };
+        let inner = Diagnosis { request: &request, ..*self };
         let cause = inner.shown_by_trial(&route, &route.judge(&request, self.now))?;
         Some(format!("{}, and {cause}", candidate.cause()))
     }
@@ -228,7 +228,7 @@ impl Detective<'_> {
     fn other_secret(&self, suspect: Suspect) -> Option<String> {
         let mut seen = rustc_hash::FxHashSet::default();
         let distinct = self.secrets.iter().filter(|(_, secret)| seen.insert(&**secret));
-        let (line, _) = distinct.take(MOST_SECRETS).find(|(_, other)| {
+        let (line, _) = distinct.take(MAX_SECRETS).find(|(_, other)| {
             self.signature_holds(suspect, Tweak { secret: Some(&|_| other.clone()), option: None })
         })?;
         Some(format!(
@@ -262,7 +262,7 @@ impl Detective<'_> {
         });
         let mut seen = rustc_hash::FxHashSet::default();
         let distinct = secrets.filter(|(_, secret)| seen.insert(&***secret));
-        distinct.take(MOST_SEARCHES).find_map(|(suspect, secret)| {
+        distinct.take(MAX_SEARCHES).find_map(|(suspect, secret)| {
             let search = Search { link, key: &Key::held(secret), now: self.now };
             let draft = search.run(detect::FEW_BLOCKS).ok()?;
             if !self.is_under(suspect.rule, &search.signed_path(&draft)?) {

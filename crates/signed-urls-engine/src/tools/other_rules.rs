@@ -1,7 +1,7 @@
 //! Finds the protection that a token is right for, when it is not the one that refused it.
 
 use super::evidence::{Evidence, signed_texts};
-use super::mistakes::Detective;
+use super::mistakes::Diagnosis;
 use crate::policy::route::Route;
 use crate::policy::{Protection, Rule};
 use crate::wire::status::Status;
@@ -9,7 +9,7 @@ use crate::wire::status::Status;
 /// How many of the policy's rules are tried.
 const MAX_RULES: usize = 2000;
 
-impl Detective<'_> {
+impl Diagnosis<'_> {
     /// The cause, if the request has a grant that another rule issued.
     pub(super) fn grant_of_other_rule(&self, route: &Route) -> Option<String> {
         let has_issued = |route: &Route| route.rule.chain().any(|it| self.has_issued(route, it));

@@ -3,8 +3,8 @@
 use super::probe::Probe;
 use super::url_request::UrlRequest;
 use crate::policy::{Policy, Protection, Rule};
-use crate::token::order::Order;
 use crate::token::signing::{MAX_EXPIRY, SignError, SignResult, Signed, Signing, cannot};
+use crate::token::signing_request::SigningRequest;
 use crate::wire::bytes::split_once;
 use crate::wire::request::Request;
 use crate::wire::spelling::{escape_for_wire, stable_origin, stable_spelling};
@@ -41,7 +41,7 @@ impl Policy {
         if let Some(fault) = route.fault {
             return cannot(fault.text());
         }
-        let order = Order::new(&request, &route.url, signing, now)?;
+        let order = SigningRequest::new(&request, &route.url, signing, now)?;
         let (protection, mut signed) = sign_under(route.rule, &order)?;
 
         let check = probe.request_for(&signed);
@@ -79,7 +79,7 @@ pub fn signing_warnings(link: &Signed) -> &[String] {
 }
 
 /// Signs with the first protection of `rule` that can.
-fn sign_under<'r>(rule: &'r Rule, order: &Order) -> SignResult<(&'r Protection, Signed)> {
+fn sign_under<'r>(rule: &'r Rule, order: &SigningRequest) -> SignResult<(&'r Protection, Signed)> {
     let mut first_error = None;
     for protection in rule.chain().filter(|protection| protection.spec.has_links()) {
         match sign_with(protection, order) {
@@ -94,7 +94,7 @@ fn sign_under<'r>(rule: &'r Rule, order: &Order) -> SignResult<(&'r Protection, 
     }))
 }
 
-fn sign_with(protection: &Protection, order: &Order) -> SignResult {
+fn sign_with(protection: &Protection, order: &SigningRequest) -> SignResult {
     let method = order.request.method();
     if !protection.methods.allow(method) {
         return cannot(format!("its methods leave out {}; give --method", method.escape_ascii()));

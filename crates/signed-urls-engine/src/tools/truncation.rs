@@ -5,7 +5,7 @@
 //! lack of an ending.
 
 use super::evidence::{Evidence, signed_texts};
-use super::mistakes::Detective;
+use super::mistakes::Diagnosis;
 use super::url_request::UrlRequest;
 use crate::crypto::signature::{Hash, KeyedHash, Mac, Part, Signer};
 use crate::document::section::Section;
@@ -30,8 +30,8 @@ const MAX_LOST_DIGITS: usize = 4;
 const TIME_DIGITS: usize = 10;
 
 /// A link whose query ends inside a token of `protection`.
-struct Stump<'a> {
-    detective: &'a Detective<'a>,
+struct TruncatedLink<'a> {
+    detective: &'a Diagnosis<'a>,
     route: &'a Route<'a>,
     protection: &'a Protection,
     /// The parameters of the token.
@@ -40,7 +40,7 @@ struct Stump<'a> {
     target: &'a [u8],
 }
 
-impl Detective<'_> {
+impl Diagnosis<'_> {
     /// The cause, if some ending makes the link's signature right.
     pub(super) fn cut_short(&self, route: &Route) -> Option<String> {
         let before = Evidence::of_rule(route, self.request, self.now);
@@ -61,7 +61,7 @@ impl Detective<'_> {
         self.stumps(route).any(|stump| stump.is_incomplete()).then(|| cause.into())
     }
 
-    fn stumps<'a>(&'a self, route: &'a Route<'a>) -> impl Iterator<Item = Stump<'a>> {
+    fn stumps<'a>(&'a self, route: &'a Route<'a>) -> impl Iterator<Item = TruncatedLink<'a>> {
         // A `%` that starts no escape has been encoded by now, as a browser would.
         let target = match self.request.target() {
             [start @ .., b'%', b'2', b'5'] | [start @ .., b'%', b'2', b'5', _] => start,
@@ -75,15 +75,21 @@ impl Detective<'_> {
             let starts_a_name = names.iter().any(|name| name.as_bytes().starts_with(last));
             let is_in_token = is_named(last, &names)
                 || starts_a_name && pairs(query).any(|pair| is_named(pair, &names));
-            is_in_token.then_some(Stump { detective: self, route, protection, names, target })
+            is_in_token.then_some(TruncatedLink {
+                detective: self,
+                route,
+                protection,
+                names,
+                target,
+            })
         })
     }
 }
 
-impl Stump<'_> {
+impl TruncatedLink<'_> {
     /// The ending with which the signature is right.
     fn lost_ending(&self, before: Evidence) -> Option<String> {
-        let Detective { policy, now, .. } = *self.detective;
+        let Diagnosis { policy, now, .. } = *self.detective;
         let counts = match self.lost_digits() {
             Some(count) => count..=count.min(MAX_LOST_DIGITS),
             // A ttl has no fixed length.
@@ -103,7 +109,7 @@ impl Stump<'_> {
 
     /// The rest of each digest of the signed text whose start the link ends with.
     fn digest_endings(&self) -> Vec<String> {
-        let Detective { request, secrets, .. } = *self.detective;
+        let Diagnosis { request, secrets, .. } = *self.detective;
         // A protection says what it would sign only once the signature has the right length.
         let mut padded = (0..=MAX_DIGEST_LEN).map(|len| self.signed_texts(&"A".repeat(len)));
         let texts = padded.find(|texts| !texts.is_empty());
@@ -172,7 +178,7 @@ impl Stump<'_> {
         let is_other_signature = |pair: &[u8]| {
             !is_named(pair, &self.names) && name_and_value(pair).1.len() >= MIN_DIGEST_LEN
         };
-        let Detective { request, now, .. } = *self.detective;
+        let Diagnosis { request, now, .. } = *self.detective;
         let view = self.route.view(request, self.protection, now, None);
         match self.protection.decide(&view).status() {
             // Where every value of the lost digits was tried, none has explained the signature.
@@ -236,7 +242,7 @@ impl Stump<'_> {
 
     /// The query of a new link for the same path, if the policy can sign one.
     fn new_query(&self) -> Option<String> {
-        let Detective { policy, request, now, .. } = *self.detective;
+        let Diagnosis { policy, request, now, .. } = *self.detective;
         let url = [request.base_url(), self.route.url.path].concat();
         let signing = || {
             Signing::until(now.saturating_add(3600))
@@ -254,14 +260,14 @@ impl Stump<'_> {
 
     /// What the protection checks the signature against, for the link with `ending`.
     fn signed_texts(&self, ending: &str) -> Vec<String> {
-        let Detective { policy, now, .. } = *self.detective;
+        let Diagnosis { policy, now, .. } = *self.detective;
         let request = self.with(ending);
         signed_texts(&policy.route(&request), self.protection, &request, now)
     }
 
     /// Why the protection refuses the link with `ending`.
     fn reason(&self, ending: &str) -> &'static str {
-        let Detective { policy, now, .. } = *self.detective;
+        let Diagnosis { policy, now, .. } = *self.detective;
         let request = self.with(ending);
         let view = policy.route(&request).view(&request, self.protection, now, None);
         self.protection.decide(&view).reason()

@@ -5,11 +5,12 @@ use std::net::IpAddr;
 use super::wrappers::inside_brackets;
 use crate::document::loader::NamedVariable;
 use crate::policy::Policy;
+use crate::wire::arena::{Arena, HeapArena};
 use crate::wire::bytes::split;
 use crate::wire::headers;
 use crate::wire::origin::Origin;
 use crate::wire::query::name_and_value;
-use crate::wire::request::{Memory, Request};
+use crate::wire::request::Request;
 use crate::wire::spelling::escape_for_wire;
 use crate::wire::url::{Url, split_origin};
 
@@ -26,7 +27,7 @@ pub struct UrlRequest {
     variables: Vec<(String, Vec<u8>)>,
     /// A header or cookie that was not given is unknown, and not empty.
     is_partial: bool,
-    memory: Memory,
+    arena: HeapArena,
 }
 
 impl UrlRequest {
@@ -197,6 +198,6 @@ impl Request for UrlRequest {
     }
 
     fn scratch(&self, len: usize) -> &mut [u8] {
-        self.memory.scratch(len)
+        self.arena.alloc_bytes(len)
     }
 }

@@ -1,11 +1,11 @@
 //! Takes a link out of what was put around it: brackets or quotes, or the URL of a mail filter or
 //! of a redirect.
 
+use crate::wire::arena::HeapArena;
 use crate::wire::base64;
 use crate::wire::encoding::percent_decode;
 use crate::wire::origin::Origin;
 use crate::wire::query::{name_and_value, pairs};
-use crate::wire::request::Memory;
 use crate::wire::url::split_origin;
 
 /// How many links are taken out of one URL.
@@ -52,14 +52,14 @@ pub fn inside_brackets(text: &str) -> Option<&str> {
 /// The links that `url` wraps. Most wrappers put the link in a parameter or a path segment,
 /// percent-encoded or in base64, so they need not be known by name.
 pub fn wrapped_links(url: &str) -> Vec<String> {
-    let memory = Memory::default();
+    let arena = HeapArena::default();
     let target = split_origin(url.as_bytes()).map_or(url.as_bytes(), |(_, target)| target);
     let mut halves = target.splitn(2, |&byte| byte == b'?');
     let (path, query) = (halves.next().unwrap_or_default(), halves.next().unwrap_or_default());
     let values = pairs(query).map(|pair| name_and_value(pair).1);
     let decoded = values.chain(path.split(|&byte| byte == b'/')).flat_map(|value| {
-        let in_base64 = base64::decode(&memory, value).unwrap_or_default();
-        [percent_decode(&memory, value).to_vec(), in_base64.to_vec(), proofpoint_v2(value)]
+        let in_base64 = base64::decode(&arena, value).unwrap_or_default();
+        [percent_decode(&arena, value).to_vec(), in_base64.to_vec(), proofpoint_v2(value)]
     });
     let is_link = |text: &Vec<u8>| text.starts_with(b"http://") || text.starts_with(b"https://");
     let links = proofpoint_v3(url).into_iter().chain(decoded).filter(is_link).take(MAX_LINKS);
@@ -97,8 +97,8 @@ fn proofpoint_v2(value: &[u8]) -> Vec<u8> {
 fn proofpoint_v3(url: &str) -> Option<Vec<u8>> {
     const RUN_LENGTHS: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
     let (link, rest) = url.split_once("/v3/__")?.1.rsplit_once("__;")?;
-    let memory = Memory::default();
-    let mut replaced = base64::decode(&memory, rest.split('!').next()?.as_bytes())?;
+    let arena = HeapArena::default();
+    let mut replaced = base64::decode(&arena, rest.split('!').next()?.as_bytes())?;
     let (mut rest, mut restored) = (link.as_bytes(), Vec::new());
     loop {
         rest = match rest {

@@ -5,9 +5,9 @@ use base64::engine::general_purpose::{URL_SAFE, URL_SAFE_PAD_INDIFFERENT};
 use base64::{Engine, engine};
 use zeroize::Zeroizing;
 
+use super::arena::Arena;
 use super::bytes::ByteSet;
 use super::encoding::percent_decode;
-use super::request::Request;
 
 /// For grants, which are long enough for SIMD to pay.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
@@ -25,20 +25,20 @@ pub fn encode_url(bytes: impl AsRef<[u8]>) -> String {
 pub static DIGITS: ByteSet = ByteSet::alphanumeric_and(b"-_+/");
 
 /// Decodes `text`, which may be percent-encoded too.
-pub fn decode<'a>(request: &'a dyn Request, text: &'a [u8]) -> Option<&'a [u8]> {
-    decode_with(request, &*LONG, text).or_else(|| {
-        let text = percent_decode(request, text);
-        decode_with(request, &*LONG, as_url_safe(text, request.scratch(text.len()))?)
+pub fn decode<'a>(arena: &'a (impl Arena + ?Sized), text: &'a [u8]) -> Option<&'a [u8]> {
+    decode_with(arena, &*LONG, text).or_else(|| {
+        let text = percent_decode(arena, text);
+        decode_with(arena, &*LONG, as_url_safe(text, arena.alloc_bytes(text.len()))?)
     })
 }
 
 /// Decodes exactly what `engine` takes.
 pub fn decode_with<'a>(
-    request: &'a dyn Request,
+    arena: &'a (impl Arena + ?Sized),
     engine: &impl Engine,
     text: &[u8],
 ) -> Option<&'a [u8]> {
-    let bytes = request.scratch(base64::decoded_len_estimate(text.len()));
+    let bytes = arena.alloc_bytes(base64::decoded_len_estimate(text.len()));
     let len = engine.decode_slice(text, bytes).ok()?;
     bytes.get(..len)
 }
@@ -77,7 +77,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::wire::request::Memory;
+    use crate::wire::arena::HeapArena;
 
     proptest! {
         #![proptest_config(ProptestConfig {
@@ -86,10 +86,10 @@ mod tests {
 
         #[test]
         fn decodes_what_the_crate_encodes(bytes: Vec<u8>) {
-            let (memory, url) = (Memory::default(), encode_url(&bytes));
+            let (arena, url) = (HeapArena::default(), encode_url(&bytes));
             let standard = base64::engine::general_purpose::STANDARD.encode(&bytes);
             for text in [&url, &standard, &url.replace('=', ""), &standard.replace('=', "%3D")] {
-                prop_assert_eq!(decode(&memory, text.as_bytes()), Some(bytes.as_slice()));
+                prop_assert_eq!(decode(&arena, text.as_bytes()), Some(bytes.as_slice()));
             }
         }
 
@@ -98,8 +98,8 @@ mod tests {
             let config = GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
             let theirs = GeneralPurpose::new(&base64::alphabet::URL_SAFE, config)
                 .decode(text.replace('+', "-").replace('/', "_"));
-            let memory = Memory::default();
-            prop_assert_eq!(decode(&memory, text.as_bytes()), theirs.as_deref().ok());
+            let arena = HeapArena::default();
+            prop_assert_eq!(decode(&arena, text.as_bytes()), theirs.as_deref().ok());
         }
     }
 }

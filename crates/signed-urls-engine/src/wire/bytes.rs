@@ -1,6 +1,6 @@
 //! Slicing and joining byte strings without a panic or the heap.
 
-use super::request::Request;
+use super::arena::Arena;
 
 /// A set of bytes, as a table.
 pub struct ByteSet([bool; 256]);
@@ -20,16 +20,16 @@ impl ByteSet {
         Self(set)
     }
 
-    pub fn holds_all(&self, text: &[u8]) -> bool {
-        text.iter().fold(true, |all, &byte| all & self.holds(byte))
+    pub fn contains_all(&self, text: &[u8]) -> bool {
+        text.iter().fold(true, |all, &byte| all & self.contains(byte))
     }
 
     /// `text` from its first byte on that is not in the set.
     pub fn skip<'t>(&self, text: &'t [u8]) -> &'t [u8] {
-        split_at(text, text.iter().take_while(|&&byte| self.holds(byte)).count()).1
+        split_at(text, text.iter().take_while(|&&byte| self.contains(byte)).count()).1
     }
 
-    pub fn holds(&self, byte: u8) -> bool {
+    pub fn contains(&self, byte: u8) -> bool {
         self.0.get(usize::from(byte)) == Some(&true)
     }
 }
@@ -81,15 +81,15 @@ pub fn offset(whole: &[u8], part: &[u8]) -> usize {
 }
 
 /// Joins `parts` in scratch memory.
-pub fn concat<'a>(request: &'a dyn Request, parts: &[&[u8]]) -> &'a [u8] {
-    let mut joined = Buffer::new(request, parts.iter().map(|part| part.len()).sum());
+pub fn concat<'a>(arena: &'a (impl Arena + ?Sized), parts: &[&[u8]]) -> &'a [u8] {
+    let mut joined = Buffer::new(arena, parts.iter().map(|part| part.len()).sum());
     parts.iter().for_each(|part| joined.push(part));
     joined.finish()
 }
 
 /// A copy in scratch memory, in lower case.
-pub fn lower_case<'a>(request: &'a dyn Request, text: &[u8]) -> &'a [u8] {
-    let copy = request.scratch(text.len());
+pub fn lower_case<'a>(arena: &'a (impl Arena + ?Sized), text: &[u8]) -> &'a [u8] {
+    let copy = arena.alloc_bytes(text.len());
     copy.copy_from_slice(text);
     copy.make_ascii_lowercase();
     copy
@@ -103,8 +103,8 @@ pub struct Buffer<'a> {
 
 impl<'a> Buffer<'a> {
     /// `capacity` must cover all that will be pushed.
-    pub fn new(request: &'a dyn Request, capacity: usize) -> Self {
-        Self { bytes: request.scratch(capacity), len: 0 }
+    pub fn new(arena: &'a (impl Arena + ?Sized), capacity: usize) -> Self {
+        Self { bytes: arena.alloc_bytes(capacity), len: 0 }
     }
 
     /// Running out of room is a bug. It panics, which refuses the request, since a shortened

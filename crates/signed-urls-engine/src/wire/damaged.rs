@@ -1,9 +1,9 @@
 //! Tokens that mail, JSON or a second encoding have glued to what stands before them. Such a link
 //! is refused, but whoever reads it in a log can mend it.
 
+use super::arena::Arena;
 use super::bytes::{Buffer, split_at};
 use super::query::{Name, pairs};
-use super::request::Request;
 
 /// How much damage is looked for.
 #[derive(Clone, Copy, PartialEq)]
@@ -28,7 +28,7 @@ impl Damage {
 
 /// `query`, with each parameter cut off where one of `names` is damaged. None if none is.
 pub fn from_query<'a>(
-    request: &'a dyn Request,
+    arena: &'a (impl Arena + ?Sized),
     query: &'a [u8],
     names: &[Name],
     damage: Damage,
@@ -36,7 +36,7 @@ pub fn from_query<'a>(
     if pairs(query).all(|pair| before_token(pair, names, damage).is_none()) {
         return None;
     }
-    let mut kept = Buffer::new(request, query.len());
+    let mut kept = Buffer::new(arena, query.len());
     for pair in pairs(query).map(|pair| before_token(pair, names, damage).unwrap_or(pair)) {
         if !kept.is_empty() && !pair.is_empty() {
             kept.push(b"&");

@@ -2,8 +2,8 @@
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
 
+use super::arena::Arena;
 use super::bytes::{Buffer, find, split_at};
-use super::request::Request;
 
 /// True for RFC 3986's unreserved characters.
 pub fn is_unreserved(byte: u8) -> bool {
@@ -23,21 +23,21 @@ pub fn has_escape(text: &[u8]) -> bool {
 }
 
 /// Decodes `%XX` and reads `+` as a space, as in a form.
-pub fn form_decode<'a>(request: &'a dyn Request, text: &'a [u8]) -> &'a [u8] {
-    let spaced = request.scratch(text.len());
+pub fn form_decode<'a>(arena: &'a (impl Arena + ?Sized), text: &'a [u8]) -> &'a [u8] {
+    let spaced = arena.alloc_bytes(text.len());
     for (slot, &byte) in spaced.iter_mut().zip(text) {
         *slot = if byte == b'+' { b' ' } else { byte };
     }
-    percent_decode(request, spaced)
+    percent_decode(arena, spaced)
 }
 
 /// Decodes `%XX`. A `+` stays a plus, and a broken escape stays as it is.
-pub fn percent_decode<'a>(request: &'a dyn Request, text: &'a [u8]) -> &'a [u8] {
-    find(text, b'%').map_or(text, |_| decode_escapes(request, text))
+pub fn percent_decode<'a>(arena: &'a (impl Arena + ?Sized), text: &'a [u8]) -> &'a [u8] {
+    find(text, b'%').map_or(text, |_| decode_escapes(arena, text))
 }
 
-fn decode_escapes<'a>(request: &'a dyn Request, mut text: &[u8]) -> &'a [u8] {
-    let mut decoded = Buffer::new(request, text.len());
+fn decode_escapes<'a>(arena: &'a (impl Arena + ?Sized), mut text: &[u8]) -> &'a [u8] {
+    let mut decoded = Buffer::new(arena, text.len());
     while let Some(at) = find(text, b'%') {
         let (plain, escape) = split_at(text, at);
         let (byte, width) = escaped_byte(escape).map_or((b'%', 1), |byte| (byte, 3));
@@ -54,12 +54,12 @@ fn decode_escapes<'a>(request: &'a dyn Request, mut text: &[u8]) -> &'a [u8] {
 /// Writes each byte as `spell` says: as one byte, or else as an escape with these hex `digits`.
 /// The crate's encoder is too slow over a path that is all escapes: see `bench/worst-case.pl`.
 pub fn percent_encode_with<'a>(
-    request: &'a dyn Request,
+    arena: &'a (impl Arena + ?Sized),
     text: &[u8],
     digits: &[u8; 16],
     spell: impl Fn(u8) -> Option<u8>,
 ) -> &'a [u8] {
-    let mut encoded = Buffer::new(request, text.len() * 3);
+    let mut encoded = Buffer::new(arena, text.len() * 3);
     let digit = |value: u8| digits.get(usize::from(value)).copied().unwrap_or_default();
     for &byte in text {
         match spell(byte) {
@@ -72,11 +72,11 @@ pub fn percent_encode_with<'a>(
 
 /// Percent-encodes all but the bytes that `keeps` takes, in upper case.
 pub fn percent_encode<'a>(
-    request: &'a dyn Request,
+    arena: &'a (impl Arena + ?Sized),
     text: &[u8],
     keeps: impl Fn(u8) -> bool,
 ) -> &'a [u8] {
-    percent_encode_with(request, text, b"0123456789ABCDEF", |byte| keeps(byte).then_some(byte))
+    percent_encode_with(arena, text, b"0123456789ABCDEF", |byte| keeps(byte).then_some(byte))
 }
 
 /// A value for a query that a signer writes.

@@ -4,7 +4,7 @@ use super::bytes::{rsplit_once, split_at};
 use super::url::directory;
 
 /// The longest extension that a policy can name, in bytes.
-pub const LONGEST_EXTENSION: usize = 32;
+pub const MAX_EXTENSION_LEN: usize = 32;
 
 /// What follows the last `.` of the last segment.
 pub fn extension(path: &[u8]) -> Option<&[u8]> {
@@ -16,7 +16,7 @@ pub fn read_extension(typed: &str) -> Result<Box<[u8]>, String> {
     let extension = typed.trim().strip_prefix('.').unwrap_or(typed.trim());
     let odd = extension.contains(['.', '/', '*', '?', ',', ';', '|'])
         || extension.contains(char::is_whitespace);
-    if extension != "*" && (odd || !(1..=LONGEST_EXTENSION).contains(&extension.len())) {
+    if extension != "*" && (odd || !(1..=MAX_EXTENSION_LEN).contains(&extension.len())) {
         return Err("each entry is what follows a file's last dot, as in [mp4, gz]".into());
     }
     Ok(extension.to_ascii_lowercase().into_bytes().into())

@@ -1,8 +1,8 @@
 //! Patterns in which `*` is any run and `?` is one character.
 
+use super::arena::Arena;
 use super::bytes::{Buffer, split_at};
 use super::encoding::escaped_byte;
-use super::request::Request;
 
 // A compiled pattern marks its wildcards with bytes that no path holds, so that `%2A` and `%3F`
 // can be a plain `*` and `?`. NUL never reaches a pattern; `ANY_ONE` stands in a path only if
@@ -22,8 +22,12 @@ pub struct Glob<'a>(&'a [u8]);
 
 impl<'a> Glob<'a> {
     /// None if the pattern holds one of the two lowest control bytes.
-    pub fn compile(request: &'a dyn Request, pattern: &[u8], escapes: Escapes) -> Option<Self> {
-        let mut compiled = Buffer::new(request, pattern.len());
+    pub fn compile(
+        arena: &'a (impl Arena + ?Sized),
+        pattern: &[u8],
+        escapes: Escapes,
+    ) -> Option<Self> {
+        let mut compiled = Buffer::new(arena, pattern.len());
         let mut rest = pattern;
         while let Some(&first) = rest.first() {
             let escaped = escaped_byte(rest).filter(|_| escapes == Escapes::Decoded);
@@ -142,11 +146,11 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::wire::request::Memory;
+    use crate::wire::arena::HeapArena;
 
     fn matches(pattern: &str, text: &str) -> bool {
-        let memory = Memory::default();
-        Glob::compile(&memory, pattern.as_bytes(), Escapes::Decoded)
+        let arena = HeapArena::default();
+        Glob::compile(&arena, pattern.as_bytes(), Escapes::Decoded)
             .unwrap()
             .matches(text.as_bytes())
     }
@@ -167,13 +171,13 @@ mod tests {
         assert!(matches("a%2Ab%3F", "a*b?"));
         assert!(!matches("a%2Ab", "axb"));
         assert!(!matches("a%3F", "ax"));
-        assert!(Glob::compile(&Memory::default(), b"a%00", Escapes::Decoded).is_none());
+        assert!(Glob::compile(&HeapArena::default(), b"a%00", Escapes::Decoded).is_none());
     }
 
     #[test]
     fn under_literal_escapes_a_percent_sign_is_itself() {
-        let memory = Memory::default();
-        let glob = Glob::compile(&memory, b"%2A", Escapes::Literal).unwrap();
+        let arena = HeapArena::default();
+        let glob = Glob::compile(&arena, b"%2A", Escapes::Literal).unwrap();
         assert!(glob.matches(b"%2A") && !glob.matches(b"*"));
     }
 
@@ -184,16 +188,16 @@ mod tests {
 
     #[test]
     fn a_byte_that_is_not_utf_8_is_one_character() {
-        let memory = Memory::default();
-        let glob = Glob::compile(&memory, b"?/?", Escapes::Decoded).unwrap();
+        let arena = HeapArena::default();
+        let glob = Glob::compile(&arena, b"?/?", Escapes::Decoded).unwrap();
         assert!(glob.matches(b"\xE4/\xFF"));
     }
 
     #[test]
     fn only_a_final_star_covers_a_directory() {
-        let memory = Memory::default();
+        let arena = HeapArena::default();
         let covers = |pattern: &str| {
-            Glob::compile(&memory, pattern.as_bytes(), Escapes::Decoded).unwrap().covers(b"/a/")
+            Glob::compile(&arena, pattern.as_bytes(), Escapes::Decoded).unwrap().covers(b"/a/")
         };
         assert_eq!(["*", "/a/*", "/?/*"].map(covers), [true; 3]);
         assert_eq!(["/a/", "*/", "/a/b*", "/a/*.ts"].map(covers), [false; 4]);

@@ -1,6 +1,7 @@
 //! The pieces that tokens are made of. Everything here works on bytes and allocates nothing but
 //! the request's scratch memory, except where it builds text for a signer.
 
+pub mod arena;
 pub mod base64;
 pub mod bytes;
 pub mod cookies;

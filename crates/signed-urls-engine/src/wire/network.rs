@@ -6,14 +6,14 @@ use std::net::IpAddr;
 use arrayvec::ArrayString;
 use ipnet::IpNet;
 
+use super::arena::Arena;
 use super::bytes::concat;
-use super::request::Request;
 
-pub fn text_of(request: &dyn Request, address: IpAddr) -> &[u8] {
+pub fn text_of(arena: &(impl Arena + ?Sized), address: IpAddr) -> &[u8] {
     let mut text = ArrayString::<46>::new();
     // The longest address has 45 characters.
     let _ = write!(text, "{address}");
-    concat(request, &[text.as_bytes()])
+    concat(arena, &[text.as_bytes()])
 }
 
 /// Reads an address or a CIDR. IPv4-mapped IPv6 counts as IPv4.

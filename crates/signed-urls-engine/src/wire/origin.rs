@@ -2,6 +2,7 @@
 
 use arrayvec::ArrayVec;
 
+use super::arena::Arena;
 use super::bytes::{ByteSet, concat, find, lower_case, rsplit_once, split_at};
 use super::headers;
 use super::request::Request;
@@ -27,7 +28,7 @@ impl<'a> Origin<'a> {
             split_at(text, text.iter().take_while(|b| b.is_ascii_alphabetic()).count());
         let authority = rest.strip_prefix(b"://")?;
         let well_formed =
-            !scheme.is_empty() && !authority.is_empty() && IN_HOST.holds_all(authority);
+            !scheme.is_empty() && !authority.is_empty() && IN_HOST.contains_all(authority);
         well_formed.then_some(Self { text, scheme, authority })
     }
 
@@ -41,8 +42,8 @@ impl<'a> Origin<'a> {
     }
 
     /// The host as nginx's `$host` has it: in lower case, without a port or a final dot.
-    pub fn lower_case_host(&self, request: &'a dyn Request) -> &'a [u8] {
-        lower_case(request, self.host_and_port(self.authority).0)
+    pub fn lower_case_host(&self, arena: &'a (impl Arena + ?Sized)) -> &'a [u8] {
+        lower_case(arena, self.host_and_port(self.authority).0)
     }
 
     /// `authority` without the port that this scheme implies.

@@ -1,7 +1,7 @@
 //! Finding a token's parameters in a query, and removing them.
 
+use super::arena::Arena;
 use super::bytes::{Buffer, concat, offset, split, split_at, split_once};
-use super::request::Request;
 
 /// A parameter's or cookie's name. A final `*` stands for any ending, when removing.
 pub type Name = Box<str>;
@@ -61,27 +61,27 @@ pub fn is_named(pair: &[u8], names: &[Name]) -> bool {
 }
 
 /// `query` without the parameters of these `names`. Every other byte stays.
-pub fn without<'a>(request: &'a dyn Request, query: &'a [u8], names: &[Name]) -> &'a [u8] {
-    retain(request, query, |pair| !is_named(pair, names))
+pub fn without<'a>(arena: &'a (impl Arena + ?Sized), query: &'a [u8], names: &[Name]) -> &'a [u8] {
+    retain(arena, query, |pair| !is_named(pair, names))
 }
 
 /// Two queries as one.
-pub fn join<'a>(request: &'a dyn Request, first: &'a [u8], second: &'a [u8]) -> &'a [u8] {
+pub fn join<'a>(arena: &'a (impl Arena + ?Sized), first: &'a [u8], second: &'a [u8]) -> &'a [u8] {
     match (first, second) {
         (only, []) | ([], only) => only,
-        _ => concat(request, &[first, b"&", second]),
+        _ => concat(arena, &[first, b"&", second]),
     }
 }
 
 /// `path`, and `query` after a `?` if there is one.
-pub fn after_path<'a>(request: &'a dyn Request, path: &'a [u8], query: &[u8]) -> &'a [u8] {
-    if query.is_empty() { path } else { concat(request, &[path, b"?", query]) }
+pub fn after_path<'a>(arena: &'a (impl Arena + ?Sized), path: &'a [u8], query: &[u8]) -> &'a [u8] {
+    if query.is_empty() { path } else { concat(arena, &[path, b"?", query]) }
 }
 
 /// `args` without the very pairs that `sent` lost to become `kept`, and with those that it gained
 /// at its end. A parameter that the server added under a token's name stays.
 pub fn without_difference<'a>(
-    request: &'a dyn Request,
+    arena: &'a (impl Arena + ?Sized),
     args: &'a [u8],
     sent: &[u8],
     kept: &'a [u8],
@@ -97,17 +97,21 @@ pub fn without_difference<'a>(
     let gained = split_at(kept, rest.next().map_or(kept.len(), |pair| offset(kept, pair))).1;
     let left = match removed.is_empty() {
         true => args,
-        false => retain(request, args, |pair| !removed.contains(&pair)),
+        false => retain(arena, args, |pair| !removed.contains(&pair)),
     };
     // An earlier policy may have added them already.
     match left.strip_suffix(gained) {
         Some([] | [.., b'&']) => left,
-        _ => join(request, left, gained),
+        _ => join(arena, left, gained),
     }
 }
 
-fn retain<'a>(request: &'a dyn Request, query: &[u8], keep: impl Fn(&[u8]) -> bool) -> &'a [u8] {
-    let mut kept = Buffer::new(request, query.len());
+fn retain<'a>(
+    arena: &'a (impl Arena + ?Sized),
+    query: &[u8],
+    keep: impl Fn(&[u8]) -> bool,
+) -> &'a [u8] {
+    let mut kept = Buffer::new(arena, query.len());
     for (index, pair) in pairs(query).filter(|pair| keep(pair)).enumerate() {
         if index > 0 {
             kept.push(b"&");

@@ -6,9 +6,9 @@
 use arrayvec::ArrayVec;
 use sha2::{Digest, Sha256};
 
+use super::arena::Arena;
 use super::bytes::{Buffer, offset, split_at};
 use super::encoding::{escaped_byte, is_unreserved};
-use super::request::Request;
 
 /// An MD5 in base64. No algorithm takes a shorter signature.
 pub const MIN_SIGNATURE_LEN: usize = 22;
@@ -37,13 +37,13 @@ struct Decoded {
 /// `text` with each of `signatures` replaced. They are slices of it, in order, of at least
 /// [`MIN_SIGNATURE_LEN`] bytes. With none, this is `text` itself.
 pub fn redact<'a>(
-    request: &'a dyn Request,
+    arena: &'a (impl Arena + ?Sized),
     text: &'a [u8],
     signatures: impl Iterator<Item = &'a [u8]>,
 ) -> &'a [u8] {
     let (mut redacted, mut copied) = (None, 0);
     for signature in signatures {
-        let buffer = redacted.get_or_insert_with(|| Buffer::new(request, 2 * text.len()));
+        let buffer = redacted.get_or_insert_with(|| Buffer::new(arena, 2 * text.len()));
         let start = offset(text, signature);
         let digest = Sha256::digest(signature).first_chunk().copied().unwrap_or_default();
         buffer.push(text.get(copied..start).unwrap_or_default());
@@ -105,11 +105,11 @@ pub fn nested_segments(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// `text` with all of its percent-encoding undone.
-pub fn decode_fully<'a>(request: &'a dyn Request, mut text: &'a [u8]) -> &'a [u8] {
+pub fn decode_fully<'a>(arena: &'a (impl Arena + ?Sized), mut text: &'a [u8]) -> &'a [u8] {
     if !text.contains(&b'%') {
         return text;
     }
-    let mut decoded = Buffer::new(request, text.len());
+    let mut decoded = Buffer::new(arena, text.len());
     while let Some(next) = decode_first(text) {
         decoded.push(&[next.byte]);
         text = split_at(text, next.len).1;

@@ -2,8 +2,6 @@
 
 use std::net::IpAddr;
 
-use bumpalo::Bump;
-
 /// A request, as a server or a test presents it. Only `target` is always asked for.
 pub trait Request {
     /// The path and query, exactly as the client sent them.
@@ -37,7 +35,7 @@ pub trait Request {
 
     /// False when other clients hold all of a link's places. Only a server that keeps them knows.
     /// `place` is None for a client with no IP address, which such a server cannot count.
-    fn has_room_for(&self, _place: Option<&Place>) -> bool {
+    fn has_room_for(&self, _place: Option<&ClientSlot>) -> bool {
         true
     }
 
@@ -54,50 +52,13 @@ pub trait Request {
 
 /// One client's use of a link under `maxClients`.
 #[derive(Clone, Copy)]
-pub struct Place {
+pub struct ClientSlot {
     /// The link's id.
     pub link: [u8; 12],
     /// A number that stands for the client's address or network.
     pub client: u64,
     /// How many clients the link may have.
-    pub most: u16,
+    pub max_clients: u16,
     /// The last second in which the link, or a session of it, can be used.
     pub until: u64,
-}
-
-/// A request with nothing in it, for its scratch memory.
-#[derive(Default)]
-pub struct Memory(Bump);
-
-impl Memory {
-    /// Frees all that has been taken.
-    pub fn reset(&mut self) {
-        self.0.reset();
-    }
-}
-
-impl Request for Memory {
-    fn target(&self) -> &[u8] {
-        b""
-    }
-
-    fn base_url(&self) -> &[u8] {
-        b""
-    }
-
-    fn cookies(&self) -> &[u8] {
-        b""
-    }
-
-    fn client_ip(&self) -> Option<IpAddr> {
-        None
-    }
-
-    fn country(&self) -> &[u8] {
-        b""
-    }
-
-    fn scratch(&self, len: usize) -> &mut [u8] {
-        self.0.alloc_slice_fill_copy(len, 0)
-    }
 }

@@ -1,9 +1,9 @@
 //! A request's path and query, as sent and as served.
 
+use super::arena::Arena;
 use super::bytes::{Buffer, concat, find, split_at, split_once};
 use super::encoding::{escaped_byte, has_escape, percent_decode};
 use super::reason::Reason;
-use super::request::Request;
 
 /// A target taken apart.
 #[derive(Clone, Copy)]
@@ -21,22 +21,22 @@ pub struct Url<'a> {
 impl<'a> Url<'a> {
     /// Takes `target` apart, and says what is wrong with it if no rule may pass it.
     #[inline(always)]
-    pub fn parse(request: &'a dyn Request, target: &'a [u8]) -> (Self, Option<Reason>) {
+    pub fn parse(arena: &'a (impl Arena + ?Sized), target: &'a [u8]) -> (Self, Option<Reason>) {
         let (path, query) = split_once(target, b'?').unwrap_or((target, b""));
         // `GET http://host?query` has an empty path.
-        let (url, fault) = Self::new(request, if path.is_empty() { b"/" } else { path }, query);
+        let (url, fault) = Self::new(arena, if path.is_empty() { b"/" } else { path }, query);
         (url, find(query, b'#').map_or(fault, |_| Some(Reason::FragmentInUrl)))
     }
 
     pub fn new(
-        request: &'a dyn Request,
+        arena: &'a (impl Arena + ?Sized),
         path: &'a [u8],
         query: &'a [u8],
     ) -> (Self, Option<Reason>) {
         if is_plain(path) {
             return (Self { path, query, decoded: path, served: path }, None);
         }
-        let (url, fault) = Self::decoded(request, percent_decode(request, path));
+        let (url, fault) = Self::decoded(arena, percent_decode(arena, path));
         let mut escapes = memchr::memchr_iter(b'%', path);
         let fault = if path.contains(&b'#') {
             Some(Reason::FragmentInUrl)
@@ -52,10 +52,10 @@ impl<'a> Url<'a> {
     }
 
     /// A URL with no query, from a path that is decoded already.
-    pub fn decoded(request: &'a dyn Request, path: &'a [u8]) -> (Self, Option<Reason>) {
+    pub fn decoded(arena: &'a (impl Arena + ?Sized), path: &'a [u8]) -> (Self, Option<Reason>) {
         // `rewrite` can leave a path without its first slash.
-        let path = if path.starts_with(b"/") { path } else { concat(request, &[b"/", path]) };
-        let url = Self { path, query: b"", decoded: path, served: merge_slashes(request, path) };
+        let path = if path.starts_with(b"/") { path } else { concat(arena, &[b"/", path]) };
+        let url = Self { path, query: b"", decoded: path, served: merge_slashes(arena, path) };
         (url, has_dot_segment(path).then_some(Reason::DotSegment))
     }
 
@@ -102,11 +102,11 @@ pub fn has_dot_segment(path: &[u8]) -> bool {
     path.split(|&b| b == b'/').any(|segment| matches!(segment, b"." | b".."))
 }
 
-pub fn merge_slashes<'a>(request: &'a dyn Request, path: &'a [u8]) -> &'a [u8] {
+pub fn merge_slashes<'a>(arena: &'a (impl Arena + ?Sized), path: &'a [u8]) -> &'a [u8] {
     if !path.windows(2).any(|pair| pair == b"//") {
         return path;
     }
-    let mut merged = Buffer::new(request, path.len());
+    let mut merged = Buffer::new(arena, path.len());
     let mut before = 0;
     for &byte in path {
         if [before, byte] != *b"//" {

@@ -17,10 +17,10 @@ use crate::wire::query::{join, without};
 use crate::wire::time::Format;
 use crate::wire::url::Url;
 
-const MOST_PIECES: usize = 24;
+const MAX_PIECES: usize = 24;
 
 /// How far ahead a time of issue may lie, where digits could have been moved into it.
-const MOST_AHEAD: u64 = 86_400;
+const MAX_AHEAD: u64 = 86_400;
 
 pub struct Custom {
     keys: Keys<Hasher>,
@@ -128,7 +128,7 @@ impl Algorithm for Custom {
             if self.signs.header {
                 // The meter passes over what is hidden, and this much of it is the client's.
                 let len = |part: &Part| if let Part::Hidden(text) = part { text.len() } else { 0 };
-                view.meter.spend(message.iter().map(len).sum())?;
+                view.budget.spend(message.iter().map(len).sum())?;
             }
             self.keys.verify(view, &message, &signature)
         };
@@ -137,24 +137,24 @@ impl Algorithm for Custom {
                 .signed_at(&view.origin()?, |text| check(Facts { base_url: Some(text), ..facts })),
             false => check(facts),
         };
-        let proof = check(facts).or_else(|refusal| {
+        let claims = check(facts).or_else(|refusal| {
             let others = (refusal.reason == Reason::BadSignature)
                 .then(|| self.respellings(&view.url, facts, client));
-            let guess = |facts| view.meter.guessing(|| check(facts)).ok();
+            let guess = |facts| view.budget.guessing(|| check(facts)).ok();
             others.into_iter().flatten().find_map(guess).ok_or(refusal)
         })?;
         let earliest =
-            issued.filter(|_| self.time_touches).map(|time| time.saturating_sub(MOST_AHEAD));
+            issued.filter(|_| self.time_touches).map(|time| time.saturating_sub(MAX_AHEAD));
         let viewer = self.viewer.as_ref().map(|variable| variable.value(&facts)).transpose()?;
-        let proof = proof.made_for(viewer);
-        proof.bound_to(client).valid_from(view, earliest)?.valid_through(view, expires)
+        let claims = claims.made_for(viewer);
+        claims.bound_to(client).valid_from(view, earliest)?.valid_through(view, expires)
     }
 
     fn params(&self) -> &[Name] {
         &self.names
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         self.link_for(order)
     }
 
@@ -318,9 +318,9 @@ impl Custom {
         &'m self,
         facts: &Facts<'m>,
         times: Times<'m>,
-    ) -> Outcome<ArrayVec<Part<'m>, MOST_PIECES>> {
+    ) -> Outcome<ArrayVec<Part<'m>, MAX_PIECES>> {
         let mut message = ArrayVec::new();
-        for (at, piece) in self.template.iter().enumerate().take(MOST_PIECES) {
+        for (at, piece) in self.template.iter().enumerate().take(MAX_PIECES) {
             message.push(match piece {
                 Piece::Literal(text) => Text(text.as_bytes()),
                 Piece::Secret => Secret,

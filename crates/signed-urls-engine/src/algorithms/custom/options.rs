@@ -3,9 +3,9 @@
 use zeroize::Zeroizing;
 
 use super::review::review;
-use super::{Custom, Hasher, MOST_PIECES, Piece, Signs, Time, Token, Ttl};
+use super::{Custom, Hasher, MAX_PIECES, Piece, Signs, Time, Token, Ttl};
 use crate::algorithms::prelude::*;
-use crate::document::options::LONGEST;
+use crate::document::options::MAX_SECONDS;
 use crate::document::section::{WIRE_NAME, is_wire_name};
 use crate::token::secrets::SECRET_ENCODING;
 use crate::token::template::{Run, Variable, runs};
@@ -102,11 +102,13 @@ impl Token {
         let ttl = || match section.text(&TTL)?.trim() {
             variable if variable.starts_with('$') => one(&TTL).map(Ttl::In),
             number => match number.parse() {
-                Ok(seconds) if (1..=LONGEST.unsigned_abs()).contains(&seconds) => {
+                Ok(seconds) if (1..=MAX_SECONDS.unsigned_abs()).contains(&seconds) => {
                     Some(Ttl::Fixed(seconds))
                 }
-                _ => section
-                    .fail(&TTL, format_args!("must be a variable, or from 1 to {LONGEST} seconds")),
+                _ => section.fail(
+                    &TTL,
+                    format_args!("must be a variable, or from 1 to {MAX_SECONDS} seconds"),
+                ),
             },
         };
         let time = match (after_comma, [&EXPIRES, &ISSUED, &TTL].map(|option| section.has(option)))
@@ -265,7 +267,7 @@ fn read_template(section: &Section, token: &Token, is_hmac: bool) -> Option<Vec<
     // First, since until it is there, the name of a variable may run on into the key.
     if !is_hmac && !holds("secret") {
         return fail("must hold $secret, with the key itself under secret");
-    } else if runs.len() > MOST_PIECES {
+    } else if runs.len() > MAX_PIECES {
         return fail("may have at most 24 variables and runs of text");
     } else if holds("salt") && !section.has(&SALT) {
         return fail("holds $salt, so give salt");

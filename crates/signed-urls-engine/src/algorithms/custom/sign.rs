@@ -9,7 +9,7 @@ use crate::wire::query::{after_path, join};
 use crate::wire::url::Url;
 
 impl Custom {
-    pub(super) fn link_for(&self, order: &Order) -> SignResult {
+    pub(super) fn link_for(&self, order: &SigningRequest) -> SignResult {
         let request = order.request;
         // A ttl that nginx.conf sets is no part of the link.
         let given_ttl = match self.token.ttl() {
@@ -63,7 +63,7 @@ impl Custom {
     }
 
     /// Names the first of the template's variables that `order` lacks.
-    fn require_variables(&self, order: &Order) -> SignResult<()> {
+    fn require_variables(&self, order: &SigningRequest) -> SignResult<()> {
         for variable in self.template.iter().filter_map(Piece::variable) {
             match variable {
                 Variable::Host | Variable::BaseUrl => drop(order.origin()?),
@@ -88,7 +88,7 @@ struct Draft {
 }
 
 impl Draft {
-    fn new(order: &Order) -> Self {
+    fn new(order: &SigningRequest) -> Self {
         Self {
             path: order.path.into(),
             query: order.query.into(),

@@ -3,7 +3,7 @@
 use super::json::{Members, Value};
 use crate::algorithms::prelude::*;
 use crate::document::tree;
-use crate::token::proof::check_path;
+use crate::token::claims::check_path;
 use crate::token::signing::{MAX_EXPIRY, cannot};
 use crate::token::template::{Facts, Run, Template, Variable, runs};
 use crate::wire::encoding::percent_decode;
@@ -23,11 +23,11 @@ pub const CLAIMS: Opt = Opt::new(
 
 /// Read of every token.
 const ALWAYS_READ: [&str; 3] = ["exp", "nbf", "aud"];
-const MOST_CLAIMS: usize = 16;
+const MAX_CLAIMS: usize = 16;
 
-pub type Claims<'a> = Members<'a, { ALWAYS_READ.len() + 2 + MOST_CLAIMS }>;
+pub type Payload<'a> = Members<'a, { ALWAYS_READ.len() + 2 + MAX_CLAIMS }>;
 
-pub struct Rules {
+pub struct PayloadRules {
     path_claim: Option<Name>,
     required: Vec<Required>,
     pub viewer: Option<Name>,
@@ -44,7 +44,7 @@ struct Required {
     variables: Vec<(Name, Variable)>,
 }
 
-impl Rules {
+impl PayloadRules {
     pub fn read(section: &Section) -> Option<Self> {
         let typed = section.text(&PATH_CLAIM).unwrap_or("path");
         let path_claim = match typed.to_ascii_lowercase().as_str() {
@@ -76,50 +76,51 @@ impl Rules {
         Some(Self { path_claim, required, viewer, names, binds_client })
     }
 
-    pub fn claims_in<'a>(
+    pub fn read_payload<'a>(
         &'a self,
         request: &'a dyn Request,
         json: &'a [u8],
-    ) -> Outcome<Claims<'a>> {
+    ) -> Outcome<Payload<'a>> {
         Members::read(request, json, &self.names)
     }
 
     pub fn check<'a>(
         &'a self,
-        proof: Proof<'a>,
+        claims: Claims<'a>,
         view: &View<'a>,
-        claims: &Claims<'a>,
+        payload: &Payload<'a>,
     ) -> Checked<'a> {
-        let proof = proof.made_for(self.viewer.as_ref().and_then(|name| claims.text(name)));
-        let (start, end) = times(claims).map_err(|reason| proof.refuse(reason))?;
-        let mut proof = proof.valid_before(view, end)?.valid_from(view, start)?;
+        let claims = claims.made_for(self.viewer.as_ref().and_then(|name| payload.text(name)));
+        let (start, end) = times(payload).map_err(|reason| claims.refuse(reason))?;
+        let mut claims = claims.valid_before(view, end)?.valid_from(view, start)?;
         if let Some(name) = &self.path_claim {
             let reason = Reason::NoPathClaim;
-            proof = check_paths(proof, view, claims.get(name).ok_or(proof.refuse(reason))?)?;
+            claims = check_paths(claims, view, payload.get(name).ok_or(claims.refuse(reason))?)?;
         }
-        if claims.get("aud").is_some() && !self.required.iter().any(|claim| &*claim.name == "aud") {
+        if payload.get("aud").is_some() && !self.required.iter().any(|claim| &*claim.name == "aud")
+        {
             let reason = refusal!(OutOfScope, "the token has an aud, and claims names no audience");
-            return Err(proof.refuse(reason));
+            return Err(claims.refuse(reason));
         }
         for claim in &self.required {
             let facts = Facts { query: view.params.rest, ..Facts::of(view) };
-            let wanted = claim.value.fill(&facts).map_err(|reason| proof.refuse(reason))?;
+            let wanted = claim.value.fill(&facts).map_err(|reason| claims.refuse(reason))?;
             let mut holds = false;
-            if let Some(value) = claims.get(&claim.name) {
+            if let Some(value) = payload.get(&claim.name) {
                 value.for_each_text(view.request, |text| holds |= text == wanted);
             }
             // A variable is empty wherever nothing has set it.
             if !holds || wanted.is_empty() {
                 let reason =
                     refusal!(OutOfScope, "a claim is missing, or is not what claims asks for");
-                return Err(proof.refuse(reason));
+                return Err(claims.refuse(reason));
             }
         }
-        Ok(if self.binds_client { proof.bound_to(view.client_ip()) } else { proof })
+        Ok(if self.binds_client { claims.bound_to(view.client_ip()) } else { claims })
     }
 
-    /// The JSON of a token that passes [`Rules::check`].
-    pub fn payload_for(&self, order: &Order) -> SignResult<String> {
+    /// The JSON of a token that passes [`PayloadRules::check`].
+    pub fn payload_for(&self, order: &SigningRequest) -> SignResult<String> {
         let request = order.request;
         let (url, _) = Url::new(request, order.path.as_bytes(), order.query.as_bytes());
         let mut payload = serde_json::Map::new();
@@ -175,9 +176,9 @@ fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Requ
     let Some(node) = section.node(&CLAIMS) else { return Some(Vec::new()) };
     let document = section.loader.document;
     let pairs = match document.value(node) {
-        tree::Value::Map(pairs) if pairs.len() <= MOST_CLAIMS => pairs,
+        tree::Value::Map(pairs) if pairs.len() <= MAX_CLAIMS => pairs,
         tree::Value::Map(_) => {
-            return section.fail(&CLAIMS, format_args!("has more than {MOST_CLAIMS} claims"));
+            return section.fail(&CLAIMS, format_args!("has more than {MAX_CLAIMS} claims"));
         }
         _ => return section.fail(&CLAIMS, "must be a mapping, such as { iss: shop, aud: cdn }"),
     };
@@ -209,7 +210,7 @@ fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Requ
 }
 
 /// `nbf` and `exp`. The clock has whole seconds, so a second counts if any of it lies between.
-fn times(claims: &Claims) -> Outcome<(Option<u64>, u64)> {
+fn times(payload: &Payload) -> Outcome<(Option<u64>, u64)> {
     const BAD_EXP: Reason = malformed!("the token's exp is not a number of Unix seconds");
     const BAD_NBF: Reason = malformed!("the token's nbf is not a number of Unix seconds");
     let read = |value: Value, round: fn(f64) -> f64, reason| match value.whole_number(round) {
@@ -217,13 +218,13 @@ fn times(claims: &Claims) -> Outcome<(Option<u64>, u64)> {
         Some(1_000_000_000_000..10_000_000_000_000) => Err(Reason::TimeInMilliseconds),
         _ => Err(reason),
     };
-    let end = claims.get("exp").ok_or(malformed!("the token has no exp"))?;
+    let end = payload.get("exp").ok_or(malformed!("the token has no exp"))?;
     let end = read(end, f64::ceil, BAD_EXP)?;
-    Ok((claims.get("nbf").map(|start| read(start, f64::floor, BAD_NBF)).transpose()?, end))
+    Ok((payload.get("nbf").map(|start| read(start, f64::floor, BAD_NBF)).transpose()?, end))
 }
 
 /// Of the `paths` that cover the request, one that earns a session is preferred.
-fn check_paths<'a>(proof: Proof<'a>, view: &View<'a>, paths: Value<'a>) -> Checked<'a> {
+fn check_paths<'a>(claims: Claims<'a>, view: &View<'a>, paths: Value<'a>) -> Checked<'a> {
     let (request, served) = (view.request, view.url.served);
     let mut is_whole = None;
     paths.for_each_text(request, |path| {
@@ -233,5 +234,5 @@ fn check_paths<'a>(proof: Proof<'a>, view: &View<'a>, paths: Value<'a>) -> Check
         };
         is_whole = is_whole.max(covers);
     });
-    Ok(proof.covering(is_whole.ok_or(proof.refuse(Reason::OtherPath))?))
+    Ok(claims.covering(is_whole.ok_or(claims.refuse(Reason::OtherPath))?))
 }

@@ -12,7 +12,7 @@ use crate::algorithms::prelude::*;
 use crate::wire::base64::decode;
 
 /// A longer header is read each time.
-const LONGEST: usize = 128;
+const MAX_HEADER_LEN: usize = 128;
 
 #[derive(Clone, Copy)]
 pub struct Header<'a> {
@@ -29,9 +29,9 @@ pub struct Headers {
 }
 
 struct Known {
-    sent: ArrayVec<u8, LONGEST>,
+    sent: ArrayVec<u8, MAX_HEADER_LEN>,
     alg: Alg,
-    kid: Option<ArrayVec<u8, { LONGEST / 4 * 3 }>>,
+    kid: Option<ArrayVec<u8, { MAX_HEADER_LEN / 4 * 3 }>>,
 }
 
 impl Headers {

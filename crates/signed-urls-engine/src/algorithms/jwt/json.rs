@@ -228,7 +228,7 @@ mod tests {
 
     use super::*;
     use crate::wire::query::names;
-    use crate::wire::request::Memory;
+    use crate::wire::testing::Fake;
 
     const PIECES: &str = r#"([\[\]{},: \t\x0C"]|"a":|"[a\n]?"|\[\]|\{\}|true|null|nul|-?[01]{1,2}(\.1?)?([eE][+-]?1?)?){1,6}"#;
     const STRING: &str = r#"([aé/"\x01\x7F]|\\["\\/bfnrtx]|\\u(00e9|0000|20AC|d83d|DE00|0x41|12)|\\ud83d\\ude00){0,5}"#;
@@ -243,12 +243,12 @@ mod tests {
             let (open, close) = [("", ""), (r#"{"a":"#, "}"), (r#" {"a":[{"b":"#, "}]} ")][around];
             let json = format!("{open}{pieces}{close}");
             let theirs = serde_json::from_str::<&RawValue>(&json).is_ok_and(|raw| raw.get().starts_with('{'));
-            prop_assert_eq!(Members::<0>::read(&Memory::default(), json.as_bytes(), &[]).is_ok(), theirs);
+            prop_assert_eq!(Members::<0>::read(&Fake::default(), json.as_bytes(), &[]).is_ok(), theirs);
         }
 
         #[test]
         fn reads_a_string_as_serde_json_does(inside in STRING) {
-            let (memory, names, json) = (Memory::default(), names(["a"]), format!(r#"{{"\u0061":"{inside}"}}"#));
+            let (memory, names, json) = (Fake::default(), names(["a"]), format!(r#"{{"\u0061":"{inside}"}}"#));
             let ours = Members::<1>::read(&memory, json.as_bytes(), &names).ok().and_then(|it| it.text("a"));
             let theirs = serde_json::from_str::<String>(&format!(r#""{inside}""#)).ok();
             prop_assert_eq!(ours, theirs.as_deref().map(str::as_bytes));

@@ -13,7 +13,7 @@ use crate::crypto::public_key::{MAX_COST, PublicKey, Scheme, Verifier};
 use crate::document::text;
 use crate::document::weak_secret::Weakness;
 use crate::token::keys::Key;
-use crate::token::link::Seal;
+use crate::token::link::Fingerprint;
 use crate::token::public_keys::{PUBLIC_KEY, PUBLIC_KEY_FILE};
 use crate::token::secrets::{Decode, KEY_NAME, SECRET, SECRET_ENV, SECRET_FILE};
 use crate::token::signing::cannot;
@@ -56,9 +56,9 @@ const ALGS: [Alg; 13] = [
 ];
 
 /// How many public keys one token is tried with.
-const MOST_TRIED: usize = 4;
+const MAX_TRIED: usize = 4;
 /// RFC 7518's least for HS256.
-const SHORTEST_SECRET: usize = 32;
+const MIN_SECRET_LEN: usize = 32;
 /// What a `kid` may not bring into a header, a log or a label.
 const UNSAFE_IN_NAMES: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'\\').add(b'%');
 
@@ -110,12 +110,11 @@ impl KeyRing {
         let is_ambiguous = |key: &Key<Material>| {
             let namesakes = || public().filter(|other| other.name == key.name);
             let suiting = |alg| namesakes().filter(|other| other.material.takes(alg)).count();
-            namesakes().count() > MOST_TRIED
-                && ALGS.into_iter().any(|alg| suiting(alg) > MOST_TRIED)
+            namesakes().count() > MAX_TRIED && ALGS.into_iter().any(|alg| suiting(alg) > MAX_TRIED)
         };
         if public().any(is_ambiguous) {
             let cause = format!(
-                "more than {MOST_TRIED} public keys of one type have no name or kid, or the same one"
+                "more than {MAX_TRIED} public keys of one type have no name or kid, or the same one"
             );
             return section.fail(option, cause);
         }
@@ -132,26 +131,26 @@ impl KeyRing {
         signature: &'a [u8],
     ) -> Checked<'a> {
         let keys = self.meant_by(kid)?;
-        let (signer, seal) = match alg {
+        let (signer, fingerprint) = match alg {
             Alg::Hmac(hash) => {
                 let mut macs =
                     keys.filter_map(|key| Some((key, key.material.mac(hash)?))).peekable();
                 macs.peek().ok_or(OTHER_ALG)?;
                 let signature = Signature::from_base64(signature, hash)?;
                 let signer = macs.find(|(_, mac)| mac.sign(&[Text(signed)]) == signature);
-                (signer.map(|(key, _)| key), Seal::of(&signature))
+                (signer.map(|(key, _)| key), Fingerprint::of(&signature))
             }
             Alg::Public(scheme) => {
-                (public_signer(view, keys, scheme, signed, signature)?, Seal::Signed(signed))
+                (public_signer(view, keys, scheme, signed, signature)?, Fingerprint::Signed(signed))
             }
         };
-        Ok(signer.ok_or(Reason::BadSignature)?.proof(seal))
+        Ok(signer.ok_or(Reason::BadSignature)?.claims(fingerprint))
     }
 
     /// Signs what `message` makes of a key's `alg` and `kid`, and gives that with its signature.
     pub fn sign(
         &self,
-        order: &Order,
+        order: &SigningRequest,
         message: impl Fn(&str, Option<&str>) -> String,
     ) -> SignResult<(String, Vec<u8>)> {
         let (first, private) = (order.key(&self.0)?, order.private_key());
@@ -205,7 +204,7 @@ fn public_signer<'a>(
     signed: &[u8],
     signature: &'a [u8],
 ) -> Outcome<Option<&'a Key<Material>>> {
-    let mut tried = ArrayVec::<_, MOST_TRIED>::new();
+    let mut tried = ArrayVec::<_, MAX_TRIED>::new();
     for pair in keys.filter_map(|key| Some((key, key.material.verifier(scheme)?))) {
         let reason = refusal!(UnknownKey, "the token has no kid, and too many keys suit its alg");
         tried.try_push(pair).map_err(|_| reason)?;
@@ -216,7 +215,7 @@ fn public_signer<'a>(
     let mut signer = tried.iter().find(|(_, verifier)| verifier.remembers(signed, signature));
     if signer.is_none() {
         let cost: usize = tried.iter().map(|(_, verifier)| verifier.cost).sum();
-        view.meter.spend(cost.min(MAX_COST))?;
+        view.budget.spend(cost.min(MAX_COST))?;
         signer = tried.iter().find(|(_, verifier)| verifier.verify(signed, signature));
     }
     Ok(signer.map(|&(key, _)| key))
@@ -233,11 +232,11 @@ impl Material {
             key.secret(&|secret: &[u8]| {
                 let has_warning = Weakness::of(secret).is_some();
                 let secret = decode(secret)?;
-                if secret.len() < SHORTEST_SECRET && !has_warning {
+                if secret.len() < MIN_SECRET_LEN && !has_warning {
                     let cause = "one token lets anyone search for it; signed-urls keygen makes one";
                     key.warn(
                         option,
-                        format_args!("the secret is under {SHORTEST_SECRET} bytes, and {cause}"),
+                        format_args!("the secret is under {MIN_SECRET_LEN} bytes, and {cause}"),
                     );
                 }
                 Means::of_secret(&secret)

@@ -8,13 +8,13 @@ mod keys;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-use self::claims::{CLAIMS, PATH_CLAIM, Rules};
+use self::claims::{CLAIMS, PATH_CLAIM, PayloadRules};
 use self::header::Headers;
 use self::keys::{ALG, KEY_OPTIONS, KeyRing};
 use super::SIGN_FIELD;
 use super::prelude::*;
-use crate::token::places::{FROM, Place, Places};
 use crate::token::secrets::SECRET_ENCODING;
+use crate::token::sources::{FROM, TokenSource, TokenSources};
 use crate::wire::base64::decode;
 use crate::wire::bytes::{find, split_at, split_once};
 use crate::wire::cookies::Values;
@@ -27,40 +27,44 @@ pub static SPEC: Spec = Spec {
     load,
 };
 
-const LONGEST_TOKEN: usize = 8192;
+const MAX_TOKEN_LEN: usize = 8192;
 const NOT_A_JWS: Reason = malformed!("the token is not three parts of base64 with dots between");
 
 struct Jwt {
     keys: KeyRing,
-    places: Places,
-    rules: Rules,
+    sources: TokenSources,
+    rules: PayloadRules,
     headers: Headers,
 }
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
-    let places = Places::read(section, section.name(&SIGN_FIELD, "token"), &[Place::Query]);
-    let (keys, rules) = (KeyRing::read(section), Rules::read(section));
-    Some(Box::new(Jwt { keys: keys?, places, rules: rules?, headers: Headers::new() }))
+    let sources =
+        TokenSources::read(section, section.name(&SIGN_FIELD, "token"), &[TokenSource::Query]);
+    let (keys, rules) = (KeyRing::read(section), PayloadRules::read(section));
+    Some(Box::new(Jwt { keys: keys?, sources, rules: rules?, headers: Headers::new() }))
 }
 
 impl Algorithm for Jwt {
     fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
-        any(self.places.tokens(view, || bearers(view))?, |(place, tokens)| {
+        any(self.sources.tokens(view, || bearers(view))?, |(source, tokens)| {
             any(tokens, |sent| {
-                self.check(view, if place == Place::Header { sent } else { view.decode(sent) })
+                self.check(
+                    view,
+                    if source == TokenSource::Header { sent } else { view.decode(sent) },
+                )
             })
         })
     }
 
     fn params(&self) -> &[Name] {
-        self.places.params()
+        self.sources.params()
     }
 
     fn reads_viewer(&self) -> bool {
         self.rules.viewer.is_some()
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let payload = URL_SAFE_NO_PAD.encode(self.rules.payload_for(order)?);
         let (signed, signature) = self.keys.sign(order, |alg, kid| {
             let mut header = serde_json::json!({ "alg": alg, "typ": "JWT" });
@@ -69,31 +73,31 @@ impl Algorithm for Jwt {
             }
             format!("{}.{payload}", URL_SAFE_NO_PAD.encode(header.to_string()))
         })?;
-        self.places.link(order, &format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)))
+        self.sources.link(order, &format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)))
     }
 }
 
 impl Jwt {
     fn check<'a>(&'a self, view: &View<'a>, token: &'a [u8]) -> Checked<'a> {
-        if token.len() > LONGEST_TOKEN {
+        if token.len() > MAX_TOKEN_LEN {
             return Err(malformed!("the token is longer than 8 KiB").into());
         }
         let (sent_header, rest) = split_once(token, b'.').ok_or(NOT_A_JWS)?;
         let parts = split_once(rest, b'.').filter(|(_, signature)| find(signature, b'.').is_none());
         let (payload, signature) = parts.ok_or(NOT_A_JWS)?;
         let signed = split_at(token, sent_header.len() + 1 + payload.len()).0;
-        view.meter.about_to_hash(&[Text(signed)])?;
+        view.budget.about_to_hash(&[Text(signed)])?;
         let known = self.headers.recall(sent_header);
         let header = known.map_or_else(|| self.headers.read(view.request, sent_header), Ok)?;
-        let proof = self.keys.verify(view, header.alg, header.kid, signed, signature)?;
+        let claims = self.keys.verify(view, header.alg, header.kid, signed, signature)?;
         if known.is_none() {
             self.headers.remember(sent_header, header);
         }
 
         // The signature holds over `signed`. Only from here on is the payload read.
         let payload = decode(view.request, payload).ok_or(NOT_A_JWS);
-        let claims = payload.and_then(|json| self.rules.claims_in(view.request, json));
-        self.rules.check(proof, view, &claims.map_err(|reason| proof.refuse(reason))?)
+        let payload = payload.and_then(|json| self.rules.read_payload(view.request, json));
+        self.rules.check(claims, view, &payload.map_err(|reason| claims.refuse(reason))?)
     }
 }
 

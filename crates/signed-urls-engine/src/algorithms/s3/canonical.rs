@@ -17,9 +17,9 @@ static UNRESERVED: ByteSet = ByteSet::alphanumeric_and(b"-._~");
 /// For S3, unlike AWS's other services, slashes are not merged and escapes not doubled.
 static IN_PATH: ByteSet = ByteSet::alphanumeric_and(b"-._~/");
 
-const MOST_PARAMS: usize = 256;
+const MAX_PARAMS: usize = 256;
 /// Of signed names, and of lines that have one.
-const MOST_HEADERS: usize = 64;
+const MAX_HEADERS: usize = 64;
 
 const TOO_MANY_HEADERS: Reason = malformed!("the request has more than 64 signed headers");
 
@@ -52,14 +52,14 @@ impl<'a> Canonical<'a> {
         signed_headers: &'a [u8],
         own: &[Name],
     ) -> Outcome<Self> {
-        let encoded = || percent_encode(request, path, |byte| IN_PATH.holds(byte));
+        let encoded = || percent_encode(request, path, |byte| IN_PATH.contains(byte));
         let mut params = ArrayVec::new();
         read_params(request, query, own, &mut params)?;
         let mut names = ArrayVec::new();
         let signed_headers = read_header_names(request, signed_headers, &mut names)?;
         Ok(Self {
             method: request.method(),
-            path: if IN_PATH.holds_all(path) { path } else { encoded() },
+            path: if IN_PATH.contains_all(path) { path } else { encoded() },
             query: join_params(request, &params),
             headers: header_lines(request, &names, &params)?,
             signed_headers,
@@ -90,7 +90,7 @@ fn read_params<'a>(
     request: &'a dyn Request,
     query: &'a [u8],
     own: &[Name],
-    params: &mut ArrayVec<Param<'a>, MOST_PARAMS>,
+    params: &mut ArrayVec<Param<'a>, MAX_PARAMS>,
 ) -> Outcome {
     for pair in pairs(query).filter(|pair| !pair.is_empty()) {
         let (sent_name, value) = name_and_value(pair);
@@ -145,7 +145,7 @@ fn respelt<'a>(request: &'a dyn Request, text: &'a [u8]) -> &'a [u8] {
 fn read_header_names<'a>(
     request: &'a dyn Request,
     list: &'a [u8],
-    names: &mut ArrayVec<&'a [u8], MOST_HEADERS>,
+    names: &mut ArrayVec<&'a [u8], MAX_HEADERS>,
 ) -> Outcome<&'a [u8]> {
     const INVALID: Reason =
         malformed!("X-Amz-SignedHeaders is not up to 64 different names in lower case");
@@ -181,7 +181,7 @@ fn header_lines<'a>(
     let host = names.iter().position(|&name| name == b"host");
     let host = host.ok_or(malformed!("X-Amz-SignedHeaders lacks host"))?;
 
-    let mut values = ArrayVec::<HeaderValue, MOST_HEADERS>::new();
+    let mut values = ArrayVec::<HeaderValue, MAX_HEADERS>::new();
     let mut fault = None;
     request.for_each_header(&mut |sent, value| {
         match names.binary_search_by(|name| compare(name, sent)) {
@@ -229,7 +229,7 @@ fn add_values_from_query<'a>(
     request: &'a dyn Request,
     names: &[&[u8]],
     params: &[Param<'a>],
-    values: &mut ArrayVec<HeaderValue<'a>, MOST_HEADERS>,
+    values: &mut ArrayVec<HeaderValue<'a>, MAX_HEADERS>,
 ) -> Outcome {
     let sent = values.len();
     for &(name, value) in params.iter().filter(|(name, _)| is_amz(name)) {

@@ -10,7 +10,7 @@ use self::canonical::{Canonical, UNSIGNED_PAYLOAD, declared_payload};
 use super::prelude::*;
 use crate::crypto::signature::Part;
 use crate::document::section::{WIRE_NAME, is_wire_name};
-use crate::token::link::Seal;
+use crate::token::link::Fingerprint;
 use crate::token::secrets::NAMED_KEYS;
 use crate::token::signing::cannot;
 use crate::wire::bytes::{split_at, split_once};
@@ -40,7 +40,7 @@ const SCHEME: &str = "AWS4-HMAC-SHA256";
 const SCOPE_END: &str = "/s3/aws4_request";
 const WEEK: u64 = 604_800;
 /// How far S3 lets a signer's clock be ahead.
-const MOST_AHEAD: u64 = 900;
+const MAX_AHEAD: u64 = 900;
 
 struct S3 {
     keys: Keys<day_keys::Secret>,
@@ -114,22 +114,22 @@ impl Algorithm for S3 {
         let check_signature = |payload| {
             view.signed_at(&origin, |origin| {
                 let request = canonical.at(host_of(origin), payload);
-                view.meter.about_to_hash(&request)?;
+                view.budget.about_to_hash(&request)?;
                 match day_key.made(&signature, &message(date, label, &self.digest(&request))) {
-                    true => Ok(key.proof(Seal::of(&signature))),
+                    true => Ok(key.claims(Fingerprint::of(&signature))),
                     false => Err(Reason::BadSignature.into()),
                 }
             })
         };
-        let mut proof = check_signature(UNSIGNED_PAYLOAD).map_err(|refusal| {
+        let mut claims = check_signature(UNSIGNED_PAYLOAD).map_err(|refusal| {
             let payload = declared_payload(view.request, view.url.query);
             let signs_body = payload.is_some_and(|payload| check_signature(payload).is_ok());
             if signs_body { SIGNED_BODY.into() } else { refusal }
         })?;
         // The expiry is checked last, and is reported whichever check refuses the link.
-        let (start, expires) = (issued.saturating_sub(MOST_AHEAD), issued + lifetime);
-        proof.link.expires = Some(expires);
-        let proof = proof
+        let (start, expires) = (issued.saturating_sub(MAX_AHEAD), issued + lifetime);
+        claims.link.expires = Some(expires);
+        let claims = claims
             .valid_from(view, Some(start))?
             .require(
                 self.region.as_ref().is_none_or(|only| only.as_bytes() == region),
@@ -137,10 +137,10 @@ impl Algorithm for S3 {
             )?
             .valid_through(view, expires)?;
         // Only for a current link, so that no forged or old one can push out a key that is in use.
-        if is_new && proof.is_current() {
+        if is_new && claims.is_current() {
             key.material.remember(label, day_key);
         }
-        Ok(proof)
+        Ok(claims)
     }
 
     fn params(&self) -> &[Name] {
@@ -158,7 +158,7 @@ impl Algorithm for S3 {
         if is_version_2 { &self.version_2_names } else { &self.names }
     }
 
-    fn sign(&self, order: &Order) -> SignResult {
+    fn sign(&self, order: &SigningRequest) -> SignResult {
         let (request, key, origin) = (order.request, order.key(&self.keys)?, order.origin()?);
         let issued = order.now.min(order.expires - 1);
         let lifetime = order.expires - issued;

@@ -6,7 +6,7 @@ use bumpalo::Bump;
 
 use crate::lifecycle::*;
 use crate::policy::Policy;
-use crate::wire::request::{Place, Request};
+use crate::wire::request::{ClientSlot, Request};
 use crate::wire::testing::{Fake, text};
 
 pub const NOW: u64 = 1_800_000_000;
@@ -242,7 +242,7 @@ impl Server<'static> for TestServer {
         self.now
     }
 
-    fn take_client_slot(&self, _: &Place) -> bool {
+    fn take_client_slot(&self, _: &ClientSlot) -> bool {
         self.slots_taken.set(self.slots_taken.get() + usize::from(self.has_free_slot));
         self.has_free_slot
     }

@@ -4,17 +4,17 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use super::budget::Budget;
-use super::reference::Place;
-use super::{Mint, NotRewritten, Obstacle, Obstacles};
+use super::reference::ResolvedUrl;
+use super::{GrantIssuer, NotRewritten, Obstacle, Obstacles};
 use crate::session::subject::{PARAMETER, subject};
-use crate::session::url_grant::{Context, MOST_TAGS, Shape, Tag, Terms, write_groups};
+use crate::session::url_grant::{Context, GrantHeader, MAX_TAGS, Shape, Tag, write_groups};
+use crate::wire::arena::HeapArena;
 use crate::wire::bytes::split_once;
 use crate::wire::query;
-use crate::wire::request::Memory;
 use crate::wire::url::Url;
 
 /// nginx takes no longer request line by default.
-pub const LONGEST_URL: usize = 8192;
+pub const MAX_URL_LEN: usize = 8192;
 
 #[derive(Clone, Copy)]
 pub enum Role {
@@ -25,11 +25,11 @@ pub enum Role {
 
 /// A URL is given as each of the targets that it may stand for, and then finished.
 pub struct Granter<'g> {
-    mint: &'g Mint<'g>,
+    issuer: &'g GrantIssuer<'g>,
     is_under_rule: &'g dyn Fn(&[u8]) -> bool,
     /// By [`Role`].
     terms: [Vec<u8>; 2],
-    memory: Memory,
+    arena: HeapArena,
     tags: Vec<(Shape, Tag)>,
     grant: (Vec<u8>, String),
     pub budget: Budget,
@@ -37,14 +37,14 @@ pub struct Granter<'g> {
 }
 
 impl<'g> Granter<'g> {
-    pub fn new(mint: &'g Mint, is_under_rule: &'g dyn Fn(&[u8]) -> bool) -> Option<Self> {
-        let terms = Terms::read(&mut { mint.terms })?;
-        let write = |is_playlist| Terms { is_playlist, ..terms }.write();
+    pub fn new(issuer: &'g GrantIssuer, is_under_rule: &'g dyn Fn(&[u8]) -> bool) -> Option<Self> {
+        let terms = GrantHeader::read(&mut { issuer.terms })?;
+        let write = |is_playlist| GrantHeader { is_playlist, ..terms }.write();
         Some(Self {
-            mint,
+            issuer,
             is_under_rule,
             terms: [write(false)?, write(true)?],
-            memory: Memory::default(),
+            arena: HeapArena::default(),
             tags: Vec::new(),
             grant: Default::default(),
             budget: Budget::full(),
@@ -53,14 +53,18 @@ impl<'g> Granter<'g> {
     }
 
     /// Where the playlist itself is.
-    pub fn own_place(&self) -> Place {
-        Place::of(self.mint.base)
+    pub fn own_place(&self) -> ResolvedUrl {
+        ResolvedUrl::of(self.issuer.base)
     }
 
-    pub fn follow(&mut self, base: &Place, reference: &[u8]) -> Result<Place, NotRewritten> {
+    pub fn follow(
+        &mut self,
+        base: &ResolvedUrl,
+        reference: &[u8],
+    ) -> Result<ResolvedUrl, NotRewritten> {
         self.budget.spend(base.path().map_or(0, <[u8]>::len) + reference.len())?;
-        self.memory.reset();
-        Ok(base.follow(&self.memory, reference, self.mint.host))
+        self.arena.reset();
+        Ok(base.follow(&self.arena, reference, self.issuer.host))
     }
 
     /// Has the next grant cover `reference`. For a template, that has a 0 for each number, and
@@ -68,7 +72,7 @@ impl<'g> Granter<'g> {
     pub fn cover(
         &mut self,
         role: Role,
-        base: &Place,
+        base: &ResolvedUrl,
         reference: &[u8],
         with_ones: Option<&[u8]>,
     ) -> Result<(), NotRewritten> {
@@ -88,7 +92,7 @@ impl<'g> Granter<'g> {
     pub fn finish(&mut self, role: Role, url: &[u8]) -> Result<Option<&str>, NotRewritten> {
         self.tags.sort_unstable();
         self.tags.dedup();
-        if self.tags.len() > MOST_TAGS {
+        if self.tags.len() > MAX_TAGS {
             self.obstacles.add(Obstacle::TooManyForms, url);
             self.tags.clear();
         }
@@ -110,7 +114,7 @@ impl<'g> Granter<'g> {
         &self,
         role: Role,
         (path, reference): (&[u8], &[u8]),
-        with_ones: Option<&(Place, &[u8])>,
+        with_ones: Option<&(ResolvedUrl, &[u8])>,
     ) -> Result<(Shape, Tag), Obstacle> {
         let unknown = Obstacle::UnknownTemplate;
         let (served, subject) = self.subject(path, reference)?;
@@ -124,8 +128,8 @@ impl<'g> Granter<'g> {
             }
             None => Shape::default(),
         };
-        let Mint { key, rule_id, host, .. } = *self.mint;
-        let masked = shape.mask(&self.memory, subject).ok_or(unknown)?;
+        let GrantIssuer { key, rule_id, host, .. } = *self.issuer;
+        let masked = shape.mask(&self.arena, subject).ok_or(unknown)?;
         Ok((shape, Context { terms: self.terms(role), rule_id, host }.tag(key, masked)))
     }
 
@@ -136,7 +140,7 @@ impl<'g> Granter<'g> {
         reference: &'a [u8],
     ) -> Result<(&'a [u8], &'a [u8]), Obstacle> {
         let query = split_once(reference, b'?').unwrap_or_default().1;
-        if path.len() + query.len() > LONGEST_URL {
+        if path.len() + query.len() > MAX_URL_LEN {
             return Err(Obstacle::TooLong);
         }
         if query::has(query, PARAMETER) {
@@ -145,10 +149,10 @@ impl<'g> Granter<'g> {
         // Browsers drop tabs and line ends, so with one the URL could lead anywhere.
         let has_control =
             [path, reference].iter().any(|text| text.iter().any(u8::is_ascii_control));
-        let ((url, None), false) = (Url::new(&self.memory, path, query), has_control) else {
+        let ((url, None), false) = (Url::new(&self.arena, path, query), has_control) else {
             return Err(Obstacle::Malformed);
         };
-        Ok((url.served, subject(&self.memory, url.served, query).ok_or(Obstacle::TooLong)?))
+        Ok((url.served, subject(&self.arena, url.served, query).ok_or(Obstacle::TooLong)?))
     }
 
     fn terms(&self, role: Role) -> &[u8] {

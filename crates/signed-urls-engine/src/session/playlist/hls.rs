@@ -4,8 +4,8 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 
 use super::budget::Budget;
-use super::granting::{Granter, LONGEST_URL, Role};
-use super::reference::Place;
+use super::granting::{Granter, MAX_URL_LEN, Role};
+use super::reference::ResolvedUrl;
 use super::{NotRewritten, Obstacle, Output};
 use crate::wire::bytes::{find, offset, split_at, split_once};
 
@@ -69,7 +69,7 @@ fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 fn add_grant(
     granter: &mut Granter,
     output: &mut Output,
-    base: &Place,
+    base: &ResolvedUrl,
     variables: &Variables,
     written: &[u8],
     role: Role,
@@ -156,7 +156,7 @@ impl<'p> Variables<'p> {
                 Some((Err(obstacle), _)) => return Err(*obstacle),
                 None => (b"{".as_slice(), rest),
             };
-            if filled.len() + value.len() > LONGEST_URL {
+            if filled.len() + value.len() > MAX_URL_LEN {
                 return Err(Obstacle::TooLong);
             }
             filled.extend(value);

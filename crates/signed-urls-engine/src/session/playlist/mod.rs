@@ -17,13 +17,13 @@ use self::granting::Granter;
 use crate::crypto::signature::Mac;
 
 /// The most bytes of a playlist that are rewritten.
-pub const LARGEST: usize = 16 << 20;
+pub const MAX_PLAYLIST_SIZE: usize = 16 << 20;
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 
 /// All that it takes to make a session's grants.
 #[derive(Clone, Copy)]
-pub struct Mint<'a> {
+pub struct GrantIssuer<'a> {
     pub(super) key: &'a Mac,
     pub(super) rule_id: &'a str,
     /// The session's, as bytes.
@@ -75,14 +75,14 @@ enum Obstacle {
 #[derive(Default)]
 struct Obstacles(BTreeMap<Obstacle, (usize, String)>);
 
-impl Mint<'_> {
+impl GrantIssuer<'_> {
     /// `is_under_rule` says whether a decoded path falls under the playlist's own rule.
     pub fn rewrite(
         &self,
         body: &[u8],
         is_under_rule: &dyn Fn(&[u8]) -> bool,
     ) -> Result<Rewritten, NotRewritten> {
-        if body.len() > LARGEST {
+        if body.len() > MAX_PLAYLIST_SIZE {
             return Err(NotRewritten::TooLarge);
         }
         let text = body.strip_prefix(BYTE_ORDER_MARK).unwrap_or(body);

@@ -1,31 +1,31 @@
 //! Where a URL in a playlist leads, as a player works that out (RFC 3986, section 5).
 
 use crate::session::subject::host;
+use crate::wire::arena::{Arena, HeapArena};
 use crate::wire::bytes::{concat, split, split_at, split_once};
 use crate::wire::encoding::percent_encode;
 use crate::wire::origin::Origin;
-use crate::wire::request::{Memory, Request};
 use crate::wire::url::directory;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Place {
+pub enum ResolvedUrl {
     /// On the playlist's host, at this path. It is still percent-encoded.
     Here(Vec<u8>),
     Elsewhere,
 }
 
-impl Place {
+impl ResolvedUrl {
     /// The place of a path that is decoded.
     pub fn of(served: &[u8]) -> Self {
         let is_plain = |byte: u8| !byte.is_ascii_control() && !b"%?#\\".contains(&byte);
-        Self::Here(percent_encode(&Memory::default(), served, is_plain).into())
+        Self::Here(percent_encode(&HeapArena::default(), served, is_plain).into())
     }
 
     /// Where `reference`, which has no fragment, leads from here on the host `our_host`.
-    pub fn follow(&self, memory: &Memory, reference: &[u8], our_host: &[u8]) -> Self {
+    pub fn follow(&self, arena: &HeapArena, reference: &[u8], our_host: &[u8]) -> Self {
         let path = split_once(reference, b'?').map_or(reference, |(path, _)| path);
         // Browsers take a backslash for a slash, and some packagers count on that.
-        let slashed = memory.scratch(path.len());
+        let slashed = arena.alloc_bytes(path.len());
         for (slot, &byte) in slashed.iter_mut().zip(path) {
             *slot = if byte == b'\\' { b'/' } else { byte };
         }
@@ -34,7 +34,7 @@ impl Place {
             (_, [b'/', b'/', rest @ ..], _) => {
                 let (authority, path) =
                     split_at(rest, rest.iter().take_while(|&&b| b != b'/').count());
-                match is_ours(memory, scheme, authority, our_host) {
+                match is_ours(arena, scheme, authority, our_host) {
                     true => Self::Here(join(b"/", path.get(1..).unwrap_or_default())),
                     false => Self::Elsewhere,
                 }
@@ -62,11 +62,11 @@ fn split_scheme(url: &[u8]) -> (Option<&[u8]>, &[u8]) {
 }
 
 /// Either scheme counts: behind a balancer, nginx may not know which the client used.
-fn is_ours(memory: &Memory, scheme: Option<&[u8]>, authority: &[u8], our_host: &[u8]) -> bool {
+fn is_ours(arena: &HeapArena, scheme: Option<&[u8]>, authority: &[u8], our_host: &[u8]) -> bool {
     [b"http".as_slice(), b"https"].into_iter().any(|known| {
         scheme.is_none_or(|scheme| scheme.eq_ignore_ascii_case(known))
-            && Origin::parse(concat(memory, &[known, b"://", authority]))
-                .is_some_and(|origin| host(memory, &origin) == our_host)
+            && Origin::parse(concat(arena, &[known, b"://", authority]))
+                .is_some_and(|origin| host(arena, &origin) == our_host)
     })
 }
 
@@ -96,8 +96,8 @@ fn join(start: &[u8], relative: &[u8]) -> Vec<u8> {
 mod tests {
     use super::*;
 
-    fn follow(base: &Place, reference: &str) -> String {
-        let place = base.follow(&Memory::default(), reference.as_bytes(), b"cdn.test");
+    fn follow(base: &ResolvedUrl, reference: &str) -> String {
+        let place = base.follow(&HeapArena::default(), reference.as_bytes(), b"cdn.test");
         place.path().map_or("elsewhere".into(), |path| String::from_utf8_lossy(path).into())
     }
 
@@ -120,7 +120,7 @@ mod tests {
             ("HTTP://CDN.test.:80/g/../h", "/h"),
             ("https://cdn.test:443/g", "/g"),
         ] {
-            assert_eq!(follow(&Place::of(b"/b/c/d?"), reference), path, "{reference}");
+            assert_eq!(follow(&ResolvedUrl::of(b"/b/c/d?"), reference), path, "{reference}");
         }
     }
 
@@ -138,9 +138,9 @@ mod tests {
             "https://cdn.test@other.test/g",
             "https://other.test?//cdn.test/g",
         ] {
-            assert_eq!(follow(&Place::of(b"/b/c"), reference), "elsewhere", "{reference}");
+            assert_eq!(follow(&ResolvedUrl::of(b"/b/c"), reference), "elsewhere", "{reference}");
         }
-        assert_eq!(follow(&Place::Elsewhere, "/g"), "elsewhere");
-        assert_eq!(follow(&Place::Elsewhere, "https://cdn.test/g"), "/g");
+        assert_eq!(follow(&ResolvedUrl::Elsewhere, "/g"), "elsewhere");
+        assert_eq!(follow(&ResolvedUrl::Elsewhere, "https://cdn.test/g"), "/g");
     }
 }

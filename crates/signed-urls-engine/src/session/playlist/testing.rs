@@ -1,12 +1,12 @@
 //! Rewrites playlists at `cdn.test/v/a/main`, under a rule for `/v/`.
 
-use super::{Mint, NotRewritten, Rewritten};
+use super::{GrantIssuer, NotRewritten, Rewritten};
 use crate::crypto::signature::Mac;
 use crate::session::subject::subject;
-use crate::session::url_grant::{Context, Terms, read_group};
+use crate::session::url_grant::{Context, GrantHeader, read_group};
 use crate::token::link::LinkId;
+use crate::wire::arena::HeapArena;
 use crate::wire::base64;
-use crate::wire::request::Memory;
 use crate::wire::url::Url;
 
 const RULE: &str = "0123456789ab";
@@ -14,11 +14,17 @@ const HOST: &[u8] = b"cdn.test";
 
 pub fn try_rewrite(body: &[u8]) -> Result<Rewritten, NotRewritten> {
     let (link, limits) = (LinkId([7; 12]), Default::default());
-    let terms =
-        Terms { is_playlist: true, is_endless: false, expires: 1000, link, viewer: None, limits };
+    let terms = GrantHeader {
+        is_playlist: true,
+        is_endless: false,
+        expires: 1000,
+        link,
+        viewer: None,
+        limits,
+    };
     let (key, terms) = (&Mac::sha256(b"secret").unwrap(), &terms.write().unwrap());
-    let mint = Mint { key, rule_id: RULE, terms, host: HOST, base: b"/v/a/main" };
-    mint.rewrite(body, &|served| served.starts_with(b"/v/"))
+    let issuer = GrantIssuer { key, rule_id: RULE, terms, host: HOST, base: b"/v/a/main" };
+    issuer.rewrite(body, &|served| served.starts_with(b"/v/"))
 }
 
 pub fn rewrite(body: &str) -> Rewritten {
@@ -50,16 +56,16 @@ pub fn check(expected: &str, opened: &[&str]) -> Vec<String> {
 
 /// Checks that `grant` has a tag for each of `targets` and no more. True if it is a playlist's.
 fn check_grant(grant: &str, targets: &str) -> bool {
-    let memory = Memory::default();
-    let mut rest = base64::decode(&memory, grant.as_bytes()).unwrap();
-    let terms = Terms::read(&mut rest).unwrap();
+    let arena = HeapArena::default();
+    let mut rest = base64::decode(&arena, grant.as_bytes()).unwrap();
+    let terms = GrantHeader::read(&mut rest).unwrap();
     let context = Context { terms: &terms.write().unwrap(), rule_id: RULE, host: HOST };
     let groups: Vec<_> = std::iter::from_fn(|| read_group(&mut rest)).collect();
     for target in targets.split(' ') {
-        let url = Url::parse(&memory, target.as_bytes()).0;
-        let subject = subject(&memory, url.served, url.query).unwrap();
+        let url = Url::parse(&arena, target.as_bytes()).0;
+        let subject = subject(&arena, url.served, url.query).unwrap();
         let opens = groups.iter().any(|(shape, tags)| {
-            let masked = shape.mask(&memory, subject);
+            let masked = shape.mask(&arena, subject);
             masked.is_some_and(|masked| {
                 context.verifies(&Mac::sha256(b"secret").unwrap(), masked, tags)
             })

@@ -2,7 +2,9 @@
 //! such a link apart.
 
 use super::draft::Draft;
-use super::link::{Digest, Field, Joined, Link, Place, Time, Token, is_time_of_issue, lies_ahead};
+use super::link::{
+    Digest, Field, FieldSource, Joined, Link, Time, Token, is_time_of_issue, lies_ahead,
+};
 use super::vendors::GUESSED_TTL;
 use crate::algorithms::ALGORITHMS;
 use crate::wire::bytes::{rsplit_once, split_at};
@@ -12,10 +14,10 @@ use crate::wire::query::{after_path, without};
 use crate::wire::time::Format;
 use crate::wire::url::{directory, merge_slashes};
 
-const MOST_SIGNATURES: usize = 3;
-const MOST_TIMES: usize = 2;
-const MOST_PARAMETERS: usize = 5;
-const MOST_EXTRAS: usize = 10;
+const MAX_SIGNATURES: usize = 3;
+const MAX_TIMES: usize = 2;
+const MAX_PARAMETERS: usize = 5;
+const MAX_EXTRAS: usize = 10;
 
 /// One reading of a link.
 pub struct Layout<'a> {
@@ -62,7 +64,7 @@ pub fn layouts<'a>(link: &'a Link<'a>) -> Vec<Layout<'a>> {
     let tokens = link.fields.iter().filter(|field| is_reachable(field));
     let tokens = tokens.filter_map(|field| Some((field, field.token()?)));
     let mut layouts = Vec::new();
-    for (field, token) in tokens.take(MOST_SIGNATURES) {
+    for (field, token) in tokens.take(MAX_SIGNATURES) {
         let beside = link.times_beside(field);
         // In the path, a time that is not checked would be signed as a part of the file's name.
         let may_lack_time = token.joined.is_none() && beside.is_empty();
@@ -75,7 +77,7 @@ pub fn layouts<'a>(link: &'a Link<'a>) -> Vec<Layout<'a>> {
         };
         let layout = |time, ttl, odds| Layout { link, field, token, time, ttl, odds };
         let ttl = link.fields.iter().find(|it| it.is_ttl() && it.variable().is_some());
-        for (rank, &time) in (1..).zip(times.iter().take(MOST_TIMES)) {
+        for (rank, &time) in (1..).zip(times.iter().take(MAX_TIMES)) {
             let ttl = ttl.filter(|_| !time.0.names_an_end());
             layouts.extend(ttl.map(|ttl| layout(Some(time), Some(ttl), rank)));
             layouts.push(layout(Some(time), None, rank * if ttl.is_some() { 4 } else { 1 }));
@@ -96,7 +98,7 @@ impl<'a> Layout<'a> {
     /// The time and the ttl. One that is a [`Kind::Parameter`] is signed with the query, too.
     pub fn times(&self) -> Vec<Piece> {
         let kind = |field: &Field| match field.place {
-            Place::Query if self.token.joined.is_none() => Kind::Parameter,
+            FieldSource::Query if self.token.joined.is_none() => Kind::Parameter,
             _ => Kind::Other,
         };
         let time = self.time.map(|(field, time)| Piece {
@@ -193,20 +195,20 @@ impl<'a> Layout<'a> {
         let client = request.client_ip().map(|address| address.to_canonical().to_string());
         let mut pieces =
             Vec::from_iter(client.map(|it| Piece::new("$remote_addr", it.as_bytes(), 1)));
-        pieces.extend(of(Place::Variable, 1, Kind::Other).take(2));
-        pieces.extend(of(Place::Header, 1, Kind::Other).take(2));
-        pieces.extend(of(Place::Query, 1, Kind::Parameter).take(MOST_PARAMETERS));
+        pieces.extend(of(FieldSource::Variable, 1, Kind::Other).take(2));
+        pieces.extend(of(FieldSource::Header, 1, Kind::Other).take(2));
+        pieces.extend(of(FieldSource::Query, 1, Kind::Parameter).take(MAX_PARAMETERS));
         pieces.push(Piece::new("$request_method", request.method(), 2));
         let origin = self.origin();
         pieces.extend(origin.map(|it| Piece::new("$host", it.lower_case_host(request), 3)));
         let query = self.query().filter(|query| !query.is_empty());
         pieces
             .extend(query.map(|it| Piece { kind: Kind::WholeQuery, ..Piece::new("$args", it, 3) }));
-        pieces.extend(of(Place::Cookie, 2, Kind::Other).take(2));
+        pieces.extend(of(FieldSource::Cookie, 2, Kind::Other).take(2));
         pieces.extend(origin.map(|it| Piece::new("$base_url", it.text, 8)));
         pieces.retain(|piece| !piece.value.is_empty());
-        pieces.truncate(MOST_EXTRAS);
-        for field in self.link.in_place(Place::Query) {
+        pieces.truncate(MAX_EXTRAS);
+        for field in self.link.in_place(FieldSource::Query) {
             let decoded = form_decode(request, field.sent);
             let variable = field.variable();
             let raw = pieces.iter_mut().find(|piece| Some(&piece.text) == variable.as_ref());
@@ -312,13 +314,15 @@ impl<'a> Layout<'a> {
     /// What `$args` holds, if a template can use it.
     fn query(&self) -> Option<&'a [u8]> {
         let Link { request, url, .. } = *self.link;
-        let mut parameters = self.link.in_place(Place::Query);
+        let mut parameters = self.link.in_place(FieldSource::Query);
         if self.time.is_none() && parameters.any(|field| Time::read(&field.text).is_some()) {
             return None;
         }
         match self.field.place {
-            Place::Query if self.signature_variable() == "$link_hash" => None,
-            Place::Query => Some(without(request, url.query, &[self.field.name.as_str().into()])),
+            FieldSource::Query if self.signature_variable() == "$link_hash" => None,
+            FieldSource::Query => {
+                Some(without(request, url.query, &[self.field.name.as_str().into()]))
+            }
             _ => Some(url.query),
         }
     }

@@ -13,9 +13,9 @@ use crate::wire::time::Format;
 use crate::wire::url::Url;
 
 /// With its cookies and headers. nginx takes a quarter of this in one line, by default.
-const LONGEST: usize = 32 << 10;
+const MAX_LINK_LEN: usize = 32 << 10;
 /// MD5 in base64.
-const SHORTEST_SIGNATURE: usize = 22;
+const MIN_SIGNATURE_LEN: usize = 22;
 /// In 2001. A smaller number is no time.
 const EARLIEST: u64 = 1_000_000_000;
 /// A link that is tried within so many seconds was most likely made for the purpose.
@@ -32,7 +32,7 @@ pub struct Link<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Place {
+pub enum FieldSource {
     Query,
     Cookie,
     Header,
@@ -42,7 +42,7 @@ pub enum Place {
 }
 
 pub struct Field<'a> {
-    pub place: Place,
+    pub place: FieldSource,
     pub name: String,
     pub sent: &'a [u8],
     /// Percent-decoded.
@@ -93,29 +93,29 @@ impl<'a> Link<'a> {
             fields.push(Field { place, name: String::from_utf8_lossy(name).into(), sent, text });
         };
         for pair in pairs(url.query).filter(|pair| !pair.is_empty()) {
-            add(Place::Query, name_and_value(pair));
+            add(FieldSource::Query, name_and_value(pair));
         }
         for cookie in split(request.cookies(), b';').map(<[u8]>::trim_ascii) {
             if !cookie.is_empty() {
-                add(Place::Cookie, name_and_value(cookie));
+                add(FieldSource::Cookie, name_and_value(cookie));
             }
         }
         request.for_each_header(&mut |name, value| {
             if !name.eq_ignore_ascii_case(b"cookie") {
-                add(Place::Header, (name, value));
+                add(FieldSource::Header, (name, value));
             }
         });
         for name in variables.iter().map(|name| name.to_ascii_lowercase()) {
             if let Some(value) = request.variable(&name) {
-                add(Place::Variable, (name.as_bytes(), value));
+                add(FieldSource::Variable, (name.as_bytes(), value));
             }
         }
         for (number, segment) in split(url.path, b'/').skip(1).enumerate() {
-            add(Place::Segment(number), (b"", segment));
+            add(FieldSource::Segment(number), (b"", segment));
         }
         let len = request.base_url().len()
             + fields.iter().map(|field| field.name.len() + field.sent.len() + 1).sum::<usize>();
-        if len > LONGEST {
+        if len > MAX_LINK_LEN {
             return Err("the link is longer than 32 KiB, with its cookies and headers".into());
         }
         Ok(Self { request, url, fields, len })
@@ -128,12 +128,13 @@ impl<'a> Link<'a> {
 
     pub(super) fn request_at(&self, base_url: &[u8], variables: &[(&str, Vec<u8>)]) -> UrlRequest {
         let moved = UrlRequest::moved(self.request, &[], base_url, self.request.target());
-        let given = self.in_place(Place::Variable).map(|field| (field.name.as_str(), field.sent));
+        let given =
+            self.in_place(FieldSource::Variable).map(|field| (field.name.as_str(), field.sent));
         let made = variables.iter().map(|(name, value)| (*name, value.as_slice()));
         given.chain(made).fold(moved, |request, (name, value)| request.with_variable(name, value))
     }
 
-    pub(super) fn in_place(&self, place: Place) -> impl Iterator<Item = &Field<'a>> {
+    pub(super) fn in_place(&self, place: FieldSource) -> impl Iterator<Item = &Field<'a>> {
         self.fields.iter().filter(move |field| field.place == place)
     }
 
@@ -177,31 +178,31 @@ impl<'a> Link<'a> {
 
 impl Field<'_> {
     pub fn segment(&self) -> Option<usize> {
-        if let Place::Segment(number) = self.place { Some(number) } else { None }
+        if let FieldSource::Segment(number) = self.place { Some(number) } else { None }
     }
 
     /// How a template names it, if one can.
     pub fn variable(&self) -> Option<String> {
         let name = &self.name;
         let variable = match self.place {
-            Place::Query => format!("arg_{name}"),
-            Place::Cookie => format!("cookie_{name}"),
-            Place::Header => format!("http_{}", name.to_ascii_lowercase().replace('-', "_")),
-            Place::Variable => name.clone(),
-            Place::Segment(_) => return None,
+            FieldSource::Query => format!("arg_{name}"),
+            FieldSource::Cookie => format!("cookie_{name}"),
+            FieldSource::Header => format!("http_{}", name.to_ascii_lowercase().replace('-', "_")),
+            FieldSource::Variable => name.clone(),
+            FieldSource::Segment(_) => return None,
         };
         match variable.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_') {
             _ if name.is_empty() || !is_wire_name(name) => None,
             true => Some(format!("${variable}")),
-            false => (self.place == Place::Query).then(|| format!("${{{variable}}}")),
+            false => (self.place == FieldSource::Query).then(|| format!("${{{variable}}}")),
         }
     }
 
     /// True if it is long enough, in one piece, to hold a signature of any algorithm's.
     pub fn may_hold_signature(&self) -> bool {
         let mut runs =
-            self.text.as_bytes().split(|&b| !base64::DIGITS.holds_all(&[b]) && b != b'~');
-        runs.any(|run| run.len() >= SHORTEST_SIGNATURE)
+            self.text.as_bytes().split(|&b| !base64::DIGITS.contains_all(&[b]) && b != b'~');
+        runs.any(|run| run.len() >= MIN_SIGNATURE_LEN)
     }
 
     pub fn token(&self) -> Option<Token<'_>> {
@@ -240,11 +241,11 @@ impl Field<'_> {
     pub fn describe(&self) -> String {
         let name = shown(&self.name);
         match self.place {
-            Place::Query => format!("the parameter {name}"),
-            Place::Cookie => format!("the cookie {name}"),
-            Place::Header => format!("the header {name}"),
-            Place::Variable => format!("the variable {name}"),
-            Place::Segment(number) => format!("segment {} of the path", number + 1),
+            FieldSource::Query => format!("the parameter {name}"),
+            FieldSource::Cookie => format!("the cookie {name}"),
+            FieldSource::Header => format!("the header {name}"),
+            FieldSource::Variable => format!("the variable {name}"),
+            FieldSource::Segment(number) => format!("segment {} of the path", number + 1),
         }
     }
 }

@@ -188,7 +188,7 @@ impl Search<'_> {
         Some(self.judge(&policy, &self.link.request_with(&draft.variables)))
     }
 
-    fn holds(&self, draft: &Draft) -> bool {
+    fn verifies(&self, draft: &Draft) -> bool {
         self.trial(draft).is_some_and(|trial| trial.status.is_signed())
     }
 }

@@ -4,7 +4,7 @@ use super::link::{Field, Time};
 use super::{Misses, Search};
 use crate::wire::status::Status;
 
-const MOST_FIELDS: usize = 12;
+const MAX_FIELDS: usize = 12;
 
 /// It shows no value from the link, which could be a working credential.
 pub(super) fn report(search: &Search, misses: &Misses) -> String {
@@ -15,13 +15,13 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
         lines.extend(items.iter().map(|item| format!("  {item}")));
     };
 
-    let jwts = link.jwts().map(|(field, _)| field).take(MOST_FIELDS).collect::<Vec<_>>();
+    let jwts = link.jwts().map(|(field, _)| field).take(MAX_FIELDS).collect::<Vec<_>>();
     let shapes = link.fields.iter().filter_map(|field| {
         let is_jwt = jwts.iter().any(|it| it.place == field.place && it.name == field.name);
         let shape = if is_jwt { "a JSON Web Token".into() } else { shape(field)? };
         Some(format!("{} holds {shape}", field.describe()))
     });
-    let mut looks: Vec<_> = shapes.take(MOST_FIELDS).collect();
+    let mut looks: Vec<_> = shapes.take(MAX_FIELDS).collect();
     let has_token = link.fields.iter().any(Field::may_hold_signature);
     if !has_token {
         looks.push(

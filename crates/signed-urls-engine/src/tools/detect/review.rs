@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use serde_json::Value;
 
 use super::draft::{Draft, scalar, shown};
-use super::link::{Field, Place, lies_ahead};
+use super::link::{Field, FieldSource, lies_ahead};
 use super::vendors::{GUESSED_TTL, has_template};
 use super::{Detection, Search};
 use crate::document::options::Kind;
@@ -21,7 +21,7 @@ use crate::wire::status::Status;
 
 /// Alibaba's.
 const DEFAULT_TTL: u64 = 1800;
-const MOST_CLAIMS: usize = 16;
+const MAX_CLAIMS: usize = 16;
 
 pub(super) fn write_up(search: &Search, mut draft: Draft) -> Result<Detection, String> {
     let broken = || "the policy that was found no longer holds; has the key changed?".to_string();
@@ -38,7 +38,7 @@ pub(super) fn write_up(search: &Search, mut draft: Draft) -> Result<Detection, S
     open_questions(search, &mut draft);
     surroundings(search, &mut draft);
     // Once more, since it is this very text that the user gets.
-    let policy = search.holds(&draft).then(|| draft.policy(search.key, search.link));
+    let policy = search.verifies(&draft).then(|| draft.policy(search.key, search.link));
     Ok(Detection::Found { policy: policy.ok_or_else(broken)?, nginx: draft.nginx() })
 }
 
@@ -79,7 +79,8 @@ fn jwt(search: &Search, draft: &mut Draft) {
     let is_the_token = |field: &Field| match draft.get("from") {
         Some("header") => field.name.eq_ignore_ascii_case("authorization"),
         from => {
-            field.place == if from == Some("cookie") { Place::Cookie } else { Place::Query }
+            field.place
+                == if from == Some("cookie") { FieldSource::Cookie } else { FieldSource::Query }
                 && scalar(&field.name) == draft.get("signField").unwrap_or("token")
         }
     };
@@ -87,7 +88,7 @@ fn jwt(search: &Search, draft: &mut Draft) {
     let Some((_, [header, Value::Object(payload)])) = token else { return };
     if let Some(alg) = header.get("alg").and_then(Value::as_str) {
         let pinned = draft.with("alg", if alg == "Ed25519" { "EdDSA" } else { alg });
-        if search.holds(&pinned) {
+        if search.verifies(&pinned) {
             *draft = pinned;
         }
     }
@@ -110,7 +111,7 @@ fn jwt(search: &Search, draft: &mut Draft) {
         };
         Some((name.clone(), format!("{}: {}", scalar(name), scalar(wanted?))))
     };
-    let claims = payload.iter().filter_map(required).take(MOST_CLAIMS);
+    let claims = payload.iter().filter_map(required).take(MAX_CLAIMS);
     let (mut checked, pairs): (Vec<_>, Vec<_>) = claims.unzip();
     if !pairs.is_empty() {
         draft.options.push(("claims", format!("{{ {} }}", pairs.join(", "))));
@@ -122,7 +123,7 @@ fn jwt(search: &Search, draft: &mut Draft) {
             value.get(0).unwrap_or(value).as_str().is_some_and(|text| text.starts_with(['/', '*']))
         };
         let names = payload.iter().filter(|(_, value)| is_path(value)).map(|(name, _)| name);
-        let names: Vec<_> = names.take(MOST_CLAIMS).collect();
+        let names: Vec<_> = names.take(MAX_CLAIMS).collect();
         let trial = |name: &str| search.trial(&draft.with("pathClaim", name));
         let passes = |name: &&&String| trial(name).is_some_and(|it| it.status == Status::Valid);
         // A claim that names another file still limits the token, and is not to be dropped.
@@ -138,7 +139,7 @@ fn jwt(search: &Search, draft: &mut Draft) {
         ["exp", "nbf", "iat", "jti", "path"].contains(&name.as_str()) || checked.contains(name)
     };
     let others = payload.keys().filter(|name| !is_checked(name) && !shows_secret(name));
-    let others: Vec<_> = others.take(MOST_CLAIMS).map(|name| shown(name)).collect();
+    let others: Vec<_> = others.take(MAX_CLAIMS).map(|name| shown(name)).collect();
     if !others.is_empty() {
         let note = format!("These claims are not checked: {}. See claims.", others.join(", "));
         draft.note("algorithm", note);
@@ -220,7 +221,7 @@ fn open_questions(search: &Search, draft: &mut Draft) {
     }
     let flags = draft.spec.options.iter().filter(|option| matches!(option.kind, Kind::Flag));
     for flag in flags.map(|option| option.name).filter(|&name| name != "requireExpiry") {
-        if ["true", "false"].iter().all(|value| search.holds(&draft.with(flag, value))) {
+        if ["true", "false"].iter().all(|value| search.verifies(&draft.with(flag, value))) {
             let note =
                 format!("This link passes with {flag} on or off. Check what your signer does.");
             draft.note("", note);
@@ -248,7 +249,7 @@ fn open_questions(search: &Search, draft: &mut Draft) {
             "A link is refused if a decoded parameter contains a control character, or the \
             separator between it and another variable.",
         );
-    } else if search.link.in_place(Place::Query).any(is_plain_and_signed) {
+    } else if search.link.in_place(FieldSource::Query).any(is_plain_and_signed) {
         notes.push(
             "This link does not show if parameters are signed as sent, as here, or decoded. To \
             find out, run detect on a link with a space or an @ in their values.",
@@ -266,7 +267,7 @@ fn open_questions(search: &Search, draft: &mut Draft) {
         let is_named = reads_parameter(&settings, &field.name);
         !is_default && !is_named && field.token().is_none() && !has(&["$args", "request_uri"])
     };
-    let unsigned = search.link.in_place(Place::Query).filter(is_unsigned).take(8);
+    let unsigned = search.link.in_place(FieldSource::Query).filter(is_unsigned).take(8);
     let unsigned: Vec<_> = unsigned.map(|field| shown(&field.name)).collect();
     notes.into_iter().for_each(|note| draft.note("template", note));
     if !unsigned.is_empty() {
@@ -292,11 +293,11 @@ fn surroundings(search: &Search, draft: &mut Draft) {
         let named = field.variable().unwrap_or_default();
         !named.is_empty() && draft.options.iter().any(|(_, value)| value.contains(&named))
     };
-    let has_odd_header = search.link.in_place(Place::Header).any(|header| {
+    let has_odd_header = search.link.in_place(FieldSource::Header).any(|header| {
         let is_token = draft.get("from") == Some("header") && header.may_hold_signature();
         header.name.contains('_') && (is_token || is_read(header))
     });
-    let own = search.link.in_place(Place::Variable).filter(|field| is_read(field));
+    let own = search.link.in_place(FieldSource::Variable).filter(|field| is_read(field));
     let own: Vec<_> = own.filter_map(Field::variable).collect();
     draft.http_lines.extend(has_odd_header.then(|| "underscores_in_headers on;".into()));
     draft.server_lines.extend(own.iter().map(|name| format!("# Your own lines must set {name}.")));

@@ -14,8 +14,8 @@ use crate::wire::base64;
 
 const USUAL: &[&str] = &["", " ", "|", ":", "-", ",", "@", "\n"];
 const RARE: &[&str] = &["_", ".", "/", "&", ";", "#", "+", "~", "=", "?", "\t", "\r\n", "||", "::"];
-const MOST_PIECES: usize = 7;
-const MOST_EXTRAS: u32 = 4;
+const MAX_PIECES: usize = 7;
+const MAX_EXTRAS: u32 = 4;
 /// The odds against a link that opens every path.
 const NO_RESOURCE: u64 = 8;
 
@@ -65,7 +65,7 @@ pub(super) fn find(search: &Search, mut blocks: u64, misses: &mut Misses) -> Opt
     let pieces: Vec<_> =
         layouts.iter().map(|it| [it.resources(), it.times(), it.extras()]).collect();
     let sets: Vec<_> = pieces.iter().map(sets).collect();
-    let families: Vec<_> = (0..=MOST_PIECES).map(families).collect();
+    let families: Vec<_> = (0..=MAX_PIECES).map(families).collect();
     let mut batches = Vec::new();
     for (layout, sets) in layouts.iter().zip(&sets) {
         // SHA-384 and SHA-512 work on blocks of twice the size, and few processors help them.
@@ -98,7 +98,7 @@ pub(super) fn find(search: &Search, mut blocks: u64, misses: &mut Misses) -> Opt
 fn sets([resources, times, extras]: &[Vec<Piece>; 3]) -> Vec<(Vec<&Piece>, u64)> {
     let mut sets = Vec::new();
     for resource in resources.iter().map(Some).chain([None]) {
-        for mask in (0..1_u32 << extras.len()).filter(|mask| mask.count_ones() <= MOST_EXTRAS) {
+        for mask in (0..1_u32 << extras.len()).filter(|mask| mask.count_ones() <= MAX_EXTRAS) {
             let chosen = extras.iter().enumerate().filter(|(at, _)| mask >> at & 1 == 1);
             let set: Vec<_> = resource.into_iter().chain(chosen.map(|(_, piece)| piece)).collect();
             let count = |kind| set.iter().filter(|piece| piece.kind == kind).count();
@@ -193,7 +193,7 @@ impl Batch<'_> {
                 }
                 let mut draft = self.layout.draft(&template(pieces, gaps), *is_hmac, search.now)?;
                 encoding.iter().for_each(|encoding| draft.set(SECRET_ENCODING.name, encoding));
-                search.holds(&draft).then_some(draft)
+                search.verifies(&draft).then_some(draft)
             })
         })
     }

@@ -2,7 +2,7 @@
 //! from the link, so an algorithm with the usual kinds of option needs no line here.
 
 use super::draft::Draft;
-use super::link::{Field, Link, Place};
+use super::link::{Field, FieldSource, Link};
 use super::{Misses, Search, Trial};
 use crate::algorithms::ALGORITHMS;
 use crate::crypto::signature::Hash;
@@ -14,10 +14,10 @@ use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
 use crate::wire::status::Status;
 
 /// How many policies are loaded for a short link. Each further KiB counts as one more of each.
-const MOST_POLICIES: usize = 6000;
+const MAX_POLICIES: usize = 6000;
 /// For each option that names a field, and for the key.
-const MOST_NAMES: usize = 3;
-const MOST_RULE_PATHS: usize = 6;
+const MAX_NAMES: usize = 3;
+const MAX_RULE_PATHS: usize = 6;
 const FORMAT: &str = "signatureFormat";
 /// Those of Alibaba's that no template can stand in for.
 const FORMATS: [&str; 6] =
@@ -44,7 +44,7 @@ pub(super) fn find(search: &Search, misses: &mut Misses) -> Option<Draft> {
     });
 
     let has_time = link.has_time();
-    placed.into_iter().take(MOST_POLICIES / (1 + link.len / 1024)).find_map(|(draft, path)| {
+    placed.into_iter().take(MAX_POLICIES / (1 + link.len / 1024)).find_map(|(draft, path)| {
         let draft = Draft { path: path.cloned(), ..draft.clone() };
         misses.policies += 1;
         let trial = search.trial(&draft)?;
@@ -117,8 +117,11 @@ fn values(option: &Opt, link: &Link) -> Vec<String> {
             names(link.jwts().map(|(field, _)| field).chain(fields))
         }
         Kind::List if option.name == "from" => {
-            let places =
-                [(Place::Query, "query"), (Place::Cookie, "cookie"), (Place::Header, "header")];
+            let places = [
+                (FieldSource::Query, "query"),
+                (FieldSource::Cookie, "cookie"),
+                (FieldSource::Header, "header"),
+            ];
             let used = places.into_iter().filter(|&(place, _)| link.in_place(place).count() > 0);
             used.map(|(_, name)| name.into()).collect()
         }
@@ -139,13 +142,13 @@ fn names<'f>(fields: impl Iterator<Item = &'f Field<'f>>) -> Vec<String> {
 fn first_few(names: impl Iterator<Item = String>) -> Vec<String> {
     let mut seen = rustc_hash::FxHashSet::default();
     let names = names.filter(|name| !name.is_empty() && is_wire_name(name));
-    names.filter(|name| seen.insert(name.clone())).take(MOST_NAMES).collect()
+    names.filter(|name| seen.insert(name.clone())).take(MAX_NAMES).collect()
 }
 
 /// What follows a word for a key's name: in a field, or in the JSON that a cookie starts with.
 fn key_names(link: &Link) -> Vec<String> {
     let texts = link.fields.iter().flat_map(|field| {
-        let start = field.text.split('.').next().filter(|_| field.place == Place::Cookie);
+        let start = field.text.split('.').next().filter(|_| field.place == FieldSource::Cookie);
         let json = start.and_then(|start| base64::decode(link.request, start.as_bytes()));
         let json = json.map(|json| String::from_utf8_lossy(json).into_owned());
         std::iter::once(format!("{}={}", field.name, field.text)).chain(json)
@@ -168,7 +171,7 @@ fn rule_paths(link: &Link) -> Vec<String> {
         path.push('/');
         path.clone()
     });
-    folders.take(MOST_RULE_PATHS).collect()
+    folders.take(MAX_RULE_PATHS).collect()
 }
 
 /// Keeps, for each algorithm, the refusal that came closest.

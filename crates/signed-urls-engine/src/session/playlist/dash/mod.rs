@@ -13,7 +13,7 @@ use self::mpd::{Kind, Manifest, Other, Representation};
 use self::template::expand;
 use self::xml::Site;
 use super::granting::{Granter, Role};
-use super::reference::Place;
+use super::reference::ResolvedUrl;
 use super::{NotRewritten, Output};
 
 enum Edit<'m> {
@@ -32,8 +32,8 @@ struct Uses<'m> {
 
 /// For each level, the places that its URLs are relative to.
 struct Bases {
-    own: Place,
-    of_levels: Vec<Vec<Place>>,
+    own: ResolvedUrl,
+    of_levels: Vec<Vec<ResolvedUrl>>,
 }
 
 struct Editor<'e, 'g, 'm> {
@@ -108,7 +108,7 @@ impl Bases {
                     places.push(match base {
                         Some(base) => granter.follow(above, base.url.as_bytes())?,
                         // It may well lead to another host.
-                        None => granter.follow(&Place::Elsewhere, b"")?,
+                        None => granter.follow(&ResolvedUrl::Elsewhere, b"")?,
                     });
                 }
             }
@@ -120,7 +120,7 @@ impl Bases {
     }
 
     /// Above the MPD there is only the manifest's own place.
-    fn at(&self, level: Option<usize>) -> &[Place] {
+    fn at(&self, level: Option<usize>) -> &[ResolvedUrl] {
         let places = level.and_then(|at| self.of_levels.get(at));
         places.map_or(std::slice::from_ref(&self.own), Vec::as_slice)
     }
@@ -198,7 +198,7 @@ impl<'m> Editor<'_, '_, 'm> {
         &mut self,
         role: Role,
         site: &'m Site,
-        bases: impl IntoIterator<Item = &'p Place>,
+        bases: impl IntoIterator<Item = &'p ResolvedUrl>,
     ) -> Result<(), NotRewritten> {
         for base in bases {
             self.granter.cover(role, base, site.url.as_bytes(), None)?;

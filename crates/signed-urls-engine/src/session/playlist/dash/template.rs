@@ -2,7 +2,7 @@
 
 use super::mpd::Representation;
 use crate::session::playlist::Obstacle;
-use crate::session::playlist::granting::LONGEST_URL;
+use crate::session::playlist::granting::MAX_URL_LEN;
 
 /// Writes to `url` what `template` is for `representation`, with `digit` for each number of the
 /// player's choice.
@@ -25,13 +25,13 @@ pub fn expand(
                 url.push_str(&digits);
             }
             ("RepresentationID", _) => match representation.id.as_deref().ok_or(unknown)? {
-                id if id.len() > LONGEST_URL => return Err(Obstacle::TooLong),
+                id if id.len() > MAX_URL_LEN => return Err(Obstacle::TooLong),
                 id => url.push_str(id),
             },
             _ => return Err(unknown),
         }
         url.push_str(pieces.next().ok_or(unknown)?);
-        if url.len() > LONGEST_URL {
+        if url.len() > MAX_URL_LEN {
             return Err(Obstacle::TooLong);
         }
     }

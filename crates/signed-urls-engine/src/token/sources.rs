@@ -1,7 +1,7 @@
 //! The option `from`: where a token may be.
 
-use super::order::Order;
 use super::signing::{SignResult, cannot};
+use super::signing_request::SigningRequest;
 use super::view::View;
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
@@ -16,31 +16,31 @@ pub const FROM: Opt = Opt::new(
 );
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Place {
+pub enum TokenSource {
     Query,
     Cookie,
     Header,
 }
 
-pub struct Places {
-    order: Vec<Place>,
+pub struct TokenSources {
+    order: Vec<TokenSource>,
     /// Of the parameter and of the cookie.
     name: [Name; 1],
 }
 
-impl Places {
-    pub fn read(section: &Section, name: Name, default: &[Place]) -> Self {
+impl TokenSources {
+    pub fn read(section: &Section, name: Name, default: &[TokenSource]) -> Self {
         let written =
-            section.full_list(&FROM, |place| match place.trim().to_ascii_lowercase().as_str() {
-                "query" => Ok(Place::Query),
-                "cookie" => Ok(Place::Cookie),
-                "header" => Ok(Place::Header),
+            section.full_list(&FROM, |source| match source.trim().to_ascii_lowercase().as_str() {
+                "query" => Ok(TokenSource::Query),
+                "cookie" => Ok(TokenSource::Cookie),
+                "header" => Ok(TokenSource::Header),
                 _ => Err("each must be one of query, cookie, header".into()),
             });
         let mut order = Vec::new();
-        for &place in written.as_deref().unwrap_or(default) {
-            if !order.contains(&place) {
-                order.push(place);
+        for &source in written.as_deref().unwrap_or(default) {
+            if !order.contains(&source) {
+                order.push(source);
             }
         }
         Self { order, name: [name] }
@@ -52,7 +52,7 @@ impl Places {
 
     /// A token in the query is removed even where another place decides.
     pub fn params(&self) -> &[Name] {
-        if self.order.contains(&Place::Query) { &self.name } else { &[] }
+        if self.order.contains(&TokenSource::Query) { &self.name } else { &[] }
     }
 
     /// Each place with its tokens, as sent. `in_headers` finds those of the headers.
@@ -60,24 +60,24 @@ impl Places {
         &self,
         view: &View<'a>,
         in_headers: impl Fn() -> Values<'a>,
-    ) -> Outcome<impl Iterator<Item = (Place, Values<'a>)>> {
+    ) -> Outcome<impl Iterator<Item = (TokenSource, Values<'a>)>> {
         let [in_query] = if view.params.has_token() { view.params.sent()? } else { [None] };
-        Ok(self.order.iter().map(move |&place| {
-            let tokens = match place {
-                Place::Query => in_query.into_iter().collect(),
-                Place::Cookie => view.cookies(&self.name).into_iter().flatten().collect(),
-                Place::Header => in_headers(),
+        Ok(self.order.iter().map(move |&source| {
+            let tokens = match source {
+                TokenSource::Query => in_query.into_iter().collect(),
+                TokenSource::Cookie => view.cookies(&self.name).into_iter().flatten().collect(),
+                TokenSource::Header => in_headers(),
             };
-            (place, tokens)
+            (source, tokens)
         }))
     }
 
     /// The link that carries `token`.
-    pub fn link(&self, order: &Order, token: &str) -> SignResult {
+    pub fn link(&self, order: &SigningRequest, token: &str) -> SignResult {
         let pair = format!("{}={token}", self.name());
-        if self.order.contains(&Place::Query) {
+        if self.order.contains(&TokenSource::Query) {
             Ok(order.with_params(pair))
-        } else if self.order.contains(&Place::Cookie) {
+        } else if self.order.contains(&TokenSource::Cookie) {
             Ok(order.with_cookie(pair))
         } else {
             cannot("a link cannot carry a header; add query or cookie to from")

@@ -1,9 +1,9 @@
-//! What a token proves. A right signature makes a [`Proof`], which each further check hands on or
+//! What a token proves. A right signature makes a [`Claims`], which each further check hands on or
 //! turns into a [`Refusal`]. The checks of time only record their result: see [`Validity`].
 
 use ipnet::IpNet;
 
-use super::link::{Link, Seal, Viewer};
+use super::link::{Fingerprint, Link, Viewer};
 use super::validity::Validity;
 use super::view::View;
 use crate::wire::network::parse_network;
@@ -12,15 +12,15 @@ use crate::wire::reason::{Outcome, Reason};
 use crate::wire::status::Status;
 use crate::wire::url::merge_slashes;
 
-pub type Checked<'a, T = Proof<'a>> = Result<T, Refusal<'a>>;
+pub type Checked<'a, T = Claims<'a>> = Result<T, Refusal<'a>>;
 
 #[derive(Clone, Copy, Default)]
-pub struct Proof<'a> {
+pub struct Claims<'a> {
     pub link: Link<'a>,
     /// A proof that is not current opens nothing.
     pub validity: Validity,
     pub limits: Limits<'a>,
-    pub earns: Earns<'a>,
+    pub session_scope: SessionScope<'a>,
     /// The application's query, where that is not just what the token leaves of the client's.
     pub query: Option<&'a [u8]>,
     /// The values of the headers that the link sets on the answer, a line for each.
@@ -42,7 +42,7 @@ pub struct Limits<'a> {
 
 /// The session that a link can start.
 #[derive(Clone, Copy, Default)]
-pub enum Earns<'a> {
+pub enum SessionScope<'a> {
     /// One for its directory, if it is a playlist's.
     #[default]
     Directory,
@@ -79,8 +79,8 @@ pub fn any<'a, C>(
     let mut best = Err(Refusal::from(Reason::NoToken));
     for candidate in candidates {
         match (check(candidate), &best) {
-            (Ok(proof), _) if proof.is_current() => return Ok(proof),
-            (Ok(proof), Err(_)) => best = Ok(proof),
+            (Ok(claims), _) if claims.is_current() => return Ok(claims),
+            (Ok(claims), Err(_)) => best = Ok(claims),
             (Err(refusal), Err(earlier)) if refusal.progress() > earlier.progress() => {
                 best = Err(refusal)
             }
@@ -114,10 +114,10 @@ impl<'a> Refusal<'a> {
 }
 
 /// A limit that is `None` is one that the token does not have.
-impl<'a> Proof<'a> {
+impl<'a> Claims<'a> {
     /// The signature is right under the key of this name.
-    pub fn signed_by(key: Option<&'a str>, seal: Seal<'a>) -> Self {
-        Self { link: Link { key, seal, ..Link::default() }, ..Self::default() }
+    pub fn signed_by(key: Option<&'a str>, fingerprint: Fingerprint<'a>) -> Self {
+        Self { link: Link { key, fingerprint, ..Link::default() }, ..Self::default() }
     }
 
     pub fn refuse(&self, reason: Reason) -> Refusal<'a> {
@@ -133,8 +133,8 @@ impl<'a> Proof<'a> {
         self.validity.is_current
     }
 
-    pub fn require(self, holds: bool, reason: Reason) -> Checked<'a> {
-        if holds { Ok(self) } else { Err(self.refuse(reason)) }
+    pub fn require(self, is_satisfied: bool, reason: Reason) -> Checked<'a> {
+        if is_satisfied { Ok(self) } else { Err(self.refuse(reason)) }
     }
 
     /// Records that the token is valid up to and in the second `expiry`. It never refuses.
@@ -176,7 +176,10 @@ impl<'a> Proof<'a> {
 
     /// Notes whether the token's scope is a whole directory or one file, and no part of either.
     pub fn covering(self, is_whole: bool) -> Self {
-        Self { earns: if is_whole { Earns::Directory } else { Earns::Nothing }, ..self }
+        Self {
+            session_scope: if is_whole { SessionScope::Directory } else { SessionScope::Nothing },
+            ..self
+        }
     }
 
     /// The signed string held this address or network.

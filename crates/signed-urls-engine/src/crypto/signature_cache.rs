@@ -14,7 +14,7 @@ const BUCKETS: usize = 1 << 16;
 const WAYS: usize = 8;
 
 /// All zeros, so a page of it takes no memory until a signature is written there.
-static MEMORY: Memory<BUCKETS> = Memory::new();
+static MEMORY: SignatureCache<BUCKETS> = SignatureCache::new();
 
 /// Stands for one key with one scheme. It is drawn anew for each policy that is loaded, so a
 /// reload forgets all that was verified before.
@@ -27,7 +27,7 @@ pub struct Mark {
     place: usize,
 }
 
-struct Memory<const N: usize>(Mutex<[Bucket; N]>);
+struct SignatureCache<const N: usize>(Mutex<[Bucket; N]>);
 
 /// Newest first. Processors fetch the two cache lines of an aligned pair together.
 #[derive(Clone, Copy)]
@@ -55,7 +55,7 @@ impl Identity {
 
 impl Mark {
     pub fn is_remembered(self) -> bool {
-        MEMORY.holds(self)
+        MEMORY.contains(self)
     }
 
     /// Only for a signature that has verified.
@@ -64,12 +64,12 @@ impl Mark {
     }
 }
 
-impl<const N: usize> Memory<N> {
+impl<const N: usize> SignatureCache<N> {
     const fn new() -> Self {
         Self(Mutex::new([Bucket([0; WAYS]); N]))
     }
 
-    fn holds(&self, mark: Mark) -> bool {
+    fn contains(&self, mark: Mark) -> bool {
         self.with_bucket(mark, |tags| tags.contains(&mark.tag)).unwrap_or(false)
     }
 
@@ -100,42 +100,42 @@ mod tests {
 
     #[test]
     fn the_key_the_message_and_the_signature_all_count() {
-        let memory = Memory::<1>::new();
-        assert!(!memory.holds(KEY.mark(b"ab", b"cd")));
+        let memory = SignatureCache::<1>::new();
+        assert!(!memory.contains(KEY.mark(b"ab", b"cd")));
         memory.add(KEY.mark(b"ab", b"cd"));
-        assert!(memory.holds(KEY.mark(b"ab", b"cd")));
+        assert!(memory.contains(KEY.mark(b"ab", b"cd")));
         for (message, signature) in [("ax", "cd"), ("ab", "cx"), ("abc", "d"), ("a", "bcd")] {
-            assert!(!memory.holds(KEY.mark(message.as_bytes(), signature.as_bytes())));
+            assert!(!memory.contains(KEY.mark(message.as_bytes(), signature.as_bytes())));
         }
-        assert!(!memory.holds(Identity::new().unwrap().mark(b"ab", b"cd")));
+        assert!(!memory.contains(Identity::new().unwrap().mark(b"ab", b"cd")));
         assert_ne!(Identity::new().unwrap().0, Identity::new().unwrap().0);
     }
 
     #[test]
     fn a_full_bucket_loses_its_oldest_and_a_repeat_takes_no_place() {
-        let memory = Memory::<1>::new();
+        let memory = SignatureCache::<1>::new();
         (0..=8).chain([8; 20]).for_each(|number| memory.add(viewer(number)));
-        let held: Vec<_> = (0..=8).filter(|&number| memory.holds(viewer(number))).collect();
+        let held: Vec<_> = (0..=8).filter(|&number| memory.contains(viewer(number))).collect();
         assert_eq!(held, [1, 2, 3, 4, 5, 6, 7, 8]);
     }
 
     #[test]
     fn a_crowd_fits_even_after_a_million_who_have_left() {
-        static FULL_SIZE: Memory<BUCKETS> = Memory::new();
+        static FULL_SIZE: SignatureCache<BUCKETS> = SignatureCache::new();
         assert!(size_of_val(&FULL_SIZE) < 9 << 20);
         (1_000_000..2_000_000).for_each(|number| FULL_SIZE.add(viewer(number)));
         for (crowd, most_lost) in [(0..100_000, 10), (100_000..300_000, 600)] {
             crowd.clone().for_each(|number| FULL_SIZE.add(viewer(number)));
-            let lost = crowd.filter(|&number| !FULL_SIZE.holds(viewer(number))).count();
+            let lost = crowd.filter(|&number| !FULL_SIZE.contains(viewer(number))).count();
             assert!(lost <= most_lost, "{lost}");
         }
     }
 
     #[test]
     fn a_busy_memory_holds_nothing() {
-        let memory = Memory::<1>::new();
+        let memory = SignatureCache::<1>::new();
         memory.add(viewer(1));
         let _busy = memory.0.lock().unwrap();
-        assert!(!memory.holds(viewer(1)));
+        assert!(!memory.contains(viewer(1)));
     }
 }

@@ -8,7 +8,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use signed_urls_engine::Place;
+use signed_urls_engine::ClientSlot;
 
 use crate::config::MainConf;
 use crate::metrics::{self, Event};
@@ -29,16 +29,16 @@ enum Found<'z> {
 }
 
 /// True when the client holds a place, or could take one.
-pub fn has_room(main: &MainConf, place: &Place, now: u64) -> bool {
-    let has_room = |words: &[AtomicU64]| !matches!(find(words, place, now), Found::Full);
+pub fn has_room(main: &MainConf, wanted: &ClientSlot, now: u64) -> bool {
+    let has_room = |words: &[AtomicU64]| !matches!(find(words, wanted, now), Found::Full);
     // A slot that is being written can look like another client's, so a refusal needs the lock.
-    main.places.as_ref().is_some_and(|zone| has_room(zone.words()) || zone.locked(has_room))
+    main.client_slots.as_ref().is_some_and(|zone| has_room(zone.words()) || zone.locked(has_room))
 }
 
 /// Takes a place, unless the client has one. False if there is none left.
-pub fn take(main: &MainConf, place: &Place, now: u64) -> bool {
-    let until = place.until.min(u32::MAX.into());
-    let taken = |words: &[AtomicU64]| match find(words, place, now) {
+pub fn take(main: &MainConf, wanted: &ClientSlot, now: u64) -> bool {
+    let until = wanted.until.min(u32::MAX.into());
+    let taken = |words: &[AtomicU64]| match find(words, wanted, now) {
         Found::Own([.., times]) => {
             let old = times.load(Relaxed);
             times.store(old.max(old >> 32 << 32 | until), Relaxed);
@@ -50,7 +50,7 @@ pub fn take(main: &MainConf, place: &Place, now: u64) -> bool {
             }
             // Over, until it is whole: the worker may die here.
             times.store(1, Release);
-            for (word, value) in [(first, key[0]), (second, key[1]), (client, place.client)] {
+            for (word, value) in [(first, key[0]), (second, key[1]), (client, wanted.client)] {
                 word.store(value, Release);
             }
             times.store(now << 32 | until, Release);
@@ -59,18 +59,18 @@ pub fn take(main: &MainConf, place: &Place, now: u64) -> bool {
         Found::Full => false,
     };
     let has_it =
-        |words| matches!(find(words, place, now), Found::Own(slot) if is_held(slot, until));
-    main.places.as_ref().is_some_and(|zone| has_it(zone.words()) || zone.locked(taken))
+        |words| matches!(find(words, wanted, now), Found::Own(slot) if is_held(slot, until));
+    main.client_slots.as_ref().is_some_and(|zone| has_it(zone.words()) || zone.locked(taken))
 }
 
-fn find<'z>(words: &'z [AtomicU64], place: &Place, now: u64) -> Found<'z> {
+fn find<'z>(words: &'z [AtomicU64], wanted: &ClientSlot, now: u64) -> Found<'z> {
     let (slots, mut free) = (words.as_chunks().0, None);
-    for number in 0..place.most {
-        let key = key(place, number);
+    for number in 0..wanted.max_clients {
+        let key = key(wanted, number);
         let is_ours = |slot: &&Slot| [slot[0].load(Acquire), slot[1].load(Acquire)] == key;
         let used = near(slots, key).take_while(|slot| slot[3].load(Relaxed) != 0);
         match used.filter(is_ours).find(|slot| is_held(slot, now)) {
-            Some(slot) if slot[2].load(Relaxed) == place.client => return Found::Own(slot),
+            Some(slot) if slot[2].load(Relaxed) == wanted.client => return Found::Own(slot),
             Some(_) => {}
             None => free = free.or(Some(key)),
         }
@@ -81,8 +81,8 @@ fn find<'z>(words: &'z [AtomicU64], place: &Place, now: u64) -> Found<'z> {
     slot.map_or(Found::Full, |slot| Found::Free(key, slot))
 }
 
-fn key(place: &Place, number: u16) -> [u64; 2] {
-    let [head @ .., a, b, c, d] = place.link;
+fn key(wanted: &ClientSlot, number: u16) -> [u64; 2] {
+    let [head @ .., a, b, c, d] = wanted.link;
     [
         u64::from_be_bytes(head),
         u64::from(u32::from_be_bytes([a, b, c, d])) << 16 | u64::from(number),

@@ -5,9 +5,9 @@ use super::tree::{Document, NodeId, Value};
 
 /// For each node, its parent and its position there. A node that aliases repeat has the place
 /// where it is written, as it has that line, so its fault is reported once.
-pub struct Places(Vec<Option<(NodeId, u32)>>);
+pub struct Positions(Vec<Option<(NodeId, u32)>>);
 
-impl Places {
+impl Positions {
     pub fn new(document: &Document) -> Self {
         let mut places = Self(vec![None; document.node_count()]);
         places.visit(document, document.root);

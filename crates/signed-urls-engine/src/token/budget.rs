@@ -15,13 +15,13 @@ const USUAL_LIMIT: usize = 8192;
 /// The signed strings that were tried, with their secrets masked.
 pub type Trace = RefCell<Vec<String>>;
 
-pub struct Meter<'a> {
+pub struct WorkBudget<'a> {
     left: Cell<usize>,
     left_for_guesses: Cell<usize>,
     trace: Option<&'a Trace>,
 }
 
-impl<'a> Meter<'a> {
+impl<'a> WorkBudget<'a> {
     pub fn new(target: &[u8], trace: Option<&'a Trace>) -> Self {
         let allowance = WORK_A_BYTE * target.len().max(USUAL_LIMIT);
         Self { left: allowance.into(), left_for_guesses: allowance.into(), trace }
@@ -79,37 +79,37 @@ mod tests {
     #[test]
     fn the_allowance_is_twelve_times_the_target_or_8_kib() {
         for (len, allowance) in [(1, 98_304), (10_000, 120_000)] {
-            let meter = Meter::new(&vec![b'a'; len], None);
-            assert!(meter.spend(allowance - 2).is_ok());
+            let budget = WorkBudget::new(&vec![b'a'; len], None);
+            assert!(budget.spend(allowance - 2).is_ok());
             assert!(
-                meter.about_to_hash(&[Text(b"a"), Secret, Hidden(b"salt"), Text(b"b")]).is_ok()
+                budget.about_to_hash(&[Text(b"a"), Secret, Hidden(b"salt"), Text(b"b")]).is_ok()
             );
-            assert_eq!(meter.spend(1).unwrap_err().text(), "too many tokens to try them all");
+            assert_eq!(budget.spend(1).unwrap_err().text(), "too many tokens to try them all");
         }
     }
 
     #[test]
     fn after_too_much_nothing_is_left() {
-        let meter = Meter::new(b"", None);
-        assert!(meter.spend(98_305).is_err() && meter.spend(1).is_err());
+        let budget = WorkBudget::new(b"", None);
+        assert!(budget.spend(98_305).is_err() && budget.spend(1).is_err());
     }
 
     #[test]
     fn all_guesses_share_one_allowance_of_their_own() {
-        let meter = Meter::new(b"", None);
-        assert!(meter.guessing(|| meter.spend(98_304)).is_ok());
-        assert!(meter.guessing(|| meter.spend(1)).is_err());
-        assert!(meter.spend(98_304).is_ok());
+        let budget = WorkBudget::new(b"", None);
+        assert!(budget.guessing(|| budget.spend(98_304)).is_ok());
+        assert!(budget.guessing(|| budget.spend(1)).is_err());
+        assert!(budget.spend(98_304).is_ok());
     }
 
     #[test]
     fn a_trace_holds_no_secret_and_no_wrong_guess() {
         let trace = Trace::default();
-        let meter = Meter::new(b"", Some(&trace));
-        meter.note(&[Secret, Text(b"/a"), Hidden(b"salt")]);
+        let budget = WorkBudget::new(b"", Some(&trace));
+        budget.note(&[Secret, Text(b"/a"), Hidden(b"salt")]);
         for (guess, outcome) in [("wrong", Err(())), ("right", Ok(()))] {
-            let guessed = meter.guessing(|| {
-                meter.note(&[Text(guess.as_bytes())]);
+            let guessed = budget.guessing(|| {
+                budget.note(&[Text(guess.as_bytes())]);
                 outcome
             });
             assert_eq!(guessed, outcome);

@@ -13,7 +13,7 @@ use crate::wire::url::{Url, split_origin};
 
 /// The texts are encoded for the wire.
 #[derive(Clone)]
-pub struct Order<'a> {
+pub struct SigningRequest<'a> {
     pub request: &'a dyn Request,
     origin: &'a str,
     pub path: &'a str,
@@ -27,7 +27,7 @@ pub struct Order<'a> {
     used_client_ip: Cell<bool>,
 }
 
-impl<'a> Order<'a> {
+impl<'a> SigningRequest<'a> {
     /// `url` is `request`'s.
     pub fn new(
         request: &'a dyn Request,
@@ -159,7 +159,7 @@ impl<'a> Order<'a> {
         }
     }
 
-    /// [`Order::bound_ip`] as text, or nothing.
+    /// [`SigningRequest::bound_ip`] as text, or nothing.
     pub fn bound_ip_text(&self, bound: bool) -> SignResult<String> {
         Ok(self.bound_ip(bound)?.map(|address| address.to_string()).unwrap_or_default())
     }
