@@ -3,11 +3,11 @@
 use std::cell::OnceCell;
 use std::net::IpAddr;
 
-use signed_urls_engine::lifecycle::{Location, Mode, PolicyId, ResponseHead, Server};
-use signed_urls_engine::{ClientSlot, Policy, Request};
+use signed_urls_engine::lifecycle::{PolicyId, ResponseHead, Server};
+use signed_urls_engine::{ClientSlot, ClientStore, Policy, Request};
 
 use crate::client_slots;
-use crate::config::LocConf;
+use crate::config::{LocConf, MainConf};
 use crate::context::Context;
 use crate::nginx::{ComplexValue, Http, now};
 
@@ -87,13 +87,23 @@ impl<'r> Server<'r> for &'r Context<'r> {
         now()
     }
 
-    fn take_client_slot(&self, slot: &ClientSlot) -> bool {
-        client_slots::take(self.http.main_conf(), slot, now())
+    fn clients(&self) -> &dyn ClientStore {
+        self.http.main_conf()
     }
 
     #[inline(always)]
     fn alloc<T: Copy + 'r>(&self, make: impl FnOnce() -> T) -> &'r T {
         self.http.keep(make)
+    }
+}
+
+impl ClientStore for MainConf {
+    fn has_room(&self, slot: &ClientSlot) -> bool {
+        client_slots::has_room(self, slot, now())
+    }
+
+    fn take(&self, slot: &ClientSlot) -> bool {
+        client_slots::take(self, slot, now())
     }
 }
 
@@ -164,17 +174,6 @@ impl Request for ClientRequest<'_> {
 
     fn variable(&self, name: &str) -> Option<&[u8]> {
         self.context.policy_variable(name)
-    }
-
-    fn has_room_for(&self, place: Option<&ClientSlot>) -> bool {
-        place.is_some_and(|place| {
-            client_slots::has_room(self.context.http.main_conf(), place, now())
-        })
-    }
-
-    fn may_be_served_if_refused(&self) -> bool {
-        self.context.http.satisfies_any()
-            || self.policy_location.is_some_and(|conf| conf.mode() == Mode::Monitor)
     }
 
     fn scratch(&self, len: usize) -> &mut [u8] {

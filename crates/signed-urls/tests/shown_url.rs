@@ -5,45 +5,16 @@
 mod common;
 
 use std::collections::HashMap;
-use std::net::IpAddr;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use signed_urls_engine::tools::UrlRequest;
-use signed_urls_engine::{Policy, Request, Status};
+use signed_urls_engine::{Environment, Policy, Request, Status};
 
 use self::common::*;
 
-/// A request under `monitor`.
-struct Monitored(UrlRequest);
-
-impl Request for Monitored {
-    fn target(&self) -> &[u8] {
-        self.0.target()
-    }
-
-    fn base_url(&self) -> &[u8] {
-        self.0.base_url()
-    }
-
-    fn cookies(&self) -> &[u8] {
-        b""
-    }
-
-    fn client_ip(&self) -> Option<IpAddr> {
-        None
-    }
-
-    fn country(&self) -> &[u8] {
-        b""
-    }
-
-    fn may_be_served_if_refused(&self) -> bool {
-        true
-    }
-
-    fn scratch(&self, len: usize) -> &mut [u8] {
-        self.0.scratch(len)
-    }
+/// Returns the URL that is shown for a request under `monitor`.
+fn shown_when_monitored(policy: &Policy, request: &dyn Request) -> String {
+    let environment = Environment { may_serve_refused: true, ..Environment::at(NOW) };
+    String::from_utf8_lossy(policy.judge_in(request, &environment).uri()).into()
 }
 
 /// `protection` guards `/docs/`, and the other rules know nothing of it.
@@ -98,10 +69,12 @@ fn no_token_is_shown_under_another_rule_or_inside_another_value() {
         }
         for sent in targets {
             let get = || request(sent.as_str(), None);
-            let requests: [&dyn Request; 3] =
-                [&get(), &get().with_method("OPTIONS"), &Monitored(get())];
-            for request in requests {
-                let shown = shown(&policy, request);
+            let preflight = get().with_method("OPTIONS");
+            for shown in [
+                shown(&policy, &get()),
+                shown(&policy, &preflight),
+                shown_when_monitored(&policy, &get()),
+            ] {
                 assert!(!leaks(&shown, target), "{protection}: {sent} is shown as {shown}");
             }
         }
@@ -142,7 +115,7 @@ fn targets_that_may_be_served_never_share_a_key_even_if_a_client_sends_one_that_
             ] {
                 let mut target = start.to_owned() + &rest.replace('#', value);
                 for _ in 0..3 {
-                    let key = shown(&policy, &Monitored(request(target.as_str(), None)));
+                    let key = shown_when_monitored(&policy, &request(target.as_str(), None));
                     assert!(value.len() > 1 || key == target, "{target} is shown as {key}");
                     assert_eq!(*seen.entry(key.clone()).or_insert(target.clone()), target, "{key}");
                     target = key;

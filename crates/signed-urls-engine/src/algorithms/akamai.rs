@@ -7,6 +7,7 @@ use zeroize::Zeroizing;
 use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::crypto::signature::{Part, SecretBytes};
+use crate::token::scope::Coverage;
 use crate::token::secrets::decode_hex_key;
 use crate::token::signing::cannot;
 use crate::token::sources::{FROM, TokenSource, TokenSources};
@@ -18,11 +19,9 @@ use crate::wire::query::after_path;
 use crate::wire::url::directory;
 
 pub static SPEC: Spec = Spec {
-    name: "akamai",
     keys: SECRETS,
     options: &[HASH, SIGN_FIELD, SALT, ESCAPE_EARLY, SIGN_QUERY, FROM],
-    sessions: Sessions::Optional,
-    load,
+    ..Spec::new("akamai", load)
 };
 
 const HASH: Opt = Opt::new("hash", Kind::Choice(&["sha256", "sha1", "md5"]), "Default: sha256.");
@@ -81,7 +80,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for Akamai {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let tokens = self.tokens(view)?;
         let urls = if tokens.is_empty() { ArrayVec::new() } else { self.urls(view) };
         any(tokens, |sent| {
@@ -119,16 +118,11 @@ impl Algorithm for Akamai {
         self.sources.link(order, &format!("{token}~hmac={}", hmac.hex()))
     }
 
-    fn reads_viewer(&self) -> bool {
-        self.viewer.is_some()
-    }
-
-    fn may_sign(&self, _: &str) -> bool {
-        self.signs_query
-    }
-
-    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        if self.signs_query { view.params.rest } else { b"" }
+    fn capabilities(&self) -> Capabilities {
+        Capabilities {
+            reads_viewer: self.viewer.is_some(),
+            ..Capabilities::signing_query(self.signs_query)
+        }
     }
 }
 
@@ -139,26 +133,40 @@ impl Akamai {
         Ok(sources.map(|(_, tokens)| tokens).find(|it| !it.is_empty()).unwrap_or_default())
     }
 
-    fn check<'a>(&'a self, view: &View<'a>, token: &Token<'a>, urls: &[&'a [u8]]) -> Checked<'a> {
+    fn check<'a>(
+        &'a self,
+        view: &View<'a>,
+        token: &Token<'a>,
+        urls: &[&'a [u8]],
+    ) -> VerifyResult<'a> {
         let expires = time::seconds(token.expiry.unwrap_or_default())?;
         let start = token.start.map(time::seconds).transpose()?;
         let hmac = Signature::from_hex(view.decode(token.hmac), self.hash)?;
         let verify = |url| self.keys.verify(view, &self.message(token.signed, url), &hmac);
         let claims = match token.acl {
-            Some(_) => Claims { leaves_query: true, ..verify(None)? },
-            None => any(urls.iter().copied().map(Some), verify)?,
+            Some(_) => verify(None)?,
+            None => any(urls.iter().copied().map(Some), verify)?
+                .with_signed_query(self.signed_query(view)),
         };
 
         let viewer = self.viewer.and_then(|at| *token.own.get(at)?).map(|name| view.decode(name));
         let claims =
-            claims.made_for(viewer).valid_through(view, expires)?.valid_from(view, start)?;
-        let claims = token.acl.map_or(Ok(claims), |acl| check_acl(claims, view, acl))?;
+            claims.with_viewer(viewer).valid_through(view, expires).valid_from(view, start);
+        let claims = match token.acl {
+            Some(acl) => claims.matching(match_acl(view, acl))?,
+            None => claims.for_signed_path(),
+        };
         claims.client_in(view, token.ip.map(|ip| view.decode(ip)))
+    }
+
+    /// Returns the part of the query that a token for one URL signs.
+    fn signed_query<'a>(&self, view: &View<'a>) -> &'a [u8] {
+        if self.signs_query { view.params.rest } else { b"" }
     }
 
     /// Each way that a signer may have written the path, and the query if that is signed.
     fn urls<'a>(&self, view: &View<'a>) -> ArrayVec<&'a [u8], 4> {
-        let query = if self.signs_query { view.params.rest } else { b"" };
+        let query = self.signed_query(view);
         // Decoded, the name `a%3Fb` would pass for the file `a` with the query `b`.
         let paths = view.url.spellings().filter(|path| !self.signs_query || !path.contains(&b'?'));
         let urls = paths.map(|path| after_path(view.request, path, query));
@@ -224,7 +232,7 @@ fn parse(text: &[u8]) -> Outcome<Token<'_>> {
 }
 
 /// Akamai holds its patterns against the path as sent, and they may be encoded or not.
-fn check_acl<'a>(claims: Claims<'a>, view: &View, acl: &[u8]) -> Checked<'a> {
+fn match_acl(view: &View, acl: &[u8]) -> Option<Coverage> {
     let (request, path) = (view.request, view.url.path);
     let readings = |pattern| {
         [Escapes::Literal, Escapes::Decoded].map(|escapes| Glob::compile(request, pattern, escapes))
@@ -235,8 +243,8 @@ fn check_acl<'a>(claims: Claims<'a>, view: &View, acl: &[u8]) -> Checked<'a> {
         .flatten()
         .filter(|glob| glob.matches(path))
         .peekable();
-    matching.peek().ok_or(claims.refuse(Reason::OtherPath))?;
-    Ok(claims.covering(matching.any(|glob| glob.is_literal() || glob.covers(directory(path)))))
+    matching.peek()?;
+    Some(Coverage::whole_if(matching.any(|glob| glob.is_literal() || glob.covers(directory(path)))))
 }
 
 fn escape<'a>(request: &'a dyn Request, path: &[u8], sdk: Sdk) -> &'a [u8] {

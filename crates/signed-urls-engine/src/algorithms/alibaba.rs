@@ -7,8 +7,8 @@ use jiff::tz::Offset;
 use super::prelude::*;
 use super::{PathShape, SIGN_FIELD, TIME_FIELD};
 use crate::crypto::signature::Part;
-use crate::token::algorithm::{Extent, PathSegment};
 use crate::token::params::Params;
+use crate::token::path_token::{Extent, PathSegment};
 use crate::token::signing::cannot;
 use crate::wire::bytes::{split, split_at, split_once};
 use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
@@ -16,7 +16,6 @@ use crate::wire::query;
 use crate::wire::url::spellings;
 
 pub static SPEC: Spec = Spec {
-    name: "alibaba",
     keys: SECRETS,
     options: &[
         TYPE,
@@ -29,8 +28,7 @@ pub static SPEC: Spec = Spec {
         UTC_OFFSET,
         FORMAT,
     ],
-    sessions: Sessions::Optional,
-    load,
+    ..Spec::new("alibaba", load)
 };
 
 const TYPE: Opt = Opt::new(
@@ -80,6 +78,8 @@ struct Alibaba {
     ttl: i64,
     /// `viewer: uid`, and some form signs that.
     reads_viewer: bool,
+    /// True if the signature format includes the query.
+    signs_query: bool,
 }
 
 struct Form {
@@ -152,7 +152,8 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     })?;
     let params = forms.iter().flat_map(Form::params).cloned().collect();
     let reads_viewer = section.text(&VIEWER) == Some("uid") && forms.iter().any(Form::signs_user);
-    Some(Box::new(Alibaba { keys, forms, params, hash, ttl, reads_viewer }))
+    let signs_query = forms.iter().any(Form::signs_query);
+    Some(Box::new(Alibaba { keys, forms, params, hash, ttl, reads_viewer, signs_query }))
 }
 
 fn read_form(section: &Section, kind: &str, own_format: Option<&str>) -> Form {
@@ -206,7 +207,7 @@ fn check_format(section: &Section, format: &str) {
 }
 
 impl Algorithm for Alibaba {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let (request, params) = (view.request, &view.params);
         if let Some(form) =
             self.forms.iter().find(|form| params.has_token() && form.params() == params.names)
@@ -221,10 +222,6 @@ impl Algorithm for Alibaba {
 
     fn params(&self) -> &[Name] {
         &self.params
-    }
-
-    fn for_each_param_set(&self, visit: &mut dyn FnMut(&[Name])) {
-        self.forms.iter().for_each(|form| visit(form.params()));
     }
 
     /// The first form that is there and well formed decides. Two may share a parameter's name.
@@ -276,39 +273,28 @@ impl Algorithm for Alibaba {
         })
     }
 
-    fn path_shape(&self) -> Option<PathShape> {
+    fn capabilities(&self) -> Capabilities {
         let in_path =
             self.forms.iter().any(|form| matches!(form.place, TokenPosition::Path { .. }));
-        in_path.then_some(PathShape {
-            segments: 2,
-            shortest: self.hash.size() * 2,
-            after_rule_path: true,
-            matcher: match_segment,
-        })
+        let has_time_zone =
+            self.forms.iter().any(|form| form.clock == Clock::Date || form.utc_offset != 0);
+        Capabilities {
+            forms: self.forms.iter().map(|form| form.params().to_vec()).collect(),
+            path_shape: in_path.then_some(PathShape {
+                segments: 2,
+                min_len: self.hash.size() * 2,
+                after_rule_path: true,
+                matcher: match_segment,
+            }),
+            reads_viewer: self.reads_viewer,
+            time_zone_option: has_time_zone.then_some(&UTC_OFFSET),
+            ..Capabilities::signing_query(self.signs_query)
+        }
     }
 
     fn is_path_token(&self, request: &dyn Request, segments: &[u8], query: &[u8]) -> bool {
         self.forms.iter().any(|form| self.path_token(request, form, segments).is_some())
             && !self.forms.iter().any(|form| form.is_in(query))
-    }
-
-    fn zone_option(&self) -> Option<&'static Opt> {
-        self.forms
-            .iter()
-            .any(|form| form.clock == Clock::Date || form.utc_offset != 0)
-            .then_some(&UTC_OFFSET)
-    }
-
-    fn reads_viewer(&self) -> bool {
-        self.reads_viewer
-    }
-
-    fn may_sign(&self, _: &str) -> bool {
-        self.forms.iter().any(|form| form.signs(b'Q') || form.signs(b'E'))
-    }
-
-    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        if self.may_sign("") { view.params.rest } else { b"" }
     }
 }
 
@@ -325,7 +311,7 @@ impl Alibaba {
         form: &Form,
         token: Token<'a>,
         path: &'a [u8],
-    ) -> Checked<'a> {
+    ) -> VerifyResult<'a> {
         let (time, digest) = self.read(form, token)?;
         let decoded = if form.signs(b'P') { view.decode(path) } else { path };
         let claims = any(spellings(path, decoded), |spelling| {
@@ -333,8 +319,10 @@ impl Alibaba {
             self.keys.verify(view, &message, &digest)
         })?;
         let is_viewer = self.reads_viewer && form.signs_user();
-        let claims = claims.made_for(is_viewer.then_some(token.user));
-        claims.valid_through(view, u64::try_from(time + self.ttl - form.utc_offset).unwrap_or(0))
+        let claims = claims.with_viewer(is_viewer.then_some(token.user));
+        let signed_query = if self.signs_query { view.params.rest } else { b"" };
+        let expires = u64::try_from(time + self.ttl - form.utc_offset).unwrap_or(0);
+        Ok(claims.for_signed_path().with_signed_query(signed_query).valid_through(view, expires))
     }
 
     fn path_token<'a>(
@@ -356,6 +344,10 @@ impl Alibaba {
 impl Form {
     fn signs(&self, variable: u8) -> bool {
         self.format.contains(&Piece::Variable(variable))
+    }
+
+    fn signs_query(&self) -> bool {
+        self.signs(b'Q') || self.signs(b'E')
     }
 
     fn signs_user(&self) -> bool {

@@ -8,18 +8,13 @@ use ipnet::IpNet;
 
 use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
-use crate::token::algorithm::Extent;
+use crate::token::path_token::Extent;
 use crate::wire::bytes::Buffer;
 use crate::wire::encoding::{form_decode, percent_decode, percent_encode, query_value};
 use crate::wire::query::{is_named, join, name_and_value, pairs, value_of, without};
 
-pub static SPEC: Spec = Spec {
-    name: "bunny",
-    keys: SECRETS,
-    options: &[BIND_CLIENT_IP],
-    sessions: Sessions::Optional,
-    load,
-};
+pub static SPEC: Spec =
+    Spec { keys: SECRETS, options: &[BIND_CLIENT_IP], ..Spec::new("bunny", load) };
 
 const IN_PATH: &[u8] = b"bcdn_token=";
 const MAX_PARAMS: usize = 256;
@@ -50,7 +45,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for Bunny {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         if in_path(view).is_none() && !view.params.has_token() {
             return Err(Reason::NoToken.into());
         }
@@ -59,11 +54,19 @@ impl Algorithm for Bunny {
         // Some of Bunny's SDKs write a space as `+`, and others leave a plus as it is.
         let has_plus =
             sent.clone().any(|pair| pair.contains(&b'+') && value_of(pair, "token").is_none());
-        let decoders: [Decoder; 2] = [AS_URL, AS_FORM];
-        any(decoders.into_iter().take(1 + usize::from(has_plus)), |decode| {
+        any([false, true].into_iter().take(1 + usize::from(has_plus)), |plus_is_space| {
+            let decode = if plus_is_space { AS_FORM } else { AS_URL };
             let mut params = Params(ArrayVec::new());
             params.read(view.request, sent.clone(), &self.names, decode)?;
             let mut claims = self.check(view, &params)?;
+            if !params.ignores_others() {
+                let mut query = join(view.request, in_path, view.url.query);
+                // A `+` that was signed as a plus must not be read as a space later.
+                if has_plus && !plus_is_space {
+                    query = percent_encode(view.request, query, |byte| byte != b'+');
+                }
+                claims = claims.with_signed_query(query);
+            }
             if !in_path.is_empty() {
                 // Some SDKs move the application's parameters into the token's segment.
                 let carried = if params.ignores_others() { b"" } else { in_path };
@@ -105,41 +108,24 @@ impl Algorithm for Bunny {
         Ok(order.with_params(format_args!("token=HS256-{flags}{mac}{added}&expires={expiry}")))
     }
 
-    fn path_shape(&self) -> Option<PathShape> {
-        Some(PathShape {
+    fn capabilities(&self) -> Capabilities {
+        let path_shape = Some(PathShape {
             segments: 1,
-            shortest: IN_PATH.len(),
+            min_len: IN_PATH.len(),
             after_rule_path: false,
             matcher: |segment| segment.text.starts_with(IN_PATH).then_some(Extent::Alone),
-        })
+        });
+        Capabilities { path_shape, ..Capabilities::signing_query(true) }
     }
 
     fn is_path_token(&self, _: &dyn Request, segment: &[u8], _: &[u8]) -> bool {
         segment.starts_with(IN_PATH)
     }
-
-    fn may_sign(&self, _: &str) -> bool {
-        true
-    }
-
-    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        let request = view.request;
-        let sent = join(request, in_path(view).unwrap_or_default(), view.url.query);
-        let mut params = Params(ArrayVec::new());
-        if params.read(request, pairs(sent), &self.names, AS_URL).is_err()
-            || params.ignores_others()
-        {
-            return b"";
-        }
-        // A `+` that was signed as a plus must not be read as a space.
-        let has_plus = sent.contains(&b'+') && self.check(view, &params).is_ok();
-        if has_plus { percent_encode(request, sent, |byte| byte != b'+') } else { sent }
-    }
 }
 
 impl Bunny {
     /// Checks one reading of the parameters, so that the limits are those that were signed.
-    fn check<'a>(&'a self, view: &View<'a>, params: &Params<'a>) -> Checked<'a> {
+    fn check<'a>(&'a self, view: &View<'a>, params: &Params<'a>) -> VerifyResult<'a> {
         let expiry = params.get("expires").unwrap_or_default();
         let expires = time::ten_digits(expiry)?;
         let prefix = params.get("token_path");
@@ -182,11 +168,12 @@ impl Bunny {
         let rate =
             rate.filter(|&rate| rate > 0).map(|rate| u32::try_from(rate).unwrap_or(u32::MAX));
         let [allowed, blocked] = lists.map(|codes| (!codes.is_empty()).then_some(codes));
-        claims
-            .valid_through(view, expires)?
-            .under_path(view, prefix)?
-            .at_rate(rate)
-            .country_in(view, allowed, blocked)
+        let claims = claims.valid_through(view, expires);
+        let claims = match prefix {
+            Some(prefix) => claims.under_path(view, prefix)?,
+            None => claims.for_signed_path(),
+        };
+        claims.with_rate(rate).country_in(view, allowed, blocked)
     }
 
     fn check_hash<'a>(
@@ -194,7 +181,7 @@ impl Bunny {
         view: &View<'a>,
         token: &[u8],
         [scope, expiry, params]: [&[u8]; 3],
-    ) -> Checked<'a> {
+    ) -> SignatureResult<'a> {
         let read = |text| Signature::from_base64(text, Hash::Sha256);
         // A digest may itself start with one of the marks, so the length decides.
         let marked = |mark: &[u8]| {

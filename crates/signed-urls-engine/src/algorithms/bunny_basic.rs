@@ -4,13 +4,8 @@ use super::BIND_CLIENT_IP;
 use super::prelude::*;
 use crate::crypto::signature::Part;
 
-pub static SPEC: Spec = Spec {
-    name: "bunny-basic",
-    keys: SECRETS,
-    options: &[BIND_CLIENT_IP],
-    sessions: Sessions::Optional,
-    load,
-};
+pub static SPEC: Spec =
+    Spec { keys: SECRETS, options: &[BIND_CLIENT_IP], ..Spec::new("bunny-basic", load) };
 
 struct BunnyBasic {
     keys: Keys<KeyedHash>,
@@ -25,14 +20,14 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for BunnyBasic {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let [hash, expiry] = view.decoded_params()?;
         let expires = time::ten_digits(expiry)?;
         let hash = Signature::from_base64(hash, Hash::Md5)?;
         let client = view.binding(self.bound)?;
         let claims =
             self.keys.verify_path(view, |path| message(path, expiry, client.text), &hash)?;
-        claims.bound_to(client.address).valid_through(view, expires)
+        Ok(claims.bound_to(client.address).valid_through(view, expires))
     }
 
     fn params(&self) -> &[Name] {

@@ -3,8 +3,9 @@
 use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
 use crate::crypto::signature::{Part, RunningMd5};
-use crate::token::algorithm::{Extent, PathSegment};
+use crate::token::claims::PathResult;
 use crate::token::link::Fingerprint;
+use crate::token::path_token::{Extent, PathSegment};
 use crate::token::signing::cannot;
 use crate::wire::base64;
 use crate::wire::bytes::{find, split_at, split_once};
@@ -12,11 +13,9 @@ use crate::wire::encoding::percent_decode;
 use crate::wire::url::directory;
 
 pub static SPEC: Spec = Spec {
-    name: "cdn77",
     keys: SECRETS,
     options: &[TYPE, PARAM_NAME, TOKEN_COOKIE, EXPIRY_COOKIE, BIND_CLIENT_IP],
-    sessions: Sessions::Optional,
-    load,
+    ..Spec::new("cdn77", load)
 };
 
 const TYPE: Opt = Opt::new(
@@ -70,7 +69,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for Cdn77 {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         match &self.place {
             TokenPosition::Query(_) => {
                 let [token] = view.decoded_params()?;
@@ -135,13 +134,14 @@ impl Algorithm for Cdn77 {
         })
     }
 
-    fn path_shape(&self) -> Option<PathShape> {
-        matches!(self.place, TokenPosition::Path).then_some(PathShape {
+    fn capabilities(&self) -> Capabilities {
+        let path_shape = matches!(self.place, TokenPosition::Path).then_some(PathShape {
             segments: 1,
-            shortest: HASH_DIGITS,
+            min_len: HASH_DIGITS,
             after_rule_path: false,
             matcher: match_segment,
-        })
+        });
+        Capabilities { path_shape, ..Capabilities::default() }
     }
 
     fn is_path_token(&self, request: &dyn Request, segment: &[u8], _: &[u8]) -> bool {
@@ -155,13 +155,12 @@ impl Cdn77 {
         &self,
         view: &View<'a>,
         expiry: Option<&'a [u8]>,
-        signed: impl FnOnce(&'a [u8], &'a [u8]) -> Checked<'a>,
-    ) -> Checked<'a> {
+        signed: impl FnOnce(&'a [u8], &'a [u8]) -> PathResult<'a>,
+    ) -> VerifyResult<'a> {
         let expires = expiry.map(time::ten_digits).transpose()?;
         let client = view.binding(self.bound)?;
-        signed(expiry.unwrap_or_default(), client.text)?
-            .bound_to(client.address)
-            .valid_through(view, expires)
+        let claims = signed(expiry.unwrap_or_default(), client.text)?;
+        Ok(claims.bound_to(client.address).valid_through(view, expires))
     }
 
     /// Looks for one of `hashes` among the request's scopes. Each scope is the start of the next,
@@ -172,7 +171,7 @@ impl Cdn77 {
         expiry: &[u8],
         client: &[u8],
         hashes: &[Signature],
-    ) -> Checked<'a> {
+    ) -> PathResult<'a> {
         let top_level = directory(view.url.served) == b"/";
         let mut start = RunningMd5::default();
         start.update(expiry);
@@ -206,7 +205,7 @@ impl Cdn77 {
                 for key in &self.keys.0 {
                     let expected = running.clone().finish(rest, &key.material.secret);
                     if hashes.contains(&expected) {
-                        return Ok(key.claims(Fingerprint::of(&expected)));
+                        return Ok(key.claims(Fingerprint::of(&expected)).for_signed_path());
                     }
                 }
             }

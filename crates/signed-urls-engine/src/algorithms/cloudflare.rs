@@ -3,13 +3,8 @@
 use super::prelude::*;
 use crate::wire::encoding::query_value;
 
-pub static SPEC: Spec = Spec {
-    name: "cloudflare",
-    keys: SECRETS,
-    options: &[TOKEN_NAME, EXPIRY_NAME],
-    sessions: Sessions::Optional,
-    load,
-};
+pub static SPEC: Spec =
+    Spec { keys: SECRETS, options: &[TOKEN_NAME, EXPIRY_NAME], ..Spec::new("cloudflare", load) };
 
 const TOKEN_NAME: Opt = Opt::new("queryParamTokenName", Kind::Name, "Default: mac.");
 const EXPIRY_NAME: Opt = Opt::new("queryParamExpiryName", Kind::Name, "Default: expiry.");
@@ -25,7 +20,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for Cloudflare {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let [mac, expiry] = view.decoded_params()?;
         // Cloudflare's Workers sample writes milliseconds.
         let expires = match expiry.len() {
@@ -33,9 +28,9 @@ impl Algorithm for Cloudflare {
             _ => time::seconds(expiry)?,
         };
         let mac = Signature::from_base64(mac, Hash::Sha256)?;
-        self.keys
-            .verify_path(view, |path| [Text(path), Text(b"@"), Text(expiry)], &mac)?
-            .valid_through(view, expires)
+        let claims =
+            self.keys.verify_path(view, |path| [Text(path), Text(b"@"), Text(expiry)], &mac)?;
+        Ok(claims.valid_through(view, expires))
     }
 
     fn params(&self) -> &[Name] {

@@ -5,11 +5,9 @@ use crate::wire::bytes::split_at;
 use crate::wire::query::without;
 
 pub static SPEC: Spec = Spec {
-    name: "cloudflare-images",
     keys: SECRETS,
     options: &[MESSAGE, ACCOUNT_HASH, VARIANTS, REQUIRE_EXPIRY],
-    sessions: Sessions::Optional,
-    load,
+    ..Spec::new("cloudflare-images", load)
 };
 
 const MESSAGE: Opt = Opt::new(
@@ -52,7 +50,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for CloudflareImages {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let [signature, sent_expiry] = view.params.sent()?;
         let expiry = view.decode(sent_expiry.unwrap_or_default());
         let has_end = self.requires_expiry || sent_expiry.is_some();
@@ -67,11 +65,10 @@ impl Algorithm for CloudflareImages {
         let has_account = self.account.as_ref().is_none_or(|only| only.as_bytes() == account);
         let has_variant = |only: &Vec<Box<str>>| only.iter().any(|name| name.as_bytes() == variant);
         self.verify_url(view, &signature)
-            .or_else(|_| {
-                self.verify_fields(view, expiry, &signature)
-                    .map(|claims| Claims { leaves_query: true, ..claims })
-            })?
-            .valid_through(view, expires)?
+            .map(|claims| claims.with_signed_query(view.params.rest))
+            .or_else(|_| self.verify_fields(view, expiry, &signature))?
+            .for_signed_path()
+            .valid_through(view, expires)
             .require(
                 has_account,
                 refusal!(OutOfScope, "the account is not the policy's accountHash"),
@@ -99,17 +96,13 @@ impl Algorithm for CloudflareImages {
         )))
     }
 
-    fn may_sign(&self, _: &str) -> bool {
-        self.takes_url
-    }
-
-    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        view.params.rest
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::signing_query(self.takes_url)
     }
 }
 
 impl CloudflareImages {
-    fn verify_url<'a>(&'a self, view: &View<'a>, signature: &Signature) -> Checked<'a> {
+    fn verify_url<'a>(&'a self, view: &View<'a>, signature: &Signature) -> SignatureResult<'a> {
         if !self.takes_url {
             return Err(Reason::BadSignature.into());
         }
@@ -125,7 +118,7 @@ impl CloudflareImages {
         view: &View<'a>,
         expiry: &[u8],
         signature: &Signature,
-    ) -> Checked<'a> {
+    ) -> SignatureResult<'a> {
         let below = split_at(view.url.served, view.rule_path.len()).1;
         let depth = below.split(|&b| b == b'/').filter(|segment| !segment.is_empty()).count();
         if !self.takes_fields || depth > 3 || time::ten_digits(expiry).is_err() {

@@ -9,11 +9,9 @@ use crate::wire::encoding::query_value;
 use crate::wire::query::split_run;
 
 pub static SPEC: Spec = Spec {
-    name: "cloudflare-waf",
     keys: SECRETS,
     options: &[TTL, SIGN_FIELD, SIGN_QUERY],
-    sessions: Sessions::Optional,
-    load,
+    ..Spec::new("cloudflare-waf", load)
 };
 
 const TTL: Opt = Opt::new(
@@ -42,7 +40,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for CloudflareWaf {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let ([token], [name]) = (view.params.sent()?, &self.name);
         let before = match split_run(view.url.query, &[(name, token)]) {
             Some(_) if !self.signs_query => b"",
@@ -55,9 +53,12 @@ impl Algorithm for CloudflareWaf {
         let mac = Signature::from_base64(mac, Hash::Sha256)?;
         let (mark, query): (&[u8], _) =
             before.strip_suffix(b"&").map_or((b"", before), |query| (b"?", query));
-        self.keys
-            .verify(view, &[Text(view.url.path), Text(mark), Text(query), Text(issue)], &mac)?
-            .valid_before(view, issued + self.ttl)
+        let claims = self.keys.verify(
+            view,
+            &[Text(view.url.path), Text(mark), Text(query), Text(issue)],
+            &mac,
+        )?;
+        Ok(claims.for_signed_path().with_signed_query(query).valid_before(view, issued + self.ttl))
     }
 
     fn params(&self) -> &[Name] {
@@ -72,11 +73,7 @@ impl Algorithm for CloudflareWaf {
         Ok(order.with_params(format_args!("{name}={issued}-{}", query_value(mac.base64()))))
     }
 
-    fn may_sign(&self, _: &str) -> bool {
-        self.signs_query
-    }
-
-    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        if self.signs_query { view.params.rest } else { b"" }
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::signing_query(self.signs_query)
     }
 }

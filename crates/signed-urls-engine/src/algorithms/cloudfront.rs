@@ -16,6 +16,7 @@ use super::prelude::*;
 use crate::crypto::public_key::{PublicKey, Scheme, Verifier};
 use crate::token::link::Fingerprint;
 use crate::token::public_keys::{PUBLIC_KEY, PUBLIC_KEY_FILE};
+use crate::token::scope::Coverage;
 use crate::token::secrets::KEY_NAME;
 use crate::token::signing::cannot;
 use crate::wire::base64::decode_with;
@@ -25,8 +26,7 @@ use crate::wire::glob::{Escapes, Glob};
 use crate::wire::origin::Origin;
 use crate::wire::url::directory;
 
-pub static SPEC: Spec =
-    Spec { name: "cloudfront", keys: &[KEYS], options: &[], sessions: Sessions::Optional, load };
+pub static SPEC: Spec = Spec { keys: &[KEYS], ..Spec::new("cloudfront", load) };
 
 const KEYS: Opt = Opt::new(
     "keys",
@@ -67,7 +67,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for CloudFront {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         if view.params.is_empty() {
             any(sets(view.cookies(&self.cookies)), |token| self.check(view, token))
         } else if view.params.has_token() {
@@ -126,17 +126,13 @@ impl Algorithm for CloudFront {
         )))
     }
 
-    fn may_sign(&self, _: &str) -> bool {
-        true
-    }
-
-    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        view.params.rest
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::signing_query(true)
     }
 }
 
 impl CloudFront {
-    fn check<'a>(&'a self, view: &View<'a>, token: Token<'a>) -> Checked<'a> {
+    fn check<'a>(&'a self, view: &View<'a>, token: Token<'a>) -> VerifyResult<'a> {
         let [signature, key_name, expiry, policy, hash] =
             token.map(|value| value.map(|text| view.decode(text)));
         let (Some(signature), Some(key_name)) = (signature, key_name) else {
@@ -151,7 +147,7 @@ impl CloudFront {
         let (verifier, origin) =
             (verifier(&key.material, hash).ok_or(Reason::BadSignature)?, view.origin()?);
         let signature = decode(view.request, signature)?;
-        let verify = |message: &'a [u8]| -> Checked<'a> {
+        let verify = |message: &'a [u8]| -> SignatureResult<'a> {
             view.budget.note(&[Text(message)]);
             if !verifier.remembers(message, signature) {
                 view.budget.spend(verifier.cost)?;
@@ -172,7 +168,7 @@ impl CloudFront {
                     let url = concat(request, &[origin, view.url.path, mark, query]);
                     verify(statement(request, escape_json(request, url), expiry, ""))
                 })?;
-                claims.valid_before(view, expires)
+                Ok(claims.for_signed_path().with_signed_query(query).valid_before(view, expires))
             }
             // Some signers write `Expires` beside a policy. It is not signed, so it says nothing.
             (_, Some(policy)) => {
@@ -312,12 +308,12 @@ fn only_statement<'p, D: Deserializer<'p>>(deserializer: D) -> Result<Statement<
 
 /// `query` is the request's, without the token.
 fn check_policy<'a>(
-    claims: Claims<'a>,
+    claims: UncheckedClaims<'a>,
     view: &View<'a>,
     origin: &Origin,
-    query: &[u8],
+    query: &'a [u8],
     json: &'a [u8],
-) -> Checked<'a> {
+) -> VerifyResult<'a> {
     let text = std::str::from_utf8(unescape(view.request, json)).ok();
     let policy: Option<CustomPolicy> = text.and_then(|text| serde_json::from_str(text).ok());
     let Statement { resource, condition } = policy
@@ -327,18 +323,22 @@ fn check_policy<'a>(
         return Err(Reason::TimeInMilliseconds.into());
     }
     let mut claims = claims
-        .valid_before(view, condition.date_less_than.seconds)?
-        .valid_from(view, condition.date_greater_than.map(|start| start.seconds))?;
+        .valid_before(view, condition.date_less_than.seconds)
+        .valid_from(view, condition.date_greater_than.map(|start| start.seconds));
     // A canned policy signs the query. A custom one does if its `Resource` spells it out.
     let spelt = resource.map(str::as_bytes).and_then(|resource| {
         let mark = find(resource, QUERY_MARK).or_else(|| find(resource, b'?'))?;
         Some(split_around(resource, mark)?.1)
     });
-    claims.leaves_query = spelt != Some(query);
-    if let Some(resource) = resource {
-        let is_whole = match_resource(view, origin, query, resource.as_bytes());
-        claims = claims.covering(is_whole.ok_or(claims.refuse(Reason::OtherPath))?);
+    if spelt == Some(query) {
+        claims = claims.with_signed_query(query);
     }
+    let claims = match resource {
+        Some(resource) => {
+            claims.matching(match_resource(view, origin, query, resource.as_bytes()))?
+        }
+        None => claims.for_any_path(),
+    };
     claims.client_in(view, condition.ip_address.map(|source| source.network.as_bytes()))
 }
 
@@ -376,7 +376,7 @@ fn unescape<'a>(request: &'a dyn Request, json: &'a [u8]) -> &'a [u8] {
 
 /// If `resource` matches, whether it covers a whole directory or one file. Each wildcard stays
 /// within its part: scheme, host, path or query.
-fn match_resource(view: &View, origin: &Origin, query: &[u8], resource: &[u8]) -> Option<bool> {
+fn match_resource(view: &View, origin: &Origin, query: &[u8], resource: &[u8]) -> Option<Coverage> {
     let (request, url) = (view.request, view.url);
     let matches = |pattern: &[u8], text: &[u8]| {
         pattern == text
@@ -415,7 +415,7 @@ fn match_resource(view: &View, origin: &Origin, query: &[u8], resource: &[u8]) -
             .filter(|glob| glob.matches(url.served))?;
         wanted_query
             .map_or(path.ends_with(b"*") || query.is_empty(), |wanted| matches(wanted, query))
-            .then(|| glob.is_literal() || glob.covers(directory(url.served)))
+            .then(|| Coverage::whole_if(glob.is_literal() || glob.covers(directory(url.served))))
     };
     let split = |at| split_around(rest, at).map(|(path, query)| (path, Some(query)));
     match find(rest, QUERY_MARK) {

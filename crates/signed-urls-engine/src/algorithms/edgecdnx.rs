@@ -12,11 +12,10 @@ use crate::wire::encoding::{is_unreserved, percent_encode, query_value};
 use crate::wire::query::split_run;
 
 pub static SPEC: Spec = Spec {
-    name: "edgecdnx",
     keys: &[NAMED_KEYS],
     options: &[BIND_CLIENT_IP],
-    sessions: Sessions::Native,
-    load,
+    has_native_sessions: true,
+    ..Spec::new("edgecdnx", load)
 };
 
 const SIGN: &str = "EX-Sign";
@@ -38,7 +37,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for EdgeCdnX {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let query = view.url.query;
         let [sign, prefix, expiry, key_name, client] = view.params.sent()?;
         let run = [
@@ -84,16 +83,20 @@ impl Algorithm for EdgeCdnX {
             any(respelt.into_iter().filter(differs), check).or(as_sent)
         })?;
 
-        let mut claims = claims.valid_through(view, expires)?;
-        if let Some(prefix) = prefix {
-            let prefix = base64::decode(view.request, prefix)
-                .ok_or(malformed!("EX-UrlPrefix is not base64"))?;
-            claims = claims.under_url(view, &origin, prefix)?;
-            // A WebSocket's prefix covers no segments, so it has no use for a session.
-            if origin.path_of(prefix).is_some() {
-                claims.session_scope = SessionScope::Prefix(prefix);
+        let claims = claims.with_signed_query(view.params.rest).valid_through(view, expires);
+        let claims = match prefix {
+            None => claims.for_signed_path(),
+            Some(prefix) => {
+                let prefix = base64::decode(view.request, prefix)
+                    .ok_or(malformed!("EX-UrlPrefix is not base64"))?;
+                let mut claims = claims.under_url(view, &origin, prefix)?;
+                // A WebSocket's prefix covers no segments, so it has no use for a session.
+                if origin.path_of(prefix).is_some() {
+                    claims.session_scope = SessionScope::Prefix(prefix);
+                }
+                claims
             }
-        }
+        };
         claims.client_in(view, client.map(|client| view.decode(client)))
     }
 
@@ -120,11 +123,7 @@ impl Algorithm for EdgeCdnX {
         Ok(order.with_params(format_args!("{token}&{SIGN}={}", signature.hex())))
     }
 
-    fn may_sign(&self, _: &str) -> bool {
-        true
-    }
-
-    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        view.params.rest
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::signing_query(true)
     }
 }

@@ -6,13 +6,8 @@ use crate::wire::base64;
 use crate::wire::bytes::split_once;
 use crate::wire::query::after_path;
 
-pub static SPEC: Spec = Spec {
-    name: "fastly",
-    keys: SECRETS,
-    options: &[SIGN_FIELD, SIGN_QUERY],
-    sessions: Sessions::Optional,
-    load,
-};
+pub static SPEC: Spec =
+    Spec { keys: SECRETS, options: &[SIGN_FIELD, SIGN_QUERY], ..Spec::new("fastly", load) };
 
 struct Fastly {
     keys: Keys<Mac>,
@@ -30,7 +25,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for Fastly {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let [token] = view.decoded_params()?;
         let (expiry, mac) =
             split_once(token, b'_').ok_or(malformed!("the token is not expiry_signature"))?;
@@ -38,7 +33,8 @@ impl Algorithm for Fastly {
         let mac = Signature::from_hex(mac, Hash::Sha1)?;
         let query = if self.signs_query { view.params.rest } else { b"" };
         let url = after_path(view.request, view.url.path, query);
-        self.keys.verify(view, &[Text(url), Text(expiry)], &mac)?.valid_through(view, expires)
+        let claims = self.keys.verify(view, &[Text(url), Text(expiry)], &mac)?;
+        Ok(claims.for_signed_path().with_signed_query(query).valid_through(view, expires))
     }
 
     fn params(&self) -> &[Name] {
@@ -53,11 +49,7 @@ impl Algorithm for Fastly {
         Ok(order.with_params(format_args!("{name}={expiry}_{}", mac.hex())))
     }
 
-    fn may_sign(&self, _: &str) -> bool {
-        self.signs_query
-    }
-
-    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        if self.signs_query { view.params.rest } else { b"" }
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::signing_query(self.signs_query)
     }
 }

@@ -1,21 +1,11 @@
 //! `allow` and `deny`, which look at nothing.
 
 use super::prelude::*;
+use crate::token::algorithm::Admits;
 
-pub static ALLOW: Spec = Spec {
-    name: "allow",
-    keys: &[],
-    options: &[],
-    sessions: Sessions::Never,
-    load: |_| Some(allow()),
-};
-pub static DENY: Spec = Spec {
-    name: "deny",
-    keys: &[],
-    options: &[],
-    sessions: Sessions::Never,
-    load: |_| Some(Box::new(Deny)),
-};
+pub static ALLOW: Spec = Spec { admits: Admits::Everyone, ..Spec::new("allow", |_| Some(allow())) };
+pub static DENY: Spec =
+    Spec { admits: Admits::Nobody, ..Spec::new("deny", |_| Some(Box::new(Deny))) };
 
 struct Allow;
 struct Deny;
@@ -25,17 +15,13 @@ pub fn allow() -> Box<dyn Algorithm> {
 }
 
 impl Algorithm for Allow {
-    fn verify<'a>(&'a self, _: &View<'a>) -> Checked<'a> {
-        Ok(Claims::default())
-    }
-
-    fn authenticates(&self) -> bool {
-        false
+    fn verify<'a>(&'a self, _: &View<'a>) -> VerifyResult<'a> {
+        Ok(Claims::without_token())
     }
 }
 
 impl Algorithm for Deny {
-    fn verify<'a>(&'a self, _: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, _: &View<'a>) -> VerifyResult<'a> {
         Err(Reason::DeniedByRule.into())
     }
 }

@@ -11,11 +11,9 @@ use crate::wire::query::{split_run, value_of};
 use crate::wire::url::spellings;
 
 pub static SPEC: Spec = Spec {
-    name: "google-cdn",
     keys: &[NAMED_KEYS],
-    options: &[],
-    sessions: Sessions::Optional,
-    load,
+    default_methods: Some(&["GET", "OPTIONS", "TRACE"]),
+    ..Spec::new("google-cdn", load)
 };
 
 const SIGNATURE: &str = "Signature";
@@ -47,7 +45,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for GoogleCdn {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let link =
             self.in_query(view).map_err(Into::into).and_then(|token| self.check(view, &token));
         if link.as_ref().is_ok_and(Claims::is_current) {
@@ -61,10 +59,6 @@ impl Algorithm for GoogleCdn {
 
     fn params(&self) -> &[Name] {
         &self.names
-    }
-
-    fn default_methods(&self) -> Option<&'static [&'static str]> {
-        Some(&["GET", "OPTIONS", "TRACE"])
     }
 
     fn sign(&self, order: &SigningRequest) -> SignResult {
@@ -83,12 +77,8 @@ impl Algorithm for GoogleCdn {
         )))
     }
 
-    fn may_sign(&self, _: &str) -> bool {
-        true
-    }
-
-    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        view.params.rest
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::signing_query(true)
     }
 }
 
@@ -116,7 +106,7 @@ impl GoogleCdn {
         }
     }
 
-    fn check<'a>(&'a self, view: &View<'a>, token: &Token<'a>) -> Checked<'a> {
+    fn check<'a>(&'a self, view: &View<'a>, token: &Token<'a>) -> VerifyResult<'a> {
         let expires = time::seconds(view.decode(token.expiry))?;
         let signature = Signature::from_base64(view.decode(token.signature), Hash::Sha1)?;
         let key = self.keys.named(view.decode(token.key_name))?;
@@ -128,15 +118,16 @@ impl GoogleCdn {
                 let url = [Text(origin), Text(view.url.path), Text(b"?"), Text(signed)];
                 key.verify(view, &url, &signature)
             })?;
-            return claims.valid_before(view, expires);
+            let claims = claims.for_signed_path().with_signed_query(view.params.rest);
+            return Ok(claims.valid_before(view, expires));
         };
         // The prefix's padding may have been encoded on the way.
         let readings = spellings(signed, view.decode(signed));
         let claims = any(readings, |signed| key.verify(view, &[Text(signed)], &signature))?
-            .valid_before(view, expires)?;
+            .valid_before(view, expires);
         let prefix =
             base64::decode(view.request, prefix).ok_or(malformed!("URLPrefix is not base64"))?;
-        Claims { leaves_query: true, ..claims }.under_url(view, &origin, prefix)
+        claims.under_url(view, &origin, prefix)
     }
 }
 

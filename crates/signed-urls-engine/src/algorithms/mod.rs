@@ -23,7 +23,8 @@ mod secure_link;
 pub use self::fixed::{ALLOW, allow};
 use self::prelude::*;
 pub use self::s3::VERSION_2;
-use crate::token::algorithm::{BIND_CLIENT_IP, PathShape};
+use crate::token::algorithm::BIND_CLIENT_IP;
+use crate::token::path_token::PathShape;
 use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
 
 pub static ALGORITHMS: &[&Spec] = &[
@@ -64,10 +65,11 @@ mod prelude {
     pub(super) use crate::crypto::signature::{Hash, KeyedHash, Mac, Signature, Signer};
     pub(super) use crate::document::options::{Kind, Opt};
     pub(super) use crate::document::section::Section;
-    pub(super) use crate::token::algorithm::{Algorithm, Sessions, Spec};
-    pub(super) use crate::token::claims::{Checked, Claims, any};
+    pub(super) use crate::token::algorithm::{Algorithm, Capabilities, Spec};
+    pub(super) use crate::token::claims::{Claims, SignatureResult, UncheckedClaims};
     pub(super) use crate::token::keys::Keys;
     pub(super) use crate::token::link::VIEWER;
+    pub(super) use crate::token::refusal::{VerifyResult, any};
     pub(super) use crate::token::signing::SignResult;
     pub(super) use crate::token::signing_request::SigningRequest;
     pub(super) use crate::token::view::View;

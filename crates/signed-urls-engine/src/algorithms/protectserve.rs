@@ -10,7 +10,7 @@ use ::base64::engine::general_purpose::STANDARD;
 
 use super::PathShape;
 use super::prelude::*;
-use crate::token::algorithm::{Extent, PathSegment};
+use crate::token::path_token::{Extent, PathSegment};
 use crate::token::signing::cannot;
 use crate::wire::base64::decode_with;
 use crate::wire::bytes::{rsplit_once, split, split_at, split_once};
@@ -18,16 +18,13 @@ use crate::wire::encoding::percent_decode;
 use crate::wire::origin::Origin;
 use crate::wire::url::{Url, directory, spellings, split_origin};
 
-pub static SPEC: Spec =
-    Spec { name: "protectserve", keys: SECRETS, options: &[], sessions: Sessions::Optional, load };
+pub static SPEC: Spec = Spec { keys: SECRETS, ..Spec::new("protectserve", load) };
 
 /// How far below the rule's `path` a signed directory may be, unless it is the file's own.
 const DEEPEST_ANCESTOR: usize = 32;
 
 struct ProtectServe {
     keys: Keys<Mac>,
-    /// The rule's `path`, decoded and without a final `/`.
-    directory: Box<[u8]>,
 }
 
 struct Rules<'a> {
@@ -38,12 +35,13 @@ struct Rules<'a> {
 }
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
-    Some(Box::new(ProtectServe { keys: section.secrets(Mac::sha256)?, directory: Box::default() }))
+    Some(Box::new(ProtectServe { keys: section.secrets(Mac::sha256)? }))
 }
 
 impl Algorithm for ProtectServe {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
-        let token = view.path_token.filter(|token| token.at == view.url.sent_len(&self.directory));
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
+        let token =
+            view.path_token.filter(|token| token.at == view.url.sent_len(view.rule_directory()));
         let token = token.ok_or(Reason::NoToken)?;
         let (signed, hash) = split_token(view.request, token.text).ok_or(Reason::NoToken)?;
         let hash = Signature::from_hex(hash, Hash::Sha256)?;
@@ -58,11 +56,12 @@ impl Algorithm for ProtectServe {
             false => verify(file),
         })?;
         claims.link.on_refusal = rules.bad_url;
-        claims.valid_through(view, rules.expires)?.client_in(view, rules.ip)
+        claims.for_signed_path().valid_through(view, rules.expires).client_in(view, rules.ip)
     }
 
     fn sign(&self, order: &SigningRequest) -> SignResult {
-        let at = Url::new(order.request, order.path.as_bytes(), b"").0.sent_len(&self.directory);
+        let at =
+            Url::new(order.request, order.path.as_bytes(), b"").0.sent_len(order.rule_directory);
         let Some((head, file)) = (order.path.split_at_checked(at))
             .and_then(|(head, tail)| Some((head, tail.strip_prefix('/')?)))
         else {
@@ -88,21 +87,18 @@ impl Algorithm for ProtectServe {
         Ok(order.url_with(&format!("{head}/{rules}/{hash}/{file}"), "").into())
     }
 
-    fn path_shape(&self) -> Option<PathShape> {
-        Some(PathShape {
+    fn capabilities(&self) -> Capabilities {
+        let path_shape = Some(PathShape {
             segments: PathShape::UP_TO_HASH,
-            shortest: 64,
+            min_len: 64,
             after_rule_path: true,
             matcher: match_segment,
-        })
+        });
+        Capabilities { path_shape, ..Capabilities::default() }
     }
 
     fn is_path_token(&self, request: &dyn Request, segments: &[u8], _: &[u8]) -> bool {
         split_token(request, segments).is_some()
-    }
-
-    fn set_rule_directory(&mut self, directory: &[u8]) {
-        self.directory = directory.into();
     }
 }
 

@@ -11,13 +11,7 @@ use crate::document::loader::Loader;
 use crate::document::text;
 use crate::wire::network::parse_network;
 
-pub static SPEC: Spec = Spec {
-    name: "searchbots",
-    keys: &[],
-    options: &[RANGES, RANGE_FILES],
-    sessions: Sessions::Optional,
-    load,
-};
+pub static SPEC: Spec = Spec { options: &[RANGES, RANGE_FILES], ..Spec::new("searchbots", load) };
 
 const RANGES: Opt = Opt::new("ranges", Kind::List, "Addresses or CIDRs.");
 const RANGE_FILES: Opt = Opt::new(
@@ -111,9 +105,9 @@ impl Ranges {
 }
 
 impl Algorithm for SearchBots {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let is_listed = |address: &IpAddr| self.0.iter().any(|ranges| ranges.contains(*address));
         let address = view.client_ip().filter(is_listed).ok_or(Reason::AddressNotListed)?;
-        Ok(Claims::default().bound_to(Some(address)))
+        Ok(Claims::without_token().bound_to(Some(address)))
     }
 }

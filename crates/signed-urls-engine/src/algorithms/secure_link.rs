@@ -10,7 +10,6 @@ use crate::token::secrets::SECRET_ENCODING;
 use crate::token::template::Variable;
 
 pub static SPEC: Spec = Spec {
-    name: "secure-link",
     keys: SECRETS,
     options: &[
         TEMPLATE,
@@ -26,8 +25,7 @@ pub static SPEC: Spec = Spec {
         SALT,
         ENCODING,
     ],
-    sessions: Sessions::Optional,
-    load,
+    ..Spec::new("secure-link", load)
 };
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {

@@ -1,6 +1,7 @@
 //! The events of the access phase: checking the request, and admitting or refusing it.
 
 use super::{Check, Effect, Effects, InForce, Lifecycle, Location, Mode, Pending, Server, State};
+use crate::policy::judge::Environment;
 use crate::policy::verdict::Verdict;
 use crate::wire::bytes::split_once;
 use crate::wire::query::after_path;
@@ -203,20 +204,25 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         in_force: &InForce<'a, L>,
         earlier: Option<&'a Verdict<'a>>,
     ) -> &'a Verdict<'a> {
-        let (policy, now) = (in_force.policy, server.now());
+        let policy = in_force.policy;
+        let environment = &Environment {
+            now: server.now(),
+            clients: Some(server.clients()),
+            may_serve_refused: in_force.location.mode() == Mode::Monitor || server.satisfies_any(),
+        };
         let verdict = earlier.unwrap_or_else(|| {
             // Once a path token has been removed, no other policy looks for one.
             server.alloc(|| match (self.known_route(in_force.id), self.path_token_removal()) {
-                (Some(route), _) => route.judge(request, now),
-                (None, Some(removal)) => policy.judge_after(request, &removal, now),
-                (None, None) => policy.judge(request, now),
+                (Some(route), _) => route.judge(request, environment),
+                (None, Some(removal)) => policy.judge_after(request, &removal, environment),
+                (None, None) => policy.judge_in(request, environment),
             })
         });
         if self.still_applies(server, request, verdict) {
             return verdict;
         }
         let changed = server.request(Some(in_force.location), server.method());
-        server.alloc(|| policy.judge_changed_path(changed, verdict, server.path(), now))
+        server.alloc(|| policy.judge_changed_path(changed, verdict, server.path(), environment))
     }
 
     /// A valid token and a refusal last through rewrites and internal redirects. `open` applies only
@@ -294,7 +300,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             return None;
         }
         let slot = verdict.client_slot(server.request(Some(location), self.method))?;
-        (!server.take_client_slot(&slot)).then(|| server.alloc(|| verdict.without_client_slot()))
+        (!server.clients().take(&slot)).then(|| server.alloc(|| verdict.without_client_slot()))
     }
 
     /// The status to refuse with. It is 302 for a link that names a page for its refusals.

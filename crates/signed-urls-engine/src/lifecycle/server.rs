@@ -1,7 +1,8 @@
 //! What the state machine needs to know from the server that it runs in.
 
 use crate::policy::Policy;
-use crate::wire::request::{ClientSlot, Request};
+use crate::policy::admit::ClientStore;
+use crate::wire::request::Request;
 
 /// Identifies a policy among those of a server. It stays the same when a new version is loaded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,9 +84,8 @@ pub trait Server<'a> {
     /// The Unix time.
     fn now(&self) -> u64;
 
-    /// Gives the client one of a link's slots under `maxClients`, unless it has one already. False
-    /// if other clients have them all.
-    fn take_client_slot(&self, slot: &ClientSlot) -> bool;
+    /// The client slots of `maxClients`, which all workers share.
+    fn clients(&self) -> &dyn ClientStore;
 
     /// Makes a value in the request's memory.
     fn alloc<T: Copy + 'a>(&self, make: impl FnOnce() -> T) -> &'a T;

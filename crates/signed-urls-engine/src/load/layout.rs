@@ -12,7 +12,7 @@ use crate::document::loader::Loader;
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
 use crate::document::tree::{NodeId, Spot, Value};
-use crate::policy::leaks::{List, REVOCATIONS};
+use crate::policy::admit::{REVOCATIONS, RevocationList};
 use crate::policy::limits::Methods;
 use crate::policy::selector::Selector;
 use crate::policy::{Policy, Protection, Rule};
@@ -117,14 +117,15 @@ pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
         shared.check(loader, &rule);
         policy.push(rule);
     }
-    policy.watch_for_leaks(read_list(&top, lists));
+    policy.use_revocation_list(read_list(&top, lists));
     Some(policy)
 }
 
-fn read_list(top: &Section, lists: Lists) -> Option<List> {
+fn read_list(top: &Section, lists: Lists) -> Option<RevocationList> {
     // Workers may run in another folder.
     let path = top.loader.resolve(top.text(&REVOCATIONS)?);
-    let list = List { path: std::path::absolute(&path).unwrap_or(path), table: OnceLock::new() };
+    let list =
+        RevocationList { path: std::path::absolute(&path).unwrap_or(path), table: OnceLock::new() };
     if lists == Lists::Read {
         let fail = |cause| {
             top.error(&REVOCATIONS, format_args!("cannot read {}: {cause}", list.path.display()))
@@ -150,7 +151,9 @@ pub fn open_default() -> Rule {
             max_ttl: None,
             leeway: 0,
             rewrite_path: true,
-            leaks: None,
+            capabilities: Box::default(),
+            viewer: None,
+            store_checks: None,
             source: 0,
             secrets: 0..0,
         },
@@ -185,7 +188,7 @@ impl SharedSecrets {
         use sha2::{Digest, Sha256};
         let secrets = loader.secrets.borrow();
         let skips_path = |one: &&Protection| {
-            one.algorithm.path_shape().is_some_and(|shape| shape.after_rule_path)
+            one.capabilities.path_shape.is_some_and(|shape| shape.after_rule_path)
         };
         let used =
             rule.chain().filter(skips_path).filter_map(|one| secrets.get(one.secrets.clone()));

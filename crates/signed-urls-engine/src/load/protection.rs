@@ -5,11 +5,12 @@ use crate::document::options::{Kind, Opt, is_word, suggestion};
 use crate::document::section::Section;
 use crate::document::tree::Value;
 use crate::policy::Protection;
-use crate::policy::leaks::{LeakControls, MAX_CLIENTS};
+use crate::policy::admit::{MAX_CLIENTS, StoreChecks};
 use crate::policy::limits::{MAX_TTL, METHODS, Methods};
 use crate::policy::response_headers::{RESPONSE_HEADERS, ResponseHeaders};
+use crate::policy::viewer::ViewerSource;
 use crate::session::options::{SESSION, read_session};
-use crate::token::algorithm::Spec;
+use crate::token::algorithm::{Admits, Capabilities, Spec};
 use crate::token::link::VIEWER;
 
 const MAX_CHAIN_LEN: usize = 8;
@@ -69,7 +70,8 @@ pub fn read_chain(
             }
             None => section.allow_any_known(),
         }
-        let allows_all = spec.is_some_and(|spec| spec.name == "allow") && !section.has(&METHODS);
+        let allows_all =
+            spec.is_some_and(|spec| spec.admits == Admits::Everyone) && !section.has(&METHODS);
         if allows_all && !chain.is_empty() {
             section.loader.warn(section.loader.document.spot(section.node), OPEN_FALLBACK);
         }
@@ -103,30 +105,46 @@ pub fn read_protection(
     let first_secret = section.loader.secrets.borrow().len();
     let algorithm = (spec.load)(section);
     let secrets = first_secret..section.loader.secrets.borrow().len();
+    let capabilities = algorithm.as_ref().map(|algorithm| algorithm.capabilities());
+    capabilities.iter().for_each(|capabilities| report_session_conflict(section, capabilities));
     let session = read_session(section, spec, section.has(&METHODS), rule_id).map(Box::new);
-    let methods = Methods::read(section, algorithm.as_ref().and_then(|one| one.default_methods()));
+    let methods = Methods::read(section, spec.default_methods);
     let has_links = spec.has_links();
     if !has_links {
         for option in [&MAX_TTL, &MAX_CLIENTS, &VIEWER] {
             section.ignore(option, format_args!("with {}, which has no links", spec.name));
         }
     }
-    if spec.name == "deny" {
-        section.ignore(&METHODS, "with deny, which refuses every method");
+    if spec.admits == Admits::Nobody {
+        section.ignore(&METHODS, format_args!("with {}, which refuses every method", spec.name));
     }
     Some(Protection {
         methods,
         max_ttl: section.number(&MAX_TTL).filter(|_| has_links),
-        response_headers: ResponseHeaders::read(section, algorithm.as_deref(), spec.name == "s3"),
-        leaks: has_links.then(|| LeakControls::read(section, algorithm.as_deref())).flatten(),
+        response_headers: ResponseHeaders::read(
+            section,
+            capabilities.as_ref(),
+            spec.default_response_headers,
+        ),
+        viewer: has_links.then(|| ViewerSource::read(section, capabilities.as_ref())).flatten(),
+        store_checks: has_links.then(|| StoreChecks::read(section)).flatten(),
         spec,
         algorithm: algorithm?,
+        capabilities: Box::new(capabilities?),
         session,
         leeway,
         rewrite_path,
         source: section.node,
         secrets,
     })
+}
+
+fn report_session_conflict(section: &Section, capabilities: &Capabilities) {
+    match capabilities.session_conflict.as_ref().filter(|_| section.has(&SESSION)) {
+        Some(conflict) if conflict.is_error => section.error(conflict.option, &conflict.message),
+        Some(conflict) => section.warn(conflict.option, &conflict.message),
+        None => {}
+    }
 }
 
 fn algorithm(section: &Section, naming: &[Opt]) -> Option<&'static Spec> {

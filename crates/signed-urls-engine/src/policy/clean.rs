@@ -14,6 +14,8 @@ use crate::wire::url;
 pub struct UrlCleaner<'r, 'a> {
     request: &'a dyn Request,
     route: &'r Route<'a>,
+    /// True if the server may serve the request even when it is refused.
+    may_serve_refused: bool,
     /// Without every token found.
     shown: Option<&'a [u8]>,
     /// Without those that `rewritePath` removes.
@@ -35,10 +37,11 @@ pub struct ForwardedUrl<'a> {
 }
 
 impl<'r, 'a> UrlCleaner<'r, 'a> {
-    pub fn new(request: &'a dyn Request, route: &'r Route<'a>) -> Self {
+    pub fn new(request: &'a dyn Request, route: &'r Route<'a>, may_serve_refused: bool) -> Self {
         Self {
             request,
             route,
+            may_serve_refused,
             shown: None,
             forwarded: None,
             is_link: false,
@@ -114,7 +117,7 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
             (self.route.url.path, self.shown.unwrap_or(self.route.sent.query));
         if is_preflight || !status.passes() && !status.is_about_time() {
             (path, query) = self.without_damaged_tokens(path, query, Damage::Any);
-            if is_preflight || !request.may_be_served_if_refused() {
+            if is_preflight || !self.may_serve_refused {
                 path = known.remove_from_path(request, path);
                 query = known.remove_from_query(request, query);
             }

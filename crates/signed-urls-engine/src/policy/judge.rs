@@ -1,5 +1,6 @@
 //! Runs a rule's chain of protections and writes up the verdict.
 
+use super::admit::ClientStore;
 use super::clean::UrlCleaner;
 use super::protection::Decision;
 use super::route::{PathTokenRemoval, Route};
@@ -7,17 +8,45 @@ use super::verdict::Verdict;
 use super::{Policy, Protection};
 use crate::session::SessionResponse;
 use crate::token::budget::{Trace, WorkBudget};
-use crate::token::claims::Refusal;
 use crate::token::params::Params;
+use crate::token::refusal::Refusal;
 use crate::token::view::View;
 use crate::wire::reason::Reason;
 use crate::wire::request::Request;
 use crate::wire::url::Url;
 
+/// What a verdict depends on apart from the request and the policy.
+#[derive(Clone, Copy)]
+pub struct Environment<'e> {
+    /// The Unix time.
+    pub now: u64,
+    /// The server's client slots. Without them, `maxClients` is not enforced.
+    pub clients: Option<&'e dyn ClientStore>,
+    /// True if the server may serve the request even when it is refused, as it does under `monitor`.
+    /// [`Verdict::uri`] must then remain a safe cache key.
+    pub may_serve_refused: bool,
+}
+
+impl Environment<'_> {
+    /// Returns the environment outside a server, at the Unix time `now`.
+    pub fn at(now: u64) -> Self {
+        Self { now, clients: None, may_serve_refused: false }
+    }
+}
+
 impl Policy {
-    /// Judges `request` at the Unix time `now`.
+    /// Judges `request` at the Unix time `now`. It does not enforce `maxClients`.
     pub fn judge<'a>(&'a self, request: &'a dyn Request, now: u64) -> Verdict<'a> {
-        self.route(request).judge(request, now)
+        self.judge_in(request, &Environment::at(now))
+    }
+
+    /// Judges `request` in a server.
+    pub fn judge_in<'a>(
+        &'a self,
+        request: &'a dyn Request,
+        environment: &Environment,
+    ) -> Verdict<'a> {
+        self.route(request).judge(request, environment)
     }
 
     /// Judges a request from which a policy, perhaps another, has taken a path token. Unless
@@ -26,14 +55,14 @@ impl Policy {
         &'a self,
         request: &'a dyn Request,
         removal: &PathTokenRemoval<'a>,
-        now: u64,
+        environment: &Environment,
     ) -> Verdict<'a> {
         let mut route = self.route(request);
         if route.url.path != removal.path {
             route = self.route_as_is(request, Url::new(request, removal.path, route.sent.query));
         }
         route.path_token.iter_mut().for_each(|path_token| path_token.removed = true);
-        route.judge(request, now)
+        route.judge(request, environment)
     }
 
     /// Judges `path`, which is decoded and not what `earlier` was given for, as a request with
@@ -43,10 +72,10 @@ impl Policy {
         request: &'a dyn Request,
         earlier: &Verdict<'a>,
         path: &'a [u8],
-        now: u64,
+        environment: &Environment,
     ) -> Verdict<'a> {
         let route = self.route_as_is(request, Url::decoded(request, path));
-        let later = Route { has_tokens: false, ..route }.judge(request, now);
+        let later = Route { has_tokens: false, ..route }.judge(request, environment);
         Verdict {
             uri: earlier.uri,
             forward: earlier.forward.serving(route.url.served),
@@ -58,14 +87,14 @@ impl Policy {
 
 impl<'a> Route<'a> {
     /// Judges the request whose route this is.
-    pub fn judge(&self, request: &'a dyn Request, now: u64) -> Verdict<'a> {
-        let mut cleaner = UrlCleaner::new(request, self);
+    pub fn judge(&self, request: &'a dyn Request, environment: &Environment) -> Verdict<'a> {
+        let mut cleaner = UrlCleaner::new(request, self, environment.may_serve_refused);
         let mut refused: Option<(&Protection, Refusal)> = None;
         for protection in self.rule.chain() {
-            let view = self.view(request, protection, now, None);
-            let decision = protection.decide(&view);
+            let view = self.view(request, protection, environment.now, None);
+            let decision = protection.decide(&view, environment.clients);
             cleaner.remove(&view.params, protection.rewrite_path, &decision);
-            match decision.checked {
+            match decision.result {
                 Err(refusal) if refusal.is_final => {
                     refused = Some((protection, refusal));
                     break;
@@ -102,7 +131,7 @@ impl<'a> Route<'a> {
             protection: deciding,
             rule: &self.rule.label,
             link: decision
-                .checked
+                .result
                 .as_ref()
                 .map_or_else(|refusal| refusal.link, |claims| claims.link),
             rate: claims.and_then(|claims| claims.limits.rate),
@@ -147,7 +176,7 @@ fn takes_precedence(refusal: &Refusal, earlier: &Option<(&Protection, Refusal)>)
             && !first_status.is_about_time()
             && !first_status.is_final();
         // An `allow` refuses only the methods that its fallback is there for.
-        !deciding.algorithm.authenticates()
+        deciding.is_open()
             || refusal.reason.found_token() && !first.reason.found_token()
             || only_time_is_wrong
     })

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use super::Rule;
 use crate::session::{self, Carrier};
-use crate::token::algorithm::{Extent, PathSegment, SegmentMatcher};
+use crate::token::path_token::{Extent, PathSegment, SegmentMatcher};
 use crate::wire::bytes::{Buffer, find, offset, split, split_at};
 use crate::wire::query::{Name, name_and_value, pairs, without};
 use crate::wire::redact::{
@@ -41,9 +41,12 @@ struct FoundToken<'a> {
 impl KnownTokens {
     pub fn add(&mut self, rule: &Rule) {
         for protection in rule.chain() {
-            protection.algorithm.for_each_param_set(&mut |names| self.add_params(names));
+            match protection.capabilities.forms.as_slice() {
+                [] => self.add_params(protection.algorithm.params()),
+                forms => forms.iter().for_each(|names| self.add_params(names)),
+            }
             self.add_params(protection.grant_params());
-            if let Some(shape) = protection.algorithm.path_shape() {
+            if let Some(shape) = protection.capabilities.path_shape {
                 self.add_matcher(protection.spec.name, shape.matcher);
             }
             if protection.session.as_ref().is_some_and(|it| it.carrier == Carrier::Path) {

@@ -2,7 +2,8 @@
 
 use crate::document::options::{Kind, MAX_SECONDS, Opt};
 use crate::document::section::Section;
-use crate::token::claims::{Checked, Claims};
+use crate::token::claims::Claims;
+use crate::token::refusal::VerifyResult;
 use crate::token::view::View;
 use crate::wire::reason::Reason;
 
@@ -52,13 +53,13 @@ impl Methods {
     }
 
     /// True when a browser may ask what it can do, and may not get the content.
-    pub fn allow_only_asking(&self) -> bool {
+    pub fn allow_only_preflight(&self) -> bool {
         self.allow(b"OPTIONS") && !self.allow(b"GET")
     }
 }
 
 /// A link must end within `max_ttl` seconds from now, or from its start if that is later.
-pub fn check_ttl<'a>(claims: Claims<'a>, view: &View, max_ttl: Option<u64>) -> Checked<'a> {
+pub fn check_ttl<'a>(claims: Claims<'a>, view: &View, max_ttl: Option<u64>) -> VerifyResult<'a> {
     match (max_ttl, claims.link.expires) {
         (None, _) => Ok(claims),
         (Some(_), None) => Err(claims.refuse(Reason::NoExpiry)),

@@ -1,11 +1,11 @@
 //! A checked policy, and how it judges a request.
 
+pub mod admit;
 mod clean;
 mod client_key;
 pub mod index;
-mod judge;
+pub mod judge;
 mod known_tokens;
-pub mod leaks;
 pub mod limits;
 pub mod protection;
 pub mod response_headers;
@@ -13,6 +13,7 @@ pub mod route;
 pub mod selector;
 mod trie;
 pub mod verdict;
+pub mod viewer;
 
 use std::fmt;
 use std::sync::Arc;
@@ -34,7 +35,7 @@ pub struct Policy {
     pub(crate) default: Rule,
     pub(crate) warnings: Vec<Diagnostic>,
     pub(crate) variables: Vec<NamedVariable>,
-    list: Option<Arc<leaks::List>>,
+    revocations: Option<Arc<admit::RevocationList>>,
     index: Index,
     path_token_index: PathTokenIndex,
     known_tokens: KnownTokens,
@@ -61,7 +62,7 @@ impl Policy {
             default,
             warnings: Vec::new(),
             variables: Vec::new(),
-            list: None,
+            revocations: None,
             index: Index::default(),
             path_token_index,
             known_tokens,
@@ -69,11 +70,7 @@ impl Policy {
     }
 
     /// Adds a rule after the others.
-    pub(crate) fn push(&mut self, mut rule: Rule) {
-        let directory = rule.directory().to_vec();
-        for protection in std::iter::once(&mut rule.first).chain(&mut rule.fallbacks) {
-            protection.algorithm.set_rule_directory(&directory);
-        }
+    pub(crate) fn push(&mut self, rule: Rule) {
         self.index.add(self.rules.len(), &rule.selector);
         self.path_token_index.add(&rule);
         self.known_tokens.add(&rule);
@@ -127,7 +124,7 @@ impl Policy {
             one.session.is_some()
                 || one.response_headers.is_some()
                 || one.max_clients().is_some()
-                || one.methods.allow_only_asking()
+                || one.methods.allow_only_preflight()
         })
     }
 

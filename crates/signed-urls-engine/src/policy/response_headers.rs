@@ -2,9 +2,10 @@
 
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
-use crate::token::algorithm::Algorithm;
-use crate::token::claims::{Checked, Claims};
+use crate::token::algorithm::Capabilities;
+use crate::token::claims::Claims;
 use crate::token::params::signed_value;
+use crate::token::refusal::VerifyResult;
 use crate::token::view::View;
 use crate::wire::bytes::{Buffer, split};
 use crate::wire::query::{Name, pairs, without};
@@ -26,14 +27,14 @@ impl ResponseHeaders {
     /// None when the option is off.
     pub fn read(
         section: &Section,
-        algorithm: Option<&dyn Algorithm>,
+        capabilities: Option<&Capabilities>,
         default: bool,
     ) -> Option<Box<Self>> {
-        let algorithm =
-            section.flag(&RESPONSE_HEADERS).unwrap_or(default).then_some(algorithm)??;
+        let capabilities =
+            section.flag(&RESPONSE_HEADERS).unwrap_or(default).then_some(capabilities)??;
         let names: [Name; 5] =
             HEADERS.map(|header| format!("response-{}", header.to_ascii_lowercase()).into());
-        if !names.iter().any(|name| algorithm.may_sign(name)) {
+        if !names.iter().any(|name| capabilities.may_sign(name)) {
             section.ignore(&RESPONSE_HEADERS, "where links sign no response- parameter");
             return None;
         }
@@ -42,15 +43,11 @@ impl ResponseHeaders {
 
     /// Moves the parameters that the link signs from the application's query into `proof`. An
     /// origin never sees them, so no cache keeps one link's headers for another.
-    pub fn take<'a>(
-        &self,
-        algorithm: &'a dyn Algorithm,
-        view: &View<'a>,
-        mut claims: Claims<'a>,
-    ) -> Checked<'a> {
-        let (request, signed) = (view.request, algorithm.signed_query(view));
+    pub fn read_into<'a>(&self, view: &View<'a>, mut claims: Claims<'a>) -> VerifyResult<'a> {
+        let (request, signed) =
+            (view.request, claims.signed_params.query(view).unwrap_or_default());
         // Most links have no such name, in any spelling.
-        if claims.leaves_query || !pairs(signed).any(|pair| matches!(pair, [b'r' | b'%', ..])) {
+        if !pairs(signed).any(|pair| matches!(pair, [b'r' | b'%', ..])) {
             return Ok(claims);
         }
         let mut lines = Buffer::new(request, signed.len() + HEADERS.len());
@@ -68,7 +65,8 @@ impl ResponseHeaders {
             }
             lines.push(b"\n");
         }
-        Ok(Claims { headers: lines.finish(), ..claims })
+        claims.headers = lines.finish();
+        Ok(claims)
     }
 }
 

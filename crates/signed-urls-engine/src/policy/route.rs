@@ -4,7 +4,7 @@ use super::known_tokens::KnownTokens;
 use super::trie::Trie;
 use super::{Policy, Protection, Rule};
 use crate::session::{self, Carrier};
-use crate::token::algorithm::PathShape;
+use crate::token::path_token::PathShape;
 use crate::token::view::PathToken;
 use crate::wire::bytes::{concat, find, split_at};
 use crate::wire::reason::Reason;
@@ -92,7 +92,7 @@ impl PathTokenIndex {
                 protection.session.as_ref().filter(|session| session.carrier == Carrier::Path);
             self.has_grants |= grant.is_some();
             for shape in
-                protection.algorithm.path_shape().into_iter().chain(grant.map(|_| session::SHAPE))
+                protection.capabilities.path_shape.into_iter().chain(grant.map(|_| session::SHAPE))
             {
                 if shape.segments != PathShape::UP_TO_HASH {
                     self.expect(b"", shape);
@@ -109,7 +109,7 @@ impl PathTokenIndex {
         if let Some((shortest, _)) =
             lengths.iter_mut().zip(SEGMENTS).find(|it| it.1 == shape.segments)
         {
-            *shortest = Some(shape.shortest.min(shortest.unwrap_or(usize::MAX)));
+            *shortest = Some(shape.min_len.min(shortest.unwrap_or(usize::MAX)));
         }
     }
 }
@@ -238,7 +238,7 @@ impl Protection {
         if self.session.as_ref().is_some_and(|session| session.grant_in(token).is_some()) {
             return Some(true);
         }
-        let shape = self.algorithm.path_shape()?;
+        let shape = self.capabilities.path_shape?;
         let fits = shape.segments == segments && (token.at == 0 || shape.after_rule_path);
         (fits && self.algorithm.is_path_token(request, token.text, query))
             .then_some(self.rewrite_path)

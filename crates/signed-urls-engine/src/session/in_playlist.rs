@@ -5,11 +5,12 @@ use std::num::NonZeroU64;
 use super::playlist::GrantIssuer;
 use super::subject::{host, subject};
 use super::url_grant::{Context, GrantHeader, MAX_TAGS, read_group};
-use super::{FinalCheck, Session};
+use super::{Admit, Session};
 use crate::crypto::signature::Part::Text;
-use crate::token::claims::{Checked, Claims};
+use crate::token::claims::Claims;
 use crate::token::link::{Fingerprint, Viewer};
 use crate::token::params::Params;
+use crate::token::refusal::VerifyResult;
 use crate::token::view::View;
 use crate::wire::base64;
 use crate::wire::bytes::{concat, split_at};
@@ -24,19 +25,26 @@ impl Session {
     pub(super) fn by_playlist<'a>(
         &'a self,
         view: &View<'a>,
-        checked: &mut Checked<'a>,
-        final_check: FinalCheck,
+        result: &mut VerifyResult<'a>,
+        admit: Admit,
     ) -> Option<GrantIssuer<'a>> {
         // The grant goes first, since only it knows whether its URL is a playlist.
-        let terms = match (self.redeem_url(view, final_check), &*checked) {
+        let granted = self.verify_url_grant(view).and_then(|(claims, terms)| {
+            // An expired grant must not be chosen over a good link.
+            if !claims.is_current() {
+                admit(&claims).map_err(|reason| claims.refuse(reason))?;
+            }
+            Ok((claims, terms))
+        });
+        let terms = match (granted, &*result) {
             (Ok((claims, terms)), _) => {
-                *checked = Ok(claims);
+                *result = Ok(claims);
                 terms
             }
             (Err(_), Ok(claims)) => self.terms_for(view, claims)?,
             (Err(other), Err(refusal)) => {
                 // Beside a grant that was right for it, what looks like a link is the URL's own query.
-                *checked = Err(if other.reason.status().is_signed() {
+                *result = Err(if other.reason.status().is_signed() {
                     other
                 } else {
                     refusal.or_if_found(other)
@@ -44,7 +52,7 @@ impl Session {
                 return None;
             }
         };
-        let claims = checked.as_ref().ok().filter(|_| terms.is_playlist && is_fetched(view))?;
+        let claims = result.as_ref().ok().filter(|_| terms.is_playlist && is_fetched(view))?;
         self.grant_issuer(view, claims, terms)
     }
 
@@ -83,11 +91,11 @@ impl Session {
         })
     }
 
-    fn redeem_url<'a>(
+    /// Verifies the grant in the request's query.
+    fn verify_url_grant<'a>(
         &'a self,
         view: &View<'a>,
-        final_check: FinalCheck,
-    ) -> Checked<'a, (Claims<'a>, GrantHeader<'a>)> {
+    ) -> VerifyResult<'a, (Claims<'a>, GrantHeader<'a>)> {
         let request = view.request;
         let params = Params::find(request, view.url.query, &self.parameter);
         let [sent] = params.sent()?;
@@ -133,13 +141,12 @@ impl Session {
             true => without(request, params.rest, view.params.names),
             false => params.rest,
         });
-        let claims = claims.made_for(terms.viewer).valid_through(view, terms.expires)?;
-        self.check_limits(view, &terms.limits, self.only_watches)
+        claims.limits = terms.limits;
+        let claims =
+            claims.for_signed_path().with_viewer(terms.viewer).valid_through(view, terms.expires);
+        self.check_limits(view, &claims, self.only_player_methods)
             .map_err(|reason| claims.refuse(reason))?;
-        if !claims.is_current() {
-            final_check(&claims).map_err(|reason| claims.refuse(reason))?;
-        }
-        Ok((Claims { limits: terms.limits, ..claims }, terms))
+        Ok((claims, terms))
     }
 }
 

@@ -45,7 +45,7 @@ impl Session {
             });
         // These are all ASCII by now; a limit that was not would otherwise be lost.
         let text = |bytes| std::str::from_utf8(bytes).unwrap_or("?");
-        let link = Some(claims.link).filter(|_| self.follows_links);
+        let link = Some(claims.link).filter(|_| self.grants_name_link);
         let id = link.and_then(|link| link.fingerprint.id()).map(|id| id.to_string());
         let viewer = link.and_then(|link| link.viewer).map(Viewer::as_word);
         let grant = Grant {
@@ -99,7 +99,7 @@ impl Session {
         prefix: &'a [u8],
     ) -> Option<&'a [u8]> {
         // A grant that does not name its link could not be revoked with it.
-        if self.carrier == Carrier::Path || self.follows_links && grant.link.is_none() {
+        if self.carrier == Carrier::Path || self.grants_name_link && grant.link.is_none() {
             return None;
         }
         let (key, issued) = (self.signing_key(link.key)?, self.began(grant, view.now));

@@ -7,17 +7,19 @@ mod in_playlist;
 mod issue;
 pub mod options;
 pub mod playlist;
-mod redeem;
 mod scope;
 mod subject;
 mod url_grant;
+mod verify;
 
 use self::cookie::Cookie;
 use self::playlist::GrantIssuer;
 use crate::crypto::signature::Mac;
-use crate::token::algorithm::{Algorithm, Extent, PathShape};
-use crate::token::claims::{Checked, Claims, SessionScope, any};
+use crate::token::algorithm::Algorithm;
+use crate::token::claims::{Claims, SessionScope};
 use crate::token::keys::Keys;
+use crate::token::path_token::{Extent, PathShape};
+use crate::token::refusal::{VerifyResult, any};
 use crate::token::view::{PathToken, View};
 use crate::wire::cookies::Values;
 use crate::wire::query::Name;
@@ -27,7 +29,7 @@ use crate::wire::reason::Outcome;
 const SEGMENT: &str = "su-grant-";
 pub const SHAPE: PathShape = PathShape {
     segments: 1,
-    shortest: SEGMENT.len(),
+    min_len: SEGMENT.len(),
     after_rule_path: false,
     matcher: |segment| {
         is_any_grant(PathToken { text: segment.text, at: 0 }).then_some(Extent::Alone)
@@ -59,14 +61,14 @@ pub struct Session {
     /// No `ttl` is written, so a new grant also lasts as long as its link.
     outlasts_link: bool,
     /// No `methods` is written, so a grant passes only those that players use.
-    only_watches: bool,
+    only_player_methods: bool,
     renew_within: u64,
     max_lifetime: Option<u64>,
     /// The protection binds its links to an address, so a grant without one is void.
     needs_address: bool,
     rule_id: String,
     /// The policy has revocations, viewers or `maxClients`, so a grant names its link.
-    pub follows_links: bool,
+    pub grants_name_link: bool,
 }
 
 /// What a server adds to its answer to a valid request.
@@ -80,10 +82,9 @@ pub struct SessionResponse<'a> {
     pub playlist: Option<GrantIssuer<'a>>,
 }
 
-/// The protection's own checks of a grant: revocation, `maxClients`, the method, and then time. The
-/// protection runs them on whatever passes, so a session needs them only to refuse a grant that has
-/// expired, and to choose among several.
-pub type FinalCheck<'c> = &'c dyn Fn(&Claims) -> Outcome;
+/// The protection's admission of verified claims. The protection applies it to whatever the session
+/// returns, so the session needs it only to choose among several tokens.
+pub type Admit<'c> = &'c dyn Fn(&Claims) -> Outcome;
 
 /// True for a leading segment that looks like some session's grant, whose JSON starts with `{"`.
 pub fn is_any_grant(token: PathToken) -> bool {
@@ -108,24 +109,24 @@ impl Session {
     pub fn continue_or_start<'a>(
         &'a self,
         view: &View<'a>,
-        checked: &mut Checked<'a>,
+        result: &mut VerifyResult<'a>,
         algorithm: &'a dyn Algorithm,
-        final_check: FinalCheck,
+        admit: Admit,
     ) -> SessionResponse<'a> {
         if self.carrier != Carrier::Playlist {
-            return self.by_directory(view, checked, algorithm, final_check);
+            return self.by_directory(view, result, algorithm, admit);
         }
         // EdgeCDN-X's cookie is its vendor's, and goes on whatever the carrier.
         let asks_for_cookie =
-            matches!(checked, Ok(Claims { session_scope: SessionScope::Prefix(_), .. }));
+            matches!(result, Ok(Claims { session_scope: SessionScope::Prefix(_), .. }));
         let response = if asks_for_cookie {
-            self.by_directory(view, checked, algorithm, final_check)
+            self.by_directory(view, result, algorithm, admit)
         } else {
             SessionResponse::default()
         };
-        let playlist = self.by_playlist(view, checked, final_check);
-        match checked {
-            Err(_) if self.native => self.by_directory(view, checked, algorithm, final_check),
+        let playlist = self.by_playlist(view, result, admit);
+        match result {
+            Err(_) if self.native => self.by_directory(view, result, algorithm, admit),
             _ => SessionResponse { playlist, ..response },
         }
     }
@@ -133,13 +134,13 @@ impl Session {
     fn by_directory<'a>(
         &'a self,
         view: &View<'a>,
-        checked: &mut Checked<'a>,
+        result: &mut VerifyResult<'a>,
         algorithm: &'a dyn Algorithm,
-        final_check: FinalCheck,
+        admit: Admit,
     ) -> SessionResponse<'a> {
         // A grant in the path goes first, or a link beside it would redirect without end.
         let in_path = view.path_token.and_then(|token| self.grant_in(token));
-        if let (None, Ok(claims)) = (in_path, &*checked)
+        if let (None, Ok(claims)) = (in_path, &*result)
             && let Some(response) = self.start(view, claims, algorithm)
         {
             return response;
@@ -150,12 +151,17 @@ impl Session {
             None => view.cookies(&self.cookie.name),
         };
         let mut renewal = None;
-        // A revoked cookie must not stand in the way of a good one behind it.
-        let check = |grant: &Claims| match grant.is_current() && grants.len() == 1 {
-            true => Ok(()),
-            false => final_check(grant),
-        };
-        match (any(&grants, |grant| self.redeem(view, grant, &check, &mut renewal)), &*checked) {
+        let granted = any(&grants, |grant| {
+            let mut cookie = None;
+            let claims = self.verify_grant(view, grant, &mut cookie)?;
+            // An expired or revoked grant must not be chosen over a good one that follows it.
+            if grants.len() > 1 || !claims.is_current() {
+                admit(&claims).map_err(|reason| claims.refuse(reason))?;
+            }
+            renewal = cookie;
+            Ok(claims)
+        });
+        match (granted, &*result) {
             // Even beside a valid link the cookie is renewed, to be there when the link ends.
             (Ok(_), Ok(_)) => {}
             (Err(_), Ok(claims)) => {
@@ -163,8 +169,8 @@ impl Session {
                     .and_then(|_| self.start(view, claims, algorithm))
                     .unwrap_or_default();
             }
-            (Ok(granted), Err(_)) => *checked = Ok(granted),
-            (Err(other), Err(refusal)) => *checked = Err(refusal.or_if_found(other)),
+            (Ok(granted), Err(_)) => *result = Ok(granted),
+            (Err(other), Err(refusal)) => *result = Err(refusal.or_if_found(other)),
         }
         SessionResponse { cookie: renewal, ..SessionResponse::default() }
     }

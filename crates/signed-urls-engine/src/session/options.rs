@@ -6,7 +6,7 @@ use super::{Carrier, Session};
 use crate::crypto::signature::Mac;
 use crate::document::options::{Kind, MAX_SECONDS, Opt};
 use crate::document::section::Section;
-use crate::token::algorithm::{BIND_CLIENT_IP, Sessions, Spec};
+use crate::token::algorithm::{Admits, BIND_CLIENT_IP, Spec};
 use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
 use crate::wire::arena::HeapArena;
 use crate::wire::extension::read_extension;
@@ -84,8 +84,8 @@ pub fn read_session(
     lists_methods: bool,
     rule_id: &dyn Fn() -> String,
 ) -> Option<Session> {
-    let native = spec.sessions == Sessions::Native;
-    if spec.sessions == Sessions::Never {
+    let native = spec.has_native_sessions;
+    if spec.admits != Admits::Authenticated {
         protection.ignore(&SESSION, format_args!("with {}, which has no links", spec.name));
         return None;
     }
@@ -134,12 +134,12 @@ pub fn read_session(
         cookie,
         ttl: ttl.unwrap_or(if carrier == Carrier::Cookie { 3600 } else { 21_600 }),
         outlasts_link: ttl.is_none() && !native,
-        only_watches: !lists_methods,
+        only_player_methods: !lists_methods,
         renew_within: renew_within.unwrap_or(1200),
         max_lifetime,
         needs_address: protection.flag(&BIND_CLIENT_IP).unwrap_or(false),
         rule_id: rule_id(),
-        follows_links: false,
+        grants_name_link: false,
     })
 }
 

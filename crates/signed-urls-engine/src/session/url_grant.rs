@@ -12,7 +12,7 @@ use constant_time_eq::constant_time_eq_n;
 use ipnet::IpNet;
 
 use crate::crypto::signature::{Mac, Part::Text, Signer};
-use crate::token::claims::Limits;
+use crate::token::limits::Limits;
 use crate::token::link::LinkId;
 use crate::wire::arena::Arena;
 use crate::wire::bytes::{Buffer, split_at};

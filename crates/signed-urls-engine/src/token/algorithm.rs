@@ -1,6 +1,11 @@
-//! What an algorithm is.
+//! The interface between an algorithm and the rest of the engine.
+//!
+//! An algorithm has a [`Spec`], which the loader and the schema read, and which makes an
+//! [`Algorithm`] from the options in a policy. What depends on those options is in its
+//! [`Capabilities`]. Code outside `algorithms` goes by these, and never by an algorithm's name.
 
-use super::claims::Checked;
+use super::path_token::PathShape;
+use super::refusal::VerifyResult;
 use super::signing::{SignResult, cannot};
 use super::signing_request::SigningRequest;
 use super::view::View;
@@ -9,140 +14,143 @@ use crate::document::section::Section;
 use crate::wire::query::Name;
 use crate::wire::request::Request;
 
-/// How an algorithm is written in a policy.
+pub const BIND_CLIENT_IP: Opt =
+    Opt::new("bindClientIp", Kind::Flag, "Tokens hold for one client address. Default: false.");
+
+/// Reads an algorithm's options. It reads all of them before it gives up, so that every error is
+/// reported.
+pub type Load = fn(&Section) -> Option<Box<dyn Algorithm>>;
+
+/// What is known about an algorithm before any of its options are read.
 pub struct Spec {
+    /// The value of `algorithm` in a policy.
     pub name: &'static str,
-    /// The options that give its keys; none if it signs nothing.
+    pub load: Load,
+    pub admits: Admits,
+    /// The options that give its keys. An algorithm without keys has no links.
     pub keys: &'static [Opt],
+    /// Its other options.
     pub options: &'static [Opt],
-    pub sessions: Sessions,
-    /// Reads every option before it gives up, so that all errors are reported.
-    pub load: fn(&Section) -> Option<Box<dyn Algorithm>>,
+    /// True if the vendor's format has a session cookie of its own, signed with the link's key.
+    pub has_native_sessions: bool,
+    /// The default of `methods`, if the vendor does not accept every method.
+    pub default_methods: Option<&'static [&'static str]>,
+    /// The default of `responseHeaders`.
+    pub default_response_headers: bool,
+}
+
+/// Which requests an algorithm lets through.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Admits {
+    /// Those that it can authenticate. Their status is `valid`.
+    Authenticated,
+    /// All requests. Their status is `open`.
+    Everyone,
+    Nobody,
 }
 
 impl Spec {
+    /// Returns a spec with the defaults, for use in `Spec { keys, options, ..Spec::new(name, load) }`.
+    pub const fn new(name: &'static str, load: Load) -> Self {
+        Self {
+            name,
+            load,
+            admits: Admits::Authenticated,
+            keys: &[],
+            options: &[],
+            has_native_sessions: false,
+            default_methods: None,
+            default_response_headers: false,
+        }
+    }
+
     pub fn has_links(&self) -> bool {
         !self.keys.is_empty()
     }
 }
 
-#[derive(PartialEq)]
-pub enum Sessions {
-    Never,
-    /// When the policy asks for them.
-    Optional,
-    /// The vendor's format has a session cookie, signed with the link's key.
-    Native,
-}
-
-/// Where a token stands in the path.
-#[derive(Clone, Copy)]
-pub struct PathShape {
-    /// 1, 2 or [`PathShape::UP_TO_HASH`].
-    pub segments: usize,
-    /// No token has fewer bytes.
-    pub shortest: usize,
-    /// It may also stand after the rule's `path`, which it then does not sign.
-    pub after_rule_path: bool,
-    pub matcher: SegmentMatcher,
-}
-
-/// Says whether a segment holds the signature of a path token, in any form of the algorithm and at
-/// any place in a URL. It serves only to keep tokens out of logs.
-pub type SegmentMatcher = fn(&PathSegment) -> Option<Extent>;
-
-/// A segment of a path, and what stands around it.
-pub struct PathSegment<'a> {
-    /// Decoded. The other fields are as sent.
-    pub text: &'a [u8],
-    /// All of the path before it.
-    pub before: &'a [u8],
-    pub previous: &'a [u8],
-    pub next: Option<&'a [u8]>,
-}
-
-/// Which segments make up a token, beside the one with its signature.
-pub enum Extent {
-    Alone,
-    WithPrevious,
-    WithNext,
-}
-
-impl PathShape {
-    /// Any number of segments, and then the first one of 64 hex digits. Such a token stands after
-    /// the rule's `path`, and nowhere else.
-    pub const UP_TO_HASH: usize = usize::MAX;
-}
-
+/// An algorithm with its options and keys.
 pub trait Algorithm: Send + Sync {
-    /// Finds the token, then checks its signature, scope and client, and records its period. An
-    /// expired token gives a proof too, which the protection refuses after its own checks.
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a>;
+    /// Finds the token, verifies its signature, checks its scope and its client, and records its
+    /// expiry. An expired token gives claims too: the protection refuses it after its other checks.
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a>;
 
-    fn sign(&self, _order: &SigningRequest) -> SignResult {
+    /// Makes a link that [`Algorithm::verify`] accepts.
+    fn sign(&self, _signing: &SigningRequest) -> SignResult {
         cannot("it has no links")
     }
 
-    /// The query parameters that its tokens stand in, the signature's first.
+    /// Describes the algorithm as it is configured. The loader calls this once.
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::default()
+    }
+
+    /// Returns the names of the token's query parameters, with the signature's first.
     fn params(&self) -> &[Name] {
         &[]
     }
 
-    /// Calls `visit` with the parameters of each form that it has, the signature's first.
-    fn for_each_param_set(&self, visit: &mut dyn FnMut(&[Name])) {
-        visit(self.params());
-    }
-
-    /// The parameters to look for in `query`, for an algorithm that has several forms.
+    /// Chooses the parameters to look for in `query`, if the algorithm has several forms of token.
     fn params_for(&self, _request: &dyn Request, _query: &[u8]) -> &[Name] {
         self.params()
     }
 
-    /// False if passing it proves nothing, so that the request is `open` and not `valid`.
-    fn authenticates(&self) -> bool {
-        true
-    }
-
-    /// The methods that the vendor lets through, if not all.
-    fn default_methods(&self) -> Option<&'static [&'static str]> {
-        None
-    }
-
-    fn path_shape(&self) -> Option<PathShape> {
-        None
-    }
-
-    /// True when `segments` look like a token. Whether it verifies plays no part.
+    /// Returns true if `segments`, which fit [`Capabilities::path_shape`], look like a token. It
+    /// does not verify them.
     fn is_path_token(&self, _request: &dyn Request, _segments: &[u8], _query: &[u8]) -> bool {
         false
     }
-
-    /// Tells it its rule's `path`, decoded and without a final `/`, unless that is the default's.
-    fn set_rule_directory(&mut self, _directory: &[u8]) {}
-
-    /// False when no link can sign the query parameter `name`. It is known at load.
-    fn may_sign(&self, _name: &str) -> bool {
-        false
-    }
-
-    /// The parameters that the link signs, as a query for
-    /// [`signed_value`](super::params::signed_value). Ask only once [`Algorithm::verify`] has
-    /// passed this very view with a proof that has no `leaves_query`. A request that a grant lets
-    /// in has none.
-    fn signed_query<'a>(&'a self, _view: &View<'a>) -> &'a [u8] {
-        b""
-    }
-
-    /// True when the policy's `viewer` is a field of the token, which [`Algorithm::verify`] reads.
-    fn reads_viewer(&self) -> bool {
-        false
-    }
-
-    /// The option that gives the signer's time zone, if its times depend on one.
-    fn zone_option(&self) -> Option<&'static Opt> {
-        None
-    }
 }
 
-pub const BIND_CLIENT_IP: Opt =
-    Opt::new("bindClientIp", Kind::Flag, "Tokens hold for one client address. Default: false.");
+/// What an algorithm can do with the options that a policy has given it.
+#[derive(Default)]
+pub struct Capabilities {
+    /// The parameters of each form of token, with the signature's first. If this is empty, there is
+    /// one form, and its parameters are [`Algorithm::params`].
+    pub forms: Vec<Vec<Name>>,
+    /// The shape of its tokens in the path, if it has any.
+    pub path_shape: Option<PathShape>,
+    pub signable_params: SignableParams,
+    /// True if the policy's `viewer` is a field of the token, which [`Algorithm::verify`] reads.
+    pub reads_viewer: bool,
+    /// The option that gives the signer's time zone, if the token's time depends on one.
+    pub time_zone_option: Option<&'static Opt>,
+    /// A restriction on links that a session's grant could not carry.
+    pub session_conflict: Option<SessionConflict>,
+}
+
+/// The application's query parameters that a link can sign.
+#[derive(Default)]
+pub enum SignableParams {
+    #[default]
+    None,
+    Only(Vec<Name>),
+    All,
+}
+
+/// What the loader reports if the protection has a `session`.
+pub struct SessionConflict {
+    /// The option that makes the restriction.
+    pub option: &'static Opt,
+    pub message: String,
+    /// True for an error, and false for a warning.
+    pub is_error: bool,
+}
+
+impl Capabilities {
+    /// Returns the capabilities of an algorithm whose links sign their whole query if `signs_query`
+    /// is true, and none of it otherwise.
+    pub fn signing_query(signs_query: bool) -> Self {
+        let signable_params = if signs_query { SignableParams::All } else { SignableParams::None };
+        Self { signable_params, ..Self::default() }
+    }
+
+    /// Returns false if no link can sign the query parameter `name`.
+    pub fn may_sign(&self, name: &str) -> bool {
+        match &self.signable_params {
+            SignableParams::None => false,
+            SignableParams::Only(names) => names.iter().any(|signable| **signable == *name),
+            SignableParams::All => true,
+        }
+    }
+}

@@ -1,125 +1,181 @@
-//! What a token proves. A right signature makes a [`Claims`], which each further check hands on or
-//! turns into a [`Refusal`]. The checks of time only record their result: see [`Validity`].
+//! The verified claims of a token: who signed it, when it is valid, and what it may be used for.
+//!
+//! A valid signature gives [`UncheckedClaims`]. An algorithm must return [`Claims`], and the only
+//! way from the one type to the other is to state the token's expiry and to check its scope, so
+//! neither can be forgotten:
+//!
+//! | Check | Methods that complete it |
+//! | --- | --- |
+//! | Expiry | [`Claims::valid_through`], [`Claims::valid_before`] |
+//! | Scope | [`Claims::for_signed_path`], [`Claims::for_any_path`], [`Claims::under_url`], [`Claims::under_path`], [`Claims::matching`] |
+//!
+//! The expiry is only recorded here. [`Validity`] explains why it is enforced last.
+
+use std::marker::PhantomData;
 
 use ipnet::IpNet;
 
+use super::limits::{Limits, check_country, check_network};
 use super::link::{Fingerprint, Link, Viewer};
+use super::params::SignedParams;
+use super::refusal::{Refusal, VerifyResult};
+use super::scope::{Coverage, check_path, check_url};
 use super::validity::Validity;
 use super::view::View;
 use crate::wire::network::parse_network;
 use crate::wire::origin::Origin;
-use crate::wire::reason::{Outcome, Reason};
-use crate::wire::status::Status;
-use crate::wire::url::merge_slashes;
+use crate::wire::reason::Reason;
 
-pub type Checked<'a, T = Claims<'a>> = Result<T, Refusal<'a>>;
+/// Marks a check that the algorithm has made.
+#[derive(Clone, Copy)]
+pub enum Checked {}
 
-#[derive(Clone, Copy, Default)]
-pub struct Claims<'a> {
+/// Marks a check that the algorithm has still to make.
+#[derive(Clone, Copy)]
+pub enum Unchecked {}
+
+/// The claims of a token whose signature is valid, before its expiry and scope are checked.
+pub type UncheckedClaims<'a> = Claims<'a, Unchecked, Unchecked>;
+
+/// The result of verifying a signature.
+pub type SignatureResult<'a> = VerifyResult<'a, UncheckedClaims<'a>>;
+
+/// The result of verifying a signature whose message includes the request's path.
+pub type PathResult<'a> = VerifyResult<'a, Claims<'a, Unchecked, Checked>>;
+
+/// What a token with a valid signature says. `Expiry` and `Scope` are [`Checked`] or [`Unchecked`].
+#[derive(Clone, Copy)]
+pub struct Claims<'a, Expiry = Checked, Scope = Checked> {
     pub link: Link<'a>,
-    /// A proof that is not current opens nothing.
+    /// The period in which the token is valid. Claims outside it never admit a request.
     pub validity: Validity,
     pub limits: Limits<'a>,
     pub session_scope: SessionScope<'a>,
-    /// The application's query, where that is not just what the token leaves of the client's.
+    /// The query parameters that this token signs, which can therefore be trusted.
+    pub signed_params: SignedParams<'a>,
+    /// The query to pass to the application, if that is not simply the client's without the token.
     pub query: Option<&'a [u8]>,
-    /// The values of the headers that the link sets on the answer, a line for each.
+    /// The values of the response headers that the link sets, one on each line.
     pub headers: &'a [u8],
-    /// This token signs no parameter, though others of its algorithm do. Only the one that passed
-    /// can say: a client may send more beside it.
-    pub leaves_query: bool,
+    checks: PhantomData<(Expiry, Scope)>,
 }
 
-/// The limits that a session inherits.
-#[derive(Clone, Copy, Default)]
-pub struct Limits<'a> {
-    pub network: Option<IpNet>,
-    pub countries: Option<&'a [u8]>,
-    pub blocked_countries: Option<&'a [u8]>,
-    /// Kilobytes a second.
-    pub rate: Option<u32>,
-}
-
-/// The session that a link can start.
+/// The session that a link is allowed to start.
 #[derive(Clone, Copy, Default)]
 pub enum SessionScope<'a> {
-    /// One for its directory, if it is a playlist's.
+    /// A session for the link's directory, if the link is for a playlist.
     #[default]
     Directory,
-    /// Its pattern or prefix covers only some of the directory. The client chose the file name, so
-    /// that must not earn it the rest.
+    /// No session. The link's pattern or prefix covers only part of the directory, and the client
+    /// chose the file name, so a session would give it the rest of the directory.
     Nothing,
-    /// One for this URL prefix, which the link asks for.
+    /// A session for this URL prefix, which the link asks for.
     Prefix(&'a [u8]),
 }
 
-#[derive(Clone, Copy)]
-pub struct Refusal<'a> {
-    pub reason: Reason,
-    /// Empty unless the signature is right.
-    pub link: Link<'a>,
-    /// No `fallback` is tried after it. An expired link never stands in the way of a fallback,
-    /// whatever else is wrong with it.
-    pub is_final: bool,
-}
-
-impl From<Reason> for Refusal<'_> {
-    fn from(reason: Reason) -> Self {
-        Self { reason, link: Link::default(), is_final: false }
-    }
-}
-
-/// The first candidate's proof that is current, or else the first proof, or else the first of the
-/// refusals that got furthest.
-#[inline(always)]
-pub fn any<'a, C>(
-    candidates: impl IntoIterator<Item = C>,
-    mut check: impl FnMut(C) -> Checked<'a>,
-) -> Checked<'a> {
-    let mut best = Err(Refusal::from(Reason::NoToken));
-    for candidate in candidates {
-        match (check(candidate), &best) {
-            (Ok(claims), _) if claims.is_current() => return Ok(claims),
-            (Ok(claims), Err(_)) => best = Ok(claims),
-            (Err(refusal), Err(earlier)) if refusal.progress() > earlier.progress() => {
-                best = Err(refusal)
-            }
-            _ => {}
-        }
-    }
-    best
-}
-
-impl<'a> Refusal<'a> {
-    /// Of two refusals, one that is final, or else the first that found a token, or else the first.
-    pub fn or_if_found(self, other: Self) -> Self {
-        if other.is_final || other.reason.found_token() && !self.reason.found_token() {
-            other
-        } else {
-            self
-        }
-    }
-
-    /// How far the token got through the checks. A greater value is further.
-    fn progress(&self) -> [bool; 5] {
-        let status = self.reason.status();
-        [
-            self.is_final,
-            status.is_about_time(),
-            status.is_signed(),
-            self.reason.found_token(),
-            status != Status::Malformed,
-        ]
-    }
-}
-
-/// A limit that is `None` is one that the token does not have.
-impl<'a> Claims<'a> {
-    /// The signature is right under the key of this name.
+impl<'a> UncheckedClaims<'a> {
+    /// Returns the claims of a token whose signature is valid under the key called `key`.
     pub fn signed_by(key: Option<&'a str>, fingerprint: Fingerprint<'a>) -> Self {
-        Self { link: Link { key, fingerprint, ..Link::default() }, ..Self::default() }
+        Self {
+            link: Link { key, fingerprint, ..Link::default() },
+            validity: Validity::default(),
+            limits: Limits::default(),
+            session_scope: SessionScope::default(),
+            signed_params: SignedParams::None,
+            query: None,
+            headers: b"",
+            checks: PhantomData,
+        }
+    }
+}
+
+impl Claims<'_> {
+    /// Returns the claims of a request that needs no token. They have no expiry and no scope.
+    pub fn without_token() -> Self {
+        UncheckedClaims::signed_by(None, Fingerprint::None).mark()
+    }
+}
+
+impl<'a, Scope> Claims<'a, Unchecked, Scope> {
+    /// Records that the token is valid up to and including the second `expiry`. With `None`, it
+    /// never expires.
+    #[inline(always)]
+    pub fn valid_through(
+        mut self,
+        view: &View,
+        expiry: impl Into<Option<u64>>,
+    ) -> Claims<'a, Checked, Scope> {
+        self.link.expires = expiry.into();
+        let last = self.link.expires.unwrap_or(u64::MAX).saturating_add(view.leeway);
+        self.validity.last_second = last;
+        self.validity.is_current &= view.now <= last;
+        self.mark()
     }
 
+    /// Records that the token is valid only before the second `expiry`.
+    #[inline(always)]
+    pub fn valid_before(mut self, view: &View, expiry: u64) -> Claims<'a, Checked, Scope> {
+        self.link.expires = Some(expiry);
+        let end = expiry.saturating_add(view.leeway);
+        self.validity.last_second = end.saturating_sub(1);
+        self.validity.is_current &= view.now < end;
+        self.mark()
+    }
+}
+
+impl<'a, Expiry> Claims<'a, Expiry, Unchecked> {
+    /// States that the signed message included the request's path, or a directory above it, so that
+    /// verifying the signature has checked the scope as well.
+    #[inline(always)]
+    pub fn for_signed_path(self) -> Claims<'a, Expiry, Checked> {
+        self.mark()
+    }
+
+    /// States that the token names no path, and is meant to open every path under its rule.
+    #[inline(always)]
+    pub fn for_any_path(self) -> Claims<'a, Expiry, Checked> {
+        self.mark()
+    }
+
+    /// Requires the request to be under `prefix`, an absolute URL that is still percent-encoded.
+    pub fn under_url(
+        self,
+        view: &View<'a>,
+        origin: &Origin<'a>,
+        prefix: &'a [u8],
+    ) -> VerifyResult<'a, Claims<'a, Expiry, Checked>> {
+        let coverage = check_url(view, origin, prefix).map_err(|reason| self.refuse(reason))?;
+        self.matching(Some(coverage))
+    }
+
+    /// Requires the request to be under `prefix`, a decoded path.
+    pub fn under_path(
+        self,
+        view: &View<'a>,
+        prefix: &'a [u8],
+    ) -> VerifyResult<'a, Claims<'a, Expiry, Checked>> {
+        self.matching(check_path(view, prefix))
+    }
+
+    /// Takes the result of matching the token's own patterns against the request. `None` means that
+    /// no pattern matches, and refuses the request.
+    #[inline(always)]
+    pub fn matching(
+        mut self,
+        coverage: Option<Coverage>,
+    ) -> VerifyResult<'a, Claims<'a, Expiry, Checked>> {
+        self.session_scope = match coverage {
+            Some(Coverage::Whole) => SessionScope::Directory,
+            Some(Coverage::Partial) => SessionScope::Nothing,
+            None => return Err(self.refuse(Reason::OtherPath)),
+        };
+        Ok(self.mark())
+    }
+}
+
+/// In these methods, an argument of `None` means that the token does not have that restriction.
+impl<'a, Expiry, Scope> Claims<'a, Expiry, Scope> {
+    /// Returns a refusal that keeps what is known about the link, for logs and variables.
     pub fn refuse(&self, reason: Reason) -> Refusal<'a> {
         Refusal {
             reason,
@@ -128,146 +184,75 @@ impl<'a> Claims<'a> {
         }
     }
 
-    /// False when the token has expired, or is not yet valid.
+    /// Returns false if the token has expired or is not yet valid.
     pub fn is_current(&self) -> bool {
         self.validity.is_current
     }
 
-    pub fn require(self, is_satisfied: bool, reason: Reason) -> Checked<'a> {
-        if is_satisfied { Ok(self) } else { Err(self.refuse(reason)) }
+    /// Refuses the request with `reason` unless `condition` is true.
+    pub fn require(self, condition: bool, reason: Reason) -> VerifyResult<'a, Self> {
+        if condition { Ok(self) } else { Err(self.refuse(reason)) }
     }
 
-    /// Records that the token is valid up to and in the second `expiry`. It never refuses.
-    pub fn valid_through(mut self, view: &View, expiry: impl Into<Option<u64>>) -> Checked<'a> {
-        self.link.expires = expiry.into();
-        let last = self.link.expires.unwrap_or(u64::MAX).saturating_add(view.leeway);
-        self.validity.last_second = last;
-        self.validity.is_current &= view.now <= last;
-        Ok(self)
-    }
-
-    /// Records that the token is valid before the second `expiry`. It never refuses.
-    pub fn valid_before(mut self, view: &View, expiry: u64) -> Checked<'a> {
-        self.link.expires = Some(expiry);
-        let end = expiry.saturating_add(view.leeway);
-        self.validity.last_second = end.saturating_sub(1);
-        self.validity.is_current &= view.now < end;
-        Ok(self)
-    }
-
-    /// Records that the token is valid from the second `start`. It never refuses.
-    pub fn valid_from(mut self, view: &View, start: Option<u64>) -> Checked<'a> {
+    /// Records that the token is not valid before the second `start`.
+    pub fn valid_from(mut self, view: &View, start: Option<u64>) -> Self {
         let first = start.unwrap_or(0).saturating_sub(view.leeway);
         self.validity.first_second = first;
         self.validity.is_current &= first <= view.now;
-        Ok(self)
+        self
     }
 
-    /// The request must fall under `prefix`, an absolute URL that is still percent-encoded.
-    pub fn under_url(self, view: &View<'a>, origin: &Origin<'a>, prefix: &'a [u8]) -> Checked<'a> {
-        Ok(self.covering(check_url(view, origin, prefix).map_err(|reason| self.refuse(reason))?))
-    }
-
-    /// The request must fall under `prefix`, a decoded path.
-    pub fn under_path(self, view: &View<'a>, prefix: Option<&'a [u8]>) -> Checked<'a> {
-        let Some(prefix) = prefix else { return Ok(self) };
-        Ok(self.covering(check_path(view, prefix).map_err(|reason| self.refuse(reason))?))
-    }
-
-    /// Notes whether the token's scope is a whole directory or one file, and no part of either.
-    pub fn covering(self, is_whole: bool) -> Self {
-        Self {
-            session_scope: if is_whole { SessionScope::Directory } else { SessionScope::Nothing },
-            ..self
-        }
-    }
-
-    /// The signed string held this address or network.
+    /// Records that the signed message included the client's address or network.
     pub fn bound_to(mut self, network: Option<impl Into<IpNet>>) -> Self {
         self.limits.network = network.map(Into::into);
         self
     }
 
-    /// The client must be at `network`: an address or a CIDR, as text.
-    pub fn client_in(self, view: &View, network: Option<&[u8]>) -> Checked<'a> {
+    /// Requires the client to be in `network`, which is an address or a CIDR block as text.
+    pub fn client_in(self, view: &View, network: Option<&[u8]>) -> VerifyResult<'a, Self> {
         let Some(network) = network else { return Ok(self) };
         let network = parse_network(network).ok_or_else(|| self.refuse(Reason::InvalidAddress))?;
         check_network(view, network).map_err(|reason| self.refuse(reason))?;
         Ok(self.bound_to(Some(network)))
     }
 
-    /// The client's country must be among `allowed` and not among `blocked`: comma-separated codes.
+    /// Requires the client's country to be in `allowed` and not in `blocked`. Both are lists of
+    /// country codes, separated by commas.
     pub fn country_in(
         mut self,
         view: &View,
         allowed: Option<&'a [u8]>,
         blocked: Option<&'a [u8]>,
-    ) -> Checked<'a> {
+    ) -> VerifyResult<'a, Self> {
         (self.limits.countries, self.limits.blocked_countries) = (allowed, blocked);
         check_country(view, allowed, blocked).map_err(|reason| self.refuse(reason))?;
         Ok(self)
     }
 
-    /// The signed string held this name of its viewer.
-    pub fn made_for(mut self, viewer: Option<&'a [u8]>) -> Self {
+    /// Records the name of the viewer, which must come from the signed message.
+    pub fn with_viewer(mut self, viewer: Option<&'a [u8]>) -> Self {
         self.link.viewer = viewer.and_then(Viewer::new);
         self
     }
 
-    /// The answer may be sent at so many kilobytes a second.
-    pub fn at_rate(mut self, rate: Option<u32>) -> Self {
+    /// Records the rate limit of the response, in kilobytes a second.
+    pub fn with_rate(mut self, rate: Option<u32>) -> Self {
         self.limits.rate = rate;
         self
     }
-}
 
-impl Limits<'_> {
-    /// The client must be within them.
-    pub fn check(&self, view: &View) -> Outcome {
-        self.network.map_or(Ok(()), |network| check_network(view, network))?;
-        check_country(view, self.countries, self.blocked_countries)
+    /// Records that the signature covers every parameter in `query`.
+    pub fn with_signed_query(mut self, query: &'a [u8]) -> Self {
+        self.signed_params = SignedParams::All(query);
+        self
     }
-}
 
-/// Like [`check_path`], for an absolute URL that is still percent-encoded.
-pub fn check_url<'a>(view: &View<'a>, origin: &Origin<'a>, prefix: &'a [u8]) -> Outcome<bool> {
-    let as_websocket = || origin.websocket(view.request)?.path_of(prefix);
-    check_path(
-        view,
-        view.decode(origin.path_of(prefix).or_else(as_websocket).ok_or(Reason::OtherHost)?),
-    )
-}
-
-/// The request must fall under `prefix`. True when that covers all of a directory or of a file's
-/// name.
-pub fn check_path<'a>(view: &View<'a>, prefix: &'a [u8]) -> Outcome<bool> {
-    let served = view.url.served;
-    let merged = || served.strip_prefix(merge_slashes(view.request, prefix));
-    let rest = served.strip_prefix(prefix).or_else(merged).ok_or(Reason::OtherPath)?;
-    Ok(rest.is_empty() || prefix.ends_with(b"/") || rest.contains(&b'/'))
-}
-
-fn check_network(view: &View, network: IpNet) -> Outcome {
-    match view.client_ip() {
-        Some(address) if network.contains(&address) => Ok(()),
-        _ => Err(Reason::OtherAddress),
-    }
-}
-
-fn check_country(view: &View, allowed: Option<&[u8]>, blocked: Option<&[u8]>) -> Outcome {
-    if allowed.is_none() && blocked.is_none() {
-        return Ok(());
-    }
-    let country = view.request.country().trim_ascii();
-    let listed = |codes: &[u8]| {
-        codes.split(|&b| b == b',').any(|code| code.trim_ascii().eq_ignore_ascii_case(country))
-    };
-    // Geolocation modules say "-" or "--" for an address that they do not know.
-    if country.len() != 2 || !country.iter().all(u8::is_ascii_alphabetic) {
-        Err(Reason::UnknownCountry)
-    } else if allowed.is_none_or(listed) && !blocked.is_some_and(listed) {
-        Ok(())
-    } else {
-        Err(Reason::OtherCountry)
+    /// Changes the markers. This is private, so that only the checks above can do so.
+    #[inline(always)]
+    fn mark<NewExpiry, NewScope>(self) -> Claims<'a, NewExpiry, NewScope> {
+        let Self { link, validity, limits, session_scope, signed_params, query, headers, .. } =
+            self;
+        let checks = PhantomData;
+        Claims { link, validity, limits, session_scope, signed_params, query, headers, checks }
     }
 }

@@ -1,7 +1,8 @@
 //! A protection's keys, and checking a signature against them.
 
-use super::claims::{Checked, Claims, any};
+use super::claims::{Claims, PathResult, SignatureResult, UncheckedClaims};
 use super::link::Fingerprint;
+use super::refusal::any;
 use super::view::View;
 use crate::crypto::signature::{Mac, Part, Signature, Signer};
 use crate::wire::reason::{Outcome, Reason};
@@ -17,7 +18,7 @@ impl<M> Key<M> {
     }
 
     /// What a signature proves that this key has verified.
-    pub fn claims<'a>(&'a self, fingerprint: Fingerprint<'a>) -> Claims<'a> {
+    pub fn claims<'a>(&'a self, fingerprint: Fingerprint<'a>) -> UncheckedClaims<'a> {
         Claims::signed_by(self.name.as_deref(), fingerprint)
     }
 }
@@ -42,7 +43,7 @@ impl<M> Keys<M> {
         &'a self,
         fingerprint: Fingerprint<'a>,
         signed: impl Fn(&M) -> bool,
-    ) -> Checked<'a> {
+    ) -> SignatureResult<'a> {
         Ok(self
             .0
             .iter()
@@ -55,7 +56,12 @@ impl<M> Keys<M> {
 impl<M: Signer> Keys<M> {
     /// Checks `signature` with each key.
     #[inline(always)]
-    pub fn verify(&self, view: &View, message: &[Part], signature: &Signature) -> Checked<'_> {
+    pub fn verify(
+        &self,
+        view: &View,
+        message: &[Part],
+        signature: &Signature,
+    ) -> SignatureResult<'_> {
         view.budget.about_to_hash(message)?;
         self.find(Fingerprint::of(signature), |key| key.sign(message) == *signature)
     }
@@ -67,8 +73,9 @@ impl<M: Signer> Keys<M> {
         view: &View<'m>,
         message: impl Fn(&'m [u8]) -> [Part<'m>; N],
         signature: &Signature,
-    ) -> Checked<'_> {
+    ) -> PathResult<'_> {
         any(view.url.spellings(), |path| self.verify(view, &message(path), signature))
+            .map(Claims::for_signed_path)
     }
 }
 
@@ -80,7 +87,12 @@ impl Key<Mac> {
 
 impl<M: Signer> Key<M> {
     /// Checks `signature` with this key.
-    pub fn verify(&self, view: &View, message: &[Part], signature: &Signature) -> Checked<'_> {
+    pub fn verify(
+        &self,
+        view: &View,
+        message: &[Part],
+        signature: &Signature,
+    ) -> SignatureResult<'_> {
         view.budget.about_to_hash(message)?;
         if self.material.sign(message) == *signature {
             Ok(self.claims(Fingerprint::of(signature)))
@@ -110,7 +122,7 @@ mod tests {
         KeyedHash::new(Hash::Md5, b"").sign(&[Text(message.as_bytes())])
     }
 
-    fn key_name(checked: Checked<'_>) -> Outcome<Option<&str>> {
+    fn key_name(checked: SignatureResult<'_>) -> Outcome<Option<&str>> {
         checked.map(|claims| claims.link.key).map_err(|refusal| refusal.reason)
     }
 

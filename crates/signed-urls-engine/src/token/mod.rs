@@ -1,12 +1,16 @@
-//! What an algorithm is, what it is given, and what it gives back.
+//! What all algorithms share: their interface, their view of a request, their keys and their claims.
 
 pub mod algorithm;
 pub mod budget;
 pub mod claims;
 pub mod keys;
+pub mod limits;
 pub mod link;
 pub mod params;
+pub mod path_token;
 pub mod public_keys;
+pub mod refusal;
+pub mod scope;
 pub mod secrets;
 pub mod signing;
 pub mod signing_request;

@@ -1,7 +1,10 @@
 //! An algorithm's parameters in a query. They are found once, for its check and for the clean URL.
 
+use super::template::arg;
+use super::view::View;
+use crate::wire::bytes::concat;
 use crate::wire::encoding::{form_decode, percent_decode};
-use crate::wire::query::{Name, name_and_value, pairs, value_of, without};
+use crate::wire::query::{Name, join, name_and_value, pairs, value_of, without};
 use crate::wire::reason::{Outcome, Reason};
 use crate::wire::request::Request;
 
@@ -72,9 +75,38 @@ impl<'a> Params<'a> {
     }
 }
 
-/// The value of `name` in what [`signed_query`](super::algorithm::Algorithm::signed_query) gave,
-/// decoded as a form's. Some formats sign names decoded, or repeats in any order, so a client
-/// could otherwise hide a parameter or choose between two.
+/// The query parameters that one verified token signs.
+#[derive(Clone, Copy)]
+pub enum SignedParams<'a> {
+    None,
+    /// Every parameter in this query.
+    All(&'a [u8]),
+    /// The parameters with these names, found as nginx's `$arg_NAME` finds them.
+    Named(&'a [Name]),
+}
+
+impl<'a> SignedParams<'a> {
+    /// Returns the signed parameters as a query, for [`signed_value`].
+    pub fn query(self, view: &View<'a>) -> Option<&'a [u8]> {
+        let names = match self {
+            Self::None => return None,
+            Self::All(query) => return Some(query),
+            Self::Named(names) => names,
+        };
+        // The query is rebuilt because `$arg_NAME` ignores the case of a name and does not decode
+        // it, while `signed_value` does the opposite.
+        let pairs = names.iter().filter_map(|name| {
+            let value = arg(view.url.query, name).ok()?;
+            Some(concat(view.request, &[name.as_bytes(), b"=", value]))
+        });
+        Some(pairs.fold(b"", |query, pair| join(view.request, query, pair)))
+    }
+}
+
+/// Returns the value of `name` in a query from [`SignedParams::query`], decoded as form data.
+///
+/// Names are compared decoded, and a repeated name is refused. Some formats sign decoded names, or
+/// sort repeated ones, so a client could otherwise hide a parameter or choose between two values.
 pub fn signed_value<'a>(
     request: &'a dyn Request,
     signed_query: &'a [u8],

@@ -18,6 +18,8 @@ pub struct SigningRequest<'a> {
     origin: &'a str,
     pub path: &'a str,
     pub query: &'a str,
+    /// The `path` of the rule that the URL falls under, decoded and without a final `/`.
+    pub rule_directory: &'a [u8],
     pub expires: u64,
     pub now: u64,
     signing: &'a Signing,
@@ -32,6 +34,7 @@ impl<'a> SigningRequest<'a> {
     pub fn new(
         request: &'a dyn Request,
         url: &Url<'a>,
+        rule_directory: &'a [u8],
         signing: &'a Signing,
         now: u64,
     ) -> SignResult<Self> {
@@ -41,6 +44,7 @@ impl<'a> SigningRequest<'a> {
             origin: text(request.base_url())?,
             path: text(url.path)?,
             query: text(url.query)?,
+            rule_directory,
             expires: signing.expires,
             now,
             signing,

@@ -1,7 +1,8 @@
 //! Tests of `params` and `proof`.
 
-use super::claims::{Checked, Claims, SessionScope, any};
+use super::claims::{Claims, SessionScope, UncheckedClaims};
 use super::params::Params;
+use super::refusal::{VerifyResult, any};
 use super::view::View;
 use super::view::tests::view_of;
 use crate::wire::query::names;
@@ -9,11 +10,11 @@ use crate::wire::reason::{Reason, malformed, refusal};
 use crate::wire::status::Status::{self, *};
 use crate::wire::testing::{Fake, text};
 
-fn signed<'a>() -> Claims<'a> {
+fn signed<'a>() -> UncheckedClaims<'a> {
     Claims::signed_by(Some("k"), super::link::Fingerprint::None)
 }
 
-fn status(checked: Checked) -> Status {
+fn status<Expiry, Scope>(checked: VerifyResult<Claims<Expiry, Scope>>) -> Status {
     let outcome = checked.map_err(|refusal| refusal.reason).and_then(|it| it.validity.check(1000));
     outcome.map_or_else(|reason| reason.status(), |()| Valid)
 }
@@ -51,10 +52,16 @@ fn a_repeated_param_is_refused_and_still_removed() {
 fn the_last_second_counts_through_and_not_before() {
     let request = Fake::default();
     let view = view_of(&request);
-    assert_eq!([999, 1000].map(|end| status(signed().valid_through(&view, end))), [Expired, Valid]);
-    assert_eq!([1000, 1001].map(|end| status(signed().valid_before(&view, end))), [Expired, Valid]);
     assert_eq!(
-        [1000, 1001].map(|start| status(signed().valid_from(&view, Some(start)))),
+        [999, 1000].map(|end| status(Ok(signed().valid_through(&view, end)))),
+        [Expired, Valid]
+    );
+    assert_eq!(
+        [1000, 1001].map(|end| status(Ok(signed().valid_before(&view, end)))),
+        [Expired, Valid]
+    );
+    assert_eq!(
+        [1000, 1001].map(|start| status(Ok(signed().valid_from(&view, Some(start))))),
         [Valid, NotYetValid]
     );
 }
@@ -64,15 +71,15 @@ fn leeway_widens_both_ends_and_does_not_wrap() {
     let request = Fake::default();
     let view = View { leeway: 10, ..view_of(&request) };
     assert_eq!(
-        [989, 990, u64::MAX].map(|end| status(signed().valid_through(&view, end))),
+        [989, 990, u64::MAX].map(|end| status(Ok(signed().valid_through(&view, end)))),
         [Expired, Valid, Valid]
     );
     assert_eq!(
-        [990, 991, u64::MAX].map(|end| status(signed().valid_before(&view, end))),
+        [990, 991, u64::MAX].map(|end| status(Ok(signed().valid_before(&view, end)))),
         [Expired, Valid, Valid]
     );
     assert_eq!(
-        [1010, 1011].map(|start| status(signed().valid_from(&view, Some(start)))),
+        [1010, 1011].map(|start| status(Ok(signed().valid_from(&view, Some(start))))),
         [Valid, NotYetValid]
     );
 }
@@ -81,9 +88,8 @@ fn leeway_widens_both_ends_and_does_not_wrap() {
 fn a_token_that_ends_before_it_begins_has_not_expired() {
     let request = Fake::default();
     let view = view_of(&request);
-    let from = |start| {
-        status(signed().valid_through(&view, 500).and_then(|it| it.valid_from(&view, Some(start))))
-    };
+    let from =
+        |start| status(Ok(signed().valid_through(&view, 500).valid_from(&view, Some(start))));
     assert_eq!([500, 501, 2000].map(from), [Expired, NotYetValid, NotYetValid]);
 }
 
@@ -92,7 +98,7 @@ fn of_several_proofs_a_current_one_is_chosen_or_else_the_first() {
     let request = Fake::default();
     let view = view_of(&request);
     let chosen = |ends: [u64; 2]| {
-        any(ends, |end| signed().valid_through(&view, end)).ok().unwrap().link.expires.unwrap()
+        any(ends, |end| Ok(signed().valid_through(&view, end))).ok().unwrap().link.expires.unwrap()
     };
     assert_eq!([[5, 2000], [2000, 5], [5, 6]].map(chosen), [2000, 2000, 5]);
 }
@@ -115,7 +121,7 @@ fn a_prefix_is_held_against_the_served_path_at_this_origin() {
 fn a_prefix_that_ends_within_a_file_name_earns_no_session() {
     let request = Fake::get("/a/one.m3u8");
     let session_scope = |prefix: &'static str| {
-        let claims = signed().under_path(&view_of(&request), Some(prefix.as_bytes())).ok().unwrap();
+        let claims = signed().under_path(&view_of(&request), prefix.as_bytes()).ok().unwrap();
         matches!(claims.session_scope, SessionScope::Directory)
     };
     assert_eq!(["/a", "/a/", "/a/o", "/a/one.m3u8"].map(session_scope), [true, true, false, true]);
@@ -147,7 +153,9 @@ fn a_blocked_or_unknown_country_never_passes() {
 
 #[test]
 fn of_several_refusals_the_first_that_got_furthest_is_told() {
-    let told = |all: &[Reason]| any(all, |&reason| Err(reason.into())).err().unwrap().reason;
+    let told = |all: &[Reason]| {
+        any(all, |&reason| VerifyResult::<Claims>::Err(reason.into())).err().unwrap().reason
+    };
     let rising =
         [Reason::NoToken, malformed!("a"), refusal!(BadSignature, "b"), refusal!(Expired, "c")];
     for pair in rising.windows(2) {

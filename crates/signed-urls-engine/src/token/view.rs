@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::budget::WorkBudget;
-use super::claims::Checked;
+use super::claims::SignatureResult;
 use super::params::Params;
 use crate::wire::cookies::{self, Values};
 use crate::wire::encoding::percent_decode;
@@ -65,6 +65,11 @@ impl<'a> View<'a> {
         self.params.decoded(self.request)
     }
 
+    /// Returns the rule's `path` without a final `/`.
+    pub fn rule_directory(&self) -> &'a [u8] {
+        self.rule_path.strip_suffix(b"/").unwrap_or(self.rule_path)
+    }
+
     pub fn cookies<const N: usize>(&self, names: &[Name; N]) -> [Values<'a>; N] {
         cookies::find(if self.has_tokens { self.request.cookies() } else { b"" }, names)
     }
@@ -87,8 +92,8 @@ impl<'a> View<'a> {
     pub fn signed_at(
         &self,
         origin: &Origin<'a>,
-        check: impl Fn(&'a [u8]) -> Checked<'a>,
-    ) -> Checked<'a> {
+        check: impl Fn(&'a [u8]) -> SignatureResult<'a>,
+    ) -> SignatureResult<'a> {
         check(origin.text).or_else(|refusal| {
             if refusal.reason == Reason::BadSignature {
                 for text in origin.respellings(self.request) {
@@ -128,6 +133,7 @@ pub(super) mod tests {
 
     use super::*;
     use crate::token::claims::Claims;
+    use crate::token::link::Fingerprint;
     use crate::wire::query::names;
     use crate::wire::reason::Reason;
     use crate::wire::status::Status;
@@ -155,7 +161,7 @@ pub(super) mod tests {
         let (view, tried) = (view_of(&request), RefCell::new(Vec::new()));
         let checked = view.signed_at(&view.origin().unwrap(), |origin| {
             tried.borrow_mut().push(text(origin));
-            Ok(check(text(origin)).map(|()| Claims::default())?)
+            Ok(check(text(origin)).map(|()| Claims::signed_by(None, Fingerprint::None))?)
         });
         (checked.err().map(|refusal| refusal.reason), tried.take().join(" "))
     }

@@ -4,8 +4,9 @@
 use std::cell::RefCell;
 
 use crate::policy::Protection;
+use crate::policy::judge::Environment;
 use crate::policy::route::Route;
-use crate::token::claims::Checked;
+use crate::token::refusal::VerifyResult;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 
@@ -27,18 +28,18 @@ impl Evidence {
             return Self::default();
         }
         let link = protection.algorithm.verify(&route.view(request, protection, now, None));
-        let decision = protection.decide(&route.view(request, protection, now, None));
+        let decision = protection.decide(&route.view(request, protection, now, None), None);
         Self {
             has_link: link.as_ref().err().is_none_or(|refusal| refusal.reason.found_token()),
             is_link_signed: is_signed(&link),
-            is_grant_signed: is_signed(&decision.checked) && !is_signed(&link),
+            is_grant_signed: is_signed(&decision.result) && !is_signed(&link),
             is_valid: decision.status() == Status::Valid,
         }
     }
 
     /// What the protections of the route's rule make of the request, taken together.
     pub fn of_rule(route: &Route, request: &dyn Request, now: u64) -> Self {
-        let is_valid = route.judge(request, now).status() == Status::Valid;
+        let is_valid = route.judge(request, &Environment::at(now)).status() == Status::Valid;
         let each = route.rule.chain().map(|protection| Self::of(route, protection, request, now));
         each.fold(Self { is_valid, ..Self::default() }, |all, one| Self {
             has_link: all.has_link || one.has_link,
@@ -56,7 +57,7 @@ impl Evidence {
     }
 }
 
-fn is_signed(checked: &Checked) -> bool {
+fn is_signed(checked: &VerifyResult) -> bool {
     // A JWT can be found malformed after its signature has been verified.
     (checked.as_ref().err()).is_none_or(|refusal| {
         refusal.reason.status().is_signed() || refusal.link.fingerprint.id().is_some()
@@ -71,6 +72,6 @@ pub fn signed_texts(
     now: u64,
 ) -> Vec<String> {
     let trace = RefCell::default();
-    protection.decide(&route.view(request, protection, now, Some(&trace)));
+    protection.decide(&route.view(request, protection, now, Some(&trace)), None);
     trace.take()
 }

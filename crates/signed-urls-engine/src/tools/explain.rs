@@ -9,6 +9,7 @@ use crate::document::diagnostic::LoadError;
 use crate::document::source::Source;
 use crate::load::{self, Lists};
 use crate::policy::Protection;
+use crate::policy::judge::Environment;
 use crate::policy::protection::Decision;
 use crate::policy::verdict::Verdict;
 use crate::token::view::View;
@@ -44,7 +45,7 @@ pub fn explain(
     let loader = source.loader();
     let policy = load::policy(&source, &loader, Lists::Read)?;
     let route = policy.route(request);
-    let verdict = route.judge(request, now);
+    let verdict = route.judge(request, &Environment::at(now));
 
     let mut lines = vec![("status", outcome(verdict.status(), verdict.reason()))];
     lines.push(match route.rule.line {
@@ -55,7 +56,7 @@ pub fn explain(
     for protection in route.rule.chain().filter(|_| route.fault.is_none()) {
         let trace = RefCell::default();
         let view = route.view(request, protection, now, Some(&trace));
-        let decision = protection.decide(&view);
+        let decision = protection.decide(&view, None);
         let (status, reason) = (decision.status(), decision.reason());
         lines.push(("tried", format!("{}: {}", protection.spec.name, outcome(status, reason))));
         lines.extend(
@@ -64,7 +65,7 @@ pub fn explain(
         if status.passes() {
             session = describe_session(protection, &view, &decision);
             break;
-        } else if decision.checked.is_err_and(|refusal| refusal.is_final) {
+        } else if decision.result.is_err_and(|refusal| refusal.is_final) {
             break;
         }
     }

@@ -16,6 +16,7 @@ use crate::document::section::Section;
 use crate::document::source::Source;
 use crate::load::layout::open_default;
 use crate::load::protection::read_protection;
+use crate::policy::judge::Environment;
 use crate::policy::route::Route;
 use crate::policy::selector::Selector;
 use crate::policy::verdict::Verdict;
@@ -160,7 +161,7 @@ impl Diagnosis<'_> {
             let request = self.repaired(candidate);
             let route = self.policy.route(&request);
             Evidence::of_rule(&route, &request, self.now).improves_on(before).then(|| {
-                let verdict = route.judge(&request, self.now);
+                let verdict = route.judge(&request, &Environment::at(self.now));
                 match (candidate.cause(), verdict.status(), verdict.reason()) {
                     (cause, status, _) if status.passes() => cause,
                     (cause, status, reason) => {
@@ -182,7 +183,8 @@ impl Diagnosis<'_> {
             return None;
         }
         let inner = Diagnosis { request: &request, ..*self };
-        let cause = inner.shown_by_trial(&route, &route.judge(&request, self.now))?;
+        let cause =
+            inner.shown_by_trial(&route, &route.judge(&request, &Environment::at(self.now)))?;
         Some(format!("{}, and {cause}", candidate.cause()))
     }
 
@@ -298,7 +300,7 @@ impl Diagnosis<'_> {
 
     /// A time written as a date depends on the signer's zone; Unix time does not.
     fn time_zone(&self, suspect: Suspect) -> Option<String> {
-        let option = suspect.protection.algorithm.zone_option()?;
+        let option = suspect.protection.capabilities.time_zone_option?;
         let hours = (-12..=14).rev().find(|hours: &i32| {
             let tweak = Tweak { option: Some((option.name, &hours.to_string())), secret: None };
             !suspect.unchanged.is_valid && self.trial(suspect, tweak, self.request).is_valid

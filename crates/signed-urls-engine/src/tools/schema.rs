@@ -8,7 +8,7 @@ use crate::load::layout::{
     DEFAULT, EXCEPTION_RULES, EXCEPTIONS, LISTED, LISTED_RULES, Layout, SCHEMA,
 };
 use crate::load::protection::COMMON;
-use crate::policy::leaks::REVOCATIONS;
+use crate::policy::admit::REVOCATIONS;
 use crate::token::algorithm::Spec;
 
 /// A JSON Schema (draft 7) for editors. `check` is stricter: it also reads the files that a

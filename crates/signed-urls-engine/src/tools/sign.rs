@@ -41,7 +41,8 @@ impl Policy {
         if let Some(fault) = route.fault {
             return cannot(fault.text());
         }
-        let order = SigningRequest::new(&request, &route.url, signing, now)?;
+        let order =
+            SigningRequest::new(&request, &route.url, route.rule.directory(), signing, now)?;
         let (protection, mut signed) = sign_under(route.rule, &order)?;
 
         let check = probe.request_for(&signed);

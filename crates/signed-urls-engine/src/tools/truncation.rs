@@ -180,7 +180,7 @@ impl TruncatedLink<'_> {
         };
         let Diagnosis { request, now, .. } = *self.detective;
         let view = self.route.view(request, self.protection, now, None);
-        match self.protection.decide(&view).status() {
+        match self.protection.decide(&view, None).status() {
             // Where every value of the lost digits was tried, none has explained the signature.
             Status::BadSignature => self.lost_digits().is_some_and(|count| count > MAX_LOST_DIGITS),
             // The signature may be there under another name.
@@ -270,6 +270,6 @@ impl TruncatedLink<'_> {
         let Diagnosis { policy, now, .. } = *self.detective;
         let request = self.with(ending);
         let view = policy.route(&request).view(&request, self.protection, now, None);
-        self.protection.decide(&view).reason()
+        self.protection.decide(&view, None).reason()
     }
 }

@@ -33,32 +33,7 @@ pub trait Request {
         None
     }
 
-    /// False when other clients hold all of a link's places. Only a server that keeps them knows.
-    /// `place` is None for a client with no IP address, which such a server cannot count.
-    fn has_room_for(&self, _place: Option<&ClientSlot>) -> bool {
-        true
-    }
-
-    /// True when the server may serve the request even if it is refused, as under `monitor`. The URL
-    /// that is shown must then remain a safe cache key.
-    fn may_be_served_if_refused(&self) -> bool {
-        false
-    }
-
     /// `len` fresh bytes that live as long as the request. Verdicts use no other memory.
     #[allow(clippy::mut_from_ref, reason = "an arena: each call returns other bytes")]
     fn scratch(&self, len: usize) -> &mut [u8];
-}
-
-/// One client's use of a link under `maxClients`.
-#[derive(Clone, Copy)]
-pub struct ClientSlot {
-    /// The link's id.
-    pub link: [u8; 12],
-    /// A number that stands for the client's address or network.
-    pub client: u64,
-    /// How many clients the link may have.
-    pub max_clients: u16,
-    /// The last second in which the link, or a session of it, can be used.
-    pub until: u64,
 }

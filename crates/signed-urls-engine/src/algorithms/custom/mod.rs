@@ -10,10 +10,12 @@ use arrayvec::ArrayVec;
 
 use crate::algorithms::prelude::*;
 use crate::crypto::signature::{Part, SecretBytes};
+use crate::token::algorithm::SignableParams;
+use crate::token::params::SignedParams;
 use crate::token::signing::MAX_EXPIRY;
 use crate::token::template::{Facts, Variable, arg};
-use crate::wire::bytes::{concat, split_once};
-use crate::wire::query::{join, without};
+use crate::wire::bytes::split_once;
+use crate::wire::query::without;
 use crate::wire::time::Format;
 use crate::wire::url::Url;
 
@@ -30,6 +32,8 @@ pub struct Custom {
     token: Token,
     /// The parameters among the token's variables, the signature's first.
     names: Vec<Name>,
+    /// The names of the query parameters in the template, apart from the token's own.
+    signed_names: Vec<Name>,
     format: Format,
     requires_expiry: bool,
     /// A digit could move between the time and what stands beside it.
@@ -110,7 +114,7 @@ impl Signer for Hasher {
 }
 
 impl Algorithm for Custom {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let mut facts = Facts::of(view);
         let (signature, times) = self.find(view, &facts)?;
         let (issued, expires) = self.read_times(times)?;
@@ -146,8 +150,13 @@ impl Algorithm for Custom {
         let earliest =
             issued.filter(|_| self.time_touches).map(|time| time.saturating_sub(MAX_AHEAD));
         let viewer = self.viewer.as_ref().map(|variable| variable.value(&facts)).transpose()?;
-        let claims = claims.made_for(viewer);
-        claims.bound_to(client).valid_from(view, earliest)?.valid_through(view, expires)
+        // The loader warns of a template that has no path in it.
+        let mut claims = claims.for_signed_path().with_viewer(viewer).bound_to(client);
+        claims.signed_params = match self.signs.query {
+            true => SignedParams::All(view.params.rest),
+            false => SignedParams::Named(&self.signed_names),
+        };
+        Ok(claims.valid_from(view, earliest).valid_through(view, expires))
     }
 
     fn params(&self) -> &[Name] {
@@ -158,26 +167,16 @@ impl Algorithm for Custom {
         self.link_for(order)
     }
 
-    fn reads_viewer(&self) -> bool {
-        self.viewer.is_some()
-    }
-
-    fn may_sign(&self, name: &str) -> bool {
-        self.signs.query || self.parameters().any(|signed| **signed == *name)
-    }
-
-    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        if self.signs.query {
-            return view.params.rest;
+    fn capabilities(&self) -> Capabilities {
+        Capabilities {
+            signable_params: match self.signs.query {
+                true => SignableParams::All,
+                false => SignableParams::Only(self.signed_names.clone()),
+            },
+            reads_viewer: self.viewer.is_some(),
+            session_conflict: review::session_conflict(&self.template, &self.signs),
+            ..Capabilities::default()
         }
-        // Built anew, since `$arg_NAME` finds its name in any letter case and in no other spelling.
-        let request = view.request;
-        let pairs = self.parameters().enumerate().filter_map(|(at, name)| {
-            let is_first = !self.parameters().take(at).any(|earlier| earlier == name);
-            let value = arg(view.url.query, name).ok().filter(|_| is_first)?;
-            Some(concat(request, &[name.as_bytes(), b"=", value]))
-        });
-        pairs.fold(b"", |query, pair| join(request, query, pair))
     }
 }
 
@@ -205,11 +204,6 @@ impl Token {
 }
 
 impl Custom {
-    /// The names of the query parameters in the template, apart from the token's own.
-    fn parameters(&self) -> impl Iterator<Item = &Name> {
-        self.template.iter().filter_map(|piece| piece.variable()?.parameter())
-    }
-
     /// The token's signature and its times, percent-decoded.
     fn find<'a>(&self, view: &View<'a>, facts: &Facts<'a>) -> Outcome<(&'a [u8], Times<'a>)> {
         let mut params = view.params.values();

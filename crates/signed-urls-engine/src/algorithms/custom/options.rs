@@ -12,7 +12,6 @@ use crate::token::template::{Run, Variable, runs};
 use crate::wire::time::Format;
 
 pub static SPEC: Spec = Spec {
-    name: "custom",
     keys: SECRETS,
     options: &[
         TEMPLATE,
@@ -27,8 +26,7 @@ pub static SPEC: Spec = Spec {
         SALT,
         ENCODING,
     ],
-    sessions: Sessions::Optional,
-    load,
+    ..Spec::new("custom", load)
 };
 
 // Masked like a secret, since in nginx's own configuration it holds the key.
@@ -239,10 +237,17 @@ impl Custom {
         };
         let viewer =
             viewer.filter(|it| !matches!(it, Variable::Arg(_)) && has(std::slice::from_ref(it)));
+        let mut signed_names: Vec<Name> = Vec::new();
+        for name in template.iter().filter_map(|piece| piece.variable()?.parameter()) {
+            if !signed_names.contains(name) {
+                signed_names.push(name.clone());
+            }
+        }
         review(section, &template, &token, &signs, requires_expiry);
         Some(Box::new(Self {
             keys: keys?,
             names: names.collect(),
+            signed_names,
             salt: Zeroizing::new(salt.as_deref().map_or(&[][..], Vec::as_slice).into()),
             hash,
             template,

@@ -3,6 +3,7 @@
 use super::options::{SIGNATURE, TEMPLATE};
 use super::{Piece, Signs, Time, Token};
 use crate::document::section::Section;
+use crate::token::algorithm::SessionConflict;
 use crate::token::template::Variable;
 
 pub(super) fn review(
@@ -51,15 +52,19 @@ pub(super) fn review(
     if !signs.opaque && !has(is_path) {
         warn("has no $uri, so one link opens every path");
     }
+}
 
-    if section.has_key("session") && signs.header {
-        section.error(
-            &TEMPLATE,
-            "binds a link to a header or cookie, which a session's grant cannot carry",
-        );
-    } else if section.has_key("session") && has(|it| matches!(it, Variable::Server(_))) {
-        warn("holds a variable of nginx's, which a session's grant will not be bound to");
-    }
+/// Returns what a link is bound to that a session's grant would not be.
+pub(super) fn session_conflict(template: &[Piece], signs: &Signs) -> Option<SessionConflict> {
+    let mut variables = template.iter().filter_map(Piece::variable);
+    let (message, is_error) = if signs.header {
+        ("binds a link to a header or cookie, which a session's grant cannot carry", true)
+    } else if variables.any(|variable| matches!(variable, Variable::Server(_))) {
+        ("holds a variable of nginx's, which a session's grant will not be bound to", false)
+    } else {
+        return None;
+    };
+    Some(SessionConflict { option: &TEMPLATE, message: message.into(), is_error })
 }
 
 fn is_path(variable: &Variable) -> bool {

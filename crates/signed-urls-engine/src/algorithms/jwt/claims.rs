@@ -3,7 +3,8 @@
 use super::json::{Members, Value};
 use crate::algorithms::prelude::*;
 use crate::document::tree;
-use crate::token::claims::check_path;
+use crate::token::algorithm::SessionConflict;
+use crate::token::scope::{Coverage, check_path};
 use crate::token::signing::{MAX_EXPIRY, cannot};
 use crate::token::template::{Facts, Run, Template, Variable, runs};
 use crate::wire::encoding::percent_decode;
@@ -57,14 +58,6 @@ impl PayloadRules {
         };
         let required = read_required(section, path_claim.as_deref())?;
         let variables = || required.iter().flat_map(|claim| &claim.variables);
-
-        if section.has_key("session")
-            && let Some((name, _)) = variables().find(|(_, variable)| !lasts_in_a_grant(variable))
-        {
-            let cause = "so it would open more than the token does; remove session, or let pathClaim say what a token opens";
-            let cause = format_args!("a session's grant cannot be held to ${name}, {cause}");
-            return section.fail(&CLAIMS, cause);
-        }
         let binds_client = variables().any(|(_, variable)| *variable == Variable::RemoteAddr);
         let viewer = section.text(&VIEWER).filter(|name| !name.starts_with('$')).map(Name::from);
         let others = path_claim
@@ -74,6 +67,17 @@ impl PayloadRules {
             .cloned();
         let names = names(ALWAYS_READ).into_iter().chain(others).collect();
         Some(Self { path_claim, required, viewer, names, binds_client })
+    }
+
+    /// Returns the first required claim that a session's grant could not be bound to.
+    pub fn session_conflict(&self) -> Option<SessionConflict> {
+        let mut variables = self.required.iter().flat_map(|claim| &claim.variables);
+        let (name, _) = variables.find(|(_, variable)| !lasts_in_a_grant(variable))?;
+        let message = format!(
+            "a session's grant cannot be held to ${name}, so it would open more than the token \
+             does; remove session, or let pathClaim say what a token opens"
+        );
+        Some(SessionConflict { option: &CLAIMS, message, is_error: true })
     }
 
     pub fn read_payload<'a>(
@@ -86,17 +90,20 @@ impl PayloadRules {
 
     pub fn check<'a>(
         &'a self,
-        claims: Claims<'a>,
+        claims: UncheckedClaims<'a>,
         view: &View<'a>,
         payload: &Payload<'a>,
-    ) -> Checked<'a> {
-        let claims = claims.made_for(self.viewer.as_ref().and_then(|name| payload.text(name)));
+    ) -> VerifyResult<'a> {
+        let claims = claims.with_viewer(self.viewer.as_ref().and_then(|name| payload.text(name)));
         let (start, end) = times(payload).map_err(|reason| claims.refuse(reason))?;
-        let mut claims = claims.valid_before(view, end)?.valid_from(view, start)?;
-        if let Some(name) = &self.path_claim {
-            let reason = Reason::NoPathClaim;
-            claims = check_paths(claims, view, payload.get(name).ok_or(claims.refuse(reason))?)?;
-        }
+        let claims = claims.valid_before(view, end).valid_from(view, start);
+        let claims = match &self.path_claim {
+            Some(name) => {
+                let paths = payload.get(name).ok_or_else(|| claims.refuse(Reason::NoPathClaim))?;
+                claims.matching(match_paths(view, paths))?
+            }
+            None => claims.for_any_path(),
+        };
         if payload.get("aud").is_some() && !self.required.iter().any(|claim| &*claim.name == "aud")
         {
             let reason = refusal!(OutOfScope, "the token has an aud, and claims names no audience");
@@ -224,15 +231,16 @@ fn times(payload: &Payload) -> Outcome<(Option<u64>, u64)> {
 }
 
 /// Of the `paths` that cover the request, one that earns a session is preferred.
-fn check_paths<'a>(claims: Claims<'a>, view: &View<'a>, paths: Value<'a>) -> Checked<'a> {
+fn match_paths<'a>(view: &View<'a>, paths: Value<'a>) -> Option<Coverage> {
     let (request, served) = (view.request, view.url.served);
-    let mut is_whole = None;
+    let mut best = None;
     paths.for_each_text(request, |path| {
         let covers = match path.strip_suffix(b"*") {
-            Some(prefix) => check_path(view, prefix).ok(),
-            None => (path == served || merge_slashes(request, path) == served).then_some(true),
+            Some(prefix) => check_path(view, prefix),
+            None => (path == served || merge_slashes(request, path) == served)
+                .then_some(Coverage::Whole),
         };
-        is_whole = is_whole.max(covers);
+        best = best.max(covers);
     });
-    Ok(claims.covering(is_whole.ok_or(claims.refuse(Reason::OtherPath))?))
+    best
 }

@@ -129,7 +129,7 @@ impl KeyRing {
         kid: Option<&[u8]>,
         signed: &'a [u8],
         signature: &'a [u8],
-    ) -> Checked<'a> {
+    ) -> SignatureResult<'a> {
         let keys = self.meant_by(kid)?;
         let (signer, fingerprint) = match alg {
             Alg::Hmac(hash) => {

@@ -20,11 +20,9 @@ use crate::wire::bytes::{find, split_at, split_once};
 use crate::wire::cookies::Values;
 
 pub static SPEC: Spec = Spec {
-    name: "jwt",
     keys: KEY_OPTIONS,
     options: &[ALG, SECRET_ENCODING, SIGN_FIELD, FROM, PATH_CLAIM, CLAIMS],
-    sessions: Sessions::Optional,
-    load,
+    ..Spec::new("jwt", load)
 };
 
 const MAX_TOKEN_LEN: usize = 8192;
@@ -45,7 +43,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for Jwt {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         any(self.sources.tokens(view, || bearers(view))?, |(source, tokens)| {
             any(tokens, |sent| {
                 self.check(
@@ -60,8 +58,12 @@ impl Algorithm for Jwt {
         self.sources.params()
     }
 
-    fn reads_viewer(&self) -> bool {
-        self.rules.viewer.is_some()
+    fn capabilities(&self) -> Capabilities {
+        Capabilities {
+            reads_viewer: self.rules.viewer.is_some(),
+            session_conflict: self.rules.session_conflict(),
+            ..Capabilities::default()
+        }
     }
 
     fn sign(&self, order: &SigningRequest) -> SignResult {
@@ -78,7 +80,7 @@ impl Algorithm for Jwt {
 }
 
 impl Jwt {
-    fn check<'a>(&'a self, view: &View<'a>, token: &'a [u8]) -> Checked<'a> {
+    fn check<'a>(&'a self, view: &View<'a>, token: &'a [u8]) -> VerifyResult<'a> {
         if token.len() > MAX_TOKEN_LEN {
             return Err(malformed!("the token is longer than 8 KiB").into());
         }

@@ -18,11 +18,10 @@ use crate::wire::encoding::{percent_decode, query_value};
 use crate::wire::query::{has, join};
 
 pub static SPEC: Spec = Spec {
-    name: "s3",
     keys: &[NAMED_KEYS],
     options: &[REGION],
-    sessions: Sessions::Optional,
-    load,
+    default_response_headers: true,
+    ..Spec::new("s3", load)
 };
 
 const REGION: Opt =
@@ -86,7 +85,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Algorithm for S3 {
-    fn verify<'a>(&'a self, view: &View<'a>) -> Checked<'a> {
+    fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         if view.params.names.len() == self.version_2_names.len() {
             return Err(VERSION_2.into());
         }
@@ -121,21 +120,21 @@ impl Algorithm for S3 {
                 }
             })
         };
-        let mut claims = check_signature(UNSIGNED_PAYLOAD).map_err(|refusal| {
+        let claims = check_signature(UNSIGNED_PAYLOAD).map_err(|refusal| {
             let payload = declared_payload(view.request, view.url.query);
             let signs_body = payload.is_some_and(|payload| check_signature(payload).is_ok());
             if signs_body { SIGNED_BODY.into() } else { refusal }
         })?;
-        // The expiry is checked last, and is reported whichever check refuses the link.
         let (start, expires) = (issued.saturating_sub(MAX_AHEAD), issued + lifetime);
-        claims.link.expires = Some(expires);
         let claims = claims
-            .valid_from(view, Some(start))?
+            .for_signed_path()
+            .with_signed_query(view.url.query)
+            .valid_from(view, Some(start))
+            .valid_through(view, expires)
             .require(
                 self.region.as_ref().is_none_or(|only| only.as_bytes() == region),
                 refusal!(OutOfScope, "the link is for another region than the policy's"),
-            )?
-            .valid_through(view, expires)?;
+            )?;
         // Only for a current link, so that no forged or old one can push out a key that is in use.
         if is_new && claims.is_current() {
             key.material.remember(label, day_key);
@@ -147,10 +146,13 @@ impl Algorithm for S3 {
         &self.names
     }
 
-    fn for_each_param_set(&self, visit: &mut dyn FnMut(&[Name])) {
-        visit(&self.names);
+    fn capabilities(&self) -> Capabilities {
         // In Version 2 the signature is the second name.
-        visit(self.version_2_names.get(1..).unwrap_or_default());
+        let version_2 = self.version_2_names.iter().skip(1).cloned().collect();
+        Capabilities {
+            forms: vec![self.names.to_vec(), version_2],
+            ..Capabilities::signing_query(true)
+        }
     }
 
     fn params_for(&self, _: &dyn Request, query: &[u8]) -> &[Name] {
@@ -186,14 +188,6 @@ impl Algorithm for S3 {
         let day_key = key.material.derive(day.as_bytes(), region.as_bytes());
         let signature = day_key.sign(&message(date.as_bytes(), label.as_bytes(), &digest));
         Ok(order.with_params(format_args!("{token}&{SIGNATURE}={}", const_hex::encode(signature))))
-    }
-
-    fn may_sign(&self, _: &str) -> bool {
-        true
-    }
-
-    fn signed_query<'a>(&'a self, view: &View<'a>) -> &'a [u8] {
-        view.url.query
     }
 }
 

@@ -74,11 +74,6 @@ impl<'l> Section<'l> {
         self.entry(option).is_some()
     }
 
-    /// For an option of a higher floor.
-    pub fn has_key(&self, key: &str) -> bool {
-        self.entries.iter().any(|entry| entry.key == key)
-    }
-
     /// The line of the option's key, or else of the mapping.
     pub fn line_of(&self, option: &Opt) -> u32 {
         self.spot(option).line

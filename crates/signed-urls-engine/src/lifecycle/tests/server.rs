@@ -6,7 +6,8 @@ use bumpalo::Bump;
 
 use crate::lifecycle::*;
 use crate::policy::Policy;
-use crate::wire::request::{ClientSlot, Request};
+use crate::policy::admit::{ClientSlot, ClientStore};
+use crate::wire::request::Request;
 use crate::wire::testing::{Fake, text};
 
 pub const NOW: u64 = 1_800_000_000;
@@ -242,13 +243,24 @@ impl Server<'static> for TestServer {
         self.now
     }
 
-    fn take_client_slot(&self, _: &ClientSlot) -> bool {
-        self.slots_taken.set(self.slots_taken.get() + usize::from(self.has_free_slot));
-        self.has_free_slot
+    fn clients(&self) -> &dyn ClientStore {
+        self
     }
 
     fn alloc<T: Copy + 'static>(&self, make: impl FnOnce() -> T) -> &'static T {
         self.memory.alloc_with(make)
+    }
+}
+
+impl ClientStore for TestServer {
+    /// A slot is always free at the check, so `has_free_slot` decides the race that follows it.
+    fn has_room(&self, _: &ClientSlot) -> bool {
+        true
+    }
+
+    fn take(&self, _: &ClientSlot) -> bool {
+        self.slots_taken.set(self.slots_taken.get() + usize::from(self.has_free_slot));
+        self.has_free_slot
     }
 }
 

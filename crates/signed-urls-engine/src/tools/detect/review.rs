@@ -12,7 +12,7 @@ use super::{Detection, Search};
 use crate::document::options::Kind;
 use crate::document::section::is_wire_name;
 use crate::policy::Policy;
-use crate::token::algorithm::{BIND_CLIENT_IP, Sessions};
+use crate::token::algorithm::BIND_CLIENT_IP;
 use crate::token::secrets::SECRET_ENV;
 use crate::tools::url_request::UrlRequest;
 use crate::wire::extension::extension;
@@ -160,7 +160,7 @@ fn scope(search: &Search, draft: &mut Draft) {
     };
     draft.note("", note);
     let is_playlist = matches!(extension(search.link.url.served), Some(b"m3u8" | b"mpd"));
-    if is_playlist && draft.spec.sessions == Sessions::Optional {
+    if is_playlist && !draft.spec.has_native_sessions {
         let note = "This is a playlist. Unless the token covers its segments too, add the line \
             below. signed-urls keygen makes its secret. See docs/streaming.md.";
         draft.note("methods", note);

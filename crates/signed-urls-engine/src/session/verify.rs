@@ -1,0 +1,91 @@
+//! Verifies the grant that a client sends in a cookie or in the path.
+
+use std::num::NonZeroU64;
+
+use super::Session;
+use super::grant::Grant;
+use crate::crypto::signature::Part::Text;
+use crate::token::claims::Claims;
+use crate::token::limits::Limits;
+use crate::token::link::{Fingerprint, LinkId};
+use crate::token::refusal::VerifyResult;
+use crate::token::view::View;
+use crate::wire::base64;
+use crate::wire::network::parse_network;
+use crate::wire::reason::{Outcome, Reason};
+
+/// The methods that players use. Some send a POST to the stream's own URLs, to get a licence.
+const PLAYER_METHODS: [&[u8]; 4] = [b"GET", b"HEAD", b"OPTIONS", b"POST"];
+
+impl Session {
+    /// Verifies a grant, and returns its claims. If the grant is about to expire, `renewal` is set to
+    /// the cookie that replaces it, which the caller must send only if it admits the claims.
+    pub(super) fn verify_grant<'a>(
+        &'a self,
+        view: &View<'a>,
+        signed: &'a [u8],
+        renewal: &mut Option<&'a [u8]>,
+    ) -> VerifyResult<'a> {
+        let (grant, json, signature) = Grant::parse_signed(view.request, signed)?;
+        let mut claims = match grant.key_name {
+            "" => self.keys.verify(view, &[Text(json)], &signature)?,
+            name => self.keys.named(name.as_bytes())?.verify(view, &[Text(json)], &signature)?,
+        };
+
+        if let Some(id) = grant.link {
+            let id = LinkId::parse(id.as_bytes()).map_err(|_| Reason::InvalidGrantLink)?;
+            claims.link.fingerprint =
+                Fingerprint::Session { id, link_end: grant.link_expires.and_then(NonZeroU64::new) };
+        }
+        let claims = claims.with_viewer(grant.viewer.map(|name| view.decode(name.as_bytes())));
+
+        let last_second = self.last_second(&grant, self.began(&grant, view.now));
+        let claims = claims.valid_through(view, grant.expires.min(last_second.unwrap_or(u64::MAX)));
+
+        let origin = view.origin()?;
+        if !origin.is_at(grant.service.as_bytes()) {
+            return Err(claims.refuse(Reason::OtherHost));
+        }
+        let prefix =
+            base64::decode(view.request, grant.url.as_bytes()).ok_or(Reason::InvalidGrantUrl)?;
+        let mut claims = claims.under_url(view, &origin, prefix)?;
+        if !grant.rule.map_or(self.native, |rule| rule == self.rule_id) {
+            return Err(claims.refuse(Reason::GrantOfOtherRule));
+        }
+
+        let network = grant.ip.map(|text| parse_network(text.as_bytes()));
+        claims.limits = Limits {
+            network: network.map(|parsed| parsed.ok_or(Reason::InvalidAddress)).transpose()?,
+            countries: grant.countries.map(str::as_bytes),
+            blocked_countries: grant.blocked_countries.map(str::as_bytes),
+            rate: grant.rate,
+        };
+        // A grant that names no rule is EdgeCDN-X's cookie, which allows any method.
+        let only_player_methods = self.only_player_methods && grant.rule.is_some();
+        self.check_limits(view, &claims, only_player_methods)
+            .map_err(|reason| claims.refuse(reason))?;
+
+        let is_expiring = |expiry: u64| expiry.saturating_sub(view.now) < self.renew_within;
+        if claims.is_current() && claims.link.expires.is_some_and(is_expiring) {
+            *renewal = self.renewal(view, &grant, claims.link, &origin, prefix);
+        }
+        Ok(claims)
+    }
+
+    /// Checks the request against the limits that a grant has inherited from its link.
+    pub(super) fn check_limits(
+        &self,
+        view: &View,
+        claims: &Claims,
+        only_player_methods: bool,
+    ) -> Outcome {
+        if self.needs_address && claims.limits.network.is_none() {
+            return Err(Reason::GrantWithoutAddress);
+        }
+        claims.limits.check(view)?;
+        match !only_player_methods || PLAYER_METHODS.contains(&view.request.method()) {
+            true => Ok(()),
+            false => Err(Reason::MethodNotForGrant),
+        }
+    }
+}

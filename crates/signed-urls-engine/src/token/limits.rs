@@ -1,0 +1,54 @@
+//! The restrictions that a token puts on its client: a network, countries and a rate.
+
+use ipnet::IpNet;
+
+use super::view::View;
+use crate::wire::reason::{Outcome, Reason};
+
+/// A link's restrictions on its client. A session that the link starts inherits them.
+#[derive(Clone, Copy, Default)]
+pub struct Limits<'a> {
+    pub network: Option<IpNet>,
+    /// The allowed country codes, separated by commas.
+    pub countries: Option<&'a [u8]>,
+    pub blocked_countries: Option<&'a [u8]>,
+    /// The rate limit of the response, in kilobytes a second.
+    pub rate: Option<u32>,
+}
+
+impl Limits<'_> {
+    /// Checks the client's address and country.
+    pub fn check(&self, view: &View) -> Outcome {
+        self.network.map_or(Ok(()), |network| check_network(view, network))?;
+        check_country(view, self.countries, self.blocked_countries)
+    }
+}
+
+pub(super) fn check_network(view: &View, network: IpNet) -> Outcome {
+    match view.client_ip() {
+        Some(address) if network.contains(&address) => Ok(()),
+        _ => Err(Reason::OtherAddress),
+    }
+}
+
+pub(super) fn check_country(
+    view: &View,
+    allowed: Option<&[u8]>,
+    blocked: Option<&[u8]>,
+) -> Outcome {
+    if allowed.is_none() && blocked.is_none() {
+        return Ok(());
+    }
+    let country = view.request.country().trim_ascii();
+    let listed = |codes: &[u8]| {
+        codes.split(|&b| b == b',').any(|code| code.trim_ascii().eq_ignore_ascii_case(country))
+    };
+    // Geolocation modules give "-" or "--" for an address that they do not know.
+    if country.len() != 2 || !country.iter().all(u8::is_ascii_alphabetic) {
+        Err(Reason::UnknownCountry)
+    } else if allowed.is_none_or(listed) && !blocked.is_some_and(listed) {
+        Ok(())
+    } else {
+        Err(Reason::OtherCountry)
+    }
+}
