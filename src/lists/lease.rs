@@ -23,10 +23,10 @@ const PID_BITS: u32 = 24;
 
 pub struct Lease(Mapping);
 
-struct Words<'l> {
+struct LeaseFields<'l> {
     heartbeat: &'l AtomicU64,
     /// The holder's process id, once it has read every list.
-    caught_up: &'l AtomicU64,
+    caught_up_pid: &'l AtomicU64,
     /// The last time at which the tables were known to be current.
     fresh_at: &'l AtomicU64,
     /// How often the lease has changed hands since a holder last caught up.
@@ -51,7 +51,9 @@ impl Lease {
     /// Renews the lease, or takes it if it is vacant or its holder is dead or silent.
     pub fn acquire(&self, pid: u32) -> Renewal {
         let timeout = self.timeout_ms();
-        self.beat(pid, |holder, age| holder == 0 || age >= timeout || process::has_exited(holder))
+        self.update_heartbeat(pid, |holder, age| {
+            holder == 0 || age >= timeout || process::has_exited(holder)
+        })
     }
 
     pub fn is_held_by(&self, pid: u32) -> bool {
@@ -66,28 +68,28 @@ impl Lease {
 
     /// Renews the lease if this worker holds it.
     pub fn renew(&self, pid: u32) -> Renewal {
-        self.beat(pid, |_, _| false)
+        self.update_heartbeat(pid, |_, _| false)
     }
 
     pub fn release(&self, pid: u32) {
         let vacate = |heartbeat| (holder(heartbeat) == pid).then_some(0);
-        let _ = self.words().heartbeat.fetch_update(SeqCst, SeqCst, vacate);
+        let _ = self.fields().heartbeat.fetch_update(SeqCst, SeqCst, vacate);
     }
 
     /// Records that the holder had read every list at `time`.
     pub fn set_caught_up(&self, pid: u32, time: u64) {
-        self.words().fresh_at.fetch_max(time, SeqCst);
-        self.words().caught_up.store(pid.into(), SeqCst);
-        self.words().takeovers.store(0, SeqCst);
+        self.fields().fresh_at.fetch_max(time, SeqCst);
+        self.fields().caught_up_pid.store(pid.into(), SeqCst);
+        self.fields().takeovers.store(0, SeqCst);
     }
 
     /// A value that keeps changing while some worker is watching.
     pub fn heartbeat(&self) -> u64 {
-        self.words().heartbeat.load(SeqCst)
+        self.fields().heartbeat.load(SeqCst)
     }
 
     pub fn fresh_at(&self) -> u64 {
-        self.words().fresh_at.load(SeqCst)
+        self.fields().fresh_at.load(SeqCst)
     }
 
     /// False after a gap in watching, until every list has been read again.
@@ -99,42 +101,42 @@ impl Lease {
     pub fn has_caught_up(&self) -> bool {
         let holder = holder(self.heartbeat());
         holder != 0
-            && self.words().caught_up.load(SeqCst) == u64::from(holder)
+            && self.fields().caught_up_pid.load(SeqCst) == u64::from(holder)
             && self.is_fresh()
             && !process::has_exited(holder)
     }
 
-    fn beat(&self, pid: u32, may_take: impl Fn(u32, u64) -> bool) -> Renewal {
-        let (words, now) = (self.words(), process::monotonic_ms());
+    fn update_heartbeat(&self, pid: u32, may_take: impl Fn(u32, u64) -> bool) -> Renewal {
+        let (fields, now) = (self.fields(), process::monotonic_ms());
         let age = |heartbeat: u64| now.saturating_sub(heartbeat >> PID_BITS);
         let update = |old| {
             (holder(old) == pid || may_take(holder(old), age(old)))
                 .then_some(now << PID_BITS | u64::from(pid))
         };
-        let Ok(old) = words.heartbeat.fetch_update(SeqCst, SeqCst, update) else {
+        let Ok(old) = fields.heartbeat.fetch_update(SeqCst, SeqCst, update) else {
             return Renewal::Refused;
         };
         // A heartbeat keeps the tables fresh, but only catching up makes stale ones fresh again.
         if now.saturating_sub(self.fresh_at()) <= STALE_AFTER_MS {
-            words.fresh_at.fetch_max(now, SeqCst);
+            fields.fresh_at.fetch_max(now, SeqCst);
         }
         if holder(old) == pid && age(old) <= STALE_AFTER_MS {
             return Renewal::Continued;
         }
-        words.caught_up.store(0, SeqCst);
-        words.takeovers.fetch_add((holder(old) != pid).into(), SeqCst);
+        fields.caught_up_pid.store(0, SeqCst);
+        fields.takeovers.fetch_add((holder(old) != pid).into(), SeqCst);
         Renewal::Started
     }
 
     fn timeout_ms(&self) -> u64 {
-        TIMEOUT_MS << self.words().takeovers.load(SeqCst).saturating_sub(1).min(MAX_DOUBLINGS)
+        TIMEOUT_MS << self.fields().takeovers.load(SeqCst).saturating_sub(1).min(MAX_DOUBLINGS)
     }
 
-    fn words(&self) -> Words<'_> {
-        let [heartbeat, caught_up, fresh_at, takeovers] = self.0.as_ref() else {
+    fn fields(&self) -> LeaseFields<'_> {
+        let [heartbeat, caught_up_pid, fresh_at, takeovers] = self.0.as_ref() else {
             unreachable!("the mapping has four words")
         };
-        Words { heartbeat, caught_up, fresh_at, takeovers }
+        LeaseFields { heartbeat, caught_up_pid, fresh_at, takeovers }
     }
 }
 

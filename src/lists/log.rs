@@ -20,7 +20,7 @@ pub enum Message {
     Blocked(usize),
     Panic(usize),
     CannotMap(usize, io::Error),
-    NoThread(io::Error),
+    CannotSpawnThread(io::Error),
     NotCaughtUp,
 }
 
@@ -45,16 +45,16 @@ impl Queue {
 fn write(main: &MainConf, message: Message) {
     let log = |level, text: &str| process::log(level, format_args!("signed_urls: {text}"));
     let path = |index: usize| main.lists.get(index).map_or("".as_ref(), |list| list.path());
-    let fail = |level, index, cause: &str| {
+    let log_failure = |level, index, cause: &str| {
         metrics::note(main, metrics::Event::ListFailure);
         let path = path(index).display();
         log(level, &format!("cannot read {path}: {cause}; the last list stays in force"));
     };
     match message {
-        Message::List(index, Event::FaultyLines(report)) => {
+        Message::List(index, Event::LineWarnings(report)) => {
             report.warnings(path(index)).iter().for_each(|warning| log(NGX_LOG_WARN, warning));
         }
-        Message::List(index, Event::Failure(cause)) => fail(NGX_LOG_ERR, index, &cause),
+        Message::List(index, Event::Failure(cause)) => log_failure(NGX_LOG_ERR, index, &cause),
         // This is an error so that the default log level shows it: a reload would lift revocations.
         Message::List(index, Event::Recreated { retained }) => log(
             if retained > 0 { NGX_LOG_ERR } else { NGX_LOG_WARN },
@@ -65,8 +65,10 @@ fn write(main: &MainConf, message: Message) {
                 path(index).display()
             ),
         ),
-        Message::Blocked(index) => fail(NGX_LOG_ERR, index, "the file system does not answer"),
-        Message::Panic(index) => fail(NGX_LOG_CRIT, index, "reading it panicked"),
+        Message::Blocked(index) => {
+            log_failure(NGX_LOG_ERR, index, "the file system does not answer")
+        }
+        Message::Panic(index) => log_failure(NGX_LOG_CRIT, index, "reading it panicked"),
         Message::CannotMap(index, error) => log(
             NGX_LOG_ALERT,
             &format!(
@@ -75,7 +77,7 @@ fn write(main: &MainConf, message: Message) {
                 path(index).display()
             ),
         ),
-        Message::NoThread(error) => log(
+        Message::CannotSpawnThread(error) => log(
             NGX_LOG_ALERT,
             &format!(
                 "no thread to read the revocations: {error}; this worker reads them between \

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use signed_urls_engine::revocation::{
-    CONTROL_WORDS, MAX_LIST_WORDS, MAX_REGIONS, MAX_TABLE_WORDS, Memory,
+    CONTROL_WORDS, MAX_LIST_WORDS, MAX_REGIONS, MAX_TABLE_WORDS, SharedMemory,
 };
 
 use crate::nginx::{Mapping, MemoryFile, process};
@@ -52,14 +52,14 @@ impl ListMemory {
     }
 }
 
-impl Memory for ListMemory {
+impl SharedMemory for ListMemory {
     type Mapping = TableMapping;
 
     fn control(&self) -> &[AtomicU64; CONTROL_WORDS] {
         self.control.as_ref().first_chunk().unwrap_or_else(|| unreachable!("it has this size"))
     }
 
-    fn regions(&self) -> usize {
+    fn region_count(&self) -> usize {
         match self.regions {
             Regions::File { .. } => MAX_REGIONS,
             Regions::Anonymous(_) => ANONYMOUS_REGIONS,
@@ -71,9 +71,9 @@ impl Memory for ListMemory {
             Regions::File { file, offset } if words <= FILE_REGION_WORDS => file
                 .map(offset + (region * FILE_REGION_WORDS) as u64, words)
                 .map(TableMapping::File),
-            Regions::Anonymous(all) if words <= ANONYMOUS_REGION_WORDS => {
+            Regions::Anonymous(mapping) if words <= ANONYMOUS_REGION_WORDS => {
                 let start = region * ANONYMOUS_REGION_WORDS;
-                Ok(TableMapping::Anonymous(Arc::clone(all), start..start + words))
+                Ok(TableMapping::Anonymous(Arc::clone(mapping), start..start + words))
             }
             _ => Err(io::ErrorKind::OutOfMemory.into()),
         }
@@ -84,8 +84,10 @@ impl Memory for ListMemory {
             Regions::File { file, offset } => {
                 file.discard(offset + (region * FILE_REGION_WORDS) as u64, FILE_REGION_WORDS);
             }
-            Regions::Anonymous(all) => {
-                all.discard(region * ANONYMOUS_REGION_WORDS..(region + 1) * ANONYMOUS_REGION_WORDS);
+            Regions::Anonymous(mapping) => {
+                mapping.discard(
+                    region * ANONYMOUS_REGION_WORDS..(region + 1) * ANONYMOUS_REGION_WORDS,
+                );
             }
         }
     }
@@ -99,7 +101,9 @@ impl AsRef<[AtomicU64]> for TableMapping {
     fn as_ref(&self) -> &[AtomicU64] {
         match self {
             Self::File(mapping) => mapping.as_ref(),
-            Self::Anonymous(all, range) => (**all).as_ref().get(range.clone()).unwrap_or_default(),
+            Self::Anonymous(mapping, range) => {
+                (**mapping).as_ref().get(range.clone()).unwrap_or_default()
+            }
         }
     }
 }

@@ -39,7 +39,7 @@ pub struct List {
 }
 
 /// How requests look into a list's table.
-struct Reader {
+struct TableLookup {
     index: usize,
     table: Arc<SharedTable<ListMemory>>,
     supervisor: Arc<Supervisor>,
@@ -60,7 +60,7 @@ impl Lists {
         let follower = Follower::new(path.into(), Arc::clone(&table));
         let report = follower.load()?;
         supervisor.watcher.add(follower);
-        let revocations = Arc::new(Revocations::new(Reader {
+        let revocations = Arc::new(Revocations::new(TableLookup {
             index: self.lists.len(),
             table: Arc::clone(&table),
             supervisor: Arc::clone(supervisor),
@@ -120,7 +120,7 @@ impl List {
     }
 }
 
-impl Lookup for Reader {
+impl Lookup for TableLookup {
     fn is_revoked(&self, query: &Query) -> bool {
         self.supervisor.catch_up_after_pause();
         let result = self.table.contains(query);

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use super::lease::{Lease, STALE_AFTER_MS};
 use super::log::Message;
-use super::watcher::{Poller, ROUND_MS, Watcher};
+use super::watcher::{Poller, ROUND_INTERVAL_MS, Watcher};
 use crate::nginx::thread::{self, Descriptors};
 use crate::nginx::{MemoryFile, process};
 
@@ -37,7 +37,7 @@ pub struct Supervisor {
     /// The file that has the tables of all lists, if the system offers one.
     pub memory_file: Option<Arc<MemoryFile>>,
     /// When this worker was last seen running, or zero before it has started.
-    running_at: AtomicU64,
+    last_running_at: AtomicU64,
     state: Mutex<State>,
 }
 
@@ -46,12 +46,12 @@ struct State {
     /// Only the last one goes on. The others end when their blocked call returns.
     threads: Vec<PollingThread>,
     /// Polls from the timer while there is no thread.
-    fallback: Option<Poller>,
+    timer_poller: Option<Poller>,
     next_spawn_at: u64,
     /// The watcher's last activity, and for how many ticks that has been the same.
     activity: (Option<(usize, u64)>, u32),
     /// The lease's `fresh_at` when waiting last failed. No request waits for the same gap again.
-    gave_up_at: Option<u64>,
+    timed_out_fresh_at: Option<u64>,
 }
 
 struct PollingThread {
@@ -64,7 +64,7 @@ impl Supervisor {
         Ok(Self {
             watcher: Watcher::new()?.into(),
             memory_file: MemoryFile::new().ok().map(Arc::new),
-            running_at: AtomicU64::new(0),
+            last_running_at: AtomicU64::new(0),
             state: Mutex::default(),
         })
     }
@@ -75,21 +75,25 @@ impl Supervisor {
         self.catch_up_after_pause();
         let mut state = self.state();
         self.replace_blocked_thread(&mut state);
-        self.keep_polling(&mut state);
-        self.running_at.store(process::monotonic_ms(), Relaxed);
-        let is_active = state.fallback.is_some()
+        self.ensure_polling(&mut state);
+        self.last_running_at.store(process::monotonic_ms(), Relaxed);
+        let is_active = state.timer_poller.is_some()
             || self.watcher.activity().is_some()
             || self.watcher.lease.is_held_by(std::process::id());
-        if is_active { ROUND_MS } else { STANDBY_TICK_MS }
+        if is_active { ROUND_INTERVAL_MS } else { STANDBY_TICK_MS }
     }
 
     /// If this worker is new or was stopped, and no other has been watching meanwhile, waits for
     /// the tables to be brought up to date. Requests check too, since nginx runs timers last.
     #[inline]
     pub fn catch_up_after_pause(&self) {
-        let running_at = self.running_at.load(Relaxed);
-        if running_at == 0 || process::monotonic_ms() > running_at + STALE_AFTER_MS {
-            self.wait_until(if running_at == 0 { Lease::has_caught_up } else { Lease::is_fresh });
+        let last_running_at = self.last_running_at.load(Relaxed);
+        if last_running_at == 0 || process::monotonic_ms() > last_running_at + STALE_AFTER_MS {
+            self.wait_until(if last_running_at == 0 {
+                Lease::has_caught_up
+            } else {
+                Lease::is_fresh
+            });
         }
     }
 
@@ -106,8 +110,8 @@ impl Supervisor {
     fn wait_until(&self, is_ready: fn(&Lease) -> bool) {
         let (lease, mut state) = (&self.watcher.lease, self.state());
         let (mut heartbeat, mut steps, mut silent_steps) = (lease.heartbeat(), 0, 0);
-        while state.gave_up_at != Some(lease.fresh_at()) {
-            self.keep_polling(&mut state);
+        while state.timed_out_fresh_at != Some(lease.fresh_at()) {
+            self.ensure_polling(&mut state);
             if is_ready(lease) {
                 break;
             }
@@ -119,37 +123,39 @@ impl Supervisor {
             let is_silent = std::mem::replace(&mut heartbeat, lease.heartbeat()) == heartbeat;
             (steps, silent_steps) = (steps + 1, if is_silent { silent_steps + 1 } else { 0 });
             if steps >= MAX_WAIT_STEPS || silent_steps >= MAX_SILENT_STEPS {
-                state.gave_up_at = Some(lease.fresh_at());
+                state.timed_out_fresh_at = Some(lease.fresh_at());
                 self.watcher.log.push(Message::NotCaughtUp);
                 break;
             }
         }
-        self.running_at.store(process::monotonic_ms(), Relaxed);
+        self.last_running_at.store(process::monotonic_ms(), Relaxed);
     }
 
     /// Starts a thread if none is polling. Failing that, polls once.
-    fn keep_polling(&self, state: &mut State) {
+    fn ensure_polling(&self, state: &mut State) {
         for finished in state.threads.extract_if(.., |thread| thread.handle.is_finished()) {
             drop(finished.handle.join());
         }
-        let is_polling = state.threads.last().is_some_and(|it| !it.should_exit.load(Relaxed));
+        let is_polling =
+            state.threads.last().is_some_and(|thread| !thread.should_exit.load(Relaxed));
         if !is_polling && process::monotonic_ms() >= state.next_spawn_at {
             match self.spawn() {
                 Ok(thread) => {
                     state.threads.push(thread);
-                    state.fallback = None;
+                    state.timer_poller = None;
                 }
                 Err(error) => {
                     state.next_spawn_at = process::monotonic_ms() + SPAWN_RETRY_MS;
-                    if state.fallback.is_none() {
-                        self.watcher.log.push(Message::NoThread(error));
+                    if state.timer_poller.is_none() {
+                        self.watcher.log.push(Message::CannotSpawnThread(error));
                         let watcher = Arc::clone(&self.watcher);
-                        state.fallback = Some(Poller::new(watcher, Descriptors::SharedWithNginx));
+                        state.timer_poller =
+                            Some(Poller::new(watcher, Descriptors::SharedWithNginx));
                     }
                 }
             }
         }
-        if let Some(poller) = &state.fallback {
+        if let Some(poller) = &state.timer_poller {
             poller.run_round();
         }
     }
@@ -171,13 +177,13 @@ impl Supervisor {
 
     fn spawn(&self) -> io::Result<PollingThread> {
         let (watcher, should_exit) = (Arc::clone(&self.watcher), Arc::new(AtomicBool::new(false)));
-        let is_done = Arc::clone(&should_exit);
-        let keep = self.memory_file.as_deref().map(AsFd::as_fd);
-        let handle = thread::spawn(keep, move |descriptors| {
+        let exit_flag = Arc::clone(&should_exit);
+        let descriptor_to_keep = self.memory_file.as_deref().map(AsFd::as_fd);
+        let handle = thread::spawn(descriptor_to_keep, move |descriptors| {
             let poller = Poller::new(watcher, descriptors);
-            while !is_done.load(Relaxed) {
+            while !exit_flag.load(Relaxed) {
                 poller.run_round();
-                std::thread::park_timeout(poller.pause());
+                std::thread::park_timeout(poller.sleep_duration());
             }
         })?;
         Ok(PollingThread { handle, should_exit })

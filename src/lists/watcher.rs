@@ -19,7 +19,7 @@ use crate::nginx::process;
 use crate::nginx::thread::Descriptors;
 
 /// The time between two rounds of polling.
-pub const ROUND_MS: u64 = 100;
+pub const ROUND_INTERVAL_MS: u64 = 100;
 /// With more lists than this, each round polls only some of those that are unchanged.
 const LISTS_PER_ROUND: usize = 40;
 /// Even so, each list is polled once in this many rounds.
@@ -37,9 +37,9 @@ pub struct Watcher {
     /// Incremented when every list has to be checked before the tables count as current.
     epoch: AtomicU64,
     /// Incremented whenever polling makes progress.
-    steps: AtomicU64,
+    progress_count: AtomicU64,
     /// The index of the list that is being polled.
-    polling: AtomicUsize,
+    current_list: AtomicUsize,
     is_stopping: AtomicBool,
 }
 
@@ -47,7 +47,7 @@ struct WatchedList {
     /// A thread that finds this locked skips the list, so a blocked read holds up no other.
     follower: Mutex<Follower<ListMemory>>,
     /// The last epoch in which the follower caught up with its file.
-    caught_up_in: AtomicU64,
+    caught_up_epoch: AtomicU64,
 }
 
 /// The state of one thread that polls.
@@ -56,7 +56,7 @@ pub struct Poller {
     pid: u32,
     descriptors: Descriptors,
     /// Descriptors that are closed to make room for a list's, when nginx has used up all others.
-    spares: RefCell<Vec<File>>,
+    spare_descriptors: RefCell<Vec<File>>,
     has_lease: Cell<bool>,
     round: Cell<usize>,
     round_started_at: Cell<u64>,
@@ -77,22 +77,22 @@ impl Watcher {
             log: Queue::default(),
             lists: RwLock::default(),
             epoch: AtomicU64::new(1),
-            steps: AtomicU64::new(0),
-            polling: AtomicUsize::new(NO_LIST),
+            progress_count: AtomicU64::new(0),
+            current_list: AtomicUsize::new(NO_LIST),
             is_stopping: AtomicBool::new(false),
         })
     }
 
     /// Adds a list. Messages name it by its position among those added.
     pub fn add(&self, follower: Follower<ListMemory>) {
-        let list = WatchedList { follower: follower.into(), caught_up_in: AtomicU64::new(0) };
+        let list = WatchedList { follower: follower.into(), caught_up_epoch: AtomicU64::new(0) };
         self.lists.write().unwrap_or_else(PoisonError::into_inner).push(list);
     }
 
     /// While a list is being polled, its index and a number that grows unless that is blocked.
     pub fn activity(&self) -> Option<(usize, u64)> {
-        let index = self.polling.load(Relaxed);
-        (index != NO_LIST).then(|| (index, self.steps.load(Relaxed)))
+        let index = self.current_list.load(Relaxed);
+        (index != NO_LIST).then(|| (index, self.progress_count.load(Relaxed)))
     }
 
     /// Interrupts any read, and makes further rounds do nothing.
@@ -120,7 +120,7 @@ impl Poller {
             watcher,
             pid: std::process::id(),
             descriptors,
-            spares: RefCell::default(),
+            spare_descriptors: RefCell::default(),
             // A thread that this one replaces may have left tables to release.
             has_lease: Cell::new(true),
             round: Cell::new(0),
@@ -134,7 +134,7 @@ impl Poller {
         let watcher = &*self.watcher;
         self.reserve_descriptors();
         let had_lease = self.has_lease.get();
-        if self.note_renewal(watcher.lease.acquire(self.pid)) {
+        if self.apply_renewal(watcher.lease.acquire(self.pid)) {
             let lists = watcher.lists.read().unwrap_or_else(PoisonError::into_inner);
             let epoch = self.poll_lists(&lists);
             let now = process::monotonic_ms();
@@ -151,9 +151,9 @@ impl Poller {
     }
 
     /// How long to sleep before the next round.
-    pub fn pause(&self) -> Duration {
+    pub fn sleep_duration(&self) -> Duration {
         let standby = if self.has_lease.get() { 0 } else { self.watcher.lease.expires_in_ms() };
-        Duration::from_millis(standby.max(ROUND_MS))
+        Duration::from_millis(standby.max(ROUND_INTERVAL_MS))
     }
 
     /// Returns the epoch of this round, if every list that is not in use has caught up in it.
@@ -165,25 +165,25 @@ impl Poller {
         let (epoch, mut have_all_caught_up) = (watcher.epoch.load(SeqCst), true);
         for (index, list) in lists.iter().enumerate() {
             let Ok(mut follower) = list.follower.try_lock() else { continue };
-            let is_behind = list.caught_up_in.load(Relaxed) != epoch;
-            if !is_behind && !follower.is_busy() && index % stride != round % stride {
+            let is_behind = list.caught_up_epoch.load(Relaxed) != epoch;
+            if !is_behind && !follower.has_pending_work() && index % stride != round % stride {
                 continue;
             }
             if !self.renew() {
                 return None;
             }
-            let outer = watcher.polling.swap(index, Relaxed);
+            let outer_list = watcher.current_list.swap(index, Relaxed);
             let host = ListHost { poller: self, lists, index };
             if catch_unwind(AssertUnwindSafe(|| follower.poll(Instant::now(), &host))).is_err() {
                 follower.release();
                 watcher.log.push(Message::Panic(index));
             }
             watcher
-                .polling
-                .store(if self.nested_reads.get() > 0 { outer } else { NO_LIST }, Relaxed);
+                .current_list
+                .store(if self.nested_reads.get() > 0 { outer_list } else { NO_LIST }, Relaxed);
             self.reserve_descriptors();
             if follower.has_caught_up() {
-                list.caught_up_in.store(epoch, Relaxed);
+                list.caught_up_epoch.store(epoch, Relaxed);
             } else if is_behind {
                 have_all_caught_up = false;
             }
@@ -192,12 +192,12 @@ impl Poller {
     }
 
     fn renew(&self) -> bool {
-        self.note_renewal(self.watcher.lease.renew(self.pid))
+        self.apply_renewal(self.watcher.lease.renew(self.pid))
     }
 
     /// Returns true if this worker should go on polling.
-    fn note_renewal(&self, renewal: Renewal) -> bool {
-        self.watcher.steps.fetch_add(1, Relaxed);
+    fn apply_renewal(&self, renewal: Renewal) -> bool {
+        self.watcher.progress_count.fetch_add(1, Relaxed);
         if renewal == Renewal::Started {
             self.watcher.epoch.fetch_add(1, SeqCst);
         }
@@ -207,9 +207,9 @@ impl Poller {
 
     fn reserve_descriptors(&self) {
         if self.descriptors == Descriptors::SharedWithNginx {
-            let mut spares = self.spares.borrow_mut();
-            let missing = MAX_NESTED_READS - spares.len();
-            spares.extend((0..missing).map_while(|_| File::open("/dev/null").ok()));
+            let mut spare_descriptors = self.spare_descriptors.borrow_mut();
+            let missing = MAX_NESTED_READS - spare_descriptors.len();
+            spare_descriptors.extend((0..missing).map_while(|_| File::open("/dev/null").ok()));
         }
     }
 }
@@ -221,7 +221,7 @@ impl Host for ListHost<'_> {
                 // nginx may take the freed descriptor first, so this can need more than one spare.
                 Err(error)
                     if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
-                        && self.poller.spares.borrow_mut().pop().is_some() => {}
+                        && self.poller.spare_descriptors.borrow_mut().pop().is_some() => {}
                 result => return result,
             }
         }
@@ -229,7 +229,7 @@ impl Host for ListHost<'_> {
 
     fn should_continue(&self) -> bool {
         let Poller { nested_reads, round_started_at, .. } = self.poller;
-        let is_round_due = process::monotonic_ms() >= round_started_at.get() + ROUND_MS;
+        let is_round_due = process::monotonic_ms() >= round_started_at.get() + ROUND_INTERVAL_MS;
         if is_round_due && nested_reads.get() + 1 < MAX_NESTED_READS {
             nested_reads.set(nested_reads.get() + 1);
             self.poller.poll_lists(self.lists);

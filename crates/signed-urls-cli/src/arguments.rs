@@ -36,7 +36,7 @@ pub enum Command {
     /// Add links or a viewer to the policy's list of revocations
     Revoke(revocations::Revoke),
     /// Follow the revocations in Redis, and keep the policy's list up to date
-    Sync(revocations::Follow),
+    Sync(revocations::SyncArguments),
     /// Print a new random secret
     Keygen,
     /// Print the JSON Schema of a policy, for editors
@@ -54,7 +54,7 @@ pub struct Sign {
     #[arg(long, value_name = "POLICY")]
     pub config: PathBuf,
     /// How long the link lasts: seconds, or a duration such as 15m or 7d
-    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = seconds, conflicts_with = "expires")]
+    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_seconds, conflicts_with = "expires")]
     pub ttl: u64,
     /// When the link expires
     #[arg(long, value_name = "UNIX")]
@@ -99,37 +99,38 @@ pub struct Verify {
 #[derive(Args)]
 pub struct RequestFlags {
     /// The request's method [default: GET]
-    #[arg(long, value_name = "METHOD", value_parser = method)]
+    #[arg(long, value_name = "METHOD", value_parser = parse_method)]
     pub method: Option<String>,
     /// A request header, as 'Name: value'; may be repeated
-    #[arg(long, value_name = "HEADER", value_parser = header)]
+    #[arg(long, value_name = "HEADER", value_parser = parse_header)]
     pub header: Vec<(String, String)>,
     /// The value of an nginx variable that the policy uses; may be repeated
-    #[arg(long = "var", value_name = "NAME=VALUE", value_parser = variable)]
+    #[arg(long = "var", value_name = "NAME=VALUE", value_parser = parse_variable)]
     pub variables: Vec<(String, String)>,
 }
 
-fn method(typed: &str) -> Result<String, &'static str> {
-    is_token(typed).then(|| typed.to_ascii_uppercase()).ok_or("give a method such as GET or PUT")
+fn parse_method(text: &str) -> Result<String, &'static str> {
+    is_token(text).then(|| text.to_ascii_uppercase()).ok_or("give a method such as GET or PUT")
 }
 
-fn header(typed: &str) -> Result<(String, String), &'static str> {
-    let halves = typed.split_once(':').filter(|(name, _)| is_token(name));
-    halves.map(|(name, value)| (name.into(), value.into())).ok_or("write it as 'Name: value'")
+fn parse_header(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.split_once(':').filter(|(name, _)| is_token(name));
+    pair.map(|(name, value)| (name.into(), value.into())).ok_or("write it as 'Name: value'")
 }
 
-fn variable(typed: &str) -> Result<(String, String), &'static str> {
-    let halves = typed.trim_start_matches('$').split_once('=').filter(|(name, _)| is_token(name));
-    halves.map(|(name, value)| (name.into(), value.into())).ok_or("write it as NAME=VALUE")
+fn parse_variable(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.trim_start_matches('$').split_once('=').filter(|(name, _)| is_token(name));
+    pair.map(|(name, value)| (name.into(), value.into())).ok_or("write it as NAME=VALUE")
 }
 
 fn is_token(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.~".contains(&b))
 }
 
-fn seconds(typed: &str) -> Result<u64, String> {
-    let seconds =
-        typed.parse().or_else(|_| humantime::parse_duration(typed).map(|span| span.as_secs()));
+fn parse_seconds(text: &str) -> Result<u64, String> {
+    let seconds = text
+        .parse()
+        .or_else(|_| humantime::parse_duration(text).map(|duration| duration.as_secs()));
     seconds
         .ok()
         .filter(|&seconds| seconds > 0)

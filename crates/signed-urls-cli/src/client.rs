@@ -40,9 +40,10 @@ impl ClientFlags {
             request = request.with_variable(name, value);
         }
         for header in &self.cookie {
-            let label =
+            let with_header_name =
                 header.split_once(':').filter(|(name, _)| name.eq_ignore_ascii_case("cookie"));
-            request = request.with_cookie(label.map_or(header.as_str(), |(_, value)| value));
+            request =
+                request.with_cookie(with_header_name.map_or(header.as_str(), |(_, value)| value));
         }
         Ok(request)
     }

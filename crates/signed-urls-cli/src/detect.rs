@@ -9,7 +9,7 @@ use clap::Args;
 use signed_urls_engine::tools::{Detection, KeySource};
 
 use crate::client::ClientFlags;
-use crate::{Outcome, REFUSED, now};
+use crate::{CommandResult, EXIT_REFUSED, now};
 
 const SECRET_VARIABLE: &str = "SIGNED_URLS_SECRET";
 
@@ -28,14 +28,14 @@ pub struct Detect {
     url: OsString,
 }
 
-pub fn run(arguments: &Detect) -> Outcome {
+pub fn run(arguments: &Detect) -> CommandResult {
     let key = match (&arguments.secret_file, &arguments.public_key) {
         (Some(path), _) => KeySource::SecretFile(path),
         (_, Some(path)) => KeySource::PublicKeyFile(path),
         _ if std::env::var_os(SECRET_VARIABLE).is_some() => KeySource::SecretEnv(SECRET_VARIABLE),
         _ => {
-            let ways = format!("--secret-file, --public-key or the variable {SECRET_VARIABLE}");
-            return Err(format!("give the link's key, in {ways}").into());
+            let sources = format!("--secret-file, --public-key or the variable {SECRET_VARIABLE}");
+            return Err(format!("give the link's key, in {sources}").into());
         }
     };
     let variables = arguments.client.request.variables.iter().map(|(name, _)| name.as_str());
@@ -53,7 +53,7 @@ pub fn run(arguments: &Detect) -> Outcome {
         }
         Detection::NoMatch(report) => {
             io::stderr().write_all(report.as_bytes())?;
-            Ok(ExitCode::from(REFUSED))
+            Ok(ExitCode::from(EXIT_REFUSED))
         }
     }
 }

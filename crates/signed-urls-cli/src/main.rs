@@ -19,10 +19,10 @@ use signed_urls_engine::{Diagnostic, Policy};
 
 use self::arguments::{Arguments, Command, Verify};
 
-type Outcome = Result<ExitCode, Box<dyn Error>>;
+type CommandResult = Result<ExitCode, Box<dyn Error>>;
 
-const REFUSED: u8 = 1;
-const TROUBLE: u8 = 2;
+const EXIT_REFUSED: u8 = 1;
+const EXIT_ERROR: u8 = 2;
 
 fn main() -> ExitCode {
     run(Arguments::parse().command).unwrap_or_else(|error| {
@@ -33,11 +33,11 @@ fn main() -> ExitCode {
         {
             error.to_string().lines().for_each(|line| eprintln!("error: {line}"));
         }
-        ExitCode::from(TROUBLE)
+        ExitCode::from(EXIT_ERROR)
     })
 }
 
-fn run(command: Command) -> Outcome {
+fn run(command: Command) -> CommandResult {
     let mut text = Vec::new();
     match command {
         Command::Check { policy } => return check(&policy),
@@ -57,7 +57,7 @@ fn run(command: Command) -> Outcome {
     Ok(ExitCode::SUCCESS)
 }
 
-fn check(path: &Path) -> Outcome {
+fn check(path: &Path) -> CommandResult {
     let loaded = Policy::load(path);
     // A file that cannot be read is not a faulty policy.
     if let Err(error) = &loaded
@@ -66,26 +66,26 @@ fn check(path: &Path) -> Outcome {
         return Err(error.clone().into());
     }
     let diagnostics = loaded.as_ref().map_or_else(|error| error.diagnostics(), Policy::warnings);
-    diagnostics.iter().try_for_each(report)?;
+    diagnostics.iter().try_for_each(print_diagnostic)?;
     let errors = diagnostics.iter().filter(|diagnostic| diagnostic.is_error()).count();
-    let count =
-        |count: usize, what: &str| format!("{count} {what}{}", if count == 1 { "" } else { "s" });
+    let pluralize =
+        |count: usize, noun: &str| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
     let summary = match (errors, diagnostics.len() - errors) {
         (0, 0) => "ok".into(),
-        (0, warnings) => format!("ok, with {}", count(warnings, "warning")),
-        (errors, _) => count(errors, "error"),
+        (0, warnings) => format!("ok, with {}", pluralize(warnings, "warning")),
+        (errors, _) => pluralize(errors, "error"),
     };
     writeln!(io::stdout(), "{}: {summary}", path.display())?;
-    Ok(if loaded.is_ok() { ExitCode::SUCCESS } else { ExitCode::from(REFUSED) })
+    Ok(if loaded.is_ok() { ExitCode::SUCCESS } else { ExitCode::from(EXIT_REFUSED) })
 }
 
-fn report(diagnostic: &Diagnostic) -> io::Result<()> {
+fn print_diagnostic(diagnostic: &Diagnostic) -> io::Result<()> {
     let mut out = io::stderr().lock();
     writeln!(out, "{}: {diagnostic}", if diagnostic.is_error() { "error" } else { "warning" })?;
     diagnostic.source_line().map_or(Ok(()), |(number, text)| writeln!(out, "{number:>6} | {text}"))
 }
 
-fn verify(arguments: &Verify) -> Outcome {
+fn verify(arguments: &Verify) -> CommandResult {
     let request = arguments.client.request_for(&arguments.url)?;
     let explanation = signed_urls_engine::tools::explain(
         &arguments.config,
@@ -96,7 +96,7 @@ fn verify(arguments: &Verify) -> Outcome {
         true => writeln!(io::stdout(), "{}", explanation.to_json())?,
         false => write!(io::stdout(), "{explanation}")?,
     }
-    Ok(if explanation.status().passes() { ExitCode::SUCCESS } else { ExitCode::from(REFUSED) })
+    Ok(if explanation.status().passes() { ExitCode::SUCCESS } else { ExitCode::from(EXIT_REFUSED) })
 }
 
 /// 256 random bits in hex, which every algorithm takes: it is also base64, and short enough.

@@ -9,23 +9,23 @@ use signed_urls_engine::tools::signing_warnings;
 use signed_urls_engine::{Policy, Signing};
 
 use crate::arguments::Sign;
-use crate::{Outcome, TROUBLE, now};
+use crate::{CommandResult, EXIT_ERROR, now};
 
 /// Far more than any server takes, and a bound on memory when the input has no line ends.
 const MAX_LINE_LEN: usize = 1 << 20;
 
-pub fn run(arguments: &Sign) -> Outcome {
+pub fn run(arguments: &Sign) -> CommandResult {
     // A signer has no use for the list, which may be long, or on another machine.
     let policy = Policy::load_in(&arguments.config, None)?;
     policy.set_revocations(Revocations::none().into());
     let mut signer = Signer {
         policy,
-        signing: signing(arguments)?,
+        signing: signing_options(arguments)?,
         ttl: arguments.expires.is_none().then_some(arguments.ttl),
         out: BufWriter::new(io::stdout().lock()),
-        several: arguments.urls.len() != 1,
-        failed: false,
-        warned: HashSet::new(),
+        is_batch: arguments.urls.len() != 1,
+        has_failed: false,
+        printed_warnings: HashSet::new(),
     };
     if arguments.expires.is_some_and(|expires| expires < now()) {
         eprintln!("warning: --expires is in the past");
@@ -37,10 +37,10 @@ pub fn run(arguments: &Sign) -> Outcome {
         signer.sign_lines(&mut BufReader::new(io::stdin()))?;
     }
     signer.out.flush()?;
-    Ok(if signer.failed { ExitCode::from(TROUBLE) } else { ExitCode::SUCCESS })
+    Ok(if signer.has_failed { ExitCode::from(EXIT_ERROR) } else { ExitCode::SUCCESS })
 }
 
-fn signing(arguments: &Sign) -> Result<Signing, String> {
+fn signing_options(arguments: &Sign) -> Result<Signing, String> {
     let mut signing = Signing::until(arguments.expires.unwrap_or_default());
     if let Some(name) = &arguments.key {
         signing = signing.with_key(name);
@@ -75,10 +75,10 @@ struct Signer<W> {
     /// Counted from each URL's turn, so that a long-running signer's links are all fresh.
     ttl: Option<u64>,
     out: W,
-    several: bool,
-    failed: bool,
+    is_batch: bool,
+    has_failed: bool,
     /// The warnings printed so far. They name a rule and a flag, and no URL, so there are few.
-    warned: HashSet<String>,
+    printed_warnings: HashSet<String>,
 }
 
 impl<W: Write> Signer<W> {
@@ -109,7 +109,7 @@ impl<W: Write> Signer<W> {
     }
 
     /// Among several, a URL that cannot be signed leaves an empty line, so the rest keep their places.
-    fn sign(&mut self, unit: &str, number: u64, url: &[u8]) -> io::Result<()> {
+    fn sign(&mut self, label: &str, number: u64, url: &[u8]) -> io::Result<()> {
         let now = now();
         if let Some(ttl) = self.ttl {
             self.signing.set_expires(now.saturating_add(ttl));
@@ -117,7 +117,7 @@ impl<W: Write> Signer<W> {
         match self.policy.sign(url, &self.signing, now) {
             Ok(signed) => {
                 for warning in signing_warnings(&signed) {
-                    if self.warned.insert(warning.clone()) {
+                    if self.printed_warnings.insert(warning.clone()) {
                         eprintln!("warning: {warning}");
                     }
                 }
@@ -127,13 +127,14 @@ impl<W: Write> Signer<W> {
                 }
             }
             Err(error) => {
-                self.failed = true;
-                let place = if self.several { format!("{unit} {number}: ") } else { String::new() };
+                self.has_failed = true;
+                let position =
+                    if self.is_batch { format!("{label} {number}: ") } else { String::new() };
                 eprintln!(
-                    "error: {place}cannot sign {}: {error}",
+                    "error: {position}cannot sign {}: {error}",
                     String::from_utf8_lossy(url).escape_debug()
                 );
-                if self.several { writeln!(self.out) } else { Ok(()) }
+                if self.is_batch { writeln!(self.out) } else { Ok(()) }
             }
         }
     }

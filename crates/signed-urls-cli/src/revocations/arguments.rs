@@ -33,7 +33,7 @@ pub struct Revoke {
 }
 
 #[derive(Args)]
-pub struct Follow {
+pub struct SyncArguments {
     /// The YAML or JSON policy
     #[arg(long, value_name = "POLICY")]
     pub config: PathBuf,

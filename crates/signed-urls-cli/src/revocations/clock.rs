@@ -22,7 +22,7 @@ pub struct Clock {
 
 /// A reading of the [`Clock`].
 #[derive(Clone, Copy)]
-pub struct Time {
+pub struct ClockReading {
     /// The Unix time, without any recent step forward.
     pub now: u64,
     /// For how long the process has run.
@@ -33,7 +33,7 @@ pub struct Time {
 
 impl Clock {
     /// Takes a reading of the system clock, in Unix seconds, and of the monotonic clock.
-    pub fn observe(&mut self, system_time: u64, uptime: Duration) -> Time {
+    pub fn observe(&mut self, system_time: u64, uptime: Duration) -> ClockReading {
         if uptime.saturating_sub(self.period_start) >= SETTLING_TIME {
             self.previous_earliest_start = self.earliest_start.take();
             self.period_start = uptime;
@@ -41,7 +41,7 @@ impl Clock {
         let start = system_time.saturating_sub(uptime.as_secs());
         let start = *self.earliest_start.insert(self.earliest_start.unwrap_or(start).min(start));
         let start = self.previous_earliest_start.unwrap_or(start).min(start);
-        Time {
+        ClockReading {
             now: system_time.min(start + uptime.as_secs()),
             uptime,
             is_settled: self.previous_earliest_start.is_some(),
@@ -57,19 +57,21 @@ mod tests {
     const YEAR: u64 = 365 * 86_400;
 
     /// The readings of one hour, a second apart. `error` gives how far ahead the system clock is.
-    fn readings(error: impl Fn(u64) -> u64) -> Vec<Time> {
+    fn readings(clock_error: impl Fn(u64) -> u64) -> Vec<ClockReading> {
         let mut clock = Clock::default();
-        let read =
-            |second| clock.observe(START + second + error(second), Duration::from_secs(second));
+        let read = |second| {
+            clock.observe(START + second + clock_error(second), Duration::from_secs(second))
+        };
         (0..3600).map(read).collect()
     }
 
     #[test]
-    fn a_settled_reading_is_never_ahead_wherever_a_short_error_falls() {
+    fn a_settled_reading_is_never_ahead_whenever_a_brief_clock_error_occurs() {
         for first in [0, 1, 300, 598, 599, 600, 601, 1199, 1200] {
             for len in [3, 599] {
-                let error = |second| if (first..first + len).contains(&second) { YEAR } else { 0 };
-                let settled = readings(error).into_iter().filter(|time| time.is_settled);
+                let clock_error =
+                    |second| if (first..first + len).contains(&second) { YEAR } else { 0 };
+                let settled = readings(clock_error).into_iter().filter(|time| time.is_settled);
                 let errors = settled.map(|time| time.now - START - time.uptime.as_secs());
                 assert_eq!(Vec::from_iter(errors), [0; 3000], "{len} seconds from {first}");
             }
@@ -77,13 +79,13 @@ mod tests {
     }
 
     #[test]
-    fn a_step_back_is_believed_at_once() {
+    fn a_step_back_is_accepted_at_once() {
         let times = readings(|second| if second < 3 { YEAR } else { 0 });
         assert_eq!(times[3].now, START + 3);
     }
 
     #[test]
-    fn a_step_forward_is_believed_once_it_has_lasted() {
+    fn a_step_forward_is_accepted_after_the_settling_time() {
         let times = readings(|second| if second < 3 { 0 } else { YEAR });
         assert_eq!(times[1200].now, START + 1200 + YEAR);
     }

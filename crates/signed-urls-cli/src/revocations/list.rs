@@ -10,20 +10,20 @@ use std::time::{Duration, Instant, SystemTime};
 use signed_urls_engine::revocation::{Entry, MAX_BYTES, MAX_LINES};
 
 use super::creation::{MAX_HEADER_LEN, creation_id, new_header};
-use super::ownership::{adopt, copy_access, identity, sync_directory};
-use super::spelling::Spelling;
+use super::platform::{copy_access, file_id, set_initial_access, sync_directory};
+use super::text_format::TextFormat;
 
-const FULL: &str = "the list would have more than 12,000,000 lines, or more than 1 GiB";
+const LIST_FULL: &str = "the list would have more than 12,000,000 lines, or more than 1 GiB";
 
 /// The kernel shows a write to readers a page at a time, and a kill or a full disk stops it between
 /// two. No line is written across that border, since half of one may name another viewer or time.
-const PAGE: usize = 4096;
-const LOCK_PATIENCE: Duration = Duration::from_secs(30);
+const PAGE_SIZE: usize = 4096;
+const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
 /// As many symbolic links as Linux follows.
 const MAX_SYMLINKS: usize = 40;
 
 /// The list's file, under the lock that all writers take.
-pub struct List {
+pub struct LockedList {
     file: File,
     /// Past any symbolic links.
     path: PathBuf,
@@ -33,19 +33,19 @@ pub struct List {
 
 /// What changes when a file does.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Stamp {
+pub struct FileStamp {
     pub len: u64,
     modified: Option<SystemTime>,
-    identity: (u64, u64),
+    file_id: (u64, u64),
 }
 
-impl Stamp {
-    pub fn of(about: &Metadata) -> Self {
-        Self { len: about.len(), modified: about.modified().ok(), identity: identity(about) }
+impl FileStamp {
+    pub fn of(metadata: &Metadata) -> Self {
+        Self { len: metadata.len(), modified: metadata.modified().ok(), file_id: file_id(metadata) }
     }
 }
 
-impl List {
+impl LockedList {
     /// Opens the list, and waits for its lock. That is an `flock` on the file itself, so whoever may
     /// write the list can take it, and it ends with its holder. A missing list is created with
     /// `initial_entries` in it.
@@ -53,7 +53,7 @@ impl List {
         path: &Path,
         initial_entries: impl Iterator<Item = Entry> + Clone,
     ) -> io::Result<Self> {
-        let deadline = Instant::now() + LOCK_PATIENCE;
+        let deadline = Instant::now() + LOCK_TIMEOUT;
         loop {
             let list = match Self::open(path) {
                 Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -76,30 +76,34 @@ impl List {
         Ok(creation_id(&self.read(0, MAX_HEADER_LEN)?))
     }
 
-    pub fn stamp(&self) -> io::Result<Stamp> {
-        Ok(Stamp::of(&self.file.metadata()?))
+    pub fn stamp(&self) -> io::Result<FileStamp> {
+        Ok(FileStamp::of(&self.file.metadata()?))
     }
 
     /// As the module counts them.
     pub fn count_lines(&self) -> io::Result<usize> {
-        let (mut feeds, mut returns) = (0, 0);
-        self.pieces(0..MAX_BYTES, |piece| {
-            feeds += memchr::memchr_iter(b'\n', piece).count();
-            returns += memchr::memchr_iter(b'\r', piece).count();
+        let (mut lf_count, mut cr_count) = (0, 0);
+        self.for_each_chunk(0..MAX_BYTES, |chunk| {
+            lf_count += memchr::memchr_iter(b'\n', chunk).count();
+            cr_count += memchr::memchr_iter(b'\r', chunk).count();
         })?;
-        Ok(feeds.max(returns))
+        Ok(lf_count.max(cr_count))
     }
 
     /// Gives `visit` what the file has of `range`.
-    pub fn pieces(&self, mut range: Range<u64>, mut visit: impl FnMut(&[u8])) -> io::Result<()> {
+    pub fn for_each_chunk(
+        &self,
+        mut range: Range<u64>,
+        mut visit: impl FnMut(&[u8]),
+    ) -> io::Result<()> {
         loop {
-            let left = range.end.min(MAX_BYTES).saturating_sub(range.start);
-            let piece = self.read(range.start, left.min(1 << 18))?;
-            if piece.is_empty() {
+            let remaining = range.end.min(MAX_BYTES).saturating_sub(range.start);
+            let chunk = self.read(range.start, remaining.min(1 << 18))?;
+            if chunk.is_empty() {
                 return Ok(());
             }
-            visit(&piece);
-            range.start += piece.len() as u64;
+            visit(&chunk);
+            range.start += chunk.len() as u64;
         }
     }
 
@@ -111,36 +115,39 @@ impl List {
         lines: usize,
     ) -> io::Result<(u64, usize)> {
         let len = self.file.metadata()?.len();
-        let spelling = Spelling::of(&self.read(0, PAGE as u64)?);
-        let mut text = spelling.ending(&self.read(len.saturating_sub(4), 4)?);
+        let format = TextFormat::detect(&self.read(0, PAGE_SIZE as u64)?);
+        let mut text = format.missing_line_end(&self.read(len.saturating_sub(4), 4)?);
         // Where a line ends in `text`.
-        let mut ends = Vec::from_iter((!text.is_empty()).then_some(text.len()));
+        let mut line_ends = Vec::from_iter((!text.is_empty()).then_some(text.len()));
         for entry in entries {
-            let line = spelling.line(&entry.borrow().to_string());
-            let room = PAGE - (len as usize + text.len()) % PAGE;
-            for line in (line.len() > room).then(|| spelling.filler(room)).into_iter().chain([line])
+            let line = format.line(&entry.borrow().to_string());
+            let left_in_page = PAGE_SIZE - (len as usize + text.len()) % PAGE_SIZE;
+            for line in (line.len() > left_in_page)
+                .then(|| format.padding_line(left_in_page))
+                .into_iter()
+                .chain([line])
             {
                 text.extend(line);
-                ends.push(text.len());
+                line_ends.push(text.len());
             }
         }
-        if lines + ends.len() > MAX_LINES || len + text.len() as u64 > MAX_BYTES {
-            return Err(io::Error::other(FULL));
+        if lines + line_ends.len() > MAX_LINES || len + text.len() as u64 > MAX_BYTES {
+            return Err(io::Error::other(LIST_FULL));
         }
         // Only once: past a limit on the size of files, a second write would end the process.
         let written = (&self.file).write(&text)?;
         if written < text.len() {
-            let whole = ends.iter().copied().rfind(|&end| end <= written).unwrap_or(0);
+            let complete_len = line_ends.iter().copied().rfind(|&end| end <= written).unwrap_or(0);
             let end = (&self.file).stream_position()?;
-            self.file.set_len(end - (written - whole) as u64)?;
+            self.file.set_len(end - (written - complete_len) as u64)?;
             self.file.sync_data()?;
             return Err(io::Error::other("the disk is full, or the file may grow no larger"));
         }
         self.file.sync_data()?;
-        if !self.is_in_place()? {
+        if !self.is_still_at_path()? {
             return Err(io::Error::other("another program replaced it meanwhile"));
         }
-        Ok((text.len() as u64, ends.len()))
+        Ok((text.len() as u64, line_ends.len()))
     }
 
     /// Drops the entries that ended before `cutoff`, by renaming a new file over the list. False if
@@ -151,24 +158,26 @@ impl List {
             return Err(io::Error::other("it is larger than 1 GiB"));
         }
         let old = self.read(0, stamp.len)?;
-        let Some(text) = Spelling::of(old.get(..PAGE).unwrap_or(&old)).prune(&old, cutoff) else {
+        let Some(text) =
+            TextFormat::detect(old.get(..PAGE_SIZE).unwrap_or(&old)).prune(&old, cutoff)
+        else {
             return Ok(false);
         };
         let name = self.path.file_name().unwrap_or_default().display();
-        let draft = self.path.with_file_name(format!(".{name}.signed-urls-new"));
+        let temp_path = self.path.with_file_name(format!(".{name}.signed-urls-new"));
         // A writer that was killed may have left one.
-        let _ = fs::remove_file(&draft);
-        let replaced = File::create_new(&draft).and_then(|mut new| {
+        let _ = fs::remove_file(&temp_path);
+        let replaced = File::create_new(&temp_path).and_then(|mut new| {
             copy_access(&self.file, &new)?;
             new.write_all(&text)?;
             new.sync_all()?;
             // An editor or `>>` takes no lock.
-            if Stamp::of(&self.path.metadata()?) != stamp {
+            if FileStamp::of(&self.path.metadata()?) != stamp {
                 return Err(io::Error::other("another program changed it meanwhile"));
             }
-            fs::rename(&draft, &self.path)
+            fs::rename(&temp_path, &self.path)
         });
-        replaced.inspect_err(|_| drop(fs::remove_file(&draft)))?;
+        replaced.inspect_err(|_| drop(fs::remove_file(&temp_path)))?;
         sync_directory(self.directory())?;
         Ok(true)
     }
@@ -184,7 +193,7 @@ impl List {
     /// None if another process has the lock, or has renamed another file over this one.
     fn try_lock(self) -> io::Result<Option<Self>> {
         match self.file.try_lock() {
-            Ok(()) => Ok(self.is_in_place()?.then_some(self)),
+            Ok(()) => Ok(self.is_still_at_path()?.then_some(self)),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(error),
         }
@@ -197,22 +206,22 @@ impl List {
     fn create(path: &Path, entries: impl Iterator<Item = Entry>) -> io::Result<Option<Self>> {
         let path = follow_symlinks(path);
         let directory = path.parent().unwrap_or(&path).canonicalize()?;
-        let (file, draft) = tempfile::Builder::new()
+        let (file, temp_path) = tempfile::Builder::new()
             .prefix(".signed-urls-new-")
             .append(true)
             .tempfile_in(&directory)
             // The crate's message would name the temporary file, which differs at every retry.
             .map_err(|error| io::Error::from(error.kind()))?
             .into_parts();
-        let mut list = Self { file, path: draft.to_path_buf(), is_new: true };
+        let mut list = Self { file, path: temp_path.to_path_buf(), is_new: true };
         list.file.lock()?;
         let header = new_header()?;
         list.file.write_all(header.as_bytes())?;
         list.append(entries, header.lines().count())?;
-        adopt(&list.file, &directory)?;
+        set_initial_access(&list.file, &directory)?;
         list.file.sync_all()?;
         list.path = directory.join(path.file_name().unwrap_or_default());
-        match draft.persist_noclobber(&list.path) {
+        match temp_path.persist_noclobber(&list.path) {
             Ok(()) => sync_directory(&directory).map(|()| Some(list)),
             Err(failure) if failure.error.kind() == ErrorKind::AlreadyExists => Ok(None),
             Err(failure) => Err(failure.error),
@@ -220,19 +229,19 @@ impl List {
     }
 
     /// False if the file has been deleted or replaced since it was opened.
-    pub fn is_in_place(&self) -> io::Result<bool> {
-        let ours = identity(&self.file.metadata()?);
-        Ok(self.path.metadata().is_ok_and(|about| identity(&about) == ours))
+    pub fn is_still_at_path(&self) -> io::Result<bool> {
+        let opened_id = file_id(&self.file.metadata()?);
+        Ok(self.path.metadata().is_ok_and(|metadata| file_id(&metadata) == opened_id))
     }
 
     fn directory(&self) -> &Path {
         self.path.parent().unwrap_or(&self.path)
     }
 
-    pub fn read(&self, start: u64, most: u64) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::with_capacity(most as usize);
+    pub fn read(&self, start: u64, max_len: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(max_len as usize);
         (&self.file).seek(SeekFrom::Start(start))?;
-        (&self.file).take(most).read_to_end(&mut bytes)?;
+        (&self.file).take(max_len).read_to_end(&mut bytes)?;
         Ok(bytes)
     }
 }

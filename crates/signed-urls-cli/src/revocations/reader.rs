@@ -6,11 +6,11 @@
 
 use std::ops::RangeInclusive;
 
-use super::stream::{BATCH, Id, Item, Stream};
+use super::stream::{BATCH_SIZE, Id, Item, Stream};
 
 const ONE_MILLISECOND: u128 = 1 << 64;
 
-pub struct Reader<'s> {
+pub struct StreamReader<'s> {
     stream: Stream<'s>,
     /// The item after which new ones are expected. None at the start of the stream.
     tail: Option<Item>,
@@ -19,7 +19,7 @@ pub struct Reader<'s> {
     is_up_to_date: bool,
 }
 
-impl<'s> Reader<'s> {
+impl<'s> StreamReader<'s> {
     pub fn new(stream: Stream<'s>) -> Self {
         Self { stream, tail: None, backlog: Vec::new(), is_up_to_date: false }
     }
@@ -34,7 +34,7 @@ impl<'s> Reader<'s> {
             self.rewind();
         } else if let Some(last) = new.last() {
             (self.tail, self.is_up_to_date) = (Some(last.clone()), false);
-            if new.len() == BATCH && !has_backlog {
+            if new.len() == BATCH_SIZE && !has_backlog {
                 self.skip_to_end(last.id)?;
             }
         } else {
@@ -57,8 +57,8 @@ impl<'s> Reader<'s> {
 
     fn read_backlog(&mut self) -> Result<Vec<Item>, String> {
         let Some(range) = self.backlog.pop() else { return Ok(Vec::new()) };
-        let items = self.stream.read_ranges([range.clone()], BATCH)?;
-        if let Some(Item { id: Id(last), .. }) = items.get(BATCH - 1)
+        let items = self.stream.read_ranges([range.clone()], BATCH_SIZE)?;
+        if let Some(Item { id: Id(last), .. }) = items.get(BATCH_SIZE - 1)
             && last < range.end()
         {
             self.backlog.push(last + 1..=*range.end());
@@ -124,7 +124,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_backlog_has_every_id_once() {
+    fn the_backlog_ranges_cover_every_id_exactly_once() {
         for (first, last) in [(1, 1), (1, ONE_MILLISECOND + 1), (7, 1 << 105), (1, u128::MAX)] {
             let ranges = split_by_age(first..=last);
             assert!(ranges.len() <= 65);

@@ -12,16 +12,16 @@ use signed_urls_engine::revocation::{Entry, Target};
 
 use super::arguments::Revoke;
 use super::creation::created_warning;
-use super::list::List;
+use super::list::LockedList;
 use super::stream::Server;
-use super::{Secrets, load};
-use crate::{Outcome, now};
+use super::{Secrets, load_policy};
+use crate::{CommandResult, now};
 
-pub fn run(arguments: &Revoke) -> Outcome {
-    let server = Server::named(arguments.redis.as_deref())?;
+pub fn run(arguments: &Revoke) -> CommandResult {
+    let server = Server::from_flag_or_env(arguments.redis.as_deref())?;
     let secrets = if arguments.urls.is_empty() { Secrets::Unused } else { Secrets::Needed };
-    let (policy, path) = load(&arguments.config, secrets)?;
-    let entries = entries(arguments, &policy)?;
+    let (policy, path) = load_policy(&arguments.config, secrets)?;
+    let entries = collect_entries(arguments, &policy)?;
 
     // Each is tried whatever becomes of the other. The file is first, so that this machine does
     // not wait for Redis, and its `sync` finds the entries there.
@@ -30,14 +30,16 @@ pub fn run(arguments: &Revoke) -> Outcome {
         let added = server.connect().and_then(|mut stream| stream.add(&entries));
         outcomes.push((server.to_string(), added));
     }
-    let (mut said, mut failures) = (String::new(), Vec::new());
-    for (place, outcome) in outcomes {
+    let (mut output, mut failures) = (String::new(), Vec::new());
+    for (destination, outcome) in outcomes {
         match outcome {
-            Ok(()) => said.extend(entries.iter().map(|entry| format!("{place}: {entry}\n"))),
-            Err(cause) => failures.push(format!("cannot add to {place}: {cause}")),
+            Ok(()) => {
+                output.extend(entries.iter().map(|entry| format!("{destination}: {entry}\n")))
+            }
+            Err(cause) => failures.push(format!("cannot add to {destination}: {cause}")),
         }
     }
-    let printed = io::stdout().write_all(said.as_bytes());
+    let printed = io::stdout().write_all(output.as_bytes());
     if !failures.is_empty() {
         return Err(failures.join("\n").into());
     }
@@ -46,7 +48,7 @@ pub fn run(arguments: &Revoke) -> Outcome {
 }
 
 fn append(path: &Path, entries: &[Entry]) -> Result<(), String> {
-    let appended = List::lock(path, iter::empty()).and_then(|list| {
+    let appended = LockedList::lock(path, iter::empty()).and_then(|list| {
         if list.is_new {
             // A closed standard error must not keep the entries from being written.
             let _ = writeln!(io::stderr(), "{}", created_warning(path));
@@ -57,7 +59,7 @@ fn append(path: &Path, entries: &[Entry]) -> Result<(), String> {
 }
 
 /// All entries, each once; or else all faults.
-fn entries(arguments: &Revoke, policy: &Policy) -> Result<Vec<Entry>, String> {
+fn collect_entries(arguments: &Revoke, policy: &Policy) -> Result<Vec<Entry>, String> {
     let now = now();
     if arguments.until.is_some_and(|until| until < now.max(Entry::MIN_UNTIL)) {
         return Err(format!(
@@ -65,30 +67,30 @@ fn entries(arguments: &Revoke, policy: &Policy) -> Result<Vec<Entry>, String> {
             (this machine's clock reads {now})"
         ));
     }
-    let (mut entries, mut faults, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
+    let (mut entries, mut errors, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
     // An argument is named by its place, since a link is a secret while it holds.
-    let mut take = |name: String, found: Result<Entry, String>| match found {
+    let mut record = |name: String, result: Result<Entry, String>| match result {
         Ok(entry) => entries.extend(seen.insert(entry.to_string()).then_some(entry)),
-        Err(cause) => faults.push(format!("{name}: {cause}")),
+        Err(cause) => errors.push(format!("{name}: {cause}")),
     };
     for (number, url) in (1..).zip(&arguments.urls) {
         let name = format!("URL {number}");
-        let found = entry_for_url(arguments, policy, url, &name);
-        take(name, found);
+        let result = entry_for_url(arguments, policy, url, &name);
+        record(name, result);
     }
     for (kind, ids) in [("link", &arguments.link), ("viewer", &arguments.viewer)] {
         for (number, id) in (1..).zip(ids) {
             let target = Target::parse(kind.as_bytes(), id.as_encoded_bytes());
             if let Some(warning) =
-                target.as_ref().ok().and_then(|it| it.warning(id.as_encoded_bytes()))
+                target.as_ref().ok().and_then(|target| target.warning(id.as_encoded_bytes()))
             {
                 eprintln!("warning: --{kind} {number}: {warning}");
             }
-            let found = target.map(|target| Entry { target, until: arguments.until });
-            take(format!("--{kind} {number}"), found.map_err(String::from));
+            let result = target.map(|target| Entry { target, until: arguments.until });
+            record(format!("--{kind} {number}"), result.map_err(String::from));
         }
     }
-    if faults.is_empty() { Ok(entries) } else { Err(faults.join("\n") + "\nnothing was revoked") }
+    if errors.is_empty() { Ok(entries) } else { Err(errors.join("\n") + "\nnothing was revoked") }
 }
 
 fn entry_for_url(

@@ -8,12 +8,12 @@ use std::time::Duration;
 use redis::{Client, Connection, RedisError, Value};
 use signed_urls_engine::revocation::{Entry, Target};
 
-const KEY: &str = "signed-urls:revocations";
-const VARIABLE: &str = "SIGNED_URLS_REDIS";
+const STREAM_KEY: &str = "signed-urls:revocations";
+const URL_VARIABLE: &str = "SIGNED_URLS_REDIS";
 /// The most items that one command reads.
-pub const BATCH: usize = 10_000;
+pub const BATCH_SIZE: usize = 10_000;
 /// How long the server holds back an empty answer, in milliseconds.
-const BLOCK: u64 = 250;
+const BLOCK_MS: u64 = 250;
 /// A server that is silent for so long is taken to be gone.
 const TIMEOUT: Duration = Duration::from_secs(5);
 const NOT_A_STREAM: &str = "its answer is not a stream";
@@ -42,24 +42,29 @@ pub struct Item {
 
 impl Server {
     /// The one that `--redis` names, or else the environment.
-    pub fn named(flag: Option<&str>) -> Result<Option<Self>, String> {
-        let (source, url) = match (flag, std::env::var(VARIABLE)) {
+    pub fn from_flag_or_env(flag: Option<&str>) -> Result<Option<Self>, String> {
+        let (source, url) = match (flag, std::env::var(URL_VARIABLE)) {
             (Some(url), _) => ("--redis", url.into()),
-            (None, Ok(url)) if !url.is_empty() => (VARIABLE, url),
-            (None, Err(VarError::NotUnicode(_))) => return Err(format!("{VARIABLE} is not UTF-8")),
+            (None, Ok(url)) if !url.is_empty() => (URL_VARIABLE, url),
+            (None, Err(VarError::NotUnicode(_))) => {
+                return Err(format!("{URL_VARIABLE} is not UTF-8"));
+            }
             (None, _) => return Ok(None),
         };
         // Otherwise, a part of the password could be taken for the host, and be shown.
         let rest = url.split_once("://").map_or("", |(_, rest)| rest);
-        let is_cut = rest
+        let has_unescaped_password = rest
             .split_once(['/', '?', '#'])
             .is_some_and(|(host, after)| !host.is_empty() && after.contains('@'));
-        let client = Client::open(url.as_str()).ok().filter(|_| !is_cut).ok_or_else(|| {
-            format!(
-                "{source} must be redis://[[USER]:PASSWORD@]HOST[:PORT][/DB], the same with \
+        let client = Client::open(url.as_str())
+            .ok()
+            .filter(|_| !has_unescaped_password)
+            .ok_or_else(|| {
+                format!(
+                    "{source} must be redis://[[USER]:PASSWORD@]HOST[:PORT][/DB], the same with \
                 rediss://, or unix:///PATH; percent-encode a password's punctuation"
-            )
-        })?;
+                )
+            })?;
         // It fails only if there is one already.
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         Ok(Some(Self(client)))
@@ -71,11 +76,11 @@ impl Server {
             connection.set_write_timeout(Some(TIMEOUT))?;
             Ok(connection)
         });
-        let connection = connected.map_err(|error| self.cause(&error))?;
+        let connection = connected.map_err(|error| self.describe_error(&error))?;
         Ok(Stream { server: self, connection })
     }
 
-    fn cause(&self, error: &RedisError) -> String {
+    fn describe_error(&self, error: &RedisError) -> String {
         if error.is_timeout() {
             return format!("no answer within {} seconds", TIMEOUT.as_secs());
         }
@@ -99,22 +104,26 @@ impl Stream<'_> {
     pub fn add(&mut self, entries: &[Entry]) -> Result<(), String> {
         let mut commands = redis::pipe();
         for Entry { target, until } in entries {
-            commands.cmd("XADD").arg(&[KEY, "*", "kind", target.kind(), "id", &target.id()]);
+            commands.cmd("XADD").arg(&[STREAM_KEY, "*", "kind", target.kind(), "id", &target.id()]);
             commands.arg(until.map(|until| ("until", until)));
         }
-        commands.exec(&mut self.connection).map_err(|error| self.server.cause(&error))
+        commands.exec(&mut self.connection).map_err(|error| self.server.describe_error(&error))
     }
 
     /// A batch of the items after `id`. With `should_wait`, it waits a moment if there are none.
     pub fn read_after(&mut self, id: Id, should_wait: bool) -> Result<Vec<Item>, String> {
-        let mut read = redis::cmd("XREAD");
-        read.arg(("COUNT", BATCH, should_wait.then_some(("BLOCK", BLOCK))));
-        read.arg(("STREAMS", KEY, id.to_string()));
-        let answer = read.query(&mut self.connection).map_err(|error| self.server.cause(&error))?;
-        let items = match answer {
+        let mut command = redis::cmd("XREAD");
+        command.arg(("COUNT", BATCH_SIZE, should_wait.then_some(("BLOCK", BLOCK_MS))));
+        command.arg(("STREAMS", STREAM_KEY, id.to_string()));
+        let reply = command
+            .query(&mut self.connection)
+            .map_err(|error| self.server.describe_error(&error))?;
+        let items = match reply {
             Value::Nil => Some(Vec::new()),
-            Value::Map(mut streams) => streams.pop().and_then(|(_, list)| items(list)),
-            streams => array(streams).and_then(|mut it| array(it.pop()?)?.pop()).and_then(items),
+            Value::Map(mut streams) => streams.pop().and_then(|(_, list)| parse_items(list)),
+            streams => into_array(streams)
+                .and_then(|mut streams| into_array(streams.pop()?)?.pop())
+                .and_then(parse_items),
         };
         Ok(items.ok_or(NOT_A_STREAM)?)
     }
@@ -128,11 +137,12 @@ impl Stream<'_> {
         let mut commands = redis::pipe();
         for range in ranges {
             let (first, last) = (Id(*range.start()).to_string(), Id(*range.end()).to_string());
-            commands.cmd("XRANGE").arg((KEY, first, last, "COUNT", count));
+            commands.cmd("XRANGE").arg((STREAM_KEY, first, last, "COUNT", count));
         }
-        let answers: Vec<Value> =
-            commands.query(&mut self.connection).map_err(|error| self.server.cause(&error))?;
-        let lists: Option<Vec<_>> = answers.into_iter().map(items).collect();
+        let replies: Vec<Value> = commands
+            .query(&mut self.connection)
+            .map_err(|error| self.server.describe_error(&error))?;
+        let lists: Option<Vec<_>> = replies.into_iter().map(parse_items).collect();
         Ok(lists.ok_or(NOT_A_STREAM)?.into_iter().flatten().collect())
     }
 }
@@ -140,8 +150,8 @@ impl Stream<'_> {
 impl Id {
     fn parse(text: &[u8]) -> Option<Self> {
         let (milliseconds, sequence) = str::from_utf8(text).ok()?.split_once('-')?;
-        let half = |text: &str| text.parse::<u64>().ok().map(u128::from);
-        Some(Self(half(milliseconds)? << 64 | half(sequence)?))
+        let parse_part = |text: &str| text.parse::<u64>().ok().map(u128::from);
+        Some(Self(parse_part(milliseconds)? << 64 | parse_part(sequence)?))
     }
 }
 
@@ -160,10 +170,10 @@ impl Item {
             // As the file will have it, where a long name is cut off.
             target = Target::parse(kind, target.id().as_bytes())?;
         }
-        let seconds = |text| str::from_utf8(text).ok()?.parse().ok();
+        let parse_seconds = |text| str::from_utf8(text).ok()?.parse().ok();
         let until = match self.field("until") {
             [] => None,
-            text => Some(seconds(text).ok_or("until must be whole Unix seconds")?),
+            text => Some(parse_seconds(text).ok_or("until must be whole Unix seconds")?),
         };
         let entry = Entry { target, until };
         entry.check_until()?;
@@ -181,19 +191,22 @@ impl Item {
     }
 }
 
-fn items(list: Value) -> Option<Vec<Item>> {
+fn parse_items(list: Value) -> Option<Vec<Item>> {
     let item = |pair| {
-        let [id, fields] = array(pair)?.try_into().ok()?;
-        let id = Id::parse(&bytes(id)?)?;
-        Some(Item { id, fields: array(fields)?.into_iter().map(bytes).collect::<Option<_>>()? })
+        let [id, fields] = into_array(pair)?.try_into().ok()?;
+        let id = Id::parse(&into_bytes(id)?)?;
+        Some(Item {
+            id,
+            fields: into_array(fields)?.into_iter().map(into_bytes).collect::<Option<_>>()?,
+        })
     };
-    array(list)?.into_iter().map(item).collect()
+    into_array(list)?.into_iter().map(item).collect()
 }
 
-fn array(value: Value) -> Option<Vec<Value>> {
+fn into_array(value: Value) -> Option<Vec<Value>> {
     if let Value::Array(values) = value { Some(values) } else { None }
 }
 
-fn bytes(value: Value) -> Option<Vec<u8>> {
+fn into_bytes(value: Value) -> Option<Vec<u8>> {
     if let Value::BulkString(bytes) = value { Some(bytes) } else { None }
 }

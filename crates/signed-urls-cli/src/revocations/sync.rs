@@ -8,80 +8,80 @@ use std::time::{Duration, Instant};
 
 use signed_urls_engine::revocation::Entry;
 
-use super::arguments::Follow;
-use super::clock::{Clock, Time};
+use super::arguments::SyncArguments;
+use super::clock::{Clock, ClockReading};
 use super::creation::created_warning;
-use super::ledger::{Event, Ledger};
-use super::reader::Reader;
+use super::reader::StreamReader;
 use super::stream::{Item, Server};
-use super::{Secrets, load};
-use crate::{Outcome, now};
+use super::tracked_list::{Event, TrackedList};
+use super::{Secrets, load_policy};
+use crate::{CommandResult, now};
 
 /// Between two tries of what has failed.
-const PAUSE: Duration = Duration::from_millis(500);
+const RETRY_DELAY: Duration = Duration::from_millis(500);
 /// So many faulty items are named, of those that are read without a pause.
-const MAX_FAULTS: usize = 20;
+const MAX_ITEM_WARNINGS: usize = 20;
 
-pub fn run(arguments: &Follow) -> Outcome {
-    let server = Server::named(arguments.redis.as_deref())?;
+pub fn run(arguments: &SyncArguments) -> CommandResult {
+    let server = Server::from_flag_or_env(arguments.redis.as_deref())?;
     let server = server.ok_or("give --redis URL, or set SIGNED_URLS_REDIS")?;
-    let (_, path) = load(&arguments.config, Secrets::Unused)?;
-    let mut keeper = Keeper {
+    let (_, path) = load_policy(&arguments.config, Secrets::Unused)?;
+    let mut syncer = Syncer {
         server: &server,
-        ledger: Ledger::new(path),
+        tracked_list: TrackedList::new(path),
         clock: Clock::default(),
         started: Instant::now(),
-        reading: Trouble::default(),
-        writing: Trouble::default(),
-        pruning: Trouble::default(),
+        read_error: OngoingError::default(),
+        write_error: OngoingError::default(),
+        prune_error: OngoingError::default(),
     };
     loop {
-        keeper.refresh();
+        syncer.refresh();
         let cause = server
             .connect()
-            .map_or_else(|cause| cause, |stream| keeper.follow(Reader::new(stream)));
-        keeper.reading.begin(format!("cannot read {server}: {cause}; the list stays as it is"));
-        keeper.prune();
-        sleep(PAUSE);
+            .map_or_else(|cause| cause, |stream| syncer.follow(StreamReader::new(stream)));
+        syncer.read_error.report(format!("cannot read {server}: {cause}; the list stays as it is"));
+        syncer.prune();
+        sleep(RETRY_DELAY);
     }
 }
 
-struct Keeper<'s> {
+struct Syncer<'s> {
     server: &'s Server,
-    ledger: Ledger,
+    tracked_list: TrackedList,
     clock: Clock,
     started: Instant,
-    reading: Trouble,
-    writing: Trouble,
-    pruning: Trouble,
+    read_error: OngoingError,
+    write_error: OngoingError,
+    prune_error: OngoingError,
 }
 
 /// What is wrong now. It is said once, however long it lasts.
 #[derive(Default)]
-struct Trouble(Option<String>);
+struct OngoingError(Option<String>);
 
-impl Keeper<'_> {
+impl Syncer<'_> {
     /// Follows the stream until the connection fails, and returns the cause.
-    fn follow(&mut self, mut reader: Reader) -> String {
-        let (mut faults, mut is_behind) = (0, true);
+    fn follow(&mut self, mut reader: StreamReader) -> String {
+        let (mut warning_count, mut is_behind) = (0, true);
         loop {
             let items = match reader.next_items() {
                 Ok(items) => items,
                 Err(cause) => return cause,
             };
-            self.reading.end();
-            self.write(&entries(&items, &mut faults));
+            self.read_error.clear();
+            self.add_with_retries(&parse_entries(&items, &mut warning_count));
             if self.report_events() {
                 reader.rewind();
                 is_behind = true;
             } else if reader.is_up_to_date() {
-                if std::mem::take(&mut faults) > MAX_FAULTS {
-                    say("warning: more entries of the stream are faulty");
+                if std::mem::take(&mut warning_count) > MAX_ITEM_WARNINGS {
+                    log("warning: more entries of the stream are faulty");
                 }
                 if std::mem::take(&mut is_behind) {
-                    say(format_args!(
+                    log(format_args!(
                         "{} is up to date with {}",
-                        self.ledger.path.display(),
+                        self.tracked_list.path.display(),
                         self.server
                     ));
                 }
@@ -91,33 +91,33 @@ impl Keeper<'_> {
     }
 
     /// Tries until it works, since Redis may lose the entries meanwhile.
-    fn write(&mut self, entries: &[Entry]) {
+    fn add_with_retries(&mut self, entries: &[Entry]) {
         loop {
             let time = self.time();
-            let added = self.ledger.add(entries, time);
-            let path = self.ledger.path.display();
+            let added = self.tracked_list.add(entries, time);
+            let path = self.tracked_list.path.display();
             match added {
                 Ok(count) => {
-                    if self.writing.end() || count > 0 {
-                        say(format_args!("added {count} to {path}"));
+                    if self.write_error.clear() || count > 0 {
+                        log(format_args!("added {count} to {path}"));
                     }
                     return;
                 }
-                Err(error) => self.writing.begin(format!("cannot add to {path}: {error}")),
+                Err(error) => self.write_error.report(format!("cannot add to {path}: {error}")),
             }
             self.prune();
-            sleep(PAUSE);
+            sleep(RETRY_DELAY);
         }
     }
 
     /// Looks after the list while there is no connection. The next one reads the whole stream anyway.
     fn refresh(&mut self) {
         let time = self.time();
-        match self.ledger.refresh(time) {
-            Ok(()) => drop(self.writing.end()),
-            Err(error) => {
-                self.writing.begin(format!("cannot add to {}: {error}", self.ledger.path.display()))
-            }
+        match self.tracked_list.refresh(time) {
+            Ok(()) => drop(self.write_error.clear()),
+            Err(error) => self
+                .write_error
+                .report(format!("cannot add to {}: {error}", self.tracked_list.path.display())),
         }
         self.report_events();
     }
@@ -125,19 +125,19 @@ impl Keeper<'_> {
     /// Logs what the ledger has noticed. True if the stream must be read again.
     fn report_events(&mut self) -> bool {
         let mut must_reread = false;
-        for event in self.ledger.take_events() {
+        for event in self.tracked_list.take_events() {
             must_reread |= matches!(event, Event::EntriesRemoved | Event::ClockWentBack);
             match event {
-                Event::Created => say(created_warning(&self.ledger.path)),
-                Event::Restored(count) => say(format_args!(
+                Event::Created => log(created_warning(&self.tracked_list.path)),
+                Event::Restored(count) => log(format_args!(
                     "warning: {} went missing and was created again; restored {count} of its \
                     entries, all that sync knew of; append any others before nginx's next reload",
-                    self.ledger.path.display()
+                    self.tracked_list.path.display()
                 )),
-                Event::EntriesRemoved => say(
+                Event::EntriesRemoved => log(
                     "warning: entries have left the list; those that are in the stream come back",
                 ),
-                Event::ClockWentBack => say(
+                Event::ClockWentBack => log(
                     "warning: the clock has gone back; entries of the stream that seemed expired come back",
                 ),
             }
@@ -145,46 +145,46 @@ impl Keeper<'_> {
         must_reread
     }
 
-    fn time(&mut self) -> Time {
+    fn time(&mut self) -> ClockReading {
         self.clock.observe(now(), self.started.elapsed())
     }
 
     fn prune(&mut self) {
         let time = self.time();
-        let Some(pruned) = self.ledger.prune(time) else { return };
-        let path = self.ledger.path.display();
+        let Some(pruned) = self.tracked_list.prune(time) else { return };
+        let path = self.tracked_list.path.display();
         match pruned {
             Ok(false) => {}
             Ok(true) => {
-                self.pruning.end();
-                say(format_args!("dropped from {path} what is over"));
+                self.prune_error.clear();
+                log(format_args!("dropped from {path} what is over"));
             }
             Err(error) => {
-                self.pruning.begin(format!("cannot drop from {path} what is over: {error}"))
+                self.prune_error.report(format!("cannot drop from {path} what is over: {error}"))
             }
         }
     }
 }
 
-impl Trouble {
-    fn begin(&mut self, text: String) {
+impl OngoingError {
+    fn report(&mut self, text: String) {
         if self.0.as_ref() != Some(&text) {
-            say(format_args!("error: {text}"));
+            log(format_args!("error: {text}"));
             self.0 = Some(text);
         }
     }
 
     /// True if there was any.
-    fn end(&mut self) -> bool {
+    fn clear(&mut self) -> bool {
         self.0.take().is_some()
     }
 }
 
-fn entries(items: &[Item], faults: &mut usize) -> Vec<Entry> {
+fn parse_entries(items: &[Item], warning_count: &mut usize) -> Vec<Entry> {
     let mut warn = |item: &Item, effect: &str, cause: &str| {
-        *faults += 1;
-        if *faults <= MAX_FAULTS {
-            say(format_args!("warning: the stream's entry {} {effect}: {cause}", item.id));
+        *warning_count += 1;
+        if *warning_count <= MAX_ITEM_WARNINGS {
+            log(format_args!("warning: the stream's entry {} {effect}: {cause}", item.id));
         }
     };
     let entry = |item: &Item| {
@@ -198,6 +198,6 @@ fn entries(items: &[Item], faults: &mut usize) -> Vec<Entry> {
 }
 
 /// Unlike `eprintln!`, it outlives a log on a full disk.
-fn say(text: impl fmt::Display) {
+fn log(text: impl fmt::Display) {
     let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
 }

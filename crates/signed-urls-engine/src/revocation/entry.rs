@@ -11,9 +11,9 @@ use crate::wire::time::digits;
 /// Between a viewer's id and a time, these may have been meant as a separator.
 const SEPARATORS: &[u8] = b",;:|=";
 /// Pairs that people put around an id. Double quotes make a line faulty.
-const QUOTES: [(u8, u8); 3] = [(b'\'', b'\''), (b'`', b'`'), (b'<', b'>')];
+const QUOTE_PAIRS: [(u8, u8); 3] = [(b'\'', b'\''), (b'`', b'`'), (b'<', b'>')];
 /// The years 2020 to 2039. The range is narrow because many ids end in a long number of their own.
-const LIKELY_TIMES: RangeInclusive<u64> = 1_577_836_800..=2_208_988_799;
+const LIKELY_UNIX_TIMES: RangeInclusive<u64> = 1_577_836_800..=2_208_988_799;
 
 /// Something that is revoked, and for how long.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,7 +57,7 @@ impl Entry {
         let id = words.next().unwrap_or_default();
         let target = Target::parse(kind, id)?;
         if matches!(target, Target::Viewer(_)) {
-            check_pasted(id)?;
+            check_paste_artifacts(id)?;
         }
         let until = words.next().map(|word| {
             digits(word)
@@ -137,17 +137,17 @@ impl Target {
 }
 
 /// A viewer's id may be any text, so one with what pasting adds would quietly match nobody.
-fn check_pasted(id: &[u8]) -> Result<(), &'static str> {
+fn check_paste_artifacts(id: &[u8]) -> Result<(), &'static str> {
     let text = std::str::from_utf8(id).unwrap_or_default();
-    let is_unseen = |it: char| it.is_whitespace() || "\u{200B}\u{2060}\u{FEFF}".contains(it);
-    let is_escape = |bytes: &[u8]| {
+    let is_invisible = |c: char| c.is_whitespace() || "\u{200B}\u{2060}\u{FEFF}".contains(c);
+    let is_log_escape = |bytes: &[u8]| {
         matches!(bytes, [b'\\', b'x', b'0'..=b'9' | b'A'..=b'F', b'0'..=b'9' | b'A'..=b'F'])
     };
     if text.starts_with(['"', '\u{201C}']) && text.ends_with(['"', '\u{201D}']) {
         Err("a viewer's id has no quotes around it; write one that belongs to it as %22")
-    } else if text.contains(is_unseen) {
+    } else if text.contains(is_invisible) {
         Err("the viewer's id has a character that does not show; remove or percent-encode it")
-    } else if id.windows(4).any(is_escape) {
+    } else if id.windows(4).any(is_log_escape) {
         Err(r"the viewer's id has an escape of nginx's log; write \xC3 as %C3, or a plain \ as %5C")
     } else {
         Ok(())
@@ -159,18 +159,19 @@ fn check_pasted(id: &[u8]) -> Result<(), &'static str> {
 fn viewer_warning(id: &[u8]) -> Option<Warning> {
     let is_separator = |byte: &u8| SEPARATORS.contains(byte);
     let last_field = id.rsplit(is_separator).next().filter(|field| field.len() < id.len());
-    let ends_in_time = last_field.and_then(digits).is_some_and(|it| LIKELY_TIMES.contains(&it));
+    let ends_in_time =
+        last_field.and_then(digits).is_some_and(|time| LIKELY_UNIX_TIMES.contains(&time));
     // Commas are usual in an LDAP name, such as `cn=ann,dc=example`, and `=` pads base64.
-    let is_list = id.iter().any(|byte| b",;".contains(byte)) && !id.contains(&b'=');
+    let looks_like_list = id.iter().any(|byte| b",;".contains(byte)) && !id.contains(&b'=');
     let has_stray_separator = id.first().is_some_and(is_separator)
         || id.last().is_some_and(|byte| is_separator(byte) && *byte != b'=');
-    if ends_in_time || is_list || has_stray_separator {
+    if ends_in_time || looks_like_list || has_stray_separator {
         Some(
             "the viewer's id seems to include a separator, but only a space separates the words of \
             a line; if the character belongs to the id, write ',' as %2C, ';' as %3B, ':' as %3A, \
             '|' as %7C and '=' as %3D",
         )
-    } else if matches!(id, [first, .., last] if QUOTES.contains(&(*first, *last))) {
+    } else if matches!(id, [first, .., last] if QUOTE_PAIRS.contains(&(*first, *last))) {
         Some(
             "the viewer's id seems to include quotes or brackets; remove them, or if they belong \
             to the id, write ' as %27, ` as %60 and < as %3C",
@@ -194,22 +195,22 @@ mod tests {
 
     const ID: &str = "00112233445566778899aabb";
 
-    fn read(line: &str) -> Result<Option<String>, &'static str> {
+    fn normalize(line: &str) -> Result<Option<String>, &'static str> {
         Ok(Entry::parse(line.as_bytes())?.map(|entry| entry.to_string()))
     }
 
     #[test]
     fn letter_case_spaces_and_comments_do_not_matter() {
         let line = format!(" \tLINK  {}\t17 # why", ID.to_uppercase());
-        assert_eq!(read(&line), Ok(Some(format!("link {ID} 17"))));
-        assert_eq!(read("Viewer A#%62 #c"), Ok(Some("viewer A%23b".into())));
+        assert_eq!(normalize(&line), Ok(Some(format!("link {ID} 17"))));
+        assert_eq!(normalize("Viewer A#%62 #c"), Ok(Some("viewer A%23b".into())));
         for line in ["", " \t", "# link", " #viewer a"] {
-            assert_eq!(read(line), Ok(None));
+            assert_eq!(normalize(line), Ok(None));
         }
     }
 
     #[test]
-    fn a_fault_is_named() {
+    fn an_invalid_line_is_rejected_with_its_cause() {
         for (line, cause) in [
             (ID, "starts with link or viewer"),
             ("link", "24 hex digits"),
@@ -226,7 +227,7 @@ mod tests {
             ("viewer \u{200B}ann", "percent-encode"),
             (r"viewer Jos\xC3\xA9", "%C3"),
         ] {
-            assert!(read(line).unwrap_err().contains(cause), "{line}");
+            assert!(normalize(line).unwrap_err().contains(cause), "{line}");
         }
     }
 
@@ -235,7 +236,7 @@ mod tests {
     }
 
     #[test]
-    fn a_duration_or_a_date_draws_a_warning_and_an_expired_time_does_not() {
+    fn a_duration_or_a_date_causes_a_warning_and_an_expired_time_does_not() {
         for target in ["viewer u1".to_owned(), format!("link {ID}")] {
             for until in ["0", "86400", "315360000", "20270101"] {
                 let line = format!("{target} {until}");
@@ -246,7 +247,7 @@ mod tests {
     }
 
     #[test]
-    fn stray_punctuation_draws_a_warning_and_stays_in_the_id() {
+    fn stray_punctuation_causes_a_warning_and_stays_in_the_id() {
         for id in [
             "u1,1900000000",
             "u1;1900000000",
@@ -274,7 +275,7 @@ mod tests {
     }
 
     #[test]
-    fn usual_ids_draw_no_warning_and_are_written_unchanged() {
+    fn common_id_formats_cause_no_warning_and_are_written_unchanged() {
         for id in [
             "1900000000",
             "user-1900000000",
@@ -286,14 +287,15 @@ mod tests {
             "o'brien@example.com",
         ] {
             let line = format!("viewer {id}");
-            assert_eq!((warning(&line), read(&line)), (None, Ok(Some(line))));
+            assert_eq!((warning(&line), normalize(&line)), (None, Ok(Some(line))));
         }
     }
 
     #[test]
-    fn any_viewer_is_written_as_one_word_that_reads_back() {
-        let odd = ["\"a\"", "\u{201C}a\u{201D}", "a\u{A0}", r"\xC3", "%41"].map(Vec::from);
-        for name in (0..=255).map(|byte| vec![byte; 3]).chain(odd) {
+    fn any_viewer_name_survives_formatting_and_parsing() {
+        let special_names =
+            ["\"a\"", "\u{201C}a\u{201D}", "a\u{A0}", r"\xC3", "%41"].map(Vec::from);
+        for name in (0..=255).map(|byte| vec![byte; 3]).chain(special_names) {
             let entry = Entry { target: Target::Viewer(name), until: Some(5) };
             assert_eq!(Entry::parse(entry.to_string().as_bytes()), Ok(Some(entry)));
         }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use super::file::Report;
+use super::file::LineReport;
 
 /// The error of work that its host has stopped, or whose table another process has taken over.
 pub(super) const INTERRUPTED: &str = "reading was interrupted";
@@ -33,7 +33,7 @@ pub trait Host {
 /// Something that happened to a list while it was followed.
 pub enum Event {
     /// Some lines revoke nothing.
-    FaultyLines(Report),
+    LineWarnings(LineReport),
     /// The list cannot be read, for this cause. It is reported once, however long it lasts.
     Failure(String),
     /// A command has created the file anew.
@@ -44,9 +44,9 @@ pub enum Event {
 }
 
 /// The host of a read that has nothing else to attend to.
-pub(super) struct Standalone;
+pub(super) struct DefaultHost;
 
-impl Host for Standalone {}
+impl Host for DefaultHost {}
 
 /// Turns the host's wish to stop into an error.
 pub(super) fn check_interrupt(host: &dyn Host) -> Result<(), String> {

@@ -3,8 +3,8 @@
 use std::path::Path;
 use std::sync::atomic::AtomicU64;
 
-use super::file::{Cursor, List, Report};
-use super::host::Standalone;
+use super::file::{Cursor, LineReport, ListFile};
+use super::host::DefaultHost;
 use super::table::{Layout, Table};
 use crate::token::link::{Link, LinkId, Viewer};
 
@@ -38,8 +38,8 @@ impl Revocations {
     }
 
     /// A table of what the list at `path` says now.
-    pub fn read(path: &Path) -> Result<(Self, Report), String> {
-        let (mut list, mut report) = (List::open(path, &Standalone)?, Report::default());
+    pub fn read(path: &Path) -> Result<(Self, LineReport), String> {
+        let (mut list, mut report) = (ListFile::open(path, &DefaultHost)?, LineReport::default());
         let snapshot = Snapshot::with_capacity(list.count_lines(&Cursor::default())?);
         let table = Table::new(&snapshot.0);
         list.read_from(Cursor::default(), &mut report, |entry| table.insert(&entry))?;
@@ -56,7 +56,7 @@ impl Snapshot {
     fn with_capacity(entries: usize) -> Self {
         let layout = Layout::for_entries(entries, 0);
         let words: Box<[_]> =
-            std::iter::repeat_with(AtomicU64::default).take(layout.words()).collect();
+            std::iter::repeat_with(AtomicU64::default).take(layout.word_count()).collect();
         layout.initialize(&words);
         Self(words)
     }
@@ -71,26 +71,26 @@ impl Lookup for Snapshot {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::revocation::testing::{Scratch, id, lines, link};
+    use crate::revocation::testing::{TempFile, id, lines, link};
 
     fn read(text: &str) -> Revocations {
-        Revocations::read(&Scratch::with(text).path).unwrap().0
+        Revocations::read(&TempFile::with_content(text).path).unwrap().0
     }
 
     #[test]
-    fn an_entry_holds_through_its_last_second_and_the_later_of_two_wins() {
+    fn a_link_is_revoked_through_its_last_second_and_the_later_of_two_times_wins() {
         let [a, b, c, d] = [1, 2, 3, 4].map(id);
         let table = read(&format!(
             "link {a} 50\nlink {a} 40\nlink {b} 40\nlink {b} 50\nlink {c}\nlink {c} 9\nlink {d} 5000000000"
         ));
-        let at = |now| [1, 2, 3, 4, 5].map(|number| table.contains(&link(number), now));
-        assert_eq!(at(50), [true, true, true, true, false]);
-        assert_eq!(at(51), [false, false, true, true, false]);
-        assert_eq!(at(4_999_999_999), at(51));
+        let revoked_at = |now| [1, 2, 3, 4, 5].map(|number| table.contains(&link(number), now));
+        assert_eq!(revoked_at(50), [true, true, true, true, false]);
+        assert_eq!(revoked_at(51), [false, false, true, true, false]);
+        assert_eq!(revoked_at(4_999_999_999), revoked_at(51));
     }
 
     #[test]
-    fn a_viewer_is_not_a_link_nor_another_viewer() {
+    fn a_viewer_entry_matches_neither_a_link_id_nor_another_viewer() {
         let table = read(&format!("viewer ann%20lee\nviewer {}", id(1)));
         let contains = |name: &str| {
             table.contains(&Link { viewer: Viewer::new(name.as_bytes()), ..link(1) }, 0)
@@ -100,7 +100,7 @@ mod tests {
     }
 
     #[test]
-    fn ids_that_are_no_hashes_are_told_apart() {
+    fn sequential_ids_are_distinguished() {
         let revoked = |table: Revocations| {
             Vec::from_iter((0..40_000).filter(|&number| table.contains(&link(number), 0)))
         };

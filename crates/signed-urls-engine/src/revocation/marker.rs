@@ -19,7 +19,7 @@ pub(super) struct CreationId(pub NonZeroU64);
 
 impl CreationId {
     /// The id of a marked list that has no id line.
-    pub const UNNAMED: Self = Self(NonZeroU64::MIN);
+    pub const WITHOUT_ID: Self = Self(NonZeroU64::MIN);
     /// Replaces [`Self::UNNAMED`] once that file is deleted, so that the next one counts as new.
     pub const DELETED: Self = Self(NonZeroU64::MAX);
 
@@ -32,14 +32,14 @@ impl CreationId {
             return None;
         }
         let id = lines.find(|line| !line.is_empty()).and_then(|line| line.strip_prefix(b"# id:"));
-        Some(id.and_then(|id| NonZeroU64::new(xxh3_64(id))).map_or(Self::UNNAMED, Self))
+        Some(id.and_then(|id| NonZeroU64::new(xxh3_64(id))).map_or(Self::WITHOUT_ID, Self))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::revocation::testing::marked;
+    use crate::revocation::testing::marked_list;
 
     fn parse(text: impl AsRef<[u8]>) -> Option<CreationId> {
         CreationId::parse(text.as_ref())
@@ -47,7 +47,7 @@ mod tests {
 
     #[test]
     fn only_the_first_line_marks_a_list() {
-        assert_eq!(parse(format!("{CREATED_MARKER}\nviewer a\n")), Some(CreationId::UNNAMED));
+        assert_eq!(parse(format!("{CREATED_MARKER}\nviewer a\n")), Some(CreationId::WITHOUT_ID));
         assert_eq!(parse(format!("viewer a\n{CREATED_MARKER}\n")), None);
         assert_eq!(parse(format!("{CREATED_MARKER} Or not.\n")), None);
         assert_eq!(parse(""), None);
@@ -55,10 +55,10 @@ mod tests {
 
     #[test]
     fn the_id_depends_on_the_second_line_and_not_on_the_encoding() {
-        let id = parse(marked(1, [5]));
-        assert_ne!(parse(marked(2, [5])), id);
-        assert_eq!(parse(marked(1, [6, 7])), id);
-        let windows = format!("\u{FEFF}{}", marked(1, [5]).replace('\n', "\r\n"));
+        let id = parse(marked_list(1, [5]));
+        assert_ne!(parse(marked_list(2, [5])), id);
+        assert_eq!(parse(marked_list(1, [6, 7])), id);
+        let windows = format!("\u{FEFF}{}", marked_list(1, [5]).replace('\n', "\r\n"));
         assert_eq!(parse(&windows), id);
         assert_eq!(parse(Vec::from_iter(windows.encode_utf16().flat_map(u16::to_le_bytes))), id);
     }

@@ -16,10 +16,10 @@ mod update;
 mod writer;
 
 pub use self::entry::{Entry, Target};
-pub use self::file::{MAX_BYTES, MAX_LINE_LEN, MAX_LINES, Report, read_entries};
+pub use self::file::{LineReport, MAX_BYTES, MAX_LINE_LEN, MAX_LINES, read_entries};
 pub use self::follow::Follower;
 pub use self::host::{Event, Host};
 pub use self::lookup::{Lookup, Query, Revocations};
 pub use self::marker::CREATED_MARKER;
-pub use self::shared::{CONTROL_WORDS, MAX_REGIONS, Memory, SharedTable};
+pub use self::shared::{CONTROL_WORDS, MAX_REGIONS, SharedMemory, SharedTable};
 pub use self::table::{MAX_LIST_WORDS, MAX_TABLE_WORDS};

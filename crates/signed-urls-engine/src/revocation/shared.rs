@@ -17,19 +17,19 @@ use super::table::{HEADER_WORDS, MAX_TABLE_WORDS, Table};
 /// The most regions that a list can use. A stopped writer keeps up to two of them.
 pub const MAX_REGIONS: usize = 1 << REGION_BITS;
 /// The number of control words.
-pub const CONTROL_WORDS: usize = OWNERS + MAX_REGIONS;
+pub const CONTROL_WORDS: usize = FIRST_OWNER + MAX_REGIONS;
 
 /// The positions of the control words.
-const LIVE: usize = 0;
+const LIVE_VERSION: usize = 0;
 const READ_AT: usize = 1;
-const OWNERS: usize = 2;
+const FIRST_OWNER: usize = 2;
 
 const REGION_BITS: u32 = 4;
 const SIZE_BITS: u32 = 27;
 const _: () = assert!(MAX_TABLE_WORDS < 1 << SIZE_BITS);
 
 /// The shared memory of one list.
-pub trait Memory: Send + Sync {
+pub trait SharedMemory: Send + Sync {
     /// The start of a region, mapped into this process.
     type Mapping: AsRef<[AtomicU64]> + Send;
 
@@ -37,7 +37,7 @@ pub trait Memory: Send + Sync {
     fn control(&self) -> &[AtomicU64; CONTROL_WORDS];
 
     /// The number of regions, from 3 to [`MAX_REGIONS`].
-    fn regions(&self) -> usize;
+    fn region_count(&self) -> usize;
 
     /// Maps the first `words` words of a region.
     fn map(&self, region: usize, words: usize) -> io::Result<Self::Mapping>;
@@ -50,7 +50,7 @@ pub trait Memory: Send + Sync {
 }
 
 /// A list's table, as one process sees it.
-pub struct SharedTable<M: Memory> {
+pub struct SharedTable<M: SharedMemory> {
     pub(super) memory: M,
     /// The table that this process last read. The writer has a mapping of its own.
     mapped: Mutex<Option<(Version, M::Mapping)>>,
@@ -60,7 +60,7 @@ pub struct SharedTable<M: Memory> {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Version(u64);
 
-impl<M: Memory> SharedTable<M> {
+impl<M: SharedMemory> SharedTable<M> {
     /// There is no table in `memory` until a [`Follower`](super::Follower) has made one.
     pub fn new(memory: M) -> Self {
         Self { memory, mapped: Mutex::new(None) }
@@ -68,12 +68,12 @@ impl<M: Memory> SharedTable<M> {
 
     /// Whether the link or its viewer is revoked. It fails if the live table cannot be mapped.
     pub fn contains(&self, query: &Query) -> io::Result<bool> {
-        self.read(|table| table.contains(query))
+        self.with_live_table(|table| table.contains(query))
     }
 
     /// How many links and viewers are revoked, or zero if the live table cannot be mapped.
     pub fn count(&self) -> u64 {
-        self.read(|table| table.count() as u64).unwrap_or(0)
+        self.with_live_table(|table| table.count() as u64).unwrap_or(0)
     }
 
     /// When the table was last found to match its file, in Unix seconds.
@@ -81,25 +81,25 @@ impl<M: Memory> SharedTable<M> {
         &self.memory.control()[READ_AT]
     }
 
-    pub(super) fn live(&self) -> Version {
-        Version(self.memory.control()[LIVE].load(SeqCst))
+    pub(super) fn live_version(&self) -> Version {
+        Version(self.memory.control()[LIVE_VERSION].load(SeqCst))
     }
 
     /// Makes `new` the live version, unless that is no longer `old`.
-    pub(super) fn swap_live(&self, old: Version, new: Version) -> bool {
-        self.memory.control()[LIVE].compare_exchange(old.0, new.0, SeqCst, SeqCst).is_ok()
+    pub(super) fn swap_live_version(&self, old: Version, new: Version) -> bool {
+        self.memory.control()[LIVE_VERSION].compare_exchange(old.0, new.0, SeqCst, SeqCst).is_ok()
     }
 
     /// One word for each region, which says who may write to it.
-    pub(super) fn owners(&self) -> &[AtomicU64] {
-        let owners = &self.memory.control()[OWNERS..];
-        owners.get(..self.memory.regions()).unwrap_or(owners)
+    pub(super) fn region_owners(&self) -> &[AtomicU64] {
+        let owners = &self.memory.control()[FIRST_OWNER..];
+        owners.get(..self.memory.region_count()).unwrap_or(owners)
     }
 
-    fn read<T>(&self, read: impl Fn(Table) -> T) -> io::Result<T> {
+    fn with_live_table<T>(&self, visit: impl Fn(Table) -> T) -> io::Result<T> {
         let mut mapped = self.mapped.lock().unwrap_or_else(PoisonError::into_inner);
         loop {
-            let version = self.live();
+            let version = self.live_version();
             let (region, words) = version.location().ok_or(io::ErrorKind::NotFound)?;
             // The old mapping goes first, which frees its address space for the new one.
             mapped.take_if(|(old, _)| old.location() != version.location());
@@ -107,10 +107,10 @@ impl<M: Memory> SharedTable<M> {
                 Some(mapped) => mapped,
                 None => mapped.insert((version, self.memory.map(region, words)?)),
             };
-            let result = read(Table::new(mapping.as_ref()));
+            let result = visit(Table::new(mapping.as_ref()));
             // The region may have been reused meanwhile, but only after another became live.
             fence(Acquire);
-            if self.memory.control()[LIVE].load(Relaxed) == version.0 {
+            if self.memory.control()[LIVE_VERSION].load(Relaxed) == version.0 {
                 return Ok(result);
             }
         }
@@ -118,21 +118,21 @@ impl<M: Memory> SharedTable<M> {
 }
 
 impl Version {
-    const GENERATION: u64 = 1 << (REGION_BITS + SIZE_BITS);
+    const GENERATION_STEP: u64 = 1 << (REGION_BITS + SIZE_BITS);
 
     /// The table's region and its size in words. None before the first table is published.
     pub fn location(self) -> Option<(usize, usize)> {
-        let bits = (self.0 % Self::GENERATION) as usize;
+        let bits = (self.0 % Self::GENERATION_STEP) as usize;
         Some((bits % MAX_REGIONS, bits / MAX_REGIONS)).filter(|&(_, words)| words >= HEADER_WORDS)
     }
 
     /// The next generation, with the same table.
     pub fn next(self) -> Self {
-        Self(self.0.wrapping_add(Self::GENERATION))
+        Self(self.0.wrapping_add(Self::GENERATION_STEP))
     }
 
     /// The next generation, with another table.
     pub fn next_at(self, region: usize, words: usize) -> Self {
-        Self(self.next().0 & !(Self::GENERATION - 1) | (words * MAX_REGIONS + region) as u64)
+        Self(self.next().0 & !(Self::GENERATION_STEP - 1) | (words * MAX_REGIONS + region) as u64)
     }
 }

@@ -22,9 +22,9 @@ const RETAINED_BUCKETS: usize = 1;
 const LISTED_LEN: usize = 2;
 const RETAINED_LEN: usize = 3;
 /// The number of ids that are in both sets.
-const OVERLAP: usize = 4;
-const CREATION: usize = 5;
-const HAS_EXTRA: usize = 6;
+const OVERLAP_LEN: usize = 4;
+const CREATION_ID: usize = 5;
+const HAS_EXTRA_ENTRIES: usize = 6;
 const HAS_PROGRESS: usize = 7;
 const PROGRESS: usize = 8;
 pub(super) const HEADER_WORDS: usize = 16;
@@ -39,7 +39,7 @@ pub const MAX_LIST_WORDS: usize = HEADER_WORDS + 2 * MAX_BUCKETS;
 pub const MAX_TABLE_WORDS: usize = HEADER_WORDS + 4 * MAX_BUCKETS;
 
 /// How many buckets are copied or cleared between two calls to the host.
-pub(super) const BUCKETS_PER_STEP: usize = 4096;
+pub(super) const BUCKETS_PER_CHUNK: usize = 4096;
 
 /// The number of buckets in each set.
 #[derive(Clone, Copy)]
@@ -52,8 +52,8 @@ pub(super) struct Layout {
 #[derive(Clone, Copy)]
 pub(super) struct Table<'t> {
     header: &'t [AtomicU64; HEADER_WORDS],
-    listed: Set<'t>,
-    retained: Set<'t>,
+    listed: IdSet<'t>,
+    retained: IdSet<'t>,
 }
 
 /// How a table relates to its file. It is stored in the table, so that another process can take
@@ -63,15 +63,15 @@ pub(super) struct FileState {
     /// The start of the file whose entries are all in the table, if that is known.
     pub progress: Option<Progress>,
     /// Whether the table may also list entries that are not in that part of the file.
-    pub has_extra: bool,
+    pub has_extra_entries: bool,
     /// The id of the file, if a command created it.
-    pub creation: Option<CreationId>,
+    pub creation_id: Option<CreationId>,
 }
 
 /// An open-addressed hash set. A bucket has an id's first eight bytes, and then its last four and
 /// its time. The first word is zero while the bucket is free.
 #[derive(Clone, Copy)]
-struct Set<'t> {
+struct IdSet<'t> {
     buckets: &'t [[AtomicU64; 2]],
     len: &'t AtomicU64,
 }
@@ -89,7 +89,7 @@ impl Layout {
         }
     }
 
-    pub fn words(self) -> usize {
+    pub fn word_count(self) -> usize {
         HEADER_WORDS + 2 * (self.listed + self.retained)
     }
 
@@ -105,12 +105,12 @@ impl Layout {
 impl<'t> Table<'t> {
     /// The words may have any content, since a reader can race with the reuse of their memory.
     pub fn new(words: &'t [AtomicU64]) -> Self {
-        let (header, rest) = words
+        let (header, remaining) = words
             .split_first_chunk::<HEADER_WORDS>()
             .unwrap_or_else(|| unreachable!("every layout has a header"));
-        let mut rest = rest.as_chunks().0;
-        let mut set = |buckets: &AtomicU64, len| Set {
-            buckets: rest.split_off(..buckets.load(Relaxed) as usize).unwrap_or_default(),
+        let mut remaining = remaining.as_chunks().0;
+        let mut set = |buckets: &AtomicU64, len| IdSet {
+            buckets: remaining.split_off(..buckets.load(Relaxed) as usize).unwrap_or_default(),
             len,
         };
         Self {
@@ -122,14 +122,15 @@ impl<'t> Table<'t> {
 
     pub fn contains(self, query: &Query) -> bool {
         query.keys.iter().flatten().any(|&id| {
-            let is_in = |set: Set| set.until(key_of(id)).is_some_and(|until| query.now <= until);
-            is_in(self.listed) || is_in(self.retained)
+            let is_revoked_in =
+                |set: IdSet| set.until(key_of(id)).is_some_and(|until| query.now <= until);
+            is_revoked_in(self.listed) || is_revoked_in(self.retained)
         })
     }
 
     /// The number of different ids.
     pub fn count(self) -> usize {
-        let overlap = self.header[OVERLAP].load(Relaxed) as usize;
+        let overlap = self.header[OVERLAP_LEN].load(Relaxed) as usize;
         self.listed.len().saturating_add(self.retained.len()).saturating_sub(overlap)
     }
 
@@ -175,7 +176,7 @@ impl<'t> Table<'t> {
     }
 
     pub fn state(self) -> FileState {
-        let has_extra = self.header[HAS_EXTRA].load(SeqCst) != 0;
+        let has_extra_entries = self.header[HAS_EXTRA_ENTRIES].load(SeqCst) != 0;
         let mut progress = [0; Progress::WORDS];
         for (value, word) in progress.iter_mut().zip(&self.header[PROGRESS..]) {
             *value = word.load(Acquire);
@@ -183,58 +184,62 @@ impl<'t> Table<'t> {
         let has_progress = self.header[HAS_PROGRESS].load(Acquire) != 0;
         FileState {
             progress: has_progress.then(|| Progress::from_words(progress)),
-            has_extra,
-            creation: NonZeroU64::new(self.header[CREATION].load(Acquire)).map(CreationId),
+            has_extra_entries,
+            creation_id: NonZeroU64::new(self.header[CREATION_ID].load(Acquire)).map(CreationId),
         }
     }
 
     /// A writer that dies in here leaves `has_extra` set, so its successor rebuilds the table.
     pub fn set_state(self, state: FileState) {
-        self.header[HAS_EXTRA].store(1, SeqCst);
-        self.header[CREATION].store(state.creation.map_or(0, |id| id.0.get()), Release);
+        self.header[HAS_EXTRA_ENTRIES].store(1, SeqCst);
+        self.header[CREATION_ID].store(state.creation_id.map_or(0, |id| id.0.get()), Release);
         self.header[HAS_PROGRESS].store(state.progress.is_some().into(), Release);
         let progress = state.progress.unwrap_or_default().to_words();
         for (value, word) in progress.into_iter().zip(&self.header[PROGRESS..]) {
             word.store(value, Release);
         }
-        self.header[HAS_EXTRA].store(state.has_extra.into(), SeqCst);
+        self.header[HAS_EXTRA_ENTRIES].store(state.has_extra_entries.into(), SeqCst);
     }
 
     fn insert_key(self, key: Key, until: u32) -> Result<(), String> {
         if self.listed.insert(key, until)? && self.retained.until(key).is_some() {
-            self.header[OVERLAP].fetch_add(1, Relaxed);
+            self.header[OVERLAP_LEN].fetch_add(1, Relaxed);
         }
         Ok(())
     }
 }
 
-impl<'t> Set<'t> {
+impl<'t> IdSet<'t> {
     fn len(self) -> usize {
         self.len.load(Relaxed) as usize
     }
 
     fn until(self, key: Key) -> Option<u64> {
-        let [head, rest] = self.bucket_for(key)?;
-        let until = (head.load(Acquire) != 0).then(|| rest.load(Relaxed))?;
+        let [head, tail] = self.find_bucket(key)?;
+        let value = (head.load(Acquire) != 0).then(|| tail.load(Relaxed))?;
         // A free bucket may have been taken since it was found.
-        let is_ours = (head.load(Relaxed), (until >> 32) as u32) == key;
-        is_ours.then_some(if until as u32 == u32::MAX { u64::MAX } else { (until as u32).into() })
+        let is_same_key = (head.load(Relaxed), (value >> 32) as u32) == key;
+        is_same_key.then_some(if value as u32 == u32::MAX {
+            u64::MAX
+        } else {
+            (value as u32).into()
+        })
     }
 
     /// Returns true if the key is new.
     fn insert(self, key: Key, until: u32) -> Result<bool, String> {
-        let [head, rest] = self.bucket_for(key).ok_or(TOO_LARGE)?;
+        let [head, tail] = self.find_bucket(key).ok_or(TOO_LARGE)?;
         let value = u64::from(key.1) << 32 | u64::from(until);
         if head.load(Relaxed) != 0 {
             // Of two entries for one id, the later time wins.
-            rest.store(rest.load(Relaxed).max(value), Relaxed);
+            tail.store(tail.load(Relaxed).max(value), Relaxed);
             return Ok(false);
         }
         if self.len() >= self.buckets.len() / 16 * 15 {
             let is_largest = self.buckets.len() >= MAX_BUCKETS;
             return Err(if is_largest { TOO_LARGE } else { "it grew while it was read" }.into());
         }
-        rest.store(value, Relaxed);
+        tail.store(value, Relaxed);
         head.store(key.0, Release);
         self.len.store(self.len() as u64 + 1, Relaxed);
         Ok(true)
@@ -245,28 +250,28 @@ impl<'t> Set<'t> {
         host: &dyn Host,
         mut visit: impl FnMut(Key, u32) -> Result<(), String>,
     ) -> Result<(), String> {
-        for step in self.buckets.chunks(BUCKETS_PER_STEP) {
+        for chunk in self.buckets.chunks(BUCKETS_PER_CHUNK) {
             check_interrupt(host)?;
-            let buckets = step.iter().map(|[head, rest]| (head.load(Acquire), rest.load(Relaxed)));
-            for (head, rest) in buckets.filter(|&(head, _)| head != 0) {
-                visit((head, (rest >> 32) as u32), rest as u32)?;
+            let buckets = chunk.iter().map(|[head, tail]| (head.load(Acquire), tail.load(Relaxed)));
+            for (head, tail) in buckets.filter(|&(head, _)| head != 0) {
+                visit((head, (tail >> 32) as u32), tail as u32)?;
             }
         }
         Ok(())
     }
 
     /// The bucket that contains `key`, or else the free one where it belongs.
-    fn bucket_for(self, key: Key) -> Option<&'t [AtomicU64; 2]> {
+    fn find_bucket(self, key: Key) -> Option<&'t [AtomicU64; 2]> {
         if self.buckets.is_empty() {
             return None;
         }
         // A list may contain ids that are not hashes, such as 1, 2, 3.
-        let mixed = xxhash_rust::xxh3::xxh3_64_with_seed(&key.0.to_le_bytes(), key.1.into());
-        let start = ((u128::from(mixed) * self.buckets.len() as u128) >> 64) as usize;
+        let hash = xxhash_rust::xxh3::xxh3_64_with_seed(&key.0.to_le_bytes(), key.1.into());
+        let start = ((u128::from(hash) * self.buckets.len() as u128) >> 64) as usize;
         let (before, after) = self.buckets.split_at_checked(start)?;
-        after.iter().chain(before).find(|[head, rest]| match head.load(Acquire) {
+        after.iter().chain(before).find(|[head, tail]| match head.load(Acquire) {
             0 => true,
-            head => (head, (rest.load(Relaxed) >> 32) as u32) == key,
+            head => (head, (tail.load(Relaxed) >> 32) as u32) == key,
         })
     }
 }
@@ -285,13 +290,13 @@ fn key_of(id: LinkId) -> Key {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::revocation::host::Standalone;
+    use crate::revocation::host::DefaultHost;
     use crate::revocation::testing::{entry, query, zeroes};
 
     #[test]
     fn a_full_table_refuses_an_entry_and_loses_none() {
         let layout = Layout::for_entries(0, 0);
-        let words = zeroes(layout.words());
+        let words = zeroes(layout.word_count());
         let table = layout.initialize(&words);
         assert!((0..1000).try_for_each(|number| table.insert(&entry(number))).is_err());
         assert!(table.count() > 200);
@@ -302,18 +307,19 @@ mod tests {
     #[test]
     fn an_id_that_is_retained_and_listed_counts_once_and_has_the_later_time() {
         let layout = Layout::for_entries(2, 2);
-        let (old, new) = (zeroes(layout.words()), zeroes(layout.words()));
+        let (old, new) = (zeroes(layout.word_count()), zeroes(layout.word_count()));
         let (old, new) = (layout.initialize(&old), layout.initialize(&new));
         let until = |number, time| Entry { until: Some(time), ..entry(number) };
         for entry in [until(1, 50), until(2, 10)] {
             old.insert(&entry).unwrap();
         }
-        new.retain_all_of(old, &Standalone).unwrap();
+        new.retain_all_of(old, &DefaultHost).unwrap();
         for entry in [until(1, 10), until(2, 50), until(3, 10)] {
             new.insert(&entry).unwrap();
         }
         assert_eq!(new.count(), 3);
-        let at_50 = [1, 2, 3].map(|number| new.contains(&Query { now: 50, ..query(number) }));
-        assert_eq!(at_50, [true, true, false]);
+        let revoked_at_50 =
+            [1, 2, 3].map(|number| new.contains(&Query { now: 50, ..query(number) }));
+        assert_eq!(revoked_at_50, [true, true, false]);
     }
 }

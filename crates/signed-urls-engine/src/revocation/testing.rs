@@ -9,17 +9,17 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::{env, fs, process};
 
 use super::{
-    CONTROL_WORDS, CREATED_MARKER, Entry, Event, Host, Memory, Query, SharedTable, Target,
+    CONTROL_WORDS, CREATED_MARKER, Entry, Event, Host, Query, SharedMemory, SharedTable, Target,
 };
 use crate::token::link::{Fingerprint, Link, LinkId};
 
 /// A file that goes when this does.
-pub struct Scratch {
+pub struct TempFile {
     pub path: PathBuf,
 }
 
-impl Scratch {
-    pub fn with(bytes: &(impl AsRef<[u8]> + ?Sized)) -> Self {
+impl TempFile {
+    pub fn with_content(bytes: &(impl AsRef<[u8]> + ?Sized)) -> Self {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let number = COUNT.fetch_add(1, Ordering::Relaxed);
         let path = env::temp_dir().join(format!("signed-urls-list-{}-{number}", process::id()));
@@ -37,7 +37,7 @@ impl Scratch {
     }
 }
 
-impl Drop for Scratch {
+impl Drop for TempFile {
     fn drop(&mut self) {
         drop(fs::remove_file(&self.path));
     }
@@ -52,12 +52,12 @@ pub fn link(number: u64) -> Link<'static> {
 }
 
 pub fn lines(numbers: impl IntoIterator<Item = u64>) -> String {
-    numbers.into_iter().fold(String::new(), |text, it| text + &format!("link {}\n", id(it)))
+    numbers.into_iter().fold(String::new(), |text, number| text + &format!("link {}\n", id(number)))
 }
 
 /// A list as a command creates it.
-pub fn marked(creation: u128, numbers: impl IntoIterator<Item = u64>) -> String {
-    format!("{CREATED_MARKER}\n# id: {creation:032x}\n{}", lines(numbers))
+pub fn marked_list(creation_id: u128, numbers: impl IntoIterator<Item = u64>) -> String {
+    format!("{CREATED_MARKER}\n# id: {creation_id:032x}\n{}", lines(numbers))
 }
 
 pub fn entry(number: u64) -> Entry {
@@ -69,7 +69,7 @@ pub fn query(number: u64) -> Query {
 }
 
 /// Those of `numbers` that are revoked.
-pub fn listed(table: &SharedTable<TestMemory>, numbers: Range<u64>) -> Vec<u64> {
+pub fn revoked_among(table: &SharedTable<TestMemory>, numbers: Range<u64>) -> Vec<u64> {
     numbers.filter(|&number| table.contains(&query(number)).unwrap()).collect()
 }
 
@@ -82,30 +82,30 @@ pub struct TestMemory {
     control: [AtomicU64; CONTROL_WORDS],
     regions: [Arc<[AtomicU64]>; 4],
     /// The id of the one process that has exited.
-    pub exited: AtomicU32,
+    pub exited_process_id: AtomicU32,
     /// While this is set, nothing can be mapped.
     pub is_exhausted: AtomicBool,
 }
 
 pub struct TestMapping(Arc<[AtomicU64]>, usize);
 
-pub fn shared() -> Arc<SharedTable<TestMemory>> {
+pub fn new_shared_table() -> Arc<SharedTable<TestMemory>> {
     Arc::new(SharedTable::new(TestMemory {
         control: Default::default(),
         regions: std::array::from_fn(|_| zeroes(20_000)),
-        exited: AtomicU32::new(0),
+        exited_process_id: AtomicU32::new(0),
         is_exhausted: AtomicBool::new(false),
     }))
 }
 
-impl Memory for TestMemory {
+impl SharedMemory for TestMemory {
     type Mapping = TestMapping;
 
     fn control(&self) -> &[AtomicU64; CONTROL_WORDS] {
         &self.control
     }
 
-    fn regions(&self) -> usize {
+    fn region_count(&self) -> usize {
         self.regions.len()
     }
 
@@ -122,7 +122,7 @@ impl Memory for TestMemory {
     }
 
     fn has_exited(&self, process_id: u32) -> bool {
-        self.exited.load(Ordering::Relaxed) == process_id
+        self.exited_process_id.load(Ordering::Relaxed) == process_id
     }
 }
 
@@ -133,39 +133,39 @@ impl AsRef<[AtomicU64]> for TestMapping {
 }
 
 /// A host that plays one process, and records its events.
-pub struct Process {
+pub struct TestHost {
     id: u32,
     on_pause: Cell<Option<Box<dyn FnOnce()>>>,
     pub log: RefCell<Vec<String>>,
 }
 
-impl Process {
+impl TestHost {
     pub fn new(id: u32) -> Self {
         Self { id, on_pause: Cell::default(), log: RefCell::default() }
     }
 
     /// Runs `meanwhile` once, as if the process had been stopped in the middle of its next work.
-    pub fn on_pause(self, meanwhile: impl FnOnce() + 'static) -> Self {
-        self.on_pause.set(Some(Box::new(meanwhile)));
+    pub fn on_pause(self, action: impl FnOnce() + 'static) -> Self {
+        self.on_pause.set(Some(Box::new(action)));
         self
     }
 }
 
-impl Host for Process {
+impl Host for TestHost {
     fn process_id(&self) -> u32 {
         self.id
     }
 
     fn should_continue(&self) -> bool {
-        if let Some(meanwhile) = self.on_pause.take() {
-            meanwhile();
+        if let Some(action) = self.on_pause.take() {
+            action();
         }
         true
     }
 
     fn report(&self, event: Event) {
         self.log.borrow_mut().extend(match event {
-            Event::FaultyLines(report) => report.warnings(Path::new("list")),
+            Event::LineWarnings(report) => report.warnings(Path::new("list")),
             Event::Failure(cause) => vec![cause],
             Event::Recreated { retained } => vec![format!("{retained} retained")],
         });

@@ -14,51 +14,52 @@ use std::sync::atomic::{AtomicU64, fence};
 
 use super::entry::Entry;
 use super::host::{Host, INTERRUPTED, check_interrupt};
-use super::shared::{Memory, SharedTable, Version};
-use super::table::{BUCKETS_PER_STEP, Layout, Table};
+use super::shared::{SharedMemory, SharedTable, Version};
+use super::table::{BUCKETS_PER_CHUNK, Layout, Table};
 
 /// A region's owner is a process id, or one of these. A released region still has its table.
 const FREE: u64 = 0;
 const RELEASED: u64 = u64::MAX;
 
 /// The right to change a shared table, which lasts until another process takes over.
-pub(super) struct Writer<M: Memory> {
+pub(super) struct Writer<M: SharedMemory> {
     version: Version,
     mapping: M::Mapping,
     region: Region<M>,
 }
 
 /// A region that this process owns until the value is dropped.
-struct Region<M: Memory> {
+struct Region<M: SharedMemory> {
     shared: Arc<SharedTable<M>>,
     index: usize,
 }
 
-impl<M: Memory> Writer<M> {
+impl<M: SharedMemory> Writer<M> {
     /// Replaces the present writer, whatever it is doing.
     pub fn take_over(shared: &Arc<SharedTable<M>>, host: &dyn Host) -> Result<Self, String> {
-        let previous = shared.live();
+        let previous = shared.live_version();
         let version = previous.next();
-        if !shared.swap_live(previous, version) {
+        if !shared.swap_live_version(previous, version) {
             return Err(INTERRUPTED.into());
         }
         let Some((index, words)) = version.location() else {
-            return Self::draft(shared, version, Layout::for_entries(0, 0), host)?.publish();
+            return Self::new_unpublished(shared, version, Layout::for_entries(0, 0), host)?
+                .publish();
         };
-        let mapping = shared.memory.map(index, words).map_err(no_memory)?;
+        let mapping = shared.memory.map(index, words).map_err(mapping_error)?;
         if let Some(region) = Region::claim_abandoned(shared, index, host) {
-            return Self { version, mapping, region }.if_current();
+            return Self { version, mapping, region }.ensure_current();
         }
         let old = Table::new(mapping.as_ref());
         let layout = Layout::for_entries(old.listed_len(), old.retained_len());
-        let copy = Self::draft(shared, version, layout, host)?;
+        let copy = Self::new_unpublished(shared, version, layout, host)?;
         copy.table().copy_from(old, host)?;
         copy.publish()
     }
 
     /// False once another process has taken over.
     pub fn is_current(&self) -> bool {
-        self.region.shared.live() == self.version
+        self.region.shared.live_version() == self.version
     }
 
     pub fn table(&self) -> Table<'_> {
@@ -69,7 +70,7 @@ impl<M: Memory> Writer<M> {
     pub fn insert(
         &mut self,
         entry: &Entry,
-        expected: usize,
+        expected_entries: usize,
         host: &dyn Host,
     ) -> Result<(), String> {
         if !self.is_current() {
@@ -77,7 +78,8 @@ impl<M: Memory> Writer<M> {
         }
         let table = self.table();
         if table.must_grow_for(entry) {
-            let layout = Layout::for_entries(table.listed_len() + expected, table.retained_len());
+            let layout =
+                Layout::for_entries(table.listed_len() + expected_entries, table.retained_len());
             self.rebuild(layout, host, |old, new| new.copy_from(old, host).map(|()| true))?;
         }
         self.table().insert(entry)
@@ -90,10 +92,10 @@ impl<M: Memory> Writer<M> {
         host: &dyn Host,
         fill: impl FnOnce(Table, Table) -> Result<bool, String>,
     ) -> Result<bool, String> {
-        let draft = Self::draft(&self.region.shared, self.version, layout, host)?;
-        let is_complete = fill(self.table(), draft.table())?;
+        let unpublished = Self::new_unpublished(&self.region.shared, self.version, layout, host)?;
+        let is_complete = fill(self.table(), unpublished.table())?;
         if is_complete {
-            *self = draft.publish()?;
+            *self = unpublished.publish()?;
         }
         Ok(is_complete)
     }
@@ -104,22 +106,23 @@ impl<M: Memory> Writer<M> {
     }
 
     /// An empty table in a free region, to be published as the successor of `version`.
-    fn draft(
+    fn new_unpublished(
         shared: &Arc<SharedTable<M>>,
         version: Version,
         layout: Layout,
         host: &dyn Host,
     ) -> Result<Self, String> {
         free_abandoned(shared, host);
-        let region = (0..shared.owners().len())
+        let region = (0..shared.region_owners().len())
             .find_map(|index| Region::claim(shared, index, host, |owner| owner == FREE))
             .ok_or("no memory for its table: stopped workers hold all of it")?;
-        let mapping = shared.memory.map(region.index, layout.words()).map_err(no_memory)?;
+        let mapping =
+            shared.memory.map(region.index, layout.word_count()).map_err(mapping_error)?;
         // A reader that sees any of these writes also sees that the region's old table is retired.
         fence(Release);
-        for step in mapping.as_ref().chunks(2 * BUCKETS_PER_STEP) {
+        for chunk in mapping.as_ref().chunks(2 * BUCKETS_PER_CHUNK) {
             check_interrupt(host)?;
-            step.iter().for_each(|word| word.store(0, Relaxed));
+            chunk.iter().for_each(|word| word.store(0, Relaxed));
         }
         layout.initialize(mapping.as_ref());
         Ok(Self { version, mapping, region })
@@ -127,19 +130,19 @@ impl<M: Memory> Writer<M> {
 
     fn publish(mut self) -> Result<Self, String> {
         let next = self.version.next_at(self.region.index, self.mapping.as_ref().len());
-        if !self.region.shared.swap_live(self.version, next) {
+        if !self.region.shared.swap_live_version(self.version, next) {
             return Err(INTERRUPTED.into());
         }
         self.version = next;
         Ok(self)
     }
 
-    fn if_current(self) -> Result<Self, String> {
+    fn ensure_current(self) -> Result<Self, String> {
         if self.is_current() { Ok(self) } else { Err(INTERRUPTED.into()) }
     }
 }
 
-impl<M: Memory> Region<M> {
+impl<M: SharedMemory> Region<M> {
     /// Takes a region whose owner has released it or has exited.
     fn claim_abandoned(
         shared: &Arc<SharedTable<M>>,
@@ -158,16 +161,16 @@ impl<M: Memory> Region<M> {
         is_available: impl Fn(u64) -> bool,
     ) -> Option<Self> {
         let claim = |owner| is_available(owner).then(|| host.process_id().into());
-        shared.owners().get(index)?.fetch_update(SeqCst, SeqCst, claim).ok()?;
+        shared.region_owners().get(index)?.fetch_update(SeqCst, SeqCst, claim).ok()?;
         Some(Self { shared: Arc::clone(shared), index })
     }
 
     fn owner(&self) -> Option<&AtomicU64> {
-        self.shared.owners().get(self.index)
+        self.shared.region_owners().get(self.index)
     }
 }
 
-impl<M: Memory> Drop for Region<M> {
+impl<M: SharedMemory> Drop for Region<M> {
     fn drop(&mut self) {
         // Only its owner can make a region live, so one that is not live now stays so.
         let is_live = is_live(&self.shared, self.index);
@@ -180,17 +183,17 @@ impl<M: Memory> Drop for Region<M> {
     }
 }
 
-fn free_abandoned<M: Memory>(shared: &Arc<SharedTable<M>>, host: &dyn Host) {
-    for index in (0..shared.owners().len()).filter(|&index| !is_live(shared, index)) {
+fn free_abandoned<M: SharedMemory>(shared: &Arc<SharedTable<M>>, host: &dyn Host) {
+    for index in (0..shared.region_owners().len()).filter(|&index| !is_live(shared, index)) {
         drop(Region::claim_abandoned(shared, index, host));
     }
 }
 
-fn is_live<M: Memory>(shared: &SharedTable<M>, region: usize) -> bool {
-    shared.live().location().is_some_and(|(live, _)| live == region)
+fn is_live<M: SharedMemory>(shared: &SharedTable<M>, region: usize) -> bool {
+    shared.live_version().location().is_some_and(|(live, _)| live == region)
 }
 
-fn no_memory(error: std::io::Error) -> String {
+fn mapping_error(error: std::io::Error) -> String {
     format!("no memory for its table: {error}")
 }
 
@@ -200,12 +203,14 @@ mod tests {
     use std::sync::atomic::AtomicBool;
 
     use super::*;
-    use crate::revocation::testing::{Process, TestMemory, entry, listed, query, shared};
+    use crate::revocation::testing::{
+        TestHost, TestMemory, entry, new_shared_table, query, revoked_among,
+    };
 
     type Shared = Arc<SharedTable<TestMemory>>;
 
     fn take_over(shared: &Shared, process_id: u32) -> Writer<TestMemory> {
-        Writer::take_over(shared, &Process::new(process_id)).unwrap()
+        Writer::take_over(shared, &TestHost::new(process_id)).unwrap()
     }
 
     fn insert_all(table: Table, mut numbers: Range<u64>) -> Result<bool, String> {
@@ -214,17 +219,17 @@ mod tests {
 
     fn fill(writer: &mut Writer<TestMemory>, process_id: u32, numbers: Range<u64>) {
         let layout = Layout::for_entries(numbers.clone().count(), 0);
-        let host = Process::new(process_id);
+        let host = TestHost::new(process_id);
         assert_eq!(writer.rebuild(layout, &host, |_, new| insert_all(new, numbers)), Ok(true));
     }
 
     fn regions_in_use(shared: &Shared) -> usize {
-        shared.owners().iter().filter(|owner| owner.load(Relaxed) != FREE).count()
+        shared.region_owners().iter().filter(|owner| owner.load(Relaxed) != FREE).count()
     }
 
     #[test]
-    fn the_table_grows_for_new_entries_and_not_for_those_that_it_has() {
-        let (shared, host) = (shared(), Process::new(1));
+    fn the_table_grows_for_new_entries_and_not_for_duplicates() {
+        let (shared, host) = (new_shared_table(), TestHost::new(1));
         let mut writer = take_over(&shared, 1);
         let mut add = |numbers: Range<u64>| {
             numbers.for_each(|number| writer.insert(&entry(number), 1, &host).unwrap());
@@ -234,89 +239,92 @@ mod tests {
         let size = add(0..2000);
         assert_eq!(add(0..2000), size);
         assert!(add(2000..5000) > size);
-        assert_eq!(listed(&shared, 0..6000), Vec::from_iter(0..5000));
+        assert_eq!(revoked_among(&shared, 0..6000), Vec::from_iter(0..5000));
         assert_eq!(shared.count(), 5000);
         assert_eq!(regions_in_use(&shared), 1);
     }
 
     #[test]
-    fn a_writer_that_continues_in_the_middle_of_an_insert_changes_nothing() {
-        let shared = shared();
+    fn a_replaced_writer_that_resumes_an_insert_changes_nothing() {
+        let shared = new_shared_table();
         let mut stopped = take_over(&shared, 1);
         fill(&mut stopped, 1, 0..3);
         let mut successor = take_over(&shared, 2);
-        assert_eq!(listed(&shared, 0..20), [0, 1, 2]);
+        assert_eq!(revoked_among(&shared, 0..20), [0, 1, 2]);
         // The successor goes through every region that it may use.
         for _ in 0..8 {
             fill(&mut successor, 2, 0..4);
             stopped.table().insert(&entry(10)).unwrap();
-            assert_eq!(listed(&shared, 0..20), [0, 1, 2, 3]);
+            assert_eq!(revoked_among(&shared, 0..20), [0, 1, 2, 3]);
         }
-        assert_eq!(stopped.insert(&entry(11), 1, &Process::new(1)), Err(INTERRUPTED.into()));
+        assert_eq!(stopped.insert(&entry(11), 1, &TestHost::new(1)), Err(INTERRUPTED.into()));
         drop(stopped);
-        assert_eq!(listed(&shared, 0..20), [0, 1, 2, 3]);
+        assert_eq!(revoked_among(&shared, 0..20), [0, 1, 2, 3]);
         assert_eq!(regions_in_use(&shared), 1);
     }
 
     #[test]
-    fn a_writer_that_continues_in_the_middle_of_a_rebuild_cannot_publish() {
-        let shared = shared();
+    fn a_replaced_writer_that_resumes_a_rebuild_cannot_publish() {
+        let shared = new_shared_table();
         let (mut stopped, mut successor) = (take_over(&shared, 1), None);
-        let outcome = stopped.rebuild(Layout::for_entries(5, 0), &Process::new(1), |_, new| {
+        let outcome = stopped.rebuild(Layout::for_entries(5, 0), &TestHost::new(1), |_, new| {
             fill(successor.insert(take_over(&shared, 2)), 2, 0..2);
             insert_all(new, 10..15)
         });
         assert_eq!(outcome, Err(INTERRUPTED.into()));
-        assert_eq!(listed(&shared, 0..20), [0, 1]);
+        assert_eq!(revoked_among(&shared, 0..20), [0, 1]);
         assert!(successor.unwrap().is_current());
     }
 
     #[test]
-    fn a_writer_that_continues_in_the_middle_of_a_takeover_cannot_publish() {
-        let shared = shared();
+    fn a_replaced_writer_that_resumes_a_takeover_cannot_publish() {
+        let shared = new_shared_table();
         let mut first = take_over(&shared, 1);
         fill(&mut first, 1, 0..2);
         let other = Arc::clone(&shared);
-        let overtaken = Process::new(2).on_pause(move || fill(&mut take_over(&other, 3), 3, 0..5));
-        assert_eq!(Writer::take_over(&shared, &overtaken).err(), Some(INTERRUPTED.into()));
-        assert_eq!(listed(&shared, 0..20), [0, 1, 2, 3, 4]);
+        let interrupted_host =
+            TestHost::new(2).on_pause(move || fill(&mut take_over(&other, 3), 3, 0..5));
+        assert_eq!(Writer::take_over(&shared, &interrupted_host).err(), Some(INTERRUPTED.into()));
+        assert_eq!(revoked_among(&shared, 0..20), [0, 1, 2, 3, 4]);
     }
 
     #[test]
-    fn the_table_of_a_dead_writer_is_adopted_and_its_draft_is_freed() {
-        let (shared, host) = (shared(), Process::new(1));
+    fn the_live_table_of_a_dead_writer_is_reused_and_its_unpublished_table_is_freed() {
+        let (shared, host) = (new_shared_table(), TestHost::new(1));
         let mut dead = take_over(&shared, 1);
         fill(&mut dead, 1, 0..3);
-        let draft = Writer::draft(&shared, dead.version, Layout::for_entries(5, 0), &host).unwrap();
-        insert_all(draft.table(), 10..15).unwrap();
+        let unpublished =
+            Writer::new_unpublished(&shared, dead.version, Layout::for_entries(5, 0), &host)
+                .unwrap();
+        insert_all(unpublished.table(), 10..15).unwrap();
         let region = dead.region.index;
-        std::mem::forget((dead, draft));
-        shared.memory.exited.store(1, Relaxed);
+        std::mem::forget((dead, unpublished));
+        shared.memory.exited_process_id.store(1, Relaxed);
 
         let mut successor = take_over(&shared, 2);
         assert_eq!(successor.region.index, region);
-        successor.collect_garbage(&Process::new(2));
+        successor.collect_garbage(&TestHost::new(2));
         assert_eq!(regions_in_use(&shared), 1);
-        assert_eq!(listed(&shared, 0..20), [0, 1, 2]);
+        assert_eq!(revoked_among(&shared, 0..20), [0, 1, 2]);
         fill(&mut successor, 2, 5..7);
-        assert_eq!(listed(&shared, 0..20), [5, 6]);
+        assert_eq!(revoked_among(&shared, 0..20), [5, 6]);
     }
 
     #[test]
     fn with_no_free_region_a_takeover_fails_and_the_table_stays() {
-        let shared = shared();
+        let shared = new_shared_table();
         let mut stopped = Vec::from_iter((1..=4).map(|process_id| take_over(&shared, process_id)));
-        stopped[3].insert(&entry(1), 1, &Process::new(4)).unwrap();
-        let cause = Writer::take_over(&shared, &Process::new(5)).err().unwrap();
+        stopped[3].insert(&entry(1), 1, &TestHost::new(4)).unwrap();
+        let cause = Writer::take_over(&shared, &TestHost::new(5)).err().unwrap();
         assert!(cause.contains("stopped workers"));
-        assert_eq!(listed(&shared, 0..9), [1]);
+        assert_eq!(revoked_among(&shared, 0..9), [1]);
         stopped.remove(0);
         assert!(take_over(&shared, 5).is_current());
     }
 
     #[test]
     fn a_reader_that_cannot_map_the_live_table_gets_an_error_and_not_the_old_table() {
-        let shared = shared();
+        let shared = new_shared_table();
         let mut writer = take_over(&shared, 1);
         assert!(!shared.contains(&query(0)).unwrap());
         fill(&mut writer, 1, 0..1);
@@ -328,10 +336,10 @@ mod tests {
 
     #[test]
     fn a_reader_never_sees_a_partial_table_while_two_writers_compete() {
-        let (shared, is_done) = (shared(), AtomicBool::new(false));
+        let (shared, is_done) = (new_shared_table(), AtomicBool::new(false));
         fill(&mut take_over(&shared, 1), 1, 0..1);
         let compete = |process_id| {
-            let host = Process::new(process_id);
+            let host = TestHost::new(process_id);
             for round in 0..500 {
                 let Ok(mut writer) = Writer::take_over(&shared, &host) else { continue };
                 let count = 1 + round % 3 * 500;

@@ -1,6 +1,6 @@
 //! Which file is which, and who may read it.
 
-pub use self::system::{adopt, copy_access, identity, sync_directory};
+pub use self::system::{copy_access, file_id, set_initial_access, sync_directory};
 
 #[cfg(unix)]
 mod system {
@@ -12,38 +12,38 @@ mod system {
     use xattr::FileExt;
 
     /// The workers may owe their access to it.
-    const ACL: &str = "system.posix_acl_access";
+    const ACL_XATTR: &str = "system.posix_acl_access";
 
     /// Its device and inode.
-    pub fn identity(about: &Metadata) -> (u64, u64) {
-        (about.dev(), about.ino())
+    pub fn file_id(metadata: &Metadata) -> (u64, u64) {
+        (metadata.dev(), metadata.ino())
     }
 
     /// Makes a new list readable by nginx's workers whatever the umask, and gives it to the owner
     /// of its directory, who may be the user of `sync`.
-    pub fn adopt(file: &File, directory: &Path) -> io::Result<()> {
+    pub fn set_initial_access(file: &File, directory: &Path) -> io::Result<()> {
         file.set_permissions(Permissions::from_mode(0o644))?;
-        let about = directory.metadata()?;
+        let metadata = directory.metadata()?;
         // Only root can, and only a file of root's would shut that owner out.
-        let _ = fchown(file, Some(about.uid()), Some(about.gid()));
+        let _ = fchown(file, Some(metadata.uid()), Some(metadata.gid()));
         Ok(())
     }
 
     /// Gives `new` the owner, mode, ACL and labels of `old`.
     pub fn copy_access(old: &File, new: &File) -> io::Result<()> {
-        let about = old.metadata()?;
-        fchown(new, Some(about.uid()), Some(about.gid()))?;
+        let metadata = old.metadata()?;
+        fchown(new, Some(metadata.uid()), Some(metadata.gid()))?;
         // It may have one from its directory.
-        let _ = new.remove_xattr(ACL);
+        let _ = new.remove_xattr(ACL_XATTR);
         for name in old.list_xattr().into_iter().flatten() {
             let copied = old
                 .get_xattr(&name)
                 .and_then(|value| new.set_xattr(&name, &value.unwrap_or_default()));
-            if name == ACL {
+            if name == ACL_XATTR {
                 copied?;
             }
         }
-        new.set_permissions(about.permissions())
+        new.set_permissions(metadata.permissions())
     }
 
     /// Makes a new name outlast a power cut.
@@ -59,11 +59,11 @@ mod system {
     use std::io;
     use std::path::Path;
 
-    pub fn identity(_: &Metadata) -> (u64, u64) {
+    pub fn file_id(_: &Metadata) -> (u64, u64) {
         (0, 0)
     }
 
-    pub fn adopt(_: &File, _: &Path) -> io::Result<()> {
+    pub fn set_initial_access(_: &File, _: &Path) -> io::Result<()> {
         Ok(())
     }
 

@@ -1,0 +1,399 @@
+//! What `sync` knows of the list's file, so that it writes only what is new, and can restore a list
+//! that is deleted. It keeps one entry in memory for each link or viewer in the file.
+
+use std::collections::HashMap;
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use signed_urls_engine::revocation::{Entry, MAX_LINE_LEN, Target, read_entries};
+use xxhash_rust::xxh3::Xxh3;
+
+use super::clock::ClockReading;
+use super::list::{FileStamp, LockedList};
+
+const FOREVER: u64 = u64::MAX;
+const MAX_INCREMENTAL_BYTES: u64 = 1 << 20;
+/// How long an editor may have the file away while it saves.
+const EDITOR_SAVE_DELAY: Duration = Duration::from_millis(300);
+/// For how many seconds an expired entry stays listed. It keeps an old link `revoked` rather than
+/// `expired`, and no entry in force is lost to a clock that is ahead by less than this.
+const RETENTION_SECONDS: u64 = 7 * 86_400;
+/// A longer list keeps no expired entries, so that they cannot crowd out new ones.
+const MAX_LINES_FOR_RETENTION: usize = 1_000_000;
+
+/// The last second of each revocation.
+type ExpiryByTarget = HashMap<Target, u64>;
+
+pub struct TrackedList {
+    pub path: PathBuf,
+    /// The revocations in the file.
+    expiries: ExpiryByTarget,
+    lines: usize,
+    /// The file of which those are true. None if it must be read.
+    stamp: Option<FileStamp>,
+    /// Of its bytes.
+    checksum: Xxh3,
+    /// The id in the file's header, if a command created the file.
+    creation_id: Option<String>,
+    has_read_file: bool,
+    /// The first time that is over for any line.
+    earliest_expiry: u64,
+    /// The file is not pruned before this uptime.
+    next_prune_at: Duration,
+    /// The latest end of any entry that was skipped or forgotten for having expired.
+    latest_dropped_expiry: Option<u64>,
+    events: Vec<Event>,
+}
+
+/// Something that `sync` must report or act on.
+#[derive(Debug, PartialEq)]
+pub enum Event {
+    /// The list was missing from the start, and has been created.
+    Created,
+    /// The list went missing, and this many of its entries have been written to a new one.
+    Restored(usize),
+    /// Another program has removed an entry that was in force.
+    EntriesRemoved,
+    /// The clock has gone back, and an entry that was dropped as expired is in force after all.
+    ClockWentBack,
+}
+
+impl TrackedList {
+    pub fn new(path: PathBuf) -> Self {
+        Self {
+            path,
+            expiries: ExpiryByTarget::new(),
+            lines: 0,
+            stamp: None,
+            checksum: Xxh3::new(),
+            creation_id: None,
+            has_read_file: false,
+            earliest_expiry: FOREVER,
+            next_prune_at: Duration::ZERO,
+            latest_dropped_expiry: None,
+            events: Vec::new(),
+        }
+    }
+
+    /// Appends those of `entries` that revoke more than the file does, and counts them. It also
+    /// notices what others have done to the file, and creates a missing one.
+    pub fn add(&mut self, entries: &[Entry], time: ClockReading) -> io::Result<usize> {
+        if self.latest_dropped_expiry.take_if(|until| *until >= time.now).is_some() {
+            self.events.push(Event::ClockWentBack);
+        }
+        let cutoff = self.cutoff(time);
+        let skipped = entries.iter().map(expiry).filter(|&expiry| expiry < cutoff);
+        self.latest_dropped_expiry = self.latest_dropped_expiry.max(skipped.max());
+        let is_new = |expiries: &ExpiryByTarget, entry: &Entry| {
+            expiry(entry) >= cutoff && !covers(expiries, &entry.target, expiry(entry))
+        };
+        if self.is_current() && !entries.iter().any(|entry| is_new(&self.expiries, entry)) {
+            return Ok(0);
+        }
+        let list = self.lock(time)?;
+        let mut batch_expiries = HashMap::new();
+        let mut extends_batch_expiry = |entry: &Entry| {
+            let latest = batch_expiries.entry(entry.target.clone()).or_insert(0);
+            std::mem::replace(latest, expiry(entry).max(*latest)) < expiry(entry)
+        };
+        let new: Vec<_> = entries
+            .iter()
+            .filter(|entry| is_new(&self.expiries, entry) && extends_batch_expiry(entry))
+            .cloned()
+            .collect();
+        let count = new.len();
+        if count > 0 {
+            let (bytes, lines) = list.append(&new, self.lines)?;
+            self.lines += lines;
+            new.into_iter().for_each(|entry| self.record(entry));
+            let (old_len, new_stamp) =
+                (self.stamp.take().map_or(0, |stamp| stamp.len), list.stamp()?);
+            list.for_each_chunk(old_len..new_stamp.len, |chunk| self.checksum.update(chunk))?;
+            // `>>` takes no lock, and may have added more.
+            self.stamp = (new_stamp.len == old_len + bytes).then_some(new_stamp);
+        }
+        Ok(count)
+    }
+
+    /// Notices what others have done to the file, and restores a deleted one. It does not create a
+    /// list that it has never read, since that would let nginx start with nothing revoked.
+    pub fn refresh(&mut self, time: ClockReading) -> io::Result<()> {
+        if !self.is_current() && (self.has_read_file || self.path.exists()) {
+            self.lock(time)?;
+        }
+        Ok(())
+    }
+
+    /// What has happened since the last call.
+    pub fn take_events(&mut self) -> Vec<Event> {
+        std::mem::take(&mut self.events)
+    }
+
+    /// Drops the entries that expired long enough ago, if it is time for that. None if it is not.
+    pub fn prune(&mut self, time: ClockReading) -> Option<io::Result<bool>> {
+        if !time.is_settled
+            || time.uptime < self.next_prune_at
+            || self.earliest_expiry >= self.cutoff(time)
+        {
+            return None;
+        }
+        let pruned = self.lock(time).and_then(|list| {
+            let cutoff = self.cutoff(time);
+            let has_dropped = self.earliest_expiry < cutoff && list.prune(cutoff)?;
+            let dropped = self.expiries.extract_if(|_, until| *until < cutoff);
+            self.latest_dropped_expiry =
+                self.latest_dropped_expiry.max(dropped.map(|(_, until)| until).max());
+            self.earliest_expiry = self.expiries.values().copied().min().unwrap_or(FOREVER);
+            Ok(has_dropped)
+        });
+        // nginx reads all of a new file, so the longer that is, the longer the rest.
+        self.next_prune_at =
+            time.uptime + Duration::from_millis((1000 + self.lines as u64).min(3_600_000));
+        Some(pruned)
+    }
+
+    /// An entry that ended before this time does not belong in the list.
+    fn cutoff(&self, time: ClockReading) -> u64 {
+        time.now.saturating_sub(if self.lines > MAX_LINES_FOR_RETENTION {
+            0
+        } else {
+            RETENTION_SECONDS
+        })
+    }
+
+    fn is_current(&self) -> bool {
+        self.path.metadata().is_ok_and(|metadata| Some(FileStamp::of(&metadata)) == self.stamp)
+    }
+
+    /// Locks the file, and makes the ledger true to it.
+    fn lock(&mut self, time: ClockReading) -> io::Result<LockedList> {
+        if self.has_read_file && !self.path.exists() {
+            std::thread::sleep(EDITOR_SAVE_DELAY);
+        }
+        // Deleting the file takes nothing back, and Redis may no longer have what it held.
+        let list = LockedList::lock(&self.path, self.expiries.iter().map(to_entry))?;
+        if list.is_new {
+            let restored = Event::Restored(self.expiries.len());
+            self.events.push(if self.has_read_file { restored } else { Event::Created });
+        }
+        let stamp = list.stamp()?;
+        if self.stamp != Some(stamp) {
+            let old_len = self.stamp.take().map_or(0, |stamp| stamp.len);
+            if self.read_appended_lines(&list, old_len, stamp.len)? {
+                self.stamp = Some(stamp);
+            } else {
+                self.read_and_restore(&list, time)?;
+            }
+        }
+        Ok(list)
+    }
+
+    /// Reads just the new lines, if a few plain ones have been appended and nothing else has changed.
+    /// Reading a long list again after each `revoke` would hold up the stream.
+    fn read_appended_lines(
+        &mut self,
+        list: &LockedList,
+        old_len: u64,
+        len: u64,
+    ) -> io::Result<bool> {
+        if old_len == 0 || !(old_len..old_len + MAX_INCREMENTAL_BYTES).contains(&len) {
+            return Ok(false);
+        }
+        let tail = list.read(old_len - 1, len - old_len + 1)?;
+        let [b'\n', added @ ..] = tail.as_slice() else { return Ok(false) };
+        let lines = || added.split_inclusive(|&byte| byte == b'\n');
+        let is_plain_ascii = |line: &[u8]| {
+            let text = line.strip_suffix(b"\r\n").or(line.strip_suffix(b"\n"));
+            line.len() <= MAX_LINE_LEN
+                && text.is_some_and(|text| text.iter().all(|byte| matches!(byte, b' '..=b'~')))
+        };
+        let mut checksum = Xxh3::new();
+        list.for_each_chunk(0..old_len, |chunk| checksum.update(chunk))?;
+        if checksum.digest() != self.checksum.digest() || !lines().all(is_plain_ascii) {
+            return Ok(false);
+        }
+        self.checksum.update(added);
+        self.lines += lines().count();
+        lines().filter_map(|line| Entry::parse(line).ok()?).for_each(|entry| self.record(entry));
+        Ok(true)
+    }
+
+    /// Reads the whole file. After an error, the ledger has forgotten no entry.
+    fn read_and_restore(&mut self, list: &LockedList, time: ClockReading) -> io::Result<()> {
+        let (stamp, creation_id) = (list.stamp()?, list.creation_id()?);
+        self.checksum.reset();
+        list.for_each_chunk(0..stamp.len, |chunk| self.checksum.update(chunk))?;
+        self.lines = list.count_lines()?;
+        let mut in_file = ExpiryByTarget::with_capacity(self.expiries.len());
+        read_entries(&self.path, |entry| insert(&mut in_file, entry)).map_err(io::Error::other)?;
+        if !list.is_still_at_path()? {
+            return Err(io::Error::other("another program replaced it meanwhile"));
+        }
+        let missing =
+            self.expiries.iter().filter(|&(target, &until)| !covers(&in_file, target, until));
+        if let Some(latest) = missing.clone().map(|(_, &until)| until).max() {
+            if creation_id.is_some() && creation_id != self.creation_id {
+                // The list was deleted, and `revoke` created another before `sync` could.
+                list.append(missing.clone().map(to_entry), self.lines)?;
+                self.events.push(Event::Restored(missing.count()));
+                self.creation_id = creation_id;
+                drop(in_file);
+                return self.read_and_restore(list, time);
+            } else if latest >= time.now {
+                self.events.push(Event::EntriesRemoved);
+            } else {
+                self.latest_dropped_expiry = self.latest_dropped_expiry.max(Some(latest));
+            }
+        }
+        self.earliest_expiry = in_file.values().copied().min().unwrap_or(FOREVER);
+        (self.expiries, self.creation_id) = (in_file, creation_id);
+        (self.stamp, self.has_read_file) = (Some(stamp), true);
+        Ok(())
+    }
+
+    fn record(&mut self, entry: Entry) {
+        self.earliest_expiry = self.earliest_expiry.min(expiry(&entry));
+        insert(&mut self.expiries, entry);
+    }
+}
+
+fn insert(expiries: &mut ExpiryByTarget, entry: Entry) {
+    let expiry = expiry(&entry);
+    let until = expiries.entry(entry.target).or_insert(expiry);
+    *until = expiry.max(*until);
+}
+
+/// True if `target` is revoked until `until` or later.
+fn covers(expiries: &ExpiryByTarget, target: &Target, until: u64) -> bool {
+    expiries.get(target).is_some_and(|&listed_expiry| listed_expiry >= until)
+}
+
+fn to_entry((target, &until): (&Target, &u64)) -> Entry {
+    Entry { target: target.clone(), until: (until != FOREVER).then_some(until) }
+}
+
+fn expiry(entry: &Entry) -> u64 {
+    entry.until.unwrap_or(FOREVER)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{fs, iter};
+
+    use tempfile::TempDir;
+
+    use super::*;
+    use crate::revocations::clock::Clock;
+
+    const NOW: u64 = 1_800_000_000;
+    const DAY: u64 = 86_400;
+    const YEAR: u64 = 365 * DAY;
+
+    /// A ledger in a directory of its own, with a clock that the test sets.
+    struct Fixture {
+        tracked_list: TrackedList,
+        clock: Clock,
+        uptime: u64,
+        _directory: TempDir,
+    }
+
+    impl Fixture {
+        fn new(list: &str) -> Self {
+            let directory = TempDir::new().unwrap();
+            let tracked_list = TrackedList::new(directory.path().join("list"));
+            fs::write(&tracked_list.path, list).unwrap();
+            Self { tracked_list, clock: Clock::default(), uptime: 0, _directory: directory }
+        }
+
+        /// Runs as `sync` does for so many seconds, with a system clock that is `ahead`.
+        fn run(&mut self, seconds: u64, seconds_ahead: u64, stream: &[Entry]) -> Vec<Event> {
+            for _ in 0..seconds {
+                let uptime = Duration::from_secs(self.uptime);
+                let time = self.clock.observe(NOW + self.uptime + seconds_ahead, uptime);
+                self.tracked_list.add(stream, time).unwrap();
+                self.tracked_list.prune(time).transpose().unwrap();
+                self.uptime += 1;
+            }
+            self.tracked_list.take_events()
+        }
+
+        fn viewers(&self) -> Vec<String> {
+            let mut viewers = Vec::new();
+            read_entries(&self.tracked_list.path, |entry| viewers.push(entry.target.id())).unwrap();
+            viewers.sort();
+            viewers
+        }
+    }
+
+    fn entry(viewer: &str, until: u64) -> Entry {
+        Entry { target: Target::Viewer(viewer.into()), until: Some(until) }
+    }
+
+    #[test]
+    fn a_clock_that_is_briefly_ahead_drops_and_skips_nothing() {
+        for seconds_ahead in [DAY, YEAR] {
+            let mut fixture = Fixture::new(&entry("local", NOW + 3600).to_string());
+            fixture.run(700, 0, &[]);
+            fixture.run(3, seconds_ahead, &[entry("streamed", NOW + 3600)]);
+            assert_eq!(fixture.run(700, 0, &[]), []);
+            assert_eq!(fixture.viewers(), ["local", "streamed"]);
+        }
+    }
+
+    #[test]
+    fn starting_with_the_clock_a_day_ahead_drops_and_skips_nothing() {
+        let mut fixture = Fixture::new(&entry("local", NOW + 3600).to_string());
+        fixture.run(3, DAY, &[entry("streamed", NOW + 3600)]);
+        assert_eq!(fixture.viewers(), ["local", "streamed"]);
+    }
+
+    #[test]
+    fn starting_with_the_clock_a_year_ahead_drops_nothing_and_causes_a_reread_of_the_stream() {
+        let mut fixture = Fixture::new(&entry("local", NOW + 3600).to_string());
+        assert_eq!(fixture.run(3, YEAR, &[entry("streamed", NOW + 3600)]), []);
+        assert_eq!(fixture.run(700, 0, &[]), [Event::ClockWentBack]);
+        assert_eq!(fixture.viewers(), ["local"]);
+    }
+
+    #[test]
+    fn entries_pruned_while_the_clock_stayed_ahead_cause_a_reread_of_the_stream() {
+        let mut fixture = Fixture::new(&entry("a", NOW + 3600).to_string());
+        fixture.run(700, YEAR, &[]);
+        assert_eq!(fixture.viewers(), [""; 0]);
+        assert_eq!(fixture.run(1, 0, &[]), [Event::ClockWentBack]);
+    }
+
+    #[test]
+    fn an_expired_entry_stays_for_a_week() {
+        let (recent, old) = (entry("recent", NOW - 6 * DAY), entry("old", NOW - 8 * DAY));
+        let mut fixture = Fixture::new(&format!("{recent}\n{old}\n"));
+        let stream = [entry("recent-2", NOW - 6 * DAY), entry("old-2", NOW - 8 * DAY)];
+        assert_eq!(fixture.run(700, 0, &stream), []);
+        assert_eq!(fixture.viewers(), ["recent", "recent-2"]);
+    }
+
+    #[test]
+    fn a_long_list_keeps_no_expired_entry() {
+        let (expired, in_force) = (entry("expired", NOW - 1), entry("in-force", NOW + 3600));
+        let padding = "\n".repeat(MAX_LINES_FOR_RETENTION);
+        let mut fixture = Fixture::new(&format!("{expired}\n{in_force}\n{padding}"));
+        fixture.run(700, 0, &[]);
+        assert_eq!(fixture.viewers(), ["in-force"]);
+    }
+
+    #[test]
+    fn a_list_that_another_command_created_gets_the_old_entries_and_can_then_be_edited() {
+        let mut fixture = Fixture::new("viewer old\n");
+        fixture.run(1, 0, &[]);
+        let path = fixture.tracked_list.path.clone();
+        fs::remove_file(&path).unwrap();
+        LockedList::lock(&path, iter::once(entry("new", NOW + 3600))).unwrap();
+        assert_eq!(fixture.run(1, 0, &[]), [Event::Restored(1)]);
+        assert_eq!(fixture.viewers(), ["new", "old"]);
+
+        fs::write(&path, fs::read_to_string(&path).unwrap().replace("viewer old\n", "")).unwrap();
+        assert_eq!(fixture.run(1, 0, &[]), [Event::EntriesRemoved]);
+        assert_eq!(fixture.viewers(), ["new"]);
+    }
+}
