@@ -1,7 +1,8 @@
-//! Elects the worker that watches the lists, and tells the others whether it is up to date.
+//! Elects the worker that watches the lists, and tells the others whether the tables are up to
+//! date.
 //!
 //! The lease only decides who does the work. A table stays correct even if two workers both think
-//! that they hold it: see `revocation/writer.rs` in the core.
+//! that they hold the lease: see `revocation/writer.rs` in the engine.
 
 use std::io;
 use std::sync::atomic::AtomicU64;
@@ -14,32 +15,38 @@ const TIMEOUT_MS: u64 = 750;
 /// On an overloaded machine, workers could keep taking the lease from each other and never finish
 /// a read. So the timeout doubles with each further takeover, up to this many times.
 const MAX_DOUBLINGS: u64 = 4;
-/// The tables may be out of date when nobody has watched them for this long. A takeover is quicker.
+/// The tables may be out of date when no worker has watched the files for this long. A takeover
+/// normally happens sooner.
 pub const STALE_AFTER_MS: u64 = 1000;
 
-/// The heartbeat is the time of the last renewal, above the holder's process id, which is zero
-/// while the lease is vacant.
+/// The number of low bits of the heartbeat that contain the holder's process id, which is zero
+/// while the lease is vacant. The bits above them contain the monotonic time of the last renewal,
+/// in milliseconds.
 const PID_BITS: u32 = 24;
 
+/// The right to watch the lists, which one worker holds at a time. It lives in shared memory.
 pub struct Lease(Mapping);
 
+/// The words of the lease's shared memory, by name.
 struct LeaseFields<'l> {
+    /// The holder's process id and the time of its last renewal, packed as [`PID_BITS`] describes.
     heartbeat: &'l AtomicU64,
-    /// The holder's process id, once it has read every list.
+    /// The holder's process id once it has read every list, and zero until then.
     caught_up_pid: &'l AtomicU64,
     /// The last time at which the tables were known to be current.
     fresh_at: &'l AtomicU64,
-    /// How often the lease has changed hands since a holder last caught up.
+    /// The number of times that the lease has changed holder since a holder last read every list.
     takeovers: &'l AtomicU64,
 }
 
-/// How an attempt to hold the lease ended.
+/// The result of an attempt to acquire or renew the lease.
 #[derive(PartialEq)]
 pub enum Renewal {
-    /// This worker has been watching all along.
+    /// This worker already held the lease, and has been watching without a gap.
     Continued,
-    /// This worker is new to the lease or was paused, so it has to check every list.
+    /// This worker has just taken the lease or was paused, so it has to check every list.
     Started,
+    /// This worker does not hold the lease.
     Refused,
 }
 
@@ -48,7 +55,7 @@ impl Lease {
         Mapping::anonymous(4).map(Self)
     }
 
-    /// Renews the lease, or takes it if it is vacant or its holder is dead or silent.
+    /// Renews the lease, or takes it if it is vacant, has timed out, or its holder has exited.
     pub fn acquire(&self, pid: u32) -> Renewal {
         let timeout = self.timeout_ms();
         self.update_heartbeat(pid, |holder, age| {
@@ -60,7 +67,7 @@ impl Lease {
         holder(self.heartbeat()) == pid
     }
 
-    /// How long a worker that stands by can sleep before the lease may need a new holder.
+    /// Returns how long a worker on standby can sleep before the lease may need a new holder.
     pub fn expires_in_ms(&self) -> u64 {
         let expires_at = (self.heartbeat() >> PID_BITS) + self.timeout_ms();
         expires_at.saturating_sub(process::monotonic_ms()).min(TIMEOUT_MS)
@@ -71,6 +78,7 @@ impl Lease {
         self.update_heartbeat(pid, |_, _| false)
     }
 
+    /// Makes the lease vacant if this worker holds it.
     pub fn release(&self, pid: u32) {
         let vacate = |heartbeat| (holder(heartbeat) == pid).then_some(0);
         let _ = self.fields().heartbeat.fetch_update(SeqCst, SeqCst, vacate);
@@ -83,21 +91,26 @@ impl Lease {
         self.fields().takeovers.store(0, SeqCst);
     }
 
-    /// A value that keeps changing while some worker is watching.
+    /// Returns a value that keeps changing while some worker is watching the lists.
     pub fn heartbeat(&self) -> u64 {
         self.fields().heartbeat.load(SeqCst)
     }
 
+    /// Returns the last monotonic time, in milliseconds, at which the tables were known to be
+    /// current.
     pub fn fresh_at(&self) -> u64 {
         self.fields().fresh_at.load(SeqCst)
     }
 
-    /// False after a gap in watching, until every list has been read again.
+    /// Returns false after no worker has watched the lists for [`STALE_AFTER_MS`], until every list
+    /// has been read again.
     pub fn is_fresh(&self) -> bool {
         process::monotonic_ms().saturating_sub(self.fresh_at()) <= STALE_AFTER_MS
     }
 
-    /// Like [`Self::is_fresh`], but also false after the shortest gap between two holders.
+    /// Returns true if the tables are fresh, and the current holder is alive and has read every
+    /// list. Unlike [`Self::is_fresh`], this is false after even the shortest gap between two
+    /// holders.
     pub fn has_caught_up(&self) -> bool {
         let holder = holder(self.heartbeat());
         holder != 0
@@ -106,6 +119,8 @@ impl Lease {
             && !process::has_exited(holder)
     }
 
+    /// Writes a new heartbeat if this worker holds the lease, or if `may_take` accepts the holder's
+    /// process id and the age of its heartbeat in milliseconds.
     fn update_heartbeat(&self, pid: u32, may_take: impl Fn(u32, u64) -> bool) -> Renewal {
         let (fields, now) = (self.fields(), process::monotonic_ms());
         let age = |heartbeat: u64| now.saturating_sub(heartbeat >> PID_BITS);
@@ -116,7 +131,7 @@ impl Lease {
         let Ok(old) = fields.heartbeat.fetch_update(SeqCst, SeqCst, update) else {
             return Renewal::Refused;
         };
-        // A heartbeat keeps the tables fresh, but only catching up makes stale ones fresh again.
+        // A heartbeat keeps fresh tables fresh. Stale tables become fresh only in `set_caught_up`.
         if now.saturating_sub(self.fresh_at()) <= STALE_AFTER_MS {
             fields.fresh_at.fetch_max(now, SeqCst);
         }

@@ -1,5 +1,5 @@
-//! What the error log says about the lists. Only nginx's own thread may write to the log, so the
-//! messages wait in a queue for its timer.
+//! The error log messages about revocation lists. Only nginx's main thread may write to the log, so
+//! messages wait in a queue until the worker's timer flushes it.
 
 use std::io;
 use std::sync::{Mutex, PoisonError};
@@ -11,19 +11,26 @@ use crate::config::MainConf;
 use crate::metrics;
 use crate::nginx::process;
 
-/// Further messages are dropped while the event loop is too busy to log these.
+/// The maximum length of the queue. Further messages are dropped until the event loop flushes it.
 const MAX_QUEUED: usize = 10_000;
 
-/// A number is the index of a list.
+/// A message for the error log. Each `usize` is the index of the list that the message is about.
 pub enum Message {
+    /// The list's follower reported an event.
     List(usize, Event),
+    /// A file system call for the list has not returned.
     Blocked(usize),
+    /// Polling the list panicked.
     Panic(usize),
+    /// A lookup could not map the list's table.
     CannotMap(usize, io::Error),
+    /// The polling thread could not be started.
     CannotSpawnThread(io::Error),
+    /// The worker stopped waiting for the tables to be brought up to date.
     NotCaughtUp,
 }
 
+/// The messages that have yet to be logged. Any thread may add to the queue.
 #[derive(Default)]
 pub struct Queue(Mutex<Vec<Message>>);
 
@@ -35,7 +42,7 @@ impl Queue {
         }
     }
 
-    /// Writes the messages to the error log, and counts the failures.
+    /// Writes the messages to the error log, and counts read failures in the metrics.
     pub fn flush(&self, main: &MainConf) {
         let messages = std::mem::take(&mut *self.0.lock().unwrap_or_else(PoisonError::into_inner));
         messages.into_iter().for_each(|message| write(main, message));
@@ -55,7 +62,8 @@ fn write(main: &MainConf, message: Message) {
             report.warnings(path(index)).iter().for_each(|warning| log(NGX_LOG_WARN, warning));
         }
         Message::List(index, Event::Failure(cause)) => log_failure(NGX_LOG_ERR, index, &cause),
-        // This is an error so that the default log level shows it: a reload would lift revocations.
+        // Retained entries are logged as an error so that the default log level shows the message,
+        // because a reload would lift those revocations.
         Message::List(index, Event::Recreated { retained }) => log(
             if retained > 0 { NGX_LOG_ERR } else { NGX_LOG_WARN },
             &format!(

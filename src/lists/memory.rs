@@ -11,31 +11,37 @@ use signed_urls_engine::revocation::{
 
 use crate::nginx::{Mapping, MemoryFile, process};
 
-/// Regions start on a page, which may be as large as 64 KiB.
+/// The largest page size, 64 KiB, in 64-bit words. Each region must start on a page boundary.
 const PAGE_WORDS: usize = 8192;
 const FILE_REGION_WORDS: usize = MAX_TABLE_WORDS.next_multiple_of(PAGE_WORDS);
 const ANONYMOUS_REGION_WORDS: usize = MAX_LIST_WORDS.next_multiple_of(PAGE_WORDS);
-/// One for the live table, one for its replacement, and one for a stopped worker to keep.
+/// The number of regions in anonymous memory: one for the live table, one for its replacement, and
+/// one that a stopped worker may still own.
 const ANONYMOUS_REGIONS: usize = 3;
 
+/// The shared memory of one list: its control words, and the regions for its tables.
 pub struct ListMemory {
     control: Mapping,
     regions: Regions,
 }
 
 enum Regions {
-    /// A part of the file that all lists share.
+    /// The regions are a part of the memory file that all lists share, starting at `offset`.
     File { file: Arc<MemoryFile>, offset: u64 },
-    /// Without such a file, the master has to reserve address space for the longest list.
+    /// The regions are one anonymous mapping, because no memory file is available. The master
+    /// process then has to reserve enough address space for the longest possible list.
     Anonymous(Arc<Mapping>),
 }
 
+/// The words of one table: a mapping of the memory file, or a range of the anonymous mapping.
 pub enum TableMapping {
     File(Mapping),
     Anonymous(Arc<Mapping>, Range<usize>),
 }
 
 impl ListMemory {
+    /// Reserves a list's regions in `file`, or in anonymous memory if there is no file or it cannot
+    /// be extended.
     pub fn new(file: Option<&Arc<MemoryFile>>) -> io::Result<Self> {
         let in_file = file.and_then(|file| {
             let offset = file.extend(MAX_REGIONS as u64 * FILE_REGION_WORDS as u64).ok()?;

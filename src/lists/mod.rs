@@ -1,7 +1,8 @@
-//! The revocation lists. Each has a table that all workers share, which the master fills.
+//! The revocation lists of an nginx configuration. Each list has a table in shared memory, which
+//! the master process fills when it reads the configuration.
 //!
-//! One worker then watches all the files, on a thread, so that no request waits while one is read.
-//! Another takes over when that worker dies or is stopped.
+//! One worker then watches all the files on a background thread, so that no request waits while a
+//! file is read. Another worker takes over when that worker dies or is stopped.
 
 mod lease;
 mod log;
@@ -28,22 +29,25 @@ use crate::nginx::process;
 #[derive(Default)]
 pub struct Lists {
     lists: Vec<List>,
-    /// It is made with the first list.
+    /// The supervisor, which is created when the first list is added.
     supervisor: Option<Arc<Supervisor>>,
 }
 
+/// One revocation list: the path of its file, and its table in shared memory.
 pub struct List {
     path: PathBuf,
     table: Arc<SharedTable<ListMemory>>,
     revocations: Arc<Revocations>,
 }
 
-/// How requests look into a list's table.
+/// The [`Lookup`] that requests use to search a list's shared table. If the table cannot be mapped,
+/// every link counts as revoked.
 struct TableLookup {
+    /// The list's position in [`Lists`], which identifies it in log messages.
     index: usize,
     table: Arc<SharedTable<ListMemory>>,
     supervisor: Arc<Supervisor>,
-    /// Whether the last lookup failed, which has then been logged.
+    /// True if the last lookup failed. Only the first of consecutive failures is logged.
     has_failed: AtomicBool,
 }
 
@@ -105,12 +109,13 @@ impl List {
         &self.table
     }
 
-    /// The list as a policy takes it.
+    /// Returns the handle through which a policy looks up revocations in this list.
     pub fn revocations(&self) -> Arc<Revocations> {
         Arc::clone(&self.revocations)
     }
 
-    /// The master may be root, and read what its workers cannot.
+    /// Checks that the workers' user can open the file. The master process may run as root, and so
+    /// be able to read a file that the workers cannot.
     pub fn check_access(&self, user: process::WorkersUser) -> Result<(), String> {
         let opened = user.run(|| File::open(self.path())).and_then(|opened| opened);
         let path = self.path().display();
@@ -135,8 +140,9 @@ impl Lookup for TableLookup {
     }
 }
 
-/// Each worker does this when it starts, and then from its timer. Returns the milliseconds until
-/// the next time, if there are lists.
+/// Keeps this worker's polling thread running, and writes its queued messages to the error log.
+/// Each worker calls this when it starts, and then from its timer. Returns the milliseconds until
+/// the next call, or `None` if there are no lists.
 pub fn tend(main: &MainConf) -> Option<u64> {
     let supervisor = main.lists.supervisor.as_ref()?;
     let interval = supervisor.tick();

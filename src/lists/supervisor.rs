@@ -1,7 +1,8 @@
-//! Runs the watcher in one worker. All of this happens on nginx's own thread.
+//! Manages a worker's polling thread, from nginx's main thread.
 //!
-//! Every worker has one thread, which polls the lists or stands by for the lease. The supervisor
-//! starts it, replaces it if it is blocked, and polls in its place if it cannot be started.
+//! Every worker has one such thread, which either polls the lists or waits on standby for the
+//! lease. The supervisor starts the thread, replaces it if it is blocked, and polls from the
+//! worker's timer if no thread can be started.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -17,40 +18,48 @@ use super::watcher::{Poller, ROUND_INTERVAL_MS, Watcher};
 use crate::nginx::thread::{self, Descriptors};
 use crate::nginx::{MemoryFile, process};
 
-/// The timer's interval in a worker that only stands by. Otherwise it is [`ROUND_MS`].
+/// The timer's interval in a worker that is on standby. Otherwise it is [`ROUND_INTERVAL_MS`].
 const STANDBY_TICK_MS: u64 = 500;
 /// A thread counts as blocked when it has made no progress in this many ticks of the timer.
 const BLOCKED_AFTER_TICKS: u32 = 15;
-/// Each list on a file system that does not answer ties up one thread.
+/// The maximum number of threads in a worker. Each list on an unresponsive file system blocks one.
 const MAX_THREADS: usize = 8;
 /// How long to wait before another attempt to start a thread.
 const SPAWN_RETRY_MS: u64 = 5000;
 
-/// Waiting for the watcher is counted in steps, so that time spent stopped is not included. It
-/// ends after ten seconds, or after one second without a heartbeat.
+/// The length of one sleep while waiting for the tables to be brought up to date. The wait is
+/// counted in steps rather than by the clock, so that it excludes time in which this process was
+/// stopped.
 const WAIT_STEP: Duration = Duration::from_millis(2);
+/// The wait ends after this many steps, which is ten seconds.
 const MAX_WAIT_STEPS: u32 = 5000;
+/// The wait also ends after this many steps without a heartbeat, which is one second.
 const MAX_SILENT_STEPS: u32 = 500;
 
+/// Keeps the lists polled. The master process creates it, and each worker inherits its own copy.
 pub struct Supervisor {
     pub watcher: Arc<Watcher>,
-    /// The file that has the tables of all lists, if the system offers one.
+    /// The memory file that contains the tables of all lists, if the system supports one.
     pub memory_file: Option<Arc<MemoryFile>>,
-    /// When this worker was last seen running, or zero before it has started.
+    /// The monotonic time in milliseconds at which this worker was last seen running, or zero
+    /// before it has started.
     last_running_at: AtomicU64,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    /// Only the last one goes on. The others end when their blocked call returns.
+    /// The polling threads. Only the last one keeps polling. The others have been replaced, and
+    /// exit when their blocked call returns.
     threads: Vec<PollingThread>,
-    /// Polls from the timer while there is no thread.
+    /// The poller that the timer runs while no thread can be started.
     timer_poller: Option<Poller>,
     next_spawn_at: u64,
-    /// The watcher's last activity, and for how many ticks that has been the same.
+    /// The last result of [`Watcher::activity`], and the number of ticks for which it has not
+    /// changed.
     activity: (Option<(usize, u64)>, u32),
-    /// The lease's `fresh_at` when waiting last failed. No request waits for the same gap again.
+    /// The lease's `fresh_at` when a wait last timed out. Requests do not wait again until that
+    /// value has changed.
     timed_out_fresh_at: Option<u64>,
 }
 
@@ -83,8 +92,9 @@ impl Supervisor {
         if is_active { ROUND_INTERVAL_MS } else { STANDBY_TICK_MS }
     }
 
-    /// If this worker is new or was stopped, and no other has been watching meanwhile, waits for
-    /// the tables to be brought up to date. Requests check too, since nginx runs timers last.
+    /// Waits for the tables to be brought up to date, if this worker is new or was stopped and no
+    /// other worker has been watching meanwhile. Each lookup calls this too, because nginx handles
+    /// network events before it runs timers.
     #[inline]
     pub fn catch_up_after_pause(&self) {
         let last_running_at = self.last_running_at.load(Relaxed);
@@ -97,7 +107,8 @@ impl Supervisor {
         }
     }
 
-    /// Ends the threads. nginx unloads the module's code right after its configuration.
+    /// Stops the threads and waits for them to exit, because nginx unloads the module's code right
+    /// after it frees the configuration.
     pub fn stop(&self) {
         self.watcher.stop();
         let State { threads, .. } = std::mem::take(&mut *self.state());
@@ -106,6 +117,7 @@ impl Supervisor {
         self.watcher.release();
     }
 
+    /// Blocks nginx's main thread until `is_ready` returns true or the wait times out.
     #[cold]
     fn wait_until(&self, is_ready: fn(&Lease) -> bool) {
         let (lease, mut state) = (&self.watcher.lease, self.state());
@@ -115,7 +127,8 @@ impl Supervisor {
             if is_ready(lease) {
                 break;
             }
-            // A thread that stands by would otherwise sleep on, although the lease may be vacant.
+            // Wake a thread on standby, which would otherwise keep sleeping although the lease may
+            // be vacant.
             if !lease.is_held_by(std::process::id()) {
                 state.threads.iter().for_each(|thread| thread.handle.thread().unpark());
             }
@@ -131,7 +144,7 @@ impl Supervisor {
         self.last_running_at.store(process::monotonic_ms(), Relaxed);
     }
 
-    /// Starts a thread if none is polling. Failing that, polls once.
+    /// Starts a thread if none is polling. If no thread can be started, polls once on this thread.
     fn ensure_polling(&self, state: &mut State) {
         for finished in state.threads.extract_if(.., |thread| thread.handle.is_finished()) {
             drop(finished.handle.join());
@@ -160,12 +173,15 @@ impl Supervisor {
         }
     }
 
+    /// Logs a poll that has made no progress for [`BLOCKED_AFTER_TICKS`], and starts another thread
+    /// for the remaining lists.
     fn replace_blocked_thread(&self, state: &mut State) {
         let (activity, (last, ticks)) = (self.watcher.activity(), state.activity);
         state.activity = (activity, if activity == last { ticks.saturating_add(1) } else { 0 });
         if let (Some((list, _)), BLOCKED_AFTER_TICKS) = state.activity {
             self.watcher.log.push(Message::Blocked(list));
-            // Without a new thread, the blocked one has to stay: the timer must not block too.
+            // If no new thread can be started, keep the blocked one. Polling from the timer instead
+            // could block nginx's main thread too.
             if state.threads.len() < MAX_THREADS
                 && let Ok(thread) = self.spawn()
             {

@@ -1,4 +1,5 @@
-//! Polls all lists, in the worker that holds the lease. Nothing here calls into nginx.
+//! Polls all lists, in the worker that holds the lease. This code normally runs on a background
+//! thread, so it must not call into nginx.
 
 use std::cell::{Cell, RefCell};
 use std::fs::File;
@@ -20,31 +21,37 @@ use crate::nginx::thread::Descriptors;
 
 /// The time between two rounds of polling.
 pub const ROUND_INTERVAL_MS: u64 = 100;
-/// With more lists than this, each round polls only some of those that are unchanged.
+/// With more lists than this, the lists that have no pending work take turns, so that each round
+/// polls only some of them.
 const LISTS_PER_ROUND: usize = 40;
-/// Even so, each list is polled once in this many rounds.
+/// However many lists there are, each is polled at least once in this many rounds.
 const MAX_ROUNDS_PER_POLL: usize = 5;
-/// A long read pauses to poll the other lists. This many reads can be under way at once.
+/// The maximum number of reads in progress on one thread. A long read pauses to poll the other
+/// lists, and a read that starts then may do the same.
 const MAX_NESTED_READS: usize = 4;
+/// The value of `Watcher::current_list` while no list is being polled.
 const NO_LIST: usize = usize::MAX;
 
-/// What the threads of one worker share.
+/// The lists to poll, and the state that the threads of one worker share.
 pub struct Watcher {
     pub lease: Lease,
     pub log: Queue,
-    /// It changes only while the configuration is read.
+    /// The lists, which change only while the configuration is read.
     lists: RwLock<Vec<WatchedList>>,
-    /// Incremented when every list has to be checked before the tables count as current.
+    /// A counter that is incremented when this worker takes the lease or resumes after a pause.
+    /// Every list must be checked in the new epoch before the tables count as current.
     epoch: AtomicU64,
-    /// Incremented whenever polling makes progress.
+    /// A counter that is incremented whenever polling makes progress, so that the supervisor can
+    /// detect a blocked thread.
     progress_count: AtomicU64,
-    /// The index of the list that is being polled.
+    /// The index of the list that is being polled, or [`NO_LIST`].
     current_list: AtomicUsize,
     is_stopping: AtomicBool,
 }
 
 struct WatchedList {
-    /// A thread that finds this locked skips the list, so a blocked read holds up no other.
+    /// The list's follower. A thread that finds it locked skips the list, so that a blocked read
+    /// does not delay the other lists.
     follower: Mutex<Follower<ListMemory>>,
     /// The last epoch in which the follower caught up with its file.
     caught_up_epoch: AtomicU64,
@@ -55,15 +62,19 @@ pub struct Poller {
     watcher: Arc<Watcher>,
     pid: u32,
     descriptors: Descriptors,
-    /// Descriptors that are closed to make room for a list's, when nginx has used up all others.
+    /// File descriptors that are kept open in reserve. When nginx has used up all others, one is
+    /// closed so that a list can be opened.
     spare_descriptors: RefCell<Vec<File>>,
     has_lease: Cell<bool>,
+    /// The number of rounds so far, which decides whose turn it is when lists take turns.
     round: Cell<usize>,
     round_started_at: Cell<u64>,
+    /// The number of reads that have paused to poll the other lists.
     nested_reads: Cell<usize>,
 }
 
-/// The host of one list's follower.
+/// The [`Host`] for one list's follower. During a long read, it renews the lease and polls the
+/// other lists.
 struct ListHost<'p> {
     poller: &'p Poller,
     lists: &'p [WatchedList],
@@ -83,13 +94,14 @@ impl Watcher {
         })
     }
 
-    /// Adds a list. Messages name it by its position among those added.
+    /// Adds a list. A [`Message`] identifies it by its index, in the order of these calls.
     pub fn add(&self, follower: Follower<ListMemory>) {
         let list = WatchedList { follower: follower.into(), caught_up_epoch: AtomicU64::new(0) };
         self.lists.write().unwrap_or_else(PoisonError::into_inner).push(list);
     }
 
-    /// While a list is being polled, its index and a number that grows unless that is blocked.
+    /// Returns the index of the list that is being polled, if any, and a counter that keeps
+    /// increasing unless the poll is blocked.
     pub fn activity(&self) -> Option<(usize, u64)> {
         let index = self.current_list.load(Relaxed);
         (index != NO_LIST).then(|| (index, self.progress_count.load(Relaxed)))
@@ -100,7 +112,8 @@ impl Watcher {
         self.is_stopping.store(true, SeqCst);
     }
 
-    /// Lets another worker take over at once, and without copying the tables.
+    /// Releases the tables and the lease, so that another worker can take over at once and without
+    /// copying the tables.
     pub fn release(&self) {
         self.release_tables();
         self.lease.release(std::process::id());
@@ -121,7 +134,8 @@ impl Poller {
             pid: std::process::id(),
             descriptors,
             spare_descriptors: RefCell::default(),
-            // A thread that this one replaces may have left tables to release.
+            // A thread that this one replaces may have left tables to release. Starting with true
+            // makes the first round release them if this worker cannot get the lease.
             has_lease: Cell::new(true),
             round: Cell::new(0),
             round_started_at: Cell::new(0),
@@ -138,7 +152,8 @@ impl Poller {
             let lists = watcher.lists.read().unwrap_or_else(PoisonError::into_inner);
             let epoch = self.poll_lists(&lists);
             let now = process::monotonic_ms();
-            // The renewal starts a new epoch if this worker was paused during the round.
+            // If this worker was paused during the round, the renewal starts a new epoch, and the
+            // round does not count as having caught up.
             if self.renew() && epoch == Some(watcher.epoch.load(SeqCst)) {
                 watcher.lease.set_caught_up(self.pid, now);
             }
@@ -150,13 +165,14 @@ impl Poller {
         }
     }
 
-    /// How long to sleep before the next round.
+    /// Returns how long to sleep before the next round.
     pub fn sleep_duration(&self) -> Duration {
         let standby = if self.has_lease.get() { 0 } else { self.watcher.lease.expires_in_ms() };
         Duration::from_millis(standby.max(ROUND_INTERVAL_MS))
     }
 
-    /// Returns the epoch of this round, if every list that is not in use has caught up in it.
+    /// Polls the lists that are due. Returns the epoch of this round if every list has caught up in
+    /// that epoch, apart from those that another read has locked.
     fn poll_lists(&self, lists: &[WatchedList]) -> Option<u64> {
         let (watcher, round) = (&*self.watcher, self.round.get());
         self.round.set(round.wrapping_add(1));
@@ -195,7 +211,7 @@ impl Poller {
         self.apply_renewal(self.watcher.lease.renew(self.pid))
     }
 
-    /// Returns true if this worker should go on polling.
+    /// Records the result of a lease renewal. Returns true if this worker should continue polling.
     fn apply_renewal(&self, renewal: Renewal) -> bool {
         self.watcher.progress_count.fetch_add(1, Relaxed);
         if renewal == Renewal::Started {
@@ -205,6 +221,7 @@ impl Poller {
         self.has_lease.get()
     }
 
+    /// Refills the spare descriptors. A thread with a private descriptor table needs none.
     fn reserve_descriptors(&self) {
         if self.descriptors == Descriptors::SharedWithNginx {
             let mut spare_descriptors = self.spare_descriptors.borrow_mut();
@@ -234,7 +251,8 @@ impl Host for ListHost<'_> {
             nested_reads.set(nested_reads.get() + 1);
             self.poller.poll_lists(self.lists);
             nested_reads.set(nested_reads.get() - 1);
-            // However long that took, this read gets its share of the time.
+            // Restart the interval, so that this read gets a full one however long the other lists
+            // took.
             round_started_at.set(process::monotonic_ms());
         }
         self.poller.renew()

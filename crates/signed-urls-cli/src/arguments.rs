@@ -1,4 +1,4 @@
-//! The command line.
+//! The command-line arguments. clap shows the doc comments of commands and flags as help text.
 
 use std::ffi::OsString;
 use std::net::IpAddr;
@@ -95,7 +95,7 @@ pub struct Verify {
     pub url: OsString,
 }
 
-/// What a request holds beside its URL.
+/// The flags that describe a request apart from its URL.
 #[derive(Args)]
 pub struct RequestFlags {
     /// The request's method [default: GET]
@@ -123,6 +123,7 @@ fn parse_variable(text: &str) -> Result<(String, String), &'static str> {
     pair.map(|(name, value)| (name.into(), value.into())).ok_or("write it as NAME=VALUE")
 }
 
+/// Returns true if `text` is acceptable as the name of a method, a header or a variable.
 fn is_token(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.~".contains(&b))
 }

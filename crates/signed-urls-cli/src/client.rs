@@ -1,4 +1,4 @@
-//! The request that a client would make, from a URL and flags.
+//! Builds the request that a client would send, from a URL and command-line flags.
 
 use std::ffi::OsStr;
 use std::net::IpAddr;
@@ -8,7 +8,7 @@ use signed_urls_engine::tools::{UrlRequest, request_from_argument};
 
 use crate::arguments::RequestFlags;
 
-/// All that a verdict may depend on, beside the URL and the time.
+/// The flags for everything that a verdict may depend on, apart from the URL and the time.
 #[derive(Args)]
 pub struct ClientFlags {
     /// A Cookie header; may be repeated
@@ -25,6 +25,7 @@ pub struct ClientFlags {
 }
 
 impl ClientFlags {
+    /// Returns the request for `url` that these flags describe.
     pub fn request_for(&self, url: &OsStr) -> Result<UrlRequest, &'static str> {
         let mut request = request_from_argument(url.as_encoded_bytes())
             .ok_or("a URL must start with http://, https:// or /")?

@@ -1,4 +1,4 @@
-//! `signed-urls detect`.
+//! `signed-urls detect`, which works out a policy from one link and its key.
 
 use std::ffi::OsString;
 use std::io::{self, Write};

@@ -19,14 +19,18 @@ use signed_urls_engine::{Diagnostic, Policy};
 
 use self::arguments::{Arguments, Command, Verify};
 
+/// A subcommand's exit status, or an error that `main` prints before it exits with [`EXIT_ERROR`].
 type CommandResult = Result<ExitCode, Box<dyn Error>>;
 
+/// The exit status for a refused link, an invalid policy in `check`, or no match in `detect`.
 const EXIT_REFUSED: u8 = 1;
+/// The exit status for any other failure.
 const EXIT_ERROR: u8 = 2;
 
 fn main() -> ExitCode {
     run(Arguments::parse().command).unwrap_or_else(|error| {
-        // A reader that has had enough, such as `head`, needs no message.
+        // A broken pipe needs no message, because it means that a program such as `head` has read
+        // enough.
         if error
             .downcast_ref::<io::Error>()
             .is_none_or(|error| error.kind() != ErrorKind::BrokenPipe)
@@ -59,7 +63,8 @@ fn run(command: Command) -> CommandResult {
 
 fn check(path: &Path) -> CommandResult {
     let loaded = Policy::load(path);
-    // A file that cannot be read is not a faulty policy.
+    // An unreadable file exits with `EXIT_ERROR`, so that scripts can tell it from an invalid
+    // policy.
     if let Err(error) = &loaded
         && error.is_unreadable()
     {
@@ -99,13 +104,15 @@ fn verify(arguments: &Verify) -> CommandResult {
     Ok(if explanation.status().passes() { ExitCode::SUCCESS } else { ExitCode::from(EXIT_REFUSED) })
 }
 
-/// 256 random bits in hex, which every algorithm takes: it is also base64, and short enough.
+/// Returns 256 random bits in hex. Every algorithm accepts such a secret, because it is also valid
+/// base64 and is within every length limit.
 fn keygen() -> Result<String, Box<dyn Error>> {
     let mut key = [0; 32];
     getrandom::fill(&mut key).map_err(|error| format!("no random bytes: {error}"))?;
     Ok(const_hex::encode(key))
 }
 
+/// Returns the current time in Unix seconds.
 fn now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs())
 }

@@ -1,4 +1,4 @@
-//! `signed-urls sign`.
+//! `signed-urls sign`, which signs URLs from the command line or from standard input.
 
 use std::collections::HashSet;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
@@ -11,11 +11,13 @@ use signed_urls_engine::{Policy, Signing};
 use crate::arguments::Sign;
 use crate::{CommandResult, EXIT_ERROR, now};
 
-/// Far more than any server takes, and a bound on memory when the input has no line ends.
+/// The maximum length of an input line. It is far more than any server accepts as a URL, and it
+/// bounds memory use when the input has no line endings.
 const MAX_LINE_LEN: usize = 1 << 20;
 
 pub fn run(arguments: &Sign) -> CommandResult {
-    // A signer has no use for the list, which may be long, or on another machine.
+    // Signing does not need the revocation list, which may be long or exist only on another
+    // machine.
     let policy = Policy::load_in(&arguments.config, None)?;
     policy.set_revocations(Revocations::none().into());
     let mut signer = Signer {
@@ -72,12 +74,16 @@ fn signing_options(arguments: &Sign) -> Result<Signing, String> {
 struct Signer<W> {
     policy: Policy,
     signing: Signing,
-    /// Counted from each URL's turn, so that a long-running signer's links are all fresh.
+    /// The lifetime of a link in seconds, unless `--expires` was given. It is counted from when
+    /// each URL is signed, so that a long-running process does not produce links that have already
+    /// expired.
     ttl: Option<u64>,
     out: W,
+    /// False if exactly one URL was given as an argument.
     is_batch: bool,
     has_failed: bool,
-    /// The warnings printed so far. They name a rule and a flag, and no URL, so there are few.
+    /// The warnings printed so far. The set stays small, because a warning names a rule and a flag
+    /// but no URL.
     printed_warnings: HashSet<String>,
 }
 
@@ -85,7 +91,8 @@ impl<W: Write> Signer<W> {
     fn sign_lines(&mut self, input: &mut BufReader<impl Read>) -> io::Result<()> {
         let mut line = Vec::new();
         for number in 1.. {
-            // A program that writes one URL and waits gets its answer.
+            // Flush before a read that may block, because the caller may be waiting for the
+            // previous result before it writes another URL.
             if input.buffer().is_empty() {
                 self.out.flush()?;
             }
@@ -108,7 +115,9 @@ impl<W: Write> Signer<W> {
         Ok(())
     }
 
-    /// Among several, a URL that cannot be signed leaves an empty line, so the rest keep their places.
+    /// Signs one URL and prints the result. `label` and `number` identify the URL in an error. In a
+    /// batch, a URL that cannot be signed produces an empty line, so that the output lines still
+    /// match the input lines.
     fn sign(&mut self, label: &str, number: u64, url: &[u8]) -> io::Result<()> {
         let now = now();
         if let Some(ttl) = self.ttl {

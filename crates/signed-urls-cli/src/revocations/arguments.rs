@@ -1,4 +1,4 @@
-//! The command lines of `revoke` and `sync`.
+//! The command-line arguments of `revoke` and `sync`. clap shows the doc comments as help text.
 
 use std::ffi::OsString;
 use std::path::PathBuf;

@@ -1,20 +1,22 @@
-//! The time by which `sync` decides that an entry has expired.
+//! The clock by which `sync` decides that an entry has expired.
 //!
-//! Dropping an entry cannot be undone, and the system clock can be ahead for a while: after a boot,
-//! or when a virtual machine resumes. So a step forward is believed only once it has lasted, as
-//! measured by the monotonic clock. A step back is believed at once.
+//! Removing an entry cannot be undone, and the system clock can be ahead for a while: after a boot,
+//! or when a virtual machine resumes. So a step forward is accepted only once it has lasted for
+//! some time, as measured by the monotonic clock. A step back is accepted at once.
 
 use std::time::Duration;
 
-/// The system clock must be ahead for longer than this to be believed.
+/// A step forward of the system clock must last longer than this to be accepted.
 const SETTLING_TIME: Duration = Duration::from_secs(10 * 60);
 
 /// Compares the system clock with the monotonic one.
 #[derive(Default)]
 pub struct Clock {
-    /// Each reading of the system clock implies a Unix time at which the process started. These are
-    /// the earliest such times of the current period and of the one before it.
+    /// The earliest start time seen in the current period. A start time is the system time minus
+    /// the uptime: the Unix time at which the process would have started if the system clock were
+    /// correct.
     earliest_start: Option<u64>,
+    /// The earliest start time seen in the previous period.
     previous_earliest_start: Option<u64>,
     /// The uptime at which the current period began. A period lasts at least `SETTLING_TIME`.
     period_start: Duration,
@@ -25,14 +27,14 @@ pub struct Clock {
 pub struct ClockReading {
     /// The Unix time, without any recent step forward.
     pub now: u64,
-    /// For how long the process has run.
+    /// How long the process has been running.
     pub uptime: Duration,
-    /// False just after the start, when there is no earlier reading to check the clock against.
+    /// False during the first period, when there is no earlier period to check the clock against.
     pub is_settled: bool,
 }
 
 impl Clock {
-    /// Takes a reading of the system clock, in Unix seconds, and of the monotonic clock.
+    /// Records the system time, in Unix seconds, and the monotonic uptime. Returns the time to use.
     pub fn observe(&mut self, system_time: u64, uptime: Duration) -> ClockReading {
         if uptime.saturating_sub(self.period_start) >= SETTLING_TIME {
             self.previous_earliest_start = self.earliest_start.take();
@@ -56,7 +58,8 @@ mod tests {
     const START: u64 = 1_800_000_000;
     const YEAR: u64 = 365 * 86_400;
 
-    /// The readings of one hour, a second apart. `error` gives how far ahead the system clock is.
+    /// Returns one reading for each second of an hour. `clock_error` gives the number of seconds by
+    /// which the system clock is ahead at each of them.
     fn readings(clock_error: impl Fn(u64) -> u64) -> Vec<ClockReading> {
         let mut clock = Clock::default();
         let read = |second| {

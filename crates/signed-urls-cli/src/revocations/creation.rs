@@ -1,7 +1,8 @@
-//! The two lines that start a list which a command had to create.
+//! The two header lines that `revoke` and `sync` write when they have to create a missing list.
 //!
-//! Such a list lacks whatever the missing one contained, so nginx and `sync` add it to what they
-//! already have. The id tells them a new creation from an edit of the same list.
+//! The new list lacks the entries of the missing one, so nginx and `sync` add its entries to those
+//! that they already have. The header's random id lets them distinguish a newly created list from
+//! an edit of the same list.
 
 use std::io;
 use std::path::Path;
@@ -13,7 +14,7 @@ const ID_PREFIX: &str = "# id: ";
 /// The header is within this many bytes of the start of the file.
 pub const MAX_HEADER_LEN: u64 = 256;
 
-/// Both lines, with a new random id.
+/// Returns both header lines, with a new random id.
 pub fn new_header() -> io::Result<String> {
     let mut id = [0; 16];
     getrandom::fill(&mut id)
@@ -21,7 +22,7 @@ pub fn new_header() -> io::Result<String> {
     Ok(format!("{CREATED_MARKER}\n{ID_PREFIX}{}\n", const_hex::encode(id)))
 }
 
-/// The id of the list that begins with `start`. None if no command created that list.
+/// Returns the id in the header of a list that begins with `start`, or `None` if it has no header.
 pub fn creation_id(start: &[u8]) -> Option<String> {
     let text = String::from_utf8_lossy(start);
     let mut lines = text.lines();
@@ -29,7 +30,8 @@ pub fn creation_id(start: &[u8]) -> Option<String> {
     lines.next()?.strip_prefix(ID_PREFIX).map(String::from)
 }
 
-/// What a command says when it has created a list without knowing what the missing one contained.
+/// Returns the warning to print after creating a list without knowing what the missing one
+/// contained.
 pub fn created_warning(path: &Path) -> String {
     format!(
         "warning: created {}, which was missing; nginx keeps any earlier revocations only until \

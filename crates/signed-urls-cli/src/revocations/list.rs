@@ -1,4 +1,5 @@
-//! Writes the list's file, so that a reader never finds half a line in it.
+//! Locks, creates, appends to and prunes the list's file, in such a way that a reader never sees a
+//! partial line.
 
 use std::borrow::Borrow;
 use std::fs::{self, File, Metadata, TryLockError};
@@ -15,23 +16,24 @@ use super::text_format::TextFormat;
 
 const LIST_FULL: &str = "the list would have more than 12,000,000 lines, or more than 1 GiB";
 
-/// The kernel shows a write to readers a page at a time, and a kill or a full disk stops it between
-/// two. No line is written across that border, since half of one may name another viewer or time.
+/// The kernel makes a write visible to readers one page at a time, and a fatal signal or a full
+/// disk can stop it between two pages. No entry is written across a page boundary, because the
+/// first part of its line could name another viewer or time.
 const PAGE_SIZE: usize = 4096;
 const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
-/// As many symbolic links as Linux follows.
+/// The maximum number of symbolic links to follow, which is the same as Linux's limit.
 const MAX_SYMLINKS: usize = 40;
 
 /// The list's file, under the lock that all writers take.
 pub struct LockedList {
     file: File,
-    /// Past any symbolic links.
+    /// The file's path, with symbolic links resolved.
     path: PathBuf,
-    /// The file was missing, and this process created it.
+    /// True if the file was missing, and this process created it.
     pub is_new: bool,
 }
 
-/// What changes when a file does.
+/// The parts of a file's metadata that change when the file is modified or replaced.
 #[derive(Clone, Copy, PartialEq)]
 pub struct FileStamp {
     pub len: u64,
@@ -46,9 +48,10 @@ impl FileStamp {
 }
 
 impl LockedList {
-    /// Opens the list, and waits for its lock. That is an `flock` on the file itself, so whoever may
-    /// write the list can take it, and it ends with its holder. A missing list is created with
-    /// `initial_entries` in it.
+    /// Opens the list, and waits for its lock. A missing list is created with `initial_entries`.
+    ///
+    /// The lock is an `flock` on the file itself, so anyone who may write the list can take it, and
+    /// it is released when the process exits.
     pub fn lock(
         path: &Path,
         initial_entries: impl Iterator<Item = Entry> + Clone,
@@ -71,7 +74,7 @@ impl LockedList {
         }
     }
 
-    /// The id in its header, if a command created it.
+    /// Returns the id in the file's header, if `revoke` or `sync` created the file.
     pub fn creation_id(&self) -> io::Result<Option<String>> {
         Ok(creation_id(&self.read(0, MAX_HEADER_LEN)?))
     }
@@ -80,7 +83,7 @@ impl LockedList {
         Ok(FileStamp::of(&self.file.metadata()?))
     }
 
-    /// As the module counts them.
+    /// Counts the lines as the nginx module does, whether they end in LF, CRLF or CR.
     pub fn count_lines(&self) -> io::Result<usize> {
         let (mut lf_count, mut cr_count) = (0, 0);
         self.for_each_chunk(0..MAX_BYTES, |chunk| {
@@ -90,7 +93,7 @@ impl LockedList {
         Ok(lf_count.max(cr_count))
     }
 
-    /// Gives `visit` what the file has of `range`.
+    /// Calls `visit` with each chunk of the bytes in `range`, stopping at the end of the file.
     pub fn for_each_chunk(
         &self,
         mut range: Range<u64>,
@@ -107,8 +110,9 @@ impl LockedList {
         }
     }
 
-    /// Adds `entries` to a list of so many `lines`, and returns how many bytes and lines that took.
-    /// After an error, some of them may be in it.
+    /// Appends `entries` to the list, which currently has `lines` lines. Returns the number of
+    /// bytes and of lines written, including padding. After an error, some of the entries may be in
+    /// the file.
     pub fn append(
         &self,
         entries: impl IntoIterator<Item: Borrow<Entry>>,
@@ -117,7 +121,7 @@ impl LockedList {
         let len = self.file.metadata()?.len();
         let format = TextFormat::detect(&self.read(0, PAGE_SIZE as u64)?);
         let mut text = format.missing_line_end(&self.read(len.saturating_sub(4), 4)?);
-        // Where a line ends in `text`.
+        // Record the offset in `text` at which each line ends, to clean up after a short write.
         let mut line_ends = Vec::from_iter((!text.is_empty()).then_some(text.len()));
         for entry in entries {
             let line = format.line(&entry.borrow().to_string());
@@ -134,7 +138,8 @@ impl LockedList {
         if lines + line_ends.len() > MAX_LINES || len + text.len() as u64 > MAX_BYTES {
             return Err(io::Error::other(LIST_FULL));
         }
-        // Only once: past a limit on the size of files, a second write would end the process.
+        // Do not retry a short write: at the file size limit, a second write would kill the process
+        // with SIGXFSZ.
         let written = (&self.file).write(&text)?;
         if written < text.len() {
             let complete_len = line_ends.iter().copied().rfind(|&end| end <= written).unwrap_or(0);
@@ -150,8 +155,8 @@ impl LockedList {
         Ok((text.len() as u64, line_ends.len()))
     }
 
-    /// Drops the entries that ended before `cutoff`, by renaming a new file over the list. False if
-    /// there are none.
+    /// Removes the entries that expired before `cutoff`, by renaming a new file over the list.
+    /// Returns false if there are none.
     pub fn prune(self, cutoff: u64) -> io::Result<bool> {
         let stamp = self.stamp()?;
         if stamp.len > MAX_BYTES {
@@ -165,13 +170,13 @@ impl LockedList {
         };
         let name = self.path.file_name().unwrap_or_default().display();
         let temp_path = self.path.with_file_name(format!(".{name}.signed-urls-new"));
-        // A writer that was killed may have left one.
+        // A process that was killed while pruning may have left its temporary file behind.
         let _ = fs::remove_file(&temp_path);
         let replaced = File::create_new(&temp_path).and_then(|mut new| {
             copy_access(&self.file, &new)?;
             new.write_all(&text)?;
             new.sync_all()?;
-            // An editor or `>>` takes no lock.
+            // Check for changes, because an editor or a shell's `>>` does not take the lock.
             if FileStamp::of(&self.path.metadata()?) != stamp {
                 return Err(io::Error::other("another program changed it meanwhile"));
             }
@@ -190,7 +195,8 @@ impl LockedList {
         Ok(Self { file, path: path.canonicalize()?, is_new: false })
     }
 
-    /// None if another process has the lock, or has renamed another file over this one.
+    /// Takes the lock without waiting. Returns `None` if another process has the lock, or has
+    /// renamed another file over this one.
     fn try_lock(self) -> io::Result<Option<Self>> {
         match self.file.try_lock() {
             Ok(()) => Ok(self.is_still_at_path()?.then_some(self)),
@@ -199,10 +205,10 @@ impl LockedList {
         }
     }
 
-    /// Creates the list, already locked. None if another process has created one first.
+    /// Creates the list, already locked. Returns `None` if another process has created one first.
     ///
-    /// The file gets its name last, with its content, mode and owner in place, because nginx would
-    /// take an empty file for a list that revokes nothing.
+    /// The file gets its final name only when its content, mode and owner are set, because nginx
+    /// would treat an empty file as a list that revokes nothing.
     fn create(path: &Path, entries: impl Iterator<Item = Entry>) -> io::Result<Option<Self>> {
         let path = follow_symlinks(path);
         let directory = path.parent().unwrap_or(&path).canonicalize()?;
@@ -210,7 +216,8 @@ impl LockedList {
             .prefix(".signed-urls-new-")
             .append(true)
             .tempfile_in(&directory)
-            // The crate's message would name the temporary file, which differs at every retry.
+            // Keep only the error's kind. The message from `tempfile` names the temporary file, so
+            // it would differ at every retry and `sync` would log it each time.
             .map_err(|error| io::Error::from(error.kind()))?
             .into_parts();
         let mut list = Self { file, path: temp_path.to_path_buf(), is_new: true };
@@ -228,7 +235,7 @@ impl LockedList {
         }
     }
 
-    /// False if the file has been deleted or replaced since it was opened.
+    /// Returns false if the file has been deleted or replaced since it was opened.
     pub fn is_still_at_path(&self) -> io::Result<bool> {
         let opened_id = file_id(&self.file.metadata()?);
         Ok(self.path.metadata().is_ok_and(|metadata| file_id(&metadata) == opened_id))
@@ -238,6 +245,7 @@ impl LockedList {
         self.path.parent().unwrap_or(&self.path)
     }
 
+    /// Reads up to `max_len` bytes from the offset `start`.
     pub fn read(&self, start: u64, max_len: u64) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(max_len as usize);
         (&self.file).seek(SeekFrom::Start(start))?;
@@ -246,7 +254,8 @@ impl LockedList {
     }
 }
 
-/// Where `path` leads. Unlike `canonicalize`, this works when the last link's target is missing.
+/// Returns the path that `path` points to. Unlike `canonicalize`, this works when the last symbolic
+/// link's target is missing.
 fn follow_symlinks(path: &Path) -> PathBuf {
     let mut path = path.to_owned();
     for _ in 0..MAX_SYMLINKS {

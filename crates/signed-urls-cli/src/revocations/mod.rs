@@ -1,4 +1,4 @@
-//! The commands that write a policy's list of revocations.
+//! The `revoke` and `sync` commands, which write to a policy's revocation list.
 
 mod arguments;
 mod clock;
@@ -22,13 +22,14 @@ pub use self::arguments::{Revoke, SyncArguments};
 pub use self::revoke::run as revoke;
 pub use self::sync::run as sync;
 
-/// Whether a command has signatures to check.
+/// Whether a command needs the policy's real secrets, which it does only to verify signatures.
 enum Secrets {
     Needed,
     Unused,
 }
 
-/// The policy, and the path of its list. The list is not read: it may be long, or not there yet.
+/// Loads the policy, and returns it with the path of its revocation list. The list is not read,
+/// because it may be long or may not exist yet.
 fn load_policy(config: &Path, secrets: Secrets) -> Result<(Policy, PathBuf), Box<dyn Error>> {
     let policy = match secrets {
         Secrets::Needed => Policy::load_in(config, None)?,
@@ -41,7 +42,8 @@ fn load_policy(config: &Path, secrets: Secrets) -> Result<(Policy, PathBuf), Box
     Ok((policy, list))
 }
 
-/// Neither `sudo` nor a service has nginx's environment, which `secretEnv` reads.
+/// Returns the value of an environment variable, or a random secret if it is unset or empty. This
+/// lets a policy with `secretEnv` load under `sudo` or as a service, without nginx's environment.
 fn env_or_random_secret(name: &str) -> Option<Vec<u8>> {
     let value = std::env::var_os(name).filter(|value| !value.is_empty());
     value.map(|value| value.into_encoded_bytes()).or_else(|| Some(crate::keygen().ok()?.into()))

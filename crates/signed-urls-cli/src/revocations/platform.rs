@@ -1,4 +1,5 @@
-//! Which file is which, and who may read it.
+//! The file operations that depend on the operating system: file ids, ownership and permissions,
+//! and syncing a directory.
 
 pub use self::system::{copy_access, file_id, set_initial_access, sync_directory};
 
@@ -11,10 +12,11 @@ mod system {
 
     use xattr::FileExt;
 
-    /// The workers may owe their access to it.
+    /// The extended attribute that stores a file's ACL. nginx's workers may depend on the ACL to
+    /// read the list, so a failure to copy it is an error.
     const ACL_XATTR: &str = "system.posix_acl_access";
 
-    /// Its device and inode.
+    /// Returns the file's device and inode numbers.
     pub fn file_id(metadata: &Metadata) -> (u64, u64) {
         (metadata.dev(), metadata.ino())
     }
@@ -24,16 +26,17 @@ mod system {
     pub fn set_initial_access(file: &File, directory: &Path) -> io::Result<()> {
         file.set_permissions(Permissions::from_mode(0o644))?;
         let metadata = directory.metadata()?;
-        // Only root can, and only a file of root's would shut that owner out.
+        // Ignore a failure. Only root can change a file's owner, and the change is needed only when
+        // root has created the file.
         let _ = fchown(file, Some(metadata.uid()), Some(metadata.gid()));
         Ok(())
     }
 
-    /// Gives `new` the owner, mode, ACL and labels of `old`.
+    /// Gives `new` the owner, mode, ACL and other extended attributes of `old`.
     pub fn copy_access(old: &File, new: &File) -> io::Result<()> {
         let metadata = old.metadata()?;
         fchown(new, Some(metadata.uid()), Some(metadata.gid()))?;
-        // It may have one from its directory.
+        // The new file may have inherited an ACL from its directory.
         let _ = new.remove_xattr(ACL_XATTR);
         for name in old.list_xattr().into_iter().flatten() {
             let copied = old
@@ -46,13 +49,14 @@ mod system {
         new.set_permissions(metadata.permissions())
     }
 
-    /// Makes a new name outlast a power cut.
+    /// Flushes a directory to disk, so that a file created or renamed in it survives a power
+    /// failure.
     pub fn sync_directory(directory: &Path) -> io::Result<()> {
         File::open(directory)?.sync_all()
     }
 }
 
-/// nginx runs the module on Unix only, but the command builds anywhere.
+/// Fallbacks for other systems. The module runs only on Unix, but the command builds anywhere.
 #[cfg(not(unix))]
 mod system {
     use std::fs::{File, Metadata};

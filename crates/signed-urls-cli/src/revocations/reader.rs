@@ -1,18 +1,22 @@
-//! The order in which `sync` reads the stream.
+//! Decides the order in which `sync` reads the Redis stream.
 //!
-//! A new connection reads the whole stream, since Redis may have another one by now. That takes
-//! seconds if the stream is long, so the reader skips to the end and follows new items from there.
-//! Between those reads it works through the backlog that it skipped, the most recent items first.
+//! Each new connection reads the whole stream, because Redis may have a different stream by then.
+//! That takes seconds if the stream is long, so the reader skips to the end and follows new items
+//! from there. Between those reads it works through the backlog that it skipped, starting with the
+//! most recent items.
 
 use std::ops::RangeInclusive;
 
 use super::stream::{BATCH_SIZE, Id, Item, Stream};
 
+/// The difference between two item ids that are one millisecond apart.
 const ONE_MILLISECOND: u128 = 1 << 64;
 
+/// Reads every item of the stream over one connection, and gives priority to new items.
 pub struct StreamReader<'s> {
     stream: Stream<'s>,
-    /// The item after which new ones are expected. None at the start of the stream.
+    /// The newest item that has been seen, after which new items are read. `None` means that
+    /// reading starts at the beginning of the stream.
     tail: Option<Item>,
     /// The ranges of ids up to `tail` that have yet to be read. The last one is read next.
     backlog: Vec<RangeInclusive<u128>>,
@@ -24,7 +28,7 @@ impl<'s> StreamReader<'s> {
         Self { stream, tail: None, backlog: Vec::new(), is_up_to_date: false }
     }
 
-    /// The new items, and a batch of the backlog. It waits a moment if there are neither.
+    /// Returns a batch of the backlog and any new items. Blocks briefly if there are neither.
     pub fn next_items(&mut self) -> Result<Vec<Item>, String> {
         let has_backlog = !self.backlog.is_empty();
         let mut items = self.read_backlog()?;
@@ -44,7 +48,7 @@ impl<'s> StreamReader<'s> {
         Ok(items)
     }
 
-    /// True if the last read found nothing new, and no backlog is left.
+    /// Returns true if the last read found nothing new, and no backlog is left.
     pub fn is_up_to_date(&self) -> bool {
         self.is_up_to_date
     }
@@ -66,7 +70,8 @@ impl<'s> StreamReader<'s> {
         Ok(items)
     }
 
-    /// Moves the tail, whose id is `from`, to the stream's last item.
+    /// Moves `tail`, whose id is `from`, to the stream's last item. The skipped ids become the
+    /// backlog.
     fn skip_to_end(&mut self, from: Id) -> Result<(), String> {
         let last = self.find_last_after(from)?;
         if self.has_lost_tail()? {
@@ -79,8 +84,8 @@ impl<'s> StreamReader<'s> {
     }
 
     /// Finds the last item without XREVRANGE, which an ACL may forbid. Each round probes ranges of
-    /// doubling width, and the next round searches the furthest of them that has an item. Items that
-    /// are added meanwhile may be missed, which is harmless: they come after the one that is found.
+    /// doubling width, and the next round searches the furthest range that has an item. Items that
+    /// are added meanwhile may be missed, which is harmless because they come after the result.
     fn find_last_after(&mut self, Id(mut id): Id) -> Result<Option<Item>, String> {
         let (mut last, mut range_count) = (None, u128::BITS);
         while range_count > 0 && id < u128::MAX {
@@ -97,7 +102,8 @@ impl<'s> StreamReader<'s> {
         Ok(last)
     }
 
-    /// A stream without the tail may be a new one, with lower ids.
+    /// Returns true if the stream no longer contains `tail`. The stream may then have been replaced
+    /// by a new one with lower ids, which reading after `tail` would miss.
     fn has_lost_tail(&mut self) -> Result<bool, String> {
         let Some(tail) = &self.tail else { return Ok(false) };
         Ok(self.stream.read_ranges([tail.id.0..=tail.id.0], 1)?.first() != Some(tail))

@@ -1,4 +1,5 @@
-//! `signed-urls revoke`.
+//! `signed-urls revoke`, which adds links or viewers to the policy's revocation list, and
+//! optionally to the Redis stream.
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
@@ -23,8 +24,9 @@ pub fn run(arguments: &Revoke) -> CommandResult {
     let (policy, path) = load_policy(&arguments.config, secrets)?;
     let entries = collect_entries(arguments, &policy)?;
 
-    // Each is tried whatever becomes of the other. The file is first, so that this machine does
-    // not wait for Redis, and its `sync` finds the entries there.
+    // Write to both the file and Redis, even if one of them fails. The file comes first, so that
+    // the revocation on this machine does not wait for Redis, and a local `sync` finds the entries
+    // already in the file.
     let mut outcomes = vec![(path.display().to_string(), append(&path, &entries))];
     if let Some(server) = server {
         let added = server.connect().and_then(|mut stream| stream.add(&entries));
@@ -58,7 +60,8 @@ fn append(path: &Path, entries: &[Entry]) -> Result<(), String> {
     appended.map(drop).map_err(|error| error.to_string())
 }
 
-/// All entries, each once; or else all faults.
+/// Returns the entries that the arguments ask for, without duplicates. If any argument is invalid,
+/// returns the errors of all arguments instead.
 fn collect_entries(arguments: &Revoke, policy: &Policy) -> Result<Vec<Entry>, String> {
     let now = now();
     if arguments.until.is_some_and(|until| until < now.max(Entry::MIN_UNTIL)) {
@@ -68,7 +71,7 @@ fn collect_entries(arguments: &Revoke, policy: &Policy) -> Result<Vec<Entry>, St
         ));
     }
     let (mut entries, mut errors, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
-    // An argument is named by its place, since a link is a secret while it holds.
+    // An error names an argument by its position, because a link is a secret while it is valid.
     let mut record = |name: String, result: Result<Entry, String>| match result {
         Ok(entry) => entries.extend(seen.insert(entry.to_string()).then_some(entry)),
         Err(cause) => errors.push(format!("{name}: {cause}")),
@@ -93,6 +96,8 @@ fn collect_entries(arguments: &Revoke, policy: &Policy) -> Result<Vec<Entry>, St
     if errors.is_empty() { Ok(entries) } else { Err(errors.join("\n") + "\nnothing was revoked") }
 }
 
+/// Verifies `url`, and returns the entry that revokes its link. `name` identifies the URL in
+/// warnings.
 fn entry_for_url(
     arguments: &Revoke,
     policy: &Policy,
@@ -112,7 +117,8 @@ fn entry_for_url(
     } else if arguments.until.is_some_and(|until| until < last_use) {
         eprintln!("warning: {name}: the link, or its stream, will work again after --until");
     }
-    // The list would warn of a smaller time, which has passed just the same.
+    // Raise a very small time to `MIN_UNTIL`. Both are in the past, but the smaller one would cause
+    // a warning whenever the list is read.
     let until = arguments.until.or(entry.until).map(|until| until.max(Entry::MIN_UNTIL));
     Ok(Entry { until, ..entry })
 }

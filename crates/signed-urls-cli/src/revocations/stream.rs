@@ -1,4 +1,4 @@
-//! The stream of revocations in Redis or Valkey.
+//! The client for the stream of revocations in Redis or Valkey.
 
 use std::env::VarError;
 use std::fmt;
@@ -10,15 +10,15 @@ use signed_urls_engine::revocation::{Entry, Target};
 
 const STREAM_KEY: &str = "signed-urls:revocations";
 const URL_VARIABLE: &str = "SIGNED_URLS_REDIS";
-/// The most items that one command reads.
+/// The maximum number of items that one Redis command reads.
 pub const BATCH_SIZE: usize = 10_000;
-/// How long the server holds back an empty answer, in milliseconds.
+/// How long XREAD blocks when there are no new items, in milliseconds.
 const BLOCK_MS: u64 = 250;
-/// A server that is silent for so long is taken to be gone.
+/// The timeout for connecting to the server, and for each read and write.
 const TIMEOUT: Duration = Duration::from_secs(5);
 const NOT_A_STREAM: &str = "its answer is not a stream";
 
-/// Where the stream is. It shows without its password.
+/// The Redis server that has the stream. Its `Display` output omits the password.
 pub struct Server(Client);
 
 /// A connection to the stream. It sends only XADD, XREAD and XRANGE, because operators' ACLs allow
@@ -32,16 +32,17 @@ pub struct Stream<'s> {
 #[derive(Clone, Copy, PartialEq)]
 pub struct Id(pub u128);
 
-/// An entry of the stream, as any application may have written it.
+/// An entry of the Redis stream, not yet validated, since any application may have written it. It
+/// is called an item to distinguish it from the list's [`Entry`].
 #[derive(Clone, PartialEq)]
 pub struct Item {
     pub id: Id,
-    /// Names and values, by turns.
+    /// The item's field names and values, alternating.
     fields: Vec<Vec<u8>>,
 }
 
 impl Server {
-    /// The one that `--redis` names, or else the environment.
+    /// Returns the server that `--redis` names, or else the one in `SIGNED_URLS_REDIS`, if any.
     pub fn from_flag_or_env(flag: Option<&str>) -> Result<Option<Self>, String> {
         let (source, url) = match (flag, std::env::var(URL_VARIABLE)) {
             (Some(url), _) => ("--redis", url.into()),
@@ -51,7 +52,8 @@ impl Server {
             }
             (None, _) => return Ok(None),
         };
-        // Otherwise, a part of the password could be taken for the host, and be shown.
+        // Reject a URL whose password has an unescaped `/`, `?` or `#`. Part of the password could
+        // otherwise be parsed as the host, and appear in messages.
         let rest = url.split_once("://").map_or("", |(_, rest)| rest);
         let has_unescaped_password = rest
             .split_once(['/', '?', '#'])
@@ -65,7 +67,7 @@ impl Server {
                 rediss://, or unix:///PATH; percent-encode a password's punctuation"
                 )
             })?;
-        // It fails only if there is one already.
+        // Installing the TLS provider fails only if one is installed already.
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         Ok(Some(Self(client)))
     }
@@ -80,6 +82,7 @@ impl Server {
         Ok(Stream { server: self, connection })
     }
 
+    /// Returns a message for `error` that contains neither the password nor control characters.
     fn describe_error(&self, error: &RedisError) -> String {
         if error.is_timeout() {
             return format!("no answer within {} seconds", TIMEOUT.as_secs());
@@ -101,6 +104,7 @@ impl fmt::Display for Server {
 }
 
 impl Stream<'_> {
+    /// Appends `entries` to the stream, in one round trip.
     pub fn add(&mut self, entries: &[Entry]) -> Result<(), String> {
         let mut commands = redis::pipe();
         for Entry { target, until } in entries {
@@ -110,7 +114,8 @@ impl Stream<'_> {
         commands.exec(&mut self.connection).map_err(|error| self.server.describe_error(&error))
     }
 
-    /// A batch of the items after `id`. With `should_wait`, it waits a moment if there are none.
+    /// Returns a batch of the items after `id`. With `should_wait`, blocks briefly if there are
+    /// none.
     pub fn read_after(&mut self, id: Id, should_wait: bool) -> Result<Vec<Item>, String> {
         let mut command = redis::cmd("XREAD");
         command.arg(("COUNT", BATCH_SIZE, should_wait.then_some(("BLOCK", BLOCK_MS))));
@@ -128,7 +133,7 @@ impl Stream<'_> {
         Ok(items.ok_or(NOT_A_STREAM)?)
     }
 
-    /// The first `count` items of each range of ids, in one round trip.
+    /// Returns the first `count` items of each range of ids, in one round trip.
     pub fn read_ranges(
         &mut self,
         ranges: impl IntoIterator<Item = RangeInclusive<u128>>,
@@ -162,12 +167,13 @@ impl fmt::Display for Id {
 }
 
 impl Item {
-    /// The cause of a fault never quotes the item, which may hold a pasted link.
+    /// Parses the item as an entry of the list. An error never quotes the item, because someone may
+    /// have pasted a signed link into it.
     pub fn entry(&self) -> Result<Entry, &'static str> {
         let kind = self.field("kind");
         let mut target = Target::parse(kind, self.field("id"))?;
         if let Target::Viewer(_) = target {
-            // As the file will have it, where a long name is cut off.
+            // Normalize the name to what the file will contain, where a long name is truncated.
             target = Target::parse(kind, target.id().as_bytes())?;
         }
         let parse_seconds = |text| str::from_utf8(text).ok()?.parse().ok();
@@ -180,11 +186,12 @@ impl Item {
         Ok(entry)
     }
 
-    /// Reports a likely mistake in the id of `entry`, which is this item's.
+    /// Returns a warning if the item's id has a likely mistake. `entry` must come from this item.
     pub fn warning(&self, entry: &Entry) -> Option<&'static str> {
         entry.target.warning(self.field("id"))
     }
 
+    /// Returns the value of the field `name`, which is empty if the item has no such field.
     fn field(&self, name: &str) -> &[u8] {
         let found = self.fields.as_chunks().0.iter().find(|[key, _]| key == name.as_bytes());
         found.map_or(&[], |[_, value]| value)

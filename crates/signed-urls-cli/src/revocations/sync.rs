@@ -1,5 +1,7 @@
-//! `signed-urls sync`. It only ever adds what the stream holds, and drops what is over, so nothing
-//! that befalls Redis can let a link in again.
+//! `signed-urls sync`, which copies revocations from a Redis stream to the policy's list.
+//!
+//! It only adds the stream's entries and removes expired ones, so no failure or loss of data in
+//! Redis can lift a revocation.
 
 use std::fmt;
 use std::io::{self, Write};
@@ -17,9 +19,9 @@ use super::tracked_list::{Event, TrackedList};
 use super::{Secrets, load_policy};
 use crate::{CommandResult, now};
 
-/// Between two tries of what has failed.
+/// The delay before a failed connection or write is retried.
 const RETRY_DELAY: Duration = Duration::from_millis(500);
-/// So many faulty items are named, of those that are read without a pause.
+/// The maximum number of warnings about individual items until the reader has next caught up.
 const MAX_ITEM_WARNINGS: usize = 20;
 
 pub fn run(arguments: &SyncArguments) -> CommandResult {
@@ -46,6 +48,7 @@ pub fn run(arguments: &SyncArguments) -> CommandResult {
     }
 }
 
+/// The state of `sync` that lasts across connections to Redis.
 struct Syncer<'s> {
     server: &'s Server,
     tracked_list: TrackedList,
@@ -56,7 +59,7 @@ struct Syncer<'s> {
     prune_error: OngoingError,
 }
 
-/// What is wrong now. It is said once, however long it lasts.
+/// The current error of one operation, if any. It is logged once, however long it lasts.
 #[derive(Default)]
 struct OngoingError(Option<String>);
 
@@ -90,7 +93,8 @@ impl Syncer<'_> {
         }
     }
 
-    /// Tries until it works, since Redis may lose the entries meanwhile.
+    /// Adds `entries` to the list, and retries until that succeeds. They cannot be left to be read
+    /// again later, because Redis may lose them meanwhile.
     fn add_with_retries(&mut self, entries: &[Entry]) {
         loop {
             let time = self.time();
@@ -110,7 +114,8 @@ impl Syncer<'_> {
         }
     }
 
-    /// Looks after the list while there is no connection. The next one reads the whole stream anyway.
+    /// Checks the list, and restores it if it was deleted, while there is no connection to Redis.
+    /// No event needs a rewind here, because the next connection reads the whole stream anyway.
     fn refresh(&mut self) {
         let time = self.time();
         match self.tracked_list.refresh(time) {
@@ -122,7 +127,7 @@ impl Syncer<'_> {
         self.report_events();
     }
 
-    /// Logs what the ledger has noticed. True if the stream must be read again.
+    /// Logs the tracked list's events. Returns true if the stream must be read again.
     fn report_events(&mut self) -> bool {
         let mut must_reread = false;
         for event in self.tracked_list.take_events() {
@@ -174,12 +179,14 @@ impl OngoingError {
         }
     }
 
-    /// True if there was any.
+    /// Clears the error, and returns true if there was one.
     fn clear(&mut self) -> bool {
         self.0.take().is_some()
     }
 }
 
+/// Returns the entries of the valid items, and warns about items that are invalid or probably
+/// mistaken.
 fn parse_entries(items: &[Item], warning_count: &mut usize) -> Vec<Entry> {
     let mut warn = |item: &Item, effect: &str, cause: &str| {
         *warning_count += 1;
@@ -197,7 +204,8 @@ fn parse_entries(items: &[Item], warning_count: &mut usize) -> Vec<Entry> {
     items.iter().filter_map(entry).collect()
 }
 
-/// Unlike `eprintln!`, it outlives a log on a full disk.
+/// Writes a line to standard error. Unlike `eprintln!`, it does not panic if the log's disk is
+/// full.
 fn log(text: impl fmt::Display) {
     let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
 }

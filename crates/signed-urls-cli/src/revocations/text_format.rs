@@ -1,10 +1,11 @@
-//! How a list's file is saved, so that what is added fits what is there.
+//! Handles the encoding and line ending of a list's file, so that appending and pruning preserve
+//! them.
 
 use signed_urls_engine::revocation::{Entry, MAX_LINE_LEN};
 
 const BYTE_ORDER_MARKS: [&[u8]; 3] = [b"\xEF\xBB\xBF", b"\xFF\xFE", b"\xFE\xFF"];
 
-/// A file's encoding and line end.
+/// A file's encoding and line ending.
 #[derive(Clone, Copy)]
 pub struct TextFormat {
     encoding: Encoding,
@@ -19,7 +20,7 @@ enum Encoding {
 }
 
 impl TextFormat {
-    /// That of the file which begins with `start`.
+    /// Detects the format of the file that begins with `start`.
     pub fn detect(start: &[u8]) -> Self {
         let encoding = match start {
             [0xFF, 0xFE, ..] | [1..=255, 0, ..] => Encoding::Utf16Le,
@@ -29,7 +30,7 @@ impl TextFormat {
         Self { encoding, line_end: if start.contains(&b'\r') { "\r\n" } else { "\n" } }
     }
 
-    /// `text`, which is ASCII, and a line end.
+    /// Encodes `text`, which must be ASCII, followed by a line ending.
     pub fn line(self, text: &str) -> Vec<u8> {
         let bytes = text.bytes().chain(self.line_end.bytes());
         match self.encoding {
@@ -39,26 +40,28 @@ impl TextFormat {
         }
     }
 
-    /// What ends the last line of a file whose last bytes are `tail`: nothing, if that has an end.
+    /// Returns the bytes that complete the last line of a file that ends in `tail`. The result is
+    /// empty if that line already has a line ending, or if the file has no text.
     pub fn missing_line_end(self, tail: &[u8]) -> Vec<u8> {
         match tail {
             [] | [.., b'\n'] | [.., b'\n', 0] => Vec::new(),
             _ if BYTE_ORDER_MARKS.contains(&tail) => Vec::new(),
-            // `>>` has added UTF-8 to UTF-16, and a zero byte would spoil that line.
+            // A shell's `>>` has appended UTF-8 to a UTF-16 file. The zero byte of a UTF-16 line
+            // ending would make that line invalid.
             [.., 1..0x80, 1..0x80] if self.encoding == Encoding::Utf16Be => b"\n".into(),
             _ => self.line(""),
         }
     }
 
-    /// A line of spaces, of `len` bytes or a few more.
+    /// Returns a line of spaces that is `len` bytes long, or a few bytes more.
     pub fn padding_line(self, len: usize) -> Vec<u8> {
         let characters = len.div_ceil(if self.encoding == Encoding::Utf8 { 1 } else { 2 });
         self.line(&" ".repeat(characters.saturating_sub(self.line_end.len()).max(1)))
     }
 
-    /// `file` without the entries that ended before `cutoff`, and without fillers. All other bytes
-    /// stay. So does an entry with a comment, and one whose time is a mistake that someone has yet
-    /// to correct. None if no entry goes.
+    /// Returns `file` without the entries that expired before `cutoff` and without padding lines,
+    /// or `None` if there is no such entry. All other bytes are kept. That includes an expired
+    /// entry with a comment, and one whose time is a mistake that someone has yet to correct.
     pub fn prune(self, mut file: &[u8], cutoff: u64) -> Option<Vec<u8>> {
         let mark_len = BYTE_ORDER_MARKS
             .iter()
@@ -86,7 +89,7 @@ impl TextFormat {
         has_dropped.then_some(kept)
     }
 
-    /// Takes a line, with all of its end, off `rest`.
+    /// Removes the first line from `rest` and returns it, including its whole line ending.
     fn next_line<'a>(self, rest: &mut &'a [u8]) -> Option<&'a [u8]> {
         let len = memchr::memchr2(b'\n', b'\r', rest).map_or(rest.len(), |at| {
             at + match (rest.get(at..), self.encoding) {

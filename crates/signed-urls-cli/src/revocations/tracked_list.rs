@@ -1,5 +1,7 @@
-//! What `sync` knows of the list's file, so that it writes only what is new, and can restore a list
-//! that is deleted. It keeps one entry in memory for each link or viewer in the file.
+//! Maintains the list's file for `sync`, together with a copy of its entries in memory.
+//!
+//! The copy has one entry for each link or viewer in the file. It lets `sync` write only new
+//! entries, and restore a list that has been deleted.
 
 use std::collections::HashMap;
 use std::io;
@@ -12,36 +14,43 @@ use xxhash_rust::xxh3::Xxh3;
 use super::clock::ClockReading;
 use super::list::{FileStamp, LockedList};
 
+/// The expiry of an entry that has no `until`.
 const FOREVER: u64 = u64::MAX;
+/// If another program appends this many bytes or more, the whole file is parsed again.
 const MAX_INCREMENTAL_BYTES: u64 = 1 << 20;
-/// How long an editor may have the file away while it saves.
+/// How long to wait before a missing file is recreated. An editor may move it away while saving.
 const EDITOR_SAVE_DELAY: Duration = Duration::from_millis(300);
-/// For how many seconds an expired entry stays listed. It keeps an old link `revoked` rather than
-/// `expired`, and no entry in force is lost to a clock that is ahead by less than this.
+/// How long an expired entry stays in the list. Meanwhile an old link is still reported as
+/// `revoked` rather than `expired`, and a clock that is ahead by less than this removes no entry in
+/// force.
 const RETENTION_SECONDS: u64 = 7 * 86_400;
-/// A longer list keeps no expired entries, so that they cannot crowd out new ones.
+/// A list with more lines than this keeps no expired entries, so that they cannot crowd out new
+/// ones.
 const MAX_LINES_FOR_RETENTION: usize = 1_000_000;
 
-/// The last second of each revocation.
+/// Maps each revoked link or viewer to the last second of its revocation.
 type ExpiryByTarget = HashMap<Target, u64>;
 
+/// The list's file, and what `sync` last read from it or wrote to it.
 pub struct TrackedList {
     pub path: PathBuf,
     /// The revocations in the file.
     expiries: ExpiryByTarget,
     lines: usize,
-    /// The file of which those are true. None if it must be read.
+    /// The stamp of the file that the other fields describe, or `None` if the file must be read
+    /// again.
     stamp: Option<FileStamp>,
-    /// Of its bytes.
+    /// The running checksum of the file's content.
     checksum: Xxh3,
     /// The id in the file's header, if a command created the file.
     creation_id: Option<String>,
     has_read_file: bool,
-    /// The first time that is over for any line.
+    /// The earliest expiry of any entry, which determines when there is something to prune.
     earliest_expiry: u64,
     /// The file is not pruned before this uptime.
     next_prune_at: Duration,
-    /// The latest end of any entry that was skipped or forgotten for having expired.
+    /// The latest expiry of any entry that was skipped or removed because it had expired. If the
+    /// clock goes back to this time, such an entry is in force again.
     latest_dropped_expiry: Option<u64>,
     events: Vec<Event>,
 }
@@ -49,7 +58,7 @@ pub struct TrackedList {
 /// Something that `sync` must report or act on.
 #[derive(Debug, PartialEq)]
 pub enum Event {
-    /// The list was missing from the start, and has been created.
+    /// The list was already missing when `sync` started, and has been created.
     Created,
     /// The list went missing, and this many of its entries have been written to a new one.
     Restored(usize),
@@ -76,8 +85,9 @@ impl TrackedList {
         }
     }
 
-    /// Appends those of `entries` that revoke more than the file does, and counts them. It also
-    /// notices what others have done to the file, and creates a missing one.
+    /// Appends the entries that are not yet in the file or that extend a revocation, and returns
+    /// their number. Also picks up changes that other programs have made, and creates a missing
+    /// file.
     pub fn add(&mut self, entries: &[Entry], time: ClockReading) -> io::Result<usize> {
         if self.latest_dropped_expiry.take_if(|until| *until >= time.now).is_some() {
             self.events.push(Event::ClockWentBack);
@@ -110,14 +120,16 @@ impl TrackedList {
             let (old_len, new_stamp) =
                 (self.stamp.take().map_or(0, |stamp| stamp.len), list.stamp()?);
             list.for_each_chunk(old_len..new_stamp.len, |chunk| self.checksum.update(chunk))?;
-            // `>>` takes no lock, and may have added more.
+            // A shell's `>>` takes no lock and may have appended too. In that case, leave the stamp
+            // unset so that the file is read again.
             self.stamp = (new_stamp.len == old_len + bytes).then_some(new_stamp);
         }
         Ok(count)
     }
 
-    /// Notices what others have done to the file, and restores a deleted one. It does not create a
-    /// list that it has never read, since that would let nginx start with nothing revoked.
+    /// Picks up changes that other programs have made to the file, and restores a deleted file. A
+    /// list that has never been read is not created, because nginx could then start with nothing
+    /// revoked.
     pub fn refresh(&mut self, time: ClockReading) -> io::Result<()> {
         if !self.is_current() && (self.has_read_file || self.path.exists()) {
             self.lock(time)?;
@@ -125,12 +137,13 @@ impl TrackedList {
         Ok(())
     }
 
-    /// What has happened since the last call.
+    /// Returns the events since the last call.
     pub fn take_events(&mut self) -> Vec<Event> {
         std::mem::take(&mut self.events)
     }
 
-    /// Drops the entries that expired long enough ago, if it is time for that. None if it is not.
+    /// Removes the entries that expired long enough ago, and returns whether the file had any.
+    /// Returns `None` if pruning is not due.
     pub fn prune(&mut self, time: ClockReading) -> Option<io::Result<bool>> {
         if !time.is_settled
             || time.uptime < self.next_prune_at
@@ -147,13 +160,13 @@ impl TrackedList {
             self.earliest_expiry = self.expiries.values().copied().min().unwrap_or(FOREVER);
             Ok(has_dropped)
         });
-        // nginx reads all of a new file, so the longer that is, the longer the rest.
+        // nginx parses the whole file after each pruning, so a longer list is pruned less often.
         self.next_prune_at =
             time.uptime + Duration::from_millis((1000 + self.lines as u64).min(3_600_000));
         Some(pruned)
     }
 
-    /// An entry that ended before this time does not belong in the list.
+    /// Returns the time before which an entry must have expired to be left out of the list.
     fn cutoff(&self, time: ClockReading) -> u64 {
         time.now.saturating_sub(if self.lines > MAX_LINES_FOR_RETENTION {
             0
@@ -162,16 +175,18 @@ impl TrackedList {
         })
     }
 
+    /// Returns true if the file has not changed since it was last read or written here.
     fn is_current(&self) -> bool {
         self.path.metadata().is_ok_and(|metadata| Some(FileStamp::of(&metadata)) == self.stamp)
     }
 
-    /// Locks the file, and makes the ledger true to it.
+    /// Locks the file, creating it if it is missing, and brings the copy in memory up to date.
     fn lock(&mut self, time: ClockReading) -> io::Result<LockedList> {
         if self.has_read_file && !self.path.exists() {
             std::thread::sleep(EDITOR_SAVE_DELAY);
         }
-        // Deleting the file takes nothing back, and Redis may no longer have what it held.
+        // Recreate a missing file with all known entries. Deleting the file must lift no
+        // revocation, and Redis may no longer have those entries.
         let list = LockedList::lock(&self.path, self.expiries.iter().map(to_entry))?;
         if list.is_new {
             let restored = Event::Restored(self.expiries.len());
@@ -189,8 +204,9 @@ impl TrackedList {
         Ok(list)
     }
 
-    /// Reads just the new lines, if a few plain ones have been appended and nothing else has changed.
-    /// Reading a long list again after each `revoke` would hold up the stream.
+    /// Parses only the appended lines, because parsing a long list again after each `revoke` would
+    /// delay the stream. Returns false unless the sole change is a small addition of complete lines
+    /// of printable ASCII.
     fn read_appended_lines(
         &mut self,
         list: &LockedList,
@@ -219,7 +235,8 @@ impl TrackedList {
         Ok(true)
     }
 
-    /// Reads the whole file. After an error, the ledger has forgotten no entry.
+    /// Parses the whole file. If another command has recreated the file, this also appends the
+    /// known entries that the new file lacks. After an error, the copy in memory has lost no entry.
     fn read_and_restore(&mut self, list: &LockedList, time: ClockReading) -> io::Result<()> {
         let (stamp, creation_id) = (list.stamp()?, list.creation_id()?);
         self.checksum.reset();
@@ -252,6 +269,7 @@ impl TrackedList {
         Ok(())
     }
 
+    /// Adds an entry that is in the file to the copy in memory.
     fn record(&mut self, entry: Entry) {
         self.earliest_expiry = self.earliest_expiry.min(expiry(&entry));
         insert(&mut self.expiries, entry);
@@ -264,7 +282,7 @@ fn insert(expiries: &mut ExpiryByTarget, entry: Entry) {
     *until = expiry.max(*until);
 }
 
-/// True if `target` is revoked until `until` or later.
+/// Returns true if `target` is revoked until `until` or later.
 fn covers(expiries: &ExpiryByTarget, target: &Target, until: u64) -> bool {
     expiries.get(target).is_some_and(|&listed_expiry| listed_expiry >= until)
 }
@@ -290,7 +308,7 @@ mod tests {
     const DAY: u64 = 86_400;
     const YEAR: u64 = 365 * DAY;
 
-    /// A ledger in a directory of its own, with a clock that the test sets.
+    /// A tracked list in a temporary directory, with a simulated clock.
     struct Fixture {
         tracked_list: TrackedList,
         clock: Clock,
@@ -306,7 +324,8 @@ mod tests {
             Self { tracked_list, clock: Clock::default(), uptime: 0, _directory: directory }
         }
 
-        /// Runs as `sync` does for so many seconds, with a system clock that is `ahead`.
+        /// Simulates `sync` for `seconds`, with a system clock that is `seconds_ahead` of the true
+        /// time. Returns the events.
         fn run(&mut self, seconds: u64, seconds_ahead: u64, stream: &[Entry]) -> Vec<Event> {
             for _ in 0..seconds {
                 let uptime = Duration::from_secs(self.uptime);

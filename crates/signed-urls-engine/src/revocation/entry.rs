@@ -1,4 +1,4 @@
-//! One line of the list: `link ID [UNTIL]` or `viewer ID [UNTIL]`.
+//! Parses and formats one line of a revocation list: `link ID [UNTIL]` or `viewer ID [UNTIL]`.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -8,46 +8,49 @@ use percent_encoding::{AsciiSet, utf8_percent_encode};
 use crate::token::link::{LinkId, Viewer};
 use crate::wire::time::digits;
 
-/// Between a viewer's id and a time, these may have been meant as a separator.
+/// Characters that someone may have typed instead of a space between a viewer's id and a time.
 const SEPARATORS: &[u8] = b",;:|=";
-/// Pairs that people put around an id. Double quotes make a line faulty.
+/// Opening and closing characters that people put around an id. They cause a warning, whereas
+/// double quotes make the line invalid.
 const QUOTE_PAIRS: [(u8, u8); 3] = [(b'\'', b'\''), (b'`', b'`'), (b'<', b'>')];
-/// The years 2020 to 2039. The range is narrow because many ids end in a long number of their own.
+/// The Unix times of the years 2020 to 2039. A number in this range at the end of a viewer's id is
+/// probably a misplaced `UNTIL`. The range is narrow because many ids end in a long number.
 const LIKELY_UNIX_TIMES: RangeInclusive<u64> = 1_577_836_800..=2_208_988_799;
 
-/// Something that is revoked, and for how long.
+/// One entry of a revocation list: what is revoked, and until when.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
-    /// What is revoked.
+    /// The link or viewer that is revoked.
     pub target: Target,
-    /// The last second in which it is, or None for good.
+    /// The last second of the revocation, in Unix time. `None` means forever.
     pub until: Option<u64>,
 }
 
 /// What an entry revokes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Target {
-    /// A link, and every session that it began.
+    /// A link, and every session that was started with it.
     Link(LinkId),
-    /// All links that were made for this viewer, whose name is decoded.
+    /// All links that were made for the viewer with this name. The name is percent-decoded.
     Viewer(Vec<u8>),
 }
 
-/// Why a line that is accepted probably does not do what its writer meant.
+/// A message that explains why a valid line probably does not do what its author meant.
 pub type Warning = &'static str;
 
 impl Entry {
-    /// A smaller `until` would be before September 2001, so it is a duration or a date such as
-    /// 20270101, and not an entry that has expired.
+    /// The smallest plausible `until`, in September 2001. A smaller value is taken to be a duration
+    /// or a date such as 20270101 that was written by mistake, rather than a time in the past.
     pub const MIN_UNTIL: u64 = 1_000_000_000;
 
-    /// Reads a line without its end. None for a blank one or a comment. The cause of a fault never
-    /// quotes the line, which may be a pasted link.
+    /// Parses a line, given without its line ending. Returns `None` for a blank line or a comment.
+    /// An error never quotes the line, because someone may have pasted a signed link into it.
     pub fn parse(line: &[u8]) -> Result<Option<Self>, &'static str> {
         Ok(Self::parse_with_warning(line)?.map(|(entry, _)| entry))
     }
 
-    /// Like [`Entry::parse`], and also reports a likely mistake. The entry takes effect regardless.
+    /// Parses a line like [`Entry::parse`], and also returns a warning about any likely mistake.
+    /// The entry takes effect despite the warning.
     pub fn parse_with_warning(
         line: &[u8],
     ) -> Result<Option<(Self, Option<Warning>)>, &'static str> {
@@ -82,7 +85,8 @@ impl Entry {
 }
 
 impl Target {
-    /// `kind` is `link` or `viewer`, and a viewer's `id` may be percent-encoded.
+    /// Parses the first two words of a line. `kind` is `link` or `viewer`, and a viewer's `id` may
+    /// be percent-encoded.
     pub fn parse(kind: &[u8], id: &[u8]) -> Result<Self, &'static str> {
         if kind.eq_ignore_ascii_case(b"link") {
             LinkId::parse(id).map(Self::Link)
@@ -95,17 +99,18 @@ impl Target {
         }
     }
 
-    /// `link` or `viewer`.
+    /// Returns `link` or `viewer`, the first word of this target's line.
     pub fn kind(&self) -> &'static str {
         if matches!(self, Self::Link(_)) { "link" } else { "viewer" }
     }
 
-    /// Reports a likely mistake in `id`, the text that this target was parsed from.
+    /// Returns a warning if `id`, the text that this target was parsed from, has a likely mistake.
     pub fn warning(&self, id: &[u8]) -> Option<Warning> {
         if matches!(self, Self::Viewer(_)) { viewer_warning(id) } else { None }
     }
 
-    /// The id as one word, which [`Target::parse`] reads back and which draws no warning.
+    /// Returns the id as one word, encoded so that [`Target::parse`] accepts it and it causes no
+    /// warning.
     pub fn id(&self) -> String {
         match self {
             Self::Link(id) => id.to_string(),
@@ -128,6 +133,8 @@ impl Target {
         }
     }
 
+    /// Returns the key under which the table stores this target. A viewer's name is hashed to the
+    /// size of a link id.
     pub(super) fn key(&self) -> LinkId {
         match self {
             Self::Link(id) => *id,
@@ -136,7 +143,9 @@ impl Target {
     }
 }
 
-/// A viewer's id may be any text, so one with what pasting adds would quietly match nobody.
+/// Rejects a viewer's id that has the marks of copying and pasting: double quotes, invisible
+/// characters, or the `\xHH` escapes of nginx's log. An id may be any text, so without this check
+/// the entry would be accepted and silently match nobody.
 fn check_paste_artifacts(id: &[u8]) -> Result<(), &'static str> {
     let text = std::str::from_utf8(id).unwrap_or_default();
     let is_invisible = |c: char| c.is_whitespace() || "\u{200B}\u{2060}\u{FEFF}".contains(c);
@@ -154,8 +163,9 @@ fn check_paste_artifacts(id: &[u8]) -> Result<(), &'static str> {
     }
 }
 
-/// Finds punctuation that was probably not meant as part of a viewer's id. It could be, so this is
-/// only a warning. Percent-encoded punctuation is taken to be deliberate.
+/// Looks for punctuation that was probably not meant as part of a viewer's id. The result is only a
+/// warning, because an id may contain any character. Percent-encoded punctuation is taken to be
+/// deliberate.
 fn viewer_warning(id: &[u8]) -> Option<Warning> {
     let is_separator = |byte: &u8| SEPARATORS.contains(byte);
     let last_field = id.rsplit(is_separator).next().filter(|field| field.len() < id.len());
@@ -181,7 +191,7 @@ fn viewer_warning(id: &[u8]) -> Option<Warning> {
     }
 }
 
-/// The line, without its end.
+/// Formats the entry as a line of the list, without a line ending.
 impl fmt::Display for Entry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.target.kind(), self.target.id())?;

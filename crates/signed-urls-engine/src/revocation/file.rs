@@ -1,4 +1,4 @@
-//! Reads the list's file, a piece at a time, however people have saved it.
+//! Reads a revocation list's file in chunks. It accepts UTF-8 and UTF-16, with any line ending.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
@@ -12,30 +12,33 @@ use super::marker::{CreationId, MAX_MARKER_LEN};
 use crate::document::text;
 use crate::wire::bytes::split_at;
 
-/// A list with more lines is refused.
+/// The maximum number of lines in a list. A longer list is refused.
 pub const MAX_LINES: usize = 12_000_000;
-/// So is one with more bytes.
+/// The maximum size of a list in bytes. A larger list is refused.
 pub const MAX_BYTES: u64 = 1 << 30;
+/// The error for a list that exceeds [`MAX_LINES`] or [`MAX_BYTES`].
 pub const TOO_LARGE: &str = "the list has more than 12,000,000 lines, or more than 1 GiB";
 
-/// A longer line is faulty.
+/// The maximum length of a line in bytes. A longer line is invalid, unless it is a comment.
 pub const MAX_LINE_LEN: usize = 4096;
-/// The host is called between two pieces, so parsing one must be quick even on a slow machine.
+/// The maximum number of bytes in one read. The host is called only between chunks, so parsing one
+/// chunk must be quick even on a slow machine.
 const CHUNK_LEN: usize = 32 << 10;
 const MAX_REPORTED_LINES: usize = 20;
 
-/// How much of a file has been read, and what that was.
+/// Describes the prefix of a file that has been read, so that a later read can check that the
+/// prefix is unchanged and continue after it.
 #[derive(Clone, Copy, Default)]
 pub struct Progress {
     len: u64,
     checksum: u64,
-    /// How many line feeds it had, and how many carriage returns.
+    /// The number of line feeds and the number of carriage returns in the prefix.
     line_ends: [usize; 2],
-    /// Its last line had no end, so it may have been only the start of one.
+    /// True if the prefix's last line has no line ending, and so may be incomplete.
     has_partial_line: bool,
 }
 
-/// A position from which reading can go on. The default is the start of the file.
+/// A position from which reading can continue. The default is the start of the file.
 #[derive(Default)]
 pub struct Cursor {
     progress: Progress,
@@ -43,6 +46,7 @@ pub struct Cursor {
 }
 
 impl Progress {
+    /// The number of 64-bit words that a `Progress` takes in a table's header.
     pub const WORDS: usize = 5;
 
     pub fn to_words(self) -> [u64; Self::WORDS] {
@@ -66,32 +70,34 @@ impl Progress {
         }
     }
 
-    /// How many lines have ended, whether with LF, CRLF or CR.
+    /// Returns the number of complete lines, whether they end in LF, CRLF or CR.
     fn lines(&self) -> usize {
         self.line_ends[0].max(self.line_ends[1])
     }
 }
 
-/// The faulty lines that a reading has met.
+/// The lines that a read of the list found to be invalid or probably mistaken.
 #[derive(Default)]
 pub struct LineReport {
-    /// Each line's number, what becomes of the line, and why.
+    /// The line number, the effect and the cause for each of the first [`MAX_REPORTED_LINES`]
+    /// lines.
     first_lines: Vec<(usize, &'static str, &'static str)>,
+    /// The total number of such lines, including those that are not in `first_lines`.
     count: usize,
 }
 
-/// An open list, of a size that can be taken.
+/// A list's file, open for reading. It was a regular file of at most [`MAX_BYTES`] when opened.
 pub struct ListFile<'h> {
     file: File,
     host: &'h dyn Host,
-    /// A short file gets a short buffer.
+    /// The size of the read buffer, which is smaller than a chunk if the file is.
     buffer_len: usize,
-    /// Where the last count of lines ended. Entries are read only so far, since a table is sized
-    /// by that count.
+    /// The offset at which the last `count_lines` ended. Entries are read only up to this offset,
+    /// because the table is sized by that count.
     counted_len: u64,
 }
 
-/// Calls `visit` with each entry of the list at `path`. The error is its cause, in words.
+/// Calls `visit` with each entry of the list at `path`. An error is a message for the user.
 pub fn read_entries(path: &Path, mut visit: impl FnMut(Entry)) -> Result<LineReport, String> {
     let (mut list, mut report) = (ListFile::open(path, &DefaultHost)?, LineReport::default());
     list.read_from(Cursor::default(), &mut report, |entry| {
@@ -102,8 +108,9 @@ pub fn read_entries(path: &Path, mut visit: impl FnMut(Entry)) -> Result<LineRep
 }
 
 impl<'h> ListFile<'h> {
+    /// Opens the list through `host`. Fails if it is not a regular file, or is too large.
     pub fn open(path: &Path, host: &'h dyn Host) -> Result<Self, String> {
-        // Opening a named pipe would wait for its writer.
+        // Check the type first, because opening a named pipe would block until it has a writer.
         let metadata = path.metadata().map_err(describe_error)?;
         if !metadata.is_file() {
             Err("it is not a file".into())
@@ -116,7 +123,7 @@ impl<'h> ListFile<'h> {
         }
     }
 
-    /// The id of the file, if a command created it.
+    /// Returns the id in the file's header, if `revoke` or `sync` created the file.
     pub fn creation_id(&mut self) -> Result<Option<CreationId>, String> {
         let mut start = Vec::new();
         self.for_each_chunk(0, MAX_MARKER_LEN, |chunk| {
@@ -126,7 +133,9 @@ impl<'h> ListFile<'h> {
         Ok(CreationId::parse(&start))
     }
 
-    /// Returns a cursor at `progress`, if the file has only grown since, and by whole lines.
+    /// Returns a cursor at `progress`, if the lines that were read up to there are unchanged.
+    /// Returns `None` if one of them was edited or removed, or if a partial last line has been
+    /// extended.
     pub fn resume(&mut self, progress: Progress) -> Result<Option<Cursor>, String> {
         let (mut hasher, mut len) = (Xxh3::new(), 0);
         self.for_each_chunk(0, progress.len, |chunk| {
@@ -146,7 +155,8 @@ impl<'h> ListFile<'h> {
         Ok((completes_line && is_prefix_unchanged).then_some(Cursor { progress, hasher }))
     }
 
-    /// About how many lines follow `cursor`. It takes far less time than reading them.
+    /// Returns an estimate of the number of lines after `cursor`. Counting is much faster than
+    /// parsing.
     pub fn count_lines(&mut self, cursor: &Cursor) -> Result<usize, String> {
         let (before, mut after) = (cursor.progress, cursor.progress);
         self.for_each_chunk(before.len, MAX_BYTES, |chunk| {
@@ -161,7 +171,7 @@ impl<'h> ListFile<'h> {
         Ok(lf_count.max(cr_count) + 1)
     }
 
-    /// Gives `visit` each entry that follows `cursor`, and returns how far it has read.
+    /// Calls `visit` with each entry after `cursor`, and returns how far the file has been read.
     pub fn read_from(
         &mut self,
         cursor: Cursor,
@@ -183,7 +193,8 @@ impl<'h> ListFile<'h> {
                 Ok(())
             }
         };
-        // The start of a line that the next piece goes on with.
+        // `partial_line` collects a line that continues in the next chunk. It keeps at most one
+        // byte more than the limit, which is enough to detect an overlong line.
         let mut partial_line = Vec::new();
         let append_bounded = |partial_line: &mut Vec<u8>, more: &[u8]| {
             partial_line
@@ -219,7 +230,7 @@ impl<'h> ListFile<'h> {
         Ok(Progress { checksum: hasher.digest(), ..after })
     }
 
-    /// Gives `visit` up to `most` bytes from `start` on.
+    /// Reads up to `max_len` bytes from the offset `start`, and calls `visit` with each chunk.
     fn for_each_chunk(
         &mut self,
         start: u64,
@@ -241,12 +252,13 @@ impl<'h> ListFile<'h> {
 }
 
 impl LineReport {
-    /// True when no line was faulty.
+    /// Returns true if no line was reported.
     pub fn is_empty(&self) -> bool {
         self.count == 0
     }
 
-    /// A warning for each of the first few, with its line's number.
+    /// Returns a warning for each of the first reported lines, with its line number, and one more
+    /// that counts the rest.
     pub fn warnings(&self, path: &Path) -> Vec<String> {
         let path = path.display();
         let warning = |(line, effect, cause): &(usize, &str, &str)| {
@@ -265,7 +277,8 @@ impl LineReport {
     }
 }
 
-/// Each line is taken by itself, since `>>` adds UTF-16 to a file in UTF-8, or the other way round.
+/// Decodes and parses one line. The encoding is detected for each line, because a shell's `>>` may
+/// append UTF-16 to a UTF-8 file, or the other way round.
 fn parse_line(line: &[u8]) -> Result<Option<(Entry, Option<Warning>)>, &'static str> {
     let byte_order_marks: [&[u8]; 3] = [b"\xEF\xBB\xBF", b"\xFF\xFE", b"\xFE\xFF"];
     let line = split_at(line, line.iter().take_while(|&&byte| byte == 0).count()).1;
@@ -302,7 +315,8 @@ mod tests {
 
     const TEXT: &str = "viewer ann 1900000000\n# caf\u{E9}\n\nnonsense\nviewer b%C3%B6";
 
-    /// The entries, and the numbers of the faulty lines.
+    /// Reads a list with this content, and returns its entries and the numbers of the reported
+    /// lines.
     fn read(bytes: impl AsRef<[u8]>) -> (Vec<String>, Vec<usize>) {
         let (file, mut entries) = (TempFile::with_content(bytes.as_ref()), Vec::new());
         let report = read_entries(&file.path, |entry| entries.push(entry.to_string())).unwrap();

@@ -1,4 +1,5 @@
-//! What following a list needs from the program that does it.
+//! The callbacks through which the code that reads a revocation list reaches the program that runs
+//! it, such as the nginx module.
 
 use std::fs::File;
 use std::io;
@@ -6,12 +7,13 @@ use std::path::Path;
 
 use super::file::LineReport;
 
-/// The error of work that its host has stopped, or whose table another process has taken over.
+/// The error that is returned when the host has asked to stop, or when another process has taken
+/// over the table.
 pub(super) const INTERRUPTED: &str = "reading was interrupted";
 
-/// The program that follows a list.
+/// The program that runs a [`Follower`](super::Follower).
 pub trait Host {
-    /// The id under which this process owns shared memory.
+    /// Returns the id that marks this process as the owner of a region of shared memory.
     fn process_id(&self) -> u32 {
         std::process::id()
     }
@@ -21,34 +23,35 @@ pub trait Host {
         File::open(path)
     }
 
-    /// Long work calls this every few milliseconds, and stops if it returns false.
+    /// Returns false to interrupt a long operation. Such operations call this every few
+    /// milliseconds.
     fn should_continue(&self) -> bool {
         true
     }
 
-    /// Receives what the log should say.
+    /// Receives an event that should be logged.
     fn report(&self, _: Event) {}
 }
 
-/// Something that happened to a list while it was followed.
+/// An event that a [`Follower`](super::Follower) reports to its host.
 pub enum Event {
-    /// Some lines revoke nothing.
+    /// Some lines of the list are invalid, or probably contain a mistake.
     LineWarnings(LineReport),
-    /// The list cannot be read, for this cause. It is reported once, however long it lasts.
+    /// The list cannot be read, for the given reason. A lasting failure is reported only once.
     Failure(String),
-    /// A command has created the file anew.
+    /// `signed-urls revoke` or `signed-urls sync` found the file missing and created a new one.
     Recreated {
-        /// How many earlier entries stay in force beside it.
+        /// The number of earlier entries that stay in force in addition to those of the new file.
         retained: u64,
     },
 }
 
-/// The host of a read that has nothing else to attend to.
+/// A host for reading a list once. It never interrupts the read, and it ignores events.
 pub(super) struct DefaultHost;
 
 impl Host for DefaultHost {}
 
-/// Turns the host's wish to stop into an error.
+/// Fails with [`INTERRUPTED`] if the host asks to stop.
 pub(super) fn check_interrupt(host: &dyn Host) -> Result<(), String> {
     if host.should_continue() { Ok(()) } else { Err(INTERRUPTED.into()) }
 }

@@ -1,4 +1,4 @@
-//! What a policy asks about a link: whether it is revoked.
+//! The interface through which a policy checks whether a link or its viewer is revoked.
 
 use std::path::Path;
 use std::sync::atomic::AtomicU64;
@@ -13,13 +13,15 @@ pub struct Revocations(Box<dyn Lookup>);
 
 /// A link and its viewer to look up, at a given time.
 pub struct Query {
+    /// The table keys of the link and of its viewer. Either may be absent.
     pub(super) keys: [Option<LinkId>; 2],
+    /// The current time, in Unix seconds.
     pub(super) now: u64,
 }
 
-/// Where revocations are looked up.
+/// A store in which revocations can be looked up.
 pub trait Lookup: Send + Sync {
-    /// True if the link or its viewer is revoked, or if that cannot be determined.
+    /// Returns true if the link or its viewer is revoked, or if that cannot be determined.
     fn is_revoked(&self, query: &Query) -> bool;
 }
 
@@ -27,17 +29,17 @@ pub trait Lookup: Send + Sync {
 struct Snapshot(Box<[AtomicU64]>);
 
 impl Revocations {
-    /// Revocations that a server keeps up to date.
+    /// Wraps a store that the caller keeps up to date, such as a table in shared memory.
     pub fn new(lookup: impl Lookup + 'static) -> Self {
         Self(Box::new(lookup))
     }
 
-    /// A table that revokes nothing, and never will.
+    /// Returns an empty set of revocations, which never changes.
     pub fn none() -> Self {
         Self::new(Snapshot::with_capacity(0))
     }
 
-    /// A table of what the list at `path` says now.
+    /// Reads the list at `path` once. Later changes to the file have no effect on the result.
     pub fn read(path: &Path) -> Result<(Self, LineReport), String> {
         let (mut list, mut report) = (ListFile::open(path, &DefaultHost)?, LineReport::default());
         let snapshot = Snapshot::with_capacity(list.count_lines(&Cursor::default())?);
@@ -46,6 +48,7 @@ impl Revocations {
         Ok((Self::new(snapshot), report))
     }
 
+    /// Returns true if `link` or its viewer is revoked at the Unix time `now`.
     pub(crate) fn contains(&self, link: &Link, now: u64) -> bool {
         self.0
             .is_revoked(&Query { keys: [link.fingerprint.id(), link.viewer.map(Viewer::key)], now })

@@ -1,6 +1,8 @@
-//! The first lines of a list that `revoke` or `sync` had to create.
+//! Recognizes the two header lines of a list that `revoke` or `sync` created because the file was
+//! missing.
 //!
-//! Such a file lacks the entries of the one that went missing, so it must not replace them.
+//! A list with this header is called marked. It lacks the entries of the missing file, so its
+//! entries must be added to those in force instead of replacing them.
 
 use std::num::NonZeroU64;
 
@@ -10,20 +12,22 @@ use xxhash_rust::xxh3::xxh3_64;
 pub const CREATED_MARKER: &str =
     "# Created by signed-urls. nginx adds this list to the one in force until its next reload.";
 
-/// Both lines fit in this many bytes, even in UTF-16.
+/// The maximum length of the two header lines in bytes, even in UTF-16.
 pub(super) const MAX_MARKER_LEN: u64 = 512;
 
-/// Tells one creation of a marked list from another. It stays the same when the list is edited.
+/// The hash of a marked list's id line. It differs each time that a command creates the list, and
+/// stays the same when the list is edited.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct CreationId(pub NonZeroU64);
 
 impl CreationId {
     /// The id of a marked list that has no id line.
     pub const WITHOUT_ID: Self = Self(NonZeroU64::MIN);
-    /// Replaces [`Self::UNNAMED`] once that file is deleted, so that the next one counts as new.
+    /// The id that the table records once a list with [`Self::WITHOUT_ID`] has been deleted, so
+    /// that the next such list counts as newly created.
     pub const DELETED: Self = Self(NonZeroU64::MAX);
 
-    /// Reads the start of a file. Returns None if the file is not marked.
+    /// Parses the first bytes of a file. Returns `None` if the file is not marked.
     pub fn parse(start: &[u8]) -> Option<Self> {
         // An editor may have added a byte-order mark, or saved the file as UTF-16.
         let text: Vec<u8> = start.iter().copied().filter(|byte| (1..0x80).contains(byte)).collect();

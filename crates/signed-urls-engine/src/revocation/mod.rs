@@ -1,5 +1,5 @@
-//! The list of revoked links and viewers: its lines, the table that requests look into, and
-//! keeping that table up to date with the file.
+//! Revocation lists: the file format, the hash table in which requests look up links and viewers,
+//! and the code that keeps that table up to date with the file.
 
 mod entry;
 mod file;

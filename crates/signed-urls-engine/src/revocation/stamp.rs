@@ -1,24 +1,25 @@
-//! A file's metadata, which tells cheaply whether the file has changed.
+//! Detects from a file's metadata, without reading the file, whether it has changed.
 
 use std::fs::Metadata;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-/// A file that has not changed for so long is taken to be whole.
+/// A file that has not changed for this long is assumed to be completely written.
 pub const SETTLE_TIME: Duration = Duration::from_millis(150);
-/// Likewise for an empty one, which is how saving in place begins.
+/// An empty file must stay unchanged for longer, because saving in place starts by truncating it.
 const EMPTY_FILE_SETTLE_TIME: Duration = Duration::from_millis(550);
 
-/// What changes when a file does.
+/// The parts of a file's metadata that change when the file is modified or replaced.
 #[derive(Clone, Copy, PartialEq)]
 pub struct FileStamp {
     pub len: u64,
     modified: Option<SystemTime>,
-    /// Its device and inode, and when that last changed.
+    /// The file's device, its inode, and the seconds and nanoseconds of its `ctime`.
     identity: (u64, u64, i64, i64),
 }
 
 impl FileStamp {
+    /// Returns the current stamp of the file at `path`, or `None` if its metadata cannot be read.
     pub fn of(path: &Path) -> Option<Self> {
         let metadata = path.metadata().ok()?;
         Some(Self {
@@ -28,7 +29,7 @@ impl FileStamp {
         })
     }
 
-    /// For how long the file must stay like this to be taken as whole.
+    /// Returns how long the file must keep this stamp before it counts as completely written.
     pub fn settle_time(self) -> Duration {
         if self.len == 0 { EMPTY_FILE_SETTLE_TIME } else { SETTLE_TIME }
     }

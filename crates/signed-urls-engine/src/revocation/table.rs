@@ -1,7 +1,9 @@
-//! The layout of one table. It is made of plain words, so that processes can share it.
+//! The hash table of revoked links and viewers. It consists only of `AtomicU64` words, so that it
+//! can live in shared memory.
 //!
-//! A table has a header and two hash sets. One has the entries that are listed in the file. The
-//! other, usually empty, has those retained from before a command created the file anew.
+//! A table has a header and two hash sets. The listed set contains the entries of the file. The
+//! retained set is usually empty. When `revoke` or `sync` recreates a missing file, the entries
+//! that were in force until then move to the retained set.
 //!
 //! Readers take no lock. There is one writer, which may die or be stopped at any instruction.
 
@@ -16,12 +18,12 @@ use super::lookup::Query;
 use super::marker::CreationId;
 use crate::token::link::LinkId;
 
-/// The positions of the header's words.
+// The indexes of the header's words.
 const LISTED_BUCKETS: usize = 0;
 const RETAINED_BUCKETS: usize = 1;
 const LISTED_LEN: usize = 2;
 const RETAINED_LEN: usize = 3;
-/// The number of ids that are in both sets.
+/// The index of the word that counts the ids that are in both sets.
 const OVERLAP_LEN: usize = 4;
 const CREATION_ID: usize = 5;
 const HAS_EXTRA_ENTRIES: usize = 6;
@@ -29,13 +31,13 @@ const HAS_PROGRESS: usize = 7;
 const PROGRESS: usize = 8;
 pub(super) const HEADER_WORDS: usize = 16;
 
-/// The table of an empty list fills 4 KiB.
+/// The minimum number of buckets in a set, chosen so that the table of an empty list fills 4 KiB.
 const MIN_BUCKETS: usize = (512 - HEADER_WORDS) / 2;
 const MAX_BUCKETS: usize = buckets_for(MAX_LINES);
 
-/// The size of the table for the longest list.
+/// The size in words of the table for a list of [`MAX_LINES`] entries, with none retained.
 pub const MAX_LIST_WORDS: usize = HEADER_WORDS + 2 * MAX_BUCKETS;
-/// The size of the largest table, which also retains as many entries.
+/// The size in words of the largest table, which has [`MAX_LINES`] entries in each of its two sets.
 pub const MAX_TABLE_WORDS: usize = HEADER_WORDS + 4 * MAX_BUCKETS;
 
 /// How many buckets are copied or cleared between two calls to the host.
@@ -56,31 +58,34 @@ pub(super) struct Table<'t> {
     retained: IdSet<'t>,
 }
 
-/// How a table relates to its file. It is stored in the table, so that another process can take
-/// over without parsing the file again.
+/// Records which part of the file a table contains. The state is stored in the table's header, so
+/// that another process can take over without parsing the file again.
 #[derive(Clone, Copy, Default)]
 pub(super) struct FileState {
-    /// The start of the file whose entries are all in the table, if that is known.
+    /// The prefix of the file whose entries are all in the table, if one is known.
     pub progress: Option<Progress>,
-    /// Whether the table may also list entries that are not in that part of the file.
+    /// True if the listed set may also contain entries that are not in that prefix.
     pub has_extra_entries: bool,
-    /// The id of the file, if a command created it.
+    /// The id in the file's header, if `revoke` or `sync` created the file.
     pub creation_id: Option<CreationId>,
 }
 
-/// An open-addressed hash set. A bucket has an id's first eight bytes, and then its last four and
-/// its time. The first word is zero while the bucket is free.
+/// An open-addressed hash set of ids, each with the last second of its revocation.
+///
+/// A bucket has two words. The head contains the id's first eight bytes, or zero if the bucket is
+/// free. The tail contains the id's last four bytes in its upper half and the time in its lower
+/// half, where `u32::MAX` means forever.
 #[derive(Clone, Copy)]
 struct IdSet<'t> {
     buckets: &'t [[AtomicU64; 2]],
     len: &'t AtomicU64,
 }
 
-/// An id, as a bucket stores it.
+/// An id as a bucket stores it: its first eight bytes, and its last four.
 type Key = (u64, u32);
 
 impl Layout {
-    /// Leaves room for a quarter more listed entries.
+    /// Returns a layout for these numbers of entries, with room for about a quarter more.
     pub fn for_entries(listed: usize, retained: usize) -> Self {
         let buckets = |entries: usize| buckets_for(entries.min(MAX_LINES));
         Self {
@@ -89,11 +94,12 @@ impl Layout {
         }
     }
 
+    /// Returns the size of a table with this layout, in words.
     pub fn word_count(self) -> usize {
         HEADER_WORDS + 2 * (self.listed + self.retained)
     }
 
-    /// Makes an empty table of `words`, which must be zeroes.
+    /// Creates an empty table in `words`, which must all be zero.
     pub fn initialize(self, words: &[AtomicU64]) -> Table<'_> {
         let header = Table::new(words).header;
         header[LISTED_BUCKETS].store(self.listed as u64, Relaxed);
@@ -103,7 +109,8 @@ impl Layout {
 }
 
 impl<'t> Table<'t> {
-    /// The words may have any content, since a reader can race with the reuse of their memory.
+    /// Interprets `words` as a table. Any content must be tolerated, because a reader can race with
+    /// the writer that reuses the memory.
     pub fn new(words: &'t [AtomicU64]) -> Self {
         let (header, remaining) = words
             .split_first_chunk::<HEADER_WORDS>()
@@ -120,6 +127,7 @@ impl<'t> Table<'t> {
         }
     }
 
+    /// Returns true if the query's link or viewer is revoked at the query's time.
     pub fn contains(self, query: &Query) -> bool {
         query.keys.iter().flatten().any(|&id| {
             let is_revoked_in =
@@ -128,7 +136,7 @@ impl<'t> Table<'t> {
         })
     }
 
-    /// The number of different ids.
+    /// Returns the number of distinct ids in the two sets together.
     pub fn count(self) -> usize {
         let overlap = self.header[OVERLAP_LEN].load(Relaxed) as usize;
         self.listed.len().saturating_add(self.retained.len()).saturating_sub(overlap)
@@ -142,7 +150,8 @@ impl<'t> Table<'t> {
         self.retained.len()
     }
 
-    /// True if `entry` should go into a larger table. A fuller one would make lookups slow.
+    /// Returns true if `entry` is new and the table should grow before it is inserted. Lookups
+    /// become slow in a set that is more than 80% full.
     pub fn must_grow_for(self, entry: &Entry) -> bool {
         let buckets = self.listed.buckets.len();
         self.listed.len() >= buckets / 5 * 4
@@ -150,7 +159,8 @@ impl<'t> Table<'t> {
             && self.listed.until(key_of(entry.target.key())).is_none()
     }
 
-    /// Lists an entry. A time after 2106 counts as for good.
+    /// Adds an entry to the listed set. A time after the year 2106 does not fit in 32 bits, and is
+    /// stored as forever.
     pub fn insert(self, entry: &Entry) -> Result<(), String> {
         let until = entry.until.and_then(|until| until.try_into().ok()).unwrap_or(u32::MAX);
         self.insert_key(key_of(entry.target.key()), until)
@@ -158,23 +168,25 @@ impl<'t> Table<'t> {
 
     /// Fills this empty table with the entries and the state of `other`.
     pub fn copy_from(self, other: Table, host: &dyn Host) -> Result<(), String> {
-        // The state comes first, so that it claims no entry that the copy has missed.
+        // Copy the state first. The previous writer may still be adding to `other`, and a later
+        // state could cover entries that this copy has missed.
         self.set_state(other.state());
         self.copy_retained_from(other, host)?;
         other.listed.for_each(host, |key, until| self.insert_key(key, until))
     }
 
-    /// Retains in this empty table what `other` retains.
+    /// Copies the retained set of `other` into the retained set of this empty table.
     pub fn copy_retained_from(self, other: Table, host: &dyn Host) -> Result<(), String> {
         other.retained.for_each(host, |key, until| self.retained.insert(key, until).map(drop))
     }
 
-    /// Retains in this empty table all that `other` revokes.
+    /// Copies both sets of `other` into the retained set of this empty table.
     pub fn retain_all_of(self, other: Table, host: &dyn Host) -> Result<(), String> {
         self.copy_retained_from(other, host)?;
         other.listed.for_each(host, |key, until| self.retained.insert(key, until).map(drop))
     }
 
+    /// Reads the file state from the header.
     pub fn state(self) -> FileState {
         let has_extra_entries = self.header[HAS_EXTRA_ENTRIES].load(SeqCst) != 0;
         let mut progress = [0; Progress::WORDS];
@@ -189,7 +201,8 @@ impl<'t> Table<'t> {
         }
     }
 
-    /// A writer that dies in here leaves `has_extra` set, so its successor rebuilds the table.
+    /// Writes the file state to the header. `has_extra_entries` is set during the write, so that if
+    /// the writer dies halfway, its successor rebuilds the table.
     pub fn set_state(self, state: FileState) {
         self.header[HAS_EXTRA_ENTRIES].store(1, SeqCst);
         self.header[CREATION_ID].store(state.creation_id.map_or(0, |id| id.0.get()), Release);
@@ -214,10 +227,12 @@ impl<'t> IdSet<'t> {
         self.len.load(Relaxed) as usize
     }
 
+    /// Returns the last second in which `key` is revoked, or `None` if the set does not contain it.
     fn until(self, key: Key) -> Option<u64> {
         let [head, tail] = self.find_bucket(key)?;
         let value = (head.load(Acquire) != 0).then(|| tail.load(Relaxed))?;
-        // A free bucket may have been taken since it was found.
+        // Compare the key again, because the writer may have filled a free bucket with another key
+        // since `find_bucket` returned it.
         let is_same_key = (head.load(Relaxed), (value >> 32) as u32) == key;
         is_same_key.then_some(if value as u32 == u32::MAX {
             u64::MAX
@@ -226,7 +241,8 @@ impl<'t> IdSet<'t> {
         })
     }
 
-    /// Returns true if the key is new.
+    /// Inserts `key` or extends its time, and returns true if the key is new. Fails if the set is
+    /// full.
     fn insert(self, key: Key, until: u32) -> Result<bool, String> {
         let [head, tail] = self.find_bucket(key).ok_or(TOO_LARGE)?;
         let value = u64::from(key.1) << 32 | u64::from(until);
@@ -260,12 +276,13 @@ impl<'t> IdSet<'t> {
         Ok(())
     }
 
-    /// The bucket that contains `key`, or else the free one where it belongs.
+    /// Returns the bucket that contains `key`, or else the free bucket where it belongs.
     fn find_bucket(self, key: Key) -> Option<&'t [AtomicU64; 2]> {
         if self.buckets.is_empty() {
             return None;
         }
-        // A list may contain ids that are not hashes, such as 1, 2, 3.
+        // Hash the key, because a list may contain ids that are not evenly distributed, such as 1,
+        // 2, 3.
         let hash = xxhash_rust::xxh3::xxh3_64_with_seed(&key.0.to_le_bytes(), key.1.into());
         let start = ((u128::from(hash) * self.buckets.len() as u128) >> 64) as usize;
         let (before, after) = self.buckets.split_at_checked(start)?;
@@ -280,7 +297,8 @@ const fn buckets_for(entries: usize) -> usize {
     entries / 5 * 8 + MIN_BUCKETS
 }
 
-/// Zero marks a free bucket, so ids that start with zero are stored as if with `u64::MAX`.
+/// Converts an id to a key. A head of zero marks a free bucket, so an id whose first eight bytes
+/// are zero gets `u64::MAX` as its head.
 fn key_of(id: LinkId) -> Key {
     let [head @ .., a, b, c, d] = id.0;
     let head = u64::from_be_bytes(head);

@@ -1,4 +1,4 @@
-//! Lists for the tests of this floor. A link goes by a number.
+//! Helpers for the tests of revocation lists. The tests identify each link by a number.
 
 use std::cell::{Cell, RefCell};
 use std::io::{self, Write};
@@ -13,7 +13,7 @@ use super::{
 };
 use crate::token::link::{Fingerprint, Link, LinkId};
 
-/// A file that goes when this does.
+/// A temporary file, which is deleted when this value is dropped.
 pub struct TempFile {
     pub path: PathBuf,
 }
@@ -51,11 +51,12 @@ pub fn link(number: u64) -> Link<'static> {
     Link { fingerprint: Fingerprint::Session { id: id(number), link_end: None }, ..Link::default() }
 }
 
+/// Returns the text of a list that revokes the links with these numbers.
 pub fn lines(numbers: impl IntoIterator<Item = u64>) -> String {
     numbers.into_iter().fold(String::new(), |text, number| text + &format!("link {}\n", id(number)))
 }
 
-/// A list as a command creates it.
+/// Returns the text of a list with the header that `revoke` and `sync` write when they create one.
 pub fn marked_list(creation_id: u128, numbers: impl IntoIterator<Item = u64>) -> String {
     format!("{CREATED_MARKER}\n# id: {creation_id:032x}\n{}", lines(numbers))
 }
@@ -68,7 +69,7 @@ pub fn query(number: u64) -> Query {
     Query { keys: [Some(id(number)), None], now: 0 }
 }
 
-/// Those of `numbers` that are revoked.
+/// Returns the numbers in `numbers` whose links are revoked.
 pub fn revoked_among(table: &SharedTable<TestMemory>, numbers: Range<u64>) -> Vec<u64> {
     numbers.filter(|&number| table.contains(&query(number)).unwrap()).collect()
 }
@@ -77,7 +78,7 @@ pub fn zeroes(len: usize) -> Arc<[AtomicU64]> {
     std::iter::repeat_with(AtomicU64::default).take(len).collect()
 }
 
-/// Four small regions on the heap.
+/// A stand-in for shared memory, with four small regions on the heap.
 pub struct TestMemory {
     control: [AtomicU64; CONTROL_WORDS],
     regions: [Arc<[AtomicU64]>; 4],
@@ -87,6 +88,7 @@ pub struct TestMemory {
     pub is_exhausted: AtomicBool,
 }
 
+/// A region, and the number of its words that are mapped.
 pub struct TestMapping(Arc<[AtomicU64]>, usize);
 
 pub fn new_shared_table() -> Arc<SharedTable<TestMemory>> {
@@ -116,7 +118,7 @@ impl SharedMemory for TestMemory {
         Ok(TestMapping(Arc::clone(&self.regions[region]), words))
     }
 
-    /// It leaves garbage, so that a test notices anything that still relies on the content.
+    /// Fills the region with garbage, so that a test fails if anything still relies on its content.
     fn discard(&self, region: usize) {
         self.regions[region].iter().for_each(|word| word.store(7, Ordering::Relaxed));
     }
@@ -132,7 +134,7 @@ impl AsRef<[AtomicU64]> for TestMapping {
     }
 }
 
-/// A host that plays one process, and records its events.
+/// A host that simulates one process, and records the events that it receives.
 pub struct TestHost {
     id: u32,
     on_pause: Cell<Option<Box<dyn FnOnce()>>>,
@@ -144,7 +146,8 @@ impl TestHost {
         Self { id, on_pause: Cell::default(), log: RefCell::default() }
     }
 
-    /// Runs `meanwhile` once, as if the process had been stopped in the middle of its next work.
+    /// Runs `action` once, at the next call of `should_continue`. This simulates a process that is
+    /// stopped in the middle of an operation while others keep running.
     pub fn on_pause(self, action: impl FnOnce() + 'static) -> Self {
         self.on_pause.set(Some(Box::new(action)));
         self

@@ -1,4 +1,5 @@
-//! The ways in which a file's entries get into its table. `follow.rs` chooses between them.
+//! The operations that bring a file's entries into its table: append, merge and replace. The
+//! `follow` module chooses between them.
 
 use super::file::{Cursor, LineReport, ListFile, Progress};
 use super::host::{Event, Host};
@@ -7,7 +8,7 @@ use super::shared::SharedMemory;
 use super::table::{FileState, Layout};
 use super::writer::Writer;
 
-/// One read of the file.
+/// An update of the table from one opening of the list's file.
 pub(super) struct Update<'u, M: SharedMemory> {
     pub list: ListFile<'u>,
     pub writer: &'u mut Writer<M>,
@@ -16,7 +17,8 @@ pub(super) struct Update<'u, M: SharedMemory> {
 }
 
 impl<M: SharedMemory> Update<'_, M> {
-    /// Adds the lines that are new. Returns false if the file has changed in another way.
+    /// Adds the entries of the lines that were appended since the last read. Returns false, and
+    /// adds nothing, if the file has changed in any other way.
     pub fn append(&mut self) -> Result<bool, String> {
         let state = self.writer.table().state();
         let Some(progress) = state.progress else { return Ok(false) };
@@ -31,16 +33,20 @@ impl<M: SharedMemory> Update<'_, M> {
         self.insert_from(Cursor::default(), FileState { has_extra_entries, ..state })
     }
 
-    /// When no new table can be built, the file's entries may still fit into the live one.
+    /// Merges the file into the live table as far as possible, and then fails with `cause`. When no
+    /// new table can be built, the file's entries may still fit into the live one.
     pub fn merge_and_fail<T>(&mut self, cause: String) -> Result<T, String> {
         drop(self.merge());
         Err(cause)
     }
 
+    /// Inserts the entries after `cursor` into the live table, and then stores `state` with the new
+    /// progress.
     fn insert_from(&mut self, cursor: Cursor, state: FileState) -> Result<(), String> {
         let Self { list, writer, host, report } = self;
         let mut lines_left = list.count_lines(&cursor)?;
-        // If this ends half-way, the table has entries that its progress does not account for.
+        // Set the flag while inserting. If the read stops halfway, the table has entries that its
+        // recorded progress does not cover.
         writer.table().set_state(FileState { has_extra_entries: true, ..state });
         let progress = list.read_from(cursor, report, |entry| {
             writer.insert(&entry, lines_left, *host)?;
@@ -51,7 +57,8 @@ impl<M: SharedMemory> Update<'_, M> {
         Ok(())
     }
 
-    /// Keeps all that is in force now, whatever the newly created file goes on to say.
+    /// Publishes a new table whose retained set contains every entry of the live table, so that
+    /// those entries stay in force whatever the recreated file contains.
     pub fn retain_all(&mut self, creation_id: Option<CreationId>) -> Result<(), String> {
         let retained = self.writer.table().count();
         let layout = Layout::for_entries(self.list.count_lines(&Cursor::default())?, retained);
@@ -64,8 +71,9 @@ impl<M: SharedMemory> Update<'_, M> {
         Ok(())
     }
 
-    /// Makes the table list just what the file does. Only a file that a command has created keeps
-    /// the retained entries. Returns false if the file was rewritten meanwhile.
+    /// Publishes a new table that lists exactly the file's entries. The retained entries are kept
+    /// only if `revoke` or `sync` created the file. Returns false, and publishes nothing, if the
+    /// file was rewritten during the read.
     pub fn replace(
         &mut self,
         creation_id: Option<CreationId>,
@@ -91,7 +99,8 @@ impl<M: SharedMemory> Update<'_, M> {
             if is_unchanged() {
                 return Ok(true);
             }
-            // A file that is appended to all the time is never unchanged.
+            // A file that is appended to constantly is never unchanged. Accept it if it still
+            // starts with both what the old table read and what the new table read.
             let Some(old_progress) = old.state().progress else { return Ok(false) };
             Ok(list.resume(old_progress)?.is_some() && list.resume(new_progress)?.is_some())
         })?;

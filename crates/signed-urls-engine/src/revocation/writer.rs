@@ -1,10 +1,10 @@
-//! The one writer of a shared table, and how another process takes its place.
+//! The single writer of a shared table, and how another process takes over from it.
 //!
-//! A writer can be stopped at any instruction, and continue long after it was replaced. Two rules
-//! make that harmless, with no reliance on a clock:
+//! A writer can be stopped at any instruction, and resume long after it was replaced. Two rules
+//! make that harmless, without relying on a clock:
 //!
-//! - Only a region's owner writes to it or discards it. A region changes hands only when its owner
-//!   releases it or has exited. So the successor of a stopped writer works on a copy.
+//! - Only a region's owner writes to it or discards it. A region gets a new owner only when the old
+//!   one has released it or has exited. So the successor of a stopped writer works on a copy.
 //! - A table is published by compare-and-swap on the live version, and a successor starts by
 //!   incrementing that version. So a writer that was replaced can publish nothing.
 
@@ -17,8 +17,10 @@ use super::host::{Host, INTERRUPTED, check_interrupt};
 use super::shared::{SharedMemory, SharedTable, Version};
 use super::table::{BUCKETS_PER_CHUNK, Layout, Table};
 
-/// A region's owner is a process id, or one of these. A released region still has its table.
+/// The owner word of an unused region. The word of a region in use is its owner's process id.
 const FREE: u64 = 0;
+/// The owner word of a region that its owner gave up while it was live. Its table is intact, so the
+/// next writer can use it without copying.
 const RELEASED: u64 = u64::MAX;
 
 /// The right to change a shared table, which lasts until another process takes over.
@@ -35,7 +37,8 @@ struct Region<M: SharedMemory> {
 }
 
 impl<M: SharedMemory> Writer<M> {
-    /// Replaces the present writer, whatever it is doing.
+    /// Makes this process the table's writer, whatever the current writer is doing. The live table
+    /// is reused if its owner has released it or has exited, and is copied otherwise.
     pub fn take_over(shared: &Arc<SharedTable<M>>, host: &dyn Host) -> Result<Self, String> {
         let previous = shared.live_version();
         let version = previous.next();
@@ -57,16 +60,18 @@ impl<M: SharedMemory> Writer<M> {
         copy.publish()
     }
 
-    /// False once another process has taken over.
+    /// Returns false once another process has taken over.
     pub fn is_current(&self) -> bool {
         self.region.shared.live_version() == self.version
     }
 
+    /// Returns this writer's table, which is the live one unless another process has taken over.
     pub fn table(&self) -> Table<'_> {
         Table::new(self.mapping.as_ref())
     }
 
-    /// Adds an entry to the live table. If that has to grow, it makes room for `expected` more.
+    /// Adds an entry to the live table. If the table has to grow, it gets room for
+    /// `expected_entries` more.
     pub fn insert(
         &mut self,
         entry: &Entry,
@@ -85,7 +90,8 @@ impl<M: SharedMemory> Writer<M> {
         self.table().insert(entry)
     }
 
-    /// Calls `fill` with the live table and an empty one, and publishes that if `fill` returns true.
+    /// Calls `fill` with the live table and a new, empty one. Publishes the new table if `fill`
+    /// returns true, and returns whether it did.
     pub fn rebuild(
         &mut self,
         layout: Layout,
@@ -105,7 +111,7 @@ impl<M: SharedMemory> Writer<M> {
         free_abandoned(&self.region.shared, host);
     }
 
-    /// An empty table in a free region, to be published as the successor of `version`.
+    /// Creates an empty table in a free region, to be published as the successor of `version`.
     fn new_unpublished(
         shared: &Arc<SharedTable<M>>,
         version: Version,
@@ -118,7 +124,8 @@ impl<M: SharedMemory> Writer<M> {
             .ok_or("no memory for its table: stopped workers hold all of it")?;
         let mapping =
             shared.memory.map(region.index, layout.word_count()).map_err(mapping_error)?;
-        // A reader that sees any of these writes also sees that the region's old table is retired.
+        // The fence ensures that a reader that sees any of the following writes also sees that the
+        // region's old table is no longer live.
         fence(Release);
         for chunk in mapping.as_ref().chunks(2 * BUCKETS_PER_CHUNK) {
             check_interrupt(host)?;
@@ -128,6 +135,7 @@ impl<M: SharedMemory> Writer<M> {
         Ok(Self { version, mapping, region })
     }
 
+    /// Makes this writer's table the live one. Fails if another process has taken over.
     fn publish(mut self) -> Result<Self, String> {
         let next = self.version.next_at(self.region.index, self.mapping.as_ref().len());
         if !self.region.shared.swap_live_version(self.version, next) {
@@ -154,6 +162,7 @@ impl<M: SharedMemory> Region<M> {
         })
     }
 
+    /// Makes this process the owner of a region, if `is_available` accepts the region's owner word.
     fn claim(
         shared: &Arc<SharedTable<M>>,
         index: usize,
@@ -172,7 +181,7 @@ impl<M: SharedMemory> Region<M> {
 
 impl<M: SharedMemory> Drop for Region<M> {
     fn drop(&mut self) {
-        // Only its owner can make a region live, so one that is not live now stays so.
+        // Only its owner can make a region live, so this region cannot become live after the check.
         let is_live = is_live(&self.shared, self.index);
         if !is_live {
             self.shared.memory.discard(self.index);
@@ -183,6 +192,7 @@ impl<M: SharedMemory> Drop for Region<M> {
     }
 }
 
+/// Frees every abandoned region except the live one, by claiming it and dropping the claim.
 fn free_abandoned<M: SharedMemory>(shared: &Arc<SharedTable<M>>, host: &dyn Host) {
     for index in (0..shared.region_owners().len()).filter(|&index| !is_live(shared, index)) {
         drop(Region::claim_abandoned(shared, index, host));
@@ -251,7 +261,7 @@ mod tests {
         fill(&mut stopped, 1, 0..3);
         let mut successor = take_over(&shared, 2);
         assert_eq!(revoked_among(&shared, 0..20), [0, 1, 2]);
-        // The successor goes through every region that it may use.
+        // Rebuild often enough for the successor to use every region that is available to it.
         for _ in 0..8 {
             fill(&mut successor, 2, 0..4);
             stopped.table().insert(&entry(10)).unwrap();

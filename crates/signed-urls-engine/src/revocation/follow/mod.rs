@@ -1,7 +1,7 @@
-//! Keeps a shared table up to date with its file.
+//! Keeps a shared table up to date with its file, by polling the file.
 //!
-//! Appended lines take effect at once. Any other change may be an editor half-way through saving,
-//! so no revocation is lifted until the file has been left alone for a moment.
+//! Appended lines take effect at once. Any other change may be an editor halfway through saving, so
+//! no revocation is lifted until the file has settled, that is, stayed unchanged for a moment.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -17,14 +17,17 @@ use super::table::FileState;
 use super::update::Update;
 use super::writer::Writer;
 
-/// How long new entries wait for a rewritten file to be left alone.
+/// How long to wait for a rewritten file to settle before its entries are merged into the table
+/// anyway. The same delay applies between a merge and the rebuild that removes the extra entries.
 const MAX_SETTLE_WAIT: Duration = Duration::from_millis(350);
-/// A file's times are coarse, so one that changed this recently may change again unseen.
+/// File timestamps are coarse, so a file that was modified this recently may change again without
+/// getting a new stamp.
 const RECENT_CHANGE_WINDOW: Duration = Duration::from_secs(2);
-/// How often such a file is read all the same, and one that could not be read.
+/// How often a recently modified or unreadable file is read again although its stamp is the same.
 const REREAD_INTERVAL: Duration = Duration::from_millis(500);
 
-/// Follows one list. Polling makes it the table's writer, in place of any other.
+/// Watches one list's file and applies its changes to the shared table. Polling makes this follower
+/// the table's writer, and replaces any other writer.
 pub struct Follower<M: SharedMemory> {
     path: PathBuf,
     table: Arc<SharedTable<M>>,
@@ -32,33 +35,35 @@ pub struct Follower<M: SharedMemory> {
     history: PollHistory,
 }
 
-/// What the earlier polls of this writer have found.
+/// What the polls have found since this follower became the writer.
 #[derive(Default)]
 struct PollHistory {
-    /// The file's last stamp, and since when it has had that.
+    /// The file's latest stamp, and when that stamp was first seen.
     last_stamp: Option<(FileStamp, Instant)>,
-    /// When the file must be read although its stamp is the same.
+    /// When the file must be read again even if its stamp is the same.
     reread_at: Option<Instant>,
-    /// Since when the file has been known to differ from what the table has of it.
+    /// When a poll first found that the file had changed other than by appending. It is cleared
+    /// once the file's entries are in the table.
     rewritten_since: Option<Instant>,
-    /// Since when the table has had entries that the file may have lost.
+    /// When the table began to contain entries that may no longer be in the file, as after a merge.
     merged_since: Option<Instant>,
     /// Why the last read failed.
     failure: Option<String>,
 }
 
 impl<M: SharedMemory> Follower<M> {
-    /// A follower that has not yet taken the table over.
+    /// Creates a follower. It does not become the table's writer until it polls.
     pub fn new(path: PathBuf, table: Arc<SharedTable<M>>) -> Self {
         Self { path, table, writer: None, history: PollHistory::default() }
     }
 
-    /// Fills a new table from the file. The error is its cause, in words. If the file has only just
-    /// changed, this waits for up to half a second.
+    /// Fills a new table from the file. If the file has only just changed, this waits up to half a
+    /// second for it to settle. An error is a message for the user.
     pub fn load(&self) -> Result<LineReport, String> {
         let (path, host, mut report) = (&self.path, &DefaultHost, LineReport::default());
         let writer = &mut Writer::take_over(&self.table, host)?;
-        // The file may be half saved, and a new table has no last list to keep in force.
+        // Read again until the file has settled, because it may be half saved, and a new table has
+        // no earlier entries to keep in force meanwhile.
         for attempts_left in (0..4).rev() {
             let stamp = FileStamp::of(path);
             let list = ListFile::open(path, host)?;
@@ -81,8 +86,8 @@ impl<M: SharedMemory> Follower<M> {
         Ok(report)
     }
 
-    /// Checks the file, and updates the table if it has changed. After a failure, the table has
-    /// lost nothing.
+    /// Checks the file, and updates the table if the file has changed. A failure removes no entry
+    /// from the table.
     pub fn poll(&mut self, now: Instant, host: &dyn Host) {
         if self.is_superseded() {
             self.release();
@@ -119,14 +124,15 @@ impl<M: SharedMemory> Follower<M> {
         }
     }
 
-    /// True while there is work to do even if the file stays as it is. The next poll should then
-    /// come in a tenth of a second.
+    /// Returns true while there is work to do even if the file does not change. The caller should
+    /// then poll again in a tenth of a second.
     pub fn has_pending_work(&self) -> bool {
         let PollHistory { rewritten_since, merged_since, failure, .. } = &self.history;
         failure.is_none() && (self.writer.is_none() || rewritten_since.or(*merged_since).is_some())
     }
 
-    /// True if the last poll put all of the file's entries in force, or could not read the file.
+    /// Returns true if the last poll put all of the file's entries in force, or could not read the
+    /// file.
     pub fn has_caught_up(&self) -> bool {
         self.history.failure.is_some()
             || self.writer.is_some() && self.history.rewritten_since.is_none()
@@ -141,6 +147,8 @@ impl<M: SharedMemory> Follower<M> {
         self.writer.as_ref().is_some_and(|writer| !writer.is_current())
     }
 
+    /// Reads the file, and appends to, merges into or replaces the table, depending on how the file
+    /// has changed and whether it has settled.
     fn update(
         &mut self,
         now: Instant,
@@ -170,7 +178,7 @@ impl<M: SharedMemory> Follower<M> {
         if update.append()? {
             history.rewritten_since = None;
             if history.merged_since.is_some_and(|since| now - since >= MAX_SETTLE_WAIT) {
-                // The faulty lines have been reported already.
+                // Discard this read's report, because the invalid lines have been reported already.
                 let mut update = Update { report: &mut LineReport::default(), ..update };
                 if update.replace(creation_id, is_unchanged)? {
                     history.merged_since = None;

@@ -1,3 +1,5 @@
+//! Tests of how a follower applies changes of its file to the table.
+
 use std::fs;
 
 use super::*;
@@ -6,7 +8,7 @@ use crate::revocation::testing::{
     TempFile, TestHost, TestMemory, id, lines, marked_list, new_shared_table, revoked_among,
 };
 
-/// A follower of a list, on a clock that moves a tenth of a second with each look.
+/// A list's file and its follower, with a simulated clock that advances 100 ms for each poll.
 struct Fixture {
     file: TempFile,
     follower: Follower<TestMemory>,
@@ -27,7 +29,7 @@ impl Fixture {
         fixture
     }
 
-    /// The links that are revoked after so many looks.
+    /// Polls the given number of times, and returns the links that are then revoked.
     fn poll_times(&mut self, polls: usize) -> Vec<u64> {
         for _ in 0..polls {
             self.now += Duration::from_millis(100);
@@ -38,7 +40,8 @@ impl Fixture {
         revoked_among(&self.follower.table, 0..100)
     }
 
-    /// Goes on in another process, and returns the follower of the one that was stopped.
+    /// Switches to a follower in another simulated process, and returns the previous follower,
+    /// which acts as a stopped process while it is kept.
     fn change_process(&mut self) -> Follower<TestMemory> {
         self.process_id += 1;
         let successor = Follower::new(self.file.path.clone(), Arc::clone(&self.follower.table));
