@@ -1,4 +1,5 @@
-//! Polls all lists, in the worker that holds the lease. Nothing here calls into nginx.
+//! Polls all lists, in the worker that holds the lease. This code normally runs on a background
+//! thread, so it must not call into nginx.
 
 use std::cell::{Cell, RefCell};
 use std::fs::File;
@@ -19,35 +20,41 @@ use crate::nginx::process;
 use crate::nginx::thread::Descriptors;
 
 /// The time between two rounds of polling.
-pub const ROUND_MS: u64 = 100;
-/// With more lists than this, each round polls only some of those that are unchanged.
+pub const ROUND_INTERVAL_MS: u64 = 100;
+/// With more lists than this, the lists that have no pending work take turns, so that each round
+/// polls only some of them.
 const LISTS_PER_ROUND: usize = 40;
-/// Even so, each list is polled once in this many rounds.
+/// However many lists there are, each is polled at least once in this many rounds.
 const MAX_ROUNDS_PER_POLL: usize = 5;
-/// A long read pauses to poll the other lists. This many reads can be under way at once.
+/// The maximum number of reads in progress on one thread. A long read pauses to poll the other
+/// lists, and a read that starts then may do the same.
 const MAX_NESTED_READS: usize = 4;
+/// The value of `Watcher::current_list` while no list is being polled.
 const NO_LIST: usize = usize::MAX;
 
-/// What the threads of one worker share.
+/// The lists to poll, and the state that the threads of one worker share.
 pub struct Watcher {
     pub lease: Lease,
     pub log: Queue,
-    /// It changes only while the configuration is read.
+    /// The lists, which change only while the configuration is read.
     lists: RwLock<Vec<WatchedList>>,
-    /// Incremented when every list has to be checked before the tables count as current.
+    /// A counter that is incremented when this worker takes the lease or resumes after a pause.
+    /// Every list must be checked in the new epoch before the tables count as current.
     epoch: AtomicU64,
-    /// Incremented whenever polling makes progress.
-    steps: AtomicU64,
-    /// The index of the list that is being polled.
-    polling: AtomicUsize,
+    /// A counter that is incremented whenever polling makes progress, so that the supervisor can
+    /// detect a blocked thread.
+    progress_count: AtomicU64,
+    /// The index of the list that is being polled, or [`NO_LIST`].
+    current_list: AtomicUsize,
     is_stopping: AtomicBool,
 }
 
 struct WatchedList {
-    /// A thread that finds this locked skips the list, so a blocked read holds up no other.
+    /// The list's follower. A thread that finds it locked skips the list, so that a blocked read
+    /// does not delay the other lists.
     follower: Mutex<Follower<ListMemory>>,
     /// The last epoch in which the follower caught up with its file.
-    caught_up_in: AtomicU64,
+    caught_up_epoch: AtomicU64,
 }
 
 /// The state of one thread that polls.
@@ -55,15 +62,19 @@ pub struct Poller {
     watcher: Arc<Watcher>,
     pid: u32,
     descriptors: Descriptors,
-    /// Descriptors that are closed to make room for a list's, when nginx has used up all others.
-    spares: RefCell<Vec<File>>,
+    /// File descriptors that are kept open in reserve. When nginx has used up all others, one is
+    /// closed so that a list can be opened.
+    spare_descriptors: RefCell<Vec<File>>,
     has_lease: Cell<bool>,
+    /// The number of rounds so far, which decides whose turn it is when lists take turns.
     round: Cell<usize>,
     round_started_at: Cell<u64>,
+    /// The number of reads that have paused to poll the other lists.
     nested_reads: Cell<usize>,
 }
 
-/// The host of one list's follower.
+/// The [`Host`] for one list's follower. During a long read, it renews the lease and polls the
+/// other lists.
 struct ListHost<'p> {
     poller: &'p Poller,
     lists: &'p [WatchedList],
@@ -77,22 +88,23 @@ impl Watcher {
             log: Queue::default(),
             lists: RwLock::default(),
             epoch: AtomicU64::new(1),
-            steps: AtomicU64::new(0),
-            polling: AtomicUsize::new(NO_LIST),
+            progress_count: AtomicU64::new(0),
+            current_list: AtomicUsize::new(NO_LIST),
             is_stopping: AtomicBool::new(false),
         })
     }
 
-    /// Adds a list. Messages name it by its position among those added.
+    /// Adds a list. A [`Message`] identifies it by its index, in the order of these calls.
     pub fn add(&self, follower: Follower<ListMemory>) {
-        let list = WatchedList { follower: follower.into(), caught_up_in: AtomicU64::new(0) };
+        let list = WatchedList { follower: follower.into(), caught_up_epoch: AtomicU64::new(0) };
         self.lists.write().unwrap_or_else(PoisonError::into_inner).push(list);
     }
 
-    /// While a list is being polled, its index and a number that grows unless that is blocked.
+    /// Returns the index of the list that is being polled, if any, and a counter that keeps
+    /// increasing unless the poll is blocked.
     pub fn activity(&self) -> Option<(usize, u64)> {
-        let index = self.polling.load(Relaxed);
-        (index != NO_LIST).then(|| (index, self.steps.load(Relaxed)))
+        let index = self.current_list.load(Relaxed);
+        (index != NO_LIST).then(|| (index, self.progress_count.load(Relaxed)))
     }
 
     /// Interrupts any read, and makes further rounds do nothing.
@@ -100,7 +112,8 @@ impl Watcher {
         self.is_stopping.store(true, SeqCst);
     }
 
-    /// Lets another worker take over at once, and without copying the tables.
+    /// Releases the tables and the lease, so that another worker can take over at once and without
+    /// copying the tables.
     pub fn release(&self) {
         self.release_tables();
         self.lease.release(std::process::id());
@@ -120,8 +133,9 @@ impl Poller {
             watcher,
             pid: std::process::id(),
             descriptors,
-            spares: RefCell::default(),
-            // A thread that this one replaces may have left tables to release.
+            spare_descriptors: RefCell::default(),
+            // A thread that this one replaces may have left tables to release. Starting with true
+            // makes the first round release them if this worker cannot get the lease.
             has_lease: Cell::new(true),
             round: Cell::new(0),
             round_started_at: Cell::new(0),
@@ -134,11 +148,12 @@ impl Poller {
         let watcher = &*self.watcher;
         self.reserve_descriptors();
         let had_lease = self.has_lease.get();
-        if self.note_renewal(watcher.lease.acquire(self.pid)) {
+        if self.apply_renewal(watcher.lease.acquire(self.pid)) {
             let lists = watcher.lists.read().unwrap_or_else(PoisonError::into_inner);
             let epoch = self.poll_lists(&lists);
             let now = process::monotonic_ms();
-            // The renewal starts a new epoch if this worker was paused during the round.
+            // If this worker was paused during the round, the renewal starts a new epoch, and the
+            // round does not count as having caught up.
             if self.renew() && epoch == Some(watcher.epoch.load(SeqCst)) {
                 watcher.lease.set_caught_up(self.pid, now);
             }
@@ -150,13 +165,14 @@ impl Poller {
         }
     }
 
-    /// How long to sleep before the next round.
-    pub fn pause(&self) -> Duration {
+    /// Returns how long to sleep before the next round.
+    pub fn sleep_duration(&self) -> Duration {
         let standby = if self.has_lease.get() { 0 } else { self.watcher.lease.expires_in_ms() };
-        Duration::from_millis(standby.max(ROUND_MS))
+        Duration::from_millis(standby.max(ROUND_INTERVAL_MS))
     }
 
-    /// Returns the epoch of this round, if every list that is not in use has caught up in it.
+    /// Polls the lists that are due. Returns the epoch of this round if every list has caught up in
+    /// that epoch, apart from those that another read has locked.
     fn poll_lists(&self, lists: &[WatchedList]) -> Option<u64> {
         let (watcher, round) = (&*self.watcher, self.round.get());
         self.round.set(round.wrapping_add(1));
@@ -165,25 +181,25 @@ impl Poller {
         let (epoch, mut have_all_caught_up) = (watcher.epoch.load(SeqCst), true);
         for (index, list) in lists.iter().enumerate() {
             let Ok(mut follower) = list.follower.try_lock() else { continue };
-            let is_behind = list.caught_up_in.load(Relaxed) != epoch;
-            if !is_behind && !follower.is_busy() && index % stride != round % stride {
+            let is_behind = list.caught_up_epoch.load(Relaxed) != epoch;
+            if !is_behind && !follower.has_pending_work() && index % stride != round % stride {
                 continue;
             }
             if !self.renew() {
                 return None;
             }
-            let outer = watcher.polling.swap(index, Relaxed);
+            let outer_list = watcher.current_list.swap(index, Relaxed);
             let host = ListHost { poller: self, lists, index };
             if catch_unwind(AssertUnwindSafe(|| follower.poll(Instant::now(), &host))).is_err() {
                 follower.release();
                 watcher.log.push(Message::Panic(index));
             }
             watcher
-                .polling
-                .store(if self.nested_reads.get() > 0 { outer } else { NO_LIST }, Relaxed);
+                .current_list
+                .store(if self.nested_reads.get() > 0 { outer_list } else { NO_LIST }, Relaxed);
             self.reserve_descriptors();
             if follower.has_caught_up() {
-                list.caught_up_in.store(epoch, Relaxed);
+                list.caught_up_epoch.store(epoch, Relaxed);
             } else if is_behind {
                 have_all_caught_up = false;
             }
@@ -192,12 +208,12 @@ impl Poller {
     }
 
     fn renew(&self) -> bool {
-        self.note_renewal(self.watcher.lease.renew(self.pid))
+        self.apply_renewal(self.watcher.lease.renew(self.pid))
     }
 
-    /// Returns true if this worker should go on polling.
-    fn note_renewal(&self, renewal: Renewal) -> bool {
-        self.watcher.steps.fetch_add(1, Relaxed);
+    /// Records the result of a lease renewal. Returns true if this worker should continue polling.
+    fn apply_renewal(&self, renewal: Renewal) -> bool {
+        self.watcher.progress_count.fetch_add(1, Relaxed);
         if renewal == Renewal::Started {
             self.watcher.epoch.fetch_add(1, SeqCst);
         }
@@ -205,11 +221,12 @@ impl Poller {
         self.has_lease.get()
     }
 
+    /// Refills the spare descriptors. A thread with a private descriptor table needs none.
     fn reserve_descriptors(&self) {
         if self.descriptors == Descriptors::SharedWithNginx {
-            let mut spares = self.spares.borrow_mut();
-            let missing = MAX_NESTED_READS - spares.len();
-            spares.extend((0..missing).map_while(|_| File::open("/dev/null").ok()));
+            let mut spare_descriptors = self.spare_descriptors.borrow_mut();
+            let missing = MAX_NESTED_READS - spare_descriptors.len();
+            spare_descriptors.extend((0..missing).map_while(|_| File::open("/dev/null").ok()));
         }
     }
 }
@@ -221,7 +238,7 @@ impl Host for ListHost<'_> {
                 // nginx may take the freed descriptor first, so this can need more than one spare.
                 Err(error)
                     if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
-                        && self.poller.spares.borrow_mut().pop().is_some() => {}
+                        && self.poller.spare_descriptors.borrow_mut().pop().is_some() => {}
                 result => return result,
             }
         }
@@ -229,12 +246,13 @@ impl Host for ListHost<'_> {
 
     fn should_continue(&self) -> bool {
         let Poller { nested_reads, round_started_at, .. } = self.poller;
-        let is_round_due = process::monotonic_ms() >= round_started_at.get() + ROUND_MS;
+        let is_round_due = process::monotonic_ms() >= round_started_at.get() + ROUND_INTERVAL_MS;
         if is_round_due && nested_reads.get() + 1 < MAX_NESTED_READS {
             nested_reads.set(nested_reads.get() + 1);
             self.poller.poll_lists(self.lists);
             nested_reads.set(nested_reads.get() - 1);
-            // However long that took, this read gets its share of the time.
+            // Restart the interval, so that this read gets a full one however long the other lists
+            // took.
             round_started_at.set(process::monotonic_ms());
         }
         self.poller.renew()

@@ -1,4 +1,5 @@
-//! `signed-urls revoke`.
+//! `signed-urls revoke`, which adds links or viewers to the policy's revocation list, and
+//! optionally to the Redis stream.
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
@@ -12,32 +13,35 @@ use signed_urls_engine::revocation::{Entry, Target};
 
 use super::arguments::Revoke;
 use super::creation::created_warning;
-use super::list::List;
+use super::list::LockedList;
 use super::stream::Server;
-use super::{Secrets, load};
-use crate::{Outcome, now};
+use super::{Secrets, load_policy};
+use crate::{CommandResult, now};
 
-pub fn run(arguments: &Revoke) -> Outcome {
-    let server = Server::named(arguments.redis.as_deref())?;
+pub fn run(arguments: &Revoke) -> CommandResult {
+    let server = Server::from_flag_or_env(arguments.redis.as_deref())?;
     let secrets = if arguments.urls.is_empty() { Secrets::Unused } else { Secrets::Needed };
-    let (policy, path) = load(&arguments.config, secrets)?;
-    let entries = entries(arguments, &policy)?;
+    let (policy, path) = load_policy(&arguments.config, secrets)?;
+    let entries = collect_entries(arguments, &policy)?;
 
-    // Each is tried whatever becomes of the other. The file is first, so that this machine does
-    // not wait for Redis, and its `sync` finds the entries there.
+    // Write to both the file and Redis, even if one of them fails. The file comes first, so that
+    // the revocation on this machine does not wait for Redis, and a local `sync` finds the entries
+    // already in the file.
     let mut outcomes = vec![(path.display().to_string(), append(&path, &entries))];
     if let Some(server) = server {
         let added = server.connect().and_then(|mut stream| stream.add(&entries));
         outcomes.push((server.to_string(), added));
     }
-    let (mut said, mut failures) = (String::new(), Vec::new());
-    for (place, outcome) in outcomes {
+    let (mut output, mut failures) = (String::new(), Vec::new());
+    for (destination, outcome) in outcomes {
         match outcome {
-            Ok(()) => said.extend(entries.iter().map(|entry| format!("{place}: {entry}\n"))),
-            Err(cause) => failures.push(format!("cannot add to {place}: {cause}")),
+            Ok(()) => {
+                output.extend(entries.iter().map(|entry| format!("{destination}: {entry}\n")))
+            }
+            Err(cause) => failures.push(format!("cannot add to {destination}: {cause}")),
         }
     }
-    let printed = io::stdout().write_all(said.as_bytes());
+    let printed = io::stdout().write_all(output.as_bytes());
     if !failures.is_empty() {
         return Err(failures.join("\n").into());
     }
@@ -46,7 +50,7 @@ pub fn run(arguments: &Revoke) -> Outcome {
 }
 
 fn append(path: &Path, entries: &[Entry]) -> Result<(), String> {
-    let appended = List::lock(path, iter::empty()).and_then(|list| {
+    let appended = LockedList::lock(path, iter::empty()).and_then(|list| {
         if list.is_new {
             // A closed standard error must not keep the entries from being written.
             let _ = writeln!(io::stderr(), "{}", created_warning(path));
@@ -56,8 +60,9 @@ fn append(path: &Path, entries: &[Entry]) -> Result<(), String> {
     appended.map(drop).map_err(|error| error.to_string())
 }
 
-/// All entries, each once; or else all faults.
-fn entries(arguments: &Revoke, policy: &Policy) -> Result<Vec<Entry>, String> {
+/// Returns the entries that the arguments ask for, without duplicates. If any argument is invalid,
+/// returns the errors of all arguments instead.
+fn collect_entries(arguments: &Revoke, policy: &Policy) -> Result<Vec<Entry>, String> {
     let now = now();
     if arguments.until.is_some_and(|until| until < now.max(Entry::MIN_UNTIL)) {
         return Err(format!(
@@ -65,32 +70,34 @@ fn entries(arguments: &Revoke, policy: &Policy) -> Result<Vec<Entry>, String> {
             (this machine's clock reads {now})"
         ));
     }
-    let (mut entries, mut faults, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
-    // An argument is named by its place, since a link is a secret while it holds.
-    let mut take = |name: String, found: Result<Entry, String>| match found {
+    let (mut entries, mut errors, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
+    // An error names an argument by its position, because a link is a secret while it is valid.
+    let mut record = |name: String, result: Result<Entry, String>| match result {
         Ok(entry) => entries.extend(seen.insert(entry.to_string()).then_some(entry)),
-        Err(cause) => faults.push(format!("{name}: {cause}")),
+        Err(cause) => errors.push(format!("{name}: {cause}")),
     };
     for (number, url) in (1..).zip(&arguments.urls) {
         let name = format!("URL {number}");
-        let found = entry_for_url(arguments, policy, url, &name);
-        take(name, found);
+        let result = entry_for_url(arguments, policy, url, &name);
+        record(name, result);
     }
     for (kind, ids) in [("link", &arguments.link), ("viewer", &arguments.viewer)] {
         for (number, id) in (1..).zip(ids) {
             let target = Target::parse(kind.as_bytes(), id.as_encoded_bytes());
             if let Some(warning) =
-                target.as_ref().ok().and_then(|it| it.warning(id.as_encoded_bytes()))
+                target.as_ref().ok().and_then(|target| target.warning(id.as_encoded_bytes()))
             {
                 eprintln!("warning: --{kind} {number}: {warning}");
             }
-            let found = target.map(|target| Entry { target, until: arguments.until });
-            take(format!("--{kind} {number}"), found.map_err(String::from));
+            let result = target.map(|target| Entry { target, until: arguments.until });
+            record(format!("--{kind} {number}"), result.map_err(String::from));
         }
     }
-    if faults.is_empty() { Ok(entries) } else { Err(faults.join("\n") + "\nnothing was revoked") }
+    if errors.is_empty() { Ok(entries) } else { Err(errors.join("\n") + "\nnothing was revoked") }
 }
 
+/// Verifies `url`, and returns the entry that revokes its link. `name` identifies the URL in
+/// warnings.
 fn entry_for_url(
     arguments: &Revoke,
     policy: &Policy,
@@ -110,7 +117,8 @@ fn entry_for_url(
     } else if arguments.until.is_some_and(|until| until < last_use) {
         eprintln!("warning: {name}: the link, or its stream, will work again after --until");
     }
-    // The list would warn of a smaller time, which has passed just the same.
+    // Raise a very small time to `MIN_UNTIL`. Both are in the past, but the smaller one would cause
+    // a warning whenever the list is read.
     let until = arguments.until.or(entry.until).map(|until| until.max(Entry::MIN_UNTIL));
     Ok(Entry { until, ..entry })
 }

@@ -1,4 +1,4 @@
-//! One line of the list: `link ID [UNTIL]` or `viewer ID [UNTIL]`.
+//! Parses and formats one line of a revocation list: `link ID [UNTIL]` or `viewer ID [UNTIL]`.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -8,46 +8,49 @@ use percent_encoding::{AsciiSet, utf8_percent_encode};
 use crate::token::link::{LinkId, Viewer};
 use crate::wire::time::digits;
 
-/// Between a viewer's id and a time, these may have been meant as a separator.
+/// Characters that someone may have typed instead of a space between a viewer's id and a time.
 const SEPARATORS: &[u8] = b",;:|=";
-/// Pairs that people put around an id. Double quotes make a line faulty.
-const QUOTES: [(u8, u8); 3] = [(b'\'', b'\''), (b'`', b'`'), (b'<', b'>')];
-/// The years 2020 to 2039. The range is narrow because many ids end in a long number of their own.
-const LIKELY_TIMES: RangeInclusive<u64> = 1_577_836_800..=2_208_988_799;
+/// Opening and closing characters that people put around an id. They cause a warning, whereas
+/// double quotes make the line invalid.
+const QUOTE_PAIRS: [(u8, u8); 3] = [(b'\'', b'\''), (b'`', b'`'), (b'<', b'>')];
+/// The Unix times of the years 2020 to 2039. A number in this range at the end of a viewer's id is
+/// probably a misplaced `UNTIL`. The range is narrow because many ids end in a long number.
+const LIKELY_UNIX_TIMES: RangeInclusive<u64> = 1_577_836_800..=2_208_988_799;
 
-/// Something that is revoked, and for how long.
+/// One entry of a revocation list: what is revoked, and until when.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
-    /// What is revoked.
+    /// The link or viewer that is revoked.
     pub target: Target,
-    /// The last second in which it is, or None for good.
+    /// The last second of the revocation, in Unix time. `None` means forever.
     pub until: Option<u64>,
 }
 
 /// What an entry revokes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Target {
-    /// A link, and every session that it began.
+    /// A link, and every session that was started with it.
     Link(LinkId),
-    /// All links that were made for this viewer, whose name is decoded.
+    /// All links that were made for the viewer with this name. The name is percent-decoded.
     Viewer(Vec<u8>),
 }
 
-/// Why a line that is accepted probably does not do what its writer meant.
+/// A message that explains why a valid line probably does not do what its author meant.
 pub type Warning = &'static str;
 
 impl Entry {
-    /// A smaller `until` would be before September 2001, so it is a duration or a date such as
-    /// 20270101, and not an entry that has expired.
+    /// The smallest plausible `until`, in September 2001. A smaller value is taken to be a duration
+    /// or a date such as 20270101 that was written by mistake, rather than a time in the past.
     pub const MIN_UNTIL: u64 = 1_000_000_000;
 
-    /// Reads a line without its end. None for a blank one or a comment. The cause of a fault never
-    /// quotes the line, which may be a pasted link.
+    /// Parses a line, given without its line ending. Returns `None` for a blank line or a comment.
+    /// An error never quotes the line, because someone may have pasted a signed link into it.
     pub fn parse(line: &[u8]) -> Result<Option<Self>, &'static str> {
         Ok(Self::parse_with_warning(line)?.map(|(entry, _)| entry))
     }
 
-    /// Like [`Entry::parse`], and also reports a likely mistake. The entry takes effect regardless.
+    /// Parses a line like [`Entry::parse`], and also returns a warning about any likely mistake.
+    /// The entry takes effect despite the warning.
     pub fn parse_with_warning(
         line: &[u8],
     ) -> Result<Option<(Self, Option<Warning>)>, &'static str> {
@@ -57,7 +60,7 @@ impl Entry {
         let id = words.next().unwrap_or_default();
         let target = Target::parse(kind, id)?;
         if matches!(target, Target::Viewer(_)) {
-            check_pasted(id)?;
+            check_paste_artifacts(id)?;
         }
         let until = words.next().map(|word| {
             digits(word)
@@ -82,7 +85,8 @@ impl Entry {
 }
 
 impl Target {
-    /// `kind` is `link` or `viewer`, and a viewer's `id` may be percent-encoded.
+    /// Parses the first two words of a line. `kind` is `link` or `viewer`, and a viewer's `id` may
+    /// be percent-encoded.
     pub fn parse(kind: &[u8], id: &[u8]) -> Result<Self, &'static str> {
         if kind.eq_ignore_ascii_case(b"link") {
             LinkId::parse(id).map(Self::Link)
@@ -95,17 +99,18 @@ impl Target {
         }
     }
 
-    /// `link` or `viewer`.
+    /// Returns `link` or `viewer`, the first word of this target's line.
     pub fn kind(&self) -> &'static str {
         if matches!(self, Self::Link(_)) { "link" } else { "viewer" }
     }
 
-    /// Reports a likely mistake in `id`, the text that this target was parsed from.
+    /// Returns a warning if `id`, the text that this target was parsed from, has a likely mistake.
     pub fn warning(&self, id: &[u8]) -> Option<Warning> {
         if matches!(self, Self::Viewer(_)) { viewer_warning(id) } else { None }
     }
 
-    /// The id as one word, which [`Target::parse`] reads back and which draws no warning.
+    /// Returns the id as one word, encoded so that [`Target::parse`] accepts it and it causes no
+    /// warning.
     pub fn id(&self) -> String {
         match self {
             Self::Link(id) => id.to_string(),
@@ -128,6 +133,8 @@ impl Target {
         }
     }
 
+    /// Returns the key under which the table stores this target. A viewer's name is hashed to the
+    /// size of a link id.
     pub(super) fn key(&self) -> LinkId {
         match self {
             Self::Link(id) => *id,
@@ -136,41 +143,45 @@ impl Target {
     }
 }
 
-/// A viewer's id may be any text, so one with what pasting adds would quietly match nobody.
-fn check_pasted(id: &[u8]) -> Result<(), &'static str> {
+/// Rejects a viewer's id that has the marks of copying and pasting: double quotes, invisible
+/// characters, or the `\xHH` escapes of nginx's log. An id may be any text, so without this check
+/// the entry would be accepted and silently match nobody.
+fn check_paste_artifacts(id: &[u8]) -> Result<(), &'static str> {
     let text = std::str::from_utf8(id).unwrap_or_default();
-    let is_unseen = |it: char| it.is_whitespace() || "\u{200B}\u{2060}\u{FEFF}".contains(it);
-    let is_escape = |bytes: &[u8]| {
+    let is_invisible = |c: char| c.is_whitespace() || "\u{200B}\u{2060}\u{FEFF}".contains(c);
+    let is_log_escape = |bytes: &[u8]| {
         matches!(bytes, [b'\\', b'x', b'0'..=b'9' | b'A'..=b'F', b'0'..=b'9' | b'A'..=b'F'])
     };
     if text.starts_with(['"', '\u{201C}']) && text.ends_with(['"', '\u{201D}']) {
         Err("a viewer's id has no quotes around it; write one that belongs to it as %22")
-    } else if text.contains(is_unseen) {
+    } else if text.contains(is_invisible) {
         Err("the viewer's id has a character that does not show; remove or percent-encode it")
-    } else if id.windows(4).any(is_escape) {
+    } else if id.windows(4).any(is_log_escape) {
         Err(r"the viewer's id has an escape of nginx's log; write \xC3 as %C3, or a plain \ as %5C")
     } else {
         Ok(())
     }
 }
 
-/// Finds punctuation that was probably not meant as part of a viewer's id. It could be, so this is
-/// only a warning. Percent-encoded punctuation is taken to be deliberate.
+/// Looks for punctuation that was probably not meant as part of a viewer's id. The result is only a
+/// warning, because an id may contain any character. Percent-encoded punctuation is taken to be
+/// deliberate.
 fn viewer_warning(id: &[u8]) -> Option<Warning> {
     let is_separator = |byte: &u8| SEPARATORS.contains(byte);
     let last_field = id.rsplit(is_separator).next().filter(|field| field.len() < id.len());
-    let ends_in_time = last_field.and_then(digits).is_some_and(|it| LIKELY_TIMES.contains(&it));
+    let ends_in_time =
+        last_field.and_then(digits).is_some_and(|time| LIKELY_UNIX_TIMES.contains(&time));
     // Commas are usual in an LDAP name, such as `cn=ann,dc=example`, and `=` pads base64.
-    let is_list = id.iter().any(|byte| b",;".contains(byte)) && !id.contains(&b'=');
+    let looks_like_list = id.iter().any(|byte| b",;".contains(byte)) && !id.contains(&b'=');
     let has_stray_separator = id.first().is_some_and(is_separator)
         || id.last().is_some_and(|byte| is_separator(byte) && *byte != b'=');
-    if ends_in_time || is_list || has_stray_separator {
+    if ends_in_time || looks_like_list || has_stray_separator {
         Some(
             "the viewer's id seems to include a separator, but only a space separates the words of \
             a line; if the character belongs to the id, write ',' as %2C, ';' as %3B, ':' as %3A, \
             '|' as %7C and '=' as %3D",
         )
-    } else if matches!(id, [first, .., last] if QUOTES.contains(&(*first, *last))) {
+    } else if matches!(id, [first, .., last] if QUOTE_PAIRS.contains(&(*first, *last))) {
         Some(
             "the viewer's id seems to include quotes or brackets; remove them, or if they belong \
             to the id, write ' as %27, ` as %60 and < as %3C",
@@ -180,7 +191,7 @@ fn viewer_warning(id: &[u8]) -> Option<Warning> {
     }
 }
 
-/// The line, without its end.
+/// Formats the entry as a line of the list, without a line ending.
 impl fmt::Display for Entry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.target.kind(), self.target.id())?;
@@ -194,22 +205,22 @@ mod tests {
 
     const ID: &str = "00112233445566778899aabb";
 
-    fn read(line: &str) -> Result<Option<String>, &'static str> {
+    fn normalize(line: &str) -> Result<Option<String>, &'static str> {
         Ok(Entry::parse(line.as_bytes())?.map(|entry| entry.to_string()))
     }
 
     #[test]
     fn letter_case_spaces_and_comments_do_not_matter() {
         let line = format!(" \tLINK  {}\t17 # why", ID.to_uppercase());
-        assert_eq!(read(&line), Ok(Some(format!("link {ID} 17"))));
-        assert_eq!(read("Viewer A#%62 #c"), Ok(Some("viewer A%23b".into())));
+        assert_eq!(normalize(&line), Ok(Some(format!("link {ID} 17"))));
+        assert_eq!(normalize("Viewer A#%62 #c"), Ok(Some("viewer A%23b".into())));
         for line in ["", " \t", "# link", " #viewer a"] {
-            assert_eq!(read(line), Ok(None));
+            assert_eq!(normalize(line), Ok(None));
         }
     }
 
     #[test]
-    fn a_fault_is_named() {
+    fn an_invalid_line_is_rejected_with_its_cause() {
         for (line, cause) in [
             (ID, "starts with link or viewer"),
             ("link", "24 hex digits"),
@@ -226,7 +237,7 @@ mod tests {
             ("viewer \u{200B}ann", "percent-encode"),
             (r"viewer Jos\xC3\xA9", "%C3"),
         ] {
-            assert!(read(line).unwrap_err().contains(cause), "{line}");
+            assert!(normalize(line).unwrap_err().contains(cause), "{line}");
         }
     }
 
@@ -235,7 +246,7 @@ mod tests {
     }
 
     #[test]
-    fn a_duration_or_a_date_draws_a_warning_and_an_expired_time_does_not() {
+    fn a_duration_or_a_date_causes_a_warning_and_an_expired_time_does_not() {
         for target in ["viewer u1".to_owned(), format!("link {ID}")] {
             for until in ["0", "86400", "315360000", "20270101"] {
                 let line = format!("{target} {until}");
@@ -246,7 +257,7 @@ mod tests {
     }
 
     #[test]
-    fn stray_punctuation_draws_a_warning_and_stays_in_the_id() {
+    fn stray_punctuation_causes_a_warning_and_stays_in_the_id() {
         for id in [
             "u1,1900000000",
             "u1;1900000000",
@@ -274,7 +285,7 @@ mod tests {
     }
 
     #[test]
-    fn usual_ids_draw_no_warning_and_are_written_unchanged() {
+    fn common_id_formats_cause_no_warning_and_are_written_unchanged() {
         for id in [
             "1900000000",
             "user-1900000000",
@@ -286,14 +297,15 @@ mod tests {
             "o'brien@example.com",
         ] {
             let line = format!("viewer {id}");
-            assert_eq!((warning(&line), read(&line)), (None, Ok(Some(line))));
+            assert_eq!((warning(&line), normalize(&line)), (None, Ok(Some(line))));
         }
     }
 
     #[test]
-    fn any_viewer_is_written_as_one_word_that_reads_back() {
-        let odd = ["\"a\"", "\u{201C}a\u{201D}", "a\u{A0}", r"\xC3", "%41"].map(Vec::from);
-        for name in (0..=255).map(|byte| vec![byte; 3]).chain(odd) {
+    fn any_viewer_name_survives_formatting_and_parsing() {
+        let special_names =
+            ["\"a\"", "\u{201C}a\u{201D}", "a\u{A0}", r"\xC3", "%41"].map(Vec::from);
+        for name in (0..=255).map(|byte| vec![byte; 3]).chain(special_names) {
             let entry = Entry { target: Target::Viewer(name), until: Some(5) };
             assert_eq!(Entry::parse(entry.to_string().as_bytes()), Ok(Some(entry)));
         }

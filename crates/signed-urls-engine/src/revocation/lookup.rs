@@ -1,10 +1,10 @@
-//! What a policy asks about a link: whether it is revoked.
+//! The interface through which a policy checks whether a link or its viewer is revoked.
 
 use std::path::Path;
 use std::sync::atomic::AtomicU64;
 
-use super::file::{Cursor, List, Report};
-use super::host::Standalone;
+use super::file::{Cursor, LineReport, ListFile};
+use super::host::DefaultHost;
 use super::table::{Layout, Table};
 use crate::token::link::{Link, LinkId, Viewer};
 
@@ -13,13 +13,15 @@ pub struct Revocations(Box<dyn Lookup>);
 
 /// A link and its viewer to look up, at a given time.
 pub struct Query {
+    /// The table keys of the link and of its viewer. Either may be absent.
     pub(super) keys: [Option<LinkId>; 2],
+    /// The current time, in Unix seconds.
     pub(super) now: u64,
 }
 
-/// Where revocations are looked up.
+/// A store in which revocations can be looked up.
 pub trait Lookup: Send + Sync {
-    /// True if the link or its viewer is revoked, or if that cannot be determined.
+    /// Returns true if the link or its viewer is revoked, or if that cannot be determined.
     fn is_revoked(&self, query: &Query) -> bool;
 }
 
@@ -27,25 +29,26 @@ pub trait Lookup: Send + Sync {
 struct Snapshot(Box<[AtomicU64]>);
 
 impl Revocations {
-    /// Revocations that a server keeps up to date.
+    /// Wraps a store that the caller keeps up to date, such as a table in shared memory.
     pub fn new(lookup: impl Lookup + 'static) -> Self {
         Self(Box::new(lookup))
     }
 
-    /// A table that revokes nothing, and never will.
+    /// Returns an empty set of revocations, which never changes.
     pub fn none() -> Self {
         Self::new(Snapshot::with_capacity(0))
     }
 
-    /// A table of what the list at `path` says now.
-    pub fn read(path: &Path) -> Result<(Self, Report), String> {
-        let (mut list, mut report) = (List::open(path, &Standalone)?, Report::default());
+    /// Reads the list at `path` once. Later changes to the file have no effect on the result.
+    pub fn read(path: &Path) -> Result<(Self, LineReport), String> {
+        let (mut list, mut report) = (ListFile::open(path, &DefaultHost)?, LineReport::default());
         let snapshot = Snapshot::with_capacity(list.count_lines(&Cursor::default())?);
         let table = Table::new(&snapshot.0);
         list.read_from(Cursor::default(), &mut report, |entry| table.insert(&entry))?;
         Ok((Self::new(snapshot), report))
     }
 
+    /// Returns true if `link` or its viewer is revoked at the Unix time `now`.
     pub(crate) fn contains(&self, link: &Link, now: u64) -> bool {
         self.0
             .is_revoked(&Query { keys: [link.fingerprint.id(), link.viewer.map(Viewer::key)], now })
@@ -56,7 +59,7 @@ impl Snapshot {
     fn with_capacity(entries: usize) -> Self {
         let layout = Layout::for_entries(entries, 0);
         let words: Box<[_]> =
-            std::iter::repeat_with(AtomicU64::default).take(layout.words()).collect();
+            std::iter::repeat_with(AtomicU64::default).take(layout.word_count()).collect();
         layout.initialize(&words);
         Self(words)
     }
@@ -71,26 +74,26 @@ impl Lookup for Snapshot {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::revocation::testing::{Scratch, id, lines, link};
+    use crate::revocation::testing::{TempFile, id, lines, link};
 
     fn read(text: &str) -> Revocations {
-        Revocations::read(&Scratch::with(text).path).unwrap().0
+        Revocations::read(&TempFile::with_content(text).path).unwrap().0
     }
 
     #[test]
-    fn an_entry_holds_through_its_last_second_and_the_later_of_two_wins() {
+    fn a_link_is_revoked_through_its_last_second_and_the_later_of_two_times_wins() {
         let [a, b, c, d] = [1, 2, 3, 4].map(id);
         let table = read(&format!(
             "link {a} 50\nlink {a} 40\nlink {b} 40\nlink {b} 50\nlink {c}\nlink {c} 9\nlink {d} 5000000000"
         ));
-        let at = |now| [1, 2, 3, 4, 5].map(|number| table.contains(&link(number), now));
-        assert_eq!(at(50), [true, true, true, true, false]);
-        assert_eq!(at(51), [false, false, true, true, false]);
-        assert_eq!(at(4_999_999_999), at(51));
+        let revoked_at = |now| [1, 2, 3, 4, 5].map(|number| table.contains(&link(number), now));
+        assert_eq!(revoked_at(50), [true, true, true, true, false]);
+        assert_eq!(revoked_at(51), [false, false, true, true, false]);
+        assert_eq!(revoked_at(4_999_999_999), revoked_at(51));
     }
 
     #[test]
-    fn a_viewer_is_not_a_link_nor_another_viewer() {
+    fn a_viewer_entry_matches_neither_a_link_id_nor_another_viewer() {
         let table = read(&format!("viewer ann%20lee\nviewer {}", id(1)));
         let contains = |name: &str| {
             table.contains(&Link { viewer: Viewer::new(name.as_bytes()), ..link(1) }, 0)
@@ -100,7 +103,7 @@ mod tests {
     }
 
     #[test]
-    fn ids_that_are_no_hashes_are_told_apart() {
+    fn sequential_ids_are_distinguished() {
         let revoked = |table: Revocations| {
             Vec::from_iter((0..40_000).filter(|&number| table.contains(&link(number), 0)))
         };

@@ -1,5 +1,5 @@
-//! The list of revoked links and viewers: its lines, the table that requests look into, and
-//! keeping that table up to date with the file.
+//! Revocation lists: the file format, the hash table in which requests look up links and viewers,
+//! and the code that keeps that table up to date with the file.
 
 mod entry;
 mod file;
@@ -16,10 +16,10 @@ mod update;
 mod writer;
 
 pub use self::entry::{Entry, Target};
-pub use self::file::{MAX_BYTES, MAX_LINE_LEN, MAX_LINES, Report, read_entries};
+pub use self::file::{LineReport, MAX_BYTES, MAX_LINE_LEN, MAX_LINES, read_entries};
 pub use self::follow::Follower;
 pub use self::host::{Event, Host};
 pub use self::lookup::{Lookup, Query, Revocations};
 pub use self::marker::CREATED_MARKER;
-pub use self::shared::{CONTROL_WORDS, MAX_REGIONS, Memory, SharedTable};
+pub use self::shared::{CONTROL_WORDS, MAX_REGIONS, SharedMemory, SharedTable};
 pub use self::table::{MAX_LIST_WORDS, MAX_TABLE_WORDS};

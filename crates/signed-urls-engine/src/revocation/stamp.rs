@@ -1,43 +1,48 @@
-//! A file's metadata, which tells cheaply whether the file has changed.
+//! Detects from a file's metadata, without reading the file, whether it has changed.
 
 use std::fs::Metadata;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-/// A file that has not changed for so long is taken to be whole.
-pub const STILL: Duration = Duration::from_millis(150);
-/// Likewise for an empty one, which is how saving in place begins.
-const STILL_EMPTY: Duration = Duration::from_millis(550);
+/// A file that has not changed for this long is assumed to be completely written.
+pub const SETTLE_TIME: Duration = Duration::from_millis(150);
+/// An empty file must stay unchanged for longer, because saving in place starts by truncating it.
+const EMPTY_FILE_SETTLE_TIME: Duration = Duration::from_millis(550);
 
-/// What changes when a file does.
+/// The parts of a file's metadata that change when the file is modified or replaced.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Stamp {
+pub struct FileStamp {
     pub len: u64,
     modified: Option<SystemTime>,
-    /// Its device and inode, and when that last changed.
+    /// The file's device, its inode, and the seconds and nanoseconds of its `ctime`.
     identity: (u64, u64, i64, i64),
 }
 
-impl Stamp {
+impl FileStamp {
+    /// Returns the current stamp of the file at `path`, or `None` if its metadata cannot be read.
     pub fn of(path: &Path) -> Option<Self> {
-        let about = path.metadata().ok()?;
-        Some(Self { len: about.len(), modified: about.modified().ok(), identity: identity(&about) })
+        let metadata = path.metadata().ok()?;
+        Some(Self {
+            len: metadata.len(),
+            modified: metadata.modified().ok(),
+            identity: identity(&metadata),
+        })
     }
 
-    /// For how long the file must stay like this to be taken as whole.
-    pub fn rest(self) -> Duration {
-        if self.len == 0 { STILL_EMPTY } else { STILL }
+    /// Returns how long the file must keep this stamp before it counts as completely written.
+    pub fn settle_time(self) -> Duration {
+        if self.len == 0 { EMPTY_FILE_SETTLE_TIME } else { SETTLE_TIME }
     }
 
-    pub fn is_younger_than(self, age: Duration) -> bool {
-        self.modified.and_then(|time| time.elapsed().ok()).is_some_and(|own| own < age)
+    pub fn was_modified_within(self, age: Duration) -> bool {
+        self.modified.and_then(|time| time.elapsed().ok()).is_some_and(|elapsed| elapsed < age)
     }
 }
 
 #[cfg(unix)]
-fn identity(about: &Metadata) -> (u64, u64, i64, i64) {
+fn identity(metadata: &Metadata) -> (u64, u64, i64, i64) {
     use std::os::unix::fs::MetadataExt;
-    (about.dev(), about.ino(), about.ctime(), about.ctime_nsec())
+    (metadata.dev(), metadata.ino(), metadata.ctime(), metadata.ctime_nsec())
 }
 
 #[cfg(not(unix))]

@@ -1,4 +1,4 @@
-//! Lists for the tests of this floor. A link goes by a number.
+//! Helpers for the tests of revocation lists. The tests identify each link by a number.
 
 use std::cell::{Cell, RefCell};
 use std::io::{self, Write};
@@ -9,17 +9,17 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::{env, fs, process};
 
 use super::{
-    CONTROL_WORDS, CREATED_MARKER, Entry, Event, Host, Memory, Query, SharedTable, Target,
+    CONTROL_WORDS, CREATED_MARKER, Entry, Event, Host, Query, SharedMemory, SharedTable, Target,
 };
 use crate::token::link::{Fingerprint, Link, LinkId};
 
-/// A file that goes when this does.
-pub struct Scratch {
+/// A temporary file, which is deleted when this value is dropped.
+pub struct TempFile {
     pub path: PathBuf,
 }
 
-impl Scratch {
-    pub fn with(bytes: &(impl AsRef<[u8]> + ?Sized)) -> Self {
+impl TempFile {
+    pub fn with_content(bytes: &(impl AsRef<[u8]> + ?Sized)) -> Self {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let number = COUNT.fetch_add(1, Ordering::Relaxed);
         let path = env::temp_dir().join(format!("signed-urls-list-{}-{number}", process::id()));
@@ -37,7 +37,7 @@ impl Scratch {
     }
 }
 
-impl Drop for Scratch {
+impl Drop for TempFile {
     fn drop(&mut self) {
         drop(fs::remove_file(&self.path));
     }
@@ -51,13 +51,14 @@ pub fn link(number: u64) -> Link<'static> {
     Link { fingerprint: Fingerprint::Session { id: id(number), link_end: None }, ..Link::default() }
 }
 
+/// Returns the text of a list that revokes the links with these numbers.
 pub fn lines(numbers: impl IntoIterator<Item = u64>) -> String {
-    numbers.into_iter().fold(String::new(), |text, it| text + &format!("link {}\n", id(it)))
+    numbers.into_iter().fold(String::new(), |text, number| text + &format!("link {}\n", id(number)))
 }
 
-/// A list as a command creates it.
-pub fn marked(creation: u128, numbers: impl IntoIterator<Item = u64>) -> String {
-    format!("{CREATED_MARKER}\n# id: {creation:032x}\n{}", lines(numbers))
+/// Returns the text of a list with the header that `revoke` and `sync` write when they create one.
+pub fn marked_list(creation_id: u128, numbers: impl IntoIterator<Item = u64>) -> String {
+    format!("{CREATED_MARKER}\n# id: {creation_id:032x}\n{}", lines(numbers))
 }
 
 pub fn entry(number: u64) -> Entry {
@@ -68,8 +69,8 @@ pub fn query(number: u64) -> Query {
     Query { keys: [Some(id(number)), None], now: 0 }
 }
 
-/// Those of `numbers` that are revoked.
-pub fn listed(table: &SharedTable<TestMemory>, numbers: Range<u64>) -> Vec<u64> {
+/// Returns the numbers in `numbers` whose links are revoked.
+pub fn revoked_among(table: &SharedTable<TestMemory>, numbers: Range<u64>) -> Vec<u64> {
     numbers.filter(|&number| table.contains(&query(number)).unwrap()).collect()
 }
 
@@ -77,35 +78,36 @@ pub fn zeroes(len: usize) -> Arc<[AtomicU64]> {
     std::iter::repeat_with(AtomicU64::default).take(len).collect()
 }
 
-/// Four small regions on the heap.
+/// A stand-in for shared memory, with four small regions on the heap.
 pub struct TestMemory {
     control: [AtomicU64; CONTROL_WORDS],
     regions: [Arc<[AtomicU64]>; 4],
     /// The id of the one process that has exited.
-    pub exited: AtomicU32,
+    pub exited_process_id: AtomicU32,
     /// While this is set, nothing can be mapped.
     pub is_exhausted: AtomicBool,
 }
 
+/// A region, and the number of its words that are mapped.
 pub struct TestMapping(Arc<[AtomicU64]>, usize);
 
-pub fn shared() -> Arc<SharedTable<TestMemory>> {
+pub fn new_shared_table() -> Arc<SharedTable<TestMemory>> {
     Arc::new(SharedTable::new(TestMemory {
         control: Default::default(),
         regions: std::array::from_fn(|_| zeroes(20_000)),
-        exited: AtomicU32::new(0),
+        exited_process_id: AtomicU32::new(0),
         is_exhausted: AtomicBool::new(false),
     }))
 }
 
-impl Memory for TestMemory {
+impl SharedMemory for TestMemory {
     type Mapping = TestMapping;
 
     fn control(&self) -> &[AtomicU64; CONTROL_WORDS] {
         &self.control
     }
 
-    fn regions(&self) -> usize {
+    fn region_count(&self) -> usize {
         self.regions.len()
     }
 
@@ -116,13 +118,13 @@ impl Memory for TestMemory {
         Ok(TestMapping(Arc::clone(&self.regions[region]), words))
     }
 
-    /// It leaves garbage, so that a test notices anything that still relies on the content.
+    /// Fills the region with garbage, so that a test fails if anything still relies on its content.
     fn discard(&self, region: usize) {
         self.regions[region].iter().for_each(|word| word.store(7, Ordering::Relaxed));
     }
 
     fn has_exited(&self, process_id: u32) -> bool {
-        self.exited.load(Ordering::Relaxed) == process_id
+        self.exited_process_id.load(Ordering::Relaxed) == process_id
     }
 }
 
@@ -132,40 +134,41 @@ impl AsRef<[AtomicU64]> for TestMapping {
     }
 }
 
-/// A host that plays one process, and records its events.
-pub struct Process {
+/// A host that simulates one process, and records the events that it receives.
+pub struct TestHost {
     id: u32,
     on_pause: Cell<Option<Box<dyn FnOnce()>>>,
     pub log: RefCell<Vec<String>>,
 }
 
-impl Process {
+impl TestHost {
     pub fn new(id: u32) -> Self {
         Self { id, on_pause: Cell::default(), log: RefCell::default() }
     }
 
-    /// Runs `meanwhile` once, as if the process had been stopped in the middle of its next work.
-    pub fn on_pause(self, meanwhile: impl FnOnce() + 'static) -> Self {
-        self.on_pause.set(Some(Box::new(meanwhile)));
+    /// Runs `action` once, at the next call of `should_continue`. This simulates a process that is
+    /// stopped in the middle of an operation while others keep running.
+    pub fn on_pause(self, action: impl FnOnce() + 'static) -> Self {
+        self.on_pause.set(Some(Box::new(action)));
         self
     }
 }
 
-impl Host for Process {
+impl Host for TestHost {
     fn process_id(&self) -> u32 {
         self.id
     }
 
     fn should_continue(&self) -> bool {
-        if let Some(meanwhile) = self.on_pause.take() {
-            meanwhile();
+        if let Some(action) = self.on_pause.take() {
+            action();
         }
         true
     }
 
     fn report(&self, event: Event) {
         self.log.borrow_mut().extend(match event {
-            Event::FaultyLines(report) => report.warnings(Path::new("list")),
+            Event::LineWarnings(report) => report.warnings(Path::new("list")),
             Event::Failure(cause) => vec![cause],
             Event::Recreated { retained } => vec![format!("{retained} retained")],
         });
