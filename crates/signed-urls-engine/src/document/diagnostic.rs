@@ -8,14 +8,14 @@ use super::excerpt::excerpt;
 use super::options::Vocabulary;
 
 /// More findings of one kind than this are left out.
-const MAX_FINDINGS: usize = 500;
+const MAX_DIAGNOSTICS: usize = 500;
 
 /// An error or a warning. It shows as `FILE:LINE: place: cause`, with a place such as
 /// `default.session.ttl` where the policy could be parsed. It never holds a secret.
 #[derive(Clone, Debug)]
 pub struct Diagnostic {
     is_error: bool,
-    place: String,
+    file_and_line: String,
     message: String,
     source: Option<(u32, String)>,
 }
@@ -34,7 +34,7 @@ impl Diagnostic {
 
 impl fmt::Display for Diagnostic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.place, self.message)
+        write!(f, "{}: {}", self.file_and_line, self.message)
     }
 }
 
@@ -59,7 +59,11 @@ impl LoadError {
 
 impl fmt::Display for LoadError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let errors = self.diagnostics.iter().filter(|one| one.is_error).map(ToString::to_string);
+        let errors = self
+            .diagnostics
+            .iter()
+            .filter(|diagnostic| diagnostic.is_error)
+            .map(ToString::to_string);
         f.write_str(&errors.collect::<Vec<_>>().join("\n"))
     }
 }
@@ -67,45 +71,45 @@ impl fmt::Display for LoadError {
 impl std::error::Error for LoadError {}
 
 /// An error that ends the reading. Line 0 stands for the whole file.
-pub struct Fault {
+pub struct FatalError {
     pub line: u32,
     pub message: String,
     /// A parser gave up, and the true cause may stand on another line.
-    pub is_syntax: bool,
+    pub is_syntax_error: bool,
 }
 
-impl Fault {
+impl FatalError {
     pub fn new(line: usize, message: impl Into<String>) -> Self {
         Self {
             line: u32::try_from(line).unwrap_or(u32::MAX),
             message: message.into(),
-            is_syntax: false,
+            is_syntax_error: false,
         }
     }
 
     pub fn syntax(line: usize, message: String) -> Self {
-        Self { is_syntax: true, ..Self::new(line, message) }
+        Self { is_syntax_error: true, ..Self::new(line, message) }
     }
 
-    pub fn into_error(self, file: &Path, source: &str, vocabulary: Vocabulary) -> LoadError {
-        let mut findings = Findings::default();
-        findings.add(true, self.line, self.message);
-        LoadError { diagnostics: findings.finish(file, source, vocabulary), unreadable: false }
+    pub fn into_load_error(self, file: &Path, source: &str, vocabulary: Vocabulary) -> LoadError {
+        let mut diagnostics = DiagnosticSet::default();
+        diagnostics.add(true, self.line, self.message);
+        LoadError { diagnostics: diagnostics.finish(file, source, vocabulary), unreadable: false }
     }
 }
 
 /// A set, because a fault under an anchor is met once for each alias.
 #[derive(Default)]
-pub struct Findings {
+pub struct DiagnosticSet {
     errors: BTreeSet<(u32, String)>,
     warnings: BTreeSet<(u32, String)>,
     overflowed: bool,
 }
 
-impl Findings {
+impl DiagnosticSet {
     pub fn add(&mut self, is_error: bool, line: u32, message: String) {
         let set = if is_error { &mut self.errors } else { &mut self.warnings };
-        if set.len() < MAX_FINDINGS {
+        if set.len() < MAX_DIAGNOSTICS {
             set.insert((line, message));
         } else {
             self.overflowed = true;
@@ -125,7 +129,7 @@ impl Findings {
             all.push((
                 0,
                 false,
-                format!("only the first {MAX_FINDINGS} errors and warnings are shown"),
+                format!("only the first {MAX_DIAGNOSTICS} errors and warnings are shown"),
             ));
         }
 
@@ -133,13 +137,13 @@ impl Findings {
         let describe = |(line, is_error, message): (u32, bool, String)| {
             while lines.next_if(|(number, _)| *number < line).is_some() {}
             let text = lines.peek().filter(|(number, _)| *number == line);
-            let place = match line {
+            let file_and_line = match line {
                 0 => file.display().to_string(),
                 _ => format!("{}:{line}", file.display()),
             };
             Diagnostic {
                 is_error,
-                place,
+                file_and_line,
                 message,
                 source: text.map(|(_, text)| (line, excerpt(text, vocabulary))),
             }

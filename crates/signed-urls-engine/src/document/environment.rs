@@ -7,7 +7,7 @@ use crate::crypto::signature::SecretBytes;
 /// Gives a variable's value, if it is set.
 pub type Environment = fn(&str) -> Option<Vec<u8>>;
 
-pub fn of_process(name: &str) -> Option<Vec<u8>> {
+pub fn from_process(name: &str) -> Option<Vec<u8>> {
     std::env::var_os(name).map(std::ffi::OsString::into_encoded_bytes)
 }
 
@@ -22,7 +22,7 @@ pub fn secret(environment: Environment, name: &str) -> Result<SecretBytes, Strin
         Some(_) => "empty",
         None => "not set",
     };
-    Err(match is_plainly_a_name(name) {
+    Err(match is_clearly_variable_name(name) {
         true => format!("the environment variable {name} is {state}"),
         false => format!(
             "that environment variable is {state}; its name is not shown, as it could be a key, which goes under secret"
@@ -31,14 +31,14 @@ pub fn secret(environment: Environment, name: &str) -> Result<SecretBytes, Strin
 }
 
 /// True for short words in capitals, as in `CDN77_KEY_2026`, which no generated key looks like.
-pub fn is_plainly_a_name(name: &str) -> bool {
-    let is_word = |word: &str| {
+pub fn is_clearly_variable_name(name: &str) -> bool {
+    let is_upper_case_word = |word: &str| {
         let letters = word.trim_end_matches(|c: char| c.is_ascii_digit());
         word.len() <= 16 && letters.bytes().all(|b| b.is_ascii_uppercase())
     };
     let has_words =
         name.contains('_') || ["KEY", "SECRET", "TOKEN"].iter().any(|word| name.contains(word));
-    has_words && name.len() <= 64 && name.split('_').all(is_word)
+    has_words && name.len() <= 64 && name.split('_').all(is_upper_case_word)
 }
 
 #[cfg(test)]
@@ -46,34 +46,34 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_value_is_taken_byte_for_byte() {
+    fn the_value_is_used_unchanged() {
         let value = secret(|name| (name == "_key1").then(|| b" \xFF\n".to_vec()), "_key1");
         assert_eq!(**value.unwrap(), *b" \xFF\n");
     }
 
     #[test]
-    fn unset_and_empty_are_told_apart() {
-        let fault = |environment| secret(environment, "CDN77_KEY_2026").unwrap_err();
-        assert_eq!(fault(|_| None), "the environment variable CDN77_KEY_2026 is not set");
-        assert_eq!(fault(|_| Some(Vec::new())), "the environment variable CDN77_KEY_2026 is empty");
+    fn unset_and_empty_variables_have_different_errors() {
+        let error = |environment| secret(environment, "CDN77_KEY_2026").unwrap_err();
+        assert_eq!(error(|_| None), "the environment variable CDN77_KEY_2026 is not set");
+        assert_eq!(error(|_| Some(Vec::new())), "the environment variable CDN77_KEY_2026 is empty");
     }
 
     #[test]
     fn a_name_that_could_be_a_key_is_not_shown() {
         for name in ["hunter2", "HUNTER", "my_key", "A1B2_C3D4", "KEY_QWERTYUIOPASDFGHJ"] {
-            let fault = secret(|_| None, name).unwrap_err();
+            let error = secret(|_| None, name).unwrap_err();
             assert!(
-                fault.starts_with("that environment variable is not set") && !fault.contains(name),
-                "{fault}"
+                error.starts_with("that environment variable is not set") && !error.contains(name),
+                "{error}"
             );
         }
     }
 
     #[test]
-    fn what_is_no_name_is_not_looked_up() {
+    fn an_invalid_variable_name_is_refused() {
         for name in ["$KEY", "${KEY}", "1KEY", "KEY=a"] {
-            let fault = secret(|_| Some(vec![1]), name).unwrap_err();
-            assert!(fault.starts_with("must be a variable's name"), "{name}");
+            let error = secret(|_| Some(vec![1]), name).unwrap_err();
+            assert!(error.starts_with("must be a variable's name"), "{name}");
         }
     }
 }

@@ -6,40 +6,40 @@
 use super::options::{Kind, Vocabulary, is_word};
 
 const MASK: &str = "********";
-const WIDTH: usize = 160;
+const MAX_WIDTH: usize = 160;
 
 pub fn excerpt(line: &str, vocabulary: Vocabulary) -> String {
-    let line: String = line.chars().take(WIDTH * 4).collect();
+    let line: String = line.chars().take(MAX_WIDTH * 4).collect();
     let mut rest = line.trim_start_matches([' ', '\t', '-', '{', '[']);
     let mut shown = line.strip_suffix(rest).unwrap_or_default().to_owned();
     while !rest.is_empty() {
-        let (label, harmless) = match key(rest, vocabulary) {
-            Some((name, label)) => (label, is_harmless(name, vocabulary) == Some(true)),
+        let (label, is_safe) = match parse_key(rest, vocabulary) {
+            Some((name, label)) => (label, is_safe_to_show(name, vocabulary) == Some(true)),
             None => ("", false),
         };
-        let (value, gap, next) =
-            until_known_key(rest.strip_prefix(label).unwrap_or_default(), vocabulary);
+        let (value, punctuation, next) =
+            split_at_known_key(rest.strip_prefix(label).unwrap_or_default(), vocabulary);
         // A second key, or a comment, may be a secret that lost its place.
-        let plain = value.split(" #").next().unwrap_or_default();
-        let stray_key = plain.replace("://", "").contains(": ")
-            || plain.contains("\":")
-            || plain.contains("secret");
+        let without_comment = value.split(" #").next().unwrap_or_default();
+        let may_contain_secret = without_comment.replace("://", "").contains(": ")
+            || without_comment.contains("\":")
+            || without_comment.contains("secret");
         shown.push_str(label);
-        shown.push_str(match harmless && !stray_key {
-            true => plain,
+        shown.push_str(match is_safe && !may_contain_secret {
+            true => without_comment,
             false if value.trim_matches([' ', '{', '[']).is_empty() => value,
             false => MASK,
         });
-        shown.push_str(gap);
+        shown.push_str(punctuation);
         rest = next;
     }
-    let cut = if shown.chars().count() > WIDTH { "..." } else { "" };
+    let ellipsis = if shown.chars().count() > MAX_WIDTH { "..." } else { "" };
     let printable = |c: char| if c.is_control() && c != '\t' { '?' } else { c };
-    shown.trim_end().chars().take(WIDTH).map(printable).chain(cut.chars()).collect()
+    shown.trim_end().chars().take(MAX_WIDTH).map(printable).chain(ellipsis.chars()).collect()
 }
 
 /// None for a key that no policy has.
-fn is_harmless(name: &str, vocabulary: Vocabulary) -> Option<bool> {
+fn is_safe_to_show(name: &str, vocabulary: Vocabulary) -> Option<bool> {
     let mut options = (vocabulary.options)().filter(|option| option.name == name).peekable();
     options.peek()?;
     Some(options.all(|option| {
@@ -48,16 +48,17 @@ fn is_harmless(name: &str, vocabulary: Vocabulary) -> Option<bool> {
 }
 
 /// If `text` starts with a key: its name, and all of it up to the value.
-fn key(text: &str, vocabulary: Vocabulary) -> Option<(&str, &str)> {
+fn parse_key(text: &str, vocabulary: Vocabulary) -> Option<(&str, &str)> {
     let (quoted, value) = text.split_once(':')?;
     let name = quoted.trim_end().trim_matches(['"', '\'']);
-    let spaced = value.is_empty() || value.starts_with([' ', '\t']) || name != quoted;
+    let is_delimited = value.is_empty() || value.starts_with([' ', '\t']) || name != quoted;
     let label = text.strip_suffix(value.trim_start())?;
-    (is_word(name) && (spaced || is_harmless(name, vocabulary).is_some())).then_some((name, label))
+    (is_word(name) && (is_delimited || is_safe_to_show(name, vocabulary).is_some()))
+        .then_some((name, label))
 }
 
 /// Splits `text` into a value, the punctuation after it, and the next known key outside quotes.
-fn until_known_key(text: &str, vocabulary: Vocabulary) -> (&str, &str, &str) {
+fn split_at_known_key(text: &str, vocabulary: Vocabulary) -> (&str, &str, &str) {
     let (mut quote, mut escaped) = (None, false);
     for (at, c) in text.char_indices() {
         match (quote, c) {
@@ -67,8 +68,8 @@ fn until_known_key(text: &str, vocabulary: Vocabulary) -> (&str, &str, &str) {
             (None, ',' | '{') => {
                 let (value, tail) = text.split_at(at);
                 let next = tail.trim_start_matches([',', '{', ' ']);
-                if key(next, vocabulary)
-                    .is_some_and(|(name, _)| is_harmless(name, vocabulary).is_some())
+                if parse_key(next, vocabulary)
+                    .is_some_and(|(name, _)| is_safe_to_show(name, vocabulary).is_some())
                 {
                     return (value, tail.strip_suffix(next).unwrap_or_default(), next);
                 }
@@ -95,10 +96,10 @@ mod tests {
         Opt::new("ttl", Kind::Number(0, 1), ""),
     ];
     const VOCABULARY: Vocabulary =
-        Vocabulary { options: || Box::new(OPTIONS.iter()), owners: |_| None };
+        Vocabulary { options: || Box::new(OPTIONS.iter()), algorithms_with_option: |_| None };
 
     #[test]
-    fn shows_only_what_is_known_to_be_harmless() {
+    fn only_values_known_to_be_safe_are_shown() {
         for (line, shown) in [
             ("    denyCode: 200", "    denyCode: 200"),
             ("  - path: https://example.com/a # hunter2", "  - path: https://example.com/a"),

@@ -8,14 +8,15 @@ use serde::de::{Error, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 use zeroize::Zeroizing;
 
-use super::diagnostic::Fault;
-use super::tree::{Builder, Document, Shape};
+use super::diagnostic::FatalError;
+use super::tree::{Builder, Document, NodeKind};
 use crate::wire::bytes::offset;
 
-pub fn parse(source: &str) -> Result<Document, Fault> {
+pub fn parse(source: &str) -> Result<Document, FatalError> {
     let root = serde_json::from_str(source).map_err(|error| syntax_error(error.line(), &error))?;
-    let mut reader = Reader { source, builder: Builder::new(source), at: 0, line: 1, fault: None };
-    reader.value(root)?;
+    let mut reader =
+        Reader { source, builder: Builder::new(source), start: 0, line: 1, fatal_error: None };
+    reader.read_value(root)?;
     Ok(reader.builder.finish())
 }
 
@@ -23,40 +24,41 @@ pub fn parse(source: &str) -> Result<Document, Fault> {
 struct Reader<'s> {
     source: &'s str,
     builder: Builder,
-    at: usize,
+    start: usize,
     line: usize,
-    fault: Option<Fault>,
+    fatal_error: Option<FatalError>,
 }
 
 impl<'s> Reader<'s> {
-    fn value(&mut self, raw: &'s RawValue) -> Result<(), Fault> {
+    fn read_value(&mut self, raw: &'s RawValue) -> Result<(), FatalError> {
         let text = raw.get();
-        let at = offset(self.source.as_bytes(), text.as_bytes());
-        self.line += self.source.get(self.at..at).unwrap_or_default().matches('\n').count();
-        self.at = at;
+        let start = offset(self.source.as_bytes(), text.as_bytes());
+        self.line += self.source.get(self.start..start).unwrap_or_default().matches('\n').count();
+        self.start = start;
         let line = self.line;
         match text.as_bytes().first() {
             Some(&open @ (b'{' | b'[')) => {
-                self.builder.open(line, if open == b'{' { Shape::Map } else { Shape::List })?;
-                let walked = serde_json::Deserializer::from_str(text).deserialize_any(&mut *self);
-                walked.map_err(|error| {
-                    self.fault.take().unwrap_or_else(|| syntax_error(line, &error))
+                self.builder
+                    .open(line, if open == b'{' { NodeKind::Map } else { NodeKind::List })?;
+                let result = serde_json::Deserializer::from_str(text).deserialize_any(&mut *self);
+                result.map_err(|error| {
+                    self.fatal_error.take().unwrap_or_else(|| syntax_error(line, &error))
                 })?;
                 self.builder.close()
             }
             Some(b'"') => {
                 let string =
                     serde_json::from_str(text).map_err(|error| syntax_error(line, &error))?;
-                self.builder.scalar(line, Some(&Zeroizing::<String>::new(string)))?
+                self.builder.add_scalar(line, Some(&Zeroizing::<String>::new(string)))?
             }
-            _ => self.builder.scalar(line, Some(text).filter(|&text| text != "null"))?,
+            _ => self.builder.add_scalar(line, Some(text).filter(|&text| text != "null"))?,
         };
         Ok(())
     }
 
-    fn child<E: Error>(&mut self, raw: &'s RawValue) -> Result<(), E> {
-        self.fault = self.value(raw).err();
-        if self.fault.is_some() { Err(E::custom("see the fault")) } else { Ok(()) }
+    fn read_child<E: Error>(&mut self, raw: &'s RawValue) -> Result<(), E> {
+        self.fatal_error = self.read_value(raw).err();
+        if self.fatal_error.is_some() { Err(E::custom("see the fault")) } else { Ok(()) }
     }
 }
 
@@ -69,28 +71,28 @@ impl<'s> Visitor<'s> for &mut Reader<'s> {
 
     fn visit_seq<A: SeqAccess<'s>>(self, mut items: A) -> Result<(), A::Error> {
         while let Some(item) = items.next_element()? {
-            self.child(item)?;
+            self.read_child(item)?;
         }
         Ok(())
     }
 
     fn visit_map<A: MapAccess<'s>>(self, mut entries: A) -> Result<(), A::Error> {
         while let Some((key, value)) = entries.next_entry()? {
-            self.child(key)?;
-            self.child(value)?;
+            self.read_child(key)?;
+            self.read_child(value)?;
         }
         Ok(())
     }
 }
 
-fn syntax_error(line: usize, error: &serde_json::Error) -> Fault {
+fn syntax_error(line: usize, error: &serde_json::Error) -> FatalError {
     let message = error.to_string();
     let cause = message.split(" at line ").next().unwrap_or_default();
     let hint = match cause {
         "key must be a string" => "; is there a comma too many, a comment, or a quote missing?",
         _ => "",
     };
-    Fault::syntax(line, format!("not valid JSON: {cause}{hint}"))
+    FatalError::syntax(line, format!("not valid JSON: {cause}{hint}"))
 }
 
 #[cfg(test)]
@@ -99,7 +101,7 @@ mod tests {
     use crate::document::tree::tests::outline;
 
     #[test]
-    fn scalars_stay_as_typed() {
+    fn scalars_keep_their_source_text() {
         assert_eq!(
             outline(parse(r#"[1.50, 1e3, 123456789012345678901, true, "null", null]"#)),
             "['1.50'@1, '1e3'@1, '123456789012345678901'@1, 'true'@1, 'null'@1, null]"
@@ -118,7 +120,7 @@ mod tests {
     }
 
     #[test]
-    fn a_fault_has_its_line_and_quotes_nothing() {
+    fn an_error_has_a_line_number_and_does_not_quote_the_source() {
         assert_eq!(outline(parse("{\n\"a\": hunter2}")), "2: not valid JSON: expected value");
         assert_eq!(outline(parse("{}\n{}")), "2: not valid JSON: trailing characters");
         assert!(outline(parse("[[\n\n\"\\ud83c\"]]")).starts_with("3: not valid JSON: "));

@@ -9,23 +9,23 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 use zeroize::Zeroizing;
 
-use super::diagnostic::Findings;
+use super::diagnostic::DiagnosticSet;
 use super::environment::{self, Environment};
 use super::options::Vocabulary;
-use super::tree::{Document, Spot};
-use super::{position, text};
+use super::tree::{Document, Position};
+use super::{key_path, text};
 use crate::crypto::signature::SecretBytes;
 
-pub type SecretEdit<'l> = &'l dyn Fn(&[u8]) -> SecretBytes;
+pub type SecretTransform<'l> = &'l dyn Fn(&[u8]) -> SecretBytes;
 
 /// A change made while reading, by which an explanation tries what the signer may have used.
 #[derive(Clone, Copy, Default)]
 pub struct Tweak<'l> {
     pub option: Option<(&'l str, &'l str)>,
-    pub secret: Option<SecretEdit<'l>>,
+    pub secret: Option<SecretTransform<'l>>,
 }
 
-type Shared = FxHashMap<(TypeId, String), Box<dyn Any>>;
+type Cache = FxHashMap<(TypeId, String), Box<dyn Any>>;
 
 /// A variable that a document names, whose meaning depends on the server's configuration.
 pub struct NamedVariable {
@@ -50,8 +50,8 @@ pub struct Loader<'l> {
     pub secrets: RefCell<Vec<(u32, SecretBytes)>>,
     /// Each of them once.
     pub variables: RefCell<Vec<NamedVariable>>,
-    findings: RefCell<Findings>,
-    shared: RefCell<Shared>,
+    diagnostics: RefCell<DiagnosticSet>,
+    cache: RefCell<Cache>,
 }
 
 impl<'l> Loader<'l> {
@@ -61,46 +61,51 @@ impl<'l> Loader<'l> {
             document,
             vocabulary,
             directory,
-            environment: environment::of_process,
+            environment: environment::from_process,
             tweak: Tweak::default(),
             secrets: RefCell::default(),
             variables: RefCell::default(),
-            findings: RefCell::default(),
-            shared: RefCell::default(),
+            diagnostics: RefCell::default(),
+            cache: RefCell::default(),
         }
     }
 
-    pub fn take_findings(&self) -> Findings {
-        self.findings.take()
+    pub fn take_diagnostics(&self) -> DiagnosticSet {
+        self.diagnostics.take()
     }
 
     pub fn tweaked(self, tweak: Tweak<'l>) -> Self {
         Self { tweak, ..self }
     }
 
-    pub fn error(&self, spot: Spot, cause: impl Display) {
-        self.report(true, spot, cause);
+    pub fn error(&self, position: Position, cause: impl Display) {
+        self.report(true, position, cause);
     }
 
     pub fn has_errors(&self) -> bool {
-        self.findings.borrow().has_errors()
+        self.diagnostics.borrow().has_errors()
     }
 
-    pub fn warn(&self, spot: Spot, cause: impl Display) {
-        self.report(false, spot, cause);
+    pub fn warn(&self, position: Position, cause: impl Display) {
+        self.report(false, position, cause);
     }
 
-    pub(super) fn report(&self, is_error: bool, spot: Spot, cause: impl Display) {
-        let place = position::join(&self.document.place(spot.node), spot.key);
-        let colon = if place.is_empty() { "" } else { ": " };
-        self.findings.borrow_mut().add(is_error, spot.line, format!("{place}{colon}{cause}"));
+    pub(super) fn report(&self, is_error: bool, position: Position, cause: impl Display) {
+        let path = key_path::join(&self.document.key_path(position.node), position.key);
+        let colon = if path.is_empty() { "" } else { ": " };
+        self.diagnostics.borrow_mut().add(is_error, position.line, format!("{path}{colon}{cause}"));
     }
 
-    pub(super) fn note_variable(&self, spot: Spot, name: &str, is_servers: bool) {
+    pub(super) fn note_variable(&self, position: Position, name: &str, is_servers: bool) {
         let mut variables = self.variables.borrow_mut();
         if !variables.iter().any(|known| *known.name == *name && known.is_servers == is_servers) {
-            let place = position::join(&self.document.place(spot.node), spot.key);
-            variables.push(NamedVariable { name: name.into(), is_servers, line: spot.line, place });
+            let place = key_path::join(&self.document.key_path(position.node), position.key);
+            variables.push(NamedVariable {
+                name: name.into(),
+                is_servers,
+                line: position.line,
+                place,
+            });
         }
     }
 
@@ -125,13 +130,13 @@ impl<'l> Loader<'l> {
     }
 
     /// Makes one `T` for each `key`, however many rules ask for it.
-    pub fn once<T: Any + Clone>(&self, key: &str, make: impl FnOnce() -> T) -> T {
+    pub fn once<T: Any + Clone>(&self, key: &str, create: impl FnOnce() -> T) -> T {
         let key = (TypeId::of::<T>(), key.to_owned());
-        let known = self.shared.borrow().get(&key).and_then(|made| made.downcast_ref().cloned());
-        known.unwrap_or_else(|| {
-            let made = make();
-            self.shared.borrow_mut().insert(key, Box::new(made.clone()));
-            made
+        let cached = self.cache.borrow().get(&key).and_then(|value| value.downcast_ref().cloned());
+        cached.unwrap_or_else(|| {
+            let value = create();
+            self.cache.borrow_mut().insert(key, Box::new(value.clone()));
+            value
         })
     }
 }

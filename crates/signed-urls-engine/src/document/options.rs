@@ -38,7 +38,7 @@ pub struct Vocabulary {
     /// Some come more than once.
     pub options: fn() -> Box<dyn Iterator<Item = &'static Opt>>,
     /// In words, the owners of the option of this name, if only some mappings take it.
-    pub owners: fn(&str) -> Option<String>,
+    pub algorithms_with_option: fn(&str) -> Option<String>,
 }
 
 /// Ten years: the longest span of time that an option takes.
@@ -57,17 +57,17 @@ impl Opt {
 /// True for text that is short and plain enough to be a misspelt key or choice. Anything else
 /// may hold a secret that lost its place, and is never quoted.
 pub fn is_word(text: &str) -> bool {
-    let plain = |b: u8| b.is_ascii_alphanumeric() || b"-_$".contains(&b);
+    let is_allowed = |b: u8| b.is_ascii_alphanumeric() || b"-_$".contains(&b);
     (1..=24).contains(&text.len())
-        && text.bytes().all(plain)
+        && text.bytes().all(is_allowed)
         && text.bytes().filter(u8::is_ascii_digit).count() <= 3
 }
 
 /// `; did you mean "…"?` with the candidate nearest to `typed`, if one is near.
-pub fn suggestion<'c>(typed: &str, candidates: impl Iterator<Item = &'c str>) -> Option<String> {
-    let fold = |text: &str| text.to_lowercase().replace(['-', '_'], "");
-    let typed = Some(typed).filter(|typed| typed.len() < 64).map(fold)?;
-    let scored = candidates.map(|name| (strsim::jaro_winkler(&typed, &fold(name)), name));
+pub fn suggestion<'c>(input: &str, candidates: impl Iterator<Item = &'c str>) -> Option<String> {
+    let normalize = |text: &str| text.to_lowercase().replace(['-', '_'], "");
+    let input = Some(input).filter(|input| input.len() < 64).map(normalize)?;
+    let scored = candidates.map(|name| (strsim::jaro_winkler(&input, &normalize(name)), name));
     let (score, nearest) = scored.max_by(|a, b| a.0.total_cmp(&b.0))?;
     (score > 0.82).then(|| format!("; did you mean \"{nearest}\"?"))
 }
@@ -77,16 +77,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn what_could_be_a_secret_is_no_word() {
+    fn text_that_could_be_a_secret_is_not_quoted() {
         assert_eq!(["sha256", "$schema", "deny_code", &"a".repeat(24)].map(is_word), [true; 4]);
         assert_eq!(["", "a1b2c3d4", "a b", "YQ==", "é", &"a".repeat(25)].map(is_word), [false; 6]);
     }
 
     #[test]
-    fn the_nearest_name_is_suggested_if_it_is_near() {
-        let near = |typed| suggestion(typed, ["secretFile", "secret", "ttl"].into_iter());
-        assert_eq!(near("secert").unwrap(), "; did you mean \"secret\"?");
-        assert_eq!(near("SECRET_FILE").unwrap(), "; did you mean \"secretFile\"?");
-        assert_eq!(near("path"), None);
+    fn the_closest_name_is_suggested_only_if_it_is_similar() {
+        let suggest = |input| suggestion(input, ["secretFile", "secret", "ttl"].into_iter());
+        assert_eq!(suggest("secert").unwrap(), "; did you mean \"secret\"?");
+        assert_eq!(suggest("SECRET_FILE").unwrap(), "; did you mean \"secretFile\"?");
+        assert_eq!(suggest("path"), None);
     }
 }

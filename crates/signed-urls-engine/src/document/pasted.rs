@@ -1,13 +1,13 @@
 //! What a web page, a chat or a word processor leaves in text that was copied from it.
 
-use super::diagnostic::Fault;
+use super::diagnostic::FatalError;
 
 pub fn is_typographic_quote(c: char) -> bool {
     matches!(c, '‘'..='‟' | '«' | '»' | '‹' | '›' | '´' | '′' | '″' | '＂' | '＇')
 }
 
 /// Names a character that passes for a plain space, or for nothing.
-pub fn unseen(c: char) -> Option<&'static str> {
+pub fn describe_invisible(c: char) -> Option<&'static str> {
     match c {
         '\u{A0}' | '\u{2007}' | '\u{202F}' => Some("a no-break space"),
         '\u{2000}'..='\u{200A}' | '\u{205F}' => Some("a typographic space"),
@@ -24,43 +24,43 @@ pub fn unseen(c: char) -> Option<&'static str> {
 }
 
 /// Names the first character that has no place in a key, a number or a choice.
-pub fn odd_character(text: &str) -> Option<&'static str> {
+pub fn find_suspicious_character(text: &str) -> Option<&'static str> {
     text.chars().find_map(|c| match c {
         '\u{3000}' => Some("a full-width space"),
         '：' => Some("a full-width colon"),
         _ if is_typographic_quote(c) => Some("a typographic quote"),
-        _ => unseen(c),
+        _ => describe_invisible(c),
     })
 }
 
 /// Puts the likely cause in the place of a parser's complaint, which often comes lines later.
-pub fn blame(fault: Fault, source: &str) -> Fault {
-    if !fault.is_syntax {
-        return fault;
+pub fn find_likely_cause(error: FatalError, source: &str) -> FatalError {
+    if !error.is_syntax_error {
+        return error;
     }
-    let mut lines = (1..).zip(source.lines()).take(fault.line as usize);
+    let mut lines = (1..).zip(source.lines()).take(error.line as usize);
     let found = lines.find_map(|(number, line)| {
         let message = if ["```", "~~~"].iter().any(|fence| line.trim_start().starts_with(fence)) {
             "this line is a Markdown code fence; remove it, and keep only what stands between the fences".into()
         } else {
-            format!("this line has {}; retype it", odd_character(before_value(line))?)
+            format!("this line has {}; retype it", find_suspicious_character(text_before_value(line))?)
         };
-        Some(Fault::new(number, message))
+        Some(FatalError::new(number, message))
     });
     found.unwrap_or_else(|| {
-        let line = source.lines().nth((fault.line as usize).saturating_sub(1));
-        match line.and_then(odd_character) {
+        let line = source.lines().nth((error.line as usize).saturating_sub(1));
+        match line.and_then(find_suspicious_character) {
             Some(name) => {
-                Fault { message: format!("{}; this line has {name}", fault.message), ..fault }
+                FatalError { message: format!("{}; this line has {name}", error.message), ..error }
             }
-            None => fault,
+            None => error,
         }
     })
 }
 
 /// A line's indentation and key, and the one character after its colon. A value or a comment may
 /// hold anything.
-fn before_value(line: &str) -> &str {
+fn text_before_value(line: &str) -> &str {
     let rest = line.trim_start_matches(|c: char| c.is_whitespace() || c == '-');
     let is_in_key = |c: char| c.is_ascii_alphanumeric() || c == '"' || !c.is_ascii();
     let after_key = rest.trim_start_matches(is_in_key);
@@ -75,15 +75,15 @@ fn before_value(line: &str) -> &str {
 mod tests {
     use super::*;
 
-    fn blamed(line: usize, source: &str) -> String {
-        let fault = blame(Fault::syntax(line, "bad".into()), source);
-        format!("{}: {}", fault.line, fault.message)
+    fn likely_cause(line: usize, source: &str) -> String {
+        let error = find_likely_cause(FatalError::syntax(line, "bad".into()), source);
+        format!("{}: {}", error.line, error.message)
     }
 
     #[test]
-    fn look_alikes_are_named_and_letters_are_not() {
+    fn lookalike_characters_are_reported_but_letters_are_not() {
         assert_eq!(
-            ["a\u{A0}", "a\u{200B}", "“a”", "a：", "é中 '\"`"].map(odd_character),
+            ["a\u{A0}", "a\u{200B}", "“a”", "a：", "é中 '\"`"].map(find_suspicious_character),
             [
                 Some("a no-break space"),
                 Some("an invisible character"),
@@ -95,24 +95,26 @@ mod tests {
     }
 
     #[test]
-    fn an_earlier_line_is_blamed_for_its_indentation_key_or_colon() {
+    fn a_pasted_character_before_an_earlier_value_is_the_likely_cause() {
         for line in ["\u{A0}b: 1", "b\u{A0}: 1", "- b:\u{A0}1"] {
             assert_eq!(
-                blamed(3, &format!("a:\n{line}\nc")),
+                likely_cause(3, &format!("a:\n{line}\nc")),
                 "2: this line has a no-break space; retype it"
             );
         }
-        assert!(blamed(2, "```yaml\na: 1").starts_with("1: this line is a Markdown code fence"));
+        assert!(
+            likely_cause(2, "```yaml\na: 1").starts_with("1: this line is a Markdown code fence")
+        );
     }
 
     #[test]
-    fn a_value_a_comment_or_a_later_line_is_not_blamed() {
-        assert_eq!(blamed(3, "a: “b”\n# “c”\nd\n\u{A0}e: 1"), "3: bad");
-        assert_eq!(blamed(1, "a: “b”"), "1: bad; this line has a typographic quote");
+    fn a_value_a_comment_or_a_later_line_is_never_the_likely_cause() {
+        assert_eq!(likely_cause(3, "a: “b”\n# “c”\nd\n\u{A0}e: 1"), "3: bad");
+        assert_eq!(likely_cause(1, "a: “b”"), "1: bad; this line has a typographic quote");
     }
 
     #[test]
-    fn a_fault_that_is_not_of_syntax_stays() {
-        assert_eq!(blame(Fault::new(2, "too deep"), "```\na").message, "too deep");
+    fn an_error_other_than_a_syntax_error_is_unchanged() {
+        assert_eq!(find_likely_cause(FatalError::new(2, "too deep"), "```\na").message, "too deep");
     }
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use zeroize::Zeroizing;
 
-use super::diagnostic::{Diagnostic, Fault, LoadError};
+use super::diagnostic::{Diagnostic, FatalError, LoadError};
 use super::loader::Loader;
 use super::options::Vocabulary;
 use super::tree::Document;
@@ -20,26 +20,28 @@ pub struct Source<'p> {
 impl<'p> Source<'p> {
     pub fn read(path: &'p Path, vocabulary: Vocabulary) -> Result<Self, LoadError> {
         let bytes = text::read(path).map_err(|error| {
-            let fault = Fault::new(0, format!("cannot be read: {}", text::cause(&error)));
-            LoadError { unreadable: true, ..fault.into_error(path, "", vocabulary) }
+            let fatal = FatalError::new(0, format!("cannot be read: {}", text::cause(&error)));
+            LoadError { unreadable: true, ..fatal.into_load_error(path, "", vocabulary) }
         })?;
         Self::parse(&bytes, path, vocabulary)
     }
 
     pub fn parse(bytes: &[u8], path: &'p Path, vocabulary: Vocabulary) -> Result<Self, LoadError> {
-        let text = text::decode(bytes).map_err(|fault| fault.into_error(path, "", vocabulary))?;
-        let named_json =
+        let text =
+            text::decode(bytes).map_err(|fatal| fatal.into_load_error(path, "", vocabulary))?;
+        let has_json_extension =
             path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("json"));
         let parsed = match text.trim_start().starts_with('{') {
-            true if named_json => json::parse(&text),
+            true if has_json_extension => json::parse(&text),
             true => json::parse(&text).or_else(|_| yaml::parse(&text)),
-            false if named_json && text.trim_start().starts_with('/') => {
-                Err(Fault::new(1, "not valid JSON: it cannot have comments"))
+            false if has_json_extension && text.trim_start().starts_with('/') => {
+                Err(FatalError::new(1, "not valid JSON: it cannot have comments"))
             }
             false => yaml::parse(&text),
         };
-        let document = parsed
-            .map_err(|fault| pasted::blame(fault, &text).into_error(path, &text, vocabulary))?;
+        let document = parsed.map_err(|fatal| {
+            pasted::find_likely_cause(fatal, &text).into_load_error(path, &text, vocabulary)
+        })?;
         Ok(Self { path, vocabulary, text, document })
     }
 
@@ -51,13 +53,13 @@ impl<'p> Source<'p> {
     pub fn finish<T>(
         &self,
         loader: &Loader,
-        read: Option<T>,
+        loaded: Option<T>,
     ) -> Result<(T, Vec<Diagnostic>), LoadError> {
-        let findings = loader.take_findings();
-        let read = read.filter(|_| !findings.has_errors());
-        let diagnostics = findings.finish(self.path, &self.text, self.vocabulary);
-        match read {
-            Some(read) => Ok((read, diagnostics)),
+        let reported = loader.take_diagnostics();
+        let loaded = loaded.filter(|_| !reported.has_errors());
+        let diagnostics = reported.finish(self.path, &self.text, self.vocabulary);
+        match loaded {
+            Some(loaded) => Ok((loaded, diagnostics)),
             None => Err(LoadError { diagnostics, unreadable: false }),
         }
     }

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use zeroize::Zeroizing;
 
-use super::diagnostic::Fault;
+use super::diagnostic::FatalError;
 
 /// The most bytes in a policy, before and after expanding its aliases.
 pub const MAX_FILE_SIZE: usize = 32 << 20;
@@ -15,11 +15,11 @@ pub const TOO_LARGE: &str = "the file is larger than 32 MiB";
 /// Reads at most one byte more than [`MAX_FILE_SIZE`].
 pub fn read(path: &Path) -> io::Result<Zeroizing<Vec<u8>>> {
     let file = File::open(path)?;
-    let most = MAX_FILE_SIZE as u64 + 1;
+    let limit = MAX_FILE_SIZE as u64 + 1;
     // Sized up front, so that growing leaves no unwiped copy behind.
-    let size = usize::try_from(file.metadata()?.len().min(most)).unwrap_or_default();
+    let size = usize::try_from(file.metadata()?.len().min(limit)).unwrap_or_default();
     let mut bytes = Zeroizing::new(Vec::with_capacity(size + 1));
-    file.take(most).read_to_end(&mut bytes)?;
+    file.take(limit).read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 
@@ -33,24 +33,24 @@ pub fn has_byte_order_mark(bytes: &[u8]) -> bool {
 }
 
 /// Decodes UTF-8 or UTF-16. The result has no byte-order mark, and `\n` for every line end.
-pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, Fault> {
+pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, FatalError> {
     if bytes.len() > MAX_FILE_SIZE {
-        return Err(Fault::new(0, TOO_LARGE));
+        return Err(FatalError::new(0, TOO_LARGE));
     }
-    let wide = match bytes {
+    let from_utf16 = match bytes {
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
-            return Err(Fault::new(0, "the file is UTF-32 or binary: save it as UTF-8"));
+            return Err(FatalError::new(0, "the file is UTF-32 or binary: save it as UTF-8"));
         }
-        [0xFF, 0xFE, ..] | [_, 0, ..] => Some(utf16(bytes, u16::from_le_bytes)?),
-        [0xFE, 0xFF, ..] | [0, _, ..] => Some(utf16(bytes, u16::from_be_bytes)?),
+        [0xFF, 0xFE, ..] | [_, 0, ..] => Some(decode_utf16(bytes, u16::from_le_bytes)?),
+        [0xFE, 0xFF, ..] | [0, _, ..] => Some(decode_utf16(bytes, u16::from_be_bytes)?),
         _ => None,
     };
     let line_at =
         |text: &[u8], at: usize| 1 + text.iter().take(at).filter(|&&b| b == b'\n').count();
-    let text = match &wide {
+    let text = match &from_utf16 {
         Some(text) => text.as_str(),
         None => std::str::from_utf8(bytes).map_err(|error| {
-            Fault::new(
+            FatalError::new(
                 line_at(bytes, error.valid_up_to()),
                 "this line is not UTF-8: save the file as UTF-8",
             )
@@ -58,25 +58,28 @@ pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, Fault> {
     };
     // The YAML parser would take a NUL for the end, and so drop the rules after it.
     if let Some(at) = memchr::memchr(0, text.as_bytes()) {
-        return Err(Fault::new(line_at(text.as_bytes(), at), "this line holds a NUL byte"));
+        return Err(FatalError::new(line_at(text.as_bytes(), at), "this line holds a NUL byte"));
     }
 
-    let mut plain = Zeroizing::new(String::with_capacity(text.len()));
-    for (index, run) in text.trim_start_matches('\u{FEFF}').split('\r').enumerate() {
-        if index > 0 && !run.starts_with('\n') {
-            plain.push('\n');
+    let mut normalized = Zeroizing::new(String::with_capacity(text.len()));
+    for (index, piece) in text.trim_start_matches('\u{FEFF}').split('\r').enumerate() {
+        if index > 0 && !piece.starts_with('\n') {
+            normalized.push('\n');
         }
-        plain.push_str(run);
+        normalized.push_str(piece);
     }
-    Ok(plain)
+    Ok(normalized)
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Zeroizing<String>, Fault> {
-    let broken = || Fault::new(0, "the file is broken UTF-16: save it as UTF-8");
-    let (pairs, []) = bytes.as_chunks() else { return Err(broken()) };
+fn decode_utf16(
+    bytes: &[u8],
+    to_code_unit: fn([u8; 2]) -> u16,
+) -> Result<Zeroizing<String>, FatalError> {
+    let invalid = || FatalError::new(0, "the file is broken UTF-16: save it as UTF-8");
+    let (pairs, []) = bytes.as_chunks() else { return Err(invalid()) };
     let mut text = Zeroizing::new(String::with_capacity(pairs.len() * 3));
-    for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        text.push(character.map_err(|_| broken())?);
+    for character in char::decode_utf16(pairs.iter().copied().map(to_code_unit)) {
+        text.push(character.map_err(|_| invalid())?);
     }
     Ok(text)
 }
@@ -86,7 +89,7 @@ mod tests {
     use super::*;
 
     fn decoded(bytes: &[u8]) -> Result<String, String> {
-        let text = decode(bytes).map_err(|fault| format!("{}: {}", fault.line, fault.message))?;
+        let text = decode(bytes).map_err(|error| format!("{}: {}", error.line, error.message))?;
         Ok(text.to_string())
     }
 
@@ -96,7 +99,7 @@ mod tests {
     }
 
     #[test]
-    fn utf_16_is_read_in_either_order_with_or_without_a_mark() {
+    fn utf_16_is_read_in_either_byte_order_with_or_without_a_bom() {
         for text in ["a: é🎬", "\u{FEFF}a: é🎬"] {
             for order in [u16::to_le_bytes, u16::to_be_bytes] {
                 let bytes: Vec<u8> = text.encode_utf16().flat_map(order).collect();
@@ -106,8 +109,8 @@ mod tests {
     }
 
     #[test]
-    fn what_is_not_text_is_refused_with_its_line() {
-        for (bytes, fault) in [
+    fn invalid_text_is_refused_with_its_line_number() {
+        for (bytes, error) in [
             (&b"a: 1\nb: \xE9\n"[..], "2: this line is not UTF-8: save the file as UTF-8"),
             (b"a: 1\n\n\0b: 2", "3: this line holds a NUL byte"),
             (b"\xFF\xFE\0\0a\0\0\0", "0: the file is UTF-32 or binary: save it as UTF-8"),
@@ -115,7 +118,7 @@ mod tests {
             (b"\xFF\xFE\x3C\xD8", "0: the file is broken UTF-16: save it as UTF-8"),
             (&vec![b' '; (32 << 20) + 1], "0: the file is larger than 32 MiB"),
         ] {
-            assert_eq!(decoded(bytes).unwrap_err(), fault);
+            assert_eq!(decoded(bytes).unwrap_err(), error);
         }
     }
 }

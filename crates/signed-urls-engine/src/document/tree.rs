@@ -4,18 +4,18 @@ use std::cell::OnceCell;
 
 use zeroize::Zeroizing;
 
-use super::diagnostic::Fault;
-use super::position::Positions;
+use super::diagnostic::FatalError;
+use super::key_path::KeyPaths;
 use super::text::MAX_FILE_SIZE;
 
-const DEEPEST: usize = 64;
+const MAX_DEPTH: usize = 64;
 /// More values than a real policy of [`MAX_FILE_SIZE`] bytes holds.
 const MAX_NODES: usize = 4 << 20;
 
 pub type NodeId = u32;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Shape {
+pub enum NodeKind {
     Null,
     Text,
     List,
@@ -33,7 +33,7 @@ pub enum Value<'d> {
 
 /// `start..end` is in the document's text for a scalar, else in its children.
 struct Node {
-    shape: Shape,
+    kind: NodeKind,
     line: u32,
     start: u32,
     end: u32,
@@ -41,7 +41,7 @@ struct Node {
 
 /// What a message is about: `key` in the mapping `node`, or with no key the node itself.
 #[derive(Clone, Copy)]
-pub struct Spot<'k> {
+pub struct Position<'k> {
     pub line: u32,
     pub node: NodeId,
     pub key: &'k str,
@@ -54,18 +54,18 @@ pub struct Document {
     text: Zeroizing<String>,
     pub root: NodeId,
     /// Made for the first message, so a faultless policy does not pay for it.
-    places: OnceCell<Positions>,
+    key_paths: OnceCell<KeyPaths>,
 }
 
 impl Document {
     pub fn value(&self, id: NodeId) -> Value<'_> {
         let Some(node) = self.nodes.get(id as usize) else { return Value::Null };
         let range = node.start as usize..node.end as usize;
-        match node.shape {
-            Shape::Null => Value::Null,
-            Shape::Text => Value::Text(self.text.get(range).unwrap_or_default()),
-            Shape::List => Value::List(self.children.get(range).unwrap_or_default()),
-            Shape::Map => Value::Map(self.children.get(range).unwrap_or_default().as_chunks().0),
+        match node.kind {
+            NodeKind::Null => Value::Null,
+            NodeKind::Text => Value::Text(self.text.get(range).unwrap_or_default()),
+            NodeKind::List => Value::List(self.children.get(range).unwrap_or_default()),
+            NodeKind::Map => Value::Map(self.children.get(range).unwrap_or_default().as_chunks().0),
         }
     }
 
@@ -74,8 +74,8 @@ impl Document {
     }
 
     /// The way to a node, such as `exceptions[2].fallback`; empty for the root.
-    pub fn place(&self, id: NodeId) -> String {
-        self.places.get_or_init(|| Positions::new(self)).name(self, id)
+    pub fn key_path(&self, id: NodeId) -> String {
+        self.key_paths.get_or_init(|| KeyPaths::new(self)).path_to(self, id)
     }
 
     pub fn node_count(&self) -> usize {
@@ -83,33 +83,33 @@ impl Document {
     }
 
     /// The node as a whole, for a message about it.
-    pub fn spot(&self, node: NodeId) -> Spot<'static> {
-        Spot { line: self.line(node), node, key: "" }
+    pub fn spot(&self, node: NodeId) -> Position<'static> {
+        Position { line: self.line(node), node, key: "" }
     }
 }
 
 /// A finished node, and how large it is with its aliases expanded.
 #[derive(Clone, Copy, Default)]
-pub struct Built {
+pub struct Subtree {
     id: NodeId,
     nodes: usize,
     bytes: usize,
     depth: usize,
 }
 
-struct Open {
-    shape: Shape,
+struct OpenCollection {
+    kind: NodeKind,
     line: usize,
     first_child: usize,
-    size: Built,
+    subtree: Subtree,
 }
 
 /// Takes a parser's events, and enforces the limits on size.
 pub struct Builder {
     document: Document,
-    open: Vec<Open>,
+    open: Vec<OpenCollection>,
     pending: Vec<NodeId>,
-    total: Built,
+    total: Subtree,
 }
 
 impl Builder {
@@ -120,43 +120,47 @@ impl Builder {
             children: Vec::new(),
             text,
             root: NodeId::MAX,
-            places: OnceCell::new(),
+            key_paths: OnceCell::new(),
         };
-        Self { document, open: Vec::new(), pending: Vec::new(), total: Built::default() }
+        Self { document, open: Vec::new(), pending: Vec::new(), total: Subtree::default() }
     }
 
     /// Adds a scalar; none is null.
-    pub fn scalar(&mut self, line: usize, text: Option<&str>) -> Result<Built, Fault> {
+    pub fn add_scalar(&mut self, line: usize, text: Option<&str>) -> Result<Subtree, FatalError> {
         let start = self.document.text.len();
         self.document.text.push_str(text.unwrap_or_default());
         let end = self.document.text.len();
-        let id =
-            self.node(if text.is_some() { Shape::Text } else { Shape::Null }, line, start, end);
-        self.repeat(line, Built { id, nodes: 1, bytes: end - start, depth: 0 })
+        let id = self.push_node(
+            if text.is_some() { NodeKind::Text } else { NodeKind::Null },
+            line,
+            start,
+            end,
+        );
+        self.add_subtree(line, Subtree { id, nodes: 1, bytes: end - start, depth: 0 })
     }
 
     /// Adds a finished node, as an alias does.
-    pub fn repeat(&mut self, line: usize, node: Built) -> Result<Built, Fault> {
-        self.count(line, node)?;
+    pub fn add_subtree(&mut self, line: usize, node: Subtree) -> Result<Subtree, FatalError> {
+        self.count_towards_limits(line, node)?;
         self.attach(node);
         Ok(node)
     }
 
-    pub fn open(&mut self, line: usize, shape: Shape) -> Result<(), Fault> {
-        let size = Built { nodes: 1, depth: 1, ..Built::default() };
-        self.count(line, size)?;
-        self.open.push(Open { shape, line, first_child: self.pending.len(), size });
+    pub fn open(&mut self, line: usize, kind: NodeKind) -> Result<(), FatalError> {
+        let subtree = Subtree { nodes: 1, depth: 1, ..Subtree::default() };
+        self.count_towards_limits(line, subtree)?;
+        self.open.push(OpenCollection { kind, line, first_child: self.pending.len(), subtree });
         Ok(())
     }
 
-    pub fn close(&mut self) -> Built {
-        let Some(open) = self.open.pop() else { return Built::default() };
+    pub fn close(&mut self) -> Subtree {
+        let Some(open) = self.open.pop() else { return Subtree::default() };
         let start = self.document.children.len();
         self.document.children.extend(self.pending.drain(open.first_child..));
-        let id = self.node(open.shape, open.line, start, self.document.children.len());
-        let built = Built { id, ..open.size };
-        self.attach(built);
-        built
+        let id = self.push_node(open.kind, open.line, start, self.document.children.len());
+        let subtree = Subtree { id, ..open.subtree };
+        self.attach(subtree);
+        subtree
     }
 
     pub fn finish(mut self) -> Document {
@@ -164,32 +168,35 @@ impl Builder {
         self.document
     }
 
-    fn count(&mut self, line: usize, node: Built) -> Result<(), Fault> {
+    fn count_towards_limits(&mut self, line: usize, node: Subtree) -> Result<(), FatalError> {
         self.total.nodes += node.nodes;
         self.total.bytes += node.bytes;
         if self.total.bytes > MAX_FILE_SIZE || self.total.nodes > MAX_NODES {
             let message =
                 "the policy is larger than 32 MiB or 4 million values, with its aliases expanded";
-            return Err(Fault::new(line, message));
+            return Err(FatalError::new(line, message));
         }
-        if self.open.len() + node.depth > DEEPEST {
-            return Err(Fault::new(line, format!("the policy is nested more than {DEEPEST} deep")));
+        if self.open.len() + node.depth > MAX_DEPTH {
+            return Err(FatalError::new(
+                line,
+                format!("the policy is nested more than {MAX_DEPTH} deep"),
+            ));
         }
         Ok(())
     }
 
-    fn attach(&mut self, node: Built) {
+    fn attach(&mut self, node: Subtree) {
         self.pending.push(node.id);
-        if let Some(Open { size, .. }) = self.open.last_mut() {
-            size.nodes += node.nodes;
-            size.bytes += node.bytes;
-            size.depth = size.depth.max(node.depth + 1);
+        if let Some(OpenCollection { subtree, .. }) = self.open.last_mut() {
+            subtree.nodes += node.nodes;
+            subtree.bytes += node.bytes;
+            subtree.depth = subtree.depth.max(node.depth + 1);
         }
     }
 
     // The limits keep every one of these numbers far below 2^32.
-    fn node(&mut self, shape: Shape, line: usize, start: usize, end: usize) -> NodeId {
-        let node = Node { shape, line: line as u32, start: start as u32, end: end as u32 };
+    fn push_node(&mut self, kind: NodeKind, line: usize, start: usize, end: usize) -> NodeId {
+        let node = Node { kind, line: line as u32, start: start as u32, end: end as u32 };
         self.document.nodes.push(node);
         self.document.nodes.len() as NodeId - 1
     }
@@ -200,7 +207,7 @@ pub(super) mod tests {
     use super::*;
 
     /// A tree on one line, with `@` and the line after each scalar; or else the fault.
-    pub fn outline(parsed: Result<Document, Fault>) -> String {
+    pub fn outline(parsed: Result<Document, FatalError>) -> String {
         fn show(document: &Document, node: NodeId) -> String {
             let child = |&node: &NodeId| show(document, node);
             match document.value(node) {
@@ -218,12 +225,12 @@ pub(super) mod tests {
         }
         match parsed {
             Ok(document) => show(&document, document.root),
-            Err(fault) => format!("{}: {}", fault.line, fault.message),
+            Err(error) => format!("{}: {}", error.line, error.message),
         }
     }
 
-    fn open(builder: &mut Builder, depth: usize) {
-        (0..depth).for_each(|_| assert!(builder.open(1, Shape::List).is_ok()));
+    fn open_lists(builder: &mut Builder, depth: usize) {
+        (0..depth).for_each(|_| assert!(builder.open(1, NodeKind::List).is_ok()));
     }
 
     #[test]
@@ -232,41 +239,41 @@ pub(super) mod tests {
     }
 
     #[test]
-    fn nesting_ends_at_64() {
+    fn nesting_is_limited_to_64_levels() {
         let mut builder = Builder::new("");
-        open(&mut builder, 64);
-        let fault = builder.open(7, Shape::Map).unwrap_err();
-        assert_eq!(outline(Err(fault)), "7: the policy is nested more than 64 deep");
+        open_lists(&mut builder, 64);
+        let error = builder.open(7, NodeKind::Map).unwrap_err();
+        assert_eq!(outline(Err(error)), "7: the policy is nested more than 64 deep");
     }
 
     #[test]
-    fn an_alias_brings_the_depth_of_its_anchor() {
+    fn an_alias_adds_the_depth_of_its_anchor() {
         let mut builder = Builder::new("");
-        open(&mut builder, 2);
+        open_lists(&mut builder, 2);
         builder.close();
         let two_deep = builder.close();
-        open(&mut builder, 62);
-        assert!(builder.repeat(1, two_deep).is_ok());
-        open(&mut builder, 1);
-        assert!(builder.repeat(1, two_deep).is_err());
+        open_lists(&mut builder, 62);
+        assert!(builder.add_subtree(1, two_deep).is_ok());
+        open_lists(&mut builder, 1);
+        assert!(builder.add_subtree(1, two_deep).is_err());
     }
 
     #[test]
-    fn an_alias_counts_as_its_bytes_and_takes_no_node() {
+    fn an_alias_counts_towards_the_byte_limit_but_allocates_no_node() {
         let mut builder = Builder::new("");
-        open(&mut builder, 1);
-        assert!(builder.scalar(1, Some(&"a".repeat(1 << 20))).is_ok());
+        open_lists(&mut builder, 1);
+        assert!(builder.add_scalar(1, Some(&"a".repeat(1 << 20))).is_ok());
         let mebibyte = builder.close();
-        assert_eq!((0..40).take_while(|_| builder.repeat(1, mebibyte).is_ok()).count(), 31);
+        assert_eq!((0..40).take_while(|_| builder.add_subtree(1, mebibyte).is_ok()).count(), 31);
         assert_eq!(builder.finish().node_count(), 2);
     }
 
     #[test]
-    fn an_alias_counts_as_its_values_even_if_they_are_empty() {
+    fn an_alias_counts_towards_the_node_limit_even_if_its_values_are_empty() {
         let mut builder = Builder::new("");
-        open(&mut builder, 1);
-        (0..1023).for_each(|_| assert!(builder.scalar(1, None).is_ok()));
+        open_lists(&mut builder, 1);
+        (0..1023).for_each(|_| assert!(builder.add_scalar(1, None).is_ok()));
         let list = builder.close();
-        assert_eq!((0..5000).take_while(|_| builder.repeat(1, list).is_ok()).count(), 4095);
+        assert_eq!((0..5000).take_while(|_| builder.add_subtree(1, list).is_ok()).count(), 4095);
     }
 }

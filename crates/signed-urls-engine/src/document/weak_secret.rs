@@ -9,7 +9,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashSet;
 use zeroize::Zeroizing;
 
-use super::environment::is_plainly_a_name;
+use super::environment::is_clearly_variable_name;
 use super::loader::Loader;
 
 /// One link lets anyone test guesses offline, and a graphics card tries every shorter secret
@@ -20,7 +20,7 @@ const MAX_DIRECTORY_ENTRIES: usize = 10_000;
 
 /// What languages and deployment tools print for a missing, hidden or unconverted value, and the
 /// usual placeholders, in lower case. Text in angle brackets, as `<no value>`, needs no entry.
-const LEFTOVERS: &[&str] = &[
+const PLACEHOLDERS: &[&str] = &[
     "null",
     "(null)",
     "nil",
@@ -44,10 +44,10 @@ const LEFTOVERS: &[&str] = &[
     "password",
 ];
 /// JavaScript's `[object Promise]`, and Go's `%!s(<nil>)`.
-const LEFTOVER_PREFIXES: &[&str] = &["[object ", "%!s(", "%!v("];
+const PLACEHOLDER_PREFIXES: &[&str] = &["[object ", "%!s(", "%!v("];
 
 /// How shells, Windows, Autoconf and template languages enclose a variable.
-const DELIMITERS: &[(&str, &str)] = &[
+const TEMPLATE_DELIMITERS: &[(&str, &str)] = &[
     ("${", "}"),
     ("$(", ")"),
     ("{{", "}}"),
@@ -70,7 +70,7 @@ const KEY_FILE_EXTENSIONS: &[&str] = &[".key", ".pem", ".txt", ".secret", ".env"
 /// Why a secret is easy to guess.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Weakness {
-    Leftover,
+    Placeholder,
     Template,
     VariableName,
     Path,
@@ -81,13 +81,13 @@ impl Weakness {
     /// Looks at the secret as it is written, before any decoding from hex or base64.
     pub fn of(secret: &[u8]) -> Option<Self> {
         let text = str::from_utf8(secret).unwrap_or_default().trim().trim_matches(['"', '\'']);
-        if is_leftover(text) {
-            Some(Self::Leftover)
+        if is_placeholder(text) {
+            Some(Self::Placeholder)
         } else if is_template(text) {
             Some(Self::Template)
         } else if is_path(text) {
             Some(Self::Path)
-        } else if text.contains('_') && is_plainly_a_name(text) {
+        } else if text.contains('_') && is_clearly_variable_name(text) {
             Some(Self::VariableName)
         } else {
             (secret.trim_ascii().len() < MIN_SECRET_LEN).then_some(Self::Short)
@@ -96,7 +96,7 @@ impl Weakness {
 
     pub fn message(self) -> &'static str {
         match self {
-            Self::Leftover => {
+            Self::Placeholder => {
                 "the secret looks like a placeholder, or what a script writes for a missing value, \
                 so anyone can guess it; signed-urls keygen makes a good one"
             }
@@ -127,24 +127,28 @@ pub fn names_a_file(loader: &Loader, secret: &str) -> bool {
     names.contains(OsStr::new(secret))
 }
 
-fn is_leftover(text: &str) -> bool {
+fn is_placeholder(text: &str) -> bool {
     let text = Zeroizing::new(text.to_ascii_lowercase());
     let is_words =
         |words: &str| words.bytes().all(|b| b.is_ascii_lowercase() || b" _-".contains(&b));
-    LEFTOVERS.contains(&text.as_str())
-        || LEFTOVER_PREFIXES.iter().any(|prefix| text.starts_with(prefix))
-        || between(&text, ("<", ">")).is_some_and(is_words)
+    PLACEHOLDERS.contains(&text.as_str())
+        || PLACEHOLDER_PREFIXES.iter().any(|prefix| text.starts_with(prefix))
+        || strip_delimiters(&text, ("<", ">")).is_some_and(is_words)
         || !text.is_empty() && text.bytes().all(|b| b == b'*')
 }
 
 fn is_template(text: &str) -> bool {
-    let has_embedded = |(open, close): (&str, &str)| {
+    let has_embedded_variable = |(open, close): (&str, &str)| {
         let inside = text.split_once(open).and_then(|(_, rest)| rest.split_once(close));
         inside.is_some_and(|(name, _)| is_identifier(name.trim()))
     };
     ["${", "{{"].iter().chain(REFERENCE_PREFIXES).any(|prefix| text.starts_with(prefix))
-        || DELIMITERS.iter().any(|&pair| between(text, pair).is_some() || has_embedded(pair))
-        || NAME_DELIMITERS.iter().any(|&pair| between(text, pair).is_some_and(is_identifier))
+        || TEMPLATE_DELIMITERS
+            .iter()
+            .any(|&pair| strip_delimiters(text, pair).is_some() || has_embedded_variable(pair))
+        || NAME_DELIMITERS
+            .iter()
+            .any(|&pair| strip_delimiters(text, pair).is_some_and(is_identifier))
 }
 
 /// True for a name in one letter case, as `URL_SECRET` or `vault.url_secret`. Random text mixes
@@ -158,18 +162,19 @@ fn is_identifier(name: &str) -> bool {
 
 /// One key in 64 starts with a slash when it is written in base64, so that alone proves nothing.
 fn is_path(text: &str) -> bool {
-    let is_plain = |b: u8| b.is_ascii_alphanumeric() || b"/._-".contains(&b);
-    let is_lower_case = || text.bytes().all(|b| is_plain(b) && !b.is_ascii_uppercase());
+    let is_path_byte = |b: u8| b.is_ascii_alphanumeric() || b"/._-".contains(&b);
+    let is_lower_case = || text.bytes().all(|b| is_path_byte(b) && !b.is_ascii_uppercase());
     let slashes = text.matches('/').count();
     let is_windows = matches!(text.as_bytes(), [b'A'..=b'Z', b':', b'\\', ..]);
     is_windows
         || PATH_PREFIXES.iter().any(|prefix| text.starts_with(prefix))
         || text.starts_with('/') && slashes > 1 && is_lower_case()
         || ["secret/", "secrets/", "keys/"].iter().any(|directory| text.contains(directory))
-        || text.bytes().all(is_plain) && KEY_FILE_EXTENSIONS.iter().any(|end| text.ends_with(end))
+        || text.bytes().all(is_path_byte)
+            && KEY_FILE_EXTENSIONS.iter().any(|end| text.ends_with(end))
 }
 
-fn between<'t>(text: &'t str, (open, close): (&str, &str)) -> Option<&'t str> {
+fn strip_delimiters<'t>(text: &'t str, (open, close): (&str, &str)) -> Option<&'t str> {
     text.strip_prefix(open)?.strip_suffix(close)
 }
 
@@ -204,7 +209,7 @@ mod tests {
             "**********",
             "CHANGE_ME",
         ];
-        assert_all(Some(Weakness::Leftover), &secrets);
+        assert_all(Some(Weakness::Placeholder), &secrets);
     }
 
     #[test]
@@ -254,7 +259,7 @@ mod tests {
     }
 
     #[test]
-    fn a_chosen_secret_with_punctuation_is_not_suspected() {
+    fn a_handwritten_secret_with_punctuation_is_not_reported() {
         let secrets = [
             "$ecretPassw0rd",
             "$2y$10$N9qo8uLOickgx2ZMRZoMye",
@@ -269,7 +274,7 @@ mod tests {
     }
 
     #[test]
-    fn no_generated_key_is_suspected() {
+    fn no_generated_key_is_reported() {
         for number in 0..20_000_u32 {
             let key = &Sha256::digest(number.to_le_bytes())[..16];
             assert_eq!(Weakness::of(key), None, "{key:?}");

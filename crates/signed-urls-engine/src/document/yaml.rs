@@ -8,26 +8,26 @@ use rustc_hash::FxHashMap;
 use saphyr_parser::{Event, Parser, ScalarStyle, ScanError, Tag};
 use zeroize::Zeroize;
 
-use super::diagnostic::Fault;
-use super::tree::{Builder, Document, Shape};
+use super::diagnostic::FatalError;
+use super::tree::{Builder, Document, NodeKind};
 
 /// The parser holds every token of a `{…}` or `[…]` until it knows whether that is a key. This
 /// bounds them, by the punctuation that it may read without giving an event.
-const MAX_MARKS_AHEAD: usize = 200_000;
+const MAX_LOOKAHEAD_PUNCTUATION: usize = 200_000;
 const MAX_ANCHORS: usize = 200_000;
 
-pub fn parse(source: &str) -> Result<Document, Fault> {
+pub fn parse(source: &str) -> Result<Document, FatalError> {
     let mut builder = Builder::new(source);
     let mut anchors = FxHashMap::default();
     let mut open_anchors = Vec::new();
     let mut documents = 0;
-    let (marks_ahead, mut line) = (Cell::new(0), 1);
+    let (lookahead, mut line) = (Cell::new(0), 1);
     let characters = source.split_inclusive('\n').flat_map(|text| {
-        let counts = !matches!(text.trim_start().as_bytes(), [] | [b'#', ..]);
+        let has_content = !matches!(text.trim_start().as_bytes(), [] | [b'#', ..]);
         text.chars().map(move |c| {
             (
                 c,
-                counts
+                has_content
                     && matches!(
                         c,
                         '\n' | ',' | ':' | '?' | '[' | '{' | '&' | '*' | '!' | '"' | '\''
@@ -35,18 +35,18 @@ pub fn parse(source: &str) -> Result<Document, Fault> {
             )
         })
     });
-    let characters = characters.map_while(|(c, is_mark)| {
-        marks_ahead.set(marks_ahead.get() + usize::from(is_mark));
-        (marks_ahead.get() <= MAX_MARKS_AHEAD).then_some(c)
+    let characters = characters.map_while(|(c, is_punctuation)| {
+        lookahead.set(lookahead.get() + usize::from(is_punctuation));
+        (lookahead.get() <= MAX_LOOKAHEAD_PUNCTUATION).then_some(c)
     });
     for event in Parser::new_from_iter(characters) {
-        if marks_ahead.replace(0) > MAX_MARKS_AHEAD {
+        if lookahead.replace(0) > MAX_LOOKAHEAD_PUNCTUATION {
             let message = "what follows is too long to read as one {...} or [...]; use JSON, or YAML's indented style";
-            return Err(Fault::new(line, message));
+            return Err(FatalError::new(line, message));
         }
         let (event, span) = event.map_err(|error| syntax_error(&error, source))?;
         line = span.start.line();
-        let (anchor, built) = match event {
+        let (anchor, subtree) = match event {
             Event::DocumentStart(_) => {
                 documents += 1;
                 continue;
@@ -58,7 +58,7 @@ pub fn parse(source: &str) -> Result<Document, Fault> {
             Event::Scalar(..) | Event::SequenceStart(..) | Event::MappingStart(..)
                 if documents > 1 =>
             {
-                return Err(Fault::new(
+                return Err(FatalError::new(
                     line,
                     "a second YAML document starts here; a policy is one",
                 ));
@@ -66,16 +66,16 @@ pub fn parse(source: &str) -> Result<Document, Fault> {
             Event::Scalar(text, style, anchor, tag) => {
                 refuse_tag(tag.as_deref(), line)?;
                 let null = style == ScalarStyle::Plain && is_null(&text);
-                let built = builder.scalar(line, (!null).then_some(&text));
+                let subtree = builder.add_scalar(line, (!null).then_some(&text));
                 if let Cow::Owned(mut copy) = text {
                     copy.zeroize();
                 }
-                (anchor, built?)
+                (anchor, subtree?)
             }
             Event::SequenceStart(anchor, ref tag) | Event::MappingStart(anchor, ref tag) => {
                 refuse_tag(tag.as_deref(), line)?;
                 let is_map = matches!(event, Event::MappingStart(..));
-                builder.open(line, if is_map { Shape::Map } else { Shape::List })?;
+                builder.open(line, if is_map { NodeKind::Map } else { NodeKind::List })?;
                 open_anchors.push(anchor);
                 continue;
             }
@@ -83,36 +83,41 @@ pub fn parse(source: &str) -> Result<Document, Fault> {
                 (open_anchors.pop().unwrap_or(0), builder.close())
             }
             Event::Alias(anchor) => {
-                let inside = || Fault::new(line, "this alias stands inside its own anchor");
-                (0, builder.repeat(line, *anchors.get(&anchor).ok_or_else(inside)?)?)
+                let recursive_alias =
+                    || FatalError::new(line, "this alias stands inside its own anchor");
+                (
+                    0,
+                    builder
+                        .add_subtree(line, *anchors.get(&anchor).ok_or_else(recursive_alias)?)?,
+                )
             }
             _ => continue,
         };
         if anchor > MAX_ANCHORS {
-            return Err(Fault::new(line, "a policy has at most 200,000 anchors"));
+            return Err(FatalError::new(line, "a policy has at most 200,000 anchors"));
         } else if anchor != 0 {
-            anchors.insert(anchor, built);
+            anchors.insert(anchor, subtree);
         }
     }
     Ok(builder.finish())
 }
 
-fn is_null(plain: &str) -> bool {
-    matches!(plain, "" | "~" | "null" | "Null" | "NULL")
+fn is_null(scalar: &str) -> bool {
+    matches!(scalar, "" | "~" | "null" | "Null" | "NULL")
 }
 
 /// `secret: !env KEY` must not make `KEY` the secret.
-fn refuse_tag(tag: Option<&Tag>, line: usize) -> Result<(), Fault> {
-    let plain = ["str", "int", "bool", "map", "seq", "merge"];
+fn refuse_tag(tag: Option<&Tag>, line: usize) -> Result<(), FatalError> {
+    let allowed = ["str", "int", "bool", "map", "seq", "merge"];
     match tag {
-        Some(tag) if !(tag.is_yaml_core_schema() && plain.contains(&tag.suffix.as_str())) => {
-            Err(Fault::new(line, "YAML tags are not supported; quote a value that starts with !"))
-        }
+        Some(tag) if !(tag.is_yaml_core_schema() && allowed.contains(&tag.suffix.as_str())) => Err(
+            FatalError::new(line, "YAML tags are not supported; quote a value that starts with !"),
+        ),
         _ => Ok(()),
     }
 }
 
-fn syntax_error(error: &ScanError, source: &str) -> Fault {
+fn syntax_error(error: &ScanError, source: &str) -> FatalError {
     let line = error.marker().line().min(source.lines().count());
     let text = source.lines().nth(line.saturating_sub(1)).unwrap_or_default();
     let indent = text.strip_suffix(text.trim_start()).unwrap_or_default();
@@ -125,7 +130,7 @@ fn syntax_error(error: &ScanError, source: &str) -> Fault {
     };
     // One of the parser's messages quotes a character, which could be a secret's.
     let info = error.info().split(": `").next().unwrap_or_default();
-    Fault::syntax(line, format!("not valid YAML: {info}{hint}"))
+    FatalError::syntax(line, format!("not valid YAML: {info}{hint}"))
 }
 
 #[cfg(test)]
@@ -134,7 +139,7 @@ mod tests {
     use crate::document::tree::tests::outline;
 
     #[test]
-    fn scalars_stay_as_typed() {
+    fn scalars_keep_their_source_text() {
         assert_eq!(
             outline(parse("[0012345, 0x1F, 1e3, no, 'null', '', null, ~]")),
             "['0012345'@1, '0x1F'@1, '1e3'@1, 'no'@1, 'null'@1, ''@1, null, null]"
@@ -142,7 +147,7 @@ mod tests {
     }
 
     #[test]
-    fn an_alias_is_its_anchor_with_that_line() {
+    fn an_alias_has_the_value_and_line_of_its_anchor() {
         assert_eq!(outline(parse("a: &x [1]\n\nb: *x")), "{'a'@1: ['1'@1], 'b'@3: ['1'@1]}");
         assert_eq!(outline(parse("a: &x\n- *x")), "2: this alias stands inside its own anchor");
     }
@@ -168,15 +173,15 @@ mod tests {
     }
 
     #[test]
-    fn a_syntax_error_hints_at_tabs_and_stars_and_quotes_nothing() {
-        let fault = |source| outline(parse(source));
-        assert!(fault("a:\n\tb: 1").ends_with("; indent with spaces, not tabs"));
-        assert!(fault("a: *.ts").ends_with("; quote a value that starts with *"));
-        assert_eq!(fault("a: @hunter2"), "1: not valid YAML: unexpected character");
+    fn a_syntax_error_hints_at_tabs_and_asterisks_and_does_not_quote_the_source() {
+        let error = |source| outline(parse(source));
+        assert!(error("a:\n\tb: 1").ends_with("; indent with spaces, not tabs"));
+        assert!(error("a: *.ts").ends_with("; quote a value that starts with *"));
+        assert_eq!(error("a: @hunter2"), "1: not valid YAML: unexpected character");
     }
 
     #[test]
-    fn a_flow_too_long_to_hold_is_refused_and_not_cut_short() {
+    fn an_oversized_flow_collection_is_refused_and_not_truncated() {
         let source = format!("[{}]", "a,".repeat(200_001));
         assert!(outline(parse(&source)).starts_with("1: what follows is too long"));
     }

@@ -11,7 +11,7 @@ use crate::algorithms::{self, ALGORITHMS};
 use crate::document::loader::Loader;
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
-use crate::document::tree::{NodeId, Spot, Value};
+use crate::document::tree::{NodeId, Position, Value};
 use crate::policy::leaks::{List, REVOCATIONS};
 use crate::policy::limits::Methods;
 use crate::policy::selector::Selector;
@@ -30,7 +30,7 @@ pub const DEFAULT: Opt =
 pub const EXCEPTIONS: Opt =
     Opt::new("exceptions", Kind::TaggedList, "Rules in order: the first match decides.");
 pub const SCHEMA: Opt = Opt::new("$schema", Kind::Text, "Where editors find this schema.");
-const TOP: &[Opt] = &[LISTED, DEFAULT, EXCEPTIONS, REVOCATIONS, SCHEMA];
+const TOP_LEVEL_OPTIONS: &[Opt] = &[LISTED, DEFAULT, EXCEPTIONS, REVOCATIONS, SCHEMA];
 
 /// How a layout writes its rules.
 pub struct Layout {
@@ -46,25 +46,25 @@ pub const EXCEPTION_RULES: Layout =
 
 /// Every option that stands anywhere in a policy, some more than once.
 pub fn known_options() -> impl Iterator<Item = &'static Opt> {
-    fn inner(option: &'static Opt) -> impl Iterator<Item = &'static Opt> {
+    fn with_nested(option: &'static Opt) -> impl Iterator<Item = &'static Opt> {
         let nested =
             if let Kind::Section(nested) | Kind::Keys(nested) = option.kind { nested } else { &[] };
         std::iter::once(option).chain(nested)
     }
-    let general = [TOP, LISTED_RULES.naming, LISTED_RULES.selector, COMMON];
-    let special = ALGORITHMS.iter().flat_map(|spec| [spec.keys, spec.options]);
-    general.into_iter().chain(special).flatten().flat_map(inner).flat_map(inner)
+    let general = [TOP_LEVEL_OPTIONS, LISTED_RULES.naming, LISTED_RULES.selector, COMMON];
+    let per_algorithm = ALGORITHMS.iter().flat_map(|spec| [spec.keys, spec.options]);
+    general.into_iter().chain(per_algorithm).flatten().flat_map(with_nested).flat_map(with_nested)
 }
 
 pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
     const EXPECTED: &str = "it needs \"default\" or \"algorithms\"";
     if matches!(loader.document.value(loader.document.root), Value::Null | Value::Map([])) {
-        let spot = Spot { line: 1, node: loader.document.root, key: "" };
-        loader.error(spot, format!("the policy is empty; {EXPECTED}"));
+        let position = Position { line: 1, node: loader.document.root, key: "" };
+        loader.error(position, format!("the policy is empty; {EXPECTED}"));
         return None;
     }
     let top = Section::open(loader, loader.document.root)?;
-    top.allow(&[TOP], None);
+    top.allow(&[TOP_LEVEL_OPTIONS], None);
 
     let (default, list, layout) = if top.has(&LISTED) {
         if top.has(&DEFAULT) || top.has(&EXCEPTIONS) {
@@ -101,8 +101,8 @@ pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
 
     // A faulty default is reported, so what stands in for it is never used.
     let mut policy = Policy::new(default.unwrap_or_else(open_default));
-    let mut shared = SharedSecrets::default();
-    shared.check(loader, &policy.default);
+    let mut shared_secrets = SharedSecrets::default();
+    shared_secrets.check(loader, &policy.default);
     for &node in rules {
         let Some(rule) = read_rule(loader, node, layout) else { continue };
         // What stands in for a faulty value could hide any rule.
@@ -110,18 +110,18 @@ pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
             let message = format!(
                 "this rule is never used: the rule on line {} ({}) matches all it does",
                 earlier.line,
-                loader.document.place(earlier.first.source)
+                loader.document.key_path(earlier.first.source)
             );
             loader.warn(loader.document.spot(node), message);
         }
-        shared.check(loader, &rule);
+        shared_secrets.check(loader, &rule);
         policy.push(rule);
     }
-    policy.watch_for_leaks(read_list(&top, lists));
+    policy.watch_for_leaks(read_revocation_list(&top, lists));
     Some(policy)
 }
 
-fn read_list(top: &Section, lists: Lists) -> Option<List> {
+fn read_revocation_list(top: &Section, lists: Lists) -> Option<List> {
     // Workers may run in another folder.
     let path = top.loader.resolve(top.text(&REVOCATIONS)?);
     let list = List { path: std::path::absolute(&path).unwrap_or(path), table: OnceLock::new() };
@@ -184,19 +184,22 @@ impl SharedSecrets {
     fn check(&mut self, loader: &Loader, rule: &Rule) {
         use sha2::{Digest, Sha256};
         let secrets = loader.secrets.borrow();
-        let skips_path = |one: &&Protection| {
-            one.algorithm.path_shape().is_some_and(|shape| shape.after_rule_path)
+        let omits_rule_path = |protection: &&Protection| {
+            protection.algorithm.path_shape().is_some_and(|shape| shape.after_rule_path)
         };
-        let used =
-            rule.chain().filter(skips_path).filter_map(|one| secrets.get(one.secrets.clone()));
+        let used = rule
+            .chain()
+            .filter(omits_rule_path)
+            .filter_map(|protection| secrets.get(protection.secrets.clone()));
         for (_, secret) in used.flatten() {
             let first = self.0.entry(Sha256::digest(secret).into());
-            let &mut (ref directory, other) =
+            let &mut (ref directory, first_node) =
                 first.or_insert_with(|| (rule.directory().into(), rule.first.source));
             if **directory != *rule.directory() {
-                let (line, place) = (loader.document.line(other), loader.document.place(other));
+                let (line, key_path) =
+                    (loader.document.line(first_node), loader.document.key_path(first_node));
                 let message = format!(
-                    "this rule shares a secret with the rule on line {line} ({place}), and a token after a rule's path \
+                    "this rule shares a secret with the rule on line {line} ({key_path}), and a token after a rule's path \
                      does not sign that path: a link for one opens the same file name under the other"
                 );
                 loader.warn(loader.document.spot(rule.first.source), message);

@@ -15,8 +15,10 @@ use crate::document::options::Vocabulary;
 use crate::document::source::Source;
 use crate::policy::Policy;
 
-pub const VOCABULARY: Vocabulary =
-    Vocabulary { options: || Box::new(layout::known_options()), owners: algorithms::taking };
+pub const VOCABULARY: Vocabulary = Vocabulary {
+    options: || Box::new(layout::known_options()),
+    algorithms_with_option: algorithms::taking,
+};
 
 /// What becomes of the file that `revocations` names.
 #[derive(Clone, Copy, PartialEq)]

@@ -11,10 +11,10 @@ use super::encoding::percent_decode;
 
 /// For grants, which are long enough for SIMD to pay.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-static LONG: std::sync::LazyLock<engine::Simd> =
+static FAST_ENGINE: std::sync::LazyLock<engine::Simd> =
     std::sync::LazyLock::new(|| engine::Simd::url_safe(engine::general_purpose::PAD_INDIFFERENT));
 #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-static LONG: &engine::GeneralPurpose = &URL_SAFE_PAD_INDIFFERENT;
+static FAST_ENGINE: &engine::GeneralPurpose = &URL_SAFE_PAD_INDIFFERENT;
 
 /// Padded base64url.
 pub fn encode_url(bytes: impl AsRef<[u8]>) -> String {
@@ -26,9 +26,9 @@ pub static DIGITS: ByteSet = ByteSet::alphanumeric_and(b"-_+/");
 
 /// Decodes `text`, which may be percent-encoded too.
 pub fn decode<'a>(arena: &'a (impl Arena + ?Sized), text: &'a [u8]) -> Option<&'a [u8]> {
-    decode_with(arena, &*LONG, text).or_else(|| {
+    decode_with(arena, &*FAST_ENGINE, text).or_else(|| {
         let text = percent_decode(arena, text);
-        decode_with(arena, &*LONG, as_url_safe(text, arena.alloc_bytes(text.len()))?)
+        decode_with(arena, &*FAST_ENGINE, as_url_safe(text, arena.alloc_bytes(text.len()))?)
     })
 }
 
@@ -50,15 +50,15 @@ pub fn decode_digest(text: &[u8], bytes: &mut [u8; 64]) -> Option<usize> {
 
 /// The bytes of a key that the policy writes in base64.
 pub fn decode_key(secret: &[u8]) -> Result<Zeroizing<Vec<u8>>, &'static str> {
-    let mut room = Zeroizing::new(vec![0; secret.len()]);
-    let key =
-        as_url_safe(secret, &mut room).and_then(|text| URL_SAFE_PAD_INDIFFERENT.decode(text).ok());
+    let mut buffer = Zeroizing::new(vec![0; secret.len()]);
+    let key = as_url_safe(secret, &mut buffer)
+        .and_then(|text| URL_SAFE_PAD_INDIFFERENT.decode(text).ok());
     key.map(Zeroizing::new).filter(|key| !key.is_empty()).ok_or("must be the key's bytes in base64")
 }
 
 /// A copy of `text` in `room`, if it fits, with base64url's two digits for the standard ones.
-fn as_url_safe<'r>(text: &[u8], room: &'r mut [u8]) -> Option<&'r [u8]> {
-    let copy = room.get_mut(..text.len())?;
+fn as_url_safe<'r>(text: &[u8], buffer: &'r mut [u8]) -> Option<&'r [u8]> {
+    let copy = buffer.get_mut(..text.len())?;
     for (slot, &byte) in copy.iter_mut().zip(text) {
         *slot = match byte {
             b'+' => b'-',
@@ -96,10 +96,10 @@ mod tests {
         #[test]
         fn refuses_what_the_crate_refuses(text in "[AQgz9+/_=~é-]{0,9}={0,3}") {
             let config = GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
-            let theirs = GeneralPurpose::new(&base64::alphabet::URL_SAFE, config)
+            let expected = GeneralPurpose::new(&base64::alphabet::URL_SAFE, config)
                 .decode(text.replace('+', "-").replace('/', "_"));
             let arena = HeapArena::default();
-            prop_assert_eq!(decode(&arena, text.as_bytes()), theirs.as_deref().ok());
+            prop_assert_eq!(decode(&arena, text.as_bytes()), expected.as_deref().ok());
         }
     }
 }

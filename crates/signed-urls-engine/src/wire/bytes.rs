@@ -40,8 +40,8 @@ pub fn find(text: &[u8], byte: u8) -> Option<usize> {
 }
 
 /// Like `==`, and at once for a text that was handed on unchanged.
-pub fn is_same(one: &[u8], other: &[u8]) -> bool {
-    std::ptr::eq(one, other) || one == other
+pub fn is_same(left: &[u8], right: &[u8]) -> bool {
+    std::ptr::eq(left, right) || left == right
 }
 
 /// Splits around the first `separator`.
@@ -110,10 +110,10 @@ impl<'a> Buffer<'a> {
     /// Running out of room is a bug. It panics, which refuses the request, since a shortened
     /// path or message could let one in.
     pub fn push(&mut self, more: &[u8]) {
-        let Some(room) = self.bytes.get_mut(self.len..self.len + more.len()) else {
+        let Some(target) = self.bytes.get_mut(self.len..self.len + more.len()) else {
             unreachable!("a scratch buffer was sized too small");
         };
-        room.copy_from_slice(more);
+        target.copy_from_slice(more);
         self.len += more.len();
     }
 
@@ -146,13 +146,13 @@ mod tests {
     }
 
     #[test]
-    fn a_place_past_the_end_does_not_panic() {
+    fn an_index_past_the_end_does_not_panic() {
         assert_eq!(split_at(b"ab", 3), (&b"ab"[..], &b""[..]));
         assert_eq!(split_around(b"ab", 2), None);
     }
 
     #[test]
-    fn a_buffer_gives_only_what_was_pushed() {
+    fn a_buffer_returns_only_what_was_pushed() {
         let request = Fake::default();
         let mut buffer = Buffer::new(&request, 4);
         buffer.push(b"ab");
@@ -161,7 +161,7 @@ mod tests {
 
     #[test]
     #[should_panic = "sized too small"]
-    fn a_full_buffer_panics_and_never_shortens() {
+    fn a_full_buffer_panics_instead_of_truncating() {
         Buffer::new(&Fake::default(), 1).push(b"ab");
     }
 }

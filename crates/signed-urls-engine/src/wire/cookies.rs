@@ -57,7 +57,7 @@ mod tests {
     }
 
     #[test]
-    fn empty_values_take_none_of_the_eight_places() {
+    fn empty_values_do_not_count_towards_the_limit_of_eight() {
         let header = r#"a=; a; a=""; a=1; a=2; a=3; a=4; a=5; a=6; a=7; a=8; a=9"#;
         assert_eq!(values(header), ["1", "2", "3", "4", "5", "6", "7", "8"]);
     }

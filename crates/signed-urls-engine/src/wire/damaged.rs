@@ -15,7 +15,7 @@ pub enum Damage {
 
 impl Damage {
     /// What an `&` or a `?` may have become.
-    fn joints(self) -> &'static [&'static str] {
+    fn separators(self) -> &'static [&'static str] {
         match self {
             Self::Html => &["amp;", "amp%3B"],
             Self::Any => &[
@@ -49,10 +49,10 @@ pub fn from_query<'a>(
 /// What stands in `text` before the first of `names` that follows a joint, or that starts `text`
 /// and has its `=` encoded.
 pub fn before_token<'a>(text: &'a [u8], names: &[Name], damage: Damage) -> Option<&'a [u8]> {
-    let without_joint = |text: &'a [u8]| {
-        damage.joints().iter().find_map(|joint| {
-            let (head, end) = split_at(text, text.len().saturating_sub(joint.len()));
-            end.eq_ignore_ascii_case(joint.as_bytes()).then_some(head)
+    let strip_separator = |text: &'a [u8]| {
+        damage.separators().iter().find_map(|separator| {
+            let (head, end) = split_at(text, text.len().saturating_sub(separator.len()));
+            end.eq_ignore_ascii_case(separator.as_bytes()).then_some(head)
         })
     };
     memchr::memchr2_iter(b'=', b'%', text).find_map(|at| {
@@ -62,12 +62,12 @@ pub fn before_token<'a>(text: &'a [u8], names: &[Name], damage: Damage) -> Optio
             [_, b'3', b'D' | b'd', ..] | [_, b'2', b'5', b'3', b'D' | b'd', ..] => true,
             _ => return None,
         };
-        let cut = names.iter().find_map(|name| match head.strip_suffix(name.as_bytes())? {
+        let prefix = names.iter().find_map(|name| match head.strip_suffix(name.as_bytes())? {
             nothing @ [] if is_encoded && damage == Damage::Any => Some(nothing),
-            before => without_joint(before),
+            before => strip_separator(before),
         });
         // The damage may have been done twice.
-        std::iter::successors(cut, |head| without_joint(head)).last()
+        std::iter::successors(prefix, |head| strip_separator(head)).last()
     })
 }
 
@@ -77,14 +77,14 @@ mod tests {
     use crate::wire::query::names;
     use crate::wire::testing::{Fake, text};
 
-    fn cut(query: &str, damage: Damage) -> Option<String> {
+    fn strip_token(query: &str, damage: Damage) -> Option<String> {
         let request = Fake::default();
         from_query(&request, query.as_bytes(), &names(["sig"]), damage)
             .map(|left| text(left).into())
     }
 
     #[test]
-    fn a_glued_token_is_cut_off_with_its_joint() {
+    fn a_damaged_token_is_removed_with_its_separator() {
         for query in [
             "a=1?sig=x",
             "a=1;sig=x",
@@ -94,20 +94,20 @@ mod tests {
             "a=1%2526sig%253Dx",
             "a=1%253fsig%253dx",
         ] {
-            assert_eq!(cut(query, Damage::Any).as_deref(), Some("a=1"), "{query}");
+            assert_eq!(strip_token(query, Damage::Any).as_deref(), Some("a=1"), "{query}");
         }
     }
 
     #[test]
-    fn damage_done_twice_goes_whole_and_leaves_no_empty_pair() {
-        assert_eq!(cut("a=1&amp;amp;sig=x&b=2", Damage::Html).as_deref(), Some("a=1&b=2"));
+    fn a_doubly_escaped_separator_is_removed_and_leaves_no_empty_pair() {
+        assert_eq!(strip_token("a=1&amp;amp;sig=x&b=2", Damage::Html).as_deref(), Some("a=1&b=2"));
     }
 
     #[test]
-    fn a_name_needs_a_joint_before_it_and_an_equals_sign_after() {
+    fn a_name_needs_a_separator_before_it_and_an_equals_sign_after() {
         for query in ["sig=x", "a=1&xsig=x", "a=1;sigs=x", "a=1;sig", "a=1;sig%20"] {
-            assert_eq!(cut(query, Damage::Any), None, "{query}");
+            assert_eq!(strip_token(query, Damage::Any), None, "{query}");
         }
-        assert_eq!(cut("next=/a%3Fsig%3Dx", Damage::Html), None);
+        assert_eq!(strip_token("next=/a%3Fsig%3Dx", Damage::Html), None);
     }
 }

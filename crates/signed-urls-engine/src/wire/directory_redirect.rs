@@ -11,16 +11,16 @@ pub fn keep_token_in_directory_redirect<'a>(
     clean: &'a [u8],
     location: &'a [u8],
 ) -> Option<&'a [u8]> {
-    let [(sent, None), (clean, None), (to, None)] =
+    let [(sent, None), (clean, None), (redirect, None)] =
         [request.target(), clean, location].map(|target| Url::parse(request, target))
     else {
         return None;
     };
     // A browser would take either start for another host.
-    let stays_here = !matches!(sent.path, [b'/', b'/' | b'\\', ..]);
-    let mark: &[u8] = if sent.query.is_empty() { b"" } else { b"?" };
-    (stays_here && to.served.strip_suffix(b"/") == Some(clean.served))
-        .then(|| concat(request, &[sent.path, b"/", mark, sent.query]))
+    let is_same_host = !matches!(sent.path, [b'/', b'/' | b'\\', ..]);
+    let question_mark: &[u8] = if sent.query.is_empty() { b"" } else { b"?" };
+    (is_same_host && redirect.served.strip_suffix(b"/") == Some(clean.served))
+        .then(|| concat(request, &[sent.path, b"/", question_mark, sent.query]))
 }
 
 #[cfg(test)]
@@ -31,7 +31,7 @@ mod tests {
     fn redirect(sent: &'static str, clean: &str, location: &str) -> Option<String> {
         let request = Fake::get(sent);
         keep_token_in_directory_redirect(&request, clean.as_bytes(), location.as_bytes())
-            .map(|to| text(to).into())
+            .map(|redirect| text(redirect).into())
     }
 
     #[test]

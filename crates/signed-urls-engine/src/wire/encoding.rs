@@ -24,11 +24,11 @@ pub fn has_escape(text: &[u8]) -> bool {
 
 /// Decodes `%XX` and reads `+` as a space, as in a form.
 pub fn form_decode<'a>(arena: &'a (impl Arena + ?Sized), text: &'a [u8]) -> &'a [u8] {
-    let spaced = arena.alloc_bytes(text.len());
-    for (slot, &byte) in spaced.iter_mut().zip(text) {
+    let with_spaces = arena.alloc_bytes(text.len());
+    for (slot, &byte) in with_spaces.iter_mut().zip(text) {
         *slot = if byte == b'+' { b' ' } else { byte };
     }
-    percent_decode(arena, spaced)
+    percent_decode(arena, with_spaces)
 }
 
 /// Decodes `%XX`. A `+` stays a plus, and a broken escape stays as it is.
@@ -57,12 +57,12 @@ pub fn percent_encode_with<'a>(
     arena: &'a (impl Arena + ?Sized),
     text: &[u8],
     digits: &[u8; 16],
-    spell: impl Fn(u8) -> Option<u8>,
+    literal_for: impl Fn(u8) -> Option<u8>,
 ) -> &'a [u8] {
     let mut encoded = Buffer::new(arena, text.len() * 3);
     let digit = |value: u8| digits.get(usize::from(value)).copied().unwrap_or_default();
     for &byte in text {
-        match spell(byte) {
+        match literal_for(byte) {
             Some(plain) => encoded.push(&[plain]),
             None => encoded.push(&[b'%', digit(byte >> 4), digit(byte & 15)]),
         }
@@ -74,9 +74,9 @@ pub fn percent_encode_with<'a>(
 pub fn percent_encode<'a>(
     arena: &'a (impl Arena + ?Sized),
     text: &[u8],
-    keeps: impl Fn(u8) -> bool,
+    keep: impl Fn(u8) -> bool,
 ) -> &'a [u8] {
-    percent_encode_with(arena, text, b"0123456789ABCDEF", |byte| keeps(byte).then_some(byte))
+    percent_encode_with(arena, text, b"0123456789ABCDEF", |byte| keep(byte).then_some(byte))
 }
 
 /// A value for a query that a signer writes.
@@ -94,7 +94,7 @@ mod tests {
     #[test]
     fn an_escape_is_two_hex_digits_in_either_case() {
         assert_eq!(
-            [b"%00", b"%aF", b"%Ff"].map(|it| escaped_byte(it)),
+            [b"%00", b"%aF", b"%Ff"].map(|escape| escaped_byte(escape)),
             [Some(0), Some(0xAF), Some(0xFF)]
         );
         for broken in ["", "%", "%4", "%4g", "%g4", "%+4", "% 4", "a%41", "%é"] {
@@ -104,7 +104,7 @@ mod tests {
     }
 
     #[test]
-    fn decoding_is_done_once_and_spares_plus_and_broken_escapes() {
+    fn decoding_is_done_once_and_keeps_plus_and_invalid_escapes() {
         let request = Fake::default();
         for (sent, decoded) in [
             ("%41b%43d", "AbCd"),
@@ -123,11 +123,14 @@ mod tests {
     }
 
     #[test]
-    fn encoding_uses_the_digits_and_spelling_asked_for() {
+    fn encoding_uses_the_given_hex_digits_and_literals() {
         let request = Fake::default();
         assert_eq!(text(percent_encode(&request, b"\0\xAF/", is_unreserved)), "%00%AF%2F");
-        let spell = |byte| (byte == b' ').then_some(b'+');
-        assert_eq!(text(percent_encode_with(&request, b"/ ", b"0123456789abcdef", spell)), "%2f+");
+        let literal_for = |byte| (byte == b' ').then_some(b'+');
+        assert_eq!(
+            text(percent_encode_with(&request, b"/ ", b"0123456789abcdef", literal_for)),
+            "%2f+"
+        );
     }
 
     #[test]

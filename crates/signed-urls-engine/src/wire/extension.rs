@@ -12,11 +12,13 @@ pub fn extension(path: &[u8]) -> Option<&[u8]> {
 }
 
 /// An extension in lower case, without its dot.
-pub fn read_extension(typed: &str) -> Result<Box<[u8]>, String> {
-    let extension = typed.trim().strip_prefix('.').unwrap_or(typed.trim());
-    let odd = extension.contains(['.', '/', '*', '?', ',', ';', '|'])
+pub fn read_extension(input: &str) -> Result<Box<[u8]>, String> {
+    let extension = input.trim().strip_prefix('.').unwrap_or(input.trim());
+    let has_invalid_character = extension.contains(['.', '/', '*', '?', ',', ';', '|'])
         || extension.contains(char::is_whitespace);
-    if extension != "*" && (odd || !(1..=MAX_EXTENSION_LEN).contains(&extension.len())) {
+    if extension != "*"
+        && (has_invalid_character || !(1..=MAX_EXTENSION_LEN).contains(&extension.len()))
+    {
         return Err("each entry is what follows a file's last dot, as in [mp4, gz]".into());
     }
     Ok(extension.to_ascii_lowercase().into_bytes().into())
@@ -29,13 +31,16 @@ mod tests {
 
     #[test]
     fn only_the_last_dot_of_the_last_segment_counts() {
-        let of = |path: &'static str| extension(path.as_bytes()).map(text);
-        assert_eq!(["/a.tar.GZ", "/.ts", "/a."].map(of), [Some("GZ"), Some("ts"), Some("")]);
-        assert_eq!(["/a.ts/b", "/a.ts/", ""].map(of), [None; 3]);
+        let extension_of = |path: &'static str| extension(path.as_bytes()).map(text);
+        assert_eq!(
+            ["/a.tar.GZ", "/.ts", "/a."].map(extension_of),
+            [Some("GZ"), Some("ts"), Some("")]
+        );
+        assert_eq!(["/a.ts/b", "/a.ts/", ""].map(extension_of), [None; 3]);
     }
 
     #[test]
-    fn a_typed_extension_loses_its_dot_and_its_case() {
+    fn a_configured_extension_is_lowercased_and_loses_its_dot() {
         assert_eq!(text(&read_extension(" .MP4 ").unwrap()), "mp4");
         assert_eq!(text(&read_extension("*").unwrap()), "*");
         assert!(read_extension(&"a".repeat(32)).is_ok());
@@ -43,8 +48,8 @@ mod tests {
 
     #[test]
     fn an_extension_that_no_file_would_have_is_an_error() {
-        for typed in ["", ".", "tar.gz", "*.mp4", "mp4,ts", "mp4 ts", "mp4|ts", &"a".repeat(33)] {
-            assert!(read_extension(typed).is_err(), "{typed}");
+        for input in ["", ".", "tar.gz", "*.mp4", "mp4,ts", "mp4 ts", "mp4|ts", &"a".repeat(33)] {
+            assert!(read_extension(input).is_err(), "{input}");
         }
     }
 }

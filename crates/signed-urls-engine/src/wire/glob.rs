@@ -7,8 +7,8 @@ use super::encoding::escaped_byte;
 // A compiled pattern marks its wildcards with bytes that no path holds, so that `%2A` and `%3F`
 // can be a plain `*` and `?`. NUL never reaches a pattern; `ANY_ONE` stands in a path only if
 // it is encoded, and such a path is simply matched by it like any other.
-const ANY_RUN: u8 = 0;
-const ANY_ONE: u8 = 1;
+const ANY_SEQUENCE: u8 = 0;
+const ANY_CHARACTER: u8 = 1;
 
 /// Whether `%XX` in a pattern stands for the byte or for itself.
 #[derive(Clone, Copy, PartialEq)]
@@ -32,9 +32,9 @@ impl<'a> Glob<'a> {
         while let Some(&first) = rest.first() {
             let escaped = escaped_byte(rest).filter(|_| escapes == Escapes::Decoded);
             compiled.push(&[match (escaped.unwrap_or(first), escaped) {
-                (ANY_RUN | ANY_ONE, _) => return None,
-                (b'*', None) => ANY_RUN,
-                (b'?', None) => ANY_ONE,
+                (ANY_SEQUENCE | ANY_CHARACTER, _) => return None,
+                (b'*', None) => ANY_SEQUENCE,
+                (b'?', None) => ANY_CHARACTER,
                 (byte, _) => byte,
             }]);
             rest = split_at(rest, if escaped.is_some() { 3 } else { 1 }).1;
@@ -53,16 +53,16 @@ impl<'a> Glob<'a> {
 
     /// What stands before the first wildcard.
     pub fn literal_start(self) -> &'a [u8] {
-        split_at(self.0, self.0.iter().take_while(|&&b| b > ANY_ONE).count()).0
+        split_at(self.0, self.0.iter().take_while(|&&b| b > ANY_CHARACTER).count()).0
     }
 
     /// True when a text that it matches still does with more in front.
     pub fn starts_with_star(self) -> bool {
-        self.0.first() == Some(&ANY_RUN)
+        self.0.first() == Some(&ANY_SEQUENCE)
     }
 
     pub fn matches_anything(self) -> bool {
-        !self.0.is_empty() && self.0.iter().all(|&b| b == ANY_RUN)
+        !self.0.is_empty() && self.0.iter().all(|&b| b == ANY_SEQUENCE)
     }
 
     /// True when the pattern names one text alone.
@@ -72,12 +72,12 @@ impl<'a> Glob<'a> {
 
     /// True when it matches every text that starts with `start`.
     pub fn covers(self, start: &[u8]) -> bool {
-        self.0.last() == Some(&ANY_RUN) && self.matches(start)
+        self.0.last() == Some(&ANY_SEQUENCE) && self.matches(start)
     }
 
     /// Takes each piece between stars at its first place, so it never backtracks over a star.
     pub fn matches(self, text: &[u8]) -> bool {
-        let mut pieces = self.0.split(|&b| b == ANY_RUN);
+        let mut pieces = self.0.split(|&b| b == ANY_SEQUENCE);
         let Some(mut rest) = pieces.next().and_then(|first| strip_piece(text, first)) else {
             return false;
         };
@@ -88,11 +88,11 @@ impl<'a> Glob<'a> {
                 None => return false,
             }
         }
-        if !last.contains(&ANY_ONE) {
+        if !last.contains(&ANY_CHARACTER) {
             return rest.ends_with(last);
         }
         // A character has at most four bytes, and three more find where one starts.
-        characters(split_at(rest, rest.len().saturating_sub(last.len() * 4 + 3)).1)
+        suffixes(split_at(rest, rest.len().saturating_sub(last.len() * 4 + 3)).1)
             .filter(|tail| tail.len() <= last.len() * 4)
             .any(|tail| strip_piece(tail, last).is_some_and(<[u8]>::is_empty))
     }
@@ -103,7 +103,7 @@ fn strip_piece<'t>(text: &'t [u8], piece: &[u8]) -> Option<&'t [u8]> {
     let mut rest = text;
     for wanted in piece {
         rest = match rest.split_first()? {
-            _ if *wanted == ANY_ONE => after_character(rest)?,
+            _ if *wanted == ANY_CHARACTER => after_character(rest)?,
             (byte, after) if byte == wanted => after,
             _ => return None,
         };
@@ -113,15 +113,15 @@ fn strip_piece<'t>(text: &'t [u8], piece: &[u8]) -> Option<&'t [u8]> {
 
 /// What follows the first place of `piece` in `text`.
 fn after_piece<'t>(text: &'t [u8], piece: &[u8]) -> Option<&'t [u8]> {
-    if piece.contains(&ANY_ONE) {
-        characters(text).find_map(|tail| strip_piece(tail, piece))
+    if piece.contains(&ANY_CHARACTER) {
+        suffixes(text).find_map(|tail| strip_piece(tail, piece))
     } else {
         text.get(memchr::memmem::find(text, piece)? + piece.len()..)
     }
 }
 
 /// `text` from each of its characters on.
-fn characters(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+fn suffixes(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::successors(Some(text), |tail| after_character(tail))
 }
 
@@ -131,9 +131,11 @@ fn after_character(text: &[u8]) -> Option<&[u8]> {
     if first.is_ascii() {
         return Some(rest);
     }
-    let more = (first.leading_ones() as usize).saturating_sub(1);
-    match rest.split_at_checked(more) {
-        Some((tail, after)) if more < 4 && tail.iter().all(|b| b.leading_ones() == 1) => {
+    let continuation_len = (first.leading_ones() as usize).saturating_sub(1);
+    match rest.split_at_checked(continuation_len) {
+        Some((tail, after))
+            if continuation_len < 4 && tail.iter().all(|b| b.leading_ones() == 1) =>
+        {
             Some(after)
         }
         _ => Some(rest),
@@ -155,13 +157,15 @@ mod tests {
             .matches(text.as_bytes())
     }
 
-    fn by_backtracking(pattern: &[char], text: &[char]) -> bool {
+    fn matches_by_backtracking(pattern: &[char], text: &[char]) -> bool {
         match pattern {
             [] => text.is_empty(),
-            ['*', rest @ ..] => (0..=text.len()).any(|at| by_backtracking(rest, &text[at..])),
+            ['*', rest @ ..] => {
+                (0..=text.len()).any(|at| matches_by_backtracking(rest, &text[at..]))
+            }
             [first, rest @ ..] => {
                 text.first().is_some_and(|c| first == c || *first == '?')
-                    && by_backtracking(rest, &text[1..])
+                    && matches_by_backtracking(rest, &text[1..])
             }
         }
     }
@@ -175,7 +179,7 @@ mod tests {
     }
 
     #[test]
-    fn under_literal_escapes_a_percent_sign_is_itself() {
+    fn literal_mode_does_not_decode_percent_escapes() {
         let arena = HeapArena::default();
         let glob = Glob::compile(&arena, b"%2A", Escapes::Literal).unwrap();
         assert!(glob.matches(b"%2A") && !glob.matches(b"*"));
@@ -211,7 +215,7 @@ mod tests {
         #[test]
         fn agrees_with_plain_backtracking(pattern in "[a中*?]{0,6}", text in "[ab中🎬]{0,6}|[a中🎬]{20}") {
             let chars = |text: &str| text.chars().collect::<Vec<_>>();
-            prop_assert_eq!(matches(&pattern, &text), by_backtracking(&chars(&pattern), &chars(&text)));
+            prop_assert_eq!(matches(&pattern, &text), matches_by_backtracking(&chars(&pattern), &chars(&text)));
         }
     }
 }

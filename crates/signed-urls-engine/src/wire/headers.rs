@@ -6,8 +6,9 @@ use super::request::Request;
 /// The first few values of the header `name`, in any letter case. Empty ones are left out.
 pub fn find<'a>(request: &'a dyn Request, name: &str) -> Values<'a> {
     let mut found = Values::new();
-    request.for_each_header(&mut |sent, value| {
-        if sent.eq_ignore_ascii_case(name.as_bytes()) && !value.is_empty() && !found.is_full() {
+    request.for_each_header(&mut |sent_name, value| {
+        if sent_name.eq_ignore_ascii_case(name.as_bytes()) && !value.is_empty() && !found.is_full()
+        {
             found.push(value);
         }
     });
@@ -20,13 +21,13 @@ mod tests {
     use crate::wire::testing::{Fake, texts};
 
     #[test]
-    fn a_name_matches_whole_in_any_case_and_empty_values_are_left_out() {
+    fn the_whole_name_matches_case_insensitively_and_empty_values_are_skipped() {
         let headers = &[("X-A", "1"), ("x-a", ""), ("x-ab", "2"), ("x_a", "3"), ("x-a", "4")];
         assert_eq!(texts(find(&Fake { headers, ..Fake::default() }, "x-A")), ["1", "4"]);
     }
 
     #[test]
-    fn a_pile_is_cut_at_eight() {
+    fn at_most_eight_values_are_returned() {
         assert_eq!(find(&Fake { headers: &[("a", "1"); 9], ..Fake::default() }, "a").len(), 8);
     }
 }

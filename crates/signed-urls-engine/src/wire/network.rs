@@ -38,7 +38,7 @@ mod tests {
     }
 
     #[test]
-    fn an_address_is_a_network_of_one() {
+    fn a_bare_address_is_a_single_host_network() {
         assert_eq!(parse("192.0.2.1").unwrap(), "192.0.2.1/32");
         assert_eq!(parse("2001:DB8::1").unwrap(), "2001:db8::1/128");
     }
@@ -52,7 +52,7 @@ mod tests {
     }
 
     #[test]
-    fn nearly_an_address_is_none() {
+    fn a_malformed_address_is_refused() {
         for text in
             ["", "192.0.2", "192.0.2.1/", "192.0.2.1/33", "192.0.2.1:80", " 192.0.2.1", "[::1]"]
         {
@@ -61,7 +61,7 @@ mod tests {
     }
 
     #[test]
-    fn the_longest_address_is_written_whole() {
+    fn the_longest_address_is_not_truncated() {
         let longest = "ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff";
         assert_eq!(text(text_of(&Fake::default(), longest.parse().unwrap())), longest);
     }

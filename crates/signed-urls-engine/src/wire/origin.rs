@@ -8,7 +8,7 @@ use super::headers;
 use super::request::Request;
 
 /// The bytes of a host and its port.
-static IN_HOST: ByteSet = ByteSet::alphanumeric_and(b".-_:[]");
+static AUTHORITY_BYTES: ByteSet = ByteSet::alphanumeric_and(b".-_:[]");
 
 #[derive(Clone, Copy)]
 pub struct Origin<'a> {
@@ -28,7 +28,7 @@ impl<'a> Origin<'a> {
             split_at(text, text.iter().take_while(|b| b.is_ascii_alphabetic()).count());
         let authority = rest.strip_prefix(b"://")?;
         let well_formed =
-            !scheme.is_empty() && !authority.is_empty() && IN_HOST.contains_all(authority);
+            !scheme.is_empty() && !authority.is_empty() && AUTHORITY_BYTES.contains_all(authority);
         well_formed.then_some(Self { text, scheme, authority })
     }
 
@@ -63,15 +63,16 @@ impl<'a> Origin<'a> {
     /// True when `authority` names this host and port.
     pub fn is_at(&self, authority: &[u8]) -> bool {
         authority == self.authority || {
-            let [one, other] = [authority, self.authority].map(|it| self.host_and_port(it));
-            one.0.eq_ignore_ascii_case(other.0) && one.1 == other.1
+            let [given, own] = [authority, self.authority].map(|text| self.host_and_port(text));
+            given.0.eq_ignore_ascii_case(own.0) && given.1 == own.1
         }
     }
 
     /// This origin under `ws` or `wss`, if `request` opens a WebSocket.
     pub fn websocket(&self, request: &'a dyn Request) -> Option<Self> {
-        let asks = |value: &&[u8]| value.eq_ignore_ascii_case(b"websocket");
-        if request.method() != b"GET" || !headers::find(request, "upgrade").iter().any(asks) {
+        let is_websocket = |value: &&[u8]| value.eq_ignore_ascii_case(b"websocket");
+        if request.method() != b"GET" || !headers::find(request, "upgrade").iter().any(is_websocket)
+        {
             return None;
         }
         let scheme: &[u8] = if self.is_https() { b"wss" } else { b"ws" };
@@ -86,9 +87,10 @@ impl<'a> Origin<'a> {
         let is_address = host.ends_with(b"]") || !host.iter().any(u8::is_ascii_alphabetic);
         let dot: &[u8] = if is_address { b"" } else { b"." };
         let websocket = self.websocket(request);
-        let schemes = [websocket.map(|it| it.scheme), Some(lower_case(request, self.scheme))];
+        let schemes =
+            [websocket.map(|origin| origin.scheme), Some(lower_case(request, self.scheme))];
 
-        let mut texts: ArrayVec<_, 9> = websocket.iter().map(|it| it.text).collect();
+        let mut texts: ArrayVec<_, 9> = websocket.iter().map(|origin| origin.text).collect();
         for (dot, port) in [(&b""[..], port), (b"", full_port), (dot, port), (dot, full_port)] {
             for scheme in schemes.iter().flatten() {
                 let text = concat(request, &[scheme, b"://", host, dot, port]);
@@ -160,21 +162,21 @@ mod tests {
     }
 
     #[test]
-    fn the_colons_of_ipv6_are_no_port() {
+    fn the_colons_in_an_ipv6_address_do_not_start_a_port() {
         let hosts =
-            ["http://[::1]", "http://[::1]:80", "http://a:80"].map(|it| text(origin(it).host()));
+            ["http://[::1]", "http://[::1]:80", "http://a:80"].map(|url| text(origin(url).host()));
         assert_eq!(hosts, ["[::1]", "[::1]", "a"]);
     }
 
     #[test]
-    fn case_a_final_dot_and_the_schemes_own_port_make_no_other_host() {
+    fn case_a_trailing_dot_and_the_default_port_are_ignored() {
         let is_at = |authority: &str| origin("https://a.b").is_at(authority.as_bytes());
         assert_eq!(["A.b", "a.b.", "a.b.:443"].map(is_at), [true; 3]);
         assert_eq!(["a.b:80", "a.b:4430", "a.b..", "a.bc", ""].map(is_at), [false; 5]);
     }
 
     #[test]
-    fn a_url_that_only_starts_like_the_origin_is_elsewhere() {
+    fn a_url_that_only_shares_a_prefix_has_another_origin() {
         let path = |url: &'static str| origin("http://a.b").path_of(url.as_bytes()).map(text);
         assert_eq!(
             ["http://a.b/c", "HTTP://A.B:80/c", "http://a.b"].map(path),
@@ -190,7 +192,7 @@ mod tests {
     fn only_a_get_with_upgrade_opens_a_websocket() {
         let socket = |method, headers| {
             let request = Fake { method, headers, ..Fake::default() };
-            origin("https://a").websocket(&request).map(|it| text(it.text).to_owned())
+            origin("https://a").websocket(&request).map(|origin| text(origin.text).to_owned())
         };
         assert_eq!(socket(None, UPGRADE).as_deref(), Some("wss://a"));
         assert_eq!(socket(Some("POST"), UPGRADE), None);
@@ -198,22 +200,22 @@ mod tests {
     }
 
     #[test]
-    fn respellings_keep_the_host_and_the_port() {
+    fn variants_keep_the_host_and_the_port() {
         let request = Fake::default();
-        let others = |it| texts(origin(it).respellings(&request));
+        let variants = |url| texts(origin(url).respellings(&request));
         assert_eq!(
-            others("https://A"),
+            variants("https://A"),
             ["https://a", "https://a:443", "https://a.", "https://a.:443"]
         );
-        assert_eq!(others("https://a:80"), ["https://a.:80"]);
-        assert_eq!(others("http://192.0.2.1"), ["http://192.0.2.1:80"]);
-        assert_eq!(others("http://[::a]:80"), ["http://[::a]"]);
+        assert_eq!(variants("https://a:80"), ["https://a.:80"]);
+        assert_eq!(variants("http://192.0.2.1"), ["http://192.0.2.1:80"]);
+        assert_eq!(variants("http://[::a]:80"), ["http://[::a]"]);
     }
 
     #[test]
-    fn the_most_respellings_fit() {
+    fn the_maximum_number_of_variants_fits() {
         let request = Fake { headers: UPGRADE, ..Fake::default() };
-        let others = texts(origin("http://A").respellings(&request));
-        assert_eq!((others.len(), others[0]), (9, "ws://A"));
+        let variants = texts(origin("http://A").respellings(&request));
+        assert_eq!((variants.len(), variants[0]), (9, "ws://A"));
     }
 }

@@ -38,9 +38,12 @@ pub fn has(query: &[u8], name: &str) -> bool {
 /// Splits `query` around a run of parameters: what stands before it (with its `&`), the run, and
 /// what follows. `run` gives names with values found in `query`; absent ones are passed over.
 /// None unless they stand in that order with nothing between.
-pub fn split_run<'a>(query: &'a [u8], run: &[(&str, Option<&'a [u8]>)]) -> Option<[&'a [u8]; 3]> {
+pub fn split_run<'a>(
+    query: &'a [u8],
+    sequence: &[(&str, Option<&'a [u8]>)],
+) -> Option<[&'a [u8]; 3]> {
     let mut span: Option<(usize, usize)> = None;
-    for &(name, value) in run {
+    for &(name, value) in sequence {
         let Some(value) = value else { continue };
         let start = offset(query, value).checked_sub(name.len() + 1)?;
         if value.is_empty() || span.is_some_and(|(_, end)| start != end + 1) {
@@ -94,15 +97,15 @@ pub fn without_difference<'a>(
             removed.push(pair);
         }
     }
-    let gained = split_at(kept, rest.next().map_or(kept.len(), |pair| offset(kept, pair))).1;
-    let left = match removed.is_empty() {
+    let added = split_at(kept, rest.next().map_or(kept.len(), |pair| offset(kept, pair))).1;
+    let remaining = match removed.is_empty() {
         true => args,
         false => retain(arena, args, |pair| !removed.contains(&pair)),
     };
     // An earlier policy may have added them already.
-    match left.strip_suffix(gained) {
-        Some([] | [.., b'&']) => left,
-        _ => join(arena, left, gained),
+    match remaining.strip_suffix(added) {
+        Some([] | [.., b'&']) => remaining,
+        _ => join(arena, remaining, added),
     }
 }
 
@@ -127,7 +130,7 @@ mod tests {
     use crate::wire::testing::{Fake, text};
 
     #[test]
-    fn a_name_matches_whole_and_as_sent() {
+    fn a_name_must_match_exactly_without_decoding() {
         let value = |pair: &'static str| value_of(pair.as_bytes(), "sig").map(text);
         assert_eq!(["sig=a=b", "sig=", "sig"].map(value), [Some("a=b"), Some(""), Some("")]);
         assert_eq!(["sigs=a", "xsig=a", "Sig=a", "%73ig=a", "si", ""].map(value), [None; 6]);
@@ -137,30 +140,33 @@ mod tests {
     #[test]
     fn removing_names_leaves_every_other_byte() {
         let (request, names) = (Fake::default(), names(["t", "x-*"]));
-        for (query, left) in [
+        for (query, remaining) in [
             ("t=1", ""),
             ("a=%2f+&t=1&b&t", "a=%2f+&b"),
             ("&a&&t=1&", "&a&&"),
             ("tt=1&x-a=2&x-&x=3", "tt=1&x=3"),
         ] {
-            assert_eq!(text(without(&request, query.as_bytes(), &names)), left);
+            assert_eq!(text(without(&request, query.as_bytes(), &names)), remaining);
         }
     }
 
     #[test]
-    fn a_run_stands_in_order_with_nothing_between() {
-        let run = |query: &'static str| {
+    fn a_sequence_must_be_in_order_and_adjacent() {
+        let sequence = |query: &'static str| {
             let value = |name| pairs(query.as_bytes()).find_map(|pair| value_of(pair, name));
-            let run = ["a", "b", "c"].map(|name| (name, value(name)));
-            split_run(query.as_bytes(), &run).map(|parts| parts.map(text))
+            let sequence = ["a", "b", "c"].map(|name| (name, value(name)));
+            split_run(query.as_bytes(), &sequence).map(|parts| parts.map(text))
         };
-        assert_eq!(run("x&a=1&b=2&c=3&y"), Some(["x&", "a=1&b=2&c=3", "&y"]));
-        assert_eq!(run("a=1&c=3"), Some(["", "a=1&c=3", ""]));
-        assert_eq!(["b=2&a=1", "a=1&x&b=2", "a=1&&b=2", "a=&b=2", "a", "x"].map(run), [None; 6]);
+        assert_eq!(sequence("x&a=1&b=2&c=3&y"), Some(["x&", "a=1&b=2&c=3", "&y"]));
+        assert_eq!(sequence("a=1&c=3"), Some(["", "a=1&c=3", ""]));
+        assert_eq!(
+            ["b=2&a=1", "a=1&x&b=2", "a=1&&b=2", "a=&b=2", "a", "x"].map(sequence),
+            [None; 6]
+        );
     }
 
     #[test]
-    fn an_empty_query_brings_no_separator() {
+    fn an_empty_query_adds_no_separator() {
         let request = Fake::default();
         let joined = [("a", "b"), ("a", ""), ("", "b")]
             .map(|(a, b)| text(join(&request, a.as_bytes(), b.as_bytes())));
@@ -177,13 +183,13 @@ mod tests {
     }
 
     #[test]
-    fn rewritten_args_gain_what_the_token_held_once() {
+    fn parameters_from_the_token_are_added_to_rewritten_args_once() {
         let request = Fake::default();
-        let gain = |args: &'static str| {
+        let rewrite = |args: &'static str| {
             text(without_difference(&request, args.as_bytes(), b"a&t=1", b"a&id=7"))
         };
         assert_eq!(
-            ["x&a&t=1", "x&a&id=7", "uid=7"].map(gain),
+            ["x&a&t=1", "x&a&id=7", "uid=7"].map(rewrite),
             ["x&a&id=7", "x&a&id=7", "uid=7&id=7"]
         );
     }

@@ -26,7 +26,7 @@ const _: () = assert!(REPLACEMENT_LEN >= MIN_SIGNATURE_LEN);
 const _: () = assert!(REPLACEMENT_LEN <= 2 * MIN_SIGNATURE_LEN);
 
 /// One byte of a text, with all of its percent-encoding undone.
-struct Decoded {
+struct DecodedByte {
     byte: u8,
     /// How many times it was encoded.
     depth: usize,
@@ -77,8 +77,9 @@ pub fn signature_values(
             // JSON writes `&` as `\u0026`.
             if next.byte == b'=' && is_signature(name.strip_prefix(b"u0026").unwrap_or(&name)) {
                 // CMCD, and JSON, put a nested URL in quotes.
-                let is_end = |it: &Decoded| {
-                    it.depth <= next.depth && (it.byte == b'&' || is_nested && it.byte == b'"')
+                let is_end = |decoded: &DecodedByte| {
+                    decoded.depth <= next.depth
+                        && (decoded.byte == b'&' || is_nested && decoded.byte == b'"')
                 };
                 let (value, after) = split_before(rest, is_end);
                 if value.len() >= MIN_SIGNATURE_LEN {
@@ -98,7 +99,8 @@ pub fn signature_values(
 pub fn nested_segments(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut rest = Some(text);
     std::iter::from_fn(move || {
-        let (segment, after) = split_before(rest?, |it| matches!(it.byte, b'/' | b'?' | b'"'));
+        let (segment, after) =
+            split_before(rest?, |decoded| matches!(decoded.byte, b'/' | b'?' | b'"'));
         rest = decode_first(after).map(|separator| split_at(after, separator.len).1);
         Some(segment)
     })
@@ -117,7 +119,7 @@ pub fn decode_fully<'a>(arena: &'a (impl Arena + ?Sized), mut text: &'a [u8]) ->
     decoded.finish()
 }
 
-fn split_before(text: &[u8], is_end: impl Fn(&Decoded) -> bool) -> (&[u8], &[u8]) {
+fn split_before(text: &[u8], is_end: impl Fn(&DecodedByte) -> bool) -> (&[u8], &[u8]) {
     let mut len = 0;
     while let Some(next) = decode_first(split_at(text, len).1).filter(|next| !is_end(next)) {
         len += next.len;
@@ -126,13 +128,13 @@ fn split_before(text: &[u8], is_end: impl Fn(&Decoded) -> bool) -> (&[u8], &[u8]
 }
 
 /// Each further encoding of `%3D` only adds a `25`, as in `%253D`.
-fn decode_first(text: &[u8]) -> Option<Decoded> {
-    let mut first = Decoded { byte: *text.first()?, depth: 0, len: 1 };
+fn decode_first(text: &[u8]) -> Option<DecodedByte> {
+    let mut first = DecodedByte { byte: *text.first()?, depth: 0, len: 1 };
     while first.byte == b'%'
         && let [high, low, ..] = *split_at(text, first.len).1
         && let Some(byte) = escaped_byte(&[b'%', high, low])
     {
-        first = Decoded { byte, depth: first.depth + 1, len: first.len + 2 };
+        first = DecodedByte { byte, depth: first.depth + 1, len: first.len + 2 };
     }
     Some(first)
 }
@@ -169,7 +171,7 @@ mod tests {
     }
 
     #[test]
-    fn another_name_or_a_short_value_is_no_signature() {
+    fn another_name_or_a_short_value_is_not_a_signature() {
         for pattern in ["xsig=#", "sigs=#", "a=sig#", "sig=123456789012345678901", "a=?sig=1&b=#"] {
             assert_eq!(found(pattern), "", "{pattern}");
         }

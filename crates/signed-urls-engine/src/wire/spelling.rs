@@ -8,49 +8,49 @@ use super::origin::Origin;
 use super::time::digits;
 
 /// `typed` as clients send it: in lower case, with no zeros before its port, and no default port.
-pub fn stable_origin(typed: &[u8]) -> Vec<u8> {
-    let typed = typed.to_ascii_lowercase();
-    let Some(origin) = Origin::parse(&typed) else { return typed };
+pub fn stable_origin(input: &[u8]) -> Vec<u8> {
+    let input = input.to_ascii_lowercase();
+    let Some(origin) = Origin::parse(&input) else { return input };
     let port = origin.authority.get(origin.host().len() + 1..).unwrap_or_default();
     let authority = match digits(port) {
         Some(port) => [origin.host(), format!(":{port}").as_bytes()].concat(),
         None if port.is_empty() => origin.host().to_vec(),
-        None => return typed,
+        None => return input,
     };
     [origin.scheme, b"://", origin.shortest(&authority)].concat()
 }
 
 /// The spelling of a path and query that clients all send as it is. Some encode `'`, `|` or `[`,
 /// put escapes in upper case, or decode those of unreserved characters.
-pub fn stable_spelling(typed: &[u8]) -> String {
-    let mut spelt = String::with_capacity(typed.len());
-    let mut rest = typed;
+pub fn stable_spelling(input: &[u8]) -> String {
+    let mut normalized = String::with_capacity(input.len());
+    let mut rest = input;
     while let [first, ..] = *rest {
         let escaped = escaped_byte(rest);
         let byte = escaped.unwrap_or(first);
         // A delimiter means something else than its escape, so each stays what it is.
         if is_unreserved(byte) || escaped.is_none() && b"/?:@!$&()*+,;=".contains(&byte) {
-            spelt.push(byte.into());
+            normalized.push(byte.into());
         } else {
-            spelt.push_str(percent_encode_byte(byte));
+            normalized.push_str(percent_encode_byte(byte));
         }
         rest = split_at(rest, if escaped.is_some() { 3 } else { 1 }).1;
     }
-    spelt
+    normalized
 }
 
 /// Percent-encodes what a browser would not send as it is, and leaves existing escapes alone.
-pub fn escape_for_wire(typed: &[u8]) -> String {
+pub fn escape_for_wire(input: &[u8]) -> String {
     const UNSAFE: &AsciiSet =
         &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'\\').add(b'^');
-    const IN_PATH: &AsciiSet = &UNSAFE.add(b'`').add(b'{').add(b'}');
-    let query = find(typed, b'?').unwrap_or(typed.len());
-    let mut escaped = String::with_capacity(typed.len());
-    for (at, byte) in typed.chunks(1).enumerate() {
-        if byte == b"%" && escaped_byte(split_at(typed, at).1).is_none() {
+    const UNSAFE_IN_PATH: &AsciiSet = &UNSAFE.add(b'`').add(b'{').add(b'}');
+    let query = find(input, b'?').unwrap_or(input.len());
+    let mut escaped = String::with_capacity(input.len());
+    for (at, byte) in input.chunks(1).enumerate() {
+        if byte == b"%" && escaped_byte(split_at(input, at).1).is_none() {
             escaped.push_str("%25");
         } else {
-            escaped.extend(percent_encode(byte, if at < query { IN_PATH } else { UNSAFE }));
+            escaped.extend(percent_encode(byte, if at < query { UNSAFE_IN_PATH } else { UNSAFE }));
         }
     }
     escaped
@@ -61,8 +61,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_stable_origin_has_lower_case_and_no_needless_port() {
-        for (typed, sent) in [
+    fn a_normalized_origin_is_lower_case_without_a_default_port() {
+        for (input, sent) in [
             ("HTTPS://A.B:0443", "https://a.b"),
             ("http://a:443", "http://a:443"),
             ("http://a:08080", "http://a:8080"),
@@ -70,17 +70,17 @@ mod tests {
             ("http://[::80]", "http://[::80]"),
             ("http://a:x", "http://a:x"),
         ] {
-            assert_eq!(String::from_utf8(stable_origin(typed.as_bytes())).unwrap(), sent);
+            assert_eq!(String::from_utf8(stable_origin(input.as_bytes())).unwrap(), sent);
         }
     }
 
     #[test]
-    fn a_delimiter_and_its_escape_each_stay_what_they_are() {
+    fn delimiters_are_neither_encoded_nor_decoded() {
         assert_eq!(stable_spelling(b"/%2f?%3f&%26=%3d+%2b"), "/%2F?%3F&%26=%3D+%2B");
     }
 
     #[test]
-    fn what_clients_disagree_on_gets_one_spelling() {
+    fn characters_that_clients_encode_differently_are_normalized() {
         assert_eq!(stable_spelling("%7e%41'|[é %2541%".as_bytes()), "~A%27%7C%5B%C3%A9%20%2541%25");
     }
 

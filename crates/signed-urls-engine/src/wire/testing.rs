@@ -17,7 +17,7 @@ pub struct Fake {
     /// None is GET.
     pub method: Option<&'static str>,
     pub headers: &'static [(&'static str, &'static str)],
-    pub memory: Bump,
+    pub arena: Bump,
 }
 
 impl Fake {
@@ -57,7 +57,7 @@ impl Request for Fake {
 
     fn scratch(&self, len: usize) -> &mut [u8] {
         // A server's memory is not zeroed either.
-        self.memory.alloc_slice_fill_copy(len, b'!')
+        self.arena.alloc_slice_fill_copy(len, b'!')
     }
 }
 

@@ -23,18 +23,21 @@ impl Format {
     }
 
     /// Unix seconds. A time that `touches` another signed field must have its full length.
-    pub fn read(self, text: &[u8], touches: bool) -> Outcome<u64> {
-        let fits = |full: usize| text.len() == full || text.len() < full && !touches;
+    pub fn read(self, text: &[u8], is_adjacent: bool) -> Outcome<u64> {
+        let has_valid_len = |full: usize| text.len() == full || text.len() < full && !is_adjacent;
         match self {
-            Self::Decimal if touches => ten_digits(text),
+            Self::Decimal if is_adjacent => ten_digits(text),
             Self::Decimal => seconds(text),
-            _ if text.is_empty() => Err(fault(text)),
-            Self::Milliseconds => (digits(text).filter(|_| fits(13)).map(|time| time / 1000))
-                .ok_or(Reason::TimeNotMilliseconds),
+            _ if text.is_empty() => Err(invalid_time_reason(text)),
+            Self::Milliseconds => {
+                (digits(text).filter(|_| has_valid_len(13)).map(|time| time / 1000))
+                    .ok_or(Reason::TimeNotMilliseconds)
+            }
             Self::Hex => {
                 let add =
                     |time: u64, &byte| Some(time << 4 | u64::from(char::from(byte).to_digit(16)?));
-                (text.iter().try_fold(0, add).filter(|_| fits(8))).ok_or(Reason::TimeNotHex)
+                (text.iter().try_fold(0, add).filter(|_| has_valid_len(8)))
+                    .ok_or(Reason::TimeNotHex)
             }
             Self::Iso8601 => {
                 // The longest has nanoseconds and an offset.
@@ -68,14 +71,18 @@ impl Format {
 
 /// Unix seconds of at most ten digits.
 pub fn seconds(text: &[u8]) -> Outcome<u64> {
-    if text.len() < 10 { digits(text).ok_or_else(|| fault(text)) } else { ten_digits(text) }
+    if text.len() < 10 {
+        digits(text).ok_or_else(|| invalid_time_reason(text))
+    } else {
+        ten_digits(text)
+    }
 }
 
 /// Unix seconds of exactly ten digits. Where the time touches another field in the signed
 /// string, any other length would let a client move digits between the two.
 pub fn ten_digits(text: &[u8]) -> Outcome<u64> {
     let ten = <&[u8; 10]>::try_from(text).ok();
-    ten.and_then(|ten| digits(ten)).ok_or_else(|| fault(text))
+    ten.and_then(|ten| digits(ten)).ok_or_else(|| invalid_time_reason(text))
 }
 
 /// A number of up to 19 digits, and nothing else.
@@ -89,7 +96,7 @@ pub fn digits(text: &[u8]) -> Option<u64> {
 }
 
 #[cold]
-fn fault(text: &[u8]) -> Reason {
+fn invalid_time_reason(text: &[u8]) -> Reason {
     match (digits(text), text.len()) {
         (_, 0) => Reason::NoTime,
         (Some(_), 13) => Reason::TimeInMilliseconds,
@@ -101,8 +108,8 @@ fn fault(text: &[u8]) -> Reason {
 mod tests {
     use super::*;
 
-    fn read(format: Format, text: &str, touches: bool) -> Option<u64> {
-        format.read(text.as_bytes(), touches).ok()
+    fn read(format: Format, text: &str, is_adjacent: bool) -> Option<u64> {
+        format.read(text.as_bytes(), is_adjacent).ok()
     }
 
     #[test]
@@ -115,7 +122,7 @@ mod tests {
     }
 
     #[test]
-    fn a_wrong_time_is_told_from_milliseconds_and_from_none() {
+    fn missing_millisecond_and_malformed_times_have_different_reasons() {
         let reason = |text: &str| seconds(text.as_bytes()).unwrap_err().text();
         assert_eq!(reason(""), "the token has no time");
         assert_eq!(reason("1893456000000"), "the time has 13 digits: milliseconds, not seconds");
@@ -123,20 +130,21 @@ mod tests {
     }
 
     #[test]
-    fn a_time_that_touches_another_field_has_its_full_length() {
+    fn a_time_adjacent_to_another_field_must_have_its_full_length() {
         for (format, short, full, long) in [
             (Format::Decimal, "16", "0000000016", "00000000016"),
             (Format::Hex, "10", "00000010", "000000010"),
             (Format::Milliseconds, "16999", "0000000016999", "00000000016999"),
         ] {
-            let all = |touches| ["", short, full, long].map(|text| read(format, text, touches));
+            let all =
+                |is_adjacent| ["", short, full, long].map(|text| read(format, text, is_adjacent));
             assert_eq!(all(false), [None, Some(16), Some(16), None], "{full}");
             assert_eq!(all(true), [None, None, Some(16), None], "{full}");
         }
     }
 
     #[test]
-    fn hex_takes_either_case_and_no_prefix() {
+    fn hex_accepts_either_case_but_no_prefix() {
         let times = ["FfFfFfFf", "0x10", "+10", "10000000000000001"]
             .map(|text| read(Format::Hex, text, false));
         assert_eq!(times, [Some(4_294_967_295), None, None, None]);
@@ -144,7 +152,7 @@ mod tests {
     }
 
     #[test]
-    fn iso_8601_needs_a_zone_and_a_time_that_ten_digits_hold() {
+    fn iso_8601_needs_an_offset_and_a_time_that_fits_in_ten_digits() {
         for (text, time) in [
             ("2030-01-01T00:00:00Z", Some(1_893_456_000)),
             ("2030-01-01T05:30:00.999999999+05:30", Some(1_893_456_000)),

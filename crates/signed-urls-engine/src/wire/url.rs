@@ -24,8 +24,8 @@ impl<'a> Url<'a> {
     pub fn parse(arena: &'a (impl Arena + ?Sized), target: &'a [u8]) -> (Self, Option<Reason>) {
         let (path, query) = split_once(target, b'?').unwrap_or((target, b""));
         // `GET http://host?query` has an empty path.
-        let (url, fault) = Self::new(arena, if path.is_empty() { b"/" } else { path }, query);
-        (url, find(query, b'#').map_or(fault, |_| Some(Reason::FragmentInUrl)))
+        let (url, error) = Self::new(arena, if path.is_empty() { b"/" } else { path }, query);
+        (url, find(query, b'#').map_or(error, |_| Some(Reason::FragmentInUrl)))
     }
 
     pub fn new(
@@ -33,12 +33,12 @@ impl<'a> Url<'a> {
         path: &'a [u8],
         query: &'a [u8],
     ) -> (Self, Option<Reason>) {
-        if is_plain(path) {
+        if is_normalized(path) {
             return (Self { path, query, decoded: path, served: path }, None);
         }
-        let (url, fault) = Self::decoded(arena, percent_decode(arena, path));
+        let (url, error) = Self::decoded(arena, percent_decode(arena, path));
         let mut escapes = memchr::memchr_iter(b'%', path);
-        let fault = if path.contains(&b'#') {
+        let error = if path.contains(&b'#') {
             Some(Reason::FragmentInUrl)
         } else if !path.starts_with(b"/")
             || url.decoded.contains(&0)
@@ -46,9 +46,9 @@ impl<'a> Url<'a> {
         {
             Some(Reason::InvalidPath)
         } else {
-            fault
+            error
         };
-        (Self { path, query, ..url }, fault)
+        (Self { path, query, ..url }, error)
     }
 
     /// A URL with no query, from a path that is decoded already.
@@ -60,17 +60,17 @@ impl<'a> Url<'a> {
     }
 
     /// How many bytes of the path, as sent, are served as `start`.
-    pub fn sent_len(&self, start: &[u8]) -> usize {
+    pub fn sent_len(&self, prefix: &[u8]) -> usize {
         if self.served.len() == self.path.len() {
-            return start.len();
+            return prefix.len();
         }
-        let (mut len, mut served, mut before) = (0, 0, 0);
-        while served < start.len()
+        let (mut len, mut served, mut previous) = (0, 0, 0);
+        while served < prefix.len()
             && let rest @ [first, ..] = split_at(self.path, len).1
         {
             let (byte, width) = escaped_byte(rest).map_or((*first, 1), |byte| (byte, 3));
-            served += usize::from([before, byte] != *b"//");
-            (len, before) = (len + width, byte);
+            served += usize::from([previous, byte] != *b"//");
+            (len, previous) = (len + width, byte);
         }
         len
     }
@@ -84,18 +84,18 @@ impl<'a> Url<'a> {
 
 /// See [`Url::spellings`].
 pub fn spellings<'a>(sent: &'a [u8], decoded: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
-    let both = decoded.len() != sent.len() && !has_escape(decoded);
-    [sent, decoded].into_iter().take(1 + usize::from(both))
+    let try_decoded = decoded.len() != sent.len() && !has_escape(decoded);
+    [sent, decoded].into_iter().take(1 + usize::from(try_decoded))
 }
 
 /// True for the usual path, which has no fault and is served as it was sent.
-fn is_plain(path: &[u8]) -> bool {
+fn is_normalized(path: &[u8]) -> bool {
     let [b'/', rest @ ..] = path else { return false };
-    let is_odd = |(&before, &byte): (&u8, &u8)| {
-        (before == b'/') & matches!(byte, b'/' | b'.') | matches!(byte, b'%' | b'#' | 0)
+    let needs_processing = |(&previous, &byte): (&u8, &u8)| {
+        (previous == b'/') & matches!(byte, b'/' | b'.') | matches!(byte, b'%' | b'#' | 0)
     };
     // With no early exit, the compiler tests many bytes at once.
-    !path.iter().zip(rest).fold(false, |found, pair| found | is_odd(pair))
+    !path.iter().zip(rest).fold(false, |found, pair| found | needs_processing(pair))
 }
 
 pub fn has_dot_segment(path: &[u8]) -> bool {
@@ -107,12 +107,12 @@ pub fn merge_slashes<'a>(arena: &'a (impl Arena + ?Sized), path: &'a [u8]) -> &'
         return path;
     }
     let mut merged = Buffer::new(arena, path.len());
-    let mut before = 0;
+    let mut previous = 0;
     for &byte in path {
-        if [before, byte] != *b"//" {
+        if [previous, byte] != *b"//" {
             merged.push(&[byte]);
         }
-        before = byte;
+        previous = byte;
     }
     merged.finish()
 }
@@ -150,16 +150,16 @@ mod tests {
             ("/.a/.../b.", ["/.a/.../b.", "", "/.a/.../b.", "/.a/.../b."]),
             ("?a", ["/", "a", "/", "/"]),
         ] {
-            let (url, fault) = parse(&request, target);
+            let (url, error) = parse(&request, target);
             assert_eq!(
-                ([url.path, url.query, url.decoded, url.served].map(text), fault),
+                ([url.path, url.query, url.decoded, url.served].map(text), error),
                 (parts, None)
             );
         }
     }
 
     #[test]
-    fn a_dot_segment_is_a_fault_in_any_spelling() {
+    fn a_dot_segment_is_an_error_in_any_encoding() {
         for target in
             ["/.", "/a/..", "/a/./b", "/a/%2e%2E/b", "/a/.%2e/b", "/a%2f..%2fb", "/a/..?b"]
         {
@@ -168,7 +168,7 @@ mod tests {
     }
 
     #[test]
-    fn a_broken_escape_a_nul_or_no_first_slash_is_a_fault() {
+    fn an_invalid_escape_a_nul_or_no_leading_slash_is_an_error() {
         for target in ["/a%", "/a%4", "/a%4g", "/%41%", "/a%00", "/a\0", "a", "%2Fa"] {
             assert_eq!(parse(&Fake::default(), target).1, Some(Reason::InvalidPath), "{target}");
         }
@@ -176,15 +176,15 @@ mod tests {
 
     #[test]
     fn only_a_raw_hash_is_a_fragment() {
-        let faults = ["/a#b", "/a?b#", "/a%23?%23"].map(|target| parse(&Fake::default(), target).1);
-        assert_eq!(faults, [Some(Reason::FragmentInUrl), Some(Reason::FragmentInUrl), None]);
+        let errors = ["/a#b", "/a?b#", "/a%23?%23"].map(|target| parse(&Fake::default(), target).1);
+        assert_eq!(errors, [Some(Reason::FragmentInUrl), Some(Reason::FragmentInUrl), None]);
     }
 
     #[test]
     fn a_rewritten_path_gets_its_first_slash_and_no_second_decoding() {
         let request = Fake::default();
-        let (url, fault) = Url::decoded(&request, b"a//%41");
-        assert_eq!((text(url.served), fault), ("/a/%41", None));
+        let (url, error) = Url::decoded(&request, b"a//%41");
+        assert_eq!((text(url.served), error), ("/a/%41", None));
         assert_eq!(Url::decoded(&request, b"../a").1, Some(Reason::DotSegment));
     }
 
@@ -192,12 +192,12 @@ mod tests {
     fn sent_len_counts_escapes_and_merged_slashes() {
         let request = Fake::default();
         let url = parse(&request, "//%61/%2Fb/c").0;
-        let lengths = ["", "/a", "/a/b", "/a/b/c"].map(|start| url.sent_len(start.as_bytes()));
+        let lengths = ["", "/a", "/a/b", "/a/b/c"].map(|prefix| url.sent_len(prefix.as_bytes()));
         assert_eq!(lengths, [0, 5, 10, 12]);
     }
 
     #[test]
-    fn a_decoded_spelling_is_not_tried_if_it_is_another_paths_encoding() {
+    fn the_decoded_form_is_not_tried_if_it_is_another_paths_encoding() {
         let request = Fake::default();
         let spellings = |target| texts(parse(&request, target).0.spellings());
         assert_eq!(spellings("/a"), ["/a"]);

@@ -8,7 +8,7 @@ pub use self::values::{WIRE_NAME, is_wire_name};
 use super::loader::Loader;
 use super::options::{Kind, Opt, is_word, suggestion};
 use super::pasted;
-use super::tree::{NodeId, Spot, Value};
+use super::tree::{NodeId, Position, Value};
 
 pub struct Section<'l> {
     pub loader: &'l Loader<'l>,
@@ -21,12 +21,12 @@ struct Entry<'l> {
     line: u32,
     value: NodeId,
     /// The mapping that it is written in: another, if it came by `<<`.
-    owner: NodeId,
+    mapping: NodeId,
 }
 
 impl<'l> Entry<'l> {
-    fn spot(&self) -> Spot<'l> {
-        Spot { line: self.line, node: self.owner, key: self.key }
+    fn position(&self) -> Position<'l> {
+        Position { line: self.line, node: self.mapping, key: self.key }
     }
 }
 
@@ -37,18 +37,18 @@ impl<'l> Section<'l> {
     }
 
     /// Reports every key that is not in `options`, or that stands twice. `owner` is the algorithm.
-    pub fn allow(&self, options: &[&[Opt]], owner: Option<&str>) {
+    pub fn allow(&self, options: &[&[Opt]], algorithm: Option<&str>) {
         let names = || options.iter().copied().flatten().map(|option| option.name);
         let mut seen = rustc_hash::FxHashMap::default();
         for entry in &self.entries {
             if !names().any(|name| name == entry.key) {
-                self.refuse_key(entry, names(), owner);
-            } else if let Some((first, other)) =
-                seen.insert((entry.key, entry.owner), (entry.line, entry.value))
-                && other != entry.value
+                self.report_unknown_key(entry, names(), algorithm);
+            } else if let Some((first_line, first_value)) =
+                seen.insert((entry.key, entry.mapping), (entry.line, entry.value))
+                && first_value != entry.value
             {
-                let message = format!("this key is repeated; it also stands on line {first}");
-                self.loader.error(entry.spot(), message);
+                let message = format!("this key is repeated; it also stands on line {first_line}");
+                self.loader.error(entry.position(), message);
             }
         }
         for option in options.iter().copied().flatten() {
@@ -62,7 +62,7 @@ impl<'l> Section<'l> {
     pub fn allow_any_known(&self) {
         let names = || (self.loader.vocabulary.options)().map(|option| option.name);
         for entry in self.entries.iter().filter(|entry| !names().any(|name| name == entry.key)) {
-            self.refuse_key(entry, names(), None);
+            self.report_unknown_key(entry, names(), None);
         }
     }
 
@@ -81,12 +81,13 @@ impl<'l> Section<'l> {
 
     /// The line of the option's key, or else of the mapping.
     pub fn line_of(&self, option: &Opt) -> u32 {
-        self.spot(option).line
+        self.position(option).line
     }
 
     pub fn error(&self, option: &Opt, cause: impl Display) {
-        let hint = self.pasted_character(option).map(|name| format!(" (it holds {name})"));
-        self.loader.error(self.spot(option), format_args!("{cause}{}", hint.unwrap_or_default()));
+        let hint = self.find_pasted_character(option).map(|name| format!(" (it holds {name})"));
+        self.loader
+            .error(self.position(option), format_args!("{cause}{}", hint.unwrap_or_default()));
     }
 
     /// Reports an error, for a getter to return.
@@ -96,7 +97,7 @@ impl<'l> Section<'l> {
     }
 
     pub fn warn(&self, option: &Opt, cause: impl Display) {
-        self.loader.warn(self.spot(option), cause);
+        self.loader.warn(self.position(option), cause);
     }
 
     /// Warns if `option` is written although it does nothing `when`.
@@ -108,7 +109,7 @@ impl<'l> Section<'l> {
 
     /// Notes a variable that `option` names: see [`NamedVariable`](super::loader::NamedVariable).
     pub fn note_variable(&self, option: &Opt, name: &str, is_servers: bool) {
-        self.loader.note_variable(self.spot(option), name, is_servers);
+        self.loader.note_variable(self.position(option), name, is_servers);
     }
 
     pub fn node(&self, option: &Opt) -> Option<NodeId> {
@@ -119,16 +120,18 @@ impl<'l> Section<'l> {
         self.entries.iter().find(|entry| entry.key == option.name)
     }
 
-    fn spot(&self, option: &Opt) -> Spot<'l> {
-        let absent = || Spot { line: self.line(), node: self.node, key: option.name };
-        self.entry(option).map_or_else(absent, Entry::spot)
+    fn position(&self, option: &Opt) -> Position<'l> {
+        let absent = || Position { line: self.line(), node: self.node, key: option.name };
+        self.entry(option).map_or_else(absent, Entry::position)
     }
 
     /// What makes a value look right and be wrong, for the options whose values are plain words.
-    fn pasted_character(&self, option: &Opt) -> Option<&'static str> {
+    fn find_pasted_character(&self, option: &Opt) -> Option<&'static str> {
         use Kind::{Choice, Flag, Name, Number, Tag};
-        let plain = matches!(option.kind, Tag | Choice(_) | Flag | Name | Number(..));
-        pasted::odd_character(self.scalar(self.node(option).filter(|_| plain)?).ok()?)
+        let is_plain_word = matches!(option.kind, Tag | Choice(_) | Flag | Name | Number(..));
+        pasted::find_suspicious_character(
+            self.scalar(self.node(option).filter(|_| is_plain_word)?).ok()?,
+        )
     }
 
     fn scalar(&self, node: NodeId) -> Result<&'l str, &'static str> {
@@ -145,7 +148,7 @@ impl<'l> Section<'l> {
         let document = self.loader.document;
         let Value::Map(pairs) = document.value(map) else {
             let hint = match document.value(map) {
-                Value::Text(text) => pasted::odd_character(text),
+                Value::Text(text) => pasted::find_suspicious_character(text),
                 _ => None,
             };
             let hint = hint.map(|name| format!("; this line has {name}")).unwrap_or_default();
@@ -160,8 +163,12 @@ impl<'l> Section<'l> {
             match (document.value(key), document.value(value)) {
                 (Value::Text("<<"), Value::List(maps)) => merged.extend(maps),
                 (Value::Text("<<"), _) => merged.push(value),
-                (Value::Text(key), _) => self.entries.push(Entry { key, line, value, owner: map }),
-                _ => self.loader.error(Spot { line, node: map, key: "" }, "a key must be a name"),
+                (Value::Text(key), _) => {
+                    self.entries.push(Entry { key, line, value, mapping: map })
+                }
+                _ => {
+                    self.loader.error(Position { line, node: map, key: "" }, "a key must be a name")
+                }
             }
         }
         for map in merged {
@@ -170,31 +177,35 @@ impl<'l> Section<'l> {
         true
     }
 
-    fn refuse_key<'c>(
+    fn report_unknown_key<'c>(
         &self,
         entry: &Entry,
         names: impl Iterator<Item = &'c str>,
-        owner: Option<&str>,
+        algorithm: Option<&str>,
     ) {
         let key = entry.key;
-        let elsewhere = (self.loader.vocabulary.options)().any(|option| option.name == key);
-        let near = suggestion(key, names);
+        let is_valid_elsewhere =
+            (self.loader.vocabulary.options)().any(|option| option.name == key);
+        let similar = suggestion(key, names);
         // `{secret: a,b}` makes a key of `b`.
         let has_value = !matches!(self.loader.document.value(entry.value), Value::Null);
-        let quotable = is_word(key) && (has_value || elsewhere || near.is_some());
-        let cause = if let Some(name) = pasted::odd_character(key) {
+        let is_quotable = is_word(key) && (has_value || is_valid_elsewhere || similar.is_some());
+        let cause = if let Some(name) = pasted::find_suspicious_character(key) {
             format!("a key holds {name}; retype it")
-        } else if !quotable {
+        } else if !is_quotable {
             "unknown key; is a colon and a space missing, or a quote around a value?".into()
-        } else if let (Some(owner), Some(others)) = (owner, (self.loader.vocabulary.owners)(key)) {
-            format!("not an option of {owner}; it belongs to {others}")
-        } else if key == "name" && owner.is_some() {
+        } else if let (Some(algorithm), Some(others)) =
+            (algorithm, (self.loader.vocabulary.algorithms_with_option)(key))
+        {
+            format!("not an option of {algorithm}; it belongs to {others}")
+        } else if key == "name" && algorithm.is_some() {
             "unknown key; did you mean \"algorithm\"?".into()
-        } else if elsewhere && near.is_none() {
+        } else if is_valid_elsewhere && similar.is_none() {
             "this key does not belong here; check its indentation".into()
         } else {
-            format!("unknown key{}", near.unwrap_or_default())
+            format!("unknown key{}", similar.unwrap_or_default())
         };
-        self.loader.error(Spot { key: if quotable { key } else { "" }, ..entry.spot() }, cause);
+        self.loader
+            .error(Position { key: if is_quotable { key } else { "" }, ..entry.position() }, cause);
     }
 }

@@ -5,7 +5,7 @@
 
 use super::Section;
 use crate::document::options::{Kind, Opt};
-use crate::document::tree::{NodeId, Spot, Value};
+use crate::document::tree::{NodeId, Position, Value};
 use crate::wire::query::Name;
 
 impl<'l> Section<'l> {
@@ -26,14 +26,14 @@ impl<'l> Section<'l> {
     }
 
     pub fn number<T: TryFrom<i64>>(&self, option: &Opt) -> Option<T> {
-        let Kind::Number(lowest, highest) = option.kind else { return None };
-        let typed = self.text(option)?.trim();
+        let Kind::Number(min, max) = option.kind else { return None };
+        let input = self.text(option)?.trim();
         // JSON has one kind of number, and many programs write a whole one as 1800.0. Every
         // option's range is far within what a float holds exactly.
-        let whole = typed.parse().ok().filter(|number: &f64| number.fract() == 0.0);
+        let whole = input.parse().ok().filter(|number: &f64| number.fract() == 0.0);
         match whole.map(|number| number as i64) {
-            Some(number) if (lowest..=highest).contains(&number) => {
-                if typed.ends_with(".000") && (1..1000).contains(&number) {
+            Some(number) if (min..=max).contains(&number) => {
+                if input.ends_with(".000") && (1..1000).contains(&number) {
                     self.warn(
                         option,
                         format_args!("is read as {number}; write thousands with no dot"),
@@ -41,17 +41,15 @@ impl<'l> Section<'l> {
                 }
                 T::try_from(number).ok()
             }
-            _ => {
-                self.fail(option, format_args!("must be a whole number from {lowest} to {highest}"))
-            }
+            _ => self.fail(option, format_args!("must be a whole number from {min} to {max}")),
         }
     }
 
     /// The choice as the option's table spells it.
     pub fn choice(&self, option: &Opt) -> Option<&'static str> {
         let Kind::Choice(choices) = option.kind else { return None };
-        let typed = self.text(option)?.trim();
-        let found = choices.iter().copied().find(|choice| choice.eq_ignore_ascii_case(typed));
+        let input = self.text(option)?.trim();
+        let found = choices.iter().copied().find(|choice| choice.eq_ignore_ascii_case(input));
         found.or_else(|| self.fail(option, format_args!("must be one of {}", choices.join(", "))))
     }
 
@@ -68,9 +66,9 @@ impl<'l> Section<'l> {
     pub fn names(&self, signature: (&Opt, &str), time: (&Opt, &str)) -> [Name; 2] {
         let names = [self.name(signature.0, signature.1), self.name(time.0, time.1)];
         if names[0] == names[1] {
-            let (one, other) =
+            let (reported, other) =
                 if self.has(time.0) { (time.0, signature.0) } else { (signature.0, time.0) };
-            self.error(one, format_args!("must differ from {}", other.name));
+            self.error(reported, format_args!("must differ from {}", other.name));
         }
         names
     }
@@ -88,11 +86,11 @@ impl<'l> Section<'l> {
     pub fn list<T>(
         &self,
         option: &Opt,
-        mut read: impl FnMut(&'l str) -> Result<T, String>,
+        mut parse: impl FnMut(&'l str) -> Result<T, String>,
     ) -> Option<Vec<T>> {
-        let items = self.items(option)?.iter().enumerate().filter_map(|(position, &item)| {
-            let report = |cause| self.report_item(true, option, (position, item), cause);
-            self.scalar(item).map_err(String::from).and_then(&mut read).map_err(report).ok()
+        let items = self.items(option)?.iter().enumerate().filter_map(|(index, &item)| {
+            let report = |cause| self.report_item(true, option, (index, item), cause);
+            self.scalar(item).map_err(String::from).and_then(&mut parse).map_err(report).ok()
         });
         Some(items.collect())
     }
@@ -101,12 +99,12 @@ impl<'l> Section<'l> {
     pub fn full_list<T>(
         &self,
         option: &Opt,
-        read: impl FnMut(&'l str) -> Result<T, String>,
+        parse: impl FnMut(&'l str) -> Result<T, String>,
     ) -> Option<Vec<T>> {
         if self.items(option)?.is_empty() {
             self.error(option, "the list is empty, so nothing would match");
         }
-        self.list(option, read)
+        self.list(option, parse)
     }
 
     pub fn section(&self, option: &Opt) -> Option<Self> {
@@ -117,12 +115,12 @@ impl<'l> Section<'l> {
     }
 
     /// Warns of each text under `option` for which `doubt` gives a cause.
-    pub fn warn_of_each(&self, option: &Opt, doubt: impl Fn(&str) -> Option<String>) {
-        for (position, &item) in self.items(option).unwrap_or_default().iter().enumerate() {
+    pub fn warn_for_items(&self, option: &Opt, find_problem: impl Fn(&str) -> Option<String>) {
+        for (index, &item) in self.items(option).unwrap_or_default().iter().enumerate() {
             if let Value::Text(text) = self.loader.document.value(item)
-                && let Some(cause) = doubt(text)
+                && let Some(cause) = find_problem(text)
             {
-                self.report_item(false, option, (position, item), cause);
+                self.report_item(false, option, (index, item), cause);
             }
         }
     }
@@ -131,15 +129,16 @@ impl<'l> Section<'l> {
         &self,
         is_error: bool,
         option: &Opt,
-        (position, item): (usize, NodeId),
+        (index, item): (usize, NodeId),
         cause: String,
     ) {
         let key = match self.node(option) == Some(item) {
             true => option.name.into(),
-            false => format!("{}[{position}]", option.name),
+            false => format!("{}[{index}]", option.name),
         };
-        let spot = Spot { line: self.loader.document.line(item), key: &key, ..self.spot(option) };
-        self.loader.report(is_error, spot, cause);
+        let position =
+            Position { line: self.loader.document.line(item), key: &key, ..self.position(option) };
+        self.loader.report(is_error, position, cause);
     }
 }
 
