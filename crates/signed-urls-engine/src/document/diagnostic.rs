@@ -1,4 +1,4 @@
-//! What is wrong with a policy, and where.
+//! Errors and warnings about a policy, each with its file and line.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -7,11 +7,12 @@ use std::path::Path;
 use super::excerpt::excerpt;
 use super::options::Vocabulary;
 
-/// More findings of one kind than this are left out.
+/// At most this many errors, and this many warnings, are reported.
 const MAX_DIAGNOSTICS: usize = 500;
 
-/// An error or a warning. It shows as `FILE:LINE: place: cause`, with a place such as
-/// `default.session.ttl` where the policy could be parsed. It never holds a secret.
+/// An error or a warning about a policy. It is displayed as `FILE:LINE: key path: cause`. The key
+/// path, such as `default.session.ttl`, is present only if the policy could be parsed. A diagnostic
+/// never contains a secret.
 #[derive(Clone, Debug)]
 pub struct Diagnostic {
     is_error: bool,
@@ -21,12 +22,13 @@ pub struct Diagnostic {
 }
 
 impl Diagnostic {
-    /// False for a warning.
+    /// Returns true for an error and false for a warning.
     pub fn is_error(&self) -> bool {
         self.is_error
     }
 
-    /// The line's number and its text, with whatever could be a secret masked.
+    /// Returns the number and text of the policy's line, with anything that could be a secret
+    /// masked.
     pub fn source_line(&self) -> Option<(u32, &str)> {
         self.source.as_ref().map(|(number, text)| (*number, text.as_str()))
     }
@@ -38,7 +40,7 @@ impl fmt::Display for Diagnostic {
     }
 }
 
-/// A policy that cannot be used.
+/// The error returned when a policy cannot be loaded.
 #[derive(Clone, Debug)]
 pub struct LoadError {
     pub(crate) diagnostics: Vec<Diagnostic>,
@@ -46,12 +48,12 @@ pub struct LoadError {
 }
 
 impl LoadError {
-    /// Every error and warning, in the order of their lines.
+    /// Returns every error and warning, in line order.
     pub fn diagnostics(&self) -> &[Diagnostic] {
         &self.diagnostics
     }
 
-    /// True when the policy's own file could not be read, so nothing is known of its text.
+    /// Returns true if the policy file itself could not be read, so its content was never checked.
     pub fn is_unreadable(&self) -> bool {
         self.unreadable
     }
@@ -70,11 +72,12 @@ impl fmt::Display for LoadError {
 
 impl std::error::Error for LoadError {}
 
-/// An error that ends the reading. Line 0 stands for the whole file.
+/// An error that stops loading at once, such as invalid UTF-8 or a syntax error.
 pub struct FatalError {
+    /// The line number, or 0 if the error is about the whole file.
     pub line: u32,
     pub message: String,
-    /// A parser gave up, and the true cause may stand on another line.
+    /// True if the YAML or JSON parser failed. The real mistake may then be on another line.
     pub is_syntax_error: bool,
 }
 
@@ -91,6 +94,7 @@ impl FatalError {
         Self { is_syntax_error: true, ..Self::new(line, message) }
     }
 
+    /// Converts the error to a [`LoadError`] that quotes the offending line of `source`.
     pub fn into_load_error(self, file: &Path, source: &str, vocabulary: Vocabulary) -> LoadError {
         let mut diagnostics = DiagnosticSet::default();
         diagnostics.add(true, self.line, self.message);
@@ -98,7 +102,8 @@ impl FatalError {
     }
 }
 
-/// A set, because a fault under an anchor is met once for each alias.
+/// Collects the errors and warnings found while loading. Duplicates are dropped, because a mistake
+/// under a YAML anchor is found again for each alias.
 #[derive(Default)]
 pub struct DiagnosticSet {
     errors: BTreeSet<(u32, String)>,
@@ -120,6 +125,7 @@ impl DiagnosticSet {
         !self.errors.is_empty()
     }
 
+    /// Returns the diagnostics in line order, each with a masked excerpt of its line in `source`.
     pub fn finish(self, file: &Path, source: &str, vocabulary: Vocabulary) -> Vec<Diagnostic> {
         let errors = self.errors.into_iter().map(|(line, message)| (line, true, message));
         let warnings = self.warnings.into_iter().map(|(line, message)| (line, false, message));

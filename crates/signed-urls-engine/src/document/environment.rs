@@ -1,16 +1,19 @@
-//! Reads the variable that `secretEnv` names.
+//! Reads a secret from the environment variable that `secretEnv` names.
 
 use zeroize::Zeroizing;
 
 use crate::crypto::signature::SecretBytes;
 
-/// Gives a variable's value, if it is set.
+/// A function that returns the value of an environment variable, or `None` if it is not set.
 pub type Environment = fn(&str) -> Option<Vec<u8>>;
 
+/// Looks up `name` in the environment of the current process.
 pub fn from_process(name: &str) -> Option<Vec<u8>> {
     std::env::var_os(name).map(std::ffi::OsString::into_encoded_bytes)
 }
 
+/// Returns the secret in the variable `name`. The error message quotes `name` only if it cannot be
+/// a key that was written under `secretEnv` by mistake.
 pub fn secret(environment: Environment, name: &str) -> Result<SecretBytes, String> {
     if name.starts_with(|c: char| c.is_ascii_digit())
         || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_')
@@ -30,7 +33,8 @@ pub fn secret(environment: Environment, name: &str) -> Result<SecretBytes, Strin
     })
 }
 
-/// True for short words in capitals, as in `CDN77_KEY_2026`, which no generated key looks like.
+/// Returns true if `name` consists of short upper-case words, such as `CDN77_KEY_2026`. No
+/// generated key looks like that.
 pub fn is_clearly_variable_name(name: &str) -> bool {
     let is_upper_case_word = |word: &str| {
         let letters = word.trim_end_matches(|c: char| c.is_ascii_digit());

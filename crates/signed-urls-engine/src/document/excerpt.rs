@@ -1,13 +1,14 @@
-//! Shows a line of a policy without its secrets.
+//! Masks the secrets in a line of a policy, so that an error message can quote the line.
 //!
-//! The line may not parse, and a secret may stand under a misspelt key or under none. So nothing
-//! is shown but keys, and the values of keys that are known to be harmless.
+//! The line may be invalid, and a secret may be written under a misspelt key or with no key. The
+//! excerpt therefore shows only keys, and the values of options that are known not to be secret.
 
 use super::options::{Kind, Vocabulary, is_word};
 
 const MASK: &str = "********";
 const MAX_WIDTH: usize = 160;
 
+/// Returns `line` with possible secrets masked, truncated to [`MAX_WIDTH`] characters.
 pub fn excerpt(line: &str, vocabulary: Vocabulary) -> String {
     let line: String = line.chars().take(MAX_WIDTH * 4).collect();
     let mut rest = line.trim_start_matches([' ', '\t', '-', '{', '[']);
@@ -19,7 +20,8 @@ pub fn excerpt(line: &str, vocabulary: Vocabulary) -> String {
         };
         let (value, punctuation, next) =
             split_at_known_key(rest.strip_prefix(label).unwrap_or_default(), vocabulary);
-        // A second key, or a comment, may be a secret that lost its place.
+        // A trailing comment is dropped, and a value that seems to contain another key is masked,
+        // because either could contain a misplaced secret.
         let without_comment = value.split(" #").next().unwrap_or_default();
         let may_contain_secret = without_comment.replace("://", "").contains(": ")
             || without_comment.contains("\":")
@@ -38,7 +40,8 @@ pub fn excerpt(line: &str, vocabulary: Vocabulary) -> String {
     shown.trim_end().chars().take(MAX_WIDTH).map(printable).chain(ellipsis.chars()).collect()
 }
 
-/// None for a key that no policy has.
+/// Returns whether the value of the option `name` may be shown, or `None` if there is no such
+/// option.
 fn is_safe_to_show(name: &str, vocabulary: Vocabulary) -> Option<bool> {
     let mut options = (vocabulary.options)().filter(|option| option.name == name).peekable();
     options.peek()?;
@@ -47,7 +50,8 @@ fn is_safe_to_show(name: &str, vocabulary: Vocabulary) -> Option<bool> {
     }))
 }
 
-/// If `text` starts with a key: its name, and all of it up to the value.
+/// Parses the key that `text` starts with. Returns the key's name, and the text up to the start of
+/// the value, including any quotes and the colon.
 fn parse_key(text: &str, vocabulary: Vocabulary) -> Option<(&str, &str)> {
     let (quoted, value) = text.split_once(':')?;
     let name = quoted.trim_end().trim_matches(['"', '\'']);
@@ -57,7 +61,8 @@ fn parse_key(text: &str, vocabulary: Vocabulary) -> Option<(&str, &str)> {
         .then_some((name, label))
 }
 
-/// Splits `text` into a value, the punctuation after it, and the next known key outside quotes.
+/// Splits `text` into a value, the punctuation after it, and the rest, which starts at the next
+/// known key that is not inside a quoted string.
 fn split_at_known_key(text: &str, vocabulary: Vocabulary) -> (&str, &str, &str) {
     let (mut quote, mut escaped) = (None, false);
     for (at, c) in text.char_indices() {

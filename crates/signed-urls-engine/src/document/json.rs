@@ -1,5 +1,5 @@
-//! JSON to a document. A YAML parser could read most JSON, but not its surrogate pairs, and not
-//! without holding every token of the outermost `{}` at once.
+//! Parses JSON into a [`Document`]. The YAML parser could read most JSON, but it does not decode
+//! surrogate pairs, and it would buffer every token of the outermost `{}`.
 
 use std::fmt;
 
@@ -20,12 +20,15 @@ pub fn parse(source: &str) -> Result<Document, FatalError> {
     Ok(reader.builder.finish())
 }
 
-/// Walks the values as slices of the source, which gives their lines and their text as typed.
+/// Visits each JSON value as a slice of the source, which preserves its line number and the exact
+/// text of numbers.
 struct Reader<'s> {
     source: &'s str,
     builder: Builder,
+    /// The byte offset in `source` of the value that was read last.
     start: usize,
     line: usize,
+    /// The error of a nested value. It is kept here because serde's error type cannot carry it.
     fatal_error: Option<FatalError>,
 }
 
@@ -58,7 +61,7 @@ impl<'s> Reader<'s> {
 
     fn read_child<E: Error>(&mut self, raw: &'s RawValue) -> Result<(), E> {
         self.fatal_error = self.read_value(raw).err();
-        if self.fatal_error.is_some() { Err(E::custom("see the fault")) } else { Ok(()) }
+        if self.fatal_error.is_some() { Err(E::custom("see fatal_error")) } else { Ok(()) }
     }
 }
 

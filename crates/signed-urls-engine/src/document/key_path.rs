@@ -1,10 +1,10 @@
-//! Names a node by the way to it, as in `exceptions[2].fallback.keys[1]`.
+//! Builds the key path of a node, such as `exceptions[2].fallback.keys[1]`, for use in messages.
 
 use super::options::is_word;
 use super::tree::{Document, NodeId, Value};
 
-/// For each node, its parent and its position there. A node that aliases repeat has the place
-/// where it is written, as it has that line, so its fault is reported once.
+/// The parent of each node, and the node's index in that parent. An aliased node gets the path of
+/// its anchor, as it gets the anchor's line, so that an error in it is reported only once.
 pub struct KeyPaths(Vec<Option<(NodeId, u32)>>);
 
 impl KeyPaths {
@@ -14,7 +14,8 @@ impl KeyPaths {
         paths
     }
 
-    /// Empty for the root.
+    /// Returns the key path of `node`, which is empty for the root. A key that could be a secret is
+    /// shown as `?`.
     pub fn path_to(&self, document: &Document, node: NodeId) -> String {
         let Some(&Some((parent, index))) = self.0.get(node as usize) else {
             return String::new();
@@ -46,7 +47,7 @@ impl KeyPaths {
     }
 }
 
-/// The place of `key` in the mapping at `outer`. Either may be empty.
+/// Appends `key` to the key path of its mapping. Either argument may be empty.
 pub fn join(parent_path: &str, key: &str) -> String {
     let dot = if parent_path.is_empty() || key.is_empty() { "" } else { "." };
     format!("{parent_path}{dot}{key}")
@@ -56,7 +57,7 @@ pub fn join(parent_path: &str, key: &str) -> String {
 mod tests {
     use crate::document::yaml;
 
-    /// The places of the nodes that start on `line`, the innermost first.
+    /// Returns the key paths of the nodes that start on `line`, innermost first.
     fn paths(source: &str, line: u32) -> Vec<String> {
         let document = yaml::parse(source).ok().unwrap();
         let nodes = (0..).take(document.node_count()).filter(|&node| document.line(node) == line);

@@ -1,4 +1,5 @@
-//! One reading of a document: its findings, and the files and secrets that it names.
+//! The state kept while a policy is loaded: its diagnostics, and the files, secrets and variables
+//! that it refers to.
 
 use std::any::{Any, TypeId};
 use std::cell::RefCell;
@@ -16,46 +17,50 @@ use super::tree::{Document, Position};
 use super::{key_path, text};
 use crate::crypto::signature::SecretBytes;
 
+/// A function that returns the secret to use instead of the one in the policy.
 pub type SecretTransform<'l> = &'l dyn Fn(&[u8]) -> SecretBytes;
 
-/// A change made while reading, by which an explanation tries what the signer may have used.
+/// Overrides that are applied while a policy is loaded. The diagnostic tools use them to test
+/// whether the signer used a different option value or secret.
 #[derive(Clone, Copy, Default)]
 pub struct Tweak<'l> {
+    /// The name of an option, and the value to use for it.
     pub option: Option<(&'l str, &'l str)>,
     pub secret: Option<SecretTransform<'l>>,
 }
 
 type Cache = FxHashMap<(TypeId, String), Box<dyn Any>>;
 
-/// A variable that a document names, whose meaning depends on the server's configuration.
+/// A variable that a policy refers to. The server checks each one against its own configuration.
 pub struct NamedVariable {
-    /// In lower case.
+    /// The variable's name, in lower case.
     pub name: Box<str>,
-    /// It is asked of the server. Otherwise it is ours, and hides any of the server's by its name.
+    /// True if the server supplies the value. Otherwise the engine does, and the variable shadows
+    /// any server variable of the same name.
     pub is_servers: bool,
-    /// The line where it first stands.
+    /// The line on which the variable is first used.
     pub line: u32,
-    /// The option that it first stands in.
+    /// The key path of the option in which the variable is first used.
     pub place: String,
 }
 
-/// The state of one reading of a document.
+/// The state kept while one document is loaded.
 pub struct Loader<'l> {
     pub document: &'l Document,
     pub vocabulary: Vocabulary,
     directory: &'l Path,
     pub environment: Environment,
     pub tweak: Tweak<'l>,
-    /// Every secret read so far, with its line.
+    /// Every secret read so far, with its line number.
     pub secrets: RefCell<Vec<(u32, SecretBytes)>>,
-    /// Each of them once.
+    /// The variables that the policy refers to, without duplicates.
     pub variables: RefCell<Vec<NamedVariable>>,
     diagnostics: RefCell<DiagnosticSet>,
     cache: RefCell<Cache>,
 }
 
 impl<'l> Loader<'l> {
-    /// The files that `document` names are relative to `directory`.
+    /// Creates a loader that resolves the file names in `document` relative to `directory`.
     pub fn new(document: &'l Document, directory: &'l Path, vocabulary: Vocabulary) -> Self {
         Self {
             document,
@@ -109,11 +114,13 @@ impl<'l> Loader<'l> {
         }
     }
 
+    /// Returns the path of the file `name`, resolved relative to the policy's directory.
     pub fn resolve(&self, name: &str) -> PathBuf {
         self.directory.join(name)
     }
 
-    /// The bytes of a file that the policy names, or a message that names it.
+    /// Returns the content of a file that the policy names, or an error message that includes the
+    /// file's path. Each file is read only once.
     pub fn file(&self, name: &str) -> Result<Rc<Zeroizing<Vec<u8>>>, String> {
         self.once(name, || {
             let path = self.resolve(name);
@@ -129,7 +136,8 @@ impl<'l> Loader<'l> {
         })
     }
 
-    /// Makes one `T` for each `key`, however many rules ask for it.
+    /// Returns the `T` cached under `key`, and calls `create` if there is none yet. Rules that use
+    /// the same file or public key thus share one copy.
     pub fn once<T: Any + Clone>(&self, key: &str, create: impl FnOnce() -> T) -> T {
         let key = (TypeId::of::<T>(), key.to_owned());
         let cached = self.cache.borrow().get(&key).and_then(|value| value.downcast_ref().cloned());

@@ -1,4 +1,5 @@
-//! From text to sections that are read against tables of options, with a message for each mistake.
+//! Parses a YAML or JSON policy into a tree, checks its mappings against tables of options, and
+//! reports each mistake with its line.
 
 pub mod diagnostic;
 pub mod environment;

@@ -1,47 +1,55 @@
-//! Options as data. The loader, the JSON Schema and the explanations all read these tables.
+//! Describes the options of a policy as data. The loader, the JSON Schema and the `explain` tool
+//! all use these descriptions.
 
+/// The definition of one policy option.
 pub struct Opt {
     pub name: &'static str,
     pub kind: Kind,
     pub required: bool,
+    /// The description shown in the JSON Schema, and in the error for a missing required option.
     pub about: &'static str,
 }
 
+/// The type of an option's value.
 pub enum Kind {
     Text,
-    /// Text that no message may show.
+    /// A string that must never appear in a message.
     Secret,
     /// The name of a query parameter or a cookie.
     Name,
+    /// A boolean.
     Flag,
-    /// Lowest and highest.
+    /// An integer between this minimum and maximum, inclusive.
     Number(i64, i64),
-    /// One of these, in any letter case.
+    /// One of the listed strings, compared case-insensitively.
     Choice(&'static [&'static str]),
-    /// Texts, or one text.
+    /// A list of strings, or a single string.
     List,
-    /// A list of keys, each with these options.
+    /// A list of signing keys, each a mapping with the listed options.
     Keys(&'static [Opt]),
-    /// A mapping with these options; with none, one of any names to texts.
+    /// A mapping with the listed options. If none are listed, it maps arbitrary names to strings.
     Section(&'static [Opt]),
-    /// A word that says which other options its mapping takes.
+    /// A name, such as that of an algorithm, that determines which other options its mapping
+    /// accepts.
     Tag,
-    /// A mapping with a [`Kind::Tag`].
+    /// A mapping that contains a [`Kind::Tag`] option.
     Tagged,
-    /// A list of those.
+    /// A list of [`Kind::Tagged`] mappings.
     TaggedList,
 }
 
-/// All the options that a kind of document has, for messages about one that is out of place.
+/// Every option that a policy can have. It is used to explain a misplaced key, and to decide which
+/// values a message may show.
 #[derive(Clone, Copy)]
 pub struct Vocabulary {
-    /// Some come more than once.
+    /// Returns every option. An option may be returned more than once.
     pub options: fn() -> Box<dyn Iterator<Item = &'static Opt>>,
-    /// In words, the owners of the option of this name, if only some mappings take it.
+    /// Returns the comma-separated names of the algorithms that accept an option, or `None` if the
+    /// option is not specific to any algorithm.
     pub algorithms_with_option: fn(&str) -> Option<String>,
 }
 
-/// Ten years: the longest span of time that an option takes.
+/// The maximum value of an option that is a duration: ten years.
 pub const MAX_SECONDS: i64 = 315_360_000;
 
 impl Opt {
@@ -54,8 +62,8 @@ impl Opt {
     }
 }
 
-/// True for text that is short and plain enough to be a misspelt key or choice. Anything else
-/// may hold a secret that lost its place, and is never quoted.
+/// Returns true if a message may quote `text`, because it is short and simple enough to be a
+/// misspelt key or choice. Any other text could be a misplaced secret.
 pub fn is_word(text: &str) -> bool {
     let is_allowed = |b: u8| b.is_ascii_alphanumeric() || b"-_$".contains(&b);
     (1..=24).contains(&text.len())
@@ -63,7 +71,8 @@ pub fn is_word(text: &str) -> bool {
         && text.bytes().filter(u8::is_ascii_digit).count() <= 3
 }
 
-/// `; did you mean "…"?` with the candidate nearest to `typed`, if one is near.
+/// Returns `; did you mean "…"?` with the candidate most similar to `input`, or `None` if no
+/// candidate is similar enough.
 pub fn suggestion<'c>(input: &str, candidates: impl Iterator<Item = &'c str>) -> Option<String> {
     let normalize = |text: &str| text.to_lowercase().replace(['-', '_'], "");
     let input = Some(input).filter(|input| input.len() < 64).map(normalize)?;

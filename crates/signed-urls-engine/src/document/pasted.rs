@@ -1,4 +1,5 @@
-//! What a web page, a chat or a word processor leaves in text that was copied from it.
+//! Detects what copying from a web page, a chat or a word processor leaves in a policy: typographic
+//! quotes, invisible characters and Markdown code fences.
 
 use super::diagnostic::FatalError;
 
@@ -6,12 +7,12 @@ pub fn is_typographic_quote(c: char) -> bool {
     matches!(c, '‘'..='‟' | '«' | '»' | '‹' | '›' | '´' | '′' | '″' | '＂' | '＇')
 }
 
-/// Names a character that passes for a plain space, or for nothing.
+/// Returns a description of `c` if it is invisible or looks like an ordinary space.
 pub fn describe_invisible(c: char) -> Option<&'static str> {
     match c {
         '\u{A0}' | '\u{2007}' | '\u{202F}' => Some("a no-break space"),
         '\u{2000}'..='\u{200A}' | '\u{205F}' => Some("a typographic space"),
-        // The soft hyphen, characters of no width, and marks of direction.
+        // These are the soft hyphen, zero-width characters and text direction marks.
         '\u{AD}'
         | '\u{61C}'
         | '\u{180E}'
@@ -23,7 +24,8 @@ pub fn describe_invisible(c: char) -> Option<&'static str> {
     }
 }
 
-/// Names the first character that has no place in a key, a number or a choice.
+/// Returns a description of the first invisible or lookalike character in `text`. Such characters
+/// do not belong in a key, a number or a choice.
 pub fn find_suspicious_character(text: &str) -> Option<&'static str> {
     text.chars().find_map(|c| match c {
         '\u{3000}' => Some("a full-width space"),
@@ -33,7 +35,8 @@ pub fn find_suspicious_character(text: &str) -> Option<&'static str> {
     })
 }
 
-/// Puts the likely cause in the place of a parser's complaint, which often comes lines later.
+/// Replaces a syntax error with its likely cause, if there is a code fence or a pasted character on
+/// or before its line. The parser often fails several lines after the real mistake.
 pub fn find_likely_cause(error: FatalError, source: &str) -> FatalError {
     if !error.is_syntax_error {
         return error;
@@ -58,8 +61,8 @@ pub fn find_likely_cause(error: FatalError, source: &str) -> FatalError {
     })
 }
 
-/// A line's indentation and key, and the one character after its colon. A value or a comment may
-/// hold anything.
+/// Returns the line's indentation, its key, the colon and the character after the colon. The rest
+/// is left out because a value or a comment may contain any character.
 fn text_before_value(line: &str) -> &str {
     let rest = line.trim_start_matches(|c: char| c.is_whitespace() || c == '-');
     let is_in_key = |c: char| c.is_ascii_alphanumeric() || c == '"' || !c.is_ascii();

@@ -1,4 +1,4 @@
-//! A file that has been parsed as YAML or JSON, and not yet checked.
+//! Reads a policy file and parses it as YAML or JSON.
 
 use std::path::Path;
 
@@ -10,6 +10,7 @@ use super::options::Vocabulary;
 use super::tree::Document;
 use super::{json, pasted, text, yaml};
 
+/// A policy file that has been parsed, but whose options have not been checked yet.
 pub struct Source<'p> {
     path: &'p Path,
     vocabulary: Vocabulary,
@@ -49,7 +50,8 @@ impl<'p> Source<'p> {
         Loader::new(&self.document, self.path.parent().unwrap_or(Path::new("")), self.vocabulary)
     }
 
-    /// What `loader` has read, with its warnings, unless it has found an error.
+    /// Returns `loaded` with the loader's warnings. Fails if the loader reported an error or
+    /// `loaded` is `None`.
     pub fn finish<T>(
         &self,
         loader: &Loader,

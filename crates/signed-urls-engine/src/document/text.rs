@@ -1,4 +1,4 @@
-//! Reads files as editors save them.
+//! Reads text files in the encodings and with the line endings that editors use.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -8,22 +8,24 @@ use zeroize::Zeroizing;
 
 use super::diagnostic::FatalError;
 
-/// The most bytes in a policy, before and after expanding its aliases.
+/// The maximum size of a policy in bytes, both before and after its aliases are expanded.
 pub const MAX_FILE_SIZE: usize = 32 << 20;
 pub const TOO_LARGE: &str = "the file is larger than 32 MiB";
 
-/// Reads at most one byte more than [`MAX_FILE_SIZE`].
+/// Reads a file, but at most one byte more than [`MAX_FILE_SIZE`], so that the caller can detect an
+/// oversized file.
 pub fn read(path: &Path) -> io::Result<Zeroizing<Vec<u8>>> {
     let file = File::open(path)?;
     let limit = MAX_FILE_SIZE as u64 + 1;
-    // Sized up front, so that growing leaves no unwiped copy behind.
+    // Allocate the full size now, because a reallocation would leave a copy of the secrets that is
+    // never zeroed.
     let size = usize::try_from(file.metadata()?.len().min(limit)).unwrap_or_default();
     let mut bytes = Zeroizing::new(Vec::with_capacity(size + 1));
     file.take(limit).read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 
-/// An I/O error without its `(os error N)`.
+/// Returns the message of an I/O error in lower case, without its `(os error N)` suffix.
 pub fn cause(error: &io::Error) -> String {
     error.to_string().split(" (os error").next().unwrap_or_default().to_lowercase()
 }
@@ -32,7 +34,7 @@ pub fn has_byte_order_mark(bytes: &[u8]) -> bool {
     matches!(bytes, [0xEF, 0xBB, 0xBF, ..] | [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..])
 }
 
-/// Decodes UTF-8 or UTF-16. The result has no byte-order mark, and `\n` for every line end.
+/// Decodes UTF-8 or UTF-16, removes any byte-order mark, and converts every line ending to `\n`.
 pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, FatalError> {
     if bytes.len() > MAX_FILE_SIZE {
         return Err(FatalError::new(0, TOO_LARGE));
@@ -56,7 +58,7 @@ pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, FatalError> {
             )
         })?,
     };
-    // The YAML parser would take a NUL for the end, and so drop the rules after it.
+    // The YAML parser treats a NUL as the end of the input, and would silently drop later rules.
     if let Some(at) = memchr::memchr(0, text.as_bytes()) {
         return Err(FatalError::new(line_at(text.as_bytes(), at), "this line holds a NUL byte"));
     }

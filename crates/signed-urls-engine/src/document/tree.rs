@@ -1,4 +1,5 @@
-//! The tree that YAML and JSON both become. Every scalar stays text, as typed, with its line.
+//! The tree into which both YAML and JSON are parsed. Every scalar is kept as text, with its line
+//! number.
 
 use std::cell::OnceCell;
 
@@ -9,7 +10,8 @@ use super::key_path::KeyPaths;
 use super::text::MAX_FILE_SIZE;
 
 const MAX_DEPTH: usize = 64;
-/// More values than a real policy of [`MAX_FILE_SIZE`] bytes holds.
+/// The maximum number of nodes, with aliases expanded. A real policy of [`MAX_FILE_SIZE`] bytes has
+/// fewer.
 const MAX_NODES: usize = 4 << 20;
 
 pub type NodeId = u32;
@@ -22,16 +24,18 @@ pub enum NodeKind {
     Map,
 }
 
+/// The content of a node, borrowed from its [`Document`].
 #[derive(Clone, Copy)]
 pub enum Value<'d> {
     Null,
     Text(&'d str),
     List(&'d [NodeId]),
-    /// Each key with its value.
+    /// The `[key, value]` pairs of a mapping.
     Map(&'d [[NodeId; 2]]),
 }
 
-/// `start..end` is in the document's text for a scalar, else in its children.
+/// A stored node. `start..end` is a range of `Document::text` for a scalar, and of
+/// `Document::children` for a list or a mapping.
 struct Node {
     kind: NodeKind,
     line: u32,
@@ -39,7 +43,8 @@ struct Node {
     end: u32,
 }
 
-/// What a message is about: `key` in the mapping `node`, or with no key the node itself.
+/// The position in a policy that a message refers to: `key` in the mapping `node`, or `node` itself
+/// if `key` is empty.
 #[derive(Clone, Copy)]
 pub struct Position<'k> {
     pub line: u32,
@@ -47,13 +52,14 @@ pub struct Position<'k> {
     pub key: &'k str,
 }
 
-/// An alias is one more reference to a node, so it takes no memory.
+/// A parsed YAML or JSON document. An alias is stored as another reference to its anchor's node,
+/// not as a copy.
 pub struct Document {
     nodes: Vec<Node>,
     children: Vec<NodeId>,
     text: Zeroizing<String>,
     pub root: NodeId,
-    /// Made for the first message, so a faultless policy does not pay for it.
+    /// The key paths are computed when first needed, because most policies produce no message.
     key_paths: OnceCell<KeyPaths>,
 }
 
@@ -73,7 +79,7 @@ impl Document {
         self.nodes.get(id as usize).map_or(0, |node| node.line)
     }
 
-    /// The way to a node, such as `exceptions[2].fallback`; empty for the root.
+    /// Returns the key path of a node, such as `exceptions[2].fallback`. It is empty for the root.
     pub fn key_path(&self, id: NodeId) -> String {
         self.key_paths.get_or_init(|| KeyPaths::new(self)).path_to(self, id)
     }
@@ -82,13 +88,13 @@ impl Document {
         self.nodes.len()
     }
 
-    /// The node as a whole, for a message about it.
+    /// Returns the position for a message about the whole of `node`.
     pub fn spot(&self, node: NodeId) -> Position<'static> {
         Position { line: self.line(node), node, key: "" }
     }
 }
 
-/// A finished node, and how large it is with its aliases expanded.
+/// A completed node, with its size and depth after aliases are expanded.
 #[derive(Clone, Copy, Default)]
 pub struct Subtree {
     id: NodeId,
@@ -97,6 +103,7 @@ pub struct Subtree {
     depth: usize,
 }
 
+/// A list or mapping whose end the parser has not reached yet.
 struct OpenCollection {
     kind: NodeKind,
     line: usize,
@@ -104,10 +111,11 @@ struct OpenCollection {
     subtree: Subtree,
 }
 
-/// Takes a parser's events, and enforces the limits on size.
+/// Builds a [`Document`] from a parser's events, and enforces the limits on size and depth.
 pub struct Builder {
     document: Document,
     open: Vec<OpenCollection>,
+    /// The completed nodes whose parent is still open.
     pending: Vec<NodeId>,
     total: Subtree,
 }
@@ -125,7 +133,7 @@ impl Builder {
         Self { document, open: Vec::new(), pending: Vec::new(), total: Subtree::default() }
     }
 
-    /// Adds a scalar; none is null.
+    /// Adds a scalar, or a null if `text` is `None`.
     pub fn add_scalar(&mut self, line: usize, text: Option<&str>) -> Result<Subtree, FatalError> {
         let start = self.document.text.len();
         self.document.text.push_str(text.unwrap_or_default());
@@ -139,13 +147,15 @@ impl Builder {
         self.add_subtree(line, Subtree { id, nodes: 1, bytes: end - start, depth: 0 })
     }
 
-    /// Adds a finished node, as an alias does.
+    /// Adds a completed node to the open collection. An alias adds its anchor's node again this
+    /// way.
     pub fn add_subtree(&mut self, line: usize, node: Subtree) -> Result<Subtree, FatalError> {
         self.count_towards_limits(line, node)?;
         self.attach(node);
         Ok(node)
     }
 
+    /// Starts a list or a mapping.
     pub fn open(&mut self, line: usize, kind: NodeKind) -> Result<(), FatalError> {
         let subtree = Subtree { nodes: 1, depth: 1, ..Subtree::default() };
         self.count_towards_limits(line, subtree)?;
@@ -153,6 +163,7 @@ impl Builder {
         Ok(())
     }
 
+    /// Ends the innermost open list or mapping, and returns it.
     pub fn close(&mut self) -> Subtree {
         let Some(open) = self.open.pop() else { return Subtree::default() };
         let start = self.document.children.len();
@@ -194,7 +205,7 @@ impl Builder {
         }
     }
 
-    // The limits keep every one of these numbers far below 2^32.
+    // The casts cannot truncate, because the size limits keep these numbers far below 2^32.
     fn push_node(&mut self, kind: NodeKind, line: usize, start: usize, end: usize) -> NodeId {
         let node = Node { kind, line: line as u32, start: start as u32, end: end as u32 };
         self.document.nodes.push(node);
@@ -206,7 +217,7 @@ impl Builder {
 pub(super) mod tests {
     use super::*;
 
-    /// A tree on one line, with `@` and the line after each scalar; or else the fault.
+    /// Formats a parse result on one line: the tree, with `@LINE` after each scalar, or the error.
     pub fn outline(parsed: Result<Document, FatalError>) -> String {
         fn show(document: &Document, node: NodeId) -> String {
             let child = |&node: &NodeId| show(document, node);

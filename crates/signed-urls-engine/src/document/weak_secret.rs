@@ -1,7 +1,7 @@
-//! Recognises a secret that others can guess, because a script, a template or a person has put
-//! something else in its place.
+//! Detects secrets that are easy to guess, usually because a script, a template or a person wrote
+//! something else where the real secret belongs.
 //!
-//! No message quotes the secret, or says which of the known words it is.
+//! The messages never quote the secret, or say which known placeholder it matched.
 
 use std::ffi::{OsStr, OsString};
 use std::rc::Rc;
@@ -12,14 +12,16 @@ use zeroize::Zeroizing;
 use super::environment::is_clearly_variable_name;
 use super::loader::Loader;
 
-/// One link lets anyone test guesses offline, and a graphics card tries every shorter secret
-/// within hours. Eight is also NIST's minimum for a password. No vendor generates a shorter key.
+/// The shortest secret that causes no warning. Anyone with a signed link can test guesses offline,
+/// and a GPU can try every shorter secret within hours. Eight is also NIST's minimum for a
+/// password, and no vendor generates a shorter key.
 const MIN_SECRET_LEN: usize = 8;
-/// How many names are read from the policy's directory.
+/// The maximum number of file names that are read from the policy's directory.
 const MAX_DIRECTORY_ENTRIES: usize = 10_000;
 
-/// What languages and deployment tools print for a missing, hidden or unconverted value, and the
-/// usual placeholders, in lower case. Text in angle brackets, as `<no value>`, needs no entry.
+/// Common placeholders, and the text that languages and deployment tools print for a missing,
+/// hidden or unconverted value, in lower case. Text in angle brackets, such as `<no value>`, is
+/// detected separately.
 const PLACEHOLDERS: &[&str] = &[
     "null",
     "(null)",
@@ -43,10 +45,11 @@ const PLACEHOLDERS: &[&str] = &[
     "placeholder",
     "password",
 ];
-/// JavaScript's `[object Promise]`, and Go's `%!s(<nil>)`.
+/// The prefixes of formatting mistakes such as JavaScript's `[object Promise]` and Go's
+/// `%!s(<nil>)`.
 const PLACEHOLDER_PREFIXES: &[&str] = &["[object ", "%!s(", "%!v("];
 
-/// How shells, Windows, Autoconf and template languages enclose a variable.
+/// The delimiters that shells and template languages put around a variable or an expression.
 const TEMPLATE_DELIMITERS: &[(&str, &str)] = &[
     ("${", "}"),
     ("$(", ")"),
@@ -57,9 +60,12 @@ const TEMPLATE_DELIMITERS: &[(&str, &str)] = &[
     ("%{", "}"),
     ("%(", ")s"),
 ];
+/// The delimiters of shells, Windows, Autoconf and others that also occur in real secrets. They
+/// indicate a template only if they enclose an identifier.
 const NAME_DELIMITERS: &[(&str, &str)] =
     &[("$", ""), ("$env:", ""), ("%", "%"), ("@", "@"), ("{", "}"), ("__", "__")];
-/// References that 1Password, Vault, AWS, SOPS and Ansible are meant to replace with the secret.
+/// The prefixes of references that 1Password, Vault, AWS, SOPS or Ansible should have replaced with
+/// the secret.
 const REFERENCE_PREFIXES: &[&str] =
     &["op://", "vault:", "ref+vault:", "arn:aws:", "ENC[", "$ANSIBLE_VAULT;"];
 
@@ -67,7 +73,7 @@ const PATH_PREFIXES: &[&str] =
     &["./", "../", "~/", "file:", "/etc/", "/run/", "/var/", "/home/", "/Users/"];
 const KEY_FILE_EXTENSIONS: &[&str] = &[".key", ".pem", ".txt", ".secret", ".env", ".json"];
 
-/// Why a secret is easy to guess.
+/// The reason why a secret is easy to guess.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Weakness {
     Placeholder,
@@ -78,7 +84,8 @@ pub enum Weakness {
 }
 
 impl Weakness {
-    /// Looks at the secret as it is written, before any decoding from hex or base64.
+    /// Returns the weakness of `secret`, if it has one. Pass the secret as it is written, before it
+    /// is decoded from hex or base64.
     pub fn of(secret: &[u8]) -> Option<Self> {
         let text = str::from_utf8(secret).unwrap_or_default().trim().trim_matches(['"', '\'']);
         if is_placeholder(text) {
@@ -117,8 +124,8 @@ impl Weakness {
     }
 }
 
-/// True when `secret` is the name of a file in the policy's directory. The directory is listed,
-/// because opening the name would hand the secret to the kernel and its audit log.
+/// Returns true if `secret` is the name of a file in the policy's directory. The function lists the
+/// directory, because opening the name would pass the secret to the kernel and its audit log.
 pub fn names_a_file(loader: &Loader, secret: &str) -> bool {
     let names: Rc<FxHashSet<OsString>> = loader.once("", || {
         let entries = std::fs::read_dir(loader.resolve(".")).into_iter().flatten().flatten();
@@ -151,8 +158,8 @@ fn is_template(text: &str) -> bool {
             .any(|&pair| strip_delimiters(text, pair).is_some_and(is_identifier))
 }
 
-/// True for a name in one letter case, as `URL_SECRET` or `vault.url_secret`. Random text mixes
-/// the cases, or has digits among its letters.
+/// Returns true for a name that is all upper case or all lower case, such as `URL_SECRET` or
+/// `vault.url_secret`. Random text mixes the cases, or has digits between its letters.
 fn is_identifier(name: &str) -> bool {
     let words = || name.split(['_', '.']).map(|word| word.trim_end_matches(char::is_numeric));
     let letters = || words().flat_map(str::bytes);
@@ -160,7 +167,8 @@ fn is_identifier(name: &str) -> bool {
         && (letters().all(|b| b.is_ascii_uppercase()) || letters().all(|b| b.is_ascii_lowercase()))
 }
 
-/// One key in 64 starts with a slash when it is written in base64, so that alone proves nothing.
+/// Returns true if `text` looks like a file path. A leading slash is not enough, because one in 64
+/// base64 keys starts with a slash.
 fn is_path(text: &str) -> bool {
     let is_path_byte = |b: u8| b.is_ascii_alphanumeric() || b"/._-".contains(&b);
     let is_lower_case = || text.bytes().all(|b| is_path_byte(b) && !b.is_ascii_uppercase());

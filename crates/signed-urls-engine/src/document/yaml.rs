@@ -1,5 +1,5 @@
-//! YAML to a document. It is read as events, since deserializing would lose the lines and turn
-//! the secret `0012345` into a number.
+//! Parses YAML into a [`Document`]. The parser's events are used directly, because deserializing
+//! would lose the line numbers and turn the secret `0012345` into a number.
 
 use std::borrow::Cow;
 use std::cell::Cell;
@@ -11,8 +11,9 @@ use zeroize::Zeroize;
 use super::diagnostic::FatalError;
 use super::tree::{Builder, Document, NodeKind};
 
-/// The parser holds every token of a `{…}` or `[…]` until it knows whether that is a key. This
-/// bounds them, by the punctuation that it may read without giving an event.
+/// The maximum number of punctuation characters that the parser may read without producing an
+/// event. This limits memory use, because the parser buffers every token of a `{…}` or `[…]` until
+/// it knows whether that collection is a mapping key.
 const MAX_LOOKAHEAD_PUNCTUATION: usize = 200_000;
 const MAX_ANCHORS: usize = 200_000;
 
@@ -51,7 +52,7 @@ pub fn parse(source: &str) -> Result<Document, FatalError> {
                 documents += 1;
                 continue;
             }
-            // An empty document after a final `---` loses nothing.
+            // A trailing `---` starts an empty second document, which is safe to ignore.
             Event::Scalar(text, ScalarStyle::Plain, ..) if documents > 1 && is_null(&text) => {
                 continue;
             }
@@ -106,7 +107,8 @@ fn is_null(scalar: &str) -> bool {
     matches!(scalar, "" | "~" | "null" | "Null" | "NULL")
 }
 
-/// `secret: !env KEY` must not make `KEY` the secret.
+/// Refuses any tag except the basic YAML core tags. If tags were ignored, `secret: !env KEY` would
+/// make the text `KEY` the secret.
 fn refuse_tag(tag: Option<&Tag>, line: usize) -> Result<(), FatalError> {
     let allowed = ["str", "int", "bool", "map", "seq", "merge"];
     match tag {
@@ -128,7 +130,8 @@ fn syntax_error(error: &ScanError, source: &str) -> FatalError {
     } else {
         ""
     };
-    // One of the parser's messages quotes a character, which could be a secret's.
+    // Remove the character that one of the parser's messages quotes, as it could be part of a
+    // secret.
     let info = error.info().split(": `").next().unwrap_or_default();
     FatalError::syntax(line, format!("not valid YAML: {info}{hint}"))
 }

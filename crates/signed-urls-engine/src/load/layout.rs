@@ -1,4 +1,5 @@
-//! Reads the top of a policy, in either layout, and its rules.
+//! Reads the top-level keys of a policy, and its rules. A policy has one of two layouts: an
+//! `algorithms` list, or a `default` with `exceptions`.
 
 use std::sync::OnceLock;
 
@@ -32,10 +33,11 @@ pub const EXCEPTIONS: Opt =
 pub const SCHEMA: Opt = Opt::new("$schema", Kind::Text, "Where editors find this schema.");
 const TOP_LEVEL_OPTIONS: &[Opt] = &[LISTED, DEFAULT, EXCEPTIONS, REVOCATIONS, SCHEMA];
 
-/// How a layout writes its rules.
+/// The keys that a rule has in one of the two policy layouts.
 pub struct Layout {
     /// The keys that may name the algorithm.
     pub naming: &'static [Opt],
+    /// The keys that select which paths the rule covers.
     pub selector: &'static [Opt],
 }
 
@@ -44,7 +46,7 @@ pub const LISTED_RULES: Layout =
 pub const EXCEPTION_RULES: Layout =
     Layout { naming: &[ALGORITHM], selector: &[PATH, PATH_FILTER, EXTENSIONS] };
 
-/// Every option that stands anywhere in a policy, some more than once.
+/// Returns every option that can appear anywhere in a policy. Some are returned more than once.
 pub fn known_options() -> impl Iterator<Item = &'static Opt> {
     fn with_nested(option: &'static Opt) -> impl Iterator<Item = &'static Opt> {
         let nested =
@@ -56,6 +58,8 @@ pub fn known_options() -> impl Iterator<Item = &'static Opt> {
     general.into_iter().chain(per_algorithm).flatten().flat_map(with_nested).flat_map(with_nested)
 }
 
+/// Reads the loader's document as a policy. Errors are reported to `loader`, and the result must
+/// not be used if there are any.
 pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
     const EXPECTED: &str = "it needs \"default\" or \"algorithms\"";
     if matches!(loader.document.value(loader.document.root), Value::Null | Value::Map([])) {
@@ -99,13 +103,15 @@ pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
         top.warn(&LISTED, "lists no rule, so everything is open");
     }
 
-    // A faulty default is reported, so what stands in for it is never used.
+    // An invalid `default` has already been reported as an error, so the open rule that replaces it
+    // here never handles a request.
     let mut policy = Policy::new(default.unwrap_or_else(open_default));
     let mut shared_secrets = SharedSecrets::default();
     shared_secrets.check(loader, &policy.default);
     for &node in rules {
         let Some(rule) = read_rule(loader, node, layout) else { continue };
-        // What stands in for a faulty value could hide any rule.
+        // Skip this warning after an error, because the substitute for an invalid value could make
+        // any rule look unreachable.
         if let Some(earlier) = policy.hiding(&rule.selector).filter(|_| !loader.has_errors()) {
             let message = format!(
                 "this rule is never used: the rule on line {} ({}) matches all it does",
@@ -122,7 +128,7 @@ pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
 }
 
 fn read_revocation_list(top: &Section, lists: Lists) -> Option<List> {
-    // Workers may run in another folder.
+    // The path is made absolute, because workers may have a different working directory.
     let path = top.loader.resolve(top.text(&REVOCATIONS)?);
     let list = List { path: std::path::absolute(&path).unwrap_or(path), table: OnceLock::new() };
     if lists == Lists::Read {
@@ -136,6 +142,7 @@ fn read_revocation_list(top: &Section, lists: Lists) -> Option<List> {
     Some(list)
 }
 
+/// Returns the rule that allows every request. It is the default in the `algorithms` layout.
 pub fn open_default() -> Rule {
     Rule {
         label: DEFAULT.name.into(),
@@ -175,8 +182,9 @@ fn read_rule(loader: &Loader, node: NodeId, layout: &Layout) -> Option<Rule> {
     Some(Rule { label, line: section.line(), selector: selector?, first, fallbacks, deny_code })
 }
 
-/// A token that stands after its rule's `path` does not sign that path, so it also works under
-/// any other such rule with the same secret. Holds the first rule seen with each secret.
+/// Detects rules that share a secret unsafely. A token that follows its rule's `path` in the URL
+/// does not sign that path, so it is also valid under any other such rule with the same secret. The
+/// map is from a secret's SHA-256 to the directory and node of the first rule that uses it.
 #[derive(Default)]
 struct SharedSecrets(FxHashMap<[u8; 32], (Box<[u8]>, NodeId)>);
 

@@ -1,4 +1,5 @@
-//! From a document to a checked [`Policy`]: its layout, rules and chains.
+//! Builds a validated [`Policy`] from a parsed document: its layout, its rules and their
+//! protections.
 
 pub mod layout;
 pub mod protection;
@@ -15,12 +16,13 @@ use crate::document::options::Vocabulary;
 use crate::document::source::Source;
 use crate::policy::Policy;
 
+/// Every option that a policy can have, for use in error messages.
 pub const VOCABULARY: Vocabulary = Vocabulary {
     options: || Box::new(layout::known_options()),
     algorithms_with_option: algorithms::taking,
 };
 
-/// What becomes of the file that `revocations` names.
+/// Whether loading a policy also reads the revocation list that `revocations` names.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lists {
     Read,
@@ -28,14 +30,15 @@ pub enum Lists {
 }
 
 impl Policy {
-    /// Loads a YAML or JSON policy. Its `revocations` are read now, and not again.
+    /// Loads a YAML or JSON policy. Its revocation list is read once, during this call.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, LoadError> {
         let source = Source::read(path.as_ref(), VOCABULARY)?;
         policy(&source, &source.loader(), Lists::Read)
     }
 
-    /// Like [`Policy::load`], but it leaves the list to [`Policy::set_revocations`]. `secretEnv`
-    /// is read from `environment`, if that is given.
+    /// Works like [`Policy::load`], but does not read the revocation list, which the caller
+    /// supplies with [`Policy::set_revocations`]. `secretEnv` is looked up in `environment`, if one
+    /// is given.
     pub fn load_in(
         path: impl AsRef<Path>,
         environment: Option<Environment>,
@@ -46,15 +49,15 @@ impl Policy {
         policy(&source, &loader, Lists::Leave)
     }
 
-    /// Like [`Policy::load`], from bytes. `path` names the policy in messages, and the files that
-    /// it names are relative to it.
+    /// Works like [`Policy::load`], but parses `bytes`. `path` identifies the policy in messages,
+    /// and file names in the policy are resolved relative to its directory.
     pub fn parse(bytes: &[u8], path: impl AsRef<Path>) -> Result<Self, LoadError> {
         let source = Source::parse(bytes, path.as_ref(), VOCABULARY)?;
         policy(&source, &source.loader(), Lists::Read)
     }
 }
 
-/// Reads `source` with one of its loaders.
+/// Builds the policy in `source`. `loader` must come from [`Source::loader`] on the same source.
 pub fn policy(source: &Source, loader: &Loader, lists: Lists) -> Result<Policy, LoadError> {
     let (mut policy, warnings) = source.finish(loader, layout::read_policy(loader, lists))?;
     policy.warnings = warnings;

@@ -1,4 +1,5 @@
-//! Reads `path`, `pathFilter` and `extensions`.
+//! Reads the options that select which requests a rule covers: `path`, `pathFilter` and
+//! `extensions`.
 
 use super::typos;
 use crate::document::options::{Kind, Opt};
@@ -55,7 +56,8 @@ pub fn read_selector(section: &Section) -> Option<Selector> {
     })
 }
 
-/// A path that could match nothing is an error: the rule would protect nothing.
+/// Decodes and validates a rule's `path`. A path that can never match is an error, because the rule
+/// would protect nothing.
 fn read_path(arena: &HeapArena, input: &str) -> Result<Box<[u8]>, &'static str> {
     let path = Url::decoded(arena, percent_decode(arena, input.as_bytes())).0.served;
     if split_origin(input.as_bytes()).is_some() {
@@ -77,15 +79,17 @@ fn read_path(arena: &HeapArena, input: &str) -> Result<Box<[u8]>, &'static str> 
     }
 }
 
-/// Text pasted from a Mac's file names can look the same as a URL's and have other bytes.
+/// Returns a warning if `input` has decomposed (NFD) Unicode. Text copied from macOS file names can
+/// look the same as the text in a URL but have different bytes.
 fn check_decomposed(input: &str) -> Option<String> {
-    // Combining accents, Hangul's separate letters, and kana's voicing marks.
+    // These are the combining accents, the Hangul jamo and the kana voicing marks.
     input.contains(
         |c| matches!(c, '\u{300}'..='\u{36F}' | '\u{1100}'..='\u{11FF}' | '\u{3099}'..='\u{309A}'),
     ).then(|| "has a letter in decomposed form (NFD), which a URL with the usual form does not match; retype it, or percent-encode it if it is meant".into())
 }
 
-/// A sorted list, or an empty one if an entry stands for any.
+/// Returns `list` sorted and without duplicates. If an entry matches everything, returns an empty
+/// list, which means no restriction.
 fn sorted_unless_wildcard(
     list: Option<Vec<Box<[u8]>>>,
     is_wildcard: impl Fn(&[u8]) -> bool,

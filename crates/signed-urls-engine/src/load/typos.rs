@@ -1,7 +1,9 @@
-//! Values of `path`, `pathFilter` and `extensions` that load, and cannot be what was meant.
+//! Warns about values of `path`, `pathFilter` and `extensions` that are valid but are almost
+//! certainly mistakes.
 //!
-//! Such a rule matches nothing, and so leaves its files to a later rule. Yet a name may hold any
-//! character, so each test looks for the shape of a mistake, and not for a character alone.
+//! A rule with a mistyped value matches nothing, so a later rule handles the files that it was
+//! meant to protect. A file name may contain any character, however, so each check looks for the
+//! pattern of a common mistake and not just for an unusual character.
 
 use crate::document::pasted::{describe_invisible, is_typographic_quote};
 use crate::wire::url::{has_dot_segment, split_origin};
@@ -10,6 +12,7 @@ const SEPARATORS: [char; 7] = [',', ';', '|', ' ', '，', '、', '；'];
 const COMMON_EXTENSIONS: [&str; 12] =
     ["jpg", "m3u8", "m4s", "mkv", "mov", "mp3", "mp4", "mpd", "pdf", "png", "webm", "zip"];
 
+/// Returns a warning if a `path` value looks like a mistake.
 pub fn check_path(input: &str) -> Option<String> {
     let cause = check_path_or_filter(input).or_else(|| {
         first_matching_message([
@@ -29,7 +32,8 @@ pub fn check_path(input: &str) -> Option<String> {
     cause.map(add_escape_hint)
 }
 
-/// `path` is that of the same rule.
+/// Returns a warning if a `pathFilter` pattern looks like a mistake. `path` is the `path` of the
+/// same rule.
 pub fn check_filter(input: &str, path: &str) -> Option<String> {
     let folder = path.trim_matches('/');
     let after_folder = input.trim_start_matches('/').strip_prefix(folder);
@@ -78,7 +82,8 @@ pub fn check_filter(input: &str, path: &str) -> Option<String> {
     })
 }
 
-/// An extension is a short word, so here a character alone is enough.
+/// Returns a warning if an `extensions` entry looks like a mistake. An extension is a short word,
+/// so one unusual character is enough for a warning.
 pub fn check_extension(input: &str) -> Option<String> {
     let input = input.trim();
     let is_look_alike = |c| matches!(c, '\u{370}'..='\u{4FF}');
@@ -143,13 +148,15 @@ fn add_escape_hint(cause: String) -> String {
     format!("{cause} (if it is meant, percent-encode it)")
 }
 
+/// Returns a warning for the first invisible character or unusual space that has no legitimate use
+/// where it appears.
 fn check_invisible(input: &str) -> Option<String> {
     input.char_indices().find_map(|(at, c)| {
         let (before, rest) = input.split_at(at);
         let is_legitimate = match c {
-            // Persian, Indic scripts and emoji are spelt with these joiners.
+            // Persian, Indic scripts and emoji need these zero-width joiners and non-joiners.
             '\u{200C}' | '\u{200D}' => before.ends_with(|c: char| !c.is_ascii()),
-            // macOS names its screenshots so.
+            // macOS puts a narrow no-break space before AM or PM in the names of screenshots.
             '\u{202F}' => rest.starts_with("\u{202F}AM") || rest.starts_with("\u{202F}PM"),
             _ => false,
         };
@@ -162,7 +169,8 @@ fn is_quote(c: char) -> bool {
     matches!(c, '"' | '\'' | '`') || is_typographic_quote(c)
 }
 
-/// A quote around the whole value, or half of such a pair. `it's` and `the “best” of` have none.
+/// Returns a quote character that encloses the whole value, or that is one half of such a pair. The
+/// quotes in `it's` and `the “best” of` do not count.
 fn find_stray_quote(input: &str) -> Option<char> {
     let input = input.strip_prefix('[').and_then(|list| list.strip_suffix(']')).unwrap_or(input);
     let first = input.chars().next().filter(|&c| is_quote(c));
@@ -173,7 +181,8 @@ fn find_stray_quote(input: &str) -> Option<char> {
     first.filter(|&c| is_stray(c)).or(last.filter(|_| is_only_quote))
 }
 
-/// True when a separator stands between two whole paths or patterns, unlike in `Smith, John/`.
+/// Returns true if a separator such as a comma is between two complete paths or patterns. The comma
+/// in `Smith, John/` does not count.
 fn looks_like_list(input: &str) -> bool {
     let pieces: Vec<_> = input.split(SEPARATORS).filter(|piece| !piece.is_empty()).collect();
     let are_separate_entries = |pair: &[&str]| {
@@ -195,7 +204,8 @@ fn has_extension(piece: &str) -> bool {
         && extension.chars().all(|c| c.is_ascii_alphanumeric())
 }
 
-/// `/example.com/` is a usual folder, so a host counts only without that one slash.
+/// Returns true if `input` starts with a host name. A name after a single slash does not count,
+/// because `/example.com/` is a common directory name.
 fn starts_with_host(input: &str) -> bool {
     let host =
         input.strip_prefix("//").unwrap_or(input).split(['/', ':']).next().unwrap_or_default();
@@ -214,6 +224,7 @@ fn looks_like_regex(input: &str) -> bool {
         || enclosed_parts(input, '[', ']').any(is_class)
 }
 
+/// Returns each part of `input` that is between `open` and `close`.
 fn enclosed_parts(input: &str, open: char, close: char) -> impl Iterator<Item = &str> {
     input.split(open).skip(1).filter_map(move |rest| Some(rest.split_once(close)?.0))
 }

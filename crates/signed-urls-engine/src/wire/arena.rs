@@ -1,13 +1,13 @@
-//! Memory that is freed all at once. Parsers and encoders take their buffers from it, so that a
-//! request that passes needs no heap allocation.
+//! Arena allocation, in which all buffers are freed together. Parsers and encoders take their
+//! buffers from an arena, so that a request that passes needs no heap allocation.
 
 use bumpalo::Bump;
 
 use super::request::Request;
 
-/// A source of buffers that live as long as it does. Every [`Request`] is one.
+/// An allocator whose buffers live as long as the allocator itself. Every [`Request`] is an arena.
 pub trait Arena {
-    /// A new buffer of `len` bytes, whose content is unspecified.
+    /// Returns a new buffer of `len` bytes, whose content is unspecified.
     #[allow(clippy::mut_from_ref, reason = "each call returns other bytes")]
     fn alloc_bytes(&self, len: usize) -> &mut [u8];
 }
@@ -24,7 +24,7 @@ impl<R: Request + ?Sized> Arena for R {
 pub struct HeapArena(Bump);
 
 impl HeapArena {
-    /// Frees every buffer, and keeps the memory for new ones.
+    /// Frees every buffer, and keeps the memory for reuse.
     pub fn reset(&mut self) {
         self.0.reset();
     }

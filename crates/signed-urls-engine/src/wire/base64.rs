@@ -1,5 +1,6 @@
-//! Base64, as leniently as tokens need it: in either alphabet, padded or not. Spare bits must be
-//! zero, so that no two texts of one alphabet give the same bytes.
+//! Base64 for tokens. Decoding accepts the standard and URL-safe alphabets, with or without
+//! padding. Unused trailing bits must be zero, so that within one alphabet no two sequences of
+//! digits decode to the same bytes.
 
 use base64::engine::general_purpose::{URL_SAFE, URL_SAFE_PAD_INDIFFERENT};
 use base64::{Engine, engine};
@@ -9,22 +10,22 @@ use super::arena::Arena;
 use super::bytes::ByteSet;
 use super::encoding::percent_decode;
 
-/// For grants, which are long enough for SIMD to pay.
+/// A base64url decoder that uses SIMD where available. Grants are long enough to benefit from it.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 static FAST_ENGINE: std::sync::LazyLock<engine::Simd> =
     std::sync::LazyLock::new(|| engine::Simd::url_safe(engine::general_purpose::PAD_INDIFFERENT));
 #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
 static FAST_ENGINE: &engine::GeneralPurpose = &URL_SAFE_PAD_INDIFFERENT;
 
-/// Padded base64url.
+/// Encodes `bytes` as base64url with padding.
 pub fn encode_url(bytes: impl AsRef<[u8]>) -> String {
     URL_SAFE.encode(bytes)
 }
 
-/// The digits of both alphabets.
+/// The characters of the standard and URL-safe base64 alphabets, without the padding character.
 pub static DIGITS: ByteSet = ByteSet::alphanumeric_and(b"-_+/");
 
-/// Decodes `text`, which may be percent-encoded too.
+/// Decodes `text`, which may use either alphabet and may also be percent-encoded.
 pub fn decode<'a>(arena: &'a (impl Arena + ?Sized), text: &'a [u8]) -> Option<&'a [u8]> {
     decode_with(arena, &*FAST_ENGINE, text).or_else(|| {
         let text = percent_decode(arena, text);
@@ -32,7 +33,7 @@ pub fn decode<'a>(arena: &'a (impl Arena + ?Sized), text: &'a [u8]) -> Option<&'
     })
 }
 
-/// Decodes exactly what `engine` takes.
+/// Decodes `text` with `engine`, accepting only that engine's alphabet and padding rules.
 pub fn decode_with<'a>(
     arena: &'a (impl Arena + ?Sized),
     engine: &impl Engine,
@@ -43,12 +44,12 @@ pub fn decode_with<'a>(
     bytes.get(..len)
 }
 
-/// Decodes up to 64 bytes into `bytes`, and says how many there were.
+/// Decodes a digest of up to 64 bytes into `bytes`, and returns its length.
 pub fn decode_digest(text: &[u8], bytes: &mut [u8; 64]) -> Option<usize> {
     URL_SAFE_PAD_INDIFFERENT.decode_slice(as_url_safe(text, &mut [0; 88])?, bytes).ok()
 }
 
-/// The bytes of a key that the policy writes in base64.
+/// Decodes a key that the policy gives in base64.
 pub fn decode_key(secret: &[u8]) -> Result<Zeroizing<Vec<u8>>, &'static str> {
     let mut buffer = Zeroizing::new(vec![0; secret.len()]);
     let key = as_url_safe(secret, &mut buffer)
@@ -56,7 +57,8 @@ pub fn decode_key(secret: &[u8]) -> Result<Zeroizing<Vec<u8>>, &'static str> {
     key.map(Zeroizing::new).filter(|key| !key.is_empty()).ok_or("must be the key's bytes in base64")
 }
 
-/// A copy of `text` in `room`, if it fits, with base64url's two digits for the standard ones.
+/// Copies `text` into `buffer`, replacing `+` with `-` and `/` with `_`. Returns `None` if `text`
+/// does not fit.
 fn as_url_safe<'r>(text: &[u8], buffer: &'r mut [u8]) -> Option<&'r [u8]> {
     let copy = buffer.get_mut(..text.len())?;
     for (slot, &byte) in copy.iter_mut().zip(text) {

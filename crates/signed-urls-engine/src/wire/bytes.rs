@@ -1,12 +1,12 @@
-//! Slicing and joining byte strings without a panic or the heap.
+//! Helpers that split and join byte strings without unchecked indexing or heap allocation.
 
 use super::arena::Arena;
 
-/// A set of bytes, as a table.
+/// A set of byte values, stored as a lookup table.
 pub struct ByteSet([bool; 256]);
 
 impl ByteSet {
-    /// Letters, digits and `others`.
+    /// Creates the set of ASCII letters, ASCII digits and the bytes in `others`.
     #[expect(clippy::indexing_slicing, reason = "it runs at compile time")]
     pub const fn alphanumeric_and(mut others: &[u8]) -> Self {
         let (mut set, mut byte) = ([false; 256], 0_u8);
@@ -24,7 +24,7 @@ impl ByteSet {
         text.iter().fold(true, |all, &byte| all & self.contains(byte))
     }
 
-    /// `text` from its first byte on that is not in the set.
+    /// Returns `text` without its leading bytes that are in the set.
     pub fn skip<'t>(&self, text: &'t [u8]) -> &'t [u8] {
         split_at(text, text.iter().take_while(|&&byte| self.contains(byte)).count()).1
     }
@@ -34,37 +34,38 @@ impl ByteSet {
     }
 }
 
-/// Where `byte` first stands.
+/// Returns the index of the first `byte` in `text`.
 pub fn find(text: &[u8], byte: u8) -> Option<usize> {
     memchr::memchr(byte, text)
 }
 
-/// Like `==`, and at once for a text that was handed on unchanged.
+/// Compares two byte strings like `==`, but skips the comparison if both are the same slice in
+/// memory.
 pub fn is_same(left: &[u8], right: &[u8]) -> bool {
     std::ptr::eq(left, right) || left == right
 }
 
-/// Splits around the first `separator`.
+/// Returns the parts of `text` before and after the first `separator`.
 pub fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
     split_around(text, find(text, separator)?)
 }
 
-/// Splits around the last `separator`.
+/// Returns the parts of `text` before and after the last `separator`.
 pub fn rsplit_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
     split_around(text, memchr::memrchr(separator, text)?)
 }
 
-/// What stands before and after the byte at `at`.
+/// Returns the parts of `text` before and after the byte at index `at`.
 pub fn split_around(text: &[u8], at: usize) -> Option<(&[u8], &[u8])> {
     Some((text.get(..at)?, text.get(at + 1..)?))
 }
 
-/// Splits at `at`, or at the end if that comes first.
+/// Splits `text` at index `at`, or at its end if `at` is out of range.
 pub fn split_at(text: &[u8], at: usize) -> (&[u8], &[u8]) {
     text.split_at(at.min(text.len()))
 }
 
-/// Like `slice::split`, and quicker on long pieces.
+/// Splits `text` like `slice::split`, but uses `memchr`, which is faster for long pieces.
 pub fn split(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> + Clone {
     let mut rest = Some(text);
     std::iter::from_fn(move || {
@@ -75,19 +76,19 @@ pub fn split(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> + Clone 
     })
 }
 
-/// Where `part`, a slice of `whole`, starts in it.
+/// Returns the index in `whole` at which `part` starts. `part` must be a subslice of `whole`.
 pub fn offset(whole: &[u8], part: &[u8]) -> usize {
     part.as_ptr().addr().wrapping_sub(whole.as_ptr().addr())
 }
 
-/// Joins `parts` in scratch memory.
+/// Concatenates `parts` into a buffer from `arena`.
 pub fn concat<'a>(arena: &'a (impl Arena + ?Sized), parts: &[&[u8]]) -> &'a [u8] {
     let mut joined = Buffer::new(arena, parts.iter().map(|part| part.len()).sum());
     parts.iter().for_each(|part| joined.push(part));
     joined.finish()
 }
 
-/// A copy in scratch memory, in lower case.
+/// Returns an ASCII lower-case copy of `text`, allocated from `arena`.
 pub fn lower_case<'a>(arena: &'a (impl Arena + ?Sized), text: &[u8]) -> &'a [u8] {
     let copy = arena.alloc_bytes(text.len());
     copy.copy_from_slice(text);
@@ -95,20 +96,20 @@ pub fn lower_case<'a>(arena: &'a (impl Arena + ?Sized), text: &[u8]) -> &'a [u8]
     copy
 }
 
-/// Scratch memory that is filled from the front.
+/// An append-only buffer of fixed capacity, allocated from an arena.
 pub struct Buffer<'a> {
     bytes: &'a mut [u8],
     len: usize,
 }
 
 impl<'a> Buffer<'a> {
-    /// `capacity` must cover all that will be pushed.
+    /// Creates an empty buffer. `capacity` must be enough for everything that will be pushed.
     pub fn new(arena: &'a (impl Arena + ?Sized), capacity: usize) -> Self {
         Self { bytes: arena.alloc_bytes(capacity), len: 0 }
     }
 
-    /// Running out of room is a bug. It panics, which refuses the request, since a shortened
-    /// path or message could let one in.
+    /// Appends `more`, and panics if it does not fit, which is a bug in the caller. A panic refuses
+    /// the request, whereas a truncated path or signed message could admit it wrongly.
     pub fn push(&mut self, more: &[u8]) {
         let Some(target) = self.bytes.get_mut(self.len..self.len + more.len()) else {
             unreachable!("a scratch buffer was sized too small");

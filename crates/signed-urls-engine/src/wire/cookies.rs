@@ -1,19 +1,23 @@
-//! Finding cookies by name.
+//! Finds cookies by name in a `Cookie` header.
 
 use arrayvec::ArrayVec;
 
 use super::bytes::split;
 use super::query::{Name, value_of};
 
-/// A browser sends one cookie of a name for each `Path` that matches; this many are tried.
+/// The maximum number of values tried for one name. A browser can send several cookies with the
+/// same name, one for each `Path` that matches.
 pub const MAX_VALUES_PER_NAME: usize = 8;
 
-/// Browsers keep fewer than 200 cookies for a site. This bounds the cost of a pile.
+/// The maximum number of cookies examined, which limits the cost of a huge header. Browsers keep
+/// fewer than 200 cookies for a site.
 const MAX_COOKIES: usize = 1024;
 
+/// The values that a request has for one cookie or header name.
 pub type Values<'a> = ArrayVec<&'a [u8], MAX_VALUES_PER_NAME>;
 
-/// The values of each of `names`, in the order sent. Empty ones, which a logout leaves, are not.
+/// Returns the values of each of `names`, in the order sent. Empty values, which a logout can leave
+/// behind, are skipped.
 pub fn find<'a, const N: usize>(header: &'a [u8], names: &[Name; N]) -> [Values<'a>; N] {
     let mut found = [const { Values::new_const() }; N];
     for cookie in split(header, b';')

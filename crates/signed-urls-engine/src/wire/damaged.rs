@@ -1,20 +1,23 @@
-//! Tokens that mail, JSON or a second encoding have glued to what stands before them. Such a link
-//! is refused, but whoever reads it in a log can mend it.
+//! Removes tokens whose separator was damaged by HTML escaping, JSON escaping or repeated
+//! percent-encoding, as in `a=1&amp;sig=x`. Such a token fails verification, but it must stay out
+//! of logs, because a reader could repair the link.
 
 use super::arena::Arena;
 use super::bytes::{Buffer, split_at};
 use super::query::{Name, pairs};
 
-/// How much damage is looked for.
+/// The kinds of damaged separator to look for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Damage {
-    /// What is left of HTML's `&amp;` at the start of a parameter. No application means that.
+    /// Only the `amp;` that HTML's `&amp;` leaves at the start of a parameter. No application sends
+    /// that on purpose.
     Html,
+    /// Every known kind, including a percent-encoded or JSON-escaped `&` and a second `?`.
     Any,
 }
 
 impl Damage {
-    /// What an `&` or a `?` may have become.
+    /// Returns the strings that the `&` or `?` before a token may have been turned into.
     fn separators(self) -> &'static [&'static str] {
         match self {
             Self::Html => &["amp;", "amp%3B"],
@@ -26,7 +29,8 @@ impl Damage {
     }
 }
 
-/// `query`, with each parameter cut off where one of `names` is damaged. None if none is.
+/// Returns `query` with each parameter truncated where a damaged token starts, or `None` if there
+/// is no damaged token. `names` are the token's parameter names.
 pub fn from_query<'a>(
     arena: &'a (impl Arena + ?Sized),
     query: &'a [u8],
@@ -46,8 +50,9 @@ pub fn from_query<'a>(
     Some(kept.finish())
 }
 
-/// What stands in `text` before the first of `names` that follows a joint, or that starts `text`
-/// and has its `=` encoded.
+/// Returns the part of `text` before the first damaged token. A damaged token is one of `names`
+/// after a damaged separator or, with [`Damage::Any`], at the start of `text` with its `=`
+/// percent-encoded.
 pub fn before_token<'a>(text: &'a [u8], names: &[Name], damage: Damage) -> Option<&'a [u8]> {
     let strip_separator = |text: &'a [u8]| {
         damage.separators().iter().find_map(|separator| {
@@ -66,7 +71,7 @@ pub fn before_token<'a>(text: &'a [u8], names: &[Name], damage: Damage) -> Optio
             nothing @ [] if is_encoded && damage == Damage::Any => Some(nothing),
             before => strip_separator(before),
         });
-        // The damage may have been done twice.
+        // The separator may have been escaped more than once, as in `&amp;amp;`.
         std::iter::successors(prefix, |head| strip_separator(head)).last()
     })
 }

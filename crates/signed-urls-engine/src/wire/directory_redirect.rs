@@ -1,11 +1,12 @@
-//! The redirect by which a server adds a directory's last `/`.
+//! Keeps the token in the redirect with which a server adds a trailing `/` to a directory's URL.
 
 use super::bytes::concat;
 use super::request::Request;
 use super::url::Url;
 
-/// If `location` only adds a `/` to the path of `clean`, the client's target without its token:
-/// the same redirect for the target as it was sent.
+/// Returns the client's original target, including its token, with a `/` added to the path. Returns
+/// `None` unless `location` only adds a `/` to the path of `clean`, which is the client's target
+/// with the token removed.
 pub fn keep_token_in_directory_redirect<'a>(
     request: &'a dyn Request,
     clean: &'a [u8],
@@ -16,7 +17,7 @@ pub fn keep_token_in_directory_redirect<'a>(
     else {
         return None;
     };
-    // A browser would take either start for another host.
+    // A browser treats a `Location` that starts with `//` or `/\` as a URL on another host.
     let is_same_host = !matches!(sent.path, [b'/', b'/' | b'\\', ..]);
     let question_mark: &[u8] = if sent.query.is_empty() { b"" } else { b"?" };
     (is_same_host && redirect.served.strip_suffix(b"/") == Some(clean.served))

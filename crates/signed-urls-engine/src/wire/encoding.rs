@@ -1,28 +1,28 @@
-//! Percent-encoding.
+//! Percent-encoding and percent-decoding (RFC 3986).
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
 
 use super::arena::Arena;
 use super::bytes::{Buffer, find, split_at};
 
-/// True for RFC 3986's unreserved characters.
+/// Returns true if `byte` is one of RFC 3986's unreserved characters.
 pub fn is_unreserved(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~')
 }
 
-/// The byte that `text` starts with, if it starts with a `%XX` escape.
+/// Decodes the `%XX` escape at the start of `text`, if there is one.
 pub fn escaped_byte(text: &[u8]) -> Option<u8> {
     let [b'%', high, low, ..] = *text else { return None };
     let digit = |byte: u8| char::from(byte).to_digit(16);
     u8::try_from(digit(high)? << 4 | digit(low)?).ok()
 }
 
-/// True when decoding would change `text`.
+/// Returns true if `text` contains a valid `%XX` escape, so that decoding would change it.
 pub fn has_escape(text: &[u8]) -> bool {
     memchr::memchr_iter(b'%', text).any(|at| escaped_byte(split_at(text, at).1).is_some())
 }
 
-/// Decodes `%XX` and reads `+` as a space, as in a form.
+/// Decodes `%XX` escapes and turns `+` into a space, as in HTML form data.
 pub fn form_decode<'a>(arena: &'a (impl Arena + ?Sized), text: &'a [u8]) -> &'a [u8] {
     let with_spaces = arena.alloc_bytes(text.len());
     for (slot, &byte) in with_spaces.iter_mut().zip(text) {
@@ -31,7 +31,7 @@ pub fn form_decode<'a>(arena: &'a (impl Arena + ?Sized), text: &'a [u8]) -> &'a 
     percent_decode(arena, with_spaces)
 }
 
-/// Decodes `%XX`. A `+` stays a plus, and a broken escape stays as it is.
+/// Decodes `%XX` escapes. A `+` and an invalid escape are left unchanged.
 pub fn percent_decode<'a>(arena: &'a (impl Arena + ?Sized), text: &'a [u8]) -> &'a [u8] {
     find(text, b'%').map_or(text, |_| decode_escapes(arena, text))
 }
@@ -51,8 +51,9 @@ fn decode_escapes<'a>(arena: &'a (impl Arena + ?Sized), mut text: &[u8]) -> &'a 
     decoded.finish()
 }
 
-/// Writes each byte as `spell` says: as one byte, or else as an escape with these hex `digits`.
-/// The crate's encoder is too slow over a path that is all escapes: see `bench/worst-case.pl`.
+/// Percent-encodes `text`. Each byte is written as the byte that `literal_for` returns or, if that
+/// is `None`, as an escape with the given hex `digits`. The `percent_encoding` crate is too slow
+/// for a path in which every byte needs an escape (see `bench/worst-case.pl`).
 pub fn percent_encode_with<'a>(
     arena: &'a (impl Arena + ?Sized),
     text: &[u8],
@@ -70,7 +71,7 @@ pub fn percent_encode_with<'a>(
     encoded.finish()
 }
 
-/// Percent-encodes all but the bytes that `keeps` takes, in upper case.
+/// Percent-encodes every byte for which `keep` returns false, with upper-case hex digits.
 pub fn percent_encode<'a>(
     arena: &'a (impl Arena + ?Sized),
     text: &[u8],
@@ -79,7 +80,7 @@ pub fn percent_encode<'a>(
     percent_encode_with(arena, text, b"0123456789ABCDEF", |byte| keep(byte).then_some(byte))
 }
 
-/// A value for a query that a signer writes.
+/// Percent-encodes a query parameter's value for a signer. Only unreserved characters are kept.
 pub fn query_value(text: impl AsRef<[u8]>) -> String {
     const RESERVED: &AsciiSet =
         &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');

@@ -1,17 +1,17 @@
-//! File extensions.
+//! Finds the file extension of a path, and parses the extensions that a policy lists.
 
 use super::bytes::{rsplit_once, split_at};
 use super::url::directory;
 
-/// The longest extension that a policy can name, in bytes.
+/// The maximum length in bytes of an extension in a policy.
 pub const MAX_EXTENSION_LEN: usize = 32;
 
-/// What follows the last `.` of the last segment.
+/// Returns the text after the last `.` in the last segment of `path`.
 pub fn extension(path: &[u8]) -> Option<&[u8]> {
     rsplit_once(split_at(path, directory(path).len()).1, b'.').map(|(_, extension)| extension)
 }
 
-/// An extension in lower case, without its dot.
+/// Validates an extension from a policy, and returns it in lower case without a leading dot.
 pub fn read_extension(input: &str) -> Result<Box<[u8]>, String> {
     let extension = input.trim().strip_prefix('.').unwrap_or(input.trim());
     let has_invalid_character = extension.contains(['.', '/', '*', '?', ',', ';', '|'])

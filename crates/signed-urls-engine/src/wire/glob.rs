@@ -1,27 +1,28 @@
-//! Patterns in which `*` is any run and `?` is one character.
+//! Glob patterns, in which `*` matches any sequence of characters and `?` matches one character.
 
 use super::arena::Arena;
 use super::bytes::{Buffer, split_at};
 use super::encoding::escaped_byte;
 
-// A compiled pattern marks its wildcards with bytes that no path holds, so that `%2A` and `%3F`
-// can be a plain `*` and `?`. NUL never reaches a pattern; `ANY_ONE` stands in a path only if
-// it is encoded, and such a path is simply matched by it like any other.
+// A compiled pattern stores its wildcards as the control bytes 0 and 1, so that `%2A` and `%3F` can
+// mean a literal `*` and `?`. A pattern that contains either byte is refused. In the text being
+// matched, these bytes have no special meaning.
 const ANY_SEQUENCE: u8 = 0;
 const ANY_CHARACTER: u8 = 1;
 
-/// Whether `%XX` in a pattern stands for the byte or for itself.
+/// Whether `%XX` in a pattern is decoded, or matched as three literal characters.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Escapes {
     Decoded,
     Literal,
 }
 
+/// A compiled glob pattern.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Glob<'a>(&'a [u8]);
 
 impl<'a> Glob<'a> {
-    /// None if the pattern holds one of the two lowest control bytes.
+    /// Compiles `pattern`. Returns `None` if it contains the byte 0 or 1.
     pub fn compile(
         arena: &'a (impl Arena + ?Sized),
         pattern: &[u8],
@@ -42,7 +43,7 @@ impl<'a> Glob<'a> {
         Some(Self(compiled.finish()))
     }
 
-    /// The compiled form, to keep and give to [`Glob::from_compiled`].
+    /// Returns the compiled bytes, which can be stored and later passed to [`Glob::from_compiled`].
     pub fn compiled(self) -> &'a [u8] {
         self.0
     }
@@ -51,12 +52,13 @@ impl<'a> Glob<'a> {
         Self(compiled)
     }
 
-    /// What stands before the first wildcard.
+    /// Returns the part of the pattern before its first wildcard.
     pub fn literal_start(self) -> &'a [u8] {
         split_at(self.0, self.0.iter().take_while(|&&b| b > ANY_CHARACTER).count()).0
     }
 
-    /// True when a text that it matches still does with more in front.
+    /// Returns true if the pattern starts with `*`, so that a matching text still matches with any
+    /// prefix added.
     pub fn starts_with_star(self) -> bool {
         self.0.first() == Some(&ANY_SEQUENCE)
     }
@@ -65,17 +67,18 @@ impl<'a> Glob<'a> {
         !self.0.is_empty() && self.0.iter().all(|&b| b == ANY_SEQUENCE)
     }
 
-    /// True when the pattern names one text alone.
+    /// Returns true if the pattern has no wildcard.
     pub fn is_literal(self) -> bool {
         self.literal_start().len() == self.0.len()
     }
 
-    /// True when it matches every text that starts with `start`.
+    /// Returns true if the pattern matches every text that starts with `start`.
     pub fn covers(self, start: &[u8]) -> bool {
         self.0.last() == Some(&ANY_SEQUENCE) && self.matches(start)
     }
 
-    /// Takes each piece between stars at its first place, so it never backtracks over a star.
+    /// Returns true if the pattern matches the whole of `text`. Each piece between two `*` is
+    /// matched at its first occurrence, so the search never backtracks over a `*`.
     pub fn matches(self, text: &[u8]) -> bool {
         let mut pieces = self.0.split(|&b| b == ANY_SEQUENCE);
         let Some(mut rest) = pieces.next().and_then(|first| strip_piece(text, first)) else {
@@ -91,14 +94,15 @@ impl<'a> Glob<'a> {
         if !last.contains(&ANY_CHARACTER) {
             return rest.ends_with(last);
         }
-        // A character has at most four bytes, and three more find where one starts.
+        // The last piece must match at the end of the text. Each `?` matches at most four bytes,
+        // and starting three bytes earlier is enough to find a UTF-8 character boundary.
         suffixes(split_at(rest, rest.len().saturating_sub(last.len() * 4 + 3)).1)
             .filter(|tail| tail.len() <= last.len() * 4)
             .any(|tail| strip_piece(tail, last).is_some_and(<[u8]>::is_empty))
     }
 }
 
-/// What follows `piece`, if `text` starts with it.
+/// Returns the rest of `text` if it starts with `piece`, a part of a pattern that has no `*`.
 fn strip_piece<'t>(text: &'t [u8], piece: &[u8]) -> Option<&'t [u8]> {
     let mut rest = text;
     for wanted in piece {
@@ -111,7 +115,7 @@ fn strip_piece<'t>(text: &'t [u8], piece: &[u8]) -> Option<&'t [u8]> {
     Some(rest)
 }
 
-/// What follows the first place of `piece` in `text`.
+/// Returns the rest of `text` after the first match of `piece`.
 fn after_piece<'t>(text: &'t [u8], piece: &[u8]) -> Option<&'t [u8]> {
     if piece.contains(&ANY_CHARACTER) {
         suffixes(text).find_map(|tail| strip_piece(tail, piece))
@@ -120,12 +124,13 @@ fn after_piece<'t>(text: &'t [u8], piece: &[u8]) -> Option<&'t [u8]> {
     }
 }
 
-/// `text` from each of its characters on.
+/// Returns each suffix of `text` that starts at a character boundary, longest first.
 fn suffixes(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::successors(Some(text), |tail| after_character(tail))
 }
 
-/// A character is a UTF-8 sequence, or else one byte.
+/// Returns `text` without its first character. A character is a UTF-8 sequence, or a single byte
+/// where the text is not UTF-8.
 fn after_character(text: &[u8]) -> Option<&[u8]> {
     let (first, rest) = text.split_first()?;
     if first.is_ascii() {

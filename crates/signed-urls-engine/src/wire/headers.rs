@@ -1,9 +1,10 @@
-//! Finding request headers by name.
+//! Finds request headers by name.
 
 use super::cookies::Values;
 use super::request::Request;
 
-/// The first few values of the header `name`, in any letter case. Empty ones are left out.
+/// Returns the non-empty values of the header `name`, as many as fit in [`Values`]. The name is
+/// compared case-insensitively.
 pub fn find<'a>(request: &'a dyn Request, name: &str) -> Values<'a> {
     let mut found = Values::new();
     request.for_each_header(&mut |sent_name, value| {

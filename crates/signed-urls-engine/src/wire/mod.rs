@@ -1,5 +1,6 @@
-//! The pieces that tokens are made of. Everything here works on bytes and allocates nothing but
-//! the request's scratch memory, except where it builds text for a signer.
+//! Parsers and encoders for the parts of a request that tokens use: URLs, queries, cookies, times
+//! and base64. They work on bytes and allocate only from the request's arena, except when they
+//! build text for a signer or read a policy's values.
 
 pub mod arena;
 pub mod base64;

@@ -1,4 +1,4 @@
-//! Addresses and networks as text.
+//! Formats IP addresses, and parses addresses and CIDR networks.
 
 use std::fmt::Write;
 use std::net::IpAddr;
@@ -9,14 +9,15 @@ use ipnet::IpNet;
 use super::arena::Arena;
 use super::bytes::concat;
 
+/// Formats `address` into a buffer from `arena`.
 pub fn text_of(arena: &(impl Arena + ?Sized), address: IpAddr) -> &[u8] {
     let mut text = ArrayString::<46>::new();
-    // The longest address has 45 characters.
+    // The write cannot fail, because an address has at most 45 characters.
     let _ = write!(text, "{address}");
     concat(arena, &[text.as_bytes()])
 }
 
-/// Reads an address or a CIDR. IPv4-mapped IPv6 counts as IPv4.
+/// Parses an IP address or a CIDR network. An IPv4-mapped IPv6 address is converted to IPv4.
 pub fn parse_network(text: &[u8]) -> Option<IpNet> {
     let text = std::str::from_utf8(text).ok()?;
     let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok()?;

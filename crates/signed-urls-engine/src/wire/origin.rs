@@ -1,4 +1,4 @@
-//! The public `scheme://host[:port]`.
+//! Parses and compares the origin that clients use, `scheme://host[:port]`.
 
 use arrayvec::ArrayVec;
 
@@ -7,12 +7,13 @@ use super::bytes::{ByteSet, concat, find, lower_case, rsplit_once, split_at};
 use super::headers;
 use super::request::Request;
 
-/// The bytes of a host and its port.
+/// The bytes that are allowed in `host[:port]`.
 static AUTHORITY_BYTES: ByteSet = ByteSet::alphanumeric_and(b".-_:[]");
 
+/// A parsed `scheme://host[:port]`.
 #[derive(Clone, Copy)]
 pub struct Origin<'a> {
-    /// The whole, with no final `/`.
+    /// The complete origin, without a trailing `/`.
     pub text: &'a [u8],
     pub scheme: &'a [u8],
     /// The host, and its port if it has one.
@@ -20,8 +21,9 @@ pub struct Origin<'a> {
 }
 
 impl<'a> Origin<'a> {
-    /// The text may come from a client's header. If a `/` could pass, a client could move the
-    /// start of a signed path into it; and what passes goes into cookies.
+    /// Parses an origin, which may have a trailing `/`. The check is strict because `text` may come
+    /// from a client's header. If a `/` were allowed inside it, a client could move the start of a
+    /// signed path into the host. The origin is also written into cookies.
     pub fn parse(text: &'a [u8]) -> Option<Self> {
         let text = text.strip_suffix(b"/").unwrap_or(text);
         let (scheme, rest) =
@@ -36,22 +38,24 @@ impl<'a> Origin<'a> {
         self.scheme.eq_ignore_ascii_case(b"https") || self.scheme.eq_ignore_ascii_case(b"wss")
     }
 
-    /// The host alone.
+    /// Returns the host without the port.
     pub fn host(&self) -> &'a [u8] {
         split_port(self.authority).0
     }
 
-    /// The host as nginx's `$host` has it: in lower case, without a port or a final dot.
+    /// Returns the host in the form of nginx's `$host`: in lower case, without a port or a trailing
+    /// dot.
     pub fn lower_case_host(&self, arena: &'a (impl Arena + ?Sized)) -> &'a [u8] {
         lower_case(arena, self.host_and_port(self.authority).0)
     }
 
-    /// `authority` without the port that this scheme implies.
+    /// Returns `authority` without its port if that is the default port of this origin's scheme.
     pub fn shortest<'b>(&self, authority: &'b [u8]) -> &'b [u8] {
         authority.strip_suffix(self.default_port()).unwrap_or(authority)
     }
 
-    /// The host of `authority` without a final dot, and its `:port` unless this scheme implies it.
+    /// Splits `authority` into its host, without a trailing dot, and its `:port`. The port is empty
+    /// if it is the default port of this origin's scheme.
     pub fn host_and_port<'b>(&self, authority: &'b [u8]) -> (&'b [u8], &'b [u8]) {
         let (host, port) = split_port(authority);
         (
@@ -60,7 +64,8 @@ impl<'a> Origin<'a> {
         )
     }
 
-    /// True when `authority` names this host and port.
+    /// Returns true if `authority` has the same host and port as this origin. Letter case, a
+    /// trailing dot and an explicit default port are ignored.
     pub fn is_at(&self, authority: &[u8]) -> bool {
         authority == self.authority || {
             let [given, own] = [authority, self.authority].map(|text| self.host_and_port(text));
@@ -68,7 +73,7 @@ impl<'a> Origin<'a> {
         }
     }
 
-    /// This origin under `ws` or `wss`, if `request` opens a WebSocket.
+    /// Returns this origin with the scheme `ws` or `wss`, if `request` is a WebSocket handshake.
     pub fn websocket(&self, request: &'a dyn Request) -> Option<Self> {
         let is_websocket = |value: &&[u8]| value.eq_ignore_ascii_case(b"websocket");
         if request.method() != b"GET" || !headers::find(request, "upgrade").iter().any(is_websocket)
@@ -79,8 +84,9 @@ impl<'a> Origin<'a> {
         Some(Self { text: concat(request, &[scheme, b"://", self.authority]), scheme, ..*self })
     }
 
-    /// The other ways in which a signer may have written this origin, the likeliest first: in
-    /// lower case, with and without the default port and a final dot, and as a WebSocket's.
+    /// Returns the equivalent forms in which a signer may have written this origin, the most likely
+    /// first: in lower case, with and without the default port and a trailing dot, and with a
+    /// WebSocket scheme. The origin's own text is not included.
     pub fn respellings(&self, request: &'a dyn Request) -> ArrayVec<&'a [u8], 9> {
         let (host, port) = (self.lower_case_host(request), self.host_and_port(self.authority).1);
         let full_port = if port.is_empty() { self.default_port() } else { port };
@@ -106,7 +112,7 @@ impl<'a> Origin<'a> {
         if self.is_https() { b":443" } else { b":80" }
     }
 
-    /// The path of `url`, if `url` is at this origin.
+    /// Returns the part of `url` after its origin, or `None` if `url` has a different origin.
     pub fn path_of<'b>(&self, url: &'b [u8]) -> Option<&'b [u8]> {
         if let Some(path @ [b'/', ..]) = url.strip_prefix(self.text) {
             return Some(path);
@@ -118,7 +124,7 @@ impl<'a> Origin<'a> {
     }
 }
 
-/// The host, and the port with its colon.
+/// Splits `authority` into the host and the port. The port includes its colon, and may be empty.
 fn split_port(authority: &[u8]) -> (&[u8], &[u8]) {
     match rsplit_once(authority, b':') {
         Some((host, port)) if !port.contains(&b']') => split_at(authority, host.len()),
@@ -126,7 +132,7 @@ fn split_port(authority: &[u8]) -> (&[u8], &[u8]) {
     }
 }
 
-/// True when `text` is `scheme://host[:port]`, with no path.
+/// Returns true if `text` is `scheme://host[:port]`, with no path.
 pub fn is_base_url(text: &[u8]) -> bool {
     Origin::parse(text).is_some()
 }

@@ -1,26 +1,27 @@
-//! Finding a token's parameters in a query, and removing them.
+//! Finds a token's parameters in a query string, and removes them.
 
 use super::arena::Arena;
 use super::bytes::{Buffer, concat, offset, split, split_at, split_once};
 
-/// A parameter's or cookie's name. A final `*` stands for any ending, when removing.
+/// The name of a query parameter or a cookie. When parameters are removed, a trailing `*` matches
+/// any suffix.
 pub type Name = Box<str>;
 
 pub fn names<const N: usize>(names: [&str; N]) -> [Name; N] {
     names.map(Name::from)
 }
 
-/// The `name=value` pieces of a query, as sent.
+/// Returns the `name=value` pairs of a query, without decoding them.
 pub fn pairs(query: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     split(query, b'&')
 }
 
-/// A pair's name and value; the value is empty when there is no `=`.
+/// Splits a pair into its name and value. The value is empty if there is no `=`.
 pub fn name_and_value(pair: &[u8]) -> (&[u8], &[u8]) {
     split_once(pair, b'=').unwrap_or(split_at(pair, pair.len()))
 }
 
-/// The value of `pair`, if `name` is its name.
+/// Returns the value of `pair` if its name is exactly `name`.
 pub fn value_of<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
     let (head, rest) = pair.split_at_checked(name.len())?;
     let value = match rest {
@@ -35,9 +36,10 @@ pub fn has(query: &[u8], name: &str) -> bool {
     pairs(query).any(|pair| value_of(pair, name).is_some())
 }
 
-/// Splits `query` around a run of parameters: what stands before it (with its `&`), the run, and
-/// what follows. `run` gives names with values found in `query`; absent ones are passed over.
-/// None unless they stand in that order with nothing between.
+/// Splits `query` into three parts: the text before a sequence of parameters (including the `&`),
+/// the sequence itself, and the text after it. `sequence` gives each parameter's name and its value
+/// as a subslice of `query`; a parameter whose value is `None` is skipped. Returns `None` unless
+/// the parameters are adjacent, in that order and not empty.
 pub fn split_run<'a>(
     query: &'a [u8],
     sequence: &[(&str, Option<&'a [u8]>)],
@@ -55,7 +57,7 @@ pub fn split_run<'a>(
     Some([query.get(..start)?, query.get(start..end)?, query.get(end..)?])
 }
 
-/// True when `pair` has one of `names`.
+/// Returns true if the name of `pair` matches one of `names`.
 pub fn is_named(pair: &[u8], names: &[Name]) -> bool {
     names.iter().any(|name| match name.strip_suffix('*') {
         Some(prefix) => pair.starts_with(prefix.as_bytes()),
@@ -63,12 +65,12 @@ pub fn is_named(pair: &[u8], names: &[Name]) -> bool {
     })
 }
 
-/// `query` without the parameters of these `names`. Every other byte stays.
+/// Returns `query` without the parameters that match `names`. All other bytes are unchanged.
 pub fn without<'a>(arena: &'a (impl Arena + ?Sized), query: &'a [u8], names: &[Name]) -> &'a [u8] {
     retain(arena, query, |pair| !is_named(pair, names))
 }
 
-/// Two queries as one.
+/// Joins two queries with `&`, unless one of them is empty.
 pub fn join<'a>(arena: &'a (impl Arena + ?Sized), first: &'a [u8], second: &'a [u8]) -> &'a [u8] {
     match (first, second) {
         (only, []) | ([], only) => only,
@@ -76,13 +78,15 @@ pub fn join<'a>(arena: &'a (impl Arena + ?Sized), first: &'a [u8], second: &'a [
     }
 }
 
-/// `path`, and `query` after a `?` if there is one.
+/// Returns `path?query`, or just `path` if `query` is empty.
 pub fn after_path<'a>(arena: &'a (impl Arena + ?Sized), path: &'a [u8], query: &[u8]) -> &'a [u8] {
     if query.is_empty() { path } else { concat(arena, &[path, b"?", query]) }
 }
 
-/// `args` without the very pairs that `sent` lost to become `kept`, and with those that it gained
-/// at its end. A parameter that the server added under a token's name stays.
+/// Applies the changes that turned the query `sent` into `kept` to `args`, a query that the server
+/// may have rewritten. Pairs that were removed from `sent` are removed from `args`, and pairs that
+/// were appended are appended. Whole pairs are compared, so a parameter that the server added is
+/// kept even if it has the same name as a token's.
 pub fn without_difference<'a>(
     arena: &'a (impl Arena + ?Sized),
     args: &'a [u8],
@@ -90,7 +94,8 @@ pub fn without_difference<'a>(
     kept: &'a [u8],
 ) -> &'a [u8] {
     let mut rest = pairs(kept).peekable();
-    // No token has so many parameters; the bound keeps a pile of repeats from costing its square.
+    // No token has this many parameters. The limit prevents quadratic cost when a client repeats a
+    // parameter many times.
     let mut removed = arrayvec::ArrayVec::<&[u8], 32>::new();
     for pair in pairs(sent) {
         if rest.next_if_eq(&pair).is_none() && !pair.is_empty() && !removed.is_full() {
@@ -102,7 +107,7 @@ pub fn without_difference<'a>(
         true => args,
         false => retain(arena, args, |pair| !removed.contains(&pair)),
     };
-    // An earlier policy may have added them already.
+    // A policy that ran earlier for this request may already have appended these pairs.
     match remaining.strip_suffix(added) {
         Some([] | [.., b'&']) => remaining,
         _ => join(arena, remaining, added),

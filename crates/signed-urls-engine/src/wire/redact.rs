@@ -1,7 +1,8 @@
-//! Finds signatures anywhere in a URL, however often it has been percent-encoded, and hides them.
+//! Finds and redacts signatures anywhere in a URL, however many times they were percent-encoded.
 //!
-//! A signature is replaced with its digest. The URL then opens nothing, and two URLs that differed
-//! still do, so it remains a safe cache key even if the value was the application's own.
+//! A signature is replaced with its digest. The redacted URL grants no access, and different URLs
+//! stay different, so it is still a safe cache key even if the redacted value belonged to the
+//! application and was not a signature.
 
 use arrayvec::ArrayVec;
 use sha2::{Digest, Sha256};
@@ -10,32 +11,33 @@ use super::arena::Arena;
 use super::bytes::{Buffer, offset, split_at};
 use super::encoding::{escaped_byte, is_unreserved};
 
-/// An MD5 in base64. No algorithm takes a shorter signature.
+/// The length of an MD5 digest in base64. No algorithm accepts a shorter signature.
 pub const MIN_SIGNATURE_LEN: usize = 22;
-/// Only so much of a parameter's name is compared.
+/// Only this many leading bytes of a parameter's name are compared.
 pub const MAX_NAME_LEN: usize = 64;
 
-/// How a replacement starts. 32 hex digits follow.
+/// The prefix of the text that replaces a signature. It is followed by 32 hex digits.
 pub const MARKER: &[u8] = b"redacted-";
 const REPLACEMENT_LEN: usize = MARKER.len() + 32;
 
-// A replacement that a client sends is as long as a signature, and so is replaced in its turn.
-// Otherwise the client could reach another URL's cache entry with it.
+// A replacement must be long enough to count as a signature, so that it is redacted again if a
+// client sends it. Otherwise the client could use it to reach another URL's cache entry.
 const _: () = assert!(REPLACEMENT_LEN >= MIN_SIGNATURE_LEN);
 // `redact` relies on this for the size of its buffer.
 const _: () = assert!(REPLACEMENT_LEN <= 2 * MIN_SIGNATURE_LEN);
 
-/// One byte of a text, with all of its percent-encoding undone.
+/// One byte of a text, after every layer of percent-encoding has been decoded.
 struct DecodedByte {
     byte: u8,
-    /// How many times it was encoded.
+    /// The number of times that the byte was percent-encoded.
     depth: usize,
-    /// How many bytes of the text it takes.
+    /// The length of the encoded form in the text.
     len: usize,
 }
 
-/// `text` with each of `signatures` replaced. They are slices of it, in order, of at least
-/// [`MIN_SIGNATURE_LEN`] bytes. With none, this is `text` itself.
+/// Returns `text` with each of `signatures` replaced by its digest. The signatures must be
+/// subslices of `text`, in order, each at least [`MIN_SIGNATURE_LEN`] bytes long. If there are
+/// none, `text` is returned without being copied.
 pub fn redact<'a>(
     arena: &'a (impl Arena + ?Sized),
     text: &'a [u8],
@@ -57,8 +59,9 @@ pub fn redact<'a>(
     })
 }
 
-/// In `text`, a path or one `name=value` of a query, the values that are long enough to be a
-/// signature and whose name `is_signature` accepts. They may be nested in another value.
+/// Returns the parameter values in `text` that are long enough to be a signature and whose name
+/// `is_signature` accepts. `text` is a path or one `name=value` pair of a query. A parameter may be
+/// nested in the value of another.
 pub fn signature_values(
     text: &[u8],
     is_signature: impl Fn(&[u8]) -> bool,
@@ -74,9 +77,10 @@ pub fn signature_values(
                 name.extend((!name.is_full()).then_some(next.byte));
                 continue;
             }
-            // JSON writes `&` as `\u0026`.
+            // Some JSON encoders write `&` as `\u0026`, which leaves `u0026` in front of the name.
             if next.byte == b'=' && is_signature(name.strip_prefix(b"u0026").unwrap_or(&name)) {
-                // CMCD, and JSON, put a nested URL in quotes.
+                // A quote also ends a nested value, because JSON and CMCD (Common Media Client
+                // Data) put a nested URL in quotes.
                 let is_end = |decoded: &DecodedByte| {
                     decoded.depth <= next.depth
                         && (decoded.byte == b'&' || is_nested && decoded.byte == b'"')
@@ -94,8 +98,8 @@ pub fn signature_values(
     })
 }
 
-/// The path segments of any URLs in `text`, whose slashes may be encoded. Text that is no URL comes
-/// in pieces too.
+/// Returns the path segments of any URLs nested in `text`, whose slashes may be percent-encoded.
+/// Text that is not a URL is split in the same way.
 pub fn nested_segments(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut rest = Some(text);
     std::iter::from_fn(move || {
@@ -106,7 +110,7 @@ pub fn nested_segments(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-/// `text` with all of its percent-encoding undone.
+/// Returns `text` with every layer of percent-encoding decoded.
 pub fn decode_fully<'a>(arena: &'a (impl Arena + ?Sized), mut text: &'a [u8]) -> &'a [u8] {
     if !text.contains(&b'%') {
         return text;
@@ -127,7 +131,8 @@ fn split_before(text: &[u8], is_end: impl Fn(&DecodedByte) -> bool) -> (&[u8], &
     split_at(text, len)
 }
 
-/// Each further encoding of `%3D` only adds a `25`, as in `%253D`.
+/// Decodes the first byte of `text` through every layer of percent-encoding. Each additional layer
+/// only inserts `25`, so `%3D` becomes `%253D`.
 fn decode_first(text: &[u8]) -> Option<DecodedByte> {
     let mut first = DecodedByte { byte: *text.first()?, depth: 0, len: 1 };
     while first.byte == b'%'

@@ -1,4 +1,4 @@
-//! How a typed URL is written for the wire.
+//! Normalizes and percent-encodes a URL that a user supplied, to match what clients send.
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode, percent_encode_byte};
 
@@ -7,7 +7,8 @@ use super::encoding::{escaped_byte, is_unreserved};
 use super::origin::Origin;
 use super::time::digits;
 
-/// `typed` as clients send it: in lower case, with no zeros before its port, and no default port.
+/// Returns the origin `input` as clients send it: in lower case, without leading zeros in the port,
+/// and without a default port.
 pub fn stable_origin(input: &[u8]) -> Vec<u8> {
     let input = input.to_ascii_lowercase();
     let Some(origin) = Origin::parse(&input) else { return input };
@@ -20,15 +21,16 @@ pub fn stable_origin(input: &[u8]) -> Vec<u8> {
     [origin.scheme, b"://", origin.shortest(&authority)].concat()
 }
 
-/// The spelling of a path and query that clients all send as it is. Some encode `'`, `|` or `[`,
-/// put escapes in upper case, or decode those of unreserved characters.
+/// Encodes a path and query in a form that every client sends unchanged. Some clients encode `'`,
+/// `|` or `[`, convert escapes to upper case, or decode the escapes of unreserved characters, which
+/// would invalidate a signature.
 pub fn stable_spelling(input: &[u8]) -> String {
     let mut normalized = String::with_capacity(input.len());
     let mut rest = input;
     while let [first, ..] = *rest {
         let escaped = escaped_byte(rest);
         let byte = escaped.unwrap_or(first);
-        // A delimiter means something else than its escape, so each stays what it is.
+        // A delimiter and its escape have different meanings, so neither is converted to the other.
         if is_unreserved(byte) || escaped.is_none() && b"/?:@!$&()*+,;=".contains(&byte) {
             normalized.push(byte.into());
         } else {
@@ -39,7 +41,8 @@ pub fn stable_spelling(input: &[u8]) -> String {
     normalized
 }
 
-/// Percent-encodes what a browser would not send as it is, and leaves existing escapes alone.
+/// Percent-encodes the characters that a browser would encode, and leaves existing escapes
+/// unchanged.
 pub fn escape_for_wire(input: &[u8]) -> String {
     const UNSAFE: &AsciiSet =
         &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'\\').add(b'^');

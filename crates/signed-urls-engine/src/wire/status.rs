@@ -1,4 +1,4 @@
-//! Statuses, and the causes of refusals.
+//! The status of a verdict, which `$signed_urls_status` reports.
 
 use std::fmt;
 
@@ -6,35 +6,35 @@ use std::fmt;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Status {
-    /// A token verified.
+    /// The request has a valid token.
     Valid,
-    /// No protection applies.
+    /// No protection applies to the request.
     Open,
-    /// The rule is `deny`.
+    /// The rule's algorithm is `deny`.
     Denied,
     /// The request has no token.
     Missing,
-    /// The token, or the path, is not well formed.
+    /// The token or the path is malformed.
     Malformed,
-    /// No key makes this signature.
+    /// The signature is not valid under any of the keys.
     BadSignature,
-    /// The token names a key that the policy lacks.
+    /// The token names a key that is not in the policy.
     UnknownKey,
-    /// The token's time is over, and nothing else is wrong with it.
+    /// The token has expired, and is otherwise valid.
     Expired,
-    /// The token's time has not begun, and nothing else is wrong with it.
+    /// The token's start time is in the future, and the token is otherwise valid.
     NotYetValid,
-    /// The signature is right, for other content.
+    /// The signature is valid, but the token does not cover the requested URL.
     OutOfScope,
-    /// The signature is right, for another address or country.
+    /// The signature is valid, but the token is bound to another address or country.
     WrongClient,
-    /// The method is not allowed.
+    /// The request's method is not allowed.
     WrongMethod,
-    /// The signature is right, and the link lasts longer than `maxTtl` allows.
+    /// The signature is valid, but the link's lifetime is longer than `maxTtl` allows.
     TooLong,
-    /// The link or its viewer is in the policy's `revocations`.
+    /// The link or its viewer is in the policy's revocation list.
     Revoked,
-    /// The link is in use at as many other addresses as `maxClients` allows.
+    /// The link is already in use from as many other addresses as `maxClients` allows.
     TooManyClients,
 }
 
@@ -61,7 +61,7 @@ pub const ALL_STATUSES: [Status; 15] = {
 };
 
 impl Status {
-    /// The name that `$signed_urls_status` shows.
+    /// Returns the name that `$signed_urls_status` shows.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Valid => "valid",
@@ -82,22 +82,23 @@ impl Status {
         }
     }
 
-    /// True for `Valid` and `Open`.
+    /// Returns true for `Valid` and `Open`, the statuses with which a request is admitted.
     pub const fn passes(self) -> bool {
         matches!(self, Self::Valid | Self::Open)
     }
 
-    /// True for a refusal after which no `fallback` is tried.
+    /// Returns true for a refusal after which no `fallback` is tried.
     pub(crate) fn is_final(self) -> bool {
         matches!(self, Self::Revoked | Self::TooManyClients)
     }
 
-    /// True for the refusals that come after every other check has passed.
+    /// Returns true for `Expired` and `NotYetValid`, which are reported only after every other
+    /// check has passed.
     pub(crate) fn is_about_time(self) -> bool {
         matches!(self, Self::Expired | Self::NotYetValid)
     }
 
-    /// True for what is only said once the signature holds.
+    /// Returns true for the statuses that are reported only after the signature has been verified.
     pub(crate) fn is_signed(self) -> bool {
         use Status::*;
         !matches!(self, Open | Denied | Missing | Malformed | BadSignature | UnknownKey)

@@ -1,4 +1,5 @@
-//! What the unit tests of the lower floors share. `UrlRequest` stands on a floor above them.
+//! Helpers for the unit tests of the lower layers, which cannot use `UrlRequest` because it belongs
+//! to a higher layer.
 
 use std::net::IpAddr;
 
@@ -6,7 +7,7 @@ use bumpalo::Bump;
 
 use super::request::Request;
 
-/// A request with only the fields that a test sets.
+/// A fake request. Fields that a test does not set are empty.
 #[derive(Default)]
 pub struct Fake {
     pub target: &'static str,
@@ -14,7 +15,7 @@ pub struct Fake {
     pub cookies: &'static str,
     pub client_ip: Option<&'static str>,
     pub country: &'static str,
-    /// None is GET.
+    /// The request method. `None` means GET.
     pub method: Option<&'static str>,
     pub headers: &'static [(&'static str, &'static str)],
     pub arena: Bump,
@@ -56,12 +57,12 @@ impl Request for Fake {
     }
 
     fn scratch(&self, len: usize) -> &mut [u8] {
-        // A server's memory is not zeroed either.
+        // Fill the buffer with non-zero bytes, because a real server does not zero it either.
         self.arena.alloc_slice_fill_copy(len, b'!')
     }
 }
 
-/// So that a failure shows text, and not a list of numbers.
+/// Converts `bytes` to a string, so that a failed assertion prints text instead of numbers.
 pub fn text(bytes: &[u8]) -> &str {
     str::from_utf8(bytes).unwrap()
 }

@@ -1,11 +1,11 @@
-//! Times in tokens.
+//! Parses and formats the timestamps in tokens.
 
 use super::reason::{Outcome, Reason};
 
-/// The last time that ten digits hold.
+/// The largest Unix time that fits in ten decimal digits.
 pub const LATEST: u64 = 9_999_999_999;
 
-/// How a link of the user's own making writes a time.
+/// The format of the timestamp in a `custom` link, as set by the `timeFormat` option.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Format {
     Decimal,
@@ -17,12 +17,15 @@ pub enum Format {
 impl Format {
     pub const NAMES: &[&str] = &["decimal", "hex", "milliseconds", "iso8601"];
 
+    /// Returns the format with this name, which is one of [`Format::NAMES`].
     pub fn named(name: &str) -> Option<Self> {
         let all = [Self::Decimal, Self::Hex, Self::Milliseconds, Self::Iso8601];
         Self::NAMES.iter().zip(all).find_map(|(&known, format)| (known == name).then_some(format))
     }
 
-    /// Unix seconds. A time that `touches` another signed field must have its full length.
+    /// Parses `text` into Unix seconds. `is_adjacent` means that no separator is between the time
+    /// and another field in the signed message. A numeric time must then have its full length, so
+    /// that a client cannot move digits between the two fields.
     pub fn read(self, text: &[u8], is_adjacent: bool) -> Outcome<u64> {
         let has_valid_len = |full: usize| text.len() == full || text.len() < full && !is_adjacent;
         match self {
@@ -40,7 +43,7 @@ impl Format {
                     .ok_or(Reason::TimeNotHex)
             }
             Self::Iso8601 => {
-                // The longest has nanoseconds and an offset.
+                // The longest valid form, with nanoseconds and an offset, has 35 characters.
                 let text = str::from_utf8(text).ok().filter(|text| text.len() <= 35);
                 let time = text.and_then(|text| text.parse::<jiff::Timestamp>().ok());
                 (time
@@ -51,6 +54,7 @@ impl Format {
         }
     }
 
+    /// Formats `time`, which is in Unix seconds.
     pub fn write(self, time: u64) -> String {
         match self {
             Self::Decimal => time.to_string(),
@@ -63,13 +67,14 @@ impl Format {
         }
     }
 
-    /// True for a character that could be taken for a part of a time.
+    /// Returns true if `character` is a digit in this format, and so could be mistaken for part of
+    /// a time.
     pub fn has_digit(self, character: char) -> bool {
         character.is_digit(if self == Self::Hex { 16 } else { 10 })
     }
 }
 
-/// Unix seconds of at most ten digits.
+/// Parses Unix seconds of at most ten digits.
 pub fn seconds(text: &[u8]) -> Outcome<u64> {
     if text.len() < 10 {
         digits(text).ok_or_else(|| invalid_time_reason(text))
@@ -78,19 +83,19 @@ pub fn seconds(text: &[u8]) -> Outcome<u64> {
     }
 }
 
-/// Unix seconds of exactly ten digits. Where the time touches another field in the signed
-/// string, any other length would let a client move digits between the two.
+/// Parses Unix seconds of exactly ten digits. If the time is adjacent to another field in the
+/// signed message, accepting other lengths would let a client move digits between the two.
 pub fn ten_digits(text: &[u8]) -> Outcome<u64> {
     let ten = <&[u8; 10]>::try_from(text).ok();
     ten.and_then(|ten| digits(ten)).ok_or_else(|| invalid_time_reason(text))
 }
 
-/// A number of up to 19 digits, and nothing else.
+/// Parses a decimal number of 1 to 19 digits, with no sign or white space.
 pub fn digits(text: &[u8]) -> Option<u64> {
     if text.is_empty() || text.len() > 19 {
         return None;
     }
-    // Without a short circuit, so that the compiler tests them all at once.
+    // The fold does not short-circuit, so that the compiler can vectorize it.
     let all_digits = text.iter().fold(true, |all, byte| all & byte.is_ascii_digit());
     all_digits.then(|| text.iter().fold(0, |number, byte| number * 10 + u64::from(byte - b'0')))
 }

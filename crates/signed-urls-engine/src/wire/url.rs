@@ -1,25 +1,27 @@
-//! A request's path and query, as sent and as served.
+//! Splits a request target into its path and query, and normalizes the path as the server does.
 
 use super::arena::Arena;
 use super::bytes::{Buffer, concat, find, split_at, split_once};
 use super::encoding::{escaped_byte, has_escape, percent_decode};
 use super::reason::Reason;
 
-/// A target taken apart.
+/// A parsed request target.
 #[derive(Clone, Copy)]
 pub struct Url<'a> {
-    /// As sent.
+    /// The path as the client sent it.
     pub path: &'a [u8],
-    /// As sent, without the `?`.
+    /// The query as the client sent it, without the `?`.
     pub query: &'a [u8],
-    /// `path`, percent-decoded.
+    /// The path, percent-decoded.
     pub decoded: &'a [u8],
-    /// `decoded` with its slashes merged: what rules and scopes are held against.
+    /// The decoded path with repeated slashes merged. Rules and scopes are matched against this
+    /// form.
     pub served: &'a [u8],
 }
 
 impl<'a> Url<'a> {
-    /// Takes `target` apart, and says what is wrong with it if no rule may pass it.
+    /// Parses `target`. Also returns a reason if the target is malformed and must be refused under
+    /// every rule.
     #[inline(always)]
     pub fn parse(arena: &'a (impl Arena + ?Sized), target: &'a [u8]) -> (Self, Option<Reason>) {
         let (path, query) = split_once(target, b'?').unwrap_or((target, b""));
@@ -28,6 +30,8 @@ impl<'a> Url<'a> {
         (url, find(query, b'#').map_or(error, |_| Some(Reason::FragmentInUrl)))
     }
 
+    /// Works like [`Url::parse`], for a path and query that are already separate. The query is not
+    /// checked.
     pub fn new(
         arena: &'a (impl Arena + ?Sized),
         path: &'a [u8],
@@ -51,15 +55,16 @@ impl<'a> Url<'a> {
         (Self { path, query, ..url }, error)
     }
 
-    /// A URL with no query, from a path that is decoded already.
+    /// Creates a URL with no query from a path that is already percent-decoded.
     pub fn decoded(arena: &'a (impl Arena + ?Sized), path: &'a [u8]) -> (Self, Option<Reason>) {
-        // `rewrite` can leave a path without its first slash.
+        // nginx's `rewrite` directive can produce a path with no leading slash.
         let path = if path.starts_with(b"/") { path } else { concat(arena, &[b"/", path]) };
         let url = Self { path, query: b"", decoded: path, served: merge_slashes(arena, path) };
         (url, has_dot_segment(path).then_some(Reason::DotSegment))
     }
 
-    /// How many bytes of the path, as sent, are served as `start`.
+    /// Returns how many bytes of the path as sent correspond to `prefix`, which is a prefix of the
+    /// served path.
     pub fn sent_len(&self, prefix: &[u8]) -> usize {
         if self.served.len() == self.path.len() {
             return prefix.len();
@@ -75,26 +80,28 @@ impl<'a> Url<'a> {
         len
     }
 
-    /// The ways a signer may have spelt the path: as sent and, where that is another text that
-    /// cannot be decoded further, decoded.
+    /// Returns the forms of the path that a signer may have signed: the path as sent, and then the
+    /// decoded path if it differs. The decoded path is left out if it still contains an escape,
+    /// because it is then the encoded form of a different path.
     pub fn spellings(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         spellings(self.path, self.decoded)
     }
 }
 
-/// See [`Url::spellings`].
+/// Returns `sent`, and then `decoded` under the conditions that [`Url::spellings`] describes.
 pub fn spellings<'a>(sent: &'a [u8], decoded: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
     let try_decoded = decoded.len() != sent.len() && !has_escape(decoded);
     [sent, decoded].into_iter().take(1 + usize::from(try_decoded))
 }
 
-/// True for the usual path, which has no fault and is served as it was sent.
+/// Returns true if `path` is certainly valid and needs no decoding or slash merging. This is the
+/// fast path for most requests.
 fn is_normalized(path: &[u8]) -> bool {
     let [b'/', rest @ ..] = path else { return false };
     let needs_processing = |(&previous, &byte): (&u8, &u8)| {
         (previous == b'/') & matches!(byte, b'/' | b'.') | matches!(byte, b'%' | b'#' | 0)
     };
-    // With no early exit, the compiler tests many bytes at once.
+    // The fold does not short-circuit, so that the compiler can vectorize it.
     !path.iter().zip(rest).fold(false, |found, pair| found | needs_processing(pair))
 }
 
@@ -117,7 +124,7 @@ pub fn merge_slashes<'a>(arena: &'a (impl Arena + ?Sized), path: &'a [u8]) -> &'
     merged.finish()
 }
 
-/// `path` up to and with its last `/`.
+/// Returns `path` up to and including its last `/`.
 pub fn directory(path: &[u8]) -> &[u8] {
     split_at(path, memchr::memrchr(b'/', path).map_or(0, |at| at + 1)).0
 }

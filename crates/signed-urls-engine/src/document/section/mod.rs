@@ -1,4 +1,4 @@
-//! Opens one mapping of a policy, and judges its keys against a table of options.
+//! Reads one mapping of a policy, and checks its keys against a table of options.
 
 mod values;
 
@@ -10,6 +10,7 @@ use super::options::{Kind, Opt, is_word, suggestion};
 use super::pasted;
 use super::tree::{NodeId, Position, Value};
 
+/// One mapping of a policy, including the entries that YAML merge keys (`<<`) add to it.
 pub struct Section<'l> {
     pub loader: &'l Loader<'l>,
     pub node: NodeId,
@@ -20,7 +21,8 @@ struct Entry<'l> {
     key: &'l str,
     line: u32,
     value: NodeId,
-    /// The mapping that it is written in: another, if it came by `<<`.
+    /// The mapping in which the entry is written. It differs from the section's own mapping if the
+    /// entry was merged in with `<<`.
     mapping: NodeId,
 }
 
@@ -31,12 +33,14 @@ impl<'l> Entry<'l> {
 }
 
 impl<'l> Section<'l> {
+    /// Reads the mapping `node`. Reports an error and returns `None` if the node is not a mapping.
     pub fn open(loader: &'l Loader<'l>, node: NodeId) -> Option<Self> {
         let mut section = Self { loader, node, entries: Vec::new() };
         section.merge(node).then_some(section)
     }
 
-    /// Reports every key that is not in `options`, or that stands twice. `owner` is the algorithm.
+    /// Reports every key that is repeated or is not in `options`, and every required option that is
+    /// missing. `algorithm` is the name of the section's algorithm, for use in messages.
     pub fn allow(&self, options: &[&[Opt]], algorithm: Option<&str>) {
         let names = || options.iter().copied().flatten().map(|option| option.name);
         let mut seen = rustc_hash::FxHashMap::default();
@@ -58,7 +62,8 @@ impl<'l> Section<'l> {
         }
     }
 
-    /// Reports the keys that no policy has, where the algorithm is not known.
+    /// Reports the keys that are not an option anywhere in a policy. This check is for a section
+    /// whose algorithm is unknown.
     pub fn allow_any_known(&self) {
         let names = || (self.loader.vocabulary.options)().map(|option| option.name);
         for entry in self.entries.iter().filter(|entry| !names().any(|name| name == entry.key)) {
@@ -74,12 +79,13 @@ impl<'l> Section<'l> {
         self.entry(option).is_some()
     }
 
-    /// For an option of a higher floor.
+    /// Returns true if the section has `key`. This is for options that a higher layer defines,
+    /// whose [`Opt`] the caller cannot import.
     pub fn has_key(&self, key: &str) -> bool {
         self.entries.iter().any(|entry| entry.key == key)
     }
 
-    /// The line of the option's key, or else of the mapping.
+    /// Returns the line of the option's key, or the line of the mapping if the option is absent.
     pub fn line_of(&self, option: &Opt) -> u32 {
         self.position(option).line
     }
@@ -90,7 +96,7 @@ impl<'l> Section<'l> {
             .error(self.position(option), format_args!("{cause}{}", hint.unwrap_or_default()));
     }
 
-    /// Reports an error, for a getter to return.
+    /// Reports an error and returns `None`, so that a getter can do both in one expression.
     pub fn fail<T>(&self, option: &Opt, cause: impl Display) -> Option<T> {
         self.error(option, cause);
         None
@@ -100,14 +106,16 @@ impl<'l> Section<'l> {
         self.loader.warn(self.position(option), cause);
     }
 
-    /// Warns if `option` is written although it does nothing `when`.
+    /// Warns that `option` has no effect, if it is present. `when` completes the message with the
+    /// condition.
     pub fn ignore(&self, option: &Opt, when: impl Display) {
         if self.has(option) {
             self.warn(option, format_args!("has no effect {when}"));
         }
     }
 
-    /// Notes a variable that `option` names: see [`NamedVariable`](super::loader::NamedVariable).
+    /// Records that `option` refers to a variable. See
+    /// [`NamedVariable`](super::loader::NamedVariable).
     pub fn note_variable(&self, option: &Opt, name: &str, is_servers: bool) {
         self.loader.note_variable(self.position(option), name, is_servers);
     }
@@ -125,7 +133,8 @@ impl<'l> Section<'l> {
         self.entry(option).map_or_else(absent, Entry::position)
     }
 
-    /// What makes a value look right and be wrong, for the options whose values are plain words.
+    /// Describes an invisible or lookalike character in the option's value. Only options whose
+    /// values are simple words or numbers are checked.
     fn find_pasted_character(&self, option: &Opt) -> Option<&'static str> {
         use Kind::{Choice, Flag, Name, Number, Tag};
         let is_plain_word = matches!(option.kind, Tag | Choice(_) | Flag | Name | Number(..));
@@ -143,7 +152,9 @@ impl<'l> Section<'l> {
         }
     }
 
-    /// Adds the entries of `map`, then those of its `<<`, so that the first of a key counts.
+    /// Adds the entries of `map`, and then those of the mappings that it merges with `<<`. Lookups
+    /// use the first entry for a key, so a mapping's own keys override merged ones. Returns false
+    /// if `map` is not a mapping.
     fn merge(&mut self, map: NodeId) -> bool {
         let document = self.loader.document;
         let Value::Map(pairs) = document.value(map) else {
@@ -187,7 +198,7 @@ impl<'l> Section<'l> {
         let is_valid_elsewhere =
             (self.loader.vocabulary.options)().any(|option| option.name == key);
         let similar = suggestion(key, names);
-        // `{secret: a,b}` makes a key of `b`.
+        // A key with no value may be part of a secret: YAML reads `b` in `{secret: a,b}` as a key.
         let has_value = !matches!(self.loader.document.value(entry.value), Value::Null);
         let is_quotable = is_word(key) && (has_value || is_valid_elsewhere || similar.is_some());
         let cause = if let Some(name) = pasted::find_suspicious_character(key) {

@@ -1,7 +1,7 @@
-//! A section's values, by their kind.
+//! Typed getters for the values in a [`Section`].
 //!
-//! A getter reports what is wrong and returns `None`, so that one run finds every error. A policy
-//! with an error is never used, whatever stood in for the faulty value.
+//! A getter reports an invalid value and returns `None`, so that loading continues and finds every
+//! error. Callers may substitute any default, because a policy with an error is never used.
 
 use super::Section;
 use crate::document::options::{Kind, Opt};
@@ -9,7 +9,7 @@ use crate::document::tree::{NodeId, Position, Value};
 use crate::wire::query::Name;
 
 impl<'l> Section<'l> {
-    /// Text that is not empty.
+    /// Returns the option's value, which must be a non-empty string.
     pub fn text(&self, option: &Opt) -> Option<&'l str> {
         match self.loader.tweak.option {
             Some((name, value)) if name == option.name => Some(value),
@@ -28,8 +28,8 @@ impl<'l> Section<'l> {
     pub fn number<T: TryFrom<i64>>(&self, option: &Opt) -> Option<T> {
         let Kind::Number(min, max) = option.kind else { return None };
         let input = self.text(option)?.trim();
-        // JSON has one kind of number, and many programs write a whole one as 1800.0. Every
-        // option's range is far within what a float holds exactly.
+        // Parse as a float, because JSON has only one number type and many programs write an
+        // integer as 1800.0. A float represents every integer in an option's range exactly.
         let whole = input.parse().ok().filter(|number: &f64| number.fract() == 0.0);
         match whole.map(|number| number as i64) {
             Some(number) if (min..=max).contains(&number) => {
@@ -45,7 +45,8 @@ impl<'l> Section<'l> {
         }
     }
 
-    /// The choice as the option's table spells it.
+    /// Returns the choice that matches the option's value, in the letter case of the option's
+    /// definition.
     pub fn choice(&self, option: &Opt) -> Option<&'static str> {
         let Kind::Choice(choices) = option.kind else { return None };
         let input = self.text(option)?.trim();
@@ -53,7 +54,7 @@ impl<'l> Section<'l> {
         found.or_else(|| self.fail(option, format_args!("must be one of {}", choices.join(", "))))
     }
 
-    /// The name of a parameter or a cookie.
+    /// Returns the query parameter or cookie name that `option` sets, or `default` if it is absent.
     pub fn name(&self, option: &Opt, default: &str) -> Name {
         let name = self.text(option).unwrap_or(default);
         if !is_wire_name(name) {
@@ -62,7 +63,8 @@ impl<'l> Section<'l> {
         name.into()
     }
 
-    /// The names of a token's signature and of its time.
+    /// Returns the names of a token's signature and time fields, which must differ. Each argument
+    /// is an option and its default.
     pub fn names(&self, signature: (&Opt, &str), time: (&Opt, &str)) -> [Name; 2] {
         let names = [self.name(signature.0, signature.1), self.name(time.0, time.1)];
         if names[0] == names[1] {
@@ -73,7 +75,7 @@ impl<'l> Section<'l> {
         names
     }
 
-    /// The items of a list, of which a single value is the only one.
+    /// Returns the items of a list. A single value is treated as a list of one item.
     pub fn items(&self, option: &Opt) -> Option<&[NodeId]> {
         let entry = self.entry(option)?;
         Some(match self.loader.document.value(entry.value) {
@@ -82,7 +84,8 @@ impl<'l> Section<'l> {
         })
     }
 
-    /// A list of texts, each made into a `T` by `read`, which gives the cause if it cannot.
+    /// Converts each string in a list with `parse`. An item for which `parse` returns an error
+    /// message is reported and left out.
     pub fn list<T>(
         &self,
         option: &Opt,
@@ -95,7 +98,7 @@ impl<'l> Section<'l> {
         Some(items.collect())
     }
 
-    /// Like [`Section::list`], for an option whose list may not be empty.
+    /// Works like [`Section::list`], but also reports an error if the list is empty.
     pub fn full_list<T>(
         &self,
         option: &Opt,
@@ -107,6 +110,7 @@ impl<'l> Section<'l> {
         self.list(option, parse)
     }
 
+    /// Returns the nested mapping under `option`, after checking its keys.
     pub fn section(&self, option: &Opt) -> Option<Self> {
         let Kind::Section(options) = option.kind else { return None };
         let section = Self::open(self.loader, self.node(option)?)?;
@@ -114,7 +118,7 @@ impl<'l> Section<'l> {
         Some(section)
     }
 
-    /// Warns of each text under `option` for which `doubt` gives a cause.
+    /// Warns about each string under `option` for which `find_problem` returns a message.
     pub fn warn_for_items(&self, option: &Opt, find_problem: impl Fn(&str) -> Option<String>) {
         for (index, &item) in self.items(option).unwrap_or_default().iter().enumerate() {
             if let Value::Text(text) = self.loader.document.value(item)
@@ -142,9 +146,10 @@ impl<'l> Section<'l> {
     }
 }
 
+/// The error message for a name that [`is_wire_name`] rejects.
 pub const WIRE_NAME: &str = "may hold only letters, digits and - . _ ~";
 
-/// True for a name that needs no escaping in a query, a cookie or JSON.
+/// Returns true if `name` needs no escaping in a query, a cookie or JSON.
 pub fn is_wire_name(name: &str) -> bool {
     name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._~".contains(&b))
 }
