@@ -1,4 +1,5 @@
-//! One reading of a document: its findings, and the files and secrets that it names.
+//! The state kept while a policy is loaded: its diagnostics, and the files, secrets and variables
+//! that it refers to.
 
 use std::any::{Any, TypeId};
 use std::cell::RefCell;
@@ -9,106 +10,117 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 use zeroize::Zeroizing;
 
-use super::diagnostic::Findings;
+use super::diagnostic::DiagnosticSet;
 use super::environment::{self, Environment};
 use super::options::Vocabulary;
-use super::tree::{Document, Spot};
-use super::{position, text};
+use super::tree::{Document, Position};
+use super::{key_path, text};
 use crate::crypto::signature::SecretBytes;
 
-pub type SecretEdit<'l> = &'l dyn Fn(&[u8]) -> SecretBytes;
+/// A function that returns the secret to use instead of the one in the policy.
+pub type SecretTransform<'l> = &'l dyn Fn(&[u8]) -> SecretBytes;
 
-/// A change made while reading, by which an explanation tries what the signer may have used.
+/// Overrides that are applied while a policy is loaded. The diagnostic tools use them to test
+/// whether the signer used a different option value or secret.
 #[derive(Clone, Copy, Default)]
 pub struct Tweak<'l> {
+    /// The name of an option, and the value to use for it.
     pub option: Option<(&'l str, &'l str)>,
-    pub secret: Option<SecretEdit<'l>>,
+    pub secret: Option<SecretTransform<'l>>,
 }
 
-type Shared = FxHashMap<(TypeId, String), Box<dyn Any>>;
+type Cache = FxHashMap<(TypeId, String), Box<dyn Any>>;
 
-/// A variable that a document names, whose meaning depends on the server's configuration.
+/// A variable that a policy refers to. The server checks each one against its own configuration.
 pub struct NamedVariable {
-    /// In lower case.
+    /// The variable's name, in lower case.
     pub name: Box<str>,
-    /// It is asked of the server. Otherwise it is ours, and hides any of the server's by its name.
+    /// True if the server supplies the value. Otherwise the engine does, and the variable shadows
+    /// any server variable of the same name.
     pub is_servers: bool,
-    /// The line where it first stands.
+    /// The line on which the variable is first used.
     pub line: u32,
-    /// The option that it first stands in.
+    /// The key path of the option in which the variable is first used.
     pub place: String,
 }
 
-/// The state of one reading of a document.
+/// The state kept while one document is loaded.
 pub struct Loader<'l> {
     pub document: &'l Document,
     pub vocabulary: Vocabulary,
     directory: &'l Path,
     pub environment: Environment,
     pub tweak: Tweak<'l>,
-    /// Every secret read so far, with its line.
+    /// Every secret read so far, with its line number.
     pub secrets: RefCell<Vec<(u32, SecretBytes)>>,
-    /// Each of them once.
+    /// The variables that the policy refers to, without duplicates.
     pub variables: RefCell<Vec<NamedVariable>>,
-    findings: RefCell<Findings>,
-    shared: RefCell<Shared>,
+    diagnostics: RefCell<DiagnosticSet>,
+    cache: RefCell<Cache>,
 }
 
 impl<'l> Loader<'l> {
-    /// The files that `document` names are relative to `directory`.
+    /// Creates a loader that resolves the file names in `document` relative to `directory`.
     pub fn new(document: &'l Document, directory: &'l Path, vocabulary: Vocabulary) -> Self {
         Self {
             document,
             vocabulary,
             directory,
-            environment: environment::of_process,
+            environment: environment::from_process,
             tweak: Tweak::default(),
             secrets: RefCell::default(),
             variables: RefCell::default(),
-            findings: RefCell::default(),
-            shared: RefCell::default(),
+            diagnostics: RefCell::default(),
+            cache: RefCell::default(),
         }
     }
 
-    pub fn take_findings(&self) -> Findings {
-        self.findings.take()
+    pub fn take_diagnostics(&self) -> DiagnosticSet {
+        self.diagnostics.take()
     }
 
     pub fn tweaked(self, tweak: Tweak<'l>) -> Self {
         Self { tweak, ..self }
     }
 
-    pub fn error(&self, spot: Spot, cause: impl Display) {
-        self.report(true, spot, cause);
+    pub fn error(&self, position: Position, cause: impl Display) {
+        self.report(true, position, cause);
     }
 
     pub fn has_errors(&self) -> bool {
-        self.findings.borrow().has_errors()
+        self.diagnostics.borrow().has_errors()
     }
 
-    pub fn warn(&self, spot: Spot, cause: impl Display) {
-        self.report(false, spot, cause);
+    pub fn warn(&self, position: Position, cause: impl Display) {
+        self.report(false, position, cause);
     }
 
-    pub(super) fn report(&self, is_error: bool, spot: Spot, cause: impl Display) {
-        let place = position::join(&self.document.place(spot.node), spot.key);
-        let colon = if place.is_empty() { "" } else { ": " };
-        self.findings.borrow_mut().add(is_error, spot.line, format!("{place}{colon}{cause}"));
+    pub(super) fn report(&self, is_error: bool, position: Position, cause: impl Display) {
+        let path = key_path::join(&self.document.key_path(position.node), position.key);
+        let colon = if path.is_empty() { "" } else { ": " };
+        self.diagnostics.borrow_mut().add(is_error, position.line, format!("{path}{colon}{cause}"));
     }
 
-    pub(super) fn note_variable(&self, spot: Spot, name: &str, is_servers: bool) {
+    pub(super) fn note_variable(&self, position: Position, name: &str, is_servers: bool) {
         let mut variables = self.variables.borrow_mut();
         if !variables.iter().any(|known| *known.name == *name && known.is_servers == is_servers) {
-            let place = position::join(&self.document.place(spot.node), spot.key);
-            variables.push(NamedVariable { name: name.into(), is_servers, line: spot.line, place });
+            let place = key_path::join(&self.document.key_path(position.node), position.key);
+            variables.push(NamedVariable {
+                name: name.into(),
+                is_servers,
+                line: position.line,
+                place,
+            });
         }
     }
 
+    /// Returns the path of the file `name`, resolved relative to the policy's directory.
     pub fn resolve(&self, name: &str) -> PathBuf {
         self.directory.join(name)
     }
 
-    /// The bytes of a file that the policy names, or a message that names it.
+    /// Returns the content of a file that the policy names, or an error message that includes the
+    /// file's path. Each file is read only once.
     pub fn file(&self, name: &str) -> Result<Rc<Zeroizing<Vec<u8>>>, String> {
         self.once(name, || {
             let path = self.resolve(name);
@@ -124,14 +136,15 @@ impl<'l> Loader<'l> {
         })
     }
 
-    /// Makes one `T` for each `key`, however many rules ask for it.
-    pub fn once<T: Any + Clone>(&self, key: &str, make: impl FnOnce() -> T) -> T {
+    /// Returns the `T` cached under `key`, and calls `create` if there is none yet. Rules that use
+    /// the same file or public key thus share one copy.
+    pub fn once<T: Any + Clone>(&self, key: &str, create: impl FnOnce() -> T) -> T {
         let key = (TypeId::of::<T>(), key.to_owned());
-        let known = self.shared.borrow().get(&key).and_then(|made| made.downcast_ref().cloned());
-        known.unwrap_or_else(|| {
-            let made = make();
-            self.shared.borrow_mut().insert(key, Box::new(made.clone()));
-            made
+        let cached = self.cache.borrow().get(&key).and_then(|value| value.downcast_ref().cloned());
+        cached.unwrap_or_else(|| {
+            let value = create();
+            self.cache.borrow_mut().insert(key, Box::new(value.clone()));
+            value
         })
     }
 }

@@ -1,13 +1,14 @@
-//! From text to sections that are read against tables of options, with a message for each mistake.
+//! Parses a YAML or JSON policy into a tree, checks its mappings against tables of options, and
+//! reports each mistake with its line.
 
 pub mod diagnostic;
 pub mod environment;
 mod excerpt;
 mod json;
+mod key_path;
 pub mod loader;
 pub mod options;
 pub mod pasted;
-mod position;
 pub mod section;
 pub mod source;
 pub mod text;

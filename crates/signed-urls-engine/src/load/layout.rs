@@ -1,4 +1,5 @@
-//! Reads the top of a policy, in either layout, and its rules.
+//! Reads the top-level keys of a policy, and its rules. A policy has one of two layouts: an
+//! `algorithms` list, or a `default` with `exceptions`.
 
 use std::sync::OnceLock;
 
@@ -11,7 +12,7 @@ use crate::algorithms::{self, ALGORITHMS};
 use crate::document::loader::Loader;
 use crate::document::options::{Kind, Opt};
 use crate::document::section::Section;
-use crate::document::tree::{NodeId, Spot, Value};
+use crate::document::tree::{NodeId, Position, Value};
 use crate::policy::admit::{REVOCATIONS, RevocationList};
 use crate::policy::limits::Methods;
 use crate::policy::selector::Selector;
@@ -30,12 +31,13 @@ pub const DEFAULT: Opt =
 pub const EXCEPTIONS: Opt =
     Opt::new("exceptions", Kind::TaggedList, "Rules in order: the first match decides.");
 pub const SCHEMA: Opt = Opt::new("$schema", Kind::Text, "Where editors find this schema.");
-const TOP: &[Opt] = &[LISTED, DEFAULT, EXCEPTIONS, REVOCATIONS, SCHEMA];
+const TOP_LEVEL_OPTIONS: &[Opt] = &[LISTED, DEFAULT, EXCEPTIONS, REVOCATIONS, SCHEMA];
 
-/// How a layout writes its rules.
+/// The keys that a rule has in one of the two policy layouts.
 pub struct Layout {
     /// The keys that may name the algorithm.
     pub naming: &'static [Opt],
+    /// The keys that select which paths the rule covers.
     pub selector: &'static [Opt],
 }
 
@@ -44,27 +46,29 @@ pub const LISTED_RULES: Layout =
 pub const EXCEPTION_RULES: Layout =
     Layout { naming: &[ALGORITHM], selector: &[PATH, PATH_FILTER, EXTENSIONS] };
 
-/// Every option that stands anywhere in a policy, some more than once.
+/// Returns every option that can appear anywhere in a policy. Some are returned more than once.
 pub fn known_options() -> impl Iterator<Item = &'static Opt> {
-    fn inner(option: &'static Opt) -> impl Iterator<Item = &'static Opt> {
+    fn with_nested(option: &'static Opt) -> impl Iterator<Item = &'static Opt> {
         let nested =
             if let Kind::Section(nested) | Kind::Keys(nested) = option.kind { nested } else { &[] };
         std::iter::once(option).chain(nested)
     }
-    let general = [TOP, LISTED_RULES.naming, LISTED_RULES.selector, COMMON];
-    let special = ALGORITHMS.iter().flat_map(|spec| [spec.keys, spec.options]);
-    general.into_iter().chain(special).flatten().flat_map(inner).flat_map(inner)
+    let general = [TOP_LEVEL_OPTIONS, LISTED_RULES.naming, LISTED_RULES.selector, COMMON];
+    let per_algorithm = ALGORITHMS.iter().flat_map(|spec| [spec.keys, spec.options]);
+    general.into_iter().chain(per_algorithm).flatten().flat_map(with_nested).flat_map(with_nested)
 }
 
+/// Reads the loader's document as a policy. Errors are reported to `loader`, and the result must
+/// not be used if there are any.
 pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
     const EXPECTED: &str = "it needs \"default\" or \"algorithms\"";
     if matches!(loader.document.value(loader.document.root), Value::Null | Value::Map([])) {
-        let spot = Spot { line: 1, node: loader.document.root, key: "" };
-        loader.error(spot, format!("the policy is empty; {EXPECTED}"));
+        let position = Position { line: 1, node: loader.document.root, key: "" };
+        loader.error(position, format!("the policy is empty; {EXPECTED}"));
         return None;
     }
     let top = Section::open(loader, loader.document.root)?;
-    top.allow(&[TOP], None);
+    top.allow(&[TOP_LEVEL_OPTIONS], None);
 
     let (default, list, layout) = if top.has(&LISTED) {
         if top.has(&DEFAULT) || top.has(&EXCEPTIONS) {
@@ -99,30 +103,32 @@ pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
         top.warn(&LISTED, "lists no rule, so everything is open");
     }
 
-    // A faulty default is reported, so what stands in for it is never used.
+    // An invalid `default` has already been reported as an error, so the open rule that replaces it
+    // here never handles a request.
     let mut policy = Policy::new(default.unwrap_or_else(open_default));
-    let mut shared = SharedSecrets::default();
-    shared.check(loader, &policy.default);
+    let mut shared_secrets = SharedSecrets::default();
+    shared_secrets.check(loader, &policy.default);
     for &node in rules {
         let Some(rule) = read_rule(loader, node, layout) else { continue };
-        // What stands in for a faulty value could hide any rule.
+        // Skip this warning after an error, because the substitute for an invalid value could make
+        // any rule look unreachable.
         if let Some(earlier) = policy.hiding(&rule.selector).filter(|_| !loader.has_errors()) {
             let message = format!(
                 "this rule is never used: the rule on line {} ({}) matches all it does",
                 earlier.line,
-                loader.document.place(earlier.first.source)
+                loader.document.key_path(earlier.first.source)
             );
             loader.warn(loader.document.spot(node), message);
         }
-        shared.check(loader, &rule);
+        shared_secrets.check(loader, &rule);
         policy.push(rule);
     }
-    policy.use_revocation_list(read_list(&top, lists));
+    policy.use_revocation_list(read_revocation_list(&top, lists));
     Some(policy)
 }
 
-fn read_list(top: &Section, lists: Lists) -> Option<RevocationList> {
-    // Workers may run in another folder.
+fn read_revocation_list(top: &Section, lists: Lists) -> Option<RevocationList> {
+    // The path is made absolute, because workers may have a different working directory.
     let path = top.loader.resolve(top.text(&REVOCATIONS)?);
     let list =
         RevocationList { path: std::path::absolute(&path).unwrap_or(path), table: OnceLock::new() };
@@ -137,6 +143,7 @@ fn read_list(top: &Section, lists: Lists) -> Option<RevocationList> {
     Some(list)
 }
 
+/// Returns the rule that allows every request. It is the default in the `algorithms` layout.
 pub fn open_default() -> Rule {
     Rule {
         label: DEFAULT.name.into(),
@@ -178,8 +185,9 @@ fn read_rule(loader: &Loader, node: NodeId, layout: &Layout) -> Option<Rule> {
     Some(Rule { label, line: section.line(), selector: selector?, first, fallbacks, deny_code })
 }
 
-/// A token that stands after its rule's `path` does not sign that path, so it also works under
-/// any other such rule with the same secret. Holds the first rule seen with each secret.
+/// Detects rules that share a secret unsafely. A token that follows its rule's `path` in the URL
+/// does not sign that path, so it is also valid under any other such rule with the same secret. The
+/// map is from a secret's SHA-256 to the directory and node of the first rule that uses it.
 #[derive(Default)]
 struct SharedSecrets(FxHashMap<[u8; 32], (Box<[u8]>, NodeId)>);
 
@@ -187,19 +195,22 @@ impl SharedSecrets {
     fn check(&mut self, loader: &Loader, rule: &Rule) {
         use sha2::{Digest, Sha256};
         let secrets = loader.secrets.borrow();
-        let skips_path = |one: &&Protection| {
-            one.capabilities.path_shape.is_some_and(|shape| shape.after_rule_path)
+        let omits_rule_path = |protection: &&Protection| {
+            protection.capabilities.path_shape.is_some_and(|shape| shape.after_rule_path)
         };
-        let used =
-            rule.chain().filter(skips_path).filter_map(|one| secrets.get(one.secrets.clone()));
+        let used = rule
+            .chain()
+            .filter(omits_rule_path)
+            .filter_map(|protection| secrets.get(protection.secrets.clone()));
         for (_, secret) in used.flatten() {
             let first = self.0.entry(Sha256::digest(secret).into());
-            let &mut (ref directory, other) =
+            let &mut (ref directory, first_node) =
                 first.or_insert_with(|| (rule.directory().into(), rule.first.source));
             if **directory != *rule.directory() {
-                let (line, place) = (loader.document.line(other), loader.document.place(other));
+                let (line, key_path) =
+                    (loader.document.line(first_node), loader.document.key_path(first_node));
                 let message = format!(
-                    "this rule shares a secret with the rule on line {line} ({place}), and a token after a rule's path \
+                    "this rule shares a secret with the rule on line {line} ({key_path}), and a token after a rule's path \
                      does not sign that path: a link for one opens the same file name under the other"
                 );
                 loader.warn(loader.document.spot(rule.first.source), message);

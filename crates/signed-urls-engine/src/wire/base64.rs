@@ -1,5 +1,6 @@
-//! Base64, as leniently as tokens need it: in either alphabet, padded or not. Spare bits must be
-//! zero, so that no two texts of one alphabet give the same bytes.
+//! Base64 for tokens. Decoding accepts the standard and URL-safe alphabets, with or without
+//! padding. Unused trailing bits must be zero, so that within one alphabet no two sequences of
+//! digits decode to the same bytes.
 
 use base64::engine::general_purpose::{URL_SAFE, URL_SAFE_PAD_INDIFFERENT};
 use base64::{Engine, engine};
@@ -9,30 +10,30 @@ use super::arena::Arena;
 use super::bytes::ByteSet;
 use super::encoding::percent_decode;
 
-/// For grants, which are long enough for SIMD to pay.
+/// A base64url decoder that uses SIMD where available. Grants are long enough to benefit from it.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-static LONG: std::sync::LazyLock<engine::Simd> =
+static FAST_ENGINE: std::sync::LazyLock<engine::Simd> =
     std::sync::LazyLock::new(|| engine::Simd::url_safe(engine::general_purpose::PAD_INDIFFERENT));
 #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-static LONG: &engine::GeneralPurpose = &URL_SAFE_PAD_INDIFFERENT;
+static FAST_ENGINE: &engine::GeneralPurpose = &URL_SAFE_PAD_INDIFFERENT;
 
-/// Padded base64url.
+/// Encodes `bytes` as base64url with padding.
 pub fn encode_url(bytes: impl AsRef<[u8]>) -> String {
     URL_SAFE.encode(bytes)
 }
 
-/// The digits of both alphabets.
+/// The characters of the standard and URL-safe base64 alphabets, without the padding character.
 pub static DIGITS: ByteSet = ByteSet::alphanumeric_and(b"-_+/");
 
-/// Decodes `text`, which may be percent-encoded too.
+/// Decodes `text`, which may use either alphabet and may also be percent-encoded.
 pub fn decode<'a>(arena: &'a (impl Arena + ?Sized), text: &'a [u8]) -> Option<&'a [u8]> {
-    decode_with(arena, &*LONG, text).or_else(|| {
+    decode_with(arena, &*FAST_ENGINE, text).or_else(|| {
         let text = percent_decode(arena, text);
-        decode_with(arena, &*LONG, as_url_safe(text, arena.alloc_bytes(text.len()))?)
+        decode_with(arena, &*FAST_ENGINE, as_url_safe(text, arena.alloc_bytes(text.len()))?)
     })
 }
 
-/// Decodes exactly what `engine` takes.
+/// Decodes `text` with `engine`, accepting only that engine's alphabet and padding rules.
 pub fn decode_with<'a>(
     arena: &'a (impl Arena + ?Sized),
     engine: &impl Engine,
@@ -43,22 +44,23 @@ pub fn decode_with<'a>(
     bytes.get(..len)
 }
 
-/// Decodes up to 64 bytes into `bytes`, and says how many there were.
+/// Decodes a digest of up to 64 bytes into `bytes`, and returns its length.
 pub fn decode_digest(text: &[u8], bytes: &mut [u8; 64]) -> Option<usize> {
     URL_SAFE_PAD_INDIFFERENT.decode_slice(as_url_safe(text, &mut [0; 88])?, bytes).ok()
 }
 
-/// The bytes of a key that the policy writes in base64.
+/// Decodes a key that the policy gives in base64.
 pub fn decode_key(secret: &[u8]) -> Result<Zeroizing<Vec<u8>>, &'static str> {
-    let mut room = Zeroizing::new(vec![0; secret.len()]);
-    let key =
-        as_url_safe(secret, &mut room).and_then(|text| URL_SAFE_PAD_INDIFFERENT.decode(text).ok());
+    let mut buffer = Zeroizing::new(vec![0; secret.len()]);
+    let key = as_url_safe(secret, &mut buffer)
+        .and_then(|text| URL_SAFE_PAD_INDIFFERENT.decode(text).ok());
     key.map(Zeroizing::new).filter(|key| !key.is_empty()).ok_or("must be the key's bytes in base64")
 }
 
-/// A copy of `text` in `room`, if it fits, with base64url's two digits for the standard ones.
-fn as_url_safe<'r>(text: &[u8], room: &'r mut [u8]) -> Option<&'r [u8]> {
-    let copy = room.get_mut(..text.len())?;
+/// Copies `text` into `buffer`, replacing `+` with `-` and `/` with `_`. Returns `None` if `text`
+/// does not fit.
+fn as_url_safe<'r>(text: &[u8], buffer: &'r mut [u8]) -> Option<&'r [u8]> {
+    let copy = buffer.get_mut(..text.len())?;
     for (slot, &byte) in copy.iter_mut().zip(text) {
         *slot = match byte {
             b'+' => b'-',
@@ -96,10 +98,10 @@ mod tests {
         #[test]
         fn refuses_what_the_crate_refuses(text in "[AQgz9+/_=~é-]{0,9}={0,3}") {
             let config = GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
-            let theirs = GeneralPurpose::new(&base64::alphabet::URL_SAFE, config)
+            let expected = GeneralPurpose::new(&base64::alphabet::URL_SAFE, config)
                 .decode(text.replace('+', "-").replace('/', "_"));
             let arena = HeapArena::default();
-            prop_assert_eq!(decode(&arena, text.as_bytes()), theirs.as_deref().ok());
+            prop_assert_eq!(decode(&arena, text.as_bytes()), expected.as_deref().ok());
         }
     }
 }

@@ -1,26 +1,27 @@
-//! The redirect by which a server adds a directory's last `/`.
+//! Keeps the token in the redirect with which a server adds a trailing `/` to a directory's URL.
 
 use super::bytes::concat;
 use super::request::Request;
 use super::url::Url;
 
-/// If `location` only adds a `/` to the path of `clean`, the client's target without its token:
-/// the same redirect for the target as it was sent.
+/// Returns the client's original target, including its token, with a `/` added to the path. Returns
+/// `None` unless `location` only adds a `/` to the path of `clean`, which is the client's target
+/// with the token removed.
 pub fn keep_token_in_directory_redirect<'a>(
     request: &'a dyn Request,
     clean: &'a [u8],
     location: &'a [u8],
 ) -> Option<&'a [u8]> {
-    let [(sent, None), (clean, None), (to, None)] =
+    let [(sent, None), (clean, None), (redirect, None)] =
         [request.target(), clean, location].map(|target| Url::parse(request, target))
     else {
         return None;
     };
-    // A browser would take either start for another host.
-    let stays_here = !matches!(sent.path, [b'/', b'/' | b'\\', ..]);
-    let mark: &[u8] = if sent.query.is_empty() { b"" } else { b"?" };
-    (stays_here && to.served.strip_suffix(b"/") == Some(clean.served))
-        .then(|| concat(request, &[sent.path, b"/", mark, sent.query]))
+    // A browser treats a `Location` that starts with `//` or `/\` as a URL on another host.
+    let is_same_host = !matches!(sent.path, [b'/', b'/' | b'\\', ..]);
+    let question_mark: &[u8] = if sent.query.is_empty() { b"" } else { b"?" };
+    (is_same_host && redirect.served.strip_suffix(b"/") == Some(clean.served))
+        .then(|| concat(request, &[sent.path, b"/", question_mark, sent.query]))
 }
 
 #[cfg(test)]
@@ -31,7 +32,7 @@ mod tests {
     fn redirect(sent: &'static str, clean: &str, location: &str) -> Option<String> {
         let request = Fake::get(sent);
         keep_token_in_directory_redirect(&request, clean.as_bytes(), location.as_bytes())
-            .map(|to| text(to).into())
+            .map(|redirect| text(redirect).into())
     }
 
     #[test]

@@ -1,37 +1,37 @@
-//! Percent-encoding.
+//! Percent-encoding and percent-decoding (RFC 3986).
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
 
 use super::arena::Arena;
 use super::bytes::{Buffer, find, split_at};
 
-/// True for RFC 3986's unreserved characters.
+/// Returns true if `byte` is one of RFC 3986's unreserved characters.
 pub fn is_unreserved(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~')
 }
 
-/// The byte that `text` starts with, if it starts with a `%XX` escape.
+/// Decodes the `%XX` escape at the start of `text`, if there is one.
 pub fn escaped_byte(text: &[u8]) -> Option<u8> {
     let [b'%', high, low, ..] = *text else { return None };
     let digit = |byte: u8| char::from(byte).to_digit(16);
     u8::try_from(digit(high)? << 4 | digit(low)?).ok()
 }
 
-/// True when decoding would change `text`.
+/// Returns true if `text` contains a valid `%XX` escape, so that decoding would change it.
 pub fn has_escape(text: &[u8]) -> bool {
     memchr::memchr_iter(b'%', text).any(|at| escaped_byte(split_at(text, at).1).is_some())
 }
 
-/// Decodes `%XX` and reads `+` as a space, as in a form.
+/// Decodes `%XX` escapes and turns `+` into a space, as in HTML form data.
 pub fn form_decode<'a>(arena: &'a (impl Arena + ?Sized), text: &'a [u8]) -> &'a [u8] {
-    let spaced = arena.alloc_bytes(text.len());
-    for (slot, &byte) in spaced.iter_mut().zip(text) {
+    let with_spaces = arena.alloc_bytes(text.len());
+    for (slot, &byte) in with_spaces.iter_mut().zip(text) {
         *slot = if byte == b'+' { b' ' } else { byte };
     }
-    percent_decode(arena, spaced)
+    percent_decode(arena, with_spaces)
 }
 
-/// Decodes `%XX`. A `+` stays a plus, and a broken escape stays as it is.
+/// Decodes `%XX` escapes. A `+` and an invalid escape are left unchanged.
 pub fn percent_decode<'a>(arena: &'a (impl Arena + ?Sized), text: &'a [u8]) -> &'a [u8] {
     find(text, b'%').map_or(text, |_| decode_escapes(arena, text))
 }
@@ -51,18 +51,19 @@ fn decode_escapes<'a>(arena: &'a (impl Arena + ?Sized), mut text: &[u8]) -> &'a 
     decoded.finish()
 }
 
-/// Writes each byte as `spell` says: as one byte, or else as an escape with these hex `digits`.
-/// The crate's encoder is too slow over a path that is all escapes: see `bench/worst-case.pl`.
+/// Percent-encodes `text`. Each byte is written as the byte that `literal_for` returns or, if that
+/// is `None`, as an escape with the given hex `digits`. The `percent_encoding` crate is too slow
+/// for a path in which every byte needs an escape (see `bench/worst-case.pl`).
 pub fn percent_encode_with<'a>(
     arena: &'a (impl Arena + ?Sized),
     text: &[u8],
     digits: &[u8; 16],
-    spell: impl Fn(u8) -> Option<u8>,
+    literal_for: impl Fn(u8) -> Option<u8>,
 ) -> &'a [u8] {
     let mut encoded = Buffer::new(arena, text.len() * 3);
     let digit = |value: u8| digits.get(usize::from(value)).copied().unwrap_or_default();
     for &byte in text {
-        match spell(byte) {
+        match literal_for(byte) {
             Some(plain) => encoded.push(&[plain]),
             None => encoded.push(&[b'%', digit(byte >> 4), digit(byte & 15)]),
         }
@@ -70,16 +71,16 @@ pub fn percent_encode_with<'a>(
     encoded.finish()
 }
 
-/// Percent-encodes all but the bytes that `keeps` takes, in upper case.
+/// Percent-encodes every byte for which `keep` returns false, with upper-case hex digits.
 pub fn percent_encode<'a>(
     arena: &'a (impl Arena + ?Sized),
     text: &[u8],
-    keeps: impl Fn(u8) -> bool,
+    keep: impl Fn(u8) -> bool,
 ) -> &'a [u8] {
-    percent_encode_with(arena, text, b"0123456789ABCDEF", |byte| keeps(byte).then_some(byte))
+    percent_encode_with(arena, text, b"0123456789ABCDEF", |byte| keep(byte).then_some(byte))
 }
 
-/// A value for a query that a signer writes.
+/// Percent-encodes a query parameter's value for a signer. Only unreserved characters are kept.
 pub fn query_value(text: impl AsRef<[u8]>) -> String {
     const RESERVED: &AsciiSet =
         &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -94,7 +95,7 @@ mod tests {
     #[test]
     fn an_escape_is_two_hex_digits_in_either_case() {
         assert_eq!(
-            [b"%00", b"%aF", b"%Ff"].map(|it| escaped_byte(it)),
+            [b"%00", b"%aF", b"%Ff"].map(|escape| escaped_byte(escape)),
             [Some(0), Some(0xAF), Some(0xFF)]
         );
         for broken in ["", "%", "%4", "%4g", "%g4", "%+4", "% 4", "a%41", "%é"] {
@@ -104,7 +105,7 @@ mod tests {
     }
 
     #[test]
-    fn decoding_is_done_once_and_spares_plus_and_broken_escapes() {
+    fn decoding_is_done_once_and_keeps_plus_and_invalid_escapes() {
         let request = Fake::default();
         for (sent, decoded) in [
             ("%41b%43d", "AbCd"),
@@ -123,11 +124,14 @@ mod tests {
     }
 
     #[test]
-    fn encoding_uses_the_digits_and_spelling_asked_for() {
+    fn encoding_uses_the_given_hex_digits_and_literals() {
         let request = Fake::default();
         assert_eq!(text(percent_encode(&request, b"\0\xAF/", is_unreserved)), "%00%AF%2F");
-        let spell = |byte| (byte == b' ').then_some(b'+');
-        assert_eq!(text(percent_encode_with(&request, b"/ ", b"0123456789abcdef", spell)), "%2f+");
+        let literal_for = |byte| (byte == b' ').then_some(b'+');
+        assert_eq!(
+            text(percent_encode_with(&request, b"/ ", b"0123456789abcdef", literal_for)),
+            "%2f+"
+        );
     }
 
     #[test]

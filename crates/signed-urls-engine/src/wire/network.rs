@@ -1,4 +1,4 @@
-//! Addresses and networks as text.
+//! Formats IP addresses, and parses addresses and CIDR networks.
 
 use std::fmt::Write;
 use std::net::IpAddr;
@@ -9,14 +9,15 @@ use ipnet::IpNet;
 use super::arena::Arena;
 use super::bytes::concat;
 
+/// Formats `address` into a buffer from `arena`.
 pub fn text_of(arena: &(impl Arena + ?Sized), address: IpAddr) -> &[u8] {
     let mut text = ArrayString::<46>::new();
-    // The longest address has 45 characters.
+    // The write cannot fail, because an address has at most 45 characters.
     let _ = write!(text, "{address}");
     concat(arena, &[text.as_bytes()])
 }
 
-/// Reads an address or a CIDR. IPv4-mapped IPv6 counts as IPv4.
+/// Parses an IP address or a CIDR network. An IPv4-mapped IPv6 address is converted to IPv4.
 pub fn parse_network(text: &[u8]) -> Option<IpNet> {
     let text = std::str::from_utf8(text).ok()?;
     let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok()?;
@@ -38,7 +39,7 @@ mod tests {
     }
 
     #[test]
-    fn an_address_is_a_network_of_one() {
+    fn a_bare_address_is_a_single_host_network() {
         assert_eq!(parse("192.0.2.1").unwrap(), "192.0.2.1/32");
         assert_eq!(parse("2001:DB8::1").unwrap(), "2001:db8::1/128");
     }
@@ -52,7 +53,7 @@ mod tests {
     }
 
     #[test]
-    fn nearly_an_address_is_none() {
+    fn a_malformed_address_is_refused() {
         for text in
             ["", "192.0.2", "192.0.2.1/", "192.0.2.1/33", "192.0.2.1:80", " 192.0.2.1", "[::1]"]
         {
@@ -61,7 +62,7 @@ mod tests {
     }
 
     #[test]
-    fn the_longest_address_is_written_whole() {
+    fn the_longest_address_is_not_truncated() {
         let longest = "ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff";
         assert_eq!(text(text_of(&Fake::default(), longest.parse().unwrap())), longest);
     }

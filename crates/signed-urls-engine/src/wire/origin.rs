@@ -1,4 +1,4 @@
-//! The public `scheme://host[:port]`.
+//! Parses and compares the origin that clients use, `scheme://host[:port]`.
 
 use arrayvec::ArrayVec;
 
@@ -7,12 +7,13 @@ use super::bytes::{ByteSet, concat, find, lower_case, rsplit_once, split_at};
 use super::headers;
 use super::request::Request;
 
-/// The bytes of a host and its port.
-static IN_HOST: ByteSet = ByteSet::alphanumeric_and(b".-_:[]");
+/// The bytes that are allowed in `host[:port]`.
+static AUTHORITY_BYTES: ByteSet = ByteSet::alphanumeric_and(b".-_:[]");
 
+/// A parsed `scheme://host[:port]`.
 #[derive(Clone, Copy)]
 pub struct Origin<'a> {
-    /// The whole, with no final `/`.
+    /// The complete origin, without a trailing `/`.
     pub text: &'a [u8],
     pub scheme: &'a [u8],
     /// The host, and its port if it has one.
@@ -20,15 +21,16 @@ pub struct Origin<'a> {
 }
 
 impl<'a> Origin<'a> {
-    /// The text may come from a client's header. If a `/` could pass, a client could move the
-    /// start of a signed path into it; and what passes goes into cookies.
+    /// Parses an origin, which may have a trailing `/`. The check is strict because `text` may come
+    /// from a client's header. If a `/` were allowed inside it, a client could move the start of a
+    /// signed path into the host. The origin is also written into cookies.
     pub fn parse(text: &'a [u8]) -> Option<Self> {
         let text = text.strip_suffix(b"/").unwrap_or(text);
         let (scheme, rest) =
             split_at(text, text.iter().take_while(|b| b.is_ascii_alphabetic()).count());
         let authority = rest.strip_prefix(b"://")?;
         let well_formed =
-            !scheme.is_empty() && !authority.is_empty() && IN_HOST.contains_all(authority);
+            !scheme.is_empty() && !authority.is_empty() && AUTHORITY_BYTES.contains_all(authority);
         well_formed.then_some(Self { text, scheme, authority })
     }
 
@@ -36,22 +38,24 @@ impl<'a> Origin<'a> {
         self.scheme.eq_ignore_ascii_case(b"https") || self.scheme.eq_ignore_ascii_case(b"wss")
     }
 
-    /// The host alone.
+    /// Returns the host without the port.
     pub fn host(&self) -> &'a [u8] {
         split_port(self.authority).0
     }
 
-    /// The host as nginx's `$host` has it: in lower case, without a port or a final dot.
+    /// Returns the host in the form of nginx's `$host`: in lower case, without a port or a trailing
+    /// dot.
     pub fn lower_case_host(&self, arena: &'a (impl Arena + ?Sized)) -> &'a [u8] {
         lower_case(arena, self.host_and_port(self.authority).0)
     }
 
-    /// `authority` without the port that this scheme implies.
+    /// Returns `authority` without its port if that is the default port of this origin's scheme.
     pub fn shortest<'b>(&self, authority: &'b [u8]) -> &'b [u8] {
         authority.strip_suffix(self.default_port()).unwrap_or(authority)
     }
 
-    /// The host of `authority` without a final dot, and its `:port` unless this scheme implies it.
+    /// Splits `authority` into its host, without a trailing dot, and its `:port`. The port is empty
+    /// if it is the default port of this origin's scheme.
     pub fn host_and_port<'b>(&self, authority: &'b [u8]) -> (&'b [u8], &'b [u8]) {
         let (host, port) = split_port(authority);
         (
@@ -60,35 +64,39 @@ impl<'a> Origin<'a> {
         )
     }
 
-    /// True when `authority` names this host and port.
+    /// Returns true if `authority` has the same host and port as this origin. Letter case, a
+    /// trailing dot and an explicit default port are ignored.
     pub fn is_at(&self, authority: &[u8]) -> bool {
         authority == self.authority || {
-            let [one, other] = [authority, self.authority].map(|it| self.host_and_port(it));
-            one.0.eq_ignore_ascii_case(other.0) && one.1 == other.1
+            let [given, own] = [authority, self.authority].map(|text| self.host_and_port(text));
+            given.0.eq_ignore_ascii_case(own.0) && given.1 == own.1
         }
     }
 
-    /// This origin under `ws` or `wss`, if `request` opens a WebSocket.
+    /// Returns this origin with the scheme `ws` or `wss`, if `request` is a WebSocket handshake.
     pub fn websocket(&self, request: &'a dyn Request) -> Option<Self> {
-        let asks = |value: &&[u8]| value.eq_ignore_ascii_case(b"websocket");
-        if request.method() != b"GET" || !headers::find(request, "upgrade").iter().any(asks) {
+        let is_websocket = |value: &&[u8]| value.eq_ignore_ascii_case(b"websocket");
+        if request.method() != b"GET" || !headers::find(request, "upgrade").iter().any(is_websocket)
+        {
             return None;
         }
         let scheme: &[u8] = if self.is_https() { b"wss" } else { b"ws" };
         Some(Self { text: concat(request, &[scheme, b"://", self.authority]), scheme, ..*self })
     }
 
-    /// The other ways in which a signer may have written this origin, the likeliest first: in
-    /// lower case, with and without the default port and a final dot, and as a WebSocket's.
+    /// Returns the equivalent forms in which a signer may have written this origin, the most likely
+    /// first: in lower case, with and without the default port and a trailing dot, and with a
+    /// WebSocket scheme. The origin's own text is not included.
     pub fn respellings(&self, request: &'a dyn Request) -> ArrayVec<&'a [u8], 9> {
         let (host, port) = (self.lower_case_host(request), self.host_and_port(self.authority).1);
         let full_port = if port.is_empty() { self.default_port() } else { port };
         let is_address = host.ends_with(b"]") || !host.iter().any(u8::is_ascii_alphabetic);
         let dot: &[u8] = if is_address { b"" } else { b"." };
         let websocket = self.websocket(request);
-        let schemes = [websocket.map(|it| it.scheme), Some(lower_case(request, self.scheme))];
+        let schemes =
+            [websocket.map(|origin| origin.scheme), Some(lower_case(request, self.scheme))];
 
-        let mut texts: ArrayVec<_, 9> = websocket.iter().map(|it| it.text).collect();
+        let mut texts: ArrayVec<_, 9> = websocket.iter().map(|origin| origin.text).collect();
         for (dot, port) in [(&b""[..], port), (b"", full_port), (dot, port), (dot, full_port)] {
             for scheme in schemes.iter().flatten() {
                 let text = concat(request, &[scheme, b"://", host, dot, port]);
@@ -104,7 +112,7 @@ impl<'a> Origin<'a> {
         if self.is_https() { b":443" } else { b":80" }
     }
 
-    /// The path of `url`, if `url` is at this origin.
+    /// Returns the part of `url` after its origin, or `None` if `url` has a different origin.
     pub fn path_of<'b>(&self, url: &'b [u8]) -> Option<&'b [u8]> {
         if let Some(path @ [b'/', ..]) = url.strip_prefix(self.text) {
             return Some(path);
@@ -116,7 +124,7 @@ impl<'a> Origin<'a> {
     }
 }
 
-/// The host, and the port with its colon.
+/// Splits `authority` into the host and the port. The port includes its colon, and may be empty.
 fn split_port(authority: &[u8]) -> (&[u8], &[u8]) {
     match rsplit_once(authority, b':') {
         Some((host, port)) if !port.contains(&b']') => split_at(authority, host.len()),
@@ -124,7 +132,7 @@ fn split_port(authority: &[u8]) -> (&[u8], &[u8]) {
     }
 }
 
-/// True when `text` is `scheme://host[:port]`, with no path.
+/// Returns true if `text` is `scheme://host[:port]`, with no path.
 pub fn is_base_url(text: &[u8]) -> bool {
     Origin::parse(text).is_some()
 }
@@ -160,21 +168,21 @@ mod tests {
     }
 
     #[test]
-    fn the_colons_of_ipv6_are_no_port() {
+    fn the_colons_in_an_ipv6_address_do_not_start_a_port() {
         let hosts =
-            ["http://[::1]", "http://[::1]:80", "http://a:80"].map(|it| text(origin(it).host()));
+            ["http://[::1]", "http://[::1]:80", "http://a:80"].map(|url| text(origin(url).host()));
         assert_eq!(hosts, ["[::1]", "[::1]", "a"]);
     }
 
     #[test]
-    fn case_a_final_dot_and_the_schemes_own_port_make_no_other_host() {
+    fn case_a_trailing_dot_and_the_default_port_are_ignored() {
         let is_at = |authority: &str| origin("https://a.b").is_at(authority.as_bytes());
         assert_eq!(["A.b", "a.b.", "a.b.:443"].map(is_at), [true; 3]);
         assert_eq!(["a.b:80", "a.b:4430", "a.b..", "a.bc", ""].map(is_at), [false; 5]);
     }
 
     #[test]
-    fn a_url_that_only_starts_like_the_origin_is_elsewhere() {
+    fn a_url_that_only_shares_a_prefix_has_another_origin() {
         let path = |url: &'static str| origin("http://a.b").path_of(url.as_bytes()).map(text);
         assert_eq!(
             ["http://a.b/c", "HTTP://A.B:80/c", "http://a.b"].map(path),
@@ -190,7 +198,7 @@ mod tests {
     fn only_a_get_with_upgrade_opens_a_websocket() {
         let socket = |method, headers| {
             let request = Fake { method, headers, ..Fake::default() };
-            origin("https://a").websocket(&request).map(|it| text(it.text).to_owned())
+            origin("https://a").websocket(&request).map(|origin| text(origin.text).to_owned())
         };
         assert_eq!(socket(None, UPGRADE).as_deref(), Some("wss://a"));
         assert_eq!(socket(Some("POST"), UPGRADE), None);
@@ -198,22 +206,22 @@ mod tests {
     }
 
     #[test]
-    fn respellings_keep_the_host_and_the_port() {
+    fn variants_keep_the_host_and_the_port() {
         let request = Fake::default();
-        let others = |it| texts(origin(it).respellings(&request));
+        let variants = |url| texts(origin(url).respellings(&request));
         assert_eq!(
-            others("https://A"),
+            variants("https://A"),
             ["https://a", "https://a:443", "https://a.", "https://a.:443"]
         );
-        assert_eq!(others("https://a:80"), ["https://a.:80"]);
-        assert_eq!(others("http://192.0.2.1"), ["http://192.0.2.1:80"]);
-        assert_eq!(others("http://[::a]:80"), ["http://[::a]"]);
+        assert_eq!(variants("https://a:80"), ["https://a.:80"]);
+        assert_eq!(variants("http://192.0.2.1"), ["http://192.0.2.1:80"]);
+        assert_eq!(variants("http://[::a]:80"), ["http://[::a]"]);
     }
 
     #[test]
-    fn the_most_respellings_fit() {
+    fn the_maximum_number_of_variants_fits() {
         let request = Fake { headers: UPGRADE, ..Fake::default() };
-        let others = texts(origin("http://A").respellings(&request));
-        assert_eq!((others.len(), others[0]), (9, "ws://A"));
+        let variants = texts(origin("http://A").respellings(&request));
+        assert_eq!((variants.len(), variants[0]), (9, "ws://A"));
     }
 }

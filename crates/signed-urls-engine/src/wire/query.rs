@@ -1,26 +1,27 @@
-//! Finding a token's parameters in a query, and removing them.
+//! Finds a token's parameters in a query string, and removes them.
 
 use super::arena::Arena;
 use super::bytes::{Buffer, concat, offset, split, split_at, split_once};
 
-/// A parameter's or cookie's name. A final `*` stands for any ending, when removing.
+/// The name of a query parameter or a cookie. When parameters are removed, a trailing `*` matches
+/// any suffix.
 pub type Name = Box<str>;
 
 pub fn names<const N: usize>(names: [&str; N]) -> [Name; N] {
     names.map(Name::from)
 }
 
-/// The `name=value` pieces of a query, as sent.
+/// Returns the `name=value` pairs of a query, without decoding them.
 pub fn pairs(query: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     split(query, b'&')
 }
 
-/// A pair's name and value; the value is empty when there is no `=`.
+/// Splits a pair into its name and value. The value is empty if there is no `=`.
 pub fn name_and_value(pair: &[u8]) -> (&[u8], &[u8]) {
     split_once(pair, b'=').unwrap_or(split_at(pair, pair.len()))
 }
 
-/// The value of `pair`, if `name` is its name.
+/// Returns the value of `pair` if its name is exactly `name`.
 pub fn value_of<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
     let (head, rest) = pair.split_at_checked(name.len())?;
     let value = match rest {
@@ -35,12 +36,16 @@ pub fn has(query: &[u8], name: &str) -> bool {
     pairs(query).any(|pair| value_of(pair, name).is_some())
 }
 
-/// Splits `query` around a run of parameters: what stands before it (with its `&`), the run, and
-/// what follows. `run` gives names with values found in `query`; absent ones are passed over.
-/// None unless they stand in that order with nothing between.
-pub fn split_run<'a>(query: &'a [u8], run: &[(&str, Option<&'a [u8]>)]) -> Option<[&'a [u8]; 3]> {
+/// Splits `query` into three parts: the text before a sequence of parameters (including the `&`),
+/// the sequence itself, and the text after it. `sequence` gives each parameter's name and its value
+/// as a subslice of `query`; a parameter whose value is `None` is skipped. Returns `None` unless
+/// the parameters are adjacent, in that order and not empty.
+pub fn split_run<'a>(
+    query: &'a [u8],
+    sequence: &[(&str, Option<&'a [u8]>)],
+) -> Option<[&'a [u8]; 3]> {
     let mut span: Option<(usize, usize)> = None;
-    for &(name, value) in run {
+    for &(name, value) in sequence {
         let Some(value) = value else { continue };
         let start = offset(query, value).checked_sub(name.len() + 1)?;
         if value.is_empty() || span.is_some_and(|(_, end)| start != end + 1) {
@@ -52,7 +57,7 @@ pub fn split_run<'a>(query: &'a [u8], run: &[(&str, Option<&'a [u8]>)]) -> Optio
     Some([query.get(..start)?, query.get(start..end)?, query.get(end..)?])
 }
 
-/// True when `pair` has one of `names`.
+/// Returns true if the name of `pair` matches one of `names`.
 pub fn is_named(pair: &[u8], names: &[Name]) -> bool {
     names.iter().any(|name| match name.strip_suffix('*') {
         Some(prefix) => pair.starts_with(prefix.as_bytes()),
@@ -60,12 +65,12 @@ pub fn is_named(pair: &[u8], names: &[Name]) -> bool {
     })
 }
 
-/// `query` without the parameters of these `names`. Every other byte stays.
+/// Returns `query` without the parameters that match `names`. All other bytes are unchanged.
 pub fn without<'a>(arena: &'a (impl Arena + ?Sized), query: &'a [u8], names: &[Name]) -> &'a [u8] {
     retain(arena, query, |pair| !is_named(pair, names))
 }
 
-/// Two queries as one.
+/// Joins two queries with `&`, unless one of them is empty.
 pub fn join<'a>(arena: &'a (impl Arena + ?Sized), first: &'a [u8], second: &'a [u8]) -> &'a [u8] {
     match (first, second) {
         (only, []) | ([], only) => only,
@@ -73,13 +78,15 @@ pub fn join<'a>(arena: &'a (impl Arena + ?Sized), first: &'a [u8], second: &'a [
     }
 }
 
-/// `path`, and `query` after a `?` if there is one.
+/// Returns `path?query`, or just `path` if `query` is empty.
 pub fn after_path<'a>(arena: &'a (impl Arena + ?Sized), path: &'a [u8], query: &[u8]) -> &'a [u8] {
     if query.is_empty() { path } else { concat(arena, &[path, b"?", query]) }
 }
 
-/// `args` without the very pairs that `sent` lost to become `kept`, and with those that it gained
-/// at its end. A parameter that the server added under a token's name stays.
+/// Applies the changes that turned the query `sent` into `kept` to `args`, a query that the server
+/// may have rewritten. Pairs that were removed from `sent` are removed from `args`, and pairs that
+/// were appended are appended. Whole pairs are compared, so a parameter that the server added is
+/// kept even if it has the same name as a token's.
 pub fn without_difference<'a>(
     arena: &'a (impl Arena + ?Sized),
     args: &'a [u8],
@@ -87,22 +94,23 @@ pub fn without_difference<'a>(
     kept: &'a [u8],
 ) -> &'a [u8] {
     let mut rest = pairs(kept).peekable();
-    // No token has so many parameters; the bound keeps a pile of repeats from costing its square.
+    // No token has this many parameters. The limit prevents quadratic cost when a client repeats a
+    // parameter many times.
     let mut removed = arrayvec::ArrayVec::<&[u8], 32>::new();
     for pair in pairs(sent) {
         if rest.next_if_eq(&pair).is_none() && !pair.is_empty() && !removed.is_full() {
             removed.push(pair);
         }
     }
-    let gained = split_at(kept, rest.next().map_or(kept.len(), |pair| offset(kept, pair))).1;
-    let left = match removed.is_empty() {
+    let added = split_at(kept, rest.next().map_or(kept.len(), |pair| offset(kept, pair))).1;
+    let remaining = match removed.is_empty() {
         true => args,
         false => retain(arena, args, |pair| !removed.contains(&pair)),
     };
-    // An earlier policy may have added them already.
-    match left.strip_suffix(gained) {
-        Some([] | [.., b'&']) => left,
-        _ => join(arena, left, gained),
+    // A policy that ran earlier for this request may already have appended these pairs.
+    match remaining.strip_suffix(added) {
+        Some([] | [.., b'&']) => remaining,
+        _ => join(arena, remaining, added),
     }
 }
 
@@ -127,7 +135,7 @@ mod tests {
     use crate::wire::testing::{Fake, text};
 
     #[test]
-    fn a_name_matches_whole_and_as_sent() {
+    fn a_name_must_match_exactly_without_decoding() {
         let value = |pair: &'static str| value_of(pair.as_bytes(), "sig").map(text);
         assert_eq!(["sig=a=b", "sig=", "sig"].map(value), [Some("a=b"), Some(""), Some("")]);
         assert_eq!(["sigs=a", "xsig=a", "Sig=a", "%73ig=a", "si", ""].map(value), [None; 6]);
@@ -137,30 +145,33 @@ mod tests {
     #[test]
     fn removing_names_leaves_every_other_byte() {
         let (request, names) = (Fake::default(), names(["t", "x-*"]));
-        for (query, left) in [
+        for (query, remaining) in [
             ("t=1", ""),
             ("a=%2f+&t=1&b&t", "a=%2f+&b"),
             ("&a&&t=1&", "&a&&"),
             ("tt=1&x-a=2&x-&x=3", "tt=1&x=3"),
         ] {
-            assert_eq!(text(without(&request, query.as_bytes(), &names)), left);
+            assert_eq!(text(without(&request, query.as_bytes(), &names)), remaining);
         }
     }
 
     #[test]
-    fn a_run_stands_in_order_with_nothing_between() {
-        let run = |query: &'static str| {
+    fn a_sequence_must_be_in_order_and_adjacent() {
+        let sequence = |query: &'static str| {
             let value = |name| pairs(query.as_bytes()).find_map(|pair| value_of(pair, name));
-            let run = ["a", "b", "c"].map(|name| (name, value(name)));
-            split_run(query.as_bytes(), &run).map(|parts| parts.map(text))
+            let sequence = ["a", "b", "c"].map(|name| (name, value(name)));
+            split_run(query.as_bytes(), &sequence).map(|parts| parts.map(text))
         };
-        assert_eq!(run("x&a=1&b=2&c=3&y"), Some(["x&", "a=1&b=2&c=3", "&y"]));
-        assert_eq!(run("a=1&c=3"), Some(["", "a=1&c=3", ""]));
-        assert_eq!(["b=2&a=1", "a=1&x&b=2", "a=1&&b=2", "a=&b=2", "a", "x"].map(run), [None; 6]);
+        assert_eq!(sequence("x&a=1&b=2&c=3&y"), Some(["x&", "a=1&b=2&c=3", "&y"]));
+        assert_eq!(sequence("a=1&c=3"), Some(["", "a=1&c=3", ""]));
+        assert_eq!(
+            ["b=2&a=1", "a=1&x&b=2", "a=1&&b=2", "a=&b=2", "a", "x"].map(sequence),
+            [None; 6]
+        );
     }
 
     #[test]
-    fn an_empty_query_brings_no_separator() {
+    fn an_empty_query_adds_no_separator() {
         let request = Fake::default();
         let joined = [("a", "b"), ("a", ""), ("", "b")]
             .map(|(a, b)| text(join(&request, a.as_bytes(), b.as_bytes())));
@@ -177,13 +188,13 @@ mod tests {
     }
 
     #[test]
-    fn rewritten_args_gain_what_the_token_held_once() {
+    fn parameters_from_the_token_are_added_to_rewritten_args_once() {
         let request = Fake::default();
-        let gain = |args: &'static str| {
+        let rewrite = |args: &'static str| {
             text(without_difference(&request, args.as_bytes(), b"a&t=1", b"a&id=7"))
         };
         assert_eq!(
-            ["x&a&t=1", "x&a&id=7", "uid=7"].map(gain),
+            ["x&a&t=1", "x&a&id=7", "uid=7"].map(rewrite),
             ["x&a&id=7", "x&a&id=7", "uid=7&id=7"]
         );
     }

@@ -1,4 +1,4 @@
-//! Opens one mapping of a policy, and judges its keys against a table of options.
+//! Reads one mapping of a policy, and checks its keys against a table of options.
 
 mod values;
 
@@ -8,8 +8,9 @@ pub use self::values::{WIRE_NAME, is_wire_name};
 use super::loader::Loader;
 use super::options::{Kind, Opt, is_word, suggestion};
 use super::pasted;
-use super::tree::{NodeId, Spot, Value};
+use super::tree::{NodeId, Position, Value};
 
+/// One mapping of a policy, including the entries that YAML merge keys (`<<`) add to it.
 pub struct Section<'l> {
     pub loader: &'l Loader<'l>,
     pub node: NodeId,
@@ -20,35 +21,38 @@ struct Entry<'l> {
     key: &'l str,
     line: u32,
     value: NodeId,
-    /// The mapping that it is written in: another, if it came by `<<`.
-    owner: NodeId,
+    /// The mapping in which the entry is written. It differs from the section's own mapping if the
+    /// entry was merged in with `<<`.
+    mapping: NodeId,
 }
 
 impl<'l> Entry<'l> {
-    fn spot(&self) -> Spot<'l> {
-        Spot { line: self.line, node: self.owner, key: self.key }
+    fn position(&self) -> Position<'l> {
+        Position { line: self.line, node: self.mapping, key: self.key }
     }
 }
 
 impl<'l> Section<'l> {
+    /// Reads the mapping `node`. Reports an error and returns `None` if the node is not a mapping.
     pub fn open(loader: &'l Loader<'l>, node: NodeId) -> Option<Self> {
         let mut section = Self { loader, node, entries: Vec::new() };
         section.merge(node).then_some(section)
     }
 
-    /// Reports every key that is not in `options`, or that stands twice. `owner` is the algorithm.
-    pub fn allow(&self, options: &[&[Opt]], owner: Option<&str>) {
+    /// Reports every key that is repeated or is not in `options`, and every required option that is
+    /// missing. `algorithm` is the name of the section's algorithm, for use in messages.
+    pub fn allow(&self, options: &[&[Opt]], algorithm: Option<&str>) {
         let names = || options.iter().copied().flatten().map(|option| option.name);
         let mut seen = rustc_hash::FxHashMap::default();
         for entry in &self.entries {
             if !names().any(|name| name == entry.key) {
-                self.refuse_key(entry, names(), owner);
-            } else if let Some((first, other)) =
-                seen.insert((entry.key, entry.owner), (entry.line, entry.value))
-                && other != entry.value
+                self.report_unknown_key(entry, names(), algorithm);
+            } else if let Some((first_line, first_value)) =
+                seen.insert((entry.key, entry.mapping), (entry.line, entry.value))
+                && first_value != entry.value
             {
-                let message = format!("this key is repeated; it also stands on line {first}");
-                self.loader.error(entry.spot(), message);
+                let message = format!("this key is repeated; it also stands on line {first_line}");
+                self.loader.error(entry.position(), message);
             }
         }
         for option in options.iter().copied().flatten() {
@@ -58,11 +62,12 @@ impl<'l> Section<'l> {
         }
     }
 
-    /// Reports the keys that no policy has, where the algorithm is not known.
+    /// Reports the keys that are not an option anywhere in a policy. This check is for a section
+    /// whose algorithm is unknown.
     pub fn allow_any_known(&self) {
         let names = || (self.loader.vocabulary.options)().map(|option| option.name);
         for entry in self.entries.iter().filter(|entry| !names().any(|name| name == entry.key)) {
-            self.refuse_key(entry, names(), None);
+            self.report_unknown_key(entry, names(), None);
         }
     }
 
@@ -74,36 +79,39 @@ impl<'l> Section<'l> {
         self.entry(option).is_some()
     }
 
-    /// The line of the option's key, or else of the mapping.
+    /// Returns the line of the option's key, or the line of the mapping if the option is absent.
     pub fn line_of(&self, option: &Opt) -> u32 {
-        self.spot(option).line
+        self.position(option).line
     }
 
     pub fn error(&self, option: &Opt, cause: impl Display) {
-        let hint = self.pasted_character(option).map(|name| format!(" (it holds {name})"));
-        self.loader.error(self.spot(option), format_args!("{cause}{}", hint.unwrap_or_default()));
+        let hint = self.find_pasted_character(option).map(|name| format!(" (it holds {name})"));
+        self.loader
+            .error(self.position(option), format_args!("{cause}{}", hint.unwrap_or_default()));
     }
 
-    /// Reports an error, for a getter to return.
+    /// Reports an error and returns `None`, so that a getter can do both in one expression.
     pub fn fail<T>(&self, option: &Opt, cause: impl Display) -> Option<T> {
         self.error(option, cause);
         None
     }
 
     pub fn warn(&self, option: &Opt, cause: impl Display) {
-        self.loader.warn(self.spot(option), cause);
+        self.loader.warn(self.position(option), cause);
     }
 
-    /// Warns if `option` is written although it does nothing `when`.
+    /// Warns that `option` has no effect, if it is present. `when` completes the message with the
+    /// condition.
     pub fn ignore(&self, option: &Opt, when: impl Display) {
         if self.has(option) {
             self.warn(option, format_args!("has no effect {when}"));
         }
     }
 
-    /// Notes a variable that `option` names: see [`NamedVariable`](super::loader::NamedVariable).
+    /// Records that `option` refers to a variable. See
+    /// [`NamedVariable`](super::loader::NamedVariable).
     pub fn note_variable(&self, option: &Opt, name: &str, is_servers: bool) {
-        self.loader.note_variable(self.spot(option), name, is_servers);
+        self.loader.note_variable(self.position(option), name, is_servers);
     }
 
     pub fn node(&self, option: &Opt) -> Option<NodeId> {
@@ -114,16 +122,19 @@ impl<'l> Section<'l> {
         self.entries.iter().find(|entry| entry.key == option.name)
     }
 
-    fn spot(&self, option: &Opt) -> Spot<'l> {
-        let absent = || Spot { line: self.line(), node: self.node, key: option.name };
-        self.entry(option).map_or_else(absent, Entry::spot)
+    fn position(&self, option: &Opt) -> Position<'l> {
+        let absent = || Position { line: self.line(), node: self.node, key: option.name };
+        self.entry(option).map_or_else(absent, Entry::position)
     }
 
-    /// What makes a value look right and be wrong, for the options whose values are plain words.
-    fn pasted_character(&self, option: &Opt) -> Option<&'static str> {
+    /// Describes an invisible or lookalike character in the option's value. Only options whose
+    /// values are simple words or numbers are checked.
+    fn find_pasted_character(&self, option: &Opt) -> Option<&'static str> {
         use Kind::{Choice, Flag, Name, Number, Tag};
-        let plain = matches!(option.kind, Tag | Choice(_) | Flag | Name | Number(..));
-        pasted::odd_character(self.scalar(self.node(option).filter(|_| plain)?).ok()?)
+        let is_plain_word = matches!(option.kind, Tag | Choice(_) | Flag | Name | Number(..));
+        pasted::find_suspicious_character(
+            self.scalar(self.node(option).filter(|_| is_plain_word)?).ok()?,
+        )
     }
 
     fn scalar(&self, node: NodeId) -> Result<&'l str, &'static str> {
@@ -135,12 +146,14 @@ impl<'l> Section<'l> {
         }
     }
 
-    /// Adds the entries of `map`, then those of its `<<`, so that the first of a key counts.
+    /// Adds the entries of `map`, and then those of the mappings that it merges with `<<`. Lookups
+    /// use the first entry for a key, so a mapping's own keys override merged ones. Returns false
+    /// if `map` is not a mapping.
     fn merge(&mut self, map: NodeId) -> bool {
         let document = self.loader.document;
         let Value::Map(pairs) = document.value(map) else {
             let hint = match document.value(map) {
-                Value::Text(text) => pasted::odd_character(text),
+                Value::Text(text) => pasted::find_suspicious_character(text),
                 _ => None,
             };
             let hint = hint.map(|name| format!("; this line has {name}")).unwrap_or_default();
@@ -155,8 +168,12 @@ impl<'l> Section<'l> {
             match (document.value(key), document.value(value)) {
                 (Value::Text("<<"), Value::List(maps)) => merged.extend(maps),
                 (Value::Text("<<"), _) => merged.push(value),
-                (Value::Text(key), _) => self.entries.push(Entry { key, line, value, owner: map }),
-                _ => self.loader.error(Spot { line, node: map, key: "" }, "a key must be a name"),
+                (Value::Text(key), _) => {
+                    self.entries.push(Entry { key, line, value, mapping: map })
+                }
+                _ => {
+                    self.loader.error(Position { line, node: map, key: "" }, "a key must be a name")
+                }
             }
         }
         for map in merged {
@@ -165,31 +182,35 @@ impl<'l> Section<'l> {
         true
     }
 
-    fn refuse_key<'c>(
+    fn report_unknown_key<'c>(
         &self,
         entry: &Entry,
         names: impl Iterator<Item = &'c str>,
-        owner: Option<&str>,
+        algorithm: Option<&str>,
     ) {
         let key = entry.key;
-        let elsewhere = (self.loader.vocabulary.options)().any(|option| option.name == key);
-        let near = suggestion(key, names);
-        // `{secret: a,b}` makes a key of `b`.
+        let is_valid_elsewhere =
+            (self.loader.vocabulary.options)().any(|option| option.name == key);
+        let similar = suggestion(key, names);
+        // A key with no value may be part of a secret: YAML reads `b` in `{secret: a,b}` as a key.
         let has_value = !matches!(self.loader.document.value(entry.value), Value::Null);
-        let quotable = is_word(key) && (has_value || elsewhere || near.is_some());
-        let cause = if let Some(name) = pasted::odd_character(key) {
+        let is_quotable = is_word(key) && (has_value || is_valid_elsewhere || similar.is_some());
+        let cause = if let Some(name) = pasted::find_suspicious_character(key) {
             format!("a key holds {name}; retype it")
-        } else if !quotable {
+        } else if !is_quotable {
             "unknown key; is a colon and a space missing, or a quote around a value?".into()
-        } else if let (Some(owner), Some(others)) = (owner, (self.loader.vocabulary.owners)(key)) {
-            format!("not an option of {owner}; it belongs to {others}")
-        } else if key == "name" && owner.is_some() {
+        } else if let (Some(algorithm), Some(others)) =
+            (algorithm, (self.loader.vocabulary.algorithms_with_option)(key))
+        {
+            format!("not an option of {algorithm}; it belongs to {others}")
+        } else if key == "name" && algorithm.is_some() {
             "unknown key; did you mean \"algorithm\"?".into()
-        } else if elsewhere && near.is_none() {
+        } else if is_valid_elsewhere && similar.is_none() {
             "this key does not belong here; check its indentation".into()
         } else {
-            format!("unknown key{}", near.unwrap_or_default())
+            format!("unknown key{}", similar.unwrap_or_default())
         };
-        self.loader.error(Spot { key: if quotable { key } else { "" }, ..entry.spot() }, cause);
+        self.loader
+            .error(Position { key: if is_quotable { key } else { "" }, ..entry.position() }, cause);
     }
 }
