@@ -14,8 +14,8 @@ pub fn warn_if_subrequest(http: Http) {
     let Some(policy) = http.conf().active_policy().filter(|_| http.conf().has_own_policy) else {
         return;
     };
-    if !http.existing_context().is_some_and(|context| context.has_met(policy))
-        && !http.main_conf().warned_of_subrequest.replace(true)
+    if !http.existing_context().is_some_and(|context| context.is_covered_by(policy))
+        && !http.main_conf().has_warned_about_subrequest.replace(true)
     {
         http.log(
             NGX_LOG_WARN,
@@ -30,7 +30,7 @@ pub fn warn_if_subrequest(http: Http) {
 /// Called by the header filter for a response that has not passed through the access phase.
 /// `return` answers in the rewrite phase, so `return 204` in a protected location lets everyone in.
 pub fn warn_if_returned_early(http: Http) {
-    let warned = &http.main_conf().warned_of_return;
+    let warned = &http.main_conf().has_warned_about_return;
     // Answering a CORS preflight with `return 204` is right, since a preflight has no cookie.
     let is_success = matches!(http.status(), 200..300) && http.method() != b"OPTIONS";
     if !is_success || !http.is_main() || warned.get() {
@@ -40,7 +40,7 @@ pub fn warn_if_returned_early(http: Http) {
     let is_enforced = context.unchecked_mode() == Some(Mode::On);
     // Nothing is bypassed on a path that needs no link, such as that of a health check.
     if is_enforced
-        && context.shown_verdict().is_some_and(|verdict| verdict.status() != Status::Open)
+        && context.verdict_for_variables().is_some_and(|verdict| verdict.status() != Status::Open)
     {
         warned.set(true);
         http.log(

@@ -13,7 +13,9 @@ use signed_urls_engine::{NamedVariable, Policy};
 
 use crate::lists::{List, Lists};
 use crate::metrics;
-use crate::nginx::{ComplexValue, Directive, Known, Variable, Zone, environment, process};
+use crate::nginx::{
+    ComplexValue, Directive, VariableIndex, VariableRegistry, Zone, environment, process,
+};
 
 const DEFAULT_ZONE_SIZE: usize = 16 << 20;
 
@@ -28,7 +30,7 @@ pub struct MainConf {
     /// The policies by their file, and by the directory that the names in that file are relative to.
     policy_ids: BTreeMap<(PathBuf, PathBuf), PolicyId>,
     /// Those of nginx's that some policy reads.
-    pub variables: BTreeMap<Box<str>, Variable>,
+    pub variables: BTreeMap<Box<str>, VariableIndex>,
     /// Each file of revocations once.
     pub lists: Lists,
     /// `signed_urls_zone`
@@ -40,9 +42,9 @@ pub struct MainConf {
     pub some_location_satisfies_any: bool,
     pub has_metrics: bool,
     /// This worker has said that a subrequest is not judged.
-    pub warned_of_subrequest: Cell<bool>,
+    pub has_warned_about_subrequest: Cell<bool>,
     /// This worker has said that `return` answers before the check.
-    pub warned_of_return: Cell<bool>,
+    pub has_warned_about_return: Cell<bool>,
 }
 
 #[derive(Default)]
@@ -50,7 +52,7 @@ pub struct LocConf {
     policy: Option<PolicyId>,
     mode: Option<Mode>,
     /// Where this very location says `on` or `monitor`, for the error if it has no policy.
-    switched_on_at: Option<String>,
+    enabled_at: Option<String>,
     pub base_url: Option<ComplexValue>,
     pub country: Option<ComplexValue>,
     log_level: Option<u32>,
@@ -62,11 +64,11 @@ pub struct LocConf {
     /// Its policy is not switched off, and some of its tokens stand in the path.
     pub has_path_tokens: bool,
     /// Entering this location changes nothing. It is all that a request without a policy reads.
-    pub is_idle: bool,
+    pub can_skip_handlers: bool,
 }
 
 /// The cause is either in the text or, if that is empty, already logged.
-pub type Outcome = Result<(), String>;
+pub type ConfResult = Result<(), String>;
 
 impl MainConf {
     #[inline]
@@ -78,7 +80,7 @@ impl MainConf {
         !self.policies.is_empty()
     }
 
-    pub fn has_answers(&self) -> bool {
+    pub fn has_admission_effects(&self) -> bool {
         self.policies.iter().any(|policy| policy.has_answers())
     }
 
@@ -87,22 +89,24 @@ impl MainConf {
     }
 
     /// Finds the variables that the policies name. None, with the cause logged, if one is unknown.
-    pub fn find_variables(&mut self, known: &Known) -> Option<()> {
+    pub fn find_variables(&mut self, registry: &VariableRegistry) -> Option<()> {
         for ((path, _), id) in &self.policy_ids {
             for NamedVariable { name, is_servers, line, place } in
                 self.policies.get(id.0)?.variables()
             {
                 let place = format_args!("{}:{line}: {place}", path.display());
-                match (is_servers, known.has(name)) {
-                    (true, true) => drop(self.variables.insert(name.clone(), known.index(name)?)),
+                match (is_servers, registry.contains(name)) {
+                    (true, true) => {
+                        self.variables.insert(name.clone(), registry.index(name)?);
+                    }
                     (true, false) => {
-                        known.log(
+                        registry.log(
                             NGX_LOG_EMERG,
                             format_args!("{place}: nginx knows no variable ${name}"),
                         );
                         return None;
                     }
-                    (false, true) => known.log(
+                    (false, true) => registry.log(
                         NGX_LOG_WARN,
                         format_args!(
                             "{place}: ${name} is the policy's own variable here, not the one that \
@@ -118,8 +122,8 @@ impl MainConf {
 
     /// Loads each file once, and logs its errors and warnings as `signed-urls check` words them.
     fn load_policy(&mut self, directive: &Directive, path: &Path) -> Option<PolicyId> {
-        let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.into());
-        let key = (real(path), real(path.parent().unwrap_or(path)));
+        let canonical = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.into());
+        let key = (canonical(path), canonical(path.parent().unwrap_or(path)));
         if let Some(&id) = self.policy_ids.get(&key) {
             return Some(id);
         }
@@ -130,8 +134,8 @@ impl MainConf {
                 .log(if diagnostic.is_error() { NGX_LOG_EMERG } else { NGX_LOG_WARN }, diagnostic);
         }
         let policy = loaded.ok()?;
-        if let Some(file) = policy.revocations_file().filter(|_| !process::only_signals()) {
-            policy.set_revocations(self.list(directive, file)?.revocations());
+        if let Some(file) = policy.revocations_file().filter(|_| !process::is_signaller()) {
+            policy.set_revocations(self.find_or_load_list(directive, file)?.revocations());
         }
         let id = PolicyId(self.policies.len());
         self.policies.push(policy);
@@ -139,7 +143,7 @@ impl MainConf {
         Some(id)
     }
 
-    fn list(&mut self, directive: &Directive, file: &Path) -> Option<&List> {
+    fn find_or_load_list(&mut self, directive: &Directive, file: &Path) -> Option<&List> {
         if !self.lists.iter().any(|list| list.path() == file) {
             let fail = |cause| {
                 directive.log(
@@ -190,9 +194,9 @@ impl LocConf {
         self.log_level.unwrap_or(NGX_LOG_ERR)
     }
 
-    pub fn inherit(&mut self, parent: &Self, is_server: bool) -> Outcome {
-        let asks = self.policy.is_some() || self.switched_on_at.is_some();
-        self.has_own_policy = !is_server && (asks || parent.has_own_policy);
+    pub fn inherit(&mut self, parent: &Self, is_server: bool) -> ConfResult {
+        let enables_checking = self.policy.is_some() || self.enabled_at.is_some();
+        self.has_own_policy = !is_server && (enables_checking || parent.has_own_policy);
         // A block's own policy resets an inherited `off`, and keeps an inherited `monitor`.
         let inherited = parent.mode.filter(|&mode| mode != Mode::Off || self.policy.is_none());
         self.mode = self.mode.or(inherited);
@@ -201,10 +205,10 @@ impl LocConf {
         self.country = self.country.or(parent.country);
         self.log_level = self.log_level.or(parent.log_level);
         self.is_server = is_server;
-        self.is_idle = !is_server && self.policy.is_none() && self.mode() != Mode::Off;
-        match &self.switched_on_at {
-            Some(place) if self.policy.is_none() => Err(format!(
-                "\"signed_urls\" is switched on in a location with no \"signed_urls_config\" in {place}"
+        self.can_skip_handlers = !is_server && self.policy.is_none() && self.mode() != Mode::Off;
+        match &self.enabled_at {
+            Some(position) if self.policy.is_none() => Err(format!(
+                "\"signed_urls\" is switched on in a location with no \"signed_urls_config\" in {position}"
             )),
             _ => Ok(()),
         }
@@ -212,25 +216,25 @@ impl LocConf {
 }
 
 /// `signed_urls_config FILE`
-pub fn set_policy(directive: &Directive, main: &mut MainConf, conf: &mut LocConf) -> Outcome {
-    set(&mut conf.policy, || {
+pub fn set_policy(directive: &Directive, main: &mut MainConf, conf: &mut LocConf) -> ConfResult {
+    set_once(&mut conf.policy, || {
         main.load_policy(directive, &directive.path()?).ok_or_else(String::new)
     })
 }
 
 /// `signed_urls on | monitor | off`
-pub fn set_mode(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> Outcome {
-    set(&mut conf.mode, || {
-        choose(directive, &[("on", Mode::On), ("monitor", Mode::Monitor), ("off", Mode::Off)])
+pub fn set_mode(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> ConfResult {
+    set_once(&mut conf.mode, || {
+        parse_enum(directive, &[("on", Mode::On), ("monitor", Mode::Monitor), ("off", Mode::Off)])
     })?;
-    conf.switched_on_at =
-        (directive.is_in_location() && conf.mode() != Mode::Off).then(|| directive.place());
+    conf.enabled_at =
+        (directive.is_in_location() && conf.mode() != Mode::Off).then(|| directive.position());
     Ok(())
 }
 
 /// `signed_urls_base_url VALUE`
-pub fn set_base_url(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> Outcome {
-    set(&mut conf.base_url, || match directive.value() {
+pub fn set_base_url(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> ConfResult {
+    set_once(&mut conf.base_url, || match directive.value() {
         value if value.contains(&b'$') || signed_urls_engine::is_base_url(value) => {
             directive.compile()
         }
@@ -239,12 +243,12 @@ pub fn set_base_url(directive: &Directive, _: &mut MainConf, conf: &mut LocConf)
 }
 
 /// `signed_urls_country VALUE`
-pub fn set_country(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> Outcome {
-    set(&mut conf.country, || directive.compile())
+pub fn set_country(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> ConfResult {
+    set_once(&mut conf.country, || directive.compile())
 }
 
 /// `signed_urls_log_level LEVEL`
-pub fn set_log_level(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> Outcome {
+pub fn set_log_level(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> ConfResult {
     let levels = [
         ("debug", NGX_LOG_DEBUG),
         ("info", NGX_LOG_INFO),
@@ -255,30 +259,30 @@ pub fn set_log_level(directive: &Directive, _: &mut MainConf, conf: &mut LocConf
         ("alert", NGX_LOG_ALERT),
         ("emerg", NGX_LOG_EMERG),
     ];
-    set(&mut conf.log_level, || choose(directive, &levels))
+    set_once(&mut conf.log_level, || parse_enum(directive, &levels))
 }
 
 /// `signed_urls_zone SIZE`
-pub fn set_zone(directive: &Directive, main: &mut MainConf, _: &mut LocConf) -> Outcome {
-    let size = || directive.size().filter(|&size| size >= Zone::smallest());
-    set(&mut main.zone_size, || {
+pub fn set_zone(directive: &Directive, main: &mut MainConf, _: &mut LocConf) -> ConfResult {
+    let size = || directive.size().filter(|&size| size >= Zone::min_size());
+    set_once(&mut main.zone_size, || {
         size().ok_or_else(|| {
-            format!("must be a size of {}k or more, such as 16m", Zone::smallest() >> 10)
+            format!("must be a size of {}k or more, such as 16m", Zone::min_size() >> 10)
         })
     })
 }
 
 /// `signed_urls_metrics`
-pub fn set_metrics(directive: &Directive, main: &mut MainConf, conf: &mut LocConf) -> Outcome {
+pub fn set_metrics(directive: &Directive, main: &mut MainConf, conf: &mut LocConf) -> ConfResult {
     if std::mem::replace(&mut conf.serves_metrics, true) {
         return Err("is duplicate".into());
     }
-    directive.serve_metrics();
+    directive.set_metrics_handler();
     main.has_metrics = true;
     Ok(())
 }
 
-fn set<T>(slot: &mut Option<T>, value: impl FnOnce() -> Result<T, String>) -> Outcome {
+fn set_once<T>(slot: &mut Option<T>, value: impl FnOnce() -> Result<T, String>) -> ConfResult {
     if slot.is_some() {
         return Err("is duplicate".into());
     }
@@ -286,7 +290,7 @@ fn set<T>(slot: &mut Option<T>, value: impl FnOnce() -> Result<T, String>) -> Ou
     Ok(())
 }
 
-fn choose<T: Copy>(directive: &Directive, choices: &[(&str, T)]) -> Result<T, String> {
+fn parse_enum<T: Copy>(directive: &Directive, choices: &[(&str, T)]) -> Result<T, String> {
     let chosen =
         choices.iter().find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(directive.value()));
     chosen.map(|&(_, value)| value).ok_or_else(|| {

@@ -106,13 +106,13 @@ impl<'r> Context<'r> {
     }
 
     /// True when the policy `id` has checked the request, or is about to.
-    pub fn has_met(&self, id: PolicyId) -> bool {
+    pub fn is_covered_by(&self, id: PolicyId) -> bool {
         self.lifecycle.borrow().has_met(id, self.http.conf())
     }
 
     /// The verdict that the module's variables show: that of the last access phase, or a preview if
     /// the policy that applies now has not checked the request yet. None while a verdict is being made.
-    pub fn shown_verdict(&'r self) -> Option<&'r Verdict<'r>> {
+    pub fn verdict_for_variables(&'r self) -> Option<&'r Verdict<'r>> {
         let Ok(mut lifecycle) = self.lifecycle.try_borrow_mut() else {
             self.reentries.set(self.reentries.get().wrapping_add(1));
             return None;
@@ -121,7 +121,7 @@ impl<'r> Context<'r> {
         if lifecycle.unchecked_mode(http.conf()).is_none() {
             return lifecycle.verdict().map(|(verdict, _)| verdict);
         }
-        let position = (ptr::from_ref(http.conf()), http.phase_step(), http.uri().as_ptr());
+        let position = (ptr::from_ref(http.conf()), http.phase_handler(), http.uri().as_ptr());
         if let Some(preview) = self.preview.get().filter(|preview| preview.position == position) {
             return preview.verdict;
         }

@@ -16,7 +16,7 @@ pub fn apply<'r>(context: &Context<'r>, effect: &Effect<'r, LocConf>) {
         Effect::SetQuery(query) => http.set_args(query),
         Effect::SetTarget(target) => http.set_request_uri(target),
         Effect::RequestWholeBody => {
-            let hidden = http.hide_conditions();
+            let hidden = http.hide_conditional_headers();
             context.accept_encoding.set(context.accept_encoding.get().or(hidden));
         }
         Effect::RestoreAcceptEncoding => {
@@ -29,13 +29,13 @@ pub fn apply<'r>(context: &Context<'r>, effect: &Effect<'r, LocConf>) {
         Effect::SetHeader("Content-Type", value) => http.set_content_type(value),
         Effect::SetHeader(name, value) => http.set_header(name, value),
         Effect::RemoveHeader(name) => http.remove_header(name),
-        Effect::WithdrawHeader(name, value) => http.withdraw_header(name, value),
+        Effect::WithdrawHeader(name, value) => http.remove_header_with_value(name, value),
         Effect::ReplaceContent(len) => http.replace_content(len),
         // A `map` in `limit_rate` may depend on the response, so nginx must not cache it yet.
-        Effect::AnnounceRate(rate) => http.without_caching_variables(|| http.cap_rate(rate)),
+        Effect::AnnounceRate(rate) => http.without_caching_variables(|| http.cap_limit_rate(rate)),
         Effect::LimitRate(rate) => {
-            http.cap_rate(rate);
-            http.keep_rate();
+            http.cap_limit_rate(rate);
+            http.mark_limit_rate_set();
         }
         Effect::LogRefusal { location, verdict } => log_refusal(http, location, verdict),
         Effect::LogPlaylistError(error) => http

@@ -7,26 +7,27 @@ use signed_urls_engine::lifecycle::{Body, BodyAction, ResponseAction};
 
 use crate::bypass;
 use crate::context::Context;
-use crate::nginx::{Chain, Http, Step};
+use crate::nginx::{Chain, FilterAction, Http};
 
 /// The header filter.
 #[inline]
-pub fn filter_headers(http: Http) -> Step {
+pub fn filter_headers(http: Http) -> FilterAction {
     let context = Context::of_main(http);
-    if context.map_or(!http.conf().is_idle, |context| context.unchecked_mode().is_some()) {
+    if context.map_or(!http.conf().can_skip_handlers, |context| context.unchecked_mode().is_some())
+    {
         bypass::warn_if_returned_early(http);
     }
-    let Some(context) = context else { return Step::Pass };
-    match context.dispatch("response headers", |request, effects| {
-        request.on_response_headers(&context, effects, &http)
+    let Some(context) = context else { return FilterAction::Pass };
+    match context.dispatch("response headers", |lifecycle, effects| {
+        lifecycle.on_response_headers(&context, effects, &http)
     }) {
-        ResponseAction::Send => Step::Pass,
-        ResponseAction::Replace(status) => Step::AnswerWith(status),
+        ResponseAction::Send => FilterAction::Pass,
+        ResponseAction::Replace(status) => FilterAction::ReplaceWithError(status),
         ResponseAction::Buffer => {
             let body = Vec::with_capacity(http.content_length().unwrap_or_default());
-            context.body.set(Some(http.keep_owned(RefCell::new(body))));
+            context.body.set(Some(http.alloc_with_cleanup(RefCell::new(body))));
             http.need_whole_body();
-            Step::Hold
+            FilterAction::Hold
         }
     }
 }
@@ -38,10 +39,11 @@ pub fn is_buffering(http: Http) -> bool {
 }
 
 /// The body filter, for a body that is being buffered.
-pub fn filter_body(http: Http<'_>, chain: Chain) -> Step<'_> {
-    let Some((context, buffer)) = Context::of_main(http).and_then(|it| Some((it, it.body.get()?)))
+pub fn filter_body(http: Http<'_>, chain: Chain) -> FilterAction<'_> {
+    let Some((context, buffer)) =
+        Context::of_main(http).and_then(|context| Some((context, context.body.get()?)))
     else {
-        return Step::Pass;
+        return FilterAction::Pass;
     };
     let mut buffer = buffer.borrow_mut();
     let is_complete = chain.drain_into(&mut buffer);
@@ -50,34 +52,35 @@ pub fn filter_body(http: Http<'_>, chain: Chain) -> Step<'_> {
         is_complete: is_complete == Some(true),
         content_length: http.content_length(),
     };
-    let bytes = match context.dispatch("body", |request, effects| request.on_body(effects, &body)) {
-        BodyAction::Wait => return Step::Hold,
-        BodyAction::Abort => {
-            // An upstream that fills a cache goes on sending, and none of that may pile up here.
-            *buffer = Vec::new();
-            return Step::Fail;
-        }
-        BodyAction::SendRewritten(rewritten) => {
-            for note in rewritten.notes {
-                http.log(NGX_LOG_WARN, format_args!("signed_urls: playlist: {note}"));
+    let bytes =
+        match context.dispatch("body", |lifecycle, effects| lifecycle.on_body(effects, &body)) {
+            BodyAction::Wait => return FilterAction::Hold,
+            BodyAction::Abort => {
+                // An upstream that fills a cache goes on sending, and none of that may pile up here.
+                *buffer = Vec::new();
+                return FilterAction::Fail;
             }
-            *buffer = Vec::new();
-            rewritten.bytes
-        }
-        BodyAction::SendUnchanged => {
-            let note = "the answer is neither HLS nor well-formed DASH, and goes out as it is";
-            http.log(NGX_LOG_INFO, format_args!("signed_urls: playlist: {note}"));
-            std::mem::take(&mut *buffer)
-        }
-    };
+            BodyAction::SendRewritten(rewritten) => {
+                for note in rewritten.notes {
+                    http.log(NGX_LOG_WARN, format_args!("signed_urls: playlist: {note}"));
+                }
+                *buffer = Vec::new();
+                rewritten.bytes
+            }
+            BodyAction::SendUnchanged => {
+                let note = "the answer is neither HLS nor well-formed DASH, and goes out as it is";
+                http.log(NGX_LOG_INFO, format_args!("signed_urls: playlist: {note}"));
+                std::mem::take(&mut *buffer)
+            }
+        };
     context.body.set(None);
-    Step::Send(http.keep_owned(bytes))
+    FilterAction::Send(http.alloc_with_cleanup(bytes))
 }
 
 /// Runs when a request whose body was buffered ends, before nginx writes the access log.
 pub fn end_request(http: Http) {
     let Some(context) = Context::of_main(http) else { return };
     let status =
-        context.dispatch("done", |request, effects| request.on_done(effects, http.status()));
+        context.dispatch("done", |lifecycle, effects| lifecycle.on_done(effects, http.status()));
     status.into_iter().for_each(|status| http.set_logged_status(status));
 }

@@ -11,14 +11,15 @@ use signed_urls_engine::{ALGORITHM_COUNT, ALL_STATUSES, Status, algorithm_names}
 
 use crate::config::MainConf;
 use crate::context::Context;
-use crate::nginx::{Http, Next, Zone};
+use crate::nginx::{HandlerAction, Http, Zone};
 
 /// Room for the layout below, and for nginx's own use of a zone.
 pub const ZONE_SIZE: usize = 1 << 20;
 
 /// The zone holds the [`Event`]s, the requests by algorithm, mode and status, and then the keys.
-const REQUESTS: usize = 8;
-const KEYS: usize = REQUESTS + (ALGORITHM_COUNT + 1) * MODES.len() * ALL_STATUSES.len();
+const REQUESTS_OFFSET: usize = 8;
+const KEYS_OFFSET: usize =
+    REQUESTS_OFFSET + (ALGORITHM_COUNT + 1) * MODES.len() * ALL_STATUSES.len();
 const MAX_KEYS: usize = 4096;
 const MODES: [(Mode, &str); 2] = [(Mode::On, "on"), (Mode::Monitor, "monitor")];
 
@@ -28,9 +29,9 @@ const NAME_WORDS: usize = 15;
 
 // nginx's allocator keeps up to three pages of a zone for itself, and a page has up to 64 KiB.
 const _: () = assert!(
-    KEYS * size_of::<u64>() + MAX_KEYS * size_of::<KeySlot>() <= ZONE_SIZE - 3 * (64 << 10)
+    KEYS_OFFSET * size_of::<u64>() + MAX_KEYS * size_of::<KeySlot>() <= ZONE_SIZE - 3 * (64 << 10)
 );
-const _: () = assert!((Event::Eviction as usize) < REQUESTS);
+const _: () = assert!((Event::Eviction as usize) < REQUESTS_OFFSET);
 
 #[derive(Clone, Copy)]
 pub enum Event {
@@ -39,44 +40,47 @@ pub enum Event {
 }
 
 pub fn note(main: &MainConf, event: Event) {
-    main.counters.iter().for_each(|zone| add_one(zone, event as usize));
+    main.counters.iter().for_each(|zone| increment(zone, event as usize));
 }
 
 /// Log phase: counts a client's request by its last verdict.
-pub fn count(http: Http) -> Next {
+pub fn count_request(http: Http) -> HandlerAction {
     let checked = Context::of_main(http).and_then(Context::checked_verdict);
     if let Some(((verdict, mode), zone)) = checked.zip(http.main_conf().counters.as_ref()) {
         let algorithm = algorithm_names().position(|name| Some(name) == verdict.algorithm());
-        add_one(zone, request_counter(algorithm, mode, verdict.status()));
+        increment(zone, request_counter_index(algorithm, mode, verdict.status()));
         if let Some(name) = verdict.key().filter(|_| verdict.status() == Status::Valid) {
             count_key(zone, name);
         }
     }
-    Next::Decline
+    HandlerAction::Decline
 }
 
 /// The content of a location with `signed_urls_metrics`.
-pub fn serve(http: Http) -> Next {
+pub fn serve(http: Http) -> HandlerAction {
     let (main, mut page) = (http.main_conf(), String::new());
     match &main.counters {
-        _ if !matches!(http.method(), b"GET" | b"HEAD") => Next::Finish(405),
+        _ if !matches!(http.method(), b"GET" | b"HEAD") => HandlerAction::Finish(405),
         Some(zone) if write_page(&mut page, main, zone).is_ok() => {
             http.set_content_type(b"text/plain; version=0.0.4; charset=utf-8");
-            Next::SendContent(http.keep_owned(page).as_bytes())
+            HandlerAction::SendContent(http.alloc_with_cleanup(page).as_bytes())
         }
-        _ => Next::Finish(500),
+        _ => HandlerAction::Finish(500),
     }
 }
 
 fn write_page(page: &mut String, main: &MainConf, zone: &Zone) -> fmt::Result {
-    let value = |at: usize| zone.words().get(at).map_or(0, |word| word.load(Relaxed));
-    let name = describe(page, "requests_total", "counter", "Requests, by their last verdict.")?;
-    for (at, algorithm) in
-        algorithm_names().enumerate().map(|(at, it)| (Some(at), it)).chain([(None, "none")])
+    let value = |index: usize| zone.words().get(index).map_or(0, |word| word.load(Relaxed));
+    let name =
+        write_metric_header(page, "requests_total", "counter", "Requests, by their last verdict.")?;
+    for (index, algorithm) in algorithm_names()
+        .enumerate()
+        .map(|(index, name)| (Some(index), name))
+        .chain([(None, "none")])
     {
         for (mode, mode_name) in MODES {
-            let counts =
-                ALL_STATUSES.map(|status| (status, value(request_counter(at, mode, status))));
+            let counts = ALL_STATUSES
+                .map(|status| (status, value(request_counter_index(index, mode, status))));
             // With zeroes beside the first count, a rate sees the first refusal of each kind too.
             if counts.iter().all(|&(_, count)| count == 0) {
                 continue;
@@ -90,59 +94,66 @@ fn write_page(page: &mut String, main: &MainConf, zone: &Zone) -> fmt::Result {
         }
     }
 
-    let name = describe(
+    let name = write_metric_header(
         page,
         "key_uses_total",
         "counter",
         "Valid requests, by the named key that verified them.",
     )?;
     let used = key_slots(zone.words()).iter().filter(|[uses, ..]| uses.load(Acquire) > 0);
-    let mut keys: Vec<_> = used.map(|[uses, key @ ..]| (label(key), uses.load(Relaxed))).collect();
+    let mut keys: Vec<_> =
+        used.map(|[uses, key @ ..]| (label_value(key), uses.load(Relaxed))).collect();
     keys.sort_unstable();
     keys.iter().try_for_each(|(key, uses)| writeln!(page, r#"{name}{{key="{key}"}} {uses}"#))?;
 
     let tables = || main.lists.iter().map(|list| list.table());
-    let mut single = |name, kind, about, value: u64| {
-        let name = describe(page, name, kind, about)?;
+    let mut write_metric = |name, kind, help, value: u64| {
+        let name = write_metric_header(page, name, kind, help)?;
         writeln!(page, "{name} {value}")
     };
-    single(
+    write_metric(
         "revocations",
         "gauge",
         "Links and viewers that are listed as revoked.",
-        tables().map(|it| it.count()).sum(),
+        tables().map(|table| table.count()).sum(),
     )?;
     if let Some(time) = tables().map(|table| table.read_at().load(Relaxed)).min() {
-        let about =
+        let help =
             "When the list in force was last found true to its file; of several, the earliest.";
-        single("revocations_read_timestamp_seconds", "gauge", about, time)?;
+        write_metric("revocations_read_timestamp_seconds", "gauge", help, time)?;
     }
-    let about = "Times that a list could not be read, so that the last one stayed in force.";
-    single(
+    let help = "Times that a list could not be read, so that the last one stayed in force.";
+    write_metric(
         "revocations_read_failures_total",
         "counter",
-        about,
+        help,
         value(Event::ListFailure as usize),
     )?;
-    let about = "Places under maxClients that were given up early, for want of room.";
-    single("zone_evictions_total", "counter", about, value(Event::Eviction as usize))
+    let help = "Places under maxClients that were given up early, for want of room.";
+    write_metric("zone_evictions_total", "counter", help, value(Event::Eviction as usize))
 }
 
 /// Starts a metric, and gives its full name.
-fn describe(page: &mut String, name: &str, kind: &str, about: &str) -> Result<String, fmt::Error> {
+fn write_metric_header(
+    page: &mut String,
+    name: &str,
+    kind: &str,
+    help: &str,
+) -> Result<String, fmt::Error> {
     let name = format!("signed_urls_{name}");
-    writeln!(page, "# HELP {name} {about}\n# TYPE {name} {kind}")?;
+    writeln!(page, "# HELP {name} {help}\n# TYPE {name} {kind}")?;
     Ok(name)
 }
 
 /// `algorithm` is its place among all, or None where the path itself was refused.
-fn request_counter(algorithm: Option<usize>, mode: Mode, status: Status) -> usize {
-    let row = algorithm.map_or(0, |at| at + 1) * MODES.len() + usize::from(mode == Mode::Monitor);
-    REQUESTS + row * ALL_STATUSES.len() + status as usize
+fn request_counter_index(algorithm: Option<usize>, mode: Mode, status: Status) -> usize {
+    let row =
+        algorithm.map_or(0, |index| index + 1) * MODES.len() + usize::from(mode == Mode::Monitor);
+    REQUESTS_OFFSET + row * ALL_STATUSES.len() + status as usize
 }
 
-fn add_one(zone: &Zone, at: usize) {
-    if let Some(word) = zone.words().get(at) {
+fn increment(zone: &Zone, index: usize) {
+    if let Some(word) = zone.words().get(index) {
         word.fetch_add(1, Relaxed);
     }
 }
@@ -158,19 +169,22 @@ fn count_key(zone: &Zone, name: &str) {
 
     let slots = key_slots(zone.words());
     let (before, after) = slots.split_at((hash as usize % MAX_KEYS).min(slots.len()));
-    let is_named = |key: &[AtomicU64]| key.iter().map(|word| word.load(Relaxed)).eq(name());
+    let has_name = |key: &[AtomicU64]| key.iter().map(|word| word.load(Relaxed)).eq(name());
     let is_free = |[uses, ..]: &KeySlot| uses.load(Acquire) == 0;
-    let near = || after.iter().chain(before).take(64);
-    let known = || near().take_while(|slot| !is_free(slot)).find(|[_, key @ ..]| is_named(key));
+    let probe_sequence = || after.iter().chain(before).take(64);
+    let find_existing =
+        || probe_sequence().take_while(|slot| !is_free(slot)).find(|[_, key @ ..]| has_name(key));
     let count = |[uses, ..]: &KeySlot| {
         uses.fetch_add(1, Release);
     };
-    if let Some(slot) = known() {
+    if let Some(slot) = find_existing() {
         count(slot);
-    } else if near().any(is_free) {
+    } else if probe_sequence().any(is_free) {
         zone.locked(|_| {
             // The name comes first: the worker may die here, and the slot is then still free.
-            if let Some(slot @ [_, key @ ..]) = known().or_else(|| near().find(|it| is_free(it))) {
+            if let Some(slot @ [_, key @ ..]) =
+                find_existing().or_else(|| probe_sequence().find(|slot| is_free(slot)))
+            {
                 key.iter().zip(name()).for_each(|(word, value)| word.store(value, Relaxed));
                 count(slot);
             }
@@ -179,12 +193,12 @@ fn count_key(zone: &Zone, name: &str) {
 }
 
 fn key_slots(words: &[AtomicU64]) -> &[KeySlot] {
-    let slots = words.get(KEYS..).unwrap_or_default().as_chunks().0;
+    let slots = words.get(KEYS_OFFSET..).unwrap_or_default().as_chunks().0;
     slots.get(..MAX_KEYS).unwrap_or(slots)
 }
 
 /// A key's name as a label's value. Names are plain already; this keeps them so.
-fn label(name: &[AtomicU64]) -> String {
+fn label_value(name: &[AtomicU64]) -> String {
     let bytes =
         name.iter().flat_map(|word| word.load(Relaxed).to_ne_bytes()).take_while(|&byte| byte != 0);
     bytes

@@ -5,84 +5,88 @@ use signed_urls_engine::lifecycle::{Access, Admission, Routing};
 
 use crate::bypass;
 use crate::context::Context;
-use crate::nginx::{Http, Next};
+use crate::nginx::{HandlerAction, Http};
 
 /// Runs first in the server rewrite phase.
 #[inline]
-pub fn enter_server(http: Http) -> Next {
+pub fn enter_server(http: Http) -> HandlerAction {
     if http.conf().has_path_tokens && http.is_main() && !http.is_internal() {
         let context = http.context();
-        context.dispatch("server", |request, effects| request.on_server_entered(&context, effects));
+        context.dispatch("server", |lifecycle, effects| {
+            lifecycle.on_server_entered(&context, effects)
+        });
     }
-    Next::Decline
+    HandlerAction::Decline
 }
 
 /// Runs first in the rewrite phase, ahead of `rewrite` and `return`.
 #[inline]
-pub fn enter_location(http: Http) -> Next {
+pub fn enter_location(http: Http) -> HandlerAction {
     let conf = http.conf();
-    if conf.is_idle {
-        return Next::Decline;
+    if conf.can_skip_handlers {
+        return HandlerAction::Decline;
     }
     if !http.is_main() {
         bypass::warn_if_subrequest(http);
     } else if let Some(context) = Context::of(http) {
-        let routing = context.dispatch("location", |request, effects| {
-            request.on_location_entered(&context, effects)
+        let routing = context.dispatch("location", |lifecycle, effects| {
+            lifecycle.on_location_entered(&context, effects)
         });
         if routing == Routing::FindLocationAgain {
-            return http.choose_location_again();
+            return http.find_location_again();
         }
     }
-    if conf.is_server { http.skip_server_rewrites() } else { Next::Decline }
+    if conf.is_server { http.skip_server_rewrites() } else { HandlerAction::Decline }
 }
 
 /// Runs first in the access phase, which nginx skips for subrequests.
 #[inline]
-pub fn start_access(http: Http) -> Next {
-    let Some(context) = Context::of(http) else { return Next::Decline };
+pub fn start_access(http: Http) -> HandlerAction {
+    let Some(context) = Context::of(http) else { return HandlerAction::Decline };
     #[cfg(feature = "probes")]
-    crate::nginx::probes::panic_if_asked(context.sent_target);
+    crate::nginx::probes::panic_if_requested(context.sent_target);
 
-    match context.dispatch("access", |request, effects| request.on_access(&context, effects)) {
-        Access::Decline => Next::Decline,
-        Access::Allow => Next::Allow,
-        Access::Refuse(status) => Next::Finish(status),
+    match context.dispatch("access", |lifecycle, effects| lifecycle.on_access(&context, effects)) {
+        Access::Decline => HandlerAction::Decline,
+        Access::Allow => HandlerAction::Allow,
+        Access::Refuse(status) => HandlerAction::Finish(status),
     }
 }
 
 /// Runs in the access phase after all other modules but Lua. Under `satisfy any`, nginx gets here
 /// when none of them has allowed the request, and their 403 must not replace the policy's `denyCode`.
-pub fn finish_access(http: Http) -> Next {
+pub fn finish_access(http: Http) -> HandlerAction {
     let Some(context) = http.existing_context().filter(|_| http.satisfies_any()) else {
-        return Next::Decline;
+        return HandlerAction::Decline;
     };
     context
-        .dispatch("access declined", |request, effects| {
-            request.on_access_declined(&context, effects)
+        .dispatch("access declined", |lifecycle, effects| {
+            lifecycle.on_access_declined(&context, effects)
         })
-        .map_or(Next::Decline, |status| http.refuse_unless_satisfied(status))
+        .map_or(HandlerAction::Decline, |status| http.set_access_code(status))
 }
 
 /// Runs first in the precontent phase. Only here is it known that the access phase has let the
 /// request in: a module can end that phase early, or move itself behind all others, as Lua does.
-pub fn admit(http: Http) -> Next {
-    let Some(context) = unanswered_context(http) else { return Next::Decline };
-    context.dispatch("admitted", |request, effects| request.on_admitted(&context, effects)).into()
+pub fn admit(http: Http) -> HandlerAction {
+    let Some(context) = context_before_response(http) else { return HandlerAction::Decline };
+    context
+        .dispatch("admitted", |lifecycle, effects| lifecycle.on_admitted(&context, effects))
+        .into()
 }
 
 /// Runs last in the precontent phase, when `try_files` has chosen the location.
-pub fn start_content(http: Http) -> Next {
-    let Some(context) = unanswered_context(http) else { return Next::Decline };
-    context.dispatch("content", |request, effects| request.on_content(&context, effects)).into()
+pub fn start_content(http: Http) -> HandlerAction {
+    let Some(context) = context_before_response(http) else { return HandlerAction::Decline };
+    context.dispatch("content", |lifecycle, effects| lifecycle.on_content(&context, effects)).into()
 }
 
 /// The main request's context. None in a `post_action`, when the client already has its response.
-fn unanswered_context(http: Http<'_>) -> Option<&Context<'_>> {
+fn context_before_response(http: Http<'_>) -> Option<&Context<'_>> {
     Context::of_main(http).filter(|_| !http.is_post_action())
 }
 
-impl From<Admission> for Next<'_> {
+impl From<Admission> for HandlerAction<'_> {
     fn from(admission: Admission) -> Self {
         match admission {
             Admission::Continue => Self::Decline,

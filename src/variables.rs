@@ -15,9 +15,9 @@ pub const VARIABLES: &[(&str, Getter)] = &[
     ("signed_urls_algorithm", |http| verdict(http)?.algorithm().map(str::as_bytes)),
     ("signed_urls_rule", |http| Some(verdict(http)?.rule().as_bytes())),
     ("signed_urls_key", |http| verdict(http)?.key().map(str::as_bytes)),
-    ("signed_urls_expires", |http| text(http, verdict(http)?.expires()?)),
-    ("signed_urls_link", |http| text(http, verdict(http)?.link()?)),
-    ("signed_urls_viewer", |http| Some(collect(http, verdict(http)?.viewer()?))),
+    ("signed_urls_expires", |http| format_in_pool(http, verdict(http)?.expires()?)),
+    ("signed_urls_link", |http| format_in_pool(http, verdict(http)?.link()?)),
+    ("signed_urls_viewer", |http| Some(collect_in_pool(http, verdict(http)?.viewer()?))),
     ("signed_urls_uri", |http| Some(verdict(http)?.uri())),
     ("signed_urls_request_uri", |http| {
         Some(
@@ -32,7 +32,9 @@ pub const VARIABLES: &[(&str, Getter)] = &[
         Some(b"")
     }),
     #[cfg(feature = "probes")]
-    ("signed_urls_probe_allocations", |http| text(http, crate::nginx::probes::allocations())),
+    ("signed_urls_probe_allocations", |http| {
+        format_in_pool(http, crate::nginx::probes::allocations())
+    }),
 ];
 
 /// The value of the variable at `index` in [`VARIABLES`].
@@ -42,19 +44,19 @@ pub fn value(http: Http<'_>, index: usize) -> Option<&[u8]> {
 
 /// A subrequest shows its main request's.
 fn verdict(http: Http<'_>) -> Option<&Verdict<'_>> {
-    Context::of(http.main())?.shown_verdict()
+    Context::of(http.main())?.verdict_for_variables()
 }
 
 /// For a number or an id, which are short.
-fn text(http: Http<'_>, value: impl Display) -> Option<&[u8]> {
-    let mut room = Cursor::new(http.scratch(24));
-    write!(room, "{value}").ok()?;
-    let len = room.position() as usize;
-    room.into_inner().get(..len)
+fn format_in_pool(http: Http<'_>, value: impl Display) -> Option<&[u8]> {
+    let mut buffer = Cursor::new(http.scratch(24));
+    write!(buffer, "{value}").ok()?;
+    let len = buffer.position() as usize;
+    buffer.into_inner().get(..len)
 }
 
-fn collect(http: Http<'_>, bytes: impl Iterator<Item = u8> + Clone) -> &[u8] {
-    let room = http.scratch(bytes.clone().count());
-    room.iter_mut().zip(bytes).for_each(|(slot, byte)| *slot = byte);
-    room
+fn collect_in_pool(http: Http<'_>, bytes: impl Iterator<Item = u8> + Clone) -> &[u8] {
+    let buffer = http.scratch(bytes.clone().count());
+    buffer.iter_mut().zip(bytes).for_each(|(slot, byte)| *slot = byte);
+    buffer
 }

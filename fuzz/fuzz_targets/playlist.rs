@@ -8,4 +8,4 @@ mod common;
 #[path = "../../crates/signed-urls/tests/common/player.rs"]
 mod player;
 
-libfuzzer_sys::fuzz_target!(|body: &[u8]| player::check_any(body));
+libfuzzer_sys::fuzz_target!(|body: &[u8]| player::check_rewrite_invariants(body));

@@ -8,10 +8,13 @@ use signed_urls_engine::{Policy, Signing};
 
 fuzz_target!(|text: &[u8]| {
     // The fuzzer must not open whatever file it thinks of. Escapes and UTF-16 could spell one too.
-    let narrow: Vec<u8> = text.iter().copied().filter(|&b| b != 0).collect();
-    let holds = |part: &[u8]| narrow.windows(part.len()).any(|window| window == part);
-    if holds(b"File")
-        || (holds(b"\\") && holds(b"F") || holds(b"\\x4") || holds(b"\\u004") || holds(b"\\U"))
+    let without_nuls: Vec<u8> = text.iter().copied().filter(|&b| b != 0).collect();
+    let contains = |part: &[u8]| without_nuls.windows(part.len()).any(|window| window == part);
+    if contains(b"File")
+        || (contains(b"\\") && contains(b"F")
+            || contains(b"\\x4")
+            || contains(b"\\u004")
+            || contains(b"\\U"))
     {
         return;
     }

@@ -16,12 +16,12 @@ use signed_urls_engine::{Policy, Request, Signing, Status};
 use self::common::*;
 
 /// Each policy, with a target and a cookie that it passes, joined by a line end.
-static STARTS: LazyLock<Vec<(Policy, Vec<Vec<u8>>)>> = LazyLock::new(|| {
-    let both_carriers = |protection| ["cookie", "path"].map(|carrier| start(protection, carrier));
+static SEEDS: LazyLock<Vec<(Policy, Vec<Vec<u8>>)>> = LazyLock::new(|| {
+    let both_carriers = |protection| ["cookie", "path"].map(|carrier| seed(protection, carrier));
     protections().flat_map(both_carriers).collect()
 });
 
-fn start(protection: &str, carrier: &str) -> (Policy, Vec<Vec<u8>>) {
+fn seed(protection: &str, carrier: &str) -> (Policy, Vec<Vec<u8>>) {
     let secret = if protection.starts_with("edgecdnx") { "" } else { ", secret: grants" };
     let policy = policy(&format!(
         "default: {{ algorithm: deny }}\nexceptions:
@@ -47,7 +47,7 @@ fn start(protection: &str, carrier: &str) -> (Policy, Vec<Vec<u8>>) {
 }
 
 /// The path that nginx serves, worked out with no help from the code under test.
-fn served(target: &[u8]) -> Vec<u8> {
+fn served_path(target: &[u8]) -> Vec<u8> {
     let (mut rest, mut path) = (target.split(|&b| b == b'?').next().unwrap(), Vec::new());
     while let [first, after @ ..] = rest {
         let hex =
@@ -64,11 +64,11 @@ fn served(target: &[u8]) -> Vec<u8> {
 type Edit<'a> = (u16, u8, &'a [u8]);
 
 fuzz_target!(|input: (u8, u8, Vec<Edit>)| {
-    let (policy, requests) = &STARTS[usize::from(input.0) % STARTS.len()];
+    let (policy, requests) = &SEEDS[usize::from(input.0) % SEEDS.len()];
     let mut text = requests[usize::from(input.1) % requests.len()].clone();
-    for (at, removed, added) in input.2 {
-        let at = usize::from(at) % (text.len() + 1);
-        text.splice(at..text.len().min(at + usize::from(removed)), added.iter().copied());
+    for (offset, removed, added) in input.2 {
+        let offset = usize::from(offset) % (text.len() + 1);
+        text.splice(offset..text.len().min(offset + usize::from(removed)), added.iter().copied());
     }
     let mut halves = text.splitn(2, |&b| b == b'\n');
     let request =
@@ -90,11 +90,11 @@ fuzz_target!(|input: (u8, u8, Vec<Edit>)| {
         let is_short = |segment: &[u8]| segment.len() < 22;
         let has_equals_sign = removal.served.iter().any(|b| b"=%".contains(b));
         if removal.path.split(|&b| b == b'/').all(is_short) && !has_equals_sign {
-            assert_eq!(removal.served, served(verdict.uri()));
+            assert_eq!(removal.served, served_path(verdict.uri()));
         }
         assert_eq!(policy.judge_after(&request, &removal, NOW).status(), verdict.status());
     }
-    let path = served(verdict.uri());
+    let path = served_path(verdict.uri());
     if verdict.status().passes() {
         assert!(!path.split(|&b| b == b'/').any(|segment| matches!(segment, b"." | b"..")));
         assert!(!path.starts_with(b"/v/a/private"));

@@ -81,7 +81,7 @@ ngx_http_signed_urls_is_post_action(ngx_http_request_t *r)
 
 
 void
-ngx_http_signed_urls_let_worker_exit(ngx_event_t *timer)
+ngx_http_signed_urls_set_cancelable(ngx_event_t *timer)
 {
     timer->cancelable = 1;
 }
@@ -134,10 +134,10 @@ ngx_http_signed_urls_mark_limit_rate_set(ngx_http_request_t *r)
 ngx_table_elt_t *
 ngx_http_signed_urls_swap_accept_encoding(ngx_http_request_t *r, ngx_table_elt_t *header)
 {
-    ngx_table_elt_t  *before = NULL;
+    ngx_table_elt_t  *previous = NULL;
 
 #if (NGX_HTTP_GZIP || NGX_HTTP_HEADERS)
-    before = r->headers_in.accept_encoding;
+    previous = r->headers_in.accept_encoding;
     r->headers_in.accept_encoding = header;
 #endif
 
@@ -146,7 +146,7 @@ ngx_http_signed_urls_swap_accept_encoding(ngx_http_request_t *r, ngx_table_elt_t
     r->gzip_ok = 0;
 #endif
 
-    return before;
+    return previous;
 }
 
 
@@ -213,7 +213,7 @@ ngx_http_signed_urls_add_cache_control(ngx_http_request_t *r, ngx_table_elt_t *h
 
 
 void
-ngx_http_signed_urls_forget_content(ngx_http_request_t *r)
+ngx_http_signed_urls_clear_content_headers(ngx_http_request_t *r)
 {
     ngx_http_clear_content_length(r);
     ngx_http_clear_accept_ranges(r);

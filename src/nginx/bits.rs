@@ -22,8 +22,8 @@ unsafe extern "C" {
     pub fn is_internal(r: *mut ngx_http_request_t) -> c_int;
     #[link_name = "ngx_http_signed_urls_is_post_action"]
     pub fn is_post_action(r: *mut ngx_http_request_t) -> c_int;
-    #[link_name = "ngx_http_signed_urls_let_worker_exit"]
-    pub fn let_worker_exit(timer: *mut nginx_sys::ngx_event_t);
+    #[link_name = "ngx_http_signed_urls_set_cancelable"]
+    pub fn set_cancelable(timer: *mut nginx_sys::ngx_event_t);
     #[link_name = "ngx_http_signed_urls_is_named"]
     pub fn is_named(clcf: *const ngx_http_core_loc_conf_t) -> c_int;
     #[link_name = "ngx_http_signed_urls_set_quoted_uri"]
@@ -50,8 +50,8 @@ unsafe extern "C" {
     #[link_name = "ngx_http_signed_urls_add_cache_control"]
     pub fn add_cache_control(r: *mut ngx_http_request_t, header: *mut ngx_table_elt_t)
     -> ngx_int_t;
-    #[link_name = "ngx_http_signed_urls_forget_content"]
-    pub fn forget_content(r: *mut ngx_http_request_t);
+    #[link_name = "ngx_http_signed_urls_clear_content_headers"]
+    pub fn clear_content_headers(r: *mut ngx_http_request_t);
     #[link_name = "ngx_http_signed_urls_is_in_memory"]
     pub fn is_in_memory(b: *mut ngx_buf_t) -> c_int;
     #[link_name = "ngx_http_signed_urls_buffer_size"]

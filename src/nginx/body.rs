@@ -48,7 +48,7 @@ impl<'r> Http<'r> {
     }
 
     /// A chain with `body` as the rest of this request's response. None if nginx has no memory.
-    pub(super) fn last_buffer(self, body: &'r [u8]) -> Option<ngx_chain_t> {
+    pub(super) fn last_buffer_chain(self, body: &'r [u8]) -> Option<ngx_chain_t> {
         // SAFETY: the pool is the request's, and all zeroes is an empty buffer. `body` lives as
         // long as the request, and is marked as memory that nginx may only read.
         unsafe {

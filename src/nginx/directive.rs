@@ -28,10 +28,10 @@ pub(super) unsafe fn compile(cf: *mut ngx_conf_t, mut value: ngx_str_t) -> Optio
     unsafe {
         let compiled =
             NonNull::new(ngx_pcalloc((*cf).pool, size_of::<ngx_http_complex_value_t>()))?;
-        let mut job: ngx_http_compile_complex_value_t = std::mem::zeroed();
-        (job.cf, job.value, job.complex_value) = (cf, &raw mut value, compiled.cast().as_ptr());
-        let done = ngx_http_compile_complex_value(&raw mut job) == NGX_OK as ngx_int_t;
-        done.then_some(ComplexValue(compiled.cast()))
+        let mut ccv: ngx_http_compile_complex_value_t = std::mem::zeroed();
+        (ccv.cf, ccv.value, ccv.complex_value) = (cf, &raw mut value, compiled.cast().as_ptr());
+        let is_ok = ngx_http_compile_complex_value(&raw mut ccv) == NGX_OK as ngx_int_t;
+        is_ok.then_some(ComplexValue(compiled.cast()))
     }
 }
 
@@ -46,11 +46,11 @@ impl Directive {
     }
 
     pub fn name(&self) -> impl Display {
-        String::from_utf8_lossy(self.word(0))
+        String::from_utf8_lossy(self.arg(0))
     }
 
     pub fn value(&self) -> &[u8] {
-        self.word(1)
+        self.arg(1)
     }
 
     /// The value as a path, relative to the folder of nginx.conf.
@@ -77,7 +77,7 @@ impl Directive {
     }
 
     /// Has this location answer with the metrics.
-    pub fn serve_metrics(&self) {
+    pub fn set_metrics_handler(&self) {
         // SAFETY: see `new`.
         let core = NgxHttpCoreModule::location_conf_mut(unsafe { &*self.0 });
         core.into_iter().for_each(|core| core.handler = Some(super::handlers::serve));
@@ -89,7 +89,7 @@ impl Directive {
     }
 
     /// `FILE:LINE`
-    pub fn place(&self) -> String {
+    pub fn position(&self) -> String {
         // SAFETY: while a directive is read, so is its file.
         let (name, line) =
             unsafe { (bytes((*(*self.0).conf_file).file.name), (*(*self.0).conf_file).line) };
@@ -100,10 +100,10 @@ impl Directive {
         ngx::ngx_conf_log_error!(level, self.0, "{message}");
     }
 
-    fn word(&self, index: usize) -> &[u8] {
+    fn arg(&self, index: usize) -> &[u8] {
         // SAFETY: `args` holds the directive's words, whose bytes are in the configuration's pool.
         unsafe {
-            (*(*self.0).args).as_slice::<ngx_str_t>().get(index).map_or(&[], |&word| bytes(word))
+            (*(*self.0).args).as_slice::<ngx_str_t>().get(index).map_or(&[], |&arg| bytes(arg))
         }
     }
 }

@@ -10,11 +10,11 @@ use std::slice;
 
 use nginx_sys::*;
 
-use super::{ComplexValue, Http, Variable, bits, bytes};
+use super::{ComplexValue, Http, VariableIndex, bits, bytes};
 
 impl<'r> Http<'r> {
     /// A variable's value, which is empty if it is not set. None if its module fails.
-    pub fn variable(self, variable: Variable) -> Option<&'r [u8]> {
+    pub fn variable(self, variable: VariableIndex) -> Option<&'r [u8]> {
         // SAFETY: the index is this cycle's. The value is copied before anything is restored.
         let value = self.preserving_captures(|| unsafe {
             ngx_http_get_flushed_variable(self.raw(), variable.0).as_ref().copied()
@@ -43,14 +43,14 @@ impl<'r> Http<'r> {
     pub(super) fn configured_limit_rate(self) -> usize {
         // SAFETY: the value belongs to the request's location. If it is null, nginx returns the default.
         self.preserving_captures(|| unsafe {
-            ngx_http_complex_value_size(self.raw(), self.core_location().limit_rate, 0)
+            ngx_http_complex_value_size(self.raw(), self.core_loc_conf().limit_rate, 0)
         })
     }
 
     /// Runs `work`, and then resets all variables to the state that they had before. This is for
     /// an evaluation that comes too early, whose results nginx must not cache.
     pub fn without_caching_variables<T>(self, work: impl FnOnce() -> T) -> T {
-        let count = self.core_main().variables.nelts;
+        let count = self.core_main_conf().variables.nelts;
         // SAFETY: a request has one value for each indexed variable, in an array that never moves.
         let values = || unsafe { slice::from_raw_parts_mut((*self.raw()).variables, count) };
         let saved = self.collect(values().iter().copied());
@@ -65,19 +65,21 @@ impl<'r> Http<'r> {
     /// A named capture that had no value keeps the one that `evaluate` gave it. nginx caches a
     /// `map`'s result and never matches it again, so that is the only time that the `map` can set it.
     fn preserving_captures<T>(self, evaluate: impl FnOnce() -> T) -> T {
-        if self.core_main().ncaptures == 0 {
+        if self.core_main_conf().ncaptures == 0 {
             // No regular expression in the configuration has a capture.
             return evaluate();
         }
         let r = self.raw();
         // SAFETY: the array holds the indexed variables, and does not change once nginx serves.
-        let variables = unsafe { self.core_main().variables.as_slice::<ngx_http_variable_t>() };
+        let variables =
+            unsafe { self.core_main_conf().variables.as_slice::<ngx_http_variable_t>() };
         // nginx does not mark named captures. They are among the variables that it calls changeable.
-        let changeable =
-            variables.iter().filter(|it| it.flags & NGX_HTTP_VAR_CHANGEABLE as usize != 0);
+        let changeable = variables
+            .iter()
+            .filter(|variable| variable.flags & NGX_HTTP_VAR_CHANGEABLE as usize != 0);
         // SAFETY: a request has one value for each indexed variable.
-        let values =
-            changeable.map(|it| (it.index, unsafe { (*r).variables.add(it.index).read() }));
+        let values = changeable
+            .map(|variable| (variable.index, unsafe { (*r).variables.add(variable.index).read() }));
         let named = self.collect(values.filter(|(_, value)| value.valid() != 0));
 
         let mut numbered = MaybeUninit::<bits::Captures>::uninit();

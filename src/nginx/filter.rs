@@ -18,12 +18,12 @@ use crate::filters;
 #[unsafe(no_mangle)]
 #[allow(non_upper_case_globals, reason = "nginx finds it by this name")]
 pub static mut ngx_http_signed_urls_filter_module: ngx_module_t = ngx_module_t {
-    ctx: (&raw const CONTEXT).cast_mut().cast(),
+    ctx: (&raw const MODULE_CTX).cast_mut().cast(),
     type_: NGX_HTTP_MODULE as ngx_uint_t,
     ..ngx_module_t::default()
 };
 
-static CONTEXT: ngx_http_module_t = ngx_http_module_t {
+static MODULE_CTX: ngx_http_module_t = ngx_http_module_t {
     preconfiguration: Some(unloading::add_configuration),
     postconfiguration: Some(add_filters),
     create_main_conf: None,
@@ -35,7 +35,7 @@ static CONTEXT: ngx_http_module_t = ngx_http_module_t {
 };
 
 /// What a filter tells nginx.
-pub enum Step<'r> {
+pub enum FilterAction<'r> {
     /// What the filter was given goes on.
     Pass,
     /// Nothing goes on for now, not even the header.
@@ -43,7 +43,7 @@ pub enum Step<'r> {
     /// The header that was held goes on, and then this as the whole body.
     Send(&'r [u8]),
     /// From the header filter: an error page goes out in place of this answer.
-    AnswerWith(u16),
+    ReplaceWithError(u16),
     /// The request ends with no answer.
     Fail,
 }
@@ -52,7 +52,7 @@ static mut NEXT_FILTERS: (ngx_http_output_header_filter_pt, ngx_http_output_body
     (None, None);
 
 /// True once this process has put the filters into nginx's chain.
-pub(super) fn were_installed() -> bool {
+pub(super) fn is_installed() -> bool {
     // SAFETY: only `add_filters` writes the static, on nginx's one thread.
     unsafe { NEXT_FILTERS }.0.is_some()
 }
@@ -77,13 +77,13 @@ unsafe extern "C" fn header_filter(r: *mut ngx_http_request_t) -> ngx_int_t {
             return next(r);
         }
         let http = Http::new(r);
-        match guarded(http, || filters::filter_headers(http)) {
-            Some(Step::Pass) => next(r),
-            Some(Step::Hold) => hold_header(r),
+        match catch_panic(http, || filters::filter_headers(http)) {
+            Some(FilterAction::Pass) => next(r),
+            Some(FilterAction::Hold) => hold_header(r),
             // The caller finalizes the request with this status, as it does for the range filter's
             // 416. `ngx_http_filter_finalize_request` would run the error page right here, while
             // the upstream module goes on using a cache entry that the page has freed.
-            Some(Step::AnswerWith(status)) => {
+            Some(FilterAction::ReplaceWithError(status)) => {
                 bits::discard_response(r);
                 status as ngx_int_t
             }
@@ -98,7 +98,7 @@ unsafe fn hold_header(r: *mut ngx_http_request_t) -> ngx_int_t {
     unsafe extern "C" fn end_request(r: *mut c_void) {
         // SAFETY: this is the request that the cleanup was added to, which is not freed yet.
         let http = unsafe { Http::new(r.cast()) };
-        guarded(http, || filters::end_request(http));
+        catch_panic(http, || filters::end_request(http));
     }
     // SAFETY: the caller passes a live request. nginx returns a cleanup in its pool, or null.
     match unsafe { ngx_http_cleanup_add(r, 0).as_mut() } {
@@ -133,11 +133,11 @@ unsafe extern "C" fn filter_held_body(
     unsafe {
         let http = Http::new(r);
         let (Some(next_header), Some(next_body)) = NEXT_FILTERS else { return ERROR };
-        match guarded(http, || filters::filter_body(http, Chain::new(chain))) {
-            Some(Step::Pass) => next_body(r, chain),
-            Some(Step::Hold) => NGX_OK as ngx_int_t,
-            Some(Step::Send(body)) => {
-                let Some(mut last) = http.last_buffer(body) else {
+        match catch_panic(http, || filters::filter_body(http, Chain::new(chain))) {
+            Some(FilterAction::Pass) => next_body(r, chain),
+            Some(FilterAction::Hold) => NGX_OK as ngx_int_t,
+            Some(FilterAction::Send(body)) => {
+                let Some(mut last) = http.last_buffer_chain(body) else {
                     return fail(http);
                 };
                 match next_header(r) {
@@ -158,7 +158,7 @@ fn fail(http: Http) -> ngx_int_t {
 }
 
 /// A panic stops here.
-fn guarded<T>(http: Http, work: impl FnOnce() -> T) -> Option<T> {
+fn catch_panic<T>(http: Http, work: impl FnOnce() -> T) -> Option<T> {
     let outcome = catch_unwind(AssertUnwindSafe(work));
     outcome.map_err(|_| http.log(NGX_LOG_CRIT, format_args!("signed_urls: a filter panicked"))).ok()
 }

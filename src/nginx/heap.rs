@@ -6,12 +6,12 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 
 #[global_allocator]
-static HEAP: Wiping = Wiping;
+static ALLOCATOR: ZeroingAllocator = ZeroingAllocator;
 
-struct Wiping;
+struct ZeroingAllocator;
 
 // SAFETY: the memory is the system allocator's. The default `realloc` goes through these two.
-unsafe impl GlobalAlloc for Wiping {
+unsafe impl GlobalAlloc for ZeroingAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         #[cfg(feature = "probes")]
         super::probes::count_allocation();

@@ -80,7 +80,9 @@ impl<'r> Http<'r> {
     /// `$scheme`
     pub fn scheme(self) -> &'r [u8] {
         // SAFETY: the index is this cycle's, and the value is a constant of nginx's.
-        let value = unsafe { ngx_http_get_indexed_variable(self.0, self.hooks().scheme).as_ref() };
+        let value = unsafe {
+            ngx_http_get_indexed_variable(self.0, self.nginx_refs().scheme_index).as_ref()
+        };
         value.map_or(b"", ngx_variable_value_t::as_bytes)
     }
 
@@ -93,7 +95,9 @@ impl<'r> Http<'r> {
                 ((*self.0).host_start, (*self.0).host_end, bytes((*self.0).request_line));
             if start.is_null() || end <= start {
                 let header = (*self.0).headers_in.host.as_ref();
-                return bytes(header.map_or(self.core_server().server_name, |header| header.value));
+                return bytes(
+                    header.map_or(self.core_srv_conf().server_name, |header| header.value),
+                );
             }
             match line.get(start.addr().wrapping_sub(line.as_ptr().addr())..) {
                 // In a request line, the port stands after `host_end`.
@@ -113,7 +117,7 @@ impl<'r> Http<'r> {
 
     /// The values of a request header. nginx's own lists of cookies differ between versions.
     pub fn header(self, name: &'static [u8]) -> impl Iterator<Item = &'r [u8]> + Clone {
-        self.headers().filter(|(sent, _)| sent.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+        self.headers().filter(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
     }
 
     /// The names and values of the request's headers.
@@ -156,7 +160,7 @@ impl<'r> Http<'r> {
     }
 
     /// Which handler of the phases is running.
-    pub fn phase_step(self) -> isize {
+    pub fn phase_handler(self) -> isize {
         // SAFETY: see `new`.
         unsafe { (*self.0).phase_handler }
     }

@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
 
-const WORD: usize = size_of::<u64>();
+const WORD_SIZE: usize = size_of::<u64>();
 
 /// Shared memory that is mapped into this process.
 pub struct Mapping(NonNull<[AtomicU64]>);
@@ -21,10 +21,10 @@ impl Mapping {
     /// Maps new memory, which starts as zeroes.
     pub fn anonymous(words: usize) -> io::Result<Self> {
         #[cfg(target_os = "linux")]
-        let lazy = libc::MAP_NORESERVE;
+        let no_reserve = libc::MAP_NORESERVE;
         #[cfg(not(target_os = "linux"))]
-        let lazy = 0;
-        Self::new(words, libc::MAP_ANON | lazy, -1, 0)
+        let no_reserve = 0;
+        Self::new(words, libc::MAP_ANON | no_reserve, -1, 0)
     }
 
     /// Gives the pages of `range` back to the system, if it can take them.
@@ -39,17 +39,18 @@ impl Mapping {
     }
 
     fn new(words: usize, flags: i32, file: RawFd, offset: libc::off_t) -> io::Result<Self> {
-        let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | flags);
+        let (protection, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | flags);
         // SAFETY: the system chooses the address.
-        let start =
-            unsafe { libc::mmap(ptr::null_mut(), words * WORD, access, flags, file, offset) };
+        let start = unsafe {
+            libc::mmap(ptr::null_mut(), words * WORD_SIZE, protection, flags, file, offset)
+        };
         let start = NonNull::new(start.cast::<AtomicU64>()).filter(|_| start != libc::MAP_FAILED);
         let start = start.ok_or_else(io::Error::last_os_error)?;
         // A core dump would touch every page.
         // SAFETY: this is the new mapping, whose content the advice leaves alone.
         #[cfg(target_os = "linux")]
         unsafe {
-            libc::madvise(start.as_ptr().cast(), words * WORD, libc::MADV_DONTDUMP)
+            libc::madvise(start.as_ptr().cast(), words * WORD_SIZE, libc::MADV_DONTDUMP)
         };
         Ok(Self(NonNull::slice_from_raw_parts(start, words)))
     }
@@ -65,7 +66,7 @@ impl AsRef<[AtomicU64]> for Mapping {
 impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: nothing borrows it any more. Other processes keep their own view.
-        unsafe { libc::munmap(self.0.as_ptr().cast(), self.0.len() * WORD) };
+        unsafe { libc::munmap(self.0.as_ptr().cast(), self.0.len() * WORD_SIZE) };
     }
 }
 
@@ -98,7 +99,7 @@ impl MemoryFile {
     /// Makes the file longer by `words`, and returns the offset of the new part.
     pub fn extend(&self, words: u64) -> io::Result<u64> {
         let start = self.0.metadata()?.len();
-        let end = start + words * WORD as u64;
+        let end = start + words * WORD_SIZE as u64;
         let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
         // SAFETY: the call writes only to `limit`.
         unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &raw mut limit) };
@@ -107,16 +108,16 @@ impl MemoryFile {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
         self.0.set_len(end)?;
-        Ok(start / WORD as u64)
+        Ok(start / WORD_SIZE as u64)
     }
 
     /// Maps a part of the file, which must start on a page.
     pub fn map(&self, offset: u64, words: usize) -> io::Result<Mapping> {
         // Touching a page past the end of the file would raise SIGBUS.
-        if (offset + words as u64) * WORD as u64 > self.0.metadata()?.len() {
+        if (offset + words as u64) * WORD_SIZE as u64 > self.0.metadata()?.len() {
             return Err(io::ErrorKind::InvalidInput.into());
         }
-        Mapping::new(words, 0, self.0.as_raw_fd(), (offset * WORD as u64) as libc::off_t)
+        Mapping::new(words, 0, self.0.as_raw_fd(), (offset * WORD_SIZE as u64) as libc::off_t)
     }
 
     /// Gives the pages of a part of the file back to the system.
@@ -128,8 +129,8 @@ impl MemoryFile {
             libc::fallocate(
                 self.0.as_raw_fd(),
                 libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE,
-                (offset * WORD as u64) as libc::off_t,
-                (words * WORD) as libc::off_t,
+                (offset * WORD_SIZE as u64) as libc::off_t,
+                (words * WORD_SIZE) as libc::off_t,
             )
         };
     }

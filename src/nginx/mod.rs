@@ -35,12 +35,12 @@ pub use self::body::Chain;
 pub use self::conditions::HiddenHeader;
 pub use self::directive::{ComplexValue, Directive};
 pub use self::error_pages::VARIABLE as LEAVING_LOCATION;
-pub use self::filter::Step;
+pub use self::filter::FilterAction;
 pub use self::http::Http;
 pub use self::mapping::{Mapping, MemoryFile};
-pub use self::responder::Next;
+pub use self::responder::HandlerAction;
 pub use self::shared::Zone;
-pub use self::variables::{Known, Variable};
+pub use self::variables::{VariableIndex, VariableRegistry};
 
 /// nginx's cached Unix time.
 pub fn now() -> u64 {

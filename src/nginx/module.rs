@@ -9,9 +9,11 @@ use ngx::core::{NGX_CONF_ERROR, NGX_CONF_OK, Pool};
 use ngx::http::{HttpModule, HttpModuleLocationConf, HttpModuleMainConf, NgxHttpCoreModule};
 
 use super::process::{self, WorkersUser};
-use super::variables::STATE_VARIABLE;
-use super::{Directive, Known, Zone, error_pages, handlers, string, unloading, variables};
-use crate::config::{self, LocConf, MainConf, Outcome};
+use super::variables::CONTEXT_VARIABLE;
+use super::{
+    Directive, VariableRegistry, Zone, error_pages, handlers, string, unloading, variables,
+};
+use crate::config::{self, ConfResult, LocConf, MainConf};
 
 /// What `load_module` reads. `ngx::ngx_modules!` would write the same, but with no order.
 #[cfg(feature = "export-modules")]
@@ -40,16 +42,16 @@ mod exports {
 #[unsafe(no_mangle)]
 #[allow(non_upper_case_globals, reason = "nginx finds it by this name")]
 pub static mut ngx_http_signed_urls_module: ngx_module_t = ngx_module_t {
-    ctx: (&raw const CONTEXT).cast_mut().cast(),
+    ctx: (&raw const MODULE_CTX).cast_mut().cast(),
     commands: (&raw mut COMMANDS).cast(),
     type_: NGX_HTTP_MODULE as ngx_uint_t,
     init_process: Some(process::start_timer),
     ..ngx_module_t::default()
 };
 
-static CONTEXT: ngx_http_module_t = ngx_http_module_t {
+static MODULE_CTX: ngx_http_module_t = ngx_http_module_t {
     preconfiguration: Some(variables::add),
-    postconfiguration: Some(finish_configuration),
+    postconfiguration: Some(postconfiguration),
     create_main_conf: Some(Module::create_main_conf),
     init_main_conf: None,
     create_srv_conf: None,
@@ -58,7 +60,7 @@ static CONTEXT: ngx_http_module_t = ngx_http_module_t {
     merge_loc_conf: Some(merge_loc_conf),
 };
 
-type Setter = fn(&Directive, &mut MainConf, &mut LocConf) -> Outcome;
+type Setter = fn(&Directive, &mut MainConf, &mut LocConf) -> ConfResult;
 
 static mut COMMANDS: [ngx_command_t; 8] = [
     command(c"signed_urls_config", config::set_policy),
@@ -66,26 +68,29 @@ static mut COMMANDS: [ngx_command_t; 8] = [
     command(c"signed_urls_base_url", config::set_base_url),
     command(c"signed_urls_country", config::set_country),
     command(c"signed_urls_log_level", config::set_log_level),
-    only(NGX_HTTP_MAIN_CONF | NGX_CONF_TAKE1, command(c"signed_urls_zone", config::set_zone)),
-    only(NGX_HTTP_LOC_CONF | NGX_CONF_NOARGS, command(c"signed_urls_metrics", config::set_metrics)),
+    with_type(NGX_HTTP_MAIN_CONF | NGX_CONF_TAKE1, command(c"signed_urls_zone", config::set_zone)),
+    with_type(
+        NGX_HTTP_LOC_CONF | NGX_CONF_NOARGS,
+        command(c"signed_urls_metrics", config::set_metrics),
+    ),
     ngx_command_t::empty(),
 ];
 
 #[derive(Default)]
-pub struct Main {
+pub struct ModuleMainConf {
     pub conf: MainConf,
-    pub hooks: Hooks,
+    pub nginx_refs: NginxRefs,
 }
 
 /// What the module needs of nginx's own, found once the configuration is read.
 #[derive(Default)]
-pub struct Hooks {
+pub struct NginxRefs {
     /// The indexes of three variables.
-    pub state: usize,
-    pub request_uri: usize,
-    pub scheme: usize,
+    pub context_index: usize,
+    pub request_uri_index: usize,
+    pub scheme_index: usize,
     /// The rewrite module's handler.
-    pub rewrite: ngx_http_handler_pt,
+    pub rewrite_handler: ngx_http_handler_pt,
 }
 
 struct Module;
@@ -99,7 +104,7 @@ impl HttpModule for Module {
 
 // SAFETY: `create_main_conf` makes this type.
 unsafe impl HttpModuleMainConf for Module {
-    type MainConf = Main;
+    type MainConf = ModuleMainConf;
 }
 
 /// nginx compares a directive's name as a C string.
@@ -116,14 +121,14 @@ const fn command(name: &'static CStr, setter: Setter) -> ngx_command_t {
 }
 
 /// `command`, in other places or with other arguments.
-const fn only(usage: u32, command: ngx_command_t) -> ngx_command_t {
-    ngx_command_t { type_: usage as ngx_uint_t, ..command }
+const fn with_type(type_: u32, command: ngx_command_t) -> ngx_command_t {
+    ngx_command_t { type_: type_ as ngx_uint_t, ..command }
 }
 
 /// # Safety
 ///
 /// `cycle` must be one whose configuration has been read, and outlive the result.
-pub(super) unsafe fn main_of<'c>(cycle: *const ngx_cycle_t) -> Option<&'c Main> {
+pub(super) unsafe fn cycle_main_conf<'c>(cycle: *const ngx_cycle_t) -> Option<&'c ModuleMainConf> {
     if !unloading::is_configured() {
         return None;
     }
@@ -131,7 +136,12 @@ pub(super) unsafe fn main_of<'c>(cycle: *const ngx_cycle_t) -> Option<&'c Main> 
     unsafe {
         let http =
             (*cycle).conf_ctx.add(ngx_http_module.index).read().cast::<ngx_http_conf_ctx_t>();
-        http.as_ref()?.main_conf.add(Module::module().ctx_index).read().cast::<Main>().as_ref()
+        http.as_ref()?
+            .main_conf
+            .add(Module::module().ctx_index)
+            .read()
+            .cast::<ModuleMainConf>()
+            .as_ref()
     }
 }
 
@@ -166,7 +176,7 @@ unsafe extern "C" fn merge_loc_conf(
 ) -> *mut c_char {
     // SAFETY: both are distinct values from `create_loc_conf`. While nginx merges, `cf` has the
     // context of the child, whose core configuration is merged already.
-    let (merging, parent, conf, server) = unsafe {
+    let (cf_ref, parent, conf, server) = unsafe {
         let core =
             (*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).srv_conf.add(ngx_http_core_module.ctx_index);
         let server = (*(*core.read().cast::<ngx_http_core_srv_conf_t>()).ctx).loc_conf;
@@ -178,16 +188,18 @@ unsafe extern "C" fn merge_loc_conf(
         )
     };
     let (Some(main), Some(core)) =
-        (Module::main_conf_mut(merging), NgxHttpCoreModule::location_conf(merging))
+        (Module::main_conf_mut(cf_ref), NgxHttpCoreModule::location_conf(cf_ref))
     else {
         return NGX_CONF_ERROR;
     };
     if let Err(cause) = conf.inherit(parent, server == child) {
-        ngx::ngx_log_error!(NGX_LOG_EMERG, merging.log, "{cause}");
+        ngx::ngx_log_error!(NGX_LOG_EMERG, cf_ref.log, "{cause}");
         return NGX_CONF_ERROR;
     }
     // SAFETY: nginx is merging this location, and has done the core's part.
-    if conf.active_policy().is_some() && unsafe { error_pages::watch(cf, core) }.is_none() {
+    if conf.active_policy().is_some()
+        && unsafe { error_pages::add_location_marker(cf, core) }.is_none()
+    {
         return NGX_CONF_ERROR;
     }
     conf.has_path_tokens =
@@ -197,21 +209,21 @@ unsafe extern "C" fn merge_loc_conf(
     NGX_CONF_OK
 }
 
-unsafe extern "C" fn finish_configuration(cf: *mut ngx_conf_t) -> ngx_int_t {
+unsafe extern "C" fn postconfiguration(cf: *mut ngx_conf_t) -> ngx_int_t {
     // SAFETY: nginx calls this at the end of the `http` block.
-    let (main, known) = unsafe { (Module::main_conf_mut(&*cf), Known::new(cf)) };
-    let finish = |main: &mut Main| {
+    let (main, registry) = unsafe { (Module::main_conf_mut(&*cf), VariableRegistry::new(cf)) };
+    let finish = |main: &mut ModuleMainConf| {
         // SAFETY: as above.
         let zone = |name, size| unsafe { Zone::add(cf, name, size) };
-        let Main { conf, hooks } = main;
-        let index = |name| Some(known.index(name)?.0);
-        (hooks.state, hooks.request_uri, hooks.scheme) =
-            (index(STATE_VARIABLE)?, index("request_uri")?, index("scheme")?);
-        conf.find_variables(&known)?;
+        let ModuleMainConf { conf, nginx_refs } = main;
+        let index = |name| Some(registry.index(name)?.0);
+        (nginx_refs.context_index, nginx_refs.request_uri_index, nginx_refs.scheme_index) =
+            (index(CONTEXT_VARIABLE)?, index("request_uri")?, index("scheme")?);
+        conf.find_variables(&registry)?;
         conf.add_zones(zone)?;
         // SAFETY: as above. No call into nginx changes the core's configuration from here on.
         let core = NgxHttpCoreModule::main_conf_mut(unsafe { &*cf })?;
-        (!conf.has_policies() || handlers::add(core, conf, hooks)).then_some(())
+        (!conf.has_policies() || handlers::add(core, conf, nginx_refs)).then_some(())
     };
     main.and_then(finish).map_or(NGX_ERROR as ngx_int_t, |()| NGX_OK as ngx_int_t)
 }
@@ -221,10 +233,10 @@ unsafe extern "C" fn finish_configuration(cf: *mut ngx_conf_t) -> ngx_int_t {
 /// # Safety
 ///
 /// `cycle` must be the one being made, with its configuration read.
-pub(super) unsafe fn check_last(cycle: *const ngx_cycle_t) -> ngx_int_t {
+pub(super) unsafe fn check_list_access(cycle: *const ngx_cycle_t) -> ngx_int_t {
     // SAFETY: the caller vouches for it. The old cycle's log is the one that reaches the terminal.
     let (main, user, log) =
-        unsafe { (main_of(cycle), WorkersUser::of(cycle), (*(*cycle).old_cycle).log) };
+        unsafe { (cycle_main_conf(cycle), WorkersUser::of(cycle), (*(*cycle).old_cycle).log) };
     let mut lists = main.iter().flat_map(|main| &main.conf.lists);
     let Err(cause) = lists.try_for_each(|list| list.check_access(user)) else {
         return NGX_OK as ngx_int_t;

@@ -34,7 +34,10 @@ impl<'r> Http<'r> {
     #[inline]
     fn context_slot(self) -> *mut *const Context<'r> {
         // SAFETY: a request has one zeroed value for each indexed variable, and this is one.
-        unsafe { (&raw mut (*(*self.main().raw()).variables.add(self.hooks().state)).data).cast() }
+        unsafe {
+            (&raw mut (*(*self.main().raw()).variables.add(self.nginx_refs().context_index)).data)
+                .cast()
+        }
     }
 
     /// Makes a value in the pool.
@@ -43,16 +46,18 @@ impl<'r> Http<'r> {
         // The pool frees without dropping.
         const { assert!(!std::mem::needs_drop::<T>() && align_of::<T>() <= nginx_sys::NGX_ALIGNMENT) };
         // SAFETY: the pool is the request's.
-        let slot = allocated(unsafe { ngx_palloc((*self.raw()).pool, size_of::<T>()) });
+        let slot = expect_allocated(unsafe { ngx_palloc((*self.raw()).pool, size_of::<T>()) });
         // SAFETY: the memory is fresh, large enough and aligned, and lasts as long as the request.
         unsafe { slot.cast::<MaybeUninit<T>>().as_mut() }.write(make())
     }
 
     /// Moves a value into the pool, which drops it with the request.
-    pub fn keep_owned<T: 'static>(self, value: T) -> &'r T {
+    pub fn alloc_with_cleanup<T: 'static>(self, value: T) -> &'r T {
         const { assert!(align_of::<T>() <= nginx_sys::NGX_ALIGNMENT) };
         // SAFETY: the pool is the request's, and the value lasts until that is destroyed.
-        unsafe { allocated(Pool::from_ngx_pool((*self.raw()).pool).allocate(value)).as_ref() }
+        unsafe {
+            expect_allocated(Pool::from_ngx_pool((*self.raw()).pool).allocate(value)).as_ref()
+        }
     }
 
     /// Fresh zeroed bytes.
@@ -63,7 +68,7 @@ impl<'r> Http<'r> {
         }
         // SAFETY: the memory is fresh, is initialized here, and lasts as long as the request.
         unsafe {
-            let start = allocated(ngx_pnalloc((*self.raw()).pool, len)).cast::<u8>();
+            let start = expect_allocated(ngx_pnalloc((*self.raw()).pool, len)).cast::<u8>();
             start.write_bytes(0, len);
             std::slice::from_raw_parts_mut(start.as_ptr(), len)
         }
@@ -76,7 +81,8 @@ impl<'r> Http<'r> {
         // SAFETY: the memory is fresh and aligned, has room for `capacity` items, and lasts as long
         // as the request. The slice covers only the items that were written.
         unsafe {
-            let start = allocated(ngx_palloc((*self.raw()).pool, capacity * size_of::<T>())).cast();
+            let start =
+                expect_allocated(ngx_palloc((*self.raw()).pool, capacity * size_of::<T>())).cast();
             let mut len = 0;
             for item in items.take(capacity) {
                 start.add(len).write(item);
@@ -91,8 +97,8 @@ impl<'r> Http<'r> {
         let joined = self.scratch(parts.clone().map(<[u8]>::len).sum());
         let mut rest = &mut *joined;
         for part in parts {
-            if let Some(room) = rest.split_off_mut(..part.len()) {
-                room.copy_from_slice(part);
+            if let Some(destination) = rest.split_off_mut(..part.len()) {
+                destination.copy_from_slice(part);
             }
         }
         joined
@@ -101,6 +107,6 @@ impl<'r> Http<'r> {
 
 /// Running out of memory unwinds to the handler's boundary, which answers 500.
 #[inline]
-pub(super) fn allocated<T>(memory: *mut T) -> NonNull<T> {
+pub(super) fn expect_allocated<T>(memory: *mut T) -> NonNull<T> {
     NonNull::new(memory).unwrap_or_else(|| panic!("nginx ran out of memory"))
 }

@@ -13,6 +13,6 @@ pub fn allocations() -> u64 {
     ALLOCATIONS.load(Ordering::Relaxed)
 }
 
-pub fn panic_if_asked(target: &[u8]) {
+pub fn panic_if_requested(target: &[u8]) {
     assert!(!target.starts_with(b"/probe/panic"), "a test asked for this panic");
 }

@@ -7,10 +7,10 @@ use std::{io, mem, ptr};
 use nginx_sys::*;
 
 use super::bits;
-use super::module::main_of;
+use super::module::cycle_main_conf;
 
 /// The timer's interval, unless the lists ask for another.
-const TICK_MS: u64 = 100;
+const DEFAULT_TIMER_INTERVAL_MS: u64 = 100;
 
 /// Not in a configuration's pool: under `master_process off` it outlasts a reload. A debug build
 /// logs a timer by the connection that it points to.
@@ -22,7 +22,7 @@ static mut TIMER: (ngx_event_t, ngx_connection_t) = unsafe { mem::zeroed() };
 pub struct WorkersUser(*const ngx_core_conf_t);
 
 /// True under `nginx -s`, which reads the configuration only to find the pid file.
-pub fn only_signals() -> bool {
+pub fn is_signaller() -> bool {
     // SAFETY: nginx sets this before it reads a configuration, on its only thread.
     unsafe { ngx_process == NGX_PROCESS_SIGNALLER as usize }
 }
@@ -99,28 +99,31 @@ pub(super) unsafe extern "C" fn start_timer(cycle: *mut ngx_cycle_t) -> ngx_int_
     // SAFETY: nginx calls this once in each process, on its main thread, when timers work.
     unsafe {
         // A single process is not told of its reloads, any of which may bring a list.
-        let has_lists = || main_of(cycle).is_some_and(|main| !main.conf.lists.is_empty());
+        let has_lists = || cycle_main_conf(cycle).is_some_and(|main| !main.conf.lists.is_empty());
         if ngx_process == NGX_PROCESS_SINGLE as usize
             || ngx_process == NGX_PROCESS_WORKER as usize && has_lists()
         {
             TIMER.0.data = (&raw mut TIMER.1).cast();
-            TIMER.0.handler = Some(tick);
-            bits::let_worker_exit(&raw mut TIMER.0);
-            tick(&raw mut TIMER.0);
+            TIMER.0.handler = Some(timer_handler);
+            bits::set_cancelable(&raw mut TIMER.0);
+            timer_handler(&raw mut TIMER.0);
         }
     }
     NGX_OK as ngx_int_t
 }
 
-unsafe extern "C" fn tick(timer: *mut ngx_event_t) {
+unsafe extern "C" fn timer_handler(timer: *mut ngx_event_t) {
     // SAFETY: `timer` is the static, and is not set. The cycle is the one that serves.
     unsafe {
-        let main = main_of(ngx_cycle);
+        let main = cycle_main_conf(ngx_cycle);
         let interval = catch_unwind(AssertUnwindSafe(|| crate::lists::tend(&main?.conf)));
         if interval.is_err() {
             log(NGX_LOG_CRIT, "signed_urls: tending the revocations panicked");
         }
         (*timer).log = (*ngx_cycle).log;
-        ngx_add_timer(timer, interval.ok().flatten().unwrap_or(TICK_MS) as ngx_msec_t);
+        ngx_add_timer(
+            timer,
+            interval.ok().flatten().unwrap_or(DEFAULT_TIMER_INTERVAL_MS) as ngx_msec_t,
+        );
     }
 }

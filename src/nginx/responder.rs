@@ -9,7 +9,7 @@ use super::{Http, bits};
 
 /// What a handler tells nginx.
 #[derive(Clone, Copy)]
-pub enum Next<'r> {
+pub enum HandlerAction<'r> {
     Decline,
     Allow,
     /// nginx answers with this status, by way of `error_page`.
@@ -21,7 +21,7 @@ pub enum Next<'r> {
     SendContent(&'r [u8]),
 }
 
-impl<'r> Next<'r> {
+impl<'r> HandlerAction<'r> {
     /// Carries this out, and gives the code that the handler returns to nginx.
     ///
     /// # Safety
@@ -55,7 +55,7 @@ fn send<'r>(http: Http<'r>, status: u16, body: &'r [u8]) -> ngx_int_t {
         if code != OK {
             return code;
         }
-        let Some(mut last) = http.last_buffer(body) else { return ERROR };
+        let Some(mut last) = http.last_buffer_chain(body) else { return ERROR };
         (*r).headers_out.status = status.into();
         (*r).headers_out.status_line = ngx_str_t::empty();
         (*r).headers_out.content_length_n = body.len() as off_t;

@@ -4,7 +4,7 @@ use std::iter::successors;
 
 use nginx_sys::*;
 
-use super::pool::allocated;
+use super::pool::expect_allocated;
 use super::{Http, bits, bytes, string};
 
 /// The headers that describe the bytes of a body.
@@ -49,7 +49,7 @@ impl<'r> Http<'r> {
     pub fn replace_content(self, len: Option<usize>) {
         // SAFETY: see `new`.
         unsafe {
-            bits::forget_content(self.raw());
+            bits::clear_content_headers(self.raw());
             (*self.raw()).headers_out.content_length_n =
                 len.and_then(|len| len.try_into().ok()).unwrap_or(-1);
         }
@@ -61,9 +61,9 @@ impl<'r> Http<'r> {
     pub fn moved_to(self) -> Option<&'r [u8]> {
         // SAFETY: see `new`. `location` is null, or one of the response's headers.
         unsafe {
-            let out = &(*self.raw()).headers_out;
-            let is_moved = out.status == NGX_HTTP_MOVED_PERMANENTLY as usize;
-            out.location.as_ref().filter(|_| is_moved).map(|header| bytes(header.value))
+            let headers_out = &(*self.raw()).headers_out;
+            let is_moved = headers_out.status == NGX_HTTP_MOVED_PERMANENTLY as usize;
+            headers_out.location.as_ref().filter(|_| is_moved).map(|header| bytes(header.value))
         }
     }
 
@@ -86,12 +86,14 @@ impl<'r> Http<'r> {
     }
 
     /// Takes back a header that the module has set, unless another value has replaced it.
-    pub fn withdraw_header(self, name: &'static str, value: &[u8]) {
+    pub fn remove_header_with_value(self, name: &'static str, value: &[u8]) {
         // SAFETY: the pointers are to the response's headers. HTTP/2 sends `location` whatever
         // its hash is.
         unsafe {
             let location = &raw mut (*self.raw()).headers_out.location;
-            for header in self.response_headers(name).filter(|&it| bytes((*it).value) == value) {
+            for header in
+                self.response_headers(name).filter(|&header| bytes((*header).value) == value)
+            {
                 (*header).hash = 0;
                 if *location == header {
                     *location = std::ptr::null_mut();
@@ -107,9 +109,11 @@ impl<'r> Http<'r> {
         let media_type = value.split(|&b| b == b';').next().unwrap_or_default().trim_ascii_end();
         // SAFETY: see `new`. With no lower-case copy, `gzip_types` makes one of the new type.
         unsafe {
-            let out = &mut (*self.raw()).headers_out;
-            (out.content_type, out.content_type_len) = (string(value), media_type.len());
-            (out.content_type_lowcase, out.charset) = (std::ptr::null_mut(), ngx_str_t::empty());
+            let headers_out = &mut (*self.raw()).headers_out;
+            (headers_out.content_type, headers_out.content_type_len) =
+                (string(value), media_type.len());
+            (headers_out.content_type_lowcase, headers_out.charset) =
+                (std::ptr::null_mut(), ngx_str_t::empty());
         }
     }
 
@@ -126,8 +130,9 @@ impl<'r> Http<'r> {
         // SAFETY: the list gives room for one header. Zeroing it also clears `next`, which only
         // nginx 1.23 and later have.
         unsafe {
-            let mut slot = allocated(ngx_list_push(&raw mut (*self.raw()).headers_out.headers))
-                .cast::<ngx_table_elt_t>();
+            let mut slot =
+                expect_allocated(ngx_list_push(&raw mut (*self.raw()).headers_out.headers))
+                    .cast::<ngx_table_elt_t>();
             slot.write_bytes(0, 1);
             let header = slot.as_mut();
             (header.hash, header.key, header.value) = (1, string(name.as_bytes()), string(value));
@@ -157,20 +162,20 @@ impl<'r> Http<'r> {
     }
 
     /// Makes `$limit_rate` the lower of `most` and what this location would have.
-    pub fn cap_rate(self, most: u64) {
-        let (r, most) = (self.raw(), usize::try_from(most).unwrap_or(usize::MAX));
+    pub fn cap_limit_rate(self, max_rate: u64) {
+        let (r, max_rate) = (self.raw(), usize::try_from(max_rate).unwrap_or(usize::MAX));
         // SAFETY: see `new`.
         unsafe {
             let configured = match bits::is_limit_rate_set(r) {
                 0 => self.configured_limit_rate(),
                 _ => (*r).limit_rate,
             };
-            (*r).limit_rate = if configured == 0 { most } else { configured.min(most) };
+            (*r).limit_rate = if configured == 0 { max_rate } else { configured.min(max_rate) };
         }
     }
 
     /// Has nginx send at `$limit_rate` as it is now, and not read the directive again.
-    pub fn keep_rate(self) {
+    pub fn mark_limit_rate_set(self) {
         // SAFETY: see `new`.
         unsafe { bits::mark_limit_rate_set(self.raw()) };
     }
@@ -204,7 +209,7 @@ impl<'r> Http<'r> {
             let first = (*self.raw()).headers_out.headers.part;
             successors(Some(first), |part| part.next.as_ref().copied())
                 .flat_map(|part| {
-                    (0..part.nelts).map(move |at| part.elts.cast::<ngx_table_elt_t>().add(at))
+                    (0..part.nelts).map(move |index| part.elts.cast::<ngx_table_elt_t>().add(index))
                 })
                 .filter(move |&header| {
                     (*header).hash != 0

@@ -2,7 +2,7 @@
 
 use nginx_sys::*;
 
-use super::module::{Hooks, Main, ngx_http_signed_urls_module};
+use super::module::{ModuleMainConf, NginxRefs, ngx_http_signed_urls_module};
 use super::{Http, bits};
 use crate::config::{LocConf, MainConf};
 
@@ -14,42 +14,42 @@ impl<'r> Http<'r> {
     }
 
     pub fn main_conf(self) -> &'r MainConf {
-        &self.module_main().conf
+        &self.module_main_conf().conf
     }
 
     pub fn satisfies_any(self) -> bool {
-        self.core_location().satisfy == NGX_HTTP_SATISFY_ANY as usize
+        self.core_loc_conf().satisfy == NGX_HTTP_SATISFY_ANY as usize
     }
 
     pub fn has_recursive_error_pages(self) -> bool {
-        self.core_location().recursive_error_pages != 0
+        self.core_loc_conf().recursive_error_pages != 0
     }
 
     pub fn is_in_named_location(self) -> bool {
         // SAFETY: the pointer comes from a reference.
-        unsafe { bits::is_named(self.core_location()) != 0 }
+        unsafe { bits::is_named(self.core_loc_conf()) != 0 }
     }
 
-    pub(super) fn hooks(self) -> &'r Hooks {
-        &self.module_main().hooks
+    pub(super) fn nginx_refs(self) -> &'r NginxRefs {
+        &self.module_main_conf().nginx_refs
     }
 
-    fn module_main(self) -> &'r Main {
+    fn module_main_conf(self) -> &'r ModuleMainConf {
         // SAFETY: the module's slot holds what `create_main_conf` made.
         unsafe { &*(*(*self.raw()).main_conf.add(ngx_http_signed_urls_module.ctx_index)).cast() }
     }
 
-    pub(super) fn core_main(self) -> &'r ngx_http_core_main_conf_t {
+    pub(super) fn core_main_conf(self) -> &'r ngx_http_core_main_conf_t {
         // SAFETY: the core module's slot holds this type.
         unsafe { &*(*(*self.raw()).main_conf.add(ngx_http_core_module.ctx_index)).cast() }
     }
 
-    pub(super) fn core_server(self) -> &'r ngx_http_core_srv_conf_t {
+    pub(super) fn core_srv_conf(self) -> &'r ngx_http_core_srv_conf_t {
         // SAFETY: the core module's slot holds this type.
         unsafe { &*(*(*self.raw()).srv_conf.add(ngx_http_core_module.ctx_index)).cast() }
     }
 
-    pub(super) fn core_location(self) -> &'r ngx_http_core_loc_conf_t {
+    pub(super) fn core_loc_conf(self) -> &'r ngx_http_core_loc_conf_t {
         // SAFETY: the core module's slot holds this type.
         unsafe { &*(*(*self.raw()).loc_conf.add(ngx_http_core_module.ctx_index)).cast() }
     }

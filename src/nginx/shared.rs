@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 
 use nginx_sys::*;
 
-use super::module::{check_last, ngx_http_signed_urls_module};
+use super::module::{check_list_access, ngx_http_signed_urls_module};
 use super::string;
 
 /// One of nginx's zones. It lasts through reloads while its size stays, and the master frees its
@@ -15,7 +15,7 @@ pub struct Zone(NonNull<ngx_shm_zone_t>);
 
 impl Zone {
     /// The least that nginx's own modules take: its allocator needs pages for itself.
-    pub fn smallest() -> usize {
+    pub fn min_size() -> usize {
         // SAFETY: nginx sets this once, before it reads a configuration.
         8 * unsafe { ngx_pagesize }
     }
@@ -51,18 +51,18 @@ impl Zone {
 
     /// Runs `work` while no other worker does.
     pub fn locked<T>(&self, work: impl FnOnce(&[AtomicU64]) -> T) -> T {
-        struct Held(*mut ngx_shmtx_t);
-        impl Drop for Held {
+        struct LockGuard(*mut ngx_shmtx_t);
+        impl Drop for LockGuard {
             fn drop(&mut self) {
                 // SAFETY: this process holds it.
                 unsafe { ngx_shmtx_unlock(self.0) };
             }
         }
         // SAFETY: nginx has made the mutex with the pool.
-        let _held = self.initialized_pool().map(|pool| unsafe {
+        let _guard = self.initialized_pool().map(|pool| unsafe {
             let mutex = &raw mut (*pool.as_ptr()).mutex;
             ngx_shmtx_lock(mutex);
-            Held(mutex)
+            LockGuard(mutex)
         });
         work(self.words())
     }
@@ -91,6 +91,6 @@ unsafe extern "C" fn init_zone(zone: *mut ngx_shm_zone_t, _: *mut std::ffi::c_vo
             first.cast::<u64>().write((size / size_of::<u64>() - 1) as u64);
             (*pool).data = first.as_ptr();
         }
-        check_last((*zone).data.cast())
+        check_list_access((*zone).data.cast())
     }
 }

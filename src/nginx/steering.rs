@@ -4,7 +4,7 @@ use std::ptr;
 
 use nginx_sys::*;
 
-use super::{Http, Next, bits, string};
+use super::{HandlerAction, Http, bits, string};
 
 impl<'r> Http<'r> {
     /// `was_encoded` decides whether `proxy_pass` encodes the path again, as it would have for
@@ -31,48 +31,50 @@ impl<'r> Http<'r> {
         unsafe {
             (*self.raw()).unparsed_uri = string(target);
             // nginx caches `$request_uri` once it is read.
-            (*self.raw()).variables.add(self.hooks().request_uri).write_bytes(0, 1);
+            (*self.raw()).variables.add(self.nginx_refs().request_uri_index).write_bytes(0, 1);
         }
     }
 
     /// Under `satisfy any`, has the phase end with `code` unless a later module agrees. A 401 or
     /// 407 from `auth_basic` stands, so that the client is still asked for a password.
-    pub fn refuse_unless_satisfied(self, code: u16) -> Next<'r> {
+    pub fn set_access_code(self, code: u16) -> HandlerAction<'r> {
         // SAFETY: see `Http::new`.
         unsafe {
             if !matches!((*self.raw()).access_code, 401 | 407) {
                 (*self.raw()).access_code = code.into();
             }
         }
-        Next::Decline
+        HandlerAction::Decline
     }
 
     /// From the rewrite phase, goes back to the choice of a location, as `rewrite … last` does
     /// but without making the request internal.
-    pub fn choose_location_again(self) -> Next<'r> {
+    pub fn find_location_again(self) -> HandlerAction<'r> {
         // That step is the one before the rewrite phase, and declining moves on by one.
-        let before = self.core_main().phase_engine.location_rewrite_index.cast_signed() - 2;
+        let previous_handler =
+            self.core_main_conf().phase_engine.location_rewrite_index.cast_signed() - 2;
         // SAFETY: see `Http::new`. The search starts from the server's own configuration.
         unsafe {
             ((*self.raw()).loc_conf, (*self.raw()).phase_handler) =
-                ((*self.core_server().ctx).loc_conf, before)
+                ((*self.core_srv_conf().ctx).loc_conf, previous_handler)
         };
-        Next::Decline
+        HandlerAction::Decline
     }
 
     /// When no location matches, nginx's rewrite handler avoids running the server's rules twice
     /// by seeing that it is first in its phase. Ours now is, so it must step over that one.
-    pub fn skip_server_rewrites(self) -> Next<'r> {
-        let (engine, step) = (&self.core_main().phase_engine, self.phase_step());
+    pub fn skip_server_rewrites(self) -> HandlerAction<'r> {
+        let (engine, current) = (&self.core_main_conf().phase_engine, self.phase_handler());
         // SAFETY: the list of handlers goes on past the rewrite phase.
         unsafe {
-            let next = (*engine.handlers.offset(step + 1)).handler;
-            let is_rewrite =
-                next.zip(self.hooks().rewrite).is_some_and(|(a, b)| ptr::fn_addr_eq(a, b));
-            if is_rewrite && step.cast_unsigned() == engine.location_rewrite_index {
+            let next = (*engine.handlers.offset(current + 1)).handler;
+            let is_rewrite = next
+                .zip(self.nginx_refs().rewrite_handler)
+                .is_some_and(|(a, b)| ptr::fn_addr_eq(a, b));
+            if is_rewrite && current.cast_unsigned() == engine.location_rewrite_index {
                 (*self.raw()).phase_handler += 1;
             }
         }
-        Next::Decline
+        HandlerAction::Decline
     }
 }

@@ -31,11 +31,11 @@ pub fn spawn(
     };
     // SAFETY: both sets are written before they are read. A new thread takes its parent's mask.
     let thread = unsafe {
-        let (mut all, mut before) = (mem::zeroed(), mem::zeroed());
-        libc::sigfillset(&raw mut all);
-        libc::pthread_sigmask(libc::SIG_BLOCK, &raw const all, &raw mut before);
+        let (mut all_signals, mut old_mask) = (mem::zeroed(), mem::zeroed());
+        libc::sigfillset(&raw mut all_signals);
+        libc::pthread_sigmask(libc::SIG_BLOCK, &raw const all_signals, &raw mut old_mask);
         let thread = Builder::new().name("signed-urls".into()).spawn(run);
-        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const before, ptr::null_mut());
+        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const old_mask, ptr::null_mut());
         thread?
     };
     // nginx relies on closing a socket to remove it from epoll, so it must not run while the

@@ -54,7 +54,7 @@ unsafe extern "C" fn remove_configuration(cycle: *mut c_void) {
 
         // The running configuration is freed only once a new one has built the chain again.
         let has_failed = !ptr::eq(cycle.cast(), ngx_cycle);
-        if has_failed && filter::were_installed() && ngx_process != NGX_PROCESS_WORKER as usize {
+        if has_failed && filter::is_installed() && ngx_process != NGX_PROCESS_WORKER as usize {
             keep_library_loaded();
         }
     }

@@ -10,11 +10,12 @@ use super::{Http, bytes, string};
 use crate::variables;
 
 /// No variable in a configuration can have a space in its name.
-pub const STATE_VARIABLE: &str = "signed_urls state";
+pub const CONTEXT_VARIABLE: &str = "signed_urls state";
 
 pub unsafe extern "C" fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
     let public = variables::VARIABLES.iter().map(|&(name, _)| (name, NGX_HTTP_VAR_NOCACHEABLE));
-    for (index, (name, flags)) in public.chain([(STATE_VARIABLE, NGX_HTTP_VAR_NOHASH)]).enumerate()
+    for (index, (name, flags)) in
+        public.chain([(CONTEXT_VARIABLE, NGX_HTTP_VAR_NOHASH)]).enumerate()
     {
         let mut name = string(name.as_bytes());
         // SAFETY: nginx copies the name, and returns a variable or null.
@@ -54,12 +55,12 @@ unsafe extern "C" fn get_variable(
 
 /// Where a request keeps the value of one variable.
 #[derive(Clone, Copy)]
-pub struct Variable(pub(super) usize);
+pub struct VariableIndex(pub(super) usize);
 
 /// The variables of a configuration, once all of its `http` block has been read.
-pub struct Known(*mut ngx_conf_t);
+pub struct VariableRegistry(*mut ngx_conf_t);
 
-impl Known {
+impl VariableRegistry {
     /// # Safety
     ///
     /// `cf` must be what nginx gave `postconfiguration`, and this must not outlive that call.
@@ -68,23 +69,28 @@ impl Known {
     }
 
     /// True when a module or nginx.conf defines `name`, which is in lower case.
-    pub fn has(&self, name: &str) -> bool {
+    pub fn contains(&self, name: &str) -> bool {
         // SAFETY: see `new`. nginx keeps both lists until every module has had this call.
         unsafe {
             NgxHttpCoreModule::main_conf(&*self.0).is_some_and(|core| {
-                let whole = (*core.variables_keys).keys.as_slice::<ngx_hash_key_t>();
-                let starts = core.prefix_variables.as_slice::<ngx_http_variable_t>();
-                whole.iter().any(|known| bytes(known.key) == name.as_bytes())
-                    || starts.iter().any(|known| name.as_bytes().starts_with(bytes(known.name)))
+                let exact_names = (*core.variables_keys).keys.as_slice::<ngx_hash_key_t>();
+                let prefixes = core.prefix_variables.as_slice::<ngx_http_variable_t>();
+                exact_names.iter().any(|variable| bytes(variable.key) == name.as_bytes())
+                    || prefixes
+                        .iter()
+                        .any(|variable| name.as_bytes().starts_with(bytes(variable.name)))
             })
         }
     }
 
     /// Has each request keep a place for `name`. None if nginx has no memory.
-    pub fn index(&self, name: &str) -> Option<Variable> {
+    pub fn index(&self, name: &str) -> Option<VariableIndex> {
         let mut name = string(name.as_bytes());
         // SAFETY: see `new`; nginx copies the name.
-        unsafe { ngx_http_get_variable_index(self.0, &raw mut name) }.try_into().ok().map(Variable)
+        unsafe { ngx_http_get_variable_index(self.0, &raw mut name) }
+            .try_into()
+            .ok()
+            .map(VariableIndex)
     }
 
     pub fn log(&self, level: u32, message: impl Display) {

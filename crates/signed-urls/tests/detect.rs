@@ -12,9 +12,10 @@ use signed_urls_engine::{Signed, Status};
 
 /// With a space and a parameter, which show how the path is spelt and whether the query is signed.
 const SAMPLE: &str = "/account/my%20film/a.mp4?w=1";
-const OTHERS: [&str; 3] = ["/account/image/b.mp4", "/x/%C3%A9%20y/c.ts?h=2&w=3", "/a/b/c?w=9"];
+const OTHER_TARGETS: [&str; 3] =
+    ["/account/image/b.mp4", "/x/%C3%A9%20y/c.ts?h=2&w=3", "/a/b/c?w=9"];
 
-fn detected(protection: &str, link: &Signed, now: u64) -> Detection {
+fn detect_policy(protection: &str, link: &Signed, now: u64) -> Detection {
     let is_public = protection == "cloudfront";
     let name = format!("detect-{}-{now}-{is_public}", std::process::id());
     let file = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(name);
@@ -29,7 +30,7 @@ fn detected(protection: &str, link: &Signed, now: u64) -> Detection {
 fn round_trip(now: u64) {
     for protection in protections() {
         let original = policy_for(protection);
-        let text = match detected(protection, &sign(&original, protection, SAMPLE), now) {
+        let text = match detect_policy(protection, &sign(&original, protection, SAMPLE), now) {
             Detection::Found { policy, .. } => policy,
             Detection::NoMatch(report) => {
                 assert!(protection.contains("salt"), "{protection}: {report}");
@@ -37,36 +38,44 @@ fn round_trip(now: u64) {
                 continue;
             }
         };
-        let (found, about) = (policy(&text), format!("{protection}\n{text}"));
-        assert!(!text.contains("00112233"), "{about}");
-        assert_eq!(found.warnings().len(), 0, "{about}");
+        let (found, context) = (policy(&text), format!("{protection}\n{text}"));
+        assert!(!text.contains("00112233"), "{context}");
+        assert_eq!(found.warnings().len(), 0, "{context}");
         let algorithm = protection.split(',').next().unwrap();
-        assert!(text.contains(&format!("algorithm: {algorithm}\n")), "{about}");
+        assert!(text.contains(&format!("algorithm: {algorithm}\n")), "{context}");
 
-        for target in OTHERS {
+        for target in OTHER_TARGETS {
             let link = sign(&original, protection, target);
             let request = request_for(&link);
-            let (wanted, got) = (original.judge(&request, NOW), found.judge(&request, NOW));
-            assert_eq!((got.status(), got.uri()), (Status::Valid, wanted.uri()), "{about}");
+            let (expected, actual) = (original.judge(&request, NOW), found.judge(&request, NOW));
+            assert_eq!(
+                (actual.status(), actual.uri()),
+                (Status::Valid, expected.uri()),
+                "{context}"
+            );
             if !text.contains(" ttl: ") || protection.contains("ttl: $") {
-                assert_eq!(got.expires(), wanted.expires(), "{about}");
+                assert_eq!(actual.expires(), expected.expires(), "{context}");
             }
-            assert_eq!(status(&found, &request, EXPIRES + 86_400), Status::Expired, "{about}");
+            assert_eq!(status(&found, &request, EXPIRES + 86_400), Status::Expired, "{context}");
 
-            let moved =
+            let tampered =
                 link.url().replace(BASE, "").replacen("/b", "/z", 1).replacen("/c", "/z", 1);
-            let moved = common::request(moved, link.cookie());
-            assert_eq!(status(&found, &moved, NOW), status(&original, &moved, NOW), "{about}");
+            let tampered = common::request(tampered, link.cookie());
+            assert_eq!(
+                status(&found, &tampered, NOW),
+                status(&original, &tampered, NOW),
+                "{context}"
+            );
         }
     }
 }
 
 #[test]
-fn a_new_link_gives_its_policy() {
+fn the_policy_is_detected_from_a_valid_link() {
     round_trip(NOW);
 }
 
 #[test]
-fn so_does_one_that_has_expired() {
+fn the_policy_is_detected_from_an_expired_link() {
     round_trip(EXPIRES + 30 * 86_400);
 }

@@ -46,26 +46,27 @@ fn signing() -> Signing {
 }
 
 /// How many kinds of edit `respell` knows.
-const KINDS: usize = 11;
+const EDIT_KINDS: usize = 11;
 
 /// One edit, at a byte, that some format may take for the same token.
-fn respell(sent: &str, kind: usize, at: usize) -> String {
-    let (before, rest) = sent.split_at(at);
+fn apply_edit(sent: &str, kind: usize, offset: usize) -> String {
+    let (before, rest) = sent.split_at(offset);
     let (byte, after) = (rest.as_bytes()[0], rest.split_at(1).1);
     let swapped =
-        |from: &str, to: &str| from.find(byte as char).map_or(byte, |at| to.as_bytes()[at]);
-    let put = |byte: u8| format!("{before}{}{after}", byte as char);
-    let escaped = rest.strip_prefix('%').and_then(|it| u8::from_str_radix(it.get(..2)?, 16).ok());
+        |from: &str, to: &str| from.find(byte as char).map_or(byte, |offset| to.as_bytes()[offset]);
+    let replace_with = |byte: u8| format!("{before}{}{after}", byte as char);
+    let escaped =
+        rest.strip_prefix('%').and_then(|text| u8::from_str_radix(text.get(..2)?, 16).ok());
     match (kind, escaped) {
         (0, _) => format!("{before}%{byte:02X}{after}"),
         (1, _) => format!("{before}%{byte:02x}{after}"),
         (2, Some(b' ')) => format!("{before}+{}", rest.split_at(3).1),
         (2, Some(plain @ ..0x7F)) => format!("{before}{}{}", plain as char, rest.split_at(3).1),
-        (3, _) if byte.is_ascii_alphabetic() => put(byte ^ 0x20),
+        (3, _) if byte.is_ascii_alphabetic() => replace_with(byte ^ 0x20),
         // The alphabets of base64.
-        (4, _) => put(swapped("-_+/~", "+/-_/")),
+        (4, _) => replace_with(swapped("-_+/~", "+/-_/")),
         // The bits that its last digit has to spare.
-        (5, _) if byte.is_ascii_alphanumeric() => put(byte + 1),
+        (5, _) if byte.is_ascii_alphanumeric() => replace_with(byte + 1),
         (6, _) => format!("{before}{}", rest.strip_prefix("%3D").unwrap_or(after)),
         (7, _) => format!("{before}={rest}"),
         (8, _) => format!("{before}0{rest}"),
@@ -83,13 +84,15 @@ fn no_single_edit_that_verifies_changes_the_id_or_the_viewer() {
         let sent = as_sent(&sign(&policy, protection, TARGET));
         let original = identity(&policy, &sent).unwrap();
         with_viewer += usize::from(original.1.as_deref() == Some(b"ann lee"));
-        let edits = (0..sent.len()).flat_map(|at| (0..KINDS).map(move |kind| (kind, at)));
-        let mut spellings: BTreeSet<_> = edits.map(|(kind, at)| respell(&sent, kind, at)).collect();
-        spellings.retain(|other| {
+        let edits =
+            (0..sent.len()).flat_map(|offset| (0..EDIT_KINDS).map(move |kind| (kind, offset)));
+        let mut variants: BTreeSet<_> =
+            edits.map(|(kind, offset)| apply_edit(&sent, kind, offset)).collect();
+        variants.retain(|other| {
             let found = identity(&policy, other).filter(|_| *other != sent);
             found.inspect(|found| assert_eq!(*found, original, "{protection}: {other}")).is_some()
         });
-        assert!(!spellings.is_empty(), "{protection} takes no other spelling");
+        assert!(!variants.is_empty(), "{protection} accepts no other encoding");
     }
     assert!(with_viewer >= 15, "only {with_viewer} have a viewer");
 }
@@ -100,20 +103,20 @@ proptest! {
     })]
 
     #[test]
-    fn nor_does_a_run_of_them(
+    fn no_sequence_of_edits_that_verifies_changes_the_id_or_the_viewer(
         protection in select(protections().collect::<Vec<_>>()),
         target in r"(/[a-z]{1,4}(%20|%C3%A9)?){2}\?(a=1&)?user=[a-z]{1,3}(%20|%2B|%2F|%25)?[a-z0-9]",
-        edits in prop::collection::vec((0..KINDS, any::<Index>()), 60),
+        edits in prop::collection::vec((0..EDIT_KINDS, any::<Index>()), 60),
     ) {
         let policy = policy_with_viewer(protection);
         let mut sent = as_sent(&sign(&policy, protection, &target));
         // The list of revocations takes a plus for a space.
-        let plain = |(id, viewer): Identity| (id, viewer.map(|it| it.escape_ascii().to_string().replace('+', " ")));
-        let original = plain(identity(&policy, &sent).unwrap());
-        for (kind, at) in edits {
-            let other = respell(&sent, kind, at.index(sent.len()));
+        let normalize = |(id, viewer): Identity| (id, viewer.map(|text| text.escape_ascii().to_string().replace('+', " ")));
+        let original = normalize(identity(&policy, &sent).unwrap());
+        for (kind, offset) in edits {
+            let other = apply_edit(&sent, kind, offset.index(sent.len()));
             if let Some(found) = identity(&policy, &other) {
-                prop_assert_eq!(&plain(found), &original, "{}", other);
+                prop_assert_eq!(&normalize(found), &original, "{}", other);
                 sent = other;
             }
         }
@@ -121,7 +124,7 @@ proptest! {
 }
 
 #[test]
-fn other_links_have_other_ids() {
+fn different_links_have_different_ids() {
     for protection in protections() {
         let policy = policy_for(protection);
         let link = |path: &str, expires| {
@@ -133,15 +136,16 @@ fn other_links_have_other_ids() {
             let link = policy.sign(format!("{BASE}{path}"), &signing, NOW).unwrap();
             identity(&policy, &as_sent(&link)).unwrap()
         };
-        let links =
-            (0..5).flat_map(|n| [EXPIRES, EXPIRES - 60].map(|end| link(&format!("/v/{n}/a"), end)));
+        let links = (0..5).flat_map(|n| {
+            [EXPIRES, EXPIRES - 60].map(|expires| link(&format!("/v/{n}/a"), expires))
+        });
         assert_eq!(links.collect::<BTreeSet<_>>().len(), 10, "{protection}");
     }
 }
 
 #[test]
 fn every_file_under_one_prefix_has_one_id() {
-    let mut wide = BTreeSet::new();
+    let mut with_prefix_support = BTreeSet::new();
     for protection in protections() {
         let policy = policy_for(protection);
         let url = format!("{BASE}/v/a/1.ts");
@@ -150,11 +154,11 @@ fn every_file_under_one_prefix_has_one_id() {
         let sent = as_sent(&link);
         if let Some(found) = identity(&policy, &sent.replace("1.ts", "2.ts")) {
             assert_eq!(Some(found), identity(&policy, &sent), "{protection}");
-            wide.extend(protection.split(',').next());
+            with_prefix_support.extend(protection.split(',').next());
         }
     }
-    let wanted = ["akamai", "bunny", "cdn77", "cloudfront", "google-cdn", "jwt", "protectserve"];
-    assert_eq!(Vec::from_iter(wide), wanted);
+    let expected = ["akamai", "bunny", "cdn77", "cloudfront", "google-cdn", "jwt", "protectserve"];
+    assert_eq!(Vec::from_iter(with_prefix_support), expected);
 }
 
 #[test]
@@ -176,13 +180,13 @@ fn a_token_has_one_id_in_the_query_a_cookie_or_the_path() {
             format!("/{}{path}\t", query.replace("KEY1=", "").replace("&KEY2=", "/"))
         }),
     ];
-    for (protection, to_other_place) in moves {
+    for (protection, move_token) in moves {
         let (policy, url) = (policy_for(protection), format!("{BASE}/v/a/1.ts"));
         let signer = policy_for(&protection.replace("type: c", "type: c2"));
         let link = signer.sign(&url, &signing().with_prefix("/v/a/"), NOW);
         let sent = as_sent(&link.or_else(|_| signer.sign(&url, &signing(), NOW)).unwrap());
         let (path, query) = sent.trim_end().split_once('?').unwrap();
-        let moved = identity(&policy, &to_other_place(path, query));
+        let moved = identity(&policy, &move_token(path, query));
         assert_eq!(moved, Some(identity(&policy, &sent).unwrap()), "{protection}");
     }
 }
@@ -192,7 +196,7 @@ fn negated(s: &[u8]) -> Vec<u8> {
     let order: [u128; 2] =
         [0xFFFF_FFFF_0000_0000_FFFF_FFFF_FFFF_FFFF, 0xBCE6_FAAD_A717_9E84_F3B9_CAC2_FC63_2551];
     let padded = [&[0; 32], s].concat();
-    let half = |end: usize| u128::from_be_bytes(*padded[..end].last_chunk().unwrap());
+    let half = |expires: usize| u128::from_be_bytes(*padded[..expires].last_chunk().unwrap());
     let (low, borrows) = order[1].overflowing_sub(half(padded.len()));
     let high = order[0] - half(padded.len() - 16) - u128::from(borrows);
     [high.to_be_bytes(), low.to_be_bytes()].concat()

@@ -7,33 +7,34 @@ use signed_urls_engine::{Policy, Status};
 use self::common::*;
 
 /// Every error and warning, one a line, without the file's name.
-fn findings(text: impl AsRef<[u8]>) -> String {
+fn diagnostics_of(text: impl AsRef<[u8]>) -> String {
     let loaded = Policy::parse(text.as_ref(), "p");
     let diagnostics = loaded.as_ref().map_or_else(|error| error.diagnostics(), Policy::warnings);
-    let line = |one: &signed_urls_engine::Diagnostic| {
-        format!("{} {one}\n", if one.is_error() { "error" } else { "warning" })
+    let line = |diagnostic: &signed_urls_engine::Diagnostic| {
+        format!("{} {diagnostic}\n", if diagnostic.is_error() { "error" } else { "warning" })
     };
     diagnostics.iter().map(line).collect()
 }
 
 /// `findings.txt` holds policies, each followed by `=>` and what it is told, between blank lines.
 #[test]
-fn each_mistake_is_named() {
+fn each_mistake_produces_its_diagnostic() {
     let mut differences = String::new();
     for case in include_str!("findings.txt").split("\n\n") {
-        let (policy, wanted) = case.split_once("=>\n").unwrap();
-        if findings(policy).trim() != wanted.trim() {
-            differences += &format!("{policy}=>\n{}\n", findings(policy));
+        let (policy, expected) = case.split_once("=>\n").unwrap();
+        if diagnostics_of(policy).trim() != expected.trim() {
+            differences += &format!("{policy}=>\n{}\n", diagnostics_of(policy));
         }
     }
-    assert!(differences.is_empty(), "these are told something else:\n{differences}");
+    assert!(differences.is_empty(), "these policies produce different diagnostics:\n{differences}");
 }
 
 #[test]
-fn a_key_under_secret_env_is_not_taken_for_a_name() {
+fn a_secret_given_as_secret_env_is_not_echoed() {
     for key in ["DEADBEEFCAFE", "JBSWY3DPEHPK3PXP", "correct_horse", "A1B2C3_D4E5F6", "hunter2"] {
-        let said = findings(format!("default: {{algorithm: cloudflare, secretEnv: {key}}}"));
-        assert!(said.contains("not set") && !said.contains(key), "{said}");
+        let output =
+            diagnostics_of(format!("default: {{algorithm: cloudflare, secretEnv: {key}}}"));
+        assert!(output.contains("not set") && !output.contains(key), "{output}");
     }
 }
 
@@ -52,15 +53,15 @@ fn a_whole_number_may_be_written_as_a_float() {
     }
     for leeway in ["1800.5", "1.800", "1e99", "-1.0", "\"NaN\"", "\"inf\""] {
         assert!(
-            findings(with(leeway)).contains("default.leeway: must be a whole number"),
+            diagnostics_of(with(leeway)).contains("default.leeway: must be a whole number"),
             "{leeway}"
         );
     }
 }
 
-fn findings_for_rule(key: &str, value: &str) -> String {
+fn diagnostics_for_rule(key: &str, value: &str) -> String {
     let rule = serde_json::json!({ "algorithm": "deny", key: value });
-    findings(format!(r#"{{"default": {{"algorithm": "allow"}}, "exceptions": [{rule}]}}"#))
+    diagnostics_of(format!(r#"{{"default": {{"algorithm": "allow"}}, "exceptions": [{rule}]}}"#))
 }
 
 #[test]
@@ -112,18 +113,18 @@ fn a_mistyped_rule_loads_with_a_warning() {
     ];
     for (key, cause, values) in cases {
         for value in *values {
-            let said = findings_for_rule(key, value);
-            let is_placed = said.starts_with(&format!("warning p:1: exceptions[0].{key}: "));
+            let output = diagnostics_for_rule(key, value);
+            let has_position = output.starts_with(&format!("warning p:1: exceptions[0].{key}: "));
             assert!(
-                is_placed && said.contains(cause) && said.lines().count() == 1,
-                "{value}: {said}"
+                has_position && output.contains(cause) && output.lines().count() == 1,
+                "{value}: {output}"
             );
         }
     }
 }
 
 #[test]
-fn an_odd_name_gets_no_warning() {
+fn an_unusual_but_plausible_name_gets_no_warning() {
     let names = [
         "/Smith, John/",
         "/rock'n'roll/",
@@ -147,8 +148,8 @@ fn an_odd_name_gets_no_warning() {
         "/a%2C%20/b/",
     ];
     for name in names {
-        assert_eq!(findings_for_rule("path", name), "", "{name}");
-        assert_eq!(findings_for_rule("pathFilter", &format!("{name}*")), "", "{name}");
+        assert_eq!(diagnostics_for_rule("path", name), "", "{name}");
+        assert_eq!(diagnostics_for_rule("pathFilter", &format!("{name}*")), "", "{name}");
     }
     for filter in [
         "*.*",
@@ -166,10 +167,10 @@ fn an_odd_name_gets_no_warning() {
         "*“live”",
         "*[hd].mkv",
     ] {
-        assert_eq!(findings_for_rule("pathFilter", filter), "", "{filter}");
+        assert_eq!(diagnostics_for_rule("pathFilter", filter), "", "{filter}");
     }
     for extension in ["c++", "7z", "tar-gz", "bak~", "док", "mp4\u{A0}", "*"] {
-        assert_eq!(findings_for_rule("extensions", extension), "", "{extension}");
+        assert_eq!(diagnostics_for_rule("extensions", extension), "", "{extension}");
     }
 }
 
@@ -190,11 +191,11 @@ fn each_limit_has_its_message() {
         )
     };
     let commented_out = "# - {name: deny, path: /a}\n".repeat(100_000) + &rules(1);
-    for within in [rules(100_000), chain(8), keys(16), commented_out] {
-        assert!(Policy::parse(within.as_bytes(), "p").is_ok());
+    for within_limit in [rules(100_000), chain(8), keys(16), commented_out] {
+        assert!(Policy::parse(within_limit.as_bytes(), "p").is_ok());
     }
     let bomb: String = (1..12)
-        .map(|at| format!("a{at}: &a{at} [{}]\n", format!("*a{},", at - 1).repeat(9)))
+        .map(|level| format!("a{level}: &a{level} [{}]\n", format!("*a{},", level - 1).repeat(9)))
         .collect();
     for (text, message) in [
         (rules(100_001), "p:1: algorithms: a policy has at most 100,000 rules"),
@@ -218,24 +219,24 @@ fn each_limit_has_its_message() {
             "p:1: the policy is nested more than 64 deep",
         ),
     ] {
-        assert_eq!(findings(text), format!("error {message}\n"));
+        assert_eq!(diagnostics_of(text), format!("error {message}\n"));
     }
 }
 
 #[test]
-fn bytes_that_are_no_text_are_named() {
+fn empty_and_badly_encoded_files_are_reported() {
     for (bytes, message) in [
         (b"".as_slice(), "p:1: the policy is empty; it needs \"default\" or \"algorithms\""),
         (b"default:\n  secret: caf\xe9\n", "p:2: this line is not UTF-8: save the file as UTF-8"),
         (b"algorithms: []\n\0- more", "p:2: this line holds a NUL byte"),
         (b"\xff\xfea", "p: the file is broken UTF-16: save it as UTF-8"),
     ] {
-        assert_eq!(findings(bytes), format!("error {message}\n"));
+        assert_eq!(diagnostics_of(bytes), format!("error {message}\n"));
     }
 }
 
 #[test]
-fn what_json_lacks_is_named() {
+fn json_comments_and_trailing_commas_are_reported() {
     for (text, message) in [
         ("// ours\n{}", "p.json:1: not valid JSON: it cannot have comments"),
         (
@@ -261,7 +262,7 @@ fn a_policy_means_the_same_however_it_is_typed_or_saved() {
         "---\nalgorithms:\n- &a {name: cdn77, type: QUERY, path: /x, leeway: 5, secret: 00123456}\n- {<<: *a, path: /my files}\n...\n",
         "{\n\t\"algorithms\": [{\"name\": \"cdn77\", \"type\": \"QUERY\", \"path\": \"\\/my files\", \"leeway\": 5.0, \"secret\": \"00123456\"}]\n}",
     ];
-    let wide =
+    let to_utf16 =
         |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
     for text in
         texts.iter().flat_map(|text| ["\n", "\r\n", "\r"].map(|end| text.replace('\n', end)))
@@ -269,8 +270,8 @@ fn a_policy_means_the_same_however_it_is_typed_or_saved() {
         for text in [format!("\u{FEFF}{text}"), text] {
             for bytes in [
                 text.clone().into_bytes(),
-                wide(&text, u16::to_le_bytes),
-                wide(&text, u16::to_be_bytes),
+                to_utf16(&text, u16::to_le_bytes),
+                to_utf16(&text, u16::to_be_bytes),
             ] {
                 let policy = Policy::parse(&bytes, "p").unwrap();
                 assert!(policy.warnings().is_empty(), "{text}");
@@ -281,7 +282,7 @@ fn a_policy_means_the_same_however_it_is_typed_or_saved() {
 }
 
 #[test]
-fn no_message_shows_a_secret_wherever_it_has_slipped() {
+fn no_message_shows_a_misplaced_secret() {
     const SECRET: &str = "Zq83hd7Kw91x";
     for text in [
         "default: {algorithm: cloudflare, secret: @, leeway: x}",

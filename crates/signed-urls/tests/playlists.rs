@@ -18,8 +18,8 @@ use proptest::test_runner::RngSeed;
 use self::player::*;
 
 /// Stands in a target for a number of the player's choice.
-const NUMBER: char = 'N';
-const START: &str = concat!(
+const NUMBER_PLACEHOLDER: char = 'N';
+const URL_PREFIX: &str = concat!(
     r"(|||\./|\.\./|\.\./\.\./|%2E%2e/x/|\.\.\\b/|/v/|/v/x/|/w/|//cdn\.example\.com/v/",
     r"|https://CDN\.example\.com:443/v/b/\.\./|http://cdn\.example\.com/v/|https://other\.test/v/)",
     r"([ab]//?)?",
@@ -32,75 +32,101 @@ const TEMPLATE: &str = concat!(
 );
 const PATCH: &str = "<PatchLocation ttl='9'>patch.mpp</PatchLocation>";
 
-fn text(parts: &[&str]) -> BoxedStrategy<String> {
+fn from_regex(parts: &[&str]) -> BoxedStrategy<String> {
     prop::string::string_regex(&parts.concat()).unwrap().boxed()
 }
 
 fn url() -> BoxedStrategy<String> {
-    text(&[START, NAME, QUERY])
+    from_regex(&[URL_PREFIX, NAME, QUERY])
 }
 
 /// A playlist as it is written, and what a player would fetch by each URL in it.
 #[derive(Default)]
 struct Playlist {
     text: String,
-    urls: Vec<Named>,
+    urls: Vec<PlaylistUrl>,
 }
 
-struct Named {
+struct PlaylistUrl {
     end: usize,
-    joint: &'static str,
+    separator: &'static str,
     targets: Vec<String>,
     is_playlist: bool,
 }
 
 impl Playlist {
     /// Writes `url` with each `&` as `and`, and returns its number.
-    fn write(&mut self, [before, url, after]: [&str; 3], and: &'static str) -> usize {
-        self.text.extend([before, &url.replace('&', and)]);
-        let joint = if url.contains('?') { and } else { "?" };
-        self.urls.push(Named { end: self.text.len(), joint, targets: vec![], is_playlist: false });
+    fn write(&mut self, [before, url, after]: [&str; 3], ampersand: &'static str) -> usize {
+        self.text.extend([before, &url.replace('&', ampersand)]);
+        let separator = if url.contains('?') { ampersand } else { "?" };
+        self.urls.push(PlaylistUrl {
+            end: self.text.len(),
+            separator,
+            targets: vec![],
+            is_playlist: false,
+        });
         self.text += after;
         self.urls.len() - 1
     }
 
     /// A player fetches `target` by the URL `number`. Only one under the same rule gets a grant.
     fn fetch(&mut self, number: usize, target: Option<String>) {
-        let is_ours = |served: String| served.starts_with("/v/") && !served.starts_with("/v/x/");
-        self.urls[number].targets.extend(target.filter(|target| is_ours(served(target))));
+        let is_under_rule = |served_path: String| {
+            served_path.starts_with("/v/") && !served_path.starts_with("/v/x/")
+        };
+        self.urls[number]
+            .targets
+            .extend(target.filter(|target| is_under_rule(served_path(target))));
     }
 
     fn check(&self) {
-        let (left, added) = take_grants(&rewrite(self.text.as_bytes()).unwrap());
+        let (stripped, inserted) = strip_grants(&rewrite(self.text.as_bytes()).unwrap());
         let patch = self.text.find(PATCH).unwrap_or(usize::MAX);
-        assert_eq!(String::from_utf8(left).unwrap(), self.text.replace(PATCH, ""));
+        assert_eq!(String::from_utf8(stripped).unwrap(), self.text.replace(PATCH, ""));
 
         let granted: Vec<_> = self.urls.iter().filter(|url| !url.targets.is_empty()).collect();
-        let place = |url: &Named| url.end - if url.end > patch { PATCH.len() } else { 0 };
+        let offset_after_rewrite =
+            |url: &PlaylistUrl| url.end - if url.end > patch { PATCH.len() } else { 0 };
         assert_eq!(
-            added.iter().map(|added| (added.at, added.joint)).collect::<Vec<_>>(),
-            granted.iter().map(|url| (place(url), url.joint)).collect::<Vec<_>>(),
+            inserted
+                .iter()
+                .map(|inserted| (inserted.offset, inserted.separator))
+                .collect::<Vec<_>>(),
+            granted
+                .iter()
+                .map(|url| (offset_after_rewrite(url), url.separator))
+                .collect::<Vec<_>>(),
             "{}",
             self.text
         );
 
-        let named = granted.iter().flat_map(|url| &url.targets);
-        let tried: BTreeSet<_> = named.flat_map(|target| near(target)).collect();
-        let tried: Vec<_> = tried.iter().map(|target| (target, served(target))).collect();
-        for (url, Added { grant, .. }) in granted.iter().zip(&added) {
-            let patterns: Vec<_> = url.targets.iter().map(|target| served(target)).collect();
-            for (target, served) in &tried {
-                let is_named = patterns.iter().any(|it| fits(it.as_bytes(), served.as_bytes()));
-                let expected = is_named.then_some(url.is_playlist);
-                assert_eq!(open(target, grant), expected, "{target} at {}: {}", url.end, self.text);
+        let all_targets = granted.iter().flat_map(|url| &url.targets);
+        let candidates: BTreeSet<_> = all_targets.flat_map(|target| near_misses(target)).collect();
+        let candidates: Vec<_> =
+            candidates.iter().map(|target| (target, served_path(target))).collect();
+        for (url, InsertedGrant { grant, .. }) in granted.iter().zip(&inserted) {
+            let patterns: Vec<_> = url.targets.iter().map(|target| served_path(target)).collect();
+            for (target, served_path) in &candidates {
+                let is_covered = patterns
+                    .iter()
+                    .any(|pattern| matches_pattern(pattern.as_bytes(), served_path.as_bytes()));
+                let expected = is_covered.then_some(url.is_playlist);
+                assert_eq!(
+                    request_with_grant(target, grant),
+                    expected,
+                    "{target} at {}: {}",
+                    url.end,
+                    self.text
+                );
             }
         }
     }
 }
 
 /// `target` with its numbers filled in, and some that are almost that.
-fn near(target: &str) -> Vec<String> {
-    let mut all = ["7", "00123", "", "7a"].map(|number| target.replace(NUMBER, number)).to_vec();
+fn near_misses(target: &str) -> Vec<String> {
+    let mut all =
+        ["7", "00123", "", "7a"].map(|number| target.replace(NUMBER_PLACEHOLDER, number)).to_vec();
     let (path, query) = all[0].split_at(all[0].find('?').unwrap_or(all[0].len()));
     let more = [format!("{path}1{query}"), format!("/v{path}{query}"), path.into()];
     all.extend(more.into_iter().chain([all[0].replace("2_", "3_"), format!("{}&z", all[0])]));
@@ -108,25 +134,25 @@ fn near(target: &str) -> Vec<String> {
 }
 
 /// Decoded, with its slashes merged.
-fn served(target: &str) -> String {
+fn served_path(target: &str) -> String {
     let mut decoded: Vec<_> = percent_decode_str(target).decode_utf8().unwrap().chars().collect();
-    decoded.dedup_by(|one, other| [*one, *other] == ['/'; 2]);
+    decoded.dedup_by(|left, right| [*left, *right] == ['/'; 2]);
     decoded.into_iter().collect()
 }
 
-fn fits(pattern: &[u8], text: &[u8]) -> bool {
+fn matches_pattern(pattern: &[u8], text: &[u8]) -> bool {
     match pattern {
         [] => text.is_empty(),
-        [first, rest @ ..] if char::from(*first) == NUMBER => {
+        [first, rest @ ..] if char::from(*first) == NUMBER_PLACEHOLDER => {
             let digits = text.iter().take_while(|byte| byte.is_ascii_digit()).count();
-            (1..=digits).any(|len| fits(rest, &text[len..]))
+            (1..=digits).any(|len| matches_pattern(rest, &text[len..]))
         }
-        [first, rest @ ..] => text.first() == Some(first) && fits(rest, &text[1..]),
+        [first, rest @ ..] => text.first() == Some(first) && matches_pattern(rest, &text[1..]),
     }
 }
 
 /// What stands around a URL, and whether that is a playlist. None is for one that gets no grant.
-const LINES: &[(&str, &str, Option<bool>)] = &[
+const HLS_LINES: &[(&str, &str, Option<bool>)] = &[
     ("#EXTINF:4,\n", "", Some(false)),
     (" ", "#t=1 \t", Some(false)),
     ("#EXT-X-STREAM-INF:BANDWIDTH=1\n#\n", " ", Some(true)),
@@ -139,20 +165,22 @@ const LINES: &[(&str, &str, Option<bool>)] = &[
 ];
 
 fn hls() -> impl Strategy<Value = Playlist> {
-    let lines = vec((select(LINES), url(), select(&["\n", "\r\n", "\n\n"][..]), 0..4), 1..8);
-    (select(&["", "\u{FEFF}"][..]), lines).prop_map(|(mark, lines)| {
-        let mut playlist = Playlist { text: format!("{mark}#EXTM3U"), urls: Vec::new() };
-        for (at, ((before, after, is_playlist), url, end, way)) in lines.into_iter().enumerate() {
+    let lines = vec((select(HLS_LINES), url(), select(&["\n", "\r\n", "\n\n"][..]), 0..4), 1..8);
+    (select(&["", "\u{FEFF}"][..]), lines).prop_map(|(bom, lines)| {
+        let mut playlist = Playlist { text: format!("{bom}#EXTM3U"), urls: Vec::new() };
+        for (index, ((before, after, is_playlist), url, end, variant)) in
+            lines.into_iter().enumerate()
+        {
             playlist.text += end;
             let mut written = url.clone();
-            if way == 0 {
+            if variant == 0 {
                 let (value, query) = url.split_at(url.find('?').unwrap_or(url.len()));
-                playlist.text += &format!("#EXT-X-DEFINE:NAME=\"v{at}\",VALUE=\"{value}\"{end}");
-                written = format!("{{$v{at}}}{query}");
+                playlist.text += &format!("#EXT-X-DEFINE:NAME=\"v{index}\",VALUE=\"{value}\"{end}");
+                written = format!("{{$v{index}}}{query}");
             }
             let number = playlist.write([before, &written, after], "&");
             playlist.urls[number].is_playlist = is_playlist == Some(true);
-            playlist.fetch(number, is_playlist.and(resolve(Some(OWN_PATH), &url)));
+            playlist.fetch(number, is_playlist.and(resolve(Some(PLAYLIST_PATH), &url)));
         }
         playlist
     })
@@ -167,7 +195,7 @@ struct Level {
     segments: [Option<String>; 3],
     id: String,
     bandwidth: u32,
-    below: Vec<Level>,
+    children: Vec<Level>,
 }
 
 /// What a level takes from those above it. The numbers are those of URLs.
@@ -179,24 +207,27 @@ struct Inherited {
 }
 
 fn level(depth: usize) -> BoxedStrategy<Level> {
-    let base = prop_oneof![text(&[START, "d/", QUERY]), url()];
+    let base = prop_oneof![from_regex(&[URL_PREFIX, "d/", QUERY]), url()];
     let bases = prop_oneof![Just(vec![]), vec((base, any::<bool>()), 1..3)];
-    let sometimes = |url| prop::option::weighted(0.25, url);
-    let segments = [text(&[START, TEMPLATE]), text(&[START, TEMPLATE]), url()].map(sometimes);
-    let below = if depth == 3 { Just(vec![]).boxed() } else { vec(level(depth + 1), 1..3).boxed() };
-    (bases, segments, "r[12a]{0,2}", 1..20_000_u32, below)
-        .prop_map(|(bases, segments, id, bandwidth, below)| Level {
+    let optional = |url| prop::option::weighted(0.25, url);
+    let segments =
+        [from_regex(&[URL_PREFIX, TEMPLATE]), from_regex(&[URL_PREFIX, TEMPLATE]), url()]
+            .map(optional);
+    let children =
+        if depth == 3 { Just(vec![]).boxed() } else { vec(level(depth + 1), 1..3).boxed() };
+    (bases, segments, "r[12a]{0,2}", 1..20_000_u32, children)
+        .prop_map(|(bases, segments, id, bandwidth, children)| Level {
             bases,
             segments,
             id,
             bandwidth,
-            below,
+            children,
         })
         .boxed()
 }
 
 impl Level {
-    fn write(&self, playlist: &mut Playlist, depth: usize, mut from: Inherited) {
+    fn write(&self, playlist: &mut Playlist, depth: usize, mut inherited: Inherited) {
         let name = ["MPD", "Period", "AdaptationSet", "Representation"][depth];
         playlist.text += &format!("\r\n<{name} id='{}' bandwidth='{}'>", self.id, self.bandwidth);
         let mut bases = Vec::new();
@@ -205,10 +236,11 @@ impl Level {
                 true => playlist.write(["<BaseURL> <![CDATA[", url, "]]></BaseURL>"], "&"),
                 false => playlist.write(["<BaseURL>\n", url, "\n</BaseURL>"], "&amp;"),
             };
-            let below = |(above, _): &(Option<String>, _)| resolve(above.as_deref(), url);
-            bases.extend(from.bases.iter().map(|above| (below(above), Some(number))));
+            let resolve_against = |(above, _): &(Option<String>, _)| resolve(above.as_deref(), url);
+            bases
+                .extend(inherited.bases.iter().map(|above| (resolve_against(above), Some(number))));
         }
-        from.bases = if bases.is_empty() { from.bases } else { bases };
+        inherited.bases = if bases.is_empty() { inherited.bases } else { bases };
 
         let around = [
             ["<SegmentTemplate media=\"", "\"/>"],
@@ -218,23 +250,23 @@ impl Level {
         for (kind, [before, after]) in around.into_iter().enumerate() {
             let Some(url) = &self.segments[kind] else { continue };
             let number = playlist.write([before, url, after], "&amp;");
-            from.segments[kind] = Some((url.clone(), number));
+            inherited.segments[kind] = Some((url.clone(), number));
         }
-        self.below.iter().for_each(|level| level.write(playlist, depth + 1, from.clone()));
+        self.children.iter().for_each(|level| level.write(playlist, depth + 1, inherited.clone()));
         if depth == 3 {
-            self.play(playlist, &from);
+            self.record_fetches(playlist, &inherited);
         }
         if depth > 0 {
             playlist.text += &format!("</{name}>");
         }
     }
 
-    fn play(&self, playlist: &mut Playlist, from: &Inherited) {
-        for (base, base_number) in &from.bases {
-            for (url, number) in from.segments.iter().flatten() {
+    fn record_fetches(&self, playlist: &mut Playlist, inherited: &Inherited) {
+        for (base, base_number) in &inherited.bases {
+            for (url, number) in inherited.segments.iter().flatten() {
                 playlist.fetch(*number, resolve(base.as_deref(), &self.expand(url)));
             }
-            if let ([None, _, None], Some(number)) = (&from.segments, base_number) {
+            if let ([None, _, None], Some(number)) = (&inherited.segments, base_number) {
                 let is_file = |base: &String| !base.split('?').next().unwrap().ends_with('/');
                 playlist.fetch(*number, base.clone().filter(is_file));
             }
@@ -242,13 +274,13 @@ impl Level {
     }
 
     fn expand(&self, template: &str) -> String {
-        let expand = |(at, piece): (usize, &str)| match piece {
-            _ if at % 2 == 0 => piece.into(),
+        let expand = |(index, piece): (usize, &str)| match piece {
+            _ if index % 2 == 0 => piece.into(),
             "" => "$".into(),
             "RepresentationID" => self.id.clone(),
             "Bandwidth" => self.bandwidth.to_string(),
             "Bandwidth%04d" => format!("{:04}", self.bandwidth),
-            _ => NUMBER.to_string(),
+            _ => NUMBER_PLACEHOLDER.to_string(),
         };
         template.split('$').enumerate().map(expand).collect()
     }
@@ -257,13 +289,15 @@ impl Level {
 fn dash() -> impl Strategy<Value = Playlist> {
     (level(0), url(), select(&["", PATCH][..])).prop_map(|(top, location, patch)| {
         let mut playlist = Playlist { text: "<?xml version='1.0'?>".into(), urls: Vec::new() };
-        let own =
-            Inherited { bases: vec![(Some(OWN_PATH.into()), None)], segments: [None, None, None] };
-        top.write(&mut playlist, 0, own);
+        let root = Inherited {
+            bases: vec![(Some(PLAYLIST_PATH.into()), None)],
+            segments: [None, None, None],
+        };
+        top.write(&mut playlist, 0, root);
         playlist.text += patch;
         let number = playlist.write(["<Location>", &location, "</Location></MPD>"], "&amp;");
         playlist.urls[number].is_playlist = true;
-        playlist.fetch(number, resolve(Some(OWN_PATH), &location));
+        playlist.fetch(number, resolve(Some(PLAYLIST_PATH), &location));
         playlist
     })
 }
@@ -280,26 +314,26 @@ proptest! {
     })]
 
     #[test]
-    fn hls_opens_what_it_names(playlist in hls()) {
+    fn each_hls_grant_covers_exactly_its_url(playlist in hls()) {
         playlist.check();
     }
 
     #[test]
-    fn dash_opens_what_it_names(playlist in dash()) {
+    fn each_dash_grant_covers_exactly_the_expansions_of_its_url(playlist in dash()) {
         playlist.check();
     }
 
     /// The fuzz target's oracle.
     #[test]
-    fn a_damaged_playlist_keeps_its_bytes(
+    fn rewriting_a_corrupted_playlist_preserves_its_bytes(
         playlist in prop_oneof![hls(), dash()],
         edits in vec((any::<Index>(), 0..3_usize, r#"[<>&;#?$%"'/\\:. \r\n\té]{0,3}"#), 1..4),
     ) {
         let mut body = playlist.text.into_bytes();
-        for (at, len, added) in edits {
-            let at = at.index(body.len());
-            body.splice(at..body.len().min(at + len), added.bytes());
+        for (index, len, inserted) in edits {
+            let index = index.index(body.len());
+            body.splice(index..body.len().min(index + len), inserted.bytes());
         }
-        check_any(&body);
+        check_rewrite_invariants(&body);
     }
 }

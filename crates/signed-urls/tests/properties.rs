@@ -36,12 +36,13 @@ fn selector() -> impl Strategy<Value = [String; 3]> {
         .prop_map(<[String; 3]>::from)
 }
 
-fn glob(pattern: &[u8], text: &[u8]) -> bool {
+fn matches_glob(pattern: &[u8], text: &[u8]) -> bool {
     match pattern {
         [] => text.is_empty(),
-        [b'*', rest @ ..] => (0..=text.len()).any(|at| glob(rest, &text[at..])),
+        [b'*', rest @ ..] => (0..=text.len()).any(|offset| matches_glob(rest, &text[offset..])),
         [first, rest @ ..] => {
-            text.first().is_some_and(|b| b == first || *first == b'?') && glob(rest, &text[1..])
+            text.first().is_some_and(|b| b == first || *first == b'?')
+                && matches_glob(rest, &text[1..])
         }
     }
 }
@@ -53,8 +54,9 @@ fn selects([path, filter, extension]: &[String; 3], served: &str) -> bool {
     let actual = served.rsplit('/').next().and_then(|name| name.rsplit_once('.'));
     [bare.to_owned(), format!("/{bare}")]
         .iter()
-        .any(|rest| glob(filter.as_bytes(), rest.as_bytes()))
-        && (extension == "*" || actual.is_some_and(|(_, it)| it.eq_ignore_ascii_case(extension)))
+        .any(|rest| matches_glob(filter.as_bytes(), rest.as_bytes()))
+        && (extension == "*"
+            || actual.is_some_and(|(_, actual)| actual.eq_ignore_ascii_case(extension)))
 }
 
 proptest! {
@@ -63,7 +65,7 @@ proptest! {
     })]
 
     #[test]
-    fn what_sign_makes_verifies_and_the_clean_url_keeps_every_other_byte(
+    fn a_signed_link_verifies_and_removing_its_token_restores_the_url(
         protection in protection(), path in path(), query in QUERY,
     ) {
         // A claim is UTF-8, and its final `*` makes a prefix.
@@ -78,17 +80,17 @@ proptest! {
 
     #[test]
     fn no_change_to_a_signed_byte_verifies(
-        protection in protection(), path in "(/[a-z]{1,6}){2}", at: Index, byte in 0x21..0x7F_u8, edit in 0..3,
+        protection in protection(), path in "(/[a-z]{1,6}){2}", offset: Index, byte in 0x21..0x7F_u8, edit in 0..3,
     ) {
         let policy = policy_for(protection);
         let link = sign(&policy, protection, &path);
         let sent = format!("{}\t{}", &link.url()[BASE.len()..], link.cookie().unwrap_or_default());
-        let (mut changed, at) = (sent.clone().into_bytes(), at.index(sent.len()));
-        prop_assume!(changed[at] != b'\t');
+        let (mut changed, offset) = (sent.clone().into_bytes(), offset.index(sent.len()));
+        prop_assume!(changed[offset] != b'\t');
         match edit {
-            0 => changed[at] = byte,
-            1 => changed.insert(at, byte),
-            _ => drop(changed.remove(at)),
+            0 => changed[offset] = byte,
+            1 => changed.insert(offset, byte),
+            _ => drop(changed.remove(offset)),
         }
         let changed = String::from_utf8(changed).unwrap();
         let (target, cookie) = changed.split_once('\t').unwrap();
@@ -96,25 +98,25 @@ proptest! {
         let verdict = policy.judge(&request, NOW);
 
         // What may still verify is another spelling of the same token, for the same content.
-        let meaning = |text: &str| {
+        let normalize = |text: &str| {
             let decoded = percent_decode_str(text).decode_utf8_lossy().replace('+', "-").replace('/', "_");
             let mut kept = decoded.replace(['=', '&', ';', ' ', '_'], "");
             kept.make_ascii_lowercase();
             kept
         };
-        let in_granted_directory = protection.contains("PATH") && at >= sent.rfind('/').unwrap();
+        let in_granted_directory = protection.contains("PATH") && offset >= sent.rfind('/').unwrap();
         if verdict.status().passes() && !in_granted_directory {
             prop_assert_eq!(verdict.expires(), Some(EXPIRES));
-            prop_assert!(meaning(&changed) == meaning(&sent), "{sent} became {changed}");
+            prop_assert!(normalize(&changed) == normalize(&sent), "{sent} became {changed}");
             let served = String::from_utf8_lossy(verdict.uri()).replace("//", "/");
             prop_assert_eq!(served.trim_end_matches(['?', '&']), path);
         }
     }
 
     #[test]
-    fn the_rule_that_decides_is_the_first_for_the_path_served(
+    fn the_first_rule_that_matches_the_served_path_decides(
         selectors in prop::collection::vec(selector(), 0..12),
-        spelling in r"(/{1,2}(a|b|%61|%62|%2Fa){1,2}){1,3}(\.x|\.Y|%2Ex|/)?",
+        encoded_path in r"(/{1,2}(a|b|%61|%62|%2Fa){1,2}){1,3}(\.x|\.Y|%2Ex|/)?",
         token in "|/AAAAAAAAAAAAAAAAAAAAAA==,1900000000",
     ) {
         // A rule's denyCode tells which one it is.
@@ -124,26 +126,26 @@ proptest! {
         );
         let rules: Vec<_> = selectors.iter().enumerate().map(rule).collect();
         let policy = policy(&format!("default: {{ {} }}\nexceptions: [{}]", with_key("cdn77, type: PATH"), rules.join(",")));
-        let mut served = percent_decode_str(&spelling).decode_utf8().unwrap().into_owned();
+        let mut served = percent_decode_str(&encoded_path).decode_utf8().unwrap().into_owned();
         while served.contains("//") {
             served = served.replace("//", "/");
         }
         let first = selectors.iter().position(|selector| selects(selector, &served));
-        let request = request(token + &spelling, None);
+        let request = request(token + &encoded_path, None);
         prop_assert_eq!(usize::from(policy.judge(&request, NOW).deny_code()), first.map_or(403, |number| 410 + number));
     }
 
     #[test]
     fn a_dot_segment_or_a_fragment_never_passes(
-        before in "(/[a-z]{0,20}){0,3}", odd in r"/(\.|%2e|%2E){1,2}(/[a-z]{0,20}|%2F|\?a)?|/[a-z?]{0,20}#[a-z]{0,20}",
+        before in "(/[a-z]{0,20}){0,3}", forbidden in r"/(\.|%2e|%2E){1,2}(/[a-z]{0,20}|%2F|\?a)?|/[a-z?]{0,20}#[a-z]{0,20}",
     ) {
-        let request = request(before + &odd, None);
+        let request = request(before + &forbidden, None);
         prop_assert_eq!(status(&policy("default: { algorithm: allow }"), &request, NOW), Status::Malformed, "{:?}", request.target());
     }
 }
 
 #[test]
-fn every_algorithm_is_in_the_list() {
+fn protections_txt_lists_every_algorithm_that_has_links() {
     let schema: serde_json::Value =
         serde_json::from_str(&signed_urls_engine::tools::schema()).unwrap();
     let names = &schema["definitions"]["exceptionProtection"]["properties"]["algorithm"]["anyOf"]

@@ -55,7 +55,7 @@ const LIMITED_PLAYLIST: &str = "AQEAa0ngEFfb9Vh93qtEnVmb_wEABRjAAAIAAgAFR0IsRlID
 const LIMITED: &str = "AQAAa0ngEFfb9Vh93qtEnVmb_wEABRjAAAIAAgAFR0IsRlIDAAJVUwQABAAAAfQFAAh2aWV3ZXIgNwAAAbeXsF3y7jq9DDDMuw";
 
 #[test]
-fn grants_that_are_out_still_verify() {
+fn previously_issued_grants_still_verify() {
     let policy = policy(POLICY);
     for &(target, cookie) in GRANTS {
         let request = request(target, Some(cookie)).with_country("GB");
@@ -140,7 +140,7 @@ const LINK_IDS: [(&str, &str); 3] = [
 ];
 
 /// What the last link earns at `NOW`.
-const TRACED_GRANT: &str = "ex-sec-session=eyJrZXlOYW1lIjoiIiwiZXhwaXJlcyI6MTgwMDAwMzYwMCwic2VydmljZSI6ImNkbi5leGFtcGxlLmNvbSIsInVybCI6ImFIUjBjSE02THk5alpHNHVaWGhoYlhCc1pTNWpiMjB2YW5kMEwyRXYiLCJpc3N1ZWQiOjE4MDAwMDAwMDAsInJ1bGUiOiJlMTNmY2I4ZjY0OTQiLCJsaW5rIjoiYzE1OTE2NWU0NDA4N2E2ZWI0NDMwZDZlIiwibGlua0V4cGlyZXMiOjE4MDAwMDM2MDAsInZpZXdlciI6ImIlQzMlQjYlMjBsZWUifQ==.u3l1K6d0pY9C6GhpDSxUiU3B6Ih9eU_O7PxuGkmfYps=";
+const GRANT_WITH_VIEWER: &str = "ex-sec-session=eyJrZXlOYW1lIjoiIiwiZXhwaXJlcyI6MTgwMDAwMzYwMCwic2VydmljZSI6ImNkbi5leGFtcGxlLmNvbSIsInVybCI6ImFIUjBjSE02THk5alpHNHVaWGhoYlhCc1pTNWpiMjB2YW5kMEwyRXYiLCJpc3N1ZWQiOjE4MDAwMDAwMDAsInJ1bGUiOiJlMTNmY2I4ZjY0OTQiLCJsaW5rIjoiYzE1OTE2NWU0NDA4N2E2ZWI0NDMwZDZlIiwibGlua0V4cGlyZXMiOjE4MDAwMDM2MDAsInZpZXdlciI6ImIlQzMlQjYlMjBsZWUifQ==.u3l1K6d0pY9C6GhpDSxUiU3B6Ih9eU_O7PxuGkmfYps=";
 
 #[test]
 fn links_keep_their_ids() {
@@ -153,9 +153,11 @@ fn links_keep_their_ids() {
 #[test]
 fn a_grant_keeps_its_link_and_viewer() {
     let (policy, link) = (policy(POLICY_WITH_VIEWERS), request(LINK_IDS[2].0, None));
-    assert!(policy.judge(&link, NOW).set_cookie().unwrap().starts_with(TRACED_GRANT.as_bytes()));
+    assert!(
+        policy.judge(&link, NOW).set_cookie().unwrap().starts_with(GRANT_WITH_VIEWER.as_bytes())
+    );
 
-    let segment = request("/jwt/a/1.ts", Some(TRACED_GRANT));
+    let segment = request("/jwt/a/1.ts", Some(GRANT_WITH_VIEWER));
     let verdict = policy.judge(&segment, NOW);
     assert_eq!(verdict.status(), Status::Valid);
     assert!(verdict.viewer().unwrap().eq("b\u{F6} lee".bytes()));
@@ -167,7 +169,7 @@ fn a_grant_keeps_its_link_and_viewer() {
 }
 
 #[test]
-fn lists_keep_their_meaning() {
+fn revocation_lists_keep_their_meaning() {
     let path = format!("{}/released-{}.txt", env!("CARGO_TARGET_TMPDIR"), std::process::id());
     let revoked = |list: &str| {
         std::fs::write(&path, list).unwrap();
@@ -176,10 +178,10 @@ fn lists_keep_their_meaning() {
         std::fs::remove_file(&path).unwrap();
         assert!(policy.warnings().is_empty(), "{list}");
         let [a, b, c] = LINK_IDS.map(|(target, _)| request(target, None));
-        [a, b, c, request("/jwt/a/1.ts", Some(TRACED_GRANT))]
+        [a, b, c, request("/jwt/a/1.ts", Some(GRANT_WITH_VIEWER))]
             .map(|request| status(&policy, &request, NOW) == Status::Revoked)
     };
-    for (list, wanted) in [
+    for (list, expected) in [
         (
             "\u{FEFF}# leaked\r\n\r\nlink 3ab871b01befbec3eb887395 # why\r\n",
             [true, false, false, false],
@@ -196,6 +198,6 @@ fn lists_keep_their_meaning() {
         ),
         ("viewer b%C3%B6%20lee 1800000000\nviewer Ann\n", [false, false, true, true]),
     ] {
-        assert_eq!(revoked(list), wanted, "{list}");
+        assert_eq!(revoked(list), expected, "{list}");
     }
 }

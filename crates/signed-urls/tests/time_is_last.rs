@@ -34,7 +34,7 @@ fn policy_text(protection: &str, carrier: &str) -> String {
 }
 
 /// The same policy with a list of revocations. `name` must differ among tests.
-fn with_list(text: &str, name: &str, lines: &str) -> Policy {
+fn policy_with_revocations(text: &str, name: &str, lines: &str) -> Policy {
     let path = PathBuf::from(env!("CARGO_TARGET_TMPDIR"))
         .join(format!("revoked-{name}-{}.txt", std::process::id()));
     std::fs::write(&path, lines).unwrap();
@@ -73,13 +73,13 @@ fn grant_from(policy: &Policy, link: &Signed) -> Token {
     }
 }
 
-fn send((target, cookie): &Token) -> UrlRequest {
+fn request_with((target, cookie): &Token) -> UrlRequest {
     request(target.as_str(), Some(cookie))
 }
 
 /// The line that `signed-urls revoke URL` writes.
-fn revocation(policy: &Policy, token: &Token, now: u64) -> String {
-    policy.judge(&send(token), now).revocation().unwrap().to_string()
+fn revocation_line(policy: &Policy, token: &Token, now: u64) -> String {
+    policy.judge(&request_with(token), now).revocation().unwrap().to_string()
 }
 
 proptest! {
@@ -88,25 +88,25 @@ proptest! {
     })]
 
     #[test]
-    fn an_old_token_is_expired_if_it_would_have_passed_and_else_keeps_its_fault(
+    fn an_old_token_is_reported_as_expired_only_if_it_has_no_other_error(
         protection in select(protections().collect::<Vec<_>>()),
         carrier in select(&CARRIERS[..]),
         is_grant: bool,
-        faults in prop::array::uniform5(prop::bool::weighted(0.25)),
+        errors in prop::array::uniform5(prop::bool::weighted(0.25)),
     ) {
-        let [other_path, other_host, other_client, other_method, is_revoked] = faults;
+        let [other_path, other_host, other_client, other_method, is_revoked] = errors;
         let text = policy_text(protection, carrier);
-        let policy = with_list(&text, "property", "");
+        let policy = policy_with_revocations(&text, "property", "");
         let link = widest_link(&policy, protection, EXPIRES);
         let token = if is_grant { grant_from(&policy, &link) } else { token_of(&link) };
         // The line is made from the expired token, and names the link all the same.
-        let lines = if is_revoked { revocation(&policy, &token, LATER) } else { String::new() };
-        let policy = with_list(&text, "property", &lines);
+        let lines = if is_revoked { revocation_line(&policy, &token, LATER) } else { String::new() };
+        let policy = policy_with_revocations(&text, "property", &lines);
 
         let (mut target, cookie) = token;
         if other_path {
-            let at = target.split('?').next().unwrap().rfind("/a/").unwrap();
-            target.replace_range(at..at + 3, "/b/");
+            let offset = target.split('?').next().unwrap().rfind("/a/").unwrap();
+            target.replace_range(offset..offset + 3, "/b/");
         }
         let request = UrlRequest::raw(if other_host { "https://other.example" } else { BASE }, target)
             .with_cookie(cookie)
@@ -114,7 +114,7 @@ proptest! {
             .with_method(if other_method { "PUT" } else { "GET" });
         let (fresh, old) = (policy.judge(&request, NOW), policy.judge(&request, LATER));
 
-        prop_assert!(faults.contains(&true) || fresh.status() == Status::Valid);
+        prop_assert!(errors.contains(&true) || fresh.status() == Status::Valid);
         prop_assert!(fresh.status() != Status::Valid || !other_path && !other_method && !is_revoked);
         let expected = if fresh.status() == Status::Valid { Status::Expired } else { fresh.status() };
         prop_assert_eq!(old.status(), expected, "{}", request.target().escape_ascii());
@@ -125,27 +125,28 @@ proptest! {
 }
 
 #[test]
-fn an_expired_link_never_stands_in_the_way_of_a_grant_even_if_it_is_revoked() {
+fn an_expired_link_does_not_block_a_valid_grant_even_if_it_is_revoked() {
     for protection in protections() {
         let text = policy_text(protection, "cookie");
-        let policy = with_list(&text, "beside", "");
+        let policy = policy_with_revocations(&text, "beside", "");
         let old = token_of(&widest_link(&policy, protection, NOW - 600));
         let grant = grant_from(&policy, &widest_link(&policy, protection, EXPIRES)).1;
-        let both = send(&(old.0.clone(), format!("{}; {grant}", old.1)));
+        let both = request_with(&(old.0.clone(), format!("{}; {grant}", old.1)));
         assert_eq!(status(&policy, &both, NOW), Status::Valid, "{protection}");
 
-        let policy = with_list(&text, "beside", &revocation(&policy, &old, NOW));
-        assert_eq!(status(&policy, &send(&old), NOW), Status::Revoked, "{protection}");
+        let policy = policy_with_revocations(&text, "beside", &revocation_line(&policy, &old, NOW));
+        assert_eq!(status(&policy, &request_with(&old), NOW), Status::Revoked, "{protection}");
         assert_eq!(status(&policy, &both, NOW), Status::Valid, "{protection}");
     }
 }
 
 #[test]
-fn an_expired_cookie_never_stands_in_the_way_of_a_good_one() {
+fn an_expired_cookie_does_not_block_a_valid_cookie() {
     // `custom` reads one cookie of a name, as nginx does.
-    for protection in protections().filter(|it| !it.starts_with("custom")) {
+    for protection in protections().filter(|protection| !protection.starts_with("custom")) {
         let policy = policy_for(protection);
-        let [old, new] = [NOW - 600, EXPIRES].map(|end| widest_link(&policy, protection, end));
+        let [old, new] =
+            [NOW - 600, EXPIRES].map(|expires| widest_link(&policy, protection, expires));
         if let (Some(old), Some(new)) = (old.cookie(), new.cookie()) {
             let request = request(PLAYLIST, Some(&format!("{old}; {new}")));
             let verdict = policy.judge(&request, NOW);
@@ -155,16 +156,17 @@ fn an_expired_cookie_never_stands_in_the_way_of_a_good_one() {
 }
 
 #[test]
-fn a_revoked_grant_does_not_stand_in_the_way_of_a_good_one() {
+fn a_revoked_grant_does_not_block_a_valid_grant() {
     let text = policy_text("cloudflare", "cookie");
-    let policy = with_list(&text, "grants", "");
-    let [bad, good] = [EXPIRES, EXPIRES + 1]
-        .map(|end| grant_from(&policy, &widest_link(&policy, "cloudflare", end)));
-    let policy = with_list(&text, "grants", &revocation(&policy, &bad, NOW));
-    let with =
-        |cookies: [&str; 2]| status(&policy, &send(&(good.0.clone(), cookies.join("; "))), NOW);
-    assert_eq!(with([&bad.1, &good.1]), Status::Valid);
-    assert_eq!(with([&bad.1, &bad.1]), Status::Revoked);
+    let policy = policy_with_revocations(&text, "grants", "");
+    let [revoked, valid] = [EXPIRES, EXPIRES + 1]
+        .map(|expires| grant_from(&policy, &widest_link(&policy, "cloudflare", expires)));
+    let policy = policy_with_revocations(&text, "grants", &revocation_line(&policy, &revoked, NOW));
+    let status_with = |cookies: [&str; 2]| {
+        status(&policy, &request_with(&(valid.0.clone(), cookies.join("; "))), NOW)
+    };
+    assert_eq!(status_with([&revoked.1, &valid.1]), Status::Valid);
+    assert_eq!(status_with([&revoked.1, &revoked.1]), Status::Revoked);
 }
 
 #[test]
@@ -172,7 +174,12 @@ fn a_revocation_counts_only_if_it_covers_the_links_last_second() {
     let text = format!("default: {{ {}, leeway: 30 }}", with_key("cloudflare"));
     let request = request_for(&sign(&policy(&text), "cloudflare", PLAYLIST));
     let id = policy(&text).judge(&request, NOW).link().unwrap().to_string();
-    let revoked_until =
-        |until| status(&with_list(&text, "until", &format!("link {id} {until}")), &request, LATER);
+    let revoked_until = |until| {
+        status(
+            &policy_with_revocations(&text, "until", &format!("link {id} {until}")),
+            &request,
+            LATER,
+        )
+    };
     assert_eq!([EXPIRES + 29, EXPIRES + 30].map(revoked_until), [Status::Expired, Status::Revoked]);
 }

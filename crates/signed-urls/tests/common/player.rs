@@ -10,7 +10,7 @@ use signed_urls_engine::{Policy, Status};
 
 use crate::common::*;
 
-pub const OWN_PATH: &str = "/v/a/main.m3u8";
+pub const PLAYLIST_PATH: &str = "/v/a/main.m3u8";
 
 /// The rule `/v/` has a hole at `/v/x/`. Every rule has the same keys.
 static POLICY: LazyLock<Policy> = LazyLock::new(|| {
@@ -22,45 +22,48 @@ exceptions: [{ <<: *all, path: /v/x/ }, { <<: *all, path: /v/ }]",
 
 /// The answer to a link to [`OWN_PATH`].
 pub fn rewrite(body: &[u8]) -> Option<Vec<u8>> {
-    let request = request_for(&sign(&POLICY, "cloudflare", OWN_PATH));
+    let request = request_for(&sign(&POLICY, "cloudflare", PLAYLIST_PATH));
     Some(POLICY.rewrite_playlist(&POLICY.judge(&request, NOW), body).ok()?.bytes)
 }
 
 /// None if `target` is refused with `grant`, or else whether its answer is rewritten.
-pub fn open(target: &str, grant: &str) -> Option<bool> {
-    let joint = if target.contains('?') { '&' } else { '?' };
-    let request = request(format!("{target}{joint}su-grant={grant}"), None);
+pub fn request_with_grant(target: &str, grant: &str) -> Option<bool> {
+    let separator = if target.contains('?') { '&' } else { '?' };
+    let request = request(format!("{target}{separator}su-grant={grant}"), None);
     let verdict = POLICY.judge(&request, NOW);
     (verdict.status() == Status::Valid).then(|| verdict.is_playlist())
 }
 
 /// A grant, and what else was put in with it.
-pub struct Added {
+pub struct InsertedGrant {
     /// Its place in the original.
-    pub at: usize,
-    pub joint: &'static str,
+    pub offset: usize,
+    pub separator: &'static str,
     pub grant: String,
 }
 
 /// `rewritten` without its grants, and those.
-pub fn take_grants(mut rewritten: &[u8]) -> (Vec<u8>, Vec<Added>) {
-    let (mut original, mut added) = (Vec::new(), Vec::new());
+pub fn strip_grants(mut rewritten: &[u8]) -> (Vec<u8>, Vec<InsertedGrant>) {
+    let (mut original, mut inserted) = (Vec::new(), Vec::new());
     while let Some((&first, after_first)) = rewritten.split_first() {
-        let after =
-            |joint: &str| rewritten.strip_prefix(joint.as_bytes())?.strip_prefix(b"su-grant=");
-        let found = ["?", "&", "&amp;"].into_iter().find_map(|joint| Some((joint, after(joint)?)));
-        rewritten = if let Some((joint, rest)) = found {
+        let after = |separator: &str| {
+            rewritten.strip_prefix(separator.as_bytes())?.strip_prefix(b"su-grant=")
+        };
+        let found = ["?", "&", "&amp;"]
+            .into_iter()
+            .find_map(|separator| Some((separator, after(separator)?)));
+        rewritten = if let Some((separator, rest)) = found {
             let is_in_grant = |b: &&u8| b.is_ascii_alphanumeric() || b"-_".contains(b);
             let grant: String = rest.iter().take_while(is_in_grant).map(|&b| b as char).collect();
             let rest = &rest[grant.len()..];
-            added.push(Added { at: original.len(), joint, grant });
+            inserted.push(InsertedGrant { offset: original.len(), separator, grant });
             rest
         } else {
             original.push(first);
             after_first
         };
     }
-    (original, added)
+    (original, inserted)
 }
 
 /// The target that a browser asks our host for, if it does. `base` is such a target too.
@@ -79,7 +82,7 @@ pub fn resolve(base: Option<&str>, url: &str) -> Option<String> {
         }
         _ => (&[":80", ":443"], &path),
     };
-    let whole = if let Some(rest) = path.strip_prefix("//") {
+    let absolute_path = if let Some(rest) = path.strip_prefix("//") {
         let (host, path) = rest.split_once('/').unwrap_or((rest, ""));
         let host = ports.iter().find_map(|port| host.strip_suffix(port)).unwrap_or(host);
         let host = host.strip_suffix('.').unwrap_or(host);
@@ -93,7 +96,7 @@ pub fn resolve(base: Option<&str>, url: &str) -> Option<String> {
         }
     };
     let (mut segments, mut is_directory) = (Vec::new(), false);
-    for segment in whole.split('/').skip(1) {
+    for segment in absolute_path.split('/').skip(1) {
         let dots = segment.to_ascii_lowercase().replace("%2e", ".");
         is_directory = dots == "." || dots == "..";
         if !is_directory {
@@ -107,27 +110,27 @@ pub fn resolve(base: Option<&str>, url: &str) -> Option<String> {
 }
 
 /// What must hold for any bytes at all.
-pub fn check_any(body: &[u8]) {
+pub fn check_rewrite_invariants(body: &[u8]) {
     let Some(rewritten) = rewrite(body) else { return };
-    let has = |text: &str| body.windows(text.len()).any(|window| window == text.as_bytes());
-    if has("su-grant") {
+    let contains = |text: &str| body.windows(text.len()).any(|window| window == text.as_bytes());
+    if contains("su-grant") {
         return;
     }
-    let (left, added) = take_grants(&rewritten);
-    if has("PatchLocation") {
+    let (stripped, inserted) = strip_grants(&rewritten);
+    if contains("PatchLocation") {
         let mut bytes = body.iter();
-        return assert!(left.iter().all(|kept| bytes.any(|byte| byte == kept)));
+        return assert!(stripped.iter().all(|kept| bytes.any(|byte| byte == kept)));
     }
-    assert_eq!(left.escape_ascii().to_string(), body.escape_ascii().to_string());
+    assert_eq!(stripped.escape_ascii().to_string(), body.escape_ascii().to_string());
 
-    let is_plain_hls = body.starts_with(b"#EXTM3U") && !has("#EXT-X-DEFINE");
-    for Added { at, grant, .. } in added.iter().filter(|_| is_plain_hls) {
-        let line = body[..*at].rsplit(|b| b"\r\n".contains(b)).next().unwrap();
+    let is_plain_hls = body.starts_with(b"#EXTM3U") && !contains("#EXT-X-DEFINE");
+    for InsertedGrant { offset, grant, .. } in inserted.iter().filter(|_| is_plain_hls) {
+        let line = body[..*offset].rsplit(|b| b"\r\n".contains(b)).next().unwrap();
         let Ok(url) = str::from_utf8(line.trim_ascii_start()) else { continue };
         if !url.starts_with('#') {
-            let target = resolve(Some(OWN_PATH), url).unwrap();
-            assert!(open(&target, grant).is_some(), "{url}");
-            assert_eq!(open(&format!("/v{target}"), grant), None, "{url}");
+            let target = resolve(Some(PLAYLIST_PATH), url).unwrap();
+            assert!(request_with_grant(&target, grant).is_some(), "{url}");
+            assert_eq!(request_with_grant(&format!("/v{target}"), grant), None, "{url}");
         }
     }
 }

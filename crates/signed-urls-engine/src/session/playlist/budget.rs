@@ -5,19 +5,19 @@
 use super::NotRewritten;
 
 /// Bytes that may be copied, hashed or kept. That is enough for 250,000 segments or more.
-const ALL: usize = 128 << 20;
+const MAX_BYTES: usize = 128 << 20;
 /// What the smallest step counts as.
-const STEP: usize = 64;
+const STEP_OVERHEAD: usize = 64;
 
-pub struct Budget(usize);
+pub struct WorkBudget(usize);
 
-impl Budget {
+impl WorkBudget {
     pub fn full() -> Self {
-        Self(ALL)
+        Self(MAX_BYTES)
     }
 
     pub fn spend(&mut self, bytes: usize) -> Result<(), NotRewritten> {
-        self.0 = self.0.checked_sub(bytes + STEP).ok_or(NotRewritten::TooLarge)?;
+        self.0 = self.0.checked_sub(bytes + STEP_OVERHEAD).ok_or(NotRewritten::TooLarge)?;
         Ok(())
     }
 }

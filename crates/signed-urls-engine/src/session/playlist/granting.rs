@@ -3,9 +3,9 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-use super::budget::Budget;
+use super::budget::WorkBudget;
 use super::reference::ResolvedUrl;
-use super::{GrantIssuer, NotRewritten, Obstacle, Obstacles};
+use super::{GrantIssuer, NotRewritten, SkipReason, SkippedUrls};
 use crate::session::subject::{PARAMETER, subject};
 use crate::session::url_grant::{Context, GrantHeader, MAX_TAGS, Shape, Tag, write_groups};
 use crate::wire::arena::HeapArena;
@@ -28,62 +28,63 @@ pub struct Granter<'g> {
     issuer: &'g GrantIssuer<'g>,
     is_under_rule: &'g dyn Fn(&[u8]) -> bool,
     /// By [`Role`].
-    terms: [Vec<u8>; 2],
+    headers: [Vec<u8>; 2],
     arena: HeapArena,
     tags: Vec<(Shape, Tag)>,
-    grant: (Vec<u8>, String),
-    pub budget: Budget,
-    pub obstacles: Obstacles,
+    buffers: (Vec<u8>, String),
+    pub budget: WorkBudget,
+    pub skipped: SkippedUrls,
 }
 
 impl<'g> Granter<'g> {
     pub fn new(issuer: &'g GrantIssuer, is_under_rule: &'g dyn Fn(&[u8]) -> bool) -> Option<Self> {
-        let terms = GrantHeader::read(&mut { issuer.terms })?;
-        let write = |is_playlist| GrantHeader { is_playlist, ..terms }.write();
+        let header = GrantHeader::read(&mut { issuer.terms })?;
+        let write = |is_playlist| GrantHeader { is_playlist, ..header }.write();
         Some(Self {
             issuer,
             is_under_rule,
-            terms: [write(false)?, write(true)?],
+            headers: [write(false)?, write(true)?],
             arena: HeapArena::default(),
             tags: Vec::new(),
-            grant: Default::default(),
-            budget: Budget::full(),
-            obstacles: Obstacles::default(),
+            buffers: Default::default(),
+            budget: WorkBudget::full(),
+            skipped: SkippedUrls::default(),
         })
     }
 
     /// Where the playlist itself is.
-    pub fn own_place(&self) -> ResolvedUrl {
-        ResolvedUrl::of(self.issuer.base)
+    pub fn playlist_url(&self) -> ResolvedUrl {
+        ResolvedUrl::from_decoded_path(self.issuer.base)
     }
 
-    pub fn follow(
+    pub fn resolve(
         &mut self,
         base: &ResolvedUrl,
         reference: &[u8],
     ) -> Result<ResolvedUrl, NotRewritten> {
         self.budget.spend(base.path().map_or(0, <[u8]>::len) + reference.len())?;
         self.arena.reset();
-        Ok(base.follow(&self.arena, reference, self.issuer.host))
+        Ok(base.resolve(&self.arena, reference, self.issuer.host))
     }
 
     /// Has the next grant cover `reference`. For a template, that has a 0 for each number, and
     /// `with_ones` a 1.
-    pub fn cover(
+    pub fn add_target(
         &mut self,
         role: Role,
         base: &ResolvedUrl,
         reference: &[u8],
         with_ones: Option<&[u8]>,
     ) -> Result<(), NotRewritten> {
-        let place = self.follow(base, reference)?;
-        let other =
-            with_ones.map(|ones| self.follow(base, ones).map(|place| (place, ones))).transpose()?;
-        let Some(path) = place.path() else { return Ok(()) };
-        self.budget.spend(self.terms(role).len())?;
-        match self.tag(role, (path, reference), other.as_ref()) {
+        let resolved = self.resolve(base, reference)?;
+        let resolved_with_ones = with_ones
+            .map(|ones| self.resolve(base, ones).map(|resolved| (resolved, ones)))
+            .transpose()?;
+        let Some(path) = resolved.path() else { return Ok(()) };
+        self.budget.spend(self.header(role).len())?;
+        match self.tag(role, (path, reference), resolved_with_ones.as_ref()) {
             Ok(tag) => self.tags.push(tag),
-            Err(obstacle) => self.obstacles.add(obstacle, path),
+            Err(reason) => self.skipped.add(reason, path),
         }
         Ok(())
     }
@@ -93,21 +94,21 @@ impl<'g> Granter<'g> {
         self.tags.sort_unstable();
         self.tags.dedup();
         if self.tags.len() > MAX_TAGS {
-            self.obstacles.add(Obstacle::TooManyForms, url);
+            self.skipped.add(SkipReason::TooManyExpansions, url);
             self.tags.clear();
         }
         if self.tags.is_empty() {
             return Ok(None);
         }
-        let (mut bytes, mut text) = std::mem::take(&mut self.grant);
+        let (mut bytes, mut text) = std::mem::take(&mut self.buffers);
         bytes.clear();
-        bytes.extend(self.terms(role));
+        bytes.extend(self.header(role));
         write_groups(&mut bytes, &self.tags);
         self.tags.clear();
         text.clear();
         URL_SAFE_NO_PAD.encode_string(&bytes, &mut text);
-        self.grant = (bytes, text);
-        Ok(Some(&self.grant.1))
+        self.buffers = (bytes, text);
+        Ok(Some(&self.buffers.1))
     }
 
     fn tag(
@@ -115,22 +116,22 @@ impl<'g> Granter<'g> {
         role: Role,
         (path, reference): (&[u8], &[u8]),
         with_ones: Option<&(ResolvedUrl, &[u8])>,
-    ) -> Result<(Shape, Tag), Obstacle> {
-        let unknown = Obstacle::UnknownTemplate;
+    ) -> Result<(Shape, Tag), SkipReason> {
+        let unknown = SkipReason::UnknownTemplate;
         let (served, subject) = self.subject(path, reference)?;
         if !(self.is_under_rule)(served) {
-            return Err(Obstacle::OtherRule);
+            return Err(SkipReason::OtherRule);
         }
         let shape = match with_ones {
-            Some((place, reference)) => {
-                let ones = self.subject(place.path().ok_or(unknown)?, reference)?.1;
+            Some((resolved, reference)) => {
+                let ones = self.subject(resolved.path().ok_or(unknown)?, reference)?.1;
                 Shape::between(subject, ones).ok_or(unknown)?
             }
             None => Shape::default(),
         };
         let GrantIssuer { key, rule_id, host, .. } = *self.issuer;
         let masked = shape.mask(&self.arena, subject).ok_or(unknown)?;
-        Ok((shape, Context { terms: self.terms(role), rule_id, host }.tag(key, masked)))
+        Ok((shape, Context { terms: self.header(role), rule_id, host }.tag(key, masked)))
     }
 
     /// The path that a request for `reference`, which leads to `path`, is served, and its subject.
@@ -138,25 +139,25 @@ impl<'g> Granter<'g> {
         &'a self,
         path: &'a [u8],
         reference: &'a [u8],
-    ) -> Result<(&'a [u8], &'a [u8]), Obstacle> {
+    ) -> Result<(&'a [u8], &'a [u8]), SkipReason> {
         let query = split_once(reference, b'?').unwrap_or_default().1;
         if path.len() + query.len() > MAX_URL_LEN {
-            return Err(Obstacle::TooLong);
+            return Err(SkipReason::TooLong);
         }
         if query::has(query, PARAMETER) {
-            return Err(Obstacle::HasGrant);
+            return Err(SkipReason::HasGrant);
         }
         // Browsers drop tabs and line ends, so with one the URL could lead anywhere.
         let has_control =
             [path, reference].iter().any(|text| text.iter().any(u8::is_ascii_control));
         let ((url, None), false) = (Url::new(&self.arena, path, query), has_control) else {
-            return Err(Obstacle::Malformed);
+            return Err(SkipReason::Malformed);
         };
-        Ok((url.served, subject(&self.arena, url.served, query).ok_or(Obstacle::TooLong)?))
+        Ok((url.served, subject(&self.arena, url.served, query).ok_or(SkipReason::TooLong)?))
     }
 
-    fn terms(&self, role: Role) -> &[u8] {
-        let [media, playlist] = &self.terms;
+    fn header(&self, role: Role) -> &[u8] {
+        let [media, playlist] = &self.headers;
         if matches!(role, Role::Media) { media } else { playlist }
     }
 }

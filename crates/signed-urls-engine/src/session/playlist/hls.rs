@@ -3,15 +3,15 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
-use super::budget::Budget;
+use super::budget::WorkBudget;
 use super::granting::{Granter, MAX_URL_LEN, Role};
 use super::reference::ResolvedUrl;
-use super::{NotRewritten, Obstacle, Output};
+use super::{NotRewritten, Output, SkipReason};
 use crate::wire::bytes::{find, offset, split_at, split_once};
 
 /// The attributes that hold a URL. A rendition report's is not among them: it names a sibling of
 /// the playlist, which its link is not for.
-const ATTRIBUTES: &[(&str, &str, Role)] = &[
+const URL_ATTRIBUTES: &[(&str, &str, Role)] = &[
     ("#EXT-X-CONTENT-STEERING", "SERVER-URI", Role::Media),
     ("#EXT-X-DATERANGE", "X-ASSET-LIST", Role::Media),
     ("#EXT-X-DATERANGE", "X-ASSET-URI", Role::Playlist),
@@ -28,13 +28,13 @@ const ATTRIBUTES: &[(&str, &str, Role)] = &[
 
 /// What `EXT-X-DEFINE` has declared: each value, or why a URL with it gets no grant.
 #[derive(Default)]
-struct Variables<'p>(HashMap<&'p [u8], Filled<'p>>);
+struct Variables<'p>(HashMap<&'p [u8], Substituted<'p>>);
 
 /// A text with its variables replaced.
-type Filled<'t> = Result<Cow<'t, [u8]>, Obstacle>;
+type Substituted<'t> = Result<Cow<'t, [u8]>, SkipReason>;
 
 pub fn rewrite(granter: &mut Granter, output: &mut Output) -> Result<(), NotRewritten> {
-    let (base, mut variables) = (granter.own_place(), Variables::default());
+    let (base, mut variables) = (granter.playlist_url(), Variables::default());
     let mut next_role = Role::Media;
     for line in lines(output.original) {
         if line.first().is_some_and(|&first| first != b'#') {
@@ -45,7 +45,7 @@ pub fn rewrite(granter: &mut Granter, output: &mut Output) -> Result<(), NotRewr
                 (b"#EXT-X-STREAM-INF", _) => next_role = Role::Playlist,
                 (b"#EXT-X-DEFINE", list) => variables.define(list, &mut granter.budget)?,
                 (tag, list) => {
-                    for (url, role) in urls_of(tag, list) {
+                    for (url, role) in urls_in_tag(tag, list) {
                         add_grant(granter, output, &base, &variables, url, role)?;
                     }
                 }
@@ -71,26 +71,30 @@ fn add_grant(
     output: &mut Output,
     base: &ResolvedUrl,
     variables: &Variables,
-    written: &[u8],
+    raw_url: &[u8],
     role: Role,
 ) -> Result<(), NotRewritten> {
-    let written = split_at(written, find(written, b'#').unwrap_or(written.len())).0;
-    match variables.substitute(written, &mut granter.budget)? {
+    let raw_url = split_at(raw_url, find(raw_url, b'#').unwrap_or(raw_url.len())).0;
+    match variables.substitute(raw_url, &mut granter.budget)? {
         Ok(url) if url.is_empty() => {}
         Ok(url) => {
-            granter.cover(role, base, &url, None)?;
+            granter.add_target(role, base, &url, None)?;
             if let Some(grant) = granter.finish(role, &url)? {
-                let joint = if url.contains(&b'?') { "&" } else { "?" };
-                output.add_grant(offset(output.original, written) + written.len(), joint, grant);
+                let separator = if url.contains(&b'?') { "&" } else { "?" };
+                output.add_grant(
+                    offset(output.original, raw_url) + raw_url.len(),
+                    separator,
+                    grant,
+                );
             }
         }
-        Err(obstacle) => granter.obstacles.add(obstacle, written),
+        Err(reason) => granter.skipped.add(reason, raw_url),
     }
     Ok(())
 }
 
-fn urls_of<'p>(tag: &'p [u8], list: &'p [u8]) -> impl Iterator<Item = (&'p [u8], Role)> {
-    let known = ATTRIBUTES.iter().filter(move |known| known.0.as_bytes() == tag);
+fn urls_in_tag<'p>(tag: &'p [u8], list: &'p [u8]) -> impl Iterator<Item = (&'p [u8], Role)> {
+    let known = URL_ATTRIBUTES.iter().filter(move |known| known.0.as_bytes() == tag);
     let list = if known.clone().next().is_some() { list } else { b"" };
     attributes(list).filter_map(move |(name, value)| {
         Some((value.trim_ascii(), known.clone().find(|known| known.1.as_bytes() == name)?.2))
@@ -111,40 +115,44 @@ fn attributes(mut list: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
 }
 
 impl<'p> Variables<'p> {
-    fn define(&mut self, list: &'p [u8], budget: &mut Budget) -> Result<(), NotRewritten> {
+    fn define(&mut self, list: &'p [u8], budget: &mut WorkBudget) -> Result<(), NotRewritten> {
         let get =
             |wanted: &str| Some(attributes(list).find(|(name, _)| *name == wanted.as_bytes())?.1);
         let (name, value) = match (get("NAME"), get("IMPORT").or(get("QUERYPARAM"))) {
             // A value is a quoted string like any other, so it may use earlier variables.
             (Some(name), _) => (name, self.substitute(get("VALUE").unwrap_or_default(), budget)?),
-            (None, Some(name)) => (name, Err(Obstacle::ImportedVariable)),
+            (None, Some(name)) => (name, Err(SkipReason::ImportedVariable)),
             (None, None) => return Ok(()),
         };
         // A grant has to stand before the fragment, and cannot go into a variable.
         let has_fragment = value.as_ref().is_ok_and(|value| value.contains(&b'#'));
-        let value = if has_fragment { Err(Obstacle::FragmentInVariable) } else { value };
+        let value = if has_fragment { Err(SkipReason::FragmentInVariable) } else { value };
         self.0.entry(name).or_insert(value);
-        budget.spend(size_of::<(&[u8], Filled)>() * 2)
+        budget.spend(size_of::<(&[u8], Substituted)>() * 2)
     }
 
     fn substitute<'t>(
         &self,
         text: &'t [u8],
-        budget: &mut Budget,
-    ) -> Result<Filled<'t>, NotRewritten> {
+        budget: &mut WorkBudget,
+    ) -> Result<Substituted<'t>, NotRewritten> {
         if self.0.is_empty() || !text.contains(&b'{') {
             return Ok(Ok(text.into()));
         }
-        let mut filled = Vec::new();
-        let outcome = self.fill(text, &mut filled);
-        budget.spend(filled.len())?;
-        Ok(outcome.map(|()| filled.into()))
+        let mut substituted = Vec::new();
+        let outcome = self.write_substituted(text, &mut substituted);
+        budget.spend(substituted.len())?;
+        Ok(outcome.map(|()| substituted.into()))
     }
 
     /// Writes `text` with each `{$name}` replaced. One that is not declared is plain text.
-    fn fill(&self, mut text: &[u8], filled: &mut Vec<u8>) -> Result<(), Obstacle> {
+    fn write_substituted(
+        &self,
+        mut text: &[u8],
+        substituted: &mut Vec<u8>,
+    ) -> Result<(), SkipReason> {
         while let Some((before, rest)) = split_once(text, b'{') {
-            filled.extend(before);
+            substituted.extend(before);
             let is_in_name = |byte: &&u8| byte.is_ascii_alphanumeric() || b"$-_".contains(byte);
             let declared = match split_at(rest, rest.iter().take_while(is_in_name).count()) {
                 ([b'$', name @ ..], [b'}', after @ ..]) => self.0.get(name).zip(Some(after)),
@@ -153,15 +161,15 @@ impl<'p> Variables<'p> {
             let value;
             (value, text) = match declared {
                 Some((Ok(value), after)) => (&**value, after),
-                Some((Err(obstacle), _)) => return Err(*obstacle),
+                Some((Err(reason), _)) => return Err(*reason),
                 None => (b"{".as_slice(), rest),
             };
-            if filled.len() + value.len() > MAX_URL_LEN {
-                return Err(Obstacle::TooLong);
+            if substituted.len() + value.len() > MAX_URL_LEN {
+                return Err(SkipReason::TooLong);
             }
-            filled.extend(value);
+            substituted.extend(value);
         }
-        filled.extend(text);
+        substituted.extend(text);
         Ok(())
     }
 }
@@ -172,18 +180,18 @@ mod tests {
     use crate::session::playlist::testing::{check, rewrite, try_rewrite};
 
     /// See [`check`].
-    fn check_lines(lines: &str, opened: &[&str]) -> Vec<String> {
-        check(&format!("#EXTM3U\n{lines}"), opened)
+    fn check_lines(lines: &str, targets_per_grant: &[&str]) -> Vec<String> {
+        check(&format!("#EXTM3U\n{lines}"), targets_per_grant)
     }
 
     #[test]
-    fn a_variant_is_a_playlist_whatever_its_name_and_a_segment_never() {
+    fn the_tag_and_not_the_file_name_decides_whether_a_url_is_a_playlist() {
         let lines = "#EXT-X-STREAM-INF:BANDWIDTH=1\n# note\n\nlow?<P>\n#EXTINF:4,\nb.m3u8?<M>";
         check_lines(lines, &["/v/a/low", "/v/a/b.m3u8"]);
     }
 
     #[test]
-    fn each_attribute_that_holds_a_url_gets_its_grant() {
+    fn each_url_attribute_gets_a_grant() {
         for line in [
             r#"#EXT-X-KEY:METHOD=AES-128,URI="x?<M>",IV=0x1"#,
             r#"#EXT-X-SESSION-KEY:METHOD=AES-128, URI="x?<M>""#,
@@ -204,7 +212,7 @@ mod tests {
     }
 
     #[test]
-    fn what_is_no_url_of_ours_stays_in_silence() {
+    fn external_urls_and_other_text_get_no_grant_and_no_note() {
         let lines = r#"#EXT-X-RENDITION-REPORT:URI="../b/main.m3u8",LAST-MSN=1
 # URI="x"
 #EXTINF:4,URI="x"
@@ -218,7 +226,7 @@ mod tests {
     }
 
     #[test]
-    fn every_other_byte_stays() {
+    fn all_bytes_other_than_grants_are_preserved() {
         check(
             "\u{FEFF}\r\n#EXTM3U\r\n 1.ts?<M> \t\r\n2.ts?b=%2f&a&<M>#t=1?\r\u{E9}.ts?&<M>",
             &["/v/a/1.ts", "/v/a/2.ts?a&b=/", "/v/a/%C3%A9.ts"],
@@ -240,7 +248,7 @@ mod tests {
     }
 
     #[test]
-    fn a_url_that_cannot_have_a_grant_is_noted_without_its_query() {
+    fn a_skipped_url_is_reported_without_its_query() {
         let lines = format!(
             r#"#EXT-X-DEFINE:IMPORT="i"
 #EXT-X-DEFINE:QUERYPARAM="q"
@@ -274,7 +282,7 @@ a%2F..%2Fb
     }
 
     #[test]
-    fn variables_cannot_multiply_the_work_without_end() {
+    fn variable_expansion_is_limited_by_the_work_budget() {
         let start = format!(
             "#EXTM3U\n#EXT-X-DEFINE:IMPORT=\"i\"\n#EXT-X-DEFINE:NAME=\"a\",VALUE=\"{}\"\n",
             "a".repeat(8000)

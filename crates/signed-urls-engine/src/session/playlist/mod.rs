@@ -59,21 +59,21 @@ pub enum NotRewritten {
 
 /// Why a URL that may be on this host gets no grant.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Obstacle {
+enum SkipReason {
     OtherRule,
     ImportedVariable,
     FragmentInVariable,
-    Entity,
+    UnknownEntity,
     UnknownTemplate,
     Malformed,
     HasGrant,
     TooLong,
-    TooManyForms,
+    TooManyExpansions,
 }
 
 /// For each obstacle, how many URLs it has met, and the path of the first.
 #[derive(Default)]
-struct Obstacles(BTreeMap<Obstacle, (usize, String)>);
+struct SkippedUrls(BTreeMap<SkipReason, (usize, String)>);
 
 impl GrantIssuer<'_> {
     /// `is_under_rule` says whether a decoded path falls under the playlist's own rule.
@@ -95,7 +95,7 @@ impl GrantIssuer<'_> {
             _ => return Err(NotRewritten::NoPlaylist),
         }
         output.copy_to(text.len());
-        Ok(Rewritten { bytes: output.bytes, notes: granter.obstacles.into_notes() })
+        Ok(Rewritten { bytes: output.bytes, notes: granter.skipped.into_notes() })
     }
 }
 
@@ -109,14 +109,14 @@ struct Output<'o> {
 
 impl Output<'_> {
     /// Puts `grant` into the query of the URL that ends at `at`. `joint` is `?`, or an `&`.
-    fn add_grant(&mut self, at: usize, joint: &str, grant: &str) {
-        self.copy_to(at);
-        for part in [joint, super::subject::PARAMETER, "=", grant] {
+    fn add_grant(&mut self, url_end: usize, separator: &str, grant: &str) {
+        self.copy_to(url_end);
+        for part in [separator, super::subject::PARAMETER, "=", grant] {
             self.bytes.extend(part.as_bytes());
         }
     }
 
-    fn leave_out(&mut self, start: usize, end: usize) {
+    fn remove(&mut self, start: usize, end: usize) {
         self.copy_to(start);
         self.copied = self.copied.max(end);
     }
@@ -127,37 +127,37 @@ impl Output<'_> {
     }
 }
 
-impl Obstacles {
+impl SkippedUrls {
     /// A query may hold another service's token, so it is left out.
-    fn add(&mut self, obstacle: Obstacle, url: &[u8]) {
+    fn add(&mut self, reason: SkipReason, url: &[u8]) {
         let path = || {
             let path = url.iter().take_while(|&&byte| byte != b'?').take(200);
             path.flat_map(|byte| byte.escape_ascii())
         };
-        self.0.entry(obstacle).or_insert_with(|| (0, path().map(char::from).collect())).0 += 1;
+        self.0.entry(reason).or_insert_with(|| (0, path().map(char::from).collect())).0 += 1;
     }
 
     fn into_notes(self) -> Vec<String> {
-        let note = |(obstacle, (count, first)): (Obstacle, (usize, String))| match count - 1 {
-            0 => format!("no grant for \"{first}\": {obstacle}"),
-            more => format!("no grant for \"{first}\" and {more} more: {obstacle}"),
+        let note = |(reason, (count, first)): (SkipReason, (usize, String))| match count - 1 {
+            0 => format!("no grant for \"{first}\": {reason}"),
+            more => format!("no grant for \"{first}\" and {more} more: {reason}"),
         };
         self.0.into_iter().map(note).collect()
     }
 }
 
-impl fmt::Display for Obstacle {
+impl fmt::Display for SkipReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::OtherRule => "it falls under another rule",
             Self::ImportedVariable => "it uses a variable from IMPORT or QUERYPARAM",
             Self::FragmentInVariable => "one of its variables holds a #",
-            Self::Entity => "it uses an entity that XML itself does not define",
+            Self::UnknownEntity => "it uses an entity that XML itself does not define",
             Self::UnknownTemplate => "its template cannot be worked out for a Representation",
             Self::Malformed => "it has a control character, a broken % escape or a hidden ..",
             Self::HasGrant => "it has a su-grant parameter already",
             Self::TooLong => "it has over 8192 bytes or 64 parameters",
-            Self::TooManyForms => "its template stands for more than 255 URLs",
+            Self::TooManyExpansions => "its template stands for more than 255 URLs",
         })
     }
 }
@@ -187,7 +187,7 @@ mod tests {
     }
 
     #[test]
-    fn the_largest_is_16_mib() {
+    fn the_max_playlist_size_is_16_mib() {
         let mut body = b"#EXTM3U".to_vec();
         body.resize(16 << 20, b' ');
         assert!(try_rewrite(&body).unwrap().bytes == body);
@@ -196,16 +196,18 @@ mod tests {
     }
 
     #[test]
-    fn a_hundred_thousand_long_urls_fit() {
+    fn a_hundred_thousand_long_urls_fit_the_work_budget() {
         let url = "a".repeat(120);
         let list = format!("<SegmentURL media='{url}'/>\n").repeat(100_000);
-        let heirs = "<Representation/>".repeat(50);
+        let inheritors = "<Representation/>".repeat(50);
         let period = "<Period><AdaptationSet><Representation><BaseURL>a</BaseURL></Representation>\
                       </AdaptationSet></Period>";
         for (body, count) in [
             (format!("#EXTM3U\n{}", format!("{url}\n").repeat(100_000)), 100_000),
             (
-                format!("<MPD><Period>{list}<AdaptationSet>{heirs}</AdaptationSet></Period></MPD>"),
+                format!(
+                    "<MPD><Period>{list}<AdaptationSet>{inheritors}</AdaptationSet></Period></MPD>"
+                ),
                 100_000,
             ),
             (format!("<MPD>{}</MPD>", period.repeat(40_000)), 40_000),

@@ -10,44 +10,44 @@ use crate::wire::url::directory;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum ResolvedUrl {
     /// On the playlist's host, at this path. It is still percent-encoded.
-    Here(Vec<u8>),
-    Elsewhere,
+    Local(Vec<u8>),
+    External,
 }
 
 impl ResolvedUrl {
     /// The place of a path that is decoded.
-    pub fn of(served: &[u8]) -> Self {
+    pub fn from_decoded_path(served: &[u8]) -> Self {
         let is_plain = |byte: u8| !byte.is_ascii_control() && !b"%?#\\".contains(&byte);
-        Self::Here(percent_encode(&HeapArena::default(), served, is_plain).into())
+        Self::Local(percent_encode(&HeapArena::default(), served, is_plain).into())
     }
 
     /// Where `reference`, which has no fragment, leads from here on the host `our_host`.
-    pub fn follow(&self, arena: &HeapArena, reference: &[u8], our_host: &[u8]) -> Self {
+    pub fn resolve(&self, arena: &HeapArena, reference: &[u8], playlist_host: &[u8]) -> Self {
         let path = split_once(reference, b'?').map_or(reference, |(path, _)| path);
         // Browsers take a backslash for a slash, and some packagers count on that.
-        let slashed = arena.alloc_bytes(path.len());
-        for (slot, &byte) in slashed.iter_mut().zip(path) {
+        let normalized = arena.alloc_bytes(path.len());
+        for (slot, &byte) in normalized.iter_mut().zip(path) {
             *slot = if byte == b'\\' { b'/' } else { byte };
         }
-        let (scheme, rest) = split_scheme(slashed);
+        let (scheme, rest) = split_scheme(normalized);
         match (scheme, rest, self) {
             (_, [b'/', b'/', rest @ ..], _) => {
                 let (authority, path) =
                     split_at(rest, rest.iter().take_while(|&&b| b != b'/').count());
-                match is_ours(arena, scheme, authority, our_host) {
-                    true => Self::Here(join(b"/", path.get(1..).unwrap_or_default())),
-                    false => Self::Elsewhere,
+                match is_same_host(arena, scheme, authority, playlist_host) {
+                    true => Self::Local(join(b"/", path.get(1..).unwrap_or_default())),
+                    false => Self::External,
                 }
             }
-            (Some(_), ..) | (.., Self::Elsewhere) => Self::Elsewhere,
-            (None, [], Self::Here(_)) => self.clone(),
-            (None, [b'/', rest @ ..], Self::Here(_)) => Self::Here(join(b"/", rest)),
-            (None, _, Self::Here(base)) => Self::Here(join(directory(base), rest)),
+            (Some(_), ..) | (.., Self::External) => Self::External,
+            (None, [], Self::Local(_)) => self.clone(),
+            (None, [b'/', rest @ ..], Self::Local(_)) => Self::Local(join(b"/", rest)),
+            (None, _, Self::Local(base)) => Self::Local(join(directory(base), rest)),
         }
     }
 
     pub fn path(&self) -> Option<&[u8]> {
-        if let Self::Here(path) = self { Some(path) } else { None }
+        if let Self::Local(path) = self { Some(path) } else { None }
     }
 }
 
@@ -62,11 +62,16 @@ fn split_scheme(url: &[u8]) -> (Option<&[u8]>, &[u8]) {
 }
 
 /// Either scheme counts: behind a balancer, nginx may not know which the client used.
-fn is_ours(arena: &HeapArena, scheme: Option<&[u8]>, authority: &[u8], our_host: &[u8]) -> bool {
+fn is_same_host(
+    arena: &HeapArena,
+    scheme: Option<&[u8]>,
+    authority: &[u8],
+    playlist_host: &[u8],
+) -> bool {
     [b"http".as_slice(), b"https"].into_iter().any(|known| {
         scheme.is_none_or(|scheme| scheme.eq_ignore_ascii_case(known))
             && Origin::parse(concat(arena, &[known, b"://", authority]))
-                .is_some_and(|origin| host(arena, &origin) == our_host)
+                .is_some_and(|origin| host(arena, &origin) == playlist_host)
     })
 }
 
@@ -76,13 +81,13 @@ fn join(start: &[u8], relative: &[u8]) -> Vec<u8> {
     path.extend(start);
     let mut ends_in_name = false;
     for segment in split(relative, b'/') {
-        let is = |spellings: &[&str]| {
-            spellings.iter().any(|it| segment.eq_ignore_ascii_case(it.as_bytes()))
+        let is_one_of = |encodings: &[&str]| {
+            encodings.iter().any(|encoding| segment.eq_ignore_ascii_case(encoding.as_bytes()))
         };
         ends_in_name = false;
-        if is(&["..", ".%2e", "%2e.", "%2e%2e"]) {
+        if is_one_of(&["..", ".%2e", "%2e.", "%2e%2e"]) {
             path.truncate(directory(split_at(&path, path.len() - 1).0).len().max(1));
-        } else if !is(&[".", "%2e"]) {
+        } else if !is_one_of(&[".", "%2e"]) {
             path.extend(segment);
             path.push(b'/');
             ends_in_name = true;
@@ -96,13 +101,13 @@ fn join(start: &[u8], relative: &[u8]) -> Vec<u8> {
 mod tests {
     use super::*;
 
-    fn follow(base: &ResolvedUrl, reference: &str) -> String {
-        let place = base.follow(&HeapArena::default(), reference.as_bytes(), b"cdn.test");
-        place.path().map_or("elsewhere".into(), |path| String::from_utf8_lossy(path).into())
+    fn resolve(base: &ResolvedUrl, reference: &str) -> String {
+        let resolved = base.resolve(&HeapArena::default(), reference.as_bytes(), b"cdn.test");
+        resolved.path().map_or("elsewhere".into(), |path| String::from_utf8_lossy(path).into())
     }
 
     #[test]
-    fn a_reference_leads_where_a_browser_would_go() {
+    fn references_resolve_as_in_a_browser() {
         for (reference, path) in [
             ("g", "/b/c/g"),
             ("./g/", "/b/c/g/"),
@@ -120,12 +125,16 @@ mod tests {
             ("HTTP://CDN.test.:80/g/../h", "/h"),
             ("https://cdn.test:443/g", "/g"),
         ] {
-            assert_eq!(follow(&ResolvedUrl::of(b"/b/c/d?"), reference), path, "{reference}");
+            assert_eq!(
+                resolve(&ResolvedUrl::from_decoded_path(b"/b/c/d?"), reference),
+                path,
+                "{reference}"
+            );
         }
     }
 
     #[test]
-    fn only_our_own_host_is_here() {
+    fn only_urls_on_the_playlist_host_are_local() {
         for reference in [
             "data:text/plain,g",
             "skd://cdn.test/g",
@@ -138,9 +147,13 @@ mod tests {
             "https://cdn.test@other.test/g",
             "https://other.test?//cdn.test/g",
         ] {
-            assert_eq!(follow(&ResolvedUrl::of(b"/b/c"), reference), "elsewhere", "{reference}");
+            assert_eq!(
+                resolve(&ResolvedUrl::from_decoded_path(b"/b/c"), reference),
+                "elsewhere",
+                "{reference}"
+            );
         }
-        assert_eq!(follow(&ResolvedUrl::Elsewhere, "/g"), "elsewhere");
-        assert_eq!(follow(&ResolvedUrl::Elsewhere, "https://cdn.test/g"), "/g");
+        assert_eq!(resolve(&ResolvedUrl::External, "/g"), "elsewhere");
+        assert_eq!(resolve(&ResolvedUrl::External, "https://cdn.test/g"), "/g");
     }
 }

@@ -9,7 +9,7 @@ use crate::wire::arena::HeapArena;
 use crate::wire::base64;
 use crate::wire::url::Url;
 
-const RULE: &str = "0123456789ab";
+const RULE_ID: &str = "0123456789ab";
 const HOST: &[u8] = b"cdn.test";
 
 pub fn try_rewrite(body: &[u8]) -> Result<Rewritten, NotRewritten> {
@@ -23,7 +23,7 @@ pub fn try_rewrite(body: &[u8]) -> Result<Rewritten, NotRewritten> {
         limits,
     };
     let (key, terms) = (&Mac::sha256(b"secret").unwrap(), &terms.write().unwrap());
-    let issuer = GrantIssuer { key, rule_id: RULE, terms, host: HOST, base: b"/v/a/main" };
+    let issuer = GrantIssuer { key, rule_id: RULE_ID, terms, host: HOST, base: b"/v/a/main" };
     issuer.rewrite(body, &|served| served.starts_with(b"/v/"))
 }
 
@@ -34,23 +34,25 @@ pub fn rewrite(body: &str) -> Rewritten {
 /// `expected` is a rewritten playlist, with `<M>` for a grant to media and `<P>` for one to a
 /// playlist. For each of these, `opened` lists all the targets that it is for, with spaces between.
 /// Returns the notes.
-pub fn check(expected: &str, opened: &[&str]) -> Vec<String> {
+pub fn check(expected: &str, targets_per_grant: &[&str]) -> Vec<String> {
     let mut original = expected.replace("<P>", "<M>");
-    for joint in ["&amp;", "&", "?"] {
-        original = original.replace(&format!("{joint}<M>"), "");
+    for separator in ["&amp;", "&", "?"] {
+        original = original.replace(&format!("{separator}<M>"), "");
     }
     let Rewritten { bytes, notes } = rewrite(&original);
     let text = String::from_utf8(bytes).unwrap();
     let mut pieces = text.split("su-grant=");
-    let (mut shown, mut opened) = (pieces.next().unwrap().to_owned(), opened.iter());
+    let (mut with_placeholders, mut targets_per_grant) =
+        (pieces.next().unwrap().to_owned(), targets_per_grant.iter());
     for piece in pieces {
         let rest =
             piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || "-_".contains(c));
-        let targets = opened.next().unwrap_or_else(|| panic!("a grant too many in {text}"));
+        let targets =
+            targets_per_grant.next().unwrap_or_else(|| panic!("a grant too many in {text}"));
         let is_playlist = check_grant(piece.strip_suffix(rest).unwrap(), targets);
-        shown.extend([if is_playlist { "<P>" } else { "<M>" }, rest]);
+        with_placeholders.extend([if is_playlist { "<P>" } else { "<M>" }, rest]);
     }
-    assert_eq!((shown.as_str(), opened.next()), (expected, None));
+    assert_eq!((with_placeholders.as_str(), targets_per_grant.next()), (expected, None));
     notes
 }
 
@@ -59,18 +61,18 @@ fn check_grant(grant: &str, targets: &str) -> bool {
     let arena = HeapArena::default();
     let mut rest = base64::decode(&arena, grant.as_bytes()).unwrap();
     let terms = GrantHeader::read(&mut rest).unwrap();
-    let context = Context { terms: &terms.write().unwrap(), rule_id: RULE, host: HOST };
+    let context = Context { terms: &terms.write().unwrap(), rule_id: RULE_ID, host: HOST };
     let groups: Vec<_> = std::iter::from_fn(|| read_group(&mut rest)).collect();
     for target in targets.split(' ') {
         let url = Url::parse(&arena, target.as_bytes()).0;
         let subject = subject(&arena, url.served, url.query).unwrap();
-        let opens = groups.iter().any(|(shape, tags)| {
+        let is_covered = groups.iter().any(|(shape, tags)| {
             let masked = shape.mask(&arena, subject);
             masked.is_some_and(|masked| {
                 context.verifies(&Mac::sha256(b"secret").unwrap(), masked, tags)
             })
         });
-        assert!(opens, "{target}");
+        assert!(is_covered, "{target}");
     }
     let count: usize = groups.iter().map(|(_, tags)| tags.len()).sum();
     assert_eq!(count, targets.split(' ').count(), "{targets}");

@@ -9,31 +9,31 @@ mod xml;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use self::mpd::{Kind, Manifest, Other, Representation};
+use self::mpd::{Manifest, OtherUrl, Representation, SegmentKind};
 use self::template::expand;
-use self::xml::Site;
+use self::xml::UrlOccurrence;
 use super::granting::{Granter, Role};
 use super::reference::ResolvedUrl;
 use super::{NotRewritten, Output};
 
 enum Edit<'m> {
-    Grant(&'m Site, String),
+    Grant(&'m UrlOccurrence, String),
     Remove(&'m Range<usize>),
 }
 
 /// What the representations take from the levels.
 #[derive(Default)]
-struct Uses<'m> {
+struct Inheritance<'m> {
     /// For a level and a kind of segment, those that inherit it, with their own levels.
-    heirs: BTreeMap<(usize, Kind), Vec<(usize, &'m Representation)>>,
+    inheritors: BTreeMap<(usize, SegmentKind), Vec<(usize, &'m Representation)>>,
     /// The levels whose bases one of them fetches as files.
-    fetched: BTreeSet<usize>,
+    fetched_bases: BTreeSet<usize>,
 }
 
 /// For each level, the places that its URLs are relative to.
 struct Bases {
-    own: ResolvedUrl,
-    of_levels: Vec<Vec<ResolvedUrl>>,
+    manifest_url: ResolvedUrl,
+    by_level: Vec<Vec<ResolvedUrl>>,
 }
 
 struct Editor<'e, 'g, 'm> {
@@ -44,52 +44,66 @@ struct Editor<'e, 'g, 'm> {
 
 pub fn rewrite(granter: &mut Granter, output: &mut Output) -> Result<(), NotRewritten> {
     let document = xml::as_text(output.original);
-    let manifest = Manifest::read(&document, &mut granter.budget, &mut granter.obstacles)?;
-    let (bases, uses) = (Bases::of(&manifest, granter)?, Uses::of(&manifest));
+    let manifest = Manifest::parse(&document, &mut granter.budget, &mut granter.skipped)?;
+    let (bases, inheritance) = (Bases::of(&manifest, granter)?, Inheritance::of(&manifest));
 
     let mut editor = Editor { granter, bases: &bases, edits: Vec::new() };
-    for (at, level) in manifest.levels.iter().enumerate() {
-        for (kind, sites) in &level.segments {
-            let heirs = uses.heirs.get(&(at, *kind)).map_or(&[][..], Vec::as_slice);
+    for (index, level) in manifest.levels.iter().enumerate() {
+        for (kind, occurrences) in &level.segments {
+            let inheritors =
+                inheritance.inheritors.get(&(index, *kind)).map_or(&[][..], Vec::as_slice);
             match kind {
-                ("SegmentTemplate", _) => editor.grant_templates(sites, heirs)?,
-                _ => editor.grant_segments(sites, heirs)?,
+                ("SegmentTemplate", _) => editor.grant_templates(occurrences, inheritors)?,
+                _ => editor.grant_segments(occurrences, inheritors)?,
             }
         }
-        for site in level.bases.iter().flatten().filter(|_| uses.fetched.contains(&at)) {
-            editor.grant_base(site, level.parent)?;
+        for occurrence in
+            level.bases.iter().flatten().filter(|_| inheritance.fetched_bases.contains(&index))
+        {
+            editor.grant_base(occurrence, level.parent)?;
         }
     }
-    manifest.others.iter().try_for_each(|(site, kind)| editor.grant_other(site, kind))?;
+    manifest
+        .others
+        .iter()
+        .try_for_each(|(occurrence, kind)| editor.grant_other(occurrence, kind))?;
     editor.write(output);
     Ok(())
 }
 
-impl<'m> Uses<'m> {
+impl<'m> Inheritance<'m> {
     fn of(manifest: &'m Manifest) -> Self {
-        let mut uses = Self::default();
-        for (heir, level) in manifest.levels.iter().enumerate() {
+        let mut inheritance = Self::default();
+        for (inheritor, level) in manifest.levels.iter().enumerate() {
             let Some(representation) = &level.representation else { continue };
-            let mut taken = Vec::new();
-            for (at, level) in manifest.upwards(heir) {
+            let mut inherited = Vec::new();
+            for (index, level) in manifest.self_and_ancestors(inheritor) {
                 for &(kind, _) in &level.segments {
-                    if !taken.contains(&kind) {
-                        taken.push(kind);
-                        uses.heirs.entry((at, kind)).or_default().push((heir, representation));
+                    if !inherited.contains(&kind) {
+                        inherited.push(kind);
+                        inheritance
+                            .inheritors
+                            .entry((index, kind))
+                            .or_default()
+                            .push((inheritor, representation));
                     }
                 }
             }
-            let has_media = taken.iter().any(|&(_, attribute)| attribute == "media");
-            if !has_media || manifest.upwards(heir).any(|(_, level)| level.has_ranges) {
-                uses.fetch_base(manifest, heir);
+            let has_media = inherited.iter().any(|&(_, attribute)| attribute == "media");
+            if !has_media
+                || manifest.self_and_ancestors(inheritor).any(|(_, level)| level.has_ranges)
+            {
+                inheritance.mark_base_fetched(manifest, inheritor);
             }
         }
-        uses
+        inheritance
     }
 
-    fn fetch_base(&mut self, manifest: &Manifest, heir: usize) {
-        for (at, level) in manifest.upwards(heir).filter(|(_, level)| !level.bases.is_empty()) {
-            let is_new = self.fetched.insert(at);
+    fn mark_base_fetched(&mut self, manifest: &Manifest, inheritor: usize) {
+        for (index, level) in
+            manifest.self_and_ancestors(inheritor).filter(|(_, level)| !level.bases.is_empty())
+        {
+            let is_new = self.fetched_bases.insert(index);
             if !is_new || !level.bases.iter().flatten().any(|base| base.url.is_empty()) {
                 break;
             }
@@ -99,51 +113,51 @@ impl<'m> Uses<'m> {
 
 impl Bases {
     fn of(manifest: &Manifest, granter: &mut Granter) -> Result<Self, NotRewritten> {
-        let mut bases = Self { own: granter.own_place(), of_levels: Vec::new() };
-        let same = [Some(Site::default())];
+        let mut bases = Self { manifest_url: granter.playlist_url(), by_level: Vec::new() };
+        let empty_base = [Some(UrlOccurrence::default())];
         for level in &manifest.levels {
-            let mut places = Vec::new();
-            for above in bases.at(level.parent) {
-                for base in if level.bases.is_empty() { &same[..] } else { &level.bases } {
-                    places.push(match base {
-                        Some(base) => granter.follow(above, base.url.as_bytes())?,
+            let mut resolved = Vec::new();
+            for parent_base in bases.of_level(level.parent) {
+                for base in if level.bases.is_empty() { &empty_base[..] } else { &level.bases } {
+                    resolved.push(match base {
+                        Some(base) => granter.resolve(parent_base, base.url.as_bytes())?,
                         // It may well lead to another host.
-                        None => granter.follow(&ResolvedUrl::Elsewhere, b"")?,
+                        None => granter.resolve(&ResolvedUrl::External, b"")?,
                     });
                 }
             }
-            places.sort_unstable();
-            places.dedup();
-            bases.of_levels.push(places);
+            resolved.sort_unstable();
+            resolved.dedup();
+            bases.by_level.push(resolved);
         }
         Ok(bases)
     }
 
     /// Above the MPD there is only the manifest's own place.
-    fn at(&self, level: Option<usize>) -> &[ResolvedUrl] {
-        let places = level.and_then(|at| self.of_levels.get(at));
-        places.map_or(std::slice::from_ref(&self.own), Vec::as_slice)
+    fn of_level(&self, level: Option<usize>) -> &[ResolvedUrl] {
+        let resolved = level.and_then(|index| self.by_level.get(index));
+        resolved.map_or(std::slice::from_ref(&self.manifest_url), Vec::as_slice)
     }
 }
 
 impl<'m> Editor<'_, '_, 'm> {
     fn grant_templates(
         &mut self,
-        sites: &'m [Site],
-        heirs: &[(usize, &Representation)],
+        occurrences: &'m [UrlOccurrence],
+        inheritors: &[(usize, &Representation)],
     ) -> Result<(), NotRewritten> {
-        for site in sites {
-            for &(level, representation) in heirs {
+        for occurrence in occurrences {
+            for &(level, representation) in inheritors {
                 let [mut zeros, mut ones] = [String::new(), String::new()];
-                let expanded = expand(&site.url, representation, '0', &mut zeros)
-                    .and_then(|()| expand(&site.url, representation, '1', &mut ones));
-                self.granter.budget.spend(site.url.len() + zeros.len())?;
-                if let Err(obstacle) = expanded {
-                    self.granter.obstacles.add(obstacle, site.url.as_bytes());
+                let expanded = expand(&occurrence.url, representation, '0', &mut zeros)
+                    .and_then(|()| expand(&occurrence.url, representation, '1', &mut ones));
+                self.granter.budget.spend(occurrence.url.len() + zeros.len())?;
+                if let Err(reason) = expanded {
+                    self.granter.skipped.add(reason, occurrence.url.as_bytes());
                     continue;
                 }
-                for base in self.bases.at(Some(level)) {
-                    self.granter.cover(
+                for base in self.bases.of_level(Some(level)) {
+                    self.granter.add_target(
                         Role::Media,
                         base,
                         zeros.as_bytes(),
@@ -151,44 +165,61 @@ impl<'m> Editor<'_, '_, 'm> {
                     )?;
                 }
             }
-            self.finish(Role::Media, site)?;
+            self.finish(Role::Media, occurrence)?;
         }
         Ok(())
     }
 
     fn grant_segments(
         &mut self,
-        sites: &'m [Site],
-        heirs: &[(usize, &Representation)],
+        occurrences: &'m [UrlOccurrence],
+        inheritors: &[(usize, &Representation)],
     ) -> Result<(), NotRewritten> {
         let bases: BTreeSet<_> =
-            heirs.iter().flat_map(|&(at, _)| self.bases.at(Some(at))).collect();
-        sites.iter().try_for_each(|site| self.grant(Role::Media, site, bases.iter().copied()))
+            inheritors.iter().flat_map(|&(index, _)| self.bases.of_level(Some(index))).collect();
+        occurrences
+            .iter()
+            .try_for_each(|occurrence| self.grant(Role::Media, occurrence, bases.iter().copied()))
     }
 
-    fn grant_base(&mut self, site: &'m Site, parent: Option<usize>) -> Result<(), NotRewritten> {
-        let url = site.url.as_bytes();
-        for above in self.bases.at(parent).iter().filter(|_| !url.is_empty()) {
+    fn grant_base(
+        &mut self,
+        occurrence: &'m UrlOccurrence,
+        parent: Option<usize>,
+    ) -> Result<(), NotRewritten> {
+        let url = occurrence.url.as_bytes();
+        for parent_base in self.bases.of_level(parent).iter().filter(|_| !url.is_empty()) {
             // On a directory a query is lost, or breaks ffmpeg.
-            if self.granter.follow(above, url)?.path().is_some_and(|path| !path.ends_with(b"/")) {
-                self.granter.cover(Role::Media, above, url, None)?;
+            if self
+                .granter
+                .resolve(parent_base, url)?
+                .path()
+                .is_some_and(|path| !path.ends_with(b"/"))
+            {
+                self.granter.add_target(Role::Media, parent_base, url, None)?;
             }
         }
-        self.finish(Role::Media, site)
+        self.finish(Role::Media, occurrence)
     }
 
-    fn grant_other(&mut self, site: &'m Site, kind: &'m Other) -> Result<(), NotRewritten> {
-        let own = &self.bases.own;
+    fn grant_other(
+        &mut self,
+        occurrence: &'m UrlOccurrence,
+        kind: &'m OtherUrl,
+    ) -> Result<(), NotRewritten> {
+        let manifest_url = &self.bases.manifest_url;
         match kind {
-            Other::Location => self.grant(Role::Playlist, site, [own]),
-            Other::Link => self.grant(Role::Media, site, [own]),
-            Other::Service => {
-                self.grant(Role::Media, site, self.bases.at(Some(0)).iter().chain([own]))
-            }
+            OtherUrl::Location => self.grant(Role::Playlist, occurrence, [manifest_url]),
+            OtherUrl::XLink => self.grant(Role::Media, occurrence, [manifest_url]),
+            OtherUrl::Service => self.grant(
+                Role::Media,
+                occurrence,
+                self.bases.of_level(Some(0)).iter().chain([manifest_url]),
+            ),
             // Players prefer it to the manifest, and a patch's URLs would have no grants.
-            Other::PatchLocation(span) => {
-                let place = self.granter.follow(own, site.url.as_bytes())?;
-                self.edits.extend(place.path().map(|_| Edit::Remove(span)));
+            OtherUrl::PatchLocation(span) => {
+                let resolved = self.granter.resolve(manifest_url, occurrence.url.as_bytes())?;
+                self.edits.extend(resolved.path().map(|_| Edit::Remove(span)));
                 Ok(())
             }
         }
@@ -197,32 +228,34 @@ impl<'m> Editor<'_, '_, 'm> {
     fn grant<'p>(
         &mut self,
         role: Role,
-        site: &'m Site,
+        occurrence: &'m UrlOccurrence,
         bases: impl IntoIterator<Item = &'p ResolvedUrl>,
     ) -> Result<(), NotRewritten> {
         for base in bases {
-            self.granter.cover(role, base, site.url.as_bytes(), None)?;
+            self.granter.add_target(role, base, occurrence.url.as_bytes(), None)?;
         }
-        self.finish(role, site)
+        self.finish(role, occurrence)
     }
 
-    fn finish(&mut self, role: Role, site: &'m Site) -> Result<(), NotRewritten> {
-        let grant = self.granter.finish(role, site.url.as_bytes())?;
-        self.edits.extend(grant.map(|grant| Edit::Grant(site, grant.into())));
+    fn finish(&mut self, role: Role, occurrence: &'m UrlOccurrence) -> Result<(), NotRewritten> {
+        let grant = self.granter.finish(role, occurrence.url.as_bytes())?;
+        self.edits.extend(grant.map(|grant| Edit::Grant(occurrence, grant.into())));
         Ok(())
     }
 
     fn write(mut self, output: &mut Output) {
         self.edits.sort_unstable_by_key(|edit| match edit {
-            Edit::Grant(site, _) => site.end,
+            Edit::Grant(occurrence, _) => occurrence.end,
             Edit::Remove(span) => span.start,
         });
         for edit in self.edits {
             match edit {
                 // It stood in an element that is gone.
-                Edit::Grant(site, _) if site.end < output.copied => {}
-                Edit::Grant(site, grant) => output.add_grant(site.end, site.joint(), &grant),
-                Edit::Remove(span) => output.leave_out(span.start, span.end),
+                Edit::Grant(occurrence, _) if occurrence.end < output.copied => {}
+                Edit::Grant(occurrence, grant) => {
+                    output.add_grant(occurrence.end, occurrence.separator(), &grant)
+                }
+                Edit::Remove(span) => output.remove(span.start, span.end),
             }
         }
     }

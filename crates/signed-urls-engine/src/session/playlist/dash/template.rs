@@ -1,7 +1,7 @@
 //! Expands the `$…$` identifiers of a DASH `SegmentTemplate`.
 
 use super::mpd::Representation;
-use crate::session::playlist::Obstacle;
+use crate::session::playlist::SkipReason;
 use crate::session::playlist::granting::MAX_URL_LEN;
 
 /// Writes to `url` what `template` is for `representation`, with `digit` for each number of the
@@ -11,12 +11,12 @@ pub fn expand(
     representation: &Representation,
     digit: char,
     url: &mut String,
-) -> Result<(), Obstacle> {
-    let unknown = Obstacle::UnknownTemplate;
+) -> Result<(), SkipReason> {
+    let unknown = SkipReason::UnknownTemplate;
     let mut pieces = template.split('$');
     url.push_str(pieces.next().unwrap_or_default());
     while let Some(identifier) = pieces.next() {
-        match name_and_width(identifier).ok_or(unknown)? {
+        match parse_identifier(identifier).ok_or(unknown)? {
             ("", _) => url.push('$'),
             ("Number" | "SubNumber" | "Time", _) => url.push(digit),
             ("Bandwidth", width) => {
@@ -25,21 +25,21 @@ pub fn expand(
                 url.push_str(&digits);
             }
             ("RepresentationID", _) => match representation.id.as_deref().ok_or(unknown)? {
-                id if id.len() > MAX_URL_LEN => return Err(Obstacle::TooLong),
+                id if id.len() > MAX_URL_LEN => return Err(SkipReason::TooLong),
                 id => url.push_str(id),
             },
             _ => return Err(unknown),
         }
         url.push_str(pieces.next().ok_or(unknown)?);
         if url.len() > MAX_URL_LEN {
-            return Err(Obstacle::TooLong);
+            return Err(SkipReason::TooLong);
         }
     }
     Ok(())
 }
 
 /// Takes `Number%05d` apart.
-fn name_and_width(identifier: &str) -> Option<(&str, usize)> {
+fn parse_identifier(identifier: &str) -> Option<(&str, usize)> {
     let Some((name, format)) = identifier.split_once('%') else { return Some((identifier, 0)) };
     let width = match format.strip_suffix('d').filter(|_| !name.is_empty())? {
         "" => 0,
@@ -52,30 +52,30 @@ fn name_and_width(identifier: &str) -> Option<(&str, usize)> {
 mod tests {
     use super::*;
 
-    fn of(template: &str, id: &str) -> Option<String> {
+    fn expanded(template: &str, id: &str) -> Option<String> {
         let mut url = String::new();
         let representation = Representation { id: Some(id.into()), bandwidth: Some(800) };
         expand(template, &representation, '0', &mut url).ok().map(|()| url)
     }
 
     #[test]
-    fn values_are_the_manifests_and_numbers_one_digit() {
+    fn identifiers_expand_to_manifest_values_and_numbers_to_one_digit() {
         for (template, url) in [
             ("$RepresentationID$/$Bandwidth$-$Number$.m4s", "v/800-0.m4s"),
             ("$Bandwidth%06d$-$Bandwidth%02d$-$Bandwidth%d$", "000800-800-800"),
             ("$Time%012d$_$SubNumber$", "0_0"),
             ("a$$b$$$Number$%20", "a$b$0%20"),
         ] {
-            assert_eq!(of(template, "v").as_deref(), Some(url));
+            assert_eq!(expanded(template, "v").as_deref(), Some(url));
         }
     }
 
     #[test]
-    fn what_players_would_not_agree_on_is_not_guessed() {
+    fn malformed_unknown_and_oversized_templates_are_rejected() {
         for template in ["$Number", "a$", "$Name$", "$number$", "$Number%x$", "$%d$", "$Time%999d$"]
         {
-            assert_eq!(of(template, "v"), None, "{template}");
+            assert_eq!(expanded(template, "v"), None, "{template}");
         }
-        assert_eq!(of("$RepresentationID$$RepresentationID$", &"a".repeat(5000)), None);
+        assert_eq!(expanded("$RepresentationID$$RepresentationID$", &"a".repeat(5000)), None);
     }
 }

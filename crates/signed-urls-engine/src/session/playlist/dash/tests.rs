@@ -1,12 +1,12 @@
 use crate::session::playlist::NotRewritten;
 use crate::session::playlist::testing::{check, rewrite, try_rewrite};
 
-fn in_set(inside: &str) -> String {
+fn in_adaptation_set(inside: &str) -> String {
     format!("<MPD><Period><AdaptationSet>{inside}</AdaptationSet></Period></MPD>")
 }
 
 fn in_representation(inside: &str) -> String {
-    in_set(&format!("<Representation id='r' bandwidth='5'>{inside}</Representation>"))
+    in_adaptation_set(&format!("<Representation id='r' bandwidth='5'>{inside}</Representation>"))
 }
 
 #[test]
@@ -21,7 +21,7 @@ fn each_attribute_that_names_segments_gets_its_grant() {
 }
 
 #[test]
-fn a_template_is_for_those_that_inherit_it() {
+fn a_template_grant_covers_the_representations_that_inherit_it() {
     let manifest = r#"<MPD><Period>
         <SegmentTemplate media="p/$RepresentationID$/$Number$?<M>" initialization="$RepresentationID$?<M>"/>
         <AdaptationSet>
@@ -37,7 +37,7 @@ fn a_template_is_for_those_that_inherit_it() {
 }
 
 #[test]
-fn bases_multiply_and_only_local_ones_count() {
+fn a_grant_covers_every_combination_of_local_base_urls() {
     let manifest = r#"<MPD><BaseURL>../x/</BaseURL><BaseURL>https://cdn.test/v/y/?q</BaseURL>
         <BaseURL>https://other.test/v/</BaseURL><BaseURL>/elsewhere/</BaseURL>
         <Period><AdaptationSet><SegmentTemplate media="$Number$?<M>"/>
@@ -49,26 +49,28 @@ fn bases_multiply_and_only_local_ones_count() {
 }
 
 #[test]
-fn a_base_gets_a_grant_where_it_is_fetched() {
-    for beside in [
+fn a_base_url_gets_a_grant_when_it_is_fetched_as_a_file() {
+    for sibling in [
         "",
         "<SegmentBase indexRange='0-9'><Initialization range='0-4'/></SegmentBase>",
         "<SegmentList><SegmentURL mediaRange='0-9'/></SegmentList>",
     ] {
-        check(&in_representation(&format!("<BaseURL>f?<M></BaseURL>{beside}")), &["/v/a/f"]);
+        check(&in_representation(&format!("<BaseURL>f?<M></BaseURL>{sibling}")), &["/v/a/f"]);
     }
-    let only_the_start = "<BaseURL>f?<M></BaseURL><SegmentList><Initialization range='0-4'/>
+    let only_initialization_is_a_range =
+        "<BaseURL>f?<M></BaseURL><SegmentList><Initialization range='0-4'/>
         <SegmentURL media='1?<M>'/></SegmentList>";
-    check(&in_representation(only_the_start), &["/v/a/f", "/v/a/1"]);
-    let past_an_empty_one = "<BaseURL>f?<M></BaseURL><Representation><BaseURL/></Representation>";
-    check(&in_set(past_an_empty_one), &["/v/a/f"]);
+    check(&in_representation(only_initialization_is_a_range), &["/v/a/f", "/v/a/1"]);
+    let inherited_through_empty_base =
+        "<BaseURL>f?<M></BaseURL><Representation><BaseURL/></Representation>";
+    check(&in_adaptation_set(inherited_through_empty_base), &["/v/a/f"]);
     let under_a_template = "<SegmentTemplate media='t?<M>'/>
         <Representation><BaseURL>f?<M></BaseURL><SegmentBase indexRange='0-9'/></Representation>";
-    check(&in_set(under_a_template), &["/v/a/t", "/v/a/f"]);
+    check(&in_adaptation_set(under_a_template), &["/v/a/t", "/v/a/f"]);
 }
 
 #[test]
-fn a_directory_gets_none_in_any_spelling() {
+fn a_directory_base_url_gets_no_grant_in_any_form() {
     for base in ["d/", "d/?q=1", ".", "..", "d\\", "https://cdn.test"] {
         let manifest = in_representation(&format!("<BaseURL>{base}</BaseURL>"));
         assert_eq!(check(&manifest, &[]), [""; 0]);
@@ -76,7 +78,7 @@ fn a_directory_gets_none_in_any_spelling() {
 }
 
 #[test]
-fn the_manifests_own_urls() {
+fn location_steering_xlink_and_clock_urls_get_grants() {
     let manifest = r#"<MPD><BaseURL>b/</BaseURL><Location>next?<P></Location>
         <ContentSteering>/v/steer?<M></ContentSteering>
         <Period xlink:href="ad?<M>"/><Period x:href="urn:mpeg:dash:resolve-to-zero:2013"/>
@@ -87,14 +89,14 @@ fn the_manifests_own_urls() {
 }
 
 #[test]
-fn only_a_local_patch_location_goes() {
+fn only_a_local_patch_location_is_removed() {
     let foreign = "<PatchLocation>//other.test/p</PatchLocation>";
     let manifest = format!("<MPD> <PatchLocation x:href='a'>p</PatchLocation>\n{foreign}</MPD>");
     assert_eq!(rewrite(&manifest).bytes, format!("<MPD> \n{foreign}</MPD>").as_bytes());
 }
 
 #[test]
-fn comments_and_messages_name_nothing() {
+fn urls_in_comments_and_events_get_no_grant() {
     let manifest = r#"<MPD><!-- <Location>a</Location> --><Period>
         <EventStream x:href="e?<M>"><Event><Event/><a x:href="b"/><SegmentURL media="c"/></Event>
           <Event><![CDATA[<BaseURL>d</BaseURL>]]></Event></EventStream>
@@ -104,7 +106,7 @@ fn comments_and_messages_name_nothing() {
 }
 
 #[test]
-fn a_grant_is_written_as_its_place_needs() {
+fn a_grant_is_positioned_and_escaped_for_its_xml_context() {
     for (text, target) in [
         ("\r\n  f?<M>\r\n", "/v/a/f"),
         ("f?a=1&amp;b=&#x32;&amp;<M>", "/v/a/f?a=1&b=2"),
@@ -121,7 +123,7 @@ fn a_grant_is_written_as_its_place_needs() {
 }
 
 #[test]
-fn a_bom_a_doctype_and_prefixes_are_passed_over() {
+fn a_bom_a_doctype_and_namespace_prefixes_are_accepted() {
     let manifest = "\u{FEFF}<?xml version='1.0'?>\r\n<!DOCTYPE d:MPD [<!ENTITY e '>'>]>\r\n\
         <d:MPD xmlns:d='urn:mpeg:dash:schema:mpd:2011'><d:Period><d:AdaptationSet>\r\n\
         <d:Representation id='a&amp;b'><d:BaseURL>d/</d:BaseURL>\
@@ -131,7 +133,7 @@ fn a_bom_a_doctype_and_prefixes_are_passed_over() {
 }
 
 #[test]
-fn latin_1_stays_and_costs_only_the_urls_that_hold_it() {
+fn latin_1_is_preserved_and_only_urls_that_contain_it_are_skipped() {
     let body = b"<MPD><Title>\xE9\xE9</Title><Location>\xE9</Location><Location>a</Location></MPD>";
     let rewritten = try_rewrite(body).unwrap();
     let (start, end) = body.split_at(body.len() - "</Location></MPD>".len());
@@ -140,7 +142,7 @@ fn latin_1_stays_and_costs_only_the_urls_that_hold_it() {
 }
 
 #[test]
-fn nothing_is_granted_below_a_base_that_cannot_be_read() {
+fn urls_relative_to_an_unparsable_base_url_get_no_grant() {
     for (base, reason) in [("&host;/", "an entity"), ("/v/&#9;/", "a control character")] {
         let inside = format!("<BaseURL>{base}</BaseURL><SegmentTemplate media='1'/>");
         let manifest =
@@ -150,17 +152,20 @@ fn nothing_is_granted_below_a_base_that_cannot_be_read() {
 }
 
 #[test]
-fn a_representation_without_a_usable_value_costs_only_its_own_segments() {
+fn only_the_representations_without_a_usable_id_are_skipped() {
     let inside = "<SegmentTemplate media='$RepresentationID$?<M>'/><Representation/>
         <Representation id='a?b'/><Representation id='a#b'/><Representation id='c'/>";
-    assert!(check(&in_set(inside), &["/v/a/c"])[0].contains("and 2 more: its template"));
+    assert!(check(&in_adaptation_set(inside), &["/v/a/c"])[0].contains("and 2 more: its template"));
 }
 
 #[test]
-fn a_template_for_too_many_gets_a_note() {
+fn a_template_with_over_255_expansions_is_skipped_and_reported() {
     let manifest = |count, grant| {
-        let heirs: String = (0..count).map(|id| format!("<Representation id='{id}'/>")).collect();
-        in_set(&format!("<SegmentTemplate media='$RepresentationID${grant}'/>{heirs}"))
+        let inheritors: String =
+            (0..count).map(|id| format!("<Representation id='{id}'/>")).collect();
+        in_adaptation_set(&format!(
+            "<SegmentTemplate media='$RepresentationID${grant}'/>{inheritors}"
+        ))
     };
     let all: Vec<_> = (0..255).map(|id| format!("/v/a/{id}")).collect();
     check(&manifest(255, "?<M>"), &[&all.join(" ")]);
@@ -169,11 +174,11 @@ fn a_template_for_too_many_gets_a_note() {
 
 #[test]
 fn a_small_manifest_cannot_take_much_time_or_memory() {
-    let bases: String = (0..200).map(|at| format!("<BaseURL>{at}/</BaseURL>")).collect();
+    let bases: String = (0..200).map(|index| format!("<BaseURL>{index}/</BaseURL>")).collect();
     let clock = "<UTCTiming schemeIdUri='urn:mpeg:dash:utc:http-iso:2014'";
     let padded = format!("<SegmentTemplate media='{}'/>", "$Bandwidth%0255d$".repeat(33));
     for manifest in [
-        in_set(&(padded.repeat(20) + &"<Representation bandwidth='1'/>".repeat(1000))),
+        in_adaptation_set(&(padded.repeat(20) + &"<Representation bandwidth='1'/>".repeat(1000))),
         format!("<MPD>{bases}<Period>{bases}<AdaptationSet>{bases}</AdaptationSet></Period></MPD>"),
         format!("<MPD>{}</MPD>", "<Period/>".repeat(400_000)),
         format!("<MPD>{clock} value='{}'/></MPD>", "a ".repeat(1_500_000)),

@@ -12,7 +12,7 @@ use crate::session::playlist::NotRewritten;
 use crate::wire::bytes::offset;
 
 /// A manifest has about ten elements inside each other.
-const DEEPEST: usize = 256;
+const MAX_DEPTH: usize = 256;
 
 /// What a reader is told, in the document's order.
 pub enum Item<'i> {
@@ -21,7 +21,7 @@ pub enum Item<'i> {
     End {
         name: &'i str,
         span: Range<usize>,
-        text: &'i [Piece],
+        text: &'i [TextSpan],
     },
 }
 
@@ -31,14 +31,14 @@ pub struct Element<'i> {
 }
 
 /// A run of text in the document.
-pub struct Piece {
+pub struct TextSpan {
     span: Range<usize>,
     is_cdata: bool,
 }
 
 /// A URL in an attribute or an element's text.
 #[derive(Default)]
-pub struct Site {
+pub struct UrlOccurrence {
     /// Unescaped, without white space around it and without its fragment.
     pub url: String,
     /// Where that ends in the document.
@@ -66,13 +66,13 @@ pub fn read(
 ) -> Result<(), NotRewritten> {
     let mut reader = Reader::from_str(document);
     reader.config_mut().allow_dangling_amp = true;
-    let (mut starts, mut text) = (Vec::new(), Vec::<Piece>::new());
+    let (mut starts, mut text) = (Vec::new(), Vec::<TextSpan>::new());
     loop {
         let start = reader.buffer_position() as usize;
         let event = reader.read_event().map_err(|_| NotRewritten::NoPlaylist)?;
         let end = reader.buffer_position() as usize;
         match event {
-            Event::Start(_) if starts.len() == DEEPEST => return Err(NotRewritten::TooLarge),
+            Event::Start(_) if starts.len() == MAX_DEPTH => return Err(NotRewritten::TooLarge),
             Event::Start(tag) => {
                 visit(Item::Start(&Element { tag, document }))?;
                 starts.push(start);
@@ -91,11 +91,11 @@ pub fn read(
             }
             Event::Text(_) | Event::GeneralRef(_) => match text.last_mut() {
                 Some(last) if last.span.end == start => last.span.end = end,
-                _ => text.push(Piece { span: start..end, is_cdata: false }),
+                _ => text.push(TextSpan { span: start..end, is_cdata: false }),
             },
             Event::CData(_) => {
                 let span = start + "<![CDATA[".len()..end - "]]>".len();
-                text.push(Piece { span, is_cdata: true });
+                text.push(TextSpan { span, is_cdata: true });
             }
             Event::Eof if starts.is_empty() => return Ok(()),
             Event::Eof => return Err(NotRewritten::NoPlaylist),
@@ -111,76 +111,78 @@ impl Element<'_> {
     }
 
     /// The name of each attribute, with its prefix, and its value.
-    pub fn attributes(&self) -> impl Iterator<Item = (&str, Piece)> {
+    pub fn attributes(&self) -> impl Iterator<Item = (&str, TextSpan)> {
         let mut attributes = self.tag.attributes();
         // The check for repeats takes the square of their number.
         attributes.with_checks(false);
         attributes.map_while(Result::ok).map(|attribute| {
             let start = offset(self.document.as_bytes(), attribute.value.as_bytes());
             let span = start..start.saturating_add(attribute.value.len());
-            (attribute.key.into_inner(), Piece { span, is_cdata: false })
+            (attribute.key.into_inner(), TextSpan { span, is_cdata: false })
         })
     }
 
-    pub fn attribute(&self, name: &str) -> Option<Piece> {
+    pub fn attribute(&self, name: &str) -> Option<TextSpan> {
         Some(self.attributes().find(|(found, _)| *found == name)?.1)
     }
 }
 
-impl Piece {
-    pub fn as_written<'d>(&self, document: &'d str) -> &'d str {
+impl TextSpan {
+    pub fn raw<'d>(&self, document: &'d str) -> &'d str {
         document.get(self.span.clone()).unwrap_or_default()
     }
 
     pub fn unescaped(&self, document: &str) -> Option<String> {
-        unescape(self.as_written(document)).ok().map(Into::into)
+        unescape(self.raw(document)).ok().map(Into::into)
     }
 
     /// The runs that white space sets apart.
     pub fn words(&self, document: &str) -> impl Iterator<Item = Self> {
-        self.as_written(document).split_ascii_whitespace().map(|word| {
+        self.raw(document).split_ascii_whitespace().map(|word| {
             let start = offset(document.as_bytes(), word.as_bytes());
             Self { span: start..start + word.len(), is_cdata: self.is_cdata }
         })
     }
 }
 
-impl Site {
+impl UrlOccurrence {
     /// The URL that `pieces` make. None if it has an entity that XML does not define.
-    pub fn of(document: &str, pieces: &[Piece]) -> Option<Self> {
-        let mut site = Self::default();
+    pub fn parse(document: &str, pieces: &[TextSpan]) -> Option<Self> {
+        let mut occurrence = Self::default();
         // The length of the URL without the white space that has come last.
         let mut len = 0;
         'pieces: for piece in pieces {
-            let mut rest = piece.as_written(document);
-            site.url.reserve(rest.len());
+            let mut rest = piece.raw(document);
+            occurrence.url.reserve(rest.len());
             while let Some(first) = rest.chars().next() {
                 let (character, width) = match first {
-                    '&' if !piece.is_cdata => entity(rest)?,
+                    '&' if !piece.is_cdata => parse_reference(rest)?,
                     _ => (first, first.len_utf8()),
                 };
                 if character == '#' {
                     // White space before a fragment is the URL's own.
-                    len = site.url.len();
-                    (site.end, site.is_cdata) = (piece.span.end - rest.len(), piece.is_cdata);
+                    len = occurrence.url.len();
+                    (occurrence.end, occurrence.is_cdata) =
+                        (piece.span.end - rest.len(), piece.is_cdata);
                     break 'pieces;
                 }
                 rest = rest.get(width..)?;
                 if len > 0 || !character.is_ascii_whitespace() {
-                    site.url.push(character);
+                    occurrence.url.push(character);
                 }
                 if !character.is_ascii_whitespace() {
-                    len = site.url.len();
-                    (site.end, site.is_cdata) = (piece.span.end - rest.len(), piece.is_cdata);
+                    len = occurrence.url.len();
+                    (occurrence.end, occurrence.is_cdata) =
+                        (piece.span.end - rest.len(), piece.is_cdata);
                 }
             }
         }
-        site.url.truncate(len);
-        Some(site)
+        occurrence.url.truncate(len);
+        Some(occurrence)
     }
 
     /// What stands between it and one more parameter.
-    pub fn joint(&self) -> &'static str {
+    pub fn separator(&self) -> &'static str {
         match (self.url.contains('?'), self.is_cdata) {
             (false, _) => "?",
             (true, true) => "&",
@@ -191,7 +193,7 @@ impl Site {
 
 /// The character that the `&` at the start of `text` stands for, and how many bytes say so. One
 /// that starts no reference is itself, as it is to the players that take such a manifest.
-fn entity(text: &str) -> Option<(char, usize)> {
+fn parse_reference(text: &str) -> Option<(char, usize)> {
     let is_in_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"#_-.:".contains(byte);
     let len = text.bytes().skip(1).take_while(|byte| is_in_name(byte) || !byte.is_ascii()).count();
     match text.get(..len + "&;".len()).filter(|reference| reference.ends_with(';')) {
