@@ -1,4 +1,5 @@
-//! Compiles `src/nginx/bits.c` against the headers that the bindings were made from.
+//! Compiles `src/nginx/bits.c` against the same nginx headers that `nginx-sys` generated its
+//! bindings from.
 
 use std::env;
 
@@ -13,7 +14,8 @@ fn main() {
     }
     build.file("src/nginx/bits.c").warnings(false).compile("signed_urls_bits");
 
-    // nginx's symbols are found when it loads the module.
+    // The macOS linker must allow undefined symbols, because nginx's symbols are resolved only when
+    // nginx loads the module.
     if env::var("CARGO_CFG_TARGET_OS").is_ok_and(|os| os == "macos") {
         println!("cargo::rustc-link-arg=-Wl,-undefined,dynamic_lookup");
     }

@@ -1,5 +1,5 @@
-//! Warnings about configurations in which a policy looks enforced and is not. Each worker logs each
-//! of them once.
+//! Warns about configurations in which a policy looks enforced but is not. Each worker logs each
+//! warning once.
 
 use nginx_sys::NGX_LOG_WARN;
 use signed_urls_engine::Status;
@@ -8,7 +8,8 @@ use signed_urls_engine::lifecycle::Mode;
 use crate::context::Context;
 use crate::nginx::Http;
 
-/// A subrequest is never checked, so `auth_request` to a location with a policy lets everyone in.
+/// Warns when a subrequest enters a location whose policy does not cover the main request. nginx
+/// skips the access phase for subrequests, so `auth_request` to such a location admits everyone.
 #[cold]
 pub fn warn_if_subrequest(http: Http) {
     let Some(policy) = http.conf().active_policy().filter(|_| http.conf().has_own_policy) else {
@@ -27,11 +28,12 @@ pub fn warn_if_subrequest(http: Http) {
     }
 }
 
-/// Called by the header filter for a response that has not passed through the access phase.
-/// `return` answers in the rewrite phase, so `return 204` in a protected location lets everyone in.
+/// Warns when a protected location sends a successful response without an access phase. The header
+/// filter calls this. `return` responds in the rewrite phase, so `return 204` in a protected
+/// location admits everyone.
 pub fn warn_if_returned_early(http: Http) {
     let warned = &http.main_conf().has_warned_about_return;
-    // Answering a CORS preflight with `return 204` is right, since a preflight has no cookie.
+    // Responding to a CORS preflight with `return 204` is correct, since a preflight has no cookie.
     let is_success = matches!(http.status(), 200..300) && http.method() != b"OPTIONS";
     if !is_success || !http.is_main() || warned.get() {
         return;

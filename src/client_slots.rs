@@ -1,9 +1,12 @@
-//! Who holds each link's places under `maxClients`, over all workers.
+//! Enforces `maxClients` across all workers, by recording which client occupies each of a link's
+//! client slots.
 //!
-//! A link's first place, its second and so on each have a slot in the zone, near where the id and
-//! that number say. No slot refers to another, so any can go when room is needed.
+//! The shared memory zone is a hash table with linear probing. Each occupied client slot has one
+//! entry, keyed by the link's id and the slot's number. No entry refers to another, so any entry
+//! can be evicted when the table needs room.
 //!
-//! Only a writer takes the zone's lock, so a client that has its place never waits for a worker.
+//! Lookups are lock-free. The zone's mutex is taken only to write an entry or to confirm a refusal,
+//! so a client whose slot is up to date never waits for another worker.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -13,29 +16,34 @@ use signed_urls_engine::ClientSlot;
 use crate::config::MainConf;
 use crate::metrics::{self, Event};
 
-/// How many slots in a row a place may be in.
+/// The number of consecutive entries that are searched for a key.
 const MAX_PROBES: usize = 64;
 
-/// The link and the place's number in two words, the client, and then when the place was taken
-/// and when it ends. The last is zero in a slot that has never been used.
+/// An entry of the hash table. Words 0 and 1 are the key, and word 2 identifies the client. Word 3
+/// has the Unix time at which the slot was taken in its upper 32 bits and the expiry in its lower
+/// 32 bits. Word 3 is zero in an entry that has never been used.
 type Entry = [AtomicU64; 4];
 
-/// What a client finds.
+/// The result of looking for a client among a link's slots.
 enum Lookup<'z> {
+    /// The client already occupies a slot, which is stored in this entry.
     Own(&'z Entry),
-    /// The first place that is free, and the slot for it.
+    /// The key of the link's first free slot, and the entry to store it in.
     Free([u64; 2], &'z Entry),
+    /// Other clients occupy all of the link's slots.
     Full,
 }
 
-/// True when the client holds a place, or could take one.
+/// Returns true if the client already occupies one of the link's slots, or if one is free.
 pub fn has_room(main: &MainConf, wanted: &ClientSlot, now: u64) -> bool {
     let has_room = |words: &[AtomicU64]| !matches!(find(words, wanted, now), Lookup::Full);
-    // A slot that is being written can look like another client's, so a refusal needs the lock.
+    // An entry that is being written can look like another client's, so a refusal is confirmed
+    // under the mutex.
     main.client_slots.as_ref().is_some_and(|zone| has_room(zone.words()) || zone.locked(has_room))
 }
 
-/// Takes a place, unless the client has one. False if there is none left.
+/// Gives the client a free slot, or extends the expiry of the slot that it already occupies.
+/// Returns false if other clients occupy all of the link's slots.
 pub fn take(main: &MainConf, wanted: &ClientSlot, now: u64) -> bool {
     let until = wanted.until.min(u32::MAX.into());
     let take_locked = |words: &[AtomicU64]| match find(words, wanted, now) {
@@ -48,7 +56,7 @@ pub fn take(main: &MainConf, wanted: &ClientSlot, now: u64) -> bool {
             if is_active(entry, now) {
                 metrics::note(main, Event::Eviction);
             }
-            // Over, until it is whole: the worker may die here.
+            // Mark the entry as expired while it is being written, because the worker may die here.
             times.store(1, Release);
             for (word, value) in [(first, key[0]), (second, key[1]), (client, wanted.client)] {
                 word.store(value, Release);
@@ -65,6 +73,8 @@ pub fn take(main: &MainConf, wanted: &ClientSlot, now: u64) -> bool {
         .is_some_and(|zone| is_up_to_date(zone.words()) || zone.locked(take_locked))
 }
 
+/// Looks for the client among the link's slots. For a free slot it picks an inactive entry, or else
+/// the oldest entry, which [`take`] then evicts.
 fn find<'z>(words: &'z [AtomicU64], wanted: &ClientSlot, now: u64) -> Lookup<'z> {
     let (entries, mut free_key) = (words.as_chunks().0, None);
     for slot_number in 0..wanted.max_clients {
@@ -83,6 +93,7 @@ fn find<'z>(words: &'z [AtomicU64], wanted: &ClientSlot, now: u64) -> Lookup<'z>
     entry.map_or(Lookup::Full, |entry| Lookup::Free(key, entry))
 }
 
+/// Packs the link's 12-byte id and the slot's number into a key.
 fn key(wanted: &ClientSlot, slot_number: u16) -> [u64; 2] {
     let [head @ .., a, b, c, d] = wanted.link;
     [
@@ -91,7 +102,8 @@ fn key(wanted: &ClientSlot, slot_number: u16) -> [u64; 2] {
     ]
 }
 
-/// An id is a hash, so it spreads well. The odd factor sets one link's places far apart.
+/// Returns the entries in which `key` may be stored, in search order. A link's id is already a
+/// hash. Multiplying by a large odd constant spreads the slots of one link across the table.
 fn probe_sequence(entries: &[Entry], key: [u64; 2]) -> impl Iterator<Item = &Entry> {
     let hash = key[0].wrapping_add(key[1].wrapping_mul(0x9E37_79B9_7F4A_7C15));
     let (before, after) =
@@ -99,6 +111,7 @@ fn probe_sequence(entries: &[Entry], key: [u64; 2]) -> impl Iterator<Item = &Ent
     after.iter().chain(before).take(MAX_PROBES)
 }
 
+/// Returns true if the entry has not expired at the time `now`.
 fn is_active(entry: &Entry, now: u64) -> bool {
     now <= entry[3].load(Acquire) & u64::from(u32::MAX)
 }

@@ -1,4 +1,4 @@
-//! What the directives say, and how a block inherits it.
+//! The module's configuration: the directive handlers, and inheritance between blocks.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -19,55 +19,68 @@ use crate::nginx::{
 
 const DEFAULT_ZONE_SIZE: usize = 16 << 20;
 
-// All zones share one namespace. `zone=NAME:SIZE` cannot give a user's zone a name with a colon.
+// All shared memory zones share one namespace. These names cannot clash with a user's, because
+// `zone=NAME:SIZE` does not allow a colon in the name.
 const CLIENTS_ZONE: &str = "signed_urls:clients";
 const METRICS_ZONE: &str = "signed_urls:metrics";
 
+/// The configuration of the `http` block.
 #[derive(Default)]
 pub struct MainConf {
-    /// A [`PolicyId`] is an index into this.
+    /// The loaded policies, indexed by [`PolicyId`].
     policies: Vec<Policy>,
-    /// The policies by their file, and by the directory that the names in that file are relative to.
+    /// The id of each loaded policy. The key is the policy's file and the directory that relative
+    /// paths in that file are resolved against.
     policy_ids: BTreeMap<(PathBuf, PathBuf), PolicyId>,
-    /// Those of nginx's that some policy reads.
+    /// The nginx variables that the policies read, by name.
     pub variables: BTreeMap<Box<str>, VariableIndex>,
-    /// Each file of revocations once.
+    /// The revocation lists. Policies that name the same file share one list.
     pub lists: Lists,
-    /// `signed_urls_zone`
+    /// The value of `signed_urls_zone`, in bytes.
     zone_size: Option<usize>,
+    /// The zone for `maxClients`. None if no policy uses that option.
     pub client_slots: Option<Zone>,
+    /// The zone for the metrics. None if there are neither metrics nor revocation lists.
     pub counters: Option<Zone>,
-    /// Which of the optional handlers are needed: see `phases`.
+    /// True if a `server` block's own policy has tokens in the path. This flag and the next two
+    /// decide which optional phase handlers are installed.
     pub server_has_path_tokens: bool,
+    /// True if any location has `satisfy any`.
     pub some_location_satisfies_any: bool,
+    /// True if any location has `signed_urls_metrics`.
     pub has_metrics: bool,
-    /// This worker has said that a subrequest is not judged.
+    /// True once this worker has warned that subrequests are not checked.
     pub has_warned_about_subrequest: Cell<bool>,
-    /// This worker has said that `return` answers before the check.
+    /// True once this worker has warned that `return` responds before the check.
     pub has_warned_about_return: Cell<bool>,
 }
 
+/// The location configuration, which nginx creates for every `http`, `server` and `location` block.
 #[derive(Default)]
 pub struct LocConf {
     policy: Option<PolicyId>,
     mode: Option<Mode>,
-    /// Where this very location says `on` or `monitor`, for the error if it has no policy.
+    /// The `FILE:LINE` at which this location itself has `signed_urls on` or `monitor`. It is used
+    /// in the error message if the location has no policy.
     enabled_at: Option<String>,
     pub base_url: Option<ComplexValue>,
     pub country: Option<ComplexValue>,
     log_level: Option<u32>,
     serves_metrics: bool,
-    /// This is a `server` block's own configuration, which serves when no location matches.
+    /// True for a `server` block's own configuration, which nginx uses when no location matches.
     pub is_server: bool,
-    /// Checking is asked for by this location or one around it, not merely by the server.
+    /// True if this location or an enclosing location enables checking, as opposed to only
+    /// inheriting it from the `server` or `http` block.
     pub has_own_policy: bool,
-    /// Its policy is not switched off, and some of its tokens stand in the path.
+    /// True if the block has an active policy with tokens in the URL's path.
     pub has_path_tokens: bool,
-    /// Entering this location changes nothing. It is all that a request without a policy reads.
+    /// True if entering this location cannot change which policy applies. A request without a
+    /// policy tests this flag to leave the rewrite handler and the header filter early.
     pub can_skip_handlers: bool,
 }
 
-/// The cause is either in the text or, if that is empty, already logged.
+/// The result of a directive handler. An error contains the message to log, or is empty if the
+/// cause has been logged already.
 pub type ConfResult = Result<(), String>;
 
 impl MainConf {
@@ -80,15 +93,19 @@ impl MainConf {
         !self.policies.is_empty()
     }
 
+    /// Returns true if any policy has work to do once a request is admitted, such as issuing a
+    /// grant or taking a client slot.
     pub fn has_admission_effects(&self) -> bool {
         self.policies.iter().any(|policy| policy.has_answers())
     }
 
+    /// Returns true if any policy starts sessions with a redirect.
     pub fn has_redirects(&self) -> bool {
         self.policies.iter().any(|policy| policy.has_redirects())
     }
 
-    /// Finds the variables that the policies name. None, with the cause logged, if one is unknown.
+    /// Looks up the index of each nginx variable that a policy uses. Logs the cause and returns
+    /// None if a variable is unknown.
     pub fn find_variables(&mut self, registry: &VariableRegistry) -> Option<()> {
         for ((path, _), id) in &self.policy_ids {
             for NamedVariable { name, is_servers, line, place } in
@@ -120,7 +137,8 @@ impl MainConf {
         Some(())
     }
 
-    /// Loads each file once, and logs its errors and warnings as `signed-urls check` words them.
+    /// Loads a policy file, unless it is loaded already. Errors and warnings are logged in the same
+    /// words as `signed-urls check` uses.
     fn load_policy(&mut self, directive: &Directive, path: &Path) -> Option<PolicyId> {
         let canonical = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.into());
         let key = (canonical(path), canonical(path.parent().unwrap_or(path)));
@@ -143,6 +161,7 @@ impl MainConf {
         Some(id)
     }
 
+    /// Returns the revocation list for `file`, and loads it on first use.
     fn find_or_load_list(&mut self, directive: &Directive, file: &Path) -> Option<&List> {
         if !self.lists.iter().any(|list| list.path() == file) {
             let fail = |cause| {
@@ -157,14 +176,15 @@ impl MainConf {
         self.lists.iter().find(|list| list.path() == file)
     }
 
-    /// Has `add` make the zones that are needed. The counters have their own, so that a new size
-    /// of the other does not set them back.
+    /// Calls `add` for each shared memory zone that the configuration needs. The counters have
+    /// their own zone, so that changing `signed_urls_zone` does not reset them.
     pub fn add_zones(&mut self, add: impl Fn(&'static str, usize) -> Option<Zone>) -> Option<()> {
         if self.policies.iter().any(|policy| policy.has_max_clients()) {
             self.client_slots =
                 Some(add(CLIENTS_ZONE, self.zone_size.unwrap_or(DEFAULT_ZONE_SIZE))?);
         }
-        // Making a zone is also when the workers' access to the lists is checked.
+        // Revocation lists need a zone too, because its `init` callback checks that the workers can
+        // read them.
         if self.has_metrics || !self.lists.is_empty() {
             self.counters = Some(add(METRICS_ZONE, metrics::ZONE_SIZE)?);
         }
@@ -185,7 +205,7 @@ impl Location for LocConf {
 }
 
 impl LocConf {
-    /// The policy that this block checks requests against.
+    /// Returns the policy that this block checks requests against. None under `signed_urls off`.
     pub fn active_policy(&self) -> Option<PolicyId> {
         self.policy.filter(|_| self.mode() != Mode::Off)
     }
@@ -194,6 +214,7 @@ impl LocConf {
         self.log_level.unwrap_or(NGX_LOG_ERR)
     }
 
+    /// Merges the enclosing block's configuration into this one.
     pub fn inherit(&mut self, parent: &Self, is_server: bool) -> ConfResult {
         let enables_checking = self.policy.is_some() || self.enabled_at.is_some();
         self.has_own_policy = !is_server && (enables_checking || parent.has_own_policy);
@@ -215,14 +236,14 @@ impl LocConf {
     }
 }
 
-/// `signed_urls_config FILE`
+/// Handles the directive `signed_urls_config FILE`.
 pub fn set_policy(directive: &Directive, main: &mut MainConf, conf: &mut LocConf) -> ConfResult {
     set_once(&mut conf.policy, || {
         main.load_policy(directive, &directive.path()?).ok_or_else(String::new)
     })
 }
 
-/// `signed_urls on | monitor | off`
+/// Handles the directive `signed_urls on | monitor | off`.
 pub fn set_mode(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> ConfResult {
     set_once(&mut conf.mode, || {
         parse_enum(directive, &[("on", Mode::On), ("monitor", Mode::Monitor), ("off", Mode::Off)])
@@ -232,7 +253,7 @@ pub fn set_mode(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> 
     Ok(())
 }
 
-/// `signed_urls_base_url VALUE`
+/// Handles the directive `signed_urls_base_url VALUE`.
 pub fn set_base_url(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> ConfResult {
     set_once(&mut conf.base_url, || match directive.value() {
         value if value.contains(&b'$') || signed_urls_engine::is_base_url(value) => {
@@ -242,12 +263,12 @@ pub fn set_base_url(directive: &Directive, _: &mut MainConf, conf: &mut LocConf)
     })
 }
 
-/// `signed_urls_country VALUE`
+/// Handles the directive `signed_urls_country VALUE`.
 pub fn set_country(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> ConfResult {
     set_once(&mut conf.country, || directive.compile())
 }
 
-/// `signed_urls_log_level LEVEL`
+/// Handles the directive `signed_urls_log_level LEVEL`.
 pub fn set_log_level(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> ConfResult {
     let levels = [
         ("debug", NGX_LOG_DEBUG),
@@ -262,7 +283,7 @@ pub fn set_log_level(directive: &Directive, _: &mut MainConf, conf: &mut LocConf
     set_once(&mut conf.log_level, || parse_enum(directive, &levels))
 }
 
-/// `signed_urls_zone SIZE`
+/// Handles the directive `signed_urls_zone SIZE`.
 pub fn set_zone(directive: &Directive, main: &mut MainConf, _: &mut LocConf) -> ConfResult {
     let size = || directive.size().filter(|&size| size >= Zone::min_size());
     set_once(&mut main.zone_size, || {
@@ -272,7 +293,7 @@ pub fn set_zone(directive: &Directive, main: &mut MainConf, _: &mut LocConf) -> 
     })
 }
 
-/// `signed_urls_metrics`
+/// Handles the directive `signed_urls_metrics`.
 pub fn set_metrics(directive: &Directive, main: &mut MainConf, conf: &mut LocConf) -> ConfResult {
     if std::mem::replace(&mut conf.serves_metrics, true) {
         return Err("is duplicate".into());

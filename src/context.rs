@@ -1,5 +1,5 @@
-//! The module's context for one request, which lasts through internal redirects. It holds the
-//! engine's state machine, and the little that only nginx needs.
+//! The module's per-request context, which survives internal redirects. It contains the engine's
+//! state machine and the state that is specific to nginx.
 
 use std::cell::{Cell, RefCell};
 use std::ptr;
@@ -11,30 +11,36 @@ use crate::config::LocConf;
 use crate::nginx::{HiddenHeader, Http};
 use crate::{debug, effects};
 
+/// The state of one main request. Its subrequests share it.
 pub struct Context<'r> {
     /// The main request.
     pub http: Http<'r>,
-    /// The path and query that the client sent. `$request_uri` loses its token, and this does not.
+    /// The path and query as the client sent them. Unlike `$request_uri`, this copy keeps the
+    /// token.
     pub sent_target: &'r [u8],
-    /// This is borrowed while the engine handles an event. The engine may then read a variable that
-    /// depends on one of the module's own, so those must not assume that it is free.
+    /// The engine's state machine. It is mutably borrowed while the engine handles an event. The
+    /// engine may then read a variable that depends on a `$signed_urls_*` variable, so the getters
+    /// of those must use `try_borrow_mut`.
     lifecycle: RefCell<Lifecycle<'r, LocConf>>,
     preview: Cell<Option<&'r Preview<'r>>>,
-    /// How often one of the module's variables was read while the engine was making its verdict.
+    /// The number of times that a `$signed_urls_*` variable was read while the engine was computing
+    /// the verdict.
     reentries: Cell<u32>,
     /// Set when a policy variable depends on `$signed_urls_status` or the like. nginx may have
     /// cached the incomplete value, so the flag stays set for the whole request.
     has_variable_cycle: Cell<bool>,
     /// The client's `Accept-Encoding`, while it is hidden for a playlist.
     pub accept_encoding: Cell<Option<HiddenHeader>>,
-    /// The body so far, while it is buffered.
+    /// The part of the response body received so far, while the body is being buffered.
     pub body: Cell<Option<&'r RefCell<Vec<u8>>>>,
 }
 
-/// The verdict that variables show before the access phase. It is kept while the request stays in
-/// one handler of one location with one path, because nginx may read a variable once for its length
-/// and again for its bytes.
+/// The provisional verdict that the variables report before the access phase. It is reused as long
+/// as the location, the phase handler and the path stay the same, because nginx may read a variable
+/// once for its length and again for its bytes.
 struct Preview<'r> {
+    /// The location, the index of the phase handler and the address of the path for which the
+    /// verdict was computed.
     position: (*const LocConf, isize, *const u8),
     verdict: Option<&'r Verdict<'r>>,
 }
@@ -53,8 +59,9 @@ impl<'r> Context<'r> {
         }
     }
 
-    /// The context of a main request that is under a policy, or has been. A request that nginx could
-    /// not parse has no URL to check, so it gets none and goes only where its `error_page` says.
+    /// Returns the request's context, and creates it if the current location has an active policy.
+    /// A request that nginx could not parse has no URL to check, so it gets no context, and only
+    /// its `error_page` decides where it goes.
     #[inline]
     pub fn of(http: Http<'r>) -> Option<&'r Self> {
         let is_unparsed = || http.request_uri().is_empty() && http.is_internal();
@@ -63,14 +70,14 @@ impl<'r> Context<'r> {
         })
     }
 
-    /// The context that `http` has already, unless `http` is a subrequest.
+    /// Returns the existing context of `http`, or None if `http` is a subrequest.
     #[inline]
     pub fn of_main(http: Http<'r>) -> Option<&'r Self> {
         http.existing_context().filter(|_| http.is_main())
     }
 
     /// Reports an event to the engine, applies its effects, and returns what nginx is to do next.
-    /// `event` names it in the debug log.
+    /// `event` is the event's name in the debug log.
     #[inline(always)]
     pub fn dispatch<T: std::fmt::Debug>(
         &'r self,
@@ -87,31 +94,34 @@ impl<'r> Context<'r> {
         next
     }
 
-    /// Makes the current location's policy follow the request into an error page.
+    /// Records the current location, so that its policy still applies after a redirect to an error
+    /// page.
     pub fn remember_location(&self) {
         if let Ok(mut lifecycle) = self.lifecycle.try_borrow_mut() {
             lifecycle.remember_location(self.http.conf());
         }
     }
 
-    /// The verdict of the last access phase, and the mode under which it was applied.
+    /// Returns the verdict of the last access phase, and the mode under which it was applied.
     pub fn checked_verdict(&self) -> Option<(&'r Verdict<'r>, Mode)> {
         self.lifecycle.borrow().verdict()
     }
 
-    /// The mode of the policy that applies now, if no access phase has checked the request against it.
+    /// Returns the mode of the policy that applies now, if no access phase has checked the request
+    /// against it.
     #[inline]
     pub fn unchecked_mode(&self) -> Option<Mode> {
         self.lifecycle.borrow().unchecked_mode(self.http.conf())
     }
 
-    /// True when the policy `id` has checked the request, or is about to.
+    /// Returns true if the policy `id` has checked the request, or applies in the current location.
     pub fn is_covered_by(&self, id: PolicyId) -> bool {
         self.lifecycle.borrow().has_met(id, self.http.conf())
     }
 
-    /// The verdict that the module's variables show: that of the last access phase, or a preview if
-    /// the policy that applies now has not checked the request yet. None while a verdict is being made.
+    /// Returns the verdict that the `$signed_urls_*` variables report. That is the verdict of the
+    /// last access phase, or a preview if the policy that applies now has not checked the request
+    /// yet. Returns None while a verdict is being computed.
     pub fn verdict_for_variables(&'r self) -> Option<&'r Verdict<'r>> {
         let Ok(mut lifecycle) = self.lifecycle.try_borrow_mut() else {
             self.reentries.set(self.reentries.get().wrapping_add(1));
@@ -125,14 +135,16 @@ impl<'r> Context<'r> {
         if let Some(preview) = self.preview.get().filter(|preview| preview.position == position) {
             return preview.verdict;
         }
-        // A `geo` or `map` value that nginx cached now, before realip, would reach the real check.
+        // realip may not have run yet. If nginx cached a `geo` or `map` value now, the check in the
+        // access phase would use a value computed from the wrong address.
         let verdict = http.without_caching_variables(|| lifecycle.preview(&self));
         self.preview.set(Some(http.keep(|| Preview { position, verdict })));
         verdict
     }
 
-    /// The value of an nginx variable that a policy names. None if it cannot be read, or if any such
-    /// variable has depended on the verdict that it is needed for.
+    /// Returns the value of an nginx variable that a policy uses. Returns None if the variable
+    /// cannot be read, or if any policy variable has depended on the verdict that is being
+    /// computed.
     pub fn policy_variable(&self, name: &str) -> Option<&'r [u8]> {
         let reentries = self.reentries.get();
         let value = self.http.variable(*self.http.main_conf().variables.get(name)?);

@@ -1,4 +1,4 @@
-//! The module's lines in nginx's debug log. None of them has a URL, a header's value or a key.
+//! Writes the module's lines in nginx's debug log. No line contains a URL, a header value or a key.
 
 use std::fmt::Debug;
 
@@ -8,7 +8,7 @@ use signed_urls_engine::lifecycle::{Effects, Lifecycle};
 use crate::config::LocConf;
 use crate::nginx::Http;
 
-/// Logs what the engine has made of an event: the verdict so far, each effect, and what comes next.
+/// Logs how the engine handled an event: the current verdict, each effect, and the next action.
 #[cold]
 pub fn log_event<'r>(
     http: Http,

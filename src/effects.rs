@@ -8,6 +8,7 @@ use crate::config::LocConf;
 use crate::context::Context;
 use crate::nginx::Http;
 
+/// Applies one effect to the main request.
 #[inline]
 pub fn apply<'r>(context: &Context<'r>, effect: &Effect<'r, LocConf>) {
     let http = context.http;

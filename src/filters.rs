@@ -9,7 +9,8 @@ use crate::bypass;
 use crate::context::Context;
 use crate::nginx::{Chain, FilterAction, Http};
 
-/// The header filter.
+/// Reports the response headers to the engine, and starts buffering the body if the engine asks for
+/// it.
 #[inline]
 pub fn filter_headers(http: Http) -> FilterAction {
     let context = Context::of_main(http);
@@ -32,13 +33,13 @@ pub fn filter_headers(http: Http) -> FilterAction {
     }
 }
 
-/// True when the body filter has work to do.
+/// Returns true if this request's response body is being buffered.
 #[inline]
 pub fn is_buffering(http: Http) -> bool {
     Context::of_main(http).is_some_and(|context| context.body.get().is_some())
 }
 
-/// The body filter, for a body that is being buffered.
+/// Appends `chain` to the buffered body, and returns the body to send once it is complete.
 pub fn filter_body(http: Http<'_>, chain: Chain) -> FilterAction<'_> {
     let Some((context, buffer)) =
         Context::of_main(http).and_then(|context| Some((context, context.body.get()?)))
@@ -56,7 +57,8 @@ pub fn filter_body(http: Http<'_>, chain: Chain) -> FilterAction<'_> {
         match context.dispatch("body", |lifecycle, effects| lifecycle.on_body(effects, &body)) {
             BodyAction::Wait => return FilterAction::Hold,
             BodyAction::Abort => {
-                // An upstream that fills a cache goes on sending, and none of that may pile up here.
+                // Free the buffer now. An upstream module that is filling a cache keeps calling the
+                // filter after an error, and that data must not accumulate here.
                 *buffer = Vec::new();
                 return FilterAction::Fail;
             }
@@ -77,7 +79,8 @@ pub fn filter_body(http: Http<'_>, chain: Chain) -> FilterAction<'_> {
     FilterAction::Send(http.alloc_with_cleanup(bytes))
 }
 
-/// Runs when a request whose body was buffered ends, before nginx writes the access log.
+/// Reports the end of a request whose body was buffered. nginx calls this as a request cleanup,
+/// before it writes the access log.
 pub fn end_request(http: Http) {
     let Some(context) = Context::of_main(http) else { return };
     let status =

@@ -1,7 +1,8 @@
 //! The nginx module. It turns nginx's phases and filters into events for the engine's state machine,
 //! and applies the effects that come back.
 //!
-//! `nginx` holds every `unsafe` block; the rest is plain Rust on top of it.
+//! All `unsafe` code is in the `nginx` submodule. The other submodules are safe Rust built on its
+//! wrappers.
 
 #![deny(unsafe_code)]
 

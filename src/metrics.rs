@@ -1,6 +1,7 @@
-//! Counters that all workers share, and their page in Prometheus's text format.
+//! Counters that all workers share, and the page that exposes them in the Prometheus text format.
 //!
-//! No label comes from a request: algorithms and statuses are ours, and keys are the policy's.
+//! No label value comes from a request. Algorithms and statuses are fixed sets, and key names come
+//! from the policy.
 
 use std::fmt::{self, Write};
 use std::sync::atomic::AtomicU64;
@@ -13,17 +14,20 @@ use crate::config::MainConf;
 use crate::context::Context;
 use crate::nginx::{HandlerAction, Http, Zone};
 
-/// Room for the layout below, and for nginx's own use of a zone.
+/// The size of the metrics zone, which must fit the counters and the overhead of nginx's slab
+/// allocator.
 pub const ZONE_SIZE: usize = 1 << 20;
 
-/// The zone holds the [`Event`]s, the requests by algorithm, mode and status, and then the keys.
+/// The offset of the request counters, in 64-bit words. The zone contains the [`Event`] counters,
+/// then the request counters by algorithm, mode and status, and then a hash table of [`KeySlot`]s.
 const REQUESTS_OFFSET: usize = 8;
 const KEYS_OFFSET: usize =
     REQUESTS_OFFSET + (ALGORITHM_COUNT + 1) * MODES.len() * ALL_STATUSES.len();
 const MAX_KEYS: usize = 4096;
 const MODES: [(Mode, &str); 2] = [(Mode::On, "on"), (Mode::Monitor, "monitor")];
 
-/// A key's uses, which are zero in a free slot, and its name, padded with zeroes.
+/// A signing key's use count, followed by its name padded with zero bytes. The count is zero in a
+/// free slot.
 type KeySlot = [AtomicU64; 1 + NAME_WORDS];
 const NAME_WORDS: usize = 15;
 
@@ -33,17 +37,21 @@ const _: () = assert!(
 );
 const _: () = assert!((Event::Eviction as usize) < REQUESTS_OFFSET);
 
+/// A rare event that has its own counter.
 #[derive(Clone, Copy)]
 pub enum Event {
+    /// A revocation list could not be read.
     ListFailure,
+    /// A client slot was evicted before its expiry, because the zone had no room.
     Eviction,
 }
 
+/// Increments the counter of `event`, if the configuration has a metrics zone.
 pub fn note(main: &MainConf, event: Event) {
     main.counters.iter().for_each(|zone| increment(zone, event as usize));
 }
 
-/// Log phase: counts a client's request by its last verdict.
+/// Runs in the log phase, and counts a main request under its last verdict.
 pub fn count_request(http: Http) -> HandlerAction {
     let checked = Context::of_main(http).and_then(Context::checked_verdict);
     if let Some(((verdict, mode), zone)) = checked.zip(http.main_conf().counters.as_ref()) {
@@ -56,7 +64,7 @@ pub fn count_request(http: Http) -> HandlerAction {
     HandlerAction::Decline
 }
 
-/// The content of a location with `signed_urls_metrics`.
+/// Serves the metrics page. This is the content handler of a location with `signed_urls_metrics`.
 pub fn serve(http: Http) -> HandlerAction {
     let (main, mut page) = (http.main_conf(), String::new());
     match &main.counters {
@@ -81,7 +89,8 @@ fn write_page(page: &mut String, main: &MainConf, zone: &Zone) -> fmt::Result {
         for (mode, mode_name) in MODES {
             let counts = ALL_STATUSES
                 .map(|status| (status, value(request_counter_index(index, mode, status))));
-            // With zeroes beside the first count, a rate sees the first refusal of each kind too.
+            // Once an algorithm and mode have any requests, all of their statuses are listed, even
+            // at zero. Prometheus's `rate()` would otherwise miss the first refusal of each kind.
             if counts.iter().all(|&(_, count)| count == 0) {
                 continue;
             }
@@ -133,7 +142,7 @@ fn write_page(page: &mut String, main: &MainConf, zone: &Zone) -> fmt::Result {
     write_metric("zone_evictions_total", "counter", help, value(Event::Eviction as usize))
 }
 
-/// Starts a metric, and gives its full name.
+/// Writes a metric's `HELP` and `TYPE` lines, and returns its full name.
 fn write_metric_header(
     page: &mut String,
     name: &str,
@@ -145,7 +154,8 @@ fn write_metric_header(
     Ok(name)
 }
 
-/// `algorithm` is its place among all, or None where the path itself was refused.
+/// Returns the index of a request counter in the zone. `algorithm` is an index into
+/// [`algorithm_names`], or None if the path was refused before any algorithm ran.
 fn request_counter_index(algorithm: Option<usize>, mode: Mode, status: Status) -> usize {
     let row =
         algorithm.map_or(0, |index| index + 1) * MODES.len() + usize::from(mode == Mode::Monitor);
@@ -158,7 +168,8 @@ fn increment(zone: &Zone, index: usize) {
     }
 }
 
-/// A name that is too long is cut off, and one that finds no slot is not counted.
+/// Increments the use count of the key `name`. A name that is too long is truncated. If the hash
+/// table has no slot for the name, the use is not counted.
 fn count_key(zone: &Zone, name: &str) {
     let mut padded = [0; NAME_WORDS * 8];
     padded.iter_mut().zip(name.bytes()).for_each(|(slot, byte)| *slot = byte);
@@ -181,7 +192,8 @@ fn count_key(zone: &Zone, name: &str) {
         count(slot);
     } else if probe_sequence().any(is_free) {
         zone.locked(|_| {
-            // The name comes first: the worker may die here, and the slot is then still free.
+            // Write the name before the count, so that the slot stays free if the worker dies in
+            // between.
             if let Some(slot @ [_, key @ ..]) =
                 find_existing().or_else(|| probe_sequence().find(|slot| is_free(slot)))
             {
@@ -197,7 +209,8 @@ fn key_slots(words: &[AtomicU64]) -> &[KeySlot] {
     slots.get(..MAX_KEYS).unwrap_or(slots)
 }
 
-/// A key's name as a label's value. Names are plain already; this keeps them so.
+/// Converts a stored key name to a label value. Key names should need no escaping, but any byte
+/// that would is replaced with `_`.
 fn label_value(name: &[AtomicU64]) -> String {
     let bytes =
         name.iter().flat_map(|word| word.load(Relaxed).to_ne_bytes()).take_while(|&byte| byte != 0);

@@ -7,7 +7,8 @@ use crate::bypass;
 use crate::context::Context;
 use crate::nginx::{HandlerAction, Http};
 
-/// Runs first in the server rewrite phase.
+/// Runs first in the server rewrite phase, so that a token can be removed from the path before
+/// nginx chooses a location.
 #[inline]
 pub fn enter_server(http: Http) -> HandlerAction {
     if http.conf().has_path_tokens && http.is_main() && !http.is_internal() {
@@ -53,8 +54,9 @@ pub fn start_access(http: Http) -> HandlerAction {
     }
 }
 
-/// Runs in the access phase after all other modules but Lua. Under `satisfy any`, nginx gets here
-/// when none of them has allowed the request, and their 403 must not replace the policy's `denyCode`.
+/// Runs in the access phase after all other modules except Lua. Under `satisfy any`, nginx reaches
+/// this handler when no module has allowed the request. Their 403 must not replace the policy's
+/// `denyCode`.
 pub fn finish_access(http: Http) -> HandlerAction {
     let Some(context) = http.existing_context().filter(|_| http.satisfies_any()) else {
         return HandlerAction::Decline;
@@ -66,8 +68,9 @@ pub fn finish_access(http: Http) -> HandlerAction {
         .map_or(HandlerAction::Decline, |status| http.set_access_code(status))
 }
 
-/// Runs first in the precontent phase. Only here is it known that the access phase has let the
-/// request in: a module can end that phase early, or move itself behind all others, as Lua does.
+/// Runs first in the precontent phase, the earliest point at which the access phase is known to
+/// have admitted the request. An access handler cannot know that, because another module can end
+/// the phase early, or move its handler after all others as Lua does.
 pub fn admit(http: Http) -> HandlerAction {
     let Some(context) = context_before_response(http) else { return HandlerAction::Decline };
     context
@@ -81,7 +84,8 @@ pub fn start_content(http: Http) -> HandlerAction {
     context.dispatch("content", |lifecycle, effects| lifecycle.on_content(&context, effects)).into()
 }
 
-/// The main request's context. None in a `post_action`, when the client already has its response.
+/// Returns the main request's context. Returns None in a `post_action`, when the client already has
+/// its response.
 fn context_before_response(http: Http<'_>) -> Option<&Context<'_>> {
     Context::of_main(http).filter(|_| !http.is_post_action())
 }

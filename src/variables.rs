@@ -10,6 +10,7 @@ use crate::nginx::{Http, LEAVING_LOCATION};
 
 type Getter = for<'r> fn(Http<'r>) -> Option<&'r [u8]>;
 
+/// The name and the getter of each variable. A getter returns None for "not found".
 pub const VARIABLES: &[(&str, Getter)] = &[
     ("signed_urls_status", |http| Some(verdict(http)?.status().as_str().as_bytes())),
     ("signed_urls_algorithm", |http| verdict(http)?.algorithm().map(str::as_bytes)),
@@ -37,17 +38,18 @@ pub const VARIABLES: &[(&str, Getter)] = &[
     }),
 ];
 
-/// The value of the variable at `index` in [`VARIABLES`].
+/// Returns the value of the variable at `index` in [`VARIABLES`].
 pub fn value(http: Http<'_>, index: usize) -> Option<&[u8]> {
     VARIABLES.get(index)?.1(http)
 }
 
-/// A subrequest shows its main request's.
+/// Returns the verdict of the main request, even if `http` is a subrequest.
 fn verdict(http: Http<'_>) -> Option<&Verdict<'_>> {
     Context::of(http.main())?.verdict_for_variables()
 }
 
-/// For a number or an id, which are short.
+/// Formats a number or a link id into the request's pool. Returns None if it needs more than 24
+/// bytes.
 fn format_in_pool(http: Http<'_>, value: impl Display) -> Option<&[u8]> {
     let mut buffer = Cursor::new(http.scratch(24));
     write!(buffer, "{value}").ok()?;

@@ -1,5 +1,5 @@
-//! Any bytes as a playlist. Without its grants the answer is the original, and the grant on a line
-//! of HLS opens that line's URL and not its neighbour.
+//! Fuzzes playlist rewriting with arbitrary bytes. Removing the grants must restore the original,
+//! and the grant on an HLS URI line must be valid for that URL but not for a different one.
 
 #![no_main]
 

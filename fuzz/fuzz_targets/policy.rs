@@ -1,4 +1,5 @@
-//! Any bytes as a policy: it loads and can be used, or it fails and says why.
+//! Fuzzes policy loading with arbitrary bytes. A policy must either load and be usable, or fail
+//! with an error message.
 
 #![no_main]
 
@@ -7,7 +8,8 @@ use signed_urls_engine::tools::UrlRequest;
 use signed_urls_engine::{Policy, Signing};
 
 fuzz_target!(|text: &[u8]| {
-    // The fuzzer must not open whatever file it thinks of. Escapes and UTF-16 could spell one too.
+    // Skip any input that may contain an option such as `secretFile`, so that the fuzzer does not
+    // open arbitrary files. Escape sequences and UTF-16 can also encode such an option's name.
     let without_nuls: Vec<u8> = text.iter().copied().filter(|&b| b != 0).collect();
     let contains = |part: &[u8]| without_nuls.windows(part.len()).any(|window| window == part);
     if contains(b"File")

@@ -1,7 +1,7 @@
-//! Any request against every algorithm, with sessions and a fallback.
+//! Fuzzes request verification for every algorithm, with sessions and a fallback.
 //!
-//! Random bytes would never get past a signature, so the input is a list of edits to a request that
-//! is valid: a link, the grant that it earns, or a link for a prefix.
+//! Random bytes would never pass a signature check, so the input is a list of edits to a valid
+//! request: a link, the grant that is issued for it, or a link for a prefix.
 
 #![no_main]
 
@@ -15,7 +15,7 @@ use signed_urls_engine::{Policy, Request, Signing, Status};
 
 use self::common::*;
 
-/// Each policy, with a target and a cookie that it passes, joined by a line end.
+/// Each policy with its valid requests. A request is a target and a cookie, separated by a newline.
 static SEEDS: LazyLock<Vec<(Policy, Vec<Vec<u8>>)>> = LazyLock::new(|| {
     let both_carriers = |protection| ["cookie", "path"].map(|carrier| seed(protection, carrier));
     protections().flat_map(both_carriers).collect()
@@ -46,7 +46,7 @@ fn seed(protection: &str, carrier: &str) -> (Policy, Vec<Vec<u8>>) {
     (policy, requests)
 }
 
-/// The path that nginx serves, worked out with no help from the code under test.
+/// Returns the path that nginx would serve, computed independently of the code under test.
 fn served_path(target: &[u8]) -> Vec<u8> {
     let (mut rest, mut path) = (target.split(|&b| b == b'?').next().unwrap(), Vec::new());
     while let [first, after @ ..] = rest {
@@ -60,7 +60,7 @@ fn served_path(target: &[u8]) -> Vec<u8> {
     path
 }
 
-/// Where, how many bytes go, and what comes in their place.
+/// An offset, the number of bytes to remove there, and the bytes to insert instead.
 type Edit<'a> = (u16, u8, &'a [u8]);
 
 fuzz_target!(|input: (u8, u8, Vec<Edit>)| {
@@ -86,7 +86,8 @@ fuzz_target!(|input: (u8, u8, Vec<Edit>)| {
     }
     assert!(verdict.refusal_redirect().is_none(), "no link here signs a badurl");
     if let Some(removal) = policy.route(&request).removal() {
-        // The URL that is shown also loses a second token, which needs a long segment or a `=`.
+        // `verdict.uri()` also omits a second token, so the paths are compared only if there cannot
+        // be one. A token needs a long segment or a `=`.
         let is_short = |segment: &[u8]| segment.len() < 22;
         let has_equals_sign = removal.served.iter().any(|b| b"=%".contains(b));
         if removal.path.split(|&b| b == b'/').all(is_short) && !has_equals_sign {
@@ -103,7 +104,8 @@ fuzz_target!(|input: (u8, u8, Vec<Edit>)| {
         assert!(matches!(verdict.status(), Status::Valid | Status::Expired));
     }
     if verdict.status() == Status::Valid {
-        // Three weaknesses of the formats, which docs/security.md lists.
+        // The special cases are three known weaknesses of the vendors' formats, which
+        // docs/security.md lists.
         let in_scope = match verdict.algorithm() {
             Some("cloudflare-images") => path.starts_with(b"/v"),
             Some("alibaba") if path.starts_with(b"/v/v/a/") => true,

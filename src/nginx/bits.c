@@ -1,7 +1,7 @@
 /*
- * The bit fields that the module uses. Their layout is the C compiler's choice, which bindgen only
- * imitates. A wrong bit here would fail silently, so the compiler itself is asked. Fields that
- * depend on nginx's version or build options are used here too.
+ * Accessors for the bit fields of nginx's structures. The C compiler chooses the layout of bit
+ * fields, and bindgen only approximates it. A wrong bit would fail silently, so these accessors are
+ * written in C. Fields that depend on nginx's version or build options are also accessed here.
  */
 
 #include <ngx_config.h>
@@ -19,8 +19,9 @@ typedef struct {
 
 
 /*
- * A match overwrites the array of captures in place, so the request gets a copy until it is
- * restored. Setting realloc_captures would not do: the new array is empty, and a map may read $1.
+ * Saves the request's numbered captures. A regex match overwrites r->captures in place, so the
+ * request uses a copy until the captures are restored. Setting realloc_captures instead would not
+ * work, because nginx's new array starts empty, and a map may read $1.
  */
 
 ngx_int_t
@@ -80,6 +81,8 @@ ngx_http_signed_urls_is_post_action(ngx_http_request_t *r)
 }
 
 
+/* A cancelable timer does not delay the graceful shutdown of a worker. */
+
 void
 ngx_http_signed_urls_set_cancelable(ngx_event_t *timer)
 {
@@ -129,7 +132,10 @@ ngx_http_signed_urls_mark_limit_rate_set(ngx_http_request_t *r)
 }
 
 
-/* Returns the header that was there. nginx has the field only with gzip, and remembers what it said. */
+/*
+ * Sets headers_in.accept_encoding and returns its previous value. The field exists only in some
+ * builds. nginx caches whether the client accepts gzip, so that result is reset too.
+ */
 
 ngx_table_elt_t *
 ngx_http_signed_urls_swap_accept_encoding(ngx_http_request_t *r, ngx_table_elt_t *header)
@@ -159,8 +165,8 @@ ngx_http_signed_urls_need_whole_body(ngx_http_request_t *r)
 
 
 /*
- * Drops a response whose header has not been sent, so that an error page can take its place.
- * With "cacheable" set, nginx would store that error in place of the upstream's good response.
+ * Discards a response whose header has not been sent, so that an error page can replace it.
+ * If "cacheable" stayed set, nginx would cache the error instead of the upstream's response.
  */
 
 void
@@ -243,7 +249,10 @@ ngx_http_signed_urls_is_last_buffer(ngx_buf_t *b)
 }
 
 
-/* Only the main request may end the response. A subrequest ends just its own part of it. */
+/*
+ * Marks b as the last buffer of this request's output. Only the main request may set last_buf,
+ * which ends the whole response. A subrequest sets only last_in_chain.
+ */
 
 void
 ngx_http_signed_urls_mark_last_buffer(ngx_http_request_t *r, ngx_buf_t *b)

@@ -1,10 +1,12 @@
-//! The functions of `bits.c`. Each takes a pointer that nginx has made.
+//! Declares the functions in `bits.c`. Their pointer arguments must point to valid nginx
+//! structures.
 
 use std::ffi::c_int;
 
 use nginx_sys::*;
 
-/// A request's numbered captures, as `ngx_http_signed_urls_captures_t` declares them.
+/// A request's saved numbered captures (`$1` to `$9`). The layout matches
+/// `ngx_http_signed_urls_captures_t` in `bits.c`.
 #[repr(C)]
 pub struct Captures {
     ncaptures: ngx_uint_t,

@@ -1,4 +1,4 @@
-//! The response's body.
+//! Reads and creates the buffer chains of a response body.
 
 use std::ptr;
 
@@ -12,16 +12,18 @@ pub struct Chain(*mut ngx_chain_t);
 impl Chain {
     /// # Safety
     ///
-    /// `chain` must be what nginx gave a body filter, and this must not outlive that call.
+    /// `chain` must be the argument of a body filter, and the result must not outlive that call.
     pub(super) unsafe fn new(chain: *mut ngx_chain_t) -> Self {
         Self(chain)
     }
 
-    /// Moves the bytes to `body`, which frees the buffers for more, and says whether they were the
-    /// last. None if some are not in memory.
+    /// Appends the chain's bytes to `body`, and marks the buffers as consumed so that nginx can
+    /// reuse them. Returns whether the chain ends the response, or None if some of its data is only
+    /// in a file.
     pub fn drain_into(self, body: &mut Vec<u8>) -> Option<bool> {
         let (mut link, mut is_last) = (self.0, false);
-        // SAFETY: see `new`. Each link has a buffer, and one in memory has its bytes at `pos..last`.
+        // SAFETY: `Chain::new` requires a valid chain. Each link has a buffer, and an in-memory
+        // buffer has its bytes at `pos..last`.
         unsafe {
             while let Some(&ngx_chain_t { buf, next }) = link.as_ref() {
                 let len = (*buf).last.addr().saturating_sub((*buf).pos.addr());
@@ -40,17 +42,18 @@ impl Chain {
 }
 
 impl<'r> Http<'r> {
-    /// Has nginx read files before the body filters see them, for subrequests too. It then
-    /// serves no range, not even for a `Range` that another module has set.
+    /// Makes nginx read files into memory before the body filters see them, for subrequests too.
+    /// Also disables range responses, even for a `Range` header that another module has set.
     pub fn need_whole_body(self) {
-        // SAFETY: see `Http::new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { bits::need_whole_body(self.raw()) };
     }
 
-    /// A chain with `body` as the rest of this request's response. None if nginx has no memory.
+    /// Returns a chain whose single buffer contains `body` and ends this request's response.
+    /// Returns None if the allocation fails.
     pub(super) fn last_buffer_chain(self, body: &'r [u8]) -> Option<ngx_chain_t> {
-        // SAFETY: the pool is the request's, and all zeroes is an empty buffer. `body` lives as
-        // long as the request, and is marked as memory that nginx may only read.
+        // SAFETY: the request's pool is valid, and a zeroed `ngx_buf_t` is an empty buffer. `body`
+        // lives as long as the request, and is marked as memory that nginx may only read.
         unsafe {
             let buf = ngx_pcalloc((*self.raw()).pool, size_of::<ngx_buf_t>()).cast::<ngx_buf_t>();
             if buf.is_null() {

@@ -1,4 +1,5 @@
-//! Hiding the request headers that would make an answer partial, empty or compressed.
+//! Hides the request headers that would make a response partial, empty or compressed. "Conditional"
+//! here covers `Range` and `Accept-Encoding` as well as `If-*`.
 
 use std::ptr::{self, NonNull};
 
@@ -17,19 +18,22 @@ fn is_conditional_header(name: &[u8]) -> bool {
         || name.get(..3).is_some_and(|start| start.eq_ignore_ascii_case(b"if-"))
 }
 
-/// `name` is in lower case, as nginx keeps it.
+/// Returns true if `name` is the `$http_*` variable of a conditional header. nginx stores variable
+/// names in lower case.
 fn is_conditional_variable(name: &[u8]) -> bool {
     matches!(name, b"http_range" | b"http_accept_encoding") || name.starts_with(b"http_if_")
 }
 
 impl Http<'_> {
-    /// Hides `Range`, `If-*` and `Accept-Encoding` from nginx's own modules and from upstream.
+    /// Hides `Range`, `If-*` and `Accept-Encoding` from nginx's own modules and from the upstream
+    /// server. Returns the `Accept-Encoding` header, so that it can be restored.
     pub fn hide_conditional_headers(self) -> Option<HiddenHeader> {
         if self.headers().any(|(name, _)| is_conditional_header(name)) {
             self.unlink_conditional_headers();
             self.reset_conditional_variables();
         }
-        // SAFETY: see `Http::new`. Each of these is null when the client has not sent its header.
+        // SAFETY: the request is valid. Null is a valid value for these fields, and means that the
+        // client did not send the header.
         unsafe {
             let headers_in = &raw mut (*self.raw()).headers_in;
             ((*headers_in).range, (*headers_in).if_range) = (ptr::null_mut(), ptr::null_mut());
@@ -41,17 +45,19 @@ impl Http<'_> {
         }
     }
 
-    /// Lets the filters that compress see `Accept-Encoding` again.
+    /// Makes `Accept-Encoding` visible to the compression filters again.
     pub fn restore_accept_encoding(self, header: HiddenHeader) {
-        // SAFETY: see `Http::new`. The header has stayed where it was, in the request's pool.
+        // SAFETY: the request is valid, and the header is still at the same address in the
+        // request's pool.
         unsafe { bits::swap_accept_encoding(self.raw(), header.0.as_ptr()) };
     }
 
-    /// nginx keeps the value of an `$http_range` that `if` or `set` has read, and
-    /// `proxy_set_header Range $http_range` would send it.
+    /// Clears the cached values of the conditional headers' variables. nginx caches `$http_range`
+    /// once `if` or `set` has read it, and `proxy_set_header Range $http_range` would send the
+    /// cached value.
     fn reset_conditional_variables(self) {
-        // SAFETY: the array holds the indexed variables, and a request has a value for each. All
-        // zeroes is one that has not been read.
+        // SAFETY: `variables` is the array of indexed variables, and the request has a value for
+        // each. A zeroed value means that the variable has not been evaluated.
         unsafe {
             let variables = self.core_main_conf().variables.as_slice::<ngx_http_variable_t>();
             for variable in
@@ -62,12 +68,14 @@ impl Http<'_> {
         }
     }
 
-    /// Upstream modules send all that is in the list. Other fields point to its headers, so none
-    /// may move: the list gets new parts, which leave the conditions out.
+    /// Removes the conditional headers from `headers_in.headers`, because upstream modules forward
+    /// every header in that list. Other fields point to the list's elements, so the elements cannot
+    /// move. The list is instead rebuilt from new parts, one for each run of remaining headers.
     fn unlink_conditional_headers(self) {
-        // SAFETY: each part of the list holds `nelts` headers, and the new ones are in the request's
-        // pool. nginx's loops allow for no empty part but an only one, and there is none. The last
-        // part is made to look full, so that a header added later gets a part of its own.
+        // SAFETY: each part of the list has `nelts` headers, and the new parts are allocated in the
+        // request's pool. nginx's loops tolerate an empty part only if it is the list's only part,
+        // and no other empty part is created. `nalloc` is set so that the last part looks full,
+        // which makes `ngx_list_push` allocate a new part.
         unsafe {
             let list = &raw mut (*self.raw()).headers_in.headers;
             let first = (*list).part;
@@ -102,7 +110,8 @@ impl Http<'_> {
                 }
             }
             if (*list).part.nelts == 0 {
-                // The next header must not land on one that is hidden.
+                // Every header was removed. Give the empty list new storage, so that a header added
+                // later does not overwrite a hidden one.
                 let storage = ngx_palloc((*self.raw()).pool, size_of::<ngx_table_elt_t>());
                 ((*list).part.elts, (*list).nalloc) = (expect_allocated(storage).as_ptr(), 1);
             }

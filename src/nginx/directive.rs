@@ -1,4 +1,4 @@
-//! A directive, while nginx reads it.
+//! Gives a directive handler access to the directive that nginx is parsing.
 
 use std::ffi::OsStr;
 use std::fmt::Display;
@@ -14,17 +14,18 @@ use ngx::http::{HttpModuleLocationConf, NgxHttpCoreModule};
 
 use super::{bytes, string};
 
-/// A value with variables, compiled into the configuration's pool.
+/// A directive value that may contain variables, compiled into the configuration's pool.
 #[derive(Clone, Copy)]
 pub struct ComplexValue(pub(super) NonNull<ngx_http_complex_value_t>);
 
-/// None if it fails, which nginx has then logged.
+/// Compiles `value` into a complex value. Returns None on an error, which nginx has then logged.
 ///
 /// # Safety
 ///
-/// `cf` must be the configuration being read, and `value` must be in its pool.
+/// `cf` must be the configuration being parsed, and `value` must be allocated in its pool.
 pub(super) unsafe fn compile(cf: *mut ngx_conf_t, mut value: ngx_str_t) -> Option<ComplexValue> {
-    // SAFETY: all zeroes is how nginx itself starts both structures. The pool outlives every request.
+    // SAFETY: nginx itself initializes both structures by zeroing them. The configuration's pool
+    // outlives every request.
     unsafe {
         let compiled =
             NonNull::new(ngx_pcalloc((*cf).pool, size_of::<ngx_http_complex_value_t>()))?;
@@ -35,12 +36,13 @@ pub(super) unsafe fn compile(cf: *mut ngx_conf_t, mut value: ngx_str_t) -> Optio
     }
 }
 
+/// The directive that nginx is currently parsing.
 pub struct Directive(*mut ngx_conf_t);
 
 impl Directive {
     /// # Safety
     ///
-    /// `cf` must be what nginx gave a directive's handler, and this must not outlive that call.
+    /// `cf` must be the argument of a directive handler, and the result must not outlive that call.
     pub(super) unsafe fn new(cf: *mut ngx_conf_t) -> Self {
         Self(cf)
     }
@@ -49,14 +51,17 @@ impl Directive {
         String::from_utf8_lossy(self.arg(0))
     }
 
+    /// Returns the directive's first argument.
     pub fn value(&self) -> &[u8] {
         self.arg(1)
     }
 
-    /// The value as a path, relative to the folder of nginx.conf.
+    /// Returns the argument as a path. A relative path is resolved against the directory of
+    /// nginx.conf.
     pub fn path(&self) -> Result<PathBuf, String> {
         let mut name = string(self.value());
-        // SAFETY: the cycle is the one being read. nginx points `name` at a copy in its pool.
+        // SAFETY: the cycle is the one being configured. For a relative path, nginx points `name`
+        // at a new string in the cycle's pool.
         unsafe {
             if ngx_conf_full_name((*self.0).cycle, &raw mut name, 1) != NGX_OK as ngx_int_t {
                 return Err("ran out of memory".into());
@@ -65,32 +70,35 @@ impl Directive {
         }
     }
 
+    /// Compiles the argument into a complex value. The error is empty, because nginx logs the
+    /// cause.
     pub fn compile(&self) -> Result<ComplexValue, String> {
-        // SAFETY: see `new`. The directive's words are in the configuration's pool.
+        // SAFETY: `Directive::new` requires a valid `cf`. The directive's arguments are in the
+        // configuration's pool.
         unsafe { compile(self.0, string(self.value())) }.ok_or_else(String::new)
     }
 
-    /// The value as a size, such as `10m`.
+    /// Parses the argument as a size, such as `10m`.
     pub fn size(&self) -> Option<usize> {
         // SAFETY: nginx only reads the string.
         unsafe { nginx_sys::ngx_parse_size(&mut string(self.value())) }.try_into().ok()
     }
 
-    /// Has this location answer with the metrics.
+    /// Makes the metrics page the content handler of the current location.
     pub fn set_metrics_handler(&self) {
-        // SAFETY: see `new`.
+        // SAFETY: `Directive::new` requires a valid `cf`.
         let core = NgxHttpCoreModule::location_conf_mut(unsafe { &*self.0 });
         core.into_iter().for_each(|core| core.handler = Some(super::handlers::serve));
     }
 
     pub fn is_in_location(&self) -> bool {
-        // SAFETY: see `new`.
+        // SAFETY: `Directive::new` requires a valid `cf`.
         unsafe { (*self.0).cmd_type & NGX_HTTP_LOC_CONF as usize != 0 }
     }
 
-    /// `FILE:LINE`
+    /// Returns the directive's position as `FILE:LINE`.
     pub fn position(&self) -> String {
-        // SAFETY: while a directive is read, so is its file.
+        // SAFETY: `conf_file` is valid while nginx parses a directive.
         let (name, line) =
             unsafe { (bytes((*(*self.0).conf_file).file.name), (*(*self.0).conf_file).line) };
         format!("{}:{line}", String::from_utf8_lossy(name))
@@ -101,7 +109,8 @@ impl Directive {
     }
 
     fn arg(&self, index: usize) -> &[u8] {
-        // SAFETY: `args` holds the directive's words, whose bytes are in the configuration's pool.
+        // SAFETY: `args` is an array of `ngx_str_t` with the directive's name and arguments, whose
+        // bytes are in the configuration's pool.
         unsafe {
             (*(*self.0).args).as_slice::<ngx_str_t>().get(index).map_or(&[], |&arg| bytes(arg))
         }

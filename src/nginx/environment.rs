@@ -1,31 +1,34 @@
-//! The environment that nginx was started with, for `secretEnv`.
+//! Reads the environment that nginx was started with, for `secretEnv`.
 
 use std::ffi::{CStr, OsString};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use nginx_sys::{ngx_argc, ngx_os_argv};
 
-/// The value of the variable `name`, as the running nginx has it.
+/// Returns the value that the environment variable `name` had when nginx started.
 pub fn variable(name: &str) -> Option<Vec<u8>> {
     if super::process::is_signaller() {
         return Some(placeholder_secret(name));
     }
-    // A library that calls `setenv` before nginx starts moves the whole environment elsewhere.
+    // If a library called `setenv` before nginx started, `environ` was moved to a new array, and
+    // the initial array may no longer be usable.
     initial_variable(name).or_else(|| std::env::var_os(name).map(OsString::into_encoded_bytes))
 }
 
-/// `nginx -s` reads the configuration in its caller's shell, only to find the pid file, and serves
-/// nothing. Every algorithm takes this key, and it differs by name, as real ones would.
+/// Returns a placeholder secret for `nginx -s`, which parses the configuration only to find the pid
+/// file, in a shell that may not have the real secrets. Every algorithm accepts the placeholder as
+/// a key, and different names give different placeholders, as real secrets would.
 fn placeholder_secret(name: &str) -> Vec<u8> {
     format!("{:064x}", BuildHasherDefault::<DefaultHasher>::new().hash_one(name)).into_bytes()
 }
 
-/// `environ` will not do on a reload: `master_process off` and the perl module replace it with what
-/// the `env` directives keep. nginx's own pointer to the first one is private.
+/// Looks up `name` in the process's initial environment. `environ` cannot be used on a reload,
+/// because `master_process off` and the perl module replace it with only the variables that `env`
+/// directives keep. nginx's own pointer to the initial environment, `ngx_os_environ`, is private.
 fn initial_variable(name: &str) -> Option<Vec<u8>> {
-    // SAFETY: `ngx_os_argv` is the `argv` of `main`. On Unix, its closing null is followed by the
-    // first environment: pointers to C strings, up to another null. nginx points them at lasting
-    // copies before it writes the process title over the strings.
+    // SAFETY: `ngx_os_argv` is the `argv` of `main`. On Unix, its terminating null is followed by
+    // the initial environment, a null-terminated array of C strings. `ngx_init_setproctitle` points
+    // the entries at permanent copies before the process title overwrites the original strings.
     unsafe {
         let mut entry = ngx_os_argv.add(usize::try_from(ngx_argc).ok()? + 1);
         while !(*entry).is_null() {

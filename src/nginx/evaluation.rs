@@ -13,9 +13,11 @@ use nginx_sys::*;
 use super::{ComplexValue, Http, VariableIndex, bits, bytes};
 
 impl<'r> Http<'r> {
-    /// A variable's value, which is empty if it is not set. None if its module fails.
+    /// Returns a variable's value, which is empty if the variable is not set. Returns None if nginx
+    /// cannot get a value.
     pub fn variable(self, variable: VariableIndex) -> Option<&'r [u8]> {
-        // SAFETY: the index is this cycle's. The value is copied before anything is restored.
+        // SAFETY: the index belongs to the request's configuration. The value is copied before the
+        // captures are restored.
         let value = self.preserving_captures(|| unsafe {
             ngx_http_get_flushed_variable(self.raw(), variable.0).as_ref().copied()
         })?;
@@ -27,7 +29,7 @@ impl<'r> Http<'r> {
         Some(unsafe { bytes(value) })
     }
 
-    /// The value of a directive that may contain variables.
+    /// Evaluates a directive's value, which may contain variables.
     pub fn evaluate(self, value: ComplexValue) -> &'r [u8] {
         let mut result = ngx_str_t::empty();
         // SAFETY: the value was compiled for this configuration.
@@ -39,7 +41,7 @@ impl<'r> Http<'r> {
         unsafe { bytes(result) }
     }
 
-    /// The location's `limit_rate`, in bytes a second. Zero means no limit.
+    /// Returns the location's `limit_rate`, in bytes per second. Zero means no limit.
     pub(super) fn configured_limit_rate(self) -> usize {
         // SAFETY: the value belongs to the request's location. If it is null, nginx returns the default.
         self.preserving_captures(|| unsafe {
@@ -47,8 +49,8 @@ impl<'r> Http<'r> {
         })
     }
 
-    /// Runs `work`, and then resets all variables to the state that they had before. This is for
-    /// an evaluation that comes too early, whose results nginx must not cache.
+    /// Runs `work`, and then restores the cached values of all variables. Use this to evaluate
+    /// variables earlier than nginx would, when nginx must not cache the results.
     pub fn without_caching_variables<T>(self, work: impl FnOnce() -> T) -> T {
         let count = self.core_main_conf().variables.nelts;
         // SAFETY: a request has one value for each indexed variable, in an array that never moves.
@@ -63,17 +65,20 @@ impl<'r> Http<'r> {
     /// value.
     ///
     /// A named capture that had no value keeps the one that `evaluate` gave it. nginx caches a
-    /// `map`'s result and never matches it again, so that is the only time that the `map` can set it.
+    /// `map`'s result and never matches it again, so the `map` has no later chance to set the
+    /// capture.
     fn preserving_captures<T>(self, evaluate: impl FnOnce() -> T) -> T {
         if self.core_main_conf().ncaptures == 0 {
             // No regular expression in the configuration has a capture.
             return evaluate();
         }
         let r = self.raw();
-        // SAFETY: the array holds the indexed variables, and does not change once nginx serves.
+        // SAFETY: `variables` is the array of indexed variables, which does not change after the
+        // configuration is loaded.
         let variables =
             unsafe { self.core_main_conf().variables.as_slice::<ngx_http_variable_t>() };
-        // nginx does not mark named captures. They are among the variables that it calls changeable.
+        // nginx has no flag for named captures, but it adds each of them with
+        // `NGX_HTTP_VAR_CHANGEABLE`.
         let changeable = variables
             .iter()
             .filter(|variable| variable.flags & NGX_HTTP_VAR_CHANGEABLE as usize != 0);
@@ -83,11 +88,13 @@ impl<'r> Http<'r> {
         let named = self.collect(values.filter(|(_, value)| value.valid() != 0));
 
         let mut numbered = MaybeUninit::<bits::Captures>::uninit();
-        // SAFETY: see `Http::new`. The function fills `numbered`, unless it fails.
+        // SAFETY: the request is valid. `save_captures` initializes `numbered`, and the assertion
+        // below stops on a failure.
         let code = unsafe { bits::save_captures(r, numbered.as_mut_ptr()) };
         assert!(code == NGX_OK as ngx_int_t, "nginx ran out of memory");
         let result = evaluate();
-        // SAFETY: both were saved from this request, whose pool still holds what they point to.
+        // SAFETY: `numbered` and `named` were saved from this request, and the memory that they
+        // point to is still valid.
         unsafe {
             bits::restore_captures(r, numbered.as_ptr());
             named.iter().for_each(|&(index, value)| (*r).variables.add(index).write(value));

@@ -1,10 +1,11 @@
-//! A second nginx module, which holds the filters.
+//! A second nginx module, which installs the header filter and the body filter.
 //!
-//! A module's place in nginx's list sets the order of its filters and of its handlers alike. The
-//! handlers must run first, so their module stays last. The filters must see what `expires`,
-//! `add_header`, `sub_filter` and the origin have written, and the slices of a body in their order,
-//! so this module stands just before the postpone filter, and runs just after it and before gzip.
-//! `module.rs` and `config` put it there.
+//! A module's position in nginx's module list sets the order of both its filters and its phase
+//! handlers. The handlers must run first, so their module stays last in the list. The filters must
+//! see the output of `expires`, `add_header`, `sub_filter` and the upstream, and must receive the
+//! slices of a body in order. This module is therefore listed just before the postpone filter,
+//! which makes it run just after that filter and before gzip. `module.rs` and the `config` file set
+//! this order.
 
 use std::ffi::c_void;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -34,32 +35,36 @@ static MODULE_CTX: ngx_http_module_t = ngx_http_module_t {
     merge_loc_conf: None,
 };
 
-/// What a filter tells nginx.
+/// The action that a filter asks nginx to take.
 pub enum FilterAction<'r> {
-    /// What the filter was given goes on.
+    /// Pass the header or the chain to the next filter unchanged.
     Pass,
-    /// Nothing goes on for now, not even the header.
+    /// Pass nothing to the next filter yet, not even the header.
     Hold,
-    /// The header that was held goes on, and then this as the whole body.
+    /// Send the delayed header, and then these bytes as the whole body.
     Send(&'r [u8]),
-    /// From the header filter: an error page goes out in place of this answer.
+    /// Replace the response with the error page for this status. Only the header filter may return
+    /// this.
     ReplaceWithError(u16),
-    /// The request ends with no answer.
+    /// End the request without a response.
     Fail,
 }
 
+/// The next header filter and the next body filter in nginx's chains.
 static mut NEXT_FILTERS: (ngx_http_output_header_filter_pt, ngx_http_output_body_filter_pt) =
     (None, None);
 
-/// True once this process has put the filters into nginx's chain.
+/// Returns true once this process has added the filters to nginx's chains.
 pub(super) fn is_installed() -> bool {
-    // SAFETY: only `add_filters` writes the static, on nginx's one thread.
+    // SAFETY: only `add_filters` writes `NEXT_FILTERS`, on nginx's main thread.
     unsafe { NEXT_FILTERS }.0.is_some()
 }
 
-/// Even with no policy: the chain is global, so it stays as a reload left it that then failed.
+/// Adds the filters to nginx's chains, even if the configuration has no policy. The chains are
+/// global and a failed reload does not roll them back, so the previous configuration, which may
+/// have policies, would otherwise be left without the filters.
 unsafe extern "C" fn add_filters(_: *mut ngx_conf_t) -> ngx_int_t {
-    // SAFETY: nginx builds the chain anew with each configuration, on its one thread.
+    // SAFETY: nginx rebuilds the chains for each configuration, on its main thread.
     unsafe {
         NEXT_FILTERS = (ngx_http_top_header_filter, ngx_http_top_body_filter);
         ngx_http_top_header_filter = Some(header_filter);
@@ -69,8 +74,8 @@ unsafe extern "C" fn add_filters(_: *mut ngx_conf_t) -> ngx_int_t {
 }
 
 unsafe extern "C" fn header_filter(r: *mut ngx_http_request_t) -> ngx_int_t {
-    // SAFETY: nginx calls a filter with a live request, and only `add_filters` writes the static.
-    // What it holds is the rest of nginx's chain.
+    // SAFETY: nginx calls a filter with a valid request. Only `add_filters` writes `NEXT_FILTERS`,
+    // and it stores nginx's next filters there.
     unsafe {
         let Some(next) = NEXT_FILTERS.0 else { return NGX_ERROR as ngx_int_t };
         if !unloading::is_configured() {
@@ -92,15 +97,17 @@ unsafe extern "C" fn header_filter(r: *mut ngx_http_request_t) -> ngx_int_t {
     }
 }
 
-/// An upstream that breaks off ends the request without a last buffer, so the body filter cannot
-/// tell. nginx runs a request's cleanups however it ends, and before it writes the access log.
+/// Delays the response header, and adds a cleanup that reports the end of the request. The body
+/// filter cannot detect an upstream that disconnects early, because no last buffer arrives. nginx
+/// runs a request's cleanups however the request ends, and before it writes the access log.
 unsafe fn hold_header(r: *mut ngx_http_request_t) -> ngx_int_t {
     unsafe extern "C" fn end_request(r: *mut c_void) {
-        // SAFETY: this is the request that the cleanup was added to, which is not freed yet.
+        // SAFETY: `r` is the request that the cleanup was added to, and nginx has not freed it yet.
         let http = unsafe { Http::new(r.cast()) };
         catch_panic(http, || filters::end_request(http));
     }
-    // SAFETY: the caller passes a live request. nginx returns a cleanup in its pool, or null.
+    // SAFETY: the caller passes a valid request. nginx returns a cleanup in the request's pool, or
+    // null.
     match unsafe { ngx_http_cleanup_add(r, 0).as_mut() } {
         Some(cleanup) => {
             cleanup.handler = Some(end_request);
@@ -112,7 +119,8 @@ unsafe fn hold_header(r: *mut ngx_http_request_t) -> ngx_int_t {
 }
 
 unsafe extern "C" fn body_filter(r: *mut ngx_http_request_t, chain: *mut ngx_chain_t) -> ngx_int_t {
-    // SAFETY: as in `header_filter`.
+    // SAFETY: nginx calls a body filter with a valid request and chain, and `NEXT_FILTERS` contains
+    // nginx's next filters.
     unsafe {
         match NEXT_FILTERS.1 {
             Some(next) if !unloading::is_configured() || !filters::is_buffering(Http::new(r)) => {
@@ -129,7 +137,8 @@ unsafe extern "C" fn filter_held_body(
     chain: *mut ngx_chain_t,
 ) -> ngx_int_t {
     const ERROR: ngx_int_t = NGX_ERROR as ngx_int_t;
-    // SAFETY: as in `header_filter`. The filters that follow copy the links of a chain.
+    // SAFETY: the arguments are those of `body_filter`. The next filters copy the links of a chain,
+    // so `last` can be on the stack.
     unsafe {
         let http = Http::new(r);
         let (Some(next_header), Some(next_body)) = NEXT_FILTERS else { return ERROR };
@@ -151,13 +160,15 @@ unsafe extern "C" fn filter_held_body(
     }
 }
 
-/// nginx drops the connection. The status is for the access log, which would say 200.
+/// Makes nginx terminate the request. The status is set only for the access log, which would
+/// otherwise show 200.
 fn fail(http: Http) -> ngx_int_t {
     http.set_logged_status(502);
     NGX_ERROR as ngx_int_t
 }
 
-/// A panic stops here.
+/// Runs `work`. If it panics, logs that and returns None, because a panic must not unwind into
+/// nginx.
 fn catch_panic<T>(http: Http, work: impl FnOnce() -> T) -> Option<T> {
     let outcome = catch_unwind(AssertUnwindSafe(work));
     outcome.map_err(|_| http.log(NGX_LOG_CRIT, format_args!("signed_urls: a filter panicked"))).ok()

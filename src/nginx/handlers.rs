@@ -1,4 +1,4 @@
-//! Putting the module's handlers into nginx's phases.
+//! Registers the module's handlers in nginx's request phases.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr;
@@ -10,7 +10,7 @@ use super::{HandlerAction, Http};
 use crate::config::MainConf;
 use crate::{metrics, phases};
 
-/// Adds those that the configuration needs. False if nginx has no memory for them.
+/// Adds the phase handlers that the configuration needs. Returns false if an allocation fails.
 pub fn add(
     core: &mut ngx_http_core_main_conf_t,
     conf: &MainConf,
@@ -19,7 +19,8 @@ pub fn add(
     let [_, server_rewrite, _, rewrite, _, _, access, _, precontent, _, log] = &mut core.phases;
     let [server_rewrite, rewrite, access, precontent] =
         [server_rewrite, rewrite, access, precontent].map(|phase| &mut phase.handlers);
-    // The rewrite module comes before any third party's, and is the one in both of these phases.
+    // Find the rewrite module's handler. That module registers before any third-party module, and
+    // uses the same handler in both rewrite phases.
     let (location_handler, server_handler) = (
         handlers(rewrite).first().copied().flatten(),
         handlers(server_rewrite).first().copied().flatten(),
@@ -41,21 +42,25 @@ pub fn add(
 }
 
 fn handlers(phase: &mut ngx_array_t) -> &mut [ngx_http_handler_pt] {
-    // SAFETY: this is a phase's array, which holds handlers.
+    // SAFETY: a phase's array has elements of type `ngx_http_handler_pt`.
     unsafe { phase.as_slice_mut() }
 }
 
 type Handler = unsafe extern "C" fn(*mut ngx_http_request_t) -> ngx_int_t;
 
+/// Adds a handler that runs after those already in the phase. Returns false if the allocation
+/// fails.
 fn add_to_run_last(phase: &mut ngx_array_t, handler: Handler) -> bool {
     let added = add_to_run_first(phase, handler);
     handlers(phase).rotate_right(usize::from(added));
     added
 }
 
-/// nginx runs a phase's handlers from the last added to the first.
+/// Adds a handler that runs before those already in the phase, because nginx runs them in reverse
+/// order of addition. Returns false if the allocation fails.
 fn add_to_run_first(phase: &mut ngx_array_t, handler: Handler) -> bool {
-    // SAFETY: this is a phase's array, so nginx returns room for a handler, or null.
+    // SAFETY: `phase` is an array of handlers, so `ngx_array_push` returns space for one handler,
+    // or null.
     unsafe {
         ptr::NonNull::new(ngx_array_push(phase))
             .map(|slot| slot.cast().write(Some(handler)))
@@ -63,11 +68,11 @@ fn add_to_run_first(phase: &mut ngx_array_t, handler: Handler) -> bool {
     }
 }
 
-/// Makes each of these functions a handler at which a panic stops, as a 500.
+/// Wraps each function in a C handler of the same name, which turns a panic into a 500 response.
 macro_rules! phase_handlers {
     ($($module:ident::$name:ident),+) => {$(
         pub(super) unsafe extern "C" fn $name(r: *mut ngx_http_request_t) -> ngx_int_t {
-            // SAFETY: nginx calls a phase's handler with a live request.
+            // SAFETY: nginx calls a phase handler with a valid request.
             let http = unsafe { Http::new(r) };
             let next = catch_unwind(AssertUnwindSafe(|| $module::$name(http))).unwrap_or_else(|_| handle_panic(http));
             // SAFETY: the handler has returned, and nothing here uses the request again.

@@ -1,7 +1,8 @@
-//! The module's heap, which wipes what it frees.
+//! The module's global allocator, which zeroes memory when it is freed.
 //!
-//! The core wipes the secrets that it holds, but a parser leaves copies of its own behind. A
-//! passing request comes here only for a new grant or a playlist.
+//! The engine zeroes the secrets that it owns, but parsers leave their own copies in freed memory.
+//! Zeroing costs little, because a request that passes allocates only for a new grant or a
+//! playlist.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 
@@ -10,12 +11,13 @@ static ALLOCATOR: ZeroingAllocator = ZeroingAllocator;
 
 struct ZeroingAllocator;
 
-// SAFETY: the memory is the system allocator's. The default `realloc` goes through these two.
+// SAFETY: all memory comes from the system allocator. The default `realloc` calls `alloc` and
+// `dealloc`.
 unsafe impl GlobalAlloc for ZeroingAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         #[cfg(feature = "probes")]
         super::probes::count_allocation();
-        // SAFETY: the caller's promises are those that this needs.
+        // SAFETY: `System.alloc` has the same requirements as this function.
         unsafe { System.alloc(layout) }
     }
 
@@ -23,7 +25,8 @@ unsafe impl GlobalAlloc for ZeroingAllocator {
         // SAFETY: the memory came from `alloc` above, with this layout.
         unsafe {
             memory.write_bytes(0, layout.size());
-            // Or the compiler would drop a write to memory that is about to be freed.
+            // Without `black_box`, the compiler would remove the write to memory that is about to
+            // be freed.
             System.dealloc(std::hint::black_box(memory), layout);
         }
     }

@@ -1,4 +1,4 @@
-//! A request, while one of the module's handlers runs.
+//! A safe wrapper around `ngx_http_request_t`, and the methods that read the request.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -8,17 +8,19 @@ use nginx_sys::*;
 
 use super::{bits, bytes};
 
-/// `'r` is the life of the request's pool, which the configuration outlives. It is invariant, so
-/// that nothing shorter-lived can be stored in the request.
+/// A request, during a call to one of the module's handlers or filters.
+///
+/// `'r` is the lifetime of the request's pool, which the configuration outlives. `'r` is invariant,
+/// so that no shorter-lived reference can be stored in the request.
 #[derive(Clone, Copy)]
 pub struct Http<'r>(*mut ngx_http_request_t, PhantomData<fn(&'r ()) -> &'r ()>);
 
-/// Reading the request.
+/// Methods that read the request.
 impl<'r> Http<'r> {
     /// # Safety
     ///
-    /// `r` must be a request that nginx has called a handler with. The methods lean on that: its
-    /// pointers are valid, and its strings stay as they are until its pool is destroyed.
+    /// `r` must be a request that nginx has passed to a handler. All methods rely on its pointers
+    /// being valid, and on its strings staying unchanged until its pool is destroyed.
     pub(super) unsafe fn new(r: *mut ngx_http_request_t) -> Self {
         Self(r, PhantomData)
     }
@@ -37,59 +39,62 @@ impl<'r> Http<'r> {
     }
 
     pub fn is_internal(self) -> bool {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { bits::is_internal(self.0) != 0 }
     }
 
-    /// True once an `error_page` has been followed, unless `recursive_error_pages` was on.
+    /// Returns true once nginx has looked for an `error_page` for this request, unless
+    /// `recursive_error_pages` was on. nginx then follows no further error page.
     pub fn has_error_page(self) -> bool {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { bits::has_error_page(self.0) != 0 }
     }
 
-    /// True while an `error_page` is served that keeps a status of failure.
+    /// Returns true while nginx serves an `error_page` whose response keeps a status of 300 or
+    /// more.
     pub fn has_failed(self) -> bool {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { (*self.0).err_status >= NGX_HTTP_SPECIAL_RESPONSE as usize }
     }
 
-    /// True once the client has its response, and `post_action` has sent the request on.
+    /// Returns true once the response has been sent and `post_action` has redirected the request.
     pub fn is_post_action(self) -> bool {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { bits::is_post_action(self.0) != 0 }
     }
 
-    /// `$request_uri`
+    /// Returns `$request_uri`, the path and query before decoding.
     pub fn request_uri(self) -> &'r [u8] {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { bytes((*self.0).unparsed_uri) }
     }
 
-    /// `$uri`
+    /// Returns `$uri`, the decoded and normalized path.
     pub fn uri(self) -> &'r [u8] {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { bytes((*self.0).uri) }
     }
 
-    /// `$args`
+    /// Returns `$args`, the query string.
     pub fn args(self) -> &'r [u8] {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { bytes((*self.0).args) }
     }
 
-    /// `$scheme`
+    /// Returns `$scheme`, which is `http` or `https`.
     pub fn scheme(self) -> &'r [u8] {
-        // SAFETY: the index is this cycle's, and the value is a constant of nginx's.
+        // SAFETY: the index belongs to the request's configuration, and the value is a static
+        // string in nginx.
         let value = unsafe {
             ngx_http_get_indexed_variable(self.0, self.nginx_refs().scheme_index).as_ref()
         };
         value.map_or(b"", ngx_variable_value_t::as_bytes)
     }
 
-    /// The host and port that the client asked for, or else the server's name.
+    /// Returns the host and port that the client asked for, or else the server's name.
     pub fn authority(self) -> &'r [u8] {
-        // SAFETY: see `new`. `host_start..host_end` is set for an absolute-form target, where it
-        // lies in the request line, and by some versions for `:authority`.
+        // SAFETY: the request is valid. `host_start..host_end` points into the request line for an
+        // absolute-form target. Newer nginx versions also set it for `:authority`.
         unsafe {
             let (start, end, line) =
                 ((*self.0).host_start, (*self.0).host_end, bytes((*self.0).request_line));
@@ -100,7 +105,7 @@ impl<'r> Http<'r> {
                 );
             }
             match line.get(start.addr().wrapping_sub(line.as_ptr().addr())..) {
-                // In a request line, the port stands after `host_end`.
+                // In a request line, the port follows `host_end`.
                 Some(rest @ [_, ..]) => {
                     rest.split(|b| b"/? ".contains(b)).next().unwrap_or_default()
                 }
@@ -109,20 +114,22 @@ impl<'r> Http<'r> {
         }
     }
 
-    /// `$request_method`
+    /// Returns the request's current method. An `error_page` redirect can change it to GET.
     pub fn method(self) -> &'r [u8] {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { bytes((*self.0).method_name) }
     }
 
-    /// The values of a request header. nginx's own lists of cookies differ between versions.
+    /// Returns all values of the request header `name`. This searches the header list, because the
+    /// type of `headers_in.cookie` differs between nginx versions.
     pub fn header(self, name: &'static [u8]) -> impl Iterator<Item = &'r [u8]> + Clone {
         self.headers().filter(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
     }
 
-    /// The names and values of the request's headers.
+    /// Returns the names and values of the request's headers.
     pub fn headers(self) -> impl Iterator<Item = (&'r [u8], &'r [u8])> + Clone {
-        // SAFETY: each part of the list holds `nelts` headers, and none is added during a verdict.
+        // SAFETY: each part of the list has `nelts` headers, and no header is added while a verdict
+        // is being computed.
         unsafe {
             let parts = std::iter::successors(Some((*self.0).headers_in.headers.part), |part| {
                 part.next.as_ref().copied()
@@ -136,9 +143,10 @@ impl<'r> Http<'r> {
         }
     }
 
-    /// After realip. None on a Unix socket.
+    /// Returns the client's address, including any change by the realip module. Returns None on a
+    /// Unix socket.
     pub fn client_ip(self) -> Option<IpAddr> {
-        // SAFETY: a connection has an address, of the structure that its family says.
+        // SAFETY: a connection always has a `sockaddr`, and `sa_family` gives its actual type.
         unsafe {
             let address = (*(*self.0).connection).sockaddr;
             match u32::from((*address).sa_family) {
@@ -159,21 +167,21 @@ impl<'r> Http<'r> {
         }
     }
 
-    /// Which handler of the phases is running.
+    /// Returns the index of the running handler in nginx's phase engine.
     pub fn phase_handler(self) -> isize {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { (*self.0).phase_handler }
     }
 
-    /// True when the error log of this connection is at level `debug`.
+    /// Returns true if the error log of this connection is at level `debug`.
     #[inline]
     pub fn has_debug_log(self) -> bool {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { (*(*(*self.0).connection).log).log_level & NGX_LOG_DEBUG_HTTP as usize != 0 }
     }
 
     pub fn log(self, level: u32, message: fmt::Arguments) {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         let log = unsafe { (*(*self.0).connection).log };
         ngx::ngx_log_error!(level, log, "{message}");
     }

@@ -1,6 +1,7 @@
-//! Memory outside nginx's zones, which this process shares with those that it forks.
+//! Shared memory outside nginx's zones, which forked processes inherit.
 //!
-//! A page costs nothing until it is touched. Sizes and offsets are counted in words.
+//! A page uses no physical memory until it is accessed. Sizes and offsets are counted in 64-bit
+//! words.
 
 use std::fs::File;
 use std::io;
@@ -14,11 +15,12 @@ const WORD_SIZE: usize = size_of::<u64>();
 /// Shared memory that is mapped into this process.
 pub struct Mapping(NonNull<[AtomicU64]>);
 
-/// A sparse file in memory. It takes address space only where it is mapped, and it never shrinks.
+/// A sparse in-memory file (a memfd). It takes address space only where it is mapped, and it never
+/// shrinks.
 pub struct MemoryFile(File);
 
 impl Mapping {
-    /// Maps new memory, which starts as zeroes.
+    /// Maps new zero-filled memory.
     pub fn anonymous(words: usize) -> io::Result<Self> {
         #[cfg(target_os = "linux")]
         let no_reserve = libc::MAP_NORESERVE;
@@ -27,7 +29,7 @@ impl Mapping {
         Self::new(words, libc::MAP_ANON | no_reserve, -1, 0)
     }
 
-    /// Gives the pages of `range` back to the system, if it can take them.
+    /// Releases the pages of `range` to the operating system. Does nothing except on Linux.
     #[cfg_attr(not(target_os = "linux"), allow(unused_variables, reason = "only Linux can"))]
     pub fn discard(&self, range: Range<usize>) {
         #[cfg(target_os = "linux")]
@@ -40,14 +42,15 @@ impl Mapping {
 
     fn new(words: usize, flags: i32, file: RawFd, offset: libc::off_t) -> io::Result<Self> {
         let (protection, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | flags);
-        // SAFETY: the system chooses the address.
+        // SAFETY: the kernel chooses the address, so no existing mapping is replaced.
         let start = unsafe {
             libc::mmap(ptr::null_mut(), words * WORD_SIZE, protection, flags, file, offset)
         };
         let start = NonNull::new(start.cast::<AtomicU64>()).filter(|_| start != libc::MAP_FAILED);
         let start = start.ok_or_else(io::Error::last_os_error)?;
-        // A core dump would touch every page.
-        // SAFETY: this is the new mapping, whose content the advice leaves alone.
+        // Exclude the mapping from core dumps, which would allocate every page.
+        //
+        // SAFETY: the range is the new mapping, and `MADV_DONTDUMP` does not change its content.
         #[cfg(target_os = "linux")]
         unsafe {
             libc::madvise(start.as_ptr().cast(), words * WORD_SIZE, libc::MADV_DONTDUMP)
@@ -58,25 +61,26 @@ impl Mapping {
 
 impl AsRef<[AtomicU64]> for Mapping {
     fn as_ref(&self) -> &[AtomicU64] {
-        // SAFETY: it is mapped until this is dropped, and all access to it is atomic.
+        // SAFETY: the memory stays mapped until `self` is dropped, and all access to it is atomic.
         unsafe { self.0.as_ref() }
     }
 }
 
 impl Drop for Mapping {
     fn drop(&mut self) {
-        // SAFETY: nothing borrows it any more. Other processes keep their own view.
+        // SAFETY: nothing borrows the memory any more. Other processes keep their own mappings.
         unsafe { libc::munmap(self.0.as_ptr().cast(), self.0.len() * WORD_SIZE) };
     }
 }
 
-// SAFETY: it owns the mapping, and gives out only atomics.
+// SAFETY: a `Mapping` owns its memory, which any thread may unmap.
 unsafe impl Send for Mapping {}
-// SAFETY: as above.
+// SAFETY: a shared `Mapping` gives access only to atomics.
 unsafe impl Sync for Mapping {}
 
 impl MemoryFile {
-    /// Creates an empty file, which a new binary does not inherit.
+    /// Creates an empty file, which is closed on `exec`, so that a binary upgrade does not inherit
+    /// it.
     #[cfg(target_os = "linux")]
     pub fn new() -> io::Result<Self> {
         use std::os::fd::FromRawFd;
@@ -103,7 +107,7 @@ impl MemoryFile {
         let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
         // SAFETY: the call writes only to `limit`.
         unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &raw mut limit) };
-        // The limit applies to files in memory too, and exceeding it would kill the process.
+        // `RLIMIT_FSIZE` applies to in-memory files too, and exceeding it would kill the process.
         if libc::off_t::try_from(end).is_err() || end as libc::rlim_t > limit.rlim_cur {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
@@ -111,7 +115,7 @@ impl MemoryFile {
         Ok(start / WORD_SIZE as u64)
     }
 
-    /// Maps a part of the file, which must start on a page.
+    /// Maps a part of the file, which must start on a page boundary.
     pub fn map(&self, offset: u64, words: usize) -> io::Result<Mapping> {
         // Touching a page past the end of the file would raise SIGBUS.
         if (offset + words as u64) * WORD_SIZE as u64 > self.0.metadata()?.len() {
@@ -120,7 +124,7 @@ impl MemoryFile {
         Mapping::new(words, 0, self.0.as_raw_fd(), (offset * WORD_SIZE as u64) as libc::off_t)
     }
 
-    /// Gives the pages of a part of the file back to the system.
+    /// Releases the pages of a part of the file to the operating system.
     #[cfg_attr(not(target_os = "linux"), allow(unused_variables, reason = "only Linux has one"))]
     pub fn discard(&self, offset: u64, words: usize) {
         // SAFETY: the file keeps its size, so mappings of this part read as zeroes afterwards.

@@ -1,4 +1,4 @@
-//! The glue: nginx's callbacks, and safe wrappers around what they are given.
+//! The interface to nginx: the callbacks that nginx calls, and safe wrappers around its structures.
 //!
 //! nginx runs a worker on one thread, and calls one handler at a time. The wrappers never hold a
 //! reference to one of nginx's structures across a call into nginx, which may change them.
@@ -42,25 +42,28 @@ pub use self::responder::HandlerAction;
 pub use self::shared::Zone;
 pub use self::variables::{VariableIndex, VariableRegistry};
 
-/// nginx's cached Unix time.
+/// Returns nginx's cached Unix time, in seconds.
 pub fn now() -> u64 {
     nginx_sys::ngx_time().try_into().unwrap_or(u64::MAX)
 }
 
+/// Returns the bytes of an `ngx_str_t` as a slice.
+///
 /// # Safety
 ///
-/// The string's bytes must stay as they are for `'a`.
+/// The string's bytes must stay valid and unchanged for `'a`.
 #[inline]
 unsafe fn bytes<'a>(string: ngx_str_t) -> &'a [u8] {
     // nginx may leave an empty string's pointer null, or not set it at all.
     if string.len == 0 {
         return &[];
     }
-    // SAFETY: an ngx_str_t has `len` bytes at `data`, and the caller vouches for their life.
+    // SAFETY: an `ngx_str_t` has `len` bytes at `data`, and the caller guarantees their lifetime.
     unsafe { std::slice::from_raw_parts(string.data, string.len) }
 }
 
-/// nginx has no constant strings in its types, but only reads those that it is given here.
+/// Wraps `bytes` in an `ngx_str_t` without copying. The type's pointer is mutable, so use the
+/// result only where nginx does not write to the string.
 #[inline]
 const fn string(bytes: &[u8]) -> ngx_str_t {
     ngx_str_t { len: bytes.len(), data: bytes.as_ptr().cast_mut() }

@@ -1,4 +1,5 @@
-//! The module as nginx sees it: its tables, and the callbacks that lead into safe code.
+//! The nginx module definition: its directives, and the configuration callbacks that call into safe
+//! code.
 
 use std::ffi::{CStr, c_char, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -15,7 +16,8 @@ use super::{
 };
 use crate::config::{self, ConfResult, LocConf, MainConf};
 
-/// What `load_module` reads. `ngx::ngx_modules!` would write the same, but with no order.
+/// The symbols that `load_module` looks up. `ngx::ngx_modules!` would define the same symbols, but
+/// leave `ngx_module_order` empty.
 #[cfg(feature = "export-modules")]
 #[allow(non_upper_case_globals, reason = "nginx finds them by these names")]
 mod exports {
@@ -76,18 +78,21 @@ static mut COMMANDS: [ngx_command_t; 8] = [
     ngx_command_t::empty(),
 ];
 
+/// The module's main configuration as nginx stores it.
 #[derive(Default)]
 pub struct ModuleMainConf {
     pub conf: MainConf,
     pub nginx_refs: NginxRefs,
 }
 
-/// What the module needs of nginx's own, found once the configuration is read.
+/// References to nginx's variables and handlers, which are looked up in `postconfiguration`.
 #[derive(Default)]
 pub struct NginxRefs {
-    /// The indexes of three variables.
+    /// The index of the hidden variable that stores the request's context.
     pub context_index: usize,
+    /// The index of `$request_uri`.
     pub request_uri_index: usize,
+    /// The index of `$scheme`.
     pub scheme_index: usize,
     /// The rewrite module's handler.
     pub rewrite_handler: ngx_http_handler_pt,
@@ -97,17 +102,19 @@ struct Module;
 
 impl HttpModule for Module {
     fn module() -> &'static ngx_module_t {
-        // SAFETY: nginx writes to it only while it loads the module, before any callback.
+        // SAFETY: nginx writes to the module structure only while it loads modules, before it calls
+        // any of their callbacks.
         unsafe { &*ptr::addr_of!(ngx_http_signed_urls_module) }
     }
 }
 
-// SAFETY: `create_main_conf` makes this type.
+// SAFETY: `create_main_conf` creates a value of this type.
 unsafe impl HttpModuleMainConf for Module {
     type MainConf = ModuleMainConf;
 }
 
-/// nginx compares a directive's name as a C string.
+/// Defines a directive that takes one argument and is allowed in `http`, `server` and `location`
+/// blocks. `name` is a `CStr` because nginx compares directive names with `ngx_strcmp`.
 const fn command(name: &'static CStr, setter: Setter) -> ngx_command_t {
     ngx_command_t {
         name: string(name.to_bytes()),
@@ -120,19 +127,22 @@ const fn command(name: &'static CStr, setter: Setter) -> ngx_command_t {
     }
 }
 
-/// `command`, in other places or with other arguments.
+/// Returns `command` with different allowed contexts and argument count.
 const fn with_type(type_: u32, command: ngx_command_t) -> ngx_command_t {
     ngx_command_t { type_: type_ as ngx_uint_t, ..command }
 }
 
+/// Returns the module's main configuration in `cycle`, or None if the cycle has none.
+///
 /// # Safety
 ///
-/// `cycle` must be one whose configuration has been read, and outlive the result.
+/// The configuration of `cycle` must have been parsed, and `cycle` must outlive the result.
 pub(super) unsafe fn cycle_main_conf<'c>(cycle: *const ngx_cycle_t) -> Option<&'c ModuleMainConf> {
     if !unloading::is_configured() {
         return None;
     }
-    // SAFETY: without an `http` block, its slot is null.
+    // SAFETY: the caller passes a parsed cycle. The `http` module's slot is null if there is no
+    // `http` block, which `as_ref` checks.
     unsafe {
         let http =
             (*cycle).conf_ctx.add(ngx_http_module.index).read().cast::<ngx_http_conf_ctx_t>();
@@ -150,7 +160,8 @@ unsafe extern "C" fn set_directive(
     command: *mut ngx_command_t,
     conf: *mut c_void,
 ) -> *mut c_char {
-    // SAFETY: nginx passes one of COMMANDS, whose `post` is a Setter, and this block's LocConf.
+    // SAFETY: nginx passes an element of `COMMANDS`, whose `post` field is a `Setter`, and the
+    // current block's `LocConf`.
     let (directive, main, conf, setter) = unsafe {
         let setter = std::mem::transmute::<*mut c_void, Setter>((*command).post);
         (Directive::new(cf), Module::main_conf_mut(&*cf), &mut *conf.cast(), setter)
@@ -165,7 +176,7 @@ unsafe extern "C" fn set_directive(
 }
 
 unsafe extern "C" fn create_loc_conf(cf: *mut ngx_conf_t) -> *mut c_void {
-    // SAFETY: the pool is the configuration's. It drops the value, and with the last one the policy.
+    // SAFETY: `cf` has a valid pool, which drops the value when the configuration is freed.
     unsafe { Pool::from_ngx_pool((*cf).pool) }.allocate(LocConf::default()).cast()
 }
 
@@ -174,8 +185,8 @@ unsafe extern "C" fn merge_loc_conf(
     parent: *mut c_void,
     child: *mut c_void,
 ) -> *mut c_char {
-    // SAFETY: both are distinct values from `create_loc_conf`. While nginx merges, `cf` has the
-    // context of the child, whose core configuration is merged already.
+    // SAFETY: `parent` and `child` are distinct values from `create_loc_conf`. During a merge, `cf`
+    // has the child's context, and the core module has merged its own configuration already.
     let (cf_ref, parent, conf, server) = unsafe {
         let core =
             (*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).srv_conf.add(ngx_http_core_module.ctx_index);
@@ -196,7 +207,8 @@ unsafe extern "C" fn merge_loc_conf(
         ngx::ngx_log_error!(NGX_LOG_EMERG, cf_ref.log, "{cause}");
         return NGX_CONF_ERROR;
     }
-    // SAFETY: nginx is merging this location, and has done the core's part.
+    // SAFETY: nginx is merging this location, and has already merged the core module's
+    // configuration for it.
     if conf.active_policy().is_some()
         && unsafe { error_pages::add_location_marker(cf, core) }.is_none()
     {
@@ -210,10 +222,11 @@ unsafe extern "C" fn merge_loc_conf(
 }
 
 unsafe extern "C" fn postconfiguration(cf: *mut ngx_conf_t) -> ngx_int_t {
-    // SAFETY: nginx calls this at the end of the `http` block.
+    // SAFETY: nginx calls `postconfiguration` with a valid `cf`, at the end of the `http` block.
     let (main, registry) = unsafe { (Module::main_conf_mut(&*cf), VariableRegistry::new(cf)) };
     let finish = |main: &mut ModuleMainConf| {
-        // SAFETY: as above.
+        // SAFETY: `cf` is the configuration being parsed, and the zone is stored in that
+        // configuration.
         let zone = |name, size| unsafe { Zone::add(cf, name, size) };
         let ModuleMainConf { conf, nginx_refs } = main;
         let index = |name| Some(registry.index(name)?.0);
@@ -221,20 +234,23 @@ unsafe extern "C" fn postconfiguration(cf: *mut ngx_conf_t) -> ngx_int_t {
             (index(CONTEXT_VARIABLE)?, index("request_uri")?, index("scheme")?);
         conf.find_variables(&registry)?;
         conf.add_zones(zone)?;
-        // SAFETY: as above. No call into nginx changes the core's configuration from here on.
+        // SAFETY: `cf` is valid, and no call into nginx changes the core module's configuration
+        // while this reference is in use.
         let core = NgxHttpCoreModule::main_conf_mut(unsafe { &*cf })?;
         (!conf.has_policies() || handlers::add(core, conf, nginx_refs)).then_some(())
     };
     main.and_then(finish).map_or(NGX_ERROR as ngx_int_t, |()| NGX_OK as ngx_int_t)
 }
 
-/// What can only be checked once all of nginx.conf has been read.
+/// Checks that the workers' user can read every revocation list. That user is known only after all
+/// of nginx.conf has been parsed.
 ///
 /// # Safety
 ///
-/// `cycle` must be the one being made, with its configuration read.
+/// `cycle` must be the cycle being initialized, and its configuration must have been parsed.
 pub(super) unsafe fn check_list_access(cycle: *const ngx_cycle_t) -> ngx_int_t {
-    // SAFETY: the caller vouches for it. The old cycle's log is the one that reaches the terminal.
+    // SAFETY: the caller guarantees that `cycle` is valid. The old cycle's log is used because it
+    // is the one that reaches the terminal.
     let (main, user, log) =
         unsafe { (cycle_main_conf(cycle), WorkersUser::of(cycle), (*(*cycle).old_cycle).log) };
     let mut lists = main.iter().flat_map(|main| &main.conf.lists);

@@ -1,4 +1,4 @@
-//! The request's memory, and the module's context in it.
+//! Allocates from the request's pool, and stores the module's context there.
 
 use std::mem::MaybeUninit;
 use std::ptr::NonNull;
@@ -10,14 +10,14 @@ use super::Http;
 use crate::context::Context;
 
 impl<'r> Http<'r> {
-    /// The request's context, if it has one yet.
+    /// Returns the request's context, if it has one yet.
     #[inline]
     pub fn existing_context(self) -> Option<&'r Context<'r>> {
         // SAFETY: the slot starts as null, and only `context` writes to it.
         unsafe { self.context_slot().read().as_ref() }
     }
 
-    /// The request's context, made on first use.
+    /// Returns the request's context, and creates it on first use.
     #[inline]
     pub fn context(self) -> &'r Context<'r> {
         let slot = self.context_slot();
@@ -29,44 +29,49 @@ impl<'r> Http<'r> {
         })
     }
 
-    /// An internal redirect wipes module contexts and keeps variables, so the context hangs on the
-    /// value of one that no configuration can name, and that nginx therefore never touches.
+    /// Returns where the pointer to the context is stored. An internal redirect clears module
+    /// contexts but keeps variables, so the pointer is stored in the value of a hidden variable. No
+    /// configuration can name that variable, so nginx never overwrites it.
     #[inline]
     fn context_slot(self) -> *mut *const Context<'r> {
-        // SAFETY: a request has one zeroed value for each indexed variable, and this is one.
+        // SAFETY: a request has an initially zeroed value for each indexed variable, and
+        // `context_index` is the index of one.
         unsafe {
             (&raw mut (*(*self.main().raw()).variables.add(self.nginx_refs().context_index)).data)
                 .cast()
         }
     }
 
-    /// Makes a value in the pool.
+    /// Allocates the result of `make` in the request's pool. The type must not need dropping.
     #[inline(always)]
     pub fn keep<T>(self, make: impl FnOnce() -> T) -> &'r T {
-        // The pool frees without dropping.
+        // The pool frees its memory without running destructors.
         const { assert!(!std::mem::needs_drop::<T>() && align_of::<T>() <= nginx_sys::NGX_ALIGNMENT) };
-        // SAFETY: the pool is the request's.
+        // SAFETY: the request's pool is valid.
         let slot = expect_allocated(unsafe { ngx_palloc((*self.raw()).pool, size_of::<T>()) });
-        // SAFETY: the memory is fresh, large enough and aligned, and lasts as long as the request.
+        // SAFETY: the memory is newly allocated, large enough and aligned, and lasts as long as the
+        // request.
         unsafe { slot.cast::<MaybeUninit<T>>().as_mut() }.write(make())
     }
 
-    /// Moves a value into the pool, which drops it with the request.
+    /// Moves `value` into the request's pool, and adds a cleanup that drops it when the request
+    /// ends.
     pub fn alloc_with_cleanup<T: 'static>(self, value: T) -> &'r T {
         const { assert!(align_of::<T>() <= nginx_sys::NGX_ALIGNMENT) };
-        // SAFETY: the pool is the request's, and the value lasts until that is destroyed.
+        // SAFETY: the request's pool is valid, and the value lives until the pool is destroyed.
         unsafe {
             expect_allocated(Pool::from_ngx_pool((*self.raw()).pool).allocate(value)).as_ref()
         }
     }
 
-    /// Fresh zeroed bytes.
+    /// Allocates `len` zeroed bytes in the request's pool.
     #[inline]
     pub fn scratch(self, len: usize) -> &'r mut [u8] {
         if len == 0 {
             return &mut [];
         }
-        // SAFETY: the memory is fresh, is initialized here, and lasts as long as the request.
+        // SAFETY: the memory is newly allocated, is initialized here, and lasts as long as the
+        // request.
         unsafe {
             let start = expect_allocated(ngx_pnalloc((*self.raw()).pool, len)).cast::<u8>();
             start.write_bytes(0, len);
@@ -78,8 +83,8 @@ impl<'r> Http<'r> {
     pub(super) fn collect<T: Copy>(self, items: impl Iterator<Item = T> + Clone) -> &'r [T] {
         const { assert!(align_of::<T>() <= nginx_sys::NGX_ALIGNMENT) };
         let capacity = items.clone().count();
-        // SAFETY: the memory is fresh and aligned, has room for `capacity` items, and lasts as long
-        // as the request. The slice covers only the items that were written.
+        // SAFETY: the memory is newly allocated and aligned, has room for `capacity` items, and
+        // lasts as long as the request. The slice covers only the items that were written.
         unsafe {
             let start =
                 expect_allocated(ngx_palloc((*self.raw()).pool, capacity * size_of::<T>())).cast();
@@ -92,6 +97,7 @@ impl<'r> Http<'r> {
         }
     }
 
+    /// Concatenates `parts` in the request's pool.
     #[inline]
     pub fn join<'p>(self, parts: impl Iterator<Item = &'p [u8]> + Clone) -> &'r [u8] {
         let joined = self.scratch(parts.clone().map(<[u8]>::len).sum());
@@ -105,7 +111,8 @@ impl<'r> Http<'r> {
     }
 }
 
-/// Running out of memory unwinds to the handler's boundary, which answers 500.
+/// Panics if an nginx allocation returned null. The phase handler catches the panic and responds
+/// with 500.
 #[inline]
 pub(super) fn expect_allocated<T>(memory: *mut T) -> NonNull<T> {
     NonNull::new(memory).unwrap_or_else(|| panic!("nginx ran out of memory"))

@@ -1,4 +1,5 @@
-//! Lets `t/` force a panic and count allocations. Only the `probes` feature builds it.
+//! Lets the tests in `t/` force a panic and count allocations. This file is compiled only with the
+//! `probes` feature.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -8,7 +9,7 @@ pub fn count_allocation() {
     ALLOCATIONS.fetch_add(1, Ordering::Relaxed);
 }
 
-/// How often this process has asked Rust's allocator for memory.
+/// Returns the number of allocations that this process has made through Rust's global allocator.
 pub fn allocations() -> u64 {
     ALLOCATIONS.load(Ordering::Relaxed)
 }

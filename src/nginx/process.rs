@@ -1,4 +1,5 @@
-//! nginx's processes: which one this is, its user, a clock and a timer.
+//! Process-level helpers: the process type, the workers' user, a monotonic clock, and the timer for
+//! the revocation lists.
 
 use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,41 +10,44 @@ use nginx_sys::*;
 use super::bits;
 use super::module::cycle_main_conf;
 
-/// The timer's interval, unless the lists ask for another.
+/// The timer's interval, unless the revocation lists ask for a different one.
 const DEFAULT_TIMER_INTERVAL_MS: u64 = 100;
 
-/// Not in a configuration's pool: under `master_process off` it outlasts a reload. A debug build
-/// logs a timer by the connection that it points to.
-// SAFETY: all zeroes is how nginx itself starts both.
+/// The timer's event and a dummy connection. They are static because under `master_process off` the
+/// timer outlives the configuration's pool on a reload. The connection exists because a debug build
+/// of nginx treats `ev->data` as a connection when it logs a timer.
+// SAFETY: nginx itself initializes both structures by zeroing them.
 static mut TIMER: (ngx_event_t, ngx_connection_t) = unsafe { mem::zeroed() };
 
 /// The user that workers will run as.
 #[derive(Clone, Copy)]
 pub struct WorkersUser(*const ngx_core_conf_t);
 
-/// True under `nginx -s`, which reads the configuration only to find the pid file.
+/// Returns true under `nginx -s`, which reads the configuration only to find the pid file.
 pub fn is_signaller() -> bool {
-    // SAFETY: nginx sets this before it reads a configuration, on its only thread.
+    // SAFETY: nginx sets `ngx_process` before it reads a configuration, on its only thread.
     unsafe { ngx_process == NGX_PROCESS_SIGNALLER as usize }
 }
 
-/// True if no process has this id. A stopped process has not exited.
+/// Returns true if no process has the id `pid`. A process that is stopped by a signal has not
+/// exited.
 pub fn has_exited(pid: u32) -> bool {
-    // SAFETY: signal 0 is not sent.
+    // SAFETY: `kill` with signal 0 sends nothing, and only checks that the process exists.
     let has_failed = pid.try_into().is_ok_and(|pid| pid > 0 && unsafe { libc::kill(pid, 0) } != 0);
     has_failed && io::Error::last_os_error().raw_os_error() == Some(libc::ESRCH)
 }
 
-/// Milliseconds on a clock that all processes share, and that nobody can set. Unlike nginx's cached
-/// time, any thread may read it, and it is right at once when a stopped process continues.
+/// Returns the time in milliseconds on a monotonic clock that all processes share. Unlike nginx's
+/// cached time, any thread may read it, and it is correct immediately after a stopped process
+/// resumes.
 #[inline]
 pub fn monotonic_ms() -> u64 {
-    // The coarse clock never takes a system call.
+    // The coarse clock is read without a system call.
     #[cfg(target_os = "linux")]
     let clock = libc::CLOCK_MONOTONIC_COARSE;
     #[cfg(not(target_os = "linux"))]
     let clock = libc::CLOCK_MONOTONIC;
-    // SAFETY: all zeroes is a valid time, and the call writes only to it.
+    // SAFETY: a zeroed `timespec` is valid, and the call writes only to it.
     let time = unsafe {
         let mut time: libc::timespec = mem::zeroed();
         libc::clock_gettime(clock, &raw mut time);
@@ -54,7 +58,7 @@ pub fn monotonic_ms() -> u64 {
 
 /// Writes to the main error log.
 pub fn log(level: u32, message: impl Display) {
-    // SAFETY: a worker has a cycle, which only its main thread uses.
+    // SAFETY: `ngx_cycle` is valid in a worker, and only the main thread uses it.
     let log = unsafe { (*ngx_cycle).log };
     ngx::ngx_log_error!(level, log, "{message}");
 }
@@ -62,17 +66,18 @@ pub fn log(level: u32, message: impl Display) {
 impl WorkersUser {
     /// # Safety
     ///
-    /// `cycle` must be the one being read, and this must not outlive it.
+    /// `cycle` must be the cycle being configured, and the result must not outlive it.
     pub(super) unsafe fn of(cycle: *const ngx_cycle_t) -> Self {
-        // SAFETY: the core module's configuration is made first.
+        // SAFETY: nginx creates the core module's configuration before it parses nginx.conf.
         Self(unsafe { (*cycle).conf_ctx.add(ngx_core_module.index).read().cast() })
     }
 
-    /// Runs `work` with this user's rights, if workers will have others than this process.
+    /// Runs `work` with the effective user and groups of the workers. If the workers will not
+    /// switch user, runs it with those of this process.
     pub fn run<T>(self, work: impl FnOnce() -> T) -> io::Result<T> {
         let check = |code| if code == 0 { Ok(()) } else { Err(io::Error::last_os_error()) };
-        // SAFETY: nginx has finished the core's configuration. Only the effective ids change, so
-        // root can take its own back, and the master has one thread.
+        // SAFETY: nginx has initialized the core module's configuration. Only the effective ids
+        // change, so root can restore its own, and the master process has only one thread.
         unsafe {
             let ngx_core_conf_t { master, user, group, username, .. } = *self.0;
             if master == 0 || libc::geteuid() != 0 || user == 0 {
@@ -81,7 +86,8 @@ impl WorkersUser {
             let mut groups = vec![0; libc::getgroups(0, ptr::null_mut()).max(0) as usize];
             let (count, own_group) =
                 (libc::getgroups(groups.len() as _, groups.as_mut_ptr()), libc::getegid());
-            // A worker, too, goes on without its other groups if it cannot have them.
+            // An error is ignored, because a worker also continues without its supplementary groups
+            // if `initgroups` fails.
             libc::initgroups(username, group as _);
             let outcome = check(libc::setegid(group))
                 .and_then(|()| check(libc::seteuid(user)))
@@ -94,11 +100,14 @@ impl WorkersUser {
     }
 }
 
-/// nginx's `init_process`.
+/// Starts the timer that keeps the revocation lists up to date. This is the module's `init_process`
+/// callback.
 pub(super) unsafe extern "C" fn start_timer(cycle: *mut ngx_cycle_t) -> ngx_int_t {
-    // SAFETY: nginx calls this once in each process, on its main thread, when timers work.
+    // SAFETY: nginx calls this once in each process, on the main thread, after it has initialized
+    // its timers.
     unsafe {
-        // A single process is not told of its reloads, any of which may bring a list.
+        // Under `master_process off` a reload does not call `init_process` again, and any reload
+        // may add a revocation list, so the timer is always started.
         let has_lists = || cycle_main_conf(cycle).is_some_and(|main| !main.conf.lists.is_empty());
         if ngx_process == NGX_PROCESS_SINGLE as usize
             || ngx_process == NGX_PROCESS_WORKER as usize && has_lists()
@@ -113,7 +122,8 @@ pub(super) unsafe extern "C" fn start_timer(cycle: *mut ngx_cycle_t) -> ngx_int_
 }
 
 unsafe extern "C" fn timer_handler(timer: *mut ngx_event_t) {
-    // SAFETY: `timer` is the static, and is not set. The cycle is the one that serves.
+    // SAFETY: `timer` points to `TIMER`, which is not currently scheduled. `ngx_cycle` is the
+    // running cycle.
     unsafe {
         let main = cycle_main_conf(ngx_cycle);
         let interval = catch_unwind(AssertUnwindSafe(|| crate::lists::tend(&main?.conf)));

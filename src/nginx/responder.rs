@@ -1,28 +1,31 @@
-//! Sends the responses that the module makes itself.
+//! Sends the responses that the module generates itself.
 //!
-//! Sending can end the request and free its pool. So a handler only returns a [`Next`] that
-//! describes the response, and it is sent here, when none of the handler's references is left.
+//! Sending can end the request and free its pool. So a handler only returns a [`HandlerAction`]
+//! that describes the response, and it is sent here, after all of the handler's references are
+//! gone.
 
 use nginx_sys::*;
 
 use super::{Http, bits};
 
-/// What a handler tells nginx.
+/// The action that a phase handler asks nginx to take.
 #[derive(Clone, Copy)]
 pub enum HandlerAction<'r> {
+    /// Continue with the next handler (`NGX_DECLINED`).
     Decline,
+    /// Allow access (`NGX_OK`).
     Allow,
-    /// nginx answers with this status, by way of `error_page`.
+    /// Finalize the request with this status, to which `error_page` applies.
     Finish(u16),
-    /// From the precontent phase: the response has this status and no body. It does not pass
-    /// through `error_page` or `msie_refresh`.
+    /// Send a response with this status and no body, bypassing `error_page` and `msie_refresh`.
+    /// Only a precontent handler may return this.
     SendEmpty(u16),
-    /// From a content handler: the response is a 200 with this body.
+    /// Send a 200 response with this body. Only a content handler may return this.
     SendContent(&'r [u8]),
 }
 
 impl<'r> HandlerAction<'r> {
-    /// Carries this out, and gives the code that the handler returns to nginx.
+    /// Performs the action, and returns the code that the handler must return to nginx.
     ///
     /// # Safety
     ///
@@ -44,12 +47,12 @@ impl<'r> HandlerAction<'r> {
     }
 }
 
-/// Takes the same steps as nginx's own content handlers.
+/// Sends a complete response, with the same steps as nginx's own content handlers.
 fn send<'r>(http: Http<'r>, status: u16, body: &'r [u8]) -> ngx_int_t {
     const OK: ngx_int_t = NGX_OK as ngx_int_t;
     const ERROR: ngx_int_t = NGX_ERROR as ngx_int_t;
     let r = http.raw();
-    // SAFETY: see `Http::new`. None of these calls frees the request.
+    // SAFETY: the request is valid, and none of these calls frees it.
     unsafe {
         let code = ngx_http_discard_request_body(r);
         if code != OK {

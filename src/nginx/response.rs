@@ -1,4 +1,4 @@
-//! The response's status, headers and rate.
+//! Reads and changes the response's status, headers and rate limit.
 
 use std::iter::successors;
 
@@ -21,45 +21,51 @@ const CONTENT_HEADERS: [&str; 8] = [
 
 impl<'r> Http<'r> {
     pub fn status(self) -> usize {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { (*self.raw()).headers_out.status }
     }
 
     /// Sets the status that the access log shows, for a request that ends with no response.
     pub fn set_logged_status(self, status: u16) {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { (*self.raw()).headers_out.status = status.into() };
     }
 
     pub fn content_length(self) -> Option<usize> {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { (*self.raw()).headers_out.content_length_n }.try_into().ok()
     }
 
-    /// True when the body is compressed. Only some of nginx's versions and builds have a field for that.
+    /// Returns true if the response has a `Content-Encoding` other than `identity`. This searches
+    /// the header list, because only some nginx versions and builds set
+    /// `headers_out.content_encoding` for an upstream response.
     pub fn is_encoded(self) -> bool {
-        // SAFETY: the pointers are to the response's headers, whose strings are the request's.
+        // SAFETY: `response_headers` yields valid pointers, and the headers' strings live as long
+        // as the request.
         let mut values = self
             .response_headers("Content-Encoding")
             .map(|header| unsafe { bytes((*header).value) });
         values.any(|value| !value.is_empty() && !value.eq_ignore_ascii_case(b"identity"))
     }
 
-    /// The body is another than the file or the origin's: it has this length, and no validators.
+    /// Updates the headers for a body that replaces the file's or the upstream's. Sets the length
+    /// to `len`, and removes the validators, digests and `Accept-Ranges`.
     pub fn replace_content(self, len: Option<usize>) {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe {
             bits::clear_content_headers(self.raw());
             (*self.raw()).headers_out.content_length_n =
                 len.and_then(|len| len.try_into().ok()).unwrap_or(-1);
         }
-        // nginx's own fields do not cover `add_header`, or a header that the upstream has repeated.
+        // The fields in `headers_out` do not point to headers from `add_header`, or to duplicates
+        // from the upstream.
         CONTENT_HEADERS.into_iter().for_each(|name| self.remove_header(name));
     }
 
-    /// The `Location` of a 301 that nginx will make absolute.
+    /// Returns the `Location` of a 301 response, before nginx makes it absolute.
     pub fn moved_to(self) -> Option<&'r [u8]> {
-        // SAFETY: see `new`. `location` is null, or one of the response's headers.
+        // SAFETY: the request is valid, and `headers_out.location` is null or points to a response
+        // header.
         unsafe {
             let headers_out = &(*self.raw()).headers_out;
             let is_moved = headers_out.status == NGX_HTTP_MOVED_PERMANENTLY as usize;
@@ -71,13 +77,15 @@ impl<'r> Http<'r> {
     pub fn set_location(self, url: &'r [u8]) {
         self.set_header("Location", url);
         let header = self.response_headers("Location").next().unwrap_or_default();
-        // SAFETY: see `new`. It is one of the response's headers, which `msie_refresh` reads here.
+        // SAFETY: the request is valid, and `header` points to a response header. `msie_refresh`
+        // reads the URL from this field.
         unsafe { (*self.raw()).headers_out.location = header };
     }
 
-    /// True when nginx is answering with its own 302 to `url`.
+    /// Returns true if nginx is sending its own 302 response to `url`.
     pub fn is_redirecting_to(self, url: &[u8]) -> bool {
-        // SAFETY: see `new`. `location` is null, or one of the response's headers.
+        // SAFETY: the request is valid, and `headers_out.location` is null or points to a response
+        // header.
         unsafe {
             let location = (*self.raw()).headers_out.location.as_ref();
             (*self.raw()).err_status == NGX_HTTP_MOVED_TEMPORARILY as usize
@@ -85,10 +93,12 @@ impl<'r> Http<'r> {
         }
     }
 
-    /// Takes back a header that the module has set, unless another value has replaced it.
+    /// Removes the headers called `name` that have this `value`. This undoes a header that the
+    /// module set, and leaves it alone if something else has changed its value since.
     pub fn remove_header_with_value(self, name: &'static str, value: &[u8]) {
-        // SAFETY: the pointers are to the response's headers. HTTP/2 sends `location` whatever
-        // its hash is.
+        // SAFETY: the request is valid, and `response_headers` yields valid pointers. The HTTP/2
+        // filter sends `headers_out.location` even if its hash is zero, so that field is cleared
+        // too.
         unsafe {
             let location = &raw mut (*self.raw()).headers_out.location;
             for header in
@@ -103,11 +113,13 @@ impl<'r> Http<'r> {
         self.update_header_field(name);
     }
 
-    /// nginx keeps the type apart from the other headers, and would add its `charset` to it.
+    /// Sets `Content-Type`, which nginx stores outside the header list. Also clears `charset`,
+    /// which nginx would append to the value.
     pub fn set_content_type(self, value: &'r [u8]) {
         self.remove_header("Content-Type");
         let media_type = value.split(|&b| b == b';').next().unwrap_or_default().trim_ascii_end();
-        // SAFETY: see `new`. With no lower-case copy, `gzip_types` makes one of the new type.
+        // SAFETY: the request is valid. When `content_type_lowcase` is null, nginx recomputes it
+        // from the new type for directives such as `gzip_types`.
         unsafe {
             let headers_out = &mut (*self.raw()).headers_out;
             (headers_out.content_type, headers_out.content_type_len) =
@@ -117,18 +129,19 @@ impl<'r> Http<'r> {
         }
     }
 
-    /// Adds a header, unless the response has this very one: after a faulty `Range`, nginx runs
-    /// its filters over the same headers again.
+    /// Adds a header, unless the response already has one with the same name and value. After an
+    /// unsatisfiable `Range`, nginx runs the header filters over the same headers a second time.
     pub fn add_header(self, name: &'static str, value: &'r [u8]) {
-        // SAFETY: the pointers are to the response's headers, whose strings are the request's.
+        // SAFETY: `response_headers` yields valid pointers, and the headers' strings live as long
+        // as the request.
         if self.response_headers(name).any(|header| unsafe { bytes((*header).value) } == value) {
             return;
         }
         let lower_case = self.scratch(name.len());
         lower_case.copy_from_slice(name.as_bytes());
         lower_case.make_ascii_lowercase();
-        // SAFETY: the list gives room for one header. Zeroing it also clears `next`, which only
-        // nginx 1.23 and later have.
+        // SAFETY: `ngx_list_push` returns space for one header. Zeroing it also clears `next`,
+        // which only nginx 1.23 and later have.
         unsafe {
             let mut slot =
                 expect_allocated(ngx_list_push(&raw mut (*self.raw()).headers_out.headers))
@@ -141,12 +154,12 @@ impl<'r> Http<'r> {
         self.update_header_field(name);
     }
 
-    /// Makes this the only header of its name. The first one that is there is reused, since
-    /// nginx's own fields point to it.
+    /// Sets a header and removes any others of the same name. The first existing header is reused,
+    /// because fields in `headers_out` may point to it.
     pub fn set_header(self, name: &'static str, value: &'r [u8]) {
         let mut headers = self.response_headers(name);
         let Some(first) = headers.next() else { return self.add_header(name, value) };
-        // SAFETY: the pointers are to the response's headers, and `value` lives as long as the
+        // SAFETY: `response_headers` yields valid pointers, and `value` lives as long as the
         // request. nginx skips a header whose hash is zero.
         unsafe {
             (*first).value = string(value);
@@ -156,15 +169,17 @@ impl<'r> Http<'r> {
     }
 
     pub fn remove_header(self, name: &'static str) {
-        // SAFETY: the pointers are to the response's headers. nginx skips one whose hash is zero.
+        // SAFETY: `response_headers` yields valid pointers. nginx skips a header whose hash is
+        // zero.
         self.response_headers(name).for_each(|header| unsafe { (*header).hash = 0 });
         self.update_header_field(name);
     }
 
-    /// Makes `$limit_rate` the lower of `most` and what this location would have.
+    /// Sets `$limit_rate` to the lower of `max_rate` and the rate that the location would otherwise
+    /// use.
     pub fn cap_limit_rate(self, max_rate: u64) {
         let (r, max_rate) = (self.raw(), usize::try_from(max_rate).unwrap_or(usize::MAX));
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe {
             let configured = match bits::is_limit_rate_set(r) {
                 0 => self.configured_limit_rate(),
@@ -174,17 +189,19 @@ impl<'r> Http<'r> {
         }
     }
 
-    /// Has nginx send at `$limit_rate` as it is now, and not read the directive again.
+    /// Makes nginx use the current `$limit_rate`, instead of evaluating the `limit_rate` directive
+    /// again.
     pub fn mark_limit_rate_set(self) {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { bits::mark_limit_rate_set(self.raw()) };
     }
 
-    /// nginx keeps fields that point to `Cache-Control` and `Expires`, which `gzip_proxied` and
-    /// `$sent_http_cache_control` read in place of the list. This brings them up to date.
+    /// Updates `headers_out.cache_control` or `headers_out.expires` after a header of that name has
+    /// changed. `gzip_proxied` and `$sent_http_cache_control` read those fields instead of the
+    /// header list.
     fn update_header_field(self, name: &'static str) {
         let r = self.raw();
-        // SAFETY: see `new`. The pointers are to the response's headers.
+        // SAFETY: the request is valid, and `response_headers` yields valid pointers.
         unsafe {
             match name {
                 "Expires" => {
@@ -203,8 +220,10 @@ impl<'r> Http<'r> {
         }
     }
 
+    /// Returns pointers to the response headers called `name`, except for removed ones.
     fn response_headers(self, name: &'static str) -> impl Iterator<Item = *mut ngx_table_elt_t> {
-        // SAFETY: each part of the list holds `nelts` headers, and they never move.
+        // SAFETY: each part of the list has `nelts` headers, and an `ngx_list_t` never moves its
+        // elements.
         unsafe {
             let first = (*self.raw()).headers_out.headers.part;
             successors(Some(first), |part| part.next.as_ref().copied())

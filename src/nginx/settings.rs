@@ -1,4 +1,5 @@
-//! A request's configuration, which does not change once nginx serves.
+//! Gives access to the configuration that applies to a request. A configuration does not change
+//! after it is loaded.
 
 use nginx_sys::*;
 
@@ -7,9 +8,10 @@ use super::{Http, bits};
 use crate::config::{LocConf, MainConf};
 
 impl<'r> Http<'r> {
+    /// Returns the module's configuration for the request's current location.
     #[inline]
     pub fn conf(self) -> &'r LocConf {
-        // SAFETY: the module's slot holds what `create_loc_conf` made.
+        // SAFETY: the module's slot in `loc_conf` points to the value from `create_loc_conf`.
         unsafe { &*(*(*self.raw()).loc_conf.add(ngx_http_signed_urls_module.ctx_index)).cast() }
     }
 
@@ -17,6 +19,7 @@ impl<'r> Http<'r> {
         &self.module_main_conf().conf
     }
 
+    /// Returns true if the current location has `satisfy any`.
     pub fn satisfies_any(self) -> bool {
         self.core_loc_conf().satisfy == NGX_HTTP_SATISFY_ANY as usize
     }
@@ -35,22 +38,22 @@ impl<'r> Http<'r> {
     }
 
     fn module_main_conf(self) -> &'r ModuleMainConf {
-        // SAFETY: the module's slot holds what `create_main_conf` made.
+        // SAFETY: the module's slot in `main_conf` points to the value from `create_main_conf`.
         unsafe { &*(*(*self.raw()).main_conf.add(ngx_http_signed_urls_module.ctx_index)).cast() }
     }
 
     pub(super) fn core_main_conf(self) -> &'r ngx_http_core_main_conf_t {
-        // SAFETY: the core module's slot holds this type.
+        // SAFETY: the core module's slot points to a value of the returned type.
         unsafe { &*(*(*self.raw()).main_conf.add(ngx_http_core_module.ctx_index)).cast() }
     }
 
     pub(super) fn core_srv_conf(self) -> &'r ngx_http_core_srv_conf_t {
-        // SAFETY: the core module's slot holds this type.
+        // SAFETY: the core module's slot points to a value of the returned type.
         unsafe { &*(*(*self.raw()).srv_conf.add(ngx_http_core_module.ctx_index)).cast() }
     }
 
     pub(super) fn core_loc_conf(self) -> &'r ngx_http_core_loc_conf_t {
-        // SAFETY: the core module's slot holds this type.
+        // SAFETY: the core module's slot points to a value of the returned type.
         unsafe { &*(*(*self.raw()).loc_conf.add(ngx_http_core_module.ctx_index)).cast() }
     }
 }

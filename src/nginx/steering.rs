@@ -1,4 +1,4 @@
-//! Changing a request's URL, and its way through the phases.
+//! Changes a request's URL, and the order in which it passes through nginx's phases.
 
 use std::ptr;
 
@@ -7,10 +7,10 @@ use nginx_sys::*;
 use super::{HandlerAction, Http, bits, string};
 
 impl<'r> Http<'r> {
-    /// `was_encoded` decides whether `proxy_pass` encodes the path again, as it would have for
-    /// the clean URL.
+    /// Sets `$uri`. `was_encoded` becomes `r->quoted_uri`, which makes `proxy_pass` percent-encode
+    /// the path as it would have for the URL without the token.
     pub fn set_uri(self, uri: &'r [u8], was_encoded: bool) {
-        // SAFETY: see `Http::new`; `uri` lives as long as the request.
+        // SAFETY: the request is valid, and `uri` lives as long as the request.
         unsafe {
             (*self.raw()).uri = string(uri);
             bits::set_quoted_uri(self.raw(), was_encoded.into());
@@ -19,15 +19,16 @@ impl<'r> Http<'r> {
     }
 
     pub fn set_args(self, args: &'r [u8]) {
-        // Only with a null pointer does nginx log `$args` as `-`, as it does for a URL with none.
+        // nginx logs `$args` as `-` only if the pointer is null, as it is for a URL without a
+        // query.
         let args = if args.is_empty() { ngx_str_t::empty() } else { string(args) };
-        // SAFETY: see `Http::new`; `args` lives as long as the request.
+        // SAFETY: the request is valid, and `args` lives as long as the request.
         unsafe { (*self.raw()).args = args };
     }
 
     pub fn set_request_uri(self, target: &'r [u8]) {
-        // SAFETY: `target` lives as long as the request. The index is this cycle's, and all
-        // zeroes is a variable that has not been read.
+        // SAFETY: `target` lives as long as the request, and the index belongs to the request's
+        // configuration. A zeroed value means that the variable has not been evaluated.
         unsafe {
             (*self.raw()).unparsed_uri = string(target);
             // nginx caches `$request_uri` once it is read.
@@ -35,10 +36,11 @@ impl<'r> Http<'r> {
         }
     }
 
-    /// Under `satisfy any`, has the phase end with `code` unless a later module agrees. A 401 or
-    /// 407 from `auth_basic` stands, so that the client is still asked for a password.
+    /// Under `satisfy any`, makes the access phase end with `code` unless a later module allows the
+    /// request. An earlier 401 or 407 from `auth_basic` is kept, so that the client is still asked
+    /// for a password.
     pub fn set_access_code(self, code: u16) -> HandlerAction<'r> {
-        // SAFETY: see `Http::new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe {
             if !matches!((*self.raw()).access_code, 401 | 407) {
                 (*self.raw()).access_code = code.into();
@@ -47,13 +49,15 @@ impl<'r> Http<'r> {
         HandlerAction::Decline
     }
 
-    /// From the rewrite phase, goes back to the choice of a location, as `rewrite … last` does
-    /// but without making the request internal.
+    /// Sends the request from the rewrite phase back to the find-config phase, as `rewrite … last`
+    /// does, but without making the request internal.
     pub fn find_location_again(self) -> HandlerAction<'r> {
-        // That step is the one before the rewrite phase, and declining moves on by one.
+        // The find-config phase is just before the rewrite phase, and `NGX_DECLINED` advances the
+        // index by one.
         let previous_handler =
             self.core_main_conf().phase_engine.location_rewrite_index.cast_signed() - 2;
-        // SAFETY: see `Http::new`. The search starts from the server's own configuration.
+        // SAFETY: the request is valid. The location search must start from the server's own
+        // `loc_conf`.
         unsafe {
             ((*self.raw()).loc_conf, (*self.raw()).phase_handler) =
                 ((*self.core_srv_conf().ctx).loc_conf, previous_handler)
@@ -61,11 +65,12 @@ impl<'r> Http<'r> {
         HandlerAction::Decline
     }
 
-    /// When no location matches, nginx's rewrite handler avoids running the server's rules twice
-    /// by seeing that it is first in its phase. Ours now is, so it must step over that one.
+    /// Skips the rewrite module's handler when no location matched. That handler avoids running the
+    /// server's rules a second time by checking that it is first in the rewrite phase. This
+    /// module's handler is first instead, so that check no longer works.
     pub fn skip_server_rewrites(self) -> HandlerAction<'r> {
         let (engine, current) = (&self.core_main_conf().phase_engine, self.phase_handler());
-        // SAFETY: the list of handlers goes on past the rewrite phase.
+        // SAFETY: later phases always have handlers, so `current + 1` is within the array.
         unsafe {
             let next = (*engine.handlers.offset(current + 1)).handler;
             let is_rewrite = next

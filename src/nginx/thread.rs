@@ -1,19 +1,19 @@
-//! A thread beside nginx's own, which goes on working when the worker has no descriptor left.
+//! Spawns a background thread that keeps working when the worker runs out of file descriptors.
 
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::sync::{Arc, Barrier};
 use std::thread::{Builder, JoinHandle};
 use std::{io, mem, ptr};
 
-/// Whose descriptor table a thread uses.
+/// The file descriptor table that a thread uses.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Descriptors {
     Private,
     SharedWithNginx,
 }
 
-/// Starts a thread that leaves all signals to nginx's own. Where the system allows it, the thread
-/// gets a private descriptor table, with only `keep` in it.
+/// Starts a thread that blocks all signals, so that nginx's main thread receives them. Where the
+/// system allows it, the thread gets a private descriptor table, with only `keep` in it.
 ///
 /// `work` must not call into nginx. It may use only `keep` and descriptors that it opens itself,
 /// and must not pass those to another thread.
@@ -29,7 +29,8 @@ pub fn spawn(
         thread_ready.wait();
         work(descriptors);
     };
-    // SAFETY: both sets are written before they are read. A new thread takes its parent's mask.
+    // SAFETY: both signal sets are written before they are read. A new thread inherits the signal
+    // mask of the thread that spawns it.
     let thread = unsafe {
         let (mut all_signals, mut old_mask) = (mem::zeroed(), mem::zeroed());
         libc::sigfillset(&raw mut all_signals);
@@ -38,21 +39,22 @@ pub fn spawn(
         libc::pthread_sigmask(libc::SIG_SETMASK, &raw const old_mask, ptr::null_mut());
         thread?
     };
-    // nginx relies on closing a socket to remove it from epoll, so it must not run while the
-    // thread still has copies of its descriptors.
+    // nginx relies on closing a socket to remove it from epoll, so it must wait until the thread
+    // has closed its copies of nginx's descriptors.
     ready.wait();
     Ok(thread)
 }
 
 #[cfg(target_os = "linux")]
 fn unshare_descriptors(keep: Option<RawFd>) -> Descriptors {
-    // SAFETY: with this flag, the call closes only the copies in this thread's new table.
+    // SAFETY: with `CLOSE_RANGE_UNSHARE`, the call closes only the copies in this thread's new
+    // table.
     let close_range = |first: RawFd, last: u32| unsafe {
         libc::syscall(libc::SYS_close_range, first, last, libc::CLOSE_RANGE_UNSHARE) == 0
     };
     let close_below = |end: RawFd| {
         for descriptor in (0..end).filter(|&descriptor| Some(descriptor) != keep) {
-            // SAFETY: this is called only once the thread has a table of its own.
+            // SAFETY: `close_below` is called only once the thread has a table of its own.
             unsafe { libc::close(descriptor) };
         }
     };

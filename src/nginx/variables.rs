@@ -1,4 +1,4 @@
-//! nginx's variables: adding the module's own, and reading the others.
+//! Registers the module's variables with nginx, and looks up the variables of other modules.
 
 use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,9 +9,11 @@ use ngx::http::{HttpModuleMainConf, NgxHttpCoreModule};
 use super::{Http, bytes, string};
 use crate::variables;
 
-/// No variable in a configuration can have a space in its name.
+/// The name of the hidden variable that stores the request's context. The space keeps a
+/// configuration from referring to it.
 pub const CONTEXT_VARIABLE: &str = "signed_urls state";
 
+/// Registers the module's variables. This is the module's `preconfiguration` callback.
 pub unsafe extern "C" fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
     let public = variables::VARIABLES.iter().map(|&(name, _)| (name, NGX_HTTP_VAR_NOCACHEABLE));
     for (index, (name, flags)) in
@@ -32,12 +34,12 @@ unsafe extern "C" fn get_variable(
     out: *mut ngx_http_variable_value_t,
     index: usize,
 ) -> ngx_int_t {
-    // SAFETY: nginx calls this with a live request.
+    // SAFETY: nginx calls a variable's getter with a valid request.
     let http = unsafe { Http::new(r) };
     let Ok(value) = catch_unwind(AssertUnwindSafe(|| variables::value(http, index))) else {
         return NGX_ERROR as ngx_int_t;
     };
-    // SAFETY: `out` is nginx's place for the value; all zeroes is a valid start.
+    // SAFETY: `out` points to writable storage for the value, and a zeroed value is valid.
     let out = unsafe {
         out.write_bytes(0, 1);
         &mut *out
@@ -53,7 +55,7 @@ unsafe extern "C" fn get_variable(
     NGX_OK as ngx_int_t
 }
 
-/// Where a request keeps the value of one variable.
+/// The index of a variable in `r->variables`.
 #[derive(Clone, Copy)]
 pub struct VariableIndex(pub(super) usize);
 
@@ -63,14 +65,15 @@ pub struct VariableRegistry(*mut ngx_conf_t);
 impl VariableRegistry {
     /// # Safety
     ///
-    /// `cf` must be what nginx gave `postconfiguration`, and this must not outlive that call.
+    /// `cf` must be the argument of `postconfiguration`, and the result must not outlive that call.
     pub(super) unsafe fn new(cf: *mut ngx_conf_t) -> Self {
         Self(cf)
     }
 
-    /// True when a module or nginx.conf defines `name`, which is in lower case.
+    /// Returns true if a module or nginx.conf defines `name`, which is in lower case.
     pub fn contains(&self, name: &str) -> bool {
-        // SAFETY: see `new`. nginx keeps both lists until every module has had this call.
+        // SAFETY: `cf` is valid during `postconfiguration`, and nginx keeps both arrays until every
+        // module's `postconfiguration` has run.
         unsafe {
             NgxHttpCoreModule::main_conf(&*self.0).is_some_and(|core| {
                 let exact_names = (*core.variables_keys).keys.as_slice::<ngx_hash_key_t>();
@@ -83,10 +86,11 @@ impl VariableRegistry {
         }
     }
 
-    /// Has each request keep a place for `name`. None if nginx has no memory.
+    /// Makes `name` an indexed variable, and returns its index. Returns None if the allocation
+    /// fails.
     pub fn index(&self, name: &str) -> Option<VariableIndex> {
         let mut name = string(name.as_bytes());
-        // SAFETY: see `new`; nginx copies the name.
+        // SAFETY: `cf` is valid during `postconfiguration`, and nginx copies the name.
         unsafe { ngx_http_get_variable_index(self.0, &raw mut name) }
             .try_into()
             .ok()
@@ -94,7 +98,7 @@ impl VariableRegistry {
     }
 
     pub fn log(&self, level: u32, message: impl Display) {
-        // SAFETY: see `new`.
+        // SAFETY: `cf` is valid during `postconfiguration`.
         let log = unsafe { (*self.0).log };
         ngx::ngx_log_error!(level, log, "{message}");
     }

@@ -1,4 +1,5 @@
-//! Signs under every protection, works the policy out from one link, and judges others by it.
+//! Tests policy detection. For every protection, detects a policy from one signed link, and checks
+//! that it gives the same verdicts on other links as the original policy.
 
 #![allow(clippy::unwrap_used, reason = "a test may panic")]
 
@@ -10,7 +11,8 @@ use common::*;
 use signed_urls_engine::tools::{Detection, KeySource, detect};
 use signed_urls_engine::{Signed, Status};
 
-/// With a space and a parameter, which show how the path is spelt and whether the query is signed.
+/// The target of the sample link. Its space shows how the path is encoded for signing, and its
+/// parameter shows whether the query is signed.
 const SAMPLE: &str = "/account/my%20film/a.mp4?w=1";
 const OTHER_TARGETS: [&str; 3] =
     ["/account/image/b.mp4", "/x/%C3%A9%20y/c.ts?h=2&w=3", "/a/b/c?w=9"];

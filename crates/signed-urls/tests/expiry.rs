@@ -1,4 +1,4 @@
-//! The very second in which a token ends.
+//! Tests the exact second at which links and sessions expire.
 
 mod common;
 

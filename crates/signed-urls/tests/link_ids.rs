@@ -1,5 +1,5 @@
-//! A revoked link stays revoked however a client spells it: all spellings that verify have one id
-//! and one viewer. The seed is fixed, so a failure repeats.
+//! Tests that a client cannot evade a revocation by encoding a link differently: all variants that
+//! verify have the same id and viewer. The seed is fixed, so a failure is reproducible.
 
 #![allow(clippy::indexing_slicing, clippy::unwrap_used, reason = "a test may panic")]
 
@@ -21,12 +21,12 @@ const TARGET: &str = "/v/a%20b/1.ts?user=ann%20lee&z=1";
 /// A link's id and viewer.
 type Identity = (String, Option<Vec<u8>>);
 
-/// A target, a tab, and the cookies.
+/// Returns the link's request target and its cookies, separated by a tab.
 fn as_sent(link: &Signed) -> String {
     format!("{}\t{}", link.url().strip_prefix(BASE).unwrap(), link.cookie().unwrap_or_default())
 }
 
-/// None unless it is valid.
+/// Returns the id and viewer of a link in the format of [`as_sent`], or None if it is not valid.
 fn identity(policy: &Policy, sent: &str) -> Option<Identity> {
     let (target, cookie) = sent.split_once('\t')?;
     let request = request(target, Some(cookie));
@@ -35,7 +35,8 @@ fn identity(policy: &Policy, sent: &str) -> Option<Identity> {
         .then(|| (verdict.link().unwrap().to_string(), verdict.viewer().map(Iterator::collect)))
 }
 
-/// With `user` as the viewer, where the format can sign that.
+/// Returns a policy that takes the viewer from the parameter `user`, or a policy without a viewer
+/// if the format cannot sign that parameter.
 fn policy_with_viewer(protection: &str) -> Policy {
     let text = format!("default: {{ {}, viewer: user }}", with_key(protection));
     Policy::parse(text.as_bytes(), "policy.yaml").unwrap_or_else(|_| policy_for(protection))
@@ -45,10 +46,10 @@ fn signing() -> Signing {
     Signing::until(EXPIRES).with_private_key(KEY_PAIR[0].as_bytes()).unwrap()
 }
 
-/// How many kinds of edit `respell` knows.
+/// The number of kinds of edit that [`apply_edit`] can make.
 const EDIT_KINDS: usize = 11;
 
-/// One edit, at a byte, that some format may take for the same token.
+/// Makes one edit at the byte `offset`, of a kind that some format may accept as the same token.
 fn apply_edit(sent: &str, kind: usize, offset: usize) -> String {
     let (before, rest) = sent.split_at(offset);
     let (byte, after) = (rest.as_bytes()[0], rest.split_at(1).1);
@@ -63,9 +64,9 @@ fn apply_edit(sent: &str, kind: usize, offset: usize) -> String {
         (2, Some(b' ')) => format!("{before}+{}", rest.split_at(3).1),
         (2, Some(plain @ ..0x7F)) => format!("{before}{}{}", plain as char, rest.split_at(3).1),
         (3, _) if byte.is_ascii_alphabetic() => replace_with(byte ^ 0x20),
-        // The alphabets of base64.
+        // Switch between the base64 alphabets.
         (4, _) => replace_with(swapped("-_+/~", "+/-_/")),
-        // The bits that its last digit has to spare.
+        // Change the unused bits of the last base64 digit.
         (5, _) if byte.is_ascii_alphanumeric() => replace_with(byte + 1),
         (6, _) => format!("{before}{}", rest.strip_prefix("%3D").unwrap_or(after)),
         (7, _) => format!("{before}={rest}"),
@@ -110,7 +111,7 @@ proptest! {
     ) {
         let policy = policy_with_viewer(protection);
         let mut sent = as_sent(&sign(&policy, protection, &target));
-        // The list of revocations takes a plus for a space.
+        // The revocation list treats a plus sign in a viewer as a space.
         let normalize = |(id, viewer): Identity| (id, viewer.map(|text| text.escape_ascii().to_string().replace('+', " ")));
         let original = normalize(identity(&policy, &sent).unwrap());
         for (kind, offset) in edits {
@@ -170,7 +171,8 @@ fn a_token_has_one_id_in_the_query_a_cookie_or_the_path() {
         ("jwt, from: [query, cookie]", as_cookie),
         ("bunny", |path, query| format!("/bcdn_{query}{path}\t")),
         ("google-cdn", |path, query| {
-            // Its cookie is signed with colons, so only the query's place can change.
+            // Google's cookie is signed with colons as separators, so the token can only move
+            // within the query.
             format!("{path}?a=1&{query}&b=2\t")
         }),
         ("cloudfront", |path, query| {
@@ -191,7 +193,8 @@ fn a_token_has_one_id_in_the_query_a_cookie_or_the_path() {
     }
 }
 
-/// P-256's order less `s`, which makes a signature that is as good.
+/// Returns the order of P-256 minus `s`. Replacing `s` with this value gives another valid ECDSA
+/// signature.
 fn negated(s: &[u8]) -> Vec<u8> {
     let order: [u128; 2] =
         [0xFFFF_FFFF_0000_0000_FFFF_FFFF_FFFF_FFFF, 0xBCE6_FAAD_A717_9E84_F3B9_CAC2_FC63_2551];
@@ -212,7 +215,7 @@ fn a_malleated_ecdsa_signature_is_the_same_link() {
     let found = identity(&policy, &format!("{signed}.{other}\t"));
     assert_eq!(found, Some(identity(&policy, &sent).unwrap()));
 
-    // CloudFront's is in DER.
+    // CloudFront's signature is DER-encoded.
     let policy = policy_for("cloudfront");
     let sent = as_sent(&sign(&policy, "cloudfront", "/v/1.ts"));
     let text = sent.split('&').find_map(|pair| pair.strip_prefix("Signature=")).unwrap();
@@ -230,7 +233,7 @@ fn a_malleated_ecdsa_signature_is_the_same_link() {
     );
 }
 
-/// A link whose query is signed may come in cookies, beside others of the client's own making.
+/// A token that signs the query may arrive in a cookie, next to cookies that the client forged.
 #[test]
 fn a_decoy_token_does_not_hide_the_viewer() {
     let hmac = "0".repeat(64);

@@ -1,4 +1,5 @@
-//! What a faulty policy is told, word for word, and what is forgiven.
+//! Tests the exact errors and warnings for invalid policies, and the variations in syntax that
+//! loading accepts.
 
 mod common;
 
@@ -6,7 +7,7 @@ use signed_urls_engine::{Policy, Status};
 
 use self::common::*;
 
-/// Every error and warning, one a line, without the file's name.
+/// Returns the errors and warnings for a policy file called `p`, one per line.
 fn diagnostics_of(text: impl AsRef<[u8]>) -> String {
     let loaded = Policy::parse(text.as_ref(), "p");
     let diagnostics = loaded.as_ref().map_or_else(|error| error.diagnostics(), Policy::warnings);
@@ -16,7 +17,8 @@ fn diagnostics_of(text: impl AsRef<[u8]>) -> String {
     diagnostics.iter().map(line).collect()
 }
 
-/// `findings.txt` holds policies, each followed by `=>` and what it is told, between blank lines.
+/// `findings.txt` contains cases separated by blank lines. Each is a policy, a line with `=>`, and
+/// the expected diagnostics.
 #[test]
 fn each_mistake_produces_its_diagnostic() {
     let mut differences = String::new();

@@ -1,5 +1,6 @@
-//! Over generated HLS and DASH: take the grants out and the original is back, and each grant opens
-//! what its URL stands for and nothing else. The seed is fixed, so a failure repeats.
+//! Property tests on generated HLS and DASH playlists. Removing the grants must restore the
+//! original, and each grant must be valid for exactly the targets that its URL expands to. The seed
+//! is fixed, so a failure is reproducible.
 
 #![allow(clippy::indexing_slicing, clippy::string_slice, clippy::unwrap_used, reason = "a test")]
 
@@ -17,7 +18,7 @@ use proptest::test_runner::RngSeed;
 
 use self::player::*;
 
-/// Stands in a target for a number of the player's choice.
+/// The character that marks where the player fills in a number in a target.
 const NUMBER_PLACEHOLDER: char = 'N';
 const URL_PREFIX: &str = concat!(
     r"(|||\./|\.\./|\.\./\.\./|%2E%2e/x/|\.\.\\b/|/v/|/v/x/|/w/|//cdn\.example\.com/v/",
@@ -40,14 +41,16 @@ fn url() -> BoxedStrategy<String> {
     from_regex(&[URL_PREFIX, NAME, QUERY])
 }
 
-/// A playlist as it is written, and what a player would fetch by each URL in it.
+/// A generated playlist, and the targets that a player would fetch for each URL in it.
 #[derive(Default)]
 struct Playlist {
     text: String,
     urls: Vec<PlaylistUrl>,
 }
 
+/// A URL in a generated playlist.
 struct PlaylistUrl {
+    /// The offset in the playlist at which the URL ends.
     end: usize,
     separator: &'static str,
     targets: Vec<String>,
@@ -55,7 +58,8 @@ struct PlaylistUrl {
 }
 
 impl Playlist {
-    /// Writes `url` with each `&` as `and`, and returns its number.
+    /// Appends `url` between `before` and `after`, with each `&` written as `ampersand`. Returns
+    /// its index in `urls`.
     fn write(&mut self, [before, url, after]: [&str; 3], ampersand: &'static str) -> usize {
         self.text.extend([before, &url.replace('&', ampersand)]);
         let separator = if url.contains('?') { ampersand } else { "?" };
@@ -69,7 +73,8 @@ impl Playlist {
         self.urls.len() - 1
     }
 
-    /// A player fetches `target` by the URL `number`. Only one under the same rule gets a grant.
+    /// Records that a player fetches `target` for the URL at index `number`. A target under a
+    /// different rule is ignored, because it gets no grant.
     fn fetch(&mut self, number: usize, target: Option<String>) {
         let is_under_rule = |served_path: String| {
             served_path.starts_with("/v/") && !served_path.starts_with("/v/x/")
@@ -123,7 +128,7 @@ impl Playlist {
     }
 }
 
-/// `target` with its numbers filled in, and some that are almost that.
+/// Returns `target` with its numbers filled in, and several targets that differ slightly from it.
 fn near_misses(target: &str) -> Vec<String> {
     let mut all =
         ["7", "00123", "", "7a"].map(|number| target.replace(NUMBER_PLACEHOLDER, number)).to_vec();
@@ -133,13 +138,14 @@ fn near_misses(target: &str) -> Vec<String> {
     all
 }
 
-/// Decoded, with its slashes merged.
+/// Returns `target` percent-decoded, with repeated slashes merged.
 fn served_path(target: &str) -> String {
     let mut decoded: Vec<_> = percent_decode_str(target).decode_utf8().unwrap().chars().collect();
     decoded.dedup_by(|left, right| [*left, *right] == ['/'; 2]);
     decoded.into_iter().collect()
 }
 
+/// Returns true if `text` equals `pattern` with one or more digits for each [`NUMBER_PLACEHOLDER`].
 fn matches_pattern(pattern: &[u8], text: &[u8]) -> bool {
     match pattern {
         [] => text.is_empty(),
@@ -151,7 +157,8 @@ fn matches_pattern(pattern: &[u8], text: &[u8]) -> bool {
     }
 }
 
-/// What stands around a URL, and whether that is a playlist. None is for one that gets no grant.
+/// The text before and after a URL in HLS, and whether the URL refers to a playlist. None marks a
+/// URL that gets no grant.
 const HLS_LINES: &[(&str, &str, Option<bool>)] = &[
     ("#EXTINF:4,\n", "", Some(false)),
     (" ", "#t=1 \t", Some(false)),
@@ -189,7 +196,7 @@ fn hls() -> impl Strategy<Value = Playlist> {
 /// The MPD, a period, an adaptation set or a representation.
 #[derive(Clone, Debug)]
 struct Level {
-    /// Each says whether it is in CDATA.
+    /// The `BaseURL` values, each with a flag that is true if it is written as CDATA.
     bases: Vec<(String, bool)>,
     /// A template's `media` and `initialization`, and a `SegmentURL`.
     segments: [Option<String>; 3],
@@ -198,10 +205,11 @@ struct Level {
     children: Vec<Level>,
 }
 
-/// What a level takes from those above it. The numbers are those of URLs.
+/// The URLs that a level inherits from its ancestors. Each `usize` is an index into
+/// `Playlist::urls`.
 #[derive(Clone)]
 struct Inherited {
-    /// Where each base leads, and which URL is that base.
+    /// The resolved target of each base, and the index of its `BaseURL`.
     bases: Vec<(Option<String>, Option<usize>)>,
     segments: [Option<(String, usize)>; 3],
 }
@@ -261,6 +269,7 @@ impl Level {
         }
     }
 
+    /// Records the targets that a player fetches for this representation.
     fn record_fetches(&self, playlist: &mut Playlist, inherited: &Inherited) {
         for (base, base_number) in &inherited.bases {
             for (url, number) in inherited.segments.iter().flatten() {
@@ -323,7 +332,7 @@ proptest! {
         playlist.check();
     }
 
-    /// The fuzz target's oracle.
+    /// Runs the fuzz target's checks on generated playlists with random edits.
     #[test]
     fn rewriting_a_corrupted_playlist_preserves_its_bytes(
         playlist in prop_oneof![hls(), dash()],

@@ -1,4 +1,5 @@
-//! What holds for every algorithm and any URL. The seed is fixed, so a failure repeats.
+//! Property tests that apply to every algorithm and any URL. The seed is fixed, so a failure is
+//! reproducible.
 
 #![allow(clippy::indexing_slicing, clippy::string_slice, reason = "a test may panic")]
 
@@ -16,7 +17,8 @@ fn protection() -> impl Strategy<Value = &'static str> {
     select(protections().collect::<Vec<_>>())
 }
 
-/// Two or three segments of any bytes that a file's name can have, encoded as `sign` leaves them.
+/// Generates a path of two or three segments, with any bytes that a file name can have,
+/// percent-encoded so that `sign` leaves them unchanged.
 fn path() -> impl Strategy<Value = String> {
     const RESERVED: &AsciiSet =
         &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -27,10 +29,11 @@ fn path() -> impl Strategy<Value = String> {
     prop::collection::vec(segment, 2..4).prop_map(|segments| segments.concat())
 }
 
-/// An application's parameters.
+/// A regular expression for an application's own query parameters.
 const QUERY: &str = r"(\?q[a-z]{0,3}(=([a-z+.-]|%20|%2F){0,5})?(&&?r[a-z]{0,3}=?){0,2})?";
 
-/// A rule's `path`, `pathFilter` and `extensions`, over an alphabet in which they often meet.
+/// Generates a rule's `path`, `pathFilter` and `extensions`, from an alphabet so small that rules
+/// often overlap.
 fn selector() -> impl Strategy<Value = [String; 3]> {
     ("/([ab]{1,2}/?){0,2}", r"/?[ab*?]{1,3}(/[a*])?|\*|\*", r"x|y|\*|\*")
         .prop_map(<[String; 3]>::from)
@@ -47,7 +50,8 @@ fn matches_glob(pattern: &[u8], text: &[u8]) -> bool {
     }
 }
 
-/// The manual's rule, word for word and with no index.
+/// Returns true if the selector matches the path `served`. This follows the manual literally,
+/// without the engine's index.
 fn selects([path, filter, extension]: &[String; 3], served: &str) -> bool {
     let Some(rest) = served.strip_prefix(path) else { return false };
     let bare = rest.strip_prefix('/').unwrap_or(rest);
@@ -68,7 +72,7 @@ proptest! {
     fn a_signed_link_verifies_and_removing_its_token_restores_the_url(
         protection in protection(), path in path(), query in QUERY,
     ) {
-        // A claim is UTF-8, and its final `*` makes a prefix.
+        // A JWT's path claim must be UTF-8, and a trailing `*` would make it a prefix.
         let fits_a_claim = percent_decode_str(&path).decode_utf8().is_ok_and(|path| !path.ends_with('*'));
         prop_assume!(fits_a_claim || !protection.starts_with("jwt"));
         let (policy, target) = (policy_for(protection), path + &query);
@@ -97,7 +101,8 @@ proptest! {
         let request = request(target, Some(cookie));
         let verdict = policy.judge(&request, NOW);
 
-        // What may still verify is another spelling of the same token, for the same content.
+        // An edited link may verify only if it is another encoding of the same token, for the same
+        // content.
         let normalize = |text: &str| {
             let decoded = percent_decode_str(text).decode_utf8_lossy().replace('+', "-").replace('/', "_");
             let mut kept = decoded.replace(['=', '&', ';', ' ', '_'], "");
@@ -119,7 +124,7 @@ proptest! {
         encoded_path in r"(/{1,2}(a|b|%61|%62|%2Fa){1,2}){1,3}(\.x|\.Y|%2Ex|/)?",
         token in "|/AAAAAAAAAAAAAAAAAAAAAA==,1900000000",
     ) {
-        // A rule's denyCode tells which one it is.
+        // Each rule has its own `denyCode`, which shows which rule decided.
         let rule = |(number, [path, filter, extension]): (usize, &[String; 3])| format!(
             "{{ path: '{path}', pathFilter: '{filter}', extensions: '{extension}', denyCode: {}, {} }}",
             410 + number, with_key("cdn77, type: PATH"),

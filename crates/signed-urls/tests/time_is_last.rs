@@ -1,4 +1,5 @@
-//! `expired` means that time is the only thing wrong, for every algorithm and every kind of grant.
+//! Tests that the expiry is checked last: for every algorithm and every kind of grant, the status
+//! `expired` means that the request has no other error.
 
 #![allow(
     clippy::indexing_slicing,
@@ -19,7 +20,7 @@ use signed_urls_engine::{Policy, Request, Signed, Signing, Status};
 
 use self::common::*;
 
-/// After the end of every link and grant here.
+/// A time after the expiry of every link and grant in this file.
 const LATER: u64 = EXPIRES + 200_000;
 const PLAYLIST: &str = "/v/a/main.m3u8";
 const CARRIERS: [&str; 3] = ["cookie", "path", "playlist"];
@@ -33,7 +34,8 @@ fn policy_text(protection: &str, carrier: &str) -> String {
     format!("default: {{ {}, {session}, methods: [GET] }}", with_key(protection))
 }
 
-/// The same policy with a list of revocations. `name` must differ among tests.
+/// Loads the policy `text` with a revocation list that contains `lines`. `name` goes into the
+/// list's file name, and must differ between tests.
 fn policy_with_revocations(text: &str, name: &str, lines: &str) -> Policy {
     let path = PathBuf::from(env!("CARGO_TARGET_TMPDIR"))
         .join(format!("revoked-{name}-{}.txt", std::process::id()));
@@ -43,7 +45,8 @@ fn policy_with_revocations(text: &str, name: &str, lines: &str) -> Policy {
     policy
 }
 
-/// A link for the playlist's directory and one client, as far as the format allows.
+/// Signs a link for the playlist's directory that is bound to one client, as far as the format
+/// supports each.
 fn widest_link(policy: &Policy, protection: &str, expires: u64) -> Signed {
     let plain = || Signing::until(expires).with_private_key(KEY_PAIR[0].as_bytes()).unwrap();
     let bound = || plain().with_client_ip(CLIENT.parse().unwrap());
@@ -57,7 +60,7 @@ fn token_of(link: &Signed) -> Token {
     (link.url()[BASE.len()..].into(), link.cookie().unwrap_or_default().into())
 }
 
-/// A request for a segment, with the grant that `link` earns.
+/// Returns the target and cookie of a segment request that carries the grant issued for `link`.
 fn grant_from(policy: &Policy, link: &Signed) -> Token {
     let request = request_for(link);
     let verdict = policy.judge(&request, NOW);
@@ -77,7 +80,7 @@ fn request_with((target, cookie): &Token) -> UrlRequest {
     request(target.as_str(), Some(cookie))
 }
 
-/// The line that `signed-urls revoke URL` writes.
+/// Returns the line that `signed-urls revoke URL` writes.
 fn revocation_line(policy: &Policy, token: &Token, now: u64) -> String {
     policy.judge(&request_with(token), now).revocation().unwrap().to_string()
 }
@@ -99,7 +102,8 @@ proptest! {
         let policy = policy_with_revocations(&text, "property", "");
         let link = widest_link(&policy, protection, EXPIRES);
         let token = if is_grant { grant_from(&policy, &link) } else { token_of(&link) };
-        // The line is made from the expired token, and names the link all the same.
+        // The revocation is created from the token after it has expired, and must still identify
+        // the link.
         let lines = if is_revoked { revocation_line(&policy, &token, LATER) } else { String::new() };
         let policy = policy_with_revocations(&text, "property", &lines);
 
@@ -142,7 +146,7 @@ fn an_expired_link_does_not_block_a_valid_grant_even_if_it_is_revoked() {
 
 #[test]
 fn an_expired_cookie_does_not_block_a_valid_cookie() {
-    // `custom` reads one cookie of a name, as nginx does.
+    // `custom` reads only the first cookie of a given name, as nginx does.
     for protection in protections().filter(|protection| !protection.starts_with("custom")) {
         let policy = policy_for(protection);
         let [old, new] =

@@ -1,4 +1,4 @@
-//! What the tests share.
+//! Constants and helpers that the integration tests and the fuzz targets share.
 
 #![allow(dead_code, reason = "each test file uses its own part")]
 #![allow(clippy::indexing_slicing, clippy::unwrap_used, reason = "a test may panic")]
@@ -11,7 +11,8 @@ use signed_urls_engine::tools::UrlRequest;
 use signed_urls_engine::{Policy, Request, Signed, Signing, Status};
 
 pub const NOW: u64 = 1_800_000_000;
-/// On a whole minute, which is all that a date can hold.
+/// The expiry of the test links. It is on a whole minute, because some token formats have a date
+/// without seconds.
 pub const EXPIRES: u64 = NOW + 3600;
 pub const BASE: &str = "https://cdn.example.com";
 pub const CLIENT: &str = "192.0.2.1";
@@ -24,12 +25,13 @@ pub static KEY_PAIR: LazyLock<[String; 2]> = LazyLock::new(|| {
         .map(|(tag, der)| pem::encode(&pem::Pem::new(tag, der)))
 });
 
-/// Every form of every algorithm that has links. The fuzz targets read the same file.
+/// Returns the policy options for every variant of every algorithm that has links. The fuzz targets
+/// read the same file.
 pub fn protections() -> impl Iterator<Item = &'static str> {
     include_str!("protections.txt").lines()
 }
 
-/// The protection with a key, as the inside of a YAML mapping.
+/// Returns `protection` with a key added, as the entries of a YAML flow mapping without the braces.
 pub fn with_key(protection: &str) -> String {
     let key = match protection {
         "cloudfront" => format!("publicKey: {:?}", KEY_PAIR[1]),
@@ -59,6 +61,7 @@ pub fn request(target: impl Into<Vec<u8>>, cookie: Option<&str>) -> UrlRequest {
     request.with_client_ip(CLIENT.parse().ok())
 }
 
+/// Returns the request that a client sends for `link`.
 pub fn request_for(link: &Signed) -> UrlRequest {
     request(link.url().strip_prefix(BASE).unwrap(), link.cookie())
 }

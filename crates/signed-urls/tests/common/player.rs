@@ -1,5 +1,5 @@
-//! What a player makes of a rewritten playlist, worked out with no help from the code under test.
-//! The playlists' property tests and their fuzz target share it.
+//! A model of how a player reads a rewritten playlist, written independently of the code under
+//! test. The playlist property tests and the playlist fuzz target share it.
 
 #![allow(dead_code, reason = "each uses its own part")]
 #![allow(clippy::indexing_slicing, clippy::string_slice, clippy::unwrap_used, reason = "a test")]
@@ -12,7 +12,8 @@ use crate::common::*;
 
 pub const PLAYLIST_PATH: &str = "/v/a/main.m3u8";
 
-/// The rule `/v/` has a hole at `/v/x/`. Every rule has the same keys.
+/// A policy in which a separate rule for `/v/x/` takes precedence over the rule for `/v/`. All
+/// rules have the same keys.
 static POLICY: LazyLock<Policy> = LazyLock::new(|| {
     policy(
         "default: &all { algorithm: cloudflare, secret: a, session: { secret: b, carrier: playlist } }
@@ -20,13 +21,14 @@ exceptions: [{ <<: *all, path: /v/x/ }, { <<: *all, path: /v/ }]",
     )
 });
 
-/// The answer to a link to [`OWN_PATH`].
+/// Rewrites `body` as the response to a valid link to [`PLAYLIST_PATH`].
 pub fn rewrite(body: &[u8]) -> Option<Vec<u8>> {
     let request = request_for(&sign(&POLICY, "cloudflare", PLAYLIST_PATH));
     Some(POLICY.rewrite_playlist(&POLICY.judge(&request, NOW), body).ok()?.bytes)
 }
 
-/// None if `target` is refused with `grant`, or else whether its answer is rewritten.
+/// Requests `target` with `grant`. Returns None if the request is refused, and otherwise whether
+/// its response is rewritten as a playlist.
 pub fn request_with_grant(target: &str, grant: &str) -> Option<bool> {
     let separator = if target.contains('?') { '&' } else { '?' };
     let request = request(format!("{target}{separator}su-grant={grant}"), None);
@@ -34,15 +36,15 @@ pub fn request_with_grant(target: &str, grant: &str) -> Option<bool> {
     (verdict.status() == Status::Valid).then(|| verdict.is_playlist())
 }
 
-/// A grant, and what else was put in with it.
+/// A grant that rewriting inserted, with the separator before it.
 pub struct InsertedGrant {
-    /// Its place in the original.
+    /// The offset in the original playlist at which the grant was inserted.
     pub offset: usize,
     pub separator: &'static str,
     pub grant: String,
 }
 
-/// `rewritten` without its grants, and those.
+/// Returns `rewritten` without its grants, and the grants that were removed.
 pub fn strip_grants(mut rewritten: &[u8]) -> (Vec<u8>, Vec<InsertedGrant>) {
     let (mut original, mut inserted) = (Vec::new(), Vec::new());
     while let Some((&first, after_first)) = rewritten.split_first() {
@@ -66,7 +68,8 @@ pub fn strip_grants(mut rewritten: &[u8]) -> (Vec<u8>, Vec<InsertedGrant>) {
     (original, inserted)
 }
 
-/// The target that a browser asks our host for, if it does. `base` is such a target too.
+/// Resolves `url` as a browser would, and returns the request target if it is on the test host.
+/// `base` is the target to resolve against, or None if the base is on another host.
 pub fn resolve(base: Option<&str>, url: &str) -> Option<String> {
     let (path, query) = url.split_at(url.find('?').unwrap_or(url.len()));
     let path = path.replace('\\', "/");
@@ -109,7 +112,9 @@ pub fn resolve(base: Option<&str>, url: &str) -> Option<String> {
     Some(format!("/{}{query}", segments.join("/")))
 }
 
-/// What must hold for any bytes at all.
+/// Checks the invariants of rewriting for arbitrary input: it only inserts grants or removes a
+/// `PatchLocation`, and the grant on an HLS URI line is valid for that URL but not for a different
+/// one.
 pub fn check_rewrite_invariants(body: &[u8]) {
     let Some(rewritten) = rewrite(body) else { return };
     let contains = |text: &str| body.windows(text.len()).any(|window| window == text.as_bytes());

@@ -1,14 +1,17 @@
 //! Bounds the time and memory that one playlist takes.
 //!
-//! Variables, bases and templates multiply URLs, so the playlist's own size is no bound.
+//! Variables, base URLs and templates multiply the number and length of URLs, so limiting the
+//! playlist's size is not enough.
 
 use super::NotRewritten;
 
-/// Bytes that may be copied, hashed or kept. That is enough for 250,000 segments or more.
+/// The total number of bytes that may be copied, hashed or stored. This is enough for at least
+/// 250,000 segments.
 const MAX_BYTES: usize = 128 << 20;
-/// What the smallest step counts as.
+/// The fixed cost that is added to every step, in bytes.
 const STEP_OVERHEAD: usize = 64;
 
+/// The remaining work that rewriting one playlist may do, measured in bytes.
 pub struct WorkBudget(usize);
 
 impl WorkBudget {
@@ -16,6 +19,7 @@ impl WorkBudget {
         Self(MAX_BYTES)
     }
 
+    /// Charges one step that processes `bytes` bytes. Fails if the budget is exhausted.
     pub fn spend(&mut self, bytes: usize) -> Result<(), NotRewritten> {
         self.0 = self.0.checked_sub(bytes + STEP_OVERHEAD).ok_or(NotRewritten::TooLarge)?;
         Ok(())

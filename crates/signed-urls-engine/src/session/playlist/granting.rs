@@ -1,4 +1,4 @@
-//! Makes the grant for one URL of a playlist.
+//! Issues the grant for each URL in a playlist.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -13,24 +13,29 @@ use crate::wire::bytes::split_once;
 use crate::wire::query;
 use crate::wire::url::Url;
 
-/// nginx takes no longer request line by default.
+/// The maximum length of a URL that gets a grant. By default, nginx accepts no longer request line.
 pub const MAX_URL_LEN: usize = 8192;
 
+/// The kind of resource that a URL in a playlist refers to.
 #[derive(Clone, Copy)]
 pub enum Role {
+    /// A segment, a key or another resource that is served unchanged.
     Media,
-    /// Its own answer is rewritten too.
+    /// Another playlist, whose response is rewritten too.
     Playlist,
 }
 
-/// A URL is given as each of the targets that it may stand for, and then finished.
+/// Builds the grants of one playlist. A DASH URL can expand to several request targets, so call
+/// [`Self::add_target`] for each target of a URL, and then [`Self::finish`] to get its grant.
 pub struct Granter<'g> {
     issuer: &'g GrantIssuer<'g>,
     is_under_rule: &'g dyn Fn(&[u8]) -> bool,
-    /// By [`Role`].
+    /// The serialized grant headers for [`Role::Media`] and [`Role::Playlist`].
     headers: [Vec<u8>; 2],
     arena: HeapArena,
+    /// The authentication tags of the targets added since the last grant.
     tags: Vec<(Shape, Tag)>,
+    /// Reusable buffers for a grant's bytes and for their base64 encoding.
     buffers: (Vec<u8>, String),
     pub budget: WorkBudget,
     pub skipped: SkippedUrls,
@@ -52,11 +57,12 @@ impl<'g> Granter<'g> {
         })
     }
 
-    /// Where the playlist itself is.
+    /// Returns the URL of the playlist itself.
     pub fn playlist_url(&self) -> ResolvedUrl {
         ResolvedUrl::from_decoded_path(self.issuer.base)
     }
 
+    /// Resolves `reference` against `base`, and charges the work to the budget.
     pub fn resolve(
         &mut self,
         base: &ResolvedUrl,
@@ -67,8 +73,9 @@ impl<'g> Granter<'g> {
         Ok(base.resolve(&self.arena, reference, self.issuer.host))
     }
 
-    /// Has the next grant cover `reference`. For a template, that has a 0 for each number, and
-    /// `with_ones` a 1.
+    /// Adds `reference` to the targets that the next grant covers, unless it is external or must be
+    /// skipped. For a DASH template, `reference` is the expansion with 0 for each number, and
+    /// `with_ones` is the expansion with 1. Comparing the two shows where the numbers are.
     pub fn add_target(
         &mut self,
         role: Role,
@@ -89,7 +96,8 @@ impl<'g> Granter<'g> {
         Ok(())
     }
 
-    /// The grant for all that has been covered since the last. `url` is for the log.
+    /// Returns the grant for the targets added since the last call, or None if there are none or
+    /// too many. `url` is used only in the log message.
     pub fn finish(&mut self, role: Role, url: &[u8]) -> Result<Option<&str>, NotRewritten> {
         self.tags.sort_unstable();
         self.tags.dedup();
@@ -111,6 +119,8 @@ impl<'g> Granter<'g> {
         Ok(Some(&self.buffers.1))
     }
 
+    /// Returns the positions of a target's template numbers, and the tag that authenticates the
+    /// target.
     fn tag(
         &self,
         role: Role,
@@ -134,7 +144,8 @@ impl<'g> Granter<'g> {
         Ok((shape, Context { terms: self.header(role), rule_id, host }.tag(key, masked)))
     }
 
-    /// The path that a request for `reference`, which leads to `path`, is served, and its subject.
+    /// Returns the decoded path that nginx would serve for `reference`, and the subject, which is
+    /// the canonical path and query that a tag signs. `path` is the resolved path of `reference`.
     fn subject<'a>(
         &'a self,
         path: &'a [u8],
@@ -147,7 +158,8 @@ impl<'g> Granter<'g> {
         if query::has(query, PARAMETER) {
             return Err(SkipReason::HasGrant);
         }
-        // Browsers drop tabs and line ends, so with one the URL could lead anywhere.
+        // Browsers remove tabs and newlines from a URL, so a URL with a control character could
+        // resolve to a different host.
         let has_control =
             [path, reference].iter().any(|text| text.iter().any(u8::is_ascii_control));
         let ((url, None), false) = (Url::new(&self.arena, path, query), has_control) else {

@@ -9,8 +9,8 @@ use super::reference::ResolvedUrl;
 use super::{NotRewritten, Output, SkipReason};
 use crate::wire::bytes::{find, offset, split_at, split_once};
 
-/// The attributes that hold a URL. A rendition report's is not among them: it names a sibling of
-/// the playlist, which its link is not for.
+/// The tags and attributes that contain a URL. `EXT-X-RENDITION-REPORT` is left out, because it
+/// refers to a sibling playlist, which the link to this playlist does not cover.
 const URL_ATTRIBUTES: &[(&str, &str, Role)] = &[
     ("#EXT-X-CONTENT-STEERING", "SERVER-URI", Role::Media),
     ("#EXT-X-DATERANGE", "X-ASSET-LIST", Role::Media),
@@ -26,13 +26,15 @@ const URL_ATTRIBUTES: &[(&str, &str, Role)] = &[
     ("#EXT-X-SESSION-KEY", "URI", Role::Media),
 ];
 
-/// What `EXT-X-DEFINE` has declared: each value, or why a URL with it gets no grant.
+/// The variables that `EXT-X-DEFINE` has declared. Each name maps to its value, or to the reason
+/// why a URL that uses it gets no grant.
 #[derive(Default)]
 struct Variables<'p>(HashMap<&'p [u8], Substituted<'p>>);
 
-/// A text with its variables replaced.
+/// A text with its variables substituted, or the reason why that is not possible.
 type Substituted<'t> = Result<Cow<'t, [u8]>, SkipReason>;
 
+/// Adds grants to the URLs of the HLS playlist in `output`.
 pub fn rewrite(granter: &mut Granter, output: &mut Output) -> Result<(), NotRewritten> {
     let (base, mut variables) = (granter.playlist_url(), Variables::default());
     let mut next_role = Role::Media;
@@ -55,7 +57,8 @@ pub fn rewrite(granter: &mut Granter, output: &mut Output) -> Result<(), NotRewr
     Ok(())
 }
 
-/// Without white space around them. A lone CR ends a line too, as it does for players.
+/// Returns the lines of `text`, trimmed of whitespace. A lone CR also ends a line, as it does for
+/// players.
 fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut start = 0;
     memchr::memchr2_iter(b'\n', b'\r', text).chain([text.len()]).map(move |end| {
@@ -65,7 +68,8 @@ fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-/// `written` is a slice of the original.
+/// Adds a grant to one URL. `raw_url` must be a slice of `output.original`, because its address
+/// gives the offset at which to insert the grant.
 fn add_grant(
     granter: &mut Granter,
     output: &mut Output,
@@ -101,7 +105,8 @@ fn urls_in_tag<'p>(tag: &'p [u8], list: &'p [u8]) -> impl Iterator<Item = (&'p [
     })
 }
 
-/// The names and values of an attribute list, without quotes. It ends where a quote does not.
+/// Returns the names and unquoted values in an attribute list. Parsing stops at an unterminated
+/// quote.
 fn attributes(mut list: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     std::iter::from_fn(move || {
         let (name, rest) = split_once(list, b'=')?;
@@ -124,7 +129,8 @@ impl<'p> Variables<'p> {
             (None, Some(name)) => (name, Err(SkipReason::ImportedVariable)),
             (None, None) => return Ok(()),
         };
-        // A grant has to stand before the fragment, and cannot go into a variable.
+        // A grant must come before the URL's fragment, but cannot be inserted into a variable's
+        // value.
         let has_fragment = value.as_ref().is_ok_and(|value| value.contains(&b'#'));
         let value = if has_fragment { Err(SkipReason::FragmentInVariable) } else { value };
         self.0.entry(name).or_insert(value);
@@ -145,7 +151,8 @@ impl<'p> Variables<'p> {
         Ok(outcome.map(|()| substituted.into()))
     }
 
-    /// Writes `text` with each `{$name}` replaced. One that is not declared is plain text.
+    /// Appends `text` to `substituted` with each `{$name}` replaced. A reference to an undeclared
+    /// variable is copied literally.
     fn write_substituted(
         &self,
         mut text: &[u8],
@@ -179,7 +186,7 @@ mod tests {
     use crate::session::playlist::NotRewritten;
     use crate::session::playlist::testing::{check, rewrite, try_rewrite};
 
-    /// See [`check`].
+    /// Calls [`check`] on a playlist that consists of `#EXTM3U` and `lines`.
     fn check_lines(lines: &str, targets_per_grant: &[&str]) -> Vec<String> {
         check(&format!("#EXTM3U\n{lines}"), targets_per_grant)
     }

@@ -1,6 +1,6 @@
 //! Rewrites a playlist, so that each URL in it has a grant of its own.
 //!
-//! `hls` and `dash` find the URLs, `reference` says where each leads, and `granting` signs them.
+//! `hls` and `dash` find the URLs, `reference` resolves them, and `granting` signs them.
 
 mod budget;
 mod dash;
@@ -16,32 +16,33 @@ use std::fmt;
 use self::granting::Granter;
 use crate::crypto::signature::Mac;
 
-/// The most bytes of a playlist that are rewritten.
+/// The maximum size of a playlist that can be rewritten, in bytes.
 pub const MAX_PLAYLIST_SIZE: usize = 16 << 20;
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 
-/// All that it takes to make a session's grants.
+/// The key and the session data that are needed to issue grants for the URLs in a playlist.
 #[derive(Clone, Copy)]
 pub struct GrantIssuer<'a> {
     pub(super) key: &'a Mac,
     pub(super) rule_id: &'a str,
-    /// The session's, as bytes.
+    /// The session's grant header, serialized.
     pub(super) terms: &'a [u8],
     pub(super) host: &'a [u8],
-    /// The playlist's own path, as its rule matched it.
+    /// The playlist's decoded path, as its rule matched it. Relative URLs are resolved against it.
     pub base: &'a [u8],
 }
 
-/// A playlist with its grants.
+/// A playlist to which grants have been added.
 pub struct Rewritten {
-    /// The whole of it.
+    /// The complete rewritten playlist.
     pub bytes: Vec<u8>,
-    /// Why some of its URLs have no grant, although they may need one. These are safe to log.
+    /// Messages that say why some URLs got no grant, although they may need one. They are safe to
+    /// log.
     pub notes: Vec<String>,
 }
 
-/// Leaves out the bytes, which hold grants.
+/// Omits the playlist's bytes, because they contain grants.
 impl fmt::Debug for Rewritten {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Rewritten").field("len", &self.bytes.len()).finish_non_exhaustive()
@@ -51,13 +52,13 @@ impl fmt::Debug for Rewritten {
 /// Why a body is not rewritten.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum NotRewritten {
-    /// It is neither HLS nor well-formed DASH, and can go out as it is.
+    /// The body is neither HLS nor well-formed DASH, and can be sent unchanged.
     NoPlaylist,
-    /// It would take too much memory or time.
+    /// Rewriting the body would take too much memory or time.
     TooLarge,
 }
 
-/// Why a URL that may be on this host gets no grant.
+/// The reason why a URL that may be on the playlist's host gets no grant.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum SkipReason {
     OtherRule,
@@ -71,12 +72,13 @@ enum SkipReason {
     TooManyExpansions,
 }
 
-/// For each obstacle, how many URLs it has met, and the path of the first.
+/// For each reason, the number of URLs that were skipped and the path of the first one.
 #[derive(Default)]
 struct SkippedUrls(BTreeMap<SkipReason, (usize, String)>);
 
 impl GrantIssuer<'_> {
-    /// `is_under_rule` says whether a decoded path falls under the playlist's own rule.
+    /// Adds a grant to each URL in `body` that needs one. `is_under_rule` returns true if a decoded
+    /// path falls under the same rule as the playlist.
     pub fn rewrite(
         &self,
         body: &[u8],
@@ -99,16 +101,17 @@ impl GrantIssuer<'_> {
     }
 }
 
-/// The new playlist, which is written from start to end.
+/// The rewritten playlist. Edits must be made in the order of their offsets in the original.
 struct Output<'o> {
     original: &'o [u8],
-    /// How much of the original has been dealt with.
+    /// The number of bytes of the original that have been copied or skipped.
     copied: usize,
     bytes: Vec<u8>,
 }
 
 impl Output<'_> {
-    /// Puts `grant` into the query of the URL that ends at `at`. `joint` is `?`, or an `&`.
+    /// Appends the parameter with `grant` to the URL that ends at the offset `url_end`. `separator`
+    /// is `?`, `&` or `&amp;`.
     fn add_grant(&mut self, url_end: usize, separator: &str, grant: &str) {
         self.copy_to(url_end);
         for part in [separator, super::subject::PARAMETER, "=", grant] {
@@ -128,7 +131,7 @@ impl Output<'_> {
 }
 
 impl SkippedUrls {
-    /// A query may hold another service's token, so it is left out.
+    /// Records a skipped URL. Its query is omitted, because it may contain another service's token.
     fn add(&mut self, reason: SkipReason, url: &[u8]) {
         let path = || {
             let path = url.iter().take_while(|&&byte| byte != b'?').take(200);

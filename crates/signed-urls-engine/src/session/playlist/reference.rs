@@ -1,4 +1,4 @@
-//! Where a URL in a playlist leads, as a player works that out (RFC 3986, section 5).
+//! Resolves a URL reference in a playlist as a player would (RFC 3986, section 5).
 
 use crate::session::subject::host;
 use crate::wire::arena::{Arena, HeapArena};
@@ -7,24 +7,26 @@ use crate::wire::encoding::percent_encode;
 use crate::wire::origin::Origin;
 use crate::wire::url::directory;
 
+/// The result of resolving a reference, without its query.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum ResolvedUrl {
-    /// On the playlist's host, at this path. It is still percent-encoded.
+    /// A path on the playlist's host, still percent-encoded.
     Local(Vec<u8>),
+    /// A URL on another host, or with a scheme other than HTTP or HTTPS.
     External,
 }
 
 impl ResolvedUrl {
-    /// The place of a path that is decoded.
+    /// Returns the local URL for a decoded path.
     pub fn from_decoded_path(served: &[u8]) -> Self {
         let is_plain = |byte: u8| !byte.is_ascii_control() && !b"%?#\\".contains(&byte);
         Self::Local(percent_encode(&HeapArena::default(), served, is_plain).into())
     }
 
-    /// Where `reference`, which has no fragment, leads from here on the host `our_host`.
+    /// Resolves `reference`, which must have no fragment, with `self` as the base URL.
     pub fn resolve(&self, arena: &HeapArena, reference: &[u8], playlist_host: &[u8]) -> Self {
         let path = split_once(reference, b'?').map_or(reference, |(path, _)| path);
-        // Browsers take a backslash for a slash, and some packagers count on that.
+        // Browsers treat a backslash as a slash, and some packagers rely on that.
         let normalized = arena.alloc_bytes(path.len());
         for (slot, &byte) in normalized.iter_mut().zip(path) {
             *slot = if byte == b'\\' { b'/' } else { byte };
@@ -61,7 +63,8 @@ fn split_scheme(url: &[u8]) -> (Option<&[u8]>, &[u8]) {
     }
 }
 
-/// Either scheme counts: behind a balancer, nginx may not know which the client used.
+/// Returns true if `authority` is the playlist's host. Both HTTP and HTTPS are accepted, because
+/// behind a load balancer nginx may not know which the client used.
 fn is_same_host(
     arena: &HeapArena,
     scheme: Option<&[u8]>,
@@ -75,7 +78,8 @@ fn is_same_host(
     })
 }
 
-/// `relative` below `start`, which ends with a `/`, with its dot segments resolved.
+/// Appends `relative` to `start`, which must end with `/`, and resolves the dot segments in
+/// `relative`.
 fn join(start: &[u8], relative: &[u8]) -> Vec<u8> {
     let mut path = Vec::with_capacity(start.len() + relative.len() + 1);
     path.extend(start);

@@ -1,4 +1,4 @@
-//! Rewrites playlists at `cdn.test/v/a/main`, under a rule for `/v/`.
+//! Test helpers that rewrite a playlist at `cdn.test/v/a/main`, under a rule for `/v/`.
 
 use super::{GrantIssuer, NotRewritten, Rewritten};
 use crate::crypto::signature::Mac;
@@ -31,9 +31,11 @@ pub fn rewrite(body: &str) -> Rewritten {
     try_rewrite(body.as_bytes()).unwrap()
 }
 
-/// `expected` is a rewritten playlist, with `<M>` for a grant to media and `<P>` for one to a
-/// playlist. For each of these, `opened` lists all the targets that it is for, with spaces between.
-/// Returns the notes.
+/// Checks that rewriting produces `expected`, and returns the notes about skipped URLs.
+///
+/// In `expected`, `<M>` stands for a media grant and `<P>` for a playlist grant. The input is
+/// `expected` without those placeholders. `targets_per_grant` has one element for each placeholder,
+/// which lists all the request targets that the grant must cover, separated by spaces.
 pub fn check(expected: &str, targets_per_grant: &[&str]) -> Vec<String> {
     let mut original = expected.replace("<P>", "<M>");
     for separator in ["&amp;", "&", "?"] {
@@ -56,7 +58,8 @@ pub fn check(expected: &str, targets_per_grant: &[&str]) -> Vec<String> {
     notes
 }
 
-/// Checks that `grant` has a tag for each of `targets` and no more. True if it is a playlist's.
+/// Checks that `grant` has a tag for each of `targets` and no more. Returns true if it is a
+/// playlist grant.
 fn check_grant(grant: &str, targets: &str) -> bool {
     let arena = HeapArena::default();
     let mut rest = base64::decode(&arena, grant.as_bytes()).unwrap();

@@ -1,4 +1,5 @@
-//! Gives each URL of a DASH manifest a grant for what it means to each representation.
+//! Adds grants to a DASH manifest. The grant on a URL covers every target that the URL expands to
+//! in the representations that inherit it.
 
 mod mpd;
 mod template;
@@ -21,27 +22,30 @@ enum Edit<'m> {
     Remove(&'m Range<usize>),
 }
 
-/// What the representations take from the levels.
+/// Records which representations use the URLs of each level.
 #[derive(Default)]
 struct Inheritance<'m> {
-    /// For a level and a kind of segment, those that inherit it, with their own levels.
+    /// For each level index and kind of segment URL, the representations that inherit that URL,
+    /// each with the index of its own level.
     inheritors: BTreeMap<(usize, SegmentKind), Vec<(usize, &'m Representation)>>,
-    /// The levels whose bases one of them fetches as files.
+    /// The indexes of the levels whose `BaseURL` some representation fetches as a file.
     fetched_bases: BTreeSet<usize>,
 }
 
-/// For each level, the places that its URLs are relative to.
+/// The resolved base URLs of each level, against which its relative URLs are resolved.
 struct Bases {
     manifest_url: ResolvedUrl,
     by_level: Vec<Vec<ResolvedUrl>>,
 }
 
+/// Collects the edits to a manifest, and then applies them in document order.
 struct Editor<'e, 'g, 'm> {
     granter: &'e mut Granter<'g>,
     bases: &'e Bases,
     edits: Vec<Edit<'m>>,
 }
 
+/// Adds grants to the URLs of the DASH manifest in `output`.
 pub fn rewrite(granter: &mut Granter, output: &mut Output) -> Result<(), NotRewritten> {
     let document = xml::as_text(output.original);
     let manifest = Manifest::parse(&document, &mut granter.budget, &mut granter.skipped)?;
@@ -99,6 +103,8 @@ impl<'m> Inheritance<'m> {
         inheritance
     }
 
+    /// Marks the nearest level with a `BaseURL` as fetched. An empty `BaseURL` refers to its
+    /// parent's, so the search then continues upwards.
     fn mark_base_fetched(&mut self, manifest: &Manifest, inheritor: usize) {
         for (index, level) in
             manifest.self_and_ancestors(inheritor).filter(|(_, level)| !level.bases.is_empty())
@@ -121,7 +127,7 @@ impl Bases {
                 for base in if level.bases.is_empty() { &empty_base[..] } else { &level.bases } {
                     resolved.push(match base {
                         Some(base) => granter.resolve(parent_base, base.url.as_bytes())?,
-                        // It may well lead to another host.
+                        // A `BaseURL` that cannot be parsed may point to another host.
                         None => granter.resolve(&ResolvedUrl::External, b"")?,
                     });
                 }
@@ -133,7 +139,8 @@ impl Bases {
         Ok(bases)
     }
 
-    /// Above the MPD there is only the manifest's own place.
+    /// Returns the base URLs of a level. `None` means the parent of the `MPD` element, whose only
+    /// base is the manifest's URL.
     fn of_level(&self, level: Option<usize>) -> &[ResolvedUrl] {
         let resolved = level.and_then(|index| self.by_level.get(index));
         resolved.map_or(std::slice::from_ref(&self.manifest_url), Vec::as_slice)
@@ -189,7 +196,8 @@ impl<'m> Editor<'_, '_, 'm> {
     ) -> Result<(), NotRewritten> {
         let url = occurrence.url.as_bytes();
         for parent_base in self.bases.of_level(parent).iter().filter(|_| !url.is_empty()) {
-            // On a directory a query is lost, or breaks ffmpeg.
+            // A directory gets no grant. Its query would be lost when a URL is resolved against it,
+            // or would break ffmpeg.
             if self
                 .granter
                 .resolve(parent_base, url)?
@@ -216,7 +224,8 @@ impl<'m> Editor<'_, '_, 'm> {
                 occurrence,
                 self.bases.of_level(Some(0)).iter().chain([manifest_url]),
             ),
-            // Players prefer it to the manifest, and a patch's URLs would have no grants.
+            // A local `PatchLocation` is removed, because players would fetch patches instead of
+            // the manifest, and the URLs in a patch would have no grants.
             OtherUrl::PatchLocation(span) => {
                 let resolved = self.granter.resolve(manifest_url, occurrence.url.as_bytes())?;
                 self.edits.extend(resolved.path().map(|_| Edit::Remove(span)));
@@ -250,7 +259,7 @@ impl<'m> Editor<'_, '_, 'm> {
         });
         for edit in self.edits {
             match edit {
-                // It stood in an element that is gone.
+                // The URL was inside an element that has been removed.
                 Edit::Grant(occurrence, _) if occurrence.end < output.copied => {}
                 Edit::Grant(occurrence, grant) => {
                     output.add_grant(occurrence.end, occurrence.separator(), &grant)

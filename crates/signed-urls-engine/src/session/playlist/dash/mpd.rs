@@ -1,7 +1,8 @@
-//! Reads the URLs of a DASH manifest (ISO/IEC 23009-1), and who inherits them.
+//! Parses a DASH manifest (ISO/IEC 23009-1) into its URLs and the hierarchy through which they are
+//! inherited.
 //!
-//! The MPD, its periods, their adaptation sets and their representations are levels. Each may add
-//! bases, and name segments for all the representations below it.
+//! A level is an `MPD`, `Period`, `AdaptationSet` or `Representation` element. Each level may add
+//! base URLs, and may define segment URLs for all the representations below it.
 
 use std::ops::Range;
 
@@ -9,15 +10,16 @@ use super::xml::{self, Element, Item, TextSpan, UrlOccurrence};
 use crate::session::playlist::budget::WorkBudget;
 use crate::session::playlist::{NotRewritten, SkipReason, SkippedUrls};
 
-/// By their depth.
+/// The names of the elements that are levels, indexed by nesting depth.
 const LEVEL_ELEMENTS: [&str; 4] = ["MPD", "Period", "AdaptationSet", "Representation"];
-/// About what a level takes in memory, here and while its grants are made.
+/// The approximate number of bytes that a level takes, during parsing and while its grants are
+/// issued.
 const LEVEL_COST: usize = 384;
 
-/// An element and its attribute that name segments.
+/// The names of an element and of its attribute that contains a segment URL.
 pub type SegmentKind = (&'static str, &'static str);
 
-/// A level's own replace those of their kind above it.
+/// All kinds of segment URL. A level's URLs override those of the same kind in its ancestors.
 const SEGMENT_KINDS: [SegmentKind; 9] = [
     ("SegmentTemplate", "media"),
     ("SegmentTemplate", "initialization"),
@@ -30,37 +32,46 @@ const SEGMENT_KINDS: [SegmentKind; 9] = [
     ("BitstreamSwitching", "sourceURL"),
 ];
 
+/// The URLs of a DASH manifest.
 #[derive(Default)]
 pub struct Manifest {
-    /// In the document's order, so each comes after its parent.
+    /// The levels in document order, so that each comes after its parent.
     pub levels: Vec<Level>,
     /// The URLs that belong to no representation.
     pub others: Vec<(UrlOccurrence, OtherUrl)>,
 }
 
+/// An `MPD`, `Period`, `AdaptationSet` or `Representation` element.
 #[derive(Default)]
 pub struct Level {
+    /// The index of the parent in [`Manifest::levels`].
     pub parent: Option<usize>,
     pub representation: Option<Representation>,
-    /// An empty one stands for the base above it. One that cannot be read is None.
+    /// The level's `BaseURL` elements. An empty URL refers to the parent's base, and None is a URL
+    /// that cannot be parsed.
     pub bases: Vec<Option<UrlOccurrence>>,
-    /// Each kind is here once.
+    /// The level's segment URLs, grouped by kind.
     pub segments: Vec<(SegmentKind, Vec<UrlOccurrence>)>,
-    /// It names a range of the base's bytes.
+    /// True if the level defines a segment as a byte range of the file at the base URL.
     pub has_ranges: bool,
 }
 
+/// The attributes of a `Representation` that a template can refer to.
 pub struct Representation {
     pub id: Option<String>,
     pub bandwidth: Option<u64>,
 }
 
+/// The kind of a URL that belongs to no representation.
 pub enum OtherUrl {
+    /// A `Location` element, from which players reload the manifest.
     Location,
-    /// The span of the whole element.
+    /// A `PatchLocation` element, with the byte range of the whole element.
     PatchLocation(Range<usize>),
+    /// An `xlink:href` attribute.
     XLink,
-    /// A clock or a steering server. Players differ on whether the MPD's bases count for it.
+    /// A `UTCTiming` or `ContentSteering` server. Players differ on whether they resolve this URL
+    /// against the MPD's `BaseURL`.
     Service,
 }
 
@@ -69,11 +80,12 @@ struct Reader<'r> {
     budget: &'r mut WorkBudget,
     skipped: &'r mut SkippedUrls,
     manifest: Manifest,
-    /// The levels that are open.
+    /// The indexes of the levels whose end tag has not been reached yet.
     open_levels: Vec<usize>,
-    /// How many other elements are open below the last of them.
+    /// The number of other elements that are open inside the innermost open level.
     depth: usize,
-    /// The depth of an open `Event`. Its content is a message, often a third party's.
+    /// The depth of the open `Event` element, if any. Its content is ignored, because it is a
+    /// message, often from a third party.
     event_depth: Option<usize>,
 }
 
@@ -102,7 +114,7 @@ impl Manifest {
             .ok_or(NotRewritten::NoPlaylist)
     }
 
-    /// The level `at` and those above it, the nearest first.
+    /// Returns the level at `index` and then its ancestors, nearest first, each with its index.
     pub fn self_and_ancestors(&self, index: usize) -> impl Iterator<Item = (usize, &Level)> {
         let with_level = |index| Some((index, self.levels.get(index)?));
         std::iter::successors(with_level(index), move |(_, level): &(_, &Level)| {
@@ -154,7 +166,8 @@ impl Reader<'_> {
         self.budget.spend(LEVEL_COST)?;
         let value = |name| element.attribute(name)?.unescaped(self.document);
         let representation = (element.name() == "Representation").then(|| Representation {
-            // With one of these it would start a query or a fragment, and take the grant's place.
+            // An id with `?` or `#` would start a query or a fragment in the expanded URL, and the
+            // grant would end up in the wrong part of it.
             id: value("id").filter(|id| !id.contains(['?', '#'])),
             bandwidth: value("bandwidth").and_then(|text| text.trim().parse().ok()),
         });
@@ -166,14 +179,16 @@ impl Reader<'_> {
 
     fn read_attributes(&mut self, element: &Element) -> Result<(), NotRewritten> {
         let (name, document) = (element.name(), self.document);
-        // The other schemes have a time or a time server as their value.
+        // Only the `http-*` schemes of `UTCTiming` have URLs as their value. The others have a time
+        // or the name of a time server.
         let is_fetched = |scheme: TextSpan| scheme.raw(document).contains(":utc:http-");
         let is_clock =
             name == "UTCTiming" && element.attribute("schemeIdUri").is_some_and(is_fetched);
         let mut has_file = false;
         for (attribute, value) in element.attributes() {
             if let Some(&kind) = SEGMENT_KINDS.iter().find(|&&kind| kind == (name, attribute)) {
-                // One that cannot be read still hides those above it.
+                // A URL that cannot be parsed still overrides the URLs of its kind in the
+                // ancestors.
                 let occurrence = self.parse_url(&[value])?;
                 if occurrence.as_ref().is_none_or(|occurrence| !occurrence.url.is_empty()) {
                     has_file |= attribute != "index";
@@ -199,7 +214,8 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// None for a URL that cannot be read.
+    /// Parses the URL in `pieces`. If it has an unknown entity, records it as skipped and returns
+    /// None.
     fn parse_url(&mut self, pieces: &[TextSpan]) -> Result<Option<UrlOccurrence>, NotRewritten> {
         let occurrence = UrlOccurrence::parse(self.document, pieces);
         if let (None, [first, ..]) = (&occurrence, pieces) {
@@ -212,7 +228,7 @@ impl Reader<'_> {
         Ok(occurrence)
     }
 
-    /// The innermost that is open.
+    /// Returns the innermost open level.
     fn current_level(&mut self) -> Result<&mut Level, NotRewritten> {
         let level = self.open_levels.last().and_then(|&index| self.manifest.levels.get_mut(index));
         level.ok_or(NotRewritten::NoPlaylist)

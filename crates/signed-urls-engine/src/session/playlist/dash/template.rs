@@ -4,8 +4,8 @@ use super::mpd::Representation;
 use crate::session::playlist::SkipReason;
 use crate::session::playlist::granting::MAX_URL_LEN;
 
-/// Writes to `url` what `template` is for `representation`, with `digit` for each number of the
-/// player's choice.
+/// Appends the expansion of `template` for `representation` to `url`. `digit` replaces each number
+/// that the player chooses: `$Number$`, `$SubNumber$` and `$Time$`.
 pub fn expand(
     template: &str,
     representation: &Representation,
@@ -38,7 +38,7 @@ pub fn expand(
     Ok(())
 }
 
-/// Takes `Number%05d` apart.
+/// Splits an identifier such as `Number%05d` into its name and its width.
 fn parse_identifier(identifier: &str) -> Option<(&str, usize)> {
     let Some((name, format)) = identifier.split_once('%') else { return Some((identifier, 0)) };
     let width = match format.strip_suffix('d').filter(|_| !name.is_empty())? {

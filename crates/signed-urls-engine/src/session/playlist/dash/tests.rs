@@ -1,3 +1,6 @@
+//! Tests for rewriting DASH manifests. `<M>` stands for a media grant and `<P>` for a playlist
+//! grant, as [`check`] describes.
+
 use crate::session::playlist::NotRewritten;
 use crate::session::playlist::testing::{check, rewrite, try_rewrite};
 

@@ -1,5 +1,5 @@
-//! Reads XML as a list of elements that know where their texts stand. No entity is expanded but
-//! the five that XML itself has, and character references.
+//! A streaming XML reader that reports the byte offsets of attribute values and text. Only
+//! character references and XML's five predefined entities are expanded.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -11,13 +11,14 @@ use quick_xml::events::{BytesStart, Event};
 use crate::session::playlist::NotRewritten;
 use crate::wire::bytes::offset;
 
-/// A manifest has about ten elements inside each other.
+/// The maximum nesting depth of elements. A real manifest has a depth of about ten.
 const MAX_DEPTH: usize = 256;
 
-/// What a reader is told, in the document's order.
+/// An event that [`read`] reports, in document order.
 pub enum Item<'i> {
     Start(&'i Element<'i>),
-    /// The element that was started last is over. `text` is what followed its last child.
+    /// The end of the innermost open element. `span` covers the whole element, and `text` is the
+    /// text after its last child.
     End {
         name: &'i str,
         span: Range<usize>,
@@ -25,12 +26,13 @@ pub enum Item<'i> {
     },
 }
 
+/// An element's start tag.
 pub struct Element<'i> {
     tag: BytesStart<'i>,
     document: &'i str,
 }
 
-/// A run of text in the document.
+/// The byte range of an attribute value, of text, or of the content of a CDATA section.
 pub struct TextSpan {
     span: Range<usize>,
     is_cdata: bool,
@@ -39,15 +41,16 @@ pub struct TextSpan {
 /// A URL in an attribute or an element's text.
 #[derive(Default)]
 pub struct UrlOccurrence {
-    /// Unescaped, without white space around it and without its fragment.
+    /// The URL, unescaped, trimmed of whitespace and without its fragment.
     pub url: String,
-    /// Where that ends in the document.
+    /// The offset in the document at which `url` ends.
     pub end: usize,
     is_cdata: bool,
 }
 
-/// `bytes` as text of the same length. What is not UTF-8, such as a title in Latin-1, becomes a
-/// control character, which no URL with a grant may hold.
+/// Converts `bytes` to a string of the same length, so that offsets stay valid. Each byte that is
+/// not UTF-8, as in a Latin-1 title, becomes a control character, and a URL with a control
+/// character gets no grant.
 pub fn as_text(bytes: &[u8]) -> Cow<'_, str> {
     str::from_utf8(bytes).map(Cow::from).unwrap_or_else(|_| {
         let mut text = String::with_capacity(bytes.len());
@@ -59,7 +62,8 @@ pub fn as_text(bytes: &[u8]) -> Cow<'_, str> {
     })
 }
 
-/// Tells `visit` of each item. A `document` that is not well formed is no playlist.
+/// Calls `visit` for the start and the end of each element. Fails with [`NotRewritten::NoPlaylist`]
+/// if `document` is not well-formed.
 pub fn read(
     document: &str,
     mut visit: impl FnMut(Item) -> Result<(), NotRewritten>,
@@ -105,15 +109,16 @@ pub fn read(
 }
 
 impl Element<'_> {
-    /// Without any prefix.
+    /// Returns the element's name without its namespace prefix.
     pub fn name(&self) -> &str {
         self.tag.local_name().into_inner()
     }
 
-    /// The name of each attribute, with its prefix, and its value.
+    /// Returns the name of each attribute, including its namespace prefix, and the span of its
+    /// value.
     pub fn attributes(&self) -> impl Iterator<Item = (&str, TextSpan)> {
         let mut attributes = self.tag.attributes();
-        // The check for repeats takes the square of their number.
+        // The check for duplicate attributes takes quadratic time.
         attributes.with_checks(false);
         attributes.map_while(Result::ok).map(|attribute| {
             let start = offset(self.document.as_bytes(), attribute.value.as_bytes());
@@ -128,6 +133,7 @@ impl Element<'_> {
 }
 
 impl TextSpan {
+    /// Returns the text as it appears in the document, without unescaping it.
     pub fn raw<'d>(&self, document: &'d str) -> &'d str {
         document.get(self.span.clone()).unwrap_or_default()
     }
@@ -136,7 +142,7 @@ impl TextSpan {
         unescape(self.raw(document)).ok().map(Into::into)
     }
 
-    /// The runs that white space sets apart.
+    /// Splits the span at whitespace.
     pub fn words(&self, document: &str) -> impl Iterator<Item = Self> {
         self.raw(document).split_ascii_whitespace().map(|word| {
             let start = offset(document.as_bytes(), word.as_bytes());
@@ -146,10 +152,11 @@ impl TextSpan {
 }
 
 impl UrlOccurrence {
-    /// The URL that `pieces` make. None if it has an entity that XML does not define.
+    /// Parses the concatenation of `pieces` as a URL. Returns None if it has an entity that XML
+    /// does not predefine.
     pub fn parse(document: &str, pieces: &[TextSpan]) -> Option<Self> {
         let mut occurrence = Self::default();
-        // The length of the URL without the white space that has come last.
+        // The length of the URL so far, excluding trailing whitespace.
         let mut len = 0;
         'pieces: for piece in pieces {
             let mut rest = piece.raw(document);
@@ -160,7 +167,7 @@ impl UrlOccurrence {
                     _ => (first, first.len_utf8()),
                 };
                 if character == '#' {
-                    // White space before a fragment is the URL's own.
+                    // Whitespace before a fragment is part of the URL.
                     len = occurrence.url.len();
                     (occurrence.end, occurrence.is_cdata) =
                         (piece.span.end - rest.len(), piece.is_cdata);
@@ -181,7 +188,8 @@ impl UrlOccurrence {
         Some(occurrence)
     }
 
-    /// What stands between it and one more parameter.
+    /// Returns the separator that must precede another query parameter, escaped for the URL's XML
+    /// context.
     pub fn separator(&self) -> &'static str {
         match (self.url.contains('?'), self.is_cdata) {
             (false, _) => "?",
@@ -191,8 +199,9 @@ impl UrlOccurrence {
     }
 }
 
-/// The character that the `&` at the start of `text` stands for, and how many bytes say so. One
-/// that starts no reference is itself, as it is to the players that take such a manifest.
+/// Parses the entity or character reference at the start of `text`, and returns its character and
+/// its length in bytes. An `&` that starts no reference is taken literally, as it is by the players
+/// that accept such a manifest.
 fn parse_reference(text: &str) -> Option<(char, usize)> {
     let is_in_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"#_-.:".contains(byte);
     let len = text.bytes().skip(1).take_while(|byte| is_in_name(byte) || !byte.is_ascii()).count();
