@@ -1,5 +1,5 @@
-//! Warnings about configurations in which a policy looks enforced and is not. Each worker logs each
-//! of them once.
+//! Warns about configurations in which a policy looks enforced but is not. Each worker logs each
+//! warning once.
 
 use nginx_sys::NGX_LOG_WARN;
 use signed_urls_engine::Status;
@@ -8,14 +8,15 @@ use signed_urls_engine::lifecycle::Mode;
 use crate::context::Context;
 use crate::nginx::Http;
 
-/// A subrequest is never checked, so `auth_request` to a location with a policy lets everyone in.
+/// Warns when a subrequest enters a location whose policy does not cover the main request. nginx
+/// skips the access phase for subrequests, so `auth_request` to such a location admits everyone.
 #[cold]
 pub fn warn_if_subrequest(http: Http) {
     let Some(policy) = http.conf().active_policy().filter(|_| http.conf().has_own_policy) else {
         return;
     };
-    if !http.existing_context().is_some_and(|context| context.has_met(policy))
-        && !http.main_conf().warned_of_subrequest.replace(true)
+    if !http.existing_context().is_some_and(|context| context.is_covered_by(policy))
+        && !http.main_conf().has_warned_about_subrequest.replace(true)
     {
         http.log(
             NGX_LOG_WARN,
@@ -27,11 +28,12 @@ pub fn warn_if_subrequest(http: Http) {
     }
 }
 
-/// Called by the header filter for a response that has not passed through the access phase.
-/// `return` answers in the rewrite phase, so `return 204` in a protected location lets everyone in.
+/// Warns when a protected location sends a successful response without an access phase. The header
+/// filter calls this. `return` responds in the rewrite phase, so `return 204` in a protected
+/// location admits everyone.
 pub fn warn_if_returned_early(http: Http) {
-    let warned = &http.main_conf().warned_of_return;
-    // Answering a CORS preflight with `return 204` is right, since a preflight has no cookie.
+    let warned = &http.main_conf().has_warned_about_return;
+    // Responding to a CORS preflight with `return 204` is correct, since a preflight has no cookie.
     let is_success = matches!(http.status(), 200..300) && http.method() != b"OPTIONS";
     if !is_success || !http.is_main() || warned.get() {
         return;
@@ -40,7 +42,7 @@ pub fn warn_if_returned_early(http: Http) {
     let is_enforced = context.unchecked_mode() == Some(Mode::On);
     // Nothing is bypassed on a path that needs no link, such as that of a health check.
     if is_enforced
-        && context.shown_verdict().is_some_and(|verdict| verdict.status() != Status::Open)
+        && context.verdict_for_variables().is_some_and(|verdict| verdict.status() != Status::Open)
     {
         warned.set(true);
         http.log(

@@ -1,10 +1,10 @@
-//! The response's status, headers and rate.
+//! Reads and changes the response's status, headers and rate limit.
 
 use std::iter::successors;
 
 use nginx_sys::*;
 
-use super::pool::allocated;
+use super::pool::expect_allocated;
 use super::{Http, bits, bytes, string};
 
 /// The headers that describe the bytes of a body.
@@ -21,49 +21,55 @@ const CONTENT_HEADERS: [&str; 8] = [
 
 impl<'r> Http<'r> {
     pub fn status(self) -> usize {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { (*self.raw()).headers_out.status }
     }
 
     /// Sets the status that the access log shows, for a request that ends with no response.
     pub fn set_logged_status(self, status: u16) {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { (*self.raw()).headers_out.status = status.into() };
     }
 
     pub fn content_length(self) -> Option<usize> {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { (*self.raw()).headers_out.content_length_n }.try_into().ok()
     }
 
-    /// True when the body is compressed. Only some of nginx's versions and builds have a field for that.
+    /// Returns true if the response has a `Content-Encoding` other than `identity`. This searches
+    /// the header list, because only some nginx versions and builds set
+    /// `headers_out.content_encoding` for an upstream response.
     pub fn is_encoded(self) -> bool {
-        // SAFETY: the pointers are to the response's headers, whose strings are the request's.
+        // SAFETY: `response_headers` yields valid pointers, and the headers' strings live as long
+        // as the request.
         let mut values = self
             .response_headers("Content-Encoding")
             .map(|header| unsafe { bytes((*header).value) });
         values.any(|value| !value.is_empty() && !value.eq_ignore_ascii_case(b"identity"))
     }
 
-    /// The body is another than the file or the origin's: it has this length, and no validators.
+    /// Updates the headers for a body that replaces the file's or the upstream's. Sets the length
+    /// to `len`, and removes the validators, digests and `Accept-Ranges`.
     pub fn replace_content(self, len: Option<usize>) {
-        // SAFETY: see `new`.
+        // SAFETY: `Http::new` requires a valid request.
         unsafe {
-            bits::forget_content(self.raw());
+            bits::clear_content_headers(self.raw());
             (*self.raw()).headers_out.content_length_n =
                 len.and_then(|len| len.try_into().ok()).unwrap_or(-1);
         }
-        // nginx's own fields do not cover `add_header`, or a header that the upstream has repeated.
+        // The fields in `headers_out` do not point to headers from `add_header`, or to duplicates
+        // from the upstream.
         CONTENT_HEADERS.into_iter().for_each(|name| self.remove_header(name));
     }
 
-    /// The `Location` of a 301 that nginx will make absolute.
+    /// Returns the `Location` of a 301 response, before nginx makes it absolute.
     pub fn moved_to(self) -> Option<&'r [u8]> {
-        // SAFETY: see `new`. `location` is null, or one of the response's headers.
+        // SAFETY: the request is valid, and `headers_out.location` is null or points to a response
+        // header.
         unsafe {
-            let out = &(*self.raw()).headers_out;
-            let is_moved = out.status == NGX_HTTP_MOVED_PERMANENTLY as usize;
-            out.location.as_ref().filter(|_| is_moved).map(|header| bytes(header.value))
+            let headers_out = &(*self.raw()).headers_out;
+            let is_moved = headers_out.status == NGX_HTTP_MOVED_PERMANENTLY as usize;
+            headers_out.location.as_ref().filter(|_| is_moved).map(|header| bytes(header.value))
         }
     }
 
@@ -71,13 +77,15 @@ impl<'r> Http<'r> {
     pub fn set_location(self, url: &'r [u8]) {
         self.set_header("Location", url);
         let header = self.response_headers("Location").next().unwrap_or_default();
-        // SAFETY: see `new`. It is one of the response's headers, which `msie_refresh` reads here.
+        // SAFETY: the request is valid, and `header` points to a response header. `msie_refresh`
+        // reads the URL from this field.
         unsafe { (*self.raw()).headers_out.location = header };
     }
 
-    /// True when nginx is answering with its own 302 to `url`.
+    /// Returns true if nginx is sending its own 302 response to `url`.
     pub fn is_redirecting_to(self, url: &[u8]) -> bool {
-        // SAFETY: see `new`. `location` is null, or one of the response's headers.
+        // SAFETY: the request is valid, and `headers_out.location` is null or points to a response
+        // header.
         unsafe {
             let location = (*self.raw()).headers_out.location.as_ref();
             (*self.raw()).err_status == NGX_HTTP_MOVED_TEMPORARILY as usize
@@ -85,13 +93,17 @@ impl<'r> Http<'r> {
         }
     }
 
-    /// Takes back a header that the module has set, unless another value has replaced it.
-    pub fn withdraw_header(self, name: &'static str, value: &[u8]) {
-        // SAFETY: the pointers are to the response's headers. HTTP/2 sends `location` whatever
-        // its hash is.
+    /// Removes the headers called `name` that have this `value`. This undoes a header that the
+    /// module set, and leaves it alone if something else has changed its value since.
+    pub fn remove_header_with_value(self, name: &'static str, value: &[u8]) {
+        // SAFETY: the request is valid, and `response_headers` yields valid pointers. The HTTP/2
+        // filter sends `headers_out.location` even if its hash is zero, so that field is cleared
+        // too.
         unsafe {
             let location = &raw mut (*self.raw()).headers_out.location;
-            for header in self.response_headers(name).filter(|&it| bytes((*it).value) == value) {
+            for header in
+                self.response_headers(name).filter(|&header| bytes((*header).value) == value)
+            {
                 (*header).hash = 0;
                 if *location == header {
                     *location = std::ptr::null_mut();
@@ -101,33 +113,39 @@ impl<'r> Http<'r> {
         self.update_header_field(name);
     }
 
-    /// nginx keeps the type apart from the other headers, and would add its `charset` to it.
+    /// Sets `Content-Type`, which nginx stores outside the header list. Also clears `charset`,
+    /// which nginx would append to the value.
     pub fn set_content_type(self, value: &'r [u8]) {
         self.remove_header("Content-Type");
         let media_type = value.split(|&b| b == b';').next().unwrap_or_default().trim_ascii_end();
-        // SAFETY: see `new`. With no lower-case copy, `gzip_types` makes one of the new type.
+        // SAFETY: the request is valid. When `content_type_lowcase` is null, nginx recomputes it
+        // from the new type for directives such as `gzip_types`.
         unsafe {
-            let out = &mut (*self.raw()).headers_out;
-            (out.content_type, out.content_type_len) = (string(value), media_type.len());
-            (out.content_type_lowcase, out.charset) = (std::ptr::null_mut(), ngx_str_t::empty());
+            let headers_out = &mut (*self.raw()).headers_out;
+            (headers_out.content_type, headers_out.content_type_len) =
+                (string(value), media_type.len());
+            (headers_out.content_type_lowcase, headers_out.charset) =
+                (std::ptr::null_mut(), ngx_str_t::empty());
         }
     }
 
-    /// Adds a header, unless the response has this very one: after a faulty `Range`, nginx runs
-    /// its filters over the same headers again.
+    /// Adds a header, unless the response already has one with the same name and value. After an
+    /// unsatisfiable `Range`, nginx runs the header filters over the same headers a second time.
     pub fn add_header(self, name: &'static str, value: &'r [u8]) {
-        // SAFETY: the pointers are to the response's headers, whose strings are the request's.
+        // SAFETY: `response_headers` yields valid pointers, and the headers' strings live as long
+        // as the request.
         if self.response_headers(name).any(|header| unsafe { bytes((*header).value) } == value) {
             return;
         }
         let lower_case = self.scratch(name.len());
         lower_case.copy_from_slice(name.as_bytes());
         lower_case.make_ascii_lowercase();
-        // SAFETY: the list gives room for one header. Zeroing it also clears `next`, which only
-        // nginx 1.23 and later have.
+        // SAFETY: `ngx_list_push` returns space for one header. Zeroing it also clears `next`,
+        // which only nginx 1.23 and later have.
         unsafe {
-            let mut slot = allocated(ngx_list_push(&raw mut (*self.raw()).headers_out.headers))
-                .cast::<ngx_table_elt_t>();
+            let mut slot =
+                expect_allocated(ngx_list_push(&raw mut (*self.raw()).headers_out.headers))
+                    .cast::<ngx_table_elt_t>();
             slot.write_bytes(0, 1);
             let header = slot.as_mut();
             (header.hash, header.key, header.value) = (1, string(name.as_bytes()), string(value));
@@ -136,12 +154,12 @@ impl<'r> Http<'r> {
         self.update_header_field(name);
     }
 
-    /// Makes this the only header of its name. The first one that is there is reused, since
-    /// nginx's own fields point to it.
+    /// Sets a header and removes any others of the same name. The first existing header is reused,
+    /// because fields in `headers_out` may point to it.
     pub fn set_header(self, name: &'static str, value: &'r [u8]) {
         let mut headers = self.response_headers(name);
         let Some(first) = headers.next() else { return self.add_header(name, value) };
-        // SAFETY: the pointers are to the response's headers, and `value` lives as long as the
+        // SAFETY: `response_headers` yields valid pointers, and `value` lives as long as the
         // request. nginx skips a header whose hash is zero.
         unsafe {
             (*first).value = string(value);
@@ -151,35 +169,39 @@ impl<'r> Http<'r> {
     }
 
     pub fn remove_header(self, name: &'static str) {
-        // SAFETY: the pointers are to the response's headers. nginx skips one whose hash is zero.
+        // SAFETY: `response_headers` yields valid pointers. nginx skips a header whose hash is
+        // zero.
         self.response_headers(name).for_each(|header| unsafe { (*header).hash = 0 });
         self.update_header_field(name);
     }
 
-    /// Makes `$limit_rate` the lower of `most` and what this location would have.
-    pub fn cap_rate(self, most: u64) {
-        let (r, most) = (self.raw(), usize::try_from(most).unwrap_or(usize::MAX));
-        // SAFETY: see `new`.
+    /// Sets `$limit_rate` to the lower of `max_rate` and the rate that the location would otherwise
+    /// use.
+    pub fn cap_limit_rate(self, max_rate: u64) {
+        let (r, max_rate) = (self.raw(), usize::try_from(max_rate).unwrap_or(usize::MAX));
+        // SAFETY: `Http::new` requires a valid request.
         unsafe {
             let configured = match bits::is_limit_rate_set(r) {
                 0 => self.configured_limit_rate(),
                 _ => (*r).limit_rate,
             };
-            (*r).limit_rate = if configured == 0 { most } else { configured.min(most) };
+            (*r).limit_rate = if configured == 0 { max_rate } else { configured.min(max_rate) };
         }
     }
 
-    /// Has nginx send at `$limit_rate` as it is now, and not read the directive again.
-    pub fn keep_rate(self) {
-        // SAFETY: see `new`.
+    /// Makes nginx use the current `$limit_rate`, instead of evaluating the `limit_rate` directive
+    /// again.
+    pub fn mark_limit_rate_set(self) {
+        // SAFETY: `Http::new` requires a valid request.
         unsafe { bits::mark_limit_rate_set(self.raw()) };
     }
 
-    /// nginx keeps fields that point to `Cache-Control` and `Expires`, which `gzip_proxied` and
-    /// `$sent_http_cache_control` read in place of the list. This brings them up to date.
+    /// Updates `headers_out.cache_control` or `headers_out.expires` after a header of that name has
+    /// changed. `gzip_proxied` and `$sent_http_cache_control` read those fields instead of the
+    /// header list.
     fn update_header_field(self, name: &'static str) {
         let r = self.raw();
-        // SAFETY: see `new`. The pointers are to the response's headers.
+        // SAFETY: the request is valid, and `response_headers` yields valid pointers.
         unsafe {
             match name {
                 "Expires" => {
@@ -198,13 +220,15 @@ impl<'r> Http<'r> {
         }
     }
 
+    /// Returns pointers to the response headers called `name`, except for removed ones.
     fn response_headers(self, name: &'static str) -> impl Iterator<Item = *mut ngx_table_elt_t> {
-        // SAFETY: each part of the list holds `nelts` headers, and they never move.
+        // SAFETY: each part of the list has `nelts` headers, and an `ngx_list_t` never moves its
+        // elements.
         unsafe {
             let first = (*self.raw()).headers_out.headers.part;
             successors(Some(first), |part| part.next.as_ref().copied())
                 .flat_map(|part| {
-                    (0..part.nelts).map(move |at| part.elts.cast::<ngx_table_elt_t>().add(at))
+                    (0..part.nelts).map(move |index| part.elts.cast::<ngx_table_elt_t>().add(index))
                 })
                 .filter(move |&header| {
                     (*header).hash != 0

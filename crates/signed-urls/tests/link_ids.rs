@@ -1,5 +1,5 @@
-//! A revoked link stays revoked however a client spells it: all spellings that verify have one id
-//! and one viewer. The seed is fixed, so a failure repeats.
+//! Tests that a client cannot evade a revocation by encoding a link differently: all variants that
+//! verify have the same id and viewer. The seed is fixed, so a failure is reproducible.
 
 #![allow(clippy::indexing_slicing, clippy::unwrap_used, reason = "a test may panic")]
 
@@ -21,12 +21,12 @@ const TARGET: &str = "/v/a%20b/1.ts?user=ann%20lee&z=1";
 /// A link's id and viewer.
 type Identity = (String, Option<Vec<u8>>);
 
-/// A target, a tab, and the cookies.
+/// Returns the link's request target and its cookies, separated by a tab.
 fn as_sent(link: &Signed) -> String {
     format!("{}\t{}", link.url().strip_prefix(BASE).unwrap(), link.cookie().unwrap_or_default())
 }
 
-/// None unless it is valid.
+/// Returns the id and viewer of a link in the format of [`as_sent`], or None if it is not valid.
 fn identity(policy: &Policy, sent: &str) -> Option<Identity> {
     let (target, cookie) = sent.split_once('\t')?;
     let request = request(target, Some(cookie));
@@ -35,7 +35,8 @@ fn identity(policy: &Policy, sent: &str) -> Option<Identity> {
         .then(|| (verdict.link().unwrap().to_string(), verdict.viewer().map(Iterator::collect)))
 }
 
-/// With `user` as the viewer, where the format can sign that.
+/// Returns a policy that takes the viewer from the parameter `user`, or a policy without a viewer
+/// if the format cannot sign that parameter.
 fn policy_with_viewer(protection: &str) -> Policy {
     let text = format!("default: {{ {}, viewer: user }}", with_key(protection));
     Policy::parse(text.as_bytes(), "policy.yaml").unwrap_or_else(|_| policy_for(protection))
@@ -45,27 +46,28 @@ fn signing() -> Signing {
     Signing::until(EXPIRES).with_private_key(KEY_PAIR[0].as_bytes()).unwrap()
 }
 
-/// How many kinds of edit `respell` knows.
-const KINDS: usize = 11;
+/// The number of kinds of edit that [`apply_edit`] can make.
+const EDIT_KINDS: usize = 11;
 
-/// One edit, at a byte, that some format may take for the same token.
-fn respell(sent: &str, kind: usize, at: usize) -> String {
-    let (before, rest) = sent.split_at(at);
+/// Makes one edit at the byte `offset`, of a kind that some format may accept as the same token.
+fn apply_edit(sent: &str, kind: usize, offset: usize) -> String {
+    let (before, rest) = sent.split_at(offset);
     let (byte, after) = (rest.as_bytes()[0], rest.split_at(1).1);
     let swapped =
-        |from: &str, to: &str| from.find(byte as char).map_or(byte, |at| to.as_bytes()[at]);
-    let put = |byte: u8| format!("{before}{}{after}", byte as char);
-    let escaped = rest.strip_prefix('%').and_then(|it| u8::from_str_radix(it.get(..2)?, 16).ok());
+        |from: &str, to: &str| from.find(byte as char).map_or(byte, |offset| to.as_bytes()[offset]);
+    let replace_with = |byte: u8| format!("{before}{}{after}", byte as char);
+    let escaped =
+        rest.strip_prefix('%').and_then(|text| u8::from_str_radix(text.get(..2)?, 16).ok());
     match (kind, escaped) {
         (0, _) => format!("{before}%{byte:02X}{after}"),
         (1, _) => format!("{before}%{byte:02x}{after}"),
         (2, Some(b' ')) => format!("{before}+{}", rest.split_at(3).1),
         (2, Some(plain @ ..0x7F)) => format!("{before}{}{}", plain as char, rest.split_at(3).1),
-        (3, _) if byte.is_ascii_alphabetic() => put(byte ^ 0x20),
-        // The alphabets of base64.
-        (4, _) => put(swapped("-_+/~", "+/-_/")),
-        // The bits that its last digit has to spare.
-        (5, _) if byte.is_ascii_alphanumeric() => put(byte + 1),
+        (3, _) if byte.is_ascii_alphabetic() => replace_with(byte ^ 0x20),
+        // Switch between the base64 alphabets.
+        (4, _) => replace_with(swapped("-_+/~", "+/-_/")),
+        // Change the unused bits of the last base64 digit.
+        (5, _) if byte.is_ascii_alphanumeric() => replace_with(byte + 1),
         (6, _) => format!("{before}{}", rest.strip_prefix("%3D").unwrap_or(after)),
         (7, _) => format!("{before}={rest}"),
         (8, _) => format!("{before}0{rest}"),
@@ -83,13 +85,15 @@ fn no_single_edit_that_verifies_changes_the_id_or_the_viewer() {
         let sent = as_sent(&sign(&policy, protection, TARGET));
         let original = identity(&policy, &sent).unwrap();
         with_viewer += usize::from(original.1.as_deref() == Some(b"ann lee"));
-        let edits = (0..sent.len()).flat_map(|at| (0..KINDS).map(move |kind| (kind, at)));
-        let mut spellings: BTreeSet<_> = edits.map(|(kind, at)| respell(&sent, kind, at)).collect();
-        spellings.retain(|other| {
+        let edits =
+            (0..sent.len()).flat_map(|offset| (0..EDIT_KINDS).map(move |kind| (kind, offset)));
+        let mut variants: BTreeSet<_> =
+            edits.map(|(kind, offset)| apply_edit(&sent, kind, offset)).collect();
+        variants.retain(|other| {
             let found = identity(&policy, other).filter(|_| *other != sent);
             found.inspect(|found| assert_eq!(*found, original, "{protection}: {other}")).is_some()
         });
-        assert!(!spellings.is_empty(), "{protection} takes no other spelling");
+        assert!(!variants.is_empty(), "{protection} accepts no other encoding");
     }
     assert!(with_viewer >= 15, "only {with_viewer} have a viewer");
 }
@@ -100,20 +104,20 @@ proptest! {
     })]
 
     #[test]
-    fn nor_does_a_run_of_them(
+    fn no_sequence_of_edits_that_verifies_changes_the_id_or_the_viewer(
         protection in select(protections().collect::<Vec<_>>()),
         target in r"(/[a-z]{1,4}(%20|%C3%A9)?){2}\?(a=1&)?user=[a-z]{1,3}(%20|%2B|%2F|%25)?[a-z0-9]",
-        edits in prop::collection::vec((0..KINDS, any::<Index>()), 60),
+        edits in prop::collection::vec((0..EDIT_KINDS, any::<Index>()), 60),
     ) {
         let policy = policy_with_viewer(protection);
         let mut sent = as_sent(&sign(&policy, protection, &target));
-        // The list of revocations takes a plus for a space.
-        let plain = |(id, viewer): Identity| (id, viewer.map(|it| it.escape_ascii().to_string().replace('+', " ")));
-        let original = plain(identity(&policy, &sent).unwrap());
-        for (kind, at) in edits {
-            let other = respell(&sent, kind, at.index(sent.len()));
+        // The revocation list treats a plus sign in a viewer as a space.
+        let normalize = |(id, viewer): Identity| (id, viewer.map(|text| text.escape_ascii().to_string().replace('+', " ")));
+        let original = normalize(identity(&policy, &sent).unwrap());
+        for (kind, offset) in edits {
+            let other = apply_edit(&sent, kind, offset.index(sent.len()));
             if let Some(found) = identity(&policy, &other) {
-                prop_assert_eq!(&plain(found), &original, "{}", other);
+                prop_assert_eq!(&normalize(found), &original, "{}", other);
                 sent = other;
             }
         }
@@ -121,7 +125,7 @@ proptest! {
 }
 
 #[test]
-fn other_links_have_other_ids() {
+fn different_links_have_different_ids() {
     for protection in protections() {
         let policy = policy_for(protection);
         let link = |path: &str, expires| {
@@ -133,15 +137,16 @@ fn other_links_have_other_ids() {
             let link = policy.sign(format!("{BASE}{path}"), &signing, NOW).unwrap();
             identity(&policy, &as_sent(&link)).unwrap()
         };
-        let links =
-            (0..5).flat_map(|n| [EXPIRES, EXPIRES - 60].map(|end| link(&format!("/v/{n}/a"), end)));
+        let links = (0..5).flat_map(|n| {
+            [EXPIRES, EXPIRES - 60].map(|expires| link(&format!("/v/{n}/a"), expires))
+        });
         assert_eq!(links.collect::<BTreeSet<_>>().len(), 10, "{protection}");
     }
 }
 
 #[test]
 fn every_file_under_one_prefix_has_one_id() {
-    let mut wide = BTreeSet::new();
+    let mut with_prefix_support = BTreeSet::new();
     for protection in protections() {
         let policy = policy_for(protection);
         let url = format!("{BASE}/v/a/1.ts");
@@ -150,11 +155,11 @@ fn every_file_under_one_prefix_has_one_id() {
         let sent = as_sent(&link);
         if let Some(found) = identity(&policy, &sent.replace("1.ts", "2.ts")) {
             assert_eq!(Some(found), identity(&policy, &sent), "{protection}");
-            wide.extend(protection.split(',').next());
+            with_prefix_support.extend(protection.split(',').next());
         }
     }
-    let wanted = ["akamai", "bunny", "cdn77", "cloudfront", "google-cdn", "jwt", "protectserve"];
-    assert_eq!(Vec::from_iter(wide), wanted);
+    let expected = ["akamai", "bunny", "cdn77", "cloudfront", "google-cdn", "jwt", "protectserve"];
+    assert_eq!(Vec::from_iter(with_prefix_support), expected);
 }
 
 #[test]
@@ -166,7 +171,8 @@ fn a_token_has_one_id_in_the_query_a_cookie_or_the_path() {
         ("jwt, from: [query, cookie]", as_cookie),
         ("bunny", |path, query| format!("/bcdn_{query}{path}\t")),
         ("google-cdn", |path, query| {
-            // Its cookie is signed with colons, so only the query's place can change.
+            // Google's cookie is signed with colons as separators, so the token can only move
+            // within the query.
             format!("{path}?a=1&{query}&b=2\t")
         }),
         ("cloudfront", |path, query| {
@@ -176,23 +182,24 @@ fn a_token_has_one_id_in_the_query_a_cookie_or_the_path() {
             format!("/{}{path}\t", query.replace("KEY1=", "").replace("&KEY2=", "/"))
         }),
     ];
-    for (protection, to_other_place) in moves {
+    for (protection, move_token) in moves {
         let (policy, url) = (policy_for(protection), format!("{BASE}/v/a/1.ts"));
         let signer = policy_for(&protection.replace("type: c", "type: c2"));
         let link = signer.sign(&url, &signing().with_prefix("/v/a/"), NOW);
         let sent = as_sent(&link.or_else(|_| signer.sign(&url, &signing(), NOW)).unwrap());
         let (path, query) = sent.trim_end().split_once('?').unwrap();
-        let moved = identity(&policy, &to_other_place(path, query));
+        let moved = identity(&policy, &move_token(path, query));
         assert_eq!(moved, Some(identity(&policy, &sent).unwrap()), "{protection}");
     }
 }
 
-/// P-256's order less `s`, which makes a signature that is as good.
+/// Returns the order of P-256 minus `s`. Replacing `s` with this value gives another valid ECDSA
+/// signature.
 fn negated(s: &[u8]) -> Vec<u8> {
     let order: [u128; 2] =
         [0xFFFF_FFFF_0000_0000_FFFF_FFFF_FFFF_FFFF, 0xBCE6_FAAD_A717_9E84_F3B9_CAC2_FC63_2551];
     let padded = [&[0; 32], s].concat();
-    let half = |end: usize| u128::from_be_bytes(*padded[..end].last_chunk().unwrap());
+    let half = |expires: usize| u128::from_be_bytes(*padded[..expires].last_chunk().unwrap());
     let (low, borrows) = order[1].overflowing_sub(half(padded.len()));
     let high = order[0] - half(padded.len() - 16) - u128::from(borrows);
     [high.to_be_bytes(), low.to_be_bytes()].concat()
@@ -208,7 +215,7 @@ fn a_malleated_ecdsa_signature_is_the_same_link() {
     let found = identity(&policy, &format!("{signed}.{other}\t"));
     assert_eq!(found, Some(identity(&policy, &sent).unwrap()));
 
-    // CloudFront's is in DER.
+    // CloudFront's signature is DER-encoded.
     let policy = policy_for("cloudfront");
     let sent = as_sent(&sign(&policy, "cloudfront", "/v/1.ts"));
     let text = sent.split('&').find_map(|pair| pair.strip_prefix("Signature=")).unwrap();
@@ -226,7 +233,7 @@ fn a_malleated_ecdsa_signature_is_the_same_link() {
     );
 }
 
-/// A link whose query is signed may come in cookies, beside others of the client's own making.
+/// A token that signs the query may arrive in a cookie, next to cookies that the client forged.
 #[test]
 fn a_decoy_token_does_not_hide_the_viewer() {
     let hmac = "0".repeat(64);

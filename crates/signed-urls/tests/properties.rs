@@ -1,4 +1,5 @@
-//! What holds for every algorithm and any URL. The seed is fixed, so a failure repeats.
+//! Property tests that apply to every algorithm and any URL. The seed is fixed, so a failure is
+//! reproducible.
 
 #![allow(clippy::indexing_slicing, clippy::string_slice, reason = "a test may panic")]
 
@@ -16,7 +17,8 @@ fn protection() -> impl Strategy<Value = &'static str> {
     select(protections().collect::<Vec<_>>())
 }
 
-/// Two or three segments of any bytes that a file's name can have, encoded as `sign` leaves them.
+/// Generates a path of two or three segments, with any bytes that a file name can have,
+/// percent-encoded so that `sign` leaves them unchanged.
 fn path() -> impl Strategy<Value = String> {
     const RESERVED: &AsciiSet =
         &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -27,34 +29,38 @@ fn path() -> impl Strategy<Value = String> {
     prop::collection::vec(segment, 2..4).prop_map(|segments| segments.concat())
 }
 
-/// An application's parameters.
+/// A regular expression for an application's own query parameters.
 const QUERY: &str = r"(\?q[a-z]{0,3}(=([a-z+.-]|%20|%2F){0,5})?(&&?r[a-z]{0,3}=?){0,2})?";
 
-/// A rule's `path`, `pathFilter` and `extensions`, over an alphabet in which they often meet.
+/// Generates a rule's `path`, `pathFilter` and `extensions`, from an alphabet so small that rules
+/// often overlap.
 fn selector() -> impl Strategy<Value = [String; 3]> {
     ("/([ab]{1,2}/?){0,2}", r"/?[ab*?]{1,3}(/[a*])?|\*|\*", r"x|y|\*|\*")
         .prop_map(<[String; 3]>::from)
 }
 
-fn glob(pattern: &[u8], text: &[u8]) -> bool {
+fn matches_glob(pattern: &[u8], text: &[u8]) -> bool {
     match pattern {
         [] => text.is_empty(),
-        [b'*', rest @ ..] => (0..=text.len()).any(|at| glob(rest, &text[at..])),
+        [b'*', rest @ ..] => (0..=text.len()).any(|offset| matches_glob(rest, &text[offset..])),
         [first, rest @ ..] => {
-            text.first().is_some_and(|b| b == first || *first == b'?') && glob(rest, &text[1..])
+            text.first().is_some_and(|b| b == first || *first == b'?')
+                && matches_glob(rest, &text[1..])
         }
     }
 }
 
-/// The manual's rule, word for word and with no index.
+/// Returns true if the selector matches the path `served`. This follows the manual literally,
+/// without the engine's index.
 fn selects([path, filter, extension]: &[String; 3], served: &str) -> bool {
     let Some(rest) = served.strip_prefix(path) else { return false };
     let bare = rest.strip_prefix('/').unwrap_or(rest);
     let actual = served.rsplit('/').next().and_then(|name| name.rsplit_once('.'));
     [bare.to_owned(), format!("/{bare}")]
         .iter()
-        .any(|rest| glob(filter.as_bytes(), rest.as_bytes()))
-        && (extension == "*" || actual.is_some_and(|(_, it)| it.eq_ignore_ascii_case(extension)))
+        .any(|rest| matches_glob(filter.as_bytes(), rest.as_bytes()))
+        && (extension == "*"
+            || actual.is_some_and(|(_, actual)| actual.eq_ignore_ascii_case(extension)))
 }
 
 proptest! {
@@ -63,10 +69,10 @@ proptest! {
     })]
 
     #[test]
-    fn what_sign_makes_verifies_and_the_clean_url_keeps_every_other_byte(
+    fn a_signed_link_verifies_and_removing_its_token_restores_the_url(
         protection in protection(), path in path(), query in QUERY,
     ) {
-        // A claim is UTF-8, and its final `*` makes a prefix.
+        // A JWT's path claim must be UTF-8, and a trailing `*` would make it a prefix.
         let fits_a_claim = percent_decode_str(&path).decode_utf8().is_ok_and(|path| !path.ends_with('*'));
         prop_assume!(fits_a_claim || !protection.starts_with("jwt"));
         let (policy, target) = (policy_for(protection), path + &query);
@@ -78,72 +84,73 @@ proptest! {
 
     #[test]
     fn no_change_to_a_signed_byte_verifies(
-        protection in protection(), path in "(/[a-z]{1,6}){2}", at: Index, byte in 0x21..0x7F_u8, edit in 0..3,
+        protection in protection(), path in "(/[a-z]{1,6}){2}", offset: Index, byte in 0x21..0x7F_u8, edit in 0..3,
     ) {
         let policy = policy_for(protection);
         let link = sign(&policy, protection, &path);
         let sent = format!("{}\t{}", &link.url()[BASE.len()..], link.cookie().unwrap_or_default());
-        let (mut changed, at) = (sent.clone().into_bytes(), at.index(sent.len()));
-        prop_assume!(changed[at] != b'\t');
+        let (mut changed, offset) = (sent.clone().into_bytes(), offset.index(sent.len()));
+        prop_assume!(changed[offset] != b'\t');
         match edit {
-            0 => changed[at] = byte,
-            1 => changed.insert(at, byte),
-            _ => drop(changed.remove(at)),
+            0 => changed[offset] = byte,
+            1 => changed.insert(offset, byte),
+            _ => drop(changed.remove(offset)),
         }
         let changed = String::from_utf8(changed).unwrap();
         let (target, cookie) = changed.split_once('\t').unwrap();
         let request = request(target, Some(cookie));
         let verdict = policy.judge(&request, NOW);
 
-        // What may still verify is another spelling of the same token, for the same content.
-        let meaning = |text: &str| {
+        // An edited link may verify only if it is another encoding of the same token, for the same
+        // content.
+        let normalize = |text: &str| {
             let decoded = percent_decode_str(text).decode_utf8_lossy().replace('+', "-").replace('/', "_");
             let mut kept = decoded.replace(['=', '&', ';', ' ', '_'], "");
             kept.make_ascii_lowercase();
             kept
         };
-        let in_granted_directory = protection.contains("PATH") && at >= sent.rfind('/').unwrap();
+        let in_granted_directory = protection.contains("PATH") && offset >= sent.rfind('/').unwrap();
         if verdict.status().passes() && !in_granted_directory {
             prop_assert_eq!(verdict.expires(), Some(EXPIRES));
-            prop_assert!(meaning(&changed) == meaning(&sent), "{sent} became {changed}");
+            prop_assert!(normalize(&changed) == normalize(&sent), "{sent} became {changed}");
             let served = String::from_utf8_lossy(verdict.uri()).replace("//", "/");
             prop_assert_eq!(served.trim_end_matches(['?', '&']), path);
         }
     }
 
     #[test]
-    fn the_rule_that_decides_is_the_first_for_the_path_served(
+    fn the_first_rule_that_matches_the_served_path_decides(
         selectors in prop::collection::vec(selector(), 0..12),
-        spelling in r"(/{1,2}(a|b|%61|%62|%2Fa){1,2}){1,3}(\.x|\.Y|%2Ex|/)?",
+        encoded_path in r"(/{1,2}(a|b|%61|%62|%2Fa){1,2}){1,3}(\.x|\.Y|%2Ex|/)?",
         token in "|/AAAAAAAAAAAAAAAAAAAAAA==,1900000000",
     ) {
-        // A rule's denyCode tells which one it is.
+        // Each rule has its own `denyCode`, which shows which rule decided.
         let rule = |(number, [path, filter, extension]): (usize, &[String; 3])| format!(
             "{{ path: '{path}', pathFilter: '{filter}', extensions: '{extension}', denyCode: {}, {} }}",
             410 + number, with_key("cdn77, type: PATH"),
         );
         let rules: Vec<_> = selectors.iter().enumerate().map(rule).collect();
         let policy = policy(&format!("default: {{ {} }}\nexceptions: [{}]", with_key("cdn77, type: PATH"), rules.join(",")));
-        let mut served = percent_decode_str(&spelling).decode_utf8().unwrap().into_owned();
+        let mut served = percent_decode_str(&encoded_path).decode_utf8().unwrap().into_owned();
         while served.contains("//") {
             served = served.replace("//", "/");
         }
         let first = selectors.iter().position(|selector| selects(selector, &served));
-        let request = request(token + &spelling, None);
+        let request = request(token + &encoded_path, None);
         prop_assert_eq!(usize::from(policy.judge(&request, NOW).deny_code()), first.map_or(403, |number| 410 + number));
     }
 
     #[test]
     fn a_dot_segment_or_a_fragment_never_passes(
-        before in "(/[a-z]{0,20}){0,3}", odd in r"/(\.|%2e|%2E){1,2}(/[a-z]{0,20}|%2F|\?a)?|/[a-z?]{0,20}#[a-z]{0,20}",
+        before in "(/[a-z]{0,20}){0,3}", forbidden in r"/(\.|%2e|%2E){1,2}(/[a-z]{0,20}|%2F|\?a)?|/[a-z?]{0,20}#[a-z]{0,20}",
     ) {
-        let request = request(before + &odd, None);
+        let request = request(before + &forbidden, None);
         prop_assert_eq!(status(&policy("default: { algorithm: allow }"), &request, NOW), Status::Malformed, "{:?}", request.target());
     }
 }
 
 #[test]
-fn every_algorithm_is_in_the_list() {
+fn protections_txt_lists_every_algorithm_that_has_links() {
     let schema: serde_json::Value =
         serde_json::from_str(&signed_urls_engine::tools::schema()).unwrap();
     let names = &schema["definitions"]["exceptionProtection"]["properties"]["algorithm"]["anyOf"]
