@@ -6,13 +6,14 @@ use signed_urls_engine::Status;
 use signed_urls_engine::lifecycle::Mode;
 
 use crate::context::Context;
-use crate::nginx::Http;
+use crate::nginx::HttpRequest;
 
 /// Warns when a subrequest enters a location whose policy does not cover the main request. nginx
 /// skips the access phase for subrequests, so `auth_request` to such a location admits everyone.
 #[cold]
-pub fn warn_if_subrequest(http: Http) {
-    let Some(policy) = http.conf().active_policy().filter(|_| http.conf().has_own_policy) else {
+pub fn warn_if_subrequest(http: HttpRequest) {
+    let Some(policy) = http.loc_conf().active_policy().filter(|_| http.loc_conf().has_own_policy)
+    else {
         return;
     };
     if !http.existing_context().is_some_and(|context| context.is_covered_by(policy))
@@ -31,7 +32,7 @@ pub fn warn_if_subrequest(http: Http) {
 /// Warns when a protected location sends a successful response without an access phase. The header
 /// filter calls this. `return` responds in the rewrite phase, so `return 204` in a protected
 /// location admits everyone.
-pub fn warn_if_returned_early(http: Http) {
+pub fn warn_if_returned_early(http: HttpRequest) {
     let warned = &http.main_conf().has_warned_about_return;
     // Responding to a CORS preflight with `return 204` is correct, since a preflight has no cookie.
     let is_success = matches!(http.status(), 200..300) && http.method() != b"OPTIONS";

@@ -54,7 +54,7 @@ pub fn take(main: &MainConf, wanted: &ClientSlot, now: u64) -> bool {
         }
         Lookup::Free(key, entry @ [first, second, client, times]) => {
             if is_active(entry, now) {
-                metrics::note(main, Event::Eviction);
+                metrics::count_event(main, Event::Eviction);
             }
             // Mark the entry as expired while it is being written, because the worker may die here.
             times.store(1, Release);

@@ -108,11 +108,11 @@ impl MainConf {
     /// None if a variable is unknown.
     pub fn find_variables(&mut self, registry: &VariableRegistry) -> Option<()> {
         for ((path, _), id) in &self.policy_ids {
-            for NamedVariable { name, is_servers, line, place } in
+            for NamedVariable { name, is_from_server, line, key_path: place } in
                 self.policies.get(id.0)?.variables()
             {
                 let place = format_args!("{}:{line}: {place}", path.display());
-                match (is_servers, registry.contains(name)) {
+                match (is_from_server, registry.contains(name)) {
                     (true, true) => {
                         self.variables.insert(name.clone(), registry.index(name)?);
                     }
@@ -145,7 +145,7 @@ impl MainConf {
         if let Some(&id) = self.policy_ids.get(&key) {
             return Some(id);
         }
-        let loaded = Policy::load_in(path, Some(environment::variable));
+        let loaded = Policy::load_without_revocations(path, Some(environment::variable));
         for diagnostic in loaded.as_ref().map_or_else(|error| error.diagnostics(), Policy::warnings)
         {
             directive

@@ -8,16 +8,16 @@ use signed_urls_engine::Verdict;
 use signed_urls_engine::lifecycle::{Effects, Lifecycle, Mode, PolicyId};
 
 use crate::config::LocConf;
-use crate::nginx::{HiddenHeader, Http};
+use crate::nginx::{HiddenHeader, HttpRequest};
 use crate::{debug, effects};
 
 /// The state of one main request. Its subrequests share it.
 pub struct Context<'r> {
     /// The main request.
-    pub http: Http<'r>,
+    pub http: HttpRequest<'r>,
     /// The path and query as the client sent them. Unlike `$request_uri`, this copy keeps the
     /// token.
-    pub sent_target: &'r [u8],
+    pub original_request_uri: &'r [u8],
     /// The engine's state machine. It is mutably borrowed while the engine handles an event. The
     /// engine may then read a variable that depends on a `$signed_urls_*` variable, so the getters
     /// of those must use `try_borrow_mut`.
@@ -46,10 +46,10 @@ struct Preview<'r> {
 }
 
 impl<'r> Context<'r> {
-    pub fn new(http: Http<'r>) -> Self {
+    pub fn new(http: HttpRequest<'r>) -> Self {
         Self {
             http,
-            sent_target: http.request_uri(),
+            original_request_uri: http.request_uri(),
             lifecycle: RefCell::new(Lifecycle::new(http.method())),
             preview: Cell::new(None),
             reentries: Cell::new(0),
@@ -63,16 +63,16 @@ impl<'r> Context<'r> {
     /// A request that nginx could not parse has no URL to check, so it gets no context, and only
     /// its `error_page` decides where it goes.
     #[inline]
-    pub fn of(http: Http<'r>) -> Option<&'r Self> {
+    pub fn of(http: HttpRequest<'r>) -> Option<&'r Self> {
         let is_unparsed = || http.request_uri().is_empty() && http.is_internal();
         http.existing_context().or_else(|| {
-            (http.conf().active_policy().is_some() && !is_unparsed()).then(|| http.context())
+            (http.loc_conf().active_policy().is_some() && !is_unparsed()).then(|| http.context())
         })
     }
 
     /// Returns the existing context of `http`, or None if `http` is a subrequest.
     #[inline]
-    pub fn of_main(http: Http<'r>) -> Option<&'r Self> {
+    pub fn of_main(http: HttpRequest<'r>) -> Option<&'r Self> {
         http.existing_context().filter(|_| http.is_main())
     }
 
@@ -98,7 +98,7 @@ impl<'r> Context<'r> {
     /// page.
     pub fn remember_location(&self) {
         if let Ok(mut lifecycle) = self.lifecycle.try_borrow_mut() {
-            lifecycle.remember_location(self.http.conf());
+            lifecycle.remember_location(self.http.loc_conf());
         }
     }
 
@@ -111,12 +111,12 @@ impl<'r> Context<'r> {
     /// against it.
     #[inline]
     pub fn unchecked_mode(&self) -> Option<Mode> {
-        self.lifecycle.borrow().unchecked_mode(self.http.conf())
+        self.lifecycle.borrow().unchecked_mode(self.http.loc_conf())
     }
 
     /// Returns true if the policy `id` has checked the request, or applies in the current location.
     pub fn is_covered_by(&self, id: PolicyId) -> bool {
-        self.lifecycle.borrow().has_met(id, self.http.conf())
+        self.lifecycle.borrow().has_met(id, self.http.loc_conf())
     }
 
     /// Returns the verdict that the `$signed_urls_*` variables report. That is the verdict of the
@@ -128,17 +128,17 @@ impl<'r> Context<'r> {
             return None;
         };
         let http = self.http;
-        if lifecycle.unchecked_mode(http.conf()).is_none() {
+        if lifecycle.unchecked_mode(http.loc_conf()).is_none() {
             return lifecycle.verdict().map(|(verdict, _)| verdict);
         }
-        let position = (ptr::from_ref(http.conf()), http.phase_handler(), http.uri().as_ptr());
+        let position = (ptr::from_ref(http.loc_conf()), http.phase_handler(), http.uri().as_ptr());
         if let Some(preview) = self.preview.get().filter(|preview| preview.position == position) {
             return preview.verdict;
         }
         // realip may not have run yet. If nginx cached a `geo` or `map` value now, the check in the
         // access phase would use a value computed from the wrong address.
         let verdict = http.without_caching_variables(|| lifecycle.preview(&self));
-        self.preview.set(Some(http.keep(|| Preview { position, verdict })));
+        self.preview.set(Some(http.alloc(|| Preview { position, verdict })));
         verdict
     }
 

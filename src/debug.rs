@@ -6,12 +6,12 @@ use nginx_sys::NGX_LOG_DEBUG;
 use signed_urls_engine::lifecycle::{Effects, Lifecycle};
 
 use crate::config::LocConf;
-use crate::nginx::Http;
+use crate::nginx::HttpRequest;
 
 /// Logs how the engine handled an event: the current verdict, each effect, and the next action.
 #[cold]
 pub fn log_event<'r>(
-    http: Http,
+    http: HttpRequest,
     event: &str,
     lifecycle: &Lifecycle<'r, LocConf>,
     effects: &Effects<'r, LocConf>,

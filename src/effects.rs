@@ -6,7 +6,7 @@ use signed_urls_engine::lifecycle::{Effect, Location, Mode};
 
 use crate::config::LocConf;
 use crate::context::Context;
-use crate::nginx::Http;
+use crate::nginx::HttpRequest;
 
 /// Applies one effect to the main request.
 #[inline]
@@ -45,7 +45,7 @@ pub fn apply<'r>(context: &Context<'r>, effect: &Effect<'r, LocConf>) {
 }
 
 #[cold]
-fn log_refusal(http: Http, location: &LocConf, verdict: &Verdict) {
+fn log_refusal(http: HttpRequest, location: &LocConf, verdict: &Verdict) {
     http.log(
         location.log_level(),
         format_args!(

@@ -7,14 +7,15 @@ use signed_urls_engine::lifecycle::{Body, BodyAction, ResponseAction};
 
 use crate::bypass;
 use crate::context::Context;
-use crate::nginx::{Chain, FilterAction, Http};
+use crate::nginx::{Chain, FilterAction, HttpRequest};
 
 /// Reports the response headers to the engine, and starts buffering the body if the engine asks for
 /// it.
 #[inline]
-pub fn filter_headers(http: Http) -> FilterAction {
+pub fn filter_headers(http: HttpRequest) -> FilterAction {
     let context = Context::of_main(http);
-    if context.map_or(!http.conf().can_skip_handlers, |context| context.unchecked_mode().is_some())
+    if context
+        .map_or(!http.loc_conf().can_skip_handlers, |context| context.unchecked_mode().is_some())
     {
         bypass::warn_if_returned_early(http);
     }
@@ -35,12 +36,12 @@ pub fn filter_headers(http: Http) -> FilterAction {
 
 /// Returns true if this request's response body is being buffered.
 #[inline]
-pub fn is_buffering(http: Http) -> bool {
+pub fn is_buffering(http: HttpRequest) -> bool {
     Context::of_main(http).is_some_and(|context| context.body.get().is_some())
 }
 
 /// Appends `chain` to the buffered body, and returns the body to send once it is complete.
-pub fn filter_body(http: Http<'_>, chain: Chain) -> FilterAction<'_> {
+pub fn filter_body(http: HttpRequest<'_>, chain: Chain) -> FilterAction<'_> {
     let Some((context, buffer)) =
         Context::of_main(http).and_then(|context| Some((context, context.body.get()?)))
     else {
@@ -81,7 +82,7 @@ pub fn filter_body(http: Http<'_>, chain: Chain) -> FilterAction<'_> {
 
 /// Reports the end of a request whose body was buffered. nginx calls this as a request cleanup,
 /// before it writes the access log.
-pub fn end_request(http: Http) {
+pub fn end_request(http: HttpRequest) {
     let Some(context) = Context::of_main(http) else { return };
     let status =
         context.dispatch("done", |lifecycle, effects| lifecycle.on_done(effects, http.status()));

@@ -12,7 +12,7 @@ use signed_urls_engine::{ALGORITHM_COUNT, ALL_STATUSES, Status, algorithm_names}
 
 use crate::config::MainConf;
 use crate::context::Context;
-use crate::nginx::{HandlerAction, Http, Zone};
+use crate::nginx::{HandlerAction, HttpRequest, Zone};
 
 /// The size of the metrics zone, which must fit the counters and the overhead of nginx's slab
 /// allocator.
@@ -47,12 +47,12 @@ pub enum Event {
 }
 
 /// Increments the counter of `event`, if the configuration has a metrics zone.
-pub fn note(main: &MainConf, event: Event) {
+pub fn count_event(main: &MainConf, event: Event) {
     main.counters.iter().for_each(|zone| increment(zone, event as usize));
 }
 
 /// Runs in the log phase, and counts a main request under its last verdict.
-pub fn count_request(http: Http) -> HandlerAction {
+pub fn count_request(http: HttpRequest) -> HandlerAction {
     let checked = Context::of_main(http).and_then(Context::checked_verdict);
     if let Some(((verdict, mode), zone)) = checked.zip(http.main_conf().counters.as_ref()) {
         let algorithm = algorithm_names().position(|name| Some(name) == verdict.algorithm());
@@ -65,7 +65,7 @@ pub fn count_request(http: Http) -> HandlerAction {
 }
 
 /// Serves the metrics page. This is the content handler of a location with `signed_urls_metrics`.
-pub fn serve(http: Http) -> HandlerAction {
+pub fn serve(http: HttpRequest) -> HandlerAction {
     let (main, mut page) = (http.main_conf(), String::new());
     match &main.counters {
         _ if !matches!(http.method(), b"GET" | b"HEAD") => HandlerAction::Finish(405),

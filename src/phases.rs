@@ -5,13 +5,13 @@ use signed_urls_engine::lifecycle::{Access, Admission, Routing};
 
 use crate::bypass;
 use crate::context::Context;
-use crate::nginx::{HandlerAction, Http};
+use crate::nginx::{HandlerAction, HttpRequest};
 
 /// Runs first in the server rewrite phase, so that a token can be removed from the path before
 /// nginx chooses a location.
 #[inline]
-pub fn enter_server(http: Http) -> HandlerAction {
-    if http.conf().has_path_tokens && http.is_main() && !http.is_internal() {
+pub fn enter_server(http: HttpRequest) -> HandlerAction {
+    if http.loc_conf().has_path_tokens && http.is_main() && !http.is_internal() {
         let context = http.context();
         context.dispatch("server", |lifecycle, effects| {
             lifecycle.on_server_entered(&context, effects)
@@ -22,8 +22,8 @@ pub fn enter_server(http: Http) -> HandlerAction {
 
 /// Runs first in the rewrite phase, ahead of `rewrite` and `return`.
 #[inline]
-pub fn enter_location(http: Http) -> HandlerAction {
-    let conf = http.conf();
+pub fn enter_location(http: HttpRequest) -> HandlerAction {
+    let conf = http.loc_conf();
     if conf.can_skip_handlers {
         return HandlerAction::Decline;
     }
@@ -42,10 +42,10 @@ pub fn enter_location(http: Http) -> HandlerAction {
 
 /// Runs first in the access phase, which nginx skips for subrequests.
 #[inline]
-pub fn start_access(http: Http) -> HandlerAction {
+pub fn start_access(http: HttpRequest) -> HandlerAction {
     let Some(context) = Context::of(http) else { return HandlerAction::Decline };
     #[cfg(feature = "probes")]
-    crate::nginx::probes::panic_if_requested(context.sent_target);
+    crate::nginx::probes::panic_if_requested(context.original_request_uri);
 
     match context.dispatch("access", |lifecycle, effects| lifecycle.on_access(&context, effects)) {
         Access::Decline => HandlerAction::Decline,
@@ -57,7 +57,7 @@ pub fn start_access(http: Http) -> HandlerAction {
 /// Runs in the access phase after all other modules except Lua. Under `satisfy any`, nginx reaches
 /// this handler when no module has allowed the request. Their 403 must not replace the policy's
 /// `denyCode`.
-pub fn finish_access(http: Http) -> HandlerAction {
+pub fn finish_access(http: HttpRequest) -> HandlerAction {
     let Some(context) = http.existing_context().filter(|_| http.satisfies_any()) else {
         return HandlerAction::Decline;
     };
@@ -71,7 +71,7 @@ pub fn finish_access(http: Http) -> HandlerAction {
 /// Runs first in the precontent phase, the earliest point at which the access phase is known to
 /// have admitted the request. An access handler cannot know that, because another module can end
 /// the phase early, or move its handler after all others as Lua does.
-pub fn admit(http: Http) -> HandlerAction {
+pub fn admit(http: HttpRequest) -> HandlerAction {
     let Some(context) = context_before_response(http) else { return HandlerAction::Decline };
     context
         .dispatch("admitted", |lifecycle, effects| lifecycle.on_admitted(&context, effects))
@@ -79,14 +79,14 @@ pub fn admit(http: Http) -> HandlerAction {
 }
 
 /// Runs last in the precontent phase, when `try_files` has chosen the location.
-pub fn start_content(http: Http) -> HandlerAction {
+pub fn start_content(http: HttpRequest) -> HandlerAction {
     let Some(context) = context_before_response(http) else { return HandlerAction::Decline };
     context.dispatch("content", |lifecycle, effects| lifecycle.on_content(&context, effects)).into()
 }
 
 /// Returns the main request's context. Returns None in a `post_action`, when the client already has
 /// its response.
-fn context_before_response(http: Http<'_>) -> Option<&Context<'_>> {
+fn context_before_response(http: HttpRequest<'_>) -> Option<&Context<'_>> {
     Context::of_main(http).filter(|_| !http.is_post_action())
 }
 

@@ -9,7 +9,7 @@ use signed_urls_engine::{ClientSlot, ClientStore, Policy, Request};
 use crate::client_slots;
 use crate::config::{LocConf, MainConf};
 use crate::context::Context;
-use crate::nginx::{ComplexValue, Http, now};
+use crate::nginx::{ComplexValue, HttpRequest, now};
 
 /// The request as the client sent it, for one check.
 struct ClientRequest<'r> {
@@ -24,7 +24,7 @@ impl<'r> Server<'r> for &'r Context<'r> {
 
     #[inline]
     fn location(&self) -> &'r LocConf {
-        self.http.conf()
+        self.http.loc_conf()
     }
 
     #[inline]
@@ -35,7 +35,7 @@ impl<'r> Server<'r> for &'r Context<'r> {
     #[inline]
     fn request(&self, policy_location: Option<&'r LocConf>, method: &'r [u8]) -> &'r dyn Request {
         let cookies = OnceCell::new();
-        self.http.keep(|| ClientRequest { context: self, policy_location, method, cookies })
+        self.http.alloc(|| ClientRequest { context: self, policy_location, method, cookies })
     }
 
     fn method(&self) -> &'r [u8] {
@@ -72,11 +72,11 @@ impl<'r> Server<'r> for &'r Context<'r> {
     }
 
     fn has_followed_error_page(&self) -> bool {
-        self.http.has_error_page()
+        self.http.has_followed_error_page()
     }
 
     fn has_error_status(&self) -> bool {
-        self.http.has_failed()
+        self.http.has_error_status()
     }
 
     fn is_redirecting_to(&self, url: &[u8]) -> bool {
@@ -93,7 +93,7 @@ impl<'r> Server<'r> for &'r Context<'r> {
 
     #[inline(always)]
     fn alloc<T: Copy + 'r>(&self, make: impl FnOnce() -> T) -> &'r T {
-        self.http.keep(make)
+        self.http.alloc(make)
     }
 }
 
@@ -107,21 +107,21 @@ impl ClientStore for MainConf {
     }
 }
 
-impl<'r> ResponseHead<'r> for Http<'r> {
+impl<'r> ResponseHead<'r> for HttpRequest<'r> {
     fn status(&self) -> usize {
-        Http::status(*self)
+        HttpRequest::status(*self)
     }
 
     fn content_length(&self) -> Option<usize> {
-        Http::content_length(*self)
+        HttpRequest::content_length(*self)
     }
 
     fn is_compressed(&self) -> bool {
-        self.is_encoded()
+        HttpRequest::is_compressed(*self)
     }
 
-    fn moved_to(&self) -> Option<&'r [u8]> {
-        Http::moved_to(*self)
+    fn permanent_redirect_location(&self) -> Option<&'r [u8]> {
+        HttpRequest::permanent_redirect_location(*self)
     }
 }
 
@@ -129,29 +129,29 @@ impl<'r> ClientRequest<'r> {
     /// A directive's value in the current location, or else in the one that names the policy.
     fn setting(&self, directive: fn(&LocConf) -> Option<ComplexValue>) -> Option<&'r [u8]> {
         let http = self.context.http;
-        let value = directive(http.conf()).or_else(|| directive(self.policy_location?))?;
+        let value = directive(http.loc_conf()).or_else(|| directive(self.policy_location?))?;
         Some(http.evaluate(value))
     }
 }
 
 impl Request for ClientRequest<'_> {
     fn target(&self) -> &[u8] {
-        self.context.sent_target
+        self.context.original_request_uri
     }
 
     fn base_url(&self) -> &[u8] {
         let http = self.context.http;
         self.setting(|conf| conf.base_url)
-            .unwrap_or_else(|| http.join([http.scheme(), b"://", http.authority()].into_iter()))
+            .unwrap_or_else(|| http.concat([http.scheme(), b"://", http.authority()].into_iter()))
     }
 
     fn cookies(&self) -> &[u8] {
         let http = self.context.http;
         self.cookies.get_or_init(|| {
-            let headers = || http.header(b"cookie");
+            let headers = || http.header_values(b"cookie");
             match headers().fold((0, &b""[..]), |(count, _), header| (count + 1, header)) {
                 (0 | 1, only) => only,
-                _ => http.join(headers().flat_map(|header| [header, b";"])),
+                _ => http.concat(headers().flat_map(|header| [header, b";"])),
             }
         })
     }
@@ -177,6 +177,6 @@ impl Request for ClientRequest<'_> {
     }
 
     fn scratch(&self, len: usize) -> &mut [u8] {
-        self.context.http.scratch(len)
+        self.context.http.alloc_bytes(len)
     }
 }

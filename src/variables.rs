@@ -6,9 +6,9 @@ use std::io::{Cursor, Write};
 use signed_urls_engine::Verdict;
 
 use crate::context::Context;
-use crate::nginx::{Http, LEAVING_LOCATION};
+use crate::nginx::{HttpRequest, LEAVING_LOCATION};
 
-type Getter = for<'r> fn(Http<'r>) -> Option<&'r [u8]>;
+type Getter = for<'r> fn(HttpRequest<'r>) -> Option<&'r [u8]>;
 
 /// The name and the getter of each variable. A getter returns None for "not found".
 pub const VARIABLES: &[(&str, Getter)] = &[
@@ -23,7 +23,7 @@ pub const VARIABLES: &[(&str, Getter)] = &[
     ("signed_urls_request_uri", |http| {
         Some(
             http.existing_context()
-                .map_or(http.main().request_uri(), |context| context.sent_target),
+                .map_or(http.main().request_uri(), |context| context.original_request_uri),
         )
     }),
     (LEAVING_LOCATION, |http| {
@@ -39,26 +39,26 @@ pub const VARIABLES: &[(&str, Getter)] = &[
 ];
 
 /// Returns the value of the variable at `index` in [`VARIABLES`].
-pub fn value(http: Http<'_>, index: usize) -> Option<&[u8]> {
+pub fn value(http: HttpRequest<'_>, index: usize) -> Option<&[u8]> {
     VARIABLES.get(index)?.1(http)
 }
 
 /// Returns the verdict of the main request, even if `http` is a subrequest.
-fn verdict(http: Http<'_>) -> Option<&Verdict<'_>> {
+fn verdict(http: HttpRequest<'_>) -> Option<&Verdict<'_>> {
     Context::of(http.main())?.verdict_for_variables()
 }
 
 /// Formats a number or a link id into the request's pool. Returns None if it needs more than 24
 /// bytes.
-fn format_in_pool(http: Http<'_>, value: impl Display) -> Option<&[u8]> {
-    let mut buffer = Cursor::new(http.scratch(24));
+fn format_in_pool(http: HttpRequest<'_>, value: impl Display) -> Option<&[u8]> {
+    let mut buffer = Cursor::new(http.alloc_bytes(24));
     write!(buffer, "{value}").ok()?;
     let len = buffer.position() as usize;
     buffer.into_inner().get(..len)
 }
 
-fn collect_in_pool(http: Http<'_>, bytes: impl Iterator<Item = u8> + Clone) -> &[u8] {
-    let buffer = http.scratch(bytes.clone().count());
+fn collect_in_pool(http: HttpRequest<'_>, bytes: impl Iterator<Item = u8> + Clone) -> &[u8] {
+    let buffer = http.alloc_bytes(bytes.clone().count());
     buffer.iter_mut().zip(bytes).for_each(|(slot, byte)| *slot = byte);
     buffer
 }

@@ -53,7 +53,7 @@ fn write(main: &MainConf, message: Message) {
     let log = |level, text: &str| process::log(level, format_args!("signed_urls: {text}"));
     let path = |index: usize| main.lists.get(index).map_or("".as_ref(), |list| list.path());
     let log_failure = |level, index, cause: &str| {
-        metrics::note(main, metrics::Event::ListFailure);
+        metrics::count_event(main, metrics::Event::ListFailure);
         let path = path(index).display();
         log(level, &format!("cannot read {path}: {cause}; the last list stays in force"));
     };

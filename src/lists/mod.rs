@@ -116,8 +116,8 @@ impl List {
 
     /// Checks that the workers' user can open the file. The master process may run as root, and so
     /// be able to read a file that the workers cannot.
-    pub fn check_access(&self, user: process::WorkersUser) -> Result<(), String> {
-        let opened = user.run(|| File::open(self.path())).and_then(|opened| opened);
+    pub fn check_access(&self, user: process::WorkerUser) -> Result<(), String> {
+        let opened = user.impersonate(|| File::open(self.path())).and_then(|opened| opened);
         let path = self.path().display();
         opened.map(drop).map_err(|error| {
             format!("the workers' user cannot read the revocations in {path}: {error}")
@@ -143,7 +143,7 @@ impl Lookup for TableLookup {
 /// Keeps this worker's polling thread running, and writes its queued messages to the error log.
 /// Each worker calls this when it starts, and then from its timer. Returns the milliseconds until
 /// the next call, or `None` if there are no lists.
-pub fn tend(main: &MainConf) -> Option<u64> {
+pub fn on_timer(main: &MainConf) -> Option<u64> {
     let supervisor = main.lists.supervisor.as_ref()?;
     let interval = supervisor.tick();
     supervisor.watcher.log.flush(main);

@@ -4,7 +4,7 @@ use std::ptr;
 
 use nginx_sys::*;
 
-use super::{Http, bits};
+use super::{HttpRequest, bits};
 
 /// The buffers that a body filter has been given.
 pub struct Chain(*mut ngx_chain_t);
@@ -41,11 +41,11 @@ impl Chain {
     }
 }
 
-impl<'r> Http<'r> {
+impl<'r> HttpRequest<'r> {
     /// Makes nginx read files into memory before the body filters see them, for subrequests too.
     /// Also disables range responses, even for a `Range` header that another module has set.
     pub fn need_whole_body(self) {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { bits::need_whole_body(self.raw()) };
     }
 

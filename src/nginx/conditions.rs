@@ -6,7 +6,7 @@ use std::ptr::{self, NonNull};
 use nginx_sys::*;
 
 use super::pool::expect_allocated;
-use super::{Http, bits, bytes};
+use super::{HttpRequest, bits, bytes};
 
 /// The request's `Accept-Encoding`, while it is hidden.
 #[derive(Clone, Copy)]
@@ -24,7 +24,7 @@ fn is_conditional_variable(name: &[u8]) -> bool {
     matches!(name, b"http_range" | b"http_accept_encoding") || name.starts_with(b"http_if_")
 }
 
-impl Http<'_> {
+impl HttpRequest<'_> {
     /// Hides `Range`, `If-*` and `Accept-Encoding` from nginx's own modules and from the upstream
     /// server. Returns the `Accept-Encoding` header, so that it can be restored.
     pub fn hide_conditional_headers(self) -> Option<HiddenHeader> {

@@ -3,16 +3,16 @@
 //! A variable can come from a `map` with regular expressions. When one of those matches, nginx
 //! overwrites the request's `$1` to `$9`, and every named capture of the same name. A client could
 //! then choose the file in `location ~ ^/dl/(.+) { alias /www/$1; }`. So every evaluation that the
-//! module starts goes through [`Http::preserving_captures`].
+//! module starts goes through [`HttpRequest::preserving_captures`].
 
 use std::mem::MaybeUninit;
 use std::slice;
 
 use nginx_sys::*;
 
-use super::{ComplexValue, Http, VariableIndex, bits, bytes};
+use super::{ComplexValue, HttpRequest, VariableIndex, bits, bytes};
 
-impl<'r> Http<'r> {
+impl<'r> HttpRequest<'r> {
     /// Returns a variable's value, which is empty if the variable is not set. Returns None if nginx
     /// cannot get a value.
     pub fn variable(self, variable: VariableIndex) -> Option<&'r [u8]> {

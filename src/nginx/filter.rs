@@ -12,7 +12,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use nginx_sys::*;
 
-use super::{Chain, Http, bits, unloading};
+use super::{Chain, HttpRequest, bits, unloading};
 use crate::filters;
 
 #[used]
@@ -81,7 +81,7 @@ unsafe extern "C" fn header_filter(r: *mut ngx_http_request_t) -> ngx_int_t {
         if !unloading::is_configured() {
             return next(r);
         }
-        let http = Http::new(r);
+        let http = HttpRequest::new(r);
         match catch_panic(http, || filters::filter_headers(http)) {
             Some(FilterAction::Pass) => next(r),
             Some(FilterAction::Hold) => hold_header(r),
@@ -103,7 +103,7 @@ unsafe extern "C" fn header_filter(r: *mut ngx_http_request_t) -> ngx_int_t {
 unsafe fn hold_header(r: *mut ngx_http_request_t) -> ngx_int_t {
     unsafe extern "C" fn end_request(r: *mut c_void) {
         // SAFETY: `r` is the request that the cleanup was added to, and nginx has not freed it yet.
-        let http = unsafe { Http::new(r.cast()) };
+        let http = unsafe { HttpRequest::new(r.cast()) };
         catch_panic(http, || filters::end_request(http));
     }
     // SAFETY: the caller passes a valid request. nginx returns a cleanup in the request's pool, or
@@ -123,7 +123,9 @@ unsafe extern "C" fn body_filter(r: *mut ngx_http_request_t, chain: *mut ngx_cha
     // nginx's next filters.
     unsafe {
         match NEXT_FILTERS.1 {
-            Some(next) if !unloading::is_configured() || !filters::is_buffering(Http::new(r)) => {
+            Some(next)
+                if !unloading::is_configured() || !filters::is_buffering(HttpRequest::new(r)) =>
+            {
                 next(r, chain)
             }
             _ => filter_held_body(r, chain),
@@ -140,7 +142,7 @@ unsafe extern "C" fn filter_held_body(
     // SAFETY: the arguments are those of `body_filter`. The next filters copy the links of a chain,
     // so `last` can be on the stack.
     unsafe {
-        let http = Http::new(r);
+        let http = HttpRequest::new(r);
         let (Some(next_header), Some(next_body)) = NEXT_FILTERS else { return ERROR };
         match catch_panic(http, || filters::filter_body(http, Chain::new(chain))) {
             Some(FilterAction::Pass) => next_body(r, chain),
@@ -162,14 +164,14 @@ unsafe extern "C" fn filter_held_body(
 
 /// Makes nginx terminate the request. The status is set only for the access log, which would
 /// otherwise show 200.
-fn fail(http: Http) -> ngx_int_t {
+fn fail(http: HttpRequest) -> ngx_int_t {
     http.set_logged_status(502);
     NGX_ERROR as ngx_int_t
 }
 
 /// Runs `work`. If it panics, logs that and returns None, because a panic must not unwind into
 /// nginx.
-fn catch_panic<T>(http: Http, work: impl FnOnce() -> T) -> Option<T> {
+fn catch_panic<T>(http: HttpRequest, work: impl FnOnce() -> T) -> Option<T> {
     let outcome = catch_unwind(AssertUnwindSafe(work));
     outcome.map_err(|_| http.log(NGX_LOG_CRIT, format_args!("signed_urls: a filter panicked"))).ok()
 }

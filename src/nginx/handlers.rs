@@ -6,7 +6,7 @@ use std::ptr;
 use nginx_sys::*;
 
 use super::module::NginxRefs;
-use super::{HandlerAction, Http};
+use super::{HandlerAction, HttpRequest};
 use crate::config::MainConf;
 use crate::{metrics, phases};
 
@@ -73,7 +73,7 @@ macro_rules! phase_handlers {
     ($($module:ident::$name:ident),+) => {$(
         pub(super) unsafe extern "C" fn $name(r: *mut ngx_http_request_t) -> ngx_int_t {
             // SAFETY: nginx calls a phase handler with a valid request.
-            let http = unsafe { Http::new(r) };
+            let http = unsafe { HttpRequest::new(r) };
             let next = catch_unwind(AssertUnwindSafe(|| $module::$name(http))).unwrap_or_else(|_| handle_panic(http));
             // SAFETY: the handler has returned, and nothing here uses the request again.
             unsafe { next.apply(http) }
@@ -93,7 +93,7 @@ phase_handlers!(
 );
 
 #[cold]
-fn handle_panic(http: Http) -> HandlerAction {
+fn handle_panic(http: HttpRequest) -> HandlerAction {
     http.log(
         NGX_LOG_CRIT,
         format_args!("signed_urls: the check panicked, so the request is answered with 500"),

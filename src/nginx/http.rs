@@ -13,10 +13,10 @@ use super::{bits, bytes};
 /// `'r` is the lifetime of the request's pool, which the configuration outlives. `'r` is invariant,
 /// so that no shorter-lived reference can be stored in the request.
 #[derive(Clone, Copy)]
-pub struct Http<'r>(*mut ngx_http_request_t, PhantomData<fn(&'r ()) -> &'r ()>);
+pub struct HttpRequest<'r>(*mut ngx_http_request_t, PhantomData<fn(&'r ()) -> &'r ()>);
 
 /// Methods that read the request.
-impl<'r> Http<'r> {
+impl<'r> HttpRequest<'r> {
     /// # Safety
     ///
     /// `r` must be a request that nginx has passed to a handler. All methods rely on its pointers
@@ -39,45 +39,45 @@ impl<'r> Http<'r> {
     }
 
     pub fn is_internal(self) -> bool {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { bits::is_internal(self.0) != 0 }
     }
 
     /// Returns true once nginx has looked for an `error_page` for this request, unless
     /// `recursive_error_pages` was on. nginx then follows no further error page.
-    pub fn has_error_page(self) -> bool {
-        // SAFETY: `Http::new` requires a valid request.
+    pub fn has_followed_error_page(self) -> bool {
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { bits::has_error_page(self.0) != 0 }
     }
 
     /// Returns true while nginx serves an `error_page` whose response keeps a status of 300 or
     /// more.
-    pub fn has_failed(self) -> bool {
-        // SAFETY: `Http::new` requires a valid request.
+    pub fn has_error_status(self) -> bool {
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { (*self.0).err_status >= NGX_HTTP_SPECIAL_RESPONSE as usize }
     }
 
     /// Returns true once the response has been sent and `post_action` has redirected the request.
     pub fn is_post_action(self) -> bool {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { bits::is_post_action(self.0) != 0 }
     }
 
     /// Returns `$request_uri`, the path and query before decoding.
     pub fn request_uri(self) -> &'r [u8] {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { bytes((*self.0).unparsed_uri) }
     }
 
     /// Returns `$uri`, the decoded and normalized path.
     pub fn uri(self) -> &'r [u8] {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { bytes((*self.0).uri) }
     }
 
     /// Returns `$args`, the query string.
     pub fn args(self) -> &'r [u8] {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { bytes((*self.0).args) }
     }
 
@@ -116,13 +116,13 @@ impl<'r> Http<'r> {
 
     /// Returns the request's current method. An `error_page` redirect can change it to GET.
     pub fn method(self) -> &'r [u8] {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { bytes((*self.0).method_name) }
     }
 
     /// Returns all values of the request header `name`. This searches the header list, because the
     /// type of `headers_in.cookie` differs between nginx versions.
-    pub fn header(self, name: &'static [u8]) -> impl Iterator<Item = &'r [u8]> + Clone {
+    pub fn header_values(self, name: &'static [u8]) -> impl Iterator<Item = &'r [u8]> + Clone {
         self.headers().filter(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
     }
 
@@ -169,19 +169,19 @@ impl<'r> Http<'r> {
 
     /// Returns the index of the running handler in nginx's phase engine.
     pub fn phase_handler(self) -> isize {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { (*self.0).phase_handler }
     }
 
     /// Returns true if the error log of this connection is at level `debug`.
     #[inline]
     pub fn has_debug_log(self) -> bool {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { (*(*(*self.0).connection).log).log_level & NGX_LOG_DEBUG_HTTP as usize != 0 }
     }
 
     pub fn log(self, level: u32, message: fmt::Arguments) {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         let log = unsafe { (*(*self.0).connection).log };
         ngx::ngx_log_error!(level, log, "{message}");
     }

@@ -3,16 +3,17 @@
 //! nginx runs a worker on one thread, and calls one handler at a time. The wrappers never hold a
 //! reference to one of nginx's structures across a call into nginx, which may change them.
 
+mod allocator;
 mod bits;
 mod body;
 mod conditions;
+mod conf;
 mod directive;
 pub mod environment;
 mod error_pages;
 mod evaluation;
 mod filter;
 mod handlers;
-mod heap;
 mod http;
 mod mapping;
 mod module;
@@ -22,12 +23,11 @@ pub mod probes;
 pub mod process;
 mod responder;
 mod response;
-mod settings;
-mod shared;
-mod steering;
+mod rewrite;
 pub mod thread;
 mod unloading;
 mod variables;
+mod zone;
 
 use nginx_sys::ngx_str_t;
 
@@ -36,11 +36,11 @@ pub use self::conditions::HiddenHeader;
 pub use self::directive::{ComplexValue, Directive};
 pub use self::error_pages::VARIABLE as LEAVING_LOCATION;
 pub use self::filter::FilterAction;
-pub use self::http::Http;
+pub use self::http::HttpRequest;
 pub use self::mapping::{Mapping, MemoryFile};
 pub use self::responder::HandlerAction;
-pub use self::shared::Zone;
 pub use self::variables::{VariableIndex, VariableRegistry};
+pub use self::zone::Zone;
 
 /// Returns nginx's cached Unix time, in seconds.
 pub fn now() -> u64 {

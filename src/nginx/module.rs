@@ -9,7 +9,7 @@ use nginx_sys::*;
 use ngx::core::{NGX_CONF_ERROR, NGX_CONF_OK, Pool};
 use ngx::http::{HttpModule, HttpModuleLocationConf, HttpModuleMainConf, NgxHttpCoreModule};
 
-use super::process::{self, WorkersUser};
+use super::process::{self, WorkerUser};
 use super::variables::CONTEXT_VARIABLE;
 use super::{
     Directive, VariableRegistry, Zone, error_pages, handlers, string, unloading, variables,
@@ -252,7 +252,7 @@ pub(super) unsafe fn check_list_access(cycle: *const ngx_cycle_t) -> ngx_int_t {
     // SAFETY: the caller guarantees that `cycle` is valid. The old cycle's log is used because it
     // is the one that reaches the terminal.
     let (main, user, log) =
-        unsafe { (cycle_main_conf(cycle), WorkersUser::of(cycle), (*(*cycle).old_cycle).log) };
+        unsafe { (cycle_main_conf(cycle), WorkerUser::of(cycle), (*(*cycle).old_cycle).log) };
     let mut lists = main.iter().flat_map(|main| &main.conf.lists);
     let Err(cause) = lists.try_for_each(|list| list.check_access(user)) else {
         return NGX_OK as ngx_int_t;

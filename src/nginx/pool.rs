@@ -6,10 +6,10 @@ use std::ptr::NonNull;
 use nginx_sys::{ngx_palloc, ngx_pnalloc};
 use ngx::core::Pool;
 
-use super::Http;
+use super::HttpRequest;
 use crate::context::Context;
 
-impl<'r> Http<'r> {
+impl<'r> HttpRequest<'r> {
     /// Returns the request's context, if it has one yet.
     #[inline]
     pub fn existing_context(self) -> Option<&'r Context<'r>> {
@@ -22,7 +22,7 @@ impl<'r> Http<'r> {
     pub fn context(self) -> &'r Context<'r> {
         let slot = self.context_slot();
         self.existing_context().unwrap_or_else(|| {
-            let context = self.keep(|| Context::new(self.main()));
+            let context = self.alloc(|| Context::new(self.main()));
             // SAFETY: the context lasts as long as the slot.
             unsafe { slot.write(context) };
             context
@@ -44,7 +44,7 @@ impl<'r> Http<'r> {
 
     /// Allocates the result of `make` in the request's pool. The type must not need dropping.
     #[inline(always)]
-    pub fn keep<T>(self, make: impl FnOnce() -> T) -> &'r T {
+    pub fn alloc<T>(self, make: impl FnOnce() -> T) -> &'r T {
         // The pool frees its memory without running destructors.
         const { assert!(!std::mem::needs_drop::<T>() && align_of::<T>() <= nginx_sys::NGX_ALIGNMENT) };
         // SAFETY: the request's pool is valid.
@@ -66,7 +66,7 @@ impl<'r> Http<'r> {
 
     /// Allocates `len` zeroed bytes in the request's pool.
     #[inline]
-    pub fn scratch(self, len: usize) -> &'r mut [u8] {
+    pub fn alloc_bytes(self, len: usize) -> &'r mut [u8] {
         if len == 0 {
             return &mut [];
         }
@@ -99,8 +99,8 @@ impl<'r> Http<'r> {
 
     /// Concatenates `parts` in the request's pool.
     #[inline]
-    pub fn join<'p>(self, parts: impl Iterator<Item = &'p [u8]> + Clone) -> &'r [u8] {
-        let joined = self.scratch(parts.clone().map(<[u8]>::len).sum());
+    pub fn concat<'p>(self, parts: impl Iterator<Item = &'p [u8]> + Clone) -> &'r [u8] {
+        let joined = self.alloc_bytes(parts.clone().map(<[u8]>::len).sum());
         let mut rest = &mut *joined;
         for part in parts {
             if let Some(destination) = rest.split_off_mut(..part.len()) {

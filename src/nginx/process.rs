@@ -21,7 +21,7 @@ static mut TIMER: (ngx_event_t, ngx_connection_t) = unsafe { mem::zeroed() };
 
 /// The user that workers will run as.
 #[derive(Clone, Copy)]
-pub struct WorkersUser(*const ngx_core_conf_t);
+pub struct WorkerUser(*const ngx_core_conf_t);
 
 /// Returns true under `nginx -s`, which reads the configuration only to find the pid file.
 pub fn is_signaller() -> bool {
@@ -63,7 +63,7 @@ pub fn log(level: u32, message: impl Display) {
     ngx::ngx_log_error!(level, log, "{message}");
 }
 
-impl WorkersUser {
+impl WorkerUser {
     /// # Safety
     ///
     /// `cycle` must be the cycle being configured, and the result must not outlive it.
@@ -74,7 +74,7 @@ impl WorkersUser {
 
     /// Runs `work` with the effective user and groups of the workers. If the workers will not
     /// switch user, runs it with those of this process.
-    pub fn run<T>(self, work: impl FnOnce() -> T) -> io::Result<T> {
+    pub fn impersonate<T>(self, work: impl FnOnce() -> T) -> io::Result<T> {
         let check = |code| if code == 0 { Ok(()) } else { Err(io::Error::last_os_error()) };
         // SAFETY: nginx has initialized the core module's configuration. Only the effective ids
         // change, so root can restore its own, and the master process has only one thread.
@@ -126,7 +126,7 @@ unsafe extern "C" fn timer_handler(timer: *mut ngx_event_t) {
     // running cycle.
     unsafe {
         let main = cycle_main_conf(ngx_cycle);
-        let interval = catch_unwind(AssertUnwindSafe(|| crate::lists::tend(&main?.conf)));
+        let interval = catch_unwind(AssertUnwindSafe(|| crate::lists::on_timer(&main?.conf)));
         if interval.is_err() {
             log(NGX_LOG_CRIT, "signed_urls: tending the revocations panicked");
         }

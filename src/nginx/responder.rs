@@ -6,7 +6,7 @@
 
 use nginx_sys::*;
 
-use super::{Http, bits};
+use super::{HttpRequest, bits};
 
 /// The action that a phase handler asks nginx to take.
 #[derive(Clone, Copy)]
@@ -31,7 +31,7 @@ impl<'r> HandlerAction<'r> {
     ///
     /// The request may be freed, so neither `http` nor anything in its pool may be used afterwards.
     #[inline]
-    pub(super) unsafe fn apply(self, http: Http<'r>) -> ngx_int_t {
+    pub(super) unsafe fn apply(self, http: HttpRequest<'r>) -> ngx_int_t {
         match self {
             Self::Decline => NGX_DECLINED as ngx_int_t,
             Self::Allow => NGX_OK as ngx_int_t,
@@ -48,7 +48,7 @@ impl<'r> HandlerAction<'r> {
 }
 
 /// Sends a complete response, with the same steps as nginx's own content handlers.
-fn send<'r>(http: Http<'r>, status: u16, body: &'r [u8]) -> ngx_int_t {
+fn send<'r>(http: HttpRequest<'r>, status: u16, body: &'r [u8]) -> ngx_int_t {
     const OK: ngx_int_t = NGX_OK as ngx_int_t;
     const ERROR: ngx_int_t = NGX_ERROR as ngx_int_t;
     let r = http.raw();

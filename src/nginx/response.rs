@@ -5,7 +5,7 @@ use std::iter::successors;
 use nginx_sys::*;
 
 use super::pool::expect_allocated;
-use super::{Http, bits, bytes, string};
+use super::{HttpRequest, bits, bytes, string};
 
 /// The headers that describe the bytes of a body.
 const CONTENT_HEADERS: [&str; 8] = [
@@ -19,27 +19,27 @@ const CONTENT_HEADERS: [&str; 8] = [
     "Repr-Digest",
 ];
 
-impl<'r> Http<'r> {
+impl<'r> HttpRequest<'r> {
     pub fn status(self) -> usize {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { (*self.raw()).headers_out.status }
     }
 
     /// Sets the status that the access log shows, for a request that ends with no response.
     pub fn set_logged_status(self, status: u16) {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { (*self.raw()).headers_out.status = status.into() };
     }
 
     pub fn content_length(self) -> Option<usize> {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { (*self.raw()).headers_out.content_length_n }.try_into().ok()
     }
 
     /// Returns true if the response has a `Content-Encoding` other than `identity`. This searches
     /// the header list, because only some nginx versions and builds set
     /// `headers_out.content_encoding` for an upstream response.
-    pub fn is_encoded(self) -> bool {
+    pub fn is_compressed(self) -> bool {
         // SAFETY: `response_headers` yields valid pointers, and the headers' strings live as long
         // as the request.
         let mut values = self
@@ -51,7 +51,7 @@ impl<'r> Http<'r> {
     /// Updates the headers for a body that replaces the file's or the upstream's. Sets the length
     /// to `len`, and removes the validators, digests and `Accept-Ranges`.
     pub fn replace_content(self, len: Option<usize>) {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe {
             bits::clear_content_headers(self.raw());
             (*self.raw()).headers_out.content_length_n =
@@ -63,7 +63,7 @@ impl<'r> Http<'r> {
     }
 
     /// Returns the `Location` of a 301 response, before nginx makes it absolute.
-    pub fn moved_to(self) -> Option<&'r [u8]> {
+    pub fn permanent_redirect_location(self) -> Option<&'r [u8]> {
         // SAFETY: the request is valid, and `headers_out.location` is null or points to a response
         // header.
         unsafe {
@@ -137,7 +137,7 @@ impl<'r> Http<'r> {
         if self.response_headers(name).any(|header| unsafe { bytes((*header).value) } == value) {
             return;
         }
-        let lower_case = self.scratch(name.len());
+        let lower_case = self.alloc_bytes(name.len());
         lower_case.copy_from_slice(name.as_bytes());
         lower_case.make_ascii_lowercase();
         // SAFETY: `ngx_list_push` returns space for one header. Zeroing it also clears `next`,
@@ -179,7 +179,7 @@ impl<'r> Http<'r> {
     /// use.
     pub fn cap_limit_rate(self, max_rate: u64) {
         let (r, max_rate) = (self.raw(), usize::try_from(max_rate).unwrap_or(usize::MAX));
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe {
             let configured = match bits::is_limit_rate_set(r) {
                 0 => self.configured_limit_rate(),
@@ -192,7 +192,7 @@ impl<'r> Http<'r> {
     /// Makes nginx use the current `$limit_rate`, instead of evaluating the `limit_rate` directive
     /// again.
     pub fn mark_limit_rate_set(self) {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { bits::mark_limit_rate_set(self.raw()) };
     }
 

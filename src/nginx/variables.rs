@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use nginx_sys::*;
 use ngx::http::{HttpModuleMainConf, NgxHttpCoreModule};
 
-use super::{Http, bytes, string};
+use super::{HttpRequest, bytes, string};
 use crate::variables;
 
 /// The name of the hidden variable that stores the request's context. The space keeps a
@@ -35,7 +35,7 @@ unsafe extern "C" fn get_variable(
     index: usize,
 ) -> ngx_int_t {
     // SAFETY: nginx calls a variable's getter with a valid request.
-    let http = unsafe { Http::new(r) };
+    let http = unsafe { HttpRequest::new(r) };
     let Ok(value) = catch_unwind(AssertUnwindSafe(|| variables::value(http, index))) else {
         return NGX_ERROR as ngx_int_t;
     };

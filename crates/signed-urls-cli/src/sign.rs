@@ -18,7 +18,7 @@ const MAX_LINE_LEN: usize = 1 << 20;
 pub fn run(arguments: &Sign) -> CommandResult {
     // Signing does not need the revocation list, which may be long or exist only on another
     // machine.
-    let policy = Policy::load_in(&arguments.config, None)?;
+    let policy = Policy::load_without_revocations(&arguments.config, None)?;
     policy.set_revocations(Revocations::none().into());
     let mut signer = Signer {
         policy,

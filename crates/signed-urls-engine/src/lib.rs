@@ -5,7 +5,7 @@
 //!
 //! | To | Use |
 //! | --- | --- |
-//! | Load a policy | [`Policy::load`], or [`Policy::load_in`] in a server |
+//! | Load a policy | [`Policy::load`], or [`Policy::load_without_revocations`] in a server |
 //! | Judge one request, with no state | [`Policy::judge`], which takes a [`Request`] and gives a [`Verdict`] |
 //! | Take a request through a server | [`lifecycle`], a state machine with events and effects |
 //! | Read, write and watch revocation lists | [`revocation`] |

@@ -32,8 +32,8 @@ enum Secrets {
 /// because it may be long or may not exist yet.
 fn load_policy(config: &Path, secrets: Secrets) -> Result<(Policy, PathBuf), Box<dyn Error>> {
     let policy = match secrets {
-        Secrets::Needed => Policy::load_in(config, None)?,
-        Secrets::Unused => Policy::load_in(config, Some(env_or_random_secret))?,
+        Secrets::Needed => Policy::load_without_revocations(config, None)?,
+        Secrets::Unused => Policy::load_without_revocations(config, Some(env_or_random_secret))?,
     };
     policy.set_revocations(Revocations::none().into());
     let list = policy.revocations_file().map(Path::to_owned).ok_or_else(|| {

@@ -15,7 +15,7 @@ use crate::wire::bytes::split_at;
 use crate::wire::cookies::Values;
 use crate::wire::encoding::{is_unreserved, percent_encode_with};
 use crate::wire::glob::{Escapes, Glob};
-use crate::wire::query::after_path;
+use crate::wire::query::path_with_query;
 use crate::wire::url::directory;
 
 pub static SPEC: Spec = Spec {
@@ -24,9 +24,11 @@ pub static SPEC: Spec = Spec {
     ..Spec::new("akamai", load)
 };
 
-const HASH: Opt = Opt::new("hash", Kind::Choice(&["sha256", "sha1", "md5"]), "Default: sha256.");
-const SALT: Opt = Opt::new("salt", Kind::Secret, "Text that is signed, and not sent.");
-const ESCAPE_EARLY: Opt = Opt::new(
+const HASH: OptionSpec =
+    OptionSpec::new("hash", Kind::Choice(&["sha256", "sha1", "md5"]), "Default: sha256.");
+const SALT: OptionSpec =
+    OptionSpec::new("salt", Kind::Secret, "Text that is signed, and not sent.");
+const ESCAPE_EARLY: OptionSpec = OptionSpec::new(
     "escapeEarly",
     Kind::Flag,
     "The signer percent-encodes the path before signing. Default: false.",
@@ -128,7 +130,7 @@ impl Algorithm for Akamai {
 
 impl Akamai {
     /// The first place that has any tokens decides.
-    fn tokens<'a>(&'a self, view: &View<'a>) -> Outcome<Values<'a>> {
+    fn tokens<'a>(&'a self, view: &View<'a>) -> CheckResult<Values<'a>> {
         let sources = self.sources.tokens(view, || view.headers(self.sources.name()))?;
         Ok(sources.map(|(_, tokens)| tokens).find(|it| !it.is_empty()).unwrap_or_default())
     }
@@ -139,8 +141,8 @@ impl Akamai {
         token: &Token<'a>,
         urls: &[&'a [u8]],
     ) -> VerifyResult<'a> {
-        let expires = time::seconds(token.expiry.unwrap_or_default())?;
-        let start = token.start.map(time::seconds).transpose()?;
+        let expires = time::parse_seconds(token.expiry.unwrap_or_default())?;
+        let start = token.start.map(time::parse_seconds).transpose()?;
         let hmac = Signature::from_hex(view.decode(token.hmac), self.hash)?;
         let verify = |url| self.keys.verify(view, &self.message(token.signed, url), &hmac);
         let claims = match token.acl {
@@ -168,8 +170,9 @@ impl Akamai {
     fn urls<'a>(&self, view: &View<'a>) -> ArrayVec<&'a [u8], 4> {
         let query = self.signed_query(view);
         // Decoded, the name `a%3Fb` would pass for the file `a` with the query `b`.
-        let paths = view.url.spellings().filter(|path| !self.signs_query || !path.contains(&b'?'));
-        let urls = paths.map(|path| after_path(view.request, path, query));
+        let paths =
+            view.url.signable_forms().filter(|path| !self.signs_query || !path.contains(&b'?'));
+        let urls = paths.map(|path| path_with_query(view.request, path, query));
         if !self.escape_early {
             return urls.collect();
         }
@@ -188,7 +191,7 @@ impl Akamai {
 }
 
 /// A `~` starts a field only before a field's name, since paths and data may hold one too.
-fn parse(text: &[u8]) -> Outcome<Token<'_>> {
+fn parse(text: &[u8]) -> CheckResult<Token<'_>> {
     const FIELDS: [&[u8]; 9] =
         [b"ip=", b"st=", b"exp=", b"acl=", b"id=", b"data=", b"hmac=", b"url=", b"salt="];
     let field_at =
@@ -244,7 +247,9 @@ fn match_acl(view: &View, acl: &[u8]) -> Option<Coverage> {
         .filter(|glob| glob.matches(path))
         .peekable();
     matching.peek()?;
-    Some(Coverage::whole_if(matching.any(|glob| glob.is_literal() || glob.covers(directory(path)))))
+    Some(Coverage::whole_if(
+        matching.any(|glob| glob.is_literal() || glob.matches_all_with_prefix(directory(path))),
+    ))
 }
 
 fn escape<'a>(request: &'a dyn Request, path: &[u8], sdk: Sdk) -> &'a [u8] {

@@ -13,7 +13,7 @@ use crate::token::signing::cannot;
 use crate::wire::bytes::{split, split_at, split_once};
 use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
 use crate::wire::query;
-use crate::wire::url::spellings;
+use crate::wire::url::signable_forms;
 
 pub static SPEC: Spec = Spec {
     keys: SECRETS,
@@ -31,36 +31,39 @@ pub static SPEC: Spec = Spec {
     ..Spec::new("alibaba", load)
 };
 
-const TYPE: Opt = Opt::new(
+const TYPE: OptionSpec = OptionSpec::new(
     "type",
     Kind::Choice(&["a", "b", "c1", "c2", "f1", "f2", "c", "f", "auto"]),
     "The link's form. Default: auto, which tells by the link.",
 );
-const TTL: Opt = Opt::new(
+const TTL: OptionSpec = OptionSpec::new(
     "ttl",
     // Twenty years, which is Tencent's limit.
     Kind::Number(0, 630_720_000),
     "Seconds that a link lasts after its time. Default: 1800.",
 );
-const HASH: Opt =
-    Opt::new("hash", Kind::Choice(&["md5", "sha1", "sha256", "sha384", "sha512"]), "Default: md5.");
-const PATH_FORMAT: Opt = Opt::new(
+const HASH: OptionSpec = OptionSpec::new(
+    "hash",
+    Kind::Choice(&["md5", "sha1", "sha256", "sha384", "sha512"]),
+    "Default: md5.",
+);
+const PATH_FORMAT: OptionSpec = OptionSpec::new(
     "pathFormat",
     Kind::Choice(&["TS/SIG", "SIG/TS"]),
     "The order of a path token's segments.",
 );
-const TIME_FORMAT: Opt = Opt::new(
+const TIME_FORMAT: OptionSpec = OptionSpec::new(
     "timeFormat",
     Kind::Choice(&["decimal", "hex", "yyyyMMddHHmm"]),
     "How the time is written.",
 );
-const UTC_OFFSET: Opt = Opt::new(
+const UTC_OFFSET: OptionSpec = OptionSpec::new(
     "utcOffset",
     Kind::Number(-12, 14),
     "Hours that the signer's clock is ahead of UTC. Default: 8 for type b with a date, else 0.",
 );
 // Masked like a secret, since people do paste the key in for [S].
-const FORMAT: Opt = Opt::new(
+const FORMAT: OptionSpec = OptionSpec::new(
     "signatureFormat",
     Kind::Secret,
     "The signed string, of [S] [T] [P] [Q] [E] [R] [I] and literal text.",
@@ -138,7 +141,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
         (&PATH_FORMAT, has(|place| matches!(place, TokenPosition::Path { .. }))),
     ] {
         if !used {
-            section.ignore(option, format_args!("with type {kind}"));
+            section.warn_no_effect(option, format_args!("with type {kind}"));
         }
     }
 
@@ -300,7 +303,7 @@ impl Algorithm for Alibaba {
 
 impl Alibaba {
     /// The token's time and digest.
-    fn read(&self, form: &Form, token: Token) -> Outcome<(i64, Signature)> {
+    fn read(&self, form: &Form, token: Token) -> CheckResult<(i64, Signature)> {
         Ok((form.clock.read(token.time)?, Signature::from_hex(token.digest, self.hash)?))
     }
 
@@ -314,7 +317,7 @@ impl Alibaba {
     ) -> VerifyResult<'a> {
         let (time, digest) = self.read(form, token)?;
         let decoded = if form.signs(b'P') { view.decode(path) } else { path };
-        let claims = any(spellings(path, decoded), |spelling| {
+        let claims = any(signable_forms(path, decoded), |spelling| {
             let message = form.message(view.request, token, [spelling, path], view.params.rest);
             self.keys.verify(view, &message, &digest)
         })?;
@@ -362,7 +365,7 @@ impl Form {
         [path, sent]: [&'m [u8]; 2],
         query: &'m [u8],
     ) -> ArrayVec<Part<'m>, MAX_PIECES> {
-        let target = || query::after_path(request, sent, query);
+        let target = || query::path_with_query(request, sent, query);
         let fill = |piece: &'m Piece| match piece {
             Piece::Variable(b'T') => Text(token.time),
             Piece::Variable(b'P') => Text(path),
@@ -385,7 +388,11 @@ impl Form {
     }
 
     /// The token that `params`, which are this form's, hold.
-    fn token_in<'a>(&self, request: &'a dyn Request, params: &Params<'a>) -> Outcome<Token<'a>> {
+    fn token_in<'a>(
+        &self,
+        request: &'a dyn Request,
+        params: &Params<'a>,
+    ) -> CheckResult<Token<'a>> {
         let [first, second] = params.decoded(request)?;
         if matches!(self.place, TokenPosition::TwoParams(_)) {
             return Ok(Token { digest: first, time: second, ..Token::default() });
@@ -451,10 +458,10 @@ impl Clock {
         }
     }
 
-    fn read(self, text: &[u8]) -> Outcome<i64> {
+    fn read(self, text: &[u8]) -> CheckResult<i64> {
         let text_if_it_fits = || std::str::from_utf8(text).ok().filter(|_| self.fits(text));
         match self {
-            Self::Decimal => time::ten_digits(text).map(u64::cast_signed),
+            Self::Decimal => time::parse_ten_digits(text).map(u64::cast_signed),
             Self::Hex => text_if_it_fits()
                 .and_then(|hex| i64::from_str_radix(hex, 16).ok())
                 .ok_or(malformed!("the time is not 8 hex digits")),

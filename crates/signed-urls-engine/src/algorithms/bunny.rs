@@ -127,11 +127,11 @@ impl Bunny {
     /// Checks one reading of the parameters, so that the limits are those that were signed.
     fn check<'a>(&'a self, view: &View<'a>, params: &Params<'a>) -> VerifyResult<'a> {
         let expiry = params.get("expires").unwrap_or_default();
-        let expires = time::ten_digits(expiry)?;
+        let expires = time::parse_ten_digits(expiry)?;
         let prefix = params.get("token_path");
         let rate = params
             .get("limit")
-            .map(|limit| time::digits(limit).ok_or(malformed!("limit is not a number")))
+            .map(|limit| time::parse_decimal(limit).ok_or(malformed!("limit is not a number")))
             .transpose()?;
         let countries = ["token_countries", "token_countries_blocked"].map(|name| params.get(name));
         let lists = countries.map(Option::unwrap_or_default);
@@ -155,7 +155,7 @@ impl Bunny {
                 b"token_countries" | b"token_countries_blocked" => !ignores || with_countries,
                 _ => !ignores || matches!(name, b"token_ignore_params" | b"token_path"),
             })?;
-            let scopes = view.url.spellings().take(if prefix.is_some() { 1 } else { 2 });
+            let scopes = view.url.signable_forms().take(if prefix.is_some() { 1 } else { 2 });
             any(scopes, |path| {
                 self.check_hash(
                     view,
@@ -219,7 +219,7 @@ impl<'a> Params<'a> {
         pairs: impl Iterator<Item = &'a [u8]>,
         own: &[Name],
         decode: Decoder,
-    ) -> Outcome {
+    ) -> CheckResult {
         for (index, pair) in pairs.filter(|pair| !pair.is_empty()).enumerate() {
             let (sent_name, value) = name_and_value(pair);
             let name = decode(request, sent_name);
@@ -253,7 +253,7 @@ impl<'a> Params<'a> {
         &self,
         request: &'a dyn Request,
         is_signed: impl Fn(&[u8]) -> bool,
-    ) -> Outcome<&'a [u8]> {
+    ) -> CheckResult<&'a [u8]> {
         let signed = self.0.iter().filter(|param| is_signed(param.0));
         let mut joined = Buffer::new(
             request,

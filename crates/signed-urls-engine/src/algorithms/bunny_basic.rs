@@ -22,7 +22,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 impl Algorithm for BunnyBasic {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let [hash, expiry] = view.decoded_params()?;
-        let expires = time::ten_digits(expiry)?;
+        let expires = time::parse_ten_digits(expiry)?;
         let hash = Signature::from_base64(hash, Hash::Md5)?;
         let client = view.binding(self.bound)?;
         let claims =

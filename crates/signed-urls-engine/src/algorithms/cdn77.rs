@@ -18,16 +18,18 @@ pub static SPEC: Spec = Spec {
     ..Spec::new("cdn77", load)
 };
 
-const TYPE: Opt = Opt::new(
+const TYPE: OptionSpec = OptionSpec::new(
     "type",
     Kind::Choice(&["QUERY", "PATH", "COOKIE"]),
     "Where the token is: QUERY, PATH or COOKIE.",
 )
 .required();
-const PARAM_NAME: Opt = Opt::new("queryParamName", Kind::Name, "For QUERY. Default: secure.");
-const TOKEN_COOKIE: Opt = Opt::new("cookieTokenField", Kind::Name, "For COOKIE. Default: token.");
-const EXPIRY_COOKIE: Opt =
-    Opt::new("cookieExpiryField", Kind::Name, "For COOKIE. Default: expiry.");
+const PARAM_NAME: OptionSpec =
+    OptionSpec::new("queryParamName", Kind::Name, "For QUERY. Default: secure.");
+const TOKEN_COOKIE: OptionSpec =
+    OptionSpec::new("cookieTokenField", Kind::Name, "For COOKIE. Default: token.");
+const EXPIRY_COOKIE: OptionSpec =
+    OptionSpec::new("cookieExpiryField", Kind::Name, "For COOKIE. Default: expiry.");
 
 /// How far from the root a directory token may be, unless it is for the file's own directory.
 const DEEPEST_ANCESTOR: usize = 32;
@@ -53,7 +55,8 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
         [(&PARAM_NAME, "QUERY"), (&TOKEN_COOKIE, "COOKIE"), (&EXPIRY_COOKIE, "COOKIE")]
     {
         if let Some(kind) = kind.filter(|&kind| kind != owner) {
-            section.ignore(option, format_args!("with type {kind}; it is for type {owner}"));
+            section
+                .warn_no_effect(option, format_args!("with type {kind}; it is for type {owner}"));
         }
     }
     let place = kind.map(|kind| match kind {
@@ -157,7 +160,7 @@ impl Cdn77 {
         expiry: Option<&'a [u8]>,
         signed: impl FnOnce(&'a [u8], &'a [u8]) -> PathResult<'a>,
     ) -> VerifyResult<'a> {
-        let expires = expiry.map(time::ten_digits).transpose()?;
+        let expires = expiry.map(time::parse_ten_digits).transpose()?;
         let client = view.binding(self.bound)?;
         let claims = signed(expiry.unwrap_or_default(), client.text)?;
         Ok(claims.bound_to(client.address).valid_through(view, expires))
@@ -175,7 +178,7 @@ impl Cdn77 {
         let top_level = directory(view.url.served) == b"/";
         let mut start = RunningMd5::default();
         start.update(expiry);
-        for path in view.url.spellings() {
+        for path in view.url.signable_forms() {
             let own = directory(path).len().saturating_sub(1);
             // `/` is for top-level files alone, however the client spells a deeper path.
             let ancestors = memchr::memchr_iter(b'/', path)
@@ -247,7 +250,7 @@ fn match_segment(segment: &PathSegment) -> Option<Extent> {
 fn read_segment(segment: &[u8]) -> Option<(&[u8], Option<&[u8]>)> {
     let (hash, expiry) = split_token(segment);
     let digits = hash.strip_suffix(b"==").unwrap_or(hash);
-    let shaped = digits.len() == HASH_DIGITS && base64::DIGITS.contains_all(digits);
+    let shaped = digits.len() == HASH_DIGITS && base64::ALPHABET.contains_all(digits);
     // 22 bare letters are more likely a folder's name, unless they decode.
     let is_marked =
         || expiry.is_some() || digits != hash || Signature::from_base64(hash, Hash::Md5).is_ok();

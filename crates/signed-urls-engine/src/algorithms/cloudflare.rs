@@ -6,8 +6,9 @@ use crate::wire::encoding::query_value;
 pub static SPEC: Spec =
     Spec { keys: SECRETS, options: &[TOKEN_NAME, EXPIRY_NAME], ..Spec::new("cloudflare", load) };
 
-const TOKEN_NAME: Opt = Opt::new("queryParamTokenName", Kind::Name, "Default: mac.");
-const EXPIRY_NAME: Opt = Opt::new("queryParamExpiryName", Kind::Name, "Default: expiry.");
+const TOKEN_NAME: OptionSpec = OptionSpec::new("queryParamTokenName", Kind::Name, "Default: mac.");
+const EXPIRY_NAME: OptionSpec =
+    OptionSpec::new("queryParamExpiryName", Kind::Name, "Default: expiry.");
 
 struct Cloudflare {
     keys: Keys<Mac>,
@@ -24,8 +25,9 @@ impl Algorithm for Cloudflare {
         let [mac, expiry] = view.decoded_params()?;
         // Cloudflare's Workers sample writes milliseconds.
         let expires = match expiry.len() {
-            13 => time::digits(expiry).map_or_else(|| time::seconds(expiry), |ms| Ok(ms / 1000))?,
-            _ => time::seconds(expiry)?,
+            13 => time::parse_decimal(expiry)
+                .map_or_else(|| time::parse_seconds(expiry), |ms| Ok(ms / 1000))?,
+            _ => time::parse_seconds(expiry)?,
         };
         let mac = Signature::from_base64(mac, Hash::Sha256)?;
         let claims =

@@ -10,14 +10,16 @@ pub static SPEC: Spec = Spec {
     ..Spec::new("cloudflare-images", load)
 };
 
-const MESSAGE: Opt = Opt::new(
+const MESSAGE: OptionSpec = OptionSpec::new(
     "message",
     Kind::Choice(&["url", "fields", "auto"]),
     "What is signed: the URL, or image, variant and expiry. Default: auto, which takes both.",
 );
-const ACCOUNT_HASH: Opt = Opt::new("accountHash", Kind::Text, "The only account that is served.");
-const VARIANTS: Opt = Opt::new("variants", Kind::List, "The only variants that are served.");
-const REQUIRE_EXPIRY: Opt = Opt::new(
+const ACCOUNT_HASH: OptionSpec =
+    OptionSpec::new("accountHash", Kind::Text, "The only account that is served.");
+const VARIANTS: OptionSpec =
+    OptionSpec::new("variants", Kind::List, "The only variants that are served.");
+const REQUIRE_EXPIRY: OptionSpec = OptionSpec::new(
     "requireExpiry",
     Kind::Flag,
     "With false, a url message without exp is taken, and never expires. Default: true.",
@@ -36,7 +38,7 @@ struct CloudflareImages {
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let message = section.choice(&MESSAGE).unwrap_or("auto");
     if message == "fields" {
-        section.ignore(&REQUIRE_EXPIRY, "with message fields");
+        section.warn_no_effect(&REQUIRE_EXPIRY, "with message fields");
     }
     Some(Box::new(CloudflareImages {
         requires_expiry: section.flag(&REQUIRE_EXPIRY).unwrap_or(true) || message == "fields",
@@ -44,7 +46,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
         takes_url: message != "fields",
         takes_fields: message != "url",
         account: section.text(&ACCOUNT_HASH).map(Into::into),
-        variants: section.full_list(&VARIANTS, |variant| Ok(variant.into())),
+        variants: section.non_empty_list(&VARIANTS, |variant| Ok(variant.into())),
         keys: section.secrets(Mac::sha256)?,
     }))
 }
@@ -54,7 +56,7 @@ impl Algorithm for CloudflareImages {
         let [signature, sent_expiry] = view.params.sent()?;
         let expiry = view.decode(sent_expiry.unwrap_or_default());
         let has_end = self.requires_expiry || sent_expiry.is_some();
-        let expires = has_end.then(|| time::seconds(expiry)).transpose()?;
+        let expires = has_end.then(|| time::parse_seconds(expiry)).transpose()?;
         let signature =
             Signature::from_hex(view.decode(signature.unwrap_or_default()), Hash::Sha256)?;
         let [account, _, variant] = last_segments(view.url.served);
@@ -121,10 +123,10 @@ impl CloudflareImages {
     ) -> SignatureResult<'a> {
         let below = split_at(view.url.served, view.rule_path.len()).1;
         let depth = below.split(|&b| b == b'/').filter(|segment| !segment.is_empty()).count();
-        if !self.takes_fields || depth > 3 || time::ten_digits(expiry).is_err() {
+        if !self.takes_fields || depth > 3 || time::parse_ten_digits(expiry).is_err() {
             return Err(Reason::BadSignature.into());
         }
-        any(view.url.spellings(), |path| match last_segments(path) {
+        any(view.url.signable_forms(), |path| match last_segments(path) {
             [_, [], _] | [_, _, []] => Err(Reason::BadSignature.into()),
             [_, image, variant] => {
                 self.keys.verify(view, &[Text(image), Text(variant), Text(expiry)], signature)

@@ -6,7 +6,7 @@ use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::document::options::MAX_SECONDS;
 use crate::wire::bytes::split_once;
 use crate::wire::encoding::query_value;
-use crate::wire::query::split_run;
+use crate::wire::query::split_around_params;
 
 pub static SPEC: Spec = Spec {
     keys: SECRETS,
@@ -14,7 +14,7 @@ pub static SPEC: Spec = Spec {
     ..Spec::new("cloudflare-waf", load)
 };
 
-const TTL: Opt = Opt::new(
+const TTL: OptionSpec = OptionSpec::new(
     "ttl",
     Kind::Number(1, MAX_SECONDS),
     "Seconds that a link lasts after its time of issue.",
@@ -42,14 +42,14 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 impl Algorithm for CloudflareWaf {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let ([token], [name]) = (view.params.sent()?, &self.name);
-        let before = match split_run(view.url.query, &[(name, token)]) {
+        let before = match split_around_params(view.url.query, &[(name, token)]) {
             Some(_) if !self.signs_query => b"",
             Some([before, _, []]) => before,
             _ => return Err(malformed!("the token is empty, or not last in the query").into()),
         };
         let (issue, mac) = split_once(view.decode(token.unwrap_or_default()), b'-')
             .ok_or(malformed!("the token is not time-signature"))?;
-        let issued = time::ten_digits(issue)?;
+        let issued = time::parse_ten_digits(issue)?;
         let mac = Signature::from_base64(mac, Hash::Sha256)?;
         let (mark, query): (&[u8], _) =
             before.strip_suffix(b"&").map_or((b"", before), |query| (b"?", query));

@@ -28,7 +28,7 @@ use crate::wire::url::directory;
 
 pub static SPEC: Spec = Spec { keys: &[KEYS], ..Spec::new("cloudfront", load) };
 
-const KEYS: Opt = Opt::new(
+const KEYS: OptionSpec = OptionSpec::new(
     "keys",
     Kind::Keys(&[KEY_NAME.required(), PUBLIC_KEY, PUBLIC_KEY_FILE]),
     "Write keys: [{name: the Key-Pair-Id, publicKeyFile: ...}].",
@@ -161,7 +161,7 @@ impl CloudFront {
 
         match (expiry, policy) {
             (Some(expiry), None) => {
-                let expires = time::seconds(expiry)?;
+                let expires = time::parse_seconds(expiry)?;
                 let (request, mark): (_, &[u8]) =
                     (view.request, if query.is_empty() { b"" } else { b"?" });
                 let claims = view.signed_at(&origin, |origin| {
@@ -210,7 +210,7 @@ fn sets<'a>(
     })
 }
 
-fn decode<'a>(request: &'a dyn Request, text: &[u8]) -> Outcome<&'a [u8]> {
+fn decode<'a>(request: &'a dyn Request, text: &[u8]) -> CheckResult<&'a [u8]> {
     decode_with(request, &BASE64, text)
         .ok_or(malformed!("Signature or Policy is not in CloudFront's base64"))
 }
@@ -319,7 +319,7 @@ fn check_policy<'a>(
     let Statement { resource, condition } = policy
         .ok_or(malformed!("the Policy is not one statement with known conditions"))?
         .statement;
-    if condition.date_less_than.seconds > time::LATEST {
+    if condition.date_less_than.seconds > time::MAX_TIME {
         return Err(Reason::TimeInMilliseconds.into());
     }
     let mut claims = claims
@@ -395,9 +395,9 @@ fn match_resource(view: &View, origin: &Origin, query: &[u8], resource: &[u8]) -
         port == origin.host_and_port(origin.authority).1
             && matches(lower_case(request, name), origin.lower_case_host(request))
     };
-    let at_host = origin.is_at(host)
+    let at_host = origin.has_authority(host)
         || matches(host, origin.authority)
-        || matches(host, origin.shortest(origin.authority))
+        || matches(host, origin.without_default_port(origin.authority))
         || matches_respelt();
     let has_scheme = matches(scheme, origin.scheme)
         || origin.websocket(request).is_some_and(|websocket| matches(scheme, websocket.scheme));
@@ -415,7 +415,11 @@ fn match_resource(view: &View, origin: &Origin, query: &[u8], resource: &[u8]) -
             .filter(|glob| glob.matches(url.served))?;
         wanted_query
             .map_or(path.ends_with(b"*") || query.is_empty(), |wanted| matches(wanted, query))
-            .then(|| Coverage::whole_if(glob.is_literal() || glob.covers(directory(url.served))))
+            .then(|| {
+                Coverage::whole_if(
+                    glob.is_literal() || glob.matches_all_with_prefix(directory(url.served)),
+                )
+            })
     };
     let split = |at| split_around(rest, at).map(|(path, query)| (path, Some(query)));
     match find(rest, QUERY_MARK) {

@@ -9,7 +9,7 @@ use crate::token::signing::cannot;
 use crate::wire::base64;
 use crate::wire::bytes::{offset, split_at};
 use crate::wire::encoding::{is_unreserved, percent_encode, query_value};
-use crate::wire::query::split_run;
+use crate::wire::query::split_around_params;
 
 pub static SPEC: Spec = Spec {
     keys: &[NAMED_KEYS],
@@ -48,7 +48,7 @@ impl Algorithm for EdgeCdnX {
             (SIGN, sign),
         ];
         let (Some([before, _, []]), Some(sign), Some(expiry), Some(key_name)) =
-            (split_run(query, &run), sign, expiry, key_name)
+            (split_around_params(query, &run), sign, expiry, key_name)
         else {
             return Err(malformed!("the EX- parameters are not complete, in order and last").into());
         };
@@ -58,7 +58,7 @@ impl Algorithm for EdgeCdnX {
         if self.bound && client.is_none() {
             return Err(malformed!("the link has no EX-Client-IP").into());
         }
-        let expires = time::seconds(view.decode(expiry))?;
+        let expires = time::parse_seconds(view.decode(expiry))?;
         let signature = Signature::from_hex(view.decode(sign), Hash::Sha256)?;
         let key = self.keys.named(view.decode(key_name))?;
         let origin = view.origin()?;

@@ -4,7 +4,7 @@ use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::wire::base64;
 use crate::wire::bytes::split_once;
-use crate::wire::query::after_path;
+use crate::wire::query::path_with_query;
 
 pub static SPEC: Spec =
     Spec { keys: SECRETS, options: &[SIGN_FIELD, SIGN_QUERY], ..Spec::new("fastly", load) };
@@ -29,10 +29,10 @@ impl Algorithm for Fastly {
         let [token] = view.decoded_params()?;
         let (expiry, mac) =
             split_once(token, b'_').ok_or(malformed!("the token is not expiry_signature"))?;
-        let expires = time::ten_digits(expiry)?;
+        let expires = time::parse_ten_digits(expiry)?;
         let mac = Signature::from_hex(mac, Hash::Sha1)?;
         let query = if self.signs_query { view.params.rest } else { b"" };
-        let url = after_path(view.request, view.url.path, query);
+        let url = path_with_query(view.request, view.url.path, query);
         let claims = self.keys.verify(view, &[Text(url), Text(expiry)], &mac)?;
         Ok(claims.for_signed_path().with_signed_query(query).valid_through(view, expires))
     }

@@ -7,8 +7,8 @@ use super::prelude::*;
 use crate::token::secrets::NAMED_KEYS;
 use crate::wire::base64;
 use crate::wire::bytes::{offset, split_at};
-use crate::wire::query::{split_run, value_of};
-use crate::wire::url::spellings;
+use crate::wire::query::{split_around_params, value_of};
+use crate::wire::url::signable_forms;
 
 pub static SPEC: Spec = Spec {
     keys: &[NAMED_KEYS],
@@ -83,12 +83,12 @@ impl Algorithm for GoogleCdn {
 }
 
 impl GoogleCdn {
-    fn in_query<'a>(&'a self, view: &View<'a>) -> Outcome<Token<'a>> {
+    fn in_query<'a>(&'a self, view: &View<'a>) -> CheckResult<Token<'a>> {
         let query = view.url.query;
         let [signature, prefix, expiry, key_name] = view.params.sent()?;
         let run =
             [(PREFIX, prefix), (EXPIRES, expiry), (KEY_NAME, key_name), (SIGNATURE, signature)];
-        match (split_run(query, &run), expiry, key_name, signature) {
+        match (split_around_params(query, &run), expiry, key_name, signature) {
             (Some([_, run, after]), Some(expiry), Some(key_name), Some(signature))
                 if prefix.is_some() || after.is_empty() =>
             {
@@ -107,7 +107,7 @@ impl GoogleCdn {
     }
 
     fn check<'a>(&'a self, view: &View<'a>, token: &Token<'a>) -> VerifyResult<'a> {
-        let expires = time::seconds(view.decode(token.expiry))?;
+        let expires = time::parse_seconds(view.decode(token.expiry))?;
         let signature = Signature::from_base64(view.decode(token.signature), Hash::Sha1)?;
         let key = self.keys.named(view.decode(token.key_name))?;
         let origin = view.origin()?;
@@ -122,7 +122,7 @@ impl GoogleCdn {
             return Ok(claims.valid_before(view, expires));
         };
         // The prefix's padding may have been encoded on the way.
-        let readings = spellings(signed, view.decode(signed));
+        let readings = signable_forms(signed, view.decode(signed));
         let claims = any(readings, |signed| key.verify(view, &[Text(signed)], &signature))?
             .valid_before(view, expires);
         let prefix =
@@ -131,7 +131,7 @@ impl GoogleCdn {
     }
 }
 
-fn in_cookie(text: &[u8]) -> Outcome<Token<'_>> {
+fn in_cookie(text: &[u8]) -> CheckResult<Token<'_>> {
     let fields: ArrayVec<_, 5> = text.splitn(5, |&b| b == b':').collect();
     let token = || {
         let [prefix, expiry, key_name, signature] = *fields.as_slice() else { return None };

@@ -63,7 +63,7 @@ mod prelude {
     pub(super) use super::SECRETS;
     pub(super) use crate::crypto::signature::Part::{Secret, Text};
     pub(super) use crate::crypto::signature::{Hash, KeyedHash, Mac, Signature, Signer};
-    pub(super) use crate::document::options::{Kind, Opt};
+    pub(super) use crate::document::options::{Kind, OptionSpec};
     pub(super) use crate::document::section::Section;
     pub(super) use crate::token::algorithm::{Algorithm, Capabilities, Spec};
     pub(super) use crate::token::claims::{Claims, SignatureResult, UncheckedClaims};
@@ -74,21 +74,22 @@ mod prelude {
     pub(super) use crate::token::signing_request::SigningRequest;
     pub(super) use crate::token::view::View;
     pub(super) use crate::wire::query::{Name, names};
-    pub(super) use crate::wire::reason::{Outcome, Reason, malformed, refusal};
+    pub(super) use crate::wire::reason::{CheckResult, Reason, malformed, refusal};
     pub(super) use crate::wire::request::Request;
     pub(super) use crate::wire::time;
 }
 
-const SECRETS: &[Opt] = &[SECRET, SECRET_FILE, SECRET_ENV, KEYS];
+const SECRETS: &[OptionSpec] = &[SECRET, SECRET_FILE, SECRET_ENV, KEYS];
 
-const SIGN_FIELD: Opt =
-    Opt::new("signField", Kind::Name, "The name under which the token is sent.");
-const SIGN_QUERY: Opt = Opt::new(
+const SIGN_FIELD: OptionSpec =
+    OptionSpec::new("signField", Kind::Name, "The name under which the token is sent.");
+const SIGN_QUERY: OptionSpec = OptionSpec::new(
     "signQuery",
     Kind::Flag,
     "The query is signed after the path. Default: true for cloudflare-waf, else false.",
 );
-const TIME_FIELD: Opt = Opt::new("timeField", Kind::Name, "The parameter that holds the time.");
+const TIME_FIELD: OptionSpec =
+    OptionSpec::new("timeField", Kind::Name, "The parameter that holds the time.");
 
 /// The algorithms that take the option `key`, in words.
 pub fn taking(key: &str) -> Option<String> {

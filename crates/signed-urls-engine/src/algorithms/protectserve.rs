@@ -16,7 +16,7 @@ use crate::wire::base64::decode_with;
 use crate::wire::bytes::{rsplit_once, split, split_at, split_once};
 use crate::wire::encoding::percent_decode;
 use crate::wire::origin::Origin;
-use crate::wire::url::{Url, directory, spellings, split_origin};
+use crate::wire::url::{Url, directory, signable_forms, split_origin};
 
 pub static SPEC: Spec = Spec { keys: SECRETS, ..Spec::new("protectserve", load) };
 
@@ -51,7 +51,7 @@ impl Algorithm for ProtectServe {
         check_file(decoded)?;
 
         let verify = |scope| self.keys.verify(view, &[Text(signed), Text(scope)], &hash);
-        let mut claims = any(spellings(sent, decoded), |file| match rules.is_for_directory {
+        let mut claims = any(signable_forms(sent, decoded), |file| match rules.is_for_directory {
             true => any(directories(file), verify).map_err(|_| Reason::BadSignature.into()),
             false => verify(file),
         })?;
@@ -119,7 +119,7 @@ fn split_token<'a>(request: &'a dyn Request, text: &'a [u8]) -> Option<(&'a [u8]
     (!name.is_empty() && name.iter().all(u8::is_ascii_alphabetic)).then_some((rules, hash))
 }
 
-fn read_rules<'a>(request: &'a dyn Request, text: &'a [u8]) -> Outcome<Rules<'a>> {
+fn read_rules<'a>(request: &'a dyn Request, text: &'a [u8]) -> CheckResult<Rules<'a>> {
     const NAMES: [&[u8]; 5] = [b"expiretime", b"ip", b"dirmatch", b"badurl", b"sp"];
     let mut values = [None; NAMES.len()];
     let mut last: &[u8] = b"";
@@ -142,7 +142,7 @@ fn read_rules<'a>(request: &'a dyn Request, text: &'a [u8]) -> Outcome<Rules<'a>
         return Err(malformed!("dirmatch is not true"));
     }
     // Or `sp=1` for the folder `123/` would pass as `sp=11` for `23/`.
-    if sp.is_some_and(|sp| time::digits(sp).is_none() || last == b"sp" && sp.len() > 1) {
+    if sp.is_some_and(|sp| time::parse_decimal(sp).is_none() || last == b"sp" && sp.len() > 1) {
         return Err(malformed!("sp is not digits, or is the last rule and has more than one"));
     }
     let read_url = |text| {
@@ -150,7 +150,7 @@ fn read_rules<'a>(request: &'a dyn Request, text: &'a [u8]) -> Outcome<Rules<'a>
             .ok_or(malformed!("badurl is not padded base64 of an http or https URL"))
     };
     Ok(Rules {
-        expires: time::ten_digits(expiry.unwrap_or_default())?,
+        expires: time::parse_ten_digits(expiry.unwrap_or_default())?,
         ip,
         is_for_directory: dirmatch.is_some(),
         bad_url: bad_url.map(read_url).transpose()?,
@@ -168,7 +168,7 @@ fn is_web_url(url: &[u8]) -> bool {
 }
 
 /// These are what is left when a whole name has moved into the rules, or a rule out of them.
-fn check_file(decoded: &[u8]) -> Outcome {
+fn check_file(decoded: &[u8]) -> CheckResult {
     match decoded {
         [] | [b'/' | b';', ..] => {
             Err(malformed!("the path after the hash is empty, or starts with / or ;"))

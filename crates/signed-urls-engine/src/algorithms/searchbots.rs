@@ -13,8 +13,8 @@ use crate::wire::network::parse_network;
 
 pub static SPEC: Spec = Spec { options: &[RANGES, RANGE_FILES], ..Spec::new("searchbots", load) };
 
-const RANGES: Opt = Opt::new("ranges", Kind::List, "Addresses or CIDRs.");
-const RANGE_FILES: Opt = Opt::new(
+const RANGES: OptionSpec = OptionSpec::new("ranges", Kind::List, "Addresses or CIDRs.");
+const RANGE_FILES: OptionSpec = OptionSpec::new(
     "rangeFiles",
     Kind::List,
     "Files with one CIDR a line, or in the JSON that Google, Bing and Apple publish.",
@@ -42,9 +42,9 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     if !section.has(&RANGES) && !section.has(&RANGE_FILES) {
         return section.fail(&RANGES, "searchbots needs ranges or rangeFiles");
     }
-    let read = |name| section.loader.once(name, || read_file(section.loader, name));
-    let mut sets = section.full_list(&RANGE_FILES, read).unwrap_or_default();
-    let listed = section.full_list(&RANGES, |range| network(range).ok_or(NOT_A_RANGE.into()));
+    let read = |name| section.loader.cached(name, || read_file(section.loader, name));
+    let mut sets = section.non_empty_list(&RANGE_FILES, read).unwrap_or_default();
+    let listed = section.non_empty_list(&RANGES, |range| network(range).ok_or(NOT_A_RANGE.into()));
     sets.extend(listed.map(Ranges::new));
     Some(Box::new(SearchBots(sets)))
 }

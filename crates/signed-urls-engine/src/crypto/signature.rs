@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 
 use crate::wire::base64::decode_digest;
 use crate::wire::bytes::split_at;
-use crate::wire::reason::{Outcome, Reason};
+use crate::wire::reason::{CheckResult, Reason};
 
 /// Bytes that are wiped when dropped.
 pub type SecretBytes = Zeroizing<Box<[u8]>>;
@@ -78,7 +78,7 @@ pub struct Signature {
 impl Signature {
     /// Reads a whole digest of `hash` from base64 that is not percent-encoded.
     #[inline(always)]
-    pub fn from_base64(text: &[u8], hash: Hash) -> Outcome<Self> {
+    pub fn from_base64(text: &[u8], hash: Hash) -> CheckResult<Self> {
         let mut bytes = [0; 64];
         match decode_digest(text, &mut bytes) {
             Some(len) if len == hash.size() => Ok(Self { bytes, len }),
@@ -87,7 +87,7 @@ impl Signature {
     }
 
     /// Reads a whole digest of `hash` from hex that is not percent-encoded.
-    pub fn from_hex(text: &[u8], hash: Hash) -> Outcome<Self> {
+    pub fn from_hex(text: &[u8], hash: Hash) -> CheckResult<Self> {
         let mut signature = Self { bytes: [0; 64], len: hash.size() };
         let bytes = signature.bytes.get_mut(..hash.size()).ok_or(Reason::SignatureNotHex)?;
         // The length is checked first because the decoder would skip a leading `0x`.

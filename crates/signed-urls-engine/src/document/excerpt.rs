@@ -3,7 +3,7 @@
 //! The line may be invalid, and a secret may be written under a misspelt key or with no key. The
 //! excerpt therefore shows only keys, and the values of options that are known not to be secret.
 
-use super::options::{Kind, Vocabulary, is_word};
+use super::options::{Kind, Vocabulary, is_safe_to_quote};
 
 const MASK: &str = "********";
 const MAX_WIDTH: usize = 160;
@@ -57,7 +57,7 @@ fn parse_key(text: &str, vocabulary: Vocabulary) -> Option<(&str, &str)> {
     let name = quoted.trim_end().trim_matches(['"', '\'']);
     let is_delimited = value.is_empty() || value.starts_with([' ', '\t']) || name != quoted;
     let label = text.strip_suffix(value.trim_start())?;
-    (is_word(name) && (is_delimited || is_safe_to_show(name, vocabulary).is_some()))
+    (is_safe_to_quote(name) && (is_delimited || is_safe_to_show(name, vocabulary).is_some()))
         .then_some((name, label))
 }
 
@@ -88,17 +88,17 @@ fn split_at_known_key(text: &str, vocabulary: Vocabulary) -> (&str, &str, &str) 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::document::options::Opt;
+    use crate::document::options::OptionSpec;
 
-    const OPTIONS: &[Opt] = &[
-        Opt::new("algorithm", Kind::Tag, ""),
-        Opt::new("default", Kind::Tagged, ""),
-        Opt::new("denyCode", Kind::Number(400, 499), ""),
-        Opt::new("keys", Kind::Keys(&[]), ""),
-        Opt::new("path", Kind::Text, ""),
-        Opt::new("salt", Kind::Secret, ""),
-        Opt::new("secret", Kind::Secret, ""),
-        Opt::new("ttl", Kind::Number(0, 1), ""),
+    const OPTIONS: &[OptionSpec] = &[
+        OptionSpec::new("algorithm", Kind::Tag, ""),
+        OptionSpec::new("default", Kind::Tagged, ""),
+        OptionSpec::new("denyCode", Kind::Number(400, 499), ""),
+        OptionSpec::new("keys", Kind::Keys(&[]), ""),
+        OptionSpec::new("path", Kind::Text, ""),
+        OptionSpec::new("salt", Kind::Secret, ""),
+        OptionSpec::new("secret", Kind::Secret, ""),
+        OptionSpec::new("ttl", Kind::Number(0, 1), ""),
     ];
     const VOCABULARY: Vocabulary =
         Vocabulary { options: || Box::new(OPTIONS.iter()), algorithms_with_option: |_| None };

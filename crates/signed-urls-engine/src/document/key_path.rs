@@ -1,6 +1,6 @@
 //! Builds the key path of a node, such as `exceptions[2].fallback.keys[1]`, for use in messages.
 
-use super::options::is_word;
+use super::options::is_safe_to_quote;
 use super::tree::{Document, NodeId, Value};
 
 /// The parent of each node, and the node's index in that parent. An aliased node gets the path of
@@ -25,7 +25,9 @@ impl KeyPaths {
             return format!("{parent_path}[{index}]");
         };
         match pairs.get(index as usize).map(|&[key, _]| document.value(key)) {
-            Some(Value::Text(key)) if is_word(key) || key == "<<" => join(&parent_path, key),
+            Some(Value::Text(key)) if is_safe_to_quote(key) || key == "<<" => {
+                join(&parent_path, key)
+            }
             _ => join(&parent_path, "?"),
         }
     }

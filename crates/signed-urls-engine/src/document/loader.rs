@@ -23,7 +23,7 @@ pub type SecretTransform<'l> = &'l dyn Fn(&[u8]) -> SecretBytes;
 /// Overrides that are applied while a policy is loaded. The diagnostic tools use them to test
 /// whether the signer used a different option value or secret.
 #[derive(Clone, Copy, Default)]
-pub struct Tweak<'l> {
+pub struct Overrides<'l> {
     /// The name of an option, and the value to use for it.
     pub option: Option<(&'l str, &'l str)>,
     pub secret: Option<SecretTransform<'l>>,
@@ -37,11 +37,11 @@ pub struct NamedVariable {
     pub name: Box<str>,
     /// True if the server supplies the value. Otherwise the engine does, and the variable shadows
     /// any server variable of the same name.
-    pub is_servers: bool,
+    pub is_from_server: bool,
     /// The line on which the variable is first used.
     pub line: u32,
     /// The key path of the option in which the variable is first used.
-    pub place: String,
+    pub key_path: String,
 }
 
 /// The state kept while one document is loaded.
@@ -50,7 +50,7 @@ pub struct Loader<'l> {
     pub vocabulary: Vocabulary,
     directory: &'l Path,
     pub environment: Environment,
-    pub tweak: Tweak<'l>,
+    pub overrides: Overrides<'l>,
     /// Every secret read so far, with its line number.
     pub secrets: RefCell<Vec<(u32, SecretBytes)>>,
     /// The variables that the policy refers to, without duplicates.
@@ -67,7 +67,7 @@ impl<'l> Loader<'l> {
             vocabulary,
             directory,
             environment: environment::from_process,
-            tweak: Tweak::default(),
+            overrides: Overrides::default(),
             secrets: RefCell::default(),
             variables: RefCell::default(),
             diagnostics: RefCell::default(),
@@ -79,8 +79,8 @@ impl<'l> Loader<'l> {
         self.diagnostics.take()
     }
 
-    pub fn tweaked(self, tweak: Tweak<'l>) -> Self {
-        Self { tweak, ..self }
+    pub fn with_overrides(self, overrides: Overrides<'l>) -> Self {
+        Self { overrides, ..self }
     }
 
     pub fn error(&self, position: Position, cause: impl Display) {
@@ -101,15 +101,18 @@ impl<'l> Loader<'l> {
         self.diagnostics.borrow_mut().add(is_error, position.line, format!("{path}{colon}{cause}"));
     }
 
-    pub(super) fn note_variable(&self, position: Position, name: &str, is_servers: bool) {
+    pub(super) fn record_variable(&self, position: Position, name: &str, is_from_server: bool) {
         let mut variables = self.variables.borrow_mut();
-        if !variables.iter().any(|known| *known.name == *name && known.is_servers == is_servers) {
+        if !variables
+            .iter()
+            .any(|known| *known.name == *name && known.is_from_server == is_from_server)
+        {
             let place = key_path::join(&self.document.key_path(position.node), position.key);
             variables.push(NamedVariable {
                 name: name.into(),
-                is_servers,
+                is_from_server,
                 line: position.line,
-                place,
+                key_path: place,
             });
         }
     }
@@ -122,23 +125,25 @@ impl<'l> Loader<'l> {
     /// Returns the content of a file that the policy names, or an error message that includes the
     /// file's path. Each file is read only once.
     pub fn file(&self, name: &str) -> Result<Rc<Zeroizing<Vec<u8>>>, String> {
-        self.once(name, || {
+        self.cached(name, || {
             let path = self.resolve(name);
             match text::read(&path) {
                 Ok(bytes) if bytes.len() > text::MAX_FILE_SIZE => {
                     Err(format!("{}: {}", path.display(), text::TOO_LARGE))
                 }
                 Ok(bytes) => Ok(Rc::new(bytes)),
-                Err(error) => {
-                    Err(format!("cannot read {}: {}", path.display(), text::cause(&error)))
-                }
+                Err(error) => Err(format!(
+                    "cannot read {}: {}",
+                    path.display(),
+                    text::io_error_message(&error)
+                )),
             }
         })
     }
 
     /// Returns the `T` cached under `key`, and calls `create` if there is none yet. Rules that use
     /// the same file or public key thus share one copy.
-    pub fn once<T: Any + Clone>(&self, key: &str, create: impl FnOnce() -> T) -> T {
+    pub fn cached<T: Any + Clone>(&self, key: &str, create: impl FnOnce() -> T) -> T {
         let key = (TypeId::of::<T>(), key.to_owned());
         let cached = self.cache.borrow().get(&key).and_then(|value| value.downcast_ref().cloned());
         cached.unwrap_or_else(|| {

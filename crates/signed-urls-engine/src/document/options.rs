@@ -2,12 +2,12 @@
 //! all use these descriptions.
 
 /// The definition of one policy option.
-pub struct Opt {
+pub struct OptionSpec {
     pub name: &'static str,
     pub kind: Kind,
     pub required: bool,
     /// The description shown in the JSON Schema, and in the error for a missing required option.
-    pub about: &'static str,
+    pub description: &'static str,
 }
 
 /// The type of an option's value.
@@ -26,9 +26,9 @@ pub enum Kind {
     /// A list of strings, or a single string.
     List,
     /// A list of signing keys, each a mapping with the listed options.
-    Keys(&'static [Opt]),
+    Keys(&'static [OptionSpec]),
     /// A mapping with the listed options. If none are listed, it maps arbitrary names to strings.
-    Section(&'static [Opt]),
+    Section(&'static [OptionSpec]),
     /// A name, such as that of an algorithm, that determines which other options its mapping
     /// accepts.
     Tag,
@@ -43,7 +43,7 @@ pub enum Kind {
 #[derive(Clone, Copy)]
 pub struct Vocabulary {
     /// Returns every option. An option may be returned more than once.
-    pub options: fn() -> Box<dyn Iterator<Item = &'static Opt>>,
+    pub options: fn() -> Box<dyn Iterator<Item = &'static OptionSpec>>,
     /// Returns the comma-separated names of the algorithms that accept an option, or `None` if the
     /// option is not specific to any algorithm.
     pub algorithms_with_option: fn(&str) -> Option<String>,
@@ -52,9 +52,9 @@ pub struct Vocabulary {
 /// The maximum value of an option that is a duration: ten years.
 pub const MAX_SECONDS: i64 = 315_360_000;
 
-impl Opt {
+impl OptionSpec {
     pub const fn new(name: &'static str, kind: Kind, about: &'static str) -> Self {
-        Self { name, kind, required: false, about }
+        Self { name, kind, required: false, description: about }
     }
 
     pub const fn required(self) -> Self {
@@ -64,7 +64,7 @@ impl Opt {
 
 /// Returns true if a message may quote `text`, because it is short and simple enough to be a
 /// misspelt key or choice. Any other text could be a misplaced secret.
-pub fn is_word(text: &str) -> bool {
+pub fn is_safe_to_quote(text: &str) -> bool {
     let is_allowed = |b: u8| b.is_ascii_alphanumeric() || b"-_$".contains(&b);
     (1..=24).contains(&text.len())
         && text.bytes().all(is_allowed)
@@ -87,8 +87,14 @@ mod tests {
 
     #[test]
     fn text_that_could_be_a_secret_is_not_quoted() {
-        assert_eq!(["sha256", "$schema", "deny_code", &"a".repeat(24)].map(is_word), [true; 4]);
-        assert_eq!(["", "a1b2c3d4", "a b", "YQ==", "é", &"a".repeat(25)].map(is_word), [false; 6]);
+        assert_eq!(
+            ["sha256", "$schema", "deny_code", &"a".repeat(24)].map(is_safe_to_quote),
+            [true; 4]
+        );
+        assert_eq!(
+            ["", "a1b2c3d4", "a b", "YQ==", "é", &"a".repeat(25)].map(is_safe_to_quote),
+            [false; 6]
+        );
     }
 
     #[test]

@@ -21,7 +21,8 @@ pub struct Source<'p> {
 impl<'p> Source<'p> {
     pub fn read(path: &'p Path, vocabulary: Vocabulary) -> Result<Self, LoadError> {
         let bytes = text::read(path).map_err(|error| {
-            let fatal = FatalError::new(0, format!("cannot be read: {}", text::cause(&error)));
+            let fatal =
+                FatalError::new(0, format!("cannot be read: {}", text::io_error_message(&error)));
             LoadError { unreadable: true, ..fatal.into_load_error(path, "", vocabulary) }
         })?;
         Self::parse(&bytes, path, vocabulary)

@@ -26,7 +26,7 @@ pub fn read(path: &Path) -> io::Result<Zeroizing<Vec<u8>>> {
 }
 
 /// Returns the message of an I/O error in lower case, without its `(os error N)` suffix.
-pub fn cause(error: &io::Error) -> String {
+pub fn io_error_message(error: &io::Error) -> String {
     error.to_string().split(" (os error").next().unwrap_or_default().to_lowercase()
 }
 

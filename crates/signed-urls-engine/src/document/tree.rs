@@ -89,7 +89,7 @@ impl Document {
     }
 
     /// Returns the position for a message about the whole of `node`.
-    pub fn spot(&self, node: NodeId) -> Position<'static> {
+    pub fn position_of(&self, node: NodeId) -> Position<'static> {
         Position { line: self.line(node), node, key: "" }
     }
 }

@@ -126,8 +126,8 @@ impl Weakness {
 
 /// Returns true if `secret` is the name of a file in the policy's directory. The function lists the
 /// directory, because opening the name would pass the secret to the kernel and its audit log.
-pub fn names_a_file(loader: &Loader, secret: &str) -> bool {
-    let names: Rc<FxHashSet<OsString>> = loader.once("", || {
+pub fn is_file_in_policy_directory(loader: &Loader, secret: &str) -> bool {
+    let names: Rc<FxHashSet<OsString>> = loader.cached("", || {
         let entries = std::fs::read_dir(loader.resolve(".")).into_iter().flatten().flatten();
         Rc::new(entries.take(MAX_DIRECTORY_ENTRIES).map(|entry| entry.file_name()).collect())
     });

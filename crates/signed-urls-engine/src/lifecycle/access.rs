@@ -4,7 +4,7 @@ use super::{Check, Effect, Effects, InForce, Lifecycle, Location, Mode, Pending,
 use crate::policy::judge::Environment;
 use crate::policy::verdict::Verdict;
 use crate::wire::bytes::split_once;
-use crate::wire::query::after_path;
+use crate::wire::query::path_with_query;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 
@@ -247,7 +247,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
     ) {
         if let Some(removal) = self.path_token_removal() {
             let (request, query) = (server.request(None, self.method), split(server.target()).1);
-            effects.push(Effect::SetTarget(after_path(request, removal.path, query)));
+            effects.push(Effect::SetTarget(path_with_query(request, removal.path, query)));
         }
     }
 
@@ -342,7 +342,7 @@ fn remove_token<'a, S: Server<'a>>(
         target
     } else {
         // Another policy has removed its own token from the target, and that must not come back.
-        after_path(request, split(target).0, forward.args(request, split(server.target()).1))
+        path_with_query(request, split(target).0, forward.args(request, split(server.target()).1))
     }));
 }
 

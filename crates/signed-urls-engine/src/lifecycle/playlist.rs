@@ -71,7 +71,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
                 describe_playlist(effects, Some(rewritten.bytes.len()));
                 BodyAction::SendRewritten(rewritten)
             }
-            Err(NotRewritten::NoPlaylist) => BodyAction::SendUnchanged,
+            Err(NotRewritten::NotAPlaylist) => BodyAction::SendUnchanged,
             Err(NotRewritten::TooLarge) => return self.abort(effects, PlaylistError::TooLarge),
         };
         effects.push(Effect::RestoreAcceptEncoding);

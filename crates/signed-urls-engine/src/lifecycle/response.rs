@@ -16,7 +16,7 @@ pub trait ResponseHead<'a> {
     fn is_compressed(&self) -> bool;
 
     /// The `Location` of a 301 that the server itself has made.
-    fn moved_to(&self) -> Option<&'a [u8]>;
+    fn permanent_redirect_location(&self) -> Option<&'a [u8]>;
 }
 
 /// What the server does with a response whose headers are ready.
@@ -72,7 +72,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         if let Some(rate) = self.pending.rate {
             effects.push(Effect::LimitRate(rate));
         }
-        if let Some(url) = head.moved_to().and_then(|url| self.restore_token(server, url)) {
+        if let Some(url) =
+            head.permanent_redirect_location().and_then(|url| self.restore_token(server, url))
+        {
             effects.push(Effect::SetHeader("Location", url));
         }
         self.start_playlist(server, effects, head)

@@ -5,12 +5,12 @@ use std::sync::OnceLock;
 
 use rustc_hash::FxHashMap;
 
-use super::Lists;
+use super::RevocationLoading;
 use super::protection::{ALGORITHM, COMMON, NAME, read_chain};
 use super::selector::{EXTENSIONS, PATH, PATH_FILTER, read_selector};
 use crate::algorithms::{self, ALGORITHMS};
 use crate::document::loader::Loader;
-use crate::document::options::{Kind, Opt};
+use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::Section;
 use crate::document::tree::{NodeId, Position, Value};
 use crate::policy::admit::{REVOCATIONS, RevocationList};
@@ -21,46 +21,51 @@ use crate::revocation::Revocations;
 
 const MAX_RULES: usize = 100_000;
 
-pub const LISTED: Opt = Opt::new(
+pub const ALGORITHMS_OPTION: OptionSpec = OptionSpec::new(
     "algorithms",
     Kind::TaggedList,
     "Rules in order: the first whose path matches decides, and no match means open.",
 );
-pub const DEFAULT: Opt =
-    Opt::new("default", Kind::Tagged, "The protection when no exception matches.");
-pub const EXCEPTIONS: Opt =
-    Opt::new("exceptions", Kind::TaggedList, "Rules in order: the first match decides.");
-pub const SCHEMA: Opt = Opt::new("$schema", Kind::Text, "Where editors find this schema.");
-const TOP_LEVEL_OPTIONS: &[Opt] = &[LISTED, DEFAULT, EXCEPTIONS, REVOCATIONS, SCHEMA];
+pub const DEFAULT: OptionSpec =
+    OptionSpec::new("default", Kind::Tagged, "The protection when no exception matches.");
+pub const EXCEPTIONS: OptionSpec =
+    OptionSpec::new("exceptions", Kind::TaggedList, "Rules in order: the first match decides.");
+pub const SCHEMA: OptionSpec =
+    OptionSpec::new("$schema", Kind::Text, "Where editors find this schema.");
+const TOP_LEVEL_OPTIONS: &[OptionSpec] =
+    &[ALGORITHMS_OPTION, DEFAULT, EXCEPTIONS, REVOCATIONS, SCHEMA];
 
 /// The keys that a rule has in one of the two policy layouts.
 pub struct Layout {
     /// The keys that may name the algorithm.
-    pub naming: &'static [Opt],
+    pub algorithm_keys: &'static [OptionSpec],
     /// The keys that select which paths the rule covers.
-    pub selector: &'static [Opt],
+    pub selector: &'static [OptionSpec],
 }
 
-pub const LISTED_RULES: Layout =
-    Layout { naming: &[NAME, ALGORITHM], selector: &[PATH.required(), PATH_FILTER, EXTENSIONS] };
-pub const EXCEPTION_RULES: Layout =
-    Layout { naming: &[ALGORITHM], selector: &[PATH, PATH_FILTER, EXTENSIONS] };
+pub const ALGORITHMS_LAYOUT: Layout = Layout {
+    algorithm_keys: &[NAME, ALGORITHM],
+    selector: &[PATH.required(), PATH_FILTER, EXTENSIONS],
+};
+pub const EXCEPTIONS_LAYOUT: Layout =
+    Layout { algorithm_keys: &[ALGORITHM], selector: &[PATH, PATH_FILTER, EXTENSIONS] };
 
 /// Returns every option that can appear anywhere in a policy. Some are returned more than once.
-pub fn known_options() -> impl Iterator<Item = &'static Opt> {
-    fn with_nested(option: &'static Opt) -> impl Iterator<Item = &'static Opt> {
+pub fn known_options() -> impl Iterator<Item = &'static OptionSpec> {
+    fn with_nested(option: &'static OptionSpec) -> impl Iterator<Item = &'static OptionSpec> {
         let nested =
             if let Kind::Section(nested) | Kind::Keys(nested) = option.kind { nested } else { &[] };
         std::iter::once(option).chain(nested)
     }
-    let general = [TOP_LEVEL_OPTIONS, LISTED_RULES.naming, LISTED_RULES.selector, COMMON];
+    let general =
+        [TOP_LEVEL_OPTIONS, ALGORITHMS_LAYOUT.algorithm_keys, ALGORITHMS_LAYOUT.selector, COMMON];
     let per_algorithm = ALGORITHMS.iter().flat_map(|spec| [spec.keys, spec.options]);
     general.into_iter().chain(per_algorithm).flatten().flat_map(with_nested).flat_map(with_nested)
 }
 
 /// Reads the loader's document as a policy. Errors are reported to `loader`, and the result must
 /// not be used if there are any.
-pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
+pub fn read_policy(loader: &Loader, lists: RevocationLoading) -> Option<Policy> {
     const EXPECTED: &str = "it needs \"default\" or \"algorithms\"";
     if matches!(loader.document.value(loader.document.root), Value::Null | Value::Map([])) {
         let position = Position { line: 1, node: loader.document.root, key: "" };
@@ -68,16 +73,16 @@ pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
         return None;
     }
     let top = Section::open(loader, loader.document.root)?;
-    top.allow(&[TOP_LEVEL_OPTIONS], None);
+    top.check_keys(&[TOP_LEVEL_OPTIONS], None);
 
-    let (default, list, layout) = if top.has(&LISTED) {
+    let (default, list, layout) = if top.has(&ALGORITHMS_OPTION) {
         if top.has(&DEFAULT) || top.has(&EXCEPTIONS) {
             return top.fail(
-                &LISTED,
+                &ALGORITHMS_OPTION,
                 "a policy has this, or \"default\" and \"exceptions\"; not both layouts",
             );
         }
-        (None, &LISTED, &LISTED_RULES)
+        (None, &ALGORITHMS_OPTION, &ALGORITHMS_LAYOUT)
     } else {
         if !top.has(&DEFAULT) {
             top.error(
@@ -88,7 +93,7 @@ pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
         (
             top.node(&DEFAULT).and_then(|node| read_default(loader, node)),
             &EXCEPTIONS,
-            &EXCEPTION_RULES,
+            &EXCEPTIONS_LAYOUT,
         )
     };
 
@@ -99,13 +104,13 @@ pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
     if rules.len() > MAX_RULES {
         return top.fail(list, "a policy has at most 100,000 rules");
     }
-    if rules.is_empty() && top.has(&LISTED) {
-        top.warn(&LISTED, "lists no rule, so everything is open");
+    if rules.is_empty() && top.has(&ALGORITHMS_OPTION) {
+        top.warn(&ALGORITHMS_OPTION, "lists no rule, so everything is open");
     }
 
     // An invalid `default` has already been reported as an error, so the open rule that replaces it
     // here never handles a request.
-    let mut policy = Policy::new(default.unwrap_or_else(open_default));
+    let mut policy = Policy::new(default.unwrap_or_else(allow_all_rule));
     let mut shared_secrets = SharedSecrets::default();
     shared_secrets.check(loader, &policy.default);
     for &node in rules {
@@ -118,7 +123,7 @@ pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
                 earlier.line,
                 loader.document.key_path(earlier.first.source)
             );
-            loader.warn(loader.document.spot(node), message);
+            loader.warn(loader.document.position_of(node), message);
         }
         shared_secrets.check(loader, &rule);
         policy.push(rule);
@@ -127,12 +132,12 @@ pub fn read_policy(loader: &Loader, lists: Lists) -> Option<Policy> {
     Some(policy)
 }
 
-fn read_revocation_list(top: &Section, lists: Lists) -> Option<RevocationList> {
+fn read_revocation_list(top: &Section, lists: RevocationLoading) -> Option<RevocationList> {
     // The path is made absolute, because workers may have a different working directory.
     let path = top.loader.resolve(top.text(&REVOCATIONS)?);
     let list =
         RevocationList { path: std::path::absolute(&path).unwrap_or(path), table: OnceLock::new() };
-    if lists == Lists::Read {
+    if lists == RevocationLoading::Read {
         let fail = |cause| {
             top.error(&REVOCATIONS, format_args!("cannot read {}: {cause}", list.path.display()))
         };
@@ -144,7 +149,7 @@ fn read_revocation_list(top: &Section, lists: Lists) -> Option<RevocationList> {
 }
 
 /// Returns the rule that allows every request. It is the default in the `algorithms` layout.
-pub fn open_default() -> Rule {
+pub fn allow_all_rule() -> Rule {
     Rule {
         label: DEFAULT.name.into(),
         line: 0,
@@ -173,14 +178,15 @@ fn read_default(loader: &Loader, node: NodeId) -> Option<Rule> {
     let section = Section::open(loader, node)?;
     let (first, fallbacks, deny_code) =
         read_chain(&section, &[ALGORITHM], &[], &|| Selector::default().id())?;
-    Some(Rule { line: section.line(), first, fallbacks, deny_code, ..open_default() })
+    Some(Rule { line: section.line(), first, fallbacks, deny_code, ..allow_all_rule() })
 }
 
 fn read_rule(loader: &Loader, node: NodeId, layout: &Layout) -> Option<Rule> {
     let section = Section::open(loader, node)?;
     let selector = read_selector(&section);
     let id = || selector.as_ref().map(Selector::id).unwrap_or_default();
-    let (first, fallbacks, deny_code) = read_chain(&section, layout.naming, layout.selector, &id)?;
+    let (first, fallbacks, deny_code) =
+        read_chain(&section, layout.algorithm_keys, layout.selector, &id)?;
     let label = section.text(&PATH).unwrap_or("/").into();
     Some(Rule { label, line: section.line(), selector: selector?, first, fallbacks, deny_code })
 }
@@ -213,7 +219,7 @@ impl SharedSecrets {
                     "this rule shares a secret with the rule on line {line} ({key_path}), and a token after a rule's path \
                      does not sign that path: a link for one opens the same file name under the other"
                 );
-                loader.warn(loader.document.spot(rule.first.source), message);
+                loader.warn(loader.document.position_of(rule.first.source), message);
             }
         }
     }

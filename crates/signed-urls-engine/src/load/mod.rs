@@ -24,41 +24,45 @@ pub const VOCABULARY: Vocabulary = Vocabulary {
 
 /// Whether loading a policy also reads the revocation list that `revocations` names.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Lists {
+pub enum RevocationLoading {
     Read,
-    Leave,
+    Skip,
 }
 
 impl Policy {
     /// Loads a YAML or JSON policy. Its revocation list is read once, during this call.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, LoadError> {
         let source = Source::read(path.as_ref(), VOCABULARY)?;
-        policy(&source, &source.loader(), Lists::Read)
+        policy(&source, &source.loader(), RevocationLoading::Read)
     }
 
     /// Works like [`Policy::load`], but does not read the revocation list, which the caller
     /// supplies with [`Policy::set_revocations`]. `secretEnv` is looked up in `environment`, if one
     /// is given.
-    pub fn load_in(
+    pub fn load_without_revocations(
         path: impl AsRef<Path>,
         environment: Option<Environment>,
     ) -> Result<Self, LoadError> {
         let source = Source::read(path.as_ref(), VOCABULARY)?;
         let mut loader = source.loader();
         loader.environment = environment.unwrap_or(loader.environment);
-        policy(&source, &loader, Lists::Leave)
+        policy(&source, &loader, RevocationLoading::Skip)
     }
 
     /// Works like [`Policy::load`], but parses `bytes`. `path` identifies the policy in messages,
     /// and file names in the policy are resolved relative to its directory.
     pub fn parse(bytes: &[u8], path: impl AsRef<Path>) -> Result<Self, LoadError> {
         let source = Source::parse(bytes, path.as_ref(), VOCABULARY)?;
-        policy(&source, &source.loader(), Lists::Read)
+        policy(&source, &source.loader(), RevocationLoading::Read)
     }
 }
 
 /// Builds the policy in `source`. `loader` must come from [`Source::loader`] on the same source.
-pub fn policy(source: &Source, loader: &Loader, lists: Lists) -> Result<Policy, LoadError> {
+pub fn policy(
+    source: &Source,
+    loader: &Loader,
+    lists: RevocationLoading,
+) -> Result<Policy, LoadError> {
     let (mut policy, warnings) = source.finish(loader, layout::read_policy(loader, lists))?;
     policy.warnings = warnings;
     policy.variables = loader.variables.take();

@@ -1,7 +1,7 @@
 //! Reads a protection, and the chain of fallbacks behind it.
 
 use crate::algorithms::ALGORITHMS;
-use crate::document::options::{Kind, Opt, is_word, suggestion};
+use crate::document::options::{Kind, OptionSpec, is_safe_to_quote, suggestion};
 use crate::document::section::Section;
 use crate::document::tree::Value;
 use crate::policy::Protection;
@@ -18,23 +18,27 @@ const MAX_CHAIN_LEN: usize = 8;
 const OPEN_FALLBACK: &str = "allow with no methods lets in every request that the rule would \
     otherwise refuse, so no link is needed; to try a policy out, use \"signed_urls monitor\"";
 
-pub const ALGORITHM: Opt = Opt::new("algorithm", Kind::Tag, "The kind of token to ask for.");
+pub const ALGORITHM: OptionSpec =
+    OptionSpec::new("algorithm", Kind::Tag, "The kind of token to ask for.");
 /// What the `algorithms` layout calls it.
-pub const NAME: Opt = Opt::new("name", Kind::Tag, "The algorithm.");
-const FALLBACK: Opt =
-    Opt::new("fallback", Kind::Tagged, "A whole protection, tried when this one refuses.");
-const DENY_CODE: Opt =
-    Opt::new("denyCode", Kind::Number(400, 499), "The HTTP status of a refusal. Default: 403.");
-const REWRITE_PATH: Opt =
-    Opt::new("rewritePath", Kind::Flag, "Removes the token from the URL. Default: true.");
-const LEEWAY: Opt = Opt::new(
+pub const NAME: OptionSpec = OptionSpec::new("name", Kind::Tag, "The algorithm.");
+const FALLBACK: OptionSpec =
+    OptionSpec::new("fallback", Kind::Tagged, "A whole protection, tried when this one refuses.");
+const DENY_CODE: OptionSpec = OptionSpec::new(
+    "denyCode",
+    Kind::Number(400, 499),
+    "The HTTP status of a refusal. Default: 403.",
+);
+const REWRITE_PATH: OptionSpec =
+    OptionSpec::new("rewritePath", Kind::Flag, "Removes the token from the URL. Default: true.");
+const LEEWAY: OptionSpec = OptionSpec::new(
     "leeway",
     Kind::Number(0, 86_400),
     "Seconds of clock difference forgiven. Default: 0.",
 );
 
 /// What every protection takes beside its algorithm's options.
-pub const COMMON: &[Opt] = &[
+pub const COMMON: &[OptionSpec] = &[
     FALLBACK,
     METHODS,
     MAX_TTL,
@@ -50,11 +54,11 @@ pub const COMMON: &[Opt] = &[
 /// A rule's protection, its fallbacks and its `denyCode`.
 pub type Chain = (Protection, Box<[Protection]>, u16);
 
-/// `naming` holds the keys that may name the algorithm; `beside`, the rule's own options.
+/// `algorithm_keys` holds the keys that may name the algorithm; `beside`, the rule's own options.
 pub fn read_chain(
     rule: &Section,
-    naming: &[Opt],
-    beside: &[Opt],
+    algorithm_keys: &[OptionSpec],
+    beside: &[OptionSpec],
     rule_id: &dyn Fn() -> String,
 ) -> Option<Chain> {
     let mut chain = Vec::new();
@@ -62,18 +66,19 @@ pub fn read_chain(
     let mut fallback: Option<Section> = None;
     loop {
         let section = fallback.as_ref().unwrap_or(rule);
-        let spec = algorithm(section, naming);
+        let spec = algorithm(section, algorithm_keys);
         let beside = if chain.is_empty() { beside } else { &[] };
         match spec {
-            Some(spec) => {
-                section.allow(&[naming, beside, COMMON, spec.keys, spec.options], Some(spec.name))
-            }
-            None => section.allow_any_known(),
+            Some(spec) => section.check_keys(
+                &[algorithm_keys, beside, COMMON, spec.keys, spec.options],
+                Some(spec.name),
+            ),
+            None => section.check_keys_without_algorithm(),
         }
         let allows_all =
             spec.is_some_and(|spec| spec.admits == Admits::Everyone) && !section.has(&METHODS);
         if allows_all && !chain.is_empty() {
-            section.loader.warn(section.loader.document.spot(section.node), OPEN_FALLBACK);
+            section.loader.warn(section.loader.document.position_of(section.node), OPEN_FALLBACK);
         }
         deny_code = read_deny_code(section).unwrap_or(deny_code);
         chain.push(spec.and_then(|spec| read_protection(section, spec, rule_id)));
@@ -87,7 +92,7 @@ pub fn read_chain(
             return section.fail(&FALLBACK, format_args!("a rule has at most {most} fallbacks"));
         }
         if allows_all {
-            section.ignore(&FALLBACK, "after allow, which refuses nothing");
+            section.warn_no_effect(&FALLBACK, "after allow, which refuses nothing");
         }
         fallback = Some(Section::open(rule.loader, next)?);
     }
@@ -112,11 +117,14 @@ pub fn read_protection(
     let has_links = spec.has_links();
     if !has_links {
         for option in [&MAX_TTL, &MAX_CLIENTS, &VIEWER] {
-            section.ignore(option, format_args!("with {}, which has no links", spec.name));
+            section.warn_no_effect(option, format_args!("with {}, which has no links", spec.name));
         }
     }
     if spec.admits == Admits::Nobody {
-        section.ignore(&METHODS, format_args!("with {}, which refuses every method", spec.name));
+        section.warn_no_effect(
+            &METHODS,
+            format_args!("with {}, which refuses every method", spec.name),
+        );
     }
     Some(Protection {
         methods,
@@ -147,16 +155,17 @@ fn report_session_conflict(section: &Section, capabilities: &Capabilities) {
     }
 }
 
-fn algorithm(section: &Section, naming: &[Opt]) -> Option<&'static Spec> {
+fn algorithm(section: &Section, algorithm_keys: &[OptionSpec]) -> Option<&'static Spec> {
     let names = || ALGORITHMS.iter().map(|spec| spec.name);
     let list = || names().collect::<Vec<_>>().join(", ");
-    if !naming.iter().any(|option| section.has(option)) {
-        return section.fail(naming.first()?, format_args!("is required: one of {}", list()));
+    if !algorithm_keys.iter().any(|option| section.has(option)) {
+        return section
+            .fail(algorithm_keys.first()?, format_args!("is required: one of {}", list()));
     }
-    let option = section.one_of(&naming.iter().collect::<Vec<_>>())?;
+    let option = section.one_of(&algorithm_keys.iter().collect::<Vec<_>>())?;
     let typed = section.text(option)?.trim();
     ALGORITHMS.iter().copied().find(|spec| spec.name.eq_ignore_ascii_case(typed)).or_else(|| {
-        let quoted = if is_word(typed) { format!(" \"{typed}\"") } else { String::new() };
+        let quoted = if is_safe_to_quote(typed) { format!(" \"{typed}\"") } else { String::new() };
         let advice =
             suggestion(typed, names()).unwrap_or_else(|| format!("; there are {}", list()));
         section.fail(option, format_args!("unknown algorithm{quoted}{advice}"))

@@ -2,24 +2,24 @@
 //! `extensions`.
 
 use super::typos;
-use crate::document::options::{Kind, Opt};
+use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::Section;
 use crate::policy::selector::Selector;
 use crate::wire::arena::HeapArena;
 use crate::wire::encoding::percent_decode;
-use crate::wire::extension::read_extension;
+use crate::wire::extension::parse_extension;
 use crate::wire::glob::{Escapes, Glob};
 use crate::wire::url::{Url, directory, has_dot_segment, merge_slashes, split_origin};
 
-pub const PATH: Opt =
-    Opt::new("path", Kind::Text, "The rule covers the paths that start with this.");
-pub const PATH_FILTER: Opt = Opt::new(
+pub const PATH: OptionSpec =
+    OptionSpec::new("path", Kind::Text, "The rule covers the paths that start with this.");
+pub const PATH_FILTER: OptionSpec = OptionSpec::new(
     "pathFilter",
     Kind::List,
     "Patterns for all that follows path: * is any run, ? is one character.",
 );
-pub const EXTENSIONS: Opt =
-    Opt::new("extensions", Kind::List, "File extensions, such as mp4; * is any.");
+pub const EXTENSIONS: OptionSpec =
+    OptionSpec::new("extensions", Kind::List, "File extensions, such as mp4; * is any.");
 
 pub fn read_selector(section: &Section) -> Option<Selector> {
     let arena = HeapArena::default();
@@ -35,17 +35,17 @@ pub fn read_selector(section: &Section) -> Option<Selector> {
         }
         None => (!section.has(&PATH)).then(|| b"/".as_slice().into()),
     };
-    let filters = section.full_list(&PATH_FILTER, |input| {
+    let filters = section.non_empty_list(&PATH_FILTER, |input| {
         let glob = Glob::compile(&arena, input.as_bytes(), Escapes::Decoded);
         Ok(merge_slashes(&arena, glob.ok_or("holds a control character")?.compiled()).into())
     });
-    let extensions = section.full_list(&EXTENSIONS, read_extension);
+    let extensions = section.non_empty_list(&EXTENSIONS, parse_extension);
     let prefix = String::from_utf8_lossy(path.as_deref().unwrap_or_default());
     section.warn_for_items(&PATH_FILTER, |input| {
         check_decomposed(input).or_else(|| typos::check_filter(input, &prefix))
     });
     section.warn_for_items(&EXTENSIONS, |input| {
-        read_extension(input).ok().and_then(|_| typos::check_extension(input))
+        parse_extension(input).ok().and_then(|_| typos::check_extension(input))
     });
     Some(Selector {
         path: path?,

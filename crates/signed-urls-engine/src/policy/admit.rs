@@ -9,23 +9,23 @@ use std::sync::{Arc, OnceLock};
 use super::client_key::client_key;
 use super::verdict::Verdict;
 use super::{Policy, Protection};
-use crate::document::options::{Kind, Opt};
+use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::Section;
 use crate::revocation::{Entry, Revocations, Target};
 use crate::session::SessionResponse;
 use crate::token::claims::Claims;
 use crate::token::link::{Fingerprint, Link};
 use crate::token::view::View;
-use crate::wire::reason::{Outcome, Reason};
+use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 
-pub const REVOCATIONS: Opt = Opt::new(
+pub const REVOCATIONS: OptionSpec = OptionSpec::new(
     "revocations",
     Kind::Text,
     "A file of revoked links and viewers, relative to the policy.",
 );
-pub const MAX_CLIENTS: Opt = Opt::new(
+pub const MAX_CLIENTS: OptionSpec = OptionSpec::new(
     "maxClients",
     Kind::Number(1, 256),
     "How many client addresses may use one link. Default: any number.",
@@ -86,7 +86,7 @@ impl Protection {
         view: &View,
         clients: Option<&dyn ClientStore>,
         claims: &Claims,
-    ) -> Outcome {
+    ) -> CheckResult {
         if let Some(checks) = &self.store_checks {
             self.ask_stores(checks, view, clients, claims)?;
         }
@@ -103,7 +103,7 @@ impl Protection {
         view: &View,
         clients: Option<&dyn ClientStore>,
         claims: &Claims,
-    ) -> Outcome {
+    ) -> CheckResult {
         if let Some(list) = &checks.revocations {
             let table = list.table.get().ok_or(Reason::RevocationsNotRead)?;
             // `revoke URL` writes an entry that expires with its link. The link must then stay
@@ -126,7 +126,7 @@ impl Protection {
     }
 
     /// Returns the slot that the client needs for `link`, or `None` without `maxClients`.
-    fn client_slot(&self, request: &dyn Request, link: &Link) -> Outcome<Option<ClientSlot>> {
+    fn client_slot(&self, request: &dyn Request, link: &Link) -> CheckResult<Option<ClientSlot>> {
         let Some(max_clients) = self.max_clients() else { return Ok(None) };
         let Some(id) = link.fingerprint.id() else { return Ok(None) };
         Ok(Some(ClientSlot {
@@ -175,7 +175,7 @@ impl Policy {
         Some(&self.revocations.as_ref()?.path)
     }
 
-    /// Gives a policy from [`Policy::load_in`] its revocations. Until then it refuses every link.
+    /// Gives a policy from [`Policy::load_without_revocations`] its revocations. Until then it refuses every link.
     pub fn set_revocations(&self, table: Arc<Revocations>) {
         self.revocations.iter().for_each(|list| drop(list.table.set(Arc::clone(&table))));
     }

@@ -59,7 +59,7 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
             (self.shown, self.forwarded) = (Some(query), rewrite_path.then_some(query));
             self.is_link = true;
         } else if found.is_some() {
-            self.has_unverified_token |= !decision.status().is_signed();
+            self.has_unverified_token |= !decision.status().has_verified_signature();
             let clean = |left| query::without(self.request, left, params.names);
             self.shown = self.shown.map(clean).or(found);
             if rewrite_path {
@@ -115,7 +115,7 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
         let (request, known) = (self.request, self.route.known_tokens);
         let (mut path, mut query) =
             (self.route.url.path, self.shown.unwrap_or(self.route.sent.query));
-        if is_preflight || !status.passes() && !status.is_about_time() {
+        if is_preflight || !status.passes() && !status.is_time_error() {
             (path, query) = self.without_damaged_tokens(path, query, Damage::Any);
             if is_preflight || !self.may_serve_refused {
                 path = known.remove_from_path(request, path);
@@ -145,9 +145,9 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
         let chain = self.route.rule.chain();
         let all_params = chain.flat_map(|one| [one.algorithm.params(), one.grant_params()]);
         for params in all_params.filter(|params| !params.is_empty()) {
-            query = damaged::from_query(self.request, query, params, damage).unwrap_or(query);
+            query = damaged::strip_from_query(self.request, query, params, damage).unwrap_or(query);
             if damage == Damage::Any {
-                path = damaged::before_token(path, params, damage).unwrap_or(path);
+                path = damaged::text_before_token(path, params, damage).unwrap_or(path);
             }
         }
         (path, query)
@@ -158,7 +158,7 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
         let is_as_sent = query.is_none()
             && matches!(self.request.target().strip_prefix(path), Some([] | [b'?', ..]));
         let query = query.unwrap_or(self.route.sent.query);
-        (!is_as_sent).then(|| query::after_path(self.request, path, query))
+        (!is_as_sent).then(|| query::path_with_query(self.request, path, query))
     }
 }
 
@@ -168,7 +168,7 @@ impl<'a> ForwardedUrl<'a> {
         if is_same(args, self.sent_query) {
             self.query
         } else {
-            query::without_difference(request, args, self.sent_query, self.query)
+            query::apply_difference(request, args, self.sent_query, self.query)
         }
     }
 

@@ -171,9 +171,9 @@ fn takes_precedence(refusal: &Refusal, earlier: &Option<(&Protection, Refusal)>)
     earlier.as_ref().is_none_or(|(deciding, first)| {
         // Two protections may accept the same signature, and differ in their methods or claims.
         let first_status = first.reason.status();
-        let only_time_is_wrong = refusal.reason.status().is_about_time()
-            && first_status.is_signed()
-            && !first_status.is_about_time()
+        let only_time_is_wrong = refusal.reason.status().is_time_error()
+            && first_status.has_verified_signature()
+            && !first_status.is_time_error()
             && !first_status.is_final();
         // An `allow` refuses only the methods that its fallback is there for.
         deciding.is_open()

@@ -1,15 +1,18 @@
 //! Limits that hold for a protection, whatever its algorithm: `methods` and `maxTtl`.
 
-use crate::document::options::{Kind, MAX_SECONDS, Opt};
+use crate::document::options::{Kind, MAX_SECONDS, OptionSpec};
 use crate::document::section::Section;
 use crate::token::claims::Claims;
 use crate::token::refusal::VerifyResult;
 use crate::token::view::View;
 use crate::wire::reason::Reason;
 
-pub const METHODS: Opt =
-    Opt::new("methods", Kind::List, "The methods that pass; GET includes HEAD. Default: any.");
-pub const MAX_TTL: Opt = Opt::new(
+pub const METHODS: OptionSpec = OptionSpec::new(
+    "methods",
+    Kind::List,
+    "The methods that pass; GET includes HEAD. Default: any.",
+);
+pub const MAX_TTL: OptionSpec = OptionSpec::new(
     "maxTtl",
     Kind::Number(1, MAX_SECONDS),
     "A link that ends more seconds than this from now, or never, is refused. Default: none.",
@@ -26,7 +29,7 @@ impl Methods {
     pub const ANY: Self = Self(None);
 
     pub fn read(section: &Section, default: Option<&[&str]>) -> Self {
-        let written = section.full_list(&METHODS, |typed| {
+        let written = section.non_empty_list(&METHODS, |typed| {
             let method = typed.trim().to_ascii_uppercase();
             // nginx takes no other bytes in a method.
             if method.is_empty()

@@ -107,9 +107,9 @@ impl Policy {
         verdict: &Verdict,
         body: &[u8],
     ) -> Result<Rewritten, NotRewritten> {
-        let issuer = verdict.session_response.playlist.ok_or(NotRewritten::NoPlaylist)?;
+        let issuer = verdict.session_response.playlist.ok_or(NotRewritten::NotAPlaylist)?;
         let rule_for = |served: &[u8]| self.rule_for(&HeapArena::default(), served);
-        let own = rule_for(issuer.base);
+        let own = rule_for(issuer.playlist_path);
         issuer.rewrite(body, &|served| std::ptr::eq(rule_for(served), own))
     }
 

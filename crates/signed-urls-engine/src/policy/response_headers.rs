@@ -1,6 +1,6 @@
 //! `responseHeaders`: signed parameters that set headers of the answer, such as a download's name.
 
-use crate::document::options::{Kind, Opt};
+use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::Section;
 use crate::token::algorithm::Capabilities;
 use crate::token::claims::Claims;
@@ -11,7 +11,7 @@ use crate::wire::bytes::{Buffer, split};
 use crate::wire::query::{Name, pairs, without};
 use crate::wire::reason::Reason;
 
-pub const RESPONSE_HEADERS: Opt = Opt::new(
+pub const RESPONSE_HEADERS: OptionSpec = OptionSpec::new(
     "responseHeaders",
     Kind::Flag,
     "Signed response-content-disposition and the like set those headers. Default: true for s3, else false.",
@@ -35,7 +35,7 @@ impl ResponseHeaders {
         let names: [Name; 5] =
             HEADERS.map(|header| format!("response-{}", header.to_ascii_lowercase()).into());
         if !names.iter().any(|name| capabilities.may_sign(name)) {
-            section.ignore(&RESPONSE_HEADERS, "where links sign no response- parameter");
+            section.warn_no_effect(&RESPONSE_HEADERS, "where links sign no response- parameter");
             return None;
         }
         Some(Box::new(Self(names)))

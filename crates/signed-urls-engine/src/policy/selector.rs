@@ -39,7 +39,7 @@ impl Selector {
     /// Texts such that every matching path starts with one of them.
     pub fn starts(&self) -> Vec<Vec<u8>> {
         let mut starts = Vec::new();
-        for literal in self.globs().map(Glob::literal_start) {
+        for literal in self.globs().map(Glob::literal_prefix) {
             let bare = literal.strip_prefix(b"/").unwrap_or(literal);
             starts.push([&self.path, bare].concat());
             if !bare.is_empty() && !self.path.ends_with(b"/") {

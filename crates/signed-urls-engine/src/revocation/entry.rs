@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use percent_encoding::{AsciiSet, utf8_percent_encode};
 
 use crate::token::link::{LinkId, Viewer};
-use crate::wire::time::digits;
+use crate::wire::time::parse_decimal;
 
 /// Characters that someone may have typed instead of a space between a viewer's id and a time.
 const SEPARATORS: &[u8] = b",;:|=";
@@ -63,7 +63,7 @@ impl Entry {
             check_paste_artifacts(id)?;
         }
         let until = words.next().map(|word| {
-            digits(word)
+            parse_decimal(word)
                 .ok_or("the time must be Unix seconds; write a space in a viewer's id as %20")
         });
         if words.next().is_some() {
@@ -170,7 +170,7 @@ fn viewer_warning(id: &[u8]) -> Option<Warning> {
     let is_separator = |byte: &u8| SEPARATORS.contains(byte);
     let last_field = id.rsplit(is_separator).next().filter(|field| field.len() < id.len());
     let ends_in_time =
-        last_field.and_then(digits).is_some_and(|time| LIKELY_UNIX_TIMES.contains(&time));
+        last_field.and_then(parse_decimal).is_some_and(|time| LIKELY_UNIX_TIMES.contains(&time));
     // Commas are usual in an LDAP name, such as `cn=ann,dc=example`, and `=` pads base64.
     let looks_like_list = id.iter().any(|byte| b",;".contains(byte)) && !id.contains(&b'=');
     let has_stray_separator = id.first().is_some_and(is_separator)

@@ -305,7 +305,7 @@ fn parse_line(line: &[u8]) -> Result<Option<(Entry, Option<Warning>)>, &'static 
 }
 
 fn describe_error(error: io::Error) -> String {
-    text::cause(&error)
+    text::io_error_message(&error)
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use crate::crypto::signature::{Hash, Mac, Part::Text, Signature, Signer};
 use crate::wire::base64;
 use crate::wire::bytes::{find, rsplit_once};
 use crate::wire::encoding::percent_decode;
-use crate::wire::reason::{Outcome, Reason};
+use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::request::Request;
 use crate::wire::time;
 
@@ -59,7 +59,7 @@ impl<'g> Grant<'g> {
     pub fn parse_signed(
         request: &'g dyn Request,
         signed: &'g [u8],
-    ) -> Outcome<(Self, &'g [u8], Signature)> {
+    ) -> CheckResult<(Self, &'g [u8], Signature)> {
         let (body, mac) = rsplit_once(signed, b'.').ok_or(Reason::InvalidGrant)?;
         let signature = Signature::from_base64(percent_decode(request, mac), Hash::Sha256)?;
         let json = base64::decode(request, body).ok_or(Reason::InvalidGrant)?;
@@ -105,7 +105,7 @@ impl<'g> Fields<'g> {
 
     fn time(&mut self, start: &str) -> Option<u64> {
         let (value, rest) = self.0.strip_prefix(start)?.split_at_checked(10)?;
-        let time = time::ten_digits(value.as_bytes()).ok()?;
+        let time = time::parse_ten_digits(value.as_bytes()).ok()?;
         self.0 = rest;
         Some(time)
     }
@@ -117,7 +117,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::wire::testing::{Fake, text};
+    use crate::wire::testing::{FakeRequest, text};
 
     const WITH_FEWEST_FIELDS: &str =
         r#"{"keyName":"","expires":1800003600,"service":"a","url":"Lw=="}"#;
@@ -134,7 +134,7 @@ mod tests {
 
     fn parse_signed(json: &str) -> Option<String> {
         let signed = format!("{}.{}", base64::encode_url(json), "A".repeat(43));
-        let request = Fake::default();
+        let request = FakeRequest::default();
         let (grant, signed, _) = Grant::parse_signed(&request, signed.as_bytes()).ok()?;
         assert_eq!(text(signed), json);
         serde_json::to_string(&grant).ok()

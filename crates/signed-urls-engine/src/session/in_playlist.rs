@@ -44,7 +44,7 @@ impl Session {
             (Err(_), Ok(claims)) => self.terms_for(view, claims)?,
             (Err(other), Err(refusal)) => {
                 // Beside a grant that was right for it, what looks like a link is the URL's own query.
-                *result = Err(if other.reason.status().is_signed() {
+                *result = Err(if other.reason.status().has_verified_signature() {
                     other
                 } else {
                     refusal.or_if_found(other)
@@ -87,7 +87,7 @@ impl Session {
             rule_id: &self.rule_id,
             terms: concat(view.request, &[&terms.write()?]),
             host: host(view.request, &view.origin().ok()?),
-            base: view.url.served,
+            playlist_path: view.url.served,
         })
     }
 

@@ -12,9 +12,9 @@ use crate::token::view::View;
 use crate::wire::base64;
 use crate::wire::bytes::concat;
 use crate::wire::encoding::percent_encode;
+use crate::wire::normalize::escape_like_browser;
 use crate::wire::origin::Origin;
 use crate::wire::query;
-use crate::wire::spelling::escape_for_wire;
 
 /// `maxLifetime` where none is written, except for an `edgecdnx` prefix, which has none.
 const LIFETIME: u64 = 86_400;
@@ -72,7 +72,7 @@ impl Session {
             self.carrier == Carrier::Path && matches!(request.method(), b"GET" | b"HEAD");
         let redirect = redirects.then(|| {
             let query = claims.query.unwrap_or(view.params.rest);
-            let rest = escape_for_wire(query::after_path(request, view.url.path, query));
+            let rest = escape_like_browser(query::path_with_query(request, view.url.path, query));
             // It starts with our own segment, so no path can make it name another host.
             let location = format!("/{SEGMENT}{}{rest}", signed.replace('=', ""));
             concat(request, &[location.as_bytes()])

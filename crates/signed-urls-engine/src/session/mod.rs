@@ -23,7 +23,7 @@ use crate::token::refusal::{VerifyResult, any};
 use crate::token::view::{PathToken, View};
 use crate::wire::cookies::Values;
 use crate::wire::query::Name;
-use crate::wire::reason::Outcome;
+use crate::wire::reason::CheckResult;
 
 /// How the segment that holds a grant starts.
 const SEGMENT: &str = "su-grant-";
@@ -84,7 +84,7 @@ pub struct SessionResponse<'a> {
 
 /// The protection's admission of verified claims. The protection applies it to whatever the session
 /// returns, so the session needs it only to choose among several tokens.
-pub type Admit<'c> = &'c dyn Fn(&Claims) -> Outcome;
+pub type Admit<'c> = &'c dyn Fn(&Claims) -> CheckResult;
 
 /// True for a leading segment that looks like some session's grant, whose JSON starts with `{"`.
 pub fn is_any_grant(token: PathToken) -> bool {

@@ -4,15 +4,15 @@ use super::cookie::Cookie;
 use super::subject::PARAMETER;
 use super::{Carrier, Session};
 use crate::crypto::signature::Mac;
-use crate::document::options::{Kind, MAX_SECONDS, Opt};
+use crate::document::options::{Kind, MAX_SECONDS, OptionSpec};
 use crate::document::section::Section;
 use crate::token::algorithm::{Admits, BIND_CLIENT_IP, Spec};
 use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
 use crate::wire::arena::HeapArena;
-use crate::wire::extension::read_extension;
+use crate::wire::extension::parse_extension;
 use crate::wire::glob::{Escapes, Glob};
 
-pub const SESSION: Opt = Opt::new(
+pub const SESSION: OptionSpec = OptionSpec::new(
     "session",
     Kind::Section(&[
         SECRET,
@@ -30,52 +30,56 @@ pub const SESSION: Opt = Opt::new(
     ]),
     "Lets a link to a playlist play its stream.",
 );
-const ENTRIES: Opt =
-    Opt::new("entries", Kind::List, "Extensions whose links start a session. Default: m3u8, mpd.");
-const ENTRY_NAMES: Opt = Opt::new(
+const ENTRIES: OptionSpec = OptionSpec::new(
+    "entries",
+    Kind::List,
+    "Extensions whose links start a session. Default: m3u8, mpd.",
+);
+const ENTRY_NAMES: OptionSpec = OptionSpec::new(
     "entryNames",
     Kind::List,
     "Patterns for the names of other files whose links start a session, such as Manifest.",
 );
-const PARENTS: Opt = Opt::new(
+const PARENTS: OptionSpec = OptionSpec::new(
     "parents",
     Kind::Number(0, 16),
     "How many levels above the playlist's directory a cookie or path grant starts. Default: 0.",
 );
-const CARRIER: Opt = Opt::new(
+const CARRIER: OptionSpec = OptionSpec::new(
     "carrier",
     Kind::Choice(&["cookie", "path", "playlist"]),
     "What carries the grant. Default: cookie.",
 );
-const TTL: Opt = Opt::new(
+const TTL: OptionSpec = OptionSpec::new(
     "ttl",
     Kind::Number(1, MAX_SECONDS),
     "Seconds that a grant lasts. Default: 3600, or 21600 in the path, and at least as long as its link. In a playlist: seconds after the link ends, by default 21600.",
 );
-const RENEW_WITHIN: Opt = Opt::new(
+const RENEW_WITHIN: OptionSpec = OptionSpec::new(
     "renewWithin",
     Kind::Number(0, MAX_SECONDS),
     "A cookie with fewer seconds left is renewed. Default: 1200.",
 );
-const MAX_LIFETIME: Opt = Opt::new(
+const MAX_LIFETIME: OptionSpec = OptionSpec::new(
     "maxLifetime",
     Kind::Number(1, MAX_SECONDS),
     "Seconds after which a session ends, renewed or not. Default: 86400; none for an edgecdnx prefix.",
 );
-const COOKIE: Opt = Opt::new(
+const COOKIE: OptionSpec = OptionSpec::new(
     "cookie",
     Kind::Section(&[NAME, DOMAIN, SAME_SITE, PARTITIONED]),
     "The cookie's attributes.",
 );
-const NAME: Opt = Opt::new("name", Kind::Name, "Default: ex-sec-session.");
-const DOMAIN: Opt =
-    Opt::new("domain", Kind::Text, "The cookie's Domain. Default: this host alone.");
-const SAME_SITE: Opt = Opt::new(
+const NAME: OptionSpec = OptionSpec::new("name", Kind::Name, "Default: ex-sec-session.");
+const DOMAIN: OptionSpec =
+    OptionSpec::new("domain", Kind::Text, "The cookie's Domain. Default: this host alone.");
+const SAME_SITE: OptionSpec = OptionSpec::new(
     "sameSite",
     Kind::Choice(&["None", "Lax", "Strict"]),
     "Default: None over https, else Lax.",
 );
-const PARTITIONED: Opt = Opt::new("partitioned", Kind::Flag, "Adds Partitioned. Default: false.");
+const PARTITIONED: OptionSpec =
+    OptionSpec::new("partitioned", Kind::Flag, "Adds Partitioned. Default: false.");
 
 /// `lists_methods` says that the protection has its own `methods`, which then hold for grants too.
 pub fn read_session(
@@ -86,7 +90,7 @@ pub fn read_session(
 ) -> Option<Session> {
     let native = spec.has_native_sessions;
     if spec.admits != Admits::Authenticated {
-        protection.ignore(&SESSION, format_args!("with {}, which has no links", spec.name));
+        protection.warn_no_effect(&SESSION, format_args!("with {}, which has no links", spec.name));
         return None;
     }
     let written = protection.section(&SESSION);
@@ -101,7 +105,7 @@ pub fn read_session(
     let entries = section.map(|section| {
         let listed = section.list(&ENTRIES, |typed| match typed {
             "*" => Err("must name extensions; * would let every link open its directory".into()),
-            _ => read_extension(typed),
+            _ => parse_extension(typed),
         });
         listed.unwrap_or_else(|| vec![b"m3u8".as_slice().into(), b"mpd".as_slice().into()])
     });
@@ -146,7 +150,7 @@ pub fn read_session(
 fn read_carrier(section: &Section, native: bool) -> Carrier {
     match section.choice(&CARRIER) {
         Some("path") => {
-            section.ignore(&RENEW_WITHIN, "with carrier path, which cannot be renewed");
+            section.warn_no_effect(&RENEW_WITHIN, "with carrier path, which cannot be renewed");
             Carrier::Path
         }
         Some("playlist") => {
@@ -156,9 +160,12 @@ fn read_carrier(section: &Section, native: bool) -> Carrier {
                     "with carrier playlist, all grants end ttl seconds after the link; give ttl",
                 );
             }
-            section.ignore(&PARENTS, "with carrier playlist, which covers what the playlist names");
+            section.warn_no_effect(
+                &PARENTS,
+                "with carrier playlist, which covers what the playlist names",
+            );
             if !native {
-                section.ignore(&COOKIE, "with carrier playlist, which sets no cookie");
+                section.warn_no_effect(&COOKIE, "with carrier playlist, which sets no cookie");
             }
             Carrier::Playlist
         }

@@ -12,7 +12,7 @@ use crate::token::refusal::VerifyResult;
 use crate::token::view::View;
 use crate::wire::base64;
 use crate::wire::network::parse_network;
-use crate::wire::reason::{Outcome, Reason};
+use crate::wire::reason::{CheckResult, Reason};
 
 /// The methods that players use. Some send a POST to the stream's own URLs, to get a licence.
 const PLAYER_METHODS: [&[u8]; 4] = [b"GET", b"HEAD", b"OPTIONS", b"POST"];
@@ -43,7 +43,7 @@ impl Session {
         let claims = claims.valid_through(view, grant.expires.min(last_second.unwrap_or(u64::MAX)));
 
         let origin = view.origin()?;
-        if !origin.is_at(grant.service.as_bytes()) {
+        if !origin.has_authority(grant.service.as_bytes()) {
             return Err(claims.refuse(Reason::OtherHost));
         }
         let prefix =
@@ -78,7 +78,7 @@ impl Session {
         view: &View,
         claims: &Claims,
         only_player_methods: bool,
-    ) -> Outcome {
+    ) -> CheckResult {
         if self.needs_address && claims.limits.network.is_none() {
             return Err(Reason::GrantWithoutAddress);
         }

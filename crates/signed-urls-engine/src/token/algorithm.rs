@@ -9,13 +9,16 @@ use super::refusal::VerifyResult;
 use super::signing::{SignResult, cannot};
 use super::signing_request::SigningRequest;
 use super::view::View;
-use crate::document::options::{Kind, Opt};
+use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::Section;
 use crate::wire::query::Name;
 use crate::wire::request::Request;
 
-pub const BIND_CLIENT_IP: Opt =
-    Opt::new("bindClientIp", Kind::Flag, "Tokens hold for one client address. Default: false.");
+pub const BIND_CLIENT_IP: OptionSpec = OptionSpec::new(
+    "bindClientIp",
+    Kind::Flag,
+    "Tokens hold for one client address. Default: false.",
+);
 
 /// Reads an algorithm's options. It reads all of them before it gives up, so that every error is
 /// reported.
@@ -28,9 +31,9 @@ pub struct Spec {
     pub load: Load,
     pub admits: Admits,
     /// The options that give its keys. An algorithm without keys has no links.
-    pub keys: &'static [Opt],
+    pub keys: &'static [OptionSpec],
     /// Its other options.
-    pub options: &'static [Opt],
+    pub options: &'static [OptionSpec],
     /// True if the vendor's format has a session cookie of its own, signed with the link's key.
     pub has_native_sessions: bool,
     /// The default of `methods`, if the vendor does not accept every method.
@@ -114,7 +117,7 @@ pub struct Capabilities {
     /// True if the policy's `viewer` is a field of the token, which [`Algorithm::verify`] reads.
     pub reads_viewer: bool,
     /// The option that gives the signer's time zone, if the token's time depends on one.
-    pub time_zone_option: Option<&'static Opt>,
+    pub time_zone_option: Option<&'static OptionSpec>,
     /// A restriction on links that a session's grant could not carry.
     pub session_conflict: Option<SessionConflict>,
 }
@@ -131,7 +134,7 @@ pub enum SignableParams {
 /// What the loader reports if the protection has a `session`.
 pub struct SessionConflict {
     /// The option that makes the restriction.
-    pub option: &'static Opt,
+    pub option: &'static OptionSpec,
     pub message: String,
     /// True for an error, and false for a warning.
     pub is_error: bool,

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 
 use crate::crypto::signature::Part;
-use crate::wire::reason::Outcome;
+use crate::wire::reason::CheckResult;
 use crate::wire::reason::Reason;
 
 /// Bytes that a protection may hash with each key, for each byte of the target. One token in all
@@ -28,14 +28,14 @@ impl<'a> WorkBudget<'a> {
     }
 
     /// Accounts for hashing `message` with each key.
-    pub fn about_to_hash(&self, message: &[Part]) -> Outcome {
+    pub fn about_to_hash(&self, message: &[Part]) -> CheckResult {
         self.note(message);
         let len = |part: &Part| if let Part::Text(text) = part { text.len() } else { 0 };
         self.spend(message.iter().map(len).sum())
     }
 
     /// Accounts for work, in bytes hashed. This is what bounds the cost of a pile of cookies.
-    pub fn spend(&self, bytes: usize) -> Outcome {
+    pub fn spend(&self, bytes: usize) -> CheckResult {
         let left = self.left.get().checked_sub(bytes);
         self.left.set(left.unwrap_or(0));
         left.map(drop).ok_or(Reason::TooManyTokens)

@@ -5,7 +5,7 @@ use super::link::Fingerprint;
 use super::refusal::any;
 use super::view::View;
 use crate::crypto::signature::{Mac, Part, Signature, Signer};
-use crate::wire::reason::{Outcome, Reason};
+use crate::wire::reason::{CheckResult, Reason};
 
 pub struct Key<M> {
     pub name: Option<Box<str>>,
@@ -33,7 +33,7 @@ impl<M> Keys<M> {
     }
 
     /// The key that a token names. It is checked with that key alone.
-    pub fn named(&self, name: &[u8]) -> Outcome<&Key<M>> {
+    pub fn named(&self, name: &[u8]) -> CheckResult<&Key<M>> {
         let is_named = |key: &&Key<M>| key.name.as_deref().map(str::as_bytes) == Some(name);
         self.0.iter().find(is_named).ok_or(Reason::UnknownKey)
     }
@@ -74,7 +74,7 @@ impl<M: Signer> Keys<M> {
         message: impl Fn(&'m [u8]) -> [Part<'m>; N],
         signature: &Signature,
     ) -> PathResult<'_> {
-        any(view.url.spellings(), |path| self.verify(view, &message(path), signature))
+        any(view.url.signable_forms(), |path| self.verify(view, &message(path), signature))
             .map(Claims::for_signed_path)
     }
 }
@@ -108,7 +108,7 @@ mod tests {
     use crate::crypto::signature::Part::{Secret, Text};
     use crate::crypto::signature::{Hash, KeyedHash};
     use crate::token::view::tests::view_of;
-    use crate::wire::testing::Fake;
+    use crate::wire::testing::FakeRequest;
 
     fn keys() -> Keys<KeyedHash> {
         let key = |(name, secret): (Option<&str>, &[u8; 1])| Key {
@@ -122,7 +122,7 @@ mod tests {
         KeyedHash::new(Hash::Md5, b"").sign(&[Text(message.as_bytes())])
     }
 
-    fn key_name(checked: SignatureResult<'_>) -> Outcome<Option<&str>> {
+    fn key_name(checked: SignatureResult<'_>) -> CheckResult<Option<&str>> {
         checked.map(|claims| claims.link.key).map_err(|refusal| refusal.reason)
     }
 
@@ -142,7 +142,7 @@ mod tests {
 
     #[test]
     fn any_key_verifies_but_a_named_one_stands_alone() {
-        let (keys, request) = (keys(), Fake::default());
+        let (keys, request) = (keys(), FakeRequest::default());
         let view = view_of(&request);
         let by_any = |signed| key_name(keys.verify(&view, &[Secret], &md5(signed)));
         assert_eq!(
@@ -156,7 +156,7 @@ mod tests {
 
     #[test]
     fn a_path_is_signed_as_sent_or_decoded() {
-        let (keys, request) = (keys(), Fake::get("/a%20b"));
+        let (keys, request) = (keys(), FakeRequest::get("/a%20b"));
         let view = view_of(&request);
         let passes =
             |signed| keys.verify_path(&view, |path| [Secret, Text(path)], &md5(signed)).is_ok();
@@ -165,7 +165,7 @@ mod tests {
 
     #[test]
     fn nothing_verifies_once_the_meter_has_run_out() {
-        let (keys, request) = (keys(), Fake::default());
+        let (keys, request) = (keys(), FakeRequest::default());
         let (view, message) = (view_of(&request), [Secret, Text(b"a")]);
         let passes = || {
             [

@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 
 use super::view::View;
-use crate::wire::reason::{Outcome, Reason};
+use crate::wire::reason::{CheckResult, Reason};
 
 /// A link's restrictions on its client. A session that the link starts inherits them.
 #[derive(Clone, Copy, Default)]
@@ -18,13 +18,13 @@ pub struct Limits<'a> {
 
 impl Limits<'_> {
     /// Checks the client's address and country.
-    pub fn check(&self, view: &View) -> Outcome {
+    pub fn check(&self, view: &View) -> CheckResult {
         self.network.map_or(Ok(()), |network| check_network(view, network))?;
         check_country(view, self.countries, self.blocked_countries)
     }
 }
 
-pub(super) fn check_network(view: &View, network: IpNet) -> Outcome {
+pub(super) fn check_network(view: &View, network: IpNet) -> CheckResult {
     match view.client_ip() {
         Some(address) if network.contains(&address) => Ok(()),
         _ => Err(Reason::OtherAddress),
@@ -35,7 +35,7 @@ pub(super) fn check_country(
     view: &View,
     allowed: Option<&[u8]>,
     blocked: Option<&[u8]>,
-) -> Outcome {
+) -> CheckResult {
     if allowed.is_none() && blocked.is_none() {
         return Ok(());
     }

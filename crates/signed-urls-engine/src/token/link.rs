@@ -8,11 +8,11 @@ use percent_encoding::{AsciiSet, CONTROLS};
 use sha2::{Digest, Sha256};
 
 use crate::crypto::signature::Signature;
-use crate::document::options::{Kind, Opt};
+use crate::document::options::{Kind, OptionSpec};
 use crate::wire::bytes::split_at;
 use crate::wire::encoding::escaped_byte;
 
-pub const VIEWER: Opt = Opt::new(
+pub const VIEWER: OptionSpec = OptionSpec::new(
     "viewer",
     Kind::Text,
     "The signed field that says whom a link is for: a claim, a parameter, or a template's variable.",

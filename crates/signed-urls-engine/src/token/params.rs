@@ -5,7 +5,7 @@ use super::view::View;
 use crate::wire::bytes::concat;
 use crate::wire::encoding::{form_decode, percent_decode};
 use crate::wire::query::{Name, join, name_and_value, pairs, value_of, without};
-use crate::wire::reason::{Outcome, Reason};
+use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::request::Request;
 
 /// How many of the names have their values kept.
@@ -56,12 +56,12 @@ impl<'a> Params<'a> {
         self.values.iter().copied()
     }
 
-    pub fn require_once(&self) -> Outcome {
+    pub fn require_once(&self) -> CheckResult {
         if self.repeated { Err(Reason::RepeatedTokenParam) } else { Ok(()) }
     }
 
     /// The values of the first `N` names, as sent.
-    pub fn sent<const N: usize>(&self) -> Outcome<[Option<&'a [u8]>; N]> {
+    pub fn sent<const N: usize>(&self) -> CheckResult<[Option<&'a [u8]>; N]> {
         const { assert!(N <= MAX_NAMES) };
         let values =
             self.values.first_chunk().filter(|_| self.has_token()).ok_or(Reason::NoToken)?;
@@ -70,7 +70,7 @@ impl<'a> Params<'a> {
 
     /// Like [`Params::sent`], percent-decoded, and empty where absent.
     #[inline(always)]
-    pub fn decoded<const N: usize>(&self, request: &'a dyn Request) -> Outcome<[&'a [u8]; N]> {
+    pub fn decoded<const N: usize>(&self, request: &'a dyn Request) -> CheckResult<[&'a [u8]; N]> {
         Ok(self.sent()?.map(|value| percent_decode(request, value.unwrap_or_default())))
     }
 }
@@ -111,7 +111,7 @@ pub fn signed_value<'a>(
     request: &'a dyn Request,
     signed_query: &'a [u8],
     name: &str,
-) -> Outcome<Option<&'a [u8]>> {
+) -> CheckResult<Option<&'a [u8]>> {
     let params = pairs(signed_query).map(name_and_value);
     let mut named = params.filter(|(sent, _)| percent_decode(request, sent) == name.as_bytes());
     match (named.next(), named.next()) {

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use crate::crypto::public_key::PublicKey;
-use crate::document::options::{Kind, Opt};
+use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::Section;
 use crate::document::text::decode;
 
-pub const PUBLIC_KEY: Opt = Opt::new("publicKey", Kind::Secret, "A public key in PEM.");
-pub const PUBLIC_KEY_FILE: Opt =
-    Opt::new("publicKeyFile", Kind::Text, "A file that holds it, relative to the policy.");
+pub const PUBLIC_KEY: OptionSpec =
+    OptionSpec::new("publicKey", Kind::Secret, "A public key in PEM.");
+pub const PUBLIC_KEY_FILE: OptionSpec =
+    OptionSpec::new("publicKeyFile", Kind::Text, "A file that holds it, relative to the policy.");
 
 impl Section<'_> {
     /// The key under either option. `check` says what it must be, if it is not that.
@@ -19,7 +20,7 @@ impl Section<'_> {
     ) -> Option<Arc<PublicKey>> {
         let option = self.one_of(&[&PUBLIC_KEY, &PUBLIC_KEY_FILE])?;
         let text = self.text(option)?;
-        let parsed = self.loader.once(text, || {
+        let parsed = self.loader.cached(text, || {
             let parse = |pem: &[u8]| PublicKey::from_pem(pem).map(Arc::new).map_err(String::from);
             if option.name == PUBLIC_KEY.name {
                 parse(text.as_bytes())

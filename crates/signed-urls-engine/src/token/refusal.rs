@@ -40,8 +40,8 @@ impl Refusal<'_> {
         let status = self.reason.status();
         [
             self.is_final,
-            status.is_about_time(),
-            status.is_signed(),
+            status.is_time_error(),
+            status.has_verified_signature(),
             self.reason.found_token(),
             status != Status::Malformed,
         ]

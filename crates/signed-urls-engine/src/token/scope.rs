@@ -2,7 +2,7 @@
 
 use super::view::View;
 use crate::wire::origin::Origin;
-use crate::wire::reason::{Outcome, Reason};
+use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::url::merge_slashes;
 
 /// How much of the requested file's directory a matching prefix or pattern covers.
@@ -22,7 +22,11 @@ impl Coverage {
 }
 
 /// Checks that the request is under `prefix`, an absolute URL that is still percent-encoded.
-pub fn check_url<'a>(view: &View<'a>, origin: &Origin<'a>, prefix: &'a [u8]) -> Outcome<Coverage> {
+pub fn check_url<'a>(
+    view: &View<'a>,
+    origin: &Origin<'a>,
+    prefix: &'a [u8],
+) -> CheckResult<Coverage> {
     let as_websocket = || origin.websocket(view.request)?.path_of(prefix);
     let path = origin.path_of(prefix).or_else(as_websocket).ok_or(Reason::OtherHost)?;
     check_path(view, view.decode(path)).ok_or(Reason::OtherPath)

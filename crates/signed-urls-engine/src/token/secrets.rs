@@ -3,9 +3,9 @@
 use zeroize::Zeroizing;
 
 use crate::crypto::signature::SecretBytes;
-use crate::document::options::{Kind, Opt};
-use crate::document::section::{Section, WIRE_NAME, is_wire_name};
-use crate::document::weak_secret::{Weakness, names_a_file};
+use crate::document::options::{Kind, OptionSpec};
+use crate::document::section::{INVALID_NAME_MESSAGE, Section, is_url_safe_name};
+use crate::document::weak_secret::{Weakness, is_file_in_policy_directory};
 use crate::document::{environment, text};
 use crate::token::keys::{Key, Keys};
 use crate::wire::base64;
@@ -13,28 +13,31 @@ use crate::wire::base64;
 const MAX_KEYS: usize = 16;
 const MAX_SECRET_LEN: usize = 4096;
 
-pub const SECRET: Opt = Opt::new("secret", Kind::Secret, "The key, as typed.");
-pub const SECRET_FILE: Opt =
-    Opt::new("secretFile", Kind::Text, "A file that holds the key, relative to the policy.");
+pub const SECRET: OptionSpec = OptionSpec::new("secret", Kind::Secret, "The key, as typed.");
+pub const SECRET_FILE: OptionSpec =
+    OptionSpec::new("secretFile", Kind::Text, "A file that holds the key, relative to the policy.");
 /// Of the kind that is never shown, since the key itself may be pasted here.
-pub const SECRET_ENV: Opt =
-    Opt::new("secretEnv", Kind::Secret, "The name of an environment variable that holds the key.");
-pub const KEY_NAME: Opt =
-    Opt::new("name", Kind::Text, "The name by which tokens and logs know the key.");
-pub const KEYS: Opt = Opt::new(
+pub const SECRET_ENV: OptionSpec = OptionSpec::new(
+    "secretEnv",
+    Kind::Secret,
+    "The name of an environment variable that holds the key.",
+);
+pub const KEY_NAME: OptionSpec =
+    OptionSpec::new("name", Kind::Text, "The name by which tokens and logs know the key.");
+pub const KEYS: OptionSpec = OptionSpec::new(
     "keys",
     Kind::Keys(&[KEY_NAME, SECRET, SECRET_FILE, SECRET_ENV]),
     "Several keys, for rotation. The first signs.",
 );
 /// For algorithms whose tokens name their key.
-pub const NAMED_KEYS: Opt = Opt::new(
+pub const NAMED_KEYS: OptionSpec = OptionSpec::new(
     "keys",
     Kind::Keys(&[KEY_NAME.required(), SECRET, SECRET_FILE, SECRET_ENV]),
     "Tokens name their key, so write keys: [{name: ..., secret: ...}].",
 )
 .required();
 
-pub const SECRET_ENCODING: Opt = Opt::new(
+pub const SECRET_ENCODING: OptionSpec = OptionSpec::new(
     "secretEncoding",
     Kind::Choice(&["text", "hex", "base64"]),
     "How the key's bytes are written. Default: text.",
@@ -77,7 +80,11 @@ impl Section<'_> {
     }
 
     /// The keys under `option`, each read from its own mapping by `read`.
-    pub fn keys<M>(&self, option: &Opt, read: impl Fn(&Self) -> Option<M>) -> Option<Keys<M>> {
+    pub fn keys<M>(
+        &self,
+        option: &OptionSpec,
+        read: impl Fn(&Self) -> Option<M>,
+    ) -> Option<Keys<M>> {
         let Kind::Keys(options) = option.kind else { return None };
         let items = self.items(option)?;
         if !(1..=MAX_KEYS).contains(&items.len()) {
@@ -85,10 +92,10 @@ impl Section<'_> {
         }
         let mut keys: Vec<Key<M>> = Vec::with_capacity(items.len());
         for key in items.iter().filter_map(|&item| Self::open(self.loader, item)) {
-            key.allow(&[options], None);
+            key.check_keys(&[options], None);
             let name = key.text(&KEY_NAME);
-            if name.is_some_and(|name| !is_wire_name(name)) {
-                key.error(&KEY_NAME, WIRE_NAME);
+            if name.is_some_and(|name| !is_url_safe_name(name)) {
+                key.error(&KEY_NAME, INVALID_NAME_MESSAGE);
             } else if name.is_some() && keys.iter().any(|other| other.name.as_deref() == name) {
                 key.error(&KEY_NAME, "another key has this name");
             }
@@ -98,7 +105,7 @@ impl Section<'_> {
     }
 
     /// The only one of `options` that is written.
-    pub fn one_of<'o>(&self, options: &[&'o Opt]) -> Option<&'o Opt> {
+    pub fn one_of<'o>(&self, options: &[&'o OptionSpec]) -> Option<&'o OptionSpec> {
         let names = || options.iter().map(|option| option.name).collect::<Vec<_>>().join(", ");
         let mut written = options.iter().copied().filter(|option| self.has(option));
         match (written.next(), written.next()) {
@@ -108,7 +115,7 @@ impl Section<'_> {
             }
             _ => {
                 let cause = format!("a key is required: give one of {}", names());
-                self.loader.error(self.loader.document.spot(self.node), cause);
+                self.loader.error(self.loader.document.position_of(self.node), cause);
                 None
             }
         }
@@ -141,10 +148,10 @@ impl Section<'_> {
         }
         // A tweaked reading only tries out a signer's mistake, and its warnings are never shown.
         let is_file_name = option.name == SECRET.name
-            && self.loader.tweak.secret.is_none()
-            && names_a_file(self.loader, typed);
+            && self.loader.overrides.secret.is_none()
+            && is_file_in_policy_directory(self.loader, typed);
         let weakness = if is_file_name { Some(Weakness::Path) } else { Weakness::of(&secret) };
-        let secret = self.loader.tweak.secret.map_or(secret.clone(), |edit| edit(&secret));
+        let secret = self.loader.overrides.secret.map_or(secret.clone(), |edit| edit(&secret));
         let material = prepare(&secret)
             .map_err(|cause| self.error(option, format_args!("the secret {cause}")));
         // If the algorithm has refused the secret, its error says more than "too short" would.

@@ -4,8 +4,8 @@ use std::fmt;
 use std::net::IpAddr;
 
 use crate::crypto::private_key::PrivateKey;
+use crate::wire::normalize::{normalize_origin, normalize_target};
 use crate::wire::reason::Reason;
-use crate::wire::spelling::{stable_origin, stable_spelling};
 use crate::wire::url::split_origin;
 
 /// The latest expiry in the formats that take more than ten digits. It is past the year 9999, and
@@ -55,8 +55,8 @@ impl Signing {
     #[must_use]
     pub fn with_prefix(self, prefix: &str) -> Self {
         let (origin, path) = split_origin(prefix.as_bytes()).unwrap_or((b"", prefix.as_bytes()));
-        let prefix =
-            String::from_utf8_lossy(&stable_origin(origin)).into_owned() + &stable_spelling(path);
+        let prefix = String::from_utf8_lossy(&normalize_origin(origin)).into_owned()
+            + &normalize_target(path);
         Self { prefix: Some(prefix), ..self }
     }
 

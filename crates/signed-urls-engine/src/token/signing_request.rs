@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use super::keys::{Key, Keys};
 use super::signing::{SignError, SignResult, Signed, Signing, cannot};
 use crate::crypto::private_key::PrivateKey;
-use crate::wire::query::{after_path, join};
+use crate::wire::query::{join, path_with_query};
 use crate::wire::request::Request;
 use crate::wire::url::{Url, split_origin};
 
@@ -86,7 +86,7 @@ impl<'a> SigningRequest<'a> {
     /// The link at `path`, with any `params` added to its query.
     pub fn url_with(&self, path: &str, params: &str) -> String {
         let query = join(self.request, self.query.as_bytes(), params.as_bytes());
-        let target = after_path(self.request, path.as_bytes(), query);
+        let target = path_with_query(self.request, path.as_bytes(), query);
         format!("{}{}", self.origin, String::from_utf8_lossy(target))
     }
 

@@ -3,13 +3,13 @@
 use super::signing::{SignResult, cannot};
 use super::signing_request::SigningRequest;
 use super::view::View;
-use crate::document::options::{Kind, Opt};
+use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::Section;
 use crate::wire::cookies::Values;
 use crate::wire::query::Name;
-use crate::wire::reason::Outcome;
+use crate::wire::reason::CheckResult;
 
-pub const FROM: Opt = Opt::new(
+pub const FROM: OptionSpec = OptionSpec::new(
     "from",
     Kind::List,
     "Where the token may be, in order: query, cookie, header. Default: [query, cookie] for akamai, [query] for jwt.",
@@ -30,13 +30,14 @@ pub struct TokenSources {
 
 impl TokenSources {
     pub fn read(section: &Section, name: Name, default: &[TokenSource]) -> Self {
-        let written =
-            section.full_list(&FROM, |source| match source.trim().to_ascii_lowercase().as_str() {
+        let written = section.non_empty_list(&FROM, |source| {
+            match source.trim().to_ascii_lowercase().as_str() {
                 "query" => Ok(TokenSource::Query),
                 "cookie" => Ok(TokenSource::Cookie),
                 "header" => Ok(TokenSource::Header),
                 _ => Err("each must be one of query, cookie, header".into()),
-            });
+            }
+        });
         let mut order = Vec::new();
         for &source in written.as_deref().unwrap_or(default) {
             if !order.contains(&source) {
@@ -60,7 +61,7 @@ impl TokenSources {
         &self,
         view: &View<'a>,
         in_headers: impl Fn() -> Values<'a>,
-    ) -> Outcome<impl Iterator<Item = (TokenSource, Values<'a>)>> {
+    ) -> CheckResult<impl Iterator<Item = (TokenSource, Values<'a>)>> {
         let [in_query] = if view.params.has_token() { view.params.sent()? } else { [None] };
         Ok(self.order.iter().map(move |&source| {
             let tokens = match source {

@@ -6,14 +6,14 @@
 use std::net::IpAddr;
 
 use super::view::View;
-use crate::document::options::Opt;
+use crate::document::options::OptionSpec;
 use crate::document::section::Section;
 use crate::wire::bytes::concat;
 use crate::wire::encoding::form_decode;
-use crate::wire::network::text_of;
+use crate::wire::network::format_address;
 use crate::wire::origin::Origin;
-use crate::wire::query::{Name, after_path, pairs};
-use crate::wire::reason::{Outcome, Reason};
+use crate::wire::query::{Name, pairs, path_with_query};
+use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::request::Request;
 use crate::wire::url::directory;
 
@@ -105,10 +105,10 @@ fn strip_prefix_in_any_case<'t>(text: &'t str, prefix: &str) -> Option<&'t str> 
 
 impl Section<'_> {
     /// The variable `name`, which stands in `option`.
-    pub fn variable(&self, option: &Opt, name: &str) -> Option<Variable> {
+    pub fn variable(&self, option: &OptionSpec, name: &str) -> Option<Variable> {
         let lower_case = name.to_ascii_lowercase();
         let ours = |variable| {
-            self.note_variable(option, &lower_case, false);
+            self.record_variable(option, &lower_case, false);
             variable
         };
         Some(match lower_case.as_str() {
@@ -136,14 +136,14 @@ impl Section<'_> {
                 return self.fail(option, cause);
             }
             _ => {
-                self.note_variable(option, &lower_case, true);
+                self.record_variable(option, &lower_case, true);
                 Variable::Server(lower_case.into())
             }
         })
     }
 
     /// Reads `text`, which stands in `option`.
-    pub fn template(&self, option: &Opt, text: &str) -> Option<Template> {
+    pub fn template(&self, option: &OptionSpec, text: &str) -> Option<Template> {
         let runs = runs(text).map_err(|cause| self.error(option, cause)).ok()?;
         let pieces = runs.into_iter().map(|run| match run {
             Run::Text(text) => Some(Piece::Literal(text.into())),
@@ -155,7 +155,7 @@ impl Section<'_> {
 
 impl Template {
     /// The text, with each variable filled in.
-    pub fn fill<'a>(&'a self, facts: &Facts<'a>) -> Outcome<&'a [u8]> {
+    pub fn fill<'a>(&'a self, facts: &Facts<'a>) -> CheckResult<&'a [u8]> {
         self.0.iter().try_fold(&b""[..], |before, piece| {
             let text = match piece {
                 Piece::Literal(text) => text.as_bytes(),
@@ -178,12 +178,12 @@ impl<'a> Facts<'a> {
         }
     }
 
-    fn origin(&self) -> Outcome<Origin<'a>> {
+    fn origin(&self) -> CheckResult<Origin<'a>> {
         Origin::parse(self.base_url.unwrap_or_else(|| self.request.base_url()))
             .ok_or(Reason::InvalidBaseUrl)
     }
 
-    fn client(&self) -> Outcome<IpAddr> {
+    fn client(&self) -> CheckResult<IpAddr> {
         let sent = || Some(self.request.client_ip()?.to_canonical());
         let unknown = Reason::NoAddressToSign;
         self.client.or_else(sent).ok_or(unknown)
@@ -191,19 +191,19 @@ impl<'a> Facts<'a> {
 }
 
 impl Variable {
-    pub fn value<'a>(&self, facts: &Facts<'a>) -> Outcome<&'a [u8]> {
+    pub fn value<'a>(&self, facts: &Facts<'a>) -> CheckResult<&'a [u8]> {
         let request = facts.request;
         Ok(match self {
             Self::Uri => facts.uri,
             Self::Directory => directory(facts.uri),
             Self::Path => facts.path,
-            Self::RequestUri => after_path(request, facts.path, facts.query),
+            Self::RequestUri => path_with_query(request, facts.path, facts.query),
             Self::Args => facts.query,
             Self::IsArgs if facts.query.is_empty() => b"",
             Self::IsArgs => b"?",
             Self::Host => facts.origin()?.lower_case_host(request),
             Self::BaseUrl => facts.origin()?.text,
-            Self::RemoteAddr => text_of(request, facts.client()?),
+            Self::RemoteAddr => format_address(request, facts.client()?),
             Self::BinaryRemoteAddr => match facts.client()? {
                 IpAddr::V4(address) => concat(request, &[&address.octets()]),
                 IpAddr::V6(address) => concat(request, &[&address.octets()]),
@@ -244,7 +244,7 @@ impl Variable {
 
 /// `$arg_NAME` as nginx reads it: undecoded, its name in any case. Where there are two, nginx
 /// signs the first and an origin may read the second.
-pub fn arg<'q>(query: &'q [u8], name: &str) -> Outcome<&'q [u8]> {
+pub fn arg<'q>(query: &'q [u8], name: &str) -> CheckResult<&'q [u8]> {
     let mut values = pairs(query).filter_map(|pair| {
         let (head, rest) = pair.split_at_checked(name.len())?;
         rest.strip_prefix(b"=").filter(|_| head.eq_ignore_ascii_case(name.as_bytes()))
@@ -259,7 +259,7 @@ pub fn arg<'q>(query: &'q [u8], name: &str) -> Outcome<&'q [u8]> {
 ///
 /// Control characters are refused. A client cannot send one in a raw parameter either, and the
 /// padding that a length-extension attack on a plain hash needs always contains NUL bytes.
-fn decoded_arg<'a>(request: &'a dyn Request, query: &'a [u8], name: &str) -> Outcome<&'a [u8]> {
+fn decoded_arg<'a>(request: &'a dyn Request, query: &'a [u8], name: &str) -> CheckResult<&'a [u8]> {
     let value = form_decode(request, arg(query, name)?);
     if value.iter().any(u8::is_ascii_control) {
         return Err(Reason::ControlCharacterInParam);

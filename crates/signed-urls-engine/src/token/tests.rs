@@ -8,7 +8,7 @@ use super::view::tests::view_of;
 use crate::wire::query::names;
 use crate::wire::reason::{Reason, malformed, refusal};
 use crate::wire::status::Status::{self, *};
-use crate::wire::testing::{Fake, text};
+use crate::wire::testing::{FakeRequest, text};
 
 fn signed<'a>() -> UncheckedClaims<'a> {
     Claims::signed_by(Some("k"), super::link::Fingerprint::None)
@@ -21,7 +21,7 @@ fn status<Expiry, Scope>(checked: VerifyResult<Claims<Expiry, Scope>>) -> Status
 
 #[test]
 fn params_come_in_the_order_of_their_names_and_leave_the_rest() {
-    let (request, names) = (Fake::default(), names(["sig", "exp", "ip"]));
+    let (request, names) = (FakeRequest::default(), names(["sig", "exp", "ip"]));
     let params = Params::find(&request, b"a=%41&exp=&sig=%2B+&b", &names);
     assert_eq!(params.sent().unwrap().map(|value| value.map(text)), [Some("%2B+"), Some(""), None]);
     assert_eq!(params.decoded(&request).unwrap().map(text), ["++", "", ""]);
@@ -30,14 +30,14 @@ fn params_come_in_the_order_of_their_names_and_leave_the_rest() {
 
 #[test]
 fn without_the_signature_the_other_names_are_the_applications() {
-    let (request, names) = (Fake::default(), names(["sig", "exp"]));
+    let (request, names) = (FakeRequest::default(), names(["sig", "exp"]));
     let params = Params::find(&request, b"exp=1&exp=2", &names);
     assert_eq!((params.sent::<2>(), text(params.rest)), (Err(Reason::NoToken), "exp=1&exp=2"));
 }
 
 #[test]
 fn a_repeated_param_is_refused_and_still_removed() {
-    let (request, names) = (Fake::default(), names(["sig", "exp"]));
+    let (request, names) = (FakeRequest::default(), names(["sig", "exp"]));
     for query in ["sig=1&sig=1", "exp&sig=1&exp=2"] {
         let params = Params::find(&request, query.as_bytes(), &names);
         assert_eq!(
@@ -50,7 +50,7 @@ fn a_repeated_param_is_refused_and_still_removed() {
 
 #[test]
 fn the_last_second_counts_through_and_not_before() {
-    let request = Fake::default();
+    let request = FakeRequest::default();
     let view = view_of(&request);
     assert_eq!(
         [999, 1000].map(|end| status(Ok(signed().valid_through(&view, end)))),
@@ -68,7 +68,7 @@ fn the_last_second_counts_through_and_not_before() {
 
 #[test]
 fn leeway_widens_both_ends_and_does_not_wrap() {
-    let request = Fake::default();
+    let request = FakeRequest::default();
     let view = View { leeway: 10, ..view_of(&request) };
     assert_eq!(
         [989, 990, u64::MAX].map(|end| status(Ok(signed().valid_through(&view, end)))),
@@ -86,7 +86,7 @@ fn leeway_widens_both_ends_and_does_not_wrap() {
 
 #[test]
 fn a_token_that_ends_before_it_begins_has_not_expired() {
-    let request = Fake::default();
+    let request = FakeRequest::default();
     let view = view_of(&request);
     let from =
         |start| status(Ok(signed().valid_through(&view, 500).valid_from(&view, Some(start))));
@@ -95,7 +95,7 @@ fn a_token_that_ends_before_it_begins_has_not_expired() {
 
 #[test]
 fn of_several_proofs_a_current_one_is_chosen_or_else_the_first() {
-    let request = Fake::default();
+    let request = FakeRequest::default();
     let view = view_of(&request);
     let chosen = |ends: [u64; 2]| {
         any(ends, |end| Ok(signed().valid_through(&view, end))).ok().unwrap().link.expires.unwrap()
@@ -105,7 +105,7 @@ fn of_several_proofs_a_current_one_is_chosen_or_else_the_first() {
 
 #[test]
 fn a_prefix_is_held_against_the_served_path_at_this_origin() {
-    let request = Fake { base_url: "https://a", ..Fake::get("/%62//c%20d/e") };
+    let request = FakeRequest { base_url: "https://a", ..FakeRequest::get("/%62//c%20d/e") };
     let view = view_of(&request);
     let under = |prefix: &'static str| {
         status(signed().under_url(&view, &view.origin().unwrap(), prefix.as_bytes()))
@@ -119,7 +119,7 @@ fn a_prefix_is_held_against_the_served_path_at_this_origin() {
 
 #[test]
 fn a_prefix_that_ends_within_a_file_name_earns_no_session() {
-    let request = Fake::get("/a/one.m3u8");
+    let request = FakeRequest::get("/a/one.m3u8");
     let session_scope = |prefix: &'static str| {
         let claims = signed().under_path(&view_of(&request), prefix.as_bytes()).ok().unwrap();
         matches!(claims.session_scope, SessionScope::Directory)
@@ -130,7 +130,7 @@ fn a_prefix_that_ends_within_a_file_name_earns_no_session() {
 #[test]
 fn a_bound_link_needs_a_client_inside_its_network() {
     let from = |client_ip, network: &str| {
-        let request = Fake { client_ip, ..Fake::default() };
+        let request = FakeRequest { client_ip, ..FakeRequest::default() };
         status(signed().client_in(&view_of(&request), Some(network.as_bytes())))
     };
     let clients = [Some("192.0.2.255"), Some("::ffff:192.0.2.0"), Some("192.0.3.0"), None];
@@ -144,7 +144,7 @@ fn a_bound_link_needs_a_client_inside_its_network() {
 #[test]
 fn a_blocked_or_unknown_country_never_passes() {
     let passes = |country, allowed: Option<&'static str>| {
-        let request = Fake { country, ..Fake::default() };
+        let request = FakeRequest { country, ..FakeRequest::default() };
         signed().country_in(&view_of(&request), allowed.map(str::as_bytes), Some(b"US")).is_ok()
     };
     assert_eq!(["GB", "FR", "us"].map(|it| passes(it, Some("US, gb"))), [true, false, false]);

@@ -3,7 +3,7 @@
 //! A token outside its period is not refused at once. `expired` and `not_yet_valid` promise that
 //! time is the only thing wrong, so the protection reports them after every other check.
 
-use crate::wire::reason::Outcome;
+use crate::wire::reason::CheckResult;
 use crate::wire::reason::Reason;
 
 /// Both ends are inclusive, and include the protection's leeway.
@@ -23,7 +23,7 @@ impl Default for Validity {
 
 impl Validity {
     /// The refusal for a token that has passed every other check, unless it is current.
-    pub fn check(&self, now: u64) -> Outcome {
+    pub fn check(&self, now: u64) -> CheckResult {
         if self.is_current {
             Ok(())
         } else if self.first_second > self.last_second {

@@ -8,10 +8,10 @@ use super::params::Params;
 use crate::wire::cookies::{self, Values};
 use crate::wire::encoding::percent_decode;
 use crate::wire::headers;
-use crate::wire::network::text_of;
+use crate::wire::network::format_address;
 use crate::wire::origin::Origin;
 use crate::wire::query::Name;
-use crate::wire::reason::{Outcome, Reason};
+use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::request::Request;
 use crate::wire::url::Url;
 
@@ -61,7 +61,7 @@ impl<'a> View<'a> {
     }
 
     /// The token's query parameters, percent-decoded, and empty where absent.
-    pub fn decoded_params<const N: usize>(&self) -> Outcome<[&'a [u8]; N]> {
+    pub fn decoded_params<const N: usize>(&self) -> CheckResult<[&'a [u8]; N]> {
         self.params.decoded(self.request)
     }
 
@@ -83,7 +83,7 @@ impl<'a> View<'a> {
         percent_decode(self.request, text)
     }
 
-    pub fn origin(&self) -> Outcome<Origin<'a>> {
+    pub fn origin(&self) -> CheckResult<Origin<'a>> {
         Origin::parse(self.request.base_url()).ok_or(Reason::InvalidBaseUrl)
     }
 
@@ -96,7 +96,7 @@ impl<'a> View<'a> {
     ) -> SignatureResult<'a> {
         check(origin.text).or_else(|refusal| {
             if refusal.reason == Reason::BadSignature {
-                for text in origin.respellings(self.request) {
+                for text in origin.equivalent_forms(self.request) {
                     match self.budget.guessing(|| check(text)) {
                         Ok(claims) => return Ok(claims),
                         Err(other) if other.reason != Reason::BadSignature => break,
@@ -113,17 +113,17 @@ impl<'a> View<'a> {
     }
 
     /// The client's address, for a token that is bound to it.
-    pub fn bound_ip(&self) -> Outcome<IpAddr> {
+    pub fn bound_ip(&self) -> CheckResult<IpAddr> {
         self.client_ip().ok_or(Reason::NoAddressToSign)
     }
 
     /// What stands for the client in the signed string of a token that is `bound`, or is not.
-    pub fn binding(&self, bound: bool) -> Outcome<Binding<'a>> {
+    pub fn binding(&self, bound: bool) -> CheckResult<Binding<'a>> {
         if !bound {
             return Ok(Binding::default());
         }
         let address = self.bound_ip()?;
-        Ok(Binding { address: Some(address), text: text_of(self.request, address) })
+        Ok(Binding { address: Some(address), text: format_address(self.request, address) })
     }
 }
 
@@ -137,10 +137,10 @@ pub(super) mod tests {
     use crate::wire::query::names;
     use crate::wire::reason::Reason;
     use crate::wire::status::Status;
-    use crate::wire::testing::{Fake, text, texts};
+    use crate::wire::testing::{FakeRequest, text, texts};
 
     /// At the time 1000, with no leeway.
-    pub fn view_of(request: &Fake) -> View<'_> {
+    pub fn view_of(request: &FakeRequest) -> View<'_> {
         let url = Url::parse(request, request.target()).0;
         View {
             request,
@@ -156,8 +156,8 @@ pub(super) mod tests {
     }
 
     /// The outcome at `https://a`, and the spellings that were tried.
-    fn signed_at(check: impl Fn(&str) -> Outcome) -> (Option<Reason>, String) {
-        let request = Fake { base_url: "https://a", ..Fake::default() };
+    fn signed_at(check: impl Fn(&str) -> CheckResult) -> (Option<Reason>, String) {
+        let request = FakeRequest { base_url: "https://a", ..FakeRequest::default() };
         let (view, tried) = (view_of(&request), RefCell::new(Vec::new()));
         let checked = view.signed_at(&view.origin().unwrap(), |origin| {
             tried.borrow_mut().push(text(origin));
@@ -168,7 +168,8 @@ pub(super) mod tests {
 
     #[test]
     fn a_changed_path_has_no_cookie_and_no_header() {
-        let request = Fake { cookies: "t=1", headers: &[("t", "2")], ..Fake::default() };
+        let request =
+            FakeRequest { cookies: "t=1", headers: &[("t", "2")], ..FakeRequest::default() };
         let tokens = |has_tokens| {
             let view = View { has_tokens, ..view_of(&request) };
             texts(view.cookies(&names(["t"])).into_iter().flatten().chain(view.headers("t")))
@@ -178,7 +179,7 @@ pub(super) mod tests {
 
     #[test]
     fn a_public_url_with_a_path_is_malformed() {
-        let request = Fake { base_url: "https://a/b", ..Fake::default() };
+        let request = FakeRequest { base_url: "https://a/b", ..FakeRequest::default() };
         assert_eq!(view_of(&request).origin().err().unwrap().status(), Status::Malformed);
     }
 
@@ -203,14 +204,14 @@ pub(super) mod tests {
 
     #[test]
     fn a_mapped_address_is_signed_as_ipv4() {
-        let request = Fake { client_ip: Some("::ffff:192.0.2.1"), ..Fake::default() };
+        let request = FakeRequest { client_ip: Some("::ffff:192.0.2.1"), ..FakeRequest::default() };
         let signed = |bound| text(view_of(&request).binding(bound).unwrap().text);
         assert_eq!([true, false].map(signed), ["192.0.2.1", ""]);
     }
 
     #[test]
     fn a_client_with_no_address_is_not_taken_for_unbound() {
-        let request = Fake::default();
+        let request = FakeRequest::default();
         assert_eq!(view_of(&request).binding(true).err().unwrap().status(), Status::BadSignature);
     }
 }

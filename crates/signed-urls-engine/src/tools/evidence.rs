@@ -60,7 +60,7 @@ impl Evidence {
 fn is_signed(checked: &VerifyResult) -> bool {
     // A JWT can be found malformed after its signature has been verified.
     (checked.as_ref().err()).is_none_or(|refusal| {
-        refusal.reason.status().is_signed() || refusal.link.fingerprint.id().is_some()
+        refusal.reason.status().has_verified_signature() || refusal.link.fingerprint.id().is_some()
     })
 }
 

@@ -7,7 +7,7 @@ use std::path::Path;
 use super::mistakes::Diagnosis;
 use crate::document::diagnostic::LoadError;
 use crate::document::source::Source;
-use crate::load::{self, Lists};
+use crate::load::{self, RevocationLoading};
 use crate::policy::Protection;
 use crate::policy::judge::Environment;
 use crate::policy::protection::Decision;
@@ -43,7 +43,7 @@ pub fn explain(
 ) -> Result<Explanation, LoadError> {
     let source = Source::read(policy.as_ref(), load::VOCABULARY)?;
     let loader = source.loader();
-    let policy = load::policy(&source, &loader, Lists::Read)?;
+    let policy = load::policy(&source, &loader, RevocationLoading::Read)?;
     let route = policy.route(request);
     let verdict = route.judge(request, &Environment::at(now));
 

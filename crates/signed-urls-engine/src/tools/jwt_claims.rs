@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 
 use super::evidence::signed_texts;
 use super::mistakes::Diagnosis;
-use crate::document::options::Opt;
+use crate::document::options::OptionSpec;
 use crate::document::section::Section;
 use crate::document::tree::Value;
 use crate::policy::Protection;
@@ -76,7 +76,12 @@ impl Diagnosis<'_> {
 }
 
 /// Each claim that is not what the option `claims` asks for.
-fn mismatches(section: &Section, option: &Opt, payload: &Payload, facts: &Facts) -> Vec<String> {
+fn mismatches(
+    section: &Section,
+    option: &OptionSpec,
+    payload: &Payload,
+    facts: &Facts,
+) -> Vec<String> {
     let document = section.loader.document;
     let mut required = Vec::new();
     if let Some(Value::Map(pairs)) = section.node(option).map(|node| document.value(node)) {

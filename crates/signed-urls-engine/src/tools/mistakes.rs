@@ -11,10 +11,10 @@ use super::repairs::{self, Candidate};
 use super::url_request::{UrlRequest, advice_on_variables};
 use crate::algorithms::VERSION_2;
 use crate::crypto::signature::SecretBytes;
-use crate::document::loader::Tweak;
+use crate::document::loader::Overrides;
 use crate::document::section::Section;
 use crate::document::source::Source;
-use crate::load::layout::open_default;
+use crate::load::layout::allow_all_rule;
 use crate::load::protection::read_protection;
 use crate::policy::judge::Environment;
 use crate::policy::route::Route;
@@ -107,7 +107,9 @@ impl Diagnosis<'_> {
         match status {
             Status::Expired => suspects.iter().find_map(|&suspect| self.time_zone(suspect)),
             Status::OutOfScope => suspects.iter().find_map(|&suspect| self.public_url(suspect)),
-            _ if status.is_signed() && verdict.protection.is_some_and(|it| it.spec.has_links()) => {
+            _ if status.has_verified_signature()
+                && verdict.protection.is_some_and(|it| it.spec.has_links()) =>
+            {
                 None
             }
             // The signature is right, so the signer has made no mistake in it.
@@ -132,7 +134,7 @@ impl Diagnosis<'_> {
         for rule in rules {
             for protection in rule.chain().filter(|protection| protection.spec.has_links()) {
                 let suspect = Suspect { rule, protection, unchanged: Evidence::default() };
-                let unchanged = self.trial(suspect, Tweak::default(), self.request);
+                let unchanged = self.trial(suspect, Overrides::default(), self.request);
                 suspects.push(Suspect { unchanged, ..suspect });
             }
         }
@@ -140,7 +142,7 @@ impl Diagnosis<'_> {
     }
 
     fn signers_mistake(&self, suspects: &[Suspect]) -> Option<String> {
-        let asked = self.policy.variables.iter().filter(|variable| variable.is_servers);
+        let asked = self.policy.variables.iter().filter(|variable| variable.is_from_server);
         let names: Vec<_> = asked.map(|variable| &*variable.name).collect();
         let link = Link::read(self.request, &names).ok();
         let small = suspects.iter().find_map(|&suspect| {
@@ -210,7 +212,7 @@ impl Diagnosis<'_> {
 
     fn holds_with_secret(&self, suspect: Suspect, edit: &dyn Fn(&[u8]) -> Vec<u8>) -> bool {
         let secret = |secret: &[u8]| Zeroizing::new(edit(secret).into());
-        self.signature_holds(suspect, Tweak { secret: Some(&secret), option: None })
+        self.signature_holds(suspect, Overrides { secret: Some(&secret), option: None })
     }
 
     fn line_end(&self, suspect: Suspect) -> Option<String> {
@@ -231,7 +233,10 @@ impl Diagnosis<'_> {
         let mut seen = rustc_hash::FxHashSet::default();
         let distinct = self.secrets.iter().filter(|(_, secret)| seen.insert(&**secret));
         let (line, _) = distinct.take(MAX_SECRETS).find(|(_, other)| {
-            self.signature_holds(suspect, Tweak { secret: Some(&|_| other.clone()), option: None })
+            self.signature_holds(
+                suspect,
+                Overrides { secret: Some(&|_| other.clone()), option: None },
+            )
         })?;
         Some(format!(
             "it was signed with another rule's key, or another key: the one on line {line}"
@@ -241,7 +246,7 @@ impl Diagnosis<'_> {
     fn other_method(&self, suspect: Suspect) -> Option<String> {
         let method = ["GET", "HEAD", "PUT", "POST", "DELETE"].into_iter().find(|method| {
             let request = self.moved(self.request.base_url(), self.request.target());
-            self.explains(suspect, Tweak::default(), &request.with_method(method))
+            self.explains(suspect, Overrides::default(), &request.with_method(method))
         })?;
         Some(format!("it was signed for {method}, and is no link for another method"))
     }
@@ -251,7 +256,7 @@ impl Diagnosis<'_> {
     fn one_change(&self, suspect: Suspect, link: &Link) -> Option<String> {
         let mut changes = detect::changes(suspect.protection.spec, link).into_iter();
         let (name, value) = changes.find(|(name, value)| {
-            self.signature_holds(suspect, Tweak { option: Some((name, value)), secret: None })
+            self.signature_holds(suspect, Overrides { option: Some((name, value)), secret: None })
         })?;
         Some(format!("the signature is right with {name}: {value}; the policy says otherwise"))
     }
@@ -292,7 +297,7 @@ impl Diagnosis<'_> {
         ];
         guesses.into_iter().map(|(scheme, host)| [scheme, b"://", host].concat()).find_map(|base| {
             let moved = self.moved(&base, self.request.target());
-            self.explains(suspect, Tweak::default(), &moved).then_some(())?;
+            self.explains(suspect, Overrides::default(), &moved).then_some(())?;
             let (signed, asked) = (String::from_utf8_lossy(&base), String::from_utf8_lossy(origin.text));
             Some(format!("it was signed for {signed}, not {asked}; behind a balancer, set signed_urls_base_url"))
         })
@@ -302,8 +307,9 @@ impl Diagnosis<'_> {
     fn time_zone(&self, suspect: Suspect) -> Option<String> {
         let option = suspect.protection.capabilities.time_zone_option?;
         let hours = (-12..=14).rev().find(|hours: &i32| {
-            let tweak = Tweak { option: Some((option.name, &hours.to_string())), secret: None };
-            !suspect.unchanged.is_valid && self.trial(suspect, tweak, self.request).is_valid
+            let overrides =
+                Overrides { option: Some((option.name, &hours.to_string())), secret: None };
+            !suspect.unchanged.is_valid && self.trial(suspect, overrides, self.request).is_valid
         })?;
         Some(format!(
             "if the link is new, the signer's time zone differs: it is valid with {}: {hours}",
@@ -331,26 +337,26 @@ impl Diagnosis<'_> {
         UrlRequest::moved(self.request, &self.policy.variables, base_url, target)
     }
 
-    fn signature_holds(&self, suspect: Suspect, tweak: Tweak) -> bool {
-        self.explains(suspect, tweak, self.request)
+    fn signature_holds(&self, suspect: Suspect, overrides: Overrides) -> bool {
+        self.explains(suspect, overrides, self.request)
     }
 
-    fn explains(&self, suspect: Suspect, tweak: Tweak, request: &dyn Request) -> bool {
-        self.trial(suspect, tweak, request).improves_on(suspect.unchanged)
+    fn explains(&self, suspect: Suspect, overrides: Overrides, request: &dyn Request) -> bool {
+        self.trial(suspect, overrides, request).improves_on(suspect.unchanged)
     }
 
-    /// What the suspect, read with `tweak`, makes of `request`. That is nothing unless the path,
+    /// What the suspect, read with `overrides`, makes of `request`. That is nothing unless the path,
     /// without any token that the suspect takes out of it, falls under the suspect's rule.
-    fn trial(&self, suspect: Suspect, tweak: Tweak, request: &dyn Request) -> Evidence {
+    fn trial(&self, suspect: Suspect, overrides: Overrides, request: &dyn Request) -> Evidence {
         let Suspect { rule, protection, .. } = suspect;
-        let loader = self.source.loader().tweaked(tweak);
+        let loader = self.source.loader().with_overrides(overrides);
         let read = |section| read_protection(&section, protection.spec, &|| rule.selector.id());
         let Some(first) = Section::open(&loader, protection.source).and_then(read) else {
             return Evidence::default();
         };
         let selector = Selector { path: rule.selector.path.clone(), ..Selector::default() };
-        let mut alone = Policy::new(open_default());
-        alone.push(Rule { selector, first, ..open_default() });
+        let mut alone = Policy::new(allow_all_rule());
+        alone.push(Rule { selector, first, ..allow_all_rule() });
         let route = alone.route(request);
         match self.is_under(rule, route.url.served) {
             true => Evidence::of_rule(&route, request, self.now),

@@ -3,9 +3,9 @@
 use serde_json::{Map, Value, json};
 
 use crate::algorithms::ALGORITHMS;
-use crate::document::options::{Kind, Opt};
+use crate::document::options::{Kind, OptionSpec};
 use crate::load::layout::{
-    DEFAULT, EXCEPTION_RULES, EXCEPTIONS, LISTED, LISTED_RULES, Layout, SCHEMA,
+    ALGORITHMS_LAYOUT, ALGORITHMS_OPTION, DEFAULT, EXCEPTIONS, EXCEPTIONS_LAYOUT, Layout, SCHEMA,
 };
 use crate::load::protection::COMMON;
 use crate::policy::admit::REVOCATIONS;
@@ -17,38 +17,39 @@ pub fn schema() -> String {
     let schema = json!({
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "signed-urls policy",
-        "if": { "required": [LISTED.name] },
-        "then": object(&[&[LISTED, REVOCATIONS, SCHEMA]], "listed"),
+        "if": { "required": [ALGORITHMS_OPTION.name] },
+        "then": object(&[&[ALGORITHMS_OPTION, REVOCATIONS, SCHEMA]], "listed"),
         "else": object(&[&[DEFAULT.required(), EXCEPTIONS, REVOCATIONS, SCHEMA]], "exception"),
         "definitions": {
-            "listedRule": protection(&LISTED_RULES, LISTED_RULES.selector, "listed"),
-            "listedProtection": protection(&LISTED_RULES, &[], "listed"),
-            "exceptionRule": protection(&EXCEPTION_RULES, EXCEPTION_RULES.selector, "exception"),
-            "exceptionProtection": protection(&EXCEPTION_RULES, &[], "exception"),
+            "listedRule": protection(&ALGORITHMS_LAYOUT, ALGORITHMS_LAYOUT.selector, "listed"),
+            "listedProtection": protection(&ALGORITHMS_LAYOUT, &[], "listed"),
+            "exceptionRule": protection(&EXCEPTIONS_LAYOUT, EXCEPTIONS_LAYOUT.selector, "exception"),
+            "exceptionProtection": protection(&EXCEPTIONS_LAYOUT, &[], "exception"),
         },
     });
     format!("{schema:#}")
 }
 
 /// One branch for each algorithm, so that an editor offers only that algorithm's options.
-fn protection(layout: &Layout, selector: &[Opt], inner: &str) -> Value {
+fn protection(layout: &Layout, selector: &[OptionSpec], inner: &str) -> Value {
     let branch = |spec: &&Spec| {
         let name = json!({ "pattern": any_case(&[spec.name]) });
-        let named = |key: &Opt| json!({ "required": [key.name], "properties": { key.name: name } });
+        let named =
+            |key: &OptionSpec| json!({ "required": [key.name], "properties": { key.name: name } });
         json!({
-            "if": { "anyOf": layout.naming.iter().map(named).collect::<Vec<_>>() },
-            "then": object(&[layout.naming, selector, COMMON, spec.keys, spec.options], inner),
+            "if": { "anyOf": layout.algorithm_keys.iter().map(named).collect::<Vec<_>>() },
+            "then": object(&[layout.algorithm_keys, selector, COMMON, spec.keys, spec.options], inner),
         })
     };
     json!({
         "type": "object",
-        "properties": properties(&[layout.naming, selector], inner),
-        "oneOf": layout.naming.iter().map(|key| json!({ "required": [key.name] })).collect::<Vec<_>>(),
+        "properties": properties(&[layout.algorithm_keys, selector], inner),
+        "oneOf": layout.algorithm_keys.iter().map(|key| json!({ "required": [key.name] })).collect::<Vec<_>>(),
         "allOf": ALGORITHMS.iter().map(branch).collect::<Vec<_>>(),
     })
 }
 
-fn object(options: &[&[Opt]], inner: &str) -> Value {
+fn object(options: &[&[OptionSpec]], inner: &str) -> Value {
     let required = options.iter().copied().flatten().filter(|option| option.required);
     json!({
         "type": "object",
@@ -58,11 +59,11 @@ fn object(options: &[&[Opt]], inner: &str) -> Value {
     })
 }
 
-fn properties(options: &[&[Opt]], inner: &str) -> Map<String, Value> {
-    let property = |option: &Opt| {
+fn properties(options: &[&[OptionSpec]], inner: &str) -> Map<String, Value> {
+    let property = |option: &OptionSpec| {
         (
             option.name.to_owned(),
-            json!({ "description": option.about, "anyOf": forms(&option.kind, inner) }),
+            json!({ "description": option.description, "anyOf": forms(&option.kind, inner) }),
         )
     };
     options.iter().copied().flatten().map(property).collect()

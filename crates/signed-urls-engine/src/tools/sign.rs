@@ -6,10 +6,10 @@ use crate::policy::{Policy, Protection, Rule};
 use crate::token::signing::{MAX_EXPIRY, SignError, SignResult, Signed, Signing, cannot};
 use crate::token::signing_request::SigningRequest;
 use crate::wire::bytes::split_once;
+use crate::wire::normalize::{escape_like_browser, normalize_origin, normalize_target};
 use crate::wire::request::Request;
-use crate::wire::spelling::{escape_for_wire, stable_origin, stable_spelling};
 use crate::wire::status::Status;
-use crate::wire::time::LATEST;
+use crate::wire::time::MAX_TIME;
 use crate::wire::url::{Url, split_origin};
 
 /// The first time that has ten digits, in 2001.
@@ -34,7 +34,7 @@ impl Policy {
         }
         let sent = UrlRequest::new(typed);
         let request =
-            UrlRequest::raw(stable_origin(sent.base_url()), stable_spelling(sent.target()));
+            UrlRequest::raw(normalize_origin(sent.base_url()), normalize_target(sent.target()));
         let probe = Probe::of(signing);
         let request = probe.complete(request).partial();
         let route = self.route_as_is(&request, Url::parse(&request, request.target()));
@@ -48,7 +48,7 @@ impl Policy {
         let check = probe.request_for(&signed);
         let verdict = self.judge(&check, now);
         // Only some formats can write a time of more than ten digits and read it back.
-        if signing.expires > LATEST && verdict.expires() != Some(signing.expires) {
+        if signing.expires > MAX_TIME && verdict.expires() != Some(signing.expires) {
             return cannot(format!("{TEN_DIGITS}, under this rule"));
         }
         if !matches!(verdict.status(), Status::Valid | Status::Expired) {
@@ -68,7 +68,7 @@ impl Policy {
         signed.warnings = warnings.into_iter().map(place).collect();
 
         if let Some((_, fragment)) = split_once(typed, b'#') {
-            signed.url = format!("{}#{}", signed.url, escape_for_wire(fragment));
+            signed.url = format!("{}#{}", signed.url, escape_like_browser(fragment));
         }
         Ok(signed)
     }

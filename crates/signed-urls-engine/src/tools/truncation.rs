@@ -166,7 +166,7 @@ impl TruncatedLink<'_> {
         let len = self.target.iter().rev().take_while(|byte| byte.is_ascii_digit()).count();
         // The digits are read as a time if too many of them are refused as one.
         let too_many = "0".repeat(14);
-        let not_a_time = time::seconds(too_many.as_bytes()).err()?.text();
+        let not_a_time = time::parse_seconds(too_many.as_bytes()).err()?.text();
         let is_time = self.reason(&too_many) == not_a_time;
         ((1..TIME_DIGITS).contains(&len) && is_time).then(|| TIME_DIGITS - len)
     }
@@ -226,7 +226,7 @@ impl TruncatedLink<'_> {
         let query = self.route.url.query;
         let mut endings: Vec<_> = (1..=MAX_DIGEST_LEN).map(|len| "A".repeat(len)).collect();
         let absent = self.names.iter().filter(|name| !has(query, name));
-        let values = [Some(time::LATEST.to_string()), self.key_names().into_iter().next()];
+        let values = [Some(time::MAX_TIME.to_string()), self.key_names().into_iter().next()];
         let absent = absent.flat_map(|name| {
             values.iter().flatten().map(move |value| format!("AAA&{name}={value}"))
         });
@@ -234,7 +234,7 @@ impl TruncatedLink<'_> {
         let token = pairs(query).filter(|pair| is_named(pair, &self.names));
         let len = token.map(|pair| pair.len() + 1).sum::<usize>();
         let model = self.new_query().filter(|model| len <= model.len());
-        for text in absent.chain(model).chain([time::LATEST.to_string()]) {
+        for text in absent.chain(model).chain([time::MAX_TIME.to_string()]) {
             endings.extend((0..text.len()).filter_map(|at| text.get(at..)).map(String::from));
         }
         endings

@@ -8,10 +8,10 @@ use crate::policy::Policy;
 use crate::wire::arena::{Arena, HeapArena};
 use crate::wire::bytes::split;
 use crate::wire::headers;
+use crate::wire::normalize::escape_like_browser;
 use crate::wire::origin::Origin;
 use crate::wire::query::name_and_value;
 use crate::wire::request::Request;
-use crate::wire::spelling::escape_for_wire;
 use crate::wire::url::{Url, split_origin};
 
 /// A [`Request`] made from a URL, for use outside a server.
@@ -37,7 +37,7 @@ impl UrlRequest {
         let url = url.as_ref().split(|&b| b == b'#').next().unwrap_or_default();
         let (origin, rest) = split_origin(url).unwrap_or((b"", url));
         let slash = if rest.starts_with(b"/") { "" } else { "/" };
-        Self::raw(origin.to_ascii_lowercase(), [slash, &escape_for_wire(rest)].concat())
+        Self::raw(origin.to_ascii_lowercase(), [slash, &escape_like_browser(rest)].concat())
     }
 
     /// A request with exactly these bytes.
@@ -141,7 +141,7 @@ impl UrlRequest {
 
 /// Says which of `policy`'s variables `request` lacks.
 pub fn advice_on_variables(policy: &Policy, request: &dyn Request) -> String {
-    let asked = policy.variables.iter().filter(|variable| variable.is_servers);
+    let asked = policy.variables.iter().filter(|variable| variable.is_from_server);
     let lacking = asked.filter(|variable| request.variable(&variable.name).is_none());
     let flags: Vec<_> = lacking.map(|variable| format!("--var {}=VALUE", variable.name)).collect();
     format!(

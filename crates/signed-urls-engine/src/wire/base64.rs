@@ -23,7 +23,7 @@ pub fn encode_url(bytes: impl AsRef<[u8]>) -> String {
 }
 
 /// The characters of the standard and URL-safe base64 alphabets, without the padding character.
-pub static DIGITS: ByteSet = ByteSet::alphanumeric_and(b"-_+/");
+pub static ALPHABET: ByteSet = ByteSet::alphanumeric_and(b"-_+/");
 
 /// Decodes `text`, which may use either alphabet and may also be percent-encoded.
 pub fn decode<'a>(arena: &'a (impl Arena + ?Sized), text: &'a [u8]) -> Option<&'a [u8]> {

@@ -130,7 +130,7 @@ impl<'a> Buffer<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::testing::{Fake, text, texts};
+    use crate::wire::testing::{FakeRequest, text, texts};
 
     #[test]
     fn splitting_keeps_empty_pieces() {
@@ -154,7 +154,7 @@ mod tests {
 
     #[test]
     fn a_buffer_returns_only_what_was_pushed() {
-        let request = Fake::default();
+        let request = FakeRequest::default();
         let mut buffer = Buffer::new(&request, 4);
         buffer.push(b"ab");
         assert_eq!(text(buffer.finish()), "ab");
@@ -163,6 +163,6 @@ mod tests {
     #[test]
     #[should_panic = "sized too small"]
     fn a_full_buffer_panics_instead_of_truncating() {
-        Buffer::new(&Fake::default(), 1).push(b"ab");
+        Buffer::new(&FakeRequest::default(), 1).push(b"ab");
     }
 }

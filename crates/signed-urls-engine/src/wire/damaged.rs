@@ -31,17 +31,17 @@ impl Damage {
 
 /// Returns `query` with each parameter truncated where a damaged token starts, or `None` if there
 /// is no damaged token. `names` are the token's parameter names.
-pub fn from_query<'a>(
+pub fn strip_from_query<'a>(
     arena: &'a (impl Arena + ?Sized),
     query: &'a [u8],
     names: &[Name],
     damage: Damage,
 ) -> Option<&'a [u8]> {
-    if pairs(query).all(|pair| before_token(pair, names, damage).is_none()) {
+    if pairs(query).all(|pair| text_before_token(pair, names, damage).is_none()) {
         return None;
     }
     let mut kept = Buffer::new(arena, query.len());
-    for pair in pairs(query).map(|pair| before_token(pair, names, damage).unwrap_or(pair)) {
+    for pair in pairs(query).map(|pair| text_before_token(pair, names, damage).unwrap_or(pair)) {
         if !kept.is_empty() && !pair.is_empty() {
             kept.push(b"&");
         }
@@ -53,7 +53,7 @@ pub fn from_query<'a>(
 /// Returns the part of `text` before the first damaged token. A damaged token is one of `names`
 /// after a damaged separator or, with [`Damage::Any`], at the start of `text` with its `=`
 /// percent-encoded.
-pub fn before_token<'a>(text: &'a [u8], names: &[Name], damage: Damage) -> Option<&'a [u8]> {
+pub fn text_before_token<'a>(text: &'a [u8], names: &[Name], damage: Damage) -> Option<&'a [u8]> {
     let strip_separator = |text: &'a [u8]| {
         damage.separators().iter().find_map(|separator| {
             let (head, end) = split_at(text, text.len().saturating_sub(separator.len()));
@@ -80,11 +80,11 @@ pub fn before_token<'a>(text: &'a [u8], names: &[Name], damage: Damage) -> Optio
 mod tests {
     use super::*;
     use crate::wire::query::names;
-    use crate::wire::testing::{Fake, text};
+    use crate::wire::testing::{FakeRequest, text};
 
     fn strip_token(query: &str, damage: Damage) -> Option<String> {
-        let request = Fake::default();
-        from_query(&request, query.as_bytes(), &names(["sig"]), damage)
+        let request = FakeRequest::default();
+        strip_from_query(&request, query.as_bytes(), &names(["sig"]), damage)
             .map(|left| text(left).into())
     }
 

@@ -27,10 +27,10 @@ pub fn keep_token_in_directory_redirect<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::testing::{Fake, text};
+    use crate::wire::testing::{FakeRequest, text};
 
     fn redirect(sent: &'static str, clean: &str, location: &str) -> Option<String> {
-        let request = Fake::get(sent);
+        let request = FakeRequest::get(sent);
         keep_token_in_directory_redirect(&request, clean.as_bytes(), location.as_bytes())
             .map(|redirect| text(redirect).into())
     }

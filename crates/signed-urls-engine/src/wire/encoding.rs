@@ -90,7 +90,7 @@ pub fn query_value(text: impl AsRef<[u8]>) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::testing::{Fake, text};
+    use crate::wire::testing::{FakeRequest, text};
 
     #[test]
     fn an_escape_is_two_hex_digits_in_either_case() {
@@ -106,7 +106,7 @@ mod tests {
 
     #[test]
     fn decoding_is_done_once_and_keeps_plus_and_invalid_escapes() {
-        let request = Fake::default();
+        let request = FakeRequest::default();
         for (sent, decoded) in [
             ("%41b%43d", "AbCd"),
             ("%2541", "%41"),
@@ -120,12 +120,12 @@ mod tests {
 
     #[test]
     fn in_a_form_only_a_raw_plus_is_a_space() {
-        assert_eq!(text(form_decode(&Fake::default(), b"a+b%2Bc%20")), "a b+c ");
+        assert_eq!(text(form_decode(&FakeRequest::default(), b"a+b%2Bc%20")), "a b+c ");
     }
 
     #[test]
     fn encoding_uses_the_given_hex_digits_and_literals() {
-        let request = Fake::default();
+        let request = FakeRequest::default();
         assert_eq!(text(percent_encode(&request, b"\0\xAF/", is_unreserved)), "%00%AF%2F");
         let literal_for = |byte| (byte == b' ').then_some(b'+');
         assert_eq!(

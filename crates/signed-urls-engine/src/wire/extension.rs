@@ -12,7 +12,7 @@ pub fn extension(path: &[u8]) -> Option<&[u8]> {
 }
 
 /// Validates an extension from a policy, and returns it in lower case without a leading dot.
-pub fn read_extension(input: &str) -> Result<Box<[u8]>, String> {
+pub fn parse_extension(input: &str) -> Result<Box<[u8]>, String> {
     let extension = input.trim().strip_prefix('.').unwrap_or(input.trim());
     let has_invalid_character = extension.contains(['.', '/', '*', '?', ',', ';', '|'])
         || extension.contains(char::is_whitespace);
@@ -41,15 +41,15 @@ mod tests {
 
     #[test]
     fn a_configured_extension_is_lowercased_and_loses_its_dot() {
-        assert_eq!(text(&read_extension(" .MP4 ").unwrap()), "mp4");
-        assert_eq!(text(&read_extension("*").unwrap()), "*");
-        assert!(read_extension(&"a".repeat(32)).is_ok());
+        assert_eq!(text(&parse_extension(" .MP4 ").unwrap()), "mp4");
+        assert_eq!(text(&parse_extension("*").unwrap()), "*");
+        assert!(parse_extension(&"a".repeat(32)).is_ok());
     }
 
     #[test]
     fn an_extension_that_no_file_would_have_is_an_error() {
         for input in ["", ".", "tar.gz", "*.mp4", "mp4,ts", "mp4 ts", "mp4|ts", &"a".repeat(33)] {
-            assert!(read_extension(input).is_err(), "{input}");
+            assert!(parse_extension(input).is_err(), "{input}");
         }
     }
 }

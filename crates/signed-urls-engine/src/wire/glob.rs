@@ -53,7 +53,7 @@ impl<'a> Glob<'a> {
     }
 
     /// Returns the part of the pattern before its first wildcard.
-    pub fn literal_start(self) -> &'a [u8] {
+    pub fn literal_prefix(self) -> &'a [u8] {
         split_at(self.0, self.0.iter().take_while(|&&b| b > ANY_CHARACTER).count()).0
     }
 
@@ -69,11 +69,11 @@ impl<'a> Glob<'a> {
 
     /// Returns true if the pattern has no wildcard.
     pub fn is_literal(self) -> bool {
-        self.literal_start().len() == self.0.len()
+        self.literal_prefix().len() == self.0.len()
     }
 
     /// Returns true if the pattern matches every text that starts with `start`.
-    pub fn covers(self, start: &[u8]) -> bool {
+    pub fn matches_all_with_prefix(self, start: &[u8]) -> bool {
         self.0.last() == Some(&ANY_SEQUENCE) && self.matches(start)
     }
 
@@ -206,7 +206,9 @@ mod tests {
     fn only_a_final_star_covers_a_directory() {
         let arena = HeapArena::default();
         let covers = |pattern: &str| {
-            Glob::compile(&arena, pattern.as_bytes(), Escapes::Decoded).unwrap().covers(b"/a/")
+            Glob::compile(&arena, pattern.as_bytes(), Escapes::Decoded)
+                .unwrap()
+                .matches_all_with_prefix(b"/a/")
         };
         assert_eq!(["*", "/a/*", "/?/*"].map(covers), [true; 3]);
         assert_eq!(["/a/", "*/", "/a/b*", "/a/*.ts"].map(covers), [false; 4]);

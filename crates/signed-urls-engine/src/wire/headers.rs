@@ -19,16 +19,22 @@ pub fn find<'a>(request: &'a dyn Request, name: &str) -> Values<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::testing::{Fake, texts};
+    use crate::wire::testing::{FakeRequest, texts};
 
     #[test]
     fn the_whole_name_matches_case_insensitively_and_empty_values_are_skipped() {
         let headers = &[("X-A", "1"), ("x-a", ""), ("x-ab", "2"), ("x_a", "3"), ("x-a", "4")];
-        assert_eq!(texts(find(&Fake { headers, ..Fake::default() }, "x-A")), ["1", "4"]);
+        assert_eq!(
+            texts(find(&FakeRequest { headers, ..FakeRequest::default() }, "x-A")),
+            ["1", "4"]
+        );
     }
 
     #[test]
     fn at_most_eight_values_are_returned() {
-        assert_eq!(find(&Fake { headers: &[("a", "1"); 9], ..Fake::default() }, "a").len(), 8);
+        assert_eq!(
+            find(&FakeRequest { headers: &[("a", "1"); 9], ..FakeRequest::default() }, "a").len(),
+            8
+        );
     }
 }

@@ -13,12 +13,12 @@ pub mod extension;
 pub mod glob;
 pub mod headers;
 pub mod network;
+pub mod normalize;
 pub mod origin;
 pub mod query;
 pub mod reason;
 pub mod redact;
 pub mod request;
-pub mod spelling;
 pub mod status;
 #[cfg(test)]
 pub mod testing;

@@ -10,7 +10,7 @@ use super::arena::Arena;
 use super::bytes::concat;
 
 /// Formats `address` into a buffer from `arena`.
-pub fn text_of(arena: &(impl Arena + ?Sized), address: IpAddr) -> &[u8] {
+pub fn format_address(arena: &(impl Arena + ?Sized), address: IpAddr) -> &[u8] {
     let mut text = ArrayString::<46>::new();
     // The write cannot fail, because an address has at most 45 characters.
     let _ = write!(text, "{address}");
@@ -32,7 +32,7 @@ pub fn parse_network(text: &[u8]) -> Option<IpNet> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::testing::{Fake, text};
+    use crate::wire::testing::{FakeRequest, text};
 
     fn parse(text: &str) -> Option<String> {
         parse_network(text.as_bytes()).map(|network| network.to_string())
@@ -64,6 +64,9 @@ mod tests {
     #[test]
     fn the_longest_address_is_not_truncated() {
         let longest = "ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff";
-        assert_eq!(text(text_of(&Fake::default(), longest.parse().unwrap())), longest);
+        assert_eq!(
+            text(format_address(&FakeRequest::default(), longest.parse().unwrap())),
+            longest
+        );
     }
 }

@@ -50,7 +50,7 @@ impl<'a> Origin<'a> {
     }
 
     /// Returns `authority` without its port if that is the default port of this origin's scheme.
-    pub fn shortest<'b>(&self, authority: &'b [u8]) -> &'b [u8] {
+    pub fn without_default_port<'b>(&self, authority: &'b [u8]) -> &'b [u8] {
         authority.strip_suffix(self.default_port()).unwrap_or(authority)
     }
 
@@ -66,7 +66,7 @@ impl<'a> Origin<'a> {
 
     /// Returns true if `authority` has the same host and port as this origin. Letter case, a
     /// trailing dot and an explicit default port are ignored.
-    pub fn is_at(&self, authority: &[u8]) -> bool {
+    pub fn has_authority(&self, authority: &[u8]) -> bool {
         authority == self.authority || {
             let [given, own] = [authority, self.authority].map(|text| self.host_and_port(text));
             given.0.eq_ignore_ascii_case(own.0) && given.1 == own.1
@@ -87,7 +87,7 @@ impl<'a> Origin<'a> {
     /// Returns the equivalent forms in which a signer may have written this origin, the most likely
     /// first: in lower case, with and without the default port and a trailing dot, and with a
     /// WebSocket scheme. The origin's own text is not included.
-    pub fn respellings(&self, request: &'a dyn Request) -> ArrayVec<&'a [u8], 9> {
+    pub fn equivalent_forms(&self, request: &'a dyn Request) -> ArrayVec<&'a [u8], 9> {
         let (host, port) = (self.lower_case_host(request), self.host_and_port(self.authority).1);
         let full_port = if port.is_empty() { self.default_port() } else { port };
         let is_address = host.ends_with(b"]") || !host.iter().any(u8::is_ascii_alphabetic);
@@ -120,7 +120,7 @@ impl<'a> Origin<'a> {
         let (scheme, rest) = url.split_at_checked(self.scheme.len())?;
         let rest = rest.strip_prefix(b"://")?;
         let (authority, path) = split_at(rest, find(rest, b'/').unwrap_or(rest.len()));
-        (scheme.eq_ignore_ascii_case(self.scheme) && self.is_at(authority)).then_some(path)
+        (scheme.eq_ignore_ascii_case(self.scheme) && self.has_authority(authority)).then_some(path)
     }
 }
 
@@ -140,7 +140,7 @@ pub fn is_base_url(text: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::testing::{Fake, text, texts};
+    use crate::wire::testing::{FakeRequest, text, texts};
 
     const UPGRADE: &[(&str, &str)] = &[("Upgrade", "WebSocket")];
 
@@ -176,9 +176,10 @@ mod tests {
 
     #[test]
     fn case_a_trailing_dot_and_the_default_port_are_ignored() {
-        let is_at = |authority: &str| origin("https://a.b").is_at(authority.as_bytes());
-        assert_eq!(["A.b", "a.b.", "a.b.:443"].map(is_at), [true; 3]);
-        assert_eq!(["a.b:80", "a.b:4430", "a.b..", "a.bc", ""].map(is_at), [false; 5]);
+        let has_authority =
+            |authority: &str| origin("https://a.b").has_authority(authority.as_bytes());
+        assert_eq!(["A.b", "a.b.", "a.b.:443"].map(has_authority), [true; 3]);
+        assert_eq!(["a.b:80", "a.b:4430", "a.b..", "a.bc", ""].map(has_authority), [false; 5]);
     }
 
     #[test]
@@ -197,7 +198,7 @@ mod tests {
     #[test]
     fn only_a_get_with_upgrade_opens_a_websocket() {
         let socket = |method, headers| {
-            let request = Fake { method, headers, ..Fake::default() };
+            let request = FakeRequest { method, headers, ..FakeRequest::default() };
             origin("https://a").websocket(&request).map(|origin| text(origin.text).to_owned())
         };
         assert_eq!(socket(None, UPGRADE).as_deref(), Some("wss://a"));
@@ -207,8 +208,8 @@ mod tests {
 
     #[test]
     fn variants_keep_the_host_and_the_port() {
-        let request = Fake::default();
-        let variants = |url| texts(origin(url).respellings(&request));
+        let request = FakeRequest::default();
+        let variants = |url| texts(origin(url).equivalent_forms(&request));
         assert_eq!(
             variants("https://A"),
             ["https://a", "https://a:443", "https://a.", "https://a.:443"]
@@ -220,8 +221,8 @@ mod tests {
 
     #[test]
     fn the_maximum_number_of_variants_fits() {
-        let request = Fake { headers: UPGRADE, ..Fake::default() };
-        let variants = texts(origin("http://A").respellings(&request));
+        let request = FakeRequest { headers: UPGRADE, ..FakeRequest::default() };
+        let variants = texts(origin("http://A").equivalent_forms(&request));
         assert_eq!((variants.len(), variants[0]), (9, "ws://A"));
     }
 }

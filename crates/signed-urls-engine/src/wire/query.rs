@@ -40,7 +40,7 @@ pub fn has(query: &[u8], name: &str) -> bool {
 /// the sequence itself, and the text after it. `sequence` gives each parameter's name and its value
 /// as a subslice of `query`; a parameter whose value is `None` is skipped. Returns `None` unless
 /// the parameters are adjacent, in that order and not empty.
-pub fn split_run<'a>(
+pub fn split_around_params<'a>(
     query: &'a [u8],
     sequence: &[(&str, Option<&'a [u8]>)],
 ) -> Option<[&'a [u8]; 3]> {
@@ -79,7 +79,11 @@ pub fn join<'a>(arena: &'a (impl Arena + ?Sized), first: &'a [u8], second: &'a [
 }
 
 /// Returns `path?query`, or just `path` if `query` is empty.
-pub fn after_path<'a>(arena: &'a (impl Arena + ?Sized), path: &'a [u8], query: &[u8]) -> &'a [u8] {
+pub fn path_with_query<'a>(
+    arena: &'a (impl Arena + ?Sized),
+    path: &'a [u8],
+    query: &[u8],
+) -> &'a [u8] {
     if query.is_empty() { path } else { concat(arena, &[path, b"?", query]) }
 }
 
@@ -87,7 +91,7 @@ pub fn after_path<'a>(arena: &'a (impl Arena + ?Sized), path: &'a [u8], query: &
 /// may have rewritten. Pairs that were removed from `sent` are removed from `args`, and pairs that
 /// were appended are appended. Whole pairs are compared, so a parameter that the server added is
 /// kept even if it has the same name as a token's.
-pub fn without_difference<'a>(
+pub fn apply_difference<'a>(
     arena: &'a (impl Arena + ?Sized),
     args: &'a [u8],
     sent: &[u8],
@@ -132,7 +136,7 @@ fn retain<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::testing::{Fake, text};
+    use crate::wire::testing::{FakeRequest, text};
 
     #[test]
     fn a_name_must_match_exactly_without_decoding() {
@@ -144,7 +148,7 @@ mod tests {
 
     #[test]
     fn removing_names_leaves_every_other_byte() {
-        let (request, names) = (Fake::default(), names(["t", "x-*"]));
+        let (request, names) = (FakeRequest::default(), names(["t", "x-*"]));
         for (query, remaining) in [
             ("t=1", ""),
             ("a=%2f+&t=1&b&t", "a=%2f+&b"),
@@ -160,7 +164,7 @@ mod tests {
         let sequence = |query: &'static str| {
             let value = |name| pairs(query.as_bytes()).find_map(|pair| value_of(pair, name));
             let sequence = ["a", "b", "c"].map(|name| (name, value(name)));
-            split_run(query.as_bytes(), &sequence).map(|parts| parts.map(text))
+            split_around_params(query.as_bytes(), &sequence).map(|parts| parts.map(text))
         };
         assert_eq!(sequence("x&a=1&b=2&c=3&y"), Some(["x&", "a=1&b=2&c=3", "&y"]));
         assert_eq!(sequence("a=1&c=3"), Some(["", "a=1&c=3", ""]));
@@ -172,26 +176,26 @@ mod tests {
 
     #[test]
     fn an_empty_query_adds_no_separator() {
-        let request = Fake::default();
+        let request = FakeRequest::default();
         let joined = [("a", "b"), ("a", ""), ("", "b")]
             .map(|(a, b)| text(join(&request, a.as_bytes(), b.as_bytes())));
         assert_eq!(joined, ["a&b", "a", "b"]);
-        assert_eq!(text(after_path(&request, b"/p", b"")), "/p");
-        assert_eq!(text(after_path(&request, b"/p", b"a")), "/p?a");
+        assert_eq!(text(path_with_query(&request, b"/p", b"")), "/p");
+        assert_eq!(text(path_with_query(&request, b"/p", b"a")), "/p?a");
     }
 
     #[test]
     fn rewritten_args_lose_only_the_clients_own_token() {
-        let request = Fake::default();
-        let args = without_difference(&request, b"t=server&a=1&t=client", b"a=1&t=client", b"a=1");
+        let request = FakeRequest::default();
+        let args = apply_difference(&request, b"t=server&a=1&t=client", b"a=1&t=client", b"a=1");
         assert_eq!(text(args), "t=server&a=1");
     }
 
     #[test]
     fn parameters_from_the_token_are_added_to_rewritten_args_once() {
-        let request = Fake::default();
+        let request = FakeRequest::default();
         let rewrite = |args: &'static str| {
-            text(without_difference(&request, args.as_bytes(), b"a&t=1", b"a&id=7"))
+            text(apply_difference(&request, args.as_bytes(), b"a&t=1", b"a&id=7"))
         };
         assert_eq!(
             ["x&a&t=1", "x&a&id=7", "uid=7"].map(rewrite),

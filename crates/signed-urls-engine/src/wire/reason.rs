@@ -5,7 +5,7 @@ use std::fmt;
 use super::status::Status;
 
 /// The result of a step that needs no verified signature, and so has no link to report.
-pub type Outcome<T = ()> = Result<T, Reason>;
+pub type CheckResult<T = ()> = Result<T, Reason>;
 
 /// Defines [`Reason`] from a table of each variant's status and wording.
 macro_rules! reasons {

@@ -147,7 +147,7 @@ fn decode_first(text: &[u8]) -> Option<DecodedByte> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::testing::{Fake, text, texts};
+    use crate::wire::testing::{FakeRequest, text, texts};
 
     const SIGNATURE: &str = "0123456789abcdefghijkl";
 
@@ -184,7 +184,7 @@ mod tests {
 
     #[test]
     fn a_replacement_is_the_start_of_a_sha256() {
-        let request = Fake::default();
+        let request = FakeRequest::default();
         let whole = SIGNATURE.as_bytes();
         // printf 0123456789abcdefghijkl | sha256sum
         assert_eq!(

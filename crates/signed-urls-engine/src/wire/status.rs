@@ -94,12 +94,12 @@ impl Status {
 
     /// Returns true for `Expired` and `NotYetValid`, which are reported only after every other
     /// check has passed.
-    pub(crate) fn is_about_time(self) -> bool {
+    pub(crate) fn is_time_error(self) -> bool {
         matches!(self, Self::Expired | Self::NotYetValid)
     }
 
     /// Returns true for the statuses that are reported only after the signature has been verified.
-    pub(crate) fn is_signed(self) -> bool {
+    pub(crate) fn has_verified_signature(self) -> bool {
         use Status::*;
         !matches!(self, Open | Denied | Missing | Malformed | BadSignature | UnknownKey)
     }

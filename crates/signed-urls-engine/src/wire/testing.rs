@@ -9,7 +9,7 @@ use super::request::Request;
 
 /// A fake request. Fields that a test does not set are empty.
 #[derive(Default)]
-pub struct Fake {
+pub struct FakeRequest {
     pub target: &'static str,
     pub base_url: &'static str,
     pub cookies: &'static str,
@@ -21,13 +21,13 @@ pub struct Fake {
     pub arena: Bump,
 }
 
-impl Fake {
+impl FakeRequest {
     pub fn get(target: &'static str) -> Self {
         Self { target, ..Self::default() }
     }
 }
 
-impl Request for Fake {
+impl Request for FakeRequest {
     fn target(&self) -> &[u8] {
         self.target.as_bytes()
     }

@@ -1,9 +1,9 @@
 //! Parses and formats the timestamps in tokens.
 
-use super::reason::{Outcome, Reason};
+use super::reason::{CheckResult, Reason};
 
 /// The largest Unix time that fits in ten decimal digits.
-pub const LATEST: u64 = 9_999_999_999;
+pub const MAX_TIME: u64 = 9_999_999_999;
 
 /// The format of the timestamp in a `custom` link, as set by the `timeFormat` option.
 #[derive(Clone, Copy, PartialEq)]
@@ -18,7 +18,7 @@ impl Format {
     pub const NAMES: &[&str] = &["decimal", "hex", "milliseconds", "iso8601"];
 
     /// Returns the format with this name, which is one of [`Format::NAMES`].
-    pub fn named(name: &str) -> Option<Self> {
+    pub fn from_name(name: &str) -> Option<Self> {
         let all = [Self::Decimal, Self::Hex, Self::Milliseconds, Self::Iso8601];
         Self::NAMES.iter().zip(all).find_map(|(&known, format)| (known == name).then_some(format))
     }
@@ -26,14 +26,14 @@ impl Format {
     /// Parses `text` into Unix seconds. `is_adjacent` means that no separator is between the time
     /// and another field in the signed message. A numeric time must then have its full length, so
     /// that a client cannot move digits between the two fields.
-    pub fn read(self, text: &[u8], is_adjacent: bool) -> Outcome<u64> {
+    pub fn read(self, text: &[u8], is_adjacent: bool) -> CheckResult<u64> {
         let has_valid_len = |full: usize| text.len() == full || text.len() < full && !is_adjacent;
         match self {
-            Self::Decimal if is_adjacent => ten_digits(text),
-            Self::Decimal => seconds(text),
+            Self::Decimal if is_adjacent => parse_ten_digits(text),
+            Self::Decimal => parse_seconds(text),
             _ if text.is_empty() => Err(invalid_time_reason(text)),
             Self::Milliseconds => {
-                (digits(text).filter(|_| has_valid_len(13)).map(|time| time / 1000))
+                (parse_decimal(text).filter(|_| has_valid_len(13)).map(|time| time / 1000))
                     .ok_or(Reason::TimeNotMilliseconds)
             }
             Self::Hex => {
@@ -48,7 +48,7 @@ impl Format {
                 let time = text.and_then(|text| text.parse::<jiff::Timestamp>().ok());
                 (time
                     .and_then(|time| time.as_second().try_into().ok())
-                    .filter(|&time| time <= LATEST))
+                    .filter(|&time| time <= MAX_TIME))
                 .ok_or(Reason::TimeNotIso8601)
             }
         }
@@ -61,7 +61,7 @@ impl Format {
             Self::Hex => format!("{time:08x}"),
             Self::Milliseconds => format!("{time}000"),
             Self::Iso8601 => {
-                let time = jiff::Timestamp::from_second(time.min(LATEST).cast_signed());
+                let time = jiff::Timestamp::from_second(time.min(MAX_TIME).cast_signed());
                 time.unwrap_or_default().strftime("%Y-%m-%dT%H:%M:%S+00:00").to_string()
             }
         }
@@ -69,29 +69,29 @@ impl Format {
 
     /// Returns true if `character` is a digit in this format, and so could be mistaken for part of
     /// a time.
-    pub fn has_digit(self, character: char) -> bool {
+    pub fn is_digit(self, character: char) -> bool {
         character.is_digit(if self == Self::Hex { 16 } else { 10 })
     }
 }
 
 /// Parses Unix seconds of at most ten digits.
-pub fn seconds(text: &[u8]) -> Outcome<u64> {
+pub fn parse_seconds(text: &[u8]) -> CheckResult<u64> {
     if text.len() < 10 {
-        digits(text).ok_or_else(|| invalid_time_reason(text))
+        parse_decimal(text).ok_or_else(|| invalid_time_reason(text))
     } else {
-        ten_digits(text)
+        parse_ten_digits(text)
     }
 }
 
 /// Parses Unix seconds of exactly ten digits. If the time is adjacent to another field in the
 /// signed message, accepting other lengths would let a client move digits between the two.
-pub fn ten_digits(text: &[u8]) -> Outcome<u64> {
+pub fn parse_ten_digits(text: &[u8]) -> CheckResult<u64> {
     let ten = <&[u8; 10]>::try_from(text).ok();
-    ten.and_then(|ten| digits(ten)).ok_or_else(|| invalid_time_reason(text))
+    ten.and_then(|ten| parse_decimal(ten)).ok_or_else(|| invalid_time_reason(text))
 }
 
 /// Parses a decimal number of 1 to 19 digits, with no sign or white space.
-pub fn digits(text: &[u8]) -> Option<u64> {
+pub fn parse_decimal(text: &[u8]) -> Option<u64> {
     if text.is_empty() || text.len() > 19 {
         return None;
     }
@@ -102,7 +102,7 @@ pub fn digits(text: &[u8]) -> Option<u64> {
 
 #[cold]
 fn invalid_time_reason(text: &[u8]) -> Reason {
-    match (digits(text), text.len()) {
+    match (parse_decimal(text), text.len()) {
         (_, 0) => Reason::NoTime,
         (Some(_), 13) => Reason::TimeInMilliseconds,
         _ => Reason::TimeNotSeconds,
@@ -119,16 +119,16 @@ mod tests {
 
     #[test]
     fn a_number_is_up_to_19_digits_and_nothing_else() {
-        assert_eq!(digits(b"007"), Some(7));
-        assert_eq!(digits(b"9999999999999999999"), Some(9_999_999_999_999_999_999));
+        assert_eq!(parse_decimal(b"007"), Some(7));
+        assert_eq!(parse_decimal(b"9999999999999999999"), Some(9_999_999_999_999_999_999));
         for text in ["", "+1", "-1", " 1", "1 ", "1.0", "1e3", "/", ":", "18446744073709551616"] {
-            assert_eq!(digits(text.as_bytes()), None, "{text}");
+            assert_eq!(parse_decimal(text.as_bytes()), None, "{text}");
         }
     }
 
     #[test]
     fn missing_millisecond_and_malformed_times_have_different_reasons() {
-        let reason = |text: &str| seconds(text.as_bytes()).unwrap_err().text();
+        let reason = |text: &str| parse_seconds(text.as_bytes()).unwrap_err().text();
         assert_eq!(reason(""), "the token has no time");
         assert_eq!(reason("1893456000000"), "the time has 13 digits: milliseconds, not seconds");
         assert_eq!(reason("01893456000"), "the time is not Unix seconds in ten digits");
@@ -153,7 +153,7 @@ mod tests {
         let times = ["FfFfFfFf", "0x10", "+10", "10000000000000001"]
             .map(|text| read(Format::Hex, text, false));
         assert_eq!(times, [Some(4_294_967_295), None, None, None]);
-        assert!(Format::Hex.has_digit('F') && !Format::Decimal.has_digit('F'));
+        assert!(Format::Hex.is_digit('F') && !Format::Decimal.is_digit('F'));
     }
 
     #[test]
@@ -173,7 +173,7 @@ mod tests {
 
     #[test]
     fn each_name_writes_its_own_format() {
-        let write = |name| Format::named(name).unwrap().write(1_893_456_000);
+        let write = |name| Format::from_name(name).unwrap().write(1_893_456_000);
         assert_eq!(
             ["decimal", "hex", "milliseconds", "iso8601"].map(write),
             ["1893456000", "70dbd880", "1893456000000", "2030-01-01T00:00:00+00:00"]

@@ -83,13 +83,13 @@ impl<'a> Url<'a> {
     /// Returns the forms of the path that a signer may have signed: the path as sent, and then the
     /// decoded path if it differs. The decoded path is left out if it still contains an escape,
     /// because it is then the encoded form of a different path.
-    pub fn spellings(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        spellings(self.path, self.decoded)
+    pub fn signable_forms(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        signable_forms(self.path, self.decoded)
     }
 }
 
-/// Returns `sent`, and then `decoded` under the conditions that [`Url::spellings`] describes.
-pub fn spellings<'a>(sent: &'a [u8], decoded: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+/// Returns `sent`, and then `decoded` under the conditions that [`Url::signable_forms`] describes.
+pub fn signable_forms<'a>(sent: &'a [u8], decoded: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
     let try_decoded = decoded.len() != sent.len() && !has_escape(decoded);
     [sent, decoded].into_iter().take(1 + usize::from(try_decoded))
 }
@@ -140,15 +140,15 @@ pub fn split_origin(url: &[u8]) -> Option<(&[u8], &[u8])> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::testing::{Fake, text, texts};
+    use crate::wire::testing::{FakeRequest, text, texts};
 
-    fn parse<'a>(request: &'a Fake, target: &'a str) -> (Url<'a>, Option<Reason>) {
+    fn parse<'a>(request: &'a FakeRequest, target: &'a str) -> (Url<'a>, Option<Reason>) {
         Url::parse(request, target.as_bytes())
     }
 
     #[test]
     fn a_path_is_decoded_once_and_then_its_slashes_are_merged() {
-        let request = Fake::default();
+        let request = FakeRequest::default();
         for (target, parts) in [
             ("/a/b?c?d=%2F//", ["/a/b", "c?d=%2F//", "/a/b", "/a/b"]),
             ("/a/%2F/b+%3Fc", ["/a/%2F/b+%3Fc", "", "/a///b+?c", "/a/b+?c"]),
@@ -170,26 +170,35 @@ mod tests {
         for target in
             ["/.", "/a/..", "/a/./b", "/a/%2e%2E/b", "/a/.%2e/b", "/a%2f..%2fb", "/a/..?b"]
         {
-            assert_eq!(parse(&Fake::default(), target).1, Some(Reason::DotSegment), "{target}");
+            assert_eq!(
+                parse(&FakeRequest::default(), target).1,
+                Some(Reason::DotSegment),
+                "{target}"
+            );
         }
     }
 
     #[test]
     fn an_invalid_escape_a_nul_or_no_leading_slash_is_an_error() {
         for target in ["/a%", "/a%4", "/a%4g", "/%41%", "/a%00", "/a\0", "a", "%2Fa"] {
-            assert_eq!(parse(&Fake::default(), target).1, Some(Reason::InvalidPath), "{target}");
+            assert_eq!(
+                parse(&FakeRequest::default(), target).1,
+                Some(Reason::InvalidPath),
+                "{target}"
+            );
         }
     }
 
     #[test]
     fn only_a_raw_hash_is_a_fragment() {
-        let errors = ["/a#b", "/a?b#", "/a%23?%23"].map(|target| parse(&Fake::default(), target).1);
+        let errors =
+            ["/a#b", "/a?b#", "/a%23?%23"].map(|target| parse(&FakeRequest::default(), target).1);
         assert_eq!(errors, [Some(Reason::FragmentInUrl), Some(Reason::FragmentInUrl), None]);
     }
 
     #[test]
     fn a_rewritten_path_gets_its_first_slash_and_no_second_decoding() {
-        let request = Fake::default();
+        let request = FakeRequest::default();
         let (url, error) = Url::decoded(&request, b"a//%41");
         assert_eq!((text(url.served), error), ("/a/%41", None));
         assert_eq!(Url::decoded(&request, b"../a").1, Some(Reason::DotSegment));
@@ -197,7 +206,7 @@ mod tests {
 
     #[test]
     fn sent_len_counts_escapes_and_merged_slashes() {
-        let request = Fake::default();
+        let request = FakeRequest::default();
         let url = parse(&request, "//%61/%2Fb/c").0;
         let lengths = ["", "/a", "/a/b", "/a/b/c"].map(|prefix| url.sent_len(prefix.as_bytes()));
         assert_eq!(lengths, [0, 5, 10, 12]);
@@ -205,12 +214,12 @@ mod tests {
 
     #[test]
     fn the_decoded_form_is_not_tried_if_it_is_another_paths_encoding() {
-        let request = Fake::default();
-        let spellings = |target| texts(parse(&request, target).0.spellings());
-        assert_eq!(spellings("/a"), ["/a"]);
-        assert_eq!(spellings("/a%20b"), ["/a%20b", "/a b"]);
-        assert_eq!(spellings("/100%25"), ["/100%25", "/100%"]);
-        assert_eq!(spellings("/a%2520b"), ["/a%2520b"]);
+        let request = FakeRequest::default();
+        let signable_forms = |target| texts(parse(&request, target).0.signable_forms());
+        assert_eq!(signable_forms("/a"), ["/a"]);
+        assert_eq!(signable_forms("/a%20b"), ["/a%20b", "/a b"]);
+        assert_eq!(signable_forms("/100%25"), ["/100%25", "/100%"]);
+        assert_eq!(signable_forms("/a%2520b"), ["/a%2520b"]);
     }
 
     #[test]

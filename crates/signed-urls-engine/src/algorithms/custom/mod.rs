@@ -205,7 +205,7 @@ impl Token {
 
 impl Custom {
     /// The token's signature and its times, percent-decoded.
-    fn find<'a>(&self, view: &View<'a>, facts: &Facts<'a>) -> Outcome<(&'a [u8], Times<'a>)> {
+    fn find<'a>(&self, view: &View<'a>, facts: &Facts<'a>) -> CheckResult<(&'a [u8], Times<'a>)> {
         let mut params = view.params.values();
         let mut value = |variable: Option<&Variable>| match variable {
             Some(Variable::Arg(_)) => Ok(view.decode(params.next().flatten().unwrap_or_default())),
@@ -235,7 +235,7 @@ impl Custom {
 
     /// A `map` or `set` reads `$arg_e` from `E=` too. With `?E=1&e=2`, it would sign one time
     /// while another is checked.
-    fn require_one_reading(&self, view: &View) -> Outcome {
+    fn require_one_reading(&self, view: &View) -> CheckResult {
         for (name, ours) in self.names.iter().zip(view.params.values()) {
             if arg(view.url.query, name)? != ours.unwrap_or_default() {
                 return Err(malformed!("a token parameter is given in another letter case"));
@@ -245,13 +245,13 @@ impl Custom {
     }
 
     /// When the link was issued, if it says, and when it ends.
-    fn read_times(&self, Times { time, ttl }: Times) -> Outcome<(Option<u64>, Option<u64>)> {
+    fn read_times(&self, Times { time, ttl }: Times) -> CheckResult<(Option<u64>, Option<u64>)> {
         let read = || self.format.read(time, self.time_touches);
         let ttl = match self.token.time {
             Time::Never => return Ok((None, None)),
             Time::Issued(_, Ttl::Fixed(seconds)) => seconds,
             Time::Issued(_, Ttl::In(_)) if ttl.is_empty() => 0,
-            Time::Issued(_, Ttl::In(_)) => time::seconds(ttl)
+            Time::Issued(_, Ttl::In(_)) => time::parse_seconds(ttl)
                 .map_err(|_| malformed!("the token's ttl is not a number of seconds"))?,
             _ if time.is_empty() && !self.requires_expiry => return Ok((None, None)),
             _ => return Ok((None, Some(self.read_expiry(time)?))),
@@ -268,11 +268,11 @@ impl Custom {
 
     /// An expiry may be as late as the year 9999, which applications write for "never", unless a
     /// client could have moved digits into it.
-    fn read_expiry(&self, text: &[u8]) -> Outcome<u64> {
+    fn read_expiry(&self, text: &[u8]) -> CheckResult<u64> {
         self.format.read(text, self.time_touches).or_else(|reason| {
             let may_be_longer = self.format == Format::Decimal && !self.time_touches;
-            let is_distant = |time: &u64| (time::LATEST..=MAX_EXPIRY).contains(time);
-            time::digits(text).filter(|time| may_be_longer && is_distant(time)).ok_or(reason)
+            let is_distant = |time: &u64| (time::MAX_TIME..=MAX_EXPIRY).contains(time);
+            time::parse_decimal(text).filter(|time| may_be_longer && is_distant(time)).ok_or(reason)
         })
     }
 
@@ -312,7 +312,7 @@ impl Custom {
         &'m self,
         facts: &Facts<'m>,
         times: Times<'m>,
-    ) -> Outcome<ArrayVec<Part<'m>, MAX_PIECES>> {
+    ) -> CheckResult<ArrayVec<Part<'m>, MAX_PIECES>> {
         let mut message = ArrayVec::new();
         for (at, piece) in self.template.iter().enumerate().take(MAX_PIECES) {
             message.push(match piece {
@@ -336,7 +336,7 @@ impl Custom {
     /// Refuses the decoded `value` of the template's piece `at` if it contains the text that
     /// separates it from another variable. Otherwise a signature for the values `a|b` and `c` would
     /// also fit `a` and `b|c`.
-    fn require_no_separator<'v>(&self, at: usize, value: &'v [u8]) -> Outcome<&'v [u8]> {
+    fn require_no_separator<'v>(&self, at: usize, value: &'v [u8]) -> CheckResult<&'v [u8]> {
         let before = self.template.get(..at).unwrap_or_default();
         let after = self.template.get(at + 1..).unwrap_or_default();
         for (neighbor, side) in [(before.last(), before), (after.first(), after)] {

@@ -6,7 +6,7 @@ use super::review::review;
 use super::{Custom, Hasher, MAX_PIECES, Piece, Signs, Time, Token, Ttl};
 use crate::algorithms::prelude::*;
 use crate::document::options::MAX_SECONDS;
-use crate::document::section::{WIRE_NAME, is_wire_name};
+use crate::document::section::{INVALID_NAME_MESSAGE, is_url_safe_name};
 use crate::token::secrets::SECRET_ENCODING;
 use crate::token::template::{Run, Variable, runs};
 use crate::wire::time::Format;
@@ -30,30 +30,41 @@ pub static SPEC: Spec = Spec {
 };
 
 // Masked like a secret, since in nginx's own configuration it holds the key.
-pub const TEMPLATE: Opt = Opt::new(
+pub const TEMPLATE: OptionSpec = OptionSpec::new(
     "template",
     Kind::Secret,
     "What is signed, in nginx's variables, with $secret in place of the key.",
 )
 .required();
-const HASH: Opt = Opt::new("hash", Kind::Choice(HASHES), "How the template is signed.").required();
-pub const SIGNATURE: Opt = Opt::new(
+const HASH: OptionSpec =
+    OptionSpec::new("hash", Kind::Choice(HASHES), "How the template is signed.").required();
+pub const SIGNATURE: OptionSpec = OptionSpec::new(
     "signature",
     Kind::Text,
     "The variable that holds the signature, such as $arg_sig. What follows a comma is the expiry.",
 );
-pub const EXPIRES: Opt = Opt::new("expires", Kind::Text, "The variable that holds the expiry.");
-pub const ISSUED: Opt =
-    Opt::new("issued", Kind::Text, "The variable that holds the time of issue, beside a ttl.");
-pub const TTL: Opt =
-    Opt::new("ttl", Kind::Text, "How long a link lasts once issued: seconds, or a variable.");
-pub const TIME_FORMAT: Opt =
-    Opt::new("timeFormat", Kind::Choice(Format::NAMES), "Default: decimal.");
-pub const REQUIRE_EXPIRY: Opt =
-    Opt::new("requireExpiry", Kind::Flag, "Refuses a link that leaves its end out. Default: true.");
-pub const SALT: Opt =
-    Opt::new("salt", Kind::Secret, "The template's $salt, written as the key is.");
-pub const ENCODING: Opt = Opt::new(
+pub const EXPIRES: OptionSpec =
+    OptionSpec::new("expires", Kind::Text, "The variable that holds the expiry.");
+pub const ISSUED: OptionSpec = OptionSpec::new(
+    "issued",
+    Kind::Text,
+    "The variable that holds the time of issue, beside a ttl.",
+);
+pub const TTL: OptionSpec = OptionSpec::new(
+    "ttl",
+    Kind::Text,
+    "How long a link lasts once issued: seconds, or a variable.",
+);
+pub const TIME_FORMAT: OptionSpec =
+    OptionSpec::new("timeFormat", Kind::Choice(Format::NAMES), "Default: decimal.");
+pub const REQUIRE_EXPIRY: OptionSpec = OptionSpec::new(
+    "requireExpiry",
+    Kind::Flag,
+    "Refuses a link that leaves its end out. Default: true.",
+);
+pub const SALT: OptionSpec =
+    OptionSpec::new("salt", Kind::Secret, "The template's $salt, written as the key is.");
+pub const ENCODING: OptionSpec = OptionSpec::new(
     "encoding",
     Kind::Choice(&["base64url", "base64", "hex"]),
     "How sign writes the signature. Default: base64url.",
@@ -146,16 +157,16 @@ impl Token {
 }
 
 /// The variables under `option`, which commas join.
-fn variables(section: &Section, option: &Opt) -> Option<Vec<Variable>> {
+fn variables(section: &Section, option: &OptionSpec) -> Option<Vec<Variable>> {
     let read = |part: &str| match runs(part.trim()).as_deref() {
         Ok(&[Run::Name(name)]) if is_templates_own(name) => {
             section.fail(option, "$secret, $salt and $secure_link_expires are for the template")
         }
         Ok(&[Run::Name(name)]) => match section.variable(option, name)? {
             // The parts of a token are percent-decoded in any case.
-            Variable::Arg(name) | Variable::DecodedArg(name) => match is_wire_name(&name) {
+            Variable::Arg(name) | Variable::DecodedArg(name) => match is_url_safe_name(&name) {
                 true => Some(Variable::Arg(name)),
-                false => section.fail(option, WIRE_NAME),
+                false => section.fail(option, INVALID_NAME_MESSAGE),
             },
             variable => Some(variable),
         },
@@ -186,7 +197,7 @@ impl Custom {
             decode(salt.as_bytes()).map_err(|cause| section.error(&SALT, cause)).ok()
         });
         let format =
-            section.choice(&TIME_FORMAT).and_then(Format::named).unwrap_or(Format::Decimal);
+            section.choice(&TIME_FORMAT).and_then(Format::from_name).unwrap_or(Format::Decimal);
         let requires_expiry = section.flag(&REQUIRE_EXPIRY).unwrap_or(true);
         let write = match section.choice(&ENCODING) {
             Some("hex") => Signature::hex,
@@ -220,7 +231,7 @@ impl Custom {
             Variable::Arg(name) => Some(name.clone()),
             _ => None,
         });
-        let fences = |piece: &Piece| matches!(piece, Piece::Literal(text) if !text.contains(|c| format.has_digit(c)));
+        let fences = |piece: &Piece| matches!(piece, Piece::Literal(text) if !text.contains(|c| format.is_digit(c)));
         let touches = template.iter().zip(template.iter().skip(1)).any(|pair| match pair {
             (Piece::Time, other) | (other, Piece::Time) => !fences(other),
             _ => false,
@@ -281,14 +292,14 @@ fn read_template(section: &Section, token: &Token, is_hmac: bool) -> Option<Vec<
             "with issued, a link has no $secure_link_expires; sign the variable of issued",
         );
     } else if !holds("salt") {
-        section.ignore(&SALT, "unless the template holds $salt");
+        section.warn_no_effect(&SALT, "unless the template holds $salt");
     }
     let piece = |run: &Run| match *run {
         Run::Text(text) => Some(Piece::Literal(text.into())),
         Run::Name(name) => match name.to_ascii_lowercase().as_str() {
             "secure_link_expires" => Some(Piece::Time),
             own @ ("secret" | "salt") => {
-                section.note_variable(&TEMPLATE, own, false);
+                section.record_variable(&TEMPLATE, own, false);
                 Some(if own == "salt" { Piece::Salt } else { Piece::Secret })
             }
             _ => match section.variable(&TEMPLATE, name)? {

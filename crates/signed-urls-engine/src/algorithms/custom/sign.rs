@@ -5,7 +5,7 @@ use crate::algorithms::prelude::*;
 use crate::token::signing::{Signed, cannot};
 use crate::token::template::{Facts, Variable};
 use crate::wire::encoding::query_value;
-use crate::wire::query::{after_path, join};
+use crate::wire::query::{join, path_with_query};
 use crate::wire::url::Url;
 
 impl Custom {
@@ -18,7 +18,7 @@ impl Custom {
         };
         let (time, ttl) = match (&self.token.time, given_ttl) {
             (Time::Never, _) => (None, None),
-            (_, Some(ttl)) => match time::seconds(ttl) {
+            (_, Some(ttl)) => match time::parse_seconds(ttl) {
                 Ok(ttl) => (Some(order.expires.saturating_sub(ttl)), Some(ttl)),
                 Err(_) => return cannot("the variable of its ttl must be a number of seconds"),
             },
@@ -130,7 +130,8 @@ impl Draft {
 
     fn finish(self, request: &dyn Request) -> Signed {
         let query = join(request, self.query.as_bytes(), self.params.as_bytes());
-        let url = [request.base_url(), after_path(request, self.path.as_bytes(), query)].concat();
+        let url =
+            [request.base_url(), path_with_query(request, self.path.as_bytes(), query)].concat();
         Signed { url: String::from_utf8_lossy(&url).into(), ..self.rest }
     }
 }

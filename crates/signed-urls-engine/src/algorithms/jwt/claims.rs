@@ -10,13 +10,13 @@ use crate::token::template::{Facts, Run, Template, Variable, runs};
 use crate::wire::encoding::percent_decode;
 use crate::wire::url::{Url, merge_slashes};
 
-pub const PATH_CLAIM: Opt = Opt::new(
+pub const PATH_CLAIM: OptionSpec = OptionSpec::new(
     "pathClaim",
     Kind::Text,
     "The claim that says what a token opens, or false for all under the rule. Default: path.",
 );
 /// A section without a table, since any name may stand in it.
-pub const CLAIMS: Opt = Opt::new(
+pub const CLAIMS: OptionSpec = OptionSpec::new(
     "claims",
     Kind::Section(&[]),
     "Claims that must be equal to a value, or hold it. A value may hold variables.",
@@ -84,7 +84,7 @@ impl PayloadRules {
         &'a self,
         request: &'a dyn Request,
         json: &'a [u8],
-    ) -> Outcome<Payload<'a>> {
+    ) -> CheckResult<Payload<'a>> {
         Members::read(request, json, &self.names)
     }
 
@@ -217,7 +217,7 @@ fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Requ
 }
 
 /// `nbf` and `exp`. The clock has whole seconds, so a second counts if any of it lies between.
-fn times(payload: &Payload) -> Outcome<(Option<u64>, u64)> {
+fn times(payload: &Payload) -> CheckResult<(Option<u64>, u64)> {
     const BAD_EXP: Reason = malformed!("the token's exp is not a number of Unix seconds");
     const BAD_NBF: Reason = malformed!("the token's nbf is not a number of Unix seconds");
     let read = |value: Value, round: fn(f64) -> f64, reason| match value.whole_number(round) {

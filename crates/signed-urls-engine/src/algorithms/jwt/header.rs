@@ -40,7 +40,7 @@ impl Headers {
     }
 
     /// `sent` is still in base64.
-    pub fn read<'a>(&'a self, request: &'a dyn Request, sent: &'a [u8]) -> Outcome<Header<'a>> {
+    pub fn read<'a>(&'a self, request: &'a dyn Request, sent: &'a [u8]) -> CheckResult<Header<'a>> {
         let json = decode(request, sent).ok_or(NOT_A_JWS)?;
         let header = Members::<3>::read(request, json, &self.names)?;
         if header.get("crit").is_some() {

@@ -3,7 +3,7 @@
 
 use crate::wire::bytes::{Buffer, find, split_at, split_once};
 use crate::wire::query::Name;
-use crate::wire::reason::{Outcome, malformed};
+use crate::wire::reason::{CheckResult, malformed};
 use crate::wire::request::Request;
 use crate::wire::time;
 
@@ -23,7 +23,7 @@ pub struct Value<'a>(&'a [u8]);
 impl<'a, const N: usize> Members<'a, N> {
     /// All of `json` must be well formed. Parsers differ on which of two members of one name
     /// counts, so none of `names` may stand twice.
-    pub fn read(request: &'a dyn Request, json: &'a [u8], names: &'a [Name]) -> Outcome<Self> {
+    pub fn read(request: &'a dyn Request, json: &'a [u8], names: &'a [Name]) -> CheckResult<Self> {
         let mut members = Self { request, names, values: [None; N] };
         let mut repeated = false;
         let rest = object(json.trim_json(), DEEPEST, |name, value| {
@@ -76,7 +76,7 @@ impl<'a> Value<'a> {
     /// A number as a whole one, by `round`. It stops at 0 and at the highest.
     pub fn whole_number(self, round: fn(f64) -> f64) -> Option<u64> {
         let from_float = || Some(round(str::from_utf8(self.0).ok()?.parse().ok()?) as u64);
-        time::digits(self.0).or_else(from_float)
+        time::parse_decimal(self.0).or_else(from_float)
     }
 }
 
@@ -228,7 +228,7 @@ mod tests {
 
     use super::*;
     use crate::wire::query::names;
-    use crate::wire::testing::Fake;
+    use crate::wire::testing::FakeRequest;
 
     const PIECES: &str = r#"([\[\]{},: \t\x0C"]|"a":|"[a\n]?"|\[\]|\{\}|true|null|nul|-?[01]{1,2}(\.1?)?([eE][+-]?1?)?){1,6}"#;
     const STRING: &str = r#"([aé/"\x01\x7F]|\\["\\/bfnrtx]|\\u(00e9|0000|20AC|d83d|DE00|0x41|12)|\\ud83d\\ude00){0,5}"#;
@@ -243,12 +243,12 @@ mod tests {
             let (open, close) = [("", ""), (r#"{"a":"#, "}"), (r#" {"a":[{"b":"#, "}]} ")][around];
             let json = format!("{open}{pieces}{close}");
             let theirs = serde_json::from_str::<&RawValue>(&json).is_ok_and(|raw| raw.get().starts_with('{'));
-            prop_assert_eq!(Members::<0>::read(&Fake::default(), json.as_bytes(), &[]).is_ok(), theirs);
+            prop_assert_eq!(Members::<0>::read(&FakeRequest::default(), json.as_bytes(), &[]).is_ok(), theirs);
         }
 
         #[test]
         fn reads_a_string_as_serde_json_does(inside in STRING) {
-            let (memory, names, json) = (Fake::default(), names(["a"]), format!(r#"{{"\u0061":"{inside}"}}"#));
+            let (memory, names, json) = (FakeRequest::default(), names(["a"]), format!(r#"{{"\u0061":"{inside}"}}"#));
             let ours = Members::<1>::read(&memory, json.as_bytes(), &names).ok().and_then(|it| it.text("a"));
             let theirs = serde_json::from_str::<String>(&format!(r#""{inside}""#)).ok();
             prop_assert_eq!(ours, theirs.as_deref().map(str::as_bytes));

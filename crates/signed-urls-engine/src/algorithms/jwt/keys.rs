@@ -19,16 +19,16 @@ use crate::token::secrets::{Decode, KEY_NAME, SECRET, SECRET_ENV, SECRET_FILE};
 use crate::token::signing::cannot;
 use crate::wire::base64;
 
-pub const KEY_OPTIONS: &[Opt] =
+pub const KEY_OPTIONS: &[OptionSpec] =
     &[SECRET, SECRET_FILE, SECRET_ENV, PUBLIC_KEY, PUBLIC_KEY_FILE, JWKS_FILE, KEYS];
-pub const ALG: Opt = Opt::new(
+pub const ALG: OptionSpec = OptionSpec::new(
     "alg",
     Kind::Choice(&NAMES),
     "The only algorithm that passes. Default: any that suits the key.",
 );
-const JWKS_FILE: Opt =
-    Opt::new("jwksFile", Kind::Text, "A file that holds a JWK set, relative to the policy.");
-const KEYS: Opt = Opt::new(
+const JWKS_FILE: OptionSpec =
+    OptionSpec::new("jwksFile", Kind::Text, "A file that holds a JWK set, relative to the policy.");
+const KEYS: OptionSpec = OptionSpec::new(
     "keys",
     Kind::Keys(&[KEY_NAME, SECRET, SECRET_FILE, SECRET_ENV, PUBLIC_KEY, PUBLIC_KEY_FILE]),
     "Several keys, for rotation. A name is the key's kid. The first signs.",
@@ -177,7 +177,7 @@ impl KeyRing {
     }
 
     /// The keys of this `kid`, or else those that have none. A token without one may mean any.
-    fn meant_by(&self, kid: Option<&[u8]>) -> Outcome<impl Iterator<Item = &Key<Material>>> {
+    fn meant_by(&self, kid: Option<&[u8]>) -> CheckResult<impl Iterator<Item = &Key<Material>>> {
         let keys = self.0.0.iter();
         let is_there = |kid| keys.clone().any(|key| kid_of(key).map(str::as_bytes) == kid);
         let wanted = match kid {
@@ -203,7 +203,7 @@ fn public_signer<'a>(
     scheme: Scheme,
     signed: &[u8],
     signature: &'a [u8],
-) -> Outcome<Option<&'a Key<Material>>> {
+) -> CheckResult<Option<&'a Key<Material>>> {
     let mut tried = ArrayVec::<_, MAX_TRIED>::new();
     for pair in keys.filter_map(|key| Some((key, key.material.verifier(scheme)?))) {
         let reason = refusal!(UnknownKey, "the token has no kid, and too many keys suit its alg");
@@ -292,7 +292,7 @@ impl Means {
 /// The keys of `jwksFile` that can check a token, under the policy's `alg` and their own.
 fn read_set(section: &Section, pinned: Option<Alg>) -> Option<Keys<Material>> {
     let name = section.text(&JWKS_FILE)?;
-    let set = section.loader.once(name, || {
+    let set = section.loader.cached(name, || {
         let json = text::decode(&section.loader.file(name)?).map_err(|_| "is not JSON in UTF-8")?;
         JwkSet::parse(&json).map(Rc::new)
     });

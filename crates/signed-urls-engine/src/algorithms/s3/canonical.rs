@@ -51,7 +51,7 @@ impl<'a> Canonical<'a> {
         query: &'a [u8],
         signed_headers: &'a [u8],
         own: &[Name],
-    ) -> Outcome<Self> {
+    ) -> CheckResult<Self> {
         let encoded = || percent_encode(request, path, |byte| IN_PATH.contains(byte));
         let mut params = ArrayVec::new();
         read_params(request, query, own, &mut params)?;
@@ -91,7 +91,7 @@ fn read_params<'a>(
     query: &'a [u8],
     own: &[Name],
     params: &mut ArrayVec<Param<'a>, MAX_PARAMS>,
-) -> Outcome {
+) -> CheckResult {
     for pair in pairs(query).filter(|pair| !pair.is_empty()) {
         let (sent_name, value) = name_and_value(pair);
         if sent_name == super::SIGNATURE.as_bytes() {
@@ -146,7 +146,7 @@ fn read_header_names<'a>(
     request: &'a dyn Request,
     list: &'a [u8],
     names: &mut ArrayVec<&'a [u8], MAX_HEADERS>,
-) -> Outcome<&'a [u8]> {
+) -> CheckResult<&'a [u8]> {
     const INVALID: Reason =
         malformed!("X-Amz-SignedHeaders is not up to 64 different names in lower case");
     let in_name =
@@ -177,7 +177,7 @@ fn header_lines<'a>(
     request: &'a dyn Request,
     names: &[&[u8]],
     params: &[Param<'a>],
-) -> Outcome<(&'a [u8], &'a [u8])> {
+) -> CheckResult<(&'a [u8], &'a [u8])> {
     let host = names.iter().position(|&name| name == b"host");
     let host = host.ok_or(malformed!("X-Amz-SignedHeaders lacks host"))?;
 
@@ -230,7 +230,7 @@ fn add_values_from_query<'a>(
     names: &[&[u8]],
     params: &[Param<'a>],
     values: &mut ArrayVec<HeaderValue<'a>, MAX_HEADERS>,
-) -> Outcome {
+) -> CheckResult {
     let sent = values.len();
     for &(name, value) in params.iter().filter(|(name, _)| is_amz(name)) {
         let name = percent_decode(request, name);

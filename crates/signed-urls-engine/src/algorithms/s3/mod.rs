@@ -9,7 +9,7 @@ use jiff::tz::Offset;
 use self::canonical::{Canonical, UNSIGNED_PAYLOAD, declared_payload};
 use super::prelude::*;
 use crate::crypto::signature::Part;
-use crate::document::section::{WIRE_NAME, is_wire_name};
+use crate::document::section::{INVALID_NAME_MESSAGE, is_url_safe_name};
 use crate::token::link::Fingerprint;
 use crate::token::secrets::NAMED_KEYS;
 use crate::token::signing::cannot;
@@ -24,8 +24,8 @@ pub static SPEC: Spec = Spec {
     ..Spec::new("s3", load)
 };
 
-const REGION: Opt =
-    Opt::new("region", Kind::Name, "The only region that links may name. Default: any.");
+const REGION: OptionSpec =
+    OptionSpec::new("region", Kind::Name, "The only region that links may name. Default: any.");
 
 pub const VERSION_2: Reason = malformed!("the link has AWS Signature Version 2, not 4");
 /// The module decides before the body arrives, so it cannot keep the promise of such a link.
@@ -61,8 +61,8 @@ struct Credential<'a> {
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let region = section.text(&REGION);
-    if region.is_some_and(|region| !is_wire_name(region)) {
-        section.error(&REGION, WIRE_NAME);
+    if region.is_some_and(|region| !is_url_safe_name(region)) {
+        section.error(&REGION, INVALID_NAME_MESSAGE);
     }
     Some(Box::new(S3 {
         keys: section.named_secrets(day_keys::Secret::new)?,
@@ -95,7 +95,7 @@ impl Algorithm for S3 {
         }
         let issued =
             read_date(date).ok_or(malformed!("X-Amz-Date is not a date as 20300101T000000Z"))?;
-        let lifetime = time::digits(lifetime).filter(|seconds| (1..=WEEK).contains(seconds));
+        let lifetime = time::parse_decimal(lifetime).filter(|seconds| (1..=WEEK).contains(seconds));
         let lifetime = lifetime.ok_or(malformed!("X-Amz-Expires is not from 1 to 604800"))?;
         let Credential { key_name, label, day, region } = read_credential(credential)
             .ok_or(malformed!("X-Amz-Credential is not KEY/DAY/REGION/s3/aws4_request"))?;
@@ -222,8 +222,8 @@ fn read_credential(text: &[u8]) -> Option<Credential<'_>> {
 
 fn read_date(text: &[u8]) -> Option<u64> {
     let [_, _, _, _, _, _, _, _, b'T', _, _, _, _, _, _, b'Z'] = text else { return None };
-    let two = |at: usize| time::digits(text.get(at..at + 2)?)?.try_into().ok();
-    let year = time::digits(text.get(..4)?)?.try_into().ok()?;
+    let two = |at: usize| time::parse_decimal(text.get(at..at + 2)?)?.try_into().ok();
+    let year = time::parse_decimal(text.get(..4)?)?.try_into().ok()?;
     let date = DateTime::new(year, two(4)?, two(6)?, two(9)?, two(11)?, two(13)?, 0).ok()?;
     Offset::UTC.to_timestamp(date).ok()?.as_second().try_into().ok()
 }

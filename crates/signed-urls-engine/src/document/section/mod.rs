@@ -4,9 +4,9 @@ mod values;
 
 use std::fmt::Display;
 
-pub use self::values::{WIRE_NAME, is_wire_name};
+pub use self::values::{INVALID_NAME_MESSAGE, is_url_safe_name};
 use super::loader::Loader;
-use super::options::{Kind, Opt, is_word, suggestion};
+use super::options::{Kind, OptionSpec, is_safe_to_quote, suggestion};
 use super::pasted;
 use super::tree::{NodeId, Position, Value};
 
@@ -41,7 +41,7 @@ impl<'l> Section<'l> {
 
     /// Reports every key that is repeated or is not in `options`, and every required option that is
     /// missing. `algorithm` is the name of the section's algorithm, for use in messages.
-    pub fn allow(&self, options: &[&[Opt]], algorithm: Option<&str>) {
+    pub fn check_keys(&self, options: &[&[OptionSpec]], algorithm: Option<&str>) {
         let names = || options.iter().copied().flatten().map(|option| option.name);
         let mut seen = rustc_hash::FxHashMap::default();
         for entry in &self.entries {
@@ -57,14 +57,14 @@ impl<'l> Section<'l> {
         }
         for option in options.iter().copied().flatten() {
             if option.required && !self.has(option) {
-                self.error(option, format_args!("is required. {}", option.about));
+                self.error(option, format_args!("is required. {}", option.description));
             }
         }
     }
 
     /// Reports the keys that are not an option anywhere in a policy. This check is for a section
     /// whose algorithm is unknown.
-    pub fn allow_any_known(&self) {
+    pub fn check_keys_without_algorithm(&self) {
         let names = || (self.loader.vocabulary.options)().map(|option| option.name);
         for entry in self.entries.iter().filter(|entry| !names().any(|name| name == entry.key)) {
             self.report_unknown_key(entry, names(), None);
@@ -75,34 +75,34 @@ impl<'l> Section<'l> {
         self.loader.document.line(self.node)
     }
 
-    pub fn has(&self, option: &Opt) -> bool {
+    pub fn has(&self, option: &OptionSpec) -> bool {
         self.entry(option).is_some()
     }
 
     /// Returns the line of the option's key, or the line of the mapping if the option is absent.
-    pub fn line_of(&self, option: &Opt) -> u32 {
+    pub fn line_of(&self, option: &OptionSpec) -> u32 {
         self.position(option).line
     }
 
-    pub fn error(&self, option: &Opt, cause: impl Display) {
+    pub fn error(&self, option: &OptionSpec, cause: impl Display) {
         let hint = self.find_pasted_character(option).map(|name| format!(" (it holds {name})"));
         self.loader
             .error(self.position(option), format_args!("{cause}{}", hint.unwrap_or_default()));
     }
 
     /// Reports an error and returns `None`, so that a getter can do both in one expression.
-    pub fn fail<T>(&self, option: &Opt, cause: impl Display) -> Option<T> {
+    pub fn fail<T>(&self, option: &OptionSpec, cause: impl Display) -> Option<T> {
         self.error(option, cause);
         None
     }
 
-    pub fn warn(&self, option: &Opt, cause: impl Display) {
+    pub fn warn(&self, option: &OptionSpec, cause: impl Display) {
         self.loader.warn(self.position(option), cause);
     }
 
     /// Warns that `option` has no effect, if it is present. `when` completes the message with the
     /// condition.
-    pub fn ignore(&self, option: &Opt, when: impl Display) {
+    pub fn warn_no_effect(&self, option: &OptionSpec, when: impl Display) {
         if self.has(option) {
             self.warn(option, format_args!("has no effect {when}"));
         }
@@ -110,26 +110,26 @@ impl<'l> Section<'l> {
 
     /// Records that `option` refers to a variable. See
     /// [`NamedVariable`](super::loader::NamedVariable).
-    pub fn note_variable(&self, option: &Opt, name: &str, is_servers: bool) {
-        self.loader.note_variable(self.position(option), name, is_servers);
+    pub fn record_variable(&self, option: &OptionSpec, name: &str, is_from_server: bool) {
+        self.loader.record_variable(self.position(option), name, is_from_server);
     }
 
-    pub fn node(&self, option: &Opt) -> Option<NodeId> {
+    pub fn node(&self, option: &OptionSpec) -> Option<NodeId> {
         self.entry(option).map(|entry| entry.value)
     }
 
-    fn entry(&self, option: &Opt) -> Option<&Entry<'l>> {
+    fn entry(&self, option: &OptionSpec) -> Option<&Entry<'l>> {
         self.entries.iter().find(|entry| entry.key == option.name)
     }
 
-    fn position(&self, option: &Opt) -> Position<'l> {
+    fn position(&self, option: &OptionSpec) -> Position<'l> {
         let absent = || Position { line: self.line(), node: self.node, key: option.name };
         self.entry(option).map_or_else(absent, Entry::position)
     }
 
     /// Describes an invisible or lookalike character in the option's value. Only options whose
     /// values are simple words or numbers are checked.
-    fn find_pasted_character(&self, option: &Opt) -> Option<&'static str> {
+    fn find_pasted_character(&self, option: &OptionSpec) -> Option<&'static str> {
         use Kind::{Choice, Flag, Name, Number, Tag};
         let is_plain_word = matches!(option.kind, Tag | Choice(_) | Flag | Name | Number(..));
         pasted::find_suspicious_character(
@@ -159,7 +159,7 @@ impl<'l> Section<'l> {
             let hint = hint.map(|name| format!("; this line has {name}")).unwrap_or_default();
             let subject = if map == document.root { "the policy " } else { "" };
             let message = format!("{subject}must be a mapping of keys to values{hint}");
-            self.loader.error(document.spot(map), message);
+            self.loader.error(document.position_of(map), message);
             return false;
         };
         let mut merged = Vec::new();
@@ -194,7 +194,8 @@ impl<'l> Section<'l> {
         let similar = suggestion(key, names);
         // A key with no value may be part of a secret: YAML reads `b` in `{secret: a,b}` as a key.
         let has_value = !matches!(self.loader.document.value(entry.value), Value::Null);
-        let is_quotable = is_word(key) && (has_value || is_valid_elsewhere || similar.is_some());
+        let is_quotable =
+            is_safe_to_quote(key) && (has_value || is_valid_elsewhere || similar.is_some());
         let cause = if let Some(name) = pasted::find_suspicious_character(key) {
             format!("a key holds {name}; retype it")
         } else if !is_quotable {

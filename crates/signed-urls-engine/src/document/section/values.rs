@@ -4,20 +4,20 @@
 //! error. Callers may substitute any default, because a policy with an error is never used.
 
 use super::Section;
-use crate::document::options::{Kind, Opt};
+use crate::document::options::{Kind, OptionSpec};
 use crate::document::tree::{NodeId, Position, Value};
 use crate::wire::query::Name;
 
 impl<'l> Section<'l> {
     /// Returns the option's value, which must be a non-empty string.
-    pub fn text(&self, option: &Opt) -> Option<&'l str> {
-        match self.loader.tweak.option {
+    pub fn text(&self, option: &OptionSpec) -> Option<&'l str> {
+        match self.loader.overrides.option {
             Some((name, value)) if name == option.name => Some(value),
             _ => self.scalar(self.node(option)?).map_err(|cause| self.error(option, cause)).ok(),
         }
     }
 
-    pub fn flag(&self, option: &Opt) -> Option<bool> {
+    pub fn flag(&self, option: &OptionSpec) -> Option<bool> {
         match self.text(option)?.trim().to_ascii_lowercase().as_str() {
             "true" | "yes" | "on" => Some(true),
             "false" | "no" | "off" => Some(false),
@@ -25,7 +25,7 @@ impl<'l> Section<'l> {
         }
     }
 
-    pub fn number<T: TryFrom<i64>>(&self, option: &Opt) -> Option<T> {
+    pub fn number<T: TryFrom<i64>>(&self, option: &OptionSpec) -> Option<T> {
         let Kind::Number(min, max) = option.kind else { return None };
         let input = self.text(option)?.trim();
         // Parse as a float, because JSON has only one number type and many programs write an
@@ -47,7 +47,7 @@ impl<'l> Section<'l> {
 
     /// Returns the choice that matches the option's value, in the letter case of the option's
     /// definition.
-    pub fn choice(&self, option: &Opt) -> Option<&'static str> {
+    pub fn choice(&self, option: &OptionSpec) -> Option<&'static str> {
         let Kind::Choice(choices) = option.kind else { return None };
         let input = self.text(option)?.trim();
         let found = choices.iter().copied().find(|choice| choice.eq_ignore_ascii_case(input));
@@ -55,17 +55,17 @@ impl<'l> Section<'l> {
     }
 
     /// Returns the query parameter or cookie name that `option` sets, or `default` if it is absent.
-    pub fn name(&self, option: &Opt, default: &str) -> Name {
+    pub fn name(&self, option: &OptionSpec, default: &str) -> Name {
         let name = self.text(option).unwrap_or(default);
-        if !is_wire_name(name) {
-            self.error(option, WIRE_NAME);
+        if !is_url_safe_name(name) {
+            self.error(option, INVALID_NAME_MESSAGE);
         }
         name.into()
     }
 
     /// Returns the names of a token's signature and time fields, which must differ. Each argument
     /// is an option and its default.
-    pub fn names(&self, signature: (&Opt, &str), time: (&Opt, &str)) -> [Name; 2] {
+    pub fn names(&self, signature: (&OptionSpec, &str), time: (&OptionSpec, &str)) -> [Name; 2] {
         let names = [self.name(signature.0, signature.1), self.name(time.0, time.1)];
         if names[0] == names[1] {
             let (reported, other) =
@@ -76,7 +76,7 @@ impl<'l> Section<'l> {
     }
 
     /// Returns the items of a list. A single value is treated as a list of one item.
-    pub fn items(&self, option: &Opt) -> Option<&[NodeId]> {
+    pub fn items(&self, option: &OptionSpec) -> Option<&[NodeId]> {
         let entry = self.entry(option)?;
         Some(match self.loader.document.value(entry.value) {
             Value::List(items) => items,
@@ -88,7 +88,7 @@ impl<'l> Section<'l> {
     /// message is reported and left out.
     pub fn list<T>(
         &self,
-        option: &Opt,
+        option: &OptionSpec,
         mut parse: impl FnMut(&'l str) -> Result<T, String>,
     ) -> Option<Vec<T>> {
         let items = self.items(option)?.iter().enumerate().filter_map(|(index, &item)| {
@@ -99,9 +99,9 @@ impl<'l> Section<'l> {
     }
 
     /// Works like [`Section::list`], but also reports an error if the list is empty.
-    pub fn full_list<T>(
+    pub fn non_empty_list<T>(
         &self,
-        option: &Opt,
+        option: &OptionSpec,
         parse: impl FnMut(&'l str) -> Result<T, String>,
     ) -> Option<Vec<T>> {
         if self.items(option)?.is_empty() {
@@ -111,15 +111,19 @@ impl<'l> Section<'l> {
     }
 
     /// Returns the nested mapping under `option`, after checking its keys.
-    pub fn section(&self, option: &Opt) -> Option<Self> {
+    pub fn section(&self, option: &OptionSpec) -> Option<Self> {
         let Kind::Section(options) = option.kind else { return None };
         let section = Self::open(self.loader, self.node(option)?)?;
-        section.allow(&[options], None);
+        section.check_keys(&[options], None);
         Some(section)
     }
 
     /// Warns about each string under `option` for which `find_problem` returns a message.
-    pub fn warn_for_items(&self, option: &Opt, find_problem: impl Fn(&str) -> Option<String>) {
+    pub fn warn_for_items(
+        &self,
+        option: &OptionSpec,
+        find_problem: impl Fn(&str) -> Option<String>,
+    ) {
         for (index, &item) in self.items(option).unwrap_or_default().iter().enumerate() {
             if let Value::Text(text) = self.loader.document.value(item)
                 && let Some(cause) = find_problem(text)
@@ -132,7 +136,7 @@ impl<'l> Section<'l> {
     fn report_item(
         &self,
         is_error: bool,
-        option: &Opt,
+        option: &OptionSpec,
         (index, item): (usize, NodeId),
         cause: String,
     ) {
@@ -146,10 +150,10 @@ impl<'l> Section<'l> {
     }
 }
 
-/// The error message for a name that [`is_wire_name`] rejects.
-pub const WIRE_NAME: &str = "may hold only letters, digits and - . _ ~";
+/// The error message for a name that [`is_url_safe_name`] rejects.
+pub const INVALID_NAME_MESSAGE: &str = "may hold only letters, digits and - . _ ~";
 
 /// Returns true if `name` needs no escaping in a query, a cookie or JSON.
-pub fn is_wire_name(name: &str) -> bool {
+pub fn is_url_safe_name(name: &str) -> bool {
     name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._~".contains(&b))
 }

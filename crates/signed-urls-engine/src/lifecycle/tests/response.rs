@@ -71,7 +71,11 @@ fn a_links_rate_is_announced_in_the_access_phase_and_enforced_on_the_response() 
 fn the_redirect_to_a_directory_gets_the_token_back() {
     let link = link("/dir", "");
     let mut exchange = admitted(&bunny(""), &link);
-    exchange.respond_with(&Head { status: 301, moved_to: Some("/dir/"), ..Head::default() });
+    exchange.respond_with(&Head {
+        status: 301,
+        permanent_redirect_location: Some("/dir/"),
+        ..Head::default()
+    });
     assert_eq!(exchange.header("Location").unwrap(), link.replace("/dir?", "/dir/?"));
 }
 

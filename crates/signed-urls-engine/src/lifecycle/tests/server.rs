@@ -8,7 +8,7 @@ use crate::lifecycle::*;
 use crate::policy::Policy;
 use crate::policy::admit::{ClientSlot, ClientStore};
 use crate::wire::request::Request;
-use crate::wire::testing::{Fake, text};
+use crate::wire::testing::{FakeRequest, text};
 
 pub const NOW: u64 = 1_800_000_000;
 
@@ -21,13 +21,13 @@ pub struct Head {
     pub status: usize,
     pub content_length: Option<usize>,
     pub is_compressed: bool,
-    pub moved_to: Option<&'static str>,
+    pub permanent_redirect_location: Option<&'static str>,
 }
 
 /// One request. Tests change its fields between events, as nginx's other modules would.
 pub struct TestServer {
     pub policies: Vec<&'static Policy>,
-    pub sent_target: &'static str,
+    pub original_request_uri: &'static str,
     pub method: &'static str,
     pub path: &'static str,
     pub query: &'static str,
@@ -69,7 +69,7 @@ impl Exchange {
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
         let server = TestServer {
             policies: policies.iter().copied().map(policy).collect(),
-            sent_target: target,
+            original_request_uri: target,
             method,
             path,
             query,
@@ -187,11 +187,11 @@ impl Server<'static> for TestServer {
     }
 
     fn request(&self, _: Option<&TestLocation>, method: &'static [u8]) -> &'static dyn Request {
-        self.memory.alloc(Fake {
+        self.memory.alloc(FakeRequest {
             base_url: "https://cdn.example.com",
             client_ip: Some("192.0.2.1"),
             method: Some(text(method)),
-            ..Fake::get(self.sent_target)
+            ..FakeRequest::get(self.original_request_uri)
         })
     }
 
@@ -277,7 +277,7 @@ impl ResponseHead<'static> for Head {
         self.is_compressed
     }
 
-    fn moved_to(&self) -> Option<&'static [u8]> {
-        self.moved_to.map(str::as_bytes)
+    fn permanent_redirect_location(&self) -> Option<&'static [u8]> {
+        self.permanent_redirect_location.map(str::as_bytes)
     }
 }

@@ -59,7 +59,7 @@ impl<'g> Granter<'g> {
 
     /// Returns the URL of the playlist itself.
     pub fn playlist_url(&self) -> ResolvedUrl {
-        ResolvedUrl::from_decoded_path(self.issuer.base)
+        ResolvedUrl::from_decoded_path(self.issuer.playlist_path)
     }
 
     /// Resolves `reference` against `base`, and charges the work to the budget.

@@ -30,7 +30,7 @@ pub struct GrantIssuer<'a> {
     pub(super) terms: &'a [u8],
     pub(super) host: &'a [u8],
     /// The playlist's decoded path, as its rule matched it. Relative URLs are resolved against it.
-    pub base: &'a [u8],
+    pub playlist_path: &'a [u8],
 }
 
 /// A playlist to which grants have been added.
@@ -53,7 +53,7 @@ impl fmt::Debug for Rewritten {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum NotRewritten {
     /// The body is neither HLS nor well-formed DASH, and can be sent unchanged.
-    NoPlaylist,
+    NotAPlaylist,
     /// Rewriting the body would take too much memory or time.
     TooLarge,
 }
@@ -90,11 +90,11 @@ impl GrantIssuer<'_> {
         let text = body.strip_prefix(BYTE_ORDER_MARK).unwrap_or(body);
         let mut output = Output { original: text, copied: 0, bytes: Vec::new() };
         output.bytes.extend(body.strip_suffix(text).unwrap_or_default());
-        let mut granter = Granter::new(self, is_under_rule).ok_or(NotRewritten::NoPlaylist)?;
+        let mut granter = Granter::new(self, is_under_rule).ok_or(NotRewritten::NotAPlaylist)?;
         match text.trim_ascii_start() {
             start if start.starts_with(b"#EXTM3U") => hls::rewrite(&mut granter, &mut output)?,
             [b'<', ..] => dash::rewrite(&mut granter, &mut output)?,
-            _ => return Err(NotRewritten::NoPlaylist),
+            _ => return Err(NotRewritten::NotAPlaylist),
         }
         output.copy_to(text.len());
         Ok(Rewritten { bytes: output.bytes, notes: granter.skipped.into_notes() })
@@ -183,7 +183,7 @@ mod tests {
         ] {
             assert_eq!(
                 try_rewrite(body.as_bytes()).err(),
-                Some(NotRewritten::NoPlaylist),
+                Some(NotRewritten::NotAPlaylist),
                 "{body}"
             );
         }

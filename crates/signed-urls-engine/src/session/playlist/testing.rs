@@ -23,7 +23,8 @@ pub fn try_rewrite(body: &[u8]) -> Result<Rewritten, NotRewritten> {
         limits,
     };
     let (key, terms) = (&Mac::sha256(b"secret").unwrap(), &terms.write().unwrap());
-    let issuer = GrantIssuer { key, rule_id: RULE_ID, terms, host: HOST, base: b"/v/a/main" };
+    let issuer =
+        GrantIssuer { key, rule_id: RULE_ID, terms, host: HOST, playlist_path: b"/v/a/main" };
     issuer.rewrite(body, &|served| served.starts_with(b"/v/"))
 }
 

@@ -61,7 +61,7 @@ impl Key {
         let source =
             Source::parse(policy.as_bytes(), Path::new(FILE), load::VOCABULARY).map_err(cause)?;
         let loader = source.loader();
-        load::policy(&source, &loader, load::Lists::Leave).map_err(cause)?;
+        load::policy(&source, &loader, load::RevocationLoading::Skip).map_err(cause)?;
         let secret = loader.secrets.take().pop().map(|(_, secret)| secret);
         if secret.as_ref().is_some_and(|secret| secret.trim_ascii().starts_with(b"-----BEGIN ")) {
             return Err("the secret is a key in PEM; give its public half as --public-key".into());
@@ -101,7 +101,7 @@ impl Key {
 /// The name by which a policy finds the file, wherever it is saved. No message shows the name,
 /// since the key itself may have been typed in its place.
 fn lasting_name(path: &Path) -> Result<String, String> {
-    let cannot = |error| format!("cannot read the key's file: {}", text::cause(&error));
+    let cannot = |error| format!("cannot read the key's file: {}", text::io_error_message(&error));
     let absolute = std::path::absolute(path).map_err(cannot)?;
     let is_descriptor = absolute.starts_with("/dev/fd") || absolute == Path::new("/dev/stdin");
     if is_descriptor || !path.metadata().map_err(cannot)?.is_file() {

@@ -10,7 +10,7 @@ use crate::algorithms::ALGORITHMS;
 use crate::wire::bytes::{rsplit_once, split_at};
 use crate::wire::encoding::{form_decode, percent_decode};
 use crate::wire::origin::Origin;
-use crate::wire::query::{after_path, without};
+use crate::wire::query::{path_with_query, without};
 use crate::wire::time::Format;
 use crate::wire::url::{directory, merge_slashes};
 
@@ -122,7 +122,7 @@ impl<'a> Layout<'a> {
             "uri" => Some(url.served.to_vec()),
             "path" => Some(url.path.to_vec()),
             "directory" => Some(directory(url.served).to_vec()),
-            "request_uri" => Some(after_path(request, url.path, self.query()?).to_vec()),
+            "request_uri" => Some(path_with_query(request, url.path, self.query()?).to_vec()),
             "base_url" => Some(self.origin()?.text.to_vec()),
             "host" => Some(self.origin()?.lower_case_host(request).to_vec()),
             _ => variables.iter().find(|(known, _)| *known == name).map(|(_, value)| value.clone()),
@@ -176,7 +176,7 @@ impl<'a> Layout<'a> {
         }
         // Laravel signs the root's URL without its `/`.
         if let (b"/", Some(origin), Some(query)) = (url.path, self.origin(), self.query()) {
-            let value = [origin.text, after_path(request, b"", query)].concat();
+            let value = [origin.text, path_with_query(request, b"", query)].concat();
             let piece = Piece::new("$base_url$request_uri", &value, 2);
             pieces.push(Piece { kind: Kind::WholeQuery, ..piece });
         }

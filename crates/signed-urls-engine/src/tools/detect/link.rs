@@ -2,7 +2,7 @@
 
 use super::draft::shown;
 use crate::crypto::signature::{Hash, Signature};
-use crate::document::section::is_wire_name;
+use crate::document::section::is_url_safe_name;
 use crate::tools::url_request::UrlRequest;
 use crate::wire::base64;
 use crate::wire::bytes::split;
@@ -192,7 +192,7 @@ impl Field<'_> {
             FieldSource::Segment(_) => return None,
         };
         match variable.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_') {
-            _ if name.is_empty() || !is_wire_name(name) => None,
+            _ if name.is_empty() || !is_url_safe_name(name) => None,
             true => Some(format!("${variable}")),
             false => (self.place == FieldSource::Query).then(|| format!("${{{variable}}}")),
         }
@@ -201,7 +201,7 @@ impl Field<'_> {
     /// True if it is long enough, in one piece, to hold a signature of any algorithm's.
     pub fn may_hold_signature(&self) -> bool {
         let mut runs =
-            self.text.as_bytes().split(|&b| !base64::DIGITS.contains_all(&[b]) && b != b'~');
+            self.text.as_bytes().split(|&b| !base64::ALPHABET.contains_all(&[b]) && b != b'~');
         runs.any(|run| run.len() >= MIN_SIGNATURE_LEN)
     }
 
@@ -267,7 +267,7 @@ impl<'a> Digest<'a> {
 impl<'a> Time<'a> {
     pub fn read(text: &'a str) -> Option<Self> {
         Format::NAMES.iter().find_map(|&format_name| {
-            let format = Format::named(format_name)?;
+            let format = Format::from_name(format_name)?;
             let seconds = format.read(text.as_bytes(), true).ok().filter(|&it| it >= EARLIEST)?;
             Some(Self { text, seconds, format, format_name })
         })

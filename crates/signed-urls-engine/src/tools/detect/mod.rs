@@ -21,7 +21,7 @@ pub use self::link::Link;
 pub use self::vendors::changes;
 use super::repairs::{self, Candidate};
 use super::url_request::UrlRequest;
-use crate::document::loader::Tweak;
+use crate::document::loader::Overrides;
 use crate::document::source::Source;
 use crate::load;
 use crate::policy::Policy;
@@ -157,8 +157,13 @@ impl Search<'_> {
         let source =
             Source::parse(text.as_bytes(), Path::new(draft::FILE), load::VOCABULARY).ok()?;
         let stand_in = self.key.stand_in().map(|secret| move |_: &[u8]| secret.clone());
-        let tweak = Tweak { secret: stand_in.as_ref().map(|edit| edit as _), option: None };
-        load::policy(&source, &source.loader().tweaked(tweak), load::Lists::Leave).ok()
+        let overrides = Overrides { secret: stand_in.as_ref().map(|edit| edit as _), option: None };
+        load::policy(
+            &source,
+            &source.loader().with_overrides(overrides),
+            load::RevocationLoading::Skip,
+        )
+        .ok()
     }
 
     fn judge(&self, policy: &Policy, request: &dyn Request) -> Trial {
@@ -189,6 +194,6 @@ impl Search<'_> {
     }
 
     fn verifies(&self, draft: &Draft) -> bool {
-        self.trial(draft).is_some_and(|trial| trial.status.is_signed())
+        self.trial(draft).is_some_and(|trial| trial.status.has_verified_signature())
     }
 }

@@ -10,7 +10,7 @@ use super::link::{Field, FieldSource, lies_ahead};
 use super::vendors::{GUESSED_TTL, has_template};
 use super::{Detection, Search};
 use crate::document::options::Kind;
-use crate::document::section::is_wire_name;
+use crate::document::section::is_url_safe_name;
 use crate::policy::Policy;
 use crate::token::algorithm::BIND_CLIENT_IP;
 use crate::token::secrets::SECRET_ENV;
@@ -68,7 +68,7 @@ fn alibaba(search: &Search, draft: &mut Draft) {
 fn s3(search: &Search, draft: &mut Draft) {
     let credential = search.link.fields.iter().find(|field| field.name == "X-Amz-Credential");
     let region = credential.and_then(|field| field.text.split('/').nth(2));
-    if let Some(region) = region.filter(|region| is_wire_name(region)) {
+    if let Some(region) = region.filter(|region| is_url_safe_name(region)) {
         draft.set("region", region);
         draft.note("region", "This link's. Remove the line if your links name several regions.");
     }
@@ -105,7 +105,7 @@ fn jwt(search: &Search, draft: &mut Draft) {
             "iss" | "aud" if text.is_empty() || text.contains('$') || shows_secret(text) => None,
             "iss" | "aud" => Some(text),
             "path" | "exp" | "nbf" => None,
-            _ if !is_wire_name(name) => None,
+            _ if !is_url_safe_name(name) => None,
             _ if host == Some(text.as_bytes()) => Some("$host"),
             _ => (client.as_deref() == Some(text)).then_some("$remote_addr"),
         };

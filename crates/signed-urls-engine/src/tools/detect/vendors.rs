@@ -6,8 +6,8 @@ use super::link::{Field, FieldSource, Link};
 use super::{Misses, Search, Trial};
 use crate::algorithms::ALGORITHMS;
 use crate::crypto::signature::Hash;
-use crate::document::options::{Kind, Opt};
-use crate::document::section::is_wire_name;
+use crate::document::options::{Kind, OptionSpec};
+use crate::document::section::is_url_safe_name;
 use crate::token::algorithm::Spec;
 use crate::wire::base64;
 use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
@@ -29,7 +29,8 @@ pub const GUESSED_TTL: &str = "3600";
 pub(super) fn find(search: &Search, misses: &mut Misses) -> Option<Draft> {
     let link = search.link;
     let takes_key = |spec: &Spec| {
-        let inner = |option: &Opt| if let Kind::Keys(inner) = option.kind { inner } else { &[] };
+        let inner =
+            |option: &OptionSpec| if let Kind::Keys(inner) = option.kind { inner } else { &[] };
         let mut options = spec.keys.iter().chain(spec.keys.iter().flat_map(inner));
         options.any(|option| option.name == search.key.option)
     };
@@ -48,7 +49,7 @@ pub(super) fn find(search: &Search, misses: &mut Misses) -> Option<Draft> {
         let draft = Draft { path: path.cloned(), ..draft.clone() };
         misses.policies += 1;
         let trial = search.trial(&draft)?;
-        if !trial.status.is_signed() {
+        if !trial.status.has_verified_signature() {
             note_miss(misses, &draft, trial, link);
             return None;
         }
@@ -60,7 +61,8 @@ pub(super) fn find(search: &Search, misses: &mut Misses) -> Option<Draft> {
 
 /// Each value of each option of `spec` that the link may have been signed with.
 pub fn changes(spec: &'static Spec, link: &Link) -> Vec<(&'static str, String)> {
-    let of = |option: &'static Opt| values(option, link).into_iter().map(|it| (option.name, it));
+    let of =
+        |option: &'static OptionSpec| values(option, link).into_iter().map(|it| (option.name, it));
     spec.options.iter().flat_map(of).collect()
 }
 
@@ -93,7 +95,7 @@ fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
     drafts
 }
 
-fn values(option: &Opt, link: &Link) -> Vec<String> {
+fn values(option: &OptionSpec, link: &Link) -> Vec<String> {
     let is_for_time = option.name.starts_with("time") || option.name.contains("Expiry");
     match option.kind {
         Kind::Choice(choices) => {
@@ -141,7 +143,7 @@ fn names<'f>(fields: impl Iterator<Item = &'f Field<'f>>) -> Vec<String> {
 
 fn first_few(names: impl Iterator<Item = String>) -> Vec<String> {
     let mut seen = rustc_hash::FxHashSet::default();
-    let names = names.filter(|name| !name.is_empty() && is_wire_name(name));
+    let names = names.filter(|name| !name.is_empty() && is_url_safe_name(name));
     names.filter(|name| seen.insert(name.clone())).take(MAX_NAMES).collect()
 }
 

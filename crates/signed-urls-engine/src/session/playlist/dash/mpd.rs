@@ -111,7 +111,7 @@ impl Manifest {
         })?;
         Some(reader.manifest)
             .filter(|manifest| !manifest.levels.is_empty())
-            .ok_or(NotRewritten::NoPlaylist)
+            .ok_or(NotRewritten::NotAPlaylist)
     }
 
     /// Returns the level at `index` and then its ancestors, nearest first, each with its index.
@@ -128,7 +128,7 @@ impl Reader<'_> {
         if self.depth == 0 && LEVEL_ELEMENTS.get(self.open_levels.len()) == Some(&element.name()) {
             self.open_level(element)?;
         } else if self.open_levels.is_empty() {
-            return Err(NotRewritten::NoPlaylist);
+            return Err(NotRewritten::NotAPlaylist);
         } else {
             self.depth += 1;
             self.event_depth =
@@ -231,7 +231,7 @@ impl Reader<'_> {
     /// Returns the innermost open level.
     fn current_level(&mut self) -> Result<&mut Level, NotRewritten> {
         let level = self.open_levels.last().and_then(|&index| self.manifest.levels.get_mut(index));
-        level.ok_or(NotRewritten::NoPlaylist)
+        level.ok_or(NotRewritten::NotAPlaylist)
     }
 }
 

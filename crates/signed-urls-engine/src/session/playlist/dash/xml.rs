@@ -62,7 +62,7 @@ pub fn as_text(bytes: &[u8]) -> Cow<'_, str> {
     })
 }
 
-/// Calls `visit` for the start and the end of each element. Fails with [`NotRewritten::NoPlaylist`]
+/// Calls `visit` for the start and the end of each element. Fails with [`NotRewritten::NotAPlaylist`]
 /// if `document` is not well-formed.
 pub fn read(
     document: &str,
@@ -73,7 +73,7 @@ pub fn read(
     let (mut starts, mut text) = (Vec::new(), Vec::<TextSpan>::new());
     loop {
         let start = reader.buffer_position() as usize;
-        let event = reader.read_event().map_err(|_| NotRewritten::NoPlaylist)?;
+        let event = reader.read_event().map_err(|_| NotRewritten::NotAPlaylist)?;
         let end = reader.buffer_position() as usize;
         match event {
             Event::Start(_) if starts.len() == MAX_DEPTH => return Err(NotRewritten::TooLarge),
@@ -89,7 +89,7 @@ pub fn read(
                 text.clear();
             }
             Event::End(tag) => {
-                let span = starts.pop().ok_or(NotRewritten::NoPlaylist)?..end;
+                let span = starts.pop().ok_or(NotRewritten::NotAPlaylist)?..end;
                 visit(Item::End { name: tag.local_name().into_inner(), span, text: &text })?;
                 text.clear();
             }
@@ -102,7 +102,7 @@ pub fn read(
                 text.push(TextSpan { span, is_cdata: true });
             }
             Event::Eof if starts.is_empty() => return Ok(()),
-            Event::Eof => return Err(NotRewritten::NoPlaylist),
+            Event::Eof => return Err(NotRewritten::NotAPlaylist),
             _ => {}
         }
     }

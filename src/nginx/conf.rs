@@ -4,13 +4,13 @@
 use nginx_sys::*;
 
 use super::module::{ModuleMainConf, NginxRefs, ngx_http_signed_urls_module};
-use super::{Http, bits};
+use super::{HttpRequest, bits};
 use crate::config::{LocConf, MainConf};
 
-impl<'r> Http<'r> {
+impl<'r> HttpRequest<'r> {
     /// Returns the module's configuration for the request's current location.
     #[inline]
-    pub fn conf(self) -> &'r LocConf {
+    pub fn loc_conf(self) -> &'r LocConf {
         // SAFETY: the module's slot in `loc_conf` points to the value from `create_loc_conf`.
         unsafe { &*(*(*self.raw()).loc_conf.add(ngx_http_signed_urls_module.ctx_index)).cast() }
     }

@@ -5,26 +5,26 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_encode, percent_encode_byte};
 use super::bytes::{find, split_at};
 use super::encoding::{escaped_byte, is_unreserved};
 use super::origin::Origin;
-use super::time::digits;
+use super::time::parse_decimal;
 
 /// Returns the origin `input` as clients send it: in lower case, without leading zeros in the port,
 /// and without a default port.
-pub fn stable_origin(input: &[u8]) -> Vec<u8> {
+pub fn normalize_origin(input: &[u8]) -> Vec<u8> {
     let input = input.to_ascii_lowercase();
     let Some(origin) = Origin::parse(&input) else { return input };
     let port = origin.authority.get(origin.host().len() + 1..).unwrap_or_default();
-    let authority = match digits(port) {
+    let authority = match parse_decimal(port) {
         Some(port) => [origin.host(), format!(":{port}").as_bytes()].concat(),
         None if port.is_empty() => origin.host().to_vec(),
         None => return input,
     };
-    [origin.scheme, b"://", origin.shortest(&authority)].concat()
+    [origin.scheme, b"://", origin.without_default_port(&authority)].concat()
 }
 
 /// Encodes a path and query in a form that every client sends unchanged. Some clients encode `'`,
 /// `|` or `[`, convert escapes to upper case, or decode the escapes of unreserved characters, which
 /// would invalidate a signature.
-pub fn stable_spelling(input: &[u8]) -> String {
+pub fn normalize_target(input: &[u8]) -> String {
     let mut normalized = String::with_capacity(input.len());
     let mut rest = input;
     while let [first, ..] = *rest {
@@ -43,7 +43,7 @@ pub fn stable_spelling(input: &[u8]) -> String {
 
 /// Percent-encodes the characters that a browser would encode, and leaves existing escapes
 /// unchanged.
-pub fn escape_for_wire(input: &[u8]) -> String {
+pub fn escape_like_browser(input: &[u8]) -> String {
     const UNSAFE: &AsciiSet =
         &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'\\').add(b'^');
     const UNSAFE_IN_PATH: &AsciiSet = &UNSAFE.add(b'`').add(b'{').add(b'}');
@@ -73,24 +73,27 @@ mod tests {
             ("http://[::80]", "http://[::80]"),
             ("http://a:x", "http://a:x"),
         ] {
-            assert_eq!(String::from_utf8(stable_origin(input.as_bytes())).unwrap(), sent);
+            assert_eq!(String::from_utf8(normalize_origin(input.as_bytes())).unwrap(), sent);
         }
     }
 
     #[test]
     fn delimiters_are_neither_encoded_nor_decoded() {
-        assert_eq!(stable_spelling(b"/%2f?%3f&%26=%3d+%2b"), "/%2F?%3F&%26=%3D+%2B");
+        assert_eq!(normalize_target(b"/%2f?%3f&%26=%3d+%2b"), "/%2F?%3F&%26=%3D+%2B");
     }
 
     #[test]
     fn characters_that_clients_encode_differently_are_normalized() {
-        assert_eq!(stable_spelling("%7e%41'|[é %2541%".as_bytes()), "~A%27%7C%5B%C3%A9%20%2541%25");
+        assert_eq!(
+            normalize_target("%7e%41'|[é %2541%".as_bytes()),
+            "~A%27%7C%5B%C3%A9%20%2541%25"
+        );
     }
 
     #[test]
     fn a_browser_keeps_escapes_and_encodes_braces_only_in_the_path() {
         assert_eq!(
-            escape_for_wire("/{é} %2f%?{`}\"\n".as_bytes()),
+            escape_like_browser("/{é} %2f%?{`}\"\n".as_bytes()),
             "/%7B%C3%A9%7D%20%2f%25?{`}%22%0A"
         );
     }

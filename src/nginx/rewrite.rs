@@ -4,9 +4,9 @@ use std::ptr;
 
 use nginx_sys::*;
 
-use super::{HandlerAction, Http, bits, string};
+use super::{HandlerAction, HttpRequest, bits, string};
 
-impl<'r> Http<'r> {
+impl<'r> HttpRequest<'r> {
     /// Sets `$uri`. `was_encoded` becomes `r->quoted_uri`, which makes `proxy_pass` percent-encode
     /// the path as it would have for the URL without the token.
     pub fn set_uri(self, uri: &'r [u8], was_encoded: bool) {
@@ -40,7 +40,7 @@ impl<'r> Http<'r> {
     /// request. An earlier 401 or 407 from `auth_basic` is kept, so that the client is still asked
     /// for a password.
     pub fn set_access_code(self, code: u16) -> HandlerAction<'r> {
-        // SAFETY: `Http::new` requires a valid request.
+        // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe {
             if !matches!((*self.raw()).access_code, 401 | 407) {
                 (*self.raw()).access_code = code.into();
