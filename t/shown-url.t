@@ -68,6 +68,15 @@ for my $query (map { ("token=$_", "expires=$_") } 1, 2, 'a' x 40, 'b' x 40, reda
     is $t->body("$_?$query"),    "$_?$query",      "$_?$query has a cache entry of its own" for qw(/open/a /either/a /monitor/a /office/a);
     is $t->body("$link&$query"), "/docs/a?$query", 'also beside a link of another format';
 }
+for my $location (qw(/monitor /office /open /either)) {
+    my @targets = ("$location/b;mac=1/c", "$location/b", "$location/b?q=1amp;token=2", "$location/b?q=1;mac=2", "$location/b?q=1");
+    is $t->body($_), $_, "$_ is not cut short where a token seems to start" for @targets;
+}
+unlike $t->body("/docs/a;mac=/../../$_/c"), qr{^/docs/a$}, "a request under /$_/ cannot get the key of a protected file"
+    for qw(monitor office);
+
+my $in_json = cdn77_path(path => '/films/a') =~ s{/}{\\/}gr;
+like shown('/open/a?j=' . escape(qq({"u":"$in_json"}))), qr/%5C%2Fredacted-[0-9a-f]{32}%5C%2Ffilms/, "a path token in JSON with PHP's escaped slashes";
 is shown('/open/a?token=1&expires=2'), 'open /open/a?token=1&expires=2', 'a value that is too short for a signature is shown';
 is shown(cloudflare(path => '/docs/a;mac=1', expires => time - 9)), 'expired /docs/a;mac=1', 'an expired link shows the path that it was signed for';
 

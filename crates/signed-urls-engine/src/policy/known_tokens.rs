@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use super::Rule;
 use crate::session::{self, Carrier};
 use crate::token::path_token::{Extent, PathSegment, SegmentMatcher};
-use crate::wire::bytes::{Buffer, find, offset, split, split_at};
+use crate::wire::bytes::{Buffer, offset, split, split_at};
 use crate::wire::query::{Name, name_and_value, pairs, without};
 use crate::wire::redact::{
     MARKER, MAX_NAME_LEN, MIN_SIGNATURE_LEN, decode_fully, nested_segments, redact,
@@ -18,7 +18,7 @@ use crate::wire::redact::{
 };
 use crate::wire::request::Request;
 
-/// How many parameters are removed along with one signature. The others open nothing without it.
+/// How many parameters are removed along with one signature. Any more grant nothing without it.
 const MAX_PARAMS: usize = 32;
 /// How many tokens are removed from one query. Any more are left to be redacted.
 const MAX_REMOVALS: usize = 8;
@@ -27,7 +27,7 @@ const MAX_REMOVALS: usize = 8;
 pub struct KnownTokens {
     /// For the name of each signature parameter, all parameters of the tokens that use it.
     params: FxHashMap<Box<[u8]>, Vec<Name>>,
-    /// One for each algorithm that has tokens in the path, by its name.
+    /// The name and the matcher of each algorithm that has tokens in the path.
     matchers: Vec<(&'static str, SegmentMatcher)>,
 }
 
@@ -49,13 +49,13 @@ impl KnownTokens {
             if let Some(shape) = protection.capabilities.path_shape {
                 self.add_matcher(protection.spec.name, shape.matcher);
             }
-            if protection.session.as_ref().is_some_and(|it| it.carrier == Carrier::Path) {
+            if protection.session.as_ref().is_some_and(|session| session.carrier == Carrier::Path) {
                 self.add_matcher("session", session::SHAPE.matcher);
             }
         }
     }
 
-    /// `query` with every signature in it redacted.
+    /// Returns `query` with every signature in it redacted.
     pub fn redact_query<'a>(&self, request: &'a dyn Request, mut query: &'a [u8]) -> &'a [u8] {
         if query.len() <= MIN_SIGNATURE_LEN {
             return query;
@@ -63,13 +63,14 @@ impl KnownTokens {
         let long_pairs = |query| pairs(query).filter(|pair| pair.len() > MIN_SIGNATURE_LEN);
         if !self.matchers.is_empty() {
             let values = long_pairs(query).map(|pair| name_and_value(pair).1);
-            let tokens = values.flat_map(|it| self.path_tokens(request, it, nested_segments(it)));
+            let tokens =
+                values.flat_map(|value| self.path_tokens(request, value, nested_segments(value)));
             query = redact(request, query, tokens.map(|token| token.signature));
         }
         redact(request, query, long_pairs(query).flat_map(|pair| self.signatures(pair)))
     }
 
-    /// `path` with every signature in it redacted.
+    /// Returns `path` with every signature in it redacted.
     #[inline]
     pub fn redact_path<'a>(&self, request: &'a dyn Request, mut path: &'a [u8]) -> &'a [u8] {
         if path.len() <= MIN_SIGNATURE_LEN {
@@ -78,7 +79,7 @@ impl KnownTokens {
         if !self.matchers.is_empty() {
             let tokens = self.path_tokens(request, path, split(path, b'/'));
             path = redact(request, path, tokens.map(|token| token.signature));
-            if find(path, b'%').is_some() {
+            if memchr::memchr3(b'%', b'"', b'\\', path).is_some() {
                 let tokens = self.path_tokens(request, path, nested_segments(path));
                 path = redact(request, path, tokens.map(|token| token.signature));
             }
@@ -89,15 +90,22 @@ impl KnownTokens {
         }
     }
 
-    /// `query` without the parameters of its tokens. The result is no safe cache key.
+    /// Returns `query` without the parameters of its tokens. The result is not a safe cache key.
     pub fn remove_from_query<'a>(&self, request: &'a dyn Request, query: &'a [u8]) -> &'a [u8] {
-        let long = pairs(query).map(name_and_value).filter(|it| it.1.len() >= MIN_SIGNATURE_LEN);
-        let tokens = long.filter_map(|(name, _)| self.params.get(name));
-        let tokens: ArrayVec<_, MAX_REMOVALS> = tokens.take(MAX_REMOVALS).collect();
+        let mut tokens = ArrayVec::<&Vec<Name>, MAX_REMOVALS>::new();
+        for (name, value) in pairs(query).map(name_and_value) {
+            if value.len() >= MIN_SIGNATURE_LEN
+                && let Some(names) = self.params.get(name)
+                && !tokens.iter().any(|found| std::ptr::eq(*found, names))
+                && tokens.try_push(names).is_err()
+            {
+                break;
+            }
+        }
         tokens.iter().fold(query, |query, names| without(request, query, names))
     }
 
-    /// `path` without the segments of its tokens. The result is no safe cache key.
+    /// Returns `path` without the segments of its tokens. The result is not a safe cache key.
     pub fn remove_from_path<'a>(&self, request: &'a dyn Request, path: &'a [u8]) -> &'a [u8] {
         if self.matchers.is_empty() {
             return path;
@@ -112,7 +120,7 @@ impl KnownTokens {
         if kept.is_empty() { b"/" } else { kept.finish() }
     }
 
-    /// The first of `names` is the signature's.
+    /// Records the parameters of one form of token. The first of `names` contains the signature.
     fn add_params(&mut self, names: &[Name]) {
         let Some(signature) = names.first() else { return };
         let key = split_at(signature.as_bytes(), MAX_NAME_LEN).0;
@@ -134,7 +142,7 @@ impl KnownTokens {
         signature_values(text, |name| self.params.contains_key(name))
     }
 
-    /// The tokens among `segments`, which are the pieces of `text`.
+    /// Finds the tokens among `segments`, which are subslices of `text`.
     fn path_tokens<'a>(
         &self,
         request: &'a dyn Request,
@@ -156,7 +164,8 @@ impl KnownTokens {
                     previous,
                     next,
                 };
-                // See the note on replacements that a client sends, in `wire::redact`.
+                // A replacement that the client sends is redacted again, or it could be used to reach
+                // the cache entry of the URL that it stands for.
                 let extent = (signature.starts_with(MARKER).then_some(Extent::Alone))
                     .or_else(|| self.matchers.iter().find_map(|(_, matcher)| matcher(&segment)));
                 let (first_segment, last_segment) = match extent {

@@ -6,28 +6,9 @@ use super::arena::Arena;
 use super::bytes::{Buffer, split_at};
 use super::query::{Name, pairs};
 
-/// The kinds of damaged separator to look for.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Damage {
-    /// Only the `amp;` that HTML's `&amp;` leaves at the start of a parameter. No application sends
-    /// that on purpose.
-    Html,
-    /// Every known kind, including a percent-encoded or JSON-escaped `&` and a second `?`.
-    Any,
-}
-
-impl Damage {
-    /// Returns the strings that the `&` or `?` before a token may have been turned into.
-    fn separators(self) -> &'static [&'static str] {
-        match self {
-            Self::Html => &["amp;", "amp%3B"],
-            Self::Any => &[
-                "amp;", "amp%3B", "%26", "%2526", "\\u0026", "%5Cu0026", "%3F", "%253F", "?", ";",
-                "&",
-            ],
-        }
-    }
-}
+/// The strings that the `&` or `?` before a token may have been turned into.
+const SEPARATORS: &[&str] =
+    &["amp;", "amp%3B", "%26", "%2526", "\\u0026", "%5Cu0026", "%3F", "%253F", "?", ";", "&"];
 
 /// Returns `query` with each parameter truncated where a damaged token starts, or `None` if there
 /// is no damaged token. `names` are the token's parameter names.
@@ -35,13 +16,12 @@ pub fn strip_from_query<'a>(
     arena: &'a (impl Arena + ?Sized),
     query: &'a [u8],
     names: &[Name],
-    damage: Damage,
 ) -> Option<&'a [u8]> {
-    if pairs(query).all(|pair| text_before_token(pair, names, damage).is_none()) {
+    if pairs(query).all(|pair| text_before_token(pair, names).is_none()) {
         return None;
     }
     let mut kept = Buffer::new(arena, query.len());
-    for pair in pairs(query).map(|pair| text_before_token(pair, names, damage).unwrap_or(pair)) {
+    for pair in pairs(query).map(|pair| text_before_token(pair, names).unwrap_or(pair)) {
         if !kept.is_empty() && !pair.is_empty() {
             kept.push(b"&");
         }
@@ -51,11 +31,11 @@ pub fn strip_from_query<'a>(
 }
 
 /// Returns the part of `text` before the first damaged token. A damaged token is one of `names`
-/// after a damaged separator or, with [`Damage::Any`], at the start of `text` with its `=`
+/// after a damaged separator or at the start of `text` with its `=`
 /// percent-encoded.
-pub fn text_before_token<'a>(text: &'a [u8], names: &[Name], damage: Damage) -> Option<&'a [u8]> {
+pub fn text_before_token<'a>(text: &'a [u8], names: &[Name]) -> Option<&'a [u8]> {
     let strip_separator = |text: &'a [u8]| {
-        damage.separators().iter().find_map(|separator| {
+        SEPARATORS.iter().find_map(|separator| {
             let (head, end) = split_at(text, text.len().saturating_sub(separator.len()));
             end.eq_ignore_ascii_case(separator.as_bytes()).then_some(head)
         })
@@ -68,7 +48,7 @@ pub fn text_before_token<'a>(text: &'a [u8], names: &[Name], damage: Damage) -> 
             _ => return None,
         };
         let prefix = names.iter().find_map(|name| match head.strip_suffix(name.as_bytes())? {
-            nothing @ [] if is_encoded && damage == Damage::Any => Some(nothing),
+            nothing @ [] if is_encoded => Some(nothing),
             before => strip_separator(before),
         });
         // The separator may have been escaped more than once, as in `&amp;amp;`.
@@ -82,10 +62,9 @@ mod tests {
     use crate::wire::query::names;
     use crate::wire::testing::{FakeRequest, text};
 
-    fn strip_token(query: &str, damage: Damage) -> Option<String> {
+    fn strip_token(query: &str) -> Option<String> {
         let request = FakeRequest::default();
-        strip_from_query(&request, query.as_bytes(), &names(["sig"]), damage)
-            .map(|left| text(left).into())
+        strip_from_query(&request, query.as_bytes(), &names(["sig"])).map(|left| text(left).into())
     }
 
     #[test]
@@ -99,20 +78,19 @@ mod tests {
             "a=1%2526sig%253Dx",
             "a=1%253fsig%253dx",
         ] {
-            assert_eq!(strip_token(query, Damage::Any).as_deref(), Some("a=1"), "{query}");
+            assert_eq!(strip_token(query).as_deref(), Some("a=1"), "{query}");
         }
     }
 
     #[test]
     fn a_doubly_escaped_separator_is_removed_and_leaves_no_empty_pair() {
-        assert_eq!(strip_token("a=1&amp;amp;sig=x&b=2", Damage::Html).as_deref(), Some("a=1&b=2"));
+        assert_eq!(strip_token("a=1&amp;amp;sig=x&b=2").as_deref(), Some("a=1&b=2"));
     }
 
     #[test]
     fn a_name_needs_a_separator_before_it_and_an_equals_sign_after() {
         for query in ["sig=x", "a=1&xsig=x", "a=1;sigs=x", "a=1;sig", "a=1;sig%20"] {
-            assert_eq!(strip_token(query, Damage::Any), None, "{query}");
+            assert_eq!(strip_token(query), None, "{query}");
         }
-        assert_eq!(strip_token("next=/a%3Fsig%3Dx", Damage::Html), None);
     }
 }

@@ -77,8 +77,12 @@ pub fn signature_values(
                 name.extend((!name.is_full()).then_some(next.byte));
                 continue;
             }
+            // Gson writes `=` as `\u003d`.
+            let after_escape = rest.strip_prefix(b"u003d").filter(|_| next.byte == b'\\');
+            rest = after_escape.unwrap_or(rest);
+            let is_equals = next.byte == b'=' || after_escape.is_some();
             // Some JSON encoders write `&` as `\u0026`, which leaves `u0026` in front of the name.
-            if next.byte == b'=' && is_signature(name.strip_prefix(b"u0026").unwrap_or(&name)) {
+            if is_equals && is_signature(name.strip_prefix(b"u0026").unwrap_or(&name)) {
                 // A quote also ends a nested value, because JSON and CMCD (Common Media Client
                 // Data) put a nested URL in quotes.
                 let is_end = |decoded: &DecodedByte| {
@@ -104,8 +108,13 @@ pub fn nested_segments(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut rest = Some(text);
     std::iter::from_fn(move || {
         let (segment, after) =
-            split_before(rest?, |decoded| matches!(decoded.byte, b'/' | b'?' | b'"'));
-        rest = decode_first(after).map(|separator| split_at(after, separator.len).1);
+            split_before(rest?, |decoded| matches!(decoded.byte, b'/' | b'?' | b'"' | b'\\'));
+        rest = decode_first(after).map(|separator| {
+            let next = split_at(after, separator.len).1;
+            // PHP's JSON encoder writes a slash as `\/`.
+            let slash = decode_first(next).filter(|slash| [separator.byte, slash.byte] == *b"\\/");
+            split_at(next, slash.map_or(0, |slash| slash.len)).1
+        });
         Some(segment)
     })
 }
@@ -164,6 +173,7 @@ mod tests {
             "sig=#",
             "a=1;sig=#",
             r"a=1\u0026sig=#",
+            r#"j={"u":"/a?b\u003d1\u0026sig\u003d#"}"#,
             r#"CMCD=nor="7.ts?sig=#",ot=v"#,
             "CMCD=nor%3D%227.ts%3Fsig%3D#%22%2Cot%3Dv",
             "CMCD=nor%3D%227.ts%253Fsig%253D#%2526a%253D1%22",
