@@ -1,6 +1,8 @@
 //! The events of the access phase: checking the request, and admitting or refusing it.
 
-use super::{Check, Effect, Effects, InForce, Lifecycle, Location, Mode, Pending, Server, State};
+use super::{
+    ActivePolicy, Check, Effect, Effects, Lifecycle, Location, Mode, Pending, Server, State,
+};
 use crate::policy::judge::Environment;
 use crate::policy::verdict::Verdict;
 use crate::wire::bytes::split_once;
@@ -41,15 +43,16 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         // If an earlier location's access phase is still open, it has ended in an error page.
         self.confirm_refusal(server, effects);
         self.state = self.state_in_access_phase(server);
-        let Some(in_force) = self.in_force(server) else {
+        let Some(active_policy) = self.active_policy(server) else {
             self.hide_path_token_from_upstream(server, effects);
             return Access::Decline;
         };
-        let (verdict, location) = (self.check(server, effects, &in_force), in_force.location);
+        let (verdict, location) =
+            (self.check(server, effects, &active_policy), active_policy.location);
         match verdict.status() {
             Status::Open => Access::Decline,
             Status::Valid => {
-                self.add_pending(effects, &in_force, verdict);
+                self.add_pending(effects, &active_policy, verdict);
                 Access::Allow
             }
             _ if location.mode() == Mode::Monitor => {
@@ -125,9 +128,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
     /// The verdict that the policy in force would give now. Nothing is recorded, so this is for
     /// showing a verdict before the access phase.
     pub fn preview(&mut self, server: &impl Server<'a, Location = L>) -> Option<&'a Verdict<'a>> {
-        let in_force = self.in_force(server)?;
-        let request = server.request(Some(in_force.location), self.method);
-        Some(self.judge(server, request, &in_force, None))
+        let active_policy = self.active_policy(server)?;
+        let request = server.request(Some(active_policy.location), self.method);
+        Some(self.judge(server, request, &active_policy, None))
     }
 
     /// Logs a refusal that was waiting for the other access modules. A refusal's redirect stays only
@@ -179,17 +182,20 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         &mut self,
         server: &impl Server<'a, Location = L>,
         effects: &mut Effects<'a, L>,
-        in_force: &InForce<'a, L>,
+        active_policy: &ActivePolicy<'a, L>,
     ) -> &'a Verdict<'a> {
-        let mode = in_force.location.mode();
-        let earlier = self.check.filter(|check| check.policy == in_force.id);
-        let request = server.request(Some(in_force.location), self.method);
-        if let Some(check) = earlier.filter(|it| self.still_applies(server, request, it.verdict)) {
+        let mode = active_policy.location.mode();
+        let earlier = self.check.filter(|check| check.policy == active_policy.id);
+        let request = server.request(Some(active_policy.location), self.method);
+        if let Some(check) =
+            earlier.filter(|check| self.still_applies(server, request, check.verdict))
+        {
             self.check = Some(Check { mode, ..check });
             return check.verdict;
         }
-        let verdict = self.judge(server, request, in_force, earlier.map(|check| check.verdict));
-        self.check = Some(Check { policy: in_force.id, verdict, mode, logged: None });
+        let verdict =
+            self.judge(server, request, active_policy, earlier.map(|check| check.verdict));
+        self.check = Some(Check { policy: active_policy.id, verdict, mode, logged: None });
         remove_token(server, request, effects, verdict);
         verdict
     }
@@ -201,18 +207,19 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         &self,
         server: &impl Server<'a, Location = L>,
         request: &'a dyn Request,
-        in_force: &InForce<'a, L>,
+        active_policy: &ActivePolicy<'a, L>,
         earlier: Option<&'a Verdict<'a>>,
     ) -> &'a Verdict<'a> {
-        let policy = in_force.policy;
+        let policy = active_policy.policy;
         let environment = &Environment {
             now: server.now(),
             clients: Some(server.clients()),
-            may_serve_refused: in_force.location.mode() == Mode::Monitor || server.satisfies_any(),
+            may_serve_refused: active_policy.location.mode() == Mode::Monitor
+                || server.satisfies_any(),
         };
         let verdict = earlier.unwrap_or_else(|| {
             // Once a path token has been removed, no other policy looks for one.
-            server.alloc(|| match (self.known_route(in_force.id), self.path_token_removal()) {
+            server.alloc(|| match (self.known_route(active_policy.id), self.path_token_removal()) {
                 (Some(route), _) => route.judge(request, environment),
                 (None, Some(removal)) => policy.judge_after(request, &removal, environment),
                 (None, None) => policy.judge_in(request, environment),
@@ -221,7 +228,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         if self.still_applies(server, request, verdict) {
             return verdict;
         }
-        let changed = server.request(Some(in_force.location), server.method());
+        let changed = server.request(Some(active_policy.location), server.method());
         server.alloc(|| policy.judge_changed_path(changed, verdict, server.path(), environment))
     }
 
@@ -246,7 +253,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         effects: &mut Effects<'a, L>,
     ) {
         if let Some(removal) = self.path_token_removal() {
-            let (request, query) = (server.request(None, self.method), split(server.target()).1);
+            let (request, query) =
+                (server.request(None, self.method), split_target(server.target()).1);
             effects.push(Effect::SetTarget(path_with_query(request, removal.path, query)));
         }
     }
@@ -256,7 +264,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
     fn add_pending(
         &mut self,
         effects: &mut Effects<'a, L>,
-        in_force: &InForce<'a, L>,
+        active_policy: &ActivePolicy<'a, L>,
         verdict: &'a Verdict<'a>,
     ) {
         let pending = &mut self.pending;
@@ -272,7 +280,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             effects.push(Effect::AnnounceRate(lowest));
         }
         if verdict.is_playlist() {
-            pending.playlist.get_or_insert((in_force.policy, verdict));
+            pending.playlist.get_or_insert((active_policy.policy, verdict));
             // This is repeated in each location, since an error page brings `Accept-Encoding` back.
             effects.push(Effect::RequestWholeBody);
             self.has_requested_whole_body = true;
@@ -342,11 +350,15 @@ fn remove_token<'a, S: Server<'a>>(
         target
     } else {
         // Another policy has removed its own token from the target, and that must not come back.
-        path_with_query(request, split(target).0, forward.args(request, split(server.target()).1))
+        path_with_query(
+            request,
+            split_target(target).0,
+            forward.args(request, split_target(server.target()).1),
+        )
     }));
 }
 
 /// The path and the query of a target.
-fn split(target: &[u8]) -> (&[u8], &[u8]) {
+fn split_target(target: &[u8]) -> (&[u8], &[u8]) {
     split_once(target, b'?').unwrap_or((target, b""))
 }

@@ -106,7 +106,7 @@ struct PinnedPolicy<'a> {
 }
 
 /// The policy that applies to a request at present.
-struct InForce<'a, L> {
+struct ActivePolicy<'a, L> {
     id: PolicyId,
     policy: &'a Policy,
     /// The location that names the policy. The request may have moved on to one that names none.
@@ -173,7 +173,7 @@ impl<'a, L: Location> Lifecycle<'a, L> {
     /// True when the policy `id` has checked the request, or applies in the location `current`.
     pub fn has_met(&self, id: PolicyId, current: &'a L) -> bool {
         self.check.is_some_and(|check| check.policy == id)
-            || self.policy_for(current).is_some_and(|(applying, _)| applying == id)
+            || self.policy_for(current).is_some_and(|(active_id, _)| active_id == id)
     }
 
     /// The policy that applies in the location `current`, and the location that names it.
@@ -187,16 +187,19 @@ impl<'a, L: Location> Lifecycle<'a, L> {
     }
 
     #[inline]
-    fn in_force(&mut self, server: &impl Server<'a, Location = L>) -> Option<InForce<'a, L>> {
+    fn active_policy(
+        &mut self,
+        server: &impl Server<'a, Location = L>,
+    ) -> Option<ActivePolicy<'a, L>> {
         let (id, location) = self.policy_for(server.location())?;
-        Some(InForce { id, policy: self.pin(server, id), location })
+        Some(ActivePolicy { id, policy: self.pin(server, id), location })
     }
 
     /// The version of the policy `id` that this request uses, whatever has been loaded since.
     #[inline]
     fn pin(&mut self, server: &impl Server<'a>, id: PolicyId) -> &'a Policy {
-        let mut all = std::iter::successors(self.pinned, |pinned| pinned.next);
-        if let Some(pinned) = all.find(|pinned| pinned.id == id) {
+        let mut pinned_policies = std::iter::successors(self.pinned, |pinned| pinned.next);
+        if let Some(pinned) = pinned_policies.find(|pinned| pinned.id == id) {
             return pinned.policy;
         }
         let policy = server.current_policy(id);

@@ -68,7 +68,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         };
         let action = match policy.rewrite_playlist(verdict, bytes) {
             Ok(rewritten) => {
-                describe_playlist(effects, Some(rewritten.bytes.len()));
+                set_playlist_headers(effects, Some(rewritten.bytes.len()));
                 BodyAction::SendRewritten(rewritten)
             }
             Err(NotRewritten::NotAPlaylist) => BodyAction::SendUnchanged,
@@ -111,7 +111,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
                 ResponseAction::Replace(502)
             }
             Some(Ok(())) if server.method() == b"HEAD" => {
-                describe_playlist(effects, None);
+                set_playlist_headers(effects, None);
                 ResponseAction::Send
             }
             Some(Ok(())) => {
@@ -144,7 +144,7 @@ fn check_head<'a>(head: &impl ResponseHead<'a>) -> Result<(), PlaylistError> {
 }
 
 /// Gives the response the headers of one viewer's playlist, which no cache may share or revalidate.
-fn describe_playlist<L>(effects: &mut Effects<L>, len: Option<usize>) {
+fn set_playlist_headers<L>(effects: &mut Effects<L>, len: Option<usize>) {
     effects.push(Effect::ReplaceContent(len));
     effects.set_cache_control(b"private, no-cache");
     CACHE_OVERRIDES.into_iter().for_each(|name| effects.push(Effect::RemoveHeader(name)));

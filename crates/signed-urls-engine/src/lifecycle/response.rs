@@ -114,8 +114,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         url: &'a [u8],
     ) -> Option<&'a [u8]> {
         let request = server.request(None, self.method);
-        let clean = self.path_token_removal().map_or(server.target(), |removal| removal.path);
-        (clean != request.target())
-            .then(|| keep_token_in_directory_redirect(request, clean, url))?
+        let without_token =
+            self.path_token_removal().map_or(server.target(), |removal| removal.path);
+        (without_token != request.target())
+            .then(|| keep_token_in_directory_redirect(request, without_token, url))?
     }
 }

@@ -65,7 +65,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
 
     /// The route that the policy `id` has found for the client's target, if it has looked for one.
     pub(super) fn known_route(&self, id: PolicyId) -> Option<&'a Route<'a>> {
-        self.route.filter(|&(router, _)| router == id).map(|(_, route)| route)
+        self.route.filter(|&(policy_id, _)| policy_id == id).map(|(_, route)| route)
     }
 
     /// The policy that the current location itself names, if some of its tokens stand in the path.

@@ -147,7 +147,9 @@ impl Protection {
             _ => own,
         };
         let Some(session) = &self.session else { return Some(own) };
-        Some(own.max(link_end.saturating_add(session.longest()?).saturating_add(leeway)))
+        Some(own.max(
+            link_end.saturating_add(session.max_duration_after_link()?).saturating_add(leeway),
+        ))
     }
 }
 

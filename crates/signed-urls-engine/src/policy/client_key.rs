@@ -60,8 +60,9 @@ mod tests {
             "0.0.0.1",
         ];
         let addresses = || {
-            (clients.iter().enumerate())
-                .flat_map(|(client, all)| all.split(' ').map(move |address| (client, address)))
+            (clients.iter().enumerate()).flat_map(|(client, addresses)| {
+                addresses.split(' ').map(move |address| (client, address))
+            })
         };
         let key = |address: &str| client_key(address.parse().unwrap());
         for (client, address) in addresses() {

@@ -10,11 +10,11 @@ use crate::wire::extension::{MAX_EXTENSION_LEN, extension};
 
 /// Rule numbers, filed under how their paths must start and end.
 #[derive(Default)]
-pub struct Index(Trie<Shelf>);
+pub struct Index(Trie<Bucket>);
 
 /// Each list is in the policy's order.
 #[derive(Default)]
-struct Shelf {
+struct Bucket {
     any_extension: Vec<usize>,
     by_extension: FxHashMap<Box<[u8]>, Vec<usize>>,
 }
@@ -22,51 +22,56 @@ struct Shelf {
 impl Index {
     /// Rules must be added in order.
     pub fn add(&mut self, number: usize, selector: &Selector) {
-        let file = |list: &mut Vec<usize>| {
+        let add_to = |list: &mut Vec<usize>| {
             if list.last() != Some(&number) {
                 list.push(number);
             }
         };
-        let mut starts = selector.starts();
+        let mut prefixes = selector.path_prefixes();
         // Filing under every pair would let one rule with long lists fill the memory.
-        if starts.len() * selector.extensions.len() > 64 {
-            starts = vec![selector.path.to_vec()];
+        if prefixes.len() * selector.extensions.len() > 64 {
+            prefixes = vec![selector.path.to_vec()];
         }
-        for start in starts {
-            let shelf = self.0.entry(&start);
+        for prefix in prefixes {
+            let bucket = self.0.entry(&prefix);
             if selector.extensions.is_empty() {
-                file(&mut shelf.any_extension);
+                add_to(&mut bucket.any_extension);
             }
             for extension in &selector.extensions {
-                file(shelf.by_extension.entry(extension.clone()).or_default());
+                add_to(bucket.by_extension.entry(extension.clone()).or_default());
             }
         }
     }
 
     /// The lowest rule whose `path` and `extensions` match `served`, and which `accepts` takes.
-    pub fn first(&self, served: &[u8], accepts: impl Fn(usize) -> bool) -> Option<usize> {
-        let mut best = usize::MAX;
-        for (shelf, _) in self.0.prefixes(served) {
-            best = first_before(best, &shelf.any_extension, &accepts);
-            if !shelf.by_extension.is_empty() {
-                best = first_before(best, shelf.for_extension_of(served), &accepts);
+    pub fn first_match(&self, served: &[u8], accepts: impl Fn(usize) -> bool) -> Option<usize> {
+        let mut lowest = usize::MAX;
+        for (bucket, _) in self.0.prefixes(served) {
+            lowest = first_match_before(lowest, &bucket.any_extension, &accepts);
+            if !bucket.by_extension.is_empty() {
+                lowest = first_match_before(lowest, bucket.for_extension_of(served), &accepts);
             }
         }
-        (best != usize::MAX).then_some(best)
+        (lowest != usize::MAX).then_some(lowest)
     }
 
     /// An earlier rule that leaves nothing for `selector`. It looks at the first few of each
     /// list only, which keeps loading linear.
-    pub fn hiding(&self, selector: &Selector, covers: impl Fn(usize) -> bool) -> Option<usize> {
-        self.0.prefixes(selector.starts().first()?).find_map(|(shelf, _)| {
-            let named = selector.extensions.first().and_then(|first| shelf.by_extension.get(first));
-            let lists = [Some(&shelf.any_extension), named].into_iter().flatten();
+    pub fn find_shadowing_rule(
+        &self,
+        selector: &Selector,
+        covers: impl Fn(usize) -> bool,
+    ) -> Option<usize> {
+        self.0.prefixes(selector.path_prefixes().first()?).find_map(|(bucket, _)| {
+            let same_extension =
+                selector.extensions.first().and_then(|first| bucket.by_extension.get(first));
+            let lists = [Some(&bucket.any_extension), same_extension].into_iter().flatten();
             lists.flat_map(|list| list.iter().copied().take(32)).find(|&number| covers(number))
         })
     }
 }
 
-impl Shelf {
+impl Bucket {
     #[cold]
     fn for_extension_of(&self, served: &[u8]) -> &[usize] {
         // Only so much of the end can hold an extension that a rule names.
@@ -79,11 +84,11 @@ impl Shelf {
 }
 
 /// The first of `list` that `accepts` takes, if that is below `best`; else `best`.
-fn first_before(best: usize, list: &[usize], accepts: impl Fn(usize) -> bool) -> usize {
+fn first_match_before(lowest: usize, list: &[usize], accepts: impl Fn(usize) -> bool) -> usize {
     for &number in list {
-        if number >= best || accepts(number) {
-            return number.min(best);
+        if number >= lowest || accepts(number) {
+            return number.min(lowest);
         }
     }
-    best
+    lowest
 }

@@ -168,16 +168,16 @@ impl<'a> Route<'a> {
 
 /// When all refuse, the first that found a token of its own has the word, or else the first.
 fn takes_precedence(refusal: &Refusal, earlier: &Option<(&Protection, Refusal)>) -> bool {
-    earlier.as_ref().is_none_or(|(deciding, first)| {
+    earlier.as_ref().is_none_or(|(deciding, earlier_refusal)| {
         // Two protections may accept the same signature, and differ in their methods or claims.
-        let first_status = first.reason.status();
+        let earlier_status = earlier_refusal.reason.status();
         let only_time_is_wrong = refusal.reason.status().is_time_error()
-            && first_status.has_verified_signature()
-            && !first_status.is_time_error()
-            && !first_status.is_final();
+            && earlier_status.has_verified_signature()
+            && !earlier_status.is_time_error()
+            && !earlier_status.is_final();
         // An `allow` refuses only the methods that its fallback is there for.
         deciding.is_open()
-            || refusal.reason.found_token() && !first.reason.found_token()
+            || refusal.reason.found_token() && !earlier_refusal.reason.found_token()
             || only_time_is_wrong
     })
 }

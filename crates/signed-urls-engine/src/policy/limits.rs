@@ -19,7 +19,7 @@ pub const MAX_TTL: OptionSpec = OptionSpec::new(
 );
 
 /// Those of HTTP and WebDAV, and PURGE. Another is more likely a slip of the hand.
-const KNOWN: &str = "GET HEAD POST PUT DELETE OPTIONS PATCH TRACE CONNECT QUERY PURGE \
+const KNOWN_METHODS: &str = "GET HEAD POST PUT DELETE OPTIONS PATCH TRACE CONNECT QUERY PURGE \
     MKCOL COPY MOVE PROPFIND PROPPATCH LOCK UNLOCK REPORT SEARCH";
 
 /// In upper case. None means any.
@@ -29,21 +29,21 @@ impl Methods {
     pub const ANY: Self = Self(None);
 
     pub fn read(section: &Section, default: Option<&[&str]>) -> Self {
-        let written = section.non_empty_list(&METHODS, |typed| {
-            let method = typed.trim().to_ascii_uppercase();
+        let configured = section.non_empty_list(&METHODS, |entry| {
+            let method = entry.trim().to_ascii_uppercase();
             // nginx takes no other bytes in a method.
             if method.is_empty()
                 || !method.bytes().all(|b| b.is_ascii_uppercase() || b"-_".contains(&b))
             {
                 return Err("each entry is one method, as in [GET, PUT]".into());
             }
-            if !KNOWN.split(' ').any(|known| known == method) {
+            if !KNOWN_METHODS.split(' ').any(|known| known == method) {
                 section.warn(&METHODS, "has a method that HTTP lacks; is it misspelt?");
             }
             Ok(method.into())
         });
         let default = || Some(default?.iter().map(|&method| method.into()).collect());
-        Self(written.map(Into::into).or_else(default))
+        Self(configured.map(Into::into).or_else(default))
     }
 
     pub fn allow_all(&self) -> bool {
@@ -51,8 +51,9 @@ impl Methods {
     }
 
     pub fn allow(&self, method: &[u8]) -> bool {
-        let is = |listed: &str| listed.as_bytes() == method || listed == "GET" && method == b"HEAD";
-        self.0.as_ref().is_none_or(|methods| methods.iter().any(|listed| is(listed)))
+        let matches =
+            |listed: &str| listed.as_bytes() == method || listed == "GET" && method == b"HEAD";
+        self.0.as_ref().is_none_or(|methods| methods.iter().any(|listed| matches(listed)))
     }
 
     /// True when a browser may ask what it can do, and may not get the content.
@@ -66,10 +67,10 @@ pub fn check_ttl<'a>(claims: Claims<'a>, view: &View, max_ttl: Option<u64>) -> V
     match (max_ttl, claims.link.expires) {
         (None, _) => Ok(claims),
         (Some(_), None) => Err(claims.refuse(Reason::NoExpiry)),
-        (Some(max_ttl), Some(end)) => {
+        (Some(max_ttl), Some(expiry)) => {
             let start = view.now.max(claims.validity.first_second);
             claims.require(
-                end.saturating_sub(start) <= max_ttl + view.leeway,
+                expiry.saturating_sub(start) <= max_ttl + view.leeway,
                 Reason::LongerThanMaxTtl,
             )
         }

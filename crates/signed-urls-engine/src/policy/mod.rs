@@ -82,7 +82,7 @@ impl Policy {
         let covers = |number| {
             self.rules.get(number).is_some_and(|rule: &Rule| rule.selector.covers(selector))
         };
-        self.rules.get(self.index.hiding(selector, covers)?)
+        self.rules.get(self.index.find_shadowing_rule(selector, covers)?)
     }
 
     /// The first rule that matches `served`.
@@ -92,7 +92,7 @@ impl Policy {
                 .get(number)
                 .is_some_and(|rule: &Rule| rule.selector.filter_matches(arena, served))
         };
-        let first = self.index.first(served, matches);
+        let first = self.index.first_match(served, matches);
         first.and_then(|number| self.rules.get(number)).unwrap_or(&self.default)
     }
 
@@ -109,8 +109,8 @@ impl Policy {
     ) -> Result<Rewritten, NotRewritten> {
         let issuer = verdict.session_response.playlist.ok_or(NotRewritten::NotAPlaylist)?;
         let rule_for = |served: &[u8]| self.rule_for(&HeapArena::default(), served);
-        let own = rule_for(issuer.playlist_path);
-        issuer.rewrite(body, &|served| std::ptr::eq(rule_for(served), own))
+        let playlist_rule = rule_for(issuer.playlist_path);
+        issuer.rewrite(body, &|served| std::ptr::eq(rule_for(served), playlist_rule))
     }
 
     /// The variables that its templates and claims name.
@@ -120,11 +120,11 @@ impl Policy {
 
     /// True when a verdict may bring a grant, signed headers or a place, or be a preflight.
     pub fn has_answers(&self) -> bool {
-        self.protections().any(|one| {
-            one.session.is_some()
-                || one.response_headers.is_some()
-                || one.max_clients().is_some()
-                || one.methods.allow_only_preflight()
+        self.protections().any(|protection| {
+            protection.session.is_some()
+                || protection.response_headers.is_some()
+                || protection.max_clients().is_some()
+                || protection.methods.allow_only_preflight()
         })
     }
 

@@ -71,7 +71,7 @@ impl ResponseHeaders {
 }
 
 /// The names and values in [`Claims::headers`]. An empty value sets nothing.
-pub fn unpack(lines: &[u8]) -> impl Iterator<Item = (&'static str, &[u8])> {
+pub fn parse_lines(lines: &[u8]) -> impl Iterator<Item = (&'static str, &[u8])> {
     let names = if lines.is_empty() { &[][..] } else { &HEADERS };
     names.iter().copied().zip(split(lines, b'\n')).filter(|(_, value)| !value.is_empty())
 }

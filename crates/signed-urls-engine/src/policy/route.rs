@@ -12,13 +12,13 @@ use crate::wire::request::Request;
 use crate::wire::url::{Url, merge_slashes};
 
 /// The numbers of segments that a path token may have, in the order tried.
-const SEGMENTS: [usize; 3] = [1, 2, PathShape::UP_TO_HASH];
+const SEGMENT_COUNTS: [usize; 3] = [1, 2, PathShape::UP_TO_HASH];
 
 /// Where some rule expects a token: under each directory and for each number of segments, the
 /// length of the shortest. Most folder names are shorter, and so cost no search for a rule.
 #[derive(Default)]
 pub struct PathTokenIndex {
-    shortest: Option<Trie<[Option<usize>; SEGMENTS.len()]>>,
+    min_lengths: Option<Trie<[Option<usize>; SEGMENT_COUNTS.len()]>>,
     /// Some session's carrier is the path.
     pub has_grants: bool,
 }
@@ -50,7 +50,7 @@ pub struct PathTokenMatch<'a> {
 #[derive(Clone, Copy)]
 pub struct PathTokenRemoval<'a> {
     /// The path with the token, decoded and with its slashes merged.
-    before: &'a [u8],
+    with_token: &'a [u8],
     /// Without the token, as sent.
     pub path: &'a [u8],
     /// Without the token, decoded.
@@ -64,7 +64,7 @@ impl<'a> Route<'a> {
     pub fn removal(&self) -> Option<PathTokenRemoval<'a>> {
         let Url { path, decoded, served, .. } = self.url;
         self.path_token?.removed.then_some(PathTokenRemoval {
-            before: self.sent.served,
+            with_token: self.sent.served,
             path,
             decoded,
             served,
@@ -77,10 +77,10 @@ impl<'a> PathTokenRemoval<'a> {
     /// rewritten. Its slashes are merged if the server has merged them: no setting tells that, since
     /// nginx reads the target before it knows which `server` will answer.
     pub fn apply_to(&self, request: &dyn Request, path: &[u8]) -> Option<&'a [u8]> {
-        if path == self.before {
+        if path == self.with_token {
             Some(self.served)
         } else {
-            (merge_slashes(request, path) == self.before).then_some(self.decoded)
+            (merge_slashes(request, path) == self.with_token).then_some(self.decoded)
         }
     }
 }
@@ -95,21 +95,21 @@ impl PathTokenIndex {
                 protection.capabilities.path_shape.into_iter().chain(grant.map(|_| session::SHAPE))
             {
                 if shape.segments != PathShape::UP_TO_HASH {
-                    self.expect(b"", shape);
+                    self.add_shape(b"", shape);
                 }
                 if shape.after_rule_path {
-                    self.expect(rule.directory(), shape);
+                    self.add_shape(rule.directory(), shape);
                 }
             }
         }
     }
 
-    fn expect(&mut self, directory: &[u8], shape: PathShape) {
-        let lengths = self.shortest.get_or_insert_default().entry(&[directory, b"/"].concat());
-        if let Some((shortest, _)) =
-            lengths.iter_mut().zip(SEGMENTS).find(|it| it.1 == shape.segments)
+    fn add_shape(&mut self, directory: &[u8], shape: PathShape) {
+        let lengths = self.min_lengths.get_or_insert_default().entry(&[directory, b"/"].concat());
+        if let Some((min_len, _)) =
+            lengths.iter_mut().zip(SEGMENT_COUNTS).find(|(_, count)| *count == shape.segments)
         {
-            *shortest = Some(shape.min_len.min(shortest.unwrap_or(usize::MAX)));
+            *min_len = Some(shape.min_len.min(min_len.unwrap_or(usize::MAX)));
         }
     }
 }
@@ -147,17 +147,19 @@ impl Policy {
 
     /// True when some rule expects a token in the path.
     pub fn has_path_tokens(&self) -> bool {
-        self.path_token_index.shortest.is_some()
+        self.path_token_index.min_lengths.is_some()
     }
 
     /// A rule claims a token if it is the first match for the path without that token.
     fn match_token<'a>(&'a self, request: &'a dyn Request, sent: &Url<'a>) -> Option<Route<'a>> {
-        self.path_token_index.shortest.as_ref()?.prefixes(sent.served).find_map(|(lengths, len)| {
-            let directory = split_at(sent.served, len - 1).0;
-            SEGMENTS.iter().zip(lengths).find_map(|(&segments, shortest)| {
-                self.match_token_at(request, sent, directory, segments, (*shortest)?)
-            })
-        })
+        self.path_token_index.min_lengths.as_ref()?.prefixes(sent.served).find_map(
+            |(lengths, len)| {
+                let directory = split_at(sent.served, len - 1).0;
+                SEGMENT_COUNTS.iter().zip(lengths).find_map(|(&segments, min_len)| {
+                    self.match_token_at(request, sent, directory, segments, (*min_len)?)
+                })
+            },
+        )
     }
 
     fn match_token_at<'a>(
@@ -166,7 +168,7 @@ impl Policy {
         sent: &Url<'a>,
         directory: &[u8],
         segments: usize,
-        shortest: usize,
+        min_len: usize,
     ) -> Option<Route<'a>> {
         let (head, [b'/', rest @ ..]) = split_at(sent.path, sent.sent_len(directory)) else {
             return None;
@@ -179,7 +181,7 @@ impl Policy {
             (0..segments).try_fold(0, after_slash)? - 1
         };
         let (text, tail) = split_at(rest, end);
-        if text.len() < shortest {
+        if text.len() < min_len {
             return None;
         }
         let path = if head.is_empty() { tail } else { concat(request, &[head, tail]) };
@@ -190,12 +192,13 @@ impl Policy {
         }
         let token = PathToken { text, at: head.len() };
         // Relative URLs take a grant along to files under other rules, which may be open.
-        let strayed =
-            || (self.path_token_index.has_grants && session::is_any_grant(token)).then_some(true);
-        let matched = rule
-            .chain()
-            .find_map(|one| one.accepts_path_token(request, token, segments, sent.query));
-        let removed = matched.or_else(strayed)?;
+        let as_inherited_grant = || {
+            (self.path_token_index.has_grants && session::looks_like_grant(token)).then_some(true)
+        };
+        let matched = rule.chain().find_map(|protection| {
+            protection.accepts_path_token(request, token, segments, sent.query)
+        });
+        let removed = matched.or_else(as_inherited_grant)?;
         Some(Route {
             rule,
             sent: *sent,
@@ -239,8 +242,8 @@ impl Protection {
             return Some(true);
         }
         let shape = self.capabilities.path_shape?;
-        let fits = shape.segments == segments && (token.at == 0 || shape.after_rule_path);
-        (fits && self.algorithm.is_path_token(request, token.text, query))
+        let has_shape = shape.segments == segments && (token.at == 0 || shape.after_rule_path);
+        (has_shape && self.algorithm.is_path_token(request, token.text, query))
             .then_some(self.rewrite_path)
     }
 }

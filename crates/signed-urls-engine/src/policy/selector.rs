@@ -19,44 +19,46 @@ pub struct Selector {
 impl Selector {
     /// True when `pathFilter` matches `served`, which starts with `path`.
     pub fn filter_matches(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> bool {
-        self.filters.is_empty() || self.some_filter_matches(arena, served)
+        self.filters.is_empty() || self.any_filter_matches(arena, served)
     }
 
     #[cold]
-    fn some_filter_matches(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> bool {
+    fn any_filter_matches(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> bool {
         let rest = served.get(self.path.len()..).unwrap_or_default();
-        let [slashed, bare] = match rest.strip_prefix(b"/") {
-            Some(bare) => [rest, bare],
+        let [with_slash, without_slash] = match rest.strip_prefix(b"/") {
+            Some(without_slash) => [rest, without_slash],
             None if self.path.ends_with(b"/") => {
                 [served.get(self.path.len() - 1..).unwrap_or(rest), rest]
             }
             None => [concat(arena, &[b"/", rest]), rest],
         };
-        self.globs()
-            .any(|glob| glob.matches(slashed) || !glob.starts_with_star() && glob.matches(bare))
+        self.globs().any(|glob| {
+            glob.matches(with_slash) || !glob.starts_with_star() && glob.matches(without_slash)
+        })
     }
 
     /// Texts such that every matching path starts with one of them.
-    pub fn starts(&self) -> Vec<Vec<u8>> {
-        let mut starts = Vec::new();
+    pub fn path_prefixes(&self) -> Vec<Vec<u8>> {
+        let mut prefixes = Vec::new();
         for literal in self.globs().map(Glob::literal_prefix) {
-            let bare = literal.strip_prefix(b"/").unwrap_or(literal);
-            starts.push([&self.path, bare].concat());
-            if !bare.is_empty() && !self.path.ends_with(b"/") {
-                starts.push([&self.path, b"/".as_slice(), bare].concat());
+            let without_slash = literal.strip_prefix(b"/").unwrap_or(literal);
+            prefixes.push([&self.path, without_slash].concat());
+            if !without_slash.is_empty() && !self.path.ends_with(b"/") {
+                prefixes.push([&self.path, b"/".as_slice(), without_slash].concat());
             }
         }
-        if starts.is_empty() {
-            starts.push(self.path.to_vec());
+        if prefixes.is_empty() {
+            prefixes.push(self.path.to_vec());
         }
-        starts
+        prefixes
     }
 
     /// True when this plainly matches all that `other` does.
     pub fn covers(&self, other: &Self) -> bool {
-        let includes = |wide: &[Box<[u8]>], narrow: &[Box<[u8]>]| {
-            wide.is_empty()
-                || !narrow.is_empty() && narrow.iter().all(|one| wide.binary_search(one).is_ok())
+        let includes = |superset: &[Box<[u8]>], subset: &[Box<[u8]>]| {
+            superset.is_empty()
+                || !subset.is_empty()
+                    && subset.iter().all(|item| superset.binary_search(item).is_ok())
         };
         other.path.starts_with(&self.path)
             && (self.filters.is_empty() || self.path == other.path)

@@ -12,7 +12,7 @@ struct Node<T> {
     label: Box<[u8]>,
     value: Option<T>,
     /// The byte that chooses the first of `children`.
-    lowest: u8,
+    first_child_byte: u8,
     children: Vec<Option<Box<Node<T>>>>,
 }
 
@@ -29,12 +29,12 @@ impl<T: Default> Trie<T> {
             node.label = key.into();
         }
         loop {
-            let shared = node.label.iter().zip(key).take_while(|(a, b)| a == b).count();
-            node.fork_at(shared);
-            let Some((&byte, rest)) = split_at(key, shared).1.split_first() else {
+            let common_len = node.label.iter().zip(key).take_while(|(a, b)| a == b).count();
+            node.split_label_at(common_len);
+            let Some((&byte, rest)) = split_at(key, common_len).1.split_first() else {
                 return node.value.get_or_insert_default();
             };
-            node = node.slot(byte).get_or_insert_with(|| Box::new(Node::new(rest)));
+            node = node.child_slot(byte).get_or_insert_with(|| Box::new(Node::new(rest)));
             key = rest;
         }
     }
@@ -50,7 +50,8 @@ impl<T> Trie<T> {
                 let rest =
                     if node.label.is_empty() { rest } else { rest.strip_prefix(&*node.label)? };
                 next = rest.split_first().and_then(|(byte, after)| {
-                    let child = node.children.get(usize::from(byte.wrapping_sub(node.lowest)))?;
+                    let child =
+                        node.children.get(usize::from(byte.wrapping_sub(node.first_child_byte)))?;
                     Some((child.as_deref()?, after))
                 });
                 if let Some(value) = &node.value {
@@ -75,26 +76,26 @@ impl<T> Drop for Trie<T> {
 
 impl<T> Node<T> {
     fn new(label: &[u8]) -> Self {
-        Self { label: label.into(), value: None, lowest: 0, children: Vec::new() }
+        Self { label: label.into(), value: None, first_child_byte: 0, children: Vec::new() }
     }
 
     /// Ends this node after `len` bytes of its label, and moves the rest into a child.
-    fn fork_at(&mut self, len: usize) {
+    fn split_label_at(&mut self, len: usize) {
         let (head, [byte, tail @ ..]) = split_at(&self.label, len) else { return };
-        let (upper, byte, label) = (Self::new(head), *byte, tail.into());
-        let lower = Self { label, ..std::mem::replace(self, upper) };
-        *self.slot(byte) = Some(Box::new(lower));
+        let (parent, byte, label) = (Self::new(head), *byte, tail.into());
+        let child = Self { label, ..std::mem::replace(self, parent) };
+        *self.child_slot(byte) = Some(Box::new(child));
     }
 
     #[expect(clippy::indexing_slicing, reason = "the lines above make room for the index")]
-    fn slot(&mut self, byte: u8) -> &mut Option<Box<Self>> {
+    fn child_slot(&mut self, byte: u8) -> &mut Option<Box<Self>> {
         if self.children.is_empty() {
-            self.lowest = byte;
-        } else if byte < self.lowest {
-            self.children.splice(..0, (byte..self.lowest).map(|_| None));
-            self.lowest = byte;
+            self.first_child_byte = byte;
+        } else if byte < self.first_child_byte {
+            self.children.splice(..0, (byte..self.first_child_byte).map(|_| None));
+            self.first_child_byte = byte;
         }
-        let index = usize::from(byte - self.lowest);
+        let index = usize::from(byte - self.first_child_byte);
         self.children.resize_with(self.children.len().max(index + 1), || None);
         &mut self.children[index]
     }
@@ -114,18 +115,18 @@ mod tests {
     }
 
     /// The number and length of each key that is found.
-    fn found(trie: &Trie<Vec<usize>>, text: &[u8]) -> Vec<(usize, usize)> {
+    fn find_prefixes(trie: &Trie<Vec<usize>>, text: &[u8]) -> Vec<(usize, usize)> {
         trie.prefixes(text)
             .flat_map(|(numbers, len)| numbers.iter().map(move |&number| (number, len)))
             .collect()
     }
 
     #[test]
-    fn prefixes_come_shortest_first_and_a_fork_is_none() {
+    fn prefixes_come_shortest_first_and_a_branch_point_is_not_a_key() {
         let trie = trie_of(&["/a/bc", "/a/bd", "/a", "", "/a"]);
-        assert_eq!(found(&trie, b"/a/bcd"), [(3, 0), (2, 2), (4, 2), (0, 5)]);
+        assert_eq!(find_prefixes(&trie, b"/a/bcd"), [(3, 0), (2, 2), (4, 2), (0, 5)]);
         assert_eq!(trie.prefixes(b"/a/b").count(), 2);
-        assert_eq!(found(&Trie::default(), b""), []);
+        assert_eq!(find_prefixes(&Trie::default(), b""), []);
     }
 
     #[test]
@@ -133,7 +134,7 @@ mod tests {
         let mut trie = Trie::<()>::default();
         let mut node = &mut trie.root;
         for _ in 0..100_000 {
-            node = node.slot(b'a').insert(Box::new(Node::new(b"")));
+            node = node.child_slot(b'a').insert(Box::new(Node::new(b"")));
         }
         let thread = std::thread::Builder::new().stack_size(64 << 10).spawn(|| drop(trie));
         assert!(thread.unwrap().join().is_ok());
@@ -149,11 +150,11 @@ mod tests {
         })]
 
         #[test]
-        fn agrees_with_trying_every_key(keys in prop::collection::vec(key(), 0..12), text in key()) {
-            let starts = keys.iter().enumerate().filter(|(_, key)| text.starts_with(key));
-            let mut wanted: Vec<_> = starts.map(|(number, key)| (number, key.len())).collect();
-            wanted.sort_by_key(|&(_, len)| len);
-            prop_assert_eq!(found(&trie_of(&keys), &text), wanted);
+        fn lookup_agrees_with_a_linear_search(keys in prop::collection::vec(key(), 0..12), text in key()) {
+            let prefixes = keys.iter().enumerate().filter(|(_, key)| text.starts_with(key));
+            let mut expected: Vec<_> = prefixes.map(|(number, key)| (number, key.len())).collect();
+            expected.sort_by_key(|&(_, len)| len);
+            prop_assert_eq!(find_prefixes(&trie_of(&keys), &text), expected);
         }
     }
 }

@@ -109,7 +109,7 @@ impl<'a> Verdict<'a> {
     /// The headers that a valid link sets on a 200 or a 206, in place of any others of their
     /// names. No value holds a control byte.
     pub fn response_headers(&self) -> impl Iterator<Item = (&'static str, &'a [u8])> + use<'a> {
-        response_headers::unpack(self.headers)
+        response_headers::parse_lines(self.headers)
     }
 
     /// The absolute `Location` for a refused link whose signature is right, if it names one. It

@@ -27,7 +27,7 @@ impl Cookie {
         let max_age = expires.saturating_sub(view.now);
         let [name] = &self.name;
         let same_site = self.same_site.unwrap_or(if origin.is_https() { "None" } else { "Lax" });
-        let mut header = format!("{name}={value}; Path={}", path(view, covered));
+        let mut header = format!("{name}={value}; Path={}", path_attribute(view, covered));
         if let Some(domain) = &self.domain {
             header += &format!("; Domain={domain}");
         }
@@ -46,7 +46,7 @@ impl Cookie {
 
 /// The directory of `covered` as this client spells it, since that is what it compares `Path`
 /// with: encoded its way, and with any path token, which relative URLs inherit.
-fn path(view: &View, covered: &[u8]) -> String {
+fn path_attribute(view: &View, covered: &[u8]) -> String {
     let covered = directory(merge_slashes(view.request, covered));
     let mut path = split_at(view.url.path, view.url.sent_len(covered).max(1)).0.to_vec();
     if let Some(token) = view.path_token.filter(|token| token.at + 1 < path.len()) {

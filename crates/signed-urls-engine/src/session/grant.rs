@@ -72,7 +72,7 @@ impl<'g> Grant<'g> {
     /// a request takes 3% longer (`scripts/bench cpu-time cookie`). An escape stays as it is, and
     /// so matches no key, host or rule.
     fn read_usual(json: &'g str) -> Option<Self> {
-        let mut rest = Fields(json);
+        let mut rest = FieldReader(json);
         let grant = Self {
             key_name: rest.text(r#"{"keyName":""#)?,
             expires: rest.time(r#","expires":"#)?,
@@ -93,9 +93,9 @@ impl<'g> Grant<'g> {
 }
 
 /// What is left of a grant's JSON. A field that is not next leaves it as it is.
-struct Fields<'g>(&'g str);
+struct FieldReader<'g>(&'g str);
 
-impl<'g> Fields<'g> {
+impl<'g> FieldReader<'g> {
     fn text(&mut self, start: &str) -> Option<&'g str> {
         let rest = self.0.strip_prefix(start)?;
         let (value, rest) = rest.split_at_checked(find(rest.as_bytes(), b'"')?)?;
@@ -127,7 +127,7 @@ mod tests {
     );
 
     /// What each of the two readers makes of `json`, written out again.
-    fn both(json: &str) -> [Option<String>; 2] {
+    fn parse_both_ways(json: &str) -> [Option<String>; 2] {
         [Grant::read_usual(json), serde_json::from_str(json).ok()]
             .map(|grant| serde_json::to_string(&grant?).ok())
     }
@@ -141,14 +141,14 @@ mod tests {
     }
 
     #[test]
-    fn the_grants_that_we_write_take_the_short_way() {
+    fn the_fast_parser_reads_the_grants_that_sessions_issue() {
         for json in [WITH_FEWEST_FIELDS, WITH_ALL_FIELDS] {
-            assert_eq!(both(json), [Some(json.into()), Some(json.into())]);
+            assert_eq!(parse_both_ways(json), [Some(json.into()), Some(json.into())]);
         }
     }
 
     #[test]
-    fn a_limit_that_the_short_way_lacks_is_not_lost() {
+    fn a_limit_that_the_fast_parser_does_not_know_is_still_parsed() {
         for limit in [r#","countries":"GB"}"#, r#","blockedCountries":"US"}"#, r#","rate":5}"#] {
             let json = WITH_ALL_FIELDS.replace('}', limit);
             assert_eq!(parse_signed(&json), Some(json));
@@ -156,19 +156,19 @@ mod tests {
     }
 
     #[test]
-    fn an_unknown_or_repeated_field_voids_a_grant() {
+    fn a_grant_with_an_unknown_or_repeated_field_is_invalid() {
         for end in [r#","newLimit":1}"#, r#","expires":1900000000}"#, "}}"] {
             assert_eq!(parse_signed(&WITH_FEWEST_FIELDS.replace('}', end)), None, "{end}");
         }
     }
 
     /// An escape, a control character or a leading zero, which only `read_usual` takes.
-    fn is_lax(json: &str) -> bool {
+    fn needs_lenient_parser(json: &str) -> bool {
         json.contains(['\\', '\n']) || json.contains("\":0")
     }
 
     /// A usual grant with a few runs of its bytes replaced.
-    fn nearly_usual() -> impl Strategy<Value = String> {
+    fn mutated_grant() -> impl Strategy<Value = String> {
         let piece =
             r#"[a09é"\\,:{} \n.e-]{0,2}|,"(ip|rule|url|x)":"b"|,"(issued|rate)":1700000000"#;
         let edits = prop::collection::vec((any::<prop::sample::Index>(), 0..3_usize, piece), 1..3);
@@ -190,11 +190,11 @@ mod tests {
         })]
 
         #[test]
-        fn the_short_way_declines_or_agrees_with_serde_json(json in nearly_usual()) {
-            match both(&json) {
+        fn the_fast_parser_declines_or_agrees_with_serde_json(json in mutated_grant()) {
+            match parse_both_ways(&json) {
                 [None, _] => {}
-                [Some(_), None] => prop_assert!(is_lax(&json)),
-                [ours, theirs] => prop_assert_eq!(ours, theirs),
+                [Some(_), None] => prop_assert!(needs_lenient_parser(&json)),
+                [fast, serde] => prop_assert_eq!(fast, serde),
             }
         }
     }

@@ -22,43 +22,43 @@ const DAY: u64 = 86_400;
 impl Session {
     /// Passes the request if the grant in its query does, or else its link, which is `checked`.
     /// The answer is to be rewritten if this gives the means.
-    pub(super) fn by_playlist<'a>(
+    pub(super) fn handle_playlist_grant<'a>(
         &'a self,
         view: &View<'a>,
         result: &mut VerifyResult<'a>,
         admit: Admit,
     ) -> Option<GrantIssuer<'a>> {
         // The grant goes first, since only it knows whether its URL is a playlist.
-        let granted = self.verify_url_grant(view).and_then(|(claims, terms)| {
+        let grant_result = self.verify_url_grant(view).and_then(|(claims, header)| {
             // An expired grant must not be chosen over a good link.
             if !claims.is_current() {
                 admit(&claims).map_err(|reason| claims.refuse(reason))?;
             }
-            Ok((claims, terms))
+            Ok((claims, header))
         });
-        let terms = match (granted, &*result) {
-            (Ok((claims, terms)), _) => {
+        let header = match (grant_result, &*result) {
+            (Ok((claims, header)), _) => {
                 *result = Ok(claims);
-                terms
+                header
             }
-            (Err(_), Ok(claims)) => self.terms_for(view, claims)?,
-            (Err(other), Err(refusal)) => {
+            (Err(_), Ok(claims)) => self.new_grant_header(view, claims)?,
+            (Err(grant_refusal), Err(refusal)) => {
                 // Beside a grant that was right for it, what looks like a link is the URL's own query.
-                *result = Err(if other.reason.status().has_verified_signature() {
-                    other
+                *result = Err(if grant_refusal.reason.status().has_verified_signature() {
+                    grant_refusal
                 } else {
-                    refusal.or_if_found(other)
+                    refusal.or_if_found(grant_refusal)
                 });
                 return None;
             }
         };
-        let claims = result.as_ref().ok().filter(|_| terms.is_playlist && is_fetched(view))?;
-        self.grant_issuer(view, claims, terms)
+        let claims = result.as_ref().ok().filter(|_| header.is_playlist && is_get_or_head(view))?;
+        self.grant_issuer(view, claims, header)
     }
 
     /// The terms of the session that a valid link starts, if it is an entry. They do not depend on
     /// the hour, so that a live playlist keeps its URLs.
-    pub(super) fn terms_for<'a>(
+    pub(super) fn new_grant_header<'a>(
         &self,
         view: &View,
         claims: &Claims<'a>,
@@ -80,12 +80,12 @@ impl Session {
         &'a self,
         view: &View<'a>,
         claims: &Claims,
-        terms: GrantHeader,
+        header: GrantHeader,
     ) -> Option<GrantIssuer<'a>> {
         Some(GrantIssuer {
             key: &self.signing_key(claims.link.key)?.material,
             rule_id: &self.rule_id,
-            terms: concat(view.request, &[&terms.write()?]),
+            terms: concat(view.request, &[&header.write()?]),
             host: host(view.request, &view.origin().ok()?),
             playlist_path: view.url.served,
         })
@@ -102,7 +102,7 @@ impl Session {
         let grant = base64::decode(request, sent.unwrap_or_default())
             .ok_or(Reason::InvalidPlaylistGrant)?;
         let mut groups = grant;
-        let terms = GrantHeader::read(&mut groups).ok_or(Reason::InvalidPlaylistGrant)?;
+        let header = GrantHeader::read(&mut groups).ok_or(Reason::InvalidPlaylistGrant)?;
         let context = Context {
             terms: split_at(grant, grant.len() - groups.len()).0,
             rule_id: &self.rule_id,
@@ -111,10 +111,10 @@ impl Session {
         let subject = subject(request, view.url.served, params.rest)
             .ok_or(Reason::PlaylistGrantForOtherUrl)?;
 
-        let link_end = NonZeroU64::new(terms.expires.saturating_sub(self.ttl));
+        let link_end = NonZeroU64::new(header.expires.saturating_sub(self.ttl));
         let fingerprint = Fingerprint::Session {
-            id: terms.link,
-            link_end: link_end.filter(|_| !terms.is_endless),
+            id: header.link,
+            link_end: link_end.filter(|_| !header.is_endless),
         };
         let mut tags_seen = 0;
         let mut claims = loop {
@@ -141,16 +141,16 @@ impl Session {
             true => without(request, params.rest, view.params.names),
             false => params.rest,
         });
-        claims.limits = terms.limits;
+        claims.limits = header.limits;
         let claims =
-            claims.for_signed_path().with_viewer(terms.viewer).valid_through(view, terms.expires);
+            claims.for_signed_path().with_viewer(header.viewer).valid_through(view, header.expires);
         self.check_limits(view, &claims, self.only_player_methods)
             .map_err(|reason| claims.refuse(reason))?;
-        Ok((claims, terms))
+        Ok((claims, header))
     }
 }
 
 /// Only the answer to such a request is the playlist itself.
-pub(super) fn is_fetched(view: &View) -> bool {
+pub(super) fn is_get_or_head(view: &View) -> bool {
     matches!(view.request.method(), b"GET" | b"HEAD")
 }

@@ -2,7 +2,7 @@
 
 use super::grant::Grant;
 use super::scope::Scope;
-use super::{Carrier, SEGMENT, Session, SessionResponse};
+use super::{Carrier, GRANT_SEGMENT_PREFIX, Session, SessionResponse};
 use crate::crypto::signature::Mac;
 use crate::token::algorithm::Algorithm;
 use crate::token::claims::Claims;
@@ -17,7 +17,7 @@ use crate::wire::origin::Origin;
 use crate::wire::query;
 
 /// `maxLifetime` where none is written, except for an `edgecdnx` prefix, which has none.
-const LIFETIME: u64 = 86_400;
+const DEFAULT_MAX_LIFETIME: u64 = 86_400;
 
 impl Session {
     /// Issues a grant, if this valid link is one that earns it.
@@ -30,10 +30,14 @@ impl Session {
         let (request, scope) = (view.request, self.scope(view, claims, algorithm).ok()?);
         let (origin, key) = (view.origin().ok()?, self.signing_key(claims.link.key)?);
         let prefix = match scope {
-            Scope::Asked(prefix) => prefix,
+            Scope::Prefix(prefix) => prefix,
             Scope::Directory(directory) => {
-                let in_url = |byte: u8| byte.is_ascii_graphic() && !b"%?#".contains(&byte);
-                concat(request, &[origin.text, percent_encode(request, directory, in_url)])
+                let is_allowed_in_path =
+                    |byte: u8| byte.is_ascii_graphic() && !b"%?#".contains(&byte);
+                concat(
+                    request,
+                    &[origin.text, percent_encode(request, directory, is_allowed_in_path)],
+                )
             }
         };
 
@@ -63,8 +67,10 @@ impl Session {
             link_expires: link.and_then(|link| link.expires),
             viewer: viewer.as_deref(),
         };
-        let link_end = if self.outlasts_link { claims.link.expires.unwrap_or(u64::MAX) } else { 0 };
-        let grant = self.lasting(grant, view.now, view.now.saturating_add(self.ttl).max(link_end));
+        let link_expiry =
+            if self.outlasts_link { claims.link.expires.unwrap_or(u64::MAX) } else { 0 };
+        let grant =
+            self.with_expiry(grant, view.now, view.now.saturating_add(self.ttl).max(link_expiry));
         let signed = grant.sign(&key.material);
 
         // A 302 would turn any other method into GET, and lose its body.
@@ -74,7 +80,7 @@ impl Session {
             let query = claims.query.unwrap_or(view.params.rest);
             let rest = escape_like_browser(query::path_with_query(request, view.url.path, query));
             // It starts with our own segment, so no path can make it name another host.
-            let location = format!("/{SEGMENT}{}{rest}", signed.replace('=', ""));
+            let location = format!("/{GRANT_SEGMENT_PREFIX}{}{rest}", signed.replace('=', ""));
             concat(request, &[location.as_bytes()])
         });
         // Under `path` too: some players go back to the URL that they were given, to reload a live
@@ -90,7 +96,7 @@ impl Session {
 
     /// The cookie that replaces `grant`, which covers `prefix` and is about to end.
     #[cold]
-    pub(super) fn renewal<'a>(
+    pub(super) fn renewal_cookie<'a>(
         &self,
         view: &View<'a>,
         grant: &Grant,
@@ -102,45 +108,45 @@ impl Session {
         if self.carrier == Carrier::Path || self.grants_name_link && grant.link.is_none() {
             return None;
         }
-        let (key, issued) = (self.signing_key(link.key)?, self.began(grant, view.now));
+        let (key, issued) = (self.signing_key(link.key)?, self.start_time(grant, view.now));
         let until = view.now.saturating_add(self.ttl);
-        let renewed = self.lasting(Grant { key_name: key.name(), ..*grant }, issued, until);
+        let renewed = self.with_expiry(Grant { key_name: key.name(), ..*grant }, issued, until);
         (renewed.expires > link.expires?.max(view.now)).then(|| {
             self.cookie.header(view, &renewed.sign(&key.material), origin, prefix, renewed.expires)
         })
     }
 
     /// For how long after its link's end a session can hold. None if it can be renewed without end.
-    pub fn longest(&self) -> Option<u64> {
+    pub fn max_duration_after_link(&self) -> Option<u64> {
         match self.carrier {
-            Carrier::Playlist if !self.native => Some(self.ttl),
+            Carrier::Playlist if !self.is_native => Some(self.ttl),
             Carrier::Path => Some(self.ttl),
-            _ => self.max_lifetime.or((!self.native).then_some(LIFETIME)),
+            _ => self.max_lifetime.or((!self.is_native).then_some(DEFAULT_MAX_LIFETIME)),
         }
     }
 
     /// When the session began. A grant made without `maxLifetime` does not say.
-    pub(super) fn began(&self, grant: &Grant, now: u64) -> u64 {
+    pub(super) fn start_time(&self, grant: &Grant, now: u64) -> u64 {
         grant.issued.unwrap_or(grant.expires.saturating_sub(self.ttl).min(now))
     }
 
     /// The end that no renewal passes, for a session that began at `issued`.
-    pub(super) fn last_second(&self, grant: &Grant, issued: u64) -> Option<u64> {
-        let lifetime = self.max_lifetime.or(grant.rule.map(|_| LIFETIME))?;
+    pub(super) fn lifetime_end(&self, grant: &Grant, issued: u64) -> Option<u64> {
+        let lifetime = self.max_lifetime.or(grant.rule.map(|_| DEFAULT_MAX_LIFETIME))?;
         Some(issued.saturating_add(lifetime))
     }
 
     /// The first key, or for `edgecdnx` the one that just verified.
     pub(super) fn signing_key(&self, verified_by: Option<&str>) -> Option<&Key<Mac>> {
-        self.keys.pick(verified_by.filter(|_| self.native))
+        self.keys.pick(verified_by.filter(|_| self.is_native))
     }
 
     /// `grant`, ending at `until` or with its session's lifetime.
-    fn lasting<'g>(&self, grant: Grant<'g>, issued: u64, until: u64) -> Grant<'g> {
-        let last = self.last_second(&grant, issued);
+    fn with_expiry<'g>(&self, grant: Grant<'g>, issued: u64, until: u64) -> Grant<'g> {
+        let lifetime_end = self.lifetime_end(&grant, issued);
         Grant {
-            expires: until.min(last.unwrap_or(u64::MAX)),
-            issued: last.map(|_| issued),
+            expires: until.min(lifetime_end.unwrap_or(u64::MAX)),
+            issued: lifetime_end.map(|_| issued),
             ..grant
         }
     }

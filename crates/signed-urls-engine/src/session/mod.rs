@@ -26,13 +26,13 @@ use crate::wire::query::Name;
 use crate::wire::reason::CheckResult;
 
 /// How the segment that holds a grant starts.
-const SEGMENT: &str = "su-grant-";
+const GRANT_SEGMENT_PREFIX: &str = "su-grant-";
 pub const SHAPE: PathShape = PathShape {
     segments: 1,
-    min_len: SEGMENT.len(),
+    min_len: GRANT_SEGMENT_PREFIX.len(),
     after_rule_path: false,
     matcher: |segment| {
-        is_any_grant(PathToken { text: segment.text, at: 0 }).then_some(Extent::Alone)
+        looks_like_grant(PathToken { text: segment.text, at: 0 }).then_some(Extent::Alone)
     },
 };
 
@@ -46,9 +46,9 @@ pub enum Carrier {
 pub struct Session {
     keys: Keys<Mac>,
     /// The keys are the link's own, and a prefix link's grant names no rule: `edgecdnx`.
-    native: bool,
+    is_native: bool,
     /// Extensions whose links start a session.
-    entries: Box<[Box<[u8]>]>,
+    entry_extensions: Box<[Box<[u8]>]>,
     /// Compiled patterns for the names of other such files.
     entry_names: Box<[Box<[u8]>]>,
     /// How many levels above its playlist's directory a grant starts.
@@ -87,15 +87,15 @@ pub struct SessionResponse<'a> {
 pub type Admit<'c> = &'c dyn Fn(&Claims) -> CheckResult;
 
 /// True for a leading segment that looks like some session's grant, whose JSON starts with `{"`.
-pub fn is_any_grant(token: PathToken) -> bool {
-    let grant = token.text.strip_prefix(SEGMENT.as_bytes()).unwrap_or_default();
+pub fn looks_like_grant(token: PathToken) -> bool {
+    let grant = token.text.strip_prefix(GRANT_SEGMENT_PREFIX.as_bytes()).unwrap_or_default();
     token.at == 0 && grant.starts_with(b"eyJ") && grant.contains(&b'.') && !grant.contains(&b'/')
 }
 
 impl Session {
     /// The grant in a path token, if it holds one for this session.
     pub fn grant_in<'a>(&self, token: PathToken<'a>) -> Option<&'a [u8]> {
-        let grant = token.text.strip_prefix(SEGMENT.as_bytes())?;
+        let grant = token.text.strip_prefix(GRANT_SEGMENT_PREFIX.as_bytes())?;
         (self.carrier == Carrier::Path && token.at == 0 && !grant.contains(&b'/')).then_some(grant)
     }
 
@@ -114,24 +114,24 @@ impl Session {
         admit: Admit,
     ) -> SessionResponse<'a> {
         if self.carrier != Carrier::Playlist {
-            return self.by_directory(view, result, algorithm, admit);
+            return self.handle_directory_grant(view, result, algorithm, admit);
         }
         // EdgeCDN-X's cookie is its vendor's, and goes on whatever the carrier.
         let asks_for_cookie =
             matches!(result, Ok(Claims { session_scope: SessionScope::Prefix(_), .. }));
         let response = if asks_for_cookie {
-            self.by_directory(view, result, algorithm, admit)
+            self.handle_directory_grant(view, result, algorithm, admit)
         } else {
             SessionResponse::default()
         };
-        let playlist = self.by_playlist(view, result, admit);
+        let playlist = self.handle_playlist_grant(view, result, admit);
         match result {
-            Err(_) if self.native => self.by_directory(view, result, algorithm, admit),
+            Err(_) if self.is_native => self.handle_directory_grant(view, result, algorithm, admit),
             _ => SessionResponse { playlist, ..response },
         }
     }
 
-    fn by_directory<'a>(
+    fn handle_directory_grant<'a>(
         &'a self,
         view: &View<'a>,
         result: &mut VerifyResult<'a>,
@@ -139,19 +139,19 @@ impl Session {
         admit: Admit,
     ) -> SessionResponse<'a> {
         // A grant in the path goes first, or a link beside it would redirect without end.
-        let in_path = view.path_token.and_then(|token| self.grant_in(token));
-        if let (None, Ok(claims)) = (in_path, &*result)
+        let path_grant = view.path_token.and_then(|token| self.grant_in(token));
+        if let (None, Ok(claims)) = (path_grant, &*result)
             && let Some(response) = self.start(view, claims, algorithm)
         {
             return response;
         }
 
-        let [grants] = match in_path {
+        let [grants] = match path_grant {
             Some(grant) => [Values::from_iter([grant])],
             None => view.cookies(&self.cookie.name),
         };
         let mut renewal = None;
-        let granted = any(&grants, |grant| {
+        let grant_result = any(&grants, |grant| {
             let mut cookie = None;
             let claims = self.verify_grant(view, grant, &mut cookie)?;
             // An expired or revoked grant must not be chosen over a good one that follows it.
@@ -161,16 +161,16 @@ impl Session {
             renewal = cookie;
             Ok(claims)
         });
-        match (granted, &*result) {
+        match (grant_result, &*result) {
             // Even beside a valid link the cookie is renewed, to be there when the link ends.
             (Ok(_), Ok(_)) => {}
             (Err(_), Ok(claims)) => {
-                return in_path
+                return path_grant
                     .and_then(|_| self.start(view, claims, algorithm))
                     .unwrap_or_default();
             }
-            (Ok(granted), Err(_)) => *result = Ok(granted),
-            (Err(other), Err(refusal)) => *result = Err(refusal.or_if_found(other)),
+            (Ok(grant_result), Err(_)) => *result = Ok(grant_result),
+            (Err(grant_refusal), Err(refusal)) => *result = Err(refusal.or_if_found(grant_refusal)),
         }
         SessionResponse { cookie: renewal, ..SessionResponse::default() }
     }

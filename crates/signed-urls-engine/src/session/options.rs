@@ -88,24 +88,24 @@ pub fn read_session(
     lists_methods: bool,
     rule_id: &dyn Fn() -> String,
 ) -> Option<Session> {
-    let native = spec.has_native_sessions;
+    let is_native = spec.has_native_sessions;
     if spec.admits != Admits::Authenticated {
         protection.warn_no_effect(&SESSION, format_args!("with {}, which has no links", spec.name));
         return None;
     }
-    let written = protection.section(&SESSION);
-    let section = written.as_ref();
-    if section.is_none() && !native {
+    let configured = protection.section(&SESSION);
+    let section = configured.as_ref();
+    if section.is_none() && !is_native {
         return None;
     }
     let number = |option| section.and_then(|section| section.number(option));
 
-    let carrier = section.map_or(Carrier::Cookie, |section| read_carrier(section, native));
+    let carrier = section.map_or(Carrier::Cookie, |section| read_carrier(section, is_native));
     let cookie = read_cookie(section.and_then(|section| section.section(&COOKIE)).as_ref());
-    let entries = section.map(|section| {
-        let listed = section.list(&ENTRIES, |typed| match typed {
+    let entry_extensions = section.map(|section| {
+        let listed = section.list(&ENTRIES, |entry| match entry {
             "*" => Err("must name extensions; * would let every link open its directory".into()),
-            _ => parse_extension(typed),
+            _ => parse_extension(entry),
         });
         listed.unwrap_or_else(|| vec![b"m3u8".as_slice().into(), b"mpd".as_slice().into()])
     });
@@ -114,7 +114,7 @@ pub fn read_session(
     let (ttl, renew_within, max_lifetime) =
         (number(&TTL), number(&RENEW_WITHIN), number(&MAX_LIFETIME));
 
-    let keys = if native {
+    let keys = if is_native {
         for option in [&SECRET, &SECRET_FILE, &SECRET_ENV, &KEYS] {
             if let Some(section) = section.filter(|section| section.has(option)) {
                 section.error(
@@ -129,15 +129,15 @@ pub fn read_session(
     };
     Some(Session {
         keys: keys?,
-        native,
-        entries: entries.unwrap_or_default().into(),
+        is_native,
+        entry_extensions: entry_extensions.unwrap_or_default().into(),
         entry_names: entry_names.unwrap_or_default().into(),
         parents: parents.unwrap_or(0),
         carrier,
         parameter: [PARAMETER.into()],
         cookie,
         ttl: ttl.unwrap_or(if carrier == Carrier::Cookie { 3600 } else { 21_600 }),
-        outlasts_link: ttl.is_none() && !native,
+        outlasts_link: ttl.is_none() && !is_native,
         only_player_methods: !lists_methods,
         renew_within: renew_within.unwrap_or(1200),
         max_lifetime,
@@ -147,14 +147,16 @@ pub fn read_session(
     })
 }
 
-fn read_carrier(section: &Section, native: bool) -> Carrier {
+fn read_carrier(section: &Section, is_native: bool) -> Carrier {
     match section.choice(&CARRIER) {
         Some("path") => {
             section.warn_no_effect(&RENEW_WITHIN, "with carrier path, which cannot be renewed");
             Carrier::Path
         }
         Some("playlist") => {
-            for option in [&MAX_LIFETIME, &RENEW_WITHIN].into_iter().filter(|it| section.has(it)) {
+            for option in
+                [&MAX_LIFETIME, &RENEW_WITHIN].into_iter().filter(|option| section.has(option))
+            {
                 section.error(
                     option,
                     "with carrier playlist, all grants end ttl seconds after the link; give ttl",
@@ -164,7 +166,7 @@ fn read_carrier(section: &Section, native: bool) -> Carrier {
                 &PARENTS,
                 "with carrier playlist, which covers what the playlist names",
             );
-            if !native {
+            if !is_native {
                 section.warn_no_effect(&COOKIE, "with carrier playlist, which sets no cookie");
             }
             Carrier::Playlist
@@ -173,9 +175,9 @@ fn read_carrier(section: &Section, native: bool) -> Carrier {
     }
 }
 
-fn read_entry_name(typed: &str) -> Result<Box<[u8]>, String> {
+fn read_entry_name(entry: &str) -> Result<Box<[u8]>, String> {
     let arena = HeapArena::default();
-    match Glob::compile(&arena, typed.trim().as_bytes(), Escapes::Decoded) {
+    match Glob::compile(&arena, entry.trim().as_bytes(), Escapes::Decoded) {
         None => Err("holds a control character".into()),
         Some(glob) if glob.matches_anything() => {
             Err("must name files; * would let every link start a session".into())

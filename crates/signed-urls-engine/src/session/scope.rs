@@ -1,6 +1,6 @@
 //! Which links start a session, and what its cookie or path grant then covers.
 
-use super::in_playlist::is_fetched;
+use super::in_playlist::is_get_or_head;
 use super::{Carrier, Session};
 use crate::token::algorithm::Algorithm;
 use crate::token::claims::{Claims, SessionScope};
@@ -10,13 +10,13 @@ use crate::wire::extension::extension;
 use crate::wire::glob::Glob;
 use crate::wire::url::{Url, directory};
 
-const NO_ENTRY: &str = "the file is not among the session's entries or entryNames";
+const NOT_AN_ENTRY: &str = "the file is not among the session's entries or entryNames";
 
 pub enum Scope<'a> {
     /// A decoded path.
     Directory(&'a [u8]),
     /// A URL prefix that the link asks for.
-    Asked(&'a [u8]),
+    Prefix(&'a [u8]),
 }
 
 impl Session {
@@ -28,13 +28,13 @@ impl Session {
         algorithm: &'a dyn Algorithm,
     ) -> Result<Scope<'a>, &'static str> {
         match claims.session_scope {
-            SessionScope::Prefix(prefix) => Ok(Scope::Asked(prefix)),
-            _ if !self.is_entry(view.url.served) => Err(NO_ENTRY),
+            SessionScope::Prefix(prefix) => Ok(Scope::Prefix(prefix)),
+            _ if !self.is_entry(view.url.served) => Err(NOT_AN_ENTRY),
             SessionScope::Nothing => Err("the link covers only a part of the playlist's directory"),
             SessionScope::Directory if directory(view.url.served) == b"/" => Err(
                 "the playlist is at the top level, and a grant never covers /; see carrier: playlist",
             ),
-            SessionScope::Directory => Ok(Scope::Directory(self.with_parents(view, algorithm))),
+            SessionScope::Directory => Ok(Scope::Directory(self.grant_directory(view, algorithm))),
         }
     }
 
@@ -47,8 +47,8 @@ impl Session {
     ) -> String {
         let in_playlist = self.carrier == Carrier::Playlist && self.is_entry(view.url.served);
         let covered = match self.scope(view, claims, algorithm) {
-            Ok(Scope::Asked(prefix)) => Ok(prefix),
-            _ if in_playlist && is_fetched(view) => Ok(b"what the playlist names".as_slice()),
+            Ok(Scope::Prefix(prefix)) => Ok(prefix),
+            _ if in_playlist && is_get_or_head(view) => Ok(b"what the playlist names".as_slice()),
             _ if in_playlist => Err("only the answer to a GET or HEAD is rewritten"),
             Ok(Scope::Directory(path)) => Ok(path),
             Err(reason) => Err(reason),
@@ -60,7 +60,8 @@ impl Session {
     }
 
     pub(super) fn is_entry(&self, served: &[u8]) -> bool {
-        let is_listed = |found| self.entries.iter().any(|entry| entry.eq_ignore_ascii_case(found));
+        let is_listed =
+            |found| self.entry_extensions.iter().any(|entry| entry.eq_ignore_ascii_case(found));
         let has_name = |pattern| {
             Glob::from_compiled(pattern).matches(split_at(served, directory(served).len()).1)
         };
@@ -72,35 +73,40 @@ impl Session {
     ///
     /// With a token for a whole directory, the client chose the playlist's name, and could have
     /// chosen a shallow one to climb higher. So such a token climbs no higher than it reaches.
-    fn with_parents<'a>(&self, view: &View<'a>, algorithm: &'a dyn Algorithm) -> &'a [u8] {
-        let own = directory(view.url.served);
+    fn grant_directory<'a>(&self, view: &View<'a>, algorithm: &'a dyn Algorithm) -> &'a [u8] {
+        let playlist_directory = directory(view.url.served);
         if self.parents == 0 {
-            return own;
+            return playlist_directory;
         }
-        let reaches = |directory| opens_all_in(view, algorithm, directory);
+        let covers = |directory| token_covers_directory(view, algorithm, directory);
         // One that seems to reach everywhere may take its path from a variable of nginx's.
-        let (is_for_one_file, is_blind) = (!reaches(own), reaches(b"/%01/"));
+        let (is_for_one_file, ignores_path) = (!covers(playlist_directory), covers(b"/%01/"));
         let parent = |path: &&'a [u8]| Some(directory(path.strip_suffix(b"/")?));
-        let above = std::iter::successors(parent(&own), parent).take(self.parents.into());
-        let allowed = above.take_while(|&path| {
+        let ancestors =
+            std::iter::successors(parent(&playlist_directory), parent).take(self.parents.into());
+        let allowed = ancestors.take_while(|&path| {
             path != b"/"
                 && path.starts_with(view.rule_path)
-                && (is_for_one_file || !is_blind && reaches(path))
+                && (is_for_one_file || !ignores_path && covers(path))
         });
-        allowed.last().unwrap_or(own)
+        allowed.last().unwrap_or(playlist_directory)
     }
 }
 
 /// True when the request's token would also open a file in `directory` that no signer has named.
-fn opens_all_in<'a>(view: &View<'a>, algorithm: &'a dyn Algorithm, directory: &[u8]) -> bool {
+fn token_covers_directory<'a>(
+    view: &View<'a>,
+    algorithm: &'a dyn Algorithm,
+    directory: &[u8],
+) -> bool {
     let request = view.request;
     // The directory keeps the client's spelling, which is what some formats sign.
     let path = match view.url.served.starts_with(directory) {
         true => concat(request, &[split_at(view.url.path, view.url.sent_len(directory)).0, b"%01"]),
         false => concat(request, &[directory, b"%01"]),
     };
-    let other = view.again(Url::new(request, path, view.url.query).0);
-    algorithm.verify(&other).is_ok_and(|claims| {
+    let probe = view.again(Url::new(request, path, view.url.query).0);
+    algorithm.verify(&probe).is_ok_and(|claims| {
         claims.is_current() && !matches!(claims.session_scope, SessionScope::Nothing)
     })
 }

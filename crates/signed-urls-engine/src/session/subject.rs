@@ -21,21 +21,21 @@ pub fn subject<'a>(
     served: &'a [u8],
     query: &'a [u8],
 ) -> Option<&'a [u8]> {
-    let respell = |text| percent_encode(arena, form_decode(arena, text), is_unreserved);
-    let mut own = ArrayVec::<_, MAX_PAIRS>::new();
-    for (place, pair) in pairs(query).filter(|pair| !is_players(pair)).enumerate() {
+    let normalize = |text| percent_encode(arena, form_decode(arena, text), is_unreserved);
+    let mut signed_pairs = ArrayVec::<_, MAX_PAIRS>::new();
+    for (position, pair) in pairs(query).filter(|pair| !is_added_by_player(pair)).enumerate() {
         let (name, value) = name_and_value(pair);
-        own.try_push((respell(name), place, respell(value))).ok()?;
+        signed_pairs.try_push((normalize(name), position, normalize(value))).ok()?;
     }
-    if own.is_empty() {
+    if signed_pairs.is_empty() {
         return Some(served);
     }
     // Pairs of one name keep their order, since an origin reads the first or the last.
-    own.sort_unstable();
-    let len: usize = own.iter().map(|(name, _, value)| name.len() + value.len() + 3).sum();
+    signed_pairs.sort_unstable();
+    let len: usize = signed_pairs.iter().map(|(name, _, value)| name.len() + value.len() + 3).sum();
     let mut subject = Buffer::new(arena, served.len() + len);
     subject.push(served);
-    for &(name, _, value) in &own {
+    for &(name, _, value) in &signed_pairs {
         [b"\0&", name, b"=", value].iter().for_each(|part| subject.push(part));
     }
     Some(subject.finish())
@@ -50,7 +50,7 @@ pub fn host<'a>(arena: &'a (impl Arena + ?Sized), origin: &Origin<'a>) -> &'a [u
 }
 
 /// True for what a player may add. Some origins split a query at `;` too.
-fn is_players(pair: &[u8]) -> bool {
+fn is_added_by_player(pair: &[u8]) -> bool {
     let name = name_and_value(pair).0;
     let is_known = name.starts_with(b"_HLS_") || name.starts_with(b"_DASH_") || name == b"CMCD";
     pair.is_empty() || is_known && !pair.contains(&b';')
@@ -61,36 +61,38 @@ mod tests {
     use super::*;
     use crate::wire::arena::HeapArena;
 
-    fn of(query: &str) -> Option<String> {
+    fn subject_of(query: &str) -> Option<String> {
         let arena = HeapArena::default();
         Some(subject(&arena, b"/a b", query.as_bytes())?.escape_ascii().to_string())
     }
 
     #[test]
-    fn a_player_may_respell_sort_and_add_its_own() {
-        assert_eq!(of("b=x%20y&a&c=~,").unwrap(), r"/a b\x00&a=\x00&b=x%20y\x00&c=~%2C");
+    fn a_player_may_encode_sort_and_add_parameters() {
+        assert_eq!(subject_of("b=x%20y&a&c=~,").unwrap(), r"/a b\x00&a=\x00&b=x%20y\x00&c=~%2C");
         assert_eq!(
-            of("_HLS_msn=4&a=&CMCD=d%3D4&b=x+y&&c=%7E%2c&_DASH_pathway=z"),
-            of("b=x%20y&a&c=~,")
+            subject_of("_HLS_msn=4&a=&CMCD=d%3D4&b=x+y&&c=%7E%2c&_DASH_pathway=z"),
+            subject_of("b=x%20y&a&c=~,")
         );
-        assert_eq!(of("_HLS_part=1").unwrap(), "/a b");
+        assert_eq!(subject_of("_HLS_part=1").unwrap(), "/a b");
     }
 
     #[test]
-    fn what_an_origin_would_read_differently_is_another_subject() {
-        for (one, other) in [
+    fn queries_that_an_origin_reads_differently_have_different_subjects() {
+        for (first, second) in [
             ("a=1&a=2", "a=2&a=1"),
             ("a=1&b=2", "a=1%26b=2"),
             ("a=+", "a=%2B"),
             ("", "CMCD=x;id=2"),
             ("", "cmcd=x"),
         ] {
-            assert_ne!(of(one), of(other), "{one} and {other}");
+            assert_ne!(subject_of(first), subject_of(second), "{first} and {second}");
         }
     }
 
     #[test]
-    fn a_pile_of_pairs_has_none() {
-        assert!(of(&"a=1&".repeat(64)).is_some() && of(&"a=1&".repeat(65)).is_none());
+    fn a_query_with_too_many_pairs_has_no_subject() {
+        assert!(
+            subject_of(&"a=1&".repeat(64)).is_some() && subject_of(&"a=1&".repeat(65)).is_none()
+        );
     }
 }

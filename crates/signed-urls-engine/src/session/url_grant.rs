@@ -19,7 +19,7 @@ use crate::wire::bytes::{Buffer, split_at};
 
 const VERSION: u8 = 1;
 /// The last time that five bytes hold.
-const LATEST: u64 = (1 << 40) - 1;
+const MAX_EXPIRY: u64 = (1 << 40) - 1;
 
 /// The kinds of field that [`GrantHeader`] may have.
 const END: u8 = 0;
@@ -51,12 +51,12 @@ pub struct GrantHeader<'a> {
 
 /// Where the numbers stand in a subject.
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Shape(ArrayVec<Number, MAX_NUMBERS>);
+pub struct Shape(ArrayVec<NumberPosition, MAX_NUMBERS>);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Number {
+struct NumberPosition {
     /// The bytes between the number before and this one.
-    after: u16,
+    offset: u16,
     /// How many digits follow that are no part of it.
     fixed_digits: u8,
 }
@@ -76,7 +76,7 @@ impl<'a> GrantHeader<'a> {
     /// None if a field is too long.
     pub fn write(&self) -> Option<Vec<u8>> {
         let mut bytes = vec![VERSION, u8::from(self.is_playlist) | u8::from(self.is_endless) << 1];
-        bytes.extend(self.expires.min(LATEST).to_be_bytes().last_chunk::<5>()?);
+        bytes.extend(self.expires.min(MAX_EXPIRY).to_be_bytes().last_chunk::<5>()?);
         bytes.extend(self.link.0);
         let network = self.limits.network.map(|network| match network.addr() {
             IpAddr::V4(address) => [&[network.prefix_len()][..], &address.octets()].concat(),
@@ -104,7 +104,7 @@ impl<'a> GrantHeader<'a> {
     /// a limit, so it voids them.
     pub fn read(grant: &mut &'a [u8]) -> Option<Self> {
         let [VERSION, flags @ 0..4, a, b, c, d, e] = take(grant)? else { return None };
-        let mut terms = Self {
+        let mut header = Self {
             is_playlist: flags & 1 != 0,
             is_endless: flags & 2 != 0,
             expires: u64::from_be_bytes([0, 0, 0, a, b, c, d, e]),
@@ -115,16 +115,16 @@ impl<'a> GrantHeader<'a> {
         loop {
             let [kind] = take(grant)?;
             if kind == END {
-                return Some(terms);
+                return Some(header);
             }
             let len = u16::from_be_bytes(take(grant)?);
             let value = grant.split_off(..len.into())?;
             match kind {
-                NETWORK => terms.limits.network = Some(read_network(value)?),
-                COUNTRIES => terms.limits.countries = Some(value),
-                BLOCKED_COUNTRIES => terms.limits.blocked_countries = Some(value),
-                RATE => terms.limits.rate = Some(u32::from_be_bytes(value.try_into().ok()?)),
-                VIEWER => terms.viewer = Some(value),
+                NETWORK => header.limits.network = Some(read_network(value)?),
+                COUNTRIES => header.limits.countries = Some(value),
+                BLOCKED_COUNTRIES => header.limits.blocked_countries = Some(value),
+                RATE => header.limits.rate = Some(u32::from_be_bytes(value.try_into().ok()?)),
+                VIEWER => header.viewer = Some(value),
                 _ => return None,
             }
         }
@@ -149,8 +149,8 @@ impl Shape {
                     last.fixed_digits = fixed_digits
                 }
                 _ => {
-                    let after = (at - start).try_into().ok()?;
-                    shape.0.try_push(Number { after, fixed_digits }).ok()?;
+                    let offset = (at - start).try_into().ok()?;
+                    shape.0.try_push(NumberPosition { offset, fixed_digits }).ok()?;
                 }
             }
             start = at + 1;
@@ -169,7 +169,7 @@ impl Shape {
         }
         let mut masked = Buffer::new(arena, subject.len() + self.0.len());
         for number in &self.0 {
-            masked.push(subject.split_off(..number.after.into())?);
+            masked.push(subject.split_off(..number.offset.into())?);
             let len = leading_digits(subject).checked_sub(number.fixed_digits.into())?;
             subject.split_off(..len).filter(|digits| !digits.is_empty())?;
             masked.push(b"\0#");
@@ -194,11 +194,11 @@ impl Context<'_> {
 
 /// Adds the groups for `tags`, which are sorted and at most [`MAX_TAGS`].
 pub fn write_groups(grant: &mut Vec<u8>, tags: &[(Shape, Tag)]) {
-    for group in tags.chunk_by(|one, other| one.0 == other.0) {
+    for group in tags.chunk_by(|left, right| left.0 == right.0) {
         let Some((Shape(numbers), _)) = group.first() else { continue };
         grant.push(numbers.len() as u8);
         for number in numbers {
-            grant.extend(number.after.to_be_bytes());
+            grant.extend(number.offset.to_be_bytes());
             grant.push(number.fixed_digits);
         }
         grant.push(group.len() as u8);
@@ -211,7 +211,10 @@ pub fn read_group<'a>(groups: &mut &'a [u8]) -> Option<(Shape, &'a [Tag])> {
     let mut shape = Shape::default();
     for _ in 0..take::<1>(groups)?[0] {
         let [high, low, fixed_digits] = take(groups)?;
-        shape.0.try_push(Number { after: u16::from_be_bytes([high, low]), fixed_digits }).ok()?;
+        shape
+            .0
+            .try_push(NumberPosition { offset: u16::from_be_bytes([high, low]), fixed_digits })
+            .ok()?;
     }
     let count = usize::from(take::<1>(groups)?[0]);
     Some((shape, groups.split_off(..count * size_of::<Tag>())?.as_chunks().0))
@@ -238,20 +241,27 @@ mod tests {
     use crate::wire::arena::HeapArena;
 
     /// Which of `subjects` fit `template`, in which `$` is a number.
-    fn fitting(template: &str, subjects: &str) -> String {
+    fn matching_subjects(template: &str, subjects: &str) -> String {
         let [zeros, ones] = ["0", "1"].map(|digit| template.replace('$', digit));
         let shape = Shape::between(zeros.as_bytes(), ones.as_bytes()).unwrap();
         let arena = HeapArena::default();
         let mask = |subject: &str| shape.mask(&arena, subject.as_bytes()).map(<[u8]>::to_vec);
-        subjects.split(' ').filter(|it| mask(it) == mask(&zeros)).collect::<Vec<_>>().join(" ")
+        subjects
+            .split(' ')
+            .filter(|subject| mask(subject) == mask(&zeros))
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 
     #[test]
-    fn a_number_is_one_digit_or_more_and_its_neighbours_stay() {
-        assert_eq!(fitting("/$.ts", "/7.ts /007.ts /.ts /7a.ts /-7.ts /7.ts2"), "/7.ts /007.ts");
-        assert_eq!(fitting("/1$20", "/1520 /120 /2520 /1521 /12020"), "/1520 /12020");
-        assert_eq!(fitting("/$_$/a", "/1_23/a /1_/a /123/a /1_2/b"), "/1_23/a");
-        assert_eq!(fitting("/$$5-$", "/125-3 /126-3"), "/125-3");
+    fn a_number_matches_one_or_more_digits_and_the_rest_must_be_equal() {
+        assert_eq!(
+            matching_subjects("/$.ts", "/7.ts /007.ts /.ts /7a.ts /-7.ts /7.ts2"),
+            "/7.ts /007.ts"
+        );
+        assert_eq!(matching_subjects("/1$20", "/1520 /120 /2520 /1521 /12020"), "/1520 /12020");
+        assert_eq!(matching_subjects("/$_$/a", "/1_23/a /1_/a /123/a /1_2/b"), "/1_23/a");
+        assert_eq!(matching_subjects("/$$5-$", "/125-3 /126-3"), "/125-3");
     }
 
     #[test]
@@ -264,10 +274,10 @@ mod tests {
     }
 
     #[test]
-    fn terms_that_are_cut_short_or_of_a_later_release_are_void() {
+    fn a_header_that_is_truncated_or_from_a_later_release_is_invalid() {
         let limits = Limits { rate: Some(5), ..Limits::default() };
         let link = LinkId([7; 12]);
-        let terms = GrantHeader {
+        let header = GrantHeader {
             is_playlist: true,
             is_endless: false,
             expires: u64::MAX,
@@ -275,10 +285,11 @@ mod tests {
             viewer: None,
             limits,
         };
-        let bytes = terms.write().unwrap();
-        let read =
-            |mut bytes: &[u8]| GrantHeader::read(&mut bytes).map(|it| (it.expires, it.limits.rate));
-        assert_eq!(read(&bytes), Some((LATEST, Some(5))));
+        let bytes = header.write().unwrap();
+        let read = |mut bytes: &[u8]| {
+            GrantHeader::read(&mut bytes).map(|header| (header.expires, header.limits.rate))
+        };
+        assert_eq!(read(&bytes), Some((MAX_EXPIRY, Some(5))));
         assert!((0..bytes.len()).all(|len| read(&bytes[..len]).is_none()));
         // The version, the flags and the field's kind.
         for (at, byte) in [(0, 2), (1, 4), (19, 6)] {

@@ -39,7 +39,7 @@ impl Session {
         }
         let claims = claims.with_viewer(grant.viewer.map(|name| view.decode(name.as_bytes())));
 
-        let last_second = self.last_second(&grant, self.began(&grant, view.now));
+        let last_second = self.lifetime_end(&grant, self.start_time(&grant, view.now));
         let claims = claims.valid_through(view, grant.expires.min(last_second.unwrap_or(u64::MAX)));
 
         let origin = view.origin()?;
@@ -49,7 +49,7 @@ impl Session {
         let prefix =
             base64::decode(view.request, grant.url.as_bytes()).ok_or(Reason::InvalidGrantUrl)?;
         let mut claims = claims.under_url(view, &origin, prefix)?;
-        if !grant.rule.map_or(self.native, |rule| rule == self.rule_id) {
+        if !grant.rule.map_or(self.is_native, |rule| rule == self.rule_id) {
             return Err(claims.refuse(Reason::GrantOfOtherRule));
         }
 
@@ -67,7 +67,7 @@ impl Session {
 
         let is_expiring = |expiry: u64| expiry.saturating_sub(view.now) < self.renew_within;
         if claims.is_current() && claims.link.expires.is_some_and(is_expiring) {
-            *renewal = self.renewal(view, &grant, claims.link, &origin, prefix);
+            *renewal = self.renewal_cookie(view, &grant, claims.link, &origin, prefix);
         }
         Ok(claims)
     }

@@ -6,7 +6,7 @@ use super::*;
 fn allowed_playlist(other_policy: &str) -> Exchange {
     let policies = [&with_session("cookie"), other_policy];
     let mut exchange = Exchange::get(&policies, &link("/v/main.m3u8", ""));
-    assert_eq!(exchange.access(FIRST), Access::Allow);
+    assert_eq!(exchange.access(FIRST_POLICY), Access::Allow);
     exchange
 }
 
@@ -23,9 +23,9 @@ fn cookie_of_error_page(
 }
 
 #[test]
-fn a_valid_link_is_allowed_and_loses_its_token() {
+fn a_valid_link_is_allowed_and_its_token_is_removed() {
     let mut exchange = Exchange::get(&[&bunny("")], &link("/a", "start=10"));
-    assert_eq!(exchange.access(FIRST), Access::Allow);
+    assert_eq!(exchange.access(FIRST_POLICY), Access::Allow);
     assert_eq!(exchange.server.query, "start=10");
     assert_eq!(exchange.server.target, "/a?start=10");
     assert_eq!(exchange.admit(), Admission::Continue);
@@ -35,7 +35,7 @@ fn a_valid_link_is_allowed_and_loses_its_token() {
 #[test]
 fn a_refusal_is_logged_once_although_its_error_page_is_refused_too() {
     let mut exchange = Exchange::get(&[&bunny("denyCode: 404")], "/a");
-    assert_eq!(exchange.access(FIRST), Access::Refuse(404));
+    assert_eq!(exchange.access(FIRST_POLICY), Access::Refuse(404));
     assert_eq!(exchange.effects, ["log refusal missing"]);
     exchange.follow_error_page("/public/404.html");
     assert_eq!(exchange.access(NO_POLICY), Access::Refuse(404));
@@ -47,7 +47,7 @@ fn monitor_logs_a_refusal_and_a_later_location_that_enforces_it_logs_it_again() 
     let mut exchange = Exchange::get(&[&bunny("")], "/a");
     assert_eq!(exchange.access(MONITOR), Access::Decline);
     assert_eq!(exchange.effects, ["log refusal missing"]);
-    assert_eq!(exchange.access(FIRST), Access::Refuse(403));
+    assert_eq!(exchange.access(FIRST_POLICY), Access::Refuse(403));
     assert_eq!(exchange.effects, ["log refusal missing"]);
 }
 
@@ -56,8 +56,8 @@ fn the_error_page_for_another_modules_refusal_gets_no_grant() {
     for is_recursive in [false, true] {
         let mut exchange = Exchange::get(&[&with_session("cookie")], &link("/v/main.m3u8", ""));
         exchange.server.has_recursive_error_pages = is_recursive;
-        assert_eq!(exchange.access(FIRST), Access::Allow);
-        assert_eq!(cookie_of_error_page(&mut exchange, FIRST), None);
+        assert_eq!(exchange.access(FIRST_POLICY), Access::Allow);
+        assert_eq!(cookie_of_error_page(&mut exchange, FIRST_POLICY), None);
         assert_eq!(exchange.lifecycle.state(), State::Rejected);
     }
 }
@@ -65,8 +65,8 @@ fn the_error_page_for_another_modules_refusal_gets_no_grant() {
 #[test]
 fn the_error_page_for_a_failure_before_the_access_phase_gets_no_grant() {
     let mut exchange = Exchange::get(&[&with_session("cookie")], &link("/v/main.m3u8", ""));
-    exchange.enter(FIRST);
-    assert_eq!(cookie_of_error_page(&mut exchange, FIRST), None);
+    exchange.enter(FIRST_POLICY);
+    assert_eq!(cookie_of_error_page(&mut exchange, FIRST_POLICY), None);
     assert_eq!(exchange.lifecycle.state(), State::Rejected);
 }
 
@@ -74,11 +74,11 @@ fn the_error_page_for_a_failure_before_the_access_phase_gets_no_grant() {
 fn an_error_page_after_admission_gets_the_grant() {
     let mut exchange = allowed_playlist(DENY);
     exchange.admit();
-    assert!(cookie_of_error_page(&mut exchange, FIRST).is_some());
+    assert!(cookie_of_error_page(&mut exchange, FIRST_POLICY).is_some());
 }
 
 #[test]
-fn a_module_that_sends_the_request_on_in_the_access_phase_has_not_refused_it() {
+fn an_internal_redirect_in_the_access_phase_is_not_a_refusal() {
     let mut exchange = allowed_playlist(DENY);
     exchange.redirect_internally("/elsewhere");
     exchange.access(NO_POLICY);
@@ -90,7 +90,7 @@ fn a_module_that_sends_the_request_on_in_the_access_phase_has_not_refused_it() {
 fn a_later_policys_refusal_discards_the_grant() {
     let mut exchange = allowed_playlist(DENY);
     exchange.admit();
-    assert_eq!(exchange.access(SECOND), Access::Refuse(403));
+    assert_eq!(exchange.access(SECOND_POLICY), Access::Refuse(403));
     assert_eq!(cookie_of_error_page(&mut exchange, OFF), None);
 }
 
@@ -99,7 +99,7 @@ fn under_satisfy_any_a_refusal_is_logged_only_if_no_module_overrules_it() {
     for is_overruled in [false, true] {
         let mut exchange = Exchange::get(&[&bunny("denyCode: 404")], "/a");
         exchange.server.satisfies_any = true;
-        assert_eq!(exchange.access(FIRST), Access::Decline);
+        assert_eq!(exchange.access(FIRST_POLICY), Access::Decline);
         assert_eq!(exchange.event(Lifecycle::on_access_declined), Some(404));
         assert!(exchange.effects.is_empty());
         if is_overruled {
@@ -115,7 +115,7 @@ fn under_satisfy_any_a_refusal_is_logged_only_if_no_module_overrules_it() {
 fn under_satisfy_any_a_refusal_that_closes_the_connection_is_logged_at_once() {
     let mut exchange = Exchange::get(&[&bunny("denyCode: 444")], "/a");
     exchange.server.satisfies_any = true;
-    exchange.access(FIRST);
+    exchange.access(FIRST_POLICY);
     assert_eq!(exchange.event(Lifecycle::on_access_declined), Some(444));
     assert_eq!(exchange.effects, ["log refusal missing"]);
 }
@@ -124,14 +124,14 @@ fn under_satisfy_any_a_refusal_that_closes_the_connection_is_logged_at_once() {
 fn under_satisfy_any_an_open_path_is_left_to_the_other_modules() {
     let mut exchange = Exchange::get(&[&bunny("")], "/public/a");
     exchange.server.satisfies_any = true;
-    assert_eq!(exchange.access(FIRST), Access::Decline);
+    assert_eq!(exchange.access(FIRST_POLICY), Access::Decline);
     assert_eq!(exchange.event(Lifecycle::on_access_declined), None);
 }
 
 #[test]
 fn a_client_slot_is_taken_only_on_admission() {
     let mut exchange = Exchange::get(&[&bunny("maxClients: 1")], &link("/a", ""));
-    assert_eq!(exchange.access(FIRST), Access::Allow);
+    assert_eq!(exchange.access(FIRST_POLICY), Access::Allow);
     assert_eq!(exchange.server.slots_taken.get(), 0);
     assert_eq!(exchange.admit(), Admission::Continue);
     assert_eq!(exchange.server.slots_taken.get(), 1);
@@ -139,7 +139,9 @@ fn a_client_slot_is_taken_only_on_admission() {
 
 #[test]
 fn a_client_that_loses_the_race_for_the_last_slot_is_refused_unless_it_is_monitored() {
-    for (location, admission) in [(FIRST, Admission::Refuse(403)), (MONITOR, Admission::Continue)] {
+    for (location, admission) in
+        [(FIRST_POLICY, Admission::Refuse(403)), (MONITOR, Admission::Continue)]
+    {
         let mut exchange = Exchange::get(&[&bunny("maxClients: 1")], &link("/a", ""));
         assert_eq!(exchange.access(location), Access::Allow);
         exchange.server.has_free_slot = false;
@@ -153,6 +155,6 @@ fn a_client_that_loses_the_race_for_the_last_slot_is_refused_unless_it_is_monito
 fn a_preflight_is_answered_on_admission() {
     let open_to_preflights = "default: { algorithm: allow, methods: [OPTIONS] }";
     let mut exchange = Exchange::new("OPTIONS", &[open_to_preflights], "/a");
-    assert_eq!(exchange.access(FIRST), Access::Decline);
+    assert_eq!(exchange.access(FIRST_POLICY), Access::Decline);
     assert_eq!(exchange.admit(), Admission::Respond(204));
 }

@@ -14,8 +14,8 @@ use self::server::{Exchange, Head, NOW, TestLocation, policy};
 use super::*;
 use crate::wire::status::Status;
 
-const FIRST: &TestLocation = &TestLocation(Some(0), Mode::On);
-const SECOND: &TestLocation = &TestLocation(Some(1), Mode::On);
+const FIRST_POLICY: &TestLocation = &TestLocation(Some(0), Mode::On);
+const SECOND_POLICY: &TestLocation = &TestLocation(Some(1), Mode::On);
 const MONITOR: &TestLocation = &TestLocation(Some(0), Mode::Monitor);
 const OFF: &TestLocation = &TestLocation(Some(0), Mode::Off);
 const NO_POLICY: &TestLocation = &TestLocation(None, Mode::On);

@@ -6,7 +6,7 @@ const PLAYLIST: &[u8] = b"#EXTM3U\n#EXTINF:4,\n1.ts\n";
 
 fn admitted(policy: &str, link: &str) -> Exchange {
     let mut exchange = Exchange::get(&[policy], link);
-    assert_eq!(exchange.access(FIRST), Access::Allow);
+    assert_eq!(exchange.access(FIRST_POLICY), Access::Allow);
     assert_eq!(exchange.admit(), Admission::Continue);
     exchange
 }
@@ -26,7 +26,7 @@ fn send_body(exchange: &mut Exchange, bytes: &[u8], is_complete: bool) -> BodyAc
     exchange.event(|request, _, effects| request.on_body(effects, &body))
 }
 
-fn end(exchange: &mut Exchange, status: usize) -> Option<u16> {
+fn finish_request(exchange: &mut Exchange, status: usize) -> Option<u16> {
     exchange.event(|request, _, effects| request.on_done(effects, status))
 }
 
@@ -61,7 +61,7 @@ fn signed_headers_are_withdrawn_when_an_error_replaces_the_response() {
 #[test]
 fn a_links_rate_is_announced_in_the_access_phase_and_enforced_on_the_response() {
     let mut exchange = Exchange::get(&[&bunny("")], &link("/a", "limit=20"));
-    exchange.access(FIRST);
+    exchange.access(FIRST_POLICY);
     assert!(exchange.effects.contains(&"announce rate 20000".into()));
     exchange.respond(200);
     assert_eq!(exchange.effects, ["limit rate 20000"]);
@@ -88,11 +88,11 @@ fn a_playlist_is_sent_with_grants_once_it_is_complete() {
     };
     assert!(str::from_utf8(&rewritten.bytes).unwrap().contains("1.ts?su-grant="));
     assert_eq!(exchange.header("Cache-Control"), Some("private, no-cache"));
-    assert_eq!(end(&mut exchange, 200), None);
+    assert_eq!(finish_request(&mut exchange, 200), None);
 }
 
 #[test]
-fn a_response_that_is_no_playlist_is_sent_unchanged() {
+fn a_response_that_is_not_a_playlist_is_sent_unchanged() {
     let mut exchange = admitted_playlist();
     assert_eq!(exchange.respond(404), ResponseAction::Send);
     assert_eq!(exchange.effects, ["restore Accept-Encoding"]);
@@ -102,7 +102,7 @@ fn a_response_that_is_no_playlist_is_sent_unchanged() {
 }
 
 #[test]
-fn a_playlist_whose_headers_show_a_fault_is_replaced_by_a_502() {
+fn a_partial_compressed_or_oversized_playlist_is_replaced_by_a_502() {
     let ok = || Head { status: 200, ..Head::default() };
     for (head, error) in [
         (Head { status: 206, ..ok() }, "Partial"),
@@ -121,18 +121,18 @@ fn a_playlist_that_ends_early_is_aborted_and_logged_once() {
     assert!(matches!(send_body(&mut exchange, &PLAYLIST[..9], true), BodyAction::Abort));
     assert_eq!(exchange.effects, ["log playlist error Incomplete"]);
     assert!(matches!(send_body(&mut exchange, PLAYLIST, true), BodyAction::Abort));
-    assert_eq!(end(&mut exchange, 502), None);
+    assert_eq!(finish_request(&mut exchange, 502), None);
     assert!(exchange.effects.is_empty());
 }
 
 #[test]
 fn a_playlist_that_never_arrives_is_logged_as_502_unless_the_client_has_left() {
-    assert_eq!(end(&mut buffering(), 200), Some(502));
-    assert_eq!(end(&mut buffering(), 499), None);
+    assert_eq!(finish_request(&mut buffering(), 200), Some(502));
+    assert_eq!(finish_request(&mut buffering(), 499), None);
 }
 
 #[test]
-fn the_response_with_the_most_effects_fits() {
+fn the_effect_list_has_room_for_the_largest_response() {
     let names =
         ["cache-control", "content-disposition", "content-language", "content-type", "expires"];
     let params = names.map(|name| format!("&response-{name}=a")).concat();
@@ -140,7 +140,7 @@ fn the_response_with_the_most_effects_fits() {
         bunny("responseHeaders: true, session: { secret: another-test-secret, carrier: playlist }");
     let mut exchange =
         Exchange::new("HEAD", &[&policy], &link("/v/main.m3u8", &format!("limit=20{params}")));
-    exchange.access(FIRST);
+    exchange.access(FIRST_POLICY);
     exchange.admit();
     assert_eq!(exchange.respond(200), ResponseAction::Send);
     assert_eq!(exchange.header("Content-Language"), Some("a"));

@@ -43,7 +43,7 @@ pub struct TestServer {
     pub has_free_slot: bool,
     pub slots_taken: Cell<usize>,
     pub now: u64,
-    memory: &'static Bump,
+    arena: &'static Bump,
 }
 
 /// A request and its state machine. Everything is leaked, so that lifetimes stay out of the tests.
@@ -85,7 +85,7 @@ impl Exchange {
             has_free_slot: true,
             slots_taken: Cell::new(0),
             now: NOW,
-            memory: Box::leak(Box::default()),
+            arena: Box::leak(Box::default()),
         };
         let lifecycle = Lifecycle::new(method.as_bytes());
         Self { server, lifecycle, effects: Vec::new(), headers: Vec::new() }
@@ -159,7 +159,9 @@ impl Exchange {
                 headers.push((name, text(value)));
             }
             Effect::RemoveHeader(name) => headers.retain(|header| header.0 != name),
-            Effect::WithdrawHeader(name, value) => headers.retain(|&it| it != (name, text(value))),
+            Effect::WithdrawHeader(name, value) => {
+                headers.retain(|&header| header != (name, text(value)))
+            }
             _ => {}
         }
     }
@@ -187,7 +189,7 @@ impl Server<'static> for TestServer {
     }
 
     fn request(&self, _: Option<&TestLocation>, method: &'static [u8]) -> &'static dyn Request {
-        self.memory.alloc(FakeRequest {
+        self.arena.alloc(FakeRequest {
             base_url: "https://cdn.example.com",
             client_ip: Some("192.0.2.1"),
             method: Some(text(method)),
@@ -248,7 +250,7 @@ impl Server<'static> for TestServer {
     }
 
     fn alloc<T: Copy + 'static>(&self, make: impl FnOnce() -> T) -> &'static T {
-        self.memory.alloc_with(make)
+        self.arena.alloc_with(make)
     }
 }
 
