@@ -1,4 +1,5 @@
-//! How the engine reads a request and its response in nginx.
+//! Implements the engine's traits for nginx, so that the engine can read a request and its
+//! response.
 
 use std::cell::OnceCell;
 use std::net::IpAddr;
@@ -63,7 +64,8 @@ impl<'r> Server<'r> for &'r Context<'r> {
     }
 
     fn satisfies_any(&self) -> bool {
-        // Without the handler that this flag installs, nothing would refuse the request later.
+        // The handler that refuses a request under `satisfy any` is installed only if this flag is
+        // set. Without that handler, nothing would refuse the request later.
         self.http.satisfies_any() && self.http.main_conf().some_location_satisfies_any
     }
 
@@ -126,7 +128,8 @@ impl<'r> ResponseHead<'r> for HttpRequest<'r> {
 }
 
 impl<'r> ClientRequest<'r> {
-    /// A directive's value in the current location, or else in the one that names the policy.
+    /// Returns a directive's value in the current location, or else in the location that names the
+    /// policy.
     fn setting(&self, directive: fn(&LocConf) -> Option<ComplexValue>) -> Option<&'r [u8]> {
         let http = self.context.http;
         let value = directive(http.loc_conf()).or_else(|| directive(self.policy_location?))?;

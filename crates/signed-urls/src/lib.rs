@@ -1,4 +1,4 @@
-//! Verifies and makes the signed URLs and cookies of many CDNs, from one YAML or JSON policy.
+//! Verifies and creates the signed URLs and cookies of many CDNs, from one YAML or JSON policy.
 //!
 //! Load a [`Policy`] once, and call [`Policy::judge`] for each request. You pass in the time, so
 //! the same request at the same time always gets the same [`Verdict`].
@@ -21,8 +21,8 @@
 //! - **`maxClients` is not enforced here.** A link passes from any number of addresses.
 //! - A policy's `revocations` are read once, when it is loaded. Load it again to see new entries.
 //!
-//! Everything here keeps working in later releases. It is a thin layer over `signed-urls-engine`,
-//! which makes no such promise.
+//! This crate's API stays compatible in later releases. It is a thin layer over
+//! `signed-urls-engine`, which makes no such promise.
 
 #![forbid(unsafe_code)]
 

@@ -16,13 +16,13 @@ impl Policy {
         engine::Policy::load(path).map(Self)
     }
 
-    /// Like [`Policy::load`], from bytes. `path` names the policy in messages, and the files that
-    /// the policy names are relative to it.
+    /// Loads a policy from `bytes`, as [`Policy::load`] does from a file. `path` names the policy
+    /// in messages, and the files that the policy names are relative to it.
     pub fn parse(bytes: &[u8], path: impl AsRef<Path>) -> Result<Self, LoadError> {
         engine::Policy::parse(bytes, path).map(Self)
     }
 
-    /// What looked like a mistake when the policy was loaded, though it could be used.
+    /// Returns the warnings from loading: likely mistakes that do not make the policy unusable.
     pub fn warnings(&self) -> &[Diagnostic] {
         self.0.warnings()
     }

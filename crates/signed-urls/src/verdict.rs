@@ -11,101 +11,103 @@ use crate::Status;
 pub struct Verdict<'a>(pub(crate) engine::Verdict<'a>);
 
 impl<'a> Verdict<'a> {
-    /// Whether the request passes and, if not, why.
+    /// Returns the status, which says whether the request passes and, if not, why.
     pub fn status(&self) -> Status {
         self.0.status()
     }
 
-    /// The refusal in words, for people; empty when the request passes. The wording may change.
+    /// Returns the reason for a refusal as text for people, or an empty string if the request
+    /// passes. The wording may change.
     pub fn reason(&self) -> &'static str {
         self.0.reason()
     }
 
-    /// The HTTP status for a refusal.
+    /// Returns the HTTP status code to send if the request is refused.
     pub fn deny_code(&self) -> u16 {
         self.0.deny_code()
     }
 
-    /// The algorithm that decided; none when the path itself was refused.
+    /// Returns the name of the algorithm that decided, or `None` if the path itself was refused.
     pub fn algorithm(&self) -> Option<&'static str> {
         self.0.algorithm()
     }
 
-    /// The matching rule's `path`, or `default`.
+    /// Returns the matching rule's `path`, or `default`.
     pub fn rule(&self) -> &'a str {
         self.0.rule()
     }
 
-    /// The name of the key that verified, if it has one.
+    /// Returns the name of the key that verified the signature, if the key has a name.
     pub fn key(&self) -> Option<&'a str> {
         self.0.key()
     }
 
-    /// The Unix time at which the grant ends, if its signature is right and it has an end.
+    /// Returns the Unix time at which the link or grant expires, if its signature is valid and it
+    /// has an expiry.
     pub fn expires(&self) -> Option<u64> {
         self.0.expires()
     }
 
-    /// The id of the link, or of the one that began the session, once its signature is right. It
-    /// opens nothing.
+    /// Returns the id of the link, or of the link that started the session, if the signature is
+    /// valid. The id cannot be used as a token, so it is safe to log.
     pub fn link(&self) -> Option<impl fmt::Display + use<>> {
         self.0.link()
     }
 
-    /// The bytes of what the protection's `viewer` names. A control character is percent-encoded,
-    /// and so is a `%` that looks like an escape.
+    /// Returns the bytes of the signed field that the option `viewer` names. A control character is
+    /// percent-encoded, and so is a `%` that looks like an escape.
     pub fn viewer(&self) -> Option<impl Iterator<Item = u8> + Clone + use<'a>> {
         self.0.viewer()
     }
 
-    /// The client's path and query without the token. Any other token of the policy is removed
-    /// too, or has its signature replaced with `redacted-` and a digest.
+    /// Returns the client's path and query without the token. Any other token that the policy knows
+    /// is removed too, or has its signature replaced with `redacted-` and a digest.
     pub fn uri(&self) -> &'a [u8] {
         self.0.uri()
     }
 
-    /// The `Set-Cookie` value that starts or renews a session.
+    /// Returns the `Set-Cookie` value that starts or renews a session.
     pub fn set_cookie(&self) -> Option<&'a [u8]> {
         self.0.set_cookie()
     }
 
-    /// The relative `Location` that starts a session in the path. It goes with a 302 that no
-    /// cache may keep.
+    /// Returns the relative `Location` that starts a session with `carrier: path`. Send it in a 302
+    /// response that no cache may store.
     pub fn redirect(&self) -> Option<&'a [u8]> {
         self.0.redirect()
     }
 
-    /// The `Cache-Control` that the answer must have, in place of any other, if it starts a
-    /// session. A playlist that comes from a cache starts none.
+    /// Returns the `Cache-Control` value that must replace any other on a response that starts a
+    /// session. A client that got the response from a cache would get no session of its own.
     pub fn cache_control(&self) -> Option<&'static str> {
         self.0.cache_control()
     }
 
-    /// The headers that a valid link sets on a 200 or a 206, in place of any others of their
-    /// names. No value holds a control byte.
+    /// Returns the headers that a valid link sets on a 200 or 206 response. They replace any
+    /// headers with the same names. No value contains a control byte.
     pub fn response_headers(&self) -> impl Iterator<Item = (&'static str, &'a [u8])> + use<'a> {
         self.0.response_headers()
     }
 
-    /// The absolute `Location` for a refused link whose signature is right, if it names one. It
-    /// goes with a 302 that no cache may keep, in place of [`Verdict::deny_code`].
+    /// Returns the absolute `Location` that a refused link names, if its signature is valid. Send
+    /// it in a 302 response that no cache may store, in place of [`Verdict::deny_code`].
     pub fn refusal_redirect(&self) -> Option<&'a [u8]> {
         self.0.refusal_redirect()
     }
 
-    /// True for an `OPTIONS` request that is open although its content is not. It must be
-    /// answered with an empty 204.
+    /// Returns true for a CORS preflight: an `OPTIONS` request that passes although the content is
+    /// protected. The server must respond with an empty 204.
     pub fn is_preflight(&self) -> bool {
         self.0.is_preflight()
     }
 
-    /// The most bytes a second that the token allows.
+    /// Returns the token's rate limit, in bytes per second.
     pub fn rate_limit(&self) -> Option<u64> {
         self.0.rate_limit()
     }
 }
 
-/// Leaves out everything that could be replayed.
+/// Omits URLs, cookies and anything else that a reader of a log could use as a token.
 impl fmt::Debug for Verdict<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)

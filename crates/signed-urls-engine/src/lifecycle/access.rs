@@ -10,37 +10,39 @@ use crate::wire::query::path_with_query;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 
-/// What the policy says in an access phase.
+/// The policy's decision in an access phase.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
-    /// It leaves the decision to the other access modules.
+    /// The policy leaves the decision to the other access modules.
     Decline,
     /// The request has a valid token.
     Allow,
-    /// It refuses the request with this HTTP status.
+    /// The policy refuses the request with this HTTP status.
     Refuse(u16),
 }
 
-/// What the server does with a request that the access modules have let in.
+/// What the server does with a request that the access modules have admitted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
-    /// It goes on to make the response.
+    /// The server goes on to produce the response.
     Continue,
-    /// It refuses the request with this HTTP status, which an error page may handle.
+    /// The server refuses the request with this HTTP status, which an error page may handle.
     Refuse(u16),
-    /// It sends a response with this HTTP status and no body, which no error page may replace.
+    /// The server sends a response with this HTTP status and no body, which no error page may
+    /// replace.
     Respond(u16),
 }
 
 impl<'a, L: Location + 'a> Lifecycle<'a, L> {
-    /// An access phase begins, and no other access module has run yet.
+    /// Checks the request at the start of an access phase, before any other access module has run.
     #[inline]
     pub fn on_access(
         &mut self,
         server: &impl Server<'a, Location = L>,
         effects: &mut Effects<'a, L>,
     ) -> Access {
-        // If an earlier location's access phase is still open, it has ended in an error page.
+        // If a refusal from an earlier location is still unconfirmed, it has led to this error
+        // page.
         self.confirm_refusal(server, effects);
         self.state = self.state_in_access_phase(server);
         let Some(active_policy) = self.active_policy(server) else {
@@ -70,8 +72,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         }
     }
 
-    /// Under `satisfy any`, none of the access modules so far has allowed the request. This gives the
-    /// status that the policy refuses it with, which stands unless a still later module allows it.
+    /// Handles the end of an access phase under `satisfy any`, when no access module has allowed
+    /// the request so far. Returns the status with which the policy refuses it, which stands unless
+    /// a later module allows it.
     pub fn on_access_declined(
         &mut self,
         server: &impl Server<'a, Location = L>,
@@ -83,7 +86,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             return None;
         }
         match verdict.deny_code() {
-            // nginx answers these by closing the connection, so no later event could log the refusal.
+            // nginx handles these codes by closing the connection, so no later event could log the
+            // refusal.
             408 | 444 | 499 if verdict.refusal_redirect().is_none() => {
                 self.log_refusal(effects, location, verdict);
             }
@@ -92,8 +96,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         Some(self.refusal_status(effects, verdict))
     }
 
-    /// The access phase has let the request in. The server reports this before it looks for a file,
-    /// so that the response to a preflight does not reveal whether the file exists.
+    /// Handles a request that the access phase has admitted: takes its client slot, and responds to
+    /// a preflight. The server calls this before it looks for a file, so that the response to a
+    /// preflight does not reveal whether the file exists.
     pub fn on_admitted(
         &mut self,
         server: &impl Server<'a, Location = L>,
@@ -125,16 +130,16 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         }
     }
 
-    /// The verdict that the policy in force would give now. Nothing is recorded, so this is for
-    /// showing a verdict before the access phase.
+    /// Returns the verdict that the active policy would give now, without recording it. The server
+    /// uses this to show a verdict before the access phase.
     pub fn preview(&mut self, server: &impl Server<'a, Location = L>) -> Option<&'a Verdict<'a>> {
         let active_policy = self.active_policy(server)?;
         let request = server.request(Some(active_policy.location), self.method);
         Some(self.judge(server, request, &active_policy, None))
     }
 
-    /// Logs a refusal that was waiting for the other access modules. A refusal's redirect stays only
-    /// if it is still the response.
+    /// Logs a refusal that was waiting for the other access modules. Also removes the `Location`
+    /// that a refusal has set, unless the response is still that redirect.
     #[inline]
     pub(super) fn confirm_refusal(
         &mut self,
@@ -146,7 +151,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         }
         let Some(url) = self.refusal_redirect else { return };
         if server.is_redirecting_to(url) {
-            // The same link may pass later, or for another client.
+            // The redirect must not be cached, because the same link may pass later, or for another
+            // client.
             effects.set_cache_control(b"no-store");
         } else {
             effects.push(Effect::WithdrawHeader("Location", url));
@@ -154,19 +160,21 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         }
     }
 
-    /// The server does not say when another module refuses a request. It shows in the next access
-    /// phase, which is then that of an error page.
+    /// Returns the state in which a new access phase starts. The server does not report that
+    /// another module has refused a request, so that is inferred here, in the access phase of the
+    /// error page.
     #[inline]
     fn state_in_access_phase(&self, server: &impl Server<'a>) -> State {
         let is_rejected = match self.state {
             // The first location failed before its access phase, as it does under `limit_req`.
             State::Routing => server.has_error_status(),
-            // Without an error page, a module has sent the request on, as Lua's `ngx.exec` does.
+            // An internal redirect without an error page, such as Lua's `ngx.exec`, is not a
+            // refusal.
             State::Checking { has_recursive_error_pages } => {
                 has_recursive_error_pages || server.has_followed_error_page()
             }
             State::Admitted => false,
-            // In the last two, the access phase is that of a `post_action`.
+            // In `Buffering` and `Aborted`, an access phase can only be that of a `post_action`.
             State::Rejected | State::Buffering | State::Aborted => return self.state,
         };
         if is_rejected {
@@ -176,7 +184,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         }
     }
 
-    /// Gives the verdict of this access phase and records it. A new verdict removes its token.
+    /// Returns the verdict for this access phase, and records it. An earlier verdict is reused if
+    /// it still applies. For a new verdict, the token is removed from the request.
     #[inline]
     fn check(
         &mut self,
@@ -200,8 +209,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         verdict
     }
 
-    /// Judges the client's request, unless there is an `earlier` verdict on it. If that leaves the
-    /// request open and the server has changed it since, this judges the changed request.
+    /// Judges the client's request, unless there is an `earlier` verdict on it. If the verdict is
+    /// `open` and the server has since changed the path or method, the changed request is judged
+    /// instead.
     #[inline]
     fn judge(
         &self,
@@ -232,8 +242,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         server.alloc(|| policy.judge_changed_path(changed, verdict, server.path(), environment))
     }
 
-    /// A valid token and a refusal last through rewrites and internal redirects. `open` applies only
-    /// to the path and method that it was given for, or a public path could lead to a protected one.
+    /// Returns true if `verdict` applies to the request as it is now. A valid token or a refusal
+    /// lasts through rewrites and internal redirects. `open` applies only to the path and method
+    /// that it was given for, because a public path could otherwise lead to a protected one.
     #[inline]
     fn still_applies(
         &self,
@@ -245,8 +256,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             || verdict.forward().serves(request, server.path()) && server.method() == self.method
     }
 
-    /// The location was chosen by the path without its token, so the upstream must get that path
-    /// too, even where nothing is checked.
+    /// Removes the path token from the upstream's target in a location that checks nothing. The
+    /// location was chosen by the path without the token, so the upstream must get that path too.
     fn hide_path_token_from_upstream(
         &self,
         server: &impl Server<'a, Location = L>,
@@ -281,14 +292,15 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         }
         if verdict.is_playlist() {
             pending.playlist.get_or_insert((active_policy.policy, verdict));
-            // This is repeated in each location, since an error page brings `Accept-Encoding` back.
+            // The effect is repeated in each location, because an error page restores
+            // `Accept-Encoding`.
             effects.push(Effect::RequestWholeBody);
             self.has_requested_whole_body = true;
         }
     }
 
-    /// A policy refuses the request, so the response gets nothing from an earlier valid token. A
-    /// rate limit stays, since it gives the client nothing.
+    /// Discards the pending response effects of earlier valid tokens, when a policy refuses the
+    /// request. A rate limit is kept, because it only restricts the client.
     fn discard_pending(&mut self) {
         self.pending = Pending { rate: self.pending.rate, ..Pending::default() };
         if matches!(self.state, State::Checking { .. } | State::Admitted) {
@@ -311,7 +323,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         (!server.clients().take(&slot)).then(|| server.alloc(|| verdict.without_client_slot()))
     }
 
-    /// The status to refuse with. It is 302 for a link that names a page for its refusals.
+    /// Returns the HTTP status for a refusal. If the link names a URL for refusals, this sets up a
+    /// redirect to it and returns 302.
     #[cold]
     fn refusal_status(&mut self, effects: &mut Effects<'a, L>, verdict: &Verdict<'a>) -> u16 {
         let Some(url) = verdict.refusal_redirect() else { return verdict.deny_code() };
@@ -358,7 +371,7 @@ fn remove_token<'a, S: Server<'a>>(
     }));
 }
 
-/// The path and the query of a target.
+/// Splits a target into its path and its query.
 fn split_target(target: &[u8]) -> (&[u8], &[u8]) {
     split_once(target, b'?').unwrap_or((target, b""))
 }

@@ -7,7 +7,8 @@ use arrayvec::ArrayVec;
 use super::playlist::PlaylistError;
 use crate::policy::verdict::Verdict;
 
-/// The response's headers are the event with the most effects. All of them at once would be 21.
+/// The capacity of [`Effects`]. `on_response_headers` produces the most effects, which is at most
+/// 21.
 const MAX_EFFECTS: usize = 24;
 
 /// One change to a request or its response. `L` is the server's configuration for a location.
@@ -16,22 +17,23 @@ pub enum Effect<'a, L> {
     SetPath {
         /// The path without its token.
         path: &'a [u8],
-        /// The client percent-encoded some of it, so a proxy must encode it again.
+        /// True if the client percent-encoded some of the path, so that a proxy must encode it
+        /// again.
         was_encoded: bool,
     },
     /// Replaces the query.
     SetQuery(&'a [u8]),
     /// Replaces the path and query that an upstream gets.
     SetTarget(&'a [u8]),
-    /// Hides the request's `Range`, `If-*` and `Accept-Encoding`, so that the whole body comes,
-    /// uncompressed.
+    /// Hides the request's `Range`, `If-*` and `Accept-Encoding` headers, so that the response has
+    /// the whole body, uncompressed.
     RequestWholeBody,
-    /// Brings back `Accept-Encoding`, so that the server can compress the response.
+    /// Restores `Accept-Encoding`, so that the server can compress the response.
     RestoreAcceptEncoding,
 
     /// Sets the `Location` for the 302 with which the request is about to be refused.
     Redirect(&'a [u8]),
-    /// Adds a response header, unless the response has it with this value already.
+    /// Adds a response header, unless the response already has that header with this value.
     AddHeader(&'static str, &'a [u8]),
     /// Sets a response header, in place of all others of its name.
     SetHeader(&'static str, &'a [u8]),
@@ -39,20 +41,22 @@ pub enum Effect<'a, L> {
     RemoveHeader(&'static str),
     /// Removes a response header if it still has this value, which an earlier effect gave it.
     WithdrawHeader(&'static str, &'a [u8]),
-    /// The body is not the file's or the upstream's. This removes the headers that describe that one,
+    /// Removes the headers that describe the file's or upstream's body, which is being replaced,
     /// and sets the new length if it is known.
     ReplaceContent(Option<usize>),
 
-    /// Shows a token's rate limit in the server's variables, in bytes a second. It is not enforced yet.
+    /// Shows a token's rate limit in the server's variables, in bytes per second, without enforcing
+    /// it yet.
     AnnounceRate(u64),
-    /// Limits the response to this many bytes a second, or to the server's own limit if that is lower.
+    /// Limits the response to this many bytes per second, or to the server's own limit if that is
+    /// lower.
     LimitRate(u64),
 
     /// Logs a refusal.
     LogRefusal {
         /// The location that names the policy, which gives the mode and the log level.
         location: &'a L,
-        /// The refusal.
+        /// The verdict that refuses the request.
         verdict: &'a Verdict<'a>,
     },
     /// Logs why a playlist is not sent.
@@ -63,7 +67,7 @@ pub enum Effect<'a, L> {
 pub struct Effects<'a, L>(ArrayVec<Effect<'a, L>, MAX_EFFECTS>);
 
 impl<'a, L> Effects<'a, L> {
-    /// The effects, in order.
+    /// Returns the effects in the order in which they must be applied.
     pub fn as_slice(&self) -> &[Effect<'a, L>] {
         &self.0
     }
@@ -87,7 +91,8 @@ impl<L> Default for Effects<'_, L> {
     }
 }
 
-/// Describes the effect for a debug log. It leaves out URLs and header values, which may hold a token.
+/// Describes the effect for a debug log. URLs and header values are omitted, because they may
+/// contain a token.
 impl<L> fmt::Display for Effect<'_, L> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -1,6 +1,6 @@
 //! The life of one request in a server, as a state machine.
 //!
-//! The server creates a [`Lifecycle`] when a request first meets a policy, and keeps it through
+//! The server creates a [`Lifecycle`] when a request first reaches a policy, and keeps it through
 //! internal redirects. It reports each event by calling one of the `on_` methods. The method reads
 //! what it needs through the [`Server`] trait, appends [`Effect`]s for the server to apply, and
 //! returns what the server is to do next. It changes nothing in the server itself.
@@ -11,7 +11,7 @@
 //! | [`on_location_entered`](Lifecycle::on_location_entered) | In each location, before `rewrite` and `return`. |
 //! | [`on_access`](Lifecycle::on_access) | First in each access phase. |
 //! | [`on_access_declined`](Lifecycle::on_access_declined) | Last in an access phase under `satisfy any`. |
-//! | [`on_admitted`](Lifecycle::on_admitted) | When every access module has let the request in. |
+//! | [`on_admitted`](Lifecycle::on_admitted) | When every access module has admitted the request. |
 //! | [`on_content`](Lifecycle::on_content) | When the location that makes the response is final. |
 //! | [`on_response_headers`](Lifecycle::on_response_headers) | Before the response's headers are sent. |
 //! | [`on_body`](Lifecycle::on_body) | For each part of a body that is being buffered. |
@@ -26,7 +26,7 @@
 //!              │ access, in an error page  │   └───────────────┘    │ headers of │ the whole
 //!              ▼                           │   access, after an     ▼ a playlist │ body
 //!           Rejected ◀─────────────────────┘   internal redirect  Buffering ─────┘
-//!                     access, in an error page                      │ a faulty or
+//!                     access, in an error page                      │ an unusable or
 //!                                                                   ▼ incomplete body
 //!                                                                 Aborted
 //! ```
@@ -50,7 +50,7 @@ use crate::policy::Policy;
 use crate::policy::route::Route;
 use crate::policy::verdict::Verdict;
 
-/// Where a request is in its life.
+/// The stage that a request has reached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     /// The server is choosing a location. No access phase has begun, or the policy has refused the
@@ -58,11 +58,12 @@ pub enum State {
     Routing,
     /// An access phase has begun, and other modules may still refuse the request.
     Checking {
-        /// The location has `recursive_error_pages`. If it follows an error page, nginx leaves no
-        /// sign of that, so any internal redirect from here must be taken for a refusal.
+        /// True if the location has `recursive_error_pages`. nginx then does not record that it has
+        /// followed an error page, so any internal redirect from here must be treated as a refusal.
         has_recursive_error_pages: bool,
     },
-    /// Every access module has let the request in, so the response gets what its link provides.
+    /// Every access module has admitted the request, so the response gets the link's grant and
+    /// signed headers.
     Admitted,
     /// Another module has refused the request. This state is final: an error page that everyone may
     /// see must not carry the link's grant.
@@ -89,7 +90,8 @@ pub struct Lifecycle<'a, L> {
     removed_token: Option<&'a Route<'a>>,
     check: Option<Check<'a>>,
     pending: Pending<'a>,
-    /// The server has hidden `Accept-Encoding`, which it must get back whatever the response is.
+    /// True if the server has hidden the request's `Accept-Encoding`, which must be restored
+    /// whatever the response is.
     has_requested_whole_body: bool,
     /// A refusal under `satisfy any`. It is logged once no other module has overruled it.
     unconfirmed_refusal: Option<(&'a L, &'a Verdict<'a>)>,
@@ -97,7 +99,8 @@ pub struct Lifecycle<'a, L> {
     refusal_redirect: Option<&'a [u8]>,
 }
 
-/// The version of a policy that a request met first, and keeps. These form a linked list.
+/// The version of a policy that a request used first, and keeps using even if a newer one is
+/// loaded. A request's pinned policies form a linked list.
 #[derive(Clone, Copy)]
 struct PinnedPolicy<'a> {
     id: PolicyId,
@@ -123,19 +126,19 @@ struct Check<'a> {
     logged: Option<Mode>,
 }
 
-/// What valid tokens have asked for in the response, over all the locations that the request has
-/// passed through. For each item but the rate, the first verdict that asked for it is kept.
+/// The pending response effects of valid tokens, from all the locations that the request has passed
+/// through. For each field but `rate`, the first verdict that asked for it is kept.
 #[derive(Default)]
 struct Pending<'a> {
     grant: Option<&'a Verdict<'a>>,
     headers: Option<&'a Verdict<'a>>,
     playlist: Option<(&'a Policy, &'a Verdict<'a>)>,
-    /// The lowest of the tokens' limits, in bytes a second.
+    /// The lowest of the tokens' rate limits, in bytes per second.
     rate: Option<u64>,
 }
 
 impl<'a, L: Location> Lifecycle<'a, L> {
-    /// Starts the life of a request that the client sent with `method`.
+    /// Creates the state for a request that the client sent with `method`.
     pub fn new(method: &'a [u8]) -> Self {
         Self {
             state: State::Routing,
@@ -152,31 +155,32 @@ impl<'a, L: Location> Lifecycle<'a, L> {
         }
     }
 
-    /// Where the request is in its life.
+    /// Returns the stage that the request has reached.
     pub fn state(&self) -> State {
         self.state
     }
 
-    /// The verdict of the last access phase, and the mode under which it was applied.
+    /// Returns the verdict of the last access phase, and the mode under which it was applied.
     pub fn verdict(&self) -> Option<(&'a Verdict<'a>, Mode)> {
         self.check.map(|check| (check.verdict, check.mode))
     }
 
-    /// The mode of the policy that applies in the location `current`, if there is such a policy and
-    /// no access phase has checked the request against it yet.
+    /// Returns the mode of the policy that applies in the location `current`, if there is such a
+    /// policy and no access phase has checked the request against it yet.
     #[inline]
     pub fn unchecked_mode(&self, current: &'a L) -> Option<Mode> {
         let (id, location) = self.policy_for(current)?;
         self.check.is_none_or(|check| check.policy != id).then(|| location.mode())
     }
 
-    /// True when the policy `id` has checked the request, or applies in the location `current`.
+    /// Returns true if the policy `id` made the last check of the request, or applies in the
+    /// location `current`.
     pub fn has_met(&self, id: PolicyId, current: &'a L) -> bool {
         self.check.is_some_and(|check| check.policy == id)
             || self.policy_for(current).is_some_and(|(active_id, _)| active_id == id)
     }
 
-    /// The policy that applies in the location `current`, and the location that names it.
+    /// Returns the policy that applies in the location `current`, and the location that names it.
     #[inline]
     fn policy_for(&self, current: &'a L) -> Option<(PolicyId, &'a L)> {
         match (current.mode(), current.policy()) {
@@ -195,7 +199,8 @@ impl<'a, L: Location> Lifecycle<'a, L> {
         Some(ActivePolicy { id, policy: self.pin(server, id), location })
     }
 
-    /// The version of the policy `id` that this request uses, whatever has been loaded since.
+    /// Returns the version of the policy `id` that this request uses. The first call pins the
+    /// newest version for the rest of the request.
     #[inline]
     fn pin(&mut self, server: &impl Server<'a>, id: PolicyId) -> &'a Policy {
         let mut pinned_policies = std::iter::successors(self.pinned, |pinned| pinned.next);

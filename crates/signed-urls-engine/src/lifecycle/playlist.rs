@@ -7,14 +7,14 @@ use std::fmt;
 use super::{Effect, Effects, Lifecycle, Location, ResponseAction, ResponseHead, Server, State};
 use crate::session::playlist::{MAX_PLAYLIST_SIZE, NotRewritten, Rewritten};
 
-/// The headers that a cache in front obeys before `Cache-Control`.
+/// The headers that a downstream cache obeys in preference to `Cache-Control`.
 const CACHE_OVERRIDES: [&str; 3] = ["X-Accel-Expires", "CDN-Cache-Control", "Surrogate-Control"];
 
 /// The part of a buffered body that has arrived.
 pub struct Body<'b> {
-    /// All of its bytes so far. None if the server cannot read some of them.
+    /// All bytes of the body so far, or `None` if the server cannot read some of them.
     pub bytes: Option<&'b [u8]>,
-    /// True when no more will come.
+    /// True if the end of the body has arrived.
     pub is_complete: bool,
     /// The `Content-Length` that the response announced.
     pub content_length: Option<usize>,
@@ -23,13 +23,14 @@ pub struct Body<'b> {
 /// What the server does with a buffered body.
 #[derive(Debug)]
 pub enum BodyAction {
-    /// It waits for more of the body.
+    /// The server waits for more of the body.
     Wait,
-    /// It sends the headers, and this in place of the body.
+    /// The server sends the headers, and the rewritten playlist in place of the body.
     SendRewritten(Rewritten),
-    /// It sends the headers and the body, which is neither HLS nor well-formed DASH.
+    /// The server sends the headers and the original body, which is neither HLS nor well-formed
+    /// DASH.
     SendUnchanged,
-    /// It closes the connection, since it is too late for an error page.
+    /// The server closes the connection, because it is too late for an error page.
     Abort,
 }
 
@@ -49,7 +50,8 @@ pub enum PlaylistError {
 }
 
 impl<'a, L: Location + 'a> Lifecycle<'a, L> {
-    /// More of a buffered body has arrived.
+    /// Handles the arrival of more of a buffered body, and rewrites the playlist once it is
+    /// complete.
     pub fn on_body(&mut self, effects: &mut Effects<'a, L>, body: &Body) -> BodyAction {
         let (State::Buffering, Some((policy, verdict))) = (self.state, self.pending.playlist)
         else {
@@ -79,8 +81,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         action
     }
 
-    /// A request whose body was buffered has ended with `status`. This gives the status that the
-    /// access log is to show instead, if the rest of the body never came.
+    /// Handles the end, with `status`, of a request whose response was buffered. If the rest of the
+    /// body never arrived, returns the status that the access log should show instead.
     pub fn on_done(&mut self, effects: &mut Effects<'a, L>, status: usize) -> Option<u16> {
         // The server has set an error status of its own if the client has left or timed out.
         (self.state == State::Buffering && status < 400).then(|| {
@@ -130,7 +132,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
     }
 }
 
-/// Finds what the headers already show to be wrong with a playlist.
+/// Checks that the response's headers do not rule out rewriting the playlist.
 fn check_head<'a>(head: &impl ResponseHead<'a>) -> Result<(), PlaylistError> {
     if head.status() == 206 {
         Err(PlaylistError::Partial)
@@ -143,14 +145,15 @@ fn check_head<'a>(head: &impl ResponseHead<'a>) -> Result<(), PlaylistError> {
     }
 }
 
-/// Gives the response the headers of one viewer's playlist, which no cache may share or revalidate.
+/// Sets the headers for a rewritten playlist. It belongs to one viewer, so no cache may share or
+/// revalidate it.
 fn set_playlist_headers<L>(effects: &mut Effects<L>, len: Option<usize>) {
     effects.push(Effect::ReplaceContent(len));
     effects.set_cache_control(b"private, no-cache");
     CACHE_OVERRIDES.into_iter().for_each(|name| effects.push(Effect::RemoveHeader(name)));
 }
 
-/// The cause as the error log gives it, after "it is not sent, since".
+/// Words the cause for the error log, where it follows "it is not sent, since".
 impl fmt::Display for PlaylistError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {

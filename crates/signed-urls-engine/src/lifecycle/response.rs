@@ -6,33 +6,34 @@ use crate::wire::directory_redirect::keep_token_in_directory_redirect;
 
 /// The status and headers of a response that is about to be sent.
 pub trait ResponseHead<'a> {
-    /// The HTTP status.
+    /// Returns the HTTP status code.
     fn status(&self) -> usize;
 
-    /// The length of the body, if it is known.
+    /// Returns the length of the body, if it is known.
     fn content_length(&self) -> Option<usize>;
 
-    /// True when the body has a `Content-Encoding`.
+    /// Returns true if the body has a `Content-Encoding`.
     fn is_compressed(&self) -> bool;
 
-    /// The `Location` of a 301 that the server itself has made.
+    /// Returns the `Location` if the response is a 301 that the server itself has generated.
     fn permanent_redirect_location(&self) -> Option<&'a [u8]>;
 }
 
 /// What the server does with a response whose headers are ready.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ResponseAction {
-    /// It sends the response.
+    /// The server sends the response.
     Send,
-    /// It holds the headers back, collects the body, and reports it with [`Lifecycle::on_body`].
+    /// The server holds the headers back, collects the body, and reports it with
+    /// [`Lifecycle::on_body`].
     Buffer,
-    /// It drops the response, and answers with the error page for this status.
+    /// The server drops the response, and sends the error page for this status.
     Replace(u16),
 }
 
 impl<'a, L: Location + 'a> Lifecycle<'a, L> {
-    /// The location that makes the response is final, and has admitted the request too. A session
-    /// whose carrier is the path starts here, with a redirect.
+    /// Handles the start of the content phase, when the final location has admitted the request. A
+    /// session with `carrier: path` starts here, with a redirect.
     pub fn on_content(
         &mut self,
         server: &impl Server<'a>,
@@ -40,7 +41,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
     ) -> Admission {
         match self.grant().and_then(Verdict::redirect) {
             Some(url) if !server.has_error_status() => {
-                // This is a plain header, because nginx would make an `Effect::Redirect` absolute.
+                // `Location` is added as a plain header, because nginx would make an
+                // `Effect::Redirect` absolute.
                 effects.push(Effect::AddHeader("Location", url));
                 Admission::Respond(302)
             }
@@ -48,7 +50,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         }
     }
 
-    /// The response's headers are ready. This can happen twice, if an error page replaces the response.
+    /// Applies the pending effects to a response whose headers are about to be sent. The server
+    /// calls this twice if an error page replaces the response.
     #[inline]
     pub fn on_response_headers(
         &mut self,
@@ -80,7 +83,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         self.start_playlist(server, effects, head)
     }
 
-    /// The verdict that starts or renews a session, once every access module has agreed.
+    /// Returns the verdict that starts or renews a session, once every access module has admitted
+    /// the request.
     #[inline]
     fn grant(&self) -> Option<&'a Verdict<'a>> {
         self.pending.grant.filter(|_| self.state == State::Admitted)
@@ -96,7 +100,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         let is_content = self.state == State::Admitted && matches!(status, 200 | 206 | 304);
         for (name, value) in verdict.response_headers() {
             match name {
-                // After a faulty `Range`, nginx sends a 416 with the headers of the 200.
+                // For an unsatisfiable `Range`, nginx sends a 416 with the headers of the 200.
                 _ if !is_content => effects.push(Effect::WithdrawHeader(name, value)),
                 // A signed `Expires` comes later in the list, so this does not remove it.
                 "Cache-Control" => effects.set_cache_control(value),
@@ -105,8 +109,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         }
     }
 
-    /// The server builds its redirect from `/dir` to `/dir/` out of a path and a query that have
-    /// lost the token. If `url` is such a redirect, this gives the same one with the token.
+    /// Returns `url` with the token put back, if `url` is the server's redirect from `/dir` to
+    /// `/dir/`. The server builds that redirect from the path and query after the token has been
+    /// removed.
     #[cold]
     fn restore_token(
         &self,

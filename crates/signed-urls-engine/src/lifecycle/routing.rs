@@ -7,14 +7,14 @@ use crate::policy::route::{PathTokenRemoval, Route};
 /// What the server does after a location has been entered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Routing {
-    /// It goes on in this location.
+    /// The server continues in this location.
     Continue,
-    /// The path has lost a token, so it chooses a location again.
+    /// A token has been removed from the path, so the server chooses a location again.
     FindLocationAgain,
 }
 
 impl<'a, L: Location + 'a> Lifecycle<'a, L> {
-    /// The client's request has reached a virtual server. A path token is removed now, before a
+    /// Handles a request that has reached a virtual server. A path token is removed now, before a
     /// rewrite or the choice of a location can see it.
     pub fn on_server_entered(
         &mut self,
@@ -26,7 +26,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         }
     }
 
-    /// The request has entered a location.
+    /// Handles a request that has entered a location: remembers the location's policy, and removes
+    /// a path token.
     #[inline]
     pub fn on_location_entered(
         &mut self,
@@ -48,7 +49,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
     }
 
     /// Makes the policy of `location` follow the request into locations that have none. The server
-    /// calls this by itself for a location that it leaves for an error page before entering it.
+    /// calls this directly if it leaves a location for an error page before `on_location_entered`
+    /// has run.
     #[inline]
     pub fn remember_location(&mut self, location: &'a L) {
         if location.mode() == Mode::Off {
@@ -58,17 +60,18 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         }
     }
 
-    /// The change that has removed a token from the server's path, if there has been one.
+    /// Returns the change that removed a token from the server's path, if there has been one.
     pub(super) fn path_token_removal(&self) -> Option<PathTokenRemoval<'a>> {
         self.removed_token?.removal()
     }
 
-    /// The route that the policy `id` has found for the client's target, if it has looked for one.
+    /// Returns the route that the policy `id` has found for the client's target, if it has looked
+    /// for one.
     pub(super) fn known_route(&self, id: PolicyId) -> Option<&'a Route<'a>> {
         self.route.filter(|&(policy_id, _)| policy_id == id).map(|(_, route)| route)
     }
 
-    /// The policy that the current location itself names, if some of its tokens stand in the path.
+    /// Returns the policy that the current location itself names, if that policy has path tokens.
     #[inline]
     fn own_policy_with_path_tokens(
         &mut self,
@@ -80,8 +83,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         policy.has_path_tokens().then_some((id, policy))
     }
 
-    /// Removes the token from the path, unless something has rewritten the path. The target keeps
-    /// the token until the access phase, so that `return 301 https://$host$request_uri` works.
+    /// Removes the token from the path, unless something has rewritten the path, and returns true
+    /// if it did so. The target keeps the token until the access phase, so that
+    /// `return 301 https://$host$request_uri` works.
     fn remove_path_token(
         &mut self,
         server: &impl Server<'a, Location = L>,

@@ -1,7 +1,7 @@
 //! Admission: whether verified claims may be used for this request.
 //!
 //! This is the only step of judging that asks a store: the revocation list, and the client slots of
-//! `maxClients`. It only reads them. A slot is taken later, once the server has let the request in.
+//! `maxClients`. It only reads them. A slot is taken later, once the server has admitted the request.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
@@ -189,7 +189,7 @@ impl Policy {
 }
 
 impl Verdict<'_> {
-    /// Returns the slot that a valid request takes under `maxClients` once the server has let it in.
+    /// Returns the slot that a valid request takes under `maxClients` once the server has admitted it.
     /// A `HEAD` request takes none.
     pub fn client_slot(&self, request: &dyn Request) -> Option<ClientSlot> {
         let takes_slot = self.status.passes() && request.method() != b"HEAD";

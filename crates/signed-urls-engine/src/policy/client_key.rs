@@ -4,11 +4,12 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use sha2::{Digest, Sha256};
 
-/// A number that two addresses share if they are one client's: an IPv4 address, however it reached
-/// an IPv6 socket, or an IPv6 /64.
+/// Returns a key that is equal for two addresses of the same client. A client is one IPv4 address,
+/// even if it is embedded in an IPv6 address, or one IPv6 /64.
 ///
-/// An IPv4 address is read only from prefixes that are reserved for it. Anywhere else the client
-/// chooses the last 64 bits, and could pose as the address that already has the link.
+/// An IPv4 address is read only from prefixes that are reserved for embedding one. Under any other
+/// prefix the client chooses the last 64 bits, and could pose as an address that already uses the
+/// link.
 pub fn client_key(address: IpAddr) -> u64 {
     let address = match address.to_canonical() {
         IpAddr::V4(address) => return address.to_bits().into(),
@@ -20,19 +21,22 @@ pub fn client_key(address: IpAddr) -> u64 {
         [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0, 0, 0, 0, 0xffff, 0, high, low] => {
             ipv4(high, low)
         }
-        // Teredo (RFC 4380) has the server in the /64, and the client, inverted, at the end.
+        // Teredo (RFC 4380) has the server's address in the /64, and the client's, inverted, in the
+        // last 32 bits.
         [0x2001, 0, .., high, low] => ipv4(!high, !low),
         // 6to4 (RFC 3056) gives each IPv4 address a whole /48.
         [0x2002, high, low, ..] => ipv4(high, low),
         // In NAT64's local prefix (RFC 8215), the operator chooses where the IPv4 address stands.
         // ::/64 has loopback and the IPv4-compatible addresses.
         [0x64, 0xff9b, 1, ..] | [0, 0, 0, 0, ..] => whole_address_key(address),
-        // Inverted, so that the keys below 2^56 fall to multicast, which is never a source.
+        // The /64 is inverted, so that keys below 2^56, which the other arms use, could only come
+        // from a multicast address. A multicast address is never a source.
         _ => !(address.to_bits() >> 64) as u64,
     }
 }
 
-/// A key from 2^55 to 2^56, which no IPv4 address and no /64 has.
+/// Hashes all 128 bits into a key between 2^55 and 2^56, a range that no IPv4 address or /64 maps
+/// to.
 #[cold]
 fn whole_address_key(address: Ipv6Addr) -> u64 {
     let digest = Sha256::digest(address.octets());

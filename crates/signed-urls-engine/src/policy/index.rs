@@ -1,4 +1,4 @@
-//! Finds the first matching rule without looking at the others.
+//! An index that finds the first rule matching a path without trying every rule.
 
 use arrayvec::ArrayVec;
 use rustc_hash::FxHashMap;
@@ -8,11 +8,11 @@ use super::trie::Trie;
 use crate::wire::bytes::split_at;
 use crate::wire::extension::{MAX_EXTENSION_LEN, extension};
 
-/// Rule numbers, filed under how their paths must start and end.
+/// The rules' positions in the policy, indexed by path prefix and then by file extension.
 #[derive(Default)]
 pub struct Index(Trie<Bucket>);
 
-/// Each list is in the policy's order.
+/// The positions of the rules that share one path prefix. Each list is in ascending order.
 #[derive(Default)]
 struct Bucket {
     any_extension: Vec<usize>,
@@ -20,7 +20,7 @@ struct Bucket {
 }
 
 impl Index {
-    /// Rules must be added in order.
+    /// Adds the rule at position `number`. Rules must be added in the policy's order.
     pub fn add(&mut self, number: usize, selector: &Selector) {
         let add_to = |list: &mut Vec<usize>| {
             if list.last() != Some(&number) {
@@ -28,7 +28,8 @@ impl Index {
             }
         };
         let mut prefixes = selector.path_prefixes();
-        // Filing under every pair would let one rule with long lists fill the memory.
+        // An entry for every pair of prefix and extension would let one rule with long lists
+        // exhaust memory, so such a rule is indexed by its `path` alone.
         if prefixes.len() * selector.extensions.len() > 64 {
             prefixes = vec![selector.path.to_vec()];
         }
@@ -43,7 +44,8 @@ impl Index {
         }
     }
 
-    /// The lowest rule whose `path` and `extensions` match `served`, and which `accepts` takes.
+    /// Returns the position of the first rule whose `path` and `extensions` match the path
+    /// `served`, and for which `accepts` returns true.
     pub fn first_match(&self, served: &[u8], accepts: impl Fn(usize) -> bool) -> Option<usize> {
         let mut lowest = usize::MAX;
         for (bucket, _) in self.0.prefixes(served) {
@@ -55,8 +57,8 @@ impl Index {
         (lowest != usize::MAX).then_some(lowest)
     }
 
-    /// An earlier rule that leaves nothing for `selector`. It looks at the first few of each
-    /// list only, which keeps loading linear.
+    /// Returns the position of an earlier rule that matches every path that `selector` does. Only
+    /// the first 32 rules of each list are tried, so that loading a policy takes linear time.
     pub fn find_shadowing_rule(
         &self,
         selector: &Selector,
@@ -74,7 +76,7 @@ impl Index {
 impl Bucket {
     #[cold]
     fn for_extension_of(&self, served: &[u8]) -> &[usize] {
-        // Only so much of the end can hold an extension that a rule names.
+        // A rule's extensions are limited in length, so only the end of the path is searched.
         let end = split_at(served, served.len().saturating_sub(MAX_EXTENSION_LEN + 1)).1;
         let mut key: ArrayVec<u8, MAX_EXTENSION_LEN> =
             extension(end).unwrap_or_default().try_into().unwrap_or_default();
@@ -83,7 +85,8 @@ impl Bucket {
     }
 }
 
-/// The first of `list` that `accepts` takes, if that is below `best`; else `best`.
+/// Returns the first position in `list` that is below `lowest` and for which `accepts` returns
+/// true, or else `lowest`.
 fn first_match_before(lowest: usize, list: &[usize], accepts: impl Fn(usize) -> bool) -> usize {
     for &number in list {
         if number >= lowest || accepts(number) {

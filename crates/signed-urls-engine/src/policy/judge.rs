@@ -1,4 +1,4 @@
-//! Runs a rule's chain of protections and writes up the verdict.
+//! Runs a rule's protection and its fallbacks on a request, and builds the verdict.
 
 use super::admit::ClientStore;
 use super::clean::UrlCleaner;
@@ -40,7 +40,7 @@ impl Policy {
         self.judge_in(request, &Environment::at(now))
     }
 
-    /// Judges `request` in a server.
+    /// Judges `request` with the time and the client slots that a server provides.
     pub fn judge_in<'a>(
         &'a self,
         request: &'a dyn Request,
@@ -49,8 +49,9 @@ impl Policy {
         self.route(request).judge(request, environment)
     }
 
-    /// Judges a request from which a policy, perhaps another, has taken a path token. Unless
-    /// this one would take the same, it sees the path that will be served, and no token.
+    /// Judges a request whose path token has already been removed, perhaps by another policy.
+    /// Unless this policy would remove the same token, it judges the path that will be served, with
+    /// no path token.
     pub(crate) fn judge_after<'a>(
         &'a self,
         request: &'a dyn Request,
@@ -65,8 +66,8 @@ impl Policy {
         route.judge(request, environment)
     }
 
-    /// Judges `path`, which is decoded and not what `earlier` was given for, as a request with
-    /// no token. The client's URL stays as `earlier` has it.
+    /// Judges the decoded `path`, to which the server has changed the request since the verdict
+    /// `earlier`, as a request with no token. The new verdict keeps the `uri` of `earlier`.
     pub(crate) fn judge_changed_path<'a>(
         &'a self,
         request: &'a dyn Request,
@@ -86,7 +87,8 @@ impl Policy {
 }
 
 impl<'a> Route<'a> {
-    /// Judges the request whose route this is.
+    /// Tries the rule's protections in order, until one passes the request or gives a final
+    /// refusal.
     pub fn judge(&self, request: &'a dyn Request, environment: &Environment) -> Verdict<'a> {
         let mut cleaner = UrlCleaner::new(request, self, environment.may_serve_refused);
         let mut refused: Option<(&Protection, Refusal)> = None;
@@ -107,7 +109,8 @@ impl<'a> Route<'a> {
                 Ok(_) => return self.verdict(Some(protection), &decision, &mut cleaner),
             }
         }
-        // With a fault the chain has run only to find the token that `uri` must leave out.
+        // If the URL itself is invalid, the protections have run only to find the token that `uri`
+        // must leave out.
         let (deciding, refusal) = match (self.fault, refused) {
             (None, Some((deciding, refusal))) => (Some(deciding), refusal),
             (fault, _) => (None, fault.unwrap_or(Reason::NoToken).into()),
@@ -142,7 +145,7 @@ impl<'a> Route<'a> {
         }
     }
 
-    /// The request as `protection` is to see it.
+    /// Returns the view of the request that `protection` verifies.
     #[inline(always)]
     pub(crate) fn view(
         &self,
@@ -166,16 +169,19 @@ impl<'a> Route<'a> {
     }
 }
 
-/// When all refuse, the first that found a token of its own has the word, or else the first.
+/// Returns true if `refusal` should be reported in place of an `earlier` protection's. In general
+/// the first protection that found its token in the request decides, or else the first of all.
 fn takes_precedence(refusal: &Refusal, earlier: &Option<(&Protection, Refusal)>) -> bool {
     earlier.as_ref().is_none_or(|(deciding, earlier_refusal)| {
-        // Two protections may accept the same signature, and differ in their methods or claims.
+        // Two protections may accept the same signature, and differ in their methods or claims. The
+        // one that objects only to the time is then the closer match.
         let earlier_status = earlier_refusal.reason.status();
         let only_time_is_wrong = refusal.reason.status().is_time_error()
             && earlier_status.has_verified_signature()
             && !earlier_status.is_time_error()
             && !earlier_status.is_final();
-        // An `allow` refuses only the methods that its fallback is there for.
+        // An `allow` refuses only the methods that it leaves to its fallback, so the fallback's
+        // reason is more useful.
         deciding.is_open()
             || refusal.reason.found_token() && !earlier_refusal.reason.found_token()
             || only_time_is_wrong

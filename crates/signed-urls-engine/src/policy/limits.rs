@@ -1,4 +1,4 @@
-//! Limits that hold for a protection, whatever its algorithm: `methods` and `maxTtl`.
+//! The options `methods` and `maxTtl`, which limit a protection whatever its algorithm.
 
 use crate::document::options::{Kind, MAX_SECONDS, OptionSpec};
 use crate::document::section::Section;
@@ -18,20 +18,22 @@ pub const MAX_TTL: OptionSpec = OptionSpec::new(
     "A link that ends more seconds than this from now, or never, is refused. Default: none.",
 );
 
-/// Those of HTTP and WebDAV, and PURGE. Another is more likely a slip of the hand.
+/// The methods of HTTP and WebDAV, and PURGE. Any other name is probably a typo, and causes a
+/// warning.
 const KNOWN_METHODS: &str = "GET HEAD POST PUT DELETE OPTIONS PATCH TRACE CONNECT QUERY PURGE \
     MKCOL COPY MOVE PROPFIND PROPPATCH LOCK UNLOCK REPORT SEARCH";
 
-/// In upper case. None means any.
+/// The HTTP methods that a protection allows, in upper case. `None` allows every method.
 pub struct Methods(Option<Box<[Box<str>]>>);
 
 impl Methods {
     pub const ANY: Self = Self(None);
 
+    /// Reads the option `methods`, or uses `default` if it is absent.
     pub fn read(section: &Section, default: Option<&[&str]>) -> Self {
         let configured = section.non_empty_list(&METHODS, |entry| {
             let method = entry.trim().to_ascii_uppercase();
-            // nginx takes no other bytes in a method.
+            // nginx accepts no other bytes in a request's method.
             if method.is_empty()
                 || !method.bytes().all(|b| b.is_ascii_uppercase() || b"-_".contains(&b))
             {
@@ -46,23 +48,27 @@ impl Methods {
         Self(configured.map(Into::into).or_else(default))
     }
 
+    /// Returns true if the methods are not restricted.
     pub fn allow_all(&self) -> bool {
         self.0.is_none()
     }
 
+    /// Returns true if `method` is allowed. Listing GET also allows HEAD.
     pub fn allow(&self, method: &[u8]) -> bool {
         let matches =
             |listed: &str| listed.as_bytes() == method || listed == "GET" && method == b"HEAD";
         self.0.as_ref().is_none_or(|methods| methods.iter().any(|listed| matches(listed)))
     }
 
-    /// True when a browser may ask what it can do, and may not get the content.
+    /// Returns true if OPTIONS is allowed and GET is not, so that a browser may send a CORS
+    /// preflight but may not fetch the content.
     pub fn allow_only_preflight(&self) -> bool {
         self.allow(b"OPTIONS") && !self.allow(b"GET")
     }
 }
 
-/// A link must end within `max_ttl` seconds from now, or from its start if that is later.
+/// Refuses a link unless it expires within `max_ttl` seconds from now, or from its start time if
+/// that is later.
 pub fn check_ttl<'a>(claims: Claims<'a>, view: &View, max_ttl: Option<u64>) -> VerifyResult<'a> {
     match (max_ttl, claims.link.expires) {
         (None, _) => Ok(claims),

@@ -1,4 +1,4 @@
-//! A checked policy, and how it judges a request.
+//! A loaded and validated policy: its rules, and the lookup of the rule for a path.
 
 pub mod admit;
 mod clean;
@@ -41,8 +41,9 @@ pub struct Policy {
     known_tokens: KnownTokens,
 }
 
+/// One rule of a policy: the paths that it matches, and the protections that apply to them.
 pub(crate) struct Rule {
-    /// Its `path` as written, or `default`.
+    /// The rule's `path` as written in the policy, or `default`.
     pub label: Box<str>,
     pub line: u32,
     pub selector: Selector,
@@ -77,7 +78,8 @@ impl Policy {
         self.rules.push(rule);
     }
 
-    /// A rule that already matches all that `selector` would.
+    /// Returns an existing rule that matches every path that `selector` does, and so would make a
+    /// new rule with that selector unreachable.
     pub(crate) fn hiding(&self, selector: &Selector) -> Option<&Rule> {
         let covers = |number| {
             self.rules.get(number).is_some_and(|rule: &Rule| rule.selector.covers(selector))
@@ -85,7 +87,7 @@ impl Policy {
         self.rules.get(self.index.find_shadowing_rule(selector, covers)?)
     }
 
-    /// The first rule that matches `served`.
+    /// Returns the first rule that matches the decoded path `served`, or else the default rule.
     pub(crate) fn rule_for(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> &Rule {
         let matches = |number| {
             self.rules
@@ -96,12 +98,13 @@ impl Policy {
         first.and_then(|number| self.rules.get(number)).unwrap_or(&self.default)
     }
 
-    /// What looked like a mistake when the policy was loaded, though it could be used.
+    /// Returns the warnings from loading: likely mistakes that do not make the policy unusable.
     pub fn warnings(&self) -> &[Diagnostic] {
         &self.warnings
     }
 
-    /// Gives grants to the URLs in `body`, the answer to a request on which this policy gave `verdict`.
+    /// Adds grants to the URLs in the playlist `body`, which is the response to a request for which
+    /// this policy gave `verdict`.
     pub fn rewrite_playlist(
         &self,
         verdict: &Verdict,
@@ -113,12 +116,13 @@ impl Policy {
         issuer.rewrite(body, &|served| std::ptr::eq(rule_for(served), playlist_rule))
     }
 
-    /// The variables that its templates and claims name.
+    /// Returns the server variables that the policy's templates and claims refer to.
     pub fn variables(&self) -> &[NamedVariable] {
         &self.variables
     }
 
-    /// True when a verdict may bring a grant, signed headers or a place, or be a preflight.
+    /// Returns true if the server may have work to do after the access phase: sending a grant or
+    /// signed headers, taking a client slot, or responding to a CORS preflight.
     pub fn has_answers(&self) -> bool {
         self.protections().any(|protection| {
             protection.session.is_some()
@@ -128,7 +132,7 @@ impl Policy {
         })
     }
 
-    /// True when a verdict may bring a redirect that starts a session.
+    /// Returns true if a verdict may ask for a redirect that starts a session.
     pub fn has_redirects(&self) -> bool {
         self.path_token_index.has_grants
     }
@@ -139,7 +143,7 @@ impl Policy {
 }
 
 impl Rule {
-    /// Its protection, then the fallbacks.
+    /// Returns the rule's own protection, followed by its fallbacks.
     pub fn chain(&self) -> impl Iterator<Item = &Protection> {
         std::iter::once(&self.first).chain(&self.fallbacks)
     }

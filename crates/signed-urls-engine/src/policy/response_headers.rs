@@ -1,4 +1,5 @@
-//! `responseHeaders`: signed parameters that set headers of the answer, such as a download's name.
+//! The option `responseHeaders`: signed query parameters that set response headers, such as a
+//! download's file name.
 
 use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::Section;
@@ -20,11 +21,11 @@ pub const RESPONSE_HEADERS: OptionSpec = OptionSpec::new(
 const HEADERS: [&str; 5] =
     ["Content-Disposition", "Content-Type", "Content-Language", "Cache-Control", "Expires"];
 
-/// The parameter for each of [`HEADERS`].
+/// The name of the query parameter for each of [`HEADERS`].
 pub struct ResponseHeaders([Name; 5]);
 
 impl ResponseHeaders {
-    /// None when the option is off.
+    /// Reads the option. Returns `None` if it is off, or if links sign none of the parameters.
     pub fn read(
         section: &Section,
         capabilities: Option<&Capabilities>,
@@ -41,12 +42,13 @@ impl ResponseHeaders {
         Some(Box::new(Self(names)))
     }
 
-    /// Moves the parameters that the link signs from the application's query into `proof`. An
-    /// origin never sees them, so no cache keeps one link's headers for another.
+    /// Moves the signed `response-*` parameters from the forwarded query into `claims.headers`,
+    /// with one line for each of [`HEADERS`]. The origin never sees the parameters, so no cache can
+    /// serve one link's headers for another link.
     pub fn read_into<'a>(&self, view: &View<'a>, mut claims: Claims<'a>) -> VerifyResult<'a> {
         let (request, signed) =
             (view.request, claims.signed_params.query(view).unwrap_or_default());
-        // Most links have no such name, in any spelling.
+        // Most links have no parameter that could start with `response-`, even percent-encoded.
         if !pairs(signed).any(|pair| matches!(pair, [b'r' | b'%', ..])) {
             return Ok(claims);
         }
@@ -70,7 +72,8 @@ impl ResponseHeaders {
     }
 }
 
-/// The names and values in [`Claims::headers`]. An empty value sets nothing.
+/// Returns the header names and values that [`Claims::headers`] contains. A header with an empty
+/// value is skipped.
 pub fn parse_lines(lines: &[u8]) -> impl Iterator<Item = (&'static str, &[u8])> {
     let names = if lines.is_empty() { &[][..] } else { &HEADERS };
     names.iter().copied().zip(split(lines, b'\n')).filter(|(_, value)| !value.is_empty())

@@ -1,4 +1,4 @@
-//! From a target to its rule, by way of any token in the path.
+//! Finds the rule for a request target, after taking any token out of its path.
 
 use super::known_tokens::KnownTokens;
 use super::trie::Trie;
@@ -14,12 +14,13 @@ use crate::wire::url::{Url, merge_slashes};
 /// The numbers of segments that a path token may have, in the order tried.
 const SEGMENT_COUNTS: [usize; 3] = [1, 2, PathShape::UP_TO_HASH];
 
-/// Where some rule expects a token: under each directory and for each number of segments, the
-/// length of the shortest. Most folder names are shorter, and so cost no search for a rule.
+/// The directories under which some rule expects a path token.
 #[derive(Default)]
 pub struct PathTokenIndex {
+    /// For each directory and each of [`SEGMENT_COUNTS`], the length of the shortest token. Most
+    /// folder names are shorter than that, so they are dismissed without a rule lookup.
     min_lengths: Option<Trie<[Option<usize>; SEGMENT_COUNTS.len()]>>,
-    /// Some session's carrier is the path.
+    /// True if some session has `carrier: path`.
     pub has_grants: bool,
 }
 
@@ -27,40 +28,42 @@ pub struct PathTokenIndex {
 #[derive(Clone, Copy)]
 pub struct Route<'a> {
     pub(crate) rule: &'a Rule,
-    /// The whole target.
+    /// The target as the client sent it.
     pub(crate) sent: Url<'a>,
-    /// The target without the claimed token.
+    /// The target without its path token.
     pub(crate) url: Url<'a>,
     pub(crate) path_token: Option<PathTokenMatch<'a>>,
-    /// Why no rule may pass the request.
+    /// The error in the URL, if it has one. No rule may then pass the request.
     pub(crate) fault: Option<Reason>,
     /// See [`View::has_tokens`](crate::token::view::View::has_tokens).
     pub(crate) has_tokens: bool,
     pub(super) known_tokens: &'a KnownTokens,
 }
 
+/// A token that has been found in a request's path.
 #[derive(Clone, Copy)]
 pub struct PathTokenMatch<'a> {
     pub token: PathToken<'a>,
-    /// False under `rewritePath: false`.
+    /// True if the token is to be removed from the path, which is so unless `rewritePath` is false.
     pub removed: bool,
 }
 
-/// A path that a server must replace before it chooses a location.
+/// The removal of a token from the path, which a server must apply before it chooses a location.
 #[derive(Clone, Copy)]
 pub struct PathTokenRemoval<'a> {
     /// The path with the token, decoded and with its slashes merged.
     with_token: &'a [u8],
-    /// Without the token, as sent.
+    /// The path without the token, encoded as the client sent it.
     pub path: &'a [u8],
-    /// Without the token, decoded.
+    /// The path without the token, percent-decoded.
     decoded: &'a [u8],
-    /// Without the token, decoded and with its slashes merged.
+    /// The path without the token, percent-decoded and with its slashes merged.
     pub served: &'a [u8],
 }
 
 impl<'a> Route<'a> {
-    /// The change of path that takes its token out, if it has one that is to go.
+    /// Returns the change that removes the token from the path, or `None` if there is no path token
+    /// or it is to be kept.
     pub fn removal(&self) -> Option<PathTokenRemoval<'a>> {
         let Url { path, decoded, served, .. } = self.url;
         self.path_token?.removed.then_some(PathTokenRemoval {
@@ -73,9 +76,10 @@ impl<'a> Route<'a> {
 }
 
 impl<'a> PathTokenRemoval<'a> {
-    /// What becomes of `path`, the server's decoding of the target, unless that has been
-    /// rewritten. Its slashes are merged if the server has merged them: no setting tells that, since
-    /// nginx reads the target before it knows which `server` will answer.
+    /// Returns the server's decoded `path` without the token, or `None` if the server has rewritten
+    /// the path. The result has its slashes merged only if `path` has. The `merge_slashes` setting
+    /// cannot tell that, because nginx parses the target before it knows which `server` will
+    /// respond.
     pub fn apply_to(&self, request: &dyn Request, path: &[u8]) -> Option<&'a [u8]> {
         if path == self.with_token {
             Some(self.served)
@@ -86,6 +90,7 @@ impl<'a> PathTokenRemoval<'a> {
 }
 
 impl PathTokenIndex {
+    /// Records where the rule's protections and sessions expect a path token.
     pub fn add(&mut self, rule: &Rule) {
         for protection in rule.chain() {
             let grant =
@@ -115,7 +120,7 @@ impl PathTokenIndex {
 }
 
 impl Policy {
-    /// Finds the rule for `url` as it stands, with no regard for path tokens.
+    /// Finds the rule for `url` without looking for a token in its path.
     pub(crate) fn route_as_is<'a>(
         &'a self,
         request: &'a dyn Request,
@@ -135,7 +140,8 @@ impl Policy {
     /// Finds the rule for the client's target. Path tokens are tried first.
     pub(crate) fn route<'a>(&'a self, request: &'a dyn Request) -> Route<'a> {
         let (sent, fault) = Url::parse(request, request.target());
-        // A path with dot segments keeps its token: without it, it could climb above the root.
+        // A path with dot segments keeps its token, because the rest of the path could climb above
+        // the root.
         if self.has_path_tokens()
             && fault.is_none()
             && let Some(matched) = self.match_token(request, &sent)
@@ -145,12 +151,13 @@ impl Policy {
         self.route_as_is(request, (sent, fault))
     }
 
-    /// True when some rule expects a token in the path.
+    /// Returns true if some rule expects a token in the path.
     pub fn has_path_tokens(&self) -> bool {
         self.path_token_index.min_lengths.is_some()
     }
 
-    /// A rule claims a token if it is the first match for the path without that token.
+    /// Looks for a path token. Segments count as a token if the rule that matches the path without
+    /// them accepts them as one.
     fn match_token<'a>(&'a self, request: &'a dyn Request, sent: &Url<'a>) -> Option<Route<'a>> {
         self.path_token_index.min_lengths.as_ref()?.prefixes(sent.served).find_map(
             |(lengths, len)| {
@@ -162,6 +169,7 @@ impl Policy {
         )
     }
 
+    /// Tries the `segments` path segments that follow `directory` as a token.
     fn match_token_at<'a>(
         &'a self,
         request: &'a dyn Request,
@@ -191,7 +199,8 @@ impl Policy {
             return None;
         }
         let token = PathToken { text, at: head.len() };
-        // Relative URLs take a grant along to files under other rules, which may be open.
+        // Relative URLs inherit a path grant, even those for files under other rules, which may be
+        // open. The grant is removed from those paths too.
         let as_inherited_grant = || {
             (self.path_token_index.has_grants && session::looks_like_grant(token)).then_some(true)
         };
@@ -211,7 +220,8 @@ impl Policy {
     }
 }
 
-/// Where the first segment of 64 hex digits ends in `path`, if a `/` follows it.
+/// Returns the offset in `path` at which the first segment of 64 hex digits ends, if a `/` follows
+/// it.
 #[cold]
 fn end_of_hash(path: &[u8]) -> Option<usize> {
     let mut start = 0;
@@ -222,14 +232,15 @@ fn end_of_hash(path: &[u8]) -> Option<usize> {
 }
 
 impl Rule {
-    /// Its `path` without a final `/`.
+    /// Returns the rule's `path` without a trailing `/`.
     pub fn directory(&self) -> &[u8] {
         self.selector.path.strip_suffix(b"/").unwrap_or(&self.selector.path)
     }
 }
 
 impl Protection {
-    /// If `token` is this protection's, whether it is to be removed.
+    /// Returns `None` if `token` is not in this protection's format, or else whether to remove it
+    /// from the path.
     fn accepts_path_token(
         &self,
         request: &dyn Request,
@@ -237,7 +248,8 @@ impl Protection {
         segments: usize,
         query: &[u8],
     ) -> Option<bool> {
-        // A grant is no part of the application's URL, so `rewritePath` does not keep it.
+        // A grant is not part of the application's URL, so it is removed even under
+        // `rewritePath: false`.
         if self.session.as_ref().is_some_and(|session| session.grant_in(token).is_some()) {
             return Some(true);
         }

@@ -6,18 +6,20 @@ use crate::wire::arena::Arena;
 use crate::wire::bytes::concat;
 use crate::wire::glob::Glob;
 
+/// The conditions that a request's path must meet for a rule to match.
 #[derive(Default)]
 pub struct Selector {
-    /// Decoded, with its slashes merged.
+    /// The rule's path prefix, percent-decoded and with its slashes merged.
     pub path: Box<[u8]>,
-    /// Compiled patterns; none means any.
+    /// The compiled glob patterns of `pathFilter`. An empty list matches every path.
     pub filters: Box<[Box<[u8]>]>,
-    /// In lower case; none means any.
+    /// The file extensions, in lower case. An empty list matches every path.
     pub extensions: Box<[Box<[u8]>]>,
 }
 
 impl Selector {
-    /// True when `pathFilter` matches `served`, which starts with `path`.
+    /// Returns true if `pathFilter` matches `served`, a decoded path that starts with the rule's
+    /// `path`.
     pub fn filter_matches(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> bool {
         self.filters.is_empty() || self.any_filter_matches(arena, served)
     }
@@ -37,7 +39,7 @@ impl Selector {
         })
     }
 
-    /// Texts such that every matching path starts with one of them.
+    /// Returns a list of prefixes, such that every matching path starts with one of them.
     pub fn path_prefixes(&self) -> Vec<Vec<u8>> {
         let mut prefixes = Vec::new();
         for literal in self.globs().map(Glob::literal_prefix) {
@@ -53,7 +55,8 @@ impl Selector {
         prefixes
     }
 
-    /// True when this plainly matches all that `other` does.
+    /// Returns true if this selector certainly matches every path that `other` does. Patterns are
+    /// only compared for equality, so some such cases are missed.
     pub fn covers(&self, other: &Self) -> bool {
         let includes = |superset: &[Box<[u8]>], subset: &[Box<[u8]>]| {
             superset.is_empty()
@@ -66,8 +69,9 @@ impl Selector {
             && includes(&self.extensions, &other.extensions)
     }
 
-    /// Names the rule in session grants, wherever it stands in the policy. Grants that are out
-    /// hold this value, so it must never be computed another way.
+    /// Returns the id that names the rule in session grants, which does not depend on the rule's
+    /// position in the policy. Grants already issued contain the id, so its computation must never
+    /// change.
     pub fn id(&self) -> String {
         let mut hasher = Sha256::new();
         for list in [std::slice::from_ref(&self.path), &self.filters, &self.extensions] {

@@ -2,16 +2,17 @@
 
 use crate::wire::bytes::split_at;
 
-/// A lookup costs one step for each fork on its way, however many keys there are.
+/// A map with byte strings as keys. A lookup takes one step for each branch point on its path,
+/// however many keys there are.
 pub struct Trie<T> {
     root: Node<T>,
 }
 
 struct Node<T> {
-    /// The bytes that lead here, after the one that chose this node.
+    /// The key bytes on the edge from the parent, after the byte that selects this child.
     label: Box<[u8]>,
     value: Option<T>,
-    /// The byte that chooses the first of `children`.
+    /// The byte that selects `children[0]`. Each following byte value selects the next child.
     first_child_byte: u8,
     children: Vec<Option<Box<Node<T>>>>,
 }
@@ -23,6 +24,7 @@ impl<T> Default for Trie<T> {
 }
 
 impl<T: Default> Trie<T> {
+    /// Returns the value for `key`, after inserting a default value if there is none.
     pub fn entry(&mut self, mut key: &[u8]) -> &mut T {
         let mut node = &mut self.root;
         if node.value.is_none() && node.children.is_empty() {
@@ -41,7 +43,7 @@ impl<T: Default> Trie<T> {
 }
 
 impl<T> Trie<T> {
-    /// The value and length of each key that `text` starts with, shortest first.
+    /// Returns the value and the length of each key that `text` starts with, shortest first.
     pub fn prefixes<'a>(&'a self, text: &[u8]) -> impl Iterator<Item = (&'a T, usize)> {
         let mut next = Some((&self.root, text));
         std::iter::from_fn(move || {
@@ -62,7 +64,8 @@ impl<T> Trie<T> {
     }
 }
 
-/// Frees the nodes one by one: a chain of nested keys could outrun the stack.
+/// Frees the nodes in a loop, because dropping a long chain of them recursively could overflow the
+/// stack.
 impl<T> Drop for Trie<T> {
     fn drop(&mut self) {
         let mut pending = std::mem::take(&mut self.root.children);
@@ -114,7 +117,7 @@ mod tests {
         trie
     }
 
-    /// The number and length of each key that is found.
+    /// Returns the position in the key list, and the length, of each key that `text` starts with.
     fn find_prefixes(trie: &Trie<Vec<usize>>, text: &[u8]) -> Vec<(usize, usize)> {
         trie.prefixes(text)
             .flat_map(|(numbers, len)| numbers.iter().map(move |&number| (number, len)))

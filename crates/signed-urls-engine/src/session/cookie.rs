@@ -1,4 +1,4 @@
-//! The `Set-Cookie` that carries a grant.
+//! Builds the `Set-Cookie` header that carries a grant.
 
 use crate::token::view::View;
 use crate::wire::bytes::{concat, split_at};
@@ -6,6 +6,7 @@ use crate::wire::origin::Origin;
 use crate::wire::query::Name;
 use crate::wire::url::{directory, merge_slashes};
 
+/// The name and attributes of a session's cookie, as the policy configures them.
 pub struct Cookie {
     pub name: [Name; 1],
     pub domain: Option<Box<str>>,
@@ -14,7 +15,8 @@ pub struct Cookie {
 }
 
 impl Cookie {
-    /// The header for a grant that covers the URL `prefix` until `expires`.
+    /// Returns the `Set-Cookie` value for the signed grant `value`, which covers the URL `prefix`
+    /// until `expires`.
     pub fn header<'a>(
         &self,
         view: &View<'a>,
@@ -32,7 +34,7 @@ impl Cookie {
             header += &format!("; Domain={domain}");
         }
         header += &format!("; Max-Age={max_age}; HttpOnly");
-        // Browsers drop a cookie that has either of these without `Secure`.
+        // Browsers reject a cookie that has `SameSite=None` or `Partitioned` without `Secure`.
         if origin.is_https() || same_site == "None" || self.partitioned {
             header += "; Secure";
         }
@@ -44,16 +46,17 @@ impl Cookie {
     }
 }
 
-/// The directory of `covered` as this client spells it, since that is what it compares `Path`
-/// with: encoded its way, and with any path token, which relative URLs inherit.
+/// Returns the cookie's `Path`, which is the directory of `covered`. A client compares `Path` with
+/// its own URLs, so the value keeps the client's percent-encoding, and any path token, which
+/// relative URLs inherit.
 fn path_attribute(view: &View, covered: &[u8]) -> String {
     let covered = directory(merge_slashes(view.request, covered));
     let mut path = split_at(view.url.path, view.url.sent_len(covered).max(1)).0.to_vec();
     if let Some(token) = view.path_token.filter(|token| token.at + 1 < path.len()) {
         path.splice(token.at..token.at, [b"/", token.text].concat());
     }
-    // A byte that could end the attribute or the header widens `Path` instead; the grant's own
-    // scope is unchanged.
+    // If a byte could end the attribute or the header, `Path` is cut back to the directory before
+    // that byte. The grant's own scope does not change.
     let safe = match path.iter().position(|&b| b == b';' || !b.is_ascii_graphic()) {
         Some(at) => directory(split_at(&path, at).0),
         None => &path,

@@ -1,4 +1,4 @@
-//! What a session's cookie or path segment holds: base64url(JSON), a dot, base64url(HMAC-SHA256).
+//! The grant in a session's cookie or path segment: base64url(JSON), a dot, base64url(HMAC-SHA256).
 
 use serde::{Deserialize, Serialize};
 
@@ -10,22 +10,23 @@ use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::request::Request;
 use crate::wire::time;
 
-/// The first five fields, in this order, are EdgeCDN-X's cookie. A field that this release does
-/// not know could be a limit, so it voids the grant.
+/// The JSON payload of a grant. The first five fields, in this order, are the format of EdgeCDN-X's
+/// cookie. An unknown field makes the grant invalid, because it could be a limit from a later
+/// release.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Grant<'g> {
-    /// Empty for a key without a name.
+    /// The name of the signing key, which is empty if the key has no name.
     pub key_name: &'g str,
     pub expires: u64,
     /// The public host, with its port.
     pub service: &'g str,
-    /// The URL prefix that it covers, in base64url.
+    /// The URL prefix that the grant covers, in base64url.
     pub url: &'g str,
-    /// An address or a CIDR.
+    /// The client address or CIDR network that the grant is restricted to.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ip: Option<&'g str>,
-    /// When the session began, if it has a `maxLifetime`.
+    /// The Unix time at which the session started, if it has a maximum lifetime.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub issued: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -36,26 +37,27 @@ pub struct Grant<'g> {
     pub blocked_countries: Option<&'g str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate: Option<u32>,
-    /// The id of the link that began the session. These three are only written for a policy that
-    /// follows its links.
+    /// The id of the link that started the session. This field and the next two are written only if
+    /// the protection has `viewer` or `maxClients`, or the policy has `revocations`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub link: Option<&'g str>,
-    /// When that link ends, if it does.
+    /// The expiry of the link that started the session, if it has one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub link_expires: Option<u64>,
-    /// Percent-encoded.
+    /// The link's viewer, percent-encoded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub viewer: Option<&'g str>,
 }
 
 impl<'g> Grant<'g> {
+    /// Returns the grant in its signed form, as a cookie or path segment carries it.
     pub fn sign(&self, key: &Mac) -> String {
         let json = serde_json::to_vec(self).unwrap_or_default();
         format!("{}.{}", base64::encode_url(&json), key.sign(&[Text(&json)]).base64_url())
     }
 
-    /// The grant, its JSON and its signature. Until that is checked, the grant serves only to
-    /// pick the key.
+    /// Parses a signed grant into its fields, its JSON and its signature. Until the caller has
+    /// verified the signature, it may use the fields only to choose the key.
     pub fn parse_signed(
         request: &'g dyn Request,
         signed: &'g [u8],
@@ -68,9 +70,10 @@ impl<'g> Grant<'g> {
         Ok((grant.ok_or(Reason::InvalidGrant)?, json, signature))
     }
 
-    /// Reads the bytes that nearly every grant has, and leaves the rest to serde_json, with which
-    /// a request takes 3% longer (`scripts/bench cpu-time cookie`). An escape stays as it is, and
-    /// so matches no key, host or rule.
+    /// Parses the exact layout that nearly every grant has, and returns `None` for any other, which
+    /// serde_json then parses. With serde_json alone a request takes 3% longer
+    /// (`scripts/bench cpu-time cookie`). JSON escapes are not decoded, so a value with one matches
+    /// no key, host or rule.
     fn read_usual(json: &'g str) -> Option<Self> {
         let mut rest = FieldReader(json);
         let grant = Self {
@@ -92,7 +95,7 @@ impl<'g> Grant<'g> {
     }
 }
 
-/// What is left of a grant's JSON. A field that is not next leaves it as it is.
+/// The unread rest of a grant's JSON. Each method consumes a field only if that field comes next.
 struct FieldReader<'g>(&'g str);
 
 impl<'g> FieldReader<'g> {
@@ -126,7 +129,7 @@ mod tests {
         r#""ip":"::1","issued":1800000000,"rule":"e1"}"#
     );
 
-    /// What each of the two readers makes of `json`, written out again.
+    /// Parses `json` with the fast parser and with serde_json, and serializes each result again.
     fn parse_both_ways(json: &str) -> [Option<String>; 2] {
         [Grant::read_usual(json), serde_json::from_str(json).ok()]
             .map(|grant| serde_json::to_string(&grant?).ok())
@@ -162,12 +165,13 @@ mod tests {
         }
     }
 
-    /// An escape, a control character or a leading zero, which only `read_usual` takes.
+    /// Returns true if `json` has an escape, a control character or a leading zero, which the fast
+    /// parser may accept where serde_json does not.
     fn needs_lenient_parser(json: &str) -> bool {
         json.contains(['\\', '\n']) || json.contains("\":0")
     }
 
-    /// A usual grant with a few runs of its bytes replaced.
+    /// Generates a typical grant with a few short runs of its characters replaced.
     fn mutated_grant() -> impl Strategy<Value = String> {
         let piece =
             r#"[a09é"\\,:{} \n.e-]{0,2}|,"(ip|rule|url|x)":"b"|,"(issued|rate)":1700000000"#;

@@ -1,4 +1,4 @@
-//! Sessions whose carrier is the playlist: starting one, and checking the grant that a URL has.
+//! Sessions with `carrier: playlist`: starting one, and verifying the grant in a URL's query.
 
 use std::num::NonZeroU64;
 
@@ -20,17 +20,18 @@ use crate::wire::reason::Reason;
 const DAY: u64 = 86_400;
 
 impl Session {
-    /// Passes the request if the grant in its query does, or else its link, which is `checked`.
-    /// The answer is to be rewritten if this gives the means.
+    /// Combines the grant in the request's query with the link's `result`: a valid grant replaces
+    /// the result. Returns a grant issuer if the response is a playlist that must be rewritten.
     pub(super) fn handle_playlist_grant<'a>(
         &'a self,
         view: &View<'a>,
         result: &mut VerifyResult<'a>,
         admit: Admit,
     ) -> Option<GrantIssuer<'a>> {
-        // The grant goes first, since only it knows whether its URL is a playlist.
+        // The grant takes precedence over a link, because only the grant says whether its URL is a
+        // playlist.
         let grant_result = self.verify_url_grant(view).and_then(|(claims, header)| {
-            // An expired grant must not be chosen over a good link.
+            // An expired grant must not be chosen over a valid link.
             if !claims.is_current() {
                 admit(&claims).map_err(|reason| claims.refuse(reason))?;
             }
@@ -43,7 +44,8 @@ impl Session {
             }
             (Err(_), Ok(claims)) => self.new_grant_header(view, claims)?,
             (Err(grant_refusal), Err(refusal)) => {
-                // Beside a grant that was right for it, what looks like a link is the URL's own query.
+                // If the grant's signature is valid for this URL, then parameters that look like a
+                // link are just part of the URL's query, so the grant's refusal is reported.
                 *result = Err(if grant_refusal.reason.status().has_verified_signature() {
                     grant_refusal
                 } else {
@@ -56,8 +58,9 @@ impl Session {
         self.grant_issuer(view, claims, header)
     }
 
-    /// The terms of the session that a valid link starts, if it is an entry. They do not depend on
-    /// the hour, so that a live playlist keeps its URLs.
+    /// Returns the grant header for the session that a valid link starts, or `None` if the file is
+    /// not one of the session's entries. The header does not depend on the time of day, so that the
+    /// URLs in a live playlist stay the same when it is reloaded.
     pub(super) fn new_grant_header<'a>(
         &self,
         view: &View,
@@ -150,7 +153,7 @@ impl Session {
     }
 }
 
-/// Only the answer to such a request is the playlist itself.
+/// Returns true for GET and HEAD, the only methods whose response is the playlist itself.
 pub(super) fn is_get_or_head(view: &View) -> bool {
     matches!(view.request.method(), b"GET" | b"HEAD")
 }

@@ -16,11 +16,12 @@ use crate::wire::normalize::escape_like_browser;
 use crate::wire::origin::Origin;
 use crate::wire::query;
 
-/// `maxLifetime` where none is written, except for an `edgecdnx` prefix, which has none.
+/// The default of `maxLifetime`, in seconds. A session for an `edgecdnx` prefix has no default.
 const DEFAULT_MAX_LIFETIME: u64 = 86_400;
 
 impl Session {
-    /// Issues a grant, if this valid link is one that earns it.
+    /// Issues a cookie or path grant for a valid link, or returns `None` if the link starts no
+    /// session.
     pub(super) fn start<'a>(
         &self,
         view: &View<'a>,
@@ -47,7 +48,8 @@ impl Session {
                 true => network.addr().to_string(),
                 false => network.to_string(),
             });
-        // These are all ASCII by now; a limit that was not would otherwise be lost.
+        // The values converted here are all ASCII by now. If a limit were not, `?` keeps it in the
+        // grant, where dropping it would lift the limit.
         let text = |bytes| std::str::from_utf8(bytes).unwrap_or("?");
         let link = Some(claims.link).filter(|_| self.grants_name_link);
         let id = link.and_then(|link| link.fingerprint.id()).map(|id| id.to_string());
@@ -73,18 +75,21 @@ impl Session {
             self.with_expiry(grant, view.now, view.now.saturating_add(self.ttl).max(link_expiry));
         let signed = grant.sign(&key.material);
 
-        // A 302 would turn any other method into GET, and lose its body.
+        // Only GET and HEAD are redirected, because a 302 would turn any other method into GET and
+        // lose its body.
         let redirects =
             self.carrier == Carrier::Path && matches!(request.method(), b"GET" | b"HEAD");
         let redirect = redirects.then(|| {
             let query = claims.query.unwrap_or(view.params.rest);
             let rest = escape_like_browser(query::path_with_query(request, view.url.path, query));
-            // It starts with our own segment, so no path can make it name another host.
+            // The location starts with the grant's segment, so a path such as `//host` cannot make
+            // it name another host.
             let location = format!("/{GRANT_SEGMENT_PREFIX}{}{rest}", signed.replace('=', ""));
             concat(request, &[location.as_bytes()])
         });
-        // Under `path` too: some players go back to the URL that they were given, to reload a live
-        // playlist or, as ffmpeg does for DASH, to resolve segments. They do keep a cookie.
+        // The cookie is set with `carrier: path` too. Some players go back to their original URL,
+        // to reload a live playlist or, as ffmpeg does for DASH, to resolve segments. Those players
+        // do keep cookies.
         let cookie = self.cookie.header(view, &signed, &origin, prefix, grant.expires);
         Some(SessionResponse {
             cookie: Some(cookie),
@@ -94,7 +99,8 @@ impl Session {
         })
     }
 
-    /// The cookie that replaces `grant`, which covers `prefix` and is about to end.
+    /// Returns the `Set-Cookie` value that replaces `grant`, which covers `prefix` and is about to
+    /// expire. Returns `None` if the grant cannot be extended.
     #[cold]
     pub(super) fn renewal_cookie<'a>(
         &self,
@@ -104,7 +110,8 @@ impl Session {
         origin: &Origin,
         prefix: &'a [u8],
     ) -> Option<&'a [u8]> {
-        // A grant that does not name its link could not be revoked with it.
+        // A path grant cannot be renewed. A grant that should name its link and does not is not
+        // renewed either, because revoking the link would not revoke it.
         if self.carrier == Carrier::Path || self.grants_name_link && grant.link.is_none() {
             return None;
         }
@@ -116,7 +123,8 @@ impl Session {
         })
     }
 
-    /// For how long after its link's end a session can hold. None if it can be renewed without end.
+    /// Returns for how many seconds a session can stay valid after its link expires, or `None` if
+    /// it can be renewed indefinitely.
     pub fn max_duration_after_link(&self) -> Option<u64> {
         match self.carrier {
             Carrier::Playlist if !self.is_native => Some(self.ttl),
@@ -125,23 +133,27 @@ impl Session {
         }
     }
 
-    /// When the session began. A grant made without `maxLifetime` does not say.
+    /// Returns the Unix time at which the session started. A grant that was issued without a
+    /// maximum lifetime does not record that, so the time is estimated from its expiry.
     pub(super) fn start_time(&self, grant: &Grant, now: u64) -> u64 {
         grant.issued.unwrap_or(grant.expires.saturating_sub(self.ttl).min(now))
     }
 
-    /// The end that no renewal passes, for a session that began at `issued`.
+    /// Returns the time beyond which a session that started at `issued` cannot be renewed, or
+    /// `None` if it has no maximum lifetime.
     pub(super) fn lifetime_end(&self, grant: &Grant, issued: u64) -> Option<u64> {
         let lifetime = self.max_lifetime.or(grant.rule.map(|_| DEFAULT_MAX_LIFETIME))?;
         Some(issued.saturating_add(lifetime))
     }
 
-    /// The first key, or for `edgecdnx` the one that just verified.
+    /// Returns the key that signs new grants: the session's first key or, for `edgecdnx`, the key
+    /// that verified the request.
     pub(super) fn signing_key(&self, verified_by: Option<&str>) -> Option<&Key<Mac>> {
         self.keys.pick(verified_by.filter(|_| self.is_native))
     }
 
-    /// `grant`, ending at `until` or with its session's lifetime.
+    /// Returns `grant` with its expiry set to `until`, or to the end of the session's lifetime if
+    /// that is earlier.
     fn with_expiry<'g>(&self, grant: Grant<'g>, issued: u64, until: u64) -> Grant<'g> {
         let lifetime_end = self.lifetime_end(&grant, issued);
         Grant {

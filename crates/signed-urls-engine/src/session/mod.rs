@@ -1,5 +1,6 @@
-//! Sessions: a valid link earns grants for more than its own file. A cookie or a leading path
-//! segment carries one for a directory; a playlist carries one for each URL in it.
+//! Sessions, in which a valid link is issued grants for more files than its own. A cookie or a
+//! leading path segment carries a grant for a directory. A playlist carries a grant for each URL in
+//! it.
 
 mod cookie;
 mod grant;
@@ -25,8 +26,9 @@ use crate::wire::cookies::Values;
 use crate::wire::query::Name;
 use crate::wire::reason::CheckResult;
 
-/// How the segment that holds a grant starts.
+/// The prefix of the path segment that contains a grant.
 const GRANT_SEGMENT_PREFIX: &str = "su-grant-";
+/// Describes a grant's path segment to the code that searches paths for tokens.
 pub const SHAPE: PathShape = PathShape {
     segments: 1,
     min_len: GRANT_SEGMENT_PREFIX.len(),
@@ -36,6 +38,7 @@ pub const SHAPE: PathShape = PathShape {
     },
 };
 
+/// Where the client sends a session's grant.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Carrier {
     Cookie,
@@ -43,69 +46,78 @@ pub enum Carrier {
     Playlist,
 }
 
+/// A protection's `session` options, with the keys that sign its grants.
 pub struct Session {
     keys: Keys<Mac>,
-    /// The keys are the link's own, and a prefix link's grant names no rule: `edgecdnx`.
+    /// True if sessions are part of the vendor's own format, as with `edgecdnx`. Grants are then
+    /// signed with the link's keys, and the grant for a prefix link names no rule.
     is_native: bool,
-    /// Extensions whose links start a session.
+    /// The extensions of the entries, which are the files whose links start a session.
     entry_extensions: Box<[Box<[u8]>]>,
-    /// Compiled patterns for the names of other such files.
+    /// Compiled glob patterns for the names of further files whose links start a session.
     entry_names: Box<[Box<[u8]>]>,
     /// How many levels above its playlist's directory a grant starts.
     parents: u8,
     pub carrier: Carrier,
-    /// The parameter that holds a playlist's grant.
+    /// The query parameter that contains the grant under `carrier: playlist`.
     parameter: [Name; 1],
     cookie: Cookie,
     ttl: u64,
-    /// No `ttl` is written, so a new grant also lasts as long as its link.
+    /// True if a new grant lasts at least as long as its link, which is the default without `ttl`.
     outlasts_link: bool,
-    /// No `methods` is written, so a grant passes only those that players use.
+    /// True if the protection has no `methods`, so that a grant allows only the methods that
+    /// players use.
     only_player_methods: bool,
     renew_within: u64,
     max_lifetime: Option<u64>,
-    /// The protection binds its links to an address, so a grant without one is void.
+    /// True if the protection binds its links to a client address, so that a grant without one is
+    /// invalid.
     needs_address: bool,
     rule_id: String,
-    /// The policy has revocations, viewers or `maxClients`, so a grant names its link.
+    /// True if grants record their link's id, expiry and viewer, as `revocations`, `viewer` and
+    /// `maxClients` require.
     pub grants_name_link: bool,
 }
 
-/// What a server adds to its answer to a valid request.
+/// What a session adds to the response to a valid request.
 #[derive(Clone, Copy, Default)]
 pub struct SessionResponse<'a> {
     pub cookie: Option<&'a [u8]>,
     pub redirect: Option<&'a [u8]>,
-    /// The grant is a new one, not a renewal.
+    /// True if the grant is a new one, and not a renewal.
     pub starts_session: bool,
-    /// The answer is a playlist, whose URLs are to get grants.
+    /// The issuer of grants for the URLs in the response, if the response is a playlist.
     pub playlist: Option<GrantIssuer<'a>>,
 }
 
-/// The protection's admission of verified claims. The protection applies it to whatever the session
-/// returns, so the session needs it only to choose among several tokens.
+/// A callback that says whether the protection would admit verified claims. The protection checks
+/// whatever the session returns, so the session needs the callback only to choose among several
+/// tokens.
 pub type Admit<'c> = &'c dyn Fn(&Claims) -> CheckResult;
 
-/// True for a leading segment that looks like some session's grant, whose JSON starts with `{"`.
+/// Returns true for a leading path segment that looks like a grant of any session. `eyJ` is the
+/// base64 of the `{"` with which a grant's JSON starts.
 pub fn looks_like_grant(token: PathToken) -> bool {
     let grant = token.text.strip_prefix(GRANT_SEGMENT_PREFIX.as_bytes()).unwrap_or_default();
     token.at == 0 && grant.starts_with(b"eyJ") && grant.contains(&b'.') && !grant.contains(&b'/')
 }
 
 impl Session {
-    /// The grant in a path token, if it holds one for this session.
+    /// Returns the signed grant in a path token, if this session's carrier is the path and the
+    /// token has the grant prefix.
     pub fn grant_in<'a>(&self, token: PathToken<'a>) -> Option<&'a [u8]> {
         let grant = token.text.strip_prefix(GRANT_SEGMENT_PREFIX.as_bytes())?;
         (self.carrier == Carrier::Path && token.at == 0 && !grant.contains(&b'/')).then_some(grant)
     }
 
-    /// The query parameters that its grants stand in.
+    /// Returns the names of the query parameters that carry this session's grants.
     pub fn params(&self) -> &[Name] {
         if self.carrier == Carrier::Playlist { &self.parameter } else { &[] }
     }
 
-    /// `checked` is what `algorithm` has made of the link. If a grant has the word instead, it
-    /// becomes what is made of that. The answer starts or renews the session.
+    /// Verifies any grant in the request, and returns what the response needs to start or renew the
+    /// session. `result` comes in as the result of verifying the link with `algorithm`, and is
+    /// replaced with the grant's result if the grant decides.
     pub fn continue_or_start<'a>(
         &'a self,
         view: &View<'a>,
@@ -116,7 +128,8 @@ impl Session {
         if self.carrier != Carrier::Playlist {
             return self.handle_directory_grant(view, result, algorithm, admit);
         }
-        // EdgeCDN-X's cookie is its vendor's, and goes on whatever the carrier.
+        // EdgeCDN-X's cookie is part of the vendor's format, so it is issued and accepted whatever
+        // the carrier.
         let asks_for_cookie =
             matches!(result, Ok(Claims { session_scope: SessionScope::Prefix(_), .. }));
         let response = if asks_for_cookie {
@@ -131,6 +144,7 @@ impl Session {
         }
     }
 
+    /// Does the work of [`Self::continue_or_start`] for a grant in a cookie or in the path.
     fn handle_directory_grant<'a>(
         &'a self,
         view: &View<'a>,
@@ -138,7 +152,8 @@ impl Session {
         algorithm: &'a dyn Algorithm,
         admit: Admit,
     ) -> SessionResponse<'a> {
-        // A grant in the path goes first, or a link beside it would redirect without end.
+        // A grant in the path takes precedence, or a link in the same URL would cause a redirect
+        // loop.
         let path_grant = view.path_token.and_then(|token| self.grant_in(token));
         if let (None, Ok(claims)) = (path_grant, &*result)
             && let Some(response) = self.start(view, claims, algorithm)
@@ -154,7 +169,7 @@ impl Session {
         let grant_result = any(&grants, |grant| {
             let mut cookie = None;
             let claims = self.verify_grant(view, grant, &mut cookie)?;
-            // An expired or revoked grant must not be chosen over a good one that follows it.
+            // An expired or revoked grant must not be chosen over a valid one that follows it.
             if grants.len() > 1 || !claims.is_current() {
                 admit(&claims).map_err(|reason| claims.refuse(reason))?;
             }
@@ -162,7 +177,8 @@ impl Session {
             Ok(claims)
         });
         match (grant_result, &*result) {
-            // Even beside a valid link the cookie is renewed, to be there when the link ends.
+            // The cookie is renewed even if the link is valid, so that it is still there when the
+            // link expires.
             (Ok(_), Ok(_)) => {}
             (Err(_), Ok(claims)) => {
                 return path_grant

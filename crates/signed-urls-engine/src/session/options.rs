@@ -1,4 +1,4 @@
-//! Reads `session`.
+//! Reads a protection's `session` options from the policy.
 
 use super::cookie::Cookie;
 use super::subject::PARAMETER;
@@ -81,7 +81,8 @@ const SAME_SITE: OptionSpec = OptionSpec::new(
 const PARTITIONED: OptionSpec =
     OptionSpec::new("partitioned", Kind::Flag, "Adds Partitioned. Default: false.");
 
-/// `lists_methods` says that the protection has its own `methods`, which then hold for grants too.
+/// Reads a protection's session, or returns `None` if it has none. `lists_methods` is true if the
+/// protection has its own `methods`, which then apply to grants too.
 pub fn read_session(
     protection: &Section,
     spec: &Spec,

@@ -12,15 +12,17 @@ use crate::wire::url::{Url, directory};
 
 const NOT_AN_ENTRY: &str = "the file is not among the session's entries or entryNames";
 
+/// The URLs that a cookie or path grant covers.
 pub enum Scope<'a> {
-    /// A decoded path.
+    /// Everything under a directory, given as a decoded path.
     Directory(&'a [u8]),
-    /// A URL prefix that the link asks for.
+    /// Everything under a URL prefix that the link itself names.
     Prefix(&'a [u8]),
 }
 
 impl Session {
-    /// What the session of a valid link covers, or why it starts none.
+    /// Returns what the session of a valid link covers, or the reason why the link starts no
+    /// session.
     pub(super) fn scope<'a>(
         &self,
         view: &View<'a>,
@@ -38,7 +40,7 @@ impl Session {
         }
     }
 
-    /// In words, the session that a valid link starts.
+    /// Describes the session that a valid link starts, for `explain`.
     pub fn describe<'a>(
         &self,
         view: &View<'a>,
@@ -59,6 +61,8 @@ impl Session {
         }
     }
 
+    /// Returns true if the file at the decoded path `served` matches `entries` or `entryNames`, so
+    /// that a link to it starts a session.
     pub(super) fn is_entry(&self, served: &[u8]) -> bool {
         let is_listed =
             |found| self.entry_extensions.iter().any(|entry| entry.eq_ignore_ascii_case(found));
@@ -69,17 +73,20 @@ impl Session {
             || self.entry_names.iter().any(|pattern| has_name(pattern))
     }
 
-    /// The playlist's directory, or the one that `parents` leads to.
+    /// Returns the directory that a grant covers: the playlist's own, or an ancestor up to
+    /// `parents` levels above it.
     ///
-    /// With a token for a whole directory, the client chose the playlist's name, and could have
-    /// chosen a shallow one to climb higher. So such a token climbs no higher than it reaches.
+    /// If the token covers a whole directory, the client chose the playlist's path, and could have
+    /// chosen a shallow one to get a grant for a higher directory. So the grant for such a token
+    /// covers no more than the token does.
     fn grant_directory<'a>(&self, view: &View<'a>, algorithm: &'a dyn Algorithm) -> &'a [u8] {
         let playlist_directory = directory(view.url.served);
         if self.parents == 0 {
             return playlist_directory;
         }
         let covers = |directory| token_covers_directory(view, algorithm, directory);
-        // One that seems to reach everywhere may take its path from a variable of nginx's.
+        // A token that is valid even for a made-up directory may take its path from an nginx
+        // variable, so probing cannot tell what it covers.
         let (is_for_one_file, ignores_path) = (!covers(playlist_directory), covers(b"/%01/"));
         let parent = |path: &&'a [u8]| Some(directory(path.strip_suffix(b"/")?));
         let ancestors =
@@ -93,14 +100,16 @@ impl Session {
     }
 }
 
-/// True when the request's token would also open a file in `directory` that no signer has named.
+/// Returns true if the request's token covers all of `directory`. The test is to verify the token
+/// for a file named `%01` there, which no signer would have named.
 fn token_covers_directory<'a>(
     view: &View<'a>,
     algorithm: &'a dyn Algorithm,
     directory: &[u8],
 ) -> bool {
     let request = view.request;
-    // The directory keeps the client's spelling, which is what some formats sign.
+    // The directory keeps the client's percent-encoding, because some formats sign the encoded
+    // path.
     let path = match view.url.served.starts_with(directory) {
         true => concat(request, &[split_at(view.url.path, view.url.sent_len(directory)).0, b"%01"]),
         false => concat(request, &[directory, b"%01"]),

@@ -1,5 +1,6 @@
-//! What a playlist's grant is for: a path and a query, in one spelling whatever the player's.
-//! Grants that are out depend on it, as docs/formats.md has it.
+//! The subject of a playlist grant: a URL's path and query, normalized so that it does not depend
+//! on how a player encodes them. docs/formats.md specifies it. Grants already issued depend on it,
+//! so it must not change.
 
 use arrayvec::ArrayVec;
 
@@ -9,13 +10,14 @@ use crate::wire::encoding::{form_decode, is_unreserved, percent_encode};
 use crate::wire::origin::Origin;
 use crate::wire::query::{name_and_value, pairs};
 
-/// The parameter that holds the grant.
+/// The name of the query parameter that contains the grant.
 pub const PARAMETER: &str = "su-grant";
 
 const MAX_PAIRS: usize = 64;
 
-/// The decoded path, and then each pair of the query: `\0&name=value`. Players encode a query
-/// again and may sort it, so the pairs are respelt and sorted by name. None if they are too many.
+/// Returns a URL's subject: the decoded path, followed by `\0&name=value` for each pair of the
+/// query. Players re-encode a query and may sort it, so the pairs get one encoding and are sorted
+/// by name. Returns `None` if there are more than [`MAX_PAIRS`] pairs.
 pub fn subject<'a>(
     arena: &'a (impl Arena + ?Sized),
     served: &'a [u8],
@@ -30,7 +32,8 @@ pub fn subject<'a>(
     if signed_pairs.is_empty() {
         return Some(served);
     }
-    // Pairs of one name keep their order, since an origin reads the first or the last.
+    // Pairs with the same name keep their order, because an origin may read either the first or the
+    // last.
     signed_pairs.sort_unstable();
     let len: usize = signed_pairs.iter().map(|(name, _, value)| name.len() + value.len() + 3).sum();
     let mut subject = Buffer::new(arena, served.len() + len);
@@ -41,7 +44,8 @@ pub fn subject<'a>(
     Some(subject.finish())
 }
 
-/// The host that a grant is for.
+/// Returns the host that a grant is bound to, in lower case and with its port unless that is the
+/// default.
 pub fn host<'a>(arena: &'a (impl Arena + ?Sized), origin: &Origin<'a>) -> &'a [u8] {
     match origin.host_and_port(origin.authority) {
         (host, b"") if !host.iter().any(u8::is_ascii_uppercase) => host,
@@ -49,7 +53,8 @@ pub fn host<'a>(arena: &'a (impl Arena + ?Sized), origin: &Origin<'a>) -> &'a [u
     }
 }
 
-/// True for what a player may add. Some origins split a query at `;` too.
+/// Returns true for an empty pair, or a parameter that players add by themselves. A pair with a `;`
+/// does not count, because some origins split a query there and would see another parameter.
 fn is_added_by_player(pair: &[u8]) -> bool {
     let name = name_and_value(pair).0;
     let is_known = name.starts_with(b"_HLS_") || name.starts_with(b"_DASH_") || name == b"CMCD";

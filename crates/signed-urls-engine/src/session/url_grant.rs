@@ -1,9 +1,9 @@
-//! The grant that a playlist gives one of its URLs, in the parameter `su-grant`.
+//! The binary format of the grant that each URL in a playlist gets, in the parameter `su-grant`.
 //!
-//! It is unpadded base64url of the session's [`GrantHeader`], and then of groups. A group is a shape,
-//! which says where a template's numbers stand, and a tag for each [subject](super::subject) of
-//! that shape. A plain URL has one group, with no numbers and one tag. docs/formats.md gives the
-//! bytes.
+//! A grant is the unpadded base64url of the session's [`GrantHeader`], followed by one or more
+//! groups. A group has a [`Shape`], which says where the numbers of a DASH template are, and a
+//! [`Tag`] for each [subject](super::subject) of that shape. A plain URL has one group, with no
+//! numbers and one tag. docs/formats.md specifies the bytes.
 
 use std::net::IpAddr;
 
@@ -18,10 +18,10 @@ use crate::wire::arena::Arena;
 use crate::wire::bytes::{Buffer, split_at};
 
 const VERSION: u8 = 1;
-/// The last time that five bytes hold.
+/// The latest Unix time that fits in the header's five bytes.
 const MAX_EXPIRY: u64 = (1 << 40) - 1;
 
-/// The kinds of field that [`GrantHeader`] may have.
+/// The type bytes of the optional fields of a [`GrantHeader`]. `END` follows the last field.
 const END: u8 = 0;
 const NETWORK: u8 = 1;
 const COUNTRIES: u8 = 2;
@@ -29,19 +29,23 @@ const BLOCKED_COUNTRIES: u8 = 3;
 const RATE: u8 = 4;
 const VIEWER: u8 = 5;
 
-/// So many tags make a grant of about 4 KiB, which is half of the request line that nginx takes.
+/// The maximum number of tags in a grant. They take about 4 KiB, which is half of the request line
+/// that nginx accepts by default.
 pub const MAX_TAGS: usize = 255;
+/// The maximum number of variable numbers, such as `$Number$` or `$Time$`, in one template.
 pub const MAX_NUMBERS: usize = 8;
 
-/// The start of an HMAC-SHA256, as long as IPsec's.
+/// The signature of one subject: an HMAC-SHA256 truncated to 96 bits, a length that IPsec also
+/// uses.
 pub type Tag = [u8; 12];
 
-/// What all grants of a session say.
+/// The fields at the start of a grant. All but `is_playlist` are the same throughout a session.
 #[derive(Clone, Copy)]
 pub struct GrantHeader<'a> {
-    /// The URL was named as a playlist, so its answer is rewritten.
+    /// True if the parent playlist names this URL as a playlist, so that its response is rewritten
+    /// too.
     pub is_playlist: bool,
-    /// The link has no end, and so outlasts the session.
+    /// True if the link that started the session never expires, and so outlasts the session.
     pub is_endless: bool,
     pub expires: u64,
     pub link: LinkId,
@@ -49,31 +53,34 @@ pub struct GrantHeader<'a> {
     pub limits: Limits<'a>,
 }
 
-/// Where the numbers stand in a subject.
+/// The positions of a DASH template's variable numbers in a subject.
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Shape(ArrayVec<NumberPosition, MAX_NUMBERS>);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct NumberPosition {
-    /// The bytes between the number before and this one.
+    /// The number of bytes between the previous number, or the start of the subject, and this
+    /// number.
     offset: u16,
-    /// How many digits follow that are no part of it.
+    /// How many literal digits follow the number without being part of it.
     fixed_digits: u8,
 }
 
-/// What a tag is bound to, beside its subject.
+/// The values that a tag signs in addition to its subject. They are concatenated without
+/// separators, so each must have an unambiguous end.
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
-    /// As bytes. Their end is marked.
+    /// The serialized [`GrantHeader`], whose end is marked by the byte `END`.
     pub terms: &'a [u8],
-    /// Of a fixed length.
+    /// The rule's id, which has a fixed length.
     pub rule_id: &'a str,
-    /// In lower case, with any port but the default. It holds no `/`, with which a subject starts.
+    /// The host in lower case, with its port unless that is the default. It contains no `/`, and
+    /// the subject that follows starts with one.
     pub host: &'a [u8],
 }
 
 impl<'a> GrantHeader<'a> {
-    /// None if a field is too long.
+    /// Serializes the header. Returns `None` if a field is too long.
     pub fn write(&self) -> Option<Vec<u8>> {
         let mut bytes = vec![VERSION, u8::from(self.is_playlist) | u8::from(self.is_endless) << 1];
         bytes.extend(self.expires.min(MAX_EXPIRY).to_be_bytes().last_chunk::<5>()?);
@@ -100,8 +107,8 @@ impl<'a> GrantHeader<'a> {
         Some(bytes)
     }
 
-    /// Takes the terms off the start of `grant`. A field that this release does not know could be
-    /// a limit, so it voids them.
+    /// Parses the header at the start of `grant`, and advances `grant` past it. An unknown field
+    /// makes the header invalid, because it could be a limit from a later release.
     pub fn read(grant: &mut &'a [u8]) -> Option<Self> {
         let [VERSION, flags @ 0..4, a, b, c, d, e] = take(grant)? else { return None };
         let mut header = Self {
@@ -132,8 +139,9 @@ impl<'a> GrantHeader<'a> {
 }
 
 impl Shape {
-    /// The shape of a template, from two of its subjects: with each number as 0, and as 1. None
-    /// if a number changes more than its own digit.
+    /// Finds a template's shape by comparing two of its subjects, one with every number set to 0
+    /// and one with every number set to 1. Returns `None` if they differ in anything but those
+    /// digits.
     pub fn between(zeros: &[u8], ones: &[u8]) -> Option<Self> {
         let mut shape = Self::default();
         let mut start = 0;
@@ -144,7 +152,7 @@ impl Shape {
             }
             let fixed_digits = leading_digits(split_at(zeros, at + 1).1).try_into().ok()?;
             match shape.0.last_mut() {
-                // With only digits between them, two numbers are one.
+                // Two numbers with only digits between them are treated as one number.
                 Some(last) if at < start + usize::from(last.fixed_digits) => {
                     last.fixed_digits = fixed_digits
                 }
@@ -158,7 +166,8 @@ impl Shape {
         (zeros.len() == ones.len()).then_some(shape)
     }
 
-    /// `subject` with a mark for each number. None unless it has digits there.
+    /// Returns `subject` with each number replaced by `\0#`, or `None` if it has no digits at one
+    /// of the positions.
     pub fn mask<'a>(
         &self,
         arena: &'a (impl Arena + ?Sized),
@@ -180,19 +189,22 @@ impl Shape {
 }
 
 impl Context<'_> {
+    /// Computes the tag for a subject whose numbers [`Shape::mask`] has replaced.
     pub fn tag(&self, key: &Mac, masked: &[u8]) -> Tag {
         let message = [self.terms, self.rule_id.as_bytes(), self.host, masked].map(Text);
         key.sign(&message).as_bytes().first_chunk().copied().unwrap_or_default()
     }
 
-    /// True when one of `tags` is right. It takes as long whichever that is.
+    /// Returns true if one of `tags` is valid for the subject `masked`. The time taken does not
+    /// depend on which one.
     pub fn verifies(&self, key: &Mac, masked: &[u8], tags: &[Tag]) -> bool {
         let expected = self.tag(key, masked);
         tags.iter().fold(false, |found, tag| found | constant_time_eq_n(tag, &expected))
     }
 }
 
-/// Adds the groups for `tags`, which are sorted and at most [`MAX_TAGS`].
+/// Appends `tags` to `grant`, in one group for each shape. They must be sorted, and there must be
+/// at most [`MAX_TAGS`].
 pub fn write_groups(grant: &mut Vec<u8>, tags: &[(Shape, Tag)]) {
     for group in tags.chunk_by(|left, right| left.0 == right.0) {
         let Some((Shape(numbers), _)) = group.first() else { continue };
@@ -206,7 +218,7 @@ pub fn write_groups(grant: &mut Vec<u8>, tags: &[(Shape, Tag)]) {
     }
 }
 
-/// Takes a group off the start of `groups`.
+/// Parses the group at the start of `groups`, and advances `groups` past it.
 pub fn read_group<'a>(groups: &mut &'a [u8]) -> Option<(Shape, &'a [Tag])> {
     let mut shape = Shape::default();
     for _ in 0..take::<1>(groups)?[0] {
@@ -240,7 +252,8 @@ mod tests {
     use super::*;
     use crate::wire::arena::HeapArena;
 
-    /// Which of `subjects` fit `template`, in which `$` is a number.
+    /// Returns those of the space-separated `subjects` that match `template`, in which `$` stands
+    /// for a number.
     fn matching_subjects(template: &str, subjects: &str) -> String {
         let [zeros, ones] = ["0", "1"].map(|digit| template.replace('$', digit));
         let shape = Shape::between(zeros.as_bytes(), ones.as_bytes()).unwrap();
@@ -291,7 +304,7 @@ mod tests {
         };
         assert_eq!(read(&bytes), Some((MAX_EXPIRY, Some(5))));
         assert!((0..bytes.len()).all(|len| read(&bytes[..len]).is_none()));
-        // The version, the flags and the field's kind.
+        // Give an unknown value to the version, the flags and a field's type byte in turn.
         for (at, byte) in [(0, 2), (1, 4), (19, 6)] {
             let mut later = bytes.clone();
             later[at] = byte;

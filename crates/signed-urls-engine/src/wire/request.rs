@@ -1,25 +1,26 @@
-//! What a verdict needs to know about a request.
+//! The trait through which the engine reads an HTTP request.
 
 use std::net::IpAddr;
 
-/// A request, as a server or a test presents it. Only `target` is always asked for.
+/// An HTTP request, as a server or a test presents it. `target` is called for every request, and
+/// the other methods only when they are needed.
 pub trait Request {
-    /// The path and query, exactly as the client sent them.
+    /// Returns the path and query, exactly as the client sent them.
     fn target(&self) -> &[u8];
 
-    /// The public `scheme://host[:port]`.
+    /// Returns the `scheme://host[:port]` under which clients reach the server.
     fn base_url(&self) -> &[u8];
 
-    /// Every `Cookie` header, joined by `;`.
+    /// Returns the values of all `Cookie` headers, joined by `;`.
     fn cookies(&self) -> &[u8];
 
-    /// The client's address, if it has one.
+    /// Returns the client's IP address, if it has one.
     fn client_ip(&self) -> Option<IpAddr>;
 
-    /// The client's ISO country code; empty when unknown.
+    /// Returns the client's ISO country code, which is empty if it is unknown.
     fn country(&self) -> &[u8];
 
-    /// The method, as the client sent it.
+    /// Returns the HTTP method, as the client sent it.
     fn method(&self) -> &[u8] {
         b"GET"
     }
@@ -27,13 +28,14 @@ pub trait Request {
     /// Calls `visit` with the name and the value of each header, in the order sent.
     fn for_each_header<'a>(&'a self, _visit: &mut dyn FnMut(&'a [u8], &'a [u8])) {}
 
-    /// The value of one of the server's variables, whose name is in lower case. One that is not
-    /// set is empty. None, for one that cannot be read, refuses the request.
+    /// Returns the value of a server variable, whose `name` is in lower case. An unset variable is
+    /// empty. `None` means that the variable cannot be read, and makes the policy refuse the
+    /// request.
     fn variable(&self, _name: &str) -> Option<&[u8]> {
         None
     }
 
-    /// `len` fresh bytes that live as long as the request. Verdicts use no other memory.
+    /// Allocates `len` bytes that live as long as the request. Verdicts use no other memory.
     #[allow(clippy::mut_from_ref, reason = "an arena: each call returns other bytes")]
     fn scratch(&self, len: usize) -> &mut [u8];
 }

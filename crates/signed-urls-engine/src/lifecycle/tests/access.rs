@@ -2,7 +2,8 @@
 
 use super::*;
 
-/// A request for a playlist whose link has passed the policy. No other module has had its say yet.
+/// Returns a request for a playlist whose link the policy has allowed. No other access module has
+/// run yet.
 fn allowed_playlist(other_policy: &str) -> Exchange {
     let policies = [&with_session("cookie"), other_policy];
     let mut exchange = Exchange::get(&policies, &link("/v/main.m3u8", ""));
@@ -10,7 +11,7 @@ fn allowed_playlist(other_policy: &str) -> Exchange {
     exchange
 }
 
-/// Serves an error page in `location`, and gives the cookie that its response sets.
+/// Serves an error page in `location`, and returns the cookie that its response sets.
 fn cookie_of_error_page(
     exchange: &mut Exchange,
     location: &'static TestLocation,

@@ -24,7 +24,7 @@ const SECRET: &str = "a-secret-for-the-tests";
 const EXPIRES: u64 = NOW + 600;
 const DENY: &str = "default: { algorithm: deny }";
 
-/// A `bunny` policy with these further options, under which `/public/` needs no link.
+/// Returns a `bunny` policy with these further options, under which `/public/` needs no link.
 fn bunny(options: &str) -> String {
     format!(
         "default: {{ algorithm: bunny, secret: {SECRET}, {options} }}\n\
@@ -32,12 +32,12 @@ fn bunny(options: &str) -> String {
     )
 }
 
-/// A `bunny` policy whose links start a session with this carrier.
+/// Returns a `bunny` policy whose links start a session with this carrier.
 fn with_session(carrier: &str) -> String {
     bunny(&format!("session: {{ secret: another-test-secret, carrier: {carrier} }}"))
 }
 
-/// A `bunny` link that signs `params`, which must be sorted by name.
+/// Returns a `bunny` link that signs `params`, which must be sorted by name.
 fn link(path: &str, params: &str) -> String {
     let digest = Sha256::digest(format!("{SECRET}{path}{EXPIRES}{params}"));
     let token = BASE64_URL_SAFE_NO_PAD.encode(digest);
@@ -45,12 +45,12 @@ fn link(path: &str, params: &str) -> String {
     format!("{path}?token={token}&expires={EXPIRES}{separator}{params}")
 }
 
-/// A policy whose tokens stand in the path.
+/// Returns a policy whose tokens are in the path.
 fn path_policy() -> String {
     format!("default: {{ algorithm: cdn77, type: PATH, secret: {SECRET} }}")
 }
 
-/// A link under [`path_policy`] for a file in `directory`.
+/// Returns a link under [`path_policy`] for a file in `directory`.
 fn path_link(directory: &str, file: &str) -> String {
     let hash = BASE64_URL_SAFE_NO_PAD.encode(Md5::digest(format!("{EXPIRES}{directory}{SECRET}")));
     format!("/{hash}==,{EXPIRES}{directory}/{file}")

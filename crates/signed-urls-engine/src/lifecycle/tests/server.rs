@@ -24,7 +24,8 @@ pub struct Head {
     pub permanent_redirect_location: Option<&'static str>,
 }
 
-/// One request. Tests change its fields between events, as nginx's other modules would.
+/// The server's state for one request. Tests change its fields between events, as nginx's other
+/// modules would.
 pub struct TestServer {
     pub policies: Vec<&'static Policy>,
     pub original_request_uri: &'static str,
@@ -50,7 +51,7 @@ pub struct TestServer {
 pub struct Exchange {
     pub server: TestServer,
     pub lifecycle: Lifecycle<'static, TestLocation>,
-    /// The effects of the last event, as the debug log words them.
+    /// The effects of the last event, as the debug log shows them.
     pub effects: Vec<String>,
     headers: Vec<(&'static str, &'static str)>,
 }
