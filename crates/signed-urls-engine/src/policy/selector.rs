@@ -6,57 +6,62 @@ use crate::wire::arena::Arena;
 use crate::wire::bytes::concat;
 use crate::wire::glob::Glob;
 
+/// The conditions that a request's path must meet for a rule to match.
 #[derive(Default)]
 pub struct Selector {
-    /// Decoded, with its slashes merged.
+    /// The rule's path prefix, percent-decoded and with its slashes merged.
     pub path: Box<[u8]>,
-    /// Compiled patterns; none means any.
+    /// The compiled glob patterns of `pathFilter`. An empty list matches every path.
     pub filters: Box<[Box<[u8]>]>,
-    /// In lower case; none means any.
+    /// The file extensions, in lower case. An empty list matches every path.
     pub extensions: Box<[Box<[u8]>]>,
 }
 
 impl Selector {
-    /// True when `pathFilter` matches `served`, which starts with `path`.
+    /// Returns true if `pathFilter` matches `served`, a decoded path that starts with the rule's
+    /// `path`.
     pub fn filter_matches(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> bool {
-        self.filters.is_empty() || self.some_filter_matches(arena, served)
+        self.filters.is_empty() || self.any_filter_matches(arena, served)
     }
 
     #[cold]
-    fn some_filter_matches(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> bool {
+    fn any_filter_matches(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> bool {
         let rest = served.get(self.path.len()..).unwrap_or_default();
-        let [slashed, bare] = match rest.strip_prefix(b"/") {
-            Some(bare) => [rest, bare],
+        let [with_slash, without_slash] = match rest.strip_prefix(b"/") {
+            Some(without_slash) => [rest, without_slash],
             None if self.path.ends_with(b"/") => {
                 [served.get(self.path.len() - 1..).unwrap_or(rest), rest]
             }
             None => [concat(arena, &[b"/", rest]), rest],
         };
-        self.globs()
-            .any(|glob| glob.matches(slashed) || !glob.starts_with_star() && glob.matches(bare))
+        self.globs().any(|glob| {
+            glob.matches(with_slash) || !glob.starts_with_star() && glob.matches(without_slash)
+        })
     }
 
-    /// Texts such that every matching path starts with one of them.
-    pub fn starts(&self) -> Vec<Vec<u8>> {
-        let mut starts = Vec::new();
+    /// Returns a list of prefixes, such that every matching path starts with one of them.
+    pub fn path_prefixes(&self) -> Vec<Vec<u8>> {
+        let mut prefixes = Vec::new();
         for literal in self.globs().map(Glob::literal_prefix) {
-            let bare = literal.strip_prefix(b"/").unwrap_or(literal);
-            starts.push([&self.path, bare].concat());
-            if !bare.is_empty() && !self.path.ends_with(b"/") {
-                starts.push([&self.path, b"/".as_slice(), bare].concat());
+            let without_slash = literal.strip_prefix(b"/").unwrap_or(literal);
+            prefixes.push([&self.path, without_slash].concat());
+            if !without_slash.is_empty() && !self.path.ends_with(b"/") {
+                prefixes.push([&self.path, b"/".as_slice(), without_slash].concat());
             }
         }
-        if starts.is_empty() {
-            starts.push(self.path.to_vec());
+        if prefixes.is_empty() {
+            prefixes.push(self.path.to_vec());
         }
-        starts
+        prefixes
     }
 
-    /// True when this plainly matches all that `other` does.
+    /// Returns true if this selector certainly matches every path that `other` does. Patterns are
+    /// only compared for equality, so some such cases are missed.
     pub fn covers(&self, other: &Self) -> bool {
-        let includes = |wide: &[Box<[u8]>], narrow: &[Box<[u8]>]| {
-            wide.is_empty()
-                || !narrow.is_empty() && narrow.iter().all(|one| wide.binary_search(one).is_ok())
+        let includes = |superset: &[Box<[u8]>], subset: &[Box<[u8]>]| {
+            superset.is_empty()
+                || !subset.is_empty()
+                    && subset.iter().all(|item| superset.binary_search(item).is_ok())
         };
         other.path.starts_with(&self.path)
             && (self.filters.is_empty() || self.path == other.path)
@@ -64,8 +69,9 @@ impl Selector {
             && includes(&self.extensions, &other.extensions)
     }
 
-    /// Names the rule in session grants, wherever it stands in the policy. Grants that are out
-    /// hold this value, so it must never be computed another way.
+    /// Returns the id that names the rule in session grants, which does not depend on the rule's
+    /// position in the policy. Grants already issued contain the id, so its computation must never
+    /// change.
     pub fn id(&self) -> String {
         let mut hasher = Sha256::new();
         for list in [std::slice::from_ref(&self.path), &self.filters, &self.extensions] {

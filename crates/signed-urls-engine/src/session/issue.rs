@@ -2,7 +2,7 @@
 
 use super::grant::Grant;
 use super::scope::Scope;
-use super::{Carrier, SEGMENT, Session, SessionResponse};
+use super::{Carrier, GRANT_SEGMENT_PREFIX, Session, SessionResponse};
 use crate::crypto::signature::Mac;
 use crate::token::algorithm::Algorithm;
 use crate::token::claims::Claims;
@@ -16,11 +16,12 @@ use crate::wire::normalize::escape_like_browser;
 use crate::wire::origin::Origin;
 use crate::wire::query;
 
-/// `maxLifetime` where none is written, except for an `edgecdnx` prefix, which has none.
-const LIFETIME: u64 = 86_400;
+/// The default of `maxLifetime`, in seconds. A session for an `edgecdnx` prefix has no default.
+const DEFAULT_MAX_LIFETIME: u64 = 86_400;
 
 impl Session {
-    /// Issues a grant, if this valid link is one that earns it.
+    /// Issues a cookie or path grant for a valid link, or returns `None` if the link starts no
+    /// session.
     pub(super) fn start<'a>(
         &self,
         view: &View<'a>,
@@ -30,10 +31,14 @@ impl Session {
         let (request, scope) = (view.request, self.scope(view, claims, algorithm).ok()?);
         let (origin, key) = (view.origin().ok()?, self.signing_key(claims.link.key)?);
         let prefix = match scope {
-            Scope::Asked(prefix) => prefix,
+            Scope::Prefix(prefix) => prefix,
             Scope::Directory(directory) => {
-                let in_url = |byte: u8| byte.is_ascii_graphic() && !b"%?#".contains(&byte);
-                concat(request, &[origin.text, percent_encode(request, directory, in_url)])
+                let is_allowed_in_path =
+                    |byte: u8| byte.is_ascii_graphic() && !b"%?#".contains(&byte);
+                concat(
+                    request,
+                    &[origin.text, percent_encode(request, directory, is_allowed_in_path)],
+                )
             }
         };
 
@@ -43,7 +48,8 @@ impl Session {
                 true => network.addr().to_string(),
                 false => network.to_string(),
             });
-        // These are all ASCII by now; a limit that was not would otherwise be lost.
+        // The values converted here are all ASCII by now. If a limit were not, `?` keeps it in the
+        // grant, where dropping it would lift the limit.
         let text = |bytes| std::str::from_utf8(bytes).unwrap_or("?");
         let link = Some(claims.link).filter(|_| self.grants_name_link);
         let id = link.and_then(|link| link.fingerprint.id()).map(|id| id.to_string());
@@ -63,22 +69,27 @@ impl Session {
             link_expires: link.and_then(|link| link.expires),
             viewer: viewer.as_deref(),
         };
-        let link_end = if self.outlasts_link { claims.link.expires.unwrap_or(u64::MAX) } else { 0 };
-        let grant = self.lasting(grant, view.now, view.now.saturating_add(self.ttl).max(link_end));
+        let link_expiry =
+            if self.outlasts_link { claims.link.expires.unwrap_or(u64::MAX) } else { 0 };
+        let grant =
+            self.with_expiry(grant, view.now, view.now.saturating_add(self.ttl).max(link_expiry));
         let signed = grant.sign(&key.material);
 
-        // A 302 would turn any other method into GET, and lose its body.
+        // Only GET and HEAD are redirected, because a 302 would turn any other method into GET and
+        // lose its body.
         let redirects =
             self.carrier == Carrier::Path && matches!(request.method(), b"GET" | b"HEAD");
         let redirect = redirects.then(|| {
             let query = claims.query.unwrap_or(view.params.rest);
             let rest = escape_like_browser(query::path_with_query(request, view.url.path, query));
-            // It starts with our own segment, so no path can make it name another host.
-            let location = format!("/{SEGMENT}{}{rest}", signed.replace('=', ""));
+            // The location starts with the grant's segment, so a path such as `//host` cannot make
+            // it name another host.
+            let location = format!("/{GRANT_SEGMENT_PREFIX}{}{rest}", signed.replace('=', ""));
             concat(request, &[location.as_bytes()])
         });
-        // Under `path` too: some players go back to the URL that they were given, to reload a live
-        // playlist or, as ffmpeg does for DASH, to resolve segments. They do keep a cookie.
+        // The cookie is set with `carrier: path` too. Some players go back to their original URL,
+        // to reload a live playlist or, as ffmpeg does for DASH, to resolve segments. Those players
+        // do keep cookies.
         let cookie = self.cookie.header(view, &signed, &origin, prefix, grant.expires);
         Some(SessionResponse {
             cookie: Some(cookie),
@@ -88,9 +99,10 @@ impl Session {
         })
     }
 
-    /// The cookie that replaces `grant`, which covers `prefix` and is about to end.
+    /// Returns the `Set-Cookie` value that replaces `grant`, which covers `prefix` and is about to
+    /// expire. Returns `None` if the grant cannot be extended.
     #[cold]
-    pub(super) fn renewal<'a>(
+    pub(super) fn renewal_cookie<'a>(
         &self,
         view: &View<'a>,
         grant: &Grant,
@@ -98,49 +110,55 @@ impl Session {
         origin: &Origin,
         prefix: &'a [u8],
     ) -> Option<&'a [u8]> {
-        // A grant that does not name its link could not be revoked with it.
+        // A path grant cannot be renewed. A grant that should name its link and does not is not
+        // renewed either, because revoking the link would not revoke it.
         if self.carrier == Carrier::Path || self.grants_name_link && grant.link.is_none() {
             return None;
         }
-        let (key, issued) = (self.signing_key(link.key)?, self.began(grant, view.now));
+        let (key, issued) = (self.signing_key(link.key)?, self.start_time(grant, view.now));
         let until = view.now.saturating_add(self.ttl);
-        let renewed = self.lasting(Grant { key_name: key.name(), ..*grant }, issued, until);
+        let renewed = self.with_expiry(Grant { key_name: key.name(), ..*grant }, issued, until);
         (renewed.expires > link.expires?.max(view.now)).then(|| {
             self.cookie.header(view, &renewed.sign(&key.material), origin, prefix, renewed.expires)
         })
     }
 
-    /// For how long after its link's end a session can hold. None if it can be renewed without end.
-    pub fn longest(&self) -> Option<u64> {
+    /// Returns for how many seconds a session can stay valid after its link expires, or `None` if
+    /// it can be renewed indefinitely.
+    pub fn max_duration_after_link(&self) -> Option<u64> {
         match self.carrier {
-            Carrier::Playlist if !self.native => Some(self.ttl),
+            Carrier::Playlist if !self.is_native => Some(self.ttl),
             Carrier::Path => Some(self.ttl),
-            _ => self.max_lifetime.or((!self.native).then_some(LIFETIME)),
+            _ => self.max_lifetime.or((!self.is_native).then_some(DEFAULT_MAX_LIFETIME)),
         }
     }
 
-    /// When the session began. A grant made without `maxLifetime` does not say.
-    pub(super) fn began(&self, grant: &Grant, now: u64) -> u64 {
+    /// Returns the Unix time at which the session started. A grant that was issued without a
+    /// maximum lifetime does not record that, so the time is estimated from its expiry.
+    pub(super) fn start_time(&self, grant: &Grant, now: u64) -> u64 {
         grant.issued.unwrap_or(grant.expires.saturating_sub(self.ttl).min(now))
     }
 
-    /// The end that no renewal passes, for a session that began at `issued`.
-    pub(super) fn last_second(&self, grant: &Grant, issued: u64) -> Option<u64> {
-        let lifetime = self.max_lifetime.or(grant.rule.map(|_| LIFETIME))?;
+    /// Returns the time beyond which a session that started at `issued` cannot be renewed, or
+    /// `None` if it has no maximum lifetime.
+    pub(super) fn lifetime_end(&self, grant: &Grant, issued: u64) -> Option<u64> {
+        let lifetime = self.max_lifetime.or(grant.rule.map(|_| DEFAULT_MAX_LIFETIME))?;
         Some(issued.saturating_add(lifetime))
     }
 
-    /// The first key, or for `edgecdnx` the one that just verified.
+    /// Returns the key that signs new grants: the session's first key or, for `edgecdnx`, the key
+    /// that verified the request.
     pub(super) fn signing_key(&self, verified_by: Option<&str>) -> Option<&Key<Mac>> {
-        self.keys.pick(verified_by.filter(|_| self.native))
+        self.keys.pick(verified_by.filter(|_| self.is_native))
     }
 
-    /// `grant`, ending at `until` or with its session's lifetime.
-    fn lasting<'g>(&self, grant: Grant<'g>, issued: u64, until: u64) -> Grant<'g> {
-        let last = self.last_second(&grant, issued);
+    /// Returns `grant` with its expiry set to `until`, or to the end of the session's lifetime if
+    /// that is earlier.
+    fn with_expiry<'g>(&self, grant: Grant<'g>, issued: u64, until: u64) -> Grant<'g> {
+        let lifetime_end = self.lifetime_end(&grant, issued);
         Grant {
-            expires: until.min(last.unwrap_or(u64::MAX)),
-            issued: last.map(|_| issued),
+            expires: until.min(lifetime_end.unwrap_or(u64::MAX)),
+            issued: lifetime_end.map(|_| issued),
             ..grant
         }
     }

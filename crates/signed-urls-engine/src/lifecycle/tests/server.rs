@@ -24,7 +24,8 @@ pub struct Head {
     pub permanent_redirect_location: Option<&'static str>,
 }
 
-/// One request. Tests change its fields between events, as nginx's other modules would.
+/// The server's state for one request. Tests change its fields between events, as nginx's other
+/// modules would.
 pub struct TestServer {
     pub policies: Vec<&'static Policy>,
     pub original_request_uri: &'static str,
@@ -43,14 +44,14 @@ pub struct TestServer {
     pub has_free_slot: bool,
     pub slots_taken: Cell<usize>,
     pub now: u64,
-    memory: &'static Bump,
+    arena: &'static Bump,
 }
 
 /// A request and its state machine. Everything is leaked, so that lifetimes stay out of the tests.
 pub struct Exchange {
     pub server: TestServer,
     pub lifecycle: Lifecycle<'static, TestLocation>,
-    /// The effects of the last event, as the debug log words them.
+    /// The effects of the last event, as the debug log shows them.
     pub effects: Vec<String>,
     headers: Vec<(&'static str, &'static str)>,
 }
@@ -85,7 +86,7 @@ impl Exchange {
             has_free_slot: true,
             slots_taken: Cell::new(0),
             now: NOW,
-            memory: Box::leak(Box::default()),
+            arena: Box::leak(Box::default()),
         };
         let lifecycle = Lifecycle::new(method.as_bytes());
         Self { server, lifecycle, effects: Vec::new(), headers: Vec::new() }
@@ -159,7 +160,9 @@ impl Exchange {
                 headers.push((name, text(value)));
             }
             Effect::RemoveHeader(name) => headers.retain(|header| header.0 != name),
-            Effect::WithdrawHeader(name, value) => headers.retain(|&it| it != (name, text(value))),
+            Effect::WithdrawHeader(name, value) => {
+                headers.retain(|&header| header != (name, text(value)))
+            }
             _ => {}
         }
     }
@@ -187,7 +190,7 @@ impl Server<'static> for TestServer {
     }
 
     fn request(&self, _: Option<&TestLocation>, method: &'static [u8]) -> &'static dyn Request {
-        self.memory.alloc(FakeRequest {
+        self.arena.alloc(FakeRequest {
             base_url: "https://cdn.example.com",
             client_ip: Some("192.0.2.1"),
             method: Some(text(method)),
@@ -248,7 +251,7 @@ impl Server<'static> for TestServer {
     }
 
     fn alloc<T: Copy + 'static>(&self, make: impl FnOnce() -> T) -> &'static T {
-        self.memory.alloc_with(make)
+        self.arena.alloc_with(make)
     }
 }
 
