@@ -1,6 +1,6 @@
 //! The module's configuration: the directive handlers, and inheritance between blocks.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
@@ -9,7 +9,7 @@ use nginx_sys::{
     NGX_LOG_NOTICE, NGX_LOG_WARN,
 };
 use signed_urls_engine::lifecycle::{Location, Mode, PolicyId};
-use signed_urls_engine::{NamedVariable, Policy};
+use signed_urls_engine::{NamedVariable, PlaylistCache, Policy};
 
 use crate::lists::{List, Lists};
 use crate::metrics;
@@ -18,6 +18,8 @@ use crate::nginx::{
 };
 
 const DEFAULT_ZONE_SIZE: usize = 16 << 20;
+const DEFAULT_PLAYLIST_MEMORY: usize = 256 << 20;
+const MIN_PLAYLIST_MEMORY: usize = 64 << 10;
 
 // All shared memory zones share one namespace. These names cannot clash with a user's, because
 // `zone=NAME:SIZE` does not allow a colon in the name.
@@ -38,6 +40,10 @@ pub struct MainConf {
     pub lists: Lists,
     /// The value of `signed_urls_zone`, in bytes.
     zone_size: Option<usize>,
+    /// The value of `signed_urls_playlist_memory`, in bytes.
+    playlist_memory: Option<usize>,
+    /// The parsed playlists. Each worker makes its own cache, on first use.
+    playlist_cache: OnceCell<PlaylistCache>,
     /// The zone for `maxClients`. None if no policy uses that option.
     pub client_slots: Option<Zone>,
     /// The zone for the metrics. None if there are neither metrics nor revocation lists.
@@ -87,6 +93,11 @@ impl MainConf {
     #[inline]
     pub fn policy(&self, id: PolicyId) -> &Policy {
         self.policies.get(id.0).unwrap_or_else(|| unreachable!("only `load_policy` makes an id"))
+    }
+
+    pub fn playlist_cache(&self) -> &PlaylistCache {
+        let limit = self.playlist_memory.unwrap_or(DEFAULT_PLAYLIST_MEMORY);
+        self.playlist_cache.get_or_init(|| PlaylistCache::new(limit))
     }
 
     pub fn has_policies(&self) -> bool {
@@ -289,6 +300,20 @@ pub fn set_zone(directive: &Directive, main: &mut MainConf, _: &mut LocConf) -> 
     set_once(&mut main.zone_size, || {
         size().ok_or_else(|| {
             format!("must be a size of {}k or more, such as 16m", Zone::min_size() >> 10)
+        })
+    })
+}
+
+/// Handles the directive `signed_urls_playlist_memory SIZE`.
+pub fn set_playlist_memory(
+    directive: &Directive,
+    main: &mut MainConf,
+    _: &mut LocConf,
+) -> ConfResult {
+    set_once(&mut main.playlist_memory, || {
+        let size = directive.size().filter(|&size| size >= MIN_PLAYLIST_MEMORY);
+        size.ok_or_else(|| {
+            format!("must be a size of {}k or more, such as 256m", MIN_PLAYLIST_MEMORY >> 10)
         })
     })
 }

@@ -5,9 +5,10 @@ use std::cell::{Cell, RefCell};
 use std::ptr;
 
 use signed_urls_engine::Verdict;
-use signed_urls_engine::lifecycle::{Effects, Lifecycle, Mode, PolicyId};
+use signed_urls_engine::lifecycle::{Effects, Lifecycle, Mode, Piece, PolicyId};
 
 use crate::config::LocConf;
+use crate::filters::BodyMode;
 use crate::nginx::{HiddenHeader, HttpRequest};
 use crate::{debug, effects};
 
@@ -31,8 +32,8 @@ pub struct Context<'r> {
     has_variable_cycle: Cell<bool>,
     /// The client's `Accept-Encoding`, while it is hidden for a playlist.
     pub accept_encoding: Cell<Option<HiddenHeader>>,
-    /// The part of the response body received so far, while the body is being buffered.
-    pub body: Cell<Option<&'r RefCell<Vec<u8>>>>,
+    /// What the body filter does with the response.
+    pub body: Cell<BodyMode>,
 }
 
 /// The provisional verdict that the variables report before the access phase. It is reused as long
@@ -55,7 +56,7 @@ impl<'r> Context<'r> {
             reentries: Cell::new(0),
             has_variable_cycle: Cell::new(false),
             accept_encoding: Cell::new(None),
-            body: Cell::new(None),
+            body: Cell::new(BodyMode::Pass),
         }
     }
 
@@ -92,6 +93,11 @@ impl<'r> Context<'r> {
         }
         effects.as_slice().iter().for_each(|effect| effects::apply(self, effect));
         next
+    }
+
+    /// Has the engine write the next piece of a playlist into `buffer`.
+    pub fn write_body(&self, buffer: &mut [u8]) -> Option<Piece> {
+        self.lifecycle.borrow_mut().write_body(buffer)
     }
 
     /// Records the current location, so that its policy still applies after a redirect to an error

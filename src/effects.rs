@@ -1,11 +1,12 @@
 //! Applies the engine's effects to a request in nginx.
 
-use nginx_sys::NGX_LOG_ERR;
+use nginx_sys::{NGX_LOG_ERR, NGX_LOG_INFO, NGX_LOG_WARN};
 use signed_urls_engine::Verdict;
-use signed_urls_engine::lifecycle::{Effect, Location, Mode};
+use signed_urls_engine::lifecycle::{Effect, Location, Mode, PlaylistError, PlaylistSource};
 
 use crate::config::LocConf;
 use crate::context::Context;
+use crate::metrics::{Event, count_event};
 use crate::nginx::HttpRequest;
 
 /// Applies one effect to the main request.
@@ -39,8 +40,28 @@ pub fn apply<'r>(context: &Context<'r>, effect: &Effect<'r, LocConf>) {
             http.mark_limit_rate_set();
         }
         Effect::LogRefusal { location, verdict } => log_refusal(http, location, verdict),
-        Effect::LogPlaylistError(error) => http
-            .log(NGX_LOG_ERR, format_args!("signed_urls: playlist: it is not sent, since {error}")),
+        Effect::LogPlaylistError(error) => {
+            http.log(
+                NGX_LOG_ERR,
+                format_args!("signed_urls: playlist: it is not sent, since {error}"),
+            );
+            if matches!(error, PlaylistError::OutOfMemory(_)) {
+                count_event(http.main_conf(), Event::PlaylistOutOfMemory);
+            }
+        }
+        Effect::LogNotAPlaylist => {
+            let note = "the answer is neither HLS nor well-formed DASH, and goes out as it is";
+            http.log(NGX_LOG_INFO, format_args!("signed_urls: playlist: {note}"));
+        }
+        Effect::LogSkippedUrls(note) => {
+            http.log(NGX_LOG_WARN, format_args!("signed_urls: playlist: {note}"))
+        }
+        Effect::CountPlaylist(PlaylistSource::Cached) => {
+            count_event(http.main_conf(), Event::PlaylistCached)
+        }
+        Effect::CountPlaylist(PlaylistSource::Parsed) => {
+            count_event(http.main_conf(), Event::PlaylistParsed)
+        }
     }
 }
 

@@ -1,13 +1,21 @@
-//! Turns nginx's header and body filters into the engine's events, and buffers a playlist's body.
+//! Turns nginx's header and body filters into the engine's events.
 
-use std::cell::RefCell;
-
-use nginx_sys::{NGX_LOG_INFO, NGX_LOG_WARN};
-use signed_urls_engine::lifecycle::{Body, BodyAction, ResponseAction};
+use signed_urls_engine::lifecycle::{BodyAction, BodyPart, Piece, ResponseAction};
 
 use crate::bypass;
 use crate::context::Context;
-use crate::nginx::{Chain, FilterAction, HttpRequest};
+use crate::nginx::{Chain, FilterAction, HttpRequest, OutputBuffer};
+
+/// What the body filter does with a response.
+#[derive(Clone, Copy)]
+pub enum BodyMode {
+    /// It passes the body on unchanged.
+    Pass,
+    /// It gives the body to the engine, and passes nothing on.
+    Receive,
+    /// It sends the engine's new body through this buffer, as the client reads.
+    Send(OutputBuffer),
+}
 
 /// Reports the response headers to the engine, and starts buffering the body if the engine asks for
 /// it.
@@ -26,58 +34,51 @@ pub fn filter_headers(http: HttpRequest) -> FilterAction {
         ResponseAction::Send => FilterAction::Pass,
         ResponseAction::Replace(status) => FilterAction::ReplaceWithError(status),
         ResponseAction::Buffer => {
-            let body = Vec::with_capacity(http.content_length().unwrap_or_default());
-            context.body.set(Some(http.alloc_with_cleanup(RefCell::new(body))));
+            context.body.set(BodyMode::Receive);
             http.need_whole_body();
             FilterAction::Hold
         }
     }
 }
 
-/// Returns true if this request's response body is being buffered.
+/// Returns what the body filter is to do with this request's output.
 #[inline]
-pub fn is_buffering(http: HttpRequest) -> bool {
-    Context::of_main(http).is_some_and(|context| context.body.get().is_some())
+pub fn body_mode(http: HttpRequest) -> BodyMode {
+    Context::of_main(http).map_or(BodyMode::Pass, |context| context.body.get())
 }
 
-/// Appends `chain` to the buffered body, and returns the body to send once it is complete.
-pub fn filter_body(http: HttpRequest<'_>, chain: Chain) -> FilterAction<'_> {
-    let Some((context, buffer)) =
-        Context::of_main(http).and_then(|context| Some((context, context.body.get()?)))
-    else {
-        return FilterAction::Pass;
+/// Gives the buffers of `chain` to the engine, and starts sending once the body is complete.
+pub fn receive_body(http: HttpRequest, chain: Chain) -> FilterAction {
+    let Some(context) = Context::of_main(http) else { return FilterAction::Pass };
+    let mut action = BodyAction::Wait;
+    let mut report = |part: BodyPart| {
+        if action == BodyAction::Wait {
+            action = context
+                .dispatch("body", |lifecycle, effects| lifecycle.on_body(&context, effects, part));
+        }
     };
-    let mut buffer = buffer.borrow_mut();
-    let is_complete = chain.drain_into(&mut buffer);
-    let body = Body {
-        bytes: is_complete.map(|_| buffer.as_slice()),
-        is_complete: is_complete == Some(true),
-        content_length: http.content_length(),
-    };
-    let bytes =
-        match context.dispatch("body", |lifecycle, effects| lifecycle.on_body(effects, &body)) {
-            BodyAction::Wait => return FilterAction::Hold,
-            BodyAction::Abort => {
-                // Free the buffer now. An upstream module that is filling a cache keeps calling the
-                // filter after an error, and that data must not accumulate here.
-                *buffer = Vec::new();
-                return FilterAction::Fail;
-            }
-            BodyAction::SendRewritten(rewritten) => {
-                for note in rewritten.notes {
-                    http.log(NGX_LOG_WARN, format_args!("signed_urls: playlist: {note}"));
-                }
-                *buffer = Vec::new();
-                rewritten.bytes
-            }
-            BodyAction::SendUnchanged => {
-                let note = "the answer is neither HLS nor well-formed DASH, and goes out as it is";
-                http.log(NGX_LOG_INFO, format_args!("signed_urls: playlist: {note}"));
-                std::mem::take(&mut *buffer)
-            }
-        };
-    context.body.set(None);
-    FilterAction::Send(http.alloc_with_cleanup(bytes))
+    if chain.consume(|bytes| report(bytes.map_or(BodyPart::Unreadable, BodyPart::Bytes))) {
+        report(BodyPart::End { content_length: http.content_length() });
+    }
+    match action {
+        BodyAction::Wait => FilterAction::Hold,
+        BodyAction::Abort(status) => FilterAction::Fail(status),
+        BodyAction::Send { buffer_len } => {
+            let buffer = http.output_buffer(buffer_len);
+            context.body.set(BodyMode::Send(buffer));
+            FilterAction::Send(buffer)
+        }
+    }
+}
+
+/// Writes the next piece of the new body into `buffer`.
+pub fn write_piece(http: HttpRequest, buffer: &mut [u8]) -> Option<Piece> {
+    let context = Context::of_main(http)?;
+    let piece = context.write_body(buffer)?;
+    if piece.is_last {
+        context.body.set(BodyMode::Pass);
+    }
+    Some(piece)
 }
 
 /// Reports the end of a request whose body was buffered. nginx calls this as a request cleanup,

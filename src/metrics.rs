@@ -35,15 +35,20 @@ const NAME_WORDS: usize = 15;
 const _: () = assert!(
     KEYS_OFFSET * size_of::<u64>() + MAX_KEYS * size_of::<KeySlot>() <= ZONE_SIZE - 3 * (64 << 10)
 );
-const _: () = assert!((Event::Eviction as usize) < REQUESTS_OFFSET);
+const _: () = assert!((Event::PlaylistOutOfMemory as usize) < REQUESTS_OFFSET);
 
-/// A rare event that has its own counter.
+/// An event that has its own counter.
 #[derive(Clone, Copy)]
 pub enum Event {
     /// A revocation list could not be read.
     ListFailure,
     /// A client slot was evicted before its expiry, because the zone had no room.
     Eviction,
+    /// A playlist's parsed form was in the worker's cache.
+    PlaylistCached,
+    PlaylistParsed,
+    /// A playlist was not sent, because `signed_urls_playlist_memory` had no room for it.
+    PlaylistOutOfMemory,
 }
 
 /// Increments the counter of `event`, if the configuration has a metrics zone.
@@ -114,6 +119,17 @@ fn write_page(page: &mut String, main: &MainConf, zone: &Zone) -> fmt::Result {
         used.map(|[uses, key @ ..]| (label_value(key), uses.load(Relaxed))).collect();
     keys.sort_unstable();
     keys.iter().try_for_each(|(key, uses)| writeln!(page, r#"{name}{{key="{key}"}} {uses}"#))?;
+
+    let help =
+        "Playlists, by whether their parsed form was cached, was made, or did not fit in memory.";
+    let name = write_metric_header(page, "playlists_total", "counter", help)?;
+    for (result, event) in [
+        ("cached", Event::PlaylistCached),
+        ("parsed", Event::PlaylistParsed),
+        ("out_of_memory", Event::PlaylistOutOfMemory),
+    ] {
+        writeln!(page, r#"{name}{{result="{result}"}} {}"#, value(event as usize))?;
+    }
 
     let tables = || main.lists.iter().map(|list| list.table());
     let mut write_metric = |name, kind, help, value: u64| {

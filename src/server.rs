@@ -5,7 +5,7 @@ use std::cell::OnceCell;
 use std::net::IpAddr;
 
 use signed_urls_engine::lifecycle::{PolicyId, ResponseHead, Server};
-use signed_urls_engine::{ClientSlot, ClientStore, Policy, Request};
+use signed_urls_engine::{ClientSlot, ClientStore, PlaylistCache, Policy, Request};
 
 use crate::client_slots;
 use crate::config::{LocConf, MainConf};
@@ -96,6 +96,14 @@ impl<'r> Server<'r> for &'r Context<'r> {
     #[inline(always)]
     fn alloc<T: Copy + 'r>(&self, make: impl FnOnce() -> T) -> &'r T {
         self.http.alloc(make)
+    }
+
+    fn alloc_with_cleanup<T: 'static>(&self, value: T) -> &'r T {
+        self.http.alloc_with_cleanup(value)
+    }
+
+    fn playlist_cache(&self) -> &PlaylistCache {
+        self.http.main_conf().playlist_cache()
     }
 }
 

@@ -38,7 +38,7 @@ is shown("/a?$_"), "missing /a?$_", "$_ is no token" for 'a=1&amp;b=2', 'imac=1&
 my $kept = '/a?next=%2Fb%3Fmac%3D1&amp;mac=2';
 is shown("$kept&$token"), "valid $kept", 'a valid link keeps all that is not its own';
 my $open = $t->request('/open/a?next=%2Fb%3Fmac%3D1&amp;mac=2');
-is "$open->{'x-uri'} $open->{body}", '/open/a?next=%2Fb%3Fmac%3D1 /open/a?next=%2Fb%3Fmac%3D1&amp;mac=2', 'an open request goes on as it came';
+is "$open->{'x-uri'} $open->{body}", '/open/a?next=%2Fb%3Fmac%3D1&amp;mac=2 /open/a?next=%2Fb%3Fmac%3D1&amp;mac=2', 'an open request goes on as it came';
 is shown('/open/a?mac%3D1'), 'open /open/a?mac%3D1', 'and its cache key keeps what an origin may read';
 
 $t->stop;

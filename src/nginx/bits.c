@@ -262,3 +262,54 @@ ngx_http_signed_urls_mark_last_buffer(ngx_http_request_t *r, ngx_buf_t *b)
     b->last_in_chain = 1;
     b->sync = !b->last_buf && !b->memory;
 }
+
+
+/*
+ * Marks b as one piece of the main request's body. Without "recycled", the write filter may hold a
+ * buffer back under postpone_output, and the next piece cannot be made until it has been sent.
+ */
+
+void
+ngx_http_signed_urls_mark_piece(ngx_buf_t *b, int is_last)
+{
+    b->temporary = b->last != b->pos;
+    b->recycled = !is_last;
+    b->last_buf = is_last;
+    b->last_in_chain = is_last;
+}
+
+
+/*
+ * While a bit of c->buffered is set, nginx keeps the request open and calls the body filters on each
+ * write event. A bit of r->buffered would not do: none is free, and the postpone filter passes those
+ * calls on only for c->buffered. nginx itself uses the bits up to 0x20.
+ */
+
+#define NGX_HTTP_SIGNED_URLS_BUFFERED  0x80
+
+void
+ngx_http_signed_urls_set_has_more_output(ngx_http_request_t *r, int has_more)
+{
+    if (has_more) {
+        r->connection->buffered |= NGX_HTTP_SIGNED_URLS_BUFFERED;
+
+    } else {
+        r->connection->buffered &= ~NGX_HTTP_SIGNED_URLS_BUFFERED;
+    }
+}
+
+
+/*
+ * Asks for a write event in the next iteration of the event loop, as the write filter does after
+ * sendfile_max_chunk. A write that limit_rate has delayed gets its event from a timer instead.
+ */
+
+void
+ngx_http_signed_urls_post_write_event(ngx_http_request_t *r)
+{
+    ngx_event_t  *wev = r->connection->write;
+
+    if (!wev->delayed) {
+        ngx_post_event(wev, &ngx_posted_next_events);
+    }
+}

@@ -62,4 +62,10 @@ unsafe extern "C" {
     pub fn is_last_buffer(b: *mut ngx_buf_t) -> c_int;
     #[link_name = "ngx_http_signed_urls_mark_last_buffer"]
     pub fn mark_last_buffer(r: *mut ngx_http_request_t, b: *mut ngx_buf_t);
+    #[link_name = "ngx_http_signed_urls_mark_piece"]
+    pub fn mark_piece(b: *mut ngx_buf_t, is_last: c_int);
+    #[link_name = "ngx_http_signed_urls_set_has_more_output"]
+    pub fn set_has_more_output(r: *mut ngx_http_request_t, has_more: c_int);
+    #[link_name = "ngx_http_signed_urls_post_write_event"]
+    pub fn post_write_event(r: *mut ngx_http_request_t);
 }

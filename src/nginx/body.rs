@@ -1,4 +1,4 @@
-//! Reads and creates the buffer chains of a response body.
+//! Reads the buffer chains of a response body, and makes one for a body that is complete.
 
 use std::ptr;
 
@@ -17,10 +17,10 @@ impl Chain {
         Self(chain)
     }
 
-    /// Appends the chain's bytes to `body`, and marks the buffers as consumed so that nginx can
-    /// reuse them. Returns whether the chain ends the response, or None if some of its data is only
-    /// in a file.
-    pub fn drain_into(self, body: &mut Vec<u8>) -> Option<bool> {
+    /// Calls `visit` with the bytes of each buffer, or with None if they are only in a file, and
+    /// marks the buffer as consumed so that nginx can reuse it. Returns true if the chain ends the
+    /// response.
+    pub fn consume(self, mut visit: impl FnMut(Option<&[u8]>)) -> bool {
         let (mut link, mut is_last) = (self.0, false);
         // SAFETY: `Chain::new` requires a valid chain. Each link has a buffer, and an in-memory
         // buffer has its bytes at `pos..last`.
@@ -28,8 +28,8 @@ impl Chain {
             while let Some(&ngx_chain_t { buf, next }) = link.as_ref() {
                 let len = (*buf).last.addr().saturating_sub((*buf).pos.addr());
                 match bits::is_in_memory(buf) {
-                    0 if bits::buffer_size(buf) > 0 => return None,
-                    1.. if len > 0 => body.extend(std::slice::from_raw_parts((*buf).pos, len)),
+                    0 if bits::buffer_size(buf) > 0 => visit(None),
+                    1.. if len > 0 => visit(Some(std::slice::from_raw_parts((*buf).pos, len))),
                     _ => {}
                 }
                 ((*buf).pos, (*buf).file_pos) = ((*buf).last, (*buf).file_last);
@@ -37,7 +37,7 @@ impl Chain {
                 link = next;
             }
         }
-        Some(is_last)
+        is_last
     }
 }
 

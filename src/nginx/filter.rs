@@ -12,8 +12,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use nginx_sys::*;
 
-use super::{Chain, HttpRequest, bits, unloading};
-use crate::filters;
+use super::{Chain, HttpRequest, OutputBuffer, bits, unloading};
+use crate::filters::{self, BodyMode};
 
 #[used]
 #[unsafe(no_mangle)]
@@ -36,18 +36,18 @@ static MODULE_CTX: ngx_http_module_t = ngx_http_module_t {
 };
 
 /// The action that a filter asks nginx to take.
-pub enum FilterAction<'r> {
+pub enum FilterAction {
     /// Pass the header or the chain to the next filter unchanged.
     Pass,
     /// Pass nothing to the next filter yet, not even the header.
     Hold,
-    /// Send the delayed header, and then these bytes as the whole body.
-    Send(&'r [u8]),
+    /// Send the delayed header, and then the new body through this buffer.
+    Send(OutputBuffer),
     /// Replace the response with the error page for this status. Only the header filter may return
     /// this.
     ReplaceWithError(u16),
-    /// End the request without a response.
-    Fail,
+    /// End the request without a response. The status is for the access log.
+    Fail(u16),
 }
 
 /// The next header filter and the next body filter in nginx's chains.
@@ -129,50 +129,57 @@ unsafe extern "C" fn body_filter(r: *mut ngx_http_request_t, chain: *mut ngx_cha
     // SAFETY: nginx calls a body filter with a valid request and chain, and `NEXT_FILTERS` contains
     // nginx's next filters.
     unsafe {
-        match NEXT_FILTERS.1 {
-            Some(next)
-                if !unloading::is_configured() || !filters::is_buffering(HttpRequest::new(r)) =>
-            {
-                next(r, chain)
+        let Some(next) = NEXT_FILTERS.1 else { return NGX_ERROR as ngx_int_t };
+        if !unloading::is_configured() {
+            return next(r, chain);
+        }
+        match filters::body_mode(HttpRequest::new(r)) {
+            BodyMode::Pass => next(r, chain),
+            BodyMode::Receive => receive_body(r, chain),
+            BodyMode::Send(buffer) => {
+                // The original body has ended, so nginx is only saying that the client can take more.
+                Chain::new(chain).consume(|_| {});
+                send_body(r, buffer)
             }
-            _ => filter_held_body(r, chain),
         }
     }
 }
 
 #[cold]
-unsafe extern "C" fn filter_held_body(
-    r: *mut ngx_http_request_t,
-    chain: *mut ngx_chain_t,
-) -> ngx_int_t {
-    const ERROR: ngx_int_t = NGX_ERROR as ngx_int_t;
-    // SAFETY: the arguments are those of `body_filter`. The next filters copy the links of a chain,
-    // so `last` can be on the stack.
+unsafe fn receive_body(r: *mut ngx_http_request_t, chain: *mut ngx_chain_t) -> ngx_int_t {
+    // SAFETY: the arguments are those of `body_filter`.
     unsafe {
         let http = HttpRequest::new(r);
-        let (Some(next_header), Some(next_body)) = NEXT_FILTERS else { return ERROR };
-        match catch_panic(http, || filters::filter_body(http, Chain::new(chain))) {
-            Some(FilterAction::Pass) => next_body(r, chain),
+        let Some(next_header) = NEXT_FILTERS.0 else { return NGX_ERROR as ngx_int_t };
+        match catch_panic(http, || filters::receive_body(http, Chain::new(chain))) {
             Some(FilterAction::Hold) => NGX_OK as ngx_int_t,
-            Some(FilterAction::Send(body)) => {
-                let Some(mut last) = http.last_buffer_chain(body) else {
-                    return fail(http);
-                };
-                match next_header(r) {
-                    code if code == ERROR || code > NGX_OK as ngx_int_t => fail(http),
-                    code if bits::is_header_only(r) != 0 => code,
-                    _ => next_body(r, &raw mut last),
+            Some(FilterAction::Send(buffer)) => match next_header(r) {
+                code if code == NGX_ERROR as ngx_int_t || code > NGX_OK as ngx_int_t => {
+                    fail(http, 502)
                 }
-            }
-            _ => fail(http),
+                code if bits::is_header_only(r) != 0 => code,
+                _ => send_body(r, buffer),
+            },
+            Some(FilterAction::Fail(status)) => fail(http, status),
+            _ => fail(http, 502),
         }
+    }
+}
+
+#[cold]
+unsafe fn send_body(r: *mut ngx_http_request_t, buffer: OutputBuffer) -> ngx_int_t {
+    // SAFETY: `r` is the request of `body_filter`, and `buffer` is the one that was made for it.
+    unsafe {
+        let http = HttpRequest::new(r);
+        let Some(next) = NEXT_FILTERS.1 else { return NGX_ERROR as ngx_int_t };
+        buffer.send(r, next, |bytes| catch_panic(http, || filters::write_piece(http, bytes))?)
     }
 }
 
 /// Makes nginx terminate the request. The status is set only for the access log, which would
 /// otherwise show 200.
-fn fail(http: HttpRequest) -> ngx_int_t {
-    http.set_logged_status(502);
+fn fail(http: HttpRequest, status: u16) -> ngx_int_t {
+    http.set_logged_status(status);
     NGX_ERROR as ngx_int_t
 }
 

@@ -17,6 +17,7 @@ mod handlers;
 mod http;
 mod mapping;
 mod module;
+mod output;
 mod pool;
 #[cfg(feature = "probes")]
 pub mod probes;
@@ -38,6 +39,7 @@ pub use self::error_pages::VARIABLE as LEAVING_LOCATION;
 pub use self::filter::FilterAction;
 pub use self::http::HttpRequest;
 pub use self::mapping::{Mapping, MemoryFile};
+pub use self::output::OutputBuffer;
 pub use self::responder::HandlerAction;
 pub use self::variables::{VariableIndex, VariableRegistry};
 pub use self::zone::Zone;

@@ -64,13 +64,17 @@ static MODULE_CTX: ngx_http_module_t = ngx_http_module_t {
 
 type Setter = fn(&Directive, &mut MainConf, &mut LocConf) -> ConfResult;
 
-static mut COMMANDS: [ngx_command_t; 8] = [
+static mut COMMANDS: [ngx_command_t; 9] = [
     command(c"signed_urls_config", config::set_policy),
     command(c"signed_urls", config::set_mode),
     command(c"signed_urls_base_url", config::set_base_url),
     command(c"signed_urls_country", config::set_country),
     command(c"signed_urls_log_level", config::set_log_level),
     with_type(NGX_HTTP_MAIN_CONF | NGX_CONF_TAKE1, command(c"signed_urls_zone", config::set_zone)),
+    with_type(
+        NGX_HTTP_MAIN_CONF | NGX_CONF_TAKE1,
+        command(c"signed_urls_playlist_memory", config::set_playlist_memory),
+    ),
     with_type(
         NGX_HTTP_LOC_CONF | NGX_CONF_NOARGS,
         command(c"signed_urls_metrics", config::set_metrics),

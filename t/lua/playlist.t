@@ -17,7 +17,7 @@ use SignedUrls::Sign;
 
 my $original = playlist(500);
 my $t = SignedUrls::Nginx->new(main => join ' ', map {"load_module /usr/lib/nginx/modules/$_.so;"} qw(ndk_http_module ngx_http_lua_module));
-$t->write('policy.yaml' => $POLICY, 'html/v/main.m3u8' => $original, 'html/v/words.m3u8' => 'no playlist');
+$t->write('policy.yaml' => $POLICY, 'html/v/main.m3u8' => $original, 'html/v/words.m3u8' => 'no playlist', 'html/v/502.html' => 'the error page');
 
 # It clears and adds the headers that the query lists, in that order.
 my $edit = <<'END';
@@ -34,7 +34,7 @@ $t->start(servers(
     written => "content_by_lua_block { $lines ngx.say(line) ngx.flush(true) end }",
     exited  => "content_by_lua_block { $lines ngx.say(line) end ngx.sleep(0.001) ngx.exit(200) }",
     broken  => 'content_by_lua_block { ngx.say("#EXTM3U") ngx.say("seg-1.ts") ngx.flush(true) ngx.exit(ngx.ERROR) }',
-    zipped  => 'error_page 502 /v/words.m3u8; location = /v/main.m3u8 { content_by_lua_block { ngx.header.content_encoding = "gzip" ngx.say("a") ngx.say("b") } }',
+    zipped  => 'error_page 502 /v/502.html; content_by_lua_block { ngx.header.content_encoding = "gzip" ngx.say("a") ngx.say("b") }',
     filter  => 'header_filter_by_lua_block { ngx.header.content_length = nil } body_filter_by_lua_block { ngx.arg[1] = ngx.arg[1]:gsub("seg", "part") }',
 ) . <<'END');
 server {
@@ -77,7 +77,7 @@ is join(' ', @{ $connection->request(cloudflare(path => '/v/words.m3u8'), host =
 is $connection->request($link, host => 'refused')->{code}, 403, "Lua's refusal stands";
 is $connection->request($link, host => 'broken')->{code}, 0, 'a playlist that Lua breaks off is not sent';
 
-is_deeply [@{ $t->request($link, host => 'zipped') }{qw(code body)}], [502, 'no playlist'], 'a compressed playlist from a script gets the error page';
+is_deeply [@{ $t->request($link, host => 'zipped') }{qw(code body)}], [502, 'the error page'], 'a compressed playlist from a script gets the error page';
 
 $t->stop;
 done_testing;

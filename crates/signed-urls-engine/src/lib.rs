@@ -38,7 +38,7 @@ pub use policy::Policy;
 pub use policy::admit::{ClientSlot, ClientStore};
 pub use policy::judge::Environment;
 pub use policy::verdict::Verdict;
-pub use session::playlist::{NotRewritten, Rewritten};
+pub use session::playlist::{NotRewritten, PlaylistCache, Rewritten};
 pub use token::signing::{SignError, Signed, Signing};
 pub use wire::origin::is_base_url;
 pub use wire::reason::{FormatReason, Reason};

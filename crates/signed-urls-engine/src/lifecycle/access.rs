@@ -175,7 +175,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             }
             State::Admitted => false,
             // In `Buffering` and `Aborted`, an access phase can only be that of a `post_action`.
-            State::Rejected | State::Buffering | State::Aborted => return self.state,
+            State::Rejected | State::Buffering | State::Writing | State::Aborted => {
+                return self.state;
+            }
         };
         if is_rejected {
             State::Rejected

@@ -6,6 +6,7 @@ use arrayvec::ArrayVec;
 
 use super::playlist::PlaylistError;
 use crate::policy::verdict::Verdict;
+use crate::session::playlist::PlaylistSource;
 
 /// The capacity of [`Effects`]. `on_response_headers` produces the most effects, which is at most
 /// 21.
@@ -61,6 +62,12 @@ pub enum Effect<'a, L> {
     },
     /// Logs why a playlist is not sent.
     LogPlaylistError(PlaylistError),
+    /// Logs that a response which should be a playlist is not one, and is sent unchanged.
+    LogNotAPlaylist,
+    /// Logs a message about URLs in a playlist that get no grant.
+    LogSkippedUrls(&'a str),
+    /// Counts a playlist in the metrics.
+    CountPlaylist(PlaylistSource),
 }
 
 /// The effects of one event, in the order in which they must be applied.
@@ -111,6 +118,9 @@ impl<L> fmt::Display for Effect<'_, L> {
             Self::LimitRate(rate) => write!(f, "limit rate {rate}"),
             Self::LogRefusal { verdict, .. } => write!(f, "log refusal {}", verdict.status()),
             Self::LogPlaylistError(error) => write!(f, "log playlist error {error:?}"),
+            Self::LogNotAPlaylist => f.write_str("log that it is not a playlist"),
+            Self::LogSkippedUrls(_) => f.write_str("log skipped URLs"),
+            Self::CountPlaylist(source) => write!(f, "count playlist {source:?}"),
         }
     }
 }

@@ -15,18 +15,19 @@
 //! | [`on_content`](Lifecycle::on_content) | When the location that makes the response is final. |
 //! | [`on_response_headers`](Lifecycle::on_response_headers) | Before the response's headers are sent. |
 //! | [`on_body`](Lifecycle::on_body) | For each part of a body that is being buffered. |
+//! | [`write_body`](Lifecycle::write_body) | Whenever the client has room for another piece of a playlist. |
 //! | [`on_done`](Lifecycle::on_done) | When a request whose body was buffered ends. |
 //!
 //! ```text
 //!                      the policy refuses
 //!              ┌─────────────────────────────┐
-//!              ▼           access            │     admitted
-//!   start ─▶ Routing ───────────────────▶ Checking ─────────▶ Admitted ◀─────────┐
-//!              │                           │   ▲               │    │            │
-//!              │ access, in an error page  │   └───────────────┘    │ headers of │ the whole
-//!              ▼                           │   access, after an     ▼ a playlist │ body
-//!           Rejected ◀─────────────────────┘   internal redirect  Buffering ─────┘
-//!                     access, in an error page                      │ an unusable or
+//!              ▼           access            │     admitted            last piece
+//!   start ─▶ Routing ───────────────────▶ Checking ─────────▶ Admitted ◀────────── Writing
+//!              │                           │   ▲               │    │                ▲
+//!              │ access, in an error page  │   └───────────────┘    │ headers of     │ the whole
+//!              ▼                           │   access, after an     ▼ a playlist     │ body
+//!           Rejected ◀─────────────────────┘   internal redirect  Buffering ─────────┘
+//!                     access, in an error page                      │ a faulty or
 //!                                                                   ▼ incomplete body
 //!                                                                 Aborted
 //! ```
@@ -40,15 +41,19 @@ mod server;
 #[cfg(test)]
 mod tests;
 
+use std::cell::RefCell;
+
 pub use self::access::{Access, Admission};
 pub use self::effect::{Effect, Effects};
-pub use self::playlist::{Body, BodyAction, PlaylistError};
+use self::playlist::PlaylistBody;
+pub use self::playlist::{BodyAction, BodyPart, PlaylistError};
 pub use self::response::{ResponseAction, ResponseHead};
 pub use self::routing::Routing;
 pub use self::server::{Location, Mode, PolicyId, Server};
 use crate::policy::Policy;
 use crate::policy::route::Route;
 use crate::policy::verdict::Verdict;
+pub use crate::session::playlist::{OutOfMemory, Piece, PlaylistSource};
 
 /// The stage that a request has reached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +75,8 @@ pub enum State {
     Rejected,
     /// The response is a playlist, which is held back until all of it has arrived.
     Buffering,
+    /// The playlist has arrived, and the viewer's copy is being written as the client reads it.
+    Writing,
     /// The playlist cannot be sent, and the request ends with no response.
     Aborted,
 }
@@ -90,6 +97,7 @@ pub struct Lifecycle<'a, L> {
     removed_token: Option<&'a Route<'a>>,
     check: Option<Check<'a>>,
     pending: Pending<'a>,
+    playlist_body: Option<&'a RefCell<PlaylistBody>>,
     /// True if the server has hidden the request's `Accept-Encoding`, which must be restored
     /// whatever the response is.
     has_requested_whole_body: bool,
@@ -149,6 +157,7 @@ impl<'a, L: Location> Lifecycle<'a, L> {
             removed_token: None,
             check: None,
             pending: Pending::default(),
+            playlist_body: None,
             has_requested_whole_body: false,
             unconfirmed_refusal: None,
             refusal_redirect: None,

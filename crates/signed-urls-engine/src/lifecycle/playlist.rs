@@ -2,36 +2,57 @@
 //!
 //! The access phase decides whether a response is a playlist. The body's content never does.
 
+use std::cell::RefCell;
 use std::fmt;
 
 use super::{Effect, Effects, Lifecycle, Location, ResponseAction, ResponseHead, Server, State};
-use crate::session::playlist::{MAX_PLAYLIST_SIZE, NotRewritten, Rewritten};
+use crate::policy::Policy;
+use crate::session::playlist::{
+    Cursor, GrantIssuer, IncomingPlaylist, MAX_PLAYLIST_SIZE, NotRewritten, OutOfMemory, Piece,
+    PinnedPlaylist,
+};
+use crate::wire::bytes::concat;
 
 /// The headers that a downstream cache obeys in preference to `Cache-Control`.
 const CACHE_OVERRIDES: [&str; 3] = ["X-Accel-Expires", "CDN-Cache-Control", "Surrogate-Control"];
 
-/// The part of a buffered body that has arrived.
-pub struct Body<'b> {
-    /// All bytes of the body so far, or `None` if the server cannot read some of them.
-    pub bytes: Option<&'b [u8]>,
-    /// True if the end of the body has arrived.
-    pub is_complete: bool,
-    /// The `Content-Length` that the response announced.
-    pub content_length: Option<usize>,
+/// What has arrived of a buffered body.
+#[derive(Clone, Copy)]
+pub enum BodyPart<'b> {
+    /// The next bytes.
+    Bytes(&'b [u8]),
+    /// Bytes that the server cannot read, because they are not in memory.
+    Unreadable,
+    /// The end of the body.
+    End {
+        /// The `Content-Length` that the response announced.
+        content_length: Option<usize>,
+    },
 }
 
 /// What the server does with a buffered body.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BodyAction {
     /// The server waits for more of the body.
     Wait,
-    /// The server sends the headers, and the rewritten playlist in place of the body.
-    SendRewritten(Rewritten),
-    /// The server sends the headers and the original body, which is neither HLS nor well-formed
-    /// DASH.
-    SendUnchanged,
-    /// The server closes the connection, because it is too late for an error page.
-    Abort,
+    /// The server sends the headers, and then takes the new body from [`Lifecycle::write_body`].
+    Send {
+        /// The size of the buffer that the pieces of the new body need.
+        buffer_len: usize,
+    },
+    /// The server closes the connection, because it is too late for an error page. The status is
+    /// for the access log.
+    Abort(u16),
+}
+
+/// The heap memory that a playlist's response holds. It is freed as soon as it is not needed, and
+/// at the latest with the request.
+#[derive(Default)]
+pub(super) enum PlaylistBody {
+    Incoming(IncomingPlaylist),
+    Outgoing(PinnedPlaylist, Cursor),
+    #[default]
+    Released,
 }
 
 /// Why a playlist is not sent.
@@ -47,38 +68,66 @@ pub enum PlaylistError {
     Incomplete,
     /// The body is not in memory.
     Unreadable,
+    /// `signed_urls_playlist_memory` has no room for the playlist.
+    OutOfMemory(OutOfMemory),
 }
 
 impl<'a, L: Location + 'a> Lifecycle<'a, L> {
-    /// Handles the arrival of more of a buffered body, and rewrites the playlist once it is
-    /// complete.
-    pub fn on_body(&mut self, effects: &mut Effects<'a, L>, body: &Body) -> BodyAction {
-        let (State::Buffering, Some((policy, verdict))) = (self.state, self.pending.playlist)
+    /// Handles the next part of a buffered body.
+    pub fn on_body(
+        &mut self,
+        server: &impl Server<'a, Location = L>,
+        effects: &mut Effects<'a, L>,
+        part: BodyPart,
+    ) -> BodyAction {
+        let (State::Buffering, Some(body), Some((policy, issuer))) =
+            (self.state, self.playlist_body, self.playlist_issuer())
         else {
-            return BodyAction::Abort;
+            return BodyAction::Abort(502);
         };
-        let bytes = match body.bytes {
-            None => return self.abort(effects, PlaylistError::Unreadable),
-            Some(bytes) if bytes.len() > MAX_PLAYLIST_SIZE => {
-                return self.abort(effects, PlaylistError::TooLarge);
-            }
-            Some(_) if !body.is_complete => return BodyAction::Wait,
-            Some(bytes) if body.content_length.is_some_and(|len| bytes.len() < len) => {
-                return self.abort(effects, PlaylistError::Incomplete);
-            }
-            Some(bytes) => bytes,
+        let PlaylistBody::Incoming(mut incoming) = body.take() else {
+            return BodyAction::Abort(502);
         };
-        let action = match policy.rewrite_playlist(verdict, bytes) {
-            Ok(rewritten) => {
-                set_playlist_headers(effects, Some(rewritten.bytes.len()));
-                BodyAction::SendRewritten(rewritten)
+        let (cache, now) = (server.playlist_cache(), server.now());
+        let result = match part {
+            BodyPart::Unreadable => Err(PlaylistError::Unreadable),
+            BodyPart::Bytes(bytes) if incoming.received_len() + bytes.len() > MAX_PLAYLIST_SIZE => {
+                Err(PlaylistError::TooLarge)
             }
-            Err(NotRewritten::NotAPlaylist) => BodyAction::SendUnchanged,
-            Err(NotRewritten::TooLarge) => return self.abort(effects, PlaylistError::TooLarge),
+            BodyPart::Bytes(bytes) => match incoming.push(cache, issuer, bytes, now) {
+                Ok(()) => {
+                    body.replace(PlaylistBody::Incoming(incoming));
+                    Ok(BodyAction::Wait)
+                }
+                Err(limit) => Err(PlaylistError::OutOfMemory(limit)),
+            },
+            BodyPart::End { content_length: Some(len) } if incoming.received_len() < len => {
+                Err(PlaylistError::Incomplete)
+            }
+            BodyPart::End { .. } => {
+                match incoming.finish(cache, issuer, &policy.rule_test(issuer), now) {
+                    Ok((playlist, source)) => {
+                        effects.push(Effect::CountPlaylist(source));
+                        self.start_writing(server, effects, issuer, playlist)
+                    }
+                    Err(limit) => Err(PlaylistError::OutOfMemory(limit)),
+                }
+            }
         };
-        effects.push(Effect::RestoreAcceptEncoding);
-        self.state = State::Admitted;
-        action
+        result.unwrap_or_else(|error| self.abort(effects, error))
+    }
+
+    /// Writes the next piece of the new body into `buffer`. The server calls this whenever the
+    /// client has room for more, until the piece is the last. None means that it must give up.
+    pub fn write_body(&mut self, buffer: &mut [u8]) -> Option<Piece> {
+        let (mut body, (_, issuer)) = (self.playlist_body?.borrow_mut(), self.playlist_issuer()?);
+        let PlaylistBody::Outgoing(playlist, cursor) = &mut *body else { return None };
+        let piece = playlist.write(issuer, cursor, buffer)?;
+        if piece.is_last {
+            *body = PlaylistBody::Released;
+            self.state = State::Admitted;
+        }
+        Some(piece)
     }
 
     /// Handles the end, with `status`, of a request whose response was buffered. If the rest of the
@@ -95,7 +144,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
     #[inline]
     pub(super) fn start_playlist(
         &mut self,
-        server: &impl Server<'a>,
+        server: &impl Server<'a, Location = L>,
         effects: &mut Effects<'a, L>,
         head: &impl ResponseHead<'a>,
     ) -> ResponseAction {
@@ -105,30 +154,84 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         let is_playlist = self.pending.playlist.is_some()
             && self.state == State::Admitted
             && matches!(head.status(), 200 | 203 | 206);
-        let action = match is_playlist.then(|| check_head(head)) {
+        let action = match is_playlist.then(|| self.start_buffering(server, effects, head)) {
             None => ResponseAction::Send,
+            Some(Ok(ResponseAction::Buffer)) => return ResponseAction::Buffer,
+            Some(Ok(action)) => action,
             Some(Err(error)) => {
                 self.pending.playlist = None;
                 effects.push(Effect::LogPlaylistError(error));
-                ResponseAction::Replace(502)
-            }
-            Some(Ok(())) if server.method() == b"HEAD" => {
-                set_playlist_headers(effects, None);
-                ResponseAction::Send
-            }
-            Some(Ok(())) => {
-                self.state = State::Buffering;
-                return ResponseAction::Buffer;
+                ResponseAction::Replace(error.status())
             }
         };
         effects.push(Effect::RestoreAcceptEncoding);
         action
     }
 
+    fn start_buffering(
+        &mut self,
+        server: &impl Server<'a>,
+        effects: &mut Effects<'a, L>,
+        head: &impl ResponseHead<'a>,
+    ) -> Result<ResponseAction, PlaylistError> {
+        check_head(head)?;
+        let Some((policy, issuer)) = self.playlist_issuer().filter(|_| server.method() != b"HEAD")
+        else {
+            set_playlist_headers(effects, None);
+            return Ok(ResponseAction::Send);
+        };
+        let (cache, len) = (server.playlist_cache(), head.content_length());
+        let incoming = IncomingPlaylist::new(cache, policy.version, issuer, len, server.now())
+            .map_err(PlaylistError::OutOfMemory)?;
+        self.playlist_body =
+            Some(server.alloc_with_cleanup(RefCell::new(PlaylistBody::Incoming(incoming))));
+        self.state = State::Buffering;
+        Ok(ResponseAction::Buffer)
+    }
+
+    /// Sets the headers for the copy of `playlist` that this viewer gets.
+    fn start_writing(
+        &mut self,
+        server: &impl Server<'a, Location = L>,
+        effects: &mut Effects<'a, L>,
+        issuer: &GrantIssuer,
+        playlist: PinnedPlaylist,
+    ) -> Result<BodyAction, PlaylistError> {
+        match playlist.outcome() {
+            Ok(()) => set_playlist_headers(effects, Some(playlist.output_len(issuer))),
+            Err(NotRewritten::NotAPlaylist) => effects.push(Effect::LogNotAPlaylist),
+            Err(NotRewritten::TooLarge) => return Err(PlaylistError::TooLarge),
+        }
+        for note in playlist.notes() {
+            let note = concat(server.request(None, self.method), &[note.as_bytes()]);
+            effects.push(Effect::LogSkippedUrls(str::from_utf8(note).unwrap_or_default()));
+        }
+        effects.push(Effect::RestoreAcceptEncoding);
+        let buffer_len = playlist.buffer_len(issuer);
+        if let Some(body) = self.playlist_body {
+            body.replace(PlaylistBody::Outgoing(playlist, Cursor::default()));
+        }
+        self.state = State::Writing;
+        Ok(BodyAction::Send { buffer_len })
+    }
+
+    /// Returns the policy and the issuer of the grants, if the response is to be a playlist.
+    fn playlist_issuer(&self) -> Option<(&'a Policy, &'a GrantIssuer<'a>)> {
+        let (policy, verdict) = self.pending.playlist?;
+        Some((policy, verdict.session_response.playlist.as_ref()?))
+    }
+
     fn abort(&mut self, effects: &mut Effects<'a, L>, error: PlaylistError) -> BodyAction {
         effects.push(Effect::LogPlaylistError(error));
+        self.playlist_body.iter().for_each(|body| drop(body.take()));
         self.state = State::Aborted;
-        BodyAction::Abort
+        BodyAction::Abort(error.status())
+    }
+}
+
+impl PlaylistError {
+    fn status(self) -> u16 {
+        if matches!(self, Self::OutOfMemory(_)) { 503 } else { 502 }
     }
 }
 
@@ -164,6 +267,10 @@ impl fmt::Display for PlaylistError {
             Self::TooLarge => "it is over 16 MiB, or names too many URLs",
             Self::Incomplete => "it ends before its Content-Length",
             Self::Unreadable => "another module has left its bytes in a file",
+            Self::OutOfMemory(OutOfMemory::Worker) => "signed_urls_playlist_memory is used up",
+            Self::OutOfMemory(OutOfMemory::Link) => {
+                "its link would hold over a quarter of signed_urls_playlist_memory"
+            }
         })
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::policy::Policy;
 use crate::policy::admit::ClientStore;
+use crate::session::playlist::PlaylistCache;
 use crate::wire::request::Request;
 
 /// Identifies a policy among those of a server. It stays the same when a new version is loaded.
@@ -90,4 +91,10 @@ pub trait Server<'a> {
 
     /// Allocates the result of `make` in the request's memory.
     fn alloc<T: Copy + 'a>(&self, make: impl FnOnce() -> T) -> &'a T;
+
+    /// Moves `value` into the request's memory, and drops it when the request ends.
+    fn alloc_with_cleanup<T: 'static>(&self, value: T) -> &'a T;
+
+    /// Returns the worker's cache of parsed playlists.
+    fn playlist_cache(&self) -> &PlaylistCache;
 }

@@ -15,8 +15,10 @@ mod trie;
 pub mod verdict;
 pub mod viewer;
 
+use std::cell::LazyCell;
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use self::index::Index;
 use self::known_tokens::KnownTokens;
@@ -26,11 +28,13 @@ use self::selector::Selector;
 use self::verdict::Verdict;
 use crate::document::diagnostic::Diagnostic;
 use crate::document::loader::NamedVariable;
-use crate::session::playlist::{NotRewritten, Rewritten};
+use crate::session::playlist::{GrantIssuer, NotRewritten, Rewritten};
 use crate::wire::arena::{Arena, HeapArena};
 
 /// Rules that say which token each path needs. Its secrets are wiped when it is dropped.
 pub struct Policy {
+    /// A number that no other policy in this process has, not even one loaded from the same file.
+    pub(crate) version: u64,
     pub(crate) rules: Vec<Rule>,
     pub(crate) default: Rule,
     pub(crate) warnings: Vec<Diagnostic>,
@@ -58,7 +62,9 @@ impl Policy {
         path_token_index.add(&default);
         let mut known_tokens = KnownTokens::default();
         known_tokens.add(&default);
+        static NEXT_VERSION: AtomicU64 = AtomicU64::new(0);
         Self {
+            version: NEXT_VERSION.fetch_add(1, Ordering::Relaxed),
             rules: Vec::new(),
             default,
             warnings: Vec::new(),
@@ -111,9 +117,15 @@ impl Policy {
         body: &[u8],
     ) -> Result<Rewritten, NotRewritten> {
         let issuer = verdict.session_response.playlist.ok_or(NotRewritten::NotAPlaylist)?;
-        let rule_for = |served: &[u8]| self.rule_for(&HeapArena::default(), served);
-        let playlist_rule = rule_for(issuer.playlist_path);
-        issuer.rewrite(body, &|served| std::ptr::eq(rule_for(served), playlist_rule))
+        issuer.rewrite(body, &self.rule_test(&issuer))
+    }
+
+    /// Returns a function that says whether a decoded path falls under the playlist's rule.
+    pub(crate) fn rule_test(&self, issuer: &GrantIssuer) -> impl Fn(&HeapArena, &[u8]) -> bool {
+        // A playlist that is in the cache never needs its rule.
+        let playlist_rule =
+            LazyCell::new(|| self.rule_for(&HeapArena::default(), issuer.playlist_path));
+        move |arena, served| std::ptr::eq(self.rule_for(arena, served), *playlist_rule)
     }
 
     /// Returns the server variables that the policy's templates and claims refer to.

@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 
 use super::playlist::GrantIssuer;
 use super::subject::{host, subject};
-use super::url_grant::{Context, GrantHeader, MAX_TAGS, read_group};
+use super::url_grant::{Context, GrantHeader, MAX_TAGS, Role, read_group};
 use super::{Admit, Session};
 use crate::crypto::signature::Part::Text;
 use crate::token::claims::Claims;
@@ -54,7 +54,8 @@ impl Session {
                 return None;
             }
         };
-        let claims = result.as_ref().ok().filter(|_| header.is_playlist && is_get_or_head(view))?;
+        let claims =
+            result.as_ref().ok().filter(|_| header.role != Role::Media && is_get_or_head(view))?;
         self.grant_issuer(view, claims, header)
     }
 
@@ -70,7 +71,7 @@ impl Session {
         let link_end = claims.link.expires.unwrap_or((view.now / DAY + 1) * DAY);
         let expires = link_end.saturating_add(self.ttl);
         Some(GrantHeader {
-            is_playlist: true,
+            role: Role::Playlist,
             is_endless: claims.link.expires.is_none(),
             expires,
             link,
@@ -88,7 +89,8 @@ impl Session {
         Some(GrantIssuer {
             key: &self.signing_key(claims.link.key)?.material,
             rule_id: &self.rule_id,
-            terms: concat(view.request, &[&header.write()?]),
+            header: concat(view.request, &[&header.write()?]),
+            link: header.link,
             host: host(view.request, &view.origin().ok()?),
             playlist_path: view.url.served,
         })
@@ -107,7 +109,7 @@ impl Session {
         let mut groups = grant;
         let header = GrantHeader::read(&mut groups).ok_or(Reason::InvalidPlaylistGrant)?;
         let context = Context {
-            terms: split_at(grant, grant.len() - groups.len()).0,
+            header: split_at(grant, grant.len() - groups.len()).0,
             rule_id: &self.rule_id,
             host: host(request, &view.origin()?),
         };
@@ -126,7 +128,7 @@ impl Session {
             if tags.is_empty() || tags_seen > MAX_TAGS {
                 return Err(Reason::InvalidPlaylistGrant.into());
             }
-            view.budget.spend(context.terms.len() + subject.len())?;
+            view.budget.spend(context.header.len() + subject.len())?;
             if let Some(masked) = shape.mask(request, subject) {
                 view.budget.note(&[Text(context.host), Text(masked)]);
                 if let Ok(claims) =

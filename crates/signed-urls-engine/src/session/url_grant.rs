@@ -9,7 +9,10 @@ use std::net::IpAddr;
 
 use arrayvec::ArrayVec;
 use constant_time_eq::constant_time_eq_n;
+use hmac::Hmac;
 use ipnet::IpNet;
+use sha2::Sha256;
+use sha2::digest::{FixedOutput, Update};
 
 use crate::crypto::signature::{Mac, Part::Text, Signer};
 use crate::token::limits::Limits;
@@ -18,6 +21,8 @@ use crate::wire::arena::Arena;
 use crate::wire::bytes::{Buffer, split_at};
 
 const VERSION: u8 = 1;
+/// The bit of a header's flags that is set if the link never expires. The others give the role.
+const ENDLESS_FLAG: u8 = 2;
 /// The latest Unix time that fits in the header's five bytes.
 const MAX_EXPIRY: u64 = (1 << 40) - 1;
 
@@ -39,12 +44,20 @@ pub const MAX_NUMBERS: usize = 8;
 /// uses.
 pub type Tag = [u8; 12];
 
-/// The fields at the start of a grant. All but `is_playlist` are the same throughout a session.
+/// The kind of resource that a playlist names with a URL. It decides whether, and as what, the
+/// response for that URL is rewritten.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// A segment, a key or another resource that is served unchanged.
+    Media,
+    /// Another playlist.
+    Playlist,
+}
+
+/// The fields at the start of a grant. All but `role` are the same throughout a session.
 #[derive(Clone, Copy)]
 pub struct GrantHeader<'a> {
-    /// True if the parent playlist names this URL as a playlist, so that its response is rewritten
-    /// too.
-    pub is_playlist: bool,
+    pub role: Role,
     /// True if the link that started the session never expires, and so outlasts the session.
     pub is_endless: bool,
     pub expires: u64,
@@ -71,7 +84,7 @@ struct NumberPosition {
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
     /// The serialized [`GrantHeader`], whose end is marked by the byte `END`.
-    pub terms: &'a [u8],
+    pub header: &'a [u8],
     /// The rule's id, which has a fixed length.
     pub rule_id: &'a str,
     /// The host in lower case, with its port unless that is the default. It contains no `/`, and
@@ -79,10 +92,39 @@ pub struct Context<'a> {
     pub host: &'a [u8],
 }
 
+/// An HMAC that has taken in the start of a tag's message. URLs with the same start share that work.
+#[derive(Clone)]
+pub struct TagSigner(Hmac<Sha256>);
+
+impl Role {
+    pub const COUNT: usize = 2;
+
+    /// Returns the role's bits in a header's flags.
+    fn flags(self) -> u8 {
+        match self {
+            Self::Media => 0,
+            Self::Playlist => 1,
+        }
+    }
+
+    fn from_flags(flags: u8) -> Option<Self> {
+        [Self::Media, Self::Playlist].into_iter().find(|role| role.flags() == flags & !ENDLESS_FLAG)
+    }
+}
+
 impl<'a> GrantHeader<'a> {
+    /// Returns a copy of the serialized `header` for a URL of another role.
+    pub fn with_role(header: &[u8], role: Role) -> Option<Vec<u8>> {
+        let mut copy = header.to_vec();
+        let flags = copy.get_mut(1)?;
+        *flags = *flags & ENDLESS_FLAG | role.flags();
+        Some(copy)
+    }
+
     /// Serializes the header. Returns `None` if a field is too long.
     pub fn write(&self) -> Option<Vec<u8>> {
-        let mut bytes = vec![VERSION, u8::from(self.is_playlist) | u8::from(self.is_endless) << 1];
+        let mut bytes = Vec::with_capacity(64);
+        bytes.extend([VERSION, self.role.flags() | if self.is_endless { ENDLESS_FLAG } else { 0 }]);
         bytes.extend(self.expires.min(MAX_EXPIRY).to_be_bytes().last_chunk::<5>()?);
         bytes.extend(self.link.0);
         let network = self.limits.network.map(|network| match network.addr() {
@@ -110,10 +152,10 @@ impl<'a> GrantHeader<'a> {
     /// Parses the header at the start of `grant`, and advances `grant` past it. An unknown field
     /// makes the header invalid, because it could be a limit from a later release.
     pub fn read(grant: &mut &'a [u8]) -> Option<Self> {
-        let [VERSION, flags @ 0..4, a, b, c, d, e] = take(grant)? else { return None };
+        let [VERSION, flags, a, b, c, d, e] = take(grant)? else { return None };
         let mut header = Self {
-            is_playlist: flags & 1 != 0,
-            is_endless: flags & 2 != 0,
+            role: Role::from_flags(flags)?,
+            is_endless: flags & ENDLESS_FLAG != 0,
             expires: u64::from_be_bytes([0, 0, 0, a, b, c, d, e]),
             link: LinkId(take(grant)?),
             viewer: None,
@@ -139,6 +181,9 @@ impl<'a> GrantHeader<'a> {
 }
 
 impl Shape {
+    /// The shape of a URL that is not a template.
+    pub const NO_NUMBERS: &Self = &Self(ArrayVec::new_const());
+
     /// Finds a template's shape by comparing two of its subjects, one with every number set to 0
     /// and one with every number set to 1. Returns `None` if they differ in anything but those
     /// digits.
@@ -188,10 +233,32 @@ impl Shape {
     }
 }
 
+impl TagSigner {
+    /// Returns the state after `text`, which is the next part of the subject.
+    pub fn after(&self, text: &[u8]) -> Self {
+        Self(self.0.clone().chain(text))
+    }
+
+    /// Returns the tag of the subject that ends with `text`.
+    #[inline]
+    pub fn tag(&self, text: &[u8]) -> Tag {
+        let mut mac = self.0.clone();
+        mac.update(text);
+        mac.finalize_fixed().first_chunk().copied().unwrap_or_default()
+    }
+}
+
 impl Context<'_> {
+    /// Returns a signer that gives the same tags as [`Context::tag`]. A session's key is always for
+    /// SHA-256, and any other gives None.
+    pub fn signer(&self, key: &Mac) -> Option<TagSigner> {
+        let Mac::Sha256(keyed) = key else { return None };
+        Some(TagSigner(Hmac::clone(keyed).chain(self.header).chain(self.rule_id).chain(self.host)))
+    }
+
     /// Computes the tag for a subject whose numbers [`Shape::mask`] has replaced.
     pub fn tag(&self, key: &Mac, masked: &[u8]) -> Tag {
-        let message = [self.terms, self.rule_id.as_bytes(), self.host, masked].map(Text);
+        let message = [self.header, self.rule_id.as_bytes(), self.host, masked].map(Text);
         key.sign(&message).as_bytes().first_chunk().copied().unwrap_or_default()
     }
 
@@ -203,19 +270,20 @@ impl Context<'_> {
     }
 }
 
-/// Appends `tags` to `grant`, in one group for each shape. They must be sorted, and there must be
-/// at most [`MAX_TAGS`].
-pub fn write_groups(grant: &mut Vec<u8>, tags: &[(Shape, Tag)]) {
-    for group in tags.chunk_by(|left, right| left.0 == right.0) {
-        let Some((Shape(numbers), _)) = group.first() else { continue };
-        grant.push(numbers.len() as u8);
-        for number in numbers {
-            grant.extend(number.offset.to_be_bytes());
-            grant.push(number.fixed_digits);
-        }
-        grant.push(group.len() as u8);
-        grant.extend(group.iter().flat_map(|(_, tag)| tag));
+/// Appends a group with `tags`, which are sorted and at most [`MAX_TAGS`].
+pub fn write_group(grant: &mut Vec<u8>, Shape(numbers): &Shape, tags: &[Tag]) {
+    grant.push(numbers.len() as u8);
+    for number in numbers {
+        grant.extend(number.offset.to_be_bytes());
+        grant.push(number.fixed_digits);
     }
+    grant.push(tags.len() as u8);
+    grant.extend_from_slice(tags.as_flattened());
+}
+
+/// Returns the number of bytes that [`write_group`] appends.
+pub fn group_len(Shape(numbers): &Shape, tag_count: usize) -> usize {
+    2 + 3 * numbers.len() + tag_count * size_of::<Tag>()
 }
 
 /// Parses the group at the start of `groups`, and advances `groups` past it.
@@ -291,7 +359,7 @@ mod tests {
         let limits = Limits { rate: Some(5), ..Limits::default() };
         let link = LinkId([7; 12]);
         let header = GrantHeader {
-            is_playlist: true,
+            role: Role::Playlist,
             is_endless: false,
             expires: u64::MAX,
             link,

@@ -22,8 +22,27 @@ fn buffering() -> Exchange {
 }
 
 fn send_body(exchange: &mut Exchange, bytes: &[u8], is_complete: bool) -> BodyAction {
-    let body = Body { bytes: Some(bytes), is_complete, content_length: Some(PLAYLIST.len()) };
-    exchange.event(|request, _, effects| request.on_body(effects, &body))
+    let mut report =
+        |part| exchange.event(|request, server, effects| request.on_body(server, effects, part));
+    match report(BodyPart::Bytes(bytes)) {
+        BodyAction::Wait if is_complete => {
+            report(BodyPart::End { content_length: Some(PLAYLIST.len()) })
+        }
+        action => action,
+    }
+}
+
+/// Returns the new body, which must fit in one piece.
+fn new_body(exchange: &mut Exchange, action: BodyAction) -> String {
+    let BodyAction::Send { buffer_len } = action else { panic!("the action is {action:?}") };
+    assert_eq!(exchange.lifecycle.state(), State::Writing);
+    let mut buffer = vec![0; buffer_len];
+    assert_eq!(
+        exchange.lifecycle.write_body(&mut buffer),
+        Some(Piece { len: buffer_len, is_last: true })
+    );
+    assert_eq!(exchange.lifecycle.state(), State::Admitted);
+    String::from_utf8(buffer).unwrap()
 }
 
 fn finish_request(exchange: &mut Exchange, status: usize) -> Option<u16> {
@@ -83,10 +102,8 @@ fn the_redirect_to_a_directory_gets_the_token_back() {
 fn a_playlist_is_sent_with_grants_once_it_is_complete() {
     let mut exchange = buffering();
     assert!(matches!(send_body(&mut exchange, &PLAYLIST[..5], false), BodyAction::Wait));
-    let BodyAction::SendRewritten(rewritten) = send_body(&mut exchange, PLAYLIST, true) else {
-        panic!("the playlist was not rewritten");
-    };
-    assert!(str::from_utf8(&rewritten.bytes).unwrap().contains("1.ts?su-grant="));
+    let action = send_body(&mut exchange, &PLAYLIST[5..], true);
+    assert!(new_body(&mut exchange, action).contains("1.ts?su-grant="));
     assert_eq!(exchange.header("Cache-Control"), Some("private, no-cache"));
     assert_eq!(finish_request(&mut exchange, 200), None);
 }
@@ -97,8 +114,26 @@ fn a_response_that_is_not_a_playlist_is_sent_unchanged() {
     assert_eq!(exchange.respond(404), ResponseAction::Send);
     assert_eq!(exchange.effects, ["restore Accept-Encoding"]);
 
-    let text = [b'x'; PLAYLIST.len()];
-    assert!(matches!(send_body(&mut buffering(), &text, true), BodyAction::SendUnchanged));
+    let (mut exchange, text) = (buffering(), "x".repeat(PLAYLIST.len()));
+    let action = send_body(&mut exchange, text.as_bytes(), true);
+    assert_eq!(new_body(&mut exchange, action), text);
+    assert_eq!(exchange.header("Cache-Control"), None);
+}
+
+#[test]
+fn a_playlist_that_will_not_fit_in_memory_is_replaced_by_a_503() {
+    let mut exchange = admitted_playlist();
+    let head = Head { status: 200, content_length: Some(1 << 20), ..Head::default() };
+    assert_eq!(exchange.respond_with(&head), ResponseAction::Replace(503));
+}
+
+#[test]
+fn a_playlist_that_outgrows_the_memory_is_aborted_and_frees_what_it_held() {
+    let mut exchange = buffering();
+    assert_eq!(send_body(&mut exchange, &[b'#'; 1000], false), BodyAction::Wait);
+    assert!(exchange.server.playlist_cache.used() >= 1000);
+    assert_eq!(send_body(&mut exchange, &vec![b'#'; 1 << 20], false), BodyAction::Abort(503));
+    assert_eq!(exchange.server.playlist_cache.used(), 0);
 }
 
 #[test]
@@ -118,9 +153,9 @@ fn a_partial_compressed_or_oversized_playlist_is_replaced_by_a_502() {
 #[test]
 fn a_playlist_that_ends_early_is_aborted_and_logged_once() {
     let mut exchange = buffering();
-    assert!(matches!(send_body(&mut exchange, &PLAYLIST[..9], true), BodyAction::Abort));
+    assert!(matches!(send_body(&mut exchange, &PLAYLIST[..9], true), BodyAction::Abort(502)));
     assert_eq!(exchange.effects, ["log playlist error Incomplete"]);
-    assert!(matches!(send_body(&mut exchange, PLAYLIST, true), BodyAction::Abort));
+    assert!(matches!(send_body(&mut exchange, PLAYLIST, true), BodyAction::Abort(502)));
     assert_eq!(finish_request(&mut exchange, 502), None);
     assert!(exchange.effects.is_empty());
 }

@@ -7,6 +7,7 @@ use bumpalo::Bump;
 use crate::lifecycle::*;
 use crate::policy::Policy;
 use crate::policy::admit::{ClientSlot, ClientStore};
+use crate::session::playlist::PlaylistCache;
 use crate::wire::request::Request;
 use crate::wire::testing::{FakeRequest, text};
 
@@ -44,6 +45,7 @@ pub struct TestServer {
     pub has_free_slot: bool,
     pub slots_taken: Cell<usize>,
     pub now: u64,
+    pub playlist_cache: PlaylistCache,
     arena: &'static Bump,
 }
 
@@ -86,6 +88,7 @@ impl Exchange {
             has_free_slot: true,
             slots_taken: Cell::new(0),
             now: NOW,
+            playlist_cache: PlaylistCache::new(1 << 20),
             arena: Box::leak(Box::default()),
         };
         let lifecycle = Lifecycle::new(method.as_bytes());
@@ -252,6 +255,14 @@ impl Server<'static> for TestServer {
 
     fn alloc<T: Copy + 'static>(&self, make: impl FnOnce() -> T) -> &'static T {
         self.arena.alloc_with(make)
+    }
+
+    fn alloc_with_cleanup<T: 'static>(&self, value: T) -> &'static T {
+        self.arena.alloc(value)
+    }
+
+    fn playlist_cache(&self) -> &PlaylistCache {
+        &self.playlist_cache
     }
 }
 

@@ -3,10 +3,13 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
+use super::NotRewritten;
 use super::budget::WorkBudget;
-use super::granting::{Granter, MAX_URL_LEN, Role};
+use super::edits::{EditList, Separator};
 use super::reference::ResolvedUrl;
-use super::{NotRewritten, Output, SkipReason};
+use super::skipped::SkipReason;
+use super::targets::{MAX_URL_LEN, TargetCollector};
+use crate::session::url_grant::Role;
 use crate::wire::bytes::{find, offset, split_at, split_once};
 
 /// The tags and attributes that contain a URL. `EXT-X-RENDITION-REPORT` is left out, because it
@@ -34,21 +37,24 @@ struct Variables<'p>(HashMap<&'p [u8], Substituted<'p>>);
 /// A text with its variables substituted, or the reason why that is not possible.
 type Substituted<'t> = Result<Cow<'t, [u8]>, SkipReason>;
 
-/// Adds grants to the URLs of the HLS playlist in `output`.
-pub fn rewrite(granter: &mut Granter, output: &mut Output) -> Result<(), NotRewritten> {
-    let (base, mut variables) = (granter.playlist_url(), Variables::default());
+/// Finds the URLs of an HLS playlist, and records an edit for each one that gets a grant.
+pub fn find_urls(
+    collector: &mut TargetCollector,
+    edits: &mut EditList,
+) -> Result<(), NotRewritten> {
+    let (base, mut variables) = (collector.playlist_url(), Variables::default());
     let mut next_role = Role::Media;
-    for line in lines(output.original) {
+    for line in lines(edits.source) {
         if line.first().is_some_and(|&first| first != b'#') {
-            add_grant(granter, output, &base, &variables, line, next_role)?;
+            add_grant(collector, edits, &base, &variables, line, next_role)?;
             next_role = Role::Media;
         } else if line.starts_with(b"#EXT-X-") {
             match split_once(line, b':').unwrap_or((line, b"")) {
                 (b"#EXT-X-STREAM-INF", _) => next_role = Role::Playlist,
-                (b"#EXT-X-DEFINE", list) => variables.define(list, &mut granter.budget)?,
+                (b"#EXT-X-DEFINE", list) => variables.define(list, &mut collector.budget)?,
                 (tag, list) => {
                     for (url, role) in urls_in_tag(tag, list) {
-                        add_grant(granter, output, &base, &variables, url, role)?;
+                        add_grant(collector, edits, &base, &variables, url, role)?;
                     }
                 }
             }
@@ -68,31 +74,27 @@ fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-/// Adds a grant to one URL. `raw_url` must be a slice of `output.original`, because its address
+/// Adds a grant to one URL. `raw_url` must be a slice of `edits.source`, because its address
 /// gives the offset at which to insert the grant.
 fn add_grant(
-    granter: &mut Granter,
-    output: &mut Output,
+    collector: &mut TargetCollector,
+    edits: &mut EditList,
     base: &ResolvedUrl,
     variables: &Variables,
     raw_url: &[u8],
     role: Role,
 ) -> Result<(), NotRewritten> {
     let raw_url = split_at(raw_url, find(raw_url, b'#').unwrap_or(raw_url.len())).0;
-    match variables.substitute(raw_url, &mut granter.budget)? {
+    match variables.substitute(raw_url, &mut collector.budget)? {
         Ok(url) if url.is_empty() => {}
         Ok(url) => {
-            granter.add_target(role, base, &url, None)?;
-            if let Some(grant) = granter.finish(role, &url)? {
-                let separator = if url.contains(&b'?') { "&" } else { "?" };
-                output.add_grant(
-                    offset(output.original, raw_url) + raw_url.len(),
-                    separator,
-                    grant,
-                );
+            collector.add_target(base, &url, None)?;
+            if let Some(grant) = collector.finish_grant(role, &url) {
+                let separator = Separator::after(&url);
+                edits.add_grant(offset(edits.source, raw_url) + raw_url.len(), separator, grant);
             }
         }
-        Err(reason) => granter.skipped.add(reason, raw_url),
+        Err(reason) => collector.skipped.add(reason, raw_url),
     }
     Ok(())
 }

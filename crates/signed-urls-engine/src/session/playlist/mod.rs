@@ -1,25 +1,43 @@
-//! Rewrites a playlist, so that each URL in it has a grant of its own.
+//! Gives each URL in a playlist a grant of its own.
 //!
-//! `hls` and `dash` find the URLs, `reference` resolves them, and `granting` signs them.
+//! A playlist is parsed once, into a [`ParsedPlaylist`] that says where each grant goes and what it
+//! covers. That result is the same for every viewer, and a worker keeps it in a [`PlaylistCache`].
+//! Each viewer's copy is then written from it in pieces, as the client reads.
+//!
+//! | Step | Files |
+//! | --- | --- |
+//! | Receive a body, and recognise one that is cached | `incoming`, `cache`, `memory` |
+//! | Find the URLs | `hls`, `dash` |
+//! | Resolve them, and work out what each grant covers | `reference`, `targets` |
+//! | Sign and write one viewer's copy | `writer` |
 
 mod budget;
+mod cache;
 mod dash;
-mod granting;
+mod edits;
 mod hls;
+mod incoming;
+mod memory;
+mod parsed;
 mod reference;
+mod skipped;
+mod targets;
 #[cfg(test)]
 mod testing;
+mod writer;
 
-use std::collections::BTreeMap;
 use std::fmt;
 
-use self::granting::Granter;
+pub use self::cache::{PinnedPlaylist, PlaylistCache};
+pub use self::incoming::{IncomingPlaylist, PlaylistSource};
+pub use self::memory::OutOfMemory;
+pub use self::parsed::{IsUnderRule, ParsedPlaylist};
+pub use self::writer::{Cursor, Piece};
 use crate::crypto::signature::Mac;
+use crate::token::link::LinkId;
 
 /// The maximum size of a playlist that can be rewritten, in bytes.
 pub const MAX_PLAYLIST_SIZE: usize = 16 << 20;
-
-const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 
 /// The key and the session data that are needed to issue grants for the URLs in a playlist.
 #[derive(Clone, Copy)]
@@ -27,26 +45,21 @@ pub struct GrantIssuer<'a> {
     pub(super) key: &'a Mac,
     pub(super) rule_id: &'a str,
     /// The session's grant header, serialized.
-    pub(super) terms: &'a [u8],
+    pub(super) header: &'a [u8],
+    /// The link that started the session, which is charged for the playlist's memory.
+    pub(super) link: LinkId,
     pub(super) host: &'a [u8],
     /// The playlist's decoded path, as its rule matched it. Relative URLs are resolved against it.
     pub playlist_path: &'a [u8],
 }
 
-/// A playlist to which grants have been added.
+/// A whole playlist to which grants have been added.
 pub struct Rewritten {
     /// The complete rewritten playlist.
     pub bytes: Vec<u8>,
     /// Messages that say why some URLs got no grant, although they may need one. They are safe to
     /// log.
     pub notes: Vec<String>,
-}
-
-/// Omits the playlist's bytes, because they contain grants.
-impl fmt::Debug for Rewritten {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Rewritten").field("len", &self.bytes.len()).finish_non_exhaustive()
-    }
 }
 
 /// Why a body is not rewritten.
@@ -58,110 +71,25 @@ pub enum NotRewritten {
     TooLarge,
 }
 
-/// The reason why a URL that may be on the playlist's host gets no grant.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum SkipReason {
-    OtherRule,
-    ImportedVariable,
-    FragmentInVariable,
-    UnknownEntity,
-    UnknownTemplate,
-    Malformed,
-    HasGrant,
-    TooLong,
-    TooManyExpansions,
-}
-
-/// For each reason, the number of URLs that were skipped and the path of the first one.
-#[derive(Default)]
-struct SkippedUrls(BTreeMap<SkipReason, (usize, String)>);
-
 impl GrantIssuer<'_> {
-    /// Adds a grant to each URL in `body` that needs one. `is_under_rule` returns true if a decoded
-    /// path falls under the same rule as the playlist.
+    /// Rewrites `body` in one step, without a cache.
     pub fn rewrite(
         &self,
         body: &[u8],
-        is_under_rule: &dyn Fn(&[u8]) -> bool,
+        is_under_rule: IsUnderRule,
     ) -> Result<Rewritten, NotRewritten> {
-        if body.len() > MAX_PLAYLIST_SIZE {
-            return Err(NotRewritten::TooLarge);
-        }
-        let text = body.strip_prefix(BYTE_ORDER_MARK).unwrap_or(body);
-        let mut output = Output { original: text, copied: 0, bytes: Vec::new() };
-        output.bytes.extend(body.strip_suffix(text).unwrap_or_default());
-        let mut granter = Granter::new(self, is_under_rule).ok_or(NotRewritten::NotAPlaylist)?;
-        match text.trim_ascii_start() {
-            start if start.starts_with(b"#EXTM3U") => hls::rewrite(&mut granter, &mut output)?,
-            [b'<', ..] => dash::rewrite(&mut granter, &mut output)?,
-            _ => return Err(NotRewritten::NotAPlaylist),
-        }
-        output.copy_to(text.len());
-        Ok(Rewritten { bytes: output.bytes, notes: granter.skipped.into_notes() })
+        let parsed = ParsedPlaylist::parse(body.into(), self, is_under_rule);
+        parsed.outcome()?;
+        let mut bytes = vec![0; parsed.output_len(self)];
+        parsed.write(self, &mut Cursor::default(), &mut bytes).ok_or(NotRewritten::TooLarge)?;
+        Ok(Rewritten { bytes, notes: parsed.notes().into() })
     }
 }
 
-/// The rewritten playlist. Edits must be made in the order of their offsets in the original.
-struct Output<'o> {
-    original: &'o [u8],
-    /// The number of bytes of the original that have been copied or skipped.
-    copied: usize,
-    bytes: Vec<u8>,
-}
-
-impl Output<'_> {
-    /// Appends the parameter with `grant` to the URL that ends at the offset `url_end`. `separator`
-    /// is `?`, `&` or `&amp;`.
-    fn add_grant(&mut self, url_end: usize, separator: &str, grant: &str) {
-        self.copy_to(url_end);
-        for part in [separator, super::subject::PARAMETER, "=", grant] {
-            self.bytes.extend(part.as_bytes());
-        }
-    }
-
-    fn remove(&mut self, start: usize, end: usize) {
-        self.copy_to(start);
-        self.copied = self.copied.max(end);
-    }
-
-    fn copy_to(&mut self, end: usize) {
-        self.bytes.extend(self.original.get(self.copied..end).unwrap_or_default());
-        self.copied = self.copied.max(end);
-    }
-}
-
-impl SkippedUrls {
-    /// Records a skipped URL. Its query is omitted, because it may contain another service's token.
-    fn add(&mut self, reason: SkipReason, url: &[u8]) {
-        let path = || {
-            let path = url.iter().take_while(|&&byte| byte != b'?').take(200);
-            path.flat_map(|byte| byte.escape_ascii())
-        };
-        self.0.entry(reason).or_insert_with(|| (0, path().map(char::from).collect())).0 += 1;
-    }
-
-    fn into_notes(self) -> Vec<String> {
-        let note = |(reason, (count, first)): (SkipReason, (usize, String))| match count - 1 {
-            0 => format!("no grant for \"{first}\": {reason}"),
-            more => format!("no grant for \"{first}\" and {more} more: {reason}"),
-        };
-        self.0.into_iter().map(note).collect()
-    }
-}
-
-impl fmt::Display for SkipReason {
+/// Omits the playlist's bytes, because they contain grants.
+impl fmt::Debug for Rewritten {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::OtherRule => "it falls under another rule",
-            Self::ImportedVariable => "it uses a variable from IMPORT or QUERYPARAM",
-            Self::FragmentInVariable => "one of its variables holds a #",
-            Self::UnknownEntity => "it uses an entity that XML itself does not define",
-            Self::UnknownTemplate => "its template cannot be worked out for a Representation",
-            Self::Malformed => "it has a control character, a broken % escape or a hidden ..",
-            Self::HasGrant => "it has a su-grant parameter already",
-            Self::TooLong => "it has over 8192 bytes or 64 parameters",
-            Self::TooManyExpansions => "its template stands for more than 255 URLs",
-        })
+        f.debug_struct("Rewritten").field("len", &self.bytes.len()).finish_non_exhaustive()
     }
 }
 

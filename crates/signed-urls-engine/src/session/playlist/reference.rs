@@ -1,5 +1,7 @@
 //! Resolves a URL reference in a playlist as a player would (RFC 3986, section 5).
 
+use std::collections::BTreeSet;
+
 use crate::session::subject::host;
 use crate::wire::arena::{Arena, HeapArena};
 use crate::wire::bytes::{concat, split, split_at, split_once};
@@ -16,6 +18,15 @@ pub enum ResolvedUrl {
     External,
 }
 
+/// The playlist's own host, and the hosts that its absolute URLs name.
+///
+/// A client can often send any `Host`. A parsed playlist is therefore shared between all hosts that
+/// it does not name, so that a new `Host` does not cause it to be parsed again.
+pub struct Hosts {
+    playlist_host: Box<[u8]>,
+    named: BTreeSet<Box<[u8]>>,
+}
+
 impl ResolvedUrl {
     /// Returns the local URL for a decoded path.
     pub fn from_decoded_path(served: &[u8]) -> Self {
@@ -24,7 +35,7 @@ impl ResolvedUrl {
     }
 
     /// Resolves `reference`, which must have no fragment, with `self` as the base URL.
-    pub fn resolve(&self, arena: &HeapArena, reference: &[u8], playlist_host: &[u8]) -> Self {
+    pub fn resolve(&self, arena: &HeapArena, reference: &[u8], hosts: &mut Hosts) -> Self {
         let path = split_once(reference, b'?').map_or(reference, |(path, _)| path);
         // Browsers treat a backslash as a slash, and some packagers rely on that.
         let normalized = arena.alloc_bytes(path.len());
@@ -36,7 +47,7 @@ impl ResolvedUrl {
             (_, [b'/', b'/', rest @ ..], _) => {
                 let (authority, path) =
                     split_at(rest, rest.iter().take_while(|&&b| b != b'/').count());
-                match is_same_host(arena, scheme, authority, playlist_host) {
+                match hosts.is_playlist_host(arena, scheme, authority) {
                     true => Self::Local(join(b"/", path.get(1..).unwrap_or_default())),
                     false => Self::External,
                 }
@@ -63,19 +74,45 @@ fn split_scheme(url: &[u8]) -> (Option<&[u8]>, &[u8]) {
     }
 }
 
-/// Returns true if `authority` is the playlist's host. Both HTTP and HTTPS are accepted, because
-/// behind a load balancer nginx may not know which the client used.
-fn is_same_host(
-    arena: &HeapArena,
-    scheme: Option<&[u8]>,
-    authority: &[u8],
-    playlist_host: &[u8],
-) -> bool {
-    [b"http".as_slice(), b"https"].into_iter().any(|known| {
-        scheme.is_none_or(|scheme| scheme.eq_ignore_ascii_case(known))
-            && Origin::parse(concat(arena, &[known, b"://", authority]))
-                .is_some_and(|origin| host(arena, &origin) == playlist_host)
-    })
+impl Hosts {
+    pub fn new(playlist_host: &[u8]) -> Self {
+        Self { playlist_host: playlist_host.into(), named: BTreeSet::new() }
+    }
+
+    /// Returns true if the URLs seen so far would resolve the same way for a playlist on `host`.
+    pub fn is_same_result_for(&self, host: &[u8]) -> bool {
+        *self.playlist_host == *host
+            || !self.named.contains(host) && !self.named.contains(&self.playlist_host)
+    }
+
+    /// Returns an estimate of the bytes that this has on the heap.
+    pub fn heap_size(&self) -> usize {
+        self.playlist_host.len() + self.named.iter().map(|host| host.len() + 48).sum::<usize>()
+    }
+
+    /// Returns true if `authority` is the playlist's host. Both HTTP and HTTPS are accepted, because
+    /// behind a load balancer nginx may not know which the client used.
+    fn is_playlist_host(
+        &mut self,
+        arena: &HeapArena,
+        scheme: Option<&[u8]>,
+        authority: &[u8],
+    ) -> bool {
+        let schemes = [b"http".as_slice(), b"https"].into_iter();
+        let mut is_match = false;
+        for known in
+            schemes.filter(|known| scheme.is_none_or(|scheme| scheme.eq_ignore_ascii_case(known)))
+        {
+            if let Some(origin) = Origin::parse(concat(arena, &[known, b"://", authority])) {
+                let named = host(arena, &origin);
+                if !self.named.contains(named) {
+                    self.named.insert(named.into());
+                }
+                is_match |= *named == *self.playlist_host;
+            }
+        }
+        is_match
+    }
 }
 
 /// Appends `relative` to `start`, which must end with `/`, and resolves the dot segments in
@@ -106,7 +143,8 @@ mod tests {
     use super::*;
 
     fn resolve(base: &ResolvedUrl, reference: &str) -> String {
-        let resolved = base.resolve(&HeapArena::default(), reference.as_bytes(), b"cdn.test");
+        let resolved =
+            base.resolve(&HeapArena::default(), reference.as_bytes(), &mut Hosts::new(b"cdn.test"));
         resolved.path().map_or("elsewhere".into(), |path| String::from_utf8_lossy(path).into())
     }
 

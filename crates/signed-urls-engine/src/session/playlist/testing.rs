@@ -3,7 +3,7 @@
 use super::{GrantIssuer, NotRewritten, Rewritten};
 use crate::crypto::signature::Mac;
 use crate::session::subject::subject;
-use crate::session::url_grant::{Context, GrantHeader, read_group};
+use crate::session::url_grant::{Context, GrantHeader, Role, read_group};
 use crate::token::link::LinkId;
 use crate::wire::arena::HeapArena;
 use crate::wire::base64;
@@ -14,18 +14,24 @@ const HOST: &[u8] = b"cdn.test";
 
 pub fn try_rewrite(body: &[u8]) -> Result<Rewritten, NotRewritten> {
     let (link, limits) = (LinkId([7; 12]), Default::default());
-    let terms = GrantHeader {
-        is_playlist: true,
+    let header = GrantHeader {
+        role: Role::Playlist,
         is_endless: false,
         expires: 1000,
         link,
         viewer: None,
         limits,
     };
-    let (key, terms) = (&Mac::sha256(b"secret").unwrap(), &terms.write().unwrap());
-    let issuer =
-        GrantIssuer { key, rule_id: RULE_ID, terms, host: HOST, playlist_path: b"/v/a/main" };
-    issuer.rewrite(body, &|served| served.starts_with(b"/v/"))
+    let (key, header) = (&Mac::sha256(b"secret").unwrap(), &header.write().unwrap());
+    let issuer = GrantIssuer {
+        key,
+        rule_id: RULE_ID,
+        header,
+        link,
+        host: HOST,
+        playlist_path: b"/v/a/main",
+    };
+    issuer.rewrite(body, &|_, served| served.starts_with(b"/v/"))
 }
 
 pub fn rewrite(body: &str) -> Rewritten {
@@ -64,8 +70,8 @@ pub fn check(expected: &str, targets_per_grant: &[&str]) -> Vec<String> {
 fn check_grant(grant: &str, targets: &str) -> bool {
     let arena = HeapArena::default();
     let mut rest = base64::decode(&arena, grant.as_bytes()).unwrap();
-    let terms = GrantHeader::read(&mut rest).unwrap();
-    let context = Context { terms: &terms.write().unwrap(), rule_id: RULE_ID, host: HOST };
+    let header = GrantHeader::read(&mut rest).unwrap();
+    let context = Context { header: &header.write().unwrap(), rule_id: RULE_ID, host: HOST };
     let groups: Vec<_> = std::iter::from_fn(|| read_group(&mut rest)).collect();
     for target in targets.split(' ') {
         let url = Url::parse(&arena, target.as_bytes()).0;
@@ -80,5 +86,5 @@ fn check_grant(grant: &str, targets: &str) -> bool {
     }
     let count: usize = groups.iter().map(|(_, tags)| tags.len()).sum();
     assert_eq!(count, targets.split(' ').count(), "{targets}");
-    terms.is_playlist
+    header.role == Role::Playlist
 }

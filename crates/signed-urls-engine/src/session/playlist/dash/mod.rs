@@ -13,12 +13,14 @@ use std::ops::Range;
 use self::mpd::{Manifest, OtherUrl, Representation, SegmentKind};
 use self::template::expand;
 use self::xml::UrlOccurrence;
-use super::granting::{Granter, Role};
+use super::NotRewritten;
+use super::edits::EditList;
 use super::reference::ResolvedUrl;
-use super::{NotRewritten, Output};
+use super::targets::{Grant, TargetCollector};
+use crate::session::url_grant::Role;
 
 enum Edit<'m> {
-    Grant(&'m UrlOccurrence, String),
+    Grant(&'m UrlOccurrence, Grant),
     Remove(&'m Range<usize>),
 }
 
@@ -40,18 +42,21 @@ struct Bases {
 
 /// Collects the edits to a manifest, and then applies them in document order.
 struct Editor<'e, 'g, 'm> {
-    granter: &'e mut Granter<'g>,
+    collector: &'e mut TargetCollector<'g>,
     bases: &'e Bases,
     edits: Vec<Edit<'m>>,
 }
 
-/// Adds grants to the URLs of the DASH manifest in `output`.
-pub fn rewrite(granter: &mut Granter, output: &mut Output) -> Result<(), NotRewritten> {
-    let document = xml::as_text(output.original);
-    let manifest = Manifest::parse(&document, &mut granter.budget, &mut granter.skipped)?;
-    let (bases, inheritance) = (Bases::of(&manifest, granter)?, Inheritance::of(&manifest));
+/// Finds the URLs of a DASH manifest, and records an edit for each one that gets a grant.
+pub fn find_urls(
+    collector: &mut TargetCollector,
+    edits: &mut EditList,
+) -> Result<(), NotRewritten> {
+    let document = xml::as_text(edits.source);
+    let manifest = Manifest::parse(&document, &mut collector.budget, &mut collector.skipped)?;
+    let (bases, inheritance) = (Bases::of(&manifest, collector)?, Inheritance::of(&manifest));
 
-    let mut editor = Editor { granter, bases: &bases, edits: Vec::new() };
+    let mut editor = Editor { collector, bases: &bases, edits: Vec::new() };
     for (index, level) in manifest.levels.iter().enumerate() {
         for (kind, occurrences) in &level.segments {
             let inheritors =
@@ -71,7 +76,7 @@ pub fn rewrite(granter: &mut Granter, output: &mut Output) -> Result<(), NotRewr
         .others
         .iter()
         .try_for_each(|(occurrence, kind)| editor.grant_other(occurrence, kind))?;
-    editor.write(output);
+    editor.write(edits);
     Ok(())
 }
 
@@ -118,17 +123,17 @@ impl<'m> Inheritance<'m> {
 }
 
 impl Bases {
-    fn of(manifest: &Manifest, granter: &mut Granter) -> Result<Self, NotRewritten> {
-        let mut bases = Self { manifest_url: granter.playlist_url(), by_level: Vec::new() };
+    fn of(manifest: &Manifest, collector: &mut TargetCollector) -> Result<Self, NotRewritten> {
+        let mut bases = Self { manifest_url: collector.playlist_url(), by_level: Vec::new() };
         let empty_base = [Some(UrlOccurrence::default())];
         for level in &manifest.levels {
             let mut resolved = Vec::new();
             for parent_base in bases.of_level(level.parent) {
                 for base in if level.bases.is_empty() { &empty_base[..] } else { &level.bases } {
                     resolved.push(match base {
-                        Some(base) => granter.resolve(parent_base, base.url.as_bytes())?,
+                        Some(base) => collector.resolve(parent_base, base.url.as_bytes())?,
                         // A `BaseURL` that cannot be parsed may point to another host.
-                        None => granter.resolve(&ResolvedUrl::External, b"")?,
+                        None => collector.resolve(&ResolvedUrl::External, b"")?,
                     });
                 }
             }
@@ -158,21 +163,16 @@ impl<'m> Editor<'_, '_, 'm> {
                 let [mut zeros, mut ones] = [String::new(), String::new()];
                 let expanded = expand(&occurrence.url, representation, '0', &mut zeros)
                     .and_then(|()| expand(&occurrence.url, representation, '1', &mut ones));
-                self.granter.budget.spend(occurrence.url.len() + zeros.len())?;
+                self.collector.budget.spend(occurrence.url.len() + zeros.len())?;
                 if let Err(reason) = expanded {
-                    self.granter.skipped.add(reason, occurrence.url.as_bytes());
+                    self.collector.skipped.add(reason, occurrence.url.as_bytes());
                     continue;
                 }
                 for base in self.bases.of_level(Some(level)) {
-                    self.granter.add_target(
-                        Role::Media,
-                        base,
-                        zeros.as_bytes(),
-                        Some(ones.as_bytes()),
-                    )?;
+                    self.collector.add_target(base, zeros.as_bytes(), Some(ones.as_bytes()))?;
                 }
             }
-            self.finish(Role::Media, occurrence)?;
+            self.finish(Role::Media, occurrence);
         }
         Ok(())
     }
@@ -199,15 +199,16 @@ impl<'m> Editor<'_, '_, 'm> {
             // A directory gets no grant. Its query would be lost when a URL is resolved against it,
             // or would break ffmpeg.
             if self
-                .granter
+                .collector
                 .resolve(parent_base, url)?
                 .path()
                 .is_some_and(|path| !path.ends_with(b"/"))
             {
-                self.granter.add_target(Role::Media, parent_base, url, None)?;
+                self.collector.add_target(parent_base, url, None)?;
             }
         }
-        self.finish(Role::Media, occurrence)
+        self.finish(Role::Media, occurrence);
+        Ok(())
     }
 
     fn grant_other(
@@ -227,7 +228,7 @@ impl<'m> Editor<'_, '_, 'm> {
             // A local `PatchLocation` is removed, because players would fetch patches instead of
             // the manifest, and the URLs in a patch would have no grants.
             OtherUrl::PatchLocation(span) => {
-                let resolved = self.granter.resolve(manifest_url, occurrence.url.as_bytes())?;
+                let resolved = self.collector.resolve(manifest_url, occurrence.url.as_bytes())?;
                 self.edits.extend(resolved.path().map(|_| Edit::Remove(span)));
                 Ok(())
             }
@@ -241,18 +242,18 @@ impl<'m> Editor<'_, '_, 'm> {
         bases: impl IntoIterator<Item = &'p ResolvedUrl>,
     ) -> Result<(), NotRewritten> {
         for base in bases {
-            self.granter.add_target(role, base, occurrence.url.as_bytes(), None)?;
+            self.collector.add_target(base, occurrence.url.as_bytes(), None)?;
         }
-        self.finish(role, occurrence)
-    }
-
-    fn finish(&mut self, role: Role, occurrence: &'m UrlOccurrence) -> Result<(), NotRewritten> {
-        let grant = self.granter.finish(role, occurrence.url.as_bytes())?;
-        self.edits.extend(grant.map(|grant| Edit::Grant(occurrence, grant.into())));
+        self.finish(role, occurrence);
         Ok(())
     }
 
-    fn write(mut self, output: &mut Output) {
+    fn finish(&mut self, role: Role, occurrence: &'m UrlOccurrence) {
+        let grant = self.collector.finish_grant(role, occurrence.url.as_bytes());
+        self.edits.extend(grant.map(|grant| Edit::Grant(occurrence, grant)));
+    }
+
+    fn write(mut self, edits: &mut EditList) {
         self.edits.sort_unstable_by_key(|edit| match edit {
             Edit::Grant(occurrence, _) => occurrence.end,
             Edit::Remove(span) => span.start,
@@ -260,11 +261,11 @@ impl<'m> Editor<'_, '_, 'm> {
         for edit in self.edits {
             match edit {
                 // The URL was inside an element that has been removed.
-                Edit::Grant(occurrence, _) if occurrence.end < output.copied => {}
+                Edit::Grant(occurrence, _) if occurrence.end < edits.position => {}
                 Edit::Grant(occurrence, grant) => {
-                    output.add_grant(occurrence.end, occurrence.separator(), &grant)
+                    edits.add_grant(occurrence.end, occurrence.separator(), grant)
                 }
-                Edit::Remove(span) => output.remove(span.start, span.end),
+                Edit::Remove(span) => edits.remove(span.start, span.end),
             }
         }
     }

@@ -7,8 +7,9 @@
 use std::ops::Range;
 
 use super::xml::{self, Element, Item, TextSpan, UrlOccurrence};
+use crate::session::playlist::NotRewritten;
 use crate::session::playlist::budget::WorkBudget;
-use crate::session::playlist::{NotRewritten, SkipReason, SkippedUrls};
+use crate::session::playlist::skipped::{SkipReason, SkippedUrls};
 
 /// The names of the elements that are levels, indexed by nesting depth.
 const LEVEL_ELEMENTS: [&str; 4] = ["MPD", "Period", "AdaptationSet", "Representation"];

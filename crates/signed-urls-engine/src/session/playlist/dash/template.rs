@@ -1,8 +1,8 @@
 //! Expands the `$…$` identifiers of a DASH `SegmentTemplate`.
 
 use super::mpd::Representation;
-use crate::session::playlist::SkipReason;
-use crate::session::playlist::granting::MAX_URL_LEN;
+use crate::session::playlist::skipped::SkipReason;
+use crate::session::playlist::targets::MAX_URL_LEN;
 
 /// Appends the expansion of `template` for `representation` to `url`. `digit` replaces each number
 /// that the player chooses: `$Number$`, `$SubNumber$` and `$Time$`.

@@ -9,6 +9,7 @@ use quick_xml::escape::unescape;
 use quick_xml::events::{BytesStart, Event};
 
 use crate::session::playlist::NotRewritten;
+use crate::session::playlist::edits::Separator;
 use crate::wire::bytes::offset;
 
 /// The maximum nesting depth of elements. A real manifest has a depth of about ten.
@@ -190,11 +191,11 @@ impl UrlOccurrence {
 
     /// Returns the separator that must precede another query parameter, escaped for the URL's XML
     /// context.
-    pub fn separator(&self) -> &'static str {
+    pub fn separator(&self) -> Separator {
         match (self.url.contains('?'), self.is_cdata) {
-            (false, _) => "?",
-            (true, true) => "&",
-            (true, false) => "&amp;",
+            (false, _) => Separator::QuestionMark,
+            (true, true) => Separator::Ampersand,
+            (true, false) => Separator::EscapedAmpersand,
         }
     }
 }

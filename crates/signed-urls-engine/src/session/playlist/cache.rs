@@ -1,0 +1,204 @@
+//! A worker's cache of parsed playlists.
+//!
+//! The cache never stands in for a response: the body comes from the server each time, and is
+//! compared with the cached one byte for byte.
+
+use std::cell::RefCell;
+use std::collections::hash_map;
+use std::ops::Deref;
+use std::rc::Rc;
+
+use hashlink::LinkedHashMap;
+use rustc_hash::FxHashMap;
+
+use super::GrantIssuer;
+use super::memory::{Accounts, LinkCharge, OutOfMemory, WorkerCharge};
+use super::parsed::ParsedPlaylist;
+use crate::token::link::LinkId;
+
+/// How many bodies are kept for one key. A path may have several at once, as it does with HLS delta
+/// updates or with two origins.
+const MAX_VARIANTS: usize = 4;
+
+/// For how many seconds a playlist that nobody asks for is worth keeping.
+const MAX_IDLE_SECONDS: u64 = 60;
+
+/// An estimate of the bytes that the cache and the allocator add to each entry.
+const ENTRY_OVERHEAD: usize = size_of::<Entry>() + 512;
+
+/// The playlists that one worker has parsed, within a limit on memory that also covers the bodies
+/// that are still arriving.
+pub struct PlaylistCache {
+    accounts: Rc<Accounts>,
+    /// The least recently used key comes first.
+    variants: RefCell<LinkedHashMap<CacheKey, Variants>>,
+}
+
+/// Everything that a parsed playlist depends on apart from its bytes and its host, which
+/// [`PlaylistCache::find`] compares separately.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct CacheKey(Box<[u8]>);
+
+/// The bodies that one key has had.
+#[derive(Default)]
+struct Variants {
+    /// The newest entry comes last.
+    entries: Vec<Rc<Entry>>,
+    last_used: u64,
+}
+
+/// A parsed playlist. Its memory stays accounted for until the cache and all responses have dropped
+/// it.
+pub(super) struct Entry {
+    playlist: ParsedPlaylist,
+    size: usize,
+    /// The number of responses that each link has in progress. A link is charged for the entry once,
+    /// however many they are.
+    readers: RefCell<FxHashMap<LinkId, (usize, LinkCharge)>>,
+    _charge: WorkerCharge,
+}
+
+/// A parsed playlist that one response is using, and that therefore cannot be freed.
+pub struct PinnedPlaylist {
+    entry: Rc<Entry>,
+    link: LinkId,
+}
+
+/// Memory that is set aside for one response's own copy of a body.
+pub(super) struct Reservation {
+    _charges: (WorkerCharge, LinkCharge),
+}
+
+impl CacheKey {
+    /// `policy_version` is different for each policy that has been loaded.
+    pub fn new(policy_version: u64, issuer: &GrantIssuer) -> Self {
+        // Only the last part varies in length, so different parts never give the same key.
+        let parts =
+            [&policy_version.to_ne_bytes(), issuer.rule_id.as_bytes(), issuer.playlist_path];
+        Self(parts.concat().into())
+    }
+}
+
+impl PlaylistCache {
+    /// Returns an empty cache that holds at most `limit` bytes.
+    pub fn new(limit: usize) -> Self {
+        Self { accounts: Rc::new(Accounts::new(limit)), variants: RefCell::default() }
+    }
+
+    /// Returns the number of bytes in use.
+    pub fn used(&self) -> usize {
+        self.accounts.used()
+    }
+
+    /// Returns the newest entry under `key` that is valid for `host`, and whose body `is_match` accepts.
+    pub(super) fn find(
+        &self,
+        key: &CacheKey,
+        host: &[u8],
+        now: u64,
+        is_match: impl Fn(&[u8]) -> bool,
+    ) -> Option<Rc<Entry>> {
+        let mut all = self.variants.borrow_mut();
+        let variants = all.to_back(key)?;
+        variants.last_used = now;
+        let is_wanted = |entry: &&Rc<Entry>| {
+            entry.playlist.is_valid_for_host(host) && is_match(&entry.playlist.source)
+        };
+        variants.entries.iter().rfind(is_wanted).cloned()
+    }
+
+    /// Adds a playlist, and makes room for it if that is needed.
+    pub(super) fn insert(
+        &self,
+        key: CacheKey,
+        playlist: ParsedPlaylist,
+        now: u64,
+    ) -> Result<Rc<Entry>, OutOfMemory> {
+        let size = playlist.heap_size() + key.0.len() + ENTRY_OVERHEAD;
+        if size > self.accounts.link_share() {
+            return Err(OutOfMemory::Link);
+        }
+        self.remove_idle(now);
+        self.make_room(size)?;
+        let charge = self.accounts.charge_worker(size)?;
+        let entry = Rc::new(Entry { playlist, size, readers: RefCell::default(), _charge: charge });
+
+        let mut all = self.variants.borrow_mut();
+        let variants = all.entry(key).or_insert_with(Variants::default);
+        if variants.entries.len() == MAX_VARIANTS {
+            variants.entries.remove(0);
+        }
+        variants.entries.push(Rc::clone(&entry));
+        variants.last_used = now;
+        Ok(entry)
+    }
+
+    /// Marks `entry` as in use by a response of `link`.
+    pub(super) fn pin(
+        &self,
+        entry: Rc<Entry>,
+        link: LinkId,
+    ) -> Result<PinnedPlaylist, OutOfMemory> {
+        match entry.readers.borrow_mut().entry(link) {
+            hash_map::Entry::Occupied(mut reader) => reader.get_mut().0 += 1,
+            hash_map::Entry::Vacant(reader) => {
+                reader.insert((1, self.accounts.charge_link(link, entry.size)?));
+            }
+        }
+        Ok(PinnedPlaylist { entry, link })
+    }
+
+    /// Sets `bytes` aside for a response of `link`, and makes room for them if that is needed.
+    pub(super) fn reserve(&self, link: LinkId, bytes: usize) -> Result<Reservation, OutOfMemory> {
+        let link_charge = self.accounts.charge_link(link, bytes)?;
+        self.make_room(bytes)?;
+        Ok(Reservation { _charges: (self.accounts.charge_worker(bytes)?, link_charge) })
+    }
+
+    /// Removes entries that no response is using, the least recently used first, until `bytes` fit.
+    fn make_room(&self, bytes: usize) -> Result<(), OutOfMemory> {
+        let mut all = self.variants.borrow_mut();
+        let mut unvisited = all.len();
+        while !self.accounts.has_room(bytes) {
+            unvisited = unvisited.checked_sub(1).ok_or(OutOfMemory::Worker)?;
+            if let Some((key, mut variants)) = all.pop_front() {
+                variants.entries.retain(|entry| Rc::strong_count(entry) > 1);
+                if !variants.entries.is_empty() {
+                    all.insert(key, variants);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn remove_idle(&self, now: u64) {
+        let mut all = self.variants.borrow_mut();
+        while all
+            .front()
+            .is_some_and(|(_, oldest)| oldest.last_used.abs_diff(now) > MAX_IDLE_SECONDS)
+        {
+            all.pop_front();
+        }
+    }
+}
+
+impl Deref for PinnedPlaylist {
+    type Target = ParsedPlaylist;
+
+    fn deref(&self) -> &ParsedPlaylist {
+        &self.entry.playlist
+    }
+}
+
+impl Drop for PinnedPlaylist {
+    fn drop(&mut self) {
+        if let hash_map::Entry::Occupied(mut reader) =
+            self.entry.readers.borrow_mut().entry(self.link)
+        {
+            reader.get_mut().0 -= 1;
+            if reader.get().0 == 0 {
+                reader.remove();
+            }
+        }
+    }
+}
