@@ -28,6 +28,8 @@ pub static SPEC: Spec = Spec {
         UTC_OFFSET,
         FORMAT,
     ],
+    #[cfg(feature = "tools")]
+    hints: hints::HINTS,
     ..Spec::new("alibaba", load)
 };
 
@@ -70,6 +72,7 @@ const FORMAT: OptionSpec = OptionSpec::new(
 );
 
 const MAX_PIECES: usize = 24;
+const DEFAULT_TTL: i64 = 1800;
 
 struct Alibaba {
     keys: Keys<KeyedHash>,
@@ -146,7 +149,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     }
 
     let hash = section.choice(&HASH).and_then(Hash::named).unwrap_or(Hash::Md5);
-    let ttl = section.number(&TTL).unwrap_or(1800);
+    let ttl = section.number(&TTL).unwrap_or(DEFAULT_TTL);
     let keys = section.secrets(|secret| {
         match secret.iter().filter(|b| b.leading_ones() != 1).count() {
             6..=128 => Ok(KeyedHash::new(hash, secret)),
@@ -489,4 +492,43 @@ fn read_date(text: &str) -> Option<i64> {
         DateTime::new(text.get(..4)?.parse().ok()?, two(4)?, two(6)?, two(8)?, two(10)?, 0, 0)
             .ok()?;
     Some(Offset::UTC.to_timestamp(date).ok()?.as_second())
+}
+
+/// What the `detect` and `verify` commands need to know about Alibaba's links.
+#[cfg(feature = "tools")]
+mod hints {
+    use super::*;
+    use crate::token::algorithm::hints::DetectedPolicy;
+
+    /// The signature formats with `[E]`, for which a `custom` template has no equivalent.
+    const FORMATS: &[&str] =
+        &["[S][E][T]", "[S][T][E]", "[E][S][T]", "[E][T][S]", "[T][S][E]", "[T][E][S]"];
+
+    pub const HINTS: Hints = Hints {
+        time_field_options: &[TIME_FIELD.name],
+        guesses: &[(FORMAT.name, FORMATS)],
+        complete_policy,
+        ..Hints::DEFAULT
+    };
+
+    /// Guesses `ttl` and `utcOffset`, which the signature does not depend on.
+    fn complete_policy(policy: &mut dyn DetectedPolicy) {
+        let expires = policy.trial(None).and_then(|trial| trial.expires);
+        let time = expires.and_then(|expires| expires.checked_sub(DEFAULT_TTL.unsigned_abs()));
+        let comment = if policy.looks_like_expiry(time, policy.get(&TIME_FIELD)) {
+            policy.set(&TTL, "0");
+            "The link's time is taken for its end. If links last beyond it, give the seconds."
+        } else {
+            policy.set(&TTL, &DEFAULT_TTL.to_string());
+            "A guess: the seconds that a link lasts after its time, or 0 if that is its end."
+        };
+        policy.comment(Some(&TTL), comment);
+
+        let is_type_b = policy.get(&TYPE) == Some("b");
+        if policy.get(&TIME_FORMAT).map_or(is_type_b, |format| format == "yyyyMMddHHmm") {
+            policy.set(&UTC_OFFSET, if is_type_b { "8" } else { "0" });
+            let comment = "A guess: the hours that the signer's clock is ahead of UTC.";
+            policy.comment(Some(&UTC_OFFSET), comment);
+        }
+    }
 }

@@ -15,6 +15,8 @@ use crate::wire::url::directory;
 pub static SPEC: Spec = Spec {
     keys: SECRETS,
     options: &[TYPE, PARAM_NAME, TOKEN_COOKIE, EXPIRY_COOKIE, BIND_CLIENT_IP],
+    #[cfg(feature = "tools")]
+    hints: Hints { time_field_options: &[EXPIRY_COOKIE.name], ..Hints::DEFAULT },
     ..Spec::new("cdn77", load)
 };
 

@@ -3,8 +3,13 @@
 use super::prelude::*;
 use crate::wire::encoding::query_value;
 
-pub static SPEC: Spec =
-    Spec { keys: SECRETS, options: &[TOKEN_NAME, EXPIRY_NAME], ..Spec::new("cloudflare", load) };
+pub static SPEC: Spec = Spec {
+    keys: SECRETS,
+    options: &[TOKEN_NAME, EXPIRY_NAME],
+    #[cfg(feature = "tools")]
+    hints: Hints { time_field_options: &[EXPIRY_NAME.name], ..Hints::DEFAULT },
+    ..Spec::new("cloudflare", load)
+};
 
 const TOKEN_NAME: OptionSpec = OptionSpec::new("queryParamTokenName", Kind::Name, "Default: mac.");
 const EXPIRY_NAME: OptionSpec =

@@ -14,6 +14,8 @@ use serde::{Deserialize, Deserializer};
 
 use super::prelude::*;
 use crate::crypto::public_key::{PublicKey, Scheme, Verifier};
+#[cfg(feature = "tools")]
+use crate::token::algorithm::hints::RefusedRequest;
 use crate::token::link::Fingerprint;
 use crate::token::public_keys::{PUBLIC_KEY, PUBLIC_KEY_FILE};
 use crate::token::scope::Coverage;
@@ -26,7 +28,12 @@ use crate::wire::glob::{Escapes, Glob};
 use crate::wire::origin::Origin;
 use crate::wire::url::directory;
 
-pub static SPEC: Spec = Spec { keys: &[KEYS], ..Spec::new("cloudfront", load) };
+pub static SPEC: Spec = Spec {
+    keys: &[KEYS],
+    #[cfg(feature = "tools")]
+    hints: Hints { key_name_markers: &["Key-Pair-Id="], explain_refusal, ..Hints::DEFAULT },
+    ..Spec::new("cloudfront", load)
+};
 
 const KEYS: OptionSpec = OptionSpec::new(
     "keys",
@@ -178,6 +185,16 @@ impl CloudFront {
             (None, None) => Err(malformed!("the token needs Expires or Policy").into()),
         }
     }
+}
+
+/// A custom policy is refused with `TimeInMilliseconds` for any expiry of more than ten digits, so
+/// this blames milliseconds only if the policy contains a number of 13 digits.
+#[cfg(feature = "tools")]
+fn explain_refusal(refused: &RefusedRequest, _: &Section) -> Option<String> {
+    let has_13_digits =
+        |text: &String| text.split(|c: char| !c.is_ascii_digit()).any(|digits| digits.len() == 13);
+    let texts = refused.signed_texts;
+    refused.common_cause().filter(|_| texts.is_empty() || texts.iter().any(has_13_digits))
 }
 
 fn verifier(key: &PublicKey, hash: Hash) -> Option<&Verifier> {

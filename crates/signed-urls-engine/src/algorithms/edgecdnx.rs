@@ -15,6 +15,12 @@ pub static SPEC: Spec = Spec {
     keys: &[NAMED_KEYS],
     options: &[BIND_CLIENT_IP],
     has_native_sessions: true,
+    #[cfg(feature = "tools")]
+    hints: Hints {
+        // The second marker is in the JSON of a session cookie.
+        key_name_markers: &["KeyName=", "\"keyName\":\""],
+        ..Hints::DEFAULT
+    },
     ..Spec::new("edgecdnx", load)
 };
 

@@ -13,6 +13,8 @@ use crate::wire::url::signable_forms;
 pub static SPEC: Spec = Spec {
     keys: &[NAMED_KEYS],
     default_methods: Some(&["GET", "OPTIONS", "TRACE"]),
+    #[cfg(feature = "tools")]
+    hints: Hints { key_name_markers: &["KeyName="], ..Hints::DEFAULT },
     ..Spec::new("google-cdn", load)
 };
 

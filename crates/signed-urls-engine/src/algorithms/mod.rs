@@ -22,7 +22,6 @@ mod secure_link;
 
 pub use self::fixed::{ALLOW, allow};
 use self::prelude::*;
-pub use self::s3::VERSION_2;
 use crate::token::algorithm::BIND_CLIENT_IP;
 use crate::token::path_token::PathShape;
 use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
@@ -50,6 +49,20 @@ pub static ALGORITHMS: &[&Spec] = &[
     &secure_link::SPEC,
 ];
 
+/// The algorithms that `detect` uses for its own purposes. A new algorithm needs no line here.
+#[cfg(feature = "tools")]
+pub mod for_detect {
+    /// The algorithm that accepts any secret, with no other option.
+    pub use super::cloudflare::SPEC as ANY_SECRET;
+    /// The algorithm in which a template is written.
+    pub use super::custom::options::SPEC as CUSTOM;
+    /// The algorithm that accepts any public key or JWK set, with no other option.
+    pub use super::jwt::SPEC as ANY_PUBLIC_KEY;
+    pub use super::secure_link::DEFAULT_PARAMS as SECURE_LINK_PARAMS;
+    /// The algorithm in which a template with plain MD5 is written.
+    pub use super::secure_link::SPEC as SECURE_LINK;
+}
+
 /// How many algorithms there are.
 pub const ALGORITHM_COUNT: usize = ALGORITHMS.len();
 
@@ -65,6 +78,8 @@ mod prelude {
     pub(super) use crate::crypto::signature::{Hash, KeyedHash, Mac, Signature, Signer};
     pub(super) use crate::document::options::{Kind, OptionSpec};
     pub(super) use crate::document::section::Section;
+    #[cfg(feature = "tools")]
+    pub(super) use crate::token::algorithm::hints::Hints;
     pub(super) use crate::token::algorithm::{Algorithm, Capabilities, Spec};
     pub(super) use crate::token::claims::{Claims, SignatureResult, UncheckedClaims};
     pub(super) use crate::token::keys::Keys;

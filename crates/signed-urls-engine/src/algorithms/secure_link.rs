@@ -25,12 +25,19 @@ pub static SPEC: Spec = Spec {
         SALT,
         ENCODING,
     ],
+    #[cfg(feature = "tools")]
+    hints: Hints { time_field_options: &[TIME_FIELD.name], ..Hints::DEFAULT },
     ..Spec::new("secure-link", load)
 };
 
+/// The default names of the parameters that contain the signature and the expiry.
+pub const DEFAULT_PARAMS: [&str; 2] = ["md5", "expires"];
+
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
-    let [signature, time] =
-        section.names((&SIGN_FIELD, "md5"), (&TIME_FIELD, "expires")).map(Variable::Arg);
+    let [default_signature, default_time] = DEFAULT_PARAMS;
+    let [signature, time] = section
+        .names((&SIGN_FIELD, default_signature), (&TIME_FIELD, default_time))
+        .map(Variable::Arg);
     for (field, other) in
         [(&SIGN_FIELD, &SIGNATURE), (&TIME_FIELD, &EXPIRES), (&TIME_FIELD, &ISSUED)]
     {

@@ -4,6 +4,11 @@
 //! [`Algorithm`] from the options in a policy. What depends on those options is in its
 //! [`Capabilities`]. Code outside `algorithms` goes by these, and never by an algorithm's name.
 
+#[cfg(feature = "tools")]
+pub mod hints;
+
+#[cfg(feature = "tools")]
+use self::hints::Hints;
 use super::path_token::PathShape;
 use super::refusal::VerifyResult;
 use super::signing::{SignResult, cannot};
@@ -40,6 +45,9 @@ pub struct Spec {
     pub default_methods: Option<&'static [&'static str]>,
     /// The default of `responseHeaders`.
     pub default_response_headers: bool,
+    /// What the `detect` and `verify` commands need to know beyond the options.
+    #[cfg(feature = "tools")]
+    pub hints: Hints,
 }
 
 /// Which requests an algorithm lets through.
@@ -64,6 +72,8 @@ impl Spec {
             has_native_sessions: false,
             default_methods: None,
             default_response_headers: false,
+            #[cfg(feature = "tools")]
+            hints: Hints::DEFAULT,
         }
     }
 

@@ -9,7 +9,6 @@ use super::detect::{self, Key, Link, Search};
 use super::evidence::{Evidence, signed_texts};
 use super::repairs::{self, Candidate};
 use super::url_request::{UrlRequest, advice_on_variables};
-use crate::algorithms::VERSION_2;
 use crate::crypto::signature::SecretBytes;
 use crate::document::loader::Overrides;
 use crate::document::section::Section;
@@ -21,6 +20,8 @@ use crate::policy::route::Route;
 use crate::policy::selector::Selector;
 use crate::policy::verdict::Verdict;
 use crate::policy::{Policy, Protection, Rule};
+use crate::token::algorithm::hints::RefusedRequest;
+use crate::token::template::Facts;
 use crate::wire::bytes::split_at;
 use crate::wire::origin::Origin;
 use crate::wire::reason::Reason;
@@ -66,29 +67,24 @@ impl Diagnosis<'_> {
 
     /// The causes that the refusal's own reason proves.
     fn stated_by_reason(&self, route: &Route, verdict: &Verdict) -> Option<String> {
-        let (status, reason) = (verdict.status(), verdict.reason());
-        let deciding = verdict.protection.filter(|_| !status.passes())?;
-        if let Some(claims) = self.failed_claims(route, deciding, (status, reason)) {
-            Some(claims)
-        } else if reason == Reason::TimeInMilliseconds.text() {
-            // A CloudFront policy gets this reason for any time that is too late, once it is verified.
-            let has_13_digits =
-                |text: &String| text.split(|c: char| !c.is_ascii_digit()).any(|it| it.len() == 13);
-            let texts = signed_texts(route, deciding, self.request, self.now);
-            let is_verified = deciding.spec.name == "cloudfront" && !texts.is_empty();
-            (!is_verified || texts.iter().any(has_13_digits))
-                .then(|| "the signer wrote milliseconds; divide its time by 1000".into())
-        } else if reason == VERSION_2.text() {
-            let advice = "switch the SDK to Version 4: in boto3, give the client \
-                config=Config(signature_version=\"s3v4\"); in version 2 of the JavaScript SDK, \
-                signatureVersion: \"v4\"";
-            Some(advice.into())
-        } else if reason == Reason::SignedHeaderMissing.text() {
-            Some("the client must send each of X-Amz-SignedHeaders; give --header".into())
-        } else {
-            (reason == Reason::UnreadableVariable.text())
-                .then(|| advice_on_variables(self.policy, self.request))
+        let (reason, protection) = (verdict.refusal()?, verdict.protection?);
+        if reason == Reason::UnreadableVariable {
+            return Some(advice_on_variables(self.policy, self.request));
         }
+        let view = route.view(self.request, protection, self.now, None);
+        let algorithm_refusal = protection.algorithm.verify(&view).err();
+        let refused = RefusedRequest {
+            reason,
+            is_from_algorithm: algorithm_refusal.is_some_and(|refusal| refusal.reason == reason),
+            signed_texts: &signed_texts(route, protection, self.request, self.now),
+            facts: Facts { query: view.params.rest, ..Facts::of(&view) },
+            now: self.now,
+        };
+        let loader = self.source.loader();
+        (protection.spec.hints.explain_refusal)(
+            &refused,
+            &Section::open(&loader, protection.source)?,
+        )
     }
 
     /// The causes that are found by changing one thing, and checking the request again.
@@ -319,16 +315,19 @@ impl Diagnosis<'_> {
 
     /// The flag to give, when the refusal is for something that the command was not told.
     fn missing_input(&self, verdict: &Verdict) -> Option<String> {
-        let says = |words| verdict.reason().contains(words);
-        let needs_address = says("no IP address") || says("for another address");
-        let advice = if needs_address && self.request.client_ip().is_none() {
-            "the token depends on the client's address; give --client-ip"
-        } else if says("country is unknown") && self.request.country().is_empty() {
-            "the token depends on the client's country; give --country"
-        } else if says("public URL") && self.request.base_url().is_empty() {
-            "the token depends on the host; give the whole URL"
-        } else {
-            return None;
+        let advice = match verdict.refusal()? {
+            Reason::NoAddressToSign | Reason::NoAddressToCount | Reason::OtherAddress
+                if self.request.client_ip().is_none() =>
+            {
+                "the token depends on the client's address; give --client-ip"
+            }
+            Reason::UnknownCountry if self.request.country().is_empty() => {
+                "the token depends on the client's country; give --country"
+            }
+            Reason::InvalidBaseUrl if self.request.base_url().is_empty() => {
+                "the token depends on the host; give the whole URL"
+            }
+            _ => return None,
         };
         Some(advice.into())
     }

@@ -3,7 +3,6 @@
 mod detect;
 mod evidence;
 mod explain;
-mod jwt_claims;
 mod mistakes;
 mod other_rules;
 mod probe;

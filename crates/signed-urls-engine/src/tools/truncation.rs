@@ -16,6 +16,7 @@ use crate::token::signing::Signing;
 use crate::wire::base64;
 use crate::wire::encoding::percent_decode;
 use crate::wire::query::{Name, has, is_named, name_and_value, pairs};
+use crate::wire::reason::Reason;
 use crate::wire::status::Status;
 use crate::wire::time;
 
@@ -144,11 +145,10 @@ impl TruncatedLink<'_> {
         endings
     }
 
-    /// The rest of each key's name that starts with the last parameter's value. CloudFront's links
+    /// The rest of each key's name that starts with the last parameter's value. Some formats
     /// end with that name.
     fn key_name_endings(&self) -> Vec<String> {
-        let sent = pairs(self.route.url.query).last().map(|pair| name_and_value(pair).1);
-        let sent = String::from_utf8_lossy(sent.unwrap_or_default());
+        let sent = String::from_utf8_lossy(self.last_value());
         let names = self.key_names();
         names.iter().filter_map(|name| name.strip_prefix(&*sent)).map(String::from).collect()
     }
@@ -165,28 +165,27 @@ impl TruncatedLink<'_> {
     fn lost_digits(&self) -> Option<usize> {
         let len = self.target.iter().rev().take_while(|byte| byte.is_ascii_digit()).count();
         // The digits are read as a time if too many of them are refused as one.
-        let too_many = "0".repeat(14);
-        let not_a_time = time::parse_seconds(too_many.as_bytes()).err()?.text();
-        let is_time = self.reason(&too_many) == not_a_time;
+        let is_time = self.reason(&"0".repeat(14)) == Some(Reason::TimeNotSeconds);
         ((1..TIME_DIGITS).contains(&len) && is_time).then(|| TIME_DIGITS - len)
     }
 
     fn is_incomplete(&self) -> bool {
-        if self.protection.spec.name == "jwt" && self.is_incomplete_jwt() {
+        let Diagnosis { request, now, .. } = *self.detective;
+        let format = self.protection.spec.hints.token_format.as_ref();
+        if format.is_some_and(|format| (format.is_truncated)(request, self.last_value())) {
             return true;
         }
         let is_other_signature = |pair: &[u8]| {
             !is_named(pair, &self.names) && name_and_value(pair).1.len() >= MIN_DIGEST_LEN
         };
-        let Diagnosis { request, now, .. } = *self.detective;
         let view = self.route.view(request, self.protection, now, None);
         match self.protection.decide(&view, None).status() {
             // Where every value of the lost digits was tried, none has explained the signature.
             Status::BadSignature => self.lost_digits().is_some_and(|count| count > MAX_LOST_DIGITS),
             // The signature may be there under another name.
             Status::Missing if pairs(self.route.url.query).any(is_other_signature) => false,
-            // More characters make any base64 well formed, so a JWT goes by its parts alone.
-            Status::Malformed if self.protection.spec.name == "jwt" => false,
+            // More characters make any base64 well formed, so only the structure counts here.
+            Status::Malformed if format.is_some() => false,
             // An ending counts if the token gets as far as its signature with it, and not without.
             Status::Missing | Status::Malformed => {
                 let is_checked = |ending: &str| !self.signed_texts(ending).is_empty();
@@ -196,28 +195,9 @@ impl TruncatedLink<'_> {
         }
     }
 
-    /// True for a JWT that lacks a part, or whose signature is too short for its `alg`.
-    fn is_incomplete_jwt(&self) -> bool {
-        let token = pairs(self.route.url.query).last().map(|pair| name_and_value(pair).1);
-        let parts: Vec<_> = token.unwrap_or_default().split(|&byte| byte == b'.').collect();
-        match *parts {
-            [header] | [header, _] => header.starts_with(b"eyJ"),
-            [header, _, signature] => {
-                let json = base64::decode(self.detective.request, header).unwrap_or_default();
-                let header: serde_json::Value = serde_json::from_slice(json).unwrap_or_default();
-                let min_bytes: usize = match header.get("alg").and_then(|alg| alg.as_str()) {
-                    Some("HS256") => 32,
-                    Some("HS384") => 48,
-                    Some("HS512" | "ES256" | "EdDSA" | "Ed25519") => 64,
-                    Some("ES384") => 96,
-                    Some("ES512") => 132,
-                    Some("RS256" | "RS384" | "RS512" | "PS256" | "PS384" | "PS512") => 256,
-                    _ => 0,
-                };
-                signature.len() < (min_bytes * 4).div_ceil(3)
-            }
-            _ => false,
-        }
+    /// Returns the value of the query's last parameter, as it was sent.
+    fn last_value(&self) -> &[u8] {
+        pairs(self.route.url.query).last().map(|pair| name_and_value(pair).1).unwrap_or_default()
     }
 
     /// Endings that have the right form and no meaning: filler, a parameter that the link lacks, and
@@ -266,10 +246,10 @@ impl TruncatedLink<'_> {
     }
 
     /// Why the protection refuses the link with `ending`.
-    fn reason(&self, ending: &str) -> &'static str {
+    fn reason(&self, ending: &str) -> Option<Reason> {
         let Diagnosis { policy, now, .. } = *self.detective;
         let request = self.with(ending);
         let view = policy.route(&request).view(&request, self.protection, now, None);
-        self.protection.decide(&view, None).reason()
+        self.protection.decide(&view, None).refusal()
     }
 }

@@ -1,7 +1,11 @@
 //! JSON Web Tokens: a JWS in compact form (RFC 7515, 7519), checked as RFC 8725 advises.
 
 mod claims;
+#[cfg(feature = "tools")]
+mod failed_claims;
 mod header;
+#[cfg(feature = "tools")]
+mod hints;
 mod json;
 mod keys;
 
@@ -22,6 +26,8 @@ use crate::wire::cookies::Values;
 pub static SPEC: Spec = Spec {
     keys: KEY_OPTIONS,
     options: &[ALG, SECRET_ENCODING, SIGN_FIELD, FROM, PATH_CLAIM, CLAIMS],
+    #[cfg(feature = "tools")]
+    hints: hints::HINTS,
     ..Spec::new("jwt", load)
 };
 

@@ -2,6 +2,8 @@
 
 mod canonical;
 mod day_keys;
+#[cfg(feature = "tools")]
+mod hints;
 
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
@@ -21,13 +23,15 @@ pub static SPEC: Spec = Spec {
     keys: &[NAMED_KEYS],
     options: &[REGION],
     default_response_headers: true,
+    #[cfg(feature = "tools")]
+    hints: hints::HINTS,
     ..Spec::new("s3", load)
 };
 
 const REGION: OptionSpec =
     OptionSpec::new("region", Kind::Name, "The only region that links may name. Default: any.");
 
-pub const VERSION_2: Reason = malformed!("the link has AWS Signature Version 2, not 4");
+const VERSION_2: Reason = malformed!("the link has AWS Signature Version 2, not 4");
 /// The module decides before the body arrives, so it cannot keep the promise of such a link.
 const SIGNED_BODY: Reason = malformed!(
     "the link signs the body's hash in X-Amz-Content-Sha256, which is not supported; \

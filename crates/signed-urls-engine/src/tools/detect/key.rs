@@ -5,6 +5,7 @@ use std::path::Path;
 use zeroize::Zeroizing;
 
 use super::draft::{FILE, scalar};
+use crate::algorithms::for_detect::{ANY_PUBLIC_KEY, ANY_SECRET};
 use crate::crypto::signature::SecretBytes;
 use crate::document::source::Source;
 use crate::document::text;
@@ -42,13 +43,13 @@ impl Key {
     /// Reads the key by loading a policy that names it, so that it means what it will to nginx.
     pub(super) fn read(source: KeySource) -> Result<Self, String> {
         let (algorithm, option, value) = match source {
-            KeySource::SecretEnv(name) => ("cloudflare", SECRET_ENV.name, name.into()),
-            KeySource::SecretFile(path) => ("cloudflare", SECRET_FILE.name, lasting_name(path)?),
+            KeySource::SecretEnv(name) => (ANY_SECRET.name, SECRET_ENV.name, name.into()),
+            KeySource::SecretFile(path) => (ANY_SECRET.name, SECRET_FILE.name, lasting_name(path)?),
             KeySource::PublicKeyFile(path) => {
                 let name = lasting_name(path)?;
                 let content = text::read(path).ok().and_then(|bytes| text::decode(&bytes).ok());
                 let is_set = content.is_some_and(|text| text.trim_start().starts_with('{'));
-                ("jwt", if is_set { "jwksFile" } else { PUBLIC_KEY_FILE.name }, name)
+                (ANY_PUBLIC_KEY.name, if is_set { "jwksFile" } else { PUBLIC_KEY_FILE.name }, name)
             }
         };
         let value = scalar(&value);

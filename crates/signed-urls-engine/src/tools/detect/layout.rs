@@ -6,7 +6,7 @@ use super::link::{
     Digest, Field, FieldSource, Joined, Link, Time, Token, is_time_of_issue, lies_ahead,
 };
 use super::vendors::GUESSED_TTL;
-use crate::algorithms::ALGORITHMS;
+use crate::algorithms::for_detect::{CUSTOM, SECURE_LINK, SECURE_LINK_PARAMS};
 use crate::wire::bytes::{rsplit_once, split_at};
 use crate::wire::encoding::{form_decode, percent_decode};
 use crate::wire::origin::Origin;
@@ -174,7 +174,7 @@ impl<'a> Layout<'a> {
                 pieces.push(Piece { kind, ..Piece::new(text, &value, odds) });
             }
         }
-        // Laravel signs the root's URL without its `/`.
+        // A template of the whole URL also accepts the root's URL signed without its `/`.
         if let (b"/", Some(origin), Some(query)) = (url.path, self.origin(), self.query()) {
             let value = [origin.text, path_with_query(request, b"", query)].concat();
             let piece = Piece::new("$base_url$request_uri", &value, 2);
@@ -221,11 +221,10 @@ impl<'a> Layout<'a> {
     }
 
     /// The policy and the nginx lines for `template`.
-    pub fn draft(&self, template: &str, is_hmac: bool, now: u64) -> Option<Draft> {
+    pub fn draft(&self, template: &str, is_hmac: bool, now: u64) -> Draft {
         let Digest { hash_name, is_hex, text, .. } = self.digest();
         let is_secure_link = !is_hmac && hash_name == "md5";
-        let name = if is_secure_link { "secure-link" } else { "custom" };
-        let mut draft = Draft::new(ALGORITHMS.iter().find(|spec| spec.name == name)?);
+        let mut draft = Draft::new(if is_secure_link { &SECURE_LINK } else { &CUSTOM });
         if !is_secure_link {
             draft.set("hash", &format!("{}{hash_name}", if is_hmac { "hmac-" } else { "" }));
         }
@@ -233,9 +232,10 @@ impl<'a> Layout<'a> {
         draft.set("signature", &self.signature_variable());
         self.set_times(&mut draft, now);
         let names = (draft.get("signature"), draft.get("expires"));
-        if is_secure_link && names == (Some("$arg_md5"), Some("$arg_expires")) {
+        let [signature, expires] = SECURE_LINK_PARAMS.map(|name| format!("$arg_{name}"));
+        if is_secure_link && names == (Some(&signature), Some(&expires)) {
             draft.options.retain(|(name, _)| !["signature", "expires"].contains(name));
-            draft.set("template", &template.replace("$arg_expires", "$secure_link_expires"));
+            draft.set("template", &template.replace(&expires, "$secure_link_expires"));
         }
         if is_hex {
             draft.set("encoding", "hex");
@@ -244,7 +244,7 @@ impl<'a> Layout<'a> {
         }
         self.write_lines(&mut draft, template);
         draft.variables = self.variables();
-        Some(draft)
+        draft
     }
 
     fn set_times(&self, draft: &mut Draft, now: u64) {

@@ -1,8 +1,11 @@
 //! Takes a link apart into fields, and tells which of them look like a signature or a time.
 
 use super::draft::shown;
+use crate::algorithms::ALGORITHMS;
 use crate::crypto::signature::{Hash, Signature};
 use crate::document::section::is_url_safe_name;
+use crate::token::algorithm::Spec;
+use crate::token::algorithm::hints::TokenFormat;
 use crate::tools::url_request::UrlRequest;
 use crate::wire::base64;
 use crate::wire::bytes::split;
@@ -163,15 +166,16 @@ impl<'a> Link<'a> {
         !self.times().is_empty() || tokens.any(|token| !self.times_beside(token).is_empty())
     }
 
-    /// The header and the payload of each field that is a JWT.
-    pub(super) fn jwts(&self) -> impl Iterator<Item = (&Field<'a>, [serde_json::Value; 2])> {
-        self.fields.iter().filter_map(|field| {
-            let mut parts = field.text.rsplit(' ').next()?.split('.');
-            let mut json = || {
-                let bytes = base64::decode(self.request, parts.next()?.as_bytes())?;
-                serde_json::from_slice(bytes).ok().filter(serde_json::Value::is_object)
-            };
-            Some((field, [json()?, json()?]))
+    /// Returns the format of the token in `field`, if an algorithm recognizes it by its structure.
+    pub(super) fn token_format(&self, field: &Field) -> Option<&'static TokenFormat> {
+        let mut formats = ALGORITHMS.iter().filter_map(|spec| spec.hints.token_format.as_ref());
+        formats.find(|format| (format.matches)(self.request, &field.text))
+    }
+
+    /// Returns true if the algorithm `spec` recognizes one of the fields by its structure.
+    pub(super) fn has_token_of(&self, spec: &Spec) -> bool {
+        spec.hints.token_format.as_ref().is_some_and(|format| {
+            self.fields.iter().any(|field| (format.matches)(self.request, &field.text))
         })
     }
 }

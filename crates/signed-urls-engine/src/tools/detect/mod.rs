@@ -3,6 +3,7 @@
 //! [`vendors`] and [`templates`] propose drafts. A draft counts only once its text has been
 //! loaded as a policy, and has judged the link.
 
+mod detected_policy;
 mod draft;
 mod key;
 mod layout;
@@ -25,6 +26,8 @@ use crate::document::loader::Overrides;
 use crate::document::source::Source;
 use crate::load;
 use crate::policy::Policy;
+use crate::token::algorithm::Spec;
+use crate::token::algorithm::hints::Trial;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 
@@ -132,17 +135,9 @@ pub struct Search<'a> {
 #[derive(Default)]
 pub struct Misses {
     /// The algorithms that took the link for one of theirs.
-    near: Vec<(&'static str, Trial)>,
+    near: Vec<(&'static Spec, Trial)>,
     policies: u64,
     templates: u64,
-}
-
-/// A verdict on the link, as it would have been while the link lasted.
-#[derive(Clone, Copy)]
-struct Trial {
-    status: Status,
-    reason: &'static str,
-    expires: Option<u64>,
 }
 
 impl Search<'_> {
@@ -173,7 +168,7 @@ impl Search<'_> {
         {
             verdict = policy.judge(request, end.saturating_sub(1));
         }
-        Trial { status: verdict.status(), reason: verdict.reason(), expires: verdict.expires() }
+        Trial { status: verdict.status(), reason: verdict.refusal(), expires: verdict.expires() }
     }
 
     /// The decoded path of the link without any token that `draft` finds in it.

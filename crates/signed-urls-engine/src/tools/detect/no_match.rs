@@ -1,7 +1,13 @@
 //! Says what a link looks like and what was tried, when no policy fits it.
 
 use super::link::{Field, Time};
+use super::vendors::takes_key;
 use super::{Misses, Search};
+use crate::algorithms::ALGORITHMS;
+use crate::token::algorithm::Spec;
+use crate::token::public_keys::PUBLIC_KEY_FILE;
+use crate::token::secrets::SECRET;
+use crate::wire::reason::Reason;
 use crate::wire::status::Status;
 
 const MAX_FIELDS: usize = 12;
@@ -15,10 +21,9 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
         lines.extend(items.iter().map(|item| format!("  {item}")));
     };
 
-    let jwts = link.jwts().map(|(field, _)| field).take(MAX_FIELDS).collect::<Vec<_>>();
     let shapes = link.fields.iter().filter_map(|field| {
-        let is_jwt = jwts.iter().any(|it| it.place == field.place && it.name == field.name);
-        let shape = if is_jwt { "a JSON Web Token".into() } else { shape(field)? };
+        let format = link.token_format(field).map(|format| format.description.into());
+        let shape = format.or_else(|| shape(field))?;
         Some(format!("{} holds {shape}", field.describe()))
     });
     let mut looks: Vec<_> = shapes.take(MAX_FIELDS).collect();
@@ -32,11 +37,15 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
     // A name such as `token` makes many algorithms complain, which then says nothing.
     let is_telling =
         misses.near.len() <= 2 && !misses.near.iter().any(|(_, trial)| is_shaped(trial.status));
-    let near = misses.near.iter().filter(|(name, trial)| match jwts.is_empty() {
-        true => is_shaped(trial.status) || is_telling,
-        false => *name == "jwt",
+    let is_recognized = ALGORITHMS.iter().any(|spec| link.has_token_of(spec));
+    let near = misses.near.iter().filter(|(spec, trial)| match is_recognized {
+        true => link.has_token_of(spec),
+        false => is_shaped(trial.status) || is_telling,
     });
-    looks.extend(near.map(|(name, it)| format!("as {name}, it is {} ({})", it.status, it.reason)));
+    looks.extend(near.map(|(spec, trial)| {
+        let reason = trial.reason.map_or("", Reason::text);
+        format!("as {}, it is {} ({reason})", spec.name, trial.status)
+    }));
     section("The link:", looks);
 
     let mut tried = vec![format!("{} settings of the vendors' algorithms", misses.policies)];
@@ -48,6 +57,19 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
 
     let request = link.request;
     let is_secret = search.key.secret.is_some();
+    let give_public_key = format!(
+        "For {}, give --public-key.",
+        list_public_key_algorithms(", or ", |spec| {
+            match takes_key(spec, SECRET.name) {
+                true => format!("a {} with a key pair", spec.name),
+                false => spec.name.into(),
+            }
+        })
+    );
+    let public_key_limit = format!(
+        "A public key serves only {}.",
+        list_public_key_algorithms(" and ", |spec| spec.name.into())
+    );
     let advice = [
         (!has_token, "Put the URL in single quotes, or the shell cuts it at the first &."),
         (
@@ -64,8 +86,8 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
             "If the link is bound to an address, give --client-ip.",
         ),
         (has_token, "If it signs a method or a header, give --method or --header."),
-        (has_token && is_secret, "For cloudfront, or a jwt with a key pair, give --public-key."),
-        (has_token && !is_secret, "A public key serves only cloudfront and jwt."),
+        (has_token && is_secret, &give_public_key),
+        (has_token && !is_secret, &public_key_limit),
         (
             has_token && is_secret,
             "A salt or other fixed text cannot be guessed. Give it as --var salt_text=TEXT, or \
@@ -75,6 +97,14 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
     let advice = advice.into_iter().filter(|(applies, _)| *applies);
     section("Next:", advice.map(|(_, text)| text.into()).collect());
     lines.join("\n") + "\n"
+}
+
+/// Lists the algorithms that accept a public key, with `conjunction` before the last one.
+fn list_public_key_algorithms(conjunction: &str, describe: fn(&Spec) -> String) -> String {
+    let specs = ALGORITHMS.iter().filter(|spec| takes_key(spec, PUBLIC_KEY_FILE.name));
+    let mut items: Vec<_> = specs.map(|spec| describe(spec)).collect();
+    let last = items.pop().unwrap_or_default();
+    if items.is_empty() { last } else { items.join(", ") + conjunction + &last }
 }
 
 fn shape(field: &Field) -> Option<String> {

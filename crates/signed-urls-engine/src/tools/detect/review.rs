@@ -3,34 +3,24 @@
 
 use std::net::IpAddr;
 
-use serde_json::Value;
-
-use super::draft::{Draft, scalar, shown};
-use super::link::{Field, FieldSource, lies_ahead};
+use super::detected_policy::run_algorithm_hook;
+use super::draft::{Draft, shown};
+use super::link::{Field, FieldSource};
 use super::vendors::{GUESSED_TTL, has_template};
 use super::{Detection, Search};
+use crate::algorithms::for_detect::SECURE_LINK_PARAMS;
 use crate::document::options::Kind;
-use crate::document::section::is_url_safe_name;
 use crate::policy::Policy;
 use crate::token::algorithm::BIND_CLIENT_IP;
 use crate::token::secrets::SECRET_ENV;
 use crate::tools::url_request::UrlRequest;
 use crate::wire::extension::extension;
-use crate::wire::origin::Origin;
+use crate::wire::reason::Reason;
 use crate::wire::status::Status;
-
-/// Alibaba's.
-const DEFAULT_TTL: u64 = 1800;
-const MAX_CLAIMS: usize = 16;
 
 pub(super) fn write_up(search: &Search, mut draft: Draft) -> Result<Detection, String> {
     let broken = || "the policy that was found no longer holds; has the key changed?".to_string();
-    match draft.spec.name {
-        "alibaba" => alibaba(search, &mut draft),
-        "jwt" => jwt(search, &mut draft),
-        "s3" => s3(search, &mut draft),
-        _ => {}
-    }
+    run_algorithm_hook(search, &mut draft);
     let policy = search.load(&draft.policy(search.key, search.link)).ok_or_else(broken)?;
     scope(search, &mut draft);
     verdict(search, &policy, &mut draft);
@@ -40,110 +30,6 @@ pub(super) fn write_up(search: &Search, mut draft: Draft) -> Result<Detection, S
     // Once more, since it is this very text that the user gets.
     let policy = search.verifies(&draft).then(|| draft.policy(search.key, search.link));
     Ok(Detection::Found { policy: policy.ok_or_else(broken)?, nginx: draft.nginx() })
-}
-
-fn alibaba(search: &Search, draft: &mut Draft) {
-    let time = search.trial(draft).and_then(|trial| trial.expires?.checked_sub(DEFAULT_TTL));
-    let is_its_name = |field: &&Field| draft.get("timeField") == Some(&field.name);
-    let names_an_end = search.link.fields.iter().find(is_its_name).is_some_and(Field::names_an_end);
-    if names_an_end || time.is_some_and(|time| lies_ahead(time, search.now)) {
-        draft.set("ttl", "0");
-        let note =
-            "The link's time is taken for its end. If links last beyond it, give the seconds.";
-        draft.note("ttl", note);
-    } else {
-        draft.set("ttl", &DEFAULT_TTL.to_string());
-        let note =
-            "A guess: the seconds that a link lasts after its time, or 0 if that is its end.";
-        draft.note("ttl", note);
-    }
-    let by_type = if draft.get("type") == Some("b") { "yyyyMMddHHmm" } else { "" };
-    if draft.get("timeFormat").unwrap_or(by_type) == "yyyyMMddHHmm" {
-        let hours = if by_type.is_empty() { 0 } else { 8 };
-        draft.set("utcOffset", &hours.to_string());
-        draft.note("utcOffset", "A guess: the hours that the signer's clock is ahead of UTC.");
-    }
-}
-
-fn s3(search: &Search, draft: &mut Draft) {
-    let credential = search.link.fields.iter().find(|field| field.name == "X-Amz-Credential");
-    let region = credential.and_then(|field| field.text.split('/').nth(2));
-    if let Some(region) = region.filter(|region| is_url_safe_name(region)) {
-        draft.set("region", region);
-        draft.note("region", "This link's. Remove the line if your links name several regions.");
-    }
-}
-
-fn jwt(search: &Search, draft: &mut Draft) {
-    let link = search.link;
-    let is_the_token = |field: &Field| match draft.get("from") {
-        Some("header") => field.name.eq_ignore_ascii_case("authorization"),
-        from => {
-            field.place
-                == if from == Some("cookie") { FieldSource::Cookie } else { FieldSource::Query }
-                && scalar(&field.name) == draft.get("signField").unwrap_or("token")
-        }
-    };
-    let token = link.jwts().find(|(field, _)| is_the_token(field));
-    let Some((_, [header, Value::Object(payload)])) = token else { return };
-    if let Some(alg) = header.get("alg").and_then(Value::as_str) {
-        let pinned = draft.with("alg", if alg == "Ed25519" { "EdDSA" } else { alg });
-        if search.verifies(&pinned) {
-            *draft = pinned;
-        }
-    }
-
-    let host = Origin::parse(link.request.base_url()).map(|it| it.lower_case_host(link.request));
-    let client = link.request.client_ip().map(|address| address.to_canonical().to_string());
-    let secret = search.key.secret.as_deref();
-    let shows_secret =
-        |text: &str| secret.is_some_and(|it| memchr::memmem::find(text.as_bytes(), it).is_some());
-    let required = |(name, value): (&String, &Value)| {
-        let text = value.get(0).unwrap_or(value).as_str()?;
-        let wanted = match name.as_str() {
-            // A `$` would be read as a variable.
-            "iss" | "aud" if text.is_empty() || text.contains('$') || shows_secret(text) => None,
-            "iss" | "aud" => Some(text),
-            "path" | "exp" | "nbf" => None,
-            _ if !is_url_safe_name(name) => None,
-            _ if host == Some(text.as_bytes()) => Some("$host"),
-            _ => (client.as_deref() == Some(text)).then_some("$remote_addr"),
-        };
-        Some((name.clone(), format!("{}: {}", scalar(name), scalar(wanted?))))
-    };
-    let claims = payload.iter().filter_map(required).take(MAX_CLAIMS);
-    let (mut checked, pairs): (Vec<_>, Vec<_>) = claims.unzip();
-    if !pairs.is_empty() {
-        draft.options.push(("claims", format!("{{ {} }}", pairs.join(", "))));
-        draft.note("claims", "From this token. Remove any that your other tokens do not share.");
-    }
-
-    if !payload.contains_key("path") {
-        let is_path = |value: &Value| {
-            value.get(0).unwrap_or(value).as_str().is_some_and(|text| text.starts_with(['/', '*']))
-        };
-        let names = payload.iter().filter(|(_, value)| is_path(value)).map(|(name, _)| name);
-        let names: Vec<_> = names.take(MAX_CLAIMS).collect();
-        let trial = |name: &str| search.trial(&draft.with("pathClaim", name));
-        let passes = |name: &&&String| trial(name).is_some_and(|it| it.status == Status::Valid);
-        // A claim that names another file still limits the token, and is not to be dropped.
-        let loads = || names.iter().find(|name| trial(name).is_some());
-        let name = names.iter().find(passes).or_else(loads).map(|name| name.to_string());
-        draft.set("pathClaim", name.as_deref().unwrap_or("false"));
-        if name.is_none() {
-            draft.note("pathClaim", "The token names no path, so any token opens EVERY file here.");
-        }
-        checked.extend(name);
-    }
-    let is_checked = |name: &&String| {
-        ["exp", "nbf", "iat", "jti", "path"].contains(&name.as_str()) || checked.contains(name)
-    };
-    let others = payload.keys().filter(|name| !is_checked(name) && !shows_secret(name));
-    let others: Vec<_> = others.take(MAX_CLAIMS).map(|name| shown(name)).collect();
-    if !others.is_empty() {
-        let note = format!("These claims are not checked: {}. See claims.", others.join(", "));
-        draft.note("algorithm", note);
-    }
 }
 
 fn scope(search: &Search, draft: &mut Draft) {
@@ -171,7 +57,7 @@ fn scope(search: &Search, draft: &mut Draft) {
 fn verdict(search: &Search, policy: &Policy, draft: &mut Draft) {
     let trial = search.judge(policy, &search.link.request_with(&draft.variables));
     if trial.status != Status::Valid {
-        let (status, reason) = (trial.status, trial.reason);
+        let (status, reason) = (trial.status, trial.reason.map_or("", Reason::text));
         draft.note("", format!("The signature is right, but this request is {status}: {reason}."));
     } else if trial.expires.is_none() {
         draft.note("", "The link signs no time that this policy can check, so it NEVER expires.");
@@ -263,7 +149,7 @@ fn open_questions(search: &Search, draft: &mut Draft) {
     let settings: String = draft.options.iter().map(|(_, value)| format!("{value} ")).collect();
     let is_unsigned = |field: &&Field| {
         let is_default =
-            draft.get("signature").is_none() && ["md5", "expires"].contains(&&*field.name);
+            draft.get("signature").is_none() && SECURE_LINK_PARAMS.contains(&&*field.name);
         let is_named = reads_parameter(&settings, &field.name);
         !is_default && !is_named && field.token().is_none() && !has(&["$args", "request_uri"])
     };

@@ -191,7 +191,7 @@ impl Batch<'_> {
                 if signer.sign(&[Part::Text(&message)]).as_bytes() != digest.signature.as_bytes() {
                     return None;
                 }
-                let mut draft = self.layout.draft(&template(pieces, gaps), *is_hmac, search.now)?;
+                let mut draft = self.layout.draft(&template(pieces, gaps), *is_hmac, search.now);
                 encoding.iter().for_each(|encoding| draft.set(SECRET_ENCODING.name, encoding));
                 search.verifies(&draft).then_some(draft)
             })

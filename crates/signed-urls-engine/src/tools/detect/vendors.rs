@@ -5,10 +5,12 @@ use super::draft::Draft;
 use super::link::{Field, FieldSource, Link};
 use super::{Misses, Search, Trial};
 use crate::algorithms::ALGORITHMS;
+use crate::algorithms::for_detect::{CUSTOM, SECURE_LINK};
 use crate::crypto::signature::Hash;
 use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::is_url_safe_name;
-use crate::token::algorithm::Spec;
+use crate::token::algorithm::{BIND_CLIENT_IP, Spec};
+use crate::token::sources::FROM;
 use crate::wire::base64;
 use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
 use crate::wire::status::Status;
@@ -18,30 +20,23 @@ const MAX_POLICIES: usize = 6000;
 /// For each option that names a field, and for the key.
 const MAX_NAMES: usize = 3;
 const MAX_RULE_PATHS: usize = 6;
-const FORMAT: &str = "signatureFormat";
-/// Those of Alibaba's that no template can stand in for.
-const FORMATS: [&str; 6] =
-    ["[S][E][T]", "[S][T][E]", "[E][S][T]", "[E][T][S]", "[T][S][E]", "[T][E][S]"];
 /// For a `ttl` that a policy must have, and that no link shows.
 pub const GUESSED_TTL: &str = "3600";
 
 /// Of the drafts under which the signature is right, one with the fewest options.
 pub(super) fn find(search: &Search, misses: &mut Misses) -> Option<Draft> {
     let link = search.link;
-    let takes_key = |spec: &Spec| {
-        let inner =
-            |option: &OptionSpec| if let Kind::Keys(inner) = option.kind { inner } else { &[] };
-        let mut options = spec.keys.iter().chain(spec.keys.iter().flat_map(inner));
-        options.any(|option| option.name == search.key.option)
-    };
-    let fixed = ALGORITHMS.iter().filter(|spec| takes_key(spec) && !has_template(spec));
+    let fixed =
+        ALGORITHMS.iter().filter(|spec| takes_key(spec, search.key.option) && !has_template(spec));
     let drafts: Vec<_> = fixed.flat_map(|spec| drafts(spec, link)).collect();
     let paths = rule_paths(link);
     let paths = std::iter::once(None).chain(paths.iter().map(Some));
     let mut placed: Vec<_> =
         paths.flat_map(|path| drafts.iter().map(move |draft| (draft, path))).collect();
     placed.sort_by_key(|(draft, path)| {
-        (draft.get(FORMAT).is_some(), draft.options.len() + usize::from(path.is_some()))
+        let has_guess =
+            draft.spec.hints.guesses.iter().any(|(option, _)| draft.get(option).is_some());
+        (has_guess, draft.options.len() + usize::from(path.is_some()))
     });
 
     let has_time = link.has_time();
@@ -61,13 +56,21 @@ pub(super) fn find(search: &Search, misses: &mut Misses) -> Option<Draft> {
 
 /// Each value of each option of `spec` that the link may have been signed with.
 pub fn changes(spec: &'static Spec, link: &Link) -> Vec<(&'static str, String)> {
-    let of =
-        |option: &'static OptionSpec| values(option, link).into_iter().map(|it| (option.name, it));
+    let of = |option: &'static OptionSpec| {
+        values(spec, option, link).into_iter().map(|it| (option.name, it))
+    };
     spec.options.iter().flat_map(of).collect()
 }
 
 pub(super) fn has_template(spec: &Spec) -> bool {
-    spec.options.iter().any(|option| option.name == "template")
+    std::ptr::eq(spec, &CUSTOM) || std::ptr::eq(spec, &SECURE_LINK)
+}
+
+/// Returns true if `spec` accepts the key option `name`, directly or inside a list of keys.
+pub(super) fn takes_key(spec: &Spec, name: &str) -> bool {
+    let nested =
+        |option: &OptionSpec| if let Kind::Keys(nested) = option.kind { nested } else { &[] };
+    spec.keys.iter().chain(spec.keys.iter().flat_map(nested)).any(|option| option.name == name)
 }
 
 fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
@@ -78,10 +81,12 @@ fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
         false => vec![Draft::new(spec)],
     };
     // These only narrow what passes, so they are read from the link once its signature holds.
-    for option in spec.options.iter().filter(|option| !["alg", "region"].contains(&option.name)) {
+    for option in
+        spec.options.iter().filter(|option| !spec.hints.restricting_options.contains(&option.name))
+    {
         let values = match option.kind {
             Kind::Number(..) if option.required => vec![GUESSED_TTL.into()],
-            _ => values(option, link),
+            _ => values(spec, option, link),
         };
         let set =
             drafts.iter().flat_map(|draft| values.iter().map(|it| draft.with(option.name, it)));
@@ -95,8 +100,10 @@ fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
     drafts
 }
 
-fn values(option: &OptionSpec, link: &Link) -> Vec<String> {
-    let is_for_time = option.name.starts_with("time") || option.name.contains("Expiry");
+fn values(spec: &Spec, option: &OptionSpec, link: &Link) -> Vec<String> {
+    if let Some((_, guesses)) = spec.hints.guesses.iter().find(|(name, _)| *name == option.name) {
+        return guesses.iter().map(|&guess| guess.into()).collect();
+    }
     match option.kind {
         Kind::Choice(choices) => {
             let fits = |choice: &&&str| match Hash::named(choice) {
@@ -106,8 +113,8 @@ fn values(option: &OptionSpec, link: &Link) -> Vec<String> {
             choices.iter().filter(fits).map(|&choice| choice.into()).collect()
         }
         Kind::Flag => vec!["true".into(), "false".into()],
-        Kind::Name if is_for_time => {
-            // Alibaba's date, in 12 digits, is no format of a template's.
+        Kind::Name if spec.hints.time_field_options.contains(&option.name) => {
+            // `Link::times` leaves out times of 12 digits, such as a date written as yyyyMMddHHmm.
             let is_date = |it: &&Field| it.text.len() == 12 && it.text.parse::<u64>().is_ok();
             let times = link.times().into_iter().map(|(field, _)| field);
             names(times.chain(link.fields.iter().filter(is_date)))
@@ -116,9 +123,10 @@ fn values(option: &OptionSpec, link: &Link) -> Vec<String> {
             let mut fields: Vec<_> =
                 link.fields.iter().filter(|field| field.may_hold_signature()).collect();
             fields.sort_by_cached_key(|field| field.token().is_none());
-            names(link.jwts().map(|(field, _)| field).chain(fields))
+            let recognized = link.fields.iter().filter(|field| link.token_format(field).is_some());
+            names(recognized.chain(fields))
         }
-        Kind::List if option.name == "from" => {
+        Kind::List if option.name == FROM.name => {
             let places = [
                 (FieldSource::Query, "query"),
                 (FieldSource::Cookie, "cookie"),
@@ -127,7 +135,6 @@ fn values(option: &OptionSpec, link: &Link) -> Vec<String> {
             let used = places.into_iter().filter(|&(place, _)| link.in_place(place).count() > 0);
             used.map(|(_, name)| name.into()).collect()
         }
-        _ if option.name == FORMAT => FORMATS.map(Into::into).into(),
         _ => Vec::new(),
     }
 }
@@ -156,8 +163,8 @@ fn key_names(link: &Link) -> Vec<String> {
         std::iter::once(format!("{}={}", field.name, field.text)).chain(json)
     });
     first_few(texts.filter_map(|text| {
-        let words = ["KeyName=", "Key-Pair-Id=", "Credential=", "AccessKeyId=", "\"keyName\":\""];
-        let (_, rest) = words.iter().find_map(|word| text.split_once(word))?;
+        let mut markers = ALGORITHMS.iter().flat_map(|spec| spec.hints.key_name_markers);
+        let (_, rest) = markers.find_map(|marker| text.split_once(marker))?;
         Some(rest.bytes().take_while(|&b| is_unreserved(b)).map(char::from).collect())
     }))
 }
@@ -178,19 +185,20 @@ fn rule_paths(link: &Link) -> Vec<String> {
 
 /// Keeps, for each algorithm, the refusal that came closest.
 fn note_miss(misses: &mut Misses, draft: &Draft, trial: Trial, link: &Link) {
-    let name = draft.spec.name;
+    let spec = draft.spec;
     // Any algorithm finds a token in a field that it is pointed at.
     let is_renamed = (draft.spec.options.iter())
         .any(|option| matches!(option.kind, Kind::Name) && draft.get(option.name).is_some());
-    let is_jwt = || name == "jwt" && link.jwts().next().is_some();
-    let is_bound = draft.get("bindClientIp").is_some() && link.request.client_ip().is_none();
-    if trial.status == Status::Missing || is_bound || is_renamed && !is_jwt() {
+    let is_bound = draft.get(BIND_CLIENT_IP.name).is_some() && link.request.client_ip().is_none();
+    if trial.status == Status::Missing || is_bound || is_renamed && !link.has_token_of(spec) {
         return;
     }
-    match misses.near.iter_mut().find(|(known, _)| *known == name) {
-        None => misses.near.push((name, trial)),
-        // A JWT is found malformed after its signature has held, too.
-        Some((_, earlier)) if earlier.status == Status::Malformed && name != "jwt" => {
+    match misses.near.iter_mut().find(|(known, _)| known.name == spec.name) {
+        None => misses.near.push((spec, trial)),
+        // A token with a format of its own can be malformed even though its signature is valid.
+        Some((_, earlier))
+            if earlier.status == Status::Malformed && spec.hints.token_format.is_none() =>
+        {
             if trial.status == Status::BadSignature {
                 *earlier = trial;
             }
