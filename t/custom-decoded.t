@@ -9,10 +9,11 @@ use FindBin;
 use lib "$FindBin::Bin/lib";
 
 use Digest::MD5 qw(md5_hex);
-use Digest::SHA qw(hmac_sha256_hex);
+use Digest::SHA qw(hmac_sha256 hmac_sha256_hex);
 use Test::More;
 
 use SignedUrls::Nginx;
+use SignedUrls::Sign;
 
 my $t = SignedUrls::Nginx->new->write('policy.yaml' => <<'END')->start(<<'END');
 default:
@@ -27,6 +28,8 @@ exceptions:
   - { path: /md5/, algorithm: secure-link, template: "$secret$uri|$secure_link_expires|${decoded:arg_user}", viewer: $arg_user, secret: right-secret }
   - { path: /last/, algorithm: secure-link, template: "$uri|$secure_link_expires|${decoded:arg_user} $secret", secret: right-secret }
   - { path: /mapped/, algorithm: secure-link, template: "$uri|$secure_link_expires|$decoded_arg_user|$secret", secret: right-secret }
+  - { path: /long/, algorithm: secure-link, template: "$uri|$secure_link_expires|${decoded:arg_user}::${decoded:arg_plan}|$secret", secret: right-secret }
+  - { path: /jwt/, algorithm: jwt, pathClaim: false, claims: { sub: "id-${decoded:arg_user}::${decoded:arg_plan}" }, secret: a-secret-of-thirty-two-bytes-or-more }
 END
 map $host $decoded_arg_user { default mapped; }
 server {
@@ -60,9 +63,31 @@ $t->verdict_is(md5_link('/md5/a', 'a%80%00%00b', "right-secret/md5/a|$end|a\x80\
 $t->verdict_is(md5_link('/last/a', 'a%20b', "/last/a|$end|a b right-secret"),       'valid', 'the text before the secret separates no values');
 $t->verdict_is(md5_link('/mapped/a', 'a', "/mapped/a|$end|mapped|right-secret"),    'valid', "a similar name is still nginx.conf's");
 
+sub jwt_link {
+    my ($query, $sub) = @_;
+    my $signed = unpadded('{"alg":"HS256"}') . '.' . unpadded(qq({"exp":$end,"sub":"id-$sub"}));
+    return "/jwt/a?$query&token=$signed." . unpadded(hmac_sha256($signed, 'a-secret-of-thirty-two-bytes-or-more'));
+}
+
+for (
+    ['ann',      'pro',      'valid'],
+    [':a:n',     'p:o:',     'valid'],
+    ['ann:',     'pro',      'malformed'],
+    ['ann',      ':pro',     'malformed'],
+    ['ann::pro', 'trial',    'malformed'],
+    ['ann',      'pro::one', 'malformed'],
+) {
+    my ($user, $plan, $status) = @$_;
+    my $joined = join '::', $user, $plan;
+    $t->verdict_is(md5_link('/long/a', "$user&plan=$plan", "/long/a|$end|$joined|right-secret"), $status, "$user and $plan around ::");
+    $t->verdict_is(jwt_link("user=$user&plan=$plan", $joined),                                   $status, "and in a JWT's claim");
+}
+$t->verdict_is(jwt_link('user=id-7&plan=pro', 'id-7::pro'), 'valid', "the text at the start of a claim separates no values");
+
 my @sign = ($COMMAND, 'sign', '--config', $t->dir . '/policy.yaml', '--expires', $end);
 $t->verdict_is(succeed(@sign, '/a?user=a b%40c+d&plan=é') =~ s/\n//r, 'valid', 'sign');
 like run(@sign, '/a?user=a|b')->{err}, qr/contains the template's separator/, 'sign refuses what nginx would';
+like run(@sign, '/jwt/a?user=a:&plan=b')->{err}, qr/contains the template's separator/, 'for a JWT too';
 
 for (['${decoded:uri}', 'only a query parameter can be decoded'], ['${decoded:arg_}', "needs a parameter's name"], ['${decoded:arg_md5}', 'holds the signature']) {
     my ($variable, $message) = @$_;

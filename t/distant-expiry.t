@@ -16,7 +16,7 @@ use SignedUrls::Nginx;
 use SignedUrls::Sign;
 
 my $secret = 'a-secret-of-thirty-two-bytes-or-more';
-my $t = SignedUrls::Nginx->new->serve(map { ("/$_/a", "/$_/a.ts") } qw(plain cookie path playlist limited once fenced joined));
+my $t = SignedUrls::Nginx->new->serve(map { ("/$_/a", "/$_/a.ts") } qw(plain cookie path playlist limited once fenced joined cookie-after address-after secret-between query-last query-fenced secret-last));
 $t->write('revoked.txt' => '', (map { ("html/$_/a.m3u8" => "#EXTM3U\n#EXTINF:1,\na.ts\n") } qw(cookie path playlist)), 'policy.yaml' => <<"END");
 revocations: revoked.txt
 default: { algorithm: jwt, secret: $secret }
@@ -28,6 +28,12 @@ exceptions:
   - { path: /once/, algorithm: jwt, secret: $secret, maxClients: 1 }
   - { path: /fenced/, algorithm: secure-link, template: \$uri|\$secure_link_expires|\$secret, secret: $secret }
   - { path: /joined/, algorithm: secure-link, template: \$uri\$secure_link_expires|\$secret, secret: $secret }
+  - { path: /cookie-after/, algorithm: secure-link, template: \$secret\$request_uri\$cookie_uid, secret: $secret }
+  - { path: /address-after/, algorithm: secure-link, template: \$secret\$uri?\$args\$remote_addr, secret: $secret }
+  - { path: /secret-between/, algorithm: secure-link, template: \$request_uri\$secret\$cookie_uid, secret: $secret }
+  - { path: /query-last/, algorithm: secure-link, template: \$secret\$request_uri, secret: $secret }
+  - { path: /query-fenced/, algorithm: secure-link, template: \$request_uri|\$cookie_uid\$secret, secret: $secret }
+  - { path: /secret-last/, algorithm: secure-link, template: \$request_uri\$secret, secret: $secret }
 END
 $t->start('server { listen 127.0.0.1:%%PORT%%; signed_urls_config policy.yaml; set_real_ip_from 127.0.0.1; }');
 my @config = ('--config', $t->dir . '/policy.yaml');
@@ -67,6 +73,37 @@ like succeed($COMMAND, 'verify', @config, jwt('/plain/a', $distant + 1)), qr/^ex
 
 $t->verdict_is("/fenced/a?expires=$distant&md5=" . md5_hex("/fenced/a|$distant|$secret"), 'valid',     'a template with separators');
 $t->verdict_is("/joined/a?expires=$distant&md5=" . md5_hex("/joined/a$distant|$secret"),  'malformed', 'a template in which digits could move');
+
+# The expiry is the last parameter of the signed query, so it is next to whatever follows the query.
+my ($past, $future) = (time - 600, time + 600);
+my $md5 = md5_hex("$secret/cookie-after/a?expires=${past}4217");
+$t->verdict_is(["/cookie-after/a?expires=$past&md5=$md5",     cookie => 'uid=4217'], 'expired',   'a cookie after the query');
+$t->verdict_is(["/cookie-after/a?expires=${past}4&md5=$md5",  cookie => 'uid=217'],  'malformed', 'cannot give the expiry a digit');
+$t->verdict_is(["/cookie-after/a?expires=${past}42&md5=$md5", cookie => 'uid=17'],   'malformed', 'or two');
+$md5 = md5_hex("$secret/address-after/a?expires=${past}192.0.2.7");
+$t->verdict_is(["/address-after/a?expires=$past&md5=$md5",    headers => ['X-Real-IP: 192.0.2.7']], 'expired',   'an address after the query');
+$t->verdict_is(["/address-after/a?expires=${past}1&md5=$md5", headers => ['X-Real-IP: 92.0.2.7']],  'malformed', 'cannot give the expiry a digit');
+for (
+    ['cookie-after',   $future,     "$secret%s7",  'valid'],
+    ['secret-between', $distant,    "%s${secret}7", 'malformed'],
+    ['query-last',     $distant,    "$secret%s",   'valid'],
+    ['query-last',     "0$distant", "$secret%s",   'malformed'],
+    ['query-fenced',   $distant,    "%s|7$secret", 'valid'],
+    ['secret-last',    $distant,    "%s$secret",   'valid'],
+) {
+    my ($rule, $expiry, $template, $status) = @$_;
+    my $url = "/$rule/a?expires=$expiry";
+    $t->verdict_is(["$url&md5=" . md5_hex(sprintf $template, $url), cookie => 'uid=7'], $status, "$rule: an expiry of " . length($expiry) . ' digits');
+}
+for my $options ('issued: $arg_t, ttl: $arg_ttl', 'expires: $arg_e, requireExpiry: false') {
+    my $check = sub {
+        $t->write('check.yaml' => "default: { algorithm: custom, hash: hmac-sha256, template: $_[0], signature: \$arg_s, $options, secret: $secret }");
+        return join '', @{ run($COMMAND, 'check', $t->dir . '/check.yaml') }{qw(out err)};
+    };
+    like $check->('$request_uri$remote_addr'),    qr/a client can move digits/, "a warning for a variable after the query, with $options";
+    unlike $check->('$request_uri|$remote_addr'), qr/a client can move digits/, 'and none with a separator';
+}
+
 for my $path (qw(/plain/a /fenced/a)) {
     is $t->request(succeed($COMMAND, 'sign', @config, '--expires', $distant, $path) =~ s/\n//r)->{'x-expires'}, $distant, "sign $path";
 }

@@ -19,6 +19,7 @@ mod protectserve;
 mod s3;
 mod searchbots;
 mod secure_link;
+mod separators;
 
 pub use self::fixed::{ALLOW, allow};
 use self::prelude::*;

@@ -9,6 +9,7 @@ use std::net::IpAddr;
 use arrayvec::ArrayVec;
 
 use crate::algorithms::prelude::*;
+use crate::algorithms::separators::require_unambiguous;
 use crate::crypto::signature::{Part, SecretBytes};
 use crate::token::algorithm::SignableParams;
 use crate::token::params::SignedParams;
@@ -38,6 +39,8 @@ pub struct Custom {
     requires_expiry: bool,
     /// A digit could move between the time and what stands beside it.
     time_touches: bool,
+    /// True if the expiry may have 11 or 12 digits, because no client can move digits into it.
+    allows_distant_expiry: bool,
     signs: Signs,
     write: fn(&Signature) -> String,
     /// One of the template's variables.
@@ -184,6 +187,16 @@ impl Piece {
     fn variable(&self) -> Option<&Variable> {
         if let Self::Variable(variable) = self { Some(variable) } else { None }
     }
+
+    /// Returns true for a variable that ends with the query, and so with the last parameter's value.
+    fn ends_with_query(&self) -> bool {
+        matches!(self, Self::Variable(Variable::RequestUri | Variable::Args))
+    }
+
+    /// Returns true for literal text that cannot be mistaken for part of a time in `format`.
+    fn separates_time(&self, format: Format) -> bool {
+        matches!(self, Self::Literal(text) if !text.contains(|c| format.is_digit(c)))
+    }
 }
 
 impl Token {
@@ -270,7 +283,7 @@ impl Custom {
     /// client could have moved digits into it.
     fn read_expiry(&self, text: &[u8]) -> CheckResult<u64> {
         self.format.read(text, self.time_touches).or_else(|reason| {
-            let may_be_longer = self.format == Format::Decimal && !self.time_touches;
+            let may_be_longer = self.allows_distant_expiry && text.len() <= 12;
             let is_distant = |time: &u64| (time::MAX_TIME..=MAX_EXPIRY).contains(time);
             time::parse_decimal(text).filter(|time| may_be_longer && is_distant(time)).ok_or(reason)
         })
@@ -325,7 +338,9 @@ impl Custom {
                     Part::Hidden(header.value(facts)?)
                 }
                 Piece::Variable(variable @ Variable::DecodedArg(_)) => {
-                    Text(self.require_no_separator(at, variable.value(facts)?)?)
+                    let (value, [before, after]) = (variable.value(facts)?, self.separators(at));
+                    require_unambiguous(before, value, after)?;
+                    Text(value)
                 }
                 Piece::Variable(variable) => Text(variable.value(facts)?),
             });
@@ -333,20 +348,16 @@ impl Custom {
         Ok(message)
     }
 
-    /// Refuses the decoded `value` of the template's piece `at` if it contains the text that
-    /// separates it from another variable. Otherwise a signature for the values `a|b` and `c` would
-    /// also fit `a` and `b|c`.
-    fn require_no_separator<'v>(&self, at: usize, value: &'v [u8]) -> CheckResult<&'v [u8]> {
-        let before = self.template.get(..at).unwrap_or_default();
-        let after = self.template.get(at + 1..).unwrap_or_default();
-        for (neighbor, side) in [(before.last(), before), (after.first(), after)] {
-            if let Some(Piece::Literal(separator)) = neighbor
-                && side.iter().any(|piece| piece.variable().is_some())
-                && memchr::memmem::find(value, separator.as_bytes()).is_some()
-            {
-                return Err(malformed!("a decoded parameter contains the template's separator"));
+    /// Returns the literal texts just before and after the template's piece at `index`. A text is
+    /// left out unless there is another variable beyond it.
+    fn separators(&self, index: usize) -> [Option<&str>; 2] {
+        let before = self.template.get(..index).unwrap_or_default();
+        let after = self.template.get(index + 1..).unwrap_or_default();
+        [(before.last(), before), (after.first(), after)].map(|(neighbor, side)| match neighbor {
+            Some(Piece::Literal(text)) if side.iter().any(|piece| piece.variable().is_some()) => {
+                Some(&**text)
             }
-        }
-        Ok(value)
+            _ => None,
+        })
     }
 }

@@ -231,13 +231,17 @@ impl Custom {
             Variable::Arg(name) => Some(name.clone()),
             _ => None,
         });
-        let fences = |piece: &Piece| matches!(piece, Piece::Literal(text) if !text.contains(|c| format.is_digit(c)));
         let touches = template.iter().zip(template.iter().skip(1)).any(|pair| match pair {
-            (Piece::Time, other) | (other, Piece::Time) => !fences(other),
+            (Piece::Time, other) | (other, Piece::Time) => !other.separates_time(format),
             _ => false,
         });
         // Inside another variable, the time may stand beside anything.
         let time_touches = touches || !is_signed && !signs.query;
+        // A time that is signed only as part of the query is usually the last parameter, so it is
+        // next to whatever follows the query.
+        let is_delimited = is_signed
+            || matches!(token.time(), Some(Variable::Arg(_))) && is_query_delimited(&template);
+        let allows_distant_expiry = format == Format::Decimal && !time_touches && is_delimited;
         // A parameter is found as under any other algorithm.
         let viewer = match section.text(&VIEWER).map(runs) {
             Some(Ok(runs)) => match *runs {
@@ -266,11 +270,24 @@ impl Custom {
             format,
             requires_expiry,
             time_touches,
+            allows_distant_expiry,
             signs,
             write,
             viewer,
         }))
     }
+}
+
+/// Returns true if a client cannot move digits onto the end of the query, because each copy of the
+/// query in `template` is followed by a separator or only by fixed text.
+fn is_query_delimited(template: &[Piece]) -> bool {
+    let is_fixed = |piece: &Piece| matches!(piece, Piece::Literal(_) | Piece::Secret | Piece::Salt);
+    let mut queries = template.iter().enumerate().filter(|(_, piece)| piece.ends_with_query());
+    queries.all(|(index, _)| {
+        let rest = template.get(index + 1..).unwrap_or_default();
+        rest.iter().all(is_fixed)
+            || rest.first().is_some_and(|next| next.separates_time(Format::Decimal))
+    })
 }
 
 fn read_template(section: &Section, token: &Token, is_hmac: bool) -> Option<Vec<Piece>> {

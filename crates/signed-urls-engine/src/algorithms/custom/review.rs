@@ -33,7 +33,14 @@ pub(super) fn review(
         );
     }
 
-    if lies_open(template, &Piece::Ttl) || !requires_expiry && lies_open(template, &Piece::Time) {
+    let can_move_digits = |number: Piece, variable: Option<&Variable>| {
+        let is_only_in_query =
+            !template.contains(&number) && matches!(variable, Some(Variable::Arg(_)));
+        lies_open(template, &number) || is_only_in_query && has_variable_after_query(template)
+    };
+    if can_move_digits(Piece::Ttl, token.ttl())
+        || !requires_expiry && can_move_digits(Piece::Time, token.time())
+    {
         warn(
             "has a ttl or an optional time right beside another variable, so a client can move \
              digits between them; have the signer put a | there",
@@ -77,5 +84,12 @@ fn lies_open(template: &[Piece], number: &Piece) -> bool {
         [Piece::Variable(before), piece] => piece == number && *before != Variable::Directory,
         [piece, Piece::Variable(after)] => piece == number && !is_path(after),
         _ => false,
+    })
+}
+
+/// Returns true if a variable could exchange digits with the last parameter of the signed query.
+fn has_variable_after_query(template: &[Piece]) -> bool {
+    template.windows(2).any(|pair| {
+        matches!(pair, [query, Piece::Variable(next)] if query.ends_with_query() && !is_path(next))
     })
 }

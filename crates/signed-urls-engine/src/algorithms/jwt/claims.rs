@@ -2,6 +2,7 @@
 
 use super::json::{Members, Value};
 use crate::algorithms::prelude::*;
+use crate::algorithms::separators::require_unambiguous;
 use crate::document::tree;
 use crate::token::algorithm::SessionConflict;
 use crate::token::scope::{Coverage, check_path};
@@ -43,6 +44,25 @@ struct Required {
     value: Template,
     /// Each with its name as written.
     variables: Vec<(Name, Variable)>,
+    decoded_params: Vec<DecodedParam>,
+}
+
+/// A `${decoded:arg_NAME}` in a claim's value, with the literal texts that separate it from the
+/// variables before and after it.
+struct DecodedParam {
+    variable: Variable,
+    before: Option<Box<str>>,
+    after: Option<Box<str>>,
+}
+
+impl Required {
+    /// Returns the value that the claim must have for this request.
+    fn expected_value<'a>(&'a self, facts: &Facts<'a>) -> CheckResult<&'a [u8]> {
+        for DecodedParam { variable, before, after } in &self.decoded_params {
+            require_unambiguous(before.as_deref(), variable.value(facts)?, after.as_deref())?;
+        }
+        self.value.fill(facts)
+    }
 }
 
 impl PayloadRules {
@@ -111,7 +131,7 @@ impl PayloadRules {
         }
         for claim in &self.required {
             let facts = Facts { query: view.params.rest, ..Facts::of(view) };
-            let wanted = claim.value.fill(&facts).map_err(|reason| claims.refuse(reason))?;
+            let wanted = claim.expected_value(&facts).map_err(|reason| claims.refuse(reason))?;
             let mut holds = false;
             if let Some(value) = payload.get(&claim.name) {
                 value.for_each_text(view.request, |text| holds |= text == wanted);
@@ -166,7 +186,7 @@ impl PayloadRules {
                     _ => {}
                 }
             }
-            put(&claim.name, claim.value.fill(&facts)?)?;
+            put(&claim.name, claim.expected_value(&facts)?)?;
         }
         Ok(serde_json::Value::from(payload).to_string())
     }
@@ -206,14 +226,32 @@ fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Requ
         }
         seen.push(name);
         let value = section.template(&CLAIMS, text)?;
-        let variables = runs(text).ok()?.into_iter().filter_map(|run| match run {
-            Run::Name(name) => Some((name.into(), section.variable(&CLAIMS, name)?)),
-            Run::Text(_) => None,
-        });
-        Some(Required { name: name.into(), value, variables: variables.collect() })
+        let runs = runs(text).ok()?;
+        let (mut variables, mut decoded_params) = (Vec::new(), Vec::new());
+        for (index, run) in runs.iter().enumerate() {
+            let Run::Name(name) = *run else { continue };
+            let variable = section.variable(&CLAIMS, name)?;
+            if matches!(variable, Variable::DecodedArg(_)) {
+                decoded_params.push(DecodedParam {
+                    variable: variable.clone(),
+                    before: leading_separator(runs.iter().take(index).rev()),
+                    after: leading_separator(runs.iter().skip(index + 1)),
+                });
+            }
+            variables.push((name.into(), variable));
+        }
+        Some(Required { name: name.into(), value, variables, decoded_params })
     };
     // All are read before any fault counts, so that each is reported.
     pairs.iter().map(&mut read).collect::<Vec<_>>().into_iter().collect()
+}
+
+/// Returns the literal text that `runs` starts with, if a variable follows it.
+fn leading_separator<'r>(mut runs: impl Iterator<Item = &'r Run<'r>>) -> Option<Box<str>> {
+    match (runs.next()?, runs.next()?) {
+        (Run::Text(text), Run::Name(_)) => Some((*text).into()),
+        _ => None,
+    }
 }
 
 /// `nbf` and `exp`. The clock has whole seconds, so a second counts if any of it lies between.
