@@ -100,6 +100,7 @@ impl Algorithm for Akamai {
         self.sources.params()
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let key = order.key(&self.keys)?;
         let mut token =

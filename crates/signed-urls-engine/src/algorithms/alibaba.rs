@@ -245,6 +245,7 @@ impl Algorithm for Alibaba {
         &[]
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let Some(form) = self.forms.first() else { return cannot("it has no type") };
         let to_token_time = |unix: u64| unix.cast_signed() - self.ttl + form.utc_offset;
@@ -474,6 +475,7 @@ impl Clock {
         }
     }
 
+    #[cfg(feature = "tools")]
     fn write(self, time: i64) -> Option<String> {
         let text = match self {
             Self::Decimal => time.to_string(),

@@ -82,6 +82,7 @@ impl Algorithm for Bunny {
         &self.names
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let (request, expiry) = (order.request, order.expires.to_string());
         let prefix = order.prefix()?.map(|prefix| percent_decode(request, prefix.as_bytes()));

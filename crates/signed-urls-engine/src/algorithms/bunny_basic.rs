@@ -34,6 +34,7 @@ impl Algorithm for BunnyBasic {
         &self.names
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let (expiry, client) = (order.expires.to_string(), order.bound_ip_text(self.bound)?);
         let hash = order.key(&self.keys)?.material.sign(&message(

@@ -117,6 +117,7 @@ impl Algorithm for Cdn77 {
         if let TokenPosition::Query(name) = &self.place { name } else { &[] }
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let (key, expiry) = (order.key(&self.keys)?, order.expires.to_string());
         let client = order.bound_ip_text(self.bound)?;
@@ -259,6 +260,7 @@ fn read_segment(segment: &[u8]) -> Option<(&[u8], Option<&[u8]>)> {
     (shaped && is_marked()).then_some((hash, expiry))
 }
 
+#[cfg(feature = "tools")]
 fn asked_directory<'a>(order: &SigningRequest<'a>) -> SignResult<Option<&'a [u8]>> {
     let Some(prefix) = order.prefix()? else { return Ok(None) };
     if !prefix.ends_with('/') && order.path.as_bytes().get(prefix.len()) != Some(&b'/') {
@@ -267,6 +269,7 @@ fn asked_directory<'a>(order: &SigningRequest<'a>) -> SignResult<Option<&'a [u8]
     Ok(Some(without_last_slash(prefix.as_bytes())))
 }
 
+#[cfg(feature = "tools")]
 fn without_last_slash(directory: &[u8]) -> &[u8] {
     directory.strip_suffix(b"/").filter(|rest| !rest.is_empty()).unwrap_or(directory)
 }

@@ -44,6 +44,7 @@ impl Algorithm for Cloudflare {
         &self.names
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let ([mac_name, expiry_name], expiry) = (&self.names, order.expires);
         let mac = order.key(&self.keys)?.sign(&format!("{}@{expiry}", order.path));

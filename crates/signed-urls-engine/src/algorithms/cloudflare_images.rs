@@ -85,6 +85,7 @@ impl Algorithm for CloudflareImages {
         &self.names
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let expiry = order.expires;
         let [_, image, variant] = last_segments(order.path.as_bytes()).map(String::from_utf8_lossy);

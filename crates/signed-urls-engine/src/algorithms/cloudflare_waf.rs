@@ -65,6 +65,7 @@ impl Algorithm for CloudflareWaf {
         &self.name
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let ([name], issued) = (&self.name, order.expires.saturating_sub(self.ttl));
         let mac = order

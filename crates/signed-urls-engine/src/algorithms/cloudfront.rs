@@ -88,6 +88,7 @@ impl Algorithm for CloudFront {
         &self.params
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let (origin, private) = (order.origin()?, order.private_key()?);
         let (prefix, address) = (order.prefix()?, order.client_ip());

@@ -110,6 +110,7 @@ impl Algorithm for EdgeCdnX {
         &self.names
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let (key, origin) = (order.key(&self.keys)?, order.origin()?);
         let mut token = match order.prefix()? {

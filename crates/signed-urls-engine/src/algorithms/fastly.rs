@@ -41,6 +41,7 @@ impl Algorithm for Fastly {
         &self.name
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let ([name], expiry) = (&self.name, order.expires);
         let mac = order

@@ -63,6 +63,7 @@ impl Algorithm for GoogleCdn {
         &self.names
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let (key, origin) = (order.key(&self.keys)?, order.origin()?);
         let fields = format!("{EXPIRES}={}&{KEY_NAME}={}", order.expires, key.name());

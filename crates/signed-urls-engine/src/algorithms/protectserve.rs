@@ -59,6 +59,7 @@ impl Algorithm for ProtectServe {
         claims.for_signed_path().valid_through(view, rules.expires).client_in(view, rules.ip)
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let at =
             Url::new(order.request, order.path.as_bytes(), b"").0.sent_len(order.rule_directory);

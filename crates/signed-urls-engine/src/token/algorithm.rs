@@ -89,6 +89,7 @@ pub trait Algorithm: Send + Sync {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a>;
 
     /// Makes a link that [`Algorithm::verify`] accepts.
+    #[cfg(feature = "tools")]
     fn sign(&self, _signing: &SigningRequest) -> SignResult {
         cannot("it has no links")
     }

@@ -2,6 +2,7 @@
 
 pub mod options;
 mod review;
+#[cfg(feature = "tools")]
 mod sign;
 
 use std::net::IpAddr;
@@ -166,6 +167,7 @@ impl Algorithm for Custom {
         &self.names
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         self.link_for(order)
     }

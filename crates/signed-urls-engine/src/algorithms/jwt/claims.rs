@@ -147,6 +147,7 @@ impl PayloadRules {
     }
 
     /// The JSON of a token that passes [`PayloadRules::check`].
+    #[cfg(feature = "tools")]
     pub fn payload_for(&self, order: &SigningRequest) -> SignResult<String> {
         let request = order.request;
         let (url, _) = Url::new(request, order.path.as_bytes(), order.query.as_bytes());

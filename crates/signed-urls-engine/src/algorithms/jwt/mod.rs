@@ -72,6 +72,7 @@ impl Algorithm for Jwt {
         }
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let payload = URL_SAFE_NO_PAD.encode(self.rules.payload_for(order)?);
         let (signed, signature) = self.keys.sign(order, |alg, kid| {

@@ -164,6 +164,7 @@ impl Algorithm for S3 {
         if is_version_2 { &self.version_2_names } else { &self.names }
     }
 
+    #[cfg(feature = "tools")]
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let (request, key, origin) = (order.request, order.key(&self.keys)?, order.origin()?);
         let issued = order.now.min(order.expires - 1);
