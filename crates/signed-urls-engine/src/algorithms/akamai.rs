@@ -34,7 +34,7 @@ const ESCAPE_EARLY: OptionSpec = OptionSpec::new(
     "The signer percent-encodes the path before signing. Default: false.",
 );
 
-/// Akamai's SDKs escape a path in two ways.
+/// The signer's SDK. Akamai's Python and Node SDKs percent-encode a path differently.
 #[derive(Clone, Copy)]
 enum Sdk {
     Python,
@@ -44,24 +44,24 @@ enum Sdk {
 struct Akamai {
     keys: Keys<Mac>,
     hash: Hash,
-    /// With its `~salt=`; empty if there is none.
+    /// The salt with `~salt=` before it, or empty if the policy has no salt.
     salt: SecretBytes,
     escape_early: bool,
     signs_query: bool,
     sources: TokenSources,
-    /// Which of [`Token::own`] is the viewer.
+    /// The index in [`Token::app_fields`] of the field that names the viewer.
     viewer: Option<usize>,
 }
 
 #[derive(Default)]
 struct Token<'a> {
-    /// All before `~hmac=`.
+    /// The signed part of the token, which is everything before `~hmac=`.
     signed: &'a [u8],
     ip: Option<&'a [u8]>,
     start: Option<&'a [u8]>,
     expiry: Option<&'a [u8]>,
     acl: Option<&'a [u8]>,
-    /// `id` and `data`, which are the application's.
+    /// The `id` and `data` fields, whose meaning is up to the application.
     own: [Option<&'a [u8]>; 2],
     hmac: &'a [u8],
 }
@@ -86,7 +86,8 @@ impl Algorithm for Akamai {
         let tokens = self.tokens(view)?;
         let urls = if tokens.is_empty() { ArrayVec::new() } else { self.urls(view) };
         any(tokens, |sent| {
-            // Escapes may be the signer's, and signed, or may have been added on the way.
+            // Percent escapes may have been written and signed by the signer, or added in transit,
+            // so both forms are tried.
             let decoded = Some(view.decode(sent)).filter(|decoded| decoded.len() != sent.len());
             let mut parsed = [Some(sent), decoded].into_iter().flatten().flat_map(parse).peekable();
             match parsed.peek() {
@@ -130,7 +131,7 @@ impl Algorithm for Akamai {
 }
 
 impl Akamai {
-    /// The first place that has any tokens decides.
+    /// Returns the tokens from the first source in `from` that has any.
     fn tokens<'a>(&'a self, view: &View<'a>) -> CheckResult<Values<'a>> {
         let sources = self.sources.tokens(view, || view.headers(self.sources.name()))?;
         Ok(sources.map(|(_, tokens)| tokens).find(|it| !it.is_empty()).unwrap_or_default())
@@ -167,10 +168,11 @@ impl Akamai {
         if self.signs_query { view.params.rest } else { b"" }
     }
 
-    /// Each way that a signer may have written the path, and the query if that is signed.
+    /// Returns each form in which a signer may have written the path, with the query if it is
+    /// signed.
     fn urls<'a>(&self, view: &View<'a>) -> ArrayVec<&'a [u8], 4> {
         let query = self.signed_query(view);
-        // Decoded, the name `a%3Fb` would pass for the file `a` with the query `b`.
+        // Once decoded, the file name `a%3Fb` would look like the file `a` with the query `b`.
         let paths =
             view.url.signable_forms().filter(|path| !self.signs_query || !path.contains(&b'?'));
         let urls = paths.map(|path| path_with_query(view.request, path, query));
@@ -191,7 +193,8 @@ impl Akamai {
     }
 }
 
-/// A `~` starts a field only before a field's name, since paths and data may hold one too.
+/// Splits a token into its fields. A `~` starts a field only if a field's name follows it, because
+/// paths and data may contain `~` too.
 fn parse(text: &[u8]) -> CheckResult<Token<'_>> {
     const FIELDS: [&[u8]; 9] =
         [b"ip=", b"st=", b"exp=", b"acl=", b"id=", b"data=", b"hmac=", b"url=", b"salt="];
@@ -216,7 +219,8 @@ fn parse(text: &[u8]) -> CheckResult<Token<'_>> {
         (last_start, start) = (start, end + 1);
     }
     match values {
-        // With these inside, a token for one URL could be passed off as one with an ACL.
+        // If a token could contain `url` or `salt`, one that was signed for a single URL could be
+        // presented as a token with an ACL.
         [.., Some(_), _] | [.., Some(_)] => Err(malformed!("the token holds url or salt")),
         [ip, start, expiry, acl, id, data, Some(hmac), ..]
             if split_at(text, last_start).1.starts_with(b"hmac=") =>
@@ -235,7 +239,8 @@ fn parse(text: &[u8]) -> CheckResult<Token<'_>> {
     }
 }
 
-/// Akamai holds its patterns against the path as sent, and they may be encoded or not.
+/// Matches the request against the `!`-separated patterns of an ACL. Akamai matches them against
+/// the path as it was sent, and a pattern may or may not be percent-encoded.
 fn match_acl(view: &View, acl: &[u8]) -> Option<Coverage> {
     let (request, path) = (view.request, view.url.path);
     let readings = |pattern| {
@@ -253,6 +258,7 @@ fn match_acl(view: &View, acl: &[u8]) -> Option<Coverage> {
     ))
 }
 
+/// Percent-encodes `path` as `sdk` does with its `escapeEarly` option.
 fn escape<'a>(request: &'a dyn Request, path: &[u8], sdk: Sdk) -> &'a [u8] {
     percent_encode_with(request, path, b"0123456789abcdef", |byte| match (sdk, byte) {
         (Sdk::Python, b' ') => Some(b'+'),

@@ -1,4 +1,5 @@
-//! Alibaba's types A, B, C and F: a hex digest of a filled-in format, in the query or the path.
+//! Alibaba Cloud CDN's signing types A, B, C and F. The token is a time and the hex digest of a
+//! filled-in signature format, in the query or in the path.
 
 use arrayvec::ArrayVec;
 use jiff::civil::DateTime;
@@ -40,7 +41,7 @@ const TYPE: OptionSpec = OptionSpec::new(
 );
 const TTL: OptionSpec = OptionSpec::new(
     "ttl",
-    // Twenty years, which is Tencent's limit.
+    // The maximum is twenty years, which is the limit of Tencent's CDN.
     Kind::Number(0, 630_720_000),
     "Seconds that a link lasts after its time. Default: 1800.",
 );
@@ -64,7 +65,7 @@ const UTC_OFFSET: OptionSpec = OptionSpec::new(
     Kind::Number(-12, 14),
     "Hours that the signer's clock is ahead of UTC. Default: 8 for type b with a date, else 0.",
 );
-// Masked like a secret, since people do paste the key in for [S].
+// Messages hide this option like a secret, because people paste the key in place of [S].
 const FORMAT: OptionSpec = OptionSpec::new(
     "signatureFormat",
     Kind::Secret,
@@ -76,37 +77,41 @@ const DEFAULT_TTL: i64 = 1800;
 
 struct Alibaba {
     keys: Keys<KeyedHash>,
-    /// Those in the query come first, and the first signs.
+    /// The accepted forms of token, with those in the query first. The signer uses the first form.
     forms: Box<[Form]>,
-    /// Those of every form.
+    /// The query parameters of all the forms.
     params: Box<[Name]>,
     hash: Hash,
     ttl: i64,
-    /// `viewer: uid`, and some form signs that.
+    /// True if the policy has `viewer: uid`, and one of the forms signs the user id.
     reads_viewer: bool,
     /// True if the signature format includes the query.
     signs_query: bool,
 }
 
+/// One of the signing types, with the policy's options applied.
 struct Form {
     place: TokenPosition,
     clock: Clock,
     format: Box<[Piece]>,
+    /// The number of seconds that the signer's clock is ahead of UTC.
     utc_offset: i64,
 }
 
-/// A part of a format.
+/// A variable or a run of literal text in a signature format.
 #[derive(PartialEq)]
 enum Piece {
-    /// The letter between the brackets.
+    /// A variable such as `[T]`, identified by the letter between the brackets.
     Variable(u8),
     Literal(Box<[u8]>),
 }
 
 enum TokenPosition {
-    /// `T-R-I-digest`
+    /// One query parameter, whose value is `time-nonce-user-digest`.
     OneParam([Name; 1]),
+    /// Two query parameters: the digest's, and then the time's.
     TwoParams([Name; 2]),
+    /// Two path segments, which are the digest and the time.
     Path {
         time_first: bool,
     },
@@ -116,6 +121,7 @@ enum TokenPosition {
 enum Clock {
     Decimal,
     Hex,
+    /// A date and time as `yyyyMMddHHmm`.
     Date,
 }
 
@@ -230,7 +236,8 @@ impl Algorithm for Alibaba {
         &self.params
     }
 
-    /// The first form that is there and well formed decides. Two may share a parameter's name.
+    /// Chooses the first form that is present and well formed, or else the last that is present.
+    /// Presence is not enough, because two forms may use the same parameter name.
     fn params_for(&self, request: &dyn Request, query: &[u8]) -> &[Name] {
         let is_well_formed = |form: &Form| {
             let token = form.token_in(request, &Params::find(request, query, form.params()));
@@ -250,7 +257,8 @@ impl Algorithm for Alibaba {
         let Some(form) = self.forms.first() else { return cannot("it has no type") };
         let to_token_time = |unix: u64| unix.cast_signed() - self.ttl + form.utc_offset;
         let mut time = to_token_time(order.expires);
-        // A date has no seconds. The link ends early, unless that would be at once.
+        // A date has no seconds, so the expiry is rounded down, unless the link would then be
+        // expired already.
         if form.clock == Clock::Date
             && order.now <= order.expires
             && time - time % 60 <= to_token_time(order.now)
@@ -306,12 +314,13 @@ impl Algorithm for Alibaba {
 }
 
 impl Alibaba {
-    /// The token's time and digest.
+    /// Parses the token's time and digest.
     fn read(&self, form: &Form, token: Token) -> CheckResult<(i64, Signature)> {
         Ok((form.clock.read(token.time)?, Signature::from_hex(token.digest, self.hash)?))
     }
 
-    /// `path` is as much of the request's, as sent, as the token signs.
+    /// Verifies `token`. `path` is the part of the request's path that the token signs, as it was
+    /// sent.
     fn check<'a>(
         &'a self,
         view: &View<'a>,
@@ -361,7 +370,8 @@ impl Form {
         matches!(self.place, TokenPosition::OneParam(_)) && self.signs(b'I')
     }
 
-    /// `paths` are the spelling for `[P]`, and the path as sent for `[Q]`.
+    /// Fills in the signature format. `path` is the form of the path for `[P]`, and `sent` is the
+    /// path as it was sent, for `[Q]` and `[E]`.
     fn message<'m>(
         &'m self,
         request: &'m dyn Request,
@@ -391,7 +401,7 @@ impl Form {
         }
     }
 
-    /// The token that `params`, which are this form's, hold.
+    /// Reads the token from `params`, which must be the parameters of this form.
     fn token_in<'a>(
         &self,
         request: &'a dyn Request,
@@ -415,11 +425,11 @@ impl Form {
     }
 }
 
-/// A hex digest next to a time.
+/// Recognizes a path token by its shape, which is a hex digest in the segment next to a time.
 fn match_segment(segment: &PathSegment) -> Option<Extent> {
     let is_digest = matches!(segment.text.len(), 32 | 40 | 64 | 96 | 128)
         && segment.text.iter().all(u8::is_ascii_hexdigit);
-    // Read as hex, a folder such as 20300101 would be a time before 1996.
+    // Without the last test, a folder named 20300101 would be read as a hex time before 1996.
     let is_time = |text: &[u8]| {
         Clock::Decimal.fits(text)
             || Clock::Date.fits(text)
@@ -453,7 +463,8 @@ fn pieces(format: &str) -> impl Iterator<Item = Piece> {
 }
 
 impl Clock {
-    /// Each has one length, since the time touches the path in the signed string.
+    /// Returns true if `text` has this format's length and digits. The length is fixed because
+    /// nothing separates the time from the path in the signed message.
     fn fits(self, text: &[u8]) -> bool {
         match self {
             Self::Decimal => text.len() == 10 && text.iter().all(u8::is_ascii_digit),

@@ -26,10 +26,11 @@ struct Bunny {
     bound: bool,
 }
 
-/// Decoded names and values, sorted by name. The number keeps repeats in the order sent.
+/// The link's parameters as (name, index, value), decoded and sorted by name. The index keeps
+/// repeated names in the order in which they were sent.
 struct Params<'a>(ArrayVec<(&'a [u8], usize, &'a [u8]), MAX_PARAMS>);
 
-/// How a name or a value is decoded.
+/// A function that decodes a parameter's name or value.
 type Decoder = for<'a> fn(&'a dyn Request, &'a [u8]) -> &'a [u8];
 
 const AS_URL: Decoder = |request, text| percent_decode(request, text);
@@ -125,7 +126,8 @@ impl Algorithm for Bunny {
 }
 
 impl Bunny {
-    /// Checks one reading of the parameters, so that the limits are those that were signed.
+    /// Verifies the link with one decoding of its parameters. The restrictions are read from the
+    /// same decoding, so that they are the ones that were signed.
     fn check<'a>(&'a self, view: &View<'a>, params: &Params<'a>) -> VerifyResult<'a> {
         let expiry = params.get("expires").unwrap_or_default();
         let expires = time::parse_ten_digits(expiry)?;
@@ -184,7 +186,8 @@ impl Bunny {
         [scope, expiry, params]: [&[u8]; 3],
     ) -> SignatureResult<'a> {
         let read = |text| Signature::from_base64(text, Hash::Sha256);
-        // A digest may itself start with one of the marks, so the length decides.
+        // A digest may itself start with `HS256-` or `1-`, so a prefix counts only if a whole
+        // digest follows it.
         let marked = |mark: &[u8]| {
             token
                 .strip_prefix(mark)
@@ -227,7 +230,7 @@ impl<'a> Params<'a> {
             if is_named(name, own) && name != sent_name {
                 return Err(malformed!("the name of a token parameter is percent-encoded"));
             }
-            // In the digest, `+` is a digit of base64.
+            // In the digest, `+` is a base64 digit and never a space.
             let decode = if name == b"token" { AS_URL } else { decode };
             let param = (name, index, decode(request, value));
             self.0
@@ -248,8 +251,9 @@ impl<'a> Params<'a> {
         self.get("token_ignore_params") == Some(b"true")
     }
 
-    /// PARAMS. It is refused if other parameters could join to the same text, since a client could
-    /// then hide a limit, or move digits between the path, the time and the first name.
+    /// Joins the signed parameters into PARAMS. The link is refused if different parameters could
+    /// join to the same text, because a client could then hide a restriction, or move digits
+    /// between the path, the time and the first name.
     fn join(
         &self,
         request: &'a dyn Request,
@@ -264,7 +268,8 @@ impl<'a> Params<'a> {
             if name.iter().chain(*value).any(u8::is_ascii_control) {
                 return Err(malformed!("a signed parameter holds a control byte"));
             }
-            // Between two `&`, text with a `=` starts a parameter, and text without goes on a value.
+            // After an `&`, text with a `=` would be read as a new parameter. Text without one can
+            // only be the rest of a value.
             let hides = value.iter().skip_while(|&&b| b != b'&').any(|&b| b == b'=');
             if hides || name.iter().any(|b| b"&=".contains(b)) {
                 return Err(malformed!("a signed parameter's & or = could hide another"));
@@ -280,13 +285,14 @@ impl<'a> Params<'a> {
     }
 }
 
-/// The parameters of a token that stands in the path.
+/// Returns the token's parameters, if the token is in the path.
 fn in_path<'a>(view: &View<'a>) -> Option<&'a [u8]> {
     let token = view.path_token.filter(|token| token.at == 0 && token.text.starts_with(IN_PATH))?;
     token.text.strip_prefix(b"bcdn_")
 }
 
-/// What an HMAC token may have been made for: the address or its /24, or an IPv6 /64.
+/// Returns the networks that an HMAC token may be bound to: an IPv4 address or its /24, or an IPv6
+/// /64.
 fn networks(address: IpAddr) -> impl Iterator<Item = IpNet> {
     let lengths: &[u8] = match address {
         IpAddr::V4(v4) if v4.octets()[3] == 0 => &[24],

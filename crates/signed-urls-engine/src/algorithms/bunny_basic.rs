@@ -1,4 +1,5 @@
-//! `?token=H&expires=E`, where H = base64url(MD5(secret + PATH + E + the address, if bound)).
+//! Bunny's basic token: `?token=H&expires=E`, where H = base64url(MD5(secret + PATH + E + IP)). IP
+//! is the client's address with `bindClientIp`, and is empty otherwise.
 
 use super::BIND_CLIENT_IP;
 use super::prelude::*;

@@ -1,4 +1,5 @@
-//! H = base64url(MD5(E + SCOPE + secret)), in the query, the path or cookies.
+//! CDN77's secure tokens, in the query, the path or cookies. The hash is base64url(MD5(E + SCOPE +
+//! secret)), where E is the expiry and SCOPE is a path or a directory.
 
 use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
@@ -33,10 +34,10 @@ const TOKEN_COOKIE: OptionSpec =
 const EXPIRY_COOKIE: OptionSpec =
     OptionSpec::new("cookieExpiryField", Kind::Name, "For COOKIE. Default: expiry.");
 
-/// How far from the root a directory token may be, unless it is for the file's own directory.
+/// The maximum depth of a signed directory. The file's own directory is accepted at any depth.
 const DEEPEST_ANCESTOR: usize = 32;
 
-/// In a hash without its padding.
+/// The number of base64 digits in a hash, without its padding.
 const HASH_DIGITS: usize = 22;
 
 struct Cdn77 {
@@ -103,7 +104,8 @@ impl Algorithm for Cdn77 {
                     let fault = tokens.iter().find_map(|token| read(token).err());
                     return Err(fault.unwrap_or(Reason::NoToken).into());
                 }
-                // Any token may go with any expiry, or with none.
+                // Cookies do not show which expiry belongs to which token, so every pair is tried,
+                // and so is no expiry.
                 any(expiries.into_iter().map(Some).chain([None]), |expiry| {
                     self.check(view, expiry.map(|text| view.decode(text)), |expiry, client| {
                         self.directories(view, expiry, client, &hashes)
@@ -156,7 +158,8 @@ impl Algorithm for Cdn77 {
 }
 
 impl Cdn77 {
-    /// Runs `signed` with the expiry and the client's address as text, then checks the time.
+    /// Calls `verify_hash` with the expiry and the client's address as text, and records both in
+    /// the claims.
     fn check<'a>(
         &self,
         view: &View<'a>,
@@ -169,8 +172,9 @@ impl Cdn77 {
         Ok(claims.bound_to(client.address).valid_through(view, expires))
     }
 
-    /// Looks for one of `hashes` among the request's scopes. Each scope is the start of the next,
-    /// so one running hash serves them all, and a deep path costs its length, not its square.
+    /// Verifies `hashes` against each directory or path that could cover the request. Each scope is
+    /// a prefix of the next, so one running hash serves them all, and the cost is linear in the
+    /// length of the path.
     fn directories<'a>(
         &'a self,
         view: &View<'a>,
@@ -183,13 +187,14 @@ impl Cdn77 {
         start.update(expiry);
         for path in view.url.signable_forms() {
             let own = directory(path).len().saturating_sub(1);
-            // `/` is for top-level files alone, however the client spells a deeper path.
+            // A token for `/` covers only top-level files, however the client encodes a deeper
+            // path.
             let ancestors = memchr::memchr_iter(b'/', path)
                 .skip(1)
                 .take(DEEPEST_ANCESTOR)
                 .filter(|&end| end < own);
             let file = matches!(self.place, TokenPosition::Cookies(_)).then_some(path.len());
-            // The file's own directory goes first, as the likeliest.
+            // The file's own directory is tried first, because it is the most likely scope.
             let nearest =
                 if top_level && own <= 1 { Some(1) } else { Some(own).filter(|&end| end > 1) };
             let root = (top_level && own > 1).then_some(1);
@@ -203,7 +208,8 @@ impl Cdn77 {
                 let scope = split_at(path, end).0;
                 let whole = message(expiry, scope, client);
                 view.budget.note(&whole);
-                // MD5 has no instructions of its own, so it counts double.
+                // Processors have no instructions for MD5, so each byte costs twice as much of the
+                // work budget.
                 view.budget.spend(2 * (end - hashed + 128))?;
                 running.update(split_at(scope, hashed).1);
                 hashed = end;
@@ -230,7 +236,7 @@ fn message<'m>(expiry: &'m [u8], scope: &'m [u8], client: &'m [u8]) -> [Part<'m>
     ]
 }
 
-/// `H,E`, or `H` alone for a link that never expires.
+/// Splits `HASH,EXPIRY`. A link that never expires has only the hash.
 fn split_token(token: &[u8]) -> (&[u8], Option<&[u8]>) {
     split_once(token, b',').map_or((token, None), |(hash, expiry)| (hash, Some(expiry)))
 }
@@ -249,17 +255,19 @@ fn match_segment(segment: &PathSegment) -> Option<Extent> {
     (!is_bare || segment.next.is_some()).then_some(Extent::Alone)
 }
 
-/// The hash and the expiry, if the decoded `segment` has the shape of a token.
+/// Returns the hash and the expiry, if the decoded `segment` has the shape of a token.
 fn read_segment(segment: &[u8]) -> Option<(&[u8], Option<&[u8]>)> {
     let (hash, expiry) = split_token(segment);
     let digits = hash.strip_suffix(b"==").unwrap_or(hash);
     let shaped = digits.len() == HASH_DIGITS && base64::ALPHABET.contains_all(digits);
-    // 22 bare letters are more likely a folder's name, unless they decode.
+    // A segment of 22 characters with no padding or expiry is probably a folder's name, unless it
+    // decodes as a hash.
     let is_marked =
         || expiry.is_some() || digits != hash || Signature::from_base64(hash, Hash::Md5).is_ok();
     (shaped && is_marked()).then_some((hash, expiry))
 }
 
+/// Returns the directory of the requested prefix without its final `/`, if a prefix was requested.
 #[cfg(feature = "tools")]
 fn asked_directory<'a>(order: &SigningRequest<'a>) -> SignResult<Option<&'a [u8]>> {
     let Some(prefix) = order.prefix()? else { return Ok(None) };

@@ -1,4 +1,5 @@
-//! `?mac=M&expiry=E`, where M = base64(HMAC-SHA256(secret, PATH + "@" + E)).
+//! The token of Cloudflare's Workers sample: `?mac=M&expiry=E`, where M =
+//! base64(HMAC-SHA256(secret, PATH + "@" + E)).
 
 use super::prelude::*;
 use crate::wire::encoding::query_value;

@@ -1,4 +1,5 @@
-//! `/ACCOUNT/IMAGE/VARIANT?exp=E&sig=S`, where S is the hex HMAC-SHA256 of one of two messages.
+//! Cloudflare Images: `/ACCOUNT/IMAGE/VARIANT?exp=E&sig=S`, where S is the hex HMAC-SHA256 of
+//! either the URL or IMAGE + VARIANT + E.
 
 use super::prelude::*;
 use crate::wire::bytes::split_at;
@@ -115,7 +116,8 @@ impl CloudflareImages {
         self.keys.verify(view, &[Text(view.url.path), Text(mark), Text(query)], signature)
     }
 
-    /// This message names no folder, so the link is held close to the rule's `path`.
+    /// Verifies a signature of IMAGE + VARIANT + E. That message includes no folder, so the path
+    /// may be at most three segments below the rule's `path`.
     fn verify_fields<'a>(
         &'a self,
         view: &View<'a>,
@@ -136,7 +138,7 @@ impl CloudflareImages {
     }
 }
 
-/// Account, image and variant; empty where the path is too short.
+/// Returns the account, image and variant segments. A segment is empty if the path is too short.
 fn last_segments(path: &[u8]) -> [&[u8]; 3] {
     let mut backwards = path.rsplit(|&b| b == b'/');
     let [variant, image, account] = std::array::from_fn(|_| backwards.next().unwrap_or_default());

@@ -1,5 +1,7 @@
-//! `verify=T-M`, last in the query, where M = base64(HMAC-SHA256(secret, all before it + T)) and
-//! T is the time of issue. Under `signQuery: false` the path alone comes before T.
+//! The timed HMAC token of Cloudflare's WAF: `verify=T-M`, as the last query parameter.
+//!
+//! T is the time of issue, and M = base64(HMAC-SHA256(secret, URL + T)). URL is the path and the
+//! query before the token, or only the path with `signQuery: false`.
 
 use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};

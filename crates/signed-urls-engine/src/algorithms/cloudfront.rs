@@ -1,6 +1,6 @@
 //! Amazon CloudFront: canned and custom policies, in the query or in cookies, signed with RSA or
-//! P-256. The policy's `Resource` and conditions are checked on every request; only the
-//! signature's verdict is remembered.
+//! P-256. The policy's `Resource` and conditions are checked on every request. Only the result of
+//! verifying the signature is cached.
 
 use std::fmt;
 
@@ -43,14 +43,16 @@ const KEYS: OptionSpec = OptionSpec::new(
 .required();
 
 const FIELDS: [&str; 5] = ["Signature", "Key-Pair-Id", "Expires", "Policy", "Hash-Algorithm"];
-/// The standard alphabet with `-` for `+`, `~` for `/` and `_` for `=`. No other is taken.
+/// CloudFront's base64, which has `-` for `+`, `~` for `/` and `_` for `=`. No other alphabet is
+/// accepted.
 static BASE64: GeneralPurpose = {
     const DIGITS: &str = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-~";
     let Some(padding) = Symbol::new(b'_') else { unreachable!() };
     let Ok(alphabet) = Alphabet::new_with_padding(DIGITS, padding) else { unreachable!() };
     GeneralPurpose::new(&alphabet, PAD_INDIFFERENT)
 };
-/// Stands for a `Resource`'s `\?`. JSON allows this byte in a string, and no URL has it.
+/// The byte that replaces `\?` in a `Resource`. JSON allows this byte in a string, and no URL
+/// contains it.
 const QUERY_MARK: u8 = 0x7F;
 
 struct CloudFront {
@@ -59,7 +61,7 @@ struct CloudFront {
     cookies: [Name; 5],
 }
 
-/// The values of [`FIELDS`], as sent.
+/// The values of [`FIELDS`], as they were sent.
 type Token<'a> = [Option<&'a [u8]>; 5];
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
@@ -178,7 +180,8 @@ impl CloudFront {
                 })?;
                 Ok(claims.for_signed_path().with_signed_query(query).valid_before(view, expires))
             }
-            // Some signers write `Expires` beside a policy. It is not signed, so it says nothing.
+            // Some signers write `Expires` beside a policy. That value is not signed, so it is
+            // ignored.
             (_, Some(policy)) => {
                 let policy = decode(view.request, policy)?;
                 check_policy(verify(policy)?, view, &origin, query, policy)
@@ -202,8 +205,8 @@ fn verifier(key: &PublicKey, hash: Hash) -> Option<&Verifier> {
     key.with(Scheme::Pkcs1(hash)).or_else(|| key.with(Scheme::P256Der(hash)))
 }
 
-/// A browser sends the cookies of each `Path` together, so the nth of each name belong together.
-/// Where a name has fewer, its last serves.
+/// Groups the cookies into tokens. A browser sends the cookies of each `Path` together, so the nth
+/// cookies of all names belong to one token. If a name has fewer cookies, its last is used again.
 fn sets<'a>(
     [signatures, key_names, expiries, policies, hashes]: [Values<'a>; 5],
 ) -> impl Iterator<Item = Token<'a>> {
@@ -216,9 +219,10 @@ fn sets<'a>(
     } else {
         signatures.len().max(terms.len()).max(key_names.len())
     };
-    // A set signed over SHA-1 has no cookie for the hash, so with fewer of those either may be meant.
+    // A token that is signed with SHA-1 has no hash cookie. If there are fewer hash cookies than
+    // signatures, each token is therefore tried with and without one.
     let unsure = !hashes.is_empty() && hashes.len() < signatures.len();
-    // Where every set has both `Expires` and `Policy`, two terms go with each signature.
+    // If every token has both `Expires` and `Policy`, each signature is tried with two of them.
     let per_set = 1 + usize::from([expiries.len(), policies.len()] == [signatures.len(); 2]);
     (0..count).flat_map(move |index| {
         let nth = |values: &Values<'a>| values.get(index / per_set).or(values.last()).copied();
@@ -233,6 +237,8 @@ fn decode<'a>(request: &'a dyn Request, text: &[u8]) -> CheckResult<&'a [u8]> {
         .ok_or(malformed!("Signature or Policy is not in CloudFront's base64"))
 }
 
+/// Builds the JSON of a policy, exactly as CloudFront writes a canned one if `more_conditions` is
+/// empty.
 fn statement<'a>(
     request: &'a dyn Request,
     resource: &[u8],
@@ -303,7 +309,8 @@ struct SourceIp<'p> {
     network: &'p str,
 }
 
-/// One statement, in an array or bare. An untagged enum would do, but allocates.
+/// Deserializes one statement, which may be inside an array. An untagged enum could do the same,
+/// but it allocates.
 fn only_statement<'p, D: Deserializer<'p>>(deserializer: D) -> Result<Statement<'p>, D::Error> {
     struct One;
     impl<'p> Visitor<'p> for One {
@@ -324,7 +331,8 @@ fn only_statement<'p, D: Deserializer<'p>>(deserializer: D) -> Result<Statement<
     deserializer.deserialize_any(One)
 }
 
-/// `query` is the request's, without the token.
+/// Checks a custom policy whose signature is valid. `query` is the request's query without the
+/// token.
 fn check_policy<'a>(
     claims: UncheckedClaims<'a>,
     view: &View<'a>,
@@ -343,7 +351,8 @@ fn check_policy<'a>(
     let mut claims = claims
         .valid_before(view, condition.date_less_than.seconds)
         .valid_from(view, condition.date_greater_than.map(|start| start.seconds));
-    // A canned policy signs the query. A custom one does if its `Resource` spells it out.
+    // A canned policy always signs the query. A custom one does only if its `Resource` contains
+    // that exact query.
     let spelt = resource.map(str::as_bytes).and_then(|resource| {
         let mark = find(resource, QUERY_MARK).or_else(|| find(resource, b'?'))?;
         Some(split_around(resource, mark)?.1)
@@ -377,7 +386,7 @@ fn unescape<'a>(request: &'a dyn Request, json: &'a [u8]) -> &'a [u8] {
             [b'\\', b'u', a, b, c, d, after @ ..] => {
                 let code =
                     const_hex::decode_to_array([*a, *b, *c, *d]).ok().map(u16::from_be_bytes);
-                // What is left escaped makes the policy malformed.
+                // An escape that is kept here makes the policy fail to parse.
                 match code
                     .and_then(|code| char::from_u32(code.into()))
                     .filter(|c| !c.is_control() && !matches!(c, '"' | '\\'))
@@ -392,8 +401,8 @@ fn unescape<'a>(request: &'a dyn Request, json: &'a [u8]) -> &'a [u8] {
     }
 }
 
-/// If `resource` matches, whether it covers a whole directory or one file. Each wildcard stays
-/// within its part: scheme, host, path or query.
+/// Matches the request against `resource`, and returns whether it covers a whole directory or one
+/// file. A wildcard matches only within its own part of the URL: the scheme, host, path or query.
 fn match_resource(view: &View, origin: &Origin, query: &[u8], resource: &[u8]) -> Option<Coverage> {
     let (request, url) = (view.request, view.url);
     let matches = |pattern: &[u8], text: &[u8]| {

@@ -1,5 +1,6 @@
 //! EdgeCDN-X: `[EX-UrlPrefix=X&]EX-Expires=E&EX-KeyName=K[&EX-Client-IP=A]&EX-Sign=S`, where S is
-//! the hex HMAC-SHA256 of the URL before it. A prefix link starts a session; `session` has the cookie.
+//! the hex HMAC-SHA256 of the URL before it. A prefix link starts a session, whose cookie is
+//! implemented in the `session` module.
 
 use super::BIND_CLIENT_IP;
 use super::prelude::*;
@@ -78,7 +79,7 @@ impl Algorithm for EdgeCdnX {
             };
             let as_sent = check([signed, b"", b""]);
             let (Err(_), Some(prefix)) = (as_sent, prefix) else { return as_sent };
-            // X's padding may be signed as `=` and sent as `%3D`, or the other way round.
+            // The prefix's padding may be signed as `=` and sent as `%3D`, or the other way round.
             let (name, rest) = split_at(signed, offset(query, prefix));
             let encoded = percent_encode(view.request, view.decode(prefix), is_unreserved);
             let respelt =
@@ -96,7 +97,7 @@ impl Algorithm for EdgeCdnX {
                 let prefix = base64::decode(view.request, prefix)
                     .ok_or(malformed!("EX-UrlPrefix is not base64"))?;
                 let mut claims = claims.under_url(view, &origin, prefix)?;
-                // A WebSocket's prefix covers no segments, so it has no use for a session.
+                // The prefix of a WebSocket URL covers no media segments, so it needs no session.
                 if origin.path_of(prefix).is_some() {
                     claims.session_scope = SessionScope::Prefix(prefix);
                 }

@@ -1,4 +1,5 @@
-//! `?token=E_H`, where H = hex HMAC-SHA1(key, PATH + E). With `signQuery`, the query follows PATH.
+//! Fastly's URL token: `?token=E_H`, where E is the expiry and H = hex HMAC-SHA1(key, PATH + E).
+//! With `signQuery`, the query follows PATH.
 
 use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};

@@ -1,4 +1,4 @@
-//! `allow` and `deny`, which look at nothing.
+//! The `allow` and `deny` algorithms, which give the same result for every request.
 
 use super::prelude::*;
 use crate::token::algorithm::Admits;

@@ -29,7 +29,7 @@ struct GoogleCdn {
     cookie: [Name; 1],
 }
 
-/// The fields as sent, and the text that they are slices of.
+/// A token's fields as they were sent, and the text that they are slices of.
 struct Token<'a> {
     text: &'a [u8],
     prefix: Option<&'a [u8]>,
@@ -124,7 +124,7 @@ impl GoogleCdn {
             let claims = claims.for_signed_path().with_signed_query(view.params.rest);
             return Ok(claims.valid_before(view, expires));
         };
-        // The prefix's padding may have been encoded on the way.
+        // The `=` padding of the prefix may have been percent-encoded in transit.
         let readings = signable_forms(signed, view.decode(signed));
         let claims = any(readings, |signed| key.verify(view, &[Text(signed)], &signature))?
             .valid_before(view, expires);

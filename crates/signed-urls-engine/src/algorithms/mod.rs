@@ -1,4 +1,5 @@
-//! The algorithms. Each is one file with its options, its verifier and its signer.
+//! The list of algorithms, and the options that several of them share. Each algorithm is one file
+//! or folder with its options, its verifier and its signer.
 
 mod akamai;
 mod alibaba;
@@ -27,6 +28,7 @@ use crate::token::algorithm::BIND_CLIENT_IP;
 use crate::token::path_token::PathShape;
 use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
 
+/// Every algorithm that a policy can name.
 pub static ALGORITHMS: &[&Spec] = &[
     &fixed::ALLOW,
     &fixed::DENY,
@@ -64,15 +66,15 @@ pub mod for_detect {
     pub use super::secure_link::SPEC as SECURE_LINK;
 }
 
-/// How many algorithms there are.
+/// The number of algorithms.
 pub const ALGORITHM_COUNT: usize = ALGORITHMS.len();
 
-/// The name of each algorithm, in an order that is the same for the life of the process.
+/// Returns the name of each algorithm, in an order that is the same for the life of the process.
 pub fn algorithm_names() -> impl Iterator<Item = &'static str> {
     ALGORITHMS.iter().map(|spec| spec.name)
 }
 
-/// What nearly every algorithm's file uses.
+/// The imports that nearly every algorithm needs.
 mod prelude {
     pub(super) use super::SECRETS;
     pub(super) use crate::crypto::signature::Part::{Secret, Text};
@@ -95,6 +97,7 @@ mod prelude {
     pub(super) use crate::wire::time;
 }
 
+/// The key options of an algorithm that signs with a shared secret, whose keys need no names.
 const SECRETS: &[OptionSpec] = &[SECRET, SECRET_FILE, SECRET_ENV, KEYS];
 
 const SIGN_FIELD: OptionSpec =
@@ -107,7 +110,7 @@ const SIGN_QUERY: OptionSpec = OptionSpec::new(
 const TIME_FIELD: OptionSpec =
     OptionSpec::new("timeField", Kind::Name, "The parameter that holds the time.");
 
-/// The algorithms that take the option `key`, in words.
+/// Returns the comma-separated names of the algorithms that accept the option `key`, if any do.
 pub fn taking(key: &str) -> Option<String> {
     let takes =
         |spec: &&&Spec| spec.options.iter().chain(spec.keys).any(|option| option.name == key);

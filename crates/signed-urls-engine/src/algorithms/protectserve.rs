@@ -1,8 +1,8 @@
 //! CacheFly's ProtectServe: `RULES/HASH/FILE` after the rule's `path`, where HASH is the hex
 //! HMAC-SHA256 of RULES + FILE.
 //!
-//! Nothing stands between the two, so each value has one strict form: a looser one would let a
-//! client move bytes from the file's name into the last rule.
+//! Nothing separates RULES from FILE in the signed message, so each rule's value has one strict
+//! form. A looser form would let a client move bytes from the file's name into the last rule.
 
 use std::net::IpAddr;
 
@@ -20,7 +20,8 @@ use crate::wire::url::{Url, directory, signable_forms, split_origin};
 
 pub static SPEC: Spec = Spec { keys: SECRETS, ..Spec::new("protectserve", load) };
 
-/// How far below the rule's `path` a signed directory may be, unless it is the file's own.
+/// The maximum depth of a signed directory below the rule's `path`. The file's own directory is
+/// accepted at any depth.
 const DEEPEST_ANCESTOR: usize = 32;
 
 struct ProtectServe {
@@ -31,6 +32,7 @@ struct Rules<'a> {
     expires: u64,
     ip: Option<&'a [u8]>,
     is_for_directory: bool,
+    /// The URL that a refused request is redirected to.
     bad_url: Option<&'a [u8]>,
 }
 
@@ -82,7 +84,7 @@ impl Algorithm for ProtectServe {
             };
             (rules, scope) = (rules + "dirmatch=true;", below);
         }
-        // Last, since it has a fixed length and no link can do without it.
+        // The expiry is the last rule, because it has a fixed length and every link needs it.
         rules += &format!("expiretime={}", order.expires);
         let hash = order.key(&self.keys)?.sign(&format!("{rules}{scope}")).hex();
         Ok(order.url_with(&format!("{head}/{rules}/{hash}/{file}"), "").into())
@@ -103,7 +105,8 @@ impl Algorithm for ProtectServe {
     }
 }
 
-/// A hash after rules. A `badurl` may hold slashes, so the rules may start several segments earlier.
+/// Recognizes a path token by its shape, which is a hash after rules. A `badurl` may contain
+/// slashes, so the rules may start several segments earlier.
 fn match_segment(segment: &PathSegment) -> Option<Extent> {
     const MAX_RULES_LEN: usize = 2048;
     let rules = split_at(segment.before, segment.before.len().saturating_sub(MAX_RULES_LEN)).1;
@@ -112,7 +115,7 @@ fn match_segment(segment: &PathSegment) -> Option<Extent> {
         .then_some(Extent::WithPrevious)
 }
 
-/// RULES, decoded, and HASH, if the first starts as a rule does.
+/// Splits a token into the percent-decoded RULES and HASH, if it starts with a rule's name and `=`.
 fn split_token<'a>(request: &'a dyn Request, text: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
     let (rules, hash) = rsplit_once(text, b'/')?;
     let rules = percent_decode(request, rules);
@@ -142,7 +145,8 @@ fn read_rules<'a>(request: &'a dyn Request, text: &'a [u8]) -> CheckResult<Rules
     if dirmatch.is_some_and(|value| value != b"true") {
         return Err(malformed!("dirmatch is not true"));
     }
-    // Or `sp=1` for the folder `123/` would pass as `sp=11` for `23/`.
+    // If the last rule could have several digits, a link with `sp=1` for the folder `123/` would
+    // also pass as `sp=11` for `23/`.
     if sp.is_some_and(|sp| time::parse_decimal(sp).is_none() || last == b"sp" && sp.len() > 1) {
         return Err(malformed!("sp is not digits, or is the last rule and has more than one"));
     }
@@ -158,7 +162,7 @@ fn read_rules<'a>(request: &'a dyn Request, text: &'a [u8]) -> CheckResult<Rules
     })
 }
 
-/// It goes into a `Location` header as it is.
+/// Returns true for an http or https URL that is safe to copy into a `Location` header.
 fn is_web_url(url: &[u8]) -> bool {
     let before_fragment = split_once(url, b'#').map_or(url, |(head, _)| head);
     let origin = split_origin(before_fragment).and_then(|(origin, _)| Origin::parse(origin));
@@ -168,7 +172,8 @@ fn is_web_url(url: &[u8]) -> bool {
     origin.is_some_and(|origin| is_web(origin.scheme)) && url.iter().all(u8::is_ascii_graphic)
 }
 
-/// These are what is left when a whole name has moved into the rules, or a rule out of them.
+/// Refuses a file path that is empty or starts with `/` or `;`. Such a path results when a client
+/// moves a whole name into the rules, or moves a rule into the path.
 fn check_file(decoded: &[u8]) -> CheckResult {
     match decoded {
         [] | [b'/' | b';', ..] => {
@@ -178,7 +183,8 @@ fn check_file(decoded: &[u8]) -> CheckResult {
     }
 }
 
-/// The directories above `file`, each with its last `/`. Its own goes first, as the likeliest.
+/// Returns the directories that contain `file`, each with its final `/`. The file's own directory
+/// is first, because it is the most likely scope.
 fn directories(file: &[u8]) -> impl Iterator<Item = &[u8]> {
     let own = directory(file);
     let above = memchr::memchr_iter(b'/', own).take(DEEPEST_ANCESTOR);

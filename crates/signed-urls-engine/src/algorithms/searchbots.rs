@@ -1,4 +1,5 @@
-//! Passes clients by their address, as a fallback for crawlers. User-Agent is no evidence.
+//! Admits clients by their IP address, as a fallback for crawlers. The `User-Agent` header is not
+//! used, because any client can forge it.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -20,12 +21,14 @@ const RANGE_FILES: OptionSpec = OptionSpec::new(
     "Files with one CIDR a line, or in the JSON that Google, Bing and Apple publish.",
 );
 
-/// One set for `ranges` and one for each file, which rules share.
+/// One set of addresses for `ranges`, and one for each file. Rules that name the same file share
+/// its set.
 struct SearchBots(Vec<Arc<Ranges>>);
 
-/// First and last addresses, sorted and without overlap.
+/// The first and last address of each range. The ranges are sorted and do not overlap.
 struct Ranges(Box<[(IpAddr, IpAddr)]>);
 
+/// The JSON in which Google, Bing and Apple publish their crawlers' addresses.
 #[derive(Deserialize)]
 struct Published {
     prefixes: Vec<Prefix>,

@@ -1,4 +1,5 @@
-//! What nginx's `secure_link_md5` checks: `custom` with MD5, and `?md5=H&expires=E` by default.
+//! The links of nginx's `secure_link_md5`. This algorithm is `custom` with MD5, and with
+//! `?md5=H&expires=E` as the default token.
 
 use super::custom::options::{
     ENCODING, EXPIRES, ISSUED, REQUIRE_EXPIRY, SALT, SIGNATURE, TEMPLATE, TIME_FORMAT, TTL,

@@ -20,7 +20,7 @@ const OPEN_FALLBACK: &str = "allow with no methods lets in every request that th
 
 pub const ALGORITHM: OptionSpec =
     OptionSpec::new("algorithm", Kind::Tag, "The kind of token to ask for.");
-/// What the `algorithms` layout calls it.
+/// The name that the `algorithms` layout uses for the `algorithm` option.
 pub const NAME: OptionSpec = OptionSpec::new("name", Kind::Tag, "The algorithm.");
 const FALLBACK: OptionSpec =
     OptionSpec::new("fallback", Kind::Tagged, "A whole protection, tried when this one refuses.");
@@ -37,7 +37,7 @@ const LEEWAY: OptionSpec = OptionSpec::new(
     "Seconds of clock difference forgiven. Default: 0.",
 );
 
-/// What every protection takes beside its algorithm's options.
+/// The options that every protection accepts, in addition to those of its algorithm.
 pub const COMMON: &[OptionSpec] = &[
     FALLBACK,
     METHODS,
@@ -54,7 +54,8 @@ pub const COMMON: &[OptionSpec] = &[
 /// A rule's protection, its fallbacks and its `denyCode`.
 pub type Chain = (Protection, Box<[Protection]>, u16);
 
-/// `algorithm_keys` holds the keys that may name the algorithm; `beside`, the rule's own options.
+/// Reads a rule's protection and its fallbacks. `algorithm_keys` are the options that may name the
+/// algorithm, and `rule_options` are the other options that the rule itself accepts.
 pub fn read_chain(
     rule: &Section,
     algorithm_keys: &[OptionSpec],
@@ -100,6 +101,7 @@ pub fn read_chain(
     Some((chain.next()??, chain.collect::<Option<_>>()?, deny_code))
 }
 
+/// Reads one protection of the algorithm `spec`, without its fallback.
 pub fn read_protection(
     section: &Section,
     spec: &'static Spec,

@@ -1,8 +1,9 @@
 //! The interface between an algorithm and the rest of the engine.
 //!
-//! An algorithm has a [`Spec`], which the loader and the schema read, and which makes an
-//! [`Algorithm`] from the options in a policy. What depends on those options is in its
-//! [`Capabilities`]. Code outside `algorithms` goes by these, and never by an algorithm's name.
+//! Each algorithm has a [`Spec`], which the loader, the schema and the tools read, and which builds
+//! an [`Algorithm`] from the options in a policy. Whatever depends on those options is in its
+//! [`Capabilities`]. Code outside `algorithms` uses these types, and never tests an algorithm's
+//! name.
 
 #[cfg(feature = "tools")]
 pub mod hints;
@@ -25,8 +26,8 @@ pub const BIND_CLIENT_IP: OptionSpec = OptionSpec::new(
     "Tokens hold for one client address. Default: false.",
 );
 
-/// Reads an algorithm's options. It reads all of them before it gives up, so that every error is
-/// reported.
+/// A function that reads an algorithm's options. It must read all of them before it fails, so that
+/// every error is reported.
 pub type Load = fn(&Section) -> Option<Box<dyn Algorithm>>;
 
 /// What is known about an algorithm before any of its options are read.
@@ -35,9 +36,9 @@ pub struct Spec {
     pub name: &'static str,
     pub load: Load,
     pub admits: Admits,
-    /// The options that give its keys. An algorithm without keys has no links.
+    /// The options that supply the keys. An algorithm without keys has no links.
     pub keys: &'static [OptionSpec],
-    /// Its other options.
+    /// The algorithm's other options.
     pub options: &'static [OptionSpec],
     /// True if the vendor's format has a session cookie of its own, signed with the link's key.
     pub has_native_sessions: bool,
@@ -53,9 +54,9 @@ pub struct Spec {
 /// Which requests an algorithm lets through.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Admits {
-    /// Those that it can authenticate. Their status is `valid`.
+    /// The requests that the algorithm authenticates pass, with the status `valid`.
     Authenticated,
-    /// All requests. Their status is `open`.
+    /// All requests pass, with the status `open`.
     Everyone,
     Nobody,
 }
@@ -85,7 +86,8 @@ impl Spec {
 /// An algorithm with its options and keys.
 pub trait Algorithm: Send + Sync {
     /// Finds the token, verifies its signature, checks its scope and its client, and records its
-    /// expiry. An expired token gives claims too: the protection refuses it after its other checks.
+    /// expiry. An expired token also returns claims, and the protection refuses it after its other
+    /// checks.
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a>;
 
     /// Makes a link that [`Algorithm::verify`] accepts.
@@ -119,10 +121,10 @@ pub trait Algorithm: Send + Sync {
 /// What an algorithm can do with the options that a policy has given it.
 #[derive(Default)]
 pub struct Capabilities {
-    /// The parameters of each form of token, with the signature's first. If this is empty, there is
-    /// one form, and its parameters are [`Algorithm::params`].
+    /// The parameters of each form of token, with the signature's first. If this list is empty,
+    /// there is one form, whose parameters are [`Algorithm::params`].
     pub forms: Vec<Vec<Name>>,
-    /// The shape of its tokens in the path, if it has any.
+    /// The shape of the algorithm's tokens in the path, if it has any.
     pub path_shape: Option<PathShape>,
     pub signable_params: SignableParams,
     /// True if the policy's `viewer` is a field of the token, which [`Algorithm::verify`] reads.
@@ -142,7 +144,7 @@ pub enum SignableParams {
     All,
 }
 
-/// What the loader reports if the protection has a `session`.
+/// The diagnostic that the loader reports if the protection has a `session`.
 pub struct SessionConflict {
     /// The option that makes the restriction.
     pub option: &'static OptionSpec,

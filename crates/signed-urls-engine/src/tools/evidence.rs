@@ -1,5 +1,5 @@
-//! Which of a request's signatures are right. A cause is named only if undoing it makes one right
-//! that was wrong before.
+//! Records which of a request's signatures are valid. A cause is reported only if undoing it makes
+//! an invalid signature valid, or makes the request pass.
 
 use std::cell::RefCell;
 
@@ -10,19 +10,20 @@ use crate::token::refusal::VerifyResult;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 
-/// A link and a session's grant count apart. Otherwise a change that only hides a bad link would
-/// get the credit for the signature of an old cookie beside it.
+/// How far a request gets with a protection. The link and the session's grant are recorded
+/// separately. Otherwise a change that only hides an invalid link would seem to help, because an
+/// old cookie beside the link has a valid signature.
 #[derive(Clone, Copy, Default)]
 pub struct Evidence {
     pub has_link: bool,
     pub is_link_signed: bool,
-    /// The grant is not looked at when the link's signature is right.
+    /// True if the grant's signature is valid. It is always false if the link's signature is valid.
     pub is_grant_signed: bool,
     pub is_valid: bool,
 }
 
 impl Evidence {
-    /// What one protection makes of the request.
+    /// Checks the request against one protection.
     pub fn of(route: &Route, protection: &Protection, request: &dyn Request, now: u64) -> Self {
         if route.fault.is_some() || !protection.spec.has_links() {
             return Self::default();
@@ -37,7 +38,8 @@ impl Evidence {
         }
     }
 
-    /// What the protections of the route's rule make of the request, taken together.
+    /// Checks the request against all the protections of the route's rule, and combines the
+    /// results.
     pub fn of_rule(route: &Route, request: &dyn Request, now: u64) -> Self {
         let is_valid = route.judge(request, &Environment::at(now)).status() == Status::Valid;
         let each = route.rule.chain().map(|protection| Self::of(route, protection, request, now));
@@ -49,7 +51,7 @@ impl Evidence {
         })
     }
 
-    /// True when the change that led from `before` to this explains a refusal.
+    /// Returns true if the change that led from `before` to this evidence explains a refusal.
     pub fn improves_on(self, before: Self) -> bool {
         self.is_valid && !before.is_valid
             || self.is_link_signed && !before.is_link_signed
@@ -58,13 +60,14 @@ impl Evidence {
 }
 
 fn is_signed(checked: &VerifyResult) -> bool {
-    // A JWT can be found malformed after its signature has been verified.
+    // A token can be refused as malformed after its signature has been verified. It then has an id.
     (checked.as_ref().err()).is_none_or(|refusal| {
         refusal.reason.status().has_verified_signature() || refusal.link.fingerprint.id().is_some()
     })
 }
 
-/// The texts that `protection` checks the request's signatures against, with `<secret>` for secrets.
+/// Returns the texts that `protection` checks the request's signatures against, with `<secret>` in
+/// place of secrets.
 pub fn signed_texts(
     route: &Route,
     protection: &Protection,

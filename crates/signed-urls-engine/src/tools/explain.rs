@@ -1,4 +1,4 @@
-//! Says in words how a verdict came about.
+//! Explains how a verdict was reached, for `signed-urls verify`.
 
 use std::cell::RefCell;
 use std::fmt;
@@ -17,7 +17,7 @@ use crate::wire::extension::extension;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 
-/// A verdict with its story. It shows as a report for people, whose wording may change.
+/// A verdict with an explanation. `Display` writes a report for people, whose wording may change.
 #[derive(Clone, Debug)]
 pub struct Explanation {
     status: Status,
@@ -33,9 +33,9 @@ pub struct Explanation {
     lines: Vec<(&'static str, String)>,
 }
 
-/// Judges `request` by the policy in the file `policy`, and explains the verdict. When no
-/// signature holds, it tries the mistakes that signers usually make. That is slow, and tells of
-/// the policy's secrets: never answer a client with it.
+/// Judges `request` by the policy in the file `policy`, and explains the verdict. If no signature
+/// is valid, it tries the mistakes that signers usually make. That is slow, and reveals facts about
+/// the policy's secrets, so never send the result to a client.
 pub fn explain(
     policy: impl AsRef<Path>,
     request: &dyn Request,
@@ -92,13 +92,14 @@ pub fn explain(
 }
 
 impl Explanation {
-    /// Whether the request passes and, if not, why.
+    /// Returns the status, which says whether the request passes and, if not, why.
     pub fn status(&self) -> Status {
         self.status
     }
 
-    /// One JSON object: `status`, `algorithm`, `rule`, `key`, `expires`, `link`, `viewer` and `uri`
-    /// as the nginx variables have them, and `reason` and `cause` in words. What is empty is null.
+    /// Returns one JSON object. `status`, `algorithm`, `rule`, `key`, `expires`, `link`, `viewer`
+    /// and `uri` are as in the nginx variables, and `reason` and `cause` are in words. An empty
+    /// value is null.
     pub fn to_json(&self) -> String {
         let object = serde_json::json!({
             "status": self.status.as_str(),
@@ -122,7 +123,7 @@ impl fmt::Display for Explanation {
     }
 }
 
-/// Whether a request that passes starts a session.
+/// Describes whether a request that passes starts a session or uses one.
 fn describe_session<'a>(
     protection: &'a Protection,
     view: &View<'a>,
@@ -147,6 +148,7 @@ fn describe_session<'a>(
     })
 }
 
+/// Adds the lines about the link's key, expiry and session, and about nginx's response.
 fn describe_grant(
     verdict: &Verdict,
     now: u64,
@@ -164,7 +166,7 @@ fn describe_grant(
     lines.push(("clean URL", printable(verdict.uri)));
     lines.extend(verdict.rate.map(|rate| ("rate limit", format!("{rate} kB/s"))));
     lines.extend(session.map(|words| ("session", printable(words.as_bytes()))));
-    // The grant itself is left out: it would be a working credential.
+    // The grant itself is left out, because it is a working credential.
     if let Some(header) = verdict.set_cookie().map(printable) {
         let (name, attributes) = (header.split('=').next(), header.split_once(';'));
         let cookie =
@@ -192,9 +194,9 @@ fn outcome(status: Status, reason: &str) -> String {
     if reason.is_empty() { status.to_string() } else { format!("{status} ({reason})") }
 }
 
-/// Keeps a link's bytes from acting on a terminal.
+/// Escapes the characters with which a link could control a terminal.
 fn printable(bytes: &[u8]) -> String {
-    // These are invisible, end a line, or change the direction of the text after them.
+    // These characters are invisible, end a line, or change the direction of the text after them.
     let is_formatting = |c| matches!(c, '\u{61C}' | '\u{200B}'..='\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2060}'..='\u{2069}' | '\u{FEFF}');
     let shown = |c: char| match c.is_control() || is_formatting(c) {
         true => c.escape_default().to_string(),
@@ -218,7 +220,7 @@ fn moment(time: u64, now: u64) -> String {
     format!("{date} ({time}), {distance}")
 }
 
-/// The two largest units of a span of time.
+/// Formats a duration in its two largest units.
 fn span(mut seconds: u64) -> String {
     let units =
         [(31_536_000, "year"), (86_400, "day"), (3600, "hour"), (60, "minute"), (1, "second")];

@@ -1,7 +1,8 @@
-//! Finds the signer's mistake by making it too: the protection is read again with one thing
-//! changed, until the signature holds. Other options and algorithms are `detect`'s to propose.
+//! Finds the likely cause of a refusal by reproducing the signer's mistake. The protection is
+//! loaded again with one thing changed at a time, until the signature is valid. The `detect` module
+//! proposes the other options and algorithms to try.
 //!
-//! A change explains a link only if the link fails without it: see [`Evidence`].
+//! A change explains a refusal only if the link fails without it. See [`Evidence`].
 
 use zeroize::Zeroizing;
 
@@ -28,11 +29,12 @@ use crate::wire::reason::Reason;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 
-/// How many of the policy's other secrets are tried.
+/// The maximum number of the policy's other secrets that are tried.
 const MAX_SECRETS: usize = 2000;
-/// How many of the rule's own secrets get a search for another policy.
+/// The maximum number of the rule's own secrets for which another policy is searched.
 const MAX_SEARCHES: usize = 4;
 
+/// A request and the policy that judged it, for finding the likely cause of a refusal.
 #[derive(Clone, Copy)]
 pub struct Diagnosis<'a> {
     pub source: &'a Source<'a>,
@@ -48,13 +50,15 @@ pub struct Diagnosis<'a> {
 struct Suspect<'a> {
     rule: &'a Rule,
     protection: &'a Protection,
-    /// What it makes of the request with nothing changed.
+    /// The protection's result for the request with nothing changed.
     unchanged: Evidence,
 }
 
 impl Diagnosis<'_> {
+    /// Returns the likely cause for which the request is not valid, if one can be found.
     pub fn cause(&self, route: &Route, verdict: &Verdict) -> Option<String> {
-        // An open request goes on: the URL of a wrapper is seldom under a rule.
+        // A request with the status `open` is still examined, because a wrapper's URL seldom falls
+        // under a rule.
         if verdict.status() == Status::Valid {
             return None;
         }
@@ -65,7 +69,8 @@ impl Diagnosis<'_> {
             .or_else(|| self.missing_input(verdict))
     }
 
-    /// The causes that the refusal's own reason proves.
+    /// Returns the cause, if it follows from the refusal's reason. Most such causes come from the
+    /// algorithm's hints.
     fn stated_by_reason(&self, route: &Route, verdict: &Verdict) -> Option<String> {
         let (reason, protection) = (verdict.refusal()?, verdict.protection?);
         if reason == Reason::UnreadableVariable {
@@ -87,7 +92,7 @@ impl Diagnosis<'_> {
         )
     }
 
-    /// The causes that are found by changing one thing, and checking the request again.
+    /// Looks for the cause by changing one thing at a time, and checking the request again.
     fn shown_by_trial(&self, route: &Route, verdict: &Verdict) -> Option<String> {
         let status = verdict.status();
         if status.passes() || route.fault.is_some() {
@@ -108,7 +113,7 @@ impl Diagnosis<'_> {
             {
                 None
             }
-            // The signature is right, so the signer has made no mistake in it.
+            // The signature is valid, so there is no mistake in signing to look for.
             _ if evidence.is_link_signed && verdict.link().is_some() => None,
             _ if evidence.is_link_signed => self.link_of_fallback(route),
             _ => (self.cut_short(route))
@@ -119,7 +124,8 @@ impl Diagnosis<'_> {
     }
 
     fn suspects<'a>(&'a self, route: &Route<'a>) -> Vec<Suspect<'a>> {
-        // A path token of the wrong shape is taken for path, and so leads to another rule.
+        // A path token of the wrong shape is treated as part of the path, so the request may have
+        // matched the wrong rule.
         let served = route.sent.served;
         let behind_token = memchr::memchr_iter(b'/', served).skip(1).take(2);
         let others =
@@ -152,7 +158,8 @@ impl Diagnosis<'_> {
         small.or_else(|| self.other_policy(suspects, link.as_ref()?))
     }
 
-    /// A repair counts when the link then passes, or at least gains a right signature.
+    /// Returns the damage to the URL, if undoing it makes the link pass or makes its signature
+    /// valid.
     fn damage(&self, route: &Route) -> Option<String> {
         let before = Evidence::of_rule(route, self.request, self.now);
         repairs::candidates(self.request).iter().find_map(|candidate| {
@@ -170,12 +177,13 @@ impl Diagnosis<'_> {
         })
     }
 
-    /// The cause for a wrapped link that has a fault of its own as well.
+    /// Returns the cause for a link that is inside a wrapper and also has an error of its own.
     fn inside_wrapper(&self, outer: &Route) -> Option<String> {
         let candidate = repairs::innermost(self.request)?;
         let request = self.repaired(&candidate);
         let route = self.policy.route(&request);
-        // A URL with a token of its own is no wrapper, whatever link its parameters hold.
+        // A URL with a token of its own is not a wrapper, even if one of its parameters contains a
+        // link.
         let has_link = |route, request| Evidence::of_rule(route, request, self.now).has_link;
         if has_link(outer, self.request) || !has_link(&route, &request) {
             return None;
@@ -190,7 +198,8 @@ impl Diagnosis<'_> {
         self.moved(candidate.request.base_url(), candidate.request.target())
     }
 
-    /// A shell takes the quotes off a secret, and a file or Docker's `--env-file` does not.
+    /// Tries the secret with quotes removed or added. A shell removes the quotes around a secret,
+    /// but a file or Docker's `--env-file` keeps them.
     fn quotes(&self, suspect: Suspect) -> Option<String> {
         [("\"", "\""), ("'", "'"), ("`", "`"), ("“", "”"), ("‘", "’")].iter().find_map(|(open, close)| {
             let (open, close) = (open.as_bytes(), close.as_bytes());
@@ -211,6 +220,7 @@ impl Diagnosis<'_> {
         self.signature_holds(suspect, Overrides { secret: Some(&secret), option: None })
     }
 
+    /// Tries the secret with a line ending added, and with its white space trimmed.
     fn line_end(&self, suspect: Suspect) -> Option<String> {
         let holds = |edit: &dyn Fn(&[u8]) -> Vec<u8>| self.holds_with_secret(suspect, edit);
         if ["\n", "\r\n", "\r"].iter().any(|end| holds(&|secret| [secret, end.as_bytes()].concat()))
@@ -247,8 +257,8 @@ impl Diagnosis<'_> {
         Some(format!("it was signed for {method}, and is no link for another method"))
     }
 
-    /// Tries each change that `detect` would, on the protection as it is written, so that its
-    /// salt, template and public keys stay.
+    /// Tries each option value that `detect` would. The rest of the protection stays as it is
+    /// written, including its salt, template and public keys.
     fn one_change(&self, suspect: Suspect, link: &Link) -> Option<String> {
         let mut changes = detect::changes(suspect.protection.spec, link).into_iter();
         let (name, value) = changes.find(|(name, value)| {
@@ -299,7 +309,8 @@ impl Diagnosis<'_> {
         })
     }
 
-    /// A time written as a date depends on the signer's zone; Unix time does not.
+    /// Tries each time zone. A time that is written as a date depends on the signer's zone, unlike
+    /// Unix time.
     fn time_zone(&self, suspect: Suspect) -> Option<String> {
         let option = suspect.protection.capabilities.time_zone_option?;
         let hours = (-12..=14).rev().find(|hours: &i32| {
@@ -313,7 +324,8 @@ impl Diagnosis<'_> {
         ))
     }
 
-    /// The flag to give, when the refusal is for something that the command was not told.
+    /// Names the flag to give, if the request is refused for lack of something that the command was
+    /// not told.
     fn missing_input(&self, verdict: &Verdict) -> Option<String> {
         let advice = match verdict.refusal()? {
             Reason::NoAddressToSign | Reason::NoAddressToCount | Reason::OtherAddress
@@ -332,6 +344,7 @@ impl Diagnosis<'_> {
         Some(advice.into())
     }
 
+    /// Returns a copy of the request with another URL.
     pub(super) fn moved(&self, base_url: &[u8], target: &[u8]) -> UrlRequest {
         UrlRequest::moved(self.request, &self.policy.variables, base_url, target)
     }
@@ -340,12 +353,15 @@ impl Diagnosis<'_> {
         self.explains(suspect, overrides, self.request)
     }
 
+    /// Returns true if `overrides` and `request` get further with the suspect than the original
+    /// request did.
     fn explains(&self, suspect: Suspect, overrides: Overrides, request: &dyn Request) -> bool {
         self.trial(suspect, overrides, request).improves_on(suspect.unchanged)
     }
 
-    /// What the suspect, read with `overrides`, makes of `request`. That is nothing unless the path,
-    /// without any token that the suspect takes out of it, falls under the suspect's rule.
+    /// Loads the suspect with `overrides`, and checks `request` against it. The evidence is empty
+    /// unless the path, without any token that the suspect finds in it, falls under the suspect's
+    /// rule.
     fn trial(&self, suspect: Suspect, overrides: Overrides, request: &dyn Request) -> Evidence {
         let Suspect { rule, protection, .. } = suspect;
         let loader = self.source.loader().with_overrides(overrides);

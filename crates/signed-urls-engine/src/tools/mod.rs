@@ -1,4 +1,5 @@
-//! What the command does with a policy, and a server never does.
+//! The features that only the command and the library use: signing, explaining a verdict, detecting
+//! a link's format, and the JSON Schema. The nginx module does not include them.
 
 mod detect;
 mod evidence;

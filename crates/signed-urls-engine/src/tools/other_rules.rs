@@ -1,4 +1,4 @@
-//! Finds the protection that a token is right for, when it is not the one that refused it.
+//! Finds the rule or fallback that a token was made for, when another one has refused it.
 
 use super::evidence::{Evidence, signed_texts};
 use super::mistakes::Diagnosis;
@@ -6,11 +6,11 @@ use crate::policy::route::Route;
 use crate::policy::{Protection, Rule};
 use crate::wire::status::Status;
 
-/// How many of the policy's rules are tried.
+/// The maximum number of the policy's rules that are tried.
 const MAX_RULES: usize = 2000;
 
 impl Diagnosis<'_> {
-    /// The cause, if the request has a grant that another rule issued.
+    /// Returns the cause, if the request has a grant that another rule issued.
     pub(super) fn grant_of_other_rule(&self, route: &Route) -> Option<String> {
         let has_issued = |route: &Route| route.rule.chain().any(|it| self.has_issued(route, it));
         if has_issued(route) {
@@ -25,7 +25,7 @@ impl Diagnosis<'_> {
         ))
     }
 
-    /// The cause, if another rule would accept the link as it is.
+    /// Returns the cause, if another rule would accept the link as it is.
     pub(super) fn link_of_other_rule(&self, route: &Route) -> Option<String> {
         let other = self.under_other_rules(route).find(|other| {
             let evidence = Evidence::of_rule(other, self.request, self.now);
@@ -38,8 +38,8 @@ impl Diagnosis<'_> {
         ))
     }
 
-    /// The cause, if the signature is right for one of the rule's protections, and the verdict is
-    /// that of an earlier one which looks for its token in the same place.
+    /// Returns the cause, if the signature is valid for one of the rule's fallbacks, but the
+    /// verdict comes from an earlier protection that reads the same parameter.
     pub(super) fn link_of_fallback(&self, route: &Route) -> Option<String> {
         route.rule.fallbacks.iter().find_map(|protection| {
             let evidence = Evidence::of(route, protection, self.request, self.now);
@@ -63,8 +63,9 @@ impl Diagnosis<'_> {
         })
     }
 
-    /// Rules may share a session's key, so a right signature is not enough. A grant in a cookie or in
-    /// the path names its rule, and one from a playlist signs it.
+    /// Returns true if the route's rule issued the request's grant. Rules may share a session key,
+    /// so a valid signature is not enough. A grant in a cookie or in the path names its rule, and a
+    /// playlist's grant signs it.
     fn has_issued(&self, route: &Route, protection: &Protection) -> bool {
         let (request, now) = (self.request, self.now);
         if protection.session.is_none()

@@ -13,7 +13,7 @@ const METHODS: [&str; 6] = ["GET", "PUT", "POST", "DELETE", "PATCH", "OPTIONS"];
 
 type Pairs<'a> = &'a [(String, String)];
 
-/// What a request has beside its URL.
+/// The parts of a request other than its URL.
 #[derive(Clone, Copy)]
 pub struct Probe<'a> {
     method: Option<&'a str>,
@@ -23,7 +23,7 @@ pub struct Probe<'a> {
 }
 
 impl<'a> Probe<'a> {
-    /// The request that `signing` describes.
+    /// Returns the parts of the request that `signing` describes.
     pub fn of(signing: &'a Signing) -> Self {
         Self {
             method: signing.method.as_deref(),
@@ -33,7 +33,7 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// `request`, with this method, address, headers and variables.
+    /// Adds this method, address, headers and variables to `request`.
     pub fn complete(self, request: UrlRequest) -> UrlRequest {
         let mut request = request.with_client_ip(self.client_ip);
         if let Some(method) = self.method {
@@ -44,14 +44,16 @@ impl<'a> Probe<'a> {
         self.variables.iter().fold(request, |it, (name, value)| it.with_variable(name, value))
     }
 
-    /// The request for `link`, with its cookie and the variables that nginx.conf takes from it.
+    /// Returns the request for `link`, with its cookie and the variables that nginx.conf extracts
+    /// from it.
     pub fn request_for(self, link: &Signed) -> UrlRequest {
         let request = self.complete(UrlRequest::new(&link.url));
         let request = request.with_cookie(link.cookie().unwrap_or_default());
         link.variables.iter().fold(request, |it, (name, value)| it.with_variable(name, value))
     }
 
-    /// A warning for the method, and for each header and variable, that `link` also passes without.
+    /// Returns a warning for the method, and for each header and variable, that `link` does not
+    /// depend on.
     pub fn unsigned_flags(self, policy: &Policy, link: &Signed, now: u64) -> Vec<String> {
         let passes = |probe: Probe| {
             let status = policy.judge(&probe.request_for(link), now).status();
@@ -79,8 +81,9 @@ impl<'a> Probe<'a> {
     }
 }
 
-/// The names in `pairs` with which a link `passes` both when they are left out and when their
-/// values are changed. Leaving one out is not enough: an absent header is signed as an empty one.
+/// Returns the names in `pairs` for which a link `passes` both when the pair is left out and when
+/// its value is changed. Leaving it out is not enough, because an absent header is signed as an
+/// empty one.
 fn ignored(pairs: Pairs<'_>, passes: impl Fn(Pairs) -> bool) -> impl Iterator<Item = &String> {
     pairs.iter().map(|(name, _)| name).filter(move |name| {
         let mut changed = pairs.to_vec();

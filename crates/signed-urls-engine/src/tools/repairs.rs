@@ -1,21 +1,22 @@
-//! What happens to a link between its signer and its reader, and how to undo each. `verify` and
-//! `detect` both try the URLs that come of it.
+//! Undoes the kinds of damage that a link suffers between its signer and its user. Both `verify`
+//! and `detect` try the repaired URLs.
 
 use super::url_request::UrlRequest;
 use super::wrappers;
 use crate::wire::encoding::escaped_byte;
 use crate::wire::request::Request;
 
-/// How many repairs are combined.
+/// The maximum number of repairs that are applied to one URL.
 const MAX_REPAIRS: usize = 4;
 const MAX_CANDIDATES: usize = 256;
 
-/// Takes a URL as a browser would send it, so `\` is `%5C`.
+/// A function that repairs a URL. It gets the URL as a browser would send it, so `\` is `%5C`.
 type Repair = fn(&str) -> String;
 
 const REPAIRS: &[(Repair, &str)] = &[
     (without_punctuation, PUNCTUATION),
-    // The marks before the last may be the link's own.
+    // Also try removing only the last punctuation mark, because those before it may belong to the
+    // link.
     (|url| without_last_mark(url).unwrap_or(url).into(), PUNCTUATION),
     (|url| url.replace("&amp;", "&"), "the URL still has HTML's &amp; in place of &"),
     (without_json_escapes, "the URL still has JSON's escapes, such as \\u0026 in place of &"),
@@ -30,14 +31,15 @@ const ENCODED_TWICE: &str = "the URL was percent-encoded once too often";
 const BRACKETS: &str =
     "the link is inside brackets, quotes or other punctuation from the text around it";
 
-/// What a link may have been before it was damaged.
+/// A URL that the link may have had before it was damaged.
 pub struct Candidate {
-    /// It has only a URL.
+    /// A request with the repaired URL, and with no headers, cookies or client address.
     pub request: UrlRequest,
     causes: Vec<&'static str>,
 }
 
-/// Every URL that repairs make of the request's, those that need the fewest first.
+/// Returns every URL that repairs can make from the request's, starting with those that need the
+/// fewest repairs.
 pub fn candidates(request: &dyn Request) -> Vec<Candidate> {
     let mut all = vec![Candidate::unrepaired(request)];
     let mut next = 0;
@@ -52,21 +54,21 @@ pub fn candidates(request: &dyn Request) -> Vec<Candidate> {
     all.split_off(1)
 }
 
-/// The link inside all of the request's brackets and wrappers, if it has any.
+/// Returns the link inside all of the request's brackets and wrappers, if it has any.
 pub fn innermost(request: &dyn Request) -> Option<Candidate> {
     let inner = |outer: &Candidate| outer.unwrapped().into_iter().next();
     std::iter::successors(inner(&Candidate::unrepaired(request)), inner).take(MAX_REPAIRS).last()
 }
 
 impl Candidate {
-    /// The damage that was undone, in words.
+    /// Describes the damage that was undone.
     pub fn cause(&self) -> String {
         let mut causes = self.causes.clone();
         causes.dedup();
         causes.join(", and ")
     }
 
-    /// True when no further repair applies.
+    /// Returns true if no further repair applies.
     pub fn is_clean(&self) -> bool {
         self.unwrapped().is_empty() && self.mended().is_empty()
     }
@@ -84,7 +86,7 @@ impl Candidate {
         (one.base_url(), one.target()) == (other.base_url(), other.target())
     }
 
-    /// The next step, unless `url` is no URL or is this one's.
+    /// Returns the candidate after one more repair, unless `url` is unchanged or is not a URL.
     fn step(&self, url: &str, cause: &'static str) -> Option<Self> {
         let causes = [&self.causes[..], &[cause]].concat();
         let next = Self { request: super::request_from_argument(url.as_bytes())?, causes };
@@ -115,7 +117,7 @@ fn without_punctuation(url: &str) -> String {
 }
 
 fn without_last_mark(url: &str) -> Option<&str> {
-    // These are > &gt; " ` } ” ’ » and 。
+    // These are the encoded forms of > " ` } ” ’ » and 。
     let longer =
         ["%3E", "&gt;", "%22", "%60", "%7D", "%E2%80%9D", "%E2%80%99", "%C2%BB", "%E3%80%82"];
     (longer.iter().find_map(|mark| url.strip_suffix(mark)))
@@ -128,8 +130,9 @@ fn without_json_escapes(target: &str) -> String {
     escapes.iter().fold(target.into(), |target, (escape, plain)| target.replace(escape, plain))
 }
 
-/// For a link that was encoded whole, its `?`, `&` and `=` too. Any other link is left alone: if its
-/// signature fits it decoded, the signer signs decoded values, and nothing has happened to the link.
+/// Decodes a link that was percent-encoded as a whole, including its `?`, `&` and `=`. Any other
+/// link is left alone. If such a link verified once decoded, that would mean that the signer signs
+/// decoded values, and not that the link was damaged.
 fn decoded_once(target: &str) -> String {
     let upper_case = target.to_ascii_uppercase();
     let has = |escape| upper_case.contains(escape);
@@ -151,7 +154,7 @@ fn without_tracking(target: &str) -> String {
     let starts =
         ["utm_", "fbclid=", "gclid=", "msclkid=", "mc_cid=", "mc_eid=", "_ga=", "_gl=", "_hs"];
     let is_kept = |pair: &&str| !starts.iter().any(|start| pair.starts_with(start));
-    // Some mailers add theirs after a second `?`.
+    // Some mailers add their tracking parameters after a second `?`.
     let target =
         target.replace("?utm_", if target.matches('?').count() > 1 { "&utm_" } else { "?utm_" });
     let Some((path, query)) = target.split_once('?') else { return target };

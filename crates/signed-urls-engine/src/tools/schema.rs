@@ -11,7 +11,7 @@ use crate::load::protection::COMMON;
 use crate::policy::admit::REVOCATIONS;
 use crate::token::algorithm::Spec;
 
-/// A JSON Schema (draft 7) for editors. `check` is stricter: it also reads the files that a
+/// Returns a JSON Schema (draft 7) for editors. `check` is stricter: it also reads the files that a
 /// policy names, and knows which options go together.
 pub fn schema() -> String {
     let schema = json!({
@@ -30,7 +30,8 @@ pub fn schema() -> String {
     format!("{schema:#}")
 }
 
-/// One branch for each algorithm, so that an editor offers only that algorithm's options.
+/// Returns the schema of a protection. It has one branch for each algorithm, so that an editor
+/// offers only that algorithm's options.
 fn protection(layout: &Layout, selector: &[OptionSpec], inner: &str) -> Value {
     let branch = |spec: &&Spec| {
         let name = json!({ "pattern": any_case(&[spec.name]) });
@@ -69,7 +70,8 @@ fn properties(options: &[&[OptionSpec]], inner: &str) -> Map<String, Value> {
     options.iter().copied().flatten().map(property).collect()
 }
 
-/// The ways to write a value. `inner` says which layout's rules and protections stand inside.
+/// Returns the schemas of the ways to write a value. `definition_prefix` selects the layout whose
+/// definitions apply to nested rules and protections.
 fn forms(kind: &Kind, inner: &str) -> Value {
     let one_or_more = |one: Value| json!([{ "type": "array", "items": one }, one]);
     let choice = |choices: &[&str]| json!([{ "enum": choices }, { "type": "string", "pattern": any_case(choices) }]);
@@ -101,7 +103,8 @@ fn forms(kind: &Kind, inner: &str) -> Value {
     }
 }
 
-/// A pattern for any of `words` in any letter case; JSON Schema has no flag for that.
+/// Returns a pattern that matches any of `words` in any letter case, because JSON Schema has no
+/// flag for that.
 fn any_case(words: &[&str]) -> String {
     let letter = |c: char| match c.is_ascii_alphabetic() {
         true => format!("[{}{}]", c.to_ascii_lowercase(), c.to_ascii_uppercase()),

@@ -12,13 +12,13 @@ use crate::wire::status::Status;
 use crate::wire::time::MAX_TIME;
 use crate::wire::url::{Url, split_origin};
 
-/// The first time that has ten digits, in 2001.
+/// The first Unix time that has ten digits, in 2001.
 const EARLIEST: u64 = 1_000_000_000;
 const TEN_DIGITS: &str = "the expiry must be Unix seconds of ten digits";
 
 impl Policy {
-    /// Signs `url`, absolute or a path, under the rule that it falls under. It is first spelt so
-    /// that browsers and other clients send it unchanged.
+    /// Signs `url`, which is absolute or a path, under the rule that it falls under. The URL is
+    /// first normalized, so that browsers and other clients send it unchanged.
     pub fn sign(
         &self,
         url: impl AsRef<[u8]>,
@@ -74,7 +74,7 @@ impl Policy {
     }
 }
 
-/// One message for each of the command's flags that `link` is not bound by.
+/// Returns a warning for each of the command's flags that had no effect on `link`.
 pub fn signing_warnings(link: &Signed) -> &[String] {
     &link.warnings
 }

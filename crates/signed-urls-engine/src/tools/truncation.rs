@@ -1,8 +1,8 @@
 //! Finds out whether a link was cut short inside its token.
 //!
-//! If only the end of the signature or the last digits of the time are lost, the rest can be worked
-//! out, and that proves it. If more is lost, all that can be shown is that the token is refused for
-//! lack of an ending.
+//! If only the end of the signature or the last digits of the time are lost, the missing text can
+//! be reconstructed, which confirms the cause. If more is lost, it can only be shown that the token
+//! is refused because it is incomplete.
 
 use super::evidence::{Evidence, signed_texts};
 use super::mistakes::Diagnosis;
@@ -20,13 +20,13 @@ use crate::wire::reason::Reason;
 use crate::wire::status::Status;
 use crate::wire::time;
 
-/// SHA-512 in hex.
+/// The length of the longest digest, which is SHA-512 in hex.
 const MAX_DIGEST_LEN: usize = 128;
-/// MD5 in base64.
+/// The length of the shortest digest, which is MD5 in base64.
 const MIN_DIGEST_LEN: usize = 22;
-/// So many characters of a signature do not match by chance.
+/// The number of characters of a signature that must match, so that the match is not by chance.
 const MIN_MATCH: usize = 8;
-/// Every value of so many lost digits of a time is tried.
+/// The maximum number of lost digits of a time for which every value is tried.
 const MAX_LOST_DIGITS: usize = 4;
 const TIME_DIGITS: usize = 10;
 
@@ -37,12 +37,12 @@ struct TruncatedLink<'a> {
     protection: &'a Protection,
     /// The parameters of the token.
     names: Vec<Name>,
-    /// Without any percent escape that was cut in half.
+    /// The request's target, without any final percent escape that was cut in half.
     target: &'a [u8],
 }
 
 impl Diagnosis<'_> {
-    /// The cause, if some ending makes the link's signature right.
+    /// Returns the cause, if appending some text makes the link's signature valid.
     pub(super) fn cut_short(&self, route: &Route) -> Option<String> {
         let before = Evidence::of_rule(route, self.request, self.now);
         let ending = self.stumps(route).find_map(|stump| stump.lost_ending(before))?;
@@ -55,15 +55,18 @@ impl Diagnosis<'_> {
         })
     }
 
-    /// The cause, if the link is refused because its token has no end.
+    /// Returns the cause, if the link is refused because its token is incomplete.
     pub(super) fn incomplete_token(&self, route: &Route) -> Option<String> {
         let cause = "the URL ends before its token is complete, as when a link is cut short; \
             the signature cannot be checked without the rest";
         self.stumps(route).any(|stump| stump.is_incomplete()).then(|| cause.into())
     }
 
+    /// Returns a [`TruncatedLink`] for each of the rule's protections whose token the query ends
+    /// in.
     fn stumps<'a>(&'a self, route: &'a Route<'a>) -> impl Iterator<Item = TruncatedLink<'a>> {
-        // A `%` that starts no escape has been encoded by now, as a browser would.
+        // A `%` that starts no escape has already been encoded as `%25`, as a browser would send
+        // it.
         let target = match self.request.target() {
             [start @ .., b'%', b'2', b'5'] | [start @ .., b'%', b'2', b'5', _] => start,
             whole => whole,
@@ -88,7 +91,7 @@ impl Diagnosis<'_> {
 }
 
 impl TruncatedLink<'_> {
-    /// The ending with which the signature is right.
+    /// Returns the text that makes the signature valid when it is appended.
     fn lost_ending(&self, before: Evidence) -> Option<String> {
         let Diagnosis { policy, now, .. } = *self.detective;
         let counts = match self.lost_digits() {
@@ -108,10 +111,12 @@ impl TruncatedLink<'_> {
         })
     }
 
-    /// The rest of each digest of the signed text whose start the link ends with.
+    /// Computes the possible digests of the signed text. Returns the rest of each digest whose
+    /// start the link ends with.
     fn digest_endings(&self) -> Vec<String> {
         let Diagnosis { request, secrets, .. } = *self.detective;
-        // A protection says what it would sign only once the signature has the right length.
+        // A protection reveals the text that it would verify only once the signature has the
+        // expected length.
         let mut padded = (0..=MAX_DIGEST_LEN).map(|len| self.signed_texts(&"A".repeat(len)));
         let texts = padded.find(|texts| !texts.is_empty());
         let sent = String::from_utf8_lossy(percent_decode(request, self.target));
@@ -145,8 +150,8 @@ impl TruncatedLink<'_> {
         endings
     }
 
-    /// The rest of each key's name that starts with the last parameter's value. Some formats
-    /// end with that name.
+    /// Returns the rest of each key name that starts with the last parameter's value, because some
+    /// formats end with the key's name.
     fn key_name_endings(&self) -> Vec<String> {
         let sent = String::from_utf8_lossy(self.last_value());
         let names = self.key_names();
@@ -161,10 +166,11 @@ impl TruncatedLink<'_> {
         keys.iter().filter_map(name).collect()
     }
 
-    /// How many digits are lacking, if the link ends with a time that has too few.
+    /// Returns the number of missing digits, if the link ends with a time that has too few.
     fn lost_digits(&self) -> Option<usize> {
         let len = self.target.iter().rev().take_while(|byte| byte.is_ascii_digit()).count();
-        // The digits are read as a time if too many of them are refused as one.
+        // The final digits are a time if adding many more makes the protection complain about the
+        // time.
         let is_time = self.reason(&"0".repeat(14)) == Some(Reason::TimeNotSeconds);
         ((1..TIME_DIGITS).contains(&len) && is_time).then(|| TIME_DIGITS - len)
     }
@@ -180,13 +186,15 @@ impl TruncatedLink<'_> {
         };
         let view = self.route.view(request, self.protection, now, None);
         match self.protection.decide(&view, None).status() {
-            // Where every value of the lost digits was tried, none has explained the signature.
+            // If few digits are missing, every value was tried already, and none made the signature
+            // valid.
             Status::BadSignature => self.lost_digits().is_some_and(|count| count > MAX_LOST_DIGITS),
             // The signature may be there under another name.
             Status::Missing if pairs(self.route.url.query).any(is_other_signature) => false,
             // More characters make any base64 well formed, so only the structure counts here.
             Status::Malformed if format.is_some() => false,
-            // An ending counts if the token gets as far as its signature with it, and not without.
+            // The token is incomplete if its signature gets checked with some ending added, and not
+            // without.
             Status::Missing | Status::Malformed => {
                 let is_checked = |ending: &str| !self.signed_texts(ending).is_empty();
                 !is_checked("") && self.made_up_endings().iter().any(|ending| is_checked(ending))
@@ -200,8 +208,8 @@ impl TruncatedLink<'_> {
         pairs(self.route.url.query).last().map(|pair| name_and_value(pair).1).unwrap_or_default()
     }
 
-    /// Endings that have the right form and no meaning: filler, a parameter that the link lacks, and
-    /// the ends of a new link.
+    /// Returns well-formed but meaningless endings: filler characters, a parameter that the link
+    /// lacks, and each suffix of a newly signed link.
     fn made_up_endings(&self) -> Vec<String> {
         let query = self.route.url.query;
         let mut endings: Vec<_> = (1..=MAX_DIGEST_LEN).map(|len| "A".repeat(len)).collect();
@@ -210,7 +218,7 @@ impl TruncatedLink<'_> {
         let absent = absent.flat_map(|name| {
             values.iter().flatten().map(move |value| format!("AAA&{name}={value}"))
         });
-        // A token that is as long as a new one has some other fault.
+        // A token that is as long as a new one is not truncated.
         let token = pairs(query).filter(|pair| is_named(pair, &self.names));
         let len = token.map(|pair| pair.len() + 1).sum::<usize>();
         let model = self.new_query().filter(|model| len <= model.len());
@@ -220,7 +228,7 @@ impl TruncatedLink<'_> {
         endings
     }
 
-    /// The query of a new link for the same path, if the policy can sign one.
+    /// Returns the query of a new link for the same path, if the policy can sign one.
     fn new_query(&self) -> Option<String> {
         let Diagnosis { policy, request, now, .. } = *self.detective;
         let url = [request.base_url(), self.route.url.path].concat();
@@ -238,14 +246,15 @@ impl TruncatedLink<'_> {
         self.detective.moved(self.detective.request.base_url(), &target)
     }
 
-    /// What the protection checks the signature against, for the link with `ending`.
+    /// Returns the texts that the protection checks the signature against, when `ending` is
+    /// appended to the link.
     fn signed_texts(&self, ending: &str) -> Vec<String> {
         let Diagnosis { policy, now, .. } = *self.detective;
         let request = self.with(ending);
         signed_texts(&policy.route(&request), self.protection, &request, now)
     }
 
-    /// Why the protection refuses the link with `ending`.
+    /// Returns the reason for which the protection refuses the link when `ending` is appended.
     fn reason(&self, ending: &str) -> Option<Reason> {
         let Diagnosis { policy, now, .. } = *self.detective;
         let request = self.with(ending);

@@ -1,4 +1,4 @@
-//! A request outside a server.
+//! An implementation of [`Request`] for use outside a server, built from a URL.
 
 use std::net::IpAddr;
 
@@ -25,14 +25,15 @@ pub struct UrlRequest {
     method: Option<Vec<u8>>,
     headers: Vec<(Vec<u8>, Vec<u8>)>,
     variables: Vec<(String, Vec<u8>)>,
-    /// A header or cookie that was not given is unknown, and not empty.
+    /// True if a header or cookie that was not given is unknown, and not just empty.
     is_partial: bool,
     arena: HeapArena,
 }
 
 impl UrlRequest {
-    /// The request that a browser makes for `url`: spaces and non-ASCII are percent-encoded, and
-    /// the fragment is dropped. A bare path will do for algorithms that do not sign the host.
+    /// Returns the request that a browser makes for `url`: spaces and non-ASCII are
+    /// percent-encoded, and the fragment is dropped. A bare path is enough for algorithms that do
+    /// not sign the host.
     pub fn new(url: impl AsRef<[u8]>) -> Self {
         let url = url.as_ref().split(|&b| b == b'#').next().unwrap_or_default();
         let (origin, rest) = split_origin(url).unwrap_or((b"", url));
@@ -40,12 +41,12 @@ impl UrlRequest {
         Self::raw(origin.to_ascii_lowercase(), [slash, &escape_like_browser(rest)].concat())
     }
 
-    /// A request with exactly these bytes.
+    /// Returns a request with exactly these bytes.
     pub fn raw(base_url: impl Into<Vec<u8>>, target: impl Into<Vec<u8>>) -> Self {
         Self { base_url: base_url.into(), target: target.into(), ..Self::default() }
     }
 
-    /// `other`, at another URL. Of its variables, those in `named` are kept.
+    /// Returns a copy of `other` with another URL. Only the variables in `named` are copied.
     pub(crate) fn moved(
         other: &dyn Request,
         named: &[NamedVariable],
@@ -80,7 +81,7 @@ impl UrlRequest {
         if name.eq_ignore_ascii_case(b"cookie") { self.with_cookie(value) } else { self }
     }
 
-    /// Sets one of nginx's variables. Those that follow from the request alone need none:
+    /// Sets an nginx variable. These variables follow from the request, and need not be set:
     /// `$http_NAME`, `$cookie_NAME`, `$request_method`, `$scheme` and `$document_uri`.
     #[must_use]
     pub fn with_variable(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
@@ -108,12 +109,14 @@ impl UrlRequest {
         Self { country: country.as_ref().to_vec(), ..self }
     }
 
-    /// For a link that is yet to be signed, where a header left out is more likely forgotten.
+    /// Treats an absent header or cookie as unknown. This is for signing, where the user has
+    /// probably forgotten to give it.
     pub(crate) fn partial(self) -> Self {
         Self { is_partial: true, ..self }
     }
 
-    /// What nginx would make of this request, with no `rewrite`.
+    /// Returns the value that nginx would give the variable `name` for this request, if there is no
+    /// `rewrite`.
     fn implied_variable(&self, name: &str) -> Option<&[u8]> {
         let origin = || Origin::parse(&self.base_url);
         let absent = (!self.is_partial).then_some(&b""[..]);
@@ -139,7 +142,7 @@ impl UrlRequest {
     }
 }
 
-/// Says which of `policy`'s variables `request` lacks.
+/// Tells the user which of the variables in `policy` have no value in `request`.
 pub fn advice_on_variables(policy: &Policy, request: &dyn Request) -> String {
     let asked = policy.variables.iter().filter(|variable| variable.is_from_server);
     let lacking = asked.filter(|variable| request.variable(&variable.name).is_none());
@@ -150,8 +153,9 @@ pub fn advice_on_variables(policy: &Policy, request: &dyn Request) -> String {
     )
 }
 
-/// The request for `text` from a command line. None if it is no URL. A link in brackets or quotes
-/// is kept as it is, so that it is refused as malformed and an explanation can say why.
+/// Returns the request for a command-line argument, or `None` if it is not a URL. A link in
+/// brackets or quotes is kept as it is, so that it is refused as malformed and the explanation can
+/// say why.
 pub fn request_from_argument(text: &[u8]) -> Option<UrlRequest> {
     let is_url = |text: &[u8]| {
         text.starts_with(b"/") || text.windows(3).take(8).any(|three| three == b"://")

@@ -1,5 +1,5 @@
-//! Takes a link out of what was put around it: brackets or quotes, or the URL of a mail filter or
-//! of a redirect.
+//! Extracts a link from what surrounds it: brackets, quotes, or the URL of a mail filter or a
+//! redirect.
 
 use crate::wire::arena::HeapArena;
 use crate::wire::base64;
@@ -8,7 +8,7 @@ use crate::wire::origin::Origin;
 use crate::wire::query::{name_and_value, pairs};
 use crate::wire::url::split_origin;
 
-/// How many links are taken out of one URL.
+/// The maximum number of links that are extracted from one URL.
 const MAX_LINKS: usize = 4;
 
 const BRACKETS: &[(&str, &str)] = &[
@@ -30,7 +30,7 @@ const BRACKETS: &[(&str, &str)] = &[
     ("（", "）"),
 ];
 
-/// What is inside the brackets or quotes that `text` starts with, if it starts with any.
+/// Returns the text inside the brackets or quotes that `text` starts with, if it starts with any.
 pub fn inside_brackets(text: &str) -> Option<&str> {
     let peel = |text: &'_ str| -> Option<(usize, usize)> {
         // Markdown writes `[label](link)`.
@@ -49,7 +49,7 @@ pub fn inside_brackets(text: &str) -> Option<&str> {
     (inside.len() < text.len()).then(|| inside.strip_prefix("URL:").unwrap_or(inside).trim())
 }
 
-/// The links that `url` wraps. Most wrappers put the link in a parameter or a path segment,
+/// Returns the links that `url` wraps. Most wrappers put the link in a parameter or a path segment,
 /// percent-encoded or in base64, so they need not be known by name.
 pub fn wrapped_links(url: &str) -> Vec<String> {
     let arena = HeapArena::default();
@@ -66,7 +66,7 @@ pub fn wrapped_links(url: &str) -> Vec<String> {
     links.map(|link| String::from_utf8_lossy(&link).into_owned()).collect()
 }
 
-/// Says that a link is inside the wrapper `url`.
+/// Returns the message for a link that is inside the wrapper `url`.
 pub fn describe(url: &str) -> &'static str {
     let origin = split_origin(url.as_bytes()).and_then(|(origin, _)| Origin::parse(origin));
     let host = origin.map(|origin| origin.host()).unwrap_or_default();
@@ -82,7 +82,8 @@ pub fn describe(url: &str) -> &'static str {
     }
 }
 
-/// Version 2 of URL Defense percent-encodes the link, and then writes `-` for `%` and `_` for `/`.
+/// Decodes a link from version 2 of Proofpoint URL Defense, which percent-encodes the link and then
+/// writes `-` for `%` and `_` for `/`.
 fn proofpoint_v2(value: &[u8]) -> Vec<u8> {
     let restore = |&byte: &u8| match byte {
         b'-' => b'%',
@@ -92,8 +93,9 @@ fn proofpoint_v2(value: &[u8]) -> Vec<u8> {
     percent_encoding::percent_decode(&value.iter().map(restore).collect::<Vec<_>>()).collect()
 }
 
-/// Version 3 writes `/v3/__LINK__;BYTES!…`. Each `*` in LINK stands for the next of BYTES, which are
-/// in base64url, and `**A`, `**B` and so on for the next two, three and so on.
+/// Decodes a link from version 3 of Proofpoint URL Defense, which writes `/v3/__LINK__;BYTES!…`.
+/// BYTES is in base64url. Each `*` in LINK replaces the next of those bytes, and `**A`, `**B` and
+/// so on replace the next two, three and so on.
 fn proofpoint_v3(url: &str) -> Option<Vec<u8>> {
     const RUN_LENGTHS: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
     let (link, rest) = url.split_once("/v3/__")?.1.rsplit_once("__;")?;

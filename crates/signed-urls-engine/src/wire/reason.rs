@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::status::Status;
 
-/// The result of a step that needs no verified signature, and so has no link to report.
+/// The result of a check whose failure has only a reason, and no details of a verified link.
 pub type CheckResult<T = ()> = Result<T, Reason>;
 
 /// Defines [`Reason`] from a table of each variant's status and wording.
@@ -15,12 +15,12 @@ macro_rules! reasons {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Reason {
             $(#[doc = concat!("Refused because ", $text, ".")] $name,)+
-            /// A fault that only one format can have. It is defined in that algorithm's own file.
+            /// A reason that only one format can have. It is defined in that algorithm's own file.
             Format(&'static FormatReason),
         }
 
         impl Reason {
-            /// The status that the refusal has.
+            /// Returns the status of a refusal for this reason.
             pub const fn status(self) -> Status {
                 match self {
                     $(Self::$name => Status::$status,)+
@@ -28,7 +28,7 @@ macro_rules! reasons {
                 }
             }
 
-            /// The reason in words, as the error log and `signed-urls verify` give it.
+            /// Returns the reason's wording, as the error log and `signed-urls verify` show it.
             pub const fn text(self) -> &'static str {
                 match self {
                     $(Self::$name => $text,)+
@@ -108,7 +108,7 @@ reasons! {
     EndsBeforeStart => NotYetValid, "the token's time ends before it begins";
 }
 
-/// The status and wording of a fault that only one format can have.
+/// The status and wording of a reason that only one format can have.
 #[derive(Debug, PartialEq, Eq)]
 pub struct FormatReason {
     status: Status,
@@ -116,16 +116,18 @@ pub struct FormatReason {
 }
 
 impl Reason {
-    /// True when the protection found a token of its own. In a chain of fallbacks, the first such
-    /// refusal is the one that is reported.
+    /// Returns true if the protection found a token of its own format. In a chain of fallbacks, the
+    /// first such refusal is the one that is reported.
     pub fn found_token(self) -> bool {
-        // An address is no token, so a visitor with no link is still told that it is missing.
+        // An address is not a token, so a visitor with no link is still told that the token is
+        // missing.
         !matches!(self.status(), Status::Denied | Status::Missing) && self != Self::AddressNotListed
     }
 }
 
 impl FormatReason {
-    /// The macros below call this at compile time, so a reason that breaks a rule does not compile.
+    /// Checks and builds a reason. The macros below call this at compile time, so an invalid reason
+    /// does not compile.
     pub(crate) const fn new(status: Status, text: &'static str) -> Self {
         assert!(!status.passes(), "a reason needs the status of a refusal");
         assert!(
@@ -142,7 +144,8 @@ impl fmt::Display for Reason {
     }
 }
 
-/// The error log puts a reason between parentheses, in a line whose other fields are quoted.
+/// Returns true if `text` cannot break a line of the error log, which puts a reason between
+/// parentheses and quotes its other fields.
 const fn fits_in_log_line(text: &str) -> bool {
     let mut rest = text.as_bytes();
     while let [byte, tail @ ..] = rest {

@@ -1,4 +1,5 @@
-//! Links of the user's own making: a hash or an HMAC over a template of nginx's variables.
+//! The `custom` algorithm, for an application's own link format: a hash or an HMAC of a template of
+//! nginx variables.
 
 pub mod options;
 mod review;
@@ -23,86 +24,98 @@ use crate::wire::url::Url;
 
 const MAX_PIECES: usize = 24;
 
-/// How far ahead a time of issue may lie, where digits could have been moved into it.
+/// The number of seconds by which a time of issue may be in the future, if a client could have
+/// moved digits into it.
 const MAX_AHEAD: u64 = 86_400;
 
+/// A template with its keys. It implements both `custom` and `secure-link`.
 pub struct Custom {
     keys: Keys<Hasher>,
     hash: Hash,
     template: Vec<Piece>,
     salt: SecretBytes,
     token: Token,
-    /// The parameters among the token's variables, the signature's first.
+    /// The query parameters that contain parts of the token, with the signature's first.
     names: Vec<Name>,
     /// The names of the query parameters in the template, apart from the token's own.
     signed_names: Vec<Name>,
     format: Format,
     requires_expiry: bool,
-    /// A digit could move between the time and what stands beside it.
+    /// True if nothing separates the time from the value next to it in the signed message, so that
+    /// a client could move digits between the two.
     time_touches: bool,
     /// True if the expiry may have 11 or 12 digits, because no client can move digits into it.
     allows_distant_expiry: bool,
     signs: Signs,
+    /// Encodes the signature of a new link.
     write: fn(&Signature) -> String,
-    /// One of the template's variables.
+    /// The variable that names the viewer. It is one of the template's, so it is signed.
     viewer: Option<Variable>,
 }
 
-/// Where the parts of a token stand.
+/// The variables that contain the parts of a token.
 pub struct Token {
     pub signature: Variable,
     pub time: Time,
 }
 
+/// Where a link's time is, and what it means.
 #[derive(PartialEq)]
 pub enum Time {
-    /// After a comma in the signature's variable, if the template signs one.
+    /// The expiry follows a comma in the signature's variable. The loader changes this to `Never`
+    /// if the template does not sign it.
     Behind,
-    /// In this variable, if the template signs one.
+    /// The expiry is in the variable that `secure-link` uses by default. The loader changes this to
+    /// `Never` if the template does not sign it.
     ByDefault(Variable),
+    /// The expiry is in this variable.
     Expires(Variable),
+    /// The time of issue is in this variable, and the link lasts for the ttl.
     Issued(Variable, Ttl),
     Never,
 }
 
+/// The lifetime of a link: a number of seconds in the policy, or the variable that contains it.
 #[derive(PartialEq)]
 pub enum Ttl {
     Fixed(u64),
     In(Variable),
 }
 
+/// A run of literal text or a variable in the template.
 #[derive(PartialEq)]
 enum Piece {
     Literal(Box<str>),
     Secret,
     Salt,
-    /// The expiry or the time of issue: the very text that is checked.
+    /// The expiry or the time of issue. The text that is signed is the same text that is parsed.
     Time,
     Ttl,
     Variable(Variable),
 }
 
-/// What the template holds, of the things that need more work.
+/// Which kinds of variable the template contains, for those kinds that need special handling.
 struct Signs {
     uri: bool,
     client: bool,
     base_url: bool,
     query: bool,
-    /// The template ends with `$base_url$request_uri`.
+    /// True if the template ends with `$base_url$request_uri`.
     whole_url: bool,
     header: bool,
-    /// A variable that only nginx.conf can explain.
+    /// True if the template has a variable whose meaning only nginx.conf defines.
     opaque: bool,
 }
 
-/// A token's times, as text. Each is empty where absent.
+/// A token's time and ttl, as text. Each is empty if the token has none.
 #[derive(Clone, Copy)]
 struct Times<'a> {
     time: &'a [u8],
     ttl: &'a [u8],
 }
 
-/// With an HMAC too, the template may hold the secret.
+/// A key for a plain hash or an HMAC. The secret is kept in both cases, because an HMAC's template
+/// may contain `$secret` too.
 struct Hasher {
     plain: KeyedHash,
     mac: Option<Mac>,
@@ -134,7 +147,8 @@ impl Algorithm for Custom {
         let check = |facts: Facts<'a>| {
             let message = self.message(&facts, times)?;
             if self.signs.header {
-                // The meter passes over what is hidden, and this much of it is the client's.
+                // The work budget does not count hidden parts, but headers are hidden and the
+                // client chooses their length.
                 let len = |part: &Part| if let Part::Hidden(text) = part { text.len() } else { 0 };
                 view.budget.spend(message.iter().map(len).sum())?;
             }
@@ -154,7 +168,7 @@ impl Algorithm for Custom {
         let earliest =
             issued.filter(|_| self.time_touches).map(|time| time.saturating_sub(MAX_AHEAD));
         let viewer = self.viewer.as_ref().map(|variable| variable.value(&facts)).transpose()?;
-        // The loader warns of a template that has no path in it.
+        // The path may not be signed at all, but the loader warns about such a template.
         let mut claims = claims.for_signed_path().with_viewer(viewer).bound_to(client);
         claims.signed_params = match self.signs.query {
             true => SignedParams::All(view.params.rest),
@@ -219,7 +233,7 @@ impl Token {
 }
 
 impl Custom {
-    /// The token's signature and its times, percent-decoded.
+    /// Returns the token's signature and times, percent-decoded.
     fn find<'a>(&self, view: &View<'a>, facts: &Facts<'a>) -> CheckResult<(&'a [u8], Times<'a>)> {
         let mut params = view.params.values();
         let mut value = |variable: Option<&Variable>| match variable {
@@ -228,7 +242,7 @@ impl Custom {
             _ => Ok(&b""[..]),
         };
         let signature = value(Some(&self.token.signature))?;
-        // `$hash,$expires` of a `map` that does not match is a lone comma.
+        // If a `map` does not match, a variable that is set to `$hash,$expires` is a lone comma.
         if matches!(signature, b"" | b",") {
             return Err(Reason::NoToken);
         }
@@ -248,8 +262,8 @@ impl Custom {
         Ok((signature, Times { time, ttl: value(self.token.ttl())? }))
     }
 
-    /// A `map` or `set` reads `$arg_e` from `E=` too. With `?E=1&e=2`, it would sign one time
-    /// while another is checked.
+    /// Refuses a token parameter that is also given in another letter case. A `map` or `set` reads
+    /// `$arg_e` from `E=` too, so with `?E=1&e=2` one time would be signed and another checked.
     fn require_one_reading(&self, view: &View) -> CheckResult {
         for (name, ours) in self.names.iter().zip(view.params.values()) {
             if arg(view.url.query, name)? != ours.unwrap_or_default() {
@@ -259,7 +273,7 @@ impl Custom {
         Ok(())
     }
 
-    /// When the link was issued, if it says, and when it ends.
+    /// Returns the link's time of issue and its expiry, each if it has one.
     fn read_times(&self, Times { time, ttl }: Times) -> CheckResult<(Option<u64>, Option<u64>)> {
         let read = || self.format.read(time, self.time_touches);
         let ttl = match self.token.time {
@@ -281,8 +295,8 @@ impl Custom {
         }
     }
 
-    /// An expiry may be as late as the year 9999, which applications write for "never", unless a
-    /// client could have moved digits into it.
+    /// Parses an expiry. It may be as late as the year 9999, which applications write for "never",
+    /// unless a client could have moved digits into it.
     fn read_expiry(&self, text: &[u8]) -> CheckResult<u64> {
         self.format.read(text, self.time_touches).or_else(|reason| {
             let may_be_longer = self.allows_distant_expiry && text.len() <= 12;
@@ -298,8 +312,9 @@ impl Custom {
         }
     }
 
-    /// What nginx's own variables hold under `merge_slashes off`, and on a socket for both kinds of
-    /// address; and the root's URL as Laravel signs it.
+    /// Returns other values that the signer may have used for this request: the path as nginx has
+    /// it with `merge_slashes off`, an IPv4 address as a dual-stack socket reports it, and the
+    /// root's URL as Laravel signs it.
     fn respellings<'a>(
         &self,
         url: &Url<'a>,

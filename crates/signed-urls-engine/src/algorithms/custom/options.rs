@@ -29,7 +29,8 @@ pub static SPEC: Spec = Spec {
     ..Spec::new("custom", load)
 };
 
-// Masked like a secret, since in nginx's own configuration it holds the key.
+// Messages hide this option like a secret, because in nginx's own configuration the template
+// contains the key.
 pub const TEMPLATE: OptionSpec = OptionSpec::new(
     "template",
     Kind::Secret,
@@ -89,7 +90,8 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 }
 
 impl Token {
-    /// `signature` and `time` are for where the policy names no variables.
+    /// Reads the options that say where the token is. `signature` and `time` are the defaults for a
+    /// policy that names no variables.
     pub fn read(
         section: &Section,
         signature: Option<Variable>,
@@ -156,7 +158,7 @@ impl Token {
     }
 }
 
-/// The variables under `option`, which commas join.
+/// Reads the comma-separated variables in `option`.
 fn variables(section: &Section, option: &OptionSpec) -> Option<Vec<Variable>> {
     let read = |part: &str| match runs(part.trim()).as_deref() {
         Ok(&[Run::Name(name)]) if is_templates_own(name) => {
@@ -178,12 +180,13 @@ fn variables(section: &Section, option: &OptionSpec) -> Option<Vec<Variable>> {
     section.text(option)?.split(',').map(read).collect()
 }
 
+/// Returns true for a variable that exists only inside the template.
 fn is_templates_own(name: &str) -> bool {
     ["secret", "salt", "secure_link_expires"].iter().any(|own| name.eq_ignore_ascii_case(own))
 }
 
 impl Custom {
-    /// `hash` is one of [`HASHES`].
+    /// Reads the options that `custom` and `secure-link` share. `hash` is one of [`HASHES`].
     pub fn read(section: &Section, hash: &str, token: Option<Token>) -> Option<Box<dyn Algorithm>> {
         let is_hmac = hash.starts_with("hmac-");
         let (hash, decode) =
@@ -235,14 +238,14 @@ impl Custom {
             (Piece::Time, other) | (other, Piece::Time) => !other.separates_time(format),
             _ => false,
         });
-        // Inside another variable, the time may stand beside anything.
+        // If the time is signed only inside another variable, anything may be next to it.
         let time_touches = touches || !is_signed && !signs.query;
         // A time that is signed only as part of the query is usually the last parameter, so it is
         // next to whatever follows the query.
         let is_delimited = is_signed
             || matches!(token.time(), Some(Variable::Arg(_))) && is_query_delimited(&template);
         let allows_distant_expiry = format == Format::Decimal && !time_touches && is_delimited;
-        // A parameter is found as under any other algorithm.
+        // A viewer in a plain `$arg_NAME` is read by the protection, as with every other algorithm.
         let viewer = match section.text(&VIEWER).map(runs) {
             Some(Ok(runs)) => match *runs {
                 [Run::Name(name)] => section.variable(&VIEWER, name),
@@ -297,7 +300,8 @@ fn read_template(section: &Section, token: &Token, is_hmac: bool) -> Option<Vec<
     let holds = |wanted: &str| {
         runs.iter().any(|run| matches!(run, Run::Name(name) if name.eq_ignore_ascii_case(wanted)))
     };
-    // First, since until it is there, the name of a variable may run on into the key.
+    // Check for `$secret` first. A template without it may contain the key itself, which a later
+    // message could show as part of a variable's name.
     if !is_hmac && !holds("secret") {
         return fail("must hold $secret, with the key itself under secret");
     } else if runs.len() > MAX_PIECES {

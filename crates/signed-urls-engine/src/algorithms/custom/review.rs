@@ -6,6 +6,7 @@ use crate::document::section::Section;
 use crate::token::algorithm::SessionConflict;
 use crate::token::template::Variable;
 
+/// Reports an error or a warning for each part of a link that the template leaves unprotected.
 pub(super) fn review(
     section: &Section,
     template: &[Piece],
@@ -23,7 +24,8 @@ pub(super) fn review(
         .filter_map(|&(_, variable)| variable)
         .filter(|variable| !(signs.query && matches!(variable, Variable::Arg(_))))
         .collect();
-    // One of nginx.conf's variables may be made of another, or of the URL.
+    // A variable from nginx.conf may be derived from the time or from the URL, so with one of those
+    // this is only a warning.
     if !signs.opaque && unsigned.iter().any(|variable| !variable.is_opaque()) {
         section.error(&TEMPLATE, "does not sign the link's time, so a client could extend a link");
     } else if !unsigned.is_empty() {
@@ -78,7 +80,9 @@ fn is_path(variable: &Variable) -> bool {
     matches!(variable, Variable::Uri | Variable::Directory | Variable::Path | Variable::RequestUri)
 }
 
-/// True when a variable could take digits from `number`, or give it some. A path starts with `/`.
+/// Returns true if a variable next to `number` could exchange digits with it. A path that follows
+/// it cannot, because it starts with `/`, and neither can a directory before it, which ends with
+/// one.
 fn lies_open(template: &[Piece], number: &Piece) -> bool {
     template.windows(2).any(|pair| match pair {
         [Piece::Variable(before), piece] => piece == number && *before != Variable::Directory,

@@ -1,4 +1,4 @@
-//! Makes a link for a template.
+//! Signs links for `custom` and `secure-link`.
 
 use super::{Custom, Piece, Time, Times, Ttl};
 use crate::algorithms::prelude::*;
@@ -11,7 +11,7 @@ use crate::wire::url::Url;
 impl Custom {
     pub(super) fn link_for(&self, order: &SigningRequest) -> SignResult {
         let request = order.request;
-        // A ttl that nginx.conf sets is no part of the link.
+        // A ttl that nginx.conf sets is not written into the link.
         let given_ttl = match self.token.ttl() {
             Some(Variable::Server(name)) => request.variable(name),
             _ => None,
@@ -53,7 +53,7 @@ impl Custom {
         let signature = (self.write)(&order.key(&self.keys)?.material.sign(&message));
         drop(message);
 
-        // Where the query is signed, some verifiers want the signature after all the rest.
+        // If the query is signed, some verifiers expect the signature to be the last parameter.
         link.is_prepending = !self.signs.query;
         match self.token.time {
             Time::Behind => link.put(&self.token.signature, &format!("{signature},{time}"))?,
@@ -62,7 +62,8 @@ impl Custom {
         Ok(link.finish(request))
     }
 
-    /// Names the first of the template's variables that `order` lacks.
+    /// Fails with the name of the first template variable that the signing request has no value
+    /// for.
     fn require_variables(&self, order: &SigningRequest) -> SignResult<()> {
         for variable in self.template.iter().filter_map(Piece::variable) {
             match variable {
@@ -78,12 +79,15 @@ impl Custom {
     }
 }
 
-/// A link while the parts of its token are put into it.
+/// A link that the parts of its token are being added to.
 struct Draft {
     path: String,
     query: String,
+    /// The token's query parameters.
     params: String,
+    /// True if the next parameter goes before the token's other parameters.
     is_prepending: bool,
+    /// The cookie and the variables of the finished link.
     rest: Signed,
 }
 
@@ -98,9 +102,11 @@ impl Draft {
         }
     }
 
-    /// Makes `variable` hold `text`. One that nginx.conf takes from the URL stands there by name.
+    /// Adds `text` to the link so that `variable` will have that value. If nginx.conf extracts the
+    /// variable from the URL, the URL must contain `$name` as a placeholder.
     fn put(&mut self, variable: &Variable, text: &str) -> SignResult<()> {
-        // nginx's own modules read a time's `:` and `+`, and the comma before it, only bare.
+        // nginx's own modules read a time's `:` and `+`, and the comma before it, only if they are
+        // not percent-encoded.
         let encoded = query_value(text).replace("%2C", ",").replace("%3A", ":");
         let encoded = if text.contains(':') { encoded.replace("%2B", "+") } else { encoded };
         match variable {
@@ -136,7 +142,8 @@ impl Draft {
     }
 }
 
-/// Writes `value` in place of `$name`, which is in lower case. False if `text` has none.
+/// Replaces the first `$name` in `text` with `value`, and returns false if there is none. `name`
+/// must be in lower case.
 fn fill(text: &mut String, name: &str, value: &str) -> bool {
     let (lower_case, written) = (text.to_ascii_lowercase(), format!("${name}"));
     let runs_on =

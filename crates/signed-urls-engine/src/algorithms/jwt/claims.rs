@@ -1,4 +1,4 @@
-//! What a token's payload must say: its times, its paths, and the policy's `claims`.
+//! Checks a JWT's payload: its times, its paths, and the claims that the policy requires.
 
 use super::json::{Members, Value};
 use crate::algorithms::prelude::*;
@@ -16,33 +16,35 @@ pub const PATH_CLAIM: OptionSpec = OptionSpec::new(
     Kind::Text,
     "The claim that says what a token opens, or false for all under the rule. Default: path.",
 );
-/// A section without a table, since any name may stand in it.
+/// This option lists no nested options, because a claim may have any name.
 pub const CLAIMS: OptionSpec = OptionSpec::new(
     "claims",
     Kind::Section(&[]),
     "Claims that must be equal to a value, or hold it. A value may hold variables.",
 );
 
-/// Read of every token.
+/// The claims that are read from every token.
 const ALWAYS_READ: [&str; 3] = ["exp", "nbf", "aud"];
 const MAX_CLAIMS: usize = 16;
 
 pub type Payload<'a> = Members<'a, { ALWAYS_READ.len() + 2 + MAX_CLAIMS }>;
 
+/// The checks that the policy makes on a token's payload.
 pub struct PayloadRules {
     path_claim: Option<Name>,
     required: Vec<Required>,
     pub viewer: Option<Name>,
-    /// Of all the claims that are read.
+    /// The names of all the claims that are read.
     names: Vec<Name>,
-    /// A claim holds the client's address.
+    /// True if a required claim contains the client's address.
     binds_client: bool,
 }
 
+/// One entry of the `claims` option.
 struct Required {
     name: Name,
     value: Template,
-    /// Each with its name as written.
+    /// The variables in the value, each with its name as the policy writes it.
     variables: Vec<(Name, Variable)>,
     decoded_params: Vec<DecodedParam>,
 }
@@ -136,7 +138,7 @@ impl PayloadRules {
             if let Some(value) = payload.get(&claim.name) {
                 value.for_each_text(view.request, |text| holds |= text == wanted);
             }
-            // A variable is empty wherever nothing has set it.
+            // An unset variable is empty, so an empty value must never match.
             if !holds || wanted.is_empty() {
                 let reason =
                     refusal!(OutOfScope, "a claim is missing, or is not what claims asks for");
@@ -146,7 +148,7 @@ impl PayloadRules {
         Ok(if self.binds_client { claims.bound_to(view.client_ip()) } else { claims })
     }
 
-    /// The JSON of a token that passes [`PayloadRules::check`].
+    /// Returns the JSON of a payload that passes [`PayloadRules::check`].
     #[cfg(feature = "tools")]
     pub fn payload_for(&self, order: &SigningRequest) -> SignResult<String> {
         let request = order.request;
@@ -193,8 +195,10 @@ impl PayloadRules {
     }
 }
 
-/// A grant is itself held to the host and the client, and a token for one playlist earns its
-/// directory as any link does. Under another variable the client would choose what it earns.
+/// Returns true if a session's grant keeps the restriction that `variable` makes. A grant is itself
+/// bound to the host and the client, and a token for one playlist is issued a grant for its
+/// directory, as any link is. With any other variable, the client could choose what its grant
+/// covers.
 fn lasts_in_a_grant(variable: &Variable) -> bool {
     use Variable::{BaseUrl, Host, Path, RemoteAddr, Uri};
     matches!(variable, Host | BaseUrl | RemoteAddr | Uri | Path)
@@ -243,7 +247,7 @@ fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Requ
         }
         Some(Required { name: name.into(), value, variables, decoded_params })
     };
-    // All are read before any fault counts, so that each is reported.
+    // Read every claim before failing, so that each error is reported.
     pairs.iter().map(&mut read).collect::<Vec<_>>().into_iter().collect()
 }
 
@@ -255,7 +259,8 @@ fn leading_separator<'r>(mut runs: impl Iterator<Item = &'r Run<'r>>) -> Option<
     }
 }
 
-/// `nbf` and `exp`. The clock has whole seconds, so a second counts if any of it lies between.
+/// Returns `nbf` and `exp`. The clock counts whole seconds, so `nbf` is rounded down and `exp` is
+/// rounded up.
 fn times(payload: &Payload) -> CheckResult<(Option<u64>, u64)> {
     const BAD_EXP: Reason = malformed!("the token's exp is not a number of Unix seconds");
     const BAD_NBF: Reason = malformed!("the token's nbf is not a number of Unix seconds");
@@ -269,7 +274,8 @@ fn times(payload: &Payload) -> CheckResult<(Option<u64>, u64)> {
     Ok((payload.get("nbf").map(|start| read(start, f64::floor, BAD_NBF)).transpose()?, end))
 }
 
-/// Of the `paths` that cover the request, one that earns a session is preferred.
+/// Matches the request against the token's `paths`. If several match, one that can start a session
+/// is preferred.
 fn match_paths<'a>(view: &View<'a>, paths: Value<'a>) -> Option<Coverage> {
     let (request, served) = (view.request, view.url.served);
     let mut best = None;

@@ -1,5 +1,5 @@
-//! Names the claims for which a JWT with a right signature is refused. The module's reasons are
-//! fixed text, so they can name neither a policy's claims nor a token's values.
+//! Tells the `verify` command which claims made a JWT with a valid signature fail. The module's
+//! reasons are fixed text, so they can name neither a policy's claims nor a token's values.
 
 use std::collections::BTreeMap;
 
@@ -15,7 +15,7 @@ use crate::wire::bytes::concat;
 use crate::wire::reason::Reason;
 use crate::wire::status::Status;
 
-/// How many characters of a value are shown.
+/// The maximum number of characters of a value that a message shows.
 const MAX_SHOWN: usize = 100;
 
 type Payload<'a> = BTreeMap<String, &'a RawValue>;
@@ -59,7 +59,7 @@ fn payload<'a>(refused: &RefusedRequest<'a>) -> Option<Payload<'a>> {
     payloads.next().filter(|_| payloads.next().is_none())
 }
 
-/// Each claim that is not what the option `claims` asks for.
+/// Describes each claim that differs from what the `claims` option requires.
 fn mismatches(section: &Section, payload: &Payload, facts: &Facts) -> Vec<String> {
     let document = section.loader.document;
     let mut required = Vec::new();
@@ -97,7 +97,8 @@ fn mismatches(section: &Section, payload: &Payload, facts: &Facts) -> Vec<String
     faults
 }
 
-/// True if `value` or one of its items is `wanted`. A number or a boolean counts as it is written.
+/// Returns true if `value` or one of its items equals `wanted`. A number or a boolean is compared
+/// as it is written.
 fn contains(value: &RawValue, wanted: &[u8]) -> bool {
     let items: Vec<&RawValue> = serde_json::from_str(value.get()).unwrap_or_else(|_| vec![value]);
     items.iter().map(|item| item.get()).any(|json| match serde_json::from_str::<String>(json) {
@@ -106,10 +107,10 @@ fn contains(value: &RawValue, wanted: &[u8]) -> bool {
     })
 }
 
-/// Says what the token has under `name`.
+/// Describes the value of the claim `name`, or says that it is missing.
 fn claim(payload: &Payload, name: &str) -> String {
     let Some(value) = payload.get(name) else { return format!("the claim {name} is missing") };
-    // Written anew, without the signer's white space and needless escapes.
+    // Serialize the value again, to drop the signer's white space and unnecessary escapes.
     let json = serde_json::from_str::<serde_json::Value>(value.get());
     let json = json.map_or_else(|_| value.get().into(), |json| json.to_string());
     format!("the claim {name} is {}", shortened(&json))

@@ -103,14 +103,15 @@ impl Jwt {
             self.headers.remember(sent_header, header);
         }
 
-        // The signature holds over `signed`. Only from here on is the payload read.
+        // The payload is parsed only now that its signature is known to be valid.
         let payload = decode(view.request, payload).ok_or(NOT_A_JWS);
         let payload = payload.and_then(|json| self.rules.read_payload(view.request, json));
         self.rules.check(claims, view, &payload.map_err(|reason| claims.refuse(reason))?)
     }
 }
 
-/// The tokens of `Authorization: Bearer`. A header of another scheme is for someone else.
+/// Returns the tokens in `Authorization: Bearer` headers. Headers with any other scheme are
+/// ignored.
 fn bearers<'a>(view: &View<'a>) -> Values<'a> {
     let token = |header: &'a [u8]| {
         let (scheme, token) = split_once(header, b' ')?;

@@ -1,4 +1,5 @@
-//! AWS's canonical request: the one spelling of a request that is signed.
+//! Builds AWS's canonical request, which is the normalized form of a request that Signature Version
+//! 4 signs.
 
 use std::cmp::Ordering;
 
@@ -14,16 +15,17 @@ use crate::wire::headers;
 use crate::wire::query::{is_named, name_and_value, pairs};
 
 static UNRESERVED: ByteSet = ByteSet::alphanumeric_and(b"-._~");
-/// For S3, unlike AWS's other services, slashes are not merged and escapes not doubled.
+/// The bytes that a canonical path leaves unescaped. Unlike AWS's other services, S3 neither merges
+/// slashes nor encodes a path twice.
 static IN_PATH: ByteSet = ByteSet::alphanumeric_and(b"-._~/");
 
 const MAX_PARAMS: usize = 256;
-/// Of signed names, and of lines that have one.
+/// The maximum number of signed header names, and of header lines with those names.
 const MAX_HEADERS: usize = 64;
 
 const TOO_MANY_HEADERS: Reason = malformed!("the request has more than 64 signed headers");
 
-/// What a presigned URL normally signs in place of the hash of the body.
+/// The text that a presigned URL normally signs in place of the hash of the body.
 pub const UNSIGNED_PAYLOAD: &[u8] = b"UNSIGNED-PAYLOAD";
 const CONTENT_SHA256: &str = "x-amz-content-sha256";
 
@@ -33,18 +35,20 @@ type Param<'a> = (&'a [u8], &'a [u8]);
 /// and the header's value.
 type HeaderValue<'a> = (usize, usize, &'a [u8]);
 
-/// All of it but the host, which has several spellings, and the hash of the body.
+/// A canonical request without the host, which is tried in several forms, and without the hash of
+/// the body.
 pub struct Canonical<'a> {
     method: &'a [u8],
     path: &'a [u8],
     query: &'a [u8],
-    /// What stands before the host's value, and after it.
+    /// The header lines before the host's value, and after it.
     headers: (&'a [u8], &'a [u8]),
     signed_headers: &'a [u8],
 }
 
 impl<'a> Canonical<'a> {
-    /// `path` and `signed_headers` are decoded. `own` names the token's parameters.
+    /// Canonicalizes a request. `path` and `signed_headers` must be percent-decoded. `token_names`
+    /// are the names of the token's parameters.
     pub fn new(
         request: &'a dyn Request,
         path: &'a [u8],
@@ -66,6 +70,7 @@ impl<'a> Canonical<'a> {
         })
     }
 
+    /// Returns the parts of the whole canonical request, for this host and this hash of the body.
     pub fn at(&self, host: &'a [u8], payload: &'a [u8]) -> [Part<'a>; 12] {
         let (before, after) = self.headers;
         let (method, path, query, names) =
@@ -75,7 +80,7 @@ impl<'a> Canonical<'a> {
     }
 }
 
-/// The hash of the body that the query or a header declares, if one does.
+/// Returns the hash of the body that the query or a header declares, if either does.
 #[cold]
 pub fn declared_payload<'a>(request: &'a dyn Request, query: &'a [u8]) -> Option<&'a [u8]> {
     let in_query = pairs(query).map(name_and_value).find_map(|(name, value)| {
@@ -98,7 +103,8 @@ fn read_params<'a>(
             continue;
         }
         let name = respelt(request, sent_name);
-        // It would be signed, and yet neither read nor removed.
+        // A token parameter with an encoded name would be signed, but neither read nor removed from
+        // the URL.
         if name != sent_name && is_named(name, own) && !is_named(sent_name, own) {
             return Err(malformed!("the name of a token parameter is percent-encoded"));
         }
@@ -124,7 +130,8 @@ fn join_params<'a>(request: &'a dyn Request, params: &[Param]) -> &'a [u8] {
     sorted.finish()
 }
 
-/// A name or a value with all but unreserved bytes escaped, in upper case. S3 reads `+` as a space.
+/// Encodes a parameter's name or value canonically: every byte that is not unreserved is escaped,
+/// in upper case. S3 reads `+` as a space.
 fn respelt<'a>(request: &'a dyn Request, text: &'a [u8]) -> &'a [u8] {
     let mut rest = text;
     loop {
@@ -172,7 +179,8 @@ fn read_header_names<'a>(
     Ok(sorted.finish())
 }
 
-/// A line for each signed header and an empty one, split where the host's value belongs.
+/// Returns a line for each signed header and then an empty line, split where the host's value
+/// belongs.
 fn header_lines<'a>(
     request: &'a dyn Request,
     names: &[&[u8]],
@@ -188,7 +196,7 @@ fn header_lines<'a>(
             Ok(at) if at == host => {}
             Ok(at) if !values.is_full() => values.push((at, values.len(), value)),
             Ok(_) => fault = Some(TOO_MANY_HEADERS),
-            // `x-amz-copy-source` would turn an upload into a copy.
+            // An unsigned `x-amz-copy-source`, for example, would turn an upload into a copy.
             Err(_) if is_amz(sent) => {
                 fault = Some(malformed!("the request has an x-amz- header that is not signed"))
             }
@@ -252,7 +260,8 @@ fn compare(lower_case: &[u8], sent: &[u8]) -> Ordering {
     lower_case.iter().copied().cmp(sent.iter().map(u8::to_ascii_lowercase))
 }
 
-/// Joins `values` by commas, each trimmed and with one space for a run of white space.
+/// Appends `values` with commas between them. Each is trimmed, and each run of white space becomes
+/// one space.
 fn push_values<'v>(line: &mut Buffer, values: impl Iterator<Item = &'v [u8]>) {
     for (index, value) in values.enumerate() {
         if index > 0 {

@@ -10,21 +10,24 @@ use zeroize::Zeroizing;
 
 use crate::crypto::signature::Signature;
 
-/// Links last a week at most, so those of one region span this many days.
+/// The size of the cache. A link lasts at most a week, so one region's current links were signed on
+/// at most eight days.
 const SLOTS: usize = 8;
 
-/// `DAY/REGION`. A longer one is not remembered.
+/// A cache key, which is `DAY/REGION`. A signing key with a longer one is not cached.
 type Label = ArrayVec<u8, 48>;
 
-/// A secret, and the last keys of it under which a link has passed. A slot holds only what
-/// [`Secret::derive`] gave for its label, so it changes no verdict.
+/// A secret, with a cache of the signing keys that have recently verified a link. An entry is
+/// always what [`Secret::derive`] returned for its day and region, so the cache changes no verdict.
 pub struct Secret(Box<Keyed>);
 
 struct Keyed {
+    /// The HMAC keyed with `AWS4` and the secret, from which the signing keys are derived.
     root: DayKey,
     known: Mutex<[Option<(Label, DayKey)>; SLOTS]>,
 }
 
+/// The signing key for one day and region.
 #[derive(Clone)]
 pub struct DayKey(Hmac<Sha256>);
 
@@ -40,13 +43,14 @@ impl Secret {
         steps.iter().fold(next(&self.0.root, day), |key, step| next(&key, step))
     }
 
-    /// Never waits: if another thread has the slots, the caller does without.
+    /// Looks up a signing key. Returns `None` without waiting if another thread has locked the
+    /// cache.
     pub fn recall(&self, label: &[u8]) -> Option<DayKey> {
         let known = self.0.known.try_lock().ok()?;
         known.iter().flatten().find(|(it, _)| it.as_slice() == label).map(|(_, key)| key.clone())
     }
 
-    /// Keeps `key` in a free slot, or else in that of the oldest day.
+    /// Caches `key` in a free slot, or else in place of the oldest day's key.
     pub fn remember(&self, label: &[u8], key: DayKey) {
         let (Ok(label), Ok(mut known)) = (Label::try_from(label), self.0.known.try_lock()) else {
             return;
@@ -70,6 +74,8 @@ impl DayKey {
         mac.finalize().into_bytes().into()
     }
 
+    /// Returns true if `signature` is this key's signature of `message`, comparing in constant
+    /// time.
     pub fn made(&self, signature: &Signature, message: &[&[u8]]) -> bool {
         constant_time_eq(&self.sign(message), signature.as_bytes())
     }

@@ -32,7 +32,7 @@ const REGION: OptionSpec =
     OptionSpec::new("region", Kind::Name, "The only region that links may name. Default: any.");
 
 const VERSION_2: Reason = malformed!("the link has AWS Signature Version 2, not 4");
-/// The module decides before the body arrives, so it cannot keep the promise of such a link.
+/// The module decides before the body arrives, so it cannot check a signed hash of the body.
 const SIGNED_BODY: Reason = malformed!(
     "the link signs the body's hash in X-Amz-Content-Sha256, which is not supported; \
     presign it without a body"
@@ -42,22 +42,23 @@ const SIGNATURE: &str = "X-Amz-Signature";
 const SCHEME: &str = "AWS4-HMAC-SHA256";
 const SCOPE_END: &str = "/s3/aws4_request";
 const WEEK: u64 = 604_800;
-/// How far S3 lets a signer's clock be ahead.
+/// The number of seconds by which S3 lets a signer's clock be ahead.
 const MAX_AHEAD: u64 = 900;
 
 struct S3 {
     keys: Keys<day_keys::Secret>,
     region: Option<Box<str>>,
     names: [Name; 10],
-    /// Such a link never passes, but it may open the bucket itself, so it is kept out of logs.
+    /// The parameters of a Signature Version 2 link. Such a link is always refused here, but it may
+    /// work at the bucket itself, so it must be kept out of logs.
     version_2_names: [Name; 4],
     sha256: KeyedHash,
 }
 
-/// `KEY/DAY/REGION/s3/aws4_request`
+/// The parts of `X-Amz-Credential`, which is `KEY/DAY/REGION/s3/aws4_request`.
 struct Credential<'a> {
     key_name: &'a [u8],
-    /// `DAY/REGION`
+    /// The `DAY/REGION` part, which identifies a signing key in the cache.
     label: &'a [u8],
     day: &'a [u8],
     region: &'a [u8],
@@ -139,7 +140,8 @@ impl Algorithm for S3 {
                 self.region.as_ref().is_none_or(|only| only.as_bytes() == region),
                 refusal!(OutOfScope, "the link is for another region than the policy's"),
             )?;
-        // Only for a current link, so that no forged or old one can push out a key that is in use.
+        // Only a link that is valid now adds to the cache, so that a forged or expired link cannot
+        // evict a key that is in use.
         if is_new && claims.is_current() {
             key.material.remember(label, day_key);
         }
@@ -197,7 +199,7 @@ impl Algorithm for S3 {
 }
 
 impl S3 {
-    /// The canonical request's SHA-256, in hex.
+    /// Returns the SHA-256 of the canonical request, in hex.
     fn digest(&self, request: &[Part]) -> [u8; 64] {
         let mut hex = [0; 64];
         let Ok(()) = const_hex::encode_to_slice(self.sha256.sign(request).as_bytes(), &mut hex)
@@ -208,12 +210,12 @@ impl S3 {
     }
 }
 
-/// What AWS calls the string to sign.
+/// Returns the parts of what AWS calls the string to sign.
 fn message<'m>(date: &'m [u8], label: &'m [u8], digest: &'m [u8]) -> [&'m [u8]; 8] {
     [SCHEME.as_bytes(), b"\n", date, b"\n", label, SCOPE_END.as_bytes(), b"\n", digest]
 }
 
-/// What follows `scheme://`.
+/// Returns the part of `origin` after `scheme://`.
 fn host_of(origin: &[u8]) -> &[u8] {
     split_once(origin, b'/').and_then(|(_, rest)| rest.get(1..)).unwrap_or_default()
 }

@@ -1,4 +1,4 @@
-//! A policy in the making, and its text.
+//! A candidate policy, and how it is written as YAML.
 
 use std::fmt::Write;
 
@@ -6,21 +6,24 @@ use super::key::Key;
 use super::link::Link;
 use crate::token::algorithm::Spec;
 
-/// What the nginx lines call the policy.
+/// The policy's file name in the generated nginx configuration.
 pub const FILE: &str = "policy.yaml";
+/// The column at which comments are wrapped.
 const WIDTH: usize = 96;
 
+/// A candidate policy with one protection, and the nginx configuration that it needs.
 #[derive(Clone)]
 pub struct Draft {
     pub spec: &'static Spec,
-    /// The rule's `path`, where the token stands behind it.
+    /// The rule's `path`, if the token follows it in the URL.
     pub path: Option<String>,
     pub key_name: Option<String>,
-    /// Each value is YAML.
+    /// The options, each with its value in YAML.
     pub options: Vec<(&'static str, String)>,
-    /// Comments, each above the option that it names, or else at the top.
+    /// Comments, each with the option that it goes above. If the policy has no such option, the
+    /// comment goes at the top.
     pub notes: Vec<(&'static str, String)>,
-    /// What the nginx lines make of the link.
+    /// The variables that the generated nginx configuration sets, with their values for this link.
     pub variables: Vec<(&'static str, Vec<u8>)>,
     pub http_lines: Vec<String>,
     pub server_lines: Vec<String>,
@@ -55,12 +58,13 @@ impl Draft {
         changed
     }
 
-    /// Text from the link must have been through [`scalar`].
+    /// Adds a comment above `option`. Any text from the link must have been escaped with
+    /// [`yaml_scalar`].
     pub fn note(&mut self, option: &'static str, text: impl Into<String>) {
         self.notes.push((option, text.into()));
     }
 
-    /// Its settings in words, for someone whose policy has the algorithm `present`.
+    /// Describes the draft's settings, for a user whose policy has the algorithm `current`.
     pub fn describe(&self, present: &Spec) -> String {
         let is_plain = self.options.is_empty() && self.path.is_none();
         let mut words = Vec::new();
@@ -75,6 +79,7 @@ impl Draft {
         words.join(" and ")
     }
 
+    /// Returns the policy in YAML.
     pub fn policy(&self, key: &Key, link: &Link) -> String {
         let mut entries = Vec::from_iter(self.path.iter().map(|path| ("path", scalar(path))));
         entries.push(("algorithm", self.spec.name.into()));
@@ -111,6 +116,7 @@ impl Draft {
         text
     }
 
+    /// Returns the nginx configuration that uses the policy.
     pub fn nginx(&self) -> String {
         let mut text =
             format!("# In nginx.conf's http block, with the policy beside it as {FILE}:\n");
@@ -133,7 +139,8 @@ fn comment(text: &mut String, indent: &str, note: &str) {
     let _ = writeln!(text, "{indent}#{line}");
 }
 
-/// `text` as one YAML value on one line, with nothing in it that acts on a terminal.
+/// Writes `text` as a YAML value on one line, with every character that could control a terminal
+/// escaped.
 pub fn scalar(text: &str) -> String {
     let is_plain = text.starts_with(|c: char| c.is_ascii_alphanumeric() || "$/_".contains(c))
         && text.chars().all(|c| c.is_ascii_alphanumeric() || "$/_-.|@ ".contains(c))
@@ -153,7 +160,7 @@ pub fn scalar(text: &str) -> String {
     format!("\"{}\"", escaped.collect::<String>())
 }
 
-/// The start of a name from the link, for a comment or a message.
+/// Shortens and escapes a name from the link, for a comment or a message.
 pub fn shown(name: &str) -> String {
     let start: String = name.chars().take(40).collect();
     scalar(&start) + if start.len() < name.len() { "..." } else { "" }

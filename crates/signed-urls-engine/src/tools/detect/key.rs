@@ -14,33 +14,36 @@ use crate::token::public_keys::PUBLIC_KEY_FILE;
 use crate::token::secrets::{SECRET, SECRET_ENV, SECRET_FILE};
 use crate::wire::bytes::split_once;
 
-/// Where a key is kept.
+/// Where `detect` reads the key from.
 #[derive(Clone, Copy)]
 pub enum KeySource<'a> {
-    /// A file that holds a secret.
+    /// A file that contains a secret.
     SecretFile(&'a Path),
-    /// The name of an environment variable that holds one.
+    /// The name of an environment variable that contains a secret.
     SecretEnv(&'a str),
-    /// A file that holds a public key in PEM, or a JWK set.
+    /// A file that contains a public key in PEM, or a JWK set.
     PublicKeyFile(&'a Path),
 }
 
+/// A key, with the option and the value by which a policy refers to it.
 pub struct Key {
     pub(super) option: &'static str,
-    /// In YAML.
+    /// The option's value, in YAML.
     pub(super) value: String,
-    /// As a policy reads it. None for a public key.
+    /// The secret as a policy reads it, or `None` for a public key.
     pub(super) secret: Option<SecretBytes>,
 }
 
 impl Key {
-    /// A secret that no policy could name. What is found with it can be described, not printed.
+    /// Wraps a secret that is in no file or variable. Drafts contain a placeholder for it, so they
+    /// can be described but not printed as a working policy.
     pub fn held(secret: &[u8]) -> Self {
         let secret = Some(Zeroizing::new(secret.into()));
         Self { option: SECRET.name, value: "stand-in".into(), secret }
     }
 
-    /// Reads the key by loading a policy that names it, so that it means what it will to nginx.
+    /// Reads the key by loading a policy that names it, so that it is read exactly as nginx will
+    /// read it.
     pub(super) fn read(source: KeySource) -> Result<Self, String> {
         let (algorithm, option, value) = match source {
             KeySource::SecretEnv(name) => (ANY_SECRET.name, SECRET_ENV.name, name.into()),
@@ -70,11 +73,14 @@ impl Key {
         Ok(Self { option, value, secret })
     }
 
+    /// Returns the secret that must replace the placeholder when a draft is loaded, if there is
+    /// one.
     pub(super) fn stand_in(&self) -> Option<&SecretBytes> {
         self.secret.as_ref().filter(|_| self.option == SECRET.name)
     }
 
-    /// What the signer may have made of the same text, each with what to do about it.
+    /// Returns the secrets that the signer may have read from the same text, each with advice for
+    /// the user.
     pub(super) fn variants(&self) -> Vec<(Self, &'static str)> {
         let Some(secret) = &self.secret else { return Vec::new() };
         let trimmed = secret.trim_ascii();
@@ -99,8 +105,8 @@ impl Key {
     }
 }
 
-/// The name by which a policy finds the file, wherever it is saved. No message shows the name,
-/// since the key itself may have been typed in its place.
+/// Returns the file's absolute path, so that the policy finds it wherever the policy is saved. No
+/// error shows the path, because the user may have typed the key itself in its place.
 fn lasting_name(path: &Path) -> Result<String, String> {
     let cannot = |error| format!("cannot read the key's file: {}", text::io_error_message(&error));
     let absolute = std::path::absolute(path).map_err(cannot)?;

@@ -1,5 +1,5 @@
-//! Where the token of a home-made link stands, what it may sign, and the nginx lines that take
-//! such a link apart.
+//! Works out where the token of a link in an application's own format may be and what it may sign,
+//! and writes the nginx configuration that extracts the token.
 
 use super::draft::Draft;
 use super::link::{
@@ -19,46 +19,50 @@ const MAX_TIMES: usize = 2;
 const MAX_PARAMETERS: usize = 5;
 const MAX_EXTRAS: usize = 10;
 
-/// One reading of a link.
+/// One interpretation of a link: which field is the signature, which is the time, and which is the
+/// ttl.
 pub struct Layout<'a> {
     link: &'a Link<'a>,
     field: &'a Field<'a>,
     token: Token<'a>,
     time: Option<(&'a Field<'a>, Time<'a>)>,
     ttl: Option<&'a Field<'a>>,
-    /// How many times less likely it is than the likeliest.
+    /// How many times less likely this layout is than the most likely one.
     pub odds: u64,
 }
 
-/// A part of a template.
+/// A value that a template may sign.
 #[derive(Clone)]
 pub struct Piece {
-    /// It ends with a variable.
+    /// The piece as a template writes it. It always ends with a variable.
     pub text: String,
+    /// The value of the piece for this link.
     pub value: Vec<u8>,
     pub odds: u64,
     pub kind: Kind,
-    /// The same parameter decoded, where that makes a difference.
+    /// The same parameter decoded, if decoding changes its value.
     pub decoded: Option<Box<Piece>>,
 }
 
+/// How a piece relates to the query, so that a template does not sign a parameter twice.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
-    /// It holds every parameter but the signature.
+    /// The piece contains every parameter except the signature.
     WholeQuery,
     Parameter,
     Other,
 }
 
-/// A path that holds a token.
+/// A path that contains a token, split into the parts before, in and after the token.
 struct Split<'a> {
     head: Vec<u8>,
     token: Vec<&'a Field<'a>>,
-    /// Without its first `/`.
+    /// The path of the file, without its leading `/`.
     file: Vec<u8>,
     is_token_last: bool,
 }
 
+/// Returns the plausible interpretations of `link`.
 pub fn layouts<'a>(link: &'a Link<'a>) -> Vec<Layout<'a>> {
     let is_reachable = |field: &Field| field.segment().is_some() || field.variable().is_some();
     let tokens = link.fields.iter().filter(|field| is_reachable(field));
@@ -66,7 +70,8 @@ pub fn layouts<'a>(link: &'a Link<'a>) -> Vec<Layout<'a>> {
     let mut layouts = Vec::new();
     for (field, token) in tokens.take(MAX_SIGNATURES) {
         let beside = link.times_beside(field);
-        // In the path, a time that is not checked would be signed as a part of the file's name.
+        // A time next to a path token must be checked, or it would be signed as part of the file's
+        // name.
         let may_lack_time = token.joined.is_none() && beside.is_empty();
         let own = token.joined.map(|joined| (field, joined.time));
         let times = match own {
@@ -95,7 +100,8 @@ impl<'a> Layout<'a> {
         self.token.digest
     }
 
-    /// The time and the ttl. One that is a [`Kind::Parameter`] is signed with the query, too.
+    /// Returns the pieces for the time and the ttl. One that is a [`Kind::Parameter`] is also
+    /// signed as part of the query.
     pub fn times(&self) -> Vec<Piece> {
         let kind = |field: &Field| match field.place {
             FieldSource::Query if self.token.joined.is_none() => Kind::Parameter,
@@ -114,7 +120,7 @@ impl<'a> Layout<'a> {
         time.into_iter().chain(ttl).collect()
     }
 
-    /// The ways to say which file a link is for. A template has at most one.
+    /// Returns the pieces that could identify the link's file. A template has at most one of them.
     pub fn resources(&self) -> Vec<Piece> {
         let Link { request, url, .. } = *self.link;
         let variables = self.variables();
@@ -183,7 +189,8 @@ impl<'a> Layout<'a> {
         pieces
     }
 
-    /// What else a link may sign. What the user took the trouble to give is likelier.
+    /// Returns the other pieces that a link may sign. A value that the user supplied explicitly
+    /// counts as more likely.
     pub fn extras(&self) -> Vec<Piece> {
         let request = self.link.request;
         let of = |place, odds, kind| {
@@ -220,7 +227,7 @@ impl<'a> Layout<'a> {
         pieces
     }
 
-    /// The policy and the nginx lines for `template`.
+    /// Builds the policy and the nginx configuration for `template`.
     pub fn draft(&self, template: &str, is_hmac: bool, now: u64) -> Draft {
         let Digest { hash_name, is_hex, text, .. } = self.digest();
         let is_secure_link = !is_hmac && hash_name == "md5";
@@ -257,7 +264,7 @@ impl<'a> Layout<'a> {
             draft.set("issued", &variable);
             draft.set("ttl", &ttl);
         } else if self.is_native_pair() {
-            // The policy finds the expiry behind the comma by itself.
+            // No option is needed, because the policy reads an expiry after a comma by default.
         } else if is_time_of_issue(field, time.seconds, now) {
             draft.set("issued", &variable);
             draft.set("ttl", GUESSED_TTL);
@@ -277,7 +284,8 @@ impl<'a> Layout<'a> {
         }
     }
 
-    /// True for `HASH,EXPIRY` in a field that has a variable.
+    /// Returns true if the token is `HASH,EXPIRY` in a field that has a variable, which a policy
+    /// can read directly.
     fn is_native_pair(&self) -> bool {
         let is_comma = |joined: Joined| joined.separator == ',' && !joined.is_time_first;
         self.token.joined.is_some_and(is_comma)
@@ -303,15 +311,16 @@ impl<'a> Layout<'a> {
         Origin::parse(self.link.request.base_url())
     }
 
-    /// False for the token's own fields. Where no time is checked, none may be signed as a mere
-    /// parameter: that would pass for a link that never ends.
+    /// Returns true if a template may sign `field` as an ordinary value. The token's own fields are
+    /// excluded. If this layout has no time, so is every field with a time, because the link would
+    /// then never expire.
     fn is_free(&self, field: &Field) -> bool {
         let own = [Some(self.field), self.time.map(|(field, _)| field), self.ttl];
         !own.into_iter().flatten().any(|it| it.place == field.place && it.name == field.name)
             && (self.time.is_some() || Time::read(&field.text).is_none())
     }
 
-    /// What `$args` holds, if a template can use it.
+    /// Returns the value of `$args`, if a template can use it.
     fn query(&self) -> Option<&'a [u8]> {
         let Link { request, url, .. } = *self.link;
         let mut parameters = self.link.in_place(FieldSource::Query);
@@ -327,6 +336,7 @@ impl<'a> Layout<'a> {
         }
     }
 
+    /// Splits the path around the token, if the token is in the path.
     fn split(&self) -> Option<Split<'a>> {
         let at = self.field.segment()?;
         let time = self.time.and_then(|(field, _)| field.segment()).unwrap_or(at);
@@ -347,7 +357,8 @@ impl<'a> Layout<'a> {
         merge_slashes(request, percent_decode(request, sent)).to_vec()
     }
 
-    /// Every variable that [`Layout::write_lines`] may define, with its value for this link.
+    /// Returns every variable that [`Layout::write_nginx_lines`] may define, with its value for
+    /// this link.
     fn variables(&self) -> Vec<(&'static str, Vec<u8>)> {
         let mut variables = vec![("link_hash", self.digest().text.into())];
         variables.extend(self.time.map(|(_, time)| ("link_time", time.text.into())));
@@ -368,6 +379,7 @@ impl<'a> Layout<'a> {
         variables
     }
 
+    /// Adds the `map` and `location` blocks that define the `$link_` variables.
     fn write_lines(&self, draft: &mut Draft, template: &str) {
         let mut map = |source: &str, name: &str, pattern: &str| {
             draft.http_lines.push(format!("map {source} ${name} {{ \"~{pattern}\" $1; }}"));
@@ -409,7 +421,8 @@ impl<'a> Layout<'a> {
             segments.collect::<Vec<_>>().join("/")
         };
         if template.contains("link_sent") {
-            // As strict as the location, or an encoded `/` could make the two see other files.
+            // The pattern must be as strict as the location's, or an encoded `/` could make the two
+            // see different files.
             let token = token(["(?:"; 2], true);
             let pattern = match is_token_last {
                 true => format!("^/([^?]+)/{token}(?:\\?|$)"),
@@ -422,7 +435,8 @@ impl<'a> Layout<'a> {
             true => "(?<link_file>(?<link_folder>(?:.*/)?)[^/]+)",
             false => "(?<link_file>.+)",
         };
-        // A start that is signed may be any; one that is not must be this one.
+        // If the part before the token is signed, it may be anything. Otherwise it must be the same
+        // as in this link.
         let is_signed = template.contains("link_head") && !template.contains("link_sent");
         let (start, variable) = match head.is_empty() {
             true => (String::new(), ""),
@@ -441,8 +455,8 @@ impl<'a> Layout<'a> {
         ]);
     }
 
-    /// A regular expression for one of the token's fields. `opens` start the groups of the hash
-    /// and of the time. A field that `is_sent` may be percent-encoded.
+    /// Returns a regular expression for one of the token's fields. `hash` and `time` are the texts
+    /// that open their capture groups. If `is_sent` is true, the field may be percent-encoded.
     fn pattern(&self, field: &Field, [hash, time]: [&str; 2], is_sent: bool) -> String {
         let digest = self.digest();
         let len = digest.text.trim_end_matches('=').len();
@@ -474,7 +488,8 @@ impl Piece {
     }
 }
 
-/// A regular expression for just `text`, that means nothing else to nginx's parser either.
+/// Returns a regular expression that matches exactly `text`, and has no character that is special
+/// to nginx's configuration parser.
 fn literal(text: &[u8]) -> String {
     let spell = |&byte: &u8| match byte.is_ascii_alphanumeric() || b"/_-".contains(&byte) {
         true => char::from(byte).to_string(),

@@ -1,4 +1,4 @@
-//! Takes a link apart into fields, and tells which of them look like a signature or a time.
+//! Splits a link into fields, and tells which of them look like a signature or a time.
 
 use super::draft::shown;
 use crate::algorithms::ALGORITHMS;
@@ -15,22 +15,25 @@ use crate::wire::request::Request;
 use crate::wire::time::Format;
 use crate::wire::url::Url;
 
-/// With its cookies and headers. nginx takes a quarter of this in one line, by default.
+/// The maximum length of a link with its cookies and headers. By default, nginx accepts a quarter
+/// of this in one line.
 const MAX_LINK_LEN: usize = 32 << 10;
-/// MD5 in base64.
+/// The length of the shortest signature, which is MD5 in base64.
 const MIN_SIGNATURE_LEN: usize = 22;
-/// In 2001. A smaller number is no time.
+/// The smallest number that is taken for a Unix time. It is in 2001.
 const EARLIEST: u64 = 1_000_000_000;
-/// A link that is tried within so many seconds was most likely made for the purpose.
+/// A time at most this many seconds old is probably the time of issue of a link that was just made
+/// for `detect`.
 const FRESH: u64 = 600;
-/// How far a signer's clock may be ahead.
+/// The number of seconds by which a signer's clock may be ahead.
 const SKEW: u64 = 5;
 
+/// A request, split into the fields that could contain a token or be signed.
 pub struct Link<'a> {
     pub(super) request: &'a dyn Request,
     pub(super) url: Url<'a>,
     pub(super) fields: Vec<Field<'a>>,
-    /// In bytes, with its cookies and headers.
+    /// The link's length in bytes, with its cookies and headers.
     pub(super) len: usize,
 }
 
@@ -40,18 +43,20 @@ pub enum FieldSource {
     Cookie,
     Header,
     Variable,
-    /// Counted from 0.
+    /// The path segment with this index, counted from 0.
     Segment(usize),
 }
 
+/// A query parameter, cookie, header, nginx variable or path segment of the link.
 pub struct Field<'a> {
     pub place: FieldSource,
     pub name: String,
     pub sent: &'a [u8],
-    /// Percent-decoded.
+    /// The value, percent-decoded.
     pub text: String,
 }
 
+/// Text that has the length and the alphabet of a hash, in hex or base64.
 #[derive(Clone, Copy)]
 pub struct Digest<'a> {
     pub text: &'a str,
@@ -61,6 +66,7 @@ pub struct Digest<'a> {
     pub is_hex: bool,
 }
 
+/// Text that parses as a time.
 #[derive(Clone, Copy)]
 pub struct Time<'a> {
     pub text: &'a str,
@@ -69,13 +75,14 @@ pub struct Time<'a> {
     pub format_name: &'static str,
 }
 
-/// A field that holds a signature, and perhaps a time.
+/// The contents of a field that has a signature, and perhaps a time.
 #[derive(Clone, Copy)]
 pub struct Token<'a> {
     pub digest: Digest<'a>,
     pub joined: Option<Joined<'a>>,
 }
 
+/// A time that is in the same field as the signature.
 #[derive(Clone, Copy)]
 pub struct Joined<'a> {
     pub time: Time<'a>,
@@ -84,7 +91,7 @@ pub struct Joined<'a> {
 }
 
 impl<'a> Link<'a> {
-    /// `variables` names those of the server's that `request` has a value for.
+    /// Splits `request` into fields. `variables` names the nginx variables that it has a value for.
     pub fn read(request: &'a dyn Request, variables: &[&str]) -> Result<Self, String> {
         let (url, fault) = Url::parse(request, request.target());
         if let Some(fault) = fault {
@@ -124,7 +131,7 @@ impl<'a> Link<'a> {
         Ok(Self { request, url, fields, len })
     }
 
-    /// The request, with the `variables` that a draft's nginx lines would give it.
+    /// Returns the request, with the `variables` that a draft's nginx configuration would set.
     pub(super) fn request_with(&self, variables: &[(&str, Vec<u8>)]) -> UrlRequest {
         self.request_at(self.request.base_url(), variables)
     }
@@ -145,7 +152,8 @@ impl<'a> Link<'a> {
         self.fields.iter().filter(|field| field.segment().is_some())
     }
 
-    /// The fields outside the path that hold a time and nothing else, the likeliest expiry first.
+    /// Returns the fields outside the path that contain only a time, with the most likely expiry
+    /// first.
     pub(super) fn times(&self) -> Vec<(&Field<'a>, Time<'_>)> {
         let named = self.fields.iter().filter(|field| field.segment().is_none());
         let mut times: Vec<_> = named.filter_map(|it| Some((it, Time::read(&it.text)?))).collect();
@@ -153,7 +161,7 @@ impl<'a> Link<'a> {
         times
     }
 
-    /// The segments next to `field` that hold a time.
+    /// Returns the path segments next to `field` that contain a time.
     pub(super) fn times_beside(&self, field: &Field) -> Vec<(&Field<'a>, Time<'_>)> {
         let Some(at) = field.segment() else { return Vec::new() };
         let beside =
@@ -185,7 +193,7 @@ impl Field<'_> {
         if let FieldSource::Segment(number) = self.place { Some(number) } else { None }
     }
 
-    /// How a template names it, if one can.
+    /// Returns the variable by which a template refers to this field, if there is one.
     pub fn variable(&self) -> Option<String> {
         let name = &self.name;
         let variable = match self.place {
@@ -202,13 +210,15 @@ impl Field<'_> {
         }
     }
 
-    /// True if it is long enough, in one piece, to hold a signature of any algorithm's.
+    /// Returns true if the value has a run of base64 characters that is long enough to be a
+    /// signature.
     pub fn may_hold_signature(&self) -> bool {
         let mut runs =
             self.text.as_bytes().split(|&b| !base64::ALPHABET.contains_all(&[b]) && b != b'~');
         runs.any(|run| run.len() >= MIN_SIGNATURE_LEN)
     }
 
+    /// Parses the value as a signature, alone or joined to a time.
     pub fn token(&self) -> Option<Token<'_>> {
         let text = self.text.as_str();
         let joined = |separator, is_time_first| {
@@ -234,7 +244,7 @@ impl Field<'_> {
             || ["issue", "stamp", "creat", "start"].iter().any(|it| name.contains(it))
     }
 
-    /// True for a number of seconds, under a name that says so.
+    /// Returns true if the value is a number of seconds, and the name suggests a lifetime.
     pub fn is_ttl(&self) -> bool {
         let name = self.name.to_ascii_lowercase();
         let is_named = ["ttl", "dur", "life", "max"].iter().any(|it| name.contains(it));
@@ -278,12 +288,12 @@ impl<'a> Time<'a> {
     }
 }
 
-/// No link is issued in the future.
+/// Returns true if `time` is in the future, and so cannot be a time of issue.
 pub fn lies_ahead(time: u64, now: u64) -> bool {
     time > now.saturating_add(SKEW)
 }
 
-/// Whether `time`, in `field`, is more likely the time of issue than the expiry.
+/// Returns true if `time`, which is in `field`, is more likely the time of issue than the expiry.
 pub fn is_time_of_issue(field: &Field, time: u64, now: u64) -> bool {
     let is_fresh = now.saturating_sub(time) < FRESH;
     !lies_ahead(time, now) && !field.names_an_end() && (field.names_a_start() || is_fresh)

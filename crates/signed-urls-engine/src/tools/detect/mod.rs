@@ -1,7 +1,7 @@
 //! Works out a policy from one link and its key.
 //!
-//! [`vendors`] and [`templates`] propose drafts. A draft counts only once its text has been
-//! loaded as a policy, and has judged the link.
+//! [`vendors`] and [`templates`] propose draft policies. A draft is accepted only after its text
+//! has been loaded as a policy and has verified the link's signature.
 
 mod detected_policy;
 mod draft;
@@ -31,28 +31,29 @@ use crate::token::algorithm::hints::Trial;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 
-/// The bound on a whole search for a template, in blocks of 64 bytes hashed.
+/// The limit on a full search for a template, in 64-byte blocks hashed.
 const BLOCKS: u64 = 4_000_000;
-/// The bound where the key is itself a guess.
+/// The limit on a search in which the key or the link is itself a guess.
 pub const FEW_BLOCKS: u64 = 300_000;
-/// How many repairs of a link get a search, beside the one that leaves no damage.
+/// The maximum number of partly repaired links that are searched, in addition to the fully repaired
+/// one.
 const MAX_REPAIRED: usize = 6;
 
-/// What [`detect`] has found.
+/// The result of [`detect`].
 pub enum Detection {
-    /// A policy under which the link's signature is right.
+    /// A policy under which the link's signature is valid.
     Found {
-        /// In YAML, with comments on what to review.
+        /// The policy in YAML, with comments on what to review.
         policy: String,
-        /// The lines of nginx.conf that use it.
+        /// The lines of nginx.conf that use the policy.
         nginx: String,
     },
-    /// What the link looks like, and what was tried.
+    /// No policy fits. The report says what the link looks like, and what was tried.
     NoMatch(String),
 }
 
-/// Finds the policy that `request` was signed for. `variables` names those of the server's that
-/// the request has a value for. An error says why the link or the key is of no use.
+/// Finds the policy that `request` was signed for. `variables` names the nginx variables that the
+/// request has a value for. An error says why the link or the key cannot be used.
 pub fn detect(
     request: &dyn Request,
     variables: &[&str],
@@ -96,7 +97,7 @@ pub fn detect(
         }
     }
 
-    // What a wrapper's own URL looks like is of no use in the report.
+    // If the link is inside a wrapper, the report describes the link and not the wrapper's URL.
     let has_token = |link: &Link| link.fields.iter().any(|field| field.token().is_some());
     let inner = repairs::innermost(request).filter(|_| !as_given.as_ref().is_ok_and(has_token));
     let inner = inner.map(|candidate| with_url_of(&candidate, request, variables));
@@ -113,7 +114,7 @@ pub fn detect(
     Ok(Detection::NoMatch(by_variant.unwrap_or_else(|| no_match::report(&search, &misses))))
 }
 
-/// `request` with its `variables`, at the candidate's URL.
+/// Returns a copy of `request` and its `variables`, with the candidate's URL.
 fn with_url_of(candidate: &Candidate, request: &dyn Request, variables: &[&str]) -> UrlRequest {
     let (base_url, target) = (candidate.request.base_url(), candidate.request.target());
     variables.iter().fold(UrlRequest::moved(request, &[], base_url, target), |moved, name| {
@@ -124,6 +125,7 @@ fn with_url_of(candidate: &Candidate, request: &dyn Request, variables: &[&str])
     })
 }
 
+/// A search for a policy under which one key verifies one link.
 #[derive(Clone, Copy)]
 pub struct Search<'a> {
     pub link: &'a Link<'a>,
@@ -131,17 +133,19 @@ pub struct Search<'a> {
     pub now: u64,
 }
 
-/// What a search that failed has seen.
+/// What a failed search has tried, for the report.
 #[derive(Default)]
 pub struct Misses {
-    /// The algorithms that took the link for one of theirs.
+    /// The algorithms that found a token of theirs in the link, each with its refusal.
     near: Vec<(&'static Spec, Trial)>,
+    /// The number of vendor policies that were tried.
     policies: u64,
+    /// The number of templates that were tried.
     templates: u64,
 }
 
 impl Search<'_> {
-    /// A vendor's algorithm if one fits, or else a template within so many `blocks`.
+    /// Tries the vendors' algorithms, and then templates until `blocks` blocks have been hashed.
     pub fn run(&self, blocks: u64) -> Result<Draft, Misses> {
         let mut misses = Misses::default();
         let found = vendors::find(self, &mut misses);
@@ -161,6 +165,8 @@ impl Search<'_> {
         .ok()
     }
 
+    /// Judges `request`. A link that is expired or not yet valid is judged again just before its
+    /// expiry.
     fn judge(&self, policy: &Policy, request: &dyn Request) -> Trial {
         let mut verdict = policy.judge(request, self.now);
         if let (Status::Expired | Status::NotYetValid, Some(end)) =
@@ -171,7 +177,7 @@ impl Search<'_> {
         Trial { status: verdict.status(), reason: verdict.refusal(), expires: verdict.expires() }
     }
 
-    /// The decoded path of the link without any token that `draft` finds in it.
+    /// Returns the link's decoded path, without any token that `draft` finds in it.
     pub fn signed_path(&self, draft: &Draft) -> Option<Vec<u8>> {
         let variable = |name| draft.variables.iter().find(|(known, _)| *known == name);
         if let Some((_, file)) = variable("link_file") {
@@ -182,7 +188,7 @@ impl Search<'_> {
         Some(policy.route(self.link.request).url.served.to_vec())
     }
 
-    /// None if the draft does not load.
+    /// Judges the link under `draft`. Returns `None` if the draft does not load.
     fn trial(&self, draft: &Draft) -> Option<Trial> {
         let policy = self.load(&draft.policy(self.key, self.link))?;
         Some(self.judge(&policy, &self.link.request_with(&draft.variables)))

@@ -12,7 +12,7 @@ use crate::wire::status::Status;
 
 const MAX_FIELDS: usize = 12;
 
-/// It shows no value from the link, which could be a working credential.
+/// Writes the report. It shows no value from the link, because that could be a working credential.
 pub(super) fn report(search: &Search, misses: &Misses) -> String {
     let link = search.link;
     let mut lines = vec!["No policy fits this link and this key.".to_string()];
@@ -34,7 +34,8 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
         );
     }
     let is_shaped = |status| status == Status::BadSignature;
-    // A name such as `token` makes many algorithms complain, which then says nothing.
+    // Many algorithms refuse a parameter with a common name such as `token`, and a list of them all
+    // would not help.
     let is_telling =
         misses.near.len() <= 2 && !misses.near.iter().any(|(_, trial)| is_shaped(trial.status));
     let is_recognized = ALGORITHMS.iter().any(|spec| link.has_token_of(spec));
@@ -107,6 +108,7 @@ fn list_public_key_algorithms(conjunction: &str, describe: fn(&Spec) -> String) 
     if items.is_empty() { last } else { items.join(", ") + conjunction + &last }
 }
 
+/// Describes what the value of `field` looks like, if it could be a signature or a time.
 fn shape(field: &Field) -> Option<String> {
     if let Some(token) = field.token() {
         let encoding = if token.digest.is_hex { "hex" } else { "base64" };

@@ -1,5 +1,5 @@
-//! Finishes a draft whose signature holds: adds what the link's own content says, and comments
-//! on what one link cannot show.
+//! Completes a draft under which the signature is valid. It adds the options that follow from the
+//! link's content, and comments on what a single link cannot show.
 
 use std::net::IpAddr;
 
@@ -18,6 +18,7 @@ use crate::wire::extension::extension;
 use crate::wire::reason::Reason;
 use crate::wire::status::Status;
 
+/// Completes `draft`, and returns its policy and its nginx configuration.
 pub(super) fn write_up(search: &Search, mut draft: Draft) -> Result<Detection, String> {
     let broken = || "the policy that was found no longer holds; has the key changed?".to_string();
     run_algorithm_hook(search, &mut draft);
@@ -27,7 +28,7 @@ pub(super) fn write_up(search: &Search, mut draft: Draft) -> Result<Detection, S
     bindings(search, &policy, &mut draft);
     open_questions(search, &mut draft);
     surroundings(search, &mut draft);
-    // Once more, since it is this very text that the user gets.
+    // Verify the link again, because the user gets exactly this text.
     let policy = search.verifies(&draft).then(|| draft.policy(search.key, search.link));
     Ok(Detection::Found { policy: policy.ok_or_else(broken)?, nginx: draft.nginx() })
 }
@@ -65,14 +66,14 @@ fn verdict(search: &Search, policy: &Policy, draft: &mut Draft) {
         draft.note("", "The link has expired under this policy.");
     }
     for warning in policy.warnings() {
-        // Its line number is of the text without these comments.
+        // Drop the warning's line number, which refers to the policy without these comments.
         let warning = warning.to_string();
         let cause = warning.split_once(": ").map_or(warning.as_str(), |(_, cause)| cause);
         draft.note("", format!("nginx will warn: {cause}."));
     }
 }
 
-/// Finds what the link is bound to by changing it.
+/// Finds out whether the link is bound to its host or its client, by changing each in turn.
 fn bindings(search: &Search, policy: &Policy, draft: &mut Draft) {
     let link = search.link;
     let request = || link.request_with(&draft.variables);
@@ -100,7 +101,7 @@ fn bindings(search: &Search, policy: &Policy, draft: &mut Draft) {
     }
 }
 
-/// The settings that make no difference to this link, and would to another.
+/// Comments on the settings that make no difference to this link, but would to another.
 fn open_questions(search: &Search, draft: &mut Draft) {
     if draft.get("ttl") == Some(GUESSED_TTL) {
         draft.note("ttl", "A guess: the seconds that a link lasts once it is issued.");
@@ -162,14 +163,14 @@ fn open_questions(search: &Search, draft: &mut Draft) {
     }
 }
 
-/// True if `text` has a variable for the query parameter `name`.
+/// Returns true if `text` has a variable for the query parameter `name`.
 fn reads_parameter(text: &str, name: &str) -> bool {
     let variable = format!("arg_{name}");
     let mut words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
     words.any(|word| word == variable) || text.contains(&format!("{variable}}}"))
 }
 
-/// What the policy needs of nginx.
+/// Adds the directives and comments for what the policy needs from nginx.
 fn surroundings(search: &Search, draft: &mut Draft) {
     if search.key.option == SECRET_ENV.name {
         let note = "nginx must be started with this variable set. Or else name a secretFile.";

@@ -1,7 +1,9 @@
-//! Searches for the template of a home-made link, by hashing what each would sign.
+//! Searches for the template of a link in an application's own format, by hashing the message that
+//! each candidate would sign.
 //!
-//! Templates come in batches: one set of pieces in every order, with one family of separators.
-//! A batch's turn is its cost times the odds against it, so the bound cuts off the unlikeliest.
+//! Templates are tried in batches. A batch is one set of pieces in every order, with one family of
+//! separators. Batches are sorted by their cost multiplied by the odds against them, so the search
+//! limit cuts off the least promising ones.
 
 use zeroize::Zeroizing;
 
@@ -19,7 +21,8 @@ const MAX_EXTRAS: u32 = 4;
 /// The odds against a link that opens every path.
 const NO_RESOURCE: u64 = 8;
 
-/// A way to sign: the key's bytes, and whether they key an HMAC or stand in the template.
+/// A way to sign: the key's bytes, and whether they are the key of an HMAC or a piece of the
+/// template.
 struct Method<'a> {
     encoding: Option<&'static str>,
     key: &'a [u8],
@@ -27,9 +30,10 @@ struct Method<'a> {
     odds: u64,
 }
 
-/// What stands before each piece, and after the last.
+/// The literal text before each piece of a template, and after the last piece.
 type Gaps = Vec<&'static str>;
 
+/// Ways to separate the pieces that are about equally likely, with the odds against them.
 struct Family {
     gaps: Vec<Gaps>,
     odds: u64,
@@ -40,11 +44,13 @@ struct Batch<'a> {
     pieces: &'a [&'a Piece],
     method: &'a Method<'a>,
     family: &'a Family,
-    /// In blocks hashed.
+    /// The number of blocks that the batch hashes.
     cost: u64,
+    /// The cost multiplied by the odds against the batch. The lowest rank is tried first.
     turn: u64,
 }
 
+/// Returns a draft whose template verifies the link, hashing at most `blocks` blocks.
 pub(super) fn find(search: &Search, mut blocks: u64, misses: &mut Misses) -> Option<Draft> {
     let secret = search.key.secret.as_deref()?;
     let (hex, base64) = (decode_hex_key(secret).ok(), base64::decode_key(secret).ok());
@@ -57,7 +63,7 @@ pub(super) fn find(search: &Search, mut blocks: u64, misses: &mut Misses) -> Opt
     for (encoding, key, odds) in keys {
         let Some(key) = key else { continue };
         methods.push(Method { encoding, key, is_hmac: true, odds });
-        // Few put raw bytes into a string.
+        // Few signers put a decoded binary key into the string that they hash.
         methods.push(Method { encoding, key, is_hmac: false, odds: odds * odds });
     }
 
@@ -68,14 +74,16 @@ pub(super) fn find(search: &Search, mut blocks: u64, misses: &mut Misses) -> Opt
     let families: Vec<_> = (0..=MAX_PIECES).map(families).collect();
     let mut batches = Vec::new();
     for (layout, sets) in layouts.iter().zip(&sets) {
-        // SHA-384 and SHA-512 work on blocks of twice the size, and few processors help them.
+        // SHA-384 and SHA-512 have blocks of twice the size, and few processors have instructions
+        // for them.
         let weight = if layout.digest().hash.size() > 32 { 2 } else { 1 };
         for ((pieces, odds), method) in
             sets.iter().flat_map(|set| methods.iter().map(move |it| (set, it)))
         {
             let count = pieces.len() + usize::from(!method.is_hmac);
             let len = pieces.iter().map(|piece| piece.value.len() + 1).sum::<usize>();
-            // An HMAC hashes twice, and a plain hash takes in the key. Each is padded.
+            // An HMAC hashes one more block, and a plain hash includes the key. Padding adds at
+            // least 9 bytes.
             let len = len + if method.is_hmac { 64 } else { method.key.len() } + 9;
             let each = (1..=count as u64).product::<u64>() * len.div_ceil(64) as u64 * weight;
             for family in families.get(count).into_iter().flatten() {
@@ -94,7 +102,7 @@ pub(super) fn find(search: &Search, mut blocks: u64, misses: &mut Misses) -> Opt
     })
 }
 
-/// Each choice of pieces, with the odds against it.
+/// Returns each plausible set of pieces, with the odds against it.
 fn sets([resources, times, extras]: &[Vec<Piece>; 3]) -> Vec<(Vec<&Piece>, u64)> {
     let mut sets = Vec::new();
     for resource in resources.iter().map(Some).chain([None]) {
@@ -116,7 +124,7 @@ fn sets([resources, times, extras]: &[Vec<Piece>; 3]) -> Vec<(Vec<&Piece>, u64)>
         }
     }
     sets.retain(|(set, _)| !set.is_empty());
-    // A signer takes all of its parameters either before it encodes them, or after.
+    // A signer signs either all of its parameters encoded, or all of them decoded.
     let encoded = sets.iter().filter(|(set, _)| set.iter().any(|piece| piece.decoded.is_some()));
     let decoded = encoded.map(|(set, odds)| {
         (set.iter().map(|&piece| piece.decoded.as_deref().unwrap_or(piece)).collect(), *odds)
@@ -126,7 +134,7 @@ fn sets([resources, times, extras]: &[Vec<Piece>; 3]) -> Vec<(Vec<&Piece>, u64)>
     sets
 }
 
-/// The ways to join `count` pieces.
+/// Returns the ways to separate `count` pieces.
 fn families(count: usize) -> Vec<Family> {
     let gaps = |start, between: &dyn Fn(usize) -> &'static str, end| {
         std::iter::once(start).chain((1..count).map(between)).chain([end]).collect::<Gaps>()
@@ -145,7 +153,7 @@ fn families(count: usize) -> Vec<Family> {
         }
         all
     };
-    // `echo` ends a line, and some signers start or end with their separator.
+    // `echo` adds a newline, and some signers start or end the message with their separator.
     let ends = USUAL.iter().chain(&["/"]).flat_map(|&it| {
         [("", "\n"), ("", it), (it, ""), ("/", "")].map(|(start, end)| gaps(start, &|_| it, end))
     });
@@ -176,7 +184,8 @@ impl Batch<'_> {
         };
         let pieces = self.pieces.iter().map(|piece| (piece.text.as_str(), piece.value.as_slice()));
         let mut pieces: Vec<_> = pieces.chain((!is_hmac).then_some(("$secret", *key))).collect();
-        // Large enough never to move, which would leave a copy of the key.
+        // Reserve enough that the buffer is never reallocated, which would leave a copy of the key
+        // in memory.
         let room = pieces.iter().map(|(_, value)| value.len() + 4).sum();
         let mut message = Zeroizing::new(Vec::with_capacity(room));
         find_order(&mut pieces, 0, &mut |pieces| {
@@ -199,7 +208,7 @@ impl Batch<'_> {
     }
 }
 
-/// Tries each order of the `items` from `start` on.
+/// Calls `attempt` with each permutation of the `items` from `start` on, until it returns a result.
 fn find_order<T, R>(
     items: &mut [T],
     start: usize,
@@ -220,7 +229,7 @@ fn template(pieces: &[(&str, &[u8])], gaps: &[&str]) -> String {
     let mut template = gaps.first().copied().unwrap_or_default().to_string();
     for ((piece, _), gap) in pieces.iter().zip(gaps.iter().skip(1)) {
         template += &match piece.rsplit_once('$') {
-            // The name would run on into the separator.
+            // Without braces, the `_` of the separator would become part of the variable's name.
             Some((start, name)) if gap.starts_with('_') && !name.ends_with('}') => {
                 format!("{start}${{{name}}}{gap}")
             }

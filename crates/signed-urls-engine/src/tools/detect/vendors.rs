@@ -1,5 +1,5 @@
-//! Tries the algorithms that have a fixed format. What to try comes from their option tables and
-//! from the link, so an algorithm with the usual kinds of option needs no line here.
+//! Tries the algorithms that have a fixed format. The settings to try come from each algorithm's
+//! option tables and hints, and from the link, so a new algorithm needs no code here.
 
 use super::draft::Draft;
 use super::link::{Field, FieldSource, Link};
@@ -15,15 +15,16 @@ use crate::wire::base64;
 use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
 use crate::wire::status::Status;
 
-/// How many policies are loaded for a short link. Each further KiB counts as one more of each.
+/// The maximum number of policies that are tried for a link shorter than 1 KiB. The limit is halved
+/// at 1 KiB, divided by three at 2 KiB, and so on.
 const MAX_POLICIES: usize = 6000;
-/// For each option that names a field, and for the key.
+/// The maximum number of names that are tried for each option that names a field, and for the key.
 const MAX_NAMES: usize = 3;
 const MAX_RULE_PATHS: usize = 6;
-/// For a `ttl` that a policy must have, and that no link shows.
+/// The value for a required `ttl`, which the link itself does not show.
 pub const GUESSED_TTL: &str = "3600";
 
-/// Of the drafts under which the signature is right, one with the fewest options.
+/// Returns the draft with the fewest options under which the link's signature is valid.
 pub(super) fn find(search: &Search, misses: &mut Misses) -> Option<Draft> {
     let link = search.link;
     let fixed =
@@ -48,13 +49,14 @@ pub(super) fn find(search: &Search, misses: &mut Misses) -> Option<Draft> {
             note_miss(misses, &draft, trial, link);
             return None;
         }
-        // A format that only signs the link's time, as one more parameter, would never end it.
+        // Reject a format that signs the link's time as an ordinary parameter, because the link
+        // would never expire.
         let ignores_time = has_time && trial.status == Status::Valid && trial.expires.is_none();
         (!ignores_time).then_some(draft)
     })
 }
 
-/// Each value of each option of `spec` that the link may have been signed with.
+/// Returns each value of each option of `spec` that the link may have been signed with.
 pub fn changes(spec: &'static Spec, link: &Link) -> Vec<(&'static str, String)> {
     let of = |option: &'static OptionSpec| {
         values(spec, option, link).into_iter().map(|it| (option.name, it))
@@ -73,6 +75,7 @@ pub(super) fn takes_key(spec: &Spec, name: &str) -> bool {
     spec.keys.iter().chain(spec.keys.iter().flat_map(nested)).any(|option| option.name == name)
 }
 
+/// Returns a draft for each combination of plausible values of the options of `spec`.
 fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
     let mut drafts = match spec.keys.iter().any(|option| option.required) {
         true => (key_names(link).into_iter())
@@ -80,7 +83,8 @@ fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
             .collect(),
         false => vec![Draft::new(spec)],
     };
-    // These only narrow what passes, so they are read from the link once its signature holds.
+    // A restricting option does not affect the signature, so the algorithm's hook sets it
+    // afterwards.
     for option in
         spec.options.iter().filter(|option| !spec.hints.restricting_options.contains(&option.name))
     {
@@ -91,7 +95,8 @@ fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
         let set =
             drafts.iter().flat_map(|draft| values.iter().map(|it| draft.with(option.name, it)));
         let set: Vec<_> = set.collect();
-        // `auto` would pass other forms than the link's, and sign in another.
+        // Never leave an option at `auto`, which would accept forms other than the link's, and
+        // might sign in another form.
         if option.required || matches!(option.kind, Kind::Choice(all) if all.contains(&"auto")) {
             drafts.clear();
         }
@@ -100,6 +105,7 @@ fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
     drafts
 }
 
+/// Returns the values of `option` that are worth trying for this link.
 fn values(spec: &Spec, option: &OptionSpec, link: &Link) -> Vec<String> {
     if let Some((_, guesses)) = spec.hints.guesses.iter().find(|(name, _)| *name == option.name) {
         return guesses.iter().map(|&guess| guess.into()).collect();
@@ -148,13 +154,15 @@ fn names<'f>(fields: impl Iterator<Item = &'f Field<'f>>) -> Vec<String> {
     first_few(fields.map(|field| field.name.clone()))
 }
 
+/// Returns the first [`MAX_NAMES`] distinct names that a policy can contain.
 fn first_few(names: impl Iterator<Item = String>) -> Vec<String> {
     let mut seen = rustc_hash::FxHashSet::default();
     let names = names.filter(|name| !name.is_empty() && is_url_safe_name(name));
     names.filter(|name| seen.insert(name.clone())).take(MAX_NAMES).collect()
 }
 
-/// What follows a word for a key's name: in a field, or in the JSON that a cookie starts with.
+/// Returns the possible names of the link's key. A name follows one of the algorithms' markers,
+/// either in a field or in the base64 JSON that a cookie starts with.
 fn key_names(link: &Link) -> Vec<String> {
     let texts = link.fields.iter().flat_map(|field| {
         let start = field.text.split('.').next().filter(|_| field.place == FieldSource::Cookie);
@@ -169,7 +177,7 @@ fn key_names(link: &Link) -> Vec<String> {
     }))
 }
 
-/// The folders that a token in the path may stand behind.
+/// Returns the folders that could be the rule's `path`, if the token is in the path after them.
 fn rule_paths(link: &Link) -> Vec<String> {
     let is_hex = |field: &&Field| field.token().is_some_and(|token| token.digest.is_hex);
     let last = link.segments().filter(is_hex).last().and_then(Field::segment).unwrap_or(0);
@@ -183,10 +191,11 @@ fn rule_paths(link: &Link) -> Vec<String> {
     folders.take(MAX_RULE_PATHS).collect()
 }
 
-/// Keeps, for each algorithm, the refusal that came closest.
+/// Records, for each algorithm, the refusal that came closest to passing.
 fn note_miss(misses: &mut Misses, draft: &Draft, trial: Trial, link: &Link) {
     let spec = draft.spec;
-    // Any algorithm finds a token in a field that it is pointed at.
+    // An algorithm finds a token in any field that an option names, so such a refusal shows
+    // nothing.
     let is_renamed = (draft.spec.options.iter())
         .any(|option| matches!(option.kind, Kind::Name) && draft.get(option.name).is_some());
     let is_bound = draft.get(BIND_CLIENT_IP.name).is_some() && link.request.client_ip().is_none();
