@@ -62,7 +62,7 @@ struct Token<'a> {
     expiry: Option<&'a [u8]>,
     acl: Option<&'a [u8]>,
     /// The `id` and `data` fields, whose meaning is up to the application.
-    own: [Option<&'a [u8]>; 2],
+    app_fields: [Option<&'a [u8]>; 2],
     hmac: &'a [u8],
 }
 
@@ -84,15 +84,16 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 impl Algorithm for Akamai {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let tokens = self.tokens(view)?;
-        let urls = if tokens.is_empty() { ArrayVec::new() } else { self.urls(view) };
+        let signable_urls =
+            if tokens.is_empty() { ArrayVec::new() } else { self.signable_urls(view) };
         any(tokens, |sent| {
             // Percent escapes may have been written and signed by the signer, or added in transit,
             // so both forms are tried.
             let decoded = Some(view.decode(sent)).filter(|decoded| decoded.len() != sent.len());
             let mut parsed = [Some(sent), decoded].into_iter().flatten().flat_map(parse).peekable();
             match parsed.peek() {
-                Some(_) => any(parsed, |token| self.check(view, &token, &urls)),
-                None => self.check(view, &parse(sent)?, &urls),
+                Some(_) => any(parsed, |token| self.verify_token(view, &token, &signable_urls)),
+                None => self.verify_token(view, &parse(sent)?, &signable_urls),
             }
         })
     }
@@ -102,24 +103,24 @@ impl Algorithm for Akamai {
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let key = order.key(&self.keys)?;
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let key = signing.key(&self.keys)?;
         let mut token =
-            order.client_ip().map(|address| format!("ip={address}~")).unwrap_or_default();
-        token += &format!("exp={}", order.expires);
-        let target = order.signed_target(self.signs_query);
+            signing.client_ip().map(|address| format!("ip={address}~")).unwrap_or_default();
+        token += &format!("exp={}", signing.expires);
+        let target = signing.signed_target(self.signs_query);
         let mut url = Some(target.as_bytes());
-        if let Some(prefix) = order.prefix()? {
+        if let Some(prefix) = signing.prefix()? {
             if prefix.contains(['*', '!', '&']) {
                 return cannot("an ACL cannot hold a plain *, ! or &");
             }
             (token, url) = (format!("{token}~acl={prefix}*"), None);
         }
         let url = url.map(|path| {
-            if self.escape_early { escape(order.request, path, Sdk::Python) } else { path }
+            if self.escape_early { escape(signing.request, path, Sdk::Python) } else { path }
         });
         let hmac = key.material.sign(&self.message(token.as_bytes(), url));
-        self.sources.link(order, &format!("{token}~hmac={}", hmac.hex()))
+        self.sources.link(signing, &format!("{token}~hmac={}", hmac.hex()))
     }
 
     fn capabilities(&self) -> Capabilities {
@@ -134,14 +135,14 @@ impl Akamai {
     /// Returns the tokens from the first source in `from` that has any.
     fn tokens<'a>(&'a self, view: &View<'a>) -> CheckResult<Values<'a>> {
         let sources = self.sources.tokens(view, || view.headers(self.sources.name()))?;
-        Ok(sources.map(|(_, tokens)| tokens).find(|it| !it.is_empty()).unwrap_or_default())
+        Ok(sources.map(|(_, tokens)| tokens).find(|tokens| !tokens.is_empty()).unwrap_or_default())
     }
 
-    fn check<'a>(
+    fn verify_token<'a>(
         &'a self,
         view: &View<'a>,
         token: &Token<'a>,
-        urls: &[&'a [u8]],
+        signable_urls: &[&'a [u8]],
     ) -> VerifyResult<'a> {
         let expires = time::parse_seconds(token.expiry.unwrap_or_default())?;
         let start = token.start.map(time::parse_seconds).transpose()?;
@@ -149,11 +150,14 @@ impl Akamai {
         let verify = |url| self.keys.verify(view, &self.message(token.signed, url), &hmac);
         let claims = match token.acl {
             Some(_) => verify(None)?,
-            None => any(urls.iter().copied().map(Some), verify)?
+            None => any(signable_urls.iter().copied().map(Some), verify)?
                 .with_signed_query(self.signed_query(view)),
         };
 
-        let viewer = self.viewer.and_then(|at| *token.own.get(at)?).map(|name| view.decode(name));
+        let viewer = self
+            .viewer
+            .and_then(|index| *token.app_fields.get(index)?)
+            .map(|name| view.decode(name));
         let claims =
             claims.with_viewer(viewer).valid_through(view, expires).valid_from(view, start);
         let claims = match token.acl {
@@ -170,21 +174,21 @@ impl Akamai {
 
     /// Returns each form in which a signer may have written the path, with the query if it is
     /// signed.
-    fn urls<'a>(&self, view: &View<'a>) -> ArrayVec<&'a [u8], 4> {
+    fn signable_urls<'a>(&self, view: &View<'a>) -> ArrayVec<&'a [u8], 4> {
         let query = self.signed_query(view);
         // Once decoded, the file name `a%3Fb` would look like the file `a` with the query `b`.
         let paths =
             view.url.signable_forms().filter(|path| !self.signs_query || !path.contains(&b'?'));
-        let urls = paths.map(|path| path_with_query(view.request, path, query));
+        let signable_urls = paths.map(|path| path_with_query(view.request, path, query));
         if !self.escape_early {
-            return urls.collect();
+            return signable_urls.collect();
         }
         let escaped = |path: &'a [u8]| {
             let sdks_differ = path.iter().any(|b| matches!(b, b' ' | b'~' | b'!' | b'(' | b')'));
             let sdks = [Sdk::Python, Sdk::Node].into_iter().take(1 + usize::from(sdks_differ));
             sdks.map(move |sdk| escape(view.request, path, sdk))
         };
-        urls.flat_map(escaped).collect()
+        signable_urls.flat_map(escaped).collect()
     }
 
     fn message<'m>(&'m self, token: &'m [u8], url: Option<&'m [u8]>) -> [Part<'m>; 4] {
@@ -199,12 +203,13 @@ fn parse(text: &[u8]) -> CheckResult<Token<'_>> {
     const FIELDS: [&[u8]; 9] =
         [b"ip=", b"st=", b"exp=", b"acl=", b"id=", b"data=", b"hmac=", b"url=", b"salt="];
     let field_at =
-        |at: usize| FIELDS.iter().position(|name| split_at(text, at).1.starts_with(name));
+        |index: usize| FIELDS.iter().position(|name| split_at(text, index).1.starts_with(name));
     let mut values = [None; FIELDS.len()];
     let mut start = 0;
     let mut last_start = 0;
-    for end in
-        memchr::memchr_iter(b'~', text).filter(|&at| field_at(at + 1).is_some()).chain([text.len()])
+    for end in memchr::memchr_iter(b'~', text)
+        .filter(|&index| field_at(index + 1).is_some())
+        .chain([text.len()])
     {
         let field = text.get(start..end).unwrap_or_default();
         let known = FIELDS
@@ -231,7 +236,7 @@ fn parse(text: &[u8]) -> CheckResult<Token<'_>> {
                 start,
                 expiry,
                 acl,
-                own: [id, data],
+                app_fields: [id, data],
                 hmac,
             })
         }
@@ -243,12 +248,12 @@ fn parse(text: &[u8]) -> CheckResult<Token<'_>> {
 /// the path as it was sent, and a pattern may or may not be percent-encoded.
 fn match_acl(view: &View, acl: &[u8]) -> Option<Coverage> {
     let (request, path) = (view.request, view.url.path);
-    let readings = |pattern| {
+    let globs = |pattern| {
         [Escapes::Literal, Escapes::Decoded].map(|escapes| Glob::compile(request, pattern, escapes))
     };
     let mut matching = acl
         .split(|&b| b == b'!')
-        .flat_map(readings)
+        .flat_map(globs)
         .flatten()
         .filter(|glob| glob.matches(path))
         .peekable();

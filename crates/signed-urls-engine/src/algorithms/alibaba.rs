@@ -91,8 +91,8 @@ struct Alibaba {
 
 /// One of the signing types, with the policy's options applied.
 struct Form {
-    place: TokenPosition,
-    clock: Clock,
+    position: TokenPosition,
+    time_format: TimeFormat,
     format: Box<[Piece]>,
     /// The number of seconds that the signer's clock is ahead of UTC.
     utc_offset: i64,
@@ -112,13 +112,11 @@ enum TokenPosition {
     /// Two query parameters: the digest's, and then the time's.
     TwoParams([Name; 2]),
     /// Two path segments, which are the digest and the time.
-    Path {
-        time_first: bool,
-    },
+    Path { time_first: bool },
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Clock {
+enum TimeFormat {
     Decimal,
     Hex,
     /// A date and time as `yyyyMMddHHmm`.
@@ -143,11 +141,12 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     };
     let format = section.text(&FORMAT).inspect(|format| check_format(section, format));
     let forms: Box<[Form]> = kinds.iter().map(|kind| read_form(section, kind, format)).collect();
-    let has = |place: fn(&TokenPosition) -> bool| forms.iter().any(|form| place(&form.place));
+    let has =
+        |position: fn(&TokenPosition) -> bool| forms.iter().any(|form| position(&form.position));
     for (option, used) in [
-        (&SIGN_FIELD, has(|place| !matches!(place, TokenPosition::Path { .. }))),
-        (&TIME_FIELD, has(|place| matches!(place, TokenPosition::TwoParams(_)))),
-        (&PATH_FORMAT, has(|place| matches!(place, TokenPosition::Path { .. }))),
+        (&SIGN_FIELD, has(|position| !matches!(position, TokenPosition::Path { .. }))),
+        (&TIME_FIELD, has(|position| matches!(position, TokenPosition::TwoParams(_)))),
+        (&PATH_FORMAT, has(|position| matches!(position, TokenPosition::Path { .. }))),
     ] {
         if !used {
             section.warn_no_effect(option, format_args!("with type {kind}"));
@@ -168,43 +167,41 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     Some(Box::new(Alibaba { keys, forms, params, hash, ttl, reads_viewer, signs_query }))
 }
 
-fn read_form(section: &Section, kind: &str, own_format: Option<&str>) -> Form {
+fn read_form(section: &Section, kind: &str, custom_format: Option<&str>) -> Form {
     let two_params = |sign, time| {
         TokenPosition::TwoParams(section.names((&SIGN_FIELD, sign), (&TIME_FIELD, time)))
     };
     let path = |default| TokenPosition::Path {
         time_first: section.choice(&PATH_FORMAT).unwrap_or(default) == "TS/SIG",
     };
-    let (place, clock, format) = match kind {
+    let (position, time_format, format) = match kind {
         "a" => (
             TokenPosition::OneParam([section.name(&SIGN_FIELD, "auth_key")]),
-            Clock::Decimal,
+            TimeFormat::Decimal,
             "[P]-[T]-[R]-[I]-[S]",
         ),
-        "b" => (path("TS/SIG"), Clock::Date, "[S][T][P]"),
-        "c2" => (two_params("KEY1", "KEY2"), Clock::Hex, "[S][P][T]"),
-        "f2" => (two_params("sign", "time"), Clock::Hex, "[S][P][T]"),
-        _ => (path("SIG/TS"), Clock::Hex, "[S][P][T]"),
+        "b" => (path("TS/SIG"), TimeFormat::Date, "[S][T][P]"),
+        "c2" => (two_params("KEY1", "KEY2"), TimeFormat::Hex, "[S][P][T]"),
+        "f2" => (two_params("sign", "time"), TimeFormat::Hex, "[S][P][T]"),
+        _ => (path("SIG/TS"), TimeFormat::Hex, "[S][P][T]"),
     };
-    let clock = section.choice(&TIME_FORMAT).map_or(clock, |name| match name {
-        "decimal" => Clock::Decimal,
-        "hex" => Clock::Hex,
-        _ => Clock::Date,
+    let time_format = section.choice(&TIME_FORMAT).map_or(time_format, |name| match name {
+        "decimal" => TimeFormat::Decimal,
+        "hex" => TimeFormat::Hex,
+        _ => TimeFormat::Date,
     });
-    let hours = section.number(&UTC_OFFSET).unwrap_or(if kind == "b" && clock == Clock::Date {
-        8
-    } else {
-        0
-    });
-    let format = pieces(own_format.unwrap_or(format)).take(MAX_PIECES).collect();
-    Form { place, clock, format, utc_offset: hours * 3600 }
+    let hours = section
+        .number(&UTC_OFFSET)
+        .unwrap_or(if kind == "b" && time_format == TimeFormat::Date { 8 } else { 0 });
+    let format = parse_format(custom_format.unwrap_or(format)).take(MAX_PIECES).collect();
+    Form { position, time_format, format, utc_offset: hours * 3600 }
 }
 
 fn check_format(section: &Section, format: &str) {
     if !format.contains("[S]") {
         section.error(&FORMAT, "must hold [S], or anyone could sign");
     }
-    if pieces(format).count() > MAX_PIECES {
+    if parse_format(format).count() > MAX_PIECES {
         section.error(
             &FORMAT,
             format_args!("may have at most {MAX_PIECES} variables and runs of text"),
@@ -224,12 +221,17 @@ impl Algorithm for Alibaba {
         if let Some(form) =
             self.forms.iter().find(|form| params.has_token() && form.params() == params.names)
         {
-            return self.check(view, form, form.token_in(request, params)?, view.url.path);
+            return self.verify_token(
+                view,
+                form,
+                form.token_from_params(request, params)?,
+                view.url.path,
+            );
         }
         let segments = view.path_token.ok_or(Reason::NoToken)?;
-        let in_path = |form| Some((form, self.path_token(request, form, segments.text)?));
+        let in_path = |form| Some((form, self.parse_path_token(request, form, segments.text)?));
         let (form, token) = self.forms.iter().find_map(in_path).ok_or(Reason::NoToken)?;
-        self.check(view, form, token, split_at(view.url.path, segments.at).1)
+        self.verify_token(view, form, token, split_at(view.url.path, segments.at).1)
     }
 
     fn params(&self) -> &[Name] {
@@ -240,10 +242,11 @@ impl Algorithm for Alibaba {
     /// Presence is not enough, because two forms may use the same parameter name.
     fn params_for(&self, request: &dyn Request, query: &[u8]) -> &[Name] {
         let is_well_formed = |form: &Form| {
-            let token = form.token_in(request, &Params::find(request, query, form.params()));
-            token.and_then(|token| self.read(form, token)).is_ok()
+            let token =
+                form.token_from_params(request, &Params::find(request, query, form.params()));
+            token.and_then(|token| self.parse(form, token)).is_ok()
         };
-        let mut present = self.forms.iter().filter(|form| form.is_in(query)).peekable();
+        let mut present = self.forms.iter().filter(|form| form.is_in_query(query)).peekable();
         while let Some(form) = present.next() {
             if present.peek().is_none() || is_well_formed(form) {
                 return form.params();
@@ -253,46 +256,52 @@ impl Algorithm for Alibaba {
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
         let Some(form) = self.forms.first() else { return cannot("it has no type") };
         let to_token_time = |unix: u64| unix.cast_signed() - self.ttl + form.utc_offset;
-        let mut time = to_token_time(order.expires);
+        let mut time = to_token_time(signing.expires);
         // A date has no seconds, so the expiry is rounded down, unless the link would then be
         // expired already.
-        if form.clock == Clock::Date
-            && order.now <= order.expires
-            && time - time % 60 <= to_token_time(order.now)
+        if form.time_format == TimeFormat::Date
+            && signing.now <= signing.expires
+            && time - time % 60 <= to_token_time(signing.now)
         {
             time += 59;
         }
-        let Some(time) = form.clock.write(time) else {
+        let Some(time) = form.time_format.format_time(time) else {
             return cannot("its timeFormat cannot hold that time");
         };
         let token = Token { time: time.as_bytes(), nonce: b"0", user: b"0", digest: b"" };
-        let message =
-            form.message(order.request, token, [order.path.as_bytes(); 2], order.query.as_bytes());
-        let digest = order.key(&self.keys)?.material.sign(&message).hex();
-        Ok(match &form.place {
+        let message = form.message(
+            signing.request,
+            token,
+            [signing.path.as_bytes(); 2],
+            signing.query.as_bytes(),
+        );
+        let digest = signing.key(&self.keys)?.material.sign(&message).hex();
+        Ok(match &form.position {
             TokenPosition::OneParam([name]) => {
-                order.with_params(format_args!("{name}={time}-0-0-{digest}"))
+                signing.with_params(format_args!("{name}={time}-0-0-{digest}"))
             }
             TokenPosition::TwoParams([sign, time_name]) => {
-                order.with_params(format_args!("{sign}={digest}&{time_name}={time}"))
+                signing.with_params(format_args!("{sign}={digest}&{time_name}={time}"))
             }
             TokenPosition::Path { time_first: true } => {
-                order.with_segments(format_args!("{time}/{digest}"))
+                signing.with_segments(format_args!("{time}/{digest}"))
             }
             TokenPosition::Path { time_first: false } => {
-                order.with_segments(format_args!("{digest}/{time}"))
+                signing.with_segments(format_args!("{digest}/{time}"))
             }
         })
     }
 
     fn capabilities(&self) -> Capabilities {
         let in_path =
-            self.forms.iter().any(|form| matches!(form.place, TokenPosition::Path { .. }));
-        let has_time_zone =
-            self.forms.iter().any(|form| form.clock == Clock::Date || form.utc_offset != 0);
+            self.forms.iter().any(|form| matches!(form.position, TokenPosition::Path { .. }));
+        let has_time_zone = self
+            .forms
+            .iter()
+            .any(|form| form.time_format == TimeFormat::Date || form.utc_offset != 0);
         Capabilities {
             forms: self.forms.iter().map(|form| form.params().to_vec()).collect(),
             path_shape: in_path.then_some(PathShape {
@@ -308,30 +317,30 @@ impl Algorithm for Alibaba {
     }
 
     fn is_path_token(&self, request: &dyn Request, segments: &[u8], query: &[u8]) -> bool {
-        self.forms.iter().any(|form| self.path_token(request, form, segments).is_some())
-            && !self.forms.iter().any(|form| form.is_in(query))
+        self.forms.iter().any(|form| self.parse_path_token(request, form, segments).is_some())
+            && !self.forms.iter().any(|form| form.is_in_query(query))
     }
 }
 
 impl Alibaba {
     /// Parses the token's time and digest.
-    fn read(&self, form: &Form, token: Token) -> CheckResult<(i64, Signature)> {
-        Ok((form.clock.read(token.time)?, Signature::from_hex(token.digest, self.hash)?))
+    fn parse(&self, form: &Form, token: Token) -> CheckResult<(i64, Signature)> {
+        Ok((form.time_format.parse(token.time)?, Signature::from_hex(token.digest, self.hash)?))
     }
 
     /// Verifies `token`. `path` is the part of the request's path that the token signs, as it was
     /// sent.
-    fn check<'a>(
+    fn verify_token<'a>(
         &'a self,
         view: &View<'a>,
         form: &Form,
         token: Token<'a>,
         path: &'a [u8],
     ) -> VerifyResult<'a> {
-        let (time, digest) = self.read(form, token)?;
+        let (time, digest) = self.parse(form, token)?;
         let decoded = if form.signs(b'P') { view.decode(path) } else { path };
-        let claims = any(signable_forms(path, decoded), |spelling| {
-            let message = form.message(view.request, token, [spelling, path], view.params.rest);
+        let claims = any(signable_forms(path, decoded), |signed_path| {
+            let message = form.message(view.request, token, [signed_path, path], view.params.rest);
             self.keys.verify(view, &message, &digest)
         })?;
         let is_viewer = self.reads_viewer && form.signs_user();
@@ -341,19 +350,23 @@ impl Alibaba {
         Ok(claims.for_signed_path().with_signed_query(signed_query).valid_through(view, expires))
     }
 
-    fn path_token<'a>(
+    fn parse_path_token<'a>(
         &self,
         request: &'a dyn Request,
         form: &Form,
         segments: &'a [u8],
     ) -> Option<Token<'a>> {
-        let TokenPosition::Path { time_first } = form.place else { return None };
+        let TokenPosition::Path { time_first } = form.position else { return None };
         let (first, second) = split_once(segments, b'/')?;
         let (time, digest) = if time_first { (first, second) } else { (second, first) };
         let (time, digest) = (percent_decode(request, time), percent_decode(request, digest));
-        let shaped =
+        let is_digest =
             digest.len() == self.hash.size() * 2 && digest.iter().all(u8::is_ascii_hexdigit);
-        (shaped && form.clock.fits(time)).then_some(Token { digest, time, ..Token::default() })
+        (is_digest && form.time_format.has_shape(time)).then_some(Token {
+            digest,
+            time,
+            ..Token::default()
+        })
     }
 }
 
@@ -367,7 +380,7 @@ impl Form {
     }
 
     fn signs_user(&self) -> bool {
-        matches!(self.place, TokenPosition::OneParam(_)) && self.signs(b'I')
+        matches!(self.position, TokenPosition::OneParam(_)) && self.signs(b'I')
     }
 
     /// Fills in the signature format. `path` is the form of the path for `[P]`, and `sent` is the
@@ -394,7 +407,7 @@ impl Form {
     }
 
     fn params(&self) -> &[Name] {
-        match &self.place {
+        match &self.position {
             TokenPosition::OneParam(name) => name,
             TokenPosition::TwoParams(names) => names,
             TokenPosition::Path { .. } => &[],
@@ -402,13 +415,13 @@ impl Form {
     }
 
     /// Reads the token from `params`, which must be the parameters of this form.
-    fn token_in<'a>(
+    fn token_from_params<'a>(
         &self,
         request: &'a dyn Request,
         params: &Params<'a>,
     ) -> CheckResult<Token<'a>> {
         let [first, second] = params.decoded(request)?;
-        if matches!(self.place, TokenPosition::TwoParams(_)) {
+        if matches!(self.position, TokenPosition::TwoParams(_)) {
             return Ok(Token { digest: first, time: second, ..Token::default() });
         }
         let mut fields = split(first, b'-');
@@ -420,7 +433,7 @@ impl Form {
         }
     }
 
-    fn is_in(&self, query: &[u8]) -> bool {
+    fn is_in_query(&self, query: &[u8]) -> bool {
         self.params().first().is_some_and(|signature| query::has(query, signature))
     }
 }
@@ -431,9 +444,9 @@ fn match_segment(segment: &PathSegment) -> Option<Extent> {
         && segment.text.iter().all(u8::is_ascii_hexdigit);
     // Without the last test, a folder named 20300101 would be read as a hex time before 1996.
     let is_time = |text: &[u8]| {
-        Clock::Decimal.fits(text)
-            || Clock::Date.fits(text)
-            || Clock::Hex.fits(text) && text.first() >= Some(&b'3')
+        TimeFormat::Decimal.has_shape(text)
+            || TimeFormat::Date.has_shape(text)
+            || TimeFormat::Hex.has_shape(text) && text.first() >= Some(&b'3')
     };
     if !is_digest {
         None
@@ -445,11 +458,11 @@ fn match_segment(segment: &PathSegment) -> Option<Extent> {
 }
 
 /// Splits a format into its variables and the runs of text between them.
-fn pieces(format: &str) -> impl Iterator<Item = Piece> {
+fn parse_format(format: &str) -> impl Iterator<Item = Piece> {
     let mut rest = format.as_bytes();
     std::iter::from_fn(move || {
-        let is_variable = |three: &[u8]| {
-            matches!(three, [b'[', b'S' | b'T' | b'P' | b'Q' | b'E' | b'R' | b'I', b']'])
+        let is_variable = |window: &[u8]| {
+            matches!(window, [b'[', b'S' | b'T' | b'P' | b'Q' | b'E' | b'R' | b'I', b']'])
         };
         let next = rest.windows(3).position(is_variable).unwrap_or(rest.len());
         let piece;
@@ -462,10 +475,10 @@ fn pieces(format: &str) -> impl Iterator<Item = Piece> {
     })
 }
 
-impl Clock {
+impl TimeFormat {
     /// Returns true if `text` has this format's length and digits. The length is fixed because
     /// nothing separates the time from the path in the signed message.
-    fn fits(self, text: &[u8]) -> bool {
+    fn has_shape(self, text: &[u8]) -> bool {
         match self {
             Self::Decimal => text.len() == 10 && text.iter().all(u8::is_ascii_digit),
             Self::Hex => text.len() == 8 && text.iter().all(u8::is_ascii_hexdigit),
@@ -473,21 +486,22 @@ impl Clock {
         }
     }
 
-    fn read(self, text: &[u8]) -> CheckResult<i64> {
-        let text_if_it_fits = || std::str::from_utf8(text).ok().filter(|_| self.fits(text));
+    fn parse(self, text: &[u8]) -> CheckResult<i64> {
+        let text_if_well_formed =
+            || std::str::from_utf8(text).ok().filter(|_| self.has_shape(text));
         match self {
             Self::Decimal => time::parse_ten_digits(text).map(u64::cast_signed),
-            Self::Hex => text_if_it_fits()
+            Self::Hex => text_if_well_formed()
                 .and_then(|hex| i64::from_str_radix(hex, 16).ok())
                 .ok_or(malformed!("the time is not 8 hex digits")),
-            Self::Date => text_if_it_fits()
-                .and_then(read_date)
+            Self::Date => text_if_well_formed()
+                .and_then(parse_date)
                 .ok_or(malformed!("the time is not a date as yyyyMMddHHmm")),
         }
     }
 
     #[cfg(feature = "tools")]
-    fn write(self, time: i64) -> Option<String> {
+    fn format_time(self, time: i64) -> Option<String> {
         let text = match self {
             Self::Decimal => time.to_string(),
             Self::Hex => format!("{time:08X}"),
@@ -495,15 +509,22 @@ impl Clock {
                 jiff::Timestamp::from_second(time).ok()?.strftime("%Y%m%d%H%M").to_string()
             }
         };
-        self.fits(text.as_bytes()).then_some(text)
+        self.has_shape(text.as_bytes()).then_some(text)
     }
 }
 
-fn read_date(text: &str) -> Option<i64> {
-    let two = |at: usize| text.get(at..at + 2)?.parse().ok();
-    let date =
-        DateTime::new(text.get(..4)?.parse().ok()?, two(4)?, two(6)?, two(8)?, two(10)?, 0, 0)
-            .ok()?;
+fn parse_date(text: &str) -> Option<i64> {
+    let two_digits = |at: usize| text.get(at..at + 2)?.parse().ok();
+    let date = DateTime::new(
+        text.get(..4)?.parse().ok()?,
+        two_digits(4)?,
+        two_digits(6)?,
+        two_digits(8)?,
+        two_digits(10)?,
+        0,
+        0,
+    )
+    .ok()?;
     Some(Offset::UTC.to_timestamp(date).ok()?.as_second())
 }
 

@@ -11,13 +11,13 @@ pub static SPEC: Spec =
 struct BunnyBasic {
     keys: Keys<KeyedHash>,
     names: [Name; 2],
-    bound: bool,
+    binds_client: bool,
 }
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
-    let bound = section.flag(&BIND_CLIENT_IP).unwrap_or(false);
+    let binds_client = section.flag(&BIND_CLIENT_IP).unwrap_or(false);
     let keys = section.secrets(|secret| Ok(KeyedHash::new(Hash::Md5, secret)))?;
-    Some(Box::new(BunnyBasic { keys, names: names(["token", "expires"]), bound }))
+    Some(Box::new(BunnyBasic { keys, names: names(["token", "expires"]), binds_client }))
 }
 
 impl Algorithm for BunnyBasic {
@@ -25,7 +25,7 @@ impl Algorithm for BunnyBasic {
         let [hash, expiry] = view.decoded_params()?;
         let expires = time::parse_ten_digits(expiry)?;
         let hash = Signature::from_base64(hash, Hash::Md5)?;
-        let client = view.binding(self.bound)?;
+        let client = view.binding(self.binds_client)?;
         let claims =
             self.keys.verify_path(view, |path| message(path, expiry, client.text), &hash)?;
         Ok(claims.bound_to(client.address).valid_through(view, expires))
@@ -36,14 +36,16 @@ impl Algorithm for BunnyBasic {
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let (expiry, client) = (order.expires.to_string(), order.bound_ip_text(self.bound)?);
-        let hash = order.key(&self.keys)?.material.sign(&message(
-            order.path.as_bytes(),
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let (expiry, client) =
+            (signing.expires.to_string(), signing.bound_ip_text(self.binds_client)?);
+        let hash = signing.key(&self.keys)?.material.sign(&message(
+            signing.path.as_bytes(),
             expiry.as_bytes(),
             client.as_bytes(),
         ));
-        Ok(order.with_params(format_args!("token={}&expires={expiry}", hash.base64_url_unpadded())))
+        Ok(signing
+            .with_params(format_args!("token={}&expires={expiry}", hash.base64_url_unpadded())))
     }
 }
 

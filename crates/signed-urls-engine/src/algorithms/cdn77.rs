@@ -35,15 +35,15 @@ const EXPIRY_COOKIE: OptionSpec =
     OptionSpec::new("cookieExpiryField", Kind::Name, "For COOKIE. Default: expiry.");
 
 /// The maximum depth of a signed directory. The file's own directory is accepted at any depth.
-const DEEPEST_ANCESTOR: usize = 32;
+const MAX_DIRECTORY_DEPTH: usize = 32;
 
 /// The number of base64 digits in a hash, without its padding.
 const HASH_DIGITS: usize = 22;
 
 struct Cdn77 {
     keys: Keys<KeyedHash>,
-    place: TokenPosition,
-    bound: bool,
+    position: TokenPosition,
+    binds_client: bool,
 }
 
 enum TokenPosition {
@@ -54,34 +54,36 @@ enum TokenPosition {
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let kind = section.choice(&TYPE);
-    for (option, owner) in
+    for (option, option_type) in
         [(&PARAM_NAME, "QUERY"), (&TOKEN_COOKIE, "COOKIE"), (&EXPIRY_COOKIE, "COOKIE")]
     {
-        if let Some(kind) = kind.filter(|&kind| kind != owner) {
-            section
-                .warn_no_effect(option, format_args!("with type {kind}; it is for type {owner}"));
+        if let Some(kind) = kind.filter(|&kind| kind != option_type) {
+            section.warn_no_effect(
+                option,
+                format_args!("with type {kind}; it is for type {option_type}"),
+            );
         }
     }
-    let place = kind.map(|kind| match kind {
+    let position = kind.map(|kind| match kind {
         "QUERY" => TokenPosition::Query([section.name(&PARAM_NAME, "secure")]),
         "COOKIE" => TokenPosition::Cookies(
             section.names((&TOKEN_COOKIE, "token"), (&EXPIRY_COOKIE, "expiry")),
         ),
         _ => TokenPosition::Path,
     });
-    let bound = section.flag(&BIND_CLIENT_IP).unwrap_or(false);
+    let binds_client = section.flag(&BIND_CLIENT_IP).unwrap_or(false);
     let keys = section.secrets(|secret| Ok(KeyedHash::new(Hash::Md5, secret)))?;
-    Some(Box::new(Cdn77 { keys, place: place?, bound }))
+    Some(Box::new(Cdn77 { keys, position: position?, binds_client }))
 }
 
 impl Algorithm for Cdn77 {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
-        match &self.place {
+        match &self.position {
             TokenPosition::Query(_) => {
                 let [token] = view.decoded_params()?;
                 let (hash, expiry) = split_token(token);
                 let hash = Signature::from_base64(hash, Hash::Md5)?;
-                self.check(view, expiry, |expiry, client| {
+                self.verify_with_expiry(view, expiry, |expiry, client| {
                     self.keys.verify_path(view, |path| message(expiry, path, client), &hash)
                 })
             }
@@ -91,8 +93,8 @@ impl Algorithm for Cdn77 {
                     .and_then(|token| path_token(view.request, token.text))
                     .ok_or(Reason::NoToken)?;
                 let hash = Signature::from_base64(hash, Hash::Md5)?;
-                self.check(view, expiry, |expiry, client| {
-                    self.directories(view, expiry, client, &[hash])
+                self.verify_with_expiry(view, expiry, |expiry, client| {
+                    self.verify_scopes(view, expiry, client, &[hash])
                 })
             }
             TokenPosition::Cookies(names) => {
@@ -101,49 +103,50 @@ impl Algorithm for Cdn77 {
                 let hashes: arrayvec::ArrayVec<_, 8> =
                     tokens.iter().copied().flat_map(read).collect();
                 if hashes.is_empty() {
-                    let fault = tokens.iter().find_map(|token| read(token).err());
-                    return Err(fault.unwrap_or(Reason::NoToken).into());
+                    let reason = tokens.iter().find_map(|token| read(token).err());
+                    return Err(reason.unwrap_or(Reason::NoToken).into());
                 }
                 // Cookies do not show which expiry belongs to which token, so every pair is tried,
                 // and so is no expiry.
                 any(expiries.into_iter().map(Some).chain([None]), |expiry| {
-                    self.check(view, expiry.map(|text| view.decode(text)), |expiry, client| {
-                        self.directories(view, expiry, client, &hashes)
-                    })
+                    self.verify_with_expiry(
+                        view,
+                        expiry.map(|text| view.decode(text)),
+                        |expiry, client| self.verify_scopes(view, expiry, client, &hashes),
+                    )
                 })
             }
         }
     }
 
     fn params(&self) -> &[Name] {
-        if let TokenPosition::Query(name) = &self.place { name } else { &[] }
+        if let TokenPosition::Query(name) = &self.position { name } else { &[] }
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let (key, expiry) = (order.key(&self.keys)?, order.expires.to_string());
-        let client = order.bound_ip_text(self.bound)?;
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let (key, expiry) = (signing.key(&self.keys)?, signing.expires.to_string());
+        let client = signing.bound_ip_text(self.binds_client)?;
         let hash = |scope: &[u8]| {
             key.material.sign(&message(expiry.as_bytes(), scope, client.as_bytes())).base64_url()
         };
-        Ok(match &self.place {
-            TokenPosition::Query([name]) => {
-                order.with_params(format_args!("{name}={},{expiry}", hash(order.path.as_bytes())))
-            }
+        Ok(match &self.position {
+            TokenPosition::Query([name]) => signing
+                .with_params(format_args!("{name}={},{expiry}", hash(signing.path.as_bytes()))),
             TokenPosition::Path => {
-                let scope = asked_directory(order)?
-                    .unwrap_or(without_last_slash(directory(order.path.as_bytes())));
-                order.with_segments(format_args!("{},{expiry}", hash(scope)))
+                let scope = requested_directory(signing)?
+                    .unwrap_or(without_last_slash(directory(signing.path.as_bytes())));
+                signing.with_segments(format_args!("{},{expiry}", hash(scope)))
             }
             TokenPosition::Cookies([token_name, expiry_name]) => {
-                let scope = asked_directory(order)?.unwrap_or(order.path.as_bytes());
-                order.with_cookie(format!("{token_name}={}; {expiry_name}={expiry}", hash(scope)))
+                let scope = requested_directory(signing)?.unwrap_or(signing.path.as_bytes());
+                signing.with_cookie(format!("{token_name}={}; {expiry_name}={expiry}", hash(scope)))
             }
         })
     }
 
     fn capabilities(&self) -> Capabilities {
-        let path_shape = matches!(self.place, TokenPosition::Path).then_some(PathShape {
+        let path_shape = matches!(self.position, TokenPosition::Path).then_some(PathShape {
             segments: 1,
             min_len: HASH_DIGITS,
             after_rule_path: false,
@@ -160,60 +163,63 @@ impl Algorithm for Cdn77 {
 impl Cdn77 {
     /// Calls `verify_hash` with the expiry and the client's address as text, and records both in
     /// the claims.
-    fn check<'a>(
+    fn verify_with_expiry<'a>(
         &self,
         view: &View<'a>,
         expiry: Option<&'a [u8]>,
-        signed: impl FnOnce(&'a [u8], &'a [u8]) -> PathResult<'a>,
+        verify_hash: impl FnOnce(&'a [u8], &'a [u8]) -> PathResult<'a>,
     ) -> VerifyResult<'a> {
         let expires = expiry.map(time::parse_ten_digits).transpose()?;
-        let client = view.binding(self.bound)?;
-        let claims = signed(expiry.unwrap_or_default(), client.text)?;
+        let client = view.binding(self.binds_client)?;
+        let claims = verify_hash(expiry.unwrap_or_default(), client.text)?;
         Ok(claims.bound_to(client.address).valid_through(view, expires))
     }
 
     /// Verifies `hashes` against each directory or path that could cover the request. Each scope is
     /// a prefix of the next, so one running hash serves them all, and the cost is linear in the
     /// length of the path.
-    fn directories<'a>(
+    fn verify_scopes<'a>(
         &'a self,
         view: &View<'a>,
         expiry: &[u8],
         client: &[u8],
         hashes: &[Signature],
     ) -> PathResult<'a> {
-        let top_level = directory(view.url.served) == b"/";
+        let is_top_level = directory(view.url.served) == b"/";
         let mut start = RunningMd5::default();
         start.update(expiry);
         for path in view.url.signable_forms() {
-            let own = directory(path).len().saturating_sub(1);
+            let own_end = directory(path).len().saturating_sub(1);
             // A token for `/` covers only top-level files, however the client encodes a deeper
             // path.
             let ancestors = memchr::memchr_iter(b'/', path)
                 .skip(1)
-                .take(DEEPEST_ANCESTOR)
-                .filter(|&end| end < own);
-            let file = matches!(self.place, TokenPosition::Cookies(_)).then_some(path.len());
+                .take(MAX_DIRECTORY_DEPTH)
+                .filter(|&end| end < own_end);
+            let file = matches!(self.position, TokenPosition::Cookies(_)).then_some(path.len());
             // The file's own directory is tried first, because it is the most likely scope.
-            let nearest =
-                if top_level && own <= 1 { Some(1) } else { Some(own).filter(|&end| end > 1) };
-            let root = (top_level && own > 1).then_some(1);
+            let nearest = if is_top_level && own_end <= 1 {
+                Some(1)
+            } else {
+                Some(own_end).filter(|&end| end > 1)
+            };
+            let root = (is_top_level && own_end > 1).then_some(1);
             let ends =
                 nearest.into_iter().chain(file).chain(root).chain(ancestors.filter(|&end| end > 1));
-            let (mut running, mut hashed) = (start.clone(), 0);
+            let (mut running, mut hashed_len) = (start.clone(), 0);
             for end in ends {
-                if end < hashed {
-                    (running, hashed) = (start.clone(), 0);
+                if end < hashed_len {
+                    (running, hashed_len) = (start.clone(), 0);
                 }
                 let scope = split_at(path, end).0;
-                let whole = message(expiry, scope, client);
-                view.budget.note(&whole);
+                let full_message = message(expiry, scope, client);
+                view.budget.note(&full_message);
                 // Processors have no instructions for MD5, so each byte costs twice as much of the
                 // work budget.
-                view.budget.spend(2 * (end - hashed + 128))?;
-                running.update(split_at(scope, hashed).1);
-                hashed = end;
-                let [_, _, rest @ ..] = &whole;
+                view.budget.spend(2 * (end - hashed_len + 128))?;
+                running.update(split_at(scope, hashed_len).1);
+                hashed_len = end;
+                let [_, _, rest @ ..] = &full_message;
                 for key in &self.keys.0 {
                     let expected = running.clone().finish(rest, &key.material.secret);
                     if hashes.contains(&expected) {
@@ -245,33 +251,33 @@ fn path_token<'a>(
     request: &'a dyn Request,
     segment: &'a [u8],
 ) -> Option<(&'a [u8], Option<&'a [u8]>)> {
-    read_segment(percent_decode(request, segment)).filter(|_| find(segment, b'/').is_none())
+    parse_segment(percent_decode(request, segment)).filter(|_| find(segment, b'/').is_none())
 }
 
 fn match_segment(segment: &PathSegment) -> Option<Extent> {
-    let (hash, expiry) = read_segment(segment.text)?;
+    let (hash, expiry) = parse_segment(segment.text)?;
     // A bare hash with no file after it is more likely a file's name.
     let is_bare = hash.len() == HASH_DIGITS && expiry.is_none();
     (!is_bare || segment.next.is_some()).then_some(Extent::Alone)
 }
 
 /// Returns the hash and the expiry, if the decoded `segment` has the shape of a token.
-fn read_segment(segment: &[u8]) -> Option<(&[u8], Option<&[u8]>)> {
+fn parse_segment(segment: &[u8]) -> Option<(&[u8], Option<&[u8]>)> {
     let (hash, expiry) = split_token(segment);
     let digits = hash.strip_suffix(b"==").unwrap_or(hash);
-    let shaped = digits.len() == HASH_DIGITS && base64::ALPHABET.contains_all(digits);
+    let has_shape = digits.len() == HASH_DIGITS && base64::ALPHABET.contains_all(digits);
     // A segment of 22 characters with no padding or expiry is probably a folder's name, unless it
     // decodes as a hash.
     let is_marked =
         || expiry.is_some() || digits != hash || Signature::from_base64(hash, Hash::Md5).is_ok();
-    (shaped && is_marked()).then_some((hash, expiry))
+    (has_shape && is_marked()).then_some((hash, expiry))
 }
 
 /// Returns the directory of the requested prefix without its final `/`, if a prefix was requested.
 #[cfg(feature = "tools")]
-fn asked_directory<'a>(order: &SigningRequest<'a>) -> SignResult<Option<&'a [u8]>> {
-    let Some(prefix) = order.prefix()? else { return Ok(None) };
-    if !prefix.ends_with('/') && order.path.as_bytes().get(prefix.len()) != Some(&b'/') {
+fn requested_directory<'a>(signing: &SigningRequest<'a>) -> SignResult<Option<&'a [u8]>> {
+    let Some(prefix) = signing.prefix()? else { return Ok(None) };
+    if !prefix.ends_with('/') && signing.path.as_bytes().get(prefix.len()) != Some(&b'/') {
         return cannot("its prefix must be a directory");
     }
     Ok(Some(without_last_slash(prefix.as_bytes())))

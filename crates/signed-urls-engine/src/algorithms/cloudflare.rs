@@ -46,10 +46,10 @@ impl Algorithm for Cloudflare {
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let ([mac_name, expiry_name], expiry) = (&self.names, order.expires);
-        let mac = order.key(&self.keys)?.sign(&format!("{}@{expiry}", order.path));
-        Ok(order.with_params(format_args!(
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let ([mac_name, expiry_name], expiry) = (&self.names, signing.expires);
+        let mac = signing.key(&self.keys)?.sign(&format!("{}@{expiry}", signing.path));
+        Ok(signing.with_params(format_args!(
             "{mac_name}={}&{expiry_name}={expiry}",
             query_value(mac.base64())
         )))

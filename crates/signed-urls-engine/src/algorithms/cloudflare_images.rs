@@ -29,8 +29,8 @@ const REQUIRE_EXPIRY: OptionSpec = OptionSpec::new(
 struct CloudflareImages {
     keys: Keys<Mac>,
     names: [Name; 2],
-    takes_url: bool,
-    takes_fields: bool,
+    accepts_url: bool,
+    accepts_fields: bool,
     requires_expiry: bool,
     account: Option<Box<str>>,
     variants: Option<Vec<Box<str>>>,
@@ -44,8 +44,8 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     Some(Box::new(CloudflareImages {
         requires_expiry: section.flag(&REQUIRE_EXPIRY).unwrap_or(true) || message == "fields",
         names: names(["sig", "exp"]),
-        takes_url: message != "fields",
-        takes_fields: message != "url",
+        accepts_url: message != "fields",
+        accepts_fields: message != "url",
         account: section.text(&ACCOUNT_HASH).map(Into::into),
         variants: section.non_empty_list(&VARIANTS, |variant| Ok(variant.into())),
         keys: section.secrets(Mac::sha256)?,
@@ -56,8 +56,8 @@ impl Algorithm for CloudflareImages {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let [signature, sent_expiry] = view.params.sent()?;
         let expiry = view.decode(sent_expiry.unwrap_or_default());
-        let has_end = self.requires_expiry || sent_expiry.is_some();
-        let expires = has_end.then(|| time::parse_seconds(expiry)).transpose()?;
+        let has_expiry = self.requires_expiry || sent_expiry.is_some();
+        let expires = has_expiry.then(|| time::parse_seconds(expiry)).transpose()?;
         let signature =
             Signature::from_hex(view.decode(signature.unwrap_or_default()), Hash::Sha256)?;
         let [account, _, variant] = last_segments(view.url.served);
@@ -65,8 +65,9 @@ impl Algorithm for CloudflareImages {
             return Err(malformed!("flexible variants cannot be signed").into());
         }
 
-        let has_account = self.account.as_ref().is_none_or(|only| only.as_bytes() == account);
-        let has_variant = |only: &Vec<Box<str>>| only.iter().any(|name| name.as_bytes() == variant);
+        let has_account = self.account.as_ref().is_none_or(|allowed| allowed.as_bytes() == account);
+        let has_variant =
+            |allowed: &Vec<Box<str>>| allowed.iter().any(|name| name.as_bytes() == variant);
         self.verify_url(view, &signature)
             .map(|claims| claims.with_signed_query(view.params.rest))
             .or_else(|_| self.verify_fields(view, expiry, &signature))?
@@ -87,33 +88,34 @@ impl Algorithm for CloudflareImages {
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let expiry = order.expires;
-        let [_, image, variant] = last_segments(order.path.as_bytes()).map(String::from_utf8_lossy);
-        let message = match self.takes_url {
-            true => format!("{}exp={expiry}", order.open_target()),
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let expiry = signing.expires;
+        let [_, image, variant] =
+            last_segments(signing.path.as_bytes()).map(String::from_utf8_lossy);
+        let message = match self.accepts_url {
+            true => format!("{}exp={expiry}", signing.open_target()),
             false => format!("{image}{variant}{expiry}"),
         };
-        Ok(order.with_params(format_args!(
+        Ok(signing.with_params(format_args!(
             "exp={expiry}&sig={}",
-            order.key(&self.keys)?.sign(&message).hex()
+            signing.key(&self.keys)?.sign(&message).hex()
         )))
     }
 
     fn capabilities(&self) -> Capabilities {
-        Capabilities::signing_query(self.takes_url)
+        Capabilities::signing_query(self.accepts_url)
     }
 }
 
 impl CloudflareImages {
     fn verify_url<'a>(&'a self, view: &View<'a>, signature: &Signature) -> SignatureResult<'a> {
-        if !self.takes_url {
+        if !self.accepts_url {
             return Err(Reason::BadSignature.into());
         }
         let [sig, _] = &self.names;
         let query = without(view.request, view.url.query, std::slice::from_ref(sig));
-        let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
-        self.keys.verify(view, &[Text(view.url.path), Text(mark), Text(query)], signature)
+        let question_mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
+        self.keys.verify(view, &[Text(view.url.path), Text(question_mark), Text(query)], signature)
     }
 
     /// Verifies a signature of IMAGE + VARIANT + E. That message includes no folder, so the path
@@ -126,7 +128,7 @@ impl CloudflareImages {
     ) -> SignatureResult<'a> {
         let below = split_at(view.url.served, view.rule_path.len()).1;
         let depth = below.split(|&b| b == b'/').filter(|segment| !segment.is_empty()).count();
-        if !self.takes_fields || depth > 3 || time::parse_ten_digits(expiry).is_err() {
+        if !self.accepts_fields || depth > 3 || time::parse_ten_digits(expiry).is_err() {
             return Err(Reason::BadSignature.into());
         }
         any(view.url.signable_forms(), |path| match last_segments(path) {

@@ -49,15 +49,15 @@ impl Algorithm for CloudflareWaf {
             Some([before, _, []]) => before,
             _ => return Err(malformed!("the token is empty, or not last in the query").into()),
         };
-        let (issue, mac) = split_once(view.decode(token.unwrap_or_default()), b'-')
+        let (issued_text, mac) = split_once(view.decode(token.unwrap_or_default()), b'-')
             .ok_or(malformed!("the token is not time-signature"))?;
-        let issued = time::parse_ten_digits(issue)?;
+        let issued = time::parse_ten_digits(issued_text)?;
         let mac = Signature::from_base64(mac, Hash::Sha256)?;
-        let (mark, query): (&[u8], _) =
+        let (question_mark, query): (&[u8], _) =
             before.strip_suffix(b"&").map_or((b"", before), |query| (b"?", query));
         let claims = self.keys.verify(
             view,
-            &[Text(view.url.path), Text(mark), Text(query), Text(issue)],
+            &[Text(view.url.path), Text(question_mark), Text(query), Text(issued_text)],
             &mac,
         )?;
         Ok(claims.for_signed_path().with_signed_query(query).valid_before(view, issued + self.ttl))
@@ -68,12 +68,12 @@ impl Algorithm for CloudflareWaf {
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let ([name], issued) = (&self.name, order.expires.saturating_sub(self.ttl));
-        let mac = order
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let ([name], issued) = (&self.name, signing.expires.saturating_sub(self.ttl));
+        let mac = signing
             .key(&self.keys)?
-            .sign(&format!("{}{issued}", order.signed_target(self.signs_query)));
-        Ok(order.with_params(format_args!("{name}={issued}-{}", query_value(mac.base64()))))
+            .sign(&format!("{}{issued}", signing.signed_target(self.signs_query)));
+        Ok(signing.with_params(format_args!("{name}={issued}-{}", query_value(mac.base64()))))
     }
 
     fn capabilities(&self) -> Capabilities {

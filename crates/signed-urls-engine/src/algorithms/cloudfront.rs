@@ -78,9 +78,11 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 impl Algorithm for CloudFront {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         if view.params.is_empty() {
-            any(sets(view.cookies(&self.cookies)), |token| self.check(view, token))
+            any(tokens_from_cookies(view.cookies(&self.cookies)), |token| {
+                self.verify_token(view, token)
+            })
         } else if view.params.has_token() {
-            self.check(view, view.params.sent()?)
+            self.verify_token(view, view.params.sent()?)
         } else {
             Err(refusal!(Missing, "the query has CloudFront parameters, and no Signature").into())
         }
@@ -91,31 +93,31 @@ impl Algorithm for CloudFront {
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let (origin, private) = (order.origin()?, order.private_key()?);
-        let (prefix, address) = (order.prefix()?, order.client_ip());
-        let custom = prefix.is_some() || address.is_some();
-        let resource = match (prefix, order.query) {
-            _ if !custom => format!("{origin}{}", order.target()),
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let (origin, private) = (signing.origin()?, signing.private_key()?);
+        let (prefix, address) = (signing.prefix()?, signing.client_ip());
+        let is_custom = prefix.is_some() || address.is_some();
+        let resource = match (prefix, signing.query) {
+            _ if !is_custom => format!("{origin}{}", signing.target()),
             (Some(prefix), _) => format!("{origin}{}*", prefix.replace('*', "%2A")),
-            (None, "") => format!("{origin}{}", order.path.replace('*', "%2A")),
+            (None, "") => format!("{origin}{}", signing.path.replace('*', "%2A")),
             (None, query) if query.contains(['*', '?']) => {
                 return cannot("a custom policy cannot hold a plain * or ? in a query");
             }
-            (None, query) => format!(r"{origin}{}\\?{query}", order.path.replace('*', "%2A")),
+            (None, query) => format!(r"{origin}{}\\?{query}", signing.path.replace('*', "%2A")),
         };
         let source = address.map(|address| {
             format!(r#","IpAddress":{{"AWS:SourceIp":"{}"}}"#, ipnet::IpNet::from(address))
         });
-        let policy = statement(
-            order.request,
+        let policy = policy_json(
+            signing.request,
             resource.as_bytes(),
-            order.expires.to_string().as_bytes(),
+            signing.expires.to_string().as_bytes(),
             &source.unwrap_or_default(),
         );
 
-        let keys = match order.key_is_chosen() {
-            true => std::slice::from_ref(order.key(&self.keys)?),
+        let keys = match signing.key_is_chosen() {
+            true => std::slice::from_ref(signing.key(&self.keys)?),
             false => &self.keys.0,
         };
         let signed = keys.iter().find_map(|key| {
@@ -124,13 +126,13 @@ impl Algorithm for CloudFront {
         let Some((key, signature)) = signed else {
             return cannot("the private key does not belong to its public key");
         };
-        let terms = if custom {
+        let expiry_or_policy = if is_custom {
             format!("Policy={}", BASE64.encode(policy))
         } else {
-            format!("Expires={}", order.expires)
+            format!("Expires={}", signing.expires)
         };
-        Ok(order.with_params(format_args!(
-            "{terms}&Signature={}&Key-Pair-Id={}&Hash-Algorithm=SHA256",
+        Ok(signing.with_params(format_args!(
+            "{expiry_or_policy}&Signature={}&Key-Pair-Id={}&Hash-Algorithm=SHA256",
             BASE64.encode(&signature),
             key.name()
         )))
@@ -142,7 +144,7 @@ impl Algorithm for CloudFront {
 }
 
 impl CloudFront {
-    fn check<'a>(&'a self, view: &View<'a>, token: Token<'a>) -> VerifyResult<'a> {
+    fn verify_token<'a>(&'a self, view: &View<'a>, token: Token<'a>) -> VerifyResult<'a> {
         let [signature, key_name, expiry, policy, hash] =
             token.map(|value| value.map(|text| view.decode(text)));
         let (Some(signature), Some(key_name)) = (signature, key_name) else {
@@ -176,7 +178,7 @@ impl CloudFront {
                     (view.request, if query.is_empty() { b"" } else { b"?" });
                 let claims = view.signed_at(&origin, |origin| {
                     let url = concat(request, &[origin, view.url.path, mark, query]);
-                    verify(statement(request, escape_json(request, url), expiry, ""))
+                    verify(policy_json(request, escape_json(request, url), expiry, ""))
                 })?;
                 Ok(claims.for_signed_path().with_signed_query(query).valid_before(view, expires))
             }
@@ -207,28 +209,33 @@ fn verifier(key: &PublicKey, hash: Hash) -> Option<&Verifier> {
 
 /// Groups the cookies into tokens. A browser sends the cookies of each `Path` together, so the nth
 /// cookies of all names belong to one token. If a name has fewer cookies, its last is used again.
-fn sets<'a>(
+fn tokens_from_cookies<'a>(
     [signatures, key_names, expiries, policies, hashes]: [Values<'a>; 5],
 ) -> impl Iterator<Item = Token<'a>> {
-    let mut terms: ArrayVec<_, { 2 * MAX_VALUES_PER_NAME }> =
+    let mut expiry_or_policy: ArrayVec<_, { 2 * MAX_VALUES_PER_NAME }> =
         expiries.iter().map(|&expiry| (Some(expiry), None)).collect();
-    terms.extend(policies.iter().map(|&policy| (None, Some(policy))));
-    terms.sort_unstable_by_key(|(expiry, policy)| expiry.or(*policy).map(<[u8]>::as_ptr));
+    expiry_or_policy.extend(policies.iter().map(|&policy| (None, Some(policy))));
+    expiry_or_policy
+        .sort_unstable_by_key(|(expiry, policy)| expiry.or(*policy).map(<[u8]>::as_ptr));
     let count = if signatures.is_empty() {
         0
     } else {
-        signatures.len().max(terms.len()).max(key_names.len())
+        signatures.len().max(expiry_or_policy.len()).max(key_names.len())
     };
     // A token that is signed with SHA-1 has no hash cookie. If there are fewer hash cookies than
     // signatures, each token is therefore tried with and without one.
-    let unsure = !hashes.is_empty() && hashes.len() < signatures.len();
+    let is_hash_ambiguous = !hashes.is_empty() && hashes.len() < signatures.len();
     // If every token has both `Expires` and `Policy`, each signature is tried with two of them.
-    let per_set = 1 + usize::from([expiries.len(), policies.len()] == [signatures.len(); 2]);
+    let tries_per_signature =
+        1 + usize::from([expiries.len(), policies.len()] == [signatures.len(); 2]);
     (0..count).flat_map(move |index| {
-        let nth = |values: &Values<'a>| values.get(index / per_set).or(values.last()).copied();
-        let (expiry, policy) = terms.get(index).or(terms.last()).copied().unwrap_or_default();
-        let set = |hash| [nth(&signatures), nth(&key_names), expiry, policy, hash];
-        [set(nth(&hashes)), set(None)].into_iter().take(1 + usize::from(unsure))
+        let nth = |values: &Values<'a>| {
+            values.get(index / tries_per_signature).or(values.last()).copied()
+        };
+        let (expiry, policy) =
+            expiry_or_policy.get(index).or(expiry_or_policy.last()).copied().unwrap_or_default();
+        let token = |hash| [nth(&signatures), nth(&key_names), expiry, policy, hash];
+        [token(nth(&hashes)), token(None)].into_iter().take(1 + usize::from(is_hash_ambiguous))
     })
 }
 
@@ -239,7 +246,7 @@ fn decode<'a>(request: &'a dyn Request, text: &[u8]) -> CheckResult<&'a [u8]> {
 
 /// Builds the JSON of a policy, exactly as CloudFront writes a canned one if `more_conditions` is
 /// empty.
-fn statement<'a>(
+fn policy_json<'a>(
     request: &'a dyn Request,
     resource: &[u8],
     expiry: &[u8],
@@ -274,7 +281,7 @@ fn escape_json<'a>(request: &'a dyn Request, url: &'a [u8]) -> &'a [u8] {
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
 struct CustomPolicy<'p> {
-    #[serde(borrow, deserialize_with = "only_statement")]
+    #[serde(borrow, deserialize_with = "deserialize_statement")]
     statement: Statement<'p>,
 }
 
@@ -311,9 +318,11 @@ struct SourceIp<'p> {
 
 /// Deserializes one statement, which may be inside an array. An untagged enum could do the same,
 /// but it allocates.
-fn only_statement<'p, D: Deserializer<'p>>(deserializer: D) -> Result<Statement<'p>, D::Error> {
-    struct One;
-    impl<'p> Visitor<'p> for One {
+fn deserialize_statement<'p, D: Deserializer<'p>>(
+    deserializer: D,
+) -> Result<Statement<'p>, D::Error> {
+    struct StatementVisitor;
+    impl<'p> Visitor<'p> for StatementVisitor {
         type Value = Statement<'p>;
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -328,7 +337,7 @@ fn only_statement<'p, D: Deserializer<'p>>(deserializer: D) -> Result<Statement<
             Statement::deserialize(MapAccessDeserializer::new(fields))
         }
     }
-    deserializer.deserialize_any(One)
+    deserializer.deserialize_any(StatementVisitor)
 }
 
 /// Checks a custom policy whose signature is valid. `query` is the request's query without the
@@ -353,11 +362,11 @@ fn check_policy<'a>(
         .valid_from(view, condition.date_greater_than.map(|start| start.seconds));
     // A canned policy always signs the query. A custom one does only if its `Resource` contains
     // that exact query.
-    let spelt = resource.map(str::as_bytes).and_then(|resource| {
+    let resource_query = resource.map(str::as_bytes).and_then(|resource| {
         let mark = find(resource, QUERY_MARK).or_else(|| find(resource, b'?'))?;
         Some(split_around(resource, mark)?.1)
     });
-    if spelt == Some(query) {
+    if resource_query == Some(query) {
         claims = claims.with_signed_query(query);
     }
     let claims = match resource {
@@ -417,20 +426,20 @@ fn match_resource(view: &View, origin: &Origin, query: &[u8], resource: &[u8]) -
     };
     let (host, rest) =
         split_at(rest, memchr::memchr2(b'/', QUERY_MARK, rest).unwrap_or(rest.len()));
-    let matches_respelt = || {
+    let matches_normalized = || {
         let (name, port) = origin.host_and_port(host);
         port == origin.host_and_port(origin.authority).1
             && matches(lower_case(request, name), origin.lower_case_host(request))
     };
-    let at_host = origin.has_authority(host)
+    let matches_host = origin.has_authority(host)
         || matches(host, origin.authority)
         || matches(host, origin.without_default_port(origin.authority))
-        || matches_respelt();
+        || matches_normalized();
     let has_scheme = matches(scheme, origin.scheme)
         || origin.websocket(request).is_some_and(|websocket| matches(scheme, websocket.scheme));
-    (has_scheme && at_host).then_some(())?;
+    (has_scheme && matches_host).then_some(())?;
 
-    let fits = |(path, wanted_query): (&[u8], Option<&[u8]>)| {
+    let match_path_and_query = |(path, wanted_query): (&[u8], Option<&[u8]>)| {
         let path = if !path.is_empty() {
             path
         } else if host.ends_with(b"*") {
@@ -450,9 +459,10 @@ fn match_resource(view: &View, origin: &Origin, query: &[u8], resource: &[u8]) -
     };
     let split = |at| split_around(rest, at).map(|(path, query)| (path, Some(query)));
     match find(rest, QUERY_MARK) {
-        Some(at) => fits(split(at)?),
+        Some(at) => match_path_and_query(split(at)?),
         // AWS's SDKs write a bare `?`, which may be a wildcard or the start of the query.
-        None => fits((rest, None))
-            .or_else(|| memchr::memchr_iter(b'?', rest).filter_map(split).find_map(fits)),
+        None => match_path_and_query((rest, None)).or_else(|| {
+            memchr::memchr_iter(b'?', rest).filter_map(split).find_map(match_path_and_query)
+        }),
     }
 }

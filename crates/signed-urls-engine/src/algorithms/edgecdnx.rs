@@ -34,20 +34,20 @@ const CLIENT_IP: &str = "EX-Client-IP";
 struct EdgeCdnX {
     keys: Keys<Mac>,
     names: [Name; 5],
-    bound: bool,
+    binds_client: bool,
 }
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
-    let bound = section.flag(&BIND_CLIENT_IP).unwrap_or(false);
+    let binds_client = section.flag(&BIND_CLIENT_IP).unwrap_or(false);
     let names = names([SIGN, PREFIX, EXPIRES, KEY_NAME, CLIENT_IP]);
-    Some(Box::new(EdgeCdnX { keys: section.named_secrets(Mac::sha256)?, names, bound }))
+    Some(Box::new(EdgeCdnX { keys: section.named_secrets(Mac::sha256)?, names, binds_client }))
 }
 
 impl Algorithm for EdgeCdnX {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let query = view.url.query;
         let [sign, prefix, expiry, key_name, client] = view.params.sent()?;
-        let run = [
+        let token_params = [
             (PREFIX, prefix),
             (EXPIRES, expiry),
             (KEY_NAME, key_name),
@@ -55,14 +55,14 @@ impl Algorithm for EdgeCdnX {
             (SIGN, sign),
         ];
         let (Some([before, _, []]), Some(sign), Some(expiry), Some(key_name)) =
-            (split_around_params(query, &run), sign, expiry, key_name)
+            (split_around_params(query, &token_params), sign, expiry, key_name)
         else {
             return Err(malformed!("the EX- parameters are not complete, in order and last").into());
         };
         if prefix.is_some() && !before.is_empty() {
             return Err(malformed!("a prefix link takes no other parameters").into());
         }
-        if self.bound && client.is_none() {
+        if self.binds_client && client.is_none() {
             return Err(malformed!("the link has no EX-Client-IP").into());
         }
         let expires = time::parse_seconds(view.decode(expiry))?;
@@ -82,12 +82,12 @@ impl Algorithm for EdgeCdnX {
             // The prefix's padding may be signed as `=` and sent as `%3D`, or the other way round.
             let (name, rest) = split_at(signed, offset(query, prefix));
             let encoded = percent_encode(view.request, view.decode(prefix), is_unreserved);
-            let respelt =
+            let other_encodings =
                 [[view.decode(signed), b"", b""], [name, encoded, split_at(rest, prefix.len()).1]];
             let differs = |parts: &[&[u8]; 3]| {
                 parts.iter().map(|part| part.len()).sum::<usize>() != signed.len()
             };
-            any(respelt.into_iter().filter(differs), check).or(as_sent)
+            any(other_encodings.into_iter().filter(differs), check).or(as_sent)
         })?;
 
         let claims = claims.with_signed_query(view.params.rest).valid_through(view, expires);
@@ -112,10 +112,10 @@ impl Algorithm for EdgeCdnX {
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let (key, origin) = (order.key(&self.keys)?, order.origin()?);
-        let mut token = match order.prefix()? {
-            Some(_) if !order.query.is_empty() => {
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let (key, origin) = (signing.key(&self.keys)?, signing.origin()?);
+        let mut token = match signing.prefix()? {
+            Some(_) if !signing.query.is_empty() => {
                 return cannot("a prefix link takes no other parameters");
             }
             Some(prefix) => {
@@ -123,12 +123,12 @@ impl Algorithm for EdgeCdnX {
             }
             None => String::new(),
         };
-        token += &format!("{EXPIRES}={}&{KEY_NAME}={}", order.expires, key.name());
-        if let Some(address) = order.bound_ip(self.bound)? {
+        token += &format!("{EXPIRES}={}&{KEY_NAME}={}", signing.expires, key.name());
+        if let Some(address) = signing.bound_ip(self.binds_client)? {
             token += &format!("&{CLIENT_IP}={}", query_value(address.to_string()));
         }
-        let signature = key.sign(&format!("{origin}{}{token}", order.open_target()));
-        Ok(order.with_params(format_args!("{token}&{SIGN}={}", signature.hex())))
+        let signature = key.sign(&format!("{origin}{}{token}", signing.open_target()));
+        Ok(signing.with_params(format_args!("{token}&{SIGN}={}", signature.hex())))
     }
 
     fn capabilities(&self) -> Capabilities {

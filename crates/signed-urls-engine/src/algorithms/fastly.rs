@@ -43,12 +43,12 @@ impl Algorithm for Fastly {
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let ([name], expiry) = (&self.name, order.expires);
-        let mac = order
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let ([name], expiry) = (&self.name, signing.expires);
+        let mac = signing
             .key(&self.keys)?
-            .sign(&format!("{}{expiry}", order.signed_target(self.signs_query)));
-        Ok(order.with_params(format_args!("{name}={expiry}_{}", mac.hex())))
+            .sign(&format!("{}{expiry}", signing.signed_target(self.signs_query)));
+        Ok(signing.with_params(format_args!("{name}={expiry}_{}", mac.hex())))
     }
 
     fn capabilities(&self) -> Capabilities {

@@ -48,13 +48,17 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
 impl Algorithm for GoogleCdn {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
-        let link =
-            self.in_query(view).map_err(Into::into).and_then(|token| self.check(view, &token));
+        let link = self
+            .token_from_query(view)
+            .map_err(Into::into)
+            .and_then(|token| self.verify_token(view, &token));
         if link.as_ref().is_ok_and(Claims::is_current) {
             return link;
         }
         let [cookies] = view.cookies(&self.cookie);
-        let cookie = any(cookies, |cookie| self.check(view, &in_cookie(view.decode(cookie))?));
+        let cookie = any(cookies, |cookie| {
+            self.verify_token(view, &token_from_cookie(view.decode(cookie))?)
+        });
         let has_no_link = link.is_err_and(|refusal| !refusal.reason.found_token());
         if has_no_link || cookie.as_ref().is_ok_and(Claims::is_current) { cookie } else { link }
     }
@@ -64,17 +68,17 @@ impl Algorithm for GoogleCdn {
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let (key, origin) = (order.key(&self.keys)?, order.origin()?);
-        let fields = format!("{EXPIRES}={}&{KEY_NAME}={}", order.expires, key.name());
-        let (url, token) = match order.prefix()? {
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let (key, origin) = (signing.key(&self.keys)?, signing.origin()?);
+        let fields = format!("{EXPIRES}={}&{KEY_NAME}={}", signing.expires, key.name());
+        let (url, token) = match signing.prefix()? {
             Some(prefix) => (
                 String::new(),
                 format!("{PREFIX}={}&{fields}", base64::encode_url(format!("{origin}{prefix}"))),
             ),
-            None => (format!("{origin}{}", order.open_target()), fields),
+            None => (format!("{origin}{}", signing.open_target()), fields),
         };
-        Ok(order.with_params(format_args!(
+        Ok(signing.with_params(format_args!(
             "{token}&{SIGNATURE}={}",
             key.sign(&(url + &token)).base64_url()
         )))
@@ -86,17 +90,17 @@ impl Algorithm for GoogleCdn {
 }
 
 impl GoogleCdn {
-    fn in_query<'a>(&'a self, view: &View<'a>) -> CheckResult<Token<'a>> {
+    fn token_from_query<'a>(&'a self, view: &View<'a>) -> CheckResult<Token<'a>> {
         let query = view.url.query;
         let [signature, prefix, expiry, key_name] = view.params.sent()?;
-        let run =
+        let token_params =
             [(PREFIX, prefix), (EXPIRES, expiry), (KEY_NAME, key_name), (SIGNATURE, signature)];
-        match (split_around_params(query, &run), expiry, key_name, signature) {
-            (Some([_, run, after]), Some(expiry), Some(key_name), Some(signature))
+        match (split_around_params(query, &token_params), expiry, key_name, signature) {
+            (Some([_, token_params, after]), Some(expiry), Some(key_name), Some(signature))
                 if prefix.is_some() || after.is_empty() =>
             {
                 Ok(Token {
-                    text: if prefix.is_some() { run } else { query },
+                    text: if prefix.is_some() { token_params } else { query },
                     prefix,
                     expiry,
                     key_name,
@@ -109,7 +113,7 @@ impl GoogleCdn {
         }
     }
 
-    fn check<'a>(&'a self, view: &View<'a>, token: &Token<'a>) -> VerifyResult<'a> {
+    fn verify_token<'a>(&'a self, view: &View<'a>, token: &Token<'a>) -> VerifyResult<'a> {
         let expires = time::parse_seconds(view.decode(token.expiry))?;
         let signature = Signature::from_base64(view.decode(token.signature), Hash::Sha1)?;
         let key = self.keys.named(view.decode(token.key_name))?;
@@ -125,8 +129,8 @@ impl GoogleCdn {
             return Ok(claims.valid_before(view, expires));
         };
         // The `=` padding of the prefix may have been percent-encoded in transit.
-        let readings = signable_forms(signed, view.decode(signed));
-        let claims = any(readings, |signed| key.verify(view, &[Text(signed)], &signature))?
+        let encodings = signable_forms(signed, view.decode(signed));
+        let claims = any(encodings, |signed| key.verify(view, &[Text(signed)], &signature))?
             .valid_before(view, expires);
         let prefix =
             base64::decode(view.request, prefix).ok_or(malformed!("URLPrefix is not base64"))?;
@@ -134,7 +138,7 @@ impl GoogleCdn {
     }
 }
 
-fn in_cookie(text: &[u8]) -> CheckResult<Token<'_>> {
+fn token_from_cookie(text: &[u8]) -> CheckResult<Token<'_>> {
     let fields: ArrayVec<_, 5> = text.splitn(5, |&b| b == b':').collect();
     let token = || {
         let [prefix, expiry, key_name, signature] = *fields.as_slice() else { return None };

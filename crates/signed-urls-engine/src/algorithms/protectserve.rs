@@ -22,7 +22,7 @@ pub static SPEC: Spec = Spec { keys: SECRETS, ..Spec::new("protectserve", load) 
 
 /// The maximum depth of a signed directory below the rule's `path`. The file's own directory is
 /// accepted at any depth.
-const DEEPEST_ANCESTOR: usize = 32;
+const MAX_DIRECTORY_DEPTH: usize = 32;
 
 struct ProtectServe {
     keys: Keys<Mac>,
@@ -47,14 +47,14 @@ impl Algorithm for ProtectServe {
         let token = token.ok_or(Reason::NoToken)?;
         let (signed, hash) = split_token(view.request, token.text).ok_or(Reason::NoToken)?;
         let hash = Signature::from_hex(hash, Hash::Sha256)?;
-        let rules = read_rules(view.request, signed)?;
+        let rules = parse_rules(view.request, signed)?;
         let sent = split_at(view.url.path, token.at + 1).1;
         let decoded = view.decode(sent);
         check_file(decoded)?;
 
         let verify = |scope| self.keys.verify(view, &[Text(signed), Text(scope)], &hash);
         let mut claims = any(signable_forms(sent, decoded), |file| match rules.is_for_directory {
-            true => any(directories(file), verify).map_err(|_| Reason::BadSignature.into()),
+            true => any(parent_directories(file), verify).map_err(|_| Reason::BadSignature.into()),
             false => verify(file),
         })?;
         claims.link.on_refusal = rules.bad_url;
@@ -62,20 +62,21 @@ impl Algorithm for ProtectServe {
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let at =
-            Url::new(order.request, order.path.as_bytes(), b"").0.sent_len(order.rule_directory);
-        let Some((head, file)) = (order.path.split_at_checked(at))
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let at = Url::new(signing.request, signing.path.as_bytes(), b"")
+            .0
+            .sent_len(signing.rule_directory);
+        let Some((head, file)) = (signing.path.split_at_checked(at))
             .and_then(|(head, tail)| Some((head, tail.strip_prefix('/')?)))
         else {
             return cannot(
                 "the token stands after the rule's path, so that must be a whole folder",
             );
         };
-        check_file(percent_decode(order.request, file.as_bytes()))?;
-        let mut rules = order.client_ip().map(|ip| format!("ip={ip};")).unwrap_or_default();
+        check_file(percent_decode(signing.request, file.as_bytes()))?;
+        let mut rules = signing.client_ip().map(|ip| format!("ip={ip};")).unwrap_or_default();
         let mut scope = file;
-        if let Some(prefix) = order.prefix()? {
+        if let Some(prefix) = signing.prefix()? {
             let below = prefix.get(at + 1..).filter(|below| below.ends_with('/'));
             let Some(below) = below else {
                 return cannot(
@@ -85,9 +86,9 @@ impl Algorithm for ProtectServe {
             (rules, scope) = (rules + "dirmatch=true;", below);
         }
         // The expiry is the last rule, because it has a fixed length and every link needs it.
-        rules += &format!("expiretime={}", order.expires);
-        let hash = order.key(&self.keys)?.sign(&format!("{rules}{scope}")).hex();
-        Ok(order.url_with(&format!("{head}/{rules}/{hash}/{file}"), "").into())
+        rules += &format!("expiretime={}", signing.expires);
+        let hash = signing.key(&self.keys)?.sign(&format!("{rules}{scope}")).hex();
+        Ok(signing.url_with(&format!("{head}/{rules}/{hash}/{file}"), "").into())
     }
 
     fn capabilities(&self) -> Capabilities {
@@ -123,7 +124,7 @@ fn split_token<'a>(request: &'a dyn Request, text: &'a [u8]) -> Option<(&'a [u8]
     (!name.is_empty() && name.iter().all(u8::is_ascii_alphabetic)).then_some((rules, hash))
 }
 
-fn read_rules<'a>(request: &'a dyn Request, text: &'a [u8]) -> CheckResult<Rules<'a>> {
+fn parse_rules<'a>(request: &'a dyn Request, text: &'a [u8]) -> CheckResult<Rules<'a>> {
     const NAMES: [&[u8]; 5] = [b"expiretime", b"ip", b"dirmatch", b"badurl", b"sp"];
     let mut values = [None; NAMES.len()];
     let mut last: &[u8] = b"";
@@ -185,9 +186,11 @@ fn check_file(decoded: &[u8]) -> CheckResult {
 
 /// Returns the directories that contain `file`, each with its final `/`. The file's own directory
 /// is first, because it is the most likely scope.
-fn directories(file: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let own = directory(file);
-    let above = memchr::memchr_iter(b'/', own).take(DEEPEST_ANCESTOR);
-    let above = above.map(|at| split_at(own, at + 1).0).filter(|it| it.len() < own.len());
-    Some(own).filter(|own| !own.is_empty()).into_iter().chain(above)
+fn parent_directories(file: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let own_directory = directory(file);
+    let above = memchr::memchr_iter(b'/', own_directory).take(MAX_DIRECTORY_DEPTH);
+    let above = above
+        .map(|at| split_at(own_directory, at + 1).0)
+        .filter(|parent| parent.len() < own_directory.len());
+    Some(own_directory).filter(|own_directory| !own_directory.is_empty()).into_iter().chain(above)
 }

@@ -30,7 +30,7 @@ struct Ranges(Box<[(IpAddr, IpAddr)]>);
 
 /// The JSON in which Google, Bing and Apple publish their crawlers' addresses.
 #[derive(Deserialize)]
-struct Published {
+struct PublishedRanges {
     prefixes: Vec<Prefix>,
 }
 
@@ -62,9 +62,9 @@ fn read_file(loader: &Loader, name: &str) -> Result<Arc<Ranges>, String> {
     let path = loader.resolve(name);
     let path = path.display();
     let text =
-        text::decode(&loader.file(name)?).map_err(|fault| format!("{path}: {}", fault.message))?;
+        text::decode(&loader.file(name)?).map_err(|error| format!("{path}: {}", error.message))?;
     let networks: Result<Vec<IpNet>, String> = if text.trim_start().starts_with('{') {
-        let published: Published = serde_json::from_str(&text).map_err(|error| {
+        let published: PublishedRanges = serde_json::from_str(&text).map_err(|error| {
             format!("{path}:{}: not JSON with a list of \"prefixes\"", error.line())
         })?;
         let ranges = published
@@ -93,12 +93,12 @@ fn read_file(loader: &Loader, name: &str) -> Result<Arc<Ranges>, String> {
 
 impl Ranges {
     fn new(networks: Vec<IpNet>) -> Arc<Self> {
-        let mut spans: Vec<_> =
+        let mut ranges: Vec<_> =
             networks.iter().map(|network| (network.network(), network.broadcast())).collect();
         // CIDRs overlap only by nesting, and this order puts the outer one first.
-        spans.sort_by_key(|&(first, last)| (first, std::cmp::Reverse(last)));
-        spans.dedup_by(|inner, outer| inner.1 <= outer.1);
-        Arc::new(Self(spans.into()))
+        ranges.sort_by_key(|&(first, last)| (first, std::cmp::Reverse(last)));
+        ranges.dedup_by(|inner, outer| inner.1 <= outer.1);
+        Arc::new(Self(ranges.into()))
     }
 
     fn contains(&self, address: IpAddr) -> bool {

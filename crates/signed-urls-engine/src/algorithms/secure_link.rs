@@ -46,10 +46,10 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
             section.error(field, format_args!("give either this or {}", other.name));
         }
     }
-    if section.text(&SIGNATURE).is_some_and(|it| it.contains(',')) && section.has(&TIME_FIELD) {
+    if section.text(&SIGNATURE).is_some_and(|text| text.contains(',')) && section.has(&TIME_FIELD) {
         section.error(&TIME_FIELD, "signature has the expiry after its comma, so leave this out");
     }
-    let time =
-        (section.has(&TIME_FIELD) || !section.has(&SIGNATURE)).then_some(Time::ByDefault(time));
+    let time = (section.has(&TIME_FIELD) || !section.has(&SIGNATURE))
+        .then_some(Time::DefaultVariable(time));
     Custom::read(section, "md5", Token::read(section, Some(signature), time))
 }

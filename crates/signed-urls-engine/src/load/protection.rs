@@ -59,7 +59,7 @@ pub type Chain = (Protection, Box<[Protection]>, u16);
 pub fn read_chain(
     rule: &Section,
     algorithm_keys: &[OptionSpec],
-    beside: &[OptionSpec],
+    rule_options: &[OptionSpec],
     rule_id: &dyn Fn() -> String,
 ) -> Option<Chain> {
     let mut chain = Vec::new();
@@ -67,11 +67,11 @@ pub fn read_chain(
     let mut fallback: Option<Section> = None;
     loop {
         let section = fallback.as_ref().unwrap_or(rule);
-        let spec = algorithm(section, algorithm_keys);
-        let beside = if chain.is_empty() { beside } else { &[] };
+        let spec = read_algorithm(section, algorithm_keys);
+        let rule_options = if chain.is_empty() { rule_options } else { &[] };
         match spec {
             Some(spec) => section.check_keys(
-                &[algorithm_keys, beside, COMMON, spec.keys, spec.options],
+                &[algorithm_keys, rule_options, COMMON, spec.keys, spec.options],
                 Some(spec.name),
             ),
             None => section.check_keys_without_algorithm(),
@@ -89,8 +89,8 @@ pub fn read_chain(
             section.node(&FALLBACK).filter(|&node| !matches!(document.value(node), Value::Null));
         let Some(next) = next else { break };
         if chain.len() == MAX_CHAIN_LEN {
-            let most = MAX_CHAIN_LEN - 1;
-            return section.fail(&FALLBACK, format_args!("a rule has at most {most} fallbacks"));
+            let max = MAX_CHAIN_LEN - 1;
+            return section.fail(&FALLBACK, format_args!("a rule has at most {max} fallbacks"));
         }
         if allows_all {
             section.warn_no_effect(&FALLBACK, "after allow, which refuses nothing");
@@ -157,7 +157,7 @@ fn report_session_conflict(section: &Section, capabilities: &Capabilities) {
     }
 }
 
-fn algorithm(section: &Section, algorithm_keys: &[OptionSpec]) -> Option<&'static Spec> {
+fn read_algorithm(section: &Section, algorithm_keys: &[OptionSpec]) -> Option<&'static Spec> {
     let names = || ALGORITHMS.iter().map(|spec| spec.name);
     let list = || names().collect::<Vec<_>>().join(", ");
     if !algorithm_keys.iter().any(|option| section.has(option)) {
@@ -165,11 +165,12 @@ fn algorithm(section: &Section, algorithm_keys: &[OptionSpec]) -> Option<&'stati
             .fail(algorithm_keys.first()?, format_args!("is required: one of {}", list()));
     }
     let option = section.one_of(&algorithm_keys.iter().collect::<Vec<_>>())?;
-    let typed = section.text(option)?.trim();
-    ALGORITHMS.iter().copied().find(|spec| spec.name.eq_ignore_ascii_case(typed)).or_else(|| {
-        let quoted = if is_safe_to_quote(typed) { format!(" \"{typed}\"") } else { String::new() };
+    let written = section.text(option)?.trim();
+    ALGORITHMS.iter().copied().find(|spec| spec.name.eq_ignore_ascii_case(written)).or_else(|| {
+        let quoted =
+            if is_safe_to_quote(written) { format!(" \"{written}\"") } else { String::new() };
         let advice =
-            suggestion(typed, names()).unwrap_or_else(|| format!("; there are {}", list()));
+            suggestion(written, names()).unwrap_or_else(|| format!("; there are {}", list()));
         section.fail(option, format_args!("unknown algorithm{quoted}{advice}"))
     })
 }

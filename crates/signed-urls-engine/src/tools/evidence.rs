@@ -42,11 +42,12 @@ impl Evidence {
     /// results.
     pub fn of_rule(route: &Route, request: &dyn Request, now: u64) -> Self {
         let is_valid = route.judge(request, &Environment::at(now)).status() == Status::Valid;
-        let each = route.rule.chain().map(|protection| Self::of(route, protection, request, now));
-        each.fold(Self { is_valid, ..Self::default() }, |all, one| Self {
-            has_link: all.has_link || one.has_link,
-            is_link_signed: all.is_link_signed || one.is_link_signed,
-            is_grant_signed: all.is_grant_signed || one.is_grant_signed,
+        let per_protection =
+            route.rule.chain().map(|protection| Self::of(route, protection, request, now));
+        per_protection.fold(Self { is_valid, ..Self::default() }, |all, next| Self {
+            has_link: all.has_link || next.has_link,
+            is_link_signed: all.is_link_signed || next.is_link_signed,
+            is_grant_signed: all.is_grant_signed || next.is_grant_signed,
             is_valid,
         })
     }
@@ -59,9 +60,9 @@ impl Evidence {
     }
 }
 
-fn is_signed(checked: &VerifyResult) -> bool {
+fn is_signed(result: &VerifyResult) -> bool {
     // A token can be refused as malformed after its signature has been verified. It then has an id.
-    (checked.as_ref().err()).is_none_or(|refusal| {
+    (result.as_ref().err()).is_none_or(|refusal| {
         refusal.reason.status().has_verified_signature() || refusal.link.fingerprint.id().is_some()
     })
 }

@@ -69,12 +69,12 @@ pub fn explain(
             break;
         }
     }
-    describe_grant(&verdict, now, session, &mut lines);
+    describe_verdict(&verdict, now, session, &mut lines);
 
     let secrets = loader.secrets.take();
-    let detective = Diagnosis { source: &source, policy: &policy, secrets: &secrets, request, now };
+    let diagnosis = Diagnosis { source: &source, policy: &policy, secrets: &secrets, request, now };
     // A cause may quote the link, or a claim of its token.
-    let likely_cause = detective.cause(&route, &verdict).map(|cause| printable(cause.as_bytes()));
+    let likely_cause = diagnosis.cause(&route, &verdict).map(|cause| printable(cause.as_bytes()));
     lines.extend(likely_cause.clone().map(|cause| ("likely cause", cause)));
     Ok(Explanation {
         status: verdict.status(),
@@ -149,7 +149,7 @@ fn describe_session<'a>(
 }
 
 /// Adds the lines about the link's key, expiry and session, and about nginx's response.
-fn describe_grant(
+fn describe_verdict(
     verdict: &Verdict,
     now: u64,
     session: Option<String>,
@@ -159,13 +159,13 @@ fn describe_grant(
     lines.extend(verdict.link().map(|id| ("link", id.to_string())));
     lines.extend(viewer(verdict).map(|name| ("viewer", printable(name.as_bytes()))));
     match verdict.expires() {
-        Some(expires) => lines.push(("expires", moment(expires, now))),
+        Some(expires) => lines.push(("expires", describe_time(expires, now))),
         None if verdict.status() == Status::Valid => lines.push(("expires", "never".into())),
         None => {}
     }
     lines.push(("clean URL", printable(verdict.uri)));
     lines.extend(verdict.rate.map(|rate| ("rate limit", format!("{rate} kB/s"))));
-    lines.extend(session.map(|words| ("session", printable(words.as_bytes()))));
+    lines.extend(session.map(|description| ("session", printable(description.as_bytes()))));
     // The grant itself is left out, because it is a working credential.
     if let Some(header) = verdict.set_cookie().map(printable) {
         let (name, attributes) = (header.split('=').next(), header.split_once(';'));
@@ -198,14 +198,14 @@ fn outcome(status: Status, reason: &str) -> String {
 fn printable(bytes: &[u8]) -> String {
     // These characters are invisible, end a line, or change the direction of the text after them.
     let is_formatting = |c| matches!(c, '\u{61C}' | '\u{200B}'..='\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2060}'..='\u{2069}' | '\u{FEFF}');
-    let shown = |c: char| match c.is_control() || is_formatting(c) {
+    let escape = |c: char| match c.is_control() || is_formatting(c) {
         true => c.escape_default().to_string(),
         false => c.to_string(),
     };
-    String::from_utf8_lossy(bytes).chars().map(shown).collect()
+    String::from_utf8_lossy(bytes).chars().map(escape).collect()
 }
 
-fn moment(time: u64, now: u64) -> String {
+fn describe_time(time: u64, now: u64) -> String {
     // jiff's `Timestamp` ends a day before the year 9999 does, and its `DateTime` does not.
     let since_epoch = jiff::SignedDuration::from_secs(time.try_into().unwrap_or(i64::MAX));
     let date = match jiff::civil::date(1970, 1, 1).at(0, 0, 0, 0).checked_add(since_epoch) {
@@ -213,23 +213,23 @@ fn moment(time: u64, now: u64) -> String {
         Err(_) => "after the year 9999".into(),
     };
     let distance = match time.cmp(&now) {
-        std::cmp::Ordering::Less => format!("{} ago", span(now - time)),
+        std::cmp::Ordering::Less => format!("{} ago", describe_duration(now - time)),
         std::cmp::Ordering::Equal => "in this second".into(),
-        std::cmp::Ordering::Greater => format!("in {}", span(time - now)),
+        std::cmp::Ordering::Greater => format!("in {}", describe_duration(time - now)),
     };
     format!("{date} ({time}), {distance}")
 }
 
 /// Formats a duration in its two largest units.
-fn span(mut seconds: u64) -> String {
+fn describe_duration(mut seconds: u64) -> String {
     let units =
         [(31_536_000, "year"), (86_400, "day"), (3600, "hour"), (60, "minute"), (1, "second")];
     let total = seconds;
     let largest = units.into_iter().skip_while(|(size, _)| total < *size).take(2);
-    let words = largest.filter_map(|(size, unit)| {
+    let description = largest.filter_map(|(size, unit)| {
         let count = seconds / size;
         seconds %= size;
         (count > 0).then(|| format!("{count} {unit}{}", if count == 1 { "" } else { "s" }))
     });
-    words.collect::<Vec<_>>().join(" ")
+    description.collect::<Vec<_>>().join(" ")
 }

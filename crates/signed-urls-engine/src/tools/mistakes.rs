@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 use super::detect::{self, Key, Link, Search};
 use super::evidence::{Evidence, signed_texts};
 use super::repairs::{self, Candidate};
-use super::url_request::{UrlRequest, advice_on_variables};
+use super::url_request::{UrlRequest, missing_variables_advice};
 use crate::crypto::signature::SecretBytes;
 use crate::document::loader::Overrides;
 use crate::document::section::Section;
@@ -62,19 +62,19 @@ impl Diagnosis<'_> {
         if verdict.status() == Status::Valid {
             return None;
         }
-        (self.damage(route))
-            .or_else(|| self.stated_by_reason(route, verdict))
-            .or_else(|| self.shown_by_trial(route, verdict))
+        (self.damaged_url(route))
+            .or_else(|| self.cause_from_reason(route, verdict))
+            .or_else(|| self.cause_from_trials(route, verdict))
             .or_else(|| self.inside_wrapper(route))
             .or_else(|| self.missing_input(verdict))
     }
 
     /// Returns the cause, if it follows from the refusal's reason. Most such causes come from the
     /// algorithm's hints.
-    fn stated_by_reason(&self, route: &Route, verdict: &Verdict) -> Option<String> {
+    fn cause_from_reason(&self, route: &Route, verdict: &Verdict) -> Option<String> {
         let (reason, protection) = (verdict.refusal()?, verdict.protection?);
         if reason == Reason::UnreadableVariable {
-            return Some(advice_on_variables(self.policy, self.request));
+            return Some(missing_variables_advice(self.policy, self.request));
         }
         let view = route.view(self.request, protection, self.now, None);
         let algorithm_refusal = protection.algorithm.verify(&view).err();
@@ -93,7 +93,7 @@ impl Diagnosis<'_> {
     }
 
     /// Looks for the cause by changing one thing at a time, and checking the request again.
-    fn shown_by_trial(&self, route: &Route, verdict: &Verdict) -> Option<String> {
+    fn cause_from_trials(&self, route: &Route, verdict: &Verdict) -> Option<String> {
         let status = verdict.status();
         if status.passes() || route.fault.is_some() {
             return None;
@@ -109,14 +109,14 @@ impl Diagnosis<'_> {
             Status::Expired => suspects.iter().find_map(|&suspect| self.time_zone(suspect)),
             Status::OutOfScope => suspects.iter().find_map(|&suspect| self.public_url(suspect)),
             _ if status.has_verified_signature()
-                && verdict.protection.is_some_and(|it| it.spec.has_links()) =>
+                && verdict.protection.is_some_and(|protection| protection.spec.has_links()) =>
             {
                 None
             }
             // The signature is valid, so there is no mistake in signing to look for.
             _ if evidence.is_link_signed && verdict.link().is_some() => None,
             _ if evidence.is_link_signed => self.link_of_fallback(route),
-            _ => (self.cut_short(route))
+            _ => (self.truncated_signature(route))
                 .or_else(|| self.signers_mistake(&suspects))
                 .or_else(|| self.link_of_other_rule(route))
                 .or_else(|| self.incomplete_token(route)),
@@ -127,9 +127,9 @@ impl Diagnosis<'_> {
         // A path token of the wrong shape is treated as part of the path, so the request may have
         // matched the wrong rule.
         let served = route.sent.served;
-        let behind_token = memchr::memchr_iter(b'/', served).skip(1).take(2);
+        let token_ends = memchr::memchr_iter(b'/', served).skip(1).take(2);
         let others =
-            behind_token.map(|at| self.policy.rule_for(self.request, split_at(served, at).1));
+            token_ends.map(|at| self.policy.rule_for(self.request, split_at(served, at).1));
         let rules = std::iter::once(route.rule)
             .chain(others.filter(|rule| !std::ptr::eq(*rule, route.rule)));
         let mut suspects = Vec::new();
@@ -144,23 +144,23 @@ impl Diagnosis<'_> {
     }
 
     fn signers_mistake(&self, suspects: &[Suspect]) -> Option<String> {
-        let asked = self.policy.variables.iter().filter(|variable| variable.is_from_server);
-        let names: Vec<_> = asked.map(|variable| &*variable.name).collect();
+        let requested = self.policy.variables.iter().filter(|variable| variable.is_from_server);
+        let names: Vec<_> = requested.map(|variable| &*variable.name).collect();
         let link = Link::read(self.request, &names).ok();
-        let small = suspects.iter().find_map(|&suspect| {
-            self.line_end(suspect)
-                .or_else(|| self.quotes(suspect))
+        let simple_mistake = suspects.iter().find_map(|&suspect| {
+            self.line_ending(suspect)
+                .or_else(|| self.quoted_secret(suspect))
                 .or_else(|| self.public_url(suspect))
                 .or_else(|| self.other_method(suspect))
-                .or_else(|| self.one_change(suspect, link.as_ref()?))
+                .or_else(|| self.changed_option(suspect, link.as_ref()?))
                 .or_else(|| self.other_secret(suspect))
         });
-        small.or_else(|| self.other_policy(suspects, link.as_ref()?))
+        simple_mistake.or_else(|| self.other_policy(suspects, link.as_ref()?))
     }
 
     /// Returns the damage to the URL, if undoing it makes the link pass or makes its signature
     /// valid.
-    fn damage(&self, route: &Route) -> Option<String> {
+    fn damaged_url(&self, route: &Route) -> Option<String> {
         let before = Evidence::of_rule(route, self.request, self.now);
         repairs::candidates(self.request).iter().find_map(|candidate| {
             let request = self.repaired(candidate);
@@ -190,40 +190,42 @@ impl Diagnosis<'_> {
         }
         let inner = Diagnosis { request: &request, ..*self };
         let cause =
-            inner.shown_by_trial(&route, &route.judge(&request, &Environment::at(self.now)))?;
+            inner.cause_from_trials(&route, &route.judge(&request, &Environment::at(self.now)))?;
         Some(format!("{}, and {cause}", candidate.cause()))
     }
 
     fn repaired(&self, candidate: &Candidate) -> UrlRequest {
-        self.moved(candidate.request.base_url(), candidate.request.target())
+        self.request_with_url(candidate.request.base_url(), candidate.request.target())
     }
 
     /// Tries the secret with quotes removed or added. A shell removes the quotes around a secret,
     /// but a file or Docker's `--env-file` keeps them.
-    fn quotes(&self, suspect: Suspect) -> Option<String> {
+    fn quoted_secret(&self, suspect: Suspect) -> Option<String> {
         [("\"", "\""), ("'", "'"), ("`", "`"), ("“", "”"), ("‘", "’")].iter().find_map(|(open, close)| {
             let (open, close) = (open.as_bytes(), close.as_bytes());
             let unquoted = |secret: &[u8]| {
                 let inside = secret.trim_ascii().strip_prefix(open).and_then(|rest| rest.strip_suffix(close));
                 inside.unwrap_or(secret).to_vec()
             };
-            if self.holds_with_secret(suspect, &unquoted) {
+            if self.verifies_with_secret(suspect, &unquoted) {
                 return Some("the policy's secret has quotes around it, which count as part of it; remove them".into());
             }
             let cause = "the signer's secret has quotes around it; remove them where the signer reads it";
-            self.holds_with_secret(suspect, &|secret| [open, secret, close].concat()).then(|| cause.into())
+            self.verifies_with_secret(suspect, &|secret| [open, secret, close].concat()).then(|| cause.into())
         })
     }
 
-    fn holds_with_secret(&self, suspect: Suspect, edit: &dyn Fn(&[u8]) -> Vec<u8>) -> bool {
+    fn verifies_with_secret(&self, suspect: Suspect, edit: &dyn Fn(&[u8]) -> Vec<u8>) -> bool {
         let secret = |secret: &[u8]| Zeroizing::new(edit(secret).into());
-        self.signature_holds(suspect, Overrides { secret: Some(&secret), option: None })
+        self.verifies_with(suspect, Overrides { secret: Some(&secret), option: None })
     }
 
     /// Tries the secret with a line ending added, and with its white space trimmed.
-    fn line_end(&self, suspect: Suspect) -> Option<String> {
-        let holds = |edit: &dyn Fn(&[u8]) -> Vec<u8>| self.holds_with_secret(suspect, edit);
-        if ["\n", "\r\n", "\r"].iter().any(|end| holds(&|secret| [secret, end.as_bytes()].concat()))
+    fn line_ending(&self, suspect: Suspect) -> Option<String> {
+        let verifies = |edit: &dyn Fn(&[u8]) -> Vec<u8>| self.verifies_with_secret(suspect, edit);
+        if ["\n", "\r\n", "\r"]
+            .iter()
+            .any(|end| verifies(&|secret| [secret, end.as_bytes()].concat()))
         {
             Some(
                 "the signer's secret ends with a line end; trim it where the signer reads it"
@@ -231,7 +233,7 @@ impl Diagnosis<'_> {
             )
         } else {
             let cause = "the policy's secret has white space or a line end that the signer's lacks";
-            holds(&|secret| secret.trim_ascii().to_vec()).then(|| cause.into())
+            verifies(&|secret| secret.trim_ascii().to_vec()).then(|| cause.into())
         }
     }
 
@@ -239,7 +241,7 @@ impl Diagnosis<'_> {
         let mut seen = rustc_hash::FxHashSet::default();
         let distinct = self.secrets.iter().filter(|(_, secret)| seen.insert(&**secret));
         let (line, _) = distinct.take(MAX_SECRETS).find(|(_, other)| {
-            self.signature_holds(
+            self.verifies_with(
                 suspect,
                 Overrides { secret: Some(&|_| other.clone()), option: None },
             )
@@ -251,7 +253,7 @@ impl Diagnosis<'_> {
 
     fn other_method(&self, suspect: Suspect) -> Option<String> {
         let method = ["GET", "HEAD", "PUT", "POST", "DELETE"].into_iter().find(|method| {
-            let request = self.moved(self.request.base_url(), self.request.target());
+            let request = self.request_with_url(self.request.base_url(), self.request.target());
             self.explains(suspect, Overrides::default(), &request.with_method(method))
         })?;
         Some(format!("it was signed for {method}, and is no link for another method"))
@@ -259,10 +261,10 @@ impl Diagnosis<'_> {
 
     /// Tries each option value that `detect` would. The rest of the protection stays as it is
     /// written, including its salt, template and public keys.
-    fn one_change(&self, suspect: Suspect, link: &Link) -> Option<String> {
-        let mut changes = detect::changes(suspect.protection.spec, link).into_iter();
+    fn changed_option(&self, suspect: Suspect, link: &Link) -> Option<String> {
+        let mut changes = detect::option_changes(suspect.protection.spec, link).into_iter();
         let (name, value) = changes.find(|(name, value)| {
-            self.signature_holds(suspect, Overrides { option: Some((name, value)), secret: None })
+            self.verifies_with(suspect, Overrides { option: Some((name, value)), secret: None })
         })?;
         Some(format!("the signature is right with {name}: {value}; the policy says otherwise"))
     }
@@ -276,8 +278,8 @@ impl Diagnosis<'_> {
         let mut seen = rustc_hash::FxHashSet::default();
         let distinct = secrets.filter(|(_, secret)| seen.insert(&***secret));
         distinct.take(MAX_SEARCHES).find_map(|(suspect, secret)| {
-            let search = Search { link, key: &Key::held(secret), now: self.now };
-            let draft = search.run(detect::FEW_BLOCKS).ok()?;
+            let search = Search { link, key: &Key::from_secret(secret), now: self.now };
+            let draft = search.run(detect::QUICK_SEARCH_BLOCKS).ok()?;
             if !self.is_under(suspect.rule, &search.signed_path(&draft)?) {
                 return None;
             }
@@ -302,10 +304,10 @@ impl Diagnosis<'_> {
             (other_scheme, origin.host()),
         ];
         guesses.into_iter().map(|(scheme, host)| [scheme, b"://", host].concat()).find_map(|base| {
-            let moved = self.moved(&base, self.request.target());
+            let moved = self.request_with_url(&base, self.request.target());
             self.explains(suspect, Overrides::default(), &moved).then_some(())?;
-            let (signed, asked) = (String::from_utf8_lossy(&base), String::from_utf8_lossy(origin.text));
-            Some(format!("it was signed for {signed}, not {asked}; behind a balancer, set signed_urls_base_url"))
+            let (signed, requested) = (String::from_utf8_lossy(&base), String::from_utf8_lossy(origin.text));
+            Some(format!("it was signed for {signed}, not {requested}; behind a balancer, set signed_urls_base_url"))
         })
     }
 
@@ -345,11 +347,11 @@ impl Diagnosis<'_> {
     }
 
     /// Returns a copy of the request with another URL.
-    pub(super) fn moved(&self, base_url: &[u8], target: &[u8]) -> UrlRequest {
-        UrlRequest::moved(self.request, &self.policy.variables, base_url, target)
+    pub(super) fn request_with_url(&self, base_url: &[u8], target: &[u8]) -> UrlRequest {
+        UrlRequest::copy_with_url(self.request, &self.policy.variables, base_url, target)
     }
 
-    fn signature_holds(&self, suspect: Suspect, overrides: Overrides) -> bool {
+    fn verifies_with(&self, suspect: Suspect, overrides: Overrides) -> bool {
         self.explains(suspect, overrides, self.request)
     }
 
@@ -370,9 +372,9 @@ impl Diagnosis<'_> {
             return Evidence::default();
         };
         let selector = Selector { path: rule.selector.path.clone(), ..Selector::default() };
-        let mut alone = Policy::new(allow_all_rule());
-        alone.push(Rule { selector, first, ..allow_all_rule() });
-        let route = alone.route(request);
+        let mut single_rule_policy = Policy::new(allow_all_rule());
+        single_rule_policy.push(Rule { selector, first, ..allow_all_rule() });
+        let route = single_rule_policy.route(request);
         match self.is_under(rule, route.url.served) {
             true => Evidence::of_rule(&route, request, self.now),
             false => Evidence::default(),

@@ -12,7 +12,8 @@ const MAX_RULES: usize = 2000;
 impl Diagnosis<'_> {
     /// Returns the cause, if the request has a grant that another rule issued.
     pub(super) fn grant_of_other_rule(&self, route: &Route) -> Option<String> {
-        let has_issued = |route: &Route| route.rule.chain().any(|it| self.has_issued(route, it));
+        let has_issued =
+            |route: &Route| route.rule.chain().any(|protection| self.has_issued(route, protection));
         if has_issued(route) {
             return None;
         }
@@ -20,8 +21,8 @@ impl Diagnosis<'_> {
         Some(format!(
             "the grant was issued under {}, but this path falls under {}; \
              a grant works only under its own rule",
-            name(issuer),
-            name(route.rule)
+            describe_rule(issuer),
+            describe_rule(route.rule)
         ))
     }
 
@@ -33,8 +34,8 @@ impl Diagnosis<'_> {
         })?;
         Some(format!(
             "the link would be valid under {}, but this path falls under {}",
-            name(other.rule),
-            name(route.rule)
+            describe_rule(other.rule),
+            describe_rule(route.rule)
         ))
     }
 
@@ -83,6 +84,6 @@ impl Diagnosis<'_> {
     }
 }
 
-fn name(rule: &Rule) -> String {
+fn describe_rule(rule: &Rule) -> String {
     format!("rule {} (line {})", rule.label, rule.line)
 }

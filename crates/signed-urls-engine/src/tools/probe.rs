@@ -39,9 +39,11 @@ impl<'a> Probe<'a> {
         if let Some(method) = self.method {
             request = request.with_method(method);
         }
-        let request =
-            (self.headers.iter()).fold(request, |it, (name, value)| it.with_header(name, value));
-        self.variables.iter().fold(request, |it, (name, value)| it.with_variable(name, value))
+        let request = (self.headers.iter())
+            .fold(request, |request, (name, value)| request.with_header(name, value));
+        self.variables
+            .iter()
+            .fold(request, |request, (name, value)| request.with_variable(name, value))
     }
 
     /// Returns the request for `link`, with its cookie and the variables that nginx.conf extracts
@@ -49,7 +51,9 @@ impl<'a> Probe<'a> {
     pub fn request_for(self, link: &Signed) -> UrlRequest {
         let request = self.complete(UrlRequest::new(&link.url));
         let request = request.with_cookie(link.cookie().unwrap_or_default());
-        link.variables.iter().fold(request, |it, (name, value)| it.with_variable(name, value))
+        link.variables
+            .iter()
+            .fold(request, |request, (name, value)| request.with_variable(name, value))
     }
 
     /// Returns a warning for the method, and for each header and variable, that `link` does not
@@ -62,18 +66,21 @@ impl<'a> Probe<'a> {
         let mut warnings = Vec::new();
         if let Some(method) = self.method {
             let mut others = METHODS.into_iter().filter(|other| *other != method);
-            if let Some(other) = others.find(|&it| passes(Probe { method: Some(it), ..self })) {
+            if let Some(other) =
+                others.find(|&method| passes(Probe { method: Some(method), ..self }))
+            {
                 warnings.push(format!(
                     "it does not sign --method, so the link also works for {other}; \
                      only the rule's methods can limit that"
                 ));
             }
         }
-        for name in ignored(self.headers, |headers| passes(Probe { headers, ..self })) {
+        for name in unsigned_names(self.headers, |headers| passes(Probe { headers, ..self })) {
             warnings
                 .push(format!("it does not sign --header {name}, so the link works without it"));
         }
-        for name in ignored(self.variables, |variables| passes(Probe { variables, ..self })) {
+        for name in unsigned_names(self.variables, |variables| passes(Probe { variables, ..self }))
+        {
             warnings
                 .push(format!("it does not sign --var {name}, so the link works with any value"));
         }
@@ -84,7 +91,10 @@ impl<'a> Probe<'a> {
 /// Returns the names in `pairs` for which a link `passes` both when the pair is left out and when
 /// its value is changed. Leaving it out is not enough, because an absent header is signed as an
 /// empty one.
-fn ignored(pairs: Pairs<'_>, passes: impl Fn(Pairs) -> bool) -> impl Iterator<Item = &String> {
+fn unsigned_names(
+    pairs: Pairs<'_>,
+    passes: impl Fn(Pairs) -> bool,
+) -> impl Iterator<Item = &String> {
     pairs.iter().map(|(name, _)| name).filter(move |name| {
         let mut changed = pairs.to_vec();
         changed.retain(|(other, _)| !other.eq_ignore_ascii_case(name));

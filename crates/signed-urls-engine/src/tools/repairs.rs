@@ -43,9 +43,9 @@ pub struct Candidate {
 pub fn candidates(request: &dyn Request) -> Vec<Candidate> {
     let mut all = vec![Candidate::unrepaired(request)];
     let mut next = 0;
-    while let Some(earlier) = all.get(next).filter(|it| it.causes.len() < MAX_REPAIRS) {
-        for candidate in earlier.unwrapped().into_iter().chain(earlier.mended()) {
-            if all.len() < MAX_CANDIDATES && !all.iter().any(|it| it.has_url_of(&candidate)) {
+    while let Some(earlier) = all.get(next).filter(|earlier| earlier.causes.len() < MAX_REPAIRS) {
+        for candidate in earlier.unwrapped().into_iter().chain(earlier.repaired()) {
+            if all.len() < MAX_CANDIDATES && !all.iter().any(|known| known.has_url_of(&candidate)) {
                 all.push(candidate);
             }
         }
@@ -70,7 +70,7 @@ impl Candidate {
 
     /// Returns true if no further repair applies.
     pub fn is_clean(&self) -> bool {
-        self.unwrapped().is_empty() && self.mended().is_empty()
+        self.unwrapped().is_empty() && self.repaired().is_empty()
     }
 
     fn unrepaired(request: &dyn Request) -> Self {
@@ -82,8 +82,8 @@ impl Candidate {
     }
 
     fn has_url_of(&self, other: &Self) -> bool {
-        let (one, other) = (&self.request, &other.request);
-        (one.base_url(), one.target()) == (other.base_url(), other.target())
+        let (own, other) = (&self.request, &other.request);
+        (own.base_url(), own.target()) == (other.base_url(), other.target())
     }
 
     /// Returns the candidate after one more repair, unless `url` is unchanged or is not a URL.
@@ -103,7 +103,7 @@ impl Candidate {
         }
     }
 
-    fn mended(&self) -> Vec<Self> {
+    fn repaired(&self) -> Vec<Self> {
         let url = self.url();
         if wrappers::inside_brackets(&url).is_some() {
             return Vec::new();

@@ -32,39 +32,39 @@ pub fn schema() -> String {
 
 /// Returns the schema of a protection. It has one branch for each algorithm, so that an editor
 /// offers only that algorithm's options.
-fn protection(layout: &Layout, selector: &[OptionSpec], inner: &str) -> Value {
+fn protection(layout: &Layout, selector: &[OptionSpec], definition_prefix: &str) -> Value {
     let branch = |spec: &&Spec| {
         let name = json!({ "pattern": any_case(&[spec.name]) });
         let named =
             |key: &OptionSpec| json!({ "required": [key.name], "properties": { key.name: name } });
         json!({
             "if": { "anyOf": layout.algorithm_keys.iter().map(named).collect::<Vec<_>>() },
-            "then": object(&[layout.algorithm_keys, selector, COMMON, spec.keys, spec.options], inner),
+            "then": object(&[layout.algorithm_keys, selector, COMMON, spec.keys, spec.options], definition_prefix),
         })
     };
     json!({
         "type": "object",
-        "properties": properties(&[layout.algorithm_keys, selector], inner),
+        "properties": properties(&[layout.algorithm_keys, selector], definition_prefix),
         "oneOf": layout.algorithm_keys.iter().map(|key| json!({ "required": [key.name] })).collect::<Vec<_>>(),
         "allOf": ALGORITHMS.iter().map(branch).collect::<Vec<_>>(),
     })
 }
 
-fn object(options: &[&[OptionSpec]], inner: &str) -> Value {
+fn object(options: &[&[OptionSpec]], definition_prefix: &str) -> Value {
     let required = options.iter().copied().flatten().filter(|option| option.required);
     json!({
         "type": "object",
-        "properties": properties(options, inner),
+        "properties": properties(options, definition_prefix),
         "required": required.map(|option| option.name).collect::<Vec<_>>(),
         "additionalProperties": false,
     })
 }
 
-fn properties(options: &[&[OptionSpec]], inner: &str) -> Map<String, Value> {
+fn properties(options: &[&[OptionSpec]], definition_prefix: &str) -> Map<String, Value> {
     let property = |option: &OptionSpec| {
         (
             option.name.to_owned(),
-            json!({ "description": option.description, "anyOf": forms(&option.kind, inner) }),
+            json!({ "description": option.description, "anyOf": value_schemas(&option.kind, definition_prefix) }),
         )
     };
     options.iter().copied().flatten().map(property).collect()
@@ -72,8 +72,8 @@ fn properties(options: &[&[OptionSpec]], inner: &str) -> Map<String, Value> {
 
 /// Returns the schemas of the ways to write a value. `definition_prefix` selects the layout whose
 /// definitions apply to nested rules and protections.
-fn forms(kind: &Kind, inner: &str) -> Value {
-    let one_or_more = |one: Value| json!([{ "type": "array", "items": one }, one]);
+fn value_schemas(kind: &Kind, definition_prefix: &str) -> Value {
+    let one_or_more = |item: Value| json!([{ "type": "array", "items": item }, item]);
     let choice = |choices: &[&str]| json!([{ "enum": choices }, { "type": "string", "pattern": any_case(choices) }]);
     let scalar = json!({ "type": ["string", "number", "boolean"], "minLength": 1 });
     match kind {
@@ -83,21 +83,21 @@ fn forms(kind: &Kind, inner: &str) -> Value {
             { "type": "boolean" },
             { "type": "string", "pattern": any_case(&["true", "false", "yes", "no", "on", "off"]) },
         ]),
-        Kind::Number(lowest, highest) => json!([
-            { "type": "integer", "minimum": lowest, "maximum": highest },
+        Kind::Number(min, max) => json!([
+            { "type": "integer", "minimum": min, "maximum": max },
             { "type": "string", "pattern": "^[-+]?[0-9]+([.]0*)?$" },
         ]),
         Kind::Choice(choices) => choice(choices),
         Kind::Tag => choice(&ALGORITHMS.iter().map(|spec| spec.name).collect::<Vec<_>>()),
         Kind::List => one_or_more(scalar),
-        Kind::Keys(options) => one_or_more(object(&[options], inner)),
+        Kind::Keys(options) => one_or_more(object(&[options], definition_prefix)),
         Kind::Section([]) => json!([{ "type": "object", "additionalProperties": scalar }]),
-        Kind::Section(options) => json!([object(&[options], inner)]),
+        Kind::Section(options) => json!([object(&[options], definition_prefix)]),
         Kind::Tagged => {
-            json!([{ "$ref": format!("#/definitions/{inner}Protection") }, { "type": "null" }])
+            json!([{ "$ref": format!("#/definitions/{definition_prefix}Protection") }, { "type": "null" }])
         }
         Kind::TaggedList => {
-            let rule = json!({ "$ref": format!("#/definitions/{inner}Rule") });
+            let rule = json!({ "$ref": format!("#/definitions/{definition_prefix}Rule") });
             json!([{ "type": "array", "items": rule }, rule, { "type": "null" }])
         }
     }

@@ -13,7 +13,7 @@ use crate::wire::time::MAX_TIME;
 use crate::wire::url::{Url, split_origin};
 
 /// The first Unix time that has ten digits, in 2001.
-const EARLIEST: u64 = 1_000_000_000;
+const MIN_EXPIRY: u64 = 1_000_000_000;
 const TEN_DIGITS: &str = "the expiry must be Unix seconds of ten digits";
 
 impl Policy {
@@ -25,28 +25,28 @@ impl Policy {
         signing: &Signing,
         now: u64,
     ) -> Result<Signed, SignError> {
-        let typed = url.as_ref();
-        if !(EARLIEST..=MAX_EXPIRY).contains(&signing.expires) {
+        let given_url = url.as_ref();
+        if !(MIN_EXPIRY..=MAX_EXPIRY).contains(&signing.expires) {
             return cannot(TEN_DIGITS);
         }
-        if !typed.starts_with(b"/") && split_origin(typed).is_none() {
+        if !given_url.starts_with(b"/") && split_origin(given_url).is_none() {
             return cannot("a URL must start with http://, https:// or /");
         }
-        let sent = UrlRequest::new(typed);
+        let sent = UrlRequest::new(given_url);
         let request =
             UrlRequest::raw(normalize_origin(sent.base_url()), normalize_target(sent.target()));
         let probe = Probe::of(signing);
-        let request = probe.complete(request).partial();
+        let request = probe.complete(request).with_unknown_headers();
         let route = self.route_as_is(&request, Url::parse(&request, request.target()));
         if let Some(fault) = route.fault {
             return cannot(fault.text());
         }
-        let order =
+        let signing_request =
             SigningRequest::new(&request, &route.url, route.rule.directory(), signing, now)?;
-        let (protection, mut signed) = sign_under(route.rule, &order)?;
+        let (protection, mut signed) = sign_under(route.rule, &signing_request)?;
 
-        let check = probe.request_for(&signed);
-        let verdict = self.judge(&check, now);
+        let check_request = probe.request_for(&signed);
+        let verdict = self.judge(&check_request, now);
         // Only some formats can write a time of more than ten digits and read it back.
         if signing.expires > MAX_TIME && verdict.expires() != Some(signing.expires) {
             return cannot(format!("{TEN_DIGITS}, under this rule"));
@@ -60,14 +60,17 @@ impl Policy {
         }
 
         let mut warnings = probe.unsigned_flags(self, &signed, now);
-        let keyless = order.without_private_key().and_then(|it| sign_with(protection, &it).ok());
+        let keyless = signing_request
+            .without_private_key()
+            .and_then(|keyless| sign_with(protection, &keyless).ok());
         if keyless.is_some_and(|keyless| keyless.url == signed.url) {
             warnings.push("it signs with its secret, so --private-key is not used".into());
         }
-        let place = |text| format!("rule {} ({}): {text}", route.rule.label, protection.spec.name);
-        signed.warnings = warnings.into_iter().map(place).collect();
+        let with_rule_name =
+            |text| format!("rule {} ({}): {text}", route.rule.label, protection.spec.name);
+        signed.warnings = warnings.into_iter().map(with_rule_name).collect();
 
-        if let Some((_, fragment)) = split_once(typed, b'#') {
+        if let Some((_, fragment)) = split_once(given_url, b'#') {
             signed.url = format!("{}#{}", signed.url, escape_like_browser(fragment));
         }
         Ok(signed)
@@ -80,10 +83,13 @@ pub fn signing_warnings(link: &Signed) -> &[String] {
 }
 
 /// Signs with the first protection of `rule` that can.
-fn sign_under<'r>(rule: &'r Rule, order: &SigningRequest) -> SignResult<(&'r Protection, Signed)> {
+fn sign_under<'r>(
+    rule: &'r Rule,
+    signing: &SigningRequest,
+) -> SignResult<(&'r Protection, Signed)> {
     let mut first_error = None;
     for protection in rule.chain().filter(|protection| protection.spec.has_links()) {
-        match sign_with(protection, order) {
+        match sign_with(protection, signing) {
             Ok(signed) => return Ok((protection, signed)),
             Err(error) => first_error
                 .get_or_insert(format!("rule {} ({}): {error}", rule.label, protection.spec.name)),
@@ -95,10 +101,10 @@ fn sign_under<'r>(rule: &'r Rule, order: &SigningRequest) -> SignResult<(&'r Pro
     }))
 }
 
-fn sign_with(protection: &Protection, order: &SigningRequest) -> SignResult {
-    let method = order.request.method();
+fn sign_with(protection: &Protection, signing: &SigningRequest) -> SignResult {
+    let method = signing.request.method();
     if !protection.methods.allow(method) {
         return cannot(format!("its methods leave out {}; give --method", method.escape_ascii()));
     }
-    order.fill(|order| protection.algorithm.sign(order))
+    signing.fill(|signing| protection.algorithm.sign(signing))
 }

@@ -32,7 +32,7 @@ const TIME_DIGITS: usize = 10;
 
 /// A link whose query ends inside a token of `protection`.
 struct TruncatedLink<'a> {
-    detective: &'a Diagnosis<'a>,
+    diagnosis: &'a Diagnosis<'a>,
     route: &'a Route<'a>,
     protection: &'a Protection,
     /// The parameters of the token.
@@ -43,9 +43,9 @@ struct TruncatedLink<'a> {
 
 impl Diagnosis<'_> {
     /// Returns the cause, if appending some text makes the link's signature valid.
-    pub(super) fn cut_short(&self, route: &Route) -> Option<String> {
+    pub(super) fn truncated_signature(&self, route: &Route) -> Option<String> {
         let before = Evidence::of_rule(route, self.request, self.now);
-        let ending = self.stumps(route).find_map(|stump| stump.lost_ending(before))?;
+        let ending = self.truncated_links(route).find_map(|link| link.lost_ending(before))?;
         Some(match ending.len() {
             0 => "the URL ends with half of a percent escape, as when a link is cut short".into(),
             1 => "the link was cut short: with one more character, its signature is right".into(),
@@ -59,12 +59,15 @@ impl Diagnosis<'_> {
     pub(super) fn incomplete_token(&self, route: &Route) -> Option<String> {
         let cause = "the URL ends before its token is complete, as when a link is cut short; \
             the signature cannot be checked without the rest";
-        self.stumps(route).any(|stump| stump.is_incomplete()).then(|| cause.into())
+        self.truncated_links(route).any(|link| link.is_incomplete()).then(|| cause.into())
     }
 
     /// Returns a [`TruncatedLink`] for each of the rule's protections whose token the query ends
     /// in.
-    fn stumps<'a>(&'a self, route: &'a Route<'a>) -> impl Iterator<Item = TruncatedLink<'a>> {
+    fn truncated_links<'a>(
+        &'a self,
+        route: &'a Route<'a>,
+    ) -> impl Iterator<Item = TruncatedLink<'a>> {
         // A `%` that starts no escape has already been encoded as `%25`, as a browser would send
         // it.
         let target = match self.request.target() {
@@ -73,14 +76,14 @@ impl Diagnosis<'_> {
         };
         let query = route.url.query;
         route.rule.chain().filter_map(move |protection| {
-            let own = protection.algorithm.params_for(self.request, query);
-            let names = [own, protection.grant_params()].concat();
+            let link_params = protection.algorithm.params_for(self.request, query);
+            let names = [link_params, protection.grant_params()].concat();
             let last = pairs(query).last()?;
             let starts_a_name = names.iter().any(|name| name.as_bytes().starts_with(last));
             let is_in_token = is_named(last, &names)
                 || starts_a_name && pairs(query).any(|pair| is_named(pair, &names));
             is_in_token.then_some(TruncatedLink {
-                detective: self,
+                diagnosis: self,
                 route,
                 protection,
                 names,
@@ -93,7 +96,7 @@ impl Diagnosis<'_> {
 impl TruncatedLink<'_> {
     /// Returns the text that makes the signature valid when it is appended.
     fn lost_ending(&self, before: Evidence) -> Option<String> {
-        let Diagnosis { policy, now, .. } = *self.detective;
+        let Diagnosis { policy, now, .. } = *self.diagnosis;
         let counts = match self.lost_digits() {
             Some(count) => count..=count.min(MAX_LOST_DIGITS),
             // A ttl has no fixed length.
@@ -105,7 +108,7 @@ impl TruncatedLink<'_> {
         let padding = ["", "="].map(String::from);
         let likeliest = padding.into_iter().chain(self.digest_endings());
         likeliest.chain(self.key_name_endings()).chain(digits).find(|ending| {
-            let request = self.with(ending);
+            let request = self.request_with_ending(ending);
             Evidence::of(&policy.route(&request), self.protection, &request, now)
                 .improves_on(before)
         })
@@ -114,7 +117,7 @@ impl TruncatedLink<'_> {
     /// Computes the possible digests of the signed text. Returns the rest of each digest whose
     /// start the link ends with.
     fn digest_endings(&self) -> Vec<String> {
-        let Diagnosis { request, secrets, .. } = *self.detective;
+        let Diagnosis { request, secrets, .. } = *self.diagnosis;
         // A protection reveals the text that it would verify only once the signature has the
         // expected length.
         let mut padded = (0..=MAX_DIGEST_LEN).map(|len| self.signed_texts(&"A".repeat(len)));
@@ -134,8 +137,9 @@ impl TruncatedLink<'_> {
         let mut endings = Vec::new();
         for key in keys {
             for text in texts.iter().flatten() {
-                let parts =
-                    text.split("<secret>").flat_map(|it| [Part::Secret, Part::Text(it.as_bytes())]);
+                let parts = text
+                    .split("<secret>")
+                    .flat_map(|piece| [Part::Secret, Part::Text(piece.as_bytes())]);
                 let message: Vec<_> = parts.skip(1).collect();
                 for hash in [Hash::Md5, Hash::Sha1, Hash::Sha256, Hash::Sha384, Hash::Sha512] {
                     let mac = Mac::new(hash, &key).map(|mac| mac.sign_holding(&message, &key));
@@ -159,7 +163,7 @@ impl TruncatedLink<'_> {
     }
 
     fn key_names(&self) -> Vec<String> {
-        let loader = self.detective.source.loader();
+        let loader = self.diagnosis.source.loader();
         let section = Section::open(&loader, self.protection.source);
         let keys = section.as_ref().and_then(|section| section.items(&KEYS)).unwrap_or_default();
         let name = |&key| Some(Section::open(&loader, key)?.text(&KEY_NAME)?.to_string());
@@ -176,7 +180,7 @@ impl TruncatedLink<'_> {
     }
 
     fn is_incomplete(&self) -> bool {
-        let Diagnosis { request, now, .. } = *self.detective;
+        let Diagnosis { request, now, .. } = *self.diagnosis;
         let format = self.protection.spec.hints.token_format.as_ref();
         if format.is_some_and(|format| (format.is_truncated)(request, self.last_value())) {
             return true;
@@ -197,7 +201,7 @@ impl TruncatedLink<'_> {
             // without.
             Status::Missing | Status::Malformed => {
                 let is_checked = |ending: &str| !self.signed_texts(ending).is_empty();
-                !is_checked("") && self.made_up_endings().iter().any(|ending| is_checked(ending))
+                !is_checked("") && self.synthetic_endings().iter().any(|ending| is_checked(ending))
             }
             _ => false,
         }
@@ -210,7 +214,7 @@ impl TruncatedLink<'_> {
 
     /// Returns well-formed but meaningless endings: filler characters, a parameter that the link
     /// lacks, and each suffix of a newly signed link.
-    fn made_up_endings(&self) -> Vec<String> {
+    fn synthetic_endings(&self) -> Vec<String> {
         let query = self.route.url.query;
         let mut endings: Vec<_> = (1..=MAX_DIGEST_LEN).map(|len| "A".repeat(len)).collect();
         let absent = self.names.iter().filter(|name| !has(query, name));
@@ -221,8 +225,8 @@ impl TruncatedLink<'_> {
         // A token that is as long as a new one is not truncated.
         let token = pairs(query).filter(|pair| is_named(pair, &self.names));
         let len = token.map(|pair| pair.len() + 1).sum::<usize>();
-        let model = self.new_query().filter(|model| len <= model.len());
-        for text in absent.chain(model).chain([time::MAX_TIME.to_string()]) {
+        let new_query = self.new_query().filter(|new_query| len <= new_query.len());
+        for text in absent.chain(new_query).chain([time::MAX_TIME.to_string()]) {
             endings.extend((0..text.len()).filter_map(|at| text.get(at..)).map(String::from));
         }
         endings
@@ -230,7 +234,7 @@ impl TruncatedLink<'_> {
 
     /// Returns the query of a new link for the same path, if the policy can sign one.
     fn new_query(&self) -> Option<String> {
-        let Diagnosis { policy, request, now, .. } = *self.detective;
+        let Diagnosis { policy, request, now, .. } = *self.diagnosis;
         let url = [request.base_url(), self.route.url.path].concat();
         let signing = || {
             Signing::until(now.saturating_add(3600))
@@ -241,23 +245,23 @@ impl TruncatedLink<'_> {
         Some(link.url().split_once('?')?.1.into())
     }
 
-    fn with(&self, ending: &str) -> UrlRequest {
+    fn request_with_ending(&self, ending: &str) -> UrlRequest {
         let target = [self.target, ending.as_bytes()].concat();
-        self.detective.moved(self.detective.request.base_url(), &target)
+        self.diagnosis.request_with_url(self.diagnosis.request.base_url(), &target)
     }
 
     /// Returns the texts that the protection checks the signature against, when `ending` is
     /// appended to the link.
     fn signed_texts(&self, ending: &str) -> Vec<String> {
-        let Diagnosis { policy, now, .. } = *self.detective;
-        let request = self.with(ending);
+        let Diagnosis { policy, now, .. } = *self.diagnosis;
+        let request = self.request_with_ending(ending);
         signed_texts(&policy.route(&request), self.protection, &request, now)
     }
 
     /// Returns the reason for which the protection refuses the link when `ending` is appended.
     fn reason(&self, ending: &str) -> Option<Reason> {
-        let Diagnosis { policy, now, .. } = *self.detective;
-        let request = self.with(ending);
+        let Diagnosis { policy, now, .. } = *self.diagnosis;
+        let request = self.request_with_ending(ending);
         let view = policy.route(&request).view(&request, self.protection, now, None);
         self.protection.decide(&view, None).refusal()
     }

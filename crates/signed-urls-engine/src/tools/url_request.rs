@@ -47,24 +47,23 @@ impl UrlRequest {
     }
 
     /// Returns a copy of `other` with another URL. Only the variables in `named` are copied.
-    pub(crate) fn moved(
+    pub(crate) fn copy_with_url(
         other: &dyn Request,
         named: &[NamedVariable],
         base_url: &[u8],
         target: &[u8],
     ) -> Self {
-        let mut moved = Self::raw(base_url, target)
+        let mut copy = Self::raw(base_url, target)
             .with_cookie(other.cookies())
             .with_client_ip(other.client_ip())
             .with_country(other.country())
             .with_method(other.method());
-        other.for_each_header(&mut |name, value| moved.headers.push((name.into(), value.into())));
+        other.for_each_header(&mut |name, value| copy.headers.push((name.into(), value.into())));
         for NamedVariable { name, .. } in named {
-            moved
-                .variables
+            copy.variables
                 .extend(other.variable(name).map(|value| (name.to_string(), value.into())));
         }
-        moved
+        copy
     }
 
     /// Sets the method, which is GET otherwise.
@@ -111,7 +110,7 @@ impl UrlRequest {
 
     /// Treats an absent header or cookie as unknown. This is for signing, where the user has
     /// probably forgotten to give it.
-    pub(crate) fn partial(self) -> Self {
+    pub(crate) fn with_unknown_headers(self) -> Self {
         Self { is_partial: true, ..self }
     }
 
@@ -143,10 +142,10 @@ impl UrlRequest {
 }
 
 /// Tells the user which of the variables in `policy` have no value in `request`.
-pub fn advice_on_variables(policy: &Policy, request: &dyn Request) -> String {
-    let asked = policy.variables.iter().filter(|variable| variable.is_from_server);
-    let lacking = asked.filter(|variable| request.variable(&variable.name).is_none());
-    let flags: Vec<_> = lacking.map(|variable| format!("--var {}=VALUE", variable.name)).collect();
+pub fn missing_variables_advice(policy: &Policy, request: &dyn Request) -> String {
+    let from_server = policy.variables.iter().filter(|variable| variable.is_from_server);
+    let missing = from_server.filter(|variable| request.variable(&variable.name).is_none());
+    let flags: Vec<_> = missing.map(|variable| format!("--var {}=VALUE", variable.name)).collect();
     format!(
         "only nginx knows some of the policy's variables; give those of this rule: {}",
         flags.join(" ")
@@ -158,7 +157,7 @@ pub fn advice_on_variables(policy: &Policy, request: &dyn Request) -> String {
 /// say why.
 pub fn request_from_argument(text: &[u8]) -> Option<UrlRequest> {
     let is_url = |text: &[u8]| {
-        text.starts_with(b"/") || text.windows(3).take(8).any(|three| three == b"://")
+        text.starts_with(b"/") || text.windows(3).take(8).any(|window| window == b"://")
     };
     let text = text.trim_ascii();
     match inside_brackets(&String::from_utf8_lossy(text)) {

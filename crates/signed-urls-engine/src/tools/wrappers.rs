@@ -32,7 +32,7 @@ const BRACKETS: &[(&str, &str)] = &[
 
 /// Returns the text inside the brackets or quotes that `text` starts with, if it starts with any.
 pub fn inside_brackets(text: &str) -> Option<&str> {
-    let peel = |text: &'_ str| -> Option<(usize, usize)> {
+    let inner_range = |text: &'_ str| -> Option<(usize, usize)> {
         // Markdown writes `[label](link)`.
         if let Some(at) = text.find("](").filter(|_| text.starts_with('[')) {
             return Some((at + 1, text.len()));
@@ -42,7 +42,7 @@ pub fn inside_brackets(text: &str) -> Option<&str> {
         Some((open.len(), len.map_or(text.len(), |len| open.len() + len)))
     };
     let mut inside = text;
-    while let Some((start, end)) = peel(inside) {
+    while let Some((start, end)) = inner_range(inside) {
         inside = inside.get(start..end)?.trim();
     }
     // RFC 1738 recommended `<URL:link>`.
@@ -70,7 +70,7 @@ pub fn wrapped_links(url: &str) -> Vec<String> {
 pub fn describe(url: &str) -> &'static str {
     let origin = split_origin(url.as_bytes()).and_then(|(origin, _)| Origin::parse(origin));
     let host = origin.map(|origin| origin.host()).unwrap_or_default();
-    let has_label = |label: &[u8]| host.split(|&byte| byte == b'.').any(|it| it == label);
+    let has_label = |label: &[u8]| host.split(|&byte| byte == b'.').any(|part| part == label);
     if has_label(b"safelinks") {
         "the link is inside a mail filter's wrapper (Outlook Safe Links)"
     } else if has_label(b"urldefense") {

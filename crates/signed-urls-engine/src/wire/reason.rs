@@ -198,7 +198,7 @@ mod tests {
     }
 
     #[test]
-    fn the_wording_that_operators_search_their_logs_for_stays() {
+    fn the_wording_that_operators_search_for_does_not_change() {
         for (reason, line) in [
             (Reason::NoToken, "missing (the request has no token)"),
             (Reason::BadSignature, "bad_signature (the signature does not match)"),
@@ -222,9 +222,9 @@ mod tests {
     }
 
     #[test]
-    fn a_missing_token_and_an_unlisted_address_are_no_tokens() {
+    fn no_token_is_found_when_it_is_missing_or_the_address_is_unlisted() {
         assert!(!Reason::NoToken.found_token());
         assert!(!Reason::AddressNotListed.found_token());
-        assert!(malformed!("a fault of one format").found_token());
+        assert!(malformed!("a reason of one format").found_token());
     }
 }

@@ -26,7 +26,7 @@ const MAX_PIECES: usize = 24;
 
 /// The number of seconds by which a time of issue may be in the future, if a client could have
 /// moved digits into it.
-const MAX_AHEAD: u64 = 86_400;
+const MAX_ISSUED_AHEAD: u64 = 86_400;
 
 /// A template with its keys. It implements both `custom` and `secure-link`.
 pub struct Custom {
@@ -43,12 +43,12 @@ pub struct Custom {
     requires_expiry: bool,
     /// True if nothing separates the time from the value next to it in the signed message, so that
     /// a client could move digits between the two.
-    time_touches: bool,
+    is_time_adjacent: bool,
     /// True if the expiry may have 11 or 12 digits, because no client can move digits into it.
     allows_distant_expiry: bool,
-    signs: Signs,
+    signs: SignedInputs,
     /// Encodes the signature of a new link.
-    write: fn(&Signature) -> String,
+    encode_signature: fn(&Signature) -> String,
     /// The variable that names the viewer. It is one of the template's, so it is signed.
     viewer: Option<Variable>,
 }
@@ -64,10 +64,10 @@ pub struct Token {
 pub enum Time {
     /// The expiry follows a comma in the signature's variable. The loader changes this to `Never`
     /// if the template does not sign it.
-    Behind,
+    AfterComma,
     /// The expiry is in the variable that `secure-link` uses by default. The loader changes this to
     /// `Never` if the template does not sign it.
-    ByDefault(Variable),
+    DefaultVariable(Variable),
     /// The expiry is in this variable.
     Expires(Variable),
     /// The time of issue is in this variable, and the link lasts for the ttl.
@@ -79,7 +79,7 @@ pub enum Time {
 #[derive(PartialEq)]
 pub enum Ttl {
     Fixed(u64),
-    In(Variable),
+    Variable(Variable),
 }
 
 /// A run of literal text or a variable in the template.
@@ -95,7 +95,7 @@ enum Piece {
 }
 
 /// Which kinds of variable the template contains, for those kinds that need special handling.
-struct Signs {
+struct SignedInputs {
     uri: bool,
     client: bool,
     base_url: bool,
@@ -133,8 +133,8 @@ impl Signer for Hasher {
 impl Algorithm for Custom {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let mut facts = Facts::of(view);
-        let (signature, times) = self.find(view, &facts)?;
-        let (issued, expires) = self.read_times(times)?;
+        let (signature, times) = self.find_token(view, &facts)?;
+        let (issued, expires) = self.parse_times(times)?;
         let signature = match signature.len() == self.hash.size() * 2 {
             true => Signature::from_hex(signature, self.hash)?,
             false => Signature::from_base64(signature, self.hash)?,
@@ -161,12 +161,13 @@ impl Algorithm for Custom {
         };
         let claims = check(facts).or_else(|refusal| {
             let others = (refusal.reason == Reason::BadSignature)
-                .then(|| self.respellings(&view.url, facts, client));
+                .then(|| self.alternative_facts(&view.url, facts, client));
             let guess = |facts| view.budget.guessing(|| check(facts)).ok();
             others.into_iter().flatten().find_map(guess).ok_or(refusal)
         })?;
-        let earliest =
-            issued.filter(|_| self.time_touches).map(|time| time.saturating_sub(MAX_AHEAD));
+        let earliest = issued
+            .filter(|_| self.is_time_adjacent)
+            .map(|time| time.saturating_sub(MAX_ISSUED_AHEAD));
         let viewer = self.viewer.as_ref().map(|variable| variable.value(&facts)).transpose()?;
         // The path may not be signed at all, but the loader warns about such a template.
         let mut claims = claims.for_signed_path().with_viewer(viewer).bound_to(client);
@@ -182,8 +183,8 @@ impl Algorithm for Custom {
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        self.link_for(order)
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        self.sign_link(signing)
     }
 
     fn capabilities(&self) -> Capabilities {
@@ -218,13 +219,13 @@ impl Piece {
 impl Token {
     fn time(&self) -> Option<&Variable> {
         match &self.time {
-            Time::ByDefault(time) | Time::Expires(time) | Time::Issued(time, _) => Some(time),
-            Time::Behind | Time::Never => None,
+            Time::DefaultVariable(time) | Time::Expires(time) | Time::Issued(time, _) => Some(time),
+            Time::AfterComma | Time::Never => None,
         }
     }
 
     fn ttl(&self) -> Option<&Variable> {
-        if let Time::Issued(_, Ttl::In(ttl)) = &self.time { Some(ttl) } else { None }
+        if let Time::Issued(_, Ttl::Variable(ttl)) = &self.time { Some(ttl) } else { None }
     }
 
     fn variables(&self) -> impl Iterator<Item = &Variable> {
@@ -234,7 +235,11 @@ impl Token {
 
 impl Custom {
     /// Returns the token's signature and times, percent-decoded.
-    fn find<'a>(&self, view: &View<'a>, facts: &Facts<'a>) -> CheckResult<(&'a [u8], Times<'a>)> {
+    fn find_token<'a>(
+        &self,
+        view: &View<'a>,
+        facts: &Facts<'a>,
+    ) -> CheckResult<(&'a [u8], Times<'a>)> {
         let mut params = view.params.values();
         let mut value = |variable: Option<&Variable>| match variable {
             Some(Variable::Arg(_)) => Ok(view.decode(params.next().flatten().unwrap_or_default())),
@@ -248,10 +253,10 @@ impl Custom {
         }
         view.params.require_once()?;
         if self.signs.opaque {
-            self.require_one_reading(view)?;
+            self.require_exact_case(view)?;
         }
         let (signature, time) = match self.token.time {
-            Time::Behind => split_once(signature, b',').unwrap_or((signature, b"")),
+            Time::AfterComma => split_once(signature, b',').unwrap_or((signature, b"")),
             Time::Never if signature.contains(&b',') => {
                 return Err(malformed!(
                     "the signature has a time after it, and the template signs none"
@@ -264,9 +269,9 @@ impl Custom {
 
     /// Refuses a token parameter that is also given in another letter case. A `map` or `set` reads
     /// `$arg_e` from `E=` too, so with `?E=1&e=2` one time would be signed and another checked.
-    fn require_one_reading(&self, view: &View) -> CheckResult {
-        for (name, ours) in self.names.iter().zip(view.params.values()) {
-            if arg(view.url.query, name)? != ours.unwrap_or_default() {
+    fn require_exact_case(&self, view: &View) -> CheckResult {
+        for (name, exact_match) in self.names.iter().zip(view.params.values()) {
+            if arg(view.url.query, name)? != exact_match.unwrap_or_default() {
                 return Err(malformed!("a token parameter is given in another letter case"));
             }
         }
@@ -274,16 +279,16 @@ impl Custom {
     }
 
     /// Returns the link's time of issue and its expiry, each if it has one.
-    fn read_times(&self, Times { time, ttl }: Times) -> CheckResult<(Option<u64>, Option<u64>)> {
-        let read = || self.format.read(time, self.time_touches);
+    fn parse_times(&self, Times { time, ttl }: Times) -> CheckResult<(Option<u64>, Option<u64>)> {
+        let read = || self.format.read(time, self.is_time_adjacent);
         let ttl = match self.token.time {
             Time::Never => return Ok((None, None)),
             Time::Issued(_, Ttl::Fixed(seconds)) => seconds,
-            Time::Issued(_, Ttl::In(_)) if ttl.is_empty() => 0,
-            Time::Issued(_, Ttl::In(_)) => time::parse_seconds(ttl)
+            Time::Issued(_, Ttl::Variable(_)) if ttl.is_empty() => 0,
+            Time::Issued(_, Ttl::Variable(_)) => time::parse_seconds(ttl)
                 .map_err(|_| malformed!("the token's ttl is not a number of seconds"))?,
             _ if time.is_empty() && !self.requires_expiry => return Ok((None, None)),
-            _ => return Ok((None, Some(self.read_expiry(time)?))),
+            _ => return Ok((None, Some(self.parse_expiry(time)?))),
         };
         match ttl {
             0 if self.requires_expiry => {
@@ -297,8 +302,8 @@ impl Custom {
 
     /// Parses an expiry. It may be as late as the year 9999, which applications write for "never",
     /// unless a client could have moved digits into it.
-    fn read_expiry(&self, text: &[u8]) -> CheckResult<u64> {
-        self.format.read(text, self.time_touches).or_else(|reason| {
+    fn parse_expiry(&self, text: &[u8]) -> CheckResult<u64> {
+        self.format.read(text, self.is_time_adjacent).or_else(|reason| {
             let may_be_longer = self.allows_distant_expiry && text.len() <= 12;
             let is_distant = |time: &u64| (time::MAX_TIME..=MAX_EXPIRY).contains(time);
             time::parse_decimal(text).filter(|time| may_be_longer && is_distant(time)).ok_or(reason)
@@ -315,7 +320,7 @@ impl Custom {
     /// Returns other values that the signer may have used for this request: the path as nginx has
     /// it with `merge_slashes off`, an IPv4 address as a dual-stack socket reports it, and the
     /// root's URL as Laravel signs it.
-    fn respellings<'a>(
+    fn alternative_facts<'a>(
         &self,
         url: &Url<'a>,
         facts: Facts<'a>,
@@ -344,7 +349,7 @@ impl Custom {
         times: Times<'m>,
     ) -> CheckResult<ArrayVec<Part<'m>, MAX_PIECES>> {
         let mut message = ArrayVec::new();
-        for (at, piece) in self.template.iter().enumerate().take(MAX_PIECES) {
+        for (index, piece) in self.template.iter().enumerate().take(MAX_PIECES) {
             message.push(match piece {
                 Piece::Literal(text) => Text(text.as_bytes()),
                 Piece::Secret => Secret,
@@ -355,7 +360,7 @@ impl Custom {
                     Part::Hidden(header.value(facts)?)
                 }
                 Piece::Variable(variable @ Variable::DecodedArg(_)) => {
-                    let (value, [before, after]) = (variable.value(facts)?, self.separators(at));
+                    let (value, [before, after]) = (variable.value(facts)?, self.separators(index));
                     require_unambiguous(before, value, after)?;
                     Text(value)
                 }

@@ -2,8 +2,8 @@
 
 use zeroize::Zeroizing;
 
-use super::review::review;
-use super::{Custom, Hasher, MAX_PIECES, Piece, Signs, Time, Token, Ttl};
+use super::review::report_unprotected_parts;
+use super::{Custom, Hasher, MAX_PIECES, Piece, SignedInputs, Time, Token, Ttl};
 use crate::algorithms::prelude::*;
 use crate::document::options::MAX_SECONDS;
 use crate::document::section::{INVALID_NAME_MESSAGE, is_url_safe_name};
@@ -106,12 +106,13 @@ impl Token {
             }
             None => (signature.filter(|_| !section.has(&SIGNATURE)), None),
         };
-        let one = |option| match <[Variable; 1]>::try_from(variables(section, option)?) {
+        let single_variable = |option| match <[Variable; 1]>::try_from(variables(section, option)?)
+        {
             Ok([only]) => Some(only),
             Err(_) => section.fail(option, "must be one variable"),
         };
         let ttl = || match section.text(&TTL)?.trim() {
-            variable if variable.starts_with('$') => one(&TTL).map(Ttl::In),
+            variable if variable.starts_with('$') => single_variable(&TTL).map(Ttl::Variable),
             number => match number.parse() {
                 Ok(seconds) if (1..=MAX_SECONDS.unsigned_abs()).contains(&seconds) => {
                     Some(Ttl::Fixed(seconds))
@@ -124,10 +125,10 @@ impl Token {
         };
         let time = match (after_comma, [&EXPIRES, &ISSUED, &TTL].map(|option| section.has(option)))
         {
-            (None, [false, false, false]) => time.unwrap_or(Time::Behind),
+            (None, [false, false, false]) => time.unwrap_or(Time::AfterComma),
             (Some(expires), [false, false, false]) => Time::Expires(expires),
-            (None, [true, false, false]) => Time::Expires(one(&EXPIRES)?),
-            (None, [false, true, true]) => Time::Issued(one(&ISSUED)?, ttl()?),
+            (None, [true, false, false]) => Time::Expires(single_variable(&EXPIRES)?),
+            (None, [false, true, true]) => Time::Issued(single_variable(&ISSUED)?, ttl()?),
             (Some(_), _) => {
                 return section.fail(
                     &SIGNATURE,
@@ -148,7 +149,7 @@ impl Token {
         match parts
             .iter()
             .enumerate()
-            .any(|(at, one)| parts.iter().take(at).any(|other| one.is(other)))
+            .any(|(index, one)| parts.iter().take(index).any(|other| one.is(other)))
         {
             true => {
                 section.fail(&SIGNATURE, "the signature and each time need a variable of their own")
@@ -161,7 +162,7 @@ impl Token {
 /// Reads the comma-separated variables in `option`.
 fn variables(section: &Section, option: &OptionSpec) -> Option<Vec<Variable>> {
     let read = |part: &str| match runs(part.trim()).as_deref() {
-        Ok(&[Run::Name(name)]) if is_templates_own(name) => {
+        Ok(&[Run::Name(name)]) if is_template_only(name) => {
             section.fail(option, "$secret, $salt and $secure_link_expires are for the template")
         }
         Ok(&[Run::Name(name)]) => match section.variable(option, name)? {
@@ -181,7 +182,7 @@ fn variables(section: &Section, option: &OptionSpec) -> Option<Vec<Variable>> {
 }
 
 /// Returns true for a variable that exists only inside the template.
-fn is_templates_own(name: &str) -> bool {
+fn is_template_only(name: &str) -> bool {
     ["secret", "salt", "secure_link_expires"].iter().any(|own| name.eq_ignore_ascii_case(own))
 }
 
@@ -202,7 +203,7 @@ impl Custom {
         let format =
             section.choice(&TIME_FORMAT).and_then(Format::from_name).unwrap_or(Format::Decimal);
         let requires_expiry = section.flag(&REQUIRE_EXPIRY).unwrap_or(true);
-        let write = match section.choice(&ENCODING) {
+        let encode_signature = match section.choice(&ENCODING) {
             Some("hex") => Signature::hex,
             Some("base64") => Signature::base64,
             _ => Signature::base64_url_unpadded,
@@ -211,9 +212,9 @@ impl Custom {
         let mut token = token?;
         let template = read_template(section, &token, is_hmac)?;
         let has = |variables: &[Variable]| {
-            template.iter().filter_map(Piece::variable).any(|it| variables.contains(it))
+            template.iter().filter_map(Piece::variable).any(|variable| variables.contains(variable))
         };
-        let signs = Signs {
+        let signs = SignedInputs {
             uri: has(&[Variable::Uri, Variable::Directory]),
             client: has(&[Variable::RemoteAddr, Variable::BinaryRemoteAddr]),
             base_url: has(&[Variable::BaseUrl]),
@@ -225,8 +226,8 @@ impl Custom {
         };
         let is_signed = template.contains(&Piece::Time);
         if !is_signed
-            && (token.time == Time::Behind
-                || matches!(token.time, Time::ByDefault(_)) && !signs.query)
+            && (token.time == Time::AfterComma
+                || matches!(token.time, Time::DefaultVariable(_)) && !signs.query)
         {
             token.time = Time::Never;
         }
@@ -234,17 +235,18 @@ impl Custom {
             Variable::Arg(name) => Some(name.clone()),
             _ => None,
         });
-        let touches = template.iter().zip(template.iter().skip(1)).any(|pair| match pair {
-            (Piece::Time, other) | (other, Piece::Time) => !other.separates_time(format),
-            _ => false,
-        });
+        let has_adjacent_value =
+            template.iter().zip(template.iter().skip(1)).any(|pair| match pair {
+                (Piece::Time, other) | (other, Piece::Time) => !other.separates_time(format),
+                _ => false,
+            });
         // If the time is signed only inside another variable, anything may be next to it.
-        let time_touches = touches || !is_signed && !signs.query;
+        let is_time_adjacent = has_adjacent_value || !is_signed && !signs.query;
         // A time that is signed only as part of the query is usually the last parameter, so it is
         // next to whatever follows the query.
         let is_delimited = is_signed
             || matches!(token.time(), Some(Variable::Arg(_))) && is_query_delimited(&template);
-        let allows_distant_expiry = format == Format::Decimal && !time_touches && is_delimited;
+        let allows_distant_expiry = format == Format::Decimal && !is_time_adjacent && is_delimited;
         // A viewer in a plain `$arg_NAME` is read by the protection, as with every other algorithm.
         let viewer = match section.text(&VIEWER).map(runs) {
             Some(Ok(runs)) => match *runs {
@@ -253,15 +255,16 @@ impl Custom {
             },
             _ => None,
         };
-        let viewer =
-            viewer.filter(|it| !matches!(it, Variable::Arg(_)) && has(std::slice::from_ref(it)));
+        let viewer = viewer.filter(|variable| {
+            !matches!(variable, Variable::Arg(_)) && has(std::slice::from_ref(variable))
+        });
         let mut signed_names: Vec<Name> = Vec::new();
         for name in template.iter().filter_map(|piece| piece.variable()?.parameter()) {
             if !signed_names.contains(name) {
                 signed_names.push(name.clone());
             }
         }
-        review(section, &template, &token, &signs, requires_expiry);
+        report_unprotected_parts(section, &template, &token, &signs, requires_expiry);
         Some(Box::new(Self {
             keys: keys?,
             names: names.collect(),
@@ -272,10 +275,10 @@ impl Custom {
             token,
             format,
             requires_expiry,
-            time_touches,
+            is_time_adjacent,
             allows_distant_expiry,
             signs,
-            write,
+            encode_signature,
             viewer,
         }))
     }
@@ -297,22 +300,22 @@ fn read_template(section: &Section, token: &Token, is_hmac: bool) -> Option<Vec<
     let fail = |cause| section.fail(&TEMPLATE, cause);
     let runs =
         runs(section.text(&TEMPLATE)?).map_err(|cause| section.error(&TEMPLATE, cause)).ok()?;
-    let holds = |wanted: &str| {
+    let has_variable = |wanted: &str| {
         runs.iter().any(|run| matches!(run, Run::Name(name) if name.eq_ignore_ascii_case(wanted)))
     };
     // Check for `$secret` first. A template without it may contain the key itself, which a later
     // message could show as part of a variable's name.
-    if !is_hmac && !holds("secret") {
+    if !is_hmac && !has_variable("secret") {
         return fail("must hold $secret, with the key itself under secret");
     } else if runs.len() > MAX_PIECES {
         return fail("may have at most 24 variables and runs of text");
-    } else if holds("salt") && !section.has(&SALT) {
+    } else if has_variable("salt") && !section.has(&SALT) {
         return fail("holds $salt, so give salt");
-    } else if holds("secure_link_expires") && matches!(token.time, Time::Issued(..)) {
+    } else if has_variable("secure_link_expires") && matches!(token.time, Time::Issued(..)) {
         return fail(
             "with issued, a link has no $secure_link_expires; sign the variable of issued",
         );
-    } else if !holds("salt") {
+    } else if !has_variable("salt") {
         section.warn_no_effect(&SALT, "unless the template holds $salt");
     }
     let piece = |run: &Run| match *run {
@@ -324,12 +327,12 @@ fn read_template(section: &Section, token: &Token, is_hmac: bool) -> Option<Vec<
                 Some(if own == "salt" { Piece::Salt } else { Piece::Secret })
             }
             _ => match section.variable(&TEMPLATE, name)? {
-                it if it.is(&token.signature) => {
+                variable if variable.is(&token.signature) => {
                     section.fail(&TEMPLATE, "holds the signature, which cannot sign itself")
                 }
-                it if token.time().is_some_and(|time| it.is(time)) => Some(Piece::Time),
-                it if token.ttl().is_some_and(|ttl| it.is(ttl)) => Some(Piece::Ttl),
-                it => Some(Piece::Variable(it)),
+                variable if token.time().is_some_and(|time| variable.is(time)) => Some(Piece::Time),
+                variable if token.ttl().is_some_and(|ttl| variable.is(ttl)) => Some(Piece::Ttl),
+                variable => Some(Piece::Variable(variable)),
             },
         },
     };

@@ -1,17 +1,17 @@
 //! Reports what a client could change in a link, and what a session's grant could not carry.
 
 use super::options::{SIGNATURE, TEMPLATE};
-use super::{Piece, Signs, Time, Token};
+use super::{Piece, SignedInputs, Time, Token};
 use crate::document::section::Section;
 use crate::token::algorithm::SessionConflict;
 use crate::token::template::Variable;
 
 /// Reports an error or a warning for each part of a link that the template leaves unprotected.
-pub(super) fn review(
+pub(super) fn report_unprotected_parts(
     section: &Section,
     template: &[Piece],
     token: &Token,
-    signs: &Signs,
+    signs: &SignedInputs,
     requires_expiry: bool,
 ) {
     let has = |is_wanted: fn(&Variable) -> bool| {
@@ -38,7 +38,8 @@ pub(super) fn review(
     let can_move_digits = |number: Piece, variable: Option<&Variable>| {
         let is_only_in_query =
             !template.contains(&number) && matches!(variable, Some(Variable::Arg(_)));
-        lies_open(template, &number) || is_only_in_query && has_variable_after_query(template)
+        is_next_to_variable(template, &number)
+            || is_only_in_query && has_variable_after_query(template)
     };
     if can_move_digits(Piece::Ttl, token.ttl())
         || !requires_expiry && can_move_digits(Piece::Time, token.time())
@@ -49,7 +50,8 @@ pub(super) fn review(
         );
     }
     if token.time == Time::Never && requires_expiry {
-        let advice = match (has(|it| it.parameter().is_some()), section.has(&SIGNATURE)) {
+        let advice = match (has(|variable| variable.parameter().is_some()), section.has(&SIGNATURE))
+        {
             (true, true) => "; if an $arg_ in it is the time, give that variable as expires",
             (true, false) => {
                 "; if an $arg_ in it is the time, give that parameter's name as timeField"
@@ -64,7 +66,10 @@ pub(super) fn review(
 }
 
 /// Returns what a link is bound to that a session's grant would not be.
-pub(super) fn session_conflict(template: &[Piece], signs: &Signs) -> Option<SessionConflict> {
+pub(super) fn session_conflict(
+    template: &[Piece],
+    signs: &SignedInputs,
+) -> Option<SessionConflict> {
     let mut variables = template.iter().filter_map(Piece::variable);
     let (message, is_error) = if signs.header {
         ("binds a link to a header or cookie, which a session's grant cannot carry", true)
@@ -83,7 +88,7 @@ fn is_path(variable: &Variable) -> bool {
 /// Returns true if a variable next to `number` could exchange digits with it. A path that follows
 /// it cannot, because it starts with `/`, and neither can a directory before it, which ends with
 /// one.
-fn lies_open(template: &[Piece], number: &Piece) -> bool {
+fn is_next_to_variable(template: &[Piece], number: &Piece) -> bool {
     template.windows(2).any(|pair| match pair {
         [Piece::Variable(before), piece] => piece == number && *before != Variable::Directory,
         [piece, Piece::Variable(after)] => piece == number && !is_path(after),

@@ -9,8 +9,8 @@ use crate::wire::query::{join, path_with_query};
 use crate::wire::url::Url;
 
 impl Custom {
-    pub(super) fn link_for(&self, order: &SigningRequest) -> SignResult {
-        let request = order.request;
+    pub(super) fn sign_link(&self, signing: &SigningRequest) -> SignResult {
+        let request = signing.request;
         // A ttl that nginx.conf sets is not written into the link.
         let given_ttl = match self.token.ttl() {
             Some(Variable::Server(name)) => request.variable(name),
@@ -19,27 +19,27 @@ impl Custom {
         let (time, ttl) = match (&self.token.time, given_ttl) {
             (Time::Never, _) => (None, None),
             (_, Some(ttl)) => match time::parse_seconds(ttl) {
-                Ok(ttl) => (Some(order.expires.saturating_sub(ttl)), Some(ttl)),
+                Ok(ttl) => (Some(signing.expires.saturating_sub(ttl)), Some(ttl)),
                 Err(_) => return cannot("the variable of its ttl must be a number of seconds"),
             },
             (Time::Issued(_, Ttl::Fixed(ttl)), _) => {
-                (Some(order.expires.saturating_sub(*ttl)), None)
+                (Some(signing.expires.saturating_sub(*ttl)), None)
             }
-            (Time::Issued(_, Ttl::In(_)), _) => {
-                let issued = order.now.min(order.expires - 1);
-                (Some(issued), Some(order.expires - issued))
+            (Time::Issued(_, Ttl::Variable(_)), _) => {
+                let issued = signing.now.min(signing.expires - 1);
+                (Some(issued), Some(signing.expires - issued))
             }
-            _ => (Some(order.expires), None),
+            _ => (Some(signing.expires), None),
         };
         let time = time.map(|time| self.format.write(time)).unwrap_or_default();
         let ttl = ttl.map(|ttl| ttl.to_string()).unwrap_or_default();
-        let mut link = Draft::new(order);
+        let mut link = LinkBuilder::new(signing);
         let ttl_variable = self.token.ttl().filter(|_| given_ttl.is_none());
         for (variable, text) in [(self.token.time(), &time), (ttl_variable, &ttl)] {
-            variable.map_or(Ok(()), |variable| link.put(variable, text))?;
+            variable.map_or(Ok(()), |variable| link.set_variable(variable, text))?;
         }
 
-        self.require_variables(order)?;
+        self.require_variables(signing)?;
         let (url, _) = Url::new(request, link.path.as_bytes(), b"");
         let facts = Facts {
             request,
@@ -47,28 +47,30 @@ impl Custom {
             uri: url.served,
             query: join(request, link.query.as_bytes(), link.params.as_bytes()),
             base_url: None,
-            client: order.bound_ip(self.signs.client)?,
+            client: signing.bound_ip(self.signs.client)?,
         };
         let message = self.message(&facts, Times { time: time.as_bytes(), ttl: ttl.as_bytes() })?;
-        let signature = (self.write)(&order.key(&self.keys)?.material.sign(&message));
+        let signature = (self.encode_signature)(&signing.key(&self.keys)?.material.sign(&message));
         drop(message);
 
         // If the query is signed, some verifiers expect the signature to be the last parameter.
         link.is_prepending = !self.signs.query;
         match self.token.time {
-            Time::Behind => link.put(&self.token.signature, &format!("{signature},{time}"))?,
-            _ => link.put(&self.token.signature, &signature)?,
+            Time::AfterComma => {
+                link.set_variable(&self.token.signature, &format!("{signature},{time}"))?
+            }
+            _ => link.set_variable(&self.token.signature, &signature)?,
         }
         Ok(link.finish(request))
     }
 
     /// Fails with the name of the first template variable that the signing request has no value
     /// for.
-    fn require_variables(&self, order: &SigningRequest) -> SignResult<()> {
+    fn require_variables(&self, signing: &SigningRequest) -> SignResult<()> {
         for variable in self.template.iter().filter_map(Piece::variable) {
             match variable {
-                Variable::Host | Variable::BaseUrl => drop(order.origin()?),
-                Variable::Server(name) if order.request.variable(name).is_none() => {
+                Variable::Host | Variable::BaseUrl => drop(signing.origin()?),
+                Variable::Server(name) if signing.request.variable(name).is_none() => {
                     let header = if variable.is_header() { "--header, or " } else { "" };
                     return cannot(format!("it signs ${name}; give {header}--var {name}=VALUE"));
                 }
@@ -80,7 +82,7 @@ impl Custom {
 }
 
 /// A link that the parts of its token are being added to.
-struct Draft {
+struct LinkBuilder {
     path: String,
     query: String,
     /// The token's query parameters.
@@ -91,11 +93,11 @@ struct Draft {
     rest: Signed,
 }
 
-impl Draft {
-    fn new(order: &SigningRequest) -> Self {
+impl LinkBuilder {
+    fn new(signing: &SigningRequest) -> Self {
         Self {
-            path: order.path.into(),
-            query: order.query.into(),
+            path: signing.path.into(),
+            query: signing.query.into(),
             params: String::new(),
             is_prepending: false,
             rest: String::new().into(),
@@ -104,7 +106,7 @@ impl Draft {
 
     /// Adds `text` to the link so that `variable` will have that value. If nginx.conf extracts the
     /// variable from the URL, the URL must contain `$name` as a placeholder.
-    fn put(&mut self, variable: &Variable, text: &str) -> SignResult<()> {
+    fn set_variable(&mut self, variable: &Variable, text: &str) -> SignResult<()> {
         // nginx's own modules read a time's `:` and `+`, and the comma before it, only if they are
         // not percent-encoded.
         let encoded = query_value(text).replace("%2C", ",").replace("%3A", ":");
@@ -122,7 +124,9 @@ impl Draft {
                 self.rest.cookie = Some(format!("{before}{cookie}={text}"));
             }
             Variable::Server(name) if variable.is_opaque() => {
-                if !fill(&mut self.path, name, &encoded) && !fill(&mut self.query, name, &encoded) {
+                if !replace_placeholder(&mut self.path, name, &encoded)
+                    && !replace_placeholder(&mut self.query, name, &encoded)
+                {
                     return cannot(format!(
                         "only nginx.conf says where ${name} stands; write ${name} at that place in the URL"
                     ));
@@ -144,10 +148,14 @@ impl Draft {
 
 /// Replaces the first `$name` in `text` with `value`, and returns false if there is none. `name`
 /// must be in lower case.
-fn fill(text: &mut String, name: &str, value: &str) -> bool {
+fn replace_placeholder(text: &mut String, name: &str, value: &str) -> bool {
     let (lower_case, written) = (text.to_ascii_lowercase(), format!("${name}"));
-    let runs_on =
+    let name_continues =
         |end| matches!(lower_case.as_bytes().get(end), Some(b'_' | b'a'..=b'z' | b'0'..=b'9'));
-    let mut places = lower_case.match_indices(&written).map(|(at, _)| at..at + written.len());
-    places.find(|place| !runs_on(place.end)).map(|place| text.replace_range(place, value)).is_some()
+    let mut ranges =
+        lower_case.match_indices(&written).map(|(index, _)| index..index + written.len());
+    ranges
+        .find(|range| !name_continues(range.end))
+        .map(|range| text.replace_range(range, value))
+        .is_some()
 }

@@ -32,7 +32,7 @@ pub type Payload<'a> = Members<'a, { ALWAYS_READ.len() + 2 + MAX_CLAIMS }>;
 /// The checks that the policy makes on a token's payload.
 pub struct PayloadRules {
     path_claim: Option<Name>,
-    required: Vec<Required>,
+    required: Vec<RequiredClaim>,
     pub viewer: Option<Name>,
     /// The names of all the claims that are read.
     names: Vec<Name>,
@@ -41,7 +41,7 @@ pub struct PayloadRules {
 }
 
 /// One entry of the `claims` option.
-struct Required {
+struct RequiredClaim {
     name: Name,
     value: Template,
     /// The variables in the value, each with its name as the policy writes it.
@@ -57,7 +57,7 @@ struct DecodedParam {
     after: Option<Box<str>>,
 }
 
-impl Required {
+impl RequiredClaim {
     /// Returns the value that the claim must have for this request.
     fn expected_value<'a>(&'a self, facts: &Facts<'a>) -> CheckResult<&'a [u8]> {
         for DecodedParam { variable, before, after } in &self.decoded_params {
@@ -69,14 +69,14 @@ impl Required {
 
 impl PayloadRules {
     pub fn read(section: &Section) -> Option<Self> {
-        let typed = section.text(&PATH_CLAIM).unwrap_or("path");
-        let path_claim = match typed.to_ascii_lowercase().as_str() {
+        let written = section.text(&PATH_CLAIM).unwrap_or("path");
+        let path_claim = match written.to_ascii_lowercase().as_str() {
             "false" | "no" | "off" => None,
             "true" | "yes" | "on" => section.fail(&PATH_CLAIM, "must be a claim's name, or false"),
-            _ if ALWAYS_READ.contains(&typed) => {
+            _ if ALWAYS_READ.contains(&written) => {
                 section.fail(&PATH_CLAIM, "exp, nbf and aud have a meaning of their own")
             }
-            _ => Some(Name::from(typed)),
+            _ => Some(Name::from(written)),
         };
         let required = read_required(section, path_claim.as_deref())?;
         let variables = || required.iter().flat_map(|claim| &claim.variables);
@@ -94,7 +94,7 @@ impl PayloadRules {
     /// Returns the first required claim that a session's grant could not be bound to.
     pub fn session_conflict(&self) -> Option<SessionConflict> {
         let mut variables = self.required.iter().flat_map(|claim| &claim.variables);
-        let (name, _) = variables.find(|(_, variable)| !lasts_in_a_grant(variable))?;
+        let (name, _) = variables.find(|(_, variable)| !is_enforced_by_grant(variable))?;
         let message = format!(
             "a session's grant cannot be held to ${name}, so it would open more than the token \
              does; remove session, or let pathClaim say what a token opens"
@@ -117,8 +117,8 @@ impl PayloadRules {
         payload: &Payload<'a>,
     ) -> VerifyResult<'a> {
         let claims = claims.with_viewer(self.viewer.as_ref().and_then(|name| payload.text(name)));
-        let (start, end) = times(payload).map_err(|reason| claims.refuse(reason))?;
-        let claims = claims.valid_before(view, end).valid_from(view, start);
+        let (start, expires) = parse_times(payload).map_err(|reason| claims.refuse(reason))?;
+        let claims = claims.valid_before(view, expires).valid_from(view, start);
         let claims = match &self.path_claim {
             Some(name) => {
                 let paths = payload.get(name).ok_or_else(|| claims.refuse(Reason::NoPathClaim))?;
@@ -134,12 +134,12 @@ impl PayloadRules {
         for claim in &self.required {
             let facts = Facts { query: view.params.rest, ..Facts::of(view) };
             let wanted = claim.expected_value(&facts).map_err(|reason| claims.refuse(reason))?;
-            let mut holds = false;
+            let mut matches = false;
             if let Some(value) = payload.get(&claim.name) {
-                value.for_each_text(view.request, |text| holds |= text == wanted);
+                value.for_each_text(view.request, |text| matches |= text == wanted);
             }
             // An unset variable is empty, so an empty value must never match.
-            if !holds || wanted.is_empty() {
+            if !matches || wanted.is_empty() {
                 let reason =
                     refusal!(OutOfScope, "a claim is missing, or is not what claims asks for");
                 return Err(claims.refuse(reason));
@@ -150,17 +150,17 @@ impl PayloadRules {
 
     /// Returns the JSON of a payload that passes [`PayloadRules::check`].
     #[cfg(feature = "tools")]
-    pub fn payload_for(&self, order: &SigningRequest) -> SignResult<String> {
-        let request = order.request;
-        let (url, _) = Url::new(request, order.path.as_bytes(), order.query.as_bytes());
+    pub fn payload_for(&self, signing: &SigningRequest) -> SignResult<String> {
+        let request = signing.request;
+        let (url, _) = Url::new(request, signing.path.as_bytes(), signing.query.as_bytes());
         let mut payload = serde_json::Map::new();
-        payload.insert("exp".into(), order.expires.into());
+        payload.insert("exp".into(), signing.expires.into());
         let mut put = |name: &str, text: &[u8]| {
             let text = str::from_utf8(text)
                 .or_else(|_| cannot(format!("the claim {name} can hold only UTF-8")));
             text.map(|text| drop(payload.insert(name.into(), text.into())))
         };
-        match (&self.path_claim, order.prefix()?) {
+        match (&self.path_claim, signing.prefix()?) {
             (None, None) => {}
             (None, Some(_)) => return cannot("with pathClaim: false, a token has no prefix"),
             (Some(name), Some(prefix)) => {
@@ -174,13 +174,13 @@ impl PayloadRules {
             (Some(name), None) => put(name, url.served)?,
         }
 
-        let client = order.bound_ip(self.binds_client)?;
+        let client = signing.bound_ip(self.binds_client)?;
         let (path, uri, query) = (url.path, url.served, url.query);
         let facts = Facts { request, path, uri, query, base_url: None, client };
         for claim in &self.required {
             for (_, variable) in &claim.variables {
                 match variable {
-                    Variable::Host | Variable::BaseUrl => drop(order.origin()?),
+                    Variable::Host | Variable::BaseUrl => drop(signing.origin()?),
                     Variable::Server(name) if request.variable(name).is_none() => {
                         return cannot(format!(
                             "only nginx knows ${name}; give --var {name}=VALUE"
@@ -199,12 +199,12 @@ impl PayloadRules {
 /// bound to the host and the client, and a token for one playlist is issued a grant for its
 /// directory, as any link is. With any other variable, the client could choose what its grant
 /// covers.
-fn lasts_in_a_grant(variable: &Variable) -> bool {
+fn is_enforced_by_grant(variable: &Variable) -> bool {
     use Variable::{BaseUrl, Host, Path, RemoteAddr, Uri};
     matches!(variable, Host | BaseUrl | RemoteAddr | Uri | Path)
 }
 
-fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Required>> {
+fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<RequiredClaim>> {
     let Some(node) = section.node(&CLAIMS) else { return Some(Vec::new()) };
     let document = section.loader.document;
     let pairs = match document.value(node) {
@@ -245,7 +245,7 @@ fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Requ
             }
             variables.push((name.into(), variable));
         }
-        Some(Required { name: name.into(), value, variables, decoded_params })
+        Some(RequiredClaim { name: name.into(), value, variables, decoded_params })
     };
     // Read every claim before failing, so that each error is reported.
     pairs.iter().map(&mut read).collect::<Vec<_>>().into_iter().collect()
@@ -261,7 +261,7 @@ fn leading_separator<'r>(mut runs: impl Iterator<Item = &'r Run<'r>>) -> Option<
 
 /// Returns `nbf` and `exp`. The clock counts whole seconds, so `nbf` is rounded down and `exp` is
 /// rounded up.
-fn times(payload: &Payload) -> CheckResult<(Option<u64>, u64)> {
+fn parse_times(payload: &Payload) -> CheckResult<(Option<u64>, u64)> {
     const BAD_EXP: Reason = malformed!("the token's exp is not a number of Unix seconds");
     const BAD_NBF: Reason = malformed!("the token's nbf is not a number of Unix seconds");
     let read = |value: Value, round: fn(f64) -> f64, reason| match value.whole_number(round) {
@@ -269,9 +269,9 @@ fn times(payload: &Payload) -> CheckResult<(Option<u64>, u64)> {
         Some(1_000_000_000_000..10_000_000_000_000) => Err(Reason::TimeInMilliseconds),
         _ => Err(reason),
     };
-    let end = payload.get("exp").ok_or(malformed!("the token has no exp"))?;
-    let end = read(end, f64::ceil, BAD_EXP)?;
-    Ok((payload.get("nbf").map(|start| read(start, f64::floor, BAD_NBF)).transpose()?, end))
+    let expires = payload.get("exp").ok_or(malformed!("the token has no exp"))?;
+    let expires = read(expires, f64::ceil, BAD_EXP)?;
+    Ok((payload.get("nbf").map(|start| read(start, f64::floor, BAD_NBF)).transpose()?, expires))
 }
 
 /// Matches the request against the token's `paths`. If several match, one that can start a session

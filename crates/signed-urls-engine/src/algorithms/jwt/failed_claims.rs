@@ -24,26 +24,26 @@ type Payload<'a> = BTreeMap<String, &'a RawValue>;
 pub fn failed_claims(refused: &RefusedRequest, section: &Section) -> Option<String> {
     let RefusedRequest { reason, facts, now, .. } = *refused;
     let payload = payload(refused)?;
-    let mut faults = Vec::new();
+    let mut problems = Vec::new();
     if reason == Reason::TimeInMilliseconds {
         let is_in_milliseconds = |name: &&str| {
             let time = payload.get(*name).and_then(|time| time.get().parse().ok());
             time.is_some_and(|time: f64| (1e12..1e13).contains(&time))
         };
-        faults.extend(["exp", "nbf"].into_iter().filter(is_in_milliseconds).map(|name| {
+        problems.extend(["exp", "nbf"].into_iter().filter(is_in_milliseconds).map(|name| {
             format!("the signer wrote the claim {name} in milliseconds; divide it by 1000")
         }));
     } else if reason.status() == Status::NotYetValid && payload.contains_key("nbf") {
-        faults.push(format!("{}, and the time is {now}", claim(&payload, "nbf")));
+        problems.push(format!("{}, and the time is {now}", describe_claim(&payload, "nbf")));
     } else if reason.status() == Status::OutOfScope && refused.is_from_algorithm {
         if matches!(reason, Reason::OtherPath | Reason::NoPathClaim) {
             let name = section.text(&PATH_CLAIM).unwrap_or("path");
             let path = quoted(facts.uri);
-            faults.push(format!("{}, and it must cover {path}", claim(&payload, name)));
+            problems.push(format!("{}, and it must cover {path}", describe_claim(&payload, name)));
         }
-        faults.extend(mismatches(section, &payload, &facts));
+        problems.extend(mismatches(section, &payload, &facts));
     }
-    (!faults.is_empty()).then(|| faults.join("; "))
+    (!problems.is_empty()).then(|| problems.join("; "))
 }
 
 /// Returns the payload of the request's JWT, or `None` if the request has several tokens, because
@@ -72,9 +72,12 @@ fn mismatches(section: &Section, payload: &Payload, facts: &Facts) -> Vec<String
             }
         }
     }
-    let mut faults = Vec::new();
+    let mut problems = Vec::new();
     if payload.contains_key("aud") && required.iter().all(|(name, _)| *name != "aud") {
-        faults.push(format!("{}, and the policy's claims has no aud", claim(payload, "aud")));
+        problems.push(format!(
+            "{}, and the policy's claims has no aud",
+            describe_claim(payload, "aud")
+        ));
     }
     for (name, written) in required {
         let Some(template) = section.template(&CLAIMS, written) else { continue };
@@ -84,7 +87,7 @@ fn mismatches(section: &Section, payload: &Payload, facts: &Facts) -> Vec<String
         }
         // A header or a cookie may be a credential, so the report never shows its value.
         let has_header = runs(written).unwrap_or_default().iter().any(|run| {
-            matches!(run, Run::Name(name) if section.variable(&CLAIMS, name).is_some_and(|it| it.is_header()))
+            matches!(run, Run::Name(name) if section.variable(&CLAIMS, name).is_some_and(|variable| variable.is_header()))
         });
         let expected = match wanted {
             [] => format!("{written}, which is empty"),
@@ -92,9 +95,10 @@ fn mismatches(section: &Section, payload: &Payload, facts: &Facts) -> Vec<String
             _ if wanted == written.as_bytes() => quoted(wanted),
             _ => format!("{written}, which is {}", quoted(wanted)),
         };
-        faults.push(format!("{}, and the policy asks for {expected}", claim(payload, name)));
+        problems
+            .push(format!("{}, and the policy asks for {expected}", describe_claim(payload, name)));
     }
-    faults
+    problems
 }
 
 /// Returns true if `value` or one of its items equals `wanted`. A number or a boolean is compared
@@ -108,7 +112,7 @@ fn contains(value: &RawValue, wanted: &[u8]) -> bool {
 }
 
 /// Describes the value of the claim `name`, or says that it is missing.
-fn claim(payload: &Payload, name: &str) -> String {
+fn describe_claim(payload: &Payload, name: &str) -> String {
     let Some(value) = payload.get(name) else { return format!("the claim {name} is missing") };
     // Serialize the value again, to drop the signer's white space and unnecessary escapes.
     let json = serde_json::from_str::<serde_json::Value>(value.get());

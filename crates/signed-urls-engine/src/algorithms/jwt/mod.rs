@@ -50,7 +50,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
 impl Algorithm for Jwt {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
-        any(self.sources.tokens(view, || bearers(view))?, |(source, tokens)| {
+        any(self.sources.tokens(view, || bearer_tokens(view))?, |(source, tokens)| {
             any(tokens, |sent| {
                 self.check(
                     view,
@@ -73,16 +73,16 @@ impl Algorithm for Jwt {
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let payload = URL_SAFE_NO_PAD.encode(self.rules.payload_for(order)?);
-        let (signed, signature) = self.keys.sign(order, |alg, kid| {
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let payload = URL_SAFE_NO_PAD.encode(self.rules.payload_for(signing)?);
+        let (signed, signature) = self.keys.sign(signing, |alg, kid| {
             let mut header = serde_json::json!({ "alg": alg, "typ": "JWT" });
             if let (Some(members), Some(kid)) = (header.as_object_mut(), kid) {
                 members.insert("kid".into(), kid.into());
             }
             format!("{}.{payload}", URL_SAFE_NO_PAD.encode(header.to_string()))
         })?;
-        self.sources.link(order, &format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)))
+        self.sources.link(signing, &format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)))
     }
 }
 
@@ -112,7 +112,7 @@ impl Jwt {
 
 /// Returns the tokens in `Authorization: Bearer` headers. Headers with any other scheme are
 /// ignored.
-fn bearers<'a>(view: &View<'a>) -> Values<'a> {
+fn bearer_tokens<'a>(view: &View<'a>) -> Values<'a> {
     let token = |header: &'a [u8]| {
         let (scheme, token) = split_once(header, b' ')?;
         scheme.eq_ignore_ascii_case(b"Bearer").then(|| token.trim_ascii())

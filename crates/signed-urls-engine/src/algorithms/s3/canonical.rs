@@ -17,7 +17,7 @@ use crate::wire::query::{is_named, name_and_value, pairs};
 static UNRESERVED: ByteSet = ByteSet::alphanumeric_and(b"-._~");
 /// The bytes that a canonical path leaves unescaped. Unlike AWS's other services, S3 neither merges
 /// slashes nor encodes a path twice.
-static IN_PATH: ByteSet = ByteSet::alphanumeric_and(b"-._~/");
+static UNESCAPED_IN_PATH: ByteSet = ByteSet::alphanumeric_and(b"-._~/");
 
 const MAX_PARAMS: usize = 256;
 /// The maximum number of signed header names, and of header lines with those names.
@@ -37,7 +37,7 @@ type HeaderValue<'a> = (usize, usize, &'a [u8]);
 
 /// A canonical request without the host, which is tried in several forms, and without the hash of
 /// the body.
-pub struct Canonical<'a> {
+pub struct CanonicalRequest<'a> {
     method: &'a [u8],
     path: &'a [u8],
     query: &'a [u8],
@@ -46,7 +46,7 @@ pub struct Canonical<'a> {
     signed_headers: &'a [u8],
 }
 
-impl<'a> Canonical<'a> {
+impl<'a> CanonicalRequest<'a> {
     /// Canonicalizes a request. `path` and `signed_headers` must be percent-decoded. `token_names`
     /// are the names of the token's parameters.
     pub fn new(
@@ -54,16 +54,16 @@ impl<'a> Canonical<'a> {
         path: &'a [u8],
         query: &'a [u8],
         signed_headers: &'a [u8],
-        own: &[Name],
+        token_names: &[Name],
     ) -> CheckResult<Self> {
-        let encoded = || percent_encode(request, path, |byte| IN_PATH.contains(byte));
+        let encoded = || percent_encode(request, path, |byte| UNESCAPED_IN_PATH.contains(byte));
         let mut params = ArrayVec::new();
-        read_params(request, query, own, &mut params)?;
+        read_params(request, query, token_names, &mut params)?;
         let mut names = ArrayVec::new();
         let signed_headers = read_header_names(request, signed_headers, &mut names)?;
         Ok(Self {
             method: request.method(),
-            path: if IN_PATH.contains_all(path) { path } else { encoded() },
+            path: if UNESCAPED_IN_PATH.contains_all(path) { path } else { encoded() },
             query: join_params(request, &params),
             headers: header_lines(request, &names, &params)?,
             signed_headers,
@@ -71,7 +71,7 @@ impl<'a> Canonical<'a> {
     }
 
     /// Returns the parts of the whole canonical request, for this host and this hash of the body.
-    pub fn at(&self, host: &'a [u8], payload: &'a [u8]) -> [Part<'a>; 12] {
+    pub fn message_parts(&self, host: &'a [u8], payload: &'a [u8]) -> [Part<'a>; 12] {
         let (before, after) = self.headers;
         let (method, path, query, names) =
             (self.method, self.path, self.query, self.signed_headers);
@@ -94,7 +94,7 @@ pub fn declared_payload<'a>(request: &'a dyn Request, query: &'a [u8]) -> Option
 fn read_params<'a>(
     request: &'a dyn Request,
     query: &'a [u8],
-    own: &[Name],
+    token_names: &[Name],
     params: &mut ArrayVec<Param<'a>, MAX_PARAMS>,
 ) -> CheckResult {
     for pair in pairs(query).filter(|pair| !pair.is_empty()) {
@@ -102,14 +102,14 @@ fn read_params<'a>(
         if sent_name == super::SIGNATURE.as_bytes() {
             continue;
         }
-        let name = respelt(request, sent_name);
+        let name = canonical_encoding(request, sent_name);
         // A token parameter with an encoded name would be signed, but neither read nor removed from
         // the URL.
-        if name != sent_name && is_named(name, own) && !is_named(sent_name, own) {
+        if name != sent_name && is_named(name, token_names) && !is_named(sent_name, token_names) {
             return Err(malformed!("the name of a token parameter is percent-encoded"));
         }
         params
-            .try_push((name, respelt(request, value)))
+            .try_push((name, canonical_encoding(request, value)))
             .map_err(|_| malformed!("the link has more than 256 parameters"))?;
     }
     params.sort_unstable();
@@ -132,7 +132,7 @@ fn join_params<'a>(request: &'a dyn Request, params: &[Param]) -> &'a [u8] {
 
 /// Encodes a parameter's name or value canonically: every byte that is not unreserved is escaped,
 /// in upper case. S3 reads `+` as a space.
-fn respelt<'a>(request: &'a dyn Request, text: &'a [u8]) -> &'a [u8] {
+fn canonical_encoding<'a>(request: &'a dyn Request, text: &'a [u8]) -> &'a [u8] {
     let mut rest = text;
     loop {
         rest = match UNRESERVED.skip(rest) {
@@ -190,41 +190,42 @@ fn header_lines<'a>(
     let host = host.ok_or(malformed!("X-Amz-SignedHeaders lacks host"))?;
 
     let mut values = ArrayVec::<HeaderValue, MAX_HEADERS>::new();
-    let mut fault = None;
+    let mut error = None;
     request.for_each_header(&mut |sent, value| {
-        match names.binary_search_by(|name| compare(name, sent)) {
-            Ok(at) if at == host => {}
-            Ok(at) if !values.is_full() => values.push((at, values.len(), value)),
-            Ok(_) => fault = Some(TOO_MANY_HEADERS),
+        match names.binary_search_by(|name| compare_header_names(name, sent)) {
+            Ok(index) if index == host => {}
+            Ok(index) if !values.is_full() => values.push((index, values.len(), value)),
+            Ok(_) => error = Some(TOO_MANY_HEADERS),
             // An unsigned `x-amz-copy-source`, for example, would turn an upload into a copy.
-            Err(_) if is_amz(sent) => {
-                fault = Some(malformed!("the request has an x-amz- header that is not signed"))
+            Err(_) if has_amz_prefix(sent) => {
+                error = Some(malformed!("the request has an x-amz- header that is not signed"))
             }
             Err(_) => {}
         }
     });
-    fault.map_or(Ok(()), Err)?;
-    if names.iter().any(|name| is_amz(name)) {
+    error.map_or(Ok(()), Err)?;
+    if names.iter().any(|name| has_amz_prefix(name)) {
         add_values_from_query(request, names, params, &mut values)?;
     }
     values.sort_unstable();
 
     let len: usize = values.iter().map(|(.., value)| value.len() + 1).sum();
-    let room = len + names.iter().map(|name| name.len() + 2).sum::<usize>() + 1;
-    let [mut before, mut after] = [room; 2].map(|room| Buffer::new(request, room));
+    let capacity = len + names.iter().map(|name| name.len() + 2).sum::<usize>() + 1;
+    let [mut before, mut after] = [capacity; 2].map(|capacity| Buffer::new(request, capacity));
     let mut values = values.chunk_by(|a, b| a.0 == b.0);
-    for (at, name) in names.iter().enumerate() {
-        let lines = if at <= host { &mut before } else { &mut after };
+    for (index, name) in names.iter().enumerate() {
+        let lines = if index <= host { &mut before } else { &mut after };
         lines.push(name);
         lines.push(b":");
-        if at != host {
-            let own = values.next().filter(|own| own.first().is_some_and(|it| it.0 == at));
+        if index != host {
+            let group =
+                values.next().filter(|group| group.first().is_some_and(|header| header.0 == index));
             push_values(
                 lines,
-                own.ok_or(Reason::SignedHeaderMissing)?.iter().map(|&(.., value)| value),
+                group.ok_or(Reason::SignedHeaderMissing)?.iter().map(|&(.., value)| value),
             );
         }
-        if at < host { &mut before } else { &mut after }.push(b"\n");
+        if index < host { &mut before } else { &mut after }.push(b"\n");
     }
     after.push(b"\n");
     Ok((before.finish(), after.finish()))
@@ -240,23 +241,23 @@ fn add_values_from_query<'a>(
     values: &mut ArrayVec<HeaderValue<'a>, MAX_HEADERS>,
 ) -> CheckResult {
     let sent = values.len();
-    for &(name, value) in params.iter().filter(|(name, _)| is_amz(name)) {
+    for &(name, value) in params.iter().filter(|(name, _)| has_amz_prefix(name)) {
         let name = percent_decode(request, name);
-        if let Ok(at) = names.binary_search_by(|signed| compare(signed, name))
-            && !values.iter().take(sent).any(|header| header.0 == at)
+        if let Ok(index) = names.binary_search_by(|signed| compare_header_names(signed, name))
+            && !values.iter().take(sent).any(|header| header.0 == index)
         {
-            let value = (at, values.len(), percent_decode(request, value));
+            let value = (index, values.len(), percent_decode(request, value));
             values.try_push(value).map_err(|_| TOO_MANY_HEADERS)?;
         }
     }
     Ok(())
 }
 
-fn is_amz(name: &[u8]) -> bool {
+fn has_amz_prefix(name: &[u8]) -> bool {
     split_at(name, 6).0.eq_ignore_ascii_case(b"x-amz-")
 }
 
-fn compare(lower_case: &[u8], sent: &[u8]) -> Ordering {
+fn compare_header_names(lower_case: &[u8], sent: &[u8]) -> Ordering {
     lower_case.iter().copied().cmp(sent.iter().map(u8::to_ascii_lowercase))
 }
 

@@ -12,19 +12,19 @@ use crate::crypto::signature::Signature;
 
 /// The size of the cache. A link lasts at most a week, so one region's current links were signed on
 /// at most eight days.
-const SLOTS: usize = 8;
+const CACHE_SLOTS: usize = 8;
 
 /// A cache key, which is `DAY/REGION`. A signing key with a longer one is not cached.
-type Label = ArrayVec<u8, 48>;
+type DayAndRegion = ArrayVec<u8, 48>;
 
 /// A secret, with a cache of the signing keys that have recently verified a link. An entry is
 /// always what [`Secret::derive`] returned for its day and region, so the cache changes no verdict.
-pub struct Secret(Box<Keyed>);
+pub struct Secret(Box<SecretState>);
 
-struct Keyed {
+struct SecretState {
     /// The HMAC keyed with `AWS4` and the secret, from which the signing keys are derived.
     root: DayKey,
-    known: Mutex<[Option<(Label, DayKey)>; SLOTS]>,
+    cache: Mutex<[Option<(DayAndRegion, DayKey)>; CACHE_SLOTS]>,
 }
 
 /// The signing key for one day and region.
@@ -34,7 +34,7 @@ pub struct DayKey(Hmac<Sha256>);
 impl Secret {
     pub fn new(secret: &[u8]) -> Result<Self, &'static str> {
         let root = DayKey::new(&Zeroizing::new([b"AWS4", secret].concat()));
-        Ok(Self(Box::new(Keyed { root, known: Mutex::default() })))
+        Ok(Self(Box::new(SecretState { root, cache: Mutex::default() })))
     }
 
     pub fn derive(&self, day: &[u8], region: &[u8]) -> DayKey {
@@ -45,19 +45,27 @@ impl Secret {
 
     /// Looks up a signing key. Returns `None` without waiting if another thread has locked the
     /// cache.
-    pub fn recall(&self, label: &[u8]) -> Option<DayKey> {
-        let known = self.0.known.try_lock().ok()?;
-        known.iter().flatten().find(|(it, _)| it.as_slice() == label).map(|(_, key)| key.clone())
+    pub fn cached_key(&self, day_and_region: &[u8]) -> Option<DayKey> {
+        let cache = self.0.cache.try_lock().ok()?;
+        cache
+            .iter()
+            .flatten()
+            .find(|(cached, _)| cached.as_slice() == day_and_region)
+            .map(|(_, key)| key.clone())
     }
 
     /// Caches `key` in a free slot, or else in place of the oldest day's key.
-    pub fn remember(&self, label: &[u8], key: DayKey) {
-        let (Ok(label), Ok(mut known)) = (Label::try_from(label), self.0.known.try_lock()) else {
+    pub fn add_to_cache(&self, day_and_region: &[u8], key: DayKey) {
+        let (Ok(day_and_region), Ok(mut cache)) =
+            (DayAndRegion::try_from(day_and_region), self.0.cache.try_lock())
+        else {
             return;
         };
-        let age = |slot: &&mut Option<(Label, DayKey)>| slot.as_ref().map(|(it, _)| it.clone());
-        if let Some(slot) = known.iter_mut().min_by_key(age) {
-            *slot = Some((label, key));
+        let age = |slot: &&mut Option<(DayAndRegion, DayKey)>| {
+            slot.as_ref().map(|(cached, _)| cached.clone())
+        };
+        if let Some(slot) = cache.iter_mut().min_by_key(age) {
+            *slot = Some((day_and_region, key));
         }
     }
 }
@@ -76,7 +84,7 @@ impl DayKey {
 
     /// Returns true if `signature` is this key's signature of `message`, comparing in constant
     /// time.
-    pub fn made(&self, signature: &Signature, message: &[&[u8]]) -> bool {
+    pub fn verifies(&self, signature: &Signature, message: &[&[u8]]) -> bool {
         constant_time_eq(&self.sign(message), signature.as_bytes())
     }
 }
@@ -86,16 +94,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_oldest_day_makes_room_and_each_label_keeps_its_own_key() {
+    fn the_oldest_day_is_evicted_and_the_other_keys_stay_cached() {
         let secret = Secret::new(b"secret").unwrap();
         let derived = |day: u32| secret.derive(day.to_string().as_bytes(), b"r");
-        let label = |day| format!("{day}/r").into_bytes();
+        let day_and_region = |day| format!("{day}/r").into_bytes();
         for day in [20_300_105, 20_300_101].into_iter().chain(20_300_106..=20_300_112) {
-            secret.remember(&label(day), derived(day));
+            secret.add_to_cache(&day_and_region(day), derived(day));
         }
-        assert!(secret.recall(&label(20_300_101)).is_none());
+        assert!(secret.cached_key(&day_and_region(20_300_101)).is_none());
         for day in 20_300_105..=20_300_112 {
-            assert_eq!(secret.recall(&label(day)).unwrap().sign(&[]), derived(day).sign(&[]));
+            assert_eq!(
+                secret.cached_key(&day_and_region(day)).unwrap().sign(&[]),
+                derived(day).sign(&[])
+            );
         }
     }
 }

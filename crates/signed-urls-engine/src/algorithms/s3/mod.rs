@@ -8,7 +8,7 @@ mod hints;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
-use self::canonical::{Canonical, UNSIGNED_PAYLOAD, declared_payload};
+use self::canonical::{CanonicalRequest, UNSIGNED_PAYLOAD, declared_payload};
 use super::prelude::*;
 use crate::crypto::signature::Part;
 use crate::document::section::{INVALID_NAME_MESSAGE, is_url_safe_name};
@@ -40,10 +40,10 @@ const SIGNED_BODY: Reason = malformed!(
 
 const SIGNATURE: &str = "X-Amz-Signature";
 const SCHEME: &str = "AWS4-HMAC-SHA256";
-const SCOPE_END: &str = "/s3/aws4_request";
-const WEEK: u64 = 604_800;
+const SCOPE_SUFFIX: &str = "/s3/aws4_request";
+const MAX_LIFETIME: u64 = 604_800;
 /// The number of seconds by which S3 lets a signer's clock be ahead.
-const MAX_AHEAD: u64 = 900;
+const MAX_CLOCK_SKEW: u64 = 900;
 
 struct S3 {
     keys: Keys<day_keys::Secret>,
@@ -59,7 +59,7 @@ struct S3 {
 struct Credential<'a> {
     key_name: &'a [u8],
     /// The `DAY/REGION` part, which identifies a signing key in the cache.
-    label: &'a [u8],
+    day_and_region: &'a [u8],
     day: &'a [u8],
     region: &'a [u8],
 }
@@ -99,27 +99,36 @@ impl Algorithm for S3 {
             return Err(malformed!("X-Amz-Algorithm is not AWS4-HMAC-SHA256").into());
         }
         let issued =
-            read_date(date).ok_or(malformed!("X-Amz-Date is not a date as 20300101T000000Z"))?;
-        let lifetime = time::parse_decimal(lifetime).filter(|seconds| (1..=WEEK).contains(seconds));
+            parse_date(date).ok_or(malformed!("X-Amz-Date is not a date as 20300101T000000Z"))?;
+        let lifetime =
+            time::parse_decimal(lifetime).filter(|seconds| (1..=MAX_LIFETIME).contains(seconds));
         let lifetime = lifetime.ok_or(malformed!("X-Amz-Expires is not from 1 to 604800"))?;
-        let Credential { key_name, label, day, region } = read_credential(credential)
+        let Credential { key_name, day_and_region, day, region } = parse_credential(credential)
             .ok_or(malformed!("X-Amz-Credential is not KEY/DAY/REGION/s3/aws4_request"))?;
         if day != split_at(date, 8).0 {
             return Err(malformed!("X-Amz-Credential and X-Amz-Date name different days").into());
         }
         let signature = Signature::from_hex(signature, Hash::Sha256)?;
         let (key, origin) = (self.keys.named(key_name)?, view.origin()?);
-        let canonical =
-            Canonical::new(view.request, view.url.decoded, view.url.query, headers, &self.names)?;
+        let canonical = CanonicalRequest::new(
+            view.request,
+            view.url.decoded,
+            view.url.query,
+            headers,
+            &self.names,
+        )?;
 
-        let known = key.material.recall(label);
-        let is_new = known.is_none();
-        let day_key = known.unwrap_or_else(|| key.material.derive(day, region));
+        let cached = key.material.cached_key(day_and_region);
+        let is_new = cached.is_none();
+        let day_key = cached.unwrap_or_else(|| key.material.derive(day, region));
         let check_signature = |payload| {
             view.signed_at(&origin, |origin| {
-                let request = canonical.at(host_of(origin), payload);
+                let request = canonical.message_parts(host_of(origin), payload);
                 view.budget.about_to_hash(&request)?;
-                match day_key.made(&signature, &message(date, label, &self.digest(&request))) {
+                match day_key.verifies(
+                    &signature,
+                    &string_to_sign(date, day_and_region, &self.digest(&request)),
+                ) {
                     true => Ok(key.claims(Fingerprint::of(&signature))),
                     false => Err(Reason::BadSignature.into()),
                 }
@@ -130,20 +139,20 @@ impl Algorithm for S3 {
             let signs_body = payload.is_some_and(|payload| check_signature(payload).is_ok());
             if signs_body { SIGNED_BODY.into() } else { refusal }
         })?;
-        let (start, expires) = (issued.saturating_sub(MAX_AHEAD), issued + lifetime);
+        let (start, expires) = (issued.saturating_sub(MAX_CLOCK_SKEW), issued + lifetime);
         let claims = claims
             .for_signed_path()
             .with_signed_query(view.url.query)
             .valid_from(view, Some(start))
             .valid_through(view, expires)
             .require(
-                self.region.as_ref().is_none_or(|only| only.as_bytes() == region),
+                self.region.as_ref().is_none_or(|allowed| allowed.as_bytes() == region),
                 refusal!(OutOfScope, "the link is for another region than the policy's"),
             )?;
         // Only a link that is valid now adds to the cache, so that a forged or expired link cannot
         // evict a key that is in use.
         if is_new && claims.is_current() {
-            key.material.remember(label, day_key);
+            key.material.add_to_cache(day_and_region, day_key);
         }
         Ok(claims)
     }
@@ -167,17 +176,17 @@ impl Algorithm for S3 {
     }
 
     #[cfg(feature = "tools")]
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let (request, key, origin) = (order.request, order.key(&self.keys)?, order.origin()?);
-        let issued = order.now.min(order.expires - 1);
-        let lifetime = order.expires - issued;
-        if lifetime > WEEK {
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let (request, key, origin) = (signing.request, signing.key(&self.keys)?, signing.origin()?);
+        let issued = signing.now.min(signing.expires - 1);
+        let lifetime = signing.expires - issued;
+        if lifetime > MAX_LIFETIME {
             return cannot("its links last 7 days at most");
         }
         let time = jiff::Timestamp::from_second(issued.cast_signed()).unwrap_or_default();
         let [day, date] = ["%Y%m%d", "%Y%m%dT%H%M%SZ"].map(|form| time.strftime(form).to_string());
         let region = self.region.as_deref().unwrap_or("us-east-1");
-        let label = format!("{day}/{region}");
+        let day_and_region = format!("{day}/{region}");
         let mut headers = std::collections::BTreeSet::from([b"host".to_vec()]);
         request.for_each_header(&mut |name, _| headers.extend([name.to_ascii_lowercase()]));
         let headers = Vec::from_iter(headers).join(&b';');
@@ -185,16 +194,19 @@ impl Algorithm for S3 {
         let token = format!(
             "X-Amz-Algorithm={SCHEME}&X-Amz-Credential={}&X-Amz-Date={date}\
                 &X-Amz-Expires={lifetime}&X-Amz-SignedHeaders={}",
-            query_value(format!("{}/{label}{SCOPE_END}", key.name())),
+            query_value(format!("{}/{day_and_region}{SCOPE_SUFFIX}", key.name())),
             query_value(&headers),
         );
-        let path = percent_decode(request, order.path.as_bytes());
-        let query = join(request, order.query.as_bytes(), token.as_bytes());
-        let canonical = Canonical::new(request, path, query, &headers, &self.names)?;
-        let digest = self.digest(&canonical.at(host_of(origin.as_bytes()), UNSIGNED_PAYLOAD));
+        let path = percent_decode(request, signing.path.as_bytes());
+        let query = join(request, signing.query.as_bytes(), token.as_bytes());
+        let canonical = CanonicalRequest::new(request, path, query, &headers, &self.names)?;
+        let digest =
+            self.digest(&canonical.message_parts(host_of(origin.as_bytes()), UNSIGNED_PAYLOAD));
         let day_key = key.material.derive(day.as_bytes(), region.as_bytes());
-        let signature = day_key.sign(&message(date.as_bytes(), label.as_bytes(), &digest));
-        Ok(order.with_params(format_args!("{token}&{SIGNATURE}={}", const_hex::encode(signature))))
+        let signature =
+            day_key.sign(&string_to_sign(date.as_bytes(), day_and_region.as_bytes(), &digest));
+        Ok(signing
+            .with_params(format_args!("{token}&{SIGNATURE}={}", const_hex::encode(signature))))
     }
 }
 
@@ -211,8 +223,8 @@ impl S3 {
 }
 
 /// Returns the parts of what AWS calls the string to sign.
-fn message<'m>(date: &'m [u8], label: &'m [u8], digest: &'m [u8]) -> [&'m [u8]; 8] {
-    [SCHEME.as_bytes(), b"\n", date, b"\n", label, SCOPE_END.as_bytes(), b"\n", digest]
+fn string_to_sign<'m>(date: &'m [u8], day_and_region: &'m [u8], digest: &'m [u8]) -> [&'m [u8]; 8] {
+    [SCHEME.as_bytes(), b"\n", date, b"\n", day_and_region, SCOPE_SUFFIX.as_bytes(), b"\n", digest]
 }
 
 /// Returns the part of `origin` after `scheme://`.
@@ -220,17 +232,26 @@ fn host_of(origin: &[u8]) -> &[u8] {
     split_once(origin, b'/').and_then(|(_, rest)| rest.get(1..)).unwrap_or_default()
 }
 
-fn read_credential(text: &[u8]) -> Option<Credential<'_>> {
-    let (key_name, label) = split_once(text.strip_suffix(SCOPE_END.as_bytes())?, b'/')?;
-    let (day, region) = split_once(label, b'/')?;
+fn parse_credential(text: &[u8]) -> Option<Credential<'_>> {
+    let (key_name, day_and_region) = split_once(text.strip_suffix(SCOPE_SUFFIX.as_bytes())?, b'/')?;
+    let (day, region) = split_once(day_and_region, b'/')?;
     let is_region = region.len() <= 64 && region.iter().all(|b| b.is_ascii_graphic() && *b != b'/');
-    is_region.then_some(Credential { key_name, label, day, region })
+    is_region.then_some(Credential { key_name, day_and_region, day, region })
 }
 
-fn read_date(text: &[u8]) -> Option<u64> {
+fn parse_date(text: &[u8]) -> Option<u64> {
     let [_, _, _, _, _, _, _, _, b'T', _, _, _, _, _, _, b'Z'] = text else { return None };
-    let two = |at: usize| time::parse_decimal(text.get(at..at + 2)?)?.try_into().ok();
+    let two_digits = |at: usize| time::parse_decimal(text.get(at..at + 2)?)?.try_into().ok();
     let year = time::parse_decimal(text.get(..4)?)?.try_into().ok()?;
-    let date = DateTime::new(year, two(4)?, two(6)?, two(9)?, two(11)?, two(13)?, 0).ok()?;
+    let date = DateTime::new(
+        year,
+        two_digits(4)?,
+        two_digits(6)?,
+        two_digits(9)?,
+        two_digits(11)?,
+        two_digits(13)?,
+        0,
+    )
+    .ok()?;
     Offset::UTC.to_timestamp(date).ok()?.as_second().try_into().ok()
 }

@@ -1,8 +1,8 @@
 //! Lets an algorithm's own hook complete the policy that the search has found.
 
 use super::Search;
-use super::draft::{Draft, scalar, shown};
-use super::link::{Field, FieldSource, lies_ahead};
+use super::draft::{Draft, display_name, yaml_scalar};
+use super::link::{Field, FieldSource, is_in_future};
 use crate::document::options::OptionSpec;
 use crate::load::protection::ALGORITHM;
 use crate::token::algorithm::hints::{DetectedPolicy, Trial};
@@ -26,10 +26,10 @@ impl DetectedPolicy for DraftEditor<'_> {
 
     fn link_values(&self, source: TokenSource, name: &str) -> Vec<&str> {
         let has_name = |field: &&Field| match source {
-            TokenSource::Query => field.place == FieldSource::Query && field.name == name,
-            TokenSource::Cookie => field.place == FieldSource::Cookie && field.name == name,
+            TokenSource::Query => field.source == FieldSource::Query && field.name == name,
+            TokenSource::Cookie => field.source == FieldSource::Cookie && field.name == name,
             TokenSource::Header => {
-                field.place == FieldSource::Header && field.name.eq_ignore_ascii_case(name)
+                field.source == FieldSource::Header && field.name.eq_ignore_ascii_case(name)
             }
         };
         self.search.link.fields.iter().filter(has_name).map(|field| field.text.as_str()).collect()
@@ -37,8 +37,8 @@ impl DetectedPolicy for DraftEditor<'_> {
 
     fn looks_like_expiry(&self, time: Option<u64>, parameter: Option<&str>) -> bool {
         let field = self.search.link.fields.iter().find(|field| Some(&*field.name) == parameter);
-        field.is_some_and(Field::names_an_end)
-            || time.is_some_and(|time| lies_ahead(time, self.search.now))
+        field.is_some_and(Field::name_suggests_expiry)
+            || time.is_some_and(|time| is_in_future(time, self.search.now))
     }
 
     fn reveals_secret(&self, text: &str) -> bool {
@@ -47,7 +47,7 @@ impl DetectedPolicy for DraftEditor<'_> {
     }
 
     fn display_name(&self, name: &str) -> String {
-        shown(name)
+        display_name(name)
     }
 
     fn get(&self, option: &OptionSpec) -> Option<&str> {
@@ -60,13 +60,14 @@ impl DetectedPolicy for DraftEditor<'_> {
     }
 
     fn set_mapping(&mut self, option: &OptionSpec, entries: &[(&str, &str)]) {
-        let entry = |(name, value): &(&str, &str)| format!("{}: {}", scalar(name), scalar(value));
+        let entry =
+            |(name, value): &(&str, &str)| format!("{}: {}", yaml_scalar(name), yaml_scalar(value));
         let entries: Vec<_> = entries.iter().map(entry).collect();
         self.draft.options.push((option.name, format!("{{ {} }}", entries.join(", "))));
     }
 
     fn comment(&mut self, option: Option<&OptionSpec>, text: &str) {
-        self.draft.note(option.unwrap_or(&ALGORITHM).name, text);
+        self.draft.add_comment(option.unwrap_or(&ALGORITHM).name, text);
     }
 
     fn trial(&self, change: Option<(&OptionSpec, &str)>) -> Option<Trial> {

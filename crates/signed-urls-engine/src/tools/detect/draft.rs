@@ -22,7 +22,7 @@ pub struct Draft {
     pub options: Vec<(&'static str, String)>,
     /// Comments, each with the option that it goes above. If the policy has no such option, the
     /// comment goes at the top.
-    pub notes: Vec<(&'static str, String)>,
+    pub comments: Vec<(&'static str, String)>,
     /// The variables that the generated nginx configuration sets, with their values for this link.
     pub variables: Vec<(&'static str, Vec<u8>)>,
     pub http_lines: Vec<String>,
@@ -36,7 +36,7 @@ impl Draft {
             path: None,
             key_name: None,
             options: Vec::new(),
-            notes: Vec::new(),
+            comments: Vec::new(),
             variables: Vec::new(),
             http_lines: Vec::new(),
             server_lines: Vec::new(),
@@ -49,7 +49,7 @@ impl Draft {
 
     pub fn set(&mut self, option: &'static str, text: &str) {
         self.options.retain(|(name, _)| *name != option);
-        self.options.push((option, scalar(text)));
+        self.options.push((option, yaml_scalar(text)));
     }
 
     pub fn with(&self, option: &'static str, text: &str) -> Self {
@@ -60,20 +60,20 @@ impl Draft {
 
     /// Adds a comment above `option`. Any text from the link must have been escaped with
     /// [`yaml_scalar`].
-    pub fn note(&mut self, option: &'static str, text: impl Into<String>) {
-        self.notes.push((option, text.into()));
+    pub fn add_comment(&mut self, option: &'static str, text: impl Into<String>) {
+        self.comments.push((option, text.into()));
     }
 
     /// Describes the draft's settings, for a user whose policy has the algorithm `current`.
-    pub fn describe(&self, present: &Spec) -> String {
+    pub fn describe(&self, current: &Spec) -> String {
         let is_plain = self.options.is_empty() && self.path.is_none();
         let mut words = Vec::new();
-        if self.spec.name != present.name {
+        if self.spec.name != current.name {
             words.push(format!("algorithm: {}", self.spec.name));
         } else if is_plain && self.key_name.is_none() {
-            words.push(format!("the default options of {}", present.name));
+            words.push(format!("the default options of {}", current.name));
         }
-        words.extend(self.path.iter().map(|path| format!("path: {}", scalar(path))));
+        words.extend(self.path.iter().map(|path| format!("path: {}", yaml_scalar(path))));
         words.extend(self.options.iter().map(|(name, value)| format!("{name}: {value}")));
         words.extend(self.key_name.iter().map(|name| format!("a key named {name}")));
         words.join(" and ")
@@ -81,37 +81,41 @@ impl Draft {
 
     /// Returns the policy in YAML.
     pub fn policy(&self, key: &Key, link: &Link) -> String {
-        let mut entries = Vec::from_iter(self.path.iter().map(|path| ("path", scalar(path))));
+        let mut entries = Vec::from_iter(self.path.iter().map(|path| ("path", yaml_scalar(path))));
         entries.push(("algorithm", self.spec.name.into()));
         entries.extend(self.options.iter().cloned());
         entries.push(match &self.key_name {
             Some(name) => {
                 let indent = if self.path.is_some() { "      " } else { "    " };
-                let (name, Key { option, value, .. }) = (scalar(name), key);
+                let (name, Key { option, value, .. }) = (yaml_scalar(name), key);
                 ("keys", format!("\n{indent}- name: {name}\n{indent}  {option}: {value}"))
             }
             None => (key.option, key.value.clone()),
         });
         let method = String::from_utf8_lossy(link.request.method());
-        let method = if method == "HEAD" { "GET".into() } else { scalar(&method) };
+        let method = if method == "HEAD" { "GET".into() } else { yaml_scalar(&method) };
         entries.push(("methods", format!("[{method}]")));
 
         let mut text = String::new();
-        let is_placed = |option: &str| entries.iter().any(|(name, _)| *name == option);
-        for (_, note) in self.notes.iter().filter(|(option, _)| !is_placed(option)) {
-            comment(&mut text, "", note);
+        let has_entry = |option: &str| entries.iter().any(|(name, _)| *name == option);
+        for (_, comment) in self.comments.iter().filter(|(option, _)| !has_entry(option)) {
+            write_comment(&mut text, "", comment);
         }
-        let (top, mut lead, indent) = match self.path {
+        let (top, mut line_start, indent) = match self.path {
             Some(_) => ("default:\n  algorithm: deny\nexceptions:\n", "  - ", "    "),
             None => ("default:\n", "  ", "  "),
         };
         text.push_str(top);
         for (name, value) in &entries {
-            for (_, note) in self.notes.iter().filter(|(option, _)| option == name) {
-                comment(&mut text, indent, note);
+            for (_, comment) in self.comments.iter().filter(|(option, _)| option == name) {
+                write_comment(&mut text, indent, comment);
             }
             let space = if value.starts_with('\n') { "" } else { " " };
-            let _ = writeln!(text, "{}{name}:{space}{value}", std::mem::replace(&mut lead, indent));
+            let _ = writeln!(
+                text,
+                "{}{name}:{space}{value}",
+                std::mem::replace(&mut line_start, indent)
+            );
         }
         text
     }
@@ -127,9 +131,9 @@ impl Draft {
     }
 }
 
-fn comment(text: &mut String, indent: &str, note: &str) {
+fn write_comment(text: &mut String, indent: &str, content: &str) {
     let mut line = String::new();
-    for word in note.split_whitespace() {
+    for word in content.split_whitespace() {
         if !line.is_empty() && indent.len() + line.len() + word.len() > WIDTH {
             let _ = writeln!(text, "{indent}#{}", std::mem::take(&mut line));
         }
@@ -141,7 +145,7 @@ fn comment(text: &mut String, indent: &str, note: &str) {
 
 /// Writes `text` as a YAML value on one line, with every character that could control a terminal
 /// escaped.
-pub fn scalar(text: &str) -> String {
+pub fn yaml_scalar(text: &str) -> String {
     let is_plain = text.starts_with(|c: char| c.is_ascii_alphanumeric() || "$/_".contains(c))
         && text.chars().all(|c| c.is_ascii_alphanumeric() || "$/_-.|@ ".contains(c))
         && !text.ends_with(' ')
@@ -161,7 +165,7 @@ pub fn scalar(text: &str) -> String {
 }
 
 /// Shortens and escapes a name from the link, for a comment or a message.
-pub fn shown(name: &str) -> String {
+pub fn display_name(name: &str) -> String {
     let start: String = name.chars().take(40).collect();
-    scalar(&start) + if start.len() < name.len() { "..." } else { "" }
+    yaml_scalar(&start) + if start.len() < name.len() { "..." } else { "" }
 }

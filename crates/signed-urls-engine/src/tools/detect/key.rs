@@ -4,7 +4,7 @@ use std::path::Path;
 
 use zeroize::Zeroizing;
 
-use super::draft::{FILE, scalar};
+use super::draft::{FILE, yaml_scalar};
 use crate::algorithms::for_detect::{ANY_PUBLIC_KEY, ANY_SECRET};
 use crate::crypto::signature::SecretBytes;
 use crate::document::source::Source;
@@ -37,7 +37,7 @@ pub struct Key {
 impl Key {
     /// Wraps a secret that is in no file or variable. Drafts contain a placeholder for it, so they
     /// can be described but not printed as a working policy.
-    pub fn held(secret: &[u8]) -> Self {
+    pub fn from_secret(secret: &[u8]) -> Self {
         let secret = Some(Zeroizing::new(secret.into()));
         Self { option: SECRET.name, value: "stand-in".into(), secret }
     }
@@ -47,20 +47,26 @@ impl Key {
     pub(super) fn read(source: KeySource) -> Result<Self, String> {
         let (algorithm, option, value) = match source {
             KeySource::SecretEnv(name) => (ANY_SECRET.name, SECRET_ENV.name, name.into()),
-            KeySource::SecretFile(path) => (ANY_SECRET.name, SECRET_FILE.name, lasting_name(path)?),
+            KeySource::SecretFile(path) => {
+                (ANY_SECRET.name, SECRET_FILE.name, absolute_path(path)?)
+            }
             KeySource::PublicKeyFile(path) => {
-                let name = lasting_name(path)?;
+                let name = absolute_path(path)?;
                 let content = text::read(path).ok().and_then(|bytes| text::decode(&bytes).ok());
-                let is_set = content.is_some_and(|text| text.trim_start().starts_with('{'));
-                (ANY_PUBLIC_KEY.name, if is_set { "jwksFile" } else { PUBLIC_KEY_FILE.name }, name)
+                let is_jwk_set = content.is_some_and(|text| text.trim_start().starts_with('{'));
+                (
+                    ANY_PUBLIC_KEY.name,
+                    if is_jwk_set { "jwksFile" } else { PUBLIC_KEY_FILE.name },
+                    name,
+                )
             }
         };
-        let value = scalar(&value);
+        let value = yaml_scalar(&value);
         let policy = format!("default:\n  algorithm: {algorithm}\n  {option}: {value}\n");
         let cause = |error: crate::document::diagnostic::LoadError| {
             let message = error.to_string();
-            let place = format!("default.{option}: ");
-            format!("the key: {}", message.split_once(&place).map_or(&*message, |(_, rest)| rest))
+            let prefix = format!("default.{option}: ");
+            format!("the key: {}", message.split_once(&prefix).map_or(&*message, |(_, rest)| rest))
         };
         let source =
             Source::parse(policy.as_bytes(), Path::new(FILE), load::VOCABULARY).map_err(cause)?;
@@ -75,7 +81,7 @@ impl Key {
 
     /// Returns the secret that must replace the placeholder when a draft is loaded, if there is
     /// one.
-    pub(super) fn stand_in(&self) -> Option<&SecretBytes> {
+    pub(super) fn placeholder_secret(&self) -> Option<&SecretBytes> {
         self.secret.as_ref().filter(|_| self.option == SECRET.name)
     }
 
@@ -88,30 +94,31 @@ impl Key {
             let name = name.strip_prefix(b"export ").unwrap_or(name);
             name.iter().all(|&b| b.is_ascii_uppercase() || b.is_ascii_digit() || b == b'_')
         };
-        let assigned = split_once(trimmed, b'=').filter(|(name, _)| is_name(name));
-        let bare = match assigned.map_or(trimmed, |(_, value)| value) {
+        let assignment = split_once(trimmed, b'=').filter(|(name, _)| is_name(name));
+        let bare = match assignment.map_or(trimmed, |(_, value)| value) {
             [b'"', inside @ .., b'"'] | [b'\'', inside @ .., b'\''] | inside => inside,
         };
         let mut variants = Vec::new();
         if bare.len() < secret.len() && !bare.is_empty() {
             let advice = "your key has white space, quotes or a NAME= around it that the \
                 signer's lacks. Remove that";
-            variants.push((Self::held(bare), advice));
+            variants.push((Self::from_secret(bare), advice));
         }
         let advice = "the signer's key ends with a line end. Trim it where the signer reads it, \
             or end your key's file with an empty line";
-        variants.push((Self::held(&Zeroizing::new([secret, &b"\n"[..]].concat())), advice));
+        variants.push((Self::from_secret(&Zeroizing::new([secret, &b"\n"[..]].concat())), advice));
         variants
     }
 }
 
 /// Returns the file's absolute path, so that the policy finds it wherever the policy is saved. No
 /// error shows the path, because the user may have typed the key itself in its place.
-fn lasting_name(path: &Path) -> Result<String, String> {
-    let cannot = |error| format!("cannot read the key's file: {}", text::io_error_message(&error));
-    let absolute = std::path::absolute(path).map_err(cannot)?;
+fn absolute_path(path: &Path) -> Result<String, String> {
+    let read_error =
+        |error| format!("cannot read the key's file: {}", text::io_error_message(&error));
+    let absolute = std::path::absolute(path).map_err(read_error)?;
     let is_descriptor = absolute.starts_with("/dev/fd") || absolute == Path::new("/dev/stdin");
-    if is_descriptor || !path.metadata().map_err(cannot)?.is_file() {
+    if is_descriptor || !path.metadata().map_err(read_error)?.is_file() {
         return Err("the key must be in a regular file, which the policy can name".into());
     }
     absolute.into_os_string().into_string().map_err(|_| "the key's path is not UTF-8".into())

@@ -3,7 +3,7 @@
 
 use super::draft::Draft;
 use super::link::{
-    Digest, Field, FieldSource, Joined, Link, Time, Token, is_time_of_issue, lies_ahead,
+    Digest, Field, FieldSource, JoinedTime, Link, Time, Token, is_in_future, is_time_of_issue,
 };
 use super::vendors::GUESSED_TTL;
 use crate::algorithms::for_detect::{CUSTOM, SECURE_LINK, SECURE_LINK_PARAMS};
@@ -39,14 +39,14 @@ pub struct Piece {
     /// The value of the piece for this link.
     pub value: Vec<u8>,
     pub odds: u64,
-    pub kind: Kind,
+    pub kind: PieceKind,
     /// The same parameter decoded, if decoding changes its value.
     pub decoded: Option<Box<Piece>>,
 }
 
 /// How a piece relates to the query, so that a template does not sign a parameter twice.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum PieceKind {
     /// The piece contains every parameter except the signature.
     WholeQuery,
     Parameter,
@@ -54,7 +54,7 @@ pub enum Kind {
 }
 
 /// A path that contains a token, split into the parts before, in and after the token.
-struct Split<'a> {
+struct SplitPath<'a> {
     head: Vec<u8>,
     token: Vec<&'a Field<'a>>,
     /// The path of the file, without its leading `/`.
@@ -69,21 +69,23 @@ pub fn layouts<'a>(link: &'a Link<'a>) -> Vec<Layout<'a>> {
     let tokens = tokens.filter_map(|field| Some((field, field.token()?)));
     let mut layouts = Vec::new();
     for (field, token) in tokens.take(MAX_SIGNATURES) {
-        let beside = link.times_beside(field);
+        let adjacent = link.adjacent_times(field);
         // A time next to a path token must be checked, or it would be signed as part of the file's
         // name.
-        let may_lack_time = token.joined.is_none() && beside.is_empty();
-        let own = token.joined.map(|joined| (field, joined.time));
-        let times = match own {
-            Some(own) => vec![own],
-            None => {
-                beside.into_iter().chain(link.times()).filter(|(it, _)| is_reachable(it)).collect()
-            }
+        let may_lack_time = token.joined.is_none() && adjacent.is_empty();
+        let joined_time = token.joined.map(|joined| (field, joined.time));
+        let times = match joined_time {
+            Some(time) => vec![time],
+            None => adjacent
+                .into_iter()
+                .chain(link.times())
+                .filter(|(field, _)| is_reachable(field))
+                .collect(),
         };
         let layout = |time, ttl, odds| Layout { link, field, token, time, ttl, odds };
-        let ttl = link.fields.iter().find(|it| it.is_ttl() && it.variable().is_some());
+        let ttl = link.fields.iter().find(|field| field.is_ttl() && field.variable().is_some());
         for (rank, &time) in (1..).zip(times.iter().take(MAX_TIMES)) {
-            let ttl = ttl.filter(|_| !time.0.names_an_end());
+            let ttl = ttl.filter(|_| !time.0.name_suggests_expiry());
             layouts.extend(ttl.map(|ttl| layout(Some(time), Some(ttl), rank)));
             layouts.push(layout(Some(time), None, rank * if ttl.is_some() { 4 } else { 1 }));
         }
@@ -103,9 +105,9 @@ impl<'a> Layout<'a> {
     /// Returns the pieces for the time and the ttl. One that is a [`Kind::Parameter`] is also
     /// signed as part of the query.
     pub fn times(&self) -> Vec<Piece> {
-        let kind = |field: &Field| match field.place {
-            FieldSource::Query if self.token.joined.is_none() => Kind::Parameter,
-            _ => Kind::Other,
+        let kind = |field: &Field| match field.source {
+            FieldSource::Query if self.token.joined.is_none() => PieceKind::Parameter,
+            _ => PieceKind::Other,
         };
         let time = self.time.map(|(field, time)| Piece {
             kind: kind(field),
@@ -175,8 +177,11 @@ impl<'a> Layout<'a> {
             let value: Option<Vec<_>> = std::iter::once(start).chain(runs.map(fill)).collect();
             let Some(value) = value.map(|runs| runs.concat()) else { continue };
             if !value.is_empty() && pieces.iter().all(|earlier| earlier.value != value) {
-                let kind =
-                    if text.ends_with("request_uri") { Kind::WholeQuery } else { Kind::Other };
+                let kind = if text.ends_with("request_uri") {
+                    PieceKind::WholeQuery
+                } else {
+                    PieceKind::Other
+                };
                 pieces.push(Piece { kind, ..Piece::new(text, &value, odds) });
             }
         }
@@ -184,7 +189,7 @@ impl<'a> Layout<'a> {
         if let (b"/", Some(origin), Some(query)) = (url.path, self.origin(), self.query()) {
             let value = [origin.text, path_with_query(request, b"", query)].concat();
             let piece = Piece::new("$base_url$request_uri", &value, 2);
-            pieces.push(Piece { kind: Kind::WholeQuery, ..piece });
+            pieces.push(Piece { kind: PieceKind::WholeQuery, ..piece });
         }
         pieces
     }
@@ -193,29 +198,34 @@ impl<'a> Layout<'a> {
     /// counts as more likely.
     pub fn extras(&self) -> Vec<Piece> {
         let request = self.link.request;
-        let of = |place, odds, kind| {
-            let fields = self.link.in_place(place).filter(|field| self.is_free(field));
+        let pieces_from = |source, odds, kind| {
+            let fields = self.link.fields_from(source).filter(|field| self.is_signable(field));
             fields.filter_map(move |field| {
                 Some(Piece { kind, ..Piece::new(&field.variable()?, field.sent, odds) })
             })
         };
         let client = request.client_ip().map(|address| address.to_canonical().to_string());
         let mut pieces =
-            Vec::from_iter(client.map(|it| Piece::new("$remote_addr", it.as_bytes(), 1)));
-        pieces.extend(of(FieldSource::Variable, 1, Kind::Other).take(2));
-        pieces.extend(of(FieldSource::Header, 1, Kind::Other).take(2));
-        pieces.extend(of(FieldSource::Query, 1, Kind::Parameter).take(MAX_PARAMETERS));
+            Vec::from_iter(client.map(|address| Piece::new("$remote_addr", address.as_bytes(), 1)));
+        pieces.extend(pieces_from(FieldSource::Variable, 1, PieceKind::Other).take(2));
+        pieces.extend(pieces_from(FieldSource::Header, 1, PieceKind::Other).take(2));
+        pieces
+            .extend(pieces_from(FieldSource::Query, 1, PieceKind::Parameter).take(MAX_PARAMETERS));
         pieces.push(Piece::new("$request_method", request.method(), 2));
         let origin = self.origin();
-        pieces.extend(origin.map(|it| Piece::new("$host", it.lower_case_host(request), 3)));
+        pieces.extend(origin.map(|origin| Piece::new("$host", origin.lower_case_host(request), 3)));
         let query = self.query().filter(|query| !query.is_empty());
-        pieces
-            .extend(query.map(|it| Piece { kind: Kind::WholeQuery, ..Piece::new("$args", it, 3) }));
-        pieces.extend(of(FieldSource::Cookie, 2, Kind::Other).take(2));
-        pieces.extend(origin.map(|it| Piece::new("$base_url", it.text, 8)));
+        pieces.extend(
+            query.map(|query| Piece {
+                kind: PieceKind::WholeQuery,
+                ..Piece::new("$args", query, 3)
+            }),
+        );
+        pieces.extend(pieces_from(FieldSource::Cookie, 2, PieceKind::Other).take(2));
+        pieces.extend(origin.map(|origin| Piece::new("$base_url", origin.text, 8)));
         pieces.retain(|piece| !piece.value.is_empty());
         pieces.truncate(MAX_EXTRAS);
-        for field in self.link.in_place(FieldSource::Query) {
+        for field in self.link.fields_from(FieldSource::Query) {
             let decoded = form_decode(request, field.sent);
             let variable = field.variable();
             let raw = pieces.iter_mut().find(|piece| Some(&piece.text) == variable.as_ref());
@@ -249,7 +259,7 @@ impl<'a> Layout<'a> {
         } else if text.contains(['+', '/', '=']) && !text.contains(['-', '_']) {
             draft.set("encoding", "base64");
         }
-        self.write_lines(&mut draft, template);
+        self.write_nginx_lines(&mut draft, template);
         draft.variables = self.variables();
         draft
     }
@@ -263,20 +273,20 @@ impl<'a> Layout<'a> {
         if let Some(ttl) = self.ttl.and_then(Field::variable) {
             draft.set("issued", &variable);
             draft.set("ttl", &ttl);
-        } else if self.is_native_pair() {
+        } else if self.is_hash_comma_expiry() {
             // No option is needed, because the policy reads an expiry after a comma by default.
         } else if is_time_of_issue(field, time.seconds, now) {
             draft.set("issued", &variable);
             draft.set("ttl", GUESSED_TTL);
-            let note = "The link's time looks like its time of issue. If it is its end, write \
+            let comment = "The link's time looks like its time of issue. If it is its end, write \
                 expires here, and remove ttl.";
-            draft.note("issued", note);
+            draft.add_comment("issued", comment);
         } else {
             draft.set("expires", &variable);
-            if !lies_ahead(time.seconds, now) && !field.names_an_end() {
-                let note = "The link's time is past, and is taken for its end. If it is its time \
+            if !is_in_future(time.seconds, now) && !field.name_suggests_expiry() {
+                let comment = "The link's time is past, and is taken for its end. If it is its time \
                     of issue, write issued here, and add a ttl in seconds.";
-                draft.note("expires", note);
+                draft.add_comment("expires", comment);
             }
         }
         if time.format != Format::Decimal {
@@ -286,23 +296,23 @@ impl<'a> Layout<'a> {
 
     /// Returns true if the token is `HASH,EXPIRY` in a field that has a variable, which a policy
     /// can read directly.
-    fn is_native_pair(&self) -> bool {
-        let is_comma = |joined: Joined| joined.separator == ',' && !joined.is_time_first;
+    fn is_hash_comma_expiry(&self) -> bool {
+        let is_comma = |joined: JoinedTime| joined.separator == ',' && !joined.is_time_first;
         self.token.joined.is_some_and(is_comma)
             && self.field.segment().is_none()
             && self.ttl.is_none()
     }
 
     fn signature_variable(&self) -> String {
-        let is_whole = self.token.joined.is_none() || self.is_native_pair();
+        let is_whole = self.token.joined.is_none() || self.is_hash_comma_expiry();
         self.field.variable().filter(|_| is_whole).unwrap_or_else(|| "$link_hash".into())
     }
 
     fn time_variable(&self) -> String {
-        let own = self.time.filter(|_| self.token.joined.is_none());
-        match own.and_then(|(field, _)| field.variable()) {
+        let separate_time = self.time.filter(|_| self.token.joined.is_none());
+        match separate_time.and_then(|(field, _)| field.variable()) {
             Some(variable) => variable,
-            None if self.is_native_pair() => "$secure_link_expires".into(),
+            None if self.is_hash_comma_expiry() => "$secure_link_expires".into(),
             None => "$link_time".into(),
         }
     }
@@ -314,20 +324,23 @@ impl<'a> Layout<'a> {
     /// Returns true if a template may sign `field` as an ordinary value. The token's own fields are
     /// excluded. If this layout has no time, so is every field with a time, because the link would
     /// then never expire.
-    fn is_free(&self, field: &Field) -> bool {
-        let own = [Some(self.field), self.time.map(|(field, _)| field), self.ttl];
-        !own.into_iter().flatten().any(|it| it.place == field.place && it.name == field.name)
+    fn is_signable(&self, field: &Field) -> bool {
+        let token_fields = [Some(self.field), self.time.map(|(field, _)| field), self.ttl];
+        !token_fields
+            .into_iter()
+            .flatten()
+            .any(|token_field| token_field.source == field.source && token_field.name == field.name)
             && (self.time.is_some() || Time::read(&field.text).is_none())
     }
 
     /// Returns the value of `$args`, if a template can use it.
     fn query(&self) -> Option<&'a [u8]> {
         let Link { request, url, .. } = *self.link;
-        let mut parameters = self.link.in_place(FieldSource::Query);
+        let mut parameters = self.link.fields_from(FieldSource::Query);
         if self.time.is_none() && parameters.any(|field| Time::read(&field.text).is_some()) {
             return None;
         }
-        match self.field.place {
+        match self.field.source {
             FieldSource::Query if self.signature_variable() == "$link_hash" => None,
             FieldSource::Query => {
                 Some(without(request, url.query, &[self.field.name.as_str().into()]))
@@ -337,19 +350,19 @@ impl<'a> Layout<'a> {
     }
 
     /// Splits the path around the token, if the token is in the path.
-    fn split(&self) -> Option<Split<'a>> {
-        let at = self.field.segment()?;
-        let time = self.time.and_then(|(field, _)| field.segment()).unwrap_or(at);
+    fn split(&self) -> Option<SplitPath<'a>> {
+        let index = self.field.segment()?;
+        let time = self.time.and_then(|(field, _)| field.segment()).unwrap_or(index);
         let segments: Vec<_> = self.link.segments().collect();
-        let (before, rest) = segments.split_at_checked(at.min(time))?;
-        let (token, after) = rest.split_at_checked(at.abs_diff(time) + 1)?;
+        let (before, rest) = segments.split_at_checked(index.min(time))?;
+        let (token, after) = rest.split_at_checked(index.abs_diff(time) + 1)?;
         let join = |fields: &[&Field]| {
             fields.iter().flat_map(|field| [b"/", field.sent].concat()).collect::<Vec<_>>()
         };
         let is_token_last = after.is_empty();
         let (head, file) = if is_token_last { (&[][..], before) } else { (before, after) };
         let file = split_at(&join(file), 1).1.to_vec();
-        Some(Split { head: join(head), token: token.to_vec(), file, is_token_last })
+        Some(SplitPath { head: join(head), token: token.to_vec(), file, is_token_last })
     }
 
     fn served(&self, sent: &[u8]) -> Vec<u8> {
@@ -363,7 +376,7 @@ impl<'a> Layout<'a> {
         let mut variables = vec![("link_hash", self.digest().text.into())];
         variables.extend(self.time.map(|(_, time)| ("link_time", time.text.into())));
         let (head, file) = match self.split() {
-            Some(Split { head, file, .. }) => {
+            Some(SplitPath { head, file, .. }) => {
                 let served = (self.served(&head), self.served(&file));
                 variables
                     .extend([("link_folder", directory(&served.1).into()), ("link_sent", file)]);
@@ -380,7 +393,7 @@ impl<'a> Layout<'a> {
     }
 
     /// Adds the `map` and `location` blocks that define the `$link_` variables.
-    fn write_lines(&self, draft: &mut Draft, template: &str) {
+    fn write_nginx_lines(&self, draft: &mut Draft, template: &str) {
         let mut map = |source: &str, name: &str, pattern: &str| {
             draft.http_lines.push(format!("map {source} ${name} {{ \"~{pattern}\" $1; }}"));
         };
@@ -394,30 +407,32 @@ impl<'a> Layout<'a> {
                 map("$uri", name, pattern);
             }
         }
-        let Some(Split { head, token, is_token_last, .. }) = split else {
+        let Some(SplitPath { head, token, is_token_last, .. }) = split else {
             if self.signature_variable() == "$link_hash" {
                 // nginx has no variable for a parameter with a `-` or a `.` in its name.
                 let (source, start, end) =
-                    match self.field.variable().filter(|it| !it.contains('{')) {
+                    match self.field.variable().filter(|variable| !variable.contains('{')) {
                         Some(variable) => (variable, "^".into(), "$"),
                         None => {
-                            let name = literal(self.field.name.as_bytes());
+                            let name = literal_pattern(self.field.name.as_bytes());
                             ("$args".into(), format!("(?:^|&){name}="), "(?:&|$)")
                         }
                     };
-                for (name, opens) in [("link_hash", ["(", "(?:"]), ("link_time", ["(?:", "("])] {
+                for (name, group_starts) in
+                    [("link_hash", ["(", "(?:"]), ("link_time", ["(?:", "("])]
+                {
                     map(
                         &source,
                         name,
-                        &format!("{start}{}{end}", self.pattern(self.field, opens, true)),
+                        &format!("{start}{}{end}", self.pattern(self.field, group_starts, true)),
                     );
                 }
             }
             return;
         };
 
-        let token = |opens, is_sent| {
-            let segments = token.iter().map(|field| self.pattern(field, opens, is_sent));
+        let token = |group_starts, is_sent| {
+            let segments = token.iter().map(|field| self.pattern(field, group_starts, is_sent));
             segments.collect::<Vec<_>>().join("/")
         };
         if template.contains("link_sent") {
@@ -426,7 +441,7 @@ impl<'a> Layout<'a> {
             let token = token(["(?:"; 2], true);
             let pattern = match is_token_last {
                 true => format!("^/([^?]+)/{token}(?:\\?|$)"),
-                false => format!("^{}/{token}/([^?]+)", literal(&head)),
+                false => format!("^{}/{token}/([^?]+)", literal_pattern(&head)),
             };
             map("$request_uri", "link_sent", &pattern);
         }
@@ -441,7 +456,9 @@ impl<'a> Layout<'a> {
         let (start, variable) = match head.is_empty() {
             true => (String::new(), ""),
             false if is_signed => ("(?<link_head>/.+?)".into(), "$link_head"),
-            false => (format!("(?<link_head>{})", literal(&self.served(&head))), "$link_head"),
+            false => {
+                (format!("(?<link_head>{})", literal_pattern(&self.served(&head))), "$link_head")
+            }
         };
         let pattern = match is_token_last {
             true => format!("^/{file}/{token}$"),
@@ -471,8 +488,8 @@ impl<'a> Layout<'a> {
             Some(Format::Iso8601) => format!("{time}[\\dTZ:.+-]+)"),
             _ => format!("{time}\\d+)"),
         };
-        let Some(Joined { separator, is_time_first, .. }) = self.token.joined else {
-            return if field.place == self.field.place { hash } else { time };
+        let Some(JoinedTime { separator, is_time_first, .. }) = self.token.joined else {
+            return if field.source == self.field.source { hash } else { time };
         };
         let separator = match is_sent && ",:~|".contains(separator) {
             true => format!("(?:[{separator}]|(?i:%{:X}))", u32::from(separator)),
@@ -484,16 +501,16 @@ impl<'a> Layout<'a> {
 
 impl Piece {
     fn new(text: &str, value: &[u8], odds: u64) -> Self {
-        Self { text: text.into(), value: value.into(), odds, kind: Kind::Other, decoded: None }
+        Self { text: text.into(), value: value.into(), odds, kind: PieceKind::Other, decoded: None }
     }
 }
 
 /// Returns a regular expression that matches exactly `text`, and has no character that is special
 /// to nginx's configuration parser.
-fn literal(text: &[u8]) -> String {
-    let spell = |&byte: &u8| match byte.is_ascii_alphanumeric() || b"/_-".contains(&byte) {
+fn literal_pattern(text: &[u8]) -> String {
+    let escape = |&byte: &u8| match byte.is_ascii_alphanumeric() || b"/_-".contains(&byte) {
         true => char::from(byte).to_string(),
         false => format!("\\x{byte:02X}"),
     };
-    text.iter().map(spell).collect()
+    text.iter().map(escape).collect()
 }

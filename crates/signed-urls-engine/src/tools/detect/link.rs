@@ -1,6 +1,6 @@
 //! Splits a link into fields, and tells which of them look like a signature or a time.
 
-use super::draft::shown;
+use super::draft::display_name;
 use crate::algorithms::ALGORITHMS;
 use crate::crypto::signature::{Hash, Signature};
 use crate::document::section::is_url_safe_name;
@@ -21,12 +21,12 @@ const MAX_LINK_LEN: usize = 32 << 10;
 /// The length of the shortest signature, which is MD5 in base64.
 const MIN_SIGNATURE_LEN: usize = 22;
 /// The smallest number that is taken for a Unix time. It is in 2001.
-const EARLIEST: u64 = 1_000_000_000;
+const MIN_TIME: u64 = 1_000_000_000;
 /// A time at most this many seconds old is probably the time of issue of a link that was just made
 /// for `detect`.
-const FRESH: u64 = 600;
+const MAX_FRESH_AGE: u64 = 600;
 /// The number of seconds by which a signer's clock may be ahead.
-const SKEW: u64 = 5;
+const MAX_CLOCK_SKEW: u64 = 5;
 
 /// A request, split into the fields that could contain a token or be signed.
 pub struct Link<'a> {
@@ -49,7 +49,7 @@ pub enum FieldSource {
 
 /// A query parameter, cookie, header, nginx variable or path segment of the link.
 pub struct Field<'a> {
-    pub place: FieldSource,
+    pub source: FieldSource,
     pub name: String,
     pub sent: &'a [u8],
     /// The value, percent-decoded.
@@ -79,12 +79,12 @@ pub struct Time<'a> {
 #[derive(Clone, Copy)]
 pub struct Token<'a> {
     pub digest: Digest<'a>,
-    pub joined: Option<Joined<'a>>,
+    pub joined: Option<JoinedTime<'a>>,
 }
 
 /// A time that is in the same field as the signature.
 #[derive(Clone, Copy)]
-pub struct Joined<'a> {
+pub struct JoinedTime<'a> {
     pub time: Time<'a>,
     pub separator: char,
     pub is_time_first: bool,
@@ -93,14 +93,14 @@ pub struct Joined<'a> {
 impl<'a> Link<'a> {
     /// Splits `request` into fields. `variables` names the nginx variables that it has a value for.
     pub fn read(request: &'a dyn Request, variables: &[&str]) -> Result<Self, String> {
-        let (url, fault) = Url::parse(request, request.target());
-        if let Some(fault) = fault {
-            return Err(format!("no policy passes this URL: {}", fault.text()));
+        let (url, error) = Url::parse(request, request.target());
+        if let Some(error) = error {
+            return Err(format!("no policy passes this URL: {}", error.text()));
         }
         let mut fields = Vec::new();
-        let mut add = |place, (name, sent): (&[u8], &'a [u8])| {
+        let mut add = |source, (name, sent): (&[u8], &'a [u8])| {
             let text = String::from_utf8_lossy(percent_decode(request, sent)).into();
-            fields.push(Field { place, name: String::from_utf8_lossy(name).into(), sent, text });
+            fields.push(Field { source, name: String::from_utf8_lossy(name).into(), sent, text });
         };
         for pair in pairs(url.query).filter(|pair| !pair.is_empty()) {
             add(FieldSource::Query, name_and_value(pair));
@@ -137,15 +137,17 @@ impl<'a> Link<'a> {
     }
 
     pub(super) fn request_at(&self, base_url: &[u8], variables: &[(&str, Vec<u8>)]) -> UrlRequest {
-        let moved = UrlRequest::moved(self.request, &[], base_url, self.request.target());
+        let copy = UrlRequest::copy_with_url(self.request, &[], base_url, self.request.target());
         let given =
-            self.in_place(FieldSource::Variable).map(|field| (field.name.as_str(), field.sent));
-        let made = variables.iter().map(|(name, value)| (*name, value.as_slice()));
-        given.chain(made).fold(moved, |request, (name, value)| request.with_variable(name, value))
+            self.fields_from(FieldSource::Variable).map(|field| (field.name.as_str(), field.sent));
+        let generated = variables.iter().map(|(name, value)| (*name, value.as_slice()));
+        given
+            .chain(generated)
+            .fold(copy, |request, (name, value)| request.with_variable(name, value))
     }
 
-    pub(super) fn in_place(&self, place: FieldSource) -> impl Iterator<Item = &Field<'a>> {
-        self.fields.iter().filter(move |field| field.place == place)
+    pub(super) fn fields_from(&self, source: FieldSource) -> impl Iterator<Item = &Field<'a>> {
+        self.fields.iter().filter(move |field| field.source == source)
     }
 
     pub(super) fn segments(&self) -> impl Iterator<Item = &Field<'a>> {
@@ -156,22 +158,24 @@ impl<'a> Link<'a> {
     /// first.
     pub(super) fn times(&self) -> Vec<(&Field<'a>, Time<'_>)> {
         let named = self.fields.iter().filter(|field| field.segment().is_none());
-        let mut times: Vec<_> = named.filter_map(|it| Some((it, Time::read(&it.text)?))).collect();
-        times.sort_by_key(|(field, time)| (!field.names_an_end(), u64::MAX - time.seconds));
+        let mut times: Vec<_> =
+            named.filter_map(|field| Some((field, Time::read(&field.text)?))).collect();
+        times.sort_by_key(|(field, time)| (!field.name_suggests_expiry(), u64::MAX - time.seconds));
         times
     }
 
     /// Returns the path segments next to `field` that contain a time.
-    pub(super) fn times_beside(&self, field: &Field) -> Vec<(&Field<'a>, Time<'_>)> {
-        let Some(at) = field.segment() else { return Vec::new() };
-        let beside =
-            self.segments().filter(|it| it.segment().is_some_and(|it| it.abs_diff(at) == 1));
-        beside.filter_map(|it| Some((it, Time::read(&it.text)?))).collect()
+    pub(super) fn adjacent_times(&self, field: &Field) -> Vec<(&Field<'a>, Time<'_>)> {
+        let Some(index) = field.segment() else { return Vec::new() };
+        let adjacent = self
+            .segments()
+            .filter(|other| other.segment().is_some_and(|other| other.abs_diff(index) == 1));
+        adjacent.filter_map(|field| Some((field, Time::read(&field.text)?))).collect()
     }
 
     pub(super) fn has_time(&self) -> bool {
         let mut tokens = self.segments().filter(|field| field.token().is_some());
-        !self.times().is_empty() || tokens.any(|token| !self.times_beside(token).is_empty())
+        !self.times().is_empty() || tokens.any(|token| !self.adjacent_times(token).is_empty())
     }
 
     /// Returns the format of the token in `field`, if an algorithm recognizes it by its structure.
@@ -190,13 +194,13 @@ impl<'a> Link<'a> {
 
 impl Field<'_> {
     pub fn segment(&self) -> Option<usize> {
-        if let FieldSource::Segment(number) = self.place { Some(number) } else { None }
+        if let FieldSource::Segment(number) = self.source { Some(number) } else { None }
     }
 
     /// Returns the variable by which a template refers to this field, if there is one.
     pub fn variable(&self) -> Option<String> {
         let name = &self.name;
-        let variable = match self.place {
+        let variable = match self.source {
             FieldSource::Query => format!("arg_{name}"),
             FieldSource::Cookie => format!("cookie_{name}"),
             FieldSource::Header => format!("http_{}", name.to_ascii_lowercase().replace('-', "_")),
@@ -206,13 +210,13 @@ impl Field<'_> {
         match variable.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_') {
             _ if name.is_empty() || !is_url_safe_name(name) => None,
             true => Some(format!("${variable}")),
-            false => (self.place == FieldSource::Query).then(|| format!("${{{variable}}}")),
+            false => (self.source == FieldSource::Query).then(|| format!("${{{variable}}}")),
         }
     }
 
     /// Returns true if the value has a run of base64 characters that is long enough to be a
     /// signature.
-    pub fn may_hold_signature(&self) -> bool {
+    pub fn may_contain_signature(&self) -> bool {
         let mut runs =
             self.text.as_bytes().split(|&b| !base64::ALPHABET.contains_all(&[b]) && b != b'~');
         runs.any(|run| run.len() >= MIN_SIGNATURE_LEN)
@@ -226,35 +230,38 @@ impl Field<'_> {
                 true => text.split_once(separator)?,
                 false => text.rsplit_once(separator).map(|(digest, time)| (time, digest))?,
             };
-            let joined = Joined { time: Time::read(time)?, separator, is_time_first };
+            let joined = JoinedTime { time: Time::read(time)?, separator, is_time_first };
             Some(Token { digest: Digest::read(digest)?, joined: Some(joined) })
         };
-        let with_time = ",-_.:~|".chars().find_map(|it| joined(it, false).or(joined(it, true)));
+        let with_time = ",-_.:~|"
+            .chars()
+            .find_map(|separator| joined(separator, false).or(joined(separator, true)));
         with_time.or_else(|| Some(Token { digest: Digest::read(text)?, joined: None }))
     }
 
-    pub fn names_an_end(&self) -> bool {
+    pub fn name_suggests_expiry(&self) -> bool {
         let name = self.name.to_ascii_lowercase();
-        name == "e" || ["exp", "end", "until", "valid", "dead"].iter().any(|it| name.contains(it))
+        name == "e"
+            || ["exp", "end", "until", "valid", "dead"].iter().any(|word| name.contains(word))
     }
 
-    pub fn names_a_start(&self) -> bool {
+    pub fn name_suggests_issue_time(&self) -> bool {
         let name = self.name.to_ascii_lowercase();
         ["ts", "iat"].contains(&name.as_str())
-            || ["issue", "stamp", "creat", "start"].iter().any(|it| name.contains(it))
+            || ["issue", "stamp", "creat", "start"].iter().any(|word| name.contains(word))
     }
 
     /// Returns true if the value is a number of seconds, and the name suggests a lifetime.
     pub fn is_ttl(&self) -> bool {
         let name = self.name.to_ascii_lowercase();
-        let is_named = ["ttl", "dur", "life", "max"].iter().any(|it| name.contains(it));
-        (is_named || self.names_an_end())
+        let is_named = ["ttl", "dur", "life", "max"].iter().any(|word| name.contains(word));
+        (is_named || self.name_suggests_expiry())
             && self.text.parse().is_ok_and(|seconds: u32| (1..100_000_000).contains(&seconds))
     }
 
     pub fn describe(&self) -> String {
-        let name = shown(&self.name);
-        match self.place {
+        let name = display_name(&self.name);
+        match self.source {
             FieldSource::Query => format!("the parameter {name}"),
             FieldSource::Cookie => format!("the cookie {name}"),
             FieldSource::Header => format!("the header {name}"),
@@ -282,19 +289,22 @@ impl<'a> Time<'a> {
     pub fn read(text: &'a str) -> Option<Self> {
         Format::NAMES.iter().find_map(|&format_name| {
             let format = Format::from_name(format_name)?;
-            let seconds = format.read(text.as_bytes(), true).ok().filter(|&it| it >= EARLIEST)?;
+            let seconds =
+                format.read(text.as_bytes(), true).ok().filter(|&time| time >= MIN_TIME)?;
             Some(Self { text, seconds, format, format_name })
         })
     }
 }
 
 /// Returns true if `time` is in the future, and so cannot be a time of issue.
-pub fn lies_ahead(time: u64, now: u64) -> bool {
-    time > now.saturating_add(SKEW)
+pub fn is_in_future(time: u64, now: u64) -> bool {
+    time > now.saturating_add(MAX_CLOCK_SKEW)
 }
 
 /// Returns true if `time`, which is in `field`, is more likely the time of issue than the expiry.
 pub fn is_time_of_issue(field: &Field, time: u64, now: u64) -> bool {
-    let is_fresh = now.saturating_sub(time) < FRESH;
-    !lies_ahead(time, now) && !field.names_an_end() && (field.names_a_start() || is_fresh)
+    let is_fresh = now.saturating_sub(time) < MAX_FRESH_AGE;
+    !is_in_future(time, now)
+        && !field.name_suggests_expiry()
+        && (field.name_suggests_issue_time() || is_fresh)
 }

@@ -19,7 +19,7 @@ use self::draft::Draft;
 pub use self::key::{Key, KeySource};
 use self::link::Field;
 pub use self::link::Link;
-pub use self::vendors::changes;
+pub use self::vendors::option_changes;
 use super::repairs::{self, Candidate};
 use super::url_request::UrlRequest;
 use crate::document::loader::Overrides;
@@ -32,12 +32,12 @@ use crate::wire::request::Request;
 use crate::wire::status::Status;
 
 /// The limit on a full search for a template, in 64-byte blocks hashed.
-const BLOCKS: u64 = 4_000_000;
+const FULL_SEARCH_BLOCKS: u64 = 4_000_000;
 /// The limit on a search in which the key or the link is itself a guess.
-pub const FEW_BLOCKS: u64 = 300_000;
+pub const QUICK_SEARCH_BLOCKS: u64 = 300_000;
 /// The maximum number of partly repaired links that are searched, in addition to the fully repaired
 /// one.
-const MAX_REPAIRED: usize = 6;
+const MAX_REPAIRED_SEARCHES: usize = 6;
 
 /// The result of [`detect`].
 pub enum Detection {
@@ -64,9 +64,9 @@ pub fn detect(
     let mut failed = None;
     if let Ok(link) = &as_given {
         let search = Search { link, key: &key, now };
-        match search.run(BLOCKS) {
-            Ok(draft) => return review::write_up(&search, draft),
-            Err(misses) => failed = Some((search, misses)),
+        match search.run(FULL_SEARCH_BLOCKS) {
+            Ok(draft) => return review::complete(&search, draft),
+            Err(attempts) => failed = Some((search, attempts)),
         }
     }
 
@@ -77,23 +77,24 @@ pub fn detect(
         let repaired = with_url_of(candidate, request, variables);
         let Ok(link) = Link::read(&repaired, variables) else { continue };
         let blocks = match Some(at) == cleanest {
-            true => BLOCKS,
+            true => FULL_SEARCH_BLOCKS,
             false
-                if searches < MAX_REPAIRED && link.fields.iter().any(Field::may_hold_signature) =>
+                if searches < MAX_REPAIRED_SEARCHES
+                    && link.fields.iter().any(Field::may_contain_signature) =>
             {
                 searches += 1;
-                FEW_BLOCKS
+                QUICK_SEARCH_BLOCKS
             }
             false => continue,
         };
         let search = Search { link: &link, key: &key, now };
         if let Ok(mut draft) = search.run(blocks) {
             let cause = candidate.cause();
-            draft.note(
+            draft.add_comment(
                 "",
                 format!("The link had to be repaired first, which nginx will not do: {cause}."),
             );
-            return review::write_up(&search, draft);
+            return review::complete(&search, draft);
         }
     }
 
@@ -104,25 +105,27 @@ pub fn detect(
     let inner = inner.as_ref().and_then(|inner| Link::read(inner, variables).ok());
     if let Some(link) = &inner {
         let search = Search { link, key: &key, now };
-        failed = search.run(FEW_BLOCKS).err().map(|misses| (search, misses)).or(failed);
+        failed =
+            search.run(QUICK_SEARCH_BLOCKS).err().map(|attempts| (search, attempts)).or(failed);
     }
-    let Some((search, misses)) = failed else { return Err(as_given.err().unwrap_or_default()) };
+    let Some((search, attempts)) = failed else { return Err(as_given.err().unwrap_or_default()) };
     let by_variant = key.variants().into_iter().find_map(|(key, advice)| {
-        let draft = Search { key: &key, ..search }.run(FEW_BLOCKS).ok()?;
+        let draft = Search { key: &key, ..search }.run(QUICK_SEARCH_BLOCKS).ok()?;
         Some(format!("The link is {}, but {advice}, and run this again.\n", draft.spec.name))
     });
-    Ok(Detection::NoMatch(by_variant.unwrap_or_else(|| no_match::report(&search, &misses))))
+    Ok(Detection::NoMatch(by_variant.unwrap_or_else(|| no_match::report(&search, &attempts))))
 }
 
 /// Returns a copy of `request` and its `variables`, with the candidate's URL.
 fn with_url_of(candidate: &Candidate, request: &dyn Request, variables: &[&str]) -> UrlRequest {
     let (base_url, target) = (candidate.request.base_url(), candidate.request.target());
-    variables.iter().fold(UrlRequest::moved(request, &[], base_url, target), |moved, name| {
-        match request.variable(&name.to_ascii_lowercase()) {
+    variables.iter().fold(
+        UrlRequest::copy_with_url(request, &[], base_url, target),
+        |moved, name| match request.variable(&name.to_ascii_lowercase()) {
             Some(value) => moved.with_variable(name, value),
             None => moved,
-        }
-    })
+        },
+    )
 }
 
 /// A search for a policy under which one key verifies one link.
@@ -135,9 +138,9 @@ pub struct Search<'a> {
 
 /// What a failed search has tried, for the report.
 #[derive(Default)]
-pub struct Misses {
+pub struct Attempts {
     /// The algorithms that found a token of theirs in the link, each with its refusal.
-    near: Vec<(&'static Spec, Trial)>,
+    near_misses: Vec<(&'static Spec, Trial)>,
     /// The number of vendor policies that were tried.
     policies: u64,
     /// The number of templates that were tried.
@@ -146,17 +149,19 @@ pub struct Misses {
 
 impl Search<'_> {
     /// Tries the vendors' algorithms, and then templates until `blocks` blocks have been hashed.
-    pub fn run(&self, blocks: u64) -> Result<Draft, Misses> {
-        let mut misses = Misses::default();
-        let found = vendors::find(self, &mut misses);
-        found.or_else(|| templates::find(self, blocks, &mut misses)).ok_or(misses)
+    pub fn run(&self, blocks: u64) -> Result<Draft, Attempts> {
+        let mut attempts = Attempts::default();
+        let found = vendors::find(self, &mut attempts);
+        found.or_else(|| templates::find(self, blocks, &mut attempts)).ok_or(attempts)
     }
 
     fn load(&self, text: &str) -> Option<Policy> {
         let source =
             Source::parse(text.as_bytes(), Path::new(draft::FILE), load::VOCABULARY).ok()?;
-        let stand_in = self.key.stand_in().map(|secret| move |_: &[u8]| secret.clone());
-        let overrides = Overrides { secret: stand_in.as_ref().map(|edit| edit as _), option: None };
+        let placeholder_secret =
+            self.key.placeholder_secret().map(|secret| move |_: &[u8]| secret.clone());
+        let overrides =
+            Overrides { secret: placeholder_secret.as_ref().map(|edit| edit as _), option: None };
         load::policy(
             &source,
             &source.loader().with_overrides(overrides),

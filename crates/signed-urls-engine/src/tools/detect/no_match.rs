@@ -2,7 +2,7 @@
 
 use super::link::{Field, Time};
 use super::vendors::takes_key;
-use super::{Misses, Search};
+use super::{Attempts, Search};
 use crate::algorithms::ALGORITHMS;
 use crate::token::algorithm::Spec;
 use crate::token::public_keys::PUBLIC_KEY_FILE;
@@ -13,7 +13,7 @@ use crate::wire::status::Status;
 const MAX_FIELDS: usize = 12;
 
 /// Writes the report. It shows no value from the link, because that could be a working credential.
-pub(super) fn report(search: &Search, misses: &Misses) -> String {
+pub(super) fn report(search: &Search, attempts: &Attempts) -> String {
     let link = search.link;
     let mut lines = vec!["No policy fits this link and this key.".to_string()];
     let mut section = |title: &str, items: Vec<String>| {
@@ -26,33 +26,33 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
         let shape = format.or_else(|| shape(field))?;
         Some(format!("{} holds {shape}", field.describe()))
     });
-    let mut looks: Vec<_> = shapes.take(MAX_FIELDS).collect();
-    let has_token = link.fields.iter().any(Field::may_hold_signature);
+    let mut observations: Vec<_> = shapes.take(MAX_FIELDS).collect();
+    let has_token = link.fields.iter().any(Field::may_contain_signature);
     if !has_token {
-        looks.push(
+        observations.push(
             "nothing in it is long enough for a signature; a shortened one never passes".into(),
         );
     }
-    let is_shaped = |status| status == Status::BadSignature;
+    let is_well_formed = |status| status == Status::BadSignature;
     // Many algorithms refuse a parameter with a common name such as `token`, and a list of them all
     // would not help.
-    let is_telling =
-        misses.near.len() <= 2 && !misses.near.iter().any(|(_, trial)| is_shaped(trial.status));
+    let is_informative = attempts.near_misses.len() <= 2
+        && !attempts.near_misses.iter().any(|(_, trial)| is_well_formed(trial.status));
     let is_recognized = ALGORITHMS.iter().any(|spec| link.has_token_of(spec));
-    let near = misses.near.iter().filter(|(spec, trial)| match is_recognized {
+    let near_misses = attempts.near_misses.iter().filter(|(spec, trial)| match is_recognized {
         true => link.has_token_of(spec),
-        false => is_shaped(trial.status) || is_telling,
+        false => is_well_formed(trial.status) || is_informative,
     });
-    looks.extend(near.map(|(spec, trial)| {
+    observations.extend(near_misses.map(|(spec, trial)| {
         let reason = trial.reason.map_or("", Reason::text);
         format!("as {}, it is {} ({reason})", spec.name, trial.status)
     }));
-    section("The link:", looks);
+    section("The link:", observations);
 
-    let mut tried = vec![format!("{} settings of the vendors' algorithms", misses.policies)];
-    if misses.templates > 0 {
+    let mut tried = vec![format!("{} settings of the vendors' algorithms", attempts.policies)];
+    if attempts.templates > 0 {
         let pieces = "the key, the time, the path, the query and the rest of the request";
-        tried.push(format!("{} templates, of {pieces}", misses.templates));
+        tried.push(format!("{} templates, of {pieces}", attempts.templates));
     }
     section("Tried:", tried);
 
@@ -119,6 +119,6 @@ fn shape(field: &Field) -> Option<String> {
     let time = Time::read(&field.text).map(|time| format!("a time ({})", time.format_name));
     let len = field.text.chars().count();
     time.or_else(|| {
-        field.may_hold_signature().then(|| format!("{len} characters, perhaps a token"))
+        field.may_contain_signature().then(|| format!("{len} characters, perhaps a token"))
     })
 }

@@ -3,7 +3,7 @@
 
 use super::draft::Draft;
 use super::link::{Field, FieldSource, Link};
-use super::{Misses, Search, Trial};
+use super::{Attempts, Search, Trial};
 use crate::algorithms::ALGORITHMS;
 use crate::algorithms::for_detect::{CUSTOM, SECURE_LINK};
 use crate::crypto::signature::Hash;
@@ -25,28 +25,28 @@ const MAX_RULE_PATHS: usize = 6;
 pub const GUESSED_TTL: &str = "3600";
 
 /// Returns the draft with the fewest options under which the link's signature is valid.
-pub(super) fn find(search: &Search, misses: &mut Misses) -> Option<Draft> {
+pub(super) fn find(search: &Search, attempts: &mut Attempts) -> Option<Draft> {
     let link = search.link;
     let fixed =
         ALGORITHMS.iter().filter(|spec| takes_key(spec, search.key.option) && !has_template(spec));
     let drafts: Vec<_> = fixed.flat_map(|spec| drafts(spec, link)).collect();
     let paths = rule_paths(link);
     let paths = std::iter::once(None).chain(paths.iter().map(Some));
-    let mut placed: Vec<_> =
+    let mut candidates: Vec<_> =
         paths.flat_map(|path| drafts.iter().map(move |draft| (draft, path))).collect();
-    placed.sort_by_key(|(draft, path)| {
+    candidates.sort_by_key(|(draft, path)| {
         let has_guess =
             draft.spec.hints.guesses.iter().any(|(option, _)| draft.get(option).is_some());
         (has_guess, draft.options.len() + usize::from(path.is_some()))
     });
 
     let has_time = link.has_time();
-    placed.into_iter().take(MAX_POLICIES / (1 + link.len / 1024)).find_map(|(draft, path)| {
+    candidates.into_iter().take(MAX_POLICIES / (1 + link.len / 1024)).find_map(|(draft, path)| {
         let draft = Draft { path: path.cloned(), ..draft.clone() };
-        misses.policies += 1;
+        attempts.policies += 1;
         let trial = search.trial(&draft)?;
         if !trial.status.has_verified_signature() {
-            note_miss(misses, &draft, trial, link);
+            record_near_miss(attempts, &draft, trial, link);
             return None;
         }
         // Reject a format that signs the link's time as an ordinary parameter, because the link
@@ -57,11 +57,11 @@ pub(super) fn find(search: &Search, misses: &mut Misses) -> Option<Draft> {
 }
 
 /// Returns each value of each option of `spec` that the link may have been signed with.
-pub fn changes(spec: &'static Spec, link: &Link) -> Vec<(&'static str, String)> {
-    let of = |option: &'static OptionSpec| {
-        values(spec, option, link).into_iter().map(|it| (option.name, it))
+pub fn option_changes(spec: &'static Spec, link: &Link) -> Vec<(&'static str, String)> {
+    let changes_of = |option: &'static OptionSpec| {
+        values(spec, option, link).into_iter().map(|value| (option.name, value))
     };
-    spec.options.iter().flat_map(of).collect()
+    spec.options.iter().flat_map(changes_of).collect()
 }
 
 pub(super) fn has_template(spec: &Spec) -> bool {
@@ -92,8 +92,9 @@ fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
             Kind::Number(..) if option.required => vec![GUESSED_TTL.into()],
             _ => values(spec, option, link),
         };
-        let set =
-            drafts.iter().flat_map(|draft| values.iter().map(|it| draft.with(option.name, it)));
+        let set = drafts
+            .iter()
+            .flat_map(|draft| values.iter().map(|value| draft.with(option.name, value)));
         let set: Vec<_> = set.collect();
         // Never leave an option at `auto`, which would accept forms other than the link's, and
         // might sign in another form.
@@ -121,24 +122,26 @@ fn values(spec: &Spec, option: &OptionSpec, link: &Link) -> Vec<String> {
         Kind::Flag => vec!["true".into(), "false".into()],
         Kind::Name if spec.hints.time_field_options.contains(&option.name) => {
             // `Link::times` leaves out times of 12 digits, such as a date written as yyyyMMddHHmm.
-            let is_date = |it: &&Field| it.text.len() == 12 && it.text.parse::<u64>().is_ok();
+            let is_date =
+                |field: &&Field| field.text.len() == 12 && field.text.parse::<u64>().is_ok();
             let times = link.times().into_iter().map(|(field, _)| field);
             names(times.chain(link.fields.iter().filter(is_date)))
         }
         Kind::Name => {
             let mut fields: Vec<_> =
-                link.fields.iter().filter(|field| field.may_hold_signature()).collect();
+                link.fields.iter().filter(|field| field.may_contain_signature()).collect();
             fields.sort_by_cached_key(|field| field.token().is_none());
             let recognized = link.fields.iter().filter(|field| link.token_format(field).is_some());
             names(recognized.chain(fields))
         }
         Kind::List if option.name == FROM.name => {
-            let places = [
+            let sources = [
                 (FieldSource::Query, "query"),
                 (FieldSource::Cookie, "cookie"),
                 (FieldSource::Header, "header"),
             ];
-            let used = places.into_iter().filter(|&(place, _)| link.in_place(place).count() > 0);
+            let used =
+                sources.into_iter().filter(|&(source, _)| link.fields_from(source).count() > 0);
             used.map(|(_, name)| name.into()).collect()
         }
         _ => Vec::new(),
@@ -151,11 +154,11 @@ fn has_length_of(field: &Field, hash: Hash) -> bool {
 }
 
 fn names<'f>(fields: impl Iterator<Item = &'f Field<'f>>) -> Vec<String> {
-    first_few(fields.map(|field| field.name.clone()))
+    first_distinct_names(fields.map(|field| field.name.clone()))
 }
 
 /// Returns the first [`MAX_NAMES`] distinct names that a policy can contain.
-fn first_few(names: impl Iterator<Item = String>) -> Vec<String> {
+fn first_distinct_names(names: impl Iterator<Item = String>) -> Vec<String> {
     let mut seen = rustc_hash::FxHashSet::default();
     let names = names.filter(|name| !name.is_empty() && is_url_safe_name(name));
     names.filter(|name| seen.insert(name.clone())).take(MAX_NAMES).collect()
@@ -165,12 +168,12 @@ fn first_few(names: impl Iterator<Item = String>) -> Vec<String> {
 /// either in a field or in the base64 JSON that a cookie starts with.
 fn key_names(link: &Link) -> Vec<String> {
     let texts = link.fields.iter().flat_map(|field| {
-        let start = field.text.split('.').next().filter(|_| field.place == FieldSource::Cookie);
+        let start = field.text.split('.').next().filter(|_| field.source == FieldSource::Cookie);
         let json = start.and_then(|start| base64::decode(link.request, start.as_bytes()));
         let json = json.map(|json| String::from_utf8_lossy(json).into_owned());
         std::iter::once(format!("{}={}", field.name, field.text)).chain(json)
     });
-    first_few(texts.filter_map(|text| {
+    first_distinct_names(texts.filter_map(|text| {
         let mut markers = ALGORITHMS.iter().flat_map(|spec| spec.hints.key_name_markers);
         let (_, rest) = markers.find_map(|marker| text.split_once(marker))?;
         Some(rest.bytes().take_while(|&b| is_unreserved(b)).map(char::from).collect())
@@ -192,18 +195,22 @@ fn rule_paths(link: &Link) -> Vec<String> {
 }
 
 /// Records, for each algorithm, the refusal that came closest to passing.
-fn note_miss(misses: &mut Misses, draft: &Draft, trial: Trial, link: &Link) {
+fn record_near_miss(attempts: &mut Attempts, draft: &Draft, trial: Trial, link: &Link) {
     let spec = draft.spec;
     // An algorithm finds a token in any field that an option names, so such a refusal shows
     // nothing.
-    let is_renamed = (draft.spec.options.iter())
+    let names_a_field = (draft.spec.options.iter())
         .any(|option| matches!(option.kind, Kind::Name) && draft.get(option.name).is_some());
-    let is_bound = draft.get(BIND_CLIENT_IP.name).is_some() && link.request.client_ip().is_none();
-    if trial.status == Status::Missing || is_bound || is_renamed && !link.has_token_of(spec) {
+    let lacks_client_ip =
+        draft.get(BIND_CLIENT_IP.name).is_some() && link.request.client_ip().is_none();
+    if trial.status == Status::Missing
+        || lacks_client_ip
+        || names_a_field && !link.has_token_of(spec)
+    {
         return;
     }
-    match misses.near.iter_mut().find(|(known, _)| known.name == spec.name) {
-        None => misses.near.push((spec, trial)),
+    match attempts.near_misses.iter_mut().find(|(known, _)| known.name == spec.name) {
+        None => attempts.near_misses.push((spec, trial)),
         // A token with a format of its own can be malformed even though its signature is valid.
         Some((_, earlier))
             if earlier.status == Status::Malformed && spec.hints.token_format.is_none() =>
