@@ -1,4 +1,5 @@
-//! `?token=H&expires=E`, where H = base64url(MD5(secret + PATH + E + the address, if bound)).
+//! Bunny's basic token: `?token=H&expires=E`, where H = base64url(MD5(secret + PATH + E + IP)). IP
+//! is the client's address with `bindClientIp`, and is empty otherwise.
 
 use super::BIND_CLIENT_IP;
 use super::prelude::*;
@@ -10,13 +11,13 @@ pub static SPEC: Spec =
 struct BunnyBasic {
     keys: Keys<KeyedHash>,
     names: [Name; 2],
-    bound: bool,
+    binds_client: bool,
 }
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
-    let bound = section.flag(&BIND_CLIENT_IP).unwrap_or(false);
+    let binds_client = section.flag(&BIND_CLIENT_IP).unwrap_or(false);
     let keys = section.secrets(|secret| Ok(KeyedHash::new(Hash::Md5, secret)))?;
-    Some(Box::new(BunnyBasic { keys, names: names(["token", "expires"]), bound }))
+    Some(Box::new(BunnyBasic { keys, names: names(["token", "expires"]), binds_client }))
 }
 
 impl Algorithm for BunnyBasic {
@@ -24,7 +25,7 @@ impl Algorithm for BunnyBasic {
         let [hash, expiry] = view.decoded_params()?;
         let expires = time::parse_ten_digits(expiry)?;
         let hash = Signature::from_base64(hash, Hash::Md5)?;
-        let client = view.binding(self.bound)?;
+        let client = view.binding(self.binds_client)?;
         let claims =
             self.keys.verify_path(view, |path| message(path, expiry, client.text), &hash)?;
         Ok(claims.bound_to(client.address).valid_through(view, expires))
@@ -34,14 +35,17 @@ impl Algorithm for BunnyBasic {
         &self.names
     }
 
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let (expiry, client) = (order.expires.to_string(), order.bound_ip_text(self.bound)?);
-        let hash = order.key(&self.keys)?.material.sign(&message(
-            order.path.as_bytes(),
+    #[cfg(feature = "tools")]
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let (expiry, client) =
+            (signing.expires.to_string(), signing.bound_ip_text(self.binds_client)?);
+        let hash = signing.key(&self.keys)?.material.sign(&message(
+            signing.path.as_bytes(),
             expiry.as_bytes(),
             client.as_bytes(),
         ));
-        Ok(order.with_params(format_args!("token={}&expires={expiry}", hash.base64_url_unpadded())))
+        Ok(signing
+            .with_params(format_args!("token={}&expires={expiry}", hash.base64_url_unpadded())))
     }
 }
 

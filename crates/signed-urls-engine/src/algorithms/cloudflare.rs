@@ -1,10 +1,16 @@
-//! `?mac=M&expiry=E`, where M = base64(HMAC-SHA256(secret, PATH + "@" + E)).
+//! The token of Cloudflare's Workers sample: `?mac=M&expiry=E`, where M =
+//! base64(HMAC-SHA256(secret, PATH + "@" + E)).
 
 use super::prelude::*;
 use crate::wire::encoding::query_value;
 
-pub static SPEC: Spec =
-    Spec { keys: SECRETS, options: &[TOKEN_NAME, EXPIRY_NAME], ..Spec::new("cloudflare", load) };
+pub static SPEC: Spec = Spec {
+    keys: SECRETS,
+    options: &[TOKEN_NAME, EXPIRY_NAME],
+    #[cfg(feature = "tools")]
+    hints: Hints { time_field_options: &[EXPIRY_NAME.name], ..Hints::DEFAULT },
+    ..Spec::new("cloudflare", load)
+};
 
 const TOKEN_NAME: OptionSpec = OptionSpec::new("queryParamTokenName", Kind::Name, "Default: mac.");
 const EXPIRY_NAME: OptionSpec =
@@ -39,10 +45,11 @@ impl Algorithm for Cloudflare {
         &self.names
     }
 
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let ([mac_name, expiry_name], expiry) = (&self.names, order.expires);
-        let mac = order.key(&self.keys)?.sign(&format!("{}@{expiry}", order.path));
-        Ok(order.with_params(format_args!(
+    #[cfg(feature = "tools")]
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let ([mac_name, expiry_name], expiry) = (&self.names, signing.expires);
+        let mac = signing.key(&self.keys)?.sign(&format!("{}@{expiry}", signing.path));
+        Ok(signing.with_params(format_args!(
             "{mac_name}={}&{expiry_name}={expiry}",
             query_value(mac.base64())
         )))

@@ -1,6 +1,6 @@
 //! Amazon CloudFront: canned and custom policies, in the query or in cookies, signed with RSA or
-//! P-256. The policy's `Resource` and conditions are checked on every request; only the
-//! signature's verdict is remembered.
+//! P-256. The policy's `Resource` and conditions are checked on every request. Only the result of
+//! verifying the signature is cached.
 
 use std::fmt;
 
@@ -14,6 +14,8 @@ use serde::{Deserialize, Deserializer};
 
 use super::prelude::*;
 use crate::crypto::public_key::{PublicKey, Scheme, Verifier};
+#[cfg(feature = "tools")]
+use crate::token::algorithm::hints::RefusedRequest;
 use crate::token::link::Fingerprint;
 use crate::token::public_keys::{PUBLIC_KEY, PUBLIC_KEY_FILE};
 use crate::token::scope::Coverage;
@@ -26,7 +28,12 @@ use crate::wire::glob::{Escapes, Glob};
 use crate::wire::origin::Origin;
 use crate::wire::url::directory;
 
-pub static SPEC: Spec = Spec { keys: &[KEYS], ..Spec::new("cloudfront", load) };
+pub static SPEC: Spec = Spec {
+    keys: &[KEYS],
+    #[cfg(feature = "tools")]
+    hints: Hints { key_name_markers: &["Key-Pair-Id="], explain_refusal, ..Hints::DEFAULT },
+    ..Spec::new("cloudfront", load)
+};
 
 const KEYS: OptionSpec = OptionSpec::new(
     "keys",
@@ -36,14 +43,16 @@ const KEYS: OptionSpec = OptionSpec::new(
 .required();
 
 const FIELDS: [&str; 5] = ["Signature", "Key-Pair-Id", "Expires", "Policy", "Hash-Algorithm"];
-/// The standard alphabet with `-` for `+`, `~` for `/` and `_` for `=`. No other is taken.
+/// CloudFront's base64, which has `-` for `+`, `~` for `/` and `_` for `=`. No other alphabet is
+/// accepted.
 static BASE64: GeneralPurpose = {
     const DIGITS: &str = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-~";
     let Some(padding) = Symbol::new(b'_') else { unreachable!() };
     let Ok(alphabet) = Alphabet::new_with_padding(DIGITS, padding) else { unreachable!() };
     GeneralPurpose::new(&alphabet, PAD_INDIFFERENT)
 };
-/// Stands for a `Resource`'s `\?`. JSON allows this byte in a string, and no URL has it.
+/// The byte that replaces `\?` in a `Resource`. JSON allows this byte in a string, and no URL
+/// contains it.
 const QUERY_MARK: u8 = 0x7F;
 
 struct CloudFront {
@@ -52,7 +61,7 @@ struct CloudFront {
     cookies: [Name; 5],
 }
 
-/// The values of [`FIELDS`], as sent.
+/// The values of [`FIELDS`], as they were sent.
 type Token<'a> = [Option<&'a [u8]>; 5];
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
@@ -69,9 +78,11 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 impl Algorithm for CloudFront {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         if view.params.is_empty() {
-            any(sets(view.cookies(&self.cookies)), |token| self.check(view, token))
+            any(tokens_from_cookies(view.cookies(&self.cookies)), |token| {
+                self.verify_token(view, token)
+            })
         } else if view.params.has_token() {
-            self.check(view, view.params.sent()?)
+            self.verify_token(view, view.params.sent()?)
         } else {
             Err(refusal!(Missing, "the query has CloudFront parameters, and no Signature").into())
         }
@@ -81,31 +92,32 @@ impl Algorithm for CloudFront {
         &self.params
     }
 
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let (origin, private) = (order.origin()?, order.private_key()?);
-        let (prefix, address) = (order.prefix()?, order.client_ip());
-        let custom = prefix.is_some() || address.is_some();
-        let resource = match (prefix, order.query) {
-            _ if !custom => format!("{origin}{}", order.target()),
+    #[cfg(feature = "tools")]
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let (origin, private) = (signing.origin()?, signing.private_key()?);
+        let (prefix, address) = (signing.prefix()?, signing.client_ip());
+        let is_custom = prefix.is_some() || address.is_some();
+        let resource = match (prefix, signing.query) {
+            _ if !is_custom => format!("{origin}{}", signing.target()),
             (Some(prefix), _) => format!("{origin}{}*", prefix.replace('*', "%2A")),
-            (None, "") => format!("{origin}{}", order.path.replace('*', "%2A")),
+            (None, "") => format!("{origin}{}", signing.path.replace('*', "%2A")),
             (None, query) if query.contains(['*', '?']) => {
                 return cannot("a custom policy cannot hold a plain * or ? in a query");
             }
-            (None, query) => format!(r"{origin}{}\\?{query}", order.path.replace('*', "%2A")),
+            (None, query) => format!(r"{origin}{}\\?{query}", signing.path.replace('*', "%2A")),
         };
         let source = address.map(|address| {
             format!(r#","IpAddress":{{"AWS:SourceIp":"{}"}}"#, ipnet::IpNet::from(address))
         });
-        let policy = statement(
-            order.request,
+        let policy = policy_json(
+            signing.request,
             resource.as_bytes(),
-            order.expires.to_string().as_bytes(),
+            signing.expires.to_string().as_bytes(),
             &source.unwrap_or_default(),
         );
 
-        let keys = match order.key_is_chosen() {
-            true => std::slice::from_ref(order.key(&self.keys)?),
+        let keys = match signing.key_is_chosen() {
+            true => std::slice::from_ref(signing.key(&self.keys)?),
             false => &self.keys.0,
         };
         let signed = keys.iter().find_map(|key| {
@@ -114,13 +126,13 @@ impl Algorithm for CloudFront {
         let Some((key, signature)) = signed else {
             return cannot("the private key does not belong to its public key");
         };
-        let terms = if custom {
+        let expiry_or_policy = if is_custom {
             format!("Policy={}", BASE64.encode(policy))
         } else {
-            format!("Expires={}", order.expires)
+            format!("Expires={}", signing.expires)
         };
-        Ok(order.with_params(format_args!(
-            "{terms}&Signature={}&Key-Pair-Id={}&Hash-Algorithm=SHA256",
+        Ok(signing.with_params(format_args!(
+            "{expiry_or_policy}&Signature={}&Key-Pair-Id={}&Hash-Algorithm=SHA256",
             BASE64.encode(&signature),
             key.name()
         )))
@@ -132,7 +144,7 @@ impl Algorithm for CloudFront {
 }
 
 impl CloudFront {
-    fn check<'a>(&'a self, view: &View<'a>, token: Token<'a>) -> VerifyResult<'a> {
+    fn verify_token<'a>(&'a self, view: &View<'a>, token: Token<'a>) -> VerifyResult<'a> {
         let [signature, key_name, expiry, policy, hash] =
             token.map(|value| value.map(|text| view.decode(text)));
         let (Some(signature), Some(key_name)) = (signature, key_name) else {
@@ -166,11 +178,12 @@ impl CloudFront {
                     (view.request, if query.is_empty() { b"" } else { b"?" });
                 let claims = view.signed_at(&origin, |origin| {
                     let url = concat(request, &[origin, view.url.path, mark, query]);
-                    verify(statement(request, escape_json(request, url), expiry, ""))
+                    verify(policy_json(request, escape_json(request, url), expiry, ""))
                 })?;
                 Ok(claims.for_signed_path().with_signed_query(query).valid_before(view, expires))
             }
-            // Some signers write `Expires` beside a policy. It is not signed, so it says nothing.
+            // Some signers write `Expires` beside a policy. That value is not signed, so it is
+            // ignored.
             (_, Some(policy)) => {
                 let policy = decode(view.request, policy)?;
                 check_policy(verify(policy)?, view, &origin, query, policy)
@@ -180,33 +193,49 @@ impl CloudFront {
     }
 }
 
+/// A custom policy is refused with `TimeInMilliseconds` for any expiry of more than ten digits, so
+/// this blames milliseconds only if the policy contains a number of 13 digits.
+#[cfg(feature = "tools")]
+fn explain_refusal(refused: &RefusedRequest, _: &Section) -> Option<String> {
+    let has_13_digits =
+        |text: &String| text.split(|c: char| !c.is_ascii_digit()).any(|digits| digits.len() == 13);
+    let texts = refused.signed_texts;
+    refused.common_cause().filter(|_| texts.is_empty() || texts.iter().any(has_13_digits))
+}
+
 fn verifier(key: &PublicKey, hash: Hash) -> Option<&Verifier> {
     key.with(Scheme::Pkcs1(hash)).or_else(|| key.with(Scheme::P256Der(hash)))
 }
 
-/// A browser sends the cookies of each `Path` together, so the nth of each name belong together.
-/// Where a name has fewer, its last serves.
-fn sets<'a>(
+/// Groups the cookies into tokens. A browser sends the cookies of each `Path` together, so the nth
+/// cookies of all names belong to one token. If a name has fewer cookies, its last is used again.
+fn tokens_from_cookies<'a>(
     [signatures, key_names, expiries, policies, hashes]: [Values<'a>; 5],
 ) -> impl Iterator<Item = Token<'a>> {
-    let mut terms: ArrayVec<_, { 2 * MAX_VALUES_PER_NAME }> =
+    let mut expiry_or_policy: ArrayVec<_, { 2 * MAX_VALUES_PER_NAME }> =
         expiries.iter().map(|&expiry| (Some(expiry), None)).collect();
-    terms.extend(policies.iter().map(|&policy| (None, Some(policy))));
-    terms.sort_unstable_by_key(|(expiry, policy)| expiry.or(*policy).map(<[u8]>::as_ptr));
+    expiry_or_policy.extend(policies.iter().map(|&policy| (None, Some(policy))));
+    expiry_or_policy
+        .sort_unstable_by_key(|(expiry, policy)| expiry.or(*policy).map(<[u8]>::as_ptr));
     let count = if signatures.is_empty() {
         0
     } else {
-        signatures.len().max(terms.len()).max(key_names.len())
+        signatures.len().max(expiry_or_policy.len()).max(key_names.len())
     };
-    // A set signed over SHA-1 has no cookie for the hash, so with fewer of those either may be meant.
-    let unsure = !hashes.is_empty() && hashes.len() < signatures.len();
-    // Where every set has both `Expires` and `Policy`, two terms go with each signature.
-    let per_set = 1 + usize::from([expiries.len(), policies.len()] == [signatures.len(); 2]);
+    // A token that is signed with SHA-1 has no hash cookie. If there are fewer hash cookies than
+    // signatures, each token is therefore tried with and without one.
+    let is_hash_ambiguous = !hashes.is_empty() && hashes.len() < signatures.len();
+    // If every token has both `Expires` and `Policy`, each signature is tried with two of them.
+    let tries_per_signature =
+        1 + usize::from([expiries.len(), policies.len()] == [signatures.len(); 2]);
     (0..count).flat_map(move |index| {
-        let nth = |values: &Values<'a>| values.get(index / per_set).or(values.last()).copied();
-        let (expiry, policy) = terms.get(index).or(terms.last()).copied().unwrap_or_default();
-        let set = |hash| [nth(&signatures), nth(&key_names), expiry, policy, hash];
-        [set(nth(&hashes)), set(None)].into_iter().take(1 + usize::from(unsure))
+        let nth = |values: &Values<'a>| {
+            values.get(index / tries_per_signature).or(values.last()).copied()
+        };
+        let (expiry, policy) =
+            expiry_or_policy.get(index).or(expiry_or_policy.last()).copied().unwrap_or_default();
+        let token = |hash| [nth(&signatures), nth(&key_names), expiry, policy, hash];
+        [token(nth(&hashes)), token(None)].into_iter().take(1 + usize::from(is_hash_ambiguous))
     })
 }
 
@@ -215,7 +244,9 @@ fn decode<'a>(request: &'a dyn Request, text: &[u8]) -> CheckResult<&'a [u8]> {
         .ok_or(malformed!("Signature or Policy is not in CloudFront's base64"))
 }
 
-fn statement<'a>(
+/// Builds the JSON of a policy, exactly as CloudFront writes a canned one if `more_conditions` is
+/// empty.
+fn policy_json<'a>(
     request: &'a dyn Request,
     resource: &[u8],
     expiry: &[u8],
@@ -250,7 +281,7 @@ fn escape_json<'a>(request: &'a dyn Request, url: &'a [u8]) -> &'a [u8] {
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
 struct CustomPolicy<'p> {
-    #[serde(borrow, deserialize_with = "only_statement")]
+    #[serde(borrow, deserialize_with = "deserialize_statement")]
     statement: Statement<'p>,
 }
 
@@ -285,10 +316,13 @@ struct SourceIp<'p> {
     network: &'p str,
 }
 
-/// One statement, in an array or bare. An untagged enum would do, but allocates.
-fn only_statement<'p, D: Deserializer<'p>>(deserializer: D) -> Result<Statement<'p>, D::Error> {
-    struct One;
-    impl<'p> Visitor<'p> for One {
+/// Deserializes one statement, which may be inside an array. An untagged enum could do the same,
+/// but it allocates.
+fn deserialize_statement<'p, D: Deserializer<'p>>(
+    deserializer: D,
+) -> Result<Statement<'p>, D::Error> {
+    struct StatementVisitor;
+    impl<'p> Visitor<'p> for StatementVisitor {
         type Value = Statement<'p>;
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -303,10 +337,11 @@ fn only_statement<'p, D: Deserializer<'p>>(deserializer: D) -> Result<Statement<
             Statement::deserialize(MapAccessDeserializer::new(fields))
         }
     }
-    deserializer.deserialize_any(One)
+    deserializer.deserialize_any(StatementVisitor)
 }
 
-/// `query` is the request's, without the token.
+/// Checks a custom policy whose signature is valid. `query` is the request's query without the
+/// token.
 fn check_policy<'a>(
     claims: UncheckedClaims<'a>,
     view: &View<'a>,
@@ -325,12 +360,13 @@ fn check_policy<'a>(
     let mut claims = claims
         .valid_before(view, condition.date_less_than.seconds)
         .valid_from(view, condition.date_greater_than.map(|start| start.seconds));
-    // A canned policy signs the query. A custom one does if its `Resource` spells it out.
-    let spelt = resource.map(str::as_bytes).and_then(|resource| {
+    // A canned policy always signs the query. A custom one does only if its `Resource` contains
+    // that exact query.
+    let resource_query = resource.map(str::as_bytes).and_then(|resource| {
         let mark = find(resource, QUERY_MARK).or_else(|| find(resource, b'?'))?;
         Some(split_around(resource, mark)?.1)
     });
-    if spelt == Some(query) {
+    if resource_query == Some(query) {
         claims = claims.with_signed_query(query);
     }
     let claims = match resource {
@@ -359,7 +395,7 @@ fn unescape<'a>(request: &'a dyn Request, json: &'a [u8]) -> &'a [u8] {
             [b'\\', b'u', a, b, c, d, after @ ..] => {
                 let code =
                     const_hex::decode_to_array([*a, *b, *c, *d]).ok().map(u16::from_be_bytes);
-                // What is left escaped makes the policy malformed.
+                // An escape that is kept here makes the policy fail to parse.
                 match code
                     .and_then(|code| char::from_u32(code.into()))
                     .filter(|c| !c.is_control() && !matches!(c, '"' | '\\'))
@@ -374,8 +410,8 @@ fn unescape<'a>(request: &'a dyn Request, json: &'a [u8]) -> &'a [u8] {
     }
 }
 
-/// If `resource` matches, whether it covers a whole directory or one file. Each wildcard stays
-/// within its part: scheme, host, path or query.
+/// Matches the request against `resource`, and returns whether it covers a whole directory or one
+/// file. A wildcard matches only within its own part of the URL: the scheme, host, path or query.
 fn match_resource(view: &View, origin: &Origin, query: &[u8], resource: &[u8]) -> Option<Coverage> {
     let (request, url) = (view.request, view.url);
     let matches = |pattern: &[u8], text: &[u8]| {
@@ -390,20 +426,20 @@ fn match_resource(view: &View, origin: &Origin, query: &[u8], resource: &[u8]) -
     };
     let (host, rest) =
         split_at(rest, memchr::memchr2(b'/', QUERY_MARK, rest).unwrap_or(rest.len()));
-    let matches_respelt = || {
+    let matches_normalized = || {
         let (name, port) = origin.host_and_port(host);
         port == origin.host_and_port(origin.authority).1
             && matches(lower_case(request, name), origin.lower_case_host(request))
     };
-    let at_host = origin.has_authority(host)
+    let matches_host = origin.has_authority(host)
         || matches(host, origin.authority)
         || matches(host, origin.without_default_port(origin.authority))
-        || matches_respelt();
+        || matches_normalized();
     let has_scheme = matches(scheme, origin.scheme)
         || origin.websocket(request).is_some_and(|websocket| matches(scheme, websocket.scheme));
-    (has_scheme && at_host).then_some(())?;
+    (has_scheme && matches_host).then_some(())?;
 
-    let fits = |(path, wanted_query): (&[u8], Option<&[u8]>)| {
+    let match_path_and_query = |(path, wanted_query): (&[u8], Option<&[u8]>)| {
         let path = if !path.is_empty() {
             path
         } else if host.ends_with(b"*") {
@@ -423,9 +459,10 @@ fn match_resource(view: &View, origin: &Origin, query: &[u8], resource: &[u8]) -
     };
     let split = |at| split_around(rest, at).map(|(path, query)| (path, Some(query)));
     match find(rest, QUERY_MARK) {
-        Some(at) => fits(split(at)?),
+        Some(at) => match_path_and_query(split(at)?),
         // AWS's SDKs write a bare `?`, which may be a wildcard or the start of the query.
-        None => fits((rest, None))
-            .or_else(|| memchr::memchr_iter(b'?', rest).filter_map(split).find_map(fits)),
+        None => match_path_and_query((rest, None)).or_else(|| {
+            memchr::memchr_iter(b'?', rest).filter_map(split).find_map(match_path_and_query)
+        }),
     }
 }

@@ -1,4 +1,5 @@
-//! `?token=E_H`, where H = hex HMAC-SHA1(key, PATH + E). With `signQuery`, the query follows PATH.
+//! Fastly's URL token: `?token=E_H`, where E is the expiry and H = hex HMAC-SHA1(key, PATH + E).
+//! With `signQuery`, the query follows PATH.
 
 use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};
@@ -41,12 +42,13 @@ impl Algorithm for Fastly {
         &self.name
     }
 
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let ([name], expiry) = (&self.name, order.expires);
-        let mac = order
+    #[cfg(feature = "tools")]
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let ([name], expiry) = (&self.name, signing.expires);
+        let mac = signing
             .key(&self.keys)?
-            .sign(&format!("{}{expiry}", order.signed_target(self.signs_query)));
-        Ok(order.with_params(format_args!("{name}={expiry}_{}", mac.hex())))
+            .sign(&format!("{}{expiry}", signing.signed_target(self.signs_query)));
+        Ok(signing.with_params(format_args!("{name}={expiry}_{}", mac.hex())))
     }
 
     fn capabilities(&self) -> Capabilities {

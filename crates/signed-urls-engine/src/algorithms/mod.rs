@@ -1,4 +1,5 @@
-//! The algorithms. Each is one file with its options, its verifier and its signer.
+//! The list of algorithms, and the options that several of them share. Each algorithm is one file
+//! or folder with its options, its verifier and its signer.
 
 mod akamai;
 mod alibaba;
@@ -19,14 +20,15 @@ mod protectserve;
 mod s3;
 mod searchbots;
 mod secure_link;
+mod separators;
 
 pub use self::fixed::{ALLOW, allow};
 use self::prelude::*;
-pub use self::s3::VERSION_2;
 use crate::token::algorithm::BIND_CLIENT_IP;
 use crate::token::path_token::PathShape;
 use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
 
+/// Every algorithm that a policy can name.
 pub static ALGORITHMS: &[&Spec] = &[
     &fixed::ALLOW,
     &fixed::DENY,
@@ -50,21 +52,37 @@ pub static ALGORITHMS: &[&Spec] = &[
     &secure_link::SPEC,
 ];
 
-/// How many algorithms there are.
+/// The algorithms that `detect` uses for its own purposes. A new algorithm needs no line here.
+#[cfg(feature = "tools")]
+pub mod for_detect {
+    /// The algorithm that accepts any secret, with no other option.
+    pub use super::cloudflare::SPEC as ANY_SECRET;
+    /// The algorithm in which a template is written.
+    pub use super::custom::options::SPEC as CUSTOM;
+    /// The algorithm that accepts any public key or JWK set, with no other option.
+    pub use super::jwt::SPEC as ANY_PUBLIC_KEY;
+    pub use super::secure_link::DEFAULT_PARAMS as SECURE_LINK_PARAMS;
+    /// The algorithm in which a template with plain MD5 is written.
+    pub use super::secure_link::SPEC as SECURE_LINK;
+}
+
+/// The number of algorithms.
 pub const ALGORITHM_COUNT: usize = ALGORITHMS.len();
 
-/// The name of each algorithm, in an order that is the same for the life of the process.
+/// Returns the name of each algorithm, in an order that is the same for the life of the process.
 pub fn algorithm_names() -> impl Iterator<Item = &'static str> {
     ALGORITHMS.iter().map(|spec| spec.name)
 }
 
-/// What nearly every algorithm's file uses.
+/// The imports that nearly every algorithm needs.
 mod prelude {
     pub(super) use super::SECRETS;
     pub(super) use crate::crypto::signature::Part::{Secret, Text};
     pub(super) use crate::crypto::signature::{Hash, KeyedHash, Mac, Signature, Signer};
     pub(super) use crate::document::options::{Kind, OptionSpec};
     pub(super) use crate::document::section::Section;
+    #[cfg(feature = "tools")]
+    pub(super) use crate::token::algorithm::hints::Hints;
     pub(super) use crate::token::algorithm::{Algorithm, Capabilities, Spec};
     pub(super) use crate::token::claims::{Claims, SignatureResult, UncheckedClaims};
     pub(super) use crate::token::keys::Keys;
@@ -79,6 +97,7 @@ mod prelude {
     pub(super) use crate::wire::time;
 }
 
+/// The key options of an algorithm that signs with a shared secret, whose keys need no names.
 const SECRETS: &[OptionSpec] = &[SECRET, SECRET_FILE, SECRET_ENV, KEYS];
 
 const SIGN_FIELD: OptionSpec =
@@ -91,7 +110,7 @@ const SIGN_QUERY: OptionSpec = OptionSpec::new(
 const TIME_FIELD: OptionSpec =
     OptionSpec::new("timeField", Kind::Name, "The parameter that holds the time.");
 
-/// The algorithms that take the option `key`, in words.
+/// Returns the comma-separated names of the algorithms that accept the option `key`, if any do.
 pub fn taking(key: &str) -> Option<String> {
     let takes =
         |spec: &&&Spec| spec.options.iter().chain(spec.keys).any(|option| option.name == key);

@@ -1,4 +1,5 @@
-//! Passes clients by their address, as a fallback for crawlers. User-Agent is no evidence.
+//! Admits clients by their IP address, as a fallback for crawlers. The `User-Agent` header is not
+//! used, because any client can forge it.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -20,14 +21,16 @@ const RANGE_FILES: OptionSpec = OptionSpec::new(
     "Files with one CIDR a line, or in the JSON that Google, Bing and Apple publish.",
 );
 
-/// One set for `ranges` and one for each file, which rules share.
+/// One set of addresses for `ranges`, and one for each file. Rules that name the same file share
+/// its set.
 struct SearchBots(Vec<Arc<Ranges>>);
 
-/// First and last addresses, sorted and without overlap.
+/// The first and last address of each range. The ranges are sorted and do not overlap.
 struct Ranges(Box<[(IpAddr, IpAddr)]>);
 
+/// The JSON in which Google, Bing and Apple publish their crawlers' addresses.
 #[derive(Deserialize)]
-struct Published {
+struct PublishedRanges {
     prefixes: Vec<Prefix>,
 }
 
@@ -59,9 +62,9 @@ fn read_file(loader: &Loader, name: &str) -> Result<Arc<Ranges>, String> {
     let path = loader.resolve(name);
     let path = path.display();
     let text =
-        text::decode(&loader.file(name)?).map_err(|fault| format!("{path}: {}", fault.message))?;
+        text::decode(&loader.file(name)?).map_err(|error| format!("{path}: {}", error.message))?;
     let networks: Result<Vec<IpNet>, String> = if text.trim_start().starts_with('{') {
-        let published: Published = serde_json::from_str(&text).map_err(|error| {
+        let published: PublishedRanges = serde_json::from_str(&text).map_err(|error| {
             format!("{path}:{}: not JSON with a list of \"prefixes\"", error.line())
         })?;
         let ranges = published
@@ -90,12 +93,12 @@ fn read_file(loader: &Loader, name: &str) -> Result<Arc<Ranges>, String> {
 
 impl Ranges {
     fn new(networks: Vec<IpNet>) -> Arc<Self> {
-        let mut spans: Vec<_> =
+        let mut ranges: Vec<_> =
             networks.iter().map(|network| (network.network(), network.broadcast())).collect();
         // CIDRs overlap only by nesting, and this order puts the outer one first.
-        spans.sort_by_key(|&(first, last)| (first, std::cmp::Reverse(last)));
-        spans.dedup_by(|inner, outer| inner.1 <= outer.1);
-        Arc::new(Self(spans.into()))
+        ranges.sort_by_key(|&(first, last)| (first, std::cmp::Reverse(last)));
+        ranges.dedup_by(|inner, outer| inner.1 <= outer.1);
+        Arc::new(Self(ranges.into()))
     }
 
     fn contains(&self, address: IpAddr) -> bool {

@@ -1,4 +1,5 @@
-//! What nginx's `secure_link_md5` checks: `custom` with MD5, and `?md5=H&expires=E` by default.
+//! The links of nginx's `secure_link_md5`. This algorithm is `custom` with MD5, and with
+//! `?md5=H&expires=E` as the default token.
 
 use super::custom::options::{
     ENCODING, EXPIRES, ISSUED, REQUIRE_EXPIRY, SALT, SIGNATURE, TEMPLATE, TIME_FORMAT, TTL,
@@ -25,12 +26,19 @@ pub static SPEC: Spec = Spec {
         SALT,
         ENCODING,
     ],
+    #[cfg(feature = "tools")]
+    hints: Hints { time_field_options: &[TIME_FIELD.name], ..Hints::DEFAULT },
     ..Spec::new("secure-link", load)
 };
 
+/// The default names of the parameters that contain the signature and the expiry.
+pub const DEFAULT_PARAMS: [&str; 2] = ["md5", "expires"];
+
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
-    let [signature, time] =
-        section.names((&SIGN_FIELD, "md5"), (&TIME_FIELD, "expires")).map(Variable::Arg);
+    let [default_signature, default_time] = DEFAULT_PARAMS;
+    let [signature, time] = section
+        .names((&SIGN_FIELD, default_signature), (&TIME_FIELD, default_time))
+        .map(Variable::Arg);
     for (field, other) in
         [(&SIGN_FIELD, &SIGNATURE), (&TIME_FIELD, &EXPIRES), (&TIME_FIELD, &ISSUED)]
     {
@@ -38,10 +46,10 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
             section.error(field, format_args!("give either this or {}", other.name));
         }
     }
-    if section.text(&SIGNATURE).is_some_and(|it| it.contains(',')) && section.has(&TIME_FIELD) {
+    if section.text(&SIGNATURE).is_some_and(|text| text.contains(',')) && section.has(&TIME_FIELD) {
         section.error(&TIME_FIELD, "signature has the expiry after its comma, so leave this out");
     }
-    let time =
-        (section.has(&TIME_FIELD) || !section.has(&SIGNATURE)).then_some(Time::ByDefault(time));
+    let time = (section.has(&TIME_FIELD) || !section.has(&SIGNATURE))
+        .then_some(Time::DefaultVariable(time));
     Custom::read(section, "md5", Token::read(section, Some(signature), time))
 }

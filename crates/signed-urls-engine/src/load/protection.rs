@@ -20,7 +20,7 @@ const OPEN_FALLBACK: &str = "allow with no methods lets in every request that th
 
 pub const ALGORITHM: OptionSpec =
     OptionSpec::new("algorithm", Kind::Tag, "The kind of token to ask for.");
-/// What the `algorithms` layout calls it.
+/// The name that the `algorithms` layout uses for the `algorithm` option.
 pub const NAME: OptionSpec = OptionSpec::new("name", Kind::Tag, "The algorithm.");
 const FALLBACK: OptionSpec =
     OptionSpec::new("fallback", Kind::Tagged, "A whole protection, tried when this one refuses.");
@@ -37,7 +37,7 @@ const LEEWAY: OptionSpec = OptionSpec::new(
     "Seconds of clock difference forgiven. Default: 0.",
 );
 
-/// What every protection takes beside its algorithm's options.
+/// The options that every protection accepts, in addition to those of its algorithm.
 pub const COMMON: &[OptionSpec] = &[
     FALLBACK,
     METHODS,
@@ -54,11 +54,12 @@ pub const COMMON: &[OptionSpec] = &[
 /// A rule's protection, its fallbacks and its `denyCode`.
 pub type Chain = (Protection, Box<[Protection]>, u16);
 
-/// `algorithm_keys` holds the keys that may name the algorithm; `beside`, the rule's own options.
+/// Reads a rule's protection and its fallbacks. `algorithm_keys` are the options that may name the
+/// algorithm, and `rule_options` are the other options that the rule itself accepts.
 pub fn read_chain(
     rule: &Section,
     algorithm_keys: &[OptionSpec],
-    beside: &[OptionSpec],
+    rule_options: &[OptionSpec],
     rule_id: &dyn Fn() -> String,
 ) -> Option<Chain> {
     let mut chain = Vec::new();
@@ -66,11 +67,11 @@ pub fn read_chain(
     let mut fallback: Option<Section> = None;
     loop {
         let section = fallback.as_ref().unwrap_or(rule);
-        let spec = algorithm(section, algorithm_keys);
-        let beside = if chain.is_empty() { beside } else { &[] };
+        let spec = read_algorithm(section, algorithm_keys);
+        let rule_options = if chain.is_empty() { rule_options } else { &[] };
         match spec {
             Some(spec) => section.check_keys(
-                &[algorithm_keys, beside, COMMON, spec.keys, spec.options],
+                &[algorithm_keys, rule_options, COMMON, spec.keys, spec.options],
                 Some(spec.name),
             ),
             None => section.check_keys_without_algorithm(),
@@ -88,8 +89,8 @@ pub fn read_chain(
             section.node(&FALLBACK).filter(|&node| !matches!(document.value(node), Value::Null));
         let Some(next) = next else { break };
         if chain.len() == MAX_CHAIN_LEN {
-            let most = MAX_CHAIN_LEN - 1;
-            return section.fail(&FALLBACK, format_args!("a rule has at most {most} fallbacks"));
+            let max = MAX_CHAIN_LEN - 1;
+            return section.fail(&FALLBACK, format_args!("a rule has at most {max} fallbacks"));
         }
         if allows_all {
             section.warn_no_effect(&FALLBACK, "after allow, which refuses nothing");
@@ -100,6 +101,7 @@ pub fn read_chain(
     Some((chain.next()??, chain.collect::<Option<_>>()?, deny_code))
 }
 
+/// Reads one protection of the algorithm `spec`, without its fallback.
 pub fn read_protection(
     section: &Section,
     spec: &'static Spec,
@@ -155,7 +157,7 @@ fn report_session_conflict(section: &Section, capabilities: &Capabilities) {
     }
 }
 
-fn algorithm(section: &Section, algorithm_keys: &[OptionSpec]) -> Option<&'static Spec> {
+fn read_algorithm(section: &Section, algorithm_keys: &[OptionSpec]) -> Option<&'static Spec> {
     let names = || ALGORITHMS.iter().map(|spec| spec.name);
     let list = || names().collect::<Vec<_>>().join(", ");
     if !algorithm_keys.iter().any(|option| section.has(option)) {
@@ -163,11 +165,12 @@ fn algorithm(section: &Section, algorithm_keys: &[OptionSpec]) -> Option<&'stati
             .fail(algorithm_keys.first()?, format_args!("is required: one of {}", list()));
     }
     let option = section.one_of(&algorithm_keys.iter().collect::<Vec<_>>())?;
-    let typed = section.text(option)?.trim();
-    ALGORITHMS.iter().copied().find(|spec| spec.name.eq_ignore_ascii_case(typed)).or_else(|| {
-        let quoted = if is_safe_to_quote(typed) { format!(" \"{typed}\"") } else { String::new() };
+    let written = section.text(option)?.trim();
+    ALGORITHMS.iter().copied().find(|spec| spec.name.eq_ignore_ascii_case(written)).or_else(|| {
+        let quoted =
+            if is_safe_to_quote(written) { format!(" \"{written}\"") } else { String::new() };
         let advice =
-            suggestion(typed, names()).unwrap_or_else(|| format!("; there are {}", list()));
+            suggestion(written, names()).unwrap_or_else(|| format!("; there are {}", list()));
         section.fail(option, format_args!("unknown algorithm{quoted}{advice}"))
     })
 }

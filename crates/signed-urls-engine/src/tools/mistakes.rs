@@ -1,15 +1,15 @@
-//! Finds the signer's mistake by making it too: the protection is read again with one thing
-//! changed, until the signature holds. Other options and algorithms are `detect`'s to propose.
+//! Finds the likely cause of a refusal by reproducing the signer's mistake. The protection is
+//! loaded again with one thing changed at a time, until the signature is valid. The `detect` module
+//! proposes the other options and algorithms to try.
 //!
-//! A change explains a link only if the link fails without it: see [`Evidence`].
+//! A change explains a refusal only if the link fails without it. See [`Evidence`].
 
 use zeroize::Zeroizing;
 
 use super::detect::{self, Key, Link, Search};
 use super::evidence::{Evidence, signed_texts};
 use super::repairs::{self, Candidate};
-use super::url_request::{UrlRequest, advice_on_variables};
-use crate::algorithms::VERSION_2;
+use super::url_request::{UrlRequest, missing_variables_advice};
 use crate::crypto::signature::SecretBytes;
 use crate::document::loader::Overrides;
 use crate::document::section::Section;
@@ -21,17 +21,20 @@ use crate::policy::route::Route;
 use crate::policy::selector::Selector;
 use crate::policy::verdict::Verdict;
 use crate::policy::{Policy, Protection, Rule};
+use crate::token::algorithm::hints::RefusedRequest;
+use crate::token::template::Facts;
 use crate::wire::bytes::split_at;
 use crate::wire::origin::Origin;
 use crate::wire::reason::Reason;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 
-/// How many of the policy's other secrets are tried.
+/// The maximum number of the policy's other secrets that are tried.
 const MAX_SECRETS: usize = 2000;
-/// How many of the rule's own secrets get a search for another policy.
+/// The maximum number of the rule's own secrets for which another policy is searched.
 const MAX_SEARCHES: usize = 4;
 
+/// A request and the policy that judged it, for finding the likely cause of a refusal.
 #[derive(Clone, Copy)]
 pub struct Diagnosis<'a> {
     pub source: &'a Source<'a>,
@@ -47,52 +50,50 @@ pub struct Diagnosis<'a> {
 struct Suspect<'a> {
     rule: &'a Rule,
     protection: &'a Protection,
-    /// What it makes of the request with nothing changed.
+    /// The protection's result for the request with nothing changed.
     unchanged: Evidence,
 }
 
 impl Diagnosis<'_> {
+    /// Returns the likely cause for which the request is not valid, if one can be found.
     pub fn cause(&self, route: &Route, verdict: &Verdict) -> Option<String> {
-        // An open request goes on: the URL of a wrapper is seldom under a rule.
+        // A request with the status `open` is still examined, because a wrapper's URL seldom falls
+        // under a rule.
         if verdict.status() == Status::Valid {
             return None;
         }
-        (self.damage(route))
-            .or_else(|| self.stated_by_reason(route, verdict))
-            .or_else(|| self.shown_by_trial(route, verdict))
+        (self.damaged_url(route))
+            .or_else(|| self.cause_from_reason(route, verdict))
+            .or_else(|| self.cause_from_trials(route, verdict))
             .or_else(|| self.inside_wrapper(route))
             .or_else(|| self.missing_input(verdict))
     }
 
-    /// The causes that the refusal's own reason proves.
-    fn stated_by_reason(&self, route: &Route, verdict: &Verdict) -> Option<String> {
-        let (status, reason) = (verdict.status(), verdict.reason());
-        let deciding = verdict.protection.filter(|_| !status.passes())?;
-        if let Some(claims) = self.failed_claims(route, deciding, (status, reason)) {
-            Some(claims)
-        } else if reason == Reason::TimeInMilliseconds.text() {
-            // A CloudFront policy gets this reason for any time that is too late, once it is verified.
-            let has_13_digits =
-                |text: &String| text.split(|c: char| !c.is_ascii_digit()).any(|it| it.len() == 13);
-            let texts = signed_texts(route, deciding, self.request, self.now);
-            let is_verified = deciding.spec.name == "cloudfront" && !texts.is_empty();
-            (!is_verified || texts.iter().any(has_13_digits))
-                .then(|| "the signer wrote milliseconds; divide its time by 1000".into())
-        } else if reason == VERSION_2.text() {
-            let advice = "switch the SDK to Version 4: in boto3, give the client \
-                config=Config(signature_version=\"s3v4\"); in version 2 of the JavaScript SDK, \
-                signatureVersion: \"v4\"";
-            Some(advice.into())
-        } else if reason == Reason::SignedHeaderMissing.text() {
-            Some("the client must send each of X-Amz-SignedHeaders; give --header".into())
-        } else {
-            (reason == Reason::UnreadableVariable.text())
-                .then(|| advice_on_variables(self.policy, self.request))
+    /// Returns the cause, if it follows from the refusal's reason. Most such causes come from the
+    /// algorithm's hints.
+    fn cause_from_reason(&self, route: &Route, verdict: &Verdict) -> Option<String> {
+        let (reason, protection) = (verdict.refusal()?, verdict.protection?);
+        if reason == Reason::UnreadableVariable {
+            return Some(missing_variables_advice(self.policy, self.request));
         }
+        let view = route.view(self.request, protection, self.now, None);
+        let algorithm_refusal = protection.algorithm.verify(&view).err();
+        let refused = RefusedRequest {
+            reason,
+            is_from_algorithm: algorithm_refusal.is_some_and(|refusal| refusal.reason == reason),
+            signed_texts: &signed_texts(route, protection, self.request, self.now),
+            facts: Facts { query: view.params.rest, ..Facts::of(&view) },
+            now: self.now,
+        };
+        let loader = self.source.loader();
+        (protection.spec.hints.explain_refusal)(
+            &refused,
+            &Section::open(&loader, protection.source)?,
+        )
     }
 
-    /// The causes that are found by changing one thing, and checking the request again.
-    fn shown_by_trial(&self, route: &Route, verdict: &Verdict) -> Option<String> {
+    /// Looks for the cause by changing one thing at a time, and checking the request again.
+    fn cause_from_trials(&self, route: &Route, verdict: &Verdict) -> Option<String> {
         let status = verdict.status();
         if status.passes() || route.fault.is_some() {
             return None;
@@ -108,14 +109,14 @@ impl Diagnosis<'_> {
             Status::Expired => suspects.iter().find_map(|&suspect| self.time_zone(suspect)),
             Status::OutOfScope => suspects.iter().find_map(|&suspect| self.public_url(suspect)),
             _ if status.has_verified_signature()
-                && verdict.protection.is_some_and(|it| it.spec.has_links()) =>
+                && verdict.protection.is_some_and(|protection| protection.spec.has_links()) =>
             {
                 None
             }
-            // The signature is right, so the signer has made no mistake in it.
+            // The signature is valid, so there is no mistake in signing to look for.
             _ if evidence.is_link_signed && verdict.link().is_some() => None,
             _ if evidence.is_link_signed => self.link_of_fallback(route),
-            _ => (self.cut_short(route))
+            _ => (self.truncated_signature(route))
                 .or_else(|| self.signers_mistake(&suspects))
                 .or_else(|| self.link_of_other_rule(route))
                 .or_else(|| self.incomplete_token(route)),
@@ -123,11 +124,12 @@ impl Diagnosis<'_> {
     }
 
     fn suspects<'a>(&'a self, route: &Route<'a>) -> Vec<Suspect<'a>> {
-        // A path token of the wrong shape is taken for path, and so leads to another rule.
+        // A path token of the wrong shape is treated as part of the path, so the request may have
+        // matched the wrong rule.
         let served = route.sent.served;
-        let behind_token = memchr::memchr_iter(b'/', served).skip(1).take(2);
+        let token_ends = memchr::memchr_iter(b'/', served).skip(1).take(2);
         let others =
-            behind_token.map(|at| self.policy.rule_for(self.request, split_at(served, at).1));
+            token_ends.map(|at| self.policy.rule_for(self.request, split_at(served, at).1));
         let rules = std::iter::once(route.rule)
             .chain(others.filter(|rule| !std::ptr::eq(*rule, route.rule)));
         let mut suspects = Vec::new();
@@ -142,22 +144,23 @@ impl Diagnosis<'_> {
     }
 
     fn signers_mistake(&self, suspects: &[Suspect]) -> Option<String> {
-        let asked = self.policy.variables.iter().filter(|variable| variable.is_from_server);
-        let names: Vec<_> = asked.map(|variable| &*variable.name).collect();
+        let requested = self.policy.variables.iter().filter(|variable| variable.is_from_server);
+        let names: Vec<_> = requested.map(|variable| &*variable.name).collect();
         let link = Link::read(self.request, &names).ok();
-        let small = suspects.iter().find_map(|&suspect| {
-            self.line_end(suspect)
-                .or_else(|| self.quotes(suspect))
+        let simple_mistake = suspects.iter().find_map(|&suspect| {
+            self.line_ending(suspect)
+                .or_else(|| self.quoted_secret(suspect))
                 .or_else(|| self.public_url(suspect))
                 .or_else(|| self.other_method(suspect))
-                .or_else(|| self.one_change(suspect, link.as_ref()?))
+                .or_else(|| self.changed_option(suspect, link.as_ref()?))
                 .or_else(|| self.other_secret(suspect))
         });
-        small.or_else(|| self.other_policy(suspects, link.as_ref()?))
+        simple_mistake.or_else(|| self.other_policy(suspects, link.as_ref()?))
     }
 
-    /// A repair counts when the link then passes, or at least gains a right signature.
-    fn damage(&self, route: &Route) -> Option<String> {
+    /// Returns the damage to the URL, if undoing it makes the link pass or makes its signature
+    /// valid.
+    fn damaged_url(&self, route: &Route) -> Option<String> {
         let before = Evidence::of_rule(route, self.request, self.now);
         repairs::candidates(self.request).iter().find_map(|candidate| {
             let request = self.repaired(candidate);
@@ -174,50 +177,55 @@ impl Diagnosis<'_> {
         })
     }
 
-    /// The cause for a wrapped link that has a fault of its own as well.
+    /// Returns the cause for a link that is inside a wrapper and also has an error of its own.
     fn inside_wrapper(&self, outer: &Route) -> Option<String> {
         let candidate = repairs::innermost(self.request)?;
         let request = self.repaired(&candidate);
         let route = self.policy.route(&request);
-        // A URL with a token of its own is no wrapper, whatever link its parameters hold.
+        // A URL with a token of its own is not a wrapper, even if one of its parameters contains a
+        // link.
         let has_link = |route, request| Evidence::of_rule(route, request, self.now).has_link;
         if has_link(outer, self.request) || !has_link(&route, &request) {
             return None;
         }
         let inner = Diagnosis { request: &request, ..*self };
         let cause =
-            inner.shown_by_trial(&route, &route.judge(&request, &Environment::at(self.now)))?;
+            inner.cause_from_trials(&route, &route.judge(&request, &Environment::at(self.now)))?;
         Some(format!("{}, and {cause}", candidate.cause()))
     }
 
     fn repaired(&self, candidate: &Candidate) -> UrlRequest {
-        self.moved(candidate.request.base_url(), candidate.request.target())
+        self.request_with_url(candidate.request.base_url(), candidate.request.target())
     }
 
-    /// A shell takes the quotes off a secret, and a file or Docker's `--env-file` does not.
-    fn quotes(&self, suspect: Suspect) -> Option<String> {
+    /// Tries the secret with quotes removed or added. A shell removes the quotes around a secret,
+    /// but a file or Docker's `--env-file` keeps them.
+    fn quoted_secret(&self, suspect: Suspect) -> Option<String> {
         [("\"", "\""), ("'", "'"), ("`", "`"), ("“", "”"), ("‘", "’")].iter().find_map(|(open, close)| {
             let (open, close) = (open.as_bytes(), close.as_bytes());
             let unquoted = |secret: &[u8]| {
                 let inside = secret.trim_ascii().strip_prefix(open).and_then(|rest| rest.strip_suffix(close));
                 inside.unwrap_or(secret).to_vec()
             };
-            if self.holds_with_secret(suspect, &unquoted) {
+            if self.verifies_with_secret(suspect, &unquoted) {
                 return Some("the policy's secret has quotes around it, which count as part of it; remove them".into());
             }
             let cause = "the signer's secret has quotes around it; remove them where the signer reads it";
-            self.holds_with_secret(suspect, &|secret| [open, secret, close].concat()).then(|| cause.into())
+            self.verifies_with_secret(suspect, &|secret| [open, secret, close].concat()).then(|| cause.into())
         })
     }
 
-    fn holds_with_secret(&self, suspect: Suspect, edit: &dyn Fn(&[u8]) -> Vec<u8>) -> bool {
+    fn verifies_with_secret(&self, suspect: Suspect, edit: &dyn Fn(&[u8]) -> Vec<u8>) -> bool {
         let secret = |secret: &[u8]| Zeroizing::new(edit(secret).into());
-        self.signature_holds(suspect, Overrides { secret: Some(&secret), option: None })
+        self.verifies_with(suspect, Overrides { secret: Some(&secret), option: None })
     }
 
-    fn line_end(&self, suspect: Suspect) -> Option<String> {
-        let holds = |edit: &dyn Fn(&[u8]) -> Vec<u8>| self.holds_with_secret(suspect, edit);
-        if ["\n", "\r\n", "\r"].iter().any(|end| holds(&|secret| [secret, end.as_bytes()].concat()))
+    /// Tries the secret with a line ending added, and with its white space trimmed.
+    fn line_ending(&self, suspect: Suspect) -> Option<String> {
+        let verifies = |edit: &dyn Fn(&[u8]) -> Vec<u8>| self.verifies_with_secret(suspect, edit);
+        if ["\n", "\r\n", "\r"]
+            .iter()
+            .any(|end| verifies(&|secret| [secret, end.as_bytes()].concat()))
         {
             Some(
                 "the signer's secret ends with a line end; trim it where the signer reads it"
@@ -225,7 +233,7 @@ impl Diagnosis<'_> {
             )
         } else {
             let cause = "the policy's secret has white space or a line end that the signer's lacks";
-            holds(&|secret| secret.trim_ascii().to_vec()).then(|| cause.into())
+            verifies(&|secret| secret.trim_ascii().to_vec()).then(|| cause.into())
         }
     }
 
@@ -233,7 +241,7 @@ impl Diagnosis<'_> {
         let mut seen = rustc_hash::FxHashSet::default();
         let distinct = self.secrets.iter().filter(|(_, secret)| seen.insert(&**secret));
         let (line, _) = distinct.take(MAX_SECRETS).find(|(_, other)| {
-            self.signature_holds(
+            self.verifies_with(
                 suspect,
                 Overrides { secret: Some(&|_| other.clone()), option: None },
             )
@@ -245,18 +253,18 @@ impl Diagnosis<'_> {
 
     fn other_method(&self, suspect: Suspect) -> Option<String> {
         let method = ["GET", "HEAD", "PUT", "POST", "DELETE"].into_iter().find(|method| {
-            let request = self.moved(self.request.base_url(), self.request.target());
+            let request = self.request_with_url(self.request.base_url(), self.request.target());
             self.explains(suspect, Overrides::default(), &request.with_method(method))
         })?;
         Some(format!("it was signed for {method}, and is no link for another method"))
     }
 
-    /// Tries each change that `detect` would, on the protection as it is written, so that its
-    /// salt, template and public keys stay.
-    fn one_change(&self, suspect: Suspect, link: &Link) -> Option<String> {
-        let mut changes = detect::changes(suspect.protection.spec, link).into_iter();
+    /// Tries each option value that `detect` would. The rest of the protection stays as it is
+    /// written, including its salt, template and public keys.
+    fn changed_option(&self, suspect: Suspect, link: &Link) -> Option<String> {
+        let mut changes = detect::option_changes(suspect.protection.spec, link).into_iter();
         let (name, value) = changes.find(|(name, value)| {
-            self.signature_holds(suspect, Overrides { option: Some((name, value)), secret: None })
+            self.verifies_with(suspect, Overrides { option: Some((name, value)), secret: None })
         })?;
         Some(format!("the signature is right with {name}: {value}; the policy says otherwise"))
     }
@@ -270,8 +278,8 @@ impl Diagnosis<'_> {
         let mut seen = rustc_hash::FxHashSet::default();
         let distinct = secrets.filter(|(_, secret)| seen.insert(&***secret));
         distinct.take(MAX_SEARCHES).find_map(|(suspect, secret)| {
-            let search = Search { link, key: &Key::held(secret), now: self.now };
-            let draft = search.run(detect::FEW_BLOCKS).ok()?;
+            let search = Search { link, key: &Key::from_secret(secret), now: self.now };
+            let draft = search.run(detect::QUICK_SEARCH_BLOCKS).ok()?;
             if !self.is_under(suspect.rule, &search.signed_path(&draft)?) {
                 return None;
             }
@@ -296,14 +304,15 @@ impl Diagnosis<'_> {
             (other_scheme, origin.host()),
         ];
         guesses.into_iter().map(|(scheme, host)| [scheme, b"://", host].concat()).find_map(|base| {
-            let moved = self.moved(&base, self.request.target());
+            let moved = self.request_with_url(&base, self.request.target());
             self.explains(suspect, Overrides::default(), &moved).then_some(())?;
-            let (signed, asked) = (String::from_utf8_lossy(&base), String::from_utf8_lossy(origin.text));
-            Some(format!("it was signed for {signed}, not {asked}; behind a balancer, set signed_urls_base_url"))
+            let (signed, requested) = (String::from_utf8_lossy(&base), String::from_utf8_lossy(origin.text));
+            Some(format!("it was signed for {signed}, not {requested}; behind a balancer, set signed_urls_base_url"))
         })
     }
 
-    /// A time written as a date depends on the signer's zone; Unix time does not.
+    /// Tries each time zone. A time that is written as a date depends on the signer's zone, unlike
+    /// Unix time.
     fn time_zone(&self, suspect: Suspect) -> Option<String> {
         let option = suspect.protection.capabilities.time_zone_option?;
         let hours = (-12..=14).rev().find(|hours: &i32| {
@@ -317,36 +326,44 @@ impl Diagnosis<'_> {
         ))
     }
 
-    /// The flag to give, when the refusal is for something that the command was not told.
+    /// Names the flag to give, if the request is refused for lack of something that the command was
+    /// not told.
     fn missing_input(&self, verdict: &Verdict) -> Option<String> {
-        let says = |words| verdict.reason().contains(words);
-        let needs_address = says("no IP address") || says("for another address");
-        let advice = if needs_address && self.request.client_ip().is_none() {
-            "the token depends on the client's address; give --client-ip"
-        } else if says("country is unknown") && self.request.country().is_empty() {
-            "the token depends on the client's country; give --country"
-        } else if says("public URL") && self.request.base_url().is_empty() {
-            "the token depends on the host; give the whole URL"
-        } else {
-            return None;
+        let advice = match verdict.refusal()? {
+            Reason::NoAddressToSign | Reason::NoAddressToCount | Reason::OtherAddress
+                if self.request.client_ip().is_none() =>
+            {
+                "the token depends on the client's address; give --client-ip"
+            }
+            Reason::UnknownCountry if self.request.country().is_empty() => {
+                "the token depends on the client's country; give --country"
+            }
+            Reason::InvalidBaseUrl if self.request.base_url().is_empty() => {
+                "the token depends on the host; give the whole URL"
+            }
+            _ => return None,
         };
         Some(advice.into())
     }
 
-    pub(super) fn moved(&self, base_url: &[u8], target: &[u8]) -> UrlRequest {
-        UrlRequest::moved(self.request, &self.policy.variables, base_url, target)
+    /// Returns a copy of the request with another URL.
+    pub(super) fn request_with_url(&self, base_url: &[u8], target: &[u8]) -> UrlRequest {
+        UrlRequest::copy_with_url(self.request, &self.policy.variables, base_url, target)
     }
 
-    fn signature_holds(&self, suspect: Suspect, overrides: Overrides) -> bool {
+    fn verifies_with(&self, suspect: Suspect, overrides: Overrides) -> bool {
         self.explains(suspect, overrides, self.request)
     }
 
+    /// Returns true if `overrides` and `request` get further with the suspect than the original
+    /// request did.
     fn explains(&self, suspect: Suspect, overrides: Overrides, request: &dyn Request) -> bool {
         self.trial(suspect, overrides, request).improves_on(suspect.unchanged)
     }
 
-    /// What the suspect, read with `overrides`, makes of `request`. That is nothing unless the path,
-    /// without any token that the suspect takes out of it, falls under the suspect's rule.
+    /// Loads the suspect with `overrides`, and checks `request` against it. The evidence is empty
+    /// unless the path, without any token that the suspect finds in it, falls under the suspect's
+    /// rule.
     fn trial(&self, suspect: Suspect, overrides: Overrides, request: &dyn Request) -> Evidence {
         let Suspect { rule, protection, .. } = suspect;
         let loader = self.source.loader().with_overrides(overrides);
@@ -355,9 +372,9 @@ impl Diagnosis<'_> {
             return Evidence::default();
         };
         let selector = Selector { path: rule.selector.path.clone(), ..Selector::default() };
-        let mut alone = Policy::new(allow_all_rule());
-        alone.push(Rule { selector, first, ..allow_all_rule() });
-        let route = alone.route(request);
+        let mut single_rule_policy = Policy::new(allow_all_rule());
+        single_rule_policy.push(Rule { selector, first, ..allow_all_rule() });
+        let route = single_rule_policy.route(request);
         match self.is_under(rule, route.url.served) {
             true => Evidence::of_rule(&route, request, self.now),
             false => Evidence::default(),

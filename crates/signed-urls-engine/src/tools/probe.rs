@@ -13,7 +13,7 @@ const METHODS: [&str; 6] = ["GET", "PUT", "POST", "DELETE", "PATCH", "OPTIONS"];
 
 type Pairs<'a> = &'a [(String, String)];
 
-/// What a request has beside its URL.
+/// The parts of a request other than its URL.
 #[derive(Clone, Copy)]
 pub struct Probe<'a> {
     method: Option<&'a str>,
@@ -23,7 +23,7 @@ pub struct Probe<'a> {
 }
 
 impl<'a> Probe<'a> {
-    /// The request that `signing` describes.
+    /// Returns the parts of the request that `signing` describes.
     pub fn of(signing: &'a Signing) -> Self {
         Self {
             method: signing.method.as_deref(),
@@ -33,25 +33,31 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// `request`, with this method, address, headers and variables.
+    /// Adds this method, address, headers and variables to `request`.
     pub fn complete(self, request: UrlRequest) -> UrlRequest {
         let mut request = request.with_client_ip(self.client_ip);
         if let Some(method) = self.method {
             request = request.with_method(method);
         }
-        let request =
-            (self.headers.iter()).fold(request, |it, (name, value)| it.with_header(name, value));
-        self.variables.iter().fold(request, |it, (name, value)| it.with_variable(name, value))
+        let request = (self.headers.iter())
+            .fold(request, |request, (name, value)| request.with_header(name, value));
+        self.variables
+            .iter()
+            .fold(request, |request, (name, value)| request.with_variable(name, value))
     }
 
-    /// The request for `link`, with its cookie and the variables that nginx.conf takes from it.
+    /// Returns the request for `link`, with its cookie and the variables that nginx.conf extracts
+    /// from it.
     pub fn request_for(self, link: &Signed) -> UrlRequest {
         let request = self.complete(UrlRequest::new(&link.url));
         let request = request.with_cookie(link.cookie().unwrap_or_default());
-        link.variables.iter().fold(request, |it, (name, value)| it.with_variable(name, value))
+        link.variables
+            .iter()
+            .fold(request, |request, (name, value)| request.with_variable(name, value))
     }
 
-    /// A warning for the method, and for each header and variable, that `link` also passes without.
+    /// Returns a warning for the method, and for each header and variable, that `link` does not
+    /// depend on.
     pub fn unsigned_flags(self, policy: &Policy, link: &Signed, now: u64) -> Vec<String> {
         let passes = |probe: Probe| {
             let status = policy.judge(&probe.request_for(link), now).status();
@@ -60,18 +66,21 @@ impl<'a> Probe<'a> {
         let mut warnings = Vec::new();
         if let Some(method) = self.method {
             let mut others = METHODS.into_iter().filter(|other| *other != method);
-            if let Some(other) = others.find(|&it| passes(Probe { method: Some(it), ..self })) {
+            if let Some(other) =
+                others.find(|&method| passes(Probe { method: Some(method), ..self }))
+            {
                 warnings.push(format!(
                     "it does not sign --method, so the link also works for {other}; \
                      only the rule's methods can limit that"
                 ));
             }
         }
-        for name in ignored(self.headers, |headers| passes(Probe { headers, ..self })) {
+        for name in unsigned_names(self.headers, |headers| passes(Probe { headers, ..self })) {
             warnings
                 .push(format!("it does not sign --header {name}, so the link works without it"));
         }
-        for name in ignored(self.variables, |variables| passes(Probe { variables, ..self })) {
+        for name in unsigned_names(self.variables, |variables| passes(Probe { variables, ..self }))
+        {
             warnings
                 .push(format!("it does not sign --var {name}, so the link works with any value"));
         }
@@ -79,9 +88,13 @@ impl<'a> Probe<'a> {
     }
 }
 
-/// The names in `pairs` with which a link `passes` both when they are left out and when their
-/// values are changed. Leaving one out is not enough: an absent header is signed as an empty one.
-fn ignored(pairs: Pairs<'_>, passes: impl Fn(Pairs) -> bool) -> impl Iterator<Item = &String> {
+/// Returns the names in `pairs` for which a link `passes` both when the pair is left out and when
+/// its value is changed. Leaving it out is not enough, because an absent header is signed as an
+/// empty one.
+fn unsigned_names(
+    pairs: Pairs<'_>,
+    passes: impl Fn(Pairs) -> bool,
+) -> impl Iterator<Item = &String> {
     pairs.iter().map(|(name, _)| name).filter(move |name| {
         let mut changed = pairs.to_vec();
         changed.retain(|(other, _)| !other.eq_ignore_ascii_case(name));

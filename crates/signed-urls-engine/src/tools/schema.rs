@@ -11,7 +11,7 @@ use crate::load::protection::COMMON;
 use crate::policy::admit::REVOCATIONS;
 use crate::token::algorithm::Spec;
 
-/// A JSON Schema (draft 7) for editors. `check` is stricter: it also reads the files that a
+/// Returns a JSON Schema (draft 7) for editors. `check` is stricter: it also reads the files that a
 /// policy names, and knows which options go together.
 pub fn schema() -> String {
     let schema = json!({
@@ -30,48 +30,50 @@ pub fn schema() -> String {
     format!("{schema:#}")
 }
 
-/// One branch for each algorithm, so that an editor offers only that algorithm's options.
-fn protection(layout: &Layout, selector: &[OptionSpec], inner: &str) -> Value {
+/// Returns the schema of a protection. It has one branch for each algorithm, so that an editor
+/// offers only that algorithm's options.
+fn protection(layout: &Layout, selector: &[OptionSpec], definition_prefix: &str) -> Value {
     let branch = |spec: &&Spec| {
         let name = json!({ "pattern": any_case(&[spec.name]) });
         let named =
             |key: &OptionSpec| json!({ "required": [key.name], "properties": { key.name: name } });
         json!({
             "if": { "anyOf": layout.algorithm_keys.iter().map(named).collect::<Vec<_>>() },
-            "then": object(&[layout.algorithm_keys, selector, COMMON, spec.keys, spec.options], inner),
+            "then": object(&[layout.algorithm_keys, selector, COMMON, spec.keys, spec.options], definition_prefix),
         })
     };
     json!({
         "type": "object",
-        "properties": properties(&[layout.algorithm_keys, selector], inner),
+        "properties": properties(&[layout.algorithm_keys, selector], definition_prefix),
         "oneOf": layout.algorithm_keys.iter().map(|key| json!({ "required": [key.name] })).collect::<Vec<_>>(),
         "allOf": ALGORITHMS.iter().map(branch).collect::<Vec<_>>(),
     })
 }
 
-fn object(options: &[&[OptionSpec]], inner: &str) -> Value {
+fn object(options: &[&[OptionSpec]], definition_prefix: &str) -> Value {
     let required = options.iter().copied().flatten().filter(|option| option.required);
     json!({
         "type": "object",
-        "properties": properties(options, inner),
+        "properties": properties(options, definition_prefix),
         "required": required.map(|option| option.name).collect::<Vec<_>>(),
         "additionalProperties": false,
     })
 }
 
-fn properties(options: &[&[OptionSpec]], inner: &str) -> Map<String, Value> {
+fn properties(options: &[&[OptionSpec]], definition_prefix: &str) -> Map<String, Value> {
     let property = |option: &OptionSpec| {
         (
             option.name.to_owned(),
-            json!({ "description": option.description, "anyOf": forms(&option.kind, inner) }),
+            json!({ "description": option.description, "anyOf": value_schemas(&option.kind, definition_prefix) }),
         )
     };
     options.iter().copied().flatten().map(property).collect()
 }
 
-/// The ways to write a value. `inner` says which layout's rules and protections stand inside.
-fn forms(kind: &Kind, inner: &str) -> Value {
-    let one_or_more = |one: Value| json!([{ "type": "array", "items": one }, one]);
+/// Returns the schemas of the ways to write a value. `definition_prefix` selects the layout whose
+/// definitions apply to nested rules and protections.
+fn value_schemas(kind: &Kind, definition_prefix: &str) -> Value {
+    let one_or_more = |item: Value| json!([{ "type": "array", "items": item }, item]);
     let choice = |choices: &[&str]| json!([{ "enum": choices }, { "type": "string", "pattern": any_case(choices) }]);
     let scalar = json!({ "type": ["string", "number", "boolean"], "minLength": 1 });
     match kind {
@@ -81,27 +83,28 @@ fn forms(kind: &Kind, inner: &str) -> Value {
             { "type": "boolean" },
             { "type": "string", "pattern": any_case(&["true", "false", "yes", "no", "on", "off"]) },
         ]),
-        Kind::Number(lowest, highest) => json!([
-            { "type": "integer", "minimum": lowest, "maximum": highest },
+        Kind::Number(min, max) => json!([
+            { "type": "integer", "minimum": min, "maximum": max },
             { "type": "string", "pattern": "^[-+]?[0-9]+([.]0*)?$" },
         ]),
         Kind::Choice(choices) => choice(choices),
         Kind::Tag => choice(&ALGORITHMS.iter().map(|spec| spec.name).collect::<Vec<_>>()),
         Kind::List => one_or_more(scalar),
-        Kind::Keys(options) => one_or_more(object(&[options], inner)),
+        Kind::Keys(options) => one_or_more(object(&[options], definition_prefix)),
         Kind::Section([]) => json!([{ "type": "object", "additionalProperties": scalar }]),
-        Kind::Section(options) => json!([object(&[options], inner)]),
+        Kind::Section(options) => json!([object(&[options], definition_prefix)]),
         Kind::Tagged => {
-            json!([{ "$ref": format!("#/definitions/{inner}Protection") }, { "type": "null" }])
+            json!([{ "$ref": format!("#/definitions/{definition_prefix}Protection") }, { "type": "null" }])
         }
         Kind::TaggedList => {
-            let rule = json!({ "$ref": format!("#/definitions/{inner}Rule") });
+            let rule = json!({ "$ref": format!("#/definitions/{definition_prefix}Rule") });
             json!([{ "type": "array", "items": rule }, rule, { "type": "null" }])
         }
     }
 }
 
-/// A pattern for any of `words` in any letter case; JSON Schema has no flag for that.
+/// Returns a pattern that matches any of `words` in any letter case, because JSON Schema has no
+/// flag for that.
 fn any_case(words: &[&str]) -> String {
     let letter = |c: char| match c.is_ascii_alphabetic() {
         true => format!("[{}{}]", c.to_ascii_lowercase(), c.to_ascii_uppercase()),

@@ -1,8 +1,8 @@
 //! Finds out whether a link was cut short inside its token.
 //!
-//! If only the end of the signature or the last digits of the time are lost, the rest can be worked
-//! out, and that proves it. If more is lost, all that can be shown is that the token is refused for
-//! lack of an ending.
+//! If only the end of the signature or the last digits of the time are lost, the missing text can
+//! be reconstructed, which confirms the cause. If more is lost, it can only be shown that the token
+//! is refused because it is incomplete.
 
 use super::evidence::{Evidence, signed_texts};
 use super::mistakes::Diagnosis;
@@ -16,35 +16,36 @@ use crate::token::signing::Signing;
 use crate::wire::base64;
 use crate::wire::encoding::percent_decode;
 use crate::wire::query::{Name, has, is_named, name_and_value, pairs};
+use crate::wire::reason::Reason;
 use crate::wire::status::Status;
 use crate::wire::time;
 
-/// SHA-512 in hex.
+/// The length of the longest digest, which is SHA-512 in hex.
 const MAX_DIGEST_LEN: usize = 128;
-/// MD5 in base64.
+/// The length of the shortest digest, which is MD5 in base64.
 const MIN_DIGEST_LEN: usize = 22;
-/// So many characters of a signature do not match by chance.
+/// The number of characters of a signature that must match, so that the match is not by chance.
 const MIN_MATCH: usize = 8;
-/// Every value of so many lost digits of a time is tried.
+/// The maximum number of lost digits of a time for which every value is tried.
 const MAX_LOST_DIGITS: usize = 4;
 const TIME_DIGITS: usize = 10;
 
 /// A link whose query ends inside a token of `protection`.
 struct TruncatedLink<'a> {
-    detective: &'a Diagnosis<'a>,
+    diagnosis: &'a Diagnosis<'a>,
     route: &'a Route<'a>,
     protection: &'a Protection,
     /// The parameters of the token.
     names: Vec<Name>,
-    /// Without any percent escape that was cut in half.
+    /// The request's target, without any final percent escape that was cut in half.
     target: &'a [u8],
 }
 
 impl Diagnosis<'_> {
-    /// The cause, if some ending makes the link's signature right.
-    pub(super) fn cut_short(&self, route: &Route) -> Option<String> {
+    /// Returns the cause, if appending some text makes the link's signature valid.
+    pub(super) fn truncated_signature(&self, route: &Route) -> Option<String> {
         let before = Evidence::of_rule(route, self.request, self.now);
-        let ending = self.stumps(route).find_map(|stump| stump.lost_ending(before))?;
+        let ending = self.truncated_links(route).find_map(|link| link.lost_ending(before))?;
         Some(match ending.len() {
             0 => "the URL ends with half of a percent escape, as when a link is cut short".into(),
             1 => "the link was cut short: with one more character, its signature is right".into(),
@@ -54,29 +55,35 @@ impl Diagnosis<'_> {
         })
     }
 
-    /// The cause, if the link is refused because its token has no end.
+    /// Returns the cause, if the link is refused because its token is incomplete.
     pub(super) fn incomplete_token(&self, route: &Route) -> Option<String> {
         let cause = "the URL ends before its token is complete, as when a link is cut short; \
             the signature cannot be checked without the rest";
-        self.stumps(route).any(|stump| stump.is_incomplete()).then(|| cause.into())
+        self.truncated_links(route).any(|link| link.is_incomplete()).then(|| cause.into())
     }
 
-    fn stumps<'a>(&'a self, route: &'a Route<'a>) -> impl Iterator<Item = TruncatedLink<'a>> {
-        // A `%` that starts no escape has been encoded by now, as a browser would.
+    /// Returns a [`TruncatedLink`] for each of the rule's protections whose token the query ends
+    /// in.
+    fn truncated_links<'a>(
+        &'a self,
+        route: &'a Route<'a>,
+    ) -> impl Iterator<Item = TruncatedLink<'a>> {
+        // A `%` that starts no escape has already been encoded as `%25`, as a browser would send
+        // it.
         let target = match self.request.target() {
             [start @ .., b'%', b'2', b'5'] | [start @ .., b'%', b'2', b'5', _] => start,
             whole => whole,
         };
         let query = route.url.query;
         route.rule.chain().filter_map(move |protection| {
-            let own = protection.algorithm.params_for(self.request, query);
-            let names = [own, protection.grant_params()].concat();
+            let link_params = protection.algorithm.params_for(self.request, query);
+            let names = [link_params, protection.grant_params()].concat();
             let last = pairs(query).last()?;
             let starts_a_name = names.iter().any(|name| name.as_bytes().starts_with(last));
             let is_in_token = is_named(last, &names)
                 || starts_a_name && pairs(query).any(|pair| is_named(pair, &names));
             is_in_token.then_some(TruncatedLink {
-                detective: self,
+                diagnosis: self,
                 route,
                 protection,
                 names,
@@ -87,9 +94,9 @@ impl Diagnosis<'_> {
 }
 
 impl TruncatedLink<'_> {
-    /// The ending with which the signature is right.
+    /// Returns the text that makes the signature valid when it is appended.
     fn lost_ending(&self, before: Evidence) -> Option<String> {
-        let Diagnosis { policy, now, .. } = *self.detective;
+        let Diagnosis { policy, now, .. } = *self.diagnosis;
         let counts = match self.lost_digits() {
             Some(count) => count..=count.min(MAX_LOST_DIGITS),
             // A ttl has no fixed length.
@@ -101,16 +108,18 @@ impl TruncatedLink<'_> {
         let padding = ["", "="].map(String::from);
         let likeliest = padding.into_iter().chain(self.digest_endings());
         likeliest.chain(self.key_name_endings()).chain(digits).find(|ending| {
-            let request = self.with(ending);
+            let request = self.request_with_ending(ending);
             Evidence::of(&policy.route(&request), self.protection, &request, now)
                 .improves_on(before)
         })
     }
 
-    /// The rest of each digest of the signed text whose start the link ends with.
+    /// Computes the possible digests of the signed text. Returns the rest of each digest whose
+    /// start the link ends with.
     fn digest_endings(&self) -> Vec<String> {
-        let Diagnosis { request, secrets, .. } = *self.detective;
-        // A protection says what it would sign only once the signature has the right length.
+        let Diagnosis { request, secrets, .. } = *self.diagnosis;
+        // A protection reveals the text that it would verify only once the signature has the
+        // expected length.
         let mut padded = (0..=MAX_DIGEST_LEN).map(|len| self.signed_texts(&"A".repeat(len)));
         let texts = padded.find(|texts| !texts.is_empty());
         let sent = String::from_utf8_lossy(percent_decode(request, self.target));
@@ -128,8 +137,9 @@ impl TruncatedLink<'_> {
         let mut endings = Vec::new();
         for key in keys {
             for text in texts.iter().flatten() {
-                let parts =
-                    text.split("<secret>").flat_map(|it| [Part::Secret, Part::Text(it.as_bytes())]);
+                let parts = text
+                    .split("<secret>")
+                    .flat_map(|piece| [Part::Secret, Part::Text(piece.as_bytes())]);
                 let message: Vec<_> = parts.skip(1).collect();
                 for hash in [Hash::Md5, Hash::Sha1, Hash::Sha256, Hash::Sha384, Hash::Sha512] {
                     let mac = Mac::new(hash, &key).map(|mac| mac.sign_holding(&message, &key));
@@ -144,85 +154,67 @@ impl TruncatedLink<'_> {
         endings
     }
 
-    /// The rest of each key's name that starts with the last parameter's value. CloudFront's links
-    /// end with that name.
+    /// Returns the rest of each key name that starts with the last parameter's value, because some
+    /// formats end with the key's name.
     fn key_name_endings(&self) -> Vec<String> {
-        let sent = pairs(self.route.url.query).last().map(|pair| name_and_value(pair).1);
-        let sent = String::from_utf8_lossy(sent.unwrap_or_default());
+        let sent = String::from_utf8_lossy(self.last_value());
         let names = self.key_names();
         names.iter().filter_map(|name| name.strip_prefix(&*sent)).map(String::from).collect()
     }
 
     fn key_names(&self) -> Vec<String> {
-        let loader = self.detective.source.loader();
+        let loader = self.diagnosis.source.loader();
         let section = Section::open(&loader, self.protection.source);
         let keys = section.as_ref().and_then(|section| section.items(&KEYS)).unwrap_or_default();
         let name = |&key| Some(Section::open(&loader, key)?.text(&KEY_NAME)?.to_string());
         keys.iter().filter_map(name).collect()
     }
 
-    /// How many digits are lacking, if the link ends with a time that has too few.
+    /// Returns the number of missing digits, if the link ends with a time that has too few.
     fn lost_digits(&self) -> Option<usize> {
         let len = self.target.iter().rev().take_while(|byte| byte.is_ascii_digit()).count();
-        // The digits are read as a time if too many of them are refused as one.
-        let too_many = "0".repeat(14);
-        let not_a_time = time::parse_seconds(too_many.as_bytes()).err()?.text();
-        let is_time = self.reason(&too_many) == not_a_time;
+        // The final digits are a time if adding many more makes the protection complain about the
+        // time.
+        let is_time = self.reason(&"0".repeat(14)) == Some(Reason::TimeNotSeconds);
         ((1..TIME_DIGITS).contains(&len) && is_time).then(|| TIME_DIGITS - len)
     }
 
     fn is_incomplete(&self) -> bool {
-        if self.protection.spec.name == "jwt" && self.is_incomplete_jwt() {
+        let Diagnosis { request, now, .. } = *self.diagnosis;
+        let format = self.protection.spec.hints.token_format.as_ref();
+        if format.is_some_and(|format| (format.is_truncated)(request, self.last_value())) {
             return true;
         }
         let is_other_signature = |pair: &[u8]| {
             !is_named(pair, &self.names) && name_and_value(pair).1.len() >= MIN_DIGEST_LEN
         };
-        let Diagnosis { request, now, .. } = *self.detective;
         let view = self.route.view(request, self.protection, now, None);
         match self.protection.decide(&view, None).status() {
-            // Where every value of the lost digits was tried, none has explained the signature.
+            // If few digits are missing, every value was tried already, and none made the signature
+            // valid.
             Status::BadSignature => self.lost_digits().is_some_and(|count| count > MAX_LOST_DIGITS),
             // The signature may be there under another name.
             Status::Missing if pairs(self.route.url.query).any(is_other_signature) => false,
-            // More characters make any base64 well formed, so a JWT goes by its parts alone.
-            Status::Malformed if self.protection.spec.name == "jwt" => false,
-            // An ending counts if the token gets as far as its signature with it, and not without.
+            // More characters make any base64 well formed, so only the structure counts here.
+            Status::Malformed if format.is_some() => false,
+            // The token is incomplete if its signature gets checked with some ending added, and not
+            // without.
             Status::Missing | Status::Malformed => {
                 let is_checked = |ending: &str| !self.signed_texts(ending).is_empty();
-                !is_checked("") && self.made_up_endings().iter().any(|ending| is_checked(ending))
+                !is_checked("") && self.synthetic_endings().iter().any(|ending| is_checked(ending))
             }
             _ => false,
         }
     }
 
-    /// True for a JWT that lacks a part, or whose signature is too short for its `alg`.
-    fn is_incomplete_jwt(&self) -> bool {
-        let token = pairs(self.route.url.query).last().map(|pair| name_and_value(pair).1);
-        let parts: Vec<_> = token.unwrap_or_default().split(|&byte| byte == b'.').collect();
-        match *parts {
-            [header] | [header, _] => header.starts_with(b"eyJ"),
-            [header, _, signature] => {
-                let json = base64::decode(self.detective.request, header).unwrap_or_default();
-                let header: serde_json::Value = serde_json::from_slice(json).unwrap_or_default();
-                let min_bytes: usize = match header.get("alg").and_then(|alg| alg.as_str()) {
-                    Some("HS256") => 32,
-                    Some("HS384") => 48,
-                    Some("HS512" | "ES256" | "EdDSA" | "Ed25519") => 64,
-                    Some("ES384") => 96,
-                    Some("ES512") => 132,
-                    Some("RS256" | "RS384" | "RS512" | "PS256" | "PS384" | "PS512") => 256,
-                    _ => 0,
-                };
-                signature.len() < (min_bytes * 4).div_ceil(3)
-            }
-            _ => false,
-        }
+    /// Returns the value of the query's last parameter, as it was sent.
+    fn last_value(&self) -> &[u8] {
+        pairs(self.route.url.query).last().map(|pair| name_and_value(pair).1).unwrap_or_default()
     }
 
-    /// Endings that have the right form and no meaning: filler, a parameter that the link lacks, and
-    /// the ends of a new link.
-    fn made_up_endings(&self) -> Vec<String> {
+    /// Returns well-formed but meaningless endings: filler characters, a parameter that the link
+    /// lacks, and each suffix of a newly signed link.
+    fn synthetic_endings(&self) -> Vec<String> {
         let query = self.route.url.query;
         let mut endings: Vec<_> = (1..=MAX_DIGEST_LEN).map(|len| "A".repeat(len)).collect();
         let absent = self.names.iter().filter(|name| !has(query, name));
@@ -230,19 +222,19 @@ impl TruncatedLink<'_> {
         let absent = absent.flat_map(|name| {
             values.iter().flatten().map(move |value| format!("AAA&{name}={value}"))
         });
-        // A token that is as long as a new one has some other fault.
+        // A token that is as long as a new one is not truncated.
         let token = pairs(query).filter(|pair| is_named(pair, &self.names));
         let len = token.map(|pair| pair.len() + 1).sum::<usize>();
-        let model = self.new_query().filter(|model| len <= model.len());
-        for text in absent.chain(model).chain([time::MAX_TIME.to_string()]) {
+        let new_query = self.new_query().filter(|new_query| len <= new_query.len());
+        for text in absent.chain(new_query).chain([time::MAX_TIME.to_string()]) {
             endings.extend((0..text.len()).filter_map(|at| text.get(at..)).map(String::from));
         }
         endings
     }
 
-    /// The query of a new link for the same path, if the policy can sign one.
+    /// Returns the query of a new link for the same path, if the policy can sign one.
     fn new_query(&self) -> Option<String> {
-        let Diagnosis { policy, request, now, .. } = *self.detective;
+        let Diagnosis { policy, request, now, .. } = *self.diagnosis;
         let url = [request.base_url(), self.route.url.path].concat();
         let signing = || {
             Signing::until(now.saturating_add(3600))
@@ -253,23 +245,24 @@ impl TruncatedLink<'_> {
         Some(link.url().split_once('?')?.1.into())
     }
 
-    fn with(&self, ending: &str) -> UrlRequest {
+    fn request_with_ending(&self, ending: &str) -> UrlRequest {
         let target = [self.target, ending.as_bytes()].concat();
-        self.detective.moved(self.detective.request.base_url(), &target)
+        self.diagnosis.request_with_url(self.diagnosis.request.base_url(), &target)
     }
 
-    /// What the protection checks the signature against, for the link with `ending`.
+    /// Returns the texts that the protection checks the signature against, when `ending` is
+    /// appended to the link.
     fn signed_texts(&self, ending: &str) -> Vec<String> {
-        let Diagnosis { policy, now, .. } = *self.detective;
-        let request = self.with(ending);
+        let Diagnosis { policy, now, .. } = *self.diagnosis;
+        let request = self.request_with_ending(ending);
         signed_texts(&policy.route(&request), self.protection, &request, now)
     }
 
-    /// Why the protection refuses the link with `ending`.
-    fn reason(&self, ending: &str) -> &'static str {
-        let Diagnosis { policy, now, .. } = *self.detective;
-        let request = self.with(ending);
+    /// Returns the reason for which the protection refuses the link when `ending` is appended.
+    fn reason(&self, ending: &str) -> Option<Reason> {
+        let Diagnosis { policy, now, .. } = *self.diagnosis;
+        let request = self.request_with_ending(ending);
         let view = policy.route(&request).view(&request, self.protection, now, None);
-        self.protection.decide(&view, None).reason()
+        self.protection.decide(&view, None).refusal()
     }
 }

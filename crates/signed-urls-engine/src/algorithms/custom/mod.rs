@@ -1,7 +1,9 @@
-//! Links of the user's own making: a hash or an HMAC over a template of nginx's variables.
+//! The `custom` algorithm, for an application's own link format: a hash or an HMAC of a template of
+//! nginx variables.
 
 pub mod options;
 mod review;
+#[cfg(feature = "tools")]
 mod sign;
 
 use std::net::IpAddr;
@@ -9,6 +11,7 @@ use std::net::IpAddr;
 use arrayvec::ArrayVec;
 
 use crate::algorithms::prelude::*;
+use crate::algorithms::separators::require_unambiguous;
 use crate::crypto::signature::{Part, SecretBytes};
 use crate::token::algorithm::SignableParams;
 use crate::token::params::SignedParams;
@@ -21,84 +24,98 @@ use crate::wire::url::Url;
 
 const MAX_PIECES: usize = 24;
 
-/// How far ahead a time of issue may lie, where digits could have been moved into it.
-const MAX_AHEAD: u64 = 86_400;
+/// The number of seconds by which a time of issue may be in the future, if a client could have
+/// moved digits into it.
+const MAX_ISSUED_AHEAD: u64 = 86_400;
 
+/// A template with its keys. It implements both `custom` and `secure-link`.
 pub struct Custom {
     keys: Keys<Hasher>,
     hash: Hash,
     template: Vec<Piece>,
     salt: SecretBytes,
     token: Token,
-    /// The parameters among the token's variables, the signature's first.
+    /// The query parameters that contain parts of the token, with the signature's first.
     names: Vec<Name>,
     /// The names of the query parameters in the template, apart from the token's own.
     signed_names: Vec<Name>,
     format: Format,
     requires_expiry: bool,
-    /// A digit could move between the time and what stands beside it.
-    time_touches: bool,
-    signs: Signs,
-    write: fn(&Signature) -> String,
-    /// One of the template's variables.
+    /// True if nothing separates the time from the value next to it in the signed message, so that
+    /// a client could move digits between the two.
+    is_time_adjacent: bool,
+    /// True if the expiry may have 11 or 12 digits, because no client can move digits into it.
+    allows_distant_expiry: bool,
+    signs: SignedInputs,
+    /// Encodes the signature of a new link.
+    encode_signature: fn(&Signature) -> String,
+    /// The variable that names the viewer. It is one of the template's, so it is signed.
     viewer: Option<Variable>,
 }
 
-/// Where the parts of a token stand.
+/// The variables that contain the parts of a token.
 pub struct Token {
     pub signature: Variable,
     pub time: Time,
 }
 
+/// Where a link's time is, and what it means.
 #[derive(PartialEq)]
 pub enum Time {
-    /// After a comma in the signature's variable, if the template signs one.
-    Behind,
-    /// In this variable, if the template signs one.
-    ByDefault(Variable),
+    /// The expiry follows a comma in the signature's variable. The loader changes this to `Never`
+    /// if the template does not sign it.
+    AfterComma,
+    /// The expiry is in the variable that `secure-link` uses by default. The loader changes this to
+    /// `Never` if the template does not sign it.
+    DefaultVariable(Variable),
+    /// The expiry is in this variable.
     Expires(Variable),
+    /// The time of issue is in this variable, and the link lasts for the ttl.
     Issued(Variable, Ttl),
     Never,
 }
 
+/// The lifetime of a link: a number of seconds in the policy, or the variable that contains it.
 #[derive(PartialEq)]
 pub enum Ttl {
     Fixed(u64),
-    In(Variable),
+    Variable(Variable),
 }
 
+/// A run of literal text or a variable in the template.
 #[derive(PartialEq)]
 enum Piece {
     Literal(Box<str>),
     Secret,
     Salt,
-    /// The expiry or the time of issue: the very text that is checked.
+    /// The expiry or the time of issue. The text that is signed is the same text that is parsed.
     Time,
     Ttl,
     Variable(Variable),
 }
 
-/// What the template holds, of the things that need more work.
-struct Signs {
+/// Which kinds of variable the template contains, for those kinds that need special handling.
+struct SignedInputs {
     uri: bool,
     client: bool,
     base_url: bool,
     query: bool,
-    /// The template ends with `$base_url$request_uri`.
+    /// True if the template ends with `$base_url$request_uri`.
     whole_url: bool,
     header: bool,
-    /// A variable that only nginx.conf can explain.
+    /// True if the template has a variable whose meaning only nginx.conf defines.
     opaque: bool,
 }
 
-/// A token's times, as text. Each is empty where absent.
+/// A token's time and ttl, as text. Each is empty if the token has none.
 #[derive(Clone, Copy)]
 struct Times<'a> {
     time: &'a [u8],
     ttl: &'a [u8],
 }
 
-/// With an HMAC too, the template may hold the secret.
+/// A key for a plain hash or an HMAC. The secret is kept in both cases, because an HMAC's template
+/// may contain `$secret` too.
 struct Hasher {
     plain: KeyedHash,
     mac: Option<Mac>,
@@ -116,8 +133,8 @@ impl Signer for Hasher {
 impl Algorithm for Custom {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
         let mut facts = Facts::of(view);
-        let (signature, times) = self.find(view, &facts)?;
-        let (issued, expires) = self.read_times(times)?;
+        let (signature, times) = self.find_token(view, &facts)?;
+        let (issued, expires) = self.parse_times(times)?;
         let signature = match signature.len() == self.hash.size() * 2 {
             true => Signature::from_hex(signature, self.hash)?,
             false => Signature::from_base64(signature, self.hash)?,
@@ -130,7 +147,8 @@ impl Algorithm for Custom {
         let check = |facts: Facts<'a>| {
             let message = self.message(&facts, times)?;
             if self.signs.header {
-                // The meter passes over what is hidden, and this much of it is the client's.
+                // The work budget does not count hidden parts, but headers are hidden and the
+                // client chooses their length.
                 let len = |part: &Part| if let Part::Hidden(text) = part { text.len() } else { 0 };
                 view.budget.spend(message.iter().map(len).sum())?;
             }
@@ -143,14 +161,15 @@ impl Algorithm for Custom {
         };
         let claims = check(facts).or_else(|refusal| {
             let others = (refusal.reason == Reason::BadSignature)
-                .then(|| self.respellings(&view.url, facts, client));
+                .then(|| self.alternative_facts(&view.url, facts, client));
             let guess = |facts| view.budget.guessing(|| check(facts)).ok();
             others.into_iter().flatten().find_map(guess).ok_or(refusal)
         })?;
-        let earliest =
-            issued.filter(|_| self.time_touches).map(|time| time.saturating_sub(MAX_AHEAD));
+        let earliest = issued
+            .filter(|_| self.is_time_adjacent)
+            .map(|time| time.saturating_sub(MAX_ISSUED_AHEAD));
         let viewer = self.viewer.as_ref().map(|variable| variable.value(&facts)).transpose()?;
-        // The loader warns of a template that has no path in it.
+        // The path may not be signed at all, but the loader warns about such a template.
         let mut claims = claims.for_signed_path().with_viewer(viewer).bound_to(client);
         claims.signed_params = match self.signs.query {
             true => SignedParams::All(view.params.rest),
@@ -163,8 +182,9 @@ impl Algorithm for Custom {
         &self.names
     }
 
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        self.link_for(order)
+    #[cfg(feature = "tools")]
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        self.sign_link(signing)
     }
 
     fn capabilities(&self) -> Capabilities {
@@ -184,18 +204,28 @@ impl Piece {
     fn variable(&self) -> Option<&Variable> {
         if let Self::Variable(variable) = self { Some(variable) } else { None }
     }
+
+    /// Returns true for a variable that ends with the query, and so with the last parameter's value.
+    fn ends_with_query(&self) -> bool {
+        matches!(self, Self::Variable(Variable::RequestUri | Variable::Args))
+    }
+
+    /// Returns true for literal text that cannot be mistaken for part of a time in `format`.
+    fn separates_time(&self, format: Format) -> bool {
+        matches!(self, Self::Literal(text) if !text.contains(|c| format.is_digit(c)))
+    }
 }
 
 impl Token {
     fn time(&self) -> Option<&Variable> {
         match &self.time {
-            Time::ByDefault(time) | Time::Expires(time) | Time::Issued(time, _) => Some(time),
-            Time::Behind | Time::Never => None,
+            Time::DefaultVariable(time) | Time::Expires(time) | Time::Issued(time, _) => Some(time),
+            Time::AfterComma | Time::Never => None,
         }
     }
 
     fn ttl(&self) -> Option<&Variable> {
-        if let Time::Issued(_, Ttl::In(ttl)) = &self.time { Some(ttl) } else { None }
+        if let Time::Issued(_, Ttl::Variable(ttl)) = &self.time { Some(ttl) } else { None }
     }
 
     fn variables(&self) -> impl Iterator<Item = &Variable> {
@@ -204,8 +234,12 @@ impl Token {
 }
 
 impl Custom {
-    /// The token's signature and its times, percent-decoded.
-    fn find<'a>(&self, view: &View<'a>, facts: &Facts<'a>) -> CheckResult<(&'a [u8], Times<'a>)> {
+    /// Returns the token's signature and times, percent-decoded.
+    fn find_token<'a>(
+        &self,
+        view: &View<'a>,
+        facts: &Facts<'a>,
+    ) -> CheckResult<(&'a [u8], Times<'a>)> {
         let mut params = view.params.values();
         let mut value = |variable: Option<&Variable>| match variable {
             Some(Variable::Arg(_)) => Ok(view.decode(params.next().flatten().unwrap_or_default())),
@@ -213,16 +247,16 @@ impl Custom {
             _ => Ok(&b""[..]),
         };
         let signature = value(Some(&self.token.signature))?;
-        // `$hash,$expires` of a `map` that does not match is a lone comma.
+        // If a `map` does not match, a variable that is set to `$hash,$expires` is a lone comma.
         if matches!(signature, b"" | b",") {
             return Err(Reason::NoToken);
         }
         view.params.require_once()?;
         if self.signs.opaque {
-            self.require_one_reading(view)?;
+            self.require_exact_case(view)?;
         }
         let (signature, time) = match self.token.time {
-            Time::Behind => split_once(signature, b',').unwrap_or((signature, b"")),
+            Time::AfterComma => split_once(signature, b',').unwrap_or((signature, b"")),
             Time::Never if signature.contains(&b',') => {
                 return Err(malformed!(
                     "the signature has a time after it, and the template signs none"
@@ -233,28 +267,28 @@ impl Custom {
         Ok((signature, Times { time, ttl: value(self.token.ttl())? }))
     }
 
-    /// A `map` or `set` reads `$arg_e` from `E=` too. With `?E=1&e=2`, it would sign one time
-    /// while another is checked.
-    fn require_one_reading(&self, view: &View) -> CheckResult {
-        for (name, ours) in self.names.iter().zip(view.params.values()) {
-            if arg(view.url.query, name)? != ours.unwrap_or_default() {
+    /// Refuses a token parameter that is also given in another letter case. A `map` or `set` reads
+    /// `$arg_e` from `E=` too, so with `?E=1&e=2` one time would be signed and another checked.
+    fn require_exact_case(&self, view: &View) -> CheckResult {
+        for (name, exact_match) in self.names.iter().zip(view.params.values()) {
+            if arg(view.url.query, name)? != exact_match.unwrap_or_default() {
                 return Err(malformed!("a token parameter is given in another letter case"));
             }
         }
         Ok(())
     }
 
-    /// When the link was issued, if it says, and when it ends.
-    fn read_times(&self, Times { time, ttl }: Times) -> CheckResult<(Option<u64>, Option<u64>)> {
-        let read = || self.format.read(time, self.time_touches);
+    /// Returns the link's time of issue and its expiry, each if it has one.
+    fn parse_times(&self, Times { time, ttl }: Times) -> CheckResult<(Option<u64>, Option<u64>)> {
+        let read = || self.format.read(time, self.is_time_adjacent);
         let ttl = match self.token.time {
             Time::Never => return Ok((None, None)),
             Time::Issued(_, Ttl::Fixed(seconds)) => seconds,
-            Time::Issued(_, Ttl::In(_)) if ttl.is_empty() => 0,
-            Time::Issued(_, Ttl::In(_)) => time::parse_seconds(ttl)
+            Time::Issued(_, Ttl::Variable(_)) if ttl.is_empty() => 0,
+            Time::Issued(_, Ttl::Variable(_)) => time::parse_seconds(ttl)
                 .map_err(|_| malformed!("the token's ttl is not a number of seconds"))?,
             _ if time.is_empty() && !self.requires_expiry => return Ok((None, None)),
-            _ => return Ok((None, Some(self.read_expiry(time)?))),
+            _ => return Ok((None, Some(self.parse_expiry(time)?))),
         };
         match ttl {
             0 if self.requires_expiry => {
@@ -266,11 +300,11 @@ impl Custom {
         }
     }
 
-    /// An expiry may be as late as the year 9999, which applications write for "never", unless a
-    /// client could have moved digits into it.
-    fn read_expiry(&self, text: &[u8]) -> CheckResult<u64> {
-        self.format.read(text, self.time_touches).or_else(|reason| {
-            let may_be_longer = self.format == Format::Decimal && !self.time_touches;
+    /// Parses an expiry. It may be as late as the year 9999, which applications write for "never",
+    /// unless a client could have moved digits into it.
+    fn parse_expiry(&self, text: &[u8]) -> CheckResult<u64> {
+        self.format.read(text, self.is_time_adjacent).or_else(|reason| {
+            let may_be_longer = self.allows_distant_expiry && text.len() <= 12;
             let is_distant = |time: &u64| (time::MAX_TIME..=MAX_EXPIRY).contains(time);
             time::parse_decimal(text).filter(|time| may_be_longer && is_distant(time)).ok_or(reason)
         })
@@ -283,9 +317,10 @@ impl Custom {
         }
     }
 
-    /// What nginx's own variables hold under `merge_slashes off`, and on a socket for both kinds of
-    /// address; and the root's URL as Laravel signs it.
-    fn respellings<'a>(
+    /// Returns other values that the signer may have used for this request: the path as nginx has
+    /// it with `merge_slashes off`, an IPv4 address as a dual-stack socket reports it, and the
+    /// root's URL as Laravel signs it.
+    fn alternative_facts<'a>(
         &self,
         url: &Url<'a>,
         facts: Facts<'a>,
@@ -314,7 +349,7 @@ impl Custom {
         times: Times<'m>,
     ) -> CheckResult<ArrayVec<Part<'m>, MAX_PIECES>> {
         let mut message = ArrayVec::new();
-        for (at, piece) in self.template.iter().enumerate().take(MAX_PIECES) {
+        for (index, piece) in self.template.iter().enumerate().take(MAX_PIECES) {
             message.push(match piece {
                 Piece::Literal(text) => Text(text.as_bytes()),
                 Piece::Secret => Secret,
@@ -325,7 +360,9 @@ impl Custom {
                     Part::Hidden(header.value(facts)?)
                 }
                 Piece::Variable(variable @ Variable::DecodedArg(_)) => {
-                    Text(self.require_no_separator(at, variable.value(facts)?)?)
+                    let (value, [before, after]) = (variable.value(facts)?, self.separators(index));
+                    require_unambiguous(before, value, after)?;
+                    Text(value)
                 }
                 Piece::Variable(variable) => Text(variable.value(facts)?),
             });
@@ -333,20 +370,16 @@ impl Custom {
         Ok(message)
     }
 
-    /// Refuses the decoded `value` of the template's piece `at` if it contains the text that
-    /// separates it from another variable. Otherwise a signature for the values `a|b` and `c` would
-    /// also fit `a` and `b|c`.
-    fn require_no_separator<'v>(&self, at: usize, value: &'v [u8]) -> CheckResult<&'v [u8]> {
-        let before = self.template.get(..at).unwrap_or_default();
-        let after = self.template.get(at + 1..).unwrap_or_default();
-        for (neighbor, side) in [(before.last(), before), (after.first(), after)] {
-            if let Some(Piece::Literal(separator)) = neighbor
-                && side.iter().any(|piece| piece.variable().is_some())
-                && memchr::memmem::find(value, separator.as_bytes()).is_some()
-            {
-                return Err(malformed!("a decoded parameter contains the template's separator"));
+    /// Returns the literal texts just before and after the template's piece at `index`. A text is
+    /// left out unless there is another variable beyond it.
+    fn separators(&self, index: usize) -> [Option<&str>; 2] {
+        let before = self.template.get(..index).unwrap_or_default();
+        let after = self.template.get(index + 1..).unwrap_or_default();
+        [(before.last(), before), (after.first(), after)].map(|(neighbor, side)| match neighbor {
+            Some(Piece::Literal(text)) if side.iter().any(|piece| piece.variable().is_some()) => {
+                Some(&**text)
             }
-        }
-        Ok(value)
+            _ => None,
+        })
     }
 }

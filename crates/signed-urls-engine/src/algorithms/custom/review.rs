@@ -1,16 +1,17 @@
 //! Reports what a client could change in a link, and what a session's grant could not carry.
 
 use super::options::{SIGNATURE, TEMPLATE};
-use super::{Piece, Signs, Time, Token};
+use super::{Piece, SignedInputs, Time, Token};
 use crate::document::section::Section;
 use crate::token::algorithm::SessionConflict;
 use crate::token::template::Variable;
 
-pub(super) fn review(
+/// Reports an error or a warning for each part of a link that the template leaves unprotected.
+pub(super) fn report_unprotected_parts(
     section: &Section,
     template: &[Piece],
     token: &Token,
-    signs: &Signs,
+    signs: &SignedInputs,
     requires_expiry: bool,
 ) {
     let has = |is_wanted: fn(&Variable) -> bool| {
@@ -23,7 +24,8 @@ pub(super) fn review(
         .filter_map(|&(_, variable)| variable)
         .filter(|variable| !(signs.query && matches!(variable, Variable::Arg(_))))
         .collect();
-    // One of nginx.conf's variables may be made of another, or of the URL.
+    // A variable from nginx.conf may be derived from the time or from the URL, so with one of those
+    // this is only a warning.
     if !signs.opaque && unsigned.iter().any(|variable| !variable.is_opaque()) {
         section.error(&TEMPLATE, "does not sign the link's time, so a client could extend a link");
     } else if !unsigned.is_empty() {
@@ -33,14 +35,23 @@ pub(super) fn review(
         );
     }
 
-    if lies_open(template, &Piece::Ttl) || !requires_expiry && lies_open(template, &Piece::Time) {
+    let can_move_digits = |number: Piece, variable: Option<&Variable>| {
+        let is_only_in_query =
+            !template.contains(&number) && matches!(variable, Some(Variable::Arg(_)));
+        is_next_to_variable(template, &number)
+            || is_only_in_query && has_variable_after_query(template)
+    };
+    if can_move_digits(Piece::Ttl, token.ttl())
+        || !requires_expiry && can_move_digits(Piece::Time, token.time())
+    {
         warn(
             "has a ttl or an optional time right beside another variable, so a client can move \
              digits between them; have the signer put a | there",
         );
     }
     if token.time == Time::Never && requires_expiry {
-        let advice = match (has(|it| it.parameter().is_some()), section.has(&SIGNATURE)) {
+        let advice = match (has(|variable| variable.parameter().is_some()), section.has(&SIGNATURE))
+        {
             (true, true) => "; if an $arg_ in it is the time, give that variable as expires",
             (true, false) => {
                 "; if an $arg_ in it is the time, give that parameter's name as timeField"
@@ -55,7 +66,10 @@ pub(super) fn review(
 }
 
 /// Returns what a link is bound to that a session's grant would not be.
-pub(super) fn session_conflict(template: &[Piece], signs: &Signs) -> Option<SessionConflict> {
+pub(super) fn session_conflict(
+    template: &[Piece],
+    signs: &SignedInputs,
+) -> Option<SessionConflict> {
     let mut variables = template.iter().filter_map(Piece::variable);
     let (message, is_error) = if signs.header {
         ("binds a link to a header or cookie, which a session's grant cannot carry", true)
@@ -71,11 +85,20 @@ fn is_path(variable: &Variable) -> bool {
     matches!(variable, Variable::Uri | Variable::Directory | Variable::Path | Variable::RequestUri)
 }
 
-/// True when a variable could take digits from `number`, or give it some. A path starts with `/`.
-fn lies_open(template: &[Piece], number: &Piece) -> bool {
+/// Returns true if a variable next to `number` could exchange digits with it. A path that follows
+/// it cannot, because it starts with `/`, and neither can a directory before it, which ends with
+/// one.
+fn is_next_to_variable(template: &[Piece], number: &Piece) -> bool {
     template.windows(2).any(|pair| match pair {
         [Piece::Variable(before), piece] => piece == number && *before != Variable::Directory,
         [piece, Piece::Variable(after)] => piece == number && !is_path(after),
         _ => false,
+    })
+}
+
+/// Returns true if a variable could exchange digits with the last parameter of the signed query.
+fn has_variable_after_query(template: &[Piece]) -> bool {
+    template.windows(2).any(|pair| {
+        matches!(pair, [query, Piece::Variable(next)] if query.ends_with_query() && !is_path(next))
     })
 }

@@ -1,7 +1,8 @@
-//! What a token's payload must say: its times, its paths, and the policy's `claims`.
+//! Checks a JWT's payload: its times, its paths, and the claims that the policy requires.
 
 use super::json::{Members, Value};
 use crate::algorithms::prelude::*;
+use crate::algorithms::separators::require_unambiguous;
 use crate::document::tree;
 use crate::token::algorithm::SessionConflict;
 use crate::token::scope::{Coverage, check_path};
@@ -15,46 +16,67 @@ pub const PATH_CLAIM: OptionSpec = OptionSpec::new(
     Kind::Text,
     "The claim that says what a token opens, or false for all under the rule. Default: path.",
 );
-/// A section without a table, since any name may stand in it.
+/// This option lists no nested options, because a claim may have any name.
 pub const CLAIMS: OptionSpec = OptionSpec::new(
     "claims",
     Kind::Section(&[]),
     "Claims that must be equal to a value, or hold it. A value may hold variables.",
 );
 
-/// Read of every token.
+/// The claims that are read from every token.
 const ALWAYS_READ: [&str; 3] = ["exp", "nbf", "aud"];
 const MAX_CLAIMS: usize = 16;
 
 pub type Payload<'a> = Members<'a, { ALWAYS_READ.len() + 2 + MAX_CLAIMS }>;
 
+/// The checks that the policy makes on a token's payload.
 pub struct PayloadRules {
     path_claim: Option<Name>,
-    required: Vec<Required>,
+    required: Vec<RequiredClaim>,
     pub viewer: Option<Name>,
-    /// Of all the claims that are read.
+    /// The names of all the claims that are read.
     names: Vec<Name>,
-    /// A claim holds the client's address.
+    /// True if a required claim contains the client's address.
     binds_client: bool,
 }
 
-struct Required {
+/// One entry of the `claims` option.
+struct RequiredClaim {
     name: Name,
     value: Template,
-    /// Each with its name as written.
+    /// The variables in the value, each with its name as the policy writes it.
     variables: Vec<(Name, Variable)>,
+    decoded_params: Vec<DecodedParam>,
+}
+
+/// A `${decoded:arg_NAME}` in a claim's value, with the literal texts that separate it from the
+/// variables before and after it.
+struct DecodedParam {
+    variable: Variable,
+    before: Option<Box<str>>,
+    after: Option<Box<str>>,
+}
+
+impl RequiredClaim {
+    /// Returns the value that the claim must have for this request.
+    fn expected_value<'a>(&'a self, facts: &Facts<'a>) -> CheckResult<&'a [u8]> {
+        for DecodedParam { variable, before, after } in &self.decoded_params {
+            require_unambiguous(before.as_deref(), variable.value(facts)?, after.as_deref())?;
+        }
+        self.value.fill(facts)
+    }
 }
 
 impl PayloadRules {
     pub fn read(section: &Section) -> Option<Self> {
-        let typed = section.text(&PATH_CLAIM).unwrap_or("path");
-        let path_claim = match typed.to_ascii_lowercase().as_str() {
+        let written = section.text(&PATH_CLAIM).unwrap_or("path");
+        let path_claim = match written.to_ascii_lowercase().as_str() {
             "false" | "no" | "off" => None,
             "true" | "yes" | "on" => section.fail(&PATH_CLAIM, "must be a claim's name, or false"),
-            _ if ALWAYS_READ.contains(&typed) => {
+            _ if ALWAYS_READ.contains(&written) => {
                 section.fail(&PATH_CLAIM, "exp, nbf and aud have a meaning of their own")
             }
-            _ => Some(Name::from(typed)),
+            _ => Some(Name::from(written)),
         };
         let required = read_required(section, path_claim.as_deref())?;
         let variables = || required.iter().flat_map(|claim| &claim.variables);
@@ -72,7 +94,7 @@ impl PayloadRules {
     /// Returns the first required claim that a session's grant could not be bound to.
     pub fn session_conflict(&self) -> Option<SessionConflict> {
         let mut variables = self.required.iter().flat_map(|claim| &claim.variables);
-        let (name, _) = variables.find(|(_, variable)| !lasts_in_a_grant(variable))?;
+        let (name, _) = variables.find(|(_, variable)| !is_enforced_by_grant(variable))?;
         let message = format!(
             "a session's grant cannot be held to ${name}, so it would open more than the token \
              does; remove session, or let pathClaim say what a token opens"
@@ -95,8 +117,8 @@ impl PayloadRules {
         payload: &Payload<'a>,
     ) -> VerifyResult<'a> {
         let claims = claims.with_viewer(self.viewer.as_ref().and_then(|name| payload.text(name)));
-        let (start, end) = times(payload).map_err(|reason| claims.refuse(reason))?;
-        let claims = claims.valid_before(view, end).valid_from(view, start);
+        let (start, expires) = parse_times(payload).map_err(|reason| claims.refuse(reason))?;
+        let claims = claims.valid_before(view, expires).valid_from(view, start);
         let claims = match &self.path_claim {
             Some(name) => {
                 let paths = payload.get(name).ok_or_else(|| claims.refuse(Reason::NoPathClaim))?;
@@ -111,13 +133,13 @@ impl PayloadRules {
         }
         for claim in &self.required {
             let facts = Facts { query: view.params.rest, ..Facts::of(view) };
-            let wanted = claim.value.fill(&facts).map_err(|reason| claims.refuse(reason))?;
-            let mut holds = false;
+            let wanted = claim.expected_value(&facts).map_err(|reason| claims.refuse(reason))?;
+            let mut matches = false;
             if let Some(value) = payload.get(&claim.name) {
-                value.for_each_text(view.request, |text| holds |= text == wanted);
+                value.for_each_text(view.request, |text| matches |= text == wanted);
             }
-            // A variable is empty wherever nothing has set it.
-            if !holds || wanted.is_empty() {
+            // An unset variable is empty, so an empty value must never match.
+            if !matches || wanted.is_empty() {
                 let reason =
                     refusal!(OutOfScope, "a claim is missing, or is not what claims asks for");
                 return Err(claims.refuse(reason));
@@ -126,18 +148,19 @@ impl PayloadRules {
         Ok(if self.binds_client { claims.bound_to(view.client_ip()) } else { claims })
     }
 
-    /// The JSON of a token that passes [`PayloadRules::check`].
-    pub fn payload_for(&self, order: &SigningRequest) -> SignResult<String> {
-        let request = order.request;
-        let (url, _) = Url::new(request, order.path.as_bytes(), order.query.as_bytes());
+    /// Returns the JSON of a payload that passes [`PayloadRules::check`].
+    #[cfg(feature = "tools")]
+    pub fn payload_for(&self, signing: &SigningRequest) -> SignResult<String> {
+        let request = signing.request;
+        let (url, _) = Url::new(request, signing.path.as_bytes(), signing.query.as_bytes());
         let mut payload = serde_json::Map::new();
-        payload.insert("exp".into(), order.expires.into());
+        payload.insert("exp".into(), signing.expires.into());
         let mut put = |name: &str, text: &[u8]| {
             let text = str::from_utf8(text)
                 .or_else(|_| cannot(format!("the claim {name} can hold only UTF-8")));
             text.map(|text| drop(payload.insert(name.into(), text.into())))
         };
-        match (&self.path_claim, order.prefix()?) {
+        match (&self.path_claim, signing.prefix()?) {
             (None, None) => {}
             (None, Some(_)) => return cannot("with pathClaim: false, a token has no prefix"),
             (Some(name), Some(prefix)) => {
@@ -151,13 +174,13 @@ impl PayloadRules {
             (Some(name), None) => put(name, url.served)?,
         }
 
-        let client = order.bound_ip(self.binds_client)?;
+        let client = signing.bound_ip(self.binds_client)?;
         let (path, uri, query) = (url.path, url.served, url.query);
         let facts = Facts { request, path, uri, query, base_url: None, client };
         for claim in &self.required {
             for (_, variable) in &claim.variables {
                 match variable {
-                    Variable::Host | Variable::BaseUrl => drop(order.origin()?),
+                    Variable::Host | Variable::BaseUrl => drop(signing.origin()?),
                     Variable::Server(name) if request.variable(name).is_none() => {
                         return cannot(format!(
                             "only nginx knows ${name}; give --var {name}=VALUE"
@@ -166,20 +189,22 @@ impl PayloadRules {
                     _ => {}
                 }
             }
-            put(&claim.name, claim.value.fill(&facts)?)?;
+            put(&claim.name, claim.expected_value(&facts)?)?;
         }
         Ok(serde_json::Value::from(payload).to_string())
     }
 }
 
-/// A grant is itself held to the host and the client, and a token for one playlist earns its
-/// directory as any link does. Under another variable the client would choose what it earns.
-fn lasts_in_a_grant(variable: &Variable) -> bool {
+/// Returns true if a session's grant keeps the restriction that `variable` makes. A grant is itself
+/// bound to the host and the client, and a token for one playlist is issued a grant for its
+/// directory, as any link is. With any other variable, the client could choose what its grant
+/// covers.
+fn is_enforced_by_grant(variable: &Variable) -> bool {
     use Variable::{BaseUrl, Host, Path, RemoteAddr, Uri};
     matches!(variable, Host | BaseUrl | RemoteAddr | Uri | Path)
 }
 
-fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Required>> {
+fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<RequiredClaim>> {
     let Some(node) = section.node(&CLAIMS) else { return Some(Vec::new()) };
     let document = section.loader.document;
     let pairs = match document.value(node) {
@@ -206,18 +231,37 @@ fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Requ
         }
         seen.push(name);
         let value = section.template(&CLAIMS, text)?;
-        let variables = runs(text).ok()?.into_iter().filter_map(|run| match run {
-            Run::Name(name) => Some((name.into(), section.variable(&CLAIMS, name)?)),
-            Run::Text(_) => None,
-        });
-        Some(Required { name: name.into(), value, variables: variables.collect() })
+        let runs = runs(text).ok()?;
+        let (mut variables, mut decoded_params) = (Vec::new(), Vec::new());
+        for (index, run) in runs.iter().enumerate() {
+            let Run::Name(name) = *run else { continue };
+            let variable = section.variable(&CLAIMS, name)?;
+            if matches!(variable, Variable::DecodedArg(_)) {
+                decoded_params.push(DecodedParam {
+                    variable: variable.clone(),
+                    before: leading_separator(runs.iter().take(index).rev()),
+                    after: leading_separator(runs.iter().skip(index + 1)),
+                });
+            }
+            variables.push((name.into(), variable));
+        }
+        Some(RequiredClaim { name: name.into(), value, variables, decoded_params })
     };
-    // All are read before any fault counts, so that each is reported.
+    // Read every claim before failing, so that each error is reported.
     pairs.iter().map(&mut read).collect::<Vec<_>>().into_iter().collect()
 }
 
-/// `nbf` and `exp`. The clock has whole seconds, so a second counts if any of it lies between.
-fn times(payload: &Payload) -> CheckResult<(Option<u64>, u64)> {
+/// Returns the literal text that `runs` starts with, if a variable follows it.
+fn leading_separator<'r>(mut runs: impl Iterator<Item = &'r Run<'r>>) -> Option<Box<str>> {
+    match (runs.next()?, runs.next()?) {
+        (Run::Text(text), Run::Name(_)) => Some((*text).into()),
+        _ => None,
+    }
+}
+
+/// Returns `nbf` and `exp`. The clock counts whole seconds, so `nbf` is rounded down and `exp` is
+/// rounded up.
+fn parse_times(payload: &Payload) -> CheckResult<(Option<u64>, u64)> {
     const BAD_EXP: Reason = malformed!("the token's exp is not a number of Unix seconds");
     const BAD_NBF: Reason = malformed!("the token's nbf is not a number of Unix seconds");
     let read = |value: Value, round: fn(f64) -> f64, reason| match value.whole_number(round) {
@@ -225,12 +269,13 @@ fn times(payload: &Payload) -> CheckResult<(Option<u64>, u64)> {
         Some(1_000_000_000_000..10_000_000_000_000) => Err(Reason::TimeInMilliseconds),
         _ => Err(reason),
     };
-    let end = payload.get("exp").ok_or(malformed!("the token has no exp"))?;
-    let end = read(end, f64::ceil, BAD_EXP)?;
-    Ok((payload.get("nbf").map(|start| read(start, f64::floor, BAD_NBF)).transpose()?, end))
+    let expires = payload.get("exp").ok_or(malformed!("the token has no exp"))?;
+    let expires = read(expires, f64::ceil, BAD_EXP)?;
+    Ok((payload.get("nbf").map(|start| read(start, f64::floor, BAD_NBF)).transpose()?, expires))
 }
 
-/// Of the `paths` that cover the request, one that earns a session is preferred.
+/// Matches the request against the token's `paths`. If several match, one that can start a session
+/// is preferred.
 fn match_paths<'a>(view: &View<'a>, paths: Value<'a>) -> Option<Coverage> {
     let (request, served) = (view.request, view.url.served);
     let mut best = None;

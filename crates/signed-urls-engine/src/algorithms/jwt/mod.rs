@@ -1,7 +1,11 @@
 //! JSON Web Tokens: a JWS in compact form (RFC 7515, 7519), checked as RFC 8725 advises.
 
 mod claims;
+#[cfg(feature = "tools")]
+mod failed_claims;
 mod header;
+#[cfg(feature = "tools")]
+mod hints;
 mod json;
 mod keys;
 
@@ -22,6 +26,8 @@ use crate::wire::cookies::Values;
 pub static SPEC: Spec = Spec {
     keys: KEY_OPTIONS,
     options: &[ALG, SECRET_ENCODING, SIGN_FIELD, FROM, PATH_CLAIM, CLAIMS],
+    #[cfg(feature = "tools")]
+    hints: hints::HINTS,
     ..Spec::new("jwt", load)
 };
 
@@ -44,7 +50,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
 impl Algorithm for Jwt {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
-        any(self.sources.tokens(view, || bearers(view))?, |(source, tokens)| {
+        any(self.sources.tokens(view, || bearer_tokens(view))?, |(source, tokens)| {
             any(tokens, |sent| {
                 self.check(
                     view,
@@ -66,16 +72,17 @@ impl Algorithm for Jwt {
         }
     }
 
-    fn sign(&self, order: &SigningRequest) -> SignResult {
-        let payload = URL_SAFE_NO_PAD.encode(self.rules.payload_for(order)?);
-        let (signed, signature) = self.keys.sign(order, |alg, kid| {
+    #[cfg(feature = "tools")]
+    fn sign(&self, signing: &SigningRequest) -> SignResult {
+        let payload = URL_SAFE_NO_PAD.encode(self.rules.payload_for(signing)?);
+        let (signed, signature) = self.keys.sign(signing, |alg, kid| {
             let mut header = serde_json::json!({ "alg": alg, "typ": "JWT" });
             if let (Some(members), Some(kid)) = (header.as_object_mut(), kid) {
                 members.insert("kid".into(), kid.into());
             }
             format!("{}.{payload}", URL_SAFE_NO_PAD.encode(header.to_string()))
         })?;
-        self.sources.link(order, &format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)))
+        self.sources.link(signing, &format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)))
     }
 }
 
@@ -96,15 +103,16 @@ impl Jwt {
             self.headers.remember(sent_header, header);
         }
 
-        // The signature holds over `signed`. Only from here on is the payload read.
+        // The payload is parsed only now that its signature is known to be valid.
         let payload = decode(view.request, payload).ok_or(NOT_A_JWS);
         let payload = payload.and_then(|json| self.rules.read_payload(view.request, json));
         self.rules.check(claims, view, &payload.map_err(|reason| claims.refuse(reason))?)
     }
 }
 
-/// The tokens of `Authorization: Bearer`. A header of another scheme is for someone else.
-fn bearers<'a>(view: &View<'a>) -> Values<'a> {
+/// Returns the tokens in `Authorization: Bearer` headers. Headers with any other scheme are
+/// ignored.
+fn bearer_tokens<'a>(view: &View<'a>) -> Values<'a> {
     let token = |header: &'a [u8]| {
         let (scheme, token) = split_once(header, b' ')?;
         scheme.eq_ignore_ascii_case(b"Bearer").then(|| token.trim_ascii())

@@ -1,12 +1,12 @@
-//! Where the token of a home-made link stands, what it may sign, and the nginx lines that take
-//! such a link apart.
+//! Works out where the token of a link in an application's own format may be and what it may sign,
+//! and writes the nginx configuration that extracts the token.
 
 use super::draft::Draft;
 use super::link::{
-    Digest, Field, FieldSource, Joined, Link, Time, Token, is_time_of_issue, lies_ahead,
+    Digest, Field, FieldSource, JoinedTime, Link, Time, Token, is_in_future, is_time_of_issue,
 };
 use super::vendors::GUESSED_TTL;
-use crate::algorithms::ALGORITHMS;
+use crate::algorithms::for_detect::{CUSTOM, SECURE_LINK, SECURE_LINK_PARAMS};
 use crate::wire::bytes::{rsplit_once, split_at};
 use crate::wire::encoding::{form_decode, percent_decode};
 use crate::wire::origin::Origin;
@@ -19,66 +19,73 @@ const MAX_TIMES: usize = 2;
 const MAX_PARAMETERS: usize = 5;
 const MAX_EXTRAS: usize = 10;
 
-/// One reading of a link.
+/// One interpretation of a link: which field is the signature, which is the time, and which is the
+/// ttl.
 pub struct Layout<'a> {
     link: &'a Link<'a>,
     field: &'a Field<'a>,
     token: Token<'a>,
     time: Option<(&'a Field<'a>, Time<'a>)>,
     ttl: Option<&'a Field<'a>>,
-    /// How many times less likely it is than the likeliest.
+    /// How many times less likely this layout is than the most likely one.
     pub odds: u64,
 }
 
-/// A part of a template.
+/// A value that a template may sign.
 #[derive(Clone)]
 pub struct Piece {
-    /// It ends with a variable.
+    /// The piece as a template writes it. It always ends with a variable.
     pub text: String,
+    /// The value of the piece for this link.
     pub value: Vec<u8>,
     pub odds: u64,
-    pub kind: Kind,
-    /// The same parameter decoded, where that makes a difference.
+    pub kind: PieceKind,
+    /// The same parameter decoded, if decoding changes its value.
     pub decoded: Option<Box<Piece>>,
 }
 
+/// How a piece relates to the query, so that a template does not sign a parameter twice.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
-    /// It holds every parameter but the signature.
+pub enum PieceKind {
+    /// The piece contains every parameter except the signature.
     WholeQuery,
     Parameter,
     Other,
 }
 
-/// A path that holds a token.
-struct Split<'a> {
+/// A path that contains a token, split into the parts before, in and after the token.
+struct SplitPath<'a> {
     head: Vec<u8>,
     token: Vec<&'a Field<'a>>,
-    /// Without its first `/`.
+    /// The path of the file, without its leading `/`.
     file: Vec<u8>,
     is_token_last: bool,
 }
 
+/// Returns the plausible interpretations of `link`.
 pub fn layouts<'a>(link: &'a Link<'a>) -> Vec<Layout<'a>> {
     let is_reachable = |field: &Field| field.segment().is_some() || field.variable().is_some();
     let tokens = link.fields.iter().filter(|field| is_reachable(field));
     let tokens = tokens.filter_map(|field| Some((field, field.token()?)));
     let mut layouts = Vec::new();
     for (field, token) in tokens.take(MAX_SIGNATURES) {
-        let beside = link.times_beside(field);
-        // In the path, a time that is not checked would be signed as a part of the file's name.
-        let may_lack_time = token.joined.is_none() && beside.is_empty();
-        let own = token.joined.map(|joined| (field, joined.time));
-        let times = match own {
-            Some(own) => vec![own],
-            None => {
-                beside.into_iter().chain(link.times()).filter(|(it, _)| is_reachable(it)).collect()
-            }
+        let adjacent = link.adjacent_times(field);
+        // A time next to a path token must be checked, or it would be signed as part of the file's
+        // name.
+        let may_lack_time = token.joined.is_none() && adjacent.is_empty();
+        let joined_time = token.joined.map(|joined| (field, joined.time));
+        let times = match joined_time {
+            Some(time) => vec![time],
+            None => adjacent
+                .into_iter()
+                .chain(link.times())
+                .filter(|(field, _)| is_reachable(field))
+                .collect(),
         };
         let layout = |time, ttl, odds| Layout { link, field, token, time, ttl, odds };
-        let ttl = link.fields.iter().find(|it| it.is_ttl() && it.variable().is_some());
+        let ttl = link.fields.iter().find(|field| field.is_ttl() && field.variable().is_some());
         for (rank, &time) in (1..).zip(times.iter().take(MAX_TIMES)) {
-            let ttl = ttl.filter(|_| !time.0.names_an_end());
+            let ttl = ttl.filter(|_| !time.0.name_suggests_expiry());
             layouts.extend(ttl.map(|ttl| layout(Some(time), Some(ttl), rank)));
             layouts.push(layout(Some(time), None, rank * if ttl.is_some() { 4 } else { 1 }));
         }
@@ -95,11 +102,12 @@ impl<'a> Layout<'a> {
         self.token.digest
     }
 
-    /// The time and the ttl. One that is a [`Kind::Parameter`] is signed with the query, too.
+    /// Returns the pieces for the time and the ttl. One that is a [`Kind::Parameter`] is also
+    /// signed as part of the query.
     pub fn times(&self) -> Vec<Piece> {
-        let kind = |field: &Field| match field.place {
-            FieldSource::Query if self.token.joined.is_none() => Kind::Parameter,
-            _ => Kind::Other,
+        let kind = |field: &Field| match field.source {
+            FieldSource::Query if self.token.joined.is_none() => PieceKind::Parameter,
+            _ => PieceKind::Other,
         };
         let time = self.time.map(|(field, time)| Piece {
             kind: kind(field),
@@ -114,7 +122,7 @@ impl<'a> Layout<'a> {
         time.into_iter().chain(ttl).collect()
     }
 
-    /// The ways to say which file a link is for. A template has at most one.
+    /// Returns the pieces that could identify the link's file. A template has at most one of them.
     pub fn resources(&self) -> Vec<Piece> {
         let Link { request, url, .. } = *self.link;
         let variables = self.variables();
@@ -169,46 +177,55 @@ impl<'a> Layout<'a> {
             let value: Option<Vec<_>> = std::iter::once(start).chain(runs.map(fill)).collect();
             let Some(value) = value.map(|runs| runs.concat()) else { continue };
             if !value.is_empty() && pieces.iter().all(|earlier| earlier.value != value) {
-                let kind =
-                    if text.ends_with("request_uri") { Kind::WholeQuery } else { Kind::Other };
+                let kind = if text.ends_with("request_uri") {
+                    PieceKind::WholeQuery
+                } else {
+                    PieceKind::Other
+                };
                 pieces.push(Piece { kind, ..Piece::new(text, &value, odds) });
             }
         }
-        // Laravel signs the root's URL without its `/`.
+        // A template of the whole URL also accepts the root's URL signed without its `/`.
         if let (b"/", Some(origin), Some(query)) = (url.path, self.origin(), self.query()) {
             let value = [origin.text, path_with_query(request, b"", query)].concat();
             let piece = Piece::new("$base_url$request_uri", &value, 2);
-            pieces.push(Piece { kind: Kind::WholeQuery, ..piece });
+            pieces.push(Piece { kind: PieceKind::WholeQuery, ..piece });
         }
         pieces
     }
 
-    /// What else a link may sign. What the user took the trouble to give is likelier.
+    /// Returns the other pieces that a link may sign. A value that the user supplied explicitly
+    /// counts as more likely.
     pub fn extras(&self) -> Vec<Piece> {
         let request = self.link.request;
-        let of = |place, odds, kind| {
-            let fields = self.link.in_place(place).filter(|field| self.is_free(field));
+        let pieces_from = |source, odds, kind| {
+            let fields = self.link.fields_from(source).filter(|field| self.is_signable(field));
             fields.filter_map(move |field| {
                 Some(Piece { kind, ..Piece::new(&field.variable()?, field.sent, odds) })
             })
         };
         let client = request.client_ip().map(|address| address.to_canonical().to_string());
         let mut pieces =
-            Vec::from_iter(client.map(|it| Piece::new("$remote_addr", it.as_bytes(), 1)));
-        pieces.extend(of(FieldSource::Variable, 1, Kind::Other).take(2));
-        pieces.extend(of(FieldSource::Header, 1, Kind::Other).take(2));
-        pieces.extend(of(FieldSource::Query, 1, Kind::Parameter).take(MAX_PARAMETERS));
+            Vec::from_iter(client.map(|address| Piece::new("$remote_addr", address.as_bytes(), 1)));
+        pieces.extend(pieces_from(FieldSource::Variable, 1, PieceKind::Other).take(2));
+        pieces.extend(pieces_from(FieldSource::Header, 1, PieceKind::Other).take(2));
+        pieces
+            .extend(pieces_from(FieldSource::Query, 1, PieceKind::Parameter).take(MAX_PARAMETERS));
         pieces.push(Piece::new("$request_method", request.method(), 2));
         let origin = self.origin();
-        pieces.extend(origin.map(|it| Piece::new("$host", it.lower_case_host(request), 3)));
+        pieces.extend(origin.map(|origin| Piece::new("$host", origin.lower_case_host(request), 3)));
         let query = self.query().filter(|query| !query.is_empty());
-        pieces
-            .extend(query.map(|it| Piece { kind: Kind::WholeQuery, ..Piece::new("$args", it, 3) }));
-        pieces.extend(of(FieldSource::Cookie, 2, Kind::Other).take(2));
-        pieces.extend(origin.map(|it| Piece::new("$base_url", it.text, 8)));
+        pieces.extend(
+            query.map(|query| Piece {
+                kind: PieceKind::WholeQuery,
+                ..Piece::new("$args", query, 3)
+            }),
+        );
+        pieces.extend(pieces_from(FieldSource::Cookie, 2, PieceKind::Other).take(2));
+        pieces.extend(origin.map(|origin| Piece::new("$base_url", origin.text, 8)));
         pieces.retain(|piece| !piece.value.is_empty());
         pieces.truncate(MAX_EXTRAS);
-        for field in self.link.in_place(FieldSource::Query) {
+        for field in self.link.fields_from(FieldSource::Query) {
             let decoded = form_decode(request, field.sent);
             let variable = field.variable();
             let raw = pieces.iter_mut().find(|piece| Some(&piece.text) == variable.as_ref());
@@ -220,12 +237,11 @@ impl<'a> Layout<'a> {
         pieces
     }
 
-    /// The policy and the nginx lines for `template`.
-    pub fn draft(&self, template: &str, is_hmac: bool, now: u64) -> Option<Draft> {
+    /// Builds the policy and the nginx configuration for `template`.
+    pub fn draft(&self, template: &str, is_hmac: bool, now: u64) -> Draft {
         let Digest { hash_name, is_hex, text, .. } = self.digest();
         let is_secure_link = !is_hmac && hash_name == "md5";
-        let name = if is_secure_link { "secure-link" } else { "custom" };
-        let mut draft = Draft::new(ALGORITHMS.iter().find(|spec| spec.name == name)?);
+        let mut draft = Draft::new(if is_secure_link { &SECURE_LINK } else { &CUSTOM });
         if !is_secure_link {
             draft.set("hash", &format!("{}{hash_name}", if is_hmac { "hmac-" } else { "" }));
         }
@@ -233,18 +249,19 @@ impl<'a> Layout<'a> {
         draft.set("signature", &self.signature_variable());
         self.set_times(&mut draft, now);
         let names = (draft.get("signature"), draft.get("expires"));
-        if is_secure_link && names == (Some("$arg_md5"), Some("$arg_expires")) {
+        let [signature, expires] = SECURE_LINK_PARAMS.map(|name| format!("$arg_{name}"));
+        if is_secure_link && names == (Some(&signature), Some(&expires)) {
             draft.options.retain(|(name, _)| !["signature", "expires"].contains(name));
-            draft.set("template", &template.replace("$arg_expires", "$secure_link_expires"));
+            draft.set("template", &template.replace(&expires, "$secure_link_expires"));
         }
         if is_hex {
             draft.set("encoding", "hex");
         } else if text.contains(['+', '/', '=']) && !text.contains(['-', '_']) {
             draft.set("encoding", "base64");
         }
-        self.write_lines(&mut draft, template);
+        self.write_nginx_lines(&mut draft, template);
         draft.variables = self.variables();
-        Some(draft)
+        draft
     }
 
     fn set_times(&self, draft: &mut Draft, now: u64) {
@@ -256,20 +273,20 @@ impl<'a> Layout<'a> {
         if let Some(ttl) = self.ttl.and_then(Field::variable) {
             draft.set("issued", &variable);
             draft.set("ttl", &ttl);
-        } else if self.is_native_pair() {
-            // The policy finds the expiry behind the comma by itself.
+        } else if self.is_hash_comma_expiry() {
+            // No option is needed, because the policy reads an expiry after a comma by default.
         } else if is_time_of_issue(field, time.seconds, now) {
             draft.set("issued", &variable);
             draft.set("ttl", GUESSED_TTL);
-            let note = "The link's time looks like its time of issue. If it is its end, write \
+            let comment = "The link's time looks like its time of issue. If it is its end, write \
                 expires here, and remove ttl.";
-            draft.note("issued", note);
+            draft.add_comment("issued", comment);
         } else {
             draft.set("expires", &variable);
-            if !lies_ahead(time.seconds, now) && !field.names_an_end() {
-                let note = "The link's time is past, and is taken for its end. If it is its time \
+            if !is_in_future(time.seconds, now) && !field.name_suggests_expiry() {
+                let comment = "The link's time is past, and is taken for its end. If it is its time \
                     of issue, write issued here, and add a ttl in seconds.";
-                draft.note("expires", note);
+                draft.add_comment("expires", comment);
             }
         }
         if time.format != Format::Decimal {
@@ -277,24 +294,25 @@ impl<'a> Layout<'a> {
         }
     }
 
-    /// True for `HASH,EXPIRY` in a field that has a variable.
-    fn is_native_pair(&self) -> bool {
-        let is_comma = |joined: Joined| joined.separator == ',' && !joined.is_time_first;
+    /// Returns true if the token is `HASH,EXPIRY` in a field that has a variable, which a policy
+    /// can read directly.
+    fn is_hash_comma_expiry(&self) -> bool {
+        let is_comma = |joined: JoinedTime| joined.separator == ',' && !joined.is_time_first;
         self.token.joined.is_some_and(is_comma)
             && self.field.segment().is_none()
             && self.ttl.is_none()
     }
 
     fn signature_variable(&self) -> String {
-        let is_whole = self.token.joined.is_none() || self.is_native_pair();
+        let is_whole = self.token.joined.is_none() || self.is_hash_comma_expiry();
         self.field.variable().filter(|_| is_whole).unwrap_or_else(|| "$link_hash".into())
     }
 
     fn time_variable(&self) -> String {
-        let own = self.time.filter(|_| self.token.joined.is_none());
-        match own.and_then(|(field, _)| field.variable()) {
+        let separate_time = self.time.filter(|_| self.token.joined.is_none());
+        match separate_time.and_then(|(field, _)| field.variable()) {
             Some(variable) => variable,
-            None if self.is_native_pair() => "$secure_link_expires".into(),
+            None if self.is_hash_comma_expiry() => "$secure_link_expires".into(),
             None => "$link_time".into(),
         }
     }
@@ -303,22 +321,26 @@ impl<'a> Layout<'a> {
         Origin::parse(self.link.request.base_url())
     }
 
-    /// False for the token's own fields. Where no time is checked, none may be signed as a mere
-    /// parameter: that would pass for a link that never ends.
-    fn is_free(&self, field: &Field) -> bool {
-        let own = [Some(self.field), self.time.map(|(field, _)| field), self.ttl];
-        !own.into_iter().flatten().any(|it| it.place == field.place && it.name == field.name)
+    /// Returns true if a template may sign `field` as an ordinary value. The token's own fields are
+    /// excluded. If this layout has no time, so is every field with a time, because the link would
+    /// then never expire.
+    fn is_signable(&self, field: &Field) -> bool {
+        let token_fields = [Some(self.field), self.time.map(|(field, _)| field), self.ttl];
+        !token_fields
+            .into_iter()
+            .flatten()
+            .any(|token_field| token_field.source == field.source && token_field.name == field.name)
             && (self.time.is_some() || Time::read(&field.text).is_none())
     }
 
-    /// What `$args` holds, if a template can use it.
+    /// Returns the value of `$args`, if a template can use it.
     fn query(&self) -> Option<&'a [u8]> {
         let Link { request, url, .. } = *self.link;
-        let mut parameters = self.link.in_place(FieldSource::Query);
+        let mut parameters = self.link.fields_from(FieldSource::Query);
         if self.time.is_none() && parameters.any(|field| Time::read(&field.text).is_some()) {
             return None;
         }
-        match self.field.place {
+        match self.field.source {
             FieldSource::Query if self.signature_variable() == "$link_hash" => None,
             FieldSource::Query => {
                 Some(without(request, url.query, &[self.field.name.as_str().into()]))
@@ -327,19 +349,20 @@ impl<'a> Layout<'a> {
         }
     }
 
-    fn split(&self) -> Option<Split<'a>> {
-        let at = self.field.segment()?;
-        let time = self.time.and_then(|(field, _)| field.segment()).unwrap_or(at);
+    /// Splits the path around the token, if the token is in the path.
+    fn split(&self) -> Option<SplitPath<'a>> {
+        let index = self.field.segment()?;
+        let time = self.time.and_then(|(field, _)| field.segment()).unwrap_or(index);
         let segments: Vec<_> = self.link.segments().collect();
-        let (before, rest) = segments.split_at_checked(at.min(time))?;
-        let (token, after) = rest.split_at_checked(at.abs_diff(time) + 1)?;
+        let (before, rest) = segments.split_at_checked(index.min(time))?;
+        let (token, after) = rest.split_at_checked(index.abs_diff(time) + 1)?;
         let join = |fields: &[&Field]| {
             fields.iter().flat_map(|field| [b"/", field.sent].concat()).collect::<Vec<_>>()
         };
         let is_token_last = after.is_empty();
         let (head, file) = if is_token_last { (&[][..], before) } else { (before, after) };
         let file = split_at(&join(file), 1).1.to_vec();
-        Some(Split { head: join(head), token: token.to_vec(), file, is_token_last })
+        Some(SplitPath { head: join(head), token: token.to_vec(), file, is_token_last })
     }
 
     fn served(&self, sent: &[u8]) -> Vec<u8> {
@@ -347,12 +370,13 @@ impl<'a> Layout<'a> {
         merge_slashes(request, percent_decode(request, sent)).to_vec()
     }
 
-    /// Every variable that [`Layout::write_lines`] may define, with its value for this link.
+    /// Returns every variable that [`Layout::write_nginx_lines`] may define, with its value for
+    /// this link.
     fn variables(&self) -> Vec<(&'static str, Vec<u8>)> {
         let mut variables = vec![("link_hash", self.digest().text.into())];
         variables.extend(self.time.map(|(_, time)| ("link_time", time.text.into())));
         let (head, file) = match self.split() {
-            Some(Split { head, file, .. }) => {
+            Some(SplitPath { head, file, .. }) => {
                 let served = (self.served(&head), self.served(&file));
                 variables
                     .extend([("link_folder", directory(&served.1).into()), ("link_sent", file)]);
@@ -368,7 +392,8 @@ impl<'a> Layout<'a> {
         variables
     }
 
-    fn write_lines(&self, draft: &mut Draft, template: &str) {
+    /// Adds the `map` and `location` blocks that define the `$link_` variables.
+    fn write_nginx_lines(&self, draft: &mut Draft, template: &str) {
         let mut map = |source: &str, name: &str, pattern: &str| {
             draft.http_lines.push(format!("map {source} ${name} {{ \"~{pattern}\" $1; }}"));
         };
@@ -382,38 +407,41 @@ impl<'a> Layout<'a> {
                 map("$uri", name, pattern);
             }
         }
-        let Some(Split { head, token, is_token_last, .. }) = split else {
+        let Some(SplitPath { head, token, is_token_last, .. }) = split else {
             if self.signature_variable() == "$link_hash" {
                 // nginx has no variable for a parameter with a `-` or a `.` in its name.
                 let (source, start, end) =
-                    match self.field.variable().filter(|it| !it.contains('{')) {
+                    match self.field.variable().filter(|variable| !variable.contains('{')) {
                         Some(variable) => (variable, "^".into(), "$"),
                         None => {
-                            let name = literal(self.field.name.as_bytes());
+                            let name = literal_pattern(self.field.name.as_bytes());
                             ("$args".into(), format!("(?:^|&){name}="), "(?:&|$)")
                         }
                     };
-                for (name, opens) in [("link_hash", ["(", "(?:"]), ("link_time", ["(?:", "("])] {
+                for (name, group_starts) in
+                    [("link_hash", ["(", "(?:"]), ("link_time", ["(?:", "("])]
+                {
                     map(
                         &source,
                         name,
-                        &format!("{start}{}{end}", self.pattern(self.field, opens, true)),
+                        &format!("{start}{}{end}", self.pattern(self.field, group_starts, true)),
                     );
                 }
             }
             return;
         };
 
-        let token = |opens, is_sent| {
-            let segments = token.iter().map(|field| self.pattern(field, opens, is_sent));
+        let token = |group_starts, is_sent| {
+            let segments = token.iter().map(|field| self.pattern(field, group_starts, is_sent));
             segments.collect::<Vec<_>>().join("/")
         };
         if template.contains("link_sent") {
-            // As strict as the location, or an encoded `/` could make the two see other files.
+            // The pattern must be as strict as the location's, or an encoded `/` could make the two
+            // see different files.
             let token = token(["(?:"; 2], true);
             let pattern = match is_token_last {
                 true => format!("^/([^?]+)/{token}(?:\\?|$)"),
-                false => format!("^{}/{token}/([^?]+)", literal(&head)),
+                false => format!("^{}/{token}/([^?]+)", literal_pattern(&head)),
             };
             map("$request_uri", "link_sent", &pattern);
         }
@@ -422,12 +450,15 @@ impl<'a> Layout<'a> {
             true => "(?<link_file>(?<link_folder>(?:.*/)?)[^/]+)",
             false => "(?<link_file>.+)",
         };
-        // A start that is signed may be any; one that is not must be this one.
+        // If the part before the token is signed, it may be anything. Otherwise it must be the same
+        // as in this link.
         let is_signed = template.contains("link_head") && !template.contains("link_sent");
         let (start, variable) = match head.is_empty() {
             true => (String::new(), ""),
             false if is_signed => ("(?<link_head>/.+?)".into(), "$link_head"),
-            false => (format!("(?<link_head>{})", literal(&self.served(&head))), "$link_head"),
+            false => {
+                (format!("(?<link_head>{})", literal_pattern(&self.served(&head))), "$link_head")
+            }
         };
         let pattern = match is_token_last {
             true => format!("^/{file}/{token}$"),
@@ -441,8 +472,8 @@ impl<'a> Layout<'a> {
         ]);
     }
 
-    /// A regular expression for one of the token's fields. `opens` start the groups of the hash
-    /// and of the time. A field that `is_sent` may be percent-encoded.
+    /// Returns a regular expression for one of the token's fields. `hash` and `time` are the texts
+    /// that open their capture groups. If `is_sent` is true, the field may be percent-encoded.
     fn pattern(&self, field: &Field, [hash, time]: [&str; 2], is_sent: bool) -> String {
         let digest = self.digest();
         let len = digest.text.trim_end_matches('=').len();
@@ -457,8 +488,8 @@ impl<'a> Layout<'a> {
             Some(Format::Iso8601) => format!("{time}[\\dTZ:.+-]+)"),
             _ => format!("{time}\\d+)"),
         };
-        let Some(Joined { separator, is_time_first, .. }) = self.token.joined else {
-            return if field.place == self.field.place { hash } else { time };
+        let Some(JoinedTime { separator, is_time_first, .. }) = self.token.joined else {
+            return if field.source == self.field.source { hash } else { time };
         };
         let separator = match is_sent && ",:~|".contains(separator) {
             true => format!("(?:[{separator}]|(?i:%{:X}))", u32::from(separator)),
@@ -470,15 +501,16 @@ impl<'a> Layout<'a> {
 
 impl Piece {
     fn new(text: &str, value: &[u8], odds: u64) -> Self {
-        Self { text: text.into(), value: value.into(), odds, kind: Kind::Other, decoded: None }
+        Self { text: text.into(), value: value.into(), odds, kind: PieceKind::Other, decoded: None }
     }
 }
 
-/// A regular expression for just `text`, that means nothing else to nginx's parser either.
-fn literal(text: &[u8]) -> String {
-    let spell = |&byte: &u8| match byte.is_ascii_alphanumeric() || b"/_-".contains(&byte) {
+/// Returns a regular expression that matches exactly `text`, and has no character that is special
+/// to nginx's configuration parser.
+fn literal_pattern(text: &[u8]) -> String {
+    let escape = |&byte: &u8| match byte.is_ascii_alphanumeric() || b"/_-".contains(&byte) {
         true => char::from(byte).to_string(),
         false => format!("\\x{byte:02X}"),
     };
-    text.iter().map(spell).collect()
+    text.iter().map(escape).collect()
 }

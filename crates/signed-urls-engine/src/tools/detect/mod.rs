@@ -1,8 +1,9 @@
 //! Works out a policy from one link and its key.
 //!
-//! [`vendors`] and [`templates`] propose drafts. A draft counts only once its text has been
-//! loaded as a policy, and has judged the link.
+//! [`vendors`] and [`templates`] propose draft policies. A draft is accepted only after its text
+//! has been loaded as a policy and has verified the link's signature.
 
+mod detected_policy;
 mod draft;
 mod key;
 mod layout;
@@ -18,38 +19,41 @@ use self::draft::Draft;
 pub use self::key::{Key, KeySource};
 use self::link::Field;
 pub use self::link::Link;
-pub use self::vendors::changes;
+pub use self::vendors::option_changes;
 use super::repairs::{self, Candidate};
 use super::url_request::UrlRequest;
 use crate::document::loader::Overrides;
 use crate::document::source::Source;
 use crate::load;
 use crate::policy::Policy;
+use crate::token::algorithm::Spec;
+use crate::token::algorithm::hints::Trial;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
 
-/// The bound on a whole search for a template, in blocks of 64 bytes hashed.
-const BLOCKS: u64 = 4_000_000;
-/// The bound where the key is itself a guess.
-pub const FEW_BLOCKS: u64 = 300_000;
-/// How many repairs of a link get a search, beside the one that leaves no damage.
-const MAX_REPAIRED: usize = 6;
+/// The limit on a full search for a template, in 64-byte blocks hashed.
+const FULL_SEARCH_BLOCKS: u64 = 4_000_000;
+/// The limit on a search in which the key or the link is itself a guess.
+pub const QUICK_SEARCH_BLOCKS: u64 = 300_000;
+/// The maximum number of partly repaired links that are searched, in addition to the fully repaired
+/// one.
+const MAX_REPAIRED_SEARCHES: usize = 6;
 
-/// What [`detect`] has found.
+/// The result of [`detect`].
 pub enum Detection {
-    /// A policy under which the link's signature is right.
+    /// A policy under which the link's signature is valid.
     Found {
-        /// In YAML, with comments on what to review.
+        /// The policy in YAML, with comments on what to review.
         policy: String,
-        /// The lines of nginx.conf that use it.
+        /// The lines of nginx.conf that use the policy.
         nginx: String,
     },
-    /// What the link looks like, and what was tried.
+    /// No policy fits. The report says what the link looks like, and what was tried.
     NoMatch(String),
 }
 
-/// Finds the policy that `request` was signed for. `variables` names those of the server's that
-/// the request has a value for. An error says why the link or the key is of no use.
+/// Finds the policy that `request` was signed for. `variables` names the nginx variables that the
+/// request has a value for. An error says why the link or the key cannot be used.
 pub fn detect(
     request: &dyn Request,
     variables: &[&str],
@@ -60,9 +64,9 @@ pub fn detect(
     let mut failed = None;
     if let Ok(link) = &as_given {
         let search = Search { link, key: &key, now };
-        match search.run(BLOCKS) {
-            Ok(draft) => return review::write_up(&search, draft),
-            Err(misses) => failed = Some((search, misses)),
+        match search.run(FULL_SEARCH_BLOCKS) {
+            Ok(draft) => return review::complete(&search, draft),
+            Err(attempts) => failed = Some((search, attempts)),
         }
     }
 
@@ -73,54 +77,58 @@ pub fn detect(
         let repaired = with_url_of(candidate, request, variables);
         let Ok(link) = Link::read(&repaired, variables) else { continue };
         let blocks = match Some(at) == cleanest {
-            true => BLOCKS,
+            true => FULL_SEARCH_BLOCKS,
             false
-                if searches < MAX_REPAIRED && link.fields.iter().any(Field::may_hold_signature) =>
+                if searches < MAX_REPAIRED_SEARCHES
+                    && link.fields.iter().any(Field::may_contain_signature) =>
             {
                 searches += 1;
-                FEW_BLOCKS
+                QUICK_SEARCH_BLOCKS
             }
             false => continue,
         };
         let search = Search { link: &link, key: &key, now };
         if let Ok(mut draft) = search.run(blocks) {
             let cause = candidate.cause();
-            draft.note(
+            draft.add_comment(
                 "",
                 format!("The link had to be repaired first, which nginx will not do: {cause}."),
             );
-            return review::write_up(&search, draft);
+            return review::complete(&search, draft);
         }
     }
 
-    // What a wrapper's own URL looks like is of no use in the report.
+    // If the link is inside a wrapper, the report describes the link and not the wrapper's URL.
     let has_token = |link: &Link| link.fields.iter().any(|field| field.token().is_some());
     let inner = repairs::innermost(request).filter(|_| !as_given.as_ref().is_ok_and(has_token));
     let inner = inner.map(|candidate| with_url_of(&candidate, request, variables));
     let inner = inner.as_ref().and_then(|inner| Link::read(inner, variables).ok());
     if let Some(link) = &inner {
         let search = Search { link, key: &key, now };
-        failed = search.run(FEW_BLOCKS).err().map(|misses| (search, misses)).or(failed);
+        failed =
+            search.run(QUICK_SEARCH_BLOCKS).err().map(|attempts| (search, attempts)).or(failed);
     }
-    let Some((search, misses)) = failed else { return Err(as_given.err().unwrap_or_default()) };
+    let Some((search, attempts)) = failed else { return Err(as_given.err().unwrap_or_default()) };
     let by_variant = key.variants().into_iter().find_map(|(key, advice)| {
-        let draft = Search { key: &key, ..search }.run(FEW_BLOCKS).ok()?;
+        let draft = Search { key: &key, ..search }.run(QUICK_SEARCH_BLOCKS).ok()?;
         Some(format!("The link is {}, but {advice}, and run this again.\n", draft.spec.name))
     });
-    Ok(Detection::NoMatch(by_variant.unwrap_or_else(|| no_match::report(&search, &misses))))
+    Ok(Detection::NoMatch(by_variant.unwrap_or_else(|| no_match::report(&search, &attempts))))
 }
 
-/// `request` with its `variables`, at the candidate's URL.
+/// Returns a copy of `request` and its `variables`, with the candidate's URL.
 fn with_url_of(candidate: &Candidate, request: &dyn Request, variables: &[&str]) -> UrlRequest {
     let (base_url, target) = (candidate.request.base_url(), candidate.request.target());
-    variables.iter().fold(UrlRequest::moved(request, &[], base_url, target), |moved, name| {
-        match request.variable(&name.to_ascii_lowercase()) {
+    variables.iter().fold(
+        UrlRequest::copy_with_url(request, &[], base_url, target),
+        |moved, name| match request.variable(&name.to_ascii_lowercase()) {
             Some(value) => moved.with_variable(name, value),
             None => moved,
-        }
-    })
+        },
+    )
 }
 
+/// A search for a policy under which one key verifies one link.
 #[derive(Clone, Copy)]
 pub struct Search<'a> {
     pub link: &'a Link<'a>,
@@ -128,36 +136,32 @@ pub struct Search<'a> {
     pub now: u64,
 }
 
-/// What a search that failed has seen.
+/// What a failed search has tried, for the report.
 #[derive(Default)]
-pub struct Misses {
-    /// The algorithms that took the link for one of theirs.
-    near: Vec<(&'static str, Trial)>,
+pub struct Attempts {
+    /// The algorithms that found a token of theirs in the link, each with its refusal.
+    near_misses: Vec<(&'static Spec, Trial)>,
+    /// The number of vendor policies that were tried.
     policies: u64,
+    /// The number of templates that were tried.
     templates: u64,
 }
 
-/// A verdict on the link, as it would have been while the link lasted.
-#[derive(Clone, Copy)]
-struct Trial {
-    status: Status,
-    reason: &'static str,
-    expires: Option<u64>,
-}
-
 impl Search<'_> {
-    /// A vendor's algorithm if one fits, or else a template within so many `blocks`.
-    pub fn run(&self, blocks: u64) -> Result<Draft, Misses> {
-        let mut misses = Misses::default();
-        let found = vendors::find(self, &mut misses);
-        found.or_else(|| templates::find(self, blocks, &mut misses)).ok_or(misses)
+    /// Tries the vendors' algorithms, and then templates until `blocks` blocks have been hashed.
+    pub fn run(&self, blocks: u64) -> Result<Draft, Attempts> {
+        let mut attempts = Attempts::default();
+        let found = vendors::find(self, &mut attempts);
+        found.or_else(|| templates::find(self, blocks, &mut attempts)).ok_or(attempts)
     }
 
     fn load(&self, text: &str) -> Option<Policy> {
         let source =
             Source::parse(text.as_bytes(), Path::new(draft::FILE), load::VOCABULARY).ok()?;
-        let stand_in = self.key.stand_in().map(|secret| move |_: &[u8]| secret.clone());
-        let overrides = Overrides { secret: stand_in.as_ref().map(|edit| edit as _), option: None };
+        let placeholder_secret =
+            self.key.placeholder_secret().map(|secret| move |_: &[u8]| secret.clone());
+        let overrides =
+            Overrides { secret: placeholder_secret.as_ref().map(|edit| edit as _), option: None };
         load::policy(
             &source,
             &source.loader().with_overrides(overrides),
@@ -166,6 +170,8 @@ impl Search<'_> {
         .ok()
     }
 
+    /// Judges `request`. A link that is expired or not yet valid is judged again just before its
+    /// expiry.
     fn judge(&self, policy: &Policy, request: &dyn Request) -> Trial {
         let mut verdict = policy.judge(request, self.now);
         if let (Status::Expired | Status::NotYetValid, Some(end)) =
@@ -173,10 +179,10 @@ impl Search<'_> {
         {
             verdict = policy.judge(request, end.saturating_sub(1));
         }
-        Trial { status: verdict.status(), reason: verdict.reason(), expires: verdict.expires() }
+        Trial { status: verdict.status(), reason: verdict.refusal(), expires: verdict.expires() }
     }
 
-    /// The decoded path of the link without any token that `draft` finds in it.
+    /// Returns the link's decoded path, without any token that `draft` finds in it.
     pub fn signed_path(&self, draft: &Draft) -> Option<Vec<u8>> {
         let variable = |name| draft.variables.iter().find(|(known, _)| *known == name);
         if let Some((_, file)) = variable("link_file") {
@@ -187,7 +193,7 @@ impl Search<'_> {
         Some(policy.route(self.link.request).url.served.to_vec())
     }
 
-    /// None if the draft does not load.
+    /// Judges the link under `draft`. Returns `None` if the draft does not load.
     fn trial(&self, draft: &Draft) -> Option<Trial> {
         let policy = self.load(&draft.policy(self.key, self.link))?;
         Some(self.judge(&policy, &self.link.request_with(&draft.variables)))

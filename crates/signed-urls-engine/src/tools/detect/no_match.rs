@@ -1,13 +1,19 @@
 //! Says what a link looks like and what was tried, when no policy fits it.
 
 use super::link::{Field, Time};
-use super::{Misses, Search};
+use super::vendors::takes_key;
+use super::{Attempts, Search};
+use crate::algorithms::ALGORITHMS;
+use crate::token::algorithm::Spec;
+use crate::token::public_keys::PUBLIC_KEY_FILE;
+use crate::token::secrets::SECRET;
+use crate::wire::reason::Reason;
 use crate::wire::status::Status;
 
 const MAX_FIELDS: usize = 12;
 
-/// It shows no value from the link, which could be a working credential.
-pub(super) fn report(search: &Search, misses: &Misses) -> String {
+/// Writes the report. It shows no value from the link, because that could be a working credential.
+pub(super) fn report(search: &Search, attempts: &Attempts) -> String {
     let link = search.link;
     let mut lines = vec!["No policy fits this link and this key.".to_string()];
     let mut section = |title: &str, items: Vec<String>| {
@@ -15,39 +21,56 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
         lines.extend(items.iter().map(|item| format!("  {item}")));
     };
 
-    let jwts = link.jwts().map(|(field, _)| field).take(MAX_FIELDS).collect::<Vec<_>>();
     let shapes = link.fields.iter().filter_map(|field| {
-        let is_jwt = jwts.iter().any(|it| it.place == field.place && it.name == field.name);
-        let shape = if is_jwt { "a JSON Web Token".into() } else { shape(field)? };
+        let format = link.token_format(field).map(|format| format.description.into());
+        let shape = format.or_else(|| shape(field))?;
         Some(format!("{} holds {shape}", field.describe()))
     });
-    let mut looks: Vec<_> = shapes.take(MAX_FIELDS).collect();
-    let has_token = link.fields.iter().any(Field::may_hold_signature);
+    let mut observations: Vec<_> = shapes.take(MAX_FIELDS).collect();
+    let has_token = link.fields.iter().any(Field::may_contain_signature);
     if !has_token {
-        looks.push(
+        observations.push(
             "nothing in it is long enough for a signature; a shortened one never passes".into(),
         );
     }
-    let is_shaped = |status| status == Status::BadSignature;
-    // A name such as `token` makes many algorithms complain, which then says nothing.
-    let is_telling =
-        misses.near.len() <= 2 && !misses.near.iter().any(|(_, trial)| is_shaped(trial.status));
-    let near = misses.near.iter().filter(|(name, trial)| match jwts.is_empty() {
-        true => is_shaped(trial.status) || is_telling,
-        false => *name == "jwt",
+    let is_well_formed = |status| status == Status::BadSignature;
+    // Many algorithms refuse a parameter with a common name such as `token`, and a list of them all
+    // would not help.
+    let is_informative = attempts.near_misses.len() <= 2
+        && !attempts.near_misses.iter().any(|(_, trial)| is_well_formed(trial.status));
+    let is_recognized = ALGORITHMS.iter().any(|spec| link.has_token_of(spec));
+    let near_misses = attempts.near_misses.iter().filter(|(spec, trial)| match is_recognized {
+        true => link.has_token_of(spec),
+        false => is_well_formed(trial.status) || is_informative,
     });
-    looks.extend(near.map(|(name, it)| format!("as {name}, it is {} ({})", it.status, it.reason)));
-    section("The link:", looks);
+    observations.extend(near_misses.map(|(spec, trial)| {
+        let reason = trial.reason.map_or("", Reason::text);
+        format!("as {}, it is {} ({reason})", spec.name, trial.status)
+    }));
+    section("The link:", observations);
 
-    let mut tried = vec![format!("{} settings of the vendors' algorithms", misses.policies)];
-    if misses.templates > 0 {
+    let mut tried = vec![format!("{} settings of the vendors' algorithms", attempts.policies)];
+    if attempts.templates > 0 {
         let pieces = "the key, the time, the path, the query and the rest of the request";
-        tried.push(format!("{} templates, of {pieces}", misses.templates));
+        tried.push(format!("{} templates, of {pieces}", attempts.templates));
     }
     section("Tried:", tried);
 
     let request = link.request;
     let is_secret = search.key.secret.is_some();
+    let give_public_key = format!(
+        "For {}, give --public-key.",
+        list_public_key_algorithms(", or ", |spec| {
+            match takes_key(spec, SECRET.name) {
+                true => format!("a {} with a key pair", spec.name),
+                false => spec.name.into(),
+            }
+        })
+    );
+    let public_key_limit = format!(
+        "A public key serves only {}.",
+        list_public_key_algorithms(" and ", |spec| spec.name.into())
+    );
     let advice = [
         (!has_token, "Put the URL in single quotes, or the shell cuts it at the first &."),
         (
@@ -64,8 +87,8 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
             "If the link is bound to an address, give --client-ip.",
         ),
         (has_token, "If it signs a method or a header, give --method or --header."),
-        (has_token && is_secret, "For cloudfront, or a jwt with a key pair, give --public-key."),
-        (has_token && !is_secret, "A public key serves only cloudfront and jwt."),
+        (has_token && is_secret, &give_public_key),
+        (has_token && !is_secret, &public_key_limit),
         (
             has_token && is_secret,
             "A salt or other fixed text cannot be guessed. Give it as --var salt_text=TEXT, or \
@@ -77,6 +100,15 @@ pub(super) fn report(search: &Search, misses: &Misses) -> String {
     lines.join("\n") + "\n"
 }
 
+/// Lists the algorithms that accept a public key, with `conjunction` before the last one.
+fn list_public_key_algorithms(conjunction: &str, describe: fn(&Spec) -> String) -> String {
+    let specs = ALGORITHMS.iter().filter(|spec| takes_key(spec, PUBLIC_KEY_FILE.name));
+    let mut items: Vec<_> = specs.map(|spec| describe(spec)).collect();
+    let last = items.pop().unwrap_or_default();
+    if items.is_empty() { last } else { items.join(", ") + conjunction + &last }
+}
+
+/// Describes what the value of `field` looks like, if it could be a signature or a time.
 fn shape(field: &Field) -> Option<String> {
     if let Some(token) = field.token() {
         let encoding = if token.digest.is_hex { "hex" } else { "base64" };
@@ -87,6 +119,6 @@ fn shape(field: &Field) -> Option<String> {
     let time = Time::read(&field.text).map(|time| format!("a time ({})", time.format_name));
     let len = field.text.chars().count();
     time.or_else(|| {
-        field.may_hold_signature().then(|| format!("{len} characters, perhaps a token"))
+        field.may_contain_signature().then(|| format!("{len} characters, perhaps a token"))
     })
 }

@@ -1,75 +1,81 @@
-//! Tries the algorithms that have a fixed format. What to try comes from their option tables and
-//! from the link, so an algorithm with the usual kinds of option needs no line here.
+//! Tries the algorithms that have a fixed format. The settings to try come from each algorithm's
+//! option tables and hints, and from the link, so a new algorithm needs no code here.
 
 use super::draft::Draft;
 use super::link::{Field, FieldSource, Link};
-use super::{Misses, Search, Trial};
+use super::{Attempts, Search, Trial};
 use crate::algorithms::ALGORITHMS;
+use crate::algorithms::for_detect::{CUSTOM, SECURE_LINK};
 use crate::crypto::signature::Hash;
 use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::is_url_safe_name;
-use crate::token::algorithm::Spec;
+use crate::token::algorithm::{BIND_CLIENT_IP, Spec};
+use crate::token::sources::FROM;
 use crate::wire::base64;
 use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
 use crate::wire::status::Status;
 
-/// How many policies are loaded for a short link. Each further KiB counts as one more of each.
+/// The maximum number of policies that are tried for a link shorter than 1 KiB. The limit is halved
+/// at 1 KiB, divided by three at 2 KiB, and so on.
 const MAX_POLICIES: usize = 6000;
-/// For each option that names a field, and for the key.
+/// The maximum number of names that are tried for each option that names a field, and for the key.
 const MAX_NAMES: usize = 3;
 const MAX_RULE_PATHS: usize = 6;
-const FORMAT: &str = "signatureFormat";
-/// Those of Alibaba's that no template can stand in for.
-const FORMATS: [&str; 6] =
-    ["[S][E][T]", "[S][T][E]", "[E][S][T]", "[E][T][S]", "[T][S][E]", "[T][E][S]"];
-/// For a `ttl` that a policy must have, and that no link shows.
+/// The value for a required `ttl`, which the link itself does not show.
 pub const GUESSED_TTL: &str = "3600";
 
-/// Of the drafts under which the signature is right, one with the fewest options.
-pub(super) fn find(search: &Search, misses: &mut Misses) -> Option<Draft> {
+/// Returns the draft with the fewest options under which the link's signature is valid.
+pub(super) fn find(search: &Search, attempts: &mut Attempts) -> Option<Draft> {
     let link = search.link;
-    let takes_key = |spec: &Spec| {
-        let inner =
-            |option: &OptionSpec| if let Kind::Keys(inner) = option.kind { inner } else { &[] };
-        let mut options = spec.keys.iter().chain(spec.keys.iter().flat_map(inner));
-        options.any(|option| option.name == search.key.option)
-    };
-    let fixed = ALGORITHMS.iter().filter(|spec| takes_key(spec) && !has_template(spec));
+    let fixed =
+        ALGORITHMS.iter().filter(|spec| takes_key(spec, search.key.option) && !has_template(spec));
     let drafts: Vec<_> = fixed.flat_map(|spec| drafts(spec, link)).collect();
     let paths = rule_paths(link);
     let paths = std::iter::once(None).chain(paths.iter().map(Some));
-    let mut placed: Vec<_> =
+    let mut candidates: Vec<_> =
         paths.flat_map(|path| drafts.iter().map(move |draft| (draft, path))).collect();
-    placed.sort_by_key(|(draft, path)| {
-        (draft.get(FORMAT).is_some(), draft.options.len() + usize::from(path.is_some()))
+    candidates.sort_by_key(|(draft, path)| {
+        let has_guess =
+            draft.spec.hints.guesses.iter().any(|(option, _)| draft.get(option).is_some());
+        (has_guess, draft.options.len() + usize::from(path.is_some()))
     });
 
     let has_time = link.has_time();
-    placed.into_iter().take(MAX_POLICIES / (1 + link.len / 1024)).find_map(|(draft, path)| {
+    candidates.into_iter().take(MAX_POLICIES / (1 + link.len / 1024)).find_map(|(draft, path)| {
         let draft = Draft { path: path.cloned(), ..draft.clone() };
-        misses.policies += 1;
+        attempts.policies += 1;
         let trial = search.trial(&draft)?;
         if !trial.status.has_verified_signature() {
-            note_miss(misses, &draft, trial, link);
+            record_near_miss(attempts, &draft, trial, link);
             return None;
         }
-        // A format that only signs the link's time, as one more parameter, would never end it.
+        // Reject a format that signs the link's time as an ordinary parameter, because the link
+        // would never expire.
         let ignores_time = has_time && trial.status == Status::Valid && trial.expires.is_none();
         (!ignores_time).then_some(draft)
     })
 }
 
-/// Each value of each option of `spec` that the link may have been signed with.
-pub fn changes(spec: &'static Spec, link: &Link) -> Vec<(&'static str, String)> {
-    let of =
-        |option: &'static OptionSpec| values(option, link).into_iter().map(|it| (option.name, it));
-    spec.options.iter().flat_map(of).collect()
+/// Returns each value of each option of `spec` that the link may have been signed with.
+pub fn option_changes(spec: &'static Spec, link: &Link) -> Vec<(&'static str, String)> {
+    let changes_of = |option: &'static OptionSpec| {
+        values(spec, option, link).into_iter().map(|value| (option.name, value))
+    };
+    spec.options.iter().flat_map(changes_of).collect()
 }
 
 pub(super) fn has_template(spec: &Spec) -> bool {
-    spec.options.iter().any(|option| option.name == "template")
+    std::ptr::eq(spec, &CUSTOM) || std::ptr::eq(spec, &SECURE_LINK)
 }
 
+/// Returns true if `spec` accepts the key option `name`, directly or inside a list of keys.
+pub(super) fn takes_key(spec: &Spec, name: &str) -> bool {
+    let nested =
+        |option: &OptionSpec| if let Kind::Keys(nested) = option.kind { nested } else { &[] };
+    spec.keys.iter().chain(spec.keys.iter().flat_map(nested)).any(|option| option.name == name)
+}
+
+/// Returns a draft for each combination of plausible values of the options of `spec`.
 fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
     let mut drafts = match spec.keys.iter().any(|option| option.required) {
         true => (key_names(link).into_iter())
@@ -77,16 +83,21 @@ fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
             .collect(),
         false => vec![Draft::new(spec)],
     };
-    // These only narrow what passes, so they are read from the link once its signature holds.
-    for option in spec.options.iter().filter(|option| !["alg", "region"].contains(&option.name)) {
+    // A restricting option does not affect the signature, so the algorithm's hook sets it
+    // afterwards.
+    for option in
+        spec.options.iter().filter(|option| !spec.hints.restricting_options.contains(&option.name))
+    {
         let values = match option.kind {
             Kind::Number(..) if option.required => vec![GUESSED_TTL.into()],
-            _ => values(option, link),
+            _ => values(spec, option, link),
         };
-        let set =
-            drafts.iter().flat_map(|draft| values.iter().map(|it| draft.with(option.name, it)));
+        let set = drafts
+            .iter()
+            .flat_map(|draft| values.iter().map(|value| draft.with(option.name, value)));
         let set: Vec<_> = set.collect();
-        // `auto` would pass other forms than the link's, and sign in another.
+        // Never leave an option at `auto`, which would accept forms other than the link's, and
+        // might sign in another form.
         if option.required || matches!(option.kind, Kind::Choice(all) if all.contains(&"auto")) {
             drafts.clear();
         }
@@ -95,8 +106,11 @@ fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
     drafts
 }
 
-fn values(option: &OptionSpec, link: &Link) -> Vec<String> {
-    let is_for_time = option.name.starts_with("time") || option.name.contains("Expiry");
+/// Returns the values of `option` that are worth trying for this link.
+fn values(spec: &Spec, option: &OptionSpec, link: &Link) -> Vec<String> {
+    if let Some((_, guesses)) = spec.hints.guesses.iter().find(|(name, _)| *name == option.name) {
+        return guesses.iter().map(|&guess| guess.into()).collect();
+    }
     match option.kind {
         Kind::Choice(choices) => {
             let fits = |choice: &&&str| match Hash::named(choice) {
@@ -106,28 +120,30 @@ fn values(option: &OptionSpec, link: &Link) -> Vec<String> {
             choices.iter().filter(fits).map(|&choice| choice.into()).collect()
         }
         Kind::Flag => vec!["true".into(), "false".into()],
-        Kind::Name if is_for_time => {
-            // Alibaba's date, in 12 digits, is no format of a template's.
-            let is_date = |it: &&Field| it.text.len() == 12 && it.text.parse::<u64>().is_ok();
+        Kind::Name if spec.hints.time_field_options.contains(&option.name) => {
+            // `Link::times` leaves out times of 12 digits, such as a date written as yyyyMMddHHmm.
+            let is_date =
+                |field: &&Field| field.text.len() == 12 && field.text.parse::<u64>().is_ok();
             let times = link.times().into_iter().map(|(field, _)| field);
             names(times.chain(link.fields.iter().filter(is_date)))
         }
         Kind::Name => {
             let mut fields: Vec<_> =
-                link.fields.iter().filter(|field| field.may_hold_signature()).collect();
+                link.fields.iter().filter(|field| field.may_contain_signature()).collect();
             fields.sort_by_cached_key(|field| field.token().is_none());
-            names(link.jwts().map(|(field, _)| field).chain(fields))
+            let recognized = link.fields.iter().filter(|field| link.token_format(field).is_some());
+            names(recognized.chain(fields))
         }
-        Kind::List if option.name == "from" => {
-            let places = [
+        Kind::List if option.name == FROM.name => {
+            let sources = [
                 (FieldSource::Query, "query"),
                 (FieldSource::Cookie, "cookie"),
                 (FieldSource::Header, "header"),
             ];
-            let used = places.into_iter().filter(|&(place, _)| link.in_place(place).count() > 0);
+            let used =
+                sources.into_iter().filter(|&(source, _)| link.fields_from(source).count() > 0);
             used.map(|(_, name)| name.into()).collect()
         }
-        _ if option.name == FORMAT => FORMATS.map(Into::into).into(),
         _ => Vec::new(),
     }
 }
@@ -138,31 +154,33 @@ fn has_length_of(field: &Field, hash: Hash) -> bool {
 }
 
 fn names<'f>(fields: impl Iterator<Item = &'f Field<'f>>) -> Vec<String> {
-    first_few(fields.map(|field| field.name.clone()))
+    first_distinct_names(fields.map(|field| field.name.clone()))
 }
 
-fn first_few(names: impl Iterator<Item = String>) -> Vec<String> {
+/// Returns the first [`MAX_NAMES`] distinct names that a policy can contain.
+fn first_distinct_names(names: impl Iterator<Item = String>) -> Vec<String> {
     let mut seen = rustc_hash::FxHashSet::default();
     let names = names.filter(|name| !name.is_empty() && is_url_safe_name(name));
     names.filter(|name| seen.insert(name.clone())).take(MAX_NAMES).collect()
 }
 
-/// What follows a word for a key's name: in a field, or in the JSON that a cookie starts with.
+/// Returns the possible names of the link's key. A name follows one of the algorithms' markers,
+/// either in a field or in the base64 JSON that a cookie starts with.
 fn key_names(link: &Link) -> Vec<String> {
     let texts = link.fields.iter().flat_map(|field| {
-        let start = field.text.split('.').next().filter(|_| field.place == FieldSource::Cookie);
+        let start = field.text.split('.').next().filter(|_| field.source == FieldSource::Cookie);
         let json = start.and_then(|start| base64::decode(link.request, start.as_bytes()));
         let json = json.map(|json| String::from_utf8_lossy(json).into_owned());
         std::iter::once(format!("{}={}", field.name, field.text)).chain(json)
     });
-    first_few(texts.filter_map(|text| {
-        let words = ["KeyName=", "Key-Pair-Id=", "Credential=", "AccessKeyId=", "\"keyName\":\""];
-        let (_, rest) = words.iter().find_map(|word| text.split_once(word))?;
+    first_distinct_names(texts.filter_map(|text| {
+        let mut markers = ALGORITHMS.iter().flat_map(|spec| spec.hints.key_name_markers);
+        let (_, rest) = markers.find_map(|marker| text.split_once(marker))?;
         Some(rest.bytes().take_while(|&b| is_unreserved(b)).map(char::from).collect())
     }))
 }
 
-/// The folders that a token in the path may stand behind.
+/// Returns the folders that could be the rule's `path`, if the token is in the path after them.
 fn rule_paths(link: &Link) -> Vec<String> {
     let is_hex = |field: &&Field| field.token().is_some_and(|token| token.digest.is_hex);
     let last = link.segments().filter(is_hex).last().and_then(Field::segment).unwrap_or(0);
@@ -176,21 +194,27 @@ fn rule_paths(link: &Link) -> Vec<String> {
     folders.take(MAX_RULE_PATHS).collect()
 }
 
-/// Keeps, for each algorithm, the refusal that came closest.
-fn note_miss(misses: &mut Misses, draft: &Draft, trial: Trial, link: &Link) {
-    let name = draft.spec.name;
-    // Any algorithm finds a token in a field that it is pointed at.
-    let is_renamed = (draft.spec.options.iter())
+/// Records, for each algorithm, the refusal that came closest to passing.
+fn record_near_miss(attempts: &mut Attempts, draft: &Draft, trial: Trial, link: &Link) {
+    let spec = draft.spec;
+    // An algorithm finds a token in any field that an option names, so such a refusal shows
+    // nothing.
+    let names_a_field = (draft.spec.options.iter())
         .any(|option| matches!(option.kind, Kind::Name) && draft.get(option.name).is_some());
-    let is_jwt = || name == "jwt" && link.jwts().next().is_some();
-    let is_bound = draft.get("bindClientIp").is_some() && link.request.client_ip().is_none();
-    if trial.status == Status::Missing || is_bound || is_renamed && !is_jwt() {
+    let lacks_client_ip =
+        draft.get(BIND_CLIENT_IP.name).is_some() && link.request.client_ip().is_none();
+    if trial.status == Status::Missing
+        || lacks_client_ip
+        || names_a_field && !link.has_token_of(spec)
+    {
         return;
     }
-    match misses.near.iter_mut().find(|(known, _)| *known == name) {
-        None => misses.near.push((name, trial)),
-        // A JWT is found malformed after its signature has held, too.
-        Some((_, earlier)) if earlier.status == Status::Malformed && name != "jwt" => {
+    match attempts.near_misses.iter_mut().find(|(known, _)| known.name == spec.name) {
+        None => attempts.near_misses.push((spec, trial)),
+        // A token with a format of its own can be malformed even though its signature is valid.
+        Some((_, earlier))
+            if earlier.status == Status::Malformed && spec.hints.token_format.is_none() =>
+        {
             if trial.status == Status::BadSignature {
                 *earlier = trial;
             }
