@@ -126,6 +126,10 @@ impl<'r> ResponseHead<'r> for HttpRequest<'r> {
         HttpRequest::content_length(*self)
     }
 
+    fn can_be_replaced(&self) -> bool {
+        !self.may_come_from_script()
+    }
+
     fn is_compressed(&self) -> bool {
         HttpRequest::is_compressed(*self)
     }

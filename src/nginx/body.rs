@@ -49,6 +49,14 @@ impl<'r> HttpRequest<'r> {
         unsafe { bits::need_whole_body(self.raw()) };
     }
 
+    /// Returns true if the response comes from a location's own content handler, and not from a file
+    /// or an upstream. Such a response cannot be replaced in the header filter: Lua ignores the status
+    /// that the filter returns, and crashes after `ngx_http_filter_finalize_request`.
+    pub fn may_come_from_script(self) -> bool {
+        // SAFETY: `HttpRequest::new` requires a valid request.
+        unsafe { (*self.raw()).upstream.is_null() && (*self.raw()).content_handler.is_some() }
+    }
+
     /// Returns a chain whose single buffer contains `body` and ends this request's response.
     /// Returns None if the allocation fails.
     pub(super) fn last_buffer_chain(self, body: &'r [u8]) -> Option<ngx_chain_t> {

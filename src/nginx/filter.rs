@@ -85,13 +85,6 @@ unsafe extern "C" fn header_filter(r: *mut ngx_http_request_t) -> ngx_int_t {
         match catch_panic(http, || filters::filter_headers(http)) {
             Some(FilterAction::Pass) => next(r),
             Some(FilterAction::Hold) => hold_header(r),
-            // Lua and other scripts ignore the status that a header filter returns, so the error
-            // page must be sent from here. Without an upstream, no cache entry is in use.
-            Some(FilterAction::ReplaceWithError(status))
-                if (*r).upstream.is_null() && (*r).content_handler.is_some() =>
-            {
-                ngx_http_filter_finalize_request(r, std::ptr::null_mut(), status as ngx_int_t)
-            }
             // The caller finalizes the request with this status, as it does for the range filter's
             // 416. `ngx_http_filter_finalize_request` would run the error page right here, while
             // the upstream module goes on using a cache entry that the page has freed.

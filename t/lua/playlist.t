@@ -77,7 +77,7 @@ is join(' ', @{ $connection->request(cloudflare(path => '/v/words.m3u8'), host =
 is $connection->request($link, host => 'refused')->{code}, 403, "Lua's refusal stands";
 is $connection->request($link, host => 'broken')->{code}, 0, 'a playlist that Lua breaks off is not sent';
 
-is_deeply [@{ $t->request($link, host => 'zipped') }{qw(code body)}], [502, 'the error page'], 'a compressed playlist from a script gets the error page';
+is $t->request($link, host => 'zipped')->{code}, 0, 'a compressed playlist from a script closes the connection, with or without an error page';
 
 $t->stop;
 done_testing;

@@ -175,7 +175,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             }
             State::Admitted => false,
             // In `Buffering` and `Aborted`, an access phase can only be that of a `post_action`.
-            State::Rejected | State::Buffering | State::Writing | State::Aborted => {
+            State::Rejected | State::Buffering | State::Writing | State::Aborted(_) => {
                 return self.state;
             }
         };

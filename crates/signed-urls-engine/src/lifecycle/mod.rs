@@ -78,7 +78,8 @@ pub enum State {
     /// The playlist has arrived, and the viewer's copy is being written as the client reads it.
     Writing,
     /// The playlist cannot be sent, and the request ends with no response.
-    Aborted,
+    /// The status is for the access log.
+    Aborted(u16),
 }
 
 /// What the engine remembers of one request. `L` is the server's configuration for a location.

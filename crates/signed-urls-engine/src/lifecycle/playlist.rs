@@ -80,6 +80,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         effects: &mut Effects<'a, L>,
         part: BodyPart,
     ) -> BodyAction {
+        if let State::Aborted(status) = self.state {
+            return BodyAction::Abort(status);
+        }
         let (State::Buffering, Some(body), Some((policy, issuer))) =
             (self.state, self.playlist_body, self.playlist_issuer())
         else {
@@ -158,6 +161,10 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             None => ResponseAction::Send,
             Some(Ok(ResponseAction::Buffer)) => return ResponseAction::Buffer,
             Some(Ok(action)) => action,
+            Some(Err(error)) if !head.can_be_replaced() => {
+                self.abort(effects, error);
+                return ResponseAction::Buffer;
+            }
             Some(Err(error)) => {
                 self.pending.playlist = None;
                 effects.push(Effect::LogPlaylistError(error));
@@ -224,7 +231,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
     fn abort(&mut self, effects: &mut Effects<'a, L>, error: PlaylistError) -> BodyAction {
         effects.push(Effect::LogPlaylistError(error));
         self.playlist_body.iter().for_each(|body| drop(body.take()));
-        self.state = State::Aborted;
+        self.state = State::Aborted(error.status());
         BodyAction::Abort(error.status())
     }
 }

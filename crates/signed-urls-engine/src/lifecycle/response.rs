@@ -15,6 +15,9 @@ pub trait ResponseHead<'a> {
     /// Returns true if the body has a `Content-Encoding`.
     fn is_compressed(&self) -> bool;
 
+    /// Returns true if the server can still send an error page in place of this response.
+    fn can_be_replaced(&self) -> bool;
+
     /// Returns the `Location` if the response is a 301 that the server itself has generated.
     fn permanent_redirect_location(&self) -> Option<&'a [u8]>;
 }

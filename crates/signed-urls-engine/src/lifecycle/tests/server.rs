@@ -287,6 +287,10 @@ impl ResponseHead<'static> for Head {
         self.content_length
     }
 
+    fn can_be_replaced(&self) -> bool {
+        true
+    }
+
     fn is_compressed(&self) -> bool {
         self.is_compressed
     }
