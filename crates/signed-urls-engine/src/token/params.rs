@@ -1,77 +1,154 @@
-//! An algorithm's parameters in a query. They are found once, for its check and for the clean URL.
+//! Finds an algorithm's parameters in a query. The query is searched once, and the result serves
+//! both to verify the token and to remove it from the URL.
 
 use super::template::arg;
 use super::view::View;
-use crate::wire::bytes::concat;
+use crate::wire::arena::Arena;
+use crate::wire::bytes::{concat, offset};
 use crate::wire::encoding::{form_decode, percent_decode};
 use crate::wire::query::{Name, join, name_and_value, pairs, value_of, without};
 use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::request::Request;
 
-/// How many of the names have their values kept.
-const MAX_NAMES: usize = 6;
+/// The number of values that [`Params`] stores in itself, which is enough for most algorithms. Any
+/// further values are recorded in the request's arena.
+const INLINE_VALUES: usize = 6;
 
+/// The values that a query has for an algorithm's parameters. There may be any number of them.
 pub struct Params<'a> {
-    /// The first holds the signature: without it there is no token, and the others are the
-    /// application's.
+    /// The names of the parameters. The first is the one that carries the signature. A query
+    /// without it has no token, and any of the other parameters then belong to the application.
     pub names: &'a [Name],
     /// The query without the token.
     pub rest: &'a [u8],
-    values: [Option<&'a [u8]>; MAX_NAMES],
-    repeated: bool,
+    inline_values: [Option<&'a [u8]>; INLINE_VALUES],
+    /// The values of the remaining names, if the query has any of those names.
+    overflow: Option<Overflow<'a>>,
+    has_repeated_name: bool,
 }
 
+/// The values of the names after the first [`INLINE_VALUES`]. An arena provides only bytes, so each
+/// value is stored as a range of the query.
+#[derive(Clone, Copy)]
+struct Overflow<'a> {
+    query: &'a [u8],
+    /// One range for each name.
+    ranges: &'a [StoredRange],
+}
+
+/// The start and the end of a value in the query, each as the bytes of a `usize`.
+type StoredRange = [[u8; size_of::<usize>()]; 2];
+/// The range of a parameter that is absent. It lies outside every query.
+const ABSENT: StoredRange = [usize::MAX.to_ne_bytes(); 2];
+
 impl<'a> Params<'a> {
+    /// Searches `query` for the parameters with these names.
     #[inline(always)]
     pub fn find(request: &'a dyn Request, query: &'a [u8], names: &'a [Name]) -> Self {
-        let mut found = Self { names, rest: query, values: [None; MAX_NAMES], repeated: false };
+        let mut found = Self {
+            names,
+            rest: query,
+            inline_values: [None; INLINE_VALUES],
+            overflow: None,
+            has_repeated_name: false,
+        };
         if names.is_empty() || query.is_empty() {
             return found;
         }
-        let mut has_others = false;
+        let mut has_other_pairs = false;
         for pair in pairs(query) {
-            let mut slots = names.iter().zip(&mut found.values);
+            let mut slots = names.iter().zip(&mut found.inline_values);
             match slots.find_map(|(name, slot)| Some((value_of(pair, name)?, slot))) {
-                Some((value, slot)) => found.repeated |= slot.replace(value).is_some(),
-                None => has_others = true,
+                Some((value, slot)) => found.has_repeated_name |= slot.replace(value).is_some(),
+                None => has_other_pairs = true,
             }
         }
+        if has_other_pairs
+            && names.len() > INLINE_VALUES
+            && let Some((overflow, has_repeated_name)) = Overflow::find(request, query, names)
+        {
+            found.overflow = Some(overflow);
+            found.has_repeated_name |= has_repeated_name;
+        }
         if found.has_token() {
-            found.rest = if has_others { without(request, query, names) } else { b"" };
+            found.rest = if has_other_pairs { without(request, query, names) } else { b"" };
         }
         found
     }
 
+    /// Returns true if the query has the parameter that carries the signature.
     pub fn has_token(&self) -> bool {
-        self.values[0].is_some()
+        self.inline_values[0].is_some()
     }
 
-    /// True when the query has none of the names.
+    /// Returns true if the query has none of the names.
     pub fn is_empty(&self) -> bool {
-        self.values.iter().all(Option::is_none)
+        self.inline_values.iter().all(Option::is_none) && self.overflow.is_none()
     }
 
-    /// The value of each name, as sent.
+    /// Returns the value of each name, as the client sent it.
     pub fn values(&self) -> impl Iterator<Item = Option<&'a [u8]>> {
-        self.values.iter().copied()
+        (0..self.names.len()).map(|index| self.value_at(index))
     }
 
+    /// Fails if any of the names occurs more than once in the query.
     pub fn require_once(&self) -> CheckResult {
-        if self.repeated { Err(Reason::RepeatedTokenParam) } else { Ok(()) }
+        if self.has_repeated_name { Err(Reason::RepeatedTokenParam) } else { Ok(()) }
     }
 
-    /// The values of the first `N` names, as sent.
+    /// Returns the values of the first `N` names, as the client sent them. Fails if the query has no
+    /// token, or repeats a name.
     pub fn sent<const N: usize>(&self) -> CheckResult<[Option<&'a [u8]>; N]> {
-        const { assert!(N <= MAX_NAMES) };
-        let values =
-            self.values.first_chunk().filter(|_| self.has_token()).ok_or(Reason::NoToken)?;
-        self.require_once().map(|()| *values)
+        if !self.has_token() {
+            return Err(Reason::NoToken);
+        }
+        self.require_once()?;
+        Ok(match self.inline_values.first_chunk() {
+            Some(values) => *values,
+            None => std::array::from_fn(|index| self.value_at(index)),
+        })
     }
 
-    /// Like [`Params::sent`], percent-decoded, and empty where absent.
+    /// Returns the values of [`Params::sent`], percent-decoded. An absent value becomes empty.
     #[inline(always)]
     pub fn decoded<const N: usize>(&self, request: &'a dyn Request) -> CheckResult<[&'a [u8]; N]> {
         Ok(self.sent()?.map(|value| percent_decode(request, value.unwrap_or_default())))
+    }
+
+    #[inline(always)]
+    fn value_at(&self, index: usize) -> Option<&'a [u8]> {
+        match self.inline_values.get(index) {
+            Some(&value) => value,
+            None => self.overflow?.value_at(index - INLINE_VALUES),
+        }
+    }
+}
+
+impl<'a> Overflow<'a> {
+    /// Searches `query` for the names after the first [`INLINE_VALUES`]. Returns their values and
+    /// whether one of them is repeated, or `None` if the query has none of them.
+    #[inline(never)]
+    fn find(request: &'a dyn Request, query: &'a [u8], names: &[Name]) -> Option<(Self, bool)> {
+        let names = names.get(INLINE_VALUES..)?;
+        let bytes = request.alloc_bytes(names.len() * size_of::<StoredRange>());
+        let ranges: &mut [StoredRange] = bytes.as_chunks_mut().0.as_chunks_mut().0;
+        ranges.fill(ABSENT);
+        let (mut has_value, mut has_repeated_name) = (false, false);
+        for pair in pairs(query) {
+            let mut slots = names.iter().zip(&mut *ranges);
+            let found = slots.find_map(|(name, range)| Some((value_of(pair, name)?, range)));
+            let Some((value, range)) = found else { continue };
+            has_value = true;
+            has_repeated_name |= *range != ABSENT;
+            let start = offset(query, value);
+            *range = [start, start + value.len()].map(usize::to_ne_bytes);
+        }
+        has_value.then_some((Self { query, ranges }, has_repeated_name))
+    }
+
+    fn value_at(self, index: usize) -> Option<&'a [u8]> {
+        let [start, end] = self.ranges.get(index)?.map(usize::from_ne_bytes);
+        self.query.get(start..end)
     }
 }
 

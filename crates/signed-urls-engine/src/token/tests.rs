@@ -5,7 +5,7 @@ use super::params::Params;
 use super::refusal::{VerifyResult, any};
 use super::view::View;
 use super::view::tests::view_of;
-use crate::wire::query::names;
+use crate::wire::query::{Name, names};
 use crate::wire::reason::{Reason, malformed, refusal};
 use crate::wire::status::Status::{self, *};
 use crate::wire::testing::{FakeRequest, text};
@@ -46,6 +46,43 @@ fn a_repeated_param_is_refused_and_still_removed() {
             "{query}"
         );
     }
+}
+
+fn thirty_names() -> Vec<Name> {
+    (0..30).map(|index| format!("p{index}").into()).collect()
+}
+
+#[test]
+fn thirty_params_are_found_in_any_order_and_removed() {
+    let (request, names) = (FakeRequest::default(), thirty_names());
+    let pairs = Vec::from_iter((0..30).rev().map(|index| format!("p{index}=%41{index}")));
+    let query = format!("a=1&{}&p30=2", pairs.join("&"));
+    let params = Params::find(&request, query.as_bytes(), &names);
+    let decoded = params.decoded::<30>(&request).unwrap().map(text);
+    assert_eq!(decoded, std::array::from_fn::<_, 30, _>(|index| format!("A{index}")));
+    assert_eq!(Vec::from_iter(params.values()), params.sent::<30>().unwrap());
+    assert_eq!(text(params.rest), "a=1&p30=2");
+}
+
+#[test]
+fn each_of_thirty_params_may_be_absent_empty_or_repeated() {
+    let (request, names) = (FakeRequest::default(), thirty_names());
+    for (index, name) in names.iter().enumerate().skip(1) {
+        for query in [format!("p0=s&{name}"), format!("{name}=&p0=s")] {
+            let mut expected = [None; 30];
+            (expected[0], expected[index]) = (Some(&b"s"[..]), Some(&b""[..]));
+            assert_eq!(Params::find(&request, query.as_bytes(), &names).sent(), Ok(expected));
+        }
+        let query = format!("{name}=1&p0=s&{name}=1");
+        let repeated = Params::find(&request, query.as_bytes(), &names);
+        assert_eq!(repeated.sent::<1>(), Err(Reason::RepeatedTokenParam), "{query}");
+        assert_eq!(text(repeated.rest), "", "{query}");
+
+        let unsigned = Params::find(&request, name.as_bytes(), &names);
+        assert!(!unsigned.is_empty(), "{name}");
+        assert_eq!(text(unsigned.rest), &**name);
+    }
+    assert!(Params::find(&request, b"other=1", &names).is_empty());
 }
 
 #[test]
