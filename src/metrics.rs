@@ -126,6 +126,12 @@ fn write_page(page: &mut String, main: &MainConf, zone: &Zone) -> fmt::Result {
         "Links and viewers that are listed as revoked.",
         tables().map(|table| table.count()).sum(),
     )?;
+    write_metric(
+        "revocations_retained",
+        "gauge",
+        "Revocations that a recreated list lacks, and that a reload or restart would lift.",
+        tables().map(|table| table.retained_count()).sum(),
+    )?;
     if let Some(time) = tables().map(|table| table.read_at().load(Relaxed)).min() {
         let help =
             "When the list in force was last found true to its file; of several, the earliest.";

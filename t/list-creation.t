@@ -31,7 +31,7 @@ subtest 'revoke' => sub {
     my $result = run(qw(sh -c), 'umask 077; exec "$@"', 'sh', command($t, 'revoke'), qw(--viewer a));
     like list($t), qr/${HEADER}viewer a\n\z/, 'the list starts with the two lines';
     is "$result->{exit} $result->{out}", '0 ' . $t->dir . "/list: viewer a\n", 'the output is as usual';
-    like $result->{err}, qr/\Awarning: created \S+list, .* until its next reload, so restore the old list before then/, 'a warning says what to do';
+    like $result->{err}, qr/\Awarning: created \S+list, .* until its next reload or restart, so restore the old list before then/, 'a warning says what to do';
     is_deeply [(stat $t->dir . '/list')[2, 4, 5]], [oct 100_644, (stat $t->dir)[4, 5]], "anyone can read it, and it is the directory's owner's";
 
     my $first = creation_id($t);

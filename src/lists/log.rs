@@ -18,6 +18,8 @@ const MAX_QUEUED: usize = 10_000;
 pub enum Message {
     /// The list's follower reported an event.
     List(usize, Event),
+    /// A reload has lifted this many of the list's retained revocations.
+    LiftedByReload(usize, u64),
     /// A file system call for the list has not returned.
     Blocked(usize),
     /// Polling the list panicked.
@@ -57,22 +59,42 @@ fn write(main: &MainConf, message: Message) {
         let path = path(index).display();
         log(level, &format!("cannot read {path}: {cause}; the last list stays in force"));
     };
+    let log_lifted = |index, count: u64, cause: &str| {
+        let text = format!(
+            "{cause} has lifted the earlier revocations ({count}) that were not put back in {} \
+             after signed-urls created it anew",
+            path(index).display()
+        );
+        log(NGX_LOG_ERR, &text);
+    };
     match message {
         Message::List(index, Event::LineWarnings(report)) => {
             report.warnings(path(index)).iter().for_each(|warning| log(NGX_LOG_WARN, warning));
         }
         Message::List(index, Event::Failure(cause)) => log_failure(NGX_LOG_ERR, index, &cause),
-        // Retained entries are logged as an error so that the default log level shows the message,
-        // because a reload would lift those revocations.
-        Message::List(index, Event::Recreated { retained }) => log(
-            if retained > 0 { NGX_LOG_ERR } else { NGX_LOG_WARN },
+        Message::List(index, Event::Recreated { retained: 0 }) => log(
+            NGX_LOG_WARN,
             &format!(
-                "{} was created anew by signed-urls, so it adds to the list in force; the earlier \
-                 entries ({retained}) stay in force only until the next reload, unless they are \
-                 put back in the file",
+                "{} was created anew by signed-urls, and it has all of the earlier entries",
                 path(index).display()
             ),
         ),
+        // The following three messages are errors so that the default log level shows them. Each is
+        // about revocations that are lost, or that will be unless the operator acts.
+        Message::List(index, Event::Recreated { retained }) => log(
+            NGX_LOG_ERR,
+            &format!(
+                "{} was created anew by signed-urls, so it adds to the list in force; the earlier \
+                 entries that it lacks ({retained}) stay in force only until the next reload or \
+                 restart, unless they are put back in the file; to lift them now, delete the \
+                 file's first two lines",
+                path(index).display()
+            ),
+        ),
+        Message::List(index, Event::RetainedLifted { count }) => {
+            log_lifted(index, count, "replacing the list")
+        }
+        Message::LiftedByReload(index, count) => log_lifted(index, count, "the reload"),
         Message::Blocked(index) => {
             log_failure(NGX_LOG_ERR, index, "the file system does not answer")
         }

@@ -7,6 +7,7 @@
 mod lease;
 mod log;
 mod memory;
+mod reload;
 mod supervisor;
 mod watcher;
 
@@ -21,6 +22,7 @@ use signed_urls_engine::revocation::{Follower, Lookup, Query, Revocations, Share
 
 use self::log::Message;
 use self::memory::ListMemory;
+use self::reload::LiftedByReload;
 use self::supervisor::Supervisor;
 use crate::config::MainConf;
 use crate::nginx::process;
@@ -31,6 +33,7 @@ pub struct Lists {
     lists: Vec<List>,
     /// The supervisor, which is created when the first list is added.
     supervisor: Option<Arc<Supervisor>>,
+    lifted_by_reload: Vec<LiftedByReload>,
 }
 
 /// One revocation list: the path of its file, and its table in shared memory.
@@ -63,6 +66,8 @@ impl Lists {
         let table = Arc::new(SharedTable::new(memory));
         let follower = Follower::new(path.into(), Arc::clone(&table));
         let report = follower.load()?;
+        let lifted = LiftedByReload::find(self.lists.len(), path, &table).map_err(no_memory)?;
+        self.lifted_by_reload.extend(lifted);
         supervisor.watcher.add(follower);
         let revocations = Arc::new(Revocations::new(TableLookup {
             index: self.lists.len(),
@@ -146,6 +151,9 @@ impl Lookup for TableLookup {
 pub fn on_timer(main: &MainConf) -> Option<u64> {
     let supervisor = main.lists.supervisor.as_ref()?;
     let interval = supervisor.tick();
+    for lifted in &main.lists.lifted_by_reload {
+        lifted.report_once(&supervisor.watcher.log);
+    }
     supervisor.watcher.log.flush(main);
     Some(interval)
 }

@@ -2,15 +2,17 @@
 //! partial line.
 
 use std::borrow::Borrow;
-use std::fs::{self, File, Metadata, TryLockError};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use signed_urls_engine::revocation::{Entry, MAX_BYTES, MAX_LINES};
+use signed_urls_engine::revocation::{
+    CreationId, Entry, FileStamp, MAX_BYTES, MAX_LINES, MAX_MARKER_LEN,
+};
 
-use super::creation::{MAX_HEADER_LEN, creation_id, new_header};
+use super::creation::new_header;
 use super::platform::{copy_access, file_id, set_initial_access, sync_directory};
 use super::text_format::TextFormat;
 
@@ -31,20 +33,6 @@ pub struct LockedList {
     path: PathBuf,
     /// True if the file was missing, and this process created it.
     pub is_new: bool,
-}
-
-/// The parts of a file's metadata that change when the file is modified or replaced.
-#[derive(Clone, Copy, PartialEq)]
-pub struct FileStamp {
-    pub len: u64,
-    modified: Option<SystemTime>,
-    file_id: (u64, u64),
-}
-
-impl FileStamp {
-    pub fn of(metadata: &Metadata) -> Self {
-        Self { len: metadata.len(), modified: metadata.modified().ok(), file_id: file_id(metadata) }
-    }
 }
 
 impl LockedList {
@@ -75,12 +63,12 @@ impl LockedList {
     }
 
     /// Returns the id in the file's header, if `revoke` or `sync` created the file.
-    pub fn creation_id(&self) -> io::Result<Option<String>> {
-        Ok(creation_id(&self.read(0, MAX_HEADER_LEN)?))
+    pub fn creation_id(&self) -> io::Result<Option<CreationId>> {
+        Ok(CreationId::parse(&self.read(0, MAX_MARKER_LEN)?))
     }
 
     pub fn stamp(&self) -> io::Result<FileStamp> {
-        Ok(FileStamp::of(&self.file.metadata()?))
+        Ok(FileStamp::from_metadata(&self.file.metadata()?))
     }
 
     /// Counts the lines as the nginx module does, whether they end in LF, CRLF or CR.
@@ -177,7 +165,7 @@ impl LockedList {
             new.write_all(&text)?;
             new.sync_all()?;
             // Check for changes, because an editor or a shell's `>>` does not take the lock.
-            if FileStamp::of(&self.path.metadata()?) != stamp {
+            if FileStamp::from_metadata(&self.path.metadata()?) != stamp {
                 return Err(io::Error::other("another program changed it meanwhile"));
             }
             fs::rename(&temp_path, &self.path)

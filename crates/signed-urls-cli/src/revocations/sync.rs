@@ -136,7 +136,8 @@ impl Syncer<'_> {
                 Event::Created => log(created_warning(&self.tracked_list.path)),
                 Event::Restored(count) => log(format_args!(
                     "warning: {} went missing and was created again; restored {count} of its \
-                    entries, all that sync knew of; append any others before nginx's next reload",
+                    entries, all that sync knew of; append any others before nginx's next reload \
+                    or restart",
                     self.tracked_list.path.display()
                 )),
                 Event::EntriesRemoved => log(

@@ -8,11 +8,13 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use signed_urls_engine::revocation::{Entry, MAX_LINE_LEN, Target, read_entries};
+use signed_urls_engine::revocation::{
+    CreationId, Entry, FileStamp, MAX_LINE_LEN, Target, read_entries,
+};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::clock::ClockReading;
-use super::list::{FileStamp, LockedList};
+use super::list::LockedList;
 
 /// The expiry of an entry that has no `until`.
 const FOREVER: u64 = u64::MAX;
@@ -43,7 +45,10 @@ pub struct TrackedList {
     /// The running checksum of the file's content.
     checksum: Xxh3,
     /// The id in the file's header, if a command created the file.
-    creation_id: Option<String>,
+    creation_id: Option<CreationId>,
+    /// The ids of the lists that the file has been before. A list with one of these ids was put back
+    /// by the user, and not created by a command.
+    past_ids: Vec<CreationId>,
     has_read_file: bool,
     /// The earliest expiry of any entry, which determines when there is something to prune.
     earliest_expiry: u64,
@@ -77,6 +82,7 @@ impl TrackedList {
             stamp: None,
             checksum: Xxh3::new(),
             creation_id: None,
+            past_ids: Vec::new(),
             has_read_file: false,
             earliest_expiry: FOREVER,
             next_prune_at: Duration::ZERO,
@@ -177,7 +183,7 @@ impl TrackedList {
 
     /// Returns true if the file has not changed since it was last read or written here.
     fn is_current(&self) -> bool {
-        self.path.metadata().is_ok_and(|metadata| Some(FileStamp::of(&metadata)) == self.stamp)
+        self.stamp.is_some() && FileStamp::of(&self.path) == self.stamp
     }
 
     /// Locks the file, creating it if it is missing, and brings the copy in memory up to date.
@@ -247,10 +253,17 @@ impl TrackedList {
         if !list.is_still_at_path()? {
             return Err(io::Error::other("another program replaced it meanwhile"));
         }
+        if let Some(id) =
+            self.creation_id.filter(|id| id.is_unique() && !self.past_ids.contains(id))
+        {
+            self.past_ids.push(id);
+        }
+        let is_recreated = creation_id
+            .is_some_and(|id| Some(id) != self.creation_id && !self.past_ids.contains(&id));
         let missing =
             self.expiries.iter().filter(|&(target, &until)| !covers(&in_file, target, until));
         if let Some(latest) = missing.clone().map(|(_, &until)| until).max() {
-            if creation_id.is_some() && creation_id != self.creation_id {
+            if is_recreated {
                 // The list was deleted, and `revoke` created another before `sync` could.
                 list.append(missing.clone().map(to_entry), self.lines)?;
                 self.events.push(Event::Restored(missing.count()));

@@ -41,8 +41,13 @@ pub enum Event {
     Failure(String),
     /// `signed-urls revoke` or `signed-urls sync` found the file missing and created a new one.
     Recreated {
-        /// The number of earlier entries that stay in force in addition to those of the new file.
+        /// The number of earlier entries that stay in force although the new file lacks them.
         retained: u64,
+    },
+    /// The user has replaced a recreated list with one that lacks some of the retained entries.
+    RetainedLifted {
+        /// The number of retained entries that are no longer in force.
+        count: u64,
     },
 }
 

@@ -2,7 +2,9 @@
 //! missing.
 //!
 //! A list with this header is called marked. It lacks the entries of the missing file, so its
-//! entries must be added to those in force instead of replacing them.
+//! entries must be added to those in force instead of replacing them. The exception is
+//! a list whose id has been in force before: no command creates the same id twice, so the user must
+//! have put that list back.
 
 use std::num::NonZeroU64;
 
@@ -13,19 +15,19 @@ pub const CREATED_MARKER: &str =
     "# Created by signed-urls. nginx adds this list to the one in force until its next reload.";
 
 /// The maximum length of the two header lines in bytes, even in UTF-16.
-pub(super) const MAX_MARKER_LEN: u64 = 512;
+pub const MAX_MARKER_LEN: u64 = 512;
 
 /// The hash of a marked list's id line. It differs each time that a command creates the list, and
 /// stays the same when the list is edited.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct CreationId(pub NonZeroU64);
+pub struct CreationId(pub(super) NonZeroU64);
 
 impl CreationId {
     /// The id of a marked list that has no id line.
-    pub const WITHOUT_ID: Self = Self(NonZeroU64::MIN);
+    pub(super) const WITHOUT_ID: Self = Self(NonZeroU64::MIN);
     /// The id that the table records once a list with [`Self::WITHOUT_ID`] has been deleted, so
     /// that the next such list counts as newly created.
-    pub const DELETED: Self = Self(NonZeroU64::MAX);
+    pub(super) const DELETED: Self = Self(NonZeroU64::MAX);
 
     /// Parses the first bytes of a file. Returns `None` if the file is not marked.
     pub fn parse(start: &[u8]) -> Option<Self> {
@@ -37,6 +39,12 @@ impl CreationId {
         }
         let id = lines.find(|line| !line.is_empty()).and_then(|line| line.strip_prefix(b"# id:"));
         Some(id.and_then(|id| NonZeroU64::new(xxh3_64(id))).map_or(Self::WITHOUT_ID, Self))
+    }
+
+    /// Returns false for a list that has no id line, because it cannot be told from another such
+    /// list.
+    pub fn is_unique(self) -> bool {
+        self != Self::WITHOUT_ID && self != Self::DELETED
     }
 }
 

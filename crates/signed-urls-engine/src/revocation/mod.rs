@@ -20,6 +20,7 @@ pub use self::file::{LineReport, MAX_BYTES, MAX_LINE_LEN, MAX_LINES, read_entrie
 pub use self::follow::Follower;
 pub use self::host::{Event, Host};
 pub use self::lookup::{Lookup, Query, Revocations};
-pub use self::marker::CREATED_MARKER;
+pub use self::marker::{CREATED_MARKER, CreationId, MAX_MARKER_LEN};
 pub use self::shared::{CONTROL_WORDS, MAX_REGIONS, SharedMemory, SharedTable};
+pub use self::stamp::FileStamp;
 pub use self::table::{MAX_LIST_WORDS, MAX_TABLE_WORDS};

@@ -12,7 +12,9 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, fence};
 use std::sync::{Mutex, PoisonError};
 
+use super::host::DefaultHost;
 use super::lookup::Query;
+use super::marker::CreationId;
 use super::table::{HEADER_WORDS, MAX_TABLE_WORDS, Table};
 
 /// The maximum number of regions for one list. A writer whose process is stopped keeps up to two.
@@ -23,7 +25,14 @@ pub const CONTROL_WORDS: usize = FIRST_OWNER + MAX_REGIONS;
 // The indexes of the control words. The words from `FIRST_OWNER` on give each region's owner.
 const LIVE_VERSION: usize = 0;
 const READ_AT: usize = 1;
-const FIRST_OWNER: usize = 2;
+/// The index of the word that counts the creation ids that were ever recorded.
+const PAST_ID_COUNT: usize = 2;
+const FIRST_PAST_ID: usize = 3;
+const FIRST_OWNER: usize = FIRST_PAST_ID + MAX_PAST_IDS;
+
+/// The number of earlier creation ids that are remembered. A list whose id has been forgotten counts
+/// as newly created, and so lifts no revocation.
+const MAX_PAST_IDS: usize = 32;
 
 /// The width of the region's index in a [`Version`].
 const REGION_BITS: u32 = 4;
@@ -83,10 +92,44 @@ impl<M: SharedMemory> SharedTable<M> {
         self.with_live_table(|table| table.count() as u64).unwrap_or(0)
     }
 
+    /// Returns the number of revocations that are in force although the file lacks them, because a
+    /// command recreated the file. Returns zero if the live table cannot be mapped.
+    pub fn retained_count(&self) -> u64 {
+        self.with_live_table(|table| table.unrestored_len() as u64).unwrap_or(0)
+    }
+
+    /// Returns how many of the revocations that [`Self::retained_count`] counts are missing from
+    /// `successor`, which must be another table.
+    pub fn count_retained_missing_from(&self, successor: &Self) -> u64 {
+        let count = self.with_live_table(|old| match old.unrestored_len() {
+            0 => 0,
+            all => {
+                let count = |new: Table| old.count_retained_missing_from(new, &DefaultHost).ok();
+                successor.with_live_table(count).ok().flatten().unwrap_or(all)
+            }
+        });
+        count.unwrap_or(0) as u64
+    }
+
     /// Returns the word that records when the table was last found to match its file, in Unix
     /// seconds.
     pub fn read_at(&self) -> &AtomicU64 {
         &self.memory.control()[READ_AT]
+    }
+
+    /// Returns true if a list with this creation id has been in force before.
+    pub(super) fn is_past_id(&self, id: CreationId) -> bool {
+        let past_ids = &self.memory.control()[FIRST_PAST_ID..FIRST_OWNER];
+        past_ids.iter().any(|word| word.load(SeqCst) == id.0.get())
+    }
+
+    /// Records the creation id of a list that has been in force.
+    pub(super) fn record_past_id(&self, id: CreationId) {
+        if id.is_unique() && !self.is_past_id(id) {
+            let control = self.memory.control();
+            let slot = control[PAST_ID_COUNT].fetch_add(1, SeqCst) as usize % MAX_PAST_IDS;
+            control[FIRST_PAST_ID + slot].store(id.0.get(), SeqCst);
+        }
     }
 
     pub(super) fn live_version(&self) -> Version {

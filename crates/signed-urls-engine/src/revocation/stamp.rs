@@ -12,6 +12,7 @@ const EMPTY_FILE_SETTLE_TIME: Duration = Duration::from_millis(550);
 /// The parts of a file's metadata that change when the file is modified or replaced.
 #[derive(Clone, Copy, PartialEq)]
 pub struct FileStamp {
+    /// The file's size in bytes.
     pub len: u64,
     modified: Option<SystemTime>,
     /// The file's device, its inode, and the seconds and nanoseconds of its `ctime`.
@@ -21,20 +22,24 @@ pub struct FileStamp {
 impl FileStamp {
     /// Returns the current stamp of the file at `path`, or `None` if its metadata cannot be read.
     pub fn of(path: &Path) -> Option<Self> {
-        let metadata = path.metadata().ok()?;
-        Some(Self {
+        path.metadata().ok().as_ref().map(Self::from_metadata)
+    }
+
+    /// Returns the stamp of the file that `metadata` describes.
+    pub fn from_metadata(metadata: &Metadata) -> Self {
+        Self {
             len: metadata.len(),
             modified: metadata.modified().ok(),
-            identity: identity(&metadata),
-        })
+            identity: identity(metadata),
+        }
     }
 
     /// Returns how long the file must keep this stamp before it counts as completely written.
-    pub fn settle_time(self) -> Duration {
+    pub(super) fn settle_time(self) -> Duration {
         if self.len == 0 { EMPTY_FILE_SETTLE_TIME } else { SETTLE_TIME }
     }
 
-    pub fn was_modified_within(self, age: Duration) -> bool {
+    pub(super) fn was_modified_within(self, age: Duration) -> bool {
         self.modified.and_then(|time| time.elapsed().ok()).is_some_and(|elapsed| elapsed < age)
     }
 }

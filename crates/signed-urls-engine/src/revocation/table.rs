@@ -3,7 +3,9 @@
 //!
 //! A table has a header and two hash sets. The listed set contains the entries of the file. The
 //! retained set is usually empty. When `revoke` or `sync` recreates a missing file, the entries
-//! that were in force until then move to the retained set.
+//! that were in force until then move to the retained set. A retained entry is restored when the
+//! file lists its id with the same or a later time. The next table then leaves it out of the
+//! retained set, so that deleting its line lifts the revocation.
 //!
 //! Readers take no lock. There is one writer, which may die or be stopped at any instruction.
 
@@ -28,8 +30,11 @@ const OVERLAP_LEN: usize = 4;
 const CREATION_ID: usize = 5;
 const HAS_EXTRA_ENTRIES: usize = 6;
 const HAS_PROGRESS: usize = 7;
-const PROGRESS: usize = 8;
+/// The index of the word that counts the retained entries that have been restored.
+const RESTORED_LEN: usize = 8;
+const PROGRESS: usize = 9;
 pub(super) const HEADER_WORDS: usize = 16;
+const _: () = assert!(PROGRESS + Progress::WORDS <= HEADER_WORDS);
 
 /// The minimum number of buckets in a set, chosen so that the table of an empty list fills 4 KiB.
 const MIN_BUCKETS: usize = (512 - HEADER_WORDS) / 2;
@@ -150,6 +155,31 @@ impl<'t> Table<'t> {
         self.retained.len()
     }
 
+    /// Returns the number of retained entries that have been restored to the file.
+    pub fn restored_len(self) -> usize {
+        self.header[RESTORED_LEN].load(Relaxed) as usize
+    }
+
+    /// Returns the number of retained entries that the file still lacks.
+    pub fn unrestored_len(self) -> usize {
+        self.retained.len().saturating_sub(self.restored_len())
+    }
+
+    /// Returns the number of revocations that would be lifted or shortened if `successor` replaced
+    /// this table, among those that only the retained set keeps in force.
+    pub fn count_retained_missing_from(
+        self,
+        successor: Table,
+        host: &dyn Host,
+    ) -> Result<usize, String> {
+        let (sets, mut count) = ([self.listed, successor.listed, successor.retained], 0);
+        self.retained.for_each(host, |key, until| {
+            count += usize::from(!sets.iter().any(|set| set.covers(key, until)));
+            Ok(())
+        })?;
+        Ok(count)
+    }
+
     /// Returns true if `entry` is new and the table should grow before it is inserted. Lookups
     /// become slow in a set that is more than 80% full.
     pub fn must_grow_for(self, entry: &Entry) -> bool {
@@ -175,8 +205,21 @@ impl<'t> Table<'t> {
         other.listed.for_each(host, |key, until| self.insert_key(key, until))
     }
 
+    /// Copies the retained entries of `other` into this table's retained set, except those that this
+    /// table's listed set has restored. The listed set must be complete.
+    pub fn retain_unrestored_of(self, other: Table, host: &dyn Host) -> Result<(), String> {
+        other.retained.for_each(host, |key, until| {
+            if !self.listed.covers(key, until) {
+                self.retained.insert(key, until)?;
+                self.header[OVERLAP_LEN]
+                    .fetch_add(self.listed.until(key).is_some().into(), Relaxed);
+            }
+            Ok(())
+        })
+    }
+
     /// Copies the retained set of `other` into the retained set of this empty table.
-    pub fn copy_retained_from(self, other: Table, host: &dyn Host) -> Result<(), String> {
+    fn copy_retained_from(self, other: Table, host: &dyn Host) -> Result<(), String> {
         other.retained.for_each(host, |key, until| self.retained.insert(key, until).map(drop))
     }
 
@@ -215,9 +258,14 @@ impl<'t> Table<'t> {
     }
 
     fn insert_key(self, key: Key, until: u32) -> Result<(), String> {
-        if self.listed.insert(key, until)? && self.retained.until(key).is_some() {
-            self.header[OVERLAP_LEN].fetch_add(1, Relaxed);
-        }
+        let Some(retained_until) = self.retained.until(key) else {
+            return self.listed.insert(key, until).map(drop);
+        };
+        let is_restored = || self.listed.until(key) >= Some(retained_until);
+        let was_restored = is_restored();
+        let is_new = self.listed.insert(key, until)?;
+        self.header[OVERLAP_LEN].fetch_add(is_new.into(), Relaxed);
+        self.header[RESTORED_LEN].fetch_add((is_restored() && !was_restored).into(), Relaxed);
         Ok(())
     }
 }
@@ -239,6 +287,11 @@ impl<'t> IdSet<'t> {
         } else {
             (value as u32).into()
         })
+    }
+
+    /// Returns true if the set revokes `key` until the stored time `until` or later.
+    fn covers(self, key: Key, until: u32) -> bool {
+        self.until(key) >= Some(until.into())
     }
 
     /// Inserts `key` or extends its time, and returns true if the key is new. Fails if the set is
@@ -339,5 +392,30 @@ mod tests {
         let revoked_at_50 =
             [1, 2, 3].map(|number| new.contains(&Query { now: 50, ..query(number) }));
         assert_eq!(revoked_at_50, [true, true, false]);
+    }
+
+    #[test]
+    fn a_retained_entry_is_restored_only_by_the_same_or_a_later_time() {
+        let layout = Layout::for_entries(4, 4);
+        let words = [(); 3].map(|()| zeroes(layout.word_count()));
+        let [first, second, third] = words.each_ref().map(|words| layout.initialize(words));
+        let insert_all = |table: Table, times: [Option<u64>; 4]| {
+            for (number, until) in (1..).zip(times) {
+                table.insert(&Entry { until, ..entry(number) }).unwrap();
+            }
+        };
+        insert_all(first, [Some(50), Some(50), Some(50), None]);
+        second.retain_all_of(first, &DefaultHost).unwrap();
+        assert_eq!(second.count_retained_missing_from(third, &DefaultHost), Ok(4));
+
+        for table in [second, second, third] {
+            insert_all(table, [Some(49), Some(50), None, Some(50)]);
+        }
+        assert_eq!((second.restored_len(), second.unrestored_len()), (2, 2));
+        assert_eq!(second.count_retained_missing_from(third, &DefaultHost), Ok(2));
+
+        third.retain_unrestored_of(second, &DefaultHost).unwrap();
+        assert_eq!((third.retained_len(), third.count()), (2, 4));
+        assert_eq!(second.count_retained_missing_from(third, &DefaultHost), Ok(0));
     }
 }

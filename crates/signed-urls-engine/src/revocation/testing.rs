@@ -171,6 +171,7 @@ impl Host for TestHost {
             Event::LineWarnings(report) => report.warnings(Path::new("list")),
             Event::Failure(cause) => vec![cause],
             Event::Recreated { retained } => vec![format!("{retained} retained")],
+            Event::RetainedLifted { count } => vec![format!("{count} lifted")],
         });
     }
 }

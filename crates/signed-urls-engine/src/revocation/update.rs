@@ -67,30 +67,35 @@ impl<M: SharedMemory> Update<'_, M> {
             new.set_state(FileState { progress, has_extra_entries: false, creation_id });
             new.retain_all_of(old, self.host).map(|()| true)
         })?;
-        self.host.report(Event::Recreated { retained: retained as u64 });
         Ok(())
     }
 
-    /// Publishes a new table that lists exactly the file's entries. The retained entries are kept
-    /// only if `revoke` or `sync` created the file. Returns false, and publishes nothing, if the
-    /// file was rewritten during the read.
+    /// Publishes a new table that lists exactly the file's entries. If the file is still the one
+    /// that `revoke` or `sync` created, the retained entries that it lacks are kept. Otherwise they
+    /// are lifted, and the host is told. Returns false, and publishes nothing, if the file was
+    /// rewritten during the read.
     pub fn replace(
         &mut self,
         creation_id: Option<CreationId>,
         is_unchanged: impl Fn() -> bool,
     ) -> Result<bool, String> {
         let Self { list, writer, host, report } = self;
-        let retained = if creation_id.is_some() { writer.table().retained_len() } else { 0 };
+        let is_same_list =
+            creation_id.is_some() && creation_id == writer.table().state().creation_id;
+        let retained = if is_same_list { writer.table().retained_len() } else { 0 };
+        let mut lifted = 0;
         let layout = Layout::for_entries(list.count_lines(&Cursor::default())?, retained);
         let is_replaced = writer.rebuild(layout, *host, |old, new| {
-            if retained > 0 {
-                new.copy_retained_from(old, *host)?;
-            }
             let new_progress =
                 match list.read_from(Cursor::default(), report, |entry| new.insert(&entry)) {
                     Err(_) if !is_unchanged() => return Ok(false),
                     new_progress => new_progress?,
                 };
+            if is_same_list {
+                new.retain_unrestored_of(old, *host)?;
+            } else {
+                lifted = old.count_retained_missing_from(new, *host)?;
+            }
             new.set_state(FileState {
                 progress: Some(new_progress),
                 has_extra_entries: false,
@@ -106,6 +111,8 @@ impl<M: SharedMemory> Update<'_, M> {
         })?;
         if !is_replaced {
             **report = LineReport::default();
+        } else if lifted > 0 {
+            host.report(Event::RetainedLifted { count: lifted as u64 });
         }
         Ok(is_replaced)
     }

@@ -45,8 +45,9 @@ struct PollHistory {
     /// When a poll first found that the file had changed other than by appending. It is cleared
     /// once the file's entries are in the table.
     rewritten_since: Option<Instant>,
-    /// When the table began to contain entries that may no longer be in the file, as after a merge.
-    merged_since: Option<Instant>,
+    /// When the table began to need a rebuild: after a merge, which leaves entries that may no
+    /// longer be in the file, or after retained entries were restored to the file.
+    needs_rebuild_since: Option<Instant>,
     /// Why the last read failed.
     failure: Option<String>,
 }
@@ -127,8 +128,9 @@ impl<M: SharedMemory> Follower<M> {
     /// Returns true while there is work to do even if the file does not change. The caller should
     /// then poll again in a tenth of a second.
     pub fn has_pending_work(&self) -> bool {
-        let PollHistory { rewritten_since, merged_since, failure, .. } = &self.history;
-        failure.is_none() && (self.writer.is_none() || rewritten_since.or(*merged_since).is_some())
+        let PollHistory { rewritten_since, needs_rebuild_since, failure, .. } = &self.history;
+        failure.is_none()
+            && (self.writer.is_none() || rewritten_since.or(*needs_rebuild_since).is_some())
     }
 
     /// Returns true if the last poll put all of the file's entries in force, or could not read the
@@ -166,22 +168,37 @@ impl<M: SharedMemory> Follower<M> {
         }
         let mut update = Update { list: ListFile::open(path, host)?, writer, host, report };
         let creation_id = update.list.creation_id()?;
-        if creation_id.is_some() && creation_id != state.creation_id {
+        if let Some(previous_id) = state.creation_id.filter(|&id| Some(id) != creation_id) {
+            table.record_past_id(previous_id);
+        }
+        let is_recreated =
+            creation_id.is_some_and(|id| Some(id) != state.creation_id && !table.is_past_id(id));
+        if is_recreated {
             update.retain_all(creation_id).or_else(|cause| update.merge_and_fail(cause))?;
-            history.merged_since = None;
+            history.needs_rebuild_since = None;
         } else if state.has_extra_entries || creation_id != state.creation_id {
-            history.merged_since.get_or_insert(now);
+            history.needs_rebuild_since.get_or_insert(now);
         }
 
+        let appended = update.append();
+        if is_recreated {
+            // Report this even if the read has failed, because the next poll will not.
+            host.report(Event::Recreated {
+                retained: update.writer.table().unrestored_len() as u64,
+            });
+        }
         let stamp = history.last_stamp.map(|(stamp, _)| stamp);
         let is_unchanged = || FileStamp::of(path) == stamp;
-        if update.append()? {
+        if appended? {
+            if update.writer.table().restored_len() > 0 {
+                history.needs_rebuild_since.get_or_insert(now);
+            }
             history.rewritten_since = None;
-            if history.merged_since.is_some_and(|since| now - since >= MAX_SETTLE_WAIT) {
+            if history.needs_rebuild_since.is_some_and(|since| now - since >= MAX_SETTLE_WAIT) {
                 // Discard this read's report, because the invalid lines have been reported already.
                 let mut update = Update { report: &mut LineReport::default(), ..update };
                 if update.replace(creation_id, is_unchanged)? {
-                    history.merged_since = None;
+                    history.needs_rebuild_since = None;
                 }
             }
             return Ok(());
@@ -190,14 +207,14 @@ impl<M: SharedMemory> Follower<M> {
         let Some((stamp, changed_at)) = history.last_stamp else { return Ok(()) };
         let is_replaced = now - changed_at >= stamp.settle_time()
             && update.replace(creation_id, is_unchanged).or_else(|cause| {
-                history.merged_since = Some(now);
+                history.needs_rebuild_since = Some(now);
                 update.merge_and_fail(cause)
             })?;
         if is_replaced {
-            (history.rewritten_since, history.merged_since) = (None, None);
+            (history.rewritten_since, history.needs_rebuild_since) = (None, None);
         } else if now - since >= MAX_SETTLE_WAIT && stamp.len > 0 {
             update.merge()?;
-            (history.rewritten_since, history.merged_since) = (None, Some(now));
+            (history.rewritten_since, history.needs_rebuild_since) = (None, Some(now));
         }
         Ok(())
     }

@@ -212,7 +212,34 @@ fn a_recreated_list_retains_earlier_entries_and_only_its_own_can_be_lifted() {
     assert_eq!(fixture.poll_times(1), [1, 2, 3, 4]);
     fixture.file.write(&marked_list(1, [4]));
     assert_eq!(fixture.poll_times(10), [1, 2, 4]);
+    assert_eq!(fixture.log, ["1 retained"]);
+}
+
+#[test]
+fn a_retained_entry_can_be_lifted_once_the_file_has_listed_it() {
+    let mut fixture = Fixture::new(&lines([1, 2, 3]));
+    fixture.file.write(&marked_list(1, [1]));
+    assert_eq!(fixture.poll_times(5), [1, 2, 3]);
+    fixture.file.append(lines([2]));
+    fixture.poll_times(1);
+    let _stopped = fixture.change_process();
+    assert_eq!(fixture.poll_times(5), [1, 2, 3]);
+    assert!(!fixture.follower.has_pending_work());
+    assert_eq!(fixture.follower.table.retained_count(), 1);
+    fixture.file.write(&marked_list(1, []));
+    assert_eq!(fixture.poll_times(10), [3]);
     assert_eq!(fixture.log, ["2 retained"]);
+}
+
+#[test]
+fn a_marked_list_that_was_in_force_before_replaces_the_current_one() {
+    let mut fixture = Fixture::new(&marked_list(1, [1, 2]));
+    fixture.file.write(&marked_list(2, [3]));
+    assert_eq!(fixture.poll_times(10), [1, 2, 3]);
+    let _stopped = fixture.change_process();
+    fixture.file.write(&marked_list(1, [1]));
+    assert_eq!(fixture.poll_times(10), [1]);
+    assert_eq!(fixture.log, ["2 retained", "1 lifted"]);
 }
 
 #[test]
