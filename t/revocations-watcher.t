@@ -143,4 +143,25 @@ subtest 'a file that does not answer' => sub {
     $t->stop;
 };
 
+subtest 'a reload while a thread is blocked' => sub {
+    my $t = start();
+    local $SIG{IO} = 'IGNORE';
+    open my $leased, '>>', $t->dir . '/other' or croak "other: $!";    ## no critic (RequireBriefOpen)
+    wait_for('the lease', sub { fcntl $leased, F_SETLEASE, F_WRLCK });
+    syswrite $leased, "viewer dan\n";
+    logs($t, qr/the file system does not answer/, 'the thread is blocked');
+
+    # The master process reads the new file, while the thread still waits for the old one. Linux
+    # breaks a lease after 45 seconds.
+    rename_over($t, other => '');
+    my ($worker) = $t->workers;
+    my $started = time;
+    ok $t->reload, 'nginx reloads';
+    cmp_ok time - $started, '<', 20, 'the old worker exits without waiting for the thread';
+    like $t->log, qr/worker process $worker exited with code 0/, 'and exits normally';
+    revoked_are($t, 'ann', 'the new worker has the lists');
+    close $leased or croak "other: $!";
+    $t->stop;
+};
+
 done_testing;

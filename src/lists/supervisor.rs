@@ -16,7 +16,7 @@ use super::lease::{Lease, STALE_AFTER_MS};
 use super::log::Message;
 use super::watcher::{Poller, ROUND_INTERVAL_MS, Watcher};
 use crate::nginx::thread::{self, Descriptors};
-use crate::nginx::{MemoryFile, process};
+use crate::nginx::{MemoryFile, keep_library_loaded, process};
 
 /// The timer's interval in a worker that is on standby. Otherwise it is [`ROUND_INTERVAL_MS`].
 const STANDBY_TICK_MS: u64 = 500;
@@ -35,6 +35,8 @@ const WAIT_STEP: Duration = Duration::from_millis(2);
 const MAX_WAIT_STEPS: u32 = 5000;
 /// The wait also ends after this many steps without a heartbeat, which is one second.
 const MAX_SILENT_STEPS: u32 = 500;
+/// An exiting worker waits for its threads for this many steps, which is one second.
+const MAX_STOP_STEPS: u32 = 500;
 
 /// Keeps the lists polled. The master process creates it, and each worker inherits its own copy.
 pub struct Supervisor {
@@ -107,13 +109,25 @@ impl Supervisor {
         }
     }
 
-    /// Stops the threads and waits for them to exit, because nginx unloads the module's code right
-    /// after it frees the configuration.
+    /// Stops the threads. A thread that is blocked in the file system is left running, because a
+    /// worker could otherwise never exit. That is safe: the thread owns a reference to all the memory
+    /// that it uses, and the library is kept loaded so that its code stays valid.
     pub fn stop(&self) {
         self.watcher.stop();
         let State { threads, .. } = std::mem::take(&mut *self.state());
         threads.iter().for_each(PollingThread::ask_to_exit);
-        threads.into_iter().for_each(|thread| drop(thread.handle.join()));
+        let is_finished = |thread: &PollingThread| thread.handle.is_finished();
+        for _ in (0..MAX_STOP_STEPS).take_while(|_| !threads.iter().all(is_finished)) {
+            std::thread::sleep(WAIT_STEP);
+        }
+        for thread in threads {
+            if is_finished(&thread) {
+                drop(thread.handle.join());
+            } else {
+                // nginx unloads the module right after it frees the configuration.
+                keep_library_loaded();
+            }
+        }
         self.watcher.release();
     }
 

@@ -39,6 +39,7 @@ pub use self::filter::FilterAction;
 pub use self::http::HttpRequest;
 pub use self::mapping::{Mapping, MemoryFile};
 pub use self::responder::HandlerAction;
+pub use self::unloading::keep_library_loaded;
 pub use self::variables::{VariableIndex, VariableRegistry};
 pub use self::zone::Zone;
 

@@ -63,7 +63,7 @@ unsafe extern "C" fn remove_configuration(cycle: *mut c_void) {
 }
 
 /// Opens the library once more, and never closes that handle.
-fn keep_library_loaded() {
+pub fn keep_library_loaded() {
     // SAFETY: `dladdr` fills `library` when it succeeds, and `RTLD_NOLOAD` runs no code. For a
     // module that is linked into nginx, the calls have no effect.
     unsafe {
