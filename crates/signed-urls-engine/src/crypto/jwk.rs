@@ -16,7 +16,7 @@ const MAX_KEYS: usize = 256;
 pub struct JwkSet {
     pub keys: Vec<Jwk>,
     /// Where keys stand that are for signatures and of a known type, yet cannot be used.
-    pub faulty: Vec<usize>,
+    pub unusable_indexes: Vec<usize>,
 }
 
 pub struct Jwk {
@@ -56,7 +56,7 @@ impl JwkSet {
                     alg: text(jwk, "alg").map(Into::into),
                     key: Arc::new(key),
                 }),
-                None => set.faulty.push(position),
+                None => set.unusable_indexes.push(position),
             }
         }
         Ok(set)

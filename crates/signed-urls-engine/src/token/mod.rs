@@ -3,6 +3,7 @@
 pub mod algorithm;
 pub mod budget;
 pub mod claims;
+pub mod key_ring;
 pub mod keys;
 pub mod limits;
 pub mod link;

@@ -7,8 +7,8 @@ use arrayvec::ArrayVec;
 
 use super::NOT_A_JWS;
 use super::json::Members;
-use super::keys::Alg;
 use crate::algorithms::prelude::*;
+use crate::token::key_ring::Alg;
 use crate::wire::base64::decode;
 
 /// A longer header is read each time.
@@ -46,7 +46,7 @@ impl Headers {
         if header.get("crit").is_some() {
             return Err(malformed!("the token's crit asks for an extension, and none is known"));
         }
-        let alg = header.text("alg").and_then(Alg::named);
+        let alg = header.text("alg").and_then(Alg::from_name);
         let alg = alg.ok_or(malformed!("the token's alg is none, missing or not supported"))?;
         Ok(Header { alg, kid: header.text("kid") })
     }

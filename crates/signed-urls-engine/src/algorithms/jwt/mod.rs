@@ -10,9 +10,10 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use self::claims::{CLAIMS, PATH_CLAIM, PayloadRules};
 use self::header::Headers;
-use self::keys::{ALG, KEY_OPTIONS, KeyRing};
+use self::keys::{ALG, Base64Signature, read_key_ring};
 use super::SIGN_FIELD;
 use super::prelude::*;
+use crate::token::key_ring::{KEY_OPTIONS, KeyRing};
 use crate::token::secrets::SECRET_ENCODING;
 use crate::token::sources::{FROM, TokenSource, TokenSources};
 use crate::wire::base64::decode;
@@ -38,7 +39,7 @@ struct Jwt {
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let sources =
         TokenSources::read(section, section.name(&SIGN_FIELD, "token"), &[TokenSource::Query]);
-    let (keys, rules) = (KeyRing::read(section), PayloadRules::read(section));
+    let (keys, rules) = (read_key_ring(section), PayloadRules::read(section));
     Some(Box::new(Jwt { keys: keys?, sources, rules: rules?, headers: Headers::new() }))
 }
 
@@ -69,7 +70,7 @@ impl Algorithm for Jwt {
     fn sign(&self, order: &SigningRequest) -> SignResult {
         let payload = URL_SAFE_NO_PAD.encode(self.rules.payload_for(order)?);
         let (signed, signature) = self.keys.sign(order, |alg, kid| {
-            let mut header = serde_json::json!({ "alg": alg, "typ": "JWT" });
+            let mut header = serde_json::json!({ "alg": alg.name(), "typ": "JWT" });
             if let (Some(members), Some(kid)) = (header.as_object_mut(), kid) {
                 members.insert("kid".into(), kid.into());
             }
@@ -91,7 +92,8 @@ impl Jwt {
         view.budget.about_to_hash(&[Text(signed)])?;
         let known = self.headers.recall(sent_header);
         let header = known.map_or_else(|| self.headers.read(view.request, sent_header), Ok)?;
-        let claims = self.keys.verify(view, header.alg, header.kid, signed, signature)?;
+        let claims =
+            self.keys.verify(view, header.alg, header.kid, signed, Base64Signature(signature))?;
         if known.is_none() {
             self.headers.remember(sent_header, header);
         }
