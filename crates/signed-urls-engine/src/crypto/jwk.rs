@@ -31,66 +31,67 @@ impl JwkSet {
     pub fn parse(json: &str) -> Result<Self, String> {
         let document: Value = serde_json::from_str(json)
             .map_err(|error| format!("is not JSON, from line {}", error.line()))?;
-        let listed = document.get("keys").and_then(Value::as_array);
-        let listed = listed.ok_or(r#"is not a JWK set, which looks like {"keys": [...]}"#)?;
-        if listed.len() > MAX_KEYS {
+        let entries = document.get("keys").and_then(Value::as_array);
+        let entries = entries.ok_or(r#"is not a JWK set, which looks like {"keys": [...]}"#)?;
+        if entries.len() > MAX_KEYS {
             return Err(format!("has more than {MAX_KEYS} keys"));
         }
         let mut set = Self::default();
-        for (position, jwk) in listed.iter().enumerate().filter(|(_, jwk)| verifies(jwk)) {
+        for (index, jwk) in entries.iter().enumerate().filter(|(_, jwk)| is_for_verifying(jwk)) {
             if jwk.get("d").is_some() {
-                return Err(format!("keys[{position}] is a private key; give its public half"));
+                return Err(format!("keys[{index}] is a private key; give its public half"));
             }
-            let bytes = match (text(jwk, "kty"), text(jwk, "crv")) {
-                (Some("RSA"), _) => rsa(jwk),
-                (Some("EC"), Some("P-256")) => point(jwk, 32),
-                (Some("EC"), Some("P-384")) => point(jwk, 48),
-                (Some("EC"), Some("P-521")) => point(jwk, 66),
-                (Some("OKP"), Some("Ed25519")) => bytes(jwk, "x").filter(|x| x.len() == 32),
+            let bytes = match (string_member(jwk, "kty"), string_member(jwk, "crv")) {
+                (Some("RSA"), _) => rsa_der(jwk),
+                (Some("EC"), Some("P-256")) => ec_point(jwk, 32),
+                (Some("EC"), Some("P-384")) => ec_point(jwk, 48),
+                (Some("EC"), Some("P-521")) => ec_point(jwk, 66),
+                (Some("OKP"), Some("Ed25519")) => base64_member(jwk, "x").filter(|x| x.len() == 32),
                 _ => continue,
             };
             let key = bytes.map(|bytes| PublicKey::from_bytes(&bytes)).transpose()?;
             match key.filter(PublicKey::is_usable) {
                 Some(key) => set.keys.push(Jwk {
-                    kid: text(jwk, "kid").map(Into::into),
-                    alg: text(jwk, "alg").map(Into::into),
+                    kid: string_member(jwk, "kid").map(Into::into),
+                    alg: string_member(jwk, "alg").map(Into::into),
                     key: Arc::new(key),
                 }),
-                None => set.unusable_indexes.push(position),
+                None => set.unusable_indexes.push(index),
             }
         }
         Ok(set)
     }
 }
 
-fn verifies(jwk: &Value) -> bool {
+fn is_for_verifying(jwk: &Value) -> bool {
     let operations = jwk.get("key_ops").and_then(Value::as_array);
-    text(jwk, "use").is_none_or(|purpose| purpose == "sig")
-        && operations.is_none_or(|all| all.iter().any(|operation| operation == "verify"))
+    string_member(jwk, "use").is_none_or(|purpose| purpose == "sig")
+        && operations
+            .is_none_or(|operations| operations.iter().any(|operation| operation == "verify"))
 }
 
-fn text<'j>(jwk: &'j Value, name: &str) -> Option<&'j str> {
+fn string_member<'j>(jwk: &'j Value, name: &str) -> Option<&'j str> {
     jwk.get(name)?.as_str().filter(|text| !text.is_empty())
 }
 
-fn bytes(jwk: &Value, name: &str) -> Option<Vec<u8>> {
-    Some(decode_key(text(jwk, name)?.as_bytes()).ok()?.to_vec())
+fn base64_member(jwk: &Value, name: &str) -> Option<Vec<u8>> {
+    Some(decode_key(string_member(jwk, name)?.as_bytes()).ok()?.to_vec())
 }
 
 /// Without leading zeros, which some writers add and others drop.
-fn number(jwk: &Value, name: &str) -> Option<Vec<u8>> {
-    Some(bytes(jwk, name)?.into_iter().skip_while(|&byte| byte == 0).collect())
+fn integer_member(jwk: &Value, name: &str) -> Option<Vec<u8>> {
+    Some(base64_member(jwk, name)?.into_iter().skip_while(|&byte| byte == 0).collect())
 }
 
-fn rsa(jwk: &Value) -> Option<Vec<u8>> {
-    let key = PublicKeyComponents { n: number(jwk, "n")?, e: number(jwk, "e")? };
+fn rsa_der(jwk: &Value) -> Option<Vec<u8>> {
+    let key = PublicKeyComponents { n: integer_member(jwk, "n")?, e: integer_member(jwk, "e")? };
     Some(key.as_der().ok()?.as_ref().to_vec())
 }
 
 /// SEC 1's uncompressed form, with coordinates of `size` bytes.
-fn point(jwk: &Value, size: usize) -> Option<Vec<u8>> {
+fn ec_point(jwk: &Value, size: usize) -> Option<Vec<u8>> {
     let mut point = vec![4];
-    for coordinate in [number(jwk, "x")?, number(jwk, "y")?] {
+    for coordinate in [integer_member(jwk, "x")?, integer_member(jwk, "y")?] {
         point.extend(std::iter::repeat_n(0, size.checked_sub(coordinate.len())?));
         point.extend(coordinate);
     }

@@ -56,7 +56,7 @@ mod tests {
     }
 
     #[test]
-    fn escaped_line_breaks_are_named() {
+    fn escaped_line_breaks_get_their_own_error() {
         for escape in [r"\n", r"\r\n", r"\\n"] {
             assert_eq!(tags(&block("A").replace('\n', escape)), [Err(ESCAPED_LINE_BREAKS)]);
         }

@@ -7,7 +7,7 @@ use aws_lc_rs::signature::{self as aws, ParsedPublicKey, VerificationAlgorithm};
 
 use super::pem_blocks::key_blocks;
 use super::signature::Hash::{self, Sha1, Sha256, Sha384, Sha512};
-use super::signature_cache::Identity;
+use super::signature_cache::KeySalt;
 
 /// How a signature is made and written.
 #[derive(Clone, Copy, PartialEq)]
@@ -55,7 +55,7 @@ pub struct Verifier {
     /// One check, in bytes hashed. A pile of forged cookies gets four with RSA-2048, one with
     /// P-521, and two with any other key.
     pub cost: usize,
-    identity: Identity,
+    salt: KeySalt,
     key: ParsedPublicKey,
 }
 
@@ -86,7 +86,7 @@ impl PublicKey {
         let verifiers = SCHEMES.into_iter().filter_map(|(scheme, algorithm)| {
             let key = ParsedPublicKey::new(algorithm, bytes).ok()?;
             let cost = if scheme == Scheme::P521 { MAX_COST } else { cost };
-            Some(Identity::new().map(|identity| Verifier { scheme, cost, identity, key }))
+            Some(KeySalt::new().map(|salt| Verifier { scheme, cost, salt, key }))
         });
         verifiers.collect::<Result<_, _>>().map(Self)
     }
@@ -103,7 +103,7 @@ impl PublicKey {
 impl Verifier {
     /// True when [`Verifier::verify`] has passed exactly these bytes, and that is still known.
     pub fn remembers(&self, message: &[u8], signature: &[u8]) -> bool {
-        self.identity.mark(message, signature).is_remembered()
+        self.salt.cache_key(message, signature).is_cached()
     }
 
     /// Does the mathematics, and remembers a signature that holds.
@@ -111,11 +111,11 @@ impl Verifier {
     /// Without the private key, nobody can make more than one other signature out of a right
     /// one: ECDSA's twin, with `s` negated. So a viewer fills at most two places.
     pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
-        let holds = self.key.verify_sig(message, signature).is_ok();
-        if holds {
-            self.identity.mark(message, signature).remember();
+        let is_valid = self.key.verify_sig(message, signature).is_ok();
+        if is_valid {
+            self.salt.cache_key(message, signature).insert();
         }
-        holds
+        is_valid
     }
 }
 
@@ -128,7 +128,7 @@ mod tests {
 
     /// One test, since two threads would keep each other from the memory.
     #[test]
-    fn only_the_very_signature_that_has_verified_is_remembered() {
+    fn only_the_exact_signature_that_was_verified_is_cached() {
         let pair = EcdsaKeyPair::generate(&aws::ECDSA_P256_SHA256_ASN1_SIGNING).unwrap();
         let load = || PublicKey::from_bytes(pair.public_key().as_ref()).unwrap();
         let sign = || pair.sign(&SystemRandom::new(), b"message").unwrap().as_ref().to_vec();
@@ -147,13 +147,13 @@ mod tests {
 
         // Lax DER would give one signature endless spellings.
         let (len, r_len) = (signature[1], signature[3]);
-        for respelt in [
+        for variant in [
             [&signature[..], &[0]].concat(),
             [&[0x30, 0x81], &signature[1..]].concat(),
             [&[0x30, len + 1, 2, r_len + 1, 0], &signature[4..]].concat(),
         ] {
-            assert!(!verifier.verify(b"message", &respelt));
-            assert!(!verifier.remembers(b"message", &respelt));
+            assert!(!verifier.verify(b"message", &variant));
+            assert!(!verifier.remembers(b"message", &variant));
         }
     }
 }

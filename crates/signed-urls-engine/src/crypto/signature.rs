@@ -98,7 +98,7 @@ impl Signature {
     }
 
     #[inline(always)]
-    fn of(mut hasher: impl FixedOutput, message: &[Part], secret: &[u8]) -> Self {
+    fn compute(mut hasher: impl FixedOutput, message: &[Part], secret: &[u8]) -> Self {
         for bytes in message.iter().map(|part| part.bytes(secret)).filter(|bytes| !bytes.is_empty())
         {
             hasher.update(bytes);
@@ -157,7 +157,7 @@ impl KeyedHash {
     }
 
     fn sign_with<H: FixedOutput + Default>(&self, message: &[Part]) -> Signature {
-        Signature::of(H::default(), message, &self.secret)
+        Signature::compute(H::default(), message, &self.secret)
     }
 }
 
@@ -183,7 +183,7 @@ impl RunningMd5 {
     }
 
     pub fn finish(self, rest: &[Part], secret: &[u8]) -> Signature {
-        Signature::of(self.0, rest, secret)
+        Signature::compute(self.0, rest, secret)
     }
 }
 
@@ -215,11 +215,11 @@ impl Mac {
     /// Signs a message that may hold the `secret` as well.
     pub fn sign_holding(&self, message: &[Part], secret: &[u8]) -> Signature {
         match self {
-            Self::Md5(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
-            Self::Sha1(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
-            Self::Sha256(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
-            Self::Sha384(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
-            Self::Sha512(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
+            Self::Md5(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
+            Self::Sha1(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
+            Self::Sha256(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
+            Self::Sha384(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
+            Self::Sha512(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
         }
     }
 }
@@ -250,7 +250,7 @@ mod tests {
     }
 
     #[test]
-    fn md5_gives_the_values_of_rfc_1321() {
+    fn md5_matches_the_vectors_of_rfc_1321() {
         assert_eq!(digest("md5", b"").hex(), "d41d8cd98f00b204e9800998ecf8427e");
         assert_eq!(digest("md5", b"abc").hex(), MD5);
         assert_eq!(
@@ -260,7 +260,7 @@ mod tests {
     }
 
     #[test]
-    fn each_sha_gives_the_value_of_fips_180() {
+    fn each_sha_matches_the_vector_of_fips_180() {
         assert_eq!(
             ["sha1", "sha256", "sha384", "sha512"].map(|name| digest(name, b"abc").hex()),
             [
@@ -275,10 +275,10 @@ mod tests {
     }
 
     #[test]
-    fn each_hmac_gives_case_2_of_rfc_2202_and_4231() {
-        let of = |name| mac(name, b"Jefe", b"what do ya want for nothing?");
+    fn each_hmac_matches_test_case_2_of_rfc_2202_and_4231() {
+        let mac_with = |name| mac(name, b"Jefe", b"what do ya want for nothing?");
         assert_eq!(
-            ["md5", "sha1", "sha256", "sha384", "sha512"].map(of),
+            ["md5", "sha1", "sha256", "sha384", "sha512"].map(mac_with),
             [
                 "750c783e6ab0b503eaa86e310a5db738",
                 "effcdf6ae5eb2fa2d27416d5f184df9c259a7c79",
@@ -292,14 +292,14 @@ mod tests {
     }
 
     #[test]
-    fn a_key_longer_than_a_block_gives_case_6() {
-        let of = |name, len| {
+    fn a_key_longer_than_a_block_matches_test_case_6_of_rfc_2202_and_4231() {
+        let mac_with = |name, len| {
             mac(name, &vec![0xAA; len], b"Test Using Larger Than Block-Size Key - Hash Key First")
         };
-        assert_eq!(of("md5", 80), "6b1ab7fe4bd7bf8f0b62e6ce61b9d0cd");
-        assert_eq!(of("sha1", 80), "aa4ae5e15272d00e95705637ce8a3b55ed402112");
+        assert_eq!(mac_with("md5", 80), "6b1ab7fe4bd7bf8f0b62e6ce61b9d0cd");
+        assert_eq!(mac_with("sha1", 80), "aa4ae5e15272d00e95705637ce8a3b55ed402112");
         assert_eq!(
-            of("sha256", 131),
+            mac_with("sha256", 131),
             "60e431591ee0b67f0d8a26aacbf5b77f8e0bc6213728c5140546040f0ee37f54"
         );
     }
@@ -314,14 +314,15 @@ mod tests {
         assert_eq!(start.finish(&[Secret, Text(b"c")], b"b").hex(), MD5);
 
         let key = Mac::new(Hash::Md5, b"Jefe").unwrap();
-        let held = key.sign_holding(&[Text(b"what do ya want for "), Secret], b"nothing?");
-        assert_eq!(held.hex(), "750c783e6ab0b503eaa86e310a5db738");
+        let signature = key.sign_holding(&[Text(b"what do ya want for "), Secret], b"nothing?");
+        assert_eq!(signature.hex(), "750c783e6ab0b503eaa86e310a5db738");
     }
 
     #[test]
     fn hex_must_be_a_whole_digest_and_nothing_else() {
-        let read =
-            |text: &str| Signature::from_hex(text.as_bytes(), Hash::Md5).ok().map(|it| it.hex());
+        let read = |text: &str| {
+            Signature::from_hex(text.as_bytes(), Hash::Md5).ok().map(|signature| signature.hex())
+        };
         assert_eq!(read(&MD5.to_uppercase()).unwrap(), MD5);
         let short = MD5.strip_suffix("72").unwrap();
         for text in [
@@ -338,8 +339,9 @@ mod tests {
 
     #[test]
     fn base64_must_be_a_whole_digest_with_no_spare_bits() {
-        let read =
-            |text: &str| Signature::from_base64(text.as_bytes(), Hash::Md5).ok().map(|it| it.hex());
+        let read = |text: &str| {
+            Signature::from_base64(text.as_bytes(), Hash::Md5).ok().map(|signature| signature.hex())
+        };
         for text in ["kAFQmDzST7DWlj99KOF/cg==", "kAFQmDzST7DWlj99KOF_cg"] {
             assert_eq!(read(text).unwrap(), MD5);
         }
@@ -357,15 +359,15 @@ mod tests {
 
     #[test]
     fn the_longest_digest_is_read_from_padded_base64() {
-        let longest = digest("sha512", b"abc");
-        assert!(Signature::from_base64(longest.base64().as_bytes(), Hash::Sha512) == Ok(longest));
+        let sha512 = digest("sha512", b"abc");
+        assert!(Signature::from_base64(sha512.base64().as_bytes(), Hash::Sha512) == Ok(sha512));
     }
 
     #[test]
     fn each_base64_has_its_alphabet_and_padding() {
-        let it = digest("md5", b"abc");
+        let signature = digest("md5", b"abc");
         assert_eq!(
-            [it.base64(), it.base64_url(), it.base64_url_unpadded()],
+            [signature.base64(), signature.base64_url(), signature.base64_url_unpadded()],
             ["kAFQmDzST7DWlj99KOF/cg==", "kAFQmDzST7DWlj99KOF_cg==", "kAFQmDzST7DWlj99KOF_cg"]
         );
     }

@@ -8,23 +8,23 @@ use crate::wire::reason::Reason;
 
 /// Bytes that a protection may hash with each key, for each byte of the target. One token in all
 /// its spellings always fits; eight cookies, each against a path of 8 KiB, do not.
-const WORK_A_BYTE: usize = 12;
+const BUDGET_PER_TARGET_BYTE: usize = 12;
 /// A shorter target is allowed as much as one of this length.
-const USUAL_LIMIT: usize = 8192;
+const MIN_TARGET_LEN: usize = 8192;
 
 /// The signed strings that were tried, with their secrets masked.
 pub type Trace = RefCell<Vec<String>>;
 
 pub struct WorkBudget<'a> {
-    left: Cell<usize>,
-    left_for_guesses: Cell<usize>,
+    remaining: Cell<usize>,
+    remaining_for_guesses: Cell<usize>,
     trace: Option<&'a Trace>,
 }
 
 impl<'a> WorkBudget<'a> {
     pub fn new(target: &[u8], trace: Option<&'a Trace>) -> Self {
-        let allowance = WORK_A_BYTE * target.len().max(USUAL_LIMIT);
-        Self { left: allowance.into(), left_for_guesses: allowance.into(), trace }
+        let limit = BUDGET_PER_TARGET_BYTE * target.len().max(MIN_TARGET_LEN);
+        Self { remaining: limit.into(), remaining_for_guesses: limit.into(), trace }
     }
 
     /// Accounts for hashing `message` with each key.
@@ -36,9 +36,9 @@ impl<'a> WorkBudget<'a> {
 
     /// Accounts for work, in bytes hashed. This is what bounds the cost of a pile of cookies.
     pub fn spend(&self, bytes: usize) -> CheckResult {
-        let left = self.left.get().checked_sub(bytes);
-        self.left.set(left.unwrap_or(0));
-        left.map(drop).ok_or(Reason::TooManyTokens)
+        let remaining = self.remaining.get().checked_sub(bytes);
+        self.remaining.set(remaining.unwrap_or(0));
+        remaining.map(drop).ok_or(Reason::TooManyTokens)
     }
 
     /// Records a signed string, if an explanation is wanted.
@@ -51,12 +51,12 @@ impl<'a> WorkBudget<'a> {
     /// Runs `guess` on an allowance of its own, or a stale token could use up that of the good
     /// cookie behind it. A wrong guess explains nothing, and leaves no trace.
     pub fn guessing<T, E>(&self, guess: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
-        let noted = self.trace.map_or(0, |trace| trace.borrow().len());
-        self.left.swap(&self.left_for_guesses);
+        let trace_len = self.trace.map_or(0, |trace| trace.borrow().len());
+        self.remaining.swap(&self.remaining_for_guesses);
         let outcome = guess();
-        self.left.swap(&self.left_for_guesses);
+        self.remaining.swap(&self.remaining_for_guesses);
         if let (Err(_), Some(trace)) = (&outcome, self.trace) {
-            trace.borrow_mut().truncate(noted);
+            trace.borrow_mut().truncate(trace_len);
         }
         outcome
     }
@@ -77,10 +77,10 @@ mod tests {
     use crate::crypto::signature::Part::{Hidden, Secret, Text};
 
     #[test]
-    fn the_allowance_is_twelve_times_the_target_or_8_kib() {
-        for (len, allowance) in [(1, 98_304), (10_000, 120_000)] {
+    fn the_budget_is_twelve_times_the_target_or_8_kib() {
+        for (len, limit) in [(1, 98_304), (10_000, 120_000)] {
             let budget = WorkBudget::new(&vec![b'a'; len], None);
-            assert!(budget.spend(allowance - 2).is_ok());
+            assert!(budget.spend(limit - 2).is_ok());
             assert!(
                 budget.about_to_hash(&[Text(b"a"), Secret, Hidden(b"salt"), Text(b"b")]).is_ok()
             );
@@ -89,13 +89,13 @@ mod tests {
     }
 
     #[test]
-    fn after_too_much_nothing_is_left() {
+    fn exceeding_the_budget_leaves_nothing() {
         let budget = WorkBudget::new(b"", None);
         assert!(budget.spend(98_305).is_err() && budget.spend(1).is_err());
     }
 
     #[test]
-    fn all_guesses_share_one_allowance_of_their_own() {
+    fn all_guesses_share_one_separate_budget() {
         let budget = WorkBudget::new(b"", None);
         assert!(budget.guessing(|| budget.spend(98_304)).is_ok());
         assert!(budget.guessing(|| budget.spend(1)).is_err());
@@ -103,7 +103,7 @@ mod tests {
     }
 
     #[test]
-    fn a_trace_holds_no_secret_and_no_wrong_guess() {
+    fn a_trace_contains_no_secret_and_no_failed_guess() {
         let trace = Trace::default();
         let budget = WorkBudget::new(b"", Some(&trace));
         budget.note(&[Secret, Text(b"/a"), Hidden(b"salt")]);

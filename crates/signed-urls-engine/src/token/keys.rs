@@ -42,12 +42,12 @@ impl<M> Keys<M> {
     pub fn find<'a>(
         &'a self,
         fingerprint: Fingerprint<'a>,
-        signed: impl Fn(&M) -> bool,
+        is_signer: impl Fn(&M) -> bool,
     ) -> SignatureResult<'a> {
         Ok(self
             .0
             .iter()
-            .find(|key| signed(&key.material))
+            .find(|key| is_signer(&key.material))
             .ok_or(Reason::BadSignature)?
             .claims(fingerprint))
     }
@@ -141,7 +141,7 @@ mod tests {
     }
 
     #[test]
-    fn any_key_verifies_but_a_named_one_stands_alone() {
+    fn any_key_may_verify_unless_the_token_names_one() {
         let (keys, request) = (keys(), FakeRequest::default());
         let view = view_of(&request);
         let by_any = |signed| key_name(keys.verify(&view, &[Secret], &md5(signed)));
@@ -164,7 +164,7 @@ mod tests {
     }
 
     #[test]
-    fn nothing_verifies_once_the_meter_has_run_out() {
+    fn nothing_verifies_once_the_work_budget_is_spent() {
         let (keys, request) = (keys(), FakeRequest::default());
         let (view, message) = (view_of(&request), [Secret, Text(b"a")]);
         let passes = || {

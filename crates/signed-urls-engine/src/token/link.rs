@@ -103,10 +103,10 @@ impl<'a> Viewer<'a> {
     /// What stands for it in a table of revocations. Some formats sign a `+` and a space alike, so
     /// a client could choose between them.
     pub fn key(self) -> LinkId {
-        let plain = |&byte: &u8| if byte == b'+' { b' ' } else { byte };
+        let plus_to_space = |&byte: &u8| if byte == b'+' { b' ' } else { byte };
         LinkId::of(
             "viewer ",
-            &self.0.iter().map(plain).collect::<ArrayVec<_, { Viewer::MAX_LEN }>>(),
+            &self.0.iter().map(plus_to_space).collect::<ArrayVec<_, { Viewer::MAX_LEN }>>(),
         )
     }
 
@@ -114,16 +114,17 @@ impl<'a> Viewer<'a> {
     /// looks like an escape, so that decoding them gives the name.
     pub fn shown(self) -> impl Iterator<Item = u8> + Clone {
         self.0.iter().enumerate().flat_map(move |(at, &byte)| {
-            let is_odd = byte.is_ascii_control() || escaped_byte(split_at(self.0, at).1).is_some();
+            let must_escape =
+                byte.is_ascii_control() || escaped_byte(split_at(self.0, at).1).is_some();
             let escape = percent_encoding::percent_encode_byte(byte).bytes();
-            escape.take(if is_odd { 3 } else { 0 }).chain((!is_odd).then_some(byte))
+            escape.take(if must_escape { 3 } else { 0 }).chain((!must_escape).then_some(byte))
         })
     }
 
     /// As one word of plain ASCII, for the list and for a grant's JSON.
     pub fn as_word(self) -> String {
-        const ODD: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'%').add(b'\\');
-        percent_encoding::percent_encode(self.0, ODD).to_string()
+        const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'%').add(b'\\');
+        percent_encoding::percent_encode(self.0, ESCAPED).to_string()
     }
 }
 
@@ -136,7 +137,7 @@ mod tests {
     }
 
     #[test]
-    fn an_id_is_24_hex_digits_and_reads_back() {
+    fn an_id_is_24_hex_digits_and_round_trips() {
         // printf 'signed a' | sha256sum
         let id = Fingerprint::Signed(b"a").id().unwrap();
         assert_eq!(id.to_string(), "e41260e11dc388ea06954b57");

@@ -107,8 +107,8 @@ impl Section<'_> {
     /// The only one of `options` that is written.
     pub fn one_of<'o>(&self, options: &[&'o OptionSpec]) -> Option<&'o OptionSpec> {
         let names = || options.iter().map(|option| option.name).collect::<Vec<_>>().join(", ");
-        let mut written = options.iter().copied().filter(|option| self.has(option));
-        match (written.next(), written.next()) {
+        let mut present = options.iter().copied().filter(|option| self.has(option));
+        match (present.next(), present.next()) {
             (Some(only), None) => Some(only),
             (Some(_), Some(second)) => {
                 self.fail(second, format_args!("give only one of {}", names()))
@@ -124,17 +124,17 @@ impl Section<'_> {
     /// The key under `secret`, `secretFile` or `secretEnv`.
     pub fn secret<M>(&self, prepare: &impl Prepare<M>) -> Option<M> {
         let option = self.one_of(&[&SECRET, &SECRET_FILE, &SECRET_ENV])?;
-        let typed = self.text(option)?;
+        let value = self.text(option)?;
         let secret: SecretBytes = if option.name == SECRET.name {
-            if typed.starts_with(['“', '‘', '„']) {
+            if value.starts_with(['“', '‘', '„']) {
                 self.warn(option, "starts with a typographic quote, which counts as part of it");
             }
-            Zeroizing::new(typed.as_bytes().into())
+            Zeroizing::new(value.as_bytes().into())
         } else if option.name == SECRET_ENV.name {
-            let secret = environment::secret(self.loader.environment, typed);
+            let secret = environment::secret(self.loader.environment, value);
             secret.map_err(|cause| self.error(option, cause)).ok()?
         } else {
-            self.secret_file(typed).map_err(|cause| self.error(option, cause)).ok()?
+            self.secret_file(value).map_err(|cause| self.error(option, cause)).ok()?
         };
         if secret.len() > MAX_SECRET_LEN {
             return self
@@ -149,13 +149,15 @@ impl Section<'_> {
         // A tweaked reading only tries out a signer's mistake, and its warnings are never shown.
         let is_file_name = option.name == SECRET.name
             && self.loader.overrides.secret.is_none()
-            && is_file_in_policy_directory(self.loader, typed);
+            && is_file_in_policy_directory(self.loader, value);
         let weakness = if is_file_name { Some(Weakness::Path) } else { Weakness::of(&secret) };
         let secret = self.loader.overrides.secret.map_or(secret.clone(), |edit| edit(&secret));
         let material = prepare(&secret)
             .map_err(|cause| self.error(option, format_args!("the secret {cause}")));
         // If the algorithm has refused the secret, its error says more than "too short" would.
-        if let Some(weakness) = weakness.filter(|&it| it != Weakness::Short || material.is_ok()) {
+        if let Some(weakness) =
+            weakness.filter(|&weakness| weakness != Weakness::Short || material.is_ok())
+        {
             self.warn(option, weakness.message());
         }
         self.loader.secrets.borrow_mut().push((self.line_of(option), secret));

@@ -133,8 +133,8 @@ impl fmt::Display for SignError {
 impl std::error::Error for SignError {}
 
 impl From<Reason> for SignError {
-    fn from(refusal: Reason) -> Self {
-        Self(refusal.text().into())
+    fn from(reason: Reason) -> Self {
+        Self(reason.text().into())
     }
 }
 

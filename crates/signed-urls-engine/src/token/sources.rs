@@ -23,14 +23,14 @@ pub enum TokenSource {
 }
 
 pub struct TokenSources {
-    order: Vec<TokenSource>,
+    sources: Vec<TokenSource>,
     /// Of the parameter and of the cookie.
     name: [Name; 1],
 }
 
 impl TokenSources {
     pub fn read(section: &Section, name: Name, default: &[TokenSource]) -> Self {
-        let written = section.non_empty_list(&FROM, |source| {
+        let configured = section.non_empty_list(&FROM, |source| {
             match source.trim().to_ascii_lowercase().as_str() {
                 "query" => Ok(TokenSource::Query),
                 "cookie" => Ok(TokenSource::Cookie),
@@ -38,13 +38,13 @@ impl TokenSources {
                 _ => Err("each must be one of query, cookie, header".into()),
             }
         });
-        let mut order = Vec::new();
-        for &source in written.as_deref().unwrap_or(default) {
-            if !order.contains(&source) {
-                order.push(source);
+        let mut sources = Vec::new();
+        for &source in configured.as_deref().unwrap_or(default) {
+            if !sources.contains(&source) {
+                sources.push(source);
             }
         }
-        Self { order, name: [name] }
+        Self { sources, name: [name] }
     }
 
     pub fn name(&self) -> &str {
@@ -53,7 +53,7 @@ impl TokenSources {
 
     /// A token in the query is removed even where another place decides.
     pub fn params(&self) -> &[Name] {
-        if self.order.contains(&TokenSource::Query) { &self.name } else { &[] }
+        if self.sources.contains(&TokenSource::Query) { &self.name } else { &[] }
     }
 
     /// Each place with its tokens, as sent. `in_headers` finds those of the headers.
@@ -63,7 +63,7 @@ impl TokenSources {
         in_headers: impl Fn() -> Values<'a>,
     ) -> CheckResult<impl Iterator<Item = (TokenSource, Values<'a>)>> {
         let [in_query] = if view.params.has_token() { view.params.sent()? } else { [None] };
-        Ok(self.order.iter().map(move |&source| {
+        Ok(self.sources.iter().map(move |&source| {
             let tokens = match source {
                 TokenSource::Query => in_query.into_iter().collect(),
                 TokenSource::Cookie => view.cookies(&self.name).into_iter().flatten().collect(),
@@ -74,12 +74,12 @@ impl TokenSources {
     }
 
     /// The link that carries `token`.
-    pub fn link(&self, order: &SigningRequest, token: &str) -> SignResult {
+    pub fn link(&self, signing: &SigningRequest, token: &str) -> SignResult {
         let pair = format!("{}={token}", self.name());
-        if self.order.contains(&TokenSource::Query) {
-            Ok(order.with_params(pair))
-        } else if self.order.contains(&TokenSource::Cookie) {
-            Ok(order.with_cookie(pair))
+        if self.sources.contains(&TokenSource::Query) {
+            Ok(signing.with_params(pair))
+        } else if self.sources.contains(&TokenSource::Cookie) {
+            Ok(signing.with_cookie(pair))
         } else {
             cannot("a link cannot carry a header; add query or cookie to from")
         }

@@ -19,7 +19,7 @@ use crate::wire::url::directory;
 
 /// The start of `${decoded:arg_NAME}`. No variable of nginx's can have a colon in its name, so this
 /// hides none that nginx.conf defines.
-const DECODED: &str = "decoded:";
+const DECODED_PREFIX: &str = "decoded:";
 
 /// A piece of a template as it is written.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -75,21 +75,21 @@ enum Piece {
 
 /// Splits `template` as nginx would. No run is empty.
 pub fn runs(template: &str) -> Result<Vec<Run<'_>>, &'static str> {
-    let is_in_name = |b: &u8| b.is_ascii_alphanumeric() || *b == b'_';
+    let is_name_byte = |b: &u8| b.is_ascii_alphanumeric() || *b == b'_';
     let text = |text| Some(Run::Text(text)).filter(|_| !str::is_empty(text));
     let mut pieces = template.split('$');
     let mut runs = Vec::from_iter(pieces.next().and_then(text));
     for piece in pieces {
         let (name, rest) = match piece.strip_prefix('{') {
             Some(braced) => braced.split_once('}').ok_or("a ${ has no }")?,
-            None => piece.split_at(piece.bytes().take_while(is_in_name).count()),
+            None => piece.split_at(piece.bytes().take_while(is_name_byte).count()),
         };
         // In braces, a parameter's name may hold any character.
-        let decoded = strip_prefix_in_any_case(name, DECODED);
-        let is_arg = strip_prefix_in_any_case(decoded.unwrap_or(name), "arg_").is_some();
+        let decoded = strip_prefix_ignore_case(name, DECODED_PREFIX);
+        let is_arg = strip_prefix_ignore_case(decoded.unwrap_or(name), "arg_").is_some();
         if decoded.is_some() && !is_arg {
             return Err("only a query parameter can be decoded, as in ${decoded:arg_user}");
-        } else if name.is_empty() || !is_arg && !name.as_bytes().iter().all(is_in_name) {
+        } else if name.is_empty() || !is_arg && !name.as_bytes().iter().all(is_name_byte) {
             return Err("a $ must have a variable's name after it");
         }
         runs.push(Run::Name(name));
@@ -98,7 +98,7 @@ pub fn runs(template: &str) -> Result<Vec<Run<'_>>, &'static str> {
     Ok(runs)
 }
 
-fn strip_prefix_in_any_case<'t>(text: &'t str, prefix: &str) -> Option<&'t str> {
+fn strip_prefix_ignore_case<'t>(text: &'t str, prefix: &str) -> Option<&'t str> {
     let (start, rest) = text.split_at_checked(prefix.len())?;
     start.eq_ignore_ascii_case(prefix).then_some(rest)
 }
@@ -107,7 +107,7 @@ impl Section<'_> {
     /// The variable `name`, which stands in `option`.
     pub fn variable(&self, option: &OptionSpec, name: &str) -> Option<Variable> {
         let lower_case = name.to_ascii_lowercase();
-        let ours = |variable| {
+        let module_variable = |variable| {
             self.record_variable(option, &lower_case, false);
             variable
         };
@@ -119,15 +119,15 @@ impl Section<'_> {
             "host" => Variable::Host,
             "remote_addr" => Variable::RemoteAddr,
             "binary_remote_addr" => Variable::BinaryRemoteAddr,
-            "path" => ours(Variable::Path),
-            "directory" => ours(Variable::Directory),
-            "base_url" => ours(Variable::BaseUrl),
+            "path" => module_variable(Variable::Path),
+            "directory" => module_variable(Variable::Directory),
+            "base_url" => module_variable(Variable::BaseUrl),
             "arg_" | "decoded:arg_" => return self.fail(option, "$arg_ needs a parameter's name"),
             arg if arg.starts_with("decoded:arg_") => {
-                Variable::DecodedArg(name.get(DECODED.len() + 4..)?.into())
+                Variable::DecodedArg(name.get(DECODED_PREFIX.len() + 4..)?.into())
             }
             arg if arg.starts_with("arg_") => Variable::Arg(name.get(4..)?.into()),
-            own if own.starts_with("signed_urls_") => {
+            reserved if reserved.starts_with("signed_urls_") => {
                 return self.fail(option, "this module's own variables depend on the verdict");
             }
             numbered if numbered.starts_with(|c: char| c.is_ascii_digit()) => {
@@ -184,9 +184,9 @@ impl<'a> Facts<'a> {
     }
 
     fn client(&self) -> CheckResult<IpAddr> {
-        let sent = || Some(self.request.client_ip()?.to_canonical());
-        let unknown = Reason::NoAddressToSign;
-        self.client.or_else(sent).ok_or(unknown)
+        let from_request = || Some(self.request.client_ip()?.to_canonical());
+        let no_address = Reason::NoAddressToSign;
+        self.client.or_else(from_request).ok_or(no_address)
     }
 }
 
@@ -225,7 +225,7 @@ impl Variable {
     /// True for two names of one value, whether or not either decodes it.
     pub fn is(&self, other: &Self) -> bool {
         match (self.parameter(), other.parameter()) {
-            (Some(one), Some(other)) => one.eq_ignore_ascii_case(other),
+            (Some(name), Some(other)) => name.eq_ignore_ascii_case(other),
             _ => self == other,
         }
     }
@@ -288,7 +288,7 @@ mod tests {
     }
 
     #[test]
-    fn an_argument_is_found_in_any_case_and_only_once() {
+    fn an_argument_is_found_ignoring_case_and_refused_if_repeated() {
         assert_eq!(arg(b"xid=1&ID=a%20b&id", "id"), Ok(&b"a%20b"[..]));
         assert_eq!(arg(b"other=1", "id"), Ok(&b""[..]));
         assert!(arg(b"id=1&Id=2", "id").is_err());

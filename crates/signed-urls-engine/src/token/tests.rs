@@ -15,12 +15,13 @@ fn signed<'a>() -> UncheckedClaims<'a> {
 }
 
 fn status<Expiry, Scope>(checked: VerifyResult<Claims<Expiry, Scope>>) -> Status {
-    let outcome = checked.map_err(|refusal| refusal.reason).and_then(|it| it.validity.check(1000));
+    let outcome =
+        checked.map_err(|refusal| refusal.reason).and_then(|claims| claims.validity.check(1000));
     outcome.map_or_else(|reason| reason.status(), |()| Valid)
 }
 
 #[test]
-fn params_come_in_the_order_of_their_names_and_leave_the_rest() {
+fn values_follow_the_order_of_the_names_and_other_params_are_kept() {
     let (request, names) = (FakeRequest::default(), names(["sig", "exp", "ip"]));
     let params = Params::find(&request, b"a=%41&exp=&sig=%2B+&b", &names);
     assert_eq!(params.sent().unwrap().map(|value| value.map(text)), [Some("%2B+"), Some(""), None]);
@@ -29,7 +30,7 @@ fn params_come_in_the_order_of_their_names_and_leave_the_rest() {
 }
 
 #[test]
-fn without_the_signature_the_other_names_are_the_applications() {
+fn without_the_signature_the_other_params_belong_to_the_application() {
     let (request, names) = (FakeRequest::default(), names(["sig", "exp"]));
     let params = Params::find(&request, b"exp=1&exp=2", &names);
     assert_eq!((params.sent::<2>(), text(params.rest)), (Err(Reason::NoToken), "exp=1&exp=2"));
@@ -86,7 +87,7 @@ fn each_of_thirty_params_may_be_absent_empty_or_repeated() {
 }
 
 #[test]
-fn the_last_second_counts_through_and_not_before() {
+fn valid_through_includes_its_last_second_and_valid_before_does_not() {
     let request = FakeRequest::default();
     let view = view_of(&request);
     assert_eq!(
@@ -122,7 +123,7 @@ fn leeway_widens_both_ends_and_does_not_wrap() {
 }
 
 #[test]
-fn a_token_that_ends_before_it_begins_has_not_expired() {
+fn a_token_that_expires_before_it_starts_is_not_reported_as_expired() {
     let request = FakeRequest::default();
     let view = view_of(&request);
     let from =
@@ -131,7 +132,7 @@ fn a_token_that_ends_before_it_begins_has_not_expired() {
 }
 
 #[test]
-fn of_several_proofs_a_current_one_is_chosen_or_else_the_first() {
+fn of_several_claims_a_current_one_is_chosen_or_else_the_first() {
     let request = FakeRequest::default();
     let view = view_of(&request);
     let chosen = |ends: [u64; 2]| {
@@ -141,7 +142,7 @@ fn of_several_proofs_a_current_one_is_chosen_or_else_the_first() {
 }
 
 #[test]
-fn a_prefix_is_held_against_the_served_path_at_this_origin() {
+fn a_url_prefix_must_match_the_origin_and_the_served_path() {
     let request = FakeRequest { base_url: "https://a", ..FakeRequest::get("/%62//c%20d/e") };
     let view = view_of(&request);
     let under = |prefix: &'static str| {
@@ -155,7 +156,7 @@ fn a_prefix_is_held_against_the_served_path_at_this_origin() {
 }
 
 #[test]
-fn a_prefix_that_ends_within_a_file_name_earns_no_session() {
+fn a_prefix_that_ends_within_a_file_name_starts_no_session() {
     let request = FakeRequest::get("/a/one.m3u8");
     let session_scope = |prefix: &'static str| {
         let claims = signed().under_path(&view_of(&request), prefix.as_bytes()).ok().unwrap();
@@ -184,20 +185,26 @@ fn a_blocked_or_unknown_country_never_passes() {
         let request = FakeRequest { country, ..FakeRequest::default() };
         signed().country_in(&view_of(&request), allowed.map(str::as_bytes), Some(b"US")).is_ok()
     };
-    assert_eq!(["GB", "FR", "us"].map(|it| passes(it, Some("US, gb"))), [true, false, false]);
-    assert_eq!(["FR", "", "--", "FRA"].map(|it| passes(it, None)), [true, false, false, false]);
+    assert_eq!(
+        ["GB", "FR", "us"].map(|country| passes(country, Some("US, gb"))),
+        [true, false, false]
+    );
+    assert_eq!(
+        ["FR", "", "--", "FRA"].map(|country| passes(country, None)),
+        [true, false, false, false]
+    );
 }
 
 #[test]
-fn of_several_refusals_the_first_that_got_furthest_is_told() {
-    let told = |all: &[Reason]| {
-        any(all, |&reason| VerifyResult::<Claims>::Err(reason.into())).err().unwrap().reason
+fn of_several_refusals_the_first_that_got_furthest_is_reported() {
+    let reported = |reasons: &[Reason]| {
+        any(reasons, |&reason| VerifyResult::<Claims>::Err(reason.into())).err().unwrap().reason
     };
-    let rising =
+    let by_progress =
         [Reason::NoToken, malformed!("a"), refusal!(BadSignature, "b"), refusal!(Expired, "c")];
-    for pair in rising.windows(2) {
-        assert_eq!([told(pair), told(&[pair[1], pair[0]])], [pair[1]; 2]);
+    for pair in by_progress.windows(2) {
+        assert_eq!([reported(pair), reported(&[pair[1], pair[0]])], [pair[1]; 2]);
     }
-    assert_eq!(told(&[rising[3], refusal!(OutOfScope, "d")]), rising[3]);
-    assert_eq!(told(&[]), Reason::NoToken);
+    assert_eq!(reported(&[by_progress[3], refusal!(OutOfScope, "d")]), by_progress[3]);
+    assert_eq!(reported(&[]), Reason::NoToken);
 }

@@ -167,7 +167,7 @@ pub(super) mod tests {
     }
 
     #[test]
-    fn a_changed_path_has_no_cookie_and_no_header() {
+    fn a_rewritten_path_gets_no_token_from_cookies_or_headers() {
         let request =
             FakeRequest { cookies: "t=1", headers: &[("t", "2")], ..FakeRequest::default() };
         let tokens = |has_tokens| {
@@ -184,7 +184,7 @@ pub(super) mod tests {
     }
 
     #[test]
-    fn a_wrong_signature_is_tried_over_other_spellings_of_the_origin() {
+    fn an_invalid_signature_is_retried_with_equivalent_forms_of_the_origin() {
         let outcome =
             signed_at(
                 |origin| if origin == "https://a:443" { Ok(()) } else { Err(Reason::BadSignature) },
@@ -193,7 +193,7 @@ pub(super) mod tests {
     }
 
     #[test]
-    fn any_other_refusal_ends_the_guessing_and_the_first_is_told() {
+    fn any_other_refusal_stops_the_retries_and_the_first_is_reported() {
         const OTHER: Reason = Reason::InvalidPath;
         assert_eq!(signed_at(|_| Err(OTHER)), (Some(OTHER), "https://a".into()));
         let outcome = signed_at(|origin| {
@@ -210,7 +210,7 @@ pub(super) mod tests {
     }
 
     #[test]
-    fn a_client_with_no_address_is_not_taken_for_unbound() {
+    fn a_bound_token_is_refused_if_the_client_has_no_address() {
         let request = FakeRequest::default();
         assert_eq!(view_of(&request).binding(true).err().unwrap().status(), Status::BadSignature);
     }

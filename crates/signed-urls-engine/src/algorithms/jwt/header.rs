@@ -25,23 +25,27 @@ pub struct Headers {
     names: [Name; 3],
     /// The first that came with a right signature. Each holds only what [`Headers::read`] gave
     /// for its text, so it changes no verdict.
-    known: [OnceLock<Known>; 4],
+    cached: [OnceLock<CachedHeader>; 4],
 }
 
-struct Known {
-    sent: ArrayVec<u8, MAX_HEADER_LEN>,
+struct CachedHeader {
+    encoded: ArrayVec<u8, MAX_HEADER_LEN>,
     alg: Alg,
     kid: Option<ArrayVec<u8, { MAX_HEADER_LEN / 4 * 3 }>>,
 }
 
 impl Headers {
     pub fn new() -> Self {
-        Self { names: names(["alg", "kid", "crit"]), known: Default::default() }
+        Self { names: names(["alg", "kid", "crit"]), cached: Default::default() }
     }
 
-    /// `sent` is still in base64.
-    pub fn read<'a>(&'a self, request: &'a dyn Request, sent: &'a [u8]) -> CheckResult<Header<'a>> {
-        let json = decode(request, sent).ok_or(NOT_A_JWS)?;
+    /// `encoded` is still in base64.
+    pub fn read<'a>(
+        &'a self,
+        request: &'a dyn Request,
+        encoded: &'a [u8],
+    ) -> CheckResult<Header<'a>> {
+        let json = decode(request, encoded).ok_or(NOT_A_JWS)?;
         let header = Members::<3>::read(request, json, &self.names)?;
         if header.get("crit").is_some() {
             return Err(malformed!("the token's crit asks for an extension, and none is known"));
@@ -51,18 +55,19 @@ impl Headers {
         Ok(Header { alg, kid: header.text("kid") })
     }
 
-    pub fn recall(&self, sent: &[u8]) -> Option<Header<'_>> {
-        let known = self.known.iter().map_while(OnceLock::get).find(|it| *it.sent == *sent)?;
-        Some(Header { alg: known.alg, kid: known.kid.as_deref() })
+    pub fn recall(&self, encoded: &[u8]) -> Option<Header<'_>> {
+        let cached =
+            self.cached.iter().map_while(OnceLock::get).find(|entry| *entry.encoded == *encoded)?;
+        Some(Header { alg: cached.alg, kid: cached.kid.as_deref() })
     }
 
     /// Only once the token's signature is right, so that no forged one takes a place.
-    pub fn remember(&self, sent: &[u8], Header { alg, kid }: Header) {
-        if let Some(free) = self.known.iter().find(|slot| slot.get().is_none())
-            && let Ok(sent) = sent.try_into()
+    pub fn remember(&self, encoded: &[u8], Header { alg, kid }: Header) {
+        if let Some(free_slot) = self.cached.iter().find(|slot| slot.get().is_none())
+            && let Ok(encoded) = encoded.try_into()
             && let Ok(kid) = kid.map(ArrayVec::try_from).transpose()
         {
-            free.get_or_init(|| Known { sent, alg, kid });
+            free_slot.get_or_init(|| CachedHeader { encoded, alg, kid });
         }
     }
 }

@@ -7,7 +7,7 @@ use crate::wire::reason::{CheckResult, malformed};
 use crate::wire::request::Request;
 use crate::wire::time;
 
-const DEEPEST: usize = 32;
+const MAX_DEPTH: usize = 32;
 
 /// The top-level members that have one of at most `N` names.
 pub struct Members<'a, const N: usize> {
@@ -25,17 +25,17 @@ impl<'a, const N: usize> Members<'a, N> {
     /// counts, so none of `names` may stand twice.
     pub fn read(request: &'a dyn Request, json: &'a [u8], names: &'a [Name]) -> CheckResult<Self> {
         let mut members = Self { request, names, values: [None; N] };
-        let mut repeated = false;
-        let rest = object(json.trim_json(), DEEPEST, |name, value| {
-            let index = name.text(request).and_then(|name| position(names, name));
+        let mut has_duplicate = false;
+        let rest = skip_object(json.skip_whitespace(), MAX_DEPTH, |name, value| {
+            let index = name.text(request).and_then(|name| index_of(names, name));
             if let Some(slot) = index.and_then(|index| members.values.get_mut(index)) {
-                repeated |= slot.replace(value).is_some();
+                has_duplicate |= slot.replace(value).is_some();
             }
         });
         let is_utf8 = json.is_ascii() || str::from_utf8(json).is_ok();
-        if !rest.is_some_and(|rest| rest.trim_json().is_empty()) || !is_utf8 {
+        if !rest.is_some_and(|rest| rest.skip_whitespace().is_empty()) || !is_utf8 {
             Err(malformed!("the token's header or payload is not a JSON object in UTF-8"))
-        } else if repeated {
+        } else if has_duplicate {
             Err(malformed!("a member of the token is given twice"))
         } else {
             Ok(members)
@@ -44,7 +44,7 @@ impl<'a, const N: usize> Members<'a, N> {
 
     /// `name` is one of those that [`Members::read`] was given.
     pub fn get(&self, name: &str) -> Option<Value<'a>> {
-        *self.values.get(position(self.names, name.as_bytes())?)?
+        *self.values.get(index_of(self.names, name.as_bytes())?)?
     }
 
     /// The member `name` as [text](Value::text).
@@ -61,14 +61,14 @@ impl<'a> Value<'a> {
             [b'"', inside @ .., b'"'] if find(inside, b'\\').is_some() => unescape(request, inside),
             [b'"', inside @ .., b'"'] => Some(inside),
             [b'{' | b'[' | b'n', ..] => None,
-            plain => Some(plain),
+            literal => Some(literal),
         }
     }
 
     /// Visits the value's text, or that of each item if it is a list.
     pub fn for_each_text(self, request: &'a dyn Request, mut visit: impl FnMut(&'a [u8])) {
         let mut visit = |value: Self| value.text(request).into_iter().for_each(&mut visit);
-        if array(self.0, DEEPEST, &mut visit).is_none() {
+        if skip_array(self.0, MAX_DEPTH, &mut visit).is_none() {
             visit(self);
         }
     }
@@ -80,17 +80,17 @@ impl<'a> Value<'a> {
     }
 }
 
-fn position(names: &[Name], name: &[u8]) -> Option<usize> {
+fn index_of(names: &[Name], name: &[u8]) -> Option<usize> {
     names.iter().position(|known| known.as_bytes() == name)
 }
 
-trait TrimJson {
+trait SkipWhitespace {
     /// Without the white space at its start. `trim_ascii_start` would take a form feed too.
-    fn trim_json(&self) -> &Self;
+    fn skip_whitespace(&self) -> &Self;
 }
 
-impl TrimJson for [u8] {
-    fn trim_json(&self) -> &Self {
+impl SkipWhitespace for [u8] {
+    fn skip_whitespace(&self) -> &Self {
         let mut text = self;
         while let [b' ' | b'\t' | b'\n' | b'\r', rest @ ..] = text {
             text = rest;
@@ -101,84 +101,89 @@ impl TrimJson for [u8] {
 
 // Each of these reads what `text` starts with, and gives what follows it.
 
-fn value(text: &[u8], depth: usize) -> Option<(Value<'_>, &[u8])> {
+fn parse_value(text: &[u8], depth: usize) -> Option<(Value<'_>, &[u8])> {
     let rest = match text.first()? {
-        b'"' => string(text)?,
-        b'{' => object(text, depth.checked_sub(1)?, |_, _| {})?,
-        b'[' => array(text, depth.checked_sub(1)?, |_| {})?,
+        b'"' => skip_string(text)?,
+        b'{' => skip_object(text, depth.checked_sub(1)?, |_, _| {})?,
+        b'[' => skip_array(text, depth.checked_sub(1)?, |_| {})?,
         b't' => text.strip_prefix(b"true")?,
         b'f' => text.strip_prefix(b"false")?,
         b'n' => text.strip_prefix(b"null")?,
-        _ => number(text)?,
+        _ => skip_number(text)?,
     };
-    Some(ending_at(text, rest))
+    Some(split_value(text, rest))
 }
 
-fn object<'a>(
+fn skip_object<'a>(
     text: &'a [u8],
     depth: usize,
     mut visit: impl FnMut(Value<'a>, Value<'a>),
 ) -> Option<&'a [u8]> {
-    sequence(text.strip_prefix(b"{")?, b'}', |text| {
-        let (name, rest) = ending_at(text, string(text)?);
-        let (value, rest) = value(rest.trim_json().strip_prefix(b":")?.trim_json(), depth)?;
+    skip_sequence(text.strip_prefix(b"{")?, b'}', |text| {
+        let (name, rest) = split_value(text, skip_string(text)?);
+        let (value, rest) =
+            parse_value(rest.skip_whitespace().strip_prefix(b":")?.skip_whitespace(), depth)?;
         visit(name, value);
         Some(rest)
     })
 }
 
-fn array<'a>(text: &'a [u8], depth: usize, mut visit: impl FnMut(Value<'a>)) -> Option<&'a [u8]> {
-    sequence(text.strip_prefix(b"[")?, b']', |text| {
-        let (item, rest) = value(text, depth)?;
+fn skip_array<'a>(
+    text: &'a [u8],
+    depth: usize,
+    mut visit: impl FnMut(Value<'a>),
+) -> Option<&'a [u8]> {
+    skip_sequence(text.strip_prefix(b"[")?, b']', |text| {
+        let (item, rest) = parse_value(text, depth)?;
         visit(item);
         Some(rest)
     })
 }
 
 /// Items with commas between, up to `close`.
-fn sequence<'a>(
+fn skip_sequence<'a>(
     mut text: &'a [u8],
     close: u8,
     mut item: impl FnMut(&'a [u8]) -> Option<&'a [u8]>,
 ) -> Option<&'a [u8]> {
-    if let Some(rest) = text.trim_json().strip_prefix(&[close]) {
+    if let Some(rest) = text.skip_whitespace().strip_prefix(&[close]) {
         return Some(rest);
     }
     loop {
-        match item(text.trim_json())?.trim_json() {
+        match item(text.skip_whitespace())?.skip_whitespace() {
             [b',', rest @ ..] => text = rest,
             rest => return rest.strip_prefix(&[close]),
         }
     }
 }
 
-fn string(text: &[u8]) -> Option<&[u8]> {
+fn skip_string(text: &[u8]) -> Option<&[u8]> {
     let mut text = text.strip_prefix(b"\"")?;
     loop {
         let at = text.iter().position(|&byte| matches!(byte, b'"' | b'\\' | ..b' '))?;
         text = match text.get(at..)? {
             [b'"', rest @ ..] => return Some(rest),
-            [b'\\', rest @ ..] => escape(rest)?.1,
+            [b'\\', rest @ ..] => parse_escape(rest)?.1,
             _ => return None,
         };
     }
 }
 
-fn number(text: &[u8]) -> Option<&[u8]> {
-    fn digits(text: &[u8]) -> Option<&[u8]> {
+fn skip_number(text: &[u8]) -> Option<&[u8]> {
+    fn skip_digits(text: &[u8]) -> Option<&[u8]> {
         let count = text.iter().take_while(|byte| byte.is_ascii_digit()).count();
         text.get(count..).filter(|_| count > 0)
     }
     let text = text.strip_prefix(b"-").unwrap_or(text);
-    let text = text.strip_prefix(b"0").or_else(|| digits(text))?;
-    match text.strip_prefix(b".").map_or(Some(text), digits)? {
-        [b'e' | b'E', b'+' | b'-', rest @ ..] | [b'e' | b'E', rest @ ..] => digits(rest),
+    let text = text.strip_prefix(b"0").or_else(|| skip_digits(text))?;
+    match text.strip_prefix(b".").map_or(Some(text), skip_digits)? {
+        [b'e' | b'E', b'+' | b'-', rest @ ..] | [b'e' | b'E', rest @ ..] => skip_digits(rest),
         rest => Some(rest),
     }
 }
 
 /// The UTF-16 unit of an escape, from after its backslash.
-fn escape(text: &[u8]) -> Option<(u16, &[u8])> {
+fn parse_escape(text: &[u8]) -> Option<(u16, &[u8])> {
     let (&letter, rest) = text.split_first()?;
     let byte = match letter {
         b'"' | b'\\' | b'/' => letter,
@@ -197,27 +202,27 @@ fn escape(text: &[u8]) -> Option<(u16, &[u8])> {
     Some((byte.into(), rest))
 }
 
-fn ending_at<'a>(text: &'a [u8], rest: &'a [u8]) -> (Value<'a>, &'a [u8]) {
+fn split_value<'a>(text: &'a [u8], rest: &'a [u8]) -> (Value<'a>, &'a [u8]) {
     (Value(split_at(text, text.len() - rest.len()).0), rest)
 }
 
 /// No character is longer than its escape.
 fn unescape<'a>(request: &'a dyn Request, mut text: &[u8]) -> Option<&'a [u8]> {
-    let mut plain = Buffer::new(request, text.len());
+    let mut unescaped = Buffer::new(request, text.len());
     while let Some((before, escaped)) = split_once(text, b'\\') {
-        let (unit, mut rest) = escape(escaped)?;
+        let (unit, mut rest) = parse_escape(escaped)?;
         let mut second = None;
         if (0xD800..0xDC00).contains(&unit) {
-            let (unit, after) = escape(rest.strip_prefix(b"\\")?)?;
+            let (unit, after) = parse_escape(rest.strip_prefix(b"\\")?)?;
             (second, rest) = (Some(unit), after);
         }
         let character = char::decode_utf16([unit].into_iter().chain(second)).next()?.ok()?;
-        plain.push(before);
-        plain.push(character.encode_utf8(&mut [0; 4]).as_bytes());
+        unescaped.push(before);
+        unescaped.push(character.encode_utf8(&mut [0; 4]).as_bytes());
         text = rest;
     }
-    plain.push(text);
-    Some(plain.finish())
+    unescaped.push(text);
+    Some(unescaped.finish())
 }
 
 #[cfg(test)]
@@ -239,19 +244,19 @@ mod tests {
         })]
 
         #[test]
-        fn takes_what_serde_json_takes(pieces in PIECES, around in 0..3_usize) {
-            let (open, close) = [("", ""), (r#"{"a":"#, "}"), (r#" {"a":[{"b":"#, "}]} ")][around];
+        fn accepts_the_same_objects_as_serde_json(pieces in PIECES, context in 0..3_usize) {
+            let (open, close) = [("", ""), (r#"{"a":"#, "}"), (r#" {"a":[{"b":"#, "}]} ")][context];
             let json = format!("{open}{pieces}{close}");
-            let theirs = serde_json::from_str::<&RawValue>(&json).is_ok_and(|raw| raw.get().starts_with('{'));
-            prop_assert_eq!(Members::<0>::read(&FakeRequest::default(), json.as_bytes(), &[]).is_ok(), theirs);
+            let expected = serde_json::from_str::<&RawValue>(&json).is_ok_and(|raw| raw.get().starts_with('{'));
+            prop_assert_eq!(Members::<0>::read(&FakeRequest::default(), json.as_bytes(), &[]).is_ok(), expected);
         }
 
         #[test]
         fn reads_a_string_as_serde_json_does(inside in STRING) {
-            let (memory, names, json) = (FakeRequest::default(), names(["a"]), format!(r#"{{"\u0061":"{inside}"}}"#));
-            let ours = Members::<1>::read(&memory, json.as_bytes(), &names).ok().and_then(|it| it.text("a"));
-            let theirs = serde_json::from_str::<String>(&format!(r#""{inside}""#)).ok();
-            prop_assert_eq!(ours, theirs.as_deref().map(str::as_bytes));
+            let (request, names, json) = (FakeRequest::default(), names(["a"]), format!(r#"{{"\u0061":"{inside}"}}"#));
+            let actual = Members::<1>::read(&request, json.as_bytes(), &names).ok().and_then(|members| members.text("a"));
+            let expected = serde_json::from_str::<String>(&format!(r#""{inside}""#)).ok();
+            prop_assert_eq!(actual, expected.as_deref().map(str::as_bytes));
         }
     }
 }
