@@ -9,16 +9,20 @@ use serde_json::Value;
 use super::public_key::PublicKey;
 use crate::wire::base64::decode_key;
 
-/// A token's key is found by going through them all.
+/// The maximum number of keys in a set. The limit is low because a token's key is found by linear
+/// search.
 const MAX_KEYS: usize = 256;
 
+/// The keys of a JWK set that can verify signatures.
 #[derive(Default)]
 pub struct JwkSet {
     pub keys: Vec<Jwk>,
-    /// Where keys stand that are for signatures and of a known type, yet cannot be used.
+    /// The indexes in the file's `keys` array of the signature keys that are of a supported type,
+    /// but are malformed or have an unsupported size.
     pub unusable_indexes: Vec<usize>,
 }
 
+/// A public key, with the `kid` and `alg` members of its JWK.
 pub struct Jwk {
     pub kid: Option<Box<str>>,
     pub alg: Option<Box<str>>,
@@ -26,8 +30,8 @@ pub struct Jwk {
 }
 
 impl JwkSet {
-    /// Passes over keys of other uses and types. An error quotes nothing, since the file may be
-    /// a secret that was named by mistake.
+    /// Parses a JWK set, and skips keys of other uses and types. An error message never quotes the
+    /// file, because the policy may have named a secret's file by mistake.
     pub fn parse(json: &str) -> Result<Self, String> {
         let document: Value = serde_json::from_str(json)
             .map_err(|error| format!("is not JSON, from line {}", error.line()))?;
@@ -63,6 +67,7 @@ impl JwkSet {
     }
 }
 
+/// Returns true unless the key's `use` or `key_ops` rules out verifying signatures.
 fn is_for_verifying(jwk: &Value) -> bool {
     let operations = jwk.get("key_ops").and_then(Value::as_array);
     string_member(jwk, "use").is_none_or(|purpose| purpose == "sig")
@@ -78,7 +83,8 @@ fn base64_member(jwk: &Value, name: &str) -> Option<Vec<u8>> {
     Some(decode_key(string_member(jwk, name)?.as_bytes()).ok()?.to_vec())
 }
 
-/// Without leading zeros, which some writers add and others drop.
+/// Returns a big-endian integer without its leading zeros, which some libraries add and others
+/// omit.
 fn integer_member(jwk: &Value, name: &str) -> Option<Vec<u8>> {
     Some(base64_member(jwk, name)?.into_iter().skip_while(|&byte| byte == 0).collect())
 }
@@ -88,7 +94,8 @@ fn rsa_der(jwk: &Value) -> Option<Vec<u8>> {
     Some(key.as_der().ok()?.as_ref().to_vec())
 }
 
-/// SEC 1's uncompressed form, with coordinates of `size` bytes.
+/// Returns the key's curve point in the uncompressed form of SEC 1, with coordinates of `size`
+/// bytes.
 fn ec_point(jwk: &Value, size: usize) -> Option<Vec<u8>> {
     let mut point = vec![4];
     for coordinate in [integer_member(jwk, "x")?, integer_member(jwk, "y")?] {

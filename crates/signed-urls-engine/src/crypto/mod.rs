@@ -1,4 +1,5 @@
-//! Digests, MACs and public keys.
+//! The cryptography that algorithms use: hashes, HMACs, public-key signatures, and the formats of
+//! key files.
 
 pub mod jwk;
 mod pem_blocks;

@@ -5,15 +5,16 @@ use pem::Pem;
 
 const BEGIN: &[u8] = b"-----BEGIN ";
 
+/// The error for a PEM block that was copied from a quoted string without being unescaped.
 pub const ESCAPED_LINE_BREAKS: &str = "the PEM has \\n written in place of its line breaks, as in \
     JSON or a .env file; replace each with a real line break";
 const DAMAGED: &str = "the PEM is damaged: a block is cut short, or is not base64";
 
-/// The blocks of `text` that may hold a key, in order. Each is parsed separately, so that a
-/// damaged one does not hide the others.
+/// Returns the blocks of `text` that may contain a key, in order. Each block is parsed separately,
+/// so that a damaged one does not hide the others.
 ///
-/// Text around the blocks is ignored, as RFC 7468 asks. So is the `EC PARAMETERS` block that
-/// `openssl ecparam` writes before a key, since the key names its curve too.
+/// Text around the blocks is ignored, as RFC 7468 requires. The `EC PARAMETERS` block that `openssl
+/// ecparam` writes before a key is ignored too, because the key itself names its curve.
 pub fn key_blocks(text: &[u8]) -> impl Iterator<Item = Result<Pem, &'static str>> {
     let starts = memmem::find_iter(text, BEGIN);
     let ends = memmem::find_iter(text, BEGIN).skip(1).chain([text.len()]);

@@ -1,4 +1,4 @@
-//! The key of a signer whose links are checked with a public key.
+//! Private keys, for signing links that a policy verifies with a public key.
 
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, Ed25519KeyPair, RsaEncoding, RsaKeyPair};
@@ -7,6 +7,7 @@ use super::pem_blocks::{ESCAPED_LINE_BREAKS, key_blocks};
 use super::public_key::{Scheme, Verifier};
 use super::signature::Hash::{Sha256, Sha384, Sha512};
 
+/// A private key that a signer supplies. A policy never contains one.
 pub enum PrivateKey {
     Rsa(RsaKeyPair),
     Ecdsa(EcdsaKeyPair),
@@ -14,6 +15,7 @@ pub enum PrivateKey {
 }
 
 impl PrivateKey {
+    /// Parses the first supported private key in `text`. An error is a message for the user.
     pub fn from_pem(text: &[u8]) -> Result<Self, &'static str> {
         let key = key_blocks(text).flatten().find_map(|block| {
             let der = block.contents();
@@ -33,7 +35,8 @@ impl PrivateKey {
         })
     }
 
-    /// A signature that `verifier` takes, if that is this key's public half.
+    /// Signs `message` with the scheme of `verifier`. Returns `None` unless `verifier` accepts the
+    /// signature, which it does only if it has the matching public key.
     pub fn sign_for(&self, verifier: &Verifier, message: &[u8]) -> Option<Vec<u8>> {
         self.sign(verifier.scheme, message).filter(|signature| verifier.verify(message, signature))
     }

@@ -1,7 +1,7 @@
-//! RSA, P-256, P-384, P-521 and Ed25519 public keys.
+//! Verifies signatures with RSA, P-256, P-384, P-521 and Ed25519 public keys.
 //!
-//! aws-lc-rs does the mathematics. Its symbols carry their own prefix and are not exported, so
-//! it cannot clash with the OpenSSL in nginx.
+//! The implementation is aws-lc-rs. Its symbols have their own prefix and are not exported, so they
+//! cannot clash with the OpenSSL in nginx.
 
 use aws_lc_rs::signature::{self as aws, ParsedPublicKey, VerificationAlgorithm};
 
@@ -9,18 +9,20 @@ use super::pem_blocks::key_blocks;
 use super::signature::Hash::{self, Sha1, Sha256, Sha384, Sha512};
 use super::signature_cache::KeySalt;
 
-/// How a signature is made and written.
+/// A signature scheme: its algorithm, its hash, and the encoding of its signatures.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Scheme {
+    /// RSA with PKCS #1 v1.5 padding.
     Pkcs1(Hash),
+    /// RSA with PSS padding.
     Pss(Hash),
-    /// In DER, as OpenSSL writes it.
+    /// ECDSA on P-256, with the signature in DER, as OpenSSL writes it.
     P256Der(Hash),
-    /// Over SHA-256, as two numbers of full length.
+    /// ECDSA on P-256 with SHA-256. The signature is `r` and `s`, each padded to a fixed length.
     P256,
-    /// Over SHA-384, likewise.
+    /// ECDSA on P-384 with SHA-384, and a fixed-length signature.
     P384,
-    /// Over SHA-512, likewise.
+    /// ECDSA on P-521 with SHA-512, and a fixed-length signature.
     P521,
     Ed25519,
 }
@@ -41,26 +43,30 @@ const SCHEMES: [(Scheme, &dyn VerificationAlgorithm); 13] = [
     (Scheme::Ed25519, &aws::ED25519),
 ];
 
-/// The most that checking one token may be charged, so that one token always fits in a request's
-/// work budget. A P-521 check is charged all of it: it takes five times as long as one with
-/// P-256, and less than the two with P-384 that a request may have.
+/// The maximum charge to a request's work budget for verifying one token, so that one token always
+/// fits in the budget.
+///
+/// A P-521 verification is charged this amount. It takes five times as long as one with P-256, but
+/// less time than the two P-384 verifications that the budget allows.
 pub const MAX_COST: usize = 80_000;
 
-/// A key with each scheme that its type allows. One of another type or size has none.
+/// A public key, with a verifier for each scheme that its type allows. A key of an unsupported type
+/// or size has no verifiers.
 pub struct PublicKey(Box<[Verifier]>);
 
-/// A public key with one scheme.
+/// A public key that is prepared for one signature scheme.
 pub struct Verifier {
     pub scheme: Scheme,
-    /// One check, in bytes hashed. A pile of forged cookies gets four with RSA-2048, one with
-    /// P-521, and two with any other key.
+    /// The charge to the work budget for one verification, in bytes hashed. For a request with many
+    /// forged cookies, the budget allows four verifications with RSA-2048, one with P-521, and two
+    /// with any other key.
     pub cost: usize,
     salt: KeySalt,
     key: ParsedPublicKey,
 }
 
 impl PublicKey {
-    /// Reads the first key in `text`.
+    /// Parses the first public key in the PEM `text`. An error is a message for the user.
     pub fn from_pem(text: &[u8]) -> Result<Self, &'static str> {
         let mut cause = "is not PEM; it starts with -----BEGIN PUBLIC KEY-----";
         for block in key_blocks(text) {
@@ -76,7 +82,7 @@ impl PublicKey {
         Err(cause)
     }
 
-    /// Reads DER, or a curve's bare point.
+    /// Parses a key in DER, or a raw curve point.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, &'static str> {
         let cost = match aws_lc_rs::rsa::PublicKey::from_der(bytes).map(|rsa| rsa.modulus_len()) {
             Ok(256) => 22_000,
@@ -91,25 +97,28 @@ impl PublicKey {
         verifiers.collect::<Result<_, _>>().map(Self)
     }
 
+    /// Returns true if the key's type and size are supported.
     pub fn is_usable(&self) -> bool {
         !self.0.is_empty()
     }
 
+    /// Returns the verifier for `scheme`, or `None` if the key's type does not allow that scheme.
     pub fn with(&self, scheme: Scheme) -> Option<&Verifier> {
         self.0.iter().find(|verifier| verifier.scheme == scheme)
     }
 }
 
 impl Verifier {
-    /// True when [`Verifier::verify`] has passed exactly these bytes, and that is still known.
+    /// Returns true if [`Verifier::verify`] has accepted exactly this message and signature, and
+    /// the result is still in the signature cache.
     pub fn remembers(&self, message: &[u8], signature: &[u8]) -> bool {
         self.salt.cache_key(message, signature).is_cached()
     }
 
-    /// Does the mathematics, and remembers a signature that holds.
+    /// Verifies a signature, and adds it to the signature cache if it is valid.
     ///
-    /// Without the private key, nobody can make more than one other signature out of a right
-    /// one: ECDSA's twin, with `s` negated. So a viewer fills at most two places.
+    /// Without the private key, a valid signature can be turned into at most one other: an ECDSA
+    /// signature with `s` negated. One token therefore fills at most two cache entries.
     pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
         let is_valid = self.key.verify_sig(message, signature).is_ok();
         if is_valid {
@@ -126,7 +135,8 @@ mod tests {
 
     use super::*;
 
-    /// One test, since two threads would keep each other from the memory.
+    /// These checks are in one test because parallel tests would contend for the cache's lock, and
+    /// a lookup that cannot take the lock is a miss.
     #[test]
     fn only_the_exact_signature_that_was_verified_is_cached() {
         let pair = EcdsaKeyPair::generate(&aws::ECDSA_P256_SHA256_ASN1_SIGNING).unwrap();
@@ -137,7 +147,7 @@ mod tests {
 
         assert!(!verifier.remembers(b"message", &signature));
         assert!(verifier.verify(b"message", &signature) && verifier.verify(b"message", &second));
-        // Two viewers may have one policy, each with a signature of their own.
+        // Two viewers may have different signatures for the same message.
         assert!(verifier.remembers(b"message", &signature));
         assert!(verifier.remembers(b"message", &second));
         assert!(!key.with(Scheme::P256Der(Sha1)).unwrap().remembers(b"message", &signature));
@@ -145,7 +155,7 @@ mod tests {
         assert!(!verifier.verify(b"forged", &signature));
         assert!(!verifier.remembers(b"forged", &signature));
 
-        // Lax DER would give one signature endless spellings.
+        // If non-canonical DER were accepted, one signature would have unlimited encodings.
         let (len, r_len) = (signature[1], signature[3]);
         for variant in [
             [&signature[..], &[0]].concat(),

@@ -1,4 +1,4 @@
-//! Hashes and MACs, and the signatures that they make.
+//! Computes signatures with a shared secret, as an HMAC or as a plain hash, and compares them.
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE, URL_SAFE_NO_PAD};
@@ -16,13 +16,14 @@ use crate::wire::reason::{CheckResult, Reason};
 /// Bytes that are wiped when dropped.
 pub type SecretBytes = Zeroizing<Box<[u8]>>;
 
-/// One piece of a signed string.
+/// One piece of a signed string. The pieces are hashed in order, so they need not be concatenated.
 #[derive(Clone, Copy)]
 pub enum Part<'a> {
     Text(&'a [u8]),
-    /// The key's secret, in a string that is hashed without HMAC.
+    /// A placeholder for the key's secret, in a format that puts the secret into the signed string.
     Secret,
-    /// Text from the policy that explanations mask.
+    /// Confidential text from the policy, which is masked when a signed string is shown to the
+    /// user.
     Hidden(&'a [u8]),
 }
 
@@ -35,6 +36,7 @@ impl<'a> Part<'a> {
     }
 }
 
+/// A hash function.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Hash {
     Md5,
@@ -45,6 +47,7 @@ pub enum Hash {
 }
 
 impl Hash {
+    /// Returns the hash function that has this name in a policy.
     pub fn named(name: &str) -> Option<Self> {
         Some(match name {
             "md5" => Self::Md5,
@@ -56,7 +59,7 @@ impl Hash {
         })
     }
 
-    /// The digest's length in bytes.
+    /// Returns the length of a digest in bytes.
     pub const fn size(self) -> usize {
         match self {
             Self::Md5 => 16,
@@ -68,7 +71,8 @@ impl Hash {
     }
 }
 
-/// A digest. It has no `Debug`, so that an expected one cannot reach a log.
+/// A digest or an HMAC. The type does not implement `Debug`, so that an expected signature cannot
+/// reach a log.
 #[derive(Clone, Copy)]
 pub struct Signature {
     bytes: [u8; 64],
@@ -76,7 +80,8 @@ pub struct Signature {
 }
 
 impl Signature {
-    /// Reads a whole digest of `hash` from base64 that is not percent-encoded.
+    /// Decodes a signature from base64, which must not be percent-encoded. Fails unless the result
+    /// is as long as a digest of `hash`.
     #[inline(always)]
     pub fn from_base64(text: &[u8], hash: Hash) -> CheckResult<Self> {
         let mut bytes = [0; 64];
@@ -86,7 +91,8 @@ impl Signature {
         }
     }
 
-    /// Reads a whole digest of `hash` from hex that is not percent-encoded.
+    /// Decodes a signature from hex, which must not be percent-encoded. Fails unless the result is
+    /// as long as a digest of `hash`.
     pub fn from_hex(text: &[u8], hash: Hash) -> CheckResult<Self> {
         let mut signature = Self { bytes: [0; 64], len: hash.size() };
         let bytes = signature.bytes.get_mut(..hash.size()).ok_or(Reason::SignatureNotHex)?;
@@ -133,7 +139,7 @@ impl Signature {
     }
 }
 
-/// Takes the same time wherever the two differ.
+/// Signatures are compared in constant time, so that timing does not reveal where they differ.
 impl PartialEq for Signature {
     fn eq(&self, other: &Self) -> bool {
         self.len == other.len && constant_time_eq::constant_time_eq_n(&self.bytes, &other.bytes)
@@ -145,7 +151,7 @@ pub trait Signer {
     fn sign(&self, message: &[Part]) -> Signature;
 }
 
-/// A plain hash of a string that holds the secret.
+/// A key for formats that use a plain hash, not an HMAC, over a string that contains the secret.
 pub struct KeyedHash {
     hash: Hash,
     pub secret: SecretBytes,
@@ -173,7 +179,8 @@ impl Signer for KeyedHash {
     }
 }
 
-/// An MD5 that several signed strings with one start can share.
+/// An unfinished MD5. Signed strings with a common prefix can clone it, so that the prefix is
+/// hashed only once.
 #[derive(Clone, Default)]
 pub struct RunningMd5(Md5);
 
@@ -182,12 +189,14 @@ impl RunningMd5 {
         self.0.update(text);
     }
 
+    /// Hashes the rest of the string, with `secret` in place of [`Part::Secret`].
     pub fn finish(self, rest: &[Part], secret: &[u8]) -> Signature {
         Signature::compute(self.0, rest, secret)
     }
 }
 
-/// An HMAC whose key is hashed once, at load. Boxed, so that moving it leaves no copy to wipe.
+/// An HMAC key, which is prepared once when the policy is loaded. The state is boxed so that moving
+/// the value leaves no unwiped copy of the key.
 pub enum Mac {
     Md5(Box<Hmac<Md5>>),
     Sha1(Box<Hmac<Sha1>>),
@@ -212,7 +221,7 @@ impl Mac {
         Self::new(Hash::Sha256, key)
     }
 
-    /// Signs a message that may hold the `secret` as well.
+    /// Signs a message that may itself contain the secret. `secret` replaces each [`Part::Secret`].
     pub fn sign_holding(&self, message: &[Part], secret: &[u8]) -> Signature {
         match self {
             Self::Md5(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
@@ -235,7 +244,7 @@ mod tests {
     use super::Part::{Hidden, Secret, Text};
     use super::*;
 
-    /// Of "abc", from RFC 1321.
+    /// The MD5 of "abc", from RFC 1321.
     const MD5: &str = "900150983cd24fb0d6963f7d28e17f72";
 
     fn digest(name: &str, message: &[u8]) -> Signature {

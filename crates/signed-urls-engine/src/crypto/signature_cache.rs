@@ -1,26 +1,29 @@
-//! The signatures that this process has verified, so that a viewer's token is checked once.
+//! A cache of the public-key signatures that this process has verified, so that a viewer's token is
+//! verified only once.
 //!
-//! Each is kept as 128 bits of a SHA-256 over the key's secret [`KeySalt`], the message and the
-//! signature. No client knows the identity, so none can search for a token that collides with
-//! another, or that falls into another's bucket.
+//! An entry is 128 bits of a SHA-256 over the key's secret [`KeySalt`], the message and the
+//! signature. No client knows the salt, so none can search for a token that collides with another,
+//! or that falls into another's bucket.
 
 use std::sync::Mutex;
 
 use sha2::digest::consts::U16;
 use sha2::{Digest, Sha256};
 
-/// With 100,000 signatures in them, one in 30,000 finds its bucket full. They take 8 MiB.
+/// The number of buckets, which take 8 MiB together. With 100,000 signatures in the cache, one in
+/// 30,000 finds its bucket full.
 const BUCKETS: usize = 1 << 16;
 const ENTRIES_PER_BUCKET: usize = 8;
 
-/// All zeros, so a page of it takes no memory until a signature is written there.
+/// The process's cache. It starts as all zeros, so a page takes no memory until a signature is
+/// written to it.
 static CACHE: SignatureCache<BUCKETS> = SignatureCache::new();
 
-/// Stands for one key with one scheme. It is drawn anew for each policy that is loaded, so a
-/// reload forgets all that was verified before.
+/// A random value that identifies one public key with one scheme in the cache. Loading a policy
+/// generates new salts, so no earlier verification counts after a reload.
 pub struct KeySalt([u8; 16]);
 
-/// What is kept of a signature, and where.
+/// The hash of a signature: the tag that the cache stores, and the bits that select its bucket.
 #[derive(Clone, Copy)]
 pub struct CacheKey {
     tag: u128,
@@ -29,7 +32,8 @@ pub struct CacheKey {
 
 struct SignatureCache<const N: usize>(Mutex<[Bucket; N]>);
 
-/// Newest first. Processors fetch the two cache lines of an aligned pair together.
+/// The tags in one bucket, newest first. The alignment lets a processor fetch both of the bucket's
+/// cache lines together.
 #[derive(Clone, Copy)]
 #[repr(align(128))]
 struct Bucket([u128; ENTRIES_PER_BUCKET]);
@@ -41,7 +45,8 @@ impl KeySalt {
         Ok(Self(bytes))
     }
 
-    /// `signature` is decoded, or each spelling of it would take a place.
+    /// Returns the cache key for a message and its signature. The signature must be decoded, or
+    /// else each encoding of it would fill another entry.
     pub fn cache_key(&self, message: &[u8], signature: &[u8]) -> CacheKey {
         let (tag, bucket_hash) = Sha256::new_with_prefix(self.0)
             .chain_update(message.len().to_le_bytes())
@@ -61,7 +66,7 @@ impl CacheKey {
         CACHE.contains(self)
     }
 
-    /// Only for a signature that has verified.
+    /// Adds the signature to the cache. Call this only after the signature has been verified.
     pub fn insert(self) {
         CACHE.add(self);
     }
@@ -85,7 +90,8 @@ impl<const N: usize> SignatureCache<N> {
         });
     }
 
-    /// Never waits: if another thread has the memory, the caller does without.
+    /// Calls `action` with the bucket for `key`. If another thread has the lock, this returns
+    /// `None` instead of waiting.
     fn with_bucket<T>(
         &self,
         key: CacheKey,

@@ -1,4 +1,5 @@
-//! Accounts for what one protection does with one request.
+//! Limits the work that one protection does for one request, and records the signed strings that it
+//! tries.
 
 use std::cell::{Cell, RefCell};
 
@@ -6,15 +7,17 @@ use crate::crypto::signature::Part;
 use crate::wire::reason::CheckResult;
 use crate::wire::reason::Reason;
 
-/// Bytes that a protection may hash with each key, for each byte of the target. One token in all
-/// its spellings always fits; eight cookies, each against a path of 8 KiB, do not.
+/// The number of bytes that a protection may hash with each key, for each byte of the request
+/// target. That is always enough for one token and every variant of its URL, but not for eight
+/// cookies with a path of 8 KiB.
 const BUDGET_PER_TARGET_BYTE: usize = 12;
-/// A shorter target is allowed as much as one of this length.
+/// A shorter request target gets the same budget as one of this length.
 const MIN_TARGET_LEN: usize = 8192;
 
 /// The signed strings that were tried, with their secrets masked.
 pub type Trace = RefCell<Vec<String>>;
 
+/// The work that a protection may still do for a request, measured in bytes hashed.
 pub struct WorkBudget<'a> {
     remaining: Cell<usize>,
     remaining_for_guesses: Cell<usize>,
@@ -22,34 +25,39 @@ pub struct WorkBudget<'a> {
 }
 
 impl<'a> WorkBudget<'a> {
+    /// Creates the budget for a request target. If `trace` is given, signed strings are recorded in
+    /// it.
     pub fn new(target: &[u8], trace: Option<&'a Trace>) -> Self {
         let limit = BUDGET_PER_TARGET_BYTE * target.len().max(MIN_TARGET_LEN);
         Self { remaining: limit.into(), remaining_for_guesses: limit.into(), trace }
     }
 
-    /// Accounts for hashing `message` with each key.
+    /// Records `message` in the trace, and charges for hashing it. One charge covers all of the
+    /// protection's keys.
     pub fn about_to_hash(&self, message: &[Part]) -> CheckResult {
         self.note(message);
         let len = |part: &Part| if let Part::Text(text) = part { text.len() } else { 0 };
         self.spend(message.iter().map(len).sum())
     }
 
-    /// Accounts for work, in bytes hashed. This is what bounds the cost of a pile of cookies.
+    /// Charges for work, in bytes hashed, and fails if the budget is exceeded. This limits the cost
+    /// of a request that has many tokens.
     pub fn spend(&self, bytes: usize) -> CheckResult {
         let remaining = self.remaining.get().checked_sub(bytes);
         self.remaining.set(remaining.unwrap_or(0));
         remaining.map(drop).ok_or(Reason::TooManyTokens)
     }
 
-    /// Records a signed string, if an explanation is wanted.
+    /// Records a signed string in the trace, if there is one.
     pub fn note(&self, message: &[Part]) {
         if let Some(trace) = self.trace {
             trace.borrow_mut().push(masked(message));
         }
     }
 
-    /// Runs `guess` on an allowance of its own, or a stale token could use up that of the good
-    /// cookie behind it. A wrong guess explains nothing, and leaves no trace.
+    /// Runs `guess`, which tries another variant of a signed string, on a separate budget.
+    /// Otherwise the guesses for an outdated token could use up the budget of a valid cookie after
+    /// it. A failed guess is removed from the trace, because it would not help the user.
     pub fn guessing<T, E>(&self, guess: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         let trace_len = self.trace.map_or(0, |trace| trace.borrow().len());
         self.remaining.swap(&self.remaining_for_guesses);

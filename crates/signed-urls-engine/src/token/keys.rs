@@ -1,4 +1,4 @@
-//! A protection's keys, and checking a signature against them.
+//! A protection's list of keys, and the verification of a signature against that list.
 
 use super::claims::{Claims, PathResult, SignatureResult, UncheckedClaims};
 use super::link::Fingerprint;
@@ -7,38 +7,40 @@ use super::view::View;
 use crate::crypto::signature::{Mac, Part, Signature, Signer};
 use crate::wire::reason::{CheckResult, Reason};
 
+/// A key with its optional name. `M` is the form in which the algorithm uses the key.
 pub struct Key<M> {
     pub name: Option<Box<str>>,
     pub material: M,
 }
 
 impl<M> Key<M> {
+    /// Returns the key's name, or an empty string if it has none.
     pub fn name(&self) -> &str {
         self.name.as_deref().unwrap_or_default()
     }
 
-    /// What a signature proves that this key has verified.
+    /// Returns the initial claims of a token whose signature this key has verified.
     pub fn claims<'a>(&'a self, fingerprint: Fingerprint<'a>) -> UncheckedClaims<'a> {
         Claims::signed_by(self.name.as_deref(), fingerprint)
     }
 }
 
-/// At least one key. The first signs.
+/// A non-empty list of keys. New links are signed with the first by default.
 pub struct Keys<M>(pub Box<[Key<M>]>);
 
 impl<M> Keys<M> {
-    /// The key called `name`, or else the first.
+    /// Returns the key that has this name, or the first key if `name` is `None`.
     pub fn pick(&self, name: Option<&str>) -> Option<&Key<M>> {
         self.0.iter().find(|key| name.is_none() || key.name.as_deref() == name)
     }
 
-    /// The key that a token names. It is checked with that key alone.
+    /// Returns the key that a token names. Such a token must be verified with that key only.
     pub fn named(&self, name: &[u8]) -> CheckResult<&Key<M>> {
         let is_named = |key: &&Key<M>| key.name.as_deref().map(str::as_bytes) == Some(name);
         self.0.iter().find(is_named).ok_or(Reason::UnknownKey)
     }
 
-    /// The proof of the first key for which `signed` holds.
+    /// Returns the claims for the first key that `is_signer` accepts.
     pub fn find<'a>(
         &'a self,
         fingerprint: Fingerprint<'a>,
@@ -54,7 +56,7 @@ impl<M> Keys<M> {
 }
 
 impl<M: Signer> Keys<M> {
-    /// Checks `signature` with each key.
+    /// Verifies `signature` with each key in turn, and charges the work budget.
     #[inline(always)]
     pub fn verify(
         &self,
@@ -66,7 +68,8 @@ impl<M: Signer> Keys<M> {
         self.find(Fingerprint::of(signature), |key| key.sign(message) == *signature)
     }
 
-    /// Checks `signature` over the message that `message` makes of each spelling of the path.
+    /// Verifies `signature` for each form in which the path may have been signed. `message` builds
+    /// the signed string from a path.
     #[inline(always)]
     pub fn verify_path<'m, const N: usize>(
         &self,
@@ -86,7 +89,7 @@ impl Key<Mac> {
 }
 
 impl<M: Signer> Key<M> {
-    /// Checks `signature` with this key.
+    /// Verifies `signature` with this key only, and charges the work budget.
     pub fn verify(
         &self,
         view: &View,

@@ -1,4 +1,4 @@
-//! Which link a token is, and whom it was made for.
+//! Identifies a link, and the viewer for whom it was made.
 
 use std::fmt;
 use std::num::NonZeroU64;
@@ -18,45 +18,50 @@ pub const VIEWER: OptionSpec = OptionSpec::new(
     "The signed field that says whom a link is for: a claim, a parameter, or a template's variable.",
 );
 
-/// What is known of a link once its signature is right, whether it passes or not.
+/// The details of a link whose signature is valid, whether or not the request is admitted.
 #[derive(Clone, Copy, Default)]
 pub struct Link<'a> {
+    /// The name of the key that verified the signature.
     pub key: Option<&'a str>,
     pub expires: Option<u64>,
     pub fingerprint: Fingerprint<'a>,
-    /// The URL to which the link sends a client that is refused.
+    /// The URL to which a refused client is redirected, if the link specifies one.
     pub on_refusal: Option<&'a [u8]>,
     pub viewer: Option<Viewer<'a>>,
 }
 
-/// What all spellings of a token have in common. Most requests need no id, so it is not yet hashed.
+/// The value that all encodings of one token have in common, from which the link's id is computed.
+/// Most requests need no id, so the value is hashed only on demand.
 #[derive(Clone, Copy, Default)]
 pub enum Fingerprint<'a> {
     #[default]
     None,
-    /// The start of the digest that verified.
+    /// The first bytes of the verified digest or HMAC.
     Digest([u8; 16]),
-    /// The bytes that a public key vouched for. Their signature may have many forms.
+    /// The message that a public key has verified. Its signature cannot identify the link, because
+    /// one message can have many valid signatures.
     Signed(&'a [u8]),
-    /// A grant names the link that began its session, and says when that ends.
+    /// The id and the expiry of the link that started a session, as its grant records them.
     Session { id: LinkId, link_end: Option<NonZeroU64> },
 }
 
-/// Names a link and opens nothing. It is written as 24 hex digits.
+/// The id of a link, written as 24 hex digits. An id gives no access, so it is safe to log.
 ///
-/// Revocation lists and grants hold ids, so one must never be computed another way.
+/// Revocation lists and grants store ids, so the way in which they are computed must never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct LinkId(pub(crate) [u8; 12]);
 
-/// Whom a link was made for: any bytes, decoded.
+/// The name of the viewer for whom a link was made. The name is decoded, and may contain any bytes.
 #[derive(Clone, Copy)]
 pub struct Viewer<'a>(&'a [u8]);
 
 impl Fingerprint<'_> {
+    /// Returns the fingerprint of a token that has this verified signature.
     pub fn of(signature: &Signature) -> Self {
         signature.as_bytes().first_chunk().map_or(Self::None, |&start| Self::Digest(start))
     }
 
+    /// Computes the link's id.
     pub fn id(&self) -> Option<LinkId> {
         match self {
             Self::None => None,
@@ -68,13 +73,14 @@ impl Fingerprint<'_> {
 }
 
 impl LinkId {
+    /// Parses an id from hex. An error is a message for the user.
     pub(crate) fn parse(text: &[u8]) -> Result<Self, &'static str> {
         // The length is checked first because the decoder would skip a leading `0x`.
         let bytes = Some(text).filter(|text| text.len() == 24).map(const_hex::decode_to_array);
         bytes.and_then(Result::ok).map(Self).ok_or("a link's id is 24 hex digits")
     }
 
-    /// The start of the SHA-256 of `kind` and `bytes`.
+    /// Computes an id as the first 12 bytes of the SHA-256 of `kind` followed by `bytes`.
     pub(crate) fn of(kind: &str, bytes: &[u8]) -> Self {
         let digest = Sha256::new().chain_update(kind).chain_update(bytes).finalize();
         Self(digest.first_chunk().copied().unwrap_or_default())
@@ -88,10 +94,10 @@ impl fmt::Display for LinkId {
 }
 
 impl<'a> Viewer<'a> {
-    /// A longer name is cut off, so that a grant can carry it.
+    /// A longer name is truncated, so that it fits in a grant.
     const MAX_LEN: usize = 255;
 
-    /// None for an empty name.
+    /// Returns `None` if the name is empty.
     pub fn new(name: &'a [u8]) -> Option<Self> {
         (!name.is_empty()).then(|| Self(split_at(name, Self::MAX_LEN).0))
     }
@@ -100,8 +106,8 @@ impl<'a> Viewer<'a> {
         self.0
     }
 
-    /// What stands for it in a table of revocations. Some formats sign a `+` and a space alike, so
-    /// a client could choose between them.
+    /// Returns the viewer's key in a revocation table. A `+` and a space give the same key, because
+    /// some formats sign them alike, so a client could choose between them.
     pub fn key(self) -> LinkId {
         let plus_to_space = |&byte: &u8| if byte == b'+' { b' ' } else { byte };
         LinkId::of(
@@ -110,8 +116,8 @@ impl<'a> Viewer<'a> {
         )
     }
 
-    /// Its bytes for a log or a header. Only a control character is percent-encoded, and a `%` that
-    /// looks like an escape, so that decoding them gives the name.
+    /// Returns the name for use in a log or a header. Control characters are percent-encoded, and
+    /// so is any `%` that looks like an escape, so that percent-decoding the result gives the name.
     pub fn shown(self) -> impl Iterator<Item = u8> + Clone {
         self.0.iter().enumerate().flat_map(move |(at, &byte)| {
             let must_escape =
@@ -121,7 +127,8 @@ impl<'a> Viewer<'a> {
         })
     }
 
-    /// As one word of plain ASCII, for the list and for a grant's JSON.
+    /// Returns the name percent-encoded as one word of printable ASCII, for a revocation list or a
+    /// grant's JSON.
     pub fn as_word(self) -> String {
         const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'%').add(b'\\');
         percent_encoding::percent_encode(self.0, ESCAPED).to_string()

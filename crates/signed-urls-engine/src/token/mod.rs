@@ -1,4 +1,5 @@
-//! What all algorithms share: their interface, their view of a request, their keys and their claims.
+//! The code that all algorithms share: their interface, their view of a request, their keys and
+//! their claims.
 
 pub mod algorithm;
 pub mod budget;

@@ -1,4 +1,4 @@
-//! Reads `publicKey` and `publicKeyFile`.
+//! Reads a public key from a policy's `publicKey` or `publicKeyFile` option.
 
 use std::sync::Arc;
 
@@ -13,7 +13,8 @@ pub const PUBLIC_KEY_FILE: OptionSpec =
     OptionSpec::new("publicKeyFile", Kind::Text, "A file that holds it, relative to the policy.");
 
 impl Section<'_> {
-    /// The key under either option. `check` says what it must be, if it is not that.
+    /// Reads the key under `publicKey` or `publicKeyFile`. If the algorithm cannot use the key,
+    /// `check` returns the error message.
     pub fn public_key(
         &self,
         check: impl FnOnce(&PublicKey) -> Result<(), &'static str>,

@@ -1,4 +1,4 @@
-//! Reads `secret`, `secretFile`, `secretEnv` and `keys`.
+//! Reads secrets from a policy's `secret`, `secretFile`, `secretEnv` and `keys` options.
 
 use zeroize::Zeroizing;
 
@@ -16,7 +16,8 @@ const MAX_SECRET_LEN: usize = 4096;
 pub const SECRET: OptionSpec = OptionSpec::new("secret", Kind::Secret, "The key, as typed.");
 pub const SECRET_FILE: OptionSpec =
     OptionSpec::new("secretFile", Kind::Text, "A file that holds the key, relative to the policy.");
-/// Of the kind that is never shown, since the key itself may be pasted here.
+/// This option has `Kind::Secret`, so that messages never show its value. A user may paste the key
+/// itself here by mistake.
 pub const SECRET_ENV: OptionSpec = OptionSpec::new(
     "secretEnv",
     Kind::Secret,
@@ -29,7 +30,7 @@ pub const KEYS: OptionSpec = OptionSpec::new(
     Kind::Keys(&[KEY_NAME, SECRET, SECRET_FILE, SECRET_ENV]),
     "Several keys, for rotation. The first signs.",
 );
-/// For algorithms whose tokens name their key.
+/// The `keys` option of algorithms whose tokens name their key, so that every key needs a name.
 pub const NAMED_KEYS: OptionSpec = OptionSpec::new(
     "keys",
     Kind::Keys(&[KEY_NAME.required(), SECRET, SECRET_FILE, SECRET_ENV]),
@@ -43,21 +44,23 @@ pub const SECRET_ENCODING: OptionSpec = OptionSpec::new(
     "How the key's bytes are written. Default: text.",
 );
 
-/// Gives the bytes that a secret stands for, or says what it must be.
+/// A function that decodes a secret into the key's bytes. An error says how the secret must be
+/// written.
 pub type Decode = fn(&[u8]) -> Result<Zeroizing<Vec<u8>>, &'static str>;
 
-/// The bytes of a key that the policy writes in hex.
+/// Decodes a secret that the policy gives in hex.
 pub fn decode_hex_key(secret: &[u8]) -> Result<Zeroizing<Vec<u8>>, &'static str> {
     let key = const_hex::decode(secret).ok().map(Zeroizing::new);
     key.filter(|key| !key.is_empty()).ok_or("must be the key's bytes in hex")
 }
 
-/// Makes key material of a secret, or says what the secret must be.
+/// A function that converts a secret into the form in which an algorithm uses it. An error
+/// completes a message that starts with "the secret".
 pub trait Prepare<M>: Fn(&[u8]) -> Result<M, &'static str> {}
 impl<M, F: Fn(&[u8]) -> Result<M, &'static str>> Prepare<M> for F {}
 
 impl Section<'_> {
-    /// The keys under `secret`, `secretFile`, `secretEnv` or `keys`.
+    /// Reads the key under `secret`, `secretFile` or `secretEnv`, or the list under `keys`.
     pub fn secrets<M>(&self, prepare: impl Prepare<M>) -> Option<Keys<M>> {
         if self.one_of(&[&SECRET, &SECRET_FILE, &SECRET_ENV, &KEYS])?.name == KEYS.name {
             return self.keys(&KEYS, |key| key.secret(&prepare));
@@ -65,7 +68,7 @@ impl Section<'_> {
         Some(Keys([Key { name: None, material: self.secret(&prepare)? }].into()))
     }
 
-    /// What [`SECRET_ENCODING`] asks for.
+    /// Returns the decoder that [`SECRET_ENCODING`] selects.
     pub fn secret_encoding(&self) -> Decode {
         match self.choice(&SECRET_ENCODING) {
             Some("hex") => decode_hex_key,
@@ -74,12 +77,13 @@ impl Section<'_> {
         }
     }
 
-    /// The keys under [`NAMED_KEYS`].
+    /// Reads the list of keys under [`NAMED_KEYS`].
     pub fn named_secrets<M>(&self, prepare: impl Prepare<M>) -> Option<Keys<M>> {
         self.keys(&NAMED_KEYS, |key| key.secret(&prepare))
     }
 
-    /// The keys under `option`, each read from its own mapping by `read`.
+    /// Reads the list of keys under `option`, and checks their names. `read` reads the key from
+    /// each item's mapping.
     pub fn keys<M>(
         &self,
         option: &OptionSpec,
@@ -104,7 +108,8 @@ impl Section<'_> {
         (keys.len() == items.len()).then(|| Keys(keys.into()))
     }
 
-    /// The only one of `options` that is written.
+    /// Returns the one of `options` that the section has. Reports an error if it has none, or more
+    /// than one.
     pub fn one_of<'o>(&self, options: &[&'o OptionSpec]) -> Option<&'o OptionSpec> {
         let names = || options.iter().map(|option| option.name).collect::<Vec<_>>().join(", ");
         let mut present = options.iter().copied().filter(|option| self.has(option));
@@ -121,7 +126,8 @@ impl Section<'_> {
         }
     }
 
-    /// The key under `secret`, `secretFile` or `secretEnv`.
+    /// Reads the key under `secret`, `secretFile` or `secretEnv`, and warns if it is weak or looks
+    /// like a mistake.
     pub fn secret<M>(&self, prepare: &impl Prepare<M>) -> Option<M> {
         let option = self.one_of(&[&SECRET, &SECRET_FILE, &SECRET_ENV])?;
         let value = self.text(option)?;
@@ -146,7 +152,8 @@ impl Section<'_> {
                 "the secret starts or ends with white space, which counts as part of it",
             );
         }
-        // A tweaked reading only tries out a signer's mistake, and its warnings are never shown.
+        // The secret is overridden only to test for a signer's mistake. The warnings of such a load
+        // are never shown, so the file check is skipped.
         let is_file_name = option.name == SECRET.name
             && self.loader.overrides.secret.is_none()
             && is_file_in_policy_directory(self.loader, value);
@@ -164,9 +171,10 @@ impl Section<'_> {
         material.ok()
     }
 
+    /// Reads a secret from a file, without one final line ending.
     fn secret_file(&self, name: &str) -> Result<SecretBytes, String> {
         let bytes = self.loader.file(name)?;
-        // Without a byte-order mark the file may be binary, and is taken as it is.
+        // A file without a byte-order mark may be binary, so it is not decoded.
         let decoded =
             text::has_byte_order_mark(&bytes).then(|| text::decode(&bytes).ok()).flatten();
         let bytes = decoded.as_ref().map_or(bytes.as_slice(), |text| text.as_bytes());

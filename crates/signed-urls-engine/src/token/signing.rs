@@ -1,4 +1,4 @@
-//! What a signer asks for, and what it gets.
+//! The options for signing a link, and the result.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -8,25 +8,25 @@ use crate::wire::normalize::{normalize_origin, normalize_target};
 use crate::wire::reason::Reason;
 use crate::wire::url::split_origin;
 
-/// The latest expiry in the formats that take more than ten digits. It is past the year 9999, and
-/// below any time since 2001 in milliseconds.
+/// The latest expiry in formats that allow more than ten digits. It is after the year 9999, and
+/// smaller than any current time in milliseconds, so that such a time is recognized as a mistake.
 pub(crate) const MAX_EXPIRY: u64 = 999_999_999_999;
 
-/// What a link is to say.
+/// The options for signing a link: its expiry, its key, and any restrictions.
 pub struct Signing {
     pub(crate) expires: u64,
     pub(crate) key: Option<String>,
     pub(crate) prefix: Option<String>,
     pub(crate) client_ip: Option<IpAddr>,
     pub(crate) private_key: Option<PrivateKey>,
-    /// None for GET, when no method was asked for.
+    /// The HTTP method, if one was specified. The default is GET.
     pub(crate) method: Option<String>,
     pub(crate) headers: Vec<(String, String)>,
     pub(crate) variables: Vec<(String, String)>,
 }
 
 impl Signing {
-    /// A link that expires at this Unix time.
+    /// Creates the options for a link that expires at this Unix time.
     pub fn until(expires: u64) -> Self {
         Self {
             expires,
@@ -40,18 +40,19 @@ impl Signing {
         }
     }
 
-    /// Moves the expiry, for a signer that runs for long.
+    /// Changes the expiry, so that a long-running signer can reuse these options.
     pub fn set_expires(&mut self, expires: u64) {
         self.expires = expires;
     }
 
-    /// Signs with the key of this name, not with the first.
+    /// Signs with the key that has this name, instead of the first key.
     #[must_use]
     pub fn with_key(self, name: &str) -> Self {
         Self { key: Some(name.into()), ..self }
     }
 
-    /// Covers all that starts with this URL or path, where the algorithm can.
+    /// Makes the link valid for every URL that starts with this URL or path, if the algorithm
+    /// supports that.
     #[must_use]
     pub fn with_prefix(self, prefix: &str) -> Self {
         let (origin, path) = split_origin(prefix.as_bytes()).unwrap_or((b"", prefix.as_bytes()));
@@ -60,33 +61,33 @@ impl Signing {
         Self { prefix: Some(prefix), ..self }
     }
 
-    /// Binds the link to this address, where the algorithm can.
+    /// Binds the link to this client address, if the algorithm supports that.
     #[must_use]
     pub fn with_client_ip(self, address: IpAddr) -> Self {
         Self { client_ip: Some(address.to_canonical()), ..self }
     }
 
-    /// Makes the link for this method, not for GET.
+    /// Signs the link for this HTTP method, instead of GET.
     #[must_use]
     pub fn with_method(self, method: &str) -> Self {
         Self { method: Some(method.into()), ..self }
     }
 
-    /// Adds a header that the link will be sent with.
+    /// Adds a request header that the client will send with the link.
     #[must_use]
     pub fn with_header(mut self, name: &str, value: &str) -> Self {
         self.headers.push((name.into(), value.into()));
         self
     }
 
-    /// Gives the value that one of nginx's variables will have.
+    /// Sets the value that an nginx variable will have when the link is verified.
     #[must_use]
     pub fn with_variable(mut self, name: &str, value: &str) -> Self {
         self.variables.push((name.into(), value.into()));
         self
     }
 
-    /// Gives the PEM private key, for an algorithm whose policy holds only public ones.
+    /// Sets the private key, in PEM, for a policy that contains only public keys.
     pub fn with_private_key(self, pem: &[u8]) -> Result<Self, SignError> {
         Ok(Self { private_key: Some(PrivateKey::from_pem(pem).or_else(cannot)?), ..self })
     }
@@ -97,18 +98,19 @@ impl Signing {
 pub struct Signed {
     pub(crate) url: String,
     pub(crate) cookie: Option<String>,
-    /// What nginx.conf will take out of the URL.
+    /// The variables that nginx.conf is expected to extract from the URL, with their values.
     pub(crate) variables: Vec<(String, String)>,
     pub(crate) warnings: Vec<String>,
 }
 
 impl Signed {
-    /// The URL to hand out.
+    /// Returns the signed URL.
     pub fn url(&self) -> &str {
         &self.url
     }
 
-    /// The `Cookie` header that must go with it, for an algorithm whose token is a cookie.
+    /// Returns the value of the `Cookie` header that must be sent with the URL, if the token is a
+    /// cookie.
     pub fn cookie(&self) -> Option<&str> {
         self.cookie.as_deref()
     }
@@ -120,7 +122,7 @@ impl From<String> for Signed {
     }
 }
 
-/// Why a URL cannot be signed.
+/// The reason why a URL cannot be signed.
 #[derive(Clone, Debug)]
 pub struct SignError(pub(crate) String);
 
@@ -140,6 +142,7 @@ impl From<Reason> for SignError {
 
 pub(crate) type SignResult<T = Signed> = Result<T, SignError>;
 
+/// Returns a signing error with this message.
 pub(crate) fn cannot<T>(reason: impl Into<String>) -> SignResult<T> {
     Err(SignError(reason.into()))
 }

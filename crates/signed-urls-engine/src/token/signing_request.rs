@@ -1,4 +1,4 @@
-//! One URL to sign, as an algorithm sees it.
+//! The input to an algorithm's `sign`, with helpers that assemble the signed link.
 
 use std::cell::Cell;
 use std::fmt;
@@ -11,26 +11,28 @@ use crate::wire::query::{join, path_with_query};
 use crate::wire::request::Request;
 use crate::wire::url::{Url, split_origin};
 
-/// The texts are encoded for the wire.
+/// A URL to sign, and the signer's options. The origin, path and query are encoded as a client will
+/// send them.
 #[derive(Clone)]
 pub struct SigningRequest<'a> {
     pub request: &'a dyn Request,
     origin: &'a str,
     pub path: &'a str,
     pub query: &'a str,
-    /// The `path` of the rule that the URL falls under, decoded and without a final `/`.
+    /// The `path` of the rule that matches the URL, decoded and without a final `/`.
     pub rule_directory: &'a [u8],
     pub expires: u64,
     pub now: u64,
     signing: &'a Signing,
     private_key: Option<&'a PrivateKey>,
-    // A wish that the algorithm never looked at would be dropped silently.
+    // These flags record whether the algorithm has read the option. An option that it does not
+    // support must cause an error, and not be ignored.
     used_prefix: Cell<bool>,
     used_client_ip: Cell<bool>,
 }
 
 impl<'a> SigningRequest<'a> {
-    /// `url` is `request`'s.
+    /// Creates the signing request for `url`, which must be the parsed target of `request`.
     pub fn new(
         request: &'a dyn Request,
         url: &Url<'a>,
@@ -54,7 +56,8 @@ impl<'a> SigningRequest<'a> {
         })
     }
 
-    /// The link that `sign` makes, if that heeds all that was asked for.
+    /// Calls `sign` and returns its link. Fails if `sign` has ignored the requested prefix or
+    /// client address.
     pub fn fill(&self, sign: impl FnOnce(&Self) -> SignResult) -> SignResult {
         self.used_prefix.set(false);
         self.used_client_ip.set(false);
@@ -68,44 +71,45 @@ impl<'a> SigningRequest<'a> {
         }
     }
 
-    /// The link with `token` added to its query.
+    /// Returns the link with `token` appended to its query.
     pub fn with_params(&self, token: impl fmt::Display) -> Signed {
         format!("{}{}{token}", self.origin, self.open_target()).into()
     }
 
-    /// The link with `token` in front of its path.
+    /// Returns the link with `token` inserted before its path.
     pub fn with_segments(&self, token: impl fmt::Display) -> Signed {
         format!("{}/{token}{}", self.origin, self.target()).into()
     }
 
-    /// The link as it is, and a cookie.
+    /// Returns the unchanged URL, together with a cookie.
     pub fn with_cookie(&self, cookie: String) -> Signed {
         Signed { cookie: Some(cookie), ..self.url_with(self.path, "").into() }
     }
 
-    /// The link at `path`, with any `params` added to its query.
+    /// Returns the URL with its path replaced by `path`, and with any `params` appended to its
+    /// query.
     pub fn url_with(&self, path: &str, params: &str) -> String {
         let query = join(self.request, self.query.as_bytes(), params.as_bytes());
         let target = path_with_query(self.request, path.as_bytes(), query);
         format!("{}{}", self.origin, String::from_utf8_lossy(target))
     }
 
-    /// Path and query.
+    /// Returns the path and the query.
     pub fn target(&self) -> String {
         format!("{}{}{}", self.path, if self.query.is_empty() { "" } else { "?" }, self.query)
     }
 
-    /// The path, and the query if the policy `signs_query`.
+    /// Returns the path, followed by the query if `signs_query` is true.
     pub fn signed_target(&self, signs_query: bool) -> String {
         if signs_query { self.target() } else { self.path.into() }
     }
 
-    /// Path and query, ready for one more parameter.
+    /// Returns the path and the query, ending in `?` or `&` so that a parameter can be appended.
     pub fn open_target(&self) -> String {
         format!("{}?{}{}", self.path, self.query, if self.query.is_empty() { "" } else { "&" })
     }
 
-    /// `scheme://host`, for an algorithm that signs it.
+    /// Returns `scheme://host`, for an algorithm that signs it. Fails if the URL has no host.
     pub fn origin(&self) -> SignResult<&'a str> {
         match self.origin {
             "" => cannot("this algorithm signs the host, so the URL must have one"),
@@ -113,6 +117,7 @@ impl<'a> SigningRequest<'a> {
         }
     }
 
+    /// Returns the key that the signer has named, or else the first of `keys`.
     pub fn key<'k, M>(&self, keys: &'k Keys<M>) -> SignResult<&'k Key<M>> {
         let name = self.signing.key.as_deref();
         keys.pick(name).ok_or_else(|| {
@@ -120,21 +125,24 @@ impl<'a> SigningRequest<'a> {
         })
     }
 
+    /// Returns true if the signer has named a key.
     pub fn key_is_chosen(&self) -> bool {
         self.signing.key.is_some()
     }
 
+    /// Returns the signer's private key, or an error that asks for one.
     pub fn private_key(&self) -> SignResult<&'a PrivateKey> {
         let missing = || SignError("the policy holds only public keys; give --private-key".into());
         self.private_key.ok_or_else(missing)
     }
 
-    /// The same order without its private key, if it has one.
+    /// Returns a copy of this request without its private key, or `None` if it has no private key.
     pub fn without_private_key(&self) -> Option<Self> {
         self.private_key.map(|_| Self { private_key: None, ..self.clone() })
     }
 
-    /// The path of the prefix that was asked for.
+    /// Returns the path of the requested prefix, if there is one. Fails if the URL does not start
+    /// with that prefix.
     pub fn prefix(&self) -> SignResult<Option<&'a str>> {
         self.used_prefix.set(true);
         let Some(prefix) = self.signing.prefix.as_deref() else { return Ok(None) };
@@ -149,13 +157,15 @@ impl<'a> SigningRequest<'a> {
         }
     }
 
-    /// The address that was asked for, where binding is the signer's choice.
+    /// Returns the requested client address, for a format in which the signer chooses whether to
+    /// bind each link.
     pub fn client_ip(&self) -> Option<IpAddr> {
         self.used_client_ip.set(true);
         self.signing.client_ip
     }
 
-    /// The address, where the policy says whether links are `bound`.
+    /// Returns the requested client address, for a format in which the policy decides whether links
+    /// are `bound`. Fails if they are and no address was given.
     pub fn bound_ip(&self, bound: bool) -> SignResult<Option<IpAddr>> {
         match bound.then(|| self.client_ip()) {
             Some(None) => cannot("the policy binds links to an address; give --client-ip"),
@@ -163,7 +173,7 @@ impl<'a> SigningRequest<'a> {
         }
     }
 
-    /// [`SigningRequest::bound_ip`] as text, or nothing.
+    /// Returns [`SigningRequest::bound_ip`] as text, which is empty if links are not bound.
     pub fn bound_ip_text(&self, bound: bool) -> SignResult<String> {
         Ok(self.bound_ip(bound)?.map(|address| address.to_string()).unwrap_or_default())
     }

@@ -1,4 +1,4 @@
-//! The option `from`: where a token may be.
+//! The `from` option, which lists the parts of a request that may carry a token.
 
 use super::signing::{SignResult, cannot};
 use super::signing_request::SigningRequest;
@@ -15,6 +15,7 @@ pub const FROM: OptionSpec = OptionSpec::new(
     "Where the token may be, in order: query, cookie, header. Default: [query, cookie] for akamai, [query] for jwt.",
 );
 
+/// A part of a request that may carry a token.
 #[derive(Clone, Copy, PartialEq)]
 pub enum TokenSource {
     Query,
@@ -22,13 +23,15 @@ pub enum TokenSource {
     Header,
 }
 
+/// The sources in which a protection looks for tokens, in the order in which they are tried.
 pub struct TokenSources {
     sources: Vec<TokenSource>,
-    /// Of the parameter and of the cookie.
+    /// The name of both the query parameter and the cookie.
     name: [Name; 1],
 }
 
 impl TokenSources {
+    /// Reads `from`, ignoring duplicates. `default` applies if the option is absent.
     pub fn read(section: &Section, name: Name, default: &[TokenSource]) -> Self {
         let configured = section.non_empty_list(&FROM, |source| {
             match source.trim().to_ascii_lowercase().as_str() {
@@ -51,12 +54,14 @@ impl TokenSources {
         &self.name[0]
     }
 
-    /// A token in the query is removed even where another place decides.
+    /// Returns the query parameter's name, if the query is a source. The parameter is removed from
+    /// the URL even if a token from another source decides the request.
     pub fn params(&self) -> &[Name] {
         if self.sources.contains(&TokenSource::Query) { &self.name } else { &[] }
     }
 
-    /// Each place with its tokens, as sent. `in_headers` finds those of the headers.
+    /// Returns each source with its tokens, as the client sent them. `in_headers` finds the tokens
+    /// in the request's headers.
     pub fn tokens<'a>(
         &self,
         view: &View<'a>,
@@ -73,7 +78,7 @@ impl TokenSources {
         }))
     }
 
-    /// The link that carries `token`.
+    /// Returns a link that carries `token`, in the query if that is a source, or else in a cookie.
     pub fn link(&self, signing: &SigningRequest, token: &str) -> SignResult {
         let pair = format!("{}={token}", self.name());
         if self.sources.contains(&TokenSource::Query) {

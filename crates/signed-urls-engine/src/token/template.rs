@@ -1,7 +1,7 @@
-//! Text with nginx's `$variables` in it.
+//! Parses and evaluates templates, which are text with nginx's `$variables` in it.
 //!
-//! Some variables are worked out here, from what the client sent, so that they mean the same to
-//! the command and under any `rewrite`. The rest are asked of the server.
+//! The engine computes some variables itself from what the client sent, so that they have the same
+//! value in the command as in nginx, and after any `rewrite`. It asks the server for the others.
 
 use std::net::IpAddr;
 
@@ -17,18 +17,19 @@ use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::request::Request;
 use crate::wire::url::directory;
 
-/// The start of `${decoded:arg_NAME}`. No variable of nginx's can have a colon in its name, so this
-/// hides none that nginx.conf defines.
+/// The prefix in `${decoded:arg_NAME}`. The name of an nginx variable cannot contain a colon, so
+/// this syntax shadows no variable that nginx.conf defines.
 const DECODED_PREFIX: &str = "decoded:";
 
-/// A piece of a template as it is written.
+/// A part of a template's source text.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Run<'t> {
     Text(&'t str),
-    /// Of `$name` or `${name}`.
+    /// The name in `$name` or `${name}`.
     Name(&'t str),
 }
 
+/// A variable in a template. The engine computes all but [`Variable::Server`] itself.
 #[derive(Clone, PartialEq)]
 pub enum Variable {
     Uri,
@@ -41,31 +42,33 @@ pub enum Variable {
     BaseUrl,
     RemoteAddr,
     BinaryRemoteAddr,
-    /// The name is as it was written.
+    /// `$arg_NAME`, with the parameter's name in the letter case that the template uses.
     Arg(Name),
-    /// The same parameter, decoded as a form's value is.
+    /// `${decoded:arg_NAME}`, which is the parameter's value decoded as form data.
     DecodedArg(Name),
-    /// One of the server's, in lower case.
+    /// A variable that the server evaluates, with its name in lower case.
     Server(Name),
 }
 
-/// What the variables are worked out from. A verifier may try other spellings of each.
+/// The inputs from which variables are computed. A verifier may substitute other forms of these
+/// values, to try each form that a signer may have used.
 #[derive(Clone, Copy)]
 pub struct Facts<'a> {
     pub request: &'a dyn Request,
-    /// As sent.
+    /// The path, as the client sent it.
     pub path: &'a [u8],
-    /// Decoded.
+    /// The path, percent-decoded.
     pub uri: &'a [u8],
-    /// Without a signature's own parameter.
+    /// The query. A verifier removes the signature's own parameter from it.
     pub query: &'a [u8],
-    /// None for the request's.
+    /// The public base URL, or `None` to use the request's.
     pub base_url: Option<&'a [u8]>,
-    /// None for the request's, with IPv4-mapped IPv6 as IPv4.
+    /// The client's address, or `None` to use the request's, with IPv4-mapped IPv6 converted to
+    /// IPv4.
     pub client: Option<IpAddr>,
 }
 
-/// An option's value that may hold variables.
+/// The parsed value of an option that may contain variables.
 pub struct Template(Box<[Piece]>);
 
 enum Piece {
@@ -73,7 +76,7 @@ enum Piece {
     Variable(Variable),
 }
 
-/// Splits `template` as nginx would. No run is empty.
+/// Splits `template` into text and variable names, as nginx would. No part is empty.
 pub fn runs(template: &str) -> Result<Vec<Run<'_>>, &'static str> {
     let is_name_byte = |b: &u8| b.is_ascii_alphanumeric() || *b == b'_';
     let text = |text| Some(Run::Text(text)).filter(|_| !str::is_empty(text));
@@ -84,7 +87,7 @@ pub fn runs(template: &str) -> Result<Vec<Run<'_>>, &'static str> {
             Some(braced) => braced.split_once('}').ok_or("a ${ has no }")?,
             None => piece.split_at(piece.bytes().take_while(is_name_byte).count()),
         };
-        // In braces, a parameter's name may hold any character.
+        // Within braces, a query parameter's name may contain any character.
         let decoded = strip_prefix_ignore_case(name, DECODED_PREFIX);
         let is_arg = strip_prefix_ignore_case(decoded.unwrap_or(name), "arg_").is_some();
         if decoded.is_some() && !is_arg {
@@ -104,7 +107,8 @@ fn strip_prefix_ignore_case<'t>(text: &'t str, prefix: &str) -> Option<&'t str> 
 }
 
 impl Section<'_> {
-    /// The variable `name`, which stands in `option`.
+    /// Resolves the variable `name`, which occurs in `option`. Reports an error if a policy may not
+    /// use that variable.
     pub fn variable(&self, option: &OptionSpec, name: &str) -> Option<Variable> {
         let lower_case = name.to_ascii_lowercase();
         let module_variable = |variable| {
@@ -142,7 +146,7 @@ impl Section<'_> {
         })
     }
 
-    /// Reads `text`, which stands in `option`.
+    /// Parses `text`, which occurs in `option`, as a template.
     pub fn template(&self, option: &OptionSpec, text: &str) -> Option<Template> {
         let runs = runs(text).map_err(|cause| self.error(option, cause)).ok()?;
         let pieces = runs.into_iter().map(|run| match run {
@@ -154,7 +158,7 @@ impl Section<'_> {
 }
 
 impl Template {
-    /// The text, with each variable filled in.
+    /// Returns the template's text, with each variable replaced by its value.
     pub fn fill<'a>(&'a self, facts: &Facts<'a>) -> CheckResult<&'a [u8]> {
         self.0.iter().try_fold(&b""[..], |before, piece| {
             let text = match piece {
@@ -167,6 +171,7 @@ impl Template {
 }
 
 impl<'a> Facts<'a> {
+    /// Returns the inputs for the request in `view`, with nothing substituted.
     pub fn of(view: &View<'a>) -> Self {
         Self {
             request: view.request,
@@ -191,6 +196,7 @@ impl<'a> Facts<'a> {
 }
 
 impl Variable {
+    /// Evaluates the variable.
     pub fn value<'a>(&self, facts: &Facts<'a>) -> CheckResult<&'a [u8]> {
         let request = facts.request;
         Ok(match self {
@@ -214,7 +220,8 @@ impl Variable {
         })
     }
 
-    /// The name of the query parameter that it reads, decoded or not.
+    /// Returns the name of the query parameter that this variable reads, whether or not it decodes
+    /// the value.
     pub fn parameter(&self) -> Option<&Name> {
         match self {
             Self::Arg(name) | Self::DecodedArg(name) => Some(name),
@@ -222,7 +229,7 @@ impl Variable {
         }
     }
 
-    /// True for two names of one value, whether or not either decodes it.
+    /// Returns true if both variables read the same value, even if only one of them decodes it.
     pub fn is(&self, other: &Self) -> bool {
         match (self.parameter(), other.parameter()) {
             (Some(name), Some(other)) => name.eq_ignore_ascii_case(other),
@@ -230,20 +237,22 @@ impl Variable {
         }
     }
 
-    /// True for a header or a cookie, which nginx takes from the request as it is.
+    /// Returns true for a header or a cookie, whose value nginx takes unchanged from the request.
     pub fn is_header(&self) -> bool {
         matches!(self, Self::Server(name) if name.starts_with("http_") || name.starts_with("cookie_"))
     }
 
-    /// True when only nginx.conf says what it holds.
+    /// Returns true if the engine cannot know what the variable contains, as when nginx.conf
+    /// defines it.
     pub fn is_opaque(&self) -> bool {
         let is_known = |name: &str| ["request_method", "scheme"].contains(&name);
         matches!(self, Self::Server(name) if !is_known(name) && !self.is_header())
     }
 }
 
-/// `$arg_NAME` as nginx reads it: undecoded, its name in any case. Where there are two, nginx
-/// signs the first and an origin may read the second.
+/// Returns `$arg_NAME` as nginx reads it: the name is matched in any letter case, and the value is
+/// not decoded. A repeated parameter is refused, because the first value would be verified while an
+/// upstream might use the second.
 pub fn arg<'q>(query: &'q [u8], name: &str) -> CheckResult<&'q [u8]> {
     let mut values = pairs(query).filter_map(|pair| {
         let (head, rest) = pair.split_at_checked(name.len())?;
@@ -255,7 +264,8 @@ pub fn arg<'q>(query: &'q [u8], name: &str) -> CheckResult<&'q [u8]> {
     }
 }
 
-/// `${decoded:arg_NAME}`: the value that an application reads, so `+` is a space.
+/// Returns `${decoded:arg_NAME}`, which is the value that an application reads, so `+` becomes a
+/// space.
 ///
 /// Control characters are refused. A client cannot send one in a raw parameter either, and the
 /// padding that a length-extension attack on a plain hash needs always contains NUL bytes.

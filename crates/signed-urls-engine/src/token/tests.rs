@@ -1,4 +1,4 @@
-//! Tests of `params` and `proof`.
+//! Tests of token parameters, of the checks on claims, and of the choice between several tokens.
 
 use super::claims::{Claims, SessionScope, UncheckedClaims};
 use super::params::Params;

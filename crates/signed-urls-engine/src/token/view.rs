@@ -1,4 +1,4 @@
-//! A request as one protection sees it. An algorithm can read it, and nothing more.
+//! The read-only view of a request that an algorithm gets when it verifies a token.
 
 use std::net::IpAddr;
 
@@ -15,34 +15,40 @@ use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::request::Request;
 use crate::wire::url::Url;
 
+/// A request, together with the settings of the protection that is checking it.
 pub struct View<'a> {
-    /// Its method, its public URL and its memory. Tokens come from the methods below.
+    /// The request, for its method, its public URL and its arena. Read tokens through this view's
+    /// methods instead, because they respect `has_tokens`.
     pub request: &'a dyn Request,
-    /// Without any path token.
+    /// The URL, with any path token removed.
     pub url: Url<'a>,
-    /// The algorithm's own parameters in its query.
+    /// The algorithm's own parameters in the URL's query.
     pub params: Params<'a>,
-    /// The path token, whichever protection of the rule it belongs to.
+    /// The token in the path, if any. It may belong to any protection of the rule.
     pub path_token: Option<PathToken<'a>>,
     /// The rule's `path`, decoded.
     pub rule_path: &'a [u8],
+    /// The time of the request, in Unix seconds.
     pub now: u64,
+    /// The number of seconds by which a token's period is extended at both ends.
     pub leeway: u64,
-    /// False for a path that the server has changed, which no token of the client's is for.
+    /// False if the server has changed the path, so that none of the client's tokens applies to it.
     pub has_tokens: bool,
     pub budget: WorkBudget<'a>,
 }
 
-/// Path segments that hold a token.
+/// The path segments that contain a token.
 #[derive(Clone, Copy)]
 pub struct PathToken<'a> {
-    /// The segments as sent, without the slashes around them.
+    /// The segments as the client sent them, without the slashes around them.
     pub text: &'a [u8],
-    /// Where they stood in [`Url::path`]: 0 for a leading token.
+    /// The offset in [`Url::path`] from which the segments were removed, which is 0 for a token at
+    /// the start of the path.
     pub at: usize,
 }
 
-/// The client's address, where a signed string holds it. The default is for one that does not.
+/// The client's address, and its text for a signed string. The default is empty, for a token that
+/// is not bound to an address.
 #[derive(Clone, Copy, Default)]
 pub struct Binding<'a> {
     pub address: Option<IpAddr>,
@@ -50,7 +56,8 @@ pub struct Binding<'a> {
 }
 
 impl<'a> View<'a> {
-    /// The same request, as if it were for `url`, with a new allowance of work.
+    /// Returns a view of the same request as if it were for `url`, with a new work budget and no
+    /// trace.
     pub fn again(&self, url: Url<'a>) -> Self {
         Self {
             url,
@@ -60,7 +67,8 @@ impl<'a> View<'a> {
         }
     }
 
-    /// The token's query parameters, percent-decoded, and empty where absent.
+    /// Returns the values of the token's query parameters, percent-decoded. An absent value becomes
+    /// empty.
     pub fn decoded_params<const N: usize>(&self) -> CheckResult<[&'a [u8]; N]> {
         self.params.decoded(self.request)
     }
@@ -70,25 +78,28 @@ impl<'a> View<'a> {
         self.rule_path.strip_suffix(b"/").unwrap_or(self.rule_path)
     }
 
+    /// Returns the values of the cookies that have each of these names.
     pub fn cookies<const N: usize>(&self, names: &[Name; N]) -> [Values<'a>; N] {
         cookies::find(if self.has_tokens { self.request.cookies() } else { b"" }, names)
     }
 
-    /// The values of a header that holds a token.
+    /// Returns the values of the header `name`, which carries a token.
     pub fn headers(&self, name: &str) -> Values<'a> {
         if self.has_tokens { headers::find(self.request, name) } else { Values::new() }
     }
 
+    /// Percent-decodes `text`.
     pub fn decode(&self, text: &'a [u8]) -> &'a [u8] {
         percent_decode(self.request, text)
     }
 
+    /// Returns the origin of the request's public URL.
     pub fn origin(&self) -> CheckResult<Origin<'a>> {
         Origin::parse(self.request.base_url()).ok_or(Reason::InvalidBaseUrl)
     }
 
-    /// Passes if `check` finds the signature right over `origin` as it was sent, or else over
-    /// another spelling of it.
+    /// Calls `check` with `origin` as the client sent it. If the signature is invalid for that, it
+    /// tries equivalent forms of the origin, such as one with the default port.
     pub fn signed_at(
         &self,
         origin: &Origin<'a>,
@@ -108,16 +119,19 @@ impl<'a> View<'a> {
         })
     }
 
+    /// Returns the client's address, with IPv4-mapped IPv6 converted to IPv4.
     pub fn client_ip(&self) -> Option<IpAddr> {
         self.request.client_ip().map(|address| address.to_canonical())
     }
 
-    /// The client's address, for a token that is bound to it.
+    /// Returns the client's address, for a token that is bound to it. Fails if the client has no IP
+    /// address.
     pub fn bound_ip(&self) -> CheckResult<IpAddr> {
         self.client_ip().ok_or(Reason::NoAddressToSign)
     }
 
-    /// What stands for the client in the signed string of a token that is `bound`, or is not.
+    /// Returns the client's address for a signed string if the token is `bound`, and an empty
+    /// binding otherwise.
     pub fn binding(&self, bound: bool) -> CheckResult<Binding<'a>> {
         if !bound {
             return Ok(Binding::default());
@@ -139,7 +153,7 @@ pub(super) mod tests {
     use crate::wire::status::Status;
     use crate::wire::testing::{FakeRequest, text, texts};
 
-    /// At the time 1000, with no leeway.
+    /// Returns a view of `request` at the time 1000, with no leeway.
     pub fn view_of(request: &FakeRequest) -> View<'_> {
         let url = Url::parse(request, request.target()).0;
         View {
@@ -155,7 +169,8 @@ pub(super) mod tests {
         }
     }
 
-    /// The outcome at `https://a`, and the spellings that were tried.
+    /// Calls [`View::signed_at`] for `https://a`. Returns the reason for any refusal, and the forms
+    /// of the origin that were tried.
     fn signed_at(check: impl Fn(&str) -> CheckResult) -> (Option<Reason>, String) {
         let request = FakeRequest { base_url: "https://a", ..FakeRequest::default() };
         let (view, tried) = (view_of(&request), RefCell::new(Vec::new()));

@@ -1,5 +1,5 @@
-//! A token's header. An issuer writes the same one on all its tokens, so it is read once, which
-//! saves 3% of a request.
+//! Parses a JWT's header, and caches the result. An issuer puts the same header on all of its
+//! tokens, and parsing it only once saves 3% of a request's CPU time.
 
 use std::sync::OnceLock;
 
@@ -11,20 +11,23 @@ use crate::algorithms::prelude::*;
 use crate::token::key_ring::Alg;
 use crate::wire::base64::decode;
 
-/// A longer header is read each time.
+/// The maximum length of a cached header, in base64. A longer header is parsed for every request.
 const MAX_HEADER_LEN: usize = 128;
 
+/// The members of a token's header that select its algorithm and its key.
 #[derive(Clone, Copy)]
 pub struct Header<'a> {
     pub alg: Alg,
     pub kid: Option<&'a [u8]>,
 }
 
+/// A parser of headers, with a cache of the first few that it has seen in valid tokens.
 pub struct Headers {
-    /// What is read. `jku`, `jwk` and `x5u` are not: only the policy gives keys.
+    /// The members that are read. `jku`, `jwk` and `x5u` are ignored, because keys come only from
+    /// the policy.
     names: [Name; 3],
-    /// The first that came with a right signature. Each holds only what [`Headers::read`] gave
-    /// for its text, so it changes no verdict.
+    /// The first headers that came with a valid signature. Each entry is what [`Headers::read`]
+    /// returned for the same text, so the cache cannot change a verdict.
     cached: [OnceLock<CachedHeader>; 4],
 }
 
@@ -39,7 +42,7 @@ impl Headers {
         Self { names: names(["alg", "kid", "crit"]), cached: Default::default() }
     }
 
-    /// `encoded` is still in base64.
+    /// Decodes a header from base64 and parses it, without using the cache.
     pub fn read<'a>(
         &'a self,
         request: &'a dyn Request,
@@ -55,13 +58,15 @@ impl Headers {
         Ok(Header { alg, kid: header.text("kid") })
     }
 
+    /// Returns the cached result for a header in base64, if there is one.
     pub fn recall(&self, encoded: &[u8]) -> Option<Header<'_>> {
         let cached =
             self.cached.iter().map_while(OnceLock::get).find(|entry| *entry.encoded == *encoded)?;
         Some(Header { alg: cached.alg, kid: cached.kid.as_deref() })
     }
 
-    /// Only once the token's signature is right, so that no forged one takes a place.
+    /// Caches a header if there is room. Call this only after the token's signature has been
+    /// verified, so that forged tokens cannot fill the cache.
     pub fn remember(&self, encoded: &[u8], Header { alg, kid }: Header) {
         if let Some(free_slot) = self.cached.iter().find(|slot| slot.get().is_none())
             && let Ok(encoded) = encoded.try_into()

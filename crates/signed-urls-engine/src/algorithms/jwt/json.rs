@@ -1,5 +1,9 @@
-//! Finds members of a JSON object without the heap. serde_json takes to the heap for an escape
-//! in a string, and to skip a nested value; tokens have both.
+//! Finds members of a JSON object, without allocating on the heap.
+//!
+//! With serde_json in place of this parser, a request with an HS256 token takes 3.3% more
+//! instructions (`bench/instructions.pl jwt`), even when names and values are read as `RawValue`s.
+//! serde_json also allocates to unescape a string and to skip a value that is nested two levels
+//! deep, and tokens contain both.
 
 use crate::wire::bytes::{Buffer, find, split_at, split_once};
 use crate::wire::query::Name;
@@ -7,22 +11,24 @@ use crate::wire::reason::{CheckResult, malformed};
 use crate::wire::request::Request;
 use crate::wire::time;
 
+/// The maximum nesting of arrays and objects within a member's value.
 const MAX_DEPTH: usize = 32;
 
-/// The top-level members that have one of at most `N` names.
+/// The values of an object's top-level members, for a list of at most `N` names.
 pub struct Members<'a, const N: usize> {
     request: &'a dyn Request,
     names: &'a [Name],
     values: [Option<Value<'a>>; N],
 }
 
-/// Well-formed JSON, as it is written.
+/// The source text of a well-formed JSON value.
 #[derive(Clone, Copy)]
 pub struct Value<'a>(&'a [u8]);
 
 impl<'a, const N: usize> Members<'a, N> {
-    /// All of `json` must be well formed. Parsers differ on which of two members of one name
-    /// counts, so none of `names` may stand twice.
+    /// Parses the object `json`, and keeps the values of `names`. Fails if any part of it is
+    /// malformed, or if one of `names` occurs twice, because parsers differ on which duplicate
+    /// counts.
     pub fn read(request: &'a dyn Request, json: &'a [u8], names: &'a [Name]) -> CheckResult<Self> {
         let mut members = Self { request, names, values: [None; N] };
         let mut has_duplicate = false;
@@ -42,20 +48,21 @@ impl<'a, const N: usize> Members<'a, N> {
         }
     }
 
-    /// `name` is one of those that [`Members::read`] was given.
+    /// Returns the value of the member `name`, which must be one of the names that were passed to
+    /// [`Members::read`].
     pub fn get(&self, name: &str) -> Option<Value<'a>> {
         *self.values.get(index_of(self.names, name.as_bytes())?)?
     }
 
-    /// The member `name` as [text](Value::text).
+    /// Returns the [text](Value::text) of the member `name`.
     pub fn text(&self, name: &str) -> Option<&'a [u8]> {
         self.get(name)?.text(self.request)
     }
 }
 
 impl<'a> Value<'a> {
-    /// A string without its escapes; a number, `true` or `false` as written. None for any other
-    /// value, and for a string with half a surrogate pair, which is no text.
+    /// Returns a string's unescaped content, or the source text of a number, `true` or `false`.
+    /// Returns `None` for any other value, and for a string with an unpaired surrogate.
     pub fn text(self, request: &'a dyn Request) -> Option<&'a [u8]> {
         match self.0 {
             [b'"', inside @ .., b'"'] if find(inside, b'\\').is_some() => unescape(request, inside),
@@ -65,7 +72,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// Visits the value's text, or that of each item if it is a list.
+    /// Calls `visit` with the value's text, or with the text of each item if the value is an array.
     pub fn for_each_text(self, request: &'a dyn Request, mut visit: impl FnMut(&'a [u8])) {
         let mut visit = |value: Self| value.text(request).into_iter().for_each(&mut visit);
         if skip_array(self.0, MAX_DEPTH, &mut visit).is_none() {
@@ -73,7 +80,8 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// A number as a whole one, by `round`. It stops at 0 and at the highest.
+    /// Converts a number to an integer with `round`, saturating at 0 and at `u64::MAX`. Returns
+    /// `None` for any other value.
     pub fn whole_number(self, round: fn(f64) -> f64) -> Option<u64> {
         let from_float = || Some(round(str::from_utf8(self.0).ok()?.parse().ok()?) as u64);
         time::parse_decimal(self.0).or_else(from_float)
@@ -85,7 +93,8 @@ fn index_of(names: &[Name], name: &[u8]) -> Option<usize> {
 }
 
 trait SkipWhitespace {
-    /// Without the white space at its start. `trim_ascii_start` would take a form feed too.
+    /// Removes leading JSON whitespace. `trim_ascii_start` would also remove a form feed, which
+    /// JSON does not allow.
     fn skip_whitespace(&self) -> &Self;
 }
 
@@ -99,7 +108,8 @@ impl SkipWhitespace for [u8] {
     }
 }
 
-// Each of these reads what `text` starts with, and gives what follows it.
+// Each of the following functions checks the JSON element at the start of `text`, and returns the
+// text after that element, or `None` if the element is malformed.
 
 fn parse_value(text: &[u8], depth: usize) -> Option<(Value<'_>, &[u8])> {
     let rest = match text.first()? {
@@ -140,7 +150,7 @@ fn skip_array<'a>(
     })
 }
 
-/// Items with commas between, up to `close`.
+/// Skips comma-separated items, and then the bracket `close`.
 fn skip_sequence<'a>(
     mut text: &'a [u8],
     close: u8,
@@ -182,7 +192,7 @@ fn skip_number(text: &[u8]) -> Option<&[u8]> {
     }
 }
 
-/// The UTF-16 unit of an escape, from after its backslash.
+/// Parses the part of an escape sequence after its backslash, into a UTF-16 code unit.
 fn parse_escape(text: &[u8]) -> Option<(u16, &[u8])> {
     let (&letter, rest) = text.split_first()?;
     let byte = match letter {
@@ -202,11 +212,13 @@ fn parse_escape(text: &[u8]) -> Option<(u16, &[u8])> {
     Some((byte.into(), rest))
 }
 
+/// Splits `text` into the value at its start and `rest`, which must be a suffix of `text`.
 fn split_value<'a>(text: &'a [u8], rest: &'a [u8]) -> (Value<'a>, &'a [u8]) {
     (Value(split_at(text, text.len() - rest.len()).0), rest)
 }
 
-/// No character is longer than its escape.
+/// Decodes a string's escape sequences into the request's arena. A buffer of the same length is
+/// enough, because no character is longer in UTF-8 than its escape sequence.
 fn unescape<'a>(request: &'a dyn Request, mut text: &[u8]) -> Option<&'a [u8]> {
     let mut unescaped = Buffer::new(request, text.len());
     while let Some((before, escaped)) = split_once(text, b'\\') {
