@@ -97,6 +97,7 @@ logs($t, qr/\[error\].*replacing the list has lifted the earlier revocations \(1
 
 rename_over($t, revoked => created(2, 'ann'));
 revoked_are($t, 'ann', 'a marked list that was in force before replaces everything too');
+logs($t, qr/\[error\].*revoked is a list that was in force earlier, so it has replaced/, 'the log says so');
 is notices(), 3, 'and does not count as a creation';
 
 rename_over($t, revoked => created(4, qw(ann bob)));

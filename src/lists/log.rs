@@ -79,7 +79,7 @@ fn write(main: &MainConf, message: Message) {
                 path(index).display()
             ),
         ),
-        // The following three messages are errors so that the default log level shows them. Each is
+        // The following four messages are errors so that the default log level shows them. Each is
         // about revocations that are lost, or that will be unless the operator acts.
         Message::List(index, Event::Recreated { retained }) => log(
             NGX_LOG_ERR,
@@ -88,6 +88,14 @@ fn write(main: &MainConf, message: Message) {
                  entries that it lacks ({retained}) stay in force only until the next reload or \
                  restart, unless they are put back in the file; to lift them now, delete the \
                  file's first two lines",
+                path(index).display()
+            ),
+        ),
+        Message::List(index, Event::PutBack) => log(
+            NGX_LOG_ERR,
+            &format!(
+                "{} is a list that was in force earlier, so it has replaced the current one; any \
+                 revocation that it lacks is lifted",
                 path(index).display()
             ),
         ),

@@ -44,6 +44,8 @@ pub enum Event {
         /// The number of earlier entries that stay in force although the new file lacks them.
         retained: u64,
     },
+    /// A marked list that was in force earlier has returned, and has replaced the current list.
+    PutBack,
     /// The user has replaced a recreated list with one that lacks some of the retained entries.
     RetainedLifted {
         /// The number of retained entries that are no longer in force.

@@ -93,7 +93,7 @@ pub struct TestMapping(Arc<[AtomicU64]>, usize);
 
 pub fn new_shared_table() -> Arc<SharedTable<TestMemory>> {
     Arc::new(SharedTable::new(TestMemory {
-        control: Default::default(),
+        control: std::array::from_fn(|_| AtomicU64::new(0)),
         regions: std::array::from_fn(|_| zeroes(20_000)),
         exited_process_id: AtomicU32::new(0),
         is_exhausted: AtomicBool::new(false),
@@ -171,6 +171,7 @@ impl Host for TestHost {
             Event::LineWarnings(report) => report.warnings(Path::new("list")),
             Event::Failure(cause) => vec![cause],
             Event::Recreated { retained } => vec![format!("{retained} retained")],
+            Event::PutBack => vec!["put back".into()],
             Event::RetainedLifted { count } => vec![format!("{count} lifted")],
         });
     }

@@ -111,9 +111,14 @@ impl<M: SharedMemory> Update<'_, M> {
         })?;
         if !is_replaced {
             **report = LineReport::default();
-        } else if lifted > 0 {
+            return Ok(false);
+        }
+        if creation_id.is_some() && !is_same_list {
+            host.report(Event::PutBack);
+        }
+        if lifted > 0 {
             host.report(Event::RetainedLifted { count: lifted as u64 });
         }
-        Ok(is_replaced)
+        Ok(true)
     }
 }

@@ -168,7 +168,11 @@ impl<M: SharedMemory> Follower<M> {
         }
         let mut update = Update { list: ListFile::open(path, host)?, writer, host, report };
         let creation_id = update.list.creation_id()?;
-        if let Some(previous_id) = state.creation_id.filter(|&id| Some(id) != creation_id) {
+        // A list that still lacked retained entries is not recorded, so it can never replace
+        // another. Such a list can return by itself, when a volume that hid it is unmounted.
+        if let Some(previous_id) = state.creation_id.filter(|&id| Some(id) != creation_id)
+            && update.writer.table().unrestored_len() == 0
+        {
             table.record_past_id(previous_id);
         }
         let is_recreated =

@@ -239,7 +239,11 @@ fn a_marked_list_that_was_in_force_before_replaces_the_current_one() {
     let _stopped = fixture.change_process();
     fixture.file.write(&marked_list(1, [1]));
     assert_eq!(fixture.poll_times(10), [1]);
-    assert_eq!(fixture.log, ["2 retained", "1 lifted"]);
+    assert_eq!(fixture.log, ["2 retained", "put back", "1 lifted"]);
+
+    // The second list never had the earlier entries, so it only adds to the table.
+    fixture.file.write(&marked_list(2, [3]));
+    assert_eq!(fixture.poll_times(10), [1, 3]);
 }
 
 #[test]
