@@ -128,7 +128,9 @@ impl<M: SharedMemory> SharedTable<M> {
         if id.is_unique() && !self.is_past_id(id) {
             let control = self.memory.control();
             let slot = control[PAST_ID_COUNT].fetch_add(1, SeqCst) as usize % MAX_PAST_IDS;
-            control[FIRST_PAST_ID + slot].store(id.0.get(), SeqCst);
+            if let Some(word) = control.get(FIRST_PAST_ID + slot) {
+                word.store(id.0.get(), SeqCst);
+            }
         }
     }
 
