@@ -41,6 +41,7 @@ pub use self::http::HttpRequest;
 pub use self::mapping::{Mapping, MemoryFile};
 pub use self::output::OutputBuffer;
 pub use self::responder::HandlerAction;
+pub use self::unloading::keep_library_loaded;
 pub use self::variables::{VariableIndex, VariableRegistry};
 pub use self::zone::Zone;
 

@@ -213,9 +213,8 @@ unsafe extern "C" fn merge_loc_conf(
     }
     // SAFETY: nginx is merging this location, and has already merged the core module's
     // configuration for it.
-    if conf.active_policy().is_some()
-        && unsafe { error_pages::add_location_marker(cf, core) }.is_none()
-    {
+    let add_marker = || unsafe { error_pages::add_location_marker(cf, core) };
+    if conf.active_policy().is_some() && add_marker().is_none() {
         return NGX_CONF_ERROR;
     }
     conf.has_path_tokens =

@@ -1,4 +1,4 @@
-//! Hashes and MACs, and the signatures that they make.
+//! Computes signatures with a shared secret, as an HMAC or as a plain hash, and compares them.
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE, URL_SAFE_NO_PAD};
@@ -16,13 +16,14 @@ use crate::wire::reason::{CheckResult, Reason};
 /// Bytes that are wiped when dropped.
 pub type SecretBytes = Zeroizing<Box<[u8]>>;
 
-/// One piece of a signed string.
+/// One piece of a signed string. The pieces are hashed in order, so they need not be concatenated.
 #[derive(Clone, Copy)]
 pub enum Part<'a> {
     Text(&'a [u8]),
-    /// The key's secret, in a string that is hashed without HMAC.
+    /// A placeholder for the key's secret, in a format that puts the secret into the signed string.
     Secret,
-    /// Text from the policy that explanations mask.
+    /// Confidential text from the policy, which is masked when a signed string is shown to the
+    /// user.
     Hidden(&'a [u8]),
 }
 
@@ -35,6 +36,7 @@ impl<'a> Part<'a> {
     }
 }
 
+/// A hash function.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Hash {
     Md5,
@@ -45,6 +47,7 @@ pub enum Hash {
 }
 
 impl Hash {
+    /// Returns the hash function that has this name in a policy.
     pub fn named(name: &str) -> Option<Self> {
         Some(match name {
             "md5" => Self::Md5,
@@ -56,7 +59,7 @@ impl Hash {
         })
     }
 
-    /// The digest's length in bytes.
+    /// Returns the length of a digest in bytes.
     pub const fn size(self) -> usize {
         match self {
             Self::Md5 => 16,
@@ -68,7 +71,8 @@ impl Hash {
     }
 }
 
-/// A digest. It has no `Debug`, so that an expected one cannot reach a log.
+/// A digest or an HMAC. The type does not implement `Debug`, so that an expected signature cannot
+/// reach a log.
 #[derive(Clone, Copy)]
 pub struct Signature {
     bytes: [u8; 64],
@@ -76,7 +80,8 @@ pub struct Signature {
 }
 
 impl Signature {
-    /// Reads a whole digest of `hash` from base64 that is not percent-encoded.
+    /// Decodes a signature from base64, which must not be percent-encoded. Fails unless the result
+    /// is as long as a digest of `hash`.
     #[inline(always)]
     pub fn from_base64(text: &[u8], hash: Hash) -> CheckResult<Self> {
         let mut bytes = [0; 64];
@@ -86,7 +91,8 @@ impl Signature {
         }
     }
 
-    /// Reads a whole digest of `hash` from hex that is not percent-encoded.
+    /// Decodes a signature from hex, which must not be percent-encoded. Fails unless the result is
+    /// as long as a digest of `hash`.
     pub fn from_hex(text: &[u8], hash: Hash) -> CheckResult<Self> {
         let mut signature = Self { bytes: [0; 64], len: hash.size() };
         let bytes = signature.bytes.get_mut(..hash.size()).ok_or(Reason::SignatureNotHex)?;
@@ -98,7 +104,7 @@ impl Signature {
     }
 
     #[inline(always)]
-    fn of(mut hasher: impl FixedOutput, message: &[Part], secret: &[u8]) -> Self {
+    fn compute(mut hasher: impl FixedOutput, message: &[Part], secret: &[u8]) -> Self {
         for bytes in message.iter().map(|part| part.bytes(secret)).filter(|bytes| !bytes.is_empty())
         {
             hasher.update(bytes);
@@ -133,7 +139,7 @@ impl Signature {
     }
 }
 
-/// Takes the same time wherever the two differ.
+/// Signatures are compared in constant time, so that timing does not reveal where they differ.
 impl PartialEq for Signature {
     fn eq(&self, other: &Self) -> bool {
         self.len == other.len && constant_time_eq::constant_time_eq_n(&self.bytes, &other.bytes)
@@ -145,7 +151,7 @@ pub trait Signer {
     fn sign(&self, message: &[Part]) -> Signature;
 }
 
-/// A plain hash of a string that holds the secret.
+/// A key for formats that use a plain hash, not an HMAC, over a string that contains the secret.
 pub struct KeyedHash {
     hash: Hash,
     pub secret: SecretBytes,
@@ -157,7 +163,7 @@ impl KeyedHash {
     }
 
     fn sign_with<H: FixedOutput + Default>(&self, message: &[Part]) -> Signature {
-        Signature::of(H::default(), message, &self.secret)
+        Signature::compute(H::default(), message, &self.secret)
     }
 }
 
@@ -173,7 +179,8 @@ impl Signer for KeyedHash {
     }
 }
 
-/// An MD5 that several signed strings with one start can share.
+/// An unfinished MD5. Signed strings with a common prefix can clone it, so that the prefix is
+/// hashed only once.
 #[derive(Clone, Default)]
 pub struct RunningMd5(Md5);
 
@@ -182,12 +189,14 @@ impl RunningMd5 {
         self.0.update(text);
     }
 
+    /// Hashes the rest of the string, with `secret` in place of [`Part::Secret`].
     pub fn finish(self, rest: &[Part], secret: &[u8]) -> Signature {
-        Signature::of(self.0, rest, secret)
+        Signature::compute(self.0, rest, secret)
     }
 }
 
-/// An HMAC whose key is hashed once, at load. Boxed, so that moving it leaves no copy to wipe.
+/// An HMAC key, which is prepared once when the policy is loaded. The state is boxed so that moving
+/// the value leaves no unwiped copy of the key.
 pub enum Mac {
     Md5(Box<Hmac<Md5>>),
     Sha1(Box<Hmac<Sha1>>),
@@ -212,14 +221,14 @@ impl Mac {
         Self::new(Hash::Sha256, key)
     }
 
-    /// Signs a message that may hold the `secret` as well.
+    /// Signs a message that may itself contain the secret. `secret` replaces each [`Part::Secret`].
     pub fn sign_holding(&self, message: &[Part], secret: &[u8]) -> Signature {
         match self {
-            Self::Md5(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
-            Self::Sha1(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
-            Self::Sha256(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
-            Self::Sha384(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
-            Self::Sha512(keyed) => Signature::of(Hmac::clone(keyed), message, secret),
+            Self::Md5(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
+            Self::Sha1(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
+            Self::Sha256(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
+            Self::Sha384(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
+            Self::Sha512(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
         }
     }
 }
@@ -235,7 +244,7 @@ mod tests {
     use super::Part::{Hidden, Secret, Text};
     use super::*;
 
-    /// Of "abc", from RFC 1321.
+    /// The MD5 of "abc", from RFC 1321.
     const MD5: &str = "900150983cd24fb0d6963f7d28e17f72";
 
     fn digest(name: &str, message: &[u8]) -> Signature {
@@ -250,7 +259,7 @@ mod tests {
     }
 
     #[test]
-    fn md5_gives_the_values_of_rfc_1321() {
+    fn md5_matches_the_vectors_of_rfc_1321() {
         assert_eq!(digest("md5", b"").hex(), "d41d8cd98f00b204e9800998ecf8427e");
         assert_eq!(digest("md5", b"abc").hex(), MD5);
         assert_eq!(
@@ -260,7 +269,7 @@ mod tests {
     }
 
     #[test]
-    fn each_sha_gives_the_value_of_fips_180() {
+    fn each_sha_matches_the_vector_of_fips_180() {
         assert_eq!(
             ["sha1", "sha256", "sha384", "sha512"].map(|name| digest(name, b"abc").hex()),
             [
@@ -275,10 +284,10 @@ mod tests {
     }
 
     #[test]
-    fn each_hmac_gives_case_2_of_rfc_2202_and_4231() {
-        let of = |name| mac(name, b"Jefe", b"what do ya want for nothing?");
+    fn each_hmac_matches_test_case_2_of_rfc_2202_and_4231() {
+        let mac_with = |name| mac(name, b"Jefe", b"what do ya want for nothing?");
         assert_eq!(
-            ["md5", "sha1", "sha256", "sha384", "sha512"].map(of),
+            ["md5", "sha1", "sha256", "sha384", "sha512"].map(mac_with),
             [
                 "750c783e6ab0b503eaa86e310a5db738",
                 "effcdf6ae5eb2fa2d27416d5f184df9c259a7c79",
@@ -292,14 +301,14 @@ mod tests {
     }
 
     #[test]
-    fn a_key_longer_than_a_block_gives_case_6() {
-        let of = |name, len| {
+    fn a_key_longer_than_a_block_matches_test_case_6_of_rfc_2202_and_4231() {
+        let mac_with = |name, len| {
             mac(name, &vec![0xAA; len], b"Test Using Larger Than Block-Size Key - Hash Key First")
         };
-        assert_eq!(of("md5", 80), "6b1ab7fe4bd7bf8f0b62e6ce61b9d0cd");
-        assert_eq!(of("sha1", 80), "aa4ae5e15272d00e95705637ce8a3b55ed402112");
+        assert_eq!(mac_with("md5", 80), "6b1ab7fe4bd7bf8f0b62e6ce61b9d0cd");
+        assert_eq!(mac_with("sha1", 80), "aa4ae5e15272d00e95705637ce8a3b55ed402112");
         assert_eq!(
-            of("sha256", 131),
+            mac_with("sha256", 131),
             "60e431591ee0b67f0d8a26aacbf5b77f8e0bc6213728c5140546040f0ee37f54"
         );
     }
@@ -314,14 +323,15 @@ mod tests {
         assert_eq!(start.finish(&[Secret, Text(b"c")], b"b").hex(), MD5);
 
         let key = Mac::new(Hash::Md5, b"Jefe").unwrap();
-        let held = key.sign_holding(&[Text(b"what do ya want for "), Secret], b"nothing?");
-        assert_eq!(held.hex(), "750c783e6ab0b503eaa86e310a5db738");
+        let signature = key.sign_holding(&[Text(b"what do ya want for "), Secret], b"nothing?");
+        assert_eq!(signature.hex(), "750c783e6ab0b503eaa86e310a5db738");
     }
 
     #[test]
     fn hex_must_be_a_whole_digest_and_nothing_else() {
-        let read =
-            |text: &str| Signature::from_hex(text.as_bytes(), Hash::Md5).ok().map(|it| it.hex());
+        let read = |text: &str| {
+            Signature::from_hex(text.as_bytes(), Hash::Md5).ok().map(|signature| signature.hex())
+        };
         assert_eq!(read(&MD5.to_uppercase()).unwrap(), MD5);
         let short = MD5.strip_suffix("72").unwrap();
         for text in [
@@ -338,8 +348,9 @@ mod tests {
 
     #[test]
     fn base64_must_be_a_whole_digest_with_no_spare_bits() {
-        let read =
-            |text: &str| Signature::from_base64(text.as_bytes(), Hash::Md5).ok().map(|it| it.hex());
+        let read = |text: &str| {
+            Signature::from_base64(text.as_bytes(), Hash::Md5).ok().map(|signature| signature.hex())
+        };
         for text in ["kAFQmDzST7DWlj99KOF/cg==", "kAFQmDzST7DWlj99KOF_cg"] {
             assert_eq!(read(text).unwrap(), MD5);
         }
@@ -357,15 +368,15 @@ mod tests {
 
     #[test]
     fn the_longest_digest_is_read_from_padded_base64() {
-        let longest = digest("sha512", b"abc");
-        assert!(Signature::from_base64(longest.base64().as_bytes(), Hash::Sha512) == Ok(longest));
+        let sha512 = digest("sha512", b"abc");
+        assert!(Signature::from_base64(sha512.base64().as_bytes(), Hash::Sha512) == Ok(sha512));
     }
 
     #[test]
     fn each_base64_has_its_alphabet_and_padding() {
-        let it = digest("md5", b"abc");
+        let signature = digest("md5", b"abc");
         assert_eq!(
-            [it.base64(), it.base64_url(), it.base64_url_unpadded()],
+            [signature.base64(), signature.base64_url(), signature.base64_url_unpadded()],
             ["kAFQmDzST7DWlj99KOF/cg==", "kAFQmDzST7DWlj99KOF_cg==", "kAFQmDzST7DWlj99KOF_cg"]
         );
     }

@@ -1,8 +1,10 @@
-//! What all algorithms share: their interface, their view of a request, their keys and their claims.
+//! The code that all algorithms share: their interface, their view of a request, their keys and
+//! their claims.
 
 pub mod algorithm;
 pub mod budget;
 pub mod claims;
+pub mod key_ring;
 pub mod keys;
 pub mod limits;
 pub mod link;

@@ -1,4 +1,4 @@
-//! The option `from`: where a token may be.
+//! The `from` option, which lists the parts of a request that may carry a token.
 
 use super::signing::{SignResult, cannot};
 use super::signing_request::SigningRequest;
@@ -15,6 +15,7 @@ pub const FROM: OptionSpec = OptionSpec::new(
     "Where the token may be, in order: query, cookie, header. Default: [query, cookie] for akamai, [query] for jwt.",
 );
 
+/// A part of a request that may carry a token.
 #[derive(Clone, Copy, PartialEq)]
 pub enum TokenSource {
     Query,
@@ -22,15 +23,17 @@ pub enum TokenSource {
     Header,
 }
 
+/// The sources in which a protection looks for tokens, in the order in which they are tried.
 pub struct TokenSources {
-    order: Vec<TokenSource>,
-    /// Of the parameter and of the cookie.
+    sources: Vec<TokenSource>,
+    /// The name of both the query parameter and the cookie.
     name: [Name; 1],
 }
 
 impl TokenSources {
+    /// Reads `from`, ignoring duplicates. `default` applies if the option is absent.
     pub fn read(section: &Section, name: Name, default: &[TokenSource]) -> Self {
-        let written = section.non_empty_list(&FROM, |source| {
+        let configured = section.non_empty_list(&FROM, |source| {
             match source.trim().to_ascii_lowercase().as_str() {
                 "query" => Ok(TokenSource::Query),
                 "cookie" => Ok(TokenSource::Cookie),
@@ -38,32 +41,34 @@ impl TokenSources {
                 _ => Err("each must be one of query, cookie, header".into()),
             }
         });
-        let mut order = Vec::new();
-        for &source in written.as_deref().unwrap_or(default) {
-            if !order.contains(&source) {
-                order.push(source);
+        let mut sources = Vec::new();
+        for &source in configured.as_deref().unwrap_or(default) {
+            if !sources.contains(&source) {
+                sources.push(source);
             }
         }
-        Self { order, name: [name] }
+        Self { sources, name: [name] }
     }
 
     pub fn name(&self) -> &str {
         &self.name[0]
     }
 
-    /// A token in the query is removed even where another place decides.
+    /// Returns the query parameter's name, if the query is a source. The parameter is removed from
+    /// the URL even if a token from another source decides the request.
     pub fn params(&self) -> &[Name] {
-        if self.order.contains(&TokenSource::Query) { &self.name } else { &[] }
+        if self.sources.contains(&TokenSource::Query) { &self.name } else { &[] }
     }
 
-    /// Each place with its tokens, as sent. `in_headers` finds those of the headers.
+    /// Returns each source with its tokens, as the client sent them. `in_headers` finds the tokens
+    /// in the request's headers.
     pub fn tokens<'a>(
         &self,
         view: &View<'a>,
         in_headers: impl Fn() -> Values<'a>,
     ) -> CheckResult<impl Iterator<Item = (TokenSource, Values<'a>)>> {
         let [in_query] = if view.params.has_token() { view.params.sent()? } else { [None] };
-        Ok(self.order.iter().map(move |&source| {
+        Ok(self.sources.iter().map(move |&source| {
             let tokens = match source {
                 TokenSource::Query => in_query.into_iter().collect(),
                 TokenSource::Cookie => view.cookies(&self.name).into_iter().flatten().collect(),
@@ -73,13 +78,13 @@ impl TokenSources {
         }))
     }
 
-    /// The link that carries `token`.
-    pub fn link(&self, order: &SigningRequest, token: &str) -> SignResult {
+    /// Returns a link that carries `token`, in the query if that is a source, or else in a cookie.
+    pub fn link(&self, signing: &SigningRequest, token: &str) -> SignResult {
         let pair = format!("{}={token}", self.name());
-        if self.order.contains(&TokenSource::Query) {
-            Ok(order.with_params(pair))
-        } else if self.order.contains(&TokenSource::Cookie) {
-            Ok(order.with_cookie(pair))
+        if self.sources.contains(&TokenSource::Query) {
+            Ok(signing.with_params(pair))
+        } else if self.sources.contains(&TokenSource::Cookie) {
+            Ok(signing.with_cookie(pair))
         } else {
             cannot("a link cannot carry a header; add query or cookie to from")
         }

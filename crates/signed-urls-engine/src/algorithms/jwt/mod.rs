@@ -14,9 +14,10 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use self::claims::{CLAIMS, PATH_CLAIM, PayloadRules};
 use self::header::Headers;
-use self::keys::{ALG, KEY_OPTIONS, KeyRing};
+use self::keys::{ALG, Base64Signature, read_key_ring};
 use super::SIGN_FIELD;
 use super::prelude::*;
+use crate::token::key_ring::{KEY_OPTIONS, KeyRing};
 use crate::token::secrets::SECRET_ENCODING;
 use crate::token::sources::{FROM, TokenSource, TokenSources};
 use crate::wire::base64::decode;
@@ -44,7 +45,7 @@ struct Jwt {
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let sources =
         TokenSources::read(section, section.name(&SIGN_FIELD, "token"), &[TokenSource::Query]);
-    let (keys, rules) = (KeyRing::read(section), PayloadRules::read(section));
+    let (keys, rules) = (read_key_ring(section), PayloadRules::read(section));
     Some(Box::new(Jwt { keys: keys?, sources, rules: rules?, headers: Headers::new() }))
 }
 
@@ -76,7 +77,7 @@ impl Algorithm for Jwt {
     fn sign(&self, signing: &SigningRequest) -> SignResult {
         let payload = URL_SAFE_NO_PAD.encode(self.rules.payload_for(signing)?);
         let (signed, signature) = self.keys.sign(signing, |alg, kid| {
-            let mut header = serde_json::json!({ "alg": alg, "typ": "JWT" });
+            let mut header = serde_json::json!({ "alg": alg.name(), "typ": "JWT" });
             if let (Some(members), Some(kid)) = (header.as_object_mut(), kid) {
                 members.insert("kid".into(), kid.into());
             }
@@ -98,7 +99,8 @@ impl Jwt {
         view.budget.about_to_hash(&[Text(signed)])?;
         let known = self.headers.recall(sent_header);
         let header = known.map_or_else(|| self.headers.read(view.request, sent_header), Ok)?;
-        let claims = self.keys.verify(view, header.alg, header.kid, signed, signature)?;
+        let claims =
+            self.keys.verify(view, header.alg, header.kid, signed, Base64Signature(signature))?;
         if known.is_none() {
             self.headers.remember(sent_header, header);
         }
