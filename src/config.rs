@@ -107,7 +107,7 @@ impl MainConf {
     /// Returns true if any policy has work to do once a request is admitted, such as issuing a
     /// grant or taking a client slot.
     pub fn has_admission_effects(&self) -> bool {
-        self.policies.iter().any(|policy| policy.has_answers())
+        self.policies.iter().any(|policy| policy.needs_response_handling())
     }
 
     /// Returns true if any policy starts sessions with a redirect.

@@ -122,7 +122,7 @@ impl<'r> Context<'r> {
 
     /// Returns true if the policy `id` has checked the request, or applies in the current location.
     pub fn is_covered_by(&self, id: PolicyId) -> bool {
-        self.lifecycle.borrow().has_met(id, self.http.loc_conf())
+        self.lifecycle.borrow().uses_policy(id, self.http.loc_conf())
     }
 
     /// Returns the verdict that the `$signed_urls_*` variables report. That is the verdict of the

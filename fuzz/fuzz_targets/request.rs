@@ -93,7 +93,10 @@ fuzz_target!(|input: (u8, u8, Vec<Edit>)| {
         if removal.path.split(|&b| b == b'/').all(is_short) && !has_equals_sign {
             assert_eq!(removal.served, served_path(verdict.uri()));
         }
-        assert_eq!(policy.judge_after(&request, &removal, NOW).status(), verdict.status());
+        assert_eq!(
+            policy.judge_after_token_removal(&request, &removal, NOW).status(),
+            verdict.status()
+        );
     }
     let path = served_path(verdict.uri());
     if verdict.status().passes() {

@@ -9,7 +9,7 @@ use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::crypto::signature::{Part, SecretBytes};
 use crate::token::scope::Coverage;
 use crate::token::secrets::decode_hex_key;
-use crate::token::signing::cannot;
+use crate::token::signing::sign_error;
 use crate::token::sources::{FROM, TokenSource, TokenSources};
 use crate::wire::bytes::split_at;
 use crate::wire::cookies::Values;
@@ -112,7 +112,7 @@ impl Algorithm for Akamai {
         let mut url = Some(target.as_bytes());
         if let Some(prefix) = signing.prefix()? {
             if prefix.contains(['*', '!', '&']) {
-                return cannot("an ACL cannot hold a plain *, ! or &");
+                return sign_error("an ACL cannot hold a plain *, ! or &");
             }
             (token, url) = (format!("{token}~acl={prefix}*"), None);
         }

@@ -10,7 +10,7 @@ use super::{PathShape, SIGN_FIELD, TIME_FIELD};
 use crate::crypto::signature::Part;
 use crate::token::params::Params;
 use crate::token::path_token::{Extent, PathSegment};
-use crate::token::signing::cannot;
+use crate::token::signing::sign_error;
 use crate::wire::bytes::{split, split_at, split_once};
 use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
 use crate::wire::query;
@@ -257,7 +257,7 @@ impl Algorithm for Alibaba {
 
     #[cfg(feature = "tools")]
     fn sign(&self, signing: &SigningRequest) -> SignResult {
-        let Some(form) = self.forms.first() else { return cannot("it has no type") };
+        let Some(form) = self.forms.first() else { return sign_error("it has no type") };
         let to_token_time = |unix: u64| unix.cast_signed() - self.ttl + form.utc_offset;
         let mut time = to_token_time(signing.expires);
         // A date has no seconds, so the expiry is rounded down, unless the link would then be
@@ -269,7 +269,7 @@ impl Algorithm for Alibaba {
             time += 59;
         }
         let Some(time) = form.time_format.format_time(time) else {
-            return cannot("its timeFormat cannot hold that time");
+            return sign_error("its timeFormat cannot hold that time");
         };
         let token = Token { time: time.as_bytes(), nonce: b"0", user: b"0", digest: b"" };
         let message = form.message(

@@ -7,7 +7,7 @@ use crate::crypto::signature::{Part, RunningMd5};
 use crate::token::claims::PathResult;
 use crate::token::link::Fingerprint;
 use crate::token::path_token::{Extent, PathSegment};
-use crate::token::signing::cannot;
+use crate::token::signing::sign_error;
 use crate::wire::base64;
 use crate::wire::bytes::{find, split_at, split_once};
 use crate::wire::encoding::percent_decode;
@@ -213,7 +213,7 @@ impl Cdn77 {
                 }
                 let scope = split_at(path, end).0;
                 let full_message = message(expiry, scope, client);
-                view.budget.note(&full_message);
+                view.budget.record(&full_message);
                 // Processors have no instructions for MD5, so each byte costs twice as much of the
                 // work budget.
                 view.budget.spend(2 * (end - hashed_len + 128))?;
@@ -278,7 +278,7 @@ fn parse_segment(segment: &[u8]) -> Option<(&[u8], Option<&[u8]>)> {
 fn requested_directory<'a>(signing: &SigningRequest<'a>) -> SignResult<Option<&'a [u8]>> {
     let Some(prefix) = signing.prefix()? else { return Ok(None) };
     if !prefix.ends_with('/') && signing.path.as_bytes().get(prefix.len()) != Some(&b'/') {
-        return cannot("its prefix must be a directory");
+        return sign_error("its prefix must be a directory");
     }
     Ok(Some(without_last_slash(prefix.as_bytes())))
 }

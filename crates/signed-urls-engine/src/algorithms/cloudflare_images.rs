@@ -93,7 +93,7 @@ impl Algorithm for CloudflareImages {
         let [_, image, variant] =
             last_segments(signing.path.as_bytes()).map(String::from_utf8_lossy);
         let message = match self.accepts_url {
-            true => format!("{}exp={expiry}", signing.open_target()),
+            true => format!("{}exp={expiry}", signing.target_with_separator()),
             false => format!("{image}{variant}{expiry}"),
         };
         Ok(signing.with_params(format_args!(

@@ -20,7 +20,7 @@ use crate::token::link::Fingerprint;
 use crate::token::public_keys::{PUBLIC_KEY, PUBLIC_KEY_FILE};
 use crate::token::scope::Coverage;
 use crate::token::secrets::KEY_NAME;
-use crate::token::signing::cannot;
+use crate::token::signing::sign_error;
 use crate::wire::base64::decode_with;
 use crate::wire::bytes::{Buffer, concat, find, lower_case, split_around, split_at};
 use crate::wire::cookies::{MAX_VALUES_PER_NAME, Values};
@@ -102,7 +102,7 @@ impl Algorithm for CloudFront {
             (Some(prefix), _) => format!("{origin}{}*", prefix.replace('*', "%2A")),
             (None, "") => format!("{origin}{}", signing.path.replace('*', "%2A")),
             (None, query) if query.contains(['*', '?']) => {
-                return cannot("a custom policy cannot hold a plain * or ? in a query");
+                return sign_error("a custom policy cannot hold a plain * or ? in a query");
             }
             (None, query) => format!(r"{origin}{}\\?{query}", signing.path.replace('*', "%2A")),
         };
@@ -116,7 +116,7 @@ impl Algorithm for CloudFront {
             &source.unwrap_or_default(),
         );
 
-        let keys = match signing.key_is_chosen() {
+        let keys = match signing.has_key_name() {
             true => std::slice::from_ref(signing.key(&self.keys)?),
             false => &self.keys.0,
         };
@@ -124,7 +124,7 @@ impl Algorithm for CloudFront {
             Some((key, private.sign_for(verifier(&key.material, Hash::Sha256)?, policy)?))
         });
         let Some((key, signature)) = signed else {
-            return cannot("the private key does not belong to its public key");
+            return sign_error("the private key does not belong to its public key");
         };
         let expiry_or_policy = if is_custom {
             format!("Policy={}", BASE64.encode(policy))
@@ -160,8 +160,8 @@ impl CloudFront {
             (verifier(&key.material, hash).ok_or(Reason::BadSignature)?, view.origin()?);
         let signature = decode(view.request, signature)?;
         let verify = |message: &'a [u8]| -> SignatureResult<'a> {
-            view.budget.note(&[Text(message)]);
-            if !verifier.remembers(message, signature) {
+            view.budget.record(&[Text(message)]);
+            if !verifier.is_cached(message, signature) {
                 view.budget.spend(verifier.cost)?;
                 if !verifier.verify(message, signature) {
                     return Err(Reason::BadSignature.into());
@@ -176,7 +176,7 @@ impl CloudFront {
                 let expires = time::parse_seconds(expiry)?;
                 let (request, mark): (_, &[u8]) =
                     (view.request, if query.is_empty() { b"" } else { b"?" });
-                let claims = view.signed_at(&origin, |origin| {
+                let claims = view.verify_with_origin(&origin, |origin| {
                     let url = concat(request, &[origin, view.url.path, mark, query]);
                     verify(policy_json(request, escape_json(request, url), expiry, ""))
                 })?;
@@ -204,7 +204,7 @@ fn explain_refusal(refused: &RefusedRequest, _: &Section) -> Option<String> {
 }
 
 fn verifier(key: &PublicKey, hash: Hash) -> Option<&Verifier> {
-    key.with(Scheme::Pkcs1(hash)).or_else(|| key.with(Scheme::P256Der(hash)))
+    key.verifier(Scheme::Pkcs1(hash)).or_else(|| key.verifier(Scheme::P256Der(hash)))
 }
 
 /// Groups the cookies into tokens. A browser sends the cookies of each `Path` together, so the nth

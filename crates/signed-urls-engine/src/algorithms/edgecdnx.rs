@@ -6,7 +6,7 @@ use super::BIND_CLIENT_IP;
 use super::prelude::*;
 use crate::token::claims::SessionScope;
 use crate::token::secrets::NAMED_KEYS;
-use crate::token::signing::cannot;
+use crate::token::signing::sign_error;
 use crate::wire::base64;
 use crate::wire::bytes::{offset, split_at};
 use crate::wire::encoding::{is_unreserved, percent_encode, query_value};
@@ -71,7 +71,7 @@ impl Algorithm for EdgeCdnX {
         let origin = view.origin()?;
 
         let signed = split_at(query, offset(query, sign) - SIGN.len() - "&=".len()).0;
-        let claims = view.signed_at(&origin, |origin| {
+        let claims = view.verify_with_origin(&origin, |origin| {
             let check = |[a, b, c]: [&[u8]; 3]| {
                 let message =
                     [Text(origin), Text(view.url.path), Text(b"?"), Text(a), Text(b), Text(c)];
@@ -116,7 +116,7 @@ impl Algorithm for EdgeCdnX {
         let (key, origin) = (signing.key(&self.keys)?, signing.origin()?);
         let mut token = match signing.prefix()? {
             Some(_) if !signing.query.is_empty() => {
-                return cannot("a prefix link takes no other parameters");
+                return sign_error("a prefix link takes no other parameters");
             }
             Some(prefix) => {
                 format!("{PREFIX}={}&", base64::encode_url(format!("{origin}{prefix}")))
@@ -127,7 +127,7 @@ impl Algorithm for EdgeCdnX {
         if let Some(address) = signing.bound_ip(self.binds_client)? {
             token += &format!("&{CLIENT_IP}={}", query_value(address.to_string()));
         }
-        let signature = key.sign(&format!("{origin}{}{token}", signing.open_target()));
+        let signature = key.sign(&format!("{origin}{}{token}", signing.target_with_separator()));
         Ok(signing.with_params(format_args!("{token}&{SIGN}={}", signature.hex())))
     }
 

@@ -76,7 +76,7 @@ impl Algorithm for GoogleCdn {
                 String::new(),
                 format!("{PREFIX}={}&{fields}", base64::encode_url(format!("{origin}{prefix}"))),
             ),
-            None => (format!("{origin}{}", signing.open_target()), fields),
+            None => (format!("{origin}{}", signing.target_with_separator()), fields),
         };
         Ok(signing.with_params(format_args!(
             "{token}&{SIGNATURE}={}",
@@ -121,7 +121,7 @@ impl GoogleCdn {
         let signed =
             split_at(token.text, offset(token.text, token.key_name) + token.key_name.len()).0;
         let Some(prefix) = token.prefix else {
-            let claims = view.signed_at(&origin, |origin| {
+            let claims = view.verify_with_origin(&origin, |origin| {
                 let url = [Text(origin), Text(view.url.path), Text(b"?"), Text(signed)];
                 key.verify(view, &url, &signature)
             })?;

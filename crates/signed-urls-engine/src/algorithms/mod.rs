@@ -111,7 +111,7 @@ const TIME_FIELD: OptionSpec =
     OptionSpec::new("timeField", Kind::Name, "The parameter that holds the time.");
 
 /// Returns the comma-separated names of the algorithms that accept the option `key`, if any do.
-pub fn taking(key: &str) -> Option<String> {
+pub fn algorithms_with_option(key: &str) -> Option<String> {
     let takes =
         |spec: &&&Spec| spec.options.iter().chain(spec.keys).any(|option| option.name == key);
     let names: Vec<_> = ALGORITHMS.iter().filter(takes).map(|spec| spec.name).collect();

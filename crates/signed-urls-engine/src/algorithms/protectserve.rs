@@ -11,7 +11,7 @@ use ::base64::engine::general_purpose::STANDARD;
 use super::PathShape;
 use super::prelude::*;
 use crate::token::path_token::{Extent, PathSegment};
-use crate::token::signing::cannot;
+use crate::token::signing::sign_error;
 use crate::wire::base64::decode_with;
 use crate::wire::bytes::{rsplit_once, split, split_at, split_once};
 use crate::wire::encoding::percent_decode;
@@ -57,7 +57,7 @@ impl Algorithm for ProtectServe {
             true => any(parent_directories(file), verify).map_err(|_| Reason::BadSignature.into()),
             false => verify(file),
         })?;
-        claims.link.on_refusal = rules.bad_url;
+        claims.link.refusal_redirect = rules.bad_url;
         claims.for_signed_path().valid_through(view, rules.expires).client_in(view, rules.ip)
     }
 
@@ -69,7 +69,7 @@ impl Algorithm for ProtectServe {
         let Some((head, file)) = (signing.path.split_at_checked(at))
             .and_then(|(head, tail)| Some((head, tail.strip_prefix('/')?)))
         else {
-            return cannot(
+            return sign_error(
                 "the token stands after the rule's path, so that must be a whole folder",
             );
         };
@@ -79,7 +79,7 @@ impl Algorithm for ProtectServe {
         if let Some(prefix) = signing.prefix()? {
             let below = prefix.get(at + 1..).filter(|below| below.ends_with('/'));
             let Some(below) = below else {
-                return cannot(
+                return sign_error(
                     "its prefix must be a folder below the rule's path, with its last /",
                 );
             };

@@ -103,7 +103,7 @@ impl PublicKey {
     }
 
     /// Returns the verifier for `scheme`, or `None` if the key's type does not allow that scheme.
-    pub fn with(&self, scheme: Scheme) -> Option<&Verifier> {
+    pub fn verifier(&self, scheme: Scheme) -> Option<&Verifier> {
         self.0.iter().find(|verifier| verifier.scheme == scheme)
     }
 }
@@ -111,7 +111,7 @@ impl PublicKey {
 impl Verifier {
     /// Returns true if [`Verifier::verify`] has accepted exactly this message and signature, and
     /// the result is still in the signature cache.
-    pub fn remembers(&self, message: &[u8], signature: &[u8]) -> bool {
+    pub fn is_cached(&self, message: &[u8], signature: &[u8]) -> bool {
         self.salt.cache_key(message, signature).is_cached()
     }
 
@@ -143,17 +143,17 @@ mod tests {
         let load = || PublicKey::from_bytes(pair.public_key().as_ref()).unwrap();
         let sign = || pair.sign(&SystemRandom::new(), b"message").unwrap().as_ref().to_vec();
         let (key, signature, second) = (load(), sign(), sign());
-        let verifier = key.with(Scheme::P256Der(Sha256)).unwrap();
+        let verifier = key.verifier(Scheme::P256Der(Sha256)).unwrap();
 
-        assert!(!verifier.remembers(b"message", &signature));
+        assert!(!verifier.is_cached(b"message", &signature));
         assert!(verifier.verify(b"message", &signature) && verifier.verify(b"message", &second));
         // Two viewers may have different signatures for the same message.
-        assert!(verifier.remembers(b"message", &signature));
-        assert!(verifier.remembers(b"message", &second));
-        assert!(!key.with(Scheme::P256Der(Sha1)).unwrap().remembers(b"message", &signature));
-        assert!(!load().with(verifier.scheme).unwrap().remembers(b"message", &signature));
+        assert!(verifier.is_cached(b"message", &signature));
+        assert!(verifier.is_cached(b"message", &second));
+        assert!(!key.verifier(Scheme::P256Der(Sha1)).unwrap().is_cached(b"message", &signature));
+        assert!(!load().verifier(verifier.scheme).unwrap().is_cached(b"message", &signature));
         assert!(!verifier.verify(b"forged", &signature));
-        assert!(!verifier.remembers(b"forged", &signature));
+        assert!(!verifier.is_cached(b"forged", &signature));
 
         // If non-canonical DER were accepted, one signature would have unlimited encodings.
         let (len, r_len) = (signature[1], signature[3]);
@@ -163,7 +163,7 @@ mod tests {
             [&[0x30, len + 1, 2, r_len + 1, 0], &signature[4..]].concat(),
         ] {
             assert!(!verifier.verify(b"message", &variant));
-            assert!(!verifier.remembers(b"message", &variant));
+            assert!(!verifier.is_cached(b"message", &variant));
         }
     }
 }

@@ -222,7 +222,7 @@ impl Mac {
     }
 
     /// Signs a message that may itself contain the secret. `secret` replaces each [`Part::Secret`].
-    pub fn sign_holding(&self, message: &[Part], secret: &[u8]) -> Signature {
+    pub fn sign_with_secret(&self, message: &[Part], secret: &[u8]) -> Signature {
         match self {
             Self::Md5(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
             Self::Sha1(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
@@ -235,7 +235,7 @@ impl Mac {
 
 impl Signer for Mac {
     fn sign(&self, message: &[Part]) -> Signature {
-        self.sign_holding(message, b"")
+        self.sign_with_secret(message, b"")
     }
 }
 
@@ -323,7 +323,7 @@ mod tests {
         assert_eq!(start.finish(&[Secret, Text(b"c")], b"b").hex(), MD5);
 
         let key = Mac::new(Hash::Md5, b"Jefe").unwrap();
-        let signature = key.sign_holding(&[Text(b"what do ya want for "), Secret], b"nothing?");
+        let signature = key.sign_with_secret(&[Text(b"what do ya want for "), Secret], b"nothing?");
         assert_eq!(signature.hex(), "750c783e6ab0b503eaa86e310a5db738");
     }
 

@@ -233,7 +233,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             // Once a path token has been removed, no other policy looks for one.
             server.alloc(|| match (self.known_route(active_policy.id), self.path_token_removal()) {
                 (Some(route), _) => route.judge(request, environment),
-                (None, Some(removal)) => policy.judge_after(request, &removal, environment),
+                (None, Some(removal)) => {
+                    policy.judge_after_token_removal(request, &removal, environment)
+                }
                 (None, None) => policy.judge_in(request, environment),
             })
         });

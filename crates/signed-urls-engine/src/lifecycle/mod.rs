@@ -185,7 +185,7 @@ impl<'a, L: Location> Lifecycle<'a, L> {
 
     /// Returns true if the policy `id` made the last check of the request, or applies in the
     /// location `current`.
-    pub fn has_met(&self, id: PolicyId, current: &'a L) -> bool {
+    pub fn uses_policy(&self, id: PolicyId, current: &'a L) -> bool {
         self.check.is_some_and(|check| check.policy == id)
             || self.policy_for(current).is_some_and(|(active_id, _)| active_id == id)
     }

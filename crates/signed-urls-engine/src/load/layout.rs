@@ -117,7 +117,9 @@ pub fn read_policy(loader: &Loader, lists: RevocationLoading) -> Option<Policy> 
         let Some(rule) = read_rule(loader, node, layout) else { continue };
         // Skip this warning after an error, because the substitute for an invalid value could make
         // any rule look unreachable.
-        if let Some(earlier) = policy.hiding(&rule.selector).filter(|_| !loader.has_errors()) {
+        if let Some(earlier) =
+            policy.find_shadowing_rule(&rule.selector).filter(|_| !loader.has_errors())
+        {
             let message = format!(
                 "this rule is never used: the rule on line {} ({}) matches all it does",
                 earlier.line,

@@ -19,7 +19,7 @@ use crate::policy::Policy;
 /// Every option that a policy can have, for use in error messages.
 pub const VOCABULARY: Vocabulary = Vocabulary {
     options: || Box::new(layout::known_options()),
-    algorithms_with_option: algorithms::taking,
+    algorithms_with_option: algorithms::algorithms_with_option,
 };
 
 /// Whether loading a policy also reads the revocation list that `revocations` names.

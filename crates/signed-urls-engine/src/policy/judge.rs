@@ -52,7 +52,7 @@ impl Policy {
     /// Judges a request whose path token has already been removed, perhaps by another policy.
     /// Unless this policy would remove the same token, it judges the path that will be served, with
     /// no path token.
-    pub(crate) fn judge_after<'a>(
+    pub(crate) fn judge_after_token_removal<'a>(
         &'a self,
         request: &'a dyn Request,
         removal: &PathTokenRemoval<'a>,
@@ -60,7 +60,10 @@ impl Policy {
     ) -> Verdict<'a> {
         let mut route = self.route(request);
         if route.url.path != removal.path {
-            route = self.route_as_is(request, Url::new(request, removal.path, route.sent.query));
+            route = self.route_without_path_token(
+                request,
+                Url::new(request, removal.path, route.sent.query),
+            );
         }
         route.path_token.iter_mut().for_each(|path_token| path_token.removed = true);
         route.judge(request, environment)
@@ -75,7 +78,7 @@ impl Policy {
         path: &'a [u8],
         environment: &Environment,
     ) -> Verdict<'a> {
-        let route = self.route_as_is(request, Url::decoded(request, path));
+        let route = self.route_without_path_token(request, Url::decoded(request, path));
         let later = Route { has_tokens: false, ..route }.judge(request, environment);
         Verdict {
             uri: earlier.uri,
@@ -105,15 +108,15 @@ impl<'a> Route<'a> {
                     refused = Some((protection, refusal))
                 }
                 Err(_) => {}
-                Ok(_) if self.fault.is_some() => break,
+                Ok(_) if self.url_error.is_some() => break,
                 Ok(_) => return self.verdict(Some(protection), &decision, &mut cleaner),
             }
         }
         // If the URL itself is invalid, the protections have run only to find the token that `uri`
         // must leave out.
-        let (deciding, refusal) = match (self.fault, refused) {
+        let (deciding, refusal) = match (self.url_error, refused) {
             (None, Some((deciding, refusal))) => (Some(deciding), refusal),
-            (fault, _) => (None, fault.unwrap_or(Reason::NoToken).into()),
+            (url_error, _) => (None, url_error.unwrap_or(Reason::NoToken).into()),
         };
         self.verdict(deciding, &Decision::of(Err(refusal)), &mut cleaner)
     }
@@ -130,7 +133,7 @@ impl<'a> Route<'a> {
             status,
             refusal: decision.refusal(),
             is_preflight: decision.is_preflight,
-            deny_code: self.fault.map_or(self.rule.deny_code, |_| 403),
+            deny_code: self.url_error.map_or(self.rule.deny_code, |_| 403),
             protection: deciding,
             rule: &self.rule.label,
             link: decision

@@ -50,7 +50,7 @@ impl KnownTokens {
                 self.add_matcher(protection.spec.name, shape.matcher);
             }
             if protection.session.as_ref().is_some_and(|session| session.carrier == Carrier::Path) {
-                self.add_matcher("session", session::SHAPE.matcher);
+                self.add_matcher("session", session::GRANT_PATH_SHAPE.matcher);
             }
         }
     }

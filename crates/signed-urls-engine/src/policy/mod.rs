@@ -86,7 +86,7 @@ impl Policy {
 
     /// Returns an existing rule that matches every path that `selector` does, and so would make a
     /// new rule with that selector unreachable.
-    pub(crate) fn hiding(&self, selector: &Selector) -> Option<&Rule> {
+    pub(crate) fn find_shadowing_rule(&self, selector: &Selector) -> Option<&Rule> {
         let covers = |number| {
             self.rules.get(number).is_some_and(|rule: &Rule| rule.selector.covers(selector))
         };
@@ -135,7 +135,7 @@ impl Policy {
 
     /// Returns true if the server may have work to do after the access phase: sending a grant or
     /// signed headers, taking a client slot, or responding to a CORS preflight.
-    pub fn has_answers(&self) -> bool {
+    pub fn needs_response_handling(&self) -> bool {
         self.protections().any(|protection| {
             protection.session.is_some()
                 || protection.response_headers.is_some()

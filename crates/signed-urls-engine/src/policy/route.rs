@@ -34,7 +34,7 @@ pub struct Route<'a> {
     pub(crate) url: Url<'a>,
     pub(crate) path_token: Option<PathTokenMatch<'a>>,
     /// The error in the URL, if it has one. No rule may then pass the request.
-    pub(crate) fault: Option<Reason>,
+    pub(crate) url_error: Option<Reason>,
     /// See [`View::has_tokens`](crate::token::view::View::has_tokens).
     pub(crate) has_tokens: bool,
     pub(super) known_tokens: &'a KnownTokens,
@@ -96,8 +96,11 @@ impl PathTokenIndex {
             let grant =
                 protection.session.as_ref().filter(|session| session.carrier == Carrier::Path);
             self.has_grants |= grant.is_some();
-            for shape in
-                protection.capabilities.path_shape.into_iter().chain(grant.map(|_| session::SHAPE))
+            for shape in protection
+                .capabilities
+                .path_shape
+                .into_iter()
+                .chain(grant.map(|_| session::GRANT_PATH_SHAPE))
             {
                 if shape.segments != PathShape::UP_TO_HASH {
                     self.add_shape(b"", shape);
@@ -121,17 +124,17 @@ impl PathTokenIndex {
 
 impl Policy {
     /// Finds the rule for `url` without looking for a token in its path.
-    pub(crate) fn route_as_is<'a>(
+    pub(crate) fn route_without_path_token<'a>(
         &'a self,
         request: &'a dyn Request,
-        (url, fault): (Url<'a>, Option<Reason>),
+        (url, url_error): (Url<'a>, Option<Reason>),
     ) -> Route<'a> {
         Route {
             rule: self.rule_for(request, url.served),
             sent: url,
             url,
             path_token: None,
-            fault,
+            url_error,
             has_tokens: true,
             known_tokens: &self.known_tokens,
         }
@@ -139,16 +142,16 @@ impl Policy {
 
     /// Finds the rule for the client's target. Path tokens are tried first.
     pub(crate) fn route<'a>(&'a self, request: &'a dyn Request) -> Route<'a> {
-        let (sent, fault) = Url::parse(request, request.target());
+        let (sent, url_error) = Url::parse(request, request.target());
         // A path with dot segments keeps its token, because the rest of the path could climb above
         // the root.
         if self.has_path_tokens()
-            && fault.is_none()
+            && url_error.is_none()
             && let Some(matched) = self.match_token(request, &sent)
         {
             return matched;
         }
-        self.route_as_is(request, (sent, fault))
+        self.route_without_path_token(request, (sent, url_error))
     }
 
     /// Returns true if some rule expects a token in the path.
@@ -213,7 +216,7 @@ impl Policy {
             sent: *sent,
             url,
             path_token: Some(PathTokenMatch { token, removed }),
-            fault: None,
+            url_error: None,
             has_tokens: true,
             known_tokens: &self.known_tokens,
         })

@@ -80,7 +80,7 @@ impl<'a> Verdict<'a> {
     /// Returns the bytes of the signed field that the option `viewer` names. A control character is
     /// percent-encoded, and so is a `%` that looks like an escape.
     pub fn viewer(&self) -> Option<impl Iterator<Item = u8> + Clone + use<'a>> {
-        self.link.viewer.map(Viewer::shown)
+        self.link.viewer.map(Viewer::escaped_for_log)
     }
 
     /// Returns the client's path and query without the token. Any other token that the policy knows
@@ -117,7 +117,7 @@ impl<'a> Verdict<'a> {
     /// Returns the absolute `Location` that a refused link names, if its signature is valid. Send
     /// it in a 302 response that no cache may store, in place of [`Verdict::deny_code`].
     pub fn refusal_redirect(&self) -> Option<&'a [u8]> {
-        self.link.on_refusal.filter(|_| !self.status.passes())
+        self.link.refusal_redirect.filter(|_| !self.status.passes())
     }
 
     /// Returns true for a CORS preflight: an `OPTIONS` request that passes although the content is

@@ -124,7 +124,7 @@ impl Target {
                     .add(b'\'')
                     .add(b'`')
                     .add(b'<');
-                let word = Viewer::new(name).map(Viewer::as_word).unwrap_or_default();
+                let word = Viewer::new(name).map(Viewer::percent_encoded).unwrap_or_default();
                 match viewer_warning(word.as_bytes()) {
                     Some(_) => utf8_percent_encode(&word, PUNCTUATION).to_string(),
                     None => word,

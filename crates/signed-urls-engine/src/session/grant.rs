@@ -66,7 +66,7 @@ impl<'g> Grant<'g> {
         let signature = Signature::from_base64(percent_decode(request, mac), Hash::Sha256)?;
         let json = base64::decode(request, body).ok_or(Reason::InvalidGrant)?;
         let text = std::str::from_utf8(json).map_err(|_| Reason::InvalidGrant)?;
-        let grant = Self::read_usual(text).or_else(|| serde_json::from_str(text).ok());
+        let grant = Self::parse_fast(text).or_else(|| serde_json::from_str(text).ok());
         Ok((grant.ok_or(Reason::InvalidGrant)?, json, signature))
     }
 
@@ -74,7 +74,7 @@ impl<'g> Grant<'g> {
     /// serde_json then parses. With serde_json alone a request takes 3% longer
     /// (`scripts/bench cpu-time cookie`). JSON escapes are not decoded, so a value with one matches
     /// no key, host or rule.
-    fn read_usual(json: &'g str) -> Option<Self> {
+    fn parse_fast(json: &'g str) -> Option<Self> {
         let mut rest = FieldReader(json);
         let grant = Self {
             key_name: rest.text(r#"{"keyName":""#)?,
@@ -131,7 +131,7 @@ mod tests {
 
     /// Parses `json` with the fast parser and with serde_json, and serializes each result again.
     fn parse_both_ways(json: &str) -> [Option<String>; 2] {
-        [Grant::read_usual(json), serde_json::from_str(json).ok()]
+        [Grant::parse_fast(json), serde_json::from_str(json).ok()]
             .map(|grant| serde_json::to_string(&grant?).ok())
     }
 

@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 
 use super::playlist::GrantIssuer;
 use super::subject::{host, subject};
-use super::url_grant::{Context, GrantHeader, MAX_TAGS, Role, read_group};
+use super::url_grant::{GrantHeader, MAX_TAGS, Role, TagContext, read_group};
 use super::{Admit, Session};
 use crate::crypto::signature::Part::Text;
 use crate::token::claims::Claims;
@@ -72,7 +72,7 @@ impl Session {
         let expires = link_end.saturating_add(self.ttl);
         Some(GrantHeader {
             role: Role::Playlist,
-            is_endless: claims.link.expires.is_none(),
+            link_never_expires: claims.link.expires.is_none(),
             expires,
             link,
             viewer: claims.link.viewer.map(Viewer::name),
@@ -108,7 +108,7 @@ impl Session {
             .ok_or(Reason::InvalidPlaylistGrant)?;
         let mut groups = grant;
         let header = GrantHeader::read(&mut groups).ok_or(Reason::InvalidPlaylistGrant)?;
-        let context = Context {
+        let context = TagContext {
             header: split_at(grant, grant.len() - groups.len()).0,
             rule_id: &self.rule_id,
             host: host(request, &view.origin()?),
@@ -119,7 +119,7 @@ impl Session {
         let link_end = NonZeroU64::new(header.expires.saturating_sub(self.ttl));
         let fingerprint = Fingerprint::Session {
             id: header.link,
-            link_end: link_end.filter(|_| !header.is_endless),
+            link_end: link_end.filter(|_| !header.link_never_expires),
         };
         let mut tags_seen = 0;
         let mut claims = loop {
@@ -130,7 +130,7 @@ impl Session {
             }
             view.budget.spend(context.header.len() + subject.len())?;
             if let Some(masked) = shape.mask(request, subject) {
-                view.budget.note(&[Text(context.host), Text(masked)]);
+                view.budget.record(&[Text(context.host), Text(masked)]);
                 if let Ok(claims) =
                     self.keys.find(fingerprint, |key| context.verifies(key, masked, tags))
                 {

@@ -53,7 +53,7 @@ impl Session {
         let text = |bytes| std::str::from_utf8(bytes).unwrap_or("?");
         let link = Some(claims.link).filter(|_| self.grants_name_link);
         let id = link.and_then(|link| link.fingerprint.id()).map(|id| id.to_string());
-        let viewer = link.and_then(|link| link.viewer).map(Viewer::as_word);
+        let viewer = link.and_then(|link| link.viewer).map(Viewer::percent_encoded);
         let grant = Grant {
             key_name: key.name(),
             expires: 0,
@@ -149,7 +149,7 @@ impl Session {
     /// Returns the key that signs new grants: the session's first key or, for `edgecdnx`, the key
     /// that verified the request.
     pub(super) fn signing_key(&self, verified_by: Option<&str>) -> Option<&Key<Mac>> {
-        self.keys.pick(verified_by.filter(|_| self.is_native))
+        self.keys.named_or_first(verified_by.filter(|_| self.is_native))
     }
 
     /// Returns `grant` with its expiry set to `until`, or to the end of the session's lifetime if

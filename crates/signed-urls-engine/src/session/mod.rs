@@ -29,7 +29,7 @@ use crate::wire::reason::CheckResult;
 /// The prefix of the path segment that contains a grant.
 const GRANT_SEGMENT_PREFIX: &str = "su-grant-";
 /// Describes a grant's path segment to the code that searches paths for tokens.
-pub const SHAPE: PathShape = PathShape {
+pub const GRANT_PATH_SHAPE: PathShape = PathShape {
     segments: 1,
     min_len: GRANT_SEGMENT_PREFIX.len(),
     after_rule_path: false,

@@ -114,7 +114,7 @@ fn token_covers_directory<'a>(
         true => concat(request, &[split_at(view.url.path, view.url.sent_len(directory)).0, b"%01"]),
         false => concat(request, &[directory, b"%01"]),
     };
-    let probe = view.again(Url::new(request, path, view.url.query).0);
+    let probe = view.for_url(Url::new(request, path, view.url.query).0);
     algorithm.verify(&probe).is_ok_and(|claims| {
         claims.is_current() && !matches!(claims.session_scope, SessionScope::Nothing)
     })

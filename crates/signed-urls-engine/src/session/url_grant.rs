@@ -22,7 +22,7 @@ use crate::wire::bytes::{Buffer, split_at};
 
 const VERSION: u8 = 1;
 /// The bit of a header's flags that is set if the link never expires. The others give the role.
-const ENDLESS_FLAG: u8 = 2;
+const NEVER_EXPIRES_FLAG: u8 = 2;
 /// The latest Unix time that fits in the header's five bytes.
 const MAX_EXPIRY: u64 = (1 << 40) - 1;
 
@@ -59,7 +59,7 @@ pub enum Role {
 pub struct GrantHeader<'a> {
     pub role: Role,
     /// True if the link that started the session never expires, and so outlasts the session.
-    pub is_endless: bool,
+    pub link_never_expires: bool,
     pub expires: u64,
     pub link: LinkId,
     pub viewer: Option<&'a [u8]>,
@@ -82,7 +82,7 @@ struct NumberPosition {
 /// The values that a tag signs in addition to its subject. They are concatenated without
 /// separators, so each must have an unambiguous end.
 #[derive(Clone, Copy)]
-pub struct Context<'a> {
+pub struct TagContext<'a> {
     /// The serialized [`GrantHeader`], whose end is marked by the byte `END`.
     pub header: &'a [u8],
     /// The rule's id, which has a fixed length.
@@ -108,7 +108,9 @@ impl Role {
     }
 
     fn from_flags(flags: u8) -> Option<Self> {
-        [Self::Media, Self::Playlist].into_iter().find(|role| role.flags() == flags & !ENDLESS_FLAG)
+        [Self::Media, Self::Playlist]
+            .into_iter()
+            .find(|role| role.flags() == flags & !NEVER_EXPIRES_FLAG)
     }
 }
 
@@ -117,14 +119,17 @@ impl<'a> GrantHeader<'a> {
     pub fn with_role(header: &[u8], role: Role) -> Option<Vec<u8>> {
         let mut copy = header.to_vec();
         let flags = copy.get_mut(1)?;
-        *flags = *flags & ENDLESS_FLAG | role.flags();
+        *flags = *flags & NEVER_EXPIRES_FLAG | role.flags();
         Some(copy)
     }
 
     /// Serializes the header. Returns `None` if a field is too long.
     pub fn write(&self) -> Option<Vec<u8>> {
         let mut bytes = Vec::with_capacity(64);
-        bytes.extend([VERSION, self.role.flags() | if self.is_endless { ENDLESS_FLAG } else { 0 }]);
+        bytes.extend([
+            VERSION,
+            self.role.flags() | if self.link_never_expires { NEVER_EXPIRES_FLAG } else { 0 },
+        ]);
         bytes.extend(self.expires.min(MAX_EXPIRY).to_be_bytes().last_chunk::<5>()?);
         bytes.extend(self.link.0);
         let network = self.limits.network.map(|network| match network.addr() {
@@ -155,7 +160,7 @@ impl<'a> GrantHeader<'a> {
         let [VERSION, flags, a, b, c, d, e] = take(grant)? else { return None };
         let mut header = Self {
             role: Role::from_flags(flags)?,
-            is_endless: flags & ENDLESS_FLAG != 0,
+            link_never_expires: flags & NEVER_EXPIRES_FLAG != 0,
             expires: u64::from_be_bytes([0, 0, 0, a, b, c, d, e]),
             link: LinkId(take(grant)?),
             viewer: None,
@@ -187,7 +192,7 @@ impl Shape {
     /// Finds a template's shape by comparing two of its subjects, one with every number set to 0
     /// and one with every number set to 1. Returns `None` if they differ in anything but those
     /// digits.
-    pub fn between(zeros: &[u8], ones: &[u8]) -> Option<Self> {
+    pub fn from_samples(zeros: &[u8], ones: &[u8]) -> Option<Self> {
         let mut shape = Self::default();
         let mut start = 0;
         let differences = (0..).zip(zeros.iter().zip(ones)).filter(|(_, (zero, one))| zero != one);
@@ -248,8 +253,8 @@ impl TagSigner {
     }
 }
 
-impl Context<'_> {
-    /// Returns a signer that gives the same tags as [`Context::tag`]. A session's key is always for
+impl TagContext<'_> {
+    /// Returns a signer that gives the same tags as [`TagContext::tag`]. A session's key is always for
     /// SHA-256, and any other gives None.
     pub fn signer(&self, key: &Mac) -> Option<TagSigner> {
         let Mac::Sha256(keyed) = key else { return None };
@@ -324,7 +329,7 @@ mod tests {
     /// for a number.
     fn matching_subjects(template: &str, subjects: &str) -> String {
         let [zeros, ones] = ["0", "1"].map(|digit| template.replace('$', digit));
-        let shape = Shape::between(zeros.as_bytes(), ones.as_bytes()).unwrap();
+        let shape = Shape::from_samples(zeros.as_bytes(), ones.as_bytes()).unwrap();
         let arena = HeapArena::default();
         let mask = |subject: &str| shape.mask(&arena, subject.as_bytes()).map(<[u8]>::to_vec);
         subjects
@@ -348,9 +353,11 @@ mod tests {
     #[test]
     fn a_number_may_change_nothing_but_its_digit() {
         assert!(
-            Shape::between(b"/a0", b"/b1").is_none() && Shape::between(b"/0", b"/1a").is_none()
+            Shape::from_samples(b"/a0", b"/b1").is_none()
+                && Shape::from_samples(b"/0", b"/1a").is_none()
         );
-        let fits = |count| Shape::between(&b"/0".repeat(count), &b"/1".repeat(count)).is_some();
+        let fits =
+            |count| Shape::from_samples(&b"/0".repeat(count), &b"/1".repeat(count)).is_some();
         assert!(fits(MAX_NUMBERS) && !fits(MAX_NUMBERS + 1));
     }
 
@@ -360,7 +367,7 @@ mod tests {
         let link = LinkId([7; 12]);
         let header = GrantHeader {
             role: Role::Playlist,
-            is_endless: false,
+            link_never_expires: false,
             expires: u64::MAX,
             link,
             viewer: None,

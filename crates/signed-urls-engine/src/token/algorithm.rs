@@ -12,7 +12,7 @@ pub mod hints;
 use self::hints::Hints;
 use super::path_token::PathShape;
 use super::refusal::VerifyResult;
-use super::signing::{SignResult, cannot};
+use super::signing::{SignResult, sign_error};
 use super::signing_request::SigningRequest;
 use super::view::View;
 use crate::document::options::{Kind, OptionSpec};
@@ -93,7 +93,7 @@ pub trait Algorithm: Send + Sync {
     /// Makes a link that [`Algorithm::verify`] accepts.
     #[cfg(feature = "tools")]
     fn sign(&self, _signing: &SigningRequest) -> SignResult {
-        cannot("it has no links")
+        sign_error("it has no links")
     }
 
     /// Describes the algorithm as it is configured. The loader calls this once.

@@ -34,8 +34,8 @@ impl<'a> WorkBudget<'a> {
 
     /// Records `message` in the trace, and charges for hashing it. One charge covers all of the
     /// protection's keys.
-    pub fn about_to_hash(&self, message: &[Part]) -> CheckResult {
-        self.note(message);
+    pub fn charge_for_hashing(&self, message: &[Part]) -> CheckResult {
+        self.record(message);
         let len = |part: &Part| if let Part::Text(text) = part { text.len() } else { 0 };
         self.spend(message.iter().map(len).sum())
     }
@@ -49,7 +49,7 @@ impl<'a> WorkBudget<'a> {
     }
 
     /// Records a signed string in the trace, if there is one.
-    pub fn note(&self, message: &[Part]) {
+    pub fn record(&self, message: &[Part]) {
         if let Some(trace) = self.trace {
             trace.borrow_mut().push(masked(message));
         }
@@ -58,7 +58,7 @@ impl<'a> WorkBudget<'a> {
     /// Runs `guess`, which tries another variant of a signed string, on a separate budget.
     /// Otherwise the guesses for an outdated token could use up the budget of a valid cookie after
     /// it. A failed guess is removed from the trace, because it would not help the user.
-    pub fn guessing<T, E>(&self, guess: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
+    pub fn with_guess_budget<T, E>(&self, guess: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         let trace_len = self.trace.map_or(0, |trace| trace.borrow().len());
         self.remaining.swap(&self.remaining_for_guesses);
         let outcome = guess();
@@ -90,7 +90,9 @@ mod tests {
             let budget = WorkBudget::new(&vec![b'a'; len], None);
             assert!(budget.spend(limit - 2).is_ok());
             assert!(
-                budget.about_to_hash(&[Text(b"a"), Secret, Hidden(b"salt"), Text(b"b")]).is_ok()
+                budget
+                    .charge_for_hashing(&[Text(b"a"), Secret, Hidden(b"salt"), Text(b"b")])
+                    .is_ok()
             );
             assert_eq!(budget.spend(1).unwrap_err().text(), "too many tokens to try them all");
         }
@@ -105,8 +107,8 @@ mod tests {
     #[test]
     fn all_guesses_share_one_separate_budget() {
         let budget = WorkBudget::new(b"", None);
-        assert!(budget.guessing(|| budget.spend(98_304)).is_ok());
-        assert!(budget.guessing(|| budget.spend(1)).is_err());
+        assert!(budget.with_guess_budget(|| budget.spend(98_304)).is_ok());
+        assert!(budget.with_guess_budget(|| budget.spend(1)).is_err());
         assert!(budget.spend(98_304).is_ok());
     }
 
@@ -114,10 +116,10 @@ mod tests {
     fn a_trace_contains_no_secret_and_no_failed_guess() {
         let trace = Trace::default();
         let budget = WorkBudget::new(b"", Some(&trace));
-        budget.note(&[Secret, Text(b"/a"), Hidden(b"salt")]);
+        budget.record(&[Secret, Text(b"/a"), Hidden(b"salt")]);
         for (guess, outcome) in [("wrong", Err(())), ("right", Ok(()))] {
-            let guessed = budget.guessing(|| {
-                budget.note(&[Text(guess.as_bytes())]);
+            let guessed = budget.with_guess_budget(|| {
+                budget.record(&[Text(guess.as_bytes())]);
                 outcome
             });
             assert_eq!(guessed, outcome);

@@ -30,7 +30,7 @@ pub struct Keys<M>(pub Box<[Key<M>]>);
 
 impl<M> Keys<M> {
     /// Returns the key that has this name, or the first key if `name` is `None`.
-    pub fn pick(&self, name: Option<&str>) -> Option<&Key<M>> {
+    pub fn named_or_first(&self, name: Option<&str>) -> Option<&Key<M>> {
         self.0.iter().find(|key| name.is_none() || key.name.as_deref() == name)
     }
 
@@ -64,7 +64,7 @@ impl<M: Signer> Keys<M> {
         message: &[Part],
         signature: &Signature,
     ) -> SignatureResult<'_> {
-        view.budget.about_to_hash(message)?;
+        view.budget.charge_for_hashing(message)?;
         self.find(Fingerprint::of(signature), |key| key.sign(message) == *signature)
     }
 
@@ -96,7 +96,7 @@ impl<M: Signer> Key<M> {
         message: &[Part],
         signature: &Signature,
     ) -> SignatureResult<'_> {
-        view.budget.about_to_hash(message)?;
+        view.budget.charge_for_hashing(message)?;
         if self.material.sign(message) == *signature {
             Ok(self.claims(Fingerprint::of(signature)))
         } else {
@@ -132,7 +132,8 @@ mod tests {
     #[test]
     fn the_first_key_signs_unless_another_is_named() {
         let keys = keys();
-        let picked = [None, Some("old"), Some("gone")].map(|name| keys.pick(name).map(Key::name));
+        let picked =
+            [None, Some("old"), Some("gone")].map(|name| keys.named_or_first(name).map(Key::name));
         assert_eq!(picked, [Some("new"), Some("old"), None]);
     }
 

@@ -26,7 +26,7 @@ pub struct Link<'a> {
     pub expires: Option<u64>,
     pub fingerprint: Fingerprint<'a>,
     /// The URL to which a refused client is redirected, if the link specifies one.
-    pub on_refusal: Option<&'a [u8]>,
+    pub refusal_redirect: Option<&'a [u8]>,
     pub viewer: Option<Viewer<'a>>,
 }
 
@@ -118,7 +118,7 @@ impl<'a> Viewer<'a> {
 
     /// Returns the name for use in a log or a header. Control characters are percent-encoded, and
     /// so is any `%` that looks like an escape, so that percent-decoding the result gives the name.
-    pub fn shown(self) -> impl Iterator<Item = u8> + Clone {
+    pub fn escaped_for_log(self) -> impl Iterator<Item = u8> + Clone {
         self.0.iter().enumerate().flat_map(move |(at, &byte)| {
             let must_escape =
                 byte.is_ascii_control() || escaped_byte(split_at(self.0, at).1).is_some();
@@ -129,7 +129,7 @@ impl<'a> Viewer<'a> {
 
     /// Returns the name percent-encoded as one word of printable ASCII, for a revocation list or a
     /// grant's JSON.
-    pub fn as_word(self) -> String {
+    pub fn percent_encoded(self) -> String {
         const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'%').add(b'\\');
         percent_encoding::percent_encode(self.0, ESCAPED).to_string()
     }
@@ -173,7 +173,7 @@ mod tests {
 
     #[test]
     fn a_viewer_is_shown_on_one_line_and_decodes_to_itself() {
-        let shown = |name: &[u8]| viewer(name).shown().collect::<Vec<_>>();
+        let shown = |name: &[u8]| viewer(name).escaped_for_log().collect::<Vec<_>>();
         assert_eq!(
             shown("a b\r\n\0\x7F 5% %41 \u{E9}".as_bytes()),
             "a b%0D%0A%00%7F 5% %2541 \u{E9}".as_bytes()
@@ -185,7 +185,7 @@ mod tests {
 
     #[test]
     fn a_viewer_as_a_word_needs_no_escape_in_json() {
-        let word = viewer(&Vec::from_iter(1..=255)).as_word();
+        let word = viewer(&Vec::from_iter(1..=255)).percent_encoded();
         assert_eq!(serde_json::to_string(&word).unwrap(), format!("\"{word}\""));
         assert!(word.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'#'));
     }

@@ -89,7 +89,7 @@ impl Signing {
 
     /// Sets the private key, in PEM, for a policy that contains only public keys.
     pub fn with_private_key(self, pem: &[u8]) -> Result<Self, SignError> {
-        Ok(Self { private_key: Some(PrivateKey::from_pem(pem).or_else(cannot)?), ..self })
+        Ok(Self { private_key: Some(PrivateKey::from_pem(pem).or_else(sign_error)?), ..self })
     }
 }
 
@@ -143,6 +143,6 @@ impl From<Reason> for SignError {
 pub(crate) type SignResult<T = Signed> = Result<T, SignError>;
 
 /// Returns a signing error with this message.
-pub(crate) fn cannot<T>(reason: impl Into<String>) -> SignResult<T> {
+pub(crate) fn sign_error<T>(reason: impl Into<String>) -> SignResult<T> {
     Err(SignError(reason.into()))
 }

@@ -5,7 +5,7 @@ use std::fmt;
 use std::net::IpAddr;
 
 use super::keys::{Key, Keys};
-use super::signing::{SignError, SignResult, Signed, Signing, cannot};
+use super::signing::{SignError, SignResult, Signed, Signing, sign_error};
 use crate::crypto::private_key::PrivateKey;
 use crate::wire::query::{join, path_with_query};
 use crate::wire::request::Request;
@@ -40,7 +40,8 @@ impl<'a> SigningRequest<'a> {
         signing: &'a Signing,
         now: u64,
     ) -> SignResult<Self> {
-        let text = |bytes| std::str::from_utf8(bytes).or_else(|_| cannot("the host is not ASCII"));
+        let text =
+            |bytes| std::str::from_utf8(bytes).or_else(|_| sign_error("the host is not ASCII"));
         Ok(Self {
             request,
             origin: text(request.base_url())?,
@@ -58,14 +59,14 @@ impl<'a> SigningRequest<'a> {
 
     /// Calls `sign` and returns its link. Fails if `sign` has ignored the requested prefix or
     /// client address.
-    pub fn fill(&self, sign: impl FnOnce(&Self) -> SignResult) -> SignResult {
+    pub fn sign_with(&self, sign: impl FnOnce(&Self) -> SignResult) -> SignResult {
         self.used_prefix.set(false);
         self.used_client_ip.set(false);
         let signed = sign(self)?;
         if self.signing.prefix.is_some() && !self.used_prefix.get() {
-            cannot("its links are for one file and cannot cover a prefix; see session")
+            sign_error("its links are for one file and cannot cover a prefix; see session")
         } else if self.signing.client_ip.is_some() && !self.used_client_ip.get() {
-            cannot("its links are not bound to an address")
+            sign_error("its links are not bound to an address")
         } else {
             Ok(signed)
         }
@@ -73,7 +74,7 @@ impl<'a> SigningRequest<'a> {
 
     /// Returns the link with `token` appended to its query.
     pub fn with_params(&self, token: impl fmt::Display) -> Signed {
-        format!("{}{}{token}", self.origin, self.open_target()).into()
+        format!("{}{}{token}", self.origin, self.target_with_separator()).into()
     }
 
     /// Returns the link with `token` inserted before its path.
@@ -105,14 +106,14 @@ impl<'a> SigningRequest<'a> {
     }
 
     /// Returns the path and the query, ending in `?` or `&` so that a parameter can be appended.
-    pub fn open_target(&self) -> String {
+    pub fn target_with_separator(&self) -> String {
         format!("{}?{}{}", self.path, self.query, if self.query.is_empty() { "" } else { "&" })
     }
 
     /// Returns `scheme://host`, for an algorithm that signs it. Fails if the URL has no host.
     pub fn origin(&self) -> SignResult<&'a str> {
         match self.origin {
-            "" => cannot("this algorithm signs the host, so the URL must have one"),
+            "" => sign_error("this algorithm signs the host, so the URL must have one"),
             origin => Ok(origin),
         }
     }
@@ -120,13 +121,13 @@ impl<'a> SigningRequest<'a> {
     /// Returns the key that the signer has named, or else the first of `keys`.
     pub fn key<'k, M>(&self, keys: &'k Keys<M>) -> SignResult<&'k Key<M>> {
         let name = self.signing.key.as_deref();
-        keys.pick(name).ok_or_else(|| {
+        keys.named_or_first(name).ok_or_else(|| {
             SignError(format!("it has no key named \"{}\"", name.unwrap_or_default()))
         })
     }
 
     /// Returns true if the signer has named a key.
-    pub fn key_is_chosen(&self) -> bool {
+    pub fn has_key_name(&self) -> bool {
         self.signing.key.is_some()
     }
 
@@ -153,7 +154,7 @@ impl<'a> SigningRequest<'a> {
         {
             Ok(Some(if path.is_empty() { "/" } else { path }))
         } else {
-            cannot("the URL does not start with the prefix")
+            sign_error("the URL does not start with the prefix")
         }
     }
 
@@ -168,7 +169,7 @@ impl<'a> SigningRequest<'a> {
     /// are `bound`. Fails if they are and no address was given.
     pub fn bound_ip(&self, bound: bool) -> SignResult<Option<IpAddr>> {
         match bound.then(|| self.client_ip()) {
-            Some(None) => cannot("the policy binds links to an address; give --client-ip"),
+            Some(None) => sign_error("the policy binds links to an address; give --client-ip"),
             address => Ok(address.flatten()),
         }
     }

@@ -1,6 +1,6 @@
 //! The `from` option, which lists the parts of a request that may carry a token.
 
-use super::signing::{SignResult, cannot};
+use super::signing::{SignResult, sign_error};
 use super::signing_request::SigningRequest;
 use super::view::View;
 use crate::document::options::{Kind, OptionSpec};
@@ -86,7 +86,7 @@ impl TokenSources {
         } else if self.sources.contains(&TokenSource::Cookie) {
             Ok(signing.with_cookie(pair))
         } else {
-            cannot("a link cannot carry a header; add query or cookie to from")
+            sign_error("a link cannot carry a header; add query or cookie to from")
         }
     }
 }

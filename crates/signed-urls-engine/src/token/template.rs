@@ -23,7 +23,7 @@ const DECODED_PREFIX: &str = "decoded:";
 
 /// A part of a template's source text.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Run<'t> {
+pub enum TemplatePart<'t> {
     Text(&'t str),
     /// The name in `$name` or `${name}`.
     Name(&'t str),
@@ -53,7 +53,7 @@ pub enum Variable {
 /// The inputs from which variables are computed. A verifier may substitute other forms of these
 /// values, to try each form that a signer may have used.
 #[derive(Clone, Copy)]
-pub struct Facts<'a> {
+pub struct VariableInputs<'a> {
     pub request: &'a dyn Request,
     /// The path, as the client sent it.
     pub path: &'a [u8],
@@ -77,9 +77,9 @@ enum Piece {
 }
 
 /// Splits `template` into text and variable names, as nginx would. No part is empty.
-pub fn runs(template: &str) -> Result<Vec<Run<'_>>, &'static str> {
+pub fn split_template(template: &str) -> Result<Vec<TemplatePart<'_>>, &'static str> {
     let is_name_byte = |b: &u8| b.is_ascii_alphanumeric() || *b == b'_';
-    let text = |text| Some(Run::Text(text)).filter(|_| !str::is_empty(text));
+    let text = |text| Some(TemplatePart::Text(text)).filter(|_| !str::is_empty(text));
     let mut pieces = template.split('$');
     let mut runs = Vec::from_iter(pieces.next().and_then(text));
     for piece in pieces {
@@ -95,7 +95,7 @@ pub fn runs(template: &str) -> Result<Vec<Run<'_>>, &'static str> {
         } else if name.is_empty() || !is_arg && !name.as_bytes().iter().all(is_name_byte) {
             return Err("a $ must have a variable's name after it");
         }
-        runs.push(Run::Name(name));
+        runs.push(TemplatePart::Name(name));
         runs.extend(text(rest));
     }
     Ok(runs)
@@ -148,10 +148,10 @@ impl Section<'_> {
 
     /// Parses `text`, which occurs in `option`, as a template.
     pub fn template(&self, option: &OptionSpec, text: &str) -> Option<Template> {
-        let runs = runs(text).map_err(|cause| self.error(option, cause)).ok()?;
+        let runs = split_template(text).map_err(|cause| self.error(option, cause)).ok()?;
         let pieces = runs.into_iter().map(|run| match run {
-            Run::Text(text) => Some(Piece::Literal(text.into())),
-            Run::Name(name) => self.variable(option, name).map(Piece::Variable),
+            TemplatePart::Text(text) => Some(Piece::Literal(text.into())),
+            TemplatePart::Name(name) => self.variable(option, name).map(Piece::Variable),
         });
         pieces.collect::<Option<_>>().map(Template)
     }
@@ -159,18 +159,18 @@ impl Section<'_> {
 
 impl Template {
     /// Returns the template's text, with each variable replaced by its value.
-    pub fn fill<'a>(&'a self, facts: &Facts<'a>) -> CheckResult<&'a [u8]> {
+    pub fn fill<'a>(&'a self, inputs: &VariableInputs<'a>) -> CheckResult<&'a [u8]> {
         self.0.iter().try_fold(&b""[..], |before, piece| {
             let text = match piece {
                 Piece::Literal(text) => text.as_bytes(),
-                Piece::Variable(variable) => variable.value(facts)?,
+                Piece::Variable(variable) => variable.value(inputs)?,
             };
-            Ok(if before.is_empty() { text } else { concat(facts.request, &[before, text]) })
+            Ok(if before.is_empty() { text } else { concat(inputs.request, &[before, text]) })
         })
     }
 }
 
-impl<'a> Facts<'a> {
+impl<'a> VariableInputs<'a> {
     /// Returns the inputs for the request in `view`, with nothing substituted.
     pub fn of(view: &View<'a>) -> Self {
         Self {
@@ -197,25 +197,25 @@ impl<'a> Facts<'a> {
 
 impl Variable {
     /// Evaluates the variable.
-    pub fn value<'a>(&self, facts: &Facts<'a>) -> CheckResult<&'a [u8]> {
-        let request = facts.request;
+    pub fn value<'a>(&self, inputs: &VariableInputs<'a>) -> CheckResult<&'a [u8]> {
+        let request = inputs.request;
         Ok(match self {
-            Self::Uri => facts.uri,
-            Self::Directory => directory(facts.uri),
-            Self::Path => facts.path,
-            Self::RequestUri => path_with_query(request, facts.path, facts.query),
-            Self::Args => facts.query,
-            Self::IsArgs if facts.query.is_empty() => b"",
+            Self::Uri => inputs.uri,
+            Self::Directory => directory(inputs.uri),
+            Self::Path => inputs.path,
+            Self::RequestUri => path_with_query(request, inputs.path, inputs.query),
+            Self::Args => inputs.query,
+            Self::IsArgs if inputs.query.is_empty() => b"",
             Self::IsArgs => b"?",
-            Self::Host => facts.origin()?.lower_case_host(request),
-            Self::BaseUrl => facts.origin()?.text,
-            Self::RemoteAddr => format_address(request, facts.client()?),
-            Self::BinaryRemoteAddr => match facts.client()? {
+            Self::Host => inputs.origin()?.lower_case_host(request),
+            Self::BaseUrl => inputs.origin()?.text,
+            Self::RemoteAddr => format_address(request, inputs.client()?),
+            Self::BinaryRemoteAddr => match inputs.client()? {
                 IpAddr::V4(address) => concat(request, &[&address.octets()]),
                 IpAddr::V6(address) => concat(request, &[&address.octets()]),
             },
-            Self::Arg(name) => arg(facts.query, name)?,
-            Self::DecodedArg(name) => decoded_arg(request, facts.query, name)?,
+            Self::Arg(name) => arg(inputs.query, name)?,
+            Self::DecodedArg(name) => decoded_arg(request, inputs.query, name)?,
             Self::Server(name) => request.variable(name).ok_or(Reason::UnreadableVariable)?,
         })
     }
@@ -230,7 +230,7 @@ impl Variable {
     }
 
     /// Returns true if both variables read the same value, even if only one of them decodes it.
-    pub fn is(&self, other: &Self) -> bool {
+    pub fn reads_same_value(&self, other: &Self) -> bool {
         match (self.parameter(), other.parameter()) {
             (Some(name), Some(other)) => name.eq_ignore_ascii_case(other),
             _ => self == other,
@@ -279,13 +279,13 @@ fn decoded_arg<'a>(request: &'a dyn Request, query: &'a [u8], name: &str) -> Che
 
 #[cfg(test)]
 mod tests {
-    use super::Run::{Name, Text};
+    use super::TemplatePart::{Name, Text};
     use super::*;
 
     #[test]
     fn a_name_ends_where_nginx_ends_it() {
         assert_eq!(
-            runs("a$uri|${arg_e}x$b_2 é").unwrap(),
+            split_template("a$uri|${arg_e}x$b_2 é").unwrap(),
             [Text("a"), Name("uri"), Text("|"), Name("arg_e"), Text("x"), Name("b_2"), Text(" é")]
         );
     }
@@ -293,7 +293,7 @@ mod tests {
     #[test]
     fn a_dollar_needs_a_name() {
         for broken in ["$", "a$ b", "$$uri", "${}", "${a b}", "${uri", "${decoded:uri}"] {
-            assert!(runs(broken).is_err(), "{broken}");
+            assert!(split_template(broken).is_err(), "{broken}");
         }
     }
 

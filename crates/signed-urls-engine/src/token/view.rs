@@ -58,7 +58,7 @@ pub struct Binding<'a> {
 impl<'a> View<'a> {
     /// Returns a view of the same request as if it were for `url`, with a new work budget and no
     /// trace.
-    pub fn again(&self, url: Url<'a>) -> Self {
+    pub fn for_url(&self, url: Url<'a>) -> Self {
         Self {
             url,
             params: Params::find(self.request, url.query, self.params.names),
@@ -100,7 +100,7 @@ impl<'a> View<'a> {
 
     /// Calls `check` with `origin` as the client sent it. If the signature is invalid for that, it
     /// tries equivalent forms of the origin, such as one with the default port.
-    pub fn signed_at(
+    pub fn verify_with_origin(
         &self,
         origin: &Origin<'a>,
         check: impl Fn(&'a [u8]) -> SignatureResult<'a>,
@@ -108,7 +108,7 @@ impl<'a> View<'a> {
         check(origin.text).or_else(|refusal| {
             if refusal.reason == Reason::BadSignature {
                 for text in origin.equivalent_forms(self.request) {
-                    match self.budget.guessing(|| check(text)) {
+                    match self.budget.with_guess_budget(|| check(text)) {
                         Ok(claims) => return Ok(claims),
                         Err(other) if other.reason != Reason::BadSignature => break,
                         Err(_) => {}
@@ -169,12 +169,12 @@ pub(super) mod tests {
         }
     }
 
-    /// Calls [`View::signed_at`] for `https://a`. Returns the reason for any refusal, and the forms
+    /// Calls [`View::verify_with_origin`] for `https://a`. Returns the reason for any refusal, and the forms
     /// of the origin that were tried.
-    fn signed_at(check: impl Fn(&str) -> CheckResult) -> (Option<Reason>, String) {
+    fn verify_with_origin(check: impl Fn(&str) -> CheckResult) -> (Option<Reason>, String) {
         let request = FakeRequest { base_url: "https://a", ..FakeRequest::default() };
         let (view, tried) = (view_of(&request), RefCell::new(Vec::new()));
-        let checked = view.signed_at(&view.origin().unwrap(), |origin| {
+        let checked = view.verify_with_origin(&view.origin().unwrap(), |origin| {
             tried.borrow_mut().push(text(origin));
             Ok(check(text(origin)).map(|()| Claims::signed_by(None, Fingerprint::None))?)
         });
@@ -200,18 +200,17 @@ pub(super) mod tests {
 
     #[test]
     fn an_invalid_signature_is_retried_with_equivalent_forms_of_the_origin() {
-        let outcome =
-            signed_at(
-                |origin| if origin == "https://a:443" { Ok(()) } else { Err(Reason::BadSignature) },
-            );
+        let outcome = verify_with_origin(|origin| {
+            if origin == "https://a:443" { Ok(()) } else { Err(Reason::BadSignature) }
+        });
         assert_eq!(outcome, (None, "https://a https://a:443".into()));
     }
 
     #[test]
     fn any_other_refusal_stops_the_retries_and_the_first_is_reported() {
         const OTHER: Reason = Reason::InvalidPath;
-        assert_eq!(signed_at(|_| Err(OTHER)), (Some(OTHER), "https://a".into()));
-        let outcome = signed_at(|origin| {
+        assert_eq!(verify_with_origin(|_| Err(OTHER)), (Some(OTHER), "https://a".into()));
+        let outcome = verify_with_origin(|origin| {
             Err(if origin == "https://a" { Reason::BadSignature } else { OTHER })
         });
         assert_eq!(outcome, (Some(Reason::BadSignature), "https://a https://a:443".into()));

@@ -25,7 +25,7 @@ pub struct Evidence {
 impl Evidence {
     /// Checks the request against one protection.
     pub fn of(route: &Route, protection: &Protection, request: &dyn Request, now: u64) -> Self {
-        if route.fault.is_some() || !protection.spec.has_links() {
+        if route.url_error.is_some() || !protection.spec.has_links() {
             return Self::default();
         }
         let link = protection.algorithm.verify(&route.view(request, protection, now, None));

@@ -53,7 +53,7 @@ pub fn explain(
         line => ("rule", format!("{} (line {line})", verdict.rule)),
     });
     let mut session = None;
-    for protection in route.rule.chain().filter(|_| route.fault.is_none()) {
+    for protection in route.rule.chain().filter(|_| route.url_error.is_none()) {
         let trace = RefCell::default();
         let view = route.view(request, protection, now, Some(&trace));
         let decision = protection.decide(&view, None);
@@ -131,7 +131,7 @@ fn describe_session<'a>(
 ) -> Option<String> {
     let session_response = decision.claims().map(|_| decision.session_response)?;
     let is_playlist = matches!(extension(view.url.served), Some(b"m3u8" | b"mpd"));
-    let view = &view.again(view.url);
+    let view = &view.for_url(view.url);
     Some(match (&protection.session, protection.algorithm.verify(view)) {
         (Some(session), Ok(claims)) if claims.is_current() => {
             session.describe(view, &claims, &*protection.algorithm)

@@ -22,7 +22,7 @@ use crate::policy::selector::Selector;
 use crate::policy::verdict::Verdict;
 use crate::policy::{Policy, Protection, Rule};
 use crate::token::algorithm::hints::RefusedRequest;
-use crate::token::template::Facts;
+use crate::token::template::VariableInputs;
 use crate::wire::bytes::split_at;
 use crate::wire::origin::Origin;
 use crate::wire::reason::Reason;
@@ -82,7 +82,7 @@ impl Diagnosis<'_> {
             reason,
             is_from_algorithm: algorithm_refusal.is_some_and(|refusal| refusal.reason == reason),
             signed_texts: &signed_texts(route, protection, self.request, self.now),
-            facts: Facts { query: view.params.rest, ..Facts::of(&view) },
+            inputs: VariableInputs { query: view.params.rest, ..VariableInputs::of(&view) },
             now: self.now,
         };
         let loader = self.source.loader();
@@ -95,7 +95,7 @@ impl Diagnosis<'_> {
     /// Looks for the cause by changing one thing at a time, and checking the request again.
     fn cause_from_trials(&self, route: &Route, verdict: &Verdict) -> Option<String> {
         let status = verdict.status();
-        if status.passes() || route.fault.is_some() {
+        if status.passes() || route.url_error.is_some() {
             return None;
         }
         let evidence = Evidence::of_rule(route, self.request, self.now);

@@ -3,7 +3,7 @@
 use super::probe::Probe;
 use super::url_request::UrlRequest;
 use crate::policy::{Policy, Protection, Rule};
-use crate::token::signing::{MAX_EXPIRY, SignError, SignResult, Signed, Signing, cannot};
+use crate::token::signing::{MAX_EXPIRY, SignError, SignResult, Signed, Signing, sign_error};
 use crate::token::signing_request::SigningRequest;
 use crate::wire::bytes::split_once;
 use crate::wire::normalize::{escape_like_browser, normalize_origin, normalize_target};
@@ -27,19 +27,19 @@ impl Policy {
     ) -> Result<Signed, SignError> {
         let given_url = url.as_ref();
         if !(MIN_EXPIRY..=MAX_EXPIRY).contains(&signing.expires) {
-            return cannot(TEN_DIGITS);
+            return sign_error(TEN_DIGITS);
         }
         if !given_url.starts_with(b"/") && split_origin(given_url).is_none() {
-            return cannot("a URL must start with http://, https:// or /");
+            return sign_error("a URL must start with http://, https:// or /");
         }
         let sent = UrlRequest::new(given_url);
         let request =
             UrlRequest::raw(normalize_origin(sent.base_url()), normalize_target(sent.target()));
         let probe = Probe::of(signing);
         let request = probe.complete(request).with_unknown_headers();
-        let route = self.route_as_is(&request, Url::parse(&request, request.target()));
-        if let Some(fault) = route.fault {
-            return cannot(fault.text());
+        let route = self.route_without_path_token(&request, Url::parse(&request, request.target()));
+        if let Some(fault) = route.url_error {
+            return sign_error(fault.text());
         }
         let signing_request =
             SigningRequest::new(&request, &route.url, route.rule.directory(), signing, now)?;
@@ -49,10 +49,10 @@ impl Policy {
         let verdict = self.judge(&check_request, now);
         // Only some formats can write a time of more than ten digits and read it back.
         if signing.expires > MAX_TIME && verdict.expires() != Some(signing.expires) {
-            return cannot(format!("{TEN_DIGITS}, under this rule"));
+            return sign_error(format!("{TEN_DIGITS}, under this rule"));
         }
         if !matches!(verdict.status(), Status::Valid | Status::Expired) {
-            return cannot(format!(
+            return sign_error(format!(
                 "the link would be refused as {}: {}",
                 verdict.status(),
                 verdict.reason()
@@ -95,7 +95,7 @@ fn sign_under<'r>(
                 .get_or_insert(format!("rule {} ({}): {error}", rule.label, protection.spec.name)),
         };
     }
-    cannot(first_error.unwrap_or_else(|| {
+    sign_error(first_error.unwrap_or_else(|| {
         let names: Vec<_> = rule.chain().map(|protection| protection.spec.name).collect();
         format!("it falls under no signing rule: rule {} is {}", rule.label, names.join(", then "))
     }))
@@ -104,7 +104,10 @@ fn sign_under<'r>(
 fn sign_with(protection: &Protection, signing: &SigningRequest) -> SignResult {
     let method = signing.request.method();
     if !protection.methods.allow(method) {
-        return cannot(format!("its methods leave out {}; give --method", method.escape_ascii()));
+        return sign_error(format!(
+            "its methods leave out {}; give --method",
+            method.escape_ascii()
+        ));
     }
-    signing.fill(|signing| protection.algorithm.sign(signing))
+    signing.sign_with(|signing| protection.algorithm.sign(signing))
 }

@@ -142,7 +142,7 @@ impl TruncatedLink<'_> {
                     .flat_map(|piece| [Part::Secret, Part::Text(piece.as_bytes())]);
                 let message: Vec<_> = parts.skip(1).collect();
                 for hash in [Hash::Md5, Hash::Sha1, Hash::Sha256, Hash::Sha384, Hash::Sha512] {
-                    let mac = Mac::new(hash, &key).map(|mac| mac.sign_holding(&message, &key));
+                    let mac = Mac::new(hash, &key).map(|mac| mac.sign_with_secret(&message, &key));
                     for digest in mac.into_iter().chain([KeyedHash::new(hash, &key).sign(&message)])
                     {
                         endings.extend(rest(&in_hex, digest.hex()));

@@ -16,7 +16,7 @@ use crate::crypto::signature::{Part, SecretBytes};
 use crate::token::algorithm::SignableParams;
 use crate::token::params::SignedParams;
 use crate::token::signing::MAX_EXPIRY;
-use crate::token::template::{Facts, Variable, arg};
+use crate::token::template::{Variable, VariableInputs, arg};
 use crate::wire::bytes::split_once;
 use crate::wire::query::without;
 use crate::wire::time::Format;
@@ -124,7 +124,7 @@ struct Hasher {
 impl Signer for Hasher {
     fn sign(&self, message: &[Part]) -> Signature {
         match &self.mac {
-            Some(mac) => mac.sign_holding(message, &self.plain.secret),
+            Some(mac) => mac.sign_with_secret(message, &self.plain.secret),
             None => self.plain.sign(message),
         }
     }
@@ -132,8 +132,8 @@ impl Signer for Hasher {
 
 impl Algorithm for Custom {
     fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
-        let mut facts = Facts::of(view);
-        let (signature, times) = self.find_token(view, &facts)?;
+        let mut inputs = VariableInputs::of(view);
+        let (signature, times) = self.find_token(view, &inputs)?;
         let (issued, expires) = self.parse_times(times)?;
         let signature = match signature.len() == self.hash.size() * 2 {
             true => Signature::from_hex(signature, self.hash)?,
@@ -141,11 +141,11 @@ impl Algorithm for Custom {
         };
         let client = self.signs.client.then(|| view.bound_ip()).transpose()?;
         if self.signs.query {
-            facts.query = self.without_signature(view.request, facts.query);
+            inputs.query = self.without_signature(view.request, inputs.query);
         }
 
-        let check = |facts: Facts<'a>| {
-            let message = self.message(&facts, times)?;
+        let check = |inputs: VariableInputs<'a>| {
+            let message = self.message(&inputs, times)?;
             if self.signs.header {
                 // The work budget does not count hidden parts, but headers are hidden and the
                 // client chooses their length.
@@ -154,21 +154,22 @@ impl Algorithm for Custom {
             }
             self.keys.verify(view, &message, &signature)
         };
-        let check = |facts: Facts<'a>| match self.signs.base_url {
-            true => view
-                .signed_at(&view.origin()?, |text| check(Facts { base_url: Some(text), ..facts })),
-            false => check(facts),
+        let check = |inputs: VariableInputs<'a>| match self.signs.base_url {
+            true => view.verify_with_origin(&view.origin()?, |text| {
+                check(VariableInputs { base_url: Some(text), ..inputs })
+            }),
+            false => check(inputs),
         };
-        let claims = check(facts).or_else(|refusal| {
+        let claims = check(inputs).or_else(|refusal| {
             let others = (refusal.reason == Reason::BadSignature)
-                .then(|| self.alternative_facts(&view.url, facts, client));
-            let guess = |facts| view.budget.guessing(|| check(facts)).ok();
+                .then(|| self.alternative_facts(&view.url, inputs, client));
+            let guess = |inputs| view.budget.with_guess_budget(|| check(inputs)).ok();
             others.into_iter().flatten().find_map(guess).ok_or(refusal)
         })?;
         let earliest = issued
             .filter(|_| self.is_time_adjacent)
             .map(|time| time.saturating_sub(MAX_ISSUED_AHEAD));
-        let viewer = self.viewer.as_ref().map(|variable| variable.value(&facts)).transpose()?;
+        let viewer = self.viewer.as_ref().map(|variable| variable.value(&inputs)).transpose()?;
         // The path may not be signed at all, but the loader warns about such a template.
         let mut claims = claims.for_signed_path().with_viewer(viewer).bound_to(client);
         claims.signed_params = match self.signs.query {
@@ -238,12 +239,12 @@ impl Custom {
     fn find_token<'a>(
         &self,
         view: &View<'a>,
-        facts: &Facts<'a>,
+        inputs: &VariableInputs<'a>,
     ) -> CheckResult<(&'a [u8], Times<'a>)> {
         let mut params = view.params.values();
         let mut value = |variable: Option<&Variable>| match variable {
             Some(Variable::Arg(_)) => Ok(view.decode(params.next().flatten().unwrap_or_default())),
-            Some(other) if view.has_tokens => other.value(facts).map(|value| view.decode(value)),
+            Some(other) if view.has_tokens => other.value(inputs).map(|value| view.decode(value)),
             _ => Ok(&b""[..]),
         };
         let signature = value(Some(&self.token.signature))?;
@@ -323,29 +324,30 @@ impl Custom {
     fn alternative_facts<'a>(
         &self,
         url: &Url<'a>,
-        facts: Facts<'a>,
+        inputs: VariableInputs<'a>,
         client: Option<IpAddr>,
-    ) -> ArrayVec<Facts<'a>, 3> {
+    ) -> ArrayVec<VariableInputs<'a>, 3> {
         let mut others = ArrayVec::new();
         let other_path = if self.signs.whole_url && url.path == b"/" {
             // Laravel signs `https://host?expires=…`, which every client sends with the path `/`
             // (RFC 9110, section 4.2.3). No other request has that URL.
-            Some(Facts { path: b"", ..facts })
+            Some(VariableInputs { path: b"", ..inputs })
         } else {
             (self.signs.uri && url.decoded != url.served)
-                .then_some(Facts { uri: url.decoded, ..facts })
+                .then_some(VariableInputs { uri: url.decoded, ..inputs })
         };
         others.extend(other_path);
         if let Some(IpAddr::V4(address)) = client {
-            let mapped = |facts| Facts { client: Some(address.to_ipv6_mapped().into()), ..facts };
-            others.extend([Some(facts), other_path].into_iter().flatten().map(mapped));
+            let mapped =
+                |inputs| VariableInputs { client: Some(address.to_ipv6_mapped().into()), ..inputs };
+            others.extend([Some(inputs), other_path].into_iter().flatten().map(mapped));
         }
         others
     }
 
     fn message<'m>(
         &'m self,
-        facts: &Facts<'m>,
+        inputs: &VariableInputs<'m>,
         times: Times<'m>,
     ) -> CheckResult<ArrayVec<Part<'m>, MAX_PIECES>> {
         let mut message = ArrayVec::new();
@@ -357,14 +359,15 @@ impl Custom {
                 Piece::Time => Text(times.time),
                 Piece::Ttl => Text(times.ttl),
                 Piece::Variable(header) if self.signs.header && header.is_header() => {
-                    Part::Hidden(header.value(facts)?)
+                    Part::Hidden(header.value(inputs)?)
                 }
                 Piece::Variable(variable @ Variable::DecodedArg(_)) => {
-                    let (value, [before, after]) = (variable.value(facts)?, self.separators(index));
+                    let (value, [before, after]) =
+                        (variable.value(inputs)?, self.separators(index));
                     require_unambiguous(before, value, after)?;
                     Text(value)
                 }
-                Piece::Variable(variable) => Text(variable.value(facts)?),
+                Piece::Variable(variable) => Text(variable.value(inputs)?),
             });
         }
         Ok(message)

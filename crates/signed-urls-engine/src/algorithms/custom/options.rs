@@ -8,7 +8,7 @@ use crate::algorithms::prelude::*;
 use crate::document::options::MAX_SECONDS;
 use crate::document::section::{INVALID_NAME_MESSAGE, is_url_safe_name};
 use crate::token::secrets::SECRET_ENCODING;
-use crate::token::template::{Run, Variable, runs};
+use crate::token::template::{TemplatePart, Variable, split_template};
 use crate::wire::time::Format;
 
 pub static SPEC: Spec = Spec {
@@ -149,7 +149,7 @@ impl Token {
         match parts
             .iter()
             .enumerate()
-            .any(|(index, one)| parts.iter().take(index).any(|other| one.is(other)))
+            .any(|(index, one)| parts.iter().take(index).any(|other| one.reads_same_value(other)))
         {
             true => {
                 section.fail(&SIGNATURE, "the signature and each time need a variable of their own")
@@ -161,11 +161,11 @@ impl Token {
 
 /// Reads the comma-separated variables in `option`.
 fn variables(section: &Section, option: &OptionSpec) -> Option<Vec<Variable>> {
-    let read = |part: &str| match runs(part.trim()).as_deref() {
-        Ok(&[Run::Name(name)]) if is_template_only(name) => {
+    let read = |part: &str| match split_template(part.trim()).as_deref() {
+        Ok(&[TemplatePart::Name(name)]) if is_template_only(name) => {
             section.fail(option, "$secret, $salt and $secure_link_expires are for the template")
         }
-        Ok(&[Run::Name(name)]) => match section.variable(option, name)? {
+        Ok(&[TemplatePart::Name(name)]) => match section.variable(option, name)? {
             // The parts of a token are percent-decoded in any case.
             Variable::Arg(name) | Variable::DecodedArg(name) => match is_url_safe_name(&name) {
                 true => Some(Variable::Arg(name)),
@@ -248,9 +248,9 @@ impl Custom {
             || matches!(token.time(), Some(Variable::Arg(_))) && is_query_delimited(&template);
         let allows_distant_expiry = format == Format::Decimal && !is_time_adjacent && is_delimited;
         // A viewer in a plain `$arg_NAME` is read by the protection, as with every other algorithm.
-        let viewer = match section.text(&VIEWER).map(runs) {
+        let viewer = match section.text(&VIEWER).map(split_template) {
             Some(Ok(runs)) => match *runs {
-                [Run::Name(name)] => section.variable(&VIEWER, name),
+                [TemplatePart::Name(name)] => section.variable(&VIEWER, name),
                 _ => None,
             },
             _ => None,
@@ -298,10 +298,12 @@ fn is_query_delimited(template: &[Piece]) -> bool {
 
 fn read_template(section: &Section, token: &Token, is_hmac: bool) -> Option<Vec<Piece>> {
     let fail = |cause| section.fail(&TEMPLATE, cause);
-    let runs =
-        runs(section.text(&TEMPLATE)?).map_err(|cause| section.error(&TEMPLATE, cause)).ok()?;
+    let runs = split_template(section.text(&TEMPLATE)?)
+        .map_err(|cause| section.error(&TEMPLATE, cause))
+        .ok()?;
     let has_variable = |wanted: &str| {
-        runs.iter().any(|run| matches!(run, Run::Name(name) if name.eq_ignore_ascii_case(wanted)))
+        runs.iter()
+            .any(|run| matches!(run, TemplatePart::Name(name) if name.eq_ignore_ascii_case(wanted)))
     };
     // Check for `$secret` first. A template without it may contain the key itself, which a later
     // message could show as part of a variable's name.
@@ -318,20 +320,24 @@ fn read_template(section: &Section, token: &Token, is_hmac: bool) -> Option<Vec<
     } else if !has_variable("salt") {
         section.warn_no_effect(&SALT, "unless the template holds $salt");
     }
-    let piece = |run: &Run| match *run {
-        Run::Text(text) => Some(Piece::Literal(text.into())),
-        Run::Name(name) => match name.to_ascii_lowercase().as_str() {
+    let piece = |run: &TemplatePart| match *run {
+        TemplatePart::Text(text) => Some(Piece::Literal(text.into())),
+        TemplatePart::Name(name) => match name.to_ascii_lowercase().as_str() {
             "secure_link_expires" => Some(Piece::Time),
             own @ ("secret" | "salt") => {
                 section.record_variable(&TEMPLATE, own, false);
                 Some(if own == "salt" { Piece::Salt } else { Piece::Secret })
             }
             _ => match section.variable(&TEMPLATE, name)? {
-                variable if variable.is(&token.signature) => {
+                variable if variable.reads_same_value(&token.signature) => {
                     section.fail(&TEMPLATE, "holds the signature, which cannot sign itself")
                 }
-                variable if token.time().is_some_and(|time| variable.is(time)) => Some(Piece::Time),
-                variable if token.ttl().is_some_and(|ttl| variable.is(ttl)) => Some(Piece::Ttl),
+                variable if token.time().is_some_and(|time| variable.reads_same_value(time)) => {
+                    Some(Piece::Time)
+                }
+                variable if token.ttl().is_some_and(|ttl| variable.reads_same_value(ttl)) => {
+                    Some(Piece::Ttl)
+                }
                 variable => Some(Piece::Variable(variable)),
             },
         },

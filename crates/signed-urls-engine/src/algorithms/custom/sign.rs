@@ -2,8 +2,8 @@
 
 use super::{Custom, Piece, Time, Times, Ttl};
 use crate::algorithms::prelude::*;
-use crate::token::signing::{Signed, cannot};
-use crate::token::template::{Facts, Variable};
+use crate::token::signing::{Signed, sign_error};
+use crate::token::template::{Variable, VariableInputs};
 use crate::wire::encoding::query_value;
 use crate::wire::query::{join, path_with_query};
 use crate::wire::url::Url;
@@ -20,7 +20,7 @@ impl Custom {
             (Time::Never, _) => (None, None),
             (_, Some(ttl)) => match time::parse_seconds(ttl) {
                 Ok(ttl) => (Some(signing.expires.saturating_sub(ttl)), Some(ttl)),
-                Err(_) => return cannot("the variable of its ttl must be a number of seconds"),
+                Err(_) => return sign_error("the variable of its ttl must be a number of seconds"),
             },
             (Time::Issued(_, Ttl::Fixed(ttl)), _) => {
                 (Some(signing.expires.saturating_sub(*ttl)), None)
@@ -41,7 +41,7 @@ impl Custom {
 
         self.require_variables(signing)?;
         let (url, _) = Url::new(request, link.path.as_bytes(), b"");
-        let facts = Facts {
+        let inputs = VariableInputs {
             request,
             path: url.path,
             uri: url.served,
@@ -49,7 +49,8 @@ impl Custom {
             base_url: None,
             client: signing.bound_ip(self.signs.client)?,
         };
-        let message = self.message(&facts, Times { time: time.as_bytes(), ttl: ttl.as_bytes() })?;
+        let message =
+            self.message(&inputs, Times { time: time.as_bytes(), ttl: ttl.as_bytes() })?;
         let signature = (self.encode_signature)(&signing.key(&self.keys)?.material.sign(&message));
         drop(message);
 
@@ -72,7 +73,9 @@ impl Custom {
                 Variable::Host | Variable::BaseUrl => drop(signing.origin()?),
                 Variable::Server(name) if signing.request.variable(name).is_none() => {
                     let header = if variable.is_header() { "--header, or " } else { "" };
-                    return cannot(format!("it signs ${name}; give {header}--var {name}=VALUE"));
+                    return sign_error(format!(
+                        "it signs ${name}; give {header}--var {name}=VALUE"
+                    ));
                 }
                 _ => {}
             }
@@ -127,13 +130,15 @@ impl LinkBuilder {
                 if !replace_placeholder(&mut self.path, name, &encoded)
                     && !replace_placeholder(&mut self.query, name, &encoded)
                 {
-                    return cannot(format!(
+                    return sign_error(format!(
                         "only nginx.conf says where ${name} stands; write ${name} at that place in the URL"
                     ));
                 }
                 self.rest.variables.push((name.to_string(), text.into()));
             }
-            _ => return cannot("its token stands in neither a parameter, a cookie nor the path"),
+            _ => {
+                return sign_error("its token stands in neither a parameter, a cookie nor the path");
+            }
         }
         Ok(())
     }

@@ -6,8 +6,8 @@ use crate::algorithms::separators::require_unambiguous;
 use crate::document::tree;
 use crate::token::algorithm::SessionConflict;
 use crate::token::scope::{Coverage, check_path};
-use crate::token::signing::{MAX_EXPIRY, cannot};
-use crate::token::template::{Facts, Run, Template, Variable, runs};
+use crate::token::signing::{MAX_EXPIRY, sign_error};
+use crate::token::template::{Template, TemplatePart, Variable, VariableInputs, split_template};
 use crate::wire::encoding::percent_decode;
 use crate::wire::url::{Url, merge_slashes};
 
@@ -59,11 +59,11 @@ struct DecodedParam {
 
 impl RequiredClaim {
     /// Returns the value that the claim must have for this request.
-    fn expected_value<'a>(&'a self, facts: &Facts<'a>) -> CheckResult<&'a [u8]> {
+    fn expected_value<'a>(&'a self, inputs: &VariableInputs<'a>) -> CheckResult<&'a [u8]> {
         for DecodedParam { variable, before, after } in &self.decoded_params {
-            require_unambiguous(before.as_deref(), variable.value(facts)?, after.as_deref())?;
+            require_unambiguous(before.as_deref(), variable.value(inputs)?, after.as_deref())?;
         }
-        self.value.fill(facts)
+        self.value.fill(inputs)
     }
 }
 
@@ -132,8 +132,8 @@ impl PayloadRules {
             return Err(claims.refuse(reason));
         }
         for claim in &self.required {
-            let facts = Facts { query: view.params.rest, ..Facts::of(view) };
-            let wanted = claim.expected_value(&facts).map_err(|reason| claims.refuse(reason))?;
+            let inputs = VariableInputs { query: view.params.rest, ..VariableInputs::of(view) };
+            let wanted = claim.expected_value(&inputs).map_err(|reason| claims.refuse(reason))?;
             let mut matches = false;
             if let Some(value) = payload.get(&claim.name) {
                 value.for_each_text(view.request, |text| matches |= text == wanted);
@@ -157,17 +157,17 @@ impl PayloadRules {
         payload.insert("exp".into(), signing.expires.into());
         let mut put = |name: &str, text: &[u8]| {
             let text = str::from_utf8(text)
-                .or_else(|_| cannot(format!("the claim {name} can hold only UTF-8")));
+                .or_else(|_| sign_error(format!("the claim {name} can hold only UTF-8")));
             text.map(|text| drop(payload.insert(name.into(), text.into())))
         };
         match (&self.path_claim, signing.prefix()?) {
             (None, None) => {}
-            (None, Some(_)) => return cannot("with pathClaim: false, a token has no prefix"),
+            (None, Some(_)) => return sign_error("with pathClaim: false, a token has no prefix"),
             (Some(name), Some(prefix)) => {
                 put(name, &[percent_decode(request, prefix.as_bytes()), b"*"].concat())?
             }
             (Some(_), None) if url.served.ends_with(b"*") => {
-                return cannot(
+                return sign_error(
                     "a final * would make the path a prefix; give --prefix if that is meant",
                 );
             }
@@ -176,20 +176,20 @@ impl PayloadRules {
 
         let client = signing.bound_ip(self.binds_client)?;
         let (path, uri, query) = (url.path, url.served, url.query);
-        let facts = Facts { request, path, uri, query, base_url: None, client };
+        let inputs = VariableInputs { request, path, uri, query, base_url: None, client };
         for claim in &self.required {
             for (_, variable) in &claim.variables {
                 match variable {
                     Variable::Host | Variable::BaseUrl => drop(signing.origin()?),
                     Variable::Server(name) if request.variable(name).is_none() => {
-                        return cannot(format!(
+                        return sign_error(format!(
                             "only nginx knows ${name}; give --var {name}=VALUE"
                         ));
                     }
                     _ => {}
                 }
             }
-            put(&claim.name, claim.expected_value(&facts)?)?;
+            put(&claim.name, claim.expected_value(&inputs)?)?;
         }
         Ok(serde_json::Value::from(payload).to_string())
     }
@@ -231,10 +231,10 @@ fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Requ
         }
         seen.push(name);
         let value = section.template(&CLAIMS, text)?;
-        let runs = runs(text).ok()?;
+        let runs = split_template(text).ok()?;
         let (mut variables, mut decoded_params) = (Vec::new(), Vec::new());
         for (index, run) in runs.iter().enumerate() {
-            let Run::Name(name) = *run else { continue };
+            let TemplatePart::Name(name) = *run else { continue };
             let variable = section.variable(&CLAIMS, name)?;
             if matches!(variable, Variable::DecodedArg(_)) {
                 decoded_params.push(DecodedParam {
@@ -252,9 +252,9 @@ fn read_required(section: &Section, path_claim: Option<&str>) -> Option<Vec<Requ
 }
 
 /// Returns the literal text that `runs` starts with, if a variable follows it.
-fn leading_separator<'r>(mut runs: impl Iterator<Item = &'r Run<'r>>) -> Option<Box<str>> {
+fn leading_separator<'r>(mut runs: impl Iterator<Item = &'r TemplatePart<'r>>) -> Option<Box<str>> {
     match (runs.next()?, runs.next()?) {
-        (Run::Text(text), Run::Name(_)) => Some((*text).into()),
+        (TemplatePart::Text(text), TemplatePart::Name(_)) => Some((*text).into()),
         _ => None,
     }
 }
@@ -264,7 +264,7 @@ fn leading_separator<'r>(mut runs: impl Iterator<Item = &'r Run<'r>>) -> Option<
 fn parse_times(payload: &Payload) -> CheckResult<(Option<u64>, u64)> {
     const BAD_EXP: Reason = malformed!("the token's exp is not a number of Unix seconds");
     const BAD_NBF: Reason = malformed!("the token's nbf is not a number of Unix seconds");
-    let read = |value: Value, round: fn(f64) -> f64, reason| match value.whole_number(round) {
+    let read = |value: Value, round: fn(f64) -> f64, reason| match value.to_integer(round) {
         Some(seconds @ ..=MAX_EXPIRY) => Ok(seconds),
         Some(1_000_000_000_000..10_000_000_000_000) => Err(Reason::TimeInMilliseconds),
         _ => Err(reason),

@@ -9,7 +9,7 @@ use super::{CLAIMS, PATH_CLAIM};
 use crate::document::section::Section;
 use crate::document::tree::Value;
 use crate::token::algorithm::hints::RefusedRequest;
-use crate::token::template::{Facts, Run, runs};
+use crate::token::template::{TemplatePart, VariableInputs, split_template};
 use crate::wire::base64;
 use crate::wire::bytes::concat;
 use crate::wire::reason::Reason;
@@ -22,7 +22,7 @@ type Payload<'a> = BTreeMap<String, &'a RawValue>;
 
 /// Describes the claims for which the token was refused. `section` contains the options of `jwt`.
 pub fn failed_claims(refused: &RefusedRequest, section: &Section) -> Option<String> {
-    let RefusedRequest { reason, facts, now, .. } = *refused;
+    let RefusedRequest { reason, inputs, now, .. } = *refused;
     let payload = payload(refused)?;
     let mut problems = Vec::new();
     if reason == Reason::TimeInMilliseconds {
@@ -38,10 +38,10 @@ pub fn failed_claims(refused: &RefusedRequest, section: &Section) -> Option<Stri
     } else if reason.status() == Status::OutOfScope && refused.is_from_algorithm {
         if matches!(reason, Reason::OtherPath | Reason::NoPathClaim) {
             let name = section.text(&PATH_CLAIM).unwrap_or("path");
-            let path = quoted(facts.uri);
+            let path = quoted(inputs.uri);
             problems.push(format!("{}, and it must cover {path}", describe_claim(&payload, name)));
         }
-        problems.extend(mismatches(section, &payload, &facts));
+        problems.extend(mismatches(section, &payload, &inputs));
     }
     (!problems.is_empty()).then(|| problems.join("; "))
 }
@@ -49,7 +49,7 @@ pub fn failed_claims(refused: &RefusedRequest, section: &Section) -> Option<Stri
 /// Returns the payload of the request's JWT, or `None` if the request has several tokens, because
 /// any of them may be forged.
 fn payload<'a>(refused: &RefusedRequest<'a>) -> Option<Payload<'a>> {
-    let request = refused.facts.request;
+    let request = refused.inputs.request;
     let mut texts = refused.signed_texts.to_vec();
     texts.dedup();
     let mut payloads = texts.iter().filter_map(|text| {
@@ -60,7 +60,7 @@ fn payload<'a>(refused: &RefusedRequest<'a>) -> Option<Payload<'a>> {
 }
 
 /// Describes each claim that differs from what the `claims` option requires.
-fn mismatches(section: &Section, payload: &Payload, facts: &Facts) -> Vec<String> {
+fn mismatches(section: &Section, payload: &Payload, inputs: &VariableInputs) -> Vec<String> {
     let document = section.loader.document;
     let mut required = Vec::new();
     if let Some(Value::Map(pairs)) = section.node(&CLAIMS).map(|node| document.value(node)) {
@@ -81,13 +81,13 @@ fn mismatches(section: &Section, payload: &Payload, facts: &Facts) -> Vec<String
     }
     for (name, written) in required {
         let Some(template) = section.template(&CLAIMS, written) else { continue };
-        let Ok(wanted) = template.fill(facts) else { continue };
+        let Ok(wanted) = template.fill(inputs) else { continue };
         if !wanted.is_empty() && payload.get(name).is_some_and(|value| contains(value, wanted)) {
             continue;
         }
         // A header or a cookie may be a credential, so the report never shows its value.
-        let has_header = runs(written).unwrap_or_default().iter().any(|run| {
-            matches!(run, Run::Name(name) if section.variable(&CLAIMS, name).is_some_and(|variable| variable.is_header()))
+        let has_header = split_template(written).unwrap_or_default().iter().any(|run| {
+            matches!(run, TemplatePart::Name(name) if section.variable(&CLAIMS, name).is_some_and(|variable| variable.is_header()))
         });
         let expected = match wanted {
             [] => format!("{written}, which is empty"),

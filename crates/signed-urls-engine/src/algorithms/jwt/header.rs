@@ -22,11 +22,11 @@ pub struct Header<'a> {
 }
 
 /// A parser of headers, with a cache of the first few that it has seen in valid tokens.
-pub struct Headers {
+pub struct HeaderCache {
     /// The members that are read. `jku`, `jwk` and `x5u` are ignored, because keys come only from
     /// the policy.
     names: [Name; 3],
-    /// The first headers that came with a valid signature. Each entry is what [`Headers::read`]
+    /// The first headers that came with a valid signature. Each entry is what [`HeaderCache::read`]
     /// returned for the same text, so the cache cannot change a verdict.
     cached: [OnceLock<CachedHeader>; 4],
 }
@@ -37,7 +37,7 @@ struct CachedHeader {
     kid: Option<ArrayVec<u8, { MAX_HEADER_LEN / 4 * 3 }>>,
 }
 
-impl Headers {
+impl HeaderCache {
     pub fn new() -> Self {
         Self { names: names(["alg", "kid", "crit"]), cached: Default::default() }
     }
@@ -59,7 +59,7 @@ impl Headers {
     }
 
     /// Returns the cached result for a header in base64, if there is one.
-    pub fn recall(&self, encoded: &[u8]) -> Option<Header<'_>> {
+    pub fn get_cached(&self, encoded: &[u8]) -> Option<Header<'_>> {
         let cached =
             self.cached.iter().map_while(OnceLock::get).find(|entry| *entry.encoded == *encoded)?;
         Some(Header { alg: cached.alg, kid: cached.kid.as_deref() })
@@ -67,7 +67,7 @@ impl Headers {
 
     /// Caches a header if there is room. Call this only after the token's signature has been
     /// verified, so that forged tokens cannot fill the cache.
-    pub fn remember(&self, encoded: &[u8], Header { alg, kid }: Header) {
+    pub fn insert(&self, encoded: &[u8], Header { alg, kid }: Header) {
         if let Some(free_slot) = self.cached.iter().find(|slot| slot.get().is_none())
             && let Ok(encoded) = encoded.try_into()
             && let Ok(kid) = kid.map(ArrayVec::try_from).transpose()

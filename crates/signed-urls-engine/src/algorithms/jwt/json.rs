@@ -82,7 +82,7 @@ impl<'a> Value<'a> {
 
     /// Converts a number to an integer with `round`, saturating at 0 and at `u64::MAX`. Returns
     /// `None` for any other value.
-    pub fn whole_number(self, round: fn(f64) -> f64) -> Option<u64> {
+    pub fn to_integer(self, round: fn(f64) -> f64) -> Option<u64> {
         let from_float = || Some(round(str::from_utf8(self.0).ok()?.parse().ok()?) as u64);
         time::parse_decimal(self.0).or_else(from_float)
     }

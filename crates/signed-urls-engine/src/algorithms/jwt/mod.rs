@@ -13,7 +13,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use self::claims::{CLAIMS, PATH_CLAIM, PayloadRules};
-use self::header::Headers;
+use self::header::HeaderCache;
 use self::keys::{ALG, Base64Signature, read_key_ring};
 use super::SIGN_FIELD;
 use super::prelude::*;
@@ -39,14 +39,14 @@ struct Jwt {
     keys: KeyRing,
     sources: TokenSources,
     rules: PayloadRules,
-    headers: Headers,
+    headers: HeaderCache,
 }
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let sources =
         TokenSources::read(section, section.name(&SIGN_FIELD, "token"), &[TokenSource::Query]);
     let (keys, rules) = (read_key_ring(section), PayloadRules::read(section));
-    Some(Box::new(Jwt { keys: keys?, sources, rules: rules?, headers: Headers::new() }))
+    Some(Box::new(Jwt { keys: keys?, sources, rules: rules?, headers: HeaderCache::new() }))
 }
 
 impl Algorithm for Jwt {
@@ -96,13 +96,13 @@ impl Jwt {
         let parts = split_once(rest, b'.').filter(|(_, signature)| find(signature, b'.').is_none());
         let (payload, signature) = parts.ok_or(NOT_A_JWS)?;
         let signed = split_at(token, sent_header.len() + 1 + payload.len()).0;
-        view.budget.about_to_hash(&[Text(signed)])?;
-        let known = self.headers.recall(sent_header);
+        view.budget.charge_for_hashing(&[Text(signed)])?;
+        let known = self.headers.get_cached(sent_header);
         let header = known.map_or_else(|| self.headers.read(view.request, sent_header), Ok)?;
         let claims =
             self.keys.verify(view, header.alg, header.kid, signed, Base64Signature(signature))?;
         if known.is_none() {
-            self.headers.remember(sent_header, header);
+            self.headers.insert(sent_header, header);
         }
 
         // The payload is parsed only now that its signature is known to be valid.

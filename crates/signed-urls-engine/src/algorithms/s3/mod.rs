@@ -14,7 +14,7 @@ use crate::crypto::signature::Part;
 use crate::document::section::{INVALID_NAME_MESSAGE, is_url_safe_name};
 use crate::token::link::Fingerprint;
 use crate::token::secrets::NAMED_KEYS;
-use crate::token::signing::cannot;
+use crate::token::signing::sign_error;
 use crate::wire::bytes::{split_at, split_once};
 use crate::wire::encoding::{percent_decode, query_value};
 use crate::wire::query::{has, join};
@@ -122,9 +122,9 @@ impl Algorithm for S3 {
         let is_new = cached.is_none();
         let day_key = cached.unwrap_or_else(|| key.material.derive(day, region));
         let check_signature = |payload| {
-            view.signed_at(&origin, |origin| {
+            view.verify_with_origin(&origin, |origin| {
                 let request = canonical.message_parts(host_of(origin), payload);
-                view.budget.about_to_hash(&request)?;
+                view.budget.charge_for_hashing(&request)?;
                 match day_key.verifies(
                     &signature,
                     &string_to_sign(date, day_and_region, &self.digest(&request)),
@@ -181,7 +181,7 @@ impl Algorithm for S3 {
         let issued = signing.now.min(signing.expires - 1);
         let lifetime = signing.expires - issued;
         if lifetime > MAX_LIFETIME {
-            return cannot("its links last 7 days at most");
+            return sign_error("its links last 7 days at most");
         }
         let time = jiff::Timestamp::from_second(issued.cast_signed()).unwrap_or_default();
         let [day, date] = ["%Y%m%d", "%Y%m%dT%H%M%SZ"].map(|form| time.strftime(form).to_string());

@@ -211,7 +211,7 @@ impl<'c> TargetCollector<'c> {
         let shape = match with_ones {
             Some((resolved, reference)) => {
                 let ones = subject_of(&self.arena, resolved.path().ok_or(unknown)?, reference)?.1;
-                Shape::between(subject, ones).ok_or(unknown)?
+                Shape::from_samples(subject, ones).ok_or(unknown)?
             }
             None => Shape::default(),
         };

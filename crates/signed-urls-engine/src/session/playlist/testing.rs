@@ -3,7 +3,7 @@
 use super::{GrantIssuer, NotRewritten, Rewritten};
 use crate::crypto::signature::Mac;
 use crate::session::subject::subject;
-use crate::session::url_grant::{Context, GrantHeader, Role, read_group};
+use crate::session::url_grant::{GrantHeader, Role, TagContext, read_group};
 use crate::token::link::LinkId;
 use crate::wire::arena::HeapArena;
 use crate::wire::base64;
@@ -16,7 +16,7 @@ pub fn try_rewrite(body: &[u8]) -> Result<Rewritten, NotRewritten> {
     let (link, limits) = (LinkId([7; 12]), Default::default());
     let header = GrantHeader {
         role: Role::Playlist,
-        is_endless: false,
+        link_never_expires: false,
         expires: 1000,
         link,
         viewer: None,
@@ -71,7 +71,7 @@ fn check_grant(grant: &str, targets: &str) -> bool {
     let arena = HeapArena::default();
     let mut rest = base64::decode(&arena, grant.as_bytes()).unwrap();
     let header = GrantHeader::read(&mut rest).unwrap();
-    let context = Context { header: &header.write().unwrap(), rule_id: RULE_ID, host: HOST };
+    let context = TagContext { header: &header.write().unwrap(), rule_id: RULE_ID, host: HOST };
     let groups: Vec<_> = std::iter::from_fn(|| read_group(&mut rest)).collect();
     for target in targets.split(' ') {
         let url = Url::parse(&arena, target.as_bytes()).0;

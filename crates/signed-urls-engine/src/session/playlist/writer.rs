@@ -9,7 +9,7 @@ use super::edits::Edit;
 use super::parsed::ParsedPlaylist;
 use super::targets::{Grant, Span, Target, TargetTable};
 use crate::session::url_grant::{
-    Context, GrantHeader, Role, Tag, TagSigner, group_len, write_group,
+    GrantHeader, Role, Tag, TagContext, TagSigner, group_len, write_group,
 };
 use crate::wire::bytes::split_at;
 
@@ -147,7 +147,7 @@ impl OutputSize {
 impl GrantEncoder {
     fn new(issuer: &GrantIssuer, role: Role) -> Option<Self> {
         let mut header = GrantHeader::with_role(issuer.header, role)?;
-        let context = Context { header: &header, rule_id: issuer.rule_id, host: issuer.host };
+        let context = TagContext { header: &header, rule_id: issuer.rule_id, host: issuer.host };
         let signer = context.signer(issuer.key)?;
         let header_rest_len = header.len() % 3;
         let encoded_header = URL_SAFE_NO_PAD.encode(header.drain(..header.len() - header_rest_len));

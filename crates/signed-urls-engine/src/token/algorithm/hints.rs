@@ -7,7 +7,7 @@
 use crate::document::options::OptionSpec;
 use crate::document::section::Section;
 use crate::token::sources::TokenSource;
-use crate::token::template::Facts;
+use crate::token::template::VariableInputs;
 use crate::wire::reason::Reason;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
@@ -108,7 +108,7 @@ pub struct RefusedRequest<'a> {
     /// The messages that the request's signatures were checked against.
     pub signed_texts: &'a [String],
     /// The request, with the token's parameters removed from its query.
-    pub facts: Facts<'a>,
+    pub inputs: VariableInputs<'a>,
     pub now: u64,
 }
 

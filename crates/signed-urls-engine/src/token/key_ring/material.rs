@@ -52,7 +52,7 @@ impl Material {
     /// Returns the verifier for `scheme`, if this is a public key that may be used with that scheme.
     pub fn verifier(&self, scheme: Scheme) -> Option<&Verifier> {
         let KeyKind::Public(key) = self.kind_if_allowed(Alg::Public(scheme))? else { return None };
-        key.with(scheme)
+        key.verifier(scheme)
     }
 
     fn kind_if_allowed(&self, alg: Alg) -> Option<&KeyKind> {

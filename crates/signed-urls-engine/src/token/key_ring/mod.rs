@@ -16,7 +16,7 @@ use self::material::Material;
 use super::claims::SignatureResult;
 use super::keys::{Key, Keys};
 use super::link::Fingerprint;
-use super::signing::{SignResult, cannot};
+use super::signing::{SignResult, sign_error};
 use super::signing_request::SigningRequest;
 use super::view::View;
 use crate::crypto::public_key::{MAX_COST, Scheme};
@@ -53,7 +53,7 @@ impl KeyRing {
     /// `alg`.
     ///
     /// Public-key operations are charged to the view's work budget. The caller must charge for
-    /// hashing `message`, with [`about_to_hash`](super::budget::WorkBudget::about_to_hash).
+    /// hashing `message`, with [`charge_for_hashing`](super::budget::WorkBudget::about_to_hash).
     pub fn verify<'a>(
         &'a self,
         view: &View<'a>,
@@ -104,10 +104,12 @@ impl KeyRing {
         // A private key selects its own public key, unless the signer has named a key.
         let mut public_keys = self.keys.0.iter().filter(|key| key.material.is_public()).peekable();
         let selects_key =
-            private_key.is_ok() && !signing.key_is_chosen() && public_keys.peek().is_some();
+            private_key.is_ok() && !signing.has_key_name() && public_keys.peek().is_some();
         match if selects_key { public_keys.find_map(sign_with) } else { sign_with(default_key) } {
             Some(signed) => Ok(signed),
-            None => private_key.and(cannot("the private key does not belong to its public key")),
+            None => {
+                private_key.and(sign_error("the private key does not belong to its public key"))
+            }
         }
     }
 
@@ -151,7 +153,7 @@ fn find_public_signer<'a>(
     }
     candidates.first().ok_or(UNSUPPORTED_ALG)?;
     let signature = signature.to_bytes(view.request)?;
-    let mut signer = candidates.iter().find(|(_, verifier)| verifier.remembers(message, signature));
+    let mut signer = candidates.iter().find(|(_, verifier)| verifier.is_cached(message, signature));
     if signer.is_none() {
         let cost: usize = candidates.iter().map(|(_, verifier)| verifier.cost).sum();
         view.budget.spend(cost.min(MAX_COST))?;
