@@ -11,12 +11,15 @@ use lib "$FindBin::Bin/lib";
 use FCGI;
 use POSIX ();
 use Test::More;
+use Time::HiRes ();
 
+use SignedUrls::Http2;
 use SignedUrls::Nginx;
 use SignedUrls::Rewritten;
 use SignedUrls::Sign;
 
-my $original = playlist(1500);
+# Its copy is written in over ten pieces, and so over several turns of the event loop.
+my $original = playlist(5000);
 my $t        = SignedUrls::Nginx->new->write(
     'policy.yaml'         => $POLICY,
     'html/v/main.m3u8'    => $original,
@@ -36,7 +39,8 @@ my $cache = "$proxy proxy_cache cache; proxy_cache_key \$host\$uri\$slice_range;
 my $slice = 'slice 4k; proxy_set_header Range $slice_range;';
 my $tiny  = 'proxy_buffer_size 512; proxy_buffers 8 128; proxy_busy_buffers_size 512; proxy_temp_file_write_size 512; output_buffers 1 61;';
 my $gzip  = 'gzip on; gzip_types *; gzip_http_version 1.0;';
-my $sub   = 'sub_filter_types *; sub_filter_once off; sub_filter seg- part-;';
+# sub_filter finds no text that spans two slices, so this replaces one letter.
+my $sub   = 'sub_filter_types *; sub_filter_once off; sub_filter g gment;';
 my $shown = 'add_header X-Cache $upstream_cache_status;';
 my %cases = (
     'file'             => '',
@@ -50,6 +54,7 @@ my %cases = (
     'directio'         => 'directio 512; sendfile on;',
     'small-output'     => 'output_buffers 1 61; sendfile on;',
     'rate'             => 'limit_rate 1m; sendfile_max_chunk 8k;',
+    'postponed'        => 'postpone_output 256k;',
     'proxy'            => $proxy,
     'small-proxy'      => "$proxy $tiny",
     'no-temp-file'     => "$proxy $tiny proxy_max_temp_file_size 0;",
@@ -89,7 +94,7 @@ my %cases = (
         . join('', map {"add_header $_ 60;"} qw(CDN-Cache-Control Surrogate-Control X-Accel-Expires Digest)),
 );
 my %changed = (
-    (map { $_ => $original =~ s/seg-/part-/gr } qw(sub sub-slice-gzip)),
+    (map { $_ => $original =~ s/g/gment/gr } qw(sub sub-slice-gzip)),
     addition => "#EXTM3U\nfirst.ts\n${original}last.ts\n",
     ssi      => "#EXTM3U\nfirst.ts\n$original",
 );
@@ -99,8 +104,9 @@ SKIP: {
     skip 'this nginx was built without --with-file-aio, so it has no "aio on"', 1;
 }
 
-$t->start(servers(%cases, trailer => 'add_trailer X-Trailer here;') . <<'END');
+$t->start(servers(%cases, trailer => 'add_trailer X-Trailer here;', impatient => 'send_timeout 1s;') . <<'END');
 proxy_cache_path %%DIR%%/cache keys_zone=cache:1m;
+server { listen 127.0.0.1:%%PORT_narrow%% default_server sndbuf=8k; }
 log_format seen '$http_range|$http_if_range$http_if_match$http_if_none_match$http_if_modified_since$http_if_unmodified_since$http_if_other|$http_accept_encoding|$http_x_1 $http_x_45';
 server { listen 127.0.0.1:%%PORT_source%%; access_log seen.log seen; gzip_static on; expires 1h; }
 server { listen 127.0.0.1:%%PORT_source%%; server_name chunked; ssi on; ssi_types *; }
@@ -137,6 +143,33 @@ for my $host (sort keys %cases) {
     is_rewritten $t, $host, $responses[1], $wanted, "$host: HTTP/2";
     is_deeply [map { $_->{'content-encoding'} } @responses], [($host =~ /gzip/ ? 'gzip' : undef) x 2], "$host: compressed only by gzip";
 }
+
+sub without_grants { return $_[0] =~ s/\?su-grant=[\w-]{46}$//mgr }
+
+# The server's send buffer is small, so a client that pauses after the headers makes nginx wait.
+for my $host (sort keys %cases) {
+    my $wanted = $changed{$host} // $original;
+    my $pause  = sub { Time::HiRes::sleep(0.02) };
+    is_rewritten $t, $host, $t->request($link, host => $host, port => 'narrow', midway => $pause), $wanted, "$host: a client that pauses";
+    is_rewritten $t, $host, $t->request($link, host => $host, port => 'narrow', midway => $pause, headers => ['Accept-Encoding: gzip']), $wanted,
+        "$host: and accepts gzip" if $host =~ /gzip/;
+    my $leaving = $t->connect('narrow');
+    print { $leaving->{socket} } "GET $link HTTP/1.1\r\nHost: $host\r\n\r\n";
+    like readline($leaving->{socket}), qr{^HTTP/1\.1 200}, "$host: a client that leaves in mid-body";
+    close $leaving->{socket};
+
+    my $client = SignedUrls::Http2->new($t->port('h2'), 5000);
+    my ($slow, $stopped, $reset) = my @streams = map { $client->get($link, $host) } 1 .. 3;
+    $client->code($_) for @streams;
+    $client->cancel($reset);
+    ok without_grants($client->read_body($slow)) eq $wanted, "$host: a slow HTTP/2 stream, beside one that has stopped and one that is reset";
+    is $stopped->{end}, undef, "$host: the one that has stopped is kept waiting";
+}
+
+my $stalled = SignedUrls::Http2->new($t->port('h2'), 5000);
+my $stream  = $stalled->get($link, 'impatient');
+$stalled->read_frame until $stream->{end};
+is $stream->{end}, 'reset', 'send_timeout ends a stream that is never read';
 
 # The answer, and the headers that the origin got.
 sub seen {

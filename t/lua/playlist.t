@@ -15,7 +15,7 @@ use SignedUrls::Nginx;
 use SignedUrls::Rewritten;
 use SignedUrls::Sign;
 
-my $original = playlist(500);
+my $original = playlist(5000);
 my $t = SignedUrls::Nginx->new(main => join ' ', map {"load_module /usr/lib/nginx/modules/$_.so;"} qw(ndk_http_module ngx_http_lua_module));
 $t->write('policy.yaml' => $POLICY, 'html/v/main.m3u8' => $original, 'html/v/words.m3u8' => 'no playlist', 'html/v/502.html' => 'the error page');
 
@@ -63,7 +63,7 @@ for my $sent (['e'], [qw(e r i)], [qw(1 e)], [qw(e 1)], [qw(1 r 2 e 3 i)], [qw(e
                 my $response = $t->request($target, version => '1.0', host => undef, headers => [map { $conditions{$_} // "X-$_: $_" } @$sent]);
                 my %is_gone  = map { $_ => 1 } @$cleared;
                 push @got, [$response->{'x-seen'} // '', scalar(() = unzipped($response->{body}) =~ /su-grant/g)];
-                push @wanted, [join(' ', map {"X-$_"} grep { !$is_gone{$_} } @kept, @$added), 500];
+                push @wanted, [join(' ', map {"X-$_"} grep { !$is_gone{$_} } @kept, @$added), 5000];
             }
         }
         is_deeply \@got, \@wanted, "Lua edits the headers $host the conditions are hidden: @$sent";

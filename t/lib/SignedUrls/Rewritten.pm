@@ -47,6 +47,7 @@ sub servers {
     return join '', map { <<"END" } sort keys %directives;
 server {
     listen 127.0.0.1:%%PORT%%;
+    listen 127.0.0.1:%%PORT_narrow%%;
     listen 127.0.0.1:%%PORT_h2%% http2;
     server_name $_;
     signed_urls_config policy.yaml;

@@ -1,6 +1,7 @@
 //! A server for the tests, which applies effects as nginx would and records them.
 
 use std::cell::Cell;
+use std::rc::Rc;
 
 use bumpalo::Bump;
 
@@ -45,7 +46,8 @@ pub struct TestServer {
     pub has_free_slot: bool,
     pub slots_taken: Cell<usize>,
     pub now: u64,
-    pub playlist_cache: PlaylistCache,
+    pub base_url: &'static str,
+    pub playlist_cache: Rc<PlaylistCache>,
     arena: &'static Bump,
 }
 
@@ -88,7 +90,8 @@ impl Exchange {
             has_free_slot: true,
             slots_taken: Cell::new(0),
             now: NOW,
-            playlist_cache: PlaylistCache::new(1 << 20),
+            base_url: "https://cdn.example.com",
+            playlist_cache: Rc::new(PlaylistCache::new(1 << 20)),
             arena: Box::leak(Box::default()),
         };
         let lifecycle = Lifecycle::new(method.as_bytes());
@@ -194,7 +197,8 @@ impl Server<'static> for TestServer {
 
     fn request(&self, _: Option<&TestLocation>, method: &'static [u8]) -> &'static dyn Request {
         self.arena.alloc(FakeRequest {
-            base_url: "https://cdn.example.com",
+            base_url: self.base_url,
+            country: "GB",
             client_ip: Some("192.0.2.1"),
             method: Some(text(method)),
             ..FakeRequest::get(self.original_request_uri)
