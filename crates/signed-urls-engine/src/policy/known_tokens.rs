@@ -72,10 +72,14 @@ impl KnownTokens {
 
     /// Returns `path` with every signature in it redacted.
     #[inline]
-    pub fn redact_path<'a>(&self, request: &'a dyn Request, mut path: &'a [u8]) -> &'a [u8] {
-        if path.len() <= MIN_SIGNATURE_LEN {
-            return path;
-        }
+    pub fn redact_path<'a>(&self, request: &'a dyn Request, path: &'a [u8]) -> &'a [u8] {
+        let may_have_token = path.len() > MIN_SIGNATURE_LEN
+            && (has_byte_of_parameter(path) || !self.matchers.is_empty() && has_long_segment(path));
+        if may_have_token { self.search_and_redact_path(request, path) } else { path }
+    }
+
+    #[cold]
+    fn search_and_redact_path<'a>(&self, request: &'a dyn Request, mut path: &'a [u8]) -> &'a [u8] {
         if !self.matchers.is_empty() {
             let tokens = self.path_tokens(request, path, split(path, b'/'));
             path = redact(request, path, tokens.map(|token| token.signature));
@@ -84,10 +88,7 @@ impl KnownTokens {
                 path = redact(request, path, tokens.map(|token| token.signature));
             }
         }
-        match memchr::memchr2(b'=', b'%', path) {
-            Some(_) => redact(request, path, self.signatures(path)),
-            None => path,
-        }
+        redact(request, path, self.signatures(path))
     }
 
     /// Returns `query` without the parameters of its tokens. The result is not a safe cache key.
@@ -178,4 +179,19 @@ impl KnownTokens {
             }
         })
     }
+}
+
+/// Returns true if `path` has a `=`, or a byte that starts an escaped one.
+fn has_byte_of_parameter(path: &[u8]) -> bool {
+    // Without an early exit, the compiler checks many bytes at once.
+    path.iter().fold(false, |found, byte| found | matches!(byte, b'=' | b'%' | b'\\'))
+}
+
+/// Returns true if a segment of `path` is long enough to be a signature.
+fn has_long_segment(mut path: &[u8]) -> bool {
+    while let Some(window) = path.get(..MIN_SIGNATURE_LEN) {
+        let Some(slash) = window.iter().rposition(|&byte| byte == b'/') else { return true };
+        path = split_at(path, slash + 1).1;
+    }
+    false
 }

@@ -13,7 +13,7 @@ use crate::wire::time;
 /// The JSON payload of a grant. The first five fields, in this order, are the format of EdgeCDN-X's
 /// cookie. An unknown field makes the grant invalid, because it could be a limit from a later
 /// release.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Grant<'g> {
     /// The name of the signing key, which is empty if the key has no name.

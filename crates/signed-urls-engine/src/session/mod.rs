@@ -4,6 +4,7 @@
 
 mod cookie;
 mod grant;
+mod grant_cache;
 mod in_playlist;
 mod issue;
 pub mod options;
@@ -14,6 +15,7 @@ mod url_grant;
 mod verify;
 
 use self::cookie::Cookie;
+use self::grant_cache::KeysId;
 use self::playlist::GrantIssuer;
 use crate::crypto::signature::Mac;
 use crate::token::algorithm::Algorithm;
@@ -49,6 +51,7 @@ pub enum Carrier {
 /// A protection's `session` options, with the keys that sign its grants.
 pub struct Session {
     keys: Keys<Mac>,
+    keys_id: KeysId,
     /// True if sessions are part of the vendor's own format, as with `edgecdnx`. Grants are then
     /// signed with the link's keys, and the grant for a prefix link names no rule.
     is_native: bool,

@@ -117,7 +117,9 @@ impl Role {
 impl<'a> GrantHeader<'a> {
     /// Returns a copy of the serialized `header` for a URL of another role.
     pub fn with_role(header: &[u8], role: Role) -> Option<Vec<u8>> {
-        let mut copy = header.to_vec();
+        // The capacity leaves room for the group of a plain URL.
+        let mut copy = Vec::with_capacity(header.len() + group_len(Shape::NO_NUMBERS, 1));
+        copy.extend_from_slice(header);
         let flags = copy.get_mut(1)?;
         *flags = *flags & NEVER_EXPIRES_FLAG | role.flags();
         Some(copy)
@@ -275,15 +277,22 @@ impl TagContext<'_> {
     }
 }
 
-/// Appends a group with `tags`, which are sorted and at most [`MAX_TAGS`].
-pub fn write_group(grant: &mut Vec<u8>, Shape(numbers): &Shape, tags: &[Tag]) {
+/// Appends a group with `tags`, of which there are at most [`MAX_TAGS`].
+pub fn write_group(
+    grant: &mut Vec<u8>,
+    Shape(numbers): &Shape,
+    tags: impl ExactSizeIterator<Item = Tag>,
+) {
     grant.push(numbers.len() as u8);
     for number in numbers {
         grant.extend(number.offset.to_be_bytes());
         grant.push(number.fixed_digits);
     }
     grant.push(tags.len() as u8);
-    grant.extend_from_slice(tags.as_flattened());
+    let start = grant.len();
+    tags.for_each(|tag| grant.extend_from_slice(&tag));
+    let written: &mut [Tag] = grant.get_mut(start..).unwrap_or_default().as_chunks_mut().0;
+    written.sort_unstable();
 }
 
 /// Returns the number of bytes that [`write_group`] appends.

@@ -4,8 +4,11 @@ use std::num::NonZeroU64;
 
 use super::Session;
 use super::grant::Grant;
+use super::grant_cache::VerifiedGrant;
 use crate::crypto::signature::Part::Text;
+use crate::crypto::signature::{Mac, Signer};
 use crate::token::claims::Claims;
+use crate::token::keys::Key;
 use crate::token::limits::Limits;
 use crate::token::link::{Fingerprint, LinkId};
 use crate::token::refusal::VerifyResult;
@@ -26,12 +29,14 @@ impl Session {
         signed: &'a [u8],
         renewal: &mut Option<&'a [u8]>,
     ) -> VerifyResult<'a> {
-        let (grant, json, signature) = Grant::parse_signed(view.request, signed)?;
-        let mut claims = match grant.key_name {
-            "" => self.keys.verify(view, &[Text(json)], &signature)?,
-            name => self.keys.named(name.as_bytes())?.verify(view, &[Text(json)], &signature)?,
+        // An explanation shows the signed string, so it does not take the grant from the cache.
+        let cached = self.keys_id.get(view.request, signed).filter(|_| !view.budget.is_tracing());
+        let VerifiedGrant { grant, prefix, key_index, digest } = match cached {
+            Some(verified) => verified,
+            None => self.verify_signature(view, signed)?,
         };
-
+        let key = self.keys.0.get(key_index).ok_or(Reason::BadSignature)?;
+        let mut claims = key.claims(Fingerprint::Digest(digest));
         if let Some(id) = grant.link {
             let id = LinkId::parse(id.as_bytes()).map_err(|_| Reason::InvalidGrantLink)?;
             claims.link.fingerprint =
@@ -46,8 +51,6 @@ impl Session {
         if !origin.has_authority(grant.service.as_bytes()) {
             return Err(claims.refuse(Reason::OtherHost));
         }
-        let prefix =
-            base64::decode(view.request, grant.url.as_bytes()).ok_or(Reason::InvalidGrantUrl)?;
         let mut claims = claims.under_url(view, &origin, prefix)?;
         if !grant.rule.map_or(self.is_native, |rule| rule == self.rule_id) {
             return Err(claims.refuse(Reason::GrantOfOtherRule));
@@ -70,6 +73,33 @@ impl Session {
             *renewal = self.renewal_cookie(view, &grant, claims.link, &origin, prefix);
         }
         Ok(claims)
+    }
+
+    /// Decodes a grant and verifies its signature, and caches the result.
+    #[inline(never)]
+    fn verify_signature<'a>(
+        &self,
+        view: &View<'a>,
+        signed: &'a [u8],
+    ) -> CheckResult<VerifiedGrant<'a>> {
+        let (grant, json, signature) = Grant::parse_signed(view.request, signed)?;
+        if !grant.key_name.is_empty() {
+            self.keys.named(grant.key_name.as_bytes())?;
+        }
+        view.budget.charge_for_hashing(&[Text(json)])?;
+        let has_signed = |key: &Key<Mac>| {
+            (grant.key_name.is_empty() || key.name() == grant.key_name)
+                && key.material.sign(&[Text(json)]) == signature
+        };
+        let verified = VerifiedGrant {
+            grant,
+            key_index: self.keys.0.iter().position(has_signed).ok_or(Reason::BadSignature)?,
+            prefix: base64::decode(view.request, grant.url.as_bytes())
+                .ok_or(Reason::InvalidGrantUrl)?,
+            digest: signature.as_bytes().first_chunk().copied().unwrap_or_default(),
+        };
+        self.keys_id.insert(signed, &verified);
+        Ok(verified)
     }
 
     /// Checks the request against the limits that a grant has inherited from its link.

@@ -48,6 +48,11 @@ impl<'a> WorkBudget<'a> {
         remaining.map(drop).ok_or(Reason::TooManyTokens)
     }
 
+    /// Returns true if signed strings are being recorded.
+    pub fn is_tracing(&self) -> bool {
+        self.trace.is_some()
+    }
+
     /// Records a signed string in the trace, if there is one.
     pub fn record(&self, message: &[Part]) {
         if let Some(trace) = self.trace {

@@ -2,7 +2,6 @@
 
 use super::claims::{Claims, PathResult, SignatureResult, UncheckedClaims};
 use super::link::Fingerprint;
-use super::refusal::any;
 use super::view::View;
 use crate::crypto::signature::{Mac, Part, Signature, Signer};
 use crate::wire::reason::{CheckResult, Reason};
@@ -77,8 +76,14 @@ impl<M: Signer> Keys<M> {
         message: impl Fn(&'m [u8]) -> [Part<'m>; N],
         signature: &Signature,
     ) -> PathResult<'_> {
-        any(view.url.signable_forms(), |path| self.verify(view, &message(path), signature))
-            .map(Claims::for_signed_path)
+        for path in view.url.signable_forms() {
+            let message = message(path);
+            view.budget.charge_for_hashing(&message)?;
+            if let Some(key) = self.0.iter().find(|key| key.material.sign(&message) == *signature) {
+                return Ok(key.claims(Fingerprint::of(signature)).for_signed_path());
+            }
+        }
+        Err(Reason::BadSignature.into())
     }
 }
 

@@ -27,9 +27,9 @@ struct Fetch {
 
 /// Two versions of a policy, which differ only in whether `/v/x/` has a rule of its own.
 fn policies() -> [&'static Policy; 2] {
-    let default = with_session("playlist").replace("default:", "default: &all");
-    [default.clone(), format!("{default}\nexceptions: [{{ <<: *all, path: /v/x/ }}]")]
-        .map(|text| server::policy(&text))
+    let first = with_session("playlist").replace("default:", "default: &all");
+    let second = first.replace("exceptions: [", "exceptions: [{ <<: *all, path: /v/x/ }, ");
+    [policy(&first), policy(&second)]
 }
 
 /// Bodies that are equal in length or start alike. The longest need several pieces.
@@ -99,7 +99,9 @@ fn respond(mut exchange: Exchange, body: &[u8], fetch: &Fetch) -> Vec<u8> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 64, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 64, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default()
+    })]
 
     /// Without a cache, no viewer, host, rule or policy can affect another's grants.
     #[test]

@@ -8,9 +8,7 @@ use super::GrantIssuer;
 use super::edits::Edit;
 use super::parsed::ParsedPlaylist;
 use super::targets::{Grant, Span, Target, TargetTable};
-use crate::session::url_grant::{
-    GrantHeader, Role, Tag, TagContext, TagSigner, group_len, write_group,
-};
+use crate::session::url_grant::{GrantHeader, Role, TagContext, TagSigner, group_len, write_group};
 use crate::wire::bytes::split_at;
 
 /// The usual size of a piece, in bytes. It is the default size of nginx's own output buffers.
@@ -60,7 +58,6 @@ struct GrantEncoder {
     signer: TagSigner,
     /// The directory of the last target, and the HMAC's state after it.
     directory: (Span, TagSigner),
-    tags: Vec<Tag>,
 }
 
 impl ParsedPlaylist {
@@ -158,7 +155,6 @@ impl GrantEncoder {
             header_rest_len,
             directory: (Span::default(), signer.clone()),
             signer,
-            tags: Vec::new(),
         })
     }
 
@@ -166,16 +162,14 @@ impl GrantEncoder {
     fn write(&mut self, table: &TargetTable, grant: Grant, free: &mut &mut [u8]) -> Option<()> {
         self.unencoded.truncate(self.header_rest_len);
         for (first, group) in groups(table, grant) {
-            self.tags.clear();
-            for target in group {
+            let tags = group.iter().map(|target| {
                 if self.directory.0 != target.directory {
-                    let signer = self.signer.after(table.text(target.directory));
-                    self.directory = (target.directory, signer);
+                    self.directory =
+                        (target.directory, self.signer.after(table.text(target.directory)));
                 }
-                self.tags.push(self.directory.1.tag(table.text(target.rest)));
-            }
-            self.tags.sort_unstable();
-            write_group(&mut self.unencoded, table.shape(first), &self.tags);
+                self.directory.1.tag(table.text(target.rest))
+            });
+            write_group(&mut self.unencoded, table.shape(first), tags);
         }
         append(free, self.encoded_header.as_bytes())?;
         let len = URL_SAFE_NO_PAD.encode_slice(&self.unencoded, free).ok()?;
