@@ -95,6 +95,12 @@ impl<'r> Context<'r> {
         next
     }
 
+    /// Returns false if the engine would leave the response's headers as they are.
+    #[inline]
+    pub fn may_change_response(&self) -> bool {
+        self.lifecycle.borrow().may_change_response(self.http.status())
+    }
+
     /// Has the engine write the next piece of a playlist into `buffer`.
     pub fn write_body(&self, buffer: &mut [u8]) -> Option<Piece> {
         self.lifecycle.borrow_mut().write_body(buffer)

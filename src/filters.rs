@@ -27,7 +27,14 @@ pub fn filter_headers(http: HttpRequest) -> FilterAction {
     {
         bypass::warn_if_returned_early(http);
     }
-    let Some(context) = context else { return FilterAction::Pass };
+    match context {
+        Some(context) if context.may_change_response() => report_headers(http, context),
+        _ => FilterAction::Pass,
+    }
+}
+
+#[inline(never)]
+fn report_headers<'r>(http: HttpRequest<'r>, context: &'r Context<'r>) -> FilterAction {
     match context.dispatch("response headers", |lifecycle, effects| {
         lifecycle.on_response_headers(&context, effects, &http)
     }) {

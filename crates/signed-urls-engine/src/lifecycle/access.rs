@@ -140,12 +140,19 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
 
     /// Logs a refusal that was waiting for the other access modules. Also removes the `Location`
     /// that a refusal has set, unless the response is still that redirect.
-    #[inline]
+    #[inline(always)]
     pub(super) fn confirm_refusal(
         &mut self,
         server: &impl Server<'a>,
         effects: &mut Effects<'a, L>,
     ) {
+        if self.unconfirmed_refusal.is_some() || self.refusal_redirect.is_some() {
+            self.finish_refusal(server, effects);
+        }
+    }
+
+    #[cold]
+    fn finish_refusal(&mut self, server: &impl Server<'a>, effects: &mut Effects<'a, L>) {
         if let Some((location, verdict)) = self.unconfirmed_refusal.take() {
             self.log_refusal(effects, location, verdict);
         }

@@ -89,7 +89,7 @@ pub struct Lifecycle<'a, L> {
     state: State,
     /// The method that the client sent. An error page changes the server's to GET.
     method: &'a [u8],
-    pinned: Option<&'a PinnedPolicy<'a>>,
+    pinned: Option<PinnedPolicy<'a>>,
     /// The last location with a policy that the request has entered, unless a later one said `off`.
     policy_location: Option<&'a L>,
     /// The result of the last search for a path token, and the policy that made it.
@@ -213,12 +213,13 @@ impl<'a, L: Location> Lifecycle<'a, L> {
     /// newest version for the rest of the request.
     #[inline]
     fn pin(&mut self, server: &impl Server<'a>, id: PolicyId) -> &'a Policy {
-        let mut pinned_policies = std::iter::successors(self.pinned, |pinned| pinned.next);
+        let mut pinned_policies = std::iter::successors(self.pinned.as_ref(), |pinned| pinned.next);
         if let Some(pinned) = pinned_policies.find(|pinned| pinned.id == id) {
             return pinned.policy;
         }
         let policy = server.current_policy(id);
-        self.pinned = Some(server.alloc(|| PinnedPolicy { id, policy, next: self.pinned }));
+        let next = self.pinned.map(|earlier| server.alloc(|| earlier));
+        self.pinned = Some(PinnedPolicy { id, policy, next });
         policy
     }
 }

@@ -1,6 +1,6 @@
 //! The events in which a response gets what its link provides: a grant, headers and a rate limit.
 
-use super::{Admission, Effect, Effects, Lifecycle, Location, Server, State};
+use super::{Admission, Effect, Effects, Lifecycle, Location, Pending, Server, State};
 use crate::policy::verdict::Verdict;
 use crate::wire::directory_redirect::keep_token_in_directory_redirect;
 
@@ -51,6 +51,17 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             }
             _ => Admission::Continue,
         }
+    }
+
+    /// Returns false if [`Lifecycle::on_response_headers`] would do nothing to a response with this
+    /// status, as for a plain link. The server may then skip that event.
+    #[inline]
+    pub fn may_change_response(&self, status: usize) -> bool {
+        let Pending { grant, headers, playlist, rate } = &self.pending;
+        let is_pending =
+            grant.is_some() || headers.is_some() || playlist.is_some() || rate.is_some();
+        let has_refusal = self.unconfirmed_refusal.is_some() || self.refusal_redirect.is_some();
+        is_pending || has_refusal || self.has_requested_whole_body || status == 301
     }
 
     /// Applies the pending effects to a response whose headers are about to be sent. The server

@@ -97,7 +97,8 @@ impl<'a> Route<'a> {
         let mut refused: Option<(&Protection, Refusal)> = None;
         for protection in self.rule.chain() {
             let view = self.view(request, protection, environment.now, None);
-            let decision = protection.decide(&view, environment.clients);
+            let mut decision = Decision::of(protection.verify(&view));
+            protection.complete(&view, environment.clients, &mut decision);
             cleaner.remove(&view.params, protection.rewrite_path, &decision);
             match decision.result {
                 Err(refusal) if refusal.is_final => {

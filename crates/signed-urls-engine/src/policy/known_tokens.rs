@@ -56,10 +56,21 @@ impl KnownTokens {
     }
 
     /// Returns `query` with every signature in it redacted.
-    pub fn redact_query<'a>(&self, request: &'a dyn Request, mut query: &'a [u8]) -> &'a [u8] {
-        if query.len() <= MIN_SIGNATURE_LEN {
-            return query;
+    #[inline]
+    pub fn redact_query<'a>(&self, request: &'a dyn Request, query: &'a [u8]) -> &'a [u8] {
+        if query.len() > MIN_SIGNATURE_LEN {
+            self.search_and_redact_query(request, query)
+        } else {
+            query
         }
+    }
+
+    #[inline(never)]
+    fn search_and_redact_query<'a>(
+        &self,
+        request: &'a dyn Request,
+        mut query: &'a [u8],
+    ) -> &'a [u8] {
         let long_pairs = |query| pairs(query).filter(|pair| pair.len() > MIN_SIGNATURE_LEN);
         if !self.matchers.is_empty() {
             let values = long_pairs(query).map(|pair| name_and_value(pair).1);
@@ -73,8 +84,10 @@ impl KnownTokens {
     /// Returns `path` with every signature in it redacted.
     #[inline]
     pub fn redact_path<'a>(&self, request: &'a dyn Request, path: &'a [u8]) -> &'a [u8] {
+        // A parameter in a path has a `=`, which may be percent-encoded or escaped for JSON.
         let may_have_token = path.len() > MIN_SIGNATURE_LEN
-            && (has_byte_of_parameter(path) || !self.matchers.is_empty() && has_long_segment(path));
+            && (memchr::memchr3(b'=', b'%', b'\\', path).is_some()
+                || !self.matchers.is_empty() && has_long_segment(path));
         if may_have_token { self.search_and_redact_path(request, path) } else { path }
     }
 
@@ -179,12 +192,6 @@ impl KnownTokens {
             }
         })
     }
-}
-
-/// Returns true if `path` has a `=`, or a byte that starts an escaped one.
-fn has_byte_of_parameter(path: &[u8]) -> bool {
-    // Without an early exit, the compiler checks many bytes at once.
-    path.iter().fold(false, |found, byte| found | matches!(byte, b'=' | b'%' | b'\\'))
 }
 
 /// Returns true if a segment of `path` is long enough to be a signature.

@@ -50,47 +50,61 @@ pub struct Decision<'a> {
 }
 
 impl Protection {
-    /// Verifies the request's link or grant, and admits or refuses the request. Without `clients`,
-    /// `maxClients` is not enforced.
-    #[inline(always)]
-    pub fn decide<'a>(
-        &'a self,
-        view: &View<'a>,
-        clients: Option<&dyn ClientStore>,
-    ) -> Decision<'a> {
-        let admit = |claims: &Claims| self.admit(view, clients, claims);
-        let mut result = self.verify(view);
-        // The session must see an expired link as refused, so that the link starts no session.
-        if let Ok(claims) = &result
-            && !claims.is_current()
-            && let Err(reason) = admit(claims)
-        {
-            result = Err(claims.refuse(reason));
-        }
-        let session_response = match &self.session {
-            Some(session) => session.continue_or_start(view, &mut result, &*self.algorithm, &admit),
-            None => SessionResponse::default(),
-        };
-        let Ok(claims) = &result else { return Decision::of(result) };
-        if let Err(reason) = admit(claims) {
-            return Decision::of(Err(claims.refuse(reason)));
-        }
-        let is_open = self.is_open();
-        let is_preflight =
-            is_open && view.request.method() == b"OPTIONS" && self.methods.allow_only_preflight();
-        let passes_as = if is_open { Status::Open } else { Status::Valid };
-        Decision { result, session_response, passes_as, is_preflight }
-    }
-
     /// Verifies the request's link, and reads the signed parameters that the policy uses. It asks no
     /// store and changes none.
     #[inline(always)]
     pub fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
-        let result = self.algorithm.verify(view);
         if self.max_ttl.is_none() && self.viewer.is_none() && self.response_headers.is_none() {
-            return result;
+            self.algorithm.verify(view)
+        } else {
+            self.verify_with_link_options(view)
         }
-        result.and_then(|claims| self.apply_link_options(view, claims))
+    }
+
+    /// Completes a decision that has the result of [`Protection::verify`]: verifies any grant, and
+    /// admits or refuses the request. Without `clients`, `maxClients` is not enforced.
+    ///
+    /// The decision is changed in place, because it is large enough for copies to show in a profile.
+    #[inline(always)]
+    pub fn complete<'a>(
+        &'a self,
+        view: &View<'a>,
+        clients: Option<&dyn ClientStore>,
+        decision: &mut Decision<'a>,
+    ) {
+        let admit = |claims: &Claims| self.admit(view, clients, claims);
+        let result = &mut decision.result;
+        // The session must see an expired link as refused, so that the link starts no session.
+        if let Ok(claims) = result
+            && !claims.is_current()
+            && let Err(reason) = admit(claims)
+        {
+            *result = Err(claims.refuse(reason));
+        }
+        if let Some(session) = &self.session {
+            decision.session_response =
+                session.continue_or_start(view, result, &*self.algorithm, &admit);
+        }
+        if let Ok(claims) = result
+            && let Err(reason) = admit(claims)
+        {
+            *result = Err(claims.refuse(reason));
+        }
+        if result.is_err() {
+            decision.session_response = SessionResponse::default();
+        } else if self.is_open() {
+            decision.passes_as = Status::Open;
+            decision.is_preflight =
+                view.request.method() == b"OPTIONS" && self.methods.allow_only_preflight();
+        }
+    }
+
+    /// Verifies the request and decides on it outside a server, for an explanation.
+    #[cfg(feature = "tools")]
+    pub fn decide<'a>(&'a self, view: &View<'a>) -> Decision<'a> {
+        let mut decision = Decision::of(self.verify(view));
+        self.complete(view, None, &mut decision);
+        decision
     }
 
     /// Returns true for `allow`, which lets requests through without authenticating them.
@@ -103,8 +117,10 @@ impl Protection {
         self.session.as_deref().map_or(&[], Session::params)
     }
 
-    /// Applies `viewer`, `maxTtl` and `responseHeaders`, which concern links and not grants.
-    fn apply_link_options<'a>(&self, view: &View<'a>, mut claims: Claims<'a>) -> VerifyResult<'a> {
+    /// Verifies a link, and applies `viewer`, `maxTtl` and `responseHeaders`, which do not concern grants.
+    #[inline(never)]
+    fn verify_with_link_options<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
+        let mut claims = self.algorithm.verify(view)?;
         if let Some(viewer) = &self.viewer {
             claims = viewer.read_into(view, claims)?;
         }

@@ -29,7 +29,7 @@ impl Evidence {
             return Self::default();
         }
         let link = protection.algorithm.verify(&route.view(request, protection, now, None));
-        let decision = protection.decide(&route.view(request, protection, now, None), None);
+        let decision = protection.decide(&route.view(request, protection, now, None));
         Self {
             has_link: link.as_ref().err().is_none_or(|refusal| refusal.reason.found_token()),
             is_link_signed: is_signed(&link),
@@ -76,6 +76,6 @@ pub fn signed_texts(
     now: u64,
 ) -> Vec<String> {
     let trace = RefCell::default();
-    protection.decide(&route.view(request, protection, now, Some(&trace)), None);
+    protection.decide(&route.view(request, protection, now, Some(&trace)));
     trace.take()
 }

@@ -56,7 +56,7 @@ pub fn explain(
     for protection in route.rule.chain().filter(|_| route.url_error.is_none()) {
         let trace = RefCell::default();
         let view = route.view(request, protection, now, Some(&trace));
-        let decision = protection.decide(&view, None);
+        let decision = protection.decide(&view);
         let (status, reason) = (decision.status(), decision.reason());
         lines.push(("tried", format!("{}: {}", protection.spec.name, outcome(status, reason))));
         lines.extend(

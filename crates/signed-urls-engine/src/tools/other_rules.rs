@@ -44,7 +44,7 @@ impl Diagnosis<'_> {
     pub(super) fn link_of_fallback(&self, route: &Route) -> Option<String> {
         route.rule.fallbacks.iter().find_map(|protection| {
             let evidence = Evidence::of(route, protection, self.request, self.now);
-            let decision = protection.decide(&route.view(self.request, protection, self.now, None), None);
+            let decision = protection.decide(&route.view(self.request, protection, self.now, None));
             let (status, reason) = (decision.status(), decision.reason());
             (evidence.is_link_signed && status != Status::Valid).then(|| {
                 let name = protection.spec.name;

@@ -189,7 +189,7 @@ impl TruncatedLink<'_> {
             !is_named(pair, &self.names) && name_and_value(pair).1.len() >= MIN_DIGEST_LEN
         };
         let view = self.route.view(request, self.protection, now, None);
-        match self.protection.decide(&view, None).status() {
+        match self.protection.decide(&view).status() {
             // If few digits are missing, every value was tried already, and none made the signature
             // valid.
             Status::BadSignature => self.lost_digits().is_some_and(|count| count > MAX_LOST_DIGITS),
@@ -263,6 +263,6 @@ impl TruncatedLink<'_> {
         let Diagnosis { policy, now, .. } = *self.diagnosis;
         let request = self.request_with_ending(ending);
         let view = policy.route(&request).view(&request, self.protection, now, None);
-        self.protection.decide(&view, None).refusal()
+        self.protection.decide(&view).refusal()
     }
 }
