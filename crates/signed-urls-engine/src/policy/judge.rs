@@ -96,8 +96,9 @@ impl<'a> Route<'a> {
         let mut cleaner = UrlCleaner::new(request, self, environment.may_serve_refused);
         let mut refused: Option<(&Protection, Refusal)> = None;
         for protection in self.rule.chain() {
-            let view = self.view(request, protection, environment.now, None);
-            let mut decision = Decision::of(protection.verify(&view));
+            let mut view = self.view_before_search(request, protection, environment.now, None);
+            view.params.search(request);
+            let mut decision = Decision::of(protection.algorithm.verify(&view));
             protection.complete(&view, environment.clients, &mut decision);
             cleaner.remove(&view.params, protection.rewrite_path, &decision);
             match decision.result {
@@ -150,8 +151,22 @@ impl<'a> Route<'a> {
     }
 
     /// Returns the view of the request that `protection` verifies.
-    #[inline(always)]
+    #[cfg(feature = "tools")]
     pub(crate) fn view(
+        &self,
+        request: &'a dyn Request,
+        protection: &'a Protection,
+        now: u64,
+        trace: Option<&'a Trace>,
+    ) -> View<'a> {
+        let mut view = self.view_before_search(request, protection, now, trace);
+        view.params.search(request);
+        view
+    }
+
+    /// Returns the view without the values of the token's parameters.
+    #[inline(always)]
+    fn view_before_search(
         &self,
         request: &'a dyn Request,
         protection: &'a Protection,
@@ -162,7 +177,7 @@ impl<'a> Route<'a> {
         View {
             request,
             url: self.url,
-            params: Params::find(request, self.url.query, names),
+            params: Params::before_search(self.url.query, names),
             path_token: self.path_token.map(|path_token| path_token.token),
             rule_path: &self.rule.selector.path,
             now,

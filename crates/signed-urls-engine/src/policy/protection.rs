@@ -1,6 +1,6 @@
 //! How one protection decides on a request, in two steps.
 //!
-//! 1. [`Protection::verify`] depends only on the request, the keys and the time, and gives claims.
+//! 1. [`Algorithm::verify`] depends only on the request, the keys and the time, and gives claims.
 //!    If the protection has a session, a grant is verified in the same way.
 //! 2. [`Protection::admit`] takes claims, and asks the stores whether they may be used.
 
@@ -50,19 +50,9 @@ pub struct Decision<'a> {
 }
 
 impl Protection {
-    /// Verifies the request's link, and reads the signed parameters that the policy uses. It asks no
-    /// store and changes none.
-    #[inline(always)]
-    pub fn verify<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
-        if self.max_ttl.is_none() && self.viewer.is_none() && self.response_headers.is_none() {
-            self.algorithm.verify(view)
-        } else {
-            self.verify_with_link_options(view)
-        }
-    }
-
-    /// Completes a decision that has the result of [`Protection::verify`]: verifies any grant, and
-    /// admits or refuses the request. Without `clients`, `maxClients` is not enforced.
+    /// Completes a decision that has the result of [`Algorithm::verify`]: reads the link's signed
+    /// parameters, verifies any grant, and admits or refuses the request.
+    /// Without `clients`, `maxClients` is not enforced.
     ///
     /// The decision is changed in place, because it is large enough for copies to show in a profile.
     #[inline(always)]
@@ -74,6 +64,9 @@ impl Protection {
     ) {
         let admit = |claims: &Claims| self.admit(view, clients, claims);
         let result = &mut decision.result;
+        if self.max_ttl.is_some() || self.viewer.is_some() || self.response_headers.is_some() {
+            *result = result.and_then(|claims| self.apply_link_options(view, claims));
+        }
         // The session must see an expired link as refused, so that the link starts no session.
         if let Ok(claims) = result
             && !claims.is_current()
@@ -102,7 +95,7 @@ impl Protection {
     /// Verifies the request and decides on it outside a server, for an explanation.
     #[cfg(feature = "tools")]
     pub fn decide<'a>(&'a self, view: &View<'a>) -> Decision<'a> {
-        let mut decision = Decision::of(self.verify(view));
+        let mut decision = Decision::of(self.algorithm.verify(view));
         self.complete(view, None, &mut decision);
         decision
     }
@@ -117,10 +110,9 @@ impl Protection {
         self.session.as_deref().map_or(&[], Session::params)
     }
 
-    /// Verifies a link, and applies `viewer`, `maxTtl` and `responseHeaders`, which do not concern grants.
+    /// Applies `viewer`, `maxTtl` and `responseHeaders`, which concern links and not grants.
     #[inline(never)]
-    fn verify_with_link_options<'a>(&'a self, view: &View<'a>) -> VerifyResult<'a> {
-        let mut claims = self.algorithm.verify(view)?;
+    fn apply_link_options<'a>(&self, view: &View<'a>, mut claims: Claims<'a>) -> VerifyResult<'a> {
         if let Some(viewer) = &self.viewer {
             claims = viewer.read_into(view, claims)?;
         }

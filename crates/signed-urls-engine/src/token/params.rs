@@ -45,21 +45,31 @@ impl<'a> Params<'a> {
     /// Searches `query` for the parameters with these names.
     #[inline(always)]
     pub fn find(request: &'a dyn Request, query: &'a [u8], names: &'a [Name]) -> Self {
-        let mut found = Self {
-            names,
-            rest: query,
-            inline_values: [None; INLINE_VALUES],
-            overflow: None,
-            has_repeated_name: false,
-        };
+        let mut params = Self::before_search(query, names);
+        params.search(request);
+        params
+    }
+
+    /// Returns the parameters with no values yet. [`Params::search`] then fills them in place, which
+    /// saves copying them for each request.
+    #[inline(always)]
+    pub fn before_search(query: &'a [u8], names: &'a [Name]) -> Self {
+        let inline_values = [None; INLINE_VALUES];
+        Self { names, rest: query, inline_values, overflow: None, has_repeated_name: false }
+    }
+
+    /// Searches the query that [`Params::before_search`] was given.
+    #[inline(always)]
+    pub fn search(&mut self, request: &'a dyn Request) {
+        let (query, names) = (self.rest, self.names);
         if names.is_empty() || query.is_empty() {
-            return found;
+            return;
         }
         let mut has_other_pairs = false;
         for pair in pairs(query) {
-            let mut slots = names.iter().zip(&mut found.inline_values);
+            let mut slots = names.iter().zip(&mut self.inline_values);
             match slots.find_map(|(name, slot)| Some((value_of(pair, name)?, slot))) {
-                Some((value, slot)) => found.has_repeated_name |= slot.replace(value).is_some(),
+                Some((value, slot)) => self.has_repeated_name |= slot.replace(value).is_some(),
                 None => has_other_pairs = true,
             }
         }
@@ -67,13 +77,12 @@ impl<'a> Params<'a> {
             && names.len() > INLINE_VALUES
             && let Some((overflow, has_repeated_name)) = Overflow::find(request, query, names)
         {
-            found.overflow = Some(overflow);
-            found.has_repeated_name |= has_repeated_name;
+            self.overflow = Some(overflow);
+            self.has_repeated_name |= has_repeated_name;
         }
-        if found.has_token() {
-            found.rest = if has_other_pairs { without(request, query, names) } else { b"" };
+        if self.has_token() {
+            self.rest = if has_other_pairs { without(request, query, names) } else { b"" };
         }
-        found
     }
 
     /// Returns true if the query has the parameter that carries the signature.
