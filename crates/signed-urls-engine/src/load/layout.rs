@@ -130,6 +130,7 @@ pub fn read_policy(loader: &Loader, lists: RevocationLoading) -> Option<Policy> 
         shared_secrets.check(loader, &rule);
         policy.push(rule);
     }
+    policy.check_groups(loader);
     policy.use_revocation_list(read_revocation_list(&top, lists));
     Some(policy)
 }
@@ -165,6 +166,7 @@ pub fn allow_all_rule() -> Rule {
             max_ttl: None,
             leeway: 0,
             rewrite_path: true,
+            remove_params: None,
             capabilities: Box::default(),
             viewer: None,
             store_checks: None,

@@ -7,6 +7,7 @@ use crate::document::tree::Value;
 use crate::policy::Protection;
 use crate::policy::admit::{MAX_CLIENTS, StoreChecks};
 use crate::policy::limits::{MAX_TTL, METHODS, Methods};
+use crate::policy::remove_params::{REMOVE_PARAMS, RemoveParams};
 use crate::policy::response_headers::{RESPONSE_HEADERS, ResponseHeaders};
 use crate::policy::viewer::ViewerSource;
 use crate::session::options::{SESSION, read_session};
@@ -46,6 +47,7 @@ pub const COMMON: &[OptionSpec] = &[
     VIEWER,
     DENY_CODE,
     REWRITE_PATH,
+    REMOVE_PARAMS,
     LEEWAY,
     SESSION,
     RESPONSE_HEADERS,
@@ -128,7 +130,7 @@ pub fn read_protection(
             format_args!("with {}, which refuses every method", spec.name),
         );
     }
-    Some(Protection {
+    let protection = Protection {
         methods,
         max_ttl: section.number(&MAX_TTL).filter(|_| has_links),
         response_headers: ResponseHeaders::read(
@@ -144,9 +146,11 @@ pub fn read_protection(
         session,
         leeway,
         rewrite_path,
+        remove_params: None,
         source: section.node,
         secrets,
-    })
+    };
+    Some(Protection { remove_params: RemoveParams::read(section, &protection), ..protection })
 }
 
 fn report_session_conflict(section: &Section, capabilities: &Capabilities) {

@@ -155,21 +155,20 @@ impl Protection {
 
 impl Policy {
     /// Makes every protection that has links check `list`, if there is one. A session's grants then
-    /// name their link and viewer wherever the protection needs to know them.
+    /// name their link and viewer wherever a protection of their group needs to know them.
     pub(crate) fn use_revocation_list(&mut self, list: Option<RevocationList>) {
-        self.revocations = list.map(Arc::new);
-        for rule in self.rules.iter_mut().chain([&mut self.default]) {
-            for protection in std::iter::once(&mut rule.first).chain(&mut rule.fallbacks) {
-                if self.revocations.is_some() && protection.spec.has_links() {
-                    let checks = protection.store_checks.get_or_insert_default();
-                    checks.revocations = self.revocations.clone();
-                }
-                if let Some(session) = &mut protection.session {
-                    session.grants_name_link =
-                        protection.store_checks.is_some() || protection.viewer.is_some();
-                }
+        let list = list.map(Arc::new);
+        for protection in self.protections_mut() {
+            if list.is_some() && protection.spec.has_links() {
+                protection.store_checks.get_or_insert_default().revocations = list.clone();
+            }
+            if let Some(session) = &mut protection.session {
+                session.grants_name_link =
+                    protection.store_checks.is_some() || protection.viewer.is_some();
             }
         }
+        self.revocations = list;
+        self.share_group_settings();
     }
 
     /// Returns the file that `revocations` names.

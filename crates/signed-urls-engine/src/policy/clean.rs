@@ -1,7 +1,8 @@
-//! Removes the token from a request's URL. There are two results: the URL that the server goes on
-//! with, and the URL that is shown in `$signed_urls_uri`.
+//! Removes the token, and the parameters in `removeParams`, from a request's URL. There are two
+//! results: the URL that the server goes on with, and the URL that is shown in `$signed_urls_uri`.
 
 use super::protection::{Decision, Protection};
+use super::remove_params::RemoveParams;
 use super::route::Route;
 use crate::token::params::Params;
 use crate::wire::bytes::is_same;
@@ -55,8 +56,14 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
         }
     }
 
-    /// Returns the URL to show, and the URL to go on with.
-    pub fn finish(&mut self, status: Status, is_preflight: bool) -> (&'a [u8], ForwardedUrl<'a>) {
+    /// Returns the URL to show, and the URL to go on with. `remove_params` is the option of the
+    /// deciding protection.
+    pub fn finish(
+        &mut self,
+        status: Status,
+        is_preflight: bool,
+        remove_params: Option<&RemoveParams>,
+    ) -> (&'a [u8], ForwardedUrl<'a>) {
         let Route { sent, url, path_token, .. } = self.route;
         let has_params = |query: Option<&[u8]>| !query.unwrap_or(sent.query).is_empty();
         if has_params(self.shown) || has_params(self.forwarded) {
@@ -64,10 +71,13 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
         }
         let kept =
             if path_token.is_some_and(|path_token| !path_token.removed) { sent } else { url };
-        let query = self.forwarded.filter(|_| status == Status::Valid);
+        let mut query = self.forwarded.filter(|_| status == Status::Valid);
+        if let Some(remove_params) = remove_params {
+            query = self.remove_listed(remove_params, status, query);
+        }
         let target = self.target(kept.path, query);
 
-        let (path, shown) = self.shown_url(kept.path, status, is_preflight);
+        let (path, shown) = self.shown_url((kept.path, query), status, is_preflight);
         let is_same_url = is_same(path, kept.path)
             && shown.zip(query).map_or(shown == query, |(shown, query)| is_same(shown, query));
         let uri = if is_same_url { target } else { self.target(path, shown) };
@@ -78,6 +88,40 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
             served: kept.served,
         };
         (uri.unwrap_or_else(|| self.request.target()), forward)
+    }
+
+    /// Returns the `location` of a session's redirect without the parameters in `remove_params`. A
+    /// player would otherwise repeat them each time that it reloads the playlist.
+    pub fn clean_redirect(
+        &self,
+        location: &'a [u8],
+        remove_params: Option<&RemoveParams>,
+    ) -> &'a [u8] {
+        remove_params.map_or(location, |listed| listed.remove_from_url(self.request, location))
+    }
+
+    /// Removes the `listed` parameters from the query to show, and returns `forwarded` without them.
+    ///
+    /// The URL to show can be a cache key, so the upstream must not get a parameter that it lacks.
+    /// Only a request that is never served keeps them, as it keeps its token, for an error page.
+    #[inline(never)]
+    fn remove_listed(
+        &mut self,
+        listed: &RemoveParams,
+        status: Status,
+        forwarded: Option<&'a [u8]>,
+    ) -> Option<&'a [u8]> {
+        let (request, sent_query) = (self.request, self.route.sent.query);
+        let remove = |query: Option<&'a [u8]>| {
+            listed.remove_from_query(request, query.unwrap_or(sent_query)).or(query)
+        };
+        let is_same_query = self.shown == forwarded;
+        self.shown = remove(self.shown);
+        match status.passes() || self.may_serve_refused {
+            true if is_same_query => self.shown,
+            true => remove(forwarded),
+            false => forwarded,
+        }
     }
 
     /// Removes a playlist's grant. It is not part of the application's URL, so `rewritePath: false`
@@ -101,7 +145,7 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
     /// like a token is redacted in it, and never removed.
     fn shown_url(
         &self,
-        forwarded_path: &'a [u8],
+        (forwarded_path, forwarded_query): (&'a [u8], Option<&'a [u8]>),
         status: Status,
         is_preflight: bool,
     ) -> (&'a [u8], Option<&'a [u8]>) {
@@ -115,7 +159,7 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
             query = known.remove_from_query(request, query);
         } else if status == Status::Open {
             // No token was accepted, so the upstream gets all that only looked like one.
-            (path, query) = (forwarded_path, sent_query);
+            (path, query) = (forwarded_path, forwarded_query.unwrap_or(sent_query));
         }
         let query = known.redact_query(request, query);
         let is_as_sent = self.shown.is_none() && is_same(query, sent_query);
@@ -149,7 +193,7 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
 }
 
 impl<'a> ForwardedUrl<'a> {
-    /// Removes the token from `args`, a query that the server may have rewritten.
+    /// Removes the token and the listed parameters from `args`, a query that the server may have rewritten.
     pub fn args(&self, request: &'a dyn Request, args: &'a [u8]) -> &'a [u8] {
         if is_same(args, self.sent_query) {
             self.query

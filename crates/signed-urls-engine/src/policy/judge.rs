@@ -128,7 +128,8 @@ impl<'a> Route<'a> {
         cleaner: &mut UrlCleaner<'_, 'a>,
     ) -> Verdict<'a> {
         let (status, claims) = (decision.status(), decision.claims());
-        let (uri, forward) = cleaner.finish(status, decision.is_preflight);
+        let remove_params = deciding.and_then(|protection| protection.remove_params.as_ref());
+        let (uri, forward) = cleaner.finish(status, decision.is_preflight, remove_params);
         Verdict {
             status,
             refusal: decision.refusal(),
@@ -142,7 +143,11 @@ impl<'a> Route<'a> {
                 .map_or_else(|refusal| refusal.link, |claims| claims.link),
             rate: claims.and_then(|claims| claims.limits.rate),
             headers: claims.map_or(b"", |claims| claims.headers),
-            session_response: decision.session_response,
+            session_response: SessionResponse {
+                redirect: (decision.session_response.redirect)
+                    .map(|location| cleaner.clean_redirect(location, remove_params)),
+                ..decision.session_response
+            },
             uri,
             forward,
         }

@@ -3,11 +3,14 @@
 pub mod admit;
 mod clean;
 mod client_key;
+mod filter_list;
+mod groups;
 pub mod index;
 pub mod judge;
 mod known_tokens;
 pub mod limits;
 pub mod protection;
+pub mod remove_params;
 pub mod response_headers;
 pub mod route;
 pub mod selector;
@@ -15,7 +18,6 @@ mod trie;
 pub mod verdict;
 pub mod viewer;
 
-use std::cell::LazyCell;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -28,6 +30,7 @@ use self::selector::Selector;
 use self::verdict::Verdict;
 use crate::document::diagnostic::Diagnostic;
 use crate::document::loader::NamedVariable;
+use crate::session::Session;
 use crate::session::playlist::{GrantIssuer, NotRewritten, Rewritten};
 use crate::wire::arena::{Arena, HeapArena};
 
@@ -78,10 +81,10 @@ impl Policy {
 
     /// Adds a rule after the others.
     pub(crate) fn push(&mut self, rule: Rule) {
-        self.index.add(self.rules.len(), &rule.selector);
         self.path_token_index.add(&rule);
         self.known_tokens.add(&rule);
         self.rules.push(rule);
+        self.index.add(self.rules.len() - 1, |number| Some(&self.rules.get(number)?.selector));
     }
 
     /// Returns an existing rule that matches every path that `selector` does, and so would make a
@@ -95,12 +98,8 @@ impl Policy {
 
     /// Returns the first rule that matches the decoded path `served`, or else the default rule.
     pub(crate) fn rule_for(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> &Rule {
-        let matches = |number| {
-            self.rules
-                .get(number)
-                .is_some_and(|rule: &Rule| rule.selector.filter_matches(arena, served))
-        };
-        let first = self.index.first_match(served, matches);
+        let selector_of = |number| self.rules.get(number).map(|rule: &Rule| &rule.selector);
+        let first = self.index.first_match(arena, served, selector_of);
         first.and_then(|number| self.rules.get(number)).unwrap_or(&self.default)
     }
 
@@ -120,12 +119,12 @@ impl Policy {
         issuer.rewrite(body, &self.rule_test(&issuer))
     }
 
-    /// Returns a function that says whether a decoded path falls under the playlist's rule.
+    /// Returns a function that says whether a decoded path falls under the playlist's rule, or
+    /// under another rule of its session group that reads a playlist's grants.
     pub(crate) fn rule_test(&self, issuer: &GrantIssuer) -> impl Fn(&HeapArena, &[u8]) -> bool {
-        // A playlist that is in the cache never needs its rule.
-        let playlist_rule =
-            LazyCell::new(|| self.rule_for(&HeapArena::default(), issuer.playlist_path));
-        move |arena, served| std::ptr::eq(self.rule_for(arena, served), *playlist_rule)
+        move |arena, served| {
+            self.rule_for(arena, served).sessions().any(|session| session.reads_grants_of(issuer))
+        }
     }
 
     /// Returns the server variables that the policy's templates and claims refer to.
@@ -152,12 +151,22 @@ impl Policy {
     fn protections(&self) -> impl Iterator<Item = &Protection> {
         self.rules.iter().chain([&self.default]).flat_map(Rule::chain)
     }
+
+    fn protections_mut(&mut self) -> impl Iterator<Item = &mut Protection> {
+        let rules = self.rules.iter_mut().chain([&mut self.default]);
+        rules.flat_map(|rule| std::iter::once(&mut rule.first).chain(&mut rule.fallbacks))
+    }
 }
 
 impl Rule {
     /// Returns the rule's own protection, followed by its fallbacks.
     pub fn chain(&self) -> impl Iterator<Item = &Protection> {
         std::iter::once(&self.first).chain(&self.fallbacks)
+    }
+
+    /// Returns the sessions of the rule's protections.
+    pub fn sessions(&self) -> impl Iterator<Item = &Session> {
+        self.chain().filter_map(|protection| protection.session.as_deref())
     }
 }
 

@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use super::admit::{ClientStore, StoreChecks};
 use super::limits::{Methods, check_ttl};
+use super::remove_params::RemoveParams;
 use super::response_headers::ResponseHeaders;
 use super::viewer::ViewerSource;
 use crate::document::tree::NodeId;
@@ -30,6 +31,7 @@ pub struct Protection {
     pub max_ttl: Option<u64>,
     pub leeway: u32,
     pub rewrite_path: bool,
+    pub remove_params: Option<RemoveParams>,
     pub response_headers: Option<Box<ResponseHeaders>>,
     pub viewer: Option<ViewerSource>,
     pub store_checks: Option<Box<StoreChecks>>,

@@ -2,12 +2,10 @@
 
 use sha2::{Digest, Sha256};
 
-use crate::wire::arena::Arena;
-use crate::wire::bytes::concat;
 use crate::wire::glob::Glob;
 
 /// The conditions that a request's path must meet for a rule to match.
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub struct Selector {
     /// The rule's path prefix, percent-decoded and with its slashes merged.
     pub path: Box<[u8]>,
@@ -18,39 +16,30 @@ pub struct Selector {
 }
 
 impl Selector {
-    /// Returns true if `pathFilter` matches `served`, a decoded path that starts with the rule's
-    /// `path`.
-    pub fn filter_matches(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> bool {
-        self.filters.is_empty() || self.any_filter_matches(arena, served)
+    /// Returns true if the pattern at position `filter` matches `served`, a decoded path that starts
+    /// with the rule's `path`. A rule without patterns matches every such path.
+    pub fn filter_matches(&self, filter: usize, served: &[u8]) -> bool {
+        self.filters.is_empty() || self.glob_matches(filter, served)
     }
 
+    /// Matches the rest of the path both with and without a leading `/`.
     #[cold]
-    fn any_filter_matches(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> bool {
+    fn glob_matches(&self, filter: usize, served: &[u8]) -> bool {
         let rest = served.get(self.path.len()..).unwrap_or_default();
-        let [with_slash, without_slash] = match rest.strip_prefix(b"/") {
-            Some(without_slash) => [rest, without_slash],
-            None if self.path.ends_with(b"/") => {
-                [served.get(self.path.len() - 1..).unwrap_or(rest), rest]
-            }
-            None => [concat(arena, &[b"/", rest]), rest],
-        };
-        self.globs().any(|glob| {
-            glob.matches(with_slash) || !glob.starts_with_star() && glob.matches(without_slash)
+        let rest = rest.strip_prefix(b"/").unwrap_or(rest);
+        self.glob(filter).is_some_and(|glob| {
+            glob.matches(rest) || glob.after_slash().is_some_and(|glob| glob.matches(rest))
         })
     }
 
-    /// Returns a list of prefixes, such that every matching path starts with one of them.
-    pub fn path_prefixes(&self) -> Vec<Vec<u8>> {
-        let mut prefixes = Vec::new();
-        for literal in self.globs().map(Glob::literal_prefix) {
-            let without_slash = literal.strip_prefix(b"/").unwrap_or(literal);
-            prefixes.push([&self.path, without_slash].concat());
-            if !without_slash.is_empty() && !self.path.ends_with(b"/") {
-                prefixes.push([&self.path, b"/".as_slice(), without_slash].concat());
-            }
-        }
-        if prefixes.is_empty() {
-            prefixes.push(self.path.to_vec());
+    /// Returns a list of prefixes, such that every path that the pattern at position `filter`
+    /// matches starts with one of them. For a rule without patterns, that is its `path`.
+    pub fn path_prefixes(&self, filter: usize) -> Vec<Vec<u8>> {
+        let literal = self.glob(filter).map(Glob::literal_prefix).unwrap_or_default();
+        let without_slash = literal.strip_prefix(b"/").unwrap_or(literal);
+        let mut prefixes = vec![[&self.path, without_slash].concat()];
+        if !without_slash.is_empty() && !self.path.ends_with(b"/") {
+            prefixes.push([&self.path, b"/".as_slice(), without_slash].concat());
         }
         prefixes
     }
@@ -84,7 +73,8 @@ impl Selector {
         const_hex::encode(hasher.finalize().get(..6).unwrap_or_default())
     }
 
-    fn globs(&self) -> impl Iterator<Item = Glob<'_>> {
-        self.filters.iter().map(|compiled| Glob::from_compiled(compiled))
+    /// Returns the pattern at position `filter` of `pathFilter`.
+    pub fn glob(&self, filter: usize) -> Option<Glob<'_>> {
+        self.filters.get(filter).map(|compiled| Glob::from_compiled(compiled))
     }
 }

@@ -124,8 +124,11 @@ impl Session {
     }
 
     /// Returns for how many seconds a session can stay valid after its link expires, or `None` if
-    /// it can be renewed indefinitely.
+    /// it can be renewed indefinitely. In a group, any of the rules may keep the session valid.
     pub fn max_duration_after_link(&self) -> Option<u64> {
+        if let Some(group) = self.group_settings {
+            return group.max_duration_after_link;
+        }
         match self.carrier {
             Carrier::Playlist if !self.is_native => Some(self.ttl),
             Carrier::Path => Some(self.ttl),
@@ -143,7 +146,15 @@ impl Session {
     /// `None` if it has no maximum lifetime.
     pub(super) fn lifetime_end(&self, grant: &Grant, issued: u64) -> Option<u64> {
         let lifetime = self.max_lifetime.or(grant.rule.map(|_| DEFAULT_MAX_LIFETIME))?;
-        Some(issued.saturating_add(lifetime))
+        // A path grant is never renewed, so its start shows whether this rule's `ttl` has passed,
+        // even if another rule of the group issued it for longer.
+        let is_limited_by_ttl =
+            self.carrier == Carrier::Path && self.group_settings.is_some() && !self.outlasts_link;
+        Some(issued.saturating_add(if is_limited_by_ttl {
+            lifetime.min(self.ttl)
+        } else {
+            lifetime
+        }))
     }
 
     /// Returns the key that signs new grants: the session's first key or, for `edgecdnx`, the key

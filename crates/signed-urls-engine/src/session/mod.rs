@@ -4,6 +4,7 @@
 
 mod cookie;
 mod grant;
+pub mod group;
 mod in_playlist;
 mod issue;
 pub mod options;
@@ -14,6 +15,7 @@ mod url_grant;
 mod verify;
 
 use self::cookie::Cookie;
+use self::group::GroupSettings;
 use self::playlist::GrantIssuer;
 use crate::crypto::signature::Mac;
 use crate::token::algorithm::Algorithm;
@@ -73,7 +75,12 @@ pub struct Session {
     /// True if the protection binds its links to a client address, so that a grant without one is
     /// invalid.
     needs_address: bool,
+    /// The id that grants sign: that of `group`, or else the rule's own.
     rule_id: String,
+    /// The option `group`, as it is written.
+    group: Option<Box<str>>,
+    /// The settings of the session's group, if it is in one.
+    group_settings: Option<GroupSettings>,
     /// True if grants record their link's id, expiry and viewer, as `revocations`, `viewer` and
     /// `maxClients` require.
     pub grants_name_link: bool,

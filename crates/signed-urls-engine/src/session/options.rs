@@ -1,11 +1,12 @@
 //! Reads a protection's `session` options from the policy.
 
 use super::cookie::Cookie;
+use super::group::{ID_LEN, group_id};
 use super::subject::PARAMETER;
 use super::{Carrier, Session};
 use crate::crypto::signature::Mac;
 use crate::document::options::{Kind, MAX_SECONDS, OptionSpec};
-use crate::document::section::Section;
+use crate::document::section::{INVALID_NAME_MESSAGE, Section, is_url_safe_name};
 use crate::token::algorithm::{Admits, BIND_CLIENT_IP, Spec};
 use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
 use crate::wire::arena::HeapArena;
@@ -27,6 +28,7 @@ pub const SESSION: OptionSpec = OptionSpec::new(
         RENEW_WITHIN,
         MAX_LIFETIME,
         COOKIE,
+        GROUP,
     ]),
     "Lets a link to a playlist play its stream.",
 );
@@ -64,6 +66,11 @@ const MAX_LIFETIME: OptionSpec = OptionSpec::new(
     "maxLifetime",
     Kind::Number(1, MAX_SECONDS),
     "Seconds after which a session ends, renewed or not. Default: 86400; none for an edgecdnx prefix.",
+);
+const GROUP: OptionSpec = OptionSpec::new(
+    "group",
+    Kind::Text,
+    "Rules with the same group and session key accept each other's grants. A name, or a rule's id.",
 );
 const COOKIE: OptionSpec = OptionSpec::new(
     "cookie",
@@ -114,6 +121,7 @@ pub fn read_session(
     let parents = section.and_then(|section| section.number(&PARENTS));
     let (ttl, renew_within, max_lifetime) =
         (number(&TTL), number(&RENEW_WITHIN), number(&MAX_LIFETIME));
+    let group = section.and_then(read_group);
 
     let keys = if is_native {
         for option in [&SECRET, &SECRET_FILE, &SECRET_ENV, &KEYS] {
@@ -143,9 +151,26 @@ pub fn read_session(
         renew_within: renew_within.unwrap_or(1200),
         max_lifetime,
         needs_address: protection.flag(&BIND_CLIENT_IP).unwrap_or(false),
-        rule_id: rule_id(),
+        rule_id: group.map_or_else(rule_id, group_id),
+        group: group.map(Into::into),
+        group_settings: None,
         grants_name_link: false,
     })
+}
+
+fn read_group<'l>(section: &Section<'l>) -> Option<&'l str> {
+    let group = section.text(&GROUP)?;
+    if !is_url_safe_name(group) {
+        return section.fail(&GROUP, INVALID_NAME_MESSAGE);
+    }
+    let is_hex = group.bytes().all(|byte| byte.is_ascii_hexdigit());
+    if is_hex && matches!(group.len().abs_diff(ID_LEN), 1 | 2) {
+        section.warn(
+            &GROUP,
+            format_args!("is taken as a name, because a rule's id has {ID_LEN} hex digits"),
+        );
+    }
+    Some(group)
 }
 
 fn read_carrier(section: &Section, is_native: bool) -> Carrier {

@@ -12,6 +12,7 @@ use crate::policy::Protection;
 use crate::policy::judge::Environment;
 use crate::policy::protection::Decision;
 use crate::policy::verdict::Verdict;
+use crate::session::Session;
 use crate::token::view::View;
 use crate::wire::extension::extension;
 use crate::wire::request::Request;
@@ -70,6 +71,9 @@ pub fn explain(
         }
     }
     describe_verdict(&verdict, now, session, &mut lines);
+    let mut groups: Vec<_> = route.rule.sessions().map(Session::group_name).collect();
+    groups.dedup();
+    lines.extend(groups.into_iter().map(|group| ("session group", group.into())));
 
     let secrets = loader.secrets.take();
     let diagnosis = Diagnosis { source: &source, policy: &policy, secrets: &secrets, request, now };

@@ -57,10 +57,19 @@ impl<'a> Glob<'a> {
         split_at(self.0, self.0.iter().take_while(|&&b| b > ANY_CHARACTER).count()).0
     }
 
-    /// Returns true if the pattern starts with `*`, so that a matching text still matches with any
-    /// prefix added.
-    pub fn starts_with_star(self) -> bool {
-        self.0.first() == Some(&ANY_SEQUENCE)
+    /// Returns the literal text after each wildcard, up to the next one. Some may be empty.
+    pub fn literals_after_wildcards(self) -> impl Iterator<Item = &'a [u8]> {
+        self.0.split(|&b| b <= ANY_CHARACTER).skip(1)
+    }
+
+    /// Returns the rest of the pattern after the `/` or `?` that can match a `/` at the start of a
+    /// text. Any `*` before it then matches nothing.
+    pub fn after_slash(self) -> Option<Self> {
+        let stars = self.0.iter().take_while(|&&b| b == ANY_SEQUENCE).count();
+        match split_at(self.0, stars).1 {
+            [b'/' | ANY_CHARACTER, rest @ ..] => Some(Self(rest)),
+            _ => None,
+        }
     }
 
     pub fn matches_anything(self) -> bool {

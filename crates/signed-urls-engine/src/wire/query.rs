@@ -98,18 +98,31 @@ pub fn apply_difference<'a>(
     kept: &'a [u8],
 ) -> &'a [u8] {
     let mut rest = pairs(kept).peekable();
-    // No token has this many parameters. The limit prevents quadratic cost when a client repeats a
-    // parameter many times.
-    let mut removed = arrayvec::ArrayVec::<&[u8], 32>::new();
-    for pair in pairs(sent) {
-        if rest.next_if_eq(&pair).is_none() && !pair.is_empty() && !removed.is_full() {
-            removed.push(pair);
-        }
+    // A client decides how many pairs are removed, so they are sorted and found by binary search.
+    // An arena provides only bytes, so each pair is stored as its start and end in `sent`.
+    type StoredRange = [[u8; size_of::<usize>()]; 2];
+    let bytes = arena.alloc_bytes(pairs(sent).count() * size_of::<StoredRange>());
+    let ranges: &mut [StoredRange] = bytes.as_chunks_mut().0.as_chunks_mut().0;
+    let missing = pairs(sent).filter(|pair| rest.next_if_eq(pair).is_none() && !pair.is_empty());
+    let mut count = 0;
+    for (pair, range) in missing.zip(&mut *ranges) {
+        let start = offset(sent, pair);
+        *range = [start, start + pair.len()].map(usize::to_ne_bytes);
+        count += 1;
     }
+    let pair_at = |range: &StoredRange| {
+        let [start, end] = range.map(usize::from_ne_bytes);
+        sent.get(start..end).unwrap_or_default()
+    };
+    let removed = ranges.get_mut(..count).unwrap_or_default();
+    removed.sort_unstable_by_key(pair_at);
+
     let added = split_at(kept, rest.next().map_or(kept.len(), |pair| offset(kept, pair))).1;
     let remaining = match removed.is_empty() {
         true => args,
-        false => retain(arena, args, |pair| !removed.contains(&pair)),
+        false => retain(arena, args, |pair| {
+            removed.binary_search_by(|range| pair_at(range).cmp(pair)).is_err()
+        }),
     };
     // A policy that ran earlier for this request may already have appended these pairs.
     match remaining.strip_suffix(added) {
@@ -118,7 +131,8 @@ pub fn apply_difference<'a>(
     }
 }
 
-fn retain<'a>(
+/// Returns the pairs of `query` for which `keep` returns true.
+pub fn retain<'a>(
     arena: &'a (impl Arena + ?Sized),
     query: &[u8],
     keep: impl Fn(&[u8]) -> bool,
@@ -189,6 +203,16 @@ mod tests {
         let request = FakeRequest::default();
         let args = apply_difference(&request, b"t=server&a=1&t=client", b"a=1&t=client", b"a=1");
         assert_eq!(text(args), "t=server&a=1");
+    }
+
+    #[test]
+    fn rewritten_args_lose_any_number_of_pairs() {
+        let request = FakeRequest::default();
+        let padding: String = (0..2000).map(|number| format!("x={number}&")).collect();
+        let sent = format!("{padding}a=1&t=client");
+        let args = format!("b=2&{sent}");
+        let args = apply_difference(&request, args.as_bytes(), sent.as_bytes(), b"a=1");
+        assert_eq!(text(args), "b=2&a=1");
     }
 
     #[test]
