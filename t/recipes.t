@@ -56,6 +56,28 @@ my %checks = (
         is $ask->(GET     => 'https://www.example.com'), '403 https://www.example.com', 'a refusal can be read';
         is $ask->(OPTIONS => 'https://evil.example'),    '204 -',                       'another origin is not allowed';
     },
+    'edge-and-shield' => sub {
+        my ($t) = @_;
+        $t->write('html/v/main.m3u8' => "#EXTM3U\nhttp://cdn.example.com/v/1.ts\n")->serve('/v/1.ts');
+        my $get = sub { $t->request(@_, host => 'cdn.example.com') };
+        my @playlists = map { $get->(cloudflare(path => '/v/main.m3u8', expires => time + $_) . "&CMCD=$_") } 100, 200;
+        my @segments  = map { $_->{body} =~ m{^http://cdn\.example\.com(/v/1\.ts\?su-grant=[\w-]+)$}m } @playlists;
+        is scalar @segments, 2,            'each playlist has one grant';
+        isnt $segments[0],   $segments[1], 'and each viewer its own';
+        is join(' ', map { $_->{'x-cache'} } @playlists), 'MISS HIT', 'the edge caches the original playlist';
+        is join(' ', map { @{ $get->("$segments[$_]&CMCD=$_") }{qw(body x-cache)} } 0, 1), '/v/1.ts MISS /v/1.ts HIT', 'and the segment';
+        is $get->('/v/1.ts')->{code}, 403, 'the edge needs a grant';
+        is $get->('/v/1.ts', port => 'shield', headers => ['X-Forwarded-For: 127.0.0.2'])->{code}, 403, 'and so does the shield, for all but an edge';
+
+        my $direct = $get->($segments[0], port => 'shield');
+        is $direct->{body}, '/v/1.ts', 'the shield accepts a grant from an edge';
+        like $direct->{'cache-control'}, qr/^private$/m, 'and that response is private';
+        like $get->($link, port => 'shield')->{body}, qr/su-grant=/, 'the shield rewrites a playlist for a viewer';
+        is succeed(qw(curl -s --interface 127.0.0.2 -H Host:cdn.example.com), $t->base('shield') . '/v/main.m3u8'),
+            slurp($t->dir . '/html/v/main.m3u8'), 'and never for an edge';
+        is slurp($t->dir . '/upstream.log'), "/v/main.m3u8\n/v/1.ts\n", 'the upstream is asked once for each file';
+        unlike $t->log, qr/client: 127\.0\.0\.2/, 'the shield logs no refusal for an edge';
+    },
     'error-page' => sub {
         my ($t) = @_;
         is join(' ', @{ $t->request($_->[0]) }{qw(code body)}), $_->[1], $_->[1]
@@ -166,7 +188,13 @@ is_deeply [sort 'demo', keys %checks], [map { basename($_) } grep {-d} glob "$RO
 for my $name (sort keys %checks) {
     subtest $name => sub {
         my $app = sub { s/%%PORT_origin%%/%%PORT_app%%/g; $_ .= 'server { listen 127.0.0.1:%%PORT_app%%; if ($cookie_user) { return 204; } return 401; }' };
-        my $t   = recipe($name, { login => $app, metrics => sub {s/:9145/:%%PORT_metrics%%/} }->{$name})->serve(qw(/v/main.m3u8 /public/file /errors/expired.html /errors/refused.html));
+        my $shield = sub {
+            s/:8081/:%%PORT_shield%%/g;
+            s/%%PORT_origin%%/%%PORT_files%%/g;
+            $_ .= 'log_format uri $request_uri; server { listen 127.0.0.1:%%PORT_files%%; access_log %%DIR%%/upstream.log uri; expires 1h; }';
+        };
+        my %edits = (login => $app, 'edge-and-shield' => $shield, metrics => sub {s/:9145/:%%PORT_metrics%%/});
+        my $t     = recipe($name, $edits{$name})->serve(qw(/v/main.m3u8 /public/file /errors/expired.html /errors/refused.html));
         $t->write('googlebot.json' => '{"prefixes": [{"ipv4Prefix": "192.0.2.0/24"}]}')->start;
         $checks{$name}->($t);
         $t->stop;

@@ -11,6 +11,7 @@ exceptions:
     secretFile: secret
     methods: [GET]
     session: { secretFile: session-secret, carrier: playlist }
+    removeParams: [CMCD, _HLS_primary_id]
   - path: /named/
     algorithm: edgecdnx
     keys: [{ name: current, secretFile: secret }]
