@@ -14,8 +14,9 @@ use crate::wire::arena::Arena;
 use crate::wire::bytes::split_at;
 use crate::wire::glob::Glob;
 
-/// The maximum length of a list that is searched in order, which is faster for so few patterns.
-const MAX_UNINDEXED_LEN: usize = 8;
+/// The maximum length of a list that is searched in order. For so few patterns, an index saves little
+/// on a short path, and costs more on a long one.
+const MAX_UNINDEXED_LEN: usize = 4;
 /// The maximum number of bytes of a literal that are indexed. It bounds the work for each byte of
 /// a path.
 const MAX_LITERAL_LEN: usize = 256;
