@@ -80,7 +80,8 @@ impl Diagnosis<'_> {
         };
         let named: Vec<_> =
             signed_texts(route, protection, request, now).iter().filter_map(rule_in).collect();
-        named.is_empty() || named.contains(&route.rule.selector.id())
+        let id = protection.session.as_ref().map(|session| session.id());
+        named.is_empty() || named.iter().any(|named| Some(named.as_str()) == id)
     }
 }
 
