@@ -9,6 +9,7 @@ use sha2::digest::{FixedOutput, Update};
 use sha2::{Sha256, Sha384, Sha512};
 use zeroize::Zeroizing;
 
+use super::hmac_sha256::HmacSha256Key;
 use crate::wire::base64::decode_digest;
 use crate::wire::bytes::split_at;
 use crate::wire::reason::{CheckResult, Reason};
@@ -200,7 +201,7 @@ impl RunningMd5 {
 pub enum Mac {
     Md5(Box<Hmac<Md5>>),
     Sha1(Box<Hmac<Sha1>>),
-    Sha256(Box<Hmac<Sha256>>),
+    Sha256(Box<HmacSha256Key>),
     Sha384(Box<Hmac<Sha384>>),
     Sha512(Box<Hmac<Sha512>>),
 }
@@ -210,7 +211,7 @@ impl Mac {
         let mac = match hash {
             Hash::Md5 => Hmac::new_from_slice(key).map(Box::new).map(Self::Md5),
             Hash::Sha1 => Hmac::new_from_slice(key).map(Box::new).map(Self::Sha1),
-            Hash::Sha256 => Hmac::new_from_slice(key).map(Box::new).map(Self::Sha256),
+            Hash::Sha256 => Ok(Self::Sha256(HmacSha256Key::new(key))),
             Hash::Sha384 => Hmac::new_from_slice(key).map(Box::new).map(Self::Sha384),
             Hash::Sha512 => Hmac::new_from_slice(key).map(Box::new).map(Self::Sha512),
         };
@@ -226,7 +227,15 @@ impl Mac {
         match self {
             Self::Md5(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
             Self::Sha1(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
-            Self::Sha256(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
+            Self::Sha256(key) => {
+                let mut hmac = key.start();
+                message
+                    .iter()
+                    .map(|part| part.bytes(secret))
+                    .filter(|bytes| !bytes.is_empty())
+                    .for_each(|bytes| hmac.update(bytes));
+                Signature::new(&hmac.finish())
+            }
             Self::Sha384(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
             Self::Sha512(keyed) => Signature::compute(Hmac::clone(keyed), message, secret),
         }

@@ -9,11 +9,9 @@ use std::net::IpAddr;
 
 use arrayvec::ArrayVec;
 use constant_time_eq::constant_time_eq_n;
-use hmac::Hmac;
 use ipnet::IpNet;
-use sha2::Sha256;
-use sha2::digest::{FixedOutput, Update};
 
+use crate::crypto::hmac_sha256::HmacSha256;
 use crate::crypto::signature::{Mac, Part::Text, Signer};
 use crate::token::limits::Limits;
 use crate::token::link::LinkId;
@@ -93,8 +91,8 @@ pub struct TagContext<'a> {
 }
 
 /// An HMAC that has taken in the start of a tag's message. URLs with the same start share that work.
-#[derive(Clone)]
-pub struct TagSigner(Hmac<Sha256>);
+#[derive(Clone, Copy)]
+pub struct TagSigner<'k>(HmacSha256<'k>);
 
 impl Role {
     pub const COUNT: usize = 2;
@@ -240,27 +238,31 @@ impl Shape {
     }
 }
 
-impl TagSigner {
+impl TagSigner<'_> {
     /// Returns the state after `text`, which is the next part of the subject.
-    pub fn after(&self, text: &[u8]) -> Self {
-        Self(self.0.clone().chain(text))
+    #[inline]
+    pub fn after(mut self, text: &[u8]) -> Self {
+        self.0.update(text);
+        self
     }
 
     /// Returns the tag of the subject that ends with `text`.
     #[inline]
-    pub fn tag(&self, text: &[u8]) -> Tag {
-        let mut mac = self.0.clone();
-        mac.update(text);
-        mac.finalize_fixed().first_chunk().copied().unwrap_or_default()
+    pub fn tag(self, text: &[u8]) -> Tag {
+        self.after(text).0.finish().first_chunk().copied().unwrap_or_default()
     }
 }
 
 impl TagContext<'_> {
     /// Returns a signer that gives the same tags as [`TagContext::tag`]. A session's key is always for
     /// SHA-256, and any other gives None.
-    pub fn signer(&self, key: &Mac) -> Option<TagSigner> {
-        let Mac::Sha256(keyed) = key else { return None };
-        Some(TagSigner(Hmac::clone(keyed).chain(self.header).chain(self.rule_id).chain(self.host)))
+    pub fn signer<'k>(&self, key: &'k Mac) -> Option<TagSigner<'k>> {
+        let Mac::Sha256(key) = key else { return None };
+        let mut hmac = key.start();
+        [self.header, self.rule_id.as_bytes(), self.host]
+            .into_iter()
+            .for_each(|part| hmac.update(part));
+        Some(TagSigner(hmac))
     }
 
     /// Computes the tag for a subject whose numbers [`Shape::mask`] has replaced.

@@ -47,7 +47,7 @@ pub(super) struct OutputSize {
 }
 
 /// Signs and encodes the grants of one role.
-struct GrantEncoder {
+struct GrantEncoder<'k> {
     role: Role,
     /// The base64 of the header, up to its last multiple of three bytes.
     encoded_header: String,
@@ -55,9 +55,9 @@ struct GrantEncoder {
     unencoded: Vec<u8>,
     header_rest_len: usize,
     /// The HMAC's state after the header, the rule and the host.
-    signer: TagSigner,
+    signer: TagSigner<'k>,
     /// The directory of the last target, and the HMAC's state after it.
-    directory: (Span, TagSigner),
+    directory: (Span, TagSigner<'k>),
 }
 
 impl ParsedPlaylist {
@@ -141,8 +141,8 @@ impl OutputSize {
     }
 }
 
-impl GrantEncoder {
-    fn new(issuer: &GrantIssuer, role: Role) -> Option<Self> {
+impl<'k> GrantEncoder<'k> {
+    fn new(issuer: &GrantIssuer<'k>, role: Role) -> Option<Self> {
         let mut header = GrantHeader::with_role(issuer.header, role)?;
         let context = TagContext { header: &header, rule_id: issuer.rule_id, host: issuer.host };
         let signer = context.signer(issuer.key)?;
@@ -153,7 +153,7 @@ impl GrantEncoder {
             encoded_header,
             unencoded: header,
             header_rest_len,
-            directory: (Span::default(), signer.clone()),
+            directory: (Span::default(), signer),
             signer,
         })
     }
