@@ -49,8 +49,8 @@ pub fn apply<'r>(context: &Context<'r>, effect: &Effect<'r, LocConf>) {
                 count_event(http.main_conf(), Event::PlaylistOutOfMemory);
             }
         }
-        Effect::LogNotAPlaylist => {
-            let note = "the answer is neither HLS nor well-formed DASH, and goes out as it is";
+        Effect::LogNotAPlaylist(mismatch) => {
+            let note = format_args!("the answer is {mismatch}, and goes out as it is");
             http.log(NGX_LOG_INFO, format_args!("signed_urls: playlist: {note}"));
         }
         Effect::LogSkippedUrls(note) => {

@@ -137,6 +137,10 @@ impl<'r> ResponseHead<'r> for HttpRequest<'r> {
     fn permanent_redirect_location(&self) -> Option<&'r [u8]> {
         HttpRequest::permanent_redirect_location(*self)
     }
+
+    fn location(&self) -> Option<&'r [u8]> {
+        self.location_header()
+    }
 }
 
 impl<'r> ClientRequest<'r> {

@@ -73,6 +73,14 @@ impl<'r> HttpRequest<'r> {
         }
     }
 
+    /// Returns the response's first `Location`. This searches the header list, because nginx does
+    /// not set `headers_out.location` for an upstream's redirect that it must not make absolute.
+    pub fn location_header(self) -> Option<&'r [u8]> {
+        // SAFETY: `response_headers` yields valid pointers, and the headers' strings live as long
+        // as the request.
+        self.response_headers("Location").next().map(|header| unsafe { bytes((*header).value) })
+    }
+
     /// Sets the `Location` for a 302 that a handler is about to return.
     pub fn set_location(self, url: &'r [u8]) {
         self.set_header("Location", url);
@@ -159,11 +167,18 @@ impl<'r> HttpRequest<'r> {
     pub fn set_header(self, name: &'static str, value: &'r [u8]) {
         let mut headers = self.response_headers(name);
         let Some(first) = headers.next() else { return self.add_header(name, value) };
-        // SAFETY: `response_headers` yields valid pointers, and `value` lives as long as the
-        // request. nginx skips a header whose hash is zero.
+        // SAFETY: the request is valid, `response_headers` yields valid pointers, and `value` lives
+        // as long as the request. nginx skips a header whose hash is zero, except for the one that
+        // `headers_out.location` points to.
         unsafe {
             (*first).value = string(value);
-            headers.for_each(|header| (*header).hash = 0);
+            let location = &raw mut (*self.raw()).headers_out.location;
+            for header in headers {
+                (*header).hash = 0;
+                if *location == header {
+                    *location = first;
+                }
+            }
         }
         self.update_header_field(name);
     }

@@ -56,6 +56,15 @@ const TEMPLATE: &str =
 /// viewer.
 const LIMITED_PLAYLIST: &str = "AQEAa0ngEFfb9Vh93qtEnVmb_wEABRjAAAIAAgAFR0IsRlIDAAJVUwQABAAAAfQFAAh2aWV3ZXIgNwAAAX6ELyTAO19FgRLOpQ";
 const LIMITED: &str = "AQAAa0ngEFfb9Vh93qtEnVmb_wEABRjAAAIAAgAFR0IsRlIDAAJVUwQABAAAAfQFAAh2aWV3ZXIgNwAAAbeXsF3y7jq9DDDMuw";
+/// The grants for `list.json` as an asset list and as a steering manifest, and for `t.vtt` as a
+/// storyboard.
+const ASSET_LIST: &str = "AQQAa0ngEFfb9Vh93qtEnVmb_wAAAQL970D7IuY7eDnp4Q";
+const STEERING_MANIFEST: &str = "AQgAa0ngEFfb9Vh93qtEnVmb_wAAAd8zTeUFrMYGFNR86w";
+const STORYBOARD: &str = "AQwAa0ngEFfb9Vh93qtEnVmb_wAAAbpy4DgrYmj6TPYWJQ";
+/// The grant for `$Number%08x$-$Time$-$SubNumber%X$.m4s`.
+const HEX_TEMPLATE: &str = "AQAAa0ngEFfb9Vh93qtEnVmb_wCDAAUAAQABAAAAAQACARL1rko6s0zjcOx8jA";
+/// The grant for `1.ts` in a manifest that orders the query `k=v`.
+const ORDERED_QUERY: &str = "AQAAa0ngEFfb9Vh93qtEnVmb_wAAArO6kQvv19UAAKZUT7wJxLTQlDOePxnLLw";
 
 #[test]
 fn previously_issued_grants_still_verify() {
@@ -81,6 +90,11 @@ fn grants_in_playlists_still_verify() {
         ("/p/a/top/0012.m4s?", TEMPLATE, false, None),
         ("/p/a/low.m3u8?", LIMITED_PLAYLIST, true, Some(500_000)),
         ("/p/a/1.ts?", LIMITED, false, Some(500_000)),
+        ("/p/a/list.json?", ASSET_LIST, true, None),
+        ("/p/a/list.json?", STEERING_MANIFEST, true, None),
+        ("/p/a/t.vtt?", STORYBOARD, true, None),
+        ("/p/a/000000fe-12-C.m4s?", HEX_TEMPLATE, false, None),
+        ("/p/a/1.ts?k=v&", ORDERED_QUERY, false, None),
     ] {
         let request = request(format!("{start}su-grant={grant}"), None).with_country("GB");
         let verdict = policy.judge(&request, NOW);
@@ -100,7 +114,18 @@ fn playlists_still_get_the_same_grants() {
         "<MPD><Period><AdaptationSet><SegmentTemplate media='$RepresentationID$/$Number$.m4s'/>
         <Representation id='lo'/><Representation id='hi'/><Representation id='top'/>
         </AdaptationSet></Period></MPD>";
+    let in_representation = |inside| {
+        format!(
+            "<MPD><Period><AdaptationSet><Representation>{inside}</Representation></AdaptationSet></Period></MPD>"
+        )
+    };
+    let hex = in_representation("<SegmentTemplate media='$Number%08x$-$Time$-$SubNumber%X$.m4s'/>");
+    let ordered = in_representation("<UrlQueryInfo queryString='k=v'/><SegmentURL media='1.ts'/>");
     for (target, body, grant) in [
+        (LINK, "#EXTM3U\n#EXT-X-DATERANGE:X-ASSET-LIST=list.json", ASSET_LIST),
+        (LINK, "#EXTM3U\n#EXT-X-CONTENT-STEERING:SERVER-URI=list.json", STEERING_MANIFEST),
+        (LINK, &hex, HEX_TEMPLATE),
+        (LINK, &ordered, ORDERED_QUERY),
         (LINK, "#EXTM3U\n1.ts", PLAIN),
         (LINK, "#EXTM3U\nget?id=7&b=x%20y", WITH_QUERY),
         (LINK, mpd, TEMPLATE),

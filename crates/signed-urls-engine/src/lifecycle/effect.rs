@@ -62,8 +62,9 @@ pub enum Effect<'a, L> {
     },
     /// Logs why a playlist is not sent.
     LogPlaylistError(PlaylistError),
-    /// Logs that a response which should be a playlist is not one, and is sent unchanged.
-    LogNotAPlaylist,
+    /// Logs that a response does not have the expected format, and is sent unchanged. The text says
+    /// what the response is not.
+    LogNotAPlaylist(&'static str),
     /// Logs a message about URLs in a playlist that get no grant.
     LogSkippedUrls(&'a str),
     /// Counts a playlist in the metrics.
@@ -118,7 +119,7 @@ impl<L> fmt::Display for Effect<'_, L> {
             Self::LimitRate(rate) => write!(f, "limit rate {rate}"),
             Self::LogRefusal { verdict, .. } => write!(f, "log refusal {}", verdict.status()),
             Self::LogPlaylistError(error) => write!(f, "log playlist error {error:?}"),
-            Self::LogNotAPlaylist => f.write_str("log that it is not a playlist"),
+            Self::LogNotAPlaylist(_) => f.write_str("log that it is not a playlist"),
             Self::LogSkippedUrls(_) => f.write_str("log skipped URLs"),
             Self::CountPlaylist(source) => write!(f, "count playlist {source:?}"),
         }

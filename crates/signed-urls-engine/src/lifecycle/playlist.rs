@@ -8,10 +8,11 @@ use std::fmt;
 use super::{Effect, Effects, Lifecycle, Location, ResponseAction, ResponseHead, Server, State};
 use crate::policy::Policy;
 use crate::session::playlist::{
-    Cursor, GrantIssuer, IncomingPlaylist, MAX_PLAYLIST_SIZE, NotRewritten, OutOfMemory, Piece,
-    PinnedPlaylist,
+    Cursor, Format, GrantIssuer, IncomingPlaylist, MAX_PLAYLIST_SIZE, NotRewritten, OutOfMemory,
+    Piece, PinnedPlaylist,
 };
-use crate::wire::bytes::concat;
+use crate::wire::bytes::{concat, split_once};
+use crate::wire::query::pairs;
 
 /// The headers that a downstream cache obeys in preference to `Cache-Control`.
 const CACHE_OVERRIDES: [&str; 3] = ["X-Accel-Expires", "CDN-Cache-Control", "Surrogate-Control"];
@@ -206,13 +207,12 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
     ) -> Result<BodyAction, PlaylistError> {
         match playlist.outcome() {
             Ok(()) => set_playlist_headers(effects, Some(playlist.output_len(issuer))),
-            Err(NotRewritten::NotAPlaylist) => effects.push(Effect::LogNotAPlaylist),
+            Err(NotRewritten::NotAPlaylist) => {
+                effects.push(Effect::LogNotAPlaylist(describe_mismatch(issuer.format)))
+            }
             Err(NotRewritten::TooLarge) => return Err(PlaylistError::TooLarge),
         }
-        for note in playlist.notes() {
-            let note = concat(server.request(None, self.method), &[note.as_bytes()]);
-            effects.push(Effect::LogSkippedUrls(str::from_utf8(note).unwrap_or_default()));
-        }
+        self.log_notes(server, effects, playlist.notes());
         effects.push(Effect::RestoreAcceptEncoding);
         let buffer_len = playlist.buffer_len(issuer);
         if let Some(body) = self.playlist_body {
@@ -220,6 +220,64 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         }
         self.state = State::Writing;
         Ok(BodyAction::Send { buffer_len })
+    }
+
+    /// Gives a grant to the `Location` of a redirect that is the response to a playlist request.
+    /// Returns true if it has changed the header.
+    #[cold]
+    pub(super) fn grant_redirect(
+        &self,
+        server: &impl Server<'a, Location = L>,
+        effects: &mut Effects<'a, L>,
+        head: &impl ResponseHead<'a>,
+    ) -> bool {
+        let (State::Admitted, Some((policy, issuer)), Some(location)) =
+            (self.state, self.playlist_issuer(), head.location())
+        else {
+            return false;
+        };
+        let has_unsigned_param = self.forwards_unsigned_param(server, issuer);
+        let Ok(rewritten) =
+            issuer.rewrite_location(location, has_unsigned_param, &policy.rule_test(issuer))
+        else {
+            return false;
+        };
+        self.log_notes(server, effects, &rewritten.notes);
+        if rewritten.bytes == location {
+            return false;
+        }
+        let location = concat(server.request(None, self.method), &[&rewritten.bytes]);
+        effects.push(Effect::SetHeader("Location", location));
+        forbid_shared_caching(effects, b"no-store");
+        true
+    }
+
+    /// Returns true if the server has gone on with a parameter of the client's that is not signed.
+    fn forwards_unsigned_param(
+        &self,
+        server: &impl Server<'a, Location = L>,
+        issuer: &GrantIssuer,
+    ) -> bool {
+        let query_of = |target| split_once(target, b'?').unwrap_or_default().1;
+        let sent = server.request(None, self.method).target();
+        // The query that left the access phase counts even if it is gone by now, because an
+        // internal redirect may have dropped it after an upstream had seen it.
+        let forwarded = self.pending.playlist.and_then(|(_, verdict)| verdict.forward().target);
+        let is_from_client = |pair| pairs(query_of(sent)).any(|sent_pair| sent_pair == pair);
+        pairs(query_of(forwarded.unwrap_or(sent))).any(|pair| !issuer.is_signed(pair))
+            || pairs(server.query()).any(|pair| !issuer.is_signed(pair) && is_from_client(pair))
+    }
+
+    fn log_notes(
+        &self,
+        server: &impl Server<'a, Location = L>,
+        effects: &mut Effects<'a, L>,
+        notes: &[String],
+    ) {
+        for note in notes {
+            let note = concat(server.request(None, self.method), &[note.as_bytes()]);
+            effects.push(Effect::LogSkippedUrls(str::from_utf8(note).unwrap_or_default()));
+        }
     }
 
     /// Returns the policy and the issuer of the grants, if the response is to be a playlist.
@@ -259,8 +317,22 @@ fn check_head<'a>(head: &impl ResponseHead<'a>) -> Result<(), PlaylistError> {
 /// revalidate it.
 fn set_playlist_headers<L>(effects: &mut Effects<L>, len: Option<usize>) {
     effects.push(Effect::ReplaceContent(len));
-    effects.set_cache_control(b"private, no-cache");
+    forbid_shared_caching(effects, b"private, no-cache");
+}
+
+fn forbid_shared_caching<L>(effects: &mut Effects<L>, cache_control: &'static [u8]) {
+    effects.set_cache_control(cache_control);
     CACHE_OVERRIDES.into_iter().for_each(|name| effects.push(Effect::RemoveHeader(name)));
+}
+
+/// Words what a body that does not have `format` is not, for the error log.
+fn describe_mismatch(format: Format) -> &'static str {
+    match format {
+        Format::HlsOrDash => "neither HLS nor well-formed DASH",
+        Format::AssetList => "not an asset list",
+        Format::SteeringManifest => "not a steering manifest",
+        Format::Storyboard => "not WebVTT",
+    }
 }
 
 /// Words the cause for the error log, where it follows "it is not sent, since".

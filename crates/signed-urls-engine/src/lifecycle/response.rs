@@ -20,6 +20,9 @@ pub trait ResponseHead<'a> {
 
     /// Returns the `Location` if the response is a 301 that the server itself has generated.
     fn permanent_redirect_location(&self) -> Option<&'a [u8]>;
+
+    /// Returns the `Location`, whether the server or an upstream has set it.
+    fn location(&self) -> Option<&'a [u8]>;
 }
 
 /// What the server does with a response whose headers are ready.
@@ -78,8 +81,12 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         if let Some(rate) = self.pending.rate {
             effects.push(Effect::LimitRate(rate));
         }
-        if let Some(url) =
-            head.permanent_redirect_location().and_then(|url| self.restore_token(server, url))
+        let has_new_location = self.pending.playlist.is_some()
+            && matches!(head.status(), 301..=303 | 307 | 308)
+            && self.grant_redirect(server, effects, head);
+        if !has_new_location
+            && let Some(url) =
+                head.permanent_redirect_location().and_then(|url| self.restore_token(server, url))
         {
             effects.push(Effect::SetHeader("Location", url));
         }

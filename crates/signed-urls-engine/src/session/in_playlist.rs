@@ -2,22 +2,33 @@
 
 use std::num::NonZeroU64;
 
-use super::playlist::GrantIssuer;
-use super::subject::{host, subject};
-use super::url_grant::{GrantHeader, MAX_TAGS, Role, TagContext, read_group};
+use arrayvec::ArrayVec;
+
+use super::playlist::{Format, GrantIssuer};
+use super::subject::{PARAMETER, host, subject};
+use super::url_grant::{GrantHeader, MAX_TAGS, TagContext, read_group};
 use super::{Admit, Session};
 use crate::crypto::signature::Part::Text;
+use crate::token::algorithm::Algorithm;
 use crate::token::claims::Claims;
 use crate::token::link::{Fingerprint, Viewer};
 use crate::token::params::Params;
 use crate::token::refusal::VerifyResult;
 use crate::token::view::View;
 use crate::wire::base64;
-use crate::wire::bytes::{concat, split_at};
-use crate::wire::query::without;
+use crate::wire::bytes::{Buffer, concat, offset, split_at};
+use crate::wire::query::{is_named, join, pairs, value_of, without};
 use crate::wire::reason::Reason;
 
 const DAY: u64 = 86_400;
+/// The maximum number of `su-grant` parameters that are tried for one request.
+const MAX_GRANTS: usize = 4;
+/// The maximum number of grant and token parameters in a request that repeats them. No more than
+/// this can be removed from a query that the server has rewritten.
+const MAX_REPEATED_PARAMS: usize = 32;
+
+/// A verified grant.
+type GrantResult<'a> = VerifyResult<'a, (Claims<'a>, GrantHeader<'a>)>;
 
 impl Session {
     /// Combines the grant in the request's query with the link's `result`: a valid grant replaces
@@ -26,23 +37,25 @@ impl Session {
         &'a self,
         view: &View<'a>,
         result: &mut VerifyResult<'a>,
+        algorithm: &'a dyn Algorithm,
         admit: Admit,
     ) -> Option<GrantIssuer<'a>> {
         // The grant takes precedence over a link, because only the grant says whether its URL is a
         // playlist.
-        let grant_result = self.verify_url_grant(view).and_then(|(claims, header)| {
-            // An expired grant must not be chosen over a valid link.
-            if !claims.is_current() {
-                admit(&claims).map_err(|reason| claims.refuse(reason))?;
-            }
-            Ok((claims, header))
-        });
+        let grant_result =
+            self.find_url_grant(view, result.is_ok()).and_then(|(claims, header)| {
+                // An expired grant must not be chosen over a valid link.
+                if !claims.is_current() {
+                    admit(&claims).map_err(|reason| claims.refuse(reason))?;
+                }
+                Ok((claims, header))
+            });
         let header = match (grant_result, &*result) {
             (Ok((claims, header)), _) => {
                 *result = Ok(claims);
                 header
             }
-            (Err(_), Ok(claims)) => self.new_grant_header(view, claims)?,
+            (Err(_), Ok(claims)) => self.new_grant_header(view, claims, algorithm)?,
             (Err(grant_refusal), Err(refusal)) => {
                 // If the grant's signature is valid for this URL, then parameters that look like a
                 // link are just part of the URL's query, so the grant's refusal is reported.
@@ -54,9 +67,9 @@ impl Session {
                 return None;
             }
         };
-        let claims =
-            result.as_ref().ok().filter(|_| header.role != Role::Media && is_get_or_head(view))?;
-        self.grant_issuer(view, claims, header)
+        let format = Format::of(header.role)?;
+        let claims = result.as_ref().ok().filter(|_| is_get_or_head(view))?;
+        self.grant_issuer(view, claims, header, format)
     }
 
     /// Returns the grant header for the session that a valid link starts, or `None` if the file is
@@ -64,14 +77,16 @@ impl Session {
     /// URLs in a live playlist stay the same when it is reloaded.
     pub(super) fn new_grant_header<'a>(
         &self,
-        view: &View,
+        view: &View<'a>,
         claims: &Claims<'a>,
+        algorithm: &'a dyn Algorithm,
     ) -> Option<GrantHeader<'a>> {
-        let link = self.is_entry(view.url.served).then(|| claims.link.fingerprint.id())??;
+        let role = self.entry_role(view, claims, algorithm)?;
+        let link = claims.link.fingerprint.id()?;
         let link_end = claims.link.expires.unwrap_or((view.now / DAY + 1) * DAY);
         let expires = link_end.saturating_add(self.ttl);
         Some(GrantHeader {
-            role: Role::Playlist,
+            role,
             link_never_expires: claims.link.expires.is_none(),
             expires,
             link,
@@ -83,8 +98,9 @@ impl Session {
     fn grant_issuer<'a>(
         &'a self,
         view: &View<'a>,
-        claims: &Claims,
+        claims: &Claims<'a>,
         header: GrantHeader,
+        format: Format,
     ) -> Option<GrantIssuer<'a>> {
         Some(GrantIssuer {
             key: &self.signing_key(claims.link.key)?.material,
@@ -93,19 +109,91 @@ impl Session {
             link: header.link,
             host: host(view.request, &view.origin().ok()?),
             playlist_path: view.url.served,
+            format,
+            signed_query: signed_query(view, claims),
         })
     }
 
-    /// Verifies the grant in the request's query.
+    /// Finds the grant in the request's query, and verifies it.
+    fn find_url_grant<'a>(&'a self, view: &View<'a>, is_link_valid: bool) -> GrantResult<'a> {
+        let params = Params::find(view.request, view.url.query, &self.parameter);
+        let result = match params.sent() {
+            Ok([sent]) => self.verify_url_grant(view, sent.unwrap_or_default(), params.rest),
+            Err(reason) => Err(reason.into()),
+        };
+        match result {
+            Err(refusal)
+                if refusal.reason == Reason::RepeatedTokenParam
+                    || refusal.reason == Reason::PlaylistGrantForOtherUrl
+                        && view.params.has_token() =>
+            {
+                self.verify_with_repeated_params(view, params.rest, is_link_valid)
+                    .unwrap_or(Err(refusal))
+            }
+            _ => result,
+        }
+    }
+
+    /// Verifies a request to which the player has appended the manifest's own query, as DASH's
+    /// `useMPDUrlQuery` tells it to. That query has the link's token, or the manifest's grant.
+    /// `query` is the request's without any grant. Returns `None` if no grant is for this URL.
+    #[cold]
+    fn verify_with_repeated_params<'a>(
+        &'a self,
+        view: &View<'a>,
+        query: &'a [u8],
+        is_link_valid: bool,
+    ) -> Option<GrantResult<'a>> {
+        let (request, sent) = (view.request, view.url.query);
+        let token_names = if view.params.has_token() { view.params.names } else { &[] };
+        let is_repeated =
+            |pair: &&[u8]| is_named(pair, token_names) || is_named(pair, &self.parameter);
+        if pairs(sent).filter(is_repeated).count() > MAX_REPEATED_PARAMS {
+            return None;
+        }
+        let grants = pairs(sent).filter(|pair| is_named(pair, &self.parameter)).take(MAX_GRANTS);
+        // The URL in the playlist ends with its grant, and may have parameters of its own with the
+        // token's names. So the token is first looked for only after the grant.
+        let (own, appended) = split_at(sent, offset(sent, grants.clone().next()?));
+        let appended = without(request, without(request, appended, &self.parameter), token_names);
+        let own = own.strip_suffix(b"&").unwrap_or(own);
+        let mut queries = ArrayVec::<_, 3>::new();
+        for candidate in [query, join(request, own, appended), without(request, query, token_names)]
+        {
+            if !queries.contains(&candidate) {
+                queries.push(candidate);
+            }
+        }
+        let grants = grants.filter_map(|pair| value_of(pair, PARAMETER));
+        let result = queries
+            .into_iter()
+            .flat_map(|query| grants.clone().map(move |grant| (grant, query)))
+            .map(|(grant, query)| {
+                view.budget.with_guess_budget(|| self.verify_url_grant(view, grant, query))
+            })
+            .find(|result| {
+                result
+                    .as_ref()
+                    .err()
+                    .is_none_or(|refusal| refusal.reason.status().has_verified_signature())
+            })?;
+        // A token that is valid for this URL is authenticated too, so `rewritePath: false` keeps it.
+        Some(result.map(|(claims, header)| match is_link_valid {
+            true => (claims.with_signed_query(query), header),
+            false => (claims, header),
+        }))
+    }
+
+    /// Verifies that the grant `sent` is for the request's path with `query`.
+    #[inline(always)]
     fn verify_url_grant<'a>(
         &'a self,
         view: &View<'a>,
-    ) -> VerifyResult<'a, (Claims<'a>, GrantHeader<'a>)> {
+        sent: &'a [u8],
+        query: &'a [u8],
+    ) -> GrantResult<'a> {
         let request = view.request;
-        let params = Params::find(request, view.url.query, &self.parameter);
-        let [sent] = params.sent()?;
-        let grant = base64::decode(request, sent.unwrap_or_default())
-            .ok_or(Reason::InvalidPlaylistGrant)?;
+        let grant = base64::decode(request, sent).ok_or(Reason::InvalidPlaylistGrant)?;
         let mut groups = grant;
         let header = GrantHeader::read(&mut groups).ok_or(Reason::InvalidPlaylistGrant)?;
         let context = TagContext {
@@ -113,8 +201,8 @@ impl Session {
             rule_id: &self.rule_id,
             host: host(request, &view.origin()?),
         };
-        let subject = subject(request, view.url.served, params.rest)
-            .ok_or(Reason::PlaylistGrantForOtherUrl)?;
+        let subject =
+            subject(request, view.url.served, query).ok_or(Reason::PlaylistGrantForOtherUrl)?;
 
         let link_end = NonZeroU64::new(header.expires.saturating_sub(self.ttl));
         let fingerprint = Fingerprint::Session {
@@ -143,16 +231,34 @@ impl Session {
         };
 
         claims.query = Some(match view.params.has_token() {
-            true => without(request, params.rest, view.params.names),
-            false => params.rest,
+            true => without(request, query, view.params.names),
+            false => query,
         });
         claims.limits = header.limits;
-        let claims =
-            claims.for_signed_path().with_viewer(header.viewer).valid_through(view, header.expires);
+        let claims = claims
+            .for_signed_path()
+            .with_signed_query(query)
+            .with_viewer(header.viewer)
+            .valid_through(view, header.expires);
         self.check_limits(view, &claims, self.only_player_methods)
             .map_err(|reason| claims.refuse(reason))?;
         Ok((claims, header))
     }
+}
+
+/// Returns the parameters that `claims` authenticate. Those of a link include its token.
+fn signed_query<'a>(view: &View<'a>, claims: &Claims<'a>) -> &'a [u8] {
+    let signed = claims.signed_params.query(view).unwrap_or_default();
+    if matches!(claims.link.fingerprint, Fingerprint::Session { .. }) || !view.params.has_token() {
+        return signed;
+    }
+    let mut query = Buffer::new(view.request, signed.len() + view.url.query.len() + 1);
+    query.push(signed);
+    for pair in pairs(view.url.query).filter(|pair| is_named(pair, view.params.names)) {
+        query.push(b"&");
+        query.push(pair);
+    }
+    query.finish()
 }
 
 /// Returns true for GET and HEAD, the only methods whose response is the playlist itself.

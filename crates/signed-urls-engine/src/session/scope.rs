@@ -1,6 +1,7 @@
 //! Which links start a session, and what its cookie or path grant then covers.
 
 use super::in_playlist::is_get_or_head;
+use super::url_grant::Role;
 use super::{Carrier, Session};
 use crate::token::algorithm::Algorithm;
 use crate::token::claims::{Claims, SessionScope};
@@ -50,6 +51,9 @@ impl Session {
         let in_playlist = self.carrier == Carrier::Playlist && self.is_entry(view.url.served);
         let covered = match self.scope(view, claims, algorithm) {
             Ok(Scope::Prefix(prefix)) => Ok(prefix),
+            _ if in_playlist && self.entry_role(view, claims, algorithm).is_none() => {
+                Err("a storyboard is rewritten only if the link is for that one file")
+            }
             _ if in_playlist && is_get_or_head(view) => Ok(b"what the playlist names".as_slice()),
             _ if in_playlist => Err("only the answer to a GET or HEAD is rewritten"),
             Ok(Scope::Directory(path)) => Ok(path),
@@ -59,6 +63,28 @@ impl Session {
             Ok(covered) => format!("the link starts one, which covers {covered}"),
             Err(reason) => format!("the link starts none: {reason}"),
         }
+    }
+
+    /// Returns the role of the file that a valid link is for under `carrier: playlist`, or `None` if
+    /// the link starts no session.
+    pub(super) fn entry_role<'a>(
+        &self,
+        view: &View<'a>,
+        claims: &Claims<'a>,
+        algorithm: &'a dyn Algorithm,
+    ) -> Option<Role> {
+        let is_vtt = |extension: &[u8]| extension.eq_ignore_ascii_case(b"vtt");
+        let served = view.url.served;
+        if !self.entry_extensions.iter().any(|entry| is_vtt(entry))
+            || !extension(served).is_some_and(is_vtt)
+        {
+            return self.is_entry(served).then_some(Role::Playlist);
+        }
+        // With a link for a prefix or a pattern, the client could choose a subtitle that a user has
+        // uploaded, and would get a grant for each file that it names.
+        let is_for_one_file = matches!(claims.session_scope, SessionScope::Directory)
+            && !token_covers_directory(view, algorithm, directory(served));
+        is_for_one_file.then_some(Role::Storyboard)
     }
 
     /// Returns true if the file at the decoded path `served` matches `entries` or `entryNames`, so

@@ -55,7 +55,7 @@ pub fn host<'a>(arena: &'a (impl Arena + ?Sized), origin: &Origin<'a>) -> &'a [u
 
 /// Returns true for an empty pair, or a parameter that players add by themselves. A pair with a `;`
 /// does not count, because some origins split a query there and would see another parameter.
-fn is_added_by_player(pair: &[u8]) -> bool {
+pub fn is_added_by_player(pair: &[u8]) -> bool {
     let name = name_and_value(pair).0;
     let is_known = name.starts_with(b"_HLS_") || name.starts_with(b"_DASH_") || name == b"CMCD";
     pair.is_empty() || is_known && !pair.contains(&b';')

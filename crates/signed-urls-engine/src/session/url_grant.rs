@@ -40,6 +40,9 @@ pub const MAX_TAGS: usize = 255;
 /// The maximum number of variable numbers, such as `$Number$` or `$Time$`, in one template.
 pub const MAX_NUMBERS: usize = 8;
 
+/// The bit of a group's first byte that is set if each number has a further byte for its [`Digits`].
+const HAS_DIGITS_FLAG: u8 = 128;
+
 /// The signature of one subject: an HMAC-SHA256 truncated to 96 bits, a length that IPsec also
 /// uses.
 pub type Tag = [u8; 12];
@@ -52,6 +55,12 @@ pub enum Role {
     Media,
     /// Another playlist.
     Playlist,
+    /// The JSON list of an HLS interstitial's assets.
+    AssetList,
+    /// The JSON response of a content steering server.
+    SteeringManifest,
+    /// A WebVTT file of thumbnails. No playlist gives this role, only the redirect of a storyboard.
+    Storyboard,
 }
 
 /// The fields at the start of a grant. All but `role` are the same throughout a session.
@@ -77,6 +86,15 @@ struct NumberPosition {
     offset: u16,
     /// How many literal digits follow the number without being part of it.
     fixed_digits: u8,
+    digits: Digits,
+}
+
+/// The digits with which a template writes a number. The discriminant is the byte in a grant.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Digits {
+    Decimal = 0,
+    LowerHex = 1,
+    UpperHex = 2,
 }
 
 /// The values that a tag signs in addition to its subject. They are concatenated without
@@ -97,18 +115,21 @@ pub struct TagContext<'a> {
 pub struct TagSigner(Hmac<Sha256>);
 
 impl Role {
-    pub const COUNT: usize = 2;
+    pub const COUNT: usize = 5;
 
     /// Returns the role's bits in a header's flags.
     fn flags(self) -> u8 {
         match self {
             Self::Media => 0,
             Self::Playlist => 1,
+            Self::AssetList => 4,
+            Self::SteeringManifest => 8,
+            Self::Storyboard => 12,
         }
     }
 
     fn from_flags(flags: u8) -> Option<Self> {
-        [Self::Media, Self::Playlist]
+        [Self::Media, Self::Playlist, Self::AssetList, Self::SteeringManifest, Self::Storyboard]
             .into_iter()
             .find(|role| role.flags() == flags & !NEVER_EXPIRES_FLAG)
     }
@@ -190,25 +211,28 @@ impl Shape {
     pub const NO_NUMBERS: &Self = &Self(ArrayVec::new_const());
 
     /// Finds a template's shape by comparing two of its subjects, one with every number set to 0
-    /// and one with every number set to 1. Returns `None` if they differ in anything but those
-    /// digits.
+    /// and one with every number set to 1, or to `a` or `A` if it is hexadecimal. Returns `None` if
+    /// they differ in anything but those digits.
     pub fn from_samples(zeros: &[u8], ones: &[u8]) -> Option<Self> {
         let mut shape = Self::default();
         let mut start = 0;
         let differences = (0..).zip(zeros.iter().zip(ones)).filter(|(_, (zero, one))| zero != one);
         for (at, pair) in differences {
-            if pair != (&b'0', &b'1') {
-                return None;
-            }
-            let fixed_digits = leading_digits(split_at(zeros, at + 1).1).try_into().ok()?;
+            let digits = match pair {
+                (b'0', b'1') => Digits::Decimal,
+                (b'0', b'a') => Digits::LowerHex,
+                (b'0', b'A') => Digits::UpperHex,
+                _ => return None,
+            };
+            let fixed_digits = digits.count_leading(split_at(zeros, at + 1).1).try_into().ok()?;
             match shape.0.last_mut() {
                 // Two numbers with only digits between them are treated as one number.
                 Some(last) if at < start + usize::from(last.fixed_digits) => {
-                    last.fixed_digits = fixed_digits
+                    last.fixed_digits = (last.digits == digits).then_some(fixed_digits)?
                 }
                 _ => {
                     let offset = (at - start).try_into().ok()?;
-                    shape.0.try_push(NumberPosition { offset, fixed_digits }).ok()?;
+                    shape.0.try_push(NumberPosition { offset, fixed_digits, digits }).ok()?;
                 }
             }
             start = at + 1;
@@ -216,8 +240,8 @@ impl Shape {
         (zeros.len() == ones.len()).then_some(shape)
     }
 
-    /// Returns `subject` with each number replaced by `\0#`, or `None` if it has no digits at one
-    /// of the positions.
+    /// Returns `subject` with each number replaced by its placeholder, or `None` if it has no
+    /// digits at one of the positions.
     pub fn mask<'a>(
         &self,
         arena: &'a (impl Arena + ?Sized),
@@ -229,12 +253,40 @@ impl Shape {
         let mut masked = Buffer::new(arena, subject.len() + self.0.len());
         for number in &self.0 {
             masked.push(subject.split_off(..number.offset.into())?);
-            let len = leading_digits(subject).checked_sub(number.fixed_digits.into())?;
+            let len =
+                number.digits.count_leading(subject).checked_sub(number.fixed_digits.into())?;
             subject.split_off(..len).filter(|digits| !digits.is_empty())?;
-            masked.push(b"\0#");
+            masked.push(number.digits.placeholder());
         }
         masked.push(subject);
         Some(masked.finish())
+    }
+
+    fn has_hex_number(&self) -> bool {
+        self.0.iter().any(|number| number.digits != Digits::Decimal)
+    }
+}
+
+impl Digits {
+    /// Returns the text that replaces a number in a subject. A group's shape is not signed, so each
+    /// kind needs its own, or a client could use a decimal template's tag for hexadecimal names.
+    fn placeholder(self) -> &'static [u8; 2] {
+        match self {
+            Self::Decimal => b"\0#",
+            Self::LowerHex => b"\0x",
+            Self::UpperHex => b"\0X",
+        }
+    }
+
+    /// Returns the number of these digits with which `text` starts.
+    fn count_leading(self, text: &[u8]) -> usize {
+        let is_digit = |byte: &&u8| match byte {
+            b'0'..=b'9' => true,
+            b'a'..=b'f' => self == Self::LowerHex,
+            b'A'..=b'F' => self == Self::UpperHex,
+            _ => false,
+        };
+        text.iter().take_while(is_digit).count()
     }
 }
 
@@ -276,30 +328,40 @@ impl TagContext<'_> {
 }
 
 /// Appends a group with `tags`, which are sorted and at most [`MAX_TAGS`].
-pub fn write_group(grant: &mut Vec<u8>, Shape(numbers): &Shape, tags: &[Tag]) {
-    grant.push(numbers.len() as u8);
-    for number in numbers {
+pub fn write_group(grant: &mut Vec<u8>, shape: &Shape, tags: &[Tag]) {
+    let has_digits = shape.has_hex_number();
+    grant.push(shape.0.len() as u8 | if has_digits { HAS_DIGITS_FLAG } else { 0 });
+    for number in &shape.0 {
         grant.extend(number.offset.to_be_bytes());
         grant.push(number.fixed_digits);
+        grant.extend(has_digits.then_some(number.digits as u8));
     }
     grant.push(tags.len() as u8);
     grant.extend_from_slice(tags.as_flattened());
 }
 
 /// Returns the number of bytes that [`write_group`] appends.
-pub fn group_len(Shape(numbers): &Shape, tag_count: usize) -> usize {
-    2 + 3 * numbers.len() + tag_count * size_of::<Tag>()
+pub fn group_len(shape: &Shape, tag_count: usize) -> usize {
+    2 + (3 + usize::from(shape.has_hex_number())) * shape.0.len() + tag_count * size_of::<Tag>()
 }
 
 /// Parses the group at the start of `groups`, and advances `groups` past it.
 pub fn read_group<'a>(groups: &mut &'a [u8]) -> Option<(Shape, &'a [Tag])> {
     let mut shape = Shape::default();
-    for _ in 0..take::<1>(groups)?[0] {
+    let [first] = take(groups)?;
+    if first == HAS_DIGITS_FLAG {
+        return None;
+    }
+    for _ in 0..first & !HAS_DIGITS_FLAG {
         let [high, low, fixed_digits] = take(groups)?;
-        shape
-            .0
-            .try_push(NumberPosition { offset: u16::from_be_bytes([high, low]), fixed_digits })
-            .ok()?;
+        let digits = match if first & HAS_DIGITS_FLAG == 0 { [0] } else { take(groups)? } {
+            [0] => Digits::Decimal,
+            [1] => Digits::LowerHex,
+            [2] => Digits::UpperHex,
+            _ => return None,
+        };
+        let offset = u16::from_be_bytes([high, low]);
+        shape.0.try_push(NumberPosition { offset, fixed_digits, digits }).ok()?;
     }
     let count = usize::from(take::<1>(groups)?[0]);
     Some((shape, groups.split_off(..count * size_of::<Tag>())?.as_chunks().0))
@@ -314,10 +376,6 @@ fn read_network(bytes: &[u8]) -> Option<IpNet> {
     let v4 = <[u8; 4]>::try_from(address).map(IpAddr::from);
     let address = v4.or_else(|_| <[u8; 16]>::try_from(address).map(IpAddr::from)).ok()?;
     IpNet::new(address, prefix_len).ok()
-}
-
-fn leading_digits(text: &[u8]) -> usize {
-    text.iter().take_while(|byte| byte.is_ascii_digit()).count()
 }
 
 #[cfg(test)]
@@ -351,6 +409,20 @@ mod tests {
     }
 
     #[test]
+    fn a_hexadecimal_number_has_a_placeholder_of_its_own() {
+        let arena = HeapArena::default();
+        let mask = |ones: &[u8], subject: &[u8]| {
+            let shape = Shape::from_samples(b"/0e.ts", ones).unwrap();
+            shape.mask(&arena, subject).map(|masked| masked.escape_ascii().to_string())
+        };
+        assert_eq!(mask(b"/ae.ts", b"/00ffe.ts").unwrap(), r"/\x00xe.ts");
+        assert_eq!(mask(b"/Ae.ts", b"/00FFe.ts").unwrap(), r"/\x00Xe.ts");
+        assert_eq!(mask(b"/1e.ts", b"/00ffe.ts").unwrap(), r"/\x00#ffe.ts");
+        assert_eq!(mask(b"/ae.ts", b"/FFe.ts"), None);
+        assert!(Shape::from_samples(b"/00", b"/1a").is_none());
+    }
+
+    #[test]
     fn a_number_may_change_nothing_but_its_digit() {
         assert!(
             Shape::from_samples(b"/a0", b"/b1").is_none()
@@ -380,7 +452,7 @@ mod tests {
         assert_eq!(read(&bytes), Some((MAX_EXPIRY, Some(5))));
         assert!((0..bytes.len()).all(|len| read(&bytes[..len]).is_none()));
         // Give an unknown value to the version, the flags and a field's type byte in turn.
-        for (at, byte) in [(0, 2), (1, 4), (19, 6)] {
+        for (at, byte) in [(0, 2), (1, 5), (1, 16), (19, 6)] {
             let mut later = bytes.clone();
             later[at] = byte;
             assert_eq!(read(&later), None, "{at}");

@@ -98,6 +98,41 @@ fn the_redirect_to_a_directory_gets_the_token_back() {
     assert_eq!(exchange.header("Location").unwrap(), link.replace("/dir?", "/dir/?"));
 }
 
+fn redirect(
+    exchange: &mut Exchange,
+    status: usize,
+    location: &'static str,
+) -> Option<&'static str> {
+    let head = Head { status, location: Some(location), ..Head::default() };
+    assert_eq!(exchange.respond_with(&head), ResponseAction::Send);
+    exchange.header("Location")
+}
+
+#[test]
+fn the_redirect_of_a_playlist_gets_a_grant_and_is_not_stored() {
+    for status in [301, 302, 303, 307, 308] {
+        let mut exchange = admitted_playlist();
+        let location = redirect(&mut exchange, status, "b.m3u8?c=1").unwrap();
+        assert!(location.starts_with("b.m3u8?c=1&su-grant="), "{status}");
+        assert_eq!(exchange.header("Cache-Control"), Some("no-store"), "{status}");
+    }
+    for status in [201, 300, 304] {
+        assert_eq!(redirect(&mut admitted_playlist(), status, "b.m3u8"), None, "{status}");
+    }
+}
+
+#[test]
+fn a_redirect_gets_a_grant_if_the_links_parameters_are_signed() {
+    let mut exchange = admitted(&with_session("playlist"), &link("/v/main.m3u8", "to=b"));
+    assert!(redirect(&mut exchange, 302, "b").unwrap().starts_with("b?su-grant="));
+}
+
+#[test]
+fn a_redirect_to_another_host_only_loses_the_upstreams_grant() {
+    let location = redirect(&mut admitted_playlist(), 302, "//other.test/b?su-grant=OLD");
+    assert_eq!(location, Some("//other.test/b"));
+}
+
 #[test]
 fn a_playlist_is_sent_with_grants_once_it_is_complete() {
     let mut exchange = buffering();

@@ -23,6 +23,7 @@ pub struct Head {
     pub content_length: Option<usize>,
     pub is_compressed: bool,
     pub permanent_redirect_location: Option<&'static str>,
+    pub location: Option<&'static str>,
 }
 
 /// The server's state for one request. Tests change its fields between events, as nginx's other
@@ -297,5 +298,9 @@ impl ResponseHead<'static> for Head {
 
     fn permanent_redirect_location(&self) -> Option<&'static [u8]> {
         self.permanent_redirect_location.map(str::as_bytes)
+    }
+
+    fn location(&self) -> Option<&'static [u8]> {
+        self.location.map(str::as_bytes)
     }
 }

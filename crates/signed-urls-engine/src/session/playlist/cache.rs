@@ -73,8 +73,12 @@ impl CacheKey {
     /// `policy_version` is different for each policy that has been loaded.
     pub fn new(policy_version: u64, issuer: &GrantIssuer) -> Self {
         // Only the last part varies in length, so different parts never give the same key.
-        let parts =
-            [&policy_version.to_ne_bytes(), issuer.rule_id.as_bytes(), issuer.playlist_path];
+        let parts = [
+            &policy_version.to_ne_bytes()[..],
+            &[issuer.format as u8],
+            issuer.rule_id.as_bytes(),
+            issuer.playlist_path,
+        ];
         Self(parts.concat().into())
     }
 }

@@ -11,12 +11,13 @@ use super::skipped::SkipReason;
 use super::targets::{MAX_URL_LEN, TargetCollector};
 use crate::session::url_grant::Role;
 use crate::wire::bytes::{find, offset, split_at, split_once};
+use crate::wire::extension::extension;
 
 /// The tags and attributes that contain a URL. `EXT-X-RENDITION-REPORT` is left out, because it
 /// refers to a sibling playlist, which the link to this playlist does not cover.
 const URL_ATTRIBUTES: &[(&str, &str, Role)] = &[
-    ("#EXT-X-CONTENT-STEERING", "SERVER-URI", Role::Media),
-    ("#EXT-X-DATERANGE", "X-ASSET-LIST", Role::Media),
+    ("#EXT-X-CONTENT-STEERING", "SERVER-URI", Role::SteeringManifest),
+    ("#EXT-X-DATERANGE", "X-ASSET-LIST", Role::AssetList),
     ("#EXT-X-DATERANGE", "X-ASSET-URI", Role::Playlist),
     ("#EXT-X-I-FRAME-STREAM-INF", "URI", Role::Playlist),
     ("#EXT-X-IMAGE-STREAM-INF", "URI", Role::Playlist),
@@ -52,6 +53,9 @@ pub fn find_urls(
             match split_once(line, b':').unwrap_or((line, b"")) {
                 (b"#EXT-X-STREAM-INF", _) => next_role = Role::Playlist,
                 (b"#EXT-X-DEFINE", list) => variables.define(list, &mut collector.budget)?,
+                (b"#EXT-X-PREFETCH", url) => {
+                    add_grant(collector, edits, &base, &variables, url.trim_ascii(), Role::Media)?
+                }
                 (tag, list) => {
                     for (url, role) in urls_in_tag(tag, list) {
                         add_grant(collector, edits, &base, &variables, url, role)?;
@@ -65,7 +69,7 @@ pub fn find_urls(
 
 /// Returns the lines of `text`, trimmed of whitespace. A lone CR also ends a line, as it does for
 /// players.
-fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut start = 0;
     memchr::memchr2_iter(b'\n', b'\r', text).chain([text.len()]).map(move |end| {
         let line = text.get(start..end).unwrap_or_default();
@@ -102,9 +106,27 @@ fn add_grant(
 fn urls_in_tag<'p>(tag: &'p [u8], list: &'p [u8]) -> impl Iterator<Item = (&'p [u8], Role)> {
     let known = URL_ATTRIBUTES.iter().filter(move |known| known.0.as_bytes() == tag);
     let list = if known.clone().next().is_some() { list } else { b"" };
+    let is_preload = (tag == b"#EXT-X-DATERANGE").then(|| {
+        attributes(list).any(|attribute| attribute == (b"CLASS", b"com.apple.hls.preload"))
+    });
     attributes(list).filter_map(move |(name, value)| {
-        Some((value.trim_ascii(), known.clone().find(|known| known.1.as_bytes() == name)?.2))
+        let url = value.trim_ascii();
+        match is_preload {
+            Some(is_preload) if name == b"X-URI" => Some((url, role_of_x_uri(url, is_preload))),
+            _ => Some((url, known.clone().find(|known| known.1.as_bytes() == name)?.2)),
+        }
     })
+}
+
+/// Returns the role of a date range's `X-URI`. One that preloads an interstitial names either its
+/// asset list or its playlist, and only the extension says which.
+fn role_of_x_uri(url: &[u8], is_preload: bool) -> Role {
+    let path = url.split(|byte| b"?#".contains(byte)).next().unwrap_or_default();
+    match (extension(path), is_preload) {
+        (Some(b"json"), true) => Role::AssetList,
+        (Some(b"m3u8"), _) | (_, true) => Role::Playlist,
+        _ => Role::Media,
+    }
 }
 
 /// Returns the names and unquoted values in an attribute list. Parsing stops at an unterminated
@@ -212,11 +234,25 @@ mod tests {
             r#"#EXT-X-PART:DURATION=1,URI="x?<M>""#,
             r#"#EXT-X-PRELOAD-HINT:TYPE=PART,URI="x?<M>""#,
             r#"#EXT-X-SESSION-DATA:DATA-ID="d",URI="x?<M>""#,
-            r#"#EXT-X-CONTENT-STEERING:SERVER-URI="x?<M>""#,
+            r#"#EXT-X-CONTENT-STEERING:SERVER-URI="x?<S>""#,
             r#"#EXT-X-DATERANGE:ID="1",X-ASSET-URI="x?<P>""#,
-            r#"#EXT-X-DATERANGE:ID="1",X-ASSET-LIST="x?<M>""#,
+            r#"#EXT-X-DATERANGE:ID="1",X-ASSET-LIST="x?<A>""#,
+            "#EXT-X-PREFETCH:x?<M>",
         ] {
             check_lines(line, &["/v/a/x"]);
+        }
+    }
+
+    #[test]
+    fn the_class_and_the_extension_give_the_role_of_an_x_uri() {
+        for (class, name, role) in [
+            ("com.apple.hls.preload", "x.json", "<A>"),
+            ("com.apple.hls.preload", "x", "<P>"),
+            ("com.example", "x.m3u8", "<P>"),
+            ("com.example", "x.json", "<M>"),
+        ] {
+            let line = format!(r#"#EXT-X-DATERANGE:X-URI="{name}?{role}",CLASS="{class}""#);
+            check_lines(&line, &[&format!("/v/a/{name}")]);
         }
     }
 
@@ -270,7 +306,7 @@ mod tests {
 100%.ts
 a%2F..%2Fb
 /{}/other.test/
-2.ts?su-grant=x
+2.ts?su-grant
 3.ts?{}"#,
             '\t',
             "a&".repeat(65)

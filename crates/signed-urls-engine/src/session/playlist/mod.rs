@@ -7,7 +7,8 @@
 //! | Step | Files |
 //! | --- | --- |
 //! | Receive a body, and recognise one that is cached | `incoming`, `cache`, `memory` |
-//! | Find the URLs | `hls`, `dash` |
+//! | Find the URLs | `hls`, `dash`, `json`, `storyboard`, `redirect` |
+//! | Remove the grants of other sessions | `upstream_grants` |
 //! | Resolve them, and work out what each grant covers | `reference`, `targets` |
 //! | Sign and write one viewer's copy | `writer` |
 
@@ -17,13 +18,17 @@ mod dash;
 mod edits;
 mod hls;
 mod incoming;
+mod json;
 mod memory;
 mod parsed;
+mod redirect;
 mod reference;
 mod skipped;
+mod storyboard;
 mod targets;
 #[cfg(test)]
 mod testing;
+mod upstream_grants;
 mod writer;
 
 use std::fmt;
@@ -33,6 +38,7 @@ pub use self::incoming::{IncomingPlaylist, PlaylistSource};
 pub use self::memory::OutOfMemory;
 pub use self::parsed::{IsUnderRule, ParsedPlaylist};
 pub use self::writer::{Cursor, Piece};
+use super::url_grant::Role;
 use crate::crypto::signature::Mac;
 use crate::token::link::LinkId;
 
@@ -51,6 +57,23 @@ pub struct GrantIssuer<'a> {
     pub(super) host: &'a [u8],
     /// The playlist's decoded path, as its rule matched it. Relative URLs are resolved against it.
     pub playlist_path: &'a [u8],
+    pub format: Format,
+    /// The request's parameters that its link or grant authenticates. Any that players add by
+    /// themselves may be among them, although they are not signed.
+    pub(super) signed_query: &'a [u8],
+}
+
+/// The format as which a response is rewritten. The request's link or grant decides it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    /// An HLS playlist or a DASH manifest.
+    HlsOrDash,
+    /// The JSON list of an HLS interstitial's assets.
+    AssetList,
+    /// The JSON response of a content steering server.
+    SteeringManifest,
+    /// A WebVTT file of thumbnails.
+    Storyboard,
 }
 
 /// A whole playlist to which grants have been added.
@@ -65,10 +88,32 @@ pub struct Rewritten {
 /// Why a body is not rewritten.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum NotRewritten {
-    /// The body is neither HLS nor well-formed DASH, and can be sent unchanged.
+    /// The body does not have the expected [`Format`], and can be sent unchanged.
     NotAPlaylist,
     /// Rewriting the body would take too much memory or time.
     TooLarge,
+}
+
+impl Format {
+    /// Returns the format of a URL with this role, or None if its response is not rewritten.
+    pub(super) fn of(role: Role) -> Option<Self> {
+        match role {
+            Role::Media => None,
+            Role::Playlist => Some(Self::HlsOrDash),
+            Role::AssetList => Some(Self::AssetList),
+            Role::SteeringManifest => Some(Self::SteeringManifest),
+            Role::Storyboard => Some(Self::Storyboard),
+        }
+    }
+
+    fn role(self) -> Role {
+        match self {
+            Self::HlsOrDash => Role::Playlist,
+            Self::AssetList => Role::AssetList,
+            Self::SteeringManifest => Role::SteeringManifest,
+            Self::Storyboard => Role::Storyboard,
+        }
+    }
 }
 
 impl GrantIssuer<'_> {
@@ -78,7 +123,10 @@ impl GrantIssuer<'_> {
         body: &[u8],
         is_under_rule: IsUnderRule,
     ) -> Result<Rewritten, NotRewritten> {
-        let parsed = ParsedPlaylist::parse(body.into(), self, is_under_rule);
+        self.write_whole(&ParsedPlaylist::parse(body.into(), self, is_under_rule))
+    }
+
+    fn write_whole(&self, parsed: &ParsedPlaylist) -> Result<Rewritten, NotRewritten> {
         parsed.outcome()?;
         let mut bytes = vec![0; parsed.output_len(self)];
         parsed.write(self, &mut Cursor::default(), &mut bytes).ok_or(NotRewritten::TooLarge)?;

@@ -4,8 +4,9 @@ use super::budget::WorkBudget;
 use super::edits::{Edit, EditList};
 use super::reference::Hosts;
 use super::targets::{TargetCollector, TargetTable};
+use super::upstream_grants::UpstreamGrants;
 use super::writer::OutputSize;
-use super::{GrantIssuer, MAX_PLAYLIST_SIZE, NotRewritten, dash, hls};
+use super::{Format, GrantIssuer, MAX_PLAYLIST_SIZE, NotRewritten, dash, hls, json, storyboard};
 use crate::wire::arena::HeapArena;
 
 /// Returns true if the rule for a decoded path accepts the playlist's grants.
@@ -28,21 +29,43 @@ pub struct ParsedPlaylist {
 }
 
 impl ParsedPlaylist {
-    /// Parses `source`. Of the `issuer`, only the playlist's host and path are used.
+    /// Parses `source`. Of the `issuer`, only the playlist's host, path and format are used.
     pub fn parse(source: Box<[u8]>, issuer: &GrantIssuer, is_under_rule: IsUnderRule) -> Self {
+        Self::parse_with(source, issuer, is_under_rule, |collector, edits| match issuer.format {
+            Format::HlsOrDash => match edits.source.trim_ascii_start() {
+                start if start.starts_with(b"#EXTM3U") => hls::find_urls(collector, edits),
+                [b'<', ..] => dash::find_urls(collector, edits),
+                _ => Err(NotRewritten::NotAPlaylist),
+            },
+            Format::AssetList => json::find_asset_urls(collector, edits),
+            Format::SteeringManifest => json::find_reload_url(collector, edits),
+            Format::Storyboard => storyboard::find_urls(collector, edits),
+        })
+    }
+
+    /// Parses `source` with `find_urls`, which is given the text without any grants that it has.
+    pub(super) fn parse_with(
+        source: Box<[u8]>,
+        issuer: &GrantIssuer,
+        is_under_rule: IsUnderRule,
+        find_urls: impl FnOnce(&mut TargetCollector, &mut EditList) -> Result<(), NotRewritten>,
+    ) -> Self {
         let budget = WorkBudget::for_playlist(source.len());
         let mut collector = TargetCollector::new(issuer, is_under_rule, budget);
-        let mut edits = EditList::new(&source);
-        let outcome = match edits.source.trim_ascii_start() {
-            _ if source.len() > MAX_PLAYLIST_SIZE => Err(NotRewritten::TooLarge),
-            start if start.starts_with(b"#EXTM3U") => hls::find_urls(&mut collector, &mut edits),
-            [b'<', ..] => dash::find_urls(&mut collector, &mut edits),
-            _ => Err(NotRewritten::NotAPlaylist),
+        let upstream_grants = match source.len() > MAX_PLAYLIST_SIZE {
+            true => Err(NotRewritten::TooLarge),
+            false => UpstreamGrants::find(&source, issuer.format, &mut collector.budget),
         };
+        let edits = upstream_grants.and_then(|upstream_grants| {
+            let text = upstream_grants.remove_from(&source);
+            let mut edits = EditList::new(&text);
+            find_urls(&mut collector, &mut edits)?;
+            Ok(upstream_grants.merge_into(edits.finish()))
+        });
         let (targets, hosts, skipped) = collector.finish();
-        let (edits, mut targets, notes) = match outcome {
-            Ok(()) => (edits.finish(), targets, skipped.into_notes()),
-            Err(_) => Default::default(),
+        let (outcome, (edits, mut targets, notes)) = match edits {
+            Ok(edits) => (Ok(()), (edits, targets, skipped.into_notes())),
+            Err(error) => (Err(error), Default::default()),
         };
         let notes_size: usize = notes.iter().map(String::capacity).sum();
         Self {

@@ -15,6 +15,7 @@ pub enum SkipReason {
     HasGrant,
     TooLong,
     TooManyExpansions,
+    UnsignedParameter,
 }
 
 /// For each reason, the number of URLs that were skipped and the path of the first one.
@@ -53,6 +54,9 @@ impl fmt::Display for SkipReason {
             Self::HasGrant => "it has a su-grant parameter already",
             Self::TooLong => "it has over 8192 bytes or 64 parameters",
             Self::TooManyExpansions => "its template stands for more than 255 URLs",
+            Self::UnsignedParameter => {
+                "it is a redirect, and the request has an unsigned parameter"
+            }
         })
     }
 }

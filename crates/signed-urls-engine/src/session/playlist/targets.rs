@@ -166,6 +166,12 @@ impl<'c> TargetCollector<'c> {
         Ok(())
     }
 
+    /// Returns the number of distinct targets added since the last grant was finished.
+    pub fn pending_target_count(&mut self) -> usize {
+        self.sort_and_deduplicate(self.finished_targets);
+        self.table.targets.len() - self.finished_targets
+    }
+
     /// Returns the grant for the targets added since the last call, or None if there are none or
     /// too many. `url` is used only in the log message.
     pub fn finish_grant(&mut self, role: Role, url: &[u8]) -> Option<Grant> {
@@ -249,7 +255,7 @@ fn subject_of<'a>(
     {
         return Err(SkipReason::TooLong);
     }
-    if query::has(query, PARAMETER) {
+    if !query.is_empty() && query::has(query, PARAMETER) {
         return Err(SkipReason::HasGrant);
     }
     // Browsers remove tabs and newlines from a URL, so a URL with a control character could

@@ -1,6 +1,6 @@
 //! Test helpers that rewrite a playlist at `cdn.test/v/a/main`, under a rule for `/v/`.
 
-use super::{GrantIssuer, NotRewritten, Rewritten};
+use super::{Format, GrantIssuer, NotRewritten, Rewritten};
 use crate::crypto::signature::Mac;
 use crate::session::subject::subject;
 use crate::session::url_grant::{GrantHeader, Role, TagContext, read_group};
@@ -12,7 +12,19 @@ use crate::wire::url::Url;
 const RULE_ID: &str = "0123456789ab";
 const HOST: &[u8] = b"cdn.test";
 
+/// The text that stands for a grant of each role in the argument of [`check`].
+const PLACEHOLDERS: [(Role, &str); 4] = [
+    (Role::Media, "<M>"),
+    (Role::Playlist, "<P>"),
+    (Role::AssetList, "<A>"),
+    (Role::SteeringManifest, "<S>"),
+];
+
 pub fn try_rewrite(body: &[u8]) -> Result<Rewritten, NotRewritten> {
+    try_rewrite_as(Format::HlsOrDash, body)
+}
+
+pub fn try_rewrite_as(format: Format, body: &[u8]) -> Result<Rewritten, NotRewritten> {
     let (link, limits) = (LinkId([7; 12]), Default::default());
     let header = GrantHeader {
         role: Role::Playlist,
@@ -30,6 +42,8 @@ pub fn try_rewrite(body: &[u8]) -> Result<Rewritten, NotRewritten> {
         link,
         host: HOST,
         playlist_path: b"/v/a/main",
+        format,
+        signed_query: b"",
     };
     issuer.rewrite(body, &|_, served| served.starts_with(b"/v/"))
 }
@@ -40,15 +54,21 @@ pub fn rewrite(body: &str) -> Rewritten {
 
 /// Checks that rewriting produces `expected`, and returns the notes about skipped URLs.
 ///
-/// In `expected`, `<M>` stands for a media grant and `<P>` for a playlist grant. The input is
+/// In `expected`, each of the [`PLACEHOLDERS`] stands for a grant of its role. The input is
 /// `expected` without those placeholders. `targets_per_grant` has one element for each placeholder,
 /// which lists all the request targets that the grant must cover, separated by spaces.
 pub fn check(expected: &str, targets_per_grant: &[&str]) -> Vec<String> {
-    let mut original = expected.replace("<P>", "<M>");
+    check_as(Format::HlsOrDash, expected, targets_per_grant)
+}
+
+/// Works like [`check`], for a body of any format.
+pub fn check_as(format: Format, expected: &str, targets_per_grant: &[&str]) -> Vec<String> {
+    let mut original =
+        PLACEHOLDERS.iter().fold(expected.to_owned(), |text, (_, mark)| text.replace(mark, "<M>"));
     for separator in ["&amp;", "&", "?"] {
         original = original.replace(&format!("{separator}<M>"), "");
     }
-    let Rewritten { bytes, notes } = rewrite(&original);
+    let Rewritten { bytes, notes } = try_rewrite_as(format, original.as_bytes()).unwrap();
     let text = String::from_utf8(bytes).unwrap();
     let mut pieces = text.split("su-grant=");
     let (mut with_placeholders, mut targets_per_grant) =
@@ -58,16 +78,16 @@ pub fn check(expected: &str, targets_per_grant: &[&str]) -> Vec<String> {
             piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || "-_".contains(c));
         let targets =
             targets_per_grant.next().unwrap_or_else(|| panic!("a grant too many in {text}"));
-        let is_playlist = check_grant(piece.strip_suffix(rest).unwrap(), targets);
-        with_placeholders.extend([if is_playlist { "<P>" } else { "<M>" }, rest]);
+        let role = check_grant(piece.strip_suffix(rest).unwrap(), targets);
+        with_placeholders
+            .extend([PLACEHOLDERS.iter().find(|known| known.0 == role).unwrap().1, rest]);
     }
     assert_eq!((with_placeholders.as_str(), targets_per_grant.next()), (expected, None));
     notes
 }
 
-/// Checks that `grant` has a tag for each of `targets` and no more. Returns true if it is a
-/// playlist grant.
-fn check_grant(grant: &str, targets: &str) -> bool {
+/// Checks that `grant` has a tag for each of `targets` and no more, and returns its role.
+fn check_grant(grant: &str, targets: &str) -> Role {
     let arena = HeapArena::default();
     let mut rest = base64::decode(&arena, grant.as_bytes()).unwrap();
     let header = GrantHeader::read(&mut rest).unwrap();
@@ -86,5 +106,5 @@ fn check_grant(grant: &str, targets: &str) -> bool {
     }
     let count: usize = groups.iter().map(|(_, tags)| tags.len()).sum();
     assert_eq!(count, targets.split(' ').count(), "{targets}");
-    header.role == Role::Playlist
+    header.role
 }

@@ -5,19 +5,22 @@ mod mpd;
 mod template;
 #[cfg(test)]
 mod tests;
+mod url_query;
 mod xml;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use self::mpd::{Manifest, OtherUrl, Representation, SegmentKind};
-use self::template::expand;
+use self::template::{Sample, expand};
+use self::url_query::{RequestKind, appended_queries};
 use self::xml::UrlOccurrence;
 use super::NotRewritten;
 use super::edits::EditList;
 use super::reference::ResolvedUrl;
+use super::skipped::SkipReason;
 use super::targets::{Grant, TargetCollector};
-use crate::session::url_grant::Role;
+use crate::session::url_grant::{MAX_TAGS, Role};
 
 enum Edit<'m> {
     Grant(&'m UrlOccurrence, Grant),
@@ -43,7 +46,11 @@ struct Bases {
 /// Collects the edits to a manifest, and then applies them in document order.
 struct Editor<'e, 'g, 'm> {
     collector: &'e mut TargetCollector<'g>,
+    manifest: &'m Manifest,
     bases: &'e Bases,
+    /// The current URL's targets with the parameters that the manifest tells players to append.
+    /// Each is a base, a reference and, for a template, its second sample.
+    extended_targets: BTreeSet<(&'e ResolvedUrl, String, Option<String>)>,
     edits: Vec<Edit<'m>>,
 }
 
@@ -56,7 +63,13 @@ pub fn find_urls(
     let manifest = Manifest::parse(&document, &mut collector.budget, &mut collector.skipped)?;
     let (bases, inheritance) = (Bases::of(&manifest, collector)?, Inheritance::of(&manifest));
 
-    let mut editor = Editor { collector, bases: &bases, edits: Vec::new() };
+    let mut editor = Editor {
+        collector,
+        manifest: &manifest,
+        bases: &bases,
+        extended_targets: BTreeSet::new(),
+        edits: Vec::new(),
+    };
     for (index, level) in manifest.levels.iter().enumerate() {
         for (kind, occurrences) in &level.segments {
             let inheritors =
@@ -69,13 +82,13 @@ pub fn find_urls(
         for occurrence in
             level.bases.iter().flatten().filter(|_| inheritance.fetched_bases.contains(&index))
         {
-            editor.grant_base(occurrence, level.parent)?;
+            editor.grant_base(occurrence, index, level.parent)?;
         }
     }
     manifest
         .others
         .iter()
-        .try_for_each(|(occurrence, kind)| editor.grant_other(occurrence, kind))?;
+        .try_for_each(|(occurrence, kind, level)| editor.grant_other(occurrence, kind, *level))?;
     editor.write(edits);
     Ok(())
 }
@@ -152,7 +165,7 @@ impl Bases {
     }
 }
 
-impl<'m> Editor<'_, '_, 'm> {
+impl<'e, 'm> Editor<'e, '_, 'm> {
     fn grant_templates(
         &mut self,
         occurrences: &'m [UrlOccurrence],
@@ -161,18 +174,21 @@ impl<'m> Editor<'_, '_, 'm> {
         for occurrence in occurrences {
             for &(level, representation) in inheritors {
                 let [mut zeros, mut ones] = [String::new(), String::new()];
-                let expanded = expand(&occurrence.url, representation, '0', &mut zeros)
-                    .and_then(|()| expand(&occurrence.url, representation, '1', &mut ones));
+                let expanded = expand(&occurrence.url, representation, Sample::Zeros, &mut zeros)
+                    .and_then(|()| {
+                        expand(&occurrence.url, representation, Sample::Ones, &mut ones)
+                    });
                 self.collector.budget.spend(occurrence.url.len() + zeros.len())?;
                 if let Err(reason) = expanded {
                     self.collector.skipped.add(reason, occurrence.url.as_bytes());
                     continue;
                 }
+                let queries = self.queries([level], RequestKind::Segment)?;
                 for base in self.bases.of_level(Some(level)) {
-                    self.collector.add_target(base, zeros.as_bytes(), Some(ones.as_bytes()))?;
+                    self.add_target(base, &zeros, Some(&ones), &queries)?;
                 }
             }
-            self.finish(Role::Media, occurrence);
+            self.finish(Role::Media, occurrence)?;
         }
         Ok(())
     }
@@ -182,19 +198,24 @@ impl<'m> Editor<'_, '_, 'm> {
         occurrences: &'m [UrlOccurrence],
         inheritors: &[(usize, &Representation)],
     ) -> Result<(), NotRewritten> {
+        let levels = inheritors.iter().map(|&(index, _)| index);
         let bases: BTreeSet<_> =
-            inheritors.iter().flat_map(|&(index, _)| self.bases.of_level(Some(index))).collect();
-        occurrences
-            .iter()
-            .try_for_each(|occurrence| self.grant(Role::Media, occurrence, bases.iter().copied()))
+            levels.clone().flat_map(|index| self.bases.of_level(Some(index))).collect();
+        let queries = self.queries(levels, RequestKind::Segment)?;
+        occurrences.iter().try_for_each(|occurrence| {
+            self.grant(Role::Media, occurrence, bases.iter().copied(), &queries)
+        })
     }
 
     fn grant_base(
         &mut self,
         occurrence: &'m UrlOccurrence,
+        level: usize,
         parent: Option<usize>,
     ) -> Result<(), NotRewritten> {
         let url = occurrence.url.as_bytes();
+        let users = self.manifest.self_and_descendants(level).map(|(index, _)| index);
+        let queries = self.queries(users, RequestKind::Segment)?;
         for parent_base in self.bases.of_level(parent).iter().filter(|_| !url.is_empty()) {
             // A directory gets no grant. Its query would be lost when a URL is resolved against it,
             // or would break ffmpeg.
@@ -204,53 +225,132 @@ impl<'m> Editor<'_, '_, 'm> {
                 .path()
                 .is_some_and(|path| !path.ends_with(b"/"))
             {
-                self.collector.add_target(parent_base, url, None)?;
+                self.add_target(parent_base, &occurrence.url, None, &queries)?;
             }
         }
-        self.finish(Role::Media, occurrence);
-        Ok(())
+        self.finish(Role::Media, occurrence)
     }
 
     fn grant_other(
         &mut self,
         occurrence: &'m UrlOccurrence,
         kind: &'m OtherUrl,
+        level: usize,
     ) -> Result<(), NotRewritten> {
         let manifest_url = &self.bases.manifest_url;
-        match kind {
-            OtherUrl::Location => self.grant(Role::Playlist, occurrence, [manifest_url]),
-            OtherUrl::XLink => self.grant(Role::Media, occurrence, [manifest_url]),
-            OtherUrl::Service => self.grant(
-                Role::Media,
-                occurrence,
-                self.bases.of_level(Some(0)).iter().chain([manifest_url]),
-            ),
+        let (top_bases, own_bases) =
+            (self.bases.of_level(Some(0)), self.bases.of_level(Some(level)));
+        // For some kinds, players differ on whether they resolve the URL against a `BaseURL` or
+        // against the manifest's URL. The grant then covers both.
+        let (role, bases) = match kind {
+            OtherUrl::Location => (Role::Playlist, &[][..]),
+            OtherUrl::XLink | OtherUrl::Licence => (Role::Media, &[][..]),
+            OtherUrl::Clock => (Role::Media, top_bases),
+            OtherUrl::Steering => (Role::SteeringManifest, top_bases),
+            OtherUrl::Manifest => (Role::Playlist, own_bases),
+            OtherUrl::Font => {
+                let queries = self.queries([level], RequestKind::Segment)?;
+                return self.grant(Role::Media, occurrence, own_bases, &queries);
+            }
+            OtherUrl::KeyTemplate => return self.grant_key_template(occurrence, level),
             // A local `PatchLocation` is removed, because players would fetch patches instead of
             // the manifest, and the URLs in a patch would have no grants.
             OtherUrl::PatchLocation(span) => {
                 let resolved = self.collector.resolve(manifest_url, occurrence.url.as_bytes())?;
                 self.edits.extend(resolved.path().map(|_| Edit::Remove(span)));
-                Ok(())
+                return Ok(());
             }
-        }
+        };
+        let queries = self.queries([level], RequestKind::Other)?;
+        self.grant(role, occurrence, bases.iter().chain([manifest_url]), &queries)
     }
 
-    fn grant<'p>(
+    /// Adds the grant for a key's template, which every representation inside `level` uses.
+    fn grant_key_template(
+        &mut self,
+        occurrence: &'m UrlOccurrence,
+        level: usize,
+    ) -> Result<(), NotRewritten> {
+        let mut inheritors = Vec::new();
+        for (index, level) in self.manifest.self_and_descendants(level) {
+            self.collector.budget.spend(0)?;
+            inheritors.extend(level.representation.as_ref().map(|found| (index, found)));
+        }
+        self.grant_templates(std::slice::from_ref(occurrence), &inheritors)
+    }
+
+    fn grant(
         &mut self,
         role: Role,
         occurrence: &'m UrlOccurrence,
-        bases: impl IntoIterator<Item = &'p ResolvedUrl>,
+        bases: impl IntoIterator<Item = &'e ResolvedUrl>,
+        queries: &BTreeSet<String>,
     ) -> Result<(), NotRewritten> {
         for base in bases {
-            self.collector.add_target(base, occurrence.url.as_bytes(), None)?;
+            self.add_target(base, &occurrence.url, None, queries)?;
         }
-        self.finish(role, occurrence);
-        Ok(())
+        self.finish(role, occurrence)
     }
 
-    fn finish(&mut self, role: Role, occurrence: &'m UrlOccurrence) {
-        let grant = self.collector.finish_grant(role, occurrence.url.as_bytes());
+    /// Returns each query that a player may append to a URL that one of `levels` uses.
+    fn queries(
+        &mut self,
+        levels: impl IntoIterator<Item = usize>,
+        kind: RequestKind,
+    ) -> Result<BTreeSet<String>, NotRewritten> {
+        let mut queries = BTreeSet::new();
+        if !self.manifest.query_infos.is_empty() {
+            for level in levels {
+                self.collector.budget.spend(0)?;
+                queries.extend(appended_queries(
+                    self.manifest,
+                    level,
+                    kind,
+                    &mut self.collector.budget,
+                )?);
+            }
+        }
+        Ok(queries)
+    }
+
+    /// Adds a target to the next grant, both as it is and with each of `queries` appended.
+    fn add_target(
+        &mut self,
+        base: &'e ResolvedUrl,
+        reference: &str,
+        with_ones: Option<&str>,
+        queries: &BTreeSet<String>,
+    ) -> Result<(), NotRewritten> {
+        for query in queries {
+            self.collector
+                .budget
+                .spend(2 * (size_of::<String>() + reference.len() + query.len()))?;
+            let separator = if reference.contains('?') { '&' } else { '?' };
+            let extend = |url| format!("{url}{separator}{query}");
+            self.extended_targets.insert((base, extend(reference), with_ones.map(extend)));
+        }
+        self.collector.add_target(base, reference.as_bytes(), with_ones.map(str::as_bytes))
+    }
+
+    fn finish(&mut self, role: Role, occurrence: &'m UrlOccurrence) -> Result<(), NotRewritten> {
+        let url = occurrence.url.as_bytes();
+        if !self.extended_targets.is_empty() {
+            let extended = std::mem::take(&mut self.extended_targets);
+            match self.collector.pending_target_count() {
+                0 => {}
+                // The URL keeps its grant for players that append nothing.
+                count if count + extended.len() > MAX_TAGS => {
+                    self.collector.skipped.add(SkipReason::TooManyExpansions, url)
+                }
+                _ => extended.iter().try_for_each(|(base, reference, with_ones)| {
+                    let with_ones = with_ones.as_deref().map(str::as_bytes);
+                    self.collector.add_target(base, reference.as_bytes(), with_ones)
+                })?,
+            }
+        }
+        let grant = self.collector.finish_grant(role, url);
         self.edits.extend(grant.map(|grant| Edit::Grant(occurrence, grant)));
+        Ok(())
     }
 
     fn write(mut self, edits: &mut EditList) {

@@ -4,8 +4,10 @@
 //! A level is an `MPD`, `Period`, `AdaptationSet` or `Representation` element. Each level may add
 //! base URLs, and may define segment URLs for all the representations below it.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
+use super::url_query::QueryInfo;
 use super::xml::{self, Element, Item, TextSpan, UrlOccurrence};
 use crate::session::playlist::NotRewritten;
 use crate::session::playlist::budget::WorkBudget;
@@ -16,6 +18,9 @@ const LEVEL_ELEMENTS: [&str; 4] = ["MPD", "Period", "AdaptationSet", "Representa
 /// The approximate number of bytes that a level takes, during parsing and while its grants are
 /// issued.
 const LEVEL_COST: usize = 384;
+
+/// The start of the schemes of the events that insert or substitute another manifest.
+const ALTERNATIVE_MPD_SCHEME: &str = "urn:mpeg:dash:event:alternativeMPD:";
 
 /// The names of an element and of its attribute that contains a segment URL.
 pub type SegmentKind = (&'static str, &'static str);
@@ -38,8 +43,10 @@ const SEGMENT_KINDS: [SegmentKind; 9] = [
 pub struct Manifest {
     /// The levels in document order, so that each comes after its parent.
     pub levels: Vec<Level>,
-    /// The URLs that belong to no representation.
-    pub others: Vec<(UrlOccurrence, OtherUrl)>,
+    /// The URLs that are not segments, each with the index of its level.
+    pub others: Vec<(UrlOccurrence, OtherUrl, usize)>,
+    /// The elements that tell players to append parameters, by the index of their level.
+    pub query_infos: BTreeMap<usize, Vec<QueryInfo>>,
 }
 
 /// An `MPD`, `Period`, `AdaptationSet` or `Representation` element.
@@ -63,7 +70,7 @@ pub struct Representation {
     pub bandwidth: Option<u64>,
 }
 
-/// The kind of a URL that belongs to no representation.
+/// The kind of a URL that is not a segment.
 pub enum OtherUrl {
     /// A `Location` element, from which players reload the manifest.
     Location,
@@ -71,9 +78,18 @@ pub enum OtherUrl {
     PatchLocation(Range<usize>),
     /// An `xlink:href` attribute.
     XLink,
-    /// A `UTCTiming` or `ContentSteering` server. Players differ on whether they resolve this URL
-    /// against the MPD's `BaseURL`.
-    Service,
+    /// A `UTCTiming` server.
+    Clock,
+    /// A `ContentSteering` server.
+    Steering,
+    /// Another manifest, in `ImportedMPD`, `ReplacePresentation` or `InsertPresentation`.
+    Manifest,
+    /// A DRM licence server or its certificate, in `Laurl` or `Certurl`.
+    Licence,
+    /// A font for subtitles, in `dvb:url`.
+    Font,
+    /// A `keyUriTemplate` or `ivUriTemplate`, for segments that are encrypted as a whole.
+    KeyTemplate,
 }
 
 struct Reader<'r> {
@@ -88,6 +104,8 @@ struct Reader<'r> {
     /// The depth of the open `Event` element, if any. Its content is ignored, because it is a
     /// message, often from a third party.
     event_depth: Option<usize>,
+    /// True inside an `EventStream` whose events name other manifests.
+    has_alternative_events: bool,
 }
 
 impl Manifest {
@@ -105,6 +123,7 @@ impl Manifest {
             open_levels,
             depth: 0,
             event_depth: None,
+            has_alternative_events: false,
         };
         xml::read(document, |item| match item {
             Item::Start(element) => reader.start(element),
@@ -122,6 +141,14 @@ impl Manifest {
             with_level(level.parent?)
         })
     }
+
+    /// Returns the level at `index` and then all levels inside it, each with its index.
+    pub fn self_and_descendants(&self, index: usize) -> impl Iterator<Item = (usize, &Level)> {
+        let is_inside = move |(other, level): &(usize, &Level)| {
+            *other == index || level.parent.is_some_and(|parent| parent >= index)
+        };
+        (index..).zip(self.levels.get(index..).unwrap_or_default()).take_while(is_inside)
+    }
 }
 
 impl Reader<'_> {
@@ -135,7 +162,13 @@ impl Reader<'_> {
             self.event_depth =
                 self.event_depth.or((element.name() == "Event").then_some(self.depth));
         }
-        if self.event_depth.is_some() { Ok(()) } else { self.read_attributes(element) }
+        match self.event_depth {
+            None => self.read_attributes(element),
+            Some(depth) if self.has_alternative_events && self.depth == depth + 1 => {
+                self.read_alternative_mpd(element)
+            }
+            Some(_) => Ok(()),
+        }
     }
 
     fn end(
@@ -158,7 +191,14 @@ impl Reader<'_> {
             }
             (0, "Location") => self.add_other(text, OtherUrl::Location),
             (0, "PatchLocation") => self.add_other(text, OtherUrl::PatchLocation(span)),
-            (0, "ContentSteering") => self.add_other(text, OtherUrl::Service),
+            _ if self.event_depth.is_some() => Ok(()),
+            (0, "ImportedMPD") => self.add_other(text, OtherUrl::Manifest),
+            (_, "ContentSteering") => self.add_other(text, OtherUrl::Steering),
+            (_, "Laurl" | "laurl" | "Certurl") => self.add_other(text, OtherUrl::Licence),
+            (_, "EventStream") => {
+                self.has_alternative_events = false;
+                Ok(())
+            }
             _ => Ok(()),
         }
     }
@@ -185,6 +225,15 @@ impl Reader<'_> {
         let is_fetched = |scheme: TextSpan| scheme.raw(document).contains(":utc:http-");
         let is_clock =
             name == "UTCTiming" && element.attribute("schemeIdUri").is_some_and(is_fetched);
+        match name {
+            "EventStream" => {
+                let scheme = element.attribute("schemeIdUri");
+                self.has_alternative_events = scheme
+                    .is_some_and(|scheme| scheme.raw(document).starts_with(ALTERNATIVE_MPD_SCHEME));
+            }
+            "UrlQueryInfo" | "ExtUrlQueryInfo" | "RequestParam" => self.read_query_info(element)?,
+            _ => {}
+        }
         let mut has_file = false;
         for (attribute, value) in element.attributes() {
             if let Some(&kind) = SEGMENT_KINDS.iter().find(|&&kind| kind == (name, attribute)) {
@@ -197,9 +246,13 @@ impl Reader<'_> {
                 }
             } else if attribute.ends_with(":href") {
                 self.add_other(&[value], OtherUrl::XLink)?;
+            } else if attribute == "dvb:url" {
+                self.add_other(&[value], OtherUrl::Font)?;
+            } else if matches!(attribute, "keyUriTemplate" | "ivUriTemplate") {
+                self.add_other(&[value], OtherUrl::KeyTemplate)?;
             } else if is_clock && attribute == "value" {
                 for word in value.words(document) {
-                    self.add_other(&[word], OtherUrl::Service)?;
+                    self.add_other(&[word], OtherUrl::Clock)?;
                 }
             }
         }
@@ -209,9 +262,36 @@ impl Reader<'_> {
         Ok(())
     }
 
+    /// Reads a child of an event that names another manifest. Packagers call the attribute
+    /// either `uri` or `url`.
+    fn read_alternative_mpd(&mut self, element: &Element) -> Result<(), NotRewritten> {
+        let is_known = matches!(element.name(), "ReplacePresentation" | "InsertPresentation");
+        match element.attribute("uri").or_else(|| element.attribute("url")) {
+            Some(value) if is_known => self.add_other(&[value], OtherUrl::Manifest),
+            _ => Ok(()),
+        }
+    }
+
+    fn read_query_info(&mut self, element: &Element) -> Result<(), NotRewritten> {
+        let value = |name, default: &str| {
+            let value = element.attribute(name).and_then(|span| span.unescaped(self.document));
+            value.unwrap_or_else(|| default.into())
+        };
+        let info = QueryInfo {
+            query_string: value("queryString", ""),
+            template: value("queryTemplate", "$querypart$"),
+            include_in_requests: value("includeInRequests", "segment"),
+        };
+        let len = info.query_string.len() + info.template.len() + info.include_in_requests.len();
+        self.budget.spend(LEVEL_COST + len)?;
+        self.manifest.query_infos.entry(self.current_index()?).or_default().push(info);
+        Ok(())
+    }
+
     fn add_other(&mut self, pieces: &[TextSpan], kind: OtherUrl) -> Result<(), NotRewritten> {
         let occurrence = self.parse_url(pieces)?.filter(|occurrence| !occurrence.url.is_empty());
-        self.manifest.others.extend(occurrence.map(|occurrence| (occurrence, kind)));
+        let level = self.current_index()?;
+        self.manifest.others.extend(occurrence.map(|occurrence| (occurrence, kind, level)));
         Ok(())
     }
 
@@ -227,6 +307,11 @@ impl Reader<'_> {
                 + occurrence.as_ref().map_or(0, |occurrence| occurrence.url.len()),
         )?;
         Ok(occurrence)
+    }
+
+    /// Returns the index of the innermost open level.
+    fn current_index(&self) -> Result<usize, NotRewritten> {
+        self.open_levels.last().copied().ok_or(NotRewritten::NotAPlaylist)
     }
 
     /// Returns the innermost open level.

@@ -1,5 +1,5 @@
-//! Tests for rewriting DASH manifests. `<M>` stands for a media grant and `<P>` for a playlist
-//! grant, as [`check`] describes.
+//! Tests for rewriting DASH manifests. `<M>`, `<P>` and `<S>` stand for grants, as
+//! [`check`] describes.
 
 use crate::session::playlist::NotRewritten;
 use crate::session::playlist::testing::{check, rewrite, try_rewrite};
@@ -83,12 +83,82 @@ fn a_directory_base_url_gets_no_grant_in_any_form() {
 #[test]
 fn location_steering_xlink_and_clock_urls_get_grants() {
     let manifest = r#"<MPD><BaseURL>b/</BaseURL><Location>next?<P></Location>
-        <ContentSteering>/v/steer?<M></ContentSteering>
+        <ContentSteering>/v/steer?<S></ContentSteering>
         <Period xlink:href="ad?<M>"/><Period x:href="urn:mpeg:dash:resolve-to-zero:2013"/>
         <UTCTiming value="t?<M> //other.test/t /v/u?<M>" schemeIdUri="urn:mpeg:dash:utc:http-iso:2014"/>
         <UTCTiming schemeIdUri="urn:mpeg:dash:utc:direct:2014" value="2026-01-01"/>
         <UTCTiming schemeIdUri="urn:mpeg:dash:utc:ntp:2014" value="time.test"/></MPD>"#;
     check(manifest, &["/v/a/next", "/v/steer", "/v/a/ad", "/v/a/t /v/a/b/t", "/v/u"]);
+}
+
+#[test]
+fn a_key_template_covers_the_representations_inside_its_level() {
+    let manifest = r#"<MPD><Period><AdaptationSet><ContentProtection>
+          <sea:CryptoPeriod keyUriTemplate="k/$RepresentationID$-$Number%08x$?<M>" ivUriTemplate="iv?<M>"/>
+        </ContentProtection><Representation id="a"/>
+        <Representation id="b"><BaseURL>b/</BaseURL></Representation></AdaptationSet>
+        <AdaptationSet><Representation id="c"/></AdaptationSet></Period></MPD>"#;
+    check(manifest, &["/v/a/k/a-0000001f /v/a/b/k/b-c0", "/v/a/iv /v/a/b/iv"]);
+}
+
+#[test]
+fn imported_manifests_licences_fonts_and_nested_steering_get_grants() {
+    let manifest = r#"<MPD><ServiceDescription><ContentSteering>s?<S></ContentSteering></ServiceDescription>
+        <Period><ImportedMPD>i.mpd?<P></ImportedMPD></Period>
+        <Period><AdaptationSet><BaseURL>t/</BaseURL><EssentialProperty dvb:url="f.woff?<M>"/>
+          <ContentProtection><dashif:Laurl>/v/l?<M></dashif:Laurl><dashif:Certurl>/v/c?<M></dashif:Certurl>
+          </ContentProtection></AdaptationSet></Period></MPD>"#;
+    check(manifest, &["/v/a/s", "/v/a/i.mpd", "/v/a/t/f.woff", "/v/l", "/v/c"]);
+}
+
+#[test]
+fn only_an_alternative_mpd_event_can_name_a_manifest() {
+    let manifest = r#"<MPD><Period>
+        <EventStream schemeIdUri="urn:mpeg:dash:event:alternativeMPD:replace:2025">
+          <Event><ReplacePresentation url="r?<P>"/></Event><Event><InsertPresentation uri="i?<P>"/></Event>
+          <Event><a url="no"><ReplacePresentation url="no"/></a><Laurl>no</Laurl></Event></EventStream>
+        <Event><ReplacePresentation url="no"/></Event>
+        <EventStream schemeIdUri="urn:other"><Event><ReplacePresentation url="no"/>
+          <ContentSteering>no</ContentSteering></Event></EventStream></Period></MPD>"#;
+    check(manifest, &["/v/a/r", "/v/a/i"]);
+}
+
+#[test]
+fn a_grant_also_covers_the_query_that_the_manifest_orders() {
+    for (attributes, targets) in [
+        ("queryTemplate='$querypart$' queryString='a=1&amp;b=2'", "/v/a/7?n /v/a/7?n&a=1&b=2"),
+        ("queryTemplate='$querypart$' useMPDUrlQuery='true'", "/v/a/7?n"),
+        ("queryString='a=1' includeInRequests='mpd'", "/v/a/7?n"),
+        ("queryString='a=$urn:x$'", "/v/a/7?n"),
+        (
+            "queryTemplate='c=$query:a$&amp;d=$query:z$&amp;e' queryString='a=1'",
+            "/v/a/7?n /v/a/7?n&a=1 /v/a/7?n&c=1&e /v/a/7?n&a=1&e",
+        ),
+    ] {
+        let inside = format!(
+            "<SegmentTemplate media='$Number$?n&amp;<M>'/><Representation/>
+            <EssentialProperty><up:UrlQueryInfo {attributes}/></EssentialProperty>"
+        );
+        check(&in_adaptation_set(&inside), &[targets]);
+    }
+}
+
+#[test]
+fn an_ordered_query_applies_to_the_levels_inside_its_own() {
+    let manifest = "<MPD><RequestParam queryString='a' includeInRequests='*'/><Location>m?<P></Location>
+        <Period><AdaptationSet><BaseURL>f?<M></BaseURL><Representation><RequestParam queryString='b'/>
+        </Representation></AdaptationSet><AdaptationSet><Representation><SegmentURL media='s?<M>'/>
+        </Representation></AdaptationSet></Period></MPD>";
+    check(manifest, &["/v/a/m /v/a/m?a", "/v/a/f /v/a/f?a /v/a/f?b /v/a/f?a&b", "/v/a/s /v/a/s?a"]);
+}
+
+#[test]
+fn a_template_keeps_its_grant_if_the_ordered_query_does_not_fit() {
+    let inheritors: String = (0..200).map(|id| format!("<Representation id='{id}'/>")).collect();
+    let inside = "<RequestParam queryString='a'/><SegmentTemplate media='$RepresentationID$?<M>'/>";
+    let all: Vec<_> = (0..200).map(|id| format!("/v/a/{id}")).collect();
+    let notes = check(&in_adaptation_set(&format!("{inside}{inheritors}")), &[&all.join(" ")]);
+    assert!(notes[0].ends_with("more than 255 URLs"));
 }
 
 #[test]
@@ -185,6 +255,15 @@ fn a_small_manifest_cannot_take_much_time_or_memory() {
         format!("<MPD>{bases}<Period>{bases}<AdaptationSet>{bases}</AdaptationSet></Period></MPD>"),
         format!("<MPD>{}</MPD>", "<Period/>".repeat(400_000)),
         format!("<MPD>{clock} value='{}'/></MPD>", "a ".repeat(1_500_000)),
+        format!(
+            "<MPD>{}{}</MPD>",
+            "<a keyUriTemplate='k'/>".repeat(2000),
+            "<Period/>".repeat(2000)
+        ),
+        format!(
+            "<MPD>{}</MPD>",
+            "<RequestParam queryString='a'/><Location>a</Location>".repeat(2000)
+        ),
         format!("<MPD>{}", "<a>".repeat(300)),
     ] {
         assert_eq!(try_rewrite(manifest.as_bytes()).err(), Some(NotRewritten::TooLarge));
