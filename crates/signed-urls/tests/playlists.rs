@@ -15,6 +15,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
+use signed_urls_engine::Signing;
 
 use self::player::*;
 
@@ -345,4 +346,50 @@ proptest! {
         }
         check_rewrite_invariants(&body);
     }
+}
+
+/// Runs the fuzz target's checks on its seeds for the formats other than HLS and DASH.
+#[test]
+fn each_url_in_a_json_document_or_storyboard_gets_a_valid_grant() {
+    for (document, seed, grant_count) in [
+        (Document::AssetList, "asset-list", 2),
+        (Document::SteeringManifest, "steering-manifest", 1),
+        (Document::Storyboard, "storyboard", 3),
+    ] {
+        let path = format!("{}/../../fuzz/seeds/playlist/{seed}", env!("CARGO_MANIFEST_DIR"));
+        let body = std::fs::read(path).unwrap();
+        assert_eq!(check_document_invariants(document, &body), grant_count, "{seed}");
+    }
+}
+
+#[test]
+fn no_algorithm_rewrites_a_storyboard_for_a_link_that_also_opens_other_files() {
+    use self::common::*;
+    let mut rewritten_counts = [0, 0];
+    for protection in protections() {
+        let secret = if protection.starts_with("edgecdnx") { "" } else { "secret: b," };
+        let session = format!("session: {{ {secret} carrier: playlist, entries: [vtt] }}");
+        let text = format!("default: {{ {}, {session} }}", with_key(protection));
+        let policy = policy(&text);
+        let mut signing = Signing::until(EXPIRES).with_private_key(KEY_PAIR[0].as_bytes()).unwrap();
+        if protection.contains("bindClientIp") {
+            signing = signing.with_client_ip(CLIENT.parse().unwrap());
+        }
+        let url = format!("{BASE}/v/a/t.vtt");
+        let for_file = policy.sign(&url, &signing, NOW).ok();
+        let for_prefix = policy.sign(&url, &signing.with_prefix("/v/"), NOW).ok();
+        for link in for_file.into_iter().chain(for_prefix) {
+            let target = link.url().strip_prefix(BASE).unwrap();
+            let sibling = request(target.replacen("/a/t.vtt", "/a/u.vtt", 1), link.cookie());
+            let request = request_for(&link);
+            let verdict = policy.judge(&request, NOW);
+            // An `edgecdnx` link opens its prefix through the cookie that it is issued.
+            let is_for_one_file =
+                !status(&policy, &sibling, NOW).passes() && verdict.set_cookie().is_none();
+            let is_rewritten = verdict.is_playlist();
+            assert_eq!(is_rewritten, is_for_one_file, "{protection}: {target}");
+            rewritten_counts[usize::from(is_rewritten)] += 1;
+        }
+    }
+    assert!(rewritten_counts.iter().all(|&count| count > 5), "{rewritten_counts:?}");
 }

@@ -16,7 +16,8 @@ pub const PLAYLIST_PATH: &str = "/v/a/main.m3u8";
 /// rules have the same keys.
 static POLICY: LazyLock<Policy> = LazyLock::new(|| {
     policy(
-        "default: &all { algorithm: cloudflare, secret: a, session: { secret: b, carrier: playlist } }
+        "default: &all { algorithm: cloudflare, secret: a,
+  session: { secret: b, carrier: playlist, entries: [m3u8, vtt] } }
 exceptions: [{ <<: *all, path: /v/x/ }, { <<: *all, path: /v/ }]",
     )
 });
@@ -26,6 +27,28 @@ pub fn rewrite(body: &[u8]) -> Option<Vec<u8>> {
     let request = request_for(&sign(&POLICY, "cloudflare", PLAYLIST_PATH));
     Some(POLICY.rewrite_playlist(&POLICY.judge(&request, NOW), body).ok()?.bytes)
 }
+
+/// A format other than HLS and DASH that is rewritten.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Document {
+    AssetList,
+    SteeringManifest,
+    Storyboard,
+}
+
+/// For each [`Document`] in order, a target in `/v/a/` whose response is rewritten as that format.
+static DOCUMENT_TARGETS: LazyLock<[String; 3]> = LazyLock::new(|| {
+    let granted = |tag: &str| {
+        let playlist = rewrite(format!("#EXTM3U\n#EXT-X-{tag}=list").as_bytes()).unwrap();
+        format!("/v/a/list?su-grant={}", strip_grants(&playlist).1[0].grant)
+    };
+    let link = sign(&POLICY, "cloudflare", "/v/a/thumbnails.vtt");
+    [
+        granted("DATERANGE:X-ASSET-LIST"),
+        granted("CONTENT-STEERING:SERVER-URI"),
+        link.url().strip_prefix(BASE).unwrap().into(),
+    ]
+});
 
 /// Requests `target` with `grant`. Returns None if the request is refused, and otherwise whether
 /// its response is rewritten as a playlist.
@@ -119,7 +142,7 @@ pub fn check_rewrite_invariants(body: &[u8]) {
     let Some(rewritten) = rewrite(body) else { return };
     let contains = |text: &str| body.windows(text.len()).any(|window| window == text.as_bytes());
     if contains("su-grant") {
-        return;
+        return check_marked_grant_is_removed(body, &rewritten);
     }
     let (stripped, inserted) = strip_grants(&rewritten);
     if contains("PatchLocation") {
@@ -138,4 +161,60 @@ pub fn check_rewrite_invariants(body: &[u8]) {
             assert_eq!(request_with_grant(&format!("/v{target}"), grant), None, "{url}");
         }
     }
+}
+
+/// Checks that the grant `OLD` does not remain where it is plainly a URL's whole query.
+fn check_marked_grant_is_removed(body: &[u8], rewritten: &[u8]) {
+    let count = |text: &[u8], part: &[u8]| text.windows(part.len()).filter(|w| *w == part).count();
+    if count(body, b"su-grant") == 1 && count(body, b"?su-grant=OLD\"") == 1 {
+        assert_eq!(count(rewritten, b"su-grant=OLD\""), 0);
+    }
+}
+
+/// Checks the invariants of rewriting arbitrary input as `document`: it only inserts grants, each
+/// grant is at the end of a URL that a player would fetch, and it is valid for that URL alone.
+/// Returns the number of grants.
+pub fn check_document_invariants(document: Document, body: &[u8]) -> usize {
+    let target = DOCUMENT_TARGETS[document as usize].as_str();
+    let request = request(target, None);
+    let verdict = POLICY.judge(&request, NOW);
+    assert!(verdict.is_playlist());
+    let Ok(rewritten) = POLICY.rewrite_playlist(&verdict, body) else { return 0 };
+    if body.windows(8).any(|window| window == b"su-grant") {
+        check_marked_grant_is_removed(body, &rewritten.bytes);
+        return 0;
+    }
+    let (stripped, inserted) = strip_grants(&rewritten.bytes);
+    assert_eq!(stripped.escape_ascii().to_string(), body.escape_ascii().to_string());
+
+    for InsertedGrant { offset, grant, .. } in &inserted {
+        let before = &body[..*offset];
+        let url = if document == Document::Storyboard {
+            let line = before.rsplit(|b| b"\r\n".contains(b)).next().unwrap();
+            let Ok(url) = str::from_utf8(line.trim_ascii_start()) else { continue };
+            url.to_owned()
+        } else {
+            last_json_string(before)
+        };
+        assert!(!url.contains('#'), "{url}");
+        let target = resolve(Some(target), &url).unwrap();
+        let is_rewritten = document != Document::Storyboard;
+        assert_eq!(request_with_grant(&target, grant), Some(is_rewritten), "{url}");
+        assert_eq!(request_with_grant(&format!("/v{target}"), grant), None, "{url}");
+    }
+    inserted.len()
+}
+
+/// Returns the value of the string in which the start of a JSON document, `json`, ends.
+fn last_json_string(json: &[u8]) -> String {
+    let (mut start, mut bytes) = (None, json.iter().enumerate());
+    while let Some((index, byte)) = bytes.next() {
+        match byte {
+            b'"' => start = start.xor(Some(index + 1)),
+            b'\\' => drop(bytes.next()),
+            _ => {}
+        }
+    }
+    serde_json::from_slice(&[b"\"", json[start.unwrap()..].trim_ascii_start(), b"\""].concat())
+        .unwrap()
 }
