@@ -79,7 +79,7 @@ ok get(file => link_to('words.m3u8'))->{etag}, 'and keeps its ETag';
 is length unzipped(get(gzip => link_to('words.m3u8'), 'Accept-Encoding: gzip')->{body}), 45_000, 'and can be compressed';
 like $t->log, qr/\[info\].*neither HLS nor well-formed DASH/, 'the log says so';
 
-is shown(get(proxy => link_to('302.m3u8')), qw(location cache-control)), '302|http://elsewhere.test/main.m3u8|', 'a redirect is untouched';
+is shown(get(proxy => link_to('302.m3u8')), qw(location cache-control)), '302|http://elsewhere.test/main.m3u8|', 'a redirect to another host is untouched';
 is shown(get(proxy => link_to('500.m3u8')), qw(cache-control body)), "500|public|#EXTM3U\nseg-1.ts\n", 'so is an error that looks like a playlist';
 is shown(get(proxy => link_to('204.m3u8')), 'cache-control'), '204|', 'and no content';
 is shown(get(gzip => link_to('absent.m3u8'), 'Accept-Encoding: gzip'), 'content-encoding'), '404|gzip', 'an error can be compressed';

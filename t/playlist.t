@@ -104,7 +104,8 @@ like $grant, qr/^su-grant=[A-Za-z0-9._~-]{1,91}$/, 'the parameter has at most 10
 $t->verdict_is("$_?$grant", 'bad_signature', "never $_") for qw(/hls/two.m3u8 /hls/two-7.ts /hls/one-8.ts /hls/one.m3u8 /hls/ /hls/one-7.ts/x /other/one-7.ts);
 $t->verdict_is([$segment, host => $_], 'bad_signature', "never at $_") for 'other.example', '127.0.0.1:1';
 $t->verdict_is("$segment&$_", 'bad_signature', "never with $_") for 'id=2', 'CMCD=x;id=2', '_hls_msn=1';
-$t->verdict_is($_, 'malformed', 'a grant that is cut, empty or given twice') for substr($segment, 0, -4), '/hls/one-7.ts?su-grant=', "$segment&$grant";
+$t->verdict_is($_, 'malformed', 'a grant that is cut or empty, or two of which neither is for the URL')
+    for substr($segment, 0, -4), '/hls/one-7.ts?su-grant=', "/hls/one-8.ts?$grant&$grant";
 $t->verdict_is([$segment, method => $_], 'wrong_method', "never $_") for qw(PUT DELETE);
 is $t->request($segment, method => $_)->{'x-status'}, 'valid', "but $_" for qw(HEAD OPTIONS POST);
 is $t->verdict_is("/hls/one-7.ts?_HLS_msn=4&$grant&_DASH_pathway=a&CMCD=br%3D1", 'valid', 'a player may add its own')->{body},

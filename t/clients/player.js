@@ -1,5 +1,6 @@
 // Plays all of plays.json at once, and tells /report how each ended.
 // A play has a name, a player and a url, and may ask for credentials and for cmcd in the query.
+// It may name a storyboard, and a list of paths ("until") after whose fetching it is done.
 
 const SECONDS = 4;
 const secondsBuffered = ({ buffered }) => (buffered.length === 1 ? Math.round(buffered.end(0) - buffered.start(0)) : 0);
@@ -18,7 +19,7 @@ const players = {
     player.attachMedia(video);
   },
 
-  async shaka(video, { url, credentials, cmcd }, fail) {
+  async shaka(video, { url, credentials, cmcd, storyboard, until }, fail) {
     const player = new window.shaka.Player();
     const failWith = (error) => fail(error.code === window.shaka.util.Error.Code.BAD_HTTP_STATUS ? error.data[1] : error.code);
     player.addEventListener("error", ({ detail }) => failWith(detail));
@@ -31,7 +32,15 @@ const players = {
       player.getNetworkingEngine().registerRequestFilter((type, request) => { request.allowCrossSiteCredentials = true; });
     }
     await player.attach(video);
+    // Interstitials are ignored unless they have a container.
+    if (until) player.getAdManager().setContainers(document.createElement("div"), document.createElement("div"));
     await player.load(url, 0).catch(failWith);
+    // Shaka Player only declares a manifest's fonts, and the browser fetches one when text needs it.
+    if (until) (await document.fonts.ready).forEach((font) => font.load().catch(() => {}));
+    if (storyboard) {
+      const { id } = await player.addThumbnailsTrack(storyboard, "text/vtt");
+      await fetch((await player.getThumbnails(id, 1)).uris[0]);
+    }
     player.getTextTracks().forEach((track) => player.selectTextTrack(track));
   },
 
@@ -55,11 +64,21 @@ const players = {
   },
 };
 
+// Calls done() once each of the paths has been fetched from the host of url.
+function whenFetched({ url, until }, done) {
+  const missing = new Set(until.map((path) => new URL(path, url).href));
+  new PerformanceObserver((entries) => {
+    entries.getEntries().forEach(({ name }) => missing.delete(name.split("?")[0]));
+    if (missing.size === 0) done();
+  }).observe({ type: "resource" });
+}
+
 function play(options) {
   const video = document.body.appendChild(document.createElement("video"));
   Object.assign(video, { muted: true, autoplay: true, defaultPlaybackRate: 4 });
   return new Promise((resolve) => {
-    video.addEventListener("ended", () => resolve(`played-${secondsBuffered(video)}s`));
+    if (options.until) whenFetched(options, () => resolve("fetched"));
+    else video.addEventListener("ended", () => resolve(`played-${secondsBuffered(video)}s`));
     video.addEventListener("error", () => resolve("undecodable"));
     // Sooner than the test gives up, so that it can say which.
     setTimeout(() => resolve(`stuck-at-${video.currentTime}s`), 90_000);

@@ -11,6 +11,7 @@ use File::Path qw(make_path);
 use SignedUrls::Nginx;
 
 our @EXPORT = qw(make_layouts $FROM_ORIGIN);
+our @EXPORT_OK = qw(manifest media_playlist package_clip place variant video_set);
 
 # The paths that t/clients/origin.mjs is to answer.
 our $FROM_ORIGIN = '^/(live|absolute|k)/.*\.(m3u8|mpd)$';
