@@ -46,7 +46,8 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
         {
             // Start again, because what an earlier protection took for its token may be one of this
             // link's own parameters.
-            (self.shown, self.forwarded) = (Some(query), rewrite_path.then_some(query));
+            self.shown = Some(query);
+            self.forwarded = if rewrite_path { Some(query) } else { claims.granted_query() };
         } else if without_token.is_some() {
             let remove = |query| query::without(self.request, query, params.names);
             self.shown = self.shown.map(remove).or(without_token);

@@ -147,7 +147,7 @@ impl Session {
         } else {
             SessionResponse::default()
         };
-        let playlist = self.handle_playlist_grant(view, result, admit);
+        let playlist = self.handle_playlist_grant(view, result, algorithm, admit);
         match result {
             Err(_) if self.is_native => self.handle_directory_grant(view, result, algorithm, admit),
             _ => SessionResponse { playlist, ..response },

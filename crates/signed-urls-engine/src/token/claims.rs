@@ -89,7 +89,16 @@ impl<'a> UncheckedClaims<'a> {
     }
 }
 
-impl Claims<'_> {
+impl<'a> Claims<'a> {
+    /// Returns the query that a playlist's grant was verified for, if these are such a grant's
+    /// claims. It lacks any token that the player has repeated and that nothing has verified.
+    pub fn granted_query(&self) -> Option<&'a [u8]> {
+        match (self.link.fingerprint, self.signed_params) {
+            (Fingerprint::Session { .. }, SignedParams::All(query)) => Some(query),
+            _ => None,
+        }
+    }
+
     /// Returns the claims of a request that needs no token. They have no expiry and no scope.
     pub fn without_token() -> Self {
         UncheckedClaims::signed_by(None, Fingerprint::None).mark()
