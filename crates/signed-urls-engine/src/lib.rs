@@ -19,6 +19,7 @@
 #![cfg_attr(not(feature = "tools"), allow(dead_code, unused_imports))]
 
 mod algorithms;
+pub mod bucket;
 mod crypto;
 mod document;
 pub mod lifecycle;

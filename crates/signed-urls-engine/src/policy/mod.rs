@@ -26,6 +26,7 @@ pub(crate) use self::protection::Protection;
 use self::route::PathTokenIndex;
 use self::selector::Selector;
 use self::verdict::Verdict;
+use crate::bucket::Buckets;
 use crate::document::diagnostic::Diagnostic;
 use crate::document::loader::NamedVariable;
 use crate::session::playlist::{GrantIssuer, NotRewritten, Rewritten};
@@ -40,6 +41,7 @@ pub struct Policy {
     pub(crate) warnings: Vec<Diagnostic>,
     pub(crate) variables: Vec<NamedVariable>,
     revocations: Option<Arc<admit::RevocationList>>,
+    pub(crate) buckets: Buckets,
     index: Index,
     path_token_index: PathTokenIndex,
     known_tokens: KnownTokens,
@@ -70,6 +72,7 @@ impl Policy {
             warnings: Vec::new(),
             variables: Vec::new(),
             revocations: None,
+            buckets: Buckets::default(),
             index: Index::default(),
             path_token_index,
             known_tokens,
