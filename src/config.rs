@@ -3,6 +3,7 @@
 use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use nginx_sys::{
     NGX_LOG_ALERT, NGX_LOG_CRIT, NGX_LOG_DEBUG, NGX_LOG_EMERG, NGX_LOG_ERR, NGX_LOG_INFO,
@@ -11,6 +12,7 @@ use nginx_sys::{
 use signed_urls_engine::lifecycle::{Location, Mode, PolicyId};
 use signed_urls_engine::{NamedVariable, PlaylistCache, Policy};
 
+use crate::buckets::CredentialsFiles;
 use crate::lists::{List, Lists};
 use crate::metrics;
 use crate::nginx::{
@@ -38,6 +40,12 @@ pub struct MainConf {
     pub variables: BTreeMap<Box<str>, VariableIndex>,
     /// The revocation lists. Policies that name the same file share one list.
     pub lists: Lists,
+    /// Every `signed_urls_bucket` directive that names a bucket.
+    bucket_names: Vec<Rc<BucketName>>,
+    /// The credentials files of those buckets.
+    pub credentials_files: CredentialsFiles,
+    /// The index of `$slice_range`. None if there are no buckets, or nginx has no slice module.
+    pub slice_range: Option<VariableIndex>,
     /// The value of `signed_urls_zone`, in bytes.
     zone_size: Option<usize>,
     /// The value of `signed_urls_playlist_memory`, in bytes.
@@ -46,7 +54,7 @@ pub struct MainConf {
     playlist_cache: OnceCell<PlaylistCache>,
     /// The zone for `maxClients`. None if no policy uses that option.
     pub client_slots: Option<Zone>,
-    /// The zone for the metrics. None if there are neither metrics nor revocation lists.
+    /// The zone for the metrics. None if there are no metrics, revocation lists or credentials files.
     pub counters: Option<Zone>,
     /// True if a `server` block's own policy has tokens in the path. This flag and the next two
     /// decide which optional phase handlers are installed.
@@ -71,6 +79,8 @@ pub struct LocConf {
     enabled_at: Option<String>,
     pub base_url: Option<ComplexValue>,
     pub country: Option<ComplexValue>,
+    /// The value of `signed_urls_bucket`, in which the inner None stands for `off`.
+    bucket: Option<Option<Rc<BucketName>>>,
     log_level: Option<u32>,
     serves_metrics: bool,
     /// True for a `server` block's own configuration, which nginx uses when no location matches.
@@ -83,6 +93,14 @@ pub struct LocConf {
     /// True if entering this location cannot change which policy applies. A request without a
     /// policy tests this flag to leave the rewrite handler and the header filter early.
     pub can_skip_handlers: bool,
+}
+
+/// The argument of a `signed_urls_bucket` directive. A request looks the name up in its own version
+/// of the policy.
+struct BucketName {
+    name: Box<str>,
+    /// The directive's `FILE:LINE`.
+    position: String,
 }
 
 /// The result of a directive handler. An error contains the message to log, or is empty if the
@@ -113,6 +131,48 @@ impl MainConf {
     /// Returns true if any policy starts sessions with a redirect.
     pub fn has_redirects(&self) -> bool {
         self.policies.iter().any(|policy| policy.has_redirects())
+    }
+
+    /// Returns true if any block names a bucket.
+    pub fn has_buckets(&self) -> bool {
+        !self.bucket_names.is_empty()
+    }
+
+    /// Checks that the policy of a merged block has the bucket that the block names.
+    pub fn check_bucket(&self, conf: &LocConf) -> ConfResult {
+        match (&conf.bucket, conf.active_policy()) {
+            (Some(Some(bucket)), Some(id))
+                if self.policy(id).buckets().get(&bucket.name).is_none() =>
+            {
+                Err(bucket.unknown_message())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Reads the credentials files of the buckets that are named. A request may bring any policy
+    /// into a location that has none, so each name is looked up in all policies. Logs the cause and
+    /// returns None if no policy has a name, or a file cannot be used.
+    pub fn prepare_buckets(&mut self, registry: &VariableRegistry) -> Option<()> {
+        let fail = |cause: String| registry.log(NGX_LOG_EMERG, cause);
+        for named in &self.bucket_names {
+            let buckets =
+                self.policies.iter().filter_map(|policy| policy.buckets().get(&named.name));
+            if buckets.clone().next().is_none() {
+                fail(named.unknown_message());
+                return None;
+            }
+            let files = buckets.filter_map(|bucket| bucket.credentials_file());
+            for file in files.filter(|_| !process::is_signaller()) {
+                if let Some(warning) = self.credentials_files.add(file).map_err(fail).ok()? {
+                    registry.log(NGX_LOG_WARN, warning);
+                }
+            }
+        }
+        if self.has_buckets() && registry.contains("slice_range") {
+            self.slice_range = Some(registry.index("slice_range")?);
+        }
+        Some(())
     }
 
     /// Looks up the index of each nginx variable that a policy uses. Logs the cause and returns
@@ -194,12 +254,19 @@ impl MainConf {
             self.client_slots =
                 Some(add(CLIENTS_ZONE, self.zone_size.unwrap_or(DEFAULT_ZONE_SIZE))?);
         }
-        // Revocation lists need a zone too, because its `init` callback checks that the workers can
-        // read them.
-        if self.has_metrics || !self.lists.is_empty() {
+        // Revocation lists and credentials files need a zone too, because its `init` callback checks
+        // that the workers can read them.
+        if self.has_metrics || !self.lists.is_empty() || !self.credentials_files.is_empty() {
             self.counters = Some(add(METRICS_ZONE, metrics::ZONE_SIZE)?);
         }
         Some(())
+    }
+}
+
+impl BucketName {
+    fn unknown_message(&self) -> String {
+        let Self { name, position } = self;
+        format!("the policy has no bucket \"{name}\" for \"signed_urls_bucket\" in {position}")
     }
 }
 
@@ -221,6 +288,12 @@ impl LocConf {
         self.policy.filter(|_| self.mode() != Mode::Off)
     }
 
+    /// Returns the name of the bucket that this block serves from.
+    #[inline]
+    pub fn bucket(&self) -> Option<&str> {
+        Some(&self.bucket.as_ref()?.as_ref()?.name)
+    }
+
     pub fn log_level(&self) -> u32 {
         self.log_level.unwrap_or(NGX_LOG_ERR)
     }
@@ -235,6 +308,7 @@ impl LocConf {
         self.policy = self.policy.or(parent.policy);
         self.base_url = self.base_url.or(parent.base_url);
         self.country = self.country.or(parent.country);
+        self.bucket = self.bucket.take().or_else(|| parent.bucket.clone());
         self.log_level = self.log_level.or(parent.log_level);
         self.is_server = is_server;
         self.can_skip_handlers = !is_server && self.policy.is_none() && self.mode() != Mode::Off;
@@ -277,6 +351,19 @@ pub fn set_base_url(directive: &Directive, _: &mut MainConf, conf: &mut LocConf)
 /// Handles the directive `signed_urls_country VALUE`.
 pub fn set_country(directive: &Directive, _: &mut MainConf, conf: &mut LocConf) -> ConfResult {
     set_once(&mut conf.country, || directive.compile())
+}
+
+/// Handles the directive `signed_urls_bucket NAME | off`.
+pub fn set_bucket(directive: &Directive, main: &mut MainConf, conf: &mut LocConf) -> ConfResult {
+    set_once(&mut conf.bucket, || {
+        if directive.value().eq_ignore_ascii_case(b"off") {
+            return Ok(None);
+        }
+        let name = String::from_utf8_lossy(directive.value()).into();
+        let bucket = Rc::new(BucketName { name, position: directive.position() });
+        main.bucket_names.push(Rc::clone(&bucket));
+        Ok(Some(bucket))
+    })
 }
 
 /// Handles the directive `signed_urls_log_level LEVEL`.

@@ -5,8 +5,10 @@ use std::cell::{Cell, RefCell};
 use std::ptr;
 
 use signed_urls_engine::Verdict;
-use signed_urls_engine::lifecycle::{Effects, Lifecycle, Mode, Piece, PolicyId};
+use signed_urls_engine::bucket::Bucket;
+use signed_urls_engine::lifecycle::{Effects, Lifecycle, Mode, Permit, Piece, PolicyId};
 
+use crate::buckets::Signature;
 use crate::config::LocConf;
 use crate::filters::BodyMode;
 use crate::nginx::{HiddenHeader, HttpRequest};
@@ -34,6 +36,8 @@ pub struct Context<'r> {
     pub accept_encoding: Cell<Option<HiddenHeader>>,
     /// What the body filter does with the response.
     pub body: Cell<BodyMode>,
+    /// The signature of the last request to a bucket, by this request or a subrequest.
+    pub signature: Cell<Option<&'r Signature<'r>>>,
 }
 
 /// The provisional verdict that the variables report before the access phase. It is reused as long
@@ -57,6 +61,7 @@ impl<'r> Context<'r> {
             has_variable_cycle: Cell::new(false),
             accept_encoding: Cell::new(None),
             body: Cell::new(BodyMode::Pass),
+            signature: Cell::new(None),
         }
     }
 
@@ -123,6 +128,16 @@ impl<'r> Context<'r> {
     /// Returns true if the policy `id` has checked the request, or applies in the current location.
     pub fn is_covered_by(&self, id: PolicyId) -> bool {
         self.lifecycle.borrow().uses_policy(id, self.http.loc_conf())
+    }
+
+    /// Returns the permit of `http`, which is this request or a subrequest, to reach a bucket.
+    pub fn permit(&self, http: HttpRequest<'r>) -> Option<&'r Permit<'r, LocConf>> {
+        self.lifecycle.try_borrow().ok()?.permit(http.loc_conf(), http.uri())
+    }
+
+    /// Returns the bucket of this name in the policy that applies to the main request.
+    pub fn find_bucket(&'r self, name: &str) -> Option<&'r Bucket> {
+        self.lifecycle.try_borrow_mut().ok()?.find_bucket(&self, name)
     }
 
     /// Returns the verdict that the `$signed_urls_*` variables report. That is the verdict of the

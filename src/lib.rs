@@ -6,6 +6,7 @@
 
 #![deny(unsafe_code)]
 
+mod buckets;
 mod bypass;
 mod client_slots;
 mod config;

@@ -5,6 +5,7 @@ use std::io::{Cursor, Write};
 
 use signed_urls_engine::Verdict;
 
+use crate::buckets;
 use crate::context::Context;
 use crate::nginx::{HttpRequest, LEAVING_LOCATION};
 
@@ -25,6 +26,18 @@ pub const VARIABLES: &[(&str, Getter)] = &[
             http.existing_context()
                 .map_or(http.main().request_uri(), |context| context.original_request_uri),
         )
+    }),
+    ("signed_urls_bucket_host", buckets::host),
+    ("signed_urls_bucket_path", buckets::object_path),
+    ("signed_urls_bucket_key", buckets::cache_key),
+    ("signed_urls_bucket_slice", |http| http.variable(http.main_conf().slice_range?)),
+    ("signed_urls_bucket_authorization", |http| Some(buckets::signed_headers(http)?.authorization)),
+    ("signed_urls_bucket_date", |http| Some(buckets::signed_headers(http)?.date)),
+    ("signed_urls_bucket_content_sha256", |http| {
+        Some(buckets::signed_headers(http)?.content_sha256)
+    }),
+    ("signed_urls_bucket_security_token", |http| {
+        Some(buckets::signed_headers(http)?.security_token)
     }),
     (LEAVING_LOCATION, |http| {
         if http.is_main() {

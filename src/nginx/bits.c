@@ -181,6 +181,67 @@ ngx_http_signed_urls_discard_response(ngx_http_request_t *r)
 }
 
 
+/*
+ * Returns 1 while the request to the upstream server may be about to be built. u->conf is set after
+ * proxy_pass has been evaluated, header_start after the cache key has been, and u->state after
+ * create_request has run. A response from the cache needs no request.
+ */
+
+int
+ngx_http_signed_urls_is_creating_upstream_request(ngx_http_request_t *r)
+{
+    ngx_http_upstream_t  *u = r->upstream;
+
+    if (u == NULL || u->conf == NULL || u->state != NULL || r->header_sent) {
+        return 0;
+    }
+
+#if (NGX_HTTP_CACHE)
+    if ((r->cache && r->cache->header_start == 0)
+        || u->cache_status == NGX_HTTP_CACHE_HIT
+        || u->cache_status == NGX_HTTP_CACHE_STALE
+        || u->cache_status == NGX_HTTP_CACHE_UPDATING)
+    {
+        return 0;
+    }
+#endif
+
+    return 1;
+}
+
+
+/*
+ * Keeps the body of an upstream server's error out of the cache. If proxy_cache_valid covers the
+ * error, "status" is cached in its place, as ngx_http_upstream_intercept_errors() does.
+ */
+
+void
+ngx_http_signed_urls_cache_status_only(ngx_http_request_t *r, ngx_uint_t status)
+{
+    ngx_http_upstream_t  *u = r->upstream;
+
+#if (NGX_HTTP_CACHE)
+    time_t  valid;
+
+    if (r->cache) {
+        if (u->cacheable) {
+            valid = ngx_http_file_cache_valid(u->conf->cache_valid, u->headers_in.status_n);
+
+            if (valid) {
+                r->cache->valid_sec = ngx_time() + valid;
+                r->cache->error = status;
+            }
+        }
+
+        ngx_http_file_cache_free(r->cache, u->pipe->temp_file);
+    }
+#endif
+
+    u->cacheable = 0;
+    u->store = 0;
+}
+
+
 /* headers_out.cache_control is an array before nginx 1.23, and a linked list from then on. */
 
 void

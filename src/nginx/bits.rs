@@ -47,6 +47,10 @@ unsafe extern "C" {
     pub fn need_whole_body(r: *mut ngx_http_request_t);
     #[link_name = "ngx_http_signed_urls_discard_response"]
     pub fn discard_response(r: *mut ngx_http_request_t);
+    #[link_name = "ngx_http_signed_urls_is_creating_upstream_request"]
+    pub fn is_creating_upstream_request(r: *mut ngx_http_request_t) -> c_int;
+    #[link_name = "ngx_http_signed_urls_cache_status_only"]
+    pub fn cache_status_only(r: *mut ngx_http_request_t, status: ngx_uint_t);
     #[link_name = "ngx_http_signed_urls_clear_cache_control"]
     pub fn clear_cache_control(r: *mut ngx_http_request_t);
     #[link_name = "ngx_http_signed_urls_add_cache_control"]

@@ -5,7 +5,6 @@ use std::ptr::{self, NonNull};
 
 use nginx_sys::*;
 
-use super::pool::expect_allocated;
 use super::{HttpRequest, bits, bytes};
 
 /// The request's `Accept-Encoding`, while it is hidden.
@@ -29,7 +28,7 @@ impl HttpRequest<'_> {
     /// server. Returns the `Accept-Encoding` header, so that it can be restored.
     pub fn hide_conditional_headers(self) -> Option<HiddenHeader> {
         if self.headers().any(|(name, _)| is_conditional_header(name)) {
-            self.unlink_conditional_headers();
+            self.unlink_headers(is_conditional_header);
             self.reset_conditional_variables();
         }
         // SAFETY: the request is valid. Null is a valid value for these fields, and means that the
@@ -64,56 +63,6 @@ impl HttpRequest<'_> {
                 variables.iter().filter(|variable| is_conditional_variable(bytes(variable.name)))
             {
                 (*self.raw()).variables.add(variable.index).write_bytes(0, 1);
-            }
-        }
-    }
-
-    /// Removes the conditional headers from `headers_in.headers`, because upstream modules forward
-    /// every header in that list. Other fields point to the list's elements, so the elements cannot
-    /// move. The list is instead rebuilt from new parts, one for each run of remaining headers.
-    fn unlink_conditional_headers(self) {
-        // SAFETY: each part of the list has `nelts` headers, and the new parts are allocated in the
-        // request's pool. nginx's loops tolerate an empty part only if it is the list's only part,
-        // and no other empty part is created. `nalloc` is set so that the last part looks full,
-        // which makes `ngx_list_push` allocate a new part.
-        unsafe {
-            let list = &raw mut (*self.raw()).headers_in.headers;
-            let first = (*list).part;
-            (*list).part = ngx_list_part_t { nelts: 0, next: ptr::null_mut(), ..first };
-            (*list).last = &raw mut (*list).part;
-            for part in std::iter::successors(Some(first), |part| part.next.as_ref().copied()) {
-                let headers = part.elts.cast::<ngx_table_elt_t>();
-                let mut start = 0;
-                for end in (0..=part.nelts).filter(|&index| {
-                    index == part.nelts || is_conditional_header(bytes((*headers.add(index)).key))
-                }) {
-                    if end > start {
-                        if (*(*list).last).nelts > 0 {
-                            let next = expect_allocated(ngx_palloc(
-                                (*self.raw()).pool,
-                                size_of::<ngx_list_part_t>(),
-                            ))
-                            .cast()
-                            .as_ptr();
-                            (*(*list).last).next = next;
-                            (*list).last = next;
-                        }
-                        let run = ngx_list_part_t {
-                            elts: headers.add(start).cast(),
-                            nelts: end - start,
-                            next: ptr::null_mut(),
-                        };
-                        (*list).last.write(run);
-                        (*list).nalloc = run.nelts;
-                    }
-                    start = end + 1;
-                }
-            }
-            if (*list).part.nelts == 0 {
-                // Every header was removed. Give the empty list new storage, so that a header added
-                // later does not overwrite a hidden one.
-                let storage = ngx_palloc((*self.raw()).pool, size_of::<ngx_table_elt_t>());
-                ((*list).part.elts, (*list).nalloc) = (expect_allocated(storage).as_ptr(), 1);
             }
         }
     }

@@ -8,7 +8,7 @@ use nginx_sys::*;
 use super::module::NginxRefs;
 use super::{HandlerAction, HttpRequest};
 use crate::config::MainConf;
-use crate::{metrics, phases};
+use crate::{buckets, metrics, phases};
 
 /// Adds the phase handlers that the configuration needs. Returns false if an allocation fails.
 pub fn add(
@@ -30,7 +30,7 @@ pub fn add(
         .filter(|&(a, b)| ptr::fn_addr_eq(a, b))
         .map(|(handler, _)| handler);
     let (satisfies_any, has_admission_effects) =
-        (conf.some_location_satisfies_any, conf.has_admission_effects());
+        (conf.some_location_satisfies_any, conf.has_admission_effects() || conf.has_buckets());
 
     (!conf.server_has_path_tokens || add_to_run_first(server_rewrite, enter_server))
         && add_to_run_first(rewrite, enter_location)
@@ -38,6 +38,7 @@ pub fn add(
         && (!satisfies_any || add_to_run_last(access, finish_access))
         && (!satisfies_any && !has_admission_effects || add_to_run_first(precontent, admit))
         && (!conf.has_redirects() || add_to_run_last(precontent, start_content))
+        && (!conf.has_buckets() || add_to_run_last(precontent, check_request))
         && (!conf.has_metrics || add_to_run_first(&mut log.handlers, count_request))
 }
 
@@ -88,6 +89,7 @@ phase_handlers!(
     phases::finish_access,
     phases::admit,
     phases::start_content,
+    buckets::check_request,
     metrics::count_request,
     metrics::serve
 );

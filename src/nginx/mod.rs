@@ -6,6 +6,7 @@
 mod allocator;
 mod bits;
 mod body;
+mod bucket_filter;
 mod conditions;
 mod conf;
 mod directive;
@@ -22,17 +23,20 @@ mod pool;
 #[cfg(feature = "probes")]
 pub mod probes;
 pub mod process;
+mod request_headers;
 mod responder;
 mod response;
 mod rewrite;
 pub mod thread;
 mod unloading;
+mod upstream;
 mod variables;
 mod zone;
 
 use nginx_sys::ngx_str_t;
 
 pub use self::body::Chain;
+pub use self::bucket_filter::install_bucket_filter;
 pub use self::conditions::HiddenHeader;
 pub use self::directive::{ComplexValue, Directive};
 pub use self::error_pages::VARIABLE as LEAVING_LOCATION;
@@ -42,6 +46,7 @@ pub use self::mapping::{Mapping, MemoryFile};
 pub use self::output::OutputBuffer;
 pub use self::responder::HandlerAction;
 pub use self::unloading::keep_library_loaded;
+pub use self::upstream::UpstreamId;
 pub use self::variables::{VariableIndex, VariableRegistry};
 pub use self::zone::Zone;
 

@@ -64,12 +64,16 @@ static MODULE_CTX: ngx_http_module_t = ngx_http_module_t {
 
 type Setter = fn(&Directive, &mut MainConf, &mut LocConf) -> ConfResult;
 
-static mut COMMANDS: [ngx_command_t; 9] = [
+static mut COMMANDS: [ngx_command_t; 10] = [
     command(c"signed_urls_config", config::set_policy),
     command(c"signed_urls", config::set_mode),
     command(c"signed_urls_base_url", config::set_base_url),
     command(c"signed_urls_country", config::set_country),
     command(c"signed_urls_log_level", config::set_log_level),
+    with_type(
+        NGX_HTTP_SRV_CONF | NGX_HTTP_LOC_CONF | NGX_CONF_TAKE1,
+        command(c"signed_urls_bucket", config::set_bucket),
+    ),
     with_type(NGX_HTTP_MAIN_CONF | NGX_CONF_TAKE1, command(c"signed_urls_zone", config::set_zone)),
     with_type(
         NGX_HTTP_MAIN_CONF | NGX_CONF_TAKE1,
@@ -207,7 +211,9 @@ unsafe extern "C" fn merge_loc_conf(
     else {
         return NGX_CONF_ERROR;
     };
-    if let Err(cause) = conf.inherit(parent, server == child) {
+    if let Err(cause) =
+        conf.inherit(parent, server == child).and_then(|()| main.conf.check_bucket(conf))
+    {
         ngx::ngx_log_error!(NGX_LOG_EMERG, cf_ref.log, "{cause}");
         return NGX_CONF_ERROR;
     }
@@ -236,6 +242,7 @@ unsafe extern "C" fn postconfiguration(cf: *mut ngx_conf_t) -> ngx_int_t {
         (nginx_refs.context_index, nginx_refs.request_uri_index, nginx_refs.scheme_index) =
             (index(CONTEXT_VARIABLE)?, index("request_uri")?, index("scheme")?);
         conf.find_variables(&registry)?;
+        conf.prepare_buckets(&registry)?;
         conf.add_zones(zone)?;
         // SAFETY: `cf` is valid, and no call into nginx changes the core module's configuration
         // while this reference is in use.
@@ -245,19 +252,22 @@ unsafe extern "C" fn postconfiguration(cf: *mut ngx_conf_t) -> ngx_int_t {
     main.and_then(finish).map_or(NGX_ERROR as ngx_int_t, |()| NGX_OK as ngx_int_t)
 }
 
-/// Checks that the workers' user can read every revocation list. That user is known only after all
-/// of nginx.conf has been parsed.
+/// Checks that the workers' user can read every revocation list and credentials file. That user is
+/// known only after all of nginx.conf has been parsed.
 ///
 /// # Safety
 ///
 /// `cycle` must be the cycle being initialized, and its configuration must have been parsed.
-pub(super) unsafe fn check_list_access(cycle: *const ngx_cycle_t) -> ngx_int_t {
+pub(super) unsafe fn check_file_access(cycle: *const ngx_cycle_t) -> ngx_int_t {
     // SAFETY: the caller guarantees that `cycle` is valid. The old cycle's log is used because it
     // is the one that reaches the terminal.
     let (main, user, log) =
         unsafe { (cycle_main_conf(cycle), WorkerUser::of(cycle), (*(*cycle).old_cycle).log) };
-    let mut lists = main.iter().flat_map(|main| &main.conf.lists);
-    let Err(cause) = lists.try_for_each(|list| list.check_access(user)) else {
+    let check = |ModuleMainConf { conf, .. }: &ModuleMainConf| {
+        conf.lists.iter().try_for_each(|list| list.check_access(user))?;
+        conf.credentials_files.check_access(user)
+    };
+    let Some(Err(cause)) = main.map(check) else {
         return NGX_OK as ngx_int_t;
     };
     ngx::ngx_log_error!(NGX_LOG_EMERG, log, "signed_urls: {cause}");

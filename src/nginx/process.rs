@@ -1,5 +1,5 @@
 //! Process-level helpers: the process type, the workers' user, a monotonic clock, and the timer for
-//! the revocation lists.
+//! the revocation lists and credentials files.
 
 use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -10,7 +10,7 @@ use nginx_sys::*;
 use super::bits;
 use super::module::cycle_main_conf;
 
-/// The timer's interval, unless the revocation lists ask for a different one.
+/// The timer's interval, unless the files that are followed need a different one.
 const DEFAULT_TIMER_INTERVAL_MS: u64 = 100;
 
 /// The timer's event and a dummy connection. They are static because under `master_process off` the
@@ -100,17 +100,21 @@ impl WorkerUser {
     }
 }
 
-/// Starts the timer that keeps the revocation lists up to date. This is the module's `init_process`
-/// callback.
+/// Starts the timer that keeps the revocation lists and credentials up to date. This is the module's
+/// `init_process` callback.
 pub(super) unsafe extern "C" fn start_timer(cycle: *mut ngx_cycle_t) -> ngx_int_t {
     // SAFETY: nginx calls this once in each process, on the main thread, after it has initialized
     // its timers.
     unsafe {
         // Under `master_process off` a reload does not call `init_process` again, and any reload
         // may add a revocation list, so the timer is always started.
-        let has_lists = || cycle_main_conf(cycle).is_some_and(|main| !main.conf.lists.is_empty());
+        let follows_files = || {
+            cycle_main_conf(cycle).is_some_and(|main| {
+                !main.conf.lists.is_empty() || !main.conf.credentials_files.is_empty()
+            })
+        };
         if ngx_process == NGX_PROCESS_SINGLE as usize
-            || ngx_process == NGX_PROCESS_WORKER as usize && has_lists()
+            || ngx_process == NGX_PROCESS_WORKER as usize && follows_files()
         {
             TIMER.0.data = (&raw mut TIMER.1).cast();
             TIMER.0.handler = Some(timer_handler);
@@ -130,10 +134,13 @@ unsafe extern "C" fn timer_handler(timer: *mut ngx_event_t) {
         if interval.is_err() {
             log(NGX_LOG_CRIT, "signed_urls: tending the revocations panicked");
         }
+        let credentials_interval =
+            catch_unwind(AssertUnwindSafe(|| main?.conf.credentials_files.on_timer()));
+        if credentials_interval.is_err() {
+            log(NGX_LOG_CRIT, "signed_urls: updating the credentials panicked");
+        }
+        let shortest = [interval, credentials_interval].into_iter().flatten().flatten().min();
         (*timer).log = (*ngx_cycle).log;
-        ngx_add_timer(
-            timer,
-            interval.ok().flatten().unwrap_or(DEFAULT_TIMER_INTERVAL_MS) as ngx_msec_t,
-        );
+        ngx_add_timer(timer, shortest.unwrap_or(DEFAULT_TIMER_INTERVAL_MS) as ngx_msec_t);
     }
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 
 use nginx_sys::*;
 
-use super::module::{check_list_access, ngx_http_signed_urls_module};
+use super::module::{check_file_access, ngx_http_signed_urls_module};
 use super::string;
 
 /// A shared memory zone. Its content survives a reload if its size is unchanged, and the master
@@ -80,7 +80,7 @@ impl Zone {
 }
 
 /// The zone's `init` callback. Allocates all of a new zone as one block, and checks the workers'
-/// access to the revocation lists. The check is made here because this is the first callback in
+/// access to the files they follow. The check is made here because this is the first callback in
 /// which the workers' user is known, and the last one that can fail without terminating the master
 /// process.
 unsafe extern "C" fn init_zone(zone: *mut ngx_shm_zone_t, _: *mut std::ffi::c_void) -> ngx_int_t {
@@ -96,6 +96,6 @@ unsafe extern "C" fn init_zone(zone: *mut ngx_shm_zone_t, _: *mut std::ffi::c_vo
             first.cast::<u64>().write((size / size_of::<u64>() - 1) as u64);
             (*pool).data = first.as_ptr();
         }
-        check_list_access((*zone).data.cast())
+        check_file_access((*zone).data.cast())
     }
 }

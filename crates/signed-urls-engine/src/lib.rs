@@ -8,11 +8,13 @@
 //! | Load a policy | [`Policy::load`], or [`Policy::load_without_revocations`] in a server |
 //! | Judge one request, with no state | [`Policy::judge`], which takes a [`Request`] and gives a [`Verdict`] |
 //! | Take a request through a server | [`lifecycle`], a state machine with events and effects |
+//! | Sign a server's requests to a private bucket | [`bucket`], through [`lifecycle`] |
 //! | Read, write and watch revocation lists | [`revocation`] |
 //! | Sign, explain, detect a format, or get the schema | `tools`, with the feature of that name |
 //!
 //! Judging a request does no I/O, takes the time as an argument, and takes its memory from the
-//! request. Only loading a policy and [`revocation`] read files, and only the latter reads a clock.
+//! request. Only loading a policy, [`bucket`] and [`revocation`] read files, and only the last reads
+//! a clock.
 
 #![forbid(unsafe_code)]
 // Each algorithm's signer is in the same file as its verifier, and only the tools call it.
@@ -27,6 +29,7 @@ mod load;
 mod policy;
 pub mod revocation;
 mod session;
+mod sigv4;
 mod token;
 #[cfg(feature = "tools")]
 pub mod tools;

@@ -46,7 +46,10 @@ fn is_safe_to_show(name: &str, vocabulary: Vocabulary) -> Option<bool> {
     let mut options = (vocabulary.options)().filter(|option| option.name == name).peekable();
     options.peek()?;
     Some(options.all(|option| {
-        !matches!(option.kind, Kind::Secret | Kind::Keys(_) | Kind::Section(_) | Kind::Tagged)
+        !matches!(
+            option.kind,
+            Kind::Secret | Kind::Keys(_) | Kind::Section(_) | Kind::NamedSections(_) | Kind::Tagged
+        )
     }))
 }
 

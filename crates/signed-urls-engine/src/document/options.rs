@@ -29,6 +29,8 @@ pub enum Kind {
     Keys(&'static [OptionSpec]),
     /// A mapping with the listed options. If none are listed, it maps arbitrary names to strings.
     Section(&'static [OptionSpec]),
+    /// A mapping from arbitrary names to mappings with the listed options.
+    NamedSections(&'static [OptionSpec]),
     /// A name, such as that of an algorithm, that determines which other options its mapping
     /// accepts.
     Tag,

@@ -215,7 +215,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
     /// `open` and the server has since changed the path or method, the changed request is judged
     /// instead.
     #[inline]
-    fn judge(
+    pub(super) fn judge(
         &self,
         server: &impl Server<'a, Location = L>,
         request: &'a dyn Request,

@@ -13,6 +13,7 @@
 //! | [`on_access_declined`](Lifecycle::on_access_declined) | Last in an access phase under `satisfy any`. |
 //! | [`on_admitted`](Lifecycle::on_admitted) | When every access module has admitted the request. |
 //! | [`on_content`](Lifecycle::on_content) | When the location that makes the response is final. |
+//! | [`on_bucket_request`](Lifecycle::on_bucket_request) | After that, if the location names a bucket. |
 //! | [`on_response_headers`](Lifecycle::on_response_headers) | Before the response's headers are sent. |
 //! | [`on_body`](Lifecycle::on_body) | For each part of a body that is being buffered. |
 //! | [`write_body`](Lifecycle::write_body) | Whenever the client has room for another piece of a playlist. |
@@ -33,6 +34,7 @@
 //! ```
 
 mod access;
+mod bucket;
 mod effect;
 mod playlist;
 mod response;
@@ -44,6 +46,7 @@ mod tests;
 use std::cell::RefCell;
 
 pub use self::access::{Access, Admission};
+pub use self::bucket::{BucketRefusal, BucketRequest, Permit};
 pub use self::effect::{Effect, Effects};
 use self::playlist::PlaylistBody;
 pub use self::playlist::{BodyAction, BodyPart, PlaylistError};
@@ -106,6 +109,8 @@ pub struct Lifecycle<'a, L> {
     unconfirmed_refusal: Option<(&'a L, &'a Verdict<'a>)>,
     /// The `Location` that a refusal has set. It is removed if the response turns out to be another.
     refusal_redirect: Option<&'a [u8]>,
+    /// The objects in buckets for which requests may be signed, newest first.
+    permits: Option<&'a Permit<'a, L>>,
 }
 
 /// The version of a policy that a request used first, and keeps using even if a newer one is
@@ -162,6 +167,7 @@ impl<'a, L: Location> Lifecycle<'a, L> {
             has_requested_whole_body: false,
             unconfirmed_refusal: None,
             refusal_redirect: None,
+            permits: None,
         }
     }
 

@@ -6,6 +6,7 @@ use std::sync::OnceLock;
 use rustc_hash::FxHashMap;
 
 use super::RevocationLoading;
+use super::bucket::{BUCKETS, read_buckets};
 use super::protection::{ALGORITHM, COMMON, NAME, read_chain};
 use super::selector::{EXTENSIONS, PATH, PATH_FILTER, read_selector};
 use crate::algorithms::{self, ALGORITHMS};
@@ -33,7 +34,7 @@ pub const EXCEPTIONS: OptionSpec =
 pub const SCHEMA: OptionSpec =
     OptionSpec::new("$schema", Kind::Text, "Where editors find this schema.");
 const TOP_LEVEL_OPTIONS: &[OptionSpec] =
-    &[ALGORITHMS_OPTION, DEFAULT, EXCEPTIONS, REVOCATIONS, SCHEMA];
+    &[ALGORITHMS_OPTION, DEFAULT, EXCEPTIONS, REVOCATIONS, BUCKETS, SCHEMA];
 
 /// The keys that a rule has in one of the two policy layouts.
 pub struct Layout {
@@ -53,8 +54,10 @@ pub const EXCEPTIONS_LAYOUT: Layout =
 /// Returns every option that can appear anywhere in a policy. Some are returned more than once.
 pub fn known_options() -> impl Iterator<Item = &'static OptionSpec> {
     fn with_nested(option: &'static OptionSpec) -> impl Iterator<Item = &'static OptionSpec> {
-        let nested =
-            if let Kind::Section(nested) | Kind::Keys(nested) = option.kind { nested } else { &[] };
+        let nested = match option.kind {
+            Kind::Section(nested) | Kind::NamedSections(nested) | Kind::Keys(nested) => nested,
+            _ => &[],
+        };
         std::iter::once(option).chain(nested)
     }
     let general =
@@ -131,6 +134,7 @@ pub fn read_policy(loader: &Loader, lists: RevocationLoading) -> Option<Policy> 
         policy.push(rule);
     }
     policy.use_revocation_list(read_revocation_list(&top, lists));
+    policy.buckets = read_buckets(&top, lists);
     Some(policy)
 }
 

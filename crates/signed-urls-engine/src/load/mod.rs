@@ -1,6 +1,7 @@
 //! Builds a validated [`Policy`] from a parsed document: its layout, its rules and their
 //! protections.
 
+pub mod bucket;
 pub mod layout;
 pub mod protection;
 pub mod selector;

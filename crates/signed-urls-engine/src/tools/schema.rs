@@ -4,6 +4,7 @@ use serde_json::{Map, Value, json};
 
 use crate::algorithms::ALGORITHMS;
 use crate::document::options::{Kind, OptionSpec};
+use crate::load::bucket::BUCKETS;
 use crate::load::layout::{
     ALGORITHMS_LAYOUT, ALGORITHMS_OPTION, DEFAULT, EXCEPTIONS, EXCEPTIONS_LAYOUT, Layout, SCHEMA,
 };
@@ -18,8 +19,8 @@ pub fn schema() -> String {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "signed-urls policy",
         "if": { "required": [ALGORITHMS_OPTION.name] },
-        "then": object(&[&[ALGORITHMS_OPTION, REVOCATIONS, SCHEMA]], "listed"),
-        "else": object(&[&[DEFAULT.required(), EXCEPTIONS, REVOCATIONS, SCHEMA]], "exception"),
+        "then": object(&[&[ALGORITHMS_OPTION, REVOCATIONS, BUCKETS, SCHEMA]], "listed"),
+        "else": object(&[&[DEFAULT.required(), EXCEPTIONS, REVOCATIONS, BUCKETS, SCHEMA]], "exception"),
         "definitions": {
             "listedRule": protection(&ALGORITHMS_LAYOUT, ALGORITHMS_LAYOUT.selector, "listed"),
             "listedProtection": protection(&ALGORITHMS_LAYOUT, &[], "listed"),
@@ -93,6 +94,9 @@ fn value_schemas(kind: &Kind, definition_prefix: &str) -> Value {
         Kind::Keys(options) => one_or_more(object(&[options], definition_prefix)),
         Kind::Section([]) => json!([{ "type": "object", "additionalProperties": scalar }]),
         Kind::Section(options) => json!([object(&[options], definition_prefix)]),
+        Kind::NamedSections(options) => {
+            json!([{ "type": "object", "additionalProperties": object(&[options], definition_prefix) }])
+        }
         Kind::Tagged => {
             json!([{ "$ref": format!("#/definitions/{definition_prefix}Protection") }, { "type": "null" }])
         }

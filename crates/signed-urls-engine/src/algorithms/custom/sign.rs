@@ -137,7 +137,9 @@ impl LinkBuilder {
                 self.rest.variables.push((name.to_string(), text.into()));
             }
             _ => {
-                return sign_error("its token stands in neither a parameter, a cookie nor the path");
+                return sign_error(
+                    "its token stands in neither a parameter, a cookie nor the path",
+                );
             }
         }
         Ok(())

@@ -1,12 +1,11 @@
-//! Builds AWS's canonical request, which is the normalized form of a request that Signature Version
-//! 4 signs.
+//! Builds the canonical request that a presigned URL signs, from the client's request.
 
 use std::cmp::Ordering;
 
 use arrayvec::ArrayVec;
 
 use crate::algorithms::prelude::*;
-use crate::crypto::signature::Part;
+use crate::sigv4::{CanonicalRequest, UNSIGNED_PAYLOAD, encode_path};
 use crate::wire::bytes::{Buffer, ByteSet, split, split_at};
 use crate::wire::encoding::{
     escaped_byte, form_decode, is_unreserved, percent_decode, percent_encode,
@@ -15,9 +14,6 @@ use crate::wire::headers;
 use crate::wire::query::{is_named, name_and_value, pairs};
 
 static UNRESERVED: ByteSet = ByteSet::alphanumeric_and(b"-._~");
-/// The bytes that a canonical path leaves unescaped. Unlike AWS's other services, S3 neither merges
-/// slashes nor encodes a path twice.
-static UNESCAPED_IN_PATH: ByteSet = ByteSet::alphanumeric_and(b"-._~/");
 
 const MAX_PARAMS: usize = 256;
 /// The maximum number of signed header names, and of header lines with those names.
@@ -25,8 +21,6 @@ const MAX_HEADERS: usize = 64;
 
 const TOO_MANY_HEADERS: Reason = malformed!("the request has more than 64 signed headers");
 
-/// The text that a presigned URL normally signs in place of the hash of the body.
-pub const UNSIGNED_PAYLOAD: &[u8] = b"UNSIGNED-PAYLOAD";
 const CONTENT_SHA256: &str = "x-amz-content-sha256";
 
 /// A query parameter's name and value, in their canonical encoding.
@@ -35,49 +29,26 @@ type Param<'a> = (&'a [u8], &'a [u8]);
 /// and the header's value.
 type HeaderValue<'a> = (usize, usize, &'a [u8]);
 
-/// A canonical request without the host, which is tried in several forms, and without the hash of
-/// the body.
-pub struct CanonicalRequest<'a> {
-    method: &'a [u8],
+/// Canonicalizes a request. `path` and `signed_headers` must be percent-decoded. `token_names` are
+/// the names of the token's parameters.
+pub fn canonicalize<'a>(
+    request: &'a dyn Request,
     path: &'a [u8],
     query: &'a [u8],
-    /// The header lines before the host's value, and after it.
-    headers: (&'a [u8], &'a [u8]),
     signed_headers: &'a [u8],
-}
-
-impl<'a> CanonicalRequest<'a> {
-    /// Canonicalizes a request. `path` and `signed_headers` must be percent-decoded. `token_names`
-    /// are the names of the token's parameters.
-    pub fn new(
-        request: &'a dyn Request,
-        path: &'a [u8],
-        query: &'a [u8],
-        signed_headers: &'a [u8],
-        token_names: &[Name],
-    ) -> CheckResult<Self> {
-        let encoded = || percent_encode(request, path, |byte| UNESCAPED_IN_PATH.contains(byte));
-        let mut params = ArrayVec::new();
-        read_params(request, query, token_names, &mut params)?;
-        let mut names = ArrayVec::new();
-        let signed_headers = read_header_names(request, signed_headers, &mut names)?;
-        Ok(Self {
-            method: request.method(),
-            path: if UNESCAPED_IN_PATH.contains_all(path) { path } else { encoded() },
-            query: join_params(request, &params),
-            headers: header_lines(request, &names, &params)?,
-            signed_headers,
-        })
-    }
-
-    /// Returns the parts of the whole canonical request, for this host and this hash of the body.
-    pub fn message_parts(&self, host: &'a [u8], payload: &'a [u8]) -> [Part<'a>; 12] {
-        let (before, after) = self.headers;
-        let (method, path, query, names) =
-            (self.method, self.path, self.query, self.signed_headers);
-        [method, b"\n", path, b"\n", query, b"\n", before, host, after, names, b"\n", payload]
-            .map(Text)
-    }
+    token_names: &[Name],
+) -> CheckResult<CanonicalRequest<'a>> {
+    let mut params = ArrayVec::new();
+    read_params(request, query, token_names, &mut params)?;
+    let mut names = ArrayVec::new();
+    let signed_headers = read_header_names(request, signed_headers, &mut names)?;
+    Ok(CanonicalRequest {
+        method: request.method(),
+        path: encode_path(request, path),
+        query: join_params(request, &params),
+        headers: header_lines(request, &names, &params)?,
+        signed_headers,
+    })
 }
 
 /// Returns the hash of the body that the query or a header declares, if either does.

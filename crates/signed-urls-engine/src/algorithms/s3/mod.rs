@@ -1,17 +1,16 @@
 //! Amazon S3's presigned URLs: AWS Signature Version 4 in the query.
 
 mod canonical;
-mod day_keys;
 #[cfg(feature = "tools")]
 mod hints;
 
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
-use self::canonical::{CanonicalRequest, UNSIGNED_PAYLOAD, declared_payload};
+use self::canonical::{canonicalize, declared_payload};
 use super::prelude::*;
-use crate::crypto::signature::Part;
 use crate::document::section::{INVALID_NAME_MESSAGE, is_url_safe_name};
+use crate::sigv4::{SCHEME, SCOPE_SUFFIX, Secret, UNSIGNED_PAYLOAD, digest, string_to_sign};
 use crate::token::link::Fingerprint;
 use crate::token::secrets::NAMED_KEYS;
 use crate::token::signing::sign_error;
@@ -39,20 +38,17 @@ const SIGNED_BODY: Reason = malformed!(
 );
 
 const SIGNATURE: &str = "X-Amz-Signature";
-const SCHEME: &str = "AWS4-HMAC-SHA256";
-const SCOPE_SUFFIX: &str = "/s3/aws4_request";
 const MAX_LIFETIME: u64 = 604_800;
 /// The number of seconds by which S3 lets a signer's clock be ahead.
 const MAX_CLOCK_SKEW: u64 = 900;
 
 struct S3 {
-    keys: Keys<day_keys::Secret>,
+    keys: Keys<Secret>,
     region: Option<Box<str>>,
     names: [Name; 10],
     /// The parameters of a Signature Version 2 link. Such a link is always refused here, but it may
     /// work at the bucket itself, so it must be kept out of logs.
     version_2_names: [Name; 4],
-    sha256: KeyedHash,
 }
 
 /// The parts of `X-Amz-Credential`, which is `KEY/DAY/REGION/s3/aws4_request`.
@@ -70,7 +66,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
         section.error(&REGION, INVALID_NAME_MESSAGE);
     }
     Some(Box::new(S3 {
-        keys: section.named_secrets(day_keys::Secret::new)?,
+        keys: section.named_secrets(Secret::new)?,
         region: region.map(Into::into),
         names: names([
             SIGNATURE,
@@ -85,7 +81,6 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
             "response-*",
         ]),
         version_2_names: names(["AWSAccessKeyId", "Signature", "Expires", "x-amz-*"]),
-        sha256: KeyedHash::new(Hash::Sha256, b""),
     }))
 }
 
@@ -110,25 +105,19 @@ impl Algorithm for S3 {
         }
         let signature = Signature::from_hex(signature, Hash::Sha256)?;
         let (key, origin) = (self.keys.named(key_name)?, view.origin()?);
-        let canonical = CanonicalRequest::new(
-            view.request,
-            view.url.decoded,
-            view.url.query,
-            headers,
-            &self.names,
-        )?;
+        let canonical =
+            canonicalize(view.request, view.url.decoded, view.url.query, headers, &self.names)?;
 
         let cached = key.material.cached_key(day_and_region);
         let is_new = cached.is_none();
         let day_key = cached.unwrap_or_else(|| key.material.derive(day, region));
         let check_signature = |payload| {
             view.verify_with_origin(&origin, |origin| {
-                let request = canonical.message_parts(host_of(origin), payload);
-                view.budget.charge_for_hashing(&request)?;
-                match day_key.verifies(
-                    &signature,
-                    &string_to_sign(date, day_and_region, &self.digest(&request)),
-                ) {
+                let request = canonical.parts(host_of(origin), payload);
+                view.budget.charge_for_hashing(&request.map(Text))?;
+                match day_key
+                    .verifies(&signature, &string_to_sign(date, day_and_region, &digest(&request)))
+                {
                     true => Ok(key.claims(Fingerprint::of(&signature))),
                     false => Err(Reason::BadSignature.into()),
                 }
@@ -199,32 +188,14 @@ impl Algorithm for S3 {
         );
         let path = percent_decode(request, signing.path.as_bytes());
         let query = join(request, signing.query.as_bytes(), token.as_bytes());
-        let canonical = CanonicalRequest::new(request, path, query, &headers, &self.names)?;
-        let digest =
-            self.digest(&canonical.message_parts(host_of(origin.as_bytes()), UNSIGNED_PAYLOAD));
+        let canonical = canonicalize(request, path, query, &headers, &self.names)?;
+        let digest = digest(&canonical.parts(host_of(origin.as_bytes()), UNSIGNED_PAYLOAD));
         let day_key = key.material.derive(day.as_bytes(), region.as_bytes());
         let signature =
             day_key.sign(&string_to_sign(date.as_bytes(), day_and_region.as_bytes(), &digest));
         Ok(signing
             .with_params(format_args!("{token}&{SIGNATURE}={}", const_hex::encode(signature))))
     }
-}
-
-impl S3 {
-    /// Returns the SHA-256 of the canonical request, in hex.
-    fn digest(&self, request: &[Part]) -> [u8; 64] {
-        let mut hex = [0; 64];
-        let Ok(()) = const_hex::encode_to_slice(self.sha256.sign(request).as_bytes(), &mut hex)
-        else {
-            unreachable!("a SHA-256 has 64 hex digits")
-        };
-        hex
-    }
-}
-
-/// Returns the parts of what AWS calls the string to sign.
-fn string_to_sign<'m>(date: &'m [u8], day_and_region: &'m [u8], digest: &'m [u8]) -> [&'m [u8]; 8] {
-    [SCHEME.as_bytes(), b"\n", date, b"\n", day_and_region, SCOPE_SUFFIX.as_bytes(), b"\n", digest]
 }
 
 /// Returns the part of `origin` after `scheme://`.

@@ -118,6 +118,33 @@ impl<'l> Section<'l> {
         Some(section)
     }
 
+    /// Returns the name and the mapping of each entry under `option`, after checking its keys.
+    pub fn named_sections(&self, option: &OptionSpec) -> Vec<(&'l str, Self)> {
+        let named = self.node(option).and_then(|node| Self::open(self.loader, node));
+        let (Kind::NamedSections(options), Some(named)) = (&option.kind, named) else {
+            return Vec::new();
+        };
+        let mut first_mappings = rustc_hash::FxHashMap::default();
+        let mut sections = Vec::new();
+        for entry in &named.entries {
+            // The name is left out of the message, because it could be a misplaced secret.
+            let position = Position { key: "", ..entry.position() };
+            if entry.key.is_empty() || !is_url_safe_name(entry.key) {
+                self.loader.error(position, format_args!("a name {INVALID_NAME_MESSAGE}"));
+            } else if let Some(&mapping) = first_mappings.get(entry.key) {
+                // An entry may override one that `<<` has merged in.
+                if mapping == entry.mapping {
+                    self.loader.error(position, "this name is repeated");
+                }
+            } else if let Some(section) = Self::open(self.loader, entry.value) {
+                first_mappings.insert(entry.key, entry.mapping);
+                section.check_keys(&[options], None);
+                sections.push((entry.key, section));
+            }
+        }
+        sections
+    }
+
     /// Warns about each string under `option` for which `find_problem` returns a message.
     pub fn warn_for_items(
         &self,

@@ -1,6 +1,7 @@
 //! Tests of the state machine, which need no nginx.
 
 mod access;
+mod bucket;
 mod response;
 mod routing;
 mod server;

@@ -17,7 +17,7 @@ const CACHE_SLOTS: usize = 8;
 /// A cache key, which is `DAY/REGION`. A signing key with a longer one is not cached.
 type DayAndRegion = ArrayVec<u8, 48>;
 
-/// A secret, with a cache of the signing keys that have recently verified a link. An entry is
+/// A secret, with a cache of the signing keys that have recently been used. An entry is
 /// always what [`Secret::derive`] returned for its day and region, so the cache changes no verdict.
 pub struct Secret(Box<SecretState>);
 

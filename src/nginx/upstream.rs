@@ -1,0 +1,73 @@
+//! Reads the state of the request that nginx makes to an upstream server.
+
+use nginx_sys::*;
+
+use super::{HttpRequest, bits, bytes};
+
+/// Identifies one request to an upstream server, with its retries, among all those that a client's
+/// request and its subrequests make.
+#[derive(Clone, Copy, PartialEq)]
+pub struct UpstreamId(usize);
+
+impl<'r> HttpRequest<'r> {
+    /// Returns true if the client has declared a body.
+    pub fn has_body(self) -> bool {
+        // SAFETY: `HttpRequest::new` requires a valid request.
+        let headers_in = unsafe { &(*self.raw()).headers_in };
+        headers_in.content_length_n > 0 || !headers_in.transfer_encoding.is_null()
+    }
+
+    /// Returns the identity and the method of the upstream request, while nginx is building it. The
+    /// method is GET for a HEAD whose response is to be cached.
+    pub fn pending_upstream_request(self) -> Option<(UpstreamId, &'r [u8])> {
+        // SAFETY: the request is valid, and the C function returns 0 if `upstream` is null. nginx
+        // allocates each upstream structure in the request's pool, and never reuses one.
+        unsafe {
+            if bits::is_creating_upstream_request(self.raw()) == 0 {
+                return None;
+            }
+            let upstream = (*self.raw()).upstream;
+            let method = match bytes((*upstream).method) {
+                b"" => self.method(),
+                converted => converted,
+            };
+            Some((UpstreamId(upstream.addr()), method))
+        }
+    }
+
+    /// Returns the upstream server's status, while its response is being passed on. That may differ
+    /// from the client's status in an error page. Only a header filter may call this.
+    pub fn upstream_status(self) -> Option<usize> {
+        // SAFETY: the request is valid. nginx clears `cleanup` when it has finished with the
+        // upstream server, which it does before it sends a response of its own.
+        let upstream = unsafe { (*self.raw()).upstream.as_ref() }?;
+        (!upstream.cleanup.is_null()).then_some(upstream.headers_in.status_n)
+    }
+
+    /// Calls `read` with the part of the upstream's body that arrived with the headers.
+    pub fn read_upstream_body_start<T>(self, read: impl FnOnce(&[u8]) -> T) -> Option<T> {
+        // SAFETY: the request is valid, and the bytes from `pos` to `last` of a buffer are
+        // initialized. The slice does not outlive this call.
+        unsafe {
+            let buffer = &(*self.raw()).upstream.as_ref()?.buffer;
+            let len = buffer.last.addr().saturating_sub(buffer.pos.addr());
+            Some(read(bytes(ngx_str_t { len, data: buffer.pos })))
+        }
+    }
+
+    /// Removes the response headers whose names match.
+    pub fn remove_headers_if(self, is_removed: impl Fn(&[u8]) -> bool) {
+        // SAFETY: each part of the list has `nelts` headers. nginx skips a header whose hash is zero.
+        unsafe {
+            let first = (*self.raw()).headers_out.headers.part;
+            for part in std::iter::successors(Some(first), |part| part.next.as_ref().copied()) {
+                for index in 0..part.nelts {
+                    let header = part.elts.cast::<ngx_table_elt_t>().add(index);
+                    if (*header).hash != 0 && is_removed(bytes((*header).key)) {
+                        (*header).hash = 0;
+                    }
+                }
+            }
+        }
+    }
+}
