@@ -28,4 +28,5 @@ RUN scripts/build --fetch
 FROM ${NGINX_IMAGE}
 COPY --from=build /src/dist/ngx_http_signed_urls_module.so /usr/lib/nginx/modules/
 COPY --from=build /src/dist/signed-urls /usr/local/bin/
+COPY --from=build /src/nginx-conf/snippets/ /etc/nginx/snippets/
 RUN sed -i '1i load_module modules/ngx_http_signed_urls_module.so;' /etc/nginx/nginx.conf
