@@ -51,6 +51,7 @@ proxy_cache_valid 200 206 404 1h;
 upstream bucket { server 127.0.0.1:%%PORT_bucket%%; }
 log_format signing '\$uri [$signing] \$http_x_request_id';
 $server
+    listen 127.0.0.1:%%PORT_h2%% http2;
     signed_urls_config policy.yaml;
     signed_urls_bucket media;
     access_log %%DIR%%/access.log signing;
@@ -77,6 +78,7 @@ $server
     location /after { signed_urls_bucket off; empty_gif; post_action /cached/after; }
     location /rewrite { rewrite ^ \$arg_to break; include proxy; }
     location /paged/ { include proxy; error_page 403 /errors/page; error_page 404 /status-403; }
+    location /plain/ { signed_urls_bucket off; include proxy; proxy_cache cache; }
     location /errors/ { signed_urls_bucket off; }
 }
 server {
@@ -138,6 +140,10 @@ subtest 'the signing variables exist only in the upstream request' => sub {
     bucket_requests($t);
 };
 
+subtest 'a location that has the snippet and no bucket' => sub {
+    outcome_is(link_to("/plain/$_"), "200, unsigned GET /plain/$_", "has a cache entry of its own for $_") for qw(a b);
+};
+
 subtest methods => sub {
     outcome_is([link_to('/a'), method => $_], '405', "$_ is not among the bucket's") for qw(PUT POST DELETE OPTIONS);
     outcome_is([link_to('/method/a'), method => 'PUT'], '403', 'and an error page does not make it a download');
@@ -167,6 +173,8 @@ subtest 'the viewer chooses the object and nothing else' => sub {
     is_deeply [sort keys %$upload],          [sort qw(content-length content-type), split ' ', $own], 'an upload keeps its type';
     is_deeply [sort keys %{ $slices[-1] }], [sort 'range', split ' ', $own],                          'a later slice has only its range';
     is_deeply [grep {/from-client/} map { values %$_ } $download, $upload, @slices], [], 'no value is from the client';
+    succeed(qw(curl -sf --http2-prior-knowledge), (map { ('-H', $_) } @headers), $t->base('h2') . '/open/h2');
+    is join(' ', sort keys %{ [bucket_requests($t)]->[0] }), $own, 'the same holds for HTTP/2';
     is $response->{'x-origin'}, 'from-client', 'add_header still sees a header';
     like slurp($t->dir . '/access.log'), qr{^/open/headers \S+ from-client$}m, 'and so does the access log';
 };

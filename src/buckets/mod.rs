@@ -61,7 +61,12 @@ pub fn object_path(http: HttpRequest<'_>) -> Option<&[u8]> {
 
 /// Returns `$signed_urls_bucket_key`.
 pub fn cache_key(http: HttpRequest<'_>) -> Option<&[u8]> {
-    let (bucket, memory) = find_bucket(http)?;
+    let Some((bucket, memory)) = find_bucket(http) else {
+        // A location with no bucket may inherit the snippet. With an empty key, all of its responses
+        // would share one cache entry. No bucket's key starts with a slash.
+        let url = [b"/", http.authority(), b" ", http.request_uri(), b" ", http.uri()];
+        return http.has_upstream().then(|| http.concat(url.into_iter()));
+    };
     Some(bucket.cache_key(memory, http.uri()))
 }
 
@@ -74,10 +79,13 @@ pub fn signed_headers(http: HttpRequest<'_>) -> Option<&SignedHeaders<'_>> {
     if let Some(signature) = context.signature.get().filter(|last| last.upstream == upstream) {
         return Some(&signature.headers);
     }
+    let has_body = http.has_body();
     let headers = match permit.bucket().credentials() {
-        CredentialsSource::Policy(credentials) => permit.sign(&context, credentials, method),
+        CredentialsSource::Policy(credentials) => {
+            permit.sign(&context, credentials, method, has_body)
+        }
         CredentialsSource::File(path) => {
-            permit.sign(&context, &*http.main_conf().credentials_files.get(path)?, method)
+            permit.sign(&context, &*http.main_conf().credentials_files.get(path)?, method, has_body)
         }
     }?;
     let signature = http.alloc(|| Signature { upstream, headers });

@@ -10,7 +10,13 @@ use super::{HttpRequest, bits, bytes};
 pub struct UpstreamId(usize);
 
 impl<'r> HttpRequest<'r> {
-    /// Returns true if the client has declared a body.
+    /// Returns true once a module such as the proxy has begun to handle the request.
+    pub fn has_upstream(self) -> bool {
+        // SAFETY: `HttpRequest::new` requires a valid request.
+        !unsafe { (*self.raw()).upstream }.is_null()
+    }
+
+    /// Returns true if the client has declared a body, or nginx has read one.
     pub fn has_body(self) -> bool {
         // SAFETY: `HttpRequest::new` requires a valid request.
         let headers_in = unsafe { &(*self.raw()).headers_in };

@@ -123,6 +123,7 @@ subtest 'names and addressing' => sub {
     }
     is get(path => '/absent')->{code}, 404, 'a missing object';
     is get($_ => '/')->{code}, 404, "$_: no listing" for qw(path hosted prefix);
+    unlike get(path => '/hls')->{body}, qr/main\.m3u8/, 'nor for the name of a directory';
     is_deeply [grep {/amz|seaweed/} keys %{ get(path => '/a') }], [], 'no header of the store';
 };
 

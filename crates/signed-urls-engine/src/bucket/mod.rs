@@ -1,7 +1,7 @@
 //! Private buckets, to which nginx sends requests that it signs itself.
 //!
 //! This layer knows how to sign a request. Whether a request may be signed is decided by
-//! [`Lifecycle::on_bucket_request`](crate::lifecycle::Lifecycle::on_bucket_request).
+//! `Lifecycle::on_bucket_request`.
 
 mod address;
 mod credentials;

@@ -46,7 +46,6 @@ pub struct Permit<'a, L> {
     location: &'a L,
     method: &'a [u8],
     path: &'a [u8],
-    has_body: bool,
     next: Option<&'a Permit<'a, L>>,
 }
 
@@ -94,15 +93,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         if !bucket.address.names_object(path) {
             return Err(BucketRefusal::NotAnObject);
         }
-        let (location, has_body) = (server.location(), request.has_body || !is_read(method));
-        let permit = server.alloc(|| Permit {
-            bucket,
-            location,
-            method,
-            path,
-            has_body,
-            next: self.permits,
-        });
+        let (location, next) = (server.location(), self.permits);
+        let permit = server.alloc(|| Permit { bucket, location, method, path, next });
         self.permits = Some(permit);
         Ok(permit)
     }
@@ -167,17 +159,25 @@ impl<'a, L: Location + 'a> Permit<'a, L> {
     }
 
     /// Signs the request that the server is about to send with `method`. That must be the permitted
-    /// method, or GET for a HEAD, which a cache needs in order to store the body.
+    /// method, or GET for a HEAD, which a cache needs in order to store the body. `has_body` is
+    /// passed again, because in HTTP/2 a request may send a body that it has not declared.
     pub fn sign(
         &self,
         server: &impl Server<'a, Location = L>,
         credentials: &Credentials,
         method: &[u8],
+        has_body: bool,
     ) -> Option<SignedHeaders<'a>> {
         let is_permitted = method == self.method || method == b"GET" && self.method == b"HEAD";
         let (request, now) = (server.request(None, self.method), server.now());
         is_permitted.then(|| {
-            self.bucket.sign(request, credentials, (method, self.path), self.has_body, now)
+            self.bucket.sign(
+                request,
+                credentials,
+                (method, self.path),
+                has_body || self.is_upload(),
+                now,
+            )
         })
     }
 }

@@ -30,7 +30,7 @@ fn reach(exchange: &mut Exchange, location: &'static TestLocation) -> Result<(),
 fn sign(exchange: &Exchange, method: &str) -> Option<SignedHeaders<'static>> {
     let permit = exchange.lifecycle.permit(exchange.server.location, exchange.server.path())?;
     let CredentialsSource::Policy(credentials) = permit.bucket().credentials() else { panic!() };
-    permit.sign(&exchange.server, credentials, method.as_bytes())
+    permit.sign(&exchange.server, credentials, method.as_bytes(), false)
 }
 
 #[test]
