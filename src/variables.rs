@@ -9,7 +9,7 @@ use crate::buckets;
 use crate::context::Context;
 use crate::nginx::{HttpRequest, LEAVING_LOCATION};
 
-type Getter = for<'r> fn(HttpRequest<'r>) -> Option<&'r [u8]>;
+pub type Getter = for<'r> fn(HttpRequest<'r>) -> Option<&'r [u8]>;
 
 /// The name and the getter of each variable. A getter returns None for "not found".
 pub const VARIABLES: &[(&str, Getter)] = &[
@@ -27,18 +27,6 @@ pub const VARIABLES: &[(&str, Getter)] = &[
                 .map_or(http.main().request_uri(), |context| context.original_request_uri),
         )
     }),
-    ("signed_urls_bucket_host", buckets::host),
-    ("signed_urls_bucket_path", buckets::object_path),
-    ("signed_urls_bucket_key", buckets::cache_key),
-    ("signed_urls_bucket_slice", |http| http.variable(http.main_conf().slice_range?)),
-    ("signed_urls_bucket_authorization", |http| Some(buckets::signed_headers(http)?.authorization)),
-    ("signed_urls_bucket_date", |http| Some(buckets::signed_headers(http)?.date)),
-    ("signed_urls_bucket_content_sha256", |http| {
-        Some(buckets::signed_headers(http)?.content_sha256)
-    }),
-    ("signed_urls_bucket_security_token", |http| {
-        Some(buckets::signed_headers(http)?.security_token)
-    }),
     (LEAVING_LOCATION, |http| {
         if http.is_main() {
             Context::of(http).inspect(|context| context.remember_location());
@@ -50,6 +38,29 @@ pub const VARIABLES: &[(&str, Getter)] = &[
         format_in_pool(http, crate::nginx::probes::allocations())
     }),
 ];
+
+/// The start of the names in [`BUCKET_VARIABLES`]. They are registered as one prefix variable, like
+/// `$http_*`. As separate variables, their long names would make nginx warn about
+/// `variables_hash_bucket_size` in configurations that do not even use them.
+pub const BUCKET_PREFIX: &str = "signed_urls_bucket_";
+
+/// The rest of the name, and the getter, of each `$signed_urls_bucket_*` variable.
+const BUCKET_VARIABLES: &[(&str, Getter)] = &[
+    ("host", buckets::host),
+    ("path", buckets::object_path),
+    ("key", buckets::cache_key),
+    ("slice", |http| http.variable(http.main_conf().slice_range?)),
+    ("authorization", |http| Some(buckets::signed_headers(http)?.authorization)),
+    ("date", |http| Some(buckets::signed_headers(http)?.date)),
+    ("content_sha256", |http| Some(buckets::signed_headers(http)?.content_sha256)),
+    ("security_token", |http| Some(buckets::signed_headers(http)?.security_token)),
+];
+
+/// Returns the getter of the `$signed_urls_bucket_*` variable that has this whole name.
+pub fn find_bucket_getter(name: &[u8]) -> Option<Getter> {
+    let suffix = name.strip_prefix(BUCKET_PREFIX.as_bytes())?;
+    BUCKET_VARIABLES.iter().find(|(known, _)| known.as_bytes() == suffix).map(|&(_, getter)| getter)
+}
 
 /// Returns the value of the variable at `index` in [`VARIABLES`].
 pub fn value(http: HttpRequest<'_>, index: usize) -> Option<&[u8]> {

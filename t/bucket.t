@@ -38,6 +38,7 @@ for (
     ['a name that the policy lacks', "$server signed_urls_config policy.yaml; signed_urls_bucket medai; }", qr/no bucket "medai" for "signed_urls_bucket" in \S+nginx.conf:\d+/],
     ['a name that only another policy has', "$server signed_urls_config policy.yaml; signed_urls_bucket media; location / { signed_urls_config other.yaml; } }", qr/no bucket "media"/],
     ['a name with no policy anywhere', "$server signed_urls_bucket media; }", qr/no bucket "media"/],
+    ['a misspelt variable', "$server return 200 \$signed_urls_bucket_paht; }", qr/unknown "signed_urls_bucket_paht" variable/],
     ['the directive in http', 'signed_urls_bucket media;', qr/not allowed here/],
 ) {
     my ($passes, $said) = $t->check($_->[1]);
@@ -59,6 +60,7 @@ $server
     location /cached/ { include proxy; proxy_cache cache; add_header X-Signing "[$signing]" always; }
     location /keyed/ { proxy_pass http://bucket\$signed_urls_bucket_path; proxy_cache cache; proxy_ignore_headers Set-Cookie; proxy_cache_key "keyed[$signing]"; }
     location /sliced/ { include proxy; proxy_cache cache; slice 8; proxy_set_header Range \$slice_range; }
+    location /updated/ { include proxy; proxy_cache cache; proxy_cache_valid 200 1s; proxy_cache_use_stale updating; proxy_cache_background_update on; }
     location /return { return 200 "[$signing] \$signed_urls_bucket_host \$signed_urls_bucket_path \$signed_urls_bucket_key"; }
     location /set { set \$early "[$signing]"; include proxy; proxy_set_header X-Early \$early; }
     location /uploads/ { signed_urls_bucket uploads; include proxy; }
@@ -194,6 +196,14 @@ subtest "the bucket's own headers and errors stay behind" => sub {
     bucket_requests($t);
     outcome_is(link_to('/cached/status-404'), '404', 'proxy_cache_valid applies to an error');
     is $t->body(link_to('/sliced/fails-later')), '/media/s', 'an error for a later slice ends the response';
+
+    my %bodies;
+    wait_for('a background update', sub {
+        $bodies{ $t->body(link_to('/updated/fails-later')) }++;
+        $t->log =~ m{responded with 403.*subrequest: "/updated/};
+    });
+    $bodies{ $t->body(link_to('/updated/fails-later')) }++;
+    is_deeply [keys %bodies], ['/media/updated/fails-later'], 'an error for a background update leaves the stale copy';
 };
 
 $t->stop;

@@ -242,6 +242,7 @@ unsafe extern "C" fn postconfiguration(cf: *mut ngx_conf_t) -> ngx_int_t {
         (nginx_refs.context_index, nginx_refs.request_uri_index, nginx_refs.scheme_index) =
             (index(CONTEXT_VARIABLE)?, index("request_uri")?, index("scheme")?);
         conf.find_variables(&registry)?;
+        registry.check_bucket_variables()?;
         conf.prepare_buckets(&registry)?;
         conf.add_zones(zone)?;
         // SAFETY: `cf` is valid, and no call into nginx changes the core module's configuration

@@ -26,6 +26,12 @@ pub unsafe extern "C" fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
         variable.get_handler = Some(get_variable);
         variable.data = index;
     }
+    let mut prefix = string(variables::BUCKET_PREFIX.as_bytes());
+    let flags = NGX_HTTP_VAR_PREFIX | NGX_HTTP_VAR_NOCACHEABLE;
+    // SAFETY: nginx copies the name, and returns a variable or null.
+    let added = unsafe { ngx_http_add_variable(cf, &raw mut prefix, flags as usize).as_mut() };
+    let Some(variable) = added else { return NGX_ERROR as ngx_int_t };
+    variable.get_handler = Some(get_bucket_variable);
     NGX_OK as ngx_int_t
 }
 
@@ -34,9 +40,36 @@ unsafe extern "C" fn get_variable(
     out: *mut ngx_http_variable_value_t,
     index: usize,
 ) -> ngx_int_t {
-    // SAFETY: nginx calls a variable's getter with a valid request.
+    // SAFETY: nginx calls a variable's getter with a valid request and storage for the value.
+    unsafe { store_value(r, out, |http| variables::value(http, index)) }
+}
+
+unsafe extern "C" fn get_bucket_variable(
+    r: *mut ngx_http_request_t,
+    out: *mut ngx_http_variable_value_t,
+    name: usize,
+) -> ngx_int_t {
+    // SAFETY: nginx calls a variable's getter with a valid request and storage for the value. For a
+    // prefix variable, the last argument points to the whole name.
+    unsafe {
+        let getter = variables::find_bucket_getter(bytes(*(name as *const ngx_str_t)));
+        store_value(r, out, |http| getter?(http))
+    }
+}
+
+/// Stores the result of `get` in `out`. A panic becomes an error.
+///
+/// # Safety
+///
+/// `r` and `out` must be the arguments with which nginx has called a variable's getter.
+unsafe fn store_value(
+    r: *mut ngx_http_request_t,
+    out: *mut ngx_http_variable_value_t,
+    get: impl for<'r> FnOnce(HttpRequest<'r>) -> Option<&'r [u8]>,
+) -> ngx_int_t {
+    // SAFETY: the caller passes a valid request.
     let http = unsafe { HttpRequest::new(r) };
-    let Ok(value) = catch_unwind(AssertUnwindSafe(|| variables::value(http, index))) else {
+    let Ok(value) = catch_unwind(AssertUnwindSafe(|| get(http))) else {
         return NGX_ERROR as ngx_int_t;
     };
     // SAFETY: `out` points to writable storage for the value, and a zeroed value is valid.
@@ -84,6 +117,27 @@ impl VariableRegistry {
                         .any(|variable| name.as_bytes().starts_with(bytes(variable.name)))
             })
         }
+    }
+
+    /// Logs an error and returns None if the configuration uses a `$signed_urls_bucket_*` variable
+    /// that does not exist. nginx itself accepts any name that starts with a registered prefix.
+    pub fn check_bucket_variables(&self) -> Option<()> {
+        // SAFETY: `cf` is valid during `postconfiguration`, and nginx keeps both arrays until every
+        // module's `postconfiguration` has run. The caller has indexed a variable, so the array of
+        // indexed variables exists.
+        let unknown = unsafe {
+            let core = NgxHttpCoreModule::main_conf(&*self.0)?;
+            let exact_names = (*core.variables_keys).keys.as_slice::<ngx_hash_key_t>();
+            let used = core.variables.as_slice::<ngx_http_variable_t>();
+            used.iter().map(|variable| bytes(variable.name)).find(|&name| {
+                name.starts_with(variables::BUCKET_PREFIX.as_bytes())
+                    && variables::find_bucket_getter(name).is_none()
+                    && !exact_names.iter().any(|variable| bytes(variable.key) == name)
+            })
+        };
+        let Some(name) = unknown else { return Some(()) };
+        self.log(NGX_LOG_EMERG, format_args!("unknown \"{}\" variable", name.escape_ascii()));
+        None
     }
 
     /// Makes `name` an indexed variable, and returns its index. Returns None if the allocation

@@ -5,7 +5,7 @@
 #   bucket.pl PORT FILE
 #
 # An object's content is its path. A path that has /status-NNN gets that status, with a body that
-# quotes the request, as S3's errors do. One that has /fails-later does so for all but the first slice.
+# quotes the request, as S3's errors do. One that has /fails-later gets 403 from its second request on.
 
 use strict;
 use warnings;
@@ -14,6 +14,7 @@ use IO::Socket::INET;
 
 my ($port, $file) = @ARGV;
 my $listener = IO::Socket::INET->new(LocalAddr => "127.0.0.1:$port", Listen => 64, ReuseAddr => 1) or die "listen: $!\n";
+my %requested;
 local $SIG{PIPE} = 'IGNORE';
 
 sub record {
@@ -27,8 +28,8 @@ sub response_to {
     my ($head) = @_;
     my ($path) = $head =~ /^\S+ (\S+)/;
     my ($first, $last) = $head =~ /^Range: bytes=(\d+)-(\d+)/mi;
-    my ($status) = $path =~ m{/fails-later} && $first ? 403 : $path =~ m{/status-(\d+)};
-    return ($status, "Location: https://elsewhere.example/\r\n", "<Error><Code>TestError</Code><Request>$head</Request></Error>") if $status;
+    my ($status) = $path =~ m{/fails-later} && $requested{$path}++ ? 403 : $path =~ m{/status-(\d+)};
+    return ($status, "Location: https://elsewhere.example/\r\nCache-Control: max-age=60\r\n", "<Error><Code>TestError</Code><Request>$head</Request></Error>") if $status;
     return (200, "X-Accel-Redirect: /open/other\r\n", $path) if $path =~ m{/accel};
     return (200, '', $path) if !defined $first;
     my $part = substr $path, $first, $last - $first + 1;
