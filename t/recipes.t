@@ -16,7 +16,6 @@ use Test::More;
 use SignedUrls::Leaks;
 use SignedUrls::Recipe;
 use SignedUrls::Nginx;
-use SignedUrls::S3;
 use SignedUrls::Sign;
 
 my $link    = cloudflare(path => '/v/main.m3u8');
@@ -32,16 +31,6 @@ my %checks = (
         is join(' ', @{ $t->request(cdn77_path(path => '/v/x', expires => time + $_->[0])) }{qw(body x-cache cache-control)}), "/v/x $_->[1] private", $_->[1]
             for [100, 'MISS'], [200, 'HIT'];
         is $t->body('/v/x'), 'status 403', 'the warm cache needs a link';
-    },
-    's3-cache' => sub {
-        my ($t) = @_;
-        my $key = 'a b+c//d';
-        my ($plain, $named, $forged, $upload) = map { presign($_->[0], { endpoint => $t->base, Key => $key, @$_[1 .. $#$_] }) }
-            ['boto3'], [js => ResponseContentDisposition => 'attachment'], [js => secret => 'wrong-secret'], [js => method => 'PUT'];
-        is join(' ', grep {defined} @{ $t->request(@{ $_->[0] }) }{qw(body cache-control x-cache content-disposition)}), "/media/a%20b%2Bc//d private $_->[1]", $_->[1]
-            for [$named, 'MISS attachment'], [$plain, 'HIT'];
-        is $t->body(@$_), 'status 403', 'the warm cache needs a link to read' for $forged, $upload, [$plain->[0] =~ s/\?.*//r];
-        is $t->body($plain->[0] =~ s/%2B/+/r), 'status 403', 'a bare + does not reach the bucket';
     },
     'behind-balancer' => sub {
         my ($t) = @_;
@@ -183,8 +172,8 @@ sub signs_and_verifies {
     return;
 }
 
-# The demo's nginx runs in .ci/run.
-is_deeply [sort 'demo', keys %checks], [map { basename($_) } grep {-d} glob "$ROOT/nginx-conf/*"], 'every recipe has a test';
+# The demo's nginx runs in .ci/run, and s3-cache with its snippet in t/seaweedfs/bucket.t.
+is_deeply [sort qw(demo s3-cache snippets), keys %checks], [map { basename($_) } grep {-d} glob "$ROOT/nginx-conf/*"], 'every recipe has a test';
 for my $name (sort keys %checks) {
     subtest $name => sub {
         my $app = sub { s/%%PORT_origin%%/%%PORT_app%%/g; $_ .= 'server { listen 127.0.0.1:%%PORT_app%%; if ($cookie_user) { return 204; } return 401; }' };

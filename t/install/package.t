@@ -24,6 +24,7 @@ like succeed(qw(dpkg-deb --field), $package, 'Depends'), qr/\Q$abi\E\b/, "it dep
 my $contents = succeed(qw(dpkg-deb --contents), $package);
 like $contents, qr{root/root .* \./usr/\Q$_\E$}m, "it holds $_" for qw(bin/signed-urls share/man/man1/signed-urls.1.gz share/man/man1/signed-urls-sign.1.gz
     share/bash-completion/completions/signed-urls share/zsh/vendor-completions/_signed-urls share/fish/vendor_completions.d/signed-urls.fish);
+like $contents, qr{root/root .* \./etc/nginx/snippets/signed-urls-bucket\.conf$}m, 'it holds the snippet for buckets';
 
 my $installed = 1;
 END { run(@as_root, qw(dpkg --purge), $name) if $installed }

@@ -23,8 +23,8 @@ use crate::wire::reason::Reason;
 const DAY: u64 = 86_400;
 /// The maximum number of `su-grant` parameters that are tried for one request.
 const MAX_GRANTS: usize = 4;
-/// The maximum number of grant and token parameters in a request that repeats them. No more than
-/// this can be removed from a query that the server has rewritten.
+/// The maximum number of grant and token parameters in a request that repeats them. No player sends
+/// nearly as many.
 const MAX_REPEATED_PARAMS: usize = 32;
 
 /// A verified grant.
