@@ -1,11 +1,15 @@
 //! HMAC-SHA256 (RFC 2104), on top of the `sha2` crate's compression function.
 //!
-//! A playlist needs one HMAC of a few bytes for each URL. The `hmac` crate then spends a third of
-//! the time on copying and wiping its state (`scripts/bench stadium`). The tests compare the two.
+//! A playlist needs one short HMAC for each URL. Each is a chain of instructions that wait for one
+//! another, so a processor does eight side by side in about half the time that it needs for them in
+//! turn (`scripts/bench stadium`). The `hmac` crate has no way to do that. The tests compare the two.
 
 use sha2::block_api::compress256;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroize;
+
+/// A good number of HMACs for [`HmacSha256::finish_batch`].
+pub const BATCH_SIZE: usize = 8;
 
 const BLOCK_LEN: usize = 64;
 
@@ -89,22 +93,42 @@ impl HmacSha256<'_> {
 
     /// Returns the HMAC of the message.
     #[inline]
-    pub fn finish(mut self) -> [u8; 32] {
-        // A message ends with a 1 bit, zeros, and its length in bits in the last eight bytes.
+    pub fn finish(self) -> [u8; 32] {
+        let mut output = [0; 32];
+        Self::finish_batch(&mut [self], |hmac| output = hmac);
+        output
+    }
+
+    /// Calls `take` with the HMAC of each message in turn. The values in `batch` are used up.
+    #[inline]
+    pub fn finish_batch(batch: &mut [Self], take: impl FnMut([u8; 32])) {
+        // Each step is done for all messages before the next, so that neighbouring compressions do
+        // not depend on each other.
+        batch.iter_mut().for_each(Self::pad_inner_hash);
+        batch.iter_mut().for_each(Self::compress_block);
+        batch.iter_mut().for_each(Self::start_outer_hash);
+        batch.iter_mut().for_each(Self::compress_block);
+        batch.iter().map(|hmac| to_bytes(hmac.state)).for_each(take);
+    }
+
+    /// Ends the message with a 1 bit, zeros, and its length in bits in the last eight bytes.
+    #[inline(always)]
+    fn pad_inner_hash(&mut self) {
         let used = self.len % BLOCK_LEN;
         self.copy_into_block(used, &[0x80]);
         if used >= BLOCK_LEN - 8 {
             self.compress_block();
         }
         self.copy_into_block(BLOCK_LEN - 8, &(self.len as u64 * 8).to_be_bytes());
-        self.compress_block();
+    }
 
+    /// Makes the inner hash, padded in the same way, the last block of the outer hash.
+    #[inline(always)]
+    fn start_outer_hash(&mut self) {
         self.copy_into_block(0, &to_bytes(self.state));
         self.copy_into_block(32, &[0x80]);
         self.copy_into_block(BLOCK_LEN - 8, &((BLOCK_LEN as u64 + 32) * 8).to_be_bytes());
         self.state = self.key.outer;
-        self.compress_block();
-        to_bytes(self.state)
     }
 
     #[inline(always)]
@@ -158,6 +182,19 @@ mod tests {
         for len in 0..=bytes.len() {
             assert_same_as_the_hmac_crate(&bytes[..len], [b"a message", b""]);
         }
+    }
+
+    #[test]
+    fn a_batch_gives_each_message_its_own_hmac() {
+        let key = HmacSha256Key::new(b"a key");
+        let mut batch = [0, 1, 55, 56, 63, 64, 200].map(|len| {
+            let mut hmac = key.start();
+            hmac.update(&vec![7; len]);
+            hmac
+        });
+        let (one_by_one, mut together) = (batch.map(HmacSha256::finish), Vec::new());
+        HmacSha256::finish_batch(&mut batch, |hmac| together.push(hmac));
+        assert_eq!(together, one_by_one);
     }
 
     #[test]

@@ -108,10 +108,6 @@ pub struct TagContext<'a> {
     pub host: &'a [u8],
 }
 
-/// An HMAC that has taken in the start of a tag's message. URLs with the same start share that work.
-#[derive(Clone, Copy)]
-pub struct TagSigner<'k>(HmacSha256<'k>);
-
 impl Role {
     pub const COUNT: usize = 5;
 
@@ -134,14 +130,11 @@ impl Role {
 }
 
 impl<'a> GrantHeader<'a> {
-    /// Returns a copy of the serialized `header` for a URL of another role.
-    pub fn with_role(header: &[u8], role: Role) -> Option<Vec<u8>> {
-        // The capacity leaves room for the group of a plain URL.
-        let mut copy = Vec::with_capacity(header.len() + group_len(Shape::NO_NUMBERS, 1));
-        copy.extend_from_slice(header);
-        let flags = copy.get_mut(1)?;
-        *flags = *flags & NEVER_EXPIRES_FLAG | role.flags();
-        Some(copy)
+    /// Returns the serialized `header` for a URL of another role, as its new first three bytes and
+    /// the unchanged rest.
+    pub fn with_role(header: &[u8], role: Role) -> Option<([u8; 3], &[u8])> {
+        let (&[version, flags, third], rest) = header.split_first_chunk()?;
+        Some(([version, flags & NEVER_EXPIRES_FLAG | role.flags(), third], rest))
     }
 
     /// Serializes the header. Returns `None` if a field is too long.
@@ -290,37 +283,23 @@ impl Digits {
     }
 }
 
-impl TagSigner<'_> {
-    /// Returns the state after `text`, which is the next part of the subject.
-    #[inline]
-    pub fn after(mut self, text: &[u8]) -> Self {
-        self.0.update(text);
-        self
-    }
-
-    /// Returns the tag of the subject that ends with `text`.
-    #[inline]
-    pub fn tag(self, text: &[u8]) -> Tag {
-        self.after(text).0.finish().first_chunk().copied().unwrap_or_default()
-    }
-}
-
 impl TagContext<'_> {
-    /// Returns a signer that gives the same tags as [`TagContext::tag`]. A session's key is always for
-    /// SHA-256, and any other gives None.
-    pub fn signer<'k>(&self, key: &'k Mac) -> Option<TagSigner<'k>> {
+    /// Starts the HMAC of [`TagContext::tag`] for a URL of another `role`. The subject is still to be
+    /// added. A session's key is always for SHA-256, and any other gives None.
+    pub fn start_for_role<'k>(&self, key: &'k Mac, role: Role) -> Option<HmacSha256<'k>> {
         let Mac::Sha256(key) = key else { return None };
+        let (start, rest) = GrantHeader::with_role(self.header, role)?;
         let mut hmac = key.start();
-        [self.header, self.rule_id.as_bytes(), self.host]
+        [&start, rest, self.rule_id.as_bytes(), self.host]
             .into_iter()
             .for_each(|part| hmac.update(part));
-        Some(TagSigner(hmac))
+        Some(hmac)
     }
 
     /// Computes the tag for a subject whose numbers [`Shape::mask`] has replaced.
     pub fn tag(&self, key: &Mac, masked: &[u8]) -> Tag {
         let message = [self.header, self.rule_id.as_bytes(), self.host, masked].map(Text);
-        key.sign(&message).as_bytes().first_chunk().copied().unwrap_or_default()
+        truncate_to_tag(key.sign(&message).as_bytes())
     }
 
     /// Returns true if one of `tags` is valid for the subject `masked`. The time taken does not
@@ -331,8 +310,18 @@ impl TagContext<'_> {
     }
 }
 
-/// Appends a group with `tags`, of which there are at most [`MAX_TAGS`].
-pub fn write_group(grant: &mut Vec<u8>, shape: &Shape, tags: impl ExactSizeIterator<Item = Tag>) {
+/// Returns the part of an HMAC that a grant carries.
+pub fn truncate_to_tag(hmac: &[u8]) -> Tag {
+    hmac.first_chunk().copied().unwrap_or_default()
+}
+
+/// Appends a group with the next `count` of `tags`, which must be at most [`MAX_TAGS`].
+pub fn write_group(
+    grant: &mut Vec<u8>,
+    shape: &Shape,
+    count: usize,
+    tags: impl Iterator<Item = Tag>,
+) {
     let has_digits = shape.has_hex_number();
     grant.push(shape.0.len() as u8 | if has_digits { HAS_DIGITS_FLAG } else { 0 });
     for number in &shape.0 {
@@ -340,9 +329,9 @@ pub fn write_group(grant: &mut Vec<u8>, shape: &Shape, tags: impl ExactSizeItera
         grant.push(number.fixed_digits);
         grant.extend(has_digits.then_some(number.digits as u8));
     }
-    grant.push(tags.len() as u8);
+    grant.push(count as u8);
     let start = grant.len();
-    tags.for_each(|tag| grant.extend_from_slice(&tag));
+    tags.take(count).for_each(|tag| grant.extend_from_slice(&tag));
     let written: &mut [Tag] = grant.get_mut(start..).unwrap_or_default().as_chunks_mut().0;
     written.sort_unstable();
 }

@@ -37,6 +37,13 @@ pub struct EditList<'s> {
     text_start: usize,
 }
 
+impl Edit {
+    /// Returns the grant that this edit adds, if it adds one.
+    pub fn grant(&self) -> Option<Grant> {
+        if let Self::AddGrant { grant, .. } = self { Some(*grant) } else { None }
+    }
+}
+
 impl Separator {
     /// Returns the separator that another parameter needs after `url`, in plain text.
     pub fn after(url: &[u8]) -> Self {

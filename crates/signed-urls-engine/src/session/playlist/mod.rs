@@ -10,7 +10,7 @@
 //! | Find the URLs | `hls`, `dash`, `json`, `storyboard`, `redirect` |
 //! | Remove the grants of other sessions | `upstream_grants` |
 //! | Resolve them, and work out what each grant covers | `reference`, `targets` |
-//! | Sign and write one viewer's copy | `writer` |
+//! | Sign and write one viewer's copy | `tags`, `writer` |
 
 mod budget;
 mod cache;
@@ -25,6 +25,7 @@ mod redirect;
 mod reference;
 mod skipped;
 mod storyboard;
+mod tags;
 mod targets;
 #[cfg(test)]
 mod testing;

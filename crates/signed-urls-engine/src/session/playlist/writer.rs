@@ -1,14 +1,14 @@
 //! Writes one viewer's copy of a parsed playlist, one piece at a time.
 
-use arrayvec::ArrayVec;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use super::GrantIssuer;
 use super::edits::Edit;
 use super::parsed::ParsedPlaylist;
-use super::targets::{Grant, Span, Target, TargetTable};
-use crate::session::url_grant::{GrantHeader, Role, TagContext, TagSigner, group_len, write_group};
+use super::tags::Tags;
+use super::targets::{Grant, Target, TargetTable};
+use crate::session::url_grant::{GrantHeader, Role, Tag, group_len, write_group};
 use crate::wire::bytes::split_at;
 
 /// The usual size of a piece, in bytes. It is the default size of nginx's own output buffers.
@@ -46,18 +46,15 @@ pub(super) struct OutputSize {
     max_groups_len: usize,
 }
 
-/// Signs and encodes the grants of one role.
-struct GrantEncoder<'k> {
-    role: Role,
+/// Encodes one viewer's grants.
+struct GrantEncoder<'h> {
+    header: &'h [u8],
+    /// The role that `encoded_header` has.
+    role: Option<Role>,
     /// The base64 of the header, up to its last multiple of three bytes.
-    encoded_header: String,
+    encoded_header: Vec<u8>,
     /// The rest of the header. The groups of each grant are appended to it for encoding.
     unencoded: Vec<u8>,
-    header_rest_len: usize,
-    /// The HMAC's state after the header, the rule and the host.
-    signer: TagSigner<'k>,
-    /// The directory of the last target, and the HMAC's state after it.
-    directory: (Span, TagSigner<'k>),
 }
 
 impl ParsedPlaylist {
@@ -85,7 +82,12 @@ impl ParsedPlaylist {
     ) -> Option<Piece> {
         let capacity = buffer.len();
         let mut free = buffer;
-        let mut encoders = ArrayVec::<GrantEncoder, { Role::COUNT }>::new();
+        let mut encoder = GrantEncoder::new(issuer.header);
+        let targets =
+            self.edits.get(cursor.edit..)?.iter().filter_map(Edit::grant).flat_map(|grant| {
+                self.targets.of(grant).iter().map(move |target| (grant.role, target))
+            });
+        let mut tags = Tags::new(issuer, &self.targets, targets);
         let is_last = loop {
             let edit = self.edits.get(cursor.edit);
             let text_end = match edit {
@@ -105,12 +107,8 @@ impl ParsedPlaylist {
                     if free.len() < name.len() + base64_len(issuer.header.len() + groups_len) {
                         break false;
                     }
-                    if !encoders.iter().any(|encoder| encoder.role == grant.role) {
-                        encoders.try_push(GrantEncoder::new(issuer, grant.role)?).ok()?;
-                    }
-                    let encoder = encoders.iter_mut().find(|encoder| encoder.role == grant.role)?;
                     append(&mut free, name)?;
-                    encoder.write(&self.targets, grant, &mut free)?;
+                    encoder.write(&self.targets, grant, &mut tags, &mut free)?;
                 }
             }
             cursor.edit += 1;
@@ -141,37 +139,36 @@ impl OutputSize {
     }
 }
 
-impl<'k> GrantEncoder<'k> {
-    fn new(issuer: &GrantIssuer<'k>, role: Role) -> Option<Self> {
-        let mut header = GrantHeader::with_role(issuer.header, role)?;
-        let context = TagContext { header: &header, rule_id: issuer.rule_id, host: issuer.host };
-        let signer = context.signer(issuer.key)?;
-        let header_rest_len = header.len() % 3;
-        let encoded_header = URL_SAFE_NO_PAD.encode(header.drain(..header.len() - header_rest_len));
-        Some(Self {
-            role,
-            encoded_header,
-            unencoded: header,
-            header_rest_len,
-            directory: (Span::default(), signer),
-            signer,
-        })
+impl<'h> GrantEncoder<'h> {
+    fn new(header: &'h [u8]) -> Self {
+        let (encoded, rest) = split_at(header, header.len() / 3 * 3);
+        let mut unencoded = Vec::with_capacity(64);
+        unencoded.extend_from_slice(rest);
+        Self {
+            header,
+            role: None,
+            encoded_header: URL_SAFE_NO_PAD.encode(encoded).into(),
+            unencoded,
+        }
     }
 
-    /// Appends the value of `grant` to `free`.
-    fn write(&mut self, table: &TargetTable, grant: Grant, free: &mut &mut [u8]) -> Option<()> {
-        self.unencoded.truncate(self.header_rest_len);
-        for (first, group) in groups(table, grant) {
-            let tags = group.iter().map(|target| {
-                if self.directory.0 != target.directory {
-                    self.directory =
-                        (target.directory, self.signer.after(table.text(target.directory)));
-                }
-                self.directory.1.tag(table.text(target.rest))
-            });
-            write_group(&mut self.unencoded, table.shape(first), tags);
+    /// Appends the value of `grant` to `free`. `tags` must continue with those of its targets.
+    fn write(
+        &mut self,
+        table: &TargetTable,
+        grant: Grant,
+        tags: &mut impl Iterator<Item = Tag>,
+        free: &mut &mut [u8],
+    ) -> Option<()> {
+        if self.role.replace(grant.role) != Some(grant.role) {
+            let (start, _) = GrantHeader::with_role(self.header, grant.role)?;
+            URL_SAFE_NO_PAD.encode_slice(start, &mut self.encoded_header).ok()?;
         }
-        append(free, self.encoded_header.as_bytes())?;
+        self.unencoded.truncate(self.header.len() % 3);
+        for (first, group) in groups(table, grant) {
+            write_group(&mut self.unencoded, table.shape(first), group.len(), &mut *tags);
+        }
+        append(free, &self.encoded_header)?;
         let len = URL_SAFE_NO_PAD.encode_slice(&self.unencoded, free).ok()?;
         free.split_off_mut(..len).map(drop)
     }
