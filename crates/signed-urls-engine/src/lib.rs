@@ -17,8 +17,6 @@
 //! a clock.
 
 #![forbid(unsafe_code)]
-// Each algorithm's signer is in the same file as its verifier, and only the tools call it.
-#![cfg_attr(not(feature = "tools"), allow(dead_code, unused_imports))]
 
 mod algorithms;
 pub mod bucket;
@@ -43,6 +41,7 @@ pub use policy::admit::{ClientSlot, ClientStore};
 pub use policy::judge::Environment;
 pub use policy::verdict::Verdict;
 pub use session::playlist::{NotRewritten, PlaylistCache, Rewritten};
+#[cfg(feature = "tools")]
 pub use token::signing::{SignError, Signed, Signing};
 pub use wire::origin::is_base_url;
 pub use wire::reason::{FormatReason, Reason};

@@ -9,7 +9,6 @@ use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::crypto::signature::{Part, SecretBytes};
 use crate::token::scope::Coverage;
 use crate::token::secrets::decode_hex_key;
-use crate::token::signing::sign_error;
 use crate::token::sources::{FROM, TokenSource, TokenSources};
 use crate::wire::bytes::split_at;
 use crate::wire::cookies::Values;

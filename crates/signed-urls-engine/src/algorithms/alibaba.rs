@@ -10,7 +10,6 @@ use super::{PathShape, SIGN_FIELD, TIME_FIELD};
 use crate::crypto::signature::Part;
 use crate::token::params::Params;
 use crate::token::path_token::{Extent, PathSegment};
-use crate::token::signing::sign_error;
 use crate::wire::bytes::{split, split_at, split_once};
 use crate::wire::encoding::{is_unreserved, percent_decode, percent_encode};
 use crate::wire::query;
@@ -298,10 +297,6 @@ impl Algorithm for Alibaba {
     fn capabilities(&self) -> Capabilities {
         let in_path =
             self.forms.iter().any(|form| matches!(form.position, TokenPosition::Path { .. }));
-        let has_time_zone = self
-            .forms
-            .iter()
-            .any(|form| form.time_format == TimeFormat::Date || form.utc_offset != 0);
         Capabilities {
             forms: self.forms.iter().map(|form| form.params().to_vec()).collect(),
             path_shape: in_path.then_some(PathShape {
@@ -311,7 +306,12 @@ impl Algorithm for Alibaba {
                 matcher: match_segment,
             }),
             reads_viewer: self.reads_viewer,
-            time_zone_option: has_time_zone.then_some(&UTC_OFFSET),
+            #[cfg(feature = "tools")]
+            time_zone_option: self
+                .forms
+                .iter()
+                .any(|form| form.time_format == TimeFormat::Date || form.utc_offset != 0)
+                .then_some(&UTC_OFFSET),
             ..Capabilities::signing_query(self.signs_query)
         }
     }

@@ -10,7 +10,7 @@ use super::prelude::*;
 use super::{BIND_CLIENT_IP, PathShape};
 use crate::token::path_token::Extent;
 use crate::wire::bytes::Buffer;
-use crate::wire::encoding::{form_decode, percent_decode, percent_encode, query_value};
+use crate::wire::encoding::{form_decode, percent_decode, percent_encode};
 use crate::wire::query::{is_named, join, name_and_value, pairs, value_of, without};
 
 pub static SPEC: Spec =

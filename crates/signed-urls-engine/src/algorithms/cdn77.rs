@@ -7,7 +7,6 @@ use crate::crypto::signature::{Part, RunningMd5};
 use crate::token::claims::PathResult;
 use crate::token::link::Fingerprint;
 use crate::token::path_token::{Extent, PathSegment};
-use crate::token::signing::sign_error;
 use crate::wire::base64;
 use crate::wire::bytes::{find, split_at, split_once};
 use crate::wire::encoding::percent_decode;

@@ -2,7 +2,6 @@
 //! base64(HMAC-SHA256(secret, PATH + "@" + E)).
 
 use super::prelude::*;
-use crate::wire::encoding::query_value;
 
 pub static SPEC: Spec = Spec {
     keys: SECRETS,

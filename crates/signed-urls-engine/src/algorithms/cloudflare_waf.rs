@@ -7,7 +7,6 @@ use super::prelude::*;
 use super::{SIGN_FIELD, SIGN_QUERY};
 use crate::document::options::MAX_SECONDS;
 use crate::wire::bytes::split_once;
-use crate::wire::encoding::query_value;
 use crate::wire::query::split_around_params;
 
 pub static SPEC: Spec = Spec {

@@ -5,7 +5,6 @@
 use std::fmt;
 
 use arrayvec::ArrayVec;
-use base64::Engine;
 use base64::alphabet::{Alphabet, Symbol};
 use base64::engine::general_purpose::{GeneralPurpose, PAD_INDIFFERENT};
 use serde::de::value::MapAccessDeserializer;
@@ -20,7 +19,6 @@ use crate::token::link::Fingerprint;
 use crate::token::public_keys::{PUBLIC_KEY, PUBLIC_KEY_FILE};
 use crate::token::scope::Coverage;
 use crate::token::secrets::KEY_NAME;
-use crate::token::signing::sign_error;
 use crate::wire::base64::decode_with;
 use crate::wire::bytes::{Buffer, concat, find, lower_case, split_around, split_at};
 use crate::wire::cookies::{MAX_VALUES_PER_NAME, Values};
@@ -94,6 +92,8 @@ impl Algorithm for CloudFront {
 
     #[cfg(feature = "tools")]
     fn sign(&self, signing: &SigningRequest) -> SignResult {
+        use base64::Engine;
+
         let (origin, private) = (signing.origin()?, signing.private_key()?);
         let (prefix, address) = (signing.prefix()?, signing.client_ip());
         let is_custom = prefix.is_some() || address.is_some();

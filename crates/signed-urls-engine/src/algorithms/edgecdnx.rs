@@ -6,10 +6,9 @@ use super::BIND_CLIENT_IP;
 use super::prelude::*;
 use crate::token::claims::SessionScope;
 use crate::token::secrets::NAMED_KEYS;
-use crate::token::signing::sign_error;
 use crate::wire::base64;
 use crate::wire::bytes::{offset, split_at};
-use crate::wire::encoding::{is_unreserved, percent_encode, query_value};
+use crate::wire::encoding::{is_unreserved, percent_encode};
 use crate::wire::query::split_around_params;
 
 pub static SPEC: Spec = Spec {

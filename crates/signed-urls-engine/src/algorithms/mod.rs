@@ -81,16 +81,20 @@ mod prelude {
     pub(super) use crate::crypto::signature::{Hash, KeyedHash, Mac, Signature, Signer};
     pub(super) use crate::document::options::{Kind, OptionSpec};
     pub(super) use crate::document::section::Section;
-    #[cfg(feature = "tools")]
-    pub(super) use crate::token::algorithm::hints::Hints;
     pub(super) use crate::token::algorithm::{Algorithm, Capabilities, Spec};
     pub(super) use crate::token::claims::{Claims, SignatureResult, UncheckedClaims};
     pub(super) use crate::token::keys::Keys;
     pub(super) use crate::token::link::VIEWER;
     pub(super) use crate::token::refusal::{VerifyResult, any};
-    pub(super) use crate::token::signing::SignResult;
-    pub(super) use crate::token::signing_request::SigningRequest;
     pub(super) use crate::token::view::View;
+    #[cfg(feature = "tools")]
+    pub(super) use crate::token::{
+        algorithm::hints::Hints,
+        signing::{SignResult, sign_error},
+        signing_request::SigningRequest,
+    };
+    #[cfg(feature = "tools")]
+    pub(super) use crate::wire::encoding::query_value;
     pub(super) use crate::wire::query::{Name, names};
     pub(super) use crate::wire::reason::{CheckResult, Reason, malformed, refusal};
     pub(super) use crate::wire::request::Request;

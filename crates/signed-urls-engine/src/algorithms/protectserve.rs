@@ -11,12 +11,11 @@ use ::base64::engine::general_purpose::STANDARD;
 use super::PathShape;
 use super::prelude::*;
 use crate::token::path_token::{Extent, PathSegment};
-use crate::token::signing::sign_error;
 use crate::wire::base64::decode_with;
 use crate::wire::bytes::{rsplit_once, split, split_at, split_once};
 use crate::wire::encoding::percent_decode;
 use crate::wire::origin::Origin;
-use crate::wire::url::{Url, directory, signable_forms, split_origin};
+use crate::wire::url::{directory, signable_forms, split_origin};
 
 pub static SPEC: Spec = Spec { keys: SECRETS, ..Spec::new("protectserve", load) };
 
@@ -63,6 +62,8 @@ impl Algorithm for ProtectServe {
 
     #[cfg(feature = "tools")]
     fn sign(&self, signing: &SigningRequest) -> SignResult {
+        use crate::wire::url::Url;
+
         let at = Url::new(signing.request, signing.path.as_bytes(), b"")
             .0
             .sent_len(signing.rule_directory);

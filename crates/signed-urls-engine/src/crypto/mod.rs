@@ -4,6 +4,7 @@
 pub mod hmac_sha256;
 pub mod jwk;
 mod pem_blocks;
+#[cfg(feature = "tools")]
 pub mod private_key;
 pub mod public_key;
 pub mod signature;

@@ -1,7 +1,7 @@
 //! Computes signatures with a shared secret, as an HMAC or as a plain hash, and compares them.
 
 use base64::Engine;
-use base64::engine::general_purpose::{STANDARD, URL_SAFE, URL_SAFE_NO_PAD};
+use base64::engine::general_purpose;
 use hmac::{Hmac, KeyInit};
 use md5::Md5;
 use sha1::Sha1;
@@ -119,24 +119,28 @@ impl Signature {
         Self { bytes, len: digest.len() }
     }
 
+    pub fn base64_url(&self) -> String {
+        general_purpose::URL_SAFE.encode(self.as_bytes())
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        split_at(&self.bytes, self.len).0
+    }
+}
+
+/// The encodings that only signers use.
+#[cfg(any(test, feature = "tools"))]
+impl Signature {
     pub fn hex(&self) -> String {
         const_hex::encode(self.as_bytes())
     }
 
     pub fn base64(&self) -> String {
-        STANDARD.encode(self.as_bytes())
-    }
-
-    pub fn base64_url(&self) -> String {
-        URL_SAFE.encode(self.as_bytes())
+        general_purpose::STANDARD.encode(self.as_bytes())
     }
 
     pub fn base64_url_unpadded(&self) -> String {
-        URL_SAFE_NO_PAD.encode(self.as_bytes())
-    }
-
-    pub fn as_bytes(&self) -> &[u8] {
-        split_at(&self.bytes, self.len).0
+        general_purpose::URL_SAFE_NO_PAD.encode(self.as_bytes())
     }
 }
 

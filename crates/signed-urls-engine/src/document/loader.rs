@@ -79,6 +79,7 @@ impl<'l> Loader<'l> {
         self.diagnostics.take()
     }
 
+    #[cfg(feature = "tools")]
     pub fn with_overrides(self, overrides: Overrides<'l>) -> Self {
         Self { overrides, ..self }
     }

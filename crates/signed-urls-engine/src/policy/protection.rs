@@ -152,6 +152,7 @@ impl<'a> Decision<'a> {
     }
 
     /// Returns the refusal in words, which is empty if the request passes.
+    #[cfg(feature = "tools")]
     pub fn reason(&self) -> &'static str {
         self.refusal().map_or("", Reason::text)
     }

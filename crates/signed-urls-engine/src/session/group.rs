@@ -59,6 +59,7 @@ impl Session {
     }
 
     /// Returns the value of `group` with which another rule shares this session's grants.
+    #[cfg(feature = "tools")]
     pub fn group_name(&self) -> &str {
         self.group.as_deref().unwrap_or(&self.rule_id)
     }

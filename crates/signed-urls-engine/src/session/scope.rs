@@ -1,8 +1,7 @@
 //! Which links start a session, and what its cookie or path grant then covers.
 
-use super::in_playlist::is_get_or_head;
+use super::Session;
 use super::url_grant::Role;
-use super::{Carrier, Session};
 use crate::token::algorithm::Algorithm;
 use crate::token::claims::{Claims, SessionScope};
 use crate::token::view::View;
@@ -42,12 +41,16 @@ impl Session {
     }
 
     /// Describes the session that a valid link starts, for `explain`.
+    #[cfg(feature = "tools")]
     pub fn describe<'a>(
         &self,
         view: &View<'a>,
         claims: &Claims<'a>,
         algorithm: &'a dyn Algorithm,
     ) -> String {
+        use super::Carrier;
+        use super::in_playlist::is_get_or_head;
+
         let in_playlist = self.carrier == Carrier::Playlist && self.is_entry(view.url.served);
         let covered = match self.scope(view, claims, algorithm) {
             Ok(Scope::Prefix(prefix)) => Ok(prefix),

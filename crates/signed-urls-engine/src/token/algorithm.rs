@@ -12,9 +12,12 @@ pub mod hints;
 use self::hints::Hints;
 use super::path_token::PathShape;
 use super::refusal::VerifyResult;
-use super::signing::{SignResult, sign_error};
-use super::signing_request::SigningRequest;
 use super::view::View;
+#[cfg(feature = "tools")]
+use super::{
+    signing::{SignResult, sign_error},
+    signing_request::SigningRequest,
+};
 use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::Section;
 use crate::wire::query::Name;
@@ -130,6 +133,7 @@ pub struct Capabilities {
     /// True if the policy's `viewer` is a field of the token, which [`Algorithm::verify`] reads.
     pub reads_viewer: bool,
     /// The option that gives the signer's time zone, if the token's time depends on one.
+    #[cfg(feature = "tools")]
     pub time_zone_option: Option<&'static OptionSpec>,
     /// A restriction on links that a session's grant could not carry.
     pub session_conflict: Option<SessionConflict>,

@@ -14,7 +14,9 @@ pub mod public_keys;
 pub mod refusal;
 pub mod scope;
 pub mod secrets;
+#[cfg(feature = "tools")]
 pub mod signing;
+#[cfg(feature = "tools")]
 pub mod signing_request;
 pub mod sources;
 pub mod template;

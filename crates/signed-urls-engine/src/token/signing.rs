@@ -8,10 +8,6 @@ use crate::wire::normalize::{normalize_origin, normalize_target};
 use crate::wire::reason::Reason;
 use crate::wire::url::split_origin;
 
-/// The latest expiry in formats that allow more than ten digits. It is after the year 9999, and
-/// smaller than any current time in milliseconds, so that such a time is recognized as a mistake.
-pub(crate) const MAX_EXPIRY: u64 = 999_999_999_999;
-
 /// The options for signing a link: its expiry, its key, and any restrictions.
 pub struct Signing {
     pub(crate) expires: u64,

@@ -1,8 +1,11 @@
 //! The `from` option, which lists the parts of a request that may carry a token.
 
-use super::signing::{SignResult, sign_error};
-use super::signing_request::SigningRequest;
 use super::view::View;
+#[cfg(feature = "tools")]
+use super::{
+    signing::{SignResult, sign_error},
+    signing_request::SigningRequest,
+};
 use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::Section;
 use crate::wire::cookies::Values;
@@ -79,6 +82,7 @@ impl TokenSources {
     }
 
     /// Returns a link that carries `token`, in the query if that is a source, or else in a cookie.
+    #[cfg(feature = "tools")]
     pub fn link(&self, signing: &SigningRequest, token: &str) -> SignResult {
         let pair = format!("{}={token}", self.name());
         if self.sources.contains(&TokenSource::Query) {

@@ -3,13 +3,13 @@
 use super::probe::Probe;
 use super::url_request::UrlRequest;
 use crate::policy::{Policy, Protection, Rule};
-use crate::token::signing::{MAX_EXPIRY, SignError, SignResult, Signed, Signing, sign_error};
+use crate::token::signing::{SignError, SignResult, Signed, Signing, sign_error};
 use crate::token::signing_request::SigningRequest;
 use crate::wire::bytes::split_once;
 use crate::wire::normalize::{escape_like_browser, normalize_origin, normalize_target};
 use crate::wire::request::Request;
 use crate::wire::status::Status;
-use crate::wire::time::MAX_TIME;
+use crate::wire::time::{MAX_EXPIRY, MAX_TIME};
 use crate::wire::url::{Url, split_origin};
 
 /// The first Unix time that has ten digits, in 2001.

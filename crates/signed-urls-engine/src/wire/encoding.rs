@@ -1,7 +1,5 @@
 //! Percent-encoding and percent-decoding (RFC 3986).
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
-
 use super::arena::Arena;
 use super::bytes::{Buffer, find, split_at};
 
@@ -81,7 +79,10 @@ pub fn percent_encode<'a>(
 }
 
 /// Percent-encodes a query parameter's value for a signer. Only unreserved characters are kept.
+#[cfg(any(test, feature = "tools"))]
 pub fn query_value(text: impl AsRef<[u8]>) -> String {
+    use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
+
     const RESERVED: &AsciiSet =
         &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
     percent_encoding::percent_encode(text.as_ref(), RESERVED).to_string()

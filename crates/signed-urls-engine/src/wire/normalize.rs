@@ -1,15 +1,17 @@
 //! Normalizes and percent-encodes a URL that a user supplied, to match what clients send.
 
-use percent_encoding::{AsciiSet, CONTROLS, percent_encode, percent_encode_byte};
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 use super::bytes::{find, split_at};
-use super::encoding::{escaped_byte, is_unreserved};
-use super::origin::Origin;
-use super::time::parse_decimal;
+use super::encoding::escaped_byte;
 
 /// Returns the origin `input` as clients send it: in lower case, without leading zeros in the port,
 /// and without a default port.
+#[cfg(any(test, feature = "tools"))]
 pub fn normalize_origin(input: &[u8]) -> Vec<u8> {
+    use super::origin::Origin;
+    use super::time::parse_decimal;
+
     let input = input.to_ascii_lowercase();
     let Some(origin) = Origin::parse(&input) else { return input };
     let port = origin.authority.get(origin.host().len() + 1..).unwrap_or_default();
@@ -24,7 +26,11 @@ pub fn normalize_origin(input: &[u8]) -> Vec<u8> {
 /// Encodes a path and query in a form that every client sends unchanged. Some clients encode `'`,
 /// `|` or `[`, convert escapes to upper case, or decode the escapes of unreserved characters, which
 /// would invalidate a signature.
+#[cfg(any(test, feature = "tools"))]
 pub fn normalize_target(input: &[u8]) -> String {
+    use super::encoding::is_unreserved;
+    use percent_encoding::percent_encode_byte;
+
     let mut normalized = String::with_capacity(input.len());
     let mut rest = input;
     while let [first, ..] = *rest {

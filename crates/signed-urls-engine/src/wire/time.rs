@@ -5,6 +5,10 @@ use super::reason::{CheckResult, Reason};
 /// The largest Unix time that fits in ten decimal digits.
 pub const MAX_TIME: u64 = 9_999_999_999;
 
+/// The latest expiry in formats that allow more than ten digits. It is after the year 9999, and
+/// smaller than any current time in milliseconds, so that such a time is recognized as a mistake.
+pub const MAX_EXPIRY: u64 = 999_999_999_999;
+
 /// The format of the timestamp in a `custom` link, as set by the `timeFormat` option.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Format {
@@ -55,6 +59,7 @@ impl Format {
     }
 
     /// Formats `time`, which is in Unix seconds.
+    #[cfg(any(test, feature = "tools"))]
     pub fn write(self, time: u64) -> String {
         match self {
             Self::Decimal => time.to_string(),

@@ -15,7 +15,6 @@ use crate::algorithms::separators::require_unambiguous;
 use crate::crypto::signature::{Part, SecretBytes};
 use crate::token::algorithm::SignableParams;
 use crate::token::params::SignedParams;
-use crate::token::signing::MAX_EXPIRY;
 use crate::token::template::{Variable, VariableInputs, arg};
 use crate::wire::bytes::split_once;
 use crate::wire::query::without;
@@ -48,6 +47,7 @@ pub struct Custom {
     allows_distant_expiry: bool,
     signs: SignedInputs,
     /// Encodes the signature of a new link.
+    #[cfg(feature = "tools")]
     encode_signature: fn(&Signature) -> String,
     /// The variable that names the viewer. It is one of the template's, so it is signed.
     viewer: Option<Variable>,
@@ -306,7 +306,7 @@ impl Custom {
     fn parse_expiry(&self, text: &[u8]) -> CheckResult<u64> {
         self.format.read(text, self.is_time_adjacent).or_else(|reason| {
             let may_be_longer = self.allows_distant_expiry && text.len() <= 12;
-            let is_distant = |time: &u64| (time::MAX_TIME..=MAX_EXPIRY).contains(time);
+            let is_distant = |time: &u64| (time::MAX_TIME..=time::MAX_EXPIRY).contains(time);
             time::parse_decimal(text).filter(|time| may_be_longer && is_distant(time)).ok_or(reason)
         })
     }

@@ -203,11 +203,9 @@ impl Custom {
         let format =
             section.choice(&TIME_FORMAT).and_then(Format::from_name).unwrap_or(Format::Decimal);
         let requires_expiry = section.flag(&REQUIRE_EXPIRY).unwrap_or(true);
-        let encode_signature = match section.choice(&ENCODING) {
-            Some("hex") => Signature::hex,
-            Some("base64") => Signature::base64,
-            _ => Signature::base64_url_unpadded,
-        };
+        // Only the signer uses `encoding`, but every build must report an invalid value.
+        #[cfg_attr(not(feature = "tools"), expect(unused_variables))]
+        let encoding = section.choice(&ENCODING);
 
         let mut token = token?;
         let template = read_template(section, &token, is_hmac)?;
@@ -278,7 +276,12 @@ impl Custom {
             is_time_adjacent,
             allows_distant_expiry,
             signs,
-            encode_signature,
+            #[cfg(feature = "tools")]
+            encode_signature: match encoding {
+                Some("hex") => Signature::hex,
+                Some("base64") => Signature::base64,
+                _ => Signature::base64_url_unpadded,
+            },
             viewer,
         }))
     }

@@ -2,9 +2,8 @@
 
 use super::{Custom, Piece, Time, Times, Ttl};
 use crate::algorithms::prelude::*;
-use crate::token::signing::{Signed, sign_error};
+use crate::token::signing::Signed;
 use crate::token::template::{Variable, VariableInputs};
-use crate::wire::encoding::query_value;
 use crate::wire::query::{join, path_with_query};
 use crate::wire::url::Url;
 

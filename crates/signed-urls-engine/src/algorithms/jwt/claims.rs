@@ -6,10 +6,8 @@ use crate::algorithms::separators::require_unambiguous;
 use crate::document::tree;
 use crate::token::algorithm::SessionConflict;
 use crate::token::scope::{Coverage, check_path};
-use crate::token::signing::{MAX_EXPIRY, sign_error};
 use crate::token::template::{Template, TemplatePart, Variable, VariableInputs, split_template};
-use crate::wire::encoding::percent_decode;
-use crate::wire::url::{Url, merge_slashes};
+use crate::wire::url::merge_slashes;
 
 pub const PATH_CLAIM: OptionSpec = OptionSpec::new(
     "pathClaim",
@@ -151,6 +149,9 @@ impl PayloadRules {
     /// Returns the JSON of a payload that passes [`PayloadRules::check`].
     #[cfg(feature = "tools")]
     pub fn payload_for(&self, signing: &SigningRequest) -> SignResult<String> {
+        use crate::wire::encoding::percent_decode;
+        use crate::wire::url::Url;
+
         let request = signing.request;
         let (url, _) = Url::new(request, signing.path.as_bytes(), signing.query.as_bytes());
         let mut payload = serde_json::Map::new();
@@ -265,7 +266,7 @@ fn parse_times(payload: &Payload) -> CheckResult<(Option<u64>, u64)> {
     const BAD_EXP: Reason = malformed!("the token's exp is not a number of Unix seconds");
     const BAD_NBF: Reason = malformed!("the token's nbf is not a number of Unix seconds");
     let read = |value: Value, round: fn(f64) -> f64, reason| match value.to_integer(round) {
-        Some(seconds @ ..=MAX_EXPIRY) => Ok(seconds),
+        Some(seconds @ ..=time::MAX_EXPIRY) => Ok(seconds),
         Some(1_000_000_000_000..10_000_000_000_000) => Err(Reason::TimeInMilliseconds),
         _ => Err(reason),
     };

@@ -9,9 +9,6 @@ mod hints;
 mod json;
 mod keys;
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-
 use self::claims::{CLAIMS, PATH_CLAIM, PayloadRules};
 use self::header::HeaderCache;
 use self::keys::{ALG, Base64Signature, read_key_ring};
@@ -75,6 +72,9 @@ impl Algorithm for Jwt {
 
     #[cfg(feature = "tools")]
     fn sign(&self, signing: &SigningRequest) -> SignResult {
+        use base64::Engine;
+        use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
         let payload = URL_SAFE_NO_PAD.encode(self.rules.payload_for(signing)?);
         let (signed, signature) = self.keys.sign(signing, |alg, kid| {
             let mut header = serde_json::json!({ "alg": alg.name(), "typ": "JWT" });

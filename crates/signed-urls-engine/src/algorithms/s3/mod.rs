@@ -13,10 +13,8 @@ use crate::document::section::{INVALID_NAME_MESSAGE, is_url_safe_name};
 use crate::sigv4::{SCHEME, SCOPE_SUFFIX, Secret, UNSIGNED_PAYLOAD, digest, string_to_sign};
 use crate::token::link::Fingerprint;
 use crate::token::secrets::NAMED_KEYS;
-use crate::token::signing::sign_error;
 use crate::wire::bytes::{split_at, split_once};
-use crate::wire::encoding::{percent_decode, query_value};
-use crate::wire::query::{has, join};
+use crate::wire::query::has;
 
 pub static SPEC: Spec = Spec {
     keys: &[NAMED_KEYS],
@@ -166,6 +164,9 @@ impl Algorithm for S3 {
 
     #[cfg(feature = "tools")]
     fn sign(&self, signing: &SigningRequest) -> SignResult {
+        use crate::wire::encoding::percent_decode;
+        use crate::wire::query::join;
+
         let (request, key, origin) = (signing.request, signing.key(&self.keys)?, signing.origin()?);
         let issued = signing.now.min(signing.expires - 1);
         let lifetime = signing.expires - issued;

@@ -45,6 +45,7 @@ impl Alg {
     }
 
     /// Returns the algorithm's name, or `None` if it is not in [`Self::ALL`].
+    #[cfg(feature = "tools")]
     pub fn name(self) -> Option<&'static str> {
         Self::NAMES.into_iter().zip(Self::ALL).find_map(|(name, alg)| (alg == self).then_some(name))
     }

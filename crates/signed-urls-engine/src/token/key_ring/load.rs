@@ -18,7 +18,7 @@ use crate::token::secrets::{Decode, KEY_NAME, SECRET, SECRET_ENV, SECRET_FILE};
 /// The options that give a key ring its keys. A protection must have exactly one of them.
 pub const KEY_OPTIONS: &[OptionSpec] =
     &[SECRET, SECRET_FILE, SECRET_ENV, PUBLIC_KEY, PUBLIC_KEY_FILE, JWKS_FILE, KEYS];
-const JWKS_FILE: OptionSpec =
+pub const JWKS_FILE: OptionSpec =
     OptionSpec::new("jwksFile", Kind::Text, "A file that holds a JWK set, relative to the policy.");
 const KEYS: OptionSpec = OptionSpec::new(
     "keys",

@@ -11,14 +11,19 @@ mod material;
 use arrayvec::ArrayVec;
 
 pub use self::alg::Alg;
+#[cfg(feature = "tools")]
+pub use self::load::JWKS_FILE;
 pub use self::load::KEY_OPTIONS;
 use self::material::Material;
 use super::claims::SignatureResult;
 use super::keys::{Key, Keys};
 use super::link::Fingerprint;
-use super::signing::{SignResult, sign_error};
-use super::signing_request::SigningRequest;
 use super::view::View;
+#[cfg(feature = "tools")]
+use super::{
+    signing::{SignResult, sign_error},
+    signing_request::SigningRequest,
+};
 use crate::crypto::public_key::{MAX_COST, Scheme};
 use crate::crypto::signature::Part::Text;
 use crate::crypto::signature::{Hash, Signature, Signer};
@@ -83,6 +88,7 @@ impl KeyRing {
 
     /// Chooses a key and an algorithm, and signs the message that `build_message` makes for that
     /// algorithm and the key's `kid`. Returns the message and its signature, which is not encoded.
+    #[cfg(feature = "tools")]
     pub fn sign<M: AsRef<[u8]>>(
         &self,
         signing: &SigningRequest,

@@ -10,6 +10,7 @@ use crate::crypto::signature::SecretBytes;
 use crate::document::source::Source;
 use crate::document::text;
 use crate::load;
+use crate::token::key_ring::JWKS_FILE;
 use crate::token::public_keys::PUBLIC_KEY_FILE;
 use crate::token::secrets::{SECRET, SECRET_ENV, SECRET_FILE};
 use crate::wire::bytes::split_once;
@@ -56,7 +57,7 @@ impl Key {
                 let is_jwk_set = content.is_some_and(|text| text.trim_start().starts_with('{'));
                 (
                     ANY_PUBLIC_KEY.name,
-                    if is_jwk_set { "jwksFile" } else { PUBLIC_KEY_FILE.name },
+                    if is_jwk_set { JWKS_FILE.name } else { PUBLIC_KEY_FILE.name },
                     name,
                 )
             }
