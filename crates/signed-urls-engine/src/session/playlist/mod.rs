@@ -88,7 +88,7 @@ pub struct Rewritten {
 /// Why a body is not rewritten.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum NotRewritten {
-    /// The body does not have the expected [`Format`], and can be sent unchanged.
+    /// The body does not have the expected format, and can be sent unchanged.
     NotAPlaylist,
     /// Rewriting the body would take too much memory or time.
     TooLarge,
