@@ -11,6 +11,7 @@ mod common;
 use std::sync::LazyLock;
 
 use libfuzzer_sys::fuzz_target;
+use signed_urls_engine::tools::remove_token_and_judge;
 use signed_urls_engine::{Policy, Request, Signing, Status};
 
 use self::common::*;
@@ -85,7 +86,7 @@ fuzz_target!(|input: (u8, u8, Vec<Edit>)| {
         assert!(verdict.status() == Status::Valid && value == b"a/b");
     }
     assert!(verdict.refusal_redirect().is_none(), "no link here signs a badurl");
-    if let Some(removal) = policy.route(&request).removal() {
+    if let Some(removal) = remove_token_and_judge(policy, &request, NOW) {
         // `verdict.uri()` also omits a second token, so the paths are compared only if there cannot
         // be one. A token needs a long segment or a `=`.
         let is_short = |segment: &[u8]| segment.len() < 22;
@@ -93,10 +94,7 @@ fuzz_target!(|input: (u8, u8, Vec<Edit>)| {
         if removal.path.split(|&b| b == b'/').all(is_short) && !has_equals_sign {
             assert_eq!(removal.served, served_path(verdict.uri()));
         }
-        assert_eq!(
-            policy.judge_after_token_removal(&request, &removal, NOW).status(),
-            verdict.status()
-        );
+        assert_eq!(removal.verdict.status(), verdict.status());
     }
     let path = served_path(verdict.uri());
     if verdict.status().passes() {
