@@ -1,6 +1,6 @@
 //! Turns nginx's header and body filters into the engine's events.
 
-use signed_urls_engine::lifecycle::{BodyAction, BodyPart, Piece, ResponseAction};
+use signed_urls_engine::lifecycle::{BodyPart, BufferedBodyAction, Piece, ResponseAction};
 
 use crate::bypass;
 use crate::context::Context;
@@ -57,9 +57,9 @@ pub fn body_mode(http: HttpRequest) -> BodyMode {
 /// Gives the buffers of `chain` to the engine, and starts sending once the body is complete.
 pub fn receive_body(http: HttpRequest, chain: Chain) -> FilterAction {
     let Some(context) = Context::of_main(http) else { return FilterAction::Pass };
-    let mut action = BodyAction::Wait;
+    let mut action = BufferedBodyAction::Wait;
     let mut report = |part: BodyPart| {
-        if action == BodyAction::Wait {
+        if action == BufferedBodyAction::Wait {
             action = context
                 .dispatch("body", |lifecycle, effects| lifecycle.on_body(&context, effects, part));
         }
@@ -68,9 +68,9 @@ pub fn receive_body(http: HttpRequest, chain: Chain) -> FilterAction {
         report(BodyPart::End { content_length: http.content_length() });
     }
     match action {
-        BodyAction::Wait => FilterAction::Hold,
-        BodyAction::Abort(status) => FilterAction::Fail(status),
-        BodyAction::Send { buffer_len } => {
+        BufferedBodyAction::Wait => FilterAction::Hold,
+        BufferedBodyAction::Abort(status) => FilterAction::Fail(status),
+        BufferedBodyAction::Send { buffer_len } => {
             let buffer = http.output_buffer(buffer_len);
             context.body.set(BodyMode::Send(buffer));
             FilterAction::Send(buffer)

@@ -186,8 +186,10 @@ impl<'r> HttpRequest<'r> {
     pub fn remove_header(self, name: &'static str) {
         // SAFETY: `response_headers` yields valid pointers. nginx skips a header whose hash is
         // zero.
-        self.response_headers(name).for_each(|header| unsafe { (*header).hash = 0 });
-        self.update_header_field(name);
+        let remove = |header: &*mut ngx_table_elt_t| unsafe { (**header).hash = 0 };
+        if self.response_headers(name).inspect(remove).count() > 0 {
+            self.update_header_field(name);
+        }
     }
 
     /// Sets `$limit_rate` to the lower of `max_rate` and the rate that the location would otherwise

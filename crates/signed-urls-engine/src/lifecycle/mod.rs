@@ -49,7 +49,7 @@ pub use self::access::{Access, Admission};
 pub use self::bucket::{BucketRefusal, BucketRequest, Permit};
 pub use self::effect::{Effect, Effects};
 use self::playlist::PlaylistBody;
-pub use self::playlist::{BodyAction, BodyPart, PlaylistError};
+pub use self::playlist::{BodyPart, BufferedBodyAction, PlaylistError};
 pub use self::response::{ResponseAction, ResponseHead};
 pub use self::routing::Routing;
 pub use self::server::{Location, Mode, PolicyId, Server};

@@ -33,7 +33,7 @@ pub enum BodyPart<'b> {
 
 /// What the server does with a buffered body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum BodyAction {
+pub enum BufferedBodyAction {
     /// The server waits for more of the body.
     Wait,
     /// The server sends the headers, and then takes the new body from [`Lifecycle::write_body`].
@@ -80,17 +80,17 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         server: &impl Server<'a, Location = L>,
         effects: &mut Effects<'a, L>,
         part: BodyPart,
-    ) -> BodyAction {
+    ) -> BufferedBodyAction {
         if let State::Aborted(status) = self.state {
-            return BodyAction::Abort(status);
+            return BufferedBodyAction::Abort(status);
         }
         let (State::Buffering, Some(body), Some((policy, issuer))) =
             (self.state, self.playlist_body, self.playlist_issuer())
         else {
-            return BodyAction::Abort(502);
+            return BufferedBodyAction::Abort(502);
         };
         let PlaylistBody::Incoming(mut incoming) = body.take() else {
-            return BodyAction::Abort(502);
+            return BufferedBodyAction::Abort(502);
         };
         let (cache, now) = (server.playlist_cache(), server.now());
         let result = match part {
@@ -101,7 +101,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             BodyPart::Bytes(bytes) => match incoming.push(cache, issuer, bytes, now) {
                 Ok(()) => {
                     body.replace(PlaylistBody::Incoming(incoming));
-                    Ok(BodyAction::Wait)
+                    Ok(BufferedBodyAction::Wait)
                 }
                 Err(limit) => Err(PlaylistError::OutOfMemory(limit)),
             },
@@ -204,7 +204,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         effects: &mut Effects<'a, L>,
         issuer: &GrantIssuer,
         playlist: PinnedPlaylist,
-    ) -> Result<BodyAction, PlaylistError> {
+    ) -> Result<BufferedBodyAction, PlaylistError> {
         match playlist.outcome() {
             Ok(()) => set_playlist_headers(effects, Some(playlist.output_len(issuer))),
             Err(NotRewritten::NotAPlaylist) => {
@@ -219,7 +219,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             body.replace(PlaylistBody::Outgoing(playlist, Cursor::default()));
         }
         self.state = State::Writing;
-        Ok(BodyAction::Send { buffer_len })
+        Ok(BufferedBodyAction::Send { buffer_len })
     }
 
     /// Gives a grant to the `Location` of a redirect that is the response to a playlist request.
@@ -286,11 +286,11 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         Some((policy, verdict.session_response.playlist.as_ref()?))
     }
 
-    fn abort(&mut self, effects: &mut Effects<'a, L>, error: PlaylistError) -> BodyAction {
+    fn abort(&mut self, effects: &mut Effects<'a, L>, error: PlaylistError) -> BufferedBodyAction {
         effects.push(Effect::LogPlaylistError(error));
         self.playlist_body.iter().for_each(|body| drop(body.take()));
         self.state = State::Aborted(error.status());
-        BodyAction::Abort(error.status())
+        BufferedBodyAction::Abort(error.status())
     }
 }
 

@@ -15,7 +15,7 @@ const SEPARATORS: &[u8] = b",;:|=";
 const QUOTE_PAIRS: [(u8, u8); 3] = [(b'\'', b'\''), (b'`', b'`'), (b'<', b'>')];
 /// The Unix times of the years 2020 to 2039. A number in this range at the end of a viewer's id is
 /// probably a misplaced `UNTIL`. The range is narrow because many ids end in a long number.
-const LIKELY_UNIX_TIMES: RangeInclusive<u64> = 1_577_836_800..=2_208_988_799;
+const MISPLACED_UNTIL_RANGE: RangeInclusive<u64> = 1_577_836_800..=2_208_988_799;
 
 /// One entry of a revocation list: what is revoked, and until when.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -169,8 +169,9 @@ fn check_paste_artifacts(id: &[u8]) -> Result<(), &'static str> {
 fn viewer_warning(id: &[u8]) -> Option<Warning> {
     let is_separator = |byte: &u8| SEPARATORS.contains(byte);
     let last_field = id.rsplit(is_separator).next().filter(|field| field.len() < id.len());
-    let ends_in_time =
-        last_field.and_then(parse_decimal).is_some_and(|time| LIKELY_UNIX_TIMES.contains(&time));
+    let ends_in_time = last_field
+        .and_then(parse_decimal)
+        .is_some_and(|time| MISPLACED_UNTIL_RANGE.contains(&time));
     // Commas are usual in an LDAP name, such as `cn=ann,dc=example`, and `=` pads base64.
     let looks_like_list = id.iter().any(|byte| b",;".contains(byte)) && !id.contains(&b'=');
     let has_stray_separator = id.first().is_some_and(is_separator)

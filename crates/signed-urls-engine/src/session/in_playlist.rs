@@ -8,17 +8,19 @@ use super::playlist::{Format, GrantIssuer};
 use super::subject::{PARAMETER, host, subject};
 use super::url_grant::{GrantHeader, MAX_TAGS, TagContext, read_group};
 use super::{Admit, Session};
+use crate::crypto::signature::Mac;
 use crate::crypto::signature::Part::Text;
 use crate::token::algorithm::Algorithm;
 use crate::token::claims::Claims;
+use crate::token::keys::Key;
 use crate::token::link::{Fingerprint, Viewer};
 use crate::token::params::Params;
-use crate::token::refusal::VerifyResult;
+use crate::token::refusal::{Refusal, VerifyResult};
 use crate::token::view::View;
 use crate::wire::base64;
 use crate::wire::bytes::{Buffer, concat, offset, split_at};
 use crate::wire::query::{is_named, join, pairs, value_of, without};
-use crate::wire::reason::Reason;
+use crate::wire::reason::{CheckResult, Reason};
 
 const DAY: u64 = 86_400;
 /// The maximum number of `su-grant` parameters that are tried for one request.
@@ -27,8 +29,16 @@ const MAX_GRANTS: usize = 4;
 /// nearly as many.
 const MAX_REPEATED_PARAMS: usize = 32;
 
-/// A verified grant.
-type GrantResult<'a> = VerifyResult<'a, (Claims<'a>, GrantHeader<'a>)>;
+/// A grant whose tag is valid for the request's URL.
+#[derive(Clone, Copy)]
+struct UrlGrant<'a> {
+    header: GrantHeader<'a>,
+    key: &'a Key<Mac>,
+    /// The query that the tag covers.
+    query: &'a [u8],
+    /// The same query with any repeated token that is valid for this URL, and so is authenticated too.
+    authenticated_query: &'a [u8],
+}
 
 impl Session {
     /// Combines the grant in the request's query with the link's `result`: a valid grant replaces
@@ -42,21 +52,15 @@ impl Session {
     ) -> Option<GrantIssuer<'a>> {
         // The grant takes precedence over a link, because only the grant says whether its URL is a
         // playlist.
-        let grant_result =
-            self.find_url_grant(view, result.is_ok()).and_then(|(claims, header)| {
-                // An expired grant must not be chosen over a valid link.
-                if !claims.is_current() {
-                    admit(&claims).map_err(|reason| claims.refuse(reason))?;
-                }
-                Ok((claims, header))
-            });
-        let header = match (grant_result, &*result) {
-            (Ok((claims, header)), _) => {
-                *result = Ok(claims);
-                header
-            }
-            (Err(_), Ok(claims)) => self.new_grant_header(view, claims, algorithm)?,
-            (Err(grant_refusal), Err(refusal)) => {
+        let grant = self.find_url_grant(view, result.is_ok());
+        let grant_refusal = match &grant {
+            Ok(grant) => self.accept_url_grant(view, grant, admit, result).err(),
+            Err(reason) => Some(Refusal::from(*reason)),
+        };
+        let header = match (grant_refusal, &*result) {
+            (None, _) => grant.ok()?.header,
+            (Some(_), Ok(claims)) => self.new_grant_header(view, claims, algorithm)?,
+            (Some(grant_refusal), Err(refusal)) => {
                 // If the grant's signature is valid for this URL, then parameters that look like a
                 // link are just part of the URL's query, so the grant's refusal is reported.
                 *result = Err(if grant_refusal.reason.status().has_verified_signature() {
@@ -110,28 +114,64 @@ impl Session {
             host: host(view.request, &view.origin().ok()?),
             playlist_path: view.url.served,
             format,
-            signed_query: signed_query(view, claims),
+            signed_query: authenticated_params(view, claims),
         })
     }
 
-    /// Finds the grant in the request's query, and verifies it.
-    fn find_url_grant<'a>(&'a self, view: &View<'a>, is_link_valid: bool) -> GrantResult<'a> {
-        let params = Params::find(view.request, view.url.query, &self.parameter);
-        let result = match params.sent() {
-            Ok([sent]) => self.verify_url_grant(view, sent.unwrap_or_default(), params.rest),
-            Err(reason) => Err(reason.into()),
-        };
-        match result {
-            Err(refusal)
-                if refusal.reason == Reason::RepeatedTokenParam
-                    || refusal.reason == Reason::PlaylistGrantForOtherUrl
-                        && view.params.has_token() =>
-            {
-                self.verify_with_repeated_params(view, params.rest, is_link_valid)
-                    .unwrap_or(Err(refusal))
+    /// Replaces `result` with the claims of `grant`, unless its limits or its expiry refuse the
+    /// request. An expired grant must not be chosen over a valid link.
+    #[inline(always)]
+    fn accept_url_grant<'a>(
+        &self,
+        view: &View<'a>,
+        grant: &UrlGrant<'a>,
+        admit: Admit,
+        result: &mut VerifyResult<'a>,
+    ) -> VerifyResult<'a, ()> {
+        let header = &grant.header;
+        let link_end = NonZeroU64::new(header.expires.saturating_sub(self.ttl));
+        let link_end = link_end.filter(|_| !header.link_never_expires);
+        let mut claims = (grant.key.claims(Fingerprint::Session { id: header.link, link_end }))
+            .for_signed_path()
+            .with_signed_query(grant.authenticated_query)
+            .with_viewer(header.viewer)
+            .valid_through(view, header.expires);
+        claims.limits = header.limits;
+        claims.query = Some(match view.params.has_token() {
+            true => without(view.request, grant.query, view.params.names),
+            false => grant.query,
+        });
+        self.check_limits(view, &claims, self.only_player_methods)
+            .and_then(|()| if claims.is_current() { Ok(()) } else { admit(&claims) })
+            .map_err(|reason| claims.refuse(reason))?;
+        *result = Ok(claims);
+        Ok(())
+    }
+
+    /// Finds the grant in the request's query, and verifies its tag.
+    #[inline(always)]
+    fn find_url_grant<'a>(
+        &'a self,
+        view: &View<'a>,
+        is_link_valid: bool,
+    ) -> CheckResult<UrlGrant<'a>> {
+        let mut params = Params::before_search(view.url.query, &self.parameter);
+        params.search(view.request);
+        let reason = match params.sent() {
+            Ok([sent]) => {
+                match self.verify_url_grant(view, sent.unwrap_or_default(), params.rest) {
+                    Ok(grant) => return Ok(grant),
+                    Err(reason) => reason,
+                }
             }
-            _ => result,
-        }
+            Err(reason) => reason,
+        };
+        let may_have_repeats = reason == Reason::RepeatedTokenParam
+            || reason == Reason::PlaylistGrantForOtherUrl && view.params.has_token();
+        may_have_repeats
+            .then(|| self.verify_with_repeated_params(view, params.rest, is_link_valid))
+            .flatten()
+            .ok_or(reason)
     }
 
     /// Verifies a request to which the player has appended the manifest's own query, as DASH's
@@ -143,7 +183,7 @@ impl Session {
         view: &View<'a>,
         query: &'a [u8],
         is_link_valid: bool,
-    ) -> Option<GrantResult<'a>> {
+    ) -> Option<UrlGrant<'a>> {
         let (request, sent) = (view.request, view.url.query);
         let token_names = if view.params.has_token() { view.params.names } else { &[] };
         let is_repeated =
@@ -165,23 +205,13 @@ impl Session {
             }
         }
         let grants = grants.filter_map(|pair| value_of(pair, PARAMETER));
-        let result = queries
+        let grant = queries
             .into_iter()
             .flat_map(|query| grants.clone().map(move |grant| (grant, query)))
-            .map(|(grant, query)| {
-                view.budget.with_guess_budget(|| self.verify_url_grant(view, grant, query))
-            })
-            .find(|result| {
-                result
-                    .as_ref()
-                    .err()
-                    .is_none_or(|refusal| refusal.reason.status().has_verified_signature())
+            .find_map(|(grant, query)| {
+                view.budget.with_guess_budget(|| self.verify_url_grant(view, grant, query)).ok()
             })?;
-        // A token that is valid for this URL is authenticated too, so `rewritePath: false` keeps it.
-        Some(result.map(|(claims, header)| match is_link_valid {
-            true => (claims.with_signed_query(query), header),
-            false => (claims, header),
-        }))
+        Some(if is_link_valid { UrlGrant { authenticated_query: query, ..grant } } else { grant })
     }
 
     /// Verifies that the grant `sent` is for the request's path with `query`.
@@ -191,7 +221,7 @@ impl Session {
         view: &View<'a>,
         sent: &'a [u8],
         query: &'a [u8],
-    ) -> GrantResult<'a> {
+    ) -> CheckResult<UrlGrant<'a>> {
         let request = view.request;
         let grant = base64::decode(request, sent).ok_or(Reason::InvalidPlaylistGrant)?;
         let mut groups = grant;
@@ -204,50 +234,30 @@ impl Session {
         let subject =
             subject(request, view.url.served, query).ok_or(Reason::PlaylistGrantForOtherUrl)?;
 
-        let link_end = NonZeroU64::new(header.expires.saturating_sub(self.ttl));
-        let fingerprint = Fingerprint::Session {
-            id: header.link,
-            link_end: link_end.filter(|_| !header.link_never_expires),
-        };
         let mut tags_seen = 0;
-        let mut claims = loop {
+        loop {
             let (shape, tags) = read_group(&mut groups).ok_or(Reason::InvalidPlaylistGrant)?;
             tags_seen += tags.len();
             if tags.is_empty() || tags_seen > MAX_TAGS {
-                return Err(Reason::InvalidPlaylistGrant.into());
+                return Err(Reason::InvalidPlaylistGrant);
             }
             view.budget.spend(context.header.len() + subject.len())?;
             if let Some(masked) = shape.mask(request, subject) {
                 view.budget.record(&[Text(context.host), Text(masked)]);
-                if let Ok(claims) =
-                    self.keys.find(fingerprint, |key| context.verifies(key, masked, tags))
-                {
-                    break claims;
+                let has_signed = |key: &&Key<Mac>| context.verifies(&key.material, masked, tags);
+                if let Some(key) = self.keys.0.iter().find(has_signed) {
+                    return Ok(UrlGrant { header, key, query, authenticated_query: query });
                 }
             }
             if groups.is_empty() {
-                return Err(Reason::PlaylistGrantForOtherUrl.into());
+                return Err(Reason::PlaylistGrantForOtherUrl);
             }
-        };
-
-        claims.query = Some(match view.params.has_token() {
-            true => without(request, query, view.params.names),
-            false => query,
-        });
-        claims.limits = header.limits;
-        let claims = claims
-            .for_signed_path()
-            .with_signed_query(query)
-            .with_viewer(header.viewer)
-            .valid_through(view, header.expires);
-        self.check_limits(view, &claims, self.only_player_methods)
-            .map_err(|reason| claims.refuse(reason))?;
-        Ok((claims, header))
+        }
     }
 }
 
 /// Returns the parameters that `claims` authenticate. Those of a link include its token.
-fn signed_query<'a>(view: &View<'a>, claims: &Claims<'a>) -> &'a [u8] {
+fn authenticated_params<'a>(view: &View<'a>, claims: &Claims<'a>) -> &'a [u8] {
     let signed = claims.signed_params.query(view).unwrap_or_default();
     if matches!(claims.link.fingerprint, Fingerprint::Session { .. }) || !view.params.has_token() {
         return signed;

@@ -24,11 +24,11 @@ use crate::token::algorithm::Algorithm;
 use crate::token::claims::{Claims, SessionScope};
 use crate::token::keys::Keys;
 use crate::token::path_token::{Extent, PathShape};
-use crate::token::refusal::{VerifyResult, any};
+use crate::token::refusal::{Refusal, VerifyResult};
 use crate::token::view::{PathToken, View};
 use crate::wire::cookies::Values;
 use crate::wire::query::Name;
-use crate::wire::reason::CheckResult;
+use crate::wire::reason::{CheckResult, Reason};
 
 /// The prefix of the path segment that contains a grant.
 const GRANT_SEGMENT_PREFIX: &str = "su-grant-";
@@ -175,29 +175,38 @@ impl Session {
             Some(grant) => [Values::from_iter([grant])],
             None => view.cookies(&self.cookie.name),
         };
-        let mut renewal = None;
-        let grant_result = any(&grants, |grant| {
-            let mut cookie = None;
-            let claims = self.verify_grant(view, grant, &mut cookie)?;
+        let mut grant_refusal = Refusal::from(Reason::NoToken);
+        for grant in &grants {
+            let mut renewal = None;
+            let claims = match self.verify_grant(view, grant, &mut renewal) {
+                Ok(claims) => claims,
+                Err(refusal) => {
+                    grant_refusal = grant_refusal.or_if_further(refusal);
+                    continue;
+                }
+            };
             // An expired or revoked grant must not be chosen over a valid one that follows it.
-            if grants.len() > 1 || !claims.is_current() {
-                admit(&claims).map_err(|reason| claims.refuse(reason))?;
+            if (grants.len() > 1 || !claims.is_current())
+                && let Err(reason) = admit(&claims)
+            {
+                grant_refusal = grant_refusal.or_if_further(claims.refuse(reason));
+                continue;
             }
-            renewal = cookie;
-            Ok(claims)
-        });
-        match (grant_result, &*result) {
+            if result.is_err() {
+                *result = Ok(claims);
+            }
             // The cookie is renewed even if the link is valid, so that it is still there when the
             // link expires.
-            (Ok(_), Ok(_)) => {}
-            (Err(_), Ok(claims)) => {
-                return path_grant
-                    .and_then(|_| self.start(view, claims, algorithm))
-                    .unwrap_or_default();
-            }
-            (Ok(grant_result), Err(_)) => *result = Ok(grant_result),
-            (Err(grant_refusal), Err(refusal)) => *result = Err(refusal.or_if_found(grant_refusal)),
+            return SessionResponse { cookie: renewal, ..SessionResponse::default() };
         }
-        SessionResponse { cookie: renewal, ..SessionResponse::default() }
+        match result {
+            Ok(claims) => {
+                path_grant.and_then(|_| self.start(view, claims, algorithm)).unwrap_or_default()
+            }
+            Err(refusal) => {
+                *refusal = refusal.or_if_found(grant_refusal);
+                SessionResponse::default()
+            }
+        }
     }
 }

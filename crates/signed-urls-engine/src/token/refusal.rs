@@ -35,6 +35,11 @@ impl Refusal<'_> {
         }
     }
 
+    /// Returns `other` if its token got further through the checks, and otherwise this refusal.
+    pub fn or_if_further(self, other: Self) -> Self {
+        if other.progress() > self.progress() { other } else { self }
+    }
+
     /// Returns how far the token got through the checks. A greater value is further.
     fn progress(&self) -> [bool; 5] {
         let status = self.reason.status();

@@ -43,7 +43,7 @@ impl Policy {
         }
         let signing_request =
             SigningRequest::new(&request, &route.url, route.rule.directory(), signing, now)?;
-        let (protection, mut signed) = sign_under(route.rule, &signing_request)?;
+        let (protection, mut signed) = sign_with_rule(route.rule, &signing_request)?;
 
         let check_request = probe.request_for(&signed);
         let verdict = self.judge(&check_request, now);
@@ -83,7 +83,7 @@ pub fn signing_warnings(link: &Signed) -> &[String] {
 }
 
 /// Signs with the first protection of `rule` that can.
-fn sign_under<'r>(
+fn sign_with_rule<'r>(
     rule: &'r Rule,
     signing: &SigningRequest,
 ) -> SignResult<(&'r Protection, Signed)> {

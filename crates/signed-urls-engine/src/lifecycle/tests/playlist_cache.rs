@@ -87,7 +87,7 @@ fn respond(mut exchange: Exchange, body: &[u8], fetch: &Fetch) -> Vec<u8> {
     let actions = parts.map(|part| {
         exchange.event(|request, server, effects| request.on_body(server, effects, part))
     });
-    let Some(BodyAction::Send { buffer_len }) = actions.collect::<Vec<_>>().pop() else {
+    let Some(BufferedBodyAction::Send { buffer_len }) = actions.collect::<Vec<_>>().pop() else {
         panic!("the body is not sent")
     };
     let (mut buffer, mut sent) = (vec![0; buffer_len], Vec::new());

@@ -21,11 +21,11 @@ fn buffering() -> Exchange {
     exchange
 }
 
-fn send_body(exchange: &mut Exchange, bytes: &[u8], is_complete: bool) -> BodyAction {
+fn send_body(exchange: &mut Exchange, bytes: &[u8], is_complete: bool) -> BufferedBodyAction {
     let mut report =
         |part| exchange.event(|request, server, effects| request.on_body(server, effects, part));
     match report(BodyPart::Bytes(bytes)) {
-        BodyAction::Wait if is_complete => {
+        BufferedBodyAction::Wait if is_complete => {
             report(BodyPart::End { content_length: Some(PLAYLIST.len()) })
         }
         action => action,
@@ -33,8 +33,10 @@ fn send_body(exchange: &mut Exchange, bytes: &[u8], is_complete: bool) -> BodyAc
 }
 
 /// Returns the new body, which must fit in one piece.
-fn new_body(exchange: &mut Exchange, action: BodyAction) -> String {
-    let BodyAction::Send { buffer_len } = action else { panic!("the action is {action:?}") };
+fn new_body(exchange: &mut Exchange, action: BufferedBodyAction) -> String {
+    let BufferedBodyAction::Send { buffer_len } = action else {
+        panic!("the action is {action:?}")
+    };
     assert_eq!(exchange.lifecycle.state(), State::Writing);
     let mut buffer = vec![0; buffer_len];
     assert_eq!(
@@ -136,7 +138,7 @@ fn a_redirect_to_another_host_only_loses_the_upstreams_grant() {
 #[test]
 fn a_playlist_is_sent_with_grants_once_it_is_complete() {
     let mut exchange = buffering();
-    assert!(matches!(send_body(&mut exchange, &PLAYLIST[..5], false), BodyAction::Wait));
+    assert!(matches!(send_body(&mut exchange, &PLAYLIST[..5], false), BufferedBodyAction::Wait));
     let action = send_body(&mut exchange, &PLAYLIST[5..], true);
     assert!(new_body(&mut exchange, action).contains("1.ts?su-grant="));
     assert_eq!(exchange.header("Cache-Control"), Some("private, no-cache"));
@@ -165,9 +167,12 @@ fn a_playlist_that_will_not_fit_in_memory_is_replaced_by_a_503() {
 #[test]
 fn a_playlist_that_outgrows_the_memory_is_aborted_and_frees_what_it_held() {
     let mut exchange = buffering();
-    assert_eq!(send_body(&mut exchange, &[b'#'; 1000], false), BodyAction::Wait);
+    assert_eq!(send_body(&mut exchange, &[b'#'; 1000], false), BufferedBodyAction::Wait);
     assert!(exchange.server.playlist_cache.used() >= 1000);
-    assert_eq!(send_body(&mut exchange, &vec![b'#'; 1 << 20], false), BodyAction::Abort(503));
+    assert_eq!(
+        send_body(&mut exchange, &vec![b'#'; 1 << 20], false),
+        BufferedBodyAction::Abort(503)
+    );
     assert_eq!(exchange.server.playlist_cache.used(), 0);
 }
 
@@ -188,9 +193,12 @@ fn a_partial_compressed_or_oversized_playlist_is_replaced_by_a_502() {
 #[test]
 fn a_playlist_that_ends_early_is_aborted_and_logged_once() {
     let mut exchange = buffering();
-    assert!(matches!(send_body(&mut exchange, &PLAYLIST[..9], true), BodyAction::Abort(502)));
+    assert!(matches!(
+        send_body(&mut exchange, &PLAYLIST[..9], true),
+        BufferedBodyAction::Abort(502)
+    ));
     assert_eq!(exchange.effects, ["log playlist error Incomplete"]);
-    assert!(matches!(send_body(&mut exchange, PLAYLIST, true), BodyAction::Abort(502)));
+    assert!(matches!(send_body(&mut exchange, PLAYLIST, true), BufferedBodyAction::Abort(502)));
     assert_eq!(finish_request(&mut exchange, 502), None);
     assert!(exchange.effects.is_empty());
 }

@@ -19,7 +19,7 @@ pub const MAX_URL_LEN: usize = 8192;
 
 /// The maximum number of `&` in a URL that gets a grant. Empty parameters do not count towards the
 /// limit of a subject, but each takes time.
-const MAX_AMPERSANDS: usize = 128;
+const MAX_AMPERSANDS_IN_GRANTED_URL: usize = 128;
 
 /// One URL's grant, without the parts that depend on the viewer.
 #[derive(Clone, Copy)]
@@ -249,9 +249,10 @@ fn subject_of<'a>(
     reference: &'a [u8],
 ) -> Result<(&'a [u8], &'a [u8]), SkipReason> {
     let query = split_once(reference, b'?').unwrap_or_default().1;
-    let has_too_many_params = || memchr::memchr_iter(b'&', query).count() > MAX_AMPERSANDS;
+    let has_too_many_params =
+        || memchr::memchr_iter(b'&', query).count() > MAX_AMPERSANDS_IN_GRANTED_URL;
     if path.len() + query.len() > MAX_URL_LEN
-        || query.len() > MAX_AMPERSANDS && has_too_many_params()
+        || query.len() > MAX_AMPERSANDS_IN_GRANTED_URL && has_too_many_params()
     {
         return Err(SkipReason::TooLong);
     }

@@ -10,7 +10,7 @@ use crate::token::sources::TokenSource;
 use crate::wire::request::Request;
 
 /// Runs the `complete_policy` hook of the draft's algorithm.
-pub(super) fn run_algorithm_hook(search: &Search, draft: &mut Draft) {
+pub(super) fn complete_draft_policy(search: &Search, draft: &mut Draft) {
     (draft.spec.hints.complete_policy)(&mut DraftEditor { search, draft });
 }
 

@@ -199,7 +199,7 @@ impl<'a> Layout<'a> {
     pub fn extras(&self) -> Vec<Piece> {
         let request = self.link.request;
         let pieces_from = |source, odds, kind| {
-            let fields = self.link.fields_from(source).filter(|field| self.is_signable(field));
+            let fields = self.link.fields_from(source).filter(|field| self.may_sign_field(field));
             fields.filter_map(move |field| {
                 Some(Piece { kind, ..Piece::new(&field.variable()?, field.sent, odds) })
             })
@@ -324,7 +324,7 @@ impl<'a> Layout<'a> {
     /// Returns true if a template may sign `field` as an ordinary value. The token's own fields are
     /// excluded. If this layout has no time, so is every field with a time, because the link would
     /// then never expire.
-    fn is_signable(&self, field: &Field) -> bool {
+    fn may_sign_field(&self, field: &Field) -> bool {
         let token_fields = [Some(self.field), self.time.map(|(field, _)| field), self.ttl];
         !token_fields
             .into_iter()

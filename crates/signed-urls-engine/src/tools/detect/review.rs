@@ -3,7 +3,7 @@
 
 use std::net::IpAddr;
 
-use super::detected_policy::run_algorithm_hook;
+use super::detected_policy::complete_draft_policy;
 use super::draft::{Draft, display_name};
 use super::link::{Field, FieldSource};
 use super::vendors::{GUESSED_TTL, has_template};
@@ -22,7 +22,7 @@ use crate::wire::status::Status;
 pub(super) fn complete(search: &Search, mut draft: Draft) -> Result<Detection, String> {
     let no_longer_valid =
         || "the policy that was found no longer holds; has the key changed?".to_string();
-    run_algorithm_hook(search, &mut draft);
+    complete_draft_policy(search, &mut draft);
     let policy = search.load(&draft.policy(search.key, search.link)).ok_or_else(no_longer_valid)?;
     comment_on_scope(search, &mut draft);
     comment_on_verdict(search, &policy, &mut draft);
