@@ -299,7 +299,7 @@ impl LocConf {
     }
 
     /// Merges the enclosing block's configuration into this one.
-    pub fn inherit(&mut self, parent: &Self, is_server: bool) -> ConfResult {
+    pub fn merge_from_parent(&mut self, parent: &Self, is_server: bool) -> ConfResult {
         let enables_checking = self.policy.is_some() || self.enabled_at.is_some();
         self.has_own_policy = !is_server && (enables_checking || parent.has_own_policy);
         // A block's own policy resets an inherited `off`, and keeps an inherited `monitor`.

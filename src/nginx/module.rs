@@ -212,7 +212,7 @@ unsafe extern "C" fn merge_loc_conf(
         return NGX_CONF_ERROR;
     };
     if let Err(cause) =
-        conf.inherit(parent, server == child).and_then(|()| main.conf.check_bucket(conf))
+        conf.merge_from_parent(parent, server == child).and_then(|()| main.conf.check_bucket(conf))
     {
         ngx::ngx_log_error!(NGX_LOG_EMERG, cf_ref.log, "{cause}");
         return NGX_CONF_ERROR;

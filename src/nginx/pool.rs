@@ -23,7 +23,8 @@ impl<'r> HttpRequest<'r> {
         let slot = self.context_slot();
         self.existing_context().unwrap_or_else(|| {
             let context = self.alloc(|| Context::new(self.main()));
-            // SAFETY: the context lasts as long as the slot.
+            // SAFETY: `slot` points into the main request's variables, and the context is in that
+            // request's pool, so both last until the request ends.
             unsafe { slot.write(context) };
             context
         })

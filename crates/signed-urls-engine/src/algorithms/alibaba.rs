@@ -71,7 +71,7 @@ const FORMAT: OptionSpec = OptionSpec::new(
     "The signed string, of [S] [T] [P] [Q] [E] [R] [I] and literal text.",
 );
 
-const MAX_PIECES: usize = 24;
+const MAX_FORMAT_PIECES: usize = 24;
 const DEFAULT_TTL: i64 = 1800;
 
 struct Alibaba {
@@ -192,18 +192,18 @@ fn read_form(section: &Section, kind: &str, custom_format: Option<&str>) -> Form
     let hours = section
         .number(&UTC_OFFSET)
         .unwrap_or(if kind == "b" && time_format == TimeFormat::Date { 8 } else { 0 });
-    let format = parse_format(custom_format.unwrap_or(format)).take(MAX_PIECES).collect();
+    let format = parse_format(custom_format.unwrap_or(format)).take(MAX_FORMAT_PIECES).collect();
     Form { position, time_format, format, utc_offset: hours * 3600 }
 }
 
 fn check_format(section: &Section, format: &str) {
     if !format.contains("[S]") {
-        section.error(&FORMAT, "must hold [S], or anyone could sign");
+        section.report_error(&FORMAT, "must hold [S], or anyone could sign");
     }
-    if parse_format(format).count() > MAX_PIECES {
-        section.error(
+    if parse_format(format).count() > MAX_FORMAT_PIECES {
+        section.report_error(
             &FORMAT,
-            format_args!("may have at most {MAX_PIECES} variables and runs of text"),
+            format_args!("may have at most {MAX_FORMAT_PIECES} variables and runs of text"),
         );
     }
     if !format.contains("[T]") {
@@ -391,7 +391,7 @@ impl Form {
         token: Token<'m>,
         [path, sent]: [&'m [u8]; 2],
         query: &'m [u8],
-    ) -> ArrayVec<Part<'m>, MAX_PIECES> {
+    ) -> ArrayVec<Part<'m>, MAX_FORMAT_PIECES> {
         let target = || query::path_with_query(request, sent, query);
         let fill = |piece: &'m Piece| match piece {
             Piece::Variable(b'T') => Text(token.time),

@@ -27,7 +27,7 @@ struct ProtectServe {
     keys: Keys<Mac>,
 }
 
-struct Rules<'a> {
+struct TokenRules<'a> {
     expires: u64,
     ip: Option<&'a [u8]>,
     is_for_directory: bool,
@@ -125,7 +125,7 @@ fn split_token<'a>(request: &'a dyn Request, text: &'a [u8]) -> Option<(&'a [u8]
     (!name.is_empty() && name.iter().all(u8::is_ascii_alphabetic)).then_some((rules, hash))
 }
 
-fn parse_rules<'a>(request: &'a dyn Request, text: &'a [u8]) -> CheckResult<Rules<'a>> {
+fn parse_rules<'a>(request: &'a dyn Request, text: &'a [u8]) -> CheckResult<TokenRules<'a>> {
     const NAMES: [&[u8]; 5] = [b"expiretime", b"ip", b"dirmatch", b"badurl", b"sp"];
     let mut values = [None; NAMES.len()];
     let mut last: &[u8] = b"";
@@ -156,7 +156,7 @@ fn parse_rules<'a>(request: &'a dyn Request, text: &'a [u8]) -> CheckResult<Rule
         (decode_with(request, &STANDARD, text).filter(|url| is_web_url(url)))
             .ok_or(malformed!("badurl is not padded base64 of an http or https URL"))
     };
-    Ok(Rules {
+    Ok(TokenRules {
         expires: time::parse_ten_digits(expiry.unwrap_or_default())?,
         ip,
         is_for_directory: dirmatch.is_some(),

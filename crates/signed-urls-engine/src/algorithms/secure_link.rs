@@ -43,11 +43,14 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
         [(&SIGN_FIELD, &SIGNATURE), (&TIME_FIELD, &EXPIRES), (&TIME_FIELD, &ISSUED)]
     {
         if section.has(field) && section.has(other) {
-            section.error(field, format_args!("give either this or {}", other.name));
+            section.report_error(field, format_args!("give either this or {}", other.name));
         }
     }
     if section.text(&SIGNATURE).is_some_and(|text| text.contains(',')) && section.has(&TIME_FIELD) {
-        section.error(&TIME_FIELD, "signature has the expiry after its comma, so leave this out");
+        section.report_error(
+            &TIME_FIELD,
+            "signature has the expiry after its comma, so leave this out",
+        );
     }
     let time = (section.has(&TIME_FIELD) || !section.has(&SIGNATURE))
         .then_some(Time::DefaultVariable(time));

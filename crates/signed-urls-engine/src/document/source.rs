@@ -11,14 +11,14 @@ use super::tree::Document;
 use super::{json, pasted, text, yaml};
 
 /// A policy file that has been parsed, but whose options have not been checked yet.
-pub struct Source<'p> {
+pub struct ParsedPolicyFile<'p> {
     path: &'p Path,
     vocabulary: Vocabulary,
     text: Zeroizing<String>,
     document: Document,
 }
 
-impl<'p> Source<'p> {
+impl<'p> ParsedPolicyFile<'p> {
     pub fn read(path: &'p Path, vocabulary: Vocabulary) -> Result<Self, LoadError> {
         let bytes = text::read(path).map_err(|error| {
             let fatal =

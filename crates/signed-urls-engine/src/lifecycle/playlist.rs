@@ -137,7 +137,8 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
     /// Handles the end, with `status`, of a request whose response was buffered. If the rest of the
     /// body never arrived, returns the status that the access log should show instead.
     pub fn on_done(&mut self, effects: &mut Effects<'a, L>, status: usize) -> Option<u16> {
-        // The server has set an error status of its own if the client has left or timed out.
+        // A status of 400 or more means that the client has left or timed out, and is kept. Otherwise
+        // the upstream has cut the body short.
         (self.state == State::Buffering && status < 400).then(|| {
             self.abort(effects, PlaylistError::Incomplete);
             502

@@ -54,7 +54,10 @@ pub fn read_buckets(top: &Section, lists: RevocationLoading) -> Buckets {
     let mut buckets = Buckets::default();
     for (name, section) in top.named_sections(&BUCKETS) {
         if name.eq_ignore_ascii_case("off") {
-            top.error(&BUCKETS, "no bucket can be named off, which signed_urls_bucket reserves");
+            top.report_error(
+                &BUCKETS,
+                "no bucket can be named off, which signed_urls_bucket reserves",
+            );
         }
         buckets.0.extend(read_bucket(&section, lists).map(|bucket| (name.into(), bucket)));
     }
@@ -65,7 +68,7 @@ fn read_bucket(section: &Section, lists: RevocationLoading) -> Option<Bucket> {
     let address = read_address(section);
     let region = section.text(&REGION).unwrap_or("us-east-1");
     if !is_url_safe_name(region) {
-        section.error(&REGION, INVALID_NAME_MESSAGE);
+        section.report_error(&REGION, INVALID_NAME_MESSAGE);
     }
     let methods = Methods::read(section, Some(&["GET"]));
     let credentials = read_credentials(section, lists);
@@ -79,7 +82,7 @@ fn read_bucket(section: &Section, lists: RevocationLoading) -> Option<Bucket> {
 
 fn read_address(section: &Section) -> Option<Address> {
     let address = Address::parse(section.text(&URL)?);
-    let address = address.map_err(|cause| section.error(&URL, cause)).ok()?;
+    let address = address.map_err(|cause| section.report_error(&URL, cause)).ok()?;
     if address.is_whole_store {
         section.warn(
             &URL,

@@ -88,7 +88,7 @@ pub fn read_policy(loader: &Loader, lists: RevocationLoading) -> Option<Policy> 
         (None, &ALGORITHMS_OPTION, &ALGORITHMS_LAYOUT)
     } else {
         if !top.has(&DEFAULT) {
-            top.error(
+            top.report_error(
                 &DEFAULT,
                 "is required; write default: {algorithm: deny} to refuse what no rule covers",
             );
@@ -146,7 +146,10 @@ fn read_revocation_list(top: &Section, lists: RevocationLoading) -> Option<Revoc
         RevocationList { path: std::path::absolute(&path).unwrap_or(path), table: OnceLock::new() };
     if lists == RevocationLoading::Read {
         let fail = |cause| {
-            top.error(&REVOCATIONS, format_args!("cannot read {}: {cause}", list.path.display()))
+            top.report_error(
+                &REVOCATIONS,
+                format_args!("cannot read {}: {cause}", list.path.display()),
+            )
         };
         let (table, report) = Revocations::read(&list.path).map_err(fail).ok()?;
         report.warnings(&list.path).into_iter().for_each(|warning| top.warn(&REVOCATIONS, warning));

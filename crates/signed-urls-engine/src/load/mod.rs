@@ -14,7 +14,7 @@ use crate::document::diagnostic::LoadError;
 use crate::document::environment::Environment;
 use crate::document::loader::Loader;
 use crate::document::options::Vocabulary;
-use crate::document::source::Source;
+use crate::document::source::ParsedPolicyFile;
 use crate::policy::Policy;
 
 /// Every option that a policy can have, for use in error messages.
@@ -33,7 +33,7 @@ pub enum RevocationLoading {
 impl Policy {
     /// Loads a YAML or JSON policy. Its revocation list is read once, during this call.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, LoadError> {
-        let source = Source::read(path.as_ref(), VOCABULARY)?;
+        let source = ParsedPolicyFile::read(path.as_ref(), VOCABULARY)?;
         policy(&source, &source.loader(), RevocationLoading::Read)
     }
 
@@ -44,7 +44,7 @@ impl Policy {
         path: impl AsRef<Path>,
         environment: Option<Environment>,
     ) -> Result<Self, LoadError> {
-        let source = Source::read(path.as_ref(), VOCABULARY)?;
+        let source = ParsedPolicyFile::read(path.as_ref(), VOCABULARY)?;
         let mut loader = source.loader();
         loader.environment = environment.unwrap_or(loader.environment);
         policy(&source, &loader, RevocationLoading::Skip)
@@ -53,14 +53,14 @@ impl Policy {
     /// Works like [`Policy::load`], but parses `bytes`. `path` identifies the policy in messages,
     /// and file names in the policy are resolved relative to its directory.
     pub fn parse(bytes: &[u8], path: impl AsRef<Path>) -> Result<Self, LoadError> {
-        let source = Source::parse(bytes, path.as_ref(), VOCABULARY)?;
+        let source = ParsedPolicyFile::parse(bytes, path.as_ref(), VOCABULARY)?;
         policy(&source, &source.loader(), RevocationLoading::Read)
     }
 }
 
 /// Builds the policy in `source`. `loader` must come from [`Source::loader`] on the same source.
 pub fn policy(
-    source: &Source,
+    source: &ParsedPolicyFile,
     loader: &Loader,
     lists: RevocationLoading,
 ) -> Result<Policy, LoadError> {

@@ -155,7 +155,9 @@ pub fn read_protection(
 
 fn report_session_conflict(section: &Section, capabilities: &Capabilities) {
     match capabilities.session_conflict.as_ref().filter(|_| section.has(&SESSION)) {
-        Some(conflict) if conflict.is_error => section.error(conflict.option, &conflict.message),
+        Some(conflict) if conflict.is_error => {
+            section.report_error(conflict.option, &conflict.message)
+        }
         Some(conflict) => section.warn(conflict.option, &conflict.message),
         None => {}
     }

@@ -25,7 +25,8 @@ pub fn read_selector(section: &Section) -> Option<Selector> {
     let arena = HeapArena::default();
     let path = match section.text(&PATH) {
         Some(input) => {
-            let path = read_path(&arena, input).map_err(|cause| section.error(&PATH, cause)).ok();
+            let path =
+                read_path(&arena, input).map_err(|cause| section.report_error(&PATH, cause)).ok();
             if path.is_some() {
                 section.warn_for_items(&PATH, |input| {
                     check_decomposed(input).or_else(|| typos::check_path(input))

@@ -127,7 +127,7 @@ pub fn read_session(
     let keys = if is_native {
         for option in [&SECRET, &SECRET_FILE, &SECRET_ENV, &KEYS] {
             if let Some(section) = section.filter(|section| section.has(option)) {
-                section.error(
+                section.report_error(
                     option,
                     format_args!("{} signs its session with the link's key", spec.name),
                 );
@@ -185,7 +185,7 @@ fn read_carrier(section: &Section, is_native: bool) -> Carrier {
             for option in
                 [&MAX_LIFETIME, &RENEW_WITHIN].into_iter().filter(|option| section.has(option))
             {
-                section.error(
+                section.report_error(
                     option,
                     "with carrier playlist, all grants end ttl seconds after the link; give ttl",
                 );
@@ -231,11 +231,12 @@ fn read_cookie(section: Option<&Section>) -> Cookie {
     if domain.is_some_and(|domain| {
         !domain.bytes().all(|b| b.is_ascii_alphanumeric() || b".-".contains(&b))
     }) {
-        section.error(&DOMAIN, "must be a host name, such as example.com");
+        section.report_error(&DOMAIN, "must be a host name, such as example.com");
     }
     let name = section.name(&NAME, DEFAULT_NAME);
     if name.starts_with("__Host-") {
-        section.error(&NAME, "browsers take a __Host- cookie only with Path=/; use __Secure-");
+        section
+            .report_error(&NAME, "browsers take a __Host- cookie only with Path=/; use __Secure-");
     }
     Cookie {
         name: [name],

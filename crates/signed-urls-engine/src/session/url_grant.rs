@@ -82,7 +82,7 @@ struct NumberPosition {
     /// The number of bytes between the previous number, or the start of the subject, and this
     /// number.
     offset: u16,
-    /// How many literal digits follow the number without being part of it.
+    /// How many literal digits follow the template's variable: 2 in `$Number$00.m4s`.
     fixed_digits: u8,
     digits: Digits,
 }

@@ -32,8 +32,8 @@ impl Section<'_> {
                 parse(decoded.as_ref().map_or(bytes.as_slice(), |text| text.as_bytes()))
             }
         });
-        let key = parsed.map_err(|cause| self.error(option, cause)).ok()?;
-        check(&key).map_err(|cause| self.error(option, cause)).ok()?;
+        let key = parsed.map_err(|cause| self.report_error(option, cause)).ok()?;
+        check(&key).map_err(|cause| self.report_error(option, cause)).ok()?;
         Some(key)
     }
 }

@@ -99,9 +99,9 @@ impl Section<'_> {
             key.check_keys(&[options], None);
             let name = key.text(&KEY_NAME);
             if name.is_some_and(|name| !is_url_safe_name(name)) {
-                key.error(&KEY_NAME, INVALID_NAME_MESSAGE);
+                key.report_error(&KEY_NAME, INVALID_NAME_MESSAGE);
             } else if name.is_some() && keys.iter().any(|other| other.name.as_deref() == name) {
-                key.error(&KEY_NAME, "another key has this name");
+                key.report_error(&KEY_NAME, "another key has this name");
             }
             keys.extend(read(&key).map(|material| Key { name: name.map(Into::into), material }));
         }
@@ -138,9 +138,9 @@ impl Section<'_> {
             Zeroizing::new(value.as_bytes().into())
         } else if option.name == SECRET_ENV.name {
             let secret = environment::secret(self.loader.environment, value);
-            secret.map_err(|cause| self.error(option, cause)).ok()?
+            secret.map_err(|cause| self.report_error(option, cause)).ok()?
         } else {
-            self.secret_file(value).map_err(|cause| self.error(option, cause)).ok()?
+            self.secret_file(value).map_err(|cause| self.report_error(option, cause)).ok()?
         };
         if secret.len() > MAX_SECRET_LEN {
             return self
@@ -160,7 +160,7 @@ impl Section<'_> {
         let weakness = if is_file_name { Some(Weakness::Path) } else { Weakness::of(&secret) };
         let secret = self.loader.overrides.secret.map_or(secret.clone(), |edit| edit(&secret));
         let material = prepare(&secret)
-            .map_err(|cause| self.error(option, format_args!("the secret {cause}")));
+            .map_err(|cause| self.report_error(option, format_args!("the secret {cause}")));
         // If the algorithm has refused the secret, its error says more than "too short" would.
         if let Some(weakness) =
             weakness.filter(|&weakness| weakness != Weakness::Short || material.is_ok())

@@ -148,7 +148,7 @@ impl Section<'_> {
 
     /// Parses `text`, which occurs in `option`, as a template.
     pub fn template(&self, option: &OptionSpec, text: &str) -> Option<Template> {
-        let runs = split_template(text).map_err(|cause| self.error(option, cause)).ok()?;
+        let runs = split_template(text).map_err(|cause| self.report_error(option, cause)).ok()?;
         let pieces = runs.into_iter().map(|run| match run {
             TemplatePart::Text(text) => Some(Piece::Literal(text.into())),
             TemplatePart::Name(name) => self.variable(option, name).map(Piece::Variable),

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::mistakes::Diagnosis;
 use crate::document::diagnostic::LoadError;
-use crate::document::source::Source;
+use crate::document::source::ParsedPolicyFile;
 use crate::load::{self, RevocationLoading};
 use crate::policy::Protection;
 use crate::policy::judge::Environment;
@@ -42,7 +42,7 @@ pub fn explain(
     request: &dyn Request,
     now: u64,
 ) -> Result<Explanation, LoadError> {
-    let source = Source::read(policy.as_ref(), load::VOCABULARY)?;
+    let source = ParsedPolicyFile::read(policy.as_ref(), load::VOCABULARY)?;
     let loader = source.loader();
     let policy = load::policy(&source, &loader, RevocationLoading::Read)?;
     let route = policy.route(request);

@@ -13,7 +13,7 @@ use super::url_request::{UrlRequest, missing_variables_advice};
 use crate::crypto::signature::SecretBytes;
 use crate::document::loader::Overrides;
 use crate::document::section::Section;
-use crate::document::source::Source;
+use crate::document::source::ParsedPolicyFile;
 use crate::load::layout::allow_all_rule;
 use crate::load::protection::read_protection;
 use crate::policy::judge::Environment;
@@ -37,7 +37,7 @@ const MAX_SEARCHES: usize = 4;
 /// A request and the policy that judged it, for finding the likely cause of a refusal.
 #[derive(Clone, Copy)]
 pub struct Diagnosis<'a> {
-    pub source: &'a Source<'a>,
+    pub source: &'a ParsedPolicyFile<'a>,
     pub policy: &'a Policy,
     /// Every secret of the policy, with its line.
     pub secrets: &'a [(u32, SecretBytes)],

@@ -198,7 +198,7 @@ impl Custom {
             Ok(Hasher { plain: KeyedHash::new(hash, &key), mac })
         });
         let salt = section.text(&SALT).and_then(|salt| {
-            decode(salt.as_bytes()).map_err(|cause| section.error(&SALT, cause)).ok()
+            decode(salt.as_bytes()).map_err(|cause| section.report_error(&SALT, cause)).ok()
         });
         let format =
             section.choice(&TIME_FORMAT).and_then(Format::from_name).unwrap_or(Format::Decimal);
@@ -302,7 +302,7 @@ fn is_query_delimited(template: &[Piece]) -> bool {
 fn read_template(section: &Section, token: &Token, is_hmac: bool) -> Option<Vec<Piece>> {
     let fail = |cause| section.fail(&TEMPLATE, cause);
     let runs = split_template(section.text(&TEMPLATE)?)
-        .map_err(|cause| section.error(&TEMPLATE, cause))
+        .map_err(|cause| section.report_error(&TEMPLATE, cause))
         .ok()?;
     let has_variable = |wanted: &str| {
         runs.iter()

@@ -27,7 +27,10 @@ pub(super) fn report_unprotected_parts(
     // A variable from nginx.conf may be derived from the time or from the URL, so with one of those
     // this is only a warning.
     if !signs.opaque && unsigned.iter().any(|variable| !variable.is_opaque()) {
-        section.error(&TEMPLATE, "does not sign the link's time, so a client could extend a link");
+        section.report_error(
+            &TEMPLATE,
+            "does not sign the link's time, so a client could extend a link",
+        );
     } else if !unsigned.is_empty() {
         warn(
             "does not hold the link's time by name; unless one of its variables includes it, \

@@ -28,7 +28,7 @@ pub const HINTS: Hints = Hints {
 };
 
 /// The maximum number of claims that `detect` requires, tries as the path, or lists as unchecked.
-const MAX_CLAIMS: usize = 16;
+const MAX_DETECTED_CLAIMS: usize = 16;
 
 type Object = Map<String, Value>;
 
@@ -89,7 +89,7 @@ fn complete_policy(policy: &mut dyn DetectedPolicy) {
     }
     let unchecked: Vec<_> = (payload.keys())
         .filter(|name| !checked.contains(&name.as_str()) && !policy.reveals_secret(name))
-        .take(MAX_CLAIMS)
+        .take(MAX_DETECTED_CLAIMS)
         .map(|name| policy.display_name(name))
         .collect();
     if !unchecked.is_empty() {
@@ -118,7 +118,7 @@ fn set_required_claims<'p>(policy: &mut dyn DetectedPolicy, payload: &'p Object)
         };
         Some((name.as_str(), required?))
     };
-    let claims: Vec<_> = payload.iter().filter_map(requirement).take(MAX_CLAIMS).collect();
+    let claims: Vec<_> = payload.iter().filter_map(requirement).take(MAX_DETECTED_CLAIMS).collect();
     if !claims.is_empty() {
         policy.set_mapping(&CLAIMS, &claims);
         let comment = "From this token. Remove any that your other tokens do not share.";
@@ -130,7 +130,7 @@ fn set_required_claims<'p>(policy: &mut dyn DetectedPolicy, payload: &'p Object)
 /// Sets `pathClaim` to a claim that looks like a path, and returns its name, if there is one.
 fn set_path_claim<'p>(policy: &mut dyn DetectedPolicy, payload: &'p Object) -> Option<&'p str> {
     let is_path = |value| first_string(value).is_some_and(|text| text.starts_with(['/', '*']));
-    let paths = payload.iter().filter(|(_, value)| is_path(value)).take(MAX_CLAIMS);
+    let paths = payload.iter().filter(|(_, value)| is_path(value)).take(MAX_DETECTED_CLAIMS);
     let names: Vec<_> = paths.map(|(name, _)| name.as_str()).collect();
     let status = |name: &str| policy.trial(Some((&PATH_CLAIM, name))).map(|trial| trial.status);
     let passing = names.iter().find(|name| status(name) == Some(Status::Valid));

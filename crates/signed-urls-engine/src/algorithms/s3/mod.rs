@@ -61,7 +61,7 @@ struct Credential<'a> {
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     let region = section.text(&REGION);
     if region.is_some_and(|region| !is_url_safe_name(region)) {
-        section.error(&REGION, INVALID_NAME_MESSAGE);
+        section.report_error(&REGION, INVALID_NAME_MESSAGE);
     }
     Some(Box::new(S3 {
         keys: section.named_secrets(Secret::new)?,

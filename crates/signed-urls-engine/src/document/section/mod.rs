@@ -57,7 +57,7 @@ impl<'l> Section<'l> {
         }
         for option in options.iter().copied().flatten() {
             if option.required && !self.has(option) {
-                self.error(option, format_args!("is required. {}", option.description));
+                self.report_error(option, format_args!("is required. {}", option.description));
             }
         }
     }
@@ -84,7 +84,7 @@ impl<'l> Section<'l> {
         self.position(option).line
     }
 
-    pub fn error(&self, option: &OptionSpec, cause: impl Display) {
+    pub fn report_error(&self, option: &OptionSpec, cause: impl Display) {
         let hint = self.find_pasted_character(option).map(|name| format!(" (it holds {name})"));
         self.loader
             .error(self.position(option), format_args!("{cause}{}", hint.unwrap_or_default()));
@@ -92,7 +92,7 @@ impl<'l> Section<'l> {
 
     /// Reports an error and returns `None`, so that a getter can do both in one expression.
     pub fn fail<T>(&self, option: &OptionSpec, cause: impl Display) -> Option<T> {
-        self.error(option, cause);
+        self.report_error(option, cause);
         None
     }
 

@@ -13,7 +13,10 @@ impl<'l> Section<'l> {
     pub fn text(&self, option: &OptionSpec) -> Option<&'l str> {
         match self.loader.overrides.option {
             Some((name, value)) if name == option.name => Some(value),
-            _ => self.scalar(self.node(option)?).map_err(|cause| self.error(option, cause)).ok(),
+            _ => self
+                .scalar(self.node(option)?)
+                .map_err(|cause| self.report_error(option, cause))
+                .ok(),
         }
     }
 
@@ -58,7 +61,7 @@ impl<'l> Section<'l> {
     pub fn name(&self, option: &OptionSpec, default: &str) -> Name {
         let name = self.text(option).unwrap_or(default);
         if !is_url_safe_name(name) {
-            self.error(option, INVALID_NAME_MESSAGE);
+            self.report_error(option, INVALID_NAME_MESSAGE);
         }
         name.into()
     }
@@ -70,7 +73,7 @@ impl<'l> Section<'l> {
         if names[0] == names[1] {
             let (reported, other) =
                 if self.has(time.0) { (time.0, signature.0) } else { (signature.0, time.0) };
-            self.error(reported, format_args!("must differ from {}", other.name));
+            self.report_error(reported, format_args!("must differ from {}", other.name));
         }
         names
     }
@@ -105,7 +108,7 @@ impl<'l> Section<'l> {
         parse: impl FnMut(&'l str) -> Result<T, String>,
     ) -> Option<Vec<T>> {
         if self.items(option)?.is_empty() {
-            self.error(option, "the list is empty, so nothing would match");
+            self.report_error(option, "the list is empty, so nothing would match");
         }
         self.list(option, parse)
     }

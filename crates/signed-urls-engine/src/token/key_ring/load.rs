@@ -111,7 +111,7 @@ fn read_jwk_set(section: &Section, algs: &[Alg], only_alg: Option<Alg>) -> Optio
         let json = text::decode(&bytes).map_err(|_| "is not JSON in UTF-8")?;
         JwkSet::parse(&json).map(Rc::new)
     });
-    let set = set.map_err(|cause| section.error(&JWKS_FILE, cause)).ok()?;
+    let set = set.map_err(|cause| section.report_error(&JWKS_FILE, cause)).ok()?;
     for index in &set.unusable_indexes {
         let cause = "it is broken, or RSA of other than 2048 to 4096 bits";
         section.warn(&JWKS_FILE, format_args!("keys[{index}] is passed over: {cause}"));

@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 use super::draft::{FILE, yaml_scalar};
 use crate::algorithms::for_detect::{ANY_PUBLIC_KEY, ANY_SECRET};
 use crate::crypto::signature::SecretBytes;
-use crate::document::source::Source;
+use crate::document::source::ParsedPolicyFile;
 use crate::document::text;
 use crate::load;
 use crate::token::key_ring::JWKS_FILE;
@@ -69,8 +69,8 @@ impl Key {
             let prefix = format!("default.{option}: ");
             format!("the key: {}", message.split_once(&prefix).map_or(&*message, |(_, rest)| rest))
         };
-        let source =
-            Source::parse(policy.as_bytes(), Path::new(FILE), load::VOCABULARY).map_err(cause)?;
+        let source = ParsedPolicyFile::parse(policy.as_bytes(), Path::new(FILE), load::VOCABULARY)
+            .map_err(cause)?;
         let loader = source.loader();
         load::policy(&source, &loader, load::RevocationLoading::Skip).map_err(cause)?;
         let secret = loader.secrets.take().pop().map(|(_, secret)| secret);

@@ -23,7 +23,7 @@ pub use self::vendors::option_changes;
 use super::repairs::{self, Candidate};
 use super::url_request::UrlRequest;
 use crate::document::loader::Overrides;
-use crate::document::source::Source;
+use crate::document::source::ParsedPolicyFile;
 use crate::load;
 use crate::policy::Policy;
 use crate::token::algorithm::Spec;
@@ -157,7 +157,8 @@ impl Search<'_> {
 
     fn load(&self, text: &str) -> Option<Policy> {
         let source =
-            Source::parse(text.as_bytes(), Path::new(draft::FILE), load::VOCABULARY).ok()?;
+            ParsedPolicyFile::parse(text.as_bytes(), Path::new(draft::FILE), load::VOCABULARY)
+                .ok()?;
         let placeholder_secret =
             self.key.placeholder_secret().map(|secret| move |_: &[u8]| secret.clone());
         let overrides =
