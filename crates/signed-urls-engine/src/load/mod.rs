@@ -58,7 +58,7 @@ impl Policy {
     }
 }
 
-/// Builds the policy in `source`. `loader` must come from [`Source::loader`] on the same source.
+/// Builds the policy in `source`. `loader` must come from [`ParsedPolicyFile::loader`] on the same source.
 pub fn policy(
     source: &ParsedPolicyFile,
     loader: &Loader,
