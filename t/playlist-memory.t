@@ -26,6 +26,7 @@ END
     'html/v/huge.m3u8'     => playlist(60_000),
     'html/v/absolute.m3u8' => "#EXTM3U\nhttp://a.test/v/1.ts\nhttp://b.test/v/2.ts\n",
     'html/v/long.m3u8'     => qq(#EXTM3U\n#EXT-X-DEFINE:NAME="a",VALUE=") . 'a' x 8000 . qq("\n) . "{\$a}\n" x 5000,
+    'html/v/wide.m3u8'     => qq(#EXTM3U\n#EXT-X-DEFINE:NAME="a",VALUE=") . 'a' x 1000 . qq("\n) . "{\$a}\n" x 1500,
     'html/busy.html'       => 'busy',
 )->start(<<'END');
 signed_urls_playlist_memory 4m;
@@ -37,8 +38,10 @@ server {
     error_page 503 /busy.html;
     location = /busy.html { signed_urls off; }
     location = /metrics { signed_urls off; signed_urls_metrics; }
+    location /v/slow/ { proxy_pass http://127.0.0.1:%%PORT_slow%%/v/; }
     location /v/chunked/ { proxy_pass http://127.0.0.1:%%PORT_source%%/v/; proxy_http_version 1.1; }
 }
+server { listen 127.0.0.1:%%PORT_slow%%; limit_rate 100k; }
 server { listen 127.0.0.1:%%PORT_source%%; ssi on; ssi_types *; }
 END
 
@@ -72,6 +75,15 @@ for (['its first URL', qr/seg-1\./, 'seg-0.'], ['its last URL', qr/seg-5500\./, 
         is_rewritten $t, 'a.test', $t->request(link_of(1, 'main'), host => 'a.test'), $text, "a change to $part shows at once";
         is $t->body(link_of(1, 'chunked/main')) =~ s/\?su-grant=\S+//gr, $text, 'also when the length is not known in advance';
     }
+}
+
+for my $text ($original, $original =~ s/seg-3000\./seg-3001./r) {
+    counted();
+    $t->write('html/v/main.m3u8' => $text);
+    my $viewers = SignedUrls::Http2->new($t->port('h2'), 1 << 20);
+    my @streams = map { $viewers->get(link_of(1, 'slow/main'), 'a.test') } 1 .. 40;
+    is scalar(grep { $viewers->read_body($_) =~ s/\?su-grant=\S+//gr eq $text } @streams), 40, 'responses that wait for a slow upstream share the body that is arriving';
+    is counted(), 'cached 39, parsed 1', 'and it is parsed once';
 }
 
 counted();
@@ -108,6 +120,8 @@ like slurp($t->dir . '/access.log'), qr{chunked/huge\S+ HTTP/1\.1" 503 0 }, 'the
 counted();
 is $t->request(link_of(1, 'long'))->{code}, 0, 'a short playlist whose variables expand to 40 MB is not sent' for 1, 2;
 is counted(), 'cached 1, parsed 1', 'and finding that out is not repeated';
+is $t->request(link_of(1, 'wide'))->{code}, 0, "nor is one whose parsed form is larger than a link's share" for 1, 2;
+is counted(), 'cached 1, out_of_memory 2, parsed 1', 'which is not parsed again either';
 $t->stop;
 
 for (['signed_urls_playlist_memory 1k;', qr/must be a size of 64k or more, such as 256m/], ['signed_urls_playlist_memory lots;', qr/must be a size/],

@@ -17,7 +17,7 @@ use SignedUrls::Sign;
 my $original = playlist(2);
 my $t        = SignedUrls::Nginx->new->write('html/v/target' => $original, 'html/v/folder.m3u8/index.html' => $original, 'policy.yaml' => <<'END');
 default: &all { algorithm: cloudflare, secret: right-secret, session: { secret: other, carrier: playlist } }
-exceptions: [{ <<: *all, path: /kept/, rewritePath: false }]
+exceptions: [{ <<: *all, path: /kept/, rewritePath: false }, { <<: *all, path: /p/, algorithm: cdn77, type: PATH }]
 END
 $t->write('named.conf' => 'location @moved { return 302 /v/target; } location = /v/moved { try_files /absent @moved; }');
 my $proxy = 'proxy_pass http://127.0.0.1:%%PORT_source%%;';
@@ -45,6 +45,8 @@ server {
     location ~ /other-rule { return 302 /kept/target?su-grant=OLD; }
     location ~ /stale { return 302 target?su-grant=OLD&a=1; }
     location ~ /chosen { return 302 /v/$arg_to; }
+    location ~ /echo { return 302 $request_uri?checked=1; }
+    location ~ /listed { return 200 "#EXTM3U\n$uri.ts\n"; }
     location ~ /again { return 302 301.m3u8?a=1; }
 }
 END
@@ -87,6 +89,19 @@ is get(proxy => "$granted&$_")->{location}, 'target', "nor does it with $_ besid
 like get(proxy => "$granted&mac=x")->{location}, qr/su-grant/, 'a repeated token is not forwarded, so it does not count';
 like get(handled => link_to('chosen'))->{location}, qr/su-grant/, 'a redirect after an internal redirect gets a grant';
 is get(handled => link_to('chosen') . '&to=target')->{location}, "http://handled:$port/v/target", 'unless an upstream had an unsigned parameter before';
+
+# With a link for a directory, the client chooses the rest of the path, which this upstream copies.
+sub in_directory { return cdn77_path(path => '/p/mine/a.m3u8') =~ s/a\.m3u8$/$_[0]/r }
+like get(proxy => in_directory('echo.m3u8'))->{location}, qr/su-grant/, 'a redirect to the same path gets a grant';
+like get(proxy => in_directory('a;b/listed.m3u8'))->{body}, qr/su-grant/, 'so does a URL that repeats the path';
+for my $trick ('..\\other', '..%5Cother', '%252e%252e/other', '..;/other') {
+    unlike get(proxy => in_directory("$trick/echo.m3u8"))->{location} // '', qr/su-grant/, "$trick in the path: the redirect gets no grant";
+    unlike get(proxy => in_directory("$trick/listed.m3u8"))->{body}, qr/su-grant/, "$trick in the path: nor does a URL in the playlist";
+}
+is get(proxy => in_directory("film.mp4$_/echo.m3u8"))->{location} =~ s/.*\?//r, 'checked=1', "$_ in the path could cut the location short" for qw(%23 %3F ;);
+like $t->log, qr/the path of the request could be read as another path/, 'the log says so';
+is $t->request(link_to(301), host => 'proxy', headers => ["$_: /other"])->{location}, 'target', "$_ could choose the location"
+    for qw(X-Forwarded-Prefix x-original-url X-Script-Name);
 
 is get($_ => link_to('a'))->{location}, "http://$_:$port/v/target", "$_: a request that was not admitted gets none" for qw(early denied);
 is $t->request(link_to(301), host => 'proxy', method => 'POST')->{location}, 'target', 'a POST gets none';

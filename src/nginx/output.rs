@@ -74,7 +74,10 @@ impl OutputBuffer {
             if is_in_use() && next(r, ptr::null_mut()) == FAILED.0 {
                 return FAILED;
             }
-            for _ in 0..PIECES_PER_TURN {
+            // A script that goes on after its last output, as after Lua's `ngx.eof()`, would
+            // swallow the event for the next turn.
+            let may_pause = !HttpRequest::new(r).may_come_from_script();
+            for _ in 0..if may_pause { PIECES_PER_TURN } else { usize::MAX } {
                 if is_in_use() {
                     return WAITING;
                 }

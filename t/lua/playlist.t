@@ -32,6 +32,7 @@ $t->start(servers(
     range   => 'access_by_lua_block { ngx.req.set_header("Range", "bytes=0-3") }',
     refused => 'access_by_lua_block { ngx.exit(403) }',
     written => "content_by_lua_block { $lines ngx.say(line) ngx.flush(true) end }",
+    ended   => "content_by_lua_block { $lines ngx.say(line) end ngx.eof() ngx.sleep(0.05) }",
     exited  => "content_by_lua_block { $lines ngx.say(line) end ngx.sleep(0.001) ngx.exit(200) }",
     broken  => 'content_by_lua_block { ngx.say("#EXTM3U") ngx.say("seg-1.ts") ngx.flush(true) ngx.exit(ngx.ERROR) }',
     zipped  => 'error_page 502 /v/502.html; content_by_lua_block { ngx.header.content_encoding = "gzip" ngx.say("a") ngx.say("b") }',
@@ -71,7 +72,7 @@ for my $sent (['e'], [qw(e r i)], [qw(1 e)], [qw(e 1)], [qw(1 r 2 e 3 i)], [qw(e
 }
 
 my $connection = $t->connect;
-is_rewritten $t, $_, $connection->request($link, host => $_), $original, "Lua: $_" for qw(range written exited);
+is_rewritten $t, $_, $connection->request($link, host => $_), $original, "Lua: $_" for qw(range written ended exited);
 is_rewritten $t, 'filter', $connection->request($link, host => 'filter'), $original =~ s/seg/part/gr, "Lua's body filter comes first";
 is join(' ', @{ $connection->request(cloudflare(path => '/v/words.m3u8'), host => 'range') }{qw(code body)}), '200 no playlist', "Lua's Range cuts no other body either";
 is $connection->request($link, host => 'refused')->{code}, 403, "Lua's refusal stands";

@@ -212,6 +212,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
                 effects.push(Effect::LogNotAPlaylist(describe_mismatch(issuer.format)))
             }
             Err(NotRewritten::TooLarge) => return Err(PlaylistError::TooLarge),
+            Err(NotRewritten::OverLinkShare) => {
+                return Err(PlaylistError::OutOfMemory(OutOfMemory::Link));
+            }
         }
         self.log_notes(server, effects, playlist.notes());
         effects.push(Effect::RestoreAcceptEncoding);
@@ -238,16 +241,20 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             return false;
         };
         let has_unsigned_param = self.forwards_unsigned_param(server, issuer);
-        let Ok(rewritten) =
-            issuer.rewrite_location(location, has_unsigned_param, &policy.rule_test(issuer))
-        else {
+        let request = server.request(None, self.method);
+        let Ok(rewritten) = issuer.rewrite_location(
+            request,
+            location,
+            has_unsigned_param,
+            &policy.rule_test(issuer),
+        ) else {
             return false;
         };
         self.log_notes(server, effects, &rewritten.notes);
         if rewritten.bytes == location {
             return false;
         }
-        let location = concat(server.request(None, self.method), &[&rewritten.bytes]);
+        let location = concat(request, &[&rewritten.bytes]);
         effects.push(Effect::SetHeader("Location", location));
         forbid_shared_caching(effects, b"no-store");
         true

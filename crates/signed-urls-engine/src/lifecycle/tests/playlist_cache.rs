@@ -75,35 +75,73 @@ fn fetches() -> impl Strategy<Value = Vec<Fetch>> {
     prop::collection::vec(fetch, 1..60)
 }
 
-/// Takes one request through the state machine, and returns the body that the client gets.
-fn respond(mut exchange: Exchange, body: &[u8], fetch: &Fetch) -> Vec<u8> {
-    exchange.access(FIRST_POLICY);
-    exchange.admit();
-    let content_length = fetch.has_length.then_some(body.len());
-    let head = Head { status: 200, content_length, ..Head::default() };
-    assert_eq!(exchange.respond_with(&head), ResponseAction::Buffer);
-    let parts =
-        body.chunks(fetch.part_len).map(BodyPart::Bytes).chain([BodyPart::End { content_length }]);
-    let actions = parts.map(|part| {
-        exchange.event(|request, server, effects| request.on_body(server, effects, part))
-    });
-    let Some(BufferedBodyAction::Send { buffer_len }) = actions.collect::<Vec<_>>().pop() else {
-        panic!("the body is not sent")
-    };
-    let (mut buffer, mut sent) = (vec![0; buffer_len], Vec::new());
-    while exchange.lifecycle.state() == State::Writing {
-        let piece = exchange.lifecycle.write_body(&mut buffer).unwrap();
-        sent.extend(&buffer[..piece.len]);
-    }
-    sent
+/// A response whose body is arriving.
+struct Response<'b> {
+    exchange: Exchange,
+    parts: std::vec::IntoIter<BodyPart<'b>>,
+    /// What the client would get if there were no cache.
+    expected: Vec<u8>,
 }
 
+impl<'b> Response<'b> {
+    fn start(
+        cache: &Rc<PlaylistCache>,
+        policy: &'static Policy,
+        body: &'b [u8],
+        fetch: &Fetch,
+    ) -> Self {
+        // The viewers' grant headers differ in length, and so in how they end in base64.
+        let countries = format!("token_countries_blocked={}", "X".repeat(fetch.viewer));
+        let mut exchange = Exchange::get(&[], &link(PATHS[fetch.path], &countries));
+        exchange.server.policies.push(policy);
+        exchange.server.base_url = HOSTS[fetch.host];
+        exchange.server.playlist_cache = Rc::clone(cache);
+
+        let request = FakeRequest {
+            base_url: HOSTS[fetch.host],
+            country: "GB",
+            ..FakeRequest::get(exchange.server.target)
+        };
+        let uncached = policy.rewrite_playlist(&policy.judge(&request, NOW), body);
+        let expected = uncached.map_or(body.into(), |playlist| playlist.bytes);
+
+        exchange.access(FIRST_POLICY);
+        exchange.admit();
+        let content_length = fetch.has_length.then_some(body.len());
+        let head = Head { status: 200, content_length, ..Head::default() };
+        assert_eq!(exchange.respond_with(&head), ResponseAction::Buffer);
+        let parts = body
+            .chunks(fetch.part_len)
+            .map(BodyPart::Bytes)
+            .chain([BodyPart::End { content_length }]);
+        Self { exchange, parts: Vec::from_iter(parts).into_iter(), expected }
+    }
+
+    /// Receives the next part. After the last one, checks what the client gets, and returns false.
+    fn receive_part(&mut self) -> bool {
+        let part = self.parts.next().unwrap();
+        let action =
+            self.exchange.event(|request, server, effects| request.on_body(server, effects, part));
+        let BufferedBodyAction::Send { buffer_len } = action else {
+            assert_eq!(action, BufferedBodyAction::Wait);
+            return true;
+        };
+        let (mut buffer, mut sent) = (vec![0; buffer_len], Vec::new());
+        while self.exchange.lifecycle.state() == State::Writing {
+            let piece = self.exchange.lifecycle.write_body(&mut buffer).unwrap();
+            sent.extend_from_slice(&buffer[..piece.len]);
+        }
+        assert!(sent == self.expected, "the cache has changed a response");
+        false
+    }
+}
+
+// Without a cache, no viewer, host, rule or policy can affect another's grants.
 proptest! {
     #![proptest_config(ProptestConfig {
         cases: 64, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default()
     })]
 
-    /// Without a cache, no viewer, host, rule or policy can affect another's grants.
     #[test]
     fn each_response_is_what_it_would_be_without_a_cache(
         fetches in fetches(),
@@ -112,19 +150,27 @@ proptest! {
         let (policies, bodies) = (policies(), bodies());
         let cache = Rc::new(PlaylistCache::new(limit));
         for fetch in &fetches {
-            let (policy, body) = (policies[fetch.policy], bodies[fetch.body].as_bytes());
-            // The viewers' grant headers differ in length, and so in how they end in base64.
-            let countries = format!("token_countries_blocked={}", "X".repeat(fetch.viewer));
-            let target = link(PATHS[fetch.path], &countries);
-            let mut exchange = Exchange::get(&[], &target);
-            exchange.server.policies.push(policy);
-            exchange.server.base_url = HOSTS[fetch.host];
-            exchange.server.playlist_cache = Rc::clone(&cache);
+            let body = bodies[fetch.body].as_bytes();
+            let mut response = Response::start(&cache, policies[fetch.policy], body, fetch);
+            while response.receive_part() {
+                prop_assert!(cache.used() <= limit);
+            }
+        }
+    }
 
-            let request = FakeRequest { base_url: HOSTS[fetch.host], country: "GB", ..FakeRequest::get(exchange.server.target) };
-            let uncached = policy.rewrite_playlist(&policy.judge(&request, exchange.server.now), body);
-            prop_assert_eq!(respond(exchange, body, fetch), uncached.map_or(body.into(), |playlist| playlist.bytes));
-            prop_assert!(cache.used() <= limit);
+    #[test]
+    fn responses_for_one_path_that_arrive_together_do_not_mix(fetches in fetches()) {
+        let (policy, bodies) = (policies()[0], bodies());
+        let (cache, mut arriving) = (Rc::new(PlaylistCache::new(256 << 20)), Vec::new());
+        for batch in fetches.chunks(12) {
+            for fetch in batch {
+                let fetch = Fetch { path: 0, part_len: 1 + fetch.part_len % 700, ..*fetch };
+                arriving.push(Response::start(&cache, policy, bodies[fetch.body].as_bytes(), &fetch));
+            }
+            arriving.retain_mut(Response::receive_part);
+        }
+        while !arriving.is_empty() {
+            arriving.retain_mut(Response::receive_part);
         }
     }
 }

@@ -11,7 +11,7 @@ const MAX_BYTES: usize = 128 << 20;
 /// The bytes that any playlist may take, and the further bytes for each byte of its text. A short
 /// playlist must not be able to take as long as the longest one.
 const MIN_BYTES: usize = 16 << 20;
-const BYTES_PER_SOURCE_BYTE: usize = 64;
+const BYTES_PER_SOURCE_BYTE: usize = 256;
 /// The fixed cost that is added to every step, in bytes.
 const STEP_OVERHEAD: usize = 64;
 

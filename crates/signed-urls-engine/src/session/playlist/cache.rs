@@ -4,15 +4,14 @@
 //! compared with the cached one byte for byte.
 
 use std::cell::RefCell;
-use std::collections::hash_map;
 use std::ops::Deref;
 use std::rc::Rc;
 
 use hashlink::LinkedHashMap;
-use rustc_hash::FxHashMap;
 
 use super::GrantIssuer;
-use super::memory::{Accounts, LinkCharge, OutOfMemory, WorkerCharge};
+use super::arriving::ArrivingBodies;
+use super::memory::{Accounts, Allocation, Hold, OutOfMemory};
 use super::parsed::ParsedPlaylist;
 use crate::token::link::LinkId;
 
@@ -29,7 +28,8 @@ const ENTRY_OVERHEAD: usize = size_of::<Entry>() + 512;
 /// The playlists that one worker has parsed, within a limit on memory that also covers the bodies
 /// that are still arriving.
 pub struct PlaylistCache {
-    accounts: Rc<Accounts>,
+    pub(super) accounts: Rc<Accounts>,
+    pub(super) arriving: ArrivingBodies,
     /// The least recently used key comes first.
     variants: RefCell<LinkedHashMap<CacheKey, Variants>>,
 }
@@ -42,7 +42,7 @@ pub(super) struct CacheKey(Box<[u8]>);
 /// The bodies that one key has had.
 #[derive(Default)]
 struct Variants {
-    /// The newest entry comes last.
+    /// The most recently used entry comes last.
     entries: Vec<Rc<Entry>>,
     last_used: u64,
 }
@@ -51,22 +51,13 @@ struct Variants {
 /// it.
 pub(super) struct Entry {
     playlist: ParsedPlaylist,
-    size: usize,
-    /// The number of responses that each link has in progress. A link is charged for the entry once,
-    /// however many they are.
-    readers: RefCell<FxHashMap<LinkId, (usize, LinkCharge)>>,
-    _charge: WorkerCharge,
+    allocation: Rc<Allocation>,
 }
 
 /// A parsed playlist that one response is using, and that therefore cannot be freed.
 pub struct PinnedPlaylist {
     entry: Rc<Entry>,
-    link: LinkId,
-}
-
-/// Memory that is set aside for one response's own copy of a body.
-pub(super) struct Reservation {
-    _charges: (WorkerCharge, LinkCharge),
+    _hold: Hold,
 }
 
 impl CacheKey {
@@ -86,7 +77,11 @@ impl CacheKey {
 impl PlaylistCache {
     /// Returns an empty cache that holds at most `limit` bytes.
     pub fn new(limit: usize) -> Self {
-        Self { accounts: Rc::new(Accounts::new(limit)), variants: RefCell::default() }
+        Self {
+            accounts: Rc::new(Accounts::new(limit)),
+            arriving: Rc::default(),
+            variants: RefCell::default(),
+        }
     }
 
     /// Returns the number of bytes in use.
@@ -94,7 +89,7 @@ impl PlaylistCache {
         self.accounts.used()
     }
 
-    /// Returns the newest entry under `key` that is valid for `host`, and whose body `is_match` accepts.
+    /// Returns the last used entry under `key` that is valid for `host`, and whose body `is_match` accepts.
     pub(super) fn find(
         &self,
         key: &CacheKey,
@@ -105,27 +100,31 @@ impl PlaylistCache {
         let mut all = self.variants.borrow_mut();
         let variants = all.to_back(key)?;
         variants.last_used = now;
-        let is_wanted = |entry: &&Rc<Entry>| {
+        let is_wanted = |entry: &Rc<Entry>| {
             entry.playlist.is_valid_for_host(host) && is_match(&entry.playlist.source)
         };
-        variants.entries.iter().rfind(is_wanted).cloned()
+        let index = variants.entries.iter().rposition(is_wanted)?;
+        variants.entries.get_mut(index..)?.rotate_left(1);
+        variants.entries.last().cloned()
     }
 
     /// Adds a playlist, and makes room for it if that is needed.
     pub(super) fn insert(
         &self,
         key: CacheKey,
-        playlist: ParsedPlaylist,
+        mut playlist: ParsedPlaylist,
         now: u64,
     ) -> Result<Rc<Entry>, OutOfMemory> {
-        let size = playlist.heap_size() + key.0.len() + ENTRY_OVERHEAD;
-        if size > self.accounts.link_share() {
-            return Err(OutOfMemory::Link);
+        let overhead = key.0.len() + ENTRY_OVERHEAD;
+        if playlist.heap_size() + overhead > self.accounts.link_share() {
+            // No link could ever use it. Only that fact is kept, so that it is not parsed again.
+            playlist.discard_edits();
         }
+        let (size, allocation) = (playlist.heap_size() + overhead, self.accounts.allocate());
         self.remove_idle(now);
         self.make_room(size)?;
-        let charge = self.accounts.charge_worker(size)?;
-        let entry = Rc::new(Entry { playlist, size, readers: RefCell::default(), _charge: charge });
+        allocation.grow(size)?;
+        let entry = Rc::new(Entry { playlist, allocation });
 
         let mut all = self.variants.borrow_mut();
         let variants = all.entry(key).or_insert_with(Variants::default);
@@ -137,26 +136,10 @@ impl PlaylistCache {
         Ok(entry)
     }
 
-    /// Marks `entry` as in use by a response of `link`.
-    pub(super) fn pin(
-        &self,
-        entry: Rc<Entry>,
-        link: LinkId,
-    ) -> Result<PinnedPlaylist, OutOfMemory> {
-        match entry.readers.borrow_mut().entry(link) {
-            hash_map::Entry::Occupied(mut reader) => reader.get_mut().0 += 1,
-            hash_map::Entry::Vacant(reader) => {
-                reader.insert((1, self.accounts.charge_link(link, entry.size)?));
-            }
-        }
-        Ok(PinnedPlaylist { entry, link })
-    }
-
-    /// Sets `bytes` aside for a response of `link`, and makes room for them if that is needed.
-    pub(super) fn reserve(&self, link: LinkId, bytes: usize) -> Result<Reservation, OutOfMemory> {
-        let link_charge = self.accounts.charge_link(link, bytes)?;
-        self.make_room(bytes)?;
-        Ok(Reservation { _charges: (self.accounts.charge_worker(bytes)?, link_charge) })
+    /// Checks that `link` may hold `bytes` more, and makes room for them.
+    pub(super) fn make_room_for_link(&self, link: LinkId, bytes: usize) -> Result<(), OutOfMemory> {
+        self.accounts.check_link(link, bytes)?;
+        self.make_room(bytes)
     }
 
     /// Removes entries that no response is using, the least recently used first, until `bytes` fit.
@@ -186,23 +169,17 @@ impl PlaylistCache {
     }
 }
 
+impl Entry {
+    /// Marks the entry as in use by a response of `link`.
+    pub fn pin(self: Rc<Self>, link: LinkId) -> Result<PinnedPlaylist, OutOfMemory> {
+        Ok(PinnedPlaylist { _hold: self.allocation.hold(link)?, entry: self })
+    }
+}
+
 impl Deref for PinnedPlaylist {
     type Target = ParsedPlaylist;
 
     fn deref(&self) -> &ParsedPlaylist {
         &self.entry.playlist
-    }
-}
-
-impl Drop for PinnedPlaylist {
-    fn drop(&mut self) {
-        if let hash_map::Entry::Occupied(mut reader) =
-            self.entry.readers.borrow_mut().entry(self.link)
-        {
-            reader.get_mut().0 -= 1;
-            if reader.get().0 == 0 {
-                reader.remove();
-            }
-        }
     }
 }

@@ -1,10 +1,11 @@
 //! Receives the body of a playlist's response.
 //!
-//! While the bytes that arrive are those of a cached playlist, they are only compared with it. A
-//! response needs a copy of its own only from the first difference on.
+//! While the bytes that arrive are those of a cached playlist, or of another response's body, they
+//! are only compared with it. A response needs a copy of its own only from the first difference on.
 
 use super::GrantIssuer;
-use super::cache::{CacheKey, PinnedPlaylist, PlaylistCache, Reservation};
+use super::arriving::ArrivingBody;
+use super::cache::{CacheKey, PinnedPlaylist, PlaylistCache};
 use super::memory::OutOfMemory;
 use super::parsed::{IsUnderRule, ParsedPlaylist};
 use crate::wire::bytes::split_at;
@@ -12,19 +13,19 @@ use crate::wire::bytes::split_at;
 /// A parsed playlist usually takes less than this many times the size of its text.
 const PARSED_SIZE_FACTOR: usize = 3;
 
-/// A body that is arriving.
+/// A response's body that is being received.
 pub struct IncomingPlaylist {
     key: CacheKey,
     /// The `Content-Length` of the response.
     expected_len: Option<usize>,
-    received: Received,
+    /// The number of bytes received so far. They are the start of `storage`.
+    len: usize,
+    storage: Storage,
 }
 
-enum Received {
-    /// The first `len` bytes of a cached playlist.
-    Cached { playlist: PinnedPlaylist, len: usize },
-    /// Bytes that the cache does not have. The reservation covers their capacity.
-    New { bytes: Vec<u8>, reservation: Option<Reservation> },
+enum Storage {
+    Cached(PinnedPlaylist),
+    Arriving(ArrivingBody),
 }
 
 /// Where the parsed form of a body has come from.
@@ -50,20 +51,22 @@ impl IncomingPlaylist {
     ) -> Result<Self, OutOfMemory> {
         let key = CacheKey::new(policy_version, issuer);
         let has_len = |source: &[u8]| expected_len.is_none_or(|len| len == source.len());
-        let candidate = cache.find(&key, issuer.host, now, has_len);
-        let received = match candidate.and_then(|entry| cache.pin(entry, issuer.link).ok()) {
-            Some(playlist) => Received::Cached { playlist, len: 0 },
-            None => {
-                drop(cache.reserve(issuer.link, expected_len.unwrap_or(0) * PARSED_SIZE_FACTOR)?);
-                Received::New { bytes: Vec::new(), reservation: None }
-            }
+        let cached = cache.find(&key, issuer.host, now, has_len);
+        let storage = if let Some(playlist) = cached.and_then(|entry| entry.pin(issuer.link).ok()) {
+            Storage::Cached(playlist)
+        } else if let Some(body) = ArrivingBody::join(cache, (&key, expected_len), issuer, b"") {
+            Storage::Arriving(body)
+        } else {
+            cache
+                .make_room_for_link(issuer.link, expected_len.unwrap_or(0) * PARSED_SIZE_FACTOR)?;
+            Storage::Arriving(ArrivingBody::new(cache, (&key, expected_len), issuer)?)
         };
-        Ok(Self { key, expected_len, received })
+        Ok(Self { key, expected_len, len: 0, storage })
     }
 
     /// Returns the number of bytes received so far.
     pub fn received_len(&self) -> usize {
-        self.received.bytes().len()
+        self.len
     }
 
     /// Takes the next part of the body.
@@ -74,24 +77,26 @@ impl IncomingPlaylist {
         part: &[u8],
         now: u64,
     ) -> Result<(), OutOfMemory> {
-        if let Received::Cached { playlist, len } = &mut self.received {
-            let (earlier, rest) = split_at(&playlist.source, *len);
-            if !rest.starts_with(part) {
-                let continues = |source: &[u8]| {
-                    self.expected_len.is_none_or(|len| len == source.len())
-                        && split_at(source, *len).1.starts_with(part)
-                        && source.starts_with(earlier)
-                };
-                let other = cache.find(&self.key, issuer.host, now, continues);
-                match other.and_then(|entry| cache.pin(entry, issuer.link).ok()) {
-                    Some(other) => *playlist = other,
-                    None => return self.append_to_copy(cache, issuer, part),
+        let is_stored = match &self.storage {
+            Storage::Cached(playlist) => split_at(&playlist.source, self.len).1.starts_with(part),
+            Storage::Arriving(body) => body.write(cache, issuer, self.len, part)?,
+        };
+        if !is_stored {
+            self.storage = match &self.storage {
+                Storage::Cached(playlist) => self.other_storage(
+                    cache,
+                    issuer,
+                    [split_at(&playlist.source, self.len).0, part],
+                    now,
+                )?,
+                Storage::Arriving(body) => {
+                    let earlier = body.start(self.len).to_vec();
+                    self.other_storage(cache, issuer, [&earlier, part], now)?
                 }
-            }
-            *len += part.len();
-            return Ok(());
+            };
         }
-        self.append_to_copy(cache, issuer, part)
+        self.len += part.len();
+        Ok(())
     }
 
     /// Ends the body, and returns its parsed form.
@@ -102,59 +107,49 @@ impl IncomingPlaylist {
         is_under_rule: IsUnderRule,
         now: u64,
     ) -> Result<(PinnedPlaylist, PlaylistSource), OutOfMemory> {
-        let body = match self.received {
-            Received::Cached { playlist, len } if len == playlist.source.len() => {
+        // The storage is released here, and the parsed form is charged in its place.
+        let body = match self.storage {
+            Storage::Cached(playlist) if self.len == playlist.source.len() => {
                 return Ok((playlist, PlaylistSource::Cached));
             }
-            Received::Cached { playlist, len } => split_at(&playlist.source, len).0.into(),
-            // The reservation ends here, and the parsed form is charged in its place.
-            Received::New { bytes, reservation } => {
-                drop(reservation);
-                bytes
-            }
+            Storage::Cached(playlist) => split_at(&playlist.source, self.len).0.into(),
+            Storage::Arriving(body) => body.into_start(self.len),
         };
-        // Another response may have brought the same body while this one was arriving.
+        // Another response may have finished the same body first.
         if let Some(entry) = cache.find(&self.key, issuer.host, now, |source| source == body) {
-            return Ok((cache.pin(entry, issuer.link)?, PlaylistSource::Cached));
+            return Ok((entry.pin(issuer.link)?, PlaylistSource::Cached));
         }
         let parsed = ParsedPlaylist::parse(body.into(), issuer, is_under_rule);
-        let entry = cache.insert(self.key, parsed, now)?;
-        Ok((cache.pin(entry, issuer.link)?, PlaylistSource::Parsed))
+        Ok((cache.insert(self.key, parsed, now)?.pin(issuer.link)?, PlaylistSource::Parsed))
     }
 
-    /// Appends `part` to the response's own copy of the body, which is made or enlarged if need be.
-    fn append_to_copy(
-        &mut self,
+    /// Finds or makes storage that starts with the `earlier` bytes and then has `part`.
+    #[cold]
+    fn other_storage(
+        &self,
         cache: &PlaylistCache,
         issuer: &GrantIssuer,
-        part: &[u8],
-    ) -> Result<(), OutOfMemory> {
-        let needed = self.received_len() + part.len();
-        let mut bytes = match &mut self.received {
-            Received::New { bytes, .. } if needed <= bytes.capacity() => {
-                bytes.extend_from_slice(part);
-                return Ok(());
-            }
-            Received::New { bytes, .. } => std::mem::take(bytes),
-            Received::Cached { .. } => self.received.bytes().into(),
+        [earlier, part]: [&[u8]; 2],
+        now: u64,
+    ) -> Result<Storage, OutOfMemory> {
+        let is_match = |source: &[u8]| {
+            self.expected_len.is_none_or(|len| len == source.len())
+                && split_at(source, earlier.len()).1.starts_with(part)
+                && source.starts_with(earlier)
         };
-        // Release what the response holds, so that it is not charged twice.
-        self.received = Received::New { bytes: Vec::new(), reservation: None };
-        let capacity =
-            self.expected_len.filter(|&len| len >= needed).unwrap_or(needed + needed / 2);
-        let reservation = Some(cache.reserve(issuer.link, capacity)?);
-        bytes.reserve_exact(capacity - bytes.len());
-        bytes.extend_from_slice(part);
-        self.received = Received::New { bytes, reservation };
-        Ok(())
-    }
-}
-
-impl Received {
-    fn bytes(&self) -> &[u8] {
-        match self {
-            Self::Cached { playlist, len } => split_at(&playlist.source, *len).0,
-            Self::New { bytes, .. } => bytes,
+        let cached = cache.find(&self.key, issuer.host, now, is_match);
+        if let Some(playlist) = cached.and_then(|entry| entry.pin(issuer.link).ok()) {
+            return Ok(Storage::Cached(playlist));
         }
+        let response = (&self.key, self.expected_len);
+        if let Some(body) = ArrivingBody::join(cache, response, issuer, earlier)
+            && body.write(cache, issuer, earlier.len(), part)?
+        {
+            return Ok(Storage::Arriving(body));
+        }
+        let body = ArrivingBody::new(cache, response, issuer)?;
+        body.write(cache, issuer, 0, earlier)?;
+        body.write(cache, issuer, earlier.len(), part)?;
+        Ok(Storage::Arriving(body))
     }
 }

@@ -28,17 +28,19 @@ pub struct Accounts {
     used_by_link: RefCell<FxHashMap<LinkId, usize>>,
 }
 
-/// Bytes that count towards the worker's limit until this is dropped.
-pub struct WorkerCharge {
+/// Memory that responses can share. It counts once towards the worker's limit until it is dropped,
+/// and once towards the share of each link that has a [`Hold`] on it.
+pub struct Allocation {
     accounts: Rc<Accounts>,
-    bytes: usize,
+    size: Cell<usize>,
+    /// The number of holds that each link has.
+    holds: RefCell<FxHashMap<LinkId, usize>>,
 }
 
-/// Bytes that count towards a link's share until this is dropped.
-pub struct LinkCharge {
-    accounts: Rc<Accounts>,
+/// One response's use of an [`Allocation`], which ends when this is dropped.
+pub struct Hold {
+    allocation: Rc<Allocation>,
     link: LinkId,
-    bytes: usize,
 }
 
 impl Accounts {
@@ -70,39 +72,78 @@ impl Accounts {
         }
     }
 
-    pub fn charge_worker(self: &Rc<Self>, bytes: usize) -> Result<WorkerCharge, OutOfMemory> {
-        if !self.has_room(bytes) {
+    /// Returns an allocation of no bytes.
+    pub fn allocate(self: &Rc<Self>) -> Rc<Allocation> {
+        Rc::new(Allocation {
+            accounts: Rc::clone(self),
+            size: Cell::new(0),
+            holds: RefCell::default(),
+        })
+    }
+
+    fn charge_link(&self, link: LinkId, bytes: usize) {
+        if bytes > 0 {
+            *self.used_by_link.borrow_mut().entry(link).or_default() += bytes;
+        }
+    }
+}
+
+impl Allocation {
+    pub fn size(&self) -> usize {
+        self.size.get()
+    }
+
+    /// Adds `bytes`, for the worker and for every link that has a hold.
+    pub fn grow(&self, bytes: usize) -> Result<(), OutOfMemory> {
+        if !self.accounts.has_room(bytes) {
             return Err(OutOfMemory::Worker);
         }
-        self.used.set(self.used.get() + bytes);
-        Ok(WorkerCharge { accounts: Rc::clone(self), bytes })
+        self.size.set(self.size.get() + bytes);
+        self.accounts.used.set(self.accounts.used.get() + bytes);
+        self.holds.borrow().keys().for_each(|&link| self.accounts.charge_link(link, bytes));
+        Ok(())
     }
 
-    pub fn charge_link(
-        self: &Rc<Self>,
-        link: LinkId,
-        bytes: usize,
-    ) -> Result<LinkCharge, OutOfMemory> {
-        self.check_link(link, bytes)?;
-        *self.used_by_link.borrow_mut().entry(link).or_default() += bytes;
-        Ok(LinkCharge { accounts: Rc::clone(self), link, bytes })
-    }
-}
-
-impl Drop for WorkerCharge {
-    fn drop(&mut self) {
-        self.accounts.used.set(self.accounts.used.get() - self.bytes);
-    }
-}
-
-impl Drop for LinkCharge {
-    fn drop(&mut self) {
-        let mut used_by_link = self.accounts.used_by_link.borrow_mut();
-        if let Entry::Occupied(mut used) = used_by_link.entry(self.link) {
-            *used.get_mut() -= self.bytes;
-            if *used.get() == 0 {
-                used.remove();
+    /// Starts a use by a response of `link`, if the link's share has room for it.
+    pub fn hold(self: &Rc<Self>, link: LinkId) -> Result<Hold, OutOfMemory> {
+        match self.holds.borrow_mut().entry(link) {
+            Entry::Occupied(mut count) => *count.get_mut() += 1,
+            Entry::Vacant(count) => {
+                self.accounts.check_link(link, self.size())?;
+                self.accounts.charge_link(link, self.size());
+                count.insert(1);
             }
         }
+        Ok(Hold { allocation: Rc::clone(self), link })
+    }
+}
+
+impl Drop for Allocation {
+    fn drop(&mut self) {
+        self.accounts.used.set(self.accounts.used.get() - self.size());
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let Allocation { accounts, size, holds } = &*self.allocation;
+        if subtract(holds, self.link, 1) {
+            subtract(&accounts.used_by_link, self.link, size.get());
+        }
+    }
+}
+
+/// Subtracts from the count of `link`. If that leaves zero, removes the count and returns true.
+fn subtract(counts: &RefCell<FxHashMap<LinkId, usize>>, link: LinkId, amount: usize) -> bool {
+    match counts.borrow_mut().entry(link) {
+        Entry::Occupied(mut count) if *count.get() > amount => {
+            *count.get_mut() -= amount;
+            false
+        }
+        Entry::Occupied(count) => {
+            count.remove();
+            true
+        }
+        Entry::Vacant(_) => true,
     }
 }

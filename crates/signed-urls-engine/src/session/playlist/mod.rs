@@ -6,12 +6,13 @@
 //!
 //! | Step | Files |
 //! | --- | --- |
-//! | Receive a body, and recognise one that is cached | `incoming`, `cache`, `memory` |
+//! | Receive a body, and recognise one that is cached | `incoming`, `arriving`, `cache`, `memory` |
 //! | Find the URLs | `hls`, `dash`, `json`, `storyboard`, `redirect` |
 //! | Remove the grants of other sessions | `upstream_grants` |
 //! | Resolve them, and work out what each grant covers | `reference`, `targets` |
 //! | Sign and write one viewer's copy | `tags`, `writer` |
 
+mod arriving;
 mod budget;
 mod cache;
 mod dash;
@@ -93,6 +94,8 @@ pub enum NotRewritten {
     NotAPlaylist,
     /// Rewriting the body would take too much memory or time.
     TooLarge,
+    /// The parsed form would take more memory than one link may hold.
+    OverLinkShare,
 }
 
 impl Format {

@@ -99,6 +99,13 @@ impl ParsedPlaylist {
         self.hosts.is_same_result_for(host)
     }
 
+    /// Drops the result of parsing, because it is too large to keep.
+    pub(super) fn discard_edits(&mut self) {
+        (self.edits, self.targets, self.notes) = Default::default();
+        self.outcome = Err(NotRewritten::OverLinkShare);
+        self.heap_size = self.source.len() + self.hosts.heap_size();
+    }
+
     /// Returns the number of bytes that the playlist has on the heap.
     pub(super) fn heap_size(&self) -> usize {
         self.heap_size

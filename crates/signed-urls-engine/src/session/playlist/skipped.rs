@@ -16,6 +16,8 @@ pub enum SkipReason {
     TooLong,
     TooManyExpansions,
     UnsignedParameter,
+    PathHeader,
+    AmbiguousRequestPath,
 }
 
 /// For each reason, the number of URLs that were skipped and the path of the first one.
@@ -54,6 +56,10 @@ impl fmt::Display for SkipReason {
             Self::HasGrant => "it has a su-grant parameter already",
             Self::TooLong => "it has over 8192 bytes or 64 parameters",
             Self::TooManyExpansions => "its template stands for more than 255 URLs",
+            Self::PathHeader => {
+                "it is a redirect, and the request has a header such as X-Forwarded-Prefix"
+            }
+            Self::AmbiguousRequestPath => "the path of the request could be read as another path",
             Self::UnsignedParameter => {
                 "it is a redirect, and the request has an unsigned parameter"
             }

@@ -12,6 +12,7 @@ use crate::session::url_grant::{MAX_TAGS, Role, Shape};
 use crate::wire::arena::HeapArena;
 use crate::wire::bytes::{split_at, split_once};
 use crate::wire::query;
+use crate::wire::redact::decode_fully;
 use crate::wire::url::{Url, directory};
 
 /// The maximum length of a URL that gets a grant. By default, nginx accepts no longer request line.
@@ -61,6 +62,8 @@ pub struct TargetTable {
 /// [`Self::add_target`] for each target of a URL, and then [`Self::finish_grant`].
 pub struct TargetCollector<'c> {
     playlist_path: &'c [u8],
+    /// True if the playlist's path has a `..` that shows only when it is read in another way.
+    has_hidden_dot_segment: bool,
     is_under_rule: IsUnderRule<'c>,
     arena: HeapArena,
     table: TargetTable,
@@ -117,6 +120,7 @@ impl<'c> TargetCollector<'c> {
     ) -> Self {
         Self {
             playlist_path: issuer.playlist_path,
+            has_hidden_dot_segment: has_hidden_dot_segment(issuer.playlist_path),
             is_under_rule,
             arena: HeapArena::default(),
             table: TargetTable::default(),
@@ -209,6 +213,9 @@ impl<'c> TargetCollector<'c> {
         (path, reference): (&[u8], &[u8]),
         with_ones: Option<&(ResolvedUrl, &[u8])>,
     ) -> Result<(), SkipReason> {
+        if self.has_hidden_dot_segment {
+            return Err(SkipReason::AmbiguousRequestPath);
+        }
         let unknown = SkipReason::UnknownTemplate;
         let (served, subject) = subject_of(&self.arena, path, reference)?;
         if !(self.is_under_rule)(&self.arena, served) {
@@ -239,6 +246,14 @@ impl<'c> TargetCollector<'c> {
         });
         Ok(())
     }
+}
+
+/// Returns true if the decoded `path` has a `..` segment once it is decoded again, or split at `\`
+/// or `;` too. An upstream may copy the path of the request into a playlist's URLs, and the holder
+/// of a link for a prefix could then get grants outside that prefix.
+fn has_hidden_dot_segment(path: &[u8]) -> bool {
+    let arena = HeapArena::default();
+    decode_fully(&arena, path).split(|byte| b"/\\;".contains(byte)).any(|segment| segment == b"..")
 }
 
 /// Returns the decoded path that nginx would serve for `reference`, and the subject, which is the
