@@ -104,7 +104,9 @@ my @CASES = (
     { name => '3,600 segments, a different viewer each time', %LONG },
     { name => 'The same, when the playlist has just changed', %LONG, changes => 1 },
     { name => 'Just changed, with a Host of 4,000 bytes',     %LONG, changes => 1, host => 'a' x 4000 },
-    { name => 'Just changed, under 1,000 wildcard rules',     %LONG, changes => 1, rules => $RULES, batches => 2 },
+    { name => 'Just changed, under 1,000 wildcard rules',     %LONG, changes => 1, rules => $RULES, batches => 1 },
+    { name => '36,000 segments',                              %LONG, segments => 36_000, batches => 1 },
+    { name => '36,000 segments, just changed',                %LONG, segments => 36_000, batches => 1, changes => 1 },
     { name => 'A live playlist of 6 segments', segments => 6, batch => 50, batches => 10 },
 );
 
@@ -134,10 +136,13 @@ exit if @ARGV;
 
 sub peak_kib { return (slurp('/proc/' . $_[0]->pid . '/status') =~ /VmHWM:\s*(\d+)/)[0] }
 
-print "\n| 128 unread copies of 1.2 MiB, on one HTTP/2 connection | Peak MiB added | Longest wait of another client, ms |\n| --- | ---: | ---: |\n";
+print "\n| 128 unread copies on one HTTP/2 connection | Peak MiB added | Longest wait of another client, ms |\n| --- | ---: | ---: |\n";
+my @UNREAD = (['1.2 MiB', 43_400, 1], ['1.2 MiB, with a different Host for each', 43_400, 128], ['12 MiB', 434_000, 1]);
 for my $build (@builds) {
-    for my $hosts (1, 128) {
-        my $t     = nginx($build)->write("html$PATH" => hls(43_400, 0))->start;
+    # Another build may keep every copy in memory, so it gets only the first case.
+    for ($build eq $builds[0] ? @UNREAD : $UNREAD[0]) {
+        my ($name, $segments, $hosts) = @$_;
+        my $t     = nginx($build)->write("html$PATH" => hls($segments, 0))->start;
         my $other = $t->connect('other');
         $other->request('/small')->{code} == 200 or die "the other client is refused\n";
         my ($before, $link, $client) = (peak_kib($t), next_link(), SignedUrls::Http2->new($t->port('h2'), 65_535));
@@ -147,7 +152,7 @@ for my $build (@builds) {
         kill CONT => $t->pid;
         my $wait = max map { my $start = time; $other->request('/small'); time - $start } 1 .. 1000;
         $client->code($_) eq '200' or die "a stream was not answered with a 200\n" for @streams;
-        printf "| %s%s | %.1f | %.0f |\n", $hosts > 1 ? 'With a different Host for each' : 'With one Host', $build eq $builds[0] ? '' : ', the other build',
+        printf "| %s%s | %.1f | %.0f |\n", $name, $build eq $builds[0] ? '' : ', the other build',
             (peak_kib($t) - $before) / 1024, $wait * 1000;
         $t->quit('TERM');
     }
