@@ -193,18 +193,21 @@ unsafe extern "C" fn merge_loc_conf(
     parent: *mut c_void,
     child: *mut c_void,
 ) -> *mut c_char {
-    // SAFETY: `parent` and `child` are distinct values from `create_loc_conf`. During a merge, `cf`
-    // has the child's context, and the core module has merged its own configuration already.
-    let (cf_ref, parent, conf, server) = unsafe {
+    // SAFETY: during a merge, `cf` has the child's context, and the core module has created and
+    // merged its own configuration already.
+    let server_ctx = unsafe {
         let core =
             (*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).srv_conf.add(ngx_http_core_module.ctx_index);
-        let server = (*(*core.read().cast::<ngx_http_core_srv_conf_t>()).ctx).loc_conf;
-        (
-            &*cf,
-            &*parent.cast(),
-            &mut *child.cast::<LocConf>(),
-            server.add(Module::module().ctx_index).read(),
-        )
+        core.read().cast::<ngx_http_core_srv_conf_t>().as_ref().and_then(|core| core.ctx.as_ref())
+    };
+    // For `init_worker_by_lua*`, each worker merges empty configurations that belong to no `server`
+    // block. They come with the real main configuration, which must not change any more.
+    let Some(server_ctx) = server_ctx else { return NGX_CONF_OK };
+    // SAFETY: `parent` and `child` are distinct values from `create_loc_conf`, and a server's context
+    // has a slot for every module.
+    let (cf_ref, parent, conf, server) = unsafe {
+        let server = server_ctx.loc_conf.add(Module::module().ctx_index).read();
+        (&*cf, &*parent.cast(), &mut *child.cast::<LocConf>(), server)
     };
     let (Some(main), Some(core)) =
         (Module::main_conf_mut(cf_ref), NgxHttpCoreModule::location_conf(cf_ref))
