@@ -11,7 +11,7 @@ use signed_urls_engine::lifecycle::{Effects, Lifecycle, Mode, Permit, Piece, Pol
 use crate::buckets::Signature;
 use crate::config::LocConf;
 use crate::filters::BodyMode;
-use crate::nginx::{HiddenHeader, HttpRequest};
+use crate::nginx::{HiddenHeader, HttpRequest, SavedHeaders};
 use crate::{debug, effects};
 
 /// The state of one main request. Its subrequests share it.
@@ -38,6 +38,8 @@ pub struct Context<'r> {
     pub body: Cell<BodyMode>,
     /// The signature of the last request to a bucket, by this request or a subrequest.
     pub signature: Cell<Option<&'r Signature<'r>>>,
+    /// All of the client's headers, while the request is in a bucket's location.
+    pub saved_headers: Cell<Option<&'r SavedHeaders>>,
 }
 
 /// The provisional verdict that the variables report before the access phase. It is reused as long
@@ -62,6 +64,7 @@ impl<'r> Context<'r> {
             accept_encoding: Cell::new(None),
             body: Cell::new(BodyMode::Pass),
             signature: Cell::new(None),
+            saved_headers: Cell::new(None),
         }
     }
 

@@ -3,9 +3,9 @@
 
 use signed_urls_engine::lifecycle::{Access, Admission, Routing};
 
-use crate::bypass;
 use crate::context::Context;
 use crate::nginx::{HandlerAction, HttpRequest};
+use crate::{buckets, bypass};
 
 /// Runs first in the server rewrite phase, so that a token can be removed from the path before
 /// nginx chooses a location.
@@ -23,6 +23,10 @@ pub fn enter_server(http: HttpRequest) -> HandlerAction {
 /// Runs first in the rewrite phase, ahead of `rewrite` and `return`.
 #[inline]
 pub fn enter_location(http: HttpRequest) -> HandlerAction {
+    // Only a request that a proxy has handled can be coming from a bucket's location.
+    if http.has_upstream() {
+        buckets::restore_headers(http);
+    }
     let conf = http.loc_conf();
     if conf.can_skip_handlers {
         return HandlerAction::Decline;

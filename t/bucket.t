@@ -81,12 +81,27 @@ $server
     location /rewrite { rewrite ^ \$arg_to break; include proxy; }
     location /paged/ { include proxy; error_page 403 /errors/page; error_page 404 /status-403; }
     location /plain/ { signed_urls_bucket off; include proxy; proxy_cache cache; }
+    location /failed/ { signed_urls_bucket uploads; include proxy; error_page 400 = /old\$uri; }
+    location /static/ { signed_urls_bucket off; error_page 404 405 = /old\$uri; }
+    location /old/ { internal; include proxy; }
+    location /spliced/ {
+        include proxy; proxy_cache cache; proxy_cache_valid 206 403 1h; slice 8; proxy_set_header Range \$slice_range;
+        error_page 403 /errors/page; postpone_output 0;
+    }
+    location /small/ { signed_urls_bucket uploads; include proxy; client_max_body_size 1; add_header X-Signing "[$signing]" always; }
+    location /range { signed_urls_bucket off; alias %%DIR%%/html/errors/page; error_page 416 = /open/page; }
     location /errors/ { signed_urls_bucket off; }
 }
 server {
     listen 127.0.0.1:%%PORT_bare%%;
     location / { signed_urls_bucket media; include proxy; proxy_cache cache; }
     location /disk/ { signed_urls_config policy.yaml; try_files \$uri \@bucket; }
+    location /app/ { signed_urls_config policy.yaml; signed_urls_bucket media; include proxy; error_page 404 = \@app; }
+    location /down/ {
+        signed_urls_config policy.yaml; signed_urls_bucket media; error_page 502 = \@app;
+        include snippets/signed-urls-bucket.conf; proxy_pass http://127.0.0.1:%%PORT_closed%%\$signed_urls_bucket_path;
+    }
+    location \@app { rewrite ^ /app break; proxy_pass http://bucket; }
     location /other/ { signed_urls_config other.yaml; try_files \$uri \@bucket; }
     location \@bucket { signed_urls_bucket media; include proxy; }
 }
@@ -139,6 +154,15 @@ subtest 'the signing variables exist only in the upstream request' => sub {
     is $t->request(link_to($_))->{'x-signing'}, '[]', "add_header for $_" for qw(/a /status-403 /cached/warm);
     $t->request(link_to('/keyed/a')) for 1, 2;
     like join('', map { slurp($_) } glob $t->dir . '/cache/*'), qr/^KEY: keyed\[\]$/m, 'proxy_cache_key';
+    my $put = 'PUT ' . link_to('/small/a') . " HTTP/1.1\r\nHost: test\r\nTransfer-Encoding: chunked\r\n\r\n";
+    my $client = $t->connect;
+    print { $client->{socket} } "${put}2\r\nxx\r\n0\r\n\r\n";
+    is join(' ', @{ $client->read_response('PUT') }{qw(code x-signing)}), '413 []', 'add_header for a body that is too large';
+    $client = $t->connect;
+    print { $client->{socket} } 'PUT ' . link_to('/uploads/aborted') . " HTTP/1.1\r\nHost: test\r\nContent-Length: 9\r\n\r\nx";
+    close $client->{socket};
+    wait_for('the log', sub { slurp($t->dir . '/access.log') =~ m{^/uploads/aborted }m });
+    like slurp($t->dir . '/access.log'), qr{^/uploads/aborted \[-*\] }m, 'the log of an aborted upload';
     bucket_requests($t);
 };
 
@@ -150,7 +174,14 @@ subtest methods => sub {
     outcome_is([link_to('/a'), method => $_], '405', "$_ is not among the bucket's") for qw(PUT POST DELETE OPTIONS);
     outcome_is([link_to('/method/a'), method => 'PUT'], '403', 'and an error page does not make it a download');
     outcome_is([link_to('/uploads/a'), method => 'PUT', body => 'x'], '200, PUT /uploads/uploads/a', 'a listed method');
+    outcome_is([link_to('/failed/status-400'), method => 'PUT', body => 'x'], '403, PUT /uploads/failed/status-400', 'a failed upload does not become a download');
+    outcome_is([link_to('/static/a'), method => 'PUT', body => 'x'], '403', 'nor does one that another location refuses');
+    outcome_is(link_to('/static/a'), '200, GET /media/old/static/a', 'a download may follow the same error page');
+    outcome_is([link_to('/range'), headers => ['Range: bytes=99-']], '416, GET /media/open/page', 'the error page of a 416 is signed');
     outcome_is([link_to('/a'), body => 'x'], '400', 'a GET with a body');
+    is succeed({ input => 'x' x 5000 }, qw(curl -sf --http2-prior-knowledge -X GET -T -), $t->base('h2') . link_to('/sliced/body')),
+        '/media/sliced/body', 'an HTTP/2 GET with an undeclared body is served';
+    is_deeply [map { $_->{'content-length'} // 'none' } bucket_requests($t)], [('none') x 3], 'and no slice is sent with that body';
     outcome_is(['/monitor/a', method => $_], "200, $_ /uploads/monitor/a", "monitor admits $_") for qw(GET HEAD);
     outcome_is(['/monitor/a', method => 'PUT', body => 'x'], '403', 'but not PUT');
     outcome_is([link_to('/monitor/a'), method => 'PUT', body => 'x'], '200, PUT /uploads/monitor/a', 'unless its link is valid');
@@ -181,9 +212,16 @@ subtest 'the viewer chooses the object and nothing else' => sub {
     like slurp($t->dir . '/access.log'), qr{^/open/headers \S+ from-client$}m, 'and so does the access log';
 };
 
+subtest "a request that leaves the bucket's location has its headers again" => sub {
+    for my $path (qw(/app/status-404 /down/a)) {
+        $t->request(link_to($path), port => 'bare', headers => ['Cookie: a=1', 'Authorization: Basic eA==']);
+        is join(', ', @{ [bucket_requests($t)]->[-1] }{qw(cookie authorization)}), 'a=1, Basic eA==', $path;
+    }
+};
+
 subtest "the bucket's own headers and errors stay behind" => sub {
     for my $path (qw(/a /cached/warm /status-403)) {
-        is_deeply [grep {/^(x-amz|x-goog|set-cookie|location)/} keys %{ $t->request(link_to($path)) }], [], "no header of the store for $path";
+        is_deeply [grep {/^(x-amz|x-goog|set-cookie|location|strict-transport|alt-svc)/} keys %{ $t->request(link_to($path)) }], [], "no header of the store for $path";
     }
     is $t->body(link_to('/accel')), '/media/accel', 'X-Accel-Redirect is ignored';
     for ([400, 400], [403, 403], [404, 404], [503, 503], [301, 502], [307, 502], [401, 502], [444, 502]) {
@@ -196,6 +234,9 @@ subtest "the bucket's own headers and errors stay behind" => sub {
     bucket_requests($t);
     outcome_is(link_to('/cached/status-404'), '404', 'proxy_cache_valid applies to an error');
     is $t->body(link_to('/sliced/fails-later')), '/media/s', 'an error for a later slice ends the response';
+    is $t->request(link_to('/spliced/fails-later'))->{body}, '/media/s', "with no error page in it, request $_" for 1, 2;
+    is $t->request(link_to('/spliced/fails-later'), headers => ['Range: bytes=8-9'])->{code}, 403, 'a range in that slice gets the error';
+    is $t->request(link_to('/spliced/fails-later'))->{body}, '/media/s', 'and does not cache it for the subrequests of others';
 
     my %bodies;
     wait_for('a background update', sub {

@@ -19,6 +19,13 @@ pub struct Signature<'r> {
     headers: SignedHeaders<'r>,
 }
 
+/// The error page that replaces a bucket's response.
+pub struct Replacement {
+    pub status: u16,
+    /// True if `proxy_cache_valid` may cache the status.
+    pub is_cacheable: bool,
+}
+
 /// Runs last in the precontent phase, when `try_files` has chosen the location and the cache has
 /// not been consulted. The subrequests of `slice` and of background updates start after this phase,
 /// and every other subrequest passes through it.
@@ -30,7 +37,15 @@ pub fn check_request(http: HttpRequest) -> HandlerAction {
     match context.dispatch("bucket", |lifecycle, _| lifecycle.on_bucket_request(&context, request))
     {
         Ok(permit) => {
-            http.withhold_headers(|name| !messages::is_forwarded_header(name, permit.is_upload()));
+            let saved = http
+                .withhold_headers(|name| !messages::is_forwarded_header(name, permit.is_upload()));
+            context.saved_headers.set(context.saved_headers.get().or(saved));
+            if !permit.is_upload() {
+                http.drop_undeclared_body();
+            }
+            // A status means to the signing variables that the request has ended. In an error page,
+            // the previous location may have left one.
+            http.set_logged_status(0);
             install_bucket_filter();
             HandlerAction::Decline
         }
@@ -43,6 +58,14 @@ pub fn check_request(http: HttpRequest) -> HandlerAction {
             );
             HandlerAction::Finish(refusal.status())
         }
+    }
+}
+
+/// Gives a request that has left a bucket's location the client's headers back.
+#[cold]
+pub fn restore_headers(http: HttpRequest) {
+    if let Some(saved) = Context::of_main(http).and_then(|context| context.saved_headers.take()) {
+        http.restore_headers(saved);
     }
 }
 
@@ -79,13 +102,10 @@ pub fn signed_headers(http: HttpRequest<'_>) -> Option<&SignedHeaders<'_>> {
     if let Some(signature) = context.signature.get().filter(|last| last.upstream == upstream) {
         return Some(&signature.headers);
     }
-    let has_body = http.has_body();
     let headers = match permit.bucket().credentials() {
-        CredentialsSource::Policy(credentials) => {
-            permit.sign(&context, credentials, method, has_body)
-        }
+        CredentialsSource::Policy(credentials) => permit.sign(&context, credentials, method),
         CredentialsSource::File(path) => {
-            permit.sign(&context, &*http.main_conf().credentials_files.get(path)?, method, has_body)
+            permit.sign(&context, &*http.main_conf().credentials_files.get(path)?, method)
         }
     }?;
     let signature = http.alloc(|| Signature { upstream, headers });
@@ -93,12 +113,22 @@ pub fn signed_headers(http: HttpRequest<'_>) -> Option<&SignedHeaders<'_>> {
     Some(&signature.headers)
 }
 
-/// Removes the store's own headers from a bucket's response. If the response is an error, this
-/// returns the status of the error page that must replace it.
-pub fn filter_response(http: HttpRequest) -> Option<u16> {
+/// Removes the store's own headers from a bucket's response. If the response is an error or a
+/// listing, this returns the error page that must replace it.
+pub fn filter_response(http: HttpRequest) -> Option<Replacement> {
     let name = http.loc_conf().bucket()?;
     http.remove_headers_if(messages::is_store_header);
-    let status = http.upstream_status()?;
+    let response = http.upstream_response()?;
+    if messages::is_listing(http.method(), http.uri(), &response) {
+        http.log(
+            http.loc_conf().log_level(),
+            format_args!(
+                "signed_urls: bucket \"{name}\" responded with a listing, which is not sent"
+            ),
+        );
+        return Some(Replacement { status: 404, is_cacheable: false });
+    }
+    let status = response.status;
     let replacement = messages::replacement_status(status)?;
     if !messages::is_client_error(status) {
         let code = http.read_upstream_body_start(|body| {
@@ -110,7 +140,15 @@ pub fn filter_response(http: HttpRequest) -> Option<u16> {
             format_args!("signed_urls: bucket \"{name}\" responded with {status}{code}"),
         );
     }
-    Some(replacement)
+    Some(Replacement { status: replacement, is_cacheable: !is_later_slice(http) })
+}
+
+/// Returns true if the request is for a slice other than the first. A subrequest may look that slice
+/// up in the cache, even if a main request with a range has stored it. For a cached status, nginx
+/// would then splice the `error_page` into the file.
+fn is_later_slice(http: HttpRequest) -> bool {
+    let range = http.main_conf().slice_range.and_then(|index| http.variable(index));
+    range.is_some_and(|range| !range.is_empty() && !range.starts_with(b"bytes=0-"))
 }
 
 /// Returns the bucket of the request's location, and the request as the engine's source of memory.

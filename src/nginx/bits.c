@@ -183,8 +183,9 @@ ngx_http_signed_urls_discard_response(ngx_http_request_t *r)
 
 /*
  * Returns 1 while the request to the upstream server may be about to be built. u->conf is set after
- * proxy_pass has been evaluated, header_start after the cache key has been, and u->state after
- * create_request has run. A response from the cache needs no request.
+ * proxy_pass has been evaluated, header_start after the cache key has been, and u->writer.pool after
+ * create_request has run. In between, nginx may wait for the client's body or for a cache lock, and
+ * the request may end there with a status. A response from the cache needs no request.
  */
 
 int
@@ -192,12 +193,18 @@ ngx_http_signed_urls_is_creating_upstream_request(ngx_http_request_t *r)
 {
     ngx_http_upstream_t  *u = r->upstream;
 
-    if (u == NULL || u->conf == NULL || u->state != NULL || r->header_sent) {
+    if (u == NULL || u->conf == NULL || u->writer.pool != NULL
+        || r->header_sent || r->headers_out.status != 0)
+    {
+        return 0;
+    }
+
+    if (r->request_body && r->request_body->rest > 0 && !r->request_body_no_buffering) {
         return 0;
     }
 
 #if (NGX_HTTP_CACHE)
-    if ((r->cache && r->cache->header_start == 0)
+    if ((r->cache && (r->cache->header_start == 0 || r->cache->waiting))
         || u->cache_status == NGX_HTTP_CACHE_HIT
         || u->cache_status == NGX_HTTP_CACHE_STALE
         || u->cache_status == NGX_HTTP_CACHE_UPDATING)
@@ -211,8 +218,26 @@ ngx_http_signed_urls_is_creating_upstream_request(ngx_http_request_t *r)
 
 
 /*
+ * nginx sets "chunked" for an HTTP/2 or HTTP/3 request that has no Content-Length and has not ended
+ * with its headers. Such a request cannot be refused, because the end of a stream with no body may
+ * arrive in a later packet. Discarding makes HTTP/2 skip the DATA frames, and cannot fail for
+ * either protocol. With "chunked" cleared, the proxy module reads no body.
+ */
+
+void
+ngx_http_signed_urls_drop_undeclared_body(ngx_http_request_t *r)
+{
+    if (r->headers_in.chunked && r->http_version >= NGX_HTTP_VERSION_20 && r->request_body == NULL) {
+        (void) ngx_http_discard_request_body(r);
+        r->headers_in.chunked = 0;
+    }
+}
+
+
+/*
  * Keeps the body of an upstream server's error out of the cache. If proxy_cache_valid covers the
- * error, "status" is cached in its place, as ngx_http_upstream_intercept_errors() does.
+ * error, "status" is cached in its place, as ngx_http_upstream_intercept_errors() does. If
+ * "status" is 0, nothing is cached.
  */
 
 void
@@ -224,7 +249,7 @@ ngx_http_signed_urls_cache_status_only(ngx_http_request_t *r, ngx_uint_t status)
     time_t  valid;
 
     if (r->cache) {
-        if (u->cacheable) {
+        if (u->cacheable && status) {
             valid = ngx_http_file_cache_valid(u->conf->cache_valid, u->headers_in.status_n);
 
             if (valid) {

@@ -51,6 +51,8 @@ unsafe extern "C" {
     pub fn is_creating_upstream_request(r: *mut ngx_http_request_t) -> c_int;
     #[link_name = "ngx_http_signed_urls_cache_status_only"]
     pub fn cache_status_only(r: *mut ngx_http_request_t, status: ngx_uint_t);
+    #[link_name = "ngx_http_signed_urls_drop_undeclared_body"]
+    pub fn drop_undeclared_body(r: *mut ngx_http_request_t);
     #[link_name = "ngx_http_signed_urls_clear_cache_control"]
     pub fn clear_cache_control(r: *mut ngx_http_request_t);
     #[link_name = "ngx_http_signed_urls_add_cache_control"]

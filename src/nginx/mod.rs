@@ -44,6 +44,7 @@ pub use self::filter::FilterAction;
 pub use self::http::HttpRequest;
 pub use self::mapping::{Mapping, MemoryFile};
 pub use self::output::OutputBuffer;
+pub use self::request_headers::SavedHeaders;
 pub use self::responder::HandlerAction;
 pub use self::unloading::keep_library_loaded;
 pub use self::upstream::UpstreamId;

@@ -12,7 +12,8 @@ use ngx::http::{HttpModule, HttpModuleLocationConf, HttpModuleMainConf, NgxHttpC
 use super::process::{self, WorkerUser};
 use super::variables::CONTEXT_VARIABLE;
 use super::{
-    Directive, VariableRegistry, Zone, error_pages, handlers, string, unloading, variables,
+    Directive, VariableRegistry, Zone, bucket_filter, error_pages, handlers, string, unloading,
+    variables,
 };
 use crate::config::{self, ConfResult, LocConf, MainConf};
 
@@ -47,6 +48,7 @@ pub static mut ngx_http_signed_urls_module: ngx_module_t = ngx_module_t {
     ctx: (&raw const MODULE_CTX).cast_mut().cast(),
     commands: (&raw mut COMMANDS).cast(),
     type_: NGX_HTTP_MODULE as ngx_uint_t,
+    init_module: Some(bucket_filter::reinstall),
     init_process: Some(process::start_timer),
     ..ngx_module_t::default()
 };

@@ -7,12 +7,16 @@ use nginx_sys::*;
 use super::pool::expect_allocated;
 use super::{HttpRequest, bytes};
 
-impl HttpRequest<'_> {
+/// A request's list of headers, as it was before some were withheld.
+pub struct SavedHeaders(ngx_list_t);
+
+impl<'r> HttpRequest<'r> {
     /// Keeps the headers whose names match from the upstream server. The `$http_*` variables
-    /// that the configuration uses keep their values, for logs and `add_header`.
-    pub fn withhold_headers(self, is_withheld: impl Fn(&[u8]) -> bool) {
+    /// that the configuration uses keep their values, for logs and `add_header`. Returns the
+    /// previous list if it has changed.
+    pub fn withhold_headers(self, is_withheld: impl Fn(&[u8]) -> bool) -> Option<&'r SavedHeaders> {
         if !self.headers().any(|(name, _)| is_withheld(name)) {
-            return;
+            return None;
         }
         // SAFETY: `variables` is the array of indexed variables, which does not change after the
         // configuration is loaded. nginx caches the value of each variable that is read here.
@@ -26,7 +30,17 @@ impl HttpRequest<'_> {
                 }
             }
         }
+        // SAFETY: `HttpRequest::new` requires a valid request.
+        let saved = self.alloc(|| SavedHeaders(unsafe { (*self.raw()).headers_in.headers }));
         self.unlink_headers(is_withheld);
+        Some(saved)
+    }
+
+    /// Undoes `withhold_headers`, which must have been called on this same request. A subrequest
+    /// that has started keeps its own copy of the shorter list.
+    pub fn restore_headers(self, saved: &SavedHeaders) {
+        // SAFETY: `unlink_headers` changes only the list's head, so the saved parts are intact.
+        unsafe { (*self.raw()).headers_in.headers = saved.0 };
     }
 
     /// Removes the headers whose names match from `headers_in.headers`, because upstream modules

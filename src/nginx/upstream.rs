@@ -1,6 +1,7 @@
 //! Reads the state of the request that nginx makes to an upstream server.
 
 use nginx_sys::*;
+use signed_urls_engine::bucket::messages::ResponseHead;
 
 use super::{HttpRequest, bits, bytes};
 
@@ -23,6 +24,12 @@ impl<'r> HttpRequest<'r> {
         headers_in.content_length_n > 0 || !headers_in.transfer_encoding.is_null()
     }
 
+    /// Drops a body that an HTTP/2 or HTTP/3 client may still send without having declared it.
+    pub fn drop_undeclared_body(self) {
+        // SAFETY: `HttpRequest::new` requires a valid request.
+        unsafe { bits::drop_undeclared_body(self.raw()) };
+    }
+
     /// Returns the identity and the method of the upstream request, while nginx is building it. The
     /// method is GET for a HEAD whose response is to be cached.
     pub fn pending_upstream_request(self) -> Option<(UpstreamId, &'r [u8])> {
@@ -41,13 +48,21 @@ impl<'r> HttpRequest<'r> {
         }
     }
 
-    /// Returns the upstream server's status, while its response is being passed on. That may differ
-    /// from the client's status in an error page. Only a header filter may call this.
-    pub fn upstream_status(self) -> Option<usize> {
+    /// Returns the upstream server's response, while it is being passed on. Its status may differ
+    /// from the client's in an error page. Only a header filter may call this.
+    pub fn upstream_response(self) -> Option<ResponseHead<'r>> {
         // SAFETY: the request is valid. nginx clears `cleanup` when it has finished with the
         // upstream server, which it does before it sends a response of its own.
         let upstream = unsafe { (*self.raw()).upstream.as_ref() }?;
-        (!upstream.cleanup.is_null()).then_some(upstream.headers_in.status_n)
+        let headers = &upstream.headers_in;
+        (!upstream.cleanup.is_null()).then(|| ResponseHead {
+            status: headers.status_n,
+            has_etag: !headers.etag.is_null(),
+            // SAFETY: the field is null, or points to a header in the request's pool.
+            content_type: unsafe {
+                headers.content_type.as_ref().map(|header| bytes(header.value))
+            },
+        })
     }
 
     /// Calls `read` with the part of the upstream's body that arrived with the headers.

@@ -43,6 +43,7 @@ while (my $client = $listener->accept) {
     record($head);
     my ($status, $headers, $body) = response_to($head);
     print {$client} "HTTP/1.1 $status Status\r\n${headers}Connection: close\r\nETag: \"1\"\r\nx-amz-request-id: 1\r\n",
-        "X-Amz-Meta-Owner: ann\r\nx-goog-generation: 1\r\nSet-Cookie: store=1\r\nContent-Length: ", length $body, "\r\n\r\n",
+        "X-Amz-Meta-Owner: ann\r\nx-goog-generation: 1\r\nSet-Cookie: store=1\r\n",
+        "Strict-Transport-Security: max-age=1\r\nAlt-Svc: clear\r\nContent-Length: ", length $body, "\r\n\r\n",
         $head =~ /^HEAD/ ? '' : $body;
 }

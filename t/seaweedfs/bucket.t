@@ -44,6 +44,9 @@ my %locations = (
     path     => [path     => $https],
     hosted   => [hosted   => $https],
     prefix   => [prefix   => $https],
+    whole    => [whole    => "$https proxy_cache cache;"],
+    direct   => [whole    => $https],
+    guessed  => [guessed  => 'proxy_pass http://127.0.0.1:%%PORT_s3%%$signed_urls_bucket_path;'],
     wrongkey => [wrongkey => $https],
     misnamed => [misnamed => $https],
     forged   => [path     => 'proxy_pass https://127.0.0.1:%%PORT_forged%%$signed_urls_bucket_path;'],
@@ -63,6 +66,8 @@ buckets:
   hosted: { url: "https://media.$DOMAIN", region: eu-west-1, $key }
   prefix: { url: "https://store.test/media/sub%20dir", $key }
   other: { url: "https://store.test/other", $key }
+  whole: { url: "https://store.test", $key }
+  guessed: { url: "http://minio", $key, methods: [GET, PUT] }
   misnamed: { url: "https://wrong.test/media", $key }
   wrongkey: { url: "https://store.test/media", keys: [{ name: AKIDFIRST, secret: not-the-secret-key }] }
   rotating: { url: "https://store.test/media", credentialsFile: credentials }
@@ -123,6 +128,18 @@ subtest 'names and addressing' => sub {
     }
     is get(path => '/absent')->{code}, 404, 'a missing object';
     is get($_ => '/')->{code}, 404, "$_: no listing" for qw(path hosted prefix);
+    get(path => '/page.xml', method => 'PUT', body => '<a/>', headers => ['Content-Type: application/xml']);
+    for my $host (qw(whole direct guessed)) {
+        is get($host => '/media/sub dir/a')->{body}, 'prefixed a', "$host: an object in a whole store";
+        is get($host => '/media')->{code}, 404, "$host: no listing, request $_" for 1, 2;
+        like get($host => '//media')->{code}, qr/^40[45]$/, "$host: no listing after two slashes";
+        is get($host => '/media', method => 'HEAD')->{code}, 404, "$host: no HEAD of a bucket";
+        is get($host => '/media', headers => ['Range: bytes=0-99'])->{code}, 404, "$host: no part of a listing";
+        unlike get($host => '/media/hls')->{body}, qr/main\.m3u8/, "$host: no listing of a directory";
+    }
+    like $t->log, qr/bucket "whole" responded with a listing/, 'the log names the listing';
+    is get(guessed => '/created', method => 'PUT', body => '')->{code}, 404, 'a PUT creates no bucket';
+    is get(hosted => '/page.xml')->{body}, '<a/>', 'an XML object is no listing';
     unlike get(path => '/hls')->{body}, qr/main\.m3u8/, 'nor for the name of a directory';
     is_deeply [grep {/amz|seaweed/} keys %{ get(path => '/a') }], [], 'no header of the store';
 };

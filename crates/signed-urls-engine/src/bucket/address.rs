@@ -35,7 +35,7 @@ impl Address {
         }
         let arena = HeapArena::default();
         let prefix = percent_decode(&arena, path.strip_suffix(b"/").unwrap_or(path));
-        if !prefix.is_empty() && !is_plain_path(prefix) {
+        if !prefix.is_empty() && !names_object(prefix) {
             return Err("its path must have no . or .. segment, no backslash and no // at its end");
         }
         Ok(Self {
@@ -51,18 +51,23 @@ impl Address {
         if self.prefix.is_empty() { encoded } else { concat(arena, &[&self.prefix, encoded]) }
     }
 
-    /// Returns true if the decoded `path` can only mean one object below the prefix. A store would
-    /// respond to some other paths with a listing.
-    pub fn names_object(&self, path: &[u8]) -> bool {
-        let segments = || split(path, b'/').filter(|segment| !segment.is_empty());
-        is_plain_path(path) && (!self.is_whole_store || segments().count() > 1)
+    /// Returns true if the decoded `path` seems to be that of a bucket, which a PUT would create and a
+    /// DELETE would delete. This is a guess from the host's name, so reads do not depend on it: a
+    /// listing is recognized by its response.
+    pub fn seems_to_name_bucket(&self, path: &[u8]) -> bool {
+        self.is_whole_store && has_one_segment(path)
     }
+}
+
+/// Returns true if `path` has at most one segment that is not empty.
+pub fn has_one_segment(path: &[u8]) -> bool {
+    split(path, b'/').filter(|segment| !segment.is_empty()).count() <= 1
 }
 
 /// Returns true if `path` is absolute, is not that of a directory, and has nothing that a store may
 /// resolve to another path. Stores that keep objects as files may read a backslash as a slash, which
 /// would take a request past the rule for a directory.
-fn is_plain_path(path: &[u8]) -> bool {
+pub fn names_object(path: &[u8]) -> bool {
     path.starts_with(b"/")
         && !path.ends_with(b"/")
         && !has_dot_segment(path)
@@ -73,7 +78,8 @@ fn is_plain_path(path: &[u8]) -> bool {
 fn is_store_host(host: &[u8]) -> bool {
     let host = str::from_utf8(host).unwrap_or_default();
     let Some((first, rest)) = host.split_once('.') else { return true };
-    let is_s3 = |label: &str| label == "s3" || label.starts_with("s3-");
+    let is_s3 =
+        |label: &str| label == "s3" || label.starts_with("s3-") && host.ends_with(".amazonaws.com");
     host.starts_with('[')
         || host.parse::<Ipv4Addr>().is_ok()
         || is_s3(first) && !rest.split('.').any(is_s3)
@@ -125,19 +131,20 @@ mod tests {
 
     #[test]
     fn a_directory_or_a_path_that_a_store_may_resolve_is_no_object() {
-        let address = Address::parse("https://h/b").unwrap();
         for path in ["", "a", "?acl", "/", "/a/", "/.", "/..", "/a/../b", "/a/./b", "/a\\b"] {
-            assert!(!address.names_object(path.as_bytes()), "{path}");
+            assert!(!names_object(path.as_bytes()), "{path}");
         }
         for path in ["/a", "/a//b", "/.a", "/a..", "/%2e%2e/a"] {
-            assert!(address.names_object(path.as_bytes()), "{path}");
+            assert!(names_object(path.as_bytes()), "{path}");
         }
     }
 
     #[test]
     fn under_the_url_of_a_whole_store_the_path_of_a_bucket_is_no_object() {
         let names_object = |host: &str, path: &str| {
-            Address::parse(&format!("https://{host}")).unwrap().names_object(path.as_bytes())
+            !Address::parse(&format!("https://{host}"))
+                .unwrap()
+                .seems_to_name_bucket(path.as_bytes())
         };
         for host in [
             "127.0.0.1:9000",
@@ -151,7 +158,9 @@ mod tests {
             assert!(!names_object(host, "//media"), "{host}");
             assert!(names_object(host, "/media/a"), "{host}");
         }
-        for host in ["media.s3.amazonaws.com", "s3-media.s3.amazonaws.com"] {
+        for host in
+            ["media.s3.amazonaws.com", "s3-media.s3.amazonaws.com", "s3-a.storage.googleapis.com"]
+        {
             assert!(names_object(host, "/a"), "{host}");
         }
     }

@@ -3,6 +3,7 @@
 
 use memchr::memmem;
 
+use super::address::has_one_segment;
 use crate::wire::bytes::{split_at, split_once};
 
 /// The request headers that any request keeps. The server replaces `Host` with the bucket's.
@@ -22,6 +23,8 @@ const UPLOAD_HEADERS: [&str; 3] = ["Content-Length", "Content-Type", "Content-MD
 /// metadata.
 const STORE_PREFIXES: [&str; 7] =
     ["x-amz-", "x-goog-", "x-guploader-", "x-minio-", "x-rgw-", "x-seaweed", "seaweed-"];
+/// The response headers that are about the store's host, and that a browser would apply to ours.
+const HOST_HEADERS: [&str; 4] = ["Strict-Transport-Security", "Alt-Svc", "NEL", "Report-To"];
 
 /// Returns true if a client's header may be sent to a bucket. The permitted headers are listed, and
 /// not the forbidden ones, because each store has its own that change what a request does, such as
@@ -36,6 +39,29 @@ pub fn is_store_header(name: &[u8]) -> bool {
     let has_prefix =
         |prefix: &&str| split_at(name, prefix.len()).0.eq_ignore_ascii_case(prefix.as_bytes());
     STORE_PREFIXES.iter().any(has_prefix)
+        || HOST_HEADERS.iter().any(|header| name.eq_ignore_ascii_case(header.as_bytes()))
+}
+
+/// The parts of a store's response that tell an object from a listing.
+pub struct ResponseHead<'a> {
+    /// The HTTP status.
+    pub status: usize,
+    /// True if the response has an `ETag`.
+    pub has_etag: bool,
+    /// The value of `Content-Type`, if there is one.
+    pub content_type: Option<&'a [u8]>,
+}
+
+/// Returns true if the response to a read of `path` describes a bucket and not an object. If `url`
+/// names a whole store, a path of one segment lists a bucket. A listing is XML, and unlike an object
+/// it has no `ETag`.
+pub fn is_listing(method: &[u8], path: &[u8], response: &ResponseHead) -> bool {
+    let is_xml = |value: &[u8]| value.windows(4).any(|part| part.eq_ignore_ascii_case(b"/xml"));
+    !response.has_etag
+        && (200..300).contains(&response.status)
+        && matches!(method, b"GET" | b"HEAD")
+        && has_one_segment(path)
+        && response.content_type.is_none_or(is_xml)
 }
 
 /// Returns the status of the server's own error page that replaces a bucket's response, or `None`
@@ -83,6 +109,17 @@ mod tests {
     fn the_headers_of_a_store_are_recognized_in_any_case() {
         assert!(is_store_header(b"X-Amz-Meta-Owner"));
         assert!(!is_store_header(b"ETag"));
+    }
+
+    #[test]
+    fn a_listing_is_xml_with_no_etag_for_a_path_of_one_segment() {
+        let head = ResponseHead { status: 200, has_etag: false, content_type: Some(b"text/xml") };
+        assert!(is_listing(b"GET", b"//media", &head));
+        assert!(is_listing(b"HEAD", b"/media", &ResponseHead { content_type: None, ..head }));
+        assert!(!is_listing(b"GET", b"/media/a", &head));
+        assert!(!is_listing(b"DELETE", b"/a", &head));
+        assert!(!is_listing(b"GET", b"/a", &ResponseHead { has_etag: true, ..head }));
+        assert!(!is_listing(b"GET", b"/a", &ResponseHead { content_type: Some(b"a/b"), ..head }));
     }
 
     #[test]

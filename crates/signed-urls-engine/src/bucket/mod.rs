@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::{Path, PathBuf};
 
-pub(crate) use self::address::Address;
+pub(crate) use self::address::{Address, names_object};
 pub use self::credentials::Credentials;
 pub use self::follower::{FileContent, Follower, read_credentials_file};
 pub use self::signer::SignedHeaders;

@@ -3,7 +3,7 @@
 use std::{fmt, ptr};
 
 use super::{ActivePolicy, Lifecycle, Location, Mode, Server, State};
-use crate::bucket::{Bucket, Credentials, SignedHeaders};
+use crate::bucket::{Bucket, Credentials, SignedHeaders, names_object};
 use crate::wire::status::Status;
 
 /// A request that is about to get its content in a location that names a bucket.
@@ -33,9 +33,11 @@ pub enum BucketRefusal {
     WriteUnderMonitor,
     /// The bucket's `methods` lack the request's.
     Method,
+    /// The method is not the one that the policy has checked, as in the error page of an upload.
+    ChangedMethod,
     /// The request is a GET or a HEAD with a body.
     UnexpectedBody,
-    /// The path could list a directory or leave the prefix.
+    /// The path could list a directory, leave the prefix, or create or delete a bucket.
     NotAnObject,
 }
 
@@ -78,19 +80,21 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             Some(BucketRefusal::Method)
         } else if is_only_monitored && !is_read(method) {
             Some(BucketRefusal::WriteUnderMonitor)
+        } else if method != self.method && !(is_read(method) && is_read(self.method)) {
+            // An error page changes the method to GET, and must not turn a link for an upload into
+            // one for a download.
+            Some(BucketRefusal::ChangedMethod)
         } else {
             None
         };
         if let Some(refusal) = refusal {
-            // An error page changes the method to GET, and must not turn a link for an upload into
-            // one for a download.
             self.state = State::Rejected;
             return Err(refusal);
         }
         if request.has_body && is_read(self.method) {
             return Err(BucketRefusal::UnexpectedBody);
         }
-        if !bucket.address.names_object(path) {
+        if !names_object(path) || !is_read(method) && bucket.address.seems_to_name_bucket(path) {
             return Err(BucketRefusal::NotAnObject);
         }
         let (location, next) = (server.location(), self.permits);
@@ -159,25 +163,17 @@ impl<'a, L: Location + 'a> Permit<'a, L> {
     }
 
     /// Signs the request that the server is about to send with `method`. That must be the permitted
-    /// method, or GET for a HEAD, which a cache needs in order to store the body. `has_body` is
-    /// passed again, because in HTTP/2 a request may send a body that it has not declared.
+    /// method, or GET for a HEAD, which a cache needs in order to store the body.
     pub fn sign(
         &self,
         server: &impl Server<'a, Location = L>,
         credentials: &Credentials,
         method: &[u8],
-        has_body: bool,
     ) -> Option<SignedHeaders<'a>> {
         let is_permitted = method == self.method || method == b"GET" && self.method == b"HEAD";
         let (request, now) = (server.request(None, self.method), server.now());
         is_permitted.then(|| {
-            self.bucket.sign(
-                request,
-                credentials,
-                (method, self.path),
-                has_body || self.is_upload(),
-                now,
-            )
+            self.bucket.sign(request, credentials, (method, self.path), self.is_upload(), now)
         })
     }
 }
@@ -209,6 +205,7 @@ impl fmt::Display for BucketRefusal {
             Self::NotAdmitted => "the access phase has not admitted it",
             Self::WriteUnderMonitor => "under monitor, only GET and HEAD work without a valid link",
             Self::Method => "its method is not among the bucket's methods",
+            Self::ChangedMethod => "its method is not the one that the client sent",
             Self::UnexpectedBody => "it is a GET or HEAD with a body",
             Self::NotAnObject => "its path is not that of an object",
         })

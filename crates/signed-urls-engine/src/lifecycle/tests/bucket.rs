@@ -30,7 +30,7 @@ fn reach(exchange: &mut Exchange, location: &'static TestLocation) -> Result<(),
 fn sign(exchange: &Exchange, method: &str) -> Option<SignedHeaders<'static>> {
     let permit = exchange.lifecycle.permit(exchange.server.location, exchange.server.path())?;
     let CredentialsSource::Policy(credentials) = permit.bucket().credentials() else { panic!() };
-    permit.sign(&exchange.server, credentials, method.as_bytes(), false)
+    permit.sign(&exchange.server, credentials, method.as_bytes())
 }
 
 #[test]
@@ -115,6 +115,14 @@ fn an_error_page_does_not_turn_a_refused_method_into_a_download() {
     assert_eq!(reach(&mut exchange, FIRST_POLICY), Err(Method));
     exchange.follow_error_page("/a");
     assert_eq!(reach(&mut exchange, FIRST_POLICY), Err(NotAdmitted));
+}
+
+#[test]
+fn an_error_page_does_not_turn_a_failed_upload_into_a_download() {
+    let mut exchange = exchange("PUT", &link("/a", ""));
+    assert_eq!(reach(&mut exchange, FIRST_POLICY), Ok(()));
+    exchange.follow_error_page("/a");
+    assert_eq!(reach(&mut exchange, FIRST_POLICY), Err(ChangedMethod));
 }
 
 #[test]
