@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::{Cursor, Write};
 
 use signed_urls_engine::Verdict;
+use signed_urls_engine::lifecycle::Server;
 
 use crate::buckets;
 use crate::context::Context;
@@ -20,7 +21,9 @@ pub const VARIABLES: &[(&str, Getter)] = &[
     ("signed_urls_expires", |http| format_in_pool(http, verdict(http)?.expires()?)),
     ("signed_urls_link", |http| format_in_pool(http, verdict(http)?.link()?)),
     ("signed_urls_viewer", |http| Some(collect_in_pool(http, verdict(http)?.viewer()?))),
-    ("signed_urls_uri", |http| Some(verdict(http)?.uri())),
+    ("signed_urls_uri", |http| {
+        Some(verdict(http)?.uri(Context::of(http)?.request(None, http.method())))
+    }),
     ("signed_urls_request_uri", |http| {
         Some(
             http.existing_context()

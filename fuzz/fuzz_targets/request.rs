@@ -92,11 +92,11 @@ fuzz_target!(|input: (u8, u8, Vec<Edit>)| {
         let is_short = |segment: &[u8]| segment.len() < 22;
         let has_equals_sign = removal.served.iter().any(|b| b"=%".contains(b));
         if removal.path.split(|&b| b == b'/').all(is_short) && !has_equals_sign {
-            assert_eq!(removal.served, served_path(verdict.uri()));
+            assert_eq!(removal.served, served_path(verdict.uri(&request)));
         }
         assert_eq!(removal.verdict.status(), verdict.status());
     }
-    let path = served_path(verdict.uri());
+    let path = served_path(verdict.uri(&request));
     if verdict.status().passes() {
         assert!(!path.split(|&b| b == b'/').any(|segment| matches!(segment, b"." | b"..")));
         assert!(!path.starts_with(b"/v/a/private"));

@@ -29,7 +29,7 @@ impl Policy {
 
     /// Judges `request` at the Unix time `now`. It does not enforce `maxClients`.
     pub fn judge<'a>(&'a self, request: &'a dyn Request, now: u64) -> Verdict<'a> {
-        Verdict(self.0.judge(request, now))
+        Verdict::new(self.0.judge(request, now), request)
     }
 
     /// Signs `url`, which is absolute or a path, under the rule that matches it. The URL is first

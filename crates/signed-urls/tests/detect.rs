@@ -51,8 +51,8 @@ fn round_trip(now: u64) {
             let request = request_for(&link);
             let (expected, actual) = (original.judge(&request, NOW), found.judge(&request, NOW));
             assert_eq!(
-                (actual.status(), actual.uri()),
-                (Status::Valid, expected.uri()),
+                (actual.status(), actual.uri(&request)),
+                (Status::Valid, expected.uri(&request)),
                 "{context}"
             );
             if !text.contains(" ttl: ") || protection.contains("ttl: $") {

@@ -79,7 +79,7 @@ proptest! {
         let request = request_for(&sign(&policy, protection, &target));
         let verdict = policy.judge(&request, NOW);
         prop_assert_eq!((verdict.status(), verdict.expires(), verdict.key()), (Status::Valid, Some(EXPIRES), Some("k1")));
-        prop_assert_eq!(String::from_utf8_lossy(verdict.uri()), target);
+        prop_assert_eq!(String::from_utf8_lossy(verdict.uri(&request)), target);
     }
 
     #[test]
@@ -113,7 +113,7 @@ proptest! {
         if verdict.status().passes() && !in_granted_directory {
             prop_assert_eq!(verdict.expires(), Some(EXPIRES));
             prop_assert!(normalize(&changed) == normalize(&sent), "{sent} became {changed}");
-            let served = String::from_utf8_lossy(verdict.uri()).replace("//", "/");
+            let served = String::from_utf8_lossy(verdict.uri(&request)).replace("//", "/");
             prop_assert_eq!(served.trim_end_matches(['?', '&']), path);
         }
     }

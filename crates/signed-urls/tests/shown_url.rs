@@ -14,7 +14,7 @@ use self::common::*;
 /// Returns the URL that is shown for a request under `monitor`.
 fn shown_when_monitored(policy: &Policy, request: &dyn Request) -> String {
     let environment = Environment { may_serve_refused: true, ..Environment::at(NOW) };
-    String::from_utf8_lossy(policy.judge_in(request, &environment).uri()).into()
+    String::from_utf8_lossy(policy.judge_in(request, &environment).uri(request)).into()
 }
 
 /// `protection` guards `/docs/`, and the other rules know nothing of it.
@@ -31,7 +31,7 @@ fn policy_around(protection: &str) -> Policy {
 }
 
 fn shown(policy: &Policy, request: &dyn Request) -> String {
-    String::from_utf8(policy.judge(request, NOW).uri().into()).unwrap()
+    String::from_utf8(policy.judge(request, NOW).uri(request).into()).unwrap()
 }
 
 fn encode(text: &str) -> String {

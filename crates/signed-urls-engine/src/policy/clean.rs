@@ -138,7 +138,7 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
         }
     }
 
-    /// Returns the path and query to show, with no token of any protection in the policy. A query of
+    /// Returns the path and query to show. Any token that is left in them is redacted later. A query of
     /// `None` is the one that the client sent.
     ///
     /// The URL of a request that may be served can be a cache key, and a site may sign the URL of an
@@ -162,9 +162,8 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
             // No token was accepted, so the upstream gets all that only looked like one.
             (path, query) = (forwarded_path, forwarded_query.unwrap_or(sent_query));
         }
-        let query = known.redact_query(request, query);
         let is_as_sent = self.shown.is_none() && is_same(query, sent_query);
-        (known.redact_path(request, path), (!is_as_sent).then_some(query))
+        (path, (!is_as_sent).then_some(query))
     }
 
     /// Removes the rule's own tokens where a damaged separator has joined them to other text.

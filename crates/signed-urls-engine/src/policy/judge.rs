@@ -81,7 +81,7 @@ impl Policy {
         let route = self.route_without_path_token(request, Url::decoded(request, path));
         let later = Route { has_tokens: false, ..route }.judge(request, environment);
         Verdict {
-            uri: earlier.uri,
+            unredacted_uri: earlier.unredacted_uri,
             forward: earlier.forward.serving(route.url.served),
             session_response: SessionResponse::default(),
             ..later
@@ -131,7 +131,8 @@ impl<'a> Route<'a> {
     ) -> Verdict<'a> {
         let (status, claims) = (decision.status(), decision.claims());
         let remove_params = deciding.and_then(|protection| protection.remove_params.as_ref());
-        let (uri, forward) = cleaner.finish(status, decision.is_preflight, remove_params);
+        let (unredacted_uri, forward) =
+            cleaner.finish(status, decision.is_preflight, remove_params);
         Verdict {
             status,
             refusal: decision.refusal(),
@@ -150,7 +151,8 @@ impl<'a> Route<'a> {
                     .map(|location| cleaner.clean_redirect(location, remove_params)),
                 ..decision.session_response
             },
-            uri,
+            unredacted_uri,
+            known_tokens: self.known_tokens,
             forward,
         }
     }

@@ -10,8 +10,8 @@ use rustc_hash::FxHashMap;
 use super::Rule;
 use crate::session::{self, Carrier};
 use crate::token::path_token::{Extent, PathSegment, SegmentMatcher};
-use crate::wire::bytes::{Buffer, offset, split, split_at};
-use crate::wire::query::{Name, name_and_value, pairs, without};
+use crate::wire::bytes::{Buffer, is_same, offset, split, split_at, split_once};
+use crate::wire::query::{Name, name_and_value, pairs, path_with_query, without};
 use crate::wire::redact::{
     MARKER, MAX_NAME_LEN, MIN_SIGNATURE_LEN, decode_fully, nested_segments, redact,
     signature_values,
@@ -55,22 +55,16 @@ impl KnownTokens {
         }
     }
 
-    /// Returns `query` with every signature in it redacted.
-    #[inline]
-    pub fn redact_query<'a>(&self, request: &'a dyn Request, query: &'a [u8]) -> &'a [u8] {
-        if query.len() > MIN_SIGNATURE_LEN {
-            self.search_and_redact_query(request, query)
-        } else {
-            query
+    /// Returns the path and query `target` with every signature in it redacted.
+    pub fn redact<'a>(&self, request: &'a dyn Request, target: &'a [u8]) -> &'a [u8] {
+        let (path, query) = split_once(target, b'?').unwrap_or((target, b""));
+        match (self.redact_path(request, path), self.redact_query(request, query)) {
+            (new_path, new_query) if is_same(new_path, path) && is_same(new_query, query) => target,
+            (path, query) => path_with_query(request, path, query),
         }
     }
 
-    #[inline(never)]
-    fn search_and_redact_query<'a>(
-        &self,
-        request: &'a dyn Request,
-        mut query: &'a [u8],
-    ) -> &'a [u8] {
+    fn redact_query<'a>(&self, request: &'a dyn Request, mut query: &'a [u8]) -> &'a [u8] {
         let long_pairs = |query| pairs(query).filter(|pair| pair.len() > MIN_SIGNATURE_LEN);
         if !self.matchers.is_empty() {
             let values = long_pairs(query).map(|pair| name_and_value(pair).1);
@@ -81,18 +75,7 @@ impl KnownTokens {
         redact(request, query, long_pairs(query).flat_map(|pair| self.signatures(pair)))
     }
 
-    /// Returns `path` with every signature in it redacted.
-    #[inline]
-    pub fn redact_path<'a>(&self, request: &'a dyn Request, path: &'a [u8]) -> &'a [u8] {
-        // A parameter in a path has a `=`, which may be percent-encoded or escaped for JSON.
-        let may_have_token = path.len() > MIN_SIGNATURE_LEN
-            && (memchr::memchr3(b'=', b'%', b'\\', path).is_some()
-                || !self.matchers.is_empty() && has_long_segment(path));
-        if may_have_token { self.search_and_redact_path(request, path) } else { path }
-    }
-
-    #[cold]
-    fn search_and_redact_path<'a>(&self, request: &'a dyn Request, mut path: &'a [u8]) -> &'a [u8] {
+    fn redact_path<'a>(&self, request: &'a dyn Request, mut path: &'a [u8]) -> &'a [u8] {
         if !self.matchers.is_empty() {
             let tokens = self.path_tokens(request, path, split(path, b'/'));
             path = redact(request, path, tokens.map(|token| token.signature));
@@ -101,7 +84,11 @@ impl KnownTokens {
                 path = redact(request, path, tokens.map(|token| token.signature));
             }
         }
-        redact(request, path, self.signatures(path))
+        // A parameter in a path has a `=`, which may be percent-encoded or escaped for JSON.
+        match memchr::memchr3(b'=', b'%', b'\\', path) {
+            Some(_) => redact(request, path, self.signatures(path)),
+            None => path,
+        }
     }
 
     /// Returns `query` without the parameters of its tokens. The result is not a safe cache key.
@@ -192,13 +179,4 @@ impl KnownTokens {
             }
         })
     }
-}
-
-/// Returns true if a segment of `path` is long enough to be a signature.
-fn has_long_segment(mut path: &[u8]) -> bool {
-    while let Some(window) = path.get(..MIN_SIGNATURE_LEN) {
-        let Some(slash) = window.iter().rposition(|&byte| byte == b'/') else { return true };
-        path = split_at(path, slash + 1).1;
-    }
-    false
 }

@@ -3,10 +3,12 @@
 use std::fmt;
 
 use super::clean::ForwardedUrl;
+use super::known_tokens::KnownTokens;
 use super::{Protection, response_headers};
 use crate::session::SessionResponse;
 use crate::token::link::{Link, Viewer};
 use crate::wire::reason::Reason;
+use crate::wire::request::Request;
 use crate::wire::status::Status;
 
 /// The decision on one request.
@@ -21,7 +23,9 @@ pub struct Verdict<'a> {
     pub(crate) protection: Option<&'a Protection>,
     pub(crate) rule: &'a str,
     pub(crate) link: Link<'a>,
-    pub(crate) uri: &'a [u8],
+    /// The URL to show, before the tokens of other rules are redacted. Use [`Verdict::uri`].
+    pub(super) unredacted_uri: &'a [u8],
+    pub(super) known_tokens: &'a KnownTokens,
     pub(crate) session_response: SessionResponse<'a>,
     pub(crate) rate: Option<u32>,
     pub(crate) headers: &'a [u8],
@@ -85,8 +89,11 @@ impl<'a> Verdict<'a> {
 
     /// Returns the client's path and query without the token. Any other token that the policy knows
     /// is removed too, or has its signature replaced with `redacted-` and a digest.
-    pub fn uri(&self) -> &'a [u8] {
-        self.uri
+    ///
+    /// The search for those tokens is made at each call, in the memory of `request`, because most
+    /// requests never need it.
+    pub fn uri(&self, request: &'a dyn Request) -> &'a [u8] {
+        self.known_tokens.redact(request, self.unredacted_uri)
     }
 
     /// Returns the `Set-Cookie` value that starts or renews a session.

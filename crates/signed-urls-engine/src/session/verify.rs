@@ -30,13 +30,18 @@ impl Session {
         renewal: &mut Option<&'a [u8]>,
     ) -> VerifyResult<'a> {
         // An explanation shows the signed string, so it does not take the grant from the cache.
-        let cached = self.keys_id.get(view.request, signed).filter(|_| !view.budget.is_tracing());
-        let VerifiedGrant { grant, prefix, key_index, digest } = match cached {
+        let cached =
+            if view.budget.is_tracing() { None } else { self.keys_id.get(view.request, signed) };
+        let fresh;
+        let VerifiedGrant { grant, prefix, key_index, digest } = match &cached {
             Some(verified) => verified,
-            None => self.verify_signature(view, signed)?,
+            None => {
+                fresh = self.verify_signature(view, signed)?;
+                &fresh
+            }
         };
-        let key = self.keys.0.get(key_index).ok_or(Reason::BadSignature)?;
-        let mut claims = key.claims(Fingerprint::Digest(digest));
+        let key = self.keys.0.get(*key_index).ok_or(Reason::BadSignature)?;
+        let mut claims = key.claims(Fingerprint::Digest(*digest));
         if let Some(id) = grant.link {
             let id = LinkId::parse(id.as_bytes()).map_err(|_| Reason::InvalidGrantLink)?;
             claims.link.fingerprint =
@@ -44,7 +49,7 @@ impl Session {
         }
         let claims = claims.with_viewer(grant.viewer.map(|name| view.decode(name.as_bytes())));
 
-        let last_second = self.lifetime_end(&grant, self.start_time(&grant, view.now));
+        let last_second = self.lifetime_end(grant, self.start_time(grant, view.now));
         let claims = claims.valid_through(view, grant.expires.min(last_second.unwrap_or(u64::MAX)));
 
         let origin = view.origin()?;
@@ -70,7 +75,7 @@ impl Session {
 
         let is_expiring = |expiry: u64| expiry.saturating_sub(view.now) < self.renew_within;
         if claims.is_current() && claims.link.expires.is_some_and(is_expiring) {
-            *renewal = self.renewal_cookie(view, &grant, claims.link, &origin, prefix);
+            *renewal = self.renewal_cookie(view, grant, claims.link, &origin, prefix);
         }
         Ok(claims)
     }

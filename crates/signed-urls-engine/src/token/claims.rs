@@ -147,6 +147,7 @@ impl<'a, Expiry> Claims<'a, Expiry, Unchecked> {
     }
 
     /// Requires the request to be under `prefix`, an absolute URL that is still percent-encoded.
+    #[inline(always)]
     pub fn under_url(
         self,
         view: &View<'a>,

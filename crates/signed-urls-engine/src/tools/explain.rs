@@ -70,7 +70,7 @@ pub fn explain(
             break;
         }
     }
-    describe_verdict(&verdict, now, session, &mut lines);
+    describe_verdict(request, &verdict, now, session, &mut lines);
     let mut groups: Vec<_> = route.rule.sessions().map(Session::group_name).collect();
     groups.dedup();
     lines.extend(groups.into_iter().map(|group| ("session group", group.into())));
@@ -88,7 +88,7 @@ pub fn explain(
         expires: verdict.expires(),
         link: verdict.link().map(|id| id.to_string()),
         viewer: viewer(&verdict),
-        uri: String::from_utf8_lossy(verdict.uri).into_owned(),
+        uri: String::from_utf8_lossy(verdict.uri(request)).into_owned(),
         reason: verdict.reason(),
         likely_cause,
         lines,
@@ -153,8 +153,9 @@ fn describe_session<'a>(
 }
 
 /// Adds the lines about the link's key, expiry and session, and about nginx's response.
-fn describe_verdict(
-    verdict: &Verdict,
+fn describe_verdict<'a>(
+    request: &'a dyn Request,
+    verdict: &Verdict<'a>,
     now: u64,
     session: Option<String>,
     lines: &mut Vec<(&'static str, String)>,
@@ -167,7 +168,7 @@ fn describe_verdict(
         None if verdict.status() == Status::Valid => lines.push(("expires", "never".into())),
         None => {}
     }
-    lines.push(("clean URL", printable(verdict.uri)));
+    lines.push(("clean URL", printable(verdict.uri(request))));
     lines.extend(verdict.rate.map(|rate| ("rate limit", format!("{rate} kB/s"))));
     lines.extend(session.map(|description| ("session", printable(description.as_bytes()))));
     // The grant itself is left out, because it is a working credential.
