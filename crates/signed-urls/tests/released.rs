@@ -21,6 +21,7 @@ exceptions:
   - { path: /tv/, algorithm: cloudflare, secret: link-secret, session: { secret: session-secret, carrier: path } }
   - { path: /p/, algorithm: cloudflare, secret: link-secret, session: { secret: session-secret, carrier: playlist } }
   - { path: /edge/, algorithm: edgecdnx, keys: [{ name: k1, secret: link-secret }] }
+  - { path: /live/, algorithm: cloudflare, secret: link-secret, session: { secret: session-secret, group: live } }
 "#;
 
 /// Requests with a session grant, each as a target and a cookie.
@@ -36,6 +37,10 @@ const GRANTS: &[(&str, &str)] = &[
     (
         "/su-grant-eyJrZXlOYW1lIjoiIiwiZXhwaXJlcyI6MTgwMDAwMzYwMCwic2VydmljZSI6ImNkbi5leGFtcGxlLmNvbSIsInVybCI6ImFIUjBjSE02THk5alpHNHVaWGhoYlhCc1pTNWpiMjB2ZEhZdllTOD0iLCJpc3N1ZWQiOjE4MDAwMDAwMDAsInJ1bGUiOiI1ZTc4NDYzMzZiZjAifQ.KqF8-jLoriH113Ie9gQoOw4D9jeNGSjQ-Qym4l5IvtA/tv/a/1.ts",
         "",
+    ),
+    (
+        "/live/a/1.ts",
+        "ex-sec-session=eyJrZXlOYW1lIjoiIiwiZXhwaXJlcyI6MTgwMDAwMzYwMCwic2VydmljZSI6ImNkbi5leGFtcGxlLmNvbSIsInVybCI6ImFIUjBjSE02THk5alpHNHVaWGhoYlhCc1pTNWpiMjB2YkdsMlpTOWhMdz09IiwiaXNzdWVkIjoxODAwMDAwMDAwLCJydWxlIjoiMGU2YmFjZWVjY2ZjIn0=.V1g_W4uPETgJnPLttmMST-SMP4hxhUGI8uIvaFrEWiQ=",
     ),
     (
         "/edge/a/1.ts",
