@@ -41,8 +41,14 @@ sub start {
 
 sub seconds { my ($work) = @_; my $start = time; $work->(); return time - $start }
 
-# The proportional set size of all processes, in which a shared page counts once.
-sub mib { my (@pids) = @_; return sum(map { slurp("/proc/$_/smaps_rollup") =~ /^Pss:\s+(\d+)/m } @pids) / 1024 }
+# The proportional set size of all processes, in which a shared page counts once. The tables' memory file is counted
+# by its own size, because a page that no process has read yet is in no set.
+sub mib {
+    my (@pids) = @_;
+    my @sizes  = map { +{ slurp("/proc/$_/smaps_rollup") =~ /^(\w+):\s+(\d+) kB/mg } } @pids;
+    my @tables = grep { (readlink($_) // '') =~ /memfd:signed-urls/ } glob "/proc/$pids[0]/fd/*";
+    return sum((map { $_->{Pss} - $_->{Pss_Shmem} } @sizes), map { (stat)[12] / 2 } @tables) / 1024;
+}
 
 # Runs $work, and gives the largest figure that $sample makes meanwhile, in another process.
 sub largest_during {
