@@ -10,7 +10,7 @@ use nginx_sys::{
     NGX_LOG_NOTICE, NGX_LOG_WARN,
 };
 use signed_urls_engine::lifecycle::{Location, Mode, PolicyId};
-use signed_urls_engine::{NamedVariable, PlaylistCache, Policy};
+use signed_urls_engine::{LoadOptions, NamedVariable, PlaylistCache, Policy};
 
 use crate::buckets::CredentialsFiles;
 use crate::lists::{List, Lists};
@@ -216,7 +216,14 @@ impl MainConf {
         if let Some(&id) = self.policy_ids.get(&key) {
             return Some(id);
         }
-        let loaded = Policy::load_without_revocations(path, Some(environment::variable));
+        let loaded = Policy::load_with(
+            path,
+            &LoadOptions {
+                environment: environment::variable,
+                reads_lists: false,
+                ..LoadOptions::default()
+            },
+        );
         for diagnostic in loaded.as_ref().map_or_else(|error| error.diagnostics(), Policy::warnings)
         {
             directive

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use signed_urls_engine::revocation::Revocations;
 use signed_urls_engine::tools::signing_warnings;
-use signed_urls_engine::{Policy, Signing};
+use signed_urls_engine::{LoadOptions, Policy, Signing};
 
 use crate::arguments::Sign;
 use crate::{CommandResult, EXIT_ERROR, now};
@@ -18,7 +18,10 @@ const MAX_LINE_LEN: usize = 1 << 20;
 pub fn run(arguments: &Sign) -> CommandResult {
     // Signing does not need the revocation list, which may be long or exist only on another
     // machine.
-    let policy = Policy::load_without_revocations(&arguments.config, None)?;
+    let policy = Policy::load_with(
+        &arguments.config,
+        &LoadOptions { reads_lists: false, ..LoadOptions::default() },
+    )?;
     policy.set_revocations(Revocations::none().into());
     let mut signer = Signer {
         policy,

@@ -5,7 +5,7 @@
 //!
 //! | To | Use |
 //! | --- | --- |
-//! | Load a policy | [`Policy::load`], or [`Policy::load_without_revocations`] in a server |
+//! | Load a policy | [`Policy::load`], or [`Policy::load_with`] to leave out its secrets or lists |
 //! | Judge one request, with no state | [`Policy::judge`], which takes a [`Request`] and gives a [`Verdict`] |
 //! | Take a request through a server | [`lifecycle`], a state machine with events and effects |
 //! | Sign a server's requests to a private bucket | [`bucket`], through [`lifecycle`] |
@@ -35,7 +35,7 @@ mod wire;
 
 pub use algorithms::{ALGORITHM_COUNT, algorithm_names};
 pub use document::diagnostic::{Diagnostic, LoadError};
-pub use document::loader::NamedVariable;
+pub use document::loader::{LoadOptions, NamedVariable};
 pub use policy::Policy;
 pub use policy::admit::{ClientSlot, ClientStore};
 pub use policy::judge::Environment;
@@ -47,3 +47,4 @@ pub use wire::origin::is_base_url;
 pub use wire::reason::{FormatReason, Reason};
 pub use wire::request::Request;
 pub use wire::status::{ALL_STATUSES, Status};
+pub use wire::tenant::{TenantName, TenantNameBuf};

@@ -15,8 +15,8 @@ mod tracked_list;
 use std::error::Error;
 use std::path::{Path, PathBuf};
 
-use signed_urls_engine::Policy;
 use signed_urls_engine::revocation::Revocations;
+use signed_urls_engine::{LoadOptions, Policy};
 
 pub use self::arguments::{Revoke, SyncArguments};
 pub use self::revoke::run as revoke;
@@ -31,20 +31,12 @@ enum Secrets {
 /// Loads the policy, and returns it with the path of its revocation list. The list is not read,
 /// because it may be long or may not exist yet.
 fn load_policy(config: &Path, secrets: Secrets) -> Result<(Policy, PathBuf), Box<dyn Error>> {
-    let policy = match secrets {
-        Secrets::Needed => Policy::load_without_revocations(config, None)?,
-        Secrets::Unused => Policy::load_without_revocations(config, Some(env_or_random_secret))?,
-    };
+    let reads_secrets = matches!(secrets, Secrets::Needed);
+    let options = LoadOptions { reads_secrets, reads_lists: false, ..LoadOptions::default() };
+    let policy = Policy::load_with(config, &options)?;
     policy.set_revocations(Revocations::none().into());
     let list = policy.revocations_file().map(Path::to_owned).ok_or_else(|| {
         format!("{} names no list; add \"revocations: FILE\" at its top level", config.display())
     })?;
     Ok((policy, list))
-}
-
-/// Returns the value of an environment variable, or a random secret if it is unset or empty. This
-/// lets a policy with `secretEnv` load under `sudo` or as a service, without nginx's environment.
-fn env_or_random_secret(name: &str) -> Option<Vec<u8>> {
-    let value = std::env::var_os(name).filter(|value| !value.is_empty());
-    value.map(|value| value.into_encoded_bytes()).or_else(|| Some(crate::keygen().ok()?.into()))
 }

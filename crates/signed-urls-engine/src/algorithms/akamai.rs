@@ -76,7 +76,8 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
         hash,
         salt: Zeroizing::new(salt.unwrap_or_default().into()),
         escape_early: section.flag(&ESCAPE_EARLY).unwrap_or(false),
-        keys: section.secrets(|secret| Mac::new(hash, &decode_hex_key(secret)?))?,
+        keys: section
+            .secrets_with(hash, |&hash, secret| Mac::new(hash, &decode_hex_key(secret)?))?,
     }))
 }
 

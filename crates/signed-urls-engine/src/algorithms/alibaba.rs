@@ -154,7 +154,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
 
     let hash = section.choice(&HASH).and_then(Hash::named).unwrap_or(Hash::Md5);
     let ttl = section.number(&TTL).unwrap_or(DEFAULT_TTL);
-    let keys = section.secrets(|secret| {
+    let keys = section.secrets_with(hash, |&hash, secret| {
         match secret.iter().filter(|b| b.leading_ones() != 1).count() {
             6..=128 => Ok(KeyedHash::new(hash, secret)),
             _ => Err("must have from 6 to 128 characters"),

@@ -219,7 +219,7 @@ impl Cdn77 {
                 running.update(split_at(scope, hashed_len).1);
                 hashed_len = end;
                 let [_, _, rest @ ..] = &full_message;
-                for key in &self.keys.0 {
+                for key in self.keys.of(view.tenant) {
                     let expected = running.clone().finish(rest, &key.material.secret);
                     if hashes.contains(&expected) {
                         return Ok(key.claims(Fingerprint::of(&expected)).for_signed_path());

@@ -15,6 +15,7 @@ use super::prelude::*;
 use crate::crypto::public_key::{PublicKey, Scheme, Verifier};
 #[cfg(feature = "tools")]
 use crate::token::algorithm::hints::RefusedRequest;
+use crate::token::key_directory::{KEY_DIRECTORY, KeyNames};
 use crate::token::link::Fingerprint;
 use crate::token::public_keys::{PUBLIC_KEY, PUBLIC_KEY_FILE};
 use crate::token::scope::Coverage;
@@ -27,7 +28,7 @@ use crate::wire::origin::Origin;
 use crate::wire::url::directory;
 
 pub static SPEC: Spec = Spec {
-    keys: &[KEYS],
+    keys: &[KEYS, KEY_DIRECTORY],
     #[cfg(feature = "tools")]
     hints: Hints { key_name_markers: &["Key-Pair-Id="], explain_refusal, ..Hints::DEFAULT },
     ..Spec::new("cloudfront", load)
@@ -38,7 +39,7 @@ const KEYS: OptionSpec = OptionSpec::new(
     Kind::Keys(&[KEY_NAME.required(), PUBLIC_KEY, PUBLIC_KEY_FILE]),
     "Write keys: [{name: the Key-Pair-Id, publicKeyFile: ...}].",
 )
-.required();
+.required_unless(&KEY_DIRECTORY);
 
 const FIELDS: [&str; 5] = ["Signature", "Key-Pair-Id", "Expires", "Policy", "Hash-Algorithm"];
 /// CloudFront's base64, which has `-` for `+`, `~` for `/` and `_` for `=`. No other alphabet is
@@ -63,14 +64,22 @@ struct CloudFront {
 type Token<'a> = [Option<&'a [u8]>; 5];
 
 fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
-    let keys = section.keys(&KEYS, |key| {
-        key.public_key(|public| {
-            let cause = "must be an RSA public key of 2048 to 4096 bits, or a P-256 one";
-            verifier(public, Hash::Sha256).map(drop).ok_or(cause)
-        })
-    })?;
+    let keys = if section.has(&KEY_DIRECTORY) {
+        section.one_of(&[&KEYS, &KEY_DIRECTORY])?;
+        section.key_directory(KeyNames::Required, (), |(), key| {
+            let public = key.public()?;
+            check_key_type(&public).map(|()| public.into())
+        })?
+    } else {
+        section.keys(&KEYS, |key| key.public_key(check_key_type))?
+    };
     let cookies = FIELDS.map(|field| format!("CloudFront-{field}").into());
     Some(Box::new(CloudFront { keys, params: names(FIELDS), cookies }))
+}
+
+fn check_key_type(key: &PublicKey) -> Result<(), &'static str> {
+    let cause = "must be an RSA public key of 2048 to 4096 bits, or a P-256 one";
+    verifier(key, Hash::Sha256).map(drop).ok_or(cause)
 }
 
 impl Algorithm for CloudFront {
@@ -118,7 +127,7 @@ impl Algorithm for CloudFront {
 
         let keys = match signing.has_key_name() {
             true => std::slice::from_ref(signing.key(&self.keys)?),
-            false => &self.keys.0,
+            false => self.keys.of(signing.tenant),
         };
         let signed = keys.iter().find_map(|key| {
             Some((key, private.sign_for(verifier(&key.material, Hash::Sha256)?, policy)?))
@@ -155,7 +164,7 @@ impl CloudFront {
             Some(b"SHA256") => Hash::Sha256,
             Some(_) => return Err(malformed!("Hash-Algorithm is not SHA256").into()),
         };
-        let key = self.keys.named(key_name)?;
+        let key = self.keys.named(view, key_name)?;
         let (verifier, origin) =
             (verifier(&key.material, hash).ok_or(Reason::BadSignature)?, view.origin()?);
         let signature = decode(view.request, signature)?;

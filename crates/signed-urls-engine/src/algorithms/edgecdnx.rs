@@ -5,14 +5,13 @@
 use super::BIND_CLIENT_IP;
 use super::prelude::*;
 use crate::token::claims::SessionScope;
-use crate::token::secrets::NAMED_KEYS;
 use crate::wire::base64;
 use crate::wire::bytes::{offset, split_at};
 use crate::wire::encoding::{is_unreserved, percent_encode};
 use crate::wire::query::split_around_params;
 
 pub static SPEC: Spec = Spec {
-    keys: &[NAMED_KEYS],
+    keys: NAMED_SECRETS,
     options: &[BIND_CLIENT_IP],
     has_native_sessions: true,
     #[cfg(feature = "tools")]
@@ -66,7 +65,7 @@ impl Algorithm for EdgeCdnX {
         }
         let expires = time::parse_seconds(view.decode(expiry))?;
         let signature = Signature::from_hex(view.decode(sign), Hash::Sha256)?;
-        let key = self.keys.named(view.decode(key_name))?;
+        let key = self.keys.named(view, view.decode(key_name))?;
         let origin = view.origin()?;
 
         let signed = split_at(query, offset(query, sign) - SIGN.len() - "&=".len()).0;

@@ -4,14 +4,13 @@
 use arrayvec::ArrayVec;
 
 use super::prelude::*;
-use crate::token::secrets::NAMED_KEYS;
 use crate::wire::base64;
 use crate::wire::bytes::{offset, split_at};
 use crate::wire::query::{split_around_params, value_of};
 use crate::wire::url::signable_forms;
 
 pub static SPEC: Spec = Spec {
-    keys: &[NAMED_KEYS],
+    keys: NAMED_SECRETS,
     default_methods: Some(&["GET", "OPTIONS", "TRACE"]),
     #[cfg(feature = "tools")]
     hints: Hints { key_name_markers: &["KeyName="], ..Hints::DEFAULT },
@@ -116,7 +115,7 @@ impl GoogleCdn {
     fn verify_token<'a>(&'a self, view: &View<'a>, token: &Token<'a>) -> VerifyResult<'a> {
         let expires = time::parse_seconds(view.decode(token.expiry))?;
         let signature = Signature::from_base64(view.decode(token.signature), Hash::Sha1)?;
-        let key = self.keys.named(view.decode(token.key_name))?;
+        let key = self.keys.named(view, view.decode(token.key_name))?;
         let origin = view.origin()?;
         let signed =
             split_at(token.text, offset(token.text, token.key_name) + token.key_name.len()).0;

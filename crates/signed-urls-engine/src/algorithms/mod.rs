@@ -25,8 +25,9 @@ mod separators;
 pub use self::fixed::{ALLOW, allow};
 use self::prelude::*;
 use crate::token::algorithm::BIND_CLIENT_IP;
+use crate::token::key_directory::KEY_DIRECTORY;
 use crate::token::path_token::PathShape;
-use crate::token::secrets::{KEYS, SECRET, SECRET_ENV, SECRET_FILE};
+use crate::token::secrets::{KEYS, NAMED_KEYS, SECRET, SECRET_ENV, SECRET_FILE};
 
 /// Every algorithm that a policy can name.
 pub static ALGORITHMS: &[&Spec] = &[
@@ -76,7 +77,7 @@ pub fn algorithm_names() -> impl Iterator<Item = &'static str> {
 
 /// The imports that nearly every algorithm needs.
 mod prelude {
-    pub(super) use super::SECRETS;
+    pub(super) use super::{NAMED_SECRETS, SECRETS};
     pub(super) use crate::crypto::signature::Part::{Secret, Text};
     pub(super) use crate::crypto::signature::{Hash, KeyedHash, Mac, Signature, Signer};
     pub(super) use crate::document::options::{Kind, OptionSpec};
@@ -102,7 +103,9 @@ mod prelude {
 }
 
 /// The key options of an algorithm that signs with a shared secret, whose keys need no names.
-const SECRETS: &[OptionSpec] = &[SECRET, SECRET_FILE, SECRET_ENV, KEYS];
+const SECRETS: &[OptionSpec] = &[SECRET, SECRET_FILE, SECRET_ENV, KEYS, KEY_DIRECTORY];
+/// The key options of an algorithm that signs with a shared secret, and whose tokens name their key.
+const NAMED_SECRETS: &[OptionSpec] = &[NAMED_KEYS, KEY_DIRECTORY];
 
 const SIGN_FIELD: OptionSpec =
     OptionSpec::new("signField", Kind::Name, "The name under which the token is sent.");

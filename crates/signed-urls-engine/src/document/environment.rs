@@ -15,11 +15,7 @@ pub fn from_process(name: &str) -> Option<Vec<u8>> {
 /// Returns the secret in the variable `name`. The error message quotes `name` only if it cannot be
 /// a key that was written under `secretEnv` by mistake.
 pub fn secret(environment: Environment, name: &str) -> Result<SecretBytes, String> {
-    if name.starts_with(|c: char| c.is_ascii_digit())
-        || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_')
-    {
-        return Err("must be a variable's name, such as URL_SECRET, with no $; the key itself goes under secret".into());
-    }
+    check_name(name)?;
     let state = match environment(name).map(Zeroizing::new) {
         Some(value) if !value.is_empty() => return Ok(Zeroizing::new(value.as_slice().into())),
         Some(_) => "empty",
@@ -31,6 +27,18 @@ pub fn secret(environment: Environment, name: &str) -> Result<SecretBytes, Strin
             "that environment variable is {state}; its name is not shown, as it could be a key, which goes under secret"
         ),
     })
+}
+
+/// Fails if `name` cannot be the name of a variable.
+pub fn check_name(name: &str) -> Result<(), &'static str> {
+    if name.starts_with(|c: char| c.is_ascii_digit())
+        || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_')
+    {
+        return Err(
+            "must be a variable's name, such as URL_SECRET, with no $; the key itself goes under secret",
+        );
+    }
+    Ok(())
 }
 
 /// Returns true if `name` consists of short upper-case words, such as `CDN77_KEY_2026`. No

@@ -5,17 +5,45 @@ use std::any::{Any, TypeId};
 use std::cell::RefCell;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
-use zeroize::Zeroizing;
 
 use super::diagnostic::DiagnosticSet;
 use super::environment::{self, Environment};
+use super::files::{Content, FileSource, FileSystem};
+use super::key_files::KeyFiles;
 use super::options::Vocabulary;
 use super::tree::{Document, Position};
 use super::{key_path, text};
 use crate::crypto::signature::SecretBytes;
+use crate::wire::tenant::TenantName;
+
+/// What loading a policy reads apart from the policy itself. By default it reads everything.
+#[derive(Clone, Copy)]
+pub struct LoadOptions<'o> {
+    /// Where `secretEnv` is looked up.
+    pub environment: Environment,
+    /// If this is false, each `secretFile` and `secretEnv` gets a placeholder, and no key directory
+    /// is read. Anyone can compute the placeholders, so such a policy must not protect anything.
+    pub reads_secrets: bool,
+    /// If this is false, neither the revocation list nor any `credentialsFile` is read. The caller
+    /// supplies the list with `Policy::set_revocations`.
+    pub reads_lists: bool,
+    /// The tenant of every request, in place of the value of the policy's variables. Only that
+    /// tenant's key files are read.
+    pub tenant: Option<TenantName<'o>>,
+}
+
+impl Default for LoadOptions<'_> {
+    fn default() -> Self {
+        Self {
+            environment: environment::from_process,
+            reads_secrets: true,
+            reads_lists: true,
+            tenant: None,
+        }
+    }
+}
 
 /// A function that returns the secret to use instead of the one in the policy.
 pub type SecretTransform<'l> = &'l dyn Fn(&[u8]) -> SecretBytes;
@@ -49,7 +77,8 @@ pub struct Loader<'l> {
     pub document: &'l Document,
     pub vocabulary: Vocabulary,
     directory: &'l Path,
-    pub environment: Environment,
+    pub options: LoadOptions<'l>,
+    pub files: &'l dyn FileSource,
     pub overrides: Overrides<'l>,
     /// Every secret read so far, with its line number.
     pub secrets: RefCell<Vec<(u32, SecretBytes)>>,
@@ -66,7 +95,8 @@ impl<'l> Loader<'l> {
             document,
             vocabulary,
             directory,
-            environment: environment::from_process,
+            options: LoadOptions::default(),
+            files: &FileSystem,
             overrides: Overrides::default(),
             secrets: RefCell::default(),
             variables: RefCell::default(),
@@ -125,20 +155,29 @@ impl<'l> Loader<'l> {
 
     /// Returns the content of a file that the policy names, or an error message that includes the
     /// file's path. Each file is read only once.
-    pub fn file(&self, name: &str) -> Result<Rc<Zeroizing<Vec<u8>>>, String> {
+    pub fn file(&self, name: &str) -> Result<Content, String> {
         self.cached(name, || {
             let path = self.resolve(name);
-            match text::read(&path) {
+            match self.files.read(&path) {
                 Ok(bytes) if bytes.len() > text::MAX_FILE_SIZE => {
                     Err(format!("{}: {}", path.display(), text::TOO_LARGE))
                 }
-                Ok(bytes) => Ok(Rc::new(bytes)),
-                Err(error) => Err(format!(
-                    "cannot read {}: {}",
-                    path.display(),
-                    text::io_error_message(&error)
-                )),
+                Ok(bytes) => Ok(bytes),
+                Err(cause) => Err(format!("cannot read {}: {cause}", path.display())),
             }
+        })
+    }
+
+    /// Returns the files of a key directory that the policy names, or an error message that includes
+    /// its path. Each directory is read only once.
+    pub fn key_directory(&self, name: &str) -> Result<KeyFiles, String> {
+        self.cached(name, || {
+            let path = self.resolve(name);
+            if !self.options.reads_secrets {
+                return Ok(KeyFiles::default());
+            }
+            let files = self.files.read_key_directory(&path, self.options.tenant);
+            files.map_err(|cause| format!("cannot use {}: {cause}", path.display()))
         })
     }
 

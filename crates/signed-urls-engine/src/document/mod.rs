@@ -4,13 +4,16 @@
 pub mod diagnostic;
 pub mod environment;
 mod excerpt;
+pub mod files;
 mod json;
+pub mod key_files;
 mod key_path;
 pub mod loader;
 pub mod options;
 pub mod pasted;
 pub mod section;
 pub mod source;
+pub mod stamp;
 pub mod text;
 pub mod tree;
 pub mod weak_secret;

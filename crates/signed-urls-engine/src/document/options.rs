@@ -6,6 +6,8 @@ pub struct OptionSpec {
     pub name: &'static str,
     pub kind: Kind,
     pub required: bool,
+    /// The name of another option that may be given in place of this required one.
+    pub alternative: Option<&'static str>,
     /// The description shown in the JSON Schema, and in the error for a missing required option.
     pub description: &'static str,
 }
@@ -56,11 +58,15 @@ pub const MAX_SECONDS: i64 = 315_360_000;
 
 impl OptionSpec {
     pub const fn new(name: &'static str, kind: Kind, about: &'static str) -> Self {
-        Self { name, kind, required: false, description: about }
+        Self { name, kind, required: false, alternative: None, description: about }
     }
 
     pub const fn required(self) -> Self {
         Self { required: true, ..self }
+    }
+
+    pub const fn required_unless(self, alternative: &Self) -> Self {
+        Self { required: true, alternative: Some(alternative.name), ..self }
     }
 }
 

@@ -5,7 +5,8 @@ use std::path::Path;
 use zeroize::Zeroizing;
 
 use super::diagnostic::{Diagnostic, FatalError, LoadError};
-use super::loader::Loader;
+use super::files::{FileSource, FileSystem};
+use super::loader::{LoadOptions, Loader};
 use super::options::Vocabulary;
 use super::tree::Document;
 use super::{json, pasted, text, yaml};
@@ -16,16 +17,27 @@ pub struct ParsedPolicyFile<'p> {
     vocabulary: Vocabulary,
     text: Zeroizing<String>,
     document: Document,
+    /// The options of the loaders that [`ParsedPolicyFile::loader`] returns.
+    pub options: LoadOptions<'p>,
+    files: &'p dyn FileSource,
 }
 
 impl<'p> ParsedPolicyFile<'p> {
     pub fn read(path: &'p Path, vocabulary: Vocabulary) -> Result<Self, LoadError> {
-        let bytes = text::read(path).map_err(|error| {
-            let fatal =
-                FatalError::new(0, format!("cannot be read: {}", text::io_error_message(&error)));
+        Self::read_from(&FileSystem, path, vocabulary)
+    }
+
+    /// Reads the policy from `files`, from which its loaders then read the files that it names.
+    pub fn read_from(
+        files: &'p dyn FileSource,
+        path: &'p Path,
+        vocabulary: Vocabulary,
+    ) -> Result<Self, LoadError> {
+        let bytes = files.read(path).map_err(|cause| {
+            let fatal = FatalError::new(0, format!("cannot be read: {cause}"));
             LoadError { unreadable: true, ..fatal.into_load_error(path, "", vocabulary) }
         })?;
-        Self::parse(&bytes, path, vocabulary)
+        Ok(Self { files, ..Self::parse(&bytes, path, vocabulary)? })
     }
 
     pub fn parse(bytes: &[u8], path: &'p Path, vocabulary: Vocabulary) -> Result<Self, LoadError> {
@@ -44,11 +56,21 @@ impl<'p> ParsedPolicyFile<'p> {
         let document = parsed.map_err(|fatal| {
             pasted::find_likely_cause(fatal, &text).into_load_error(path, &text, vocabulary)
         })?;
-        Ok(Self { path, vocabulary, text, document })
+        Ok(Self {
+            path,
+            vocabulary,
+            text,
+            document,
+            options: LoadOptions::default(),
+            files: &FileSystem,
+        })
     }
 
     pub fn loader(&self) -> Loader<'_> {
-        Loader::new(&self.document, self.path.parent().unwrap_or(Path::new("")), self.vocabulary)
+        let directory = self.path.parent().unwrap_or(Path::new(""));
+        let mut loader = Loader::new(&self.document, directory, self.vocabulary);
+        (loader.options, loader.files) = (self.options, self.files);
+        loader
     }
 
     /// Returns `loaded` with the loader's warnings. Fails if the loader reported an error or

@@ -1,12 +1,13 @@
 //! Reads text files in the encodings and with the line endings that editors use.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, ErrorKind, Read};
 use std::path::Path;
 
 use zeroize::Zeroizing;
 
 use super::diagnostic::FatalError;
+use super::stamp::Revision;
 
 /// The maximum size of a policy in bytes, both before and after its aliases are expanded.
 pub const MAX_FILE_SIZE: usize = 32 << 20;
@@ -15,8 +16,39 @@ pub const TOO_LARGE: &str = "the file is larger than 32 MiB";
 /// Reads a file, but at most one byte more than [`MAX_FILE_SIZE`], so that the caller can detect an
 /// oversized file.
 pub fn read(path: &Path) -> io::Result<Zeroizing<Vec<u8>>> {
-    let file = File::open(path)?;
-    let limit = MAX_FILE_SIZE as u64 + 1;
+    read_up_to(&File::open(path)?, MAX_FILE_SIZE)
+}
+
+/// Reads a regular file with `open`, but at most one byte more than `max_size`. Returns the
+/// revision that the file had after the read, and its bytes or the reason why it has none.
+pub fn read_regular(
+    path: &Path,
+    max_size: usize,
+    open: impl FnOnce(&Path) -> io::Result<File>,
+) -> (Revision, Result<Zeroizing<Vec<u8>>, String>) {
+    let read = || {
+        // Opening a named pipe would block until something writes to it.
+        let metadata = path.metadata()?;
+        if !metadata.is_file() {
+            return Ok((
+                Revision::from_metadata(&metadata),
+                Err("it is not a regular file".into()),
+            ));
+        }
+        let file = open(path)?;
+        let bytes = read_up_to(&file, max_size)?;
+        Ok((Revision::from_metadata(&file.metadata()?), Ok(bytes)))
+    };
+    read().unwrap_or_else(|error: io::Error| {
+        // Any other error may pass without a change to the file.
+        let is_lasting = matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied);
+        let revision = if is_lasting { Revision::of(path) } else { Revision::UNKNOWN };
+        (revision, Err(io_error_message(&error)))
+    })
+}
+
+fn read_up_to(file: &File, max_size: usize) -> io::Result<Zeroizing<Vec<u8>>> {
+    let limit = max_size as u64 + 1;
     // Allocate the full size now, because a reallocation would leave a copy of the secrets that is
     // never zeroed.
     let size = usize::try_from(file.metadata()?.len().min(limit)).unwrap_or_default();

@@ -1,6 +1,5 @@
 //! Reads a policy's `buckets`.
 
-use super::RevocationLoading;
 use crate::bucket::{
     Address, Bucket, Buckets, Credentials, CredentialsSource, Follower, read_credentials_file,
 };
@@ -28,6 +27,7 @@ const REGION: OptionSpec =
     OptionSpec::new("region", Kind::Name, "The bucket's region. Default: us-east-1.");
 const KEYS: OptionSpec = OptionSpec {
     required: false,
+    alternative: None,
     description: "Access keys, each with its id as name. The first signs.",
     ..NAMED_KEYS
 };
@@ -48,9 +48,8 @@ impl Policy {
     }
 }
 
-/// Reads `buckets` from the top level of a policy. A credentials file is checked only if the
-/// revocation list is read too, because a server reads both kinds of file itself.
-pub fn read_buckets(top: &Section, lists: RevocationLoading) -> Buckets {
+/// Reads `buckets` from the top level of a policy.
+pub fn read_buckets(top: &Section) -> Buckets {
     let mut buckets = Buckets::default();
     for (name, section) in top.named_sections(&BUCKETS) {
         if name.eq_ignore_ascii_case("off") {
@@ -59,19 +58,19 @@ pub fn read_buckets(top: &Section, lists: RevocationLoading) -> Buckets {
                 "no bucket can be named off, which signed_urls_bucket reserves",
             );
         }
-        buckets.0.extend(read_bucket(&section, lists).map(|bucket| (name.into(), bucket)));
+        buckets.0.extend(read_bucket(&section).map(|bucket| (name.into(), bucket)));
     }
     buckets
 }
 
-fn read_bucket(section: &Section, lists: RevocationLoading) -> Option<Bucket> {
+fn read_bucket(section: &Section) -> Option<Bucket> {
     let address = read_address(section);
     let region = section.text(&REGION).unwrap_or("us-east-1");
     if !is_url_safe_name(region) {
         section.report_error(&REGION, INVALID_NAME_MESSAGE);
     }
     let methods = Methods::read(section, Some(&["GET"]));
-    let credentials = read_credentials(section, lists);
+    let credentials = read_credentials(section);
     Some(Bucket {
         address: address?,
         region: region.into(),
@@ -92,16 +91,16 @@ fn read_address(section: &Section) -> Option<Address> {
     Some(address)
 }
 
-fn read_credentials(section: &Section, lists: RevocationLoading) -> Option<CredentialsSource> {
+fn read_credentials(section: &Section) -> Option<CredentialsSource> {
     if section.one_of(&[&KEYS, &CREDENTIALS_FILE])?.name == KEYS.name {
-        let key = section.named_secrets(Secret::new)?.0.into_iter().next()?;
+        let key = section.keys(&KEYS, |key| key.secret(&Secret::new))?.into_first()?;
         return Some(CredentialsSource::Policy(Credentials::permanent(&key.name?, key.material)));
     }
     // The path is made absolute, because workers may have a different working directory.
     let path = section.loader.resolve(section.text(&CREDENTIALS_FILE)?);
     let path = std::path::absolute(&path).unwrap_or(path);
     // This is only a warning, because a machine that signs or verifies links needs no credentials.
-    if lists == RevocationLoading::Read
+    if section.loader.options.reads_lists
         && let Err(cause) = Follower::start(read_credentials_file(&path))
     {
         section.warn(&CREDENTIALS_FILE, format_args!("cannot use {}: {cause}", path.display()));

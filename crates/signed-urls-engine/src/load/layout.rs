@@ -5,10 +5,10 @@ use std::sync::OnceLock;
 
 use rustc_hash::FxHashMap;
 
-use super::RevocationLoading;
 use super::bucket::{BUCKETS, read_buckets};
 use super::protection::{ALGORITHM, COMMON, NAME, read_chain};
 use super::selector::{EXTENSIONS, PATH, PATH_FILTER, read_selector};
+use super::tenants::read_tenants;
 use crate::algorithms::{self, ALGORITHMS};
 use crate::document::loader::Loader;
 use crate::document::options::{Kind, OptionSpec};
@@ -17,6 +17,7 @@ use crate::document::tree::{NodeId, Position, Value};
 use crate::policy::admit::{REVOCATIONS, RevocationList};
 use crate::policy::limits::Methods;
 use crate::policy::selector::Selector;
+use crate::policy::tenants::TENANT;
 use crate::policy::{Policy, Protection, Rule};
 use crate::revocation::Revocations;
 
@@ -34,7 +35,7 @@ pub const EXCEPTIONS: OptionSpec =
 pub const SCHEMA: OptionSpec =
     OptionSpec::new("$schema", Kind::Text, "Where editors find this schema.");
 const TOP_LEVEL_OPTIONS: &[OptionSpec] =
-    &[ALGORITHMS_OPTION, DEFAULT, EXCEPTIONS, REVOCATIONS, BUCKETS, SCHEMA];
+    &[ALGORITHMS_OPTION, DEFAULT, EXCEPTIONS, TENANT, REVOCATIONS, BUCKETS, SCHEMA];
 
 /// The keys that a rule has in one of the two policy layouts.
 pub struct Layout {
@@ -68,7 +69,7 @@ pub fn known_options() -> impl Iterator<Item = &'static OptionSpec> {
 
 /// Reads the loader's document as a policy. Errors are reported to `loader`, and the result must
 /// not be used if there are any.
-pub fn read_policy(loader: &Loader, lists: RevocationLoading) -> Option<Policy> {
+pub fn read_policy(loader: &Loader, previous: Option<&Policy>) -> Option<Policy> {
     const EXPECTED: &str = "it needs \"default\" or \"algorithms\"";
     if matches!(loader.document.value(loader.document.root), Value::Null | Value::Map([])) {
         let position = Position { line: 1, node: loader.document.root, key: "" };
@@ -134,17 +135,18 @@ pub fn read_policy(loader: &Loader, lists: RevocationLoading) -> Option<Policy> 
         policy.push(rule);
     }
     policy.check_groups(loader);
-    policy.use_revocation_list(read_revocation_list(&top, lists));
-    policy.buckets = read_buckets(&top, lists);
+    policy.use_revocation_list(read_revocation_list(&top));
+    policy.buckets = read_buckets(&top);
+    policy.tenants = read_tenants(&top, previous).map(Box::new);
     Some(policy)
 }
 
-fn read_revocation_list(top: &Section, lists: RevocationLoading) -> Option<RevocationList> {
+fn read_revocation_list(top: &Section) -> Option<RevocationList> {
     // The path is made absolute, because workers may have a different working directory.
     let path = top.loader.resolve(top.text(&REVOCATIONS)?);
     let list =
         RevocationList { path: std::path::absolute(&path).unwrap_or(path), table: OnceLock::new() };
-    if lists == RevocationLoading::Read {
+    if top.loader.options.reads_lists {
         let fail = |cause| {
             top.report_error(
                 &REVOCATIONS,
@@ -177,6 +179,7 @@ pub fn allow_all_rule() -> Rule {
             capabilities: Box::default(),
             viewer: None,
             store_checks: None,
+            key_format: None,
             source: 0,
             secrets: 0..0,
         },

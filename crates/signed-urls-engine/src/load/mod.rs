@@ -5,14 +5,14 @@ pub mod bucket;
 pub mod layout;
 pub mod protection;
 pub mod selector;
+mod tenants;
 mod typos;
 
 use std::path::Path;
 
 use crate::algorithms;
 use crate::document::diagnostic::LoadError;
-use crate::document::environment::Environment;
-use crate::document::loader::Loader;
+use crate::document::loader::{LoadOptions, Loader};
 use crate::document::options::Vocabulary;
 use crate::document::source::ParsedPolicyFile;
 use crate::policy::Policy;
@@ -23,48 +23,35 @@ pub const VOCABULARY: Vocabulary = Vocabulary {
     algorithms_with_option: algorithms::algorithms_with_option,
 };
 
-/// Whether loading a policy also reads the revocation list that `revocations` names.
-#[derive(Clone, Copy, PartialEq)]
-pub enum RevocationLoading {
-    Read,
-    Skip,
-}
-
 impl Policy {
     /// Loads a YAML or JSON policy. Its revocation list is read once, during this call.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, LoadError> {
-        let source = ParsedPolicyFile::read(path.as_ref(), VOCABULARY)?;
-        policy(&source, &source.loader(), RevocationLoading::Read)
+        Self::load_with(path, &LoadOptions::default())
     }
 
-    /// Works like [`Policy::load`], but does not read the revocation list, which the caller
-    /// supplies with [`Policy::set_revocations`]. `secretEnv` is looked up in `environment`, if one
-    /// is given.
-    pub fn load_without_revocations(
-        path: impl AsRef<Path>,
-        environment: Option<Environment>,
-    ) -> Result<Self, LoadError> {
-        let source = ParsedPolicyFile::read(path.as_ref(), VOCABULARY)?;
-        let mut loader = source.loader();
-        loader.environment = environment.unwrap_or(loader.environment);
-        policy(&source, &loader, RevocationLoading::Skip)
+    /// Works like [`Policy::load`], but reads only what `options` ask for.
+    pub fn load_with(path: impl AsRef<Path>, options: &LoadOptions) -> Result<Self, LoadError> {
+        let mut source = ParsedPolicyFile::read(path.as_ref(), VOCABULARY)?;
+        source.options = *options;
+        policy(&source, &source.loader(), None)
     }
 
     /// Works like [`Policy::load`], but parses `bytes`. `path` identifies the policy in messages,
     /// and file names in the policy are resolved relative to its directory.
     pub fn parse(bytes: &[u8], path: impl AsRef<Path>) -> Result<Self, LoadError> {
         let source = ParsedPolicyFile::parse(bytes, path.as_ref(), VOCABULARY)?;
-        policy(&source, &source.loader(), RevocationLoading::Read)
+        policy(&source, &source.loader(), None)
     }
 }
 
-/// Builds the policy in `source`. `loader` must come from [`ParsedPolicyFile::loader`] on the same source.
+/// Builds the policy in `source`. `loader` must come from [`ParsedPolicyFile::loader`] on the same
+/// source. The key files that the `previous` version of the policy has too are not checked again.
 pub fn policy(
     source: &ParsedPolicyFile,
     loader: &Loader,
-    lists: RevocationLoading,
+    previous: Option<&Policy>,
 ) -> Result<Policy, LoadError> {
-    let (mut policy, warnings) = source.finish(loader, layout::read_policy(loader, lists))?;
+    let (mut policy, warnings) = source.finish(loader, layout::read_policy(loader, previous))?;
     policy.warnings = warnings;
     policy.variables = loader.variables.take();
     Ok(policy)

@@ -113,6 +113,7 @@ pub fn read_protection(
     let rewrite_path = section.flag(&REWRITE_PATH).unwrap_or(true);
     let first_secret = section.loader.secrets.borrow().len();
     let algorithm = (spec.load)(section);
+    let key_format = section.key_format();
     let secrets = first_secret..section.loader.secrets.borrow().len();
     let capabilities = algorithm.as_ref().map(|algorithm| algorithm.capabilities());
     capabilities.iter().for_each(|capabilities| report_session_conflict(section, capabilities));
@@ -140,6 +141,7 @@ pub fn read_protection(
         ),
         viewer: has_links.then(|| ViewerSource::read(section, capabilities.as_ref())).flatten(),
         store_checks: has_links.then(|| StoreChecks::read(section)).flatten(),
+        key_format,
         spec,
         algorithm: algorithm?,
         capabilities: Box::new(capabilities?),

@@ -15,6 +15,7 @@ use crate::revocation::{Entry, Revocations, Target};
 use crate::session::SessionResponse;
 use crate::token::claims::Claims;
 use crate::token::link::{Fingerprint, Link};
+use crate::token::tenant::Tenant;
 use crate::token::view::View;
 use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::request::Request;
@@ -44,7 +45,7 @@ pub trait ClientStore {
 /// One client's use of a link under `maxClients`.
 #[derive(Clone, Copy)]
 pub struct ClientSlot {
-    /// The link's id.
+    /// The link's id or, under a tenant, a hash of the id and the tenant.
     pub link: [u8; 12],
     /// A number that stands for the client's address or network.
     pub client: u64,
@@ -108,12 +109,16 @@ impl Protection {
             let table = list.table.get().ok_or(Reason::RevocationsNotRead)?;
             // `revoke URL` writes an entry that expires with its link. The link must then stay
             // `revoked` and not become `expired`, because a site may renew expired links.
-            if table.contains(&claims.link, view.now.min(claims.validity.last_second)) {
+            if table.contains(
+                &claims.link,
+                view.tenant.name,
+                view.now.min(claims.validity.last_second),
+            ) {
                 return Err(Reason::Revoked);
             }
         }
         if let Some(clients) = clients
-            && let Some(slot) = self.client_slot(view.request, &claims.link)?
+            && let Some(slot) = self.client_slot(view.request, view.tenant, &claims.link)?
             && !clients.has_room(&slot)
         {
             return Err(Reason::TooManyClients);
@@ -126,11 +131,16 @@ impl Protection {
     }
 
     /// Returns the slot that the client needs for `link`, or `None` without `maxClients`.
-    fn client_slot(&self, request: &dyn Request, link: &Link) -> CheckResult<Option<ClientSlot>> {
+    fn client_slot(
+        &self,
+        request: &dyn Request,
+        tenant: Tenant,
+        link: &Link,
+    ) -> CheckResult<Option<ClientSlot>> {
         let Some(max_clients) = self.max_clients() else { return Ok(None) };
         let Some(id) = link.fingerprint.id() else { return Ok(None) };
         Ok(Some(ClientSlot {
-            link: id.0,
+            link: tenant.scope(id).0,
             client: request.client_ip().map(client_key).ok_or(Reason::NoAddressToCount)?,
             max_clients,
             until: self.last_use(link).unwrap_or(u64::MAX),
@@ -176,7 +186,7 @@ impl Policy {
         Some(&self.revocations.as_ref()?.path)
     }
 
-    /// Gives a policy from [`Policy::load_without_revocations`] its revocations. Until then it refuses every link.
+    /// Gives a policy that was loaded without its lists its revocations. Until then it refuses every link.
     pub fn set_revocations(&self, table: Arc<Revocations>) {
         self.revocations.iter().for_each(|list| drop(list.table.set(Arc::clone(&table))));
     }
@@ -192,7 +202,10 @@ impl Verdict<'_> {
     /// A `HEAD` request takes none.
     pub fn client_slot(&self, request: &dyn Request) -> Option<ClientSlot> {
         let takes_slot = self.status.passes() && request.method() != b"HEAD";
-        self.protection.filter(|_| takes_slot)?.client_slot(request, &self.link).ok()?
+        self.protection
+            .filter(|_| takes_slot)?
+            .client_slot(request, self.tenant, &self.link)
+            .ok()?
     }
 
     /// Returns the refusal that replaces this verdict if another client has taken the last slot

@@ -1,5 +1,7 @@
 //! Runs a rule's protection and its fallbacks on a request, and builds the verdict.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::admit::ClientStore;
 use super::clean::UrlCleaner;
 use super::protection::Decision;
@@ -10,8 +12,9 @@ use crate::session::SessionResponse;
 use crate::token::budget::{Trace, WorkBudget};
 use crate::token::params::Params;
 use crate::token::refusal::Refusal;
+use crate::token::tenant::Tenant;
 use crate::token::view::View;
-use crate::wire::reason::Reason;
+use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::request::Request;
 use crate::wire::url::Url;
 
@@ -70,7 +73,8 @@ impl Policy {
     }
 
     /// Judges the decoded `path`, to which the server has changed the request since the verdict
-    /// `earlier`, as a request with no token. The new verdict keeps the `uri` of `earlier`.
+    /// `earlier`, as a request with no token. The new verdict keeps the `uri` and the tenant of
+    /// `earlier`.
     pub(crate) fn judge_changed_path<'a>(
         &'a self,
         request: &'a dyn Request,
@@ -79,7 +83,8 @@ impl Policy {
         environment: &Environment,
     ) -> Verdict<'a> {
         let route = self.route_without_path_token(request, Url::decoded(request, path));
-        let later = Route { has_tokens: false, ..route }.judge(request, environment);
+        let route = Route { has_tokens: false, ..route };
+        let later = route.judge_for(request, Ok(earlier.tenant), environment);
         Verdict {
             unredacted_uri: earlier.unredacted_uri,
             forward: earlier.forward.serving(route.url.served),
@@ -93,10 +98,30 @@ impl<'a> Route<'a> {
     /// Tries the rule's protections in order, until one passes the request or gives a final
     /// refusal.
     pub fn judge(&self, request: &'a dyn Request, environment: &Environment) -> Verdict<'a> {
+        self.judge_for(request, self.tenant(request), environment)
+    }
+
+    /// Returns the request's tenant, or why every rule denies the request.
+    #[inline]
+    pub(crate) fn tenant(&self, request: &'a dyn Request) -> CheckResult<Tenant<'a>> {
+        if self.policy.is_suspended.load(Relaxed) {
+            return Err(Reason::PolicySuspended);
+        }
+        self.policy.tenant_of(request, &self.url)
+    }
+
+    fn judge_for(
+        &self,
+        request: &'a dyn Request,
+        tenant: CheckResult<Tenant<'a>>,
+        environment: &Environment,
+    ) -> Verdict<'a> {
+        let (error, tenant) = (self.url_error.or(tenant.err()), tenant.unwrap_or_default());
         let mut cleaner = UrlCleaner::new(request, self, environment.may_serve_refused);
         let mut refused: Option<(&Protection, Refusal)> = None;
         for protection in self.rule.chain() {
-            let mut view = self.view_before_search(request, protection, environment.now, None);
+            let mut view =
+                self.view_before_search(request, tenant, protection, environment.now, None);
             view.params.search(request);
             let mut decision = Decision::of(protection.algorithm.verify(&view));
             protection.complete(&view, environment.clients, &mut decision);
@@ -110,21 +135,22 @@ impl<'a> Route<'a> {
                     refused = Some((protection, refusal))
                 }
                 Err(_) => {}
-                Ok(_) if self.url_error.is_some() => break,
-                Ok(_) => return self.verdict(Some(protection), &decision, &mut cleaner),
+                Ok(_) if error.is_some() => break,
+                Ok(_) => return self.verdict(tenant, Some(protection), &decision, &mut cleaner),
             }
         }
-        // If the URL itself is invalid, the protections have run only to find the token that `uri`
-        // must leave out.
-        let (deciding, refusal) = match (self.url_error, refused) {
+        // If the URL or the tenant is invalid, the protections have run only to find the token that
+        // `uri` must leave out.
+        let (deciding, refusal) = match (error, refused) {
             (None, Some((deciding, refusal))) => (Some(deciding), refusal),
-            (url_error, _) => (None, url_error.unwrap_or(Reason::NoToken).into()),
+            (error, _) => (None, error.unwrap_or(Reason::NoToken).into()),
         };
-        self.verdict(deciding, &Decision::of(Err(refusal)), &mut cleaner)
+        self.verdict(tenant, deciding, &Decision::of(Err(refusal)), &mut cleaner)
     }
 
     fn verdict(
         &self,
+        tenant: Tenant<'a>,
         deciding: Option<&'a Protection>,
         decision: &Decision<'a>,
         cleaner: &mut UrlCleaner<'_, 'a>,
@@ -140,6 +166,7 @@ impl<'a> Route<'a> {
             deny_code: self.url_error.map_or(self.rule.deny_code, |_| 403),
             protection: deciding,
             rule: &self.rule.label,
+            tenant,
             link: decision
                 .result
                 .as_ref()
@@ -152,7 +179,7 @@ impl<'a> Route<'a> {
                 ..decision.session_response
             },
             unredacted_uri,
-            known_tokens: self.known_tokens,
+            known_tokens: &self.policy.known_tokens,
             forward,
         }
     }
@@ -166,7 +193,8 @@ impl<'a> Route<'a> {
         now: u64,
         trace: Option<&'a Trace>,
     ) -> View<'a> {
-        let mut view = self.view_before_search(request, protection, now, trace);
+        let tenant = self.tenant(request).unwrap_or_default();
+        let mut view = self.view_before_search(request, tenant, protection, now, trace);
         view.params.search(request);
         view
     }
@@ -176,6 +204,7 @@ impl<'a> Route<'a> {
     fn view_before_search(
         &self,
         request: &'a dyn Request,
+        tenant: Tenant<'a>,
         protection: &'a Protection,
         now: u64,
         trace: Option<&'a Trace>,
@@ -187,6 +216,7 @@ impl<'a> Route<'a> {
             params: Params::before_search(self.url.query, names),
             path_token: self.path_token.map(|path_token| path_token.token),
             rule_path: &self.rule.selector.path,
+            tenant,
             now,
             leeway: protection.leeway.into(),
             has_tokens: self.has_tokens,

@@ -14,19 +14,21 @@ pub mod remove_params;
 pub mod response_headers;
 pub mod route;
 pub mod selector;
+pub mod tenants;
 mod trie;
 pub mod verdict;
 pub mod viewer;
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use self::index::Index;
 use self::known_tokens::KnownTokens;
 pub(crate) use self::protection::Protection;
 use self::route::PathTokenIndex;
 use self::selector::Selector;
+use self::tenants::Tenants;
 use self::verdict::Verdict;
 use crate::bucket::Buckets;
 use crate::document::diagnostic::Diagnostic;
@@ -37,7 +39,7 @@ use crate::wire::arena::{Arena, HeapArena};
 
 /// Rules that say which token each path needs. Its secrets are wiped when it is dropped.
 pub struct Policy {
-    /// A number that no other policy in this process has, not even one loaded from the same file.
+    /// A number that no policy with other rules has in this process.
     pub(crate) version: u64,
     pub(crate) rules: Vec<Rule>,
     pub(crate) default: Rule,
@@ -45,6 +47,10 @@ pub struct Policy {
     pub(crate) variables: Vec<NamedVariable>,
     revocations: Option<Arc<admit::RevocationList>>,
     pub(crate) buckets: Buckets,
+    pub(crate) tenants: Option<Box<Tenants>>,
+    /// True while the policy denies every request, because its files may have changed since it was
+    /// loaded.
+    pub(crate) is_suspended: AtomicBool,
     index: Index,
     path_token_index: PathTokenIndex,
     known_tokens: KnownTokens,
@@ -76,6 +82,8 @@ impl Policy {
             variables: Vec::new(),
             revocations: None,
             buckets: Buckets::default(),
+            tenants: None,
+            is_suspended: AtomicBool::new(false),
             index: Index::default(),
             path_token_index,
             known_tokens,

@@ -35,6 +35,8 @@ pub struct Protection {
     pub response_headers: Option<Box<ResponseHeaders>>,
     pub viewer: Option<ViewerSource>,
     pub store_checks: Option<Box<StoreChecks>>,
+    /// The index of the protection's keys among those of a tenant, if it has `keyDirectory`.
+    pub key_format: Option<usize>,
     /// The protection's node in the policy document, for explanations.
     pub source: NodeId,
     /// The positions of its algorithm's secrets in the loader's list of all secrets.
@@ -66,6 +68,11 @@ impl Protection {
     ) {
         let admit = |claims: &Claims| self.admit(view, clients, claims);
         let result = &mut decision.result;
+        // A session's own key would otherwise keep the sessions of a deleted tenant going.
+        if self.key_format.is_some_and(|index| !view.tenant.has_key(index)) {
+            *result = Err(Reason::TenantHasNoKeyForRule.into());
+            return;
+        }
         if self.max_ttl.is_some() || self.viewer.is_some() || self.response_headers.is_some() {
             *result = result.and_then(|claims| self.apply_link_options(view, claims));
         }

@@ -1,6 +1,5 @@
 //! Finds the rule for a request target, after taking any token out of its path.
 
-use super::known_tokens::KnownTokens;
 use super::trie::Trie;
 use super::{Policy, Protection, Rule};
 use crate::session::{self, Carrier};
@@ -37,7 +36,7 @@ pub struct Route<'a> {
     pub(crate) url_error: Option<Reason>,
     /// See [`View::has_tokens`](crate::token::view::View::has_tokens).
     pub(crate) has_tokens: bool,
-    pub(super) known_tokens: &'a KnownTokens,
+    pub(super) policy: &'a Policy,
 }
 
 /// A token that has been found in a request's path.
@@ -136,7 +135,7 @@ impl Policy {
             path_token: None,
             url_error,
             has_tokens: true,
-            known_tokens: &self.known_tokens,
+            policy: self,
         }
     }
 
@@ -218,7 +217,7 @@ impl Policy {
             path_token: Some(PathTokenMatch { token, removed }),
             url_error: None,
             has_tokens: true,
-            known_tokens: &self.known_tokens,
+            policy: self,
         })
     }
 }

@@ -7,9 +7,11 @@ use super::known_tokens::KnownTokens;
 use super::{Protection, response_headers};
 use crate::session::SessionResponse;
 use crate::token::link::{Link, Viewer};
+use crate::token::tenant::Tenant;
 use crate::wire::reason::Reason;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
+use crate::wire::tenant::TenantName;
 
 /// The decision on one request.
 #[derive(Clone, Copy)]
@@ -19,9 +21,10 @@ pub struct Verdict<'a> {
     pub(crate) refusal: Option<Reason>,
     pub(crate) is_preflight: bool,
     pub(crate) deny_code: u16,
-    /// The protection that decided, or `None` if the path itself was refused.
+    /// The protection that decided, or `None` if the path or the tenant was refused.
     pub(crate) protection: Option<&'a Protection>,
     pub(crate) rule: &'a str,
+    pub(crate) tenant: Tenant<'a>,
     pub(crate) link: Link<'a>,
     /// The URL to show, before the tokens of other rules are redacted. Use [`Verdict::uri`].
     pub(super) unredacted_uri: &'a [u8],
@@ -54,7 +57,7 @@ impl<'a> Verdict<'a> {
         self.deny_code
     }
 
-    /// Returns the name of the algorithm that decided, or `None` if the path itself was refused.
+    /// Returns the name of the algorithm that decided, or `None` if the path or the tenant was refused.
     pub fn algorithm(&self) -> Option<&'static str> {
         self.protection.map(|protection| protection.spec.name)
     }
@@ -62,6 +65,11 @@ impl<'a> Verdict<'a> {
     /// Returns the matching rule's `path`, or `default`.
     pub fn rule(&self) -> &'a str {
         self.rule
+    }
+
+    /// Returns the request's tenant, if the policy has tenants and knows this one.
+    pub fn tenant(&self) -> Option<TenantName<'a>> {
+        self.tenant.name
     }
 
     /// Returns the name of the key that verified the signature, if the key has a name.

@@ -7,14 +7,16 @@ use super::file::{Cursor, LineReport, ListFile};
 use super::host::DefaultHost;
 use super::table::{Layout, Table};
 use crate::token::link::{Link, LinkId, Viewer};
+use crate::wire::tenant::TenantName;
 
 /// The links and viewers that are revoked.
 pub struct Revocations(Box<dyn Lookup>);
 
 /// A link and its viewer to look up, at a given time.
 pub struct Query {
-    /// The table keys of the link and of its viewer. Either may be absent.
-    pub(super) keys: [Option<LinkId>; 2],
+    /// The table keys of the link and of its viewer. Either may be absent. The next two are for
+    /// the entries that name the tenant.
+    pub(super) keys: [Option<LinkId>; 4],
     /// The current time, in Unix seconds.
     pub(super) now: u64,
 }
@@ -48,10 +50,12 @@ impl Revocations {
         Ok((Self::new(snapshot), report))
     }
 
-    /// Returns true if `link` or its viewer is revoked at the Unix time `now`.
-    pub(crate) fn contains(&self, link: &Link, now: u64) -> bool {
-        self.0
-            .is_revoked(&Query { keys: [link.fingerprint.id(), link.viewer.map(Viewer::key)], now })
+    /// Returns true if `link` or its viewer is revoked at the Unix time `now`, for all tenants or
+    /// for `tenant`.
+    pub(crate) fn contains(&self, link: &Link, tenant: Option<TenantName>, now: u64) -> bool {
+        let (id, viewer) = (link.fingerprint.id(), link.viewer.map(Viewer::key));
+        let for_tenant = |key: Option<LinkId>| Some(key?.for_tenant(tenant?));
+        self.0.is_revoked(&Query { keys: [id, viewer, for_tenant(id), for_tenant(viewer)], now })
     }
 }
 
@@ -86,7 +90,8 @@ mod tests {
         let table = read(&format!(
             "link {a} 50\nlink {a} 40\nlink {b} 40\nlink {b} 50\nlink {c}\nlink {c} 9\nlink {d} 5000000000"
         ));
-        let revoked_at = |now| [1, 2, 3, 4, 5].map(|number| table.contains(&link(number), now));
+        let revoked_at =
+            |now| [1, 2, 3, 4, 5].map(|number| table.contains(&link(number), None, now));
         assert_eq!(revoked_at(50), [true, true, true, true, false]);
         assert_eq!(revoked_at(51), [false, false, true, true, false]);
         assert_eq!(revoked_at(4_999_999_999), revoked_at(51));
@@ -96,7 +101,7 @@ mod tests {
     fn a_viewer_entry_matches_neither_a_link_id_nor_another_viewer() {
         let table = read(&format!("viewer ann%20lee\nviewer {}", id(1)));
         let contains = |name: &str| {
-            table.contains(&Link { viewer: Viewer::new(name.as_bytes()), ..link(1) }, 0)
+            table.contains(&Link { viewer: Viewer::new(name.as_bytes()), ..link(1) }, None, 0)
         };
         assert_eq!(["ann lee", "ann+lee"].map(contains), [true; 2]);
         assert_eq!(["Ann lee", "ann", "ann%20lee", ""].map(contains), [false; 4]);
@@ -105,7 +110,7 @@ mod tests {
     #[test]
     fn sequential_ids_are_distinguished() {
         let revoked = |table: Revocations| {
-            Vec::from_iter((0..40_000).filter(|&number| table.contains(&link(number), 0)))
+            Vec::from_iter((0..40_000).filter(|&number| table.contains(&link(number), None, 0)))
         };
         assert_eq!(revoked(read(&lines(0..20_000))), Vec::from_iter(0..20_000));
         assert_eq!(revoked(Revocations::none()), [0; 0]);

@@ -8,7 +8,6 @@ mod host;
 mod lookup;
 mod marker;
 mod shared;
-mod stamp;
 mod table;
 #[cfg(test)]
 mod testing;
@@ -22,5 +21,5 @@ pub use self::host::{Event, Host};
 pub use self::lookup::{Lookup, Query, Revocations};
 pub use self::marker::{CREATED_MARKER, CreationId, MAX_MARKER_LEN};
 pub use self::shared::{CONTROL_WORDS, MAX_REGIONS, SharedMemory, SharedTable};
-pub use self::stamp::FileStamp;
 pub use self::table::{MAX_LIST_WORDS, MAX_TABLE_WORDS};
+pub use crate::document::stamp::FileStamp;

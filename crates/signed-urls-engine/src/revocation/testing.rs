@@ -66,7 +66,7 @@ pub fn entry(number: u64) -> Entry {
 }
 
 pub fn query(number: u64) -> Query {
-    Query { keys: [Some(id(number)), None], now: 0 }
+    Query { keys: [Some(id(number)), None, None, None], now: 0 }
 }
 
 /// Returns the numbers in `numbers` whose links are revoked.

@@ -47,6 +47,9 @@ pub struct Grant<'g> {
     /// The link's viewer, percent-encoded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub viewer: Option<&'g str>,
+    /// The tenant, if the policy has tenants.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tenant: Option<&'g str>,
 }
 
 impl<'g> Grant<'g> {
@@ -90,6 +93,7 @@ impl<'g> Grant<'g> {
             link: rest.text(r#","link":""#),
             link_expires: rest.time(r#","linkExpires":"#),
             viewer: rest.text(r#","viewer":""#),
+            tenant: rest.text(r#","tenant":""#),
         };
         (rest.0 == "}").then_some(grant)
     }
@@ -126,7 +130,7 @@ mod tests {
         r#"{"keyName":"","expires":1800003600,"service":"a","url":"Lw=="}"#;
     const WITH_ALL_FIELDS: &str = concat!(
         r#"{"keyName":"k","expires":1800003600,"service":"a:1","url":"Lw==","#,
-        r#""ip":"::1","issued":1800000000,"rule":"e1"}"#
+        r#""ip":"::1","issued":1800000000,"rule":"e1","tenant":"t"}"#
     );
 
     /// Parses `json` with the fast parser and with serde_json, and serializes each result again.
@@ -153,7 +157,7 @@ mod tests {
     #[test]
     fn a_limit_that_the_fast_parser_does_not_know_is_still_parsed() {
         for limit in [r#","countries":"GB"}"#, r#","blockedCountries":"US"}"#, r#","rate":5}"#] {
-            let json = WITH_ALL_FIELDS.replace('}', limit);
+            let json = WITH_FEWEST_FIELDS.replace('}', limit);
             assert_eq!(parse_signed(&json), Some(json));
         }
     }

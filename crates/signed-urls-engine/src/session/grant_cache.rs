@@ -17,7 +17,7 @@ use crate::wire::bytes::concat;
 /// The slots take 12 MiB together. A new grant replaces the one in its slot.
 const SLOT_COUNT: usize = 1 << 14;
 /// The room in a slot for a grant and its decoded fields. A longer grant is not cached.
-const SLOT_BYTES: usize = 680;
+const SLOT_BYTES: usize = 688;
 
 /// The process's cache. It starts as all zeros, so a page takes no memory until it is written.
 static SLOTS: Mutex<[Slot; SLOT_COUNT]> = Mutex::new([Slot::EMPTY; SLOT_COUNT]);
@@ -57,7 +57,7 @@ struct Slot {
     bytes: [u8; SLOT_BYTES],
 }
 
-const TEXT_FIELDS: usize = 7;
+const TEXT_FIELDS: usize = 8;
 
 impl KeysId {
     pub fn new() -> Self {
@@ -122,6 +122,7 @@ impl Slot {
             grant.rule,
             grant.link,
             grant.viewer,
+            grant.tenant,
         ]
         .map(Option::unwrap_or_default);
         let text_len: usize = texts.iter().map(|text| text.len()).sum();
@@ -151,7 +152,7 @@ impl Slot {
         for (field, &len) in fields.iter_mut().zip(&self.text_lens) {
             (*field, text) = text.split_at_checked(len.into())?;
         }
-        let [key_name, service, url, ip, rule, link, viewer] = fields;
+        let [key_name, service, url, ip, rule, link, viewer, tenant] = fields;
         let optional_text = |text: &'a str| Some(text).filter(|text| !text.is_empty());
         let optional_time = |time: u64| Some(time).filter(|&time| time != 0);
         Some(Grant {
@@ -168,6 +169,7 @@ impl Slot {
             link: optional_text(link),
             link_expires: optional_time(self.link_expires),
             viewer: optional_text(viewer),
+            tenant: optional_text(tenant),
         })
     }
 }
@@ -196,6 +198,7 @@ mod tests {
         link: None,
         link_expires: Some(5),
         viewer: Some("\u{E9}"),
+        tenant: Some("acme"),
     };
 
     fn slot(signed: &[u8], grant: Grant) -> Option<Slot> {

@@ -99,13 +99,15 @@ impl Session {
 
     /// Returns true if this session can verify the grants that `other` signs with its first key.
     fn has_signing_key_of(&self, other: &Self) -> bool {
-        let Some(signer) = other.signing_key(None) else { return false };
+        let Some(signer) = other.keys.in_policy().first() else {
+            return self.keys.is_per_tenant();
+        };
         // A grant in a cookie or in the path names its key, if the key has a name.
         let name = signer.name.as_ref().filter(|_| other.carrier != Carrier::Playlist);
         let signature = signer.sign("");
         let is_same_key = |key: &Key<Mac>| {
             (name.is_none() || key.name.as_ref() == name) && key.sign("") == signature
         };
-        self.keys.0.iter().any(is_same_key)
+        self.keys.in_policy().iter().any(is_same_key)
     }
 }

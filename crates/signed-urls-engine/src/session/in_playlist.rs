@@ -107,10 +107,11 @@ impl Session {
         format: Format,
     ) -> Option<GrantIssuer<'a>> {
         Some(GrantIssuer {
-            key: &self.signing_key(claims.link.key)?.material,
+            key: &self.signing_key(view.tenant, claims.link.key)?.material,
             rule_id: &self.rule_id,
             header: concat(view.request, &[&header.write()?]),
-            link: header.link,
+            tenant: view.tenant.name,
+            link: view.tenant.scope(header.link),
             host: host(view.request, &view.origin().ok()?),
             playlist_path: view.url.served,
             format,
@@ -229,6 +230,7 @@ impl Session {
         let context = TagContext {
             header: split_at(grant, grant.len() - groups.len()).0,
             rule_id: &self.rule_id,
+            tenant: view.tenant.name,
             host: host(request, &view.origin()?),
         };
         let subject =
@@ -245,7 +247,7 @@ impl Session {
             if let Some(masked) = shape.mask(request, subject) {
                 view.budget.record(&[Text(context.host), Text(masked)]);
                 let has_signed = |key: &&Key<Mac>| context.verifies(&key.material, masked, tags);
-                if let Some(key) = self.keys.0.iter().find(has_signed) {
+                if let Some(key) = self.keys.of(view.tenant).iter().find(has_signed) {
                     return Ok(UrlGrant { header, key, query, authenticated_query: query });
                 }
             }

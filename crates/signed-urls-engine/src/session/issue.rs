@@ -8,6 +8,7 @@ use crate::token::algorithm::Algorithm;
 use crate::token::claims::Claims;
 use crate::token::keys::Key;
 use crate::token::link::{Link, Viewer};
+use crate::token::tenant::Tenant;
 use crate::token::view::View;
 use crate::wire::base64;
 use crate::wire::bytes::concat;
@@ -15,6 +16,7 @@ use crate::wire::encoding::percent_encode;
 use crate::wire::normalize::escape_like_browser;
 use crate::wire::origin::Origin;
 use crate::wire::query;
+use crate::wire::tenant::TenantName;
 
 /// The default of `maxLifetime`, in seconds. A session for an `edgecdnx` prefix has no default.
 const DEFAULT_MAX_LIFETIME: u64 = 86_400;
@@ -23,13 +25,13 @@ impl Session {
     /// Issues a cookie or path grant for a valid link, or returns `None` if the link starts no
     /// session.
     pub(super) fn start<'a>(
-        &self,
+        &'a self,
         view: &View<'a>,
         claims: &Claims<'a>,
         algorithm: &'a dyn Algorithm,
     ) -> Option<SessionResponse<'a>> {
         let (request, scope) = (view.request, self.scope(view, claims, algorithm).ok()?);
-        let (origin, key) = (view.origin().ok()?, self.signing_key(claims.link.key)?);
+        let (origin, key) = (view.origin().ok()?, self.signing_key(view.tenant, claims.link.key)?);
         let prefix = match scope {
             Scope::Prefix(prefix) => prefix,
             Scope::Directory(directory) => {
@@ -68,6 +70,7 @@ impl Session {
             link: id.as_deref(),
             link_expires: link.and_then(|link| link.expires),
             viewer: viewer.as_deref(),
+            tenant: view.tenant.name.map(TenantName::as_str),
         };
         let link_expiry =
             if self.outlasts_link { claims.link.expires.unwrap_or(u64::MAX) } else { 0 };
@@ -115,7 +118,8 @@ impl Session {
         if self.carrier == Carrier::Path || self.grants_name_link && grant.link.is_none() {
             return None;
         }
-        let (key, issued) = (self.signing_key(link.key)?, self.start_time(grant, view.now));
+        let (key, issued) =
+            (self.signing_key(view.tenant, link.key)?, self.start_time(grant, view.now));
         let until = view.now.saturating_add(self.ttl);
         let renewed = self.with_expiry(Grant { key_name: key.name(), ..*grant }, issued, until);
         (renewed.expires > link.expires?.max(view.now)).then(|| {
@@ -159,8 +163,12 @@ impl Session {
 
     /// Returns the key that signs new grants: the session's first key or, for `edgecdnx`, the key
     /// that verified the request.
-    pub(super) fn signing_key(&self, verified_by: Option<&str>) -> Option<&Key<Mac>> {
-        self.keys.named_or_first(verified_by.filter(|_| self.is_native))
+    pub(super) fn signing_key<'a>(
+        &'a self,
+        tenant: Tenant<'a>,
+        verified_by: Option<&str>,
+    ) -> Option<&'a Key<Mac>> {
+        self.keys.named_or_first(tenant, verified_by.filter(|_| self.is_native))
     }
 
     /// Returns `grant` with its expiry set to `until`, or to the end of the session's lifetime if

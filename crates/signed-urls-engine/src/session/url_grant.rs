@@ -17,6 +17,7 @@ use crate::token::limits::Limits;
 use crate::token::link::LinkId;
 use crate::wire::arena::Arena;
 use crate::wire::bytes::{Buffer, split_at};
+use crate::wire::tenant::TenantName;
 
 const VERSION: u8 = 1;
 /// The bit of a header's flags that is set if the link never expires. The others give the role.
@@ -103,6 +104,8 @@ pub struct TagContext<'a> {
     pub header: &'a [u8],
     /// The rule's id, which has a fixed length.
     pub rule_id: &'a str,
+    /// The tenant, if the policy has tenants. An `@` follows it, which neither it nor a host contains.
+    pub tenant: Option<TenantName<'a>>,
     /// The host in lower case, with its port unless that is the default. It contains no `/`, and
     /// the subject that follows starts with one.
     pub host: &'a [u8],
@@ -290,7 +293,8 @@ impl TagContext<'_> {
         let Mac::Sha256(key) = key else { return None };
         let (start, rest) = GrantHeader::with_role(self.header, role)?;
         let mut hmac = key.start();
-        [&start, rest, self.rule_id.as_bytes(), self.host]
+        let [tenant, at] = self.tenant_parts();
+        [&start, rest, self.rule_id.as_bytes(), tenant, at, self.host]
             .into_iter()
             .for_each(|part| hmac.update(part));
         Some(hmac)
@@ -298,8 +302,13 @@ impl TagContext<'_> {
 
     /// Computes the tag for a subject whose numbers [`Shape::mask`] has replaced.
     pub fn tag(&self, key: &Mac, masked: &[u8]) -> Tag {
-        let message = [self.header, self.rule_id.as_bytes(), self.host, masked].map(Text);
-        truncate_to_tag(key.sign(&message).as_bytes())
+        let [tenant, at] = self.tenant_parts();
+        let message = [self.header, self.rule_id.as_bytes(), tenant, at, self.host, masked];
+        truncate_to_tag(key.sign(&message.map(Text)).as_bytes())
+    }
+
+    fn tenant_parts(&self) -> [&[u8]; 2] {
+        self.tenant.map_or([b""; 2], |name| [name.as_bytes(), b"@"])
     }
 
     /// Returns true if one of `tags` is valid for the subject `masked`. The time taken does not

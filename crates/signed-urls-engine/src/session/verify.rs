@@ -16,6 +16,7 @@ use crate::token::view::View;
 use crate::wire::base64;
 use crate::wire::network::parse_network;
 use crate::wire::reason::{CheckResult, Reason};
+use crate::wire::tenant::TenantName;
 
 /// The methods that players use. Some send a POST to the stream's own URLs, to get a licence.
 const PLAYER_METHODS: [&[u8]; 4] = [b"GET", b"HEAD", b"OPTIONS", b"POST"];
@@ -32,6 +33,7 @@ impl Session {
         // An explanation shows the signed string, so it does not take the grant from the cache.
         let cached =
             if view.budget.is_tracing() { None } else { self.keys_id.get(view.request, signed) };
+        let cached = cached.filter(|cached| self.may_cache(&cached.grant, view));
         let fresh;
         let VerifiedGrant { grant, prefix, key_index, digest } = match &cached {
             Some(verified) => verified,
@@ -40,7 +42,7 @@ impl Session {
                 &fresh
             }
         };
-        let key = self.keys.0.get(*key_index).ok_or(Reason::BadSignature)?;
+        let key = self.keys.of(view.tenant).get(*key_index).ok_or(Reason::BadSignature)?;
         let mut claims = key.claims(Fingerprint::Digest(*digest));
         if let Some(id) = grant.link {
             let id = LinkId::parse(id.as_bytes()).map_err(|_| Reason::InvalidGrantLink)?;
@@ -59,6 +61,12 @@ impl Session {
         let mut claims = claims.under_url(view, &origin, prefix)?;
         if !grant.rule.map_or(self.is_native, |rule| rule == self.rule_id) {
             return Err(claims.refuse(Reason::GrantOfOtherRule));
+        }
+
+        // An application may make EdgeCDN-X's cookie itself. Like a link, that names no tenant.
+        let is_from_application = grant.rule.is_none() && grant.tenant.is_none();
+        if !is_for_tenant(grant, view) && !is_from_application {
+            return Err(claims.refuse(Reason::GrantOfOtherTenant));
         }
 
         let network = grant.ip.map(|text| parse_network(text.as_bytes()));
@@ -83,13 +91,13 @@ impl Session {
     /// Decodes a grant and verifies its signature, and caches the result.
     #[inline(never)]
     fn verify_signature<'a>(
-        &self,
+        &'a self,
         view: &View<'a>,
         signed: &'a [u8],
     ) -> CheckResult<VerifiedGrant<'a>> {
         let (grant, json, signature) = Grant::parse_signed(view.request, signed)?;
         if !grant.key_name.is_empty() {
-            self.keys.named(grant.key_name.as_bytes())?;
+            self.keys.named(view, grant.key_name.as_bytes())?;
         }
         view.budget.charge_for_hashing(&[Text(json)])?;
         let has_signed = |key: &Key<Mac>| {
@@ -98,13 +106,27 @@ impl Session {
         };
         let verified = VerifiedGrant {
             grant,
-            key_index: self.keys.0.iter().position(has_signed).ok_or(Reason::BadSignature)?,
+            key_index: self
+                .keys
+                .of(view.tenant)
+                .iter()
+                .position(has_signed)
+                .ok_or(Reason::BadSignature)?,
             prefix: base64::decode(view.request, grant.url.as_bytes())
                 .ok_or(Reason::InvalidGrantUrl)?,
             digest: signature.as_bytes().first_chunk().copied().unwrap_or_default(),
         };
-        self.keys_id.insert(signed, &verified);
+        if self.may_cache(&grant, view) {
+            self.keys_id.insert(signed, &verified);
+        }
         Ok(verified)
+    }
+
+    /// Returns true if this request may put `grant` in the cache or take it from there. Where each
+    /// tenant has its own keys, only the tenant that the grant names may, so that no grant counts as
+    /// verified for one tenant because another has signed it.
+    fn may_cache(&self, grant: &Grant, view: &View) -> bool {
+        !self.keys.is_per_tenant() || is_for_tenant(grant, view)
     }
 
     /// Checks the request against the limits that a grant has inherited from its link.
@@ -123,4 +145,8 @@ impl Session {
             false => Err(Reason::MethodNotForGrant),
         }
     }
+}
+
+fn is_for_tenant(grant: &Grant, view: &View) -> bool {
+    grant.tenant.map(str::as_bytes) == view.tenant.name.map(TenantName::as_bytes)
 }

@@ -1,7 +1,11 @@
 //! A protection's list of keys, and the verification of a signature against that list.
 
+use std::sync::Arc;
+
 use super::claims::{Claims, PathResult, SignatureResult, UncheckedClaims};
+use super::key_directory::KeyFormat;
 use super::link::Fingerprint;
+use super::tenant::Tenant;
 use super::view::View;
 use crate::crypto::signature::{Mac, Part, Signature, Signer};
 use crate::wire::reason::{CheckResult, Reason};
@@ -24,66 +28,115 @@ impl<M> Key<M> {
     }
 }
 
-/// A non-empty list of keys. New links are signed with the first by default.
-pub struct Keys<M>(pub Box<[Key<M>]>);
+/// A protection's keys: a non-empty list in the policy, or each tenant's own in a key directory.
+/// New links are signed with the first by default.
+pub struct Keys<M>(Origin<M>);
+
+enum Origin<M> {
+    Policy(Box<[Key<M>]>),
+    /// The keys are a tenant's at this index, in this format.
+    Tenant(usize, Arc<dyn KeyFormat>),
+}
 
 impl<M> Keys<M> {
-    /// Returns the key that has this name, or the first key if `name` is `None`.
-    pub fn named_or_first(&self, name: Option<&str>) -> Option<&Key<M>> {
-        self.0.iter().find(|key| name.is_none() || key.name.as_deref() == name)
+    pub fn listed(keys: impl Into<Box<[Key<M>]>>) -> Self {
+        Self(Origin::Policy(keys.into()))
     }
 
-    /// Returns the key that a token names. Such a token must be verified with that key only.
-    pub fn named(&self, name: &[u8]) -> CheckResult<&Key<M>> {
-        let is_named = |key: &&Key<M>| key.name.as_deref().map(str::as_bytes) == Some(name);
-        self.0.iter().find(is_named).ok_or(Reason::UnknownKey)
+    pub(super) fn per_tenant(index: usize, format: Arc<dyn KeyFormat>) -> Self {
+        Self(Origin::Tenant(index, format))
     }
 
-    /// Returns the claims for the first key that `is_signer` accepts.
-    pub fn find<'a>(
-        &'a self,
-        fingerprint: Fingerprint<'a>,
-        is_signer: impl Fn(&M) -> bool,
-    ) -> SignatureResult<'a> {
-        Ok(self
-            .0
-            .iter()
-            .find(|key| is_signer(&key.material))
-            .ok_or(Reason::BadSignature)?
-            .claims(fingerprint))
+    /// Returns the keys that the policy itself has, which are none under `keyDirectory`.
+    pub fn in_policy(&self) -> &[Key<M>] {
+        match &self.0 {
+            Origin::Policy(keys) => keys,
+            Origin::Tenant(..) => &[],
+        }
+    }
+
+    /// Returns the first of the keys that the policy itself has.
+    pub fn into_first(self) -> Option<Key<M>> {
+        match self.0 {
+            Origin::Policy(keys) => keys.into_iter().next(),
+            Origin::Tenant(..) => None,
+        }
+    }
+
+    /// Returns true if each tenant has its own keys.
+    pub fn is_per_tenant(&self) -> bool {
+        matches!(self.0, Origin::Tenant(..))
     }
 }
 
-impl<M: Signer> Keys<M> {
+impl<M: 'static> Keys<M> {
+    /// Returns the keys for a request of `tenant`.
+    #[inline]
+    pub fn of<'a>(&'a self, tenant: Tenant<'a>) -> &'a [Key<M>] {
+        match &self.0 {
+            Origin::Policy(keys) => keys,
+            Origin::Tenant(index, format) => {
+                tenant.keys.get(*index).map_or(&[], |keys| keys.get(&**format))
+            }
+        }
+    }
+
+    /// Returns the key that has this name, or the first key if `name` is `None`.
+    pub fn named_or_first<'a>(
+        &'a self,
+        tenant: Tenant<'a>,
+        name: Option<&str>,
+    ) -> Option<&'a Key<M>> {
+        self.of(tenant).iter().find(|key| name.is_none() || key.name.as_deref() == name)
+    }
+
+    /// Returns the key that a token names. Such a token must be verified with that key only.
+    pub fn named<'a>(&'a self, view: &View<'a>, name: &[u8]) -> CheckResult<&'a Key<M>> {
+        let is_named = |key: &&Key<M>| key.name.as_deref().map(str::as_bytes) == Some(name);
+        self.of(view.tenant).iter().find(is_named).ok_or(Reason::UnknownKey)
+    }
+}
+
+impl<M: Signer + 'static> Keys<M> {
     /// Verifies `signature` with each key in turn, and charges the work budget.
     #[inline(always)]
-    pub fn verify(
-        &self,
-        view: &View,
+    pub fn verify<'a>(
+        &'a self,
+        view: &View<'a>,
         message: &[Part],
         signature: &Signature,
-    ) -> SignatureResult<'_> {
-        view.budget.charge_for_hashing(message)?;
-        self.find(Fingerprint::of(signature), |key| key.sign(message) == *signature)
+    ) -> SignatureResult<'a> {
+        let key = self.find_signer(view, message, signature)?.ok_or(Reason::BadSignature)?;
+        Ok(key.claims(Fingerprint::of(signature)))
     }
 
     /// Verifies `signature` for each form in which the path may have been signed. `message` builds
     /// the signed string from a path.
     #[inline(always)]
-    pub fn verify_path<'m, const N: usize>(
-        &self,
-        view: &View<'m>,
+    pub fn verify_path<'a: 'm, 'm, const N: usize>(
+        &'a self,
+        view: &View<'a>,
         message: impl Fn(&'m [u8]) -> [Part<'m>; N],
         signature: &Signature,
-    ) -> PathResult<'_> {
+    ) -> PathResult<'a> {
         for path in view.url.signable_forms() {
-            let message = message(path);
-            view.budget.charge_for_hashing(&message)?;
-            if let Some(key) = self.0.iter().find(|key| key.material.sign(&message) == *signature) {
+            if let Some(key) = self.find_signer(view, &message(path), signature)? {
                 return Ok(key.claims(Fingerprint::of(signature)).for_signed_path());
             }
         }
         Err(Reason::BadSignature.into())
+    }
+
+    /// Returns the first key that gives `signature` for `message`, and charges the work budget.
+    #[inline(always)]
+    fn find_signer<'a>(
+        &'a self,
+        view: &View<'a>,
+        message: &[Part],
+        signature: &Signature,
+    ) -> CheckResult<Option<&'a Key<M>>> {
+        view.budget.charge_for_hashing(message)?;
+        Ok(self.of(view.tenant).iter().find(|key| key.material.sign(message) == *signature))
     }
 }
 
@@ -123,7 +176,7 @@ mod tests {
             name: name.map(Into::into),
             material: KeyedHash::new(Hash::Md5, secret),
         };
-        Keys([(Some("new"), b"1"), (None, b"2"), (Some("old"), b"3")].map(key).into())
+        Keys::listed([(Some("new"), b"1"), (None, b"2"), (Some("old"), b"3")].map(key))
     }
 
     fn md5(message: &str) -> Signature {
@@ -137,15 +190,17 @@ mod tests {
     #[test]
     fn the_first_key_signs_unless_another_is_named() {
         let keys = keys();
-        let picked =
-            [None, Some("old"), Some("gone")].map(|name| keys.named_or_first(name).map(Key::name));
+        let picked = [None, Some("old"), Some("gone")]
+            .map(|name| keys.named_or_first(Tenant::default(), name).map(Key::name));
         assert_eq!(picked, [Some("new"), Some("old"), None]);
     }
 
     #[test]
     fn a_token_must_name_its_key_exactly() {
+        let (keys, request) = (keys(), FakeRequest::default());
         for name in ["", "OLD", "ol", "older"] {
-            assert_eq!(keys().named(name.as_bytes()).err(), Some(Reason::UnknownKey), "{name}");
+            let found = keys.named(&view_of(&request), name.as_bytes());
+            assert_eq!(found.err(), Some(Reason::UnknownKey), "{name}");
         }
     }
 
@@ -158,8 +213,9 @@ mod tests {
             ["2", "3", "4"].map(by_any),
             [Ok(None), Ok(Some("old")), Err(Reason::BadSignature)]
         );
-        let by_old =
-            |signed| key_name(keys.named(b"old").unwrap().verify(&view, &[Secret], &md5(signed)));
+        let by_old = |signed| {
+            key_name(keys.named(&view, b"old").unwrap().verify(&view, &[Secret], &md5(signed)))
+        };
         assert_eq!(["3", "1"].map(by_old), [Ok(Some("old")), Err(Reason::BadSignature)]);
     }
 
@@ -179,7 +235,7 @@ mod tests {
         let passes = || {
             [
                 keys.verify(&view, &message, &md5("1a")).is_ok(),
-                keys.0[0].verify(&view, &message, &md5("1a")).is_ok(),
+                keys.in_policy()[0].verify(&view, &message, &md5("1a")).is_ok(),
             ]
         };
         assert_eq!(passes(), [true; 2]);

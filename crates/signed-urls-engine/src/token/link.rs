@@ -11,6 +11,7 @@ use crate::crypto::signature::Signature;
 use crate::document::options::{Kind, OptionSpec};
 use crate::wire::bytes::split_at;
 use crate::wire::encoding::escaped_byte;
+use crate::wire::tenant::TenantName;
 
 pub const VIEWER: OptionSpec = OptionSpec::new(
     "viewer",
@@ -84,6 +85,20 @@ impl LinkId {
     pub(crate) fn of(kind: &str, bytes: &[u8]) -> Self {
         let digest = Sha256::new().chain_update(kind).chain_update(bytes).finalize();
         Self(digest.first_chunk().copied().unwrap_or_default())
+    }
+
+    /// Returns the id that stands for this link or viewer of `tenant` in a table. It is a hash, so
+    /// that no id of one tenant can be chosen to stand for one of another.
+    pub(crate) fn for_tenant(self, tenant: TenantName) -> Self {
+        let hasher = Sha256::new().chain_update("tenant ").chain_update(self.0);
+        Self(
+            hasher
+                .chain_update(tenant.as_bytes())
+                .finalize()
+                .first_chunk()
+                .copied()
+                .unwrap_or_default(),
+        )
     }
 }
 

@@ -4,6 +4,7 @@
 pub mod algorithm;
 pub mod budget;
 pub mod claims;
+pub mod key_directory;
 pub mod key_ring;
 pub mod keys;
 pub mod limits;
@@ -20,6 +21,7 @@ pub mod signing;
 pub mod signing_request;
 pub mod sources;
 pub mod template;
+pub mod tenant;
 #[cfg(test)]
 mod tests;
 pub mod validity;

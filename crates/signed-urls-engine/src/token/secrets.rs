@@ -1,5 +1,6 @@
 //! Reads secrets from a policy's `secret`, `secretFile`, `secretEnv` and `keys` options.
 
+use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use crate::crypto::signature::SecretBytes;
@@ -7,11 +8,12 @@ use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::{INVALID_NAME_MESSAGE, Section, is_url_safe_name};
 use crate::document::weak_secret::{Weakness, is_file_in_policy_directory};
 use crate::document::{environment, text};
+use crate::token::key_directory::{KEY_DIRECTORY, KeyNames, Settings};
 use crate::token::keys::{Key, Keys};
 use crate::wire::base64;
 
-const MAX_KEYS: usize = 16;
-const MAX_SECRET_LEN: usize = 4096;
+pub(super) const MAX_KEYS: usize = 16;
+pub(super) const MAX_SECRET_LEN: usize = 4096;
 
 pub const SECRET: OptionSpec = OptionSpec::new("secret", Kind::Secret, "The key, as typed.");
 pub const SECRET_FILE: OptionSpec =
@@ -36,7 +38,7 @@ pub const NAMED_KEYS: OptionSpec = OptionSpec::new(
     Kind::Keys(&[KEY_NAME.required(), SECRET, SECRET_FILE, SECRET_ENV]),
     "Tokens name their key, so write keys: [{name: ..., secret: ...}].",
 )
-.required();
+.required_unless(&KEY_DIRECTORY);
 
 pub const SECRET_ENCODING: OptionSpec = OptionSpec::new(
     "secretEncoding",
@@ -44,9 +46,24 @@ pub const SECRET_ENCODING: OptionSpec = OptionSpec::new(
     "How the key's bytes are written. Default: text.",
 );
 
-/// A function that decodes a secret into the key's bytes. An error says how the secret must be
-/// written.
-pub type Decode = fn(&[u8]) -> Result<Zeroizing<Vec<u8>>, &'static str>;
+/// How a key's bytes are written in its secret.
+#[derive(Clone, Copy, PartialEq)]
+pub enum SecretEncoding {
+    Text,
+    Hex,
+    Base64,
+}
+
+impl SecretEncoding {
+    /// Returns the key's bytes. An error says how the secret must be written.
+    pub fn decode(self, secret: &[u8]) -> Result<Zeroizing<Vec<u8>>, &'static str> {
+        match self {
+            Self::Text => Ok(Zeroizing::new(secret.into())),
+            Self::Hex => decode_hex_key(secret),
+            Self::Base64 => base64::decode_key(secret),
+        }
+    }
+}
 
 /// Decodes a secret that the policy gives in hex.
 pub fn decode_hex_key(secret: &[u8]) -> Result<Zeroizing<Vec<u8>>, &'static str> {
@@ -60,26 +77,58 @@ pub trait Prepare<M>: Fn(&[u8]) -> Result<M, &'static str> {}
 impl<M, F: Fn(&[u8]) -> Result<M, &'static str>> Prepare<M> for F {}
 
 impl Section<'_> {
-    /// Reads the key under `secret`, `secretFile` or `secretEnv`, or the list under `keys`.
-    pub fn secrets<M>(&self, prepare: impl Prepare<M>) -> Option<Keys<M>> {
-        if self.one_of(&[&SECRET, &SECRET_FILE, &SECRET_ENV, &KEYS])?.name == KEYS.name {
-            return self.keys(&KEYS, |key| key.secret(&prepare));
-        }
-        Some(Keys([Key { name: None, material: self.secret(&prepare)? }].into()))
+    /// Reads the key under `secret`, `secretFile` or `secretEnv`, the list under `keys`, or each
+    /// tenant's keys under `keyDirectory`. `prepare` must capture nothing.
+    pub fn secrets<M: Send + Sync + 'static>(
+        &self,
+        prepare: impl Prepare<M> + Send + Sync + 'static,
+    ) -> Option<Keys<M>> {
+        self.secrets_with((), move |(), secret| prepare(secret))
     }
 
-    /// Returns the decoder that [`SECRET_ENCODING`] selects.
-    pub fn secret_encoding(&self) -> Decode {
+    /// Works like [`Section::secrets`], for keys whose form depends on other options. `prepare` gets
+    /// those as `settings`.
+    pub fn secrets_with<S: Settings, M: Send + Sync + 'static>(
+        &self,
+        settings: S,
+        prepare: impl Fn(&S, &[u8]) -> Result<M, &'static str> + Send + Sync + 'static,
+    ) -> Option<Keys<M>> {
+        let option = match self.has(&KEY_DIRECTORY) {
+            true => self.one_of(&[&SECRET, &SECRET_FILE, &SECRET_ENV, &KEYS, &KEY_DIRECTORY])?,
+            false => self.one_of(&[&SECRET, &SECRET_FILE, &SECRET_ENV, &KEYS])?,
+        };
+        let read = |key: &Self| key.secret(&|secret: &[u8]| prepare(&settings, secret));
+        match option.name {
+            name if name == KEYS.name => self.keys(&KEYS, read),
+            name if name == KEY_DIRECTORY.name => {
+                self.key_directory(KeyNames::Optional, settings, move |settings, key| {
+                    prepare(settings, key.secret()?)
+                })
+            }
+            _ => Some(Keys::listed([Key { name: None, material: read(self)? }])),
+        }
+    }
+
+    /// Reads the option [`SECRET_ENCODING`].
+    pub fn secret_encoding(&self) -> SecretEncoding {
         match self.choice(&SECRET_ENCODING) {
-            Some("hex") => decode_hex_key,
-            Some("base64") => base64::decode_key,
-            _ => |secret| Ok(Zeroizing::new(secret.into())),
+            Some("hex") => SecretEncoding::Hex,
+            Some("base64") => SecretEncoding::Base64,
+            _ => SecretEncoding::Text,
         }
     }
 
-    /// Reads the list of keys under [`NAMED_KEYS`].
-    pub fn named_secrets<M>(&self, prepare: impl Prepare<M>) -> Option<Keys<M>> {
-        self.keys(&NAMED_KEYS, |key| key.secret(&prepare))
+    /// Reads the list of keys under [`NAMED_KEYS`], or each tenant's named keys under
+    /// `keyDirectory`. `prepare` must capture nothing.
+    pub fn named_secrets<M: Send + Sync + 'static, F: Prepare<M> + Send + Sync + 'static>(
+        &self,
+        prepare: F,
+    ) -> Option<Keys<M>> {
+        if !self.has(&KEY_DIRECTORY) {
+            return self.keys(&NAMED_KEYS, |key| key.secret(&prepare));
+        }
+        self.one_of(&[&NAMED_KEYS, &KEY_DIRECTORY])?;
+        self.key_directory(KeyNames::Required, (), move |(), key| prepare(key.secret()?))
     }
 
     /// Reads the list of keys under `option`, and checks their names. `read` reads the key from
@@ -105,7 +154,7 @@ impl Section<'_> {
             }
             keys.extend(read(&key).map(|material| Key { name: name.map(Into::into), material }));
         }
-        (keys.len() == items.len()).then(|| Keys(keys.into()))
+        (keys.len() == items.len()).then(|| Keys::listed(keys))
     }
 
     /// Returns the one of `options` that the section has. Reports an error if it has none, or more
@@ -136,8 +185,10 @@ impl Section<'_> {
                 self.warn(option, "starts with a typographic quote, which counts as part of it");
             }
             Zeroizing::new(value.as_bytes().into())
+        } else if !self.loader.options.reads_secrets {
+            self.placeholder_secret(option, value)?
         } else if option.name == SECRET_ENV.name {
-            let secret = environment::secret(self.loader.environment, value);
+            let secret = environment::secret(self.loader.options.environment, value);
             secret.map_err(|cause| self.report_error(option, cause)).ok()?
         } else {
             self.secret_file(value).map_err(|cause| self.report_error(option, cause)).ok()?
@@ -146,12 +197,7 @@ impl Section<'_> {
             return self
                 .fail(option, format_args!("the secret is longer than {MAX_SECRET_LEN} bytes"));
         }
-        if secret.trim_ascii().len() != secret.len() && secret.is_ascii() {
-            self.warn(
-                option,
-                "the secret starts or ends with white space, which counts as part of it",
-            );
-        }
+        white_space_warning(&secret).inspect(|warning| self.warn(option, warning));
         // The secret is overridden only to test for a signer's mistake. The warnings of such a load
         // are never shown, so the file check is skipped.
         let is_file_name = option.name == SECRET.name
@@ -171,20 +217,36 @@ impl Section<'_> {
         material.ok()
     }
 
-    /// Reads a secret from a file, without one final line ending.
     fn secret_file(&self, name: &str) -> Result<SecretBytes, String> {
-        let bytes = self.loader.file(name)?;
-        // A file without a byte-order mark may be binary, so it is not decoded.
-        let decoded =
-            text::has_byte_order_mark(&bytes).then(|| text::decode(&bytes).ok()).flatten();
-        let bytes = decoded.as_ref().map_or(bytes.as_slice(), |text| text.as_bytes());
-        match bytes {
-            b"" | b"\n" | b"\r\n" => {
-                Err(format!("{} is empty", self.loader.resolve(name).display()))
-            }
-            [secret @ .., b'\r', b'\n'] | [secret @ .., b'\n'] | secret => {
-                Ok(Zeroizing::new(secret.into()))
-            }
+        let secret = secret_in_file(&self.loader.file(name)?);
+        secret.ok_or_else(|| format!("{} is empty", self.loader.resolve(name).display()))
+    }
+
+    /// Returns what stands for the secret in the file or variable `name` when that is not read. Every
+    /// algorithm accepts it as a key, and two placeholders are equal only for the same name.
+    fn placeholder_secret(&self, option: &OptionSpec, name: &str) -> Option<SecretBytes> {
+        if option.name == SECRET_ENV.name {
+            environment::check_name(name).map_err(|cause| self.report_error(option, cause)).ok()?;
+        }
+        let digest = Sha256::digest(format!("{} {name}", option.name));
+        Some(Zeroizing::new(const_hex::encode(digest).into_bytes().into()))
+    }
+}
+
+/// Returns the secret in a file's bytes, without one final line ending. Returns `None` if it is empty.
+pub(super) fn secret_in_file(bytes: &[u8]) -> Option<SecretBytes> {
+    // A file without a byte-order mark may be binary, so it is not decoded.
+    let decoded = text::has_byte_order_mark(bytes).then(|| text::decode(bytes).ok()).flatten();
+    match decoded.as_ref().map_or(bytes, |text| text.as_bytes()) {
+        b"" | b"\n" | b"\r\n" => None,
+        [secret @ .., b'\r', b'\n'] | [secret @ .., b'\n'] | secret => {
+            Some(Zeroizing::new(secret.into()))
         }
     }
+}
+
+pub(super) fn white_space_warning(secret: &[u8]) -> Option<&'static str> {
+    let has_white_space = secret.trim_ascii().len() != secret.len() && secret.is_ascii();
+    has_white_space
+        .then_some("the secret starts or ends with white space, which counts as part of it")
 }

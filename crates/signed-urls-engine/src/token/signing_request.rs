@@ -6,6 +6,7 @@ use std::net::IpAddr;
 
 use super::keys::{Key, Keys};
 use super::signing::{SignError, SignResult, Signed, Signing, sign_error};
+use super::tenant::Tenant;
 use crate::crypto::private_key::PrivateKey;
 use crate::wire::query::{join, path_with_query};
 use crate::wire::request::Request;
@@ -21,6 +22,7 @@ pub struct SigningRequest<'a> {
     pub query: &'a str,
     /// The `path` of the rule that matches the URL, decoded and without a final `/`.
     pub rule_directory: &'a [u8],
+    pub tenant: Tenant<'a>,
     pub expires: u64,
     pub now: u64,
     signing: &'a Signing,
@@ -37,6 +39,7 @@ impl<'a> SigningRequest<'a> {
         request: &'a dyn Request,
         url: &Url<'a>,
         rule_directory: &'a [u8],
+        tenant: Tenant<'a>,
         signing: &'a Signing,
         now: u64,
     ) -> SignResult<Self> {
@@ -48,6 +51,7 @@ impl<'a> SigningRequest<'a> {
             path: text(url.path)?,
             query: text(url.query)?,
             rule_directory,
+            tenant,
             expires: signing.expires,
             now,
             signing,
@@ -119,9 +123,9 @@ impl<'a> SigningRequest<'a> {
     }
 
     /// Returns the key that the signer has named, or else the first of `keys`.
-    pub fn key<'k, M>(&self, keys: &'k Keys<M>) -> SignResult<&'k Key<M>> {
+    pub fn key<'k, M: 'static>(&'k self, keys: &'k Keys<M>) -> SignResult<&'k Key<M>> {
         let name = self.signing.key.as_deref();
-        keys.named_or_first(name).ok_or_else(|| {
+        keys.named_or_first(self.tenant, name).ok_or_else(|| {
             SignError(format!("it has no key named \"{}\"", name.unwrap_or_default()))
         })
     }

@@ -15,7 +15,7 @@ use crate::wire::origin::Origin;
 use crate::wire::query::{Name, pairs, path_with_query};
 use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::request::Request;
-use crate::wire::url::directory;
+use crate::wire::url::{Url, directory};
 
 /// The prefix in `${decoded:arg_NAME}`. The name of an nginx variable cannot contain a colon, so
 /// this syntax shadows no variable that nginx.conf defines.
@@ -168,16 +168,38 @@ impl Template {
             Ok(if before.is_empty() { text } else { concat(inputs.request, &[before, text]) })
         })
     }
+
+    /// Returns the template's text, with `value` in place of each variable.
+    pub fn with_variables_as(&self, value: &str) -> String {
+        let texts = self.0.iter().map(|piece| match piece {
+            Piece::Literal(text) => text,
+            Piece::Variable(_) => value,
+        });
+        texts.collect()
+    }
+
+    /// Returns true if the template's value can never have a capital letter.
+    pub fn is_lower_case(&self) -> bool {
+        self.0.iter().all(|piece| match piece {
+            Piece::Literal(text) => !text.bytes().any(|byte| byte.is_ascii_uppercase()),
+            Piece::Variable(variable) => *variable == Variable::Host,
+        })
+    }
 }
 
 impl<'a> VariableInputs<'a> {
     /// Returns the inputs for the request in `view`, with nothing substituted.
     pub fn of(view: &View<'a>) -> Self {
+        Self::new(view.request, &view.url)
+    }
+
+    /// Returns the inputs for `request`, whose URL without any path token is `url`.
+    pub fn new(request: &'a dyn Request, url: &Url<'a>) -> Self {
         Self {
-            request: view.request,
-            path: view.url.path,
-            uri: view.url.served,
-            query: view.url.query,
+            request,
+            path: url.path,
+            uri: url.served,
+            query: url.query,
             base_url: None,
             client: None,
         }

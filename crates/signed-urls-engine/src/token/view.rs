@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use super::budget::WorkBudget;
 use super::claims::SignatureResult;
 use super::params::Params;
+use super::tenant::Tenant;
 use crate::wire::cookies::{self, Values};
 use crate::wire::encoding::percent_decode;
 use crate::wire::headers;
@@ -28,6 +29,7 @@ pub struct View<'a> {
     pub path_token: Option<PathToken<'a>>,
     /// The rule's `path`, decoded.
     pub rule_path: &'a [u8],
+    pub tenant: Tenant<'a>,
     /// The time of the request, in Unix seconds.
     pub now: u64,
     /// The number of seconds by which a token's period is extended at both ends.
@@ -162,6 +164,7 @@ pub(super) mod tests {
             params: Params::find(request, url.query, &[]),
             path_token: None,
             rule_path: b"",
+            tenant: Tenant::default(),
             now: 1000,
             leeway: 0,
             has_tokens: true,

@@ -7,7 +7,7 @@ use std::path::Path;
 use super::mistakes::Diagnosis;
 use crate::document::diagnostic::LoadError;
 use crate::document::source::ParsedPolicyFile;
-use crate::load::{self, RevocationLoading};
+use crate::load;
 use crate::policy::Protection;
 use crate::policy::judge::Environment;
 use crate::policy::protection::Decision;
@@ -44,7 +44,7 @@ pub fn explain(
 ) -> Result<Explanation, LoadError> {
     let source = ParsedPolicyFile::read(policy.as_ref(), load::VOCABULARY)?;
     let loader = source.loader();
-    let policy = load::policy(&source, &loader, RevocationLoading::Read)?;
+    let policy = load::policy(&source, &loader, None)?;
     let route = policy.route(request);
     let verdict = route.judge(request, &Environment::at(now));
 

@@ -10,6 +10,7 @@ use crate::load::layout::{
 };
 use crate::load::protection::COMMON;
 use crate::policy::admit::REVOCATIONS;
+use crate::policy::tenants::TENANT;
 use crate::token::algorithm::Spec;
 
 /// Returns a JSON Schema (draft 7) for editors. `check` is stricter: it also reads the files that a
@@ -19,8 +20,8 @@ pub fn schema() -> String {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "signed-urls policy",
         "if": { "required": [ALGORITHMS_OPTION.name] },
-        "then": object(&[&[ALGORITHMS_OPTION, REVOCATIONS, BUCKETS, SCHEMA]], "listed"),
-        "else": object(&[&[DEFAULT.required(), EXCEPTIONS, REVOCATIONS, BUCKETS, SCHEMA]], "exception"),
+        "then": object(&[&[ALGORITHMS_OPTION, TENANT, REVOCATIONS, BUCKETS, SCHEMA]], "listed"),
+        "else": object(&[&[DEFAULT.required(), EXCEPTIONS, TENANT, REVOCATIONS, BUCKETS, SCHEMA]], "exception"),
         "definitions": {
             "listedRule": protection(&ALGORITHMS_LAYOUT, ALGORITHMS_LAYOUT.selector, "listed"),
             "listedProtection": protection(&ALGORITHMS_LAYOUT, &[], "listed"),
@@ -53,12 +54,19 @@ fn protection(layout: &Layout, selector: &[OptionSpec], definition_prefix: &str)
 
 fn object(options: &[&[OptionSpec]], definition_prefix: &str) -> Value {
     let required = options.iter().copied().flatten().filter(|option| option.required);
-    json!({
+    let (alone, with_alternative): (Vec<_>, Vec<_>) =
+        required.partition(|option| option.alternative.is_none());
+    let mut schema = json!({
         "type": "object",
         "properties": properties(options, definition_prefix),
-        "required": required.map(|option| option.name).collect::<Vec<_>>(),
+        "required": alone.iter().map(|option| option.name).collect::<Vec<_>>(),
         "additionalProperties": false,
-    })
+    });
+    let either = |option: &&OptionSpec| json!({ "oneOf": [{ "required": [option.name] }, { "required": [option.alternative] }] });
+    if let Some(members) = schema.as_object_mut().filter(|_| !with_alternative.is_empty()) {
+        members.insert("allOf".into(), with_alternative.iter().map(either).collect());
+    }
+    schema
 }
 
 fn properties(options: &[&[OptionSpec]], definition_prefix: &str) -> Map<String, Value> {

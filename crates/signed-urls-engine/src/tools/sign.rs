@@ -41,8 +41,15 @@ impl Policy {
         if let Some(fault) = route.url_error {
             return sign_error(fault.text());
         }
-        let signing_request =
-            SigningRequest::new(&request, &route.url, route.rule.directory(), signing, now)?;
+        let tenant = route.tenant(&request).or_else(|reason| sign_error(reason.text()))?;
+        let signing_request = SigningRequest::new(
+            &request,
+            &route.url,
+            route.rule.directory(),
+            tenant,
+            signing,
+            now,
+        )?;
         let (protection, mut signed) = sign_with_rule(route.rule, &signing_request)?;
 
         let check_request = probe.request_for(&signed);

@@ -20,6 +20,7 @@ pub mod reason;
 pub mod redact;
 pub mod request;
 pub mod status;
+pub mod tenant;
 #[cfg(test)]
 pub mod testing;
 pub mod time;

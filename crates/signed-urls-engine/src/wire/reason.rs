@@ -49,6 +49,12 @@ reasons! {
     InvalidPath => Malformed, "the path has no leading /, a broken % escape or a NUL";
     InvalidBaseUrl => Malformed, "the public URL is not scheme://host; see signed_urls_base_url";
 
+    // The policy and the tenant.
+    PolicySuspended => Denied, "this worker has not been able to load the policy's current files";
+    NoTenant => Denied, "the request does not name a valid tenant";
+    UnknownTenant => Denied, "the tenant has no key";
+    TenantHasNoKeyForRule => Denied, "the tenant has no key that this rule can use";
+
     // Finding and reading a token.
     DeniedByRule => Denied, "the rule denies every request";
     NoToken => Missing, "the request has no token";
@@ -88,6 +94,7 @@ reasons! {
     InvalidGrantLink => Malformed, "the session's link is not an id";
     InvalidGrantUrl => Malformed, "the session's url is not base64";
     GrantOfOtherRule => OutOfScope, "the session began under another rule";
+    GrantOfOtherTenant => OutOfScope, "the session began under another tenant";
     GrantWithoutAddress => WrongClient, "the session is bound to no address";
     MethodNotForGrant => WrongMethod, "a session is for watching, unless methods says more";
     InvalidPlaylistGrant => Malformed, "the playlist's grant is not well formed";

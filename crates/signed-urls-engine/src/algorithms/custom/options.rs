@@ -190,15 +190,19 @@ impl Custom {
     /// Reads the options that `custom` and `secure-link` share. `hash` is one of [`HASHES`].
     pub fn read(section: &Section, hash: &str, token: Option<Token>) -> Option<Box<dyn Algorithm>> {
         let is_hmac = hash.starts_with("hmac-");
-        let (hash, decode) =
+        let (hash, secret_encoding) =
             (Hash::named(hash.trim_start_matches("hmac-"))?, section.secret_encoding());
-        let keys = section.secrets(|secret| {
-            let key = decode(secret)?;
+        let keys = section.secrets_with((hash, is_hmac, secret_encoding), |settings, secret| {
+            let &(hash, is_hmac, secret_encoding) = settings;
+            let key = secret_encoding.decode(secret)?;
             let mac = is_hmac.then(|| Mac::new(hash, &key)).transpose()?;
             Ok(Hasher { plain: KeyedHash::new(hash, &key), mac })
         });
         let salt = section.text(&SALT).and_then(|salt| {
-            decode(salt.as_bytes()).map_err(|cause| section.report_error(&SALT, cause)).ok()
+            secret_encoding
+                .decode(salt.as_bytes())
+                .map_err(|cause| section.report_error(&SALT, cause))
+                .ok()
         });
         let format =
             section.choice(&TIME_FORMAT).and_then(Format::from_name).unwrap_or(Format::Decimal);

@@ -12,12 +12,11 @@ use super::prelude::*;
 use crate::document::section::{INVALID_NAME_MESSAGE, is_url_safe_name};
 use crate::sigv4::{SCHEME, SCOPE_SUFFIX, Secret, UNSIGNED_PAYLOAD, digest, string_to_sign};
 use crate::token::link::Fingerprint;
-use crate::token::secrets::NAMED_KEYS;
 use crate::wire::bytes::{split_at, split_once};
 use crate::wire::query::has;
 
 pub static SPEC: Spec = Spec {
-    keys: &[NAMED_KEYS],
+    keys: NAMED_SECRETS,
     options: &[REGION],
     default_response_headers: true,
     #[cfg(feature = "tools")]
@@ -102,7 +101,7 @@ impl Algorithm for S3 {
             return Err(malformed!("X-Amz-Credential and X-Amz-Date name different days").into());
         }
         let signature = Signature::from_hex(signature, Hash::Sha256)?;
-        let (key, origin) = (self.keys.named(key_name)?, view.origin()?);
+        let (key, origin) = (self.keys.named(view, key_name)?, view.origin()?);
         let canonical =
             canonicalize(view.request, view.url.decoded, view.url.query, headers, &self.names)?;
 

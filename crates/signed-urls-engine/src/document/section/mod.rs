@@ -56,7 +56,9 @@ impl<'l> Section<'l> {
             }
         }
         for option in options.iter().copied().flatten() {
-            if option.required && !self.has(option) {
+            let has_alternative =
+                || self.entries.iter().any(|entry| Some(entry.key) == option.alternative);
+            if option.required && !self.has(option) && !has_alternative() {
                 self.report_error(option, format_args!("is required. {}", option.description));
             }
         }

@@ -12,11 +12,15 @@ use super::file::{LineReport, ListFile};
 use super::host::{DefaultHost, Event, Host, INTERRUPTED};
 use super::marker::CreationId;
 use super::shared::{SharedMemory, SharedTable};
-use super::stamp::{FileStamp, SETTLE_TIME};
 use super::table::FileState;
 use super::update::Update;
 use super::writer::Writer;
+use crate::document::stamp::FileStamp;
 
+/// A file that has not changed for this long is assumed to be completely written.
+const SETTLE_TIME: Duration = Duration::from_millis(150);
+/// An empty file must stay unchanged for longer, because saving in place starts by truncating it.
+const EMPTY_FILE_SETTLE_TIME: Duration = Duration::from_millis(550);
 /// How long to wait for a rewritten file to settle before its entries are merged into the table
 /// anyway. The same delay applies between a merge and the rebuild that removes the extra entries.
 const MAX_SETTLE_WAIT: Duration = Duration::from_millis(350);
@@ -76,7 +80,7 @@ impl<M: SharedMemory> Follower<M> {
             }
             let state = writer.table().state();
             writer.table().set_state(FileState { creation_id, ..state });
-            let has_settled = |stamp: FileStamp| !stamp.was_modified_within(stamp.settle_time());
+            let has_settled = |stamp: FileStamp| !stamp.was_modified_within(settle_time(stamp));
             if attempts_left == 0 || stamp == FileStamp::of(path) && stamp.is_some_and(has_settled)
             {
                 break;
@@ -209,7 +213,7 @@ impl<M: SharedMemory> Follower<M> {
         }
         let since = *history.rewritten_since.get_or_insert(now);
         let Some((stamp, changed_at)) = history.last_stamp else { return Ok(()) };
-        let is_replaced = now - changed_at >= stamp.settle_time()
+        let is_replaced = now - changed_at >= settle_time(stamp)
             && update.replace(creation_id, is_unchanged).or_else(|cause| {
                 history.needs_rebuild_since = Some(now);
                 update.merge_and_fail(cause)
@@ -231,3 +235,8 @@ impl<M: SharedMemory> Follower<M> {
 
 #[cfg(test)]
 mod tests;
+
+/// Returns how long a file must keep `stamp` before it counts as completely written.
+fn settle_time(stamp: FileStamp) -> Duration {
+    if stamp.len == 0 { EMPTY_FILE_SETTLE_TIME } else { SETTLE_TIME }
+}

@@ -14,6 +14,7 @@ use super::arriving::ArrivingBodies;
 use super::memory::{Accounts, Allocation, Hold, OutOfMemory};
 use super::parsed::ParsedPlaylist;
 use crate::token::link::LinkId;
+use crate::wire::tenant::TenantName;
 
 /// How many bodies are kept for one key. A path may have several at once, as it does with HLS delta
 /// updates or with two origins.
@@ -61,13 +62,16 @@ pub struct PinnedPlaylist {
 }
 
 impl CacheKey {
-    /// `policy_version` is different for each policy that has been loaded.
+    /// `policy_version` is different for policies with different rules.
     pub fn new(policy_version: u64, issuer: &GrantIssuer) -> Self {
-        // Only the last part varies in length, so different parts never give the same key.
+        // Only the tenant and the path vary in length. The path starts with a slash, which no tenant
+        // contains, so different parts never give the same key. Tenants often use the same paths, and
+        // would otherwise take each other's variants.
         let parts = [
             &policy_version.to_ne_bytes()[..],
             &[issuer.format as u8],
             issuer.rule_id.as_bytes(),
+            issuer.tenant.map_or(b"", TenantName::as_bytes),
             issuer.playlist_path,
         ];
         Self(parts.concat().into())

@@ -43,6 +43,7 @@ pub use self::writer::{Cursor, Piece};
 use super::url_grant::Role;
 use crate::crypto::signature::Mac;
 use crate::token::link::LinkId;
+use crate::wire::tenant::TenantName;
 
 /// The maximum size of a playlist that can be rewritten, in bytes.
 pub const MAX_PLAYLIST_SIZE: usize = 16 << 20;
@@ -52,6 +53,7 @@ pub const MAX_PLAYLIST_SIZE: usize = 16 << 20;
 pub struct GrantIssuer<'a> {
     pub(super) key: &'a Mac,
     pub(super) rule_id: &'a str,
+    pub(super) tenant: Option<TenantName<'a>>,
     /// The session's grant header, serialized.
     pub(super) header: &'a [u8],
     /// The link that started the session, which is charged for the playlist's memory.

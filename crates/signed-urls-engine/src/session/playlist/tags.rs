@@ -47,8 +47,8 @@ impl<'a, I: Iterator<Item = (Role, &'a Target)>> Tags<'a, I> {
 
     fn state_after_directory(&mut self, role: Role, directory: Span) -> Option<&HmacSha256<'a>> {
         if !self.prefixes.iter().any(|prefix| prefix.role == role) {
-            let GrantIssuer { key, header, rule_id, host, .. } = *self.issuer;
-            let context = TagContext { header, rule_id, host }.start_for_role(key, role)?;
+            let GrantIssuer { key, header, rule_id, tenant, host, .. } = *self.issuer;
+            let context = TagContext { header, rule_id, tenant, host }.start_for_role(key, role)?;
             self.prefixes.push(Prefix { role, context, directory: (Span::default(), context) });
         }
         let prefix = self.prefixes.iter_mut().find(|prefix| prefix.role == role)?;

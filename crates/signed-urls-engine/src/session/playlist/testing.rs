@@ -38,6 +38,7 @@ pub fn try_rewrite_as(format: Format, body: &[u8]) -> Result<Rewritten, NotRewri
     let issuer = GrantIssuer {
         key,
         rule_id: RULE_ID,
+        tenant: None,
         header,
         link,
         host: HOST,
@@ -91,7 +92,8 @@ fn check_grant(grant: &str, targets: &str) -> Role {
     let arena = HeapArena::default();
     let mut rest = base64::decode(&arena, grant.as_bytes()).unwrap();
     let header = GrantHeader::read(&mut rest).unwrap();
-    let context = TagContext { header: &header.write().unwrap(), rule_id: RULE_ID, host: HOST };
+    let context =
+        TagContext { header: &header.write().unwrap(), rule_id: RULE_ID, tenant: None, host: HOST };
     let groups: Vec<_> = std::iter::from_fn(|| read_group(&mut rest)).collect();
     for target in targets.split(' ') {
         let url = Url::parse(&arena, target.as_bytes()).0;

@@ -11,13 +11,14 @@ use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::Section;
 use crate::document::text;
 use crate::document::weak_secret::Weakness;
+use crate::token::key_directory::{FileKey, KEY_DIRECTORY, KeyNames};
 use crate::token::keys::{Key, Keys};
 use crate::token::public_keys::{PUBLIC_KEY, PUBLIC_KEY_FILE};
-use crate::token::secrets::{Decode, KEY_NAME, SECRET, SECRET_ENV, SECRET_FILE};
+use crate::token::secrets::{KEY_NAME, SECRET, SECRET_ENV, SECRET_FILE, SecretEncoding};
 
 /// The options that give a key ring its keys. A protection must have exactly one of them.
 pub const KEY_OPTIONS: &[OptionSpec] =
-    &[SECRET, SECRET_FILE, SECRET_ENV, PUBLIC_KEY, PUBLIC_KEY_FILE, JWKS_FILE, KEYS];
+    &[SECRET, SECRET_FILE, SECRET_ENV, PUBLIC_KEY, PUBLIC_KEY_FILE, JWKS_FILE, KEYS, KEY_DIRECTORY];
 pub const JWKS_FILE: OptionSpec =
     OptionSpec::new("jwksFile", Kind::Text, "A file that holds a JWK set, relative to the policy.");
 const KEYS: OptionSpec = OptionSpec::new(
@@ -32,19 +33,33 @@ const MIN_SECRET_LEN: usize = 32;
 /// appears in headers, logs and metric labels.
 const ESCAPED_IN_NAMES: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'\\').add(b'%');
 
+const UNUSABLE_PUBLIC_KEY: &str =
+    "must be an RSA public key of 2048 to 4096 bits, or a P-256, P-384, P-521 or Ed25519 one";
+
+/// The options that decide how each key of a key ring is read.
+#[derive(PartialEq)]
+struct KeySettings {
+    encoding: SecretEncoding,
+    algs: &'static [Alg],
+    only_alg: Option<Alg>,
+}
+
 impl KeyRing {
     /// Reads the keys under [`KEY_OPTIONS`], and reports any errors to `section`.
     ///
     /// `algs` lists the algorithms of the token's format, with the one to prefer for signing first.
     /// `only_alg` is the one among them that the policy allows, if it allows only one.
     pub fn read(section: &Section, algs: &'static [Alg], only_alg: Option<Alg>) -> Option<Self> {
-        let decode = section.secret_encoding();
-        let read = |key: &Section| read_key(key, decode, algs, only_alg);
+        let settings = KeySettings { encoding: section.secret_encoding(), algs, only_alg };
+        let read = |key: &Section| read_key(key, &settings);
         let option = section.one_of(&KEY_OPTIONS.iter().collect::<Vec<_>>())?;
         let keys = match option.name {
             name if name == KEYS.name => section.keys(&KEYS, read)?,
             name if name == JWKS_FILE.name => read_jwk_set(section, algs, only_alg)?,
-            _ => Keys([Key { name: None, material: read(section)? }].into()),
+            name if name == KEY_DIRECTORY.name => {
+                section.key_directory(KeyNames::Optional, settings, prepare_file)?
+            }
+            _ => Keys::listed([Key { name: None, material: read(section)? }]),
         };
         if has_too_many_of_one_name(&keys, algs) {
             let cause = format!(
@@ -60,7 +75,7 @@ impl KeyRing {
 /// Returns true if a token that names its key could still match more public keys than are tried. A
 /// token is tried only with the keys that support its algorithm, so only those count together.
 fn has_too_many_of_one_name(keys: &Keys<Material>, algs: &[Alg]) -> bool {
-    let public_keys = || keys.0.iter().filter(|key| key.material.is_public());
+    let public_keys = || keys.in_policy().iter().filter(|key| key.material.is_public());
     public_keys().any(|key| {
         let same_name = || public_keys().filter(|other| other.name == key.name);
         let count_for = |alg| same_name().filter(|other| other.material.supports(alg)).count();
@@ -70,21 +85,17 @@ fn has_too_many_of_one_name(keys: &Keys<Material>, algs: &[Alg]) -> bool {
 }
 
 /// Reads the one secret or public key that `key` gives.
-fn read_key(
-    key: &Section,
-    decode: Decode,
-    algs: &[Alg],
-    only_alg: Option<Alg>,
-) -> Option<Material> {
+fn read_key(key: &Section, settings: &KeySettings) -> Option<Material> {
     let option =
         key.one_of(&[&SECRET, &SECRET_FILE, &SECRET_ENV, &PUBLIC_KEY, &PUBLIC_KEY_FILE])?;
     let kind = if key.has(&PUBLIC_KEY) || key.has(&PUBLIC_KEY_FILE) {
-        let cause = "must be an RSA public key of 2048 to 4096 bits, or a P-256, P-384, P-521 or Ed25519 one";
-        KeyKind::Public(key.public_key(|public| public.is_usable().then_some(()).ok_or(cause))?)
+        KeyKind::Public(
+            key.public_key(|public| public.is_usable().then_some(()).ok_or(UNUSABLE_PUBLIC_KEY))?,
+        )
     } else {
         key.secret(&|secret: &[u8]| {
             let has_other_warning = Weakness::of(secret).is_some();
-            let secret = decode(secret)?;
+            let secret = settings.encoding.decode(secret)?;
             if secret.len() < MIN_SECRET_LEN && !has_other_warning {
                 let cause = "one token lets anyone search for it; signed-urls keygen makes one";
                 key.warn(
@@ -95,11 +106,27 @@ fn read_key(
             KeyKind::from_secret(&secret)
         })?
     };
-    let material = Material { kid: None, only_alg, kind };
-    if material.first_supported(algs).is_none() {
-        return key.fail(option, "this type of key cannot check the policy's alg");
+    settings
+        .material(kind)
+        .or_else(|| key.fail(option, "this type of key cannot check the policy's alg"))
+}
+
+/// Prepares the secret or public key in a file of a key directory.
+fn prepare_file(settings: &KeySettings, key: FileKey) -> Result<Material, &'static str> {
+    let kind = match key {
+        FileKey::Secret(secret) => KeyKind::from_secret(&settings.encoding.decode(&secret)?)?,
+        FileKey::Public(key) if key.is_usable() => KeyKind::Public(key.into()),
+        FileKey::Public(_) => return Err(UNUSABLE_PUBLIC_KEY),
+    };
+    settings.material(kind).ok_or("is of a type that cannot check the policy's alg")
+}
+
+impl KeySettings {
+    /// Returns `None` if a key of this kind can verify none of the allowed algorithms.
+    fn material(&self, kind: KeyKind) -> Option<Material> {
+        let material = Material { kid: None, only_alg: self.only_alg, kind };
+        material.first_supported(self.algs).map(|_| material)
     }
-    Some(material)
 }
 
 /// Reads the keys of `jwksFile`. A key is skipped unless it supports an algorithm that the format,
@@ -133,5 +160,5 @@ fn read_jwk_set(section: &Section, algs: &[Alg], only_alg: Option<Alg>) -> Optio
         let wanted = if only_alg.is_some() { "the policy's alg" } else { "RS, PS, ES or EdDSA" };
         return section.fail(&JWKS_FILE, format_args!("has no key that can check {wanted}"));
     }
-    Some(Keys(keys))
+    Some(Keys::listed(keys))
 }

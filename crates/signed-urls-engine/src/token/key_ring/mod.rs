@@ -67,7 +67,7 @@ impl KeyRing {
         message: &'a [u8],
         signature: impl EncodedSignature<'a>,
     ) -> SignatureResult<'a> {
-        let keys = self.select_by_kid(kid)?;
+        let keys = self.select_by_kid(view, kid)?;
         let (signer, fingerprint) = match alg {
             _ if !self.algs.contains(&alg) => return Err(UNSUPPORTED_ALG.into()),
             Alg::Hmac(hash) => {
@@ -108,7 +108,8 @@ impl KeyRing {
             Some((message, signature))
         };
         // A private key selects its own public key, unless the signer has named a key.
-        let mut public_keys = self.keys.0.iter().filter(|key| key.material.is_public()).peekable();
+        let mut public_keys =
+            self.keys.of(signing.tenant).iter().filter(|key| key.material.is_public()).peekable();
         let selects_key =
             private_key.is_ok() && !signing.has_key_name() && public_keys.peek().is_some();
         match if selects_key { public_keys.find_map(sign_with) } else { sign_with(default_key) } {
@@ -121,11 +122,12 @@ impl KeyRing {
 
     /// Returns the keys that have this `kid`. If there are none, it returns the keys that have no
     /// `kid`. A token without a `kid` may have been signed by any key.
-    fn select_by_kid(
-        &self,
+    fn select_by_kid<'a>(
+        &'a self,
+        view: &View<'a>,
         kid: Option<&[u8]>,
-    ) -> CheckResult<impl Iterator<Item = &Key<Material>>> {
-        let keys = self.keys.0.iter();
+    ) -> CheckResult<impl Iterator<Item = &'a Key<Material>>> {
+        let keys = self.keys.of(view.tenant).iter();
         let has_key_with = |kid| keys.clone().any(|key| kid_of(key).map(str::as_bytes) == kid);
         let wanted = match kid {
             None => None,

@@ -72,7 +72,7 @@ impl Key {
         let source = ParsedPolicyFile::parse(policy.as_bytes(), Path::new(FILE), load::VOCABULARY)
             .map_err(cause)?;
         let loader = source.loader();
-        load::policy(&source, &loader, load::RevocationLoading::Skip).map_err(cause)?;
+        load::policy(&source, &loader, None).map_err(cause)?;
         let secret = loader.secrets.take().pop().map(|(_, secret)| secret);
         if secret.as_ref().is_some_and(|secret| secret.trim_ascii().starts_with(b"-----BEGIN ")) {
             return Err("the secret is a key in PEM; give its public half as --public-key".into());

@@ -163,12 +163,7 @@ impl Search<'_> {
             self.key.placeholder_secret().map(|secret| move |_: &[u8]| secret.clone());
         let overrides =
             Overrides { secret: placeholder_secret.as_ref().map(|edit| edit as _), option: None };
-        load::policy(
-            &source,
-            &source.loader().with_overrides(overrides),
-            load::RevocationLoading::Skip,
-        )
-        .ok()
+        load::policy(&source, &source.loader().with_overrides(overrides), None).ok()
     }
 
     /// Judges `request`. A link that is expired or not yet valid is judged again just before its

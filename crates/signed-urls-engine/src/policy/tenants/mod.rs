@@ -1,0 +1,97 @@
+//! The option `tenant`: finds the tenant of a request.
+
+mod table;
+
+pub use self::table::{Review, TenantTable};
+use super::Policy;
+use crate::document::options::{Kind, OptionSpec};
+use crate::token::template::{Template, VariableInputs};
+use crate::token::tenant::Tenant;
+use crate::wire::reason::{CheckResult, Reason};
+use crate::wire::request::Request;
+use crate::wire::tenant::{TenantName, TenantNameBuf};
+use crate::wire::url::Url;
+
+pub const TENANT: OptionSpec = OptionSpec::new(
+    "tenant",
+    Kind::Text,
+    "Whose request it is: fixed text, or nginx variables such as $host. Default: no tenants.",
+);
+
+/// The tenants of a policy that has the option `tenant`.
+pub struct Tenants {
+    /// The option, as it is written.
+    pub option: Box<str>,
+    pub name: NameSource,
+    /// The tenants that have keys, if the policy has a `keyDirectory`. Without one, every valid
+    /// name is a tenant.
+    pub table: Option<TenantTable>,
+}
+
+/// Where the name of a request's tenant comes from.
+pub enum NameSource {
+    /// The policy, or the user of a command, has named one tenant for all requests.
+    Fixed(TenantNameBuf),
+    Variables(Template),
+}
+
+impl Policy {
+    /// Returns the tenant of a request for `url`, or why every rule denies the request.
+    #[inline]
+    pub(crate) fn tenant_of<'a>(
+        &'a self,
+        request: &'a dyn Request,
+        url: &Url<'a>,
+    ) -> CheckResult<Tenant<'a>> {
+        match &self.tenants {
+            None => Ok(Tenant::default()),
+            Some(tenants) => tenants.find(request, url),
+        }
+    }
+
+    /// Returns the option `tenant`, as it is written.
+    pub fn tenant_option(&self) -> Option<&str> {
+        Some(&self.tenants.as_ref()?.option)
+    }
+
+    /// Returns the tenant of all requests, if it does not depend on the request.
+    pub fn fixed_tenant(&self) -> Option<TenantName<'_>> {
+        match &self.tenants.as_ref()?.name {
+            NameSource::Fixed(name) => Some(name.as_name()),
+            NameSource::Variables(_) => None,
+        }
+    }
+
+    /// Returns the number of tenants that have a key in a key directory.
+    pub fn tenant_count(&self) -> usize {
+        self.tenant_table().map_or(0, TenantTable::tenant_count)
+    }
+
+    /// Returns the number of files in key directories that give no key.
+    pub fn faulty_key_file_count(&self) -> usize {
+        self.tenant_table().map_or(0, TenantTable::faulty_file_count)
+    }
+
+    pub(crate) fn tenant_table(&self) -> Option<&TenantTable> {
+        self.tenants.as_ref()?.table.as_ref()
+    }
+}
+
+impl Tenants {
+    fn find<'a>(&'a self, request: &'a dyn Request, url: &Url<'a>) -> CheckResult<Tenant<'a>> {
+        let name = match &self.name {
+            NameSource::Fixed(name) => name.as_name().as_bytes(),
+            NameSource::Variables(template) => {
+                template.fill(&VariableInputs::new(request, url)).map_err(|_| Reason::NoTenant)?
+            }
+        };
+        let parse = || TenantName::parse(name).map_err(|_| Reason::NoTenant);
+        match &self.table {
+            None => Ok(Tenant { name: Some(parse()?), keys: &[] }),
+            // The table has only valid names, so a name that is found needs no check.
+            Some(table) => {
+                table.get(name).map_or_else(|| parse().and(Err(Reason::UnknownTenant)), Ok)
+            }
+        }
+    }
+}

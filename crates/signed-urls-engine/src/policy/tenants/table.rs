@@ -1,0 +1,170 @@
+//! The tenants that have keys in a policy's key directories.
+//!
+//! A new table shares each unchanged shard and tenant with the previous one. So only the files that
+//! have changed are checked and warned about, and keys that are already prepared stay so.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use hashbrown::HashTable;
+
+use crate::document::key_files::{
+    KeyFile, SHARD_COUNT, Shard, by_tenant, hash_tenant, have_same_content, shard_of,
+};
+use crate::token::key_directory::{Finding, KeySource};
+use crate::token::tenant::{Tenant, TenantKeys};
+use crate::wire::tenant::{TenantName, TenantNameBuf};
+
+/// How the files that are new in a table are checked.
+pub struct Review<'r> {
+    /// True if the name of a request's tenant never has a capital letter.
+    pub is_lower_case: bool,
+    /// Receives what is wrong with a file.
+    pub report: &'r mut dyn FnMut(&KeySource, &KeyFile, Finding),
+}
+
+const HAS_CAPITALS: &str = "its name has a capital letter, and $host never has one";
+
+/// The tenants of one policy, by name.
+pub struct TenantTable {
+    sources: Vec<KeySource>,
+    /// Each shard has the tenants in the shard of the same index of every source.
+    shards: Box<[Arc<TableShard>]>,
+}
+
+struct TableShard {
+    /// The files from which the shard was built, for each source.
+    files: Vec<Shard>,
+    entries: HashTable<Arc<Entry>>,
+    tenant_count: usize,
+    faulty_file_count: usize,
+}
+
+/// The files whose names start with the same tenant's name.
+struct Entry {
+    /// The tenant's name, if it is valid and the tenant has a key.
+    tenant: Option<TenantNameBuf>,
+    /// The tenant's keys from each source.
+    keys: Box<[TenantKeys]>,
+    faulty_file_count: usize,
+}
+
+impl TenantTable {
+    /// Builds the table, and reports the findings in all files that `previous` does not have.
+    pub fn new(sources: Vec<KeySource>, previous: Option<&Self>, review: &mut Review) -> Self {
+        let previous = previous.filter(|previous| {
+            previous.sources.len() == sources.len()
+                && previous.sources.iter().zip(&sources).all(|(old, new)| old.is_same(new))
+        });
+        let build = |index| {
+            let files: Vec<_> = sources.iter().map(|source| source.files.shard(index)).collect();
+            let old = previous.and_then(|previous| previous.shards.get(index));
+            let is_unchanged = |old: &&Arc<TableShard>| {
+                old.files.iter().zip(&files).all(|(old, new)| Arc::ptr_eq(old, new))
+            };
+            match old.filter(is_unchanged) {
+                Some(old) => Arc::clone(old),
+                None => TableShard::new(&sources, files, old.map(|old| &**old), review).into(),
+            }
+        };
+        Self { shards: (0..SHARD_COUNT).map(build).collect(), sources }
+    }
+
+    /// Returns the tenant of this name, if it has a key.
+    #[inline]
+    pub fn get(&self, name: &[u8]) -> Option<Tenant<'_>> {
+        let hash = hash_tenant(name);
+        let has_name = |entry: &Arc<Entry>| entry.name().is_some_and(|own| own.as_bytes() == name);
+        let entry = self.shards.get(shard_of(hash))?.entries.find(hash, has_name)?;
+        Some(Tenant { name: entry.name(), keys: &entry.keys })
+    }
+
+    pub fn tenant_count(&self) -> usize {
+        self.shards.iter().map(|shard| shard.tenant_count).sum()
+    }
+
+    pub fn faulty_file_count(&self) -> usize {
+        self.shards.iter().map(|shard| shard.faulty_file_count).sum()
+    }
+}
+
+impl TableShard {
+    fn new(
+        sources: &[KeySource],
+        files: Vec<Shard>,
+        old: Option<&Self>,
+        review: &mut Review,
+    ) -> Self {
+        let mut by_name = BTreeMap::<&[u8], Vec<&[Arc<KeyFile>]>>::new();
+        for (index, shard) in files.iter().enumerate() {
+            for (name, own) in by_tenant(shard) {
+                let by_source = by_name.entry(name).or_insert_with(|| vec![&[]; files.len()]);
+                by_source.get_mut(index).into_iter().for_each(|slot| *slot = own);
+            }
+        }
+        let mut entries = HashTable::with_capacity(by_name.len());
+        for (name, own) in by_name {
+            let hash = hash_tenant(name);
+            let has_name = |entry: &Arc<Entry>| entry.file_prefix() == name;
+            let entry = match old.and_then(|old| old.entries.find(hash, has_name)) {
+                Some(old) if old.has_files(&own) => Arc::clone(old),
+                old => Entry::new(name, sources, &own, old.map(|old| &**old), review).into(),
+            };
+            entries.insert_unique(hash, entry, |entry| hash_tenant(entry.file_prefix()));
+        }
+        Self {
+            tenant_count: entries.iter().filter(|entry| entry.tenant.is_some()).count(),
+            faulty_file_count: entries.iter().map(|entry| entry.faulty_file_count).sum(),
+            entries,
+            files,
+        }
+    }
+}
+
+impl Entry {
+    /// Checks the tenant's `files` from each source. A finding about a file that `old` had with the
+    /// same content has been reported already.
+    fn new(
+        name: &[u8],
+        sources: &[KeySource],
+        files: &[&[Arc<KeyFile>]],
+        old: Option<&Self>,
+        review: &mut Review,
+    ) -> Self {
+        // Several sources may read the same directory, so a set counts each faulty file once.
+        let (mut keys, mut faulty) = (Vec::with_capacity(sources.len()), BTreeSet::new());
+        let is_unreachable = review.is_lower_case && name.iter().any(u8::is_ascii_uppercase);
+        for (index, (source, files)) in sources.iter().zip(files).enumerate() {
+            let old_files = old.and_then(|old| old.keys.get(index)).map(|keys| &*keys.files);
+            let mut report = |file: &KeyFile, finding| {
+                if matches!(finding, Finding::Fault(_)) {
+                    faulty.insert((&source.directory, file.name.clone()));
+                }
+                if !old_files.into_iter().flatten().any(|old| old.has_same_content(file)) {
+                    (review.report)(source, file, finding);
+                }
+            };
+            let has_key = source.format.check(files, &mut report);
+            if has_key && is_unreachable {
+                files.iter().for_each(|file| report(file, Finding::Warning(HAS_CAPITALS)));
+            }
+            keys.push(TenantKeys::new(files, has_key));
+        }
+        let tenant = TenantName::parse(name).ok().filter(|_| keys.iter().any(|keys| keys.has_key));
+        Self { tenant: tenant.map(Into::into), keys: keys.into(), faulty_file_count: faulty.len() }
+    }
+
+    fn name(&self) -> Option<TenantName<'_>> {
+        self.tenant.as_ref().map(TenantNameBuf::as_name)
+    }
+
+    /// Returns the part of the files' names that stands for the tenant, even if it is not valid.
+    fn file_prefix(&self) -> &[u8] {
+        let first = self.keys.iter().find_map(|keys| keys.files.first());
+        first.map_or(b"", |file| file.tenant())
+    }
+
+    fn has_files(&self, files: &[&[Arc<KeyFile>]]) -> bool {
+        self.keys.iter().zip(files).all(|(keys, files)| have_same_content(&keys.files, files))
+    }
+}
