@@ -113,4 +113,9 @@ impl Algorithm for SearchBots {
         let address = view.client_ip().filter(is_listed).ok_or(Reason::AddressNotListed)?;
         Ok(Claims::without_token().bound_to(Some(address)))
     }
+
+    #[cfg(feature = "tools")]
+    fn address_ranges(&self) -> Vec<&[(IpAddr, IpAddr)]> {
+        self.0.iter().map(|ranges| &*ranges.0).collect()
+    }
 }

@@ -53,6 +53,12 @@ impl Methods {
         self.0.is_none()
     }
 
+    /// Returns the methods that are listed, which are none if every method is allowed.
+    #[cfg(feature = "tools")]
+    pub fn listed(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().flatten().map(|method| &**method)
+    }
+
     /// Returns true if `method` is allowed. Listing GET also allows HEAD.
     pub fn allow(&self, method: &[u8]) -> bool {
         let matches =

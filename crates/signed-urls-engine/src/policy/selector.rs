@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 use crate::wire::glob::Glob;
 
 /// The conditions that a request's path must meet for a rule to match.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub struct Selector {
     /// The rule's path prefix, percent-decoded and with its slashes merged.
     pub path: Box<[u8]>,

@@ -5,6 +5,8 @@
 mod cookie;
 mod grant;
 mod grant_cache;
+#[cfg(feature = "tools")]
+pub mod grant_terms;
 pub mod group;
 mod in_playlist;
 mod issue;

@@ -19,7 +19,7 @@ use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::tenant::TenantName;
 
 /// The methods that players use. Some send a POST to the stream's own URLs, to get a licence.
-const PLAYER_METHODS: [&[u8]; 4] = [b"GET", b"HEAD", b"OPTIONS", b"POST"];
+pub(super) const PLAYER_METHODS: [&[u8]; 4] = [b"GET", b"HEAD", b"OPTIONS", b"POST"];
 
 impl Session {
     /// Verifies a grant, and returns its claims. If the grant is about to expire, `renewal` is set to

@@ -9,6 +9,9 @@
 pub mod hints;
 
 #[cfg(feature = "tools")]
+use std::net::IpAddr;
+
+#[cfg(feature = "tools")]
 use self::hints::Hints;
 use super::path_token::PathShape;
 use super::refusal::VerifyResult;
@@ -118,6 +121,19 @@ pub trait Algorithm: Send + Sync {
     /// does not verify them.
     fn is_path_token(&self, _request: &dyn Request, _segments: &[u8], _query: &[u8]) -> bool {
         false
+    }
+
+    /// Returns the names of the keys, if some may come from a JWK set and so are not in the policy.
+    #[cfg(feature = "tools")]
+    fn key_set_names(&self) -> Vec<&str> {
+        Vec::new()
+    }
+
+    /// Returns the lists of client addresses that pass without a token. Each has the first and last
+    /// address of sorted, disjoint ranges.
+    #[cfg(feature = "tools")]
+    fn address_ranges(&self) -> Vec<&[(IpAddr, IpAddr)]> {
+        Vec::new()
     }
 }
 

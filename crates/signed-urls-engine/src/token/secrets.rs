@@ -1,5 +1,7 @@
 //! Reads secrets from a policy's `secret`, `secretFile`, `secretEnv` and `keys` options.
 
+use std::path::PathBuf;
+
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
@@ -228,7 +230,10 @@ impl Section<'_> {
         if option.name == SECRET_ENV.name {
             environment::check_name(name).map_err(|cause| self.report_error(option, cause)).ok()?;
         }
-        let digest = Sha256::digest(format!("{} {name}", option.name));
+        // `key`, `./key` and the absolute path are one file.
+        let path = self.loader.resolve(name);
+        let path: PathBuf = std::path::absolute(&path).unwrap_or(path).components().collect();
+        let digest = Sha256::digest(format!("{} {}", option.name, path.display()));
         Some(Zeroizing::new(const_hex::encode(digest).into_bytes().into()))
     }
 }

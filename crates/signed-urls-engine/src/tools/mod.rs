@@ -1,6 +1,8 @@
 //! The features that only the command and the library use: signing, explaining a verdict, detecting
-//! a link's format, and the JSON Schema. The nginx module does not include them.
+//! a link's format, comparing policies, and the JSON Schema. The nginx module does not include them.
 
+mod check;
+mod compare;
 mod detect;
 mod evidence;
 mod explain;
@@ -15,6 +17,8 @@ mod truncation;
 mod url_request;
 mod wrappers;
 
+pub use self::check::{Checked, check};
+pub use self::compare::OldPolicy;
 pub use self::detect::{Detection, KeySource, detect};
 pub use self::explain::{Explanation, explain};
 pub use self::schema::schema;

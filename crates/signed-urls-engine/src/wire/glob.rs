@@ -7,8 +7,8 @@ use super::encoding::escaped_byte;
 // A compiled pattern stores its wildcards as the control bytes 0 and 1, so that `%2A` and `%3F` can
 // mean a literal `*` and `?`. A pattern that contains either byte is refused. In the text being
 // matched, these bytes have no special meaning.
-const ANY_SEQUENCE: u8 = 0;
-const ANY_CHARACTER: u8 = 1;
+pub const ANY_SEQUENCE: u8 = 0;
+pub const ANY_CHARACTER: u8 = 1;
 
 /// Whether `%XX` in a pattern is decoded, or matched as three literal characters.
 #[derive(Clone, Copy, PartialEq)]

@@ -58,6 +58,11 @@ impl Algorithm for Jwt {
         })
     }
 
+    #[cfg(feature = "tools")]
+    fn key_set_names(&self) -> Vec<&str> {
+        self.keys.names().collect()
+    }
+
     fn params(&self) -> &[Name] {
         self.sources.params()
     }

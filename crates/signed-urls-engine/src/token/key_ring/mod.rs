@@ -120,6 +120,12 @@ impl KeyRing {
         }
     }
 
+    /// Returns the names of the keys that the policy or its JWK set has.
+    #[cfg(feature = "tools")]
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.keys.in_policy().iter().filter_map(|key| key.name.as_deref())
+    }
+
     /// Returns the keys that have this `kid`. If there are none, it returns the keys that have no
     /// `kid`. A token without a `kid` may have been signed by any key.
     fn select_by_kid<'a>(
