@@ -89,6 +89,53 @@ for my $file (qw(faulty.yaml warned.yaml pasted.yaml weak.yaml)) {
     is !!$passed, $file ne 'faulty.yaml', 'and the same outcome';
 }
 
+# Runs check in the policies' folder.
+sub check_with {
+    my (@arguments) = @_;
+    my $result = run(qw(sh -c), 'cd "$0" && exec "$@" 2>&1', $t->dir, $COMMAND, 'check', @arguments);
+    return "$result->{out}exit $result->{exit}\n";
+}
+
+like check_with(qw(faulty.yaml good.json)), qr/^faulty.yaml: 3 errors\ngood.json: ok\nexit 1$/m, 'several policies';
+like check_with(qw(absent.yaml faulty.yaml good.json)), qr/\Aerror: absent.yaml: .*^good.json: ok\nexit 2$/ms, 'an unreadable one is the worst, and stops nothing';
+is check_with(qw(--strict good.json)), "good.json: ok\nexit 0\n", '--strict passes a good policy';
+like check_with(qw(--strict warned.yaml)), qr/^warned.yaml: 1 warning\nexit 1$/m, 'and fails a warning';
+
+subtest '--no-secrets' => sub {
+    my @protections = grep { !/^cloudfront/ } split /\n/, slurp("$ROOT/crates/signed-urls/tests/common/protections.txt");
+    push @protections, map {"jwt, secretEncoding: $_"} qw(hex base64);
+    my $generated = succeed($COMMAND, 'keygen');
+    local $ENV{PRESENT_SECRET} = $generated =~ s/\n//r;
+    $t->write(present => $generated, 'tenants/a__k' => $generated);
+    for my $sources (
+        ['keys: [{ name: k, secretFile: present }]',        'keys: [{ name: k, secretFile: absent }]'],
+        ['keys: [{ name: k, secretEnv: PRESENT_SECRET }]', 'keys: [{ name: k, secretEnv: ABSENT_SECRET }]'],
+        ['keyDirectory: tenants',                           'keyDirectory: absent'],
+    ) {
+        my ($present, $absent) = map { my $keys = $_; [map {"tenant: a\ndefault: { algorithm: $_, $keys }"} @protections] } @$sources;
+        my @files = map {"each-$_.yaml"} 0 .. $#protections;
+        my $expected = $t->write(map { ($files[$_] => $present->[$_]) } 0 .. $#files) && check_with(@files);
+        like $expected, qr/^exit 0$/m, "every algorithm loads with $sources->[0]";
+        $t->write(map { ($files[$_] => $absent->[$_]) } 0 .. $#files);
+        is check_with('--no-secrets', @files) =~ s/^ +\d+ \|.*\n//mgr, $expected =~ s/^ +\d+ \|.*\n//mgr, "and says the same with $sources->[1]";
+    }
+
+    my $warnings = sub { $t->write('ci.yaml' => join "\n", @_); return check_with(qw(--no-secrets ci.yaml)) };
+    is $warnings->('revocations: absent', 'default: { algorithm: cloudflare, secretFile: absent }',
+        'buckets: { a: { url: "https://s3.example.com/a", credentialsFile: absent }, b: { url: "https://s3.example.com/b", keys: [{ name: k, secretFile: absent }] } }'),
+        "ci.yaml: ok\nexit 0\n", 'lists and credentials are not read';
+    like $warnings->("default: { algorithm: $_ }"), qr/cannot read .*exit 1$/s, "$_ is still read"
+        for 'jwt, publicKeyFile: absent', 'jwt, jwksFile: absent', 'searchbots, rangeFiles: [absent]';
+    like $warnings->('default: { algorithm: cloudflare, secret: abc123 }'), qr/under 8 bytes/, 'a secret in the policy is still checked';
+
+    my $two_rules = sub { my ($rule, @files) = @_; return $warnings->('algorithms:', map { sprintf "  - { path: /$_/, $rule }", $files[$_] } 0, 1) };
+    my ($in_path, $grouped) = ('name: alibaba, type: b, secretFile: %s', 'name: cloudflare, secretFile: link, session: { group: g, secretFile: %s }');
+    like $two_rules->($in_path, @$_), qr/shares a secret/, "a shared secret is found in @$_" for [qw(a a)], [qw(a ./a)];
+    is $two_rules->($in_path, qw(a b)), "ci.yaml: ok\nexit 0\n", 'and not in two files';
+    is $two_rules->($grouped, @$_), "ci.yaml: ok\nexit 0\n", "a group has one key in @$_" for [qw(a a)], [qw(a ./a)];
+    like $two_rules->($grouped, qw(a b)), qr/lacks the session key/, 'and not in two files';
+};
+
 $t->write('bomb.yaml' => join "\n", 'a0: &a0 x', map { "a$_: &a$_ [" . join(',', ('*a' . ($_ - 1)) x 9) . ']' } 1 .. 30);
 $t->write('merges.yaml' => join "\n", 'a0: &a0 {a: b}', map { "a$_: &a$_ {<<: [" . join(',', ('*a' . ($_ - 1)) x 9) . ']}' } 1 .. 30);
 $t->write('dense.yaml' => 'a: [' . 'a,' x 16_000_000 . ']', 'dense.json' => '{"a": [' . '1,' x 16_000_000 . '1]}');

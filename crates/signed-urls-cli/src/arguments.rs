@@ -23,10 +23,7 @@ pub struct Arguments {
 #[derive(Subcommand)]
 pub enum Command {
     /// Show a policy's errors and warnings, as nginx -t gives them
-    Check {
-        /// The YAML or JSON policy
-        policy: PathBuf,
-    },
+    Check(crate::check::Check),
     /// Work out the policy from one link and its key
     Detect(crate::detect::Detect),
     /// Print one signed URL a line; a cookie follows after a tab

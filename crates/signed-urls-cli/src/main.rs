@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod arguments;
+mod check;
 mod client;
 mod detect;
 mod revocations;
@@ -10,12 +11,10 @@ mod sign;
 
 use std::error::Error;
 use std::io::{self, ErrorKind, Write};
-use std::path::Path;
 use std::process::ExitCode;
 use std::time::SystemTime;
 
 use clap::{CommandFactory, Parser};
-use signed_urls_engine::{Diagnostic, Policy};
 
 use self::arguments::{Arguments, Command, Verify};
 
@@ -44,7 +43,7 @@ fn main() -> ExitCode {
 fn run(command: Command) -> CommandResult {
     let mut text = Vec::new();
     match command {
-        Command::Check { policy } => return check(&policy),
+        Command::Check(arguments) => return check::run(&arguments),
         Command::Detect(arguments) => return detect::run(&arguments),
         Command::Sign(arguments) => return sign::run(&arguments),
         Command::Verify(arguments) => return verify(&arguments),
@@ -59,35 +58,6 @@ fn run(command: Command) -> CommandResult {
     }
     io::stdout().write_all(&text)?;
     Ok(ExitCode::SUCCESS)
-}
-
-fn check(path: &Path) -> CommandResult {
-    let loaded = Policy::load(path);
-    // An unreadable file exits with `EXIT_ERROR`, so that scripts can tell it from an invalid
-    // policy.
-    if let Err(error) = &loaded
-        && error.is_unreadable()
-    {
-        return Err(error.clone().into());
-    }
-    let diagnostics = loaded.as_ref().map_or_else(|error| error.diagnostics(), Policy::warnings);
-    diagnostics.iter().try_for_each(print_diagnostic)?;
-    let errors = diagnostics.iter().filter(|diagnostic| diagnostic.is_error()).count();
-    let pluralize =
-        |count: usize, noun: &str| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
-    let summary = match (errors, diagnostics.len() - errors) {
-        (0, 0) => "ok".into(),
-        (0, warnings) => format!("ok, with {}", pluralize(warnings, "warning")),
-        (errors, _) => pluralize(errors, "error"),
-    };
-    writeln!(io::stdout(), "{}: {summary}", path.display())?;
-    Ok(if loaded.is_ok() { ExitCode::SUCCESS } else { ExitCode::from(EXIT_REFUSED) })
-}
-
-fn print_diagnostic(diagnostic: &Diagnostic) -> io::Result<()> {
-    let mut out = io::stderr().lock();
-    writeln!(out, "{}: {diagnostic}", if diagnostic.is_error() { "error" } else { "warning" })?;
-    diagnostic.source_line().map_or(Ok(()), |(number, text)| writeln!(out, "{number:>6} | {text}"))
 }
 
 fn verify(arguments: &Verify) -> CommandResult {
