@@ -172,8 +172,8 @@ sub signs_and_verifies {
     return;
 }
 
-# The demo's nginx runs in .ci/run, and s3-cache with its snippet in t/seaweedfs/bucket.t.
-is_deeply [sort qw(demo s3-cache snippets), keys %checks], [map { basename($_) } grep {-d} glob "$ROOT/nginx-conf/*"], 'every recipe has a test';
+# The demo's nginx runs in .ci/run, ci in t/ci-recipe.t, and s3-cache with its snippet in t/seaweedfs/bucket.t.
+is_deeply [sort qw(ci demo s3-cache snippets), keys %checks], [map { basename($_) } grep {-d} glob "$ROOT/nginx-conf/*"], 'every recipe has a test';
 for my $name (sort keys %checks) {
     subtest $name => sub {
         my $app = sub { s/%%PORT_origin%%/%%PORT_app%%/g; $_ .= 'server { listen 127.0.0.1:%%PORT_app%%; if ($cookie_user) { return 204; } return 401; }' };
