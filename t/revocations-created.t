@@ -22,15 +22,7 @@ sub created {
 
 my $t = SignedUrls::Nginx->new(main => 'worker_processes 2;', expected => 'exited on signal 9');
 $t->write('policy.yaml' => "{ revocations: revoked, default: { algorithm: jwt, secret: $JWT_SECRET, viewer: sub } }", revoked => "viewer ann\n");
-$t->start(<<"END");
-server {
-    listen 127.0.0.1:%%PORT%%;
-    signed_urls_config policy.yaml;
-    $SHOW
-    location / { empty_gif; }
-    location = /metrics { signed_urls off; signed_urls_metrics; }
-}
-END
+$t->start($LIST_SERVER);
 wait_for('both workers', sub { $t->workers == 2 });
 
 sub notices { return scalar(() = $t->log =~ /revoked was created anew/g) }

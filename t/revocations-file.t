@@ -15,20 +15,11 @@ use SignedUrls::Leaks;
 use SignedUrls::Nginx;
 
 my $POLICY = "{ revocations: revoked, default: { algorithm: jwt, secret: $JWT_SECRET, viewer: sub } }";
-my $SERVER = <<"END";
-server {
-    listen 127.0.0.1:%%PORT%%;
-    signed_urls_config policy.yaml;
-    $SHOW
-    location / { empty_gif; }
-    location = /metrics { signed_urls off; signed_urls_metrics; }
-}
-END
 
 sub nginx   { my (@options) = @_; return SignedUrls::Nginx->new(@options)->write('policy.yaml' => $POLICY, revoked => "viewer ann\n") }
 sub link_of { return jwt('/a', sub => $_[0]) }
 
-my $t    = nginx(main => 'worker_processes 2;', expected => 'exited on signal 9')->start($SERVER);
+my $t    = nginx(main => 'worker_processes 2;', expected => 'exited on signal 9')->start($LIST_SERVER);
 my $list = $t->dir . '/revoked';
 wait_for('both workers', sub { $t->workers == 2 });
 
@@ -128,7 +119,7 @@ subtest 'nginx -s needs no list' => sub {
 $t->stop;
 
 subtest 'faults when nginx loads' => sub {
-    my $check = sub { my $other = nginx(); $_[0]->($other, $other->dir . '/revoked'); join ' ', map { $_ || 0 } $other->check($SERVER) };
+    my $check = sub { my $other = nginx(); $_[0]->($other, $other->dir . '/revoked'); join ' ', map { $_ || 0 } $other->check($LIST_SERVER) };
     like $check->(sub { unlink $_[1] }), qr/^0 .*cannot read the revocations in \S+revoked: no such file/s, 'missing';
     like $check->(sub { unlink $_[1]; succeed('mkfifo', $_[1]) }), qr/^0 .*it is not a file/s,                        'a named pipe';
     like $check->(sub { truncate $_[1], 2**30 + 1 }),              qr/^0 .*more than 1 GiB/s,                         'too large';
@@ -136,7 +127,7 @@ subtest 'faults when nginx loads' => sub {
 };
 
 subtest "the workers' user" => sub {
-    my $other = nginx()->configure($SERVER);
+    my $other = nginx()->configure($LIST_SERVER);
     my ($dir, $is_root) = ($other->dir, $> == 0);
     $other->write('nginx.conf' => slurp("$dir/nginx.conf") =~ s/user root;/'user nobody ' . getgrgid((getpwnam 'nobody')[3]) . ';'/er);
     chmod 0755, $dir;
@@ -159,7 +150,7 @@ subtest "the workers' user" => sub {
 };
 
 subtest 'master_process off' => sub {
-    my $single = nginx(main => 'master_process off;')->start($SERVER);
+    my $single = nginx(main => 'master_process off;')->start($LIST_SERVER);
     rename_over($single, revoked => "viewer bob\n");
     revoked_are($single, 'bob', 'the one process follows the file');
     $single->stop;
@@ -170,7 +161,7 @@ END { kill TERM => keys %masters }
 
 # nginx upgrades only as a daemon.
 subtest 'a binary upgrade that is taken back' => sub {
-    my $daemon = nginx()->configure($SERVER);
+    my $daemon = nginx()->configure($LIST_SERVER);
     my ($binary, @arguments) = $daemon->command;
     $daemon->write('nginx.conf' => slurp($daemon->dir . '/nginx.conf') =~ s/daemon off;//r);
     succeed(succeed(qw(sh -c), 'command -v "$0"', $binary) =~ s/\n//r, @arguments);

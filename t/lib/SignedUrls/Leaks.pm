@@ -14,12 +14,23 @@ use Test::More;
 use SignedUrls::Nginx;
 use SignedUrls::Sign;
 
-our @EXPORT = qw($SHOW $JWT_SECRET jwt status id_of append rename_over becomes send_to_log metrics kill_workers
+our @EXPORT = qw($SHOW $JWT_SECRET $LIST_SERVER jwt status id_of append rename_over becomes send_to_log metrics kill_workers
     revoked_are logs watcher_of pause resume limit);
 
 # For a server block. An add_header there hides those of the http block.
 our $SHOW       = join ' ', map {"add_header X-\u$_ \$signed_urls_$_ always;"} qw(status link viewer);
 our $JWT_SECRET = 'a-secret-that-is-long-enough-for-hs256';
+
+# A server under policy.yaml that answers every path, and has /metrics.
+our $LIST_SERVER = <<"END";
+server {
+    listen 127.0.0.1:%%PORT%%;
+    signed_urls_config policy.yaml;
+    $SHOW
+    location / { empty_gif; }
+    location = /metrics { signed_urls off; signed_urls_metrics; }
+}
+END
 
 # A link to $path, with more claims. Their values are bytes.
 sub jwt {

@@ -67,9 +67,7 @@ pub fn any<'a, C, Expiry, Scope>(
         match (verify(candidate), &best) {
             (Ok(claims), _) if claims.is_current() => return Ok(claims),
             (Ok(claims), Err(_)) => best = Ok(claims),
-            (Err(refusal), Err(earlier)) if refusal.progress() > earlier.progress() => {
-                best = Err(refusal)
-            }
+            (Err(refusal), Err(earlier)) => best = Err(earlier.or_if_further(refusal)),
             _ => {}
         }
     }
