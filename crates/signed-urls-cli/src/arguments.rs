@@ -8,6 +8,7 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::client::ClientFlags;
 use crate::revocations;
+use crate::tenant::TenantFlag;
 
 /// Checks signed-urls policies, signs links and explains refusals
 #[derive(Parser)]
@@ -69,6 +70,8 @@ pub struct Sign {
     #[arg(long, value_name = "FILE")]
     pub private_key: Option<PathBuf>,
     #[command(flatten)]
+    pub tenant: TenantFlag,
+    #[command(flatten)]
     pub request: RequestFlags,
     /// The URLs; without any, they are read from standard input, one a line
     #[arg(value_name = "URL")]
@@ -83,6 +86,8 @@ pub struct Verify {
     /// Check the link as if it were this time
     #[arg(long, value_name = "UNIX")]
     pub now: Option<u64>,
+    #[command(flatten)]
+    pub tenant: TenantFlag,
     #[command(flatten)]
     pub client: ClientFlags,
     /// Print one JSON object

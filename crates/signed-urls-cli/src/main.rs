@@ -8,6 +8,7 @@ mod client;
 mod detect;
 mod revocations;
 mod sign;
+mod tenant;
 
 use std::error::Error;
 use std::io::{self, ErrorKind, Write};
@@ -62,8 +63,9 @@ fn run(command: Command) -> CommandResult {
 
 fn verify(arguments: &Verify) -> CommandResult {
     let request = arguments.client.request_for(&arguments.url)?;
-    let explanation = signed_urls_engine::tools::explain(
+    let explanation = signed_urls_engine::tools::explain_for_tenant(
         &arguments.config,
+        arguments.tenant.name(),
         &request,
         arguments.now.unwrap_or_else(now),
     )?;

@@ -20,7 +20,11 @@ pub fn run(arguments: &Sign) -> CommandResult {
     // machine.
     let policy = Policy::load_with(
         &arguments.config,
-        &LoadOptions { reads_lists: false, ..LoadOptions::default() },
+        &LoadOptions {
+            reads_lists: false,
+            tenant: arguments.tenant.name(),
+            ..LoadOptions::default()
+        },
     )?;
     policy.set_revocations(Revocations::none().into());
     let mut signer = Signer {

@@ -34,7 +34,8 @@ impl<'a> Verdict<'a> {
         self.inner.deny_code()
     }
 
-    /// Returns the name of the algorithm that decided, or `None` if the path itself was refused.
+    /// Returns the name of the algorithm that decided, or `None` if the path or the tenant was
+    /// refused.
     pub fn algorithm(&self) -> Option<&'static str> {
         self.inner.algorithm()
     }
@@ -42,6 +43,11 @@ impl<'a> Verdict<'a> {
     /// Returns the matching rule's `path`, or `default`.
     pub fn rule(&self) -> &'a str {
         self.inner.rule()
+    }
+
+    /// Returns the request's tenant, if the policy has tenants and knows this one.
+    pub fn tenant(&self) -> Option<&'a str> {
+        self.inner.tenant().map(engine::TenantName::as_str)
     }
 
     /// Returns the name of the key that verified the signature, if the key has a name.

@@ -287,3 +287,12 @@ fn the_statuses_of_0_2_0_keep_their_names() {
         assert_eq!((status.as_str(), status.passes()), (name, false));
     }
 }
+
+#[test]
+fn a_verdict_names_its_tenant() {
+    let text = "{ tenant: $host, default: { algorithm: allow, methods: [GET] } }";
+    let policy = Policy::parse(text.as_bytes(), "policy.yaml").unwrap();
+    for (url, tenant) in [("https://Acme.example/a", Some("acme.example")), ("/a", None)] {
+        assert_eq!(policy.judge(&UrlRequest::new(url), 1_800_000_000).tenant(), tenant);
+    }
+}

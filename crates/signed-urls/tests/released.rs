@@ -236,3 +236,76 @@ fn revocation_lists_keep_their_meaning() {
         assert_eq!(revoked(list), expected, "{list}");
     }
 }
+
+/// Requests with a grant of the tenant `acme`, each as a target and a cookie.
+const TENANT_GRANTS: [(&str, &str); 3] = [
+    (
+        "/other/a/1.ts",
+        "ex-sec-session=eyJrZXlOYW1lIjoiIiwiZXhwaXJlcyI6MTgwMDAwMzYwMCwic2VydmljZSI6ImNkbi5leGFtcGxlLmNvbSIsInVybCI6ImFIUjBjSE02THk5alpHNHVaWGhoYlhCc1pTNWpiMjB2YjNSb1pYSXZZUzg9IiwiaXNzdWVkIjoxODAwMDAwMDAwLCJydWxlIjoiZTEzZmNiOGY2NDk0IiwidGVuYW50IjoiYWNtZSJ9.DgYvPxP8r_4X6FE20fndEnuoq7t-5N4sAUEnC1AOSIA=",
+    ),
+    (
+        "/su-grant-eyJrZXlOYW1lIjoiIiwiZXhwaXJlcyI6MTgwMDAwMzYwMCwic2VydmljZSI6ImNkbi5leGFtcGxlLmNvbSIsInVybCI6ImFIUjBjSE02THk5alpHNHVaWGhoYlhCc1pTNWpiMjB2ZEhZdllTOD0iLCJpc3N1ZWQiOjE4MDAwMDAwMDAsInJ1bGUiOiI1ZTc4NDYzMzZiZjAiLCJ0ZW5hbnQiOiJhY21lIn0.z53ZMgYI2x-qnWa8TydaKcm7v0yKaLdIVoL_XVOqe50/tv/a/1.ts",
+        "",
+    ),
+    (
+        "/edge/a/1.ts",
+        "ex-sec-session=eyJrZXlOYW1lIjoiazEiLCJleHBpcmVzIjoxODAwMDAzNjAwLCJzZXJ2aWNlIjoiY2RuLmV4YW1wbGUuY29tIiwidXJsIjoiYUhSMGNITTZMeTlqWkc0dVpYaGhiWEJzWlM1amIyMHZaV1JuWlM5aEx3PT0iLCJ0ZW5hbnQiOiJhY21lIn0=.jNcmMbveQRwRa0Z-9-y4Q-6lz63fpzXZQJXumBioFu0=",
+    ),
+];
+/// The grant [`PLAIN`], for the tenant `acme`.
+const PLAIN_OF_TENANT: &str = "AQAAa0ngEFfb9Vh93qtEnVmb_wAAAaHl7wn_72M3urT1xA";
+
+#[test]
+fn grants_keep_their_tenant() {
+    let in_playlist = format!("/p/a/1.ts?su-grant={PLAIN_OF_TENANT}");
+    for (tenant, is_valid) in [("tenant: acme", true), ("tenant: globex", false), ("", false)] {
+        let policy = policy(&format!("{POLICY}{tenant}"));
+        for (target, cookie) in TENANT_GRANTS.into_iter().chain([(in_playlist.as_str(), "")]) {
+            let status = status(&policy, &request(target, Some(cookie)), NOW);
+            assert_eq!(status == Status::Valid, is_valid, "{tenant} {target}");
+        }
+    }
+}
+
+#[test]
+fn a_tenant_still_gets_the_same_grants() {
+    let policy = policy(&format!("{POLICY}tenant: acme"));
+    let link = request(LINK_IDS[0].0, None);
+    let cookie = policy.judge(&link, NOW).set_cookie().unwrap();
+    assert!(cookie.starts_with(TENANT_GRANTS[0].1.as_bytes()));
+
+    let link = request(LINK, None);
+    let verdict = policy.judge(&link, EXPIRES - 21_600);
+    let bytes = policy.rewrite_playlist(&verdict, b"#EXTM3U\n1.ts").unwrap().bytes;
+    assert!(bytes.ends_with(format!("su-grant={PLAIN_OF_TENANT}").as_bytes()));
+}
+
+#[test]
+fn entries_for_a_tenant_keep_their_meaning() {
+    let path = format!("{}/tenants-{}.txt", env!("CARGO_TARGET_TMPDIR"), std::process::id());
+    let link = request(LINK_IDS[1].0, None);
+    for (list, expected) in [
+        ("viewer ann tenant=acme", [true, false, false]),
+        (
+            "viewer ann 1799999999 tenant=acme\nviewer ann 1800000000 tenant=Acme",
+            [false, true, false],
+        ),
+        ("link a4e2679508807bbe0b7c6cb8 tenant=Acme # why", [false, true, false]),
+        ("link a4e2679508807bbe0b7c6cb8 1800000000 tenant=acme", [true, false, false]),
+        ("viewer ann", [true; 3]),
+        ("viewer tenant=acme", [false; 3]),
+    ] {
+        std::fs::write(&path, list).unwrap();
+        let revoked = ["tenant: acme", "tenant: Acme", ""].map(|tenant| {
+            let policy = policy(&format!("{POLICY_WITH_VIEWERS}revocations: {path:?}\n{tenant}"));
+            status(&policy, &link, NOW) == Status::Revoked
+        });
+        std::fs::remove_file(&path).unwrap();
+        assert_eq!(revoked, expected, "{list}");
+    }
+    let policy = policy(&format!("{POLICY_WITH_VIEWERS}tenant: acme"));
+    assert_eq!(
+        policy.judge(&link, NOW).revocation().unwrap().to_string(),
+        "link a4e2679508807bbe0b7c6cb8 1800003600 tenant=acme"
+    );
+}

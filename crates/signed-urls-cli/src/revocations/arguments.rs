@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::{ArgGroup, Args};
 
 use crate::client::ClientFlags;
+use crate::tenant::TenantFlag;
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("what").args(["urls", "link", "viewer"]).required(true).multiple(true))]
@@ -25,6 +26,8 @@ pub struct Revoke {
     /// The last second of the revocation [default: for a URL, as long as the link or its stream could be used; else forever]
     #[arg(long, value_name = "UNIX")]
     pub until: Option<u64>,
+    #[command(flatten)]
+    pub tenant: TenantFlag,
     #[command(flatten)]
     pub client: ClientFlags,
     /// The links, or segment URLs from their streams

@@ -16,7 +16,7 @@ use std::error::Error;
 use std::path::{Path, PathBuf};
 
 use signed_urls_engine::revocation::Revocations;
-use signed_urls_engine::{LoadOptions, Policy};
+use signed_urls_engine::{LoadOptions, Policy, TenantName};
 
 pub use self::arguments::{Revoke, SyncArguments};
 pub use self::revoke::run as revoke;
@@ -30,9 +30,14 @@ enum Secrets {
 
 /// Loads the policy, and returns it with the path of its revocation list. The list is not read,
 /// because it may be long or may not exist yet.
-fn load_policy(config: &Path, secrets: Secrets) -> Result<(Policy, PathBuf), Box<dyn Error>> {
+fn load_policy(
+    config: &Path,
+    secrets: Secrets,
+    tenant: Option<TenantName>,
+) -> Result<(Policy, PathBuf), Box<dyn Error>> {
     let reads_secrets = matches!(secrets, Secrets::Needed);
-    let options = LoadOptions { reads_secrets, reads_lists: false, ..LoadOptions::default() };
+    let options =
+        LoadOptions { reads_secrets, reads_lists: false, tenant, ..LoadOptions::default() };
     let policy = Policy::load_with(config, &options)?;
     policy.set_revocations(Revocations::none().into());
     let list = policy.revocations_file().map(Path::to_owned).ok_or_else(|| {

@@ -8,8 +8,9 @@ use std::iter;
 use std::path::Path;
 use std::process::ExitCode;
 
-use signed_urls_engine::Policy;
 use signed_urls_engine::revocation::{Entry, Target};
+use signed_urls_engine::tools::{lacks_key_file, tenant_advice};
+use signed_urls_engine::{Policy, TenantName};
 
 use super::arguments::Revoke;
 use super::creation::created_warning;
@@ -21,7 +22,7 @@ use crate::{CommandResult, now};
 pub fn run(arguments: &Revoke) -> CommandResult {
     let server = Server::from_flag_or_env(arguments.redis.as_deref())?;
     let secrets = if arguments.urls.is_empty() { Secrets::Unused } else { Secrets::Needed };
-    let (policy, path) = load_policy(&arguments.config, secrets)?;
+    let (policy, path) = load_policy(&arguments.config, secrets, arguments.tenant.name())?;
     let entries = collect_entries(arguments, &policy)?;
 
     // Write to both the file and Redis, even if one of them fails. The file comes first, so that
@@ -70,6 +71,7 @@ fn collect_entries(arguments: &Revoke, policy: &Policy) -> Result<Vec<Entry>, St
             (this machine's clock reads {now})"
         ));
     }
+    let tenant = tenant_of_ids(arguments, policy)?;
     let (mut entries, mut errors, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
     // An error names an argument by its position, because a link is a secret while it is valid.
     let mut record = |name: String, result: Result<Entry, String>| match result {
@@ -89,11 +91,34 @@ fn collect_entries(arguments: &Revoke, policy: &Policy) -> Result<Vec<Entry>, St
             {
                 eprintln!("warning: --{kind} {number}: {warning}");
             }
-            let result = target.map(|target| Entry { target, until: arguments.until });
+            let result = target
+                .map(|target| Entry { target: target.for_tenant(tenant), until: arguments.until });
             record(format!("--{kind} {number}"), result.map_err(String::from));
         }
     }
     if errors.is_empty() { Ok(entries) } else { Err(errors.join("\n") + "\nnothing was revoked") }
+}
+
+/// Returns the tenant for which `--link` and `--viewer` revoke, if the policy has tenants.
+fn tenant_of_ids<'p>(
+    arguments: &Revoke,
+    policy: &'p Policy,
+) -> Result<Option<TenantName<'p>>, String> {
+    let has_ids = !arguments.link.is_empty() || !arguments.viewer.is_empty();
+    let Some(option) = policy.tenant_option().filter(|_| has_ids) else { return Ok(None) };
+    let tenant = policy.fixed_tenant().ok_or_else(|| {
+        format!(
+            "the policy takes its tenant from {option}, so --link and --viewer need \
+            --tenant NAME\nnothing was revoked"
+        )
+    })?;
+    if lacks_key_file(policy, tenant) {
+        eprintln!(
+            "warning: the tenant {tenant} has no key file; if the name is misspelt, this revokes \
+            nothing"
+        );
+    }
+    Ok(Some(tenant))
 }
 
 /// Verifies `url`, and returns the entry that revokes its link. `name` identifies the URL in
@@ -109,7 +134,9 @@ fn entry_for_url(
     let entry = verdict.revocation().ok_or_else(|| {
         let (status, reason) = (verdict.status().as_str(), verdict.reason());
         let reason = if reason.is_empty() { String::new() } else { format!(" ({reason})") };
-        format!("found no link's id in it: it is {status}{reason}; signed-urls verify says more")
+        let advice = tenant_advice(policy, &request);
+        let advice = advice.as_deref().unwrap_or("signed-urls verify says more");
+        format!("found no link's id in it: it is {status}{reason}; {advice}")
     })?;
     let last_use = entry.until.unwrap_or(u64::MAX);
     if last_use < now {

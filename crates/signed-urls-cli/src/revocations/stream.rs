@@ -6,9 +6,13 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use redis::{Client, Connection, RedisError, Value};
+use signed_urls_engine::TenantName;
 use signed_urls_engine::revocation::{Entry, Target};
 
 const STREAM_KEY: &str = "signed-urls:revocations";
+/// The start of the `kind` of an item for one tenant. A `sync` from before tenants skips such an
+/// item, where it would ignore a mere extra field and revoke for all tenants.
+const TENANT_KIND_PREFIX: &str = "tenant-";
 const URL_VARIABLE: &str = "SIGNED_URLS_REDIS";
 /// The maximum number of items that one Redis command reads.
 pub const BATCH_SIZE: usize = 10_000;
@@ -108,8 +112,11 @@ impl Stream<'_> {
     pub fn add(&mut self, entries: &[Entry]) -> Result<(), String> {
         let mut commands = redis::pipe();
         for Entry { target, until } in entries {
-            commands.cmd("XADD").arg(&[STREAM_KEY, "*", "kind", target.kind(), "id", &target.id()]);
+            let prefix = if target.tenant().is_some() { TENANT_KIND_PREFIX } else { "" };
+            let kind = format!("{prefix}{}", target.kind());
+            commands.cmd("XADD").arg(&[STREAM_KEY, "*", "kind", &kind, "id", &target.id()]);
             commands.arg(until.map(|until| ("until", until)));
+            commands.arg(target.tenant().map(|tenant| ("tenant", tenant.as_str())));
         }
         commands.exec(&mut self.connection).map_err(|error| self.server.describe_error(&error))
     }
@@ -170,7 +177,7 @@ impl Item {
     /// Parses the item as an entry of the list. An error never quotes the item, because someone may
     /// have pasted a signed link into it.
     pub fn entry(&self) -> Result<Entry, &'static str> {
-        let kind = self.field("kind");
+        let (kind, tenant) = self.kind_and_tenant()?;
         let mut target = Target::parse(kind, self.field("id"))?;
         if let Target::Viewer(_) = target {
             // Normalize the name to what the file will contain, where a long name is truncated.
@@ -181,14 +188,33 @@ impl Item {
             [] => None,
             text => Some(parse_seconds(text).ok_or("until must be whole Unix seconds")?),
         };
-        let entry = Entry { target, until };
+        let entry = Entry { target: target.for_tenant(tenant), until };
         entry.check_until()?;
         Ok(entry)
     }
 
-    /// Returns a warning if the item's id has a likely mistake. `entry` must come from this item.
-    pub fn warning(&self, entry: &Entry) -> Option<&'static str> {
-        entry.target.warning(self.field("id"))
+    /// Returns the effect and the cause of a likely mistake in the item. `entry` must come from
+    /// this item.
+    pub fn warning(&self, entry: &Entry) -> Option<(&'static str, &'static str)> {
+        if entry.target.tenant().is_none() && !self.field("tenant").is_empty() {
+            let cause = "the field tenant counts only if kind is tenant-link or tenant-viewer";
+            return Some(("applies to all tenants", cause));
+        }
+        Some(("probably revokes nobody", entry.target.warning(self.field("id"))?))
+    }
+
+    /// Returns the item's kind without [`TENANT_KIND_PREFIX`], and its tenant if it has that prefix.
+    fn kind_and_tenant(&self) -> Result<(&[u8], Option<TenantName<'_>>), &'static str> {
+        let kind = self.field("kind");
+        match kind.split_at_checked(TENANT_KIND_PREFIX.len()) {
+            Some((start, rest)) if start.eq_ignore_ascii_case(TENANT_KIND_PREFIX.as_bytes()) => {
+                match self.field("tenant") {
+                    [] => Err("its kind needs the field tenant"),
+                    name => Ok((rest, Some(TenantName::parse(name)?))),
+                }
+            }
+            _ => Ok((kind, None)),
+        }
     }
 
     /// Returns the value of the field `name`, which is empty if the item has no such field.

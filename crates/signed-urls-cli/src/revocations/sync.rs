@@ -27,7 +27,7 @@ const MAX_ITEM_WARNINGS: usize = 20;
 pub fn run(arguments: &SyncArguments) -> CommandResult {
     let server = Server::from_flag_or_env(arguments.redis.as_deref())?;
     let server = server.ok_or("give --redis URL, or set SIGNED_URLS_REDIS")?;
-    let (_, path) = load_policy(&arguments.config, Secrets::Unused)?;
+    let (_, path) = load_policy(&arguments.config, Secrets::Unused, None)?;
     let mut syncer = Syncer {
         server: &server,
         tracked_list: TrackedList::new(path),
@@ -197,8 +197,8 @@ fn parse_entries(items: &[Item], warning_count: &mut usize) -> Vec<Entry> {
     };
     let entry = |item: &Item| {
         let entry = item.entry().inspect_err(|cause| warn(item, "revokes nothing", cause)).ok()?;
-        if let Some(cause) = item.warning(&entry) {
-            warn(item, "probably revokes nobody", cause);
+        if let Some((effect, cause)) = item.warning(&entry) {
+            warn(item, effect, cause);
         }
         Some(entry)
     };

@@ -5,7 +5,7 @@ pub mod bucket;
 pub mod layout;
 pub mod protection;
 pub mod selector;
-mod tenants;
+pub mod tenants;
 mod typos;
 
 use std::path::Path;

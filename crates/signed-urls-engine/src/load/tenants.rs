@@ -27,6 +27,8 @@ pub fn read_tenants(top: &Section, previous: Option<&Policy>) -> Option<Tenants>
     let name = read_name_source(top, option)?;
     let is_lower_case =
         matches!(&name, NameSource::Variables(template) if template.is_lower_case());
+    #[cfg(feature = "tools")]
+    let directories = sources.iter().map(|source| source.directory.clone()).collect();
     // Without its keys, a policy cannot tell which tenants there are.
     let has_table = !sources.is_empty() && top.loader.options.reads_secrets;
     let table = has_table.then(|| {
@@ -35,7 +37,13 @@ pub fn read_tenants(top: &Section, previous: Option<&Policy>) -> Option<Tenants>
         let previous = previous.and_then(Policy::tenant_table);
         TenantTable::new(sources, previous, &mut Review { is_lower_case, report: &mut report })
     });
-    Some(Tenants { option: option.into(), name, table })
+    Some(Tenants {
+        option: option.into(),
+        name,
+        table,
+        #[cfg(feature = "tools")]
+        directories,
+    })
 }
 
 fn read_name_source(top: &Section, option: &str) -> Option<NameSource> {
@@ -43,10 +51,13 @@ fn read_name_source(top: &Section, option: &str) -> Option<NameSource> {
     if option.contains('$') {
         let template = top.template(&TENANT, option)?;
         check_fixed_text(top, &template);
-        return Some(match given {
-            Some(name) => NameSource::Fixed(name.into()),
-            None => NameSource::Variables(template),
-        });
+        let has_capital = |name: TenantName| name.as_bytes().iter().any(u8::is_ascii_uppercase);
+        return match given {
+            Some(name) if template.is_lower_case() && has_capital(name) => top
+                .fail(&TENANT, "is always in lower case, so --tenant cannot have a capital letter"),
+            Some(name) => Some(NameSource::Fixed(name.into())),
+            None => Some(NameSource::Variables(template)),
+        };
     }
     match TenantName::parse(option.as_bytes()) {
         Ok(name) if given.is_none_or(|given| given == name) => Some(NameSource::Fixed(name.into())),
@@ -65,13 +76,7 @@ fn check_fixed_text(top: &Section, template: &Template) {
 }
 
 fn warn(loader: &Loader, source: &KeySource, file: &KeyFile, finding: Finding) {
-    // The name is escaped, because a file's name can contain a line break.
-    let name = file.name.to_string_lossy();
-    let path = source.directory.join(name.escape_debug().to_string());
-    let message = match finding {
-        Finding::Fault(cause) => format!("{} is not used: {cause}", path.display()),
-        Finding::Warning(cause) => format!("{}: {cause}", path.display()),
-    };
+    let message = finding.describe(&source.path_for_message(file));
     protection_of(loader, source).inspect(|section| section.warn(&KEY_DIRECTORY, message));
 }
 

@@ -222,11 +222,11 @@ impl Verdict<'_> {
         }
     }
 
-    /// Returns the entry that revokes the request's link for as long as the link, or a session that
-    /// it starts, could be valid.
+    /// Returns the entry that revokes the request's link, for the request's tenant, for as long as
+    /// the link or a session that it starts could be valid.
     pub fn revocation(&self) -> Option<Entry> {
         Some(Entry {
-            target: Target::Link(self.link.fingerprint.id()?),
+            target: Target::Link(self.link.fingerprint.id()?).for_tenant(self.tenant.name),
             until: self.protection?.last_use(&self.link),
         })
     }

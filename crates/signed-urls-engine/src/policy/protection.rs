@@ -16,6 +16,7 @@ use crate::session::{Session, SessionResponse};
 use crate::token::algorithm::{Admits, Algorithm, Capabilities, Spec};
 use crate::token::claims::Claims;
 use crate::token::refusal::VerifyResult;
+use crate::token::tenant::Tenant;
 use crate::token::view::View;
 use crate::wire::query::Name;
 use crate::wire::reason::Reason;
@@ -69,7 +70,7 @@ impl Protection {
         let admit = |claims: &Claims| self.admit(view, clients, claims);
         let result = &mut decision.result;
         // A session's own key would otherwise keep the sessions of a deleted tenant going.
-        if self.key_format.is_some_and(|index| !view.tenant.has_key(index)) {
+        if self.lacks_key_of(view.tenant) {
             *result = Err(Reason::TenantHasNoKeyForRule.into());
             return;
         }
@@ -107,6 +108,12 @@ impl Protection {
         let mut decision = Decision::of(self.algorithm.verify(view));
         self.complete(view, None, &mut decision);
         decision
+    }
+
+    /// Returns true if the protection has a key directory, with no key for `tenant` that it can use.
+    #[inline(always)]
+    pub fn lacks_key_of(&self, tenant: Tenant) -> bool {
+        self.key_format.is_some_and(|index| !tenant.has_key(index))
     }
 
     /// Returns true for `allow`, which lets requests through without authenticating them.

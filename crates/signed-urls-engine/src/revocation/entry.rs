@@ -1,4 +1,5 @@
-//! Parses and formats one line of a revocation list: `link ID [UNTIL]` or `viewer ID [UNTIL]`.
+//! Parses and formats one line of a revocation list: `link ID [UNTIL] [tenant=NAME]`, or the same
+//! with `viewer`.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -6,8 +7,11 @@ use std::ops::RangeInclusive;
 use percent_encoding::{AsciiSet, utf8_percent_encode};
 
 use crate::token::link::{LinkId, Viewer};
+use crate::wire::tenant::{TenantName, TenantNameBuf};
 use crate::wire::time::parse_decimal;
 
+/// The start of the word that limits an entry to one tenant.
+const TENANT_PREFIX: &str = "tenant=";
 /// Characters that someone may have typed instead of a space between a viewer's id and a time.
 const SEPARATORS: &[u8] = b",;:|=";
 /// Opening and closing characters that people put around an id. They cause a warning, whereas
@@ -33,6 +37,9 @@ pub enum Target {
     Link(LinkId),
     /// All links that were made for the viewer with this name. The name is percent-decoded.
     Viewer(Vec<u8>),
+    /// A link or a viewer, for the requests of one tenant only. The box keeps the other variants
+    /// small, because `sync` has every target of a list in memory.
+    ForTenant(Box<(Target, TenantNameBuf)>),
 }
 
 /// A message that explains why a valid line probably does not do what its author meant.
@@ -62,14 +69,22 @@ impl Entry {
         if matches!(target, Target::Viewer(_)) {
             check_paste_artifacts(id)?;
         }
-        let until = words.next().map(|word| {
+        let mut words = words.peekable();
+        let until = words.next_if(|word| tenant_in(word).is_none()).map(|word| {
             parse_decimal(word)
                 .ok_or("the time must be Unix seconds; write a space in a viewer's id as %20")
         });
+        let tenant = words.next().map(|word| {
+            TenantName::parse(tenant_in(word).ok_or(
+                "there are more than three words, and the fourth is not tenant=NAME; write a \
+                space in a viewer's id as %20",
+            )?)
+        });
+        let tenant = tenant.transpose()?;
         if words.next().is_some() {
-            return Err("there are more than three words; write a space in a viewer's id as %20");
+            return Err("tenant=NAME must be the last word, after any time, and name one tenant");
         }
-        let entry = Self { target, until: until.transpose()? };
+        let entry = Self { target: target.for_tenant(tenant), until: until.transpose()? };
         let warning = entry.check_until().err().or_else(|| entry.target.warning(id));
         Ok(Some((entry, warning)))
     }
@@ -99,14 +114,40 @@ impl Target {
         }
     }
 
+    /// Limits a link or a viewer to the requests of `tenant`. With `None`, it is for all tenants.
+    #[must_use]
+    pub fn for_tenant(self, tenant: Option<TenantName>) -> Self {
+        match (self, tenant) {
+            (Self::ForTenant(limited), _) => limited.0.for_tenant(tenant),
+            (target, Some(tenant)) => Self::ForTenant(Box::new((target, tenant.into()))),
+            (target, None) => target,
+        }
+    }
+
+    /// Returns the tenant to which this target is limited, if any.
+    pub fn tenant(&self) -> Option<TenantName<'_>> {
+        match self {
+            Self::ForTenant(limited) => Some(limited.1.as_name()),
+            _ => None,
+        }
+    }
+
     /// Returns `link` or `viewer`, the first word of this target's line.
     pub fn kind(&self) -> &'static str {
-        if matches!(self, Self::Link(_)) { "link" } else { "viewer" }
+        match self {
+            Self::Link(_) => "link",
+            Self::Viewer(_) => "viewer",
+            Self::ForTenant(limited) => limited.0.kind(),
+        }
     }
 
     /// Returns a warning if `id`, the text that this target was parsed from, has a likely mistake.
     pub fn warning(&self, id: &[u8]) -> Option<Warning> {
-        if matches!(self, Self::Viewer(_)) { viewer_warning(id) } else { None }
+        match self {
+            Self::Link(_) => None,
+            Self::Viewer(_) => viewer_warning(id),
+            Self::ForTenant(limited) => limited.0.warning(id),
+        }
     }
 
     /// Returns the id as one word, encoded so that [`Target::parse`] accepts it and it causes no
@@ -114,6 +155,7 @@ impl Target {
     pub fn id(&self) -> String {
         match self {
             Self::Link(id) => id.to_string(),
+            Self::ForTenant(limited) => limited.0.id(),
             Self::Viewer(name) => {
                 const PUNCTUATION: &AsciiSet = &AsciiSet::EMPTY
                     .add(b',')
@@ -139,8 +181,15 @@ impl Target {
         match self {
             Self::Link(id) => *id,
             Self::Viewer(name) => Viewer::new(name).map_or(LinkId([0; 12]), Viewer::key),
+            Self::ForTenant(limited) => limited.0.key().for_tenant(limited.1.as_name()),
         }
     }
+}
+
+/// Returns the name in a word that starts with `tenant=`, in any letter case.
+fn tenant_in(word: &[u8]) -> Option<&[u8]> {
+    let (start, name) = word.split_at_checked(TENANT_PREFIX.len())?;
+    start.eq_ignore_ascii_case(TENANT_PREFIX.as_bytes()).then_some(name)
 }
 
 /// Rejects a viewer's id that has the marks of copying and pasting: double quotes, invisible
@@ -187,6 +236,11 @@ fn viewer_warning(id: &[u8]) -> Option<Warning> {
             "the viewer's id seems to include quotes or brackets; remove them, or if they belong \
             to the id, write ' as %27, ` as %60 and < as %3C",
         )
+    } else if tenant_in(id).is_some() {
+        Some(
+            "the viewer's id seems to be missing, so tenant=NAME counts as the id; if it is the \
+            id, write '=' as %3D",
+        )
     } else {
         None
     }
@@ -196,7 +250,8 @@ fn viewer_warning(id: &[u8]) -> Option<Warning> {
 impl fmt::Display for Entry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.target.kind(), self.target.id())?;
-        self.until.map_or(Ok(()), |until| write!(f, " {until}"))
+        self.until.map_or(Ok(()), |until| write!(f, " {until}"))?;
+        self.target.tenant().map_or(Ok(()), |tenant| write!(f, " {TENANT_PREFIX}{tenant}"))
     }
 }
 
@@ -221,6 +276,22 @@ mod tests {
     }
 
     #[test]
+    fn a_tenant_comes_last_and_keeps_its_letter_case() {
+        assert_eq!(normalize("viewer a\tTENANT=Ab #c"), Ok(Some("viewer a tenant=Ab".into())));
+        let line = format!("link {ID} 17 tenant=a.example");
+        assert_eq!(normalize(&line), Ok(Some(line)));
+    }
+
+    #[test]
+    fn the_longest_entry_fits_in_a_line_of_utf_16() {
+        let tenant = "t".repeat(253);
+        let target =
+            Target::Viewer(vec![0xFF; 9000]).for_tenant(TenantName::parse(tenant.as_bytes()).ok());
+        let line = format!("{}\r\n", Entry { target, until: Some(u64::MAX) });
+        assert!(line.contains(&tenant) && 2 * line.len() <= crate::revocation::MAX_LINE_LEN);
+    }
+
+    #[test]
     fn an_invalid_line_is_rejected_with_its_cause() {
         for (line, cause) in [
             (ID, "starts with link or viewer"),
@@ -232,6 +303,13 @@ mod tests {
             ("viewer ann 2027-01-01", "Unix seconds"),
             ("viewer ann -1", "Unix seconds"),
             ("viewer ann 1 2", "more than three words"),
+            ("viewer ann 1 tenant:a", "not tenant=NAME"),
+            ("viewer ann tenant=", "from 1 to 253"),
+            ("viewer ann tenant=a,b", "only letters"),
+            ("viewer ann tenant=a 1900000000", "last word"),
+            ("viewer ann tenant=a tenant=b", "one tenant"),
+            ("viewer ann lee tenant=a", "%20"),
+            ("link tenant=a", "24 hex digits"),
             ("viewer \"ann\"", "%22"),
             ("viewer \u{201C}ann\u{201D}", "%22"),
             ("viewer ann\u{A0}", "percent-encode"),
@@ -275,6 +353,7 @@ mod tests {
             "'u1'",
             "`u1`",
             "<u1>",
+            "tenant=acme",
         ] {
             let line = format!("viewer {id}");
             assert!(warning(&line).is_some(), "{line}");

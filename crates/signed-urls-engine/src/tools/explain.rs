@@ -5,18 +5,29 @@ use std::fmt;
 use std::path::Path;
 
 use super::mistakes::Diagnosis;
+use super::repairs;
+use super::tenant::{advice_for_route, name_of};
+use super::tenant_files::{CachedDirectories, TenantFiles, distinct};
+use super::url_request::UrlRequest;
 use crate::document::diagnostic::LoadError;
+use crate::document::loader::LoadOptions;
+use crate::document::section::Section;
 use crate::document::source::ParsedPolicyFile;
 use crate::load;
-use crate::policy::Protection;
 use crate::policy::judge::Environment;
 use crate::policy::protection::Decision;
+use crate::policy::tenants::TENANT;
 use crate::policy::verdict::Verdict;
+use crate::policy::{Policy, Protection};
 use crate::session::Session;
 use crate::token::view::View;
 use crate::wire::extension::extension;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
+use crate::wire::tenant::{TenantName, TenantNameBuf};
+
+/// The maximum number of tenants that are looked up for the repaired forms of a damaged URL.
+const MAX_REPAIRED_TENANTS: usize = 4;
 
 /// A verdict with an explanation. `Display` writes a report for people, whose wording may change.
 #[derive(Clone, Debug)]
@@ -24,6 +35,7 @@ pub struct Explanation {
     status: Status,
     algorithm: Option<&'static str>,
     rule: String,
+    tenant: Option<String>,
     key: Option<String>,
     expires: Option<u64>,
     link: Option<String>,
@@ -42,9 +54,78 @@ pub fn explain(
     request: &dyn Request,
     now: u64,
 ) -> Result<Explanation, LoadError> {
-    let source = ParsedPolicyFile::read(policy.as_ref(), load::VOCABULARY)?;
+    explain_for_tenant(policy, None, request, now)
+}
+
+/// Works like [`explain`], with `tenant` in place of the value of the policy's option of that name.
+pub fn explain_for_tenant(
+    policy: impl AsRef<Path>,
+    tenant: Option<TenantName>,
+    request: &dyn Request,
+    now: u64,
+) -> Result<Explanation, LoadError> {
+    let (path, files) = (policy.as_ref(), CachedDirectories::default());
+    let mut source = ParsedPolicyFile::read_from(&files, path, load::VOCABULARY)?;
+    source.options.tenant = tenant;
+    if tenant.is_some() || !has_tenants(&source) {
+        return explain_with(&source, request, now);
+    }
+    // The tenant is found before any secret is read, so that only its key files are read then.
+    source.options = LoadOptions { reads_secrets: false, reads_lists: false, ..source.options };
+    let keyless = load::policy(&source, &source.loader(), None)?;
+    let mut explanation = match name_of(&keyless, request) {
+        Some(name) => explain_for_tenant(path, Some(name), request, now)?,
+        // Every rule denies a request that has no tenant, so no key is needed.
+        None => explain_with(&source, request, now)?,
+    };
+    if explanation.tenant.is_none()
+        && let Some(cause) = damage_that_hides_tenant(path, &keyless, request, now)
+    {
+        explanation.set_cause(&cause);
+    }
+    Ok(explanation)
+}
+
+fn has_tenants(source: &ParsedPolicyFile) -> bool {
     let loader = source.loader();
-    let policy = load::policy(&source, &loader, None)?;
+    Section::open(&loader, loader.document.root).is_some_and(|top| top.has(&TENANT))
+}
+
+/// Returns the cause, if a URL with no known tenant is a damaged form of a link that has one. A
+/// mail filter's wrapper, for one, has the filter's host.
+fn damage_that_hides_tenant(
+    path: &Path,
+    keyless: &Policy,
+    request: &dyn Request,
+    now: u64,
+) -> Option<String> {
+    let mut tried = Vec::from_iter(name_of(keyless, request).map(TenantNameBuf::from));
+    let candidates = repairs::candidates(request);
+    let repaired = candidates.iter().filter_map(|candidate| {
+        let (base_url, target) = (candidate.request.base_url(), candidate.request.target());
+        let request = UrlRequest::copy_with_url(request, &keyless.variables, base_url, target);
+        let name = TenantNameBuf::from(name_of(keyless, &request)?);
+        (!tried.contains(&name)).then(|| tried.push(name.clone()))?;
+        Some((candidate, request, name))
+    });
+    repaired.take(MAX_REPAIRED_TENANTS).find_map(|(candidate, request, name)| {
+        let inner = explain_for_tenant(path, Some(name.as_name()), &request, now).ok()?;
+        let cause = candidate.cause();
+        inner.tenant.as_ref().map(|_| match inner.likely_cause {
+            _ if inner.status.passes() => cause,
+            Some(other) => format!("{cause}, and {other}"),
+            None => format!("{cause}; without that, it is {}", outcome(inner.status, inner.reason)),
+        })
+    })
+}
+
+fn explain_with(
+    source: &ParsedPolicyFile,
+    request: &dyn Request,
+    now: u64,
+) -> Result<Explanation, LoadError> {
+    let loader = source.loader();
+    let policy = load::policy(source, &loader, None)?;
     let route = policy.route(request);
     let verdict = route.judge(request, &Environment::at(now));
 
@@ -53,8 +134,14 @@ pub fn explain(
         0 => ("rule", "none matches, so the path is open".into()),
         line => ("rule", format!("{} (line {line})", verdict.rule)),
     });
+    let is_tenant_refused = route.tenant(request).is_err();
+    let tenant_files = TenantFiles::of(&policy, verdict.tenant());
+    let findings = route.rule.chain().flat_map(|protection| tenant_files.messages_for(protection));
+    lines.extend(verdict.tenant().map(|name| ("tenant", name.to_string())));
+    lines.extend(distinct(findings).iter().map(|text| ("key file", printable(text.as_bytes()))));
     let mut session = None;
-    for protection in route.rule.chain().filter(|_| route.url_error.is_none()) {
+    for protection in route.rule.chain().filter(|_| route.url_error.is_none() && !is_tenant_refused)
+    {
         let trace = RefCell::default();
         let view = route.view(request, protection, now, Some(&trace));
         let decision = protection.decide(&view);
@@ -76,23 +163,28 @@ pub fn explain(
     lines.extend(groups.into_iter().map(|group| ("session group", group.into())));
 
     let secrets = loader.secrets.take();
-    let diagnosis = Diagnosis { source: &source, policy: &policy, secrets: &secrets, request, now };
-    // A cause may quote the link, or a claim of its token.
-    let likely_cause = diagnosis.cause(&route, &verdict).map(|cause| printable(cause.as_bytes()));
-    lines.extend(likely_cause.clone().map(|cause| ("likely cause", cause)));
-    Ok(Explanation {
+    let (policy, secrets, tenant_files) = (&policy, &secrets, &tenant_files);
+    let cause = match is_tenant_refused {
+        true => advice_for_route(policy, &route, request),
+        false => Diagnosis { source, policy, secrets, tenant_files, request, now }
+            .cause(&route, &verdict),
+    };
+    let mut explanation = Explanation {
         status: verdict.status(),
         algorithm: verdict.algorithm(),
         rule: verdict.rule.into(),
+        tenant: verdict.tenant().map(|name| name.to_string()),
         key: verdict.key().map(Into::into),
         expires: verdict.expires(),
         link: verdict.link().map(|id| id.to_string()),
         viewer: viewer(&verdict),
         uri: String::from_utf8_lossy(verdict.uri(request)).into_owned(),
         reason: verdict.reason(),
-        likely_cause,
+        likely_cause: None,
         lines,
-    })
+    };
+    cause.inspect(|cause| explanation.set_cause(cause));
+    Ok(explanation)
 }
 
 impl Explanation {
@@ -101,14 +193,15 @@ impl Explanation {
         self.status
     }
 
-    /// Returns one JSON object. `status`, `algorithm`, `rule`, `key`, `expires`, `link`, `viewer`
-    /// and `uri` are as in the nginx variables, and `reason` and `cause` are in words. An empty
-    /// value is null.
+    /// Returns one JSON object. `status`, `algorithm`, `rule`, `tenant`, `key`, `expires`, `link`,
+    /// `viewer` and `uri` are as in the nginx variables, and `reason` and `cause` are in words. An
+    /// empty value is null.
     pub fn to_json(&self) -> String {
         let object = serde_json::json!({
             "status": self.status.as_str(),
             "algorithm": self.algorithm,
             "rule": self.rule,
+            "tenant": self.tenant,
             "key": self.key,
             "expires": self.expires,
             "link": self.link,
@@ -119,11 +212,18 @@ impl Explanation {
         });
         object.to_string()
     }
+
+    fn set_cause(&mut self, cause: &str) {
+        // A cause may quote the link, or a claim of its token.
+        self.likely_cause = Some(printable(cause.as_bytes()));
+    }
 }
 
 impl fmt::Display for Explanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.lines.iter().try_for_each(|(label, text)| writeln!(f, "{label:<13} {text}"))
+        let lines = self.lines.iter().map(|(label, text)| (*label, text));
+        let cause = self.likely_cause.as_ref().map(|cause| ("likely cause", cause));
+        lines.chain(cause).try_for_each(|(label, text)| writeln!(f, "{label:<13} {text}"))
     }
 }
 

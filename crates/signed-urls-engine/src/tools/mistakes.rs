@@ -9,6 +9,7 @@ use zeroize::Zeroizing;
 use super::detect::{self, Key, Link, Search};
 use super::evidence::{Evidence, signed_texts};
 use super::repairs::{self, Candidate};
+use super::tenant_files::{EditedSecrets, TenantFiles};
 use super::url_request::{UrlRequest, missing_variables_advice};
 use crate::crypto::signature::SecretBytes;
 use crate::document::loader::Overrides;
@@ -16,6 +17,7 @@ use crate::document::section::Section;
 use crate::document::source::ParsedPolicyFile;
 use crate::load::layout::allow_all_rule;
 use crate::load::protection::read_protection;
+use crate::load::tenants::read_tenants;
 use crate::policy::judge::Environment;
 use crate::policy::route::Route;
 use crate::policy::selector::Selector;
@@ -41,6 +43,8 @@ pub struct Diagnosis<'a> {
     pub policy: &'a Policy,
     /// Every secret of the policy, with its line.
     pub secrets: &'a [(u32, SecretBytes)],
+    /// The key files of the request's tenant. The source reads those of no other tenant.
+    pub tenant_files: &'a TenantFiles,
     pub request: &'a dyn Request,
     pub now: u64,
 }
@@ -75,6 +79,9 @@ impl Diagnosis<'_> {
         let (reason, protection) = (verdict.refusal()?, verdict.protection?);
         if reason == Reason::UnreadableVariable {
             return Some(missing_variables_advice(self.policy, self.request));
+        }
+        if reason == Reason::TenantHasNoKeyForRule {
+            return Some(self.tenant_files.why_no_key(protection.key_format));
         }
         let view = route.view(self.request, protection, self.now, None);
         let algorithm_refusal = protection.algorithm.verify(&view).err();
@@ -239,16 +246,18 @@ impl Diagnosis<'_> {
 
     fn other_secret(&self, suspect: Suspect) -> Option<String> {
         let mut seen = rustc_hash::FxHashSet::default();
-        let distinct = self.secrets.iter().filter(|(_, secret)| seen.insert(&**secret));
-        let (line, _) = distinct.take(MAX_SECRETS).find(|(_, other)| {
+        let in_files = (self.tenant_files.keys.iter())
+            .filter_map(|file| Some((format!("in {}", file.path), file.secret.as_ref()?)));
+        let in_policy =
+            self.secrets.iter().map(|(line, secret)| (format!("on line {line}"), secret));
+        let distinct = in_files.chain(in_policy).filter(|&(_, secret)| seen.insert(&**secret));
+        let (place, _) = distinct.take(MAX_SECRETS).find(|&(_, other)| {
             self.verifies_with(
                 suspect,
                 Overrides { secret: Some(&|_| other.clone()), option: None },
             )
         })?;
-        Some(format!(
-            "it was signed with another rule's key, or another key: the one on line {line}"
-        ))
+        Some(format!("it was signed with another rule's key, or another key: the one {place}"))
     }
 
     fn other_method(&self, suspect: Suspect) -> Option<String> {
@@ -272,8 +281,7 @@ impl Diagnosis<'_> {
     /// Runs `detect`'s search with the suspects' secrets.
     fn other_policy(&self, suspects: &[Suspect], link: &Link) -> Option<String> {
         let secrets = suspects.iter().flat_map(|suspect| {
-            let own = self.secrets.get(suspect.protection.secrets.clone()).unwrap_or_default();
-            own.iter().map(move |(_, secret)| (suspect, secret))
+            self.secrets_of(suspect.protection).map(move |secret| (suspect, secret))
         });
         let mut seen = rustc_hash::FxHashSet::default();
         let distinct = secrets.filter(|(_, secret)| seen.insert(&***secret));
@@ -346,6 +354,14 @@ impl Diagnosis<'_> {
         Some(advice.into())
     }
 
+    /// Returns the secrets with which `protection` verifies the links of the request's tenant.
+    pub(super) fn secrets_of(&self, protection: &Protection) -> impl Iterator<Item = &SecretBytes> {
+        let in_policy = self.secrets.get(protection.secrets.clone()).unwrap_or_default();
+        let in_files =
+            self.tenant_files.keys_of(protection).filter_map(|file| file.secret.as_ref());
+        in_policy.iter().map(|(_, secret)| secret).chain(in_files)
+    }
+
     /// Returns a copy of the request with another URL.
     pub(super) fn request_with_url(&self, base_url: &[u8], target: &[u8]) -> UrlRequest {
         UrlRequest::copy_with_url(self.request, &self.policy.variables, base_url, target)
@@ -366,7 +382,10 @@ impl Diagnosis<'_> {
     /// rule.
     fn trial(&self, suspect: Suspect, overrides: Overrides, request: &dyn Request) -> Evidence {
         let Suspect { rule, protection, .. } = suspect;
-        let loader = self.source.loader().with_overrides(overrides);
+        let files = self.source.loader().files;
+        let edited = overrides.secret.map(|edit| EditedSecrets { files, edit });
+        let mut loader = self.source.loader().with_overrides(overrides);
+        loader.files = edited.as_ref().map_or(files, |edited| edited);
         let read = |section| read_protection(&section, protection.spec, &|| rule.selector.id());
         let Some(first) = Section::open(&loader, protection.source).and_then(read) else {
             return Evidence::default();
@@ -374,6 +393,8 @@ impl Diagnosis<'_> {
         let selector = Selector { path: rule.selector.path.clone(), ..Selector::default() };
         let mut single_rule_policy = Policy::new(allow_all_rule());
         single_rule_policy.push(Rule { selector, first, ..allow_all_rule() });
+        let top = Section::open(&loader, loader.document.root);
+        single_rule_policy.tenants = top.and_then(|top| read_tenants(&top, None)).map(Box::new);
         let route = single_rule_policy.route(request);
         match self.is_under(rule, route.url.served) {
             true => Evidence::of_rule(&route, request, self.now),

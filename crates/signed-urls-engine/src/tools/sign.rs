@@ -1,6 +1,8 @@
 //! Makes links that a policy accepts.
 
 use super::probe::Probe;
+use super::tenant::advice_for_route;
+use super::tenant_files::TenantFiles;
 use super::url_request::UrlRequest;
 use crate::policy::{Policy, Protection, Rule};
 use crate::token::signing::{SignError, SignResult, Signed, Signing, sign_error};
@@ -41,7 +43,9 @@ impl Policy {
         if let Some(fault) = route.url_error {
             return sign_error(fault.text());
         }
-        let tenant = route.tenant(&request).or_else(|reason| sign_error(reason.text()))?;
+        let tenant = route.tenant(&request).or_else(|reason| {
+            sign_error(advice_for_route(self, &route, &request).unwrap_or(reason.text().into()))
+        })?;
         let signing_request = SigningRequest::new(
             &request,
             &route.url,
@@ -50,7 +54,7 @@ impl Policy {
             signing,
             now,
         )?;
-        let (protection, mut signed) = sign_with_rule(route.rule, &signing_request)?;
+        let (protection, mut signed) = sign_with_rule(self, route.rule, &signing_request)?;
 
         let check_request = probe.request_for(&signed);
         let verdict = self.judge(&check_request, now);
@@ -69,7 +73,7 @@ impl Policy {
         let mut warnings = probe.unsigned_flags(self, &signed, now);
         let keyless = signing_request
             .without_private_key()
-            .and_then(|keyless| sign_with(protection, &keyless).ok());
+            .and_then(|keyless| sign_with(self, protection, &keyless).ok());
         if keyless.is_some_and(|keyless| keyless.url == signed.url) {
             warnings.push("it signs with its secret, so --private-key is not used".into());
         }
@@ -91,12 +95,13 @@ pub fn signing_warnings(link: &Signed) -> &[String] {
 
 /// Signs with the first protection of `rule` that can.
 fn sign_with_rule<'r>(
+    policy: &Policy,
     rule: &'r Rule,
     signing: &SigningRequest,
 ) -> SignResult<(&'r Protection, Signed)> {
     let mut first_error = None;
     for protection in rule.chain().filter(|protection| protection.spec.has_links()) {
-        match sign_with(protection, signing) {
+        match sign_with(policy, protection, signing) {
             Ok(signed) => return Ok((protection, signed)),
             Err(error) => first_error
                 .get_or_insert(format!("rule {} ({}): {error}", rule.label, protection.spec.name)),
@@ -108,7 +113,11 @@ fn sign_with_rule<'r>(
     }))
 }
 
-fn sign_with(protection: &Protection, signing: &SigningRequest) -> SignResult {
+fn sign_with(policy: &Policy, protection: &Protection, signing: &SigningRequest) -> SignResult {
+    if protection.lacks_key_of(signing.tenant) {
+        let files = TenantFiles::of(policy, signing.tenant.name);
+        return sign_error(files.why_no_key(protection.key_format));
+    }
     let method = signing.request.method();
     if !protection.methods.allow(method) {
         return sign_error(format!(

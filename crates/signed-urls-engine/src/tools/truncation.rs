@@ -117,7 +117,7 @@ impl TruncatedLink<'_> {
     /// Computes the possible digests of the signed text. Returns the rest of each digest whose
     /// start the link ends with.
     fn digest_endings(&self) -> Vec<String> {
-        let Diagnosis { request, secrets, .. } = *self.diagnosis;
+        let request = self.diagnosis.request;
         // A protection reveals the text that it would verify only once the signature has the
         // expected length.
         let mut padded = (0..=MAX_DIGEST_LEN).map(|len| self.signed_texts(&"A".repeat(len)));
@@ -129,8 +129,7 @@ impl TruncatedLink<'_> {
             splits.find(|(start, _)| sent.ends_with(start)).map(|(_, rest)| rest.to_string())
         };
 
-        let secrets = secrets.get(self.protection.secrets.clone()).unwrap_or_default();
-        let keys = secrets.iter().flat_map(|(_, secret)| {
+        let keys = self.diagnosis.secrets_of(self.protection).flat_map(|secret| {
             let as_text = Ok(secret.to_vec().into());
             [as_text, decode_hex_key(secret), base64::decode_key(secret)].into_iter().flatten()
         });
@@ -167,7 +166,8 @@ impl TruncatedLink<'_> {
         let section = Section::open(&loader, self.protection.source);
         let keys = section.as_ref().and_then(|section| section.items(&KEYS)).unwrap_or_default();
         let name = |&key| Some(Section::open(&loader, key)?.text(&KEY_NAME)?.to_string());
-        keys.iter().filter_map(name).collect()
+        let files = self.diagnosis.tenant_files.keys_of(self.protection);
+        keys.iter().filter_map(name).chain(files.filter_map(|file| file.key_name.clone())).collect()
     }
 
     /// Returns the number of missing digits, if the link ends with a time that has too few.

@@ -2,6 +2,9 @@
 
 mod table;
 
+#[cfg(feature = "tools")]
+use std::path::PathBuf;
+
 pub use self::table::{Review, TenantTable};
 use super::Policy;
 use crate::document::options::{Kind, OptionSpec};
@@ -26,6 +29,9 @@ pub struct Tenants {
     /// The tenants that have keys, if the policy has a `keyDirectory`. Without one, every valid
     /// name is a tenant.
     pub table: Option<TenantTable>,
+    /// The policy's key directories, whether or not they have been read.
+    #[cfg(feature = "tools")]
+    pub directories: Vec<PathBuf>,
 }
 
 /// Where the name of a request's tenant comes from.
@@ -78,13 +84,17 @@ impl Policy {
 }
 
 impl Tenants {
+    /// Returns the text that stands for the request's tenant, which may not be a valid name.
+    #[inline]
+    pub fn name_in<'a>(&'a self, request: &'a dyn Request, url: &Url<'a>) -> CheckResult<&'a [u8]> {
+        match &self.name {
+            NameSource::Fixed(name) => Ok(name.as_name().as_bytes()),
+            NameSource::Variables(template) => template.fill(&VariableInputs::new(request, url)),
+        }
+    }
+
     fn find<'a>(&'a self, request: &'a dyn Request, url: &Url<'a>) -> CheckResult<Tenant<'a>> {
-        let name = match &self.name {
-            NameSource::Fixed(name) => name.as_name().as_bytes(),
-            NameSource::Variables(template) => {
-                template.fill(&VariableInputs::new(request, url)).map_err(|_| Reason::NoTenant)?
-            }
-        };
+        let name = self.name_in(request, url).map_err(|_| Reason::NoTenant)?;
         let parse = || TenantName::parse(name).map_err(|_| Reason::NoTenant);
         match &self.table {
             None => Ok(Tenant { name: Some(parse()?), keys: &[] }),

@@ -79,6 +79,12 @@ impl TenantTable {
         Some(Tenant { name: entry.name(), keys: &entry.keys })
     }
 
+    /// Returns the policy's key directories, in the order of the indexes of their formats.
+    #[cfg(feature = "tools")]
+    pub fn sources(&self) -> &[KeySource] {
+        &self.sources
+    }
+
     pub fn tenant_count(&self) -> usize {
         self.shards.iter().map(|shard| shard.tenant_count).sum()
     }

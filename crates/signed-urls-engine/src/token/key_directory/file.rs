@@ -1,17 +1,15 @@
 //! Interprets the name and the content of one key file.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use memchr::memmem;
-use zeroize::Zeroizing;
 
+use super::other_formats;
 use crate::crypto::public_key::PublicKey;
 use crate::crypto::signature::SecretBytes;
 use crate::document::key_files::KeyFile;
 use crate::document::section::{INVALID_NAME_MESSAGE, is_url_safe_name};
 use crate::document::weak_secret::Weakness;
 use crate::token::secrets::{MAX_SECRET_LEN, secret_in_file, white_space_warning};
-use crate::wire::bytes::rsplit_once;
+use crate::wire::bytes::{rsplit_once, split_at};
 use crate::wire::tenant::TenantName;
 
 /// The extensions that editors, package managers and download tools give to copies and unfinished
@@ -30,6 +28,16 @@ pub enum Finding {
     Warning(&'static str),
 }
 
+impl Finding {
+    /// Returns the message about the file at `path`.
+    pub fn describe(&self, path: &str) -> String {
+        match self {
+            Self::Fault(cause) => format!("{path} is not used: {cause}"),
+            Self::Warning(cause) => format!("{path}: {cause}"),
+        }
+    }
+}
+
 /// The key in a file.
 pub enum FileKey {
     Secret(SecretBytes),
@@ -43,11 +51,9 @@ pub fn key_name<'n>(
 ) -> Result<Option<&'n str>, String> {
     let last = key.unwrap_or(tenant);
     let extension = rsplit_once(last, b'.').map_or(&b""[..], |(_, extension)| extension);
-    let is_among =
-        |list: &str| list.split(' ').any(|known| known.as_bytes().eq_ignore_ascii_case(extension));
     if matches!(last, [.., b'~' | b'#'])
-        || is_among(COPY_EXTENSIONS)
-        || key.is_some() && is_among(COPY_EXTENSIONS_OF_KEY_NAMES)
+        || is_among(extension, COPY_EXTENSIONS)
+        || key.is_some_and(is_copy_of_named_key)
     {
         return Err("it looks like a backup or a temporary file".into());
     }
@@ -56,10 +62,24 @@ pub fn key_name<'n>(
     if name.is_some_and(|name| name.is_empty() || !is_url_safe_name(name)) {
         return Err(format!("a key's name, after the __, is not empty and {INVALID_NAME_MESSAGE}"));
     }
-    if is_among(USUAL_EXTENSIONS) {
+    if is_among(extension, USUAL_EXTENSIONS) {
         warn("its extension counts as part of the name; name the file TENANT or TENANT__NAME");
     }
     Ok(name)
+}
+
+/// Returns true if any extension of a key's name marks a copy, even with a number or a date after
+/// it, as in `k1.bak2` or `k1.old.2027-01-01`.
+fn is_copy_of_named_key(name: &[u8]) -> bool {
+    name.split(|&byte| byte == b'.').skip(1).any(|extension| {
+        let len = extension.iter().rposition(u8::is_ascii_alphabetic).map_or(0, |last| last + 1);
+        let word = split_at(extension, len).0;
+        is_among(word, COPY_EXTENSIONS) || is_among(word, COPY_EXTENSIONS_OF_KEY_NAMES)
+    })
+}
+
+fn is_among(extension: &[u8], list: &str) -> bool {
+    list.split(' ').any(|known| known.as_bytes().eq_ignore_ascii_case(extension))
 }
 
 impl FileKey {
@@ -71,9 +91,8 @@ impl FileKey {
         if memmem::find(&secret, b"-----BEGIN ").is_some() {
             let key = PublicKey::from_pem(&secret);
             key.map(Self::Public).map_err(|cause| format!("the key {cause}"))
-        } else if is_public_key_in_other_format(&secret) {
-            // As a secret, it would let anyone who knows the public key sign links.
-            Err("it is a public key that is not in PEM; convert it with openssl pkey".into())
+        } else if let Some(cause) = other_formats::recognize(bytes, &secret) {
+            Err(cause.into())
         } else if secret.len() > MAX_SECRET_LEN {
             Err(format!("the secret is longer than {MAX_SECRET_LEN} bytes"))
         } else {
@@ -105,30 +124,4 @@ impl FileKey {
             .or(has_several_lines.then_some("the secret has several lines, which all count"))
             .or_else(|| white_space_warning(secret))
     }
-}
-
-/// Returns true for a JWK, an OpenSSH public key, or a public key in DER with or without base64.
-fn is_public_key_in_other_format(content: &[u8]) -> bool {
-    // A SubjectPublicKeyInfo is an ASN.1 SEQUENCE, which starts with 0x30, and with M in base64.
-    let is_der = |bytes: &[u8]| match *bytes {
-        [0x30, len, 0x30, ..] if usize::from(len) + 2 == bytes.len() => is_public_key(bytes),
-        [0x30, 0x81 | 0x82, ..] => is_public_key(bytes),
-        _ => false,
-    };
-    let is_der_in_base64 = || {
-        let digits = content.iter().copied().filter(|byte| !byte.is_ascii_whitespace());
-        let decoded = STANDARD.decode(&*Zeroizing::new(digits.collect::<Vec<_>>()));
-        decoded.is_ok_and(|bytes| is_der(&Zeroizing::new(bytes)))
-    };
-    memmem::find(content, br#""kty""#).is_some()
-        || ["ssh-rsa ", "ssh-ed25519 ", "ecdsa-sha2-"]
-            .iter()
-            .any(|start| content.starts_with(start.as_bytes()))
-        || is_der(content)
-        || content.starts_with(b"M") && is_der_in_base64()
-}
-
-fn is_public_key(der: &[u8]) -> bool {
-    // Any 32 bytes would pass as a raw Ed25519 key.
-    der.len() > 32 && PublicKey::from_bytes(der).is_ok_and(|key| key.is_usable())
 }

@@ -6,6 +6,7 @@
 //! the keys.
 
 mod file;
+mod other_formats;
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
@@ -71,8 +72,12 @@ pub enum KeyNames {
 struct Format<S, F> {
     names: KeyNames,
     settings: S,
+    review: ReviewFile<S>,
     prepare: F,
 }
+
+/// A function that returns an algorithm's own warning about a key.
+pub type ReviewFile<S> = fn(&S, &FileKey) -> Option<&'static str>;
 
 /// The options of a protection that affect how its keys are prepared.
 pub trait Settings: PartialEq + Send + Sync + 'static {}
@@ -98,11 +103,26 @@ impl Section<'_> {
         settings: S,
         prepare: F,
     ) -> Option<Keys<M>> {
+        self.key_directory_with_review(names, settings, |_, _| None, prepare)
+    }
+
+    /// Works like [`Section::key_directory`], for an algorithm that has warnings of its own.
+    pub fn key_directory_with_review<
+        S: Settings,
+        M: Send + Sync + 'static,
+        F: PrepareFile<S, M>,
+    >(
+        &self,
+        names: KeyNames,
+        settings: S,
+        review: ReviewFile<S>,
+        prepare: F,
+    ) -> Option<Keys<M>> {
         const { assert!(size_of::<F>() == 0, "pass what the function needs in `settings`") };
         let name = self.text(&KEY_DIRECTORY)?;
         let files = self.loader.key_directory(name);
         let files = files.map_err(|cause| self.report_error(&KEY_DIRECTORY, cause)).ok()?;
-        let format: Arc<dyn KeyFormat> = Arc::new(Format { names, settings, prepare });
+        let format: Arc<dyn KeyFormat> = Arc::new(Format { names, settings, review, prepare });
         let directory = self.loader.resolve(name);
         let source = KeySource { directory, files, format, protection: self.node };
         let registry = Registry::of(self.loader);
@@ -142,6 +162,12 @@ impl Registry {
 }
 
 impl KeySource {
+    /// Returns the path of `file`, with its name escaped because that can contain a line break.
+    pub fn path_for_message(&self, file: &KeyFile) -> String {
+        let name = file.name.to_string_lossy();
+        self.directory.join(name.escape_debug().to_string()).display().to_string()
+    }
+
     /// Returns true if both read the same directory in the same format.
     pub fn is_same(&self, other: &Self) -> bool {
         self.directory == other.directory && self.format.is_same(&*other.format)
@@ -183,7 +209,7 @@ impl<S: Settings, M, F: Fn(&S, FileKey) -> Result<M, &'static str>> Format<S, F>
             return Err(format!("the tenant has {MAX_KEYS} keys that come later in sort order"));
         }
         let key = FileKey::read(file)?;
-        let warning = key.warning();
+        let warning = key.warning().or_else(|| (self.review)(&self.settings, &key));
         let material =
             (self.prepare)(&self.settings, key).map_err(|cause| format!("the key {cause}"))?;
         warning.map(warn);

@@ -56,9 +56,12 @@ impl KeyRing {
         let keys = match option.name {
             name if name == KEYS.name => section.keys(&KEYS, read)?,
             name if name == JWKS_FILE.name => read_jwk_set(section, algs, only_alg)?,
-            name if name == KEY_DIRECTORY.name => {
-                section.key_directory(KeyNames::Optional, settings, prepare_file)?
-            }
+            name if name == KEY_DIRECTORY.name => section.key_directory_with_review(
+                KeyNames::Optional,
+                settings,
+                review_file,
+                prepare_file,
+            )?,
             _ => Keys::listed([Key { name: None, material: read(section)? }]),
         };
         if has_too_many_of_one_name(&keys, algs) {
@@ -109,6 +112,15 @@ fn read_key(key: &Section, settings: &KeySettings) -> Option<Material> {
     settings
         .material(kind)
         .or_else(|| key.fail(option, "this type of key cannot check the policy's alg"))
+}
+
+/// Warns of a secret in a key directory that is shorter than [`MIN_SECRET_LEN`].
+fn review_file(settings: &KeySettings, key: &FileKey) -> Option<&'static str> {
+    let secret = settings.encoding.decode(key.secret().ok()?).ok()?;
+    (secret.len() < MIN_SECRET_LEN).then_some(
+        "the secret has fewer than 32 bytes, and one token lets anyone search for it; \
+        signed-urls keygen makes one",
+    )
 }
 
 /// Prepares the secret or public key in a file of a key directory.
