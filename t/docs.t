@@ -19,6 +19,7 @@ my $t     = SignedUrls::Nginx->new->key_pair(public => 'RSA');
 local $ENV{URL_SECRET}      = succeed($COMMAND, 'keygen') =~ s/\n//r;
 local $ENV{URL_PRIVATE_KEY} = $t->dir . '/public.key';
 $t->write((map { ($_ => "$ENV{URL_SECRET}\n") } qw(secret old-secret session-secret s3-secret)), 'revoked.txt' => '', 'googlebot.json' => '192.0.2.0/24');
+$t->write('keys/cdn.example.com' => $ENV{URL_SECRET});
 symlink "$TARGET/clients/node_modules", $t->dir . '/node_modules';
 
 sub blocks { return slurp($_[0]) =~ /^```$_[1]\n(.*?)^```$/msg }
@@ -44,7 +45,9 @@ for my $index (0 .. $#examples) {
     like join('', @{ run($COMMAND, 'check', $t->dir . "/example-$index.yaml") }{qw(err out)}), qr/^\S+: ok$/, 'and loads with no warning';
 }
 my @good = map {"default: { algorithm: deny, leeway: $_ }"} '1800.0', '"1800.0"';
-my @bad  = ('{}', 'default: { algorithm: alow }', 'default: { algorithm: deny, denyCode: 200 }',
+push @good, (map {"{ tenant: \$host, default: { algorithm: $_, keyDirectory: keys } }"} qw(cloudflare cloudfront edgecdnx jwt s3)), '{ tenant: acme, algorithms: [] }';
+my @bad = ('{}', 'default: { algorithm: s3 }', 'default: { algorithm: s3, keyDirectory: keys, keys: [{ name: a, secret: a }] }',
+    'default: { algorithm: alow }', 'default: { algorithm: deny, denyCode: 200 }',
     'default: { algorithm: cloudflare, secret: a, ttl: 5 }', 'default: { algorithm: cdn77, secret: a }', 'algorithms: [{ name: deny }]',
     '{ algorithms: [], default: { algorithm: deny } }', 'default: { algorithm: deny, fallback: { algorithm: deny, path: /a } }');
 @fits = by_schema(@good, @bad);

@@ -17,6 +17,7 @@ use SignedUrls::Leaks;
 use SignedUrls::Recipe;
 use SignedUrls::Nginx;
 use SignedUrls::Sign;
+use SignedUrls::Tenants;
 
 my $link    = cloudflare(path => '/v/main.m3u8');
 my $expired = cloudflare(path => '/v/main.m3u8', expires => time - 9);
@@ -144,6 +145,15 @@ my %checks = (
         wait_for('the log', sub { -s $t->dir . '/would-refuse.log' });
         is slurp($t->dir . '/would-refuse.log'), qq(expired default /v/main.m3u8 "-"\n), 'the log has what would be';
     },
+    tenants => sub {
+        my ($t) = @_;
+        my @hosts = qw(cdn.example.com other.example.com);
+        $t->write(map { ("tenants/$_/a" => "of $_") } @hosts);
+        is $t->body(jwt_of($_, '/a'), host => $_), "of $_", "$_ gets its own file" for @hosts;
+        is $t->body(jwt_of($hosts[0], '/a'), host => $hosts[1]), 'status 403', "and not another's";
+        is join(' ', map { $t->request(jwt_of($_, '/live/a'), host => $_)->{'x-cache'} } @hosts, @hosts), 'MISS MISS HIT HIT', 'each has its own cached copy';
+        is $t->body("/$hosts[0]/a", host => 'nobody.example.com'), 'status 403', 'an unknown tenant gets nothing';
+    },
     searchbots => sub {
         my ($t) = @_;
         local $ENV{PATH} = dirname($COMMAND) . ":$ENV{PATH}";
@@ -184,7 +194,7 @@ for my $name (sort keys %checks) {
         };
         my %edits = (login => $app, 'edge-and-shield' => $shield, metrics => sub {s/:9145/:%%PORT_metrics%%/});
         my $t     = recipe($name, $edits{$name})->serve(qw(/v/main.m3u8 /public/file /errors/expired.html /errors/refused.html));
-        $t->write('googlebot.json' => '{"prefixes": [{"ipv4Prefix": "192.0.2.0/24"}]}')->start;
+        $t->write('googlebot.json' => '{"prefixes": [{"ipv4Prefix": "192.0.2.0/24"}]}', 'revoked.txt' => '', key_files(qw(cdn.example.com other.example.com)))->start;
         $checks{$name}->($t);
         $t->stop;
         signs_and_verifies($t, $name);
