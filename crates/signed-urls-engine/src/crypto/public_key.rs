@@ -89,11 +89,12 @@ impl PublicKey {
             Ok(257..=512) | Err(_) => 40_000,
             Ok(_) => return Ok(Self([].into())),
         };
-        let verifiers = SCHEMES.into_iter().filter_map(|(scheme, algorithm)| {
-            let key = ParsedPublicKey::new(algorithm, bytes).ok()?;
-            let cost = if scheme == Scheme::P521 { MAX_COST } else { cost };
-            Some(KeySalt::new().map(|salt| Verifier { scheme, cost, salt, key }))
-        });
+        let verifiers =
+            SCHEMES.into_iter().enumerate().filter_map(|(number, (scheme, algorithm))| {
+                let key = ParsedPublicKey::new(algorithm, bytes).ok()?;
+                let cost = if scheme == Scheme::P521 { MAX_COST } else { cost };
+                Some(KeySalt::new(number, bytes).map(|salt| Verifier { scheme, cost, salt, key }))
+            });
         verifiers.collect::<Result<_, _>>().map(Self)
     }
 
@@ -151,7 +152,8 @@ mod tests {
         assert!(verifier.is_cached(b"message", &signature));
         assert!(verifier.is_cached(b"message", &second));
         assert!(!key.verifier(Scheme::P256Der(Sha1)).unwrap().is_cached(b"message", &signature));
-        assert!(!load().verifier(verifier.scheme).unwrap().is_cached(b"message", &signature));
+        // A new version of the policy loads the same key again.
+        assert!(load().verifier(verifier.scheme).unwrap().is_cached(b"message", &signature));
         assert!(!verifier.verify(b"forged", &signature));
         assert!(!verifier.is_cached(b"forged", &signature));
 

@@ -5,7 +5,7 @@
 //! signature. No client knows the salt, so none can search for a token that collides with another,
 //! or that falls into another's bucket.
 
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 
 use sha2::digest::consts::U16;
 use sha2::{Digest, Sha256};
@@ -19,8 +19,9 @@ const ENTRIES_PER_BUCKET: usize = 8;
 /// written to it.
 static CACHE: SignatureCache<BUCKETS> = SignatureCache::new();
 
-/// A random value that identifies one public key with one scheme in the cache. Loading a policy
-/// generates new salts, so no earlier verification counts after a reload.
+/// Identifies one public key with one scheme in the cache. It is derived from the key and from a
+/// random value of this process, so a new version of a policy finds the signatures of the keys that it
+/// keeps.
 pub struct KeySalt([u8; 16]);
 
 /// The hash of a signature: the tag that the cache stores, and the bits that select its bucket.
@@ -39,10 +40,19 @@ struct SignatureCache<const N: usize>(Mutex<[Bucket; N]>);
 struct Bucket([u128; ENTRIES_PER_BUCKET]);
 
 impl KeySalt {
-    pub fn new() -> Result<Self, &'static str> {
-        let mut bytes = [0; 16];
-        getrandom::fill(&mut bytes).map_err(|_| "the system gives no random bytes")?;
-        Ok(Self(bytes))
+    /// Returns the salt for the key `bytes` under the scheme with the number `scheme`.
+    pub fn new(scheme: usize, bytes: &[u8]) -> Result<Self, &'static str> {
+        static SEED: OnceLock<[u8; 32]> = OnceLock::new();
+        let seed = match SEED.get() {
+            Some(seed) => seed,
+            None => {
+                let mut seed = [0; 32];
+                getrandom::fill(&mut seed).map_err(|_| "the system gives no random bytes")?;
+                SEED.get_or_init(|| seed)
+            }
+        };
+        let hasher = Sha256::new_with_prefix(seed).chain_update(scheme.to_le_bytes());
+        Ok(Self(hasher.chain_update(bytes).finalize().split::<U16>().0.0))
     }
 
     /// Returns the cache key for a message and its signature. The signature must be decoded, or
@@ -120,8 +130,15 @@ mod tests {
         for (message, signature) in [("ax", "cd"), ("ab", "cx"), ("abc", "d"), ("a", "bcd")] {
             assert!(!cache.contains(SALT.cache_key(message.as_bytes(), signature.as_bytes())));
         }
-        assert!(!cache.contains(KeySalt::new().unwrap().cache_key(b"ab", b"cd")));
-        assert_ne!(KeySalt::new().unwrap().0, KeySalt::new().unwrap().0);
+        assert!(!cache.contains(KeySalt([8; 16]).cache_key(b"ab", b"cd")));
+    }
+
+    #[test]
+    fn a_salt_is_the_same_only_for_the_same_key_and_scheme() {
+        let salt = |scheme, key: &str| KeySalt::new(scheme, key.as_bytes()).unwrap().0;
+        assert_eq!(salt(0, "a"), salt(0, "a"));
+        assert_ne!(salt(0, "a"), salt(1, "a"));
+        assert_ne!(salt(0, "a"), salt(0, "b"));
     }
 
     #[test]
