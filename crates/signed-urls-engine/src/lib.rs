@@ -10,11 +10,12 @@
 //! | Take a request through a server | [`lifecycle`], a state machine with events and effects |
 //! | Sign a server's requests to a private bucket | [`bucket`], through [`lifecycle`] |
 //! | Read, write and watch revocation lists | [`revocation`] |
+//! | Keep a policy up to date with its files | [`watch`] |
 //! | Sign, explain, detect a format, or get the schema | `tools`, with the feature of that name |
 //!
 //! Judging a request does no I/O, takes the time as an argument, and takes its memory from the
-//! request. Only loading a policy, [`bucket`] and [`revocation`] read files, and only the last reads
-//! a clock.
+//! request. Only loading a policy, [`bucket`], [`revocation`] and [`watch`] read files, and only the
+//! last two read a clock.
 
 #![forbid(unsafe_code)]
 
@@ -31,6 +32,7 @@ mod sigv4;
 mod token;
 #[cfg(feature = "tools")]
 pub mod tools;
+pub mod watch;
 mod wire;
 
 pub use algorithms::{ALGORITHM_COUNT, algorithm_names};

@@ -10,7 +10,7 @@ mod marker;
 mod shared;
 mod table;
 #[cfg(test)]
-mod testing;
+pub(crate) mod testing;
 mod update;
 mod writer;
 

@@ -92,12 +92,18 @@ pub struct TestMemory {
 pub struct TestMapping(Arc<[AtomicU64]>, usize);
 
 pub fn new_shared_table() -> Arc<SharedTable<TestMemory>> {
-    Arc::new(SharedTable::new(TestMemory {
-        control: std::array::from_fn(|_| AtomicU64::new(0)),
-        regions: std::array::from_fn(|_| zeroes(20_000)),
-        exited_process_id: AtomicU32::new(0),
-        is_exhausted: AtomicBool::new(false),
-    }))
+    Arc::new(SharedTable::new(TestMemory::default()))
+}
+
+impl Default for TestMemory {
+    fn default() -> Self {
+        Self {
+            control: std::array::from_fn(|_| AtomicU64::new(0)),
+            regions: std::array::from_fn(|_| zeroes(20_000)),
+            exited_process_id: AtomicU32::new(0),
+            is_exhausted: AtomicBool::new(false),
+        }
+    }
 }
 
 impl SharedMemory for TestMemory {

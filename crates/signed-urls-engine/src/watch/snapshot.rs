@@ -1,0 +1,141 @@
+//! A copy in memory of a policy's file and of the files that it names.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use crate::document::files::{Content, FileSource};
+use crate::document::key_files::KeyFiles;
+use crate::document::stamp::Revision;
+use crate::wire::tenant::TenantName;
+
+/// The content of some files and key directories, by their absolute paths. Copies share the bytes.
+///
+/// The serialized form passes only between processes that were forked from the same one, so it needs
+/// no version number.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub files: BTreeMap<OsString, FileCopy>,
+    /// The files of each key directory, or why it cannot be used.
+    pub directories: BTreeMap<OsString, Result<KeyFiles, String>>,
+}
+
+/// One file as it was read.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct FileCopy {
+    pub revision: Revision,
+    /// The file's bytes, or why they cannot be read.
+    pub content: Result<Content, String>,
+}
+
+/// The paths of the files and key directories that a policy needs.
+#[derive(Clone, Default)]
+pub struct Paths {
+    pub files: BTreeSet<OsString>,
+    pub directories: BTreeSet<OsString>,
+}
+
+/// Serves a loader from a snapshot, and records which paths it asks for.
+pub struct SnapshotReader<'s> {
+    snapshot: &'s Snapshot,
+    requested: RefCell<Paths>,
+}
+
+const NOT_READ: &str = "it has not been read yet";
+
+impl Snapshot {
+    pub fn paths(&self) -> Paths {
+        Paths {
+            files: self.files.keys().cloned().collect(),
+            directories: self.directories.keys().cloned().collect(),
+        }
+    }
+
+    /// Returns true if each of `paths` has been read, with or without success.
+    pub fn contains(&self, paths: &Paths) -> bool {
+        paths.files.iter().all(|path| self.files.contains_key(path))
+            && paths.directories.iter().all(|path| self.directories.contains_key(path))
+    }
+
+    /// Removes everything but `paths`.
+    pub fn retain(&mut self, paths: &Paths) {
+        self.files.retain(|path, _| paths.files.contains(path));
+        self.directories.retain(|path, _| paths.directories.contains(path));
+    }
+
+    /// Returns true if `newer` has the same content for each path of this snapshot.
+    pub fn is_unchanged_in(&self, newer: &Self) -> bool {
+        let has_file = |(path, file): (_, &FileCopy)| {
+            newer.files.get(path).is_some_and(|newer| newer.content == file.content)
+        };
+        let has_directory = |(path, files): (_, &Result<KeyFiles, String>)| match (
+            files,
+            newer.directories.get(path),
+        ) {
+            (Ok(files), Some(Ok(newer))) => files.has_same_content(newer),
+            (files, newer) => Some(files) == newer,
+        };
+        self.files.iter().all(has_file) && self.directories.iter().all(has_directory)
+    }
+
+    /// Returns true if both have the same paths and contents, whatever their revisions.
+    pub fn has_same_content(&self, other: &Self) -> bool {
+        other.files.len() + other.directories.len() == self.files.len() + self.directories.len()
+            && self.is_unchanged_in(other)
+    }
+
+    /// Returns a copy in which each key directory is replaced with that of `newer`, unless that one
+    /// cannot be used.
+    pub fn with_directories_of(&self, newer: &Self) -> Self {
+        let mut copy = self.clone();
+        for (path, files) in &mut copy.directories {
+            if let Some(Ok(newer)) = newer.directories.get(path) {
+                *files = Ok(newer.clone());
+            }
+        }
+        copy
+    }
+
+    /// Replaces the key files that `earlier` has too with references to that copy.
+    pub fn share_with(&mut self, earlier: &Self) {
+        for (path, files) in &mut self.directories {
+            if let (Ok(files), Some(Ok(earlier))) = (files, earlier.directories.get(path)) {
+                files.share_with(earlier);
+            }
+        }
+    }
+}
+
+impl Paths {
+    pub fn union(mut self, other: &Self) -> Self {
+        self.files.extend(other.files.iter().cloned());
+        self.directories.extend(other.directories.iter().cloned());
+        self
+    }
+}
+
+impl<'s> SnapshotReader<'s> {
+    pub fn new(snapshot: &'s Snapshot) -> Self {
+        Self { snapshot, requested: RefCell::default() }
+    }
+
+    /// Returns every path that has been asked for, including those that the snapshot lacks.
+    pub fn into_requested(self) -> Paths {
+        self.requested.into_inner()
+    }
+}
+
+impl FileSource for SnapshotReader<'_> {
+    fn read(&self, path: &Path) -> Result<Content, String> {
+        self.requested.borrow_mut().files.insert(path.into());
+        self.snapshot.files.get(path.as_os_str()).ok_or(NOT_READ)?.content.clone()
+    }
+
+    fn read_key_directory(&self, path: &Path, _: Option<TenantName>) -> Result<KeyFiles, String> {
+        self.requested.borrow_mut().directories.insert(path.into());
+        self.snapshot.directories.get(path.as_os_str()).ok_or(NOT_READ)?.clone()
+    }
+}
