@@ -2,22 +2,22 @@
 
 use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use nginx_sys::{
     NGX_LOG_ALERT, NGX_LOG_CRIT, NGX_LOG_DEBUG, NGX_LOG_EMERG, NGX_LOG_ERR, NGX_LOG_INFO,
     NGX_LOG_NOTICE, NGX_LOG_WARN,
 };
 use signed_urls_engine::lifecycle::{Location, Mode, PolicyId};
-use signed_urls_engine::{LoadOptions, NamedVariable, PlaylistCache, Policy};
+use signed_urls_engine::{NamedVariable, PlaylistCache, Policy};
 
 use crate::buckets::CredentialsFiles;
-use crate::lists::{List, Lists};
+use crate::lists::Lists;
 use crate::metrics;
-use crate::nginx::{
-    ComplexValue, Directive, VariableIndex, VariableRegistry, Zone, environment, process,
-};
+use crate::nginx::{ComplexValue, Directive, VariableIndex, VariableRegistry, Zone, process};
+use crate::policies::{Policies, Requirements};
+use crate::watch::Watch;
 
 const DEFAULT_ZONE_SIZE: usize = 16 << 20;
 const DEFAULT_PLAYLIST_MEMORY: usize = 256 << 20;
@@ -31,12 +31,12 @@ const METRICS_ZONE: &str = "signed_urls:metrics";
 /// The configuration of the `http` block.
 #[derive(Default)]
 pub struct MainConf {
-    /// The loaded policies, indexed by [`PolicyId`].
-    policies: Vec<Policy>,
-    /// The id of each loaded policy. The key is the policy's file and the directory that relative
-    /// paths in that file are resolved against.
-    policy_ids: BTreeMap<(PathBuf, PathBuf), PolicyId>,
-    /// The nginx variables that the policies read, by name.
+    /// The watcher of the revocation lists and watched policies. It is the first field, so that its
+    /// threads are stopped before anything else is dropped.
+    pub watch: Watch,
+    pub policies: Policies,
+    /// The nginx variables that the policies read, by name. A later version of a watched policy may
+    /// read others.
     pub variables: BTreeMap<Box<str>, VariableIndex>,
     /// The revocation lists. Policies that name the same file share one list.
     pub lists: Lists,
@@ -52,17 +52,19 @@ pub struct MainConf {
     playlist_memory: Option<usize>,
     /// The parsed playlists. Each worker makes its own cache, on first use.
     playlist_cache: OnceCell<PlaylistCache>,
-    /// The zone for `maxClients`. None if no policy uses that option.
+    /// The zone for `maxClients`. None if no policy uses that option or is watched.
     pub client_slots: Option<Zone>,
     /// The zone for the metrics. None if there are no metrics, revocation lists or credentials files.
     pub counters: Option<Zone>,
-    /// True if a `server` block's own policy has tokens in the path. This flag and the next two
+    /// True if a `server` block's own policy may have tokens in the path. This flag and the next two
     /// decide which optional phase handlers are installed.
     pub server_has_path_tokens: bool,
     /// True if any location has `satisfy any`.
     pub some_location_satisfies_any: bool,
     /// True if any location has `signed_urls_metrics`.
     pub has_metrics: bool,
+    /// True once the master process has checked the files for the workers.
+    has_checked_files: Cell<bool>,
     /// True once this worker has warned that subrequests are not checked.
     pub has_warned_about_subrequest: Cell<bool>,
     /// True once this worker has warned that `return` responds before the check.
@@ -88,7 +90,7 @@ pub struct LocConf {
     /// True if this location or an enclosing location enables checking, as opposed to only
     /// inheriting it from the `server` or `http` block.
     pub has_own_policy: bool,
-    /// True if the block has an active policy with tokens in the URL's path.
+    /// True if the block has an active policy that may have tokens in the URL's path.
     pub has_path_tokens: bool,
     /// True if entering this location cannot change which policy applies. A request without a
     /// policy tests this flag to leave the rewrite handler and the header filter early.
@@ -108,11 +110,6 @@ struct BucketName {
 pub type ConfResult = Result<(), String>;
 
 impl MainConf {
-    #[inline]
-    pub fn policy(&self, id: PolicyId) -> &Policy {
-        self.policies.get(id.0).unwrap_or_else(|| unreachable!("only `load_policy` makes an id"))
-    }
-
     pub fn playlist_cache(&self) -> &PlaylistCache {
         let limit = self.playlist_memory.unwrap_or(DEFAULT_PLAYLIST_MEMORY);
         self.playlist_cache.get_or_init(|| PlaylistCache::new(limit))
@@ -122,15 +119,15 @@ impl MainConf {
         !self.policies.is_empty()
     }
 
-    /// Returns true if any policy has work to do once a request is admitted, such as issuing a
+    /// Returns true if any policy may have work to do once a request is admitted, such as issuing a
     /// grant or taking a client slot.
     pub fn has_admission_effects(&self) -> bool {
-        self.policies.iter().any(|policy| policy.needs_response_handling())
+        self.policies.may_have(Policy::needs_response_handling)
     }
 
-    /// Returns true if any policy starts sessions with a redirect.
+    /// Returns true if any policy may start sessions with a redirect.
     pub fn has_redirects(&self) -> bool {
-        self.policies.iter().any(|policy| policy.has_redirects())
+        self.policies.may_have(Policy::has_redirects)
     }
 
     /// Returns true if any block names a bucket.
@@ -142,7 +139,7 @@ impl MainConf {
     pub fn check_bucket(&self, conf: &LocConf) -> ConfResult {
         match (&conf.bucket, conf.active_policy()) {
             (Some(Some(bucket)), Some(id))
-                if self.policy(id).buckets().get(&bucket.name).is_none() =>
+                if self.policies.get(id).current().buckets().get(&bucket.name).is_none() =>
             {
                 Err(bucket.unknown_message())
             }
@@ -155,9 +152,9 @@ impl MainConf {
     /// returns None if no policy has a name, or a file cannot be used.
     pub fn prepare_buckets(&mut self, registry: &VariableRegistry) -> Option<()> {
         let fail = |cause: String| registry.log(NGX_LOG_EMERG, cause);
+        let policies: Vec<_> = self.policies.iter().map(|entry| entry.current()).collect();
         for named in &self.bucket_names {
-            let buckets =
-                self.policies.iter().filter_map(|policy| policy.buckets().get(&named.name));
+            let buckets = policies.iter().filter_map(|policy| policy.buckets().get(&named.name));
             if buckets.clone().next().is_none() {
                 fail(named.unknown_message());
                 return None;
@@ -178,11 +175,11 @@ impl MainConf {
     /// Looks up the index of each nginx variable that a policy uses. Logs the cause and returns
     /// None if a variable is unknown.
     pub fn find_variables(&mut self, registry: &VariableRegistry) -> Option<()> {
-        for ((path, _), id) in &self.policy_ids {
+        for entry in self.policies.iter() {
             for NamedVariable { name, is_from_server, line, key_path: place } in
-                self.policies.get(id.0)?.variables()
+                entry.current().variables()
             {
-                let place = format_args!("{}:{line}: {place}", path.display());
+                let place = format_args!("{}:{line}: {place}", entry.path.display());
                 match (is_from_server, registry.contains(name)) {
                     (true, true) => {
                         self.variables.insert(name.clone(), registry.index(name)?);
@@ -208,56 +205,49 @@ impl MainConf {
         Some(())
     }
 
-    /// Loads a policy file, unless it is loaded already. Errors and warnings are logged in the same
-    /// words as `signed-urls check` uses.
-    fn load_policy(&mut self, directive: &Directive, path: &Path) -> Option<PolicyId> {
-        let canonical = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.into());
-        let key = (canonical(path), canonical(path.parent().unwrap_or(path)));
-        if let Some(&id) = self.policy_ids.get(&key) {
-            return Some(id);
+    /// Tells each watched policy what its later versions must agree with.
+    pub fn set_requirements(&self, registry: &VariableRegistry) {
+        let variables = OnceCell::new();
+        for watched in self.policies.watched() {
+            let version = watched.versions.current();
+            let list = version.policy().revocations_file().and_then(|file| self.lists.get(file));
+            let names = self.bucket_names.iter().map(|bucket| &bucket.name);
+            let indexed = || self.variables.keys().map(|name| &**name);
+            watched.requirements.get_or_init(|| Requirements {
+                revocations: list.map(|list| (list.path().into(), list.revocations())),
+                buckets: names
+                    .filter(|name| version.policy().buckets().get(name).is_some())
+                    .cloned()
+                    .collect(),
+                credentials_files: self.credentials_files.paths().map(Into::into).collect(),
+                variables: Arc::clone(variables.get_or_init(|| registry.names(indexed()).into())),
+            });
         }
-        let loaded = Policy::load_with(
-            path,
-            &LoadOptions {
-                environment: environment::variable,
-                reads_lists: false,
-                ..LoadOptions::default()
-            },
-        );
-        for diagnostic in loaded.as_ref().map_or_else(|error| error.diagnostics(), Policy::warnings)
-        {
-            directive
-                .log(if diagnostic.is_error() { NGX_LOG_EMERG } else { NGX_LOG_WARN }, diagnostic);
-        }
-        let policy = loaded.ok()?;
-        if let Some(file) = policy.revocations_file().filter(|_| !process::is_signaller()) {
-            policy.set_revocations(self.find_or_load_list(directive, file)?.revocations());
-        }
-        let id = PolicyId(self.policies.len());
-        self.policies.push(policy);
-        self.policy_ids.insert(key, id);
-        Some(id)
     }
 
-    /// Returns the revocation list for `file`, and loads it on first use.
-    fn find_or_load_list(&mut self, directive: &Directive, file: &Path) -> Option<&List> {
-        if !self.lists.iter().any(|list| list.path() == file) {
-            let fail = |cause| {
-                directive.log(
-                    NGX_LOG_EMERG,
-                    format_args!("cannot read the revocations in {}: {cause}", file.display()),
-                )
-            };
-            let warnings = self.lists.add(file).map_err(fail).ok()?;
-            warnings.iter().for_each(|warning| directive.log(NGX_LOG_WARN, warning));
+    /// Checks that the workers' user can read every file that the workers follow, and returns any
+    /// warnings. This is the last step before the workers start, and is done only once.
+    pub fn check_files(&self, user: process::WorkerUser) -> Result<Vec<String>, String> {
+        let mut warnings = Vec::new();
+        if self.has_checked_files.replace(true) {
+            return Ok(warnings);
         }
-        self.lists.iter().find(|list| list.path() == file)
+        self.lists.iter().try_for_each(|list| list.check_access(user))?;
+        self.credentials_files.check_access(user)?;
+        for watched in self.policies.watched() {
+            warnings.extend(watched.check_access(user)?);
+        }
+        if !process::is_testing_configuration() {
+            self.policies.watched().try_for_each(|watched| watched.read_changes())?;
+        }
+        self.watch.get().inspect(|supervisor| supervisor.set_configured());
+        Ok(warnings)
     }
 
     /// Calls `add` for each shared memory zone that the configuration needs. The counters have
     /// their own zone, so that changing `signed_urls_zone` does not reset them.
     pub fn add_zones(&mut self, add: impl Fn(&'static str, usize) -> Option<Zone>) -> Option<()> {
-        if self.policies.iter().any(|policy| policy.has_max_clients()) {
+        if self.policies.may_have(Policy::has_max_clients) {
             self.client_slots =
                 Some(add(CLIENTS_ZONE, self.zone_size.unwrap_or(DEFAULT_ZONE_SIZE))?);
         }
@@ -328,10 +318,19 @@ impl LocConf {
     }
 }
 
-/// Handles the directive `signed_urls_config FILE`.
+/// Handles the directive `signed_urls_config FILE [watch]`.
 pub fn set_policy(directive: &Directive, main: &mut MainConf, conf: &mut LocConf) -> ConfResult {
     set_once(&mut conf.policy, || {
-        main.load_policy(directive, &directive.path()?).ok_or_else(String::new)
+        let is_watched = match directive.parameter() {
+            None => false,
+            // `nginx -s` starts no workers.
+            Some(b"watch") => !process::is_signaller(),
+            Some(_) => return Err("takes only \"watch\" after the file".into()),
+        };
+        let MainConf { policies, lists, watch, .. } = main;
+        policies
+            .load(directive, &directive.path()?, is_watched, lists, watch)
+            .ok_or_else(String::new)
     })
 }
 

@@ -177,7 +177,10 @@ impl<'r> Context<'r> {
     /// computed.
     pub fn policy_variable(&self, name: &str) -> Option<&'r [u8]> {
         let reentries = self.reentries.get();
-        let value = self.http.variable(*self.http.main_conf().variables.get(name)?);
+        let value = match self.http.main_conf().variables.get(name) {
+            Some(&index) => self.http.variable(index),
+            None => self.http.variable_by_name(name),
+        };
         if self.reentries.get() != reentries {
             self.has_variable_cycle.set(true);
         }

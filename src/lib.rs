@@ -19,5 +19,7 @@ mod metrics;
 #[allow(unsafe_code, reason = "the glue: see its own docs")]
 mod nginx;
 mod phases;
+mod policies;
 mod server;
 mod variables;
+mod watch;

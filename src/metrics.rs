@@ -160,6 +160,21 @@ fn write_page(page: &mut String, main: &MainConf, zone: &Zone) -> fmt::Result {
         help,
         value(Event::ListFailure as usize),
     )?;
+    let policies = || main.policies.iter();
+    let tenants: usize = policies().map(|entry| entry.current().tenant_count()).sum();
+    write_metric(
+        "tenants",
+        "gauge",
+        "Tenants that have a key in a key directory.",
+        tenants as u64,
+    )?;
+    let help = "Watched policies and key files that do not load at present.";
+    write_metric(
+        "policy_faults",
+        "gauge",
+        help,
+        policies().map(|entry| entry.fault_count() as u64).sum(),
+    )?;
     let help = "Places under maxClients that were given up early, for want of room.";
     write_metric("zone_evictions_total", "counter", help, value(Event::Eviction as usize))
 }

@@ -30,7 +30,7 @@ impl<'r> Server<'r> for &'r Context<'r> {
 
     #[inline]
     fn current_policy(&self, id: PolicyId) -> &'r Policy {
-        self.http.main_conf().policy(id)
+        self.http.main_conf().policies.get(id).for_request(self.http)
     }
 
     #[inline]

@@ -89,6 +89,10 @@ impl CredentialsFiles {
         self.0.is_empty()
     }
 
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.0.iter().map(|file| file.path.as_path())
+    }
+
     /// Returns the newest good credentials from the file at `path`.
     pub fn get(&self, path: &Path) -> Option<Ref<'_, Credentials>> {
         let file = self.0.iter().find(|file| file.path.as_os_str() == path.as_os_str())?;

@@ -1,15 +1,9 @@
 //! The revocation lists of an nginx configuration. Each list has a table in shared memory, which
-//! the master process fills when it reads the configuration.
-//!
-//! One worker then watches all the files on a background thread, so that no request waits while a
-//! file is read. Another worker takes over when that worker dies or is stopped.
+//! the master process fills when it reads the configuration, and which the watcher then keeps
+//! up to date.
 
-mod lease;
-mod log;
-mod memory;
+pub mod log;
 mod reload;
-mod supervisor;
-mod watcher;
 
 use std::fs::File;
 use std::ops::Deref;
@@ -18,59 +12,86 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use signed_urls_engine::revocation::{Follower, Lookup, Query, Revocations, SharedTable};
+use nginx_sys::{NGX_LOG_EMERG, NGX_LOG_WARN};
+use signed_urls_engine::Policy;
+use signed_urls_engine::revocation::{self, Lookup, Query, Revocations, SharedTable};
 
-use self::log::Message;
-use self::memory::ListMemory;
 use self::reload::LiftedByReload;
-use self::supervisor::Supervisor;
-use crate::config::MainConf;
-use crate::nginx::process;
+use crate::nginx::{Directive, process};
+use crate::watch::{FileMemory, Follower, Queue, Supervisor, Watch};
 
 /// The lists of one configuration.
 #[derive(Default)]
 pub struct Lists {
     lists: Vec<List>,
-    /// The supervisor, which is created when the first list is added.
-    supervisor: Option<Arc<Supervisor>>,
     lifted_by_reload: Vec<LiftedByReload>,
 }
 
 /// One revocation list: the path of its file, and its table in shared memory.
 pub struct List {
     path: PathBuf,
-    table: Arc<SharedTable<ListMemory>>,
+    table: Arc<SharedTable<FileMemory>>,
     revocations: Arc<Revocations>,
 }
 
 /// The [`Lookup`] that requests use to search a list's shared table. If the table cannot be mapped,
 /// every link counts as revoked.
 struct TableLookup {
-    /// The list's position in [`Lists`], which identifies it in log messages.
-    index: usize,
-    table: Arc<SharedTable<ListMemory>>,
+    path: PathBuf,
+    table: Arc<SharedTable<FileMemory>>,
     supervisor: Arc<Supervisor>,
     /// True if the last lookup failed. Only the first of consecutive failures is logged.
     has_failed: AtomicBool,
 }
 
 impl Lists {
-    /// Reads the file into a new table, and returns the warnings about its lines.
-    pub fn add(&mut self, path: &Path) -> Result<Vec<String>, String> {
-        let no_memory = |error| format!("no memory for its table: {error}");
-        let supervisor = match &mut self.supervisor {
-            Some(supervisor) => supervisor,
-            none => none.insert(Supervisor::new().map_err(no_memory)?.into()),
+    /// Gives `policy` its revocation list, if it names one, and loads the list on first use. Logs
+    /// the cause and returns None if the list cannot be read.
+    pub fn attach(
+        &mut self,
+        directive: &Directive,
+        policy: &Policy,
+        watch: &mut Watch,
+    ) -> Option<()> {
+        let Some(file) = policy.revocations_file().filter(|_| !process::is_signaller()) else {
+            return Some(());
         };
-        let memory = ListMemory::new(supervisor.memory_file.as_ref()).map_err(no_memory)?;
+        if self.get(file).is_none() {
+            let fail = |cause| {
+                directive.log(
+                    NGX_LOG_EMERG,
+                    format_args!("cannot read the revocations in {}: {cause}", file.display()),
+                )
+            };
+            let warnings = self.add(file, watch).map_err(fail).ok()?;
+            warnings.iter().for_each(|warning| directive.log(NGX_LOG_WARN, warning));
+        }
+        policy.set_revocations(self.get(file)?.revocations());
+        Some(())
+    }
+
+    pub fn get(&self, file: &Path) -> Option<&List> {
+        self.lists.iter().find(|list| list.path == file)
+    }
+
+    /// Queues a message for each list of which the reload has lifted retained revocations, unless a
+    /// worker has done so already.
+    pub fn report_reload(&self, log: &Queue) {
+        self.lifted_by_reload.iter().for_each(|lifted| lifted.report_once(log));
+    }
+
+    /// Reads the file into a new table, and returns the warnings about its lines.
+    fn add(&mut self, path: &Path, watch: &mut Watch) -> Result<Vec<String>, String> {
+        let no_memory = |error| format!("no memory for its table: {error}");
+        let supervisor = watch.supervisor().map_err(no_memory)?;
+        let memory = FileMemory::new(supervisor.memory_file.as_ref()).map_err(no_memory)?;
         let table = Arc::new(SharedTable::new(memory));
-        let follower = Follower::new(path.into(), Arc::clone(&table));
+        let follower = revocation::Follower::new(path.into(), Arc::clone(&table));
         let report = follower.load()?;
-        let lifted = LiftedByReload::find(self.lists.len(), path, &table).map_err(no_memory)?;
-        self.lifted_by_reload.extend(lifted);
-        supervisor.watcher.add(follower);
+        self.lifted_by_reload.extend(LiftedByReload::find(path, &table).map_err(no_memory)?);
+        supervisor.watcher.add(path, Follower::List(follower));
         let revocations = Arc::new(Revocations::new(TableLookup {
-            index: self.lists.len(),
+            path: path.into(),
             table: Arc::clone(&table),
             supervisor: Arc::clone(supervisor),
             has_failed: AtomicBool::new(false),
@@ -88,29 +109,12 @@ impl Deref for Lists {
     }
 }
 
-impl<'l> IntoIterator for &'l Lists {
-    type Item = &'l List;
-    type IntoIter = std::slice::Iter<'l, List>;
-
-    fn into_iter(self) -> Self::IntoIter {
-        self.lists.iter()
-    }
-}
-
-impl Drop for Lists {
-    fn drop(&mut self) {
-        if let Some(supervisor) = &self.supervisor {
-            supervisor.stop();
-        }
-    }
-}
-
 impl List {
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    pub fn table(&self) -> &SharedTable<ListMemory> {
+    pub fn table(&self) -> &SharedTable<FileMemory> {
         &self.table
     }
 
@@ -138,22 +142,9 @@ impl Lookup for TableLookup {
         self.has_failed.store(result.is_err(), Relaxed);
         result.unwrap_or_else(|error| {
             if !had_failed {
-                self.supervisor.watcher.log.push(Message::CannotMap(self.index, error));
+                self.supervisor.watcher.log.push(log::cannot_map(&self.path, &error));
             }
             true
         })
     }
-}
-
-/// Keeps this worker's polling thread running, and writes its queued messages to the error log.
-/// Each worker calls this when it starts, and then from its timer. Returns the milliseconds until
-/// the next call, or `None` if there are no lists.
-pub fn on_timer(main: &MainConf) -> Option<u64> {
-    let supervisor = main.lists.supervisor.as_ref()?;
-    let interval = supervisor.tick();
-    for lifted in &main.lists.lifted_by_reload {
-        lifted.report_once(&supervisor.watcher.log);
-    }
-    supervisor.watcher.log.flush(main);
-    Some(interval)
 }

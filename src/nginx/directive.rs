@@ -56,6 +56,12 @@ impl Directive {
         self.arg(1)
     }
 
+    /// Returns the directive's second argument, if it has one.
+    pub fn parameter(&self) -> Option<&[u8]> {
+        // SAFETY: `Directive::new` requires a valid `cf`, whose `args` are the directive's words.
+        (unsafe { (*(*self.0).args).nelts } > 2).then(|| self.arg(2))
+    }
+
     /// Returns the argument as a path. A relative path is resolved against the directory of
     /// nginx.conf.
     pub fn path(&self) -> Result<PathBuf, String> {

@@ -10,17 +10,33 @@ use std::slice;
 
 use nginx_sys::*;
 
-use super::{ComplexValue, HttpRequest, VariableIndex, bits, bytes};
+use super::{ComplexValue, HttpRequest, VariableIndex, bits, bytes, string};
 
 impl<'r> HttpRequest<'r> {
     /// Returns a variable's value, which is empty if the variable is not set. Returns None if nginx
     /// cannot get a value.
     pub fn variable(self, variable: VariableIndex) -> Option<&'r [u8]> {
-        // SAFETY: the index belongs to the request's configuration. The value is copied before the
-        // captures are restored.
-        let value = self.preserving_captures(|| unsafe {
-            ngx_http_get_flushed_variable(self.raw(), variable.0).as_ref().copied()
-        })?;
+        // SAFETY: the index belongs to the request's configuration.
+        self.read_variable(|| unsafe { ngx_http_get_flushed_variable(self.raw(), variable.0) })
+    }
+
+    /// Works like [`HttpRequest::variable`] for a variable that was given no index when the
+    /// configuration was read. `name` is in lower case, and one of the [`VariableNames`](super::VariableNames).
+    #[cold]
+    pub fn variable_by_name(self, name: &str) -> Option<&'r [u8]> {
+        let mut name = string(name.as_bytes());
+        // SAFETY: nginx only reads the name, and does not keep it after the call.
+        self.read_variable(|| unsafe {
+            ngx_http_get_variable(self.raw(), &raw mut name, ngx_hash_key(name.data, name.len))
+        })
+    }
+
+    fn read_variable(
+        self,
+        get: impl FnOnce() -> *mut ngx_http_variable_value_t,
+    ) -> Option<&'r [u8]> {
+        // SAFETY: nginx returns a value or null. It is copied before the captures are restored.
+        let value = self.preserving_captures(|| unsafe { get().as_ref().copied() })?;
         let value = match value.not_found() {
             0 => ngx_str_t { len: value.len() as usize, data: value.data },
             _ => ngx_str_t::empty(),

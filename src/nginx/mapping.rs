@@ -100,7 +100,8 @@ impl MemoryFile {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    /// Makes the file longer by `words`, and returns the offset of the new part.
+    /// Appends `words` zero words to the file, and returns the offset of the first of them. They take
+    /// no memory until they are written.
     pub fn extend(&self, words: u64) -> io::Result<u64> {
         let start = self.0.metadata()?.len();
         let end = start + words * WORD_SIZE as u64;

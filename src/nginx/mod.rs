@@ -48,7 +48,7 @@ pub use self::request_headers::SavedHeaders;
 pub use self::responder::HandlerAction;
 pub use self::unloading::keep_library_loaded;
 pub use self::upstream::UpstreamId;
-pub use self::variables::{VariableIndex, VariableRegistry};
+pub use self::variables::{VariableIndex, VariableNames, VariableRegistry};
 pub use self::zone::Zone;
 
 /// Returns nginx's cached Unix time, in seconds.

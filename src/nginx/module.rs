@@ -8,6 +8,7 @@ use std::ptr;
 use nginx_sys::*;
 use ngx::core::{NGX_CONF_ERROR, NGX_CONF_OK, Pool};
 use ngx::http::{HttpModule, HttpModuleLocationConf, HttpModuleMainConf, NgxHttpCoreModule};
+use signed_urls_engine::Policy;
 
 use super::process::{self, WorkerUser};
 use super::variables::CONTEXT_VARIABLE;
@@ -66,8 +67,10 @@ static MODULE_CTX: ngx_http_module_t = ngx_http_module_t {
 
 type Setter = fn(&Directive, &mut MainConf, &mut LocConf) -> ConfResult;
 
+const ANY_BLOCK: u32 = NGX_HTTP_MAIN_CONF | NGX_HTTP_SRV_CONF | NGX_HTTP_LOC_CONF;
+
 static mut COMMANDS: [ngx_command_t; 10] = [
-    command(c"signed_urls_config", config::set_policy),
+    with_type(ANY_BLOCK | NGX_CONF_TAKE12, command(c"signed_urls_config", config::set_policy)),
     command(c"signed_urls", config::set_mode),
     command(c"signed_urls_base_url", config::set_base_url),
     command(c"signed_urls_country", config::set_country),
@@ -128,8 +131,7 @@ unsafe impl HttpModuleMainConf for Module {
 const fn command(name: &'static CStr, setter: Setter) -> ngx_command_t {
     ngx_command_t {
         name: string(name.to_bytes()),
-        type_: (NGX_HTTP_MAIN_CONF | NGX_HTTP_SRV_CONF | NGX_HTTP_LOC_CONF | NGX_CONF_TAKE1)
-            as ngx_uint_t,
+        type_: (ANY_BLOCK | NGX_CONF_TAKE1) as ngx_uint_t,
         set: Some(set_directive),
         conf: NGX_HTTP_LOC_CONF_OFFSET,
         offset: 0,
@@ -228,8 +230,9 @@ unsafe extern "C" fn merge_loc_conf(
     if conf.active_policy().is_some() && add_marker().is_none() {
         return NGX_CONF_ERROR;
     }
-    conf.has_path_tokens =
-        conf.active_policy().is_some_and(|id| main.conf.policy(id).has_path_tokens());
+    conf.has_path_tokens = conf
+        .active_policy()
+        .is_some_and(|id| main.conf.policies.get(id).may_have(Policy::has_path_tokens));
     main.conf.server_has_path_tokens |= conf.is_server && conf.has_path_tokens;
     main.conf.some_location_satisfies_any |= core.satisfy == NGX_HTTP_SATISFY_ANY as usize;
     NGX_CONF_OK
@@ -249,6 +252,7 @@ unsafe extern "C" fn postconfiguration(cf: *mut ngx_conf_t) -> ngx_int_t {
         conf.find_variables(&registry)?;
         registry.check_bucket_variables()?;
         conf.prepare_buckets(&registry)?;
+        conf.set_requirements(&registry);
         conf.add_zones(zone)?;
         // SAFETY: `cf` is valid, and no call into nginx changes the core module's configuration
         // while this reference is in use.
@@ -258,7 +262,7 @@ unsafe extern "C" fn postconfiguration(cf: *mut ngx_conf_t) -> ngx_int_t {
     main.and_then(finish).map_or(NGX_ERROR as ngx_int_t, |()| NGX_OK as ngx_int_t)
 }
 
-/// Checks that the workers' user can read every revocation list and credentials file. That user is
+/// Checks that the workers' user can read every file that the workers follow. That user is
 /// known only after all of nginx.conf has been parsed.
 ///
 /// # Safety
@@ -269,13 +273,20 @@ pub(super) unsafe fn check_file_access(cycle: *const ngx_cycle_t) -> ngx_int_t {
     // is the one that reaches the terminal.
     let (main, user, log) =
         unsafe { (cycle_main_conf(cycle), WorkerUser::of(cycle), (*(*cycle).old_cycle).log) };
-    let check = |ModuleMainConf { conf, .. }: &ModuleMainConf| {
-        conf.lists.iter().try_for_each(|list| list.check_access(user))?;
-        conf.credentials_files.check_access(user)
+    let check = |main: &ModuleMainConf| {
+        catch_unwind(AssertUnwindSafe(|| main.conf.check_files(user)))
+            .unwrap_or_else(|_| Err("checking the files panicked".into()))
     };
-    let Some(Err(cause)) = main.map(check) else {
-        return NGX_OK as ngx_int_t;
-    };
-    ngx::ngx_log_error!(NGX_LOG_EMERG, log, "signed_urls: {cause}");
-    NGX_ERROR as ngx_int_t
+    match main.map_or(Ok(Vec::new()), check) {
+        Ok(warnings) => {
+            for warning in warnings {
+                ngx::ngx_log_error!(NGX_LOG_WARN, log, "signed_urls: {warning}");
+            }
+            NGX_OK as ngx_int_t
+        }
+        Err(cause) => {
+            ngx::ngx_log_error!(NGX_LOG_EMERG, log, "signed_urls: {cause}");
+            NGX_ERROR as ngx_int_t
+        }
+    }
 }

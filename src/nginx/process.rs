@@ -1,5 +1,5 @@
 //! Process-level helpers: the process type, the workers' user, a monotonic clock, and the timer for
-//! the revocation lists and credentials files.
+//! the files that workers follow.
 
 use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -27,6 +27,12 @@ pub struct WorkerUser(*const ngx_core_conf_t);
 pub fn is_signaller() -> bool {
     // SAFETY: nginx sets `ngx_process` before it reads a configuration, on its only thread.
     unsafe { ngx_process == NGX_PROCESS_SIGNALLER as usize }
+}
+
+/// Returns true under `nginx -t` and `nginx -T`.
+pub fn is_testing_configuration() -> bool {
+    // SAFETY: nginx sets `ngx_test_config` before it reads a configuration, on its only thread.
+    unsafe { ngx_test_config != 0 }
 }
 
 /// Returns true if no process has the id `pid`. A process that is stopped by a signal has not
@@ -100,7 +106,7 @@ impl WorkerUser {
     }
 }
 
-/// Starts the timer that keeps the revocation lists and credentials up to date. This is the module's
+/// Starts the timer that keeps the revocation lists, policies and credentials up to date. This is the module's
 /// `init_process` callback.
 pub(super) unsafe extern "C" fn start_timer(cycle: *mut ngx_cycle_t) -> ngx_int_t {
     // SAFETY: nginx calls this once in each process, on the main thread, after it has initialized
@@ -110,7 +116,7 @@ pub(super) unsafe extern "C" fn start_timer(cycle: *mut ngx_cycle_t) -> ngx_int_
         // may add a revocation list, so the timer is always started.
         let follows_files = || {
             cycle_main_conf(cycle).is_some_and(|main| {
-                !main.conf.lists.is_empty() || !main.conf.credentials_files.is_empty()
+                main.conf.watch.get().is_some() || !main.conf.credentials_files.is_empty()
             })
         };
         if ngx_process == NGX_PROCESS_SINGLE as usize
@@ -130,9 +136,9 @@ unsafe extern "C" fn timer_handler(timer: *mut ngx_event_t) {
     // running cycle.
     unsafe {
         let main = cycle_main_conf(ngx_cycle);
-        let interval = catch_unwind(AssertUnwindSafe(|| crate::lists::on_timer(&main?.conf)));
+        let interval = catch_unwind(AssertUnwindSafe(|| crate::watch::on_timer(&main?.conf)));
         if interval.is_err() {
-            log(NGX_LOG_CRIT, "signed_urls: tending the revocations panicked");
+            log(NGX_LOG_CRIT, "signed_urls: following the revocations and policies panicked");
         }
         let credentials_interval =
             catch_unwind(AssertUnwindSafe(|| main?.conf.credentials_files.on_timer()));

@@ -1,5 +1,6 @@
 //! Registers the module's variables with nginx, and looks up the variables of other modules.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -95,6 +96,21 @@ pub struct VariableIndex(pub(super) usize);
 /// The variables of a configuration, once all of its `http` block has been read.
 pub struct VariableRegistry(*mut ngx_conf_t);
 
+/// The variables that a policy can start to use while nginx is running.
+#[derive(Default)]
+pub struct VariableNames {
+    names: BTreeSet<Box<[u8]>>,
+    prefixes: Vec<Box<[u8]>>,
+}
+
+impl VariableNames {
+    /// Returns true if the variable `name`, which is in lower case, can be read.
+    pub fn contains(&self, name: &str) -> bool {
+        self.names.contains(name.as_bytes())
+            || self.prefixes.iter().any(|prefix| name.as_bytes().starts_with(prefix))
+    }
+}
+
 impl VariableRegistry {
     /// # Safety
     ///
@@ -116,6 +132,32 @@ impl VariableRegistry {
                         .iter()
                         .any(|variable| name.as_bytes().starts_with(bytes(variable.name)))
             })
+        }
+    }
+
+    /// Returns the variables that nginx can find by name at run time, together with the `indexed`
+    /// ones. nginx leaves those with `NGX_HTTP_VAR_NOHASH` out of its hash, and would report them as
+    /// not set.
+    pub fn names<'n>(&self, indexed: impl Iterator<Item = &'n str>) -> VariableNames {
+        // SAFETY: `cf` is valid during `postconfiguration`, and nginx keeps both arrays until every
+        // module's `postconfiguration` has run. The value of each key is its variable.
+        unsafe {
+            let Some(core) = NgxHttpCoreModule::main_conf(&*self.0) else {
+                return VariableNames::default();
+            };
+            let is_hashed = |key: &&ngx_hash_key_t| {
+                (*key.value.cast::<ngx_http_variable_t>()).flags & NGX_HTTP_VAR_NOHASH as usize == 0
+            };
+            let hashed = (*core.variables_keys).keys.as_slice().iter().filter(is_hashed);
+            let prefixes = core.prefix_variables.as_slice::<ngx_http_variable_t>();
+            VariableNames {
+                names: hashed
+                    .map(|key| bytes(key.key))
+                    .chain(indexed.map(str::as_bytes))
+                    .map(Into::into)
+                    .collect(),
+                prefixes: prefixes.iter().map(|variable| bytes(variable.name).into()).collect(),
+            }
         }
     }
 

@@ -1,6 +1,6 @@
 //! Manages a worker's polling thread, from nginx's main thread.
 //!
-//! Every worker has one such thread, which either polls the lists or waits on standby for the
+//! Every worker has one such thread, which either polls the files or waits on standby for the
 //! lease. The supervisor starts the thread, replaces it if it is blocked, and polls from the
 //! worker's timer if no thread can be started.
 
@@ -12,8 +12,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use nginx_sys::{NGX_LOG_ALERT, NGX_LOG_ERR};
+
 use super::lease::{Lease, STALE_AFTER_MS};
-use super::log::Message;
+use super::log::Line;
 use super::watcher::{Poller, ROUND_INTERVAL_MS, Watcher};
 use crate::nginx::thread::{self, Descriptors};
 use crate::nginx::{MemoryFile, keep_library_loaded, process};
@@ -22,7 +24,7 @@ use crate::nginx::{MemoryFile, keep_library_loaded, process};
 const STANDBY_TICK_MS: u64 = 500;
 /// A thread counts as blocked when it has made no progress in this many ticks of the timer.
 const BLOCKED_AFTER_TICKS: u32 = 15;
-/// The maximum number of threads in a worker. Each list on an unresponsive file system blocks one.
+/// The maximum number of threads in a worker. Each file on an unresponsive file system blocks one.
 const MAX_THREADS: usize = 8;
 /// How long to wait before another attempt to start a thread.
 const SPAWN_RETRY_MS: u64 = 5000;
@@ -38,14 +40,16 @@ const MAX_SILENT_STEPS: u32 = 500;
 /// An exiting worker waits for its threads for this many steps, which is one second.
 const MAX_STOP_STEPS: u32 = 500;
 
-/// Keeps the lists polled. The master process creates it, and each worker inherits its own copy.
+/// Keeps the files polled. The master process creates it, and each worker inherits its own copy.
 pub struct Supervisor {
     pub watcher: Arc<Watcher>,
-    /// The memory file that contains the tables of all lists, if the system supports one.
+    /// The memory file that contains the shared memory of all lists and policies, if the system supports one.
     pub memory_file: Option<Arc<MemoryFile>>,
     /// The monotonic time in milliseconds at which this worker was last seen running, or zero
     /// before it has started.
     last_running_at: AtomicU64,
+    /// The monotonic time in milliseconds at which the master process last found the files unchanged.
+    configured_at: AtomicU64,
     state: Mutex<State>,
 }
 
@@ -76,8 +80,14 @@ impl Supervisor {
             watcher: Watcher::new()?.into(),
             memory_file: MemoryFile::new().ok().map(Arc::new),
             last_running_at: AtomicU64::new(0),
+            configured_at: AtomicU64::new(0),
             state: Mutex::default(),
         })
+    }
+
+    /// Records that the master process has just read the files, and is about to start the workers.
+    pub fn set_configured(&self) {
+        self.configured_at.store(process::monotonic_ms(), Relaxed);
     }
 
     /// Runs when the worker starts, before it accepts connections, and then from its timer.
@@ -94,18 +104,16 @@ impl Supervisor {
         if is_active { ROUND_INTERVAL_MS } else { STANDBY_TICK_MS }
     }
 
-    /// Waits for the tables to be brought up to date, if this worker is new or was stopped and no
+    /// Waits for the tables and policies to be brought up to date, if this worker is new or was stopped and no
     /// other worker has been watching meanwhile. Each lookup calls this too, because nginx handles
     /// network events before it runs timers.
     #[inline]
     pub fn catch_up_after_pause(&self) {
         let last_running_at = self.last_running_at.load(Relaxed);
-        if last_running_at == 0 || process::monotonic_ms() > last_running_at + STALE_AFTER_MS {
-            self.wait_until(if last_running_at == 0 {
-                Lease::has_caught_up
-            } else {
-                Lease::is_fresh
-            });
+        if last_running_at == 0 {
+            self.start();
+        } else if process::monotonic_ms() > last_running_at + STALE_AFTER_MS {
+            self.wait_until(Lease::is_fresh);
         }
     }
 
@@ -131,14 +139,22 @@ impl Supervisor {
         self.watcher.release();
     }
 
-    /// Blocks nginx's main thread until `is_ready` returns true or the wait times out.
+    #[cold]
+    fn start(&self) {
+        let watched_at = self.watcher.lease.fresh_at().max(self.configured_at.load(Relaxed));
+        self.watcher.start_worker(process::monotonic_ms() > watched_at + STALE_AFTER_MS);
+        self.wait_until(Lease::has_caught_up);
+    }
+
+    /// Blocks nginx's main thread until `is_ready` returns true and this worker has loaded the newest
+    /// policies, or until the wait times out.
     #[cold]
     fn wait_until(&self, is_ready: fn(&Lease) -> bool) {
         let (lease, mut state) = (&self.watcher.lease, self.state());
         let (mut heartbeat, mut steps, mut silent_steps) = (lease.heartbeat(), 0, 0);
         while state.timed_out_fresh_at != Some(lease.fresh_at()) {
             self.ensure_polling(&mut state);
-            if is_ready(lease) {
+            if is_ready(lease) && self.watcher.are_policies_up_to_date() {
                 break;
             }
             // Wake a thread on standby, which would otherwise keep sleeping although the lease may
@@ -151,7 +167,9 @@ impl Supervisor {
             (steps, silent_steps) = (steps + 1, if is_silent { silent_steps + 1 } else { 0 });
             if steps >= MAX_WAIT_STEPS || silent_steps >= MAX_SILENT_STEPS {
                 state.timed_out_fresh_at = Some(lease.fresh_at());
-                self.watcher.log.push(Message::NotCaughtUp);
+                let text = "the files could not be checked in time; the last revocation lists stay in \
+                    force, and a watched policy that this worker has yet to load denies every request";
+                self.watcher.log.push(Line::new(NGX_LOG_ERR, text));
                 break;
             }
         }
@@ -174,7 +192,11 @@ impl Supervisor {
                 Err(error) => {
                     state.next_spawn_at = process::monotonic_ms() + SPAWN_RETRY_MS;
                     if state.timer_poller.is_none() {
-                        self.watcher.log.push(Message::CannotSpawnThread(error));
+                        let text = format!(
+                            "no thread to read the revocations: {error}; this worker reads them between \
+                             requests, and any watched policy too, which a long file will delay"
+                        );
+                        self.watcher.log.push(Line::new(NGX_LOG_ALERT, text));
                         let watcher = Arc::clone(&self.watcher);
                         state.timer_poller =
                             Some(Poller::new(watcher, Descriptors::SharedWithNginx));
@@ -188,12 +210,12 @@ impl Supervisor {
     }
 
     /// Logs a poll that has made no progress for [`BLOCKED_AFTER_TICKS`], and starts another thread
-    /// for the remaining lists.
+    /// for the remaining files.
     fn replace_blocked_thread(&self, state: &mut State) {
         let (activity, (last, ticks)) = (self.watcher.activity(), state.activity);
         state.activity = (activity, if activity == last { ticks.saturating_add(1) } else { 0 });
-        if let (Some((list, _)), BLOCKED_AFTER_TICKS) = state.activity {
-            self.watcher.log.push(Message::Blocked(list));
+        if let (Some((file, _)), BLOCKED_AFTER_TICKS) = state.activity {
+            self.watcher.log_failure(file, NGX_LOG_ERR, "the file system does not answer");
             // If no new thread can be started, keep the blocked one. Polling from the timer instead
             // could block nginx's main thread too.
             if state.threads.len() < MAX_THREADS

@@ -1,4 +1,4 @@
-//! The shared memory in which a list's tables live.
+//! The shared memory in which a list's tables, or a watched policy's snapshots, live.
 
 use std::io;
 use std::ops::Range;
@@ -19,14 +19,14 @@ const ANONYMOUS_REGION_WORDS: usize = MAX_LIST_WORDS.next_multiple_of(PAGE_WORDS
 /// one that a stopped worker may still own.
 const ANONYMOUS_REGIONS: usize = 3;
 
-/// The shared memory of one list: its control words, and the regions for its tables.
-pub struct ListMemory {
+/// The shared memory of one list or watched policy: its control words, and its regions.
+pub struct FileMemory {
     control: Mapping,
     regions: Regions,
 }
 
 enum Regions {
-    /// The regions are a part of the memory file that all lists share, starting at `offset`.
+    /// The regions are a part of the memory file that all lists and policies share, starting at `offset`.
     File { file: Arc<MemoryFile>, offset: u64 },
     /// The regions are one anonymous mapping, because no memory file is available. The master
     /// process then has to reserve enough address space for the longest possible list.
@@ -39,8 +39,8 @@ pub enum TableMapping {
     Anonymous(Arc<Mapping>, Range<usize>),
 }
 
-impl ListMemory {
-    /// Reserves a list's regions in `file`, or in anonymous memory if there is no file or it cannot
+impl FileMemory {
+    /// Reserves the regions in `file`, or in anonymous memory if there is no file or it cannot
     /// be extended.
     pub fn new(file: Option<&Arc<MemoryFile>>) -> io::Result<Self> {
         let in_file = file.and_then(|file| {
@@ -58,7 +58,7 @@ impl ListMemory {
     }
 }
 
-impl SharedMemory for ListMemory {
+impl SharedMemory for FileMemory {
     type Mapping = TableMapping;
 
     fn control(&self) -> &[AtomicU64; CONTROL_WORDS] {

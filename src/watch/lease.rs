@@ -1,8 +1,8 @@
-//! Elects the worker that watches the lists, and tells the others whether the tables are up to
-//! date.
+//! Elects the worker that watches the files, and tells the others whether the shared memory is
+//! up to date.
 //!
-//! The lease only decides who does the work. A table stays correct even if two workers both think
-//! that they hold the lease: see `revocation/writer.rs` in the engine.
+//! The lease only decides who does the work. The shared memory stays correct even if two workers
+//! both think that they hold the lease: see `revocation/writer.rs` and `watch/store.rs` in the engine.
 
 use std::io;
 use std::sync::atomic::AtomicU64;
@@ -24,18 +24,18 @@ pub const STALE_AFTER_MS: u64 = 1000;
 /// in milliseconds.
 const PID_BITS: u32 = 24;
 
-/// The right to watch the lists, which one worker holds at a time. It lives in shared memory.
+/// The right to watch the files, which one worker holds at a time. It lives in shared memory.
 pub struct Lease(Mapping);
 
 /// The words of the lease's shared memory, by name.
 struct LeaseFields<'l> {
     /// The holder's process id and the time of its last renewal, packed as [`PID_BITS`] describes.
     heartbeat: &'l AtomicU64,
-    /// The holder's process id once it has read every list, and zero until then.
+    /// The holder's process id once it has read every file, and zero until then.
     caught_up_pid: &'l AtomicU64,
     /// The last time at which the tables were known to be current.
     fresh_at: &'l AtomicU64,
-    /// The number of times that the lease has changed holder since a holder last read every list.
+    /// The number of times that the lease has changed holder since a holder last read every file.
     takeovers: &'l AtomicU64,
 }
 
@@ -44,7 +44,7 @@ struct LeaseFields<'l> {
 pub enum Renewal {
     /// This worker already held the lease, and has been watching without a gap.
     Continued,
-    /// This worker has just taken the lease or was paused, so it has to check every list.
+    /// This worker has just taken the lease or was paused, so it has to check every file.
     Started,
     /// This worker does not hold the lease.
     Refused,
@@ -84,14 +84,14 @@ impl Lease {
         let _ = self.fields().heartbeat.fetch_update(SeqCst, SeqCst, vacate);
     }
 
-    /// Records that the holder had read every list at `time`.
+    /// Records that the holder had read every file at `time`.
     pub fn set_caught_up(&self, pid: u32, time: u64) {
         self.fields().fresh_at.fetch_max(time, SeqCst);
         self.fields().caught_up_pid.store(pid.into(), SeqCst);
         self.fields().takeovers.store(0, SeqCst);
     }
 
-    /// Returns a value that keeps changing while some worker is watching the lists.
+    /// Returns a value that keeps changing while some worker is watching the files.
     pub fn heartbeat(&self) -> u64 {
         self.fields().heartbeat.load(SeqCst)
     }
@@ -102,14 +102,14 @@ impl Lease {
         self.fields().fresh_at.load(SeqCst)
     }
 
-    /// Returns false after no worker has watched the lists for [`STALE_AFTER_MS`], until every list
+    /// Returns false after no worker has watched the files for [`STALE_AFTER_MS`], until every file
     /// has been read again.
     pub fn is_fresh(&self) -> bool {
         process::monotonic_ms().saturating_sub(self.fresh_at()) <= STALE_AFTER_MS
     }
 
     /// Returns true if the tables are fresh, and the current holder is alive and has read every
-    /// list. Unlike [`Self::is_fresh`], this is false after even the shortest gap between two
+    /// file. Unlike [`Self::is_fresh`], this is false after even the shortest gap between two
     /// holders.
     pub fn has_caught_up(&self) -> bool {
         let holder = holder(self.heartbeat());
