@@ -11,13 +11,13 @@ use lib $FindBin::Bin, "$FindBin::Bin/../t/lib";
 
 use Carp qw(croak);
 use File::Copy qw(copy);
-use List::Util qw(max sum);
-use POSIX ();
-use Time::HiRes qw(sleep time);
+use List::Util qw(max);
+use Time::HiRes qw(sleep);
 
 use Cases;
 use SignedUrls::Leaks;
 use SignedUrls::Nginx;
+use Usage;
 
 my ($WORKERS, $ROUNDS) = (8, 5);
 
@@ -37,35 +37,6 @@ sub start {
     $t->start;
     wait_for('all workers', sub { $t->workers == $WORKERS });
     return ($t, $load);
-}
-
-sub seconds { my ($work) = @_; my $start = time; $work->(); return time - $start }
-
-# The proportional set size of all processes, in which a shared page counts once. The tables' memory file is counted
-# by its own size, because a page that no process has read yet is in no set.
-sub mib {
-    my (@pids) = @_;
-    my @sizes  = map { +{ slurp("/proc/$_/smaps_rollup") =~ /^(\w+):\s+(\d+) kB/mg } } @pids;
-    my @tables = grep { (readlink($_) // '') =~ /memfd:signed-urls/ } glob "/proc/$pids[0]/fd/*";
-    return sum((map { $_->{Pss} - $_->{Pss_Shmem} } @sizes), map { (stat)[12] / 2 } @tables) / 1024;
-}
-
-# Runs $work, and gives the largest figure that $sample makes meanwhile, in another process.
-sub largest_during {
-    my ($t, $sample, $work) = @_;
-    my $pid = open(my $result, '-|') // croak "fork: $!";
-    if (!$pid) {
-        my ($largest, $parent) = (0, getppid);
-        $largest = max($largest, $sample->()) until -e $t->dir . '/done' || getppid != $parent;
-        syswrite STDOUT, $largest;
-        POSIX::_exit(0);
-    }
-    $work->();
-    $t->write(done => '');
-    my $largest = readline $result;
-    close $result or croak 'the sampler failed';
-    unlink $t->dir . '/done';
-    return $largest;
 }
 
 # The seconds until an appended line holds, and until a renamed file does.
@@ -94,15 +65,7 @@ print '|', ' ---: |' x 7, "\n";
 for my $entries (@ARGV ? @ARGV : (0, 100_000, 1_000_000, 10_000_000)) {
     my ($t, $load) = start($entries);
     my @pids = ($t->pid, $t->workers);
-
-    # So many connections reach every worker.
-    my ($link, @connections) = (jwt('/a', sub => 'other'), map { $t->connect } 1 .. 8 * $WORKERS);
-    my $request = sub {
-        push @connections, shift @connections;
-        sleep 0.0002;
-        seconds(sub { $connections[0]->request($link)->{code} == 200 or croak 'a good link was refused' });
-    };
-    $request->() for @connections;
+    my $request = request_timer($t, jwt('/a', sub => 'other'));
     my ($settled, @times) = mib(@pids);
     my $wait = largest_during($t, $request, sub { @times = map { change($t, $_) } 1 .. $ROUNDS });
 
@@ -124,12 +87,7 @@ for my $lists (1, 200, 2000) {
     wait_for('all workers', sub { $t->workers == $WORKERS });
     sleep 1;
     my @pids = ($t->pid, $t->workers);
-
-    # The first field of schedstat is a thread's CPU time in nanoseconds.
-    my $cpu     = sub { sum(map { slurp($_) =~ /^(\d+)/ } map { glob "/proc/$_/task/*/schedstat" } @pids) / 1e9 };
-    my $before  = $cpu->();
-    my $elapsed = seconds(sub { sleep 10 });
     my $largest = max(map { slurp("/proc/$_/status") =~ /^VmSize:\s+(\d+)/m } @pids);
-    printf "| %s | %.0f | %.2f |\n", thousands($lists), $largest / 1024, 100 * ($cpu->() - $before) / $elapsed;
+    printf "| %s | %.0f | %.2f |\n", thousands($lists), $largest / 1024, idle_percent(@pids);
     $t->quit;
 }
