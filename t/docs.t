@@ -12,6 +12,7 @@ use File::Basename qw(dirname);
 use JSON::PP qw(decode_json);
 use Test::More;
 
+use SignedUrls::Jwks;
 use SignedUrls::Nginx;
 
 my @pages = glob "$ROOT/{*.md,docs/*.md,docs/algorithms/*.md,nginx-conf/README.md}";
@@ -19,6 +20,7 @@ my $t     = SignedUrls::Nginx->new->key_pair(public => 'RSA');
 local $ENV{URL_SECRET}      = succeed($COMMAND, 'keygen') =~ s/\n//r;
 local $ENV{URL_PRIVATE_KEY} = $t->dir . '/public.key';
 $t->write((map { ($_ => "$ENV{URL_SECRET}\n") } qw(secret old-secret session-secret s3-secret)), 'revoked.txt' => '', 'googlebot.json' => '192.0.2.0/24');
+$t->write('jwks.json' => jwk_set($t, 'public'));
 $t->write('keys/cdn.example.com' => $ENV{URL_SECRET});
 symlink "$TARGET/clients/node_modules", $t->dir . '/node_modules';
 

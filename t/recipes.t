@@ -13,6 +13,7 @@ use File::Basename qw(basename dirname);
 use JSON::PP qw(encode_json);
 use Test::More;
 
+use SignedUrls::Jwks;
 use SignedUrls::Leaks;
 use SignedUrls::Recipe;
 use SignedUrls::Nginx;
@@ -116,19 +117,20 @@ my %checks = (
         send_to_log($t, $link);
         is metrics($t, port => 'metrics')->{'key_uses_total{key="2026-12"}'}, 1, 'a request is counted';
         is $t->body('/metrics'), 'status 403', 'the public port has no metrics';
-        like succeed(qw(promtool check rules),  $t->dir . '/alerts.yml'),     qr/SUCCESS: 4 rules/, 'promtool takes the rules';
+        like succeed(qw(promtool check rules),  $t->dir . '/alerts.yml'),     qr/SUCCESS: 5 rules/, 'promtool takes the rules';
         like succeed(qw(promtool check config), $t->dir . '/prometheus.yml'), qr/SUCCESS/,          'and the configuration';
         my ($page, $rules) = ($t->body('/metrics', port => 'metrics'), slurp($t->dir . '/alerts.yml'));
-        is join(' ', grep { $page !~ /^$_\b/m } $rules =~ /(signed_urls_\w+_(?:total|seconds))/g), '', 'they name real metrics';
+        is join(' ', grep { $page !~ /^$_\b/m } $rules =~ /(signed_urls_\w+_(?:total|seconds|faults))/g), '', 'they name real metrics';
 
         # Half an hour of health, and then each fault.
         my %series = (
             'requests_total{mode="on",status="valid"}'            => '0+600x60',
             'requests_total{mode="on",status="too_many_clients"}' => '0+6x30 200+600x29',
             revocations_read_timestamp_seconds                    => '0+60x30 1800+0x29',
+            policy_faults                                         => '0+0x30 1+0x29',
             zone_evictions_total                                  => '0+0x30 1+1x29',
         );
-        my @firing = map { { expr => 'count(ALERTS{alertstate="firing"}) or vector(0)', eval_time => $_->[0], exp_samples => [{ labels => '{}', value => $_->[1] }] } } ['30m', 0], ['55m', 4];
+        my @firing = map { { expr => 'count(ALERTS{alertstate="firing"}) or vector(0)', eval_time => $_->[0], exp_samples => [{ labels => '{}', value => $_->[1] }] } } ['30m', 0], ['55m', 5];
         my @input  = map { { series => "signed_urls_$_", values => $series{$_} } } keys %series;
         $t->write('test.yml' => encode_json({ rule_files => ['alerts.yml'], tests => [{ interval => '1m', input_series => \@input, promql_expr_test => \@firing }] }));
         like succeed(qw(promtool test rules), $t->dir . '/test.yml'), qr/SUCCESS/, 'and fire only on a fault';
@@ -153,6 +155,19 @@ my %checks = (
         is $t->body(jwt_of($hosts[0], '/a'), host => $hosts[1]), 'status 403', "and not another's";
         is join(' ', map { $t->request(jwt_of($_, '/live/a'), host => $_)->{'x-cache'} } @hosts, @hosts), 'MISS MISS HIT HIT', 'each has its own cached copy';
         is $t->body("/$hosts[0]/a", host => 'nobody.example.com'), 'status 403', 'an unknown tenant gets nothing';
+    },
+    jwks => sub {
+        my ($t) = @_;
+        local $ENV{PATH} = dirname($COMMAND) . ":$ENV{PATH}";
+        my $claims  = { iss => 'https://login.example.com/', aud => 'media', exp => time + 3000 };
+        my $request = sub { ['/v/main.m3u8', headers => ['Authorization: Bearer ' . es256_token($t, $_[0], $claims)]] };
+        my $refresh = sub { run("$ROOT/nginx-conf/jwks/refresh-jwks", $t->dir . '/jwks.json', $t->base('provider') . $_[0])->{exit} };
+        $t->key_pair(new => 'EC')->write('html/new.json' => jwk_set($t, 'new'), 'html/empty.json' => '{"keys": []}');
+        $t->verdict_is($request->('old'), 'valid', "a token of the provider's key");
+        is $refresh->('/new.json'), 0, 'a refresh';
+        isnt $refresh->($_), 0, "a refresh from $_ fails" for qw(/absent.json /empty.json /v/main.m3u8);
+        becomes($t, $request->('new'), 'valid', 'the new key works with no reload');
+        $t->verdict_is($request->('old'), 'bad_signature', 'and the old one does not');
     },
     searchbots => sub {
         my ($t) = @_;
@@ -192,12 +207,15 @@ for my $name (sort keys %checks) {
             s/%%PORT_origin%%/%%PORT_files%%/g;
             $_ .= 'log_format uri $request_uri; server { listen 127.0.0.1:%%PORT_files%%; access_log %%DIR%%/upstream.log uri; expires 1h; }';
         };
-        my %edits = (login => $app, 'edge-and-shield' => $shield, metrics => sub {s/:9145/:%%PORT_metrics%%/});
+        my $provider = sub { $_ .= 'server { listen 127.0.0.1:%%PORT_provider%%; }' };
+        my %edits = (jwks => $provider, login => $app, 'edge-and-shield' => $shield, metrics => sub {s/:9145/:%%PORT_metrics%%/});
         my $t     = recipe($name, $edits{$name})->serve(qw(/v/main.m3u8 /public/file /errors/expired.html /errors/refused.html));
+        $t->write('jwks.json' => jwk_set($t->key_pair(old => 'EC'), 'old')) if $name eq 'jwks';
         $t->write('googlebot.json' => '{"prefixes": [{"ipv4Prefix": "192.0.2.0/24"}]}', 'revoked.txt' => '', key_files(qw(cdn.example.com other.example.com)))->start;
         $checks{$name}->($t);
         $t->stop;
-        signs_and_verifies($t, $name);
+        # Only the provider has the private key of jwks.
+        signs_and_verifies($t, $name) if $name ne 'jwks';
     };
 }
 subtest demo => sub {

@@ -10,6 +10,7 @@ use lib "$FindBin::Bin/lib";
 
 use Test::More;
 
+use SignedUrls::Jwks;
 use SignedUrls::Leaks;
 use SignedUrls::Nginx;
 use SignedUrls::Sign;
@@ -43,15 +44,8 @@ subtest 'a Kubernetes volume' => sub {
 
 subtest 'public keys, JWK sets and address ranges' => sub {
     my $t = SignedUrls::Nginx->new->key_pair(old => 'EC')->key_pair(new => 'EC');
-    my $node = sub { succeed('node', '-e', "const c = require('crypto'), pem = require('fs').readFileSync(process.argv[1]); $_[1]", $t->dir . "/$_[0].key") };
-    my $jwks = sub { $node->($_[0], 'console.log(JSON.stringify({ keys: [c.createPublicKey(pem).export({ format: "jwk" })] }))') };
-    my $link = sub {
-        my ($key, $path) = @_;
-        my $signed = unpadded('{"alg":"ES256"}') . '.' . unpadded('{"exp":' . (time + 3000) . ',"path":"/*"}');
-        my $sign   = "c.sign('sha256', Buffer.from('$signed'), { key: pem, dsaEncoding: 'ieee-p1363' }).toString('base64url')";
-        return "$path?token=$signed." . $node->($key, "process.stdout.write($sign)");
-    };
-    $t->write('key.pem' => slurp($t->dir . '/old.pem'), 'jwks.json' => $jwks->('old'), ranges => "192.0.2.0/24\n", 'policy.yaml' => <<'END');
+    my $link = sub { "$_[1]?token=" . es256_token($t, $_[0], { exp => time + 3000, path => '/*' }) };
+    $t->write('key.pem' => slurp($t->dir . '/old.pem'), 'jwks.json' => jwk_set($t, 'old'), ranges => "192.0.2.0/24\n", 'policy.yaml' => <<'END');
 algorithms:
   - { name: jwt, path: /pem, publicKeyFile: key.pem }
   - { name: jwt, path: /jwks, jwksFile: jwks.json }
@@ -61,7 +55,7 @@ END
     my @old = map { $link->(old => $_) } qw(/pem /jwks);
     $t->verdict_is($_, 'valid', 'the old key works, and its signature is remembered') for @old;
     $t->verdict_is('/ranges', 'wrong_client', 'this address is not listed');
-    $t->write('key.pem' => slurp($t->dir . '/new.pem'), 'jwks.json' => $jwks->('new'), ranges => "127.0.0.0/8\n");
+    $t->write('key.pem' => slurp($t->dir . '/new.pem'), 'jwks.json' => jwk_set($t, 'new'), ranges => "127.0.0.0/8\n");
     becomes($t, $link->(new => $_), 'valid', "$_: the new key works") for qw(/pem /jwks);
     $t->verdict_is($_, 'bad_signature', 'a remembered signature does not outlive its key') for @old;
     becomes($t, '/ranges', 'valid', 'the new range is in force');

@@ -20,6 +20,12 @@ groups:
         annotations:
           summary: nginx cannot read the revocations, so new ones have no effect. See its error log.
 
+      - alert: SignedUrlsPolicyFaulty
+        expr: signed_urls_policy_faults > 0
+        for: 5m
+        annotations:
+          summary: A policy or a key file does not load, so a change has had no effect. See nginx's error log.
+
       - alert: SignedUrlsZoneFull
         expr: increase(signed_urls_zone_evictions_total[15m]) > 0
         annotations:

@@ -35,6 +35,9 @@ is run(@as_root, qw(nginx -t))->{exit}, 0, "the system's configuration still pas
 my ($unit) = $contents =~ m{\.(/\S+/signed-urls-sync\.service)$}m;
 is_deeply run(qw(systemd-analyze verify --man=no), $unit), { exit => 0, out => '', err => '' }, 'the unit for sync is sound';
 is run(qw(systemctl is-enabled signed-urls-sync))->{out}, "disabled\n", 'and disabled';
+my $units = SignedUrls::Nginx->new;
+$units->write($_ => slurp("$ROOT/nginx-conf/jwks/$_") =~ s{/usr/local/bin}{$ROOT/nginx-conf/jwks}r) for qw(refresh-jwks.service refresh-jwks.timer);
+is_deeply run(qw(systemd-analyze verify --man=no), glob $units->dir . '/*'), { exit => 0, out => '', err => '' }, 'the units of the jwks recipe are sound';
 
 # In a mount namespace of its own, an empty folder lies over the checkout and over what was built.
 my @hidden = ('unshare', '--mount', ($> == 0 ? () : qw(--map-current-user --keep-caps)),
