@@ -11,9 +11,7 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::Arc;
 
-use memchr::memmem;
 use rustc_hash::FxHashSet;
-use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 use zeroize::Zeroizing;
 
@@ -32,14 +30,14 @@ const MAX_KEY_FILE_SIZE: usize = 16 << 10;
 const MAX_TOTAL_SIZE: usize = 128 << 20;
 
 /// The files of one key directory, apart from those whose names start with a dot.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq)]
 pub struct KeyFiles(Box<[Shard]>);
 
 /// The files of some of the tenants, sorted by [`split_name`].
 pub type Shard = Arc<[Arc<KeyFile>]>;
 
 /// One entry of a key directory.
-#[derive(PartialEq, Eq, Serialize, Deserialize)]
+#[derive(PartialEq, Eq)]
 pub struct KeyFile {
     pub name: OsString,
     pub revision: Revision,
@@ -83,19 +81,9 @@ impl KeyFiles {
         changed
     }
 
-    /// Replaces each shard and file that `earlier` has too with a reference to that copy.
-    pub fn share_with(&mut self, earlier: &Self) {
-        for (shard, earlier_shard) in self.0.iter_mut().zip(&earlier.0) {
-            let share = |file: &Arc<KeyFile>| {
-                Arc::clone(
-                    find(earlier_shard, &file.name).filter(|&old| old == file).unwrap_or(file),
-                )
-            };
-            *shard = match shard == earlier_shard {
-                true => Arc::clone(earlier_shard),
-                false => shard.iter().map(share).collect(),
-            };
-        }
+    /// Builds the directory from the shard that `shard_at` gives for each index in turn.
+    pub fn try_from_shards(shard_at: impl FnMut(usize) -> Option<Shard>) -> Option<Self> {
+        (0..SHARD_COUNT).map(shard_at).collect::<Option<_>>().map(Self)
     }
 
     /// Fails if the directory has more tenants, files or bytes than the limits allow.
@@ -114,8 +102,10 @@ impl KeyFiles {
         self.0.iter().zip(&other.0).all(is_same)
     }
 
-    pub fn get(&self, name: &OsStr) -> Option<&KeyFile> {
-        find(self.0.get(shard_index(split_name(name).0))?, name).map(|file| &**file)
+    pub fn get(&self, name: &OsStr) -> Option<&Arc<KeyFile>> {
+        let wanted = split_name(name);
+        let shard = self.0.get(shard_index(wanted.0))?;
+        shard.get(shard.binary_search_by(|file| split_name(&file.name).cmp(&wanted)).ok()?)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Arc<KeyFile>> {
@@ -194,7 +184,7 @@ pub fn is_hidden(name: &OsStr) -> bool {
 /// Splits the name of a key file into the names of its tenant and, if it has one, of its key.
 pub fn split_name(name: &OsStr) -> (&[u8], Option<&[u8]>) {
     let name = name.as_encoded_bytes();
-    match memmem::find(name, KEY_SEPARATOR) {
+    match name.windows(KEY_SEPARATOR.len()).position(|bytes| bytes == KEY_SEPARATOR) {
         Some(at) => (split_at(name, at).0, Some(split_at(name, at + KEY_SEPARATOR.len()).1)),
         None => (name, None),
     }
@@ -229,11 +219,6 @@ fn shard_index(tenant: &[u8]) -> usize {
     shard_of(hash_tenant(tenant))
 }
 
-fn find<'s>(shard: &'s Shard, name: &OsStr) -> Option<&'s Arc<KeyFile>> {
-    let wanted = split_name(name);
-    shard.get(shard.binary_search_by(|file| split_name(&file.name).cmp(&wanted)).ok()?)
-}
-
 fn check_counts(tenants: usize, entries: usize) -> Result<(), String> {
     match (tenants > MAX_TENANTS, entries > MAX_ENTRIES) {
         (true, _) => Err("it has keys for more than 100,000 tenants".into()),
@@ -261,14 +246,16 @@ pub mod tests {
         (name.into(), Some(KeyFile { name: name.into(), revision: Revision::UNKNOWN, content }))
     }
 
-    fn numbered(count: usize) -> KeyFiles {
+    /// Returns a directory with one key for each of `count` tenants.
+    pub fn numbered(count: usize) -> KeyFiles {
         KeyFiles::default().with_changes((0..count).map(|n| file(&format!("t{n}"), "a")).collect())
     }
 
-    fn count_unshared(new: &KeyFiles, old: &KeyFiles) -> (usize, usize) {
+    /// Returns how many of the shards and of the files in `new` are not shared with `old`.
+    pub fn count_unshared(new: &KeyFiles, old: &KeyFiles) -> (usize, usize) {
         let shards = new.0.iter().zip(&old.0).filter(|(new, old)| !Arc::ptr_eq(new, old));
         let is_shared =
-            |file: &KeyFile| old.get(&file.name).is_some_and(|old| std::ptr::eq(old, file));
+            |file: &Arc<KeyFile>| old.get(&file.name).is_some_and(|old| Arc::ptr_eq(old, file));
         (shards.count(), new.iter().filter(|file| !is_shared(file)).count())
     }
 
@@ -288,13 +275,6 @@ pub mod tests {
         assert_eq!(count_unshared(&new, &old), (1, 1));
         assert!(!new.has_same_content(&old));
         assert!(new.with_changes(vec![("t7".into(), None)]).get("t7".as_ref()).is_none());
-    }
-
-    #[test]
-    fn a_separate_copy_can_share_what_is_equal() {
-        let (old, mut new) = (numbered(2000), numbered(2001));
-        new.share_with(&old);
-        assert_eq!(count_unshared(&new, &old), (1, 1));
     }
 
     #[test]

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use zeroize::Zeroizing;
-
+use super::encoding::encode;
 use super::host::{Event, Host, Interrupted, compute};
 use super::policy::WatchedPolicy;
 use super::scanner::Scanner;
@@ -179,10 +178,8 @@ impl Term {
         mut version: Version,
         host: &dyn Host,
     ) -> Result<Result<(), Fault>, Interrupted> {
-        let published = compute(host, || {
-            let bytes = postcard::to_stdvec(&version.snapshot).map_err(std::io::Error::other)?;
-            policy.store.publish(&mut self.writer, &Zeroizing::new(bytes))
-        });
+        let published =
+            compute(host, || policy.store.publish(&mut self.writer, encode(&version.snapshot)));
         version.id = match published {
             Ok(id) => id.ok_or(Interrupted)?,
             Err(error) => {

@@ -11,10 +11,11 @@
 //! | `snapshot.rs` | The content of a policy's files, from which the policy is loaded without I/O. |
 //! | `scanner.rs`, `directory.rs`, `pending.rs` | Keep a snapshot in step with the file system. |
 //! | `follower.rs` | Decides what to publish, and reports faults. |
-//! | `store.rs` | The shared memory. |
+//! | `store.rs`, `encoding.rs` | The shared memory, and a snapshot's form in it. |
 //! | `policy.rs`, `version.rs` | One process's current version, and the older ones that requests still use. |
 
 mod directory;
+mod encoding;
 mod follower;
 mod host;
 mod pending;

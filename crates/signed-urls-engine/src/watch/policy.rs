@@ -5,9 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use super::encoding::decode;
 use super::host::{Event, Host, compute};
 use super::scanner::Scanner;
-use super::snapshot::{Paths, Snapshot};
+use super::snapshot::Paths;
 use super::store::Store;
 use super::version::{Fault, Origin, Version};
 use crate::document::environment::Environment;
@@ -139,16 +140,10 @@ impl<M: SharedMemory> WatchedPolicy<M> {
         if previous.id == self.store.live_id() {
             return Ok(());
         }
-        let (id, snapshot) = compute(host, || {
-            let (id, bytes) = self
-                .store
-                .read()
-                .map_err(|error| format!("cannot map its newest version: {error}"))?;
-            let (mut snapshot, _) = postcard::take_from_bytes::<Snapshot>(&bytes)
-                .map_err(|error| format!("cannot decode its newest version: {error}"))?;
-            snapshot.share_with(&previous.snapshot);
-            Ok::<_, String>((id, snapshot))
-        })?;
+        let read = compute(host, || self.store.read(|parts| decode(parts, &previous.snapshot)));
+        let (id, snapshot) =
+            read.map_err(|error| format!("cannot map its newest version: {error}"))?;
+        let snapshot = snapshot.ok_or("cannot decode its newest version")?;
         let loaded = self.origin.load(snapshot, Some(&previous), host).result;
         let mut version = loaded
             .ok_or("its newest version lacks a file")?

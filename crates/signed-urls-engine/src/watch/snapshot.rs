@@ -5,18 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::path::Path;
 
-use serde::{Deserialize, Serialize};
-
 use crate::document::files::{Content, FileSource};
 use crate::document::key_files::KeyFiles;
 use crate::document::stamp::Revision;
 use crate::wire::tenant::TenantName;
 
 /// The content of some files and key directories, by their absolute paths. Copies share the bytes.
-///
-/// The serialized form passes only between processes that were forked from the same one, so it needs
-/// no version number.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Snapshot {
     pub files: BTreeMap<OsString, FileCopy>,
     /// The files of each key directory, or why it cannot be used.
@@ -24,7 +19,7 @@ pub struct Snapshot {
 }
 
 /// One file as it was read.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct FileCopy {
     pub revision: Revision,
     /// The file's bytes, or why they cannot be read.
@@ -97,15 +92,6 @@ impl Snapshot {
             }
         }
         copy
-    }
-
-    /// Replaces the key files that `earlier` has too with references to that copy.
-    pub fn share_with(&mut self, earlier: &Self) {
-        for (path, files) in &mut self.directories {
-            if let (Ok(files), Some(Ok(earlier))) = (files, earlier.directories.get(path)) {
-                files.share_with(earlier);
-            }
-        }
     }
 }
 

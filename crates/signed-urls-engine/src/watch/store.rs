@@ -1,15 +1,14 @@
 //! The shared memory of a watched policy: the last good snapshot, and what is known about its files.
 //!
 //! Any process may be stopped or killed at any instruction. A snapshot is written to a region that
-//! only its writer owns, and is then published by one compare-and-swap. A reader copies it, and tries
+//! only its writer owns, and is then published by one compare-and-swap. A reader decodes it, and tries
 //! again if another was published meanwhile.
 
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, fence};
 
-use zeroize::Zeroizing;
-
+use super::encoding::Part;
 use crate::revocation::{CONTROL_WORDS, MAX_REGIONS, SharedMemory};
 
 // The indexes of the control words. The words from `FIRST_OWNER` on give each region's owner.
@@ -55,20 +54,22 @@ impl<M: SharedMemory> Store<M> {
         SnapshotId(self.word(LIVE).load(SeqCst) % TAKEOVER_UNIT)
     }
 
-    /// Returns the live snapshot, followed by up to seven zero bytes.
-    pub fn read(&self) -> io::Result<(SnapshotId, Zeroizing<Vec<u8>>)> {
+    /// Returns what `decode` makes of the parts of the live snapshot. If another snapshot is published
+    /// meanwhile, `decode` may get any bytes, and is then called again.
+    pub fn read<T>(
+        &self,
+        decode: impl Fn(&mut dyn Iterator<Item = Part>) -> T,
+    ) -> io::Result<(SnapshotId, T)> {
         loop {
             let id = self.live_id();
             let mapping = self.0.map(id.region(), id.words())?;
-            let mut bytes = Zeroizing::new(vec![0; id.words() * WORD_SIZE]);
-            for (chunk, word) in bytes.as_chunks_mut().0.iter_mut().zip(mapping.as_ref()) {
-                *chunk = word.load(Relaxed).to_ne_bytes();
-            }
-            // A region is reused only after another has become live, so the copy is whole if the
+            let mut words = mapping.as_ref();
+            let decoded = decode(&mut std::iter::from_fn(|| read_part(&mut words)));
+            // A region is reused only after another has become live, so the result is valid if the
             // same snapshot is still live.
             fence(Acquire);
             if self.live_id() == id {
-                return Ok((id, bytes));
+                return Ok((id, decoded));
             }
         }
     }
@@ -83,9 +84,14 @@ impl<M: SharedMemory> Store<M> {
         self.word(LIVE).load(SeqCst) == writer.0
     }
 
-    /// Makes `bytes` the live snapshot. Returns `None` if another process has taken over.
-    pub fn publish(&self, writer: &mut Writer, bytes: &[u8]) -> io::Result<Option<SnapshotId>> {
-        let words = bytes.len().div_ceil(WORD_SIZE);
+    /// Makes `parts` the live snapshot. Returns `None` if another process has taken over.
+    pub fn publish(
+        &self,
+        writer: &mut Writer,
+        parts: impl Iterator<Item = Part> + Clone,
+    ) -> io::Result<Option<SnapshotId>> {
+        // The parts are made twice, so that they need not all be in memory at once.
+        let words: usize = parts.clone().map(|part| to_words(&part).count()).sum();
         if words as u64 >= PUBLICATION_UNIT / SIZE_UNIT {
             return Err(io::ErrorKind::OutOfMemory.into());
         }
@@ -95,10 +101,9 @@ impl<M: SharedMemory> Store<M> {
         // The fence ensures that a reader that sees any of the following writes also sees that the
         // region's old snapshot is no longer live.
         fence(Release);
-        for (word, chunk) in mapping.as_ref().iter().zip(bytes.chunks(WORD_SIZE)) {
-            let mut padded = [0; WORD_SIZE];
-            padded.iter_mut().zip(chunk).for_each(|(slot, byte)| *slot = *byte);
-            word.store(u64::from_ne_bytes(padded), Relaxed);
+        let mut slots = mapping.as_ref().iter();
+        for part in parts {
+            to_words(&part).zip(&mut slots).for_each(|(word, slot)| slot.store(word, Relaxed));
         }
         let counters = (writer.0 - writer.0 % PUBLICATION_UNIT).wrapping_add(PUBLICATION_UNIT);
         let next = counters + words as u64 * SIZE_UNIT + region.index as u64;
@@ -167,6 +172,24 @@ impl<M: SharedMemory> Store<M> {
     }
 }
 
+/// Returns the words that store a part: its length in bytes, and then its bytes.
+fn to_words(part: &[u8]) -> impl Iterator<Item = u64> {
+    let (whole, rest) = part.as_chunks::<WORD_SIZE>();
+    let last = std::array::from_fn(|index| rest.get(index).copied().unwrap_or(0));
+    let bytes = whole.iter().copied().chain((!rest.is_empty()).then_some(last));
+    std::iter::once(part.len() as u64).chain(bytes.map(u64::from_ne_bytes))
+}
+
+/// Copies the part at the start of `words`, and advances `words` past it.
+fn read_part(words: &mut &[AtomicU64]) -> Option<Part> {
+    let len = usize::try_from(words.split_off_first()?.load(Relaxed)).ok()?;
+    let stored = words.split_off(..len.div_ceil(WORD_SIZE))?;
+    let chunks: Vec<_> = stored.iter().map(|word| word.load(Relaxed).to_ne_bytes()).collect();
+    let mut part = Part::new(chunks.into_flattened());
+    part.truncate(len);
+    Some(part)
+}
+
 impl SnapshotId {
     fn region(self) -> usize {
         (self.0 % SIZE_UNIT) as usize
@@ -207,7 +230,15 @@ mod tests {
     use crate::revocation::testing::TestMemory;
 
     fn read(store: &Store<TestMemory>) -> String {
-        String::from_utf8_lossy(&store.read().unwrap().1).trim_end_matches('\0').into()
+        let join = |parts: &mut dyn Iterator<Item = Part>| {
+            Vec::from_iter(parts.map(|part| part.escape_ascii().to_string())).join(" ")
+        };
+        store.read(join).unwrap().1
+    }
+
+    /// Returns each word of `text` as a part.
+    fn parts(text: &str) -> impl Iterator<Item = Part> + Clone {
+        text.split(' ').map(|word| Part::new(word.into()))
     }
 
     #[test]
@@ -215,10 +246,8 @@ mod tests {
         let store = Store::new(TestMemory::default());
         let (mut writer, mut ids) = (store.take_over(), vec![SnapshotId::default()]);
         for number in 0..20 {
-            let id = store
-                .publish(&mut writer, format!("snapshot {number}").as_bytes())
-                .unwrap()
-                .unwrap();
+            let id =
+                store.publish(&mut writer, parts(&format!("snapshot {number}"))).unwrap().unwrap();
             assert_eq!(read(&store), format!("snapshot {number}"));
             assert!(!ids.contains(&id) && id == store.live_id());
             ids.push(id);
@@ -229,10 +258,10 @@ mod tests {
     fn a_writer_that_was_replaced_publishes_nothing() {
         let store = Store::new(TestMemory::default());
         let mut stopped = store.take_over();
-        let id = store.publish(&mut stopped, b"first").unwrap();
+        let id = store.publish(&mut stopped, parts("first")).unwrap();
         let successor = store.take_over();
         assert!(id == Some(successor.live_id()), "a takeover does not make workers load anything");
-        assert!(store.publish(&mut stopped, b"late").unwrap().is_none());
+        assert!(store.publish(&mut stopped, parts("late")).unwrap().is_none());
         assert_eq!(read(&store), "first");
     }
 
@@ -241,8 +270,8 @@ mod tests {
         let store = Store::new(TestMemory::default());
         (0..4).for_each(|index| store.word(FIRST_OWNER + index).store(7, SeqCst));
         let mut writer = store.take_over();
-        assert!(store.publish(&mut writer, b"first").is_err());
+        assert!(store.publish(&mut writer, parts("first")).is_err());
         store.0.exited_process_id.store(7, SeqCst);
-        assert!(store.publish(&mut writer, b"first").unwrap().is_some());
+        assert!(store.publish(&mut writer, parts("first")).unwrap().is_some());
     }
 }
