@@ -138,6 +138,7 @@ impl MainConf {
     /// Checks that the policy of a merged block has the bucket that the block names.
     pub fn check_bucket(&self, conf: &LocConf) -> ConfResult {
         match (&conf.bucket, conf.active_policy()) {
+            _ if self.policies.has_placeholders => Ok(()),
             (Some(Some(bucket)), Some(id))
                 if self.policies.get(id).current().buckets().get(&bucket.name).is_none() =>
             {
@@ -153,7 +154,7 @@ impl MainConf {
     pub fn prepare_buckets(&mut self, registry: &VariableRegistry) -> Option<()> {
         let fail = |cause: String| registry.log(NGX_LOG_EMERG, cause);
         let policies: Vec<_> = self.policies.iter().map(|entry| entry.current()).collect();
-        for named in &self.bucket_names {
+        for named in self.bucket_names.iter().filter(|_| !self.policies.has_placeholders) {
             let buckets = policies.iter().filter_map(|policy| policy.buckets().get(&named.name));
             if buckets.clone().next().is_none() {
                 fail(named.unknown_message());
@@ -247,6 +248,7 @@ impl MainConf {
     /// Calls `add` for each shared memory zone that the configuration needs. The counters have
     /// their own zone, so that changing `signed_urls_zone` does not reset them.
     pub fn add_zones(&mut self, add: impl Fn(&'static str, usize) -> Option<Zone>) -> Option<()> {
+        // A watched policy always gets this zone, whose `init` callback also calls `check_files`.
         if self.policies.may_have(Policy::has_max_clients) {
             self.client_slots =
                 Some(add(CLIENTS_ZONE, self.zone_size.unwrap_or(DEFAULT_ZONE_SIZE))?);
@@ -323,8 +325,7 @@ pub fn set_policy(directive: &Directive, main: &mut MainConf, conf: &mut LocConf
     set_once(&mut conf.policy, || {
         let is_watched = match directive.parameter() {
             None => false,
-            // `nginx -s` starts no workers.
-            Some(b"watch") => !process::is_signaller(),
+            Some(b"watch") => true,
             Some(_) => return Err("takes only \"watch\" after the file".into()),
         };
         let MainConf { policies, lists, watch, .. } = main;

@@ -59,10 +59,20 @@ subtest 'each fault is logged once, and counted' => sub {
     $t->stop;
 };
 
+subtest 'secretEnv is what the master has' => sub {
+    my $t = watching({ 'policy.yaml' => $ONE_KEY, key => 'first-secret' }, main => 'env WORKER_SECRET=only-for-workers;');
+    $t->write('policy.yaml' => 'default: { algorithm: cloudflare, secretEnv: WORKER_SECRET }');
+    logs($t, qr/WORKER_SECRET is not set; the last good version/, 'a variable with which nginx could not restart is a fault');
+    $t->stop;
+};
+
 subtest 'a reload with faulty files fails, and the workers go on watching' => sub {
     my $t = watching({ 'policy.yaml' => $ONE_KEY, key => 'first-secret' });
     $t->write('policy.yaml' => 'default: [');
     ok !$t->reload, 'the reload fails';
+    is run($t->command, qw(-s reopen))->{exit}, 0, 'but nginx -s still works';
+    $t->write(key => 'held-back-secret');
+    logs($t, qr/\[error\].*until that is repaired, the change to \S+key has no effect either/, 'a change that is held back is named');
     $t->write('policy.yaml' => $ONE_KEY, key => 'second-secret');
     everywhere($t, signed_with('second-secret'), 'valid', 'the next good version is taken');
     $t->stop;

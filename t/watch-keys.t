@@ -93,6 +93,41 @@ subtest 'a change that sends no event to the directory' => sub {
     $t->stop;
 };
 
+subtest 'a directory whose files cannot be reached' => sub {
+    my $t = SignedUrls::Nginx->new->write(%FILES)->configure(server());
+    $t->write('nginx.conf' => slurp($t->dir . '/nginx.conf') =~ s/user root;/'user nobody ' . getgrgid((getpwnam 'nobody')[3]) . ';'/er);
+    succeed('chmod', '-R', 'a+rX', $t->dir);
+    $t->start;
+    chmod 0644, $t->dir . '/keys';
+    logs($t, qr/\[error\].*cannot use \S+keys: permission denied/, 'a wrong mode is a fault');
+    chmod 0755, $t->dir . '/keys';
+    $t->verdict_is(signed_with('secret-of-a', 'a'), 'valid', 'that withdraws no key');
+    logs($t, qr/no longer faulty/, 'and can be repaired');
+    $t->stop;
+};
+
+subtest "EdgeCDN-X's cookie, which the tenant's own key signs" => sub {
+    my $t = watching({ 'policy.yaml' => $TENANTS =~ s/cloudflare/edgecdnx/r, 'keys/a__k1' => 'secret-of-a' }, workers => 1);
+    my $segment = ['/tv/1.ts', host => 'a', cookie => session_cookie(prefix => 'http://a/tv/', secret => 'secret-of-a')];
+    $t->verdict_is($segment, 'valid', 'it is verified, and cached') for 1, 2;
+    $t->write('keys/a__k1' => 'second-of-a');
+    becomes($t, $segment, 'bad_signature', 'the cache does not outlive the key');
+    $t->stop;
+};
+
+subtest 'one tenant too many' => sub {
+    my $t = watching({ %FILES, map { ("keys/t$_" => "secret-of-t$_") } 3 .. 100_000 }, workers => 1);
+    is gauges($t), '100000 0', '100,000 tenants load';
+    $t->write('keys/c' => 'secret-of-c');
+    logs($t, qr/\[error\].*more than 100,000 tenants/, 'another is a fault');
+    $t->verdict_is(signed_with('secret-of-c', 'c'), 'denied', 'and is not added');
+    $t->write('keys/a' => 'second-of-a');
+    becomes($t, signed_with('secret-of-a', 'a'), 'bad_signature', 'a key can still be withdrawn');
+    unlink $t->dir . '/keys/b';
+    becomes($t, signed_with('secret-of-c', 'c'), 'valid', 'the new tenant is added once there is room');
+    $t->stop;
+};
+
 subtest 'more changes at once than the kernel queues' => sub {
     my $t = watching(\%FILES, workers => 1);
     pause($t->workers);

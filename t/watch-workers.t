@@ -74,6 +74,33 @@ subtest 'a stopped worker' => sub {
     $t->stop;
 };
 
+subtest 'all workers are stopped' => sub {
+    my $t = watching({ 'policy.yaml' => $TENANTS, 'keys/a' => 'secret-of-a' }, workers => 1);
+    my ($connection, $link) = ($t->connect, signed_with('secret-of-a', 'a'));
+    is $connection->request(@$link)->{'x-status'}, 'valid', 'a key works';
+    pause($t->workers);
+    unlink $t->dir . '/keys/a';
+    print { $connection->{socket} } "GET $link->[0] HTTP/1.1\r\nHost: a\r\n\r\n";
+    # The change has to settle, and the worker has to notice that it was stopped.
+    Time::HiRes::sleep(1.2);
+    resume($t->workers);
+    is $connection->read_response('GET')->{'x-status'}, 'denied', 'the first request afterwards waits until it is withdrawn';
+    $t->stop;
+};
+
+subtest 'a worker that is shutting down' => sub {
+    my $t = watching({ %FILES, 'html/big/a' => 'x' x (32 << 20) }, workers => 1, http => server('location /big/ { }'));
+    $t->request(cloudflare(path => '/big/a', secret => 'first-secret'), midway => sub {
+        kill HUP => $t->pid;
+        logs($t, qr/gracefully shutting down/, 'the old worker has a download to finish');
+        make_faulty($t);
+        $t->write('policy.yaml' => $ONE_KEY);
+        logs($t, qr/no longer faulty/, 'the policy is repaired');
+    });
+    is count_in_log($t, qr/last good version/), 1, 'only the new worker logs the fault';
+    $t->stop;
+};
+
 subtest 'a reload in the middle of a change' => sub {
     my $t = watching(\%FILES);
     $t->write(key => 'second-secret');

@@ -1,7 +1,9 @@
 //! Reads the environment that nginx was started with, for `secretEnv`.
 
-use std::ffi::{CStr, OsString};
+use std::collections::HashMap;
+use std::ffi::{CStr, OsStr, OsString};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::sync::OnceLock;
 
 use nginx_sys::{ngx_argc, ngx_os_argv};
 
@@ -13,6 +15,20 @@ pub fn variable(name: &str) -> Option<Vec<u8>> {
     // If a library called `setenv` before nginx started, `environ` was moved to a new array, and
     // the initial array may no longer be usable.
     initial_variable(name).or_else(|| std::env::var_os(name).map(OsString::into_encoded_bytes))
+}
+
+/// Returns a function that gives what [`variable`] gives now, even in a worker and on any thread. A
+/// worker's `environ` has other variables, and Perl or Lua may change it at any time.
+pub fn for_workers() -> fn(&str) -> Option<Vec<u8>> {
+    static MASTERS: OnceLock<HashMap<OsString, OsString>> = OnceLock::new();
+    MASTERS.get_or_init(|| {
+        let is_initial = |name: &OsString| name.to_str().and_then(initial_variable).is_some();
+        std::env::vars_os().filter(|(name, _)| !is_initial(name)).collect()
+    });
+    |name| {
+        let copied = || Some(MASTERS.get()?.get(OsStr::new(name))?.clone().into_encoded_bytes());
+        initial_variable(name).or_else(copied)
+    }
 }
 
 /// Returns a placeholder secret for `nginx -s`, which parses the configuration only to find the pid

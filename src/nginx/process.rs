@@ -35,6 +35,12 @@ pub fn is_testing_configuration() -> bool {
     unsafe { ngx_test_config != 0 }
 }
 
+/// Returns true in a worker that is finishing its requests before it exits.
+pub fn is_exiting() -> bool {
+    // SAFETY: only nginx's main thread writes `ngx_exiting`, and only that thread calls this.
+    unsafe { ngx_exiting != 0 }
+}
+
 /// Returns true if no process has the id `pid`. A process that is stopped by a signal has not
 /// exited.
 pub fn has_exited(pid: u32) -> bool {

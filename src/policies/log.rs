@@ -1,6 +1,6 @@
 //! The error log's lines about watched policies.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use nginx_sys::{NGX_LOG_ERR, NGX_LOG_NOTICE, NGX_LOG_WARN};
 use signed_urls_engine::watch::{Event, Fault};
@@ -11,7 +11,11 @@ use crate::watch::Line;
 const MAX_ERROR_LINES: usize = 10;
 
 /// Returns the lines for an event of the policy at `path`.
-pub fn for_event(path: &Path, event: Event) -> Vec<Line> {
+pub fn for_event(path: &Path, event: Event) -> impl Iterator<Item = Line> {
+    describe(path, event).into_iter().map(|line| Line { is_for_running_worker: true, ..line })
+}
+
+fn describe(path: &Path, event: Event) -> Vec<Line> {
     let name = path.display();
     match event {
         Event::Published(warnings) => {
@@ -35,8 +39,8 @@ pub fn read_failure(level: u32, path: &Path, cause: &str) -> Line {
     Line::new(level, format!("cannot follow {name}: {cause}; the last good version stays in force"))
 }
 
-fn for_fault(Fault { errors, lost_files }: Fault) -> Vec<Line> {
-    let describe = |error: String| {
+fn for_fault(Fault { errors, lost_files, held_back_files }: Fault) -> Vec<Line> {
+    let describe = |error: &String| {
         let is_named = |path: &&Path| error.contains(&*path.to_string_lossy());
         let advice = match lost_files.iter().map(AsRef::as_ref).find(is_named) {
             Some(_) => {
@@ -47,5 +51,14 @@ fn for_fault(Fault { errors, lost_files }: Fault) -> Vec<Line> {
         };
         Line::new(NGX_LOG_ERR, format!("{error}; the last good version stays in force{advice}"))
     };
-    errors.into_iter().take(MAX_ERROR_LINES).map(describe).collect()
+    let is_not_named =
+        |path: &&PathBuf| !errors.iter().any(|error| error.contains(&*path.to_string_lossy()));
+    let held_back = held_back_files.iter().filter(is_not_named).take(MAX_ERROR_LINES).map(|path| {
+        let text = format!(
+            "until that is repaired, the change to {} has no effect either",
+            path.display()
+        );
+        Line::new(NGX_LOG_ERR, text)
+    });
+    errors.iter().take(MAX_ERROR_LINES).map(describe).chain(held_back).collect()
 }

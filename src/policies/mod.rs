@@ -17,7 +17,7 @@ use signed_urls_engine::{LoadOptions, Policy};
 pub use self::requirements::Requirements;
 pub use self::watched::Watched;
 use crate::lists::Lists;
-use crate::nginx::{Directive, HttpRequest, environment};
+use crate::nginx::{Directive, HttpRequest, environment, process};
 use crate::watch::{FileMemory, Follower, Supervisor, Watch};
 
 /// The policies, indexed by [`PolicyId`].
@@ -25,6 +25,8 @@ use crate::watch::{FileMemory, Follower, Supervisor, Watch};
 pub struct Policies {
     entries: Vec<Entry>,
     ids: BTreeMap<Identity, PolicyId>,
+    /// True under `nginx -s`, if a policy that denies everything stands for a watched one.
+    pub has_placeholders: bool,
 }
 
 /// One policy of the configuration.
@@ -36,7 +38,7 @@ pub struct Entry {
 
 enum Versions {
     /// The policy stays as it is until the next reload.
-    One(Box<Policy>),
+    Fixed(Box<Policy>),
     Watched(Arc<Watched>, Arc<Supervisor>),
 }
 
@@ -67,27 +69,25 @@ impl Policies {
         lists: &mut Lists,
         watch: &mut Watch,
     ) -> Option<PolicyId> {
-        let canonical = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.into());
-        // The workers may have another working directory.
-        let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
-        let identity = match is_watched {
-            true => Identity::Watched(absolute.clone()),
-            false => Identity::Fixed(canonical(path), canonical(path.parent().unwrap_or(path))),
-        };
+        let identity = Identity::new(path, is_watched);
         if let Some(&id) = self.ids.get(&identity) {
             return Some(id);
         }
-        let entry = match is_watched {
-            true => Entry { versions: load_watched(directive, &absolute, watch)?, path: absolute },
-            false => Entry { versions: load_fixed(directive, path)?, path: canonical(path) },
+        let versions = match &identity {
+            Identity::Fixed(..) => load_fixed(directive, path)?,
+            // `nginx -s` reads the configuration only to find the pid file. It must work while the
+            // files are faulty, since the server then goes on with their last good version.
+            Identity::Watched(_) if process::is_signaller() => {
+                self.has_placeholders = true;
+                Versions::Fixed(Policy::parse(b"default: { algorithm: deny }", path).ok()?.into())
+            }
+            Identity::Watched(absolute) => load_watched(directive, absolute, watch)?,
         };
+        let (Identity::Fixed(file, _) | Identity::Watched(file)) = &identity;
+        let entry = Entry { path: file.clone(), versions };
         let policy = entry.current();
         policy.warnings().iter().for_each(|warning| directive.log(NGX_LOG_WARN, warning));
-        let other_identity = match is_watched {
-            true => Identity::Fixed(canonical(path), canonical(path.parent().unwrap_or(path))),
-            false => Identity::Watched(std::path::absolute(path).unwrap_or_default()),
-        };
-        if self.ids.contains_key(&other_identity) {
+        if self.ids.contains_key(&Identity::new(path, !is_watched)) {
             let cause = "is named both with and without \"watch\"; where it has none, a withdrawn key \
                 is accepted until the next reload";
             directive.log(NGX_LOG_WARN, format_args!("{} {cause}", path.display()));
@@ -123,12 +123,23 @@ impl Policies {
     }
 }
 
+impl Identity {
+    fn new(path: &Path, is_watched: bool) -> Self {
+        let canonical = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.into());
+        match is_watched {
+            // The workers may have another working directory.
+            true => Self::Watched(std::path::absolute(path).unwrap_or_else(|_| path.into())),
+            false => Self::Fixed(canonical(path), canonical(path.parent().unwrap_or(path))),
+        }
+    }
+}
+
 impl Entry {
     /// Returns the newest version, and keeps it until the request's memory is freed.
     #[inline]
     pub fn for_request<'r>(&'r self, http: HttpRequest<'r>) -> &'r Policy {
         match &self.versions {
-            Versions::One(policy) => policy,
+            Versions::Fixed(policy) => policy,
             Versions::Watched(watched, supervisor) => {
                 supervisor.catch_up_after_pause();
                 // This is a cleanup of the pool. Those of the request itself run before the log
@@ -140,7 +151,7 @@ impl Entry {
 
     pub fn current(&self) -> Current<'_> {
         match &self.versions {
-            Versions::One(policy) => Current::Fixed(policy),
+            Versions::Fixed(policy) => Current::Fixed(policy),
             Versions::Watched(watched, _) => Current::Watched(watched.versions.current()),
         }
     }
@@ -152,7 +163,7 @@ impl Entry {
 
     pub fn watched(&self) -> Option<&Watched> {
         match &self.versions {
-            Versions::One(_) => None,
+            Versions::Fixed(_) => None,
             Versions::Watched(watched, _) => Some(watched),
         }
     }
@@ -187,7 +198,7 @@ fn load_fixed(directive: &Directive, path: &Path) -> Option<Versions> {
                 .log(if diagnostic.is_error() { NGX_LOG_EMERG } else { NGX_LOG_WARN }, diagnostic);
         }
     });
-    Some(Versions::One(loaded.ok()?.into()))
+    Some(Versions::Fixed(loaded.ok()?.into()))
 }
 
 fn load_watched(directive: &Directive, path: &Path, watch: &mut Watch) -> Option<Versions> {

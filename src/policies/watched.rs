@@ -14,7 +14,7 @@ use crate::nginx::process::{self, WorkerUser};
 use crate::watch::FileMemory;
 
 /// For how long reading the configuration waits for files that are being written.
-const PATIENCE: Duration = Duration::from_secs(2);
+const MAX_WAIT: Duration = Duration::from_secs(2);
 /// The number of unreadable key files that get a warning each.
 const MAX_ACCESS_WARNINGS: usize = 20;
 
@@ -31,8 +31,13 @@ struct MasterHost<'w>(Option<&'w Watched>);
 impl Watched {
     /// Loads the policy at the absolute `path`, or returns its errors.
     pub fn load(path: PathBuf, memory: FileMemory) -> Result<Self, Vec<String>> {
-        let loaded =
-            WatchedPolicy::load(path, environment::variable, memory, patience(), &MasterHost(None));
+        let loaded = WatchedPolicy::load(
+            path,
+            environment::for_workers(),
+            memory,
+            max_wait(),
+            &MasterHost(None),
+        );
         Ok(Self {
             versions: loaded.map_err(|fault| fault.errors)?.into(),
             requirements: OnceLock::new(),
@@ -54,7 +59,7 @@ impl Watched {
     /// that a fault in them fails the reload, and does not make the new workers refuse requests.
     pub fn read_changes(&self) -> Result<(), String> {
         self.versions
-            .reload(patience(), &MasterHost(Some(self)))
+            .reload(max_wait(), &MasterHost(Some(self)))
             .map_err(|fault| fault.errors.join("; "))
     }
 
@@ -100,6 +105,6 @@ impl Host for MasterHost<'_> {
 }
 
 /// `nginx -t` does not wait, because it puts nothing in force.
-fn patience() -> Duration {
-    if process::is_testing_configuration() { Duration::ZERO } else { PATIENCE }
+fn max_wait() -> Duration {
+    if process::is_testing_configuration() { Duration::ZERO } else { MAX_WAIT }
 }

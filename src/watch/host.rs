@@ -64,7 +64,7 @@ impl watch::Host for PolicyHost<'_> {
             .poller
             .notifications
             .borrow_mut()
-            .take(self.follower.unwrap_or_default(), directory);
+            .drain(self.follower.unwrap_or_default(), directory);
         taken.unwrap_or_else(|error| {
             if !self.poller.has_logged_notification_error.replace(true) {
                 let text = format!(

@@ -16,6 +16,9 @@ pub struct Line {
     pub text: String,
     /// The counter that is incremented when the line is written.
     pub counter: Option<metrics::Event>,
+    /// True if a worker that is shutting down drops the line. Its successors follow the same files,
+    /// and judge them by the newer configuration.
+    pub is_for_running_worker: bool,
 }
 
 /// The lines that have yet to be logged. Any thread may add to the queue.
@@ -24,7 +27,7 @@ pub struct Queue(Mutex<Vec<Line>>);
 
 impl Line {
     pub fn new(level: u32, text: impl Into<String>) -> Self {
-        Self { level, text: text.into(), counter: None }
+        Self { level, text: text.into(), counter: None, is_for_running_worker: false }
     }
 }
 
@@ -39,7 +42,8 @@ impl Queue {
     /// Writes the lines to the error log, and increments their counters.
     pub fn flush(&self, main: &MainConf) {
         let lines = std::mem::take(&mut *self.0.lock().unwrap_or_else(PoisonError::into_inner));
-        for Line { level, text, counter } in lines {
+        let is_wanted = |line: &Line| !line.is_for_running_worker || !process::is_exiting();
+        for Line { level, text, counter, .. } in lines.into_iter().filter(is_wanted) {
             counter.into_iter().for_each(|event| metrics::count_event(main, event));
             process::log(level, format_args!("signed_urls: {text}"));
         }

@@ -11,7 +11,7 @@ pub struct Notifications;
 
 #[cfg(not(target_os = "linux"))]
 impl Notifications {
-    pub fn take(
+    pub fn drain(
         &mut self,
         _: usize,
         _: &std::path::Path,
@@ -58,7 +58,7 @@ mod linux {
 
     impl Notifications {
         /// Returns what has happened in `directory` since the last call for the same `follower`.
-        pub fn take(&mut self, follower: usize, directory: &Path) -> io::Result<Notification> {
+        pub fn drain(&mut self, follower: usize, directory: &Path) -> io::Result<Notification> {
             let inotify = match &mut self.inotify {
                 Some(inotify) => inotify,
                 none => none.insert(Inotify::init()?),

@@ -167,8 +167,8 @@ impl Supervisor {
             (steps, silent_steps) = (steps + 1, if is_silent { silent_steps + 1 } else { 0 });
             if steps >= MAX_WAIT_STEPS || silent_steps >= MAX_SILENT_STEPS {
                 state.timed_out_fresh_at = Some(lease.fresh_at());
-                let text = "the files could not be checked in time; the last revocation lists stay in \
-                    force, and a watched policy that this worker has yet to load denies every request";
+                let text = "the revocation lists and watched policies could not be checked in time; \
+                    this worker goes on with the last ones that it could confirm, if any";
                 self.watcher.log.push(Line::new(NGX_LOG_ERR, text));
                 break;
             }

@@ -67,6 +67,8 @@ struct WatchedFile {
     /// The file's follower. A thread that finds it locked skips the file, so that a blocked read
     /// does not delay the other files.
     follower: Mutex<Follower>,
+    /// The last epoch in which the follower was polled.
+    polled_epoch: AtomicU64,
     /// The last epoch in which the follower caught up with its file.
     caught_up_epoch: AtomicU64,
 }
@@ -108,8 +110,13 @@ impl Watcher {
             Follower::List(_) => None,
             Follower::Policy(_, policy) => Some(Arc::clone(policy)),
         };
-        let (path, follower, caught_up_epoch) = (path.into(), follower.into(), AtomicU64::new(0));
-        let file = WatchedFile { path, policy, follower, caught_up_epoch };
+        let file = WatchedFile {
+            path: path.into(),
+            policy,
+            follower: follower.into(),
+            polled_epoch: AtomicU64::new(0),
+            caught_up_epoch: AtomicU64::new(0),
+        };
         self.files.write().unwrap_or_else(PoisonError::into_inner).push(file);
     }
 
@@ -298,7 +305,7 @@ impl Poller {
         }
         if !self.has_lease.get() {
             watcher.release_followers();
-            self.notifications.take();
+            *self.notifications.borrow_mut() = Notifications::default();
         }
     }
 
@@ -319,6 +326,10 @@ impl Poller {
             }
             if !self.renew() {
                 return None;
+            }
+            // A policy's follower takes for granted that it has been polled without a pause.
+            if file.polled_epoch.swap(epoch, Relaxed) != epoch && file.policy.is_some() {
+                follower.release();
             }
             let outer_file = watcher.current_file.swap(index, Relaxed);
             if catch_unwind(AssertUnwindSafe(|| follower.poll(self, index, &file.path))).is_err() {

@@ -27,7 +27,8 @@ const MAX_TENANTS: usize = 100_000;
 /// The limit on all entries, which leaves room for 16 keys for each tenant and some stray files.
 const MAX_ENTRIES: usize = 17 * MAX_TENANTS;
 const MAX_KEY_FILE_SIZE: usize = 16 << 10;
-const MAX_TOTAL_SIZE: usize = 128 << 20;
+pub const MAX_TOTAL_SIZE: usize = 128 << 20;
+pub const TOO_LARGE: &str = "the directory's files have more than 128 MiB together";
 
 /// The files of one key directory, apart from those whose names start with a dot.
 #[derive(Clone, PartialEq)]
@@ -46,7 +47,7 @@ pub struct KeyFile {
 }
 
 /// New files for some names of a directory. `None` removes the file of that name.
-pub type Changes = Vec<(OsString, Option<KeyFile>)>;
+pub type Changes = Vec<(OsString, Option<Arc<KeyFile>>)>;
 
 impl KeyFiles {
     /// Reads the files in `directory`: all of them, or only those of `tenant`.
@@ -57,8 +58,10 @@ impl KeyFiles {
         for name in list(directory)?.into_iter().filter(is_wanted) {
             let file = KeyFile::read(directory, &name, |path| File::open(path));
             total_size += file.as_ref().map_or(0, KeyFile::size);
-            check_total_size(total_size)?;
-            changes.push((name, file));
+            if total_size > MAX_TOTAL_SIZE {
+                return Err(TOO_LARGE.into());
+            }
+            changes.push((name, file.map(Arc::new)));
         }
         Ok(Self::default().with_changes(changes))
     }
@@ -74,7 +77,7 @@ impl KeyFiles {
             let Some(shard) = changed.0.get_mut(index) else { continue };
             let kept = shard.iter().filter(|file| !changes.contains_key(&file.name));
             let mut files: Vec<_> = kept.cloned().collect();
-            files.extend(changes.into_values().flatten().map(Arc::new));
+            files.extend(changes.into_values().flatten());
             files.sort_by(|left, right| split_name(&left.name).cmp(&split_name(&right.name)));
             *shard = files.into();
         }
@@ -86,12 +89,20 @@ impl KeyFiles {
         (0..SHARD_COUNT).map(shard_at).collect::<Option<_>>().map(Self)
     }
 
-    /// Fails if the directory has more tenants, files or bytes than the limits allow.
-    pub fn check_limits(&self) -> Result<(), String> {
-        let tenants = self.0.iter().flat_map(by_tenant);
-        let tenants = tenants.filter(|(tenant, _)| TenantName::parse(tenant).is_ok());
-        check_counts(tenants.count(), self.0.iter().map(|shard| shard.len()).sum())?;
-        check_total_size(self.iter().map(|file| file.size()).sum())
+    /// Fails if the directory has more tenants or files than the limits allow.
+    pub fn check_counts(&self) -> Result<(), String> {
+        let entries = self.0.iter().map(|shard| shard.len()).sum();
+        // Counting the tenants takes some milliseconds, and they cannot outnumber the files.
+        let tenants = self.0.iter().filter(|_| entries > MAX_TENANTS).flat_map(by_tenant);
+        check_counts(
+            tenants.filter(|(tenant, _)| TenantName::parse(tenant).is_ok()).count(),
+            entries,
+        )
+    }
+
+    /// Returns the number of bytes in all files.
+    pub fn total_size(&self) -> usize {
+        self.iter().map(|file| file.size()).sum()
     }
 
     /// Returns true if both versions have the same names and contents, whatever their revisions.
@@ -140,6 +151,11 @@ impl KeyFile {
         (revision != Revision::ABSENT).then(|| Self { name: name.into(), revision, content })
     }
 
+    /// Returns an entry that gives no key, for this reason, and that a scanner will read again.
+    pub fn unreadable(name: &OsStr, cause: &str) -> Self {
+        Self { name: name.into(), revision: Revision::UNKNOWN, content: Err(cause.into()) }
+    }
+
     /// Returns the part of the file's name that stands for its tenant. It may not be a valid name.
     pub fn tenant(&self) -> &[u8] {
         split_name(&self.name).0
@@ -158,13 +174,16 @@ impl KeyFile {
 /// Returns the names in `directory` that do not start with a dot. It fails as soon as there are too
 /// many, before any file is read.
 pub fn list(directory: &Path) -> Result<Vec<OsString>, String> {
-    let describe = |error: io::Error| match error.kind() {
-        ErrorKind::NotADirectory => "it is not a directory".into(),
-        _ => io_error_message(&error),
-    };
+    list_with_pauses(directory, || {})
+}
+
+/// Works like [`list`], and calls `pause` after each entry.
+pub fn list_with_pauses(directory: &Path, pause: impl Fn()) -> Result<Vec<OsString>, String> {
+    check_searchable(directory)?;
     let (mut names, mut tenants) = (Vec::new(), FxHashSet::<Box<[u8]>>::default());
     for entry in directory.read_dir().map_err(describe)? {
         let name = entry.map_err(describe)?.file_name();
+        pause();
         if !is_hidden(&name) {
             let tenant = split_name(&name).0;
             tenants.extend(TenantName::parse(tenant).is_ok().then(|| tenant.into()));
@@ -173,6 +192,19 @@ pub fn list(directory: &Path) -> Result<Vec<OsString>, String> {
         }
     }
     Ok(names)
+}
+
+/// Fails unless `directory` is one whose files can be reached. With the mode 644 it could be listed,
+/// and all of its keys would seem to be faulty.
+pub fn check_searchable(directory: &Path) -> Result<(), String> {
+    directory.join(".").metadata().map(drop).map_err(describe)
+}
+
+fn describe(error: io::Error) -> String {
+    match error.kind() {
+        ErrorKind::NotADirectory => "it is not a directory".into(),
+        _ => io_error_message(&error),
+    }
 }
 
 /// Returns true for a name that starts with a dot, as Kubernetes' own entries and the temporary
@@ -227,23 +259,17 @@ fn check_counts(tenants: usize, entries: usize) -> Result<(), String> {
     }
 }
 
-/// Fails if the files of one directory may not have this many bytes together.
-pub fn check_total_size(size: usize) -> Result<(), String> {
-    if size > MAX_TOTAL_SIZE {
-        Err("its files have more than 128 MiB together".into())
-    } else {
-        Ok(())
-    }
-}
-
 #[cfg(test)]
 pub mod tests {
     use super::*;
 
     /// Returns the change that gives the file `name` this content.
-    pub fn file(name: &str, content: &str) -> (OsString, Option<KeyFile>) {
+    pub fn file(name: &str, content: &str) -> (OsString, Option<Arc<KeyFile>>) {
         let content = Ok(Zeroizing::new(content.into()));
-        (name.into(), Some(KeyFile { name: name.into(), revision: Revision::UNKNOWN, content }))
+        (
+            name.into(),
+            Some(KeyFile { name: name.into(), revision: Revision::UNKNOWN, content }.into()),
+        )
     }
 
     /// Returns a directory with one key for each of `count` tenants.
@@ -280,8 +306,8 @@ pub mod tests {
     #[test]
     fn only_valid_names_count_as_tenants() {
         let full = numbered(MAX_TENANTS).with_changes(vec![file("t1~", "a"), file("t1__b", "a")]);
-        assert_eq!(full.check_limits(), Ok(()));
-        let error = full.with_changes(vec![file("one-more", "a")]).check_limits().unwrap_err();
+        assert_eq!(full.check_counts(), Ok(()));
+        let error = full.with_changes(vec![file("one-more", "a")]).check_counts().unwrap_err();
         assert!(error.contains("more than 100,000 tenants"));
     }
 }

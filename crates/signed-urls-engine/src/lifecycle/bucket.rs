@@ -73,7 +73,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         }
         let active_policy = self.active_policy(server).ok_or(BucketRefusal::NoPolicy)?;
         let bucket =
-            active_policy.policy.buckets.get(request.name).ok_or(BucketRefusal::UnknownBucket)?;
+            active_policy.policy.buckets().get(request.name).ok_or(BucketRefusal::UnknownBucket)?;
         let (method, path) = (server.method(), server.path());
         let is_only_monitored = self.admitting_mode(server, &active_policy)? == Mode::Monitor;
         let refusal = if !(bucket.allows_method)(method) {
@@ -118,7 +118,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         server: &impl Server<'a, Location = L>,
         name: &str,
     ) -> Option<&'a Bucket> {
-        self.active_policy(server)?.policy.buckets.get(name)
+        self.active_policy(server)?.policy.buckets().get(name)
     }
 
     /// Returns `Mode::On` if the request would have been admitted with the policy enforced, and

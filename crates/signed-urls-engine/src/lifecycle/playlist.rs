@@ -190,8 +190,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             return Ok(ResponseAction::Send);
         };
         let (cache, len) = (server.playlist_cache(), head.content_length());
-        let incoming = IncomingPlaylist::new(cache, policy.version, issuer, len, server.now())
-            .map_err(PlaylistError::OutOfMemory)?;
+        let incoming =
+            IncomingPlaylist::new(cache, policy.rule_set.version, issuer, len, server.now())
+                .map_err(PlaylistError::OutOfMemory)?;
         self.playlist_body =
             Some(server.alloc_with_cleanup(RefCell::new(PlaylistBody::Incoming(incoming))));
         self.state = State::Buffering;

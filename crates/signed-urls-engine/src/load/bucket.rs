@@ -44,7 +44,7 @@ const BUCKET_METHODS: OptionSpec = OptionSpec {
 impl Policy {
     /// Returns the buckets that the policy defines.
     pub fn buckets(&self) -> &Buckets {
-        &self.buckets
+        &self.rule_set.buckets
     }
 }
 

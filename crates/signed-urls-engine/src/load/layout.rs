@@ -18,7 +18,7 @@ use crate::policy::admit::{REVOCATIONS, RevocationList};
 use crate::policy::limits::Methods;
 use crate::policy::selector::Selector;
 use crate::policy::tenants::TENANT;
-use crate::policy::{Policy, Protection, Rule};
+use crate::policy::{Policy, Protection, Rule, RuleSet};
 use crate::revocation::Revocations;
 
 const MAX_RULES: usize = 100_000;
@@ -114,15 +114,15 @@ pub fn read_policy(loader: &Loader, previous: Option<&Policy>) -> Option<Policy>
 
     // An invalid `default` has already been reported as an error, so the open rule that replaces it
     // here never handles a request.
-    let mut policy = Policy::new(default.unwrap_or_else(allow_all_rule));
+    let mut rule_set = RuleSet::new(default.unwrap_or_else(allow_all_rule));
     let mut shared_secrets = SharedSecrets::default();
-    shared_secrets.check(loader, &policy.default);
+    shared_secrets.check(loader, &rule_set.default);
     for &node in rules {
         let Some(rule) = read_rule(loader, node, layout) else { continue };
         // Skip this warning after an error, because the substitute for an invalid value could make
         // any rule look unreachable.
         if let Some(earlier) =
-            policy.find_shadowing_rule(&rule.selector).filter(|_| !loader.has_errors())
+            rule_set.find_shadowing_rule(&rule.selector).filter(|_| !loader.has_errors())
         {
             let message = format!(
                 "this rule is never used: the rule on line {} ({}) matches all it does",
@@ -132,13 +132,12 @@ pub fn read_policy(loader: &Loader, previous: Option<&Policy>) -> Option<Policy>
             loader.warn(loader.document.position_of(node), message);
         }
         shared_secrets.check(loader, &rule);
-        policy.push(rule);
+        rule_set.push(rule);
     }
-    policy.check_groups(loader);
-    policy.use_revocation_list(read_revocation_list(&top));
-    policy.buckets = read_buckets(&top);
-    policy.tenants = read_tenants(&top, previous).map(Box::new);
-    Some(policy)
+    rule_set.check_groups(loader);
+    rule_set.use_revocation_list(read_revocation_list(&top));
+    rule_set.buckets = read_buckets(&top);
+    Some(Policy { tenants: read_tenants(&top, previous).map(Box::new), ..Policy::new(rule_set) })
 }
 
 fn read_revocation_list(top: &Section) -> Option<RevocationList> {

@@ -52,7 +52,7 @@ pub fn policy(
     previous: Option<&Policy>,
 ) -> Result<Policy, LoadError> {
     let (mut policy, warnings) = source.finish(loader, layout::read_policy(loader, previous))?;
-    policy.warnings = warnings;
-    policy.variables = loader.variables.take();
+    policy.warnings = warnings.into();
+    policy.variables = loader.variables.take().into();
     Ok(policy)
 }

@@ -4,7 +4,7 @@ use crate::document::key_files::KeyFile;
 use crate::document::loader::Loader;
 use crate::document::section::Section;
 use crate::policy::Policy;
-use crate::policy::tenants::{NameSource, Review, TENANT, TenantTable, Tenants};
+use crate::policy::tenants::{NameSource, TENANT, TenantTable, Tenants};
 use crate::token::key_directory::{Finding, KEY_DIRECTORY, KeySource, take_key_sources};
 use crate::token::template::Template;
 use crate::wire::tenant::TenantName;
@@ -25,8 +25,6 @@ pub fn read_tenants(top: &Section, previous: Option<&Policy>) -> Option<Tenants>
     }
     let option = top.text(&TENANT)?;
     let name = read_name_source(top, option)?;
-    let is_lower_case =
-        matches!(&name, NameSource::Variables(template) if template.is_lower_case());
     #[cfg(feature = "tools")]
     let directories = sources.iter().map(|source| source.directory.clone()).collect();
     // Without its keys, a policy cannot tell which tenants there are.
@@ -35,7 +33,7 @@ pub fn read_tenants(top: &Section, previous: Option<&Policy>) -> Option<Tenants>
         let mut report =
             |source: &KeySource, file: &KeyFile, finding| warn(top.loader, source, file, finding);
         let previous = previous.and_then(Policy::tenant_table);
-        TenantTable::new(sources, previous, &mut Review { is_lower_case, report: &mut report })
+        TenantTable::new(sources, name.is_lower_case(), previous, &mut report)
     });
     Some(Tenants {
         option: option.into(),

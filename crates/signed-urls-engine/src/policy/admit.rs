@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::client_key::client_key;
 use super::verdict::Verdict;
-use super::{Policy, Protection};
+use super::{Policy, Protection, RuleSet};
 use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::Section;
 use crate::revocation::{Entry, Revocations, Target};
@@ -163,7 +163,7 @@ impl Protection {
     }
 }
 
-impl Policy {
+impl RuleSet {
     /// Makes every protection that has links check `list`, if there is one. A session's grants then
     /// name their link and viewer wherever a protection of their group needs to know them.
     pub(crate) fn use_revocation_list(&mut self, list: Option<RevocationList>) {
@@ -180,20 +180,22 @@ impl Policy {
         self.revocations = list;
         self.share_group_settings();
     }
+}
 
+impl Policy {
     /// Returns the file that `revocations` names.
     pub fn revocations_file(&self) -> Option<&Path> {
-        Some(&self.revocations.as_ref()?.path)
+        Some(&self.rule_set.revocations.as_ref()?.path)
     }
 
     /// Gives a policy that was loaded without its lists its revocations. Until then it refuses every link.
     pub fn set_revocations(&self, table: Arc<Revocations>) {
-        self.revocations.iter().for_each(|list| drop(list.table.set(Arc::clone(&table))));
+        self.rule_set.revocations.iter().for_each(|list| drop(list.table.set(Arc::clone(&table))));
     }
 
     /// Returns true if some protection has `maxClients`, so that the server needs a [`ClientStore`].
     pub fn has_max_clients(&self) -> bool {
-        self.protections().any(|protection| protection.max_clients().is_some())
+        self.rule_set.protections().any(|protection| protection.max_clients().is_some())
     }
 }
 

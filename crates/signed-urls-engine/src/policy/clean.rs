@@ -150,7 +150,7 @@ impl<'r, 'a> UrlCleaner<'r, 'a> {
         status: Status,
         is_preflight: bool,
     ) -> (&'a [u8], Option<&'a [u8]>) {
-        let (request, known) = (self.request, &self.route.policy.known_tokens);
+        let (request, known) = (self.request, &self.route.policy.rule_set.known_tokens);
         let sent_query = self.route.sent.query;
         let (mut path, mut query) = (self.route.url.path, self.shown.unwrap_or(sent_query));
         let is_never_served = !status.passes() && !self.may_serve_refused;

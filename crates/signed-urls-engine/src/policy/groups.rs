@@ -5,12 +5,12 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Policy, Protection, Rule};
+use super::{Protection, Rule, RuleSet};
 use crate::document::loader::Loader;
 use crate::session::Session;
 use crate::session::group::GroupSettings;
 
-impl Policy {
+impl RuleSet {
     /// Gives every member of a group the settings that depend on the other members.
     pub(super) fn share_group_settings(&mut self) {
         let ids = self.group_ids();

@@ -179,7 +179,7 @@ impl<'a> Route<'a> {
                 ..decision.session_response
             },
             unredacted_uri,
-            known_tokens: &self.policy.known_tokens,
+            known_tokens: &self.policy.rule_set.known_tokens,
             forward,
         }
     }

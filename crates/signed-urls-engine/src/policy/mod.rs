@@ -13,6 +13,7 @@ pub mod protection;
 pub mod remove_params;
 pub mod response_headers;
 pub mod route;
+mod rule_set;
 pub mod selector;
 pub mod tenants;
 mod trie;
@@ -21,16 +22,13 @@ pub mod viewer;
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::AtomicBool;
 
-use self::index::Index;
-use self::known_tokens::KnownTokens;
 pub(crate) use self::protection::Protection;
-use self::route::PathTokenIndex;
+pub(crate) use self::rule_set::RuleSet;
 use self::selector::Selector;
 use self::tenants::Tenants;
 use self::verdict::Verdict;
-use crate::bucket::Buckets;
 use crate::document::diagnostic::Diagnostic;
 use crate::document::loader::NamedVariable;
 use crate::session::Session;
@@ -39,21 +37,13 @@ use crate::wire::arena::{Arena, HeapArena};
 
 /// Rules that say which token each path needs. Its secrets are wiped when it is dropped.
 pub struct Policy {
-    /// A number that no policy with other rules has in this process.
-    pub(crate) version: u64,
-    pub(crate) rules: Vec<Rule>,
-    pub(crate) default: Rule,
-    pub(crate) warnings: Vec<Diagnostic>,
-    pub(crate) variables: Vec<NamedVariable>,
-    revocations: Option<Arc<admit::RevocationList>>,
-    pub(crate) buckets: Buckets,
+    pub(crate) rule_set: Arc<RuleSet>,
+    pub(crate) warnings: Arc<[Diagnostic]>,
+    pub(crate) variables: Arc<[NamedVariable]>,
     pub(crate) tenants: Option<Box<Tenants>>,
     /// True while the policy denies every request, because its files may have changed since it was
     /// loaded.
     pub(crate) is_suspended: AtomicBool,
-    index: Index,
-    path_token_index: PathTokenIndex,
-    known_tokens: KnownTokens,
 }
 
 /// One rule of a policy: the paths that it matches, and the protections that apply to them.
@@ -68,50 +58,22 @@ pub(crate) struct Rule {
 }
 
 impl Policy {
-    pub(crate) fn new(default: Rule) -> Self {
-        let mut path_token_index = PathTokenIndex::default();
-        path_token_index.add(&default);
-        let mut known_tokens = KnownTokens::default();
-        known_tokens.add(&default);
-        static NEXT_VERSION: AtomicU64 = AtomicU64::new(0);
+    pub(crate) fn new(rule_set: RuleSet) -> Self {
         Self {
-            version: NEXT_VERSION.fetch_add(1, Ordering::Relaxed),
-            rules: Vec::new(),
-            default,
-            warnings: Vec::new(),
-            variables: Vec::new(),
-            revocations: None,
-            buckets: Buckets::default(),
+            rule_set: rule_set.into(),
+            warnings: Arc::default(),
+            variables: Arc::default(),
             tenants: None,
             is_suspended: AtomicBool::new(false),
-            index: Index::default(),
-            path_token_index,
-            known_tokens,
         }
-    }
-
-    /// Adds a rule after the others.
-    pub(crate) fn push(&mut self, rule: Rule) {
-        self.path_token_index.add(&rule);
-        self.known_tokens.add(&rule);
-        self.rules.push(rule);
-        self.index.add(self.rules.len() - 1, |number| Some(&self.rules.get(number)?.selector));
-    }
-
-    /// Returns an existing rule that matches every path that `selector` does, and so would make a
-    /// new rule with that selector unreachable.
-    pub(crate) fn find_shadowing_rule(&self, selector: &Selector) -> Option<&Rule> {
-        let covers = |number| {
-            self.rules.get(number).is_some_and(|rule: &Rule| rule.selector.covers(selector))
-        };
-        self.rules.get(self.index.find_shadowing_rule(selector, covers)?)
     }
 
     /// Returns the first rule that matches the decoded path `served`, or else the default rule.
     pub(crate) fn rule_for(&self, arena: &(impl Arena + ?Sized), served: &[u8]) -> &Rule {
-        let selector_of = |number| self.rules.get(number).map(|rule: &Rule| &rule.selector);
-        let first = self.index.first_match(arena, served, selector_of);
-        first.and_then(|number| self.rules.get(number)).unwrap_or(&self.default)
+        let RuleSet { rules, default, index, .. } = &*self.rule_set;
+        let selector_of = |number| rules.get(number).map(|rule: &Rule| &rule.selector);
+        let first = index.first_match(arena, served, selector_of);
+        first.and_then(|number| rules.get(number)).unwrap_or(default)
     }
 
     /// Returns the warnings from loading: likely mistakes that do not make the policy unusable.
@@ -146,7 +108,7 @@ impl Policy {
     /// Returns true if the server may have work to do after the access phase: sending a grant or
     /// signed headers, taking a client slot, or responding to a CORS preflight.
     pub fn needs_response_handling(&self) -> bool {
-        self.protections().any(|protection| {
+        self.rule_set.protections().any(|protection| {
             protection.session.is_some()
                 || protection.response_headers.is_some()
                 || protection.max_clients().is_some()
@@ -156,16 +118,7 @@ impl Policy {
 
     /// Returns true if a verdict may ask for a redirect that starts a session.
     pub fn has_redirects(&self) -> bool {
-        self.path_token_index.has_grants
-    }
-
-    fn protections(&self) -> impl Iterator<Item = &Protection> {
-        self.rules.iter().chain([&self.default]).flat_map(Rule::chain)
-    }
-
-    fn protections_mut(&mut self) -> impl Iterator<Item = &mut Protection> {
-        let rules = self.rules.iter_mut().chain([&mut self.default]);
-        rules.flat_map(|rule| std::iter::once(&mut rule.first).chain(&mut rule.fallbacks))
+        self.rule_set.path_token_index.has_grants
     }
 }
 
@@ -183,6 +136,6 @@ impl Rule {
 
 impl fmt::Debug for Policy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Policy").field("rules", &self.rules.len()).finish_non_exhaustive()
+        f.debug_struct("Policy").field("rules", &self.rule_set.rules.len()).finish_non_exhaustive()
     }
 }

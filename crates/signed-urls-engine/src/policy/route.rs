@@ -155,13 +155,13 @@ impl Policy {
 
     /// Returns true if some rule expects a token in the path.
     pub fn has_path_tokens(&self) -> bool {
-        self.path_token_index.min_lengths.is_some()
+        self.rule_set.path_token_index.min_lengths.is_some()
     }
 
     /// Looks for a path token. Segments count as a token if the rule that matches the path without
     /// them accepts them as one.
     fn match_token<'a>(&'a self, request: &'a dyn Request, sent: &Url<'a>) -> Option<Route<'a>> {
-        self.path_token_index.min_lengths.as_ref()?.prefixes(sent.served).find_map(
+        self.rule_set.path_token_index.min_lengths.as_ref()?.prefixes(sent.served).find_map(
             |(lengths, len)| {
                 let directory = split_at(sent.served, len - 1).0;
                 SEGMENT_COUNTS.iter().zip(lengths).find_map(|(&segments, min_len)| {
@@ -204,7 +204,8 @@ impl Policy {
         // Relative URLs inherit a path grant, even those for files under other rules, which may be
         // open. The grant is removed from those paths too.
         let as_inherited_grant = || {
-            (self.path_token_index.has_grants && session::looks_like_grant(token)).then_some(true)
+            (self.rule_set.path_token_index.has_grants && session::looks_like_grant(token))
+                .then_some(true)
         };
         let matched = rule.chain().find_map(|protection| {
             protection.accepts_path_token(request, token, segments, sent.query)

@@ -5,12 +5,12 @@
 //! grant says: the time, the scope, the limits and revocation are checked for each request.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use constant_time_eq::constant_time_eq;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::grant::Grant;
+use crate::token::keys::KeysId;
 use crate::wire::arena::Arena;
 use crate::wire::bytes::concat;
 
@@ -21,11 +21,6 @@ const SLOT_BYTES: usize = 688;
 
 /// The process's cache. It starts as all zeros, so a page takes no memory until it is written.
 static SLOTS: Mutex<[Slot; SLOT_COUNT]> = Mutex::new([Slot::EMPTY; SLOT_COUNT]);
-
-/// Identifies one session's keys in the cache. Loading a policy makes new ids, so no earlier
-/// verification counts after a key has changed.
-#[derive(Clone, Copy)]
-pub struct KeysId(u64);
 
 /// A grant whose signature is valid.
 #[derive(Clone, Copy)]
@@ -59,41 +54,34 @@ struct Slot {
 
 const TEXT_FIELDS: usize = 8;
 
-impl KeysId {
-    pub fn new() -> Self {
-        static NEXT: AtomicU64 = AtomicU64::new(1);
-        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+/// Returns the grant that `signed` was found to be under the keys `keys_id`, copied into `arena`.
+#[inline]
+pub fn get<'a>(
+    keys_id: KeysId,
+    arena: &'a (impl Arena + ?Sized),
+    signed: &[u8],
+) -> Option<VerifiedGrant<'a>> {
+    let slots = SLOTS.try_lock().ok()?;
+    let slot = slots.get(slot_index(signed)).filter(|slot| slot.keys_id == keys_id.0)?;
+    let [signed_len, prefix_len, text_len] = slot.part_lens.map(usize::from);
+    let (cached, decoded) = slot.bytes.split_at_checked(signed_len)?;
+    // The slot may have another viewer's grant, which the time taken must not reveal.
+    if !constant_time_eq(cached, signed) {
+        return None;
     }
+    let (prefix, text) =
+        concat(arena, &[decoded.get(..prefix_len + text_len)?]).split_at_checked(prefix_len)?;
+    let grant = slot.read_grant(str::from_utf8(text).ok()?)?;
+    Some(VerifiedGrant { grant, prefix, key_index: slot.key_index, digest: slot.digest })
+}
 
-    /// Returns the grant that `signed` was found to be under these keys, copied into `arena`.
-    #[inline]
-    pub fn get<'a>(
-        self,
-        arena: &'a (impl Arena + ?Sized),
-        signed: &[u8],
-    ) -> Option<VerifiedGrant<'a>> {
-        let slots = SLOTS.try_lock().ok()?;
-        let slot = slots.get(slot_index(signed)).filter(|slot| slot.keys_id == self.0)?;
-        let [signed_len, prefix_len, text_len] = slot.part_lens.map(usize::from);
-        let (cached, decoded) = slot.bytes.split_at_checked(signed_len)?;
-        // The slot may have another viewer's grant, which the time taken must not reveal.
-        if !constant_time_eq(cached, signed) {
-            return None;
-        }
-        let (prefix, text) =
-            concat(arena, &[decoded.get(..prefix_len + text_len)?]).split_at_checked(prefix_len)?;
-        let grant = slot.read_grant(str::from_utf8(text).ok()?)?;
-        Some(VerifiedGrant { grant, prefix, key_index: slot.key_index, digest: slot.digest })
-    }
-
-    /// Remembers that `signed` is `verified` under these keys, if a slot can hold it exactly.
-    pub fn insert(self, signed: &[u8], verified: &VerifiedGrant) {
-        if let Some(new) = Slot::new(self, signed, verified)
-            && let Ok(mut slots) = SLOTS.try_lock()
-            && let Some(slot) = slots.get_mut(slot_index(signed))
-        {
-            *slot = new;
-        }
+/// Remembers that `signed` is `verified` under the keys `keys_id`, if a slot can hold it exactly.
+pub fn insert(keys_id: KeysId, signed: &[u8], verified: &VerifiedGrant) {
+    if let Some(new) = Slot::new(keys_id, signed, verified)
+        && let Ok(mut slots) = SLOTS.try_lock()
+        && let Some(slot) = slots.get_mut(slot_index(signed))
+    {
+        *slot = new;
     }
 }
 
@@ -215,15 +203,15 @@ mod tests {
         let verified = VerifiedGrant { grant: GRANT, prefix: b"/", key_index: 1, digest: [7; 16] };
         // Another test may hold the lock for a moment, and the cache then does nothing.
         let mut attempts = (0..1000).filter_map(|_| {
-            keys.insert(signed, &verified);
-            keys.get(&arena, signed)
+            insert(keys, signed, &verified);
+            get(keys, &arena, signed)
         });
         let found = attempts.next().unwrap();
         assert!(found.grant == GRANT);
         assert_eq!((found.prefix, found.key_index, found.digest), (&b"/"[..], 1, [7; 16]));
-        assert!(KeysId::new().get(&arena, signed).is_none());
-        assert!(keys.get(&arena, b"Body.0123456789abcdef").is_none());
-        assert!(keys.get(&arena, b"ody.0123456789abcdef").is_none());
+        assert!(get(KeysId::new(), &arena, signed).is_none());
+        assert!(get(keys, &arena, b"Body.0123456789abcdef").is_none());
+        assert!(get(keys, &arena, b"ody.0123456789abcdef").is_none());
     }
 
     #[test]

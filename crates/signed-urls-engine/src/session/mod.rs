@@ -18,7 +18,6 @@ mod url_grant;
 mod verify;
 
 use self::cookie::Cookie;
-use self::grant_cache::KeysId;
 use self::group::GroupSettings;
 use self::playlist::GrantIssuer;
 use crate::crypto::signature::Mac;
@@ -55,7 +54,6 @@ pub enum Carrier {
 /// A protection's `session` options, with the keys that sign its grants.
 pub struct Session {
     keys: Keys<Mac>,
-    keys_id: KeysId,
     /// True if sessions are part of the vendor's own format, as with `edgecdnx`. Grants are then
     /// signed with the link's keys, and the grant for a prefix link names no rule.
     is_native: bool,

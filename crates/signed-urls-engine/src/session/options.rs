@@ -1,7 +1,6 @@
 //! Reads a protection's `session` options from the policy.
 
 use super::cookie::Cookie;
-use super::grant_cache::KeysId;
 use super::group::{ID_LEN, group_id};
 use super::subject::PARAMETER;
 use super::{Carrier, Session};
@@ -139,7 +138,6 @@ pub fn read_session(
     };
     Some(Session {
         keys: keys?,
-        keys_id: KeysId::new(),
         is_native,
         entry_extensions: entry_extensions.unwrap_or_default().into(),
         entry_names: entry_names.unwrap_or_default().into(),

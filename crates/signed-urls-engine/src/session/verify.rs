@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 
 use super::Session;
 use super::grant::Grant;
-use super::grant_cache::VerifiedGrant;
+use super::grant_cache::{self, VerifiedGrant};
 use crate::crypto::signature::Part::Text;
 use crate::crypto::signature::{Mac, Signer};
 use crate::token::claims::Claims;
@@ -31,9 +31,8 @@ impl Session {
         renewal: &mut Option<&'a [u8]>,
     ) -> VerifyResult<'a> {
         // An explanation shows the signed string, so it does not take the grant from the cache.
-        let cached =
-            if view.budget.is_tracing() { None } else { self.keys_id.get(view.request, signed) };
-        let cached = cached.filter(|cached| self.may_cache(&cached.grant, view));
+        let keys_id = self.keys.id(view.tenant).filter(|_| !view.budget.is_tracing());
+        let cached = keys_id.and_then(|keys_id| grant_cache::get(keys_id, view.request, signed));
         let fresh;
         let VerifiedGrant { grant, prefix, key_index, digest } = match &cached {
             Some(verified) => verified,
@@ -116,17 +115,10 @@ impl Session {
                 .ok_or(Reason::InvalidGrantUrl)?,
             digest: signature.as_bytes().first_chunk().copied().unwrap_or_default(),
         };
-        if self.may_cache(&grant, view) {
-            self.keys_id.insert(signed, &verified);
+        if let Some(keys_id) = self.keys.id(view.tenant) {
+            grant_cache::insert(keys_id, signed, &verified);
         }
         Ok(verified)
-    }
-
-    /// Returns true if this request may put `grant` in the cache or take it from there. Where each
-    /// tenant has its own keys, only the tenant that the grant names may, so that no grant counts as
-    /// verified for one tenant because another has signed it.
-    fn may_cache(&self, grant: &Grant, view: &View) -> bool {
-        !self.keys.is_per_tenant() || is_for_tenant(grant, view)
     }
 
     /// Checks the request against the limits that a grant has inherited from its link.

@@ -1,6 +1,7 @@
 //! A protection's list of keys, and the verification of a signature against that list.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::claims::{Claims, PathResult, SignatureResult, UncheckedClaims};
 use super::key_directory::KeyFormat;
@@ -30,42 +31,63 @@ impl<M> Key<M> {
 
 /// A protection's keys: a non-empty list in the policy, or each tenant's own in a key directory.
 /// New links are signed with the first by default.
-pub struct Keys<M>(Origin<M>);
+pub struct Keys<M>(Storage<M>);
 
-enum Origin<M> {
-    Policy(Box<[Key<M>]>),
+enum Storage<M> {
+    Policy(Box<[Key<M>]>, KeysId),
     /// The keys are a tenant's at this index, in this format.
     Tenant(usize, Arc<dyn KeyFormat>),
 }
 
+/// Identifies one list of keys in a cache. Whenever keys are loaded they get a new id, which is never
+/// zero, so no earlier verification counts after a key has changed.
+#[derive(Clone, Copy)]
+pub struct KeysId(pub u64);
+
+impl KeysId {
+    pub fn new() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(1);
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+}
+
 impl<M> Keys<M> {
     pub fn listed(keys: impl Into<Box<[Key<M>]>>) -> Self {
-        Self(Origin::Policy(keys.into()))
+        Self(Storage::Policy(keys.into(), KeysId::new()))
     }
 
     pub(super) fn per_tenant(index: usize, format: Arc<dyn KeyFormat>) -> Self {
-        Self(Origin::Tenant(index, format))
+        Self(Storage::Tenant(index, format))
     }
 
     /// Returns the keys that the policy itself has, which are none under `keyDirectory`.
     pub fn in_policy(&self) -> &[Key<M>] {
         match &self.0 {
-            Origin::Policy(keys) => keys,
-            Origin::Tenant(..) => &[],
+            Storage::Policy(keys, _) => keys,
+            Storage::Tenant(..) => &[],
         }
     }
 
     /// Returns the first of the keys that the policy itself has.
     pub fn into_first(self) -> Option<Key<M>> {
         match self.0 {
-            Origin::Policy(keys) => keys.into_iter().next(),
-            Origin::Tenant(..) => None,
+            Storage::Policy(keys, _) => keys.into_iter().next(),
+            Storage::Tenant(..) => None,
+        }
+    }
+
+    /// Returns the id of the keys for a request of `tenant`, if it has any.
+    #[inline]
+    pub fn id(&self, tenant: Tenant) -> Option<KeysId> {
+        match &self.0 {
+            Storage::Policy(_, id) => Some(*id),
+            Storage::Tenant(index, _) => Some(tenant.keys.get(*index)?.id),
         }
     }
 
     /// Returns true if each tenant has its own keys.
     pub fn is_per_tenant(&self) -> bool {
-        matches!(self.0, Origin::Tenant(..))
+        matches!(self.0, Storage::Tenant(..))
     }
 }
 
@@ -74,8 +96,8 @@ impl<M: 'static> Keys<M> {
     #[inline]
     pub fn of<'a>(&'a self, tenant: Tenant<'a>) -> &'a [Key<M>] {
         match &self.0 {
-            Origin::Policy(keys) => keys,
-            Origin::Tenant(index, format) => {
+            Storage::Policy(keys, _) => keys,
+            Storage::Tenant(index, format) => {
                 tenant.keys.get(*index).map_or(&[], |keys| keys.get(&**format))
             }
         }

@@ -69,8 +69,10 @@ pub struct VariableInputs<'a> {
 }
 
 /// The parsed value of an option that may contain variables.
+#[derive(Clone)]
 pub struct Template(Box<[Piece]>);
 
+#[derive(Clone)]
 enum Piece {
     Literal(Box<str>),
     Variable(Variable),

@@ -4,7 +4,7 @@ use std::any::Any;
 use std::sync::{Arc, OnceLock};
 
 use super::key_directory::KeyFormat;
-use super::keys::Key;
+use super::keys::{Key, KeysId};
 use super::link::LinkId;
 use crate::document::key_files::KeyFile;
 use crate::wire::tenant::TenantName;
@@ -23,6 +23,7 @@ pub struct TenantKeys {
     pub files: Box<[Arc<KeyFile>]>,
     /// True if at least one of the files has a key in this format.
     pub has_key: bool,
+    pub id: KeysId,
     /// The `Box<[Key<M>]>` that the format makes of the files. It is made on the tenant's first
     /// request, because a prepared key can be twenty times as large as its file.
     prepared: OnceLock<Box<dyn Any + Send + Sync>>,
@@ -42,7 +43,7 @@ impl Tenant<'_> {
 
 impl TenantKeys {
     pub fn new(files: &[Arc<KeyFile>], has_key: bool) -> Self {
-        Self { files: files.into(), has_key, prepared: OnceLock::new() }
+        Self { files: files.into(), has_key, id: KeysId::new(), prepared: OnceLock::new() }
     }
 
     /// Returns the keys, with the one that signs first. `format` must be the one that they are for.

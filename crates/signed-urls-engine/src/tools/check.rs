@@ -37,7 +37,7 @@ pub fn check(
         Ok(policy) => policy,
         Err(error) => return invalid(error),
     };
-    let mut checked = Checked { diagnostics: policy.warnings.clone(), old_error: None };
+    let mut checked = Checked { diagnostics: policy.warnings.to_vec(), old_error: None };
     match old.map(|old| old.compare(path, &source, &loader, policy)) {
         Some(Ok(changes)) => checked.diagnostics.extend(changes),
         Some(Err(error)) => checked.old_error = Some(error),

@@ -55,7 +55,9 @@ impl Diagnosis<'_> {
 
     fn under_other_rules<'a>(&'a self, route: &Route<'a>) -> impl Iterator<Item = Route<'a>> {
         let route = *route;
-        let rules = std::iter::once(&self.policy.default).chain(&self.policy.rules).take(MAX_RULES);
+        let rules = std::iter::once(&self.policy.rule_set.default)
+            .chain(&self.policy.rule_set.rules)
+            .take(MAX_RULES);
         let others = rules.filter(move |rule| !std::ptr::eq(*rule, route.rule));
         others.map(move |rule| {
             let mut other = route;

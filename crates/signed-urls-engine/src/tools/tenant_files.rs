@@ -136,7 +136,7 @@ impl FileSource for EditedSecrets<'_> {
             let secret = (self.edit)(&secret_in(file)?);
             let content = Ok(Zeroizing::new([&secret[..], b"\r\n"].concat()));
             let edited = KeyFile { name: file.name.clone(), revision: file.revision, content };
-            Some((file.name.clone(), Some(edited)))
+            Some((file.name.clone(), Some(edited.into())))
         });
         Ok(files.with_changes(edited.collect()))
     }

@@ -1,12 +1,15 @@
 //! Notices and reads the changes in one key directory.
 //!
-//! The directory may have far too many files to look at all of them several times a second. So the
+//! The directory may have far too many files to check all of them several times a second. So the
 //! scanner relies on three things:
 //!
 //! - The system's notifications name the files that have changed.
 //! - If the directory itself has changed and no notification has come, it is listed again.
-//! - All files are looked at in turn, slowly. That finds an edit in place on a file system that sends
-//!   no events, or behind a symbolic link.
+//! - All files are checked in turn, slowly. That finds an edit in place on a file system that sends no
+//!   events, or behind a symbolic link.
+//!
+//! While the directory has too many files, no new ones are read. Those that are known are still
+//! followed, so that a key can be withdrawn.
 
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
@@ -15,178 +18,216 @@ use std::time::{Duration, Instant};
 use rustc_hash::FxHashSet;
 
 use super::host::{Host, Interrupted, Notification, check_interrupt};
-use super::pending::{Change, Look, PendingChanges};
-use crate::document::key_files::{self, KeyFile, KeyFiles, SHARD_COUNT, check_total_size};
+use super::pending::{Change, NEVER_SETTLES, Observation, PendingChanges};
+use super::snapshot::DirectoryCopy;
+use crate::document::key_files::{
+    self, Changes, KeyFile, KeyFiles, MAX_TOTAL_SIZE, SHARD_COUNT, TOO_LARGE,
+};
 use crate::document::stamp::Revision;
 
-/// The slow poll looks at 1,000 files a second, which takes about 0.3% of a core.
+/// The slow poll checks 1,000 files a second, which takes about 0.3% of a core.
 const POLL_TIME_PER_FILE: Duration = Duration::from_millis(1);
-/// The slow poll looks at each file no more often than this.
+/// The slow poll checks each file no more often than this.
 const MIN_POLL_CYCLE: Duration = Duration::from_secs(1);
-/// A directory that cannot be used is listed this often, even if it does not seem to have changed.
-const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// A faulty directory is listed again after this long if it has changed.
+const MIN_RETRY_INTERVAL: Duration = Duration::from_millis(500);
+/// A faulty directory is listed again after this long in any case.
+const MAX_RETRY_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Keeps the copy of one key directory up to date.
 pub struct DirectoryScanner {
     path: PathBuf,
-    /// The files as they were last read. They are kept while the directory cannot be used, so that
-    /// only the difference has to be read afterwards.
+    /// The files as they were last read. They are kept while the directory is faulty.
     files: KeyFiles,
-    /// Whether the directory can be used. It is `None` until the directory is first read.
+    /// Whether the directory is faulty. It is `None` until the directory is first read.
     state: Option<Result<(), String>>,
     /// A different state that the last listing has found.
     pending_state: Option<(Result<(), String>, Change)>,
     pending: PendingChanges,
-    /// The directory's own revision at the last look, or `None` before the first.
+    /// The directory's own revision at the last scan, or `None` before the first.
     revision: Option<Revision>,
-    /// True if a notification came at the last look. A change to the directory can show one look
+    /// True if a notification came at the last scan. A change to the directory can show one scan
     /// later than its notification.
     was_notified: bool,
-    listed_at: Instant,
-    /// The shard that the slow poll looks at next, and when.
+    /// The directory's revision at the last listing, and the time of that.
+    last_listing: (Revision, Instant),
+    /// The shard that the slow poll checks next, and when.
     next_poll: (usize, Instant),
 }
 
 impl DirectoryScanner {
-    /// Creates a scanner that starts from `copy`, if the directory has been read before.
-    pub fn new(path: PathBuf, copy: Option<KeyFiles>, now: Instant) -> Self {
+    /// Creates a scanner that starts from `files`, if the directory has been read before.
+    pub fn new(path: PathBuf, files: Option<KeyFiles>, now: Instant) -> Self {
         Self {
             path,
-            state: copy.is_some().then_some(Ok(())),
-            files: copy.unwrap_or_default(),
+            state: files.is_some().then_some(Ok(())),
+            files: files.unwrap_or_default(),
             pending_state: None,
             pending: PendingChanges::default(),
             revision: None,
             was_notified: false,
-            listed_at: now,
+            last_listing: (Revision::UNKNOWN, now),
             next_poll: (0, now),
         }
     }
 
-    /// Returns the directory's files or why it cannot be used, or `None` before it is first read.
-    pub fn copy(&self) -> Option<Result<KeyFiles, String>> {
-        Some(self.state.clone()?.map(|()| self.files.clone()))
+    /// Returns the directory as it was last read, or `None` before it is first read.
+    pub fn copy(&self) -> Option<DirectoryCopy> {
+        Some(DirectoryCopy { fault: self.state.clone()?.err(), files: self.files.clone() })
     }
 
     pub fn pending(&self) -> impl Iterator<Item = &Change> {
         self.pending.iter().chain(self.pending_state.iter().map(|(_, change)| change))
     }
 
-    /// Looks for changes, and records them as pending.
-    pub fn look(&mut self, host: &dyn Host) -> Result<(), Interrupted> {
+    /// Finds the changes since the last scan, and records them as pending.
+    pub fn scan(&mut self, host: &dyn Host) -> Result<(), Interrupted> {
         // The revision is read first, so that the notification for any change in it has come.
         let revision = Revision::of(&self.path);
         let earlier_revision = self.revision.replace(revision);
-        let names = match host.notification(&self.path) {
-            Notification::Names(names) => Some(names),
-            Notification::Rescan => None,
+        let Notification::Names(names) = host.notification(&self.path) else {
+            return self.scan_all(earlier_revision.is_none(), host);
         };
-        let is_notified = names.as_ref().is_some_and(|names| !names.is_empty());
-        let was_notified = std::mem::replace(&mut self.was_notified, is_notified);
+        let was_notified = std::mem::replace(&mut self.was_notified, !names.is_empty());
         let has_changed = earlier_revision != Some(revision);
-        let must_list = earlier_revision.is_none()
-            || has_changed && (!is_notified && !was_notified || !self.path.is_dir())
-            || !self.is_listable()
-                && (has_changed || host.now() >= self.listed_at + RETRY_INTERVAL);
+        let is_searchable = || key_files::check_searchable(&self.path).is_ok();
+        let must_scan_all = if self.is_faulty() {
+            let (listed_revision, listed_at) = self.last_listing;
+            let is_same = revision == listed_revision;
+            host.now() >= listed_at + if is_same { MAX_RETRY_INTERVAL } else { MIN_RETRY_INTERVAL }
+        } else {
+            let is_unexplained = names.is_empty() && !was_notified;
+            has_changed && (is_unexplained || !is_searchable())
+        };
         // Kubernetes changes all files at once, by replacing the link `..data` to their directory.
-        let leads_to_other_files = |name: &OsString| self.path.join(name).is_dir();
-        match names.filter(|names| !must_list && !names.iter().any(leads_to_other_files)) {
-            None => self.look_at_all(earlier_revision.is_none(), host),
-            Some(_) if !self.is_listable() => Ok(()),
-            Some(names) => {
-                let mut visible = names.iter().filter(|name| !key_files::is_hidden(name));
-                visible.try_for_each(|name| self.look_at(name, false, host))?;
-                self.poll_slowly(host)
+        let has_new_subdirectory = || names.iter().any(|name| self.path.join(name).is_dir());
+        if earlier_revision.is_none() || must_scan_all || has_new_subdirectory() {
+            return self.scan_all(earlier_revision.is_none(), host);
+        }
+        if self.is_faulty() && !is_searchable() {
+            self.pending.retain(|_| false);
+            return Ok(());
+        }
+        for name in names.iter().filter(|name| !key_files::is_hidden(name)) {
+            if !self.is_faulty() || self.files.get(name).is_some() {
+                self.observe(name, false, host)?;
             }
         }
+        self.poll_slowly(host)
     }
 
     /// Reads the changes that have settled by `time`.
     pub fn read_settled(&mut self, time: Instant, host: &dyn Host) -> Result<(), Interrupted> {
+        let is_first_read = self.state.is_none();
         if let Some((state, _)) =
             self.pending_state.take_if(|(_, change)| change.settles_at <= time)
         {
             self.state = Some(state);
         }
-        let (mut changes, mut size) = (Vec::new(), 0);
-        for (name, change) in self.pending.take_settled(time) {
+        let settled = self.pending.take_settled(time);
+        if settled.is_empty() {
+            return Ok(());
+        }
+        let (mut changes, mut total_size) = (Changes::new(), self.files.total_size());
+        for (name, change) in settled {
             check_interrupt(host)?;
-            let file = KeyFile::read(&self.path, &name, |path| host.open(path));
+            let mut file = KeyFile::read(&self.path, &name, |path| host.open(path));
             let revision = file.as_ref().map_or(Revision::ABSENT, |file| file.revision);
-            size += file.as_ref().map_or(0, KeyFile::size);
-            if let Err(cause) = check_total_size(size) {
-                self.set_unusable(cause);
-                return Ok(());
+            if !self.pending.confirm(&name, change, revision, host.now()) {
+                continue;
             }
-            if self.pending.confirm(&name, change, revision, host.now()) {
-                changes.push((name, file));
+            total_size -= self.files.get(&name).map_or(0, |old| old.size());
+            if total_size + file.as_ref().map_or(0, KeyFile::size) > MAX_TOTAL_SIZE {
+                file = Some(KeyFile::unreadable(&name, TOO_LARGE));
+                if is_first_read {
+                    self.set_faulty(TOO_LARGE.into());
+                }
             }
+            total_size += file.as_ref().map_or(0, KeyFile::size);
+            changes.push((name, file.map(Into::into)));
         }
-        if !changes.is_empty() {
-            let files = self.files.with_changes(changes);
-            match files.check_limits() {
-                Ok(()) => self.files = files,
-                Err(cause) => self.set_unusable(cause),
-            }
-        }
+        self.apply(changes);
         Ok(())
     }
 
-    fn set_unusable(&mut self, cause: String) {
+    /// Stops waiting for the files that have kept changing since watching began. If `are_faulty`, they
+    /// lose their keys until they settle. Returns true if that has changed the copy.
+    pub fn expire_initial(&mut self, are_faulty: bool, now: Instant) -> bool {
+        let names = self.pending.expire_initial(now).into_iter().filter(|_| are_faulty);
+        let changes: Changes = names
+            .map(|name| (name.clone(), Some(KeyFile::unreadable(&name, NEVER_SETTLES).into())))
+            .collect();
+        let has_changes = !changes.is_empty();
+        if has_changes {
+            self.apply(changes);
+        }
+        has_changes
+    }
+
+    /// Applies the changes to the copy, but adds no file if the directory would have too many.
+    fn apply(&mut self, mut changes: Changes) {
+        let mut files = self.files.with_changes(changes.clone());
+        if let Err(cause) = files.check_counts() {
+            changes.retain(|(name, _)| self.files.get(name).is_some());
+            files = self.files.with_changes(changes);
+            self.set_faulty(cause);
+        }
+        self.files = files;
+    }
+
+    fn set_faulty(&mut self, cause: String) {
         (self.state, self.pending_state) = (Some(Err(cause)), None);
-        self.pending.retain(|_| false);
     }
 
-    /// Returns false if the last listing has failed.
-    fn is_listable(&self) -> bool {
+    /// Returns true if the directory was last found faulty, even if that has yet to settle.
+    fn is_faulty(&self) -> bool {
         let newest = self.pending_state.as_ref().map(|(state, _)| state).or(self.state.as_ref());
-        newest.is_some_and(Result::is_ok)
+        newest.is_some_and(Result::is_err)
     }
 
-    /// Lists the directory, and looks at every file that it has or had.
-    fn look_at_all(&mut self, is_first: bool, host: &dyn Host) -> Result<(), Interrupted> {
-        let listing = key_files::list(&self.path);
-        self.listed_at = host.now();
+    /// Lists the directory, and checks every file that it has or had.
+    fn scan_all(&mut self, is_initial: bool, host: &dyn Host) -> Result<(), Interrupted> {
+        let listing = self.list(host);
+        self.last_listing = (self.revision.unwrap_or(Revision::UNKNOWN), host.now());
         let state = listing.as_ref().map(drop).map_err(String::clone);
-        match listing {
+        if state.is_err() {
+            self.pending.retain(|name| self.files.get(name).is_some());
+        }
+        if key_files::check_searchable(&self.path).is_ok() {
+            let mut names = FxHashSet::from_iter(listing.unwrap_or_default());
+            let known = self.files.iter().map(|file| &file.name).chain(self.pending.names());
+            let unlisted: Vec<_> = known.filter(|&name| !names.contains(name)).cloned().collect();
+            names.extend(unlisted);
+            names.iter().try_for_each(|name| self.observe(name, is_initial, host))?;
+        } else {
             // The files of a directory that has vanished do not count as deleted one by one.
-            Err(_) => self.pending.retain(|_| false),
-            Ok(listed) => {
-                let mut names = FxHashSet::from_iter(listed);
-                let known = self.files.iter().map(|file| &file.name).chain(self.pending.names());
-                let missing: Vec<_> =
-                    known.filter(|&name| !names.contains(name)).cloned().collect();
-                names.extend(missing);
-                names.iter().try_for_each(|name| self.look_at(name, is_first, host))?;
-            }
+            self.pending.retain(|_| false);
         }
         if self.state.as_ref() == Some(&state) {
             self.pending_state = None;
         } else if self.pending_state.as_ref().is_none_or(|(pending, _)| *pending != state) {
-            // The directory must not count as usable before the files that it has now are read.
-            let own = Look { now: host.now(), is_first }.settles_at(&self.path);
-            let settles_at =
-                self.pending.iter().map(|change| change.settles_at).fold(own, Instant::max);
-            let change =
-                Change { revision: Revision::UNKNOWN, settles_at, is_from_first_look: is_first };
+            // The directory must not count as repaired before the files that it has now are read.
+            let mut change = Change::new(&self.path, Observation { now: host.now(), is_initial });
+            let times = self.pending.iter().map(|file| file.settles_at);
+            change.settles_at = times.fold(change.settles_at, Instant::max);
             self.pending_state = Some((state, change));
         }
         Ok(())
     }
 
-    /// Looks at the files of each shard whose turn has come.
+    /// Checks the files of each shard whose turn has come.
     fn poll_slowly(&mut self, host: &dyn Host) -> Result<(), Interrupted> {
         let now = host.now();
         let (mut index, mut due) = self.next_poll;
         due = now.checked_sub(MIN_POLL_CYCLE).map_or(due, |earliest| due.max(earliest));
         while due < now {
             let shard = self.files.shard(index);
-            shard.iter().try_for_each(|file| self.look_at(&file.name, false, host))?;
+            shard.iter().try_for_each(|file| self.observe(&file.name, false, host))?;
             due +=
                 (POLL_TIME_PER_FILE * shard.len() as u32).max(MIN_POLL_CYCLE / SHARD_COUNT as u32);
             index = (index + 1) % SHARD_COUNT;
-            if index == 0 {
-                self.look_for_new_files(host)?;
+            if index == 0 && !self.is_faulty() {
+                self.find_new_files(host)?;
             }
         }
         self.next_poll = (index, due);
@@ -194,23 +235,27 @@ impl DirectoryScanner {
     }
 
     /// Finds the files that another machine has added while notifications came for other changes.
-    fn look_for_new_files(&mut self, host: &dyn Host) -> Result<(), Interrupted> {
-        let Ok(mut names) = key_files::list(&self.path) else {
-            return self.look_at_all(false, host);
-        };
+    fn find_new_files(&mut self, host: &dyn Host) -> Result<(), Interrupted> {
+        let Ok(mut names) = self.list(host) else { return self.scan_all(false, host) };
         names.retain(|name| self.files.get(name).is_none());
-        names.iter().try_for_each(|name| self.look_at(name, false, host))
+        names.iter().try_for_each(|name| self.observe(name, false, host))
     }
 
-    fn look_at(
+    fn list(&self, host: &dyn Host) -> Result<Vec<OsString>, String> {
+        // The call lets the host attend to its other files. An interruption shows at the next one.
+        key_files::list_with_pauses(&self.path, || _ = host.should_continue())
+    }
+
+    fn observe(
         &mut self,
         name: &OsStr,
-        is_first: bool,
+        is_initial: bool,
         host: &dyn Host,
     ) -> Result<(), Interrupted> {
         check_interrupt(host)?;
         let copy = self.files.get(name).map_or(Revision::ABSENT, |file| file.revision);
-        self.pending.look_at(name, &self.path.join(name), copy, Look { now: host.now(), is_first });
+        let observation = Observation { now: host.now(), is_initial };
+        self.pending.observe(name, &self.path.join(name), copy, observation);
         Ok(())
     }
 }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::Bytes;
 use zeroize::Zeroizing;
 
-use super::snapshot::{FileCopy, Snapshot};
+use super::snapshot::{DirectoryCopy, FileCopy, Snapshot};
 use crate::document::key_files::{KeyFile, KeyFiles, SHARD_COUNT, Shard};
 use crate::document::stamp::Revision;
 
@@ -40,30 +40,33 @@ pub fn encode(snapshot: &Snapshot) -> impl Iterator<Item = Part> + Clone {
     let files = snapshot.files.iter().map(|(path, FileCopy { revision, content })| {
         EncodedFile::new(path, *revision, content.as_ref().map(|bytes| bytes.as_slice()))
     });
-    let directories =
-        snapshot.directories.iter().filter_map(|(path, files)| Some((path, files.as_ref().ok()?)));
-    let paths = directories.clone().map(|(path, _)| path.into()).collect();
-    let shards = directories
-        .flat_map(|(_, files)| (0..SHARD_COUNT).map(|index| encode_shard(&files.shard(index))));
+    let paths = snapshot.directories.keys().map(Into::into).collect();
+    let shards = snapshot.directories.values().flat_map(|DirectoryCopy { files, .. }| {
+        (0..SHARD_COUNT).map(|index| encode_shard(&files.shard(index)))
+    });
     std::iter::once(to_part(&FirstPart { files: files.collect(), directories: paths }))
         .chain(shards)
 }
 
-/// Decodes a snapshot, which shares all unchanged key files with `earlier`. Returns `None` if the
+/// Decodes a snapshot, which shares all unchanged files with `earlier`. Returns `None` if the
 /// parts are not those of a snapshot.
 pub fn decode(parts: &mut dyn Iterator<Item = Part>, earlier: &Snapshot) -> Option<Snapshot> {
     let first = parts.next()?;
     let FirstPart { files, directories } = postcard::from_bytes(&first).ok()?;
     let mut snapshot = Snapshot::default();
     for file in files {
-        let copy = FileCopy { revision: file.revision, content: file.content().map(Arc::new) };
-        snapshot.files.insert(file.name.into_owned(), copy);
+        let content = file.content().map(Arc::new);
+        let known = earlier.files.get(&*file.name).filter(|known| known.content == content);
+        let content = known.map_or(content, |known| known.content.clone());
+        snapshot
+            .files
+            .insert(file.name.into_owned(), FileCopy { revision: file.revision, content });
     }
     for path in directories {
-        let known = earlier.directories.get(&*path).and_then(|files| files.clone().ok());
+        let known = earlier.directories.get(&*path).map(|copy| copy.files.clone());
         let known = known.unwrap_or_default();
         let files = KeyFiles::try_from_shards(|index| decode_shard(&parts.next()?, &known, index))?;
-        snapshot.directories.insert(path.into_owned(), Ok(files));
+        snapshot.directories.insert(path.into_owned(), DirectoryCopy { files, fault: None });
     }
     Some(snapshot)
 }
@@ -128,12 +131,13 @@ mod tests {
             FileCopy { revision: Revision::UNKNOWN, content: Ok(Arc::new(vec![0, 255].into())) };
         Snapshot {
             files: [("/policy".into(), copy)].into(),
-            directories: [("/keys".into(), Ok(numbered(count)))].into(),
+            directories: [("/keys".into(), DirectoryCopy { files: numbered(count), fault: None })]
+                .into(),
         }
     }
 
     fn keys(snapshot: &Snapshot) -> &KeyFiles {
-        snapshot.directories.values().flatten().next().unwrap()
+        &snapshot.directories.values().next().unwrap().files
     }
 
     #[test]

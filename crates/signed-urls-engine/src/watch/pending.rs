@@ -10,6 +10,13 @@ use crate::document::stamp::{FileStamp, Revision};
 
 /// A file is taken once it has been unchanged for this long.
 pub const SETTLE_TIME: Duration = Duration::from_secs(1);
+/// The cause that is given for a file that is not waited for any longer.
+pub const NEVER_SETTLES: &str = "it keeps changing";
+
+/// For how long a file that differed when watching began is waited for, if it keeps changing.
+const MAX_INITIAL_WAIT: Duration = Duration::from_secs(3);
+/// How often a file is read, a second apart, before an error that may pass is believed.
+const MAX_READ_ATTEMPTS: u8 = 3;
 
 /// The files that differ from their copies in a snapshot, by name.
 #[derive(Default)]
@@ -18,33 +25,35 @@ pub struct PendingChanges(FxHashMap<OsString, Change>);
 /// A file's new revision, and when it will have settled.
 #[derive(Clone, Copy)]
 pub struct Change {
-    pub revision: Revision,
+    revision: Revision,
     pub settles_at: Instant,
-    /// True if the file has differed from its copy ever since it was first looked at.
-    pub is_from_first_look: bool,
+    /// If the file already differed when watching began, the time until which it is waited for. Such
+    /// a change may be of any age.
+    initial_deadline: Option<Instant>,
+    failed_reads: u8,
 }
 
-/// The circumstances in which a file is looked at.
+/// The circumstances in which a file's metadata is read.
 #[derive(Clone, Copy)]
-pub struct Look {
+pub struct Observation {
     pub now: Instant,
     /// True if the file was not being watched until now. Only then does its `ctime` say for how long
     /// it has been unchanged, because the clock of a file server may be wrong.
-    pub is_first: bool,
+    pub is_initial: bool,
 }
 
 impl PendingChanges {
     /// Compares the file at `path` with the revision of its copy, and records any difference under
     /// `name`.
-    pub fn look_at(&mut self, name: &OsStr, path: &Path, copy: Revision, look: Look) {
+    pub fn observe(&mut self, name: &OsStr, path: &Path, copy: Revision, observation: Observation) {
         let (revision, earlier) = (Revision::of(path), self.0.get(name));
         if revision == copy {
             self.0.remove(name);
         } else if earlier.is_none_or(|earlier| earlier.revision != revision) {
-            let is_from_first_look =
-                look.is_first || earlier.is_some_and(|earlier| earlier.is_from_first_look);
-            let settles_at = look.settles_at(path);
-            self.0.insert(name.into(), Change { revision, settles_at, is_from_first_look });
+            let mut change = Change { revision, ..Change::new(path, observation) };
+            change.initial_deadline =
+                earlier.map_or(change.initial_deadline, |earlier| earlier.initial_deadline);
+            self.0.insert(name.into(), change);
         }
     }
 
@@ -53,8 +62,8 @@ impl PendingChanges {
         self.0.extract_if(|_, change| change.settles_at <= time).collect()
     }
 
-    /// Returns true if a file was still at the `revision` of its `change` after it had been read.
-    /// Otherwise the file has to settle again.
+    /// Returns true if what has been read for `change` is to be used. `revision` is the one that the
+    /// file had afterwards. Otherwise the change becomes pending again.
     pub fn confirm(
         &mut self,
         name: &OsStr,
@@ -62,13 +71,26 @@ impl PendingChanges {
         revision: Revision,
         now: Instant,
     ) -> bool {
-        // A failure that may pass has no revision. It is taken, and the file is read again later.
-        let is_settled = revision == change.revision || revision == Revision::UNKNOWN;
-        if !is_settled {
-            self.0
-                .insert(name.into(), Change { revision, settles_at: now + SETTLE_TIME, ..change });
+        let again = match revision {
+            revision if revision == change.revision => return true,
+            Revision::UNKNOWN if change.failed_reads + 1 == MAX_READ_ATTEMPTS => return true,
+            Revision::UNKNOWN => Change { failed_reads: change.failed_reads + 1, ..change },
+            revision => Change { revision, ..change },
+        };
+        self.0.insert(name.into(), Change { settles_at: now + SETTLE_TIME, ..again });
+        false
+    }
+
+    /// Returns the files that have kept changing for too long since watching began. Their changes stay
+    /// pending, but are no longer initial ones.
+    pub fn expire_initial(&mut self, now: Instant) -> Vec<OsString> {
+        let mut expired = Vec::new();
+        for (name, change) in self.0.iter_mut().filter(|(_, change)| change.settles_at > now) {
+            if change.initial_deadline.take_if(|deadline| *deadline <= now).is_some() {
+                expired.push(name.clone());
+            }
         }
-        is_settled
+        expired
     }
 
     pub fn retain(&mut self, keep: impl Fn(&OsStr) -> bool) {
@@ -84,12 +106,22 @@ impl PendingChanges {
     }
 }
 
-impl Look {
-    /// Returns when the file at `path` will have settled, if it does not change again.
-    pub fn settles_at(self, path: &Path) -> Instant {
-        // A file was deleted no later than its directory last changed.
+impl Change {
+    /// Returns a change of the file at `path`, which has just been noticed.
+    pub fn new(path: &Path, Observation { now, is_initial }: Observation) -> Self {
+        // A missing file was deleted no later than its directory last changed.
         let stamp = || path.ancestors().find_map(FileStamp::of);
-        let age = self.is_first.then(stamp).flatten().map(FileStamp::age).unwrap_or_default();
-        self.now + SETTLE_TIME.saturating_sub(age)
+        let age = is_initial.then(stamp).flatten().map(FileStamp::age).unwrap_or_default();
+        Self {
+            revision: Revision::UNKNOWN,
+            settles_at: now + SETTLE_TIME.saturating_sub(age),
+            initial_deadline: is_initial.then(|| now + MAX_INITIAL_WAIT),
+            failed_reads: 0,
+        }
+    }
+
+    /// Returns true if the file already differed when watching began.
+    pub fn is_initial(&self) -> bool {
+        self.initial_deadline.is_some()
     }
 }

@@ -10,7 +10,7 @@ use super::host::{Event, Host, compute};
 use super::scanner::Scanner;
 use super::snapshot::Paths;
 use super::store::Store;
-use super::version::{Fault, Origin, Version};
+use super::version::{Fault, PolicyFile, Version};
 use crate::document::environment::Environment;
 use crate::revocation::SharedMemory;
 
@@ -20,7 +20,7 @@ const UNWATCHED_AND_FAULTY: &str = "its files are faulty, and a key may have bee
 /// A policy whose files are watched. The server loads it with its configuration, and each process
 /// that it forks inherits a copy.
 pub struct WatchedPolicy<M> {
-    pub(super) origin: Origin,
+    pub(super) file: PolicyFile,
     pub(super) store: Store<M>,
     /// Each request takes this lock, so nothing slow is done while it is held.
     state: Mutex<State>,
@@ -39,36 +39,31 @@ struct State {
 
 impl<M: SharedMemory> WatchedPolicy<M> {
     /// Loads the policy at the absolute `path`. It waits for files that are being written, but for no
-    /// longer than `patience`.
+    /// longer than `max_wait`.
     pub fn load(
         path: PathBuf,
         environment: Environment,
         memory: M,
-        patience: Duration,
+        max_wait: Duration,
         host: &dyn Host,
     ) -> Result<Self, Fault> {
-        let origin = Origin { path, environment };
-        let version = origin.load_from_files(None, patience, host)?;
+        let file = PolicyFile { path, environment };
+        let version = file.load_from_files(None, max_wait, host)?;
         let state = State { version, awaited_gap_count: None, has_reported_suspension: false };
-        Ok(Self {
-            origin,
-            store: Store::new(memory),
-            state: state.into(),
-            retired: Mutex::default(),
-        })
+        Ok(Self { file, store: Store::new(memory), state: state.into(), retired: Mutex::default() })
     }
 
     /// Loads the policy again if its files have changed. The server calls this just before it forks,
     /// since reading the rest of its configuration may have taken a long time.
-    pub fn reload(&self, patience: Duration, host: &dyn Host) -> Result<(), Fault> {
-        let version = self.origin.load_from_files(Some(self.current()), patience, host)?;
+    pub fn reload(&self, max_wait: Duration, host: &dyn Host) -> Result<(), Fault> {
+        let version = self.file.load_from_files(Some(self.current()), max_wait, host)?;
         self.state().version = version;
         Ok(())
     }
 
     /// Returns the path of the policy's own file.
     pub fn path(&self) -> &Path {
-        &self.origin.path
+        &self.file.path
     }
 
     /// Returns the version for a request that starts now.
@@ -107,7 +102,8 @@ impl<M: SharedMemory> WatchedPolicy<M> {
     /// Loads the newest version if another process has published one, and frees the versions that no
     /// request uses any more. Every process must call this several times a second, on one thread.
     pub fn update(&self, host: &dyn Host) {
-        // This is read first, so that the version loaded below is at least the one that it is about.
+        // The follower publishes a version before it records that the files were good. So reading the
+        // two in the opposite order ensures that this process does not resume with an older version.
         let awaited_gap_count = self.state().awaited_gap_count;
         let were_good = awaited_gap_count.and_then(|count| self.store.were_good_after(count));
         match (self.load_published(host), were_good) {
@@ -144,7 +140,7 @@ impl<M: SharedMemory> WatchedPolicy<M> {
         let (id, snapshot) =
             read.map_err(|error| format!("cannot map its newest version: {error}"))?;
         let snapshot = snapshot.ok_or("cannot decode its newest version")?;
-        let loaded = self.origin.load(snapshot, Some(&previous), host).result;
+        let loaded = self.file.load(snapshot, Some(&previous), host).result;
         let mut version = loaded
             .ok_or("its newest version lacks a file")?
             .map_err(|fault| fault.errors.join("; "))?;
@@ -185,12 +181,12 @@ impl<M: SharedMemory> WatchedPolicy<M> {
     }
 }
 
-impl Origin {
+impl PolicyFile {
     /// Reads the files on this thread, and loads the policy. Returns `previous` if they are the same.
     fn load_from_files(
         &self,
         previous: Option<Arc<Version>>,
-        patience: Duration,
+        max_wait: Duration,
         host: &dyn Host,
     ) -> Result<Arc<Version>, Fault> {
         let known = previous.as_ref().map(|version| version.snapshot.clone()).unwrap_or_default();
@@ -199,7 +195,7 @@ impl Origin {
         // Each pass finds out which further files the policy names.
         loop {
             scanner.follow(&paths, host);
-            let read = scanner.read_all(host.now() + patience, host);
+            let read = scanner.read_all(host.now() + max_wait, host);
             read.map_err(|_| Fault::new("reading was interrupted".into()))?;
             let snapshot = scanner.snapshot();
             if let Some(previous) = previous.as_ref().filter(|_| known.is_unchanged_in(&snapshot)) {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::directory::DirectoryScanner;
 use super::host::{Host, Interrupted, check_interrupt};
-use super::pending::{Change, Look, PendingChanges, SETTLE_TIME};
+use super::pending::{Change, NEVER_SETTLES, Observation, PendingChanges, SETTLE_TIME};
 use super::snapshot::{FileCopy, Paths, Snapshot};
 use crate::document::stamp::Revision;
 use crate::document::text::{MAX_FILE_SIZE, read_regular};
@@ -16,7 +16,7 @@ use crate::document::text::{MAX_FILE_SIZE, read_regular};
 /// Files that change together must be taken together, as when the current key becomes the previous
 /// one. So a file that has settled waits for the others, but no longer than this.
 const MAX_WAIT_FOR_OTHERS: Duration = Duration::from_millis(500);
-/// The interval at which the files outside key directories are looked at, while none is changing.
+/// The interval at which the files outside key directories are checked, while none is changing.
 const IDLE_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Follows some files and key directories.
@@ -25,8 +25,8 @@ pub struct Scanner {
     files: BTreeMap<OsString, Option<FileCopy>>,
     pending: PendingChanges,
     directories: BTreeMap<OsString, DirectoryScanner>,
-    /// When the files were last looked at, or `None` if some have never been.
-    looked_at: Option<Instant>,
+    /// When the files were last checked, or `None` before the first scan.
+    scanned_at: Option<Instant>,
 }
 
 impl Scanner {
@@ -34,13 +34,13 @@ impl Scanner {
     pub fn new(snapshot: &Snapshot, now: Instant) -> Self {
         let files = snapshot.files.iter().map(|(path, copy)| (path.clone(), Some(copy.clone())));
         let directories = snapshot.directories.iter().map(|(path, copy)| {
-            (path.clone(), DirectoryScanner::new(path.into(), copy.clone().ok(), now))
+            (path.clone(), DirectoryScanner::new(path.into(), Some(copy.files.clone()), now))
         });
         Self {
             files: files.collect(),
             pending: PendingChanges::default(),
             directories: directories.collect(),
-            looked_at: None,
+            scanned_at: None,
         }
     }
 
@@ -51,8 +51,8 @@ impl Scanner {
         self.directories.retain(|path, _| paths.directories.contains(path));
         for path in &paths.files {
             self.files.entry(path.clone()).or_insert_with(|| {
-                let look = Look { now: host.now(), is_first: true };
-                self.pending.look_at(path, path.as_ref(), Revision::UNKNOWN, look);
+                let observation = Observation { now: host.now(), is_initial: true };
+                self.pending.observe(path, path.as_ref(), Revision::UNKNOWN, observation);
                 None
             });
         }
@@ -78,7 +78,7 @@ impl Scanner {
 
     /// Looks for changes, and reads those that have settled. Returns true if it has read any.
     pub fn poll(&mut self, host: &dyn Host) -> Result<bool, Interrupted> {
-        self.look(host)?;
+        self.scan(host)?;
         let (now, times) = (host.now(), || self.pending().map(|change| change.settles_at));
         let is_due = (times().min().zip(times().max()))
             .is_some_and(|(first, last)| now >= last.min(first + MAX_WAIT_FOR_OTHERS));
@@ -88,9 +88,24 @@ impl Scanner {
         Ok(is_due)
     }
 
+    /// Stops waiting for the files that have kept changing since watching began. If `are_faulty`, they
+    /// count as unreadable until they settle. Returns true if that has changed the snapshot.
+    pub fn expire_initial(&mut self, are_faulty: bool, now: Instant) -> bool {
+        let mut has_changed = false;
+        for path in self.pending.expire_initial(now).into_iter().filter(|_| are_faulty) {
+            let copy = FileCopy { revision: Revision::UNKNOWN, content: Err(NEVER_SETTLES.into()) };
+            self.files.insert(path, Some(copy));
+            has_changed = true;
+        }
+        for directory in self.directories.values_mut() {
+            has_changed |= directory.expire_initial(are_faulty, now);
+        }
+        has_changed
+    }
+
     /// Waits until all files have settled, and reads them. At `deadline` it reads them as they are.
     pub fn read_all(&mut self, deadline: Instant, host: &dyn Host) -> Result<(), Interrupted> {
-        self.look(host)?;
+        self.scan(host)?;
         loop {
             let Some(last) = self.pending().map(|change| change.settles_at).max() else {
                 return Ok(());
@@ -98,25 +113,30 @@ impl Scanner {
             let wait = last.min(deadline).saturating_duration_since(host.now());
             if !wait.is_zero() {
                 host.sleep(wait);
-                self.look(host)?;
+                self.scan(host)?;
             }
-            // A file that has changed since the last look becomes pending again.
+            // A file that has changed since the last scan becomes pending again.
             let now = host.now();
             self.read_settled(if now >= deadline { now + SETTLE_TIME } else { now }, host)?;
         }
     }
 
-    fn look(&mut self, host: &dyn Host) -> Result<(), Interrupted> {
-        self.directories.values_mut().try_for_each(|directory| directory.look(host))?;
+    fn scan(&mut self, host: &dyn Host) -> Result<(), Interrupted> {
+        self.directories.values_mut().try_for_each(|directory| directory.scan(host))?;
         let is_idle = self.pending().next().is_none();
-        if is_idle && self.looked_at.is_some_and(|time| host.now() < time + IDLE_INTERVAL) {
+        if is_idle && self.scanned_at.is_some_and(|time| host.now() < time + IDLE_INTERVAL) {
             return Ok(());
         }
-        let is_first = self.looked_at.replace(host.now()).is_none();
+        let is_initial = self.scanned_at.replace(host.now()).is_none();
         for (path, copy) in &self.files {
             check_interrupt(host)?;
             let revision = copy.as_ref().map_or(Revision::UNKNOWN, |copy| copy.revision);
-            self.pending.look_at(path, path.as_ref(), revision, Look { now: host.now(), is_first });
+            self.pending.observe(
+                path,
+                path.as_ref(),
+                revision,
+                Observation { now: host.now(), is_initial },
+            );
         }
         Ok(())
     }

@@ -14,8 +14,7 @@ use crate::wire::tenant::TenantName;
 #[derive(Clone, Default)]
 pub struct Snapshot {
     pub files: BTreeMap<OsString, FileCopy>,
-    /// The files of each key directory, or why it cannot be used.
-    pub directories: BTreeMap<OsString, Result<KeyFiles, String>>,
+    pub directories: BTreeMap<OsString, DirectoryCopy>,
 }
 
 /// One file as it was read.
@@ -24,6 +23,15 @@ pub struct FileCopy {
     pub revision: Revision,
     /// The file's bytes, or why they cannot be read.
     pub content: Result<Content, String>,
+}
+
+/// One key directory as it was read.
+#[derive(Clone)]
+pub struct DirectoryCopy {
+    /// The files. Those of a faulty directory are the ones that were known before.
+    pub files: KeyFiles,
+    /// Why a policy that names the directory does not load.
+    pub fault: Option<String>,
 }
 
 /// The paths of the files and key directories that a policy needs.
@@ -63,17 +71,21 @@ impl Snapshot {
 
     /// Returns true if `newer` has the same content for each path of this snapshot.
     pub fn is_unchanged_in(&self, newer: &Self) -> bool {
-        let has_file = |(path, file): (_, &FileCopy)| {
-            newer.files.get(path).is_some_and(|newer| newer.content == file.content)
+        let has_directory = |(path, own): (_, &DirectoryCopy)| {
+            let is_same = |newer: &DirectoryCopy| {
+                newer.fault == own.fault && newer.files.has_same_content(&own.files)
+            };
+            newer.directories.get(path).is_some_and(is_same)
         };
-        let has_directory = |(path, files): (_, &Result<KeyFiles, String>)| match (
-            files,
-            newer.directories.get(path),
-        ) {
-            (Ok(files), Some(Ok(newer))) => files.has_same_content(newer),
-            (files, newer) => Some(files) == newer,
+        self.changed_files(newer).next().is_none() && self.directories.iter().all(has_directory)
+    }
+
+    /// Returns the files, outside key directories, that `newer` lacks or has with another content.
+    pub fn changed_files(&self, newer: &Self) -> impl Iterator<Item = &Path> {
+        let has_changed = |(path, own): &(&OsString, &FileCopy)| {
+            newer.files.get(*path).is_none_or(|newer| newer.content != own.content)
         };
-        self.files.iter().all(has_file) && self.directories.iter().all(has_directory)
+        self.files.iter().filter(has_changed).map(|(path, _)| path.as_ref())
     }
 
     /// Returns true if both have the same paths and contents, whatever their revisions.
@@ -82,13 +94,12 @@ impl Snapshot {
             && self.is_unchanged_in(other)
     }
 
-    /// Returns a copy in which each key directory is replaced with that of `newer`, unless that one
-    /// cannot be used.
-    pub fn with_directories_of(&self, newer: &Self) -> Self {
+    /// Returns a copy in which each key directory has the files that it has in `newer`.
+    pub fn with_key_files_of(&self, newer: &Self) -> Self {
         let mut copy = self.clone();
-        for (path, files) in &mut copy.directories {
-            if let Some(Ok(newer)) = newer.directories.get(path) {
-                *files = Ok(newer.clone());
+        for (path, own) in &mut copy.directories {
+            if let Some(newer) = newer.directories.get(path) {
+                own.files = newer.files.clone();
             }
         }
         copy
@@ -122,6 +133,7 @@ impl FileSource for SnapshotReader<'_> {
 
     fn read_key_directory(&self, path: &Path, _: Option<TenantName>) -> Result<KeyFiles, String> {
         self.requested.borrow_mut().directories.insert(path.into());
-        self.snapshot.directories.get(path.as_os_str()).ok_or(NOT_READ)?.clone()
+        let copy = self.snapshot.directories.get(path.as_os_str()).ok_or(NOT_READ)?;
+        copy.fault.clone().map_or_else(|| Ok(copy.files.clone()), Err)
     }
 }

@@ -2,12 +2,16 @@
 
 mod table;
 
+use std::path::Path;
 #[cfg(feature = "tools")]
 use std::path::PathBuf;
+use std::sync::Arc;
 
-pub use self::table::{Review, TenantTable};
+pub use self::table::{Report, TenantTable};
 use super::Policy;
+use crate::document::key_files::KeyFiles;
 use crate::document::options::{Kind, OptionSpec};
+use crate::token::key_directory::KeySource;
 use crate::token::template::{Template, VariableInputs};
 use crate::token::tenant::Tenant;
 use crate::wire::reason::{CheckResult, Reason};
@@ -35,6 +39,7 @@ pub struct Tenants {
 }
 
 /// Where the name of a request's tenant comes from.
+#[derive(Clone)]
 pub enum NameSource {
     /// The policy, or the user of a command, has named one tenant for all requests.
     Fixed(TenantNameBuf),
@@ -78,8 +83,48 @@ impl Policy {
         self.tenant_table().map_or(0, TenantTable::faulty_file_count)
     }
 
+    /// Returns a policy with the same rules, and with the key files that `files_of` gives for each key
+    /// directory. `report` gets the findings in the files that have changed.
+    pub(crate) fn with_key_files(
+        &self,
+        files_of: impl Fn(&Path) -> KeyFiles,
+        report: Report,
+    ) -> Self {
+        let tenants = self.tenants.as_deref().map(|tenants| {
+            let table = tenants.table.as_ref().map(|table| {
+                let with_files = |source: &KeySource| KeySource {
+                    files: files_of(&source.directory),
+                    ..source.clone()
+                };
+                let sources = table.sources().iter().map(with_files).collect();
+                TenantTable::new(sources, tenants.name.is_lower_case(), Some(table), report)
+            });
+            Box::new(Tenants {
+                option: tenants.option.clone(),
+                name: tenants.name.clone(),
+                table,
+                #[cfg(feature = "tools")]
+                directories: tenants.directories.clone(),
+            })
+        });
+        Self {
+            rule_set: Arc::clone(&self.rule_set),
+            warnings: Arc::clone(&self.warnings),
+            variables: Arc::clone(&self.variables),
+            tenants,
+            is_suspended: false.into(),
+        }
+    }
+
     pub(crate) fn tenant_table(&self) -> Option<&TenantTable> {
         self.tenants.as_ref()?.table.as_ref()
+    }
+}
+
+impl NameSource {
+    /// Returns true if the name of a request's tenant never has a capital letter.
+    pub fn is_lower_case(&self) -> bool {
+        matches!(self, Self::Variables(template) if template.is_lower_case())
     }
 }
 

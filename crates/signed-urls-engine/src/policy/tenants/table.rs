@@ -15,12 +15,15 @@ use crate::token::key_directory::{Finding, KeySource};
 use crate::token::tenant::{Tenant, TenantKeys};
 use crate::wire::tenant::{TenantName, TenantNameBuf};
 
-/// How the files that are new in a table are checked.
-pub struct Review<'r> {
+/// A function that receives what is wrong with a file.
+pub type Report<'r> = &'r mut dyn FnMut(&KeySource, &KeyFile, Finding);
+
+/// Checks the files that are new in a table.
+struct Checker<'c> {
+    sources: &'c [KeySource],
     /// True if the name of a request's tenant never has a capital letter.
-    pub is_lower_case: bool,
-    /// Receives what is wrong with a file.
-    pub report: &'r mut dyn FnMut(&KeySource, &KeyFile, Finding),
+    is_lower_case: bool,
+    report: Report<'c>,
 }
 
 const HAS_CAPITALS: &str = "its name has a capital letter, and $host never has one";
@@ -50,8 +53,15 @@ struct Entry {
 }
 
 impl TenantTable {
-    /// Builds the table, and reports the findings in all files that `previous` does not have.
-    pub fn new(sources: Vec<KeySource>, previous: Option<&Self>, review: &mut Review) -> Self {
+    /// Builds the table, and reports the findings in all files that `previous` does not have. If
+    /// the names of requests' tenants are in lower case, a capital letter in a file's name is one.
+    pub fn new(
+        sources: Vec<KeySource>,
+        is_lower_case: bool,
+        previous: Option<&Self>,
+        report: Report,
+    ) -> Self {
+        let mut checker = Checker { sources: &sources, is_lower_case, report };
         let previous = previous.filter(|previous| {
             previous.sources.len() == sources.len()
                 && previous.sources.iter().zip(&sources).all(|(old, new)| old.is_same(new))
@@ -64,7 +74,7 @@ impl TenantTable {
             };
             match old.filter(is_unchanged) {
                 Some(old) => Arc::clone(old),
-                None => TableShard::new(&sources, files, old.map(|old| &**old), review).into(),
+                None => TableShard::new(files, old.map(|old| &**old), &mut checker).into(),
             }
         };
         Self { shards: (0..SHARD_COUNT).map(build).collect(), sources }
@@ -80,7 +90,6 @@ impl TenantTable {
     }
 
     /// Returns the policy's key directories, in the order of the indexes of their formats.
-    #[cfg(feature = "tools")]
     pub fn sources(&self) -> &[KeySource] {
         &self.sources
     }
@@ -95,12 +104,7 @@ impl TenantTable {
 }
 
 impl TableShard {
-    fn new(
-        sources: &[KeySource],
-        files: Vec<Shard>,
-        old: Option<&Self>,
-        review: &mut Review,
-    ) -> Self {
+    fn new(files: Vec<Shard>, old: Option<&Self>, checker: &mut Checker) -> Self {
         let mut by_name = BTreeMap::<&[u8], Vec<&[Arc<KeyFile>]>>::new();
         for (index, shard) in files.iter().enumerate() {
             for (name, own) in by_tenant(shard) {
@@ -114,7 +118,7 @@ impl TableShard {
             let has_name = |entry: &Arc<Entry>| entry.file_prefix() == name;
             let entry = match old.and_then(|old| old.entries.find(hash, has_name)) {
                 Some(old) if old.has_files(&own) => Arc::clone(old),
-                old => Entry::new(name, sources, &own, old.map(|old| &**old), review).into(),
+                old => checker.check_tenant(name, &own, old.map(|old| &**old)).into(),
             };
             entries.insert_unique(hash, entry, |entry| hash_tenant(entry.file_prefix()));
         }
@@ -127,39 +131,57 @@ impl TableShard {
     }
 }
 
-impl Entry {
-    /// Checks the tenant's `files` from each source. A finding about a file that `old` had with the
-    /// same content has been reported already.
-    fn new(
+impl Checker<'_> {
+    /// Checks the tenant's `files` from each source, and reports the findings that its `old` entry did
+    /// not have.
+    fn check_tenant(
+        &mut self,
         name: &[u8],
-        sources: &[KeySource],
         files: &[&[Arc<KeyFile>]],
-        old: Option<&Self>,
-        review: &mut Review,
-    ) -> Self {
+        old: Option<&Entry>,
+    ) -> Entry {
         // Several sources may read the same directory, so a set counts each faulty file once.
-        let (mut keys, mut faulty) = (Vec::with_capacity(sources.len()), BTreeSet::new());
-        let is_unreachable = review.is_lower_case && name.iter().any(u8::is_ascii_uppercase);
-        for (index, (source, files)) in sources.iter().zip(files).enumerate() {
-            let old_files = old.and_then(|old| old.keys.get(index)).map(|keys| &*keys.files);
-            let mut report = |file: &KeyFile, finding| {
+        let (mut keys, mut faulty) = (Vec::with_capacity(files.len()), BTreeSet::new());
+        for (index, (source, files)) in self.sources.iter().zip(files).enumerate() {
+            let old_files =
+                old.and_then(|old| old.keys.get(index)).map_or(&[][..], |keys| &keys.files);
+            let (_, old_findings) = self.check_files(source, old_files);
+            let (has_key, findings) = self.check_files(source, files);
+            for (file, finding) in findings {
                 if matches!(finding, Finding::Fault(_)) {
-                    faulty.insert((&source.directory, file.name.clone()));
+                    faulty.insert((&source.directory, &file.name));
                 }
-                if !old_files.into_iter().flatten().any(|old| old.has_same_content(file)) {
-                    (review.report)(source, file, finding);
+                let is_same = |(old_file, old): &(&KeyFile, Finding)| {
+                    old_file.has_same_content(file) && *old == finding
+                };
+                if !old_findings.iter().any(is_same) {
+                    (self.report)(source, file, finding);
                 }
-            };
-            let has_key = source.format.check(files, &mut report);
-            if has_key && is_unreachable {
-                files.iter().for_each(|file| report(file, Finding::Warning(HAS_CAPITALS)));
             }
             keys.push(TenantKeys::new(files, has_key));
         }
         let tenant = TenantName::parse(name).ok().filter(|_| keys.iter().any(|keys| keys.has_key));
-        Self { tenant: tenant.map(Into::into), keys: keys.into(), faulty_file_count: faulty.len() }
+        Entry { tenant: tenant.map(Into::into), keys: keys.into(), faulty_file_count: faulty.len() }
     }
 
+    /// Returns whether one tenant's files have a usable key, and what is wrong with them.
+    fn check_files<'f>(
+        &self,
+        source: &KeySource,
+        files: &'f [Arc<KeyFile>],
+    ) -> (bool, Vec<(&'f KeyFile, Finding)>) {
+        let mut findings = Vec::new();
+        let has_key =
+            source.format.check(files, &mut |file, finding| findings.push((file, finding)));
+        let has_capital = |file: &&Arc<KeyFile>| file.tenant().iter().any(u8::is_ascii_uppercase);
+        let unreachable =
+            files.iter().filter(|_| has_key && self.is_lower_case).filter(has_capital);
+        findings.extend(unreachable.map(|file| (&**file, Finding::Warning(HAS_CAPITALS))));
+        (has_key, findings)
+    }
+}
+
+impl Entry {
     fn name(&self) -> Option<TenantName<'_>> {
         self.tenant.as_ref().map(TenantNameBuf::as_name)
     }

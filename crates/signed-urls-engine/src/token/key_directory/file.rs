@@ -21,6 +21,7 @@ const COPY_EXTENSIONS_OF_KEY_NAMES: &str = "new save download";
 const USUAL_EXTENSIONS: &str = "pem key txt secret crt json";
 
 /// What is wrong with a key file.
+#[derive(PartialEq)]
 pub enum Finding {
     /// The file gives no key, for this reason.
     Fault(String),

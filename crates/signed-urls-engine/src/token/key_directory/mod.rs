@@ -38,19 +38,26 @@ pub trait KeyFormat: Any + Send + Sync {
     fn prepare(&self, files: &[Arc<KeyFile>]) -> Box<dyn Any + Send + Sync>;
 
     /// Reports the faults and likely mistakes in `files`, and returns true if they have a usable key.
-    fn check(&self, files: &[Arc<KeyFile>], report: &mut dyn FnMut(&KeyFile, Finding)) -> bool;
+    fn check<'f>(
+        &self,
+        files: &'f [Arc<KeyFile>],
+        report: &mut dyn FnMut(&'f KeyFile, Finding),
+    ) -> bool;
 
     /// Returns true if `other` makes the same keys of every file.
     fn is_same(&self, other: &dyn KeyFormat) -> bool;
 }
 
 /// A key directory, and one format in which the policy reads it.
+#[derive(Clone)]
 pub struct KeySource {
     pub directory: PathBuf,
     pub files: KeyFiles,
     pub format: Arc<dyn KeyFormat>,
     /// The first protection that reads the directory in this format.
     pub protection: NodeId,
+    /// The line and the key path of that protection's `keyDirectory`, as a message starts with them.
+    pub position: Arc<str>,
 }
 
 /// The key sources of the policy that is being loaded.
@@ -124,7 +131,10 @@ impl Section<'_> {
         let files = files.map_err(|cause| self.report_error(&KEY_DIRECTORY, cause)).ok()?;
         let format: Arc<dyn KeyFormat> = Arc::new(Format { names, settings, review, prepare });
         let directory = self.loader.resolve(name);
-        let source = KeySource { directory, files, format, protection: self.node };
+        let key_path = self.loader.document.key_path(self.node);
+        let position =
+            format!("{}: {key_path}.{}", self.line_of(&KEY_DIRECTORY), KEY_DIRECTORY.name).into();
+        let source = KeySource { directory, files, format, protection: self.node, position };
         let registry = Registry::of(self.loader);
         let mut sources = registry.sources.borrow_mut();
         let index = sources.iter().position(|other| other.is_same(&source));
@@ -176,10 +186,10 @@ impl KeySource {
 
 impl<S: Settings, M, F: Fn(&S, FileKey) -> Result<M, &'static str>> Format<S, F> {
     /// Returns the usable keys in `files`, from the last in sort order to the first.
-    fn read(
+    fn read<'f>(
         &self,
-        files: &[Arc<KeyFile>],
-        report: &mut dyn FnMut(&KeyFile, Finding),
+        files: &'f [Arc<KeyFile>],
+        report: &mut dyn FnMut(&'f KeyFile, Finding),
     ) -> Vec<Key<M>> {
         let mut keys = Vec::new();
         for file in files.iter().rev() {
@@ -225,7 +235,11 @@ where
         Box::new(self.read(files, &mut |_, _| {}).into_boxed_slice())
     }
 
-    fn check(&self, files: &[Arc<KeyFile>], report: &mut dyn FnMut(&KeyFile, Finding)) -> bool {
+    fn check<'f>(
+        &self,
+        files: &'f [Arc<KeyFile>],
+        report: &mut dyn FnMut(&'f KeyFile, Finding),
+    ) -> bool {
         !self.read(files, report).is_empty()
     }
 

@@ -55,6 +55,7 @@ fn earlier_rule<'p>(side: PolicyRule<'p>, path: &[u8]) -> Option<&'p Rule> {
     let rule = side.version.policy.rule_for(&HeapArena::default(), path);
     side.version
         .policy
+        .rule_set
         .rules
         .get(..side.number)?
         .as_ptr_range()

@@ -41,7 +41,8 @@ pub fn for_each_pair<'p>(
 }
 
 fn rules_of<'p>(version: &'p Version<'p>) -> Vec<PolicyRule<'p>> {
-    let rules = version.policy.rules.iter().chain([&version.policy.default]).enumerate();
+    let rules =
+        version.policy.rule_set.rules.iter().chain([&version.policy.rule_set.default]).enumerate();
     rules.map(|(number, rule)| PolicyRule { version, number, rule }).collect()
 }
 

@@ -54,7 +54,7 @@ impl<'p> Report<'p> {
 
     /// Gives the findings that are shown to the loader of `new`, as warnings.
     pub fn warn_of_findings(&self, old: &Version, new: &Version) {
-        let old_rules = old.policy.rules.iter().chain([&old.policy.default]);
+        let old_rules = old.policy.rule_set.rules.iter().chain([&old.policy.rule_set.default]);
         let old_ids: BTreeSet<_> =
             old_rules.flat_map(Rule::sessions).map(|session| session.id()).collect();
         for ((_, number, text, group), finding) in self.findings.iter().take(MAX_FINDINGS) {

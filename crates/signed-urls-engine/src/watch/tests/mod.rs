@@ -163,6 +163,54 @@ fn after_a_gap_a_key_that_was_just_withdrawn_is_never_accepted() {
 }
 
 #[test]
+fn after_a_gap_a_key_file_that_never_settles_costs_only_its_key() {
+    let mut server = with_tenants();
+    server.write("keys/a", "a");
+    server.replace_leader(true);
+    for round in 0..10 {
+        server.write("keys/a", &"a".repeat(10 + round));
+        server.run_for(400);
+        assert_eq!(server.statuses("a", "secret-of-a")[0], Denied);
+    }
+    assert_eq!(server.statuses("b", "secret-of-b"), [Valid; 2]);
+    assert!(server.take_log()[0].contains("keys/a is not used: cannot read it: it keeps changing"));
+    server.run_for(1500);
+    assert_eq!(server.statuses("a", &"a".repeat(19)), [Valid; 2]);
+}
+
+#[test]
+fn without_a_gap_a_key_file_that_never_settles_keeps_its_key() {
+    let mut server = with_tenants();
+    server.write("keys/a", "a");
+    server.replace_leader(false);
+    for round in 0..10 {
+        server.write("keys/a", &"a".repeat(10 + round));
+        server.run_for(400);
+        assert_eq!(server.statuses("a", "secret-of-a"), [Valid; 2]);
+    }
+}
+
+#[test]
+fn a_change_of_key_files_shares_the_rules() {
+    let mut server = with_tenants();
+    let old = server.leader().current();
+    server.write("keys/c", "secret-of-c");
+    server.run_for(2000);
+    assert_eq!(server.statuses("c", "secret-of-c"), [Valid; 2]);
+    let new = server.leader().current();
+    assert!(std::sync::Arc::ptr_eq(&old.policy().rule_set, &new.policy().rule_set));
+}
+
+#[test]
+fn the_key_that_a_seventeenth_pushes_out_is_reported() {
+    let mut server = with_tenants();
+    (10..26).for_each(|number| server.write(&format!("keys/a__{number}"), "another-secret"));
+    server.run_for(2000);
+    assert!(server.take_log()[0].contains("policy.yaml:2: default.keyDirectory: "));
+    assert_eq!(server.leader().current().policy().faulty_key_file_count(), 1);
+}
+
+#[test]
 fn key_files_are_followed_while_the_policy_is_faulty() {
     let mut server = with_tenants();
     server.write("policy.yaml", "default: [");
@@ -219,7 +267,7 @@ fn a_version_is_published_once_there_is_memory_again() {
     server.run_for(3000);
     assert!(matches!(&server.take_log()[..], [line] if line.contains("no shared memory")));
     server.memory.is_exhausted.store(false, Relaxed);
-    server.run_for(100);
+    server.run_for(1100);
     assert_eq!(server.statuses("a", "second-secret"), [Valid; 2]);
 }
 
@@ -231,7 +279,6 @@ fn a_request_keeps_its_version_and_the_last_request_does_not_free_it() {
     server.write("key", "second-secret");
     server.run_for(2000);
     assert_eq!(server::status(in_request.policy(), "a", "first-secret"), Valid);
-    assert_eq!(in_request.policy().version, server.leader().current().policy().version);
     drop(in_request);
     assert_eq!(weak.strong_count(), 1);
     server.run_for(100);
