@@ -15,6 +15,10 @@ pub const NEVER_SETTLES: &str = "it keeps changing";
 
 /// For how long a file that differed when watching began is waited for, if it keeps changing.
 const MAX_INITIAL_WAIT: Duration = Duration::from_secs(3);
+/// The age that is assumed for a deletion when watching begins, if the directory has changed since.
+/// With none, each takeover would start the wait again. What remains is still long enough for an
+/// editor that renames a file away and writes a new one.
+const MIN_AGE_OF_DELETION: Duration = Duration::from_millis(700);
 /// How often a file is read, a second apart, before an error that may pass is believed.
 const MAX_READ_ATTEMPTS: u8 = 3;
 
@@ -109,9 +113,15 @@ impl PendingChanges {
 impl Change {
     /// Returns a change of the file at `path`, which has just been noticed.
     pub fn new(path: &Path, Observation { now, is_initial }: Observation) -> Self {
-        // A missing file was deleted no later than its directory last changed.
-        let stamp = || path.ancestors().find_map(FileStamp::of);
-        let age = is_initial.then(stamp).flatten().map(FileStamp::age).unwrap_or_default();
+        let age = || match FileStamp::of(path) {
+            Some(stamp) => stamp.age(),
+            // A missing file was deleted no later than its directory last changed.
+            None => {
+                let directory = path.ancestors().find_map(FileStamp::of);
+                directory.map(FileStamp::age).unwrap_or_default().max(MIN_AGE_OF_DELETION)
+            }
+        };
+        let age = if is_initial { age() } else { Duration::ZERO };
         Self {
             revision: Revision::UNKNOWN,
             settles_at: now + SETTLE_TIME.saturating_sub(age),

@@ -94,7 +94,6 @@ impl PolicyFile {
         if !snapshot.contains(&paths) {
             return Attempt { paths, result: None };
         }
-        snapshot.retain(&paths);
         let errors = |error: LoadError| {
             let errors = error.diagnostics().iter().filter(|diagnostic| diagnostic.is_error());
             errors.map(ToString::to_string).collect()
@@ -102,6 +101,7 @@ impl PolicyFile {
         let prepare = |policy| host.prepare(&policy).map(|()| policy).map_err(|error| vec![error]);
         let result = match loaded.map_err(errors).and_then(prepare) {
             Ok(policy) => {
+                snapshot.retain(&paths);
                 let new_warnings = new_warnings(&policy, previous);
                 Ok(Version { id: SnapshotId::default(), snapshot, policy, new_warnings })
             }

@@ -191,6 +191,16 @@ fn without_a_gap_a_key_file_that_never_settles_keeps_its_key() {
 }
 
 #[test]
+fn a_takeover_does_not_restart_the_wait_for_a_deletion() {
+    let mut server = with_tenants();
+    server.remove("keys/a");
+    server.run_for(700);
+    server.replace_leader(false);
+    server.run_for(500);
+    assert_eq!(server.statuses("a", "secret-of-a"), [Denied; 2]);
+}
+
+#[test]
 fn a_change_of_key_files_shares_the_rules() {
     let mut server = with_tenants();
     let old = server.leader().current();
