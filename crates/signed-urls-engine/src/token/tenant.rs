@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::sync::{Arc, OnceLock};
 
-use super::key_directory::KeyFormat;
+use super::key_directory::{KeyFormat, PreparedKeys};
 use super::keys::{Key, KeysId};
 use super::link::LinkId;
 use crate::document::key_files::KeyFile;
@@ -24,7 +24,7 @@ pub struct TenantKeys {
     /// True if at least one of the files has a key in this format.
     pub has_key: bool,
     pub id: KeysId,
-    /// The `Box<[Key<M>]>` that the format makes of the files. It is made on the tenant's first
+    /// The [`PreparedKeys`] that the format makes of the files. It is made on the tenant's first
     /// request, because a prepared key can be twenty times as large as its file.
     prepared: OnceLock<Box<dyn Any + Send + Sync>>,
 }
@@ -50,6 +50,6 @@ impl TenantKeys {
     #[inline]
     pub fn get<M: 'static>(&self, format: &dyn KeyFormat) -> &[Key<M>] {
         let prepared = self.prepared.get_or_init(|| format.prepare(&self.files));
-        prepared.downcast_ref::<Box<[Key<M>]>>().map_or(&[], |keys| keys)
+        prepared.downcast_ref::<PreparedKeys<M>>().map_or(&[], |keys| keys)
     }
 }

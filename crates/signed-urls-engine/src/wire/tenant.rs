@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use smallvec::SmallVec;
+
 use super::bytes::ByteSet;
 
 /// The text between a tenant's name and a key's name, in the name of a key file.
@@ -45,9 +47,9 @@ impl<'a> TenantName<'a> {
     }
 }
 
-/// A tenant's name that owns its bytes.
+/// A tenant's name that owns its bytes. A name of the usual length is stored inline.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct TenantNameBuf(Box<[u8]>);
+pub struct TenantNameBuf(SmallVec<[u8; 32]>);
 
 impl TenantNameBuf {
     /// Borrows the name.

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hashbrown::HashTable;
+use smallvec::SmallVec;
 
 use crate::document::key_files::{
     KeyFile, SHARD_COUNT, Shard, by_tenant, hash_tenant, have_same_content, shard_of,
@@ -48,7 +49,7 @@ struct Entry {
     /// The tenant's name, if it is valid and the tenant has a key.
     tenant: Option<TenantNameBuf>,
     /// The tenant's keys from each source.
-    keys: Box<[TenantKeys]>,
+    keys: SmallVec<[TenantKeys; 1]>,
     faulty_file_count: usize,
 }
 

@@ -14,6 +14,8 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 pub use self::file::{FileKey, Finding};
 use super::keys::{Key, Keys};
 use super::secrets::MAX_KEYS;
@@ -32,9 +34,12 @@ pub const KEY_DIRECTORY: OptionSpec = OptionSpec::new(
 /// Each format takes memory for each tenant, so their number is limited.
 const MAX_FORMATS: usize = 32;
 
+/// A tenant's keys in one format. Most tenants have one, which is stored inline.
+pub type PreparedKeys<M> = SmallVec<[Key<M>; 1]>;
+
 /// One way of turning a tenant's files into keys.
 pub trait KeyFormat: Any + Send + Sync {
-    /// Returns the usable keys in `files`, as a `Box<[Key<M>]>` for the algorithm's type `M`.
+    /// Returns the usable keys in `files`, as [`PreparedKeys`] of the algorithm's type `M`.
     fn prepare(&self, files: &[Arc<KeyFile>]) -> Box<dyn Any + Send + Sync>;
 
     /// Reports the faults and likely mistakes in `files`, and returns true if they have a usable key.
@@ -190,8 +195,8 @@ impl<S: Settings, M, F: Fn(&S, FileKey) -> Result<M, &'static str>> Format<S, F>
         &self,
         files: &'f [Arc<KeyFile>],
         report: &mut dyn FnMut(&'f KeyFile, Finding),
-    ) -> Vec<Key<M>> {
-        let mut keys = Vec::new();
+    ) -> PreparedKeys<M> {
+        let mut keys = PreparedKeys::new();
         for file in files.iter().rev() {
             match self
                 .read_file(file, keys.len(), |warning| report(file, Finding::Warning(warning)))
@@ -232,7 +237,7 @@ where
     F: Fn(&S, FileKey) -> Result<M, &'static str> + Send + Sync + 'static,
 {
     fn prepare(&self, files: &[Arc<KeyFile>]) -> Box<dyn Any + Send + Sync> {
-        Box::new(self.read(files, &mut |_, _| {}).into_boxed_slice())
+        Box::new(self.read(files, &mut |_, _| {}))
     }
 
     fn check<'f>(
