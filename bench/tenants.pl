@@ -94,13 +94,13 @@ END
     return;
 }
 
-# Each request is for a tenant drawn at random. Both servers get requests of the same length.
+# Each request is for a tenant drawn at random from the first $active. All servers get requests of the same length.
 sub measure_requests {
-    my ($algorithm, $tenants, $directory) = @_;
+    my ($algorithm, $tenants, $active, $directory) = @_;
     my @servers = map {
         my ($server, $policy, $key) = @$_;
         my $case = { module => 1, server => "signed_urls_config $server;", files => { 'policy.yaml' => $policy } };
-        +{ nginx => nginx_for($case, wrapper => [qw(taskset -c 0)]), requests => [map { [$SIGN{$algorithm}->($key->($_)), host => host($_)] } 1 .. $tenants] };
+        +{ nginx => nginx_for($case, wrapper => [qw(taskset -c 0)]), requests => [map { [$SIGN{$algorithm}->($key->($_)), host => host($_)] } 1 .. $active] };
     } (
         ['policy.yaml',       "default: { algorithm: $algorithm, secret: '${\ secret(1)}' }", sub { secret(1) }],
         ['policy.yaml watch', "default: { algorithm: $algorithm, secret: '${\ secret(1)}' }", sub { secret(1) }],
@@ -124,7 +124,8 @@ sub measure_requests {
         $_->{nginx}->quit('TERM') for @servers;
     }
     succeed('taskset', '-pc', '0,1', $$);
-    printf "| %s | %s | %.2f | %.3f | %.3f | %.0f |\n", $algorithm, thousands($tenants), (map { median(@$_) } \@times, \@against_watched, \@against_fixed), $resident;
+    printf "| %s | %s | %s | %.2f | %.3f | %.3f | %.0f |\n", $algorithm, thousands($tenants), thousands($active),
+        (map { median(@$_) } \@times, \@against_watched, \@against_fixed), $resident;
     return;
 }
 
@@ -137,10 +138,12 @@ if ($only ne 'requests') {
     print "\nThe time until a new key works in every worker is the longest of $CHANGES.\n\n";
 }
 if ($only ne 'changes') {
-    print "| Check | Tenants | Microseconds a request | Of one key, with `watch` | Of one key, without | A worker's MiB for the keys in use |\n";
-    print '| --- |', ' ---: |' x 5, "\n";
-    for my $tenants (@ARGV ? @sizes : (100, @sizes)) {
+    print "| Check | Tenants | Of them in use | Microseconds a request | Of one key, with `watch` | Of one key, without | A worker's MiB for the keys in use |\n";
+    print '| --- |', ' ---: |' x 6, "\n";
+    for my $tenants (@sizes) {
         my $directory = key_directory($tenants);
-        measure_requests($_, $tenants, $directory) for sort keys %SIGN;
+        for my $active (100, $tenants) {
+            measure_requests($_, $tenants, $active, $directory) for sort keys %SIGN;
+        }
     }
 }

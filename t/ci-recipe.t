@@ -52,6 +52,9 @@ like shell('policies', '../check-policies main cdn.yaml'), qr/no longer need a l
 like shell('.', './check-policies main "$PWD/policies/cdn.yaml"'), qr/no longer need a link.*exit 1$/s, 'by an absolute path';
 is git('clone', qw(diff --cached --name-only)), '', "the repository's index is untouched";
 
+git('clone', qw(mv policies/cdn.yaml policies/renamed.yaml));
+like shell('.', './check-policies main policies/renamed.yaml'), qr/no longer need a link.*exit 1$/s, 'a renamed policy is compared with its old version';
+
 $t->write('clone/bots/ranges.txt' => "192.0.2.0/24\n");
 like shell('.', './check-policies main bots/*.yaml'), qr{GET /file from 192\.0\.2\.128\n.*exit 1$}s, 'the old policy has its old files';
 

@@ -49,7 +49,7 @@ subtest 'each fault is logged once, and counted' => sub {
 
     rename_over($t, key => 'second-secret');
     everywhere($t, signed_with('second-secret'), 'valid', 'a good version follows');
-    logs($t, qr/policy.yaml is no longer faulty/, 'the log says so');
+    logs($t, qr/\[error\].*policy.yaml is no longer faulty/, 'the log says so, at its default level');
     is metrics($t)->{policy_faults}, 0, 'and no fault is counted';
     unlike $t->log, qr/(?:first|second|made-up)-secret/, 'no secret is in the log';
 

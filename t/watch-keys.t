@@ -38,6 +38,7 @@ subtest 'files are added, changed and deleted' => sub {
     $t->write('keys/c' => '', 'keys/b__1.bak' => 'secret-of-b');
     everywhere($t, signed_with('secret-of-c', 'c'), 'denied', 'a faulty file costs its key');
     logs($t, qr{\[warn\].*keys/$_}, "and is logged: $_") for 'c is not used: it is empty', 'b__1.bak is not used: it looks like a backup';
+    like $t->log, qr/\[error\].*denied \(the tenant's key files are all faulty/, 'the refusal tells it from a missing one';
     $t->verdict_is(signed_with('secret-of-b', 'b'), 'bad_signature', 'a backup brings no key back');
     is gauges($t), '1 2', 'the faulty files are counted';
 
@@ -99,7 +100,7 @@ subtest 'a directory whose files cannot be reached' => sub {
     succeed('chmod', '-R', 'a+rX', $t->dir);
     $t->start;
     chmod 0644, $t->dir . '/keys';
-    logs($t, qr/\[error\].*cannot use \S+keys: permission denied/, 'a wrong mode is a fault');
+    logs($t, qr/\[error\].*cannot use \S+keys: permission denied for the workers' user/, 'a wrong mode is a fault');
     chmod 0755, $t->dir . '/keys';
     $t->verdict_is(signed_with('secret-of-a', 'a'), 'valid', 'that withdraws no key');
     logs($t, qr/no longer faulty/, 'and can be repaired');

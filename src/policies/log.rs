@@ -24,12 +24,13 @@ fn describe(path: &Path, event: Event) -> Vec<Line> {
             warnings.chain([notice]).collect()
         }
         Event::Faulty(fault) => for_fault(fault),
-        Event::Repaired => vec![Line::new(NGX_LOG_NOTICE, format!("{name} is no longer faulty"))],
+        // A recovery has the level of its fault, so that a log that shows the one shows the other.
+        Event::Repaired => vec![Line::new(NGX_LOG_ERR, format!("{name} is no longer faulty"))],
         Event::Suspended(cause) => {
             let text = format!("this worker denies every request under {name}: {cause}");
             vec![Line::new(NGX_LOG_ERR, text)]
         }
-        Event::Resumed => vec![Line::new(NGX_LOG_NOTICE, format!("this worker uses {name} again"))],
+        Event::Resumed => vec![Line::new(NGX_LOG_ERR, format!("this worker uses {name} again"))],
     }
 }
 
@@ -49,7 +50,8 @@ fn for_fault(Fault { errors, lost_files, held_back_files }: Fault) -> Vec<Line> 
             }
             None => "",
         };
-        Line::new(NGX_LOG_ERR, format!("{error}; the last good version stays in force{advice}"))
+        let user = if error.ends_with("permission denied") { " for the workers' user" } else { "" };
+        Line::new(NGX_LOG_ERR, format!("{error}{user}; the last good version stays in force{advice}"))
     };
     let is_not_named =
         |path: &&PathBuf| !errors.iter().any(|error| error.contains(&*path.to_string_lossy()));

@@ -89,7 +89,7 @@ impl Watched {
                     return Err(error);
                 }
                 let describe =
-                    |error| format!("{error}; any change to the file will withdraw its key");
+                    |error| format!("{error}; a key that is added or changed there while nginx runs does not work");
                 warnings.extend(errors.take(MAX_ACCESS_WARNINGS).map(describe));
             }
             Ok(warnings)

@@ -13,7 +13,8 @@ use crate::wire::url::{has_dot_segment, split_origin};
 pub struct Address {
     /// The host in lower case, with its port unless that is the scheme's default.
     pub host: Box<[u8]>,
-    /// The encoded path without a final `/`. It may be empty.
+    /// The path of the bucket's `url`, percent-encoded and without a final `/`. Each object's path is
+    /// appended to it. It is empty if the host alone names the bucket.
     prefix: Box<[u8]>,
     /// True if the URL seems to name a whole store. The first segment of a request's path is then
     /// the name of a bucket.

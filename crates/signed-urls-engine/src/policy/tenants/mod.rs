@@ -145,7 +145,7 @@ impl Tenants {
             None => Ok(Tenant { name: Some(parse()?), keys: &[] }),
             // The table has only valid names, so a name that is found needs no check.
             Some(table) => {
-                table.get(name).map_or_else(|| parse().and(Err(Reason::UnknownTenant)), Ok)
+                table.get(name).map_or_else(|| Err(table.why_unknown(parse()?)), Ok)
             }
         }
     }

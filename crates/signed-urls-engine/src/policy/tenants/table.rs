@@ -14,6 +14,7 @@ use crate::document::key_files::{
 };
 use crate::token::key_directory::{Finding, KeySource};
 use crate::token::tenant::{Tenant, TenantKeys};
+use crate::wire::reason::Reason;
 use crate::wire::tenant::{TenantName, TenantNameBuf};
 
 /// A function that receives what is wrong with a file.
@@ -88,6 +89,17 @@ impl TenantTable {
         let has_name = |entry: &Arc<Entry>| entry.name().is_some_and(|own| own.as_bytes() == name);
         let entry = self.shards.get(shard_of(hash))?.entries.find(hash, has_name)?;
         Some(Tenant { name: entry.name(), keys: &entry.keys })
+    }
+
+    /// Returns why [`TenantTable::get`] does not find a tenant.
+    #[cold]
+    pub fn why_unknown(&self, name: TenantName) -> Reason {
+        let hash = hash_tenant(name.as_bytes());
+        let has_name = |entry: &Arc<Entry>| entry.file_prefix() == name.as_bytes();
+        match self.shards.get(shard_of(hash)).and_then(|shard| shard.entries.find(hash, has_name)) {
+            Some(_) => Reason::TenantKeysFaulty,
+            None => Reason::UnknownTenant,
+        }
     }
 
     /// Returns the policy's key directories, in the order of the indexes of their formats.
