@@ -22,7 +22,8 @@ exceptions:
 END
 my $bots = "default: { algorithm: searchbots, rangeFiles: [ranges.txt] }\n";
 my $t    = SignedUrls::Nginx->new->write('repo/policies/cdn.yaml' => $policy, 'repo/bots/my policy.yaml' => $bots,
-    'repo/bots/ranges.txt' => "192.0.2.0/25\n", 'repo/broken.yaml' => "default: { algorithm: alow }\n");
+    'repo/bots/ranges.txt' => "192.0.2.0/25\n", 'repo/generated.yaml' => $bots =~ s/ranges/generated/r,
+    'repo/broken.yaml' => "default: { algorithm: alow }\n");
 
 delete @ENV{ grep {/^GIT_/} keys %ENV };
 local @ENV{qw(GIT_CONFIG_GLOBAL GIT_CONFIG_NOSYSTEM)} = ('/dev/null', 1);
@@ -59,7 +60,11 @@ $t->write('clone/bots/ranges.txt' => "192.0.2.0/24\n");
 like shell('.', './check-policies main bots/*.yaml'), qr{GET /file from 192\.0\.2\.128\n.*exit 1$}s, 'the old policy has its old files';
 
 $t->write('clone/broken.yaml' => "default: { algorithm: deny }\n", 'clone/warned.yaml' => "algorithms: []\n");
-is shell('.', './check-policies main broken.yaml'), "broken.yaml has errors in main, so it is not compared\nbroken.yaml: ok\nexit 0\n", 'a repair passes';
+like shell('.', './check-policies main broken.yaml'), qr/unknown algorithm.*^broken.yaml has errors in main, so it is not compared\nbroken.yaml: ok\nexit 0$/ms,
+    'a repair passes, and the old errors are shown';
+
+$t->write('clone/generated.txt' => "192.0.2.0/25\n", 'clone/generated.yaml' => "default: { algorithm: allow }\n");
+like shell('.', './check-policies main generated.yaml'), qr/are now open.*exit 1$/s, 'an old policy that names an uncommitted file is compared too';
 like shell('.', './check-policies main warned.yaml'), qr/everything is open.*exit 1$/s, 'a warning in a new policy fails';
 like shell('.', './check-policies main absent.yaml warned.yaml'), qr/cannot be read.*warned.yaml: 1 warning\nexit 2$/s, 'the worst status counts';
 is shell('.', './check-policies absent broken.yaml'), "error: git has no commit absent; fetch it first\nexit 2\n", 'a missing base is not taken for new policies';

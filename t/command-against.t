@@ -174,6 +174,13 @@ subtest tenants => sub {
     $t->write('tenants/a.example' => succeed($COMMAND, 'keygen'));
     my @policies = map { policy('algorithm: jwt, keyDirectory: tenants', "path: $_, $ALLOW") . "tenant: \$host\n" } qw(/public/ /public);
     is_deeply changes(@policies, @$_), ['3: some requests no longer need a link; for example, GET /public-example/file'], "as for a known tenant (@$_)" for [], ['--no-secrets'];
+
+    my $own = policy('algorithm: jwt, keyDirectory: tenants, session: { secret: session-secret }');
+    my $said = sub { join "\n", @{ changes("${own}tenant: \$host\n", @_, '--no-secrets') } };
+    is $said->("${own}tenant: \${HOST}\n"), '', 'another spelling of the tenant changes nothing';
+    like $said->("${own}tenant: a.example\n"), qr/tenant is gone or has changed, so a request may now reach other files/, 'another tenant';
+    my $shared = $said->($own =~ s/keyDirectory/secretFile/r . "tenant: \$host\n");
+    like $shared, qr/$_/, "a shared key: $_" for 'one key now signs for all tenants', 'unknown tenants are no longer denied';
 };
 
 subtest bounds => sub {

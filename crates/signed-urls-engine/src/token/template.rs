@@ -69,10 +69,10 @@ pub struct VariableInputs<'a> {
 }
 
 /// The parsed value of an option that may contain variables.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Template(Box<[Piece]>);
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 enum Piece {
     Literal(Box<str>),
     Variable(Variable),

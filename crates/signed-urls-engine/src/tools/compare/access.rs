@@ -35,15 +35,33 @@ fn allowing<'r>(rule: &'r Rule, method: &[u8]) -> impl Iterator<Item = &'r Prote
 /// Adds the changes in who may use which method.
 pub fn compare(pair: Pair, changes: &mut Vec<Change>) {
     let methods = DistinctMethods::of(pair);
-    let access = |method: &[u8]| [pair.old, pair.new].map(|side| Access::of(side.rule, method));
-    let addresses = |method: &[u8]| {
-        [pair.old, pair.new].map(|side| ListedAddresses::of(allowing(side.rule, method)))
-    };
     let count_before = changes.len();
+    compare_access(pair, &methods, changes);
+    compare_addresses(pair, &methods, changes);
+    compare_token_methods(pair, &methods, changes);
+    if changes.len() == count_before && path_tokens(pair.old) != path_tokens(pair.new) {
+        let text = "for some paths, a token in the path now has another form or position, or is \
+            new or gone, so a URL with one may fall under another rule";
+        changes.push(Change::new(Kind::Invalidated, text.into()));
+    }
+}
 
+/// Returns what the old and the new rule do with `method`.
+fn access(pair: Pair, method: &[u8]) -> [Access; 2] {
+    [pair.old, pair.new].map(|side| Access::of(side.rule, method))
+}
+
+/// Returns the addresses from which the old and the new rule take `method` without a link.
+fn addresses<'p>(pair: Pair<'p>, method: &[u8]) -> [ListedAddresses<'p>; 2] {
+    [pair.old, pair.new].map(|side| ListedAddresses::of(allowing(side.rule, method)))
+}
+
+/// Adds a change for the methods that are now open, need a link or are refused.
+fn compare_access(pair: Pair, methods: &DistinctMethods, changes: &mut Vec<Change>) {
     for (([old, new], has_crawlers), requests, method) in methods.group_by(|method| {
-        let [old, new] = access(method);
-        (old != new).then(|| ([old, new], new != Access::Open && !addresses(method)[1].is_empty()))
+        let [old, new] = access(pair, method);
+        (old != new)
+            .then(|| ([old, new], new != Access::Open && !addresses(pair, method)[1].is_empty()))
     }) {
         let (kind, text) = match (old, new) {
             (Access::NeedsLink, Access::Open) => (Kind::Opened, "no longer need a link"),
@@ -60,7 +78,10 @@ pub fn compare(pair: Pair, changes: &mut Vec<Change>) {
             ..Change::new(kind, format!("{requests} {text}{exception}"))
         });
     }
+}
 
+/// Adds a change for the addresses that `searchbots` now lists, or no longer does.
+fn compare_addresses(pair: Pair, methods: &DistinctMethods, changes: &mut Vec<Change>) {
     for (kind, is_added, text) in [
         (Kind::Opened, true, "now pass without a link from addresses that searchbots did not list"),
         (
@@ -70,9 +91,9 @@ pub fn compare(pair: Pair, changes: &mut Vec<Change>) {
         ),
     ] {
         for (client, requests, method) in methods.group_by(|method| {
-            let [old, new] = addresses(method);
+            let [old, new] = addresses(pair, method);
             let (with, without) = if is_added { (new, old) } else { (old, new) };
-            with.find_not_in(&without).filter(|_| !access(method).contains(&Access::Open))
+            with.find_not_in(&without).filter(|_| !access(pair, method).contains(&Access::Open))
         }) {
             changes.push(Change {
                 method: method.into(),
@@ -82,9 +103,12 @@ pub fn compare(pair: Pair, changes: &mut Vec<Change>) {
             });
         }
     }
+}
 
-    // A method that needs a link under both rules may still be new to one key, or to grants.
-    let needs_link = |method: &[u8]| access(method) == [Access::NeedsLink; 2];
+/// Adds a change for the methods that need a link under both rules, but are new to one key's links or
+/// to grants.
+fn compare_token_methods(pair: Pair, methods: &DistinctMethods, changes: &mut Vec<Change>) {
+    let needs_link = |method: &[u8]| access(pair, method) == [Access::NeedsLink; 2];
     let mut widened = |groups: Vec<((), String, &str)>, text: &str| {
         changes.extend(groups.into_iter().map(|((), requests, method)| Change {
             method: method.into(),
@@ -111,12 +135,6 @@ pub fn compare(pair: Pair, changes: &mut Vec<Change>) {
         };
         let text = "a session's grant, which did not allow them";
         widened(methods.group_by(|method| is_new(method).then_some(())), text);
-    }
-
-    if changes.len() == count_before && path_tokens(pair.old) != path_tokens(pair.new) {
-        let text = "for some paths, a token in the path now has another form or position, or is \
-            new or gone, so a URL with one may fall under another rule";
-        changes.push(Change::new(Kind::Invalidated, text.into()));
     }
 }
 

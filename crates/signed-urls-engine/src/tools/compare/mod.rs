@@ -4,7 +4,7 @@
 //! rule:
 //!
 //! 1. `pairs` lists the pairs that might share a path.
-//! 2. `access`, `keys` and `sessions` find the differences between the two rules.
+//! 2. `access`, `keys`, `sessions` and `tenants` find the differences between the two rules.
 //! 3. If there are any, `example` finds a path that falls under both, or proves that none does.
 //! 4. The two policies judge each example, and `report` words the changes that they confirm.
 
@@ -21,6 +21,7 @@ mod pairs;
 mod report;
 mod search;
 mod sessions;
+mod tenants;
 #[cfg(test)]
 mod tests;
 mod version;
@@ -89,6 +90,7 @@ fn compare_pair<'p>(
     access::compare(pair, &mut changes);
     keys::compare(pair, &mut changes);
     sessions::compare(pair, &mut changes);
+    tenants::compare(pair, &mut changes);
     if changes.is_empty() {
         return Ok(());
     }
