@@ -220,6 +220,8 @@ impl MainConf {
                     .filter(|name| version.policy().buckets().get(name).is_some())
                     .cloned()
                     .collect(),
+                needs_tenant: version.policy().tenant_option().is_some()
+                    && registry.is_used("signed_urls_tenant"),
                 credentials_files: self.credentials_files.paths().map(Into::into).collect(),
                 variables: Arc::clone(variables.get_or_init(|| registry.names(indexed()).into())),
             });

@@ -172,6 +172,14 @@ impl<'r> Context<'r> {
         verdict
     }
 
+    /// Returns `$signed_urls_tenant`. A value that is read before the access phase may go into the
+    /// request's path, so the engine is told, and then admits the request for no other tenant.
+    pub fn tenant_for_variable(&'r self) -> Option<&'r [u8]> {
+        let verdict = self.verdict_for_variables()?;
+        self.lifecycle.try_borrow_mut().ok()?.on_tenant_used(self.http.loc_conf(), verdict);
+        Some(verdict.tenant()?.as_bytes())
+    }
+
     /// Returns the value of an nginx variable that a policy uses. Returns None if the variable
     /// cannot be read, or if any policy variable has depended on the verdict that is being
     /// computed.

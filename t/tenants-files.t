@@ -91,4 +91,44 @@ is answer('nobody.example', "/$_/a"),     '404 []',           "/$_/ lets it thro
 is answer($ACME,            '/off/a'),    '404 []',           'the variable is empty under signed_urls off';
 
 $t->stop;
+
+subtest 'a tenant that is read before the access phase must be the one that is judged' => sub {
+    $t->write('mapped.yaml' => "tenant: \$mapped\ndefault: { algorithm: jwt, keyDirectory: keys }", 'error.log' => '')->start(<<'END');
+map $arg_t $mapped { "" $host; default $arg_t; }
+server {
+    listen 127.0.0.1:%%PORT%%;
+    server_name *.example;
+    root srv;
+    location / { signed_urls_config mapped.yaml; rewrite ^ /$signed_urls_tenant$uri? break; }
+}
+server {
+    listen 127.0.0.1:%%PORT_forwarded%%;
+    root srv;
+    signed_urls_config policy.yaml;
+    rewrite ^ /$signed_urls_tenant$uri;
+    location / { signed_urls_base_url https://$http_x_forwarded_host; }
+}
+END
+    is answer($ACME, $link),             "200 $ACME a", 'a rewrite that drops the query serves the tenant';
+    is answer($ACME, "$link&t=$GLOBEX"), '403 []',      'but not one that only the query names';
+    my $forwarded = sub { $t->body($_[1] // $link, port => 'forwarded', host => $_[0], headers => ["X-Forwarded-Host: $ACME"]) };
+    is $forwarded->($ACME),   "$ACME a",    "a location's base URL may agree with the server's";
+    is $forwarded->($GLOBEX), 'status 403', 'but not name another tenant';
+    is $forwarded->('nobody.example', jwt_of($ACME, "/$GLOBEX/a")), 'status 403', 'nor replace an unknown one';
+    like $t->log, qr/denied \(\$signed_urls_tenant had another value before the access phase\)/, 'the log says why';
+    $t->stop;
+};
+
+subtest "the docs' tenant in the first segment of the path" => sub {
+    my ($map) = slurp("$ROOT/docs/tenants.md") =~ /^(map .*)$/m;
+    $t->write('error.log' => '', "srv/$ACME/tv/a.m3u8" => "#EXTM3U\n", "srv/$ACME/tv/1.ts" => 'segment',
+        'path.yaml' => "tenant: \$path_tenant\ndefault: { algorithm: jwt, keyDirectory: keys, session: { secret: session-secret, carrier: path } }");
+    $t->start("$map server { listen 127.0.0.1:%%PORT%%; root srv; signed_urls_config path.yaml; }");
+    is $t->body(jwt_of($ACME, "/$ACME/a")),   "$ACME a",    'a link gets its file';
+    is $t->body(jwt_of($ACME, "/$GLOBEX/a")), 'status 403', "and not another tenant's";
+    my $playlist = $t->request(jwt_of($ACME, "/$ACME/tv/a.m3u8"))->{location};
+    is $t->body($playlist =~ s{^http://[^/]+}{}r =~ s/a\.m3u8/1.ts/r), 'segment', 'a grant in the path works';
+    $t->stop;
+};
+
 done_testing;

@@ -50,6 +50,14 @@ subtest 'files are added, changed and deleted' => sub {
     $t->stop;
 };
 
+subtest 'the tenant is removed from the policy' => sub {
+    my $t = watching(\%FILES, http => server('root srv/$signed_urls_tenant;'));
+    $t->write('policy.yaml' => 'default: { algorithm: cloudflare, secret: shared-secret }');
+    logs($t, qr/tenant: nginx.conf uses \$signed_urls_tenant, so only a reload can remove this/, 'an empty variable in root is not risked');
+    $t->verdict_is(signed_with('shared-secret', 'a'), 'bad_signature', 'and the last good version stays');
+    $t->stop;
+};
+
 subtest 'a Kubernetes volume' => sub {
     my $t = SignedUrls::Nginx->new(main => 'worker_processes 2;')->write('policy.yaml' => $TENANTS);
     mount_volume($t, 'keys', a => 'secret-of-a', b => 'secret-of-b');

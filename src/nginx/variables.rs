@@ -135,6 +135,18 @@ impl VariableRegistry {
         }
     }
 
+    /// Returns true if some directive has asked for the index of the variable `name`.
+    pub fn is_used(&self, name: &str) -> bool {
+        // SAFETY: `cf` is valid during `postconfiguration`. The caller has indexed a variable, so the
+        // array of indexed variables exists.
+        unsafe {
+            NgxHttpCoreModule::main_conf(&*self.0).is_some_and(|core| {
+                let used = core.variables.as_slice::<ngx_http_variable_t>();
+                used.iter().any(|variable| bytes(variable.name) == name.as_bytes())
+            })
+        }
+    }
+
     /// Returns the variables that nginx can find by name at run time, together with the `indexed`
     /// ones. nginx leaves those with `NGX_HTTP_VAR_NOHASH` out of its hash, and would report them as
     /// not set.

@@ -26,6 +26,13 @@ fn describe(path: &Path, event: Event) -> Vec<Line> {
         Event::Faulty(fault) => for_fault(fault),
         // A recovery has the level of its fault, so that a log that shows the one shows the other.
         Event::Repaired => vec![Line::new(NGX_LOG_ERR, format!("{name} is no longer faulty"))],
+        Event::Unsettled(file) => {
+            let text = format!(
+                "{} has not been unchanged for a second in the last ten, so its earlier content stays in force",
+                file.to_string_lossy().escape_debug()
+            );
+            vec![Line::new(NGX_LOG_ERR, text)]
+        }
         Event::Suspended(cause) => {
             let text = format!("this worker denies every request under {name}: {cause}");
             vec![Line::new(NGX_LOG_ERR, text)]
@@ -51,7 +58,10 @@ fn for_fault(Fault { errors, lost_files, held_back_files }: Fault) -> Vec<Line> 
             None => "",
         };
         let user = if error.ends_with("permission denied") { " for the workers' user" } else { "" };
-        Line::new(NGX_LOG_ERR, format!("{error}{user}; the last good version stays in force{advice}"))
+        Line::new(
+            NGX_LOG_ERR,
+            format!("{error}{user}; the last good version stays in force{advice}"),
+        )
     };
     let is_not_named =
         |path: &&PathBuf| !errors.iter().any(|error| error.contains(&*path.to_string_lossy()));

@@ -15,6 +15,8 @@ pub struct Requirements {
     pub revocations: Option<(PathBuf, Arc<Revocations>)>,
     /// The policy's buckets that `signed_urls_bucket` names.
     pub buckets: Vec<Box<str>>,
+    /// True if the policy has `tenant`, and nginx.conf uses `$signed_urls_tenant`.
+    pub needs_tenant: bool,
     /// The credentials files that the workers follow.
     pub credentials_files: Vec<PathBuf>,
     /// The variables that a policy can read without a reload.
@@ -29,6 +31,13 @@ impl Requirements {
             return fail(
                 "revocations",
                 "only a reload can add, remove or replace a revocation list",
+            );
+        }
+        // With an empty variable, `root /srv/$signed_urls_tenant` would serve every tenant's files.
+        if self.needs_tenant && policy.tenant_option().is_none() {
+            return fail(
+                "tenant",
+                "nginx.conf uses $signed_urls_tenant, so only a reload can remove this",
             );
         }
         for name in &self.buckets {

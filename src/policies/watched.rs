@@ -88,8 +88,11 @@ impl Watched {
                 {
                     return Err(error);
                 }
-                let describe =
-                    |error| format!("{error}; a key that is added or changed there while nginx runs does not work");
+                let describe = |error| {
+                    format!(
+                        "{error}; a key that is added or changed there while nginx runs does not work"
+                    )
+                };
                 warnings.extend(errors.take(MAX_ACCESS_WARNINGS).map(describe));
             }
             Ok(warnings)

@@ -4,6 +4,7 @@ use super::{
     ActivePolicy, Check, Effect, Effects, Lifecycle, Location, Mode, Pending, Server, State,
 };
 use crate::policy::judge::Environment;
+use crate::policy::tenants::ShownTenant;
 use crate::policy::verdict::Verdict;
 use crate::wire::bytes::split_once;
 use crate::wire::query::path_with_query;
@@ -138,6 +139,14 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         Some(self.judge(server, request, &active_policy, None))
     }
 
+    /// Records that the server uses the tenant of `verdict`. If that is a preview, the access phase
+    /// then denies the request unless it finds the same tenant.
+    pub fn on_tenant_used(&mut self, current: &'a L, verdict: &Verdict<'a>) {
+        if self.unchecked_mode(current).is_some() {
+            self.shown_tenant.add(verdict.tenant());
+        }
+    }
+
     /// Logs a refusal that was waiting for the other access modules. Also removes the `Location`
     /// that a refusal has set, unless the response is still that redirect.
     #[inline(always)]
@@ -214,6 +223,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         let verdict =
             self.judge(server, request, active_policy, earlier.map(|check| check.verdict));
         self.check = Some(Check { policy: active_policy.id, verdict, mode, logged: None });
+        self.shown_tenant = ShownTenant::NotShown;
         remove_token(server, request, effects, verdict);
         verdict
     }
@@ -235,6 +245,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             clients: Some(server.clients()),
             may_serve_refused: active_policy.location.mode() == Mode::Monitor
                 || server.satisfies_any(),
+            shown_tenant: self.shown_tenant,
         };
         let verdict = earlier.unwrap_or_else(|| {
             // Once a path token has been removed, no other policy looks for one.

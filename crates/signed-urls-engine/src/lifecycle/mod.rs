@@ -55,6 +55,7 @@ pub use self::routing::Routing;
 pub use self::server::{Location, Mode, PolicyId, Server};
 use crate::policy::Policy;
 use crate::policy::route::Route;
+use crate::policy::tenants::ShownTenant;
 use crate::policy::verdict::Verdict;
 pub use crate::session::playlist::{OutOfMemory, Piece, PlaylistSource};
 
@@ -100,6 +101,8 @@ pub struct Lifecycle<'a, L> {
     /// The route whose token has been removed from the server's path.
     removed_token: Option<&'a Route<'a>>,
     check: Option<Check<'a>>,
+    /// The tenant of the previews since the last check, as far as the server has used it.
+    shown_tenant: ShownTenant<'a>,
     pending: Pending<'a>,
     playlist_body: Option<&'a RefCell<PlaylistBody>>,
     /// True if the server has hidden the request's `Accept-Encoding`, which must be restored
@@ -162,6 +165,7 @@ impl<'a, L: Location> Lifecycle<'a, L> {
             route: None,
             removed_token: None,
             check: None,
+            shown_tenant: ShownTenant::NotShown,
             pending: Pending::default(),
             playlist_body: None,
             has_requested_whole_body: false,

@@ -6,6 +6,7 @@ use super::admit::ClientStore;
 use super::clean::UrlCleaner;
 use super::protection::Decision;
 use super::route::{PathTokenRemoval, Route};
+use super::tenants::ShownTenant;
 use super::verdict::Verdict;
 use super::{Policy, Protection};
 use crate::session::SessionResponse;
@@ -28,12 +29,14 @@ pub struct Environment<'e> {
     /// True if the server may serve the request even when it is refused, as it does under `monitor`.
     /// [`Verdict::uri`] must then remain a safe cache key.
     pub may_serve_refused: bool,
+    /// The tenant that the server has already used for this request.
+    pub shown_tenant: ShownTenant<'e>,
 }
 
 impl Environment<'_> {
     /// Returns the environment outside a server, at the Unix time `now`.
     pub fn at(now: u64) -> Self {
-        Self { now, clients: None, may_serve_refused: false }
+        Self { now, clients: None, may_serve_refused: false, shown_tenant: ShownTenant::NotShown }
     }
 }
 
@@ -98,7 +101,8 @@ impl<'a> Route<'a> {
     /// Tries the rule's protections in order, until one passes the request or gives a final
     /// refusal.
     pub fn judge(&self, request: &'a dyn Request, environment: &Environment) -> Verdict<'a> {
-        self.judge_for(request, self.tenant(request), environment)
+        let tenant = self.tenant(request).and_then(|tenant| environment.shown_tenant.check(tenant));
+        self.judge_for(request, tenant, environment)
     }
 
     /// Returns the request's tenant, or why every rule denies the request.

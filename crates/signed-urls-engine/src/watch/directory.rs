@@ -164,6 +164,11 @@ impl DirectoryScanner {
         has_changes
     }
 
+    /// Returns the files that have kept changing for a long time, each of them only once.
+    pub fn take_unsettled(&mut self, now: Instant) -> impl Iterator<Item = PathBuf> {
+        self.pending.take_unsettled(now).map(|name| self.path.join(name))
+    }
+
     /// Applies the changes to the copy, but adds no file if the directory would have too many.
     fn apply(&mut self, mut changes: Changes) {
         let mut files = self.files.with_changes(changes.clone());

@@ -115,6 +115,10 @@ impl Progress {
         let is_after_gap = policy.store.were_good_after(self.gap_count) != Some(true);
         has_read |= self.scanner.expire_initial(is_after_gap, host.now());
 
+        for path in self.scanner.take_unsettled(host.now()) {
+            host.report(Event::Unsettled(path));
+        }
+
         let must_retry = self.retry_at.take_if(|time| host.now() >= *time).is_some();
         if has_read || must_retry || self.outcome.is_none() && !self.has_initial_changes() {
             let snapshot = self.scanner.snapshot();
@@ -137,7 +141,9 @@ impl Progress {
             .filter(|_| !self.has_initial_changes())
         {
             Some(Outcome::Good) => {
-                policy.store.set_fault(None).then(|| host.report(Event::Repaired));
+                if policy.store.set_fault(None) {
+                    host.report(Event::Repaired);
+                }
                 policy.store.set_checked(self.gap_count, true);
             }
             Some(Outcome::Faulty(digest)) => {
@@ -193,7 +199,9 @@ impl Progress {
             return Ok(if is_complete { Outcome::Good } else { Outcome::Incomplete });
         };
         let digest = fault.digest(snapshot);
-        policy.store.set_fault(Some(digest)).then(|| host.report(Event::Faulty(fault)));
+        if policy.store.set_fault(Some(digest)) {
+            host.report(Event::Faulty(fault));
+        }
         Ok(Outcome::Faulty(digest))
     }
 

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::version::Fault;
@@ -62,7 +62,7 @@ pub enum Notification {
     Rescan,
 }
 
-/// An event that a server should log. The first three are reported by one process for all.
+/// An event that a server should log. The first four are reported by one process for all.
 pub enum Event {
     /// A new version has been published. It has these warnings, which the previous one lacked.
     Published(Vec<String>),
@@ -70,6 +70,8 @@ pub enum Event {
     Faulty(Fault),
     /// The files are no longer faulty.
     Repaired,
+    /// This file has kept changing for a long time, so its earlier content is still in force.
+    Unsettled(PathBuf),
     /// This process denies every request under the policy, for this reason.
     Suspended(String),
     /// This process uses the policy again.

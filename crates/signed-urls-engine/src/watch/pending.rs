@@ -15,6 +15,8 @@ pub const NEVER_SETTLES: &str = "it keeps changing";
 
 /// For how long a file that differed when watching began is waited for, if it keeps changing.
 const MAX_INITIAL_WAIT: Duration = Duration::from_secs(3);
+/// A file that has kept changing for this long is reported.
+const REPORT_UNSETTLED_AFTER: Duration = Duration::from_secs(10);
 /// The age that is assumed for a deletion when watching begins, if the directory has changed since.
 /// With none, each takeover would start the wait again. What remains is still long enough for an
 /// editor that renames a file away and writes a new one.
@@ -34,6 +36,8 @@ pub struct Change {
     /// If the file already differed when watching began, the time until which it is waited for. Such
     /// a change may be of any age.
     initial_deadline: Option<Instant>,
+    /// When to report that the file still has not settled. It is `None` once that has been done.
+    report_at: Option<Instant>,
     failed_reads: u8,
 }
 
@@ -54,10 +58,9 @@ impl PendingChanges {
         if revision == copy {
             self.0.remove(name);
         } else if earlier.is_none_or(|earlier| earlier.revision != revision) {
-            let mut change = Change { revision, ..Change::new(path, observation) };
-            change.initial_deadline =
-                earlier.map_or(change.initial_deadline, |earlier| earlier.initial_deadline);
-            self.0.insert(name.into(), change);
+            let new = Change::new(path, observation);
+            let Change { initial_deadline, report_at, .. } = *earlier.unwrap_or(&new);
+            self.0.insert(name.into(), Change { revision, initial_deadline, report_at, ..new });
         }
     }
 
@@ -97,6 +100,13 @@ impl PendingChanges {
         expired
     }
 
+    /// Returns the files that have kept changing for a long time, each of them only once.
+    pub fn take_unsettled(&mut self, now: Instant) -> impl Iterator<Item = &OsString> {
+        self.0.iter_mut().filter_map(move |(name, change)| {
+            change.report_at.take_if(|time| *time <= now && change.settles_at > now).map(|_| name)
+        })
+    }
+
     pub fn retain(&mut self, keep: impl Fn(&OsStr) -> bool) {
         self.0.retain(|name, _| keep(name));
     }
@@ -126,6 +136,7 @@ impl Change {
             revision: Revision::UNKNOWN,
             settles_at: now + SETTLE_TIME.saturating_sub(age),
             initial_deadline: is_initial.then(|| now + MAX_INITIAL_WAIT),
+            report_at: Some(now + REPORT_UNSETTLED_AFTER),
             failed_reads: 0,
         }
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -101,6 +101,13 @@ impl Scanner {
             has_changed |= directory.expire_initial(are_faulty, now);
         }
         has_changed
+    }
+
+    /// Returns the files that have kept changing for a long time, each of them only once.
+    pub fn take_unsettled(&mut self, now: Instant) -> impl Iterator<Item = PathBuf> {
+        let key_files =
+            self.directories.values_mut().flat_map(move |directory| directory.take_unsettled(now));
+        self.pending.take_unsettled(now).map(PathBuf::from).chain(key_files)
     }
 
     /// Waits until all files have settled, and reads them. At `deadline` it reads them as they are.

@@ -53,6 +53,7 @@ reasons! {
     PolicySuspended => Denied, "this worker has not been able to load the policy's current files";
     NoTenant => Denied, "the request does not name a valid tenant";
     UnknownTenant => Denied, "the tenant has no key";
+    TenantChanged => Denied, "$signed_urls_tenant had another value before the access phase";
     TenantKeysFaulty => Denied, "the tenant's key files are all faulty or unreadable; nginx -t says why";
     TenantHasNoKeyForRule => Denied, "the tenant has no key that this rule can use";
 

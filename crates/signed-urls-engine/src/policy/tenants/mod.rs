@@ -39,11 +39,41 @@ pub struct Tenants {
 }
 
 /// Where the name of a request's tenant comes from.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub enum NameSource {
     /// The policy, or the user of a command, has named one tenant for all requests.
     Fixed(TenantNameBuf),
     Variables(Template),
+}
+
+/// What the server has shown as the request's tenant before the access phase. A rewrite may have put
+/// that into the request's path, so the request must not be admitted for another tenant.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum ShownTenant<'a> {
+    #[default]
+    NotShown,
+    /// The server has always shown this tenant, or with `None` an empty value.
+    Always(Option<TenantName<'a>>),
+    Several,
+}
+
+impl<'a> ShownTenant<'a> {
+    /// Records that the server shows `name`.
+    pub fn add(&mut self, name: Option<TenantName<'a>>) {
+        let is_same = *self == Self::NotShown || *self == Self::Always(name);
+        *self = if is_same { Self::Always(name) } else { Self::Several };
+    }
+
+    /// Fails if the request is judged for a tenant other than the one that was shown.
+    #[inline]
+    pub(super) fn check<'t>(self, tenant: Tenant<'t>) -> CheckResult<Tenant<'t>> {
+        match self {
+            _ if tenant.name.is_none() => Ok(tenant),
+            Self::NotShown => Ok(tenant),
+            Self::Always(shown) if shown == tenant.name => Ok(tenant),
+            Self::Always(_) | Self::Several => Err(Reason::TenantChanged),
+        }
+    }
 }
 
 impl Policy {
@@ -144,9 +174,7 @@ impl Tenants {
         match &self.table {
             None => Ok(Tenant { name: Some(parse()?), keys: &[] }),
             // The table has only valid names, so a name that is found needs no check.
-            Some(table) => {
-                table.get(name).map_or_else(|| Err(table.why_unknown(parse()?)), Ok)
-            }
+            Some(table) => table.get(name).map_or_else(|| Err(table.why_unknown(parse()?)), Ok),
         }
     }
 }

@@ -55,8 +55,8 @@ struct Entry {
 }
 
 impl TenantTable {
-    /// Builds the table, and reports the findings in all files that `previous` does not have. If
-    /// the names of requests' tenants are in lower case, a capital letter in a file's name is one.
+    /// Builds the table, and reports the findings in all files that `previous` does not have.
+    /// `is_lower_case` is true if the name of a request's tenant never has a capital letter.
     pub fn new(
         sources: Vec<KeySource>,
         is_lower_case: bool,

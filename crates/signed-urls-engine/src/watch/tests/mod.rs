@@ -59,6 +59,17 @@ fn a_file_that_keeps_changing_does_not_hold_back_another() {
 }
 
 #[test]
+fn a_file_that_keeps_changing_is_reported_once() {
+    let mut server = with_tenants();
+    for _ in 0..30 {
+        server.write("keys/a", "second-of-a");
+        server.run_for(800);
+    }
+    assert_eq!(server.take_log(), ["a is unsettled"]);
+    assert_eq!(server.statuses("a", "secret-of-a"), [Valid; 2]);
+}
+
+#[test]
 fn saving_the_same_content_publishes_nothing() {
     let mut server = with_one_key();
     server.remove("key");

@@ -131,6 +131,9 @@ impl Host for TestHost {
             }
             Event::Repaired => "repaired".into(),
             Event::Suspended(_) => "suspended".into(),
+            Event::Unsettled(path) => {
+                format!("{} is unsettled", path.file_name().unwrap().display())
+            }
             Event::Resumed => "resumed".into(),
         });
     }
