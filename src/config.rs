@@ -220,8 +220,9 @@ impl MainConf {
                     .filter(|name| version.policy().buckets().get(name).is_some())
                     .cloned()
                     .collect(),
-                needs_tenant: version.policy().tenant_option().is_some()
-                    && registry.is_used("signed_urls_tenant"),
+                has_tenant: registry
+                    .is_used("signed_urls_tenant")
+                    .then(|| version.policy().tenant_option().is_some()),
                 credentials_files: self.credentials_files.paths().map(Into::into).collect(),
                 variables: Arc::clone(variables.get_or_init(|| registry.names(indexed()).into())),
             });

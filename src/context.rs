@@ -69,14 +69,19 @@ impl<'r> Context<'r> {
     }
 
     /// Returns the request's context, and creates it if the current location has an active policy.
+    #[inline]
+    pub fn of(http: HttpRequest<'r>) -> Option<&'r Self> {
+        http.existing_context()
+            .or_else(|| http.loc_conf().active_policy().and_then(|_| Self::in_any_location(http)))
+    }
+
+    /// Returns the request's context, and creates it even if the current location has no policy.
     /// A request that nginx could not parse has no URL to check, so it gets no context, and only
     /// its `error_page` decides where it goes.
     #[inline]
-    pub fn of(http: HttpRequest<'r>) -> Option<&'r Self> {
-        let is_unparsed = || http.request_uri().is_empty() && http.is_internal();
-        http.existing_context().or_else(|| {
-            (http.loc_conf().active_policy().is_some() && !is_unparsed()).then(|| http.context())
-        })
+    pub fn in_any_location(http: HttpRequest<'r>) -> Option<&'r Self> {
+        let is_unparsed = http.request_uri().is_empty() && http.is_internal();
+        if is_unparsed { http.existing_context() } else { Some(http.context()) }
     }
 
     /// Returns the existing context of `http`, or None if `http` is a subrequest.
@@ -172,12 +177,12 @@ impl<'r> Context<'r> {
         verdict
     }
 
-    /// Returns `$signed_urls_tenant`. A value that is read before the access phase may go into the
-    /// request's path, so the engine is told, and then admits the request for no other tenant.
+    /// Returns `$signed_urls_tenant`. The value, even an empty one, may go into the request's path,
+    /// so the engine is told, and then admits the request for no other tenant.
     pub fn tenant_for_variable(&'r self) -> Option<&'r [u8]> {
-        let verdict = self.verdict_for_variables()?;
-        self.lifecycle.try_borrow_mut().ok()?.on_tenant_used(self.http.loc_conf(), verdict);
-        Some(verdict.tenant()?.as_bytes())
+        let tenant = self.verdict_for_variables().and_then(Verdict::tenant);
+        self.lifecycle.try_borrow_mut().ok()?.on_tenant_used(tenant);
+        Some(tenant?.as_bytes())
     }
 
     /// Returns the value of an nginx variable that a policy uses. Returns None if the variable

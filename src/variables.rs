@@ -21,7 +21,7 @@ pub const VARIABLES: &[(&str, Getter)] = &[
     ("signed_urls_expires", |http| format_in_pool(http, verdict(http)?.expires()?)),
     ("signed_urls_link", |http| format_in_pool(http, verdict(http)?.link()?)),
     ("signed_urls_viewer", |http| Some(collect_in_pool(http, verdict(http)?.viewer()?))),
-    ("signed_urls_tenant", |http| Context::of(http.main())?.tenant_for_variable()),
+    ("signed_urls_tenant", |http| Context::in_any_location(http.main())?.tenant_for_variable()),
     ("signed_urls_uri", |http| {
         Some(verdict(http)?.uri(Context::of(http)?.request(None, http.method())))
     }),

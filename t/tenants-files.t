@@ -119,6 +119,38 @@ END
     $t->stop;
 };
 
+subtest 'that holds for a value read where no policy, or another one, applies' => sub {
+    $t->write('error.log' => '', 'open.yaml' => "tenant: \$host\ndefault: { algorithm: allow }",
+        'header.yaml' => "tenant: \$http_x_tenant\ndefault: { algorithm: jwt, keyDirectory: keys }")->start(<<'END');
+server {
+    listen 127.0.0.1:%%PORT%%;
+    root srv;
+    rewrite ^ /$signed_urls_tenant$uri;
+    location / { signed_urls_config policy.yaml; }
+}
+server {
+    listen 127.0.0.1:%%PORT_two%%;
+    root srv;
+    location / { signed_urls_config open.yaml; try_files /none /internal/$signed_urls_tenant/a; }
+    location /internal/ { internal; signed_urls_config header.yaml; alias srv/; }
+}
+server {
+    listen 127.0.0.1:%%PORT_back%%;
+    root srv;
+    location / { signed_urls_config header.yaml; try_files /none /open; }
+    location /open { internal; signed_urls_config open.yaml; rewrite ^ /internal/$signed_urls_tenant/a last; }
+    location /internal/ { internal; signed_urls_config header.yaml; alias srv/; }
+}
+END
+    is $t->body(jwt_of($ACME, "/$GLOBEX/a"), host => $ACME), 'status 403', 'an empty value from a server without a policy';
+    for my $port (qw(two back)) {
+        my $for_host = sub { $t->body($link, port => $port, host => $_[0], headers => ["X-Tenant: $ACME"]) };
+        is $for_host->($ACME),   "$ACME a",    "$port: two policies may agree on the tenant";
+        is $for_host->($GLOBEX), 'status 403', "$port: but not differ";
+    }
+    $t->stop;
+};
+
 subtest "the docs' tenant in the first segment of the path" => sub {
     my ($map) = slurp("$ROOT/docs/tenants.md") =~ /^(map .*)$/m;
     $t->write('error.log' => '', "srv/$ACME/tv/a.m3u8" => "#EXTM3U\n", "srv/$ACME/tv/1.ts" => 'segment',

@@ -53,8 +53,16 @@ subtest 'files are added, changed and deleted' => sub {
 subtest 'the tenant is removed from the policy' => sub {
     my $t = watching(\%FILES, http => server('root srv/$signed_urls_tenant;'));
     $t->write('policy.yaml' => 'default: { algorithm: cloudflare, secret: shared-secret }');
-    logs($t, qr/tenant: nginx.conf uses \$signed_urls_tenant, so only a reload can remove this/, 'an empty variable in root is not risked');
+    logs($t, qr/tenant: nginx.conf uses \$signed_urls_tenant, so only a reload can add or remove this/, 'an empty variable in root is not risked');
     $t->verdict_is(signed_with('shared-secret', 'a'), 'bad_signature', 'and the last good version stays');
+    $t->stop;
+};
+
+subtest 'a tenant is added to a policy, with the variable in root' => sub {
+    my $t = watching({ %FILES, 'policy.yaml' => 'default: { algorithm: cloudflare, secret: shared-secret }' }, http => server('root srv/$signed_urls_tenant;'));
+    $t->write('policy.yaml' => $TENANTS);
+    logs($t, qr/so only a reload can add or remove this/, 'the root does not change without a reload');
+    $t->verdict_is(signed_with('shared-secret', 'a'), 'valid', 'and the last good version stays');
     $t->stop;
 };
 

@@ -15,8 +15,8 @@ pub struct Requirements {
     pub revocations: Option<(PathBuf, Arc<Revocations>)>,
     /// The policy's buckets that `signed_urls_bucket` names.
     pub buckets: Vec<Box<str>>,
-    /// True if the policy has `tenant`, and nginx.conf uses `$signed_urls_tenant`.
-    pub needs_tenant: bool,
+    /// Whether the policy has `tenant`, or None if nginx.conf does not use `$signed_urls_tenant`.
+    pub has_tenant: Option<bool>,
     /// The credentials files that the workers follow.
     pub credentials_files: Vec<PathBuf>,
     /// The variables that a policy can read without a reload.
@@ -34,10 +34,10 @@ impl Requirements {
             );
         }
         // With an empty variable, `root /srv/$signed_urls_tenant` would serve every tenant's files.
-        if self.needs_tenant && policy.tenant_option().is_none() {
+        if self.has_tenant.is_some_and(|had| had != policy.tenant_option().is_some()) {
             return fail(
                 "tenant",
-                "nginx.conf uses $signed_urls_tenant, so only a reload can remove this",
+                "nginx.conf uses $signed_urls_tenant, so only a reload can add or remove this",
             );
         }
         for name in &self.buckets {

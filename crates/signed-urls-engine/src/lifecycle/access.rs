@@ -4,12 +4,12 @@ use super::{
     ActivePolicy, Check, Effect, Effects, Lifecycle, Location, Mode, Pending, Server, State,
 };
 use crate::policy::judge::Environment;
-use crate::policy::tenants::ShownTenant;
 use crate::policy::verdict::Verdict;
 use crate::wire::bytes::split_once;
 use crate::wire::query::path_with_query;
 use crate::wire::request::Request;
 use crate::wire::status::Status;
+use crate::wire::tenant::TenantName;
 
 /// The policy's decision in an access phase.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -139,12 +139,10 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         Some(self.judge(server, request, &active_policy, None))
     }
 
-    /// Records that the server uses the tenant of `verdict`. If that is a preview, the access phase
-    /// then denies the request unless it finds the same tenant.
-    pub fn on_tenant_used(&mut self, current: &'a L, verdict: &Verdict<'a>) {
-        if self.unchecked_mode(current).is_some() {
-            self.shown_tenant.add(verdict.tenant());
-        }
+    /// Records that the server uses `tenant`, or with `None` an empty value, as the request's
+    /// tenant. Every later access phase denies the request if it finds another tenant.
+    pub fn on_tenant_used(&mut self, tenant: Option<TenantName<'a>>) {
+        self.shown_tenant.add(tenant);
     }
 
     /// Logs a refusal that was waiting for the other access modules. Also removes the `Location`
@@ -212,7 +210,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         active_policy: &ActivePolicy<'a, L>,
     ) -> &'a Verdict<'a> {
         let mode = active_policy.location.mode();
-        let earlier = self.check.filter(|check| check.policy == active_policy.id);
+        let earlier = self.check.filter(|check| {
+            check.policy == active_policy.id && self.shown_tenant.allows(check.verdict.tenant())
+        });
         let request = server.request(Some(active_policy.location), self.method);
         if let Some(check) =
             earlier.filter(|check| self.still_applies(server, request, check.verdict))
@@ -223,7 +223,6 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         let verdict =
             self.judge(server, request, active_policy, earlier.map(|check| check.verdict));
         self.check = Some(Check { policy: active_policy.id, verdict, mode, logged: None });
-        self.shown_tenant = ShownTenant::NotShown;
         remove_token(server, request, effects, verdict);
         verdict
     }

@@ -101,7 +101,7 @@ pub struct Lifecycle<'a, L> {
     /// The route whose token has been removed from the server's path.
     removed_token: Option<&'a Route<'a>>,
     check: Option<Check<'a>>,
-    /// The tenant of the previews since the last check, as far as the server has used it.
+    /// The tenant that the server has used for this request so far.
     shown_tenant: ShownTenant<'a>,
     pending: Pending<'a>,
     playlist_body: Option<&'a RefCell<PlaylistBody>>,

@@ -101,7 +101,10 @@ impl<'a> Route<'a> {
     /// Tries the rule's protections in order, until one passes the request or gives a final
     /// refusal.
     pub fn judge(&self, request: &'a dyn Request, environment: &Environment) -> Verdict<'a> {
-        let tenant = self.tenant(request).and_then(|tenant| environment.shown_tenant.check(tenant));
+        let tenant = self.tenant(request).and_then(|tenant| {
+            let is_allowed = environment.shown_tenant.allows(tenant.name);
+            is_allowed.then_some(tenant).ok_or(Reason::TenantChanged)
+        });
         self.judge_for(request, tenant, environment)
     }
 

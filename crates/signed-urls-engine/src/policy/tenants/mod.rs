@@ -46,7 +46,7 @@ pub enum NameSource {
     Variables(Template),
 }
 
-/// What the server has shown as the request's tenant before the access phase. A rewrite may have put
+/// What the server has shown as the request's tenant before an access phase. A rewrite may have put
 /// that into the request's path, so the request must not be admitted for another tenant.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum ShownTenant<'a> {
@@ -64,14 +64,14 @@ impl<'a> ShownTenant<'a> {
         *self = if is_same { Self::Always(name) } else { Self::Several };
     }
 
-    /// Fails if the request is judged for a tenant other than the one that was shown.
+    /// Returns false if the request would be judged for a tenant other than the one that was shown.
     #[inline]
-    pub(super) fn check<'t>(self, tenant: Tenant<'t>) -> CheckResult<Tenant<'t>> {
+    pub(crate) fn allows(self, name: Option<TenantName<'_>>) -> bool {
         match self {
-            _ if tenant.name.is_none() => Ok(tenant),
-            Self::NotShown => Ok(tenant),
-            Self::Always(shown) if shown == tenant.name => Ok(tenant),
-            Self::Always(_) | Self::Several => Err(Reason::TenantChanged),
+            _ if name.is_none() => true,
+            Self::NotShown => true,
+            Self::Always(shown) => shown == name,
+            Self::Several => false,
         }
     }
 }
