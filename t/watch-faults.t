@@ -44,7 +44,7 @@ subtest 'each fault is logged once, and counted' => sub {
     }
     unlink $t->dir . '/key';
     logs($t, qr/cannot read \S+key: no such file.*$advice/, 'a missing secret is logged, with how to withdraw it');
-    mkfifo($t->dir . '/key', 0600) or die "mkfifo: $!";
+    mkfifo($t->dir . '/key', oct 600) or die "mkfifo: $!";
     logs($t, qr/cannot read \S+key: it is not a regular file/, 'a named pipe does not block the watcher');
 
     rename_over($t, key => 'second-secret');
