@@ -74,6 +74,7 @@ impl Session {
             countries: grant.countries.map(str::as_bytes),
             blocked_countries: grant.blocked_countries.map(str::as_bytes),
             rate: grant.rate,
+            ..Limits::default()
         };
         // A grant that names no rule is EdgeCDN-X's cookie, which allows any method.
         let only_player_methods = self.only_player_methods && grant.rule.is_some();

@@ -1,9 +1,23 @@
 //! The restrictions that a token puts on its client: a network, countries and a rate.
 
+use std::num::{NonZeroU8, NonZeroU32};
+
 use ipnet::IpNet;
 
 use super::view::View;
+use crate::document::options::{Kind, OptionSpec};
 use crate::wire::reason::{CheckResult, Reason};
+
+pub const MAX_STREAMS: OptionSpec = OptionSpec::new(
+    "maxStreams",
+    Kind::Number(1, 64),
+    "How many streams one viewer may play at once. Default: any number.",
+);
+pub const MAX_USES: OptionSpec = OptionSpec::new(
+    "maxUses",
+    Kind::Number(1, 1_000_000),
+    "How many downloads or uploads one link allows. Default: any number.",
+);
 
 /// A link's restrictions on its client. A session that the link starts inherits them.
 #[derive(Clone, Copy, Default)]
@@ -14,6 +28,10 @@ pub struct Limits<'a> {
     pub blocked_countries: Option<&'a [u8]>,
     /// The rate limit of the response, in kilobytes a second.
     pub rate: Option<u32>,
+    /// The link's own limit on its viewer's streams, which can only lower the policy's.
+    pub max_streams: Option<NonZeroU8>,
+    /// The link's own limit on its uses, which can only lower the policy's.
+    pub max_uses: Option<NonZeroU32>,
 }
 
 impl Limits<'_> {
