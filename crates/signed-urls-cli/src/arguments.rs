@@ -1,7 +1,6 @@
 //! The command-line arguments. clap shows the doc comments of commands and flags as help text.
 
 use std::ffi::OsString;
-use std::net::IpAddr;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
@@ -28,7 +27,7 @@ pub enum Command {
     /// Work out the policy from one link and its key
     Detect(crate::detect::Detect),
     /// Print one signed URL a line; a cookie follows after a tab
-    Sign(Sign),
+    Sign(crate::sign::Sign),
     /// Say whether nginx would accept a URL, and if not, why
     Verify(Verify),
     /// Add links or a viewer to the policy's list of revocations
@@ -44,38 +43,6 @@ pub enum Command {
     /// Write the manual pages into a folder, for packaging
     #[command(hide = true)]
     Manual { directory: PathBuf },
-}
-
-#[derive(Args)]
-pub struct Sign {
-    /// The YAML or JSON policy
-    #[arg(long, value_name = "POLICY")]
-    pub config: PathBuf,
-    /// How long the link lasts: seconds, or a duration such as 15m or 7d
-    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_seconds, conflicts_with = "expires")]
-    pub ttl: u64,
-    /// When the link expires
-    #[arg(long, value_name = "UNIX")]
-    pub expires: Option<u64>,
-    /// The key to sign with, if not the first
-    #[arg(long, value_name = "NAME")]
-    pub key: Option<String>,
-    /// Make the token good for every URL that starts with this, if the algorithm can
-    #[arg(long, value_name = "URL")]
-    pub prefix: Option<String>,
-    /// Bind the link to this address
-    #[arg(long, value_name = "IP")]
-    pub client_ip: Option<IpAddr>,
-    /// The PEM private key, for cloudfront and jwt
-    #[arg(long, value_name = "FILE")]
-    pub private_key: Option<PathBuf>,
-    #[command(flatten)]
-    pub tenant: TenantFlag,
-    #[command(flatten)]
-    pub request: RequestFlags,
-    /// The URLs; without any, they are read from standard input, one a line
-    #[arg(value_name = "URL")]
-    pub urls: Vec<OsString>,
 }
 
 #[derive(Args)]
@@ -130,7 +97,7 @@ fn is_token(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.~".contains(&b))
 }
 
-fn parse_seconds(text: &str) -> Result<u64, String> {
+pub fn parse_seconds(text: &str) -> Result<u64, String> {
     let seconds = text
         .parse()
         .or_else(|_| humantime::parse_duration(text).map(|duration| duration.as_secs()));

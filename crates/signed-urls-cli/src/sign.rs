@@ -1,19 +1,56 @@
 //! `signed-urls sign`, which signs URLs from the command line or from standard input.
 
 use std::collections::HashSet;
+use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::net::IpAddr;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
+use clap::Args;
 use signed_urls_engine::revocation::Revocations;
 use signed_urls_engine::tools::signing_warnings;
 use signed_urls_engine::{LoadOptions, Policy, Signing};
 
-use crate::arguments::Sign;
+use crate::arguments::{RequestFlags, parse_seconds};
+use crate::tenant::TenantFlag;
 use crate::{CommandResult, EXIT_ERROR, now};
 
 /// The maximum length of an input line. It is far more than any server accepts as a URL, and it
 /// bounds memory use when the input has no line endings.
 const MAX_LINE_LEN: usize = 1 << 20;
+
+#[derive(Args)]
+pub struct Sign {
+    /// The YAML or JSON policy
+    #[arg(long, value_name = "POLICY")]
+    pub config: PathBuf,
+    /// How long the link lasts: seconds, or a duration such as 15m or 7d
+    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_seconds, conflicts_with = "expires")]
+    pub ttl: u64,
+    /// When the link expires
+    #[arg(long, value_name = "UNIX")]
+    pub expires: Option<u64>,
+    /// The key to sign with, if not the first
+    #[arg(long, value_name = "NAME")]
+    pub key: Option<String>,
+    /// Make the token good for every URL that starts with this, if the algorithm can
+    #[arg(long, value_name = "URL")]
+    pub prefix: Option<String>,
+    /// Bind the link to this address
+    #[arg(long, value_name = "IP")]
+    pub client_ip: Option<IpAddr>,
+    /// The PEM private key, for cloudfront and jwt
+    #[arg(long, value_name = "FILE")]
+    pub private_key: Option<PathBuf>,
+    #[command(flatten)]
+    pub tenant: TenantFlag,
+    #[command(flatten)]
+    pub request: RequestFlags,
+    /// The URLs; without any, they are read from standard input, one a line
+    #[arg(value_name = "URL")]
+    pub urls: Vec<OsString>,
+}
 
 pub fn run(arguments: &Sign) -> CommandResult {
     // Signing does not need the revocation list, which may be long or exist only on another
