@@ -21,7 +21,7 @@ my $STREAM = 'signed-urls:revocations';
 my ($BATCH, $COUNT) = (10_000, 25_000);
 
 my $redis = SignedUrls::Redis->new->start;
-$redis->call(split / /) for slurp("$ROOT/docs/leaks.md") =~ /^(ACL SETUSER .*)/mg;
+$redis->call(split / /) for slurp("$ROOT/docs/redis.md") =~ /^(ACL SETUSER .*)/mg;
 sub url_for { return "redis://$_[0]:PASSWORD\@127.0.0.1:" . $redis->port . "/$_[1]" }
 
 sub position {
@@ -76,7 +76,7 @@ $redis->add_viewers('old', $COUNT, '%d000-0');
 $t = machine();
 start_sync($t, url_for('signed-urls-sync', 0));
 says($t, qr/up to date/, 'sync starts on a long stream');
-is position($t, "viewer old-$COUNT"), $BATCH, 'the latest entry comes right after the first batch';
+is position($t, "viewer old-$COUNT"), 0, 'the latest entry comes first';
 has_all($t, 'old', $COUNT, 'and the rest before it says that it is up to date');
 end($t->{sync});
 

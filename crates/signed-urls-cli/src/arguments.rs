@@ -32,6 +32,8 @@ pub enum Command {
     Verify(Verify),
     /// Add links or a viewer to the policy's list of revocations
     Revoke(revocations::Revoke),
+    /// Take back the revocation of links or a viewer
+    Unrevoke(revocations::Selection),
     /// Follow the revocations in Redis, and keep the policy's list up to date
     Sync(revocations::SyncArguments),
     /// Print a new random secret

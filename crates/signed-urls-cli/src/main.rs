@@ -6,7 +6,9 @@ mod arguments;
 mod check;
 mod client;
 mod detect;
+mod log;
 mod revocations;
+mod server;
 mod sign;
 mod tenant;
 
@@ -49,6 +51,7 @@ fn run(command: Command) -> CommandResult {
         Command::Sign(arguments) => return sign::run(&arguments),
         Command::Verify(arguments) => return verify(&arguments),
         Command::Revoke(arguments) => return revocations::revoke(&arguments),
+        Command::Unrevoke(arguments) => return revocations::unrevoke(&arguments),
         Command::Sync(arguments) => return revocations::sync(&arguments),
         Command::Keygen => writeln!(text, "{}", keygen()?)?,
         Command::Schema => writeln!(text, "{}", signed_urls_engine::tools::schema())?,

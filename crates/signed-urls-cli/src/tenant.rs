@@ -1,4 +1,4 @@
-//! The flag `--tenant`, which `sign`, `verify` and `revoke` share.
+//! The flag `--tenant`, which `sign`, `verify`, `revoke` and `unrevoke` share.
 
 use clap::Args;
 use signed_urls_engine::{TenantName, TenantNameBuf};

@@ -26,3 +26,14 @@ pub fn created_warning(path: &Path) -> String {
         path.display()
     )
 }
+
+/// Returns the warning to print after taking back an entry of a list that a command has created.
+/// Only nginx knows which entries it retains, so no command can lift them.
+pub fn retained_warning(path: &Path) -> String {
+    format!(
+        "warning: {} was created in place of a missing list; unrevoke cannot lift an entry that \
+        nginx retains from that one, so if the link is still refused, reload nginx, which lifts \
+        all such entries",
+        path.display()
+    )
+}

@@ -1,8 +1,8 @@
-//! Locks, creates, appends to and prunes the list's file, in such a way that a reader never sees a
-//! partial line.
+//! Locks, creates, appends to and rewrites the list's file, in such a way that a reader never sees
+//! a partial line.
 
 use std::borrow::Borrow;
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File, Metadata, TryLockError};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -44,15 +44,23 @@ impl LockedList {
         path: &Path,
         initial_entries: impl Iterator<Item = Entry> + Clone,
     ) -> io::Result<Self> {
+        Self::wait_for_lock(|| match Self::open(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                Self::create(path, initial_entries.clone())
+            }
+            opened => opened?.try_lock(),
+        })
+    }
+
+    /// Like [`Self::lock`], but fails if the list is missing.
+    pub fn lock_existing(path: &Path) -> io::Result<Self> {
+        Self::wait_for_lock(|| Self::open(path)?.try_lock())
+    }
+
+    fn wait_for_lock(attempt: impl Fn() -> io::Result<Option<Self>>) -> io::Result<Self> {
         let deadline = Instant::now() + LOCK_TIMEOUT;
         loop {
-            let list = match Self::open(path) {
-                Err(error) if error.kind() == ErrorKind::NotFound => {
-                    Self::create(path, initial_entries.clone())?
-                }
-                opened => opened?.try_lock()?,
-            };
-            if let Some(list) = list {
+            if let Some(list) = attempt()? {
                 return Ok(list);
             }
             if Instant::now() > deadline {
@@ -65,6 +73,10 @@ impl LockedList {
     /// Returns the id in the file's header, if `revoke` or `sync` created the file.
     pub fn creation_id(&self) -> io::Result<Option<CreationId>> {
         Ok(CreationId::parse(&self.read(0, MAX_MARKER_LEN)?))
+    }
+
+    pub fn metadata(&self) -> io::Result<Metadata> {
+        self.file.metadata()
     }
 
     pub fn stamp(&self) -> io::Result<FileStamp> {
@@ -143,36 +155,42 @@ impl LockedList {
         Ok((text.len() as u64, line_ends.len()))
     }
 
-    /// Removes the entries that expired before `cutoff`, by renaming a new file over the list.
-    /// Returns false if there are none.
-    pub fn prune(self, cutoff: u64) -> io::Result<bool> {
-        let stamp = self.stamp()?;
+    /// Replaces the list's content with what `edit` makes of it, by renaming a new file over it.
+    /// Returns the new list, locked, and its length as written. Does nothing if `edit` returns
+    /// `None`.
+    ///
+    /// The new file keeps the old one's modification time, which `sync` takes for the time of the
+    /// latest revocation.
+    pub fn rewrite(
+        &self,
+        edit: impl FnOnce(&[u8]) -> Option<Vec<u8>>,
+    ) -> io::Result<Option<(Self, u64)>> {
+        let metadata = self.metadata()?;
+        let stamp = FileStamp::from_metadata(&metadata);
         if stamp.len > MAX_BYTES {
             return Err(io::Error::other("it is larger than 1 GiB"));
         }
-        let old = self.read(0, stamp.len)?;
-        let Some(text) =
-            TextFormat::detect(old.get(..PAGE_SIZE).unwrap_or(&old)).prune(&old, cutoff)
-        else {
-            return Ok(false);
-        };
+        let Some(text) = edit(&self.read(0, stamp.len)?) else { return Ok(None) };
         let name = self.path.file_name().unwrap_or_default().display();
         let temp_path = self.path.with_file_name(format!(".{name}.signed-urls-new"));
-        // A process that was killed while pruning may have left its temporary file behind.
+        // A process that was killed while rewriting may have left its temporary file behind.
         let _ = fs::remove_file(&temp_path);
-        let replaced = File::create_new(&temp_path).and_then(|mut new| {
+        let created = File::options().read(true).append(true).create_new(true).open(&temp_path);
+        let replaced = created.and_then(|mut new| {
+            new.lock()?;
             copy_access(&self.file, &new)?;
             new.write_all(&text)?;
+            new.set_modified(metadata.modified()?)?;
             new.sync_all()?;
             // Check for changes, because an editor or a shell's `>>` does not take the lock.
             if FileStamp::from_metadata(&self.path.metadata()?) != stamp {
                 return Err(io::Error::other("another program changed it meanwhile"));
             }
-            fs::rename(&temp_path, &self.path)
+            fs::rename(&temp_path, &self.path).map(|()| new)
         });
-        replaced.inspect_err(|_| drop(fs::remove_file(&temp_path)))?;
+        let file = replaced.inspect_err(|_| drop(fs::remove_file(&temp_path)))?;
         sync_directory(self.directory())?;
-        Ok(true)
+        Ok(Some((Self { file, path: self.path.clone(), is_new: false }, text.len() as u64)))
     }
 
     fn open(path: &Path) -> io::Result<Self> {
@@ -244,7 +262,7 @@ impl LockedList {
 
 /// Returns the path that `path` points to. Unlike `canonicalize`, this works when the last symbolic
 /// link's target is missing.
-fn follow_symlinks(path: &Path) -> PathBuf {
+pub fn follow_symlinks(path: &Path) -> PathBuf {
     let mut path = path.to_owned();
     for _ in 0..MAX_SYMLINKS {
         let Ok(target) = path.read_link() else { break };

@@ -1,16 +1,21 @@
-//! The `revoke` and `sync` commands, which write to a policy's revocation list.
+//! The `revoke`, `unrevoke` and `sync` commands, which write to a policy's revocation list.
 
+mod age;
 mod arguments;
 mod clock;
 mod creation;
 mod list;
 mod platform;
 mod reader;
+mod record;
+mod replay;
 mod revoke;
+mod selection;
 mod stream;
 mod sync;
 mod text_format;
 mod tracked_list;
+mod unrevoke;
 
 use std::error::Error;
 use std::path::{Path, PathBuf};
@@ -18,9 +23,10 @@ use std::path::{Path, PathBuf};
 use signed_urls_engine::revocation::Revocations;
 use signed_urls_engine::{LoadOptions, Policy, TenantName};
 
-pub use self::arguments::{Revoke, SyncArguments};
+pub use self::arguments::{Revoke, Selection, SyncArguments};
 pub use self::revoke::run as revoke;
 pub use self::sync::run as sync;
+pub use self::unrevoke::run as unrevoke;
 
 /// Whether a command needs the policy's real secrets, which it does only to verify signatures.
 enum Secrets {

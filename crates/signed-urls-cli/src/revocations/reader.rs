@@ -23,29 +23,47 @@ pub struct StreamReader<'s> {
     is_up_to_date: bool,
 }
 
+/// The result of one round of reading.
+pub struct Batch {
+    /// Items that were skipped earlier.
+    pub backlog: Vec<Item>,
+    /// Items that follow all of those read so far.
+    pub new: Vec<Item>,
+    /// True if every item that the stream had when this round began has now been read.
+    pub is_complete: bool,
+    /// True if the stream may have been replaced. The next round then starts at its beginning.
+    pub is_stream_lost: bool,
+}
+
 impl<'s> StreamReader<'s> {
     pub fn new(stream: Stream<'s>) -> Self {
         Self { stream, tail: None, backlog: Vec::new(), is_up_to_date: false }
     }
 
     /// Returns a batch of the backlog and any new items. Blocks briefly if there are neither.
-    pub fn next_items(&mut self) -> Result<Vec<Item>, String> {
+    pub fn next_batch(&mut self) -> Result<Batch, String> {
         let has_backlog = !self.backlog.is_empty();
-        let mut items = self.read_backlog()?;
+        let backlog = self.read_backlog()?;
         let after = self.tail.as_ref().map_or(Id(0), |tail| tail.id);
         let new = self.stream.read_after(after, !has_backlog)?;
-        if self.has_lost_tail()? {
-            self.rewind();
-        } else if let Some(last) = new.last() {
-            (self.tail, self.is_up_to_date) = (Some(last.clone()), false);
+        let mut is_stream_lost = self.has_lost_tail()?;
+        self.is_up_to_date = new.is_empty() && !has_backlog;
+        if let Some(last) = new.last().filter(|_| !is_stream_lost) {
+            self.tail = Some(last.clone());
             if new.len() == BATCH_SIZE && !has_backlog {
-                self.skip_to_end(last.id)?;
+                is_stream_lost = !self.skip_to_end(last.id)?;
             }
-        } else {
-            self.is_up_to_date = !has_backlog;
         }
-        items.extend(new);
-        Ok(items)
+        if is_stream_lost {
+            self.rewind();
+        }
+        let is_complete = !is_stream_lost && new.len() < BATCH_SIZE && self.backlog.is_empty();
+        Ok(Batch { backlog, new, is_complete, is_stream_lost })
+    }
+
+    /// Returns the highest id that was skipped and has yet to be read.
+    pub fn last_unread(&self) -> Option<Id> {
+        self.backlog.last().map(|range| Id(*range.end()))
     }
 
     /// Returns true if the last read found nothing new, and no backlog is left.
@@ -71,16 +89,17 @@ impl<'s> StreamReader<'s> {
     }
 
     /// Moves `tail`, whose id is `from`, to the stream's last item. The skipped ids become the
-    /// backlog.
-    fn skip_to_end(&mut self, from: Id) -> Result<(), String> {
+    /// backlog. Returns false if the stream has lost `tail`.
+    fn skip_to_end(&mut self, from: Id) -> Result<bool, String> {
         let last = self.find_last_after(from)?;
         if self.has_lost_tail()? {
-            self.rewind();
-        } else if let Some(last) = last {
+            return Ok(false);
+        }
+        if let Some(last) = last {
             self.backlog = split_by_age(from.0 + 1..=last.id.0);
             self.tail = Some(last);
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Finds the last item without XREVRANGE, which an ACL may forbid. Each round probes ranges of

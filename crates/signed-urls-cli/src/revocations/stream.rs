@@ -1,29 +1,26 @@
 //! The client for the stream of revocations in Redis or Valkey.
 
-use std::env::VarError;
 use std::fmt;
 use std::ops::RangeInclusive;
-use std::time::Duration;
 
-use redis::{Client, Connection, RedisError, Value};
+use redis::{Connection, Value};
 use signed_urls_engine::TenantName;
 use signed_urls_engine::revocation::{Entry, Target};
+
+use crate::server::Server;
 
 const STREAM_KEY: &str = "signed-urls:revocations";
 /// The start of the `kind` of an item for one tenant. A `sync` from before tenants skips such an
 /// item, where it would ignore a mere extra field and revoke for all tenants.
 const TENANT_KIND_PREFIX: &str = "tenant-";
-const URL_VARIABLE: &str = "SIGNED_URLS_REDIS";
+/// The start of the `kind` of an item that takes a revocation back. An older `sync` skips such an
+/// item, so its tenant needs no kind of its own.
+const UNREVOKE_KIND_PREFIX: &str = "unrevoke-";
 /// The maximum number of items that one Redis command reads.
 pub const BATCH_SIZE: usize = 10_000;
 /// How long XREAD blocks when there are no new items, in milliseconds.
 const BLOCK_MS: u64 = 250;
-/// The timeout for connecting to the server, and for each read and write.
-const TIMEOUT: Duration = Duration::from_secs(5);
 const NOT_A_STREAM: &str = "its answer is not a stream";
-
-/// The Redis server that has the stream. Its `Display` output omits the password.
-pub struct Server(Client);
 
 /// A connection to the stream. It sends only XADD, XREAD and XRANGE, because operators' ACLs allow
 /// nothing else.
@@ -33,7 +30,7 @@ pub struct Stream<'s> {
 }
 
 /// An item's id, `MILLISECONDS-SEQUENCE`, as one number. The milliseconds are the upper 64 bits.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Id(pub u128);
 
 /// An entry of the Redis stream, not yet validated, since any application may have written it. It
@@ -45,69 +42,17 @@ pub struct Item {
     fields: Vec<Vec<u8>>,
 }
 
-impl Server {
-    /// Returns the server that `--redis` names, or else the one in `SIGNED_URLS_REDIS`, if any.
-    pub fn from_flag_or_env(flag: Option<&str>) -> Result<Option<Self>, String> {
-        let (source, url) = match (flag, std::env::var(URL_VARIABLE)) {
-            (Some(url), _) => ("--redis", url.into()),
-            (None, Ok(url)) if !url.is_empty() => (URL_VARIABLE, url),
-            (None, Err(VarError::NotUnicode(_))) => {
-                return Err(format!("{URL_VARIABLE} is not UTF-8"));
-            }
-            (None, _) => return Ok(None),
-        };
-        // Reject a URL whose password has an unescaped `/`, `?` or `#`. Part of the password could
-        // otherwise be parsed as the host, and appear in messages.
-        let rest = url.split_once("://").map_or("", |(_, rest)| rest);
-        let has_unescaped_password = rest
-            .split_once(['/', '?', '#'])
-            .is_some_and(|(host, after)| !host.is_empty() && after.contains('@'));
-        let client = Client::open(url.as_str())
-            .ok()
-            .filter(|_| !has_unescaped_password)
-            .ok_or_else(|| {
-                format!(
-                    "{source} must be redis://[[USER]:PASSWORD@]HOST[:PORT][/DB], the same with \
-                rediss://, or unix:///PATH; percent-encode a password's punctuation"
-                )
-            })?;
-        // Installing the TLS provider fails only if one is installed already.
-        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-        Ok(Some(Self(client)))
-    }
-
-    pub fn connect(&self) -> Result<Stream<'_>, String> {
-        let connected = self.0.get_connection_with_timeout(TIMEOUT).and_then(|connection| {
-            connection.set_read_timeout(Some(TIMEOUT))?;
-            connection.set_write_timeout(Some(TIMEOUT))?;
-            Ok(connection)
-        });
-        let connection = connected.map_err(|error| self.describe_error(&error))?;
-        Ok(Stream { server: self, connection })
-    }
-
-    /// Returns a message for `error` that contains neither the password nor control characters.
-    fn describe_error(&self, error: &RedisError) -> String {
-        if error.is_timeout() {
-            return format!("no answer within {} seconds", TIMEOUT.as_secs());
-        }
-        // A server's error may quote the command that it was sent.
-        let password = self.0.get_connection_info().redis_settings().password();
-        let text = match password.filter(|password| !password.is_empty()) {
-            Some(password) => error.to_string().replace(password, "********"),
-            None => error.to_string(),
-        };
-        text.replace(char::is_control, " ")
-    }
+/// What an item asks for.
+pub enum Change {
+    Revoke(Entry),
+    Unrevoke(Target),
 }
 
-impl fmt::Display for Server {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Redis at {}", self.0.get_connection_info().addr())
+impl<'s> Stream<'s> {
+    pub fn connect(server: &'s Server) -> Result<Self, String> {
+        Ok(Self { server, connection: server.connect()? })
     }
-}
 
-impl Stream<'_> {
     /// Appends `entries` to the stream, in one round trip.
     pub fn add(&mut self, entries: &[Entry]) -> Result<(), String> {
         let mut commands = redis::pipe();
@@ -116,6 +61,17 @@ impl Stream<'_> {
             let kind = format!("{prefix}{}", target.kind());
             commands.cmd("XADD").arg(&[STREAM_KEY, "*", "kind", &kind, "id", &target.id()]);
             commands.arg(until.map(|until| ("until", until)));
+            commands.arg(target.tenant().map(|tenant| ("tenant", tenant.as_str())));
+        }
+        commands.exec(&mut self.connection).map_err(|error| self.server.describe_error(&error))
+    }
+
+    /// Appends an item that takes back the revocation of each of `targets`, in one round trip.
+    pub fn add_unrevocations(&mut self, targets: &[Target]) -> Result<(), String> {
+        let mut commands = redis::pipe();
+        for target in targets {
+            let kind = format!("{UNREVOKE_KIND_PREFIX}{}", target.kind());
+            commands.cmd("XADD").arg(&[STREAM_KEY, "*", "kind", &kind, "id", &target.id()]);
             commands.arg(target.tenant().map(|tenant| ("tenant", tenant.as_str())));
         }
         commands.exec(&mut self.connection).map_err(|error| self.server.describe_error(&error))
@@ -160,7 +116,13 @@ impl Stream<'_> {
 }
 
 impl Id {
-    fn parse(text: &[u8]) -> Option<Self> {
+    /// Returns the Unix time in milliseconds at which Redis added the item, unless the item's writer
+    /// chose the id.
+    pub fn milliseconds(self) -> u64 {
+        (self.0 >> 64) as u64
+    }
+
+    pub fn parse(text: &[u8]) -> Option<Self> {
         let (milliseconds, sequence) = str::from_utf8(text).ok()?.split_once('-')?;
         let parse_part = |text: &str| text.parse::<u64>().ok().map(u128::from);
         Some(Self(parse_part(milliseconds)? << 64 | parse_part(sequence)?))
@@ -174,15 +136,33 @@ impl fmt::Display for Id {
 }
 
 impl Item {
-    /// Parses the item as an entry of the list. An error never quotes the item, because someone may
-    /// have pasted a signed link into it.
-    pub fn entry(&self) -> Result<Entry, &'static str> {
-        let (kind, tenant) = self.kind_and_tenant()?;
-        let mut target = Target::parse(kind, self.field("id"))?;
-        if let Target::Viewer(_) = target {
+    /// Parses the item. An error never quotes the item, because someone may have pasted a signed
+    /// link into it.
+    pub fn change(&self) -> Result<Change, &'static str> {
+        let Some(kind) = self.kind_after(UNREVOKE_KIND_PREFIX) else {
+            return self.entry().map(Change::Revoke);
+        };
+        // An empty tenant is an error, because it would otherwise lift the entry for all tenants.
+        let tenant = self.optional_field("tenant").map(TenantName::parse).transpose()?;
+        Ok(Change::Unrevoke(self.target(kind)?.for_tenant(tenant)))
+    }
+
+    /// Returns true if the item's kind asks to take a revocation back, even if the item is invalid.
+    pub fn is_unrevocation(&self) -> bool {
+        self.kind_after(UNREVOKE_KIND_PREFIX).is_some()
+    }
+
+    fn target(&self, kind: &[u8]) -> Result<Target, &'static str> {
+        match Target::parse(kind, self.field("id"))? {
             // Normalize the name to what the file will contain, where a long name is truncated.
-            target = Target::parse(kind, target.id().as_bytes())?;
+            target @ Target::Viewer(_) => Target::parse(kind, target.id().as_bytes()),
+            target => Ok(target),
         }
+    }
+
+    fn entry(&self) -> Result<Entry, &'static str> {
+        let (kind, tenant) = self.kind_and_tenant()?;
+        let target = self.target(kind)?;
         let parse_seconds = |text| str::from_utf8(text).ok()?.parse().ok();
         let until = match self.field("until") {
             [] => None,
@@ -205,22 +185,27 @@ impl Item {
 
     /// Returns the item's kind without [`TENANT_KIND_PREFIX`], and its tenant if it has that prefix.
     fn kind_and_tenant(&self) -> Result<(&[u8], Option<TenantName<'_>>), &'static str> {
-        let kind = self.field("kind");
-        match kind.split_at_checked(TENANT_KIND_PREFIX.len()) {
-            Some((start, rest)) if start.eq_ignore_ascii_case(TENANT_KIND_PREFIX.as_bytes()) => {
-                match self.field("tenant") {
-                    [] => Err("its kind needs the field tenant"),
-                    name => Ok((rest, Some(TenantName::parse(name)?))),
-                }
-            }
-            _ => Ok((kind, None)),
+        match (self.kind_after(TENANT_KIND_PREFIX), self.field("tenant")) {
+            (None, _) => Ok((self.field("kind"), None)),
+            (Some(_), []) => Err("its kind needs the field tenant"),
+            (Some(kind), name) => Ok((kind, Some(TenantName::parse(name)?))),
         }
+    }
+
+    /// Returns the rest of the item's kind, if that starts with `prefix` in any letter case.
+    fn kind_after(&self, prefix: &str) -> Option<&[u8]> {
+        let (start, rest) = self.field("kind").split_at_checked(prefix.len())?;
+        start.eq_ignore_ascii_case(prefix.as_bytes()).then_some(rest)
     }
 
     /// Returns the value of the field `name`, which is empty if the item has no such field.
     fn field(&self, name: &str) -> &[u8] {
+        self.optional_field(name).unwrap_or_default()
+    }
+
+    fn optional_field(&self, name: &str) -> Option<&[u8]> {
         let found = self.fields.as_chunks().0.iter().find(|[key, _]| key == name.as_bytes());
-        found.map_or(&[], |[_, value]| value)
+        found.map(|[_, value]| value.as_slice())
     }
 }
 

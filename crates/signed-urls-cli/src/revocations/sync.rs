@@ -1,22 +1,26 @@
 //! `signed-urls sync`, which copies revocations from a Redis stream to the policy's list.
 //!
-//! It only adds the stream's entries and removes expired ones, so no failure or loss of data in
-//! Redis can lift a revocation.
+//! It removes an entry only when that has expired or an item of the stream takes it back, so no
+//! failure or loss of data in Redis can lift a revocation.
 
-use std::fmt;
-use std::io::{self, Write};
+use std::path::PathBuf;
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use signed_urls_engine::revocation::Entry;
 
+use super::age::unix_milliseconds;
 use super::arguments::SyncArguments;
 use super::clock::{Clock, ClockReading};
-use super::creation::created_warning;
+use super::creation::{created_warning, retained_warning};
 use super::reader::StreamReader;
-use super::stream::{Item, Server};
+use super::record::{self, Record};
+use super::replay::{Arrival, Replay};
+use super::stream::{BATCH_SIZE, Change, Id, Item, Stream};
 use super::tracked_list::{Event, TrackedList};
 use super::{Secrets, load_policy};
+use crate::log::{OngoingError, log};
+use crate::server::Server;
 use crate::{CommandResult, now};
 
 /// The delay before a failed connection or write is retried.
@@ -28,9 +32,26 @@ pub fn run(arguments: &SyncArguments) -> CommandResult {
     let server = Server::from_flag_or_env(arguments.redis.as_deref())?;
     let server = server.ok_or("give --redis URL, or set SIGNED_URLS_REDIS")?;
     let (_, path) = load_policy(&arguments.config, Secrets::Unused, None)?;
+    let record_path = record::path_for(&path);
+    let record = Record::load(&record_path).unwrap_or_else(|error| {
+        log(format_args!(
+            "warning: cannot read {}: {error}; starting a new one",
+            record_path.display()
+        ));
+        Record::default()
+    });
+    let mut tracked_list = TrackedList::new(path);
+    tracked_list.ages.checkpoint = record.checkpoint;
     let mut syncer = Syncer {
         server: &server,
-        tracked_list: TrackedList::new(path),
+        tracked_list,
+        record,
+        record_path,
+        has_unsaved_items: false,
+        next_save_at: Instant::now(),
+        next_unrevoke_at: Instant::now(),
+        unrevoke_error: OngoingError::default(),
+        record_error: OngoingError::default(),
         clock: Clock::default(),
         started: Instant::now(),
         read_error: OngoingError::default(),
@@ -39,8 +60,7 @@ pub fn run(arguments: &SyncArguments) -> CommandResult {
     };
     loop {
         syncer.refresh();
-        let cause = server
-            .connect()
+        let cause = Stream::connect(&server)
             .map_or_else(|cause| cause, |stream| syncer.follow(StreamReader::new(stream)));
         syncer.read_error.report(format!("cannot read {server}: {cause}; the list stays as it is"));
         syncer.prune();
@@ -52,6 +72,14 @@ pub fn run(arguments: &SyncArguments) -> CommandResult {
 struct Syncer<'s> {
     server: &'s Server,
     tracked_list: TrackedList,
+    record: Record,
+    record_path: PathBuf,
+    /// True if `record` has applied items that its file lacks.
+    has_unsaved_items: bool,
+    next_save_at: Instant,
+    next_unrevoke_at: Instant,
+    unrevoke_error: OngoingError,
+    record_error: OngoingError,
     clock: Clock,
     started: Instant,
     read_error: OngoingError,
@@ -59,25 +87,52 @@ struct Syncer<'s> {
     prune_error: OngoingError,
 }
 
-/// The current error of one operation, if any. It is logged once, however long it lasts.
-#[derive(Default)]
-struct OngoingError(Option<String>);
-
 impl Syncer<'_> {
     /// Follows the stream until the connection fails, and returns the cause.
     fn follow(&mut self, mut reader: StreamReader) -> String {
         let (mut warning_count, mut is_behind) = (0, true);
+        let (mut replay, mut arrival) = (Replay::default(), Arrival::InOrder);
         loop {
-            let items = match reader.next_items() {
-                Ok(items) => items,
+            let (read_at, list_before) = (SystemTime::now(), self.tracked_list.ages.current);
+            let mut batch = match reader.next_batch() {
+                Ok(batch) => batch,
                 Err(cause) => return cause,
             };
             self.read_error.clear();
-            self.add_with_retries(&parse_entries(&items, &mut warning_count));
-            if self.report_events() {
+            if batch.is_stream_lost {
+                // The new items are still added, because Redis may lose them before the next read.
+                // After a full batch, though, an unread item may take one of them back.
+                (replay, arrival) = (Replay::default(), Arrival::InOrder);
+                batch.backlog.clear();
+                if batch.new.len() == BATCH_SIZE {
+                    batch.new.clear();
+                }
+            }
+            for (items, arrival) in [(&batch.backlog, Arrival::Backlog), (&batch.new, arrival)] {
+                for change in parse_changes(items, &mut warning_count) {
+                    let is_listed = |entry: &Entry| self.tracked_list.contains(entry);
+                    replay.observe(change, arrival, &self.record, is_listed);
+                }
+            }
+            self.add_with_retries(&replay.take_revocations(reader.last_unread()));
+            arrival = Arrival::InOrder;
+            let mut must_reread = false;
+            if batch.is_stream_lost {
+                replay = Replay::default();
+            } else if batch.is_complete {
+                self.unrevoke(&mut replay);
+                must_reread = replay.start_reread();
+                arrival = Arrival::After(unix_milliseconds(read_at));
+                let ages = &mut self.tracked_list.ages;
+                if !replay.has_pending() && ages.checkpoint != ages.current {
+                    ages.checkpoint = list_before;
+                }
+            }
+            self.save_record();
+            if self.report_events() || must_reread {
                 reader.rewind();
-                is_behind = true;
-            } else if reader.is_up_to_date() {
+                (is_behind, arrival) = (true, Arrival::InOrder);
+            } else if reader.is_up_to_date() && !replay.has_pending() {
                 if std::mem::take(&mut warning_count) > MAX_ITEM_WARNINGS {
                     log("warning: more entries of the stream are faulty");
                 }
@@ -114,6 +169,52 @@ impl Syncer<'_> {
         }
     }
 
+    /// Applies the `unrevoke` items that are ready. After a failure they stay pending, so that they
+    /// do not hold up new revocations.
+    fn unrevoke(&mut self, replay: &mut Replay) {
+        let started = Instant::now();
+        if started < self.next_unrevoke_at || replay.unrevocations().next().is_none() {
+            return;
+        }
+        let time = self.time();
+        match self.tracked_list.unrevoke(&Vec::from_iter(replay.unrevocations()), time) {
+            Ok(()) => {
+                replay.record_applied(&mut self.record, time.now);
+                self.has_unsaved_items = true;
+                self.unrevoke_error.clear();
+            }
+            Err(error) => self.unrevoke_error.report(format!(
+                "cannot remove from {}: {error}",
+                self.tracked_list.path.display()
+            )),
+        }
+        // Rewriting a long list is slow, so leave at least as much time for new revocations.
+        self.next_unrevoke_at = Instant::now() + started.elapsed();
+    }
+
+    /// Writes the record if it has changed, spending at most a fifth of the time on that.
+    fn save_record(&mut self) {
+        let (checkpoint, started) = (self.tracked_list.ages.checkpoint, Instant::now());
+        if !self.has_unsaved_items
+            && (self.record.checkpoint == checkpoint || started < self.next_save_at)
+        {
+            return;
+        }
+        self.record.checkpoint = checkpoint;
+        match self.record.save(&self.record_path) {
+            Ok(()) => {
+                self.has_unsaved_items = false;
+                self.record_error.clear();
+            }
+            Err(error) if self.has_unsaved_items => self
+                .record_error
+                .report(format!("cannot write {}: {error}", self.record_path.display())),
+            // Until something is taken back, `sync` does not need to write to the list's directory.
+            Err(_) => {}
+        }
+        self.next_save_at = Instant::now() + 4 * started.elapsed();
+    }
+
     /// Checks the list, and restores it if it was deleted, while there is no connection to Redis.
     /// No event needs a rewind here, because the next connection reads the whole stream anyway.
     fn refresh(&mut self) {
@@ -140,8 +241,16 @@ impl Syncer<'_> {
                     or restart",
                     self.tracked_list.path.display()
                 )),
+                Event::Unrevoked(count) => {
+                    log(format_args!("removed {count} from {}", self.tracked_list.path.display()))
+                }
+                Event::Kept(id, entry) => log(format_args!(
+                    "warning: kept {entry}, which may have been revoked here after the stream's \
+                    entry {id} took it back; to lift it, run unrevoke again"
+                )),
+                Event::MayBeRetained => log(retained_warning(&self.tracked_list.path)),
                 Event::EntriesRemoved => log(
-                    "warning: entries have left the list; those that are in the stream come back",
+                    "warning: entries have left the list; those that the stream still revokes come back",
                 ),
                 Event::ClockWentBack => log(
                     "warning: the clock has gone back; entries of the stream that seemed expired come back",
@@ -172,41 +281,24 @@ impl Syncer<'_> {
     }
 }
 
-impl OngoingError {
-    fn report(&mut self, text: String) {
-        if self.0.as_ref() != Some(&text) {
-            log(format_args!("error: {text}"));
-            self.0 = Some(text);
-        }
-    }
-
-    /// Clears the error, and returns true if there was one.
-    fn clear(&mut self) -> bool {
-        self.0.take().is_some()
-    }
-}
-
-/// Returns the entries of the valid items, and warns about items that are invalid or probably
+/// Returns what the valid items ask for, and warns about items that are invalid or probably
 /// mistaken.
-fn parse_entries(items: &[Item], warning_count: &mut usize) -> Vec<Entry> {
+fn parse_changes(items: &[Item], warning_count: &mut usize) -> Vec<(Id, Change)> {
     let mut warn = |item: &Item, effect: &str, cause: &str| {
         *warning_count += 1;
         if *warning_count <= MAX_ITEM_WARNINGS {
             log(format_args!("warning: the stream's entry {} {effect}: {cause}", item.id));
         }
     };
-    let entry = |item: &Item| {
-        let entry = item.entry().inspect_err(|cause| warn(item, "revokes nothing", cause)).ok()?;
-        if let Some((effect, cause)) = item.warning(&entry) {
+    let change = |item: &Item| {
+        let effect = if item.is_unrevocation() { "takes nothing back" } else { "revokes nothing" };
+        let change = item.change().inspect_err(|cause| warn(item, effect, cause)).ok()?;
+        if let Change::Revoke(entry) = &change
+            && let Some((effect, cause)) = item.warning(entry)
+        {
             warn(item, effect, cause);
         }
-        Some(entry)
+        Some((item.id, change))
     };
-    items.iter().filter_map(entry).collect()
-}
-
-/// Writes a line to standard error. Unlike `eprintln!`, it does not panic if the log's disk is
-/// full.
-fn log(text: impl fmt::Display) {
-    let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
+    items.iter().filter_map(change).collect()
 }

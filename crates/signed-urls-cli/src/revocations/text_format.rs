@@ -1,7 +1,7 @@
-//! Handles the encoding and line ending of a list's file, so that appending and pruning preserve
-//! them.
+//! Handles the encoding and line ending of a list's file, so that appending and removing lines
+//! preserve them.
 
-use signed_urls_engine::revocation::{Entry, MAX_LINE_LEN};
+use signed_urls_engine::revocation::{Entry, MAX_LINE_LEN, parse_line};
 
 const BYTE_ORDER_MARKS: [&[u8]; 3] = [b"\xEF\xBB\xBF", b"\xFF\xFE", b"\xFE\xFF"];
 
@@ -22,6 +22,7 @@ enum Encoding {
 impl TextFormat {
     /// Detects the format of the file that begins with `start`.
     pub fn detect(start: &[u8]) -> Self {
+        let start = start.get(..MAX_LINE_LEN).unwrap_or(start);
         let encoding = match start {
             [0xFF, 0xFE, ..] | [1..=255, 0, ..] => Encoding::Utf16Le,
             [0xFE, 0xFF, ..] | [0, 1..=255, ..] => Encoding::Utf16Be,
@@ -63,11 +64,7 @@ impl TextFormat {
     /// or `None` if there is no such entry. All other bytes are kept. That includes an expired
     /// entry with a comment, and one whose time is a mistake that someone has yet to correct.
     pub fn prune(self, mut file: &[u8], cutoff: u64) -> Option<Vec<u8>> {
-        let mark_len = BYTE_ORDER_MARKS
-            .iter()
-            .find(|mark| file.starts_with(mark))
-            .map_or(0, |mark| mark.len());
-        let mut kept = file.split_off(..mark_len)?.to_vec();
+        let mut kept = take_byte_order_mark(&mut file).to_vec();
         let (mut text, mut has_dropped) = (Vec::new(), false);
         while let Some(line) = self.next_line(&mut file) {
             text.clear();
@@ -89,6 +86,22 @@ impl TextFormat {
         has_dropped.then_some(kept)
     }
 
+    /// Returns `file` without the lines for which `should_remove` returns true. It is called with
+    /// each entry that nginx would find, and with the offset at which that entry's line ends.
+    pub fn remove(self, file: &[u8], mut should_remove: impl FnMut(Entry, u64) -> bool) -> Vec<u8> {
+        let mut rest = file;
+        let mut kept = take_byte_order_mark(&mut rest).to_vec();
+        while let Some(line) = self.next_line(&mut rest) {
+            let text = line.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default();
+            let end = (file.len() - rest.len()) as u64;
+            if !parse_line(text).ok().flatten().is_some_and(|(entry, _)| should_remove(entry, end))
+            {
+                kept.extend(line);
+            }
+        }
+        kept
+    }
+
     /// Removes the first line from `rest` and returns it, including its whole line ending.
     fn next_line<'a>(self, rest: &mut &'a [u8]) -> Option<&'a [u8]> {
         let len = memchr::memchr2(b'\n', b'\r', rest).map_or(rest.len(), |at| {
@@ -101,4 +114,10 @@ impl TextFormat {
         });
         rest.split_off(..len).filter(|line| !line.is_empty())
     }
+}
+
+/// Removes any byte-order mark from the start of `file`, and returns it.
+fn take_byte_order_mark<'a>(file: &mut &'a [u8]) -> &'a [u8] {
+    let mark = BYTE_ORDER_MARKS.iter().find(|mark| file.starts_with(mark));
+    file.split_off(..mark.map_or(0, |mark| mark.len())).unwrap_or_default()
 }

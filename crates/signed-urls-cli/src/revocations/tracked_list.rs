@@ -13,8 +13,12 @@ use signed_urls_engine::revocation::{
 };
 use xxhash_rust::xxh3::Xxh3;
 
+use super::age::LineAges;
 use super::clock::ClockReading;
 use super::list::LockedList;
+use super::replay::{Unrevocation, expiry};
+use super::stream::Id;
+use super::text_format::TextFormat;
 
 /// The expiry of an entry that has no `until`.
 const FOREVER: u64 = u64::MAX;
@@ -36,6 +40,7 @@ type ExpiryByTarget = HashMap<Target, u64>;
 /// The list's file, and what `sync` last read from it or wrote to it.
 pub struct TrackedList {
     pub path: PathBuf,
+    pub ages: LineAges,
     /// The revocations in the file.
     expiries: ExpiryByTarget,
     lines: usize,
@@ -69,6 +74,12 @@ pub enum Event {
     Restored(usize),
     /// Another program has removed an entry that was in force.
     EntriesRemoved,
+    /// This many lines have been removed for the stream's `unrevoke` items.
+    Unrevoked(usize),
+    /// The `unrevoke` item with this id has left a line in the list, because it may be newer.
+    Kept(Id, Entry),
+    /// An `unrevoke` has been applied to a list from whose predecessor nginx may retain entries.
+    MayBeRetained,
     /// The clock has gone back, and an entry that was dropped as expired is in force after all.
     ClockWentBack,
 }
@@ -77,6 +88,7 @@ impl TrackedList {
     pub fn new(path: PathBuf) -> Self {
         Self {
             path,
+            ages: LineAges::default(),
             expiries: ExpiryByTarget::new(),
             lines: 0,
             stamp: None,
@@ -129,8 +141,61 @@ impl TrackedList {
             // A shell's `>>` takes no lock and may have appended too. In that case, leave the stamp
             // unset so that the file is read again.
             self.stamp = (new_stamp.len == old_len + bytes).then_some(new_stamp);
+            if self.stamp.is_some() {
+                self.ages.note_own_change(&list.metadata()?, new_stamp.len, self.checksum.digest());
+            }
         }
         Ok(count)
+    }
+
+    /// Returns true if the file, when it was last read, revoked `entry`'s target for as long.
+    pub fn contains(&self, entry: &Entry) -> bool {
+        covers(&self.expiries, &entry.target, expiry(entry))
+    }
+
+    /// Removes the lines that `unrevocations` take back. The revocations that followed them in the
+    /// stream are written in the same step, so that those are in force throughout.
+    pub fn unrevoke(
+        &mut self,
+        unrevocations: &[&Unrevocation],
+        time: ClockReading,
+    ) -> io::Result<()> {
+        let list = self.lock(time)?;
+        let metadata = list.metadata()?;
+        let by_key: HashMap<_, _> =
+            unrevocations.iter().map(|&item| (item.target.key(), item)).collect();
+        let (mut removed, mut kept, mut added) = (Vec::new(), Vec::new(), Vec::new());
+        let rewritten = list.rewrite(|old| {
+            let format = TextFormat::detect(old);
+            let latest_write_time = self.ages.latest_write_times(&metadata, old);
+            let mut text = format.remove(old, |entry, end| {
+                let Some(&item) = by_key.get(&entry.target.key()) else { return false };
+                let is_older = latest_write_time(end) <= item.time;
+                if is_older { &mut removed } else { &mut kept }.push((item, entry));
+                is_older
+            });
+            let changed: HashMap<_, _> =
+                removed.iter().map(|(item, _)| (item.id.0, item)).collect();
+            for entry in changed.values().filter_map(|item| item.later.clone()) {
+                text.extend(format.missing_line_end(&text));
+                text.extend(format.line(&entry.to_string()));
+                added.push(entry);
+            }
+            (!removed.is_empty()).then_some(text)
+        })?;
+        for (_, entry) in &removed {
+            self.expiries.remove(&entry.target);
+        }
+        for (item, entry) in kept {
+            if item.later.as_ref().is_none_or(|later| expiry(later) < expiry(&entry)) {
+                self.events.push(Event::Kept(item.id, entry.clone()));
+            }
+            self.record(entry);
+        }
+        added.into_iter().for_each(|entry| self.record(entry));
+        self.events.extend((!removed.is_empty()).then_some(Event::Unrevoked(removed.len())));
+        self.events.extend(self.creation_id.map(|_| Event::MayBeRetained));
+        rewritten.map_or(Ok(()), |(list, len)| self.adopt(&list, len))
     }
 
     /// Picks up changes that other programs have made to the file, and restores a deleted file. A
@@ -159,12 +224,15 @@ impl TrackedList {
         }
         let pruned = self.lock(time).and_then(|list| {
             let cutoff = self.cutoff(time);
-            let has_dropped = self.earliest_expiry < cutoff && list.prune(cutoff)?;
+            let mut rewritten = None;
+            if self.earliest_expiry < cutoff {
+                rewritten = list.rewrite(|old| TextFormat::detect(old).prune(old, cutoff))?;
+            }
             let dropped = self.expiries.extract_if(|_, until| *until < cutoff);
             self.latest_dropped_expiry =
                 self.latest_dropped_expiry.max(dropped.map(|(_, until)| until).max());
             self.earliest_expiry = self.expiries.values().copied().min().unwrap_or(FOREVER);
-            Ok(has_dropped)
+            rewritten.map_or(Ok(false), |(list, len)| self.adopt(&list, len).map(|()| true))
         });
         // nginx parses the whole file after each pruning, so a longer list is pruned less often.
         self.next_prune_at =
@@ -206,8 +274,26 @@ impl TrackedList {
             } else {
                 self.read_and_restore(&list, time)?;
             }
+            let (len, checksum) = (self.stamp.unwrap_or(stamp).len, self.checksum.digest());
+            if list.is_new && len == stamp.len {
+                self.ages.note_own_change(&list.metadata()?, len, checksum);
+            } else {
+                self.ages.note_outside_change(&list.metadata()?, len, checksum);
+            }
         }
         Ok(list)
+    }
+
+    /// Takes note of a file of `len` bytes that has just been written here, without parsing it.
+    fn adopt(&mut self, list: &LockedList, len: u64) -> io::Result<()> {
+        self.stamp = None;
+        let stamp = list.stamp()?;
+        self.checksum.reset();
+        list.for_each_chunk(0..len, |chunk| self.checksum.update(chunk))?;
+        self.lines = list.count_lines()?;
+        self.ages.note_own_change(&list.metadata()?, len, self.checksum.digest());
+        self.stamp = (stamp.len == len).then_some(stamp);
+        Ok(())
     }
 
     /// Parses only the appended lines, because parsing a long list again after each `revoke` would
@@ -302,10 +388,6 @@ fn covers(expiries: &ExpiryByTarget, target: &Target, until: u64) -> bool {
 
 fn to_entry((target, &until): (&Target, &u64)) -> Entry {
     Entry { target: target.clone(), until: (until != FOREVER).then_some(until) }
-}
-
-fn expiry(entry: &Entry) -> u64 {
-    entry.until.unwrap_or(FOREVER)
 }
 
 #[cfg(test)]

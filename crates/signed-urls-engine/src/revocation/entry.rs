@@ -176,8 +176,8 @@ impl Target {
     }
 
     /// Returns the key under which the table stores this target. A viewer's name is hashed to the
-    /// size of a link id.
-    pub(super) fn key(&self) -> LinkId {
+    /// size of a link id. Two spellings of one target have the same key.
+    pub fn key(&self) -> LinkId {
         match self {
             Self::Link(id) => *id,
             Self::Viewer(name) => Viewer::new(name).map_or(LinkId([0; 12]), Viewer::key),

@@ -279,7 +279,7 @@ impl LineReport {
 
 /// Decodes and parses one line. The encoding is detected for each line, because a shell's `>>` may
 /// append UTF-16 to a UTF-8 file, or the other way round.
-fn parse_line(line: &[u8]) -> Result<Option<(Entry, Option<Warning>)>, &'static str> {
+pub fn parse_line(line: &[u8]) -> Result<Option<(Entry, Option<Warning>)>, &'static str> {
     let byte_order_marks: [&[u8]; 3] = [b"\xEF\xBB\xBF", b"\xFF\xFE", b"\xFE\xFF"];
     let line = split_at(line, line.iter().take_while(|&&byte| byte == 0).count()).1;
     let line = byte_order_marks.iter().find_map(|mark| line.strip_prefix(*mark)).unwrap_or(line);

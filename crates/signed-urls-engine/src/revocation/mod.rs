@@ -15,7 +15,7 @@ mod update;
 mod writer;
 
 pub use self::entry::{Entry, Target};
-pub use self::file::{LineReport, MAX_BYTES, MAX_LINE_LEN, MAX_LINES, read_entries};
+pub use self::file::{LineReport, MAX_BYTES, MAX_LINE_LEN, MAX_LINES, parse_line, read_entries};
 pub use self::follow::Follower;
 pub use self::host::{Event, Host};
 pub use self::lookup::{Lookup, Query, Revocations};
@@ -23,3 +23,4 @@ pub use self::marker::{CREATED_MARKER, CreationId, MAX_MARKER_LEN};
 pub use self::shared::{CONTROL_WORDS, MAX_REGIONS, SharedMemory, SharedTable};
 pub use self::table::{MAX_LIST_WORDS, MAX_TABLE_WORDS};
 pub use crate::document::stamp::FileStamp;
+pub use crate::token::link::LinkId as TargetKey;
