@@ -9,6 +9,7 @@
 //! | Judge one request, with no state | [`Policy::judge`], which takes a [`Request`] and gives a [`Verdict`] |
 //! | Take a request through a server | [`lifecycle`], a state machine with events and effects |
 //! | Sign a server's requests to a private bucket | [`bucket`], through [`lifecycle`] |
+//! | Count addresses, streams and uses, and share them between machines | [`counts`] |
 //! | Read, write and watch revocation lists | [`revocation`] |
 //! | Keep a policy up to date with its files | [`watch`] |
 //! | Sign, explain, detect a format, or get the schema | `tools`, with the feature of that name |
@@ -21,6 +22,7 @@
 
 mod algorithms;
 pub mod bucket;
+pub mod counts;
 mod crypto;
 mod document;
 pub mod lifecycle;

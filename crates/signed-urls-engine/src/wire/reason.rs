@@ -110,6 +110,16 @@ reasons! {
     RevocationsNotRead => Revoked, "the list of revocations has not been read";
     TooManyClients => TooManyClients, "the link is in use at as many addresses as maxClients allows";
     NoAddressToCount => TooManyClients, "the client has no IP address to count";
+    TooManyStreams => TooManyStreams, "the viewer is playing as many newer streams as maxStreams allows";
+    NoViewerToCount => Malformed, "the link names no viewer, and the policy has maxStreams";
+    UsedUp => UsedUp, "the link has been used as often as maxUses allows";
+    NoExpiryToCount => TooLong, "the link never ends, and the policy has maxUses";
+
+    // The counts.
+    ZoneFull => Unavailable, "signed_urls_zone has no room to count the request";
+    ZoneQuotaReached => Unavailable, "the uses of the viewer, link or tenant fill a quarter of signed_urls_zone";
+    NoStateFile => Unavailable, "maxUses needs the state file, which cannot be used; nginx -t says why";
+    CountsLocked => Unavailable, "another process has held the lock of the state file for over a second";
 
     // The time.
     Expired => Expired, "the token's time is over";

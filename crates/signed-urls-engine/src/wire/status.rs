@@ -36,10 +36,16 @@ pub enum Status {
     Revoked,
     /// The link is already in use from as many other addresses as `maxClients` allows.
     TooManyClients,
+    /// The viewer is playing as many newer streams as `maxStreams` allows.
+    TooManyStreams,
+    /// The link has been used as often as `maxUses` allows.
+    UsedUp,
+    /// The link is valid, but the server cannot count the request, and so responds with 503.
+    Unavailable,
 }
 
 /// Every status, in the order of its discriminant.
-pub const ALL_STATUSES: [Status; 15] = {
+pub const ALL_STATUSES: [Status; 18] = {
     use Status::*;
     [
         Valid,
@@ -57,6 +63,9 @@ pub const ALL_STATUSES: [Status; 15] = {
         TooLong,
         Revoked,
         TooManyClients,
+        TooManyStreams,
+        UsedUp,
+        Unavailable,
     ]
 };
 
@@ -79,6 +88,9 @@ impl Status {
             Self::TooLong => "too_long",
             Self::Revoked => "revoked",
             Self::TooManyClients => "too_many_clients",
+            Self::TooManyStreams => "too_many_streams",
+            Self::UsedUp => "used_up",
+            Self::Unavailable => "unavailable",
         }
     }
 
@@ -89,7 +101,8 @@ impl Status {
 
     /// Returns true for a refusal after which no `fallback` is tried.
     pub(crate) fn is_final(self) -> bool {
-        matches!(self, Self::Revoked | Self::TooManyClients)
+        use Status::*;
+        matches!(self, Revoked | TooManyClients | TooManyStreams | UsedUp | Unavailable)
     }
 
     /// Returns true for `Expired` and `NotYetValid`, which are reported only after every other

@@ -1,0 +1,145 @@
+//! `maxClients`: a link works from the addresses that used it first.
+//!
+//! Two machines may each admit a new address before they hear of the other's. The link then has too
+//! many addresses, and every machine refuses the same ones, which are those that came last.
+
+use super::record::{Kind, Record};
+use super::table::{Entry, Source};
+use super::{ClientLimit, CountedRequest, Counts};
+use crate::token::link::LinkId;
+use crate::wire::reason::{CheckResult, Reason};
+
+/// What a link's records say about a client that may use it.
+struct Standing<'m> {
+    own: Option<Entry<'m>>,
+    other_count: usize,
+}
+
+impl<'s> Counts<'s> {
+    pub(super) fn check_client(
+        &self,
+        request: &CountedRequest,
+        limit: &ClientLimit,
+    ) -> CheckResult {
+        self.client_standing(request.scoped_link(), limit).map(drop)
+    }
+
+    /// Records the client's address, unless the request is a HEAD.
+    pub(super) fn add_client(&self, request: &CountedRequest, limit: &ClientLimit) -> CheckResult {
+        if request.method == b"HEAD" {
+            return Ok(());
+        }
+        let (table, link) = (&self.table, request.scoped_link());
+        let idle_end = limit.idle_timeout.map(|timeout| table.now.saturating_add(timeout));
+        let expires = request.until.min(idle_end.unwrap_or(u32::MAX));
+        if let Standing { own: Some(own), other_count } = self.client_standing(link, limit)? {
+            if own.record.expires >= expires {
+                return Ok(());
+            }
+            if table.touch(&own, expires) {
+                // One address alone can keep another out only if the limit is 1.
+                let matters = other_count > 0 || limit.max == 1;
+                let is_due = |timeout| matters && table.is_heartbeat_due(&own.record, timeout);
+                if limit.idle_timeout.is_none_or(is_due) {
+                    table.mark_changed(&own);
+                }
+                return Ok(());
+            }
+        }
+        let record = Record {
+            kind: Kind::Client,
+            group: link,
+            member: limit.client,
+            value: table.now_ms,
+            updated: table.now,
+            expires,
+            owner: request.owner(),
+        };
+        self.locked(|writer| {
+            match self.client_standing(link, limit)?.own {
+                Some(own) => writer.publish(&own, &Record { value: own.record.value, ..record }),
+                None => table.mark_changed(&writer.insert(&record, Source::Request)?),
+            }
+            Ok(())
+        })
+    }
+
+    /// Refuses the client if as many others as the limit allows came before it.
+    #[inline]
+    fn client_standing(&self, link: LinkId, limit: &ClientLimit) -> CheckResult<Standing<'s>> {
+        let clients = || self.table.group(Kind::Client, link);
+        let mut standing = Standing { own: None, other_count: 0 };
+        for entry in clients() {
+            match entry.record.member == limit.client {
+                true => standing.own = Some(entry),
+                false => standing.other_count += 1,
+            }
+        }
+        let max = usize::from(limit.max);
+        let is_among_first = |own: &Entry| {
+            clients().filter(|other| other.record.order() < own.record.order()).count() < max
+        };
+        let has_room =
+            standing.other_count < max || standing.own.as_ref().is_some_and(is_among_first);
+        has_room.then_some(standing).ok_or(Reason::TooManyClients)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::testing::{TestStore, request};
+    use super::*;
+
+    const REFUSED: CheckResult = Err(Reason::TooManyClients);
+
+    fn from(client: u64, max: u16, idle_timeout: Option<u32>) -> CountedRequest<'static> {
+        CountedRequest { clients: Some(ClientLimit { max, client, idle_timeout }), ..request(1) }
+    }
+
+    #[test]
+    fn a_link_works_from_its_first_addresses_until_it_expires() {
+        let store = TestStore::new();
+        let results = [1, 2, 1, 3, 2].map(|client| store.serve(&from(client, 2, None)));
+        assert_eq!(results, [Ok(()), Ok(()), Ok(()), REFUSED, Ok(())]);
+        store.wait(TestStore::LINK_LIFETIME);
+        assert_eq!(store.serve(&from(3, 2, None)), REFUSED);
+    }
+
+    #[test]
+    fn a_head_request_takes_no_address() {
+        let store = TestStore::new();
+        assert_eq!(store.serve(&CountedRequest { method: b"HEAD", ..from(1, 1, None) }), Ok(()));
+        assert_eq!(store.serve(&from(2, 1, None)), Ok(()));
+    }
+
+    #[test]
+    fn a_silent_address_is_freed_after_the_idle_timeout_and_an_active_one_is_not() {
+        let store = TestStore::new();
+        for _ in 0..3 {
+            assert_eq!(store.serve(&from(1, 1, Some(30))), Ok(()));
+            store.wait(30);
+            assert_eq!(store.serve(&from(2, 1, Some(30))), REFUSED);
+        }
+        store.wait(1);
+        assert_eq!(store.serve(&from(2, 1, Some(30))), Ok(()));
+        assert_eq!(store.serve(&from(1, 1, Some(30))), REFUSED);
+    }
+
+    #[test]
+    fn a_lowered_limit_keeps_the_earliest_addresses() {
+        let store = TestStore::new();
+        for client in [9, 5, 7] {
+            assert_eq!(store.serve(&from(client, 3, None)), Ok(()));
+            store.wait(1);
+        }
+        let results = [9, 5, 7].map(|client| store.serve(&from(client, 2, None)));
+        assert_eq!(results, [Ok(()), Ok(()), REFUSED]);
+    }
+
+    #[test]
+    fn the_largest_limit_is_exact() {
+        let store = TestStore::new();
+        let served = (0..300).filter(|&client| store.serve(&from(client, 256, None)).is_ok());
+        assert_eq!(served.count(), 256);
+    }
+}
