@@ -4,7 +4,7 @@
 signed_urls_objs=$(cd "$NGX_OBJS" && pwd)
 signed_urls_target=${CARGO_TARGET_DIR:-$signed_urls_objs/signed-urls}
 # With these listed, "sudo make install" has no reason to run cargo.
-signed_urls_sources=$(find "$ngx_addon_dir/src" "$ngx_addon_dir/crates/signed-urls-engine/src" -type f | tr '\n' ' ')
+signed_urls_sources=$(find "$ngx_addon_dir/src" "$ngx_addon_dir"/crates/signed-urls-engine/src "$ngx_addon_dir"/crates/signed-urls-state/src -type f | tr '\n' ' ')
 
 cat >>"$NGX_MAKEFILE" <<END
 

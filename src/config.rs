@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -13,19 +14,19 @@ use signed_urls_engine::lifecycle::{Location, Mode, PolicyId};
 use signed_urls_engine::{NamedVariable, PlaylistCache, Policy};
 
 use crate::buckets::CredentialsFiles;
+use crate::counts::{CountMemory, NEEDS_STATE_FILE};
 use crate::lists::Lists;
 use crate::metrics;
 use crate::nginx::{ComplexValue, Directive, VariableIndex, VariableRegistry, Zone, process};
 use crate::policies::{Policies, Requirements};
 use crate::watch::Watch;
 
-const DEFAULT_ZONE_SIZE: usize = 16 << 20;
 const DEFAULT_PLAYLIST_MEMORY: usize = 256 << 20;
 const MIN_PLAYLIST_MEMORY: usize = 64 << 10;
 
 // All shared memory zones share one namespace. These names cannot clash with a user's, because
 // `zone=NAME:SIZE` does not allow a colon in the name.
-const CLIENTS_ZONE: &str = "signed_urls:clients";
+const COUNTS_ZONE: &str = "signed_urls:counts";
 const METRICS_ZONE: &str = "signed_urls:metrics";
 
 /// The configuration of the `http` block.
@@ -46,14 +47,12 @@ pub struct MainConf {
     pub credentials_files: CredentialsFiles,
     /// The index of `$slice_range`. None if there are no buckets, or nginx has no slice module.
     pub slice_range: Option<VariableIndex>,
-    /// The value of `signed_urls_zone`, in bytes.
-    zone_size: Option<usize>,
     /// The value of `signed_urls_playlist_memory`, in bytes.
     playlist_memory: Option<usize>,
     /// The parsed playlists. Each worker makes its own cache, on first use.
     playlist_cache: OnceCell<PlaylistCache>,
-    /// The zone for `maxClients`. None if no policy uses that option or is watched.
-    pub client_slots: Option<Zone>,
+    /// The counts of addresses, streams and uses.
+    pub counts: CountMemory,
     /// The zone for the metrics. None if there are no metrics, revocation lists or credentials files.
     pub counters: Option<Zone>,
     /// True if a `server` block's own policy may have tokens in the path. This flag and the next two
@@ -120,7 +119,7 @@ impl MainConf {
     }
 
     /// Returns true if any policy may have work to do once a request is admitted, such as issuing a
-    /// grant or taking a client slot.
+    /// grant or counting the request.
     pub fn has_admission_effects(&self) -> bool {
         self.policies.may_have(Policy::needs_response_handling)
     }
@@ -206,6 +205,16 @@ impl MainConf {
         Some(())
     }
 
+    /// Logs the cause and returns None if a policy has `maxUses` and there is no state file.
+    pub fn check_state_file(&self, registry: &VariableRegistry) -> Option<()> {
+        let mut policies = self.policies.iter().filter(|_| self.counts.state_path.is_none());
+        let Some(entry) = policies.find(|entry| entry.current().has_max_uses()) else {
+            return Some(());
+        };
+        registry.log(NGX_LOG_EMERG, format_args!("{}: {NEEDS_STATE_FILE}", entry.path.display()));
+        None
+    }
+
     /// Tells each watched policy what its later versions must agree with.
     pub fn set_requirements(&self, registry: &VariableRegistry) {
         let variables = OnceCell::new();
@@ -223,14 +232,15 @@ impl MainConf {
                 has_tenant: registry
                     .is_used("signed_urls_tenant")
                     .then(|| version.policy().tenant_option().is_some()),
+                has_state_file: self.counts.state_path.is_some(),
                 credentials_files: self.credentials_files.paths().map(Into::into).collect(),
                 variables: Arc::clone(variables.get_or_init(|| registry.names(indexed()).into())),
             });
         }
     }
 
-    /// Checks that the workers' user can read every file that the workers follow, and returns any
-    /// warnings. This is the last step before the workers start, and is done only once.
+    /// Checks that the workers' user can read every file that the workers follow, opens the state
+    /// file, and returns any warnings. This is the last step before the workers start, and is done only once.
     pub fn check_files(&self, user: process::WorkerUser) -> Result<Vec<String>, String> {
         let mut warnings = Vec::new();
         if self.has_checked_files.replace(true) {
@@ -244,6 +254,7 @@ impl MainConf {
         if !process::is_testing_configuration() {
             self.policies.watched().try_for_each(|watched| watched.read_changes())?;
         }
+        warnings.extend(self.counts.prepare()?);
         self.watch.get().inspect(|supervisor| supervisor.set_configured());
         Ok(warnings)
     }
@@ -252,9 +263,9 @@ impl MainConf {
     /// their own zone, so that changing `signed_urls_zone` does not reset them.
     pub fn add_zones(&mut self, add: impl Fn(&'static str, usize) -> Option<Zone>) -> Option<()> {
         // A watched policy always gets this zone, whose `init` callback also calls `check_files`.
-        if self.policies.may_have(Policy::has_max_clients) {
-            self.client_slots =
-                Some(add(CLIENTS_ZONE, self.zone_size.unwrap_or(DEFAULT_ZONE_SIZE))?);
+        // nginx initializes the zones in this order, so this one is ready by then.
+        if self.policies.may_have(Policy::has_counts) || self.counts.state_path.is_some() {
+            self.counts.zone = Some(add(COUNTS_ZONE, self.counts.size())?);
         }
         // Revocation lists and credentials files need a zone too, because its `init` callback checks
         // that the workers can read them.
@@ -391,14 +402,23 @@ pub fn set_log_level(directive: &Directive, _: &mut MainConf, conf: &mut LocConf
     set_once(&mut conf.log_level, || parse_enum(directive, &levels))
 }
 
-/// Handles the directive `signed_urls_zone SIZE`.
+/// Handles the directive `signed_urls_zone SIZE [state=FILE]`.
 pub fn set_zone(directive: &Directive, main: &mut MainConf, _: &mut LocConf) -> ConfResult {
     let size = || directive.size().filter(|&size| size >= Zone::min_size());
-    set_once(&mut main.zone_size, || {
+    set_once(&mut main.counts.size, || {
         size().ok_or_else(|| {
             format!("must be a size of {}k or more, such as 16m", Zone::min_size() >> 10)
         })
-    })
+    })?;
+    let Some(parameter) = directive.parameter() else { return Ok(()) };
+    let name = parameter.strip_prefix(b"state=").filter(|name| !name.is_empty());
+    let path = directive.resolve(name.ok_or("takes only \"state=FILE\" after the size")?)?;
+    // `nginx -s` must work even if the directory has gone.
+    if !process::is_signaller() && (path.is_dir() || !path.parent().is_some_and(Path::is_dir)) {
+        return Err(format!("must name a file in an existing directory, not {}", path.display()));
+    }
+    main.counts.state_path = Some(path);
+    Ok(())
 }
 
 /// Handles the directive `signed_urls_playlist_memory SIZE`.

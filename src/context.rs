@@ -114,6 +114,11 @@ impl<'r> Context<'r> {
         self.lifecycle.borrow().may_change_response(self.http.status())
     }
 
+    /// Returns true if the request has reserved a use under `maxUses`.
+    pub fn has_reserved_use(&self) -> bool {
+        self.lifecycle.borrow().has_reserved_use()
+    }
+
     /// Has the engine write the next piece of a playlist into `buffer`.
     pub fn write_body(&self, buffer: &mut [u8]) -> Option<Piece> {
         self.lifecycle.borrow_mut().write_body(buffer)

@@ -1,8 +1,8 @@
 //! Applies the engine's effects to a request in nginx.
 
 use nginx_sys::{NGX_LOG_ERR, NGX_LOG_INFO, NGX_LOG_WARN};
-use signed_urls_engine::Verdict;
 use signed_urls_engine::lifecycle::{Effect, Location, Mode, PlaylistError, PlaylistSource};
+use signed_urls_engine::{Status, Verdict};
 
 use crate::config::LocConf;
 use crate::context::Context;
@@ -39,6 +39,11 @@ pub fn apply<'r>(context: &Context<'r>, effect: &Effect<'r, LocConf>) {
             http.cap_limit_rate(rate);
             http.mark_limit_rate_set();
         }
+        Effect::ReportEnd => http.report_end(),
+        Effect::LogUnrecordedResponse(reason) => {
+            let note = format_args!("the use stays counted whatever the response, since {reason}");
+            http.log(NGX_LOG_ERR, format_args!("signed_urls: {note}"));
+        }
         Effect::LogRefusal { location, verdict } => log_refusal(http, location, verdict),
         Effect::LogPlaylistError(error) => {
             http.log(
@@ -67,8 +72,10 @@ pub fn apply<'r>(context: &Context<'r>, effect: &Effect<'r, LocConf>) {
 
 #[cold]
 fn log_refusal(http: HttpRequest, location: &LocConf, verdict: &Verdict) {
+    // A request that cannot be counted is the server's fault, which a quiet level must not hide.
+    let is_fault = verdict.status() == Status::Unavailable;
     http.log(
-        location.log_level(),
+        if is_fault { location.log_level().min(NGX_LOG_ERR) } else { location.log_level() },
         format_args!(
             "signed_urls: {} {} ({}), algorithm: {}, rule: \"{}\"",
             if location.mode() == Mode::Monitor { "would refuse:" } else { "refused:" },

@@ -1,6 +1,8 @@
 //! Turns nginx's header and body filters into the engine's events.
 
-use signed_urls_engine::lifecycle::{BodyPart, BufferedBodyAction, Piece, ResponseAction};
+use signed_urls_engine::lifecycle::{
+    BodyPart, BufferedBodyAction, Piece, Progress, ResponseAction,
+};
 
 use crate::bypass;
 use crate::context::Context;
@@ -38,6 +40,7 @@ fn report_headers<'r>(http: HttpRequest<'r>, context: &'r Context<'r>) -> Filter
     match context.dispatch("response headers", |lifecycle, effects| {
         lifecycle.on_response_headers(&context, effects, &http)
     }) {
+        ResponseAction::Send if context.has_reserved_use() => FilterAction::PassAndReport,
         ResponseAction::Send => FilterAction::Pass,
         ResponseAction::Replace(status) => FilterAction::ReplaceWithError(status),
         ResponseAction::Buffer => {
@@ -45,6 +48,16 @@ fn report_headers<'r>(http: HttpRequest<'r>, context: &'r Context<'r>) -> Filter
             http.need_whole_body();
             FilterAction::Hold
         }
+    }
+}
+
+/// Reports that the filters after this module's have run. The range filter may still have replaced
+/// the response with an error, and then no headers have been sent.
+pub fn after_headers(http: HttpRequest) {
+    if let Some(context) = Context::of_main(http).filter(|_| http.has_sent_headers()) {
+        context.dispatch("headers sent", |lifecycle, effects| {
+            lifecycle.on_headers_sent(&context, effects)
+        });
     }
 }
 
@@ -88,11 +101,19 @@ pub fn write_piece(http: HttpRequest, buffer: &mut [u8]) -> Option<Piece> {
     Some(piece)
 }
 
-/// Reports the end of a request whose body was buffered. nginx calls this as a request cleanup,
+/// Reports the end of a request whose body was buffered, or that reserved a use. nginx calls this as a request cleanup,
 /// before it writes the access log.
 pub fn end_request(http: HttpRequest) {
     let Some(context) = Context::of_main(http) else { return };
-    let status =
-        context.dispatch("done", |lifecycle, effects| lifecycle.on_done(effects, http.status()));
+    let progress = if http.has_sent_headers() {
+        Progress::HeadersSent
+    } else if http.has_sent_whole_request_upstream() {
+        Progress::AwaitingUpstream
+    } else {
+        Progress::NothingSent
+    };
+    let status = context.dispatch("done", |lifecycle, effects| {
+        lifecycle.on_done(&context, effects, http.status(), progress)
+    });
     status.into_iter().for_each(|status| http.set_logged_status(status));
 }

@@ -8,9 +8,9 @@
 
 mod buckets;
 mod bypass;
-mod client_slots;
 mod config;
 mod context;
+mod counts;
 mod debug;
 mod effects;
 mod filters;

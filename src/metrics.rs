@@ -7,6 +7,7 @@ use std::fmt::{self, Write};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use signed_urls_engine::counts::Counts;
 use signed_urls_engine::lifecycle::Mode;
 use signed_urls_engine::{ALGORITHM_COUNT, ALL_STATUSES, Status, algorithm_names};
 
@@ -42,7 +43,7 @@ const _: () = assert!((Event::PlaylistOutOfMemory as usize) < REQUESTS_OFFSET);
 pub enum Event {
     /// A revocation list could not be read.
     ListFailure,
-    /// A client slot was evicted before its expiry, because the zone had no room.
+    /// An address or a stream was evicted before its expiry, because the zone had no room.
     Eviction,
     /// A playlist's parsed form was in the worker's cache.
     PlaylistCached,
@@ -175,8 +176,19 @@ fn write_page(page: &mut String, main: &MainConf, zone: &Zone) -> fmt::Result {
         help,
         policies().map(|entry| entry.fault_count() as u64).sum(),
     )?;
-    let help = "Places under maxClients that were given up early, for want of room.";
-    write_metric("zone_evictions_total", "counter", help, value(Event::Eviction as usize))
+    let help = "Addresses and streams that were forgotten early, because the zone was full.";
+    write_metric("zone_evictions_total", "counter", help, value(Event::Eviction as usize))?;
+    let Some(counts) = Counts::open(main) else { return Ok(()) };
+    let help = "Records that signed_urls_zone has room for.";
+    write_metric("zone_capacity", "gauge", help, counts.capacity() as u64)?;
+    let help = "Records in signed_urls_zone, estimated from a sample.";
+    write_metric("zone_records", "gauge", help, counts.estimated_len() as u64)?;
+    let help = "1 if the state file cannot be used, so that links under maxUses get 503.";
+    write_metric("state_file_faults", "gauge", help, main.counts.has_unusable_file().into())?;
+    let help = "When sync last confirmed that the counts are up to date with Redis.";
+    counts
+        .synced_at()
+        .map_or(Ok(()), |time| write_metric("sync_timestamp_seconds", "gauge", help, time))
 }
 
 /// Writes a metric's `HELP` and `TYPE` lines, and returns its full name.

@@ -4,11 +4,11 @@
 use std::cell::OnceCell;
 use std::net::IpAddr;
 
+use signed_urls_engine::counts::CountStore;
 use signed_urls_engine::lifecycle::{PolicyId, ResponseHead, Server};
-use signed_urls_engine::{ClientSlot, ClientStore, PlaylistCache, Policy, Request};
+use signed_urls_engine::{PlaylistCache, Policy, Request};
 
-use crate::client_slots;
-use crate::config::{LocConf, MainConf};
+use crate::config::LocConf;
 use crate::context::Context;
 use crate::nginx::{ComplexValue, HttpRequest, now};
 
@@ -89,7 +89,7 @@ impl<'r> Server<'r> for &'r Context<'r> {
         now()
     }
 
-    fn clients(&self) -> &dyn ClientStore {
+    fn counts(&self) -> &dyn CountStore {
         self.http.main_conf()
     }
 
@@ -104,16 +104,6 @@ impl<'r> Server<'r> for &'r Context<'r> {
 
     fn playlist_cache(&self) -> &PlaylistCache {
         self.http.main_conf().playlist_cache()
-    }
-}
-
-impl ClientStore for MainConf {
-    fn has_room(&self, slot: &ClientSlot) -> bool {
-        client_slots::has_room(self, slot, now())
-    }
-
-    fn take(&self, slot: &ClientSlot) -> bool {
-        client_slots::take(self, slot, now())
     }
 }
 

@@ -81,6 +81,25 @@ ngx_http_signed_urls_is_post_action(ngx_http_request_t *r)
 }
 
 
+int
+ngx_http_signed_urls_has_sent_headers(ngx_http_request_t *r)
+{
+    return r->header_sent;
+}
+
+
+/*
+ * A buffered body is read before the upstream request begins. An unbuffered one is still being
+ * read for as long as reading_body is set.
+ */
+
+int
+ngx_http_signed_urls_has_sent_whole_request(ngx_http_request_t *r)
+{
+    return r->upstream != NULL && r->upstream->request_sent && !r->reading_body;
+}
+
+
 /* A cancelable timer does not delay the graceful shutdown of a worker. */
 
 void

@@ -49,6 +49,12 @@ impl<'r> HttpRequest<'r> {
         unsafe { bits::need_whole_body(self.raw()) };
     }
 
+    /// Returns true once the response's headers have passed all filters.
+    pub fn has_sent_headers(self) -> bool {
+        // SAFETY: `HttpRequest::new` requires a valid request.
+        unsafe { bits::has_sent_headers(self.raw()) != 0 }
+    }
+
     /// Returns true if the response comes from a location's own content handler, and not from a file
     /// or an upstream. Such a response cannot be replaced in the header filter: Lua ignores the status
     /// that the filter returns, and crashes after `ngx_http_filter_finalize_request`.

@@ -62,10 +62,14 @@ impl Directive {
         (unsafe { (*(*self.0).args).nelts } > 2).then(|| self.arg(2))
     }
 
-    /// Returns the argument as a path. A relative path is resolved against the directory of
-    /// nginx.conf.
+    /// Returns the argument as a path.
     pub fn path(&self) -> Result<PathBuf, String> {
-        let mut name = string(self.value());
+        self.resolve(self.value())
+    }
+
+    /// Resolves a relative path against the directory of nginx.conf.
+    pub fn resolve(&self, path: &[u8]) -> Result<PathBuf, String> {
+        let mut name = string(path);
         // SAFETY: the cycle is the one being configured. For a relative path, nginx points `name`
         // at a new string in the cycle's pool.
         unsafe {

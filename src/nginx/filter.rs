@@ -39,6 +39,8 @@ static MODULE_CTX: ngx_http_module_t = ngx_http_module_t {
 pub enum FilterAction {
     /// Pass the header or the chain to the next filter unchanged.
     Pass,
+    /// Pass the header on unchanged, and then call [`filters::after_headers`].
+    PassAndReport,
     /// Pass nothing to the next filter yet, not even the header.
     Hold,
     /// Send the delayed header, and then the new body through this buffer.
@@ -84,7 +86,14 @@ unsafe extern "C" fn header_filter(r: *mut ngx_http_request_t) -> ngx_int_t {
         let http = HttpRequest::new(r);
         match catch_panic(http, || filters::filter_headers(http)) {
             Some(FilterAction::Pass) => next(r),
-            Some(FilterAction::Hold) => hold_header(r),
+            Some(FilterAction::PassAndReport) => {
+                let code = next(r);
+                catch_panic(http, || filters::after_headers(http));
+                code
+            }
+            // The body filter cannot detect an upstream that disconnects early, because no last
+            // buffer arrives. So the end of the request must be reported.
+            Some(FilterAction::Hold) if http.add_end_cleanup() => NGX_OK as ngx_int_t,
             // The caller finalizes the request with this status, as it does for the range filter's
             // 416. `ngx_http_filter_finalize_request` would run the error page right here, while
             // the upstream module goes on using a cache entry that the page has freed.
@@ -97,24 +106,30 @@ unsafe extern "C" fn header_filter(r: *mut ngx_http_request_t) -> ngx_int_t {
     }
 }
 
-/// Delays the response header, and adds a cleanup that reports the end of the request. The body
-/// filter cannot detect an upstream that disconnects early, because no last buffer arrives. nginx
-/// runs a request's cleanups however the request ends, and before it writes the access log.
-unsafe fn hold_header(r: *mut ngx_http_request_t) -> ngx_int_t {
-    unsafe extern "C" fn end_request(r: *mut c_void) {
-        // SAFETY: `r` is the request that the cleanup was added to, and nginx has not freed it yet.
-        let http = unsafe { HttpRequest::new(r.cast()) };
-        catch_panic(http, || filters::end_request(http));
-    }
-    // SAFETY: the caller passes a valid request. nginx returns a cleanup in the request's pool, or
-    // null.
-    match unsafe { ngx_http_cleanup_add(r, 0).as_mut() } {
-        Some(cleanup) => {
-            cleanup.handler = Some(end_request);
-            cleanup.data = r.cast();
-            NGX_OK as ngx_int_t
+impl HttpRequest<'_> {
+    /// Has nginx call [`filters::end_request`]. If there is no memory for that, a use stays counted.
+    pub fn report_end(self) {
+        if !self.add_end_cleanup() {
+            self.log(NGX_LOG_CRIT, format_args!("signed_urls: no memory to follow the response"));
         }
-        None => NGX_ERROR as ngx_int_t,
+    }
+
+    /// Adds a cleanup that reports the end of the request, and returns false if the allocation fails.
+    /// nginx runs a request's cleanups however the request ends, and before it writes the access log.
+    fn add_end_cleanup(self) -> bool {
+        unsafe extern "C" fn end_request(r: *mut c_void) {
+            // SAFETY: `r` is the request that the cleanup was added to, and nginx has not freed it yet.
+            let http = unsafe { HttpRequest::new(r.cast()) };
+            catch_panic(http, || filters::end_request(http));
+        }
+        // SAFETY: `HttpRequest::new` requires a valid request. nginx returns a cleanup in the
+        // request's pool, or null.
+        let Some(cleanup) = (unsafe { ngx_http_cleanup_add(self.raw(), 0).as_mut() }) else {
+            return false;
+        };
+        cleanup.handler = Some(end_request);
+        cleanup.data = self.raw().cast();
+        true
     }
 }
 

@@ -56,6 +56,13 @@ pub fn now() -> u64 {
     nginx_sys::ngx_time().try_into().unwrap_or(u64::MAX)
 }
 
+/// Returns nginx's cached Unix time, in milliseconds.
+#[inline]
+pub fn now_ms() -> u64 {
+    let time = nginx_sys::ngx_timeofday();
+    u64::try_from(time.sec).unwrap_or(0).saturating_mul(1000) + time.msec as u64
+}
+
 /// Returns the bytes of an `ngx_str_t` as a slice.
 ///
 /// # Safety

@@ -79,7 +79,7 @@ static mut COMMANDS: [ngx_command_t; 10] = [
         NGX_HTTP_SRV_CONF | NGX_HTTP_LOC_CONF | NGX_CONF_TAKE1,
         command(c"signed_urls_bucket", config::set_bucket),
     ),
-    with_type(NGX_HTTP_MAIN_CONF | NGX_CONF_TAKE1, command(c"signed_urls_zone", config::set_zone)),
+    with_type(NGX_HTTP_MAIN_CONF | NGX_CONF_TAKE12, command(c"signed_urls_zone", config::set_zone)),
     with_type(
         NGX_HTTP_MAIN_CONF | NGX_CONF_TAKE1,
         command(c"signed_urls_playlist_memory", config::set_playlist_memory),
@@ -252,6 +252,7 @@ unsafe extern "C" fn postconfiguration(cf: *mut ngx_conf_t) -> ngx_int_t {
         conf.find_variables(&registry)?;
         registry.check_bucket_variables()?;
         conf.prepare_buckets(&registry)?;
+        conf.check_state_file(&registry)?;
         conf.set_requirements(&registry);
         conf.add_zones(zone)?;
         // SAFETY: `cf` is valid, and no call into nginx changes the core module's configuration

@@ -17,6 +17,13 @@ impl<'r> HttpRequest<'r> {
         !unsafe { (*self.raw()).upstream }.is_null()
     }
 
+    /// Returns true if the client's whole request has arrived, and nginx has begun to send it to an
+    /// upstream server.
+    pub fn has_sent_whole_request_upstream(self) -> bool {
+        // SAFETY: `HttpRequest::new` requires a valid request.
+        unsafe { bits::has_sent_whole_request(self.raw()) != 0 }
+    }
+
     /// Returns true if the client has declared a body, or nginx has read one.
     pub fn has_body(self) -> bool {
         // SAFETY: `HttpRequest::new` requires a valid request.

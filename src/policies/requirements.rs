@@ -7,6 +7,7 @@ use std::sync::Arc;
 use signed_urls_engine::revocation::Revocations;
 use signed_urls_engine::{NamedVariable, Policy};
 
+use crate::counts::NEEDS_STATE_FILE;
 use crate::nginx::VariableNames;
 
 /// What the running configuration provides for one policy, and expects of it.
@@ -17,6 +18,8 @@ pub struct Requirements {
     pub buckets: Vec<Box<str>>,
     /// Whether the policy has `tenant`, or None if nginx.conf does not use `$signed_urls_tenant`.
     pub has_tenant: Option<bool>,
+    /// True if `signed_urls_zone` names a state file.
+    pub has_state_file: bool,
     /// The credentials files that the workers follow.
     pub credentials_files: Vec<PathBuf>,
     /// The variables that a policy can read without a reload.
@@ -39,6 +42,9 @@ impl Requirements {
                 "tenant",
                 "nginx.conf uses $signed_urls_tenant, so only a reload can add or remove this",
             );
+        }
+        if policy.has_max_uses() && !self.has_state_file {
+            return Err(format!("{}: {NEEDS_STATE_FILE}", path.display()));
         }
         for name in &self.buckets {
             let key = format!("buckets.{name}");

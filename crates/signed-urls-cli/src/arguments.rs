@@ -1,13 +1,10 @@
 //! The command-line arguments. clap shows the doc comments of commands and flags as help text.
 
-use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::client::ClientFlags;
 use crate::revocations;
-use crate::tenant::TenantFlag;
 
 /// Checks signed-urls policies, signs links and explains refusals
 #[derive(Parser)]
@@ -29,7 +26,7 @@ pub enum Command {
     /// Print one signed URL a line; a cookie follows after a tab
     Sign(crate::sign::Sign),
     /// Say whether nginx would accept a URL, and if not, why
-    Verify(Verify),
+    Verify(crate::verify::Verify),
     /// Add links or a viewer to the policy's list of revocations
     Revoke(revocations::Revoke),
     /// Take back the revocation of links or a viewer
@@ -45,25 +42,6 @@ pub enum Command {
     /// Write the manual pages into a folder, for packaging
     #[command(hide = true)]
     Manual { directory: PathBuf },
-}
-
-#[derive(Args)]
-pub struct Verify {
-    /// The YAML or JSON policy
-    #[arg(long, value_name = "POLICY")]
-    pub config: PathBuf,
-    /// Check the link as if it were this time
-    #[arg(long, value_name = "UNIX")]
-    pub now: Option<u64>,
-    #[command(flatten)]
-    pub tenant: TenantFlag,
-    #[command(flatten)]
-    pub client: ClientFlags,
-    /// Print one JSON object
-    #[arg(long)]
-    pub json: bool,
-    /// The whole URL, or its path and query
-    pub url: OsString,
 }
 
 /// The flags that describe a request apart from its URL.

@@ -11,6 +11,7 @@ mod revocations;
 mod server;
 mod sign;
 mod tenant;
+mod verify;
 
 use std::error::Error;
 use std::io::{self, ErrorKind, Write};
@@ -19,7 +20,7 @@ use std::time::SystemTime;
 
 use clap::{CommandFactory, Parser};
 
-use self::arguments::{Arguments, Command, Verify};
+use self::arguments::{Arguments, Command};
 
 /// A subcommand's exit status, or an error that `main` prints before it exits with [`EXIT_ERROR`].
 type CommandResult = Result<ExitCode, Box<dyn Error>>;
@@ -49,7 +50,7 @@ fn run(command: Command) -> CommandResult {
         Command::Check(arguments) => return check::run(&arguments),
         Command::Detect(arguments) => return detect::run(&arguments),
         Command::Sign(arguments) => return sign::run(&arguments),
-        Command::Verify(arguments) => return verify(&arguments),
+        Command::Verify(arguments) => return verify::run(&arguments),
         Command::Revoke(arguments) => return revocations::revoke(&arguments),
         Command::Unrevoke(arguments) => return revocations::unrevoke(&arguments),
         Command::Sync(arguments) => return revocations::sync(&arguments),
@@ -62,21 +63,6 @@ fn run(command: Command) -> CommandResult {
     }
     io::stdout().write_all(&text)?;
     Ok(ExitCode::SUCCESS)
-}
-
-fn verify(arguments: &Verify) -> CommandResult {
-    let request = arguments.client.request_for(&arguments.url)?;
-    let explanation = signed_urls_engine::tools::explain_for_tenant(
-        &arguments.config,
-        arguments.tenant.name(),
-        &request,
-        arguments.now.unwrap_or_else(now),
-    )?;
-    match arguments.json {
-        true => writeln!(io::stdout(), "{}", explanation.to_json())?,
-        false => write!(io::stdout(), "{explanation}")?,
-    }
-    Ok(if explanation.status().passes() { ExitCode::SUCCESS } else { ExitCode::from(EXIT_REFUSED) })
 }
 
 /// Returns 256 random bits in hex. Every algorithm accepts such a secret, because it is also valid

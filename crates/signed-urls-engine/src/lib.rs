@@ -41,7 +41,6 @@ pub use algorithms::{ALGORITHM_COUNT, algorithm_names};
 pub use document::diagnostic::{Diagnostic, LoadError};
 pub use document::loader::{LoadOptions, NamedVariable};
 pub use policy::Policy;
-pub use policy::admit::{ClientSlot, ClientStore};
 pub use policy::judge::Environment;
 pub use policy::verdict::Verdict;
 pub use session::playlist::{NotRewritten, PlaylistCache, Rewritten};

@@ -124,7 +124,7 @@ proptest! {
         prop_assert_eq!(old.status(), expected, "{}", request.target().escape_ascii());
         prop_assert_eq!(old.link().map(|id| id.to_string()), fresh.link().map(|id| id.to_string()));
         prop_assert!(old.set_cookie().is_none() && old.redirect().is_none() && !old.is_playlist());
-        prop_assert!(old.client_slot(&request).is_none() && old.cache_control().is_none());
+        prop_assert!(old.cache_control().is_none());
     }
 }
 

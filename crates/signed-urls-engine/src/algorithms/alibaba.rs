@@ -30,6 +30,7 @@ pub static SPEC: Spec = Spec {
     ],
     #[cfg(feature = "tools")]
     hints: hints::HINTS,
+    signs_one_path: true,
     ..Spec::new("alibaba", load)
 };
 
@@ -306,6 +307,7 @@ impl Algorithm for Alibaba {
                 matcher: match_segment,
             }),
             reads_viewer: self.reads_viewer,
+            ttl: self.ttl.try_into().unwrap_or(0),
             #[cfg(feature = "tools")]
             time_zone_option: self
                 .forms

@@ -8,6 +8,7 @@ pub static SPEC: Spec = Spec {
     options: &[TOKEN_NAME, EXPIRY_NAME],
     #[cfg(feature = "tools")]
     hints: Hints { time_field_options: &[EXPIRY_NAME.name], ..Hints::DEFAULT },
+    signs_one_path: true,
     ..Spec::new("cloudflare", load)
 };
 

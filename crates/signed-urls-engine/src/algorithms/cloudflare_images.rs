@@ -8,6 +8,7 @@ use crate::wire::query::without;
 pub static SPEC: Spec = Spec {
     keys: SECRETS,
     options: &[MESSAGE, ACCOUNT_HASH, VARIANTS, REQUIRE_EXPIRY],
+    signs_one_path: true,
     ..Spec::new("cloudflare-images", load)
 };
 

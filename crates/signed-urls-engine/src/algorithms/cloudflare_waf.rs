@@ -12,6 +12,7 @@ use crate::wire::query::split_around_params;
 pub static SPEC: Spec = Spec {
     keys: SECRETS,
     options: &[TTL, SIGN_FIELD, SIGN_QUERY],
+    signs_one_path: true,
     ..Spec::new("cloudflare-waf", load)
 };
 
@@ -76,6 +77,6 @@ impl Algorithm for CloudflareWaf {
     }
 
     fn capabilities(&self) -> Capabilities {
-        Capabilities::signing_query(self.signs_query)
+        Capabilities { ttl: self.ttl, ..Capabilities::signing_query(self.signs_query) }
     }
 }

@@ -7,8 +7,12 @@ use crate::wire::base64;
 use crate::wire::bytes::split_once;
 use crate::wire::query::path_with_query;
 
-pub static SPEC: Spec =
-    Spec { keys: SECRETS, options: &[SIGN_FIELD, SIGN_QUERY], ..Spec::new("fastly", load) };
+pub static SPEC: Spec = Spec {
+    keys: SECRETS,
+    options: &[SIGN_FIELD, SIGN_QUERY],
+    signs_one_path: true,
+    ..Spec::new("fastly", load)
+};
 
 struct Fastly {
     keys: Keys<Mac>,

@@ -49,7 +49,7 @@ impl<'s> Counts<'s> {
         let record = Record {
             kind: Kind::Client,
             group: link,
-            member: limit.client,
+            member: limit.client.ok_or(Reason::NoAddressToCount)?,
             value: table.now_ms,
             updated: table.now,
             expires,
@@ -67,10 +67,11 @@ impl<'s> Counts<'s> {
     /// Refuses the client if as many others as the limit allows came before it.
     #[inline]
     fn client_standing(&self, link: LinkId, limit: &ClientLimit) -> CheckResult<Standing<'s>> {
+        let client = limit.client.ok_or(Reason::NoAddressToCount)?;
         let clients = || self.table.group(Kind::Client, link);
         let mut standing = Standing { own: None, other_count: 0 };
         for entry in clients() {
-            match entry.record.member == limit.client {
+            match entry.record.member == client {
                 true => standing.own = Some(entry),
                 false => standing.other_count += 1,
             }
@@ -93,7 +94,10 @@ mod tests {
     const REFUSED: CheckResult = Err(Reason::TooManyClients);
 
     fn from(client: u64, max: u16, idle_timeout: Option<u32>) -> CountedRequest<'static> {
-        CountedRequest { clients: Some(ClientLimit { max, client, idle_timeout }), ..request(1) }
+        CountedRequest {
+            clients: Some(ClientLimit { max, client: Some(client), idle_timeout }),
+            ..request(1)
+        }
     }
 
     #[test]

@@ -71,6 +71,19 @@ impl<'s> Counts<'s> {
         Some(Self { store, table: Table::open(store.words(), store.now_ms())? })
     }
 
+    /// Returns how many records the table has room for.
+    pub fn capacity(&self) -> usize {
+        self.table.layout.slot_count
+    }
+
+    /// Returns about how many records the table has. Records are spread evenly, so a few thousand
+    /// slots stand for all.
+    pub fn estimated_len(&self) -> usize {
+        let sample = self.capacity().min(8192);
+        let used = (0..sample).filter_map(|index| self.table.entry(index)).count();
+        (used as u64 * self.capacity() as u64 / sample as u64) as usize
+    }
+
     /// Refuses `request` if it would exceed one of its limits.
     pub(crate) fn check(&self, request: &CountedRequest) -> CheckResult {
         if let Some(limit) = &request.clients {

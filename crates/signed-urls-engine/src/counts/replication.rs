@@ -69,11 +69,6 @@ impl Counts<'_> {
         self.table.layout.header.synced_at.store(self.table.now.into(), Relaxed);
     }
 
-    /// Returns how many records the table has room for.
-    pub fn capacity(&self) -> usize {
-        self.table.layout.slot_count
-    }
-
     fn merge_one(&self, writer: &Writer, record: &Record) -> CheckResult {
         let record = without_local_part(record);
         let Some(own) = self.table.get(record.kind, record.group, record.member) else {
@@ -149,7 +144,7 @@ mod tests {
     #[test]
     fn machines_that_each_admitted_an_address_agree_on_the_earlier_one() {
         let machines @ [a, b] = &[(); 2].map(|()| TestStore::new());
-        let limit = |client| ClientLimit { max: 1, client, idle_timeout: None };
+        let limit = |client| ClientLimit { max: 1, client: Some(client), idle_timeout: None };
         let from = |client| CountedRequest { clients: Some(limit(client)), ..request(1) };
         assert_eq!(a.serve(&from(9)), Ok(()));
         wait(machines, 1);

@@ -22,8 +22,8 @@ pub struct CountedRequest<'a> {
 /// The option `maxClients`, as it applies to one request.
 pub struct ClientLimit {
     pub max: u16,
-    /// The number that stands for the client's address or network.
-    pub client: u64,
+    /// The number that stands for the client's address or network, if it has one.
+    pub client: Option<u64>,
     /// The seconds after which a silent address is forgotten, if it ever is.
     pub idle_timeout: Option<u32>,
 }
@@ -44,6 +44,8 @@ pub struct UseLimit<'a> {
     pub client: Option<u64>,
     /// The decoded path, without any token.
     pub path: &'a [u8],
+    /// True if the request has reserved a use of this link before an internal redirect.
+    pub is_reserved: bool,
 }
 
 impl CountedRequest<'_> {

@@ -5,6 +5,7 @@ use super::streams::member_of;
 use super::{CountedRequest, Counts};
 
 /// The counts of the limits that apply to a request. A limit that does not apply has `None`.
+#[derive(Default)]
 pub struct Summary {
     pub uses: Option<u64>,
     /// The numbers that stand for the link's addresses, from the earliest.

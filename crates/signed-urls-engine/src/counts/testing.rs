@@ -97,6 +97,12 @@ pub fn stream(link: u32, max: u8) -> CountedRequest<'static> {
 
 /// Returns a request under `maxUses`, with a `resumeWindow` of 100.
 pub fn download(link: u32, client: u64, max: u32) -> CountedRequest<'static> {
-    let limit = UseLimit { max, resume_window: 100, client: Some(client), path: b"/a.zip" };
+    let limit = UseLimit {
+        max,
+        resume_window: 100,
+        client: Some(client),
+        path: b"/a.zip",
+        is_reserved: false,
+    };
     CountedRequest { uses: Some(limit), ..request(link) }
 }

@@ -4,8 +4,9 @@
 //! and a link's uses are the sum over those records. A `Download` record lets later requests from
 //! one address for one path join a use, so that a download can be resumed.
 
-use sha2::{Digest, Sha256};
 use std::sync::atomic::Ordering::Relaxed;
+
+use sha2::{Digest, Sha256};
 
 use super::record::{Kind, Record, from_halves, halves};
 use super::table::{Entry, Source, Writer};
@@ -28,13 +29,21 @@ pub struct Reservation {
     last_window_end: Option<u32>,
 }
 
+impl Reservation {
+    /// Returns true if this is a use of the request's link.
+    pub fn is_for(&self, request: &CountedRequest) -> bool {
+        self.link == request.scoped_link()
+    }
+}
+
 impl Counts<'_> {
     pub(super) fn check_use(&self, request: &CountedRequest, limit: &UseLimit) -> CheckResult {
         if !self.store.is_persistent() {
             return Err(Reason::NoStateFile);
         }
         let link = request.scoped_link();
-        let has_use_left = || self.use_count(link) < limit.max.into();
+        let has_use_left =
+            || self.use_count(link) < u64::from(limit.max) + u64::from(limit.is_reserved);
         if has_use_left() {
             return Ok(());
         }
@@ -56,7 +65,7 @@ impl Counts<'_> {
         request: &CountedRequest,
         limit: &UseLimit,
     ) -> CheckResult<Option<Reservation>> {
-        if request.only_asks() {
+        if request.only_asks() || limit.is_reserved {
             return Ok(None);
         }
         if !self.store.is_persistent() {

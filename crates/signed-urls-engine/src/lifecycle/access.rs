@@ -97,7 +97,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         Some(self.refusal_status(effects, verdict))
     }
 
-    /// Handles a request that the access phase has admitted: takes its client slot, and responds to
+    /// Handles a request that the access phase has admitted: counts it, and responds to
     /// a preflight. The server calls this before it looks for a file, so that the response to a
     /// preflight does not reveal whether the file exists.
     pub fn on_admitted(
@@ -115,8 +115,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             return Admission::Continue;
         };
         if self.state == State::Admitted
-            && let Some(verdict) = self.take_client_slot(server, location, check.verdict)
+            && let Err(reason) = self.count(server, effects, location, check.verdict)
         {
+            let verdict = server.alloc(|| check.verdict.refused(reason));
             self.check = Some(Check { verdict, ..check });
             self.discard_pending();
             self.log_refusal(effects, location, verdict);
@@ -241,7 +242,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         let policy = active_policy.policy;
         let environment = &Environment {
             now: server.now(),
-            clients: Some(server.clients()),
+            counting: Some(self.counting(server)),
             may_serve_refused: active_policy.location.mode() == Mode::Monitor
                 || server.satisfies_any(),
             shown_tenant: self.shown_tenant,
@@ -327,21 +328,6 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         if matches!(self.state, State::Checking { .. } | State::Admitted) {
             self.state = State::Routing;
         }
-    }
-
-    /// Takes the slot that `verdict` needs under `maxClients`. If other clients have taken the last
-    /// one since the check, this returns the refusal that replaces the verdict.
-    fn take_client_slot(
-        &self,
-        server: &impl Server<'a, Location = L>,
-        location: &'a L,
-        verdict: &'a Verdict<'a>,
-    ) -> Option<&'a Verdict<'a>> {
-        if !verdict.counts_clients() {
-            return None;
-        }
-        let slot = verdict.client_slot(server.request(Some(location), self.method))?;
-        (!server.clients().take(&slot)).then(|| server.alloc(|| verdict.without_client_slot()))
     }
 
     /// Returns the HTTP status for a refusal. If the link names a URL for refusals, this sets up a

@@ -7,9 +7,10 @@ use arrayvec::ArrayVec;
 use super::playlist::PlaylistError;
 use crate::policy::verdict::Verdict;
 use crate::session::playlist::PlaylistSource;
+use crate::wire::reason::Reason;
 
 /// The capacity of [`Effects`]. `on_response_headers` produces the most effects, which is at most
-/// 21.
+/// 22.
 const MAX_EFFECTS: usize = 24;
 
 /// One change to a request or its response. `L` is the server's configuration for a location.
@@ -53,6 +54,9 @@ pub enum Effect<'a, L> {
     /// lower.
     LimitRate(u64),
 
+    /// Asks the server to report the end of the request, however it ends.
+    ReportEnd,
+
     /// Logs a refusal.
     LogRefusal {
         /// The location that names the policy, which gives the mode and the log level.
@@ -60,6 +64,8 @@ pub enum Effect<'a, L> {
         /// The verdict that refuses the request.
         verdict: &'a Verdict<'a>,
     },
+    /// Logs why the outcome of a use could not be recorded. The use then stays counted.
+    LogUnrecordedResponse(Reason),
     /// Logs why a playlist is not sent.
     LogPlaylistError(PlaylistError),
     /// Logs that a response does not have the expected format, and is sent unchanged. The text says
@@ -117,6 +123,8 @@ impl<L> fmt::Display for Effect<'_, L> {
             Self::ReplaceContent(_) => f.write_str("replace content"),
             Self::AnnounceRate(rate) => write!(f, "announce rate {rate}"),
             Self::LimitRate(rate) => write!(f, "limit rate {rate}"),
+            Self::ReportEnd => f.write_str("report the end"),
+            Self::LogUnrecordedResponse(_) => f.write_str("log unrecorded response"),
             Self::LogRefusal { verdict, .. } => write!(f, "log refusal {}", verdict.status()),
             Self::LogPlaylistError(error) => write!(f, "log playlist error {error:?}"),
             Self::LogNotAPlaylist(_) => f.write_str("log that it is not a playlist"),

@@ -15,9 +15,10 @@
 //! | [`on_content`](Lifecycle::on_content) | When the location that makes the response is final. |
 //! | [`on_bucket_request`](Lifecycle::on_bucket_request) | After that, if the location names a bucket. |
 //! | [`on_response_headers`](Lifecycle::on_response_headers) | Before the response's headers are sent. |
+//! | [`on_headers_sent`](Lifecycle::on_headers_sent) | After they are sent, if the request has reserved a use. |
 //! | [`on_body`](Lifecycle::on_body) | For each part of a body that is being buffered. |
 //! | [`write_body`](Lifecycle::write_body) | Whenever the client has room for another piece of a playlist. |
-//! | [`on_done`](Lifecycle::on_done) | When a request whose body was buffered ends. |
+//! | [`on_done`](Lifecycle::on_done) | When a request ends, if its body was buffered or it has reserved a use. |
 //!
 //! ```text
 //!                      the policy refuses
@@ -35,6 +36,7 @@
 
 mod access;
 mod bucket;
+mod counting;
 mod effect;
 mod playlist;
 mod response;
@@ -47,6 +49,8 @@ use std::cell::RefCell;
 
 pub use self::access::{Access, Admission};
 pub use self::bucket::{BucketRefusal, BucketRequest, Permit};
+pub use self::counting::Progress;
+use self::counting::ReservedUses;
 pub use self::effect::{Effect, Effects};
 use self::playlist::PlaylistBody;
 pub use self::playlist::{BodyPart, BufferedBodyAction, PlaylistError};
@@ -104,6 +108,7 @@ pub struct Lifecycle<'a, L> {
     /// The tenant that the server has used for this request so far.
     shown_tenant: ShownTenant<'a>,
     pending: Pending<'a>,
+    uses: ReservedUses<'a>,
     playlist_body: Option<&'a RefCell<PlaylistBody>>,
     /// True if the server has hidden the request's `Accept-Encoding`, which must be restored
     /// whatever the response is.
@@ -167,6 +172,7 @@ impl<'a, L: Location> Lifecycle<'a, L> {
             check: None,
             shown_tenant: ShownTenant::NotShown,
             pending: Pending::default(),
+            uses: ReservedUses::default(),
             playlist_body: None,
             has_requested_whole_body: false,
             unconfirmed_refusal: None,

@@ -5,7 +5,9 @@
 use std::cell::RefCell;
 use std::fmt;
 
-use super::{Effect, Effects, Lifecycle, Location, ResponseAction, ResponseHead, Server, State};
+use super::{
+    Effect, Effects, Lifecycle, Location, Progress, ResponseAction, ResponseHead, Server, State,
+};
 use crate::policy::Policy;
 use crate::session::playlist::{
     Cursor, Format, GrantIssuer, IncomingPlaylist, MAX_PLAYLIST_SIZE, NotRewritten, OutOfMemory,
@@ -134,9 +136,16 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         Some(piece)
     }
 
-    /// Handles the end, with `status`, of a request whose response was buffered. If the rest of the
-    /// body never arrived, returns the status that the access log should show instead.
-    pub fn on_done(&mut self, effects: &mut Effects<'a, L>, status: usize) -> Option<u16> {
+    /// Handles the end, with `status`, of a request whose response was buffered or that has
+    /// reserved a use. If the rest of a buffered body never arrived, returns the status that the access log should show instead.
+    pub fn on_done(
+        &mut self,
+        server: &impl Server<'a>,
+        effects: &mut Effects<'a, L>,
+        status: usize,
+        progress: Progress,
+    ) -> Option<u16> {
+        self.finish_uses(server, effects, status, progress);
         // A status of 400 or more means that the client has left or timed out, and is kept. Otherwise
         // the upstream has cut the body short.
         (self.state == State::Buffering && status < 400).then(|| {

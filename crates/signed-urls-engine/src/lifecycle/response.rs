@@ -64,7 +64,11 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         let is_pending =
             grant.is_some() || headers.is_some() || playlist.is_some() || rate.is_some();
         let has_refusal = self.unconfirmed_refusal.is_some() || self.refusal_redirect.is_some();
-        is_pending || has_refusal || self.has_requested_whole_body || status == 301
+        is_pending
+            || has_refusal
+            || self.has_requested_whole_body
+            || self.has_reserved_use()
+            || status == 301
     }
 
     /// Applies the pending effects to a response whose headers are about to be sent. The server
@@ -77,6 +81,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         head: &impl ResponseHead<'a>,
     ) -> ResponseAction {
         self.confirm_refusal(server, effects);
+        self.give_back_if_failed(server, effects, head.status());
         // The signed headers come first, so that a grant's `Cache-Control` replaces a signed one.
         if let Some(verdict) = self.pending.headers {
             self.set_signed_headers(effects, verdict, head.status());

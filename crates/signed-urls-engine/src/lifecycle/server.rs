@@ -1,7 +1,7 @@
 //! What the state machine needs to know from the server that it runs in.
 
+use crate::counts::CountStore;
 use crate::policy::Policy;
-use crate::policy::admit::ClientStore;
 use crate::session::playlist::PlaylistCache;
 use crate::wire::request::Request;
 
@@ -86,8 +86,8 @@ pub trait Server<'a> {
     /// Returns the current Unix time.
     fn now(&self) -> u64;
 
-    /// Returns the client slots of `maxClients`, which all workers share.
-    fn clients(&self) -> &dyn ClientStore;
+    /// Returns the counts of addresses, streams and uses, which all workers share.
+    fn counts(&self) -> &dyn CountStore;
 
     /// Allocates the result of `make` in the request's memory.
     fn alloc<T: Copy + 'a>(&self, make: impl FnOnce() -> T) -> &'a T;

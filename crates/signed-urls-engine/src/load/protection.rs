@@ -5,13 +5,15 @@ use crate::document::options::{Kind, OptionSpec, is_safe_to_quote, suggestion};
 use crate::document::section::Section;
 use crate::document::tree::Value;
 use crate::policy::Protection;
-use crate::policy::admit::{MAX_CLIENTS, StoreChecks};
+use crate::policy::admit::StoreChecks;
+use crate::policy::count_limits::{CountLimits, IDLE_TIMEOUT, MAX_CLIENTS, RESUME_WINDOW};
 use crate::policy::limits::{MAX_TTL, METHODS, Methods};
 use crate::policy::remove_params::{REMOVE_PARAMS, RemoveParams};
 use crate::policy::response_headers::{RESPONSE_HEADERS, ResponseHeaders};
 use crate::policy::viewer::ViewerSource;
 use crate::session::options::{SESSION, read_session};
 use crate::token::algorithm::{Admits, Capabilities, Spec};
+use crate::token::limits::{MAX_STREAMS, MAX_USES};
 use crate::token::link::VIEWER;
 
 const MAX_CHAIN_LEN: usize = 8;
@@ -44,6 +46,10 @@ pub const COMMON: &[OptionSpec] = &[
     METHODS,
     MAX_TTL,
     MAX_CLIENTS,
+    MAX_STREAMS,
+    IDLE_TIMEOUT,
+    MAX_USES,
+    RESUME_WINDOW,
     VIEWER,
     DENY_CODE,
     REWRITE_PATH,
@@ -118,10 +124,20 @@ pub fn read_protection(
     let capabilities = algorithm.as_ref().map(|algorithm| algorithm.capabilities());
     capabilities.iter().for_each(|capabilities| report_session_conflict(section, capabilities));
     let session = read_session(section, spec, section.has(&METHODS), rule_id).map(Box::new);
+    // Under `maxUses`, the cookie that is part of some formats is neither set nor accepted.
+    let session = session.filter(|_| !section.has(&MAX_USES));
     let methods = Methods::read(section, spec.default_methods);
     let has_links = spec.has_links();
     if !has_links {
-        for option in [&MAX_TTL, &MAX_CLIENTS, &VIEWER] {
+        for option in [
+            &MAX_TTL,
+            &MAX_CLIENTS,
+            &MAX_STREAMS,
+            &IDLE_TIMEOUT,
+            &MAX_USES,
+            &RESUME_WINDOW,
+            &VIEWER,
+        ] {
             section.warn_no_effect(option, format_args!("with {}, which has no links", spec.name));
         }
     }
@@ -140,7 +156,10 @@ pub fn read_protection(
             spec.default_response_headers,
         ),
         viewer: has_links.then(|| ViewerSource::read(section, capabilities.as_ref())).flatten(),
-        store_checks: has_links.then(|| StoreChecks::read(section)).flatten(),
+        store_checks: has_links
+            .then(|| CountLimits::read(section, spec.has_native_sessions))
+            .flatten()
+            .map(StoreChecks::for_limits),
         key_format,
         spec,
         algorithm: algorithm?,

@@ -1,21 +1,20 @@
 //! Admission: whether verified claims may be used for this request.
 //!
-//! This is the only step of judging that asks a store: the revocation list, and the client slots of
-//! `maxClients`. It only reads them. A slot is taken later, once the server has admitted the request.
+//! This is the only step of judging that asks a store: the revocation list, and the counts. It only
+//! reads them. A request is counted later, once the server has admitted it.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use super::client_key::client_key;
+use super::count_limits::{CountLimits, CountedLink};
+use super::last_use::TimeAfterExpiry;
 use super::verdict::Verdict;
 use super::{Policy, Protection, RuleSet};
+use crate::counts::{CountStore, CountedRequest, Counts, Reservation};
 use crate::document::options::{Kind, OptionSpec};
-use crate::document::section::Section;
 use crate::revocation::{Entry, Revocations, Target};
 use crate::session::SessionResponse;
 use crate::token::claims::Claims;
-use crate::token::link::{Fingerprint, Link};
-use crate::token::tenant::Tenant;
 use crate::token::view::View;
 use crate::wire::reason::{CheckResult, Reason};
 use crate::wire::request::Request;
@@ -26,33 +25,22 @@ pub const REVOCATIONS: OptionSpec = OptionSpec::new(
     Kind::Text,
     "A file of revoked links and viewers, relative to the policy.",
 );
-pub const MAX_CLIENTS: OptionSpec = OptionSpec::new(
-    "maxClients",
-    Kind::Number(1, 256),
-    "How many client addresses may use one link. Default: any number.",
-);
 
-/// A server's record of which clients use which links, for `maxClients`.
-pub trait ClientStore {
-    /// Returns true if the client has one of the link's slots, or if one is free.
-    fn has_room(&self, slot: &ClientSlot) -> bool;
-
-    /// Gives the client one of the link's slots, unless it has one already. Returns false if other
-    /// clients have them all.
-    fn take(&self, slot: &ClientSlot) -> bool;
+/// A server's counts, as one request sees them.
+#[derive(Clone, Copy)]
+pub struct Counting<'c> {
+    pub store: &'c dyn CountStore,
+    /// The uses that the request has reserved before an internal redirect.
+    pub reserved: Option<&'c ReservedUse<'c>>,
+    /// False to leave `maxClients` out, as `verify` does when it is given no address.
+    pub checks_clients: bool,
 }
 
-/// One client's use of a link under `maxClients`.
+/// One of a request's reserved uses, which form a linked list.
 #[derive(Clone, Copy)]
-pub struct ClientSlot {
-    /// The link's id or, under a tenant, a hash of the id and the tenant.
-    pub link: [u8; 12],
-    /// A number that stands for the client's address or network.
-    pub client: u64,
-    /// How many clients the link may have.
-    pub max_clients: u16,
-    /// The last second in which the link, or a session that it starts, can be used.
-    pub until: u64,
+pub struct ReservedUse<'a> {
+    pub reservation: Reservation,
+    pub earlier: Option<&'a ReservedUse<'a>>,
 }
 
 /// The revocation list that a policy names.
@@ -65,15 +53,32 @@ pub struct RevocationList {
 /// The stores that a protection asks. Most protections ask none.
 #[derive(Default)]
 pub struct StoreChecks {
-    max_clients: Option<u16>,
+    pub(super) limits: Option<CountLimits>,
     revocations: Option<Arc<RevocationList>>,
+    pub(super) after_expiry: TimeAfterExpiry,
 }
 
 impl StoreChecks {
-    /// Reads a protection's `maxClients`. [`Policy::use_revocation_list`] adds the list later.
-    pub fn read(section: &Section) -> Option<Box<Self>> {
-        let max_clients = Some(section.number(&MAX_CLIENTS)?);
-        Some(Box::new(Self { max_clients, revocations: None }))
+    /// Returns the checks of a protection with `limits`. [`RuleSet::use_revocation_list`] adds the
+    /// rest later.
+    pub fn for_limits(limits: CountLimits) -> Box<Self> {
+        Box::new(Self { limits: Some(limits), ..Self::default() })
+    }
+}
+
+impl<'c> Counting<'c> {
+    /// Opens the counts, and tells `request` whether its use is among them already.
+    #[inline]
+    pub fn open_for(&self, request: &mut CountedRequest) -> CheckResult<Counts<'c>> {
+        let is_reserved = ReservedUse::all(self.reserved).any(|it| it.is_for(request));
+        request.uses.iter_mut().for_each(|limit| limit.is_reserved = is_reserved);
+        Counts::open(self.store).ok_or(Reason::NoStateFile)
+    }
+}
+
+impl ReservedUse<'_> {
+    pub fn all(newest: Option<&Self>) -> impl Iterator<Item = &Reservation> {
+        std::iter::successors(newest, |reserved| reserved.earlier).map(|it| &it.reservation)
     }
 }
 
@@ -85,11 +90,11 @@ impl Protection {
     pub(super) fn admit(
         &self,
         view: &View,
-        clients: Option<&dyn ClientStore>,
+        counting: Option<&Counting>,
         claims: &Claims,
     ) -> CheckResult {
         if let Some(checks) = &self.store_checks {
-            self.ask_stores(checks, view, clients, claims)?;
+            self.ask_stores(checks, view, counting, claims)?;
         }
         if !self.methods.allow_all() && !self.methods.allow(view.request.method()) {
             return Err(Reason::MethodNotAllowed);
@@ -97,12 +102,12 @@ impl Protection {
         claims.validity.check(view.now)
     }
 
-    /// Refuses a link that is revoked, or whose slots other clients have taken.
+    /// Refuses a link that is revoked, or that has reached one of its limits.
     fn ask_stores(
         &self,
         checks: &StoreChecks,
         view: &View,
-        clients: Option<&dyn ClientStore>,
+        counting: Option<&Counting>,
         claims: &Claims,
     ) -> CheckResult {
         if let Some(list) = &checks.revocations {
@@ -117,49 +122,30 @@ impl Protection {
                 return Err(Reason::Revoked);
             }
         }
-        if let Some(clients) = clients
-            && let Some(slot) = self.client_slot(view.request, view.tenant, &claims.link)?
-            && !clients.has_room(&slot)
-        {
-            return Err(Reason::TooManyClients);
+        let Some(limits) = &checks.limits else { return Ok(()) };
+        // A fallback may allow the method, and neither a stream nor a use is then this protection's.
+        let is_method_allowed = self.methods.allow(view.request.method());
+        if is_method_allowed {
+            limits.check_link(&claims.link)?;
         }
-        Ok(())
-    }
-
-    pub(super) fn max_clients(&self) -> Option<u16> {
-        self.store_checks.as_ref()?.max_clients
-    }
-
-    /// Returns the slot that the client needs for `link`, or `None` without `maxClients`.
-    fn client_slot(
-        &self,
-        request: &dyn Request,
-        tenant: Tenant,
-        link: &Link,
-    ) -> CheckResult<Option<ClientSlot>> {
-        let Some(max_clients) = self.max_clients() else { return Ok(None) };
-        let Some(id) = link.fingerprint.id() else { return Ok(None) };
-        Ok(Some(ClientSlot {
-            link: tenant.scope(id).0,
-            client: request.client_ip().map(client_key).ok_or(Reason::NoAddressToCount)?,
-            max_clients,
-            until: self.last_use(link).unwrap_or(u64::MAX),
-        }))
-    }
-
-    /// Returns the last second in which `link`, or a session that it starts, can be valid. `None`
-    /// means that it can be valid for ever.
-    fn last_use(&self, link: &Link) -> Option<u64> {
-        let leeway = u64::from(self.leeway);
-        let own = link.expires?.saturating_add(leeway);
-        let link_end = match link.fingerprint {
-            Fingerprint::Session { link_end, .. } => link_end?.get().saturating_add(leeway),
-            _ => own,
+        let Some(counting) = counting else { return Ok(()) };
+        let link = CountedLink {
+            link: &claims.link,
+            tenant: view.tenant,
+            max_streams: claims.limits.max_streams,
+            max_uses: claims.limits.max_uses,
+            path: view.url.served,
         };
-        let Some(session) = &self.session else { return Some(own) };
-        Some(own.max(
-            link_end.saturating_add(session.max_duration_after_link()?).saturating_add(leeway),
-        ))
+        let Some(mut request) = self.counted_request(view.request, &link) else { return Ok(()) };
+        request.clients.take_if(|_| !counting.checks_clients);
+        if !is_method_allowed {
+            (request.streams, request.uses) = (None, None);
+        }
+        match counting.open_for(&mut request).and_then(|counts| counts.check(&request)) {
+            // An expired link is refused anyway, and must not look as if it could work later.
+            Err(reason) if reason.status() == Status::Unavailable && !claims.is_current() => Ok(()),
+            result => result,
+        }
     }
 }
 
@@ -179,6 +165,7 @@ impl RuleSet {
         }
         self.revocations = list;
         self.share_group_settings();
+        self.share_times_after_expiry();
     }
 }
 
@@ -193,30 +180,46 @@ impl Policy {
         self.rule_set.revocations.iter().for_each(|list| drop(list.table.set(Arc::clone(&table))));
     }
 
-    /// Returns true if some protection has `maxClients`, so that the server needs a [`ClientStore`].
-    pub fn has_max_clients(&self) -> bool {
-        self.rule_set.protections().any(|protection| protection.max_clients().is_some())
+    /// Returns true if some protection has `maxClients`, `maxStreams` or `maxUses`, so that the
+    /// server needs a [`CountStore`].
+    pub fn has_counts(&self) -> bool {
+        self.rule_set.protections().any(|protection| protection.count_limits().is_some())
+    }
+
+    /// Returns true if some protection has `maxUses`, so that the server needs a state file.
+    pub fn has_max_uses(&self) -> bool {
+        let mut limits = self.rule_set.protections().filter_map(Protection::count_limits);
+        limits.any(CountLimits::has_max_uses)
     }
 }
 
-impl Verdict<'_> {
-    /// Returns the slot that a valid request takes under `maxClients` once the server has admitted it.
-    /// A `HEAD` request takes none.
-    pub fn client_slot(&self, request: &dyn Request) -> Option<ClientSlot> {
-        let takes_slot = self.status.passes() && request.method() != b"HEAD";
-        self.protection
-            .filter(|_| takes_slot)?
-            .client_slot(request, self.tenant, &self.link)
-            .ok()?
+impl<'a> Verdict<'a> {
+    /// Returns true if the request passes, and the deciding protection counts it.
+    #[inline]
+    pub(crate) fn is_counted(&self) -> bool {
+        self.protection.is_some_and(|it| it.count_limits().is_some()) && self.status.passes()
     }
 
-    /// Returns the refusal that replaces this verdict if another client has taken the last slot
-    /// since the request was judged.
+    /// Describes the request for the counts. Returns `None` if its signature is not valid, or the
+    /// deciding protection counts nothing.
+    #[inline]
+    pub(crate) fn counted_request(&self, request: &'a dyn Request) -> Option<CountedRequest<'a>> {
+        let link = CountedLink {
+            link: &self.link,
+            tenant: self.tenant,
+            max_streams: self.max_streams,
+            max_uses: self.max_uses,
+            path: self.forward.served,
+        };
+        self.protection?.counted_request(request, &link)
+    }
+
+    /// Returns the refusal that replaces this verdict if the request cannot be counted.
     #[must_use]
-    pub(crate) fn without_client_slot(&self) -> Self {
+    pub(crate) fn refused(&self, reason: Reason) -> Self {
         Self {
-            status: Status::TooManyClients,
-            refusal: Some(Reason::TooManyClients),
+            status: reason.status(),
+            refusal: Some(reason),
             session_response: SessionResponse::default(),
             rate: None,
             headers: b"",

@@ -30,7 +30,7 @@ pub struct ForwardedUrl<'a> {
     query: &'a [u8],
     sent_query: &'a [u8],
     /// The decoded path that was judged.
-    served: &'a [u8],
+    pub(super) served: &'a [u8],
 }
 
 impl<'r, 'a> UrlCleaner<'r, 'a> {

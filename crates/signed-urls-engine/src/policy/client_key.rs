@@ -35,6 +35,16 @@ pub fn client_key(address: IpAddr) -> u64 {
     }
 }
 
+/// Returns the address or network that `key` stands for, as text.
+#[cfg(feature = "tools")]
+pub fn describe_client(key: u64) -> String {
+    match u32::try_from(key) {
+        Ok(address) => std::net::Ipv4Addr::from_bits(address).to_string(),
+        Err(_) if key >> 55 == 1 => "an IPv6 address".into(),
+        Err(_) => format!("{}/64", Ipv6Addr::from_bits(u128::from(!key) << 64)),
+    }
+}
+
 /// Hashes all 128 bits into a key between 2^55 and 2^56, a range that no IPv4 address or /64 maps
 /// to.
 #[cold]

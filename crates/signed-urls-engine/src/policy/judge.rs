@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::admit::ClientStore;
+use super::admit::Counting;
 use super::clean::UrlCleaner;
 use super::protection::Decision;
 use super::route::{PathTokenRemoval, Route};
@@ -24,8 +24,8 @@ use crate::wire::url::Url;
 pub struct Environment<'e> {
     /// The Unix time.
     pub now: u64,
-    /// The server's client slots. Without them, `maxClients` is not enforced.
-    pub clients: Option<&'e dyn ClientStore>,
+    /// The server's counts. Without them, `maxClients`, `maxStreams` and `maxUses` are not enforced.
+    pub counting: Option<Counting<'e>>,
     /// True if the server may serve the request even when it is refused, as it does under `monitor`.
     /// [`Verdict::uri`] must then remain a safe cache key.
     pub may_serve_refused: bool,
@@ -36,17 +36,17 @@ pub struct Environment<'e> {
 impl Environment<'_> {
     /// Returns the environment outside a server, at the Unix time `now`.
     pub fn at(now: u64) -> Self {
-        Self { now, clients: None, may_serve_refused: false, shown_tenant: ShownTenant::NotShown }
+        Self { now, counting: None, may_serve_refused: false, shown_tenant: ShownTenant::NotShown }
     }
 }
 
 impl Policy {
-    /// Judges `request` at the Unix time `now`. It does not enforce `maxClients`.
+    /// Judges `request` at the Unix time `now`. It enforces no limit that needs counts.
     pub fn judge<'a>(&'a self, request: &'a dyn Request, now: u64) -> Verdict<'a> {
         self.judge_in(request, &Environment::at(now))
     }
 
-    /// Judges `request` with the time and the client slots that a server provides.
+    /// Judges `request` with the time and the counts that a server provides.
     pub fn judge_in<'a>(
         &'a self,
         request: &'a dyn Request,
@@ -131,7 +131,7 @@ impl<'a> Route<'a> {
                 self.view_before_search(request, tenant, protection, environment.now, None);
             view.params.search(request);
             let mut decision = Decision::of(protection.algorithm.verify(&view));
-            protection.complete(&view, environment.clients, &mut decision);
+            protection.complete(&view, environment.counting.as_ref(), &mut decision);
             cleaner.remove(&view.params, protection.rewrite_path, &decision);
             match decision.result {
                 Err(refusal) if refusal.is_final => {
@@ -179,6 +179,8 @@ impl<'a> Route<'a> {
                 .as_ref()
                 .map_or_else(|refusal| refusal.link, |claims| claims.link),
             rate: claims.and_then(|claims| claims.limits.rate),
+            max_streams: claims.and_then(|claims| claims.limits.max_streams),
+            max_uses: claims.and_then(|claims| claims.limits.max_uses),
             headers: claims.map_or(b"", |claims| claims.headers),
             session_response: SessionResponse {
                 redirect: (decision.session_response.redirect)

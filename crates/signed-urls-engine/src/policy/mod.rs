@@ -2,12 +2,14 @@
 
 pub mod admit;
 mod clean;
-mod client_key;
+pub mod client_key;
+pub mod count_limits;
 mod filter_list;
 mod groups;
 pub mod index;
 pub mod judge;
 mod known_tokens;
+mod last_use;
 pub mod limits;
 pub mod protection;
 pub mod remove_params;
@@ -106,12 +108,12 @@ impl Policy {
     }
 
     /// Returns true if the server may have work to do after the access phase: sending a grant or
-    /// signed headers, taking a client slot, or responding to a CORS preflight.
+    /// signed headers, counting the request, or responding to a CORS preflight.
     pub fn needs_response_handling(&self) -> bool {
         self.rule_set.protections().any(|protection| {
             protection.session.is_some()
                 || protection.response_headers.is_some()
-                || protection.max_clients().is_some()
+                || protection.count_limits().is_some()
                 || protection.methods.allow_only_preflight()
         })
     }

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::admit::{ClientStore, StoreChecks};
+use super::admit::{Counting, StoreChecks};
 use super::limits::{Methods, check_ttl};
 use super::remove_params::RemoveParams;
 use super::response_headers::ResponseHeaders;
@@ -57,17 +57,17 @@ pub struct Decision<'a> {
 impl Protection {
     /// Completes a decision that has the result of [`Algorithm::verify`]: reads the link's signed
     /// parameters, verifies any grant, and admits or refuses the request.
-    /// Without `clients`, `maxClients` is not enforced.
+    /// Without `counting`, the limits on addresses, streams and uses are not enforced.
     ///
     /// The decision is changed in place, because it is large enough for copies to show in a profile.
     #[inline(always)]
     pub fn complete<'a>(
         &'a self,
         view: &View<'a>,
-        clients: Option<&dyn ClientStore>,
+        counting: Option<&Counting>,
         decision: &mut Decision<'a>,
     ) {
-        let admit = |claims: &Claims| self.admit(view, clients, claims);
+        let admit = |claims: &Claims| self.admit(view, counting, claims);
         let result = &mut decision.result;
         // A session's own key would otherwise keep the sessions of a deleted tenant going.
         if self.lacks_key_of(view.tenant) {
@@ -105,8 +105,14 @@ impl Protection {
     /// Verifies the request and decides on it outside a server, for an explanation.
     #[cfg(feature = "tools")]
     pub fn decide<'a>(&'a self, view: &View<'a>) -> Decision<'a> {
+        self.decide_with(view, None)
+    }
+
+    /// Works like [`Protection::decide`], with a server's counts.
+    #[cfg(feature = "tools")]
+    pub fn decide_with<'a>(&'a self, view: &View<'a>, counting: Option<&Counting>) -> Decision<'a> {
         let mut decision = Decision::of(self.algorithm.verify(view));
-        self.complete(view, None, &mut decision);
+        self.complete(view, counting, &mut decision);
         decision
     }
 

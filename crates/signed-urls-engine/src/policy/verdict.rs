@@ -1,6 +1,7 @@
 //! The outcome of judging a request.
 
 use std::fmt;
+use std::num::{NonZeroU8, NonZeroU32};
 
 use super::clean::ForwardedUrl;
 use super::known_tokens::KnownTokens;
@@ -31,6 +32,9 @@ pub struct Verdict<'a> {
     pub(super) known_tokens: &'a KnownTokens,
     pub(crate) session_response: SessionResponse<'a>,
     pub(crate) rate: Option<u32>,
+    /// The link's own `maxStreams` and `maxUses`.
+    pub(super) max_streams: Option<NonZeroU8>,
+    pub(super) max_uses: Option<NonZeroU32>,
     pub(crate) headers: &'a [u8],
     pub(crate) forward: ForwardedUrl<'a>,
 }
@@ -54,7 +58,7 @@ impl<'a> Verdict<'a> {
 
     /// Returns the HTTP status code to send if the request is refused.
     pub fn deny_code(&self) -> u16 {
-        self.deny_code
+        if self.status == Status::Unavailable { 503 } else { self.deny_code }
     }
 
     /// Returns the name of the algorithm that decided, or `None` if the path or the tenant was refused.
@@ -132,7 +136,8 @@ impl<'a> Verdict<'a> {
     /// Returns the absolute `Location` that a refused link names, if its signature is valid. Send
     /// it in a 302 response that no cache may store, in place of [`Verdict::deny_code`].
     pub fn refusal_redirect(&self) -> Option<&'a [u8]> {
-        self.link.refusal_redirect.filter(|_| !self.status.passes())
+        let is_refused = !self.status.passes() && self.status != Status::Unavailable;
+        self.link.refusal_redirect.filter(|_| is_refused)
     }
 
     /// Returns true for a CORS preflight: an `OPTIONS` request that passes although the content is
@@ -144,11 +149,6 @@ impl<'a> Verdict<'a> {
     /// Returns the token's rate limit, in bytes per second.
     pub fn rate_limit(&self) -> Option<u64> {
         self.rate.map(|kilobytes| u64::from(kilobytes) * 1000)
-    }
-
-    /// Returns true if the deciding protection has `maxClients`.
-    pub(crate) fn counts_clients(&self) -> bool {
-        self.protection.is_some_and(|protection| protection.max_clients().is_some())
     }
 
     /// Returns true if the response is a playlist that must go through `Policy::rewrite_playlist`.

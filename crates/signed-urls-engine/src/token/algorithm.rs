@@ -48,6 +48,8 @@ pub struct Spec {
     pub options: &'static [OptionSpec],
     /// True if the vendor's format has a session cookie of its own, signed with the link's key.
     pub has_native_sessions: bool,
+    /// True if every link is for one path, so that only that path's rule can accept it.
+    pub signs_one_path: bool,
     /// The default of `methods`, if the vendor does not accept every method.
     pub default_methods: Option<&'static [&'static str]>,
     /// The default of `responseHeaders`.
@@ -77,6 +79,7 @@ impl Spec {
             keys: &[],
             options: &[],
             has_native_sessions: false,
+            signs_one_path: false,
             default_methods: None,
             default_response_headers: false,
             #[cfg(feature = "tools")]
@@ -151,6 +154,8 @@ pub struct Capabilities {
     /// The option that gives the signer's time zone, if the token's time depends on one.
     #[cfg(feature = "tools")]
     pub time_zone_option: Option<&'static OptionSpec>,
+    /// For how many seconds a link lasts after the time in its token, if the policy sets that.
+    pub ttl: u64,
     /// A restriction on links that a session's grant could not carry.
     pub session_conflict: Option<SessionConflict>,
 }

@@ -4,16 +4,19 @@ use std::cell::RefCell;
 use std::fmt;
 use std::path::Path;
 
+use super::count_report::{CountReport, StoreAtTime};
 use super::mistakes::Diagnosis;
 use super::repairs;
 use super::tenant::{advice_for_route, name_of};
 use super::tenant_files::{CachedDirectories, TenantFiles, distinct};
 use super::url_request::UrlRequest;
+use crate::counts::CountStore;
 use crate::document::diagnostic::LoadError;
 use crate::document::loader::LoadOptions;
 use crate::document::section::Section;
 use crate::document::source::ParsedPolicyFile;
 use crate::load;
+use crate::policy::admit::Counting;
 use crate::policy::judge::Environment;
 use crate::policy::protection::Decision;
 use crate::policy::tenants::TENANT;
@@ -43,6 +46,8 @@ pub struct Explanation {
     uri: String,
     reason: &'static str,
     likely_cause: Option<String>,
+    /// The JSON fields that only an explanation with counts has.
+    counts: serde_json::Map<String, serde_json::Value>,
     lines: Vec<(&'static str, String)>,
 }
 
@@ -54,13 +59,15 @@ pub fn explain(
     request: &dyn Request,
     now: u64,
 ) -> Result<Explanation, LoadError> {
-    explain_for_tenant(policy, None, request, now)
+    explain_for_tenant(policy, None, None, request, now)
 }
 
 /// Works like [`explain`], with `tenant` in place of the value of the policy's option of that name.
+/// With `counts`, it shows them and judges by them, and counts nothing itself.
 pub fn explain_for_tenant(
     policy: impl AsRef<Path>,
     tenant: Option<TenantName>,
+    counts: Option<&dyn CountStore>,
     request: &dyn Request,
     now: u64,
 ) -> Result<Explanation, LoadError> {
@@ -68,15 +75,15 @@ pub fn explain_for_tenant(
     let mut source = ParsedPolicyFile::read_from(&files, path, load::VOCABULARY)?;
     source.options.tenant = tenant;
     if tenant.is_some() || !has_tenants(&source) {
-        return explain_with(&source, request, now);
+        return explain_with(&source, counts, request, now);
     }
     // The tenant is found before any secret is read, so that only its key files are read then.
     source.options = LoadOptions { reads_secrets: false, reads_lists: false, ..source.options };
     let keyless = load::policy(&source, &source.loader(), None)?;
     let mut explanation = match name_of(&keyless, request) {
-        Some(name) => explain_for_tenant(path, Some(name), request, now)?,
+        Some(name) => explain_for_tenant(path, Some(name), counts, request, now)?,
         // Every rule denies a request that has no tenant, so no key is needed.
-        None => explain_with(&source, request, now)?,
+        None => explain_with(&source, counts, request, now)?,
     };
     if explanation.tenant.is_none()
         && let Some(cause) = damage_that_hides_tenant(path, &keyless, request, now)
@@ -109,7 +116,7 @@ fn damage_that_hides_tenant(
         Some((candidate, request, name))
     });
     repaired.take(MAX_REPAIRED_TENANTS).find_map(|(candidate, request, name)| {
-        let inner = explain_for_tenant(path, Some(name.as_name()), &request, now).ok()?;
+        let inner = explain_for_tenant(path, Some(name.as_name()), None, &request, now).ok()?;
         let cause = candidate.cause();
         inner.tenant.as_ref().map(|_| match inner.likely_cause {
             _ if inner.status.passes() => cause,
@@ -121,13 +128,18 @@ fn damage_that_hides_tenant(
 
 fn explain_with(
     source: &ParsedPolicyFile,
+    counts: Option<&dyn CountStore>,
     request: &dyn Request,
     now: u64,
 ) -> Result<Explanation, LoadError> {
     let loader = source.loader();
     let policy = load::policy(source, &loader, None)?;
     let route = policy.route(request);
-    let verdict = route.judge(request, &Environment::at(now));
+    let store = counts.map(|store| StoreAtTime { store, now });
+    let checks_clients = request.client_ip().is_some();
+    let counting = store.as_ref().map(|store| Counting { store, reserved: None, checks_clients });
+    let verdict = route.judge(request, &Environment { counting, ..Environment::at(now) });
+    let count_report = CountReport::new(counting, request, &verdict);
 
     let mut lines = vec![("status", outcome(verdict.status(), verdict.reason()))];
     lines.push(match route.rule.line {
@@ -144,7 +156,7 @@ fn explain_with(
     {
         let trace = RefCell::default();
         let view = route.view(request, protection, now, Some(&trace));
-        let decision = protection.decide(&view);
+        let decision = protection.decide_with(&view, counting.as_ref());
         let (status, reason) = (decision.status(), decision.reason());
         lines.push(("tried", format!("{}: {}", protection.spec.name, outcome(status, reason))));
         lines.extend(
@@ -158,6 +170,7 @@ fn explain_with(
         }
     }
     describe_verdict(request, &verdict, now, session, &mut lines);
+    lines.extend(count_report.lines(now));
     let mut groups: Vec<_> = route.rule.sessions().map(Session::group_name).collect();
     groups.dedup();
     lines.extend(groups.into_iter().map(|group| ("session group", group.into())));
@@ -181,6 +194,7 @@ fn explain_with(
         uri: String::from_utf8_lossy(verdict.uri(request)).into_owned(),
         reason: verdict.reason(),
         likely_cause: None,
+        counts: count_report.to_json(),
         lines,
     };
     cause.inspect(|cause| explanation.set_cause(cause));
@@ -197,7 +211,7 @@ impl Explanation {
     /// `viewer` and `uri` are as in the nginx variables, and `reason` and `cause` are in words. An
     /// empty value is null.
     pub fn to_json(&self) -> String {
-        let object = serde_json::json!({
+        let mut object = serde_json::json!({
             "status": self.status.as_str(),
             "algorithm": self.algorithm,
             "rule": self.rule,
@@ -210,6 +224,7 @@ impl Explanation {
             "reason": Some(self.reason).filter(|reason| !reason.is_empty()),
             "cause": self.likely_cause,
         });
+        object.as_object_mut().into_iter().for_each(|fields| fields.extend(self.counts.clone()));
         object.to_string()
     }
 
@@ -287,7 +302,7 @@ fn describe_verdict<'a>(
     if let Some(location) = verdict.refusal_redirect() {
         lines.push(("nginx answers", format!("302, to {}", printable(location))));
     } else if !verdict.status().passes() {
-        lines.push(("nginx answers", verdict.deny_code.to_string()));
+        lines.push(("nginx answers", verdict.deny_code().to_string()));
     }
 }
 
@@ -310,7 +325,7 @@ fn printable(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).chars().map(escape).collect()
 }
 
-fn describe_time(time: u64, now: u64) -> String {
+pub(super) fn describe_time(time: u64, now: u64) -> String {
     // jiff's `Timestamp` ends a day before the year 9999 does, and its `DateTime` does not.
     let since_epoch = jiff::SignedDuration::from_secs(time.try_into().unwrap_or(i64::MAX));
     let date = match jiff::civil::date(1970, 1, 1).at(0, 0, 0, 0).checked_add(since_epoch) {

@@ -3,6 +3,7 @@
 
 mod check;
 mod compare;
+mod count_report;
 mod detect;
 mod evidence;
 mod explain;

@@ -195,6 +195,7 @@ impl Algorithm for Custom {
                 false => SignableParams::Only(self.signed_names.clone()),
             },
             reads_viewer: self.viewer.is_some(),
+            ttl: if let Time::Issued(_, Ttl::Fixed(ttl)) = self.token.time { ttl } else { 0 },
             session_conflict: review::session_conflict(&self.template, &self.signs),
             ..Capabilities::default()
         }

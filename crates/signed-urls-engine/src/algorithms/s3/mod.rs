@@ -21,6 +21,7 @@ pub static SPEC: Spec = Spec {
     default_response_headers: true,
     #[cfg(feature = "tools")]
     hints: hints::HINTS,
+    signs_one_path: true,
     ..Spec::new("s3", load)
 };
 

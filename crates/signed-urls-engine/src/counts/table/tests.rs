@@ -11,7 +11,7 @@ use crate::wire::tenant::TenantName;
 
 fn from(link: u32, client: u64) -> CountedRequest<'static> {
     CountedRequest {
-        clients: Some(ClientLimit { max: 1, client, idle_timeout: None }),
+        clients: Some(ClientLimit { max: 1, client: Some(client), idle_timeout: None }),
         ..request(link)
     }
 }

@@ -130,29 +130,6 @@ fn under_satisfy_any_an_open_path_is_left_to_the_other_modules() {
 }
 
 #[test]
-fn a_client_slot_is_taken_only_on_admission() {
-    let mut exchange = Exchange::get(&[&bunny("maxClients: 1")], &link("/a", ""));
-    assert_eq!(exchange.access(FIRST_POLICY), Access::Allow);
-    assert_eq!(exchange.server.slots_taken.get(), 0);
-    assert_eq!(exchange.admit(), Admission::Continue);
-    assert_eq!(exchange.server.slots_taken.get(), 1);
-}
-
-#[test]
-fn a_client_that_loses_the_race_for_the_last_slot_is_refused_unless_it_is_monitored() {
-    for (location, admission) in
-        [(FIRST_POLICY, Admission::Refuse(403)), (MONITOR, Admission::Continue)]
-    {
-        let mut exchange = Exchange::get(&[&bunny("maxClients: 1")], &link("/a", ""));
-        assert_eq!(exchange.access(location), Access::Allow);
-        exchange.server.has_free_slot = false;
-        assert_eq!(exchange.admit(), admission);
-        assert_eq!(exchange.effects, ["log refusal too_many_clients"]);
-        assert_eq!(status(&exchange), Some(Status::TooManyClients));
-    }
-}
-
-#[test]
 fn a_preflight_is_answered_on_admission() {
     let open_to_preflights = "default: { algorithm: allow, methods: [OPTIONS] }";
     let mut exchange = Exchange::new("OPTIONS", &[open_to_preflights], "/a");

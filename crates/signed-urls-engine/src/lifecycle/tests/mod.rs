@@ -2,6 +2,7 @@
 
 mod access;
 mod bucket;
+mod counting;
 mod playlist_cache;
 mod response;
 mod routing;

@@ -48,7 +48,9 @@ fn new_body(exchange: &mut Exchange, action: BufferedBodyAction) -> String {
 }
 
 fn finish_request(exchange: &mut Exchange, status: usize) -> Option<u16> {
-    exchange.event(|request, _, effects| request.on_done(effects, status))
+    exchange.event(|request, server, effects| {
+        request.on_done(server, effects, status, Progress::NothingSent)
+    })
 }
 
 #[test]

@@ -1,13 +1,13 @@
 //! A server for the tests, which applies effects as nginx would and records them.
 
-use std::cell::Cell;
 use std::rc::Rc;
 
 use bumpalo::Bump;
 
+use crate::counts::CountStore;
+use crate::counts::testing::TestStore;
 use crate::lifecycle::*;
 use crate::policy::Policy;
-use crate::policy::admit::{ClientSlot, ClientStore};
 use crate::session::playlist::PlaylistCache;
 use crate::wire::request::Request;
 use crate::wire::testing::{FakeRequest, text};
@@ -44,8 +44,7 @@ pub struct TestServer {
     pub has_followed_error_page: bool,
     pub has_error_status: bool,
     pub redirect: Option<&'static [u8]>,
-    pub has_free_slot: bool,
-    pub slots_taken: Cell<usize>,
+    pub counts: Rc<TestStore>,
     pub now: u64,
     pub base_url: &'static str,
     pub playlist_cache: Rc<PlaylistCache>,
@@ -88,8 +87,7 @@ impl Exchange {
             has_followed_error_page: false,
             has_error_status: false,
             redirect: None,
-            has_free_slot: true,
-            slots_taken: Cell::new(0),
+            counts: Rc::new(TestStore::with_size(32 << 10)),
             now: NOW,
             base_url: "https://cdn.example.com",
             playlist_cache: Rc::new(PlaylistCache::new(1 << 20)),
@@ -254,8 +252,8 @@ impl Server<'static> for TestServer {
         self.now
     }
 
-    fn clients(&self) -> &dyn ClientStore {
-        self
+    fn counts(&self) -> &dyn CountStore {
+        &*self.counts
     }
 
     fn alloc<T: Copy + 'static>(&self, make: impl FnOnce() -> T) -> &'static T {
@@ -268,18 +266,6 @@ impl Server<'static> for TestServer {
 
     fn playlist_cache(&self) -> &PlaylistCache {
         &self.playlist_cache
-    }
-}
-
-impl ClientStore for TestServer {
-    /// A slot is always free at the check, so `has_free_slot` decides the race that follows it.
-    fn has_room(&self, _: &ClientSlot) -> bool {
-        true
-    }
-
-    fn take(&self, _: &ClientSlot) -> bool {
-        self.slots_taken.set(self.slots_taken.get() + usize::from(self.has_free_slot));
-        self.has_free_slot
     }
 }
 

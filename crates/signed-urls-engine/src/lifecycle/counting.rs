@@ -1,0 +1,137 @@
+//! The events that count a request under `maxClients`, `maxStreams` and `maxUses`.
+//!
+//! A use is reserved on admission. It is given back if the response fails, is confirmed once the
+//! headers of any other response are sent, and ends with the request.
+
+use super::{Effect, Effects, Lifecycle, Location, Server};
+use crate::counts::{Counts, Reservation};
+use crate::policy::admit::{Counting, ReservedUse};
+use crate::policy::verdict::Verdict;
+use crate::wire::reason::{CheckResult, Reason};
+
+/// The uses that a request has reserved. It has more than one only if it has a link for each of
+/// several policies.
+#[derive(Default)]
+pub(super) struct ReservedUses<'a> {
+    newest: Option<&'a ReservedUse<'a>>,
+    /// True once the headers of a response that spends the uses have been sent.
+    are_confirmed: bool,
+}
+
+/// How far a request had come when it ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    /// The server has sent the response's headers.
+    HeadersSent,
+    /// An upstream server has the whole request, and has not responded yet.
+    AwaitingUpstream,
+    /// The request has had no effect.
+    NothingSent,
+}
+
+impl<'a, L: Location + 'a> Lifecycle<'a, L> {
+    /// Returns true if the server must report [`Lifecycle::on_headers_sent`].
+    #[inline]
+    pub fn has_reserved_use(&self) -> bool {
+        self.uses.newest.is_some()
+    }
+
+    /// Handles a response whose headers have passed all filters, so that its status is final.
+    pub fn on_headers_sent(&mut self, server: &impl Server<'a>, effects: &mut Effects<'a, L>) {
+        if !std::mem::replace(&mut self.uses.are_confirmed, true) {
+            self.for_each_use(server, effects, |counts, reservation| counts.confirm(reservation));
+        }
+    }
+
+    /// Returns the server's counts, with the uses that this request has reserved in them.
+    #[inline]
+    pub(super) fn counting<'s>(&self, server: &'s impl Server<'a>) -> Counting<'s>
+    where
+        'a: 's,
+    {
+        Counting { store: server.counts(), reserved: self.uses.newest, checks_clients: true }
+    }
+
+    /// Counts a request that has been admitted with `verdict`. It fails if other requests have
+    /// reached a limit since the check, or if there is no room.
+    #[inline]
+    pub(super) fn count(
+        &mut self,
+        server: &impl Server<'a, Location = L>,
+        effects: &mut Effects<'a, L>,
+        location: &'a L,
+        verdict: &'a Verdict<'a>,
+    ) -> CheckResult {
+        if !verdict.is_counted() {
+            return Ok(());
+        }
+        let request = server.request(Some(location), self.method);
+        let Some(mut counted) = verdict.counted_request(request) else { return Ok(()) };
+        let counts = self.counting(server).open_for(&mut counted)?;
+        if let Some(reservation) = counts.add(&counted)? {
+            let earlier = self.uses.newest;
+            self.uses.newest = Some(server.alloc(|| ReservedUse { reservation, earlier }));
+            effects.push(Effect::ReportEnd);
+        }
+        Ok(())
+    }
+
+    /// Gives the uses back if a response with `status` is about to be sent that does not spend them.
+    /// The client may try again as soon as it has that response.
+    #[inline]
+    pub(super) fn give_back_if_failed(
+        &mut self,
+        server: &impl Server<'a>,
+        effects: &mut Effects<'a, L>,
+        status: usize,
+    ) {
+        if self.has_reserved_use() && !self.uses.are_confirmed && !spends_use(status) {
+            self.end_uses(server, effects, false);
+        }
+    }
+
+    /// Ends the uses of a request that has ended with `status`.
+    pub(super) fn finish_uses(
+        &mut self,
+        server: &impl Server<'a>,
+        effects: &mut Effects<'a, L>,
+        status: usize,
+        progress: Progress,
+    ) {
+        let is_spent = match progress {
+            _ if self.uses.are_confirmed => true,
+            Progress::HeadersSent => spends_use(status),
+            // A client that leaves after the last byte of an upload has still made the upload.
+            Progress::AwaitingUpstream => self.method != b"GET",
+            Progress::NothingSent => false,
+        };
+        self.end_uses(server, effects, is_spent);
+    }
+
+    fn end_uses(&mut self, server: &impl Server<'a>, effects: &mut Effects<'a, L>, is_spent: bool) {
+        self.for_each_use(server, effects, |counts, reservation| match is_spent {
+            true => counts.finish(reservation),
+            false => counts.give_back(reservation),
+        });
+        self.uses = ReservedUses::default();
+    }
+
+    #[cold]
+    fn for_each_use(
+        &self,
+        server: &impl Server<'a>,
+        effects: &mut Effects<'a, L>,
+        change: impl Fn(&Counts, &Reservation) -> CheckResult,
+    ) {
+        let result = ReservedUse::all(self.uses.newest).try_for_each(|reservation| {
+            change(&Counts::open(server.counts()).ok_or(Reason::NoStateFile)?, reservation)
+        });
+        if let Err(reason) = result {
+            effects.push(Effect::LogUnrecordedResponse(reason));
+        }
+    }
+}
+
+fn spends_use(status: usize) -> bool {
+    status != 304 && status < 400
+}
