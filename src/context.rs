@@ -8,6 +8,7 @@ use signed_urls_engine::Verdict;
 use signed_urls_engine::bucket::Bucket;
 use signed_urls_engine::lifecycle::{Effects, Lifecycle, Mode, Permit, Piece, PolicyId};
 
+use crate::body_limit::BodyLimit;
 use crate::buckets::Signature;
 use crate::config::LocConf;
 use crate::filters::BodyMode;
@@ -36,6 +37,8 @@ pub struct Context<'r> {
     pub accept_encoding: Cell<Option<HiddenHeader>>,
     /// What the body filter does with the response.
     pub body: Cell<BodyMode>,
+    /// The lowest `maxBodySize` of the request's valid tokens.
+    pub body_limit: Cell<Option<BodyLimit>>,
     /// The signature of the last request to a bucket, by this request or a subrequest.
     pub signature: Cell<Option<&'r Signature<'r>>>,
     /// All of the client's headers, while the request is in a bucket's location.
@@ -63,6 +66,7 @@ impl<'r> Context<'r> {
             has_variable_cycle: Cell::new(false),
             accept_encoding: Cell::new(None),
             body: Cell::new(BodyMode::Pass),
+            body_limit: Cell::new(None),
             signature: Cell::new(None),
             saved_headers: Cell::new(None),
         }

@@ -4,6 +4,7 @@ use nginx_sys::{NGX_LOG_ERR, NGX_LOG_INFO, NGX_LOG_WARN};
 use signed_urls_engine::lifecycle::{Effect, Location, Mode, PlaylistError, PlaylistSource};
 use signed_urls_engine::{Status, Verdict};
 
+use crate::body_limit;
 use crate::config::LocConf;
 use crate::context::Context;
 use crate::metrics::{Event, count_event};
@@ -26,6 +27,7 @@ pub fn apply<'r>(context: &Context<'r>, effect: &Effect<'r, LocConf>) {
                 http.restore_accept_encoding(header);
             }
         }
+        Effect::LimitRequestBody(max_size) => body_limit::lower(context, max_size),
         Effect::Redirect(url) => http.set_location(url),
         Effect::AddHeader(name, value) => http.add_header(name, value),
         Effect::SetHeader("Content-Type", value) => http.set_content_type(value),

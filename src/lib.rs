@@ -6,6 +6,7 @@
 
 #![deny(unsafe_code)]
 
+mod body_limit;
 mod buckets;
 mod bypass;
 mod config;

@@ -5,7 +5,7 @@ use signed_urls_engine::lifecycle::{Access, Admission, Routing};
 
 use crate::context::Context;
 use crate::nginx::{HandlerAction, HttpRequest};
-use crate::{buckets, bypass};
+use crate::{body_limit, buckets, bypass};
 
 /// Runs first in the server rewrite phase, so that a token can be removed from the path before
 /// nginx chooses a location.
@@ -53,6 +53,7 @@ pub fn start_access(http: HttpRequest) -> HandlerAction {
 
     match context.dispatch("access", |lifecycle, effects| lifecycle.on_access(&context, effects)) {
         Access::Decline => HandlerAction::Decline,
+        Access::Allow if body_limit::is_declared_too_large(context) => HandlerAction::Finish(413),
         Access::Allow => HandlerAction::Allow,
         Access::Refuse(status) => HandlerAction::Finish(status),
     }

@@ -66,6 +66,16 @@ pub fn find_bucket_getter(name: &[u8]) -> Option<Getter> {
     BUCKET_VARIABLES.iter().find(|(known, _)| known.as_bytes() == suffix).map(|&(_, getter)| getter)
 }
 
+/// The start of the name of each variable that `exposeClaims` fills.
+pub const CLAIM_PREFIX: &str = "signed_urls_claim_";
+
+/// Returns the value of the `$signed_urls_claim_*` variable that has this whole name.
+pub fn claim<'r>(http: HttpRequest<'r>, name: &[u8]) -> Option<&'r [u8]> {
+    let wanted = name.get(CLAIM_PREFIX.len()..)?;
+    let mut claims = verdict(http)?.exposed_claims(Context::of(http)?.request(None, http.method()));
+    claims.find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value)
+}
+
 /// Returns the value of the variable at `index` in [`VARIABLES`].
 pub fn value(http: HttpRequest<'_>, index: usize) -> Option<&[u8]> {
     VARIABLES.get(index)?.1(http)

@@ -12,7 +12,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use nginx_sys::*;
 
-use super::{Chain, HttpRequest, OutputBuffer, bits, unloading};
+use super::{Chain, HttpRequest, OutputBuffer, bits, request_body, unloading};
 use crate::filters::{self, BodyMode};
 
 #[used]
@@ -71,6 +71,7 @@ unsafe extern "C" fn add_filters(_: *mut ngx_conf_t) -> ngx_int_t {
         NEXT_FILTERS = (ngx_http_top_header_filter, ngx_http_top_body_filter);
         ngx_http_top_header_filter = Some(header_filter);
         ngx_http_top_body_filter = Some(body_filter);
+        request_body::add_filter();
     }
     NGX_OK as ngx_int_t
 }

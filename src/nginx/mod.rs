@@ -23,6 +23,7 @@ mod pool;
 #[cfg(feature = "probes")]
 pub mod probes;
 pub mod process;
+mod request_body;
 mod request_headers;
 mod responder;
 mod response;

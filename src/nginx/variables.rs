@@ -27,12 +27,18 @@ pub unsafe extern "C" fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
         variable.get_handler = Some(get_variable);
         variable.data = index;
     }
-    let mut prefix = string(variables::BUCKET_PREFIX.as_bytes());
-    let flags = NGX_HTTP_VAR_PREFIX | NGX_HTTP_VAR_NOCACHEABLE;
-    // SAFETY: nginx copies the name, and returns a variable or null.
-    let added = unsafe { ngx_http_add_variable(cf, &raw mut prefix, flags as usize).as_mut() };
-    let Some(variable) = added else { return NGX_ERROR as ngx_int_t };
-    variable.get_handler = Some(get_bucket_variable);
+    let prefixes: [(&str, ngx_http_get_variable_pt); 2] = [
+        (variables::BUCKET_PREFIX, Some(get_bucket_variable)),
+        (variables::CLAIM_PREFIX, Some(get_claim_variable)),
+    ];
+    for (prefix, getter) in prefixes {
+        let mut prefix = string(prefix.as_bytes());
+        let flags = NGX_HTTP_VAR_PREFIX | NGX_HTTP_VAR_NOCACHEABLE;
+        // SAFETY: nginx copies the name, and returns a variable or null.
+        let added = unsafe { ngx_http_add_variable(cf, &raw mut prefix, flags as usize).as_mut() };
+        let Some(variable) = added else { return NGX_ERROR as ngx_int_t };
+        variable.get_handler = getter;
+    }
     NGX_OK as ngx_int_t
 }
 
@@ -55,6 +61,19 @@ unsafe extern "C" fn get_bucket_variable(
     unsafe {
         let getter = variables::find_bucket_getter(bytes(*(name as *const ngx_str_t)));
         store_value(r, out, |http| getter?(http))
+    }
+}
+
+unsafe extern "C" fn get_claim_variable(
+    r: *mut ngx_http_request_t,
+    out: *mut ngx_http_variable_value_t,
+    name: usize,
+) -> ngx_int_t {
+    // SAFETY: nginx calls a variable's getter with a valid request and storage for the value. For a
+    // prefix variable, the last argument points to the whole name.
+    unsafe {
+        let name = bytes(*(name as *const ngx_str_t));
+        store_value(r, out, |http| variables::claim(http, name))
     }
 }
 

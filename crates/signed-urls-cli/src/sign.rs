@@ -8,8 +8,10 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Args;
+use clap::builder::NonEmptyStringValueParser;
+use serde_json::Value;
 use signed_urls_engine::revocation::Revocations;
-use signed_urls_engine::tools::signing_warnings;
+use signed_urls_engine::tools::{LinkFields, signing_warnings};
 use signed_urls_engine::{LoadOptions, Policy, Signing};
 
 use crate::arguments::{RequestFlags, parse_seconds};
@@ -31,6 +33,9 @@ pub struct Sign {
     /// When the link expires
     #[arg(long, value_name = "UNIX")]
     pub expires: Option<u64>,
+    /// When the link becomes valid; --ttl then counts from this time
+    #[arg(long, value_name = "UNIX")]
+    pub not_before: Option<u64>,
     /// The key to sign with, if not the first
     #[arg(long, value_name = "NAME")]
     pub key: Option<String>,
@@ -40,6 +45,15 @@ pub struct Sign {
     /// Bind the link to this address
     #[arg(long, value_name = "IP")]
     pub client_ip: Option<IpAddr>,
+    /// Make the link valid only in this country; may be repeated
+    #[arg(long = "country", value_name = "CC", value_delimiter = ',', value_parser = parse_country)]
+    pub countries: Vec<String>,
+    /// Whom the link is for, in the field that the rule's viewer names
+    #[arg(long, value_name = "ID", value_parser = NonEmptyStringValueParser::new())]
+    pub viewer: Option<String>,
+    /// A claim of a JWT; VALUE is JSON or else text, and a NAME with dots nests; may be repeated
+    #[arg(long = "claim", value_name = "NAME=VALUE", value_parser = parse_claim)]
+    pub claims: Vec<(String, Value)>,
     /// The PEM private key, for cloudfront and jwt
     #[arg(long, value_name = "FILE")]
     pub private_key: Option<PathBuf>,
@@ -68,6 +82,7 @@ pub fn run(arguments: &Sign) -> CommandResult {
         policy,
         signing: signing_options(arguments)?,
         ttl: arguments.expires.is_none().then_some(arguments.ttl),
+        not_before: arguments.not_before.unwrap_or(0),
         out: BufWriter::new(io::stdout().lock()),
         is_batch: arguments.urls.len() != 1,
         has_failed: false,
@@ -112,7 +127,24 @@ fn signing_options(arguments: &Sign) -> Result<Signing, String> {
             .with_private_key(&pem)
             .map_err(|error| format!("{}: {error}", path.display()))?;
     }
-    Ok(signing)
+    let fields = LinkFields {
+        claims: arguments.claims.clone(),
+        viewer: arguments.viewer.clone(),
+        not_before: arguments.not_before,
+        countries: arguments.countries.clone(),
+    };
+    Ok(fields.add_to(signing))
+}
+
+fn parse_country(text: &str) -> Result<String, &'static str> {
+    let is_code = text.len() == 2 && text.bytes().all(|byte| byte.is_ascii_alphabetic());
+    is_code.then(|| text.to_ascii_uppercase()).ok_or("give a two-letter code, such as GB")
+}
+
+fn parse_claim(text: &str) -> Result<(String, Value), &'static str> {
+    let pair = text.split_once('=').filter(|(name, _)| !name.split('.').any(str::is_empty));
+    let (name, value) = pair.ok_or("write it as NAME=VALUE")?;
+    Ok((name.into(), serde_json::from_str(value).unwrap_or_else(|_| value.into())))
 }
 
 struct Signer<W> {
@@ -122,6 +154,8 @@ struct Signer<W> {
     /// each URL is signed, so that a long-running process does not produce links that have already
     /// expired.
     ttl: Option<u64>,
+    /// The time from which `ttl` counts, if that is later than now.
+    not_before: u64,
     out: W,
     /// False if exactly one URL was given as an argument.
     is_batch: bool,
@@ -165,7 +199,7 @@ impl<W: Write> Signer<W> {
     fn sign(&mut self, label: &str, number: u64, url: &[u8]) -> io::Result<()> {
         let now = now();
         if let Some(ttl) = self.ttl {
-            self.signing.set_expires(now.saturating_add(ttl));
+            self.signing.set_expires(now.max(self.not_before).saturating_add(ttl));
         }
         match self.policy.sign(url, &self.signing, now) {
             Ok(signed) => {

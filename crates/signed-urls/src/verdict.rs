@@ -118,6 +118,12 @@ impl<'a> Verdict<'a> {
     pub fn rate_limit(&self) -> Option<u64> {
         self.inner.rate_limit()
     }
+
+    /// Returns the most bytes that the token allows in the request's body. The server must refuse a
+    /// longer body with 413.
+    pub fn max_body_size(&self) -> Option<u64> {
+        self.inner.max_body_size()
+    }
 }
 
 /// Omits URLs, cookies and anything else that a reader of a log could use as a token.

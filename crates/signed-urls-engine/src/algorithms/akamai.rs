@@ -33,6 +33,9 @@ const ESCAPE_EARLY: OptionSpec = OptionSpec::new(
     "The signer percent-encodes the path before signing. Default: false.",
 );
 
+/// The names of [`Token::app_fields`].
+const APP_FIELDS: [&str; 2] = ["id", "data"];
+
 /// The signer's SDK. Akamai's Python and Node SDKs percent-encode a path differently.
 #[derive(Clone, Copy)]
 enum Sdk {
@@ -72,7 +75,7 @@ fn load(section: &Section) -> Option<Box<dyn Algorithm>> {
     Some(Box::new(Akamai {
         sources: TokenSources::read(section, name, &[TokenSource::Query, TokenSource::Cookie]),
         signs_query: section.flag(&SIGN_QUERY).unwrap_or(false),
-        viewer: ["id", "data"].iter().position(|&field| section.text(&VIEWER) == Some(field)),
+        viewer: APP_FIELDS.iter().position(|&field| section.text(&VIEWER) == Some(field)),
         hash,
         salt: Zeroizing::new(salt.unwrap_or_default().into()),
         escape_early: section.flag(&ESCAPE_EARLY).unwrap_or(false),
@@ -107,6 +110,7 @@ impl Algorithm for Akamai {
         let key = signing.key(&self.keys)?;
         let mut token =
             signing.client_ip().map(|address| format!("ip={address}~")).unwrap_or_default();
+        token += &signing.not_before().map(|start| format!("st={start}~")).unwrap_or_default();
         token += &format!("exp={}", signing.expires);
         let target = signing.signed_target(self.signs_query);
         let mut url = Some(target.as_bytes());
@@ -115,6 +119,10 @@ impl Algorithm for Akamai {
                 return sign_error("an ACL cannot hold a plain *, ! or &");
             }
             (token, url) = (format!("{token}~acl={prefix}*"), None);
+        }
+        let field = self.viewer.and_then(|index| APP_FIELDS.get(index));
+        if let Some((field, viewer)) = field.zip(signing.viewer()) {
+            token += &format!("~{field}={}", query_value(viewer));
         }
         let url = url.map(|path| {
             if self.escape_early { escape(signing.request, path, Sdk::Python) } else { path }

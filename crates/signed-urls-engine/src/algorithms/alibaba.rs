@@ -271,7 +271,12 @@ impl Algorithm for Alibaba {
         let Some(time) = form.time_format.format_time(time) else {
             return sign_error("its timeFormat cannot hold that time");
         };
-        let token = Token { time: time.as_bytes(), nonce: b"0", user: b"0", digest: b"" };
+        let user = signing.viewer().filter(|_| self.reads_viewer).unwrap_or("0");
+        if user.contains('-') {
+            return sign_error("its uid cannot hold a -, which separates the token's fields");
+        }
+        let token =
+            Token { time: time.as_bytes(), nonce: b"0", user: user.as_bytes(), digest: b"" };
         let message = form.message(
             signing.request,
             token,
@@ -281,7 +286,7 @@ impl Algorithm for Alibaba {
         let digest = signing.key(&self.keys)?.material.sign(&message).hex();
         Ok(match &form.position {
             TokenPosition::OneParam([name]) => {
-                signing.with_params(format_args!("{name}={time}-0-0-{digest}"))
+                signing.with_params(format_args!("{name}={time}-0-{}-{digest}", query_value(user)))
             }
             TokenPosition::TwoParams([sign, time_name]) => {
                 signing.with_params(format_args!("{sign}={digest}&{time_name}={time}"))

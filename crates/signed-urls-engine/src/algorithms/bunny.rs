@@ -87,8 +87,11 @@ impl Algorithm for Bunny {
     fn sign(&self, signing: &SigningRequest) -> SignResult {
         let (request, expiry) = (signing.request, signing.expires.to_string());
         let prefix = signing.prefix()?.map(|prefix| percent_decode(request, prefix.as_bytes()));
-        let added =
+        let mut added =
             prefix.map(|prefix| format!("&token_path={}", query_value(prefix))).unwrap_or_default();
+        if let Some(codes) = signing.countries() {
+            added += &format!("&token_countries={}", query_value(codes.join(",")));
+        }
         let mut params = Params(ArrayVec::new());
         params.read(
             request,

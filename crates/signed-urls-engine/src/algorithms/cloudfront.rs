@@ -105,7 +105,10 @@ impl Algorithm for CloudFront {
 
         let (origin, private) = (signing.origin()?, signing.private_key()?);
         let (prefix, address) = (signing.prefix()?, signing.client_ip());
-        let is_custom = prefix.is_some() || address.is_some();
+        let start = signing
+            .not_before()
+            .map(|start| format!(r#","DateGreaterThan":{{"AWS:EpochTime":{start}}}"#));
+        let is_custom = prefix.is_some() || address.is_some() || start.is_some();
         let resource = match (prefix, signing.query) {
             _ if !is_custom => format!("{origin}{}", signing.target()),
             (Some(prefix), _) => format!("{origin}{}*", prefix.replace('*', "%2A")),
@@ -122,7 +125,7 @@ impl Algorithm for CloudFront {
             signing.request,
             resource.as_bytes(),
             signing.expires.to_string().as_bytes(),
-            &source.unwrap_or_default(),
+            &(source.unwrap_or_default() + &start.unwrap_or_default()),
         );
 
         let keys = match signing.has_key_name() {

@@ -29,7 +29,8 @@ pub enum Kind {
     List,
     /// A list of signing keys, each a mapping with the listed options.
     Keys(&'static [OptionSpec]),
-    /// A mapping with the listed options. If none are listed, it maps arbitrary names to strings.
+    /// A mapping with the listed options. If none are listed, it maps arbitrary names to strings
+    /// or lists of strings.
     Section(&'static [OptionSpec]),
     /// A mapping from arbitrary names to mappings with the listed options.
     NamedSections(&'static [OptionSpec]),

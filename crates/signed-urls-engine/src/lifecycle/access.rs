@@ -312,6 +312,11 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             pending.rate = Some(lowest);
             effects.push(Effect::AnnounceRate(lowest));
         }
+        if let Some(size) = verdict.max_body_size()
+            && active_policy.location.mode() == Mode::On
+        {
+            effects.push(Effect::LimitRequestBody(size));
+        }
         if verdict.is_playlist() {
             pending.playlist.get_or_insert((active_policy.policy, verdict));
             // The effect is repeated in each location, because an error page restores

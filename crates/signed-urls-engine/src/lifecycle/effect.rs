@@ -32,6 +32,9 @@ pub enum Effect<'a, L> {
     RequestWholeBody,
     /// Restores `Accept-Encoding`, so that the server can compress the response.
     RestoreAcceptEncoding,
+    /// Refuses the request with 413 if its body has more than this many bytes, in this location or a
+    /// later one. The server's own limit, and a lower one from an earlier effect, still apply.
+    LimitRequestBody(u64),
 
     /// Sets the `Location` for the 302 with which the request is about to be refused.
     Redirect(&'a [u8]),
@@ -115,6 +118,7 @@ impl<L> fmt::Display for Effect<'_, L> {
             Self::SetTarget(_) => f.write_str("set target"),
             Self::RequestWholeBody => f.write_str("request whole body"),
             Self::RestoreAcceptEncoding => f.write_str("restore Accept-Encoding"),
+            Self::LimitRequestBody(size) => write!(f, "limit request body {size}"),
             Self::Redirect(_) => f.write_str("redirect"),
             Self::AddHeader(name, _) => write!(f, "add {name}"),
             Self::SetHeader(name, _) => write!(f, "set {name}"),

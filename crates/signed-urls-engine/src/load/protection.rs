@@ -125,8 +125,13 @@ pub fn read_protection(
     capabilities.iter().for_each(|capabilities| report_session_conflict(section, capabilities));
     let session = read_session(section, spec, section.has(&METHODS), rule_id).map(Box::new);
     // Under `maxUses`, the cookie that is part of some formats is neither set nor accepted.
-    let session = session.filter(|_| !section.has(&MAX_USES));
+    let mut session = session.filter(|_| !section.has(&MAX_USES));
     let methods = Methods::read(section, spec.default_methods);
+    if let Some(session) = &mut session
+        && capabilities.as_ref().is_some_and(|capabilities| capabilities.signs_method)
+    {
+        session.note_signed_method(methods.listed());
+    }
     let has_links = spec.has_links();
     if !has_links {
         for option in [

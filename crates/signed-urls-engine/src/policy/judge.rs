@@ -181,6 +181,7 @@ impl<'a> Route<'a> {
             rate: claims.and_then(|claims| claims.limits.rate),
             max_streams: claims.and_then(|claims| claims.limits.max_streams),
             max_uses: claims.and_then(|claims| claims.limits.max_uses),
+            optional: claims.map(|claims| claims.optional).unwrap_or_default(),
             headers: claims.map_or(b"", |claims| claims.headers),
             session_response: SessionResponse {
                 redirect: (decision.session_response.redirect)

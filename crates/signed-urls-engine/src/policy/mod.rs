@@ -114,6 +114,7 @@ impl Policy {
             protection.session.is_some()
                 || protection.response_headers.is_some()
                 || protection.count_limits().is_some()
+                || protection.spec.sets_response_headers
                 || protection.methods.allow_only_preflight()
         })
     }

@@ -1,13 +1,15 @@
 //! The outcome of judging a request.
 
 use std::fmt;
-use std::num::{NonZeroU8, NonZeroU32};
+use std::num::{NonZeroU8, NonZeroU32, NonZeroU64};
 
 use super::clean::ForwardedUrl;
 use super::known_tokens::KnownTokens;
 use super::{Protection, response_headers};
 use crate::session::SessionResponse;
+use crate::token::exposed_claims;
 use crate::token::link::{Link, Viewer};
+use crate::token::optional_claims::OptionalClaims;
 use crate::token::tenant::Tenant;
 use crate::wire::reason::Reason;
 use crate::wire::request::Request;
@@ -31,10 +33,11 @@ pub struct Verdict<'a> {
     pub(super) unredacted_uri: &'a [u8],
     pub(super) known_tokens: &'a KnownTokens,
     pub(crate) session_response: SessionResponse<'a>,
-    pub(crate) rate: Option<u32>,
     /// The link's own `maxStreams` and `maxUses`.
     pub(super) max_streams: Option<NonZeroU8>,
     pub(super) max_uses: Option<NonZeroU32>,
+    pub(crate) rate: Option<NonZeroU64>,
+    pub(crate) optional: OptionalClaims<'a>,
     pub(crate) headers: &'a [u8],
     pub(crate) forward: ForwardedUrl<'a>,
 }
@@ -148,7 +151,22 @@ impl<'a> Verdict<'a> {
 
     /// Returns the token's rate limit, in bytes per second.
     pub fn rate_limit(&self) -> Option<u64> {
-        self.rate.map(|kilobytes| u64::from(kilobytes) * 1000)
+        self.rate.map(NonZeroU64::get)
+    }
+
+    /// Returns the most bytes that the token allows in the request's body.
+    pub fn max_body_size(&self) -> Option<u64> {
+        self.optional.max_body_size()
+    }
+
+    /// Returns the claims of a valid token that `exposeClaims` names, each with the end of its
+    /// variable's name. No value contains a control byte.
+    pub fn exposed_claims(
+        &self,
+        request: &'a dyn Request,
+    ) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + use<'a> {
+        let exposed = self.optional.exposed().filter(|_| self.status == Status::Valid);
+        exposed_claims::entries(request, exposed.unwrap_or_default())
     }
 
     /// Returns true if the response is a playlist that must go through `Policy::rewrite_playlist`.

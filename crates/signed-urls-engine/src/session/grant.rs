@@ -1,5 +1,7 @@
 //! The grant in a session's cookie or path segment: base64url(JSON), a dot, base64url(HMAC-SHA256).
 
+use std::num::{NonZeroU8, NonZeroU64};
+
 use serde::{Deserialize, Serialize};
 
 use crate::crypto::signature::{Hash, Mac, Part::Text, Signature, Signer};
@@ -35,6 +37,7 @@ pub struct Grant<'g> {
     pub countries: Option<&'g str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub blocked_countries: Option<&'g str>,
+    /// The rate limit in kilobytes a second.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate: Option<u32>,
     /// The id of the link that started the session. This field and the next two are written only if
@@ -50,9 +53,47 @@ pub struct Grant<'g> {
     /// The tenant, if the policy has tenants.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tenant: Option<&'g str>,
+    /// The only methods that the grant allows, separated by commas.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub methods: Option<&'g str>,
+    /// The rate limit in bytes a second, if `rate` cannot hold it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub limit_rate: Option<NonZeroU64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_streams: Option<NonZeroU8>,
+    /// The link's exposed claims.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub claims: Option<&'g str>,
+    /// True if the link has chosen `expires`. The grant is then never renewed, and its maximum
+    /// lifetime counts from `link_expires`, which it always has.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub fixed_end: bool,
 }
 
 impl<'g> Grant<'g> {
+    /// A grant with no optional field, for use in `Grant { key_name, ..Grant::EMPTY }`.
+    pub const EMPTY: Self = Self {
+        key_name: "",
+        expires: 0,
+        service: "",
+        url: "",
+        ip: None,
+        issued: None,
+        rule: None,
+        countries: None,
+        blocked_countries: None,
+        rate: None,
+        link: None,
+        link_expires: None,
+        viewer: None,
+        tenant: None,
+        methods: None,
+        limit_rate: None,
+        max_streams: None,
+        claims: None,
+        fixed_end: false,
+    };
+
     /// Returns the grant in its signed form, as a cookie or path segment carries it.
     pub fn sign(&self, key: &Mac) -> String {
         let json = serde_json::to_vec(self).unwrap_or_default();
@@ -87,13 +128,11 @@ impl<'g> Grant<'g> {
             ip: rest.text(r#","ip":""#),
             issued: rest.time(r#","issued":"#),
             rule: rest.text(r#","rule":""#),
-            countries: None,
-            blocked_countries: None,
-            rate: None,
             link: rest.text(r#","link":""#),
             link_expires: rest.time(r#","linkExpires":"#),
             viewer: rest.text(r#","viewer":""#),
             tenant: rest.text(r#","tenant":""#),
+            ..Self::EMPTY
         };
         (rest.0 == "}").then_some(grant)
     }

@@ -151,13 +151,11 @@ impl Slot {
             ip: optional_text(ip),
             issued: optional_time(self.issued),
             rule: optional_text(rule),
-            countries: None,
-            blocked_countries: None,
-            rate: None,
             link: optional_text(link),
             link_expires: optional_time(self.link_expires),
             viewer: optional_text(viewer),
             tenant: optional_text(tenant),
+            ..Grant::EMPTY
         })
     }
 }
@@ -180,13 +178,10 @@ mod tests {
         ip: Some("192.0.2.1"),
         issued: Some(1_800_000_000),
         rule: Some("0123456789ab"),
-        countries: None,
-        blocked_countries: None,
-        rate: None,
-        link: None,
         link_expires: Some(5),
         viewer: Some("\u{E9}"),
         tenant: Some("acme"),
+        ..Grant::EMPTY
     };
 
     fn slot(signed: &[u8], grant: Grant) -> Option<Slot> {
@@ -219,6 +214,8 @@ mod tests {
         assert!(slot(b"a", GRANT).is_some());
         assert!(slot(b"a", Grant { countries: Some("GB"), ..GRANT }).is_none());
         assert!(slot(b"a", Grant { rate: Some(1), ..GRANT }).is_none());
+        assert!(slot(b"a", Grant { methods: Some("GET"), ..GRANT }).is_none());
+        assert!(slot(b"a", Grant { fixed_end: true, ..GRANT }).is_none());
         assert!(slot(b"a", Grant { rule: Some(""), ..GRANT }).is_none());
         assert!(slot(b"a", Grant { issued: Some(0), ..GRANT }).is_none());
         assert!(slot(&[b'a'; SLOT_BYTES], GRANT).is_none());

@@ -88,7 +88,8 @@ impl Session {
         let role = self.entry_role(view, claims, algorithm)?;
         let link = claims.link.fingerprint.id()?;
         let link_end = claims.link.expires.unwrap_or((view.now / DAY + 1) * DAY);
-        let expires = link_end.saturating_add(self.ttl);
+        let fixed_end = self.fixed_end(claims);
+        let expires = fixed_end.unwrap_or(link_end.saturating_add(self.ttl));
         Some(GrantHeader {
             role,
             link_never_expires: claims.link.expires.is_none(),
@@ -96,6 +97,9 @@ impl Session {
             link,
             viewer: claims.link.viewer.map(Viewer::name),
             limits: claims.limits,
+            methods: self.grant_methods(claims),
+            exposed_claims: claims.optional.exposed(),
+            link_expires: fixed_end.and(NonZeroU64::new(link_end)),
         })
     }
 
@@ -130,14 +134,20 @@ impl Session {
         result: &mut VerifyResult<'a>,
     ) -> VerifyResult<'a, ()> {
         let header = &grant.header;
-        let link_end = NonZeroU64::new(header.expires.saturating_sub(self.ttl));
+        let (link_end, expires) = match header.link_expires {
+            Some(end) => (Some(end), header.expires.min(self.latest_fixed_end(end.get()))),
+            None => (NonZeroU64::new(header.expires.saturating_sub(self.ttl)), header.expires),
+        };
         let link_end = link_end.filter(|_| !header.link_never_expires);
         let mut claims = (grant.key.claims(Fingerprint::Session { id: header.link, link_end }))
             .for_signed_path()
             .with_signed_query(grant.authenticated_query)
             .with_viewer(header.viewer)
-            .valid_through(view, header.expires);
+            .valid_through(view, expires);
         claims.limits = header.limits;
+        claims.optional = (claims.optional)
+            .with_methods(view.request, header.methods)
+            .with_exposed(view.request, header.exposed_claims);
         claims.query = Some(match view.params.has_token() {
             true => without(view.request, grant.query, view.params.names),
             false => grant.query,

@@ -19,7 +19,7 @@ use crate::wire::query;
 use crate::wire::tenant::TenantName;
 
 /// The default of `maxLifetime`, in seconds. A session for an `edgecdnx` prefix has no default.
-const DEFAULT_MAX_LIFETIME: u64 = 86_400;
+pub(super) const DEFAULT_MAX_LIFETIME: u64 = 86_400;
 
 impl Session {
     /// Issues a cookie or path grant for a valid link, or returns `None` if the link starts no
@@ -56,6 +56,7 @@ impl Session {
         let link = Some(claims.link).filter(|_| self.grants_name_link);
         let id = link.and_then(|link| link.fingerprint.id()).map(|id| id.to_string());
         let viewer = link.and_then(|link| link.viewer).map(Viewer::percent_encoded);
+        let ((rate, limit_rate), fixed_end) = (limits.rate_for_grant(), self.fixed_end(claims));
         let grant = Grant {
             key_name: key.name(),
             expires: 0,
@@ -66,16 +67,21 @@ impl Session {
             rule: matches!(scope, Scope::Directory(_)).then_some(&self.rule_id),
             countries: limits.countries.map(text),
             blocked_countries: limits.blocked_countries.map(text),
-            rate: limits.rate,
+            rate,
             link: id.as_deref(),
-            link_expires: link.and_then(|link| link.expires),
+            link_expires: claims.link.expires.filter(|_| link.is_some() || fixed_end.is_some()),
             viewer: viewer.as_deref(),
             tenant: view.tenant.name.map(TenantName::as_str),
+            methods: self.grant_methods(claims).map(text),
+            limit_rate,
+            max_streams: limits.max_streams,
+            claims: claims.optional.exposed().map(text),
+            fixed_end: fixed_end.is_some(),
         };
         let link_expiry =
             if self.outlasts_link { claims.link.expires.unwrap_or(u64::MAX) } else { 0 };
-        let grant =
-            self.with_expiry(grant, view.now, view.now.saturating_add(self.ttl).max(link_expiry));
+        let until = fixed_end.unwrap_or(view.now.saturating_add(self.ttl).max(link_expiry));
+        let grant = self.with_expiry(grant, view.now, until);
         let signed = grant.sign(&key.material);
 
         // Only GET and HEAD are redirected, because a 302 would turn any other method into GET and
@@ -113,9 +119,13 @@ impl Session {
         origin: &Origin,
         prefix: &'a [u8],
     ) -> Option<&'a [u8]> {
-        // A path grant cannot be renewed. A grant that should name its link and does not is not
+        // A path grant cannot be renewed, nor can one whose link chose its end. A grant
+        // that should name its link and does not is not
         // renewed either, because revoking the link would not revoke it.
-        if self.carrier == Carrier::Path || self.grants_name_link && grant.link.is_none() {
+        if self.carrier == Carrier::Path
+            || grant.fixed_end
+            || self.grants_name_link && grant.link.is_none()
+        {
             return None;
         }
         let (key, issued) =
@@ -134,8 +144,8 @@ impl Session {
             return group.max_duration_after_link;
         }
         match self.carrier {
-            Carrier::Playlist if !self.is_native => Some(self.ttl),
-            Carrier::Path => Some(self.ttl),
+            Carrier::Playlist if !self.is_native => Some(self.max_unrenewed_duration()),
+            Carrier::Path => Some(self.max_unrenewed_duration()),
             _ => self.max_lifetime.or((!self.is_native).then_some(DEFAULT_MAX_LIFETIME)),
         }
     }
@@ -149,6 +159,9 @@ impl Session {
     /// Returns the time beyond which a session that started at `issued` cannot be renewed, or
     /// `None` if it has no maximum lifetime.
     pub(super) fn lifetime_end(&self, grant: &Grant, issued: u64) -> Option<u64> {
+        if grant.fixed_end {
+            return Some(self.latest_fixed_end(grant.link_expires.unwrap_or(issued)));
+        }
         let lifetime = self.max_lifetime.or(grant.rule.map(|_| DEFAULT_MAX_LIFETIME))?;
         // A path grant is never renewed, so its start shows whether this rule's `ttl` has passed,
         // even if another rule of the group issued it for longer.

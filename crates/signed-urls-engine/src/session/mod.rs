@@ -9,10 +9,12 @@ mod grant_cache;
 pub mod grant_terms;
 pub mod group;
 mod in_playlist;
+mod inherited;
 mod issue;
 pub mod options;
 pub mod playlist;
 mod scope;
+mod session_end;
 mod subject;
 mod url_grant;
 mod verify;
@@ -73,6 +75,12 @@ pub struct Session {
     /// True if the protection has no `methods`, so that a grant allows only the methods that
     /// players use.
     only_player_methods: bool,
+    /// True if each link is signed for one method.
+    link_signs_method: bool,
+    /// True if links sign their method, and the protection's `methods` lists one that players do not use.
+    lists_other_methods: bool,
+    /// True if a link can say when its session ends.
+    has_session_end: bool,
     renew_within: u64,
     max_lifetime: Option<u64>,
     /// True if the protection binds its links to a client address, so that a grant without one is

@@ -65,7 +65,7 @@ const RENEW_WITHIN: OptionSpec = OptionSpec::new(
 const MAX_LIFETIME: OptionSpec = OptionSpec::new(
     "maxLifetime",
     Kind::Number(1, MAX_SECONDS),
-    "Seconds after which a session ends, renewed or not. Default: 86400; none for an edgecdnx prefix.",
+    "Seconds after which a session ends, renewed or not; for a JWT's sessionEnd, seconds after its exp. Default: 86400; none for an edgecdnx prefix.",
 );
 const GROUP: OptionSpec = OptionSpec::new(
     "group",
@@ -108,7 +108,7 @@ pub fn read_session(
     }
     let number = |option| section.and_then(|section| section.number(option));
 
-    let carrier = section.map_or(Carrier::Cookie, |section| read_carrier(section, is_native));
+    let carrier = section.map_or(Carrier::Cookie, |section| read_carrier(section, spec));
     let cookie = read_cookie(section.and_then(|section| section.section(&COOKIE)).as_ref());
     let entry_extensions = section.map(|section| {
         let listed = section.list(&ENTRIES, |entry| match entry {
@@ -148,6 +148,9 @@ pub fn read_session(
         ttl: ttl.unwrap_or(if carrier == Carrier::Cookie { 3600 } else { 21_600 }),
         outlasts_link: ttl.is_none() && !is_native,
         only_player_methods: !lists_methods,
+        link_signs_method: false,
+        lists_other_methods: false,
+        has_session_end: spec.has_session_end,
         renew_within: renew_within.unwrap_or(1200),
         max_lifetime,
         needs_address: protection.flag(&BIND_CLIENT_IP).unwrap_or(false),
@@ -173,15 +176,16 @@ fn read_group<'l>(section: &Section<'l>) -> Option<&'l str> {
     Some(group)
 }
 
-fn read_carrier(section: &Section, is_native: bool) -> Carrier {
+fn read_carrier(section: &Section, spec: &Spec) -> Carrier {
     match section.choice(&CARRIER) {
         Some("path") => {
             section.warn_no_effect(&RENEW_WITHIN, "with carrier path, which cannot be renewed");
             Carrier::Path
         }
         Some("playlist") => {
+            let max_lifetime = (!spec.has_session_end).then_some(&MAX_LIFETIME);
             for option in
-                [&MAX_LIFETIME, &RENEW_WITHIN].into_iter().filter(|option| section.has(option))
+                max_lifetime.into_iter().chain([&RENEW_WITHIN]).filter(|option| section.has(option))
             {
                 section.report_error(
                     option,
@@ -192,7 +196,7 @@ fn read_carrier(section: &Section, is_native: bool) -> Carrier {
                 &PARENTS,
                 "with carrier playlist, which covers what the playlist names",
             );
-            if !is_native {
+            if !spec.has_native_sessions {
                 section.warn_no_effect(&COOKIE, "with carrier playlist, which sets no cookie");
             }
             Carrier::Playlist

@@ -29,10 +29,12 @@ impl Session {
         claims: &Claims<'a>,
         algorithm: &'a dyn Algorithm,
     ) -> Result<Scope<'a>, &'static str> {
+        self.check_link(view, claims)?;
         match claims.session_scope {
             SessionScope::Prefix(prefix) => Ok(Scope::Prefix(prefix)),
             _ if !self.is_entry(view.url.served) => Err(NOT_AN_ENTRY),
             SessionScope::Nothing => Err("the link covers only a part of the playlist's directory"),
+            SessionScope::Restricted(why) => Err(why),
             SessionScope::Directory if directory(view.url.served) == b"/" => Err(
                 "the playlist is at the top level, and a grant never covers /; see carrier: playlist",
             ),
@@ -53,6 +55,7 @@ impl Session {
 
         let in_playlist = self.carrier == Carrier::Playlist && self.is_entry(view.url.served);
         let covered = match self.scope(view, claims, algorithm) {
+            Err(reason) if self.check_link(view, claims).is_err() => Err(reason),
             Ok(Scope::Prefix(prefix)) => Ok(prefix),
             _ if in_playlist && self.entry_role(view, claims, algorithm).is_none() => {
                 Err("a storyboard is rewritten only if the link is for that one file")
@@ -63,7 +66,10 @@ impl Session {
             Err(reason) => Err(reason),
         };
         match covered.map(String::from_utf8_lossy) {
-            Ok(covered) => format!("the link starts one, which covers {covered}"),
+            Ok(covered) => {
+                let end = self.fixed_end(claims).map(|end| format!(", until {end}"));
+                format!("the link starts one, which covers {covered}{}", end.unwrap_or_default())
+            }
             Err(reason) => format!("the link starts none: {reason}"),
         }
     }
@@ -76,6 +82,7 @@ impl Session {
         claims: &Claims<'a>,
         algorithm: &'a dyn Algorithm,
     ) -> Option<Role> {
+        self.check_link(view, claims).ok()?;
         let is_vtt = |extension: &[u8]| extension.eq_ignore_ascii_case(b"vtt");
         let served = view.url.served;
         if !self.entry_extensions.iter().any(|entry| is_vtt(entry))

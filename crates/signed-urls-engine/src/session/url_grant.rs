@@ -6,6 +6,7 @@
 //! numbers and one tag. docs/formats.md specifies the bytes.
 
 use std::net::IpAddr;
+use std::num::{NonZeroU8, NonZeroU64};
 
 use arrayvec::ArrayVec;
 use constant_time_eq::constant_time_eq_n;
@@ -13,7 +14,7 @@ use ipnet::IpNet;
 
 use crate::crypto::hmac_sha256::HmacSha256;
 use crate::crypto::signature::{Mac, Part::Text, Signer};
-use crate::token::limits::Limits;
+use crate::token::limits::{Limits, rate_from_kilobytes};
 use crate::token::link::LinkId;
 use crate::wire::arena::Arena;
 use crate::wire::bytes::{Buffer, split_at};
@@ -32,6 +33,11 @@ const COUNTRIES: u8 = 2;
 const BLOCKED_COUNTRIES: u8 = 3;
 const RATE: u8 = 4;
 const VIEWER: u8 = 5;
+const METHODS: u8 = 6;
+const RATE_IN_BYTES: u8 = 7;
+const MAX_STREAMS: u8 = 8;
+const EXPOSED_CLAIMS: u8 = 9;
+const LINK_EXPIRES: u8 = 10;
 
 /// The maximum number of tags in a grant. They take about 4 KiB, which is half of the request line
 /// that nginx accepts by default.
@@ -72,6 +78,11 @@ pub struct GrantHeader<'a> {
     pub link: LinkId,
     pub viewer: Option<&'a [u8]>,
     pub limits: Limits<'a>,
+    /// The only methods that the grant allows, separated by commas.
+    pub methods: Option<&'a [u8]>,
+    pub exposed_claims: Option<&'a [u8]>,
+    /// The link's expiry, if the link has chosen `expires`. Otherwise the two are `ttl` apart.
+    pub link_expires: Option<NonZeroU64>,
 }
 
 /// The positions of a DASH template's variable numbers in a subject.
@@ -133,6 +144,22 @@ impl Role {
 }
 
 impl<'a> GrantHeader<'a> {
+    /// Returns a header with no optional field, for a link that expires.
+    #[inline]
+    pub fn new(role: Role, expires: u64, link: LinkId) -> Self {
+        Self {
+            role,
+            link_never_expires: false,
+            expires,
+            link,
+            viewer: None,
+            limits: Limits::default(),
+            methods: None,
+            exposed_claims: None,
+            link_expires: None,
+        }
+    }
+
     /// Returns the serialized `header` for a URL of another role, as its new first three bytes and
     /// the unchanged rest.
     pub fn with_role(header: &[u8], role: Role) -> Option<([u8; 3], &[u8])> {
@@ -153,13 +180,22 @@ impl<'a> GrantHeader<'a> {
             IpAddr::V4(address) => [&[network.prefix_len()][..], &address.octets()].concat(),
             IpAddr::V6(address) => [&[network.prefix_len()][..], &address.octets()].concat(),
         });
-        let rate = self.limits.rate.map(u32::to_be_bytes);
+        let (rate, rate_in_bytes) = self.limits.rate_for_grant();
+        let rate = rate.map(u32::to_be_bytes);
+        let [rate_in_bytes, link_expires] =
+            [rate_in_bytes, self.link_expires].map(|number| Some(number?.get().to_be_bytes()));
+        let max_streams = self.limits.max_streams.map(NonZeroU8::get);
         for (kind, value) in [
             (NETWORK, network.as_deref()),
             (COUNTRIES, self.limits.countries),
             (BLOCKED_COUNTRIES, self.limits.blocked_countries),
             (RATE, rate.as_ref().map(<[u8; 4]>::as_slice)),
             (VIEWER, self.viewer),
+            (METHODS, self.methods),
+            (RATE_IN_BYTES, rate_in_bytes.as_ref().map(<[u8; 8]>::as_slice)),
+            (MAX_STREAMS, max_streams.as_ref().map(std::slice::from_ref)),
+            (EXPOSED_CLAIMS, self.exposed_claims),
+            (LINK_EXPIRES, link_expires.as_ref().map(<[u8; 8]>::as_slice)),
         ] {
             if let Some(value) = value {
                 bytes.push(kind);
@@ -175,14 +211,9 @@ impl<'a> GrantHeader<'a> {
     /// makes the header invalid, because it could be a limit from a later release.
     pub fn read(grant: &mut &'a [u8]) -> Option<Self> {
         let [VERSION, flags, a, b, c, d, e] = take(grant)? else { return None };
-        let mut header = Self {
-            role: Role::from_flags(flags)?,
-            link_never_expires: flags & NEVER_EXPIRES_FLAG != 0,
-            expires: u64::from_be_bytes([0, 0, 0, a, b, c, d, e]),
-            link: LinkId(take(grant)?),
-            viewer: None,
-            limits: Limits::default(),
-        };
+        let expires = u64::from_be_bytes([0, 0, 0, a, b, c, d, e]);
+        let mut header = Self::new(Role::from_flags(flags)?, expires, LinkId(take(grant)?));
+        header.link_never_expires = flags & NEVER_EXPIRES_FLAG != 0;
         loop {
             let [kind] = take(grant)?;
             if kind == END {
@@ -194,8 +225,19 @@ impl<'a> GrantHeader<'a> {
                 NETWORK => header.limits.network = Some(read_network(value)?),
                 COUNTRIES => header.limits.countries = Some(value),
                 BLOCKED_COUNTRIES => header.limits.blocked_countries = Some(value),
-                RATE => header.limits.rate = Some(u32::from_be_bytes(value.try_into().ok()?)),
+                RATE => {
+                    header.limits.rate =
+                        rate_from_kilobytes(u32::from_be_bytes(value.try_into().ok()?))
+                }
                 VIEWER => header.viewer = Some(value),
+                METHODS => header.methods = Some(value),
+                RATE_IN_BYTES => header.limits.rate = Some(read_number(value)?),
+                MAX_STREAMS => {
+                    let count = u8::from_be_bytes(value.try_into().ok()?);
+                    header.limits.max_streams = Some(NonZeroU8::new(count)?);
+                }
+                EXPOSED_CLAIMS => header.exposed_claims = Some(value),
+                LINK_EXPIRES => header.link_expires = Some(read_number(value)?),
                 _ => return None,
             }
         }
@@ -376,6 +418,10 @@ fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
     bytes.split_off(..N)?.try_into().ok()
 }
 
+fn read_number(value: &[u8]) -> Option<NonZeroU64> {
+    NonZeroU64::new(u64::from_be_bytes(value.try_into().ok()?))
+}
+
 fn read_network(bytes: &[u8]) -> Option<IpNet> {
     let (&prefix_len, address) = bytes.split_first()?;
     let v4 = <[u8; 4]>::try_from(address).map(IpAddr::from);
@@ -440,24 +486,17 @@ mod tests {
 
     #[test]
     fn a_header_that_is_truncated_or_from_a_later_release_is_invalid() {
-        let limits = Limits { rate: Some(5), ..Limits::default() };
-        let link = LinkId([7; 12]);
-        let header = GrantHeader {
-            role: Role::Playlist,
-            link_never_expires: false,
-            expires: u64::MAX,
-            link,
-            viewer: None,
-            limits,
-        };
+        let limits = Limits { rate: rate_from_kilobytes(5), ..Limits::default() };
+        let header =
+            GrantHeader { limits, ..GrantHeader::new(Role::Playlist, u64::MAX, LinkId([7; 12])) };
         let bytes = header.write().unwrap();
         let read = |mut bytes: &[u8]| {
             GrantHeader::read(&mut bytes).map(|header| (header.expires, header.limits.rate))
         };
-        assert_eq!(read(&bytes), Some((MAX_EXPIRY, Some(5))));
+        assert_eq!(read(&bytes), Some((MAX_EXPIRY, NonZeroU64::new(5000))));
         assert!((0..bytes.len()).all(|len| read(&bytes[..len]).is_none()));
         // Give an unknown value to the version, the flags and a field's type byte in turn.
-        for (at, byte) in [(0, 2), (1, 5), (1, 16), (19, 6)] {
+        for (at, byte) in [(0, 2), (1, 5), (1, 16), (19, 11)] {
             let mut later = bytes.clone();
             later[at] = byte;
             assert_eq!(read(&later), None, "{at}");

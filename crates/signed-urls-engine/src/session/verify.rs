@@ -9,7 +9,7 @@ use crate::crypto::signature::Part::Text;
 use crate::crypto::signature::{Mac, Signer};
 use crate::token::claims::Claims;
 use crate::token::keys::Key;
-use crate::token::limits::Limits;
+use crate::token::limits::{Limits, check_method, rate_from_kilobytes};
 use crate::token::link::{Fingerprint, LinkId};
 use crate::token::refusal::VerifyResult;
 use crate::token::view::View;
@@ -73,9 +73,13 @@ impl Session {
             network: network.map(|parsed| parsed.ok_or(Reason::InvalidAddress)).transpose()?,
             countries: grant.countries.map(str::as_bytes),
             blocked_countries: grant.blocked_countries.map(str::as_bytes),
-            rate: grant.rate,
+            rate: grant.limit_rate.or(grant.rate.and_then(rate_from_kilobytes)),
+            max_streams: grant.max_streams,
             ..Limits::default()
         };
+        claims.optional = (claims.optional)
+            .with_methods(view.request, grant.methods.map(str::as_bytes))
+            .with_exposed(view.request, grant.claims.map(str::as_bytes));
         // A grant that names no rule is EdgeCDN-X's cookie, which allows any method.
         let only_player_methods = self.only_player_methods && grant.rule.is_some();
         self.check_limits(view, &claims, only_player_methods)
@@ -133,6 +137,7 @@ impl Session {
             return Err(Reason::GrantWithoutAddress);
         }
         claims.limits.check(view)?;
+        claims.optional.methods().map_or(Ok(()), |methods| check_method(view, methods))?;
         match !only_player_methods || PLAYER_METHODS.contains(&view.request.method()) {
             true => Ok(()),
             false => Err(Reason::MethodNotForGrant),

@@ -50,6 +50,10 @@ pub struct Spec {
     pub has_native_sessions: bool,
     /// True if every link is for one path, so that only that path's rule can accept it.
     pub signs_one_path: bool,
+    /// True if a link can say when its session ends.
+    pub has_session_end: bool,
+    /// True if a link can set response headers without the option `responseHeaders`.
+    pub sets_response_headers: bool,
     /// The default of `methods`, if the vendor does not accept every method.
     pub default_methods: Option<&'static [&'static str]>,
     /// The default of `responseHeaders`.
@@ -80,6 +84,8 @@ impl Spec {
             options: &[],
             has_native_sessions: false,
             signs_one_path: false,
+            has_session_end: false,
+            sets_response_headers: false,
             default_methods: None,
             default_response_headers: false,
             #[cfg(feature = "tools")]
@@ -151,6 +157,8 @@ pub struct Capabilities {
     pub signable_params: SignableParams,
     /// True if the policy's `viewer` is a field of the token, which [`Algorithm::verify`] reads.
     pub reads_viewer: bool,
+    /// True if each link is signed for one HTTP method.
+    pub signs_method: bool,
     /// The option that gives the signer's time zone, if the token's time depends on one.
     #[cfg(feature = "tools")]
     pub time_zone_option: Option<&'static OptionSpec>,

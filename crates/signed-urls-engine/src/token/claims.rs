@@ -15,8 +15,9 @@ use std::marker::PhantomData;
 
 use ipnet::IpNet;
 
-use super::limits::{Limits, check_country, check_network};
+use super::limits::{Limits, check_country, check_network, rate_from_kilobytes};
 use super::link::{Fingerprint, Link, Viewer};
+use super::optional_claims::OptionalClaims;
 use super::params::SignedParams;
 use super::refusal::{Refusal, VerifyResult};
 use super::scope::{Coverage, check_path, check_url};
@@ -57,6 +58,7 @@ pub struct Claims<'a, Expiry = Checked, Scope = Checked> {
     pub query: Option<&'a [u8]>,
     /// The values of the response headers that the link sets, one on each line.
     pub headers: &'a [u8],
+    pub optional: OptionalClaims<'a>,
     checks: PhantomData<(Expiry, Scope)>,
 }
 
@@ -71,6 +73,9 @@ pub enum SessionScope<'a> {
     Nothing,
     /// A session for this URL prefix, which the link asks for.
     Prefix(&'a [u8]),
+    /// No session under any carrier, because the link has a restriction that a grant cannot hold.
+    /// The text says which.
+    Restricted(&'static str),
 }
 
 impl<'a> UncheckedClaims<'a> {
@@ -84,6 +89,7 @@ impl<'a> UncheckedClaims<'a> {
             signed_params: SignedParams::None,
             query: None,
             headers: b"",
+            optional: OptionalClaims::default(),
             checks: PhantomData,
         }
     }
@@ -97,6 +103,12 @@ impl<'a> Claims<'a> {
             (Fingerprint::Session { .. }, SignedParams::All(query)) => Some(query),
             _ => None,
         }
+    }
+
+    /// Records that the link starts no session. `why` names the restriction that a grant cannot hold.
+    pub fn without_session(mut self, why: &'static str) -> Self {
+        self.session_scope = SessionScope::Restricted(why);
+        self
     }
 
     /// Returns the claims of a request that needs no token. They have no expiry and no scope.
@@ -247,7 +259,7 @@ impl<'a, Expiry, Scope> Claims<'a, Expiry, Scope> {
 
     /// Records the rate limit of the response, in kilobytes a second.
     pub fn with_rate(mut self, rate: Option<u32>) -> Self {
-        self.limits.rate = rate;
+        self.limits.rate = rate.and_then(rate_from_kilobytes);
         self
     }
 
@@ -260,9 +272,16 @@ impl<'a, Expiry, Scope> Claims<'a, Expiry, Scope> {
     /// Changes the markers. This is private, so that only the checks above can do so.
     #[inline(always)]
     fn mark<NewExpiry, NewScope>(self) -> Claims<'a, NewExpiry, NewScope> {
-        let Self { link, validity, limits, session_scope, signed_params, query, headers, .. } =
-            self;
-        let checks = PhantomData;
-        Claims { link, validity, limits, session_scope, signed_params, query, headers, checks }
+        Claims {
+            link: self.link,
+            validity: self.validity,
+            limits: self.limits,
+            session_scope: self.session_scope,
+            signed_params: self.signed_params,
+            query: self.query,
+            headers: self.headers,
+            optional: self.optional,
+            checks: PhantomData,
+        }
     }
 }

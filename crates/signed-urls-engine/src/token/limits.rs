@@ -1,11 +1,13 @@
-//! The restrictions that a token puts on its client: a network, countries and a rate.
+//! The restrictions that a token puts on its client: a network, countries, methods, a rate and
+//! counts.
 
-use std::num::{NonZeroU8, NonZeroU32};
+use std::num::{NonZeroU8, NonZeroU32, NonZeroU64};
 
 use ipnet::IpNet;
 
 use super::view::View;
 use crate::document::options::{Kind, OptionSpec};
+use crate::wire::bytes::split;
 use crate::wire::reason::{CheckResult, Reason};
 
 pub const MAX_STREAMS: OptionSpec = OptionSpec::new(
@@ -26,8 +28,8 @@ pub struct Limits<'a> {
     /// The allowed country codes, separated by commas.
     pub countries: Option<&'a [u8]>,
     pub blocked_countries: Option<&'a [u8]>,
-    /// The rate limit of the response, in kilobytes a second.
-    pub rate: Option<u32>,
+    /// The rate limit of the response, in bytes a second.
+    pub rate: Option<NonZeroU64>,
     /// The link's own limit on its viewer's streams, which can only lower the policy's.
     pub max_streams: Option<NonZeroU8>,
     /// The link's own limit on its uses, which can only lower the policy's.
@@ -40,6 +42,26 @@ impl Limits<'_> {
         self.network.map_or(Ok(()), |network| check_network(view, network))?;
         check_country(view, self.countries, self.blocked_countries)
     }
+
+    /// Returns the rate as a grant stores it. A whole number of kilobytes a second is in the first
+    /// value, which every release reads. Any other rate is in the second, in bytes a second.
+    pub fn rate_for_grant(&self) -> (Option<u32>, Option<NonZeroU64>) {
+        let whole = self.rate.map(NonZeroU64::get).filter(|rate| rate % 1000 == 0);
+        let kilobytes = whole.and_then(|rate| u32::try_from(rate / 1000).ok());
+        (kilobytes, self.rate.filter(|_| kilobytes.is_none()))
+    }
+}
+
+/// Converts a rate in kilobytes a second to bytes a second. A rate of 0 is no limit.
+pub fn rate_from_kilobytes(kilobytes: u32) -> Option<NonZeroU64> {
+    NonZeroU64::new(u64::from(kilobytes) * 1000)
+}
+
+/// Checks that the request's method is in `methods`, which are separated by commas. GET includes HEAD.
+pub fn check_method(view: &View, methods: &[u8]) -> CheckResult {
+    let method = view.request.method();
+    let allows = |listed: &[u8]| listed == method || listed == b"GET" && method == b"HEAD";
+    if split(methods, b',').any(allows) { Ok(()) } else { Err(Reason::OtherMethod) }
 }
 
 pub(super) fn check_network(view: &View, network: IpNet) -> CheckResult {

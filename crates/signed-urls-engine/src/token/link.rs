@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 use crate::crypto::signature::Signature;
 use crate::document::options::{Kind, OptionSpec};
 use crate::wire::bytes::split_at;
-use crate::wire::encoding::escaped_byte;
+use crate::wire::encoding::escape_for_log;
 use crate::wire::tenant::TenantName;
 
 pub const VIEWER: OptionSpec = OptionSpec::new(
@@ -131,15 +131,9 @@ impl<'a> Viewer<'a> {
         )
     }
 
-    /// Returns the name for use in a log or a header. Control characters are percent-encoded, and
-    /// so is any `%` that looks like an escape, so that percent-decoding the result gives the name.
+    /// Returns the name for use in a log or a header. Percent-decoding the result gives the name.
     pub fn escaped_for_log(self) -> impl Iterator<Item = u8> + Clone {
-        self.0.iter().enumerate().flat_map(move |(at, &byte)| {
-            let must_escape =
-                byte.is_ascii_control() || escaped_byte(split_at(self.0, at).1).is_some();
-            let escape = percent_encoding::percent_encode_byte(byte).bytes();
-            escape.take(if must_escape { 3 } else { 0 }).chain((!must_escape).then_some(byte))
-        })
+        escape_for_log(self.0, |_| false)
     }
 
     /// Returns the name percent-encoded as one word of printable ASCII, for a revocation list or a

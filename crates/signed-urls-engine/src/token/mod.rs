@@ -4,11 +4,13 @@
 pub mod algorithm;
 pub mod budget;
 pub mod claims;
+pub mod exposed_claims;
 pub mod key_directory;
 pub mod key_ring;
 pub mod keys;
 pub mod limits;
 pub mod link;
+pub mod optional_claims;
 pub mod params;
 pub mod path_token;
 pub mod public_keys;

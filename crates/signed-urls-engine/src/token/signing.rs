@@ -19,6 +19,39 @@ pub struct Signing {
     pub(crate) method: Option<String>,
     pub(crate) headers: Vec<(String, String)>,
     pub(crate) variables: Vec<(String, String)>,
+    pub(crate) link_fields: LinkFields,
+}
+
+/// What a new link says beyond its path and expiry. These are not methods of [`Signing`], because
+/// that type is part of the stable library.
+#[derive(Clone, Default)]
+pub struct LinkFields {
+    /// Claims of a JWT. A name with dots is nested.
+    pub claims: Vec<(String, serde_json::Value)>,
+    /// The value of the field that the protection's `viewer` names.
+    pub viewer: Option<String>,
+    /// The Unix time from which the link is valid.
+    pub not_before: Option<u64>,
+    /// The codes of the only countries in which the link is valid.
+    pub countries: Vec<String>,
+}
+
+impl LinkFields {
+    /// Returns `signing` with these fields.
+    pub fn add_to(self, signing: Signing) -> Signing {
+        Signing { link_fields: self, ..signing }
+    }
+}
+
+/// A client that a new link's own limits allow. The link is checked with these values wherever the
+/// signer has given none.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct ExampleClient {
+    pub method: Option<String>,
+    pub address: Option<IpAddr>,
+    pub country: Option<String>,
+    pub content_type: Option<String>,
+    pub start: Option<u64>,
 }
 
 impl Signing {
@@ -33,6 +66,7 @@ impl Signing {
             method: None,
             headers: Vec::new(),
             variables: Vec::new(),
+            link_fields: LinkFields::default(),
         }
     }
 
@@ -97,6 +131,7 @@ pub struct Signed {
     /// The variables that nginx.conf is expected to extract from the URL, with their values.
     pub(crate) variables: Vec<(String, String)>,
     pub(crate) warnings: Vec<String>,
+    pub(crate) client: ExampleClient,
 }
 
 impl Signed {
@@ -110,11 +145,21 @@ impl Signed {
     pub fn cookie(&self) -> Option<&str> {
         self.cookie.as_deref()
     }
+
+    pub(crate) fn for_client(self, client: ExampleClient) -> Self {
+        Self { client, ..self }
+    }
 }
 
 impl From<String> for Signed {
     fn from(url: String) -> Self {
-        Self { url, cookie: None, variables: Vec::new(), warnings: Vec::new() }
+        Self {
+            url,
+            cookie: None,
+            variables: Vec::new(),
+            warnings: Vec::new(),
+            client: ExampleClient::default(),
+        }
     }
 }
 

@@ -8,7 +8,9 @@ use super::keys::{Key, Keys};
 use super::signing::{SignError, SignResult, Signed, Signing, sign_error};
 use super::tenant::Tenant;
 use crate::crypto::private_key::PrivateKey;
-use crate::wire::query::{join, path_with_query};
+use crate::wire::bytes::concat;
+use crate::wire::encoding::query_value;
+use crate::wire::query::{has, join, path_with_query};
 use crate::wire::request::Request;
 use crate::wire::url::{Url, split_origin};
 
@@ -31,6 +33,9 @@ pub struct SigningRequest<'a> {
     // support must cause an error, and not be ignored.
     used_prefix: Cell<bool>,
     used_client_ip: Cell<bool>,
+    used_claims: Cell<bool>,
+    used_not_before: Cell<bool>,
+    used_countries: Cell<bool>,
 }
 
 impl<'a> SigningRequest<'a> {
@@ -58,19 +63,36 @@ impl<'a> SigningRequest<'a> {
             private_key: signing.private_key.as_ref(),
             used_prefix: Cell::new(false),
             used_client_ip: Cell::new(false),
+            used_claims: Cell::new(false),
+            used_not_before: Cell::new(false),
+            used_countries: Cell::new(false),
         })
     }
 
-    /// Calls `sign` and returns its link. Fails if `sign` has ignored the requested prefix or
-    /// client address.
+    /// Calls `sign` and returns its link. Fails if `sign` has ignored a requested restriction or claim.
     pub fn sign_with(&self, sign: impl FnOnce(&Self) -> SignResult) -> SignResult {
-        self.used_prefix.set(false);
-        self.used_client_ip.set(false);
-        let signed = sign(self)?;
+        for flag in [
+            &self.used_prefix,
+            &self.used_client_ip,
+            &self.used_claims,
+            &self.used_not_before,
+            &self.used_countries,
+        ] {
+            flag.set(false);
+        }
+        let (signed, fields) = (sign(self)?, &self.signing.link_fields);
         if self.signing.prefix.is_some() && !self.used_prefix.get() {
             sign_error("its links are for one file and cannot cover a prefix; see session")
         } else if self.signing.client_ip.is_some() && !self.used_client_ip.get() {
             sign_error("its links are not bound to an address")
+        } else if !fields.claims.is_empty() && !self.used_claims.get() {
+            sign_error("its links have no claims; --claim is for jwt")
+        } else if fields.not_before.is_some() && !self.used_not_before.get() {
+            sign_error(
+                "its links have no start time; --not-before is for akamai, cloudfront, jwt and s3",
+            )
+        } else if !fields.countries.is_empty() && !self.used_countries.get() {
+            sign_error("its links name no countries; --country is for bunny and jwt")
         } else {
             Ok(signed)
         }
@@ -160,6 +182,49 @@ impl<'a> SigningRequest<'a> {
         } else {
             sign_error("the URL does not start with the prefix")
         }
+    }
+
+    /// Returns the method, if the signer has named one.
+    pub fn given_method(&self) -> Option<&'a str> {
+        self.signing.method.as_deref()
+    }
+
+    /// Returns the requested claims.
+    pub fn claims(&self) -> &'a [(String, serde_json::Value)] {
+        self.used_claims.set(true);
+        &self.signing.link_fields.claims
+    }
+
+    /// Returns the requested viewer. The caller of `sign` checks that the finished link names it.
+    pub fn viewer(&self) -> Option<&'a str> {
+        self.signing.link_fields.viewer.as_deref()
+    }
+
+    /// Returns the requested start time.
+    pub fn not_before(&self) -> Option<u64> {
+        self.used_not_before.set(true);
+        self.signing.link_fields.not_before
+    }
+
+    /// Returns the requested country codes, if there are any.
+    pub fn countries(&self) -> Option<&'a [String]> {
+        self.used_countries.set(true);
+        Some(self.signing.link_fields.countries.as_slice()).filter(|codes| !codes.is_empty())
+    }
+
+    /// Returns a copy of this request with the parameter `name` appended to its query.
+    pub fn with_query_param(&self, name: &str, value: &str) -> SignResult<Self> {
+        Ok(Self { query: self.query_with(name, value)?, ..self.clone() })
+    }
+
+    /// Returns the query with the parameter `name` appended.
+    pub fn query_with(&self, name: &str, value: &str) -> SignResult<&'a str> {
+        if has(self.query.as_bytes(), name) {
+            return sign_error(format!("the URL has the parameter {name} already"));
+        }
+        let pair = concat(self.request, &[format!("{name}={}", query_value(value)).as_bytes()]);
+        let query = str::from_utf8(join(self.request, self.query.as_bytes(), pair));
+        query.or_else(|_| sign_error("the query is not UTF-8"))
     }
 
     /// Returns the requested client address, for a format in which the signer chooses whether to

@@ -266,6 +266,17 @@ impl Variable {
         matches!(self, Self::Server(name) if name.starts_with("http_") || name.starts_with("cookie_"))
     }
 
+    /// Returns true for one of nginx's own variables that says who or where the client is, or what
+    /// it uploads, and that a grant has no field for.
+    pub fn describes_client(&self) -> bool {
+        const NAMES: &str = "content_length content_type proxy_add_x_forwarded_for \
+            proxy_protocol_addr realip_remote_addr remote_port remote_user ssl_session_id uid_got";
+        let Self::Server(name) = self else { return false };
+        name.starts_with("geoip_")
+            || name.starts_with("ssl_client_")
+            || NAMES.split(' ').any(|known| known == &**name)
+    }
+
     /// Returns true if the engine cannot know what the variable contains, as when nginx.conf
     /// defines it.
     pub fn is_opaque(&self) -> bool {

@@ -284,7 +284,15 @@ fn describe_verdict<'a>(
         None => {}
     }
     lines.push(("clean URL", printable(verdict.uri(request))));
-    lines.extend(verdict.rate.map(|rate| ("rate limit", format!("{rate} kB/s"))));
+    lines.extend(verdict.rate_limit().map(|rate| match rate % 1000 {
+        0 => ("rate limit", format!("{} kB/s", rate / 1000)),
+        _ => ("rate limit", format!("{rate} bytes a second")),
+    }));
+    lines.extend(verdict.optional.methods().map(|methods| ("methods", printable(methods))));
+    lines.extend(verdict.max_body_size().map(|size| ("body limit", format!("{size} bytes"))));
+    for (name, value) in verdict.exposed_claims(request) {
+        lines.push(("claim", format!("{}: {}", printable(name), printable(value))));
+    }
     lines.extend(session.map(|description| ("session", printable(description.as_bytes()))));
     // The grant itself is left out, because it is a working credential.
     if let Some(header) = verdict.set_cookie().map(printable) {

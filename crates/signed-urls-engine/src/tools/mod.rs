@@ -29,3 +29,4 @@ pub use self::sign::signing_warnings;
 pub use self::tenant::{lacks_key_file, tenant_advice};
 pub use self::token_removal::{AfterTokenRemoval, remove_token_and_judge};
 pub use self::url_request::{UrlRequest, request_from_argument};
+pub use crate::token::signing::LinkFields;

@@ -18,6 +18,9 @@ type Pairs<'a> = &'a [(String, String)];
 pub struct Probe<'a> {
     method: Option<&'a str>,
     client_ip: Option<IpAddr>,
+    country: Option<&'a str>,
+    /// The `Content-Type` to send if `headers` has none.
+    content_type: Option<&'a str>,
     headers: Pairs<'a>,
     variables: Pairs<'a>,
 }
@@ -28,14 +31,34 @@ impl<'a> Probe<'a> {
         Self {
             method: signing.method.as_deref(),
             client_ip: signing.client_ip,
+            country: signing.link_fields.countries.first().map(String::as_str),
+            content_type: None,
             headers: &signing.headers,
             variables: &signing.variables,
         }
     }
 
-    /// Adds this method, address, headers and variables to `request`.
+    /// Fills in the parts that the signer has not given, with values that the limits of `link` allow.
+    pub fn within_limits_of(self, link: &'a Signed) -> Self {
+        let client = &link.client;
+        let has_type =
+            self.headers.iter().any(|(name, _)| name.eq_ignore_ascii_case("Content-Type"));
+        Self {
+            method: self.method.or(client.method.as_deref()),
+            client_ip: self.client_ip.or(client.address),
+            country: self.country.or(client.country.as_deref()),
+            content_type: client.content_type.as_deref().filter(|_| !has_type),
+            ..self
+        }
+    }
+
+    /// Adds these parts to `request`.
     pub fn complete(self, request: UrlRequest) -> UrlRequest {
-        let mut request = request.with_client_ip(self.client_ip);
+        let mut request =
+            request.with_client_ip(self.client_ip).with_country(self.country.unwrap_or_default());
+        if let Some(content_type) = self.content_type {
+            request = request.with_header("Content-Type", content_type);
+        }
         if let Some(method) = self.method {
             request = request.with_method(method);
         }
@@ -64,7 +87,8 @@ impl<'a> Probe<'a> {
             matches!(status, Status::Valid | Status::Expired)
         };
         let mut warnings = Vec::new();
-        if let Some(method) = self.method {
+        // A link that lists its own methods works for those that its signer has chosen.
+        if let Some(method) = self.method.filter(|_| link.client.method.is_none()) {
             let mut others = METHODS.into_iter().filter(|other| *other != method);
             if let Some(other) =
                 others.find(|&method| passes(Probe { method: Some(method), ..self }))

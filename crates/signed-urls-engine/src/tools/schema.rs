@@ -100,7 +100,9 @@ fn value_schemas(kind: &Kind, definition_prefix: &str) -> Value {
         Kind::Tag => choice(&ALGORITHMS.iter().map(|spec| spec.name).collect::<Vec<_>>()),
         Kind::List => one_or_more(scalar),
         Kind::Keys(options) => one_or_more(object(&[options], definition_prefix)),
-        Kind::Section([]) => json!([{ "type": "object", "additionalProperties": scalar }]),
+        Kind::Section([]) => {
+            json!([{ "type": "object", "additionalProperties": { "anyOf": one_or_more(scalar) } }])
+        }
         Kind::Section(options) => json!([object(&[options], definition_prefix)]),
         Kind::NamedSections(options) => {
             json!([{ "type": "object", "additionalProperties": object(&[options], definition_prefix) }])

@@ -4,7 +4,9 @@ use super::probe::Probe;
 use super::tenant::advice_for_route;
 use super::tenant_files::TenantFiles;
 use super::url_request::UrlRequest;
+use crate::policy::viewer::ViewerSource;
 use crate::policy::{Policy, Protection, Rule};
+use crate::token::link::Viewer;
 use crate::token::signing::{SignError, SignResult, Signed, Signing, sign_error};
 use crate::token::signing_request::SigningRequest;
 use crate::wire::bytes::split_once;
@@ -31,6 +33,10 @@ impl Policy {
         if !(MIN_EXPIRY..=MAX_EXPIRY).contains(&signing.expires) {
             return sign_error(TEN_DIGITS);
         }
+        let fields = &signing.link_fields;
+        if fields.not_before.is_some_and(|start| start >= signing.expires) {
+            return sign_error("--not-before must be earlier than the expiry");
+        }
         if !given_url.starts_with(b"/") && split_origin(given_url).is_none() {
             return sign_error("a URL must start with http://, https:// or /");
         }
@@ -56,6 +62,8 @@ impl Policy {
         )?;
         let (protection, mut signed) = sign_with_rule(self, route.rule, &signing_request)?;
 
+        let probe = probe.within_limits_of(&signed);
+        let now = now.max(signed.client.start.or(fields.not_before).unwrap_or(0));
         let check_request = probe.request_for(&signed);
         let verdict = self.judge(&check_request, now);
         // Only some formats can write a time of more than ten digits and read it back.
@@ -68,6 +76,14 @@ impl Policy {
                 verdict.status(),
                 verdict.reason()
             ));
+        }
+
+        if let Some(viewer) = &fields.viewer
+            && verdict.link.viewer.map(Viewer::name) != Some(viewer.as_bytes())
+        {
+            return sign_error(
+                "the link would not name that viewer: its field is not signed in such a link, or cannot hold that text",
+            );
         }
 
         let mut warnings = probe.unsigned_flags(self, &signed, now);
@@ -125,5 +141,14 @@ fn sign_with(policy: &Policy, protection: &Protection, signing: &SigningRequest)
             method.escape_ascii()
         ));
     }
-    signing.sign_with(|signing| protection.algorithm.sign(signing))
+    let sign = |signing: &SigningRequest| protection.algorithm.sign(signing);
+    match (signing.viewer(), &protection.viewer) {
+        (Some(_), None) => {
+            sign_error("--viewer needs the option viewer, which names the field to put it in")
+        }
+        (Some(viewer), Some(ViewerSource::Param(name))) => {
+            signing.with_query_param(name, viewer)?.sign_with(sign)
+        }
+        _ => signing.sign_with(sign),
+    }
 }

@@ -78,6 +78,18 @@ pub fn percent_encode<'a>(
     percent_encode_with(arena, text, b"0123456789ABCDEF", |byte| keep(byte).then_some(byte))
 }
 
+/// Returns `text` for use in a log or a header. Control characters and the bytes that `also` selects
+/// are percent-encoded. So is any `%` that looks like an escape, so that the result decodes to `text`.
+pub fn escape_for_log(text: &[u8], also: fn(u8) -> bool) -> impl Iterator<Item = u8> + Clone {
+    text.iter().enumerate().flat_map(move |(at, &byte)| {
+        let must_escape = byte.is_ascii_control()
+            || also(byte)
+            || text.get(at..).and_then(escaped_byte).is_some();
+        let escape = percent_encoding::percent_encode_byte(byte).bytes();
+        escape.take(if must_escape { 3 } else { 0 }).chain((!must_escape).then_some(byte))
+    })
+}
+
 /// Percent-encodes a query parameter's value for a signer. Only unreserved characters are kept.
 #[cfg(any(test, feature = "tools"))]
 pub fn query_value(text: impl AsRef<[u8]>) -> String {

@@ -5,6 +5,7 @@
 pub mod arena;
 pub mod base64;
 pub mod bytes;
+pub mod content_disposition;
 pub mod cookies;
 pub mod damaged;
 pub mod directory_redirect;
@@ -12,6 +13,7 @@ pub mod encoding;
 pub mod extension;
 pub mod glob;
 pub mod headers;
+pub mod media_type;
 pub mod network;
 pub mod normalize;
 pub mod origin;

@@ -86,6 +86,7 @@ reasons! {
     OtherPath => OutOfScope, "the token is for other paths";
     OtherHost => OutOfScope, "the token is for another host or scheme";
     NoPathClaim => OutOfScope, "the token has no claim that says what it opens; see pathClaim";
+    OtherMethod => WrongMethod, "the token is for other methods";
     OtherAddress => WrongClient, "the token is for another address";
     AddressNotListed => WrongClient, "the client's address is in none of the ranges";
     UnknownCountry => WrongClient, "the client's country is unknown; see signed_urls_country";

@@ -103,6 +103,9 @@ struct SignedInputs {
     /// True if the template ends with `$base_url$request_uri`.
     whole_url: bool,
     header: bool,
+    /// True if the template has a variable that restricts the client in a way that a grant cannot.
+    other_restriction: bool,
+    method: bool,
     /// True if the template has a variable whose meaning only nginx.conf defines.
     opaque: bool,
 }
@@ -176,7 +179,13 @@ impl Algorithm for Custom {
             true => SignedParams::All(view.params.rest),
             false => SignedParams::Named(&self.signed_names),
         };
-        Ok(claims.valid_from(view, earliest).valid_through(view, expires))
+        let claims = claims.valid_from(view, earliest).valid_through(view, expires);
+        Ok(match self.signs.other_restriction {
+            true => claims.without_session(
+                "the template binds the link to a variable that a grant cannot hold",
+            ),
+            false => claims,
+        })
     }
 
     fn params(&self) -> &[Name] {
@@ -196,6 +205,7 @@ impl Algorithm for Custom {
             },
             reads_viewer: self.viewer.is_some(),
             ttl: if let Time::Issued(_, Ttl::Fixed(ttl)) = self.token.time { ttl } else { 0 },
+            signs_method: self.signs.method,
             session_conflict: review::session_conflict(&self.template, &self.signs),
             ..Capabilities::default()
         }

@@ -224,6 +224,11 @@ impl Custom {
             whole_url: template
                 .ends_with(&[Variable::BaseUrl, Variable::RequestUri].map(Piece::Variable)),
             header: template.iter().filter_map(Piece::variable).any(Variable::is_header),
+            other_restriction: template
+                .iter()
+                .filter_map(Piece::variable)
+                .any(Variable::describes_client),
+            method: has(&[Variable::Server("request_method".into())]),
             opaque: template.iter().filter_map(Piece::variable).any(Variable::is_opaque),
         };
         let is_signed = template.contains(&Piece::Time);

@@ -76,6 +76,11 @@ pub(super) fn session_conflict(
     let mut variables = template.iter().filter_map(Piece::variable);
     let (message, is_error) = if signs.header {
         ("binds a link to a header or cookie, which a session's grant cannot carry", true)
+    } else if signs.other_restriction {
+        (
+            "binds a link to a variable that a session's grant cannot hold, so no link starts a session",
+            false,
+        )
     } else if variables.any(|variable| matches!(variable, Variable::Server(_))) {
         ("holds a variable of nginx's, which a session's grant will not be bound to", false)
     } else {

@@ -9,6 +9,18 @@ use crate::wire::url::Url;
 
 impl Custom {
     pub(super) fn sign_link(&self, signing: &SigningRequest) -> SignResult {
+        match (&self.viewer, signing.viewer()) {
+            (Some(Variable::DecodedArg(name)), Some(viewer)) => {
+                self.sign_with_query(signing, signing.query_with(name, viewer)?)
+            }
+            (Some(Variable::Server(name)), Some(_)) => sign_error(format!(
+                "its viewer is ${name}; give --var {name}=VALUE in place of --viewer"
+            )),
+            _ => self.sign_with_query(signing, signing.query),
+        }
+    }
+
+    fn sign_with_query(&self, signing: &SigningRequest, query: &str) -> SignResult {
         let request = signing.request;
         // A ttl that nginx.conf sets is not written into the link.
         let given_ttl = match self.token.ttl() {
@@ -32,7 +44,7 @@ impl Custom {
         };
         let time = time.map(|time| self.format.write(time)).unwrap_or_default();
         let ttl = ttl.map(|ttl| ttl.to_string()).unwrap_or_default();
-        let mut link = LinkBuilder::new(signing);
+        let mut link = LinkBuilder::new(signing.path, query);
         let ttl_variable = self.token.ttl().filter(|_| given_ttl.is_none());
         for (variable, text) in [(self.token.time(), &time), (ttl_variable, &ttl)] {
             variable.map_or(Ok(()), |variable| link.set_variable(variable, text))?;
@@ -96,10 +108,10 @@ struct LinkBuilder {
 }
 
 impl LinkBuilder {
-    fn new(signing: &SigningRequest) -> Self {
+    fn new(path: &str, query: &str) -> Self {
         Self {
-            path: signing.path.into(),
-            query: signing.query.into(),
+            path: path.into(),
+            query: query.into(),
             params: String::new(),
             is_prepending: false,
             rest: String::new().into(),

@@ -5,11 +5,14 @@ use std::collections::BTreeMap;
 
 use serde_json::value::RawValue;
 
-use super::{CLAIMS, PATH_CLAIM};
+use super::claims::{PATH_CLAIM, PayloadRules};
+use super::json::Value;
+use super::limits::{self, FIELD_NAMES, UNKNOWN_FIELD};
+use super::required::AcceptedValue;
+use crate::document::options::suggestion;
 use crate::document::section::Section;
-use crate::document::tree::Value;
 use crate::token::algorithm::hints::RefusedRequest;
-use crate::token::template::{TemplatePart, VariableInputs, split_template};
+use crate::token::template::VariableInputs;
 use crate::wire::base64;
 use crate::wire::bytes::concat;
 use crate::wire::reason::Reason;
@@ -17,13 +20,15 @@ use crate::wire::status::Status;
 
 /// The maximum number of characters of a value that a message shows.
 const MAX_SHOWN: usize = 100;
+/// The maximum number of unknown fields that a message names.
+const MAX_SHOWN_FIELDS: usize = 4;
 
 type Payload<'a> = BTreeMap<String, &'a RawValue>;
 
 /// Describes the claims for which the token was refused. `section` contains the options of `jwt`.
 pub fn failed_claims(refused: &RefusedRequest, section: &Section) -> Option<String> {
     let RefusedRequest { reason, inputs, now, .. } = *refused;
-    let payload = payload(refused)?;
+    let (json, payload) = payload(refused)?;
     let mut problems = Vec::new();
     if reason == Reason::TimeInMilliseconds {
         let is_in_milliseconds = |name: &&str| {
@@ -33,6 +38,8 @@ pub fn failed_claims(refused: &RefusedRequest, section: &Section) -> Option<Stri
         problems.extend(["exp", "nbf"].into_iter().filter(is_in_milliseconds).map(|name| {
             format!("the signer wrote the claim {name} in milliseconds; divide it by 1000")
         }));
+    } else if reason == UNKNOWN_FIELD {
+        problems = unknown_fields(&payload);
     } else if reason.status() == Status::NotYetValid && payload.contains_key("nbf") {
         problems.push(format!("{}, and the time is {now}", describe_claim(&payload, "nbf")));
     } else if reason.status() == Status::OutOfScope && refused.is_from_algorithm {
@@ -41,82 +48,90 @@ pub fn failed_claims(refused: &RefusedRequest, section: &Section) -> Option<Stri
             let path = quoted(inputs.uri);
             problems.push(format!("{}, and it must cover {path}", describe_claim(&payload, name)));
         }
-        problems.extend(mismatches(section, &payload, &inputs));
+        problems.extend(mismatches(section, json, &inputs).unwrap_or_default());
     }
     (!problems.is_empty()).then(|| problems.join("; "))
 }
 
-/// Returns the payload of the request's JWT, or `None` if the request has several tokens, because
-/// any of them may be forged.
-fn payload<'a>(refused: &RefusedRequest<'a>) -> Option<Payload<'a>> {
+/// Returns the payload of the request's JWT, as JSON and parsed. Returns `None` if the request has
+/// several tokens, because any of them may be forged.
+fn payload<'a>(refused: &RefusedRequest<'a>) -> Option<(&'a [u8], Payload<'a>)> {
     let request = refused.inputs.request;
     let mut texts = refused.signed_texts.to_vec();
     texts.dedup();
     let mut payloads = texts.iter().filter_map(|text| {
         let payload = concat(request, &[text.split_once('.')?.1.as_bytes()]);
-        serde_json::from_slice(base64::decode(request, payload)?).ok()
+        let json = base64::decode(request, payload)?;
+        Some((json, serde_json::from_slice(json).ok()?))
     });
     payloads.next().filter(|_| payloads.next().is_none())
 }
 
+/// Describes each field of `signed_urls` that this release does not know.
+fn unknown_fields(payload: &Payload) -> Vec<String> {
+    let object = payload.get(limits::CLAIM).map(|object| object.get());
+    let fields: Option<Payload> = object.and_then(|json| serde_json::from_str(json).ok());
+    let unknown =
+        fields.iter().flat_map(Payload::keys).filter(|name| !FIELD_NAMES.contains(&name.as_str()));
+    let describe = |name: &String| {
+        let advice = suggestion(name, FIELD_NAMES.iter().copied());
+        let advice = advice.unwrap_or_else(|| format!("; there are {}", FIELD_NAMES.join(", ")));
+        format!("signed_urls has the unknown field {}{advice}", quoted(name.as_bytes()))
+    };
+    unknown.take(MAX_SHOWN_FIELDS).map(describe).collect()
+}
+
 /// Describes each claim that differs from what the `claims` option requires.
-fn mismatches(section: &Section, payload: &Payload, inputs: &VariableInputs) -> Vec<String> {
-    let document = section.loader.document;
-    let mut required = Vec::new();
-    if let Some(Value::Map(pairs)) = section.node(&CLAIMS).map(|node| document.value(node)) {
-        for &[name, value] in pairs {
-            if let (Value::Text(name), Value::Text(text)) =
-                (document.value(name), document.value(value))
-            {
-                required.push((name, text));
-            }
-        }
-    }
+fn mismatches(section: &Section, json: &[u8], inputs: &VariableInputs) -> Option<Vec<String>> {
+    let rules = PayloadRules::read(section)?;
+    let payload = rules.read_payload(inputs.request, json).ok()?;
+    let describe = |name: &str, value: Option<Value>| {
+        describe_value(name, value.and_then(|value| str::from_utf8(value.json()).ok()))
+    };
     let mut problems = Vec::new();
-    if payload.contains_key("aud") && required.iter().all(|(name, _)| *name != "aud") {
+    if payload.get("aud").is_some() && rules.required.iter().all(|claim| &*claim.name != "aud") {
         problems.push(format!(
             "{}, and the policy's claims has no aud",
-            describe_claim(payload, "aud")
+            describe("aud", payload.get("aud"))
         ));
     }
-    for (name, written) in required {
-        let Some(template) = section.template(&CLAIMS, written) else { continue };
-        let Ok(wanted) = template.fill(inputs) else { continue };
-        if !wanted.is_empty() && payload.get(name).is_some_and(|value| contains(value, wanted)) {
-            continue;
+    for claim in &rules.required {
+        let Ok(actual) = payload.get_nested(&claim.name) else { continue };
+        if claim.accepts(actual, inputs) == Ok(false) {
+            let expected: Vec<_> =
+                claim.values.iter().map(|value| describe_accepted(value, inputs)).collect();
+            problems.push(format!(
+                "{}, and the policy asks for {}",
+                describe(&claim.name, actual),
+                expected.join(" or ")
+            ));
         }
-        // A header or a cookie may be a credential, so the report never shows its value.
-        let has_header = split_template(written).unwrap_or_default().iter().any(|run| {
-            matches!(run, TemplatePart::Name(name) if section.variable(&CLAIMS, name).is_some_and(|variable| variable.is_header()))
-        });
-        let expected = match wanted {
-            [] => format!("{written}, which is empty"),
-            _ if has_header => format!("the value of {written}"),
-            _ if wanted == written.as_bytes() => quoted(wanted),
-            _ => format!("{written}, which is {}", quoted(wanted)),
-        };
-        problems
-            .push(format!("{}, and the policy asks for {expected}", describe_claim(payload, name)));
     }
-    problems
+    Some(problems)
 }
 
-/// Returns true if `value` or one of its items equals `wanted`. A number or a boolean is compared
-/// as it is written.
-fn contains(value: &RawValue, wanted: &[u8]) -> bool {
-    let items: Vec<&RawValue> = serde_json::from_str(value.get()).unwrap_or_else(|_| vec![value]);
-    items.iter().map(|item| item.get()).any(|json| match serde_json::from_str::<String>(json) {
-        Ok(text) => text.as_bytes() == wanted,
-        Err(_) => !json.starts_with(['{', '[', 'n', '"']) && json.as_bytes() == wanted,
-    })
+fn describe_accepted(value: &AcceptedValue, inputs: &VariableInputs) -> String {
+    // A header or a cookie may be a credential, so the report never shows its value.
+    let has_header = value.variables.iter().any(|(_, variable)| variable.is_header());
+    let written = &value.written;
+    match value.fill(inputs).unwrap_or_default() {
+        [] => format!("{written}, which is empty"),
+        _ if has_header => format!("the value of {written}"),
+        wanted if wanted == written.as_bytes() => quoted(wanted),
+        wanted => format!("{written}, which is {}", quoted(wanted)),
+    }
 }
 
-/// Describes the value of the claim `name`, or says that it is missing.
 fn describe_claim(payload: &Payload, name: &str) -> String {
-    let Some(value) = payload.get(name) else { return format!("the claim {name} is missing") };
+    describe_value(name, payload.get(name).map(|value| value.get()))
+}
+
+/// Describes the claim `name`, whose value is `json`, or says that it is missing.
+fn describe_value(name: &str, json: Option<&str>) -> String {
+    let Some(json) = json else { return format!("the claim {name} is missing") };
     // Serialize the value again, to drop the signer's white space and unnecessary escapes.
-    let json = serde_json::from_str::<serde_json::Value>(value.get());
-    let json = json.map_or_else(|_| value.get().into(), |json| json.to_string());
+    let value = serde_json::from_str::<serde_json::Value>(json);
+    let json = value.map_or_else(|_| json.into(), |value| value.to_string());
     format!("the claim {name} is {}", shortened(&json))
 }
 

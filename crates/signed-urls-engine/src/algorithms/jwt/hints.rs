@@ -82,7 +82,7 @@ fn complete_policy(policy: &mut dyn DetectedPolicy) {
         }
     }
 
-    let mut checked = vec!["exp", "nbf", "iat", "jti", "path"];
+    let mut checked = vec!["exp", "nbf", "iat", "jti", "path", super::limits::CLAIM];
     checked.extend(set_required_claims(policy, &payload));
     if !payload.contains_key("path") {
         checked.extend(set_path_claim(policy, &payload));

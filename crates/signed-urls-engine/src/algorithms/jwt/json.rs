@@ -7,17 +7,20 @@
 
 use crate::wire::bytes::{Buffer, find, split_at, split_once};
 use crate::wire::query::Name;
-use crate::wire::reason::{CheckResult, malformed};
+use crate::wire::reason::{CheckResult, Reason, malformed};
 use crate::wire::request::Request;
 use crate::wire::time;
 
 /// The maximum nesting of arrays and objects within a member's value.
 const MAX_DEPTH: usize = 32;
 
+const REPEATED_MEMBER: Reason = malformed!("a member of the token is given twice");
+
 /// The values of an object's top-level members, for a list of at most `N` names.
 pub struct Members<'a, const N: usize> {
     request: &'a dyn Request,
     names: &'a [Name],
+    object: Value<'a>,
     values: [Option<Value<'a>>; N],
 }
 
@@ -30,7 +33,8 @@ impl<'a, const N: usize> Members<'a, N> {
     /// malformed, or if one of `names` occurs twice, because parsers differ on which duplicate
     /// counts.
     pub fn read(request: &'a dyn Request, json: &'a [u8], names: &'a [Name]) -> CheckResult<Self> {
-        let mut members = Self { request, names, values: [None; N] };
+        let mut members =
+            Self { request, names, object: Value(json.skip_whitespace()), values: [None; N] };
         let mut has_duplicate = false;
         let rest = skip_object(json.skip_whitespace(), MAX_DEPTH, |name, value| {
             let index = name.text(request).and_then(|name| index_of(names, name));
@@ -42,7 +46,7 @@ impl<'a, const N: usize> Members<'a, N> {
         if !rest.is_some_and(|rest| rest.skip_whitespace().is_empty()) || !is_utf8 {
             Err(malformed!("the token's header or payload is not a JSON object in UTF-8"))
         } else if has_duplicate {
-            Err(malformed!("a member of the token is given twice"))
+            Err(REPEATED_MEMBER)
         } else {
             Ok(members)
         }
@@ -52,6 +56,19 @@ impl<'a, const N: usize> Members<'a, N> {
     /// [`Members::read`].
     pub fn get(&self, name: &str) -> Option<Value<'a>> {
         *self.values.get(index_of(self.names, name.as_bytes())?)?
+    }
+
+    /// Works like [`Members::get`], but a `name` with dots may also lead into nested objects.
+    pub fn get_nested(&self, name: &str) -> CheckResult<Option<Value<'a>>> {
+        match self.get(name) {
+            None if name.contains('.') => self.find(name),
+            found => Ok(found),
+        }
+    }
+
+    /// Works like [`Members::get_nested`] for any `name`, by parsing the object again.
+    pub fn find(&self, name: &str) -> CheckResult<Option<Value<'a>>> {
+        self.object.find(self.request, name.as_bytes())
     }
 
     /// Returns the [text](Value::text) of the member `name`.
@@ -69,6 +86,47 @@ impl<'a> Value<'a> {
             [b'"', inside @ .., b'"'] => Some(inside),
             [b'{' | b'[' | b'n', ..] => None,
             literal => Some(literal),
+        }
+    }
+
+    /// Returns the value's source text.
+    pub fn json(self) -> &'a [u8] {
+        self.0
+    }
+
+    /// Returns a string's unescaped content, and `None` for any other value.
+    pub fn string(self, request: &'a dyn Request) -> Option<&'a [u8]> {
+        self.text(request).filter(|_| self.0.starts_with(b"\""))
+    }
+
+    /// Calls `visit` with each item of an array. Returns `None` for any other value.
+    pub fn for_each_item(self, visit: impl FnMut(Self)) -> Option<()> {
+        skip_array(self.0, MAX_DEPTH, visit).map(drop)
+    }
+
+    /// Calls `visit` with the name and the value of each member of an object. Returns `None` for any
+    /// other value.
+    pub fn for_each_member(self, visit: impl FnMut(Self, Self)) -> Option<()> {
+        skip_object(self.0, MAX_DEPTH, visit).map(drop)
+    }
+
+    /// Follows `path`, which is member names with dots between them. A name may contain dots itself,
+    /// as a URL does, so the member with the longest name that fits is taken.
+    fn find(self, request: &'a dyn Request, path: &[u8]) -> CheckResult<Option<Self>> {
+        let (mut best, mut is_repeated) = (None::<(&[u8], Self)>, false);
+        self.for_each_member(|name, value| {
+            let rest = name.text(request).and_then(|name| path.strip_prefix(name));
+            let Some(rest @ ([] | [b'.', ..])) = rest else { return };
+            match best {
+                Some((shortest, _)) if shortest.len() < rest.len() => {}
+                Some((shortest, _)) if shortest.len() == rest.len() => is_repeated = true,
+                _ => (best, is_repeated) = (Some((rest, value)), false),
+            }
+        });
+        match best {
+            _ if is_repeated => Err(REPEATED_MEMBER),
+            Some(([b'.', rest @ ..], object)) => object.find(request, rest),
+            found => Ok(found.map(|(_, value)| value)),
         }
     }
 

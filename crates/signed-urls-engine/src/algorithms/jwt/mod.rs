@@ -1,6 +1,7 @@
 //! JSON Web Tokens: a JWS in compact form (RFC 7515, 7519), checked as RFC 8725 advises.
 
 mod claims;
+mod exposed;
 #[cfg(feature = "tools")]
 mod failed_claims;
 mod header;
@@ -8,10 +9,16 @@ mod header;
 mod hints;
 mod json;
 mod keys;
+mod limits;
+#[cfg(feature = "tools")]
+mod new_payload;
+mod required;
 
-use self::claims::{CLAIMS, PATH_CLAIM, PayloadRules};
+use self::claims::{PATH_CLAIM, PayloadRules};
+use self::exposed::EXPOSE_CLAIMS;
 use self::header::HeaderCache;
 use self::keys::{ALG, Base64Signature, read_key_ring};
+use self::required::CLAIMS;
 use super::SIGN_FIELD;
 use super::prelude::*;
 use crate::token::key_ring::{KEY_OPTIONS, KeyRing};
@@ -23,7 +30,9 @@ use crate::wire::cookies::Values;
 
 pub static SPEC: Spec = Spec {
     keys: KEY_OPTIONS,
-    options: &[ALG, SECRET_ENCODING, SIGN_FIELD, FROM, PATH_CLAIM, CLAIMS],
+    options: &[ALG, SECRET_ENCODING, SIGN_FIELD, FROM, PATH_CLAIM, CLAIMS, EXPOSE_CLAIMS],
+    has_session_end: true,
+    sets_response_headers: true,
     #[cfg(feature = "tools")]
     hints: hints::HINTS,
     ..Spec::new("jwt", load)
@@ -80,7 +89,8 @@ impl Algorithm for Jwt {
         use base64::Engine;
         use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-        let payload = URL_SAFE_NO_PAD.encode(self.rules.payload_for(signing)?);
+        let claims = self.rules.payload_for(signing)?;
+        let payload = URL_SAFE_NO_PAD.encode(claims.to_string());
         let (signed, signature) = self.keys.sign(signing, |alg, kid| {
             let mut header = serde_json::json!({ "alg": alg.name(), "typ": "JWT" });
             if let (Some(members), Some(kid)) = (header.as_object_mut(), kid) {
@@ -88,7 +98,8 @@ impl Algorithm for Jwt {
             }
             format!("{}.{payload}", URL_SAFE_NO_PAD.encode(header.to_string()))
         })?;
-        self.sources.link(signing, &format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)))
+        let token = format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature));
+        Ok(self.sources.link(signing, &token)?.for_client(new_payload::example_client(&claims)))
     }
 }
 

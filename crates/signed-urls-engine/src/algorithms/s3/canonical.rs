@@ -61,6 +61,16 @@ pub fn declared_payload<'a>(request: &'a dyn Request, query: &'a [u8]) -> Option
     declared.filter(|&payload| payload != UNSIGNED_PAYLOAD)
 }
 
+/// Returns true if the client must send one of `signed_headers` other than `Host`. It need not send
+/// an `x-amz-` header whose value is in the query.
+pub fn requires_header(signed_headers: &[u8], query: &[u8]) -> bool {
+    let is_in_query = |name: &[u8]| {
+        has_amz_prefix(name)
+            && pairs(query).any(|pair| name_and_value(pair).0.eq_ignore_ascii_case(name))
+    };
+    split(signed_headers, b';').any(|name| name != b"host" && !is_in_query(name))
+}
+
 /// Fills `params` with the signed parameters, sorted.
 fn read_params<'a>(
     request: &'a dyn Request,

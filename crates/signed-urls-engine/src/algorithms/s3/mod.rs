@@ -7,7 +7,7 @@ mod hints;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
-use self::canonical::{canonicalize, declared_payload};
+use self::canonical::{canonicalize, declared_payload, requires_header};
 use super::prelude::*;
 use crate::document::section::{INVALID_NAME_MESSAGE, is_url_safe_name};
 use crate::sigv4::{SCHEME, SCOPE_SUFFIX, Secret, UNSIGNED_PAYLOAD, digest, string_to_sign};
@@ -141,6 +141,10 @@ impl Algorithm for S3 {
         if is_new && claims.is_current() {
             key.material.add_to_cache(day_and_region, day_key);
         }
+        if headers != b"host" && requires_header(headers, view.url.query) {
+            return Ok(claims
+                .without_session("the link signs a request header, which a grant cannot hold"));
+        }
         Ok(claims)
     }
 
@@ -153,6 +157,7 @@ impl Algorithm for S3 {
         let version_2 = self.version_2_names.iter().skip(1).cloned().collect();
         Capabilities {
             forms: vec![self.names.to_vec(), version_2],
+            signs_method: true,
             ..Capabilities::signing_query(true)
         }
     }
@@ -168,7 +173,13 @@ impl Algorithm for S3 {
         use crate::wire::query::join;
 
         let (request, key, origin) = (signing.request, signing.key(&self.keys)?, signing.origin()?);
-        let issued = signing.now.min(signing.expires - 1);
+        // A link is valid from MAX_CLOCK_SKEW seconds before its date.
+        let issued = match signing.not_before().map(|start| start + MAX_CLOCK_SKEW) {
+            Some(issued) if issued >= signing.expires => {
+                return sign_error("with --not-before, its links must last more than 15 minutes");
+            }
+            issued => issued.unwrap_or(signing.now.min(signing.expires - 1)),
+        };
         let lifetime = signing.expires - issued;
         if lifetime > MAX_LIFETIME {
             return sign_error("its links last 7 days at most");

@@ -25,15 +25,8 @@ pub fn try_rewrite(body: &[u8]) -> Result<Rewritten, NotRewritten> {
 }
 
 pub fn try_rewrite_as(format: Format, body: &[u8]) -> Result<Rewritten, NotRewritten> {
-    let (link, limits) = (LinkId([7; 12]), Default::default());
-    let header = GrantHeader {
-        role: Role::Playlist,
-        link_never_expires: false,
-        expires: 1000,
-        link,
-        viewer: None,
-        limits,
-    };
+    let link = LinkId([7; 12]);
+    let header = GrantHeader::new(Role::Playlist, 1000, link);
     let (key, header) = (&Mac::sha256(b"secret").unwrap(), &header.write().unwrap());
     let issuer = GrantIssuer {
         key,
