@@ -26,6 +26,7 @@ for my $name ('日本語 🎬.txt', q{it's (1) [a]*!~.txt}, 'a+b&c=d#e?f;g@h.txt
     type_in("echo $quoted >/srv/media$quoted");
     is type_in(qq{curl -s "\$($_ $quoted)"}), "/$name\n", "$_: $name" for 'python3 sign.py', 'node sign.mjs', 'php sign.php';
 }
+like type_in("$_ '/a*'"), qr/a final \* would open other files/, "$_ refuses a final *" for 'python3 sign.py', 'node sign.mjs', 'php sign.php';
 is type_in('mkdir /srv/media/public && echo free >/srv/media/public/a && curl -s http://localhost:8080/public/a'), "free\n", '/public/ needs no link';
 
 # The README takes the secret and the file to protect as given.
@@ -33,5 +34,5 @@ my (undef, $detect, @others) = follow('README.md', skip => qr{^scripts/|^signed-
 is "@others", '', "only the README's scripts are left out, and detect, which needs a real link";
 type_in('sudo cat /etc/nginx/secret >secret');
 like type_in($detect =~ s/'https:.*'/"\$link"/r), qr/signed_urls_config/, 'given one, it prints the lines for nginx.conf';
-like type_in('cat policy.yaml'), qr/algorithm: cloudflare$/m, 'and the policy';
+like type_in('cat policy.yaml'), qr/algorithm: (?:cloudflare|jwt)$/m, 'and the policy';
 done_testing;

@@ -21,7 +21,7 @@ my ($USER, $HOME, $BIN) = qw(nobody /run/reader /run/bin);
 my ($from_shell, $to_shell);
 
 # Runs the test again in namespaces of its own, so that no file, port or process outlasts it. There dist/ stands in
-# for the package, and nginx is running.
+# for the package, the reader has npm's jose, and nginx is running.
 sub enter_sandbox {
     die "this test needs root, and Debian's nginx\n" if $> != 0 || !-d '/etc/nginx/modules-enabled';
     if ($$ != 1 || !$ENV{TEST_IN_SANDBOX}) {
@@ -29,10 +29,12 @@ sub enter_sandbox {
         exec qw(unshare --mount --net --pid --fork --kill-child --mount-proc), $^X, $0 or die "unshare: $!\n";
     }
     umask 022;
-    succeed(qw(sh -ec), <<'END', 'sh', "$ROOT/dist", $BIN, $HOME, $USER);
+    succeed(qw(sh -ec), <<'END', 'sh', "$ROOT/dist", $BIN, $HOME, $USER, "$TARGET/clients/node_modules/jose");
 ip link set lo up
 mount -t tmpfs -o mode=755 none /run
 install -d -o "$4" "$3"
+mkdir "$3/node_modules"
+cp -r "$5" "$3/node_modules"
 install -D -t "$2" "$1/signed-urls" "$1/ngx_http_signed_urls_module.so"
 cp -a /etc/nginx /run/etc-nginx
 mount --bind /run/etc-nginx /etc/nginx
@@ -74,6 +76,8 @@ sub reload { return is type_in('sudo nginx -s reload'), '', 'nginx reloads' }
 sub masked {
     local ($_) = @_;
     s/\bmac=[\w%]{44,}/mac=MAC/g;
+    s/\beyJ[\w.-]+/JWT/g;
+    s/^expires .* UTC .*, in 1[45] minutes.*/expires SOON/mg;
     s/\bsu-grant=[\w-]+/su-grant=GRANT/g;
     s/\b[0-9a-f]{24}\b/ID/g;
     s/\b\d{10}\b/TIME/g;
