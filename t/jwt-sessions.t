@@ -71,10 +71,10 @@ sub verify {
 }
 
 for my $carrier (@CARRIERS) {
-    my %limits  = (methods => ['GET'], ip => '192.0.2.0/24', countries => [qw(GB IE)], limitRate => '500k');
+    my %limits  = (methods => ['GET'], ip => '192.0.2.0/24', countries => [qw(GB IE)], limitRate => '1m');
     my @segment = play(link_to($carrier, signed_urls => \%limits, plan => 'gold', org => { id => 7 }));
     my $served  = $t->verdict_is(\@segment, 'valid', "$carrier: a segment is served");
-    is "@$served{qw(x-rate x-plan x-org)}", '512000 gold 7', "$carrier: with the link's rate and claims";
+    is "@$served{qw(x-rate x-plan x-org)}", '1048576 gold 7', "$carrier: with the link's rate and claims";
     $t->verdict_is([@segment, method  => 'HEAD'],            'valid',        "$carrier: GET includes HEAD");
     $t->verdict_is([@segment, method  => 'POST'],            'wrong_method', "$carrier: methods are kept");
     $t->verdict_is([@segment, from    => '192.0.3.7'],       'wrong_client', "$carrier: ip is kept");

@@ -9,7 +9,8 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_e
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
-use signed_urls_engine::{Request, Status};
+use serde_json::json;
+use signed_urls_engine::{Request, Signing, Status};
 
 use self::common::*;
 
@@ -116,6 +117,44 @@ proptest! {
             let served = String::from_utf8_lossy(verdict.uri(&request)).replace("//", "/");
             prop_assert_eq!(served.trim_end_matches(['?', '&']), path);
         }
+    }
+
+    #[test]
+    fn a_filename_and_a_claim_stay_text_in_a_header_and_a_grant(text in r#"([\x00-\x7F]|%[0-9A-F]{2}|["\\;&=,]|\PC){1,10}"#) {
+        let policy = policy_for("jwt, exposeClaims: [a], session: { secret: other }");
+        let signing = with_claims(Signing::until(EXPIRES), [("signed_urls.filename", json!(text)), ("a", json!(text))]);
+        let link = request_for(&policy.sign(format!("{BASE}/v/main.m3u8"), &signing, NOW).unwrap());
+        let verdict = policy.judge(&link, NOW);
+
+        let header = str::from_utf8(verdict.response_headers().next().unwrap().1).unwrap();
+        prop_assert!(header.bytes().all(|byte| matches!(byte, b' '..=b'~')), "{header}");
+        let (plain, rest) = header.strip_prefix("attachment; filename=\"").unwrap().split_once('"').unwrap();
+        let exact = rest.strip_prefix("; filename*=UTF-8''").map(|name| percent_decode_str(name).decode_utf8_lossy());
+        prop_assert_eq!(exact.as_deref().unwrap_or(plain), &text);
+
+        let segment = request("/v/1.ts", str::from_utf8(verdict.set_cookie().unwrap()).unwrap().split(';').next());
+        let exposed = Vec::from_iter(policy.judge(&segment, NOW).exposed_claims(&segment));
+        prop_assert_eq!(exposed.len(), 1);
+        prop_assert!(!exposed[0].1.iter().any(u8::is_ascii_control));
+        prop_assert!(percent_encoding::percent_decode(exposed[0].1).eq(text.bytes()));
+    }
+
+    #[test]
+    fn no_session_outlasts_the_revocation_of_its_link(
+        carrier in "cookie|path|playlist", options in "(, ttl: [1-9][0-9]{0,5})?(, maxLifetime: [1-9][0-9]{0,5})?", end in NOW..NOW + 2_000_000,
+    ) {
+        let policy = policy_for(&format!("jwt, maxClients: 1, session: {{ secret: other, carrier: {carrier}{options} }}"));
+        let signing = with_claims(Signing::until(EXPIRES), [("signed_urls.sessionEnd", json!(end))]);
+        let link = request_for(&policy.sign(format!("{BASE}/v/main.m3u8"), &signing, NOW).unwrap());
+        let verdict = policy.judge(&link, NOW);
+        let segment = match (verdict.redirect(), verdict.set_cookie()) {
+            (Some(location), _) => request(location, None),
+            (_, Some(cookie)) => request("/v/1.ts", str::from_utf8(cookie).unwrap().split(';').next()),
+            _ => request(&policy.rewrite_playlist(&verdict, b"#EXTM3U\n/v/1.ts").unwrap().bytes[8..], None),
+        };
+        let until = verdict.revocation().unwrap().until.unwrap();
+        prop_assert_eq!(status(&policy, &segment, NOW), Status::Valid);
+        prop_assert_eq!(status(&policy, &segment, until.min(end) + 1), Status::Expired);
     }
 
     #[test]

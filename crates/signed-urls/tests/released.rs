@@ -309,3 +309,58 @@ fn entries_for_a_tenant_keep_their_meaning() {
         "link a4e2679508807bbe0b7c6cb8 1800003600 tenant=acme"
     );
 }
+
+const POLICY_WITH_JWT_LIMITS: &str = r#"
+default: &jwt
+  algorithm: jwt
+  secret: link-secret
+  viewer: sub
+  maxStreams: 3
+  exposeClaims: [plan, org.id]
+  session: { secret: session-secret }
+exceptions:
+  - { <<: *jwt, path: /p/, session: { secret: session-secret, carrier: playlist } }
+"#;
+
+/// A token with two exposed claims, `methods`, `limitRate`, `maxStreams` and `sessionEnd`.
+const JWT_WITH_LIMITS: &str = "eyJhbGciOiJIUzI1NiJ9.eyJleHAiOjE4MDAwMDAwNjAsInBhdGgiOiIvKiIsInBsYW4iOiJnb2xkICYgw6kiLCJvcmciOnsiaWQiOjd9LCJzaWduZWRfdXJscyI6eyJtZXRob2RzIjpbIkdFVCJdLCJsaW1pdFJhdGUiOiIxbSIsIm1heFN0cmVhbXMiOjIsInNlc3Npb25FbmQiOjE4MDAwMDM2MDB9LCJzdWIiOiJhbm4ifQ.IcGKy9XLXQS46AQWQQ_n0F2Hc9FzCSDkEOW3PC0wZzs";
+/// The grants that it is issued at `NOW`: for `/c/a/`, and for `/p/a/1.ts`.
+const COOKIE_WITH_JWT_LIMITS: &str = "ex-sec-session=eyJrZXlOYW1lIjoiIiwiZXhwaXJlcyI6MTgwMDAwMzYwMCwic2VydmljZSI6ImNkbi5leGFtcGxlLmNvbSIsInVybCI6ImFIUjBjSE02THk5alpHNHVaWGhoYlhCc1pTNWpiMjB2WXk5aEx3PT0iLCJpc3N1ZWQiOjE4MDAwMDAwMDAsInJ1bGUiOiJlMTNmY2I4ZjY0OTQiLCJsaW5rIjoiNmVhZTI0ZjcyMTBlNDczZmY2ODM1NjEwIiwibGlua0V4cGlyZXMiOjE4MDAwMDAwNjAsInZpZXdlciI6ImFubiIsIm1ldGhvZHMiOiJHRVQiLCJsaW1pdFJhdGUiOjEwNDg1NzYsIm1heFN0cmVhbXMiOjIsImNsYWltcyI6InBsYW49Z29sZCUyMCUyNiUyMCVDMyVBOSZvcmdfaWQ9NyIsImZpeGVkRW5kIjp0cnVlfQ==.uefPdD3wRORQ5VxKk7RgMEqBOqZmLCrhLKBCBuR-jCk=";
+const PLAYLIST_GRANT_WITH_JWT_LIMITS: &str = "AQAAa0ngEG6uJPchDkc_9oNWEAUAA2FubgYAA0dFVAcACAAAAAAAEAAACAABAgkAIXBsYW49Z29sZCUyMCUyNiUyMCVDMyVBOSZvcmdfaWQ9NwoACAAAAABrSdI8AAAB-pgY0Z9w85DNYMho";
+
+#[test]
+fn a_jwt_with_limits_still_gets_the_same_grants() {
+    let policy = policy(POLICY_WITH_JWT_LIMITS);
+    let link = request(format!("/c/a/main.m3u8?token={JWT_WITH_LIMITS}"), None);
+    let cookie = str::from_utf8(policy.judge(&link, NOW).set_cookie().unwrap()).unwrap();
+    assert_eq!(cookie.split(';').next(), Some(COOKIE_WITH_JWT_LIMITS));
+
+    let link = request(format!("/p/a/main.m3u8?token={JWT_WITH_LIMITS}"), None);
+    let rewritten = policy.rewrite_playlist(&policy.judge(&link, NOW), b"#EXTM3U\n1.ts").unwrap();
+    let text = String::from_utf8(rewritten.bytes).unwrap();
+    assert_eq!(text.split_once("su-grant=").unwrap().1, PLAYLIST_GRANT_WITH_JWT_LIMITS);
+}
+
+#[test]
+fn grants_keep_the_limits_and_claims_of_a_jwt() {
+    let policy = policy(POLICY_WITH_JWT_LIMITS);
+    for segment in [
+        request("/c/a/1.ts", Some(COOKIE_WITH_JWT_LIMITS)),
+        request(format!("/p/a/1.ts?su-grant={PLAYLIST_GRANT_WITH_JWT_LIMITS}"), None),
+    ] {
+        let verdict = policy.judge(&segment, NOW);
+        assert_eq!((verdict.status(), verdict.expires()), (Status::Valid, Some(EXPIRES)));
+        assert_eq!(verdict.rate_limit(), Some(1_048_576));
+        assert_eq!(
+            Vec::from_iter(verdict.exposed_claims(&segment)),
+            [("plan", "gold & \u{E9}"), ("org_id", "7")]
+                .map(|(name, value)| (name.as_bytes(), value.as_bytes()))
+        );
+        // The revocation lasts until a day after the link's expiry, the latest possible `sessionEnd`.
+        assert_eq!(
+            verdict.revocation().unwrap().to_string(),
+            "link 6eae24f7210e473ff6835610 1800086460"
+        );
+        assert_eq!(status(&policy, &segment.with_method("POST"), NOW), Status::WrongMethod);
+    }
+}

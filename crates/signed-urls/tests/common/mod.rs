@@ -7,7 +7,8 @@ use std::sync::LazyLock;
 
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1_SIGNING, EcdsaKeyPair, KeyPair};
-use signed_urls_engine::tools::UrlRequest;
+use serde_json::{Value, json};
+use signed_urls_engine::tools::{LinkFields, UrlRequest};
 use signed_urls_engine::{Policy, Request, Signed, Signing, Status};
 
 pub const NOW: u64 = 1_800_000_000;
@@ -53,7 +54,16 @@ pub fn sign(policy: &Policy, protection: &str, target: impl AsRef<[u8]>) -> Sign
     if protection.contains("bindClientIp") {
         signing = signing.with_client_ip(CLIENT.parse().unwrap());
     }
+    if protection.contains("exposeClaims") {
+        let limits = json!({ "methods": ["GET"], "ip": "192.0.2.0/24", "limitRate": "1m" });
+        signing = with_claims(signing, [("signed_urls", limits), ("org.id", json!("a&b"))]);
+    }
     policy.sign([BASE.as_bytes(), target.as_ref()].concat(), &signing, NOW).unwrap()
+}
+
+pub fn with_claims<const N: usize>(signing: Signing, claims: [(&str, Value); N]) -> Signing {
+    let claims = claims.map(|(name, value)| (name.into(), value)).into();
+    LinkFields { claims, ..LinkFields::default() }.add_to(signing)
 }
 
 pub fn request(target: impl Into<Vec<u8>>, cookie: Option<&str>) -> UrlRequest {
