@@ -8,7 +8,6 @@ use warnings;
 use FindBin;
 use lib "$FindBin::Bin/lib";
 
-use Digest::SHA qw(sha256);
 use File::Basename qw(basename dirname);
 use JSON::PP qw(encode_json);
 use Test::More;
@@ -104,14 +103,6 @@ my %checks = (
         @held = ();
         wait_for('the downloads to end', sub { $t->request($big, method => 'HEAD')->{code} == 200 });
     },
-    'one-time-download' => sub {
-        my ($t) = @_;
-        my $end = time + 600;
-        my ($first, $second) = map { "/public/file?order=$_&expires=$end&token=" . unpadded(sha256("right-secret/public/file${end}order=$_")) } 1001, 1002;
-        my $fetch = sub { succeed(qw(curl -s -o /dev/null -w %{http_code} --interface), "127.0.0.$_[0]", $t->base . $_[1], @_[2 .. $#_]) };
-        is join(' ', $fetch->(2, $first, '-I'), $fetch->(1, $first), $fetch->(2, $first), $fetch->(1, $first, qw(-r 5-)), $fetch->(2, $second)),
-            '200 200 410 206 200', 'a HEAD, the buyer, a stranger, the buyer resuming, and another order';
-    },
     metrics => sub {
         my ($t) = @_;
         send_to_log($t, $link);
@@ -198,7 +189,9 @@ sub signs_and_verifies {
 }
 
 # The demo's nginx runs in .ci/run, ci in t/ci-recipe.t, and s3-cache with its snippet in t/seaweedfs/bucket.t.
-is_deeply [sort qw(ci demo s3-cache snippets), keys %checks], [map { basename($_) } grep {-d} glob "$ROOT/nginx-conf/*"], 'every recipe has a test';
+# Those of docs/recipes.md run in t/recipes-limits.t.
+my @elsewhere = qw(ci demo s3-cache snippets browser-upload licence-download one-time-download renew-expired timed-preview two-streams);
+is_deeply [sort(@elsewhere, keys %checks)], [map { basename($_) } grep {-d} glob "$ROOT/nginx-conf/*"], 'every recipe has a test';
 for my $name (sort keys %checks) {
     subtest $name => sub {
         my $app = sub { s/%%PORT_origin%%/%%PORT_app%%/g; $_ .= 'server { listen 127.0.0.1:%%PORT_app%%; if ($cookie_user) { return 204; } return 401; }' };

@@ -1,9 +1,12 @@
-# Two buyers of one file in the same second would get the same link. So sign the order's number
-# too, as in /book.pdf?order=1001. This uses bunny because that format signs the query.
+# Give each token a random "jti". Without it, two people who ask for one file in the same second
+# get the same link, and only one of them gets the file.
 default:
-  algorithm: bunny
+  algorithm: jwt
   secretFile: secret
   methods: [GET]
-  maxClients: 1    # addresses for each link
-  maxTtl: 3600     # refuses a link that has more than an hour left
+  maxUses: 1
+  # The same address may resume or repeat the download, until it has been silent for five minutes.
+  # With 0, it gets one GET, and an interrupted download is lost.
+  resumeWindow: 300
+  maxTtl: 3600    # refuses a link that has more than an hour left
   denyCode: 410

@@ -12,7 +12,7 @@ use JSON::PP qw(encode_json);
 
 use SignedUrls::Nginx;
 
-our @EXPORT = qw($FRAMES make_hls make_dash play_in_ffmpeg frames_played $PLAYER_SITES play_in_browser);
+our @EXPORT = qw($FRAMES make_hls make_long_hls make_dash play_in_ffmpeg frames_played $PLAYER_SITES play_in_browser start_chromium);
 
 # Each stream has four segments of one second.
 our $FRAMES = 40;
@@ -26,6 +26,15 @@ sub make_hls {
         "html$dir/main.m3u8" => "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=100000\nlow/variant.m3u8\n");
     make_path("$folder/low");
     succeed(@ENCODE, qw(-hls_time 1 -hls_playlist_type vod -hls_key_info_file), $t->dir . '/key-info', "$folder/low/variant.m3u8");
+    return;
+}
+
+# html$dir/main.m3u8, with ten minutes of segments of one second, for players that play in real time.
+sub make_long_hls {
+    my ($t, $dir) = @_;
+    $t->write("html$dir/main.m3u8" => "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=100000\nvariant.m3u8\n");
+    succeed(qw(ffmpeg -nostdin -v error -f lavfi -i testsrc=size=64x48:rate=5:duration=600 -c:v libx264 -preset ultrafast
+        -pix_fmt yuv420p -g 5 -hls_time 1 -hls_playlist_type vod), $t->dir . "/html$dir/variant.m3u8");
     return;
 }
 
@@ -91,20 +100,26 @@ my %COOKIE_SETTINGS = (
     blocked       => { default_content_setting_values => { cookies => 2 } },
 );
 
-# Keeps $url open in a new headless Chromium until $done holds. Names under .test and .example.com
-# lead to this nginx, and no other name resolves.
+# Keeps $url open in Chromium until $done holds.
 sub browse {
     my ($t, $url, $cookies, $done) = @_;
+    my $browser = start_chromium($t, $url, profile => $COOKIE_SETTINGS{$cookies});
+    wait_for('the page in Chromium', $done);
+    end($browser);
+    return;
+}
+
+# Opens $url in a new headless Chromium, and returns its process id. Names under .test and
+# .example.com lead to this nginx, and no other name resolves.
+sub start_chromium {
+    my ($t, $url, %preferences) = @_;
     my $profile = 'profile-' . int rand 1e9;
-    $t->write("$profile/Default/Preferences" => encode_json({ profile => $COOKIE_SETTINGS{$cookies} }));
-    my $browser = spawn(
+    $t->write("$profile/Default/Preferences" => encode_json(\%preferences));
+    return spawn(
         qw(chromium --headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
             --disable-component-update --disable-sync --no-proxy-server --ignore-certificate-errors --remote-debugging-port=0),
         ($> == 0 ? '--no-sandbox' : ()), '--user-data-dir=' . $t->dir . "/$profile",
         '--host-resolver-rules=MAP *.test 127.0.0.1, MAP *.example.com 127.0.0.1:' . $t->port . ', MAP * ~NOTFOUND', $url);
-    wait_for('the page in Chromium', $done);
-    end($browser);
-    return;
 }
 
 1;

@@ -20,6 +20,7 @@ sub recipe {
         or die "$name/nginx.conf is not a recipe\n";
     s/:8080\b/:%%PORT%%/g;
     s/:9000\b/:%%PORT_origin%%/g;
+    s{state=/var/lib/signed-urls/}{state=%%DIR%%/};
     $edit->() if $edit;
     return SignedUrls::Nginx->new->write(%files, secret => "right-secret\n", 'session-secret' => "session-secret\n")->configure($_);
 }
