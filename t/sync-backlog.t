@@ -8,7 +8,6 @@ use warnings;
 use FindBin;
 use lib "$FindBin::Bin/lib";
 
-use Fcntl qw(:flock);
 use List::Util qw(first);
 use Test::More;
 
@@ -35,25 +34,20 @@ sub has_all {
     return ok join(' ', sort { $a <=> $b } list($t) =~ /^viewer $name-(\d+)$/mg) eq "@{[ 1 .. $count ]}", $title;
 }
 
-# Reconnects sync to a long stream with such ids, and runs $action once sync has found the stream's
-# end. Until then, the list's lock keeps sync from getting past its first batch.
+# Connects sync to a long stream with such ids, and runs $action once sync has found the stream's
+# end. Until then, the list's directory is missing, which keeps sync from getting past its first batch.
 sub while_rereading {
     my ($ids, $action) = @_;
     my $t = machine();
+    unlink $t->dir . '/list';
+    symlink 'later/list', $t->dir . '/list';
     $redis->call('DEL', $STREAM);
-    start_sync($t, url_for('signed-urls-sync', 0));
-    wait_for('sync to start', sub { said($t) =~ /up to date/ });
-    open my $lock, '<', $t->dir . '/list' or die "list: $!";
-    flock $lock, LOCK_EX or die "flock: $!";
-    $redis->call(qw(ACL SETUSER signed-urls-sync off));
-    $redis->call(qw(CLIENT KILL USER signed-urls-sync));
     $redis->add_viewers('old', $COUNT, $ids);
-    $redis->call(qw(CONFIG RESETSTAT));
-    $redis->call(qw(ACL SETUSER signed-urls-sync on));
-    wait_for('sync to look for the end', sub { $redis->call(qw(INFO commandstats)) =~ /cmdstat_xrange/ });
+    start_sync($t, url_for('signed-urls-sync', 0));
+    wait_for('sync to find the end', sub { said($t) =~ /cannot add to/ });
     $action->();
-    close $lock;
-    wait_for('sync to catch up', sub { said($t) =~ /cannot read(?s:.*)up to date/ });
+    mkdir $t->dir . '/later';
+    wait_for('sync to catch up', sub { said($t) =~ /up to date/ });
     end($t->{sync});
     return $t;
 }
@@ -86,7 +80,7 @@ succeed(command(machine(), 'revoke'), '--redis', url_for('signed-urls-revoke', 3
 gets($t, 'viewer a', 'both users can select a database');
 is list($t), "viewer a\n", 'which has a stream of its own';
 
-$redis->call(qw(ACL SETUSER signed-urls-sync -xrange));
+$redis->call(qw(ACL SETUSER signed-urls-sync clearselectors -xrange));
 says($t, qr/^error: cannot read Redis .*xrange/m, 'a missing permission is named');
 
 done_testing;

@@ -20,6 +20,12 @@ groups:
         annotations:
           summary: nginx cannot read the revocations, so new ones have no effect. See its error log.
 
+      - alert: SignedUrlsSyncStale
+        expr: time() - signed_urls_sync_timestamp_seconds > 60
+        for: 1m
+        annotations:
+          summary: This machine is not sharing its counts, so limits hold only for each machine. See the log of signed-urls sync.
+
       - alert: SignedUrlsPolicyFaulty
         expr: signed_urls_policy_faults > 0
         for: 5m

@@ -31,8 +31,8 @@ pub enum Command {
     Revoke(revocations::Revoke),
     /// Take back the revocation of links or a viewer
     Unrevoke(revocations::Selection),
-    /// Follow the revocations in Redis, and keep the policy's list up to date
-    Sync(revocations::SyncArguments),
+    /// Share revocations and counts with other machines, through Redis
+    Sync(crate::sync::SyncArguments),
     /// Print a new random secret
     Keygen,
     /// Print the JSON Schema of a policy, for editors

@@ -5,11 +5,13 @@
 mod arguments;
 mod check;
 mod client;
+mod counts;
 mod detect;
 mod log;
 mod revocations;
 mod server;
 mod sign;
+mod sync;
 mod tenant;
 mod verify;
 
@@ -53,7 +55,7 @@ fn run(command: Command) -> CommandResult {
         Command::Verify(arguments) => return verify::run(&arguments),
         Command::Revoke(arguments) => return revocations::revoke(&arguments),
         Command::Unrevoke(arguments) => return revocations::unrevoke(&arguments),
-        Command::Sync(arguments) => return revocations::sync(&arguments),
+        Command::Sync(arguments) => return sync::run(&arguments),
         Command::Keygen => writeln!(text, "{}", keygen()?)?,
         Command::Schema => writeln!(text, "{}", signed_urls_engine::tools::schema())?,
         Command::Completions { shell } => {

@@ -1,6 +1,7 @@
 package SignedUrls::Redis;
 
 # A real redis-server on a free loopback port and a socket, in a folder of its own. It saves nothing.
+# If TEST_VALKEY is set, it is a valkey-server.
 
 use strict;
 use warnings;
@@ -24,11 +25,17 @@ sub path { return "$_[0]{dir}/redis.sock" }
 sub pid  { return $_[0]{pid} }
 sub url  { return "redis://127.0.0.1:$_[0]{port}" }
 
+sub program {
+    return 'redis-server' if !$ENV{TEST_VALKEY};
+    my ($valkey) = grep {-x} map {"$_/valkey-server"} "$TARGET/valkey-server/bin", split /:/, $ENV{PATH};
+    return $valkey // croak 'there is no valkey-server on PATH; .ci/run installs it with micromamba';
+}
+
 sub start {
     my ($self) = @_;
     my $log = "$self->{dir}/log";
     unlink $log;
-    $self->{pid} = spawn({ output => $log }, qw(redis-server --bind 127.0.0.1 --save), '', '--port', $self->{port}, '--unixsocket', $self->path,
+    $self->{pid} = spawn({ output => $log }, program(), qw(--bind 127.0.0.1 --save), '', '--port', $self->{port}, '--unixsocket', $self->path,
         '--dir', $self->{dir}, ($self->{password} ? ('--requirepass', $self->{password}) : ()), @{ $self->{flags} });
     wait_for('Redis to start', sub {
         croak "Redis did not start:\n" . slurp($log) if waitpid($self->{pid}, POSIX::WNOHANG) > 0;

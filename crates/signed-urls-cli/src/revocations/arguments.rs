@@ -1,5 +1,4 @@
-//! The command-line arguments of `revoke`, `unrevoke` and `sync`. clap shows the doc comments as
-//! help text.
+//! The command-line arguments of `revoke` and `unrevoke`. clap shows the doc comments as help text.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -45,14 +44,4 @@ pub struct Selection {
     /// The links, or segment URLs from their streams
     #[arg(value_name = "URL")]
     pub urls: Vec<OsString>,
-}
-
-#[derive(Args)]
-pub struct SyncArguments {
-    /// The YAML or JSON policy
-    #[arg(long, value_name = "POLICY")]
-    pub config: PathBuf,
-    /// A redis://, rediss:// or unix:// URL [default: $SIGNED_URLS_REDIS]
-    #[arg(long, value_name = "URL")]
-    pub redis: Option<String>,
 }

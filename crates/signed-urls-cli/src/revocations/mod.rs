@@ -23,7 +23,7 @@ use std::path::{Path, PathBuf};
 use signed_urls_engine::revocation::Revocations;
 use signed_urls_engine::{LoadOptions, Policy, TenantName};
 
-pub use self::arguments::{Revoke, Selection, SyncArguments};
+pub use self::arguments::{Revoke, Selection};
 pub use self::revoke::run as revoke;
 pub use self::sync::run as sync;
 pub use self::unrevoke::run as unrevoke;
@@ -34,20 +34,26 @@ enum Secrets {
     Unused,
 }
 
-/// Loads the policy, and returns it with the path of its revocation list. The list is not read,
-/// because it may be long or may not exist yet.
+/// Returns the path of the list that the policy at `config` names, if it names one.
+pub fn list_path(config: &Path) -> Result<Option<PathBuf>, Box<dyn Error>> {
+    Ok(load_policy(config, Secrets::Unused, None)?.revocations_file().map(Path::to_owned))
+}
+
+/// Returns the error for a policy that lacks the list which a command needs.
+pub fn no_list_error(config: &Path) -> String {
+    format!("{} names no list; add \"revocations: FILE\" at its top level", config.display())
+}
+
+/// Loads the policy. Its list is not read, because it may be long or may not exist yet.
 fn load_policy(
     config: &Path,
     secrets: Secrets,
     tenant: Option<TenantName>,
-) -> Result<(Policy, PathBuf), Box<dyn Error>> {
+) -> Result<Policy, Box<dyn Error>> {
     let reads_secrets = matches!(secrets, Secrets::Needed);
     let options =
         LoadOptions { reads_secrets, reads_lists: false, tenant, ..LoadOptions::default() };
     let policy = Policy::load_with(config, &options)?;
     policy.set_revocations(Revocations::none().into());
-    let list = policy.revocations_file().map(Path::to_owned).ok_or_else(|| {
-        format!("{} names no list; add \"revocations: FILE\" at its top level", config.display())
-    })?;
-    Ok((policy, list))
+    Ok(policy)
 }

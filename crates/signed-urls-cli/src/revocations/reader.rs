@@ -7,7 +7,8 @@
 
 use std::ops::RangeInclusive;
 
-use super::stream::{BATCH_SIZE, Id, Item, Stream};
+use super::stream::{BATCH_SIZE, Stream};
+use crate::server::{Id, Item};
 
 /// The difference between two item ids that are one millisecond apart.
 const ONE_MILLISECOND: u128 = 1 << 64;

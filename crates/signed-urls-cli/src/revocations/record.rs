@@ -13,7 +13,7 @@ use signed_urls_engine::revocation::{Entry, Target, TargetKey};
 
 use super::age::Prefix;
 use super::list::follow_symlinks;
-use super::stream::Id;
+use crate::server::Id;
 
 /// The first line, which ends in the format's version.
 const HEADER: &str = "signed-urls sync record 1";

@@ -14,7 +14,8 @@ use std::collections::HashMap;
 use signed_urls_engine::revocation::{Entry, Target, TargetKey};
 
 use super::record::{Applied, Record};
-use super::stream::{Change, Id};
+use super::stream::Change;
+use crate::server::Id;
 
 /// How long the record keeps an item that the stream no longer has, in case an older copy of the
 /// stream is restored.

@@ -13,7 +13,7 @@ use signed_urls_engine::tools::{lacks_key_file, tenant_advice};
 use signed_urls_engine::{Policy, TenantName};
 
 use super::arguments::Selection;
-use super::{Secrets, load_policy};
+use super::{Secrets, load_policy, no_list_error};
 use crate::{CommandResult, now};
 
 /// The command that is running, for the wording of messages.
@@ -35,7 +35,8 @@ impl Selection {
         choose_until: impl Fn(Option<(&str, Option<u64>)>) -> Option<u64>,
     ) -> Result<(PathBuf, Vec<Entry>), Box<dyn Error>> {
         let secrets = if self.urls.is_empty() { Secrets::Unused } else { Secrets::Needed };
-        let (policy, path) = load_policy(&self.config, secrets, self.tenant.name())?;
+        let policy = load_policy(&self.config, secrets, self.tenant.name())?;
+        let path = policy.revocations_file().ok_or_else(|| no_list_error(&self.config))?;
         let tenant = self.tenant_of_ids(&policy, action)?;
         let (mut entries, mut errors, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
         // An error names an argument by its position, because a link is a secret while it is valid.
@@ -67,7 +68,7 @@ impl Selection {
         if !errors.is_empty() {
             return Err(format!("{}\n{}", errors.join("\n"), action.nothing_was_done()).into());
         }
-        Ok((path, entries))
+        Ok((path.to_owned(), entries))
     }
 
     /// Returns the tenant to which `--link` and `--viewer` belong, if the policy has tenants.

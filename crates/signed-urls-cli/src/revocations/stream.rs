@@ -1,13 +1,12 @@
 //! The client for the stream of revocations in Redis or Valkey.
 
-use std::fmt;
 use std::ops::RangeInclusive;
 
-use redis::{Connection, Value};
+use redis::Value;
 use signed_urls_engine::TenantName;
 use signed_urls_engine::revocation::{Entry, Target};
 
-use crate::server::Server;
+use crate::server::{Connection, Id, Item, NOT_A_STREAM, Server, into_array, parse_items};
 
 const STREAM_KEY: &str = "signed-urls:revocations";
 /// The start of the `kind` of an item for one tenant. A `sync` from before tenants skips such an
@@ -20,26 +19,11 @@ const UNREVOKE_KIND_PREFIX: &str = "unrevoke-";
 pub const BATCH_SIZE: usize = 10_000;
 /// How long XREAD blocks when there are no new items, in milliseconds.
 const BLOCK_MS: u64 = 250;
-const NOT_A_STREAM: &str = "its answer is not a stream";
 
 /// A connection to the stream. It sends only XADD, XREAD and XRANGE, because operators' ACLs allow
 /// nothing else.
 pub struct Stream<'s> {
-    server: &'s Server,
-    connection: Connection,
-}
-
-/// An item's id, `MILLISECONDS-SEQUENCE`, as one number. The milliseconds are the upper 64 bits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Id(pub u128);
-
-/// An entry of the Redis stream, not yet validated, since any application may have written it. It
-/// is called an item to distinguish it from the list's [`Entry`].
-#[derive(Clone, PartialEq)]
-pub struct Item {
-    pub id: Id,
-    /// The item's field names and values, alternating.
-    fields: Vec<Vec<u8>>,
+    connection: Connection<'s>,
 }
 
 /// What an item asks for.
@@ -50,7 +34,7 @@ pub enum Change {
 
 impl<'s> Stream<'s> {
     pub fn connect(server: &'s Server) -> Result<Self, String> {
-        Ok(Self { server, connection: server.connect()? })
+        Ok(Self { connection: server.connect()? })
     }
 
     /// Appends `entries` to the stream, in one round trip.
@@ -63,7 +47,7 @@ impl<'s> Stream<'s> {
             commands.arg(until.map(|until| ("until", until)));
             commands.arg(target.tenant().map(|tenant| ("tenant", tenant.as_str())));
         }
-        commands.exec(&mut self.connection).map_err(|error| self.server.describe_error(&error))
+        Ok(self.connection.run(&commands).map(drop)?)
     }
 
     /// Appends an item that takes back the revocation of each of `targets`, in one round trip.
@@ -74,7 +58,7 @@ impl<'s> Stream<'s> {
             commands.cmd("XADD").arg(&[STREAM_KEY, "*", "kind", &kind, "id", &target.id()]);
             commands.arg(target.tenant().map(|tenant| ("tenant", tenant.as_str())));
         }
-        commands.exec(&mut self.connection).map_err(|error| self.server.describe_error(&error))
+        Ok(self.connection.run(&commands).map(drop)?)
     }
 
     /// Returns a batch of the items after `id`. With `should_wait`, blocks briefly if there are
@@ -83,9 +67,7 @@ impl<'s> Stream<'s> {
         let mut command = redis::cmd("XREAD");
         command.arg(("COUNT", BATCH_SIZE, should_wait.then_some(("BLOCK", BLOCK_MS))));
         command.arg(("STREAMS", STREAM_KEY, id.to_string()));
-        let reply = command
-            .query(&mut self.connection)
-            .map_err(|error| self.server.describe_error(&error))?;
+        let reply = self.connection.run_one(command)?;
         let items = match reply {
             Value::Nil => Some(Vec::new()),
             Value::Map(mut streams) => streams.pop().and_then(|(_, list)| parse_items(list)),
@@ -107,31 +89,9 @@ impl<'s> Stream<'s> {
             let (first, last) = (Id(*range.start()).to_string(), Id(*range.end()).to_string());
             commands.cmd("XRANGE").arg((STREAM_KEY, first, last, "COUNT", count));
         }
-        let replies: Vec<Value> = commands
-            .query(&mut self.connection)
-            .map_err(|error| self.server.describe_error(&error))?;
+        let replies = self.connection.run(&commands)?;
         let lists: Option<Vec<_>> = replies.into_iter().map(parse_items).collect();
         Ok(lists.ok_or(NOT_A_STREAM)?.into_iter().flatten().collect())
-    }
-}
-
-impl Id {
-    /// Returns the Unix time in milliseconds at which Redis added the item, unless the item's writer
-    /// chose the id.
-    pub fn milliseconds(self) -> u64 {
-        (self.0 >> 64) as u64
-    }
-
-    pub fn parse(text: &[u8]) -> Option<Self> {
-        let (milliseconds, sequence) = str::from_utf8(text).ok()?.split_once('-')?;
-        let parse_part = |text: &str| text.parse::<u64>().ok().map(u128::from);
-        Some(Self(parse_part(milliseconds)? << 64 | parse_part(sequence)?))
-    }
-}
-
-impl fmt::Display for Id {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{}", self.0 >> 64, self.0 as u64)
     }
 }
 
@@ -197,34 +157,4 @@ impl Item {
         let (start, rest) = self.field("kind").split_at_checked(prefix.len())?;
         start.eq_ignore_ascii_case(prefix.as_bytes()).then_some(rest)
     }
-
-    /// Returns the value of the field `name`, which is empty if the item has no such field.
-    fn field(&self, name: &str) -> &[u8] {
-        self.optional_field(name).unwrap_or_default()
-    }
-
-    fn optional_field(&self, name: &str) -> Option<&[u8]> {
-        let found = self.fields.as_chunks().0.iter().find(|[key, _]| key == name.as_bytes());
-        found.map(|[_, value]| value.as_slice())
-    }
-}
-
-fn parse_items(list: Value) -> Option<Vec<Item>> {
-    let item = |pair| {
-        let [id, fields] = into_array(pair)?.try_into().ok()?;
-        let id = Id::parse(&into_bytes(id)?)?;
-        Some(Item {
-            id,
-            fields: into_array(fields)?.into_iter().map(into_bytes).collect::<Option<_>>()?,
-        })
-    };
-    into_array(list)?.into_iter().map(item).collect()
-}
-
-fn into_array(value: Value) -> Option<Vec<Value>> {
-    if let Value::Array(values) = value { Some(values) } else { None }
-}
-
-fn into_bytes(value: Value) -> Option<Vec<u8>> {
-    if let Value::BulkString(bytes) = value { Some(bytes) } else { None }
 }

@@ -1,4 +1,4 @@
-//! `signed-urls sync`, which copies revocations from a Redis stream to the policy's list.
+//! The part of `signed-urls sync` that copies revocations from a Redis stream to the policy's list.
 //!
 //! It removes an entry only when that has expired or an item of the stream takes it back, so no
 //! failure or loss of data in Redis can lift a revocation.
@@ -10,28 +10,24 @@ use std::time::{Duration, Instant, SystemTime};
 use signed_urls_engine::revocation::Entry;
 
 use super::age::unix_milliseconds;
-use super::arguments::SyncArguments;
 use super::clock::{Clock, ClockReading};
 use super::creation::{created_warning, retained_warning};
 use super::reader::StreamReader;
 use super::record::{self, Record};
 use super::replay::{Arrival, Replay};
-use super::stream::{BATCH_SIZE, Change, Id, Item, Stream};
+use super::stream::{BATCH_SIZE, Change, Stream};
 use super::tracked_list::{Event, TrackedList};
-use super::{Secrets, load_policy};
 use crate::log::{OngoingError, log};
-use crate::server::Server;
-use crate::{CommandResult, now};
+use crate::now;
+use crate::server::{Id, Item, Server};
 
 /// The delay before a failed connection or write is retried.
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 /// The maximum number of warnings about individual items until the reader has next caught up.
 const MAX_ITEM_WARNINGS: usize = 20;
 
-pub fn run(arguments: &SyncArguments) -> CommandResult {
-    let server = Server::from_flag_or_env(arguments.redis.as_deref())?;
-    let server = server.ok_or("give --redis URL, or set SIGNED_URLS_REDIS")?;
-    let (_, path) = load_policy(&arguments.config, Secrets::Unused, None)?;
+/// Keeps the list at `path` up to date with `server`.
+pub fn run(server: &Server, path: PathBuf) -> ! {
     let record_path = record::path_for(&path);
     let record = Record::load(&record_path).unwrap_or_else(|error| {
         log(format_args!(
@@ -43,7 +39,7 @@ pub fn run(arguments: &SyncArguments) -> CommandResult {
     let mut tracked_list = TrackedList::new(path);
     tracked_list.ages.checkpoint = record.checkpoint;
     let mut syncer = Syncer {
-        server: &server,
+        server,
         tracked_list,
         record,
         record_path,
@@ -60,7 +56,7 @@ pub fn run(arguments: &SyncArguments) -> CommandResult {
     };
     loop {
         syncer.refresh();
-        let cause = Stream::connect(&server)
+        let cause = Stream::connect(server)
             .map_or_else(|cause| cause, |stream| syncer.follow(StreamReader::new(stream)));
         syncer.read_error.report(format!("cannot read {server}: {cause}; the list stays as it is"));
         syncer.prune();

@@ -17,8 +17,8 @@ use super::age::LineAges;
 use super::clock::ClockReading;
 use super::list::LockedList;
 use super::replay::{Unrevocation, expiry};
-use super::stream::Id;
 use super::text_format::TextFormat;
+use crate::server::Id;
 
 /// The expiry of an entry that has no `until`.
 const FOREVER: u64 = u64::MAX;
