@@ -58,7 +58,10 @@ wait_for('Chromium to get a part', sub { saved_size('*.crdownload') > $MEBIBYTE 
 
 # The commands are stopped as by Ctrl-C. Chromium loses its connection in the reload, and resumes by itself.
 kill INT => values %pids;
-waitpid $_, 0 for values %pids;
+for my $pid (values %pids) {
+    waitpid $pid, 0;
+    end($pid);
+}
 isnt sha256_hex(slurp("$dir/saved/$_.dat")), sha256_hex($content), "$_ has not finished" for @clients;
 ok -s "$dir/saved/aria2.dat.aria2", 'aria2 has recorded which pieces it has';
 $t->write('phase.conf' => 'access_log %%DIR%%/resumed.log seen;')->reload or die "nginx refused the reload\n";

@@ -112,7 +112,7 @@ for my $name (streams('pause-phone')) {
 push @playing, streams('pause-phone');
 
 wait_for('the oldest ffmpeg to give up', sub { waitpid $ffmpeg{'ffmpeg-third-tv'}, WNOHANG });
-delete $ffmpeg{'ffmpeg-third-tv'};
+stop('ffmpeg-third-tv');
 wait_for('the oldest hls.js to give up', sub { $page->events('hlsjs-third-tv') ne 'link' });
 
 # This is longer than a player's buffer, so each of the others is really playing.
