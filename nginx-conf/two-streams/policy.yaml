@@ -1,4 +1,5 @@
 # Sign a new link for each press of Play, with the account in "sub" and a random "jti".
+# Every link under this rule is a stream, so serve posters under another.
 default:
   algorithm: jwt
   secretFile: secret
