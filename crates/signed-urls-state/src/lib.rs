@@ -19,7 +19,8 @@ mod lock;
 mod mapping;
 mod platform;
 mod startup;
-#[cfg(all(test, unix))]
+#[cfg(test)]
+#[cfg(unix)]
 mod tests;
 
 use std::fs::File;

@@ -18,7 +18,8 @@
 //!
 //! This crate keeps no state between requests, so two things work only in the nginx module:
 //!
-//! - **`maxClients` is not enforced here.** A link passes from any number of addresses.
+//! - **`maxClients`, `maxStreams` and `maxUses` are not enforced here.** A link passes any number of
+//!   times, from any number of addresses.
 //! - A policy's `revocations` are read once, when it is loaded. Load it again to see new entries.
 //!
 //! This crate's API stays compatible in later releases. It is a thin layer over

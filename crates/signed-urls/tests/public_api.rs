@@ -296,3 +296,14 @@ fn a_verdict_names_its_tenant() {
         assert_eq!(policy.judge(&UrlRequest::new(url), 1_800_000_000).tenant(), tenant);
     }
 }
+
+#[test]
+fn the_statuses_of_the_limits_keep_their_names() {
+    for (status, name) in [
+        (Status::TooManyStreams, "too_many_streams"),
+        (Status::UsedUp, "used_up"),
+        (Status::Unavailable, "unavailable"),
+    ] {
+        assert_eq!((status.as_str(), status.passes()), (name, false));
+    }
+}

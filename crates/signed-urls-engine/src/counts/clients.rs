@@ -88,8 +88,8 @@ impl<'s> Counts<'s> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::testing::{TestStore, request};
     use super::*;
+    use crate::counts::testing::{TestStore, request};
 
     const REFUSED: CheckResult = Err(Reason::TooManyClients);
 

@@ -98,8 +98,8 @@ impl std::error::Error for Fault {}
 
 #[cfg(test)]
 mod tests {
-    use super::super::testing::{TestStore, download};
     use super::*;
+    use crate::counts::testing::{TestStore, download};
     use crate::wire::reason::Reason;
 
     fn with_downloads(count: u32) -> TestStore {
@@ -146,7 +146,7 @@ mod tests {
     #[test]
     fn a_response_that_a_restart_cut_off_can_be_resumed_for_one_window() {
         let store = TestStore::new();
-        (1..=2).for_each(|link| drop(store.admit(&download(link, 1, 1))));
+        (1..=2).for_each(|link| assert!(store.admit(&download(link, 1, 1)).is_ok()));
         store.counts().restart().unwrap();
         store.wait(100);
         assert_eq!(store.serve(&download(1, 1, 1)), Ok(()));

@@ -97,8 +97,8 @@ fn without_local_part(record: &Record) -> Record {
 
 #[cfg(test)]
 mod tests {
-    use super::super::testing::{TestStore, download, request, stream};
-    use super::super::{ClientLimit, CountedRequest};
+    use crate::counts::testing::{TestStore, download, request, stream};
+    use crate::counts::{ClientLimit, CountedRequest};
     use crate::wire::reason::Reason;
 
     /// Passes each machine's changes to all machines until there are none, and returns their number.

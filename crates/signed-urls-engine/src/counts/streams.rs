@@ -200,8 +200,8 @@ fn start_group(request: &CountedRequest, limit: &StreamLimit) -> LinkId {
 
 #[cfg(test)]
 mod tests {
-    use super::super::testing::{TestStore, stream};
     use super::*;
+    use crate::counts::testing::{TestStore, stream};
 
     const REFUSED: CheckResult = Err(Reason::TooManyStreams);
 

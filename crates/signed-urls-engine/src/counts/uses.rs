@@ -228,8 +228,8 @@ fn download_group(link: LinkId, request: &CountedRequest, limit: &UseLimit) -> O
 
 #[cfg(test)]
 mod tests {
-    use super::super::testing::{TestStore, download};
     use super::*;
+    use crate::counts::testing::{TestStore, download};
 
     const USED_UP: CheckResult = Err(Reason::UsedUp);
 

@@ -15,6 +15,7 @@ use crate::document::options::{Kind, OptionSpec};
 use crate::document::section::Section;
 use crate::document::tree::{NodeId, Position, Value};
 use crate::policy::admit::{REVOCATIONS, RevocationList};
+use crate::policy::last_use::TimeAfterExpiry;
 use crate::policy::limits::Methods;
 use crate::policy::selector::Selector;
 use crate::policy::tenants::TENANT;
@@ -178,6 +179,7 @@ pub fn allow_all_rule() -> Rule {
             capabilities: Box::default(),
             viewer: None,
             store_checks: None,
+            after_expiry: TimeAfterExpiry::default(),
             key_format: None,
             source: 0,
             secrets: 0..0,

@@ -7,6 +7,7 @@ use crate::document::tree::Value;
 use crate::policy::Protection;
 use crate::policy::admit::StoreChecks;
 use crate::policy::count_limits::{CountLimits, IDLE_TIMEOUT, MAX_CLIENTS, RESUME_WINDOW};
+use crate::policy::last_use::TimeAfterExpiry;
 use crate::policy::limits::{MAX_TTL, METHODS, Methods};
 use crate::policy::remove_params::{REMOVE_PARAMS, RemoveParams};
 use crate::policy::response_headers::{RESPONSE_HEADERS, ResponseHeaders};
@@ -165,6 +166,7 @@ pub fn read_protection(
             .then(|| CountLimits::read(section, spec.has_native_sessions))
             .flatten()
             .map(StoreChecks::for_limits),
+        after_expiry: TimeAfterExpiry::default(),
         key_format,
         spec,
         algorithm: algorithm?,

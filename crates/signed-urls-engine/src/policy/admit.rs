@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use super::count_limits::{CountLimits, CountedLink};
-use super::last_use::TimeAfterExpiry;
 use super::verdict::Verdict;
 use super::{Policy, Protection, RuleSet};
 use crate::counts::{CountStore, CountedRequest, Counts, Reservation};
@@ -55,14 +54,13 @@ pub struct RevocationList {
 pub struct StoreChecks {
     pub(super) limits: Option<CountLimits>,
     revocations: Option<Arc<RevocationList>>,
-    pub(super) after_expiry: TimeAfterExpiry,
 }
 
 impl StoreChecks {
     /// Returns the checks of a protection with `limits`. [`RuleSet::use_revocation_list`] adds the
     /// rest later.
     pub fn for_limits(limits: CountLimits) -> Box<Self> {
-        Box::new(Self { limits: Some(limits), ..Self::default() })
+        Box::new(Self { limits: Some(limits), revocations: None })
     }
 }
 

@@ -23,20 +23,16 @@ pub struct TimeAfterExpiry {
 struct LongestTimes(FxHashMap<&'static str, TimeAfterExpiry>);
 
 impl RuleSet {
-    /// Gives every protection that asks a store its [`TimeAfterExpiry`].
+    /// Gives every protection its [`TimeAfterExpiry`].
     pub(super) fn share_times_after_expiry(&mut self) {
-        let mut in_policy = LongestTimes::default();
+        let (mut in_policy, mut in_rule) = (LongestTimes::default(), LongestTimes::default());
         self.protections().for_each(|protection| in_policy.include(protection));
         for rule in self.rules.iter_mut().chain([&mut self.default]) {
-            if rule.chain().all(|protection| protection.store_checks.is_none()) {
-                continue;
-            }
-            let mut in_rule = LongestTimes::default();
+            in_rule.0.clear();
             rule.chain().for_each(|protection| in_rule.include(protection));
             for protection in std::iter::once(&mut rule.first).chain(&mut rule.fallbacks) {
                 let longest = if protection.spec.signs_one_path { &in_rule } else { &in_policy };
-                let after_expiry = longest.after_expiry_under(protection);
-                protection.store_checks.iter_mut().for_each(|it| it.after_expiry = after_expiry);
+                protection.after_expiry = longest.after_expiry_under(protection);
             }
         }
     }
@@ -73,7 +69,7 @@ impl Protection {
             Fingerprint::Session { link_end, .. } => link_end?.get(),
             _ => link.expires?,
         };
-        let after_expiry = self.store_checks.as_ref()?.after_expiry.session;
+        let after_expiry = self.after_expiry.session;
         let last = link_end.checked_add(after_expiry).filter(|_| after_expiry != u64::MAX)?;
         Some(last.max(self.last_second_of_link(link)?))
     }
@@ -81,6 +77,6 @@ impl Protection {
     /// Returns the last second in which the link or grant itself can be valid under any rule.
     #[inline]
     pub(super) fn last_second_of_link(&self, link: &Link) -> Option<u64> {
-        Some(link.expires?.saturating_add(self.store_checks.as_ref()?.after_expiry.link))
+        Some(link.expires?.saturating_add(self.after_expiry.link))
     }
 }

@@ -9,7 +9,7 @@ mod groups;
 pub mod index;
 pub mod judge;
 mod known_tokens;
-mod last_use;
+pub mod last_use;
 pub mod limits;
 pub mod protection;
 pub mod remove_params;

@@ -7,6 +7,7 @@
 use std::ops::Range;
 
 use super::admit::{Counting, StoreChecks};
+use super::last_use::TimeAfterExpiry;
 use super::limits::{Methods, check_ttl};
 use super::remove_params::RemoveParams;
 use super::response_headers::ResponseHeaders;
@@ -36,6 +37,7 @@ pub struct Protection {
     pub response_headers: Option<Box<ResponseHeaders>>,
     pub viewer: Option<ViewerSource>,
     pub store_checks: Option<Box<StoreChecks>>,
+    pub after_expiry: TimeAfterExpiry,
     /// The index of the protection's keys among those of a tenant, if it has `keyDirectory`.
     pub key_format: Option<usize>,
     /// The protection's node in the policy document, for explanations.
