@@ -32,11 +32,11 @@ my %LIMITS  = (
 );
 my @COMPARISONS = (['maxStreams', 'no limit'], ['maxClients', 'no limit'], ['maxStreams and maxClients', 'maxClients']);
 
-# /gif/ has the cheapest response that nginx can make. /file/ sends a file of 1 KiB.
+# /v/gif/ has the cheapest response that nginx can make. /v/file/ sends a file of 1 KiB.
 sub nginx_with {
     my ($options) = @_;
-    my %files = ('policy.yaml' => "default: { algorithm: jwt, secret: $JWT_SECRET, $options }", 'html/file/1.ts' => 'x' x 1024);
-    my $case  = { module => 1, files => \%files, http => 'signed_urls_zone 32m state=state;', server => 'signed_urls_config policy.yaml; location /file/ { }' };
+    my %files = ('policy.yaml' => "default: { algorithm: jwt, secret: $JWT_SECRET, $options }", 'html/v/file/1.ts' => 'x' x 1024);
+    my $case  = { module => 1, files => \%files, http => 'signed_urls_zone 32m state=state;', server => 'signed_urls_config policy.yaml; location /v/file/ { }' };
     return nginx_for($case, wrapper => [qw(taskset -c 0)]);
 }
 
@@ -67,16 +67,16 @@ sub print_row {
 succeed('taskset', '-pc', 1, $$);
 my %nginx      = map { $_ => nginx_with($SESSION . $LIMITS{$_}) } keys %LIMITS;
 my $connection = $nginx{'no limit'}->start->connect;
-my @links      = map { jwt('/main.m3u8', sub => "viewer-$_", exp => $FAR_OFF) } 1 .. $STREAMS;
+my @links      = map { jwt('/v/main.m3u8', sub => "viewer-$_", exp => $FAR_OFF) } 1 .. $STREAMS;
 my @cookies    = map { cookie_of($connection->request($_, host => $HOST)) } @links;
 $nginx{'no limit'}->quit('TERM');
 
 print "| Response | Limits | Against | Microseconds | Against, microseconds | Ratio |\n| --- | --- | --- | ---: | ---: | ---: |\n";
-my %times = measure(\%nginx, map { my $kind = $_; $kind => [map { ["/$kind/1.ts", host => $HOST, cookie => $_] } @cookies] } qw(gif file));
+my %times = measure(\%nginx, map { my $kind = $_; $kind => [map { ["/v/$kind/1.ts", host => $HOST, cookie => $_] } @cookies] } qw(gif file));
 for my $kind (qw(gif file)) {
     print_row($kind, $times{$kind}, @$_) for @COMPARISONS;
 }
 
 %nginx = ('no limit' => nginx_with('viewer: sub'), maxUses => nginx_with('viewer: sub, maxUses: 1000, resumeWindow: 0'));
-%times = measure(\%nginx, file => [map { [s{^/main\.m3u8}{/file/1.ts}r, host => $HOST] } @links]);
+%times = measure(\%nginx, file => [map { [s{^/v/main\.m3u8}{/v/file/1.ts}r, host => $HOST] } @links]);
 print_row('file', $times{file}, 'maxUses', 'no limit');

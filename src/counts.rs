@@ -7,7 +7,7 @@ use std::cell::{Cell, OnceCell};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 
-use nginx_sys::NGX_LOG_CRIT;
+use nginx_sys::{NGX_LOG_CRIT, NGX_LOG_ERR};
 use signed_urls_engine::counts::{self, CountStore};
 use signed_urls_state::{Error, StateFile};
 
@@ -35,6 +35,8 @@ pub struct CountMemory {
     checked_at: Cell<u64>,
     /// True once this worker has found the file truncated, and so no longer reads it.
     is_file_lost: Cell<bool>,
+    /// True once this worker has logged that the file was removed.
+    has_logged_removal: Cell<bool>,
 }
 
 impl CountMemory {
@@ -76,13 +78,30 @@ impl CountMemory {
     }
 
     /// Stops using the file if it has been truncated, since reading the missing part would kill the
-    /// worker.
+    /// worker. `last_check` is when this was last done, in milliseconds.
     #[cold]
-    fn check_size(&self, file: &StateFile) {
+    fn check_file(&self, file: &StateFile, last_check: u64) {
+        let path = file.path();
         if file.is_truncated() {
             self.is_file_lost.set(true);
             let error = Error::Content(counts::file::Fault::WrongSize);
-            process::log(NGX_LOG_CRIT, unusable_message(file.path(), &error));
+            process::log(
+                NGX_LOG_CRIT,
+                format_args!("signed_urls: {}", unusable_message(path, &error)),
+            );
+        } else if last_check / 1000 != now_ms() / 1000
+            && file.is_removed()
+            && !self.has_logged_removal.replace(true)
+        {
+            let effect =
+                "nginx goes on counting, but forgets all counts at its next reload or restart";
+            let path = path.display();
+            process::log(
+                NGX_LOG_ERR,
+                format_args!(
+                    "signed_urls: the state file {path} has been removed or replaced; {effect}"
+                ),
+            );
         }
     }
 }
@@ -103,10 +122,9 @@ impl CountStore for MainConf {
     #[inline]
     fn words(&self) -> &[AtomicU64] {
         let memory = &self.counts;
-        if let Some(file) = memory.file()
-            && memory.checked_at.replace(now_ms()) != now_ms()
-        {
-            memory.check_size(file);
+        let last_check = memory.checked_at.replace(now_ms());
+        if let Some(file) = memory.file().filter(|_| last_check != now_ms()) {
+            memory.check_file(file, last_check);
         }
         match memory.file() {
             Some(file) => file.words(),

@@ -43,7 +43,7 @@ pub fn apply<'r>(context: &Context<'r>, effect: &Effect<'r, LocConf>) {
         }
         Effect::ReportEnd => http.report_end(),
         Effect::LogUnrecordedResponse(reason) => {
-            let note = format_args!("the use stays counted whatever the response, since {reason}");
+            let note = format_args!("the outcome of a use is not recorded, since {reason}");
             http.log(NGX_LOG_ERR, format_args!("signed_urls: {note}"));
         }
         Effect::LogRefusal { location, verdict } => log_refusal(http, location, verdict),

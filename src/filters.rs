@@ -1,8 +1,6 @@
 //! Turns nginx's header and body filters into the engine's events.
 
-use signed_urls_engine::lifecycle::{
-    BodyPart, BufferedBodyAction, Piece, Progress, ResponseAction,
-};
+use signed_urls_engine::lifecycle::{BodyPart, BufferedBodyAction, Piece, ResponseAction};
 
 use crate::bypass;
 use crate::context::Context;
@@ -105,15 +103,8 @@ pub fn write_piece(http: HttpRequest, buffer: &mut [u8]) -> Option<Piece> {
 /// before it writes the access log.
 pub fn end_request(http: HttpRequest) {
     let Some(context) = Context::of_main(http) else { return };
-    let progress = if http.has_sent_headers() {
-        Progress::HeadersSent
-    } else if http.has_sent_whole_request_upstream() {
-        Progress::AwaitingUpstream
-    } else {
-        Progress::NothingSent
-    };
     let status = context.dispatch("done", |lifecycle, effects| {
-        lifecycle.on_done(&context, effects, http.status(), progress)
+        lifecycle.on_done(&context, effects, http.status(), http.has_sent_headers())
     });
     status.into_iter().for_each(|status| http.set_logged_status(status));
 }

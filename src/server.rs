@@ -85,6 +85,10 @@ impl<'r> Server<'r> for &'r Context<'r> {
         self.http.is_redirecting_to(url)
     }
 
+    fn upstream_may_have_acted(&self) -> bool {
+        self.http.upstream_may_have_acted()
+    }
+
     fn now(&self) -> u64 {
         now()
     }

@@ -71,6 +71,9 @@ my $playing = start('cookie', 'joe');
 is outcome($t, [new_link('/cookie/main.m3u8', sub => 'joe'), headers => ['X-Tenant: a']], 1, method => 'HEAD'), '200 valid', 'a HEAD passes';
 is play($playing), 'valid', 'and starts no stream';
 
+outcome($t, [new_link('/cookie/main.m3u8', sub => 'joe'), headers => ['X-Tenant: a']], 1, method => 'OPTIONS');
+is play($playing), 'stopped', 'any other method does, since an upstream may send content for it';
+
 my ($older, $newer) = map { start('idle', 'kim') } 1 .. 2;
 becomes($t, [@{ $older->{segment} }, from => '192.0.2.1'], 'valid', 'a stopped stream plays again once the newer one is silent');
 is play($newer), 'valid', 'which may come back';

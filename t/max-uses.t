@@ -14,6 +14,7 @@ use List::Util qw(uniq);
 use Test::More;
 
 use SignedUrls::Counts;
+use SignedUrls::Http2;
 use SignedUrls::Leaks;
 use SignedUrls::Nginx;
 use SignedUrls::Sign;
@@ -33,6 +34,7 @@ exceptions:
 END
 $t->serve(map {"/$_"} qw(a b three/a strict/a brief/a lenient/a chain/a monitor/a login/a denied/a redirected/target edge/a errors/404));
 $t->write('html/brief/large' => 'x' x 20_000_000)->start($ZONE . counting_server(<<'END') . <<'END');
+    listen 127.0.0.1:%%PORT_h2%% http2;
     access_log %%DIR%%/access.log;
     location /upload/     { dav_methods PUT; create_full_put_path on; client_max_body_size 1k; }
     location /monitor/    { signed_urls monitor; }
@@ -41,12 +43,15 @@ $t->write('html/brief/large' => 'x' x 20_000_000)->start($ZONE . counting_server
     location = /ask       { signed_urls off; proxy_pass http://127.0.0.1:%%PORT_app%%; }
     location /redirected/ { try_files $uri /redirected/target; }
     location /paged/      { error_page 404 /errors/404; }
+    location /guest/      { auth_request /ask; error_page 401 = @guest; }
+    location @guest       { empty_gif; }
+    location /ranges/     { proxy_pass http://127.0.0.1:%%PORT_app%%; proxy_force_ranges on; }
     location /app/        { proxy_pass http://127.0.0.1:%%PORT_app%%; }
     location /down/       { proxy_pass http://127.0.0.1:%%PORT_down%%; }
     location /slow/       { proxy_pass http://127.0.0.1:%%PORT_slow%%; }
     location /slow/unbuffered/ { proxy_pass http://127.0.0.1:%%PORT_slow%%; proxy_request_buffering off; }
 END
-server { listen 127.0.0.1:%%PORT_app%%; if ($http_x_fail) { return 500; } return 200; }
+server { listen 127.0.0.1:%%PORT_app%%; if ($http_x_fail) { return 500; } if ($http_x_guest) { return 401; } if ($http_origin) { return 204; } return 200 content; }
 END
 
 my $link = new_link('/a');
@@ -76,6 +81,17 @@ for (['/a', 304, "If-None-Match: $etag"], ['/a', 412, 'If-Match: "other"'], ['/a
     is outcomes($t, "/a?$token", 2, 1), 'valid used_up', 'which spends no use, and opens no window';
 }
 
+$link = new_link('/app/a');
+is outcome($t, $link, 1, method => 'OPTIONS', headers => ['Origin: https://a']), '204 valid',   'a preflight that the upstream answers';
+is outcome($t, $link, 2, method => 'OPTIONS'),                                   '200 valid',   'is free';
+is outcome($t, $link, 2, method => 'OPTIONS'),                                   '403 used_up', 'but an OPTIONS that gets content is a use';
+$link = new_link('/guest/a');
+is join(', ', map { outcome($t, $link, $_, headers => ['X-Guest: 1']) } 1, 2), '200 valid, 403 used_up', "so is content that follows another module's refusal";
+$link = new_link('/ranges/a');
+is outcome($t, $link, 1, method => 'PUT', body => 'x', headers => ['X-Fail: 1']),        '500 valid',   'an upload that the upstream refuses is free';
+is $t->request($link, method => 'PUT', body => 'x', headers => ['Range: bytes=99-'])->{code}, 416, 'one that it accepts';
+is outcome($t, $link, 1, method => 'PUT', body => 'x'),                                  '403 used_up', 'is a use, even if the client makes the response fail';
+
 $link = new_link('/upload/a');
 is outcome($t, $link, 1, method => 'PUT', body => 'x' x 2000), '413 valid',   'an upload that is too large';
 is outcome($t, $link, 1, method => 'PUT', body => 'first'),    '201 valid',   'leaves the use for another';
@@ -93,6 +109,20 @@ for (['GET', '/slow/', '', 'valid'], ['PUT', '/slow/', 'whole', 'used_up'], ['PU
     close $client->{socket};
     wait_for('the end of the request', sub { slurp($t->dir . '/access.log') =~ /\Q$folder$name?/ });
     is outcomes($t, "/a?$token", 2), $status, "after a client has left a $method to $folder with the body '$body'";
+}
+
+# An HTTP/2 client sends all the bytes that it has declared, but does not end its stream.
+my %ENDINGS = (reset => sub { $_[0]->cancel({ id => 1 }) }, 'extra-byte' => sub { $_[0]->write_frame(data => 0, 1, 'x') });
+for my $ending (sort keys %ENDINGS) {
+    my ($token, $client) = (new_link('/a', path => '/*') =~ s/.*\?//r, SignedUrls::Http2->new($t->port('h2'), 65_535));
+    my @fields = map { SignedUrls::Http2::literal($_) } 'PUT', "/slow/unbuffered/$ending?$token", 'a', 5;
+    $client->write_frame(headers => 4, 1, "\x02$fields[0]\x86\x04$fields[1]\x01$fields[2]\x0F\x0D$fields[3]");
+    $client->write_frame(data    => 0, 1, 'whole');
+    my ($upstream, $received) = (scalar $slow->accept, '');
+    sysread $upstream, $received, 4096, length $received or die "read: $!" until $received =~ /whole\z/;
+    $ENDINGS{$ending}->($client);
+    wait_for('the end of the request', sub { slurp($t->dir . '/access.log') =~ /$ending\?/ });
+    is outcomes($t, "/a?$token", 2), 'used_up', "a whole upload is a use after an HTTP/2 $ending";
 }
 
 $link = new_link('/brief/large');

@@ -122,10 +122,13 @@ $t->reload;
 is outcomes($t, new_link('/a'), 1, 2), 'valid used_up', 'once the file is removed, a reload makes a new one';
 is metrics($t)->{state_file_faults},   0,               'and the metric clears';
 
-# A worker checks the file's size once in each millisecond in which it counts something.
+unlink $state;
+wait_for('the log line', sub { outcome($t, new_link('/a')) eq '200 valid' && $t->log =~ /removed/ });
+like $t->log, qr/\[error\].*the state file \S+ has been removed or replaced; nginx goes on counting/, 'a file that is removed under a running nginx is logged';
+$t->reload;
+
+# These workers have not used the file yet, so they check its size first.
 $t->{expected} = 'it has been truncated';
-my $last_request = time;
-wait_for('the next second', sub { time > $last_request + 1 });
 truncate $state, 0 or die "truncate: $!";
 is outcome($t, new_link('/a')), '503 unavailable', 'a file that is truncated under a running nginx';
 like $t->log, qr/\[crit\].*the state file \S+ cannot be used: it is damaged: it has been truncated/, 'is logged';
@@ -151,7 +154,7 @@ sub fill {
 
 my @served = fill('greedy');
 cmp_ok 2 * @served, '<=', $capacity / 4, "one viewer's uses, of two records each, take at most a quarter of the zone";
-like $t->log, qr/\[error\].*refused: unavailable \(the uses of the viewer, link or tenant fill a quarter/, 'the log says so';
+like $t->log, qr/\[error\].*refused: unavailable \(the uses of the viewer, link or tenant fill its share/, 'the log says so';
 push @served, fill();
 cmp_ok 2 * @served, '>', $capacity * 0.7, 'other viewers can use the rest';
 like $t->log, qr/\[error\].*refused: unavailable \(signed_urls_zone has no room/, 'until there is no room';

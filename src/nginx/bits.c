@@ -89,14 +89,39 @@ ngx_http_signed_urls_has_sent_headers(ngx_http_request_t *r)
 
 
 /*
- * A buffered body is read before the upstream request begins. An unbuffered one is still being
- * read for as long as reading_body is set.
+ * The request has one state for each attempt at an upstream server, through all internal redirects.
+ * Its status is 0 until the server responds, or nginx gives it up with 502 or 504.
+ *
+ * An unbuffered body is still being read while reading_body is set. Under HTTP/2 and HTTP/3 that
+ * lasts until the client ends the stream, which may be long after the last declared byte.
  */
 
 int
-ngx_http_signed_urls_has_sent_whole_request(ngx_http_request_t *r)
+ngx_http_signed_urls_upstream_may_have_acted(ngx_http_request_t *r)
 {
-    return r->upstream != NULL && r->upstream->request_sent && !r->reading_body;
+    ngx_uint_t                  i;
+    ngx_http_upstream_state_t  *states;
+
+    if (r->upstream == NULL || r->upstream_states == NULL) {
+        return 0;
+    }
+
+    states = r->upstream_states->elts;
+
+    for (i = 0; i < r->upstream_states->nelts; i++) {
+        if (states[i].status != 0 && states[i].status < NGX_HTTP_BAD_REQUEST) {
+            return 1;
+        }
+    }
+
+    if (!r->upstream->request_sent || i == 0 || states[i - 1].status != 0) {
+        return 0;
+    }
+
+    return !r->reading_body
+           || (r->request_body != NULL
+               && r->headers_in.content_length_n >= 0
+               && r->request_body->received >= r->headers_in.content_length_n);
 }
 
 

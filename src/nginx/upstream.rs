@@ -17,11 +17,11 @@ impl<'r> HttpRequest<'r> {
         !unsafe { (*self.raw()).upstream }.is_null()
     }
 
-    /// Returns true if the client's whole request has arrived, and nginx has begun to send it to an
-    /// upstream server.
-    pub fn has_sent_whole_request_upstream(self) -> bool {
+    /// Returns true if an upstream server has responded with a status below 400, or may have the whole
+    /// request and has not responded yet.
+    pub fn upstream_may_have_acted(self) -> bool {
         // SAFETY: `HttpRequest::new` requires a valid request.
-        unsafe { bits::has_sent_whole_request(self.raw()) != 0 }
+        unsafe { bits::upstream_may_have_acted(self.raw()) != 0 }
     }
 
     /// Returns true if the client has declared a body, or nginx has read one.

@@ -91,6 +91,12 @@ impl StateFile {
         self.file.metadata().is_ok_and(|metadata| metadata.len() < self.size() as u64)
     }
 
+    /// Returns true if the file no longer has a name. Unlike [`StateFile::is_stale`], this needs no
+    /// access to its directory.
+    pub fn is_removed(&self) -> bool {
+        platform::is_removed(&self.file)
+    }
+
     /// Returns true if the file has been removed, replaced or truncated since it was opened, so
     /// that it must be opened again.
     pub fn is_stale(&self) -> bool {

@@ -16,7 +16,7 @@ const SLEEP_TIME: Duration = Duration::from_micros(100);
 
 #[derive(Default)]
 pub struct WriteLock {
-    /// True from a wait that was in vain until the lock is next obtained. This process does not
+    /// True from a wait that timed out until the lock is next obtained. This process does not
     /// wait again meanwhile.
     has_timed_out: Cell<bool>,
 }

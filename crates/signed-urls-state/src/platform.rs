@@ -1,7 +1,7 @@
 //! The file operations that depend on the operating system. nginx's module runs only on Unix, so
 //! elsewhere a state file can be read but not changed.
 
-pub use self::system::{copy_owner, is_file_at, max_file_size, try_lock, unlock};
+pub use self::system::{copy_owner, is_file_at, is_removed, max_file_size, try_lock, unlock};
 
 #[cfg(unix)]
 mod system {
@@ -26,6 +26,10 @@ mod system {
     pub fn is_file_at(file: &File, path: &Path) -> bool {
         let id = |metadata: Metadata| (metadata.dev(), metadata.ino());
         matches!((file.metadata().map(id), path.metadata().map(id)), (Ok(a), Ok(b)) if a == b)
+    }
+
+    pub fn is_removed(file: &File) -> bool {
+        file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
     }
 
     /// Gives the file `to` the owner and group of `from`, so that `sync` can still open it.
@@ -54,6 +58,10 @@ mod system {
 
     pub fn is_file_at(_: &File, path: &Path) -> bool {
         path.exists()
+    }
+
+    pub fn is_removed(_: &File) -> bool {
+        false
     }
 
     pub fn copy_owner(_: &File, _: &File) -> io::Result<()> {

@@ -35,7 +35,7 @@ impl StateFile {
             Ok(Some(unused)) => {
                 if let Some(counts) = Counts::open(&unused) {
                     counts
-                        .restart()
+                        .prepare_for_start()
                         .map_err(|error| Error::Open(io::Error::other(error.to_string())))?;
                 }
                 if unused.size() != size

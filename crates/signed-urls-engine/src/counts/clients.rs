@@ -9,8 +9,8 @@ use super::{ClientLimit, CountedRequest, Counts};
 use crate::token::link::LinkId;
 use crate::wire::reason::{CheckResult, Reason};
 
-/// What a link's records say about a client that may use it.
-struct Standing<'m> {
+/// A link's clients, as one of them sees them.
+struct LinkClients<'m> {
     own: Option<Entry<'m>>,
     other_count: usize,
 }
@@ -21,25 +21,26 @@ impl<'s> Counts<'s> {
         request: &CountedRequest,
         limit: &ClientLimit,
     ) -> CheckResult {
-        self.client_standing(request.scoped_link(), limit).map(drop)
+        self.admit_client(request.scoped_link(), limit).map(drop)
     }
 
     /// Records the client's address, unless the request is a HEAD.
     pub(super) fn add_client(&self, request: &CountedRequest, limit: &ClientLimit) -> CheckResult {
-        if request.method == b"HEAD" {
+        if request.is_head() {
             return Ok(());
         }
         let (table, link) = (&self.table, request.scoped_link());
         let idle_end = limit.idle_timeout.map(|timeout| table.now.saturating_add(timeout));
         let expires = request.until.min(idle_end.unwrap_or(u32::MAX));
-        if let Standing { own: Some(own), other_count } = self.client_standing(link, limit)? {
+        if let LinkClients { own: Some(own), other_count } = self.admit_client(link, limit)? {
             if own.record.expires >= expires {
                 return Ok(());
             }
             if table.touch(&own, expires) {
                 // One address alone can keep another out only if the limit is 1.
-                let matters = other_count > 0 || limit.max == 1;
-                let is_due = |timeout| matters && table.is_heartbeat_due(&own.record, timeout);
+                let can_exclude_another = other_count > 0 || limit.max == 1;
+                let is_due =
+                    |timeout| can_exclude_another && table.is_heartbeat_due(&own.record, timeout);
                 if limit.idle_timeout.is_none_or(is_due) {
                     table.mark_changed(&own);
                 }
@@ -56,7 +57,7 @@ impl<'s> Counts<'s> {
             owner: request.owner(),
         };
         self.locked(|writer| {
-            match self.client_standing(link, limit)?.own {
+            match self.admit_client(link, limit)?.own {
                 Some(own) => writer.publish(&own, &Record { value: own.record.value, ..record }),
                 None => table.mark_changed(&writer.insert(&record, Source::Request)?),
             }
@@ -66,23 +67,22 @@ impl<'s> Counts<'s> {
 
     /// Refuses the client if as many others as the limit allows came before it.
     #[inline]
-    fn client_standing(&self, link: LinkId, limit: &ClientLimit) -> CheckResult<Standing<'s>> {
+    fn admit_client(&self, link: LinkId, limit: &ClientLimit) -> CheckResult<LinkClients<'s>> {
         let client = limit.client.ok_or(Reason::NoAddressToCount)?;
         let clients = || self.table.group(Kind::Client, link);
-        let mut standing = Standing { own: None, other_count: 0 };
+        let mut found = LinkClients { own: None, other_count: 0 };
         for entry in clients() {
             match entry.record.member == client {
-                true => standing.own = Some(entry),
-                false => standing.other_count += 1,
+                true => found.own = Some(entry),
+                false => found.other_count += 1,
             }
         }
         let max = usize::from(limit.max);
         let is_among_first = |own: &Entry| {
             clients().filter(|other| other.record.order() < own.record.order()).count() < max
         };
-        let has_room =
-            standing.other_count < max || standing.own.as_ref().is_some_and(is_among_first);
-        has_room.then_some(standing).ok_or(Reason::TooManyClients)
+        let has_room = found.other_count < max || found.own.as_ref().is_some_and(is_among_first);
+        has_room.then_some(found).ok_or(Reason::TooManyClients)
     }
 }
 

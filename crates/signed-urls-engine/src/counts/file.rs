@@ -51,7 +51,7 @@ pub fn check(store: &dyn CountStore) -> Result<(), Fault> {
 impl Counts<'_> {
     /// Prepares the counts for a server that starts when no other process has the file. The machine
     /// gets a new number, so that a copy of the file on another machine counts apart from this one.
-    pub fn restart(&self) -> Result<(), getrandom::Error> {
+    pub fn prepare_for_start(&self) -> Result<(), getrandom::Error> {
         self.table.layout.header.machine.store(getrandom::u64()?, Relaxed);
         self.finish_all_responses(&Writer::new(&self.table, &|| ()));
         Ok(())
@@ -147,7 +147,7 @@ mod tests {
     fn a_response_that_a_restart_cut_off_can_be_resumed_for_one_window() {
         let store = TestStore::new();
         (1..=2).for_each(|link| assert!(store.admit(&download(link, 1, 1)).is_ok()));
-        store.counts().restart().unwrap();
+        store.counts().prepare_for_start().unwrap();
         store.wait(100);
         assert_eq!(store.serve(&download(1, 1, 1)), Ok(()));
         store.wait(1);

@@ -34,6 +34,7 @@ pub struct Record {
     pub(super) group: LinkId,
     pub(super) member: u64,
     pub(super) value: u64,
+    /// A Unix time that never moves back.
     pub(super) updated: u32,
     /// The last second in which the record counts.
     pub(super) expires: u32,
@@ -54,7 +55,7 @@ impl Kind {
             .find(|&kind| kind as u8 == number)
     }
 
-    /// Returns true if a record of this kind is never dropped before its expiry.
+    /// Returns true for the kinds that belong to `maxUses`. Their records are never evicted.
     pub fn is_use(self) -> bool {
         matches!(self, Self::Uses | Self::Download)
     }
@@ -132,6 +133,16 @@ impl Record {
         };
         let (updated, expires) = (self.updated.max(other.updated), self.expires.max(other.expires));
         Self { value, updated, expires, ..*self }
+    }
+
+    /// Returns true if the record no longer counts at the Unix time `now`, so that its slot is free.
+    #[inline]
+    pub(super) fn has_ended(&self, now: u32) -> bool {
+        // A `Download` whose window has never started is still being set up.
+        let is_closed_download = self.kind == Kind::Download
+            && halves(self.value).1 == 0
+            && (1..now).contains(&self.updated);
+        self.expires < now || is_closed_download
     }
 
     /// Returns when a client or a stream made its first request, in Unix milliseconds.

@@ -54,8 +54,9 @@ impl Counts<'_> {
     /// cannot be had.
     pub fn merge(&self, records: &[Record]) -> CheckResult<Vec<Record>> {
         self.locked(|writer| {
-            let current = records.iter().filter(|record| record.expires >= self.table.now);
-            Ok(current.filter(|record| self.merge_one(writer, record).is_err()).copied().collect())
+            let current =
+                records.iter().map(without_local_part).filter(|it| !it.has_ended(self.table.now));
+            Ok(current.filter(|record| self.merge_one(writer, record).is_err()).collect())
         })
     }
 
@@ -70,11 +71,10 @@ impl Counts<'_> {
     }
 
     fn merge_one(&self, writer: &Writer, record: &Record) -> CheckResult {
-        let record = without_local_part(record);
         let Some(own) = self.table.get(record.kind, record.group, record.member) else {
-            return writer.insert(&record, Source::Copy { is_local: false }).map(drop);
+            return writer.insert(record, Source::Copy { is_local: false }).map(drop);
         };
-        let merged = own.record.merged_with(&record);
+        let merged = own.record.merged_with(record);
         if merged != own.record {
             writer.update(&own, &merged);
         }

@@ -54,9 +54,10 @@ impl CountedRequest<'_> {
         self.tenant.scope(self.link)
     }
 
-    /// Returns true for HEAD and OPTIONS, which neither transfer nor change any content.
-    pub(super) fn only_asks(&self) -> bool {
-        matches!(self.method, b"HEAD" | b"OPTIONS")
+    /// Returns true for HEAD, which is the only method that is never counted. Any other, even
+    /// OPTIONS, can get the content from an upstream that ignores the method.
+    pub(super) fn is_head(&self) -> bool {
+        self.method == b"HEAD"
     }
 
     /// Returns whose quota the request's records count against. A link that names no viewer has a

@@ -43,7 +43,7 @@ impl<'s> Counts<'s> {
 
     /// Records that the stream is being served, and starts it if it is new.
     pub(super) fn add_stream(&self, request: &CountedRequest, limit: &StreamLimit) -> CheckResult {
-        if request.only_asks() {
+        if request.is_head() {
             return Ok(());
         }
         let (table, playbacks) = (&self.table, self.playbacks(limit.viewer));
@@ -68,10 +68,12 @@ impl<'s> Counts<'s> {
     fn must_publish(&self, playbacks: &Playbacks, before: &Record, limit: &StreamLimit) -> bool {
         let after = Record { updated: self.table.now, ..*before };
         let next = playbacks.later_than(before.order()).last().map(|next| &next.record);
-        let begins_to_count = !outlasts_start_of(before, next) && outlasts_start_of(&after, next);
+        let begins_to_count =
+            !was_served_after_start_of(before, next) && was_served_after_start_of(&after, next);
         // One stream alone can stop another only if the limit is 1.
-        let matters = playbacks.entries.len() > 1 || limit.max == 1;
-        begins_to_count || matters && self.table.is_heartbeat_due(before, limit.idle_timeout)
+        let can_stop_another = playbacks.entries.len() > 1 || limit.max == 1;
+        begins_to_count
+            || can_stop_another && self.table.is_heartbeat_due(before, limit.idle_timeout)
     }
 
     /// Writes the `Playback` of a stream that is new, that returns from a pause, or whose limit has
@@ -106,8 +108,8 @@ impl<'s> Counts<'s> {
             writer.publish(own, &record);
             return Ok(());
         }
-        if let Some(surplus) = playbacks.surplus() {
-            writer.remove(surplus);
+        if let Some(dropped) = playbacks.record_to_drop() {
+            writer.remove(dropped);
         }
         if start.is_none() {
             let (group, expires) = (start_group(request, limit), request.until);
@@ -140,12 +142,12 @@ impl<'s> Counts<'s> {
 impl<'m> Playbacks<'m> {
     /// Returns each stream, from the newest, and whether it counts against the limit.
     #[inline]
-    pub fn with_counting(&self) -> impl Iterator<Item = (&Entry<'m>, bool)> {
+    pub fn iter_with_is_counted(&self) -> impl Iterator<Item = (&Entry<'m>, bool)> {
         let next_streams =
             std::iter::once(None).chain(self.entries.iter().map(|it| Some(&it.record)));
         self.entries.iter().zip(next_streams).map(|(entry, next)| {
             let is_idle = self.now.saturating_add(CHANNEL_CHANGE_SECONDS) > entry.record.expires;
-            (entry, !is_idle && outlasts_start_of(&entry.record, next))
+            (entry, !is_idle && was_served_after_start_of(&entry.record, next))
         })
     }
 
@@ -153,7 +155,8 @@ impl<'m> Playbacks<'m> {
     /// them allows.
     #[inline]
     fn check(&self, order: (u64, u64)) -> CheckResult {
-        let later = self.with_counting().take_while(|(entry, _)| entry.record.order() > order);
+        let later =
+            self.iter_with_is_counted().take_while(|(entry, _)| entry.record.order() > order);
         let mut counting = later.filter(|&(_, counts)| counts);
         match counting.next() {
             Some((newest, _)) if 1 + counting.count() >= newest.record.stream_limit().into() => {
@@ -175,15 +178,15 @@ impl<'m> Playbacks<'m> {
 
     /// Returns the record to drop before another is added, if the viewer has too many. It is the
     /// oldest that does not count, or else the oldest of all.
-    fn surplus(&self) -> Option<&Entry<'m>> {
-        let all = self.with_counting().filter(|_| self.entries.len() >= MAX_PLAYBACKS);
+    fn record_to_drop(&self) -> Option<&Entry<'m>> {
+        let all = self.iter_with_is_counted().filter(|_| self.entries.len() >= MAX_PLAYBACKS);
         all.min_by_key(|&(entry, counts)| (counts, entry.record.order())).map(|(entry, _)| entry)
     }
 }
 
 /// Returns true if `stream` was served well after the `next` one started, or has no next one.
 #[inline]
-fn outlasts_start_of(stream: &Record, next: Option<&Record>) -> bool {
+fn was_served_after_start_of(stream: &Record, next: Option<&Record>) -> bool {
     let served_ms = u64::from(stream.updated.saturating_sub(CHANNEL_CHANGE_SECONDS)) * 1000;
     next.is_none_or(|next| served_ms > next.start_ms())
 }

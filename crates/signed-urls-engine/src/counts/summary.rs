@@ -36,7 +36,7 @@ impl Counts<'_> {
         });
         let streams = request.streams.as_ref().map(|limit| {
             let playbacks = self.playbacks(limit.viewer);
-            let streams = playbacks.with_counting().map(|(entry, counts)| StreamSummary {
+            let streams = playbacks.iter_with_is_counted().map(|(entry, counts)| StreamSummary {
                 link_prefix: entry.record.member,
                 is_own: entry.record.member == member_of(request.link),
                 started: entry.record.start_ms() / 1000,

@@ -24,9 +24,8 @@ pub struct Reservation {
     machine: u64,
     /// The group of the `Download` record, if the use can be resumed.
     download: Option<LinkId>,
-    /// For a request that began a use, when the `Download` record's last window ended. A request
-    /// that joins the use moves that time. It is `None` if this request has itself joined a use.
-    last_window_end: Option<u32>,
+    /// True if the request belongs to a use that an earlier one began.
+    has_joined: bool,
 }
 
 impl Reservation {
@@ -65,7 +64,7 @@ impl Counts<'_> {
         request: &CountedRequest,
         limit: &UseLimit,
     ) -> CheckResult<Option<Reservation>> {
-        if request.only_asks() || limit.is_reserved {
+        if request.is_head() || limit.is_reserved {
             return Ok(None);
         }
         if !self.store.is_persistent() {
@@ -78,31 +77,32 @@ impl Counts<'_> {
         let link = request.scoped_link();
         let (machine, download) =
             (self.table.layout.header.machine.load(Relaxed), download_group(link, request, limit));
-        let reservation = Reservation { link, machine, download, last_window_end: None };
+        let reservation = Reservation { link, machine, download, has_joined: true };
         self.locked(|writer| {
             let existing = download.and_then(|group| self.download(group));
             let Some(open) = existing.filter(|entry| self.is_open(&entry.record)) else {
-                let last_window_end = self.begin_use(writer, request, limit, &reservation)?;
-                return Ok(Some(Reservation {
-                    last_window_end: Some(last_window_end),
-                    ..reservation
-                }));
+                self.begin_use(writer, request, limit, &reservation)?;
+                return Ok(Some(Reservation { has_joined: false, ..reservation }));
             };
             let responses = halves(open.record.value).1.saturating_add(1);
             let value = from_halves(limit.resume_window, responses);
-            self.extend_window(writer, &open, Record { value, ..open.record });
+            self.extend_window(
+                writer,
+                &open,
+                Record { value, expires: request.until, ..open.record },
+            );
             Ok(Some(reservation))
         })
     }
 
-    /// Counts a new use. Returns when the last window of its `Download` record ended, or zero.
+    /// Counts a new use, unless the link has none left.
     fn begin_use(
         &self,
         writer: &Writer,
         request: &CountedRequest,
         limit: &UseLimit,
         reservation: &Reservation,
-    ) -> CheckResult<u32> {
+    ) -> CheckResult {
         if self.use_count(reservation.link) >= limit.max.into() {
             return Err(Reason::UsedUp);
         }
@@ -121,17 +121,17 @@ impl Counts<'_> {
         let (reserved, given_back) = halves(uses.record.value);
         let value = from_halves(reserved.checked_add(1).ok_or(Reason::UsedUp)?, given_back);
         writer.publish(&uses, &Record { value, updated: self.table.now, expires, ..uses.record });
-        let Some(download) = download else { return Ok(0) };
+        let Some(download) = download else { return Ok(()) };
         // The other machines hear of the window only once the use can no longer be given back.
         let value = from_halves(limit.resume_window, 1);
         writer.update(&download, &Record { value, expires, ..download.record });
-        Ok(download.record.updated)
+        Ok(())
     }
 
     /// Records that the request's response has begun with a status that spends its use. The client
     /// may now resume it on other machines too.
     pub(crate) fn confirm(&self, reservation: &Reservation) -> CheckResult {
-        let (Some(group), Some(_)) = (reservation.download, reservation.last_window_end) else {
+        let Some(group) = reservation.download.filter(|_| !reservation.has_joined) else {
             return Ok(());
         };
         self.locked(|writer| {
@@ -154,21 +154,18 @@ impl Counts<'_> {
     /// Gives the use back, unless the request has joined it or another request has. In those cases
     /// this works like [`Counts::finish`].
     pub(crate) fn give_back(&self, reservation: &Reservation) -> CheckResult {
-        let Some(last_window_end) = reservation.last_window_end else {
+        if reservation.has_joined {
             return self.finish(reservation);
-        };
+        }
         self.locked(|writer| {
-            // The window closes before the use is given back, in case the worker dies in between.
             if let Some(entry) = reservation.download.and_then(|group| self.download(group)) {
-                let record = without_one_response(&entry.record);
-                match record.updated {
-                    end if end != last_window_end => {
-                        self.extend_window(writer, &entry, record);
-                        return Ok(());
-                    }
-                    0 => writer.remove(&entry),
-                    _ => writer.update(&entry, &record),
+                // The window starts with a confirmation, or with a request that joins the use.
+                if entry.record.updated != 0 {
+                    self.extend_window(writer, &entry, without_one_response(&entry.record));
+                    return Ok(());
                 }
+                // The record goes before the use is given back, in case the worker dies in between.
+                writer.remove(&entry);
             }
             if let Some(uses) = self.table.get(Kind::Uses, reservation.link, reservation.machine) {
                 let (reserved, given_back) = halves(uses.record.value);
@@ -219,7 +216,7 @@ fn without_one_response(download: &Record) -> Record {
 /// Returns the group of the `Download` record that the request may join, or `None` if the request is
 /// always a use of its own.
 fn download_group(link: LinkId, request: &CountedRequest, limit: &UseLimit) -> Option<LinkId> {
-    let can_resume = limit.resume_window > 0 && (request.method == b"GET" || request.only_asks());
+    let can_resume = limit.resume_window > 0 && (request.method == b"GET" || request.is_head());
     let client = limit.client.filter(|_| can_resume)?;
     let hasher = Sha256::new().chain_update("download ").chain_update(link.0);
     let digest = hasher.chain_update(client.to_be_bytes()).chain_update(limit.path).finalize();
@@ -314,6 +311,19 @@ mod tests {
         store.counts().give_back(&failed).unwrap();
         assert_eq!(store.serve(&download(1, 2, 2)), Ok(()));
         assert_eq!(store.serve(&download(1, 1, 2)), USED_UP);
+    }
+
+    #[test]
+    fn a_window_that_has_closed_takes_no_room() {
+        let store = TestStore::with_size(32 << 10);
+        for client in 0..1000 {
+            assert_eq!(
+                store.serve(&changed(download(1, client, 1000), |it| it.resume_window = 1)),
+                Ok(())
+            );
+            store.wait(1);
+        }
+        assert_eq!(store.serve(&download(1, 1000, 1000)), USED_UP);
     }
 
     #[test]

@@ -114,9 +114,11 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         else {
             return Admission::Continue;
         };
-        if self.state == State::Admitted
-            && let Err(reason) = self.count(server, effects, location, check.verdict)
-        {
+        // After another module's refusal, an error page that sets a new status may still serve the
+        // content.
+        let is_served = self.state == State::Admitted
+            || self.state == State::Rejected && !server.has_error_status();
+        if is_served && let Err(reason) = self.count(server, effects, location, check.verdict) {
             let verdict = server.alloc(|| check.verdict.refused(reason));
             self.check = Some(Check { verdict, ..check });
             self.discard_pending();

@@ -3,7 +3,7 @@
 //! A use is reserved on admission. It is given back if the response fails, is confirmed once the
 //! headers of any other response are sent, and ends with the request.
 
-use super::{Effect, Effects, Lifecycle, Location, Server};
+use super::{Effect, Effects, Lifecycle, Location, ResponseHead, Server};
 use crate::counts::{Counts, Reservation};
 use crate::policy::admit::{Counting, ReservedUse};
 use crate::policy::verdict::Verdict;
@@ -16,17 +16,6 @@ pub(super) struct ReservedUses<'a> {
     newest: Option<&'a ReservedUse<'a>>,
     /// True once the headers of a response that spends the uses have been sent.
     are_confirmed: bool,
-}
-
-/// How far a request had come when it ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Progress {
-    /// The server has sent the response's headers.
-    HeadersSent,
-    /// An upstream server has the whole request, and has not responded yet.
-    AwaitingUpstream,
-    /// The request has had no effect.
-    NothingSent,
 }
 
 impl<'a, L: Location + 'a> Lifecycle<'a, L> {
@@ -76,36 +65,42 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         Ok(())
     }
 
-    /// Gives the uses back if a response with `status` is about to be sent that does not spend them.
-    /// The client may try again as soon as it has that response.
+    /// Gives the uses back if a response is about to be sent that does not spend them. The client may
+    /// try again as soon as it has that response.
     #[inline]
     pub(super) fn give_back_if_failed(
         &mut self,
         server: &impl Server<'a>,
         effects: &mut Effects<'a, L>,
-        status: usize,
+        head: &impl ResponseHead<'a>,
     ) {
-        if self.has_reserved_use() && !self.uses.are_confirmed && !spends_use(status) {
+        if !self.has_reserved_use() || self.uses.are_confirmed {
+            return;
+        }
+        // An upstream's response to a CORS preflight is free, because it has no content.
+        let is_empty = head.status() == 204 || head.content_length() == Some(0);
+        if self.method == b"OPTIONS" && is_empty || !self.is_spent(server, Some(head.status())) {
             self.end_uses(server, effects, false);
         }
     }
 
-    /// Ends the uses of a request that has ended with `status`.
+    /// Ends the uses of a request that has ended. `sent_status` is the status of the headers that
+    /// were sent, if any were.
     pub(super) fn finish_uses(
         &mut self,
         server: &impl Server<'a>,
         effects: &mut Effects<'a, L>,
-        status: usize,
-        progress: Progress,
+        sent_status: Option<usize>,
     ) {
-        let is_spent = match progress {
-            _ if self.uses.are_confirmed => true,
-            Progress::HeadersSent => spends_use(status),
-            // A client that leaves after the last byte of an upload has still made the upload.
-            Progress::AwaitingUpstream => self.method != b"GET",
-            Progress::NothingSent => false,
-        };
+        let is_spent = self.uses.are_confirmed || self.is_spent(server, sent_status);
         self.end_uses(server, effects, is_spent);
+    }
+
+    fn is_spent(&self, server: &impl Server<'a>, status: Option<usize>) -> bool {
+        // Once an upstream has an upload, the client can still cause a failure: by leaving, by
+        // sending one more byte, or with a `Range` header. The upload has then been made all the same.
+        status.is_some_and(|status| status != 304 && status < 400)
+            || self.method != b"GET" && server.upstream_may_have_acted()
     }
 
     fn end_uses(&mut self, server: &impl Server<'a>, effects: &mut Effects<'a, L>, is_spent: bool) {
@@ -130,8 +125,4 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
             effects.push(Effect::LogUnrecordedResponse(reason));
         }
     }
-}
-
-fn spends_use(status: usize) -> bool {
-    status != 304 && status < 400
 }

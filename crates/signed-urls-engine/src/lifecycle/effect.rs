@@ -67,7 +67,8 @@ pub enum Effect<'a, L> {
         /// The verdict that refuses the request.
         verdict: &'a Verdict<'a>,
     },
-    /// Logs why the outcome of a use could not be recorded. The use then stays counted.
+    /// Logs why the outcome of a use could not be recorded. The use then stays counted, and can be
+    /// resumed for as long as its link lasts.
     LogUnrecordedResponse(Reason),
     /// Logs why a playlist is not sent.
     LogPlaylistError(PlaylistError),

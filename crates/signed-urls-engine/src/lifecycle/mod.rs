@@ -49,7 +49,6 @@ use std::cell::RefCell;
 
 pub use self::access::{Access, Admission};
 pub use self::bucket::{BucketRefusal, BucketRequest, Permit};
-pub use self::counting::Progress;
 use self::counting::ReservedUses;
 pub use self::effect::{Effect, Effects};
 use self::playlist::PlaylistBody;

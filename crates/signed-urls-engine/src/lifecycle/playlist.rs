@@ -5,9 +5,7 @@
 use std::cell::RefCell;
 use std::fmt;
 
-use super::{
-    Effect, Effects, Lifecycle, Location, Progress, ResponseAction, ResponseHead, Server, State,
-};
+use super::{Effect, Effects, Lifecycle, Location, ResponseAction, ResponseHead, Server, State};
 use crate::policy::Policy;
 use crate::session::playlist::{
     Cursor, Format, GrantIssuer, IncomingPlaylist, MAX_PLAYLIST_SIZE, NotRewritten, OutOfMemory,
@@ -143,9 +141,9 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         server: &impl Server<'a>,
         effects: &mut Effects<'a, L>,
         status: usize,
-        progress: Progress,
+        has_sent_headers: bool,
     ) -> Option<u16> {
-        self.finish_uses(server, effects, status, progress);
+        self.finish_uses(server, effects, has_sent_headers.then_some(status));
         // A status of 400 or more means that the client has left or timed out, and is kept. Otherwise
         // the upstream has cut the body short.
         (self.state == State::Buffering && status < 400).then(|| {

@@ -81,7 +81,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         head: &impl ResponseHead<'a>,
     ) -> ResponseAction {
         self.confirm_refusal(server, effects);
-        self.give_back_if_failed(server, effects, head.status());
+        self.give_back_if_failed(server, effects, head);
         // The signed headers come first, so that a grant's `Cache-Control` replaces a signed one.
         if let Some(verdict) = self.pending.headers {
             self.set_signed_headers(effects, verdict, head.status());

@@ -150,6 +150,7 @@ impl Protection {
 impl RuleSet {
     /// Makes every protection that has links check `list`, if there is one. A session's grants then
     /// name their link and viewer wherever a protection of their group needs to know them.
+    /// This is the last step of loading, so it also works out the settings that protections share.
     pub(crate) fn use_revocation_list(&mut self, list: Option<RevocationList>) {
         let list = list.map(Arc::new);
         for protection in self.protections_mut() {

@@ -140,8 +140,11 @@ impl Protection {
             path: counted.path,
             is_reserved: false,
         });
-        let until =
-            if uses.is_some() { self.last_second_of_link(link) } else { self.last_use(link) };
+        let until = if uses.is_some() {
+            self.last_second_of_link(link)
+        } else {
+            self.last_counted_use(link)
+        };
         Some(CountedRequest {
             link: id,
             viewer: link.viewer,

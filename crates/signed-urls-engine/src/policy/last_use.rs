@@ -15,6 +15,8 @@ pub struct TimeAfterExpiry {
     link: u64,
     /// The time for the link or a session that it starts. `u64::MAX` means for ever.
     session: u64,
+    /// The same, but only for the sessions of protections that count requests.
+    counted_session: u64,
 }
 
 /// The longest times of each algorithm. They start at the time in the token, since that is the same
@@ -48,6 +50,9 @@ impl LongestTimes {
         let times = self.0.entry(protection.spec.name).or_default();
         times.link = times.link.max(link);
         times.session = times.session.max(link.saturating_add(session));
+        if protection.count_limits().is_some() {
+            times.counted_session = times.counted_session.max(link.saturating_add(session));
+        }
     }
 
     fn after_expiry_under(&self, protection: &Protection) -> TimeAfterExpiry {
@@ -56,20 +61,33 @@ impl LongestTimes {
             u64::MAX => time,
             _ => time.saturating_sub(protection.capabilities.ttl),
         };
-        TimeAfterExpiry { link: without_ttl(times.link), session: without_ttl(times.session) }
+        TimeAfterExpiry {
+            link: without_ttl(times.link),
+            session: without_ttl(times.session),
+            counted_session: without_ttl(times.counted_session),
+        }
     }
 }
 
 impl Protection {
     /// Returns the last second in which `link`, or a session that it starts, can be valid under any
     /// rule. `None` means that it can be valid for ever.
-    #[inline]
     pub(super) fn last_use(&self, link: &Link) -> Option<u64> {
+        self.last_second_of_session(link, self.after_expiry.session)
+    }
+
+    /// Works like [`Protection::last_use`], but only for the rules that count requests.
+    #[inline]
+    pub(super) fn last_counted_use(&self, link: &Link) -> Option<u64> {
+        self.last_second_of_session(link, self.after_expiry.counted_session)
+    }
+
+    #[inline]
+    fn last_second_of_session(&self, link: &Link, after_expiry: u64) -> Option<u64> {
         let link_end = match link.fingerprint {
             Fingerprint::Session { link_end, .. } => link_end?.get(),
             _ => link.expires?,
         };
-        let after_expiry = self.after_expiry.session;
         let last = link_end.checked_add(after_expiry).filter(|_| after_expiry != u64::MAX)?;
         Some(last.max(self.last_second_of_link(link)?))
     }

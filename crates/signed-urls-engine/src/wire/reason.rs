@@ -118,7 +118,7 @@ reasons! {
 
     // The counts.
     ZoneFull => Unavailable, "signed_urls_zone has no room to count the request";
-    ZoneQuotaReached => Unavailable, "the uses of the viewer, link or tenant fill a quarter of signed_urls_zone";
+    ZoneQuotaReached => Unavailable, "the uses of the viewer, link or tenant fill its share of signed_urls_zone";
     NoStateFile => Unavailable, "maxUses needs the state file, which cannot be used; nginx -t says why";
     CountsLocked => Unavailable, "another process has held the lock of the state file for over a second";
 

@@ -26,7 +26,7 @@ pub const UNKNOWN_FIELD: Reason = malformed!("signed_urls has an unknown field")
 #[derive(Clone, Copy)]
 pub struct Enforceable {
     pub max_uses: bool,
-    max_streams: bool,
+    pub max_streams: bool,
     session: bool,
 }
 

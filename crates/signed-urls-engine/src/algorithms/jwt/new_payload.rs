@@ -26,8 +26,9 @@ impl PayloadRules {
         if let Some((name, viewer)) = self.viewer.as_deref().zip(signing.viewer()) {
             payload.insert(name.into(), viewer.into());
         }
-        // Two tokens with the same claims would be one link, and would share its uses.
-        if self.enforceable.max_uses {
+        // Two tokens with the same claims would be one link, and would share its counts.
+        let is_counted = self.enforceable.max_uses || self.enforceable.max_streams;
+        if is_counted && !payload.contains_key("jti") {
             let mut id = [0; 16];
             getrandom::fill(&mut id)
                 .or_else(|error| sign_error(format!("no random jti: {error}")))?;

@@ -72,7 +72,7 @@ impl<'m> Table<'m> {
     #[inline]
     pub fn entry(&self, index: usize) -> Option<Entry<'m>> {
         let slot = self.slot(index)?;
-        let (record, is_local) = slot.read().filter(|(record, _)| record.expires >= self.now)?;
+        let (record, is_local) = slot.read().filter(|(record, _)| !record.has_ended(self.now))?;
         Some(Entry { record, is_local, index, slot })
     }
 

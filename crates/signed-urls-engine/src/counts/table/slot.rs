@@ -23,8 +23,8 @@ pub const SLOT_WORDS: usize = 6;
 
 /// The bit that is set once this machine has counted a request in the record.
 const LOCAL: u64 = 1;
-/// How often a reader tries again. A record's times change at most once a second, so one more
-/// attempt is almost always enough.
+/// How often a reader tries again. A record's times have whole seconds, so they seldom change
+/// twice during one read.
 const READ_ATTEMPTS: usize = 4;
 
 #[derive(Clone, Copy)]

@@ -80,6 +80,20 @@ fn a_flood_of_one_tenants_addresses_evicts_only_its_own() {
 }
 
 #[test]
+fn one_viewer_leaves_room_for_the_other_viewers_of_its_tenant() {
+    let store = TestStore::new();
+    let serve = |viewer, request| store.serve(&of_tenant("t", of_viewer(viewer, request)));
+    let served = (0..).take_while(|&link| serve("a", download(link, 1, 1)).is_ok()).count();
+    assert!(served * 2 <= store.counts().capacity() / 16);
+    assert_eq!(serve("b", download(99_999, 1, 1)), Ok(()));
+
+    (100_000..100_500).for_each(|link| assert_eq!(serve("b", from(link, 1)), Ok(())));
+    store.wait(1);
+    (0..50_000).for_each(|link| assert_eq!(serve("a", from(link, 1)), Ok(())));
+    assert!((100_000..100_500).all(|link| serve("b", from(link, 2)).is_err()));
+}
+
+#[test]
 fn no_content_of_the_memory_causes_a_panic() {
     let store = TestStore::with_size(32 << 10);
     let mut random = 1_u64;

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
+use super::quota::QuotaReached;
 use super::{Entry, Table};
 use crate::counts::record::{Kind, Record};
 use crate::wire::reason::{CheckResult, Reason};
@@ -39,9 +40,10 @@ impl<'t, 'm> Writer<'t, 'm> {
     /// or a stream, but never a use.
     pub fn insert(&self, record: &Record, source: Source) -> CheckResult<Entry<'m>> {
         let table = self.table;
-        if record.kind.is_use() && source == Source::Request && table.has_reached_quota(record) {
+        let has_reached_quota = || table.quota_reached(record) != QuotaReached::Neither;
+        if record.kind.is_use() && source == Source::Request && has_reached_quota() {
             self.sweep();
-            if table.has_reached_quota(record) {
+            if has_reached_quota() {
                 return Err(Reason::ZoneQuotaReached);
             }
         }
@@ -98,14 +100,13 @@ impl<'t, 'm> Writer<'t, 'm> {
         }
         // Addresses and streams may exceed their quota while slots are free. They are then the first
         // to be evicted, and their owner cannot evict the records of one who is within the quota.
-        let is_over_quota = !record.kind.is_use() && table.has_reached_quota(record);
+        let own =
+            if record.kind.is_use() { QuotaReached::Neither } else { table.quota_reached(record) };
         let victims = candidates().filter_map(|(probe, index)| {
             let other = table.entry(index)?.record;
-            let is_protected = !table.has_reached_quota(&other);
-            let can_evict = !other.kind.is_use()
-                && other.group != record.group
-                && !(is_over_quota && is_protected);
-            can_evict.then_some((is_protected, other.updated, probe, index))
+            let reached = table.quota_reached(&other);
+            let can_evict = !other.kind.is_use() && other.group != record.group && reached <= own;
+            can_evict.then_some((reached, other.updated, probe, index))
         });
         let (.., probe, index) = victims.min()?;
         (self.on_eviction)();

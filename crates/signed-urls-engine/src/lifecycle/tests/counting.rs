@@ -25,8 +25,10 @@ fn is_used_up(first: &Exchange) -> bool {
     another(first).access(FIRST_POLICY) == Access::Refuse(403)
 }
 
-fn end(exchange: &mut Exchange, status: usize, progress: Progress) {
-    exchange.event(|request, server, effects| request.on_done(server, effects, status, progress));
+fn end(exchange: &mut Exchange, status: usize, has_sent_headers: bool) {
+    exchange.event(|request, server, effects| {
+        request.on_done(server, effects, status, has_sent_headers)
+    });
 }
 
 #[test]
@@ -90,19 +92,21 @@ fn a_use_stays_spent_once_its_headers_are_sent_whatever_the_log_shows() {
     let mut exchange = admitted("GET");
     exchange.respond(200);
     exchange.event(Lifecycle::on_headers_sent);
-    end(&mut exchange, 499, Progress::HeadersSent);
+    end(&mut exchange, 499, true);
     assert!(is_used_up(&exchange));
 }
 
 #[test]
-fn a_client_that_leaves_early_spends_its_use_only_with_a_whole_upload() {
-    for (method, progress, is_spent) in [
-        ("GET", Progress::AwaitingUpstream, false),
-        ("PUT", Progress::NothingSent, false),
-        ("PUT", Progress::AwaitingUpstream, true),
-    ] {
-        let mut exchange = admitted(method);
-        end(&mut exchange, 499, progress);
-        assert_eq!(is_used_up(&exchange), is_spent, "{method} {progress:?}");
+fn an_upload_that_has_reached_the_upstream_is_spent_however_the_request_ends() {
+    for (method, has_acted, is_spent) in
+        [("GET", true, false), ("PUT", false, false), ("PUT", true, true)]
+    {
+        let [mut left, mut failed] = [admitted(method), admitted(method)];
+        left.server.upstream_may_have_acted = has_acted;
+        end(&mut left, 499, false);
+        assert_eq!(is_used_up(&left), is_spent, "{method} {has_acted}");
+        failed.server.upstream_may_have_acted = has_acted;
+        failed.respond(400);
+        assert_eq!(is_used_up(&failed), is_spent, "{method} {has_acted}");
     }
 }

@@ -48,9 +48,7 @@ fn new_body(exchange: &mut Exchange, action: BufferedBodyAction) -> String {
 }
 
 fn finish_request(exchange: &mut Exchange, status: usize) -> Option<u16> {
-    exchange.event(|request, server, effects| {
-        request.on_done(server, effects, status, Progress::NothingSent)
-    })
+    exchange.event(|request, server, effects| request.on_done(server, effects, status, false))
 }
 
 #[test]

@@ -44,6 +44,7 @@ pub struct TestServer {
     pub has_followed_error_page: bool,
     pub has_error_status: bool,
     pub redirect: Option<&'static [u8]>,
+    pub upstream_may_have_acted: bool,
     pub counts: Rc<TestStore>,
     pub now: u64,
     pub base_url: &'static str,
@@ -87,6 +88,7 @@ impl Exchange {
             has_followed_error_page: false,
             has_error_status: false,
             redirect: None,
+            upstream_may_have_acted: false,
             counts: Rc::new(TestStore::with_size(32 << 10)),
             now: NOW,
             base_url: "https://cdn.example.com",
@@ -246,6 +248,10 @@ impl Server<'static> for TestServer {
 
     fn is_redirecting_to(&self, url: &[u8]) -> bool {
         self.redirect == Some(url)
+    }
+
+    fn upstream_may_have_acted(&self) -> bool {
+        self.upstream_may_have_acted
     }
 
     fn now(&self) -> u64 {
