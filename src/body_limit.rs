@@ -8,7 +8,7 @@
 use nginx_sys::NGX_LOG_ERR;
 
 use crate::context::Context;
-use crate::nginx::HttpRequest;
+use crate::nginx::{HttpRequest, restore_body_filter};
 
 /// The limit on a request's body, and how much of it has been used.
 #[derive(Clone, Copy)]
@@ -21,18 +21,27 @@ pub struct BodyLimit {
 
 /// Limits the body to `max_size` bytes, unless it has a lower limit already.
 pub fn lower(context: &Context, max_size: u64) {
+    restore_body_filter();
     let limit =
         context.body_limit.get().unwrap_or(BodyLimit { max_size, received: 0, is_exceeded: false });
     context.body_limit.set(Some(BodyLimit { max_size: limit.max_size.min(max_size), ..limit }));
 }
 
-/// Returns true if the request must be refused for its `Content-Length`. That happens only once, so
-/// that the error page for 413 can be served. If that page reads the body, the filter refuses it.
+/// Returns true if an access phase must refuse the request for its `Content-Length`.
 #[inline]
 pub fn is_declared_too_large(context: &Context) -> bool {
     let Some(limit) = context.body_limit.get() else { return false };
-    !limit.is_exceeded
-        && context.http.request_body_length().is_some_and(|size| exceeds(context, limit, size))
+    let http = context.http;
+    if limit.is_exceeded {
+        // This is the error page for 413. A named location keeps the method, and could store the part
+        // of the body that has arrived.
+        return !matches!(http.method(), b"GET" | b"HEAD");
+    }
+    let is_too_large = http.request_body_length().is_some_and(|size| exceeds(context, limit, size));
+    if is_too_large {
+        http.discard_request_body();
+    }
+    is_too_large
 }
 
 /// Counts the next part of the body, and returns true if the request must be refused for it.

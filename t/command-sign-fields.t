@@ -19,6 +19,8 @@ default: { algorithm: cloudflare, secret: right-secret }
 exceptions:
   - { path: /jwt/, algorithm: jwt, secret: $JWT_SECRET, viewer: sub }
   - { path: /roles/, algorithm: jwt, secret: $JWT_SECRET, claims: { realm.roles: [a, b] } }
+  - { path: /order/, algorithm: jwt, secret: $JWT_SECRET, viewer: jti, maxUses: 1 }
+  - { path: /small/, algorithm: jwt, secret: $JWT_SECRET, claims: { signed_urls.maxBodySize: 1k } }
   - { path: /akamai/, algorithm: akamai, secret: aabbccdd, viewer: data }
   - { path: /alibaba/, algorithm: alibaba, type: a, secret: right-secret, viewer: uid }
   - { path: /bunny/, algorithm: bunny, secret: right-secret, viewer: user }
@@ -27,6 +29,7 @@ exceptions:
   - { path: /custom/, algorithm: custom, secret: right-secret, hash: hmac-sha256, signature: \$arg_s, expires: \$arg_e,
       template: "\$uri|\$arg_e|\${decoded:arg_u}", viewer: "\${decoded:arg_u}" }
 END
+signed_urls_zone 1m state=state;
 server {
     listen 127.0.0.1:%%PORT%%;
     signed_urls_config policy.yaml;
@@ -51,9 +54,11 @@ sub sign {
 
 sub status_at { return (run($COMMAND, 'verify', '--config', $t->dir . '/policy.yaml', '--now', $_[1], $t->base . $_[0])->{out} =~ /^status +(\w+)/)[0] }
 
-for my $folder (qw(jwt akamai alibaba bunny cloudfront s3 custom)) {
+for my $folder (qw(jwt order akamai alibaba bunny cloudfront s3 custom)) {
     is $t->request(sign($folder, '--viewer', $_))->{'x-viewer'}, $_, "$folder: --viewer $_" for 'ann', "b\xC3\xB6 lee+1\@example.com";
 }
+
+is $t->request(sign('small', qw(--method PUT)), method => 'PUT', body => 'x' x 1025)->{code}, 413, 'a limit that claims requires is signed as a limit';
 
 my $start = time + 7200;
 for my $folder (qw(jwt akamai cloudfront s3)) {

@@ -21,6 +21,7 @@ exceptions:
   - { <<: *jwt, path: /list, claims: { aud: [cdn, \$arg_aud] } }
   - { <<: *jwt, path: /scope, claims: { scope: [read media, admin] } }
   - { <<: *jwt, path: /words, claims: { other: read } }
+  - { <<: *jwt, path: /ordered, claims: { scope: org \$http_x_org project \$http_x_project } }
   - { <<: *jwt, path: /variable, claims: { scope: \$http_x_scope } }
   - { <<: *jwt, path: /exposed, exposeClaims: [a, b, org.id, "cognito:Groups"] }
 END
@@ -62,6 +63,10 @@ for (
     $t->verdict_is(with_claims(@$_[0, 1]), $_->[2], "$_->[0]: $_->[1]");
 }
 $t->verdict_is(with_claims('/list', '"aud":"web"') . '&aud=web', 'valid', 'a later value of a list');
+for ([1, 2, 'valid'], [2, 1, 'out_of_scope']) {
+    my $request = [with_claims('/ordered', '"scope":"org 1 project 2"'), headers => ["X-Org: $_->[0]", "X-Project: $_->[1]"]];
+    $t->verdict_is($request, $_->[2], "a scope with a variable among its words must match exactly: @$_[0, 1]");
+}
 for (['b', 'valid'], ['a b c', 'valid'], ['c a', 'out_of_scope']) {
     $t->verdict_is([with_claims('/variable', '"scope":"a b c"'), headers => ["X-Scope: $_->[0]"]], $_->[1], "a variable in scope is one word, or an exact match: $_->[0]");
 }

@@ -11,6 +11,7 @@ use lib "$FindBin::Bin/lib";
 use Test::More;
 
 use SignedUrls::Jwt;
+use SignedUrls::Leaks qw(kill_workers);
 use SignedUrls::Nginx;
 
 my $t   = SignedUrls::Nginx->new;
@@ -37,6 +38,8 @@ server {
     location /copy { return 204; }
     location /any/ { signed_urls_config policy.yaml; satisfy any; deny all; }
     location /page/ { signed_urls_config policy.yaml; error_page 413 /sorry; }
+    location /proxied-page/ { signed_urls_config policy.yaml; error_page 413 /app-sorry; }
+    location = /app-sorry { proxy_pass http://127.0.0.1:%%PORT_store%%/sorry; }
     location /retried/ { signed_urls_config policy.yaml; error_page 413 = @again; }
     location @again {}
     location /monitor/ { signed_urls_config policy.yaml; signed_urls monitor; }
@@ -74,13 +77,14 @@ for my $protocol (sort keys %PROTOCOLS) {
     is upload($protocol, 'dav',     1,   0),    '413 nothing', "$protocol: 0 allows no body";
     is upload($protocol, 'small',   101, '1m'), '413 nothing', "$protocol: client_max_body_size is never raised";
     is upload($protocol, 'monitor', 11,  10),   '201 11',      "$protocol: monitor refuses nothing";
-    like upload($protocol, 'retried', 11, 10), qr/ nothing$/, "$protocol: an error page cannot store the body";
+    like upload($protocol, 'retried', 300_000, '100k'), qr/ nothing$/, "$protocol: an error page cannot store the body";
 }
 like $t->log, qr/signed_urls: the request body is larger than the token's maxBodySize of 102400 bytes/, 'the log gives the cause';
 is_deeply [glob "$dir/temp-client_body/*"], [], 'no temporary file is left';
 
 my $link = limited('/page/a', maxBodySize => 10);
 is_deeply [@{ $t->request($link, method => 'PUT', body => 'x' x 11) }{qw(code body)}], [413, 'too large'], 'error_page applies';
+is $t->request(limited('/proxied-page/a', maxBodySize => 10), method => 'PUT', body => 'x' x 11)->{body}, 'too large', 'and can be proxied';
 is $t->request(limited('/a', maxBodySize => 10), method => 'PUT', headers => ['Content-Length: 11', 'Expect: 100-continue'])->{code}, 413,
     'a declared length is refused before the body is sent';
 my $connection = $t->connect;
@@ -107,6 +111,13 @@ for (
     is "$response->{code} $response->{'x-status'}", $code == 201 ? '201 valid' : '403 out_of_scope', "contentType $range, and [@sent]";
 }
 $t->verdict_is(limited('/sorry', contentType => 'image/png', maxBodySize => 0), 'valid', 'a GET is not an upload');
+
+# nginx starts a new chain of body filters before it finds that a certificate is missing.
+$t->write('nginx.conf' => slurp("$dir/nginx.conf") =~ s/^server \{/server { listen 127.0.0.1:%%PORT_tls%% ssl; }\nserver {/mr);
+ok !$t->reload, 'a reload fails';
+$t->{expected} = 'exited on signal 9';
+kill_workers($t);
+is upload('HTTP/1.1, chunked', 'dav', 300_000, 10), '413 nothing', 'a worker that is started after that still counts the body';
 
 $t->stop;
 done_testing;

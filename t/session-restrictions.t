@@ -12,6 +12,7 @@ use Digest::SHA qw(hmac_sha256 hmac_sha256_hex sha256_hex);
 use POSIX qw(strftime);
 use Test::More;
 
+use SignedUrls::Leaks;
 use SignedUrls::Nginx;
 use SignedUrls::Sign;
 
@@ -21,6 +22,7 @@ my $s3     = 'algorithm: s3, keys: [{ name: id, secret: right-secret }]';
 my $rules  = join '', map { my $session = "session: { secret: session-secret, carrier: $_ }"; <<"END" } qw(cookie playlist);
   - { path: /$_/s3/, $s3, $session }
   - { path: /$_/uploads/, $s3, methods: [GET, PUT], $session }
+  - { path: /$_/jwt/, algorithm: jwt, secret: $JWT_SECRET, methods: [GET, PUT], $session }
   - { path: /$_/method/, $custom, template: "\$uri|\$arg_e|\$request_method", $session }
   - { path: /$_/user/, $custom, template: "\$uri|\$arg_e|\$remote_user", $session }
   - { path: /$_/scheme/, $custom, template: "\$uri|\$arg_e|\$scheme", $session }
@@ -77,15 +79,18 @@ for my $carrier (qw(cookie playlist)) {
     my @segment = segment(presigned("/$carrier/uploads"));
     $t->verdict_is(\@segment, 'valid', "$carrier: a link for GET starts one under the same rule");
     $t->verdict_is([@segment, method => 'PUT'], 'wrong_method', "$carrier: whose grant allows no PUT");
+    $link = jwt("/$carrier/jwt/a.m3u8", path => "/$carrier/jwt/a.m3u8", signed_urls => { methods => ['PUT'] });
+    is_deeply [segment($link, method => 'PUT')], [], "$carrier: a JWT to upload a playlist starts none";
 
     $t->verdict_is([segment(templated("/$carrier/method", 'GET'))], 'valid', "$carrier: \$request_method, signed for GET");
     is_deeply [segment(templated("/$carrier/method", 'DELETE'), method => 'DELETE')], [], "$carrier: and for DELETE";
     $t->verdict_is([segment(templated("/$carrier/scheme", 'http'))], 'valid', "$carrier: \$scheme is no restriction on the client");
+    $t->verdict_is([segment(templated("/$carrier/user", ''))], 'valid', "$carrier: nor is an empty \$remote_user");
     $link = templated("/$carrier/user", 'ann');
-    is_deeply [segment($link, headers => ['Authorization: Basic ' . base64('ann:x')])], [], "$carrier: \$remote_user is one";
+    is_deeply [segment($link, headers => ['Authorization: Basic ' . base64('ann:x')])], [], "$carrier: \$remote_user with a value is one";
     like session_line($link, qw(--var remote_user=ann)), qr/starts none: the template binds the link to a variable/, "$carrier: verify says so";
 }
-like $t->log, qr/cannot hold, so no link starts a session/, 'and nginx warns when it loads the policy';
+like $t->log, qr/cannot hold, so a link starts no session unless/, 'and nginx warns when it loads the policy';
 
 $t->stop;
 done_testing;

@@ -125,6 +125,16 @@ ngx_http_signed_urls_upstream_may_have_acted(ngx_http_request_t *r)
 }
 
 
+/* Setting expect_tested keeps nginx from sending "100 Continue" for the body. */
+
+void
+ngx_http_signed_urls_discard_request_body(ngx_http_request_t *r)
+{
+    r->expect_tested = 1;
+    (void) ngx_http_discard_request_body(r);
+}
+
+
 /* A cancelable timer does not delay the graceful shutdown of a worker. */
 
 void

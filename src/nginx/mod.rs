@@ -45,6 +45,7 @@ pub use self::filter::FilterAction;
 pub use self::http::HttpRequest;
 pub use self::mapping::{Mapping, MemoryFile};
 pub use self::output::OutputBuffer;
+pub use self::request_body::restore_body_filter;
 pub use self::request_headers::SavedHeaders;
 pub use self::responder::HandlerAction;
 pub use self::unloading::keep_library_loaded;

@@ -1,6 +1,7 @@
 //! The request body filter, and the body's declared length.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr;
 
 use nginx_sys::*;
 
@@ -13,12 +14,25 @@ static mut NEXT_FILTER: ngx_http_request_body_filter_pt = None;
 ///
 /// # Safety
 ///
-/// This must be called once for each configuration, from `postconfiguration`.
+/// This must be called on nginx's main thread, and only if the chain does not have the filter.
 pub(super) unsafe fn add_filter() {
-    // SAFETY: the core module has started a new chain for this configuration, on nginx's main thread.
+    // SAFETY: the caller guarantees that nothing else uses the chain, and that this makes no loop.
     unsafe {
         NEXT_FILTER = ngx_http_top_request_body_filter;
         ngx_http_top_request_body_filter = Some(filter);
+    }
+}
+
+/// Adds the filter again if nginx has started a new chain without it. That happens when a reload fails
+/// between the core module's `postconfiguration` and this module's, and lasts until the next reload.
+pub fn restore_body_filter() {
+    // SAFETY: only nginx's main thread uses the chain, and no body filter is running during a phase
+    // handler. A chain that starts with nginx's last filter does not have this one.
+    unsafe {
+        let last: unsafe extern "C" fn(_, _) -> _ = ngx_http_request_body_save_filter;
+        if { ngx_http_top_request_body_filter }.is_some_and(|top| ptr::fn_addr_eq(top, last)) {
+            add_filter();
+        }
     }
 }
 
@@ -44,6 +58,13 @@ unsafe extern "C" fn filter(r: *mut ngx_http_request_t, chain: *mut ngx_chain_t)
 }
 
 impl HttpRequest<'_> {
+    /// Discards the body without asking the client for it, as nginx does before its own 413. An error
+    /// page can then be proxied.
+    pub fn discard_request_body(self) {
+        // SAFETY: `HttpRequest::new` requires a valid request.
+        unsafe { bits::discard_request_body(self.raw()) };
+    }
+
     /// Returns the request's `Content-Length`, or the length of a chunked body that has been read.
     pub fn request_body_length(self) -> Option<u64> {
         // SAFETY: `HttpRequest::new` requires a valid request.

@@ -131,7 +131,7 @@ pub fn read_protection(
     if let Some(session) = &mut session
         && capabilities.as_ref().is_some_and(|capabilities| capabilities.signs_method)
     {
-        session.note_signed_method(methods.listed());
+        session.note_signed_method();
     }
     let has_links = spec.has_links();
     if !has_links {

@@ -97,7 +97,7 @@ impl Session {
             link,
             viewer: claims.link.viewer.map(Viewer::name),
             limits: claims.limits,
-            methods: self.grant_methods(claims),
+            methods: claims.optional.methods(),
             exposed_claims: claims.optional.exposed(),
             link_expires: fixed_end.and(NonZeroU64::new(link_end)),
         })

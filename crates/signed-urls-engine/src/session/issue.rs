@@ -72,7 +72,7 @@ impl Session {
             link_expires: claims.link.expires.filter(|_| link.is_some() || fixed_end.is_some()),
             viewer: viewer.as_deref(),
             tenant: view.tenant.name.map(TenantName::as_str),
-            methods: self.grant_methods(claims).map(text),
+            methods: claims.optional.methods().map(text),
             limit_rate,
             max_streams: limits.max_streams,
             claims: claims.optional.exposed().map(text),

@@ -72,13 +72,11 @@ pub struct Session {
     ttl: u64,
     /// True if a new grant lasts at least as long as its link, which is the default without `ttl`.
     outlasts_link: bool,
-    /// True if the protection has no `methods`, so that a grant allows only the methods that
-    /// players use.
+    /// True if the protection has no `methods`, or its links sign their method, so that a grant allows
+    /// only the methods that players use.
     only_player_methods: bool,
     /// True if each link is signed for one method.
     link_signs_method: bool,
-    /// True if links sign their method, and the protection's `methods` lists one that players do not use.
-    lists_other_methods: bool,
     /// True if a link can say when its session ends.
     has_session_end: bool,
     renew_within: u64,

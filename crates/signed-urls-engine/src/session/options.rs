@@ -149,7 +149,6 @@ pub fn read_session(
         outlasts_link: ttl.is_none() && !is_native,
         only_player_methods: !lists_methods,
         link_signs_method: false,
-        lists_other_methods: false,
         has_session_end: spec.has_session_end,
         renew_within: renew_within.unwrap_or(1200),
         max_lifetime,

@@ -180,7 +180,12 @@ impl Algorithm for Custom {
             false => SignedParams::Named(&self.signed_names),
         };
         let claims = claims.valid_from(view, earliest).valid_through(view, expires);
-        Ok(match self.signs.other_restriction {
+        // A template may serve uploads too, and then has variables that are empty in a download.
+        let is_set = |variable: &Variable| variable.value(&inputs).is_ok_and(|it| !it.is_empty());
+        let mut variables = self.template.iter().filter_map(Piece::variable);
+        let is_restricted =
+            self.signs.other_restriction && variables.any(|it| it.describes_client() && is_set(it));
+        Ok(match is_restricted {
             true => claims.without_session(
                 "the template binds the link to a variable that a grant cannot hold",
             ),

@@ -78,7 +78,7 @@ pub(super) fn session_conflict(
         ("binds a link to a header or cookie, which a session's grant cannot carry", true)
     } else if signs.other_restriction {
         (
-            "binds a link to a variable that a session's grant cannot hold, so no link starts a session",
+            "binds a link to a variable that a session's grant cannot hold, so a link starts no session unless that is empty",
             false,
         )
     } else if variables.any(|variable| matches!(variable, Variable::Server(_))) {

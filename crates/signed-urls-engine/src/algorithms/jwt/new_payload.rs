@@ -36,7 +36,7 @@ impl PayloadRules {
         }
         let limits = self.limits_for(signing);
         if !limits.is_empty() {
-            payload.insert(limits::CLAIM.into(), limits.into());
+            insert_nested(&mut payload, limits::CLAIM, limits.into());
         }
         for (name, value) in signing.claims() {
             if name == "exp" {
@@ -91,7 +91,13 @@ impl PayloadRules {
                     _ => {}
                 }
             }
-            payload.extend([text_claim(&claim.name, value.fill(&inputs)?)?]);
+            let (name, value) = text_claim(&claim.name, value.fill(&inputs)?)?;
+            // A limit is enforced only inside its object. Any other name is signed as it is written.
+            if name.split_once('.').is_some_and(|(outer, _)| outer == limits::CLAIM) {
+                insert_nested(payload, &name, value);
+            } else {
+                payload.insert(name, value);
+            }
         }
         Ok(())
     }

@@ -135,7 +135,12 @@ impl AcceptedValue {
             }
             variables.push((name.into(), variable));
         }
-        let words = text.split(' ').filter(|word| is_scope && !word.is_empty());
+        // In `org $arg_o project $arg_p`, the words depend on their order, and a client could swap
+        // them. A value that has a variable as one of several words must therefore match exactly.
+        let is_variable =
+            |word| matches!(split_template(word).as_deref(), Ok([TemplatePart::Name(_)]));
+        let has_words = is_scope && (is_variable(text) || !text.split(' ').any(is_variable));
+        let words = text.split(' ').filter(|word| has_words && !word.is_empty());
         Some(Self {
             #[cfg(feature = "tools")]
             written: text.into(),
