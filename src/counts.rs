@@ -4,11 +4,13 @@
 //! streams are counted in an nginx zone, and no use can be counted.
 
 use std::cell::{Cell, OnceCell};
+use std::fmt::Display;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use nginx_sys::{NGX_LOG_CRIT, NGX_LOG_ERR};
-use signed_urls_engine::counts::{self, CountStore};
+use signed_urls_engine::counts::{self, CountStore, Counts};
 use signed_urls_state::{Error, StateFile};
 
 use crate::config::MainConf;
@@ -20,6 +22,9 @@ const DEFAULT_SIZE: usize = 16 << 20;
 /// Why a policy with `maxUses` does not load in a configuration that has no state file.
 pub const NEEDS_STATE_FILE: &str = "maxUses: uses must outlast a restart, so nginx.conf needs a line \
     such as \"signed_urls_zone 16m state=/var/lib/signed-urls/state;\"";
+
+/// True once this master process has opened a state file, so that a reload is told from a start.
+static HAS_STARTED: AtomicBool = AtomicBool::new(false);
 
 /// The settings of `signed_urls_zone`, and the memory that they lead to.
 #[derive(Default)]
@@ -48,7 +53,7 @@ impl CountMemory {
     /// stop nginx, so the result is a warning about it.
     pub fn prepare(&self) -> Result<Option<String>, String> {
         if let Some(zone) = &self.zone {
-            counts::format(zone.words()).map_err(|error| format!("no random bytes: {error}"))?;
+            counts::format(zone.words()).map_err(no_random_bytes)?;
         }
         let Some(path) = &self.state_path else { return Ok(None) };
         if process::is_testing_configuration() {
@@ -57,6 +62,11 @@ impl CountMemory {
         }
         Ok(match StateFile::open_or_create(path, self.size()) {
             Ok((file, resize_error)) => {
+                if let Some(counts) =
+                    Counts::open(&file).filter(|_| !HAS_STARTED.swap(true, Relaxed))
+                {
+                    counts.prepare_for_start().map_err(no_random_bytes)?;
+                }
                 let size = self.file.get_or_init(|| file).size() >> 10;
                 let path = path.display();
                 resize_error.map(|cause| {
@@ -104,6 +114,10 @@ impl CountMemory {
             );
         }
     }
+}
+
+fn no_random_bytes(error: impl Display) -> String {
+    format!("no random bytes: {error}")
 }
 
 fn unusable_message(path: &Path, error: &Error) -> String {

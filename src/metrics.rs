@@ -178,13 +178,15 @@ fn write_page(page: &mut String, main: &MainConf, zone: &Zone) -> fmt::Result {
     )?;
     let help = "Addresses and streams that were forgotten early, because the zone was full.";
     write_metric("zone_evictions_total", "counter", help, value(Event::Eviction as usize))?;
-    let Some(counts) = Counts::open(main) else { return Ok(()) };
+    // Opening the counts checks the file, so it comes before the report on that.
+    let counts = Counts::open(main);
+    let help = "1 if the state file cannot be used, so that links under maxUses get 503.";
+    write_metric("state_file_faults", "gauge", help, main.counts.has_unusable_file().into())?;
+    let Some(counts) = counts else { return Ok(()) };
     let help = "Records that signed_urls_zone has room for.";
     write_metric("zone_capacity", "gauge", help, counts.capacity() as u64)?;
     let help = "Records in signed_urls_zone, estimated from a sample.";
     write_metric("zone_records", "gauge", help, counts.estimated_len() as u64)?;
-    let help = "1 if the state file cannot be used, so that links under maxUses get 503.";
-    write_metric("state_file_faults", "gauge", help, main.counts.has_unusable_file().into())?;
     let help = "When sync last confirmed that the counts are up to date with Redis.";
     counts
         .synced_at()

@@ -89,6 +89,10 @@ impl<'r> Server<'r> for &'r Context<'r> {
         self.http.upstream_may_have_acted()
     }
 
+    fn may_have_body(&self) -> bool {
+        self.http.may_have_body()
+    }
+
     fn now(&self) -> u64 {
         now()
     }

@@ -46,12 +46,14 @@ $t->write('html/brief/large' => 'x' x 20_000_000)->start($ZONE . counting_server
     location /guest/      { auth_request /ask; error_page 401 = @guest; }
     location @guest       { empty_gif; }
     location /ranges/     { proxy_pass http://127.0.0.1:%%PORT_app%%; proxy_force_ranges on; }
+    location /sorry/      { proxy_pass http://127.0.0.1:%%PORT_down%%; error_page 502 /app/page; }
+    location /echo/       { proxy_pass http://127.0.0.1:%%PORT_app%%; proxy_buffer_size 1k; }
     location /app/        { proxy_pass http://127.0.0.1:%%PORT_app%%; }
     location /down/       { proxy_pass http://127.0.0.1:%%PORT_down%%; }
     location /slow/       { proxy_pass http://127.0.0.1:%%PORT_slow%%; }
-    location /slow/unbuffered/ { proxy_pass http://127.0.0.1:%%PORT_slow%%; proxy_request_buffering off; }
+    location /slow/unbuffered/ { proxy_pass http://127.0.0.1:%%PORT_slow%%; proxy_request_buffering off; proxy_http_version 1.1; }
 END
-server { listen 127.0.0.1:%%PORT_app%%; if ($http_x_fail) { return 500; } if ($http_x_guest) { return 401; } if ($http_origin) { return 204; } return 200 content; }
+server { listen 127.0.0.1:%%PORT_app%%; add_header X-Echo $http_x_echo; if ($http_x_fail) { return 500; } if ($http_x_guest) { return 401; } if ($http_origin) { return 204; } return 200 content; }
 END
 
 my $link = new_link('/a');
@@ -92,6 +94,14 @@ is outcome($t, $link, 1, method => 'PUT', body => 'x', headers => ['X-Fail: 1'])
 is $t->request($link, method => 'PUT', body => 'x', headers => ['Range: bytes=99-'])->{code}, 416, 'one that it accepts';
 is outcome($t, $link, 1, method => 'PUT', body => 'x'),                                  '403 used_up', 'is a use, even if the client makes the response fail';
 
+$link = new_link('/app/a');
+is join(', ', map { outcome($t, $link, 1, method => 'OPTIONS', body => 'x', headers => ['Origin: a']) } 1, 2), '204 valid, 403 used_up', 'an OPTIONS with a body is no preflight';
+$link = new_link('/sorry/a');
+is join(', ', map { outcome($t, $link, 1, method => 'PUT', body => 'x') } 1, 2), '502 valid, 502 valid', "an error page's upstream does not spend a failed upload";
+$link = new_link('/echo/a');
+is join(', ', map { outcome($t, $link, 1, method => 'PUT', body => 'x', headers => ['X-Echo: ' . 'x' x 2000]) } 1, 2), '502 valid, 403 used_up',
+    'an upload is spent if nginx cannot read the response to it';
+
 $link = new_link('/upload/a');
 is outcome($t, $link, 1, method => 'PUT', body => 'x' x 2000), '413 valid',   'an upload that is too large';
 is outcome($t, $link, 1, method => 'PUT', body => 'first'),    '201 valid',   'leaves the use for another';
@@ -99,7 +109,7 @@ is outcome($t, $link, 1, method => 'PUT', body => 'second'),   '403 used_up', 'e
 is $t->body($link), 'first', 'a fallback for another method still takes the link';
 
 # The upstream server accepts a request and never responds. The client leaves once it has arrived.
-my $slow = IO::Socket::INET->new(LocalAddr => '127.0.0.1:' . $t->port('slow'), Listen => 8, ReuseAddr => 1) or die "listen: $!";
+my $slow = IO::Socket::INET->new(LocalAddr => '127.0.0.1:' . $t->port('slow'), Listen => 8, ReuseAddr => 1, Timeout => 120) or die "listen: $!";
 for (['GET', '/slow/', '', 'valid'], ['PUT', '/slow/', 'whole', 'used_up'], ['PUT', '/slow/unbuffered/', 'whole', 'used_up'], ['PUT', '/slow/unbuffered/', 'wh', 'valid']) {
     my ($method, $folder, $body, $status) = @$_;
     my ($token, $client, $name) = (new_link('/a', path => '/*') =~ s/.*\?//r, $t->connect, "$method-$body");
@@ -110,6 +120,14 @@ for (['GET', '/slow/', '', 'valid'], ['PUT', '/slow/', 'whole', 'used_up'], ['PU
     wait_for('the end of the request', sub { slurp($t->dir . '/access.log') =~ /\Q$folder$name?/ });
     is outcomes($t, "/a?$token", 2), $status, "after a client has left a $method to $folder with the body '$body'";
 }
+
+my ($chunked, $leaver) = (new_link('/a', path => '/*') =~ s/.*\?//r, $t->connect);
+print { $leaver->{socket} } "PUT /slow/unbuffered/chunked?$chunked HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n";
+my $waiting = $slow->accept;
+sysread $waiting, my $request_head, 4096 or die "read: $!";
+close $leaver->{socket};
+wait_for('the end of the request', sub { slurp($t->dir . '/access.log') =~ /chunked\?/ });
+is outcomes($t, "/a?$chunked", 2), 'valid', 'a chunked upload that never begins is free';
 
 # An HTTP/2 client sends all the bytes that it has declared, but does not end its stream.
 my %ENDINGS = (reset => sub { $_[0]->cancel({ id => 1 }) }, 'extra-byte' => sub { $_[0]->write_frame(data => 0, 1, 'x') });

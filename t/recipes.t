@@ -108,7 +108,7 @@ my %checks = (
         send_to_log($t, $link);
         is metrics($t, port => 'metrics')->{'key_uses_total{key="2026-12"}'}, 1, 'a request is counted';
         is $t->body('/metrics'), 'status 403', 'the public port has no metrics';
-        like succeed(qw(promtool check rules),  $t->dir . '/alerts.yml'),     qr/SUCCESS: 6 rules/, 'promtool takes the rules';
+        like succeed(qw(promtool check rules),  $t->dir . '/alerts.yml'),     qr/SUCCESS: 8 rules/, 'promtool takes the rules';
         like succeed(qw(promtool check config), $t->dir . '/prometheus.yml'), qr/SUCCESS/,          'and the configuration';
         my ($page, $rules) = ($t->body('/metrics', port => 'metrics'), slurp($t->dir . '/alerts.yml'));
         # The timestamp of sync appears only once sync has run, as it does in t/fleet.t.
@@ -121,9 +121,12 @@ my %checks = (
             revocations_read_timestamp_seconds                    => '0+60x30 1800+0x29',
             sync_timestamp_seconds                                => '0+60x30 1800+0x29',
             policy_faults                                         => '0+0x30 1+0x29',
+            state_file_faults                                     => '0+0x30 1+0x29',
+            zone_capacity                                         => '100+0x60',
+            zone_records                                          => '50+0x30 90+0x29',
             zone_evictions_total                                  => '0+0x30 1+1x29',
         );
-        my @firing = map { { expr => 'count(ALERTS{alertstate="firing"}) or vector(0)', eval_time => $_->[0], exp_samples => [{ labels => '{}', value => $_->[1] }] } } ['30m', 0], ['55m', 6];
+        my @firing = map { { expr => 'count(ALERTS{alertstate="firing"}) or vector(0)', eval_time => $_->[0], exp_samples => [{ labels => '{}', value => $_->[1] }] } } ['30m', 0], ['55m', 8];
         my @input  = map { { series => "signed_urls_$_", values => $series{$_} } } keys %series;
         $t->write('test.yml' => encode_json({ rule_files => ['alerts.yml'], tests => [{ interval => '1m', input_series => \@input, promql_expr_test => \@firing }] }));
         like succeed(qw(promtool test rules), $t->dir . '/test.yml'), qr/SUCCESS/, 'and fire only on a fault';

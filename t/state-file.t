@@ -8,6 +8,7 @@ use warnings;
 use FindBin;
 use lib "$FindBin::Bin/lib";
 
+use Fcntl qw(LOCK_SH);
 use Test::More;
 
 use SignedUrls::Counts;
@@ -69,6 +70,17 @@ $t->quit;
 wait_for('the workers to die', sub { !eval { $t->connect } });
 restart();
 counts_are_kept('and a crash');
+
+# The machine's number is the seventh word. A copy of the file must not count under the same one.
+sub machine_number { return unpack 'x48 H16', slurp($state) }
+open my $as_sync, '<', $state or die "$state: $!";
+flock $as_sync, LOCK_SH or die "flock: $!";
+my $number = machine_number();
+$t->reload;
+is machine_number(), $number, "a reload keeps the machine's number";
+restart();
+isnt machine_number(), $number, 'and a start draws a new one, even while sync has the file';
+close $as_sync;
 
 $t->stop;
 my $content = slurp($state);

@@ -123,6 +123,18 @@ add(viewer => 'ann');
 $redis->call('XTRIM', $STREAM, 'MAXLEN', 1);
 is viewers(restart($far)), 'ann, bob', 'trimming changes nothing';
 
+afresh();
+restart($far, sub {
+    add($_, 'ann') for qw(viewer unrevoke-viewer);
+    $redis->call('SAVE');
+    add($_, 'ann') for qw(viewer unrevoke-viewer viewer);
+});
+lists($far, 'ann', 'a viewer is revoked for the third time');
+$redis->stop;
+$redis->start;
+says($far, qr/stays as it is\n(?s:.*)up to date/, 'Redis returns to a snapshot that ends with the first unrevoke');
+is viewers($far), 'ann', 'which does not lift the later revocation';
+
 # sync reads a long stream in batches of 10,000, the most recent ones first.
 afresh();
 add(viewer => $_) for qw(ann bob);

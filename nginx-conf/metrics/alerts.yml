@@ -35,4 +35,17 @@ groups:
       - alert: SignedUrlsZoneFull
         expr: increase(signed_urls_zone_evictions_total[15m]) > 0
         annotations:
-          summary: maxClients is out of memory, and forgets addresses early. Raise signed_urls_zone.
+          summary: The zone is full, so addresses and streams are forgotten early. Raise signed_urls_zone.
+
+      - alert: SignedUrlsZoneFilling
+        expr: signed_urls_zone_records / signed_urls_zone_capacity > 0.8
+        for: 10m
+        annotations:
+          summary: The counts fill most of their zone. Raise signed_urls_zone before links under maxUses get 503.
+
+      - alert: SignedUrlsCannotCount
+        expr: >
+          signed_urls_state_file_faults > 0
+          or sum by (instance) (increase(signed_urls_requests_total{status="unavailable"}[5m])) > 0
+        annotations:
+          summary: Good links get 503, because nginx cannot count them. See its error log.

@@ -89,39 +89,43 @@ ngx_http_signed_urls_has_sent_headers(ngx_http_request_t *r)
 
 
 /*
- * The request has one state for each attempt at an upstream server, through all internal redirects.
- * Its status is 0 until the server responds, or nginx gives it up with 502 or 504.
+ * The state's header_time is -1 until the upstream server has responded. Without a response, its
+ * status is nginx's own 502 or 504.
  *
- * An unbuffered body is still being read while reading_body is set. Under HTTP/2 and HTTP/3 that
- * lasts until the client ends the stream, which may be long after the last declared byte.
+ * nginx has not sent all of an unbuffered HTTP/2 or HTTP/3 body until the client ends its stream,
+ * which may be long after the last declared byte. Only those protocols count the bytes received.
  */
 
 int
 ngx_http_signed_urls_upstream_may_have_acted(ngx_http_request_t *r)
 {
-    ngx_uint_t                  i;
-    ngx_http_upstream_state_t  *states;
+    ngx_http_upstream_t  *u;
 
-    if (r->upstream == NULL || r->upstream_states == NULL) {
+    u = r->upstream;
+
+    if (u == NULL || u->state == NULL) {
         return 0;
     }
 
-    states = r->upstream_states->elts;
-
-    for (i = 0; i < r->upstream_states->nelts; i++) {
-        if (states[i].status != 0 && states[i].status < NGX_HTTP_BAD_REQUEST) {
-            return 1;
-        }
+    if (u->state->header_time != (ngx_msec_t) -1) {
+        return u->state->status < NGX_HTTP_BAD_REQUEST;
     }
 
-    if (!r->upstream->request_sent || i == 0 || states[i - 1].status != 0) {
-        return 0;
-    }
-
-    return !r->reading_body
-           || (r->request_body != NULL
-               && r->headers_in.content_length_n >= 0
+    return u->request_body_sent
+           || (u->request_sent
+               && r->reading_body
+               && !r->headers_in.chunked
+               && r->request_body != NULL
                && r->request_body->received >= r->headers_in.content_length_n);
+}
+
+
+/* nginx sets chunked for an HTTP/2 or HTTP/3 body of unknown length too. */
+
+int
+ngx_http_signed_urls_may_have_body(ngx_http_request_t *r)
+{
+    return r->headers_in.content_length_n > 0 || r->headers_in.chunked;
 }
 
 

@@ -30,6 +30,8 @@ unsafe extern "C" {
     pub fn upstream_may_have_acted(r: *mut ngx_http_request_t) -> c_int;
     #[link_name = "ngx_http_signed_urls_discard_request_body"]
     pub fn discard_request_body(r: *mut ngx_http_request_t);
+    #[link_name = "ngx_http_signed_urls_may_have_body"]
+    pub fn may_have_body(r: *mut ngx_http_request_t) -> c_int;
     #[link_name = "ngx_http_signed_urls_set_cancelable"]
     pub fn set_cancelable(timer: *mut nginx_sys::ngx_event_t);
     #[link_name = "ngx_http_signed_urls_is_named"]

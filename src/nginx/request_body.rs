@@ -58,6 +58,12 @@ unsafe extern "C" fn filter(r: *mut ngx_http_request_t, chain: *mut ngx_chain_t)
 }
 
 impl HttpRequest<'_> {
+    /// Returns false if the client cannot send a body with this request.
+    pub fn may_have_body(self) -> bool {
+        // SAFETY: `HttpRequest::new` requires a valid request.
+        unsafe { bits::may_have_body(self.raw()) != 0 }
+    }
+
     /// Discards the body without asking the client for it, as nginx does before its own 413. An error
     /// page can then be proxied.
     pub fn discard_request_body(self) {

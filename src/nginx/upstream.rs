@@ -17,8 +17,8 @@ impl<'r> HttpRequest<'r> {
         !unsafe { (*self.raw()).upstream }.is_null()
     }
 
-    /// Returns true if an upstream server has responded with a status below 400, or may have the whole
-    /// request and has not responded yet.
+    /// Returns true if the latest upstream server has responded with a status below 400, or was sent
+    /// the whole request and has not responded.
     pub fn upstream_may_have_acted(self) -> bool {
         // SAFETY: `HttpRequest::new` requires a valid request.
         unsafe { bits::upstream_may_have_acted(self.raw()) != 0 }

@@ -33,11 +33,6 @@ impl StateFile {
         match Self::open_if_unused(path) {
             Ok(None) => {}
             Ok(Some(unused)) => {
-                if let Some(counts) = Counts::open(&unused) {
-                    counts
-                        .prepare_for_start()
-                        .map_err(|error| Error::Open(io::Error::other(error.to_string())))?;
-                }
                 if unused.size() != size
                     && let Err(error) = unused.resize(size)
                 {

@@ -140,7 +140,8 @@ impl Replay {
         }
         self.latest_unrevocations.insert(key, id);
         self.pending.remove(&key);
-        if !record.applied_to(key).iter().any(|applied| applied.id == id) {
+        let is_applied = |applied: &Applied| applied.id == id || self.precedes(id, applied);
+        if !record.applied_to(key).iter().any(is_applied) {
             let time = match arrival {
                 Arrival::After(time) => id.milliseconds().max(time),
                 Arrival::Backlog | Arrival::InOrder => id.milliseconds(),
@@ -151,15 +152,21 @@ impl Replay {
     }
 
     /// Returns true if the record shows that this revocation was taken back. That matters when Redis
-    /// has gone back to a snapshot which has the revocation and lacks the `unrevoke`. The stream is
-    /// recognized by its first id, provided that is a time and so cannot recur in a new stream.
+    /// has gone back to a snapshot which has the revocation and lacks the `unrevoke`.
     fn was_taken_back(&self, id: Id, entry: &Entry, record: &Record) -> bool {
         !record.applied.is_empty()
-            && record.applied_to(entry.target.key()).iter().any(|applied| {
-                id < applied.id
-                    && Some(applied.first_id) == self.first_id
-                    && applied.first_id.milliseconds() / 1000 >= Entry::MIN_UNTIL
-            })
+            && record
+                .applied_to(entry.target.key())
+                .iter()
+                .any(|applied| self.precedes(id, applied))
+    }
+
+    /// Returns true if the item `id` comes before `applied` in the same stream. The stream is
+    /// recognized by its first id, provided that is a time and so cannot recur in a new stream.
+    fn precedes(&self, id: Id, applied: &Applied) -> bool {
+        id < applied.id
+            && Some(applied.first_id) == self.first_id
+            && applied.first_id.milliseconds() / 1000 >= Entry::MIN_UNTIL
     }
 }
 

@@ -49,11 +49,11 @@ pub fn check(store: &dyn CountStore) -> Result<(), Fault> {
 }
 
 impl Counts<'_> {
-    /// Prepares the counts for a server that starts when no other process has the file. The machine
+    /// Prepares the counts for a server that starts, as opposed to one that reloads. The machine
     /// gets a new number, so that a copy of the file on another machine counts apart from this one.
     pub fn prepare_for_start(&self) -> Result<(), getrandom::Error> {
         self.table.layout.header.machine.store(getrandom::u64()?, Relaxed);
-        self.finish_all_responses(&Writer::new(&self.table, &|| ()));
+        self.finish_all_responses();
         Ok(())
     }
 

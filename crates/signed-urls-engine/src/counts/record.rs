@@ -72,9 +72,12 @@ impl Record {
         self.kind
     }
 
-    /// Returns the last second in which the record counts, in Unix time.
+    /// Returns the last second in which the record counts on another machine, in Unix time.
     pub fn expires(&self) -> u64 {
-        self.expires.into()
+        match self.kind {
+            Kind::Download => self.expires.min(self.updated).into(),
+            _ => self.expires.into(),
+        }
     }
 
     /// Encodes the record's fields in their order, with numbers in big-endian.

@@ -72,6 +72,9 @@ impl Counts<'_> {
 
     fn merge_one(&self, writer: &Writer, record: &Record) -> CheckResult {
         let Some(own) = self.table.get(record.kind, record.group, record.member) else {
+            if record.kind == Kind::Playback {
+                self.playbacks(record.group).make_room(writer);
+            }
             return writer.insert(record, Source::Copy { is_local: false }).map(drop);
         };
         let merged = own.record.merged_with(record);
@@ -98,7 +101,7 @@ fn without_local_part(record: &Record) -> Record {
 #[cfg(test)]
 mod tests {
     use crate::counts::testing::{TestStore, download, request, stream};
-    use crate::counts::{ClientLimit, CountedRequest};
+    use crate::counts::{ClientLimit, CountedRequest, Kind, StoredRecord};
     use crate::wire::reason::Reason;
 
     /// Passes each machine's changes to all machines until there are none, and returns their number.
@@ -172,6 +175,19 @@ mod tests {
             wait(machines, 1);
         }
         assert_eq!(refused_at, Vec::from_iter((212..400).map(|second| (0, second))));
+    }
+
+    #[test]
+    fn a_viewer_with_many_links_has_as_few_playbacks_on_other_machines_as_on_its_own() {
+        let machines @ [a, _] = &[(); 2].map(|()| TestStore::new());
+        for link in 0..1000 {
+            assert_eq!(a.serve(&stream(link, 2)), Ok(()));
+            sync(machines);
+        }
+        for machine in machines {
+            let is_playback = |stored: &StoredRecord| stored.record.kind == Kind::Playback;
+            assert_eq!(machine.counts().records_from(0).filter(is_playback).count(), 128);
+        }
     }
 
     #[test]

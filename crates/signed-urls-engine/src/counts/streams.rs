@@ -16,7 +16,7 @@ use crate::wire::reason::{CheckResult, Reason};
 /// For this many seconds after the next stream has started, a stream's requests do not make it
 /// count. A player that changes channels may still be finishing the old channel's requests.
 const CHANNEL_CHANGE_SECONDS: u32 = 10;
-/// The most `Playback` records that one machine creates for a viewer, which is twice the highest
+/// The most `Playback` records that a machine keeps for a viewer, which is twice the highest
 /// limit. It bounds the work for a request.
 const MAX_PLAYBACKS: usize = 128;
 
@@ -108,9 +108,7 @@ impl<'s> Counts<'s> {
             writer.publish(own, &record);
             return Ok(());
         }
-        if let Some(dropped) = playbacks.record_to_drop() {
-            writer.remove(dropped);
-        }
+        playbacks.make_room(writer);
         if start.is_none() {
             let (group, expires) = (start_group(request, limit), request.until);
             let start = Record {
@@ -176,11 +174,14 @@ impl<'m> Playbacks<'m> {
         self.entries.iter().take_while(move |entry| entry.record.order() > order)
     }
 
-    /// Returns the record to drop before another is added, if the viewer has too many. It is the
-    /// oldest that does not count, or else the oldest of all.
-    fn record_to_drop(&self) -> Option<&Entry<'m>> {
-        let all = self.iter_with_is_counted().filter(|_| self.entries.len() >= MAX_PLAYBACKS);
-        all.min_by_key(|&(entry, counts)| (counts, entry.record.order())).map(|(entry, _)| entry)
+    /// Drops a record before another is added, if the viewer has too many. It is the oldest that does
+    /// not count, or else the oldest of all.
+    pub fn make_room(&self, writer: &Writer) {
+        if self.entries.len() >= MAX_PLAYBACKS {
+            let all = self.iter_with_is_counted();
+            let dropped = all.min_by_key(|&(entry, counts)| (counts, entry.record.order()));
+            dropped.inspect(|(entry, _)| writer.remove(entry));
+        }
     }
 }
 

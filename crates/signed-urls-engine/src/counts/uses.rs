@@ -177,13 +177,18 @@ impl Counts<'_> {
     }
 
     /// Starts the resume window of every response that was in progress when nginx stopped.
-    pub(super) fn finish_all_responses(&self, writer: &Writer) {
-        for entry in self.table.entries_from(0).filter(|entry| entry.record.kind == Kind::Download)
-        {
-            if let (window, 1..) = halves(entry.record.value) {
-                let value = from_halves(window, 0);
-                self.extend_window(writer, &entry, Record { value, ..entry.record });
-            }
+    pub(super) fn finish_all_responses(&self) {
+        let is_in_progress =
+            |it: &Entry| it.record.kind == Kind::Download && halves(it.record.value).1 > 0;
+        for group in self.table.entries_from(0).filter(is_in_progress).map(|it| it.record.group) {
+            // Without the lock the window stays open, which favours the client.
+            let _ = self.locked(|writer| {
+                if let Some(entry) = self.download(group) {
+                    let value = from_halves(halves(entry.record.value).0, 0);
+                    self.extend_window(writer, &entry, Record { value, ..entry.record });
+                }
+                Ok(())
+            });
         }
     }
 

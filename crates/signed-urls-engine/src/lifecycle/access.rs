@@ -107,6 +107,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
     ) -> Admission {
         self.unconfirmed_refusal = None;
         self.confirm_refusal(server, effects);
+        self.on_location_admitted(server);
         if matches!(self.state, State::Checking { .. }) {
             self.state = State::Admitted;
         }

@@ -16,6 +16,11 @@ pub(super) struct ReservedUses<'a> {
     newest: Option<&'a ReservedUse<'a>>,
     /// True once the headers of a response that spends the uses have been sent.
     are_confirmed: bool,
+    /// True if the current location gets the client's own request, and not one for an error page or
+    /// for an `X-Accel-Redirect`.
+    has_client_request: bool,
+    /// True if the upstream of an earlier location may have acted on the client's request.
+    has_earlier_upstream_acted: bool,
 }
 
 impl<'a, L: Location + 'a> Lifecycle<'a, L> {
@@ -41,6 +46,15 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         Counting { store: server.counts(), reserved: self.uses.newest, checks_clients: true }
     }
 
+    /// Notes what the last location's upstream has done, before the next location can replace it.
+    #[inline]
+    pub(super) fn on_location_admitted(&mut self, server: &impl Server<'a>) {
+        if self.has_reserved_use() {
+            self.uses.has_earlier_upstream_acted = self.upstream_may_have_acted(server);
+            self.uses.has_client_request = self.is_client_request(server);
+        }
+    }
+
     /// Counts a request that has been admitted with `verdict`. It fails if other requests have
     /// reached a limit since the check, or if there is no room.
     #[inline]
@@ -60,6 +74,7 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         if let Some(reservation) = counts.add(&counted)? {
             let earlier = self.uses.newest;
             self.uses.newest = Some(server.alloc(|| ReservedUse { reservation, earlier }));
+            self.uses.has_client_request = self.is_client_request(server);
             effects.push(Effect::ReportEnd);
         }
         Ok(())
@@ -77,9 +92,10 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         if !self.has_reserved_use() || self.uses.are_confirmed {
             return;
         }
-        // An upstream's response to a CORS preflight is free, because it has no content.
-        let is_empty = head.status() == 204 || head.content_length() == Some(0);
-        if self.method == b"OPTIONS" && is_empty || !self.is_spent(server, Some(head.status())) {
+        // An upstream's response to a CORS preflight is free, because no content goes either way.
+        let has_no_content = head.status() == 204 || head.content_length() == Some(0);
+        let is_preflight = self.method == b"OPTIONS" && has_no_content && !server.may_have_body();
+        if is_preflight || !self.is_spent(server, Some(head.status())) {
             self.end_uses(server, effects, false);
         }
     }
@@ -100,7 +116,16 @@ impl<'a, L: Location + 'a> Lifecycle<'a, L> {
         // Once an upstream has an upload, the client can still cause a failure: by leaving, by
         // sending one more byte, or with a `Range` header. The upload has then been made all the same.
         status.is_some_and(|status| status != 304 && status < 400)
-            || self.method != b"GET" && server.upstream_may_have_acted()
+            || self.method != b"GET" && self.upstream_may_have_acted(server)
+    }
+
+    fn upstream_may_have_acted(&self, server: &impl Server<'a>) -> bool {
+        self.uses.has_earlier_upstream_acted
+            || self.uses.has_client_request && server.upstream_may_have_acted()
+    }
+
+    fn is_client_request(&self, server: &impl Server<'a>) -> bool {
+        server.method() == self.method && !server.has_error_status()
     }
 
     fn end_uses(&mut self, server: &impl Server<'a>, effects: &mut Effects<'a, L>, is_spent: bool) {

@@ -83,9 +83,12 @@ pub trait Server<'a> {
     /// Returns true if the response so far is the server's own 302 to `url`.
     fn is_redirecting_to(&self, url: &[u8]) -> bool;
 
-    /// Returns true if an upstream server has responded with a status below 400, or may have the whole
-    /// request and has not responded yet.
+    /// Returns true if the latest upstream server has responded with a status below 400, or was sent
+    /// the whole request and has not responded.
     fn upstream_may_have_acted(&self) -> bool;
+
+    /// Returns false if the client cannot send a body with the request.
+    fn may_have_body(&self) -> bool;
 
     /// Returns the current Unix time.
     fn now(&self) -> u64;

@@ -90,11 +90,12 @@ impl Slot<'_> {
     /// Stores a new version of the slot's record, but never moves a time back, because
     /// [`Slot::replace_times`] may have advanced it meanwhile. The caller must have the lock.
     pub fn update(self, record: &Record) {
-        self.0[3].store(record.value, Release);
+        // The times come first. A `Download` with its new value and its old times would look closed.
         let _ = self.0[4].fetch_update(Release, Relaxed, |times| {
             let (updated, expires) = halves(times);
             Some(from_halves(updated.max(record.updated), expires.max(record.expires)))
         });
+        self.0[3].store(record.value, Release);
     }
 
     /// Gives the record the times of `new` without the lock. Returns false if it no longer has those

@@ -254,6 +254,10 @@ impl Server<'static> for TestServer {
         self.upstream_may_have_acted
     }
 
+    fn may_have_body(&self) -> bool {
+        self.method == "PUT"
+    }
+
     fn now(&self) -> u64 {
         self.now
     }
