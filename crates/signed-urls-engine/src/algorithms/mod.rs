@@ -3,8 +3,10 @@
 
 mod akamai;
 mod alibaba;
+mod azure;
 mod bunny;
 mod bunny_basic;
+mod cat;
 mod cdn77;
 mod cloudflare;
 mod cloudflare_images;
@@ -14,6 +16,7 @@ mod custom;
 mod edgecdnx;
 mod fastly;
 mod fixed;
+mod gcs;
 mod google_cdn;
 mod jwt;
 mod protectserve;
@@ -21,6 +24,7 @@ mod s3;
 mod searchbots;
 mod secure_link;
 mod separators;
+mod uri_signing;
 
 pub use self::fixed::{ALLOW, allow};
 use self::prelude::*;
@@ -35,8 +39,10 @@ pub static ALGORITHMS: &[&Spec] = &[
     &fixed::DENY,
     &akamai::SPEC,
     &alibaba::SPEC,
+    &azure::SPEC,
     &bunny::SPEC,
     &bunny_basic::SPEC,
+    &cat::SPEC,
     &cdn77::SPEC,
     &cloudflare::SPEC,
     &cloudflare_images::SPEC,
@@ -45,12 +51,14 @@ pub static ALGORITHMS: &[&Spec] = &[
     &custom::options::SPEC,
     &edgecdnx::SPEC,
     &fastly::SPEC,
+    &gcs::SPEC,
     &google_cdn::SPEC,
     &jwt::SPEC,
     &protectserve::SPEC,
     &s3::SPEC,
     &searchbots::SPEC,
     &secure_link::SPEC,
+    &uri_signing::SPEC,
 ];
 
 /// The algorithms that `detect` uses for its own purposes. A new algorithm needs no line here.

@@ -1,0 +1,5 @@
+//! The `azure` algorithm.
+
+use super::prelude::*;
+
+pub static SPEC: Spec = Spec::new("azure", |_| None);

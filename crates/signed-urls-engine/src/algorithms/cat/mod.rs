@@ -1,0 +1,5 @@
+//! The `cat` algorithm.
+
+use super::prelude::*;
+
+pub static SPEC: Spec = Spec::new("cat", |_| None);
