@@ -38,6 +38,7 @@ const RATE_IN_BYTES: u8 = 7;
 const MAX_STREAMS: u8 = 8;
 const EXPOSED_CLAIMS: u8 = 9;
 const LINK_EXPIRES: u8 = 10;
+const HTTPS_ONLY: u8 = 11;
 
 /// The maximum number of tags in a grant. They take about 4 KiB, which is half of the request line
 /// that nginx accepts by default.
@@ -196,6 +197,7 @@ impl<'a> GrantHeader<'a> {
             (MAX_STREAMS, max_streams.as_ref().map(std::slice::from_ref)),
             (EXPOSED_CLAIMS, self.exposed_claims),
             (LINK_EXPIRES, link_expires.as_ref().map(<[u8; 8]>::as_slice)),
+            (HTTPS_ONLY, self.limits.https_only.then_some(&[][..])),
         ] {
             if let Some(value) = value {
                 bytes.push(kind);
@@ -238,6 +240,7 @@ impl<'a> GrantHeader<'a> {
                 }
                 EXPOSED_CLAIMS => header.exposed_claims = Some(value),
                 LINK_EXPIRES => header.link_expires = Some(read_number(value)?),
+                HTTPS_ONLY if value.is_empty() => header.limits.https_only = true,
                 _ => return None,
             }
         }

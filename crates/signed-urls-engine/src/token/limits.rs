@@ -34,11 +34,17 @@ pub struct Limits<'a> {
     pub max_streams: Option<NonZeroU8>,
     /// The link's own limit on its uses, which can only lower the policy's.
     pub max_uses: Option<NonZeroU32>,
+    /// True if the link is not valid over plain HTTP. A cookie or path grant needs no field for this,
+    /// because its prefix has the scheme.
+    pub https_only: bool,
 }
 
 impl Limits<'_> {
-    /// Checks the client's address and country.
+    /// Checks the client's address and country, and the scheme.
     pub fn check(&self, view: &View) -> CheckResult {
+        if self.https_only {
+            check_https(view)?;
+        }
         self.network.map_or(Ok(()), |network| check_network(view, network))?;
         check_country(view, self.countries, self.blocked_countries)
     }
@@ -62,6 +68,11 @@ pub fn check_method(view: &View, methods: &[u8]) -> CheckResult {
     let method = view.request.method();
     let allows = |listed: &[u8]| listed == method || listed == b"GET" && method == b"HEAD";
     if split(methods, b',').any(allows) { Ok(()) } else { Err(Reason::OtherMethod) }
+}
+
+/// Checks that the request's public URL has the scheme `https`.
+pub fn check_https(view: &View) -> CheckResult {
+    if view.origin()?.is_https() { Ok(()) } else { Err(Reason::NotHttps) }
 }
 
 pub(super) fn check_network(view: &View, network: IpNet) -> CheckResult {

@@ -85,6 +85,7 @@ reasons! {
     // The scope and the client.
     OtherPath => OutOfScope, "the token is for other paths";
     OtherHost => OutOfScope, "the token is for another host or scheme";
+    NotHttps => OutOfScope, "the token is only for https";
     NoPathClaim => OutOfScope, "the token has no claim that says what it opens; see pathClaim";
     OtherMethod => WrongMethod, "the token is for other methods";
     OtherAddress => WrongClient, "the token is for another address";

@@ -114,6 +114,7 @@ pub fn apply<'a>(
         rate: fields.rate.and_then(NonZeroU64::new),
         max_streams: fields.max_streams.map(|count| count.try_into().unwrap_or(NonZeroU8::MAX)),
         max_uses: fields.max_uses.map(|count| count.try_into().unwrap_or(NonZeroU32::MAX)),
+        https_only: false,
     };
     (claims.limits.check(view))
         .and_then(|()| fields.methods.map_or(Ok(()), |methods| check_method(view, methods)))
