@@ -23,6 +23,8 @@ pub struct Hints {
     pub restricting_options: &'static [&'static str],
     /// Options whose value is free text, each with the values that `detect` tries as a last resort.
     pub guesses: &'static [(&'static str, &'static [&'static str])],
+    /// Options whose value links sign but do not contain, such as an account's name.
+    pub unsent_options: &'static [UnsentOption],
     /// The token's format, if a token can be recognized without knowing its parameter's name.
     pub token_format: Option<TokenFormat>,
     /// Adds the options that the search could not find, and comments, to the policy that `detect`
@@ -39,10 +41,19 @@ impl Hints {
         time_field_options: &[],
         restricting_options: &[],
         guesses: &[],
+        unsent_options: &[],
         token_format: None,
         complete_policy: |_| {},
         explain_refusal: |refused, _| refused.common_cause(),
     };
+}
+
+/// An option whose value is signed, but is not in the token. `detect` tries the value of the variable
+/// with the option's name, if the user has given one, and then the candidates.
+pub struct UnsentOption {
+    pub name: &'static str,
+    /// Returns the values that the rest of the request suggests, with the most likely first.
+    pub candidates: fn(&dyn Request) -> Vec<String>,
 }
 
 /// A self-contained token with a structure of its own, such as a JWT. Its payload is parsed after

@@ -11,6 +11,7 @@ mod link;
 mod no_match;
 mod review;
 mod templates;
+mod unsupported;
 mod vendors;
 
 use std::path::Path;

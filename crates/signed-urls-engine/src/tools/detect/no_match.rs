@@ -1,6 +1,7 @@
 //! Says what a link looks like and what was tried, when no policy fits it.
 
 use super::link::{Field, Time};
+use super::unsupported::{self, UnsupportedToken};
 use super::vendors::takes_key;
 use super::{Attempts, Search};
 use crate::algorithms::ALGORITHMS;
@@ -15,6 +16,18 @@ const MAX_FIELDS: usize = 12;
 /// Writes the report. It shows no value from the link, because that could be a working credential.
 pub(super) fn report(search: &Search, attempts: &Attempts) -> String {
     let link = search.link;
+    let is_well_formed = |status| status == Status::BadSignature;
+    // A link of a supported format may carry a framework's value as one of its own parameters.
+    let is_supported = ALGORITHMS.iter().any(|spec| link.has_token_of(spec))
+        || attempts.near_misses.iter().any(|(_, trial)| is_well_formed(trial.status));
+    let secret = search.key.secret.as_ref().map(|secret| &***secret);
+    let unsupported = unsupported::find(link, secret).filter(|_| !is_supported);
+    let has_other_signature =
+        link.fields.iter().any(|field| field.segment().is_none() && field.token().is_some());
+    if let Some(token) = unsupported.as_ref().filter(|it| it.is_certain && !has_other_signature) {
+        return unsupported_report(token);
+    }
+
     let mut lines = vec!["No policy fits this link and this key.".to_string()];
     let mut section = |title: &str, items: Vec<String>| {
         lines.push(format!("\n{title}"));
@@ -33,7 +46,9 @@ pub(super) fn report(search: &Search, attempts: &Attempts) -> String {
             "nothing in it is long enough for a signature; a shortened one never passes".into(),
         );
     }
-    let is_well_formed = |status| status == Status::BadSignature;
+    observations.extend(unsupported.map(|UnsupportedToken { field, format, .. }| {
+        format!("{} may be in {format}, which is not supported", field.describe())
+    }));
     // Many algorithms refuse a parameter with a common name such as `token`, and a list of them all
     // would not help.
     let is_informative = attempts.near_misses.len() <= 2
@@ -95,9 +110,28 @@ pub(super) fn report(search: &Search, attempts: &Attempts) -> String {
              write the policy yourself: see docs/algorithms/.",
         ),
     ];
-    let advice = advice.into_iter().filter(|(applies, _)| *applies);
-    section("Next:", advice.map(|(_, text)| text.into()).collect());
+    let advice = advice.into_iter().filter(|(applies, _)| *applies).map(|(_, text)| text.into());
+    let well_formed = attempts.near_misses.iter().filter(|(_, trial)| is_well_formed(trial.status));
+    let unsent_options = well_formed.flat_map(|(spec, _)| {
+        spec.hints.unsent_options.iter().map(|option| {
+            let (algorithm, name) = (spec.name, option.name);
+            format!("For {algorithm}, the {name} may be signed but not in the link. Give --var {name}=NAME.")
+        })
+    });
+    section("Next:", unsent_options.chain(advice).collect());
     lines.join("\n") + "\n"
+}
+
+fn unsupported_report(token: &UnsupportedToken) -> String {
+    format!(
+        "This is {}, which is not supported.\n\n\
+        The link:\n  {} holds a value that only the application can verify\n\n\
+        Next:\n  \
+        Have the application sign its links in a supported format: see docs/algorithms/.\n  \
+        Or let it check these links itself, with nginx's auth_request or X-Accel-Redirect.\n",
+        token.format,
+        token.field.describe()
+    )
 }
 
 /// Lists the algorithms that accept a public key, with `conjunction` before the last one.

@@ -20,6 +20,8 @@ use crate::wire::status::Status;
 const MAX_POLICIES: usize = 6000;
 /// The maximum number of names that are tried for each option that names a field, and for the key.
 const MAX_NAMES: usize = 3;
+/// The maximum number of values that are tried for an option that is signed but not sent.
+const MAX_UNSENT_VALUES: usize = 8;
 const MAX_RULE_PATHS: usize = 6;
 /// The value for a required `ttl`, which the link itself does not show.
 pub const GUESSED_TTL: &str = "3600";
@@ -111,6 +113,12 @@ fn values(spec: &Spec, option: &OptionSpec, link: &Link) -> Vec<String> {
     if let Some((_, guesses)) = spec.hints.guesses.iter().find(|(name, _)| *name == option.name) {
         return guesses.iter().map(|&guess| guess.into()).collect();
     }
+    if let Some(unsent) = spec.hints.unsent_options.iter().find(|it| it.name == option.name) {
+        let variables = link.fields_from(FieldSource::Variable);
+        let given = variables.filter(|field| field.name.eq_ignore_ascii_case(option.name));
+        let values = given.map(|field| field.text.clone()).chain((unsent.candidates)(link.request));
+        return distinct_names(values).take(MAX_UNSENT_VALUES).collect();
+    }
     match option.kind {
         Kind::Choice(choices) => {
             let fits = |choice: &&&str| match Hash::named(choice) {
@@ -159,9 +167,13 @@ fn names<'f>(fields: impl Iterator<Item = &'f Field<'f>>) -> Vec<String> {
 
 /// Returns the first [`MAX_NAMES`] distinct names that a policy can contain.
 fn first_distinct_names(names: impl Iterator<Item = String>) -> Vec<String> {
+    distinct_names(names).take(MAX_NAMES).collect()
+}
+
+fn distinct_names(names: impl Iterator<Item = String>) -> impl Iterator<Item = String> {
     let mut seen = rustc_hash::FxHashSet::default();
     let names = names.filter(|name| !name.is_empty() && is_url_safe_name(name));
-    names.filter(|name| seen.insert(name.clone())).take(MAX_NAMES).collect()
+    names.filter(move |name| seen.insert(name.clone()))
 }
 
 /// Returns the possible names of the link's key. A name follows one of the algorithms' markers,
