@@ -33,8 +33,12 @@ impl ResponseHeaders {
     ) -> Option<Box<Self>> {
         let capabilities =
             section.flag(&RESPONSE_HEADERS).unwrap_or(default).then_some(capabilities)??;
-        let names: [Name; 5] =
-            HEADERS.map(|header| format!("response-{}", header.to_ascii_lowercase()).into());
+        let names: [Name; 5] = HEADERS.map(|header| {
+            match capabilities.response_params.iter().find(|(known, _)| *known == header) {
+                Some(&(_, name)) => name.into(),
+                None => format!("response-{}", header.to_ascii_lowercase()).into(),
+            }
+        });
         if !names.iter().any(|name| capabilities.may_sign(name)) {
             section.warn_no_effect(&RESPONSE_HEADERS, "where links sign no response- parameter");
             return None;
@@ -48,7 +52,7 @@ impl ResponseHeaders {
     pub fn read_into<'a>(&self, view: &View<'a>, mut claims: Claims<'a>) -> VerifyResult<'a> {
         let (request, signed) =
             (view.request, claims.signed_params.query(view).unwrap_or_default());
-        // Most links have no parameter that could start with `response-`, even percent-encoded.
+        // All the names start with `r`. Most links have no such parameter, even percent-encoded.
         if !pairs(signed).any(|pair| matches!(pair, [b'r' | b'%', ..])) {
             return Ok(claims);
         }

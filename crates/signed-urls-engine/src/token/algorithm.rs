@@ -155,6 +155,8 @@ pub struct Capabilities {
     /// The shape of the algorithm's tokens in the path, if it has any.
     pub path_shape: Option<PathShape>,
     pub signable_params: SignableParams,
+    /// The response headers whose parameter is not named `response-HEADER`, each with its parameter.
+    pub response_params: &'static [(&'static str, &'static str)],
     /// True if the policy's `viewer` is a field of the token, which [`Algorithm::verify`] reads.
     pub reads_viewer: bool,
     /// True if each link is signed for one HTTP method.

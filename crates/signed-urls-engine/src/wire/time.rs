@@ -1,5 +1,9 @@
 //! Parses and formats the timestamps in tokens.
 
+use jiff::civil::{DateTime, datetime};
+use jiff::fmt::temporal::Pieces;
+use jiff::tz::Offset;
+
 use super::reason::{CheckResult, Reason};
 
 /// The largest Unix time that fits in ten decimal digits.
@@ -8,6 +12,10 @@ pub const MAX_TIME: u64 = 9_999_999_999;
 /// The latest expiry in formats that allow more than ten digits. It is after the year 9999, and
 /// smaller than any current time in milliseconds, so that such a time is recognized as a mistake.
 pub const MAX_EXPIRY: u64 = 999_999_999_999;
+
+/// The length of the longest time in ISO 8601, which has nanoseconds and an offset.
+const MAX_ISO8601_LEN: usize = 35;
+const UNIX_EPOCH: DateTime = datetime(1970, 1, 1, 0, 0, 0, 0);
 
 /// The format of the timestamp in a `custom` link, as set by the `timeFormat` option.
 #[derive(Clone, Copy, PartialEq)]
@@ -47,8 +55,7 @@ impl Format {
                     .ok_or(Reason::TimeNotHex)
             }
             Self::Iso8601 => {
-                // The longest valid form, with nanoseconds and an offset, has 35 characters.
-                let text = str::from_utf8(text).ok().filter(|text| text.len() <= 35);
+                let text = str::from_utf8(text).ok().filter(|text| text.len() <= MAX_ISO8601_LEN);
                 let time = text.and_then(|text| text.parse::<jiff::Timestamp>().ok());
                 (time
                     .and_then(|time| time.as_second().try_into().ok())
@@ -93,6 +100,20 @@ pub fn parse_seconds(text: &[u8]) -> CheckResult<u64> {
 pub fn parse_ten_digits(text: &[u8]) -> CheckResult<u64> {
     let ten = <&[u8; 10]>::try_from(text).ok();
     ten.and_then(|ten| parse_decimal(ten)).ok_or_else(|| invalid_time_reason(text))
+}
+
+/// Parses an ISO 8601 date, or a date and a time, into Unix seconds. It is in UTC unless it has an
+/// offset. A fraction of a second is dropped, and a time before 1970 becomes 0.
+pub fn parse_iso8601_as_utc(text: &[u8]) -> Option<u64> {
+    if text.len() > MAX_ISO8601_LEN {
+        return None;
+    }
+    let pieces = Pieces::parse(text).ok().filter(|it| it.time_zone_annotation().is_none())?;
+    // A `Timestamp` cannot hold the last day of the year 9999, which signers write for "never".
+    let local = pieces.date().to_datetime(pieces.time().unwrap_or_default());
+    let offset = pieces.to_numeric_offset().map_or(0, Offset::seconds);
+    let seconds = local.duration_since(UNIX_EPOCH).as_secs() - i64::from(offset);
+    Some(seconds.try_into().unwrap_or(0))
 }
 
 /// Parses a decimal number of 1 to 19 digits, with no sign or white space.
@@ -173,6 +194,25 @@ mod tests {
             ("2030-02-30T00:00:00Z", None),
         ] {
             assert_eq!(read(Format::Iso8601, text, false), time, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_date_or_a_time_without_an_offset_is_in_utc() {
+        for (text, time) in [
+            ("2030-01-01", Some(1_893_456_000)),
+            ("2030-01-01T00:01", Some(1_893_456_060)),
+            ("2030-01-01T00:01Z", Some(1_893_456_060)),
+            ("2030-01-01T00:00:01.9999999Z", Some(1_893_456_001)),
+            ("2029-12-31T18:30:00-05:30", Some(1_893_456_000)),
+            ("9999-12-31T23:59:59Z", Some(253_402_300_799)),
+            ("0001-01-01T00:00:00Z", Some(0)),
+            ("2030-02-30", None),
+            ("2030-01-01T00:00[Asia/Tokyo]", None),
+            ("1893456000", None),
+            ("", None),
+        ] {
+            assert_eq!(parse_iso8601_as_utc(text.as_bytes()), time, "{text}");
         }
     }
 
