@@ -12,7 +12,7 @@ use Digest::SHA qw(sha256_hex);
 use Test::More;
 
 use SignedUrls::Nginx;
-use SignedUrls::S3;
+use SignedUrls::S3 qw(presign sigv4_put);
 
 my $t = SignedUrls::Nginx->new->write('policy.yaml' => <<'END')->start(<<'END');
 default: { algorithm: s3, region: eu-west-1, keys: [{ name: AKIDEXAMPLE, secret: right-secret }] }

@@ -35,24 +35,6 @@ server {
 server { listen 127.0.0.1:%%PORT%%; server_name media.s3.example.com; root %%DIR%%/html/media; signed_urls_config policy.yaml; }
 END
 
-# The same request, with its target changed by $edit in $_, and more options.
-sub changed {
-    my ($request, $edit, @more) = @_;
-    local $_ = $request->[0];
-    $edit->() or die "nothing changed in $_\n";
-    return [$_, @$request[1 .. $#$request], @more];
-}
-
-sub with { my ($request, @more) = @_; return [@$request, @more] }
-
-sub refused_for {
-    my ($request, $status, $reason) = @_;
-    local $Test::Builder::Level = $Test::Builder::Level + 1;
-    my $seen = length $t->log;
-    $t->request(@$request);
-    return like substr($t->log, $seen), qr/refused: $status \([^)]*\Q$reason/, "$status: $reason";
-}
-
 sub explained {
     my ($target, %request) = @{ $_[0] };
     return run($COMMAND, 'verify', '--config', $t->dir . '/policy.yaml', "http://$request{host}$target")->{out};
@@ -117,16 +99,16 @@ for my $sdk (qw(boto3 js)) {
     is $t->body(@{ $link{onward} }, body => 'sent'), '/origin/a.txt', "$sdk: an upload to an origin";
     like $link{onward}[0], qr/x-amz-checksum-crc32=.*x-id=PutObject/, 'whose link had checksum parameters' if $sdk eq 'js';
     $t->verdict_is(with($link{upload}, method => 'GET'), 'bad_signature', "$sdk: it is no link for GET");
-    refused_for(with($link{upload}, body => '', headers => ["$_: /media/a.txt"]), malformed => 'x-amz- header that is not signed') for qw(x-amz-copy-source X-Amz-Copy-Source);
+    refused_for($t, with($link{upload}, body => '', headers => ["$_: /media/a.txt"]), malformed => 'x-amz- header that is not signed') for qw(x-amz-copy-source X-Amz-Copy-Source);
     my $typed = sub { with($link{typed}, body => 'a,b', headers => [@_]) };
     is $t->request(@{ $typed->('X-Amz-Meta-Owner:  a   b ', 'content-type: text/csv') })->{code}, 201, "$sdk: signed headers, in any order and spacing";
     $t->verdict_is($typed->(@$_), 'bad_signature', "$sdk: not with @$_")
         for ['x-amz-meta-owner: a b', 'Content-Type: text/html'], ['x-amz-meta-owner: a b', 'x-amz-meta-owner: secret-owner', 'Content-Type: text/csv'];
-    refused_for($typed->('Content-Type: text/csv'), bad_signature => 'a header that the link signs');
+    refused_for($t, $typed->('Content-Type: text/csv'), bad_signature => 'a header that the link signs');
 
     is_deeply [@{ $t->request(@{ $link{named} }) }{qw(body content-disposition content-type content-language cache-control expires content-encoding)}],
         ['/origin/a.txt', $name, 'image/svg+xml', 'de', 'private, max-age=5', 'Tue, 01 Jan 2030 00:00:00 GMT', undef], "$sdk: a download's name and type";
-    refused_for(changed($link{named}, sub {s/response-content-d/response%2Dcontent-d/}), malformed => 'percent-encoded');
+    refused_for($t, changed($link{named}, sub {s/response-content-d/response%2Dcontent-d/}), malformed => 'percent-encoded');
     is_deeply [@{ $t->request(@{ $link{quiet} }) }{qw(body content-disposition)}], ['/quiet/a.txt', undef], "$sdk: responseHeaders: false";
 
     my $cookie = cookie_of($t->request(@{ $link{playlist} }));
@@ -142,7 +124,7 @@ $t->verdict_is(@$_) for [$old, 'expired', 'an old link'], [$soon, 'valid', 'a cl
 $t->verdict_is('/media/a.txt', 'missing', 'no token');
 $t->verdict_is(cloudflare(path => '/media/a.txt'), 'valid', 'a fallback');
 
-refused_for(changed($good, $_->[0]), malformed => $_->[1]) for (
+refused_for($t, changed($good, $_->[0]), malformed => $_->[1]) for (
     [sub {s/HMAC-SHA256/ECDSA-P256-SHA256/},                   'X-Amz-Algorithm'],
     [sub {s/Expires=600/Expires=604801/},                      'X-Amz-Expires'],
     [sub {s/Expires=600/Expires=0/},                           'X-Amz-Expires'],
@@ -156,7 +138,7 @@ refused_for(changed($good, $_->[0]), malformed => $_->[1]) for (
     [sub {s/$/&X-Amz-Expires=600/},                            'given twice'],
     [sub {s/$/'&a' x 3000/e},                                  'more than 256'],
 );
-refused_for(changed($good, sub {s/Headers=host/Headers=a;host/}, headers => [('a: b') x 900]), malformed => 'more than 64 signed');
+refused_for($t, changed($good, sub {s/Headers=host/Headers=a;host/}, headers => [('a: b') x 900]), malformed => 'more than 64 signed');
 $t->verdict_is(with($good, headers => [('a: b') x 900]), 'valid', 'a pile of headers that are not signed');
 
 my ($version2, $put) = presign(boto3 => { version => 's3' }, { method => 'PUT' });

@@ -11,11 +11,12 @@ use Exporter qw(import);
 use JSON::PP qw(encode_json);
 use List::Util qw(pairs uniq);
 use POSIX qw(strftime);
+use Test::More;
 
 use SignedUrls::Nginx;
 use SignedUrls::Sign;
 
-our @EXPORT = qw(presign sigv4_put);
+our @EXPORT = qw(presign sigv4_put changed with refused_for);
 
 my %SDKS = (boto3 => ["$TARGET/venv/bin/python", "$ROOT/t/clients/s3.py"], js => ['node', "$ROOT/t/clients/s3.cjs"]);
 
@@ -60,6 +61,24 @@ sub sigv4_put {
     my $key     = "AWS4$link{secret}";
     $key = hmac_sha256($_, $key) for @scope;
     return "/media/a.txt?$query&X-Amz-Signature=" . hmac_sha256_hex(join("\n", 'AWS4-HMAC-SHA256', $date, join('/', @scope), sha256_hex($request)), $key);
+}
+
+# The same request, with its target changed by $edit in $_, and more options.
+sub changed {
+    my ($request, $edit, @more) = @_;
+    local $_ = $request->[0];
+    $edit->() or die "nothing changed in $_\n";
+    return [$_, @$request[1 .. $#$request], @more];
+}
+
+sub with { my ($request, @more) = @_; return [@$request, @more] }
+
+sub refused_for {
+    my ($t, $request, $status, $reason) = @_;
+    local $Test::Builder::Level = $Test::Builder::Level + 1;
+    my $seen = length $t->log;
+    $t->request(@$request);
+    return like substr($t->log, $seen), qr/refused: $status \([^)]*\Q$reason/, "$status: $reason";
 }
 
 1;

@@ -19,6 +19,7 @@ mod fixed;
 mod gcs;
 mod google_cdn;
 mod jwt;
+mod presigned;
 mod protectserve;
 mod s3;
 mod searchbots;

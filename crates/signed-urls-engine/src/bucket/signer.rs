@@ -83,7 +83,8 @@ impl Bucket {
             key
         });
         let digest = sigv4::digest(canonical_request);
-        let signature = day_key.sign(&sigv4::string_to_sign(date, day_and_region, &digest));
+        let signature =
+            day_key.sign(&sigv4::S3.string_to_sign(SCHEME, date, day_and_region, &digest));
         concat(
             request,
             &[

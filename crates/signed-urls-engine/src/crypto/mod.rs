@@ -1,6 +1,7 @@
 //! The cryptography that algorithms use: hashes, HMACs, public-key signatures, and the formats of
 //! key files.
 
+pub mod der;
 pub mod hmac_sha256;
 pub mod jwk;
 mod pem_blocks;

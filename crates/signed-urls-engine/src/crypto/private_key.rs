@@ -2,6 +2,8 @@
 
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, Ed25519KeyPair, RsaEncoding, RsaKeyPair};
+use serde::Deserialize;
+use zeroize::Zeroizing;
 
 use super::pem_blocks::{ESCAPED_LINE_BREAKS, key_blocks};
 use super::public_key::{Scheme, Verifier};
@@ -14,9 +16,18 @@ pub enum PrivateKey {
     Ed25519(Ed25519KeyPair),
 }
 
+#[derive(Deserialize)]
+struct ServiceAccountFile {
+    private_key: String,
+}
+
 impl PrivateKey {
-    /// Parses the first supported private key in `text`. An error is a message for the user.
+    /// Parses the first supported private key in `text`, which may also be a Google service
+    /// account's JSON key file. An error is a message for the user.
     pub fn from_pem(text: &[u8]) -> Result<Self, &'static str> {
+        let file = serde_json::from_slice::<ServiceAccountFile>(text).ok();
+        let from_file = file.map(|file| Zeroizing::new(file.private_key));
+        let text = from_file.as_ref().map_or(text, |pem| pem.as_bytes());
         let key = key_blocks(text).flatten().find_map(|block| {
             let der = block.contents();
             let on_curve = |curve| EcdsaKeyPair::from_private_key_der(curve, der).map(Self::Ecdsa);

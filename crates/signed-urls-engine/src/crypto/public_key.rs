@@ -5,6 +5,7 @@
 
 use aws_lc_rs::signature::{self as aws, ParsedPublicKey, VerificationAlgorithm};
 
+use super::der::public_key_of_certificate;
 use super::pem_blocks::key_blocks;
 use super::signature::Hash::{self, Sha1, Sha256, Sha384, Sha512};
 use super::signature_cache::KeySalt;
@@ -80,6 +81,19 @@ impl PublicKey {
             cause = "is a certificate; give its key, from openssl x509 -pubkey -noout";
         }
         Err(cause)
+    }
+
+    /// Works like [`PublicKey::from_pem`], but takes the first certificate's key if `text` has only
+    /// certificates. A certificate's period and signature are not checked.
+    pub fn from_pem_or_certificate(text: &[u8]) -> Result<Self, &'static str> {
+        let is_certificate = |block: &pem::Pem| block.tag() == "CERTIFICATE";
+        let blocks = key_blocks(text).collect::<Result<Vec<_>, _>>().unwrap_or_default();
+        match blocks.first().filter(|_| blocks.iter().all(is_certificate)) {
+            Some(block) => Self::from_bytes(
+                public_key_of_certificate(block.contents()).ok_or("is a damaged certificate")?,
+            ),
+            None => Self::from_pem(text),
+        }
     }
 
     /// Parses a key in DER, or a raw curve point.

@@ -8,6 +8,7 @@ use hmac::{Hmac, KeyInit, Mac as _};
 use sha2::Sha256;
 use zeroize::Zeroizing;
 
+use super::{S3, Service};
 use crate::crypto::signature::Signature;
 
 /// The size of the cache. A link lasts at most a week, so one region's current links were signed on
@@ -22,7 +23,8 @@ type DayAndRegion = ArrayVec<u8, 48>;
 pub struct Secret(Box<SecretState>);
 
 struct SecretState {
-    /// The HMAC keyed with `AWS4` and the secret, from which the signing keys are derived.
+    service: &'static Service,
+    /// The HMAC keyed with the service's prefix and the secret, from which the signing keys are derived.
     root: DayKey,
     cache: Mutex<[Option<(DayAndRegion, DayKey)>; CACHE_SLOTS]>,
 }
@@ -32,15 +34,21 @@ struct SecretState {
 pub struct DayKey(Hmac<Sha256>);
 
 impl Secret {
+    /// Prepares a secret access key for S3.
     pub fn new(secret: &[u8]) -> Result<Self, &'static str> {
-        let root = DayKey::new(&Zeroizing::new([b"AWS4", secret].concat()));
-        Ok(Self(Box::new(SecretState { root, cache: Mutex::default() })))
+        Ok(Self::for_service(&S3, secret))
+    }
+
+    pub fn for_service(service: &'static Service, secret: &[u8]) -> Self {
+        let root = DayKey::new(&Zeroizing::new([service.key_prefix.as_bytes(), secret].concat()));
+        Self(Box::new(SecretState { service, root, cache: Mutex::default() }))
     }
 
     pub fn derive(&self, day: &[u8], region: &[u8]) -> DayKey {
         let next = |key: &DayKey, step: &[u8]| DayKey::new(&*Zeroizing::new(key.sign(&[step])));
-        let steps: [&[u8]; 3] = [region, b"s3", b"aws4_request"];
-        steps.iter().fold(next(&self.0.root, day), |key, step| next(&key, step))
+        let suffix = self.0.service.scope_suffix.split('/').skip(1).map(str::as_bytes);
+        let steps = [region].into_iter().chain(suffix);
+        steps.fold(next(&self.0.root, day), |key, step| next(&key, step))
     }
 
     /// Looks up a signing key. Returns `None` without waiting if another thread has locked the

@@ -1,10 +1,11 @@
-//! The parts of AWS Signature Version 4 that the `s3` verifier and the signer for buckets share.
+//! The parts of AWS Signature Version 4 that the `s3` and `gcs` verifiers and the signer for buckets
+//! share.
 
 mod day_keys;
 
 use sha2::{Digest, Sha256};
 
-pub use self::day_keys::Secret;
+pub use self::day_keys::{DayKey, Secret};
 use crate::wire::arena::Arena;
 use crate::wire::bytes::ByteSet;
 use crate::wire::encoding::percent_encode;
@@ -14,6 +15,25 @@ pub const SCHEME: &str = "AWS4-HMAC-SHA256";
 pub const SCOPE_SUFFIX: &str = "/s3/aws4_request";
 /// The text that is signed in place of the hash of a body that is not known in advance.
 pub const UNSIGNED_PAYLOAD: &[u8] = b"UNSIGNED-PAYLOAD";
+
+/// The names that differ between the services that use Signature Version 4.
+pub struct Service {
+    /// The name of the scheme that signs with an HMAC.
+    pub hmac_scheme: &'static str,
+    /// The end of a credential's scope: `/SERVICE/REQUEST_TYPE`.
+    pub scope_suffix: &'static str,
+    /// The text before the secret, in the key from which signing keys are derived.
+    key_prefix: &'static str,
+}
+
+pub static S3: Service =
+    Service { hmac_scheme: SCHEME, scope_suffix: SCOPE_SUFFIX, key_prefix: "AWS4" };
+
+pub static CLOUD_STORAGE: Service = Service {
+    hmac_scheme: "GOOG4-HMAC-SHA256",
+    scope_suffix: "/storage/goog4_request",
+    key_prefix: "GOOG4",
+};
 
 /// The bytes that a canonical path leaves unescaped. Unlike AWS's other services, S3 neither merges
 /// slashes nor encodes a path twice.
@@ -66,11 +86,16 @@ pub fn to_hex(bytes: [u8; 32]) -> [u8; 64] {
     hex
 }
 
-/// Returns the parts of what AWS calls the string to sign.
-pub fn string_to_sign<'m>(
-    date: &'m [u8],
-    day_and_region: &'m [u8],
-    digest: &'m [u8],
-) -> [&'m [u8]; 8] {
-    [SCHEME.as_bytes(), b"\n", date, b"\n", day_and_region, SCOPE_SUFFIX.as_bytes(), b"\n", digest]
+impl Service {
+    /// Returns the parts of what AWS calls the string to sign.
+    pub fn string_to_sign<'m>(
+        &self,
+        scheme: &'m str,
+        date: &'m [u8],
+        day_and_region: &'m [u8],
+        digest: &'m [u8],
+    ) -> [&'m [u8]; 8] {
+        let suffix = self.scope_suffix.as_bytes();
+        [scheme.as_bytes(), b"\n", date, b"\n", day_and_region, suffix, b"\n", digest]
+    }
 }

@@ -1,5 +1,6 @@
 //! Reads a public key from a policy's `publicKey` or `publicKeyFile` option.
 
+use std::marker::PhantomData;
 use std::sync::Arc;
 
 use crate::crypto::public_key::PublicKey;
@@ -19,18 +20,37 @@ impl Section<'_> {
         &self,
         check: impl FnOnce(&PublicKey) -> Result<(), &'static str>,
     ) -> Option<Arc<PublicKey>> {
+        self.parse_public_key(PublicKey::from_pem, check)
+    }
+
+    /// Works like [`Section::public_key`], but also accepts a certificate.
+    pub fn public_key_or_certificate(
+        &self,
+        check: impl FnOnce(&PublicKey) -> Result<(), &'static str>,
+    ) -> Option<Arc<PublicKey>> {
+        self.parse_public_key(PublicKey::from_pem_or_certificate, check)
+    }
+
+    fn parse_public_key<P: Fn(&[u8]) -> Result<PublicKey, &'static str> + 'static>(
+        &self,
+        from_pem: P,
+        check: impl FnOnce(&PublicKey) -> Result<(), &'static str>,
+    ) -> Option<Arc<PublicKey>> {
         let option = self.one_of(&[&PUBLIC_KEY, &PUBLIC_KEY_FILE])?;
         let text = self.text(option)?;
-        let parsed = self.loader.cached(text, || {
-            let parse = |pem: &[u8]| PublicKey::from_pem(pem).map(Arc::new).map_err(String::from);
-            if option.name == PUBLIC_KEY.name {
+        // The loader caches by type, so each parser has its own result for a file.
+        let (parsed, PhantomData::<P>) = self.loader.cached(text, || {
+            let parse = |pem: &[u8]| from_pem(pem).map(Arc::new).map_err(String::from);
+            let parsed = if option.name == PUBLIC_KEY.name {
                 parse(text.as_bytes())
             } else {
-                let bytes = self.loader.file(text)?;
-                // Windows PowerShell saves a command's output as UTF-16.
-                let decoded = decode(&bytes).ok();
-                parse(decoded.as_ref().map_or(bytes.as_slice(), |text| text.as_bytes()))
-            }
+                self.loader.file(text).and_then(|bytes| {
+                    // Windows PowerShell saves a command's output as UTF-16.
+                    let decoded = decode(&bytes).ok();
+                    parse(decoded.as_ref().map_or(bytes.as_slice(), |text| text.as_bytes()))
+                })
+            };
+            (parsed, PhantomData)
         });
         let key = parsed.map_err(|cause| self.report_error(option, cause)).ok()?;
         check(&key).map_err(|cause| self.report_error(option, cause)).ok()?;

@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 
 use crate::crypto::signature::SecretBytes;
 use crate::document::options::{Kind, OptionSpec};
-use crate::document::section::{INVALID_NAME_MESSAGE, Section, is_url_safe_name};
+use crate::document::section::Section;
 use crate::document::weak_secret::{Weakness, is_file_in_policy_directory};
 use crate::document::{environment, text};
 use crate::token::key_directory::{KEY_DIRECTORY, KeyNames, Settings};
@@ -140,6 +140,16 @@ impl Section<'_> {
         option: &OptionSpec,
         read: impl Fn(&Self) -> Option<M>,
     ) -> Option<Keys<M>> {
+        self.keys_named(option, KeyNames::Optional, read)
+    }
+
+    /// Works like [`Section::keys`], with the rules of `names` for the keys' names.
+    pub fn keys_named<M>(
+        &self,
+        option: &OptionSpec,
+        names: KeyNames,
+        read: impl Fn(&Self) -> Option<M>,
+    ) -> Option<Keys<M>> {
         let Kind::Keys(options) = option.kind else { return None };
         let items = self.items(option)?;
         if !(1..=MAX_KEYS).contains(&items.len()) {
@@ -149,9 +159,12 @@ impl Section<'_> {
         for key in items.iter().filter_map(|&item| Self::open(self.loader, item)) {
             key.check_keys(&[options], None);
             let name = key.text(&KEY_NAME);
-            if name.is_some_and(|name| !is_url_safe_name(name)) {
-                key.report_error(&KEY_NAME, INVALID_NAME_MESSAGE);
-            } else if name.is_some() && keys.iter().any(|other| other.name.as_deref() == name) {
+            if let Some(Err(rule)) = name.map(|name| names.check(name)) {
+                key.report_error(&KEY_NAME, rule);
+            } else if names != KeyNames::Accounts
+                && name.is_some()
+                && keys.iter().any(|other| other.name.as_deref() == name)
+            {
                 key.report_error(&KEY_NAME, "another key has this name");
             }
             keys.extend(read(&key).map(|material| Key { name: name.map(Into::into), material }));

@@ -2,11 +2,10 @@
 
 use memchr::memmem;
 
-use super::other_formats;
+use super::{KeyNames, other_formats};
 use crate::crypto::public_key::PublicKey;
 use crate::crypto::signature::SecretBytes;
 use crate::document::key_files::KeyFile;
-use crate::document::section::{INVALID_NAME_MESSAGE, is_url_safe_name};
 use crate::document::weak_secret::Weakness;
 use crate::token::secrets::{MAX_SECRET_LEN, secret_in_file, white_space_warning};
 use crate::wire::bytes::{rsplit_once, split_at};
@@ -48,6 +47,7 @@ pub enum FileKey {
 /// Checks the two parts of a key file's name, and returns the key's name if it has one.
 pub fn key_name<'n>(
     (tenant, key): (&'n [u8], Option<&'n [u8]>),
+    names: KeyNames,
     warn: impl FnOnce(&'static str),
 ) -> Result<Option<&'n str>, String> {
     let last = key.unwrap_or(tenant);
@@ -60,8 +60,10 @@ pub fn key_name<'n>(
     }
     TenantName::parse(tenant)?;
     let name = key.map(|name| str::from_utf8(name).unwrap_or_default());
-    if name.is_some_and(|name| name.is_empty() || !is_url_safe_name(name)) {
-        return Err(format!("a key's name, after the __, is not empty and {INVALID_NAME_MESSAGE}"));
+    if let Some(name) = name {
+        // No name may have a space, so this gives an empty name the message for an invalid one.
+        let checked = names.check(if name.is_empty() { " " } else { name });
+        checked.map_err(|rule| format!("a key's name, after the __, is not empty and {rule}"))?;
     }
     if is_among(extension, USUAL_EXTENSIONS) {
         warn("its extension counts as part of the name; name the file TENANT or TENANT__NAME");

@@ -22,7 +22,7 @@ use super::secrets::MAX_KEYS;
 use crate::document::key_files::{KeyFile, KeyFiles, split_name};
 use crate::document::loader::Loader;
 use crate::document::options::{Kind, OptionSpec};
-use crate::document::section::Section;
+use crate::document::section::{INVALID_NAME_MESSAGE, Section, is_url_safe_name};
 use crate::document::tree::NodeId;
 
 pub const KEY_DIRECTORY: OptionSpec = OptionSpec::new(
@@ -78,6 +78,22 @@ struct Registry {
 pub enum KeyNames {
     Optional,
     Required,
+    /// Tokens name an account, perhaps by its email address, and an account may have several keys.
+    Accounts,
+}
+
+impl KeyNames {
+    /// Checks a key's name. An error says what the name may contain.
+    pub fn check(self, name: &str) -> Result<(), &'static str> {
+        let (is_valid, message) = match self {
+            Self::Accounts => (
+                name.split('@').all(is_url_safe_name),
+                "may hold only letters, digits and - . _ ~ @",
+            ),
+            _ => (is_url_safe_name(name), INVALID_NAME_MESSAGE),
+        };
+        is_valid.then_some(()).ok_or(message)
+    }
 }
 
 /// The [`KeyFormat`] in which `prepare` makes each key, according to `settings`.
@@ -214,8 +230,8 @@ impl<S: Settings, M, F: Fn(&S, FileKey) -> Result<M, &'static str>> Format<S, F>
         keys_so_far: usize,
         mut warn: impl FnMut(&'static str),
     ) -> Result<Key<M>, String> {
-        let name = file::key_name(split_name(&file.name), &mut warn)?;
-        if name.is_none() && self.names == KeyNames::Required {
+        let name = file::key_name(split_name(&file.name), self.names, &mut warn)?;
+        if name.is_none() && self.names != KeyNames::Optional {
             return Err(
                 "this algorithm's tokens name their key, so name the file TENANT__NAME".into()
             );

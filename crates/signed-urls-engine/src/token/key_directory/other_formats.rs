@@ -8,13 +8,13 @@ use base64::engine::general_purpose::STANDARD_NO_PAD;
 use memchr::memmem;
 use zeroize::Zeroizing;
 
+use crate::crypto::der::{INTEGER, SEQUENCE, split_element};
+
 /// Text that occurs in a JWK, in .NET's XML, and in the public keys of SSH.
 const MARKERS: [&str; 6] =
     ["\"kty\"", "<RSAKeyValue>", "ssh-rsa AAAA", "ssh-ed25519 AAAA", "ecdsa-sha2-", "BEGIN SSH2"];
 /// The length of the shortest key in DER, which is a public Ed25519 key.
 const MIN_DER_LEN: usize = 44;
-const SEQUENCE: u8 = 0x30;
-const INTEGER: u8 = 0x02;
 
 /// Returns why a file is not a secret, if it is in a known format. `text` is the file's `bytes`
 /// without a byte-order mark or a final line ending.
@@ -76,19 +76,4 @@ fn is_der(bytes: &[u8]) -> bool {
         rest = after;
     }
     rest.is_empty()
-}
-
-/// Returns the tag and the content of the DER element that `bytes` start with, and what follows it.
-fn split_element(bytes: &[u8]) -> Option<(u8, &[u8], &[u8])> {
-    let (tag, len, rest) = match *bytes {
-        [tag, len @ ..=0x7F, ref rest @ ..] | [tag, 0x81, len, ref rest @ ..] => {
-            (tag, usize::from(len), rest)
-        }
-        [tag, 0x82, high, low, ref rest @ ..] => {
-            (tag, u16::from_be_bytes([high, low]).into(), rest)
-        }
-        _ => return None,
-    };
-    let (content, after) = rest.split_at_checked(len)?;
-    Some((tag, content, after))
 }

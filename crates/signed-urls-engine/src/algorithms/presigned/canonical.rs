@@ -1,27 +1,22 @@
-//! Builds the canonical request that a presigned URL signs, from the client's request.
+//! Builds the canonical request that a Version 4 link signs, from the client's request.
 
 use std::cmp::Ordering;
 
 use arrayvec::ArrayVec;
 
+use super::version_4::Dialect;
+use super::{MAX_HEADERS, TOO_MANY_HEADERS, has_prefix, push_folded};
 use crate::algorithms::prelude::*;
-use crate::sigv4::{CanonicalRequest, UNSIGNED_PAYLOAD, encode_path};
-use crate::wire::bytes::{Buffer, ByteSet, split, split_at};
+use crate::sigv4::{CanonicalRequest, encode_path};
+use crate::wire::bytes::{Buffer, ByteSet, split};
 use crate::wire::encoding::{
     escaped_byte, form_decode, is_unreserved, percent_decode, percent_encode,
 };
-use crate::wire::headers;
 use crate::wire::query::{is_named, name_and_value, pairs};
 
 static UNRESERVED: ByteSet = ByteSet::alphanumeric_and(b"-._~");
 
 const MAX_PARAMS: usize = 256;
-/// The maximum number of signed header names, and of header lines with those names.
-const MAX_HEADERS: usize = 64;
-
-const TOO_MANY_HEADERS: Reason = malformed!("the request has more than 64 signed headers");
-
-const CONTENT_SHA256: &str = "x-amz-content-sha256";
 
 /// A query parameter's name and value, in their canonical encoding.
 type Param<'a> = (&'a [u8], &'a [u8]);
@@ -30,8 +25,9 @@ type Param<'a> = (&'a [u8], &'a [u8]);
 type HeaderValue<'a> = (usize, usize, &'a [u8]);
 
 /// Canonicalizes a request. `path` and `signed_headers` must be percent-decoded. `token_names` are
-/// the names of the token's parameters.
+/// the names of the token's parameters, with the signature's first.
 pub fn canonicalize<'a>(
+    dialect: &Dialect,
     request: &'a dyn Request,
     path: &'a [u8],
     query: &'a [u8],
@@ -41,31 +37,21 @@ pub fn canonicalize<'a>(
     let mut params = ArrayVec::new();
     read_params(request, query, token_names, &mut params)?;
     let mut names = ArrayVec::new();
-    let signed_headers = read_header_names(request, signed_headers, &mut names)?;
+    let signed_headers = read_header_names(dialect, request, signed_headers, &mut names)?;
     Ok(CanonicalRequest {
         method: request.method(),
         path: encode_path(request, path),
         query: join_params(request, &params),
-        headers: header_lines(request, &names, &params)?,
+        headers: header_lines(dialect, request, &names, &params)?,
         signed_headers,
     })
 }
 
-/// Returns the hash of the body that the query or a header declares, if either does.
-#[cold]
-pub fn declared_payload<'a>(request: &'a dyn Request, query: &'a [u8]) -> Option<&'a [u8]> {
-    let in_query = pairs(query).map(name_and_value).find_map(|(name, value)| {
-        name.eq_ignore_ascii_case(CONTENT_SHA256.as_bytes()).then_some(value)
-    });
-    let declared = in_query.or_else(|| headers::find(request, CONTENT_SHA256).first().copied());
-    declared.filter(|&payload| payload != UNSIGNED_PAYLOAD)
-}
-
 /// Returns true if the client must send one of `signed_headers` other than `Host`. It need not send
-/// an `x-amz-` header whose value is in the query.
-pub fn requires_header(signed_headers: &[u8], query: &[u8]) -> bool {
+/// one of the vendor's own headers whose value is in the query.
+pub fn requires_header(dialect: &Dialect, signed_headers: &[u8], query: &[u8]) -> bool {
     let is_in_query = |name: &[u8]| {
-        has_amz_prefix(name)
+        has_prefix(name, dialect.header_prefix)
             && pairs(query).any(|pair| name_and_value(pair).0.eq_ignore_ascii_case(name))
     };
     split(signed_headers, b';').any(|name| name != b"host" && !is_in_query(name))
@@ -78,9 +64,10 @@ fn read_params<'a>(
     token_names: &[Name],
     params: &mut ArrayVec<Param<'a>, MAX_PARAMS>,
 ) -> CheckResult {
+    let signature = token_names.first().map(|name| name.as_bytes());
     for pair in pairs(query).filter(|pair| !pair.is_empty()) {
         let (sent_name, value) = name_and_value(pair);
-        if sent_name == super::SIGNATURE.as_bytes() {
+        if Some(sent_name) == signature {
             continue;
         }
         let name = canonical_encoding(request, sent_name);
@@ -128,27 +115,27 @@ fn canonical_encoding<'a>(request: &'a dyn Request, text: &'a [u8]) -> &'a [u8] 
     }
 }
 
-/// Fills `names` from `X-Amz-SignedHeaders`, sorted, and returns the list in that order. AWS's PHP
+/// Fills `names` from the link's `list`, sorted, and returns the list in that order. AWS's PHP
 /// SDK leaves the list unsorted in the query, and sorts it everywhere else in what it signs.
 fn read_header_names<'a>(
+    dialect: &Dialect,
     request: &'a dyn Request,
     list: &'a [u8],
     names: &mut ArrayVec<&'a [u8], MAX_HEADERS>,
 ) -> CheckResult<&'a [u8]> {
-    const INVALID: Reason =
-        malformed!("X-Amz-SignedHeaders is not up to 64 different names in lower case");
+    let invalid = dialect.invalid_header_names;
     let in_name =
         |byte: &u8| byte.is_ascii_graphic() && !byte.is_ascii_uppercase() && *byte != b':';
     if !list.iter().all(in_name) {
-        return Err(INVALID);
+        return Err(invalid);
     }
-    split(list, b';').try_for_each(|name| names.try_push(name)).map_err(|_| INVALID)?;
+    split(list, b';').try_for_each(|name| names.try_push(name)).map_err(|_| invalid)?;
     if names.is_sorted_by(|a, b| a < b) {
         return Ok(list);
     }
     names.sort_unstable();
     if !names.is_sorted_by(|a, b| a < b) {
-        return Err(INVALID);
+        return Err(invalid);
     }
     let mut sorted = Buffer::new(request, list.len());
     for (index, name) in names.iter().enumerate() {
@@ -163,12 +150,13 @@ fn read_header_names<'a>(
 /// Returns a line for each signed header and then an empty line, split where the host's value
 /// belongs.
 fn header_lines<'a>(
+    dialect: &Dialect,
     request: &'a dyn Request,
     names: &[&[u8]],
     params: &[Param<'a>],
 ) -> CheckResult<(&'a [u8], &'a [u8])> {
     let host = names.iter().position(|&name| name == b"host");
-    let host = host.ok_or(malformed!("X-Amz-SignedHeaders lacks host"))?;
+    let host = host.ok_or(dialect.unsigned_host)?;
 
     let mut values = ArrayVec::<HeaderValue, MAX_HEADERS>::new();
     let mut error = None;
@@ -178,15 +166,15 @@ fn header_lines<'a>(
             Ok(index) if !values.is_full() => values.push((index, values.len(), value)),
             Ok(_) => error = Some(TOO_MANY_HEADERS),
             // An unsigned `x-amz-copy-source`, for example, would turn an upload into a copy.
-            Err(_) if has_amz_prefix(sent) => {
-                error = Some(malformed!("the request has an x-amz- header that is not signed"))
+            Err(_) if has_prefix(sent, dialect.header_prefix) => {
+                error = Some(dialect.unsigned_header)
             }
             Err(_) => {}
         }
     });
     error.map_or(Ok(()), Err)?;
-    if names.iter().any(|name| has_amz_prefix(name)) {
-        add_values_from_query(request, names, params, &mut values)?;
+    if names.iter().any(|name| has_prefix(name, dialect.header_prefix)) {
+        add_values_from_query(dialect, request, names, params, &mut values)?;
     }
     values.sort_unstable();
 
@@ -216,13 +204,15 @@ fn header_lines<'a>(
 /// query so that the client need not send it. A header that the client does send is never replaced,
 /// so the signature fails if its value is not the signed one.
 fn add_values_from_query<'a>(
+    dialect: &Dialect,
     request: &'a dyn Request,
     names: &[&[u8]],
     params: &[Param<'a>],
     values: &mut ArrayVec<HeaderValue<'a>, MAX_HEADERS>,
 ) -> CheckResult {
     let sent = values.len();
-    for &(name, value) in params.iter().filter(|(name, _)| has_amz_prefix(name)) {
+    for &(name, value) in params.iter().filter(|(name, _)| has_prefix(name, dialect.header_prefix))
+    {
         let name = percent_decode(request, name);
         if let Ok(index) = names.binary_search_by(|signed| compare_header_names(signed, name))
             && !values.iter().take(sent).any(|header| header.0 == index)
@@ -232,10 +222,6 @@ fn add_values_from_query<'a>(
         }
     }
     Ok(())
-}
-
-fn has_amz_prefix(name: &[u8]) -> bool {
-    split_at(name, 6).0.eq_ignore_ascii_case(b"x-amz-")
 }
 
 fn compare_header_names(lower_case: &[u8], sent: &[u8]) -> Ordering {
@@ -249,12 +235,6 @@ fn push_values<'v>(line: &mut Buffer, values: impl Iterator<Item = &'v [u8]>) {
         if index > 0 {
             line.push(b",");
         }
-        let words = value.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
-        for (index, word) in words.enumerate() {
-            if index > 0 {
-                line.push(b" ");
-            }
-            line.push(word);
-        }
+        push_folded(line, value);
     }
 }
