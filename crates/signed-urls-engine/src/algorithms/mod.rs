@@ -26,6 +26,7 @@ mod searchbots;
 mod secure_link;
 mod separators;
 mod uri_signing;
+mod url_match;
 
 pub use self::fixed::{ALLOW, allow};
 use self::prelude::*;

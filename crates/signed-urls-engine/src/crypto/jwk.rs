@@ -1,10 +1,11 @@
-//! Reads the public keys of a JWK set (RFC 7517).
+//! Reads the keys of a JWK set (RFC 7517).
 
 use std::sync::Arc;
 
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::rsa::PublicKeyComponents;
 use serde_json::Value;
+use zeroize::Zeroizing;
 
 use super::public_key::PublicKey;
 use crate::wire::base64::decode_key;
@@ -16,17 +17,26 @@ const MAX_KEYS: usize = 256;
 /// The keys of a JWK set that can verify signatures.
 #[derive(Default)]
 pub struct JwkSet {
-    pub keys: Vec<Jwk>,
+    pub keys: Vec<Jwk<Arc<PublicKey>>>,
+    /// The keys of the type `oct`, with their indexes. A key is empty if its `k` is malformed.
+    pub secrets: Vec<(usize, Jwk<Zeroizing<Vec<u8>>>)>,
     /// The indexes in the file's `keys` array of the signature keys that are of a supported type,
     /// but are malformed or have an unsupported size.
     pub unusable_indexes: Vec<usize>,
 }
 
-/// A public key, with the `kid` and `alg` members of its JWK.
-pub struct Jwk {
+/// A key, with the `kid` and `alg` members of its JWK.
+pub struct Jwk<K> {
     pub kid: Option<Box<str>>,
     pub alg: Option<Box<str>>,
-    pub key: Arc<PublicKey>,
+    pub key: K,
+}
+
+impl<K> Jwk<K> {
+    fn new(jwk: &Value, key: K) -> Self {
+        let [kid, alg] = ["kid", "alg"].map(|name| string_member(jwk, name).map(Into::into));
+        Self { kid, alg, key }
+    }
 }
 
 impl JwkSet {
@@ -51,15 +61,17 @@ impl JwkSet {
                 (Some("EC"), Some("P-384")) => ec_point(jwk, 48),
                 (Some("EC"), Some("P-521")) => ec_point(jwk, 66),
                 (Some("OKP"), Some("Ed25519")) => base64_member(jwk, "x").filter(|x| x.len() == 32),
+                (Some("oct"), _) => {
+                    let secret =
+                        string_member(jwk, "k").and_then(|k| decode_key(k.as_bytes()).ok());
+                    set.secrets.push((index, Jwk::new(jwk, secret.unwrap_or_default())));
+                    continue;
+                }
                 _ => continue,
             };
             let key = bytes.map(|bytes| PublicKey::from_bytes(&bytes)).transpose()?;
             match key.filter(PublicKey::is_usable) {
-                Some(key) => set.keys.push(Jwk {
-                    kid: string_member(jwk, "kid").map(Into::into),
-                    alg: string_member(jwk, "alg").map(Into::into),
-                    key: Arc::new(key),
-                }),
+                Some(key) => set.keys.push(Jwk::new(jwk, Arc::new(key))),
                 None => set.unusable_indexes.push(index),
             }
         }

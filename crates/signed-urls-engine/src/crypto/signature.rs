@@ -104,6 +104,11 @@ impl Signature {
         Ok(signature)
     }
 
+    /// Returns `None` unless `bytes` is as long as a digest of `hash`.
+    pub fn from_bytes(bytes: &[u8], hash: Hash) -> Option<Self> {
+        (bytes.len() == hash.size()).then(|| Self::new(bytes))
+    }
+
     #[inline(always)]
     fn compute(mut hasher: impl FixedOutput, message: &[Part], secret: &[u8]) -> Self {
         for bytes in message.iter().map(|part| part.bytes(secret)).filter(|bytes| !bytes.is_empty())

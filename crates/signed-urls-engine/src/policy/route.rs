@@ -1,17 +1,23 @@
 //! Finds the rule for a request target, after taking any token out of its path.
 
+use rustc_hash::FxHashSet;
+
 use super::trie::Trie;
 use super::{Policy, Protection, Rule};
 use crate::session::{self, Carrier};
 use crate::token::path_token::PathShape;
 use crate::token::view::PathToken;
-use crate::wire::bytes::{concat, find, split_at};
+use crate::wire::bytes::{concat, find, offset, split_at, split_once};
 use crate::wire::reason::Reason;
+use crate::wire::redact::MIN_SIGNATURE_LEN;
 use crate::wire::request::Request;
 use crate::wire::url::{Url, merge_slashes};
 
 /// The numbers of segments that a path token may have, in the order tried.
 const SEGMENT_COUNTS: [usize; 3] = [1, 2, PathShape::UP_TO_HASH];
+
+/// The maximum number of parameters in one path that are tried as a token.
+const MAX_PATH_PARAMS: usize = 4;
 
 /// The directories under which some rule expects a path token.
 #[derive(Default)]
@@ -19,6 +25,8 @@ pub struct PathTokenIndex {
     /// For each directory and each of [`SEGMENT_COUNTS`], the length of the shortest token. Most
     /// folder names are shorter than that, so they are dismissed without a rule lookup.
     min_lengths: Option<Trie<[Option<usize>; SEGMENT_COUNTS.len()]>>,
+    /// The names of the path parameters that carry a token under some rule.
+    param_names: FxHashSet<Box<[u8]>>,
     /// True if some session has `carrier: path`.
     pub has_grants: bool,
 }
@@ -95,6 +103,8 @@ impl PathTokenIndex {
             let grant =
                 protection.session.as_ref().filter(|session| session.carrier == Carrier::Path);
             self.has_grants |= grant.is_some();
+            let param = protection.capabilities.path_param.as_ref();
+            self.param_names.extend(param.map(|param| param.name.as_bytes().into()));
             for shape in protection
                 .capabilities
                 .path_shape
@@ -146,7 +156,8 @@ impl Policy {
         // the root.
         if self.has_path_tokens()
             && url_error.is_none()
-            && let Some(matched) = self.match_token(request, &sent)
+            && let Some(matched) =
+                self.match_token(request, &sent).or_else(|| self.match_path_param(request, &sent))
         {
             return matched;
         }
@@ -155,7 +166,56 @@ impl Policy {
 
     /// Returns true if some rule expects a token in the path.
     pub fn has_path_tokens(&self) -> bool {
-        self.rule_set.path_token_index.min_lengths.is_some()
+        let index = &self.rule_set.path_token_index;
+        index.min_lengths.is_some() || !index.param_names.is_empty()
+    }
+
+    /// Looks for a token in a path parameter. A parameter counts as a token if the rule that matches
+    /// the path without it has a protection that expects it.
+    fn match_path_param<'a>(
+        &'a self,
+        request: &'a dyn Request,
+        sent: &Url<'a>,
+    ) -> Option<Route<'a>> {
+        let names = &self.rule_set.path_token_index.param_names;
+        if names.is_empty() || find(sent.path, b'=').is_none() {
+            return None;
+        }
+        let is_token = |pair: &&[u8]| {
+            pair.len() > MIN_SIGNATURE_LEN
+                && split_once(pair, b'=').is_some_and(|(name, _)| names.contains(name))
+        };
+        let pairs = sent.path.split(|byte| matches!(byte, b'/' | b';')).filter(is_token);
+        pairs.take(MAX_PATH_PARAMS).find_map(|pair| {
+            // The separator before the pair is removed with it (RFC 9246, section 2.1.15).
+            let (head, rest) = split_at(sent.path, offset(sent.path, pair).checked_sub(1)?);
+            let (text, tail) = match split_at(rest, 1 + pair.len()) {
+                ([b'/', ..], [b';', ..]) => return None,
+                ([b'/', segment @ ..], tail) => (segment, tail),
+                param_and_tail => param_and_tail,
+            };
+            let path = match concat(request, &[head, tail]) {
+                [] => b"/",
+                path => path,
+            };
+            // A segment such as `..;NAME=VALUE` would become a dot segment, so it keeps its token.
+            let (url, None) = Url::new(request, path, sent.query) else { return None };
+            let (rule, token) =
+                (self.rule_for(request, url.served), PathToken { text, at: head.len() });
+            let removed = rule.chain().find_map(|protection| {
+                protection.capabilities.path_param.as_ref()?.value_in(token)?;
+                Some(protection.rewrite_path)
+            })?;
+            Some(Route {
+                rule,
+                sent: *sent,
+                url,
+                path_token: Some(PathTokenMatch { token, removed }),
+                url_error: None,
+                has_tokens: true,
+                policy: self,
+            })
+        })
     }
 
     /// Looks for a path token. Segments count as a token if the rule that matches the path without

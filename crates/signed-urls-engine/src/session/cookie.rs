@@ -52,8 +52,11 @@ impl Cookie {
 fn path_attribute(view: &View, covered: &[u8]) -> String {
     let covered = directory(merge_slashes(view.request, covered));
     let mut path = split_at(view.url.path, view.url.sent_len(covered).max(1)).0.to_vec();
-    if let Some(token) = view.path_token.filter(|token| token.at + 1 < path.len()) {
-        path.splice(token.at..token.at, [b"/", token.text].concat());
+    if let Some(token) = view.path_token {
+        let slash: &[u8] = if token.text.starts_with(b";") { b"" } else { b"/" };
+        if token.at + slash.len() < path.len() {
+            path.splice(token.at..token.at, [slash, token.text].concat());
+        }
     }
     // If a byte could end the attribute or the header, `Path` is cut back to the directory before
     // that byte. The grant's own scope does not change.

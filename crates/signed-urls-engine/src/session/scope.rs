@@ -93,7 +93,7 @@ impl Session {
         // With a link for a prefix or a pattern, the client could choose a subtitle that a user has
         // uploaded, and would get a grant for each file that it names.
         let is_for_one_file = matches!(claims.session_scope, SessionScope::Directory)
-            && !token_covers_directory(view, algorithm, directory(served));
+            && token_covers_directory(view, algorithm, directory(served)) == Some(false);
         is_for_one_file.then_some(Role::Storyboard)
     }
 
@@ -123,14 +123,15 @@ impl Session {
         let covers = |directory| token_covers_directory(view, algorithm, directory);
         // A token that is valid even for a made-up directory may take its path from an nginx
         // variable, so probing cannot tell what it covers.
-        let (is_for_one_file, ignores_path) = (!covers(playlist_directory), covers(b"/%01/"));
+        let (is_for_one_file, ignores_path) =
+            (covers(playlist_directory) == Some(false), covers(b"/%01/") != Some(false));
         let parent = |path: &&'a [u8]| Some(directory(path.strip_suffix(b"/")?));
         let ancestors =
             std::iter::successors(parent(&playlist_directory), parent).take(self.parents.into());
         let allowed = ancestors.take_while(|&path| {
             path != b"/"
                 && path.starts_with(view.rule_path)
-                && (is_for_one_file || !ignores_path && covers(path))
+                && (is_for_one_file || !ignores_path && covers(path) == Some(true))
         });
         allowed.last().unwrap_or(playlist_directory)
     }
@@ -138,11 +139,14 @@ impl Session {
 
 /// Returns true if the request's token covers all of `directory`. The test is to verify the token
 /// for a file named `%01` there, which no signer would have named.
+///
+/// Returns `None` if the test shows nothing: the request's other tokens have used up the work budget,
+/// or one of them covers just a part of the directory.
 fn token_covers_directory<'a>(
     view: &View<'a>,
     algorithm: &'a dyn Algorithm,
     directory: &[u8],
-) -> bool {
+) -> Option<bool> {
     let request = view.request;
     // The directory keeps the client's percent-encoding, because some formats sign the encoded
     // path.
@@ -151,7 +155,10 @@ fn token_covers_directory<'a>(
         false => concat(request, &[directory, b"%01"]),
     };
     let probe = view.for_url(Url::new(request, path, view.url.query).0);
-    algorithm.verify(&probe).is_ok_and(|claims| {
-        claims.is_current() && !matches!(claims.session_scope, SessionScope::Nothing)
-    })
+    match algorithm.verify(&probe) {
+        Ok(claims) if claims.is_current() => {
+            (!matches!(claims.session_scope, SessionScope::Nothing)).then_some(true)
+        }
+        _ => probe.budget.spend(1).is_ok().then_some(false),
+    }
 }

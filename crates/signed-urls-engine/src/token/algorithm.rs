@@ -13,7 +13,7 @@ use std::net::IpAddr;
 
 #[cfg(feature = "tools")]
 use self::hints::Hints;
-use super::path_token::PathShape;
+use super::path_token::{PathParam, PathShape};
 use super::refusal::VerifyResult;
 use super::view::View;
 #[cfg(feature = "tools")]
@@ -154,6 +154,8 @@ pub struct Capabilities {
     pub forms: Vec<Vec<Name>>,
     /// The shape of the algorithm's tokens in the path, if it has any.
     pub path_shape: Option<PathShape>,
+    /// The parameter that carries a token anywhere in the path, if the algorithm has one.
+    pub path_param: Option<PathParam>,
     pub signable_params: SignableParams,
     /// The response headers whose parameter is not named `response-HEADER`, each with its parameter.
     pub response_params: &'static [(&'static str, &'static str)],

@@ -16,6 +16,7 @@ enum Kind {
     Exposed,
     MaxBodySize,
     SessionEnd,
+    Renewal,
 }
 
 /// Each `with_` method returns the list unchanged if its value is `None`.
@@ -39,6 +40,16 @@ impl<'a> OptionalClaims<'a> {
     /// Returns the Unix time at which the link asks for its session to end.
     pub fn session_end(self) -> Option<u64> {
         self.get_number(Kind::SessionEnd)
+    }
+
+    /// Returns true if the token asks the server to replace it before it expires.
+    #[cfg(feature = "tools")]
+    pub fn asks_for_renewal(self) -> bool {
+        self.get(Kind::Renewal).is_some()
+    }
+
+    pub fn with_renewal(self, arena: &'a (impl Arena + ?Sized), is_asked_for: bool) -> Self {
+        if is_asked_for { self.with(arena, Kind::Renewal, b"") } else { self }
     }
 
     #[inline]

@@ -1,5 +1,24 @@
 //! How an algorithm describes the tokens that it puts in a URL's path.
 
+use super::view::PathToken;
+use crate::wire::query::{Name, value_of};
+
+/// A token that is written as `;NAME=VALUE` at the end of any segment, or before another `;`.
+#[derive(Clone)]
+pub struct PathParam {
+    pub name: Name,
+    /// True if `NAME=VALUE` may also be a whole segment.
+    pub may_be_segment: bool,
+}
+
+impl PathParam {
+    /// Returns the value of `token`, as the client sent it, if `token` is this parameter.
+    pub fn value_in<'a>(&self, token: PathToken<'a>) -> Option<&'a [u8]> {
+        let pair = token.text.strip_prefix(b";").or(self.may_be_segment.then_some(token.text))?;
+        value_of(pair, &self.name)
+    }
+}
+
 /// The size and position of a token in the path. The router uses it to find candidates quickly.
 #[derive(Clone, Copy)]
 pub struct PathShape {

@@ -42,7 +42,8 @@ pub struct View<'a> {
 /// The path segments that contain a token.
 #[derive(Clone, Copy)]
 pub struct PathToken<'a> {
-    /// The segments as the client sent them, without the slashes around them.
+    /// The segments as the client sent them, without the slashes around them. A path parameter
+    /// starts with its `;`.
     pub text: &'a [u8],
     /// The offset in [`Url::path`] from which the segments were removed, which is 0 for a token at
     /// the start of the path.

@@ -259,6 +259,11 @@ fn describe_session<'a>(
             "it passes by a grant, as a playlist whose URLs get their own".into()
         }
         (Some(_), _) => "it passes by a grant".into(),
+        (None, Ok(claims)) if claims.optional.asks_for_renewal() => {
+            "the token asks to be renewed, and tokens never are, so a stream will stop when it \
+            expires; give the rule a session"
+                .into()
+        }
         (None, _) if is_playlist => {
             "the link starts none; unless its token covers the segments too, give the rule a session"
                 .into()

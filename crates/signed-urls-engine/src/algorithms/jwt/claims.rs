@@ -45,10 +45,14 @@ impl PayloadRules {
                 .fail(&PATH_CLAIM, "exp, nbf, aud and signed_urls have a meaning of their own"),
             _ => Some(Name::from(written)),
         };
+        Self::read_with_path_claim(section, path_claim)
+    }
+
+    /// Reads every option but `pathClaim`.
+    pub fn read_with_path_claim(section: &Section, path_claim: Option<Name>) -> Option<Self> {
         let exposed = ExposedClaims::read(section);
         let required = RequiredClaim::read_all(section, path_claim.as_deref())?;
-        let variables = || required.iter().flat_map(RequiredClaim::variables);
-        let binds_client = variables().any(|(_, variable)| *variable == Variable::RemoteAddr);
+        let binds_client = binds_client(&required);
         let viewer = section.text(&VIEWER).filter(|name| !name.starts_with('$')).map(Name::from);
         let others = path_claim
             .iter()
@@ -58,17 +62,6 @@ impl PayloadRules {
         let names = names(ALWAYS_READ).into_iter().chain(others).collect();
         let enforceable = Enforceable::read(section);
         Some(Self { path_claim, required, viewer, names, binds_client, enforceable, exposed })
-    }
-
-    /// Returns the first required claim that a session's grant could not be bound to.
-    pub fn session_conflict(&self) -> Option<SessionConflict> {
-        let mut variables = self.required.iter().flat_map(RequiredClaim::variables);
-        let (name, _) = variables.find(|(_, variable)| !is_enforced_by_grant(variable))?;
-        let message = format!(
-            "a session's grant cannot be held to ${name}, so it would open more than the token \
-             does; remove session, or let pathClaim say what a token opens"
-        );
-        Some(SessionConflict { option: &CLAIMS, message, is_error: true })
     }
 
     pub fn read_payload<'a>(
@@ -85,16 +78,29 @@ impl PayloadRules {
         view: &View<'a>,
         payload: &Payload<'a>,
     ) -> VerifyResult<'a> {
+        self.check_with_scope(claims, view, payload, || match &self.path_claim {
+            Some(name) => {
+                let paths = payload.get(name).ok_or(Reason::NoPathClaim)?;
+                match_paths(view, paths).ok_or(Reason::OtherPath)
+            }
+            None => Ok(Coverage::Whole),
+        })
+    }
+
+    /// Works like [`PayloadRules::check`], with `check_scope` in place of the path claim.
+    #[inline(always)]
+    pub fn check_with_scope<'a>(
+        &'a self,
+        claims: UncheckedClaims<'a>,
+        view: &View<'a>,
+        payload: &Payload<'a>,
+        check_scope: impl FnOnce() -> CheckResult<Coverage>,
+    ) -> VerifyResult<'a> {
         let claims = claims.with_viewer(self.viewer.as_ref().and_then(|name| payload.text(name)));
         let (start, expires) = parse_times(payload).map_err(|reason| claims.refuse(reason))?;
         let claims = claims.valid_before(view, expires).valid_from(view, start);
-        let mut claims = match &self.path_claim {
-            Some(name) => {
-                let paths = payload.get(name).ok_or_else(|| claims.refuse(Reason::NoPathClaim))?;
-                claims.matching(match_paths(view, paths))?
-            }
-            None => claims.for_any_path(),
-        };
+        let coverage = check_scope().map_err(|reason| claims.refuse(reason))?;
+        let mut claims = claims.matching(Some(coverage))?;
         if payload.get("aud").is_some() && !self.required.iter().any(|claim| &*claim.name == "aud")
         {
             let reason = refusal!(OutOfScope, "the token has an aud, and claims names no audience");
@@ -123,6 +129,24 @@ impl PayloadRules {
         // The client's own address is within any `ip` that the token has, so it takes that one's place.
         Ok(if self.binds_client { claims.bound_to(view.client_ip()) } else { claims })
     }
+}
+
+/// Returns the first required claim that a session's grant could not be bound to. `scope` names what
+/// says which URLs a token opens.
+pub fn session_conflict(required: &[RequiredClaim], scope: &str) -> Option<SessionConflict> {
+    let mut variables = required.iter().flat_map(RequiredClaim::variables);
+    let (name, _) = variables.find(|(_, variable)| !is_enforced_by_grant(variable))?;
+    let message = format!(
+        "a session's grant cannot be held to ${name}, so it would open more than the token \
+         does; remove session, or let {scope} say what a token opens"
+    );
+    Some(SessionConflict { option: &CLAIMS, message, is_error: true })
+}
+
+/// Returns true if a required claim contains the client's address.
+pub fn binds_client(required: &[RequiredClaim]) -> bool {
+    let mut variables = required.iter().flat_map(RequiredClaim::variables);
+    variables.any(|(_, variable)| *variable == Variable::RemoteAddr)
 }
 
 /// Returns true if a session's grant keeps the restriction that `variable` makes. A grant is itself

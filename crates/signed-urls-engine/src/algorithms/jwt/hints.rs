@@ -34,7 +34,7 @@ type Object = Map<String, Value>;
 
 /// Returns the header and the payload of a JWT, which may follow a scheme such as `Bearer`. The
 /// signature is not verified.
-fn parse(request: &dyn Request, text: &str) -> Option<[Object; 2]> {
+pub fn parse(request: &dyn Request, text: &str) -> Option<[Object; 2]> {
     let mut parts = text.rsplit(' ').next()?.split('.');
     let mut next_object =
         || serde_json::from_slice(base64::decode(request, parts.next()?.as_bytes())?).ok();
@@ -100,7 +100,10 @@ fn complete_policy(policy: &mut dyn DetectedPolicy) {
 
 /// Requires the token's issuer and audience, and any claim that equals the request's host or the
 /// client's address. Returns the names of those claims.
-fn set_required_claims<'p>(policy: &mut dyn DetectedPolicy, payload: &'p Object) -> Vec<&'p str> {
+pub fn set_required_claims<'p>(
+    policy: &mut dyn DetectedPolicy,
+    payload: &'p Object,
+) -> Vec<&'p str> {
     let request = policy.request();
     let host = Origin::parse(request.base_url()).map(|origin| origin.lower_case_host(request));
     let client = request.client_ip().map(|address| address.to_canonical().to_string());

@@ -15,8 +15,11 @@ pub struct Base64Signature<'a>(pub &'a [u8]);
 
 /// Reads a protection's keys, restricted to the algorithm under `alg` if that option is given.
 pub fn read_key_ring(section: &Section) -> Option<KeyRing> {
-    let only_alg = section.choice(&ALG).and_then(|name| Alg::from_name(name.as_bytes()));
-    KeyRing::read(section, &Alg::ALL, only_alg)
+    KeyRing::read(section, &Alg::ALL, read_alg(section))
+}
+
+pub fn read_alg(section: &Section) -> Option<Alg> {
+    section.choice(&ALG).and_then(|name| Alg::from_name(name.as_bytes()))
 }
 
 impl<'a> EncodedSignature<'a> for Base64Signature<'a> {

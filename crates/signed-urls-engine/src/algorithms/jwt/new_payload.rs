@@ -2,8 +2,9 @@
 
 use serde_json::{Map, Value};
 
-use super::claims::PayloadRules;
+use super::claims::{PayloadRules, binds_client};
 use super::limits;
+use super::required::RequiredClaim;
 use crate::algorithms::prelude::*;
 use crate::token::signing::ExampleClient;
 use crate::token::template::{Variable, VariableInputs};
@@ -18,11 +19,21 @@ impl PayloadRules {
     /// so that they replace any others.
     pub fn payload_for(&self, signing: &SigningRequest) -> SignResult<Value> {
         let (url, _) = Url::new(signing.request, signing.path.as_bytes(), signing.query.as_bytes());
+        self.payload_with_scope(signing, self.path_for(signing, &url)?)
+    }
+
+    /// Works like [`PayloadRules::payload_for`], with the claim `scope` in place of the path claim.
+    pub fn payload_with_scope(
+        &self,
+        signing: &SigningRequest,
+        scope: Option<(String, Value)>,
+    ) -> SignResult<Value> {
+        let (url, _) = Url::new(signing.request, signing.path.as_bytes(), signing.query.as_bytes());
         let mut payload = Object::new();
         payload.insert("exp".into(), signing.expires.into());
         payload.extend(signing.not_before().map(|start| ("nbf".into(), start.into())));
-        payload.extend(self.path_for(signing, &url)?);
-        self.add_required(&mut payload, signing, &url)?;
+        payload.extend(scope);
+        add_required(&self.required, &mut payload, signing, &url)?;
         if let Some((name, viewer)) = self.viewer.as_deref().zip(signing.viewer()) {
             payload.insert(name.into(), viewer.into());
         }
@@ -66,42 +77,6 @@ impl PayloadRules {
         }
     }
 
-    /// Adds the first accepted value of each claim that the policy requires, unless the signer gives
-    /// that claim.
-    fn add_required(
-        &self,
-        payload: &mut Object,
-        signing: &SigningRequest,
-        url: &Url,
-    ) -> SignResult<()> {
-        let (request, client) = (signing.request, signing.bound_ip(self.binds_client)?);
-        let (path, uri, query) = (url.path, url.served, url.query);
-        let inputs = VariableInputs { request, path, uri, query, base_url: None, client };
-        let is_given = |name: &str| signing.claims().iter().any(|(given, _)| given == name);
-        for claim in self.required.iter().filter(|claim| !is_given(&claim.name)) {
-            let Some(value) = claim.values.first() else { continue };
-            for (_, variable) in &value.variables {
-                match variable {
-                    Variable::Host | Variable::BaseUrl => drop(signing.origin()?),
-                    Variable::Server(name) if request.variable(name).is_none() => {
-                        return sign_error(format!(
-                            "only nginx knows ${name}; give --var {name}=VALUE"
-                        ));
-                    }
-                    _ => {}
-                }
-            }
-            let (name, value) = text_claim(&claim.name, value.fill(&inputs)?)?;
-            // A limit is enforced only inside its object. Any other name is signed as it is written.
-            if name.split_once('.').is_some_and(|(outer, _)| outer == limits::CLAIM) {
-                insert_nested(payload, &name, value);
-            } else {
-                payload.insert(name, value);
-            }
-        }
-        Ok(())
-    }
-
     /// Returns the fields of `signed_urls` that the signer's method, address and countries ask for.
     fn limits_for(&self, signing: &SigningRequest) -> Object {
         let address = signing.client_ip().filter(|_| !self.binds_client);
@@ -112,6 +87,36 @@ impl PayloadRules {
         ];
         fields.into_iter().filter_map(|(name, value)| Some((name.into(), value?))).collect()
     }
+}
+
+/// Adds the first accepted value of each claim that the policy requires, unless the signer gives
+/// that claim.
+pub fn add_required(
+    required: &[RequiredClaim],
+    payload: &mut Object,
+    signing: &SigningRequest,
+    url: &Url,
+) -> SignResult<()> {
+    let (request, client) = (signing.request, signing.bound_ip(binds_client(required))?);
+    let (path, uri, query) = (url.path, url.served, url.query);
+    let inputs = VariableInputs { request, path, uri, query, base_url: None, client };
+    let is_given = |name: &str| signing.claims().iter().any(|(given, _)| given == name);
+    for claim in required.iter().filter(|claim| !is_given(&claim.name)) {
+        let Some(value) = claim.values.first() else { continue };
+        for (_, variable) in &value.variables {
+            match variable {
+                Variable::Host | Variable::BaseUrl => drop(signing.origin()?),
+                Variable::Server(name) if request.variable(name).is_none() => {
+                    return sign_error(format!(
+                        "only nginx knows ${name}; give --var {name}=VALUE"
+                    ));
+                }
+                _ => {}
+            }
+        }
+        payload.extend([text_claim(&claim.name, value.fill(&inputs)?)?]);
+    }
+    Ok(())
 }
 
 /// Returns a client that is within the limits of `payload`.

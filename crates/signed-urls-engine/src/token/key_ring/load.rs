@@ -50,12 +50,33 @@ impl KeyRing {
     /// `algs` lists the algorithms of the token's format, with the one to prefer for signing first.
     /// `only_alg` is the one among them that the policy allows, if it allows only one.
     pub fn read(section: &Section, algs: &'static [Alg], only_alg: Option<Alg>) -> Option<Self> {
+        Self::read_keys(section, algs, only_alg, false)
+    }
+
+    /// Works like [`KeyRing::read`], and also takes the secrets in a JWK set. Other formats skip
+    /// them, because their sets are usually published.
+    pub fn read_with_jwk_secrets(
+        section: &Section,
+        algs: &'static [Alg],
+        only_alg: Option<Alg>,
+    ) -> Option<Self> {
+        Self::read_keys(section, algs, only_alg, true)
+    }
+
+    fn read_keys(
+        section: &Section,
+        algs: &'static [Alg],
+        only_alg: Option<Alg>,
+        takes_jwk_secrets: bool,
+    ) -> Option<Self> {
         let settings = KeySettings { encoding: section.secret_encoding(), algs, only_alg };
         let read = |key: &Section| read_key(key, &settings);
         let option = section.one_of(&KEY_OPTIONS.iter().collect::<Vec<_>>())?;
         let keys = match option.name {
             name if name == KEYS.name => section.keys(&KEYS, read)?,
-            name if name == JWKS_FILE.name => read_jwk_set(section, algs, only_alg)?,
+            name if name == JWKS_FILE.name => {
+                read_jwk_set(section, algs, only_alg, takes_jwk_secrets)?
+            }
             name if name == KEY_DIRECTORY.name => section.key_directory_with_review(
                 KeyNames::Optional,
                 settings,
@@ -143,7 +164,12 @@ impl KeySettings {
 
 /// Reads the keys of `jwksFile`. A key is skipped unless it supports an algorithm that the format,
 /// the policy and the key's own `alg` all allow.
-fn read_jwk_set(section: &Section, algs: &[Alg], only_alg: Option<Alg>) -> Option<Keys<Material>> {
+fn read_jwk_set(
+    section: &Section,
+    algs: &[Alg],
+    only_alg: Option<Alg>,
+    takes_secrets: bool,
+) -> Option<Keys<Material>> {
     let file_name = section.text(&JWKS_FILE)?;
     let set = section.loader.cached(file_name, || {
         let bytes = section.loader.file(file_name)?;
@@ -155,22 +181,49 @@ fn read_jwk_set(section: &Section, algs: &[Alg], only_alg: Option<Alg>) -> Optio
         let cause = "it is broken, or RSA of other than 2048 to 4096 bits";
         section.warn(&JWKS_FILE, format_args!("keys[{index}] is passed over: {cause}"));
     }
-    let keys = set.keys.iter().filter_map(|jwk| {
+    let public_keys =
+        set.keys.iter().map(|jwk| (&jwk.kid, &jwk.alg, KeyKind::Public(jwk.key.clone())));
+    let secrets = set.secrets.iter().filter(|_| takes_secrets).filter_map(|(index, jwk)| {
+        Some((&jwk.kid, &jwk.alg, read_jwk_secret(section, *index, &jwk.key)?))
+    });
+    let keys = public_keys.chain(secrets).filter_map(|(kid, alg, kind)| {
         let is_allowed = |&alg: &Alg| only_alg.is_none_or(|only_alg| only_alg == alg);
-        let only_alg = match &jwk.alg {
+        let only_alg = match alg {
             Some(name) => Some(Alg::from_name(name.as_bytes()).filter(is_allowed)?),
             None => only_alg,
         };
-        let kind = KeyKind::Public(jwk.key.clone());
-        let material = Material { kid: jwk.kid.clone(), only_alg, kind };
+        let material = Material { kid: kid.clone(), only_alg, kind };
         let to_name = |kid| utf8_percent_encode(kid, ESCAPED_IN_NAMES).to_string().into();
         let is_usable = material.first_supported(algs).is_some();
-        is_usable.then(|| Key { name: jwk.kid.as_deref().map(to_name), material })
+        is_usable.then(|| Key { name: kid.as_deref().map(to_name), material })
     });
     let keys: Box<[_]> = keys.collect();
     if keys.is_empty() {
-        let wanted = if only_alg.is_some() { "the policy's alg" } else { "RS, PS, ES or EdDSA" };
+        let wanted = match only_alg {
+            Some(_) => "the policy's alg",
+            None if takes_secrets => "HS, RS, PS, ES or EdDSA",
+            None if algs == Alg::ALL => "RS, PS, ES or EdDSA",
+            None => "this format's signatures",
+        };
         return section.fail(&JWKS_FILE, format_args!("has no key that can check {wanted}"));
     }
     Some(Keys::listed(keys))
+}
+
+/// Prepares the secret that is at `index` in a JWK set, or warns that it cannot be used.
+fn read_jwk_secret(section: &Section, index: usize, secret: &[u8]) -> Option<KeyKind> {
+    let kind = KeyKind::from_secret(secret).ok().filter(|_| !secret.is_empty());
+    if kind.is_none() {
+        section.warn(
+            &JWKS_FILE,
+            format_args!("keys[{index}] is passed over: its k is not a secret in base64"),
+        );
+    } else if secret.len() < MIN_SECRET_LEN {
+        let cause = "one token lets anyone search for it";
+        section.warn(
+            &JWKS_FILE,
+            format_args!("keys[{index}] is under {MIN_SECRET_LEN} bytes, and {cause}"),
+        );
+    }
+    kind
 }

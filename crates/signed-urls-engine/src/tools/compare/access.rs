@@ -159,8 +159,11 @@ fn grant_allows(rule: &Rule, method: &[u8]) -> bool {
 }
 
 /// Describes the tokens that the rule takes out of a path, before the rule for that path is found.
-fn path_tokens(side: PolicyRule<'_>) -> Vec<(&str, usize, &[u8])> {
-    let describe = |protection: &Protection| {
+fn path_tokens<'p>(side: PolicyRule<'p>) -> Vec<(&'p str, usize, &'p [u8])> {
+    let describe = |protection: &'p Protection| {
+        if let Some(param) = &protection.capabilities.path_param {
+            return Some((&*param.name, usize::from(param.may_be_segment), &b""[..]));
+        }
         let shape = protection.capabilities.path_shape?;
         let directory = if shape.after_rule_path { side.rule.directory() } else { b"" };
         Some((protection.spec.name, shape.min_len, directory))

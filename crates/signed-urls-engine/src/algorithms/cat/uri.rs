@@ -1,0 +1,152 @@
+//! The claim `catu`, a map from the parts of a URL to the matches that they must satisfy.
+
+use super::cbor::{Item, Label};
+use super::matches::{Match, Position};
+use crate::algorithms::prelude::*;
+use crate::algorithms::url_match::NormalizedUrl;
+use crate::token::scope::Coverage;
+use crate::wire::bytes::{rsplit_once, split_at};
+use crate::wire::encoding::percent_decode;
+use crate::wire::url::{directory, merge_slashes};
+
+const SCHEME: i64 = 0;
+const HOST: i64 = 1;
+const PORT: i64 = 2;
+pub const PATH: i64 = 3;
+const QUERY: i64 = 4;
+const PARENT_PATH: i64 = 5;
+const FILE_NAME: i64 = 6;
+const STEM: i64 = 7;
+const EXTENSION: i64 = 8;
+
+const INVALID: Reason = malformed!("the token's catu is not a map from known parts of a URL");
+
+#[derive(Clone, Copy, PartialEq)]
+enum PathPart {
+    Path,
+    ParentPath,
+    FileName,
+    Stem,
+    Extension,
+}
+
+/// What the matches on the path leave a client to choose.
+#[derive(Default)]
+struct PathScope {
+    has_exact_path: bool,
+    has_exact_parent: bool,
+    has_exact_name: bool,
+    /// True if a match may refuse something in the requested file's directory, or below it.
+    is_partial: bool,
+}
+
+/// Checks the request's URL. Returns `None` if `catu` is empty, and so says nothing.
+pub fn check<'a>(view: &View<'a>, catu: Item<'a>) -> CheckResult<Option<Coverage>> {
+    let (url, mut scope) = (NormalizedUrl::of(view), PathScope::default());
+    view.budget.spend(url.path.len() + url.query.len())?;
+    let count = catu.for_each_entry(INVALID, |label, matches| {
+        let check_text = |text: &[u8], reason| {
+            Match::for_each(view, matches, |test| {
+                test.accepts(view, text)?.then_some(()).ok_or(reason)
+            })
+        };
+        let part = match label {
+            Label::Int(SCHEME) => return check_text(url.origin()?.scheme, Reason::OtherHost),
+            Label::Int(HOST) => return check_text(url.origin()?.host, Reason::OtherHost),
+            Label::Int(PORT) => return check_text(url.origin()?.port, Reason::OtherHost),
+            Label::Int(QUERY) => {
+                return check_text(
+                    url.query,
+                    refusal!(OutOfScope, "the token is for another query"),
+                );
+            }
+            Label::Int(PATH) => PathPart::Path,
+            Label::Int(PARENT_PATH) => PathPart::ParentPath,
+            Label::Int(FILE_NAME) => PathPart::FileName,
+            Label::Int(STEM) => PathPart::Stem,
+            Label::Int(EXTENSION) => PathPart::Extension,
+            _ => return Err(INVALID),
+        };
+        Match::for_each(view, matches, |test| {
+            if !test.accepts(view, part.of(url.path))?
+                || !accepts_served_file(view, &url, part, &test)?
+            {
+                return Err(Reason::OtherPath);
+            }
+            scope.add(view, &url, part, &test)
+        })
+    })?;
+    Ok((count > 0).then(|| scope.coverage()))
+}
+
+/// Returns true if a match that accepts the normalized URL is also true of the file that nginx
+/// serves. An encoded slash moves the boundaries of the parts, and a literal could match half of an
+/// escape.
+fn accepts_served_file(
+    view: &View,
+    url: &NormalizedUrl,
+    part: PathPart,
+    test: &Match,
+) -> CheckResult<bool> {
+    let served = view.url.served;
+    if url.path == served || part == PathPart::Path && test.is_exact() {
+        return Ok(true);
+    }
+    match *test {
+        Match::Literal(position, literal) => {
+            let decoded = percent_decode(view.request, literal);
+            Match::Literal(position, merge_slashes(view.request, decoded))
+                .accepts(view, part.of(served))
+        }
+        _ => url.resolved_path.map_or(Ok(true), |path| test.accepts(view, part.of(path))),
+    }
+}
+
+impl PathPart {
+    fn of(self, path: &[u8]) -> &[u8] {
+        let parent_and_name = || rsplit_once(path, b'/').unwrap_or((b"", path));
+        let stem_and_extension =
+            |name| split_at(name, memchr::memrchr(b'.', name).unwrap_or(usize::MAX));
+        match self {
+            Self::Path => path,
+            Self::ParentPath => parent_and_name().0,
+            Self::FileName => parent_and_name().1,
+            Self::Stem => stem_and_extension(parent_and_name().1).0,
+            Self::Extension => stem_and_extension(parent_and_name().1).1,
+        }
+    }
+}
+
+impl PathScope {
+    /// Records a match that has accepted `part` of the URL.
+    fn add(
+        &mut self,
+        view: &View,
+        url: &NormalizedUrl,
+        part: PathPart,
+        test: &Match,
+    ) -> CheckResult {
+        let is_exact = test.is_exact();
+        // A prefix that is the whole path names the file too, as a JWT's does.
+        let is_whole_path =
+            matches!(test, Match::Literal(Position::Start, prefix) if *prefix == url.path);
+        self.has_exact_path |= part == PathPart::Path && (is_exact || is_whole_path);
+        self.has_exact_parent |= part == PathPart::ParentPath && is_exact;
+        self.has_exact_name |= part == PathPart::FileName && is_exact;
+        self.is_partial |= !match part {
+            _ if url.resolved_path.is_some() => false,
+            PathPart::Path => test.accepts_all_under(view, directory(url.path))?,
+            PathPart::ParentPath => test.accepts_all_under(view, part.of(url.path))?,
+            _ => false,
+        };
+        Ok(())
+    }
+
+    /// A session covers a directory and all below it. So it starts only if the signer named the one
+    /// playlist, or if the token covers all of that anyway.
+    fn coverage(&self) -> Coverage {
+        Coverage::whole_if(
+            self.has_exact_path || self.has_exact_parent && self.has_exact_name || !self.is_partial,
+        )
+    }
+}
