@@ -31,10 +31,11 @@ exceptions:
 $rules  - { path: /rfc/, algorithm: uri-signing, secret: $CAT_SECRET }
 END
 set_real_ip_from 127.0.0.1;
+map \$http_x_plain \$scheme_in_test { default https; yes http; }
 server {
     listen 127.0.0.1:%%PORT%%;
     signed_urls_config policy.yaml;
-    signed_urls_base_url $BASE;
+    signed_urls_base_url \$scheme_in_test://cdn.example.com;
     add_header X-Status \$signed_urls_status always;
 }
 END
@@ -56,10 +57,11 @@ sub play {
 
 for my $carrier (@CARRIERS) {
     my $path = "/$carrier/a/b/main.m3u8";
-    my %links = (cat => cat_for(3 => [0 => $path]), 'uri-signing' => rfc(cdniuc => 'hash:sha-256;' . unpadded(sha256("$BASE$path"))));
+    my %links = (cat => cat_for(0 => [0 => 'https'], 3 => [0 => $path]), 'uri-signing' => rfc(cdniuc => 'hash:sha-256;' . unpadded(sha256("$BASE$path"))));
     for my $name (sort keys %links) {
         $t->verdict_is(play("$path?$links{$name}"), 'valid', "$name, $carrier: a link to a playlist starts a session");
         $t->verdict_is(play("$path;$links{$name}"), 'valid', "$name, $carrier: in a path parameter too");
+        $t->verdict_is([@{ play("$path?$links{$name}") }, headers => ['X-Plain: yes']], 'out_of_scope', "$name, $carrier: the grant keeps the scheme");
     }
     my $segment = play("$path?CAT=" . cat(311 => array(tagged(52, array(integer(24), bytes("\xc0\0\2")))), 313 => array(text('GET'))));
     $t->verdict_is([@$segment, from => '192.0.2.9'], 'valid', "$carrier: the grant covers the token's network");

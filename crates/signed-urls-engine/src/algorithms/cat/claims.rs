@@ -88,8 +88,9 @@ impl ClaimRules {
         let claims = claims.with_viewer(viewer);
         let (start, expires) = set.times().map_err(|reason| claims.refuse(reason))?;
         let claims = claims.valid_before(view, expires).valid_from(view, start);
-        let coverage = self.check_scope(view, &set).map_err(|reason| claims.refuse(reason))?;
-        let mut claims = claims.matching(Some(coverage))?;
+        let scope = self.check_scope(view, &set).map_err(|reason| claims.refuse(reason))?;
+        let mut claims = claims.matching(Some(scope.coverage))?;
+        claims.limits.https_only = scope.https_only;
         (self.check_required(view, &set))
             .and_then(|()| client::check(view, &set, &mut claims))
             .map_err(|reason| claims.refuse(reason))?;
@@ -98,9 +99,10 @@ impl ClaimRules {
         Ok(if self.binds_client { claims.bound_to(view.client_ip()) } else { claims })
     }
 
-    fn check_scope<'a>(&self, view: &View<'a>, set: &ClaimSet<'a>) -> CheckResult<Coverage> {
-        let coverage = set.uri.map_or(Ok(None), |catu| uri::check(view, catu))?;
-        coverage.or((!self.requires_scope).then_some(Coverage::Whole)).ok_or(NO_SCOPE)
+    fn check_scope<'a>(&self, view: &View<'a>, set: &ClaimSet<'a>) -> CheckResult<uri::Scope> {
+        let everything = uri::Scope { coverage: Coverage::Whole, https_only: false };
+        let scope = set.uri.map_or(Ok(None), |catu| uri::check(view, catu))?;
+        scope.or((!self.requires_scope).then_some(everything)).ok_or(NO_SCOPE)
     }
 
     fn check_required<'a>(&'a self, view: &View<'a>, set: &ClaimSet<'a>) -> CheckResult {

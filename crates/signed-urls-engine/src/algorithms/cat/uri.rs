@@ -4,6 +4,7 @@ use super::cbor::{Item, Label};
 use super::matches::{Match, Position};
 use crate::algorithms::prelude::*;
 use crate::algorithms::url_match::NormalizedUrl;
+use crate::token::limits::check_https;
 use crate::token::scope::Coverage;
 use crate::wire::bytes::{rsplit_once, split_at};
 use crate::wire::encoding::percent_decode;
@@ -40,9 +41,18 @@ struct PathScope {
     is_partial: bool,
 }
 
+/// What a `catu` that accepts the request means for a session.
+#[derive(Clone, Copy)]
+pub struct Scope {
+    pub coverage: Coverage,
+    /// True if the token restricts the scheme, and the request's is `https`.
+    pub https_only: bool,
+}
+
 /// Checks the request's URL. Returns `None` if `catu` is empty, and so says nothing.
-pub fn check<'a>(view: &View<'a>, catu: Item<'a>) -> CheckResult<Option<Coverage>> {
+pub fn check<'a>(view: &View<'a>, catu: Item<'a>) -> CheckResult<Option<Scope>> {
     let (url, mut scope) = (NormalizedUrl::of(view), PathScope::default());
+    let mut has_scheme = false;
     view.budget.spend(url.path.len() + url.query.len())?;
     let count = catu.for_each_entry(INVALID, |label, matches| {
         let check_text = |text: &[u8], reason| {
@@ -50,6 +60,7 @@ pub fn check<'a>(view: &View<'a>, catu: Item<'a>) -> CheckResult<Option<Coverage
                 test.accepts(view, text)?.then_some(()).ok_or(reason)
             })
         };
+        has_scheme |= label == Label::Int(SCHEME);
         let part = match label {
             Label::Int(SCHEME) => return check_text(url.origin()?.scheme, Reason::OtherHost),
             Label::Int(HOST) => return check_text(url.origin()?.host, Reason::OtherHost),
@@ -76,7 +87,8 @@ pub fn check<'a>(view: &View<'a>, catu: Item<'a>) -> CheckResult<Option<Coverage
             scope.add(view, &url, part, &test)
         })
     })?;
-    Ok((count > 0).then(|| scope.coverage()))
+    let https_only = has_scheme && check_https(view).is_ok();
+    Ok((count > 0).then(|| Scope { coverage: scope.coverage(), https_only }))
 }
 
 /// Returns true if a match that accepts the normalized URL is also true of the file that nginx

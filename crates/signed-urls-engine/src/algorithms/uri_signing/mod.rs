@@ -16,6 +16,7 @@ use super::jwt::verify_jws;
 use super::prelude::*;
 use super::url_match::REQUIRE_SCOPE;
 use crate::token::key_ring::{Alg, KEY_OPTIONS, KeyRing};
+use crate::token::limits::check_https;
 use crate::token::path_token::PathParam;
 use crate::token::scope::Coverage;
 use crate::token::secrets::SECRET_ENCODING;
@@ -129,6 +130,8 @@ impl UriSigning {
             None => Ok(Coverage::Whole),
         };
         let mut claims = self.rules.check_with_scope(claims, view, &payload, check_scope)?;
+        // The container has the scheme, so a session that starts over HTTPS stays there.
+        claims.limits.https_only = cdni.get(CONTAINER).is_some() && check_https(view).is_ok();
         claims.optional = claims.optional.with_renewal(request, asks_for_renewal);
         Ok(claims)
     }
