@@ -124,6 +124,10 @@ refused_for($t, with($link{four}, host => 'media.s3.example.com'), malformed => 
 my $own = succeed($COMMAND, 'sign', '--config', "$dir/bucket.yaml", '--expires', $link{virtual}[0] =~ /Expires=(\d+)/, '/a.txt');
 is_deeply [sort split /[?&\n]/, $own], [sort split /[?&]/, $link{virtual}[0]], 'sign makes the link that boto3 does';
 
+my ($target, %request) = @{ $link{virtual} };
+like succeed($COMMAND, 'detect', '--secret-file', $t->write(secret => 'right-secret')->dir . '/secret', "http://$request{host}$target"),
+    qr/algorithm: s3\s+versions: 2\s+bucket: media$/m, 'detect finds the version and the bucket';
+
 for (
     ['versions: [3]', qr/^error.*must be 2 or 4/m], ['versions: []', qr/^error.*empty/m], ['versions: 2, viewer: user', qr/^error.*is not signed/m],
     ['versions: 2, bucket: a/b', qr/^error.*may hold only/m], ['bucket: a', qr/^warning.*unless versions lists 2/m],

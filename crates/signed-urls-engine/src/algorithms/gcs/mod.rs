@@ -19,6 +19,7 @@ pub static SPEC: Spec = Spec {
     #[cfg(feature = "tools")]
     hints: Hints {
         key_name_markers: &["Credential=", "GoogleAccessId="],
+        unsent_options: &[super::presigned::version_2::UNSENT_BUCKET],
         explain_refusal,
         ..Hints::DEFAULT
     },

@@ -13,6 +13,8 @@ use arrayvec::ArrayVec;
 use super::{MAX_HEADERS, TOO_MANY_HEADERS, has_prefix, push_folded};
 use crate::algorithms::prelude::*;
 use crate::document::section::{INVALID_NAME_MESSAGE, is_url_safe_name};
+#[cfg(feature = "tools")]
+use crate::token::algorithm::hints::UnsentOption;
 use crate::wire::bytes::{Buffer, concat, lower_case, split};
 use crate::wire::encoding::{form_decode, percent_decode};
 use crate::wire::query::{name_and_value, pairs, retain};
@@ -22,6 +24,19 @@ pub const BUCKET: OptionSpec = OptionSpec::new(
     Kind::Text,
     "The bucket that Version 2 links sign before their path, where the URL's path lacks it.",
 );
+
+/// Tells `detect` that the bucket may be the host, its first label, or all before `.s3.` or `.storage.`.
+#[cfg(feature = "tools")]
+pub const UNSENT_BUCKET: UnsentOption = UnsentOption {
+    name: BUCKET.name,
+    candidates: |request| {
+        let host = crate::wire::origin::Origin::parse(request.base_url())
+            .map(|origin| origin.lower_case_host(request));
+        let host = String::from_utf8_lossy(host.unwrap_or_default());
+        let starts = [".", ".s3.", ".storage."].map(|end| Some(host.split_once(end)?.0));
+        starts.into_iter().flatten().chain([&*host]).map(String::from).collect()
+    },
+};
 
 /// The parameters that select something other than an object's current content, as botocore lists
 /// them.
@@ -197,9 +212,8 @@ impl<'a> SignedRequest<'a> {
         // A store obeys these parameters, so an upstream must not get unsigned ones.
         self.rest = retain(request, self.rest, |pair| {
             let name = percent_decode(request, name_and_value(pair).0);
-            !has_prefix(name, "response-")
-                && !has_prefix(name, dialect.header_prefix)
-                && !(dialect.copies_headers && dialect.signs_header(name))
+            let is_copy = dialect.copies_headers && dialect.signs_header(name);
+            !(is_copy || has_prefix(name, "response-") || has_prefix(name, dialect.header_prefix))
         });
 
         sub_resources.sort_unstable();

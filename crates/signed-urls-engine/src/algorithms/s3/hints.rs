@@ -2,6 +2,7 @@
 
 use super::{REGION, VERSION_2_IS_OFF, VERSIONS};
 use crate::algorithms::prelude::*;
+use crate::algorithms::presigned::version_2::UNSENT_BUCKET;
 use crate::document::section::is_url_safe_name;
 use crate::token::algorithm::hints::{DetectedPolicy, RefusedRequest};
 use crate::token::sources::TokenSource;
@@ -10,6 +11,7 @@ pub const HINTS: Hints = Hints {
     key_name_markers: &["Credential=", "AccessKeyId="],
     restricting_options: &[REGION.name],
     guesses: &[(VERSIONS.name, &["2"])],
+    unsent_options: &[UNSENT_BUCKET],
     complete_policy,
     explain_refusal,
     ..Hints::DEFAULT
