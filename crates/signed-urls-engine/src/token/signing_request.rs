@@ -89,10 +89,12 @@ impl<'a> SigningRequest<'a> {
             sign_error("its links have no claims; --claim is for jwt")
         } else if fields.not_before.is_some() && !self.used_not_before.get() {
             sign_error(
-                "its links have no start time; --not-before is for akamai, cloudfront, jwt and s3",
+                "its links have no start time; --not-before is for formats such as jwt and s3",
             )
         } else if !fields.countries.is_empty() && !self.used_countries.get() {
-            sign_error("its links name no countries; --country is for bunny and jwt")
+            sign_error(
+                "its links name no countries; --country is for formats such as bunny and jwt",
+            )
         } else {
             Ok(signed)
         }

@@ -5,11 +5,15 @@ use std::path::Path;
 use zeroize::Zeroizing;
 
 use super::draft::{FILE, yaml_scalar};
+use super::vendors::{needs_key_name, takes_key};
+use crate::algorithms::ALGORITHMS;
 use crate::algorithms::for_detect::{ANY_PUBLIC_KEY, ANY_SECRET};
 use crate::crypto::signature::SecretBytes;
+use crate::document::diagnostic::LoadError;
 use crate::document::source::ParsedPolicyFile;
 use crate::document::text;
 use crate::load;
+use crate::token::algorithm::Spec;
 use crate::token::key_ring::JWKS_FILE;
 use crate::token::public_keys::PUBLIC_KEY_FILE;
 use crate::token::secrets::{SECRET, SECRET_ENV, SECRET_FILE};
@@ -47,33 +51,25 @@ impl Key {
     /// read it.
     pub(super) fn read(source: KeySource) -> Result<Self, String> {
         let (algorithm, option, value) = match source {
-            KeySource::SecretEnv(name) => (ANY_SECRET.name, SECRET_ENV.name, name.into()),
-            KeySource::SecretFile(path) => {
-                (ANY_SECRET.name, SECRET_FILE.name, absolute_path(path)?)
-            }
+            KeySource::SecretEnv(name) => (&ANY_SECRET, SECRET_ENV.name, name.into()),
+            KeySource::SecretFile(path) => (&ANY_SECRET, SECRET_FILE.name, absolute_path(path)?),
             KeySource::PublicKeyFile(path) => {
                 let name = absolute_path(path)?;
                 let content = text::read(path).ok().and_then(|bytes| text::decode(&bytes).ok());
                 let is_jwk_set = content.is_some_and(|text| text.trim_start().starts_with('{'));
                 (
-                    ANY_PUBLIC_KEY.name,
+                    &ANY_PUBLIC_KEY,
                     if is_jwk_set { JWKS_FILE.name } else { PUBLIC_KEY_FILE.name },
                     name,
                 )
             }
         };
         let value = yaml_scalar(&value);
-        let policy = format!("default:\n  algorithm: {algorithm}\n  {option}: {value}\n");
-        let cause = |error: crate::document::diagnostic::LoadError| {
-            let message = error.to_string();
-            let prefix = format!("default.{option}: ");
-            format!("the key: {}", message.split_once(&prefix).map_or(&*message, |(_, rest)| rest))
-        };
-        let source = ParsedPolicyFile::parse(policy.as_bytes(), Path::new(FILE), load::VOCABULARY)
-            .map_err(cause)?;
-        let loader = source.loader();
-        load::policy(&source, &loader, None).map_err(cause)?;
-        let secret = loader.secrets.take().pop().map(|(_, secret)| secret);
+        // Some algorithms accept more forms of a key than the usual one, such as a certificate.
+        let secret = load_key(algorithm, option, &value).or_else(|error| {
+            let mut specs = ALGORITHMS.iter().filter(|spec| takes_key(spec, option));
+            specs.find_map(|spec| load_key(spec, option, &value).ok()).ok_or(error)
+        })?;
         if secret.as_ref().is_some_and(|secret| secret.trim_ascii().starts_with(b"-----BEGIN ")) {
             return Err("the secret is a key in PEM; give its public half as --public-key".into());
         }
@@ -110,6 +106,26 @@ impl Key {
         variants.push((Self::from_secret(&Zeroizing::new([secret, &b"\n"[..]].concat())), advice));
         variants
     }
+}
+
+/// Loads a policy in which the algorithm `spec` has the key `option: value`, and returns the secret
+/// if the key is one.
+fn load_key(spec: &Spec, option: &str, value: &str) -> Result<Option<SecretBytes>, String> {
+    let key = match needs_key_name(spec) {
+        true => format!("keys:\n    - name: key\n      {option}: {value}"),
+        false => format!("{option}: {value}"),
+    };
+    let policy = format!("default:\n  algorithm: {}\n  {key}\n", spec.name);
+    let cause = |error: LoadError| {
+        let message = error.to_string();
+        let prefix = format!("default.{option}: ");
+        format!("the key: {}", message.split_once(&prefix).map_or(&*message, |(_, rest)| rest))
+    };
+    let source = ParsedPolicyFile::parse(policy.as_bytes(), Path::new(FILE), load::VOCABULARY)
+        .map_err(cause)?;
+    let loader = source.loader();
+    load::policy(&source, &loader, None).map_err(cause)?;
+    Ok(loader.secrets.take().pop().map(|(_, secret)| secret))
 }
 
 /// Returns the file's absolute path, so that the policy finds it wherever the policy is saved. No

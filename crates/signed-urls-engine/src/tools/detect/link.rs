@@ -181,14 +181,24 @@ impl<'a> Link<'a> {
     /// Returns the format of the token in `field`, if an algorithm recognizes it by its structure.
     pub(super) fn token_format(&self, field: &Field) -> Option<&'static TokenFormat> {
         let mut formats = ALGORITHMS.iter().filter_map(|spec| spec.hints.token_format.as_ref());
-        formats.find(|format| (format.matches)(self.request, &field.text))
+        formats.find(|format| self.has_format(field, format))
     }
 
     /// Returns true if the algorithm `spec` recognizes one of the fields by its structure.
     pub(super) fn has_token_of(&self, spec: &Spec) -> bool {
-        spec.hints.token_format.as_ref().is_some_and(|format| {
-            self.fields.iter().any(|field| (format.matches)(self.request, &field.text))
-        })
+        spec.hints
+            .token_format
+            .as_ref()
+            .is_some_and(|format| self.fields.iter().any(|field| self.has_format(field, format)))
+    }
+
+    /// Returns true if `field` is a token of this format, or is a path segment that has one as
+    /// `;name=value`.
+    fn has_format(&self, field: &Field, format: &TokenFormat) -> bool {
+        let params = field.text.split(';').filter(|_| field.segment().is_some());
+        let values = params.filter_map(|param| Some(param.split_once('=')?.1));
+        let mut texts = std::iter::once(field.text.as_str()).chain(values);
+        texts.any(|text| (format.matches)(self.request, text))
     }
 }
 

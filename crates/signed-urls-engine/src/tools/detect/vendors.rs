@@ -77,9 +77,14 @@ pub(super) fn takes_key(spec: &Spec, name: &str) -> bool {
     spec.keys.iter().chain(spec.keys.iter().flat_map(nested)).any(|option| option.name == name)
 }
 
+/// Returns true if the tokens of `spec` name their key, so that a policy must name it too.
+pub(super) fn needs_key_name(spec: &Spec) -> bool {
+    spec.keys.iter().any(|option| option.required)
+}
+
 /// Returns a draft for each combination of plausible values of the options of `spec`.
 fn drafts(spec: &'static Spec, link: &Link) -> Vec<Draft> {
-    let mut drafts = match spec.keys.iter().any(|option| option.required) {
+    let mut drafts = match needs_key_name(spec) {
         true => (key_names(link).into_iter())
             .map(|name| Draft { key_name: Some(name), ..Draft::new(spec) })
             .collect(),
@@ -117,7 +122,7 @@ fn values(spec: &Spec, option: &OptionSpec, link: &Link) -> Vec<String> {
         let variables = link.fields_from(FieldSource::Variable);
         let given = variables.filter(|field| field.name.eq_ignore_ascii_case(option.name));
         let values = given.map(|field| field.text.clone()).chain((unsent.candidates)(link.request));
-        return distinct_names(values).take(MAX_UNSENT_VALUES).collect();
+        return first_distinct(values.filter(|value| is_url_safe_name(value)), MAX_UNSENT_VALUES);
     }
     match option.kind {
         Kind::Choice(choices) => {
@@ -162,18 +167,14 @@ fn has_length_of(field: &Field, hash: Hash) -> bool {
 }
 
 fn names<'f>(fields: impl Iterator<Item = &'f Field<'f>>) -> Vec<String> {
-    first_distinct_names(fields.map(|field| field.name.clone()))
+    let names = fields.map(|field| field.name.clone()).filter(|name| is_url_safe_name(name));
+    first_distinct(names, MAX_NAMES)
 }
 
-/// Returns the first [`MAX_NAMES`] distinct names that a policy can contain.
-fn first_distinct_names(names: impl Iterator<Item = String>) -> Vec<String> {
-    distinct_names(names).take(MAX_NAMES).collect()
-}
-
-fn distinct_names(names: impl Iterator<Item = String>) -> impl Iterator<Item = String> {
+/// Returns the first `count` distinct values that are not empty.
+fn first_distinct(values: impl Iterator<Item = String>, count: usize) -> Vec<String> {
     let mut seen = rustc_hash::FxHashSet::default();
-    let names = names.filter(|name| !name.is_empty() && is_url_safe_name(name));
-    names.filter(move |name| seen.insert(name.clone()))
+    values.filter(|value| !value.is_empty() && seen.insert(value.clone())).take(count).collect()
 }
 
 /// Returns the possible names of the link's key. A name follows one of the algorithms' markers,
@@ -185,11 +186,13 @@ fn key_names(link: &Link) -> Vec<String> {
         let json = json.map(|json| String::from_utf8_lossy(json).into_owned());
         std::iter::once(format!("{}={}", field.name, field.text)).chain(json)
     });
-    first_distinct_names(texts.filter_map(|text| {
+    let names = texts.filter_map(|text| {
         let mut markers = ALGORITHMS.iter().flat_map(|spec| spec.hints.key_name_markers);
         let (_, rest) = markers.find_map(|marker| text.split_once(marker))?;
-        Some(rest.bytes().take_while(|&b| is_unreserved(b)).map(char::from).collect())
-    }))
+        // The name may be an email address.
+        Some(rest.bytes().take_while(|&b| is_unreserved(b) || b == b'@').map(char::from).collect())
+    });
+    first_distinct(names, MAX_NAMES)
 }
 
 /// Returns the folders that could be the rule's `path`, if the token is in the path after them.
