@@ -16,7 +16,8 @@ use SignedUrls::Sign;
 
 my @carriers = qw(cookie path playlist);
 my $azure    = 'algorithm: azure, account: acme, secretFile: secret';
-my $rules    = join '', map {"  - { path: /$_/, $azure, methods: [GET, PUT], session: { secret: session-secret, carrier: $_, parents: 2 } }\n" =~ s/playlist\K, parents: 2//r} @carriers;
+my %options  = (cookie => ', parents: 2', path => '', playlist => '');
+my $rules    = join '', map {"  - { path: /$_/, $azure, methods: [GET, PUT], session: { secret: session-secret, carrier: $_$options{$_} } }\n"} @carriers;
 my $t        = SignedUrls::Nginx->new->write(secret => "$ACCOUNT_KEY\n", 'revoked.txt' => '', 'policy.yaml' => <<"END")->start(<<'END');
 revocations: revoked.txt
 default: { $azure, viewer: rsce }

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from datetime import datetime, timezone
+from datetime import UTC, datetime
 
 from azure.storage import blob, filedatalake
 
@@ -12,7 +12,7 @@ for line in sys.stdin:
     options = {"permission": order["sp"], **order.get("python", {})}
     for option in ("expiry", "start"):
         time = order.get(option)
-        options[option] = datetime.fromtimestamp(time, timezone.utc) if isinstance(time, int) else time
+        options[option] = datetime.fromtimestamp(time, UTC) if isinstance(time, int) else time
     if order["kind"] == "container":
         token = blob.generate_container_sas(account, container, account_key=key, **options)
     elif order["kind"] == "directory":

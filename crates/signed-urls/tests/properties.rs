@@ -76,6 +76,8 @@ proptest! {
         // A JWT's path claim must be UTF-8, and a trailing `*` would make it a prefix.
         let fits_a_claim = percent_decode_str(&path).decode_utf8().is_ok_and(|path| !path.ends_with('*'));
         prop_assume!(fits_a_claim || !protection.starts_with("jwt"));
+        // Azure's signed string has one field on each line.
+        prop_assume!(!path.contains("%0A") || !protection.starts_with("azure"));
         let (policy, target) = (policy_for(protection), path + &query);
         let request = request_for(&sign(&policy, protection, &target));
         let verdict = policy.judge(&request, NOW);
