@@ -145,7 +145,7 @@ impl<'a> View<'a> {
 }
 
 #[cfg(test)]
-pub(super) mod tests {
+pub(crate) mod tests {
     use std::cell::RefCell;
 
     use super::*;

@@ -40,9 +40,11 @@ const INVALID: Reason = malformed!("the token's regular expression is invalid or
 const TOO_COSTLY: Reason =
     malformed!("the token's regular expression is too costly for this request");
 
+/// The key is the anchoring in one byte, and then the pattern. Invalid patterns are cached too.
+type Cache = LruCache<Box<[u8]>, Option<Rc<Regex>>>;
+
 thread_local! {
-    /// The key is the anchoring in one byte, and then the pattern. Invalid patterns are cached too.
-    static CACHE: RefCell<LruCache<Box<[u8]>, Option<Rc<Regex>>>> = RefCell::new(LruCache::new(MAX_CACHED));
+    static CACHE: RefCell<Cache> = RefCell::new(LruCache::new(MAX_CACHED));
 }
 
 /// What an expression must match.
