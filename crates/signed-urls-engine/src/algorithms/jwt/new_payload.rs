@@ -114,7 +114,13 @@ pub fn add_required(
                 _ => {}
             }
         }
-        payload.extend([text_claim(&claim.name, value.fill(&inputs)?)?]);
+        let (name, value) = text_claim(&claim.name, value.fill(&inputs)?)?;
+        // A limit is enforced only inside its object. Any other name is signed as it is written.
+        if name.split_once('.').is_some_and(|(outer, _)| outer == limits::CLAIM) {
+            insert_nested(payload, &name, value);
+        } else {
+            payload.insert(name, value);
+        }
     }
     Ok(())
 }
