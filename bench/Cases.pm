@@ -116,7 +116,7 @@ sub ours {
     my $sign = sub {
         my ($t, $expires) = @_;
         $expires = min($expires, time + $more{longest}) if $more{longest};
-        my @flags = (@{ $more{flags} // [] }, $name =~ /cloudfront/ ? ('--private-key', $t->dir . '/rsa.key') : ());
+        my @flags = (@{ $more{flags} // [] }, $name =~ /cloudfront|RSA/ ? ('--private-key', $t->dir . '/rsa.key') : ());
         my ($url, $cookie) = split /[\t\n]/, succeed($COMMAND, 'sign', '--config', $t->dir . '/policy.yaml', '--expires', $expires, @flags, "$BASE$path");
         $url =~ s/^\Q$BASE//;
         return $more{respell} ? $more{respell}->($url) : ($url, cookie => $cookie);
@@ -179,7 +179,14 @@ our @OURS = (
     ours('cloudfront cookie, repeated', $CLOUDFRONT, flags => [qw(--prefix /videos/2026/season-01/ep-02/)], respell => \&in_cookies),
     ours('cloudfront link, repeated',   $CLOUDFRONT),
     (map { ours($_, $_) } qw(akamai alibaba bunny bunny-basic cloudflare-images edgecdnx fastly google-cdn jwt protectserve)),
+    ours('azure',          'azure, account: example'),
     ours('s3',             's3', longest => 604_800),
+    ours('cat, prefix',    'cat', flags => [qw(--prefix /videos/)]),
+    ours('uri-signing',    'uri-signing'),
+    ours('uri-signing, regex', 'uri-signing', flags => [qw(--prefix /videos/)]),
+    ours('s3 Version 2',   's3, versions: [2]'),
+    ours('gcs HMAC',       'gcs', longest => 604_800),
+    ours('gcs RSA, repeated', 'gcs, keys: [{ name: k1, publicKeyFile: rsa.pem }]', longest => 604_800),
     ours('cloudflare-waf', 'cloudflare-waf, ttl: 3600'),
     ours('custom',         'custom, hash: hmac-sha256, template: $uri|$arg_e, signature: $arg_st, expires: $arg_e'),
     ours('secure-link',    'secure-link, template: $secure_link_expires$uri$secret'),
@@ -212,7 +219,7 @@ sub nginx_for {
     my ($case, %options) = @_;
     my %part = (main => '', http => '', server => '', location => '', %$case);
     my $t    = SignedUrls::Nginx->new(plain => 1, main => "$part{main} master_process off;", $case->{module} ? () : (module => ''), %options);
-    $t->key_pair(rsa => 'RSA') if ($case->{name} // '') =~ /cloudfront/;
+    $t->key_pair(rsa => 'RSA') if ($case->{name} // '') =~ /cloudfront|RSA/;
     $case->{prepare}->($t) if $case->{prepare};
     return $t->write(%{ $case->{files} // {} })->configure(<<"END");
 keepalive_requests 1000000000;

@@ -11,6 +11,8 @@ use FindBin;
 use lib $FindBin::Bin, "$FindBin::Bin/../t/lib";
 
 use Cases;
+use SignedUrls::Cat qw(array bytes cat catu integer mac0 mapping text);
+use SignedUrls::Jwt qw(jwt_of_json);
 use SignedUrls::Nginx;
 use SignedUrls::Sign;
 
@@ -46,6 +48,17 @@ sub forged_jwt {
     return 'token=' . unpadded(qq({"alg":"$alg","x":[) . '[],' x 300 . "$number]}") . '.' . $B64->(1000) . ".$signature";
 }
 
+# Tokens with a valid signature and a costly regular expression, which matches no request.
+$SignedUrls::Cat::CAT_SECRET = $SignedUrls::Jwt::JWT_SECRET = $SECRET;
+sub costly_regex { return ".*[a/%].{$_[0]}#" }
+
+sub forged_cat {
+    my ($alg) = @_;
+    my $header = mapping(map { $_ => array((array()) x 10) } 100 .. 163);
+    my $envelope = sub { array(@_[0 .. 2], bytes("\x11" x ($alg == 5 ? 32 : 64))) };
+    return 'CAT=' . mac0('x' x 1000, protected => mapping(1 => integer($alg)), unprotected => $header, envelope => $envelope);
+}
+
 # For each protection: forged tokens as a query, a start of the path, and cookies.
 my @PROTECTIONS = (
     ['akamai, escapeEarly: true', '', '', map {"__token__=exp=$TIME~id=%2$_~hmac=" . $HEX->(64)} 1 .. 8],
@@ -57,6 +70,7 @@ my @PROTECTIONS = (
     ['cdn77, type: PATH', '', '/' . $B64->(22) . ",$TIME"],
     ['cdn77, type: COOKIE', '', '', map { ("token=$_" . $B64->(21), 'expiry=' . ($TIME + $_)) } 1 .. 8],
     ['cloudflare', 'mac=' . $B64->(43) . "&expiry=$TIME", ''],
+    ['azure, account: example', 'sv=2020-12-06&sr=d&sdd=1&sp=r&se=2030-01-01&rscd=a+b&sig=' . $B64->(43), ''],
     ['cloudflare-images', "exp=$TIME&sig=" . $HEX->(64), ''],
     ['cloudflare-waf, ttl: 60', "verify=$TIME-" . $B64->(43), ''],
     ['cloudfront RSA', '', '', map { map {"CloudFront-$_"} "Expires=$TIME", "Signature=B$_" . $B64->(340), 'Key-Pair-Id=k1' } 1 .. 8],
@@ -70,15 +84,22 @@ my @PROTECTIONS = (
     ['jwt EC', '', '', map { forged_jwt(ES256 => unpadded(chr(0x10 + $_) x 64), $_) } 1 .. 8],
     ['jwt P-384', '', '', map { forged_jwt(ES384 => unpadded(chr(0x10 + $_) x 96), $_) } 1 .. 8],
     ['jwt P-521', '', '', map { forged_jwt(ES512 => unpadded(join '', ("\1" . chr(0x10 + $_) x 65) x 2), $_) } 1 .. 8],
+    ['cat', '', '', map { forged_cat(5) } 1 .. 8],
+    ['cat EC', '', '', map { forged_cat(-7) } 1 .. 8],
+    ['cat, requireScope: true', '', '', map { 'CAT=' . cat(catu(3 => [4 => \array(text(costly_regex($_)), text('x'))])) } 12 .. 19],
+    ['uri-signing', '', '', map { 'URISigningPackage=' . jwt_of_json(qq({"exp":$TIME,"cdniuc":"regex:${\ costly_regex($_)}"})) } 30 .. 37],
+    ['gcs RSA', 'X-Goog-Algorithm=GOOG4-RSA-SHA256&X-Goog-Credential=k1/20300101/r/storage/goog4_request&X-Goog-Date=20300101T000000Z'
+        . '&X-Goog-Expires=60&X-Goog-SignedHeaders=cookie;host&X-Goog-Signature=' . '1' x 512, ''],
     ['protectserve', '', '/badurl=' . base64("$BASE/" . 'x' x 120) . ";dirmatch=true;expiretime=$TIME/" . $HEX->(64)],
     ['s3', 'X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential=k1/20300101/r/s3/aws4_request&X-Amz-Date=20300101T000000Z&X-Amz-Expires=60'
         . '&X-Amz-SignedHeaders=cookie;host&X-Amz-Signature=' . $HEX->(64), ''],
+    ['s3, versions: [2], bucket: b', "AWSAccessKeyId=k1&Expires=$TIME&Signature=" . 'A' x 27 . join('', map {"&x-amz-$_=a"} 1 .. 64), ''],
     ['secure-link, template: "$secure_link_expires$uri$arg_a$arg_b$secret"', 'md5=' . $B64->(22) . "&expires=$TIME", ''],
 );
 
 sub start {
     my ($protection, $keys, $length) = @_;
-    my ($algorithm, $kind) = $protection =~ /^(cloudfront|jwt) ([\w-]+)/ ? ($1, $2) : ($protection);
+    my ($algorithm, $kind) = $protection =~ /^(cat|cloudfront|gcs|jwt) ([\w-]+)/ ? ($1, $2) : ($protection);
     $algorithm .= ', from: cookie' if $protection =~ /^jwt /;
     my $list = sub { '[' . join(', ', map {"{ name: k$_, $_[0] }"} 1 .. $keys) . ']' };
     my $one  = "algorithm: $algorithm, keys: " . $list->($kind ? 'publicKeyFile: key.pem' : "secret: $SECRET");

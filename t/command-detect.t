@@ -248,12 +248,12 @@ for my $text ("$K \n", "$K\n\n", qq("$K"\n), "export URL_KEY='$K'\n") {
 }
 fails(detect(cloudflare(path => '/a', secret => "$K\n")), 1, "the signer's key ends with a line end", 'a signer that does not trim');
 fails(detect($good, '--secret-file', "$dir/wrong"), 1, 'mac holds 32 bytes in base64.*as cloudflare, it is bad_signature.*\d+ templates', 'wrong key');
-fails(detect($good, '--public-key', "$dir/rsa.pem"), 1, 'only cloudfront and jwt', 'wrong kind of key');
+fails(detect($good, '--public-key', "$dir/rsa.pem"), 1, 'only .*cloudfront, gcs.* and ', 'wrong kind of key');
 fails(detect('/a.mp4?w=1'), 1, 'nothing in it is long enough', 'no token');
 fails(detect('<' . safe_links("$base$good") . '>', '--secret-file', "$dir/wrong"), 1, 'mac holds 32 bytes', 'the report is on the link inside a wrapper');
 fails(detect(cdn77_query(path => '/a', secret => $K, ip => '192.0.2.1')), 1, 'give --client-ip', 'an address that was not given');
 my ($version2) = presign(boto3 => { endpoint => $base, secret => $K, version => 's3' });
-fails(detect($version2->[0]), 1, 'as s3, it is malformed .*Version 2', "S3's older links");
+like detect($version2->[0])->{out}, qr{algorithm: s3\s+versions: 2$}m, "S3's older links";
 my $unending = sdk('pyjwt.py', undef, alg => 'HS256', key => "$dir/hs.key", claims => { path => '/a' });
 fails(detect("/a?t=$unending"), 1, 'as jwt, it is malformed \(the token has no exp', 'a JWT with no end');
 

@@ -181,6 +181,9 @@ for ([RSA => '--private-key', "$dir/old.json"], [RSA => '--private-key', "$dir/n
 }
 like run(@sign, '--private-key', "$dir/wrong.json", "http://$HOST/once/a")->{err}, qr/does not belong/, 'sign refuses a wrong private key';
 like run(@sign, '--key', $ACCOUNT, "http://$HOST/once/a")->{err}, qr/give --private-key/, 'and asks for one that it needs';
+for my $version (sort keys %plain) {
+    like succeed($COMMAND, 'detect', '--public-key', "$dir/new.pem", "http://$HOST$plain{$version}[0]"), qr/algorithm: gcs\s+keys:\s+- name: \Q$ACCOUNT\E$/m, "detect finds $version";
+}
 
 $t->write('damaged.crt' => "-----BEGIN CERTIFICATE-----\nMAMCAQE=\n-----END CERTIFICATE-----\n");
 for (

@@ -33,7 +33,9 @@ impl RuleSet {
             in_rule.0.clear();
             rule.chain().for_each(|protection| in_rule.include(protection));
             for protection in std::iter::once(&mut rule.first).chain(&mut rule.fallbacks) {
-                let longest = if protection.spec.signs_one_path { &in_rule } else { &in_policy };
+                let is_for_one_rule =
+                    protection.spec.signs_one_path && !protection.capabilities.path_depends_on_rule;
+                let longest = if is_for_one_rule { &in_rule } else { &in_policy };
                 protection.after_expiry = longest.after_expiry_under(protection);
             }
         }

@@ -161,6 +161,8 @@ pub struct Capabilities {
     pub response_params: &'static [(&'static str, &'static str)],
     /// True if the policy's `viewer` is a field of the token, which [`Algorithm::verify`] reads.
     pub reads_viewer: bool,
+    /// True if, despite [`Spec::signs_one_path`], another rule may accept a link for another path.
+    pub path_depends_on_rule: bool,
     /// True if each link is signed for one HTTP method.
     pub signs_method: bool,
     /// The option that gives the signer's time zone, if the token's time depends on one.

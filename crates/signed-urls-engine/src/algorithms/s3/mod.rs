@@ -115,6 +115,8 @@ impl Algorithm for S3 {
         Capabilities {
             forms: vec![self.version_4_names.to_vec(), version_2.cloned().collect()],
             signs_method: true,
+            // A rule with `bucket` accepts for `/a` what a rule without it does for `/BUCKET/a`.
+            path_depends_on_rule: self.version_2.is_some(),
             signable_params: match self.version_4 {
                 Some(_) => SignableParams::All,
                 None => SignableParams::Only(version_2::signed_params()),
