@@ -22,6 +22,7 @@ exceptions:
   - { <<: *cat, path: /unscoped/, requireScope: false }
   - { <<: *cat, path: /claims/, claims: { iss: [shop, other], aud: \$host } }
   - { <<: *cat, path: /fallback/, fallback: { algorithm: allow } }
+  - { <<: *cat, path: /s/, session: { secret: session-secret, parents: 1 } }
   - { path: /open/, algorithm: allow }
 END
 set_real_ip_from 127.0.0.1;
@@ -83,6 +84,8 @@ subtest 'where the token is' => sub {
         for map { ("$_;CAT=$token", "$_?cat=$token") } '/open/a', '/named/a';
 };
 
+is $t->body("/v/a?cat=mens-running-shoes-and-trainers&CAT=$token"), '/v/a?cat=mens-running-shoes-and-trainers', "the upstream gets the application's own cat";
+
 subtest 'one link has one id' => sub {
     my $id = $t->verdict_is('/v/a?CAT=' . mac0($plain), 'valid', 'the usual form')->{'x-link'};
     like $id, qr/^[0-9a-f]{24}$/, 'has an id';
@@ -119,6 +122,8 @@ subtest 'times, versions and restrictions' => sub {
     is_refused_for(cat(4 => undef), 'no exp');
     is_refused_for(cat(4 => integer($soon * 1000)), 'milliseconds');
     is_refused_for(cat(5 => "\xfa\x7f\xc0\0\0"), 'nbf is not a number');
+    is_refused_for(cat(catnip => array()), 'has a text label');
+    is_refused_for(cat(2 => integer(7)), 'sub is not text');
     is_refused_for(cat(310 => integer(2)), 'catv');
     is_refused_for(cat($_ => integer(1)), "claim $_") for 8, 41 .. 45, 282, 308, 309, 314, 317 .. 319, 321, 324 .. 326, 401 .. 403;
 };
@@ -168,6 +173,15 @@ subtest 'catu' => sub {
         my ($status, $path, @catu) = @$_;
         $t->verdict_is(link_to($path, catu(@catu)), $status, substr($path, 0, 20) . " by part $catu[0] is $status");
     }
+};
+
+subtest 'a session opens no more than its token' => sub {
+    my $cookie_path = sub { ($t->verdict_is([@_], 'valid', 'the playlist is served')->{'set-cookie'} // 'none') =~ s/.*Path=([^;]*).*/$1/sr };
+    is $cookie_path->(link_to('/s/a/b/main.m3u8', catu(3 => [1 => '/s/a/']))), '/s/a/', 'a prefix token gets a parent directory that it covers';
+    is $cookie_path->(link_to('/s/secret/%1080p/1080p.m3u8', catu(3 => [3 => '1080p']))), 'none', 'a literal that matches half of an escape covers no directory';
+    is $cookie_path->(link_to('/s/a/main.m3u8?q=sd', catu(3 => [1 => '/s/a/'], 4 => [0 => 'q=sd']))), 'none', 'nor does a token that restricts the query';
+    my $wider = 'CAT=' . cat(catu(3 => [1 => '/s/a/']));
+    is $cookie_path->(link_to('/s/a/b/main.m3u8', catu(3 => [1 => '/s/a/b/'])), cookie => $wider), '/s/a/b/', 'and another token in the request widens nothing';
 };
 
 subtest 'the client' => sub {

@@ -38,7 +38,9 @@ impl Session {
             SessionScope::Directory if directory(view.url.served) == b"/" => Err(
                 "the playlist is at the top level, and a grant never covers /; see carrier: playlist",
             ),
-            SessionScope::Directory => Ok(Scope::Directory(self.grant_directory(view, algorithm))),
+            SessionScope::Directory => {
+                Ok(Scope::Directory(self.grant_directory(view, claims, algorithm)))
+            }
         }
     }
 
@@ -93,7 +95,7 @@ impl Session {
         // With a link for a prefix or a pattern, the client could choose a subtitle that a user has
         // uploaded, and would get a grant for each file that it names.
         let is_for_one_file = matches!(claims.session_scope, SessionScope::Directory)
-            && token_covers_directory(view, algorithm, directory(served)) == Some(false);
+            && token_covers_directory(view, claims, algorithm, directory(served)) == Some(false);
         is_for_one_file.then_some(Role::Storyboard)
     }
 
@@ -115,12 +117,17 @@ impl Session {
     /// If the token covers a whole directory, the client chose the playlist's path, and could have
     /// chosen a shallow one to get a grant for a higher directory. So the grant for such a token
     /// covers no more than the token does.
-    fn grant_directory<'a>(&self, view: &View<'a>, algorithm: &'a dyn Algorithm) -> &'a [u8] {
+    fn grant_directory<'a>(
+        &self,
+        view: &View<'a>,
+        claims: &Claims<'a>,
+        algorithm: &'a dyn Algorithm,
+    ) -> &'a [u8] {
         let playlist_directory = directory(view.url.served);
         if self.parents == 0 {
             return playlist_directory;
         }
-        let covers = |directory| token_covers_directory(view, algorithm, directory);
+        let covers = |directory| token_covers_directory(view, claims, algorithm, directory);
         // A token that is valid even for a made-up directory may take its path from an nginx
         // variable, so probing cannot tell what it covers.
         let (is_for_one_file, ignores_path) =
@@ -137,13 +144,14 @@ impl Session {
     }
 }
 
-/// Returns true if the request's token covers all of `directory`. The test is to verify the token
+/// Returns true if the token that has `claims` covers all of `directory`. The test is to verify the token
 /// for a file named `%01` there, which no signer would have named.
 ///
 /// Returns `None` if the test shows nothing: the request's other tokens have used up the work budget,
-/// or one of them covers just a part of the directory.
+/// or the test was passed by one of them or for just a part of the directory.
 fn token_covers_directory<'a>(
     view: &View<'a>,
+    claims: &Claims<'a>,
     algorithm: &'a dyn Algorithm,
     directory: &[u8],
 ) -> Option<bool> {
@@ -156,8 +164,12 @@ fn token_covers_directory<'a>(
     };
     let probe = view.for_url(Url::new(request, path, view.url.query).0);
     match algorithm.verify(&probe) {
-        Ok(claims) if claims.is_current() => {
-            (!matches!(claims.session_scope, SessionScope::Nothing)).then_some(true)
+        Ok(found) if found.is_current() => {
+            // Another token's scope must not widen a grant that has this token's limits.
+            let is_same_token = found.link.fingerprint.id() == claims.link.fingerprint.id();
+            let is_partial =
+                matches!(found.session_scope, SessionScope::Nothing | SessionScope::Restricted(_));
+            (is_same_token && !is_partial).then_some(true)
         }
         _ => probe.budget.spend(1).is_ok().then_some(false),
     }

@@ -84,8 +84,12 @@ impl ClaimRules {
         payload: Item<'a>,
     ) -> VerifyResult<'a> {
         let set = ClaimSet::parse(payload).map_err(|reason| claims.refuse(reason))?;
-        let viewer = set.subject.filter(|_| self.reads_viewer).and_then(Item::bytes_or_text);
-        let claims = claims.with_viewer(viewer);
+        let viewer = set.subject.filter(|_| self.reads_viewer).map(|subject| {
+            subject
+                .bytes_or_text()
+                .ok_or_else(|| claims.refuse(malformed!("the token's sub is not text")))
+        });
+        let claims = claims.with_viewer(viewer.transpose()?);
         let (start, expires) = set.times().map_err(|reason| claims.refuse(reason))?;
         let claims = claims.valid_before(view, expires).valid_from(view, start);
         let scope = self.check_scope(view, &set).map_err(|reason| claims.refuse(reason))?;
@@ -136,7 +140,10 @@ impl<'a> ClaimSet<'a> {
         payload.for_each_entry(
             malformed!("the token's payload is not a CBOR map"),
             |label, value| {
-                let Label::Int(label) = label else { return Ok(()) };
+                let label = match label {
+                    Label::Int(label) => label,
+                    Label::Text(name) => return refuse_if_named_restriction(name),
+                };
                 match label {
                     ISS => set.issuer = Some(value),
                     SUB => set.subject = Some(value),
@@ -193,6 +200,16 @@ impl<'a> ClaimSet<'a> {
         let expires =
             read(self.expires.ok_or(malformed!("the token has no exp"))?, f64::ceil, BAD_EXP)?;
         Ok((self.not_before.map(|start| read(start, f64::floor, BAD_NBF)).transpose()?, expires))
+    }
+}
+
+/// Refuses a text label that its signer probably meant for a restriction, such as `catnip` or `312`.
+fn refuse_if_named_restriction(name: &str) -> CheckResult {
+    const NAMES: &str = "aud catalpn catdpop catgeoalt catgeocoord catgeoiso3166 cath catm catnip catpor \
+        catreplay cattpk catu cnf geohash nbf";
+    match name.parse::<i64>().is_ok() || NAMES.split(' ').any(|known| known == name) {
+        true => Err(malformed!("a claim of the token has a text label, where it needs a number")),
+        false => Ok(()),
     }
 }
 

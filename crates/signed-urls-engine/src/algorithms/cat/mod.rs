@@ -24,7 +24,6 @@ use crate::token::key_ring::{KEY_OPTIONS, KeyRing};
 use crate::token::path_token::PathParam;
 use crate::token::secrets::SECRET_ENCODING;
 use crate::wire::query::{pairs, value_of};
-use crate::wire::redact::MIN_SIGNATURE_LEN;
 
 pub static SPEC: Spec = Spec {
     keys: KEY_OPTIONS,
@@ -37,6 +36,8 @@ pub static SPEC: Spec = Spec {
 const HEADERS: [&str; 2] = ["CTA-Common-Access-Token", "Common-Access-Token"];
 const PARAMS: [&str; 2] = ["CAT", "cat"];
 const COOKIES: [&str; 2] = ["CAT", "cta-common-access-token"];
+/// No token is shorter than this in base64url, since it has a signature of 32 bytes and an expiry.
+const MIN_TOKEN_LEN: usize = 56;
 
 struct Cat {
     keys: KeyRing,
@@ -96,7 +97,7 @@ impl Algorithm for Cat {
             pairs(query).filter_map(|pair| value_of(pair, name)).any(|value| value.len() >= min_len)
         };
         match self.params.as_slice() {
-            both @ [first, second] if has(second, MIN_SIGNATURE_LEN) => {
+            both @ [first, second] if has(second, MIN_TOKEN_LEN) => {
                 if has(first, 0) {
                     both
                 } else {

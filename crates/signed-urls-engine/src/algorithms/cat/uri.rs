@@ -66,6 +66,8 @@ pub fn check<'a>(view: &View<'a>, catu: Item<'a>) -> CheckResult<Option<Scope>> 
             Label::Int(HOST) => return check_text(url.origin()?.host, Reason::OtherHost),
             Label::Int(PORT) => return check_text(url.origin()?.port, Reason::OtherHost),
             Label::Int(QUERY) => {
+                // A grant for a directory would accept any query.
+                scope.is_partial = true;
                 return check_text(
                     url.query,
                     refusal!(OutOfScope, "the token is for another query"),
@@ -104,14 +106,19 @@ fn accepts_served_file(
     if url.path == served || part == PathPart::Path && test.is_exact() {
         return Ok(true);
     }
-    match *test {
-        Match::Literal(position, literal) => {
-            let decoded = percent_decode(view.request, literal);
-            Match::Literal(position, merge_slashes(view.request, decoded))
-                .accepts(view, part.of(served))
-        }
-        _ => url.resolved_path.map_or(Ok(true), |path| test.accepts(view, part.of(path))),
+    match decoded_literal(view, test) {
+        Some(decoded) => decoded.accepts(view, part.of(served)),
+        None => url.resolved_path.map_or(Ok(true), |path| test.accepts(view, part.of(path))),
     }
+}
+
+/// Returns a literal match as it applies to the decoded path, or `None` for any other match.
+fn decoded_literal<'m>(view: &View<'m>, test: &Match<'m>) -> Option<Match<'m>> {
+    let Match::Literal(position, literal) = *test else { return None };
+    Some(Match::Literal(
+        position,
+        merge_slashes(view.request, percent_decode(view.request, literal)),
+    ))
 }
 
 impl PathPart {
@@ -145,12 +152,14 @@ impl PathScope {
         self.has_exact_path |= part == PathPart::Path && (is_exact || is_whole_path);
         self.has_exact_parent |= part == PathPart::ParentPath && is_exact;
         self.has_exact_name |= part == PathPart::FileName && is_exact;
-        self.is_partial |= !match part {
-            _ if url.resolved_path.is_some() => false,
-            PathPart::Path => test.accepts_all_under(view, directory(url.path))?,
-            PathPart::ParentPath => test.accepts_all_under(view, part.of(url.path))?,
-            _ => false,
-        };
+        let folder_of = |path| if part == PathPart::Path { directory(path) } else { part.of(path) };
+        // A literal that matches half of an escape in the directory does not match once it is decoded.
+        let decoded = decoded_literal(view, test).filter(|_| url.path != view.url.served);
+        self.is_partial |= url.resolved_path.is_some()
+            || !matches!(part, PathPart::Path | PathPart::ParentPath)
+            || !test.accepts_all_under(view, folder_of(url.path))?
+            || !decoded
+                .map_or(Ok(true), |it| it.accepts_all_under(view, folder_of(view.url.served)))?;
         Ok(())
     }
 
