@@ -9,9 +9,10 @@ use self::common::*;
 #[test]
 fn a_token_expires_in_the_second_that_its_vendor_specifies() {
     for protection in protections() {
-        let is_expiry_exclusive = ["cloudflare-waf", "cloudfront", "google-cdn", "jwt"]
-            .iter()
-            .any(|name| protection.starts_with(name));
+        let is_expiry_exclusive =
+            ["cat", "cloudflare-waf", "cloudfront", "google-cdn", "jwt", "uri-signing"]
+                .iter()
+                .any(|name| protection.starts_with(name));
         for leeway in [0, 30] {
             let policy =
                 policy(&format!("default: {{ {}, leeway: {leeway} }}", with_key(protection)));

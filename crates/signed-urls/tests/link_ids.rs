@@ -158,8 +158,18 @@ fn every_file_under_one_prefix_has_one_id() {
             with_prefix_support.extend(protection.split(',').next());
         }
     }
-    let expected =
-        ["akamai", "azure", "bunny", "cdn77", "cloudfront", "google-cdn", "jwt", "protectserve"];
+    let expected = [
+        "akamai",
+        "azure",
+        "bunny",
+        "cat",
+        "cdn77",
+        "cloudfront",
+        "google-cdn",
+        "jwt",
+        "protectserve",
+        "uri-signing",
+    ];
     assert_eq!(Vec::from_iter(with_prefix_support), expected);
 }
 
