@@ -50,7 +50,10 @@ sub segment {
 sub from { return (headers => ["X-Real-IP: $_[0]"]) }
 
 my %orders = (
-    plain     => { sp => 'rw' },
+    plain     => {},
+    slash     => { kind => 'directory', directory => 'show/hd/' },
+    doubled   => { kind => 'directory', directory => 'show//hd' },
+    (map { ($_ => { sp => $_ }) } qw(rw rc ra)),
     container => { kind => 'container' },
     directory => { kind => 'directory', directory => 'show/hd' },
     https     => { python => { protocol => 'https' } },
@@ -66,8 +69,9 @@ my %link = named_sas(
 for my $carrier (@carriers) {
     $t->verdict_is([segment($link{"$carrier $_"})], 'valid', "$carrier: $_ starts a session") for qw(plain container directory https network);
     my @plain = segment($link{"$carrier plain"});
-    $t->verdict_is([@plain, method => 'PUT'], 'wrong_method', "$carrier: a grant only reads, although its link can write");
-    is_deeply [segment($link{"$carrier plain"}, method => 'PUT')], [], "$carrier: an upload starts none";
+    $t->verdict_is([@plain, method => 'PUT'], 'wrong_method', "$carrier: a grant only reads");
+    is_deeply [segment($link{"$carrier $_"})], [], "$carrier: sp=$_ starts no session" for qw(rw rc ra);
+    is_deeply [segment($link{"$carrier rw"}, method => 'PUT')], [], "$carrier: an upload starts none";
     $t->verdict_is([segment($link{"$carrier https"}), headers => ['X-Scheme: http']], 'out_of_scope', "$carrier: a grant keeps spr=https");
     my @bound = segment($link{"$carrier network"});
     $t->verdict_is([@bound, from($_->[0])], $_->[1], "$carrier: a grant for a network, from $_->[0]") for ['127.0.0.255', 'valid'], ['127.0.1.0', 'wrong_client'];
@@ -77,6 +81,23 @@ for my $carrier (@carriers) {
 $t->verdict_is([segment($link{'playlist plain'}), headers => ['X-Scheme: http']], 'valid', 'without spr, a grant in a playlist has no scheme');
 $t->verdict_is(['/cookie/show/1.ts', cookie => cookie_of($t->request($link{"cookie $_->[0]"}))], $_->[1], "parents, with a $_->[0] link")
     for [plain => 'valid'], [container => 'valid'], [directory => 'out_of_scope'];
+
+# However the client spells the path and sdd, the session of a folder's link stays in that folder.
+for my $name (qw(directory slash doubled)) {
+    my (@valid, @escaped);
+    my @outside = (qw(/cookie/1.ts /cookie/show/1.ts /cookie/show/hd2/1.ts), $name eq 'doubled' ? '/cookie/show/hd/1.ts' : ());
+    for my $folder (qw(show/hd/ show/hd// show/hd/// show/hd/%2F show/hd%2F/ show%2Fhd%2F show//hd/ show//hd// show/hd/x//)) {
+        for my $depth (0 .. 5) {
+            my $link     = "/cookie/${folder}a.m3u8?sdd=$depth&" . $link{"cookie $name"} =~ s/.*\?//r =~ s/sdd=\d+&?//r;
+            my $response = $t->request($link);
+            next if $response->{'x-status'} ne 'valid';
+            push @valid, $link;
+            next if !$response->{'set-cookie'};
+            push @escaped, map {"$link opens $_"} grep { $t->request($_, cookie => cookie_of($response))->{'x-status'} eq 'valid' } @outside;
+        }
+    }
+    is_deeply [!!@valid, @escaped], [1], "$name: no spelling widens the session";
+}
 
 sub explained { my ($link, @flags) = @_; return run($COMMAND, 'verify', @config, @flags, $link =~ m{^/} ? "$base$link" : $link)->{out} }
 like explained($link{'cookie range'}, qw(--client-ip 127.0.0.1)), qr/^session +the link starts none: .*not one CIDR network/m, 'verify says why there is no session';

@@ -19,7 +19,7 @@ use SignedUrls::Nginx;
 use SignedUrls::Sign;
 
 my $OLD_KEY = base64('an older key, which is still in the policy');
-my $t       = SignedUrls::Nginx->new->serve(qw(/media/a.txt /media/b.txt /media/d/e/a.txt /media/d/e/f/a.txt));
+my $t       = SignedUrls::Nginx->new->serve(qw(/media/a.txt /media/b.txt /media/d/e/a.txt /media/d/e/f/a.txt), '/media/a\\b');
 $t->write('policy.yaml' => <<"END")->start(<<'END');
 default: &azure
   algorithm: azure
@@ -157,6 +157,10 @@ for my $sdk (qw(python node)) {
             ['/origin/a.txt', $download, 'image/svg+xml', 'de', 'private, max-age=5', undef], "$sdk: a download's name and type";
     }
     is $t->request("$link{plain}&$_=text/html")->{'content-type'}, 'text/plain', "$sdk: $_ is unsigned, and sets nothing" for qw(%72sct RSCT response-content-type);
+    is $t->body("$link{awkward}&RSCT=a&w=1&%72scd=b") =~ s/.*\?//r, 'w=1', "$sdk: the origin gets no such spelling";
+    refused_for([$link{sp_w}, method => 'PUT', body => '', headers => ["$_: /private/a"]], malformed => 'select an operation') for qw(x-ms-copy-source X-Ms-Rename-Source);
+    $t->verdict_is(moved($link{container}, $_->[0]), $_->[1], "$sdk: a backslash in $_->[0]")
+        for ['/media/..%5Corigin%5Ca', 'malformed'], ['/media/a%5C..%5C../b', 'malformed'], ['/media/a%5Cb', 'valid'];
     is $t->request($link{unlisted})->{'content-type'}, 'text/plain', "$sdk: responseHeaders: false";
     refused_for($link{stored}, malformed => 'stored access policy');
 }
@@ -172,6 +176,7 @@ for my $sv (@versions) {
     $t->verdict_is($link{"$_ $sv"}, 'valid', "$sv: $_") for 'c', 'file', $sv ge '2020-02-10' ? 'd' : ();
     $t->verdict_is(moved($blob, '/media/d/e/a.txt') =~ s/sr=b/sr=d&sdd=2/r, $sv ge '2020-02-10' ? 'bad_signature' : 'malformed', "$sv: a blob's link as a directory's");
     $t->verdict_is(moved($blob, '/media%2Fd%2Fe/a.txt') =~ s/sr=b/sr=c/r, 'bad_signature', "$sv: or as a container's");
+    $t->verdict_is(moved($link{"c $sv"}, '/media') =~ s/sr=c/sr=b/r, $sv ge '2018-11-09' ? 'bad_signature' : 'out_of_scope', "$sv: a container's link as a blob's");
     $t->verdict_is("$blob&snapshot=1" =~ s/sr=b/sr=bs/r, $sv ge '2018-11-09' ? 'bad_signature' : 'malformed', "$sv: or as a snapshot's");
     $t->verdict_is("$blob&ses=s", $sv ge '2020-12-06' ? 'bad_signature' : 'malformed', "$sv: an added ses");
 }
@@ -179,6 +184,7 @@ for my $sv (@versions) {
 refused_for($link{account}, malformed => 'account SAS');
 refused_for("$link{plain}&$_->[0]", malformed => $_->[1])
     for ['skoid=1', 'delegation'], ['scid=1', 'does not sign'], ['sp=r', 'given twice'], ['st=soon', 'st is not'], ['rscd=a%0Ab', 'newline'],
+    (map { [$_, 'select an operation'] } qw(action=flush Resource=file recursive=true deletetype=permanent)),
     map { [$_, 'comp and restype'] } qw(comp=list restype=container Comp=tags %63omp=block);
 refused_for(changed($link{directory}, $_->[0]), malformed => $_->[1])
     for [sub {s/sv=[^&]*/sv=2015-02-21/}, 'sv is not'], [sub {s/sv=[^&]*/sv=later-on-it/}, 'sv is not'], [sub {s/sr=d/sr=f/}, 'sr is not'],

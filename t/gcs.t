@@ -110,7 +110,13 @@ for my $sdk (sort keys %SDKS) {
             once     => { bucket => 'once', name => "$sdk-$version" },
             named    => { bucket => 'origin', disposition => $disposition },
             upload   => { method => 'PUT', name => "new/$name", type => 'text/csv', headers => { 'x-goog-meta-owner' => 'a  b', 'x-goog-content-sha256' => $hash } },
-            $is_v4 ? (viewer => { bucket => 'origin', query => { user => 'a b' } }) : (),
+            $is_v4 ? (
+                viewer  => { bucket => 'origin', query => { user => 'a b' } },
+                similar => { query => { user => 'a', user2 => 'b' } },
+                public  => { method => 'PUT', bucket => 'origin', query => { 'x-goog-acl' => 'private' } },
+                copy    => { method => 'PUT', bucket => 'origin', query => { 'x-goog-copy-source' => 'b' } },
+                copied  => { method => 'PUT', bucket => 'origin', map { $_ => { 'x-goog-copy-source' => 'b' } } qw(query headers) },
+            ) : (),
         );
         my %link;
         @link{ keys %orders } = sign_with($sdk, map { +{ %$_, $is_v4 ? (version => 'v4') : () } } values %orders);
@@ -141,8 +147,13 @@ for my $sdk (sort keys %SDKS) {
 
         if ($is_v4) {
             is_deeply [@{ $t->request(@{ $link{viewer} }) }{qw(body x-viewer)}], ['/origin/a.txt?user=a%20b', 'a b'], "$name: a viewer";
+            $t->verdict_is($link{similar}, 'valid', "$name: one parameter's name starts with another's");
+            is $t->body(@{ $link{public} }, body => 'sent'), '/origin/a.txt?x-goog-acl=private', "$name: an upload's ACL stays in the query";
+            refused_for($t, with($link{copy}, body => 'sent'), malformed => 'must also send');
+            $t->verdict_is(with($link{copied}, body => 'sent', headers => ['x-goog-copy-source: b']), 'valid', "$name: a copy source that is sent");
             next;
         }
+        refused_for($t, changed($link{plain}, sub {s/$/&retention/}), malformed => 'selects an operation');
         my $added = changed($link{named}, sub {s{$}{&user=eve&response%2Dcontent-type=text/html&X-Goog-Acl=public-read}});
         is_deeply [@{ $t->request(@$added) }{qw(body x-viewer)}], ['/origin/a.txt?user=eve', undef], "$name: nothing unsigned is obeyed, or names a viewer";
         $t->verdict_is(changed($link{guarded}, sub {s/$/&x-goog-meta-a=b/}), 'bad_signature', "$name: a header cannot move into the query");
@@ -199,6 +210,15 @@ for (
     my ($keys, $error, $end) = @$_;
     $t->write('bad.yaml' => "default: { algorithm: gcs, keys: [$keys] ${\ ($end // '')}}");
     like join('', @{ run($COMMAND, 'check', "$dir/bad.yaml") }{qw(out err)}), qr/^error.*\Q$error/m, "a policy's error: $error";
+}
+
+succeed(qw(openssl genrsa -out), "$dir/large.key", 3072);
+$t->write('large.pem' => succeed(qw(openssl pkey -pubout -in), "$dir/large.key"));
+for ([0, qw(large large)], [0, qw(large new old)], [0, qw(new old new old)], [1, qw(large large large)], [1, qw(large large new)]) {
+    my ($warnings, @files) = @$_;
+    $t->write('many.yaml' => 'default: { algorithm: gcs, keys: [' . join(', ', map {"{ name: a, publicKeyFile: $_.pem }"} @files) . '] }');
+    my $report = join '', @{ run($COMMAND, 'check', "$dir/many.yaml") }{qw(out err)};
+    is scalar(() = $report =~ /^warning.*more keys than one request may try/mg), $warnings, "the keys @files";
 }
 
 $t->stop;

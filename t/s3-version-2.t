@@ -69,6 +69,11 @@ my %orders = (
     playlist => { Key => 'show/main.m3u8', token => 'Fwo' },
     guarded  => { Key => 'show/main.m3u8', RequestPayer => 'requester' },
     named    => { Bucket => 'origin', VersionId => 'v 1+', ResponseContentDisposition => $name, ResponseContentType => 'image/png' },
+    public   => { method => 'PUT', Bucket => 'origin', ContentType => 'text/csv', ACL => 'public-read', Metadata => { a => '1' }, token => 'Fwo' },
+    checked  => { method => 'PUT', Bucket => 'origin', ChecksumSHA256 => 'abc=' },
+    secret   => { method => 'PUT', Bucket => 'origin', ServerSideEncryption => 'aws:kms' },
+    copy     => { method => 'COPY', Bucket => 'origin', CopySource => 'origin/b.txt' },
+    put      => { method => 'PUT' },
     upload   => { method => 'PUT', Key => 'new.csv', ContentType => 'text/csv', Metadata => { a => '1  2', b => '3' } },
 );
 my %link;
@@ -113,11 +118,26 @@ is $t->request(@{ $upload->($link{upload}, 'Content-Type: text/csv', 'X-Amz-Meta
 refused_for($t, $upload->($link{upload}), bad_signature => 'a header that the link signs');
 refused_for($t, $upload->(changed($link{upload}, sub {s/meta-b=3/meta-b=4/}), 'Content-Type: text/csv', 'x-amz-meta-b: 3'), bad_signature => 'differs from its copy');
 
+# An upstream gets every signed value of a request that writes.
+for my $sent ([], ['x-amz-acl: public-read', 'x-amz-meta-a: 1']) {
+    is join(' ', sort split /[?&]/, $t->body(@{ $upload->($link{public}, 'Content-Type: text/csv', @$sent) })),
+        '/origin/a.txt x-amz-acl=public-read x-amz-meta-a=1', "an ACL and metadata stay in the query, with the headers (@$sent)";
+}
+for ([checked => 'x-amz-checksum-sha256: abc='], [secret => 'x-amz-server-side-encryption: aws:kms'], [copy => 'x-amz-copy-source: origin/b.txt']) {
+    my ($request, $header) = (with($link{ $_->[0] }, method => 'PUT'), $_->[1]);
+    refused_for($t, $upload->($request), malformed => 'must also send');
+    $t->verdict_is($upload->($request, $header), 'valid', "with $header");
+}
+for my $selector (qw(retention legal-hold attributes %72etention=1)) {
+    refused_for($t, $upload->(changed($link{put}, sub {s/$/&$selector/})), malformed => 'selects an operation');
+}
+
 $t->verdict_is(['/media/show/1.ts', host => 's3.example.com', cookie => cookie_of($t->request(@{ $link{playlist} }))], 'valid', 'a session');
 is $t->verdict_is($link{guarded}, 'valid', 'a link that signs a header')->{'set-cookie'}, undef, 'starts none';
 
 is $t->body(@{ $link{nested} }), '/media/media/a.txt', 'under bucket, a folder may have the name of the bucket';
 refused_for($t, changed($link{virtual}, sub {s{^}{/media}}), bad_signature => 'path-style');
+refused_for($t, with($link{plain}, host => 'media.s3.example.com'), bad_signature => 'path-style');
 is $t->request(@{ with($link{once}, host => 'media.s3.example.com') })->{'x-status'}, 'valid', 'any other path is also tried without the bucket';
 refused_for($t, with($link{four}, host => 'media.s3.example.com'), malformed => 'Version 4, which the option versions');
 

@@ -19,7 +19,7 @@ pub struct Detect {
     /// The file that holds the link's secret [default: the variable SIGNED_URLS_SECRET]
     #[arg(long, value_name = "FILE", conflicts_with = "public_key")]
     secret_file: Option<PathBuf>,
-    /// The PEM public key or the JWK set, for links that a private key signs
+    /// The PEM public key or the JWK set, for cat, cloudfront, gcs, jwt and uri-signing
     #[arg(long, value_name = "FILE")]
     public_key: Option<PathBuf>,
     #[command(flatten)]

@@ -54,7 +54,7 @@ pub struct Sign {
     /// A claim of a JWT; VALUE is JSON or else text, and a NAME with dots nests; may be repeated
     #[arg(long = "claim", value_name = "NAME=VALUE", value_parser = parse_claim)]
     pub claims: Vec<(String, Value)>,
-    /// The private key, if the policy has only public keys
+    /// The private key, for cat, cloudfront, gcs, jwt and uri-signing
     #[arg(long, value_name = "FILE")]
     pub private_key: Option<PathBuf>,
     #[command(flatten)]

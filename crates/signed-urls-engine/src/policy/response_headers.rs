@@ -15,7 +15,7 @@ use crate::wire::reason::Reason;
 pub const RESPONSE_HEADERS: OptionSpec = OptionSpec::new(
     "responseHeaders",
     Kind::Flag,
-    "Signed response-content-disposition and the like set those headers. Default: true for s3, else false.",
+    "Signed response-content-disposition and the like set those headers. Default: true for azure, gcs and s3, else false.",
 );
 
 const HEADERS: [&str; 5] =

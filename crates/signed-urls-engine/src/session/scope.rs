@@ -35,10 +35,14 @@ impl Session {
             _ if !self.is_entry(view.url.served) => Err(NOT_AN_ENTRY),
             SessionScope::Nothing => Err("the link covers only a part of the playlist's directory"),
             SessionScope::Restricted(why) => Err(why),
-            SessionScope::Directory if directory(view.url.served) == b"/" => Err(
-                "the playlist is at the top level, and a grant never covers /; see carrier: playlist",
-            ),
-            SessionScope::Directory => {
+            SessionScope::Directory | SessionScope::Folder
+                if directory(view.url.served) == b"/" =>
+            {
+                Err(
+                    "the playlist is at the top level, and a grant never covers /; see carrier: playlist",
+                )
+            }
+            SessionScope::Directory | SessionScope::Folder => {
                 Ok(Scope::Directory(self.grant_directory(view, claims, algorithm)))
             }
         }
@@ -128,10 +132,11 @@ impl Session {
             return playlist_directory;
         }
         let covers = |directory| token_covers_directory(view, claims, algorithm, directory);
+        let is_for_one_file = matches!(claims.session_scope, SessionScope::Directory)
+            && covers(playlist_directory) == Some(false);
         // A token that is valid even for a made-up directory may take its path from an nginx
         // variable, so probing cannot tell what it covers.
-        let (is_for_one_file, ignores_path) =
-            (covers(playlist_directory) == Some(false), covers(b"/%01/") != Some(false));
+        let ignores_path = covers(b"/%01/") != Some(false);
         let parent = |path: &&'a [u8]| Some(directory(path.strip_suffix(b"/")?));
         let ancestors =
             std::iter::successors(parent(&playlist_directory), parent).take(self.parents.into());

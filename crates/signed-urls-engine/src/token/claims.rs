@@ -68,6 +68,9 @@ pub enum SessionScope<'a> {
     /// A session for the link's directory, if the link is for a playlist.
     #[default]
     Directory,
+    /// Like `Directory`, for a link that is known to cover a whole folder. The client chose the file,
+    /// so the link never gets what `parents` or a storyboard gives to a link for one file.
+    Folder,
     /// No session. The link's pattern or prefix covers only part of the directory, and the client
     /// chose the file name, so a session would give it the rest of the directory.
     Nothing,

@@ -89,7 +89,7 @@ impl<'a> SigningRequest<'a> {
             sign_error("its links have no claims; --claim is for jwt")
         } else if fields.not_before.is_some() && !self.used_not_before.get() {
             sign_error(
-                "its links have no start time; --not-before is for formats such as jwt and s3",
+                "its links have no start time; --not-before is for akamai, azure, cat, cloudfront, gcs, jwt, s3 and uri-signing",
             )
         } else if !fields.countries.is_empty() && !self.used_countries.get() {
             sign_error(

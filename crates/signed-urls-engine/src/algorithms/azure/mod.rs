@@ -64,19 +64,15 @@ impl Algorithm for Azure {
             let retry = || self.verify_signature(view, &token, &resource, &signature);
             result = view.budget.with_guess_budget(retry);
         }
-        let claims = result?
+        let mut claims = result?
             .for_signed_path()
             .with_signed_query(token.signed_query(view.request))
             .valid_from(view, start)
             .valid_through(view, expiry)
             .require(resource.contains_request, Reason::OtherPath)?;
-        let claims = restrictions::check(view, &token, claims)?;
-        Ok(match resource.snapshot {
-            b"" => claims,
-            _ => claims.without_session(
-                "the link is for one snapshot or version, which a grant cannot hold",
-            ),
-        })
+        claims.session_scope = resource.session_scope;
+        claims.query = token::without_unsigned_response_params(view.request, view.params.rest);
+        restrictions::check(view, &token, claims)
     }
 
     fn params(&self) -> &[Name] {

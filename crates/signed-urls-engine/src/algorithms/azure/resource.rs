@@ -2,7 +2,8 @@
 
 use super::token::{HAS_DIRECTORIES, SIGNS_RESOURCE_TYPE, Token};
 use crate::algorithms::prelude::*;
-use crate::wire::bytes::split_at;
+use crate::token::claims::SessionScope;
+use crate::wire::bytes::{split, split_at};
 
 /// The resource that a token signs, if it is valid for the request.
 pub struct Resource<'a> {
@@ -14,13 +15,28 @@ pub struct Resource<'a> {
     pub snapshot: &'a [u8],
     /// False if the request is for the container or directory itself, and not for a blob in it.
     pub contains_request: bool,
+    /// The session that a link for this resource may start.
+    pub session_scope: SessionScope<'a>,
 }
 
 impl<'a> Resource<'a> {
     pub fn of(view: &View<'a>, token: &Token<'a>) -> CheckResult<Self> {
         let path = view.url.decoded;
-        let blob =
-            |snapshot| Self { path, path_with_slash: None, snapshot, contains_request: true };
+        // Where `sr` is not signed, a client could pass a container off as a blob.
+        let contains_request = token.version >= SIGNS_RESOURCE_TYPE
+            || split(path, b'/').filter(|segment| !segment.is_empty()).nth(1).is_some();
+        let blob = |snapshot: &'a [u8]| Self {
+            path,
+            path_with_slash: None,
+            snapshot,
+            contains_request,
+            session_scope: match snapshot {
+                b"" => SessionScope::Directory,
+                _ => SessionScope::Restricted(
+                    "the link is for one snapshot or version, which a grant cannot hold",
+                ),
+            },
+        };
         match (token.resource_type, token.snapshot, token.version_id) {
             (b"b", None, None) => Ok(blob(b"")),
             (b"c", None, None) => Ok(Self { path_with_slash: None, ..Self::folder(path, 0)? }),
@@ -55,7 +71,17 @@ impl<'a> Resource<'a> {
         }
         let end = memchr::memchr_iter(b'/', path).skip(1).nth(depth).unwrap_or(path.len());
         let (folder, rest) = split_at(path, end);
+        // Azure reads a backslash as a slash.
+        if rest.split(|byte| matches!(byte, b'/' | b'\\')).any(|segment| segment == b"..") {
+            return Err(Reason::DotSegment);
+        }
+        // A grant is for the path with its slashes merged, which would be another folder.
+        let has_empty_segment = split(folder, b'/').skip(1).any(<[u8]>::is_empty);
         Ok(Self {
+            session_scope: match has_empty_segment {
+                true => SessionScope::Restricted("the link's folder has a doubled slash"),
+                false => SessionScope::Folder,
+            },
             path: folder,
             path_with_slash: path.get(..=end),
             snapshot: b"",

@@ -9,6 +9,7 @@ use super::token::Token;
 use crate::algorithms::prelude::*;
 use crate::token::limits::check_https;
 use crate::wire::bytes::split_once;
+use crate::wire::headers;
 
 pub fn check<'a>(view: &View<'a>, token: &Token<'a>, claims: Claims<'a>) -> VerifyResult<'a> {
     let claims = check_protocols(view, token.protocols, claims)?;
@@ -35,7 +36,11 @@ fn check_permissions<'a>(
     let needed = permission_for(view.request.method());
     match needed.filter(|letter| token.permissions.contains(letter)) {
         None => Err(claims.refuse(Reason::OtherMethod)),
-        // A grant covers more files than its link may, so it only reads, even if the link can write.
+        // The client could write a playlist of its own, and get a grant for each file that it names.
+        Some(b'r') if token.permissions.iter().any(|letter| b"wcam".contains(letter)) => {
+            Ok(claims.without_session("the link's sp allows writing"))
+        }
+        // A grant covers more files than its link may, so it only reads, even if the link can delete.
         Some(b'r') => {
             claims.optional = claims.optional.with_methods(view.request, Some(b"GET"));
             Ok(claims)
@@ -43,8 +48,17 @@ fn check_permissions<'a>(
         Some(b'w') if !token.encryption_scope.is_empty() => Err(claims.refuse(malformed!(
             "ses requires an encryption scope for the upload, which only Azure can apply"
         ))),
+        Some(_) if names_source(view.request) => Err(claims.refuse(malformed!(
+            "x-ms-copy-source and x-ms-rename-source select an operation that is not supported"
+        ))),
         Some(_) => Ok(claims.without_session("the request's method is not GET or HEAD")),
     }
+}
+
+/// Returns true if a header makes the request read or move a blob that the link does not cover.
+fn names_source(request: &dyn Request) -> bool {
+    let is_sent = |name| headers::find(request, name).first().is_some();
+    ["x-ms-copy-source", "x-ms-rename-source"].into_iter().any(is_sent)
 }
 
 fn check_protocols<'a>(view: &View, protocols: &[u8], mut claims: Claims<'a>) -> VerifyResult<'a> {

@@ -3,7 +3,7 @@
 use crate::algorithms::prelude::*;
 use crate::wire::bytes::{Buffer, concat};
 use crate::wire::encoding::{form_decode, is_unreserved, percent_decode, percent_encode};
-use crate::wire::query::{name_and_value, pairs};
+use crate::wire::query::{name_and_value, pairs, retain};
 
 /// The token's parameters. The commonest come first, because those are found fastest.
 pub const PARAMS: [&str; 15] = [
@@ -96,7 +96,7 @@ impl<'a> Token<'a> {
     pub fn read_other_params(&mut self, request: &'a dyn Request, query: &'a [u8]) -> CheckResult {
         for (name, value) in pairs(query).filter(|pair| !pair.is_empty()).map(name_and_value) {
             let name = percent_decode(request, name);
-            let mut buffer = [0; "versionid".len()];
+            let mut buffer = [0; "deletetype".len()];
             let Some(lower_case) = buffer.get_mut(..name.len()) else { continue };
             lower_case.copy_from_slice(name);
             lower_case.make_ascii_lowercase();
@@ -195,6 +195,20 @@ impl<'a> Token<'a> {
     }
 }
 
+/// Returns `query` without other spellings of [`RESPONSE_PARAMS`], such as `RSCT`, if it has any.
+/// They are not signed, and an upstream might obey them.
+pub fn without_unsigned_response_params<'a>(
+    request: &'a dyn Request,
+    query: &'a [u8],
+) -> Option<&'a [u8]> {
+    let is_response_param = |pair: &[u8]| {
+        let name = percent_decode(request, name_and_value(pair).0);
+        RESPONSE_PARAMS.iter().any(|other| name.eq_ignore_ascii_case(other.as_bytes()))
+    };
+    (!query.is_empty() && pairs(query).any(is_response_param))
+        .then(|| retain(request, query, |pair| !is_response_param(pair)))
+}
+
 /// Fails if the parameter `name` belongs to another kind of SAS, or selects another operation than
 /// reading, writing or deleting a blob.
 fn refuse_unsupported(name: &[u8]) -> CheckResult {
@@ -210,6 +224,9 @@ fn refuse_unsupported(name: &[u8]) -> CheckResult {
         b"comp" | b"restype" => {
             malformed!("comp and restype select an operation that is not supported")
         }
+        b"action" | b"resource" | b"recursive" | b"deletetype" => malformed!(
+            "action, resource, recursive and deletetype select an operation that is not supported"
+        ),
         _ => return Ok(()),
     })
 }

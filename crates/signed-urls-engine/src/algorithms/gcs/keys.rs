@@ -24,10 +24,13 @@ pub const KEYS: OptionSpec = OptionSpec::new(
 /// allows this many verifications with RSA-2048, which is the size of the keys that Google makes.
 const MAX_KEYS_PER_ACCOUNT: usize = 4;
 
+/// The cost of those verifications. Larger keys reach it sooner.
+const MAX_COST_PER_ACCOUNT: usize = 88_000;
+
 const NOT_RSA: &str = "must be an RSA public key of 2048 to 4096 bits";
 
 /// The other strings that a signer may have signed for the same request, the most likely first.
-pub type OtherMessages<'a> = ArrayVec<&'a [u8], 5>;
+pub type OtherMessages<'a> = ArrayVec<&'a [u8], 6>;
 
 /// The type of a key decides which signatures it verifies, whatever algorithm a link names.
 pub enum Material {
@@ -74,6 +77,14 @@ pub fn read_keys(section: &Section) -> Option<Keys<Material>> {
     if accounts().any(|account| count(account) > MAX_KEYS_PER_ACCOUNT) {
         return section
             .fail(&KEYS, format_args!("one name has at most {MAX_KEYS_PER_ACCOUNT} keys"));
+    }
+    let cost = |account| -> usize {
+        let named = keys.in_policy().iter().filter(|key| account_of(key) == account);
+        named.filter_map(|key| Some(key.material.verifier()?.cost)).sum()
+    };
+    if let Some(account) = accounts().find(|&account| cost(account) > MAX_COST_PER_ACCOUNT) {
+        let cause = "has more keys than one request may try, so the last never verifies a link";
+        section.warn(&KEYS, format_args!("{account} {cause}; a key above 2048 bits counts as two"));
     }
     Some(keys)
 }

@@ -4,8 +4,9 @@ use arrayvec::ArrayVec;
 
 use super::keys::{Material, keys_of, verify_rsa};
 use crate::algorithms::prelude::*;
+use crate::algorithms::presigned::header_params;
 use crate::algorithms::presigned::version_4::{Dialect, Link, host_of};
-use crate::sigv4::{CLOUD_STORAGE, UNSIGNED_PAYLOAD, digest};
+use crate::sigv4::{CLOUD_STORAGE, CanonicalRequest, UNSIGNED_PAYLOAD, digest};
 use crate::wire::bytes::{concat, split};
 use crate::wire::headers;
 use crate::wire::origin::Origin;
@@ -54,7 +55,8 @@ pub fn verify<'a>(view: &View<'a>, keys: &'a Keys<Material>) -> VerifyResult<'a>
     let link = Link::parse(&DIALECT, fields)?;
     let signs_body = split(link.signed_headers, b';').any(|name| name == CONTENT_SHA256.as_bytes());
     let payload = if signs_body { payload_of(view.request) } else { UNSIGNED_PAYLOAD };
-    verify_signature(view, keys, &link, payload, signature)
+    let claims = verify_signature(view, keys, &link, payload, signature)?;
+    header_params::preserve(view, claims, DIALECT.header_prefix, &PARAMS[..6])
 }
 
 fn verify_with_public_key<'a>(
@@ -67,7 +69,8 @@ fn verify_with_public_key<'a>(
     let signature = decode_hex(view.request, signature)?;
     let (keys, origin) = (keys_of(view, keys, link.key_name, Material::verifier)?, view.origin()?);
     let canonical = link.canonical_request(view)?;
-    let message = |host| {
+    let message = |(host, query)| {
+        let canonical = CanonicalRequest { query, ..canonical };
         let digest = digest(&canonical.parts(host, payload));
         concat(view.request, &link.string_to_sign(RSA_SCHEME, &digest))
     };
@@ -76,9 +79,13 @@ fn verify_with_public_key<'a>(
     let others = || {
         let len = request.iter().map(|part| part.len()).sum();
         let is_in_budget = |_: &_| view.budget.with_guess_budget(|| view.budget.spend(len)).is_ok();
-        other_hosts(view, &origin).into_iter().take_while(is_in_budget).map(message).collect()
+        let reordered = in_python_order(view.request, canonical.query);
+        let reordered = reordered.map(|query| (origin.authority, query));
+        let hosts = other_hosts(view, &origin).into_iter().map(|host| (host, canonical.query));
+        reordered.into_iter().chain(hosts).take_while(is_in_budget).map(message).collect()
     };
-    let claims = verify_rsa(view, &keys, signature, message(origin.authority), others)?;
+    let first = message((origin.authority, canonical.query));
+    let claims = verify_rsa(view, &keys, signature, first, others)?;
     Ok(link.claims(view, claims))
 }
 
@@ -103,6 +110,17 @@ fn verify_with_secret<'a>(
         hmac.cache_if_current(&claims);
         Ok(claims)
     })
+}
+
+/// Returns the canonical query as Google's SDK for Python signs it, if that differs. It sorts whole
+/// `name=value` pairs, which puts `user2` before `user`.
+fn in_python_order<'a>(request: &'a dyn Request, query: &'a [u8]) -> Option<&'a [u8]> {
+    if split(query, b'&').is_sorted() {
+        return None;
+    }
+    let mut pairs = Vec::from_iter(split(query, b'&'));
+    pairs.sort_unstable();
+    Some(concat(request, &[&pairs.join(&b'&')]))
 }
 
 /// Returns the other forms in which a signer may have written the host, the most likely first.

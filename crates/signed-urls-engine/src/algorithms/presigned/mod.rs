@@ -2,6 +2,7 @@
 //! This is what the algorithms `s3` and `gcs` share: everything but the keys.
 
 mod canonical;
+pub mod header_params;
 pub mod version_2;
 pub mod version_4;
 

@@ -48,6 +48,13 @@ pub const SUB_RESOURCES: &[&str] = &[
     "tagging", "torrent", "uploadId", "uploads", "versionId", "versioning", "versions", "website",
 ];
 
+/// The parameters that select another operation at a store, and that no signer signs.
+#[rustfmt::skip]
+const UNSIGNED_OPERATIONS: &[&str] = &[
+    "attributes", "billing", "encryption", "encryptionConfig", "intelligent-tiering", "legal-hold",
+    "ownershipControls", "policyStatus", "publicAccessBlock", "renameObject", "retention",
+];
+
 const CONTENT_MD5: &[u8] = b"content-md5";
 const CONTENT_TYPE: &[u8] = b"content-type";
 /// The header for the token of temporary AWS credentials. It restricts nothing.
@@ -205,6 +212,10 @@ impl<'a> SignedRequest<'a> {
                 if is_repeated || sub_resources.try_push((name, pair)).is_err() {
                     return Err(Reason::RepeatedSignedParam);
                 }
+            } else if UNSIGNED_OPERATIONS.iter().any(|other| other.as_bytes() == name) {
+                return Err(malformed!(
+                    "a parameter such as retention selects an operation that Version 2 does not sign"
+                ));
             } else if dialect.copies_headers && dialect.signs_header(name) {
                 add_header(headers, lower_case(request, name), form_decode(request, value), true)?;
             }

@@ -2,6 +2,7 @@
 
 use super::AccessKey;
 use crate::algorithms::prelude::*;
+use crate::algorithms::presigned::header_params;
 use crate::algorithms::presigned::version_2::{Bucket, Dialect, SUB_RESOURCES, SignedRequest};
 use crate::token::link::Fingerprint;
 
@@ -53,7 +54,8 @@ impl Version2 {
             self.bucket.allow_bare_path(view.url.path)?;
             check(b"")
         })?;
-        Ok(signed.claims(view, key.claims(Fingerprint::of(&signature)), expires))
+        let claims = signed.claims(view, key.claims(Fingerprint::of(&signature)), expires);
+        header_params::preserve(view, claims, DIALECT.header_prefix, &["x-amz-security-token"])
     }
 
     #[cfg(feature = "tools")]
