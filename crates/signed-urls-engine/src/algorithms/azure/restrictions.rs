@@ -57,7 +57,7 @@ fn check_permissions<'a>(
 
 /// Returns true if a header makes the request read or move a blob that the link does not cover.
 fn names_source(request: &dyn Request) -> bool {
-    let is_sent = |name| headers::find(request, name).first().is_some();
+    let is_sent = |name| !headers::find(request, name).is_empty();
     ["x-ms-copy-source", "x-ms-rename-source"].into_iter().any(is_sent)
 }
 
