@@ -54,6 +54,7 @@ impl Methods {
     }
 
     /// Returns the methods that are listed, which are none if every method is allowed.
+    #[cfg(feature = "tools")]
     pub fn listed(&self) -> impl Iterator<Item = &str> {
         self.0.iter().flatten().map(|method| &**method)
     }
