@@ -44,7 +44,9 @@ my %commands = (
 );
 push @{ $commands{$_} }, $t->base('plain') . $links{$_} for keys %commands;
 
-my %pids    = map { $_ => spawn(@{ $commands{$_} }) } keys %commands;
+# A shell starts a background job with SIGINT ignored, and the clients would inherit that.
+local $SIG{INT} = 'DEFAULT';
+my %pids = map { $_ => spawn(@{ $commands{$_} }) } keys %commands;
 
 # Chromium asks before it keeps a download that looks unsafe, so this one is a .dat file over HTTPS.
 my $browser = start_chromium($t, "https://cdn.example.com$links{chromium}", download => { default_directory => "$dir/saved" });

@@ -24,12 +24,16 @@ my %rules  = (
     date                => 'alibaba, type: b',
     'cloudflare-waf'    => 'cloudflare-waf, ttl: 7200',
     'secure-link'       => 'secure-link, template: $secure_link_expires$uri$host $secret',
-    map { $_ => $_ } qw(akamai alibaba bunny cloudflare cloudflare-images edgecdnx fastly google-cdn protectserve s3),
+    azure               => 'azure, account: example',
+    's3-version-2'      => 's3, versions: [2]',
+    counted             => 'cloudflare, maxClients: 3, maxUses: 3',
+    map { $_ => $_ } qw(akamai alibaba bunny cat cloudflare cloudflare-images edgecdnx fastly gcs google-cdn protectserve s3 uri-signing),
 );
 $t->write('policy.yaml' => join "\n", 'default: { algorithm: allow }', 'exceptions:',
     '  - { path: /cloudfront/, algorithm: cloudfront, keys: [{ name: k1, publicKeyFile: rsa.pem }] }',
     map {"  - { path: /$_/, pathFilter: '*.ts', keys: [{ name: k1, secret: 00112233445566778899aabbccddeeff }], algorithm: $rules{$_} }"} sort keys %rules);
 $t->start(<<'END');
+signed_urls_zone 1m state=state;
 server {
     listen 127.0.0.1:%%PORT%%;
     signed_urls_config policy.yaml;

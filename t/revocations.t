@@ -17,7 +17,7 @@ use SignedUrls::Nginx;
 use SignedUrls::Sign;
 
 my @protections = split /\n/, slurp("$ROOT/crates/signed-urls/tests/common/protections.txt");
-my $signs_query = qr/signQuery: true|\[E\]|request_uri|^(?:bunny|edgecdnx|google-cdn|s3)(?:,|$)|^cloud(?:front|flare-images|flare-waf, ttl: 600)$/;
+my $signs_query = qr/signQuery: true|\[E\]|request_uri|^(?:bunny|edgecdnx|gcs|google-cdn|s3)(?:,(?! versions)|$)|^cloud(?:front|flare-images|flare-waf, ttl: 600)$/;
 
 sub rule {
     my ($index) = @_;
