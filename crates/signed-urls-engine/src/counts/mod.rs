@@ -4,8 +4,8 @@
 //! a lock and a clock, so nothing here knows whether the memory is an nginx zone, a state file or a
 //! test's vector.
 //!
-//! A request is first checked with [`Counts::check`], which changes nothing. Once the server has
-//! admitted it, [`Counts::add`] checks it again and counts it. Only a new record or a use needs the
+//! A request is first checked with `Counts::check`, which changes nothing. Once the server has
+//! admitted it, `Counts::add` checks it again and counts it. Only a new record or a use needs the
 //! lock, so a stream that is playing never waits for another process.
 //!
 //! | File | Job |
