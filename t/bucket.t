@@ -11,6 +11,7 @@ use lib "$FindBin::Bin/lib";
 use Test::More;
 
 use SignedUrls::Bucket;
+use SignedUrls::Http2;
 use SignedUrls::Nginx;
 
 my ($SECRET, $TOKEN) = qw(made-up-secret-key made-up-session-token);
@@ -179,8 +180,9 @@ subtest methods => sub {
     outcome_is(link_to('/static/a'), '200, GET /media/old/static/a', 'a download may follow the same error page');
     outcome_is([link_to('/range'), headers => ['Range: bytes=99-']], '416, GET /media/open/page', 'the error page of a 416 is signed');
     outcome_is([link_to('/a'), body => 'x'], '400', 'a GET with a body');
-    is succeed({ input => 'x' x 5000 }, qw(curl -sf --http2-prior-knowledge -X GET -T -), $t->base('h2') . link_to('/sliced/body')),
-        '/media/sliced/body', 'an HTTP/2 GET with an undeclared body is served';
+    # curl would fail whenever the response comes before it has sent the body.
+    my $http2 = SignedUrls::Http2->new($t->port('h2'), 65_535);
+    is $http2->read_body($http2->get(link_to('/sliced/body'), 'localhost', 'x' x 5000)), '/media/sliced/body', 'an HTTP/2 GET with an undeclared body is served';
     is_deeply [map { $_->{'content-length'} // 'none' } bucket_requests($t)], [('none') x 3], 'and no slice is sent with that body';
     outcome_is(['/monitor/a', method => $_], "200, $_ /uploads/monitor/a", "monitor admits $_") for qw(GET HEAD);
     outcome_is(['/monitor/a', method => 'PUT', body => 'x'], '403', 'but not PUT');

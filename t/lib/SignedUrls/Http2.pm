@@ -26,12 +26,14 @@ sub new {
 }
 
 # Sends a GET, and returns its stream: a hash that gains code, body and end as frames are read.
+# A body is sent without a declared length.
 sub get {
-    my ($self, $target, $host) = @_;
+    my ($self, $target, $host, $body) = @_;
     my $id = $self->{next_id};
     $self->{next_id} += 2;
     # The method and the scheme come from HPACK's static table, and so do the other two names.
-    $self->write_frame(headers => $END_STREAM | $END_HEADERS, $id, "\x82\x86\x04" . literal($target) . "\x01" . literal($host));
+    $self->write_frame(headers => (defined $body ? 0 : $END_STREAM) | $END_HEADERS, $id, "\x82\x86\x04" . literal($target) . "\x01" . literal($host));
+    $self->write_frame(data => $END_STREAM, $id, $body) if defined $body;
     return $self->{streams}{$id} = { id => $id, body => '' };
 }
 
